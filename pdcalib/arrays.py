@@ -1,0 +1,129 @@
+"""Array types, and the few operations on integer codes that every layer needs."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Ints: TypeAlias = NDArray[np.integer[Any]]
+Bools: TypeAlias = NDArray[np.bool_]
+Sparse: TypeAlias = sparse.csr_array
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+
+MAX_DENSE_CELLS = 250_000_000
+
+
+def constant(value: float, size: int) -> Floats:
+    """A read-only vector that takes no memory."""
+    return np.broadcast_to(np.float64(value), (size,))
+
+
+def is_constant(values: NDArray[Any]) -> bool:
+    """Whether `values` was made by `constant`."""
+    return len(values) > 0 and values.strides[0] == 0
+
+
+def pick(values: NDArray[Any], positions: Ints) -> NDArray[Any]:
+    """`values[positions]`, which stays free of memory for a constant."""
+    if is_constant(values):
+        return np.broadcast_to(values[0], positions.shape)
+    return values.take(positions, axis=0)
+
+
+def sum_by(codes: Ints, values: NDArray[Any], size: int) -> Floats:
+    if is_constant(values):
+        return np.bincount(codes, minlength=size) * float(values[0])
+    return np.bincount(codes, values, size).astype(float, copy=False)
+
+
+def max_by(codes: Ints, values: NDArray[Any], size: int, empty: float = 0.0) -> Floats:
+    largest = np.full(size, empty, float)
+    with np.errstate(invalid="ignore"):
+        np.maximum.at(largest, codes, values.astype(float, copy=False))
+    return largest
+
+
+def any_by(codes: Ints, marked: Bools, size: int) -> Bools:
+    found = np.zeros(size, bool)
+    found[codes[marked]] = True
+    return found
+
+
+def first_of(codes: Ints, size: int) -> Ints:
+    """The position at which each code first appears; 0 for a code that never does."""
+    first = np.zeros(size, np.intp)
+    first[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
+    return first
+
+
+def divide(top: NDArray[Any], bottom: NDArray[Any], otherwise: float = np.nan) -> Floats:
+    out = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise, float)
+    np.divide(top, bottom, out=out, where=bottom != 0)
+    return out
+
+
+def is_sorted(values: NDArray[Any]) -> bool:
+    return bool((values[1:] >= values[:-1]).all())
+
+
+def order_by(codes: Ints) -> Ints:
+    """A stable order of non-negative codes, in linear time."""
+    if is_sorted(codes):
+        return np.arange(len(codes))
+    ones = np.ones(len(codes), np.int8)
+    by_position = sparse.csr_array((ones, codes, np.arange(len(codes) + 1)))
+    return np.asarray(by_position.tocsc().indices, np.intp)
+
+
+def offsets(counts: NDArray[Any]) -> Ints:
+    """Where each run starts, and where the last one ends."""
+    return np.concatenate([[0], np.cumsum(counts, dtype=np.intp)])
+
+
+def ranges(starts: Ints, counts: Ints) -> Ints:
+    """The concatenation of `arange(start, start + count)`."""
+    ends = offsets(counts)
+    return np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1])
+
+
+def rank_within(codes: Ints, size: int) -> Ints:
+    """For each position, how many earlier positions hold the same code."""
+    order = order_by(codes)
+    rank = np.empty(len(codes), np.intp)
+    rank[order] = np.arange(len(codes)) - offsets(np.bincount(codes, minlength=size))[codes[order]]
+    return rank
+
+
+def indicator(codes: Ints, size: int, values: Floats | None = None) -> Sparse:
+    """A matrix with one entry per row, in column `codes[row]`; none where the code is -1."""
+    present = codes >= 0
+    data = np.ones(len(codes)) if values is None else np.array(values, float)
+    if not present.all():
+        data = data[present]
+    parts = data, codes if len(data) == len(codes) else codes[present], offsets(present)
+    return sparse.csr_array(parts, shape=(len(codes), size))
+
+
+def entry_rows(matrix: Sparse) -> Ints:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
+    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def with_entries(matrix: Sparse, data: Floats) -> Sparse:
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def components(first: Ints, second: Ints, size: int) -> Ints:
+    """The connected component of each of `size` nodes, given the two ends of every link."""
+    links = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
+    return np.asarray(connected_components(links, directed=False)[1], np.intp)

@@ -1,0 +1,116 @@
+"""Exceptions, warnings and the wording that they share."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
+from itertools import islice
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pdcalib.weighting.diagnosis import Diagnosis
+
+CASES_SHOWN = 5
+
+# Set on a remote worker, whose own warnings the user would never see.
+warning_sink: ContextVar[Callable[[str], None] | None] = ContextVar("warning_sink", default=None)
+
+
+class CalibError(Exception):
+    """The root of every error that pdcalib raises."""
+
+
+class InputError(CalibError, ValueError):
+    """The data, the totals or the options cannot be used as given."""
+
+
+class InfeasibleError(CalibError):
+    """No allowed weights meet the totals.
+
+    Attributes
+    ----------
+    diagnosis : Diagnosis
+        The status of every area, and the totals that conflict.
+    """
+
+    def __init__(self, message: str, diagnosis: Diagnosis) -> None:
+        super().__init__(message)
+        self.diagnosis = diagnosis
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.args[0], self.diagnosis)
+
+
+class ConvergenceError(CalibError):
+    """The totals can be met, but the solver did not reach them."""
+
+
+class CalibWarning(UserWarning):
+    """The root of every warning that pdcalib gives."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first line outside this package."""
+    if (sink := warning_sink.get()) is not None:
+        sink(message)
+        return
+    package = os.path.dirname(__file__) + os.sep
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, CalibWarning, stacklevel=depth)
+
+
+def some(cases: Iterable[object], count: int, limit: int = CASES_SHOWN, sep: str = ", ") -> str:
+    """The first few of `count` cases, and how many more there are."""
+    shown = sep.join(str(case) for case in islice(cases, limit))
+    return shown if count <= limit else f"{shown} and {count - limit:,} more"
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def number(value: float, digits: int = 7) -> str:
+    """A number as people write it: thousands marked, no trailing zeros."""
+    return f"{value + 0.0:,.{digits}g}" if not 1e6 <= abs(value) < 1e15 else _large(value, digits)
+
+
+def _large(value: float, digits: int) -> str:
+    decimals = max(digits - len(str(int(abs(value)))), 0)
+    text = f"{value:,.{decimals}f}"
+    return text.rstrip("0").rstrip(".") if decimals else text
+
+
+def contrast(first: float, second: float) -> tuple[str, str]:
+    """Two numbers, with enough digits to tell them apart."""
+    digits = next((d for d in range(7, 17) if number(first, d) != number(second, d)), 7)
+    return number(first, digits), number(second, digits)
+
+
+def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{option}={value!r} is not one of {', '.join(map(repr, choices))}.")
+
+
+def check_count(option: str, value: object, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{option}={value!r} must be a whole number, {least} or more.")
+
+
+def check_unused(reason: str, **options: object) -> None:
+    """Refuse options that would have no effect."""
+    given = [name for name, value in options.items() if value is not None and value is not False]
+    if given:
+        raise InputError(f"{' and '.join(f'{name}=' for name in given)} cannot be used {reason}.")
+
+
+def missing_extra(feature: str, package: str, extra: str) -> ImportError:
+    return ImportError(
+        f"{feature} needs {package}. Install pdcalib with the extra {extra!r}: "
+        f'pip install ".[{extra}]" in its source folder.'
+    )

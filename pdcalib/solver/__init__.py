@@ -1,0 +1,1 @@
+"""Calibration on plain arrays: distances, Newton steps and feasibility."""

@@ -1,0 +1,154 @@
+"""Why one cluster has no solution: a minimal conflict, and the bounds that would work."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+
+from pdcalib.arrays import Floats, Ints, constant
+from pdcalib.solver.merging import merge_alike
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.programs import Program, find_point, minimise
+
+_MAX_DENSE_CELLS = 40_000
+
+
+def as_one_area(problem: Problem, controls: Ints) -> Problem:
+    """Some totals of a cluster, on as few units as can stand for it."""
+    kept = problem.with_controls(controls)
+    joined = replace(
+        kept,
+        scale=constant(1, kept.n_units),
+        unit_area=np.zeros_like(kept.unit_area),
+        control_area=np.zeros_like(kept.control_area),
+        shared=np.zeros_like(kept.shared),
+        n_areas=1,
+    )
+    return merge_alike(joined)[0]
+
+
+def is_feasible(program: Program, controls: Ints, tol: float) -> bool:
+    rows = program.rows[controls]
+    if rows.shape[0] * rows.shape[1] <= _MAX_DENSE_CELLS:
+        rows = rows.toarray()
+    return find_point(rows, program.right[controls], program.low, program.high, tol) is not None
+
+
+def suspects(problem: Problem, tol: float) -> Ints:
+    """Totals that cannot hold together, though some of them may be innocent."""
+    exact = np.flatnonzero(problem.softness == 0)
+    program = Program.of(as_one_area(problem, exact))
+    above, below = program.rows.maximum(0), program.rows.minimum(0)
+    above.eliminate_zeros()
+    below.eliminate_zeros()
+    least = above @ program.low + below @ program.high
+    most = above @ program.high + below @ program.low
+    excess = np.maximum(least - program.right, program.right - most)
+    alone = np.flatnonzero(excess > tol * np.maximum(np.abs(program.right), 1))
+    if len(alone):
+        return exact[alone[:1]]
+    priced = np.flatnonzero(np.abs(program.elastic()[1]) > 1e-9)
+    return exact if is_feasible(program, priced, tol) else exact[priced]
+
+
+def minimal_conflict(problem: Problem, tol: float) -> Ints:
+    """Totals that cannot hold together, but can once any one of them is taken away."""
+    controls = suspects(problem, tol)
+    program = Program.of(as_one_area(problem, controls))
+    rows = (
+        program.rows.toarray() if np.prod(program.rows.shape) <= _MAX_DENSE_CELLS else program.rows
+    )
+    kept = np.ones(len(controls), bool)
+    for position in reversed(range(len(controls))):
+        kept[position] = False
+        rest = np.flatnonzero(kept)
+        point = find_point(rows[rest], program.right[rest], program.low, program.high, tol)
+        kept[position] = point is not None
+    return controls[kept] if kept.any() else controls
+
+
+def nearest_totals(problem: Problem, conflict: Ints) -> Floats:
+    """For each total of a minimal conflict, its closest value at which the others can hold."""
+    program = Program.of(as_one_area(problem, conflict))
+    count, units = program.rows.shape
+    misses = np.empty(count)
+    # One program per total, solved side by side in as few calls as stay small.
+    calls = min(count, 1 + count * (program.rows.nnz + count) // 20_000)
+    for freed in np.array_split(np.arange(count), calls):
+        copies = len(freed)
+        places = np.arange(copies) * count + freed, np.arange(copies)
+        slack = sparse.csr_array((np.ones(copies), places), shape=(copies * count, copies))
+        found = minimise(
+            np.concatenate([np.zeros(copies * units), np.ones(2 * copies)]),
+            np.concatenate([np.tile(program.low, copies), np.zeros(2 * copies)]),
+            np.concatenate([np.tile(program.high, copies), np.full(2 * copies, np.inf)]),
+            A_eq=sparse.hstack(
+                [sparse.kron(sparse.eye_array(copies), program.rows), slack, -slack]
+            ),
+            b_eq=np.tile(program.right, copies),
+        ).x[copies * units :]
+        misses[freed] = found[:copies] - found[copies:]
+    nearest = problem.targets[conflict] - misses * program.total_unit
+    return np.where(np.abs(nearest) < 1e-9 * program.total_unit, 0.0, nearest)
+
+
+def least_widening(problem: Problem, limits: list[tuple[Floats, float, int]]) -> Floats:
+    """How far each limit must move, at the least sum of relative moves, for the totals to hold.
+
+    `problem` is feasible and carries only the distance's own range. A limit is
+    (per-unit multiplier of the factor, value, side), the side being -1 below and 1 above.
+    """
+    program = Program.of(problem.exact())
+    live = np.flatnonzero(problem.base > 0)
+    per_factor = program.weight_unit[live] / problem.base[live]
+    picker = sparse.eye_array(problem.n_units, format="csr")[live]
+    blocks, allowed, sizes = [], [], []
+    for position, (multiplier, value, side) in enumerate(limits):
+        size = float(multiplier[live].mean())
+        moves = np.zeros((len(live), len(limits)))
+        moves[:, position] = -1
+        reach = sparse.diags_array(side * multiplier[live] * per_factor / size) @ picker
+        blocks.append(sparse.hstack([reach, sparse.csr_array(moves)]))
+        allowed.append(np.full(len(live), side * value / size))
+        sizes.append(size)
+    result = minimise(
+        np.concatenate([np.zeros(problem.n_units), np.ones(len(limits))]),
+        np.concatenate([program.low, np.zeros(len(limits))]),
+        np.concatenate([program.high, np.full(len(limits), np.inf)]),
+        A_eq=sparse.hstack([program.rows, sparse.csr_array((len(program.right), len(limits)))]),
+        b_eq=program.right,
+        A_ub=sparse.vstack(blocks),
+        b_ub=np.concatenate(allowed),
+    )
+    return np.asarray(result.x[problem.n_units :] * sizes)
+
+
+def nearest_ratio(problem: Problem, ratio: float) -> float:
+    """The value closest to `ratio` of the last total but one over the last, given the others.
+
+    Dividing every weight by the denominator makes this linear (Charnes and Cooper 1962).
+    """
+    program = Program.of(as_one_area(problem, np.arange(problem.n_controls)))
+    count, units = program.rows.shape
+    extra = np.zeros((count, 3))
+    extra[:-2, 0], extra[-2, 1:] = -program.right[:-2], (1, -1)
+    rescale = program.total_unit[-2] / program.total_unit[-1]
+    identity = sparse.eye_array(units, format="csr")
+    limits = []
+    for side, values in ((-1, program.low), (1, program.high)):
+        held = np.flatnonzero(np.isfinite(values))
+        beside = sparse.csr_array(values[held, None] * [-1.0, 0, 0])
+        limits.append(side * sparse.hstack([identity[held], beside]))
+    inequalities = sparse.vstack(limits)
+    result = linprog(
+        np.concatenate([np.zeros(units + 1), [1, 1]]),
+        A_ub=inequalities,
+        b_ub=np.zeros(inequalities.shape[0]),
+        A_eq=sparse.hstack([program.rows, sparse.csr_array(extra)]),
+        b_eq=np.concatenate([np.zeros(count - 2), [ratio / rescale, 1]]),
+        bounds=[(None, None)] * units + [(0, None)] * 3,
+    )
+    return float(ratio - (result.x[-2] - result.x[-1]) * rescale) if result.status == 0 else np.nan

@@ -1,0 +1,71 @@
+"""The distances between fitted and base weights, each known by its link function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy.special import expit
+
+from pdcalib.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Distance:
+    """A unit's factor is `factor(origin + scale * x @ multipliers)`.
+
+    At `origin` the factor and its slope are both 1. The origin is placed so that extreme
+    factors keep their precision. `slope` takes the factor, not the predictor.
+    """
+
+    name: str
+    origin: float
+    factor: Callable[[Floats], Floats]
+    slope: Callable[[Floats], Floats]
+    lowest: float = 0.0
+
+
+def _same(values: Floats) -> Floats:
+    return values.copy()
+
+
+def _reciprocal(predictor: Floats) -> Floats:
+    """Infinite outside the dual domain, which a line search reads as a step too far."""
+    factors = np.full(predictor.shape, np.inf)
+    np.divide(-1.0, predictor, out=factors, where=predictor < 0)
+    return factors
+
+
+def _reciprocal_root(predictor: Floats) -> Floats:
+    return np.sqrt(_reciprocal(2 * predictor))
+
+
+def _cube(factor: Floats) -> Floats:
+    return factor * factor * factor
+
+
+def _logistic(low: float, high: float, predictor: Floats) -> Floats:
+    steepness = (high - low) / ((1 - low) * (high - 1))
+    share: Floats = expit(steepness * predictor + np.log((1 - low) / (high - 1)))
+    return low + (high - low) * share
+
+
+def _logistic_slope(low: float, high: float, factor: Floats) -> Floats:
+    # The floor keeps a saturated unit able to come back from its bound.
+    return np.maximum((factor - low) * (high - factor) / ((1 - low) * (high - 1)), 1e-12)
+
+
+def logit(low: float, high: float) -> Distance:
+    """The bounded distance of Deville and Särndal (1992)."""
+    return Distance(
+        "logit", 0.0, partial(_logistic, low, high), partial(_logistic_slope, low, high), low
+    )
+
+
+RAKING = Distance("raking", 0.0, np.exp, _same)
+LINEAR = Distance("linear", 1.0, _same, np.ones_like, -np.inf)
+ML = Distance("ml", -1.0, _reciprocal, np.square)
+CHI2 = Distance("chi2", -0.5, _reciprocal_root, _cube)
+UNBOUNDED = {distance.name: distance for distance in (RAKING, LINEAR, ML, CHI2)}

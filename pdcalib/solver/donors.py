@@ -1,0 +1,41 @@
+"""Choosing units to add to an area so that its totals can hold (Zaslavsky 1988, 5.2.2)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pdcalib.arrays import Ints
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.programs import Program, elastic, find_point
+
+
+def choose_donors(problem: Problem, own: int, tol: float) -> Ints | None:
+    """Which of the units after the first `own` to add, or None if no choice was found.
+
+    The dual prices of the totals say which candidate would cut the misses fastest. Among equals
+    the earliest wins, so the caller lists the nearest first.
+    """
+    program = Program.of(problem)
+    rows, right = program.rows.toarray(), program.right
+    chosen: list[int] = []
+    for _ in range(4 * problem.n_controls + 50):
+        units = np.array([*range(own), *chosen], np.intp)
+        misses, prices = elastic(rows[:, units], right, program.low[units], program.high[units])
+        if not program.beyond_tolerance(misses, tol).any():
+            break
+        worth = prices @ rows
+        gain = np.where(program.low < 0, np.abs(worth), worth)
+        gain[units] = 0
+        if gain.max(initial=0) <= 1e-9:
+            return None
+        chosen.append(int(np.argmax(gain >= gain.max() * (1 - 1e-6))))
+    else:
+        return None
+    for donor in chosen[::-1]:
+        units = np.array([*range(own), *(other for other in chosen if other != donor)], np.intp)
+        if (
+            find_point(rows[:, units], right, program.low[units], program.high[units], tol)
+            is not None
+        ):
+            chosen.remove(donor)
+    return np.sort(np.array(chosen, np.intp)) - own

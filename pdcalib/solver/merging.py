@@ -1,0 +1,71 @@
+"""Merging units that are bound to get the same factor."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdcalib.arrays import Floats, Ints, is_constant, sum_by
+from pdcalib.solver.problem import Problem
+
+Bits = NDArray[np.uint64]
+
+
+def _scramble(bits: Bits) -> Bits:
+    """The SplitMix64 mixer (Steele, Lea and Flood 2014)."""
+    for shift, multiplier in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(multiplier)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def _traits(problem: Problem) -> list[Floats]:
+    """All that tells units apart, other than their rows."""
+    traits = [problem.lower, problem.upper, problem.scale]
+    side = 2.0 * problem.unit_area + (problem.base < 0)
+    return [side, *(values for values in traits if not is_constant(values))]
+
+
+def _fingerprints(problem: Problem, keys: Bits) -> Bits:
+    """64 bits per unit that do not depend on the order of its entries.
+
+    Entries are added, so `keys` must be random: hashes of 1, 2, 3, ... have sums that collide.
+    """
+    matrix = problem.matrix
+    entries = keys.take(matrix.indices)
+    if (matrix.data != 1).any():
+        entries = _scramble(entries ^ _scramble(matrix.data.view(np.uint64)))
+    running = np.zeros(len(entries) + 1, np.uint64)
+    np.cumsum(entries, out=running[1:])
+    prints: Bits = np.diff(running[matrix.indptr])
+    for values in _traits(problem):
+        prints = _scramble(prints) ^ np.ascontiguousarray(values).view(np.uint64)
+    return prints
+
+
+def merge_alike(problem: Problem) -> tuple[Problem, Ints]:
+    """The problem with one unit per distinct row, and the merged unit of each old one.
+
+    The merged units come in an order that does not depend on the order of the old ones.
+    """
+    rng = np.random.default_rng(0)
+    prints = _fingerprints(problem, rng.integers(0, 2**64, problem.n_controls, np.uint64))
+    order = np.argsort(prints)
+    prints = prints[order]
+    starts = np.ones(len(order), bool)
+    starts[1:] = prints[1:] != prints[:-1]
+    merged = np.empty(len(order), np.intp)
+    merged[order] = np.cumsum(starts) - 1
+    kept = order[starts]
+    if not _truly_alike(problem, kept[merged], rng.uniform(1, 2, problem.n_controls)):
+        return problem, np.arange(problem.n_units)
+    return replace(problem.with_units(kept), base=sum_by(merged, problem.base, len(kept))), merged
+
+
+def _truly_alike(problem: Problem, twin: Ints, direction: Floats) -> bool:
+    """An independent check on the fingerprints, by a random projection of the rows."""
+    shadow, size = problem.matrix @ direction, problem.magnitudes @ direction
+    return bool((np.abs(shadow - shadow[twin]) <= 1e-12 * size).all()) and all(
+        np.array_equal(values, values[twin]) for values in _traits(problem)
+    )

@@ -1,0 +1,176 @@
+"""Newton's method on the dual, for all clusters of a problem at once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Floats, Ints, divide, is_constant, is_sorted, max_by, sum_by
+from pdcalib.solver.distances import Distance
+from pdcalib.solver.link import Link, step_lengths
+from pdcalib.solver.parts import part_of
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.systems import Factoriser, factoriser
+
+# A cluster whose gap has not halved in this many steps is handed to the feasibility tests.
+_PATIENCE = 6
+
+
+@dataclass
+class Run:
+    """Where the iteration stands.
+
+    Attributes
+    ----------
+    predictor, factors : (units,)
+    fading : (units,)
+        Units whose factor still fell steeply in the last step: they may be heading for 0.
+    multipliers : (controls,)
+    converged, iterations : (areas,)
+    """
+
+    predictor: Floats
+    factors: Floats
+    fading: Bools
+    multipliers: Floats
+    converged: Bools
+    iterations: Ints
+
+    @classmethod
+    def start(cls, problem: Problem, distance: Distance) -> Run:
+        predictor = np.full(problem.n_units, distance.origin)
+        return cls(
+            predictor,
+            Link.of(problem, distance).factors(predictor),
+            np.zeros(problem.n_units, bool),
+            np.zeros(problem.n_controls),
+            np.zeros(problem.n_areas, bool),
+            np.zeros(problem.n_areas, np.int64),
+        )
+
+    def shortfall(self, problem: Problem) -> tuple[Floats, Floats]:
+        """What each control still lacks, and the worst relative lack in each cluster."""
+        weights = problem.base * self.factors
+        slack = problem.softness * self.multipliers
+        lacking = problem.targets - problem.totals(weights) - slack
+        sizes = problem.sizes(weights, problem.targets) + np.abs(slack)
+        gaps = divide(np.abs(lacking), sizes, 0.0)
+        return lacking, max_by(problem.control_cluster, gaps, problem.n_clusters)
+
+
+def newton(
+    problem: Problem, distance: Distance, tol: float, max_iter: int, *, patient: bool
+) -> Run:
+    """Iterate until the totals hold. Unless `patient`, give up early on clusters that stall."""
+    run = Run.start(problem, distance)
+    with np.errstate(all="ignore"):
+        _iterate(problem, distance, run, tol, range(max_iter), patient)
+    return run
+
+
+def _iterate(
+    problem: Problem, distance: Distance, run: Run, tol: float, steps: range, patient: bool
+) -> None:
+    stepper = _Stepper(problem, distance)
+    active = np.ones(problem.n_clusters, bool)
+    best, waited = np.full(problem.n_clusters, np.inf), np.zeros(problem.n_clusters, int)
+    # A large problem makes the feasibility tests dear, so Newton gets longer.
+    patience = _PATIENCE * (1 if problem.n_units < 5000 * problem.n_clusters else 3)
+    for step in range(steps.start, steps.stop + 1):
+        lacking, gap = run.shortfall(problem)
+        run.converged[:] = (gap <= tol)[problem.area_cluster]
+        improved = gap < best / 2
+        best, waited = np.where(improved, gap, best), np.where(improved, 0, waited + 1)
+        active &= (gap > tol) & (patient | (waited < patience))
+        if step == steps.stop or not active.any():
+            return
+        if problem.n_clusters > 8 and active.mean() < 0.4:
+            _continue_alone(problem, distance, run, tol, range(step, steps.stop), patient, active)
+            return
+        run.iterations += active[problem.area_cluster]
+        active &= stepper.advance(run, lacking, gap, active, 0.4 if step < 5 else 0.01, patient)
+
+
+def _continue_alone(
+    problem: Problem,
+    distance: Distance,
+    run: Run,
+    tol: float,
+    steps: range,
+    patient: bool,
+    active: Bools,
+) -> None:
+    """Go on with the active clusters only, so that finished ones cost nothing."""
+    part = part_of(problem, active[problem.area_cluster])
+    places = {"predictor": part.units, "factors": part.units, "fading": part.units}
+    places |= {"multipliers": part.controls, "converged": part.areas, "iterations": part.areas}
+    rest = Run(**{name: getattr(run, name)[place] for name, place in places.items()})
+    _iterate(part.problem, distance, rest, tol, steps, patient)
+    for name, place in places.items():
+        getattr(run, name)[place] = getattr(rest, name)
+
+
+class _Stepper:
+    def __init__(self, problem: Problem, distance: Distance) -> None:
+        self._problem, self._link = problem, Link.of(problem, distance)
+        self._factorise: Factoriser | None = None
+        self._scaled = not (is_constant(problem.scale) and problem.scale[0] == 1)
+        self._counts = np.bincount(problem.unit_cluster, minlength=problem.n_clusters)
+        self._in_runs = self._counts.all() and is_sorted(problem.unit_cluster)
+
+    def _spread(self, values: Floats) -> Floats:
+        """From clusters to units."""
+        if self._in_runs:
+            return np.repeat(values, self._counts)
+        return values[self._problem.unit_cluster]
+
+    def _gather(self, values: Floats) -> Floats:
+        """From units to the sums of clusters."""
+        if self._in_runs:
+            return np.add.reduceat(values, np.cumsum(self._counts) - self._counts)
+        return sum_by(self._problem.unit_cluster, values, self._problem.n_clusters)
+
+    def advance(
+        self, run: Run, lacking: Floats, gap: Floats, active: Bools, overshoot: float, patient: bool
+    ) -> Bools:
+        """Take one step in the active clusters; say which of them are worth another."""
+        problem, link = self._problem, self._link
+        cluster, count = problem.control_cluster, problem.n_clusters
+        self._factorise = self._factorise or factoriser(problem)
+        residue: Floats | float = 0.0
+        if link.lower is not None or link.upper is not None:
+            residue = self._spread(np.clip(1e-3 * gap, 1e-10, 1e-3))
+        curvature = problem.base * link.slopes(run.factors, residue)
+        if self._scaled:
+            curvature *= problem.scale
+        direction = self._factorise(curvature)(np.where(active[cluster], lacking, 0.0))
+        direction[~np.isfinite(direction)] = 0.0
+        lever = problem.matrix @ direction
+        drift = lever * problem.scale if self._scaled else lever
+        descent = sum_by(cluster, direction * lacking, count)
+        stiffness = sum_by(cluster, problem.softness * direction**2, count)
+        predictor, factors = run.predictor, run.factors
+        pull = problem.base * lever
+
+        def rise(length: Floats) -> Floats:
+            nonlocal predictor, factors
+            predictor = run.predictor + (
+                drift if (length == 1).all() else self._spread(length) * drift
+            )
+            factors = link.factors(predictor)
+            return self._gather((factors - run.factors) * pull) + length * stiffness
+
+        length = step_lengths(rise, descent, active, overshoot)
+        moved = length > 0
+        fading = factors < 0.9 * run.factors
+        run.fading = (
+            fading if moved.all() else np.where(moved[problem.unit_cluster], fading, run.fading)
+        )
+        run.predictor, run.factors = predictor, factors
+        run.multipliers += length[cluster] * direction
+        if patient:
+            return moved
+        # Where the ridge, not the units, absorbs nearly all of the descent, totals contradict.
+        absorbed = self._gather(curvature * lever * lever) + stiffness
+        return moved & ((absorbed > 1e-4 * descent) | (gap < 1e-6))

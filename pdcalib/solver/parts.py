@@ -1,0 +1,124 @@
+"""Cutting a problem into independent parts, each a run of whole clusters."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Bools, Ints, any_by, offsets, order_by, pick, ranges, sum_by
+from pdcalib.solver.problem import Problem, Solution
+
+# Clusters with more totals than this are too wide for a stack of dense Hessians.
+MAX_BATCHED_CONTROLS = 200
+# Hessian terms per part: about what stays in the processor's cache.
+PART_COST = 600_000
+
+
+@dataclass(frozen=True)
+class Part:
+    """A problem of its own, sorted by cluster, and where its pieces stand in the whole."""
+
+    problem: Problem
+    units: Ints
+    controls: Ints
+    areas: Ints
+
+    def write(self, solution: Solution, into: Solution) -> None:
+        into.factors[self.units] = solution.factors
+        into.zeroed[self.units] = solution.zeroed
+        into.multipliers[self.controls] = solution.multipliers
+        into.verdict[self.areas] = solution.verdict
+        into.iterations[self.areas] += solution.iterations
+
+
+class _Members:
+    """The units, controls or areas of each cluster."""
+
+    def __init__(self, cluster: Ints, n_clusters: int) -> None:
+        self.counts = np.bincount(cluster, minlength=n_clusters)
+        self._starts = offsets(self.counts)
+        self._order = order_by(cluster)
+
+    def of(self, clusters: Ints) -> Ints:
+        return self._order[ranges(self._starts[clusters], self.counts[clusters])]
+
+
+class Splitter:
+    """Takes parts out of a problem, each in time proportional to its own size."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._units = _Members(problem.unit_cluster, problem.n_clusters)
+        self._controls = _Members(problem.control_cluster, problem.n_clusters)
+        self._areas = _Members(problem.area_cluster, problem.n_clusters)
+        # Scratch space, safe on threads because parts own disjoint controls and areas.
+        self._new_control = np.zeros(problem.n_controls, np.int32)
+        self._new_area = np.zeros(problem.n_areas, np.intp)
+
+    def take(self, clusters: Ints) -> Part:
+        whole = self.problem
+        units, controls, areas = (
+            m.of(clusters) for m in (self._units, self._controls, self._areas)
+        )
+        if whole.n_clusters == len(clusters) == 1:
+            return Part(whole, units, controls, areas)
+        self._new_control[controls] = np.arange(len(controls))
+        self._new_area[areas] = np.arange(len(areas))
+        rows = whole.matrix[units]
+        entries = rows.data, self._new_control.take(rows.indices), rows.indptr.astype(np.int32)
+        problem = Problem(
+            matrix=sparse.csr_array(entries, shape=(len(units), len(controls))),
+            base=pick(whole.base, units),
+            lower=pick(whole.lower, units),
+            upper=pick(whole.upper, units),
+            scale=pick(whole.scale, units),
+            unit_area=self._new_area[whole.unit_area[units]],
+            targets=whole.targets[controls],
+            softness=pick(whole.softness, controls),
+            control_area=self._new_area[whole.control_area[controls]],
+            shared=whole.shared[controls],
+            n_areas=len(areas),
+        )
+        return Part(problem, units, controls, areas)
+
+    def clusters_of(self, areas: Bools | None) -> Ints:
+        problem = self.problem
+        if areas is None:
+            return np.arange(problem.n_clusters)
+        return np.flatnonzero(any_by(problem.area_cluster, areas, problem.n_clusters))
+
+    def batches(self, areas: Bools | None = None, budget: float = PART_COST) -> list[Ints]:
+        """Group the clusters of `areas` by width, so that padding wastes little."""
+        problem, clusters = self.problem, self.clusters_of(areas)
+        if len(clusters) < 2:
+            return [clusters] if len(clusters) else []
+        entries = np.diff(problem.matrix.indptr)
+        terms = sum_by(problem.unit_cluster, entries * (entries + 1.0) / 2, problem.n_clusters)
+        width = self._controls.counts[clusters]
+        wide = width > MAX_BATCHED_CONTROLS
+        cost = terms[clusters] + np.where(wide, 50 * width, width**2) + 10
+        band = np.where(wide, 99, np.ceil(3 * np.log2(np.maximum(width, 8))))
+        order = np.argsort(band, kind="stable")
+        ends = np.cumsum(cost[order])
+        alone = cost[order] > budget / 2
+        cut = (np.diff(ends // budget) != 0) | (np.diff(band[order]) != 0) | alone[1:] | alone[:-1]
+        return np.split(clusters[order], np.flatnonzero(cut) + 1)
+
+
+def parts(problem: Problem, areas: Bools | None = None, budget: float = 0.0) -> Iterator[Part]:
+    """The clusters of `areas`, in batches of about `budget`; by default one at a time."""
+    if areas is not None and not areas.any():
+        return
+    splitter = Splitter(problem)
+    batches = splitter.batches(areas, budget) if budget else splitter.clusters_of(areas)[:, None]
+    for clusters in batches:
+        yield splitter.take(clusters)
+
+
+def part_of(problem: Problem, areas: Bools) -> Part:
+    """The clusters of `areas` as one part."""
+    splitter = Splitter(problem)
+    return splitter.take(splitter.clusters_of(areas))

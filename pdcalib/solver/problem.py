@@ -1,0 +1,216 @@
+"""The one problem that every method is turned into, and its solution."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Sparse,
+    any_by,
+    components,
+    constant,
+    divide,
+    entry_rows,
+    pick,
+    with_entries,
+)
+
+
+class Verdict(IntEnum):
+    SOLVED = 0
+    UNFINISHED = 1
+    INFEASIBLE = 2
+    INCONSISTENT = 3
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Find factors in [lower, upper], close to 1, with `matrix.T @ (base * factors) == targets`.
+
+    Attributes
+    ----------
+    matrix : (units, controls)
+        An entry may be stored in several pieces, which add up.
+    base, lower, upper, scale, unit_area : (units,)
+    targets, control_area : (controls,)
+    softness : (controls,)
+        A total is missed by its softness times its multiplier; 0 makes it exact.
+    shared : (controls,)
+        Totals that reach beyond `control_area`, which is then any one of their areas.
+    """
+
+    matrix: Sparse
+    base: Floats
+    lower: Floats
+    upper: Floats
+    scale: Floats
+    unit_area: Ints
+    targets: Floats
+    softness: Floats
+    control_area: Ints
+    shared: Bools
+    n_areas: int
+
+    @classmethod
+    def single(cls, matrix: Sparse, base: Floats, targets: Floats, lower: float = 0.0) -> Problem:
+        """One area, exact totals and no upper bounds."""
+        units, controls = matrix.shape
+        return cls(
+            matrix=matrix,
+            base=base,
+            lower=constant(lower, units),
+            upper=constant(np.inf, units),
+            scale=constant(1, units),
+            unit_area=np.zeros(units, np.intp),
+            targets=targets,
+            softness=constant(0, controls),
+            control_area=np.zeros(controls, np.intp),
+            shared=np.zeros(controls, bool),
+            n_areas=1,
+        )
+
+    @property
+    def n_units(self) -> int:
+        return len(self.base)
+
+    @property
+    def n_controls(self) -> int:
+        return len(self.targets)
+
+    @cached_property
+    def area_cluster(self) -> Ints:
+        """Areas that are joined by shared totals stand or fall together, as one cluster."""
+        if not self.shared.any():
+            return np.arange(self.n_areas)
+        linking = self.shared[self.matrix.indices]
+        reached = self.unit_area[entry_rows(self.matrix)[linking]]
+        return components(reached, self.control_area[self.matrix.indices[linking]], self.n_areas)
+
+    @cached_property
+    def n_clusters(self) -> int:
+        return int(self.area_cluster.max(initial=-1)) + 1
+
+    @cached_property
+    def unit_cluster(self) -> Ints:
+        return self.area_cluster[self.unit_area] if self.shared.any() else self.unit_area
+
+    @cached_property
+    def control_cluster(self) -> Ints:
+        return self.area_cluster[self.control_area]
+
+    @cached_property
+    def transposed(self) -> sparse.csc_array:
+        return self.matrix.T
+
+    @cached_property
+    def signed(self) -> bool:
+        return bool(self.matrix.data.min(initial=0) < 0)
+
+    @cached_property
+    def magnitudes(self) -> Sparse:
+        return with_entries(self.matrix, np.abs(self.matrix.data)) if self.signed else self.matrix
+
+    def totals(self, weights: Floats) -> Floats:
+        return np.asarray(self.transposed @ weights)
+
+    def sizes(self, weights: Floats, targets: Floats) -> Floats:
+        """What a miss is measured against: the target, or the terms that cancel to give it."""
+        if self.signed or not targets.all():
+            return np.asarray(np.maximum(np.abs(targets), self.magnitudes.T @ np.abs(weights)))
+        return np.abs(targets)
+
+    def gaps(self, weights: Floats) -> Floats:
+        """The relative miss of each total."""
+        misses = np.abs(self.totals(weights) - self.targets)
+        return divide(misses, self.sizes(weights, self.targets), 0.0)
+
+    def linked_to(self, areas: Bools) -> Bools:
+        """The given areas, and all that share a cluster with one."""
+        return any_by(self.area_cluster, areas, self.n_clusters)[self.area_cluster]
+
+    def with_controls(self, controls: Ints) -> Problem:
+        return replace(
+            self,
+            matrix=self.matrix[:, controls],
+            targets=self.targets[controls],
+            softness=pick(self.softness, controls),
+            control_area=self.control_area[controls],
+            shared=self.shared[controls],
+        )
+
+    def with_units(self, units: Ints) -> Problem:
+        return replace(
+            self,
+            matrix=self.matrix[units],
+            base=pick(self.base, units),
+            lower=pick(self.lower, units),
+            upper=pick(self.upper, units),
+            scale=pick(self.scale, units),
+            unit_area=self.unit_area[units],
+        )
+
+    def adding_units(
+        self, rows: Sparse, base: Floats, lower: Floats, upper: Floats, area: Ints
+    ) -> Problem:
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, rows], format="csr"),
+            base=np.concatenate([self.base, base]),
+            lower=np.concatenate([self.lower, lower]),
+            upper=np.concatenate([self.upper, upper]),
+            scale=np.concatenate([self.scale, np.ones(len(base))]),
+            unit_area=np.concatenate([self.unit_area, area]),
+        )
+
+    def exact(self) -> Problem:
+        """Only the exact totals, which alone decide whether a solution exists."""
+        if not self.softness.any():
+            return self
+        return self.with_controls(np.flatnonzero(self.softness == 0))
+
+    def fixing(self, units: Bools, factors: Floats | float) -> Problem:
+        if not units.any():
+            return self
+        return replace(
+            self,
+            lower=np.where(units, factors, self.lower),
+            upper=np.where(units, factors, self.upper),
+        )
+
+
+@dataclass
+class Solution:
+    """Factors mean something only in areas that are solved.
+
+    Attributes
+    ----------
+    factors : (units,)
+    zeroed : (units,)
+        Units that have weight 0 in every solution.
+    multipliers : (controls,)
+    verdict, iterations : (areas,)
+    """
+
+    factors: Floats
+    zeroed: Bools
+    multipliers: Floats
+    verdict: Ints
+    iterations: Ints
+
+    @classmethod
+    def blank(cls, problem: Problem) -> Solution:
+        return cls(
+            factors=np.full(problem.n_units, np.nan),
+            zeroed=np.zeros(problem.n_units, bool),
+            multipliers=np.zeros(problem.n_controls),
+            verdict=np.zeros(problem.n_areas, np.int8),
+            iterations=np.zeros(problem.n_areas, np.int64),
+        )

@@ -1,0 +1,173 @@
+"""The linear programs behind feasibility, scaled so that HiGHS can be believed.
+
+Each is separable by cluster, so one call serves a batch of small areas.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog, nnls
+
+from pdcalib.arrays import Bools, Floats, max_by, scale_rows, sum_by
+from pdcalib.errors import ConvergenceError
+from pdcalib.solver.problem import Problem
+
+# Hessian terms per batch of areas: enough to hide the cost of a call, small enough for simplex.
+PROGRAM_COST = 60_000
+# In units of a typical weight.
+NEGLIGIBLE = 1e-8
+_TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+
+
+def minimise(cost: Floats, low: Floats, high: Floats, **constraints: Any) -> Any:
+    """Solve a program that is known to have an optimum."""
+    bounds = np.column_stack([low, high])
+    for options in ({**_TOLERANCES, "presolve": False}, _TOLERANCES, {}):
+        result = linprog(cost, bounds=bounds, options=options, **constraints)
+        if result.status == 0:
+            return result
+    raise ConvergenceError(f"A feasibility test broke down numerically: {result.message}")
+
+
+def _least_misses(rows: Any, right: Floats, low: Floats, high: Floats) -> Any:
+    count, units = rows.shape
+    slack = sparse.eye_array(count)
+    return minimise(
+        np.concatenate([np.zeros(units), np.ones(2 * count)]),
+        np.concatenate([low, np.zeros(2 * count)]),
+        np.concatenate([high, np.full(2 * count, np.inf)]),
+        A_eq=sparse.hstack([sparse.csr_array(rows), slack, -slack]),
+        b_eq=right,
+    )
+
+
+def elastic(rows: Any, right: Floats, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """The misses of least absolute sum, and the dual prices of the totals."""
+    if not len(right):
+        return right, right
+    result = _least_misses(rows, right, low, high)
+    short, over = result.x[len(low) :].reshape(2, -1)
+    return short - over, result.eqlin.marginals
+
+
+@dataclass(frozen=True)
+class Program:
+    """`rows @ z == right` with `low <= z <= high`; z is a weight over its cluster's typical one.
+
+    Attributes
+    ----------
+    rows : (controls, units)
+        Its largest entry in every row is 1.
+    weight_unit : (units,)
+    total_unit : (controls,)
+        What z = 1, and 1 on the right, stand for.
+    """
+
+    problem: Problem
+    rows: sparse.csr_array
+    right: Floats
+    low: Floats
+    high: Floats
+    weight_unit: Floats
+    total_unit: Floats
+
+    @classmethod
+    def of(cls, problem: Problem) -> Program:
+        """For a problem with exact totals only."""
+        count = problem.n_clusters
+        rows = problem.transposed.tocsr()
+        rows.sum_duplicates()
+        largest = max_by(problem.matrix.indices, problem.magnitudes.data, problem.n_controls)
+        largest[largest == 0] = 1
+        units = np.maximum(np.bincount(problem.unit_cluster, minlength=count), 1)
+        typical = max_by(problem.control_cluster, np.abs(problem.targets) / largest, count) / units
+        fallback = sum_by(problem.unit_cluster, np.abs(problem.base), count) / units
+        typical = np.where(typical > 0, typical, np.where(fallback > 0, fallback, 1.0))
+        weight_unit = typical[problem.unit_cluster]
+        total_unit = typical[problem.control_cluster] * largest
+        with np.errstate(invalid="ignore"):
+            ends = np.array([problem.lower, problem.upper]) * (problem.base / weight_unit)
+        ends[:, problem.base == 0] = 0
+        low, high = ends.min(axis=0), ends.max(axis=0)
+        right = problem.targets / total_unit
+        return cls(
+            problem, scale_rows(rows, 1 / largest), right, low, high, weight_unit, total_unit
+        )
+
+    def elastic(self) -> tuple[Floats, Floats]:
+        return elastic(self.rows, self.right, self.low, self.high)
+
+    def beyond_tolerance(self, misses: Floats, tol: float) -> Bools:
+        """Per area: whether its cluster's misses are more than rounding."""
+        problem = self.problem
+        size = max_by(problem.control_cluster, np.abs(self.right), problem.n_clusters, 1.0)
+        missed = sum_by(problem.control_cluster, np.abs(misses), problem.n_clusters)
+        return (missed > tol * size)[problem.area_cluster]
+
+    def forced_zeros(self) -> Bools:
+        """The units that are 0 in every solution of a feasible program.
+
+        Each doubtful unit is paid for its first sliver of weight; those that take none, even
+        when only they are paid, can have none.
+        """
+        right = self.right - self.elastic()[0]
+        doubtful: Bools = (self.low == 0) & (self.high > 0)
+        while doubtful.any():
+            paid = np.flatnonzero(doubtful)
+            sliver = np.minimum(1e-3, self.high[paid] / 2)
+            high = self.high.copy()
+            high[paid] -= sliver
+            taken = minimise(
+                np.concatenate([np.zeros(len(high)), -np.ones(len(paid))]),
+                np.concatenate([self.low, np.zeros(len(paid))]),
+                np.concatenate([high, sliver]),
+                A_eq=sparse.hstack([self.rows, self.rows[:, paid]]),
+                b_eq=right,
+            ).x[len(high) :]
+            lifted = taken > np.minimum(NEGLIGIBLE, sliver / 2)
+            if not lifted.any():
+                break
+            doubtful[paid[lifted]] = False
+        return doubtful
+
+
+def find_point(rows: Any, right: Floats, low: Floats, high: Floats, tol: float) -> Floats | None:
+    """A z within its limits with `rows @ z == right`, or None; `rows` may be dense or sparse."""
+    allowed = tol * max(np.abs(right).max(initial=0), 1.0)
+    count, units = rows.shape
+    if not units or not count:
+        return np.clip(0, low, high) if np.abs(right).sum() <= allowed else None
+    if isinstance(rows, np.ndarray) and np.isfinite(low).all():
+        point = _by_least_squares(rows, right, low, high, allowed)
+        if point is not False:
+            return None if point is None else np.asarray(point)
+    result = _least_misses(rows, right, low, high)
+    return result.x[:units] if result.fun <= allowed else None
+
+
+def _by_least_squares(
+    rows: Floats, right: Floats, low: Floats, high: Floats, allowed: float
+) -> Any:
+    """Many times quicker than a linear program on a small area. False if it proves nothing."""
+    capped = np.flatnonzero(high < np.inf)
+    system, wanted = rows, right - rows @ low
+    if (len(rows) + len(capped)) * (len(low) + len(capped)) > 40_000:
+        return False
+    if len(capped):
+        caps = np.hstack([np.eye(len(low))[capped], np.eye(len(capped))])
+        system = np.vstack([np.pad(rows, ((0, 0), (0, len(capped)))), caps])
+        wanted = np.concatenate([wanted, (high - low)[capped]])
+    try:
+        above = nnls(system, wanted)[0]
+    except RuntimeError:
+        return False
+    miss = wanted - system @ above
+    size = np.abs(miss).sum()
+    if size <= allowed:
+        return low + above[: len(low)]
+    # The miss is a Farkas certificate if no unit can reduce it.
+    return None if (miss @ system).max() <= 1e-9 * size else False

@@ -1,0 +1,102 @@
+"""Keeping each total, in order, if it can hold with those kept before it."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.linalg.blas import dger
+
+from pdcalib.arrays import Bools, Floats, Ints, Sparse
+from pdcalib.solver.conflicts import as_one_area
+from pdcalib.solver.parts import Part
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.programs import Program, find_point
+from pdcalib.solver.solve import Method, for_batches
+from pdcalib.solver.workers import Workers
+
+_MAX_DENSE_CELLS = 2_000_000
+
+
+def keepable(problem: Problem, rank: Ints, areas: Bools, method: Method) -> Bools:
+    """Which totals stay, when those of `areas` are tried in the order of `rank`."""
+    kept = np.ones(problem.n_controls, bool)
+
+    def work(part: Part) -> None:
+        piece = part.problem
+        exact = np.flatnonzero(piece.softness == 0)
+        order = exact[np.lexsort((rank[part.controls[exact]], piece.control_cluster[exact]))]
+        if piece.n_clusters == 1:
+            chosen = _keep(as_one_area(piece, order), np.arange(len(order)), method.aim)
+        else:
+            chosen = _keep(piece, order, method.aim)
+        kept[part.controls[order]] = chosen
+
+    # The work is many tiny calls, which threads would only slow down.
+    for_batches(problem, work, Workers(1, method.workers.progress), "Dropping", areas)
+    return kept
+
+
+def _keep(problem: Problem, order: Ints, tol: float) -> Bools:
+    """For units and an `order` of controls that are both sorted by cluster."""
+    program = Program.of(problem)
+    rows, right = program.rows[order], program.right[order]
+    edges = np.arange(problem.n_clusters + 1)
+    control_ends = np.searchsorted(problem.control_cluster[order], edges)
+    unit_ends = np.searchsorted(problem.unit_cluster, edges)
+    start = problem.base / program.weight_unit
+    kept = np.zeros(len(order), bool)
+    for cluster in range(problem.n_clusters):
+        own = slice(*control_ends[cluster : cluster + 2])
+        units = slice(*unit_ends[cluster : cluster + 2])
+        block, low, high = rows[own, units], program.low[units], program.high[units]
+        if block.shape[0] * block.shape[1] <= _MAX_DENSE_CELLS:
+            kept[own] = _walk(block.toarray(), right[own], low, high, start[units], tol)
+        else:
+            kept[own] = _bisect(block, right[own], low, high, tol)
+    return kept
+
+
+def _bisect(rows: Sparse, right: Floats, low: Floats, high: Floats, tol: float) -> Bools:
+    """Try whole runs of totals at once, and halve the runs that fail."""
+    kept = np.zeros(len(right), bool)
+    waiting = [np.arange(len(right))]
+    while waiting:
+        run = waiting.pop()
+        trial = np.concatenate([np.flatnonzero(kept), run])
+        if find_point(rows[trial], right[trial], low, high, tol) is not None:
+            kept[run] = True
+        elif len(run) > 1:
+            waiting += reversed(np.array_split(run, 2))
+    return kept
+
+
+def _walk(
+    rows: Floats, right: Floats, low: Floats, high: Floats, start: Floats, tol: float
+) -> Bools:
+    """Carry a feasible point along, so that most totals are decided without a program.
+
+    `free` holds what is left of each row outside the span of the kept ones. With nothing left,
+    a total is implied or contradicted. Otherwise moving along it meets the total and disturbs
+    no kept one, which settles the matter if the point stays within its limits.
+    """
+    point = np.clip(start, low, high)
+    free = np.ascontiguousarray(rows * (low < high))
+    floor = 1e-16 * np.einsum("ij,ij->i", free, free)
+    capped = bool((high < np.inf).any())
+    basis: list[int] = []
+    for position, direction in enumerate(free):
+        length = direction @ direction
+        if length <= floor[position]:
+            continue
+        moved = point + (right[position] - rows[position] @ point) / length * direction
+        if (moved < low).any() or (capped and (moved > high).any()):
+            trial = [*basis, position]
+            moved = find_point(rows[trial], right[trial], low, high, tol)
+        if moved is not None:
+            point, rest = moved, free[position:]
+            basis.append(position)
+            dger(-1 / length, direction.copy(), rest @ direction, a=rest.T, overwrite_a=True)
+    # Implied totals stay too: a zero among them tells the solver directly which units are 0.
+    kept: Bools = np.einsum("ij,ij->i", free, free) <= floor
+    kept &= np.abs(rows @ point - right) <= 1e-3 * tol * np.maximum(np.abs(right), 1e-3)
+    kept[basis] = True
+    return kept

@@ -1,0 +1,83 @@
+"""Running independent jobs on threads, with a progress bar once they take a while."""
+
+from __future__ import annotations
+
+import os
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+
+QUIET_SECONDS = 2.0
+
+
+class _SingleThreadedBlas:
+    """Holds BLAS to one thread while any caller is inside; the last one out restores it."""
+
+    def __init__(self) -> None:
+        self._lock, self._callers = threading.Lock(), 0
+        self._limit: Any = None
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self._lock:
+            if not self._callers:
+                self._limit = _controller().limit(limits=1, user_api="blas")
+            self._callers += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._callers -= 1
+                if not self._callers:
+                    self._limit.restore_original_limits()
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+single_threaded_blas = _SingleThreadedBlas()
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`n_jobs` None or -1 uses every core; `progress` None shows a bar only to a person."""
+
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+    def map(self, work: Callable[[Job], Result], jobs: Sequence[Job], label: str) -> list[Result]:
+        with ExitStack() as stack:
+            stack.enter_context(single_threaded_blas())
+            threads = min(_cores() if self.n_jobs in (None, -1) else self.n_jobs or 1, len(jobs))
+            results: Iterator[Result] = map(work, jobs)
+            if threads > 1:
+                pool = ThreadPoolExecutor(threads)
+                # On Ctrl-C, drop the queue and do not wait for the jobs under way.
+                stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+                results = pool.map(work, jobs)
+            if len(jobs) < 2 or not self._shows_progress():
+                return list(results)
+            bar = tqdm(results, label, len(jobs), leave=False, delay=QUIET_SECONDS, unit="batch")
+            return list(stack.enter_context(bar))
+
+    def _shows_progress(self) -> bool:
+        if self.progress is not None:
+            return self.progress
+        return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
