@@ -1,0 +1,1 @@
+"""From pandas objects to the arrays that the solver takes."""

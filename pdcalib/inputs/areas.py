@@ -1,0 +1,126 @@
+"""The areas of a fit, and the wider regions that totals may cover."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import SupportsIndex
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Ints, first_of
+from pdcalib.inputs import rules
+from pdcalib.inputs.codes import Key, group, join, make_index
+from pdcalib.inputs.reader import Columns, Reader
+from pdcalib.inputs.spelling import assignments
+from pdcalib.inputs.units import Units
+
+
+@dataclass(frozen=True)
+class Regions:
+    """A division of the areas: into single areas, into tracts, or into one whole.
+
+    Attributes
+    ----------
+    codes : one (regions,) array per column, into `labels`
+    of_area : (areas,)
+    """
+
+    names: list[Hashable]
+    labels: list[pd.Index]
+    codes: list[Ints]
+    of_area: Ints
+    are_areas: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.codes[0]) if self.codes else 1
+
+    @property
+    def scope(self) -> str:
+        return f"by {', '.join(map(str, self.names))}" if self.names else "for the whole file"
+
+    def index(self) -> pd.Index:
+        if not self.names:
+            return pd.RangeIndex(1, name="area")
+        return make_index(self.labels, self.codes, self.names)
+
+    def describe(self, region: SupportsIndex) -> str:
+        pairs = zip(self.labels, self.codes, strict=True)
+        return assignments(self.names, (labels[codes[region]] for labels, codes in pairs))
+
+
+class Areas:
+    """Areas with rows come first, in the order of their labels; then those only in the totals."""
+
+    def __init__(self, reader: Reader, units: Units, by: Columns | None) -> None:
+        self._reader = reader
+        self.names = [reader.adopt(column, "by") for column in reader.listed(by)]
+        key = reader.key(list(self.names), "by")
+        ids = [] if units.households is None else units.households.names
+        hint = (
+            " An id may appear in one area only. If ids start again in each area, pass "
+            f"household={[*self.names, *ids]}."
+        )
+        self._key: Key = key
+        self.of_unit = units.groups(reader, key, "by", hint)
+        self.of_row = key.codes
+        self._codes: list[Ints] = [
+            column.codes[key.first].astype(np.intp) for column in key.columns
+        ]
+        self._constant: dict[Hashable, bool] = {}
+
+    @property
+    def size(self) -> int:
+        return len(self._codes[0]) if self.names else 1
+
+    def locate(self, codes: dict[Hashable, Ints]) -> Ints:
+        """The area of each entry of a table; new areas are added."""
+        wanted = [codes[name] for name in self.names]
+        sizes = [self._reader.vocabulary(name).size for name in self.names]
+        found = join(wanted, self._codes, sizes).astype(np.intp)
+        new = np.flatnonzero(found < 0)
+        if len(new):
+            distinct, count = group([column[new] for column in wanted], sizes, len(new))
+            found[new] = self.size + distinct
+            sample = new[first_of(distinct, count)]
+            pairs = zip(self._codes, wanted, strict=True)
+            self._codes = [np.concatenate([old, column[sample]]) for old, column in pairs]
+        return found
+
+    def is_regional(self, name: Hashable) -> bool:
+        """Whether a column is the same throughout each area, as a tract is in its blocks."""
+        if name in self.names or not self.names:
+            return name in self.names
+        if name not in self._constant:
+            codes, key = self._reader.coded(name, "totals").codes, self._key
+            early = codes[key.first[key.codes[:1000]]] == codes[:1000]
+            self._constant[name] = bool(
+                early.all() and not rules.varies_within(codes, key.codes, key.first).any()
+            )
+        return self._constant[name]
+
+    def each(self) -> Regions:
+        labels = [self._reader.vocabulary(name).labels for name in self.names]
+        return Regions(self.names, labels, self._codes, np.arange(self.size), True)
+
+    def regions(self, names: Sequence[Hashable]) -> Regions:
+        """The division by regional columns. Without rows, an area's region may be unknown."""
+        if not names:
+            return Regions([], [], [], np.zeros(self.size, np.intp), self.size == 1)
+        vocabularies = [self._reader.vocabulary(name) for name in names]
+        columns = []
+        for name, vocabulary in zip(names, vocabularies, strict=True):
+            if name in self.names:
+                columns.append(self._codes[self.names.index(name)])
+                continue
+            codes = np.zeros(self.size, np.intp)
+            codes[: self._key.size] = vocabulary.column.codes[self._key.first]
+            if self.size > self._key.size:
+                codes[self._key.size :] = vocabulary.add(pd.Index(["<no rows>"]))[0]
+            columns.append(codes)
+        of_area, count = group(columns, [v.size for v in vocabularies], self.size)
+        sample = first_of(of_area, count)
+        labels = [vocabulary.labels for vocabulary in vocabularies]
+        return Regions(list(names), labels, [codes[sample] for codes in columns], of_area)

@@ -1,0 +1,214 @@
+"""Tying a margin to areas: which control each row counts towards."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, Floats, Ints, first_of, offsets, order_by, ranges, sum_by
+from pdcalib.errors import InputError, number, some
+from pdcalib.inputs.areas import Areas, Regions
+from pdcalib.inputs.codes import group, join
+from pdcalib.inputs.reader import Reader
+from pdcalib.inputs.requests import SHARE_TOLERANCE, Kind, Request
+from pdcalib.inputs.spelling import assignments, quoted, text
+
+# How a control's target follows from its value.
+#   fixed: it is the value.
+#   own: the value times the control's base-weighted total.
+#   area: the value times the base-weighted count of the area.
+#   ratio: the total over a denominator, both under the fitted weights, is the value.
+Basis = Literal["fixed", "own", "area", "ratio"]
+_BASES: dict[Kind, Basis] = {"total": "fixed", "factor": "own", "share": "area"}
+
+
+@dataclass(frozen=True)
+class BoundMargin:
+    """One control per entry.
+
+    Attributes
+    ----------
+    classes : one (controls,) array per class variable, into `labels`
+    region, values, se : (controls,)
+    counts : "persons", "households" or "rows"
+    """
+
+    name: str
+    kind: Kind
+    basis: Basis
+    counts: str
+    households: bool
+    priority: float | None
+    partial: bool
+    of: Hashable
+    variables: list[Hashable]
+    labels: list[pd.Index]
+    classes: list[Ints]
+    regions: Regions
+    region: Ints
+    values: Floats
+    se: Floats | None
+
+    @property
+    def size(self) -> int:
+        return len(self.values)
+
+    @property
+    def is_count(self) -> bool:
+        return self.of is None and self.basis != "ratio"
+
+    def take(self, entries: Ints) -> BoundMargin:
+        return replace(
+            self,
+            classes=[codes[entries] for codes in self.classes],
+            region=self.region[entries],
+            values=self.values[entries],
+            se=None if self.se is None else self.se[entries],
+        )
+
+    def find(self, classes: list[Ints], area: Ints) -> Ints:
+        """The control for rows of these classes in these areas, or -1."""
+        wanted, offered = list(classes), list(self.classes)
+        sizes = [len(labels) for labels in self.labels]
+        if self.regions.size > 1 or not classes:
+            wanted.append(area if self.regions.are_areas else self.regions.of_area[area])
+            offered.append(self.region)
+            sizes.append(self.regions.size)
+        return join(wanted, offered, sizes)
+
+    def level(self, entry: int) -> str:
+        pairs = zip(self.labels, self.classes, strict=True)
+        return assignments(self.variables, (labels[codes[entry]] for labels, codes in pairs))
+
+    def level_names(self) -> tuple[Ints, list[str]]:
+        """The class of every control, as codes into short texts."""
+        codes, count = group(self.classes, [len(labels) for labels in self.labels], self.size)
+        sample = first_of(codes, count)
+        columns = [labels[c[sample]] for labels, c in zip(self.labels, self.classes, strict=True)]
+        names = [", ".join(map(text, parts)) for parts in zip(*columns, strict=True)]
+        return codes, names if columns else ["all"] * count
+
+
+def is_local(request: Request, areas: Areas) -> bool:
+    """Whether the table is indexed by area."""
+    return (
+        bool(areas.names)
+        and request.kind != "agree"
+        and set(areas.names) <= set(request.table.codes)
+    )
+
+
+def bind(request: Request, reader: Reader, areas: Areas, noun: str) -> BoundMargin:
+    """Once `areas` has located the areas of every table."""
+    codes = request.table.codes
+    if is_local(request, areas):
+        regions, region = areas.each(), areas.locate(codes)
+    else:
+        regional = request.kind in ("total", "share")
+        regions = areas.regions([name for name in codes if regional and areas.is_regional(name)])
+        region = _locate(request, regions, reader)
+    variables = [name for name in codes if name not in regions.names]
+    counts = "households" if request.households else "persons" if noun == "household" else "rows"
+    margin = BoundMargin(
+        name=request.name or _default_name(request, variables, counts),
+        kind=request.kind,
+        basis=_BASES.get(request.kind, "ratio"),
+        counts=counts,
+        households=request.households,
+        priority=request.priority,
+        partial=request.partial,
+        of=request.of,
+        variables=variables,
+        labels=[reader.vocabulary(name).labels for name in variables],
+        classes=[codes[name] for name in variables],
+        regions=regions,
+        region=region,
+        values=request.table.values,
+        se=request.se,
+    )
+    if (region < 0).any():
+        margin = margin.take(np.flatnonzero(region >= 0))
+    if request.kind == "share":
+        margin = _normalise(margin, request.table.percent)
+    within_areas = request.kind in ("share", "mean", "factor") and not is_local(request, areas)
+    if not within_areas or not areas.names:
+        return margin
+    if request.kind == "share":
+        return _repeat_in_areas(margin, areas)
+    return _repeat_where_present(margin, reader, areas)
+
+
+def _default_name(request: Request, variables: list[Hashable], counts: str) -> str:
+    classes = " × ".join(map(str, variables))
+    if request.of is None:
+        return classes or counts
+    subject = f"mean {request.of}" if request.kind == "mean" else str(request.of)
+    return f"{subject} by {classes}" if classes else subject
+
+
+def _locate(request: Request, regions: Regions, reader: Reader) -> Ints:
+    table = request.table
+    if not regions.names:
+        return np.zeros(len(table.values), np.intp)
+    sizes = [reader.vocabulary(name).size for name in regions.names]
+    region = join([table.codes[name] for name in regions.names], regions.codes, sizes)
+    nowhere = np.flatnonzero((region < 0) & (table.values != 0))
+    if len(nowhere) and request.kind == "total":
+        known = regions.labels[0][np.unique(regions.codes[0])]
+        reader.faults.add(
+            f"The totals list {table.describe(reader, nowhere)}, but no rows lie there. In the "
+            f"data, {quoted(regions.names[0])} is {some(map(quoted, known), len(known))}."
+        )
+    return region
+
+
+def _normalise(margin: BoundMargin, percent: bool) -> BoundMargin:
+    """Turn shares into proportions, which sum to 1 in each region unless they are partial."""
+    sums = sum_by(margin.region, margin.values, margin.regions.size)
+    whole = np.where(percent | (sums > 1 + SHARE_TOLERANCE), 100.0, 1.0)
+    if margin.partial:
+        whole[:] = whole.max(initial=1.0)
+        wrong: Bools = (sums > whole * (1 + SHARE_TOLERANCE)) | (
+            (whole > 1) & (sums.max() < 2) & ~percent
+        )
+        divisor = np.maximum(whole, sums)
+    else:
+        wrong, divisor = np.abs(sums / whole - 1) > SHARE_TOLERANCE, sums
+    wrong &= np.bincount(margin.region, minlength=len(sums)) > 0
+    if wrong.any():
+        cases = (
+            f"{number(sums[r])} in {margin.regions.describe(r)}"
+            if margin.regions.names
+            else number(sums[r])
+            for r in np.flatnonzero(wrong)
+        )
+        raise InputError(
+            f"Shares of {margin.name} must sum to 1 or 100, but sum to "
+            f"{some(cases, int(wrong.sum()))}. To list only some classes, pass partial=True."
+        )
+    se = None if margin.se is None else margin.se / divisor[margin.region]
+    return replace(margin, values=margin.values / divisor[margin.region], se=se)
+
+
+def _repeat_in_areas(margin: BoundMargin, areas: Areas) -> BoundMargin:
+    """A copy of each entry for every area in its region."""
+    per_region = np.bincount(margin.region, minlength=margin.regions.size)
+    region = margin.regions.of_area
+    entries = order_by(margin.region)[ranges(offsets(per_region)[region], per_region[region])]
+    area = np.repeat(np.arange(areas.size), per_region[region])
+    return replace(margin.take(entries), regions=areas.each(), region=area)
+
+
+def _repeat_where_present(margin: BoundMargin, reader: Reader, areas: Areas) -> BoundMargin:
+    """A copy of each entry for every area that has rows of its class."""
+    classes = [reader.coded(name, "totals").codes for name in margin.variables]
+    entry = margin.find(classes, areas.of_row) + 1
+    pair, count = group([areas.of_row, entry], [areas.size, margin.size + 1], reader.length)
+    sample = first_of(pair, count)
+    sample = sample[entry[sample] > 0]
+    area = areas.of_row[sample].astype(np.intp)
+    return replace(margin.take(entry[sample] - 1), regions=areas.each(), region=area)

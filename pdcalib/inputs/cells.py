@@ -1,0 +1,38 @@
+"""Reading a frame whose every cell is a number."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats
+from pdcalib.errors import InputError, plural, some
+from pdcalib.inputs import rules
+from pdcalib.inputs.numerals import read_numbers
+from pdcalib.inputs.spelling import quoted
+
+
+def read_cells(
+    table: pd.DataFrame, checks: tuple[rules.Rule, ...], subject: str = "The table", hint: str = ""
+) -> Floats:
+    if not table.size:
+        raise InputError(f"{subject} is empty.")
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in table.dtypes):
+        values: Floats = table.to_numpy(float)
+    else:
+        values = np.column_stack(
+            [
+                read_numbers(cells, f"{subject}: column {quoted(name)}")[0]
+                for name, cells in table.items()
+            ]
+        )
+    faults = []
+    for rule, broken in rules.broken_rules(values, checks):
+        rows, columns = np.nonzero(broken)
+        cells = (
+            quoted((table.index[r], table.columns[c])) for r, c in zip(rows, columns, strict=True)
+        )
+        faults.append(f"{rule.fault} in {plural(len(rows), 'cell')}: {some(cells, len(rows))}")
+    if faults:
+        raise InputError(f"{subject} is {', and '.join(faults)}.{hint}")
+    return values

@@ -1,0 +1,202 @@
+"""Columns as small integers, and the joins and groupings done on those."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import SupportsIndex
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Ints, first_of, is_sorted
+from pdcalib.errors import InputError
+from pdcalib.inputs.spelling import assignments
+
+# More labels than this are taken for ids, which are sorted only if someone needs them sorted.
+_SORTED_UP_TO = 20_000
+
+
+@dataclass(frozen=True)
+class Coded:
+    """`labels[codes]` is the column. A missing value has a label of its own, the last."""
+
+    name: Hashable
+    codes: Ints
+    labels: pd.Index
+    missing: int | None = None
+    ordered: bool = True
+    # Set where the codes are known to be 0, 1, 2, ... in runs: where each run starts.
+    starts: Ints | None = None
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    def in_order(self) -> Coded:
+        """The same column, with codes that follow the order of the labels."""
+        if self.ordered:
+            return self
+        known = self.size - (self.missing is not None)
+        order = np.concatenate([label_order(self.labels[:known]), np.arange(known, self.size)])
+        return Coded(self.name, inverse(order)[self.codes], self.labels[order], self.missing)
+
+
+def inverse(order: Ints) -> Ints:
+    rank = np.empty(len(order), np.intp)
+    rank[order] = np.arange(len(order))
+    return rank
+
+
+def label_order(labels: pd.Index) -> Ints:
+    try:
+        return np.asarray(labels.argsort())
+    except TypeError:
+        return np.argsort([f"{type(label).__name__} {label}" for label in labels])
+
+
+def encode_column(column: pd.Series) -> Coded:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        categories = pd.CategoricalIndex(column.dtype.categories, dtype=column.dtype)
+        return _with_missing(column.name, np.asarray(column.array.codes), categories, True)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
+        codes, values, starts = compress(column.to_numpy())
+        return Coded(column.name, codes, pd.Index(values, copy=False), starts=starts)
+    try:
+        codes, labels = pd.factorize(column)
+    except TypeError as error:
+        raise InputError(f"Column {column.name!r} cannot be used as labels: {error}.") from None
+    coded = _with_missing(column.name, codes, labels, False)
+    return coded.in_order() if coded.size <= _SORTED_UP_TO else coded
+
+
+def _with_missing(name: Hashable, codes: Ints, labels: pd.Index, ordered: bool) -> Coded:
+    if codes.min(initial=0) >= 0:
+        return Coded(name, codes, labels, None, ordered)
+    missing = len(labels)
+    codes = np.where(codes < 0, missing, codes.astype(np.intp))
+    return Coded(name, codes, with_missing_label(labels), missing, ordered)
+
+
+def with_missing_label(labels: pd.Index) -> pd.Index:
+    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iub":
+        labels = labels.astype(object)
+    if isinstance(labels, pd.CategoricalIndex):
+        codes = np.append(labels.codes, -1)
+        return pd.CategoricalIndex(pd.Categorical.from_codes(codes, dtype=labels.dtype))
+    return (
+        labels.take(np.append(np.arange(len(labels)), -1), fill_value=np.nan)
+        if len(labels)
+        else pd.Index([np.nan])
+    )
+
+
+def compress(values: Ints) -> tuple[Ints, Ints, Ints | None]:
+    """Codes 0, 1, 2, ... for integers, the sorted distinct values, and run starts if sorted."""
+    if not len(values):
+        return np.zeros(0, np.intp), values, None
+    if is_sorted(values[:1000]) and is_sorted(values):
+        starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
+        distinct = values[starts]
+        if distinct[0] == 0 and distinct[-1] == len(distinct) - 1 and values.dtype.kind == "i":
+            return values, distinct, starts
+        lengths = np.diff(starts, append=len(values))
+        return np.repeat(np.arange(len(starts)), lengths), distinct, starts
+    lowest, highest = int(values.min()), int(values.max())
+    if highest - lowest > 4 * len(values) + 1000 or highest >= 2**63:
+        codes, distinct = pd.factorize(values, sort=True)
+        return codes, distinct, None
+    shifted = values.astype(np.intp, copy=False)
+    shifted = shifted - lowest if lowest else shifted
+    present = np.zeros(highest - lowest + 1, bool)
+    present[shifted] = True
+    distinct = (np.flatnonzero(present) + lowest).astype(values.dtype)
+    return (shifted if present.all() else (np.cumsum(present) - 1).take(shifted)), distinct, None
+
+
+def _mixed_radix(key: Ints, space: int, codes: Ints, size: int) -> Ints:
+    """`key * size + codes`, in the narrowest type that holds it."""
+    dtype = next(
+        t for t in (np.int8, np.int16, np.int32, np.int64) if space * size <= np.iinfo(t).max
+    )
+    key = key.astype(dtype)
+    key *= dtype(size)
+    return np.add(key, codes, out=key, casting="unsafe")
+
+
+def group(columns: Sequence[Ints], sizes: Sequence[int], length: int) -> tuple[Ints, int]:
+    """Number the combinations that occur, in lexicographic order."""
+    key: Ints = np.zeros(length, np.int8)
+    space = 1
+    for codes, size in zip(columns, sizes, strict=True):
+        if space * size >= 2**62:
+            key, distinct, _ = compress(key)
+            space = len(distinct)
+        key, space = _mixed_radix(key, space, codes, max(size, 1)), space * max(size, 1)
+    key, distinct, _ = compress(key)
+    return key, len(distinct)
+
+
+def join(left: Sequence[Ints], right: Sequence[Ints], sizes: Sequence[int]) -> Ints:
+    """For each combination on the left, its position on the right, or -1."""
+    wanted: Ints = np.zeros(len(left[0]), np.int8)
+    offered: Ints = np.zeros(len(right[0]), np.int8)
+    space, roomy = 1, 8 * (len(wanted) + len(offered)) + 10_000
+    for ours, theirs, size in zip(left, right, (max(size, 1) for size in sizes), strict=True):
+        wanted = _mixed_radix(wanted, space, ours, size)
+        offered = _mixed_radix(offered, space, theirs, size)
+        space *= size
+        if space > roomy:
+            offered, distinct = pd.factorize(offered)
+            wanted, offered = pd.Index(distinct).get_indexer(wanted) + 1, offered + 1
+            space = len(distinct) + 1
+    position = np.full(space, -1, np.int32)
+    position[offered] = np.arange(len(offered))
+    return position.take(wanted)
+
+
+class Key:
+    """The groups of rows that agree on one or more columns."""
+
+    def __init__(self, columns: Sequence[Coded], length: int) -> None:
+        self.columns = list(columns)
+        only = self.columns[0] if len(self.columns) == 1 else None
+        self._starts = None if only is None else only.starts
+        if only is not None and not isinstance(only.labels, pd.CategoricalIndex):
+            self.codes, self.size = only.codes, only.size
+        else:
+            codes, sizes = [c.codes for c in self.columns], [c.size for c in self.columns]
+            self.codes, self.size = group(codes, sizes, length)
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [column.name for column in self.columns]
+
+    @cached_property
+    def first(self) -> Ints:
+        return first_of(self.codes, self.size) if self._starts is None else self._starts
+
+    @cached_property
+    def order(self) -> Ints:
+        """The groups in the order of their labels, whatever the order of the rows."""
+        if all(column.ordered for column in self.columns):
+            return np.arange(self.size)
+        return np.lexsort([column.in_order().codes[self.first] for column in self.columns[::-1]])
+
+    def describe(self, group: SupportsIndex) -> str:
+        row = self.first[group]
+        return assignments(self.names, (c.labels[c.codes[row]] for c in self.columns))
+
+    def index(self) -> pd.Index:
+        codes = [column.codes[self.first] for column in self.columns]
+        return make_index([column.labels for column in self.columns], codes, self.names)
+
+
+def make_index(
+    labels: Sequence[pd.Index], codes: Sequence[Ints], names: Sequence[Hashable]
+) -> pd.Index:
+    levels = [level.take(positions) for level, positions in zip(labels, codes, strict=True)]
+    if len(levels) == 1:
+        return levels[0].rename(names[0])
+    return pd.MultiIndex.from_arrays(levels, names=names)

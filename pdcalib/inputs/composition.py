@@ -1,0 +1,63 @@
+"""Counts of rows by class: per household, or as a frame of totals to fill in."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import MAX_DENSE_CELLS, sum_by
+from pdcalib.errors import InputError
+from pdcalib.inputs.codes import Key, inverse
+from pdcalib.inputs.design import assemble
+from pdcalib.inputs.reader import Column, Columns, Reader
+from pdcalib.inputs.units import Units
+
+
+def check_dense_size(rows: int, columns: Key, what: str, hint: str = "") -> None:
+    if rows * columns.size > MAX_DENSE_CELLS:
+        raise InputError(
+            f"{what} would have {rows:,} rows and {columns.size:,} columns, because "
+            f"{columns.names} has that many classes. Is one of them an id?{hint}"
+        )
+
+
+def composition(
+    frame: pd.DataFrame, household: Columns, classes: Columns, sparse: bool
+) -> pd.DataFrame:
+    reader = Reader(frame)
+    units = Units.read(reader, household)
+    with reader.faults.collecting():
+        key = reader.key(classes, "classes")
+        if not key.columns:
+            raise InputError("classes= needs at least one column.")
+    reader.faults.check()
+    entries = inverse(units.order)[units.of_row], inverse(key.order)[key.codes], None
+    counts = assemble([entries], (units.size, key.size)).astype(np.int64)
+    counts.sum_duplicates()
+    index, columns = units.index()[units.order], key.index()[key.order]
+    if sparse:
+        return pd.DataFrame.sparse.from_spmatrix(counts, index, columns)
+    check_dense_size(units.size, key, "The composition", " If not, pass sparse=True.")
+    return pd.DataFrame(counts.toarray(), index, columns)
+
+
+def template(
+    frame: pd.DataFrame,
+    classes: Columns | None,
+    by: Columns | None,
+    weight: Column | None,
+    household: Columns | None,
+) -> pd.DataFrame:
+    reader = Reader(frame)
+    units = Units.read(reader, household)
+    base = units.base_weights(reader, weight)
+    with reader.faults.collecting():
+        key = reader.key([*reader.listed(by), *reader.listed(classes)], "classes", missing_ok=True)
+        if not key.columns or "total" in key.names:
+            raise InputError("template needs classes= or by=, with no column named 'total'.")
+        groups = units.groups(reader, key, "classes")
+    reader.faults.check()
+    counts = np.bincount(groups) if weight is None else sum_by(groups, base, key.size)
+    return (
+        key.index()[key.order].to_frame(index=False).assign(total=counts[key.order].astype(float))
+    )

@@ -1,0 +1,225 @@
+"""All controls of a fit in one row: their targets, their order of importance and their labels."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Sparse,
+    divide,
+    first_of,
+    indicator,
+    offsets,
+    sum_by,
+)
+from pdcalib.errors import warn
+from pdcalib.inputs.areas import Regions
+from pdcalib.inputs.binding import BoundMargin
+from pdcalib.inputs.design import Design
+
+
+@dataclass(frozen=True)
+class Controls:
+    margins: list[BoundMargin]
+    areas: Regions
+
+    @cached_property
+    def starts(self) -> Ints:
+        return offsets(np.array([margin.size for margin in self.margins]))
+
+    def spans(self) -> Iterator[tuple[BoundMargin, slice]]:
+        for position, margin in enumerate(self.margins):
+            yield margin, slice(*self.starts[position : position + 2])
+
+    @cached_property
+    def margin_of(self) -> Ints:
+        return np.repeat(np.arange(len(self.margins)), np.diff(self.starts))
+
+    @cached_property
+    def values(self) -> Floats:
+        return np.concatenate([margin.values for margin in self.margins])
+
+    @cached_property
+    def se(self) -> Floats:
+        return np.concatenate([np.zeros(m.size) if m.se is None else m.se for m in self.margins])
+
+    def marked(self, flags: list[bool]) -> Bools:
+        """From one flag per margin to one per control."""
+        return np.repeat(np.array(flags, bool), np.diff(self.starts))
+
+    @cached_property
+    def is_ratio(self) -> Bools:
+        return self.marked([margin.basis == "ratio" for margin in self.margins])
+
+    @cached_property
+    def is_mean(self) -> Bools:
+        return self.marked([margin.kind == "mean" for margin in self.margins])
+
+    def placement(self) -> tuple[Ints, Bools]:
+        """An area of each control, and whether it covers others too."""
+        area, shared = [], []
+        for margin in self.margins:
+            regions = margin.regions
+            area.append(first_of(regions.of_area, regions.size)[margin.region])
+            shared.append((np.bincount(regions.of_area, minlength=regions.size) > 1)[margin.region])
+        return np.concatenate(area), np.concatenate(shared)
+
+    @cached_property
+    def importance(self) -> list[int]:
+        """The margins, the most important first."""
+        return most_important_first(self.margins)
+
+    @cached_property
+    def tier(self) -> Ints:
+        """Per margin, 0 for the most important. Margins given the same priority share a tier."""
+        tier = np.zeros(len(self.margins), np.intp)
+        for earlier, later in zip(self.importance, self.importance[1:], strict=False):
+            priority = self.margins[later].priority
+            tied = priority is not None and priority == self.margins[earlier].priority
+            tier[later] = tier[earlier] + (not tied)
+        return tier
+
+    def matrix(self, design: Design) -> Sparse:
+        """A ratio N'w / D'w = r is the total (N - r D)'w = 0."""
+        if design.denominators is None:
+            return design.counts
+        # Subtraction may sum the pieces of its operands in place, so it gets a copy.
+        scaled = design.denominators @ sparse.diags_array(self.values * self.is_ratio)
+        return (design.counts.copy() - scaled).tocsr()
+
+    def multipliers(self, design: Design, base: Floats) -> Floats:
+        """What each value is multiplied by to become a total, for base weights (units, ...)."""
+        result = np.ones((len(self.values), *base.shape[1:]))
+        if all(margin.basis == "fixed" for margin in self.margins):
+            return result
+        own = design.counts.T @ base
+        for margin, span in self.spans():
+            if margin.basis == "own":
+                result[span] = own[span]
+            elif margin.basis == "area":
+                of_area = indicator(margin.region, margin.regions.size)
+                result[span] = of_area @ (of_area.T @ own[span])
+            elif margin.basis == "ratio" and margin.kind != "agree":
+                assert design.denominators is not None
+                result[span] = (design.denominators.T @ base)[span]
+        return result
+
+    def targets(self, design: Design, base: Floats) -> Floats:
+        return np.asarray((self.multipliers(design, base).T * (self.values * ~self.is_ratio)).T)
+
+    def reported(self, design: Design, weights: Floats, targets: Floats) -> tuple[Floats, Floats]:
+        """Targets and weighted totals as users think of them: a mean as a mean."""
+        totals = design.counts.T @ weights
+        if design.denominators is None:
+            return targets, totals
+        below = design.denominators.T @ weights
+        wanted = np.where(
+            self.is_mean, self.values, np.where(self.is_ratio, self.values * below, targets)
+        )
+        return wanted, np.where(self.is_mean, divide(totals, below), totals)
+
+    def labels(self, controls: Ints | None = None) -> pd.DataFrame:
+        """The area columns, `margin` and `level` of some controls, given in rising order."""
+        margins = self.margins
+        if controls is not None:
+            owner = self.margin_of[controls]
+            margins = [m.take(controls[owner == i] - self.starts[i]) for i, m in enumerate(margins)]
+        wider = [name for margin in margins for name in margin.regions.names]
+        columns = {
+            name: _area_column(name, margins) for name in dict.fromkeys([*self.areas.names, *wider])
+        }
+        levels = [margin.level_names() for margin in margins]
+        sizes = [margin.size for margin in margins]
+        own = {
+            "margin": pd.Index([m.name for m in margins]).repeat(sizes),
+            "level": pd.Index(
+                np.concatenate([np.array(names, object)[codes] for codes, names in levels])
+            ),
+        }
+        return pd.DataFrame({area_column_name(name): v for name, v in columns.items()} | own)
+
+
+def area_column_name(name: Hashable) -> Hashable:
+    """An area column steps aside if it is named like one of the result's own."""
+    taken = ("margin", "level", "target", "before", "after", "status", "nearest", "conflict")
+    return f"{name}_area" if name in taken else name
+
+
+def _area_column(name: Hashable, margins: list[BoundMargin]) -> pd.Index:
+    """Missing for totals that cover several values of the column."""
+    using = [margin.regions for margin in margins if name in margin.regions.names]
+    if not using:
+        return pd.Index(np.full(sum(margin.size for margin in margins), np.nan))
+    labels = max((regions.labels[regions.names.index(name)] for regions in using), key=len)
+    codes = np.concatenate(
+        [
+            m.regions.codes[m.regions.names.index(name)][m.region]
+            if name in m.regions.names
+            else np.full(m.size, -1)
+            for m in margins
+        ]
+    )
+    if (codes >= 0).all():
+        return labels.take(codes)
+    if labels.dtype.kind in "iub":
+        labels = pd.Index(
+            pd.array(labels.to_numpy()) if isinstance(labels.dtype, np.dtype) else labels
+        )
+    return pd.Index(labels.array.take(codes, allow_fill=True))
+
+
+def most_important_first(margins: list[BoundMargin]) -> list[int]:
+    return sorted(
+        range(len(margins)), key=lambda i: (-(margins[i].priority or 0), not margins[i].households)
+    )
+
+
+def sets_level(margin: BoundMargin) -> bool:
+    """Whether the margin fixes a count of all persons or all households."""
+    return margin.kind in ("total", "factor") and margin.of is None and not margin.partial
+
+
+def with_share_levels(margins: list[BoundMargin]) -> list[BoundMargin]:
+    """Decide what each margin of shares is a share of."""
+    counts = [margins[i] for i in most_important_first(margins) if sets_level(margins[i])]
+    return [_level_shares(m, counts) if m.kind == "share" else m for m in margins]
+
+
+def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin:
+    for count in counts:
+        alike = count.counts == shares.counts or "rows" in (count.counts, shares.counts)
+        if alike and count.basis == "fixed" and count.se is None and count.regions.are_areas:
+            level = sum_by(count.region, count.values, count.regions.size)[shares.region]
+            se = None if shares.se is None else shares.se * level
+            return replace(shares, basis="fixed", values=shares.values * level, se=se)
+    # A count of other units, or of a wider region, leaves each area's level to the fit.
+    return replace(shares, basis="ratio") if counts else shares
+
+
+def warn_if_shares(controls: Controls, design: Design, base: Floats) -> None:
+    """Counts that sum to 1 or 100, where the sample does not, are probably shares."""
+    totals = [m for m in controls.margins if m.kind == "total" and m.of is None]
+    if any(not margin.variables for margin in totals):
+        return
+    for margin, span in controls.spans():
+        if margin.kind != "total" or margin.of is not None or margin.partial or not margin.size:
+            continue
+        sums = sum_by(margin.region, margin.values, margin.regions.size)
+        sums = sums[sums > 0]
+        for whole in (1, 100):
+            if len(sums) and np.allclose(sums, whole, rtol=0.011, atol=0):
+                before = (design.counts.T @ base)[span].sum() / len(sums)
+                if not 0.8 * whole <= before <= 1.25 * whole:
+                    warn(
+                        f"The totals for {margin.name} sum to {whole}, and so will the weights. "
+                        "If they are proportions or percentages, pass them as Shares(...)."
+                    )

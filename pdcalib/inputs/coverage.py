@@ -1,0 +1,83 @@
+"""Checks that a margin and the rows speak of the same classes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Ints, first_of
+from pdcalib.errors import plural, some
+from pdcalib.inputs.binding import BoundMargin
+from pdcalib.inputs.codes import group
+from pdcalib.inputs.reader import Reader
+from pdcalib.inputs.requests import Request
+from pdcalib.inputs.spelling import assignments, closest, quoted
+
+_LABELS_SHOWN = 12
+
+
+def report_uncovered(reader: Reader, request: Request, margin: BoundMargin, rows: Bools) -> None:
+    """Say why these rows have no total."""
+    listed = request.table.codes
+    unexplained = rows.copy()
+    for name, codes in listed.items():
+        column = reader.coded(name, "totals")
+        unlisted = rows & ~np.isin(column.codes, codes)
+        unexplained &= ~unlisted
+        if column.missing is not None and column.missing not in codes:
+            missing = unlisted & (column.codes == column.missing)
+            unlisted &= ~missing
+            if missing.any():
+                reader.faults.add(
+                    f"{quoted(name)} is missing in {reader.rows(missing)}. List a missing class "
+                    "(None) in its totals, or pass partial=True to leave those rows free."
+                )
+        if unlisted.any():
+            reader.faults.add(_unlisted_labels(reader, name, codes, unlisted))
+    if unexplained.any():
+        columns = [reader.coded(name, "totals") for name in listed]
+        positions = np.flatnonzero(unexplained)
+        codes, count = group(
+            [c.codes[positions] for c in columns], [c.size for c in columns], len(positions)
+        )
+        cases = (
+            f"({assignments(list(listed), (c.labels[c.codes[row]] for c in columns))})"
+            for row in positions[first_of(codes, count)]
+        )
+        reader.faults.add(
+            f"The margin {margin.name} has no total for {some(cases, count)}, in "
+            f"{reader.rows(unexplained)}. Add them, or pass partial=True to leave them free."
+        )
+
+
+def _unlisted_labels(reader: Reader, name: Hashable, listed: Ints, rows: Bools) -> str:
+    vocabulary = reader.vocabulary(name)
+    in_data, in_totals = np.unique(vocabulary.column.codes), np.unique(listed)
+    lacking = vocabulary.labels[np.unique(vocabulary.column.codes[rows])]
+    spare = vocabulary.labels[np.setdiff1d(in_totals, in_data)]
+    guess = closest(lacking[0], spare if len(spare) else vocabulary.labels[in_totals])
+    data, totals = (
+        some(map(quoted, vocabulary.labels[codes]), len(codes), _LABELS_SHOWN)
+        for codes in (in_data, in_totals)
+    )
+    return (
+        f"{quoted(name)} has no total for {some(map(quoted, lacking), len(lacking))}, in "
+        f"{reader.rows(rows)}. The data have {data}; the totals have {totals or 'none'}. "
+        + (f"The closest to {quoted(lacking[0])} is {guess}. " if guess else "")
+        + "Add the totals, or pass partial=True to leave those classes free."
+    )
+
+
+def check_labels_exist(reader: Reader, request: Request) -> None:
+    """A misspelt factor or mean in a partial margin would otherwise be passed over unseen."""
+    for name, codes in request.table.codes.items():
+        vocabulary = reader.vocabulary(name)
+        unknown = vocabulary.labels[np.unique(codes[codes >= vocabulary.column.size])]
+        if len(unknown):
+            guess = closest(unknown[0], vocabulary.column.labels)
+            reader.faults.add(
+                f"The {request.kind}s list {plural(len(unknown), 'label')} that {quoted(name)} "
+                f"never has: {some(map(quoted, unknown), len(unknown))}."
+                + (f" Did you mean {guess}?" if guess else "")
+            )

@@ -1,0 +1,141 @@
+"""The matrix of what each unit contributes to each control."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, first_of, indicator, is_sorted, offsets
+from pdcalib.inputs.binding import BoundMargin
+from pdcalib.inputs.codes import group, join
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a margin reads from the frame, with one value per row."""
+
+    classes: list[Ints]
+    amounts: Floats | None
+
+
+@dataclass(frozen=True)
+class Members:
+    """Rows of the frame (None for all of them), with the unit and the area each is counted in."""
+
+    rows: Ints | None
+    unit: Ints
+    area: Ints
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        return values if self.rows is None else values.take(self.rows)
+
+    def where(self, kept: Bools) -> Members:
+        rows = np.flatnonzero(kept) if self.rows is None else self.rows[kept]
+        return Members(rows, self.unit[kept], self.area[kept])
+
+
+@dataclass(frozen=True)
+class Design:
+    """
+    Attributes
+    ----------
+    counts : (units, controls)
+    denominators : (units, controls)
+        Filled for controls that are ratios, such as means; None if there are none.
+    uncovered : one array per margin, of the units with a member that has no control in it
+    """
+
+    counts: Sparse
+    denominators: Sparse | None
+    uncovered: list[Ints]
+
+    def take(self, units: Ints) -> Design:
+        below = None if self.denominators is None else self.denominators[units]
+        return Design(self.counts[units], below, [])
+
+    def followed_by(self, others: Sequence[Design]) -> Design:
+        if not others:
+            return self
+        counts = sparse.vstack([design.counts for design in (self, *others)], format="csr")
+        if self.denominators is None:
+            return Design(counts, None, [])
+        below = sparse.vstack([design.denominators for design in (self, *others)], format="csr")
+        return Design(counts, below, [])
+
+
+def build_design(
+    margins: Sequence[BoundMargin],
+    sources: Sequence[Source],
+    persons: Members,
+    households: Members,
+    n_units: int,
+) -> Design:
+    starts = offsets(np.array([margin.size for margin in margins], np.intp))
+    entries, denominators, uncovered = [], [], []
+    for margin, source, start in zip(margins, sources, starts, strict=False):
+        members = households if margin.households else persons
+        classes = [members.of(codes) for codes in source.classes]
+        amounts = None if source.amounts is None else members.of(source.amounts)
+        control = margin.find(classes, members.area)
+        lost = np.flatnonzero(control < 0) if control.min(initial=0) < 0 else np.zeros(0, np.intp)
+        uncovered.append(members.unit[lost])
+        if margin.basis == "ratio":
+            part, whole = _denominator_groups(margin, classes, members.area, control)
+            counted = indicator(
+                part, int(whole.max(initial=0)) + 1, amounts if margin.kind == "agree" else None
+            )
+            spread = indicator(whole, counted.shape[1]).T @ indicator(
+                start + np.arange(margin.size), starts[-1]
+            )
+            denominators.append(indicator(members.unit, n_units).T @ counted @ spread)
+        unit = members.unit
+        if len(lost) or amounts is not None:
+            kept = (control >= 0) if amounts is None else (control >= 0) & (amounts != 0)
+            unit, control = unit[kept], control[kept]
+            amounts = None if amounts is None else amounts[kept]
+        control += int(start)
+        entries.append((unit, control, amounts))
+    counts = assemble(entries, (n_units, int(starts[-1])))
+    return Design(
+        counts, sum(denominators[1:], denominators[0]).tocsr() if denominators else None, uncovered
+    )
+
+
+def _denominator_groups(
+    margin: BoundMargin, classes: list[Ints], area: Ints, control: Ints
+) -> tuple[Ints, Ints]:
+    """Which sum each member adds to (-1 for none), and which sum each control is divided by."""
+    if margin.kind == "mean":
+        return control, np.arange(margin.size)
+    if margin.kind == "share":
+        return np.where(area <= margin.region.max(initial=0), area, -1), margin.region
+    # Surveys are compared with the first one, which has no controls of its own.
+    in_first = ~np.isin(classes[0], margin.classes[0])
+    sizes = [len(labels) for labels in margin.labels[1:]]
+    whole, count = group(margin.classes[1:], sizes, margin.size)
+    sample = first_of(whole, count)
+    part = join(classes[1:], [c[sample] for c in margin.classes[1:]], sizes) if sizes else 0
+    return np.where(in_first, part, -1), whole
+
+
+def assemble(entries: Sequence[tuple[Ints, Ints, Floats | None]], shape: tuple[int, int]) -> Sparse:
+    """A matrix from (rows, columns, values or None for ones). Repeated entries stay in pieces."""
+    total = sum(len(rows) for rows, _, _ in entries)
+    index_type = np.int32 if max(total, *shape) < 2**31 else np.int64
+    rows = np.concatenate([rows for rows, _, _ in entries], dtype=index_type, casting="unsafe")
+    columns = np.concatenate([c for _, c, _ in entries], dtype=index_type, casting="unsafe")
+    if all(values is None for _, _, values in entries):
+        data = np.ones(total)
+    else:
+        data = np.concatenate([np.ones(len(r)) if v is None else v for r, _, v in entries])
+    if is_sorted(rows):
+        ends = offsets(np.bincount(rows, minlength=shape[0])).astype(index_type)
+        return sparse.csr_array((data, columns, ends), shape=shape)
+    pieces = sparse.coo_array((data, (rows, columns)), shape=shape)
+    # Summing the pieces needs a sort, which would cost more than all it saves.
+    pieces.has_canonical_format = True
+    matrix = pieces.tocsr()
+    return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)

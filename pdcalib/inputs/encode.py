@@ -1,0 +1,228 @@
+"""From a frame and its margins to a `Problem`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    first_of,
+    is_constant,
+)
+from pdcalib.errors import InputError
+from pdcalib.inputs.areas import Areas
+from pdcalib.inputs.binding import BoundMargin, bind, is_local
+from pdcalib.inputs.codes import encode_column, group
+from pdcalib.inputs.controls import Controls, sets_level, warn_if_shares, with_share_levels
+from pdcalib.inputs.coverage import check_labels_exist, report_uncovered
+from pdcalib.inputs.design import Design, Members, Source, build_design
+from pdcalib.inputs.encoded import Encoded
+from pdcalib.inputs.limits import Limits
+from pdcalib.inputs.margins import Margins
+from pdcalib.inputs.reader import Column, Columns, Reader
+from pdcalib.inputs.requests import Request, read_margins
+from pdcalib.inputs.spelling import quoted
+from pdcalib.inputs.tables import Table
+from pdcalib.inputs.units import Units
+
+MAX_CONTROLS_PER_AREA = 20_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """The arguments of `fit` that refer to the frame."""
+
+    totals: Margins = None
+    household_totals: Margins = None
+    household: Columns | None = None
+    weight: Column | None = None
+    by: Columns | None = None
+    scale: Column | None = None
+    person_weighted: bool = False
+    vacant: Column | None = None
+    # Off where totals that sum to 1 or 100 are ordinary, as in a table of proportions.
+    hint_shares: bool = True
+
+
+class Encoder:
+    """Reads and checks everything, and stays at hand for remedies that need the frame again."""
+
+    def __init__(
+        self, reader: Reader, inputs: Inputs, requests: list[Request] | None = None
+    ) -> None:
+        """`requests` stand in for the margins of `inputs`."""
+        self.reader, faults = reader, reader.faults
+        self._hint_shares = inputs.hint_shares
+        self.units = units = Units.read(reader, inputs.household)
+        self.base = units.base_weights(reader, inputs.weight)
+        self._occupied = self._read_occupied(inputs.vacant)
+        self.scale = self._read_scale(inputs)
+        areas = None
+        with faults.collecting():
+            areas = Areas(reader, units, inputs.by)
+        if requests is None:
+            requests = read_margins(reader, inputs.household_totals, households=True)
+            requests += read_margins(reader, inputs.totals, households=False)
+        if areas is None or not requests:
+            faults.check()
+            raise InputError("Give totals, household_totals, or both.")
+        self.areas = areas
+        self._requests, self._margins = self._bind(requests)
+        self._sources = [
+            self._source(r, m) for r, m in zip(self._requests, self._margins, strict=True)
+        ]
+        if not self._margins:
+            faults.check()
+
+    def _read_occupied(self, vacant: Column | None) -> Bools | None:
+        if vacant is not None:
+            with self.reader.faults.collecting():
+                empty = self.reader.flags(vacant, "vacant")
+                self.units.collapse(self.reader, empty, "vacant=")
+                return ~empty
+        return None
+
+    def _read_scale(self, inputs: Inputs) -> Floats:
+        scale = self.units.base_weights(self.reader, inputs.scale, "scale")
+        if not inputs.person_weighted:
+            return scale
+        return scale / np.bincount(self.units.of_row, minlength=self.units.size)
+
+    def _bind(self, requests: list[Request]) -> tuple[list[Request], list[BoundMargin]]:
+        for request in requests:
+            if request.partial and request.kind in ("mean", "factor"):
+                check_labels_exist(self.reader, request)
+            if is_local(request, self.areas):
+                self.areas.locate(request.table.codes)
+        kept, margins = [], []
+        for request in requests:
+            with self.reader.faults.collecting():
+                margins.append(bind(request, self.reader, self.areas, self.units.noun))
+                kept.append(request)
+        partial_shares = [m for m in margins if m.kind == "share" and m.partial]
+        if partial_shares and not any(map(sets_level, margins)):
+            # The free classes would let the whole drift, and the shares with it.
+            kept.append(Request("factor", Table({}, np.ones(1)), partial_shares[0].households))
+            margins.append(bind(kept[-1], self.reader, self.areas, self.units.noun))
+        return kept, _named_apart(with_share_levels(margins))
+
+    def _source(self, request: Request, margin: BoundMargin) -> Source:
+        classes = [self.reader.coded(name, "totals").codes for name in margin.variables]
+        if margin.households:
+            hint = " Household totals need columns that describe the whole household."
+            columns: dict[Hashable, np.ndarray] = dict(zip(margin.variables, classes, strict=True))
+            if request.amounts is not None:
+                columns[margin.of] = request.amounts
+            for name, values in columns.items():
+                self.units.collapse(self.reader, values, quoted(name), hint)
+        return Source(classes, request.amounts)
+
+    def design_for(self, everyone: Members, households: Members, n_units: int) -> Design:
+        persons = (
+            everyone if self._occupied is None else everyone.where(everyone.of(self._occupied))
+        )
+        return build_design(self._margins, self._sources, persons, households, n_units)
+
+    def encode(self, limits: Limits, *, merge: bool = True) -> Encoded:
+        """With `merge`, rows that are their own units and alike in all that matters become one."""
+        units, area = self.units, self.areas.of_unit
+        cell_of_unit, sample = None, None
+        if units.households is None and merge:
+            cell_of_unit, sample = self._merge_rows(limits)
+            area = area[sample]
+        count = len(area)
+        households = Members(
+            sample if units.households is None else units.first, np.arange(count), area
+        )
+        everyone = (
+            households
+            if units.households is None
+            else Members(None, units.of_row, self.areas.of_row)
+        )
+        design = self.design_for(everyone, households, count)
+        self._check_coverage(design)
+        controls = Controls(self._margins, self.areas.each())
+        self._check_size(controls)
+        self._check_limits(limits)
+        self.reader.faults.check()
+        encoded = Encoded.build(
+            units=units,
+            base=self.base,
+            scale=self.scale,
+            cell_of_unit=cell_of_unit,
+            cell_sample=sample,
+            cell_area=area.astype(np.intp, copy=False),
+            controls=controls,
+            design=design,
+            limits=limits,
+            notes=list(dict.fromkeys(self.reader.notes)),
+        )
+        if self._hint_shares:
+            warn_if_shares(controls, design, encoded.problem.base)
+        return encoded
+
+    def _merge_rows(self, limits: Limits) -> tuple[Ints, Ints]:
+        names = dict.fromkeys(name for margin in self._margins for name in margin.variables)
+        columns = [self.reader.coded(name, "totals") for name in names]
+        numbers: list[np.ndarray | None] = [source.amounts for source in self._sources]
+        numbers += [self.scale, self._occupied, self.base if limits.on_weights else None]
+        columns += [
+            encode_column(pd.Series(values, copy=False))
+            for values in numbers
+            if values is not None and not is_constant(values)
+        ]
+        codes, sizes = [c.codes for c in columns], [c.size for c in columns]
+        if self.areas.names:
+            codes, sizes = [self.areas.of_row, *codes], [self.areas.size, *sizes]
+        cell, count = group(codes, sizes, self.units.size)
+        return cell, first_of(cell, count)
+
+    def _check_coverage(self, design: Design) -> None:
+        for position, margin in enumerate(self._margins):
+            if not margin.partial and len(design.uncovered[position]):
+                rows = margin.find(self._sources[position].classes, self.areas.of_row) < 0
+                if self._occupied is not None and not margin.households:
+                    rows &= self._occupied
+                report_uncovered(self.reader, self._requests[position], margin, rows)
+
+    def _check_size(self, controls: Controls) -> None:
+        for margin in controls.margins:
+            most = int(np.bincount(margin.region, minlength=1).max())
+            if most > MAX_CONTROLS_PER_AREA:
+                widest = int(np.argmax([len(labels) for labels in margin.labels]))
+                self.reader.faults.add(
+                    f"The margin {margin.name} has {most:,} totals in one area, and the limit is "
+                    f"{MAX_CONTROLS_PER_AREA:,}. {quoted(margin.variables[widest])} has "
+                    f"{len(margin.labels[widest]):,} values: if it is an area, pass it as by=; if "
+                    "it is an id, it cannot be a class."
+                )
+
+    def _check_limits(self, limits: Limits) -> None:
+        if limits.on_weights:
+            lower, upper = limits.factor_range(self.base)
+            if (lower > upper).any():
+                rows = self.reader.rows(self.units.to_rows(lower > upper))
+                self.reader.faults.add(
+                    f"No weight meets both bounds= and weight_bounds= in {rows}."
+                )
+
+
+def _named_apart(margins: list[BoundMargin]) -> list[BoundMargin]:
+    """Margins that would share a name get their region, their units or a number added."""
+    named: dict[str, BoundMargin] = {}
+    for margin in margins:
+        twin = named.get(margin.name)
+        if twin is not None:
+            details = [margin.regions.scope] if margin.regions.names != twin.regions.names else []
+            details += [f"({margin.counts})"] if margin.counts != twin.counts else []
+            details += [f"({count})" for count in range(2, len(margins) + 2)]
+            options = (f"{margin.name} {detail}" for detail in details)
+            margin = replace(margin, name=next(name for name in options if name not in named))
+        named[margin.name] = margin
+    return list(named.values())

@@ -1,0 +1,157 @@
+"""A `Problem`, together with what ties it to the user's rows and labels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    constant,
+    divide,
+    indicator,
+    is_constant,
+    pick,
+    sum_by,
+)
+from pdcalib.inputs.controls import Controls
+from pdcalib.inputs.design import Design
+from pdcalib.inputs.limits import Limits
+from pdcalib.inputs.units import Units
+from pdcalib.solver.consistency import emptied_units
+from pdcalib.solver.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Encoded:
+    """The problem's units are cells: the user's units, or groups of identical ones.
+
+    Attributes
+    ----------
+    base, scale, cell_of_unit : (units,)
+    cell_sample : (cells,)
+        One unit of each cell. Both maps are None where every unit is a cell.
+    asked_zero : (cells,)
+        Cells in a class whose total is 0.
+    """
+
+    units: Units
+    base: Floats
+    scale: Floats
+    cell_of_unit: Ints | None
+    cell_sample: Ints | None
+    cell_area: Ints
+    controls: Controls
+    design: Design
+    limits: Limits
+    notes: list[str]
+    problem: Problem
+    asked_zero: Bools
+
+    @classmethod
+    def build(cls, **fields: Any) -> Encoded:
+        return cls(problem=None, asked_zero=None, **fields).with_base(fields["base"])  # type: ignore[arg-type]
+
+    @property
+    def unit_area(self) -> Ints:
+        return np.asarray(self.to_units(self.cell_area))
+
+    def to_cells(self, values: Floats) -> Floats:
+        """Sum (units, ...) over the units of each cell."""
+        if self.cell_of_unit is None:
+            return values
+        if values.ndim == 1:
+            return sum_by(self.cell_of_unit, values, len(self.cell_area))
+        return np.asarray(indicator(self.cell_of_unit, len(self.cell_area)).T @ values)
+
+    def to_units(self, values: Any) -> Any:
+        return values if self.cell_of_unit is None else pick(values, self.cell_of_unit)
+
+    def _sampled(self, values: Floats) -> Floats:
+        return values if self.cell_sample is None else pick(values, self.cell_sample)
+
+    def with_base(self, base: Floats, controls: Controls | None = None) -> Encoded:
+        """The same margins on other base weights, or with other values."""
+        controls = controls or self.controls
+        cell_base, scale = self.to_cells(base), self._sampled(self.scale)
+        lower, upper = self.limits.factor_range(self._sampled(base))
+        control_area, shared = controls.placement()
+        problem = Problem(
+            matrix=controls.matrix(self.design),
+            base=cell_base,
+            lower=lower,
+            upper=upper,
+            scale=scale,
+            unit_area=self.cell_area,
+            targets=controls.targets(self.design, cell_base),
+            softness=constant(0, len(control_area)),
+            control_area=control_area,
+            shared=shared,
+            n_areas=controls.areas.size,
+        )
+        encoded = replace(self, base=base, controls=controls)
+        if any(margin.se is not None for margin in controls.margins):
+            problem = replace(problem, softness=encoded._softness(problem))
+        asked_zero = encoded._asked_zero(problem)
+        if self.limits.lowest < 0 and asked_zero.any():
+            # Otherwise weights of both signs could cancel to meet a total of 0.
+            problem = replace(problem, lower=np.where(asked_zero, np.maximum(lower, 0), lower))
+        if not is_constant(scale):
+            problem = problem.fixing(scale == 0, np.clip(1, problem.lower, problem.upper))
+        if controls.is_mean.any():
+            problem = encoded._barring_empty_means(problem)
+        return replace(encoded, problem=problem, asked_zero=asked_zero)
+
+    def _asked_zero(self, problem: Problem) -> Bools:
+        controls = self.controls
+        asked = (problem.targets == 0) & (problem.softness == 0)
+        asked &= ~controls.is_ratio | ((controls.values == 0) & ~controls.is_mean)
+        if not asked.any():
+            return np.zeros(problem.n_units, bool)
+        zero_totals = replace(problem, targets=1.0 - asked, lower=constant(0, problem.n_units))
+        return emptied_units(zero_totals)
+
+    def _softness(self, problem: Problem) -> Floats:
+        """The variance of each total over the typical fitted weight of its cluster.
+
+        The sample's own total has a variance of about that weight times the Hessian, so the two
+        are weighed by their precision, in whatever unit the weights come.
+        """
+        controls, cluster, count = self.controls, problem.control_cluster, problem.n_clusters
+        se = controls.se * np.abs(controls.multipliers(self.design, problem.base))
+        exact = controls.marked([margin.is_count for margin in controls.margins]) & (se == 0)
+        wanted, before = (
+            sum_by(cluster[exact], totals[exact], count)
+            for totals in (problem.targets, problem.totals(problem.base))
+        )
+        growth = np.where(wanted > 0, divide(wanted, before, 1.0), 1.0)
+        live = self.to_cells((self.base != 0).astype(float))
+        weight, units = (
+            sum_by(problem.unit_cluster, v, count) for v in (np.abs(problem.base), live)
+        )
+        mean = divide(weight, units)
+        typical = np.where(mean > 0, mean, 1.0)[cluster]
+        size = np.where(
+            controls.is_ratio & ~controls.marked([m.kind == "agree" for m in controls.margins]),
+            growth[cluster],
+            1.0,
+        )
+        return np.asarray((se * size) ** 2 / (typical * growth[cluster]))
+
+    def _barring_empty_means(self, problem: Problem) -> Problem:
+        """A mean beyond all its rows would be "met" by weights of 0. Ask for the impossible."""
+        assert self.design.denominators is not None
+        live = (problem.base != 0) & ~self._asked_zero(problem)
+        members = (self.design.denominators != 0).T @ live.astype(float)
+        negative = self.design.denominators.T @ (problem.lower < 0).astype(float) > 0
+        targets = problem.targets.copy()
+        for side in (-1, 1):
+            on_side = (side * problem.matrix > 0).T @ live.astype(float)
+            beyond = self.controls.is_mean & (members > 0) & (on_side == members) & ~negative
+            beyond &= problem.softness == 0
+            targets[beyond] = -side * 1e-3 * (problem.magnitudes.T @ np.abs(problem.base))[beyond]
+        return replace(problem, targets=targets)

@@ -1,0 +1,119 @@
+"""The kinds of margin that users write."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+PlainMargin: TypeAlias = float | Mapping[Any, Any] | pd.Series | pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """The options that every kind of margin takes."""
+
+    _: KW_ONLY
+    name: str | None = None
+    priority: float | None = None
+    se: PlainMargin | None = None
+    partial: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Totals(Margin):
+    """Counts, or totals of a numeric column, overall or by class.
+
+    Parameters
+    ----------
+    x : number, dict, Series or DataFrame
+        The totals, in any plain form.
+    of : column, optional
+        The numeric column that is totalled. By default rows are counted.
+    name : str, optional
+        What results and errors call this margin.
+    priority : number, optional
+        Remedies keep higher priorities longer. The default ranks as 0, and among equals
+        household totals come first, then the order given.
+    se : number, or the same form as `x`, optional
+        Standard errors, in the units of `x`. They make the totals soft; 0 keeps one exact.
+    partial : bool
+        Leave classes that are not listed free. Otherwise they are an error.
+    """
+
+    x: PlainMargin
+    _: KW_ONLY
+    of: Hashable | pd.Series = None
+
+
+@dataclass(frozen=True, eq=False)
+class Means(Margin):
+    """Means of the numeric column `of`, overall or by class, within each area.
+
+    Takes the same arguments as `Totals`.
+    """
+
+    x: PlainMargin
+    _: KW_ONLY
+    of: Hashable | pd.Series = None
+
+
+@dataclass(frozen=True, eq=False)
+class Shares(Margin):
+    """Proportions or percentages by class, within each area.
+
+    They must sum to 1 or 100 within 2.5%, and are then scaled to do so exactly. The overall
+    level comes from a count among the other margins, else from the base weights. Takes the
+    arguments of `Totals`, but for `of`.
+    """
+
+    x: PlainMargin
+
+
+@dataclass(frozen=True, eq=False)
+class Factors(Margin):
+    """Targets given as multiples of the base-weighted count, within each area.
+
+    An undercount of 5% is a factor of 1.05. Takes the same arguments as `Totals`.
+    """
+
+    x: PlainMargin
+    _: KW_ONLY
+    of: Hashable | pd.Series = None
+
+
+@dataclass(frozen=True, eq=False)
+class Agree(Margin):
+    """Surveys stacked in one frame give equal totals (Zieschang 1990, section 3.4).
+
+    Also takes `name`, `priority` and `partial`, and one number as `se`.
+
+    Parameters
+    ----------
+    survey : column
+        Says which survey each row belongs to.
+    on : column or list of columns
+        The surveys agree on the count of every class of each column; a tuple of columns is
+        their cross-classification. A numeric column is totalled instead, unless it holds at
+        most 20 distinct whole numbers, which are taken for class codes.
+    of : column or list of columns, optional
+        Numeric columns to total, whatever values they hold.
+    """
+
+    survey: Hashable | pd.Series
+    _: KW_ONLY
+    on: Hashable | Sequence[Hashable] = None
+    of: Hashable | Sequence[Hashable] = None
+
+
+Margins: TypeAlias = PlainMargin | Margin | Sequence[PlainMargin | Margin] | None
+
+
+def as_margins(given: Margins) -> list[Margin]:
+    if isinstance(given, list | tuple):
+        return [margin for item in given for margin in as_margins(item)]
+    if given is None:
+        return []
+    return [given if isinstance(given, Margin) else Totals(given)]

@@ -1,0 +1,204 @@
+"""Margins as checked tables, before they are tied to areas and rows."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, first_of
+from pdcalib.errors import InputError, plural
+from pdcalib.inputs import rules
+from pdcalib.inputs.codes import Key
+from pdcalib.inputs.margins import (
+    Agree,
+    Factors,
+    Margin,
+    Margins,
+    Means,
+    Shares,
+    Totals,
+    as_margins,
+)
+from pdcalib.inputs.numerals import is_number, is_numeric
+from pdcalib.inputs.reader import Reader
+from pdcalib.inputs.spelling import quoted
+from pdcalib.inputs.tables import RawTable, Table, look_up, match_table, raw_tables
+
+Kind = Literal["total", "mean", "share", "factor", "agree"]
+
+SHARE_TOLERANCE = 0.025
+_MAX_CLASS_CODES = 20
+_KINDS: dict[type[Margin], Kind] = {
+    Totals: "total",
+    Means: "mean",
+    Shares: "share",
+    Factors: "factor",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """One table of one margin. `amounts` has a value per row where a column is totalled."""
+
+    kind: Kind
+    table: Table
+    households: bool
+    name: str | None = None
+    priority: float | None = None
+    partial: bool = False
+    of: Hashable = None
+    amounts: Floats | None = None
+    se: Floats | None = None
+
+
+def read_margins(
+    reader: Reader, given: Margins, *, households: bool, argument: str = "", signed: bool = False
+) -> list[Request]:
+    """With `signed`, the values are changes, and may be negative."""
+    argument = argument or ("household_totals" if households else "totals")
+    requests = []
+    for margin in as_margins(given):
+        with reader.faults.collecting():
+            if margin.priority is not None and not is_number(margin.priority):
+                raise InputError(f"priority={margin.priority!r} is not a number.")
+            if isinstance(margin, Agree):
+                requests += _read_agreement(reader, margin, households)
+                continue
+            assert isinstance(margin, Totals | Means | Shares | Factors)
+            raws = raw_tables(margin.x, getattr(margin, "of", None), reader)
+            for raw in raws:
+                with reader.faults.collecting():
+                    request = _read_table(reader, margin, raw, households, argument, signed)
+                    if margin.name is not None and len(raws) > 1:
+                        detail = " × ".join(map(str, raw.names)) or raw.of
+                        request = replace(request, name=f"{margin.name}: {detail}")
+                    requests.append(request)
+    return requests
+
+
+def _read_table(
+    reader: Reader, margin: Margin, raw: RawTable, households: bool, argument: str, signed: bool
+) -> Request:
+    kind = _KINDS[type(margin)]
+    names = raw.names or ([] if raw.of is None or isinstance(raw.of, pd.Series) else [raw.of])
+    subject = argument + (f" for {', '.join(map(quoted, names))}" if names else "")
+    tolerance = {"total": 1e-9, "share": SHARE_TOLERANCE}.get(kind)
+    if kind == "mean" and raw.of is None:
+        raise InputError("Means needs a numeric column: Means(x, of=...) or Means({column: mean}).")
+    if kind == "share" and (raw.of is not None or not raw.names):
+        raise InputError("Shares needs classes, as in Shares({'sex': {'F': 0.51, 'M': 0.49}}).")
+    of, amounts = (None, None) if raw.of is None else _amounts(reader, raw.of, subject)
+    table = match_table(raw, reader, subject, tolerance)
+    if table.percent and kind == "total":
+        raise InputError(f"{subject} holds percentages. Pass them as Shares(...).")
+    if table.percent and kind != "share":
+        table = replace(table, values=table.values / 100)
+    signed = signed or (kind in ("total", "mean") and of is not None)
+    _check_values(reader, table, rules.AMOUNT if signed else rules.COUNT, subject)
+    se = None if margin.se is None else _standard_errors(reader, margin.se, raw, table, subject)
+    return Request(
+        kind, table, households, margin.name, margin.priority, margin.partial, of, amounts, se
+    )
+
+
+def _amounts(reader: Reader, column: Any, subject: str) -> tuple[Hashable, Floats]:
+    if not isinstance(column, pd.Series):
+        found = reader.find(column) if pd.api.types.is_hashable(column) else None
+        if found is None:
+            raise reader.unknown(column, subject)
+        column = found
+    return reader.series(column, "of").name, reader.numbers(column, "of", rules.AMOUNT)
+
+
+def _check_values(
+    reader: Reader, table: Table, checks: tuple[rules.Rule, ...], subject: str
+) -> None:
+    broken = [
+        f"{rule.fault} for {table.describe(reader, np.flatnonzero(entries))}"
+        for rule, entries in rules.broken_rules(table.values, checks)
+    ]
+    if broken:
+        raise InputError(f"{subject}: the value is {', and '.join(broken)}.")
+
+
+def _standard_errors(reader: Reader, se: Any, raw: RawTable, table: Table, subject: str) -> Floats:
+    subject = f"se= of {subject}"
+    if isinstance(se, Mapping) and raw.names and all(map(is_number, se.values())):
+        se = {raw.names[0] if len(raw.names) == 1 else tuple(raw.names): se}
+    options = raw_tables(se, None, reader)
+    if len(options) > 1:
+        options = [o for o in options if o.names == raw.names and (o.names or o.of == raw.of)]
+    if not options:
+        raise InputError(f"{subject} is missing.")
+    values = look_up(table, match_table(options[0], reader, subject, None), reader)
+    _check_values(reader, replace(table, values=values), rules.COUNT, subject)
+    return values
+
+
+def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[Request]:
+    """One table per column: an entry for each class in each survey but the first."""
+    survey = reader.adopt(margin.survey, "Agree: survey")
+    surveys = reader.key(survey, "Agree: survey")
+    if surveys.size < 2:
+        raise InputError(f"Agree needs two or more surveys, but {quoted(survey)} has one value.")
+    if margin.se is not None and not (is_number(margin.se) and 0 <= margin.se < np.inf):  # type: ignore[operator]
+        raise InputError("Agree takes one non-negative number as se=.")
+    on = [margin.on] if isinstance(margin.on, tuple) else reader.listed(margin.on)
+    totalled = reader.listed(margin.of)
+    if not on and not totalled:
+        raise InputError("Agree needs on=, the columns on which the surveys must agree.")
+    others = surveys.columns[0].codes[surveys.first][surveys.order[1:]]
+    requests = []
+    for position, column in enumerate([*on, *totalled]):
+        names = [reader.adopt(name, "Agree: on") for name in reader.listed(column)]
+        of, amounts = None, None
+        if position >= len(on) or (len(names) == 1 and _is_quantity(reader, names[0])):
+            (of, amounts), names = _amounts(reader, names[0], "Agree"), []
+        classes = _complete_classes(reader, names)
+        count = len(next(iter(classes.values()))) if classes else 1
+        codes = {survey: np.repeat(others, count)}
+        codes |= {name: np.tile(values, len(others)) for name, values in classes.items()}
+        table = Table(codes, np.ones(count * len(others)))
+        label = f"{margin.name or f'{survey} agrees'}: {' × '.join(map(str, names)) or of}"
+        se = None if margin.se is None else np.full(len(table.values), margin.se, float)
+        for name in [] if margin.partial else names:
+            _check_no_missing(reader, name)
+        requests.append(
+            Request("agree", table, households, label, margin.priority, True, of, amounts, se)
+        )
+    return requests
+
+
+def _check_no_missing(reader: Reader, name: Hashable) -> None:
+    coded = reader.coded(name, "Agree: on")
+    if coded.missing is not None:
+        reader.faults.add(
+            f"Agree: {quoted(name)} is missing in {reader.rows(coded.codes == coded.missing)}. "
+            "Give them a class with fillna, or pass partial=True to leave them free."
+        )
+
+
+def _is_quantity(reader: Reader, name: Hashable) -> bool:
+    column = reader.series(name, "Agree: on")
+    if not is_numeric(column) or column.dtype.kind == "b":
+        return False
+    distinct = column.dropna().unique()
+    if len(distinct) > _MAX_CLASS_CODES or any(value != round(value) for value in distinct):
+        return True
+    reader.notes.append(
+        f"Agree took {quoted(name)} for {plural(len(distinct), 'class code')}; of= would total it."
+    )
+    return False
+
+
+def _complete_classes(reader: Reader, names: list[Hashable]) -> dict[Hashable, Any]:
+    """The combinations that occur, without missing values."""
+    key = Key([reader.coded(name, "Agree: on") for name in names], reader.length)
+    sample = first_of(key.codes, key.size)
+    for column in key.columns:
+        sample = sample[column.codes[sample] != column.missing]
+    return {column.name: column.codes[sample] for column in key.columns}

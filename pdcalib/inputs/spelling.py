@@ -1,0 +1,67 @@
+"""Labels as text: how they are shown, and which spellings mean the same."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+import unicodedata
+from collections.abc import Hashable, Iterable, Sequence
+from difflib import get_close_matches
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+_TOTAL_WORDS = {"total", "totals", "all", "sum", "subtotal", "grand total"}
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+|inf)"
+_INTERVAL = re.compile(rf"([(\[]) ?({_NUMBER}) ?, ?({_NUMBER}) ?([)\]])")
+_LOOKALIKES = {0x2010: "-", 0x2013: "-", 0x2014: "-", 0x2212: "-", 0x2019: "'", 0xFEFF: None}
+
+
+def plain(label: object) -> Hashable:
+    """What is left of a label once its type, case, spacing and padding are set aside."""
+    if isinstance(label, bool | np.bool_ | int | np.integer):
+        return int(label)
+    if isinstance(label, float | np.floating):
+        if np.isnan(label):
+            return ""
+        return int(label) if float(label).is_integer() else float(f"{label:.7g}")
+    if label is None or label is pd.NA or label is pd.NaT:
+        return ""
+    if isinstance(label, dt.date):
+        label = pd.Timestamp(label).isoformat(" ")
+    text = unicodedata.normalize("NFKC", str(label)).translate(_LOOKALIKES)
+    text = " ".join(text.split()).casefold().removesuffix(" 00:00:00")
+    if re.fullmatch(r"[+-]?\d+", text):
+        return int(text)
+    if re.fullmatch(_NUMBER, text):
+        return plain(float(text))
+    if ends := _INTERVAL.fullmatch(text):
+        return ends[1], plain(float(ends[2])), plain(float(ends[3])), ends[4]
+    return {"true": 1, "false": 0}.get(text, text)
+
+
+def is_total_word(label: object) -> bool:
+    return isinstance(label, str) and plain(label) in _TOTAL_WORDS
+
+
+def text(label: object) -> str:
+    """A label as it reads in a sentence."""
+    return "<missing>" if pd.api.types.is_scalar(label) and pd.isna(label) else str(label)
+
+
+def quoted(label: object) -> str:
+    """A label as it would be typed."""
+    if isinstance(label, tuple):
+        return f"({', '.join(map(quoted, label))})"
+    return repr(str(label)) if isinstance(label, str) else text(label)
+
+
+def assignments(names: Sequence[Hashable], labels: Iterable[object]) -> str:
+    return ", ".join(f"{name}={text(label)}" for name, label in zip(names, labels, strict=True))
+
+
+def closest(label: object, candidates: Iterable[object]) -> str | None:
+    by_text = {str(plain(candidate)): candidate for candidate in islice(candidates, 2000)}
+    found = get_close_matches(str(plain(label)), by_text, n=1, cutoff=0.3)
+    return quoted(by_text[found[0]]) if found else None
