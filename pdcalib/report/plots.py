@@ -1,0 +1,103 @@
+"""The figure of a fit: gaps before and after, and the distribution of factors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from textwrap import shorten
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pdcalib.arrays import Floats, Ints
+from pdcalib.errors import missing_extra
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_BEFORE, _AFTER = "#d97a1e", "#1f5f99"
+_DOTS_PER_ROW = 400
+
+
+@dataclass(frozen=True)
+class PlotData:
+    """Each total has a `row` of the chart, named in `names`, and relative gaps."""
+
+    names: list[str]
+    row: Ints
+    before: Floats
+    after: Floats
+    factors: Floats
+    noun: str
+
+
+def plot_fit(data: PlotData) -> Figure:
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise missing_extra("Plotting", "matplotlib", "plot") from None
+    figure = draw(plt.figure(), data)
+    if "inline" in plt.get_backend():
+        # A notebook would show it twice: once as the result, once as an open figure.
+        plt.close(figure)
+    return figure
+
+
+def draw(figure: Figure, data: PlotData) -> Figure:
+    figure.set_size_inches(10, min(max(3.2, 1.4 + 0.26 * len(data.names)), 12))
+    figure.set_layout_engine("constrained")
+    gaps, factors = figure.subplots(1, 2, width_ratios=(3, 2))
+    _draw_gaps(gaps, data)
+    _draw_factors(factors, data)
+    for axes in (gaps, factors):
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _thinned(row: Ints, gaps: Floats) -> tuple[Floats, Floats]:
+    """Evenly spaced quantiles stand in for a row with very many totals; its extremes are kept."""
+    across, down = [], []
+    for position in range(int(row.max(initial=-1)) + 1):
+        own = gaps[(row == position) & np.isfinite(gaps)]
+        if len(own) > _DOTS_PER_ROW:
+            own = np.quantile(own, np.linspace(0, 1, _DOTS_PER_ROW))
+        jitter = (
+            0.5 * (np.arange(len(own)) * 0.618 % 1 - 0.5) if len(own) > 5 else np.zeros(len(own))
+        )
+        across.append(own)
+        down.append(position + jitter)
+    return np.concatenate(across), np.concatenate(down)
+
+
+def _draw_gaps(axes: Axes, data: PlotData) -> None:
+    from matplotlib.ticker import PercentFormatter
+
+    size = 28 if len(data.row) <= 100 else 10
+    axes.axvline(0, color="0.8", zorder=0)
+    axes.scatter(
+        *_thinned(data.row, data.before),
+        size,
+        facecolors="none",
+        edgecolors=_BEFORE,
+        label="before",
+    )
+    axes.scatter(*_thinned(data.row, data.after), size, color=_AFTER, label="after")
+    names = [
+        shorten(name, 45, placeholder="...") if len(name) > 45 else name for name in data.names
+    ]
+    axes.set_yticks(range(len(names)), names, parse_math=False, usetex=False)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set_xlabel("weighted total against its target")
+    axes.set_title("Gaps", loc="left")
+    axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
+
+
+def _draw_factors(axes: Axes, data: PlotData) -> None:
+    low, high = (data.factors.min(), data.factors.max()) if len(data.factors) else (1.0, 1.0)
+    margin = 0.05 * max(abs(high), 1e-12) if high - low <= 1e-6 * abs(high) else 0.0
+    counts, edges = np.histogram(data.factors, 40, (low - margin, high + margin))
+    axes.stairs(counts, edges, fill=True, color=_AFTER)
+    axes.set_xlabel("weight / base weight")
+    axes.set_ylabel(f"{data.noun}s")
+    axes.set_title("Factors", loc="left")

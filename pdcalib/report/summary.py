@@ -1,0 +1,81 @@
+"""The summary of a fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from html import escape
+from textwrap import fill, indent
+
+import pandas as pd
+
+from pdcalib.errors import number
+from pdcalib.report.display import Card, html_list, html_table, text_table, verbatim
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Summary:
+    """What `Calibration.summary` returns. Print it, or read its parts.
+
+    Attributes
+    ----------
+    design_effect, base_design_effect : float
+        Kish's n Σw² / (Σw)², of the weights and of the base weights, over the units.
+    effective_sample_size : float
+    margins : DataFrame
+        Per margin, how many totals are not met, and the worst relative gaps.
+    totals : DataFrame
+        Up to 40 totals before and after: those not met, then those that moved most.
+    extremes : DataFrame
+        The units with the five highest and five lowest factors.
+    notes : list of str
+        Remedies used, warnings given, and labels that were matched loosely.
+    """
+
+    card: Card
+    design_effect: float
+    base_design_effect: float
+    effective_sample_size: float
+    margins: pd.DataFrame
+    totals: pd.DataFrame
+    extremes: pd.DataFrame
+    notes: list[str]
+
+    def _headline(self) -> Card:
+        effect = f"{self.design_effect:.3f} (base weights: {self.base_design_effect:.3f})"
+        size = number(round(self.effective_sample_size, 1))
+        more = {"Kish design effect": effect, "Effective sample size": size}
+        return replace(self.card, facts=self.card.facts | more)
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        count, shown = int(self.margins["totals"].sum()), len(self.totals)
+        which = "" if shown == count else f" ({shown} of {count:,}: not met, or moved most)"
+        gaps = {name: self.margins[name].map("{:.2%}".format) for name in self.margins.columns[-2:]}
+        return {
+            "Margins": self.margins.assign(**gaps),
+            f"Totals before and after{which}": self.totals,
+            "Most extreme factors": self.extremes,
+        }
+
+    def __repr__(self) -> str:
+        parts = [self._headline().text()]
+        if self.notes:
+            notes = (
+                fill(note, 100, initial_indent="  - ", subsequent_indent="    ")
+                for note in self.notes
+            )
+            parts.append("\n".join(["Remedies and notes", *notes]))
+        parts += [
+            f"{title}\n{indent(text_table(table), '  ')}" for title, table in self._tables().items()
+        ]
+        return "\n\n".join(parts)
+
+    def _html(self, figure: str) -> str:
+        notes = f"<h3>Remedies and notes</h3>{html_list(self.notes)}" if self.notes else ""
+        tables = "".join(
+            f"<h3>{escape(title)}</h3>{html_table(table)}"
+            for title, table in self._tables().items()
+        )
+        return verbatim(self._headline().html() + notes + figure + tables)
+
+    def _repr_html_(self) -> str:
+        return self._html("")

@@ -1,0 +1,1 @@
+"""Controlled rounding and unequal-probability selection on plain arrays."""

@@ -1,0 +1,106 @@
+"""Controlled rounding of a two-way table to whole numbers (Cox 1987).
+
+The cells and their sums form a flow in a network: down the row sums, through a cell, and up the
+column sums. A flow can always be rounded, edge by edge, to a neighbouring whole one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from pdcalib.arrays import Floats, Ints, first_of, indicator, offsets, sum_by
+from pdcalib.errors import ConvergenceError
+from pdcalib.rounding.cycles import round_flow
+
+
+def round_cells(
+    table: Floats,
+    row_groups: Sequence[Ints] = (),
+    column_groups: Sequence[Ints] = (),
+    rng: np.random.Generator | None = None,
+) -> Floats:
+    """The closest rounding, or with `rng` an unbiased one.
+
+    The groups are nested, the coarsest first, and each numbers the rows or columns from 0.
+    """
+    row, column = np.divmod(np.arange(table.size), table.shape[1])
+    rows, columns = [g[row] for g in row_groups], [g[column] for g in column_groups]
+    everything = np.zeros(table.size, np.intp)
+    down = [everything, *rows, row, *(_crossed(row, group) for group in columns)]
+    up = [everything, *columns, column, *(_crossed(group, column) for group in rows)]
+    values = table.ravel()
+    whole = np.floor(_snapped(values, values, 1e-12))
+    parts = np.clip(_snapped(values, values, 1e-12) - whole, 0, 1)
+    if rng is not None:
+        raised = _unbiased(parts, values, down, up, rng)
+    elif parts.any():
+        corners = [_crossed(first, second) for first in rows for second in columns]
+        raised = _closest(parts, values, [*down, *up[1:]], corners)
+    else:
+        raised = parts
+    return np.asarray((whole + raised).reshape(table.shape))
+
+
+def _crossed(first: Ints, second: Ints) -> Ints:
+    return first * (int(second.max()) + 1) + second
+
+
+def _snapped(values: Floats, sizes: Floats, precision: float) -> Floats:
+    """Take values that are whole but for noise as whole; never so many that the flow breaks."""
+    nearest = np.round(values)
+    noise = np.minimum(
+        precision * np.maximum(np.abs(sizes), 1e3 if precision < 1e-10 else 1), 0.02 / len(values)
+    )
+    return np.where(np.abs(values - nearest) <= noise, nearest, values)
+
+
+def _sums(parts: Floats, values: Floats, sets: Ints) -> Floats:
+    # Sums that were calibrated to a multiple meet it only to the solver's tolerance.
+    count = int(sets.max()) + 1
+    return _snapped(sum_by(sets, parts, count), sum_by(sets, np.abs(values), count), 2e-9)
+
+
+def _closest(parts: Floats, values: Floats, nested: list[Ints], corners: list[Ints]) -> Floats:
+    """Least sum of absolute changes in the cells. `corners` hold too, if they can."""
+    open_cells = np.flatnonzero(parts)
+    for families in (nested + corners, nested) if corners else (nested,):
+        sums = np.concatenate([_sums(parts, values, sets) for sets in families])
+        members = sparse.vstack(
+            [indicator(sets[open_cells], int(sets.max()) + 1).T for sets in families]
+        )
+        # Among equally close tables, prefer the one whose margins are closest.
+        cost = 1 - 2 * parts[open_cells] + 1e-6 * (members.T @ (1 - 2 * (sums % 1)))
+        result = milp(
+            cost,
+            constraints=LinearConstraint(members, np.floor(sums), np.ceil(sums)),
+            bounds=Bounds(0, 1),
+            integrality=int(families is not nested),
+            options={"mip_rel_gap": 0},
+        )
+        if result.status == 0 and np.abs(result.x - np.round(result.x)).max() < 1e-5:
+            raised = np.zeros(len(parts))
+            raised[open_cells] = np.round(result.x)
+            return raised
+    raise ConvergenceError(f"The table could not be rounded: {result.message}")
+
+
+def _unbiased(
+    parts: Floats, values: Floats, down: list[Ints], up: list[Ints], rng: np.random.Generator
+) -> Floats:
+    starts = offsets(np.array([int(sets.max()) + 1 for sets in (*down, *up)]))
+    nodes = [sets + start for sets, start in zip((*down, *up), starts, strict=False)]
+    path = [*nodes[: len(down)], *nodes[len(down) :][::-1], nodes[0]]
+    carried = [*down[1:], np.arange(len(parts)), *up[::-1]]
+    tails, heads, flows = [], [], []
+    for tail, head, sets in zip(path, path[1:], carried, strict=False):
+        sample = first_of(sets, int(sets.max()) + 1)
+        tails.append(tail[sample])
+        heads.append(head[sample])
+        flows.append(parts if sets is carried[len(down) - 1] else _sums(parts, values, sets) % 1)
+    rounded = round_flow(np.concatenate(tails), np.concatenate(heads), np.concatenate(flows), rng)
+    first = sum(map(len, flows[: len(down) - 1]))
+    return rounded[first : first + len(parts)]

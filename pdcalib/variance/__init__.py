@@ -1,0 +1,1 @@
+"""Replicate weights and variance formulas."""

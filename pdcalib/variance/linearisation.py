@@ -1,0 +1,71 @@
+"""The variance of weighted totals from the spread of PSUs within strata."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Floats, Sparse, divide, entry_rows, indicator, scale_rows, sum_by
+from pdcalib.inputs.codes import group
+from pdcalib.inputs.encoded import Encoded
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.replicates import regress
+from pdcalib.variance.design import SampleDesign
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Calibration removes what its totals explain of a variable (Deville and Särndal 1992).
+
+    `problem` holds the totals that were kept, and `root` is that of a non-diagonal Λ.
+    """
+
+    encoded: Encoded
+    problem: Problem
+    root: Sparse | None
+
+    @cached_property
+    def _rows(self) -> Sparse:
+        return self.problem.matrix[: len(self.encoded.cell_area)]
+
+    def residuals(self, values: Floats) -> Floats:
+        """Both are (units, columns)."""
+        encoded = self.encoded
+        if self.root is None:
+            weighted = values * (encoded.base * encoded.scale)[:, None]
+        else:
+            weighted = self.root @ (self.root.T @ values)
+        coefficients = regress(self.problem, self._rows.T @ encoded.to_cells(weighted))
+        return np.asarray(values - encoded.to_units(self._rows @ coefficients))
+
+
+def total_variance(
+    design: SampleDesign, weights: Floats, values: Sparse, regression: Regression | None
+) -> Floats:
+    """For each column of `values` (rows, columns), with PSUs taken as drawn with replacement."""
+    psu, count = design.psu_of_row, len(design.stratum_of_psu)
+    if regression is None:
+        return _sparse_spread(
+            design, (indicator(psu, count).T @ scale_rows(values, weights)).tocsr()
+        )
+    units = regression.encoded.units
+    residuals = regression.residuals((indicator(units.of_row, units.size).T @ values).toarray())
+    totals = indicator(psu[units.first], count, weights[units.first]).T @ residuals
+    sizes, stratum = design.sizes, design.stratum_of_psu
+    means = (indicator(stratum, len(sizes)).T @ totals) / sizes[:, None]
+    return np.asarray(divide(sizes, sizes - 1, 0.0)[stratum] @ (totals - means[stratum]) ** 2)
+
+
+def _sparse_spread(design: SampleDesign, totals: sparse.csr_array) -> Floats:
+    """A domain lies in few PSUs, so the others are counted, not listed."""
+    stratum, column = design.stratum_of_psu[entry_rows(totals)], totals.indices
+    cell, count = group([stratum, column], [len(design.sizes), totals.shape[1]], len(column))
+    size, of_column = np.zeros(count), np.zeros(count, np.intp)
+    size[cell], of_column[cell] = design.sizes[stratum], column
+    mean = sum_by(cell, totals.data, count) / size
+    squares = sum_by(cell, (totals.data - mean[cell]) ** 2, count)
+    squares += (size - np.bincount(cell, minlength=count)) * mean**2
+    return sum_by(of_column, squares * divide(size, size - 1, 0.0), totals.shape[1])
