@@ -1,0 +1,1 @@
+"""Fitting weights, repairing totals, and the results of both."""

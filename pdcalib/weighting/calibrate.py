@@ -1,0 +1,98 @@
+"""`fit`, `rake` and `diagnose`, from the frame to the result."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import fields
+from typing import Any
+
+import pandas as pd
+
+from pdcalib.errors import InputError, warn
+from pdcalib.inputs.encode import Encoder, Inputs
+from pdcalib.inputs.reader import Reader
+from pdcalib.inputs.requests import Request
+from pdcalib.variance.replicates import Replicates, unit_weights, with_weights
+from pdcalib.weighting.calibration import Calibration
+from pdcalib.weighting.diagnosis import Diagnosis
+from pdcalib.weighting.fitting import Fitter
+from pdcalib.weighting.notices import notices
+from pdcalib.weighting.options import Options, read_options
+from pdcalib.weighting.replication import calibrate_replicates
+from pdcalib.weighting.sentences import say_bounds
+
+
+def read_arguments(arguments: dict[str, Any]) -> tuple[Inputs, Options]:
+    about_frame = {field.name for field in fields(Inputs)}
+    inputs = Inputs(**{name: value for name, value in arguments.items() if name in about_frame})
+    others = {name: value for name, value in arguments.items() if name not in about_frame}
+    return inputs, read_options(inputs, **others)
+
+
+def check_no_borrowing(options: Options, where: str) -> None:
+    if options.policy.borrows:
+        raise InputError(
+            f"Borrow adds rows, so it cannot be used {where}. Call df.calib.fit(...) without "
+            "replicates, and take its `.roster`."
+        )
+
+
+def rake(frame: pd.DataFrame, **arguments: Any) -> pd.Series:
+    inputs, options = read_arguments(arguments)
+    check_no_borrowing(options, "in rake")
+    return calibrate(Reader(frame), inputs, options).weights
+
+
+def fit(frame: pd.DataFrame, replicates: Replicates | None = None, **arguments: Any) -> Calibration:
+    return calibrate(Reader(frame), *read_arguments(arguments), replicates=replicates)
+
+
+def diagnose(frame: pd.DataFrame, **arguments: Any) -> Diagnosis:
+    inputs, options = read_arguments(arguments)
+    fitter = Fitter(Encoder(Reader(frame), inputs), options)
+    return fitter.diagnosis(fitter.attempt(fitter.encoded))
+
+
+def calibrate(
+    reader: Reader,
+    inputs: Inputs,
+    options: Options,
+    *,
+    replicates: Replicates | None = None,
+    requests: list[Request] | None = None,
+    subject: str = "",
+) -> Calibration:
+    encoder = Encoder(reader, inputs, requests)
+    if replicates is not None:
+        check_no_borrowing(options, "with replicates=")
+        with reader.faults.collecting():
+            bases = unit_weights(replicates, reader, encoder.units)
+    # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.
+    fitter = Fitter(encoder, options, merge=replicates is None or not options.limits.on_weights)
+    outcome = fitter.fit(fitter.encoded, subject)
+    if told := notices(outcome):
+        warn(subject + " ".join(told))
+    if replicates is not None:
+        fitted = calibrate_replicates(fitter, outcome, bases, list(replicates.weights.columns))
+        replicates = with_weights(replicates, encoder.units.to_rows(fitted), reader.frame.index)
+    regions = _regions(encoder, fitter) if outcome.donors else {}
+    return Calibration(outcome, reader.frame, _settings(options, replicates), regions, replicates)
+
+
+def _regions(encoder: Encoder, fitter: Fitter) -> dict[Hashable, pd.Index]:
+    """Each area's label in every column that a borrowed row must take from its new area."""
+    names = [name for margin in fitter.encoded.controls.margins for name in margin.regions.names]
+    found = {}
+    for name in dict.fromkeys([*encoder.areas.names, *names]):
+        regions = encoder.areas.regions([name])
+        found[name] = regions.index().take(regions.of_area)
+    return found
+
+
+def _settings(options: Options, replicates: Replicates | None) -> dict[str, str]:
+    parts = [options.method.distance.name, say_bounds(options.limits)]
+    parts.append("" if options.bounding == "exact" else f'bounding="{options.bounding}"')
+    settings = {"Method": ", ".join(filter(None, parts))}
+    if replicates is not None:
+        settings["Replicates"] = f"{replicates.weights.shape[1]} ({replicates.method})"
+    return settings

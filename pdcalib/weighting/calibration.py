@@ -1,0 +1,147 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Seed, divide
+from pdcalib.errors import InputError, plural, warn
+from pdcalib.inputs.units import Units
+from pdcalib.report.page import report_page
+from pdcalib.report.plots import plot_fit
+from pdcalib.report.summary import Summary
+from pdcalib.variance.linearisation import Regression
+from pdcalib.variance.replicates import Replicates
+from pdcalib.weighting import describing, frames
+from pdcalib.weighting.integers import round_weights
+from pdcalib.weighting.outcome import Outcome
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def inverse_factors(base: Floats, weights: Floats, noun: str) -> Floats:
+    if zeros := int((weights == 0).sum()):
+        warn(f"The inverse factor is NaN for {plural(zeros, noun)} with weight 0.")
+    return divide(base, weights)
+
+
+class Calibration:
+    """The result of `df.calib.fit`. Its Series and frames are built on first use."""
+
+    def __init__(
+        self,
+        outcome: Outcome,
+        frame: pd.DataFrame,
+        settings: dict[str, str],
+        regions: dict[Hashable, pd.Index],
+        replicates: Replicates | None,
+    ) -> None:
+        self._outcome, self._frame, self._settings = outcome, frame.copy(deep=False), settings
+        self._regions, self._replicates = regions, replicates
+
+    @property
+    def _units(self) -> Units:
+        return self._outcome.encoded.units
+
+    @cached_property
+    def weights(self) -> pd.Series:
+        """The weight of each row, on the frame's index."""
+        return self._units.series(self._outcome.weights, "weight")
+
+    @cached_property
+    def household_weights(self) -> pd.Series:
+        """The weight of each household, sorted by id; without `household=`, of each row."""
+        order = self._units.order
+        return pd.Series(self._outcome.weights[order], self._units.index()[order], name="weight")
+
+    @cached_property
+    def factors(self) -> pd.Series:
+        """Weight over base weight for each row; NaN where the base weight is 0."""
+        outcome = self._outcome
+        return self._units.series(divide(outcome.weights, outcome.encoded.base), "factor")
+
+    @cached_property
+    def inverse_factors(self) -> pd.Series:
+        """Base weight over weight for each row; NaN, with a warning, where the weight is 0."""
+        outcome, units = self._outcome, self._units
+        return units.series(
+            inverse_factors(outcome.encoded.base, outcome.weights, units.noun), "inverse_factor"
+        )
+
+    @property
+    def replicates(self) -> Replicates | None:
+        """The calibrated replicate weights, if `fit` was given `replicates=`."""
+        return self._replicates
+
+    @cached_property
+    def roster(self) -> pd.DataFrame:
+        """The frame, then any borrowed rows, with `weight`, `borrowed` and `unit` added.
+
+        A borrowed row carries the area that it now counts in and its donor's id, so `unit`
+        numbers the households afresh. With borrowed rows the index is new too. A column of
+        the frame with one of the three names gets the suffix `_original`.
+        """
+        return frames.roster_frame(self._outcome, self._frame, self._regions)
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """A row per total: its area, `margin`, `level`, `target`, `before`, `after`, `status`."""
+        return frames.controls_frame(self._outcome)
+
+    @cached_property
+    def areas(self) -> pd.DataFrame:
+        """A row per area: `status`, `iterations`, `max_gap`, weight statistics and `remedy`."""
+        return frames.areas_frame(self._outcome)
+
+    def integer_weights(self, *, rng: Seed = None) -> pd.Series:
+        """Each weight rounded up or down without bias, balanced on each area's totals.
+
+        The household count of an area stays within 1, and the other totals as near as whole
+        households allow, the most important first. Skipped areas give `<NA>`.
+        """
+        self._check_own_rows("integer_weights")
+        order = self._units.canonical_order(self._frame)
+        rounded = self._units.series(round_weights(self._outcome, order, rng), "weight")
+        return rounded.astype("Int64" if rounded.hasnans else np.int64)
+
+    def summary(self) -> Summary:
+        """Totals before and after, the spread of the weights, extreme units and remedies used."""
+        return describing.summarise(self._outcome, self._settings)
+
+    def plot(self) -> Figure:
+        """A matplotlib figure of the gaps before and after, and of the factors."""
+        return plot_fit(describing.plot_data(self._outcome))
+
+    def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
+        """Write a self-contained report, or return it as text if there is no `path`."""
+        page = report_page(self.summary(), describing.plot_data(self._outcome))
+        if path is None:
+            return page
+        Path(path).write_text(page, encoding="utf-8")
+        return None
+
+    def _check_own_rows(self, use: str) -> None:
+        if self._outcome.donors:
+            raise InputError(
+                f"{use} cannot be used on a fit with borrowed households, because its weights "
+                "miss the totals without them. Work on `.roster`, with its column 'weight'."
+            )
+
+    def _regression(self) -> Regression:
+        outcome = self._outcome
+        encoded, covariance = outcome.encoded, outcome.covariance
+        return Regression(encoded, outcome.solved, None if covariance is None else covariance.root)
+
+    def __repr__(self) -> str:
+        return describing.card(self._outcome, self._settings).text()
+
+    def _repr_html_(self) -> str:
+        return describing.card(self._outcome, self._settings).html()

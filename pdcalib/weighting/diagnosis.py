@@ -1,0 +1,119 @@
+"""Whether the totals can be met and, where not, why."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Ints
+from pdcalib.errors import CASES_SHOWN, InfeasibleError, plural
+from pdcalib.inputs.encoded import Encoded
+from pdcalib.report.display import Card, say_counts
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.solve import Method
+from pdcalib.weighting.cases import Case, failures
+from pdcalib.weighting.frames import by_area
+from pdcalib.weighting.sentences import RESCALE_HINT, explain
+from pdcalib.weighting.statuses import AreaStatus, tally, words
+
+
+class Diagnosis:
+    """The result of `df.calib.diagnose`, also carried by `InfeasibleError`.
+
+    The statuses are ready at once. Conflicts and bounds are worked out on first use.
+    """
+
+    def __init__(self, encoded: Encoded, problem: Problem, status: Ints, method: Method) -> None:
+        self._encoded, self._problem, self._status, self._method = encoded, problem, status, method
+        self._failing = status >= AreaStatus.INFEASIBLE
+
+    @property
+    def ok(self) -> bool:
+        """Whether every area can get weights."""
+        return not self._failing.any()
+
+    @cached_property
+    def areas(self) -> pd.DataFrame:
+        """A row per area, with its `status`."""
+        return by_area(self._encoded, {"status": words(AreaStatus, self._status)})
+
+    def _cases(self) -> Iterator[Case]:
+        return failures(self._encoded, self._problem, self._failing, self._method)
+
+    @cached_property
+    def conflicts(self) -> pd.DataFrame:
+        """For each failure, a minimal set of totals that cannot hold together.
+
+        The columns are those of the areas, `margin`, `level`, `target`, `nearest` (the closest
+        value that this total could take if the others of its set hold) and `conflict`, which
+        numbers the sets.
+        """
+        found = [
+            (case.part.controls[case.conflict], case.targets(case.conflict), case.nearest)
+            for case in self._cases()
+        ]
+        columns = zip((np.zeros(0, np.intp), np.zeros(0), np.zeros(0)), *found, strict=True)
+        controls, target, nearest = (np.concatenate(column) for column in columns)
+        number = np.repeat(np.arange(len(found)), [len(entry[0]) for entry in found])
+        order = np.argsort(controls, kind="stable")
+        frame = self._encoded.controls.labels(controls[order])
+        frame = frame.assign(target=target[order], nearest=nearest[order], conflict=number[order])
+        return frame.sort_values("conflict", kind="stable", ignore_index=True)
+
+    @cached_property
+    def bounds(self) -> pd.DataFrame:
+        """For areas that fail only because of their bounds, the tightest bounds that work.
+
+        `lower` and `upper` bound the factor; `weight_lower` and `weight_upper` the weight.
+        """
+        ends = np.full((len(self._status), 4), np.nan)
+        for case in self._cases() if self._encoded.limits.given else ():
+            if (limits := case.working_bounds) is not None:
+                ends[case.part.areas] = [*limits.factor, *limits.weight]
+        names = "lower", "upper", "weight_lower", "weight_upper"
+        return by_area(self._encoded, dict(zip(names, ends.T, strict=True))).dropna()
+
+    @cached_property
+    def _lines(self) -> list[str]:
+        cases = list(islice(self._cases(), CASES_SHOWN))
+        rest = int(self._failing.sum()) - sum(int(self._failing[c.part.areas].sum()) for c in cases)
+        more = [f"... and {plural(rest, 'more area')}."] if rest > 0 else []
+        return [*map(explain, cases), *more]
+
+    @property
+    def _headline(self) -> str:
+        if not self._encoded.controls.areas.names:
+            return f"The totals {'can' if self.ok else 'cannot'} be met."
+        areas, count = plural(len(self._status), "area"), int(self._failing.sum())
+        if self.ok:
+            return f"The totals can be met in {'all ' * (len(self._status) > 1)}{areas}."
+        return f"{count:,} of {areas} cannot meet {'its' if count == 1 else 'their'} totals."
+
+    def _error_message(self, *, tried: bool) -> str:
+        lines = [f"  {line}" for line in self._lines]
+        if tried:
+            hint = 'See `error.diagnosis`, or end `on_infeasible` with "drop", "relax" or "skip".'
+        elif all(line.endswith(RESCALE_HINT) for line in lines):
+            hint = "See `error.diagnosis`."
+        else:
+            hint = 'See `error.diagnosis`, or pass `on_infeasible="drop"`.'
+        after = " The remedies did not help." if tried else ""
+        return "\n".join([self._headline + after, *lines, hint])
+
+    def _card(self) -> Card:
+        facts = {"Status": say_counts(tally(AreaStatus, self._status))}
+        return Card(f"Diagnosis: {self._headline}", facts, [] if self.ok else self._lines)
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+
+def infeasible_error(diagnosis: Diagnosis, subject: str, *, tried: bool) -> InfeasibleError:
+    return InfeasibleError(subject + diagnosis._error_message(tried=tried), diagnosis)

@@ -1,0 +1,146 @@
+"""Several sets of weights that carry the uncertainty of the totals (Zaslavsky 1988, 9.3)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Seed, offsets
+from pdcalib.errors import InputError, check_count, plural, warn
+from pdcalib.inputs.reader import Reader
+from pdcalib.inputs.requests import Request, read_margins
+from pdcalib.variance.replicates import Replicates
+from pdcalib.weighting.calibrate import calibrate, check_no_borrowing, read_arguments
+from pdcalib.weighting.calibration import Calibration
+from pdcalib.weighting.undercount import UndercountAdjuster
+
+
+class WeightDraws:
+    """Sets of weights, each fitted to one draw of uncertain totals.
+
+    Pass it as `weight=` to `df.calib.estimate`, which combines them by Rubin's rules.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        A column of weights per draw, on the index of the data.
+
+    Attributes
+    ----------
+    weights : DataFrame
+    fits : tuple of Calibration
+        The fit behind each column, when made by `df.calib.draw_weights`; otherwise empty.
+    """
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        if not isinstance(frame, pd.DataFrame) or frame.shape[1] < 2:
+            raise InputError("WeightDraws needs a frame with two or more columns of weights.")
+        self.weights = frame
+        self.fits: tuple[Calibration, ...] = ()
+
+    def __repr__(self) -> str:
+        rows, count = self.weights.shape
+        return f"WeightDraws: {count} sets of weights for {plural(rows, 'row')}"
+
+
+def _noise(requests: Sequence[Request], covariance: Any, count: int, rng: Seed) -> Floats:
+    """(draws, totals)"""
+    generator = np.random.default_rng(rng)
+    sizes = [len(request.table.values) for request in requests]
+    with_se = any(request.se is not None for request in requests)
+    if (covariance is not None) == with_se:
+        raise InputError(
+            "Give the uncertainty either as se= on the margins, or as totals_covariance=."
+        )
+    if covariance is None:
+        se = np.concatenate(
+            [np.zeros(n) if r.se is None else r.se for r, n in zip(requests, sizes, strict=True)]
+        )
+        return np.asarray(generator.standard_normal((count, len(se))) * se)
+    matrix = np.asarray(covariance, float)
+    if matrix.shape != (sum(sizes),) * 2:
+        raise InputError(
+            f"totals_covariance= has shape {matrix.shape}, but there are {sum(sizes)} totals: "
+            f"{' + '.join(map(str, sizes))}, in the order of the arguments."
+        )
+    spread = np.sqrt(np.abs(np.diag(matrix)))
+    correlation = matrix / np.outer(*[np.where(spread > 0, spread, 1)] * 2)
+    if np.isfinite(matrix).all() and np.allclose(correlation, correlation.T):
+        values, vectors = np.linalg.eigh(correlation)
+        if values.min() > -1e-8:
+            # Dust in the null directions would break totals that are tied to a common sum.
+            root = vectors * np.sqrt(np.where(values > 1e-10, values, 0)) * spread[:, None]
+            return np.asarray(generator.standard_normal((count, len(values))) @ root.T)
+    raise InputError("totals_covariance= must be symmetric and positive semi-definite.")
+
+
+def _drawn(
+    requests: Sequence[Request], signed: Sequence[bool], covariance: Any, count: int, rng: Seed
+) -> Iterator[list[Request]]:
+    """Totals are drawn as listed, so one rate that serves many areas errs alike in all."""
+    check_count("draws", count, 2)
+    noise = _noise(requests, covariance, count, rng)
+    ends, cut = offsets(np.array([len(request.table.values) for request in requests])), 0
+    for shifts in noise:
+        drawn = []
+        for request, may_be_negative, shift in zip(
+            requests, signed, np.split(shifts, ends[1:-1]), strict=True
+        ):
+            if request.kind in ("share", "agree") and shift.any():
+                raise InputError("Only Totals, Factors and Means can be drawn.")
+            values = request.table.values + shift
+            if request.of is None and not may_be_negative:
+                cut += int((values < 0).sum())
+                values = np.maximum(values, 0)
+            drawn.append(replace(request, table=replace(request.table, values=values), se=None))
+        yield drawn
+    if cut:
+        warn(f"{plural(cut, 'drawn total')} fell below 0, and 0 was used.")
+
+
+def _as_draws(columns: list[Floats], index: pd.Index) -> WeightDraws:
+    return WeightDraws(pd.DataFrame({f"draw{i}": c for i, c in enumerate(columns, 1)}, index))
+
+
+def draw_weights(
+    frame: pd.DataFrame,
+    draws: int,
+    totals_covariance: Any,
+    replicates: Replicates | None,
+    rng: Seed,
+    **arguments: Any,
+) -> WeightDraws:
+    inputs, options = read_arguments(arguments)
+    check_no_borrowing(options, "in draw_weights")
+    reader = Reader(frame)
+    requests = read_margins(reader, inputs.totals, households=False)
+    requests += read_margins(reader, inputs.household_totals, households=True)
+    reader.faults.check()
+    fits = [
+        calibrate(
+            reader, inputs, options, replicates=replicates, requests=drawn, subject=f"Draw {i}: "
+        )
+        for i, drawn in enumerate(
+            _drawn(requests, [False] * len(requests), totals_covariance, draws, rng), 1
+        )
+    ]
+    result = _as_draws([fit.weights.to_numpy() for fit in fits], frame.index)
+    result.fits = tuple(fits)
+    return result
+
+
+def draw_undercount(
+    frame: pd.DataFrame, draws: int, totals_covariance: Any, rng: Seed, **arguments: Any
+) -> WeightDraws:
+    adjuster = UndercountAdjuster(frame, **arguments)
+    given = adjuster.omissions
+    signed = [argument == "within" for argument in given.arguments]
+    columns = []
+    for i, drawn in enumerate(_drawn(given.requests, signed, totals_covariance, draws, rng), 1):
+        within, whole = adjuster.adjust(replace(given, requests=drawn), f"Draw {i}: ")
+        columns.append(adjuster.units.to_rows(within + whole))
+    return _as_draws(columns, frame.index)

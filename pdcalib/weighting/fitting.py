@@ -1,0 +1,181 @@
+"""Solve, apply the remedies that were asked for, and verify."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
+from pdcalib.inputs.encode import Encoder
+from pdcalib.inputs.encoded import Encoded
+from pdcalib.solver.problem import Problem, Solution, Verdict
+from pdcalib.solver.solve import solve
+from pdcalib.weighting.diagnosis import Diagnosis, infeasible_error
+from pdcalib.weighting.gls import Covariance, bankier
+from pdcalib.weighting.options import Options
+from pdcalib.weighting.outcome import Outcome
+from pdcalib.weighting.remedies.borrowing import Borrower
+from pdcalib.weighting.remedies.choices import Borrow, Collapse, Pool, Remedy, acts_on_merit
+from pdcalib.weighting.remedies.collapsing import Collapser
+from pdcalib.weighting.remedies.plan import Plan
+from pdcalib.weighting.remedies.pooling import pool, region_of_areas
+from pdcalib.weighting.remedies.repair import Repair
+from pdcalib.weighting.remedies.totals import drop, relax, rescale
+from pdcalib.weighting.statuses import AreaStatus, TotalStatus
+
+
+class Fitter:
+    """One set of margins and options, to be fitted to one or many sets of base weights."""
+
+    def __init__(self, encoder: Encoder, options: Options, *, merge: bool = True) -> None:
+        self.options = options
+        merge = merge and options.covariance is None and not options.policy.borrows
+        self.encoded = encoder.encode(options.solver_limits, merge=merge)
+        self._covariance = None
+        if options.covariance is not None:
+            self._covariance = Covariance.read(options.covariance, self.encoded)
+        # Remedies are read now, so that a mistake in one shows even if it is not needed.
+        self._repairs = [self._prepare(remedy, encoder) for remedy in options.policy.repairs]
+
+    def _prepare(self, remedy: Remedy, encoder: Encoder) -> Callable[[Repair], None]:
+        if isinstance(remedy, Collapse):
+            return Collapser(remedy, encoder.reader, self.encoded.controls)
+        if isinstance(remedy, Pool):
+            return partial(pool, remedy, region_of_areas(encoder, remedy.within, "Pool"))
+        if isinstance(remedy, Borrow):
+            return Borrower(remedy, encoder)
+        return {"rescale": rescale, "drop": drop, "relax": relax}[remedy]
+
+    def attempt(self, encoded: Encoded) -> Outcome:
+        """Areas that still fail keep their failing status; nothing is verified yet."""
+        problem, covariance = encoded.problem, self._covariance
+        if covariance is not None:
+            if encoded.base is not self.encoded.base:
+                covariance = covariance.rescaled(encoded.base, self.encoded.base)
+            covariance = covariance.sparing(encoded.asked_zero | (encoded.base == 0))
+            problem = covariance.latent(problem, encoded.asked_zero)
+        solution = solve(problem, self.options.method)
+        outcome = Outcome(
+            encoded=encoded,
+            posed=problem,
+            solved=problem,
+            solution=solution,
+            weights=encoded.base,
+            status=_status(encoded, problem, solution),
+            total_status=np.zeros(problem.n_controls, np.int8),
+            covariance=covariance,
+        )
+        return self._repaired(outcome) if self._repairs else outcome
+
+    def _repaired(self, first: Outcome) -> Outcome:
+        encoded, policy = first.encoded, self.options.policy
+        if not first.failing.any() and not policy.acts_on_merit:
+            return first
+        plan = Plan.start(first.posed, encoded.controls)
+        repair = Repair.start(encoded, self.options.method, plan, first.solution)
+        for apply, remedy in zip(self._repairs, policy.repairs, strict=True):
+            if acts_on_merit(remedy) or repair.failing.any():
+                apply(repair)
+        unhelped = repair.failing
+        # An area that was pooled in vain goes back to its own weights.
+        spared = unhelped & ~first.posed.linked_to(first.failing)
+        solution, problem = repair.solution, repair.plan.problem
+        back = np.flatnonzero(spared[first.posed.unit_area])
+        solution.factors[back] = first.solution.factors[back]
+        repair.given_up[spared[first.posed.control_area]] = TotalStatus.MET
+        repair.done[spared] = ""
+        status = np.where(
+            repair.done != "", AreaStatus.REPAIRED, _status(encoded, problem, solution)
+        )
+        status = np.where(
+            unhelped, first.status, np.where(first.failing, AreaStatus.REPAIRED, status)
+        )
+        if not (repair.done != "").any():
+            return replace(first, remarks=tuple(repair.remarks))
+        return replace(
+            first,
+            solved=problem,
+            solution=solution,
+            status=status,
+            total_status=repair.given_up,
+            mixing=repair.plan.mixing,
+            done=repair.done,
+            donors=tuple(repair.donors),
+            remarks=tuple(repair.remarks),
+        )
+
+    def diagnosis(self, outcome: Outcome) -> Diagnosis:
+        return Diagnosis(outcome.encoded, outcome.posed, outcome.status, self.options.method)
+
+    def fit(self, encoded: Encoded, subject: str = "") -> Outcome:
+        """Verified weights, or an error whose message starts with `subject`."""
+        outcome, options = self.attempt(encoded), self.options
+        if outcome.failing.any() and not options.policy.skip:
+            tried = bool(options.policy.repairs)
+            raise infeasible_error(self.diagnosis(outcome), subject, tried=tried)
+        skipped = outcome.posed.linked_to(outcome.failing)
+        solution = outcome.solution
+        if options.bounding == "bankier":
+            solution = bankier(outcome.solved, solution, options.method, ~skipped)
+        weights, donor_weights = _weights(outcome, solution.factors, skipped)
+        status = np.where(skipped, AreaStatus.SKIPPED, outcome.status)
+        outcome = replace(
+            outcome, solution=solution, weights=weights, donor_weights=donor_weights, status=status
+        )
+        if options.bounding == "recode":
+            outcome = self._recoded(outcome.verified(options.solver_limits, options.method.tol))
+        return outcome.verified(options.limits, options.method.tol)
+
+    def _recoded(self, outcome: Outcome) -> Outcome:
+        """Set factors that are out of bounds to the bound, and let the totals go."""
+        encoded, limits = outcome.encoded, self.options.limits
+        factors = divide(outcome.weights, encoded.base, 1.0)
+        clipped = np.clip(factors, *limits.factor_range(encoded.base))
+        moved = (clipped < factors) | (clipped > factors)
+        moved &= encoded.base != 0
+        if not moved.any():
+            return outcome
+        areas = any_by(encoded.unit_area, moved, len(outcome.status))
+        reached = outcome.solved.linked_to(outcome.posed.linked_to(areas))[
+            encoded.problem.control_area
+        ]
+        unexplained = reached & (outcome.total_status == TotalStatus.MET)
+        done = np.full(len(areas), "", object) if outcome.done is None else outcome.done.copy()
+        done[areas] = np.where(done[areas] == "", "recode", done[areas] + "; recode")
+        return replace(
+            outcome,
+            weights=np.where(moved, limits.weights(encoded.base, clipped), outcome.weights),
+            status=np.where(areas, AreaStatus.REPAIRED, outcome.status),
+            total_status=np.where(unexplained, TotalStatus.RECODED, outcome.total_status),
+            done=done,
+        )
+
+
+def _status(encoded: Encoded, problem: Problem, solution: Solution) -> Ints:
+    cells = len(encoded.cell_area)
+    status = np.zeros(problem.n_areas, np.int8)
+    if solution.zeroed.any():
+        unasked = solution.zeroed[:cells] & ~encoded.asked_zero & (encoded.problem.base != 0)
+        status[any_by(encoded.cell_area, unasked, problem.n_areas)] = AreaStatus.BOUNDARY
+    status[solution.verdict == Verdict.INFEASIBLE] = AreaStatus.INFEASIBLE
+    status[solution.verdict == Verdict.INCONSISTENT] = AreaStatus.INCONSISTENT
+    return status
+
+
+def _weights(outcome: Outcome, factors: Floats, skipped: Bools) -> tuple[Floats, Floats | None]:
+    """Of the units, and of the donors."""
+    encoded, problem = outcome.encoded, outcome.solved
+    # The factor of a unit with no base weight is arbitrary, and may have overflowed.
+    factors = factors if problem.base.all() else np.where(problem.base == 0, 0.0, factors)
+    if skipped.any():
+        factors = np.where(skipped[problem.unit_area], np.nan, factors)
+    if outcome.covariance is not None:
+        return outcome.covariance.weights(encoded.base, factors), None
+    cells = len(encoded.cell_area)
+    weights = encoded.limits.weights(encoded.base, encoded.to_units(factors[:cells]))
+    return weights, encoded.limits.weights(
+        problem.base[cells:], factors[cells:]
+    ) if outcome.donors else None

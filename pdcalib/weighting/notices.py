@@ -1,0 +1,98 @@
+"""What a user must be told about weights that were nevertheless returned."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pdcalib.arrays import any_by
+from pdcalib.errors import number, plural, some
+from pdcalib.weighting.outcome import Outcome
+from pdcalib.weighting.statuses import AreaStatus, TotalStatus, tally
+
+_SOFT_MISS_IN_SE = 3
+
+
+def notices(outcome: Outcome) -> list[str]:
+    found = (_remedies, _boundary, _negative, _soft_misses)
+    return [notice for find in found if (notice := find(outcome))]
+
+
+def _zeroed(outcome: Outcome, status: AreaStatus) -> int:
+    encoded = outcome.encoded
+    zero = (outcome.weights == 0) & (encoded.base != 0) & ~encoded.to_units(encoded.asked_zero)
+    return int((zero & (outcome.status == status)[encoded.unit_area]).sum())
+
+
+def _remedies(outcome: Outcome) -> str:
+    repaired, skipped = outcome.status == AreaStatus.REPAIRED, outcome.status == AreaStatus.SKIPPED
+    noun, areas = outcome.encoded.units.noun, plural(len(outcome.status), "area")
+    parts = []
+    if repaired.any():
+        parts.append(f"Repaired {repaired.sum():,} of {areas}: {outcome.name_areas(repaired)}.")
+        counts = tally(
+            TotalStatus, outcome.total_status[outcome.total_status > TotalStatus.SKIPPED]
+        )
+        if counts:
+            parts.append(
+                f"Totals not met: {', '.join(f'{n:,} {word}' for word, n in counts.items())}."
+            )
+        if outcome.donor_weights is not None:
+            borrowed = plural(len(outcome.donor_weights), noun)
+            parts.append(f"Borrowed {borrowed}; the totals hold on `.roster`, not on `.weights`.")
+        if zeroed := _zeroed(outcome, AreaStatus.REPAIRED):
+            parts.append(f"That left {plural(zeroed, noun)} with weight 0.")
+    parts += outcome.remarks
+    if skipped.any():
+        parts.append(
+            f"Skipped {skipped.sum():,} of {areas}, whose weights are NaN: "
+            f"{outcome.name_areas(skipped)}."
+        )
+    return " ".join([*parts, "See `.controls` and `.areas` of `df.calib.fit`."]) if parts else ""
+
+
+def _boundary(outcome: Outcome) -> str:
+    boundary = outcome.status == AreaStatus.BOUNDARY
+    if not boundary.any():
+        return ""
+    zeroed = plural(_zeroed(outcome, AreaStatus.BOUNDARY), outcome.encoded.units.noun)
+    return (
+        f"The totals for {outcome.name_areas(boundary)} lie on the boundary of what is possible: "
+        f"they hold only with a weight of exactly 0 for {zeroed}."
+    )
+
+
+def _negative(outcome: Outcome) -> str:
+    if outcome.encoded.limits.lowest >= 0:
+        return ""
+    negative = (outcome.weights < 0) & (outcome.encoded.base > 0)
+    if not negative.any():
+        return ""
+    units = plural(int(negative.sum()), outcome.encoded.units.noun)
+    return (
+        f"The weight is negative for {units}, down to {number(outcome.weights[negative].min(), 4)}."
+        " Pass bounds=(0, None), or use another distance."
+    )
+
+
+def _soft_misses(outcome: Outcome) -> str:
+    encoded, soft = outcome.encoded, outcome.total_status == TotalStatus.SOFT
+    if not soft.any():
+        return ""
+    controls, asked = encoded.controls, outcome.as_asked
+    se = controls.se * np.abs(controls.multipliers(encoded.design, encoded.problem.base))
+    if outcome.design.denominators is not None:
+        fitted = controls.se * np.abs(controls.multipliers(outcome.design, outcome.cell_weights))
+        se = np.where(controls.is_ratio, fitted, se)
+    far = soft & (
+        np.abs(asked.totals(outcome.cell_weights) - asked.targets) > _SOFT_MISS_IN_SE * se
+    )
+    if not far.any():
+        return ""
+    names = [
+        controls.margins[i].name
+        for i in np.flatnonzero(any_by(controls.margin_of, far, len(controls.margins)))
+    ]
+    return (
+        f"The weights miss {plural(int(far.sum()), 'soft total')} of {some(names, len(names))} by "
+        f"more than {_SOFT_MISS_IN_SE} standard errors. See `.controls` of `df.calib.fit`."
+    )

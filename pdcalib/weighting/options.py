@@ -1,0 +1,106 @@
+"""The options of a fit, checked against each other once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
+
+import numpy as np
+
+from pdcalib.errors import InputError, check_choice, check_count, check_unused
+from pdcalib.inputs.encode import Inputs
+from pdcalib.inputs.limits import UNLIMITED, Bounds, Limits, read_bounds
+from pdcalib.inputs.numerals import is_number
+from pdcalib.solver.distances import UNBOUNDED, Distance, logit
+from pdcalib.solver.solve import Method
+from pdcalib.solver.workers import Workers
+from pdcalib.weighting.remedies.choices import OnInfeasible, Policy, read_policy
+
+DistanceName = Literal["raking", "linear", "ml", "chi2", "logit"]
+Bounding = Literal["exact", "recode", "bankier"]
+SolverName = Literal["newton", "cyclic"]
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method
+    limits: Limits
+    bounding: Bounding
+    policy: Policy
+    covariance: Any = None
+
+    @property
+    def solver_limits(self) -> Limits:
+        """Recoding applies the bounds only after the fit."""
+        return Limits(self.limits.lowest) if self.bounding == "recode" else self.limits
+
+
+def read_options(
+    inputs: Inputs,
+    *,
+    distance: DistanceName = "raking",
+    bounds: Bounds | None = None,
+    weight_bounds: Bounds | None = None,
+    on_infeasible: OnInfeasible = "raise",
+    covariance: Any = None,
+    bounding: Bounding = "exact",
+    solver: SolverName = "newton",
+    tol: float = 1e-9,
+    max_iter: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> Options:
+    check_choice("distance", distance, get_args(DistanceName))
+    check_choice("bounding", bounding, get_args(Bounding))
+    check_choice("solver", solver, get_args(SolverName))
+    if not (is_number(tol) and 0 < tol < 1):
+        raise InputError(f"tol={tol!r} must be a relative gap between 0 and 1.")
+    if max_iter is not None:
+        check_count("max_iter", max_iter)
+    if n_jobs not in (None, -1):
+        check_count("n_jobs", n_jobs)
+    factor = read_bounds(bounds, "bounds")
+    chosen = _distance(distance, factor)
+    limits = Limits(chosen.lowest, factor, read_bounds(weight_bounds, "weight_bounds"))
+    method = Method(chosen, tol, max_iter, solver == "cyclic", Workers(n_jobs, progress))
+    options = Options(method, limits, bounding, read_policy(on_infeasible), covariance)
+    _check_together(inputs, options)
+    return options
+
+
+def _distance(name: str, bounds: tuple[float, float]) -> Distance:
+    if name != "logit":
+        return UNBOUNDED[name]
+    if not -np.inf < bounds[0] < 1 < bounds[1] < np.inf:
+        given = "" if bounds == UNLIMITED else f", not {bounds}"
+        raise InputError(
+            f'distance="logit" needs bounds=(lower, upper) on either side of 1{given}.'
+        )
+    return logit(*bounds)
+
+
+def _check_together(inputs: Inputs, options: Options) -> None:
+    name = options.method.distance.name
+    if options.method.cyclic and name in ("linear", "logit"):
+        raise InputError(f'solver="cyclic" is for raking, ml and chi2, not distance="{name}".')
+    if options.bounding != "exact":
+        if not options.limits.given:
+            raise InputError(f'bounding="{options.bounding}" needs bounds= or weight_bounds=.')
+        if name == "logit":
+            raise InputError(
+                f'distance="logit" keeps its own bounds; drop bounding="{options.bounding}".'
+            )
+        if options.policy.borrows:
+            raise InputError(f'Borrow needs bounding="exact", not "{options.bounding}".')
+    if inputs.household is None:
+        check_unused("without household=", person_weighted=inputs.person_weighted)
+    if inputs.by is None and options.policy.needs_areas:
+        raise InputError("Pool and Borrow work across areas, and need by=.")
+    if options.covariance is not None:
+        check_unused("with covariance=", scale=inputs.scale, person_weighted=inputs.person_weighted)
+        if name != "linear":
+            raise InputError('covariance= needs distance="linear".')
+        if options.limits.given and options.bounding != "recode":
+            raise InputError('With covariance=, bounds can only be kept by bounding="recode".')
+        if options.policy.borrows:
+            raise InputError("Borrow cannot be used with covariance=, which does not cover donors.")

@@ -1,0 +1,64 @@
+"""Margins that speak of the same people, and where they disagree."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdcalib.arrays import Floats, Ints, components, first_of, sum_by
+from pdcalib.inputs.areas import Regions
+from pdcalib.inputs.binding import BoundMargin
+from pdcalib.inputs.codes import group
+from pdcalib.inputs.spelling import assignments
+
+
+def count_the_same(first: BoundMargin, second: BoundMargin) -> bool:
+    alike = first.counts == second.counts or "rows" in (first.counts, second.counts)
+    return alike and first.of == second.of and "ratio" not in (first.basis, second.basis)
+
+
+def common_regions(first: Regions, second: Regions) -> tuple[Ints, Ints, int]:
+    """The smallest regions made of whole regions of both: the one each lies in, and their count."""
+    place = components(first.of_area, first.size + second.of_area, first.size + second.size)
+    return place[: first.size], place[first.size :], int(place.max()) + 1
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    """Two margins give different sums for `cell`, which is empty for the grand total."""
+
+    first: BoundMargin
+    second: BoundMargin
+    sums: tuple[float, float]
+    cell: str
+
+
+def find_disagreement(
+    first: BoundMargin, second: BoundMargin, shared: list[Hashable], tol: float
+) -> Disagreement | None:
+    """Compare two margins, whose values are their targets, on their sums by `shared`."""
+    *places, count = common_regions(first.regions, second.regions)
+    pair = first, second
+    columns = [np.concatenate([p[m.region] for p, m in zip(places, pair, strict=True)])]
+    columns += [
+        np.concatenate([m.classes[m.variables.index(name)] for m in pair]) for name in shared
+    ]
+    labels = [max((m.labels[m.variables.index(name)] for m in pair), key=len) for name in shared]
+    cell, cells = group(columns, [count, *map(len, labels)], first.size + second.size)
+    sums: list[Floats] = []
+    whole = []
+    for margin, own in zip(pair, np.split(cell, [first.size]), strict=True):
+        sums.append(sum_by(own, margin.values, cells))
+        # A partial margin says how many a cell holds only if it lists that very cell.
+        listed = len(margin.variables) == len(shared) and margin.regions.size == count
+        whole.append((np.bincount(own, minlength=cells) > 0) & (listed or not margin.partial))
+    apart = np.abs(sums[0] - sums[1]) > tol * np.maximum(np.abs(sums[0]), np.abs(sums[1]))
+    exceeding = (whole[0] & (sums[1] > sums[0])) | (whole[1] & (sums[0] > sums[1]))
+    wrong = np.flatnonzero(apart & ((whole[0] & whole[1]) | (exceeding & (first.of is None))))
+    if not len(wrong):
+        return None
+    entry = first_of(cell, cells)[wrong[0]]
+    named = assignments(shared, (own[c[entry]] for own, c in zip(labels, columns[1:], strict=True)))
+    return Disagreement(first, second, (float(sums[0][wrong[0]]), float(sums[1][wrong[0]])), named)

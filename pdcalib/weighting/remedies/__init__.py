@@ -1,0 +1,1 @@
+"""What can be done, on request, about totals that cannot be met."""

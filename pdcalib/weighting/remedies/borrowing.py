@@ -1,0 +1,150 @@
+"""Adding donor households from nearby areas (Zaslavsky 1988, section 5.2.2)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Floats, Ints, offsets, order_by, pick, ranges
+from pdcalib.inputs.codes import inverse
+from pdcalib.inputs.design import Design, Members
+from pdcalib.inputs.encode import Encoder
+from pdcalib.solver.conflicts import as_one_area
+from pdcalib.solver.donors import choose_donors
+from pdcalib.solver.parts import Splitter
+from pdcalib.solver.problem import Problem, Verdict
+from pdcalib.weighting.remedies.choices import Borrow
+from pdcalib.weighting.remedies.plan import add_columns
+from pdcalib.weighting.remedies.pooling import region_of_areas
+from pdcalib.weighting.remedies.repair import Donors, Repair
+from pdcalib.weighting.statuses import TotalStatus
+
+_NEAREST_CANDIDATES = 3000
+_AREAS_AT_ONCE = 100
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """Units as they would count in the areas that might borrow them, sorted by area."""
+
+    unit: Ints
+    area: Ints
+    design: Design
+    rows: sparse.csr_array
+    lower: Floats
+    upper: Floats
+
+
+class Borrower:
+    def __init__(self, choice: Borrow, encoder: Encoder) -> None:
+        self._choice, self._encoder = choice, encoder
+        self._region = region_of_areas(encoder, choice.within, "Borrow")
+        units, area = encoder.units, encoder.areas.of_unit
+        rank = inverse(units.canonical_order(encoder.reader.frame))
+        live = np.flatnonzero(encoder.base > 0)
+        self._queue = live[np.lexsort((rank[live], area[live], self._region[area[live]]))]
+        self._queue_area = area[self._queue].astype(np.intp)
+        self._queue_region = self._region[self._queue_area]
+        self._rows = order_by(units.of_row)
+        self._row_starts = offsets(np.bincount(units.of_row))
+
+    def __call__(self, repair: Repair) -> None:
+        limit = self._choice.max_factor
+        failing = repair.solution.verdict >= Verdict.INFEASIBLE
+        needy = np.flatnonzero(failing | repair.extreme(limit))
+        problem = grown = repair.plan.problem
+        local = np.flatnonzero(~problem.shared & (problem.softness == 0))
+        splitter = Splitter(problem.with_controls(local))
+        capped, helped = np.zeros((2, problem.n_areas), bool)
+        for start in range(0, len(needy), _AREAS_AT_ONCE):
+            batch = needy[start : start + _AREAS_AT_ONCE]
+            offered = self._candidates(batch, repair)
+            taken: list[Ints] = [needy[:0]]
+            for area in batch:
+                part = splitter.take(np.array([area]))
+                caps = [np.inf] if limit is None else [limit, np.inf][: 1 + int(failing[area])]
+                for cap in caps:
+                    found = self._choose(
+                        part.problem, local[part.controls], offered, area, cap, repair
+                    )
+                    if found is not None:
+                        taken.append(found)
+                        capped[area], helped[area] = cap < np.inf, len(found) > 0 or cap < np.inf
+                        break
+            grown = self._add(grown, offered, np.concatenate(taken), repair)
+        if helped.any():
+            ceiling = np.where(capped[grown.unit_area], limit or np.inf, np.inf)
+            grown = replace(grown, upper=np.maximum(np.minimum(grown.upper, ceiling), grown.lower))
+            added = np.bincount(grown.unit_area[problem.n_units :], minlength=problem.n_areas)
+            repair.record(helped, np.array([f"borrow {count}" for count in added[helped]], object))
+            repair.adopt(replace(repair.plan, problem=grown), helped, TotalStatus.MET)
+        repair.note_extremes(limit)
+
+    def _nearest(self, area: int) -> Ints:
+        region = self._region[area]
+        start, stop = np.searchsorted(self._queue_region, [region, region + 1])
+        before, after = start + np.searchsorted(self._queue_area[start:stop], [area, area + 1])
+        reach = _NEAREST_CANDIDATES // 2
+        places = np.r_[max(start, before - reach) : before, after : min(stop, after + reach)]
+        distance = np.abs(self._queue_area[places] - area)
+        return np.asarray(self._queue[places[np.argsort(distance, kind="stable")]])
+
+    def _candidates(self, areas: Ints, repair: Repair) -> _Candidates:
+        encoder, encoded = self._encoder, repair.encoded
+        nearest = [self._nearest(area) for area in areas]
+        unit, area = np.concatenate(nearest), np.repeat(areas, [len(units) for units in nearest])
+        sizes, copies = np.diff(self._row_starts)[unit], np.arange(len(unit))
+        rows = self._rows[ranges(self._row_starts[unit], sizes)]
+        everyone = Members(rows, np.repeat(copies, sizes), np.repeat(area, sizes))
+        households = Members(encoder.units.first[unit], copies, area)
+        design = encoder.design_for(everyone, households, len(unit))
+        # A donor may bring nobody whom the area's totals do not provide for.
+        zero = (encoded.problem.targets == 0) & ~encoded.controls.is_ratio
+        barred = design.counts @ zero.astype(float) != 0
+        for margin, lost in zip(encoded.controls.margins, design.uncovered, strict=True):
+            barred[lost] |= not margin.partial
+        kept = np.flatnonzero(~barred)
+        design = design.take(kept)
+        mixed = add_columns(encoded.controls.matrix(design), repair.plan.mixing)
+        lower, upper = encoded.limits.factor_range(pick(encoded.base, unit[kept]))
+        return _Candidates(unit[kept], area[kept], design, mixed, lower, upper)
+
+    def _choose(
+        self,
+        own: Problem,
+        controls: Ints,
+        offered: _Candidates,
+        area: int,
+        cap: float,
+        repair: Repair,
+    ) -> Ints | None:
+        span = np.arange(*np.searchsorted(offered.area, [area, area + 1]))
+        own = as_one_area(own, np.arange(own.n_controls))
+        both = own.adding_units(
+            offered.rows[span][:, controls],
+            repair.encoded.base[offered.unit[span]],
+            offered.lower[span],
+            offered.upper[span],
+            np.zeros(len(span), np.intp),
+        )
+        if (both.lower > cap).any():
+            return None
+        both = replace(both, upper=np.minimum(both.upper, cap))
+        found = choose_donors(both, own.n_units, repair.method.aim)
+        return None if found is None else span[found]
+
+    def _add(self, problem: Problem, offered: _Candidates, taken: Ints, repair: Repair) -> Problem:
+        if not len(taken):
+            return problem
+        unit, area, encoded = offered.unit[taken], offered.area[taken], repair.encoded
+        repair.donors.append(Donors(unit, area, offered.design.take(taken)))
+        grown = problem.adding_units(
+            offered.rows[taken],
+            encoded.base[unit],
+            offered.lower[taken],
+            offered.upper[taken],
+            area,
+        )
+        return replace(grown, scale=np.concatenate([problem.scale, encoded.scale[unit]]))

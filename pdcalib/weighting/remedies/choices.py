@@ -1,0 +1,139 @@
+"""The remedies that users name in `on_infeasible`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, TypeAlias, get_args
+
+from pdcalib.errors import InputError, check_count
+from pdcalib.inputs.numerals import is_number
+from pdcalib.inputs.reader import Columns
+
+
+def _check_max_factor(value: float | None) -> None:
+    if value is not None and not (is_number(value) and value > 0):
+        raise InputError(f"max_factor={value!r} must be a positive number.")
+
+
+@dataclass(frozen=True, eq=False)
+class Collapse:
+    """Merge neighbouring classes in an area, the weakest first, until its totals hold.
+
+    Parameters
+    ----------
+    classes : dict
+        For each column, its labels in order. Nested lists make a hierarchy, in which siblings
+        merge before cousins. Labels that are not listed are never merged.
+    min_count : int, optional
+        Also merge any class with fewer rows than this, even where the totals can be met.
+    max_factor : float, optional
+        Also go on merging while some factor in the area exceeds this.
+    """
+
+    classes: Mapping[Hashable, Any]
+    _: KW_ONLY
+    min_count: int | None = None
+    max_factor: float | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.classes, Mapping) or not self.classes:
+            raise InputError("Collapse needs a dict from each column to its labels, in order.")
+        if self.min_count is not None and not (is_number(self.min_count) and self.min_count > 0):
+            raise InputError(f"min_count={self.min_count!r} must be a positive number.")
+        _check_max_factor(self.max_factor)
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Fit all areas of a region together, if any of them fails.
+
+    Parameters
+    ----------
+    within : column or list of columns
+        The region of each area, such as its tract.
+    keep : int, optional
+        Totals that cross at most this many columns still hold in each area: 0 keeps the counts,
+        1 the main effects too. By default all totals hold for the region only.
+    """
+
+    within: Columns
+    _: KW_ONLY
+    keep: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.keep is not None:
+            check_count("keep", self.keep, 0)
+
+
+@dataclass(frozen=True, eq=False)
+class Borrow:
+    """Add copies of households from nearby areas. See `Calibration.roster`.
+
+    Parameters
+    ----------
+    within : column or list of columns, optional
+        Donors come from the same region, such as the tract; by default from any area. Areas
+        count as near when their labels sort close together.
+    max_factor : float, optional
+        Also borrow where some factor exceeds this, until none need do so.
+    """
+
+    within: Columns | None = None
+    _: KW_ONLY
+    max_factor: float | None = None
+
+    def __post_init__(self) -> None:
+        _check_max_factor(self.max_factor)
+
+
+RemedyName = Literal["raise", "skip", "rescale", "drop", "relax"]
+Remedy: TypeAlias = RemedyName | Collapse | Pool | Borrow
+OnInfeasible: TypeAlias = Remedy | Sequence[Remedy]
+
+
+def acts_on_merit(remedy: Remedy) -> bool:
+    """Whether the remedy may also act on areas that can meet their totals."""
+    return bool(getattr(remedy, "max_factor", None) or getattr(remedy, "min_count", None))
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The repairs to try, and whether areas that still fail are skipped or raise."""
+
+    repairs: tuple[Remedy, ...] = ()
+    skip: bool = False
+
+    @property
+    def borrows(self) -> bool:
+        return any(isinstance(repair, Borrow) for repair in self.repairs)
+
+    @property
+    def acts_on_merit(self) -> bool:
+        return any(map(acts_on_merit, self.repairs))
+
+    @property
+    def needs_areas(self) -> bool:
+        return any(isinstance(repair, Pool | Borrow) for repair in self.repairs)
+
+
+def read_policy(given: OnInfeasible) -> Policy:
+    remedies: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
+    pooled = False
+    for position, remedy in enumerate(remedies):
+        named = isinstance(remedy, str) and remedy in get_args(RemedyName)
+        if not named and not isinstance(remedy, Collapse | Pool | Borrow):
+            raise InputError(
+                f"on_infeasible={remedy!r} is not one of "
+                f"{', '.join(map(repr, get_args(RemedyName)))}, Collapse, Pool or Borrow."
+            )
+        later = [other for other in remedies[position + 1 :] if other not in ("raise", "skip")]
+        if (remedy in ("raise", "skip") and remedies[position + 1 :]) or (
+            remedy in ("drop", "relax") and later
+        ):
+            raise InputError(f"In on_infeasible, nothing after {remedy!r} would ever be tried.")
+        if remedy == "rescale" and pooled:
+            raise InputError("In on_infeasible, 'rescale' must come before Pool.")
+        pooled |= isinstance(remedy, Pool)
+    repairs = tuple(remedy for remedy in remedies if remedy not in ("raise", "skip"))
+    return Policy(repairs, "skip" in remedies)

@@ -1,0 +1,186 @@
+"""Merging neighbouring classes until an area's totals hold (Thompson 1981)."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, with_entries
+from pdcalib.errors import InputError, some
+from pdcalib.inputs.controls import Controls
+from pdcalib.inputs.reader import Reader
+from pdcalib.inputs.spelling import quoted, text
+from pdcalib.weighting.remedies.choices import Collapse
+from pdcalib.weighting.remedies.plan import SUMMED, Keys, Sums
+from pdcalib.weighting.remedies.repair import Repair
+from pdcalib.weighting.statuses import TotalStatus
+
+
+def _flatten(nested: Any, depth: int = 0) -> tuple[list[Any], list[int]]:
+    """The labels in order, and how deep in the hierarchy each gap between two of them lies."""
+    if isinstance(nested, Mapping):
+        nested = list(nested.values())
+    if not isinstance(nested, list | tuple | range | pd.Index | np.ndarray):
+        return [nested], []
+    labels: list[Any] = []
+    gaps: list[int] = []
+    for branch in nested:
+        more_labels, more_gaps = _flatten(branch, depth + 1)
+        gaps += [depth] * bool(labels and more_labels) + more_gaps
+        labels += more_labels
+    return labels, gaps
+
+
+@dataclass(frozen=True)
+class _Ladder:
+    """The order of one column's classes.
+
+    Attributes
+    ----------
+    codes : (classes,)
+    depth : (classes - 1,)
+    column : (margins,)
+        Where the variable stands in each margin, or -1.
+    """
+
+    name: Hashable
+    labels: list[Any]
+    codes: Ints
+    depth: Ints
+    column: Ints
+
+    @classmethod
+    def read(cls, name: Hashable, order: Any, reader: Reader, controls: Controls) -> _Ladder:
+        column = np.array(
+            [m.variables.index(name) if name in m.variables else -1 for m in controls.margins]
+        )
+        if (column < 0).all():
+            raise InputError(f"Collapse: no margin has classes of {quoted(name)}.")
+        labels, gaps = _flatten(order)
+        codes = reader.vocabulary(name).find(pd.Index(labels, dtype=object))
+        if (codes < 0).any():
+            unknown = [quoted(labels[position]) for position in np.flatnonzero(codes < 0)]
+            raise InputError(
+                f"Collapse: {quoted(name)} has no class {some(unknown, len(unknown))}."
+            )
+        if len(labels) < 2 or len(set(codes)) < len(codes):
+            raise InputError(f"Collapse: list two or more classes of {quoted(name)}, each once.")
+        return cls(name, labels, codes, np.array(gaps), column)
+
+    def rungs(self, keys: Keys) -> Ints:
+        """The place of each control's class in the order, or -1."""
+        column = self.column[keys.margin]
+        classes = np.where(column >= 0, keys.classes[np.arange(len(column)), column], SUMMED)
+        return np.asarray(pd.Index(self.codes).get_indexer(classes))
+
+    def describe(self, leader: Ints) -> str:
+        groups = [np.flatnonzero(leader == first) for first in np.unique(leader)]
+        merged = [
+            "+".join(text(self.labels[r]) for r in rungs) for rungs in groups if len(rungs) > 1
+        ]
+        return f" {self.name} {', '.join(merged)}" if merged else ""
+
+
+class Collapser:
+    def __init__(self, choice: Collapse, reader: Reader, controls: Controls) -> None:
+        self._choice = choice
+        self._ladders = [_Ladder.read(*item, reader, controls) for item in choice.classes.items()]
+
+    def __call__(self, repair: Repair) -> None:
+        cluster_of_area, count = repair.plan.problem.area_cluster, repair.plan.problem.n_clusters
+        # For each cluster and class, the first class of the group that it is now in.
+        leaders: list[Ints] = [
+            np.tile(np.arange(len(ladder.codes)), (count, 1)) for ladder in self._ladders
+        ]
+        encoded = repair.encoded
+        members = with_entries(encoded.design.counts, np.ones(encoded.design.counts.nnz))
+        rows = members.T @ encoded.to_cells((encoded.base != 0).astype(float))
+        touched = np.zeros(count, bool)
+        while (merged := self._merge_once(repair, leaders, rows, cluster_of_area)).any():
+            touched |= merged
+        clusters = np.flatnonzero(touched)
+        words = np.full(count, "collapse", object)
+        for ladder, leader in zip(self._ladders, leaders, strict=True):
+            patterns, pattern = np.unique(leader[clusters], axis=0, return_inverse=True)
+            words[clusters] += np.array([ladder.describe(p) for p in patterns], object)[
+                pattern.ravel()
+            ]
+        areas = touched[cluster_of_area]
+        repair.record(areas, words[cluster_of_area[areas]])
+        repair.note_extremes(self._choice.max_factor)
+
+    def _urgency(self, repair: Repair, rows: Floats, cluster_of_area: Ints) -> tuple[Ints, Floats]:
+        """Per control, a grade (3 for no reason to merge) and a score within it; low goes first."""
+        problem, choice = repair.plan.problem, self._choice
+        extreme = any_by(cluster_of_area, repair.extreme(choice.max_factor), len(cluster_of_area))
+        extreme = extreme[cluster_of_area[problem.control_area]]
+        failing = repair.failing[problem.control_area]
+        ratio = divide(problem.targets, problem.totals(problem.base), 1.0)
+        ratio[problem.targets == 0] = 1
+        low, high = repair.encoded.limits.factor
+        high = min(high, choice.max_factor or np.inf)
+        used = ((rows > 0) | (problem.targets != 0)) & (problem.softness == 0)
+        thin = used & ((rows < (choice.min_count or 0)) | (failing & (rows == 0)))
+        strained = used & (extreme | (failing & ((ratio < low) | (ratio > high))))
+        grade = np.select([thin, strained, used & failing], [0, 1, 2], 3)
+        strain = np.maximum(ratio / min(high, 1e9), max(low, 0) / ratio)
+        return grade, np.where(grade == 1, -strain, rows)
+
+    def _merge_once(
+        self, repair: Repair, leaders: list[Ints], original_rows: Floats, cluster_of_area: Ints
+    ) -> Bools:
+        """Merge one pair of groups in every cluster that needs it; say which clusters did."""
+        plan = repair.plan
+        rows = plan.mixing.T @ original_rows
+        cluster = cluster_of_area[plan.problem.control_area]
+        grade, score = self._urgency(repair, rows, cluster_of_area)
+        rungs = [ladder.rungs(plan.keys) for ladder in self._ladders]
+        option = np.full(len(grade), -1)
+        for position in reversed(range(len(rungs))):
+            option[(rungs[position] >= 0) & (leaders[position][cluster, -1] > 0)] = position
+        queue = np.flatnonzero((grade < 3) & (option >= 0))
+        queue = queue[np.lexsort((score[queue], grade[queue], cluster[queue]))]
+        weakest = queue[np.unique(cluster[queue], return_index=True)[1]]
+        merged = any_by(cluster[weakest], np.ones(len(weakest), bool), len(leaders[0]))
+        if not len(weakest):
+            return merged
+        changing = plan.exact_in(merged[cluster_of_area])
+        classes = plan.keys.classes.copy()
+        for position, (ladder, leader, rung) in enumerate(
+            zip(self._ladders, leaders, rungs, strict=True)
+        ):
+            listed = np.flatnonzero(changing & (rung >= 0))
+            sizes = np.zeros(leader.shape)
+            np.add.at(sizes, (cluster[listed], rung[listed]), rows[listed])
+            chosen = weakest[option[weakest] == position]
+            _join_neighbour(ladder, leader, sizes, cluster[chosen], rung[chosen])
+            column = ladder.column[plan.keys.margin[listed]]
+            classes[listed, column] = ladder.codes[leader[cluster[listed], rung[listed]]]
+        sources = np.flatnonzero(changing)
+        sums = Sums(
+            sources, replace(plan.keys, classes=classes).take(sources), np.zeros_like(sources)
+        )
+        repair.adopt(
+            plan.regrouped(~changing, [sums]), merged[cluster_of_area], TotalStatus.COLLAPSED
+        )
+        return merged
+
+
+def _join_neighbour(
+    ladder: _Ladder, leader: Ints, sizes: Floats, clusters: Ints, first: Ints
+) -> None:
+    """Join the groups led by `first` to their closer kin, or else to the smaller neighbour."""
+    own = leader[clusters]
+    last = len(ladder.codes) - 1
+    following = (own <= first[:, None]).sum(axis=1)
+    preceding = own[np.arange(len(own)), np.maximum(first - 1, 0)]
+    kin_before = np.where(first > 0, ladder.depth[first - 1], -1)
+    kin_after = np.where(following <= last, ladder.depth[following.clip(max=last) - 1], -1)
+    smaller_before = sizes[clusters, preceding] <= sizes[clusters, following.clip(max=last)]
+    backwards = (kin_before > kin_after) | ((kin_before == kin_after) & smaller_before)
+    into, absorbed = np.where(backwards, preceding, first), np.where(backwards, first, following)
+    leader[clusters] = np.where(own == absorbed[:, None], into[:, None], own)

@@ -1,0 +1,49 @@
+"""Fitting the areas of a region together (Zaslavsky 1988, sections 5.2.2 and 5.2.3)."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdcalib.arrays import Ints, any_by
+from pdcalib.errors import InputError
+from pdcalib.inputs.encode import Encoder
+from pdcalib.inputs.reader import Columns
+from pdcalib.inputs.spelling import quoted
+from pdcalib.solver.problem import Verdict
+from pdcalib.weighting.remedies.choices import Pool
+from pdcalib.weighting.remedies.plan import SUMMED, Sums, sub_margins
+from pdcalib.weighting.remedies.repair import Repair
+from pdcalib.weighting.statuses import TotalStatus
+
+
+def region_of_areas(encoder: Encoder, within: Columns | None, role: str) -> Ints:
+    reader, areas = encoder.reader, encoder.areas
+    names = [reader.adopt(column, role) for column in reader.listed(within)]
+    reader.key(list(names), role)
+    reader.faults.check()
+    for name in names:
+        if not areas.is_regional(name):
+            raise InputError(f"{role}: {quoted(name)} varies within an area of by={areas.names}.")
+    return areas.regions(names).of_area
+
+
+def pool(choice: Pool, region: Ints, repair: Repair) -> None:
+    at_fault = repair.solution.verdict >= Verdict.INFEASIBLE
+    pooled = any_by(region, at_fault, int(region.max()) + 1)[region]
+    if not pooled.any():
+        return
+    plan = repair.plan
+    local = plan.exact_in(pooled) & ~plan.problem.shared
+    if choice.keep is not None:
+        local &= plan.keys.order > choice.keep
+    controls = np.flatnonzero(local)
+    own = plan.keys.take(controls)
+    wider = plan.keys.region.max() + 1 + region[plan.problem.control_area[controls]]
+    family = (own.classes != SUMMED) @ (2 ** np.arange(own.classes.shape[1]))
+    sums = [Sums(controls, replace(own, region=wider), family)]
+    if choice.keep is not None:
+        sums += sub_margins(plan.keys, controls, [choice.keep])
+    repair.record(pooled, "pool")
+    repair.adopt(plan.regrouped(~local, sums), pooled, TotalStatus.POOLED)

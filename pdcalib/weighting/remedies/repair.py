@@ -1,0 +1,92 @@
+"""A fit in the middle of being repaired."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdcalib.arrays import Bools, Ints, max_by
+from pdcalib.inputs.design import Design
+from pdcalib.inputs.encoded import Encoded
+from pdcalib.solver.problem import Solution, Verdict
+from pdcalib.solver.solve import Method, solve
+from pdcalib.weighting.remedies.plan import Plan
+from pdcalib.weighting.statuses import TotalStatus
+
+
+@dataclass(frozen=True)
+class Donors:
+    """Borrowed units, which follow the cells in the problem."""
+
+    unit: Ints
+    area: Ints
+    design: Design
+
+
+@dataclass
+class Repair:
+    """
+    Attributes
+    ----------
+    given_up : (user's controls,)
+        The remedy that first altered each total, as a `TotalStatus`.
+    done : (areas,)
+        What was done in each area, in words.
+    """
+
+    encoded: Encoded
+    method: Method
+    plan: Plan
+    solution: Solution
+    given_up: Ints
+    done: NDArray[Any]
+    donors: list[Donors] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    @classmethod
+    def start(cls, encoded: Encoded, method: Method, plan: Plan, solution: Solution) -> Repair:
+        given_up = np.full(plan.problem.n_controls, TotalStatus.MET, np.int8)
+        return cls(
+            encoded, method, plan, solution, given_up, np.full(plan.problem.n_areas, "", object)
+        )
+
+    @property
+    def failing(self) -> Bools:
+        """The areas without weights: those that fail, and those that share totals with them."""
+        return self.plan.problem.linked_to(self.solution.verdict >= Verdict.INFEASIBLE)
+
+    def extreme(self, max_factor: float | None) -> Bools:
+        """Solved areas with a factor above the limit."""
+        problem = self.plan.problem
+        if max_factor is None:
+            return np.zeros(problem.n_areas, bool)
+        factors = np.where(problem.base > 0, self.solution.factors, 0.0)
+        largest = max_by(problem.unit_area, factors, problem.n_areas)
+        return (largest > max_factor * (1 + 1e-9)) & ~self.failing
+
+    def note_extremes(self, max_factor: float | None) -> None:
+        if count := int(self.extreme(max_factor).sum()):
+            self.remarks.append(
+                f"max_factor={max_factor} could not be reached in {count:,} of them."
+            )
+
+    def adopt(self, plan: Plan, areas: Bools, status: TotalStatus) -> None:
+        """Go over to `plan`, which differs only in `areas`, and solve those again."""
+        areas = plan.problem.linked_to(self.plan.problem.linked_to(areas))
+        surviving = np.zeros(len(self.given_up), bool)
+        surviving[plan.original[plan.original >= 0]] = True
+        self.given_up[~surviving & (self.given_up == TotalStatus.MET)] = status
+        old, new = self.solution, solve(plan.problem, self.method, areas)
+        same = np.flatnonzero(~areas[self.plan.problem.unit_area])
+        new.factors[same], new.zeroed[same] = old.factors[same], old.zeroed[same]
+        new.verdict[~areas] = old.verdict[~areas]
+        new.iterations += old.iterations
+        self.plan, self.solution = plan, new
+
+    def record(self, areas: Bools | Ints, words: Any) -> None:
+        """`words` is one text, or one per area."""
+        before = self.done[areas]
+        self.done[areas] = np.where(before == "", "", before + "; ") + words

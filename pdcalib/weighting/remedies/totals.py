@@ -1,0 +1,101 @@
+"""Remedies that change or give up totals: rescale, drop and relax."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdcalib.arrays import Bools, divide, sum_by
+from pdcalib.inputs.binding import BoundMargin
+from pdcalib.inputs.codes import inverse
+from pdcalib.solver.problem import Verdict
+from pdcalib.solver.relaxation import least_miss_factors
+from pdcalib.solver.selection import keepable
+from pdcalib.solver.solve import solve
+from pdcalib.weighting.overlaps import common_regions, count_the_same
+from pdcalib.weighting.remedies.plan import SUMMED, Plan, sub_margins
+from pdcalib.weighting.remedies.repair import Repair
+from pdcalib.weighting.statuses import TotalStatus
+
+# A margin of more variables than this is reframed up to two-way interactions only.
+_FULLY_REFRAMED = 6
+
+
+def rescale(repair: Repair) -> None:
+    """Scale each complete margin to agree with the more important ones."""
+    plan, failing, controls = repair.plan, repair.failing, repair.encoded.controls
+    targets = plan.problem.targets.copy()
+    settled: list[tuple[BoundMargin, Bools]] = []
+    for position in controls.importance:
+        margin, own = controls.margins[position], plan.keys.margin == position
+        if margin.partial or margin.basis == "ratio" or plan.problem.softness[own].any():
+            continue
+        shared = [
+            (common_regions(margin.regions, other.regions), theirs)
+            for other, theirs in settled
+            if count_the_same(margin, other)
+        ]
+        if shared:
+            # The settled margins agree with each other, so the finest comparison is enough.
+            (ours_in, theirs_in, count), theirs = max(shared, key=lambda pair: pair[0][2])
+            place = ours_in[plan.keys.region[own]]
+            wanted = sum_by(theirs_in[plan.keys.region[theirs]], targets[theirs], count)
+            ratio = divide(wanted, sum_by(place, targets[own], count), 1.0)[place]
+            off = plan.exact_in(failing)[own] & (np.abs(ratio - 1) > 1e-13) & (ratio >= 0)
+            targets[own] *= np.where(off, ratio, 1.0)
+        settled.append((margin, own))
+    changed = np.zeros(plan.problem.n_areas, bool)
+    changed[plan.problem.control_area[targets != plan.problem.targets]] = True
+    if changed.any():
+        repair.record(plan.problem.linked_to(changed), "rescale")
+        repair.adopt(plan.aiming_at(targets), changed, TotalStatus.RESCALED)
+
+
+def drop(repair: Repair) -> None:
+    """Reframe each margin as grand total, main effects and interactions, and keep what can hold."""
+    failing, plan = repair.failing, repair.plan
+    repair.record(repair.solution.verdict >= Verdict.INFEASIBLE, "drop")
+    if plan.problem.shared[plan.exact_in(failing)].any():
+        # Settling each area's own conflicts first leaves little for the large joint programs.
+        local = np.flatnonzero(~plan.problem.shared)
+        alone = solve(plan.problem.with_controls(local), repair.method, failing)
+        at_fault = failing & (alone.verdict >= Verdict.INFEASIBLE)
+        repair.adopt(_thinned(repair, at_fault, local_only=True), failing, TotalStatus.DROPPED)
+    if (failing := repair.failing).any():
+        repair.adopt(_thinned(repair, failing, local_only=False), failing, TotalStatus.DROPPED)
+
+
+def _thinned(repair: Repair, areas: Bools, *, local_only: bool) -> Plan:
+    plan = repair.plan
+    open_to_drop = np.flatnonzero(plan.exact_in(areas) & ~(local_only & plan.problem.shared))
+    width = plan.keys.classes.shape[1]
+    orders = range(width if width <= _FULLY_REFRAMED else 3)
+    everything = np.ones(plan.problem.n_controls, bool)
+    plan = plan.regrouped(everything, list(sub_margins(plan.keys, open_to_drop, orders)))
+    keys, problem = plan.keys, plan.problem
+    importance = inverse(np.array(repair.encoded.controls.importance))[keys.margin]
+    crossing = (keys.classes == SUMMED).T[::-1]
+    rank = inverse(
+        np.lexsort([keys.region, *keys.classes.T[::-1], *crossing, keys.order, importance])
+    )
+    tried = np.flatnonzero(~(local_only & problem.shared))
+    kept = np.ones(problem.n_controls, bool)
+    kept[tried] = keepable(problem.with_controls(tried), rank[tried], areas, repair.method)
+    return plan.keeping(np.flatnonzero(kept))
+
+
+def relax(repair: Repair) -> None:
+    """Move the totals to the nearest that can hold."""
+    failing, plan = repair.failing, repair.plan
+    problem = plan.problem
+    tier = repair.encoded.controls.tier[plan.keys.margin]
+    factors = least_miss_factors(problem, tier, failing, repair.method)
+    weights = np.where(failing[problem.unit_area], problem.base * factors, 0.0)
+    moved = plan.exact_in(failing) & (problem.gaps(weights) > 0.1 * repair.method.tol)
+    plan = plan.aiming_at(np.where(moved, problem.totals(weights), problem.targets))
+    touched = repair.solution.verdict >= Verdict.INFEASIBLE
+    touched[problem.control_area[moved & ~problem.shared]] = True
+    repair.record(touched, "relax")
+    plan = replace(plan, problem=plan.problem.fixing(factors == 0, 0))
+    repair.adopt(plan, failing, TotalStatus.RELAXED)

@@ -1,0 +1,160 @@
+"""Saying in the user's own labels why a case fails."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from pdcalib.errors import contrast, number, plural, some
+from pdcalib.inputs.binding import BoundMargin
+from pdcalib.inputs.limits import Limits
+from pdcalib.solver.conflicts import suspects
+from pdcalib.weighting.cases import Case
+from pdcalib.weighting.overlaps import Disagreement, count_the_same, find_disagreement
+
+RESCALE_HINT = 'Pass `on_infeasible="rescale"` to scale one to the other.'
+# Proving a conflict minimal takes a program per total, which is too slow for a message.
+_MINIMISED_UP_TO = 60
+
+
+def explain(case: Case) -> str:
+    cause = _empty_class(case) or _disagreement(case) or _conflict(case)
+    return f"{where}: {cause}" if (where := _where(case)) else cause
+
+
+def _where(case: Case) -> str:
+    controls, areas = case.encoded.controls, case.part.areas
+    if len(areas) == 1:
+        return controls.areas.describe(areas[0])
+    for margin in controls.margins:
+        regions = np.unique(margin.regions.of_area[areas])
+        if len(regions) == 1 and margin.regions.names:
+            return margin.regions.describe(regions[0])
+    return f"{len(areas):,} areas with shared totals"
+
+
+def _entry(case: Case, control: int) -> tuple[BoundMargin, int]:
+    controls, position = case.encoded.controls, case.part.controls[control]
+    owner = controls.margin_of[position]
+    return controls.margins[owner], int(position - controls.starts[owner])
+
+
+def _name(case: Case, control: int) -> str:
+    """Such as "households", "(sex=M, age=15-29)" or "mean income (tenure=own)"."""
+    margin, entry = _entry(case, control)
+    parts = [margin.level(entry)]
+    if len(case.part.areas) > 1:
+        parts.insert(0, margin.regions.describe(margin.region[entry]))
+    level = ", ".join(filter(None, parts))
+    if margin.is_count and margin.variables:
+        return (
+            f"households ({level})"
+            if margin.households and margin.counts != "rows"
+            else f"({level})"
+        )
+    name = "share" if margin.kind == "share" else margin.name
+    return f"{name} ({level})" if level else name
+
+
+def _empty_class(case: Case) -> str:
+    problem = case.part.problem
+    members = problem.magnitudes.T @ (problem.base != 0).astype(float)
+    empty = np.flatnonzero((members == 0) & (problem.targets != 0) & (problem.softness == 0))
+    if not len(empty):
+        return ""
+    margin, _ = _entry(case, empty[0])
+    target, noun = number(problem.targets[empty[0]]), case.encoded.units.noun
+    if (problem.magnitudes.T @ np.ones(problem.n_units))[empty[0]] > 0:
+        why = f"every such {noun} has a base weight of 0"
+    elif not problem.n_units:
+        why = "the data have no rows there"
+    else:
+        why = "no household there has one" if margin.counts == "persons" else "the data have none"
+    needs = (
+        f"needs {target} {margin.counts}"
+        if margin.variables and margin.is_count
+        else f"must be {target}"
+    )
+    more = f" So it is with {plural(len(empty) - 1, 'more total')}." if len(empty) > 1 else ""
+    return f"{_name(case, empty[0])} {needs}, but {why}.{more}"
+
+
+def _disagreement(case: Case) -> str:
+    controls, problem = case.encoded.controls, case.part.problem
+    owner = controls.margin_of[case.part.controls]
+    margins = []
+    for position in np.unique(owner):
+        own = np.flatnonzero((owner == position) & (problem.softness == 0))
+        margin = controls.margins[position].take(
+            case.part.controls[own] - controls.starts[position]
+        )
+        partial = margin.partial or len(own) < (owner == position).sum()
+        margins.append(replace(margin, values=problem.targets[own], partial=partial))
+    pairs = [pair for pair in combinations(margins, 2) if count_the_same(*pair)]
+    for by_class in (False, True):
+        for first, second in pairs:
+            shared = [name for name in first.variables if by_class and name in second.variables]
+            if (shared or not by_class) and (
+                found := find_disagreement(first, second, shared, case.tol)
+            ):
+                return _say_disagreement(found)
+    return ""
+
+
+def _say_disagreement(found: Disagreement) -> str:
+    sums, pair = contrast(*found.sums), (found.first, found.second)
+    names = [margin.name for margin in pair]
+    if found.first.regions.names != found.second.regions.names:
+        names = [f"{m.name.removesuffix(' ' + m.regions.scope)} {m.regions.scope}" for m in pair]
+    cell = f" for ({found.cell})" if found.cell else ""
+    hint = "" if cell or any(margin.partial for margin in pair) else f" {RESCALE_HINT}"
+    first = f"the totals of {names[0]} sum to {sums[0]}{cell}"
+    return f"{first}, but those of {names[1]} to {sums[1]}.{hint}"
+
+
+def _conflict(case: Case) -> str:
+    problem = case.part.problem
+    conflict = suspects(problem, case.tol) if problem.n_controls > _MINIMISED_UP_TO else None
+    if conflict is not None and len(conflict) > _MINIMISED_UP_TO:
+        verdict = "conflict"
+    else:
+        conflict, verdict = case.conflict, _verdict(case)
+    totals = (
+        _name(case, control) + ("" if _is_agreement(case, control) else f"={number(target)}")
+        for control, target in zip(conflict, case.targets(conflict), strict=True)
+    )
+    sentence = (
+        f"{some(totals, len(conflict), sep=' and ' if len(conflict) == 2 else ', ')} {verdict}."
+    )
+    if case.working_bounds is None:
+        return sentence
+    return f"{sentence} The tightest bounds that work: {say_bounds(case.working_bounds)}."
+
+
+def _is_agreement(case: Case, control: int) -> bool:
+    return _entry(case, control)[0].kind == "agree"
+
+
+def _verdict(case: Case) -> str:
+    """How far the last total of the conflict can go."""
+    count, last = len(case.conflict), case.conflict[-1]
+    target, nearest = case.targets(case.conflict)[-1], case.nearest[-1]
+    if np.isnan(nearest) or _is_agreement(case, last):
+        return "cannot hold" if count == 1 else "conflict"
+    reach = "can be at most" if nearest < target else "must be at least"
+    reach += f" {contrast(nearest, target)[0]}"
+    if count == 1:
+        return f"is out of reach; it {reach}"
+    others = "other holds" if count == 2 else "others hold"
+    return f"conflict; if the {others}, {_name(case, last)} {reach}"
+
+
+def say_bounds(limits: Limits) -> str:
+    options = {"bounds": limits.factor, "weight_bounds": limits.weight}
+    return ", ".join(
+        f"{name}=({', '.join(f'{end:.12g}' if np.isfinite(end) else 'None' for end in ends)})"
+        for name, ends in options.items()
+        if np.isfinite(ends).any()
+    )

@@ -1,0 +1,164 @@
+"""Adjusting a two-way table to its margins, and screening it first."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, components, divide, sum_by
+from pdcalib.errors import InputError, check_choice
+from pdcalib.inputs import rules
+from pdcalib.inputs.cells import read_cells
+from pdcalib.inputs.encode import Encoder, Inputs
+from pdcalib.inputs.limits import Limits
+from pdcalib.inputs.reader import Reader
+from pdcalib.inputs.spelling import text
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.relaxation import least_miss_factors
+from pdcalib.solver.solve import Method
+from pdcalib.weighting.calibrate import rake
+
+TableDistance = Literal["raking", "linear", "ml", "chi2"]
+AxisTotals: TypeAlias = pd.Series | Mapping[Any, float] | Sequence[float] | Floats
+
+
+class _LongTable:
+    """The cells that are not 0 as rows, and the margins as totals for them."""
+
+    def __init__(
+        self, table: pd.DataFrame, rows: AxisTotals | None, columns: AxisTotals | None
+    ) -> None:
+        self.values = read_cells(table, rules.COUNT)
+        self.places = np.nonzero(self.values)
+        if not len(self.places[0]):
+            raise InputError("Every cell of the table is 0.")
+        names = table.index.name, table.columns.name
+        distinct = None not in names and len({*names, "cell"}) == 3
+        self.names: Sequence[Hashable] = names if distinct else ("row", "column")
+        self.frame = pd.DataFrame({"cell": self.values[self.places]})
+        self.totals = {}
+        axes = zip(
+            self.names, table.axes, self.places, (rows, columns), ("rows", "columns"), strict=True
+        )
+        for name, axis, place, given, option in axes:
+            if not axis.is_unique:
+                raise InputError(f"The table's {option} have repeated labels.")
+            self.frame[name] = pd.Categorical.from_codes(place, _flat(axis))
+            if given is not None:
+                self.totals[name] = _labelled(given, axis, option).rename_axis(name)
+        if not self.totals:
+            raise InputError("Give rows=, columns=, or both.")
+
+
+def _flat(index: pd.Index) -> pd.Index:
+    """Labels that can be the categories of a column."""
+    if index.nlevels > 1:
+        return pd.Index([", ".join(map(text, labels)) for labels in index])
+    return pd.Index([text(label) if pd.isna(label) else label for label in index], dtype=object)
+
+
+def _labelled(given: AxisTotals, axis: pd.Index, option: str) -> pd.Series:
+    if isinstance(given, pd.Series | Mapping):
+        totals = pd.Series(given)
+    elif np.ndim(given) == 1 and len(given) == len(axis):
+        totals = pd.Series(list(given), axis)
+    else:
+        raise InputError(
+            f"{option}= needs a Series, a dict, or {len(axis)} totals in the table's order."
+        )
+    return totals.set_axis(_flat(totals.index))
+
+
+def adjust_table(
+    table: pd.DataFrame,
+    rows: AxisTotals | None,
+    columns: AxisTotals | None,
+    distance: TableDistance,
+    **options: Any,
+) -> pd.DataFrame:
+    check_choice("distance", distance, get_args(TableDistance))
+    long = _LongTable(table, rows, columns)
+    adjusted = np.zeros(table.shape)
+    totals = list(long.totals.values())
+    adjusted[long.places] = rake(
+        long.frame, totals=totals, weight="cell", distance=distance, hint_shares=False, **options
+    )
+    return pd.DataFrame(adjusted, table.index, table.columns)
+
+
+@dataclass(frozen=True)
+class Screening:
+    """The structure of a table, after Thompson (1981).
+
+    Attributes
+    ----------
+    setting : int
+        1: no cell is 0. 2: some are, but the table is inseparable and can be adjusted.
+        3: it separates into components, each of which can be adjusted once its column totals
+        are scaled to its row totals. 4: some component cannot, with its cells kept positive.
+    feasible : bool
+        Whether the totals can be met with every positive cell kept positive (Fagan and
+        Greenberg 1988).
+    components : DataFrame
+        A row per inseparable component: its `rows`, `columns`, `row_total`, `column_total`
+        and their `ratio`.
+    forced_zeros : MultiIndex
+        The positive cells that are 0 in every table that meets the totals, or comes closest.
+    """
+
+    setting: int
+    feasible: bool
+    components: pd.DataFrame
+    forced_zeros: pd.MultiIndex
+
+
+def screen_table(table: pd.DataFrame, rows: AxisTotals, columns: AxisTotals) -> Screening:
+    if rows is None or columns is None:
+        raise InputError("screen_table needs both rows= and columns=.")
+    long = _LongTable(table, rows, columns)
+    inputs = Inputs(totals=list(long.totals.values()), weight="cell", hint_shares=False)
+    encoded = Encoder(Reader(long.frame), inputs).encode(Limits(0.0), merge=False)
+    height, count = len(table), sum(table.shape)
+    # Rows and then columns are the nodes of a graph, and the cells its links.
+    node_of = []
+    for margin, start, size in zip(encoded.controls.margins, (0, height), table.shape, strict=True):
+        if (margin.classes[0] >= size).any():
+            raise InputError(f"The totals list a {margin.name} that the table does not have.")
+        node_of.append(start + margin.classes[0])
+    node: Ints = np.concatenate(node_of)
+    component = components(long.places[0], height + long.places[1], count)
+    targets, is_row, size = encoded.problem.targets, node < height, int(component.max()) + 1
+    row_total, column_total = (
+        sum_by(component[node[side]], targets[side], size) for side in (is_row, ~is_row)
+    )
+    ratio = np.where(row_total == column_total, 1.0, divide(row_total, column_total, np.inf))
+    scaled = targets * np.where(is_row, 1.0, np.nan_to_num(ratio, posinf=1.0)[component[node]])
+    problem = Problem.single(encoded.problem.matrix, encoded.problem.base, scaled)
+    factors = least_miss_factors(problem, 1 * ~is_row, np.ones(1, bool), Method())
+    adjustable = (
+        factors.all() and problem.gaps(problem.base * factors).max() <= 1e-9 and ratio.all()
+    )
+    real = np.flatnonzero((np.bincount(component) > 1) | (row_total + column_total > 0))
+    found = pd.DataFrame(
+        {
+            "rows": [list(table.index[component[:height] == c]) for c in real],
+            "columns": [list(table.columns[component[height:] == c]) for c in real],
+            "row_total": row_total[real],
+            "column_total": column_total[real],
+            "ratio": ratio[real],
+        }
+    ).rename_axis("component")
+    zeros = [
+        axis.to_flat_index()[place[factors == 0]]
+        for axis, place in zip(table.axes, long.places, strict=True)
+    ]
+    return Screening(
+        setting=4 if not adjustable else 3 if len(real) > 1 else 1 if long.values.all() else 2,
+        feasible=bool(adjustable and np.allclose(ratio, 1, rtol=1e-9, atol=0)),
+        components=found,
+        forced_zeros=pd.MultiIndex.from_arrays(zeros, names=long.names),
+    )

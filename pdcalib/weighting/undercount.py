@@ -1,0 +1,187 @@
+"""Adjusting for omissions within households and of whole households (Zaslavsky 1988, section 4)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, constant, divide, sum_by
+from pdcalib.errors import InputError, check_unused, warn
+from pdcalib.inputs.controls import Controls
+from pdcalib.inputs.encode import Encoder
+from pdcalib.inputs.encoded import Encoded
+from pdcalib.inputs.limits import Limits
+from pdcalib.inputs.margins import Margins
+from pdcalib.inputs.reader import Reader
+from pdcalib.inputs.requests import Request, read_margins
+from pdcalib.inputs.tables import Table
+from pdcalib.inputs.units import Units
+from pdcalib.weighting.calibrate import check_no_borrowing, read_arguments
+from pdcalib.weighting.fitting import Fitter
+from pdcalib.weighting.notices import notices
+
+
+@dataclass(frozen=True)
+class Omissions:
+    """The margins of an adjustment in one list, and the argument that each came from."""
+
+    requests: list[Request]
+    arguments: list[str]
+
+    def of(self, *arguments: str) -> list[Request]:
+        pairs = list(zip(self.requests, self.arguments, strict=True))
+        return [request for wanted in arguments for request, given in pairs if given == wanted]
+
+
+class UndercountAdjuster:
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        within: Margins = None,
+        whole: Margins = None,
+        whole_households: Margins = None,
+        means: Margins = None,
+        **arguments: Any,
+    ) -> None:
+        check_unused(
+            "in adjust_undercount",
+            **{name: arguments.get(name) for name in ("totals", "household_totals", "covariance")},
+            bounding=arguments.get("bounding", "exact") != "exact",
+        )
+        inputs, self._options = read_arguments(arguments)
+        self._inputs = replace(inputs, hint_shares=False)
+        check_no_borrowing(self._options, "in adjust_undercount")
+        if self._options.method.distance.name == "logit":
+            raise InputError('adjust_undercount takes bounds=, but not distance="logit".')
+        if within is None and whole is None and whole_households is None:
+            raise InputError("Give within=, whole= or whole_households=.")
+        self._bounded = ", within the bounds" if self._options.limits.given else ""
+        self._reader = reader = Reader(frame)
+        self.units = Units.read(reader, inputs.household)
+        self._base = self.units.base_weights(reader, inputs.weight)
+        given = {
+            "within": within,
+            "whole": whole,
+            "whole_households": whole_households,
+            "means": means,
+        }
+        read = {name: self._read(name, margins) for name, margins in given.items()}
+        reader.faults.check()
+        self.omissions = Omissions(
+            [request for requests in read.values() for request in requests],
+            [name for name, requests in read.items() for _ in requests],
+        )
+
+    def _read(self, argument: str, given: Margins) -> list[Request]:
+        households = argument in ("whole_households", "means")
+        requests = read_margins(
+            self._reader,
+            given,
+            households=households,
+            argument=argument,
+            signed=argument == "within",
+        )
+        for request in requests:
+            if request.kind not in (
+                ("mean",) if argument == "means" else ("total", "factor", "mean")
+            ):
+                takes = "Means" if argument == "means" else "counts, rates as Factors, and Means"
+                self._reader.faults.add(f"{argument}= takes {takes} only.")
+            elif request.kind == "factor" and request.table.values.min(initial=1) > 0.9:
+                self._reader.faults.add(
+                    f"{argument}= takes rates of omission, such as Factors(0.05) for 5%. These "
+                    "look like adjustment factors: subtract 1."
+                )
+        return requests
+
+    def adjust(self, omissions: Omissions, subject: str = "") -> tuple[Floats, Floats]:
+        """The two weights of each unit. The bounds hold for their sum."""
+        base, limits = self._base, self._options.limits
+        lower, upper = limits.factor_range(base)
+        within, whole = base, constant(0, len(base))
+        if omissions.of("whole_households", "whole"):
+            # Without a second fit to make up for it, this one must reach the lower bound too.
+            least = (
+                np.zeros(len(base)) if omissions.of("within", "means") else np.maximum(lower - 1, 0)
+            )
+            whole = self._fit_whole(omissions, least, np.maximum(upper - 1, 0), subject)
+        added = divide(whole, base, 0.0)
+        if omissions.of("within", "means"):
+            least = np.fmax(lower - added, limits.lowest)
+            within = self._fit_within(
+                omissions, least, np.fmax(upper - np.nan_to_num(added), least), subject
+            )
+        if limits.given and limits.broken_by(base, within + whole):
+            raise InputError("The bounds exclude the base weights, which whole= never lowers.")
+        return within, whole
+
+    def _fit(self, fitter: Fitter, encoded: Encoded, subject: str) -> Floats:
+        fitter.options = replace(fitter.options, limits=encoded.limits)
+        outcome = fitter.fit(encoded, subject)
+        if told := notices(outcome):
+            warn(subject + " ".join(told))
+        return outcome.weights
+
+    def _fitter(self, requests: list[Request]) -> Fitter:
+        options = replace(self._options, limits=Limits(self._options.limits.lowest))
+        return Fitter(Encoder(self._reader, self._inputs, requests), options, merge=False)
+
+    def _fit_whole(self, omissions: Omissions, least: Floats, most: Floats, subject: str) -> Floats:
+        fitter = self._fitter(omissions.of("whole_households", "whole", "means"))
+        encoded, problem = fitter.encoded, fitter.encoded.problem
+        # Missed households start as a small copy of the counted ones, not a full-size one.
+        counts = encoded.controls.marked([margin.is_count for margin in encoded.controls.margins])
+        if not counts.any():
+            raise InputError("whole= or whole_households= must say how many were missed.")
+        missed, counted = (
+            sum_by(problem.control_cluster[counts], totals[counts], problem.n_clusters)
+            for totals in (problem.targets, problem.totals(problem.base))
+        )
+        rate = np.where(missed > 0, divide(missed, counted, 1.0), 1.0)[problem.unit_cluster]
+        encoded = replace(encoded, limits=Limits(0.0, ranges=(least / rate, most / rate)))
+        encoded = encoded.with_base(
+            self._base * rate, _as_counts(encoded, constant(0, problem.n_controls))
+        )
+        return self._fit(fitter, encoded, f"{subject}Whole-household omissions{self._bounded}: ")
+
+    def _fit_within(
+        self, omissions: Omissions, least: Floats, most: Floats, subject: str
+    ) -> Floats:
+        no_more_households = Request("factor", Table({}, np.zeros(1)), households=True)
+        fitter = self._fitter([no_more_households, *omissions.of("within", "means")])
+        encoded = replace(
+            fitter.encoded, limits=Limits(self._options.limits.lowest, ranges=(least, most))
+        )
+        counted = encoded.design.counts.T @ self._base
+        encoded = encoded.with_base(self._base, _as_counts(encoded, counted))
+        return self._fit(fitter, encoded, f"{subject}Within-household omissions{self._bounded}: ")
+
+
+def _as_counts(encoded: Encoded, added: Floats) -> Controls:
+    """The same margins with rates turned into counts, and `added` on top. Means stay."""
+    controls = encoded.controls
+    size = controls.multipliers(encoded.design, encoded.problem.base)
+    margins = [
+        margin
+        if margin.basis == "ratio"
+        else replace(
+            margin,
+            basis="fixed",
+            values=margin.values * size[span] + added[span],
+            se=None if margin.se is None else margin.se * size[span],
+        )
+        for margin, span in controls.spans()
+    ]
+    return Controls(margins, controls.areas)
+
+
+def adjust_undercount(frame: pd.DataFrame, **arguments: Any) -> pd.DataFrame:
+    adjuster = UndercountAdjuster(frame, **arguments)
+    within, whole = adjuster.adjust(adjuster.omissions)
+    columns = {"within": within, "whole": whole, "weight": within + whole}
+    return pd.DataFrame(
+        {name: adjuster.units.to_rows(v) for name, v in columns.items()}, frame.index
+    )
