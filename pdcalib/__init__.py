@@ -1,0 +1,42 @@
+"""Survey and census weighting for pandas. Importing it gives every DataFrame `.calib`."""
+
+from pdcalib import datasets
+from pdcalib.accessor import CalibAccessor
+from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
+from pdcalib.imputation.imputation import Imputation
+from pdcalib.imputation.measures import imputation_errors
+from pdcalib.inputs.margins import Agree, Factors, Means, Shares, Totals
+from pdcalib.inputs.schemas import microdata_schema, totals_schema
+from pdcalib.variance.replicates import Replicates
+from pdcalib.weighting.calibration import Calibration
+from pdcalib.weighting.diagnosis import Diagnosis
+from pdcalib.weighting.draws import WeightDraws
+from pdcalib.weighting.remedies.choices import Borrow, Collapse, Pool
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Agree",
+    "Borrow",
+    "CalibAccessor",
+    "CalibError",
+    "CalibWarning",
+    "Calibration",
+    "Collapse",
+    "ConvergenceError",
+    "Diagnosis",
+    "Factors",
+    "Imputation",
+    "InfeasibleError",
+    "InputError",
+    "Means",
+    "Pool",
+    "Replicates",
+    "Shares",
+    "Totals",
+    "WeightDraws",
+    "datasets",
+    "imputation_errors",
+    "microdata_schema",
+    "totals_schema",
+]

@@ -1,0 +1,597 @@
+"""The `.calib` methods of a pandas DataFrame: signatures and documentation."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pandas as pd
+
+from pdcalib.arrays import Seed
+from pdcalib.imputation.imputation import Imputation, impute_nonrespondents
+from pdcalib.inputs.composition import composition, template
+from pdcalib.inputs.limits import Bounds
+from pdcalib.inputs.margins import Margins
+from pdcalib.inputs.reader import Column, Columns
+from pdcalib.publish.crosstabs import Normalize, TableStat, crosstab
+from pdcalib.publish.estimates import EstimateStat, estimate
+from pdcalib.publish.rounded import round_table
+from pdcalib.publish.samples import SampleMethod, SampleSize, sample
+from pdcalib.publish.uncertainty import Sampling
+from pdcalib.publish.weights import Weight, inverse_factor
+from pdcalib.variance.design import SinglePsu
+from pdcalib.variance.replicates import Replicates
+from pdcalib.variance.resampling import MadeMethod, make_replicates
+from pdcalib.weighting import calibrate
+from pdcalib.weighting.calibration import Calibration
+from pdcalib.weighting.diagnosis import Diagnosis
+from pdcalib.weighting.draws import WeightDraws, draw_undercount, draw_weights
+from pdcalib.weighting.nonresponse import adjust_nonresponse
+from pdcalib.weighting.options import Bounding, DistanceName, SolverName
+from pdcalib.weighting.principal import principal_person
+from pdcalib.weighting.remedies.choices import OnInfeasible
+from pdcalib.weighting.tables import (
+    AxisTotals,
+    Screening,
+    TableDistance,
+    adjust_table,
+    screen_table,
+)
+from pdcalib.weighting.undercount import adjust_undercount
+
+
+def _given(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A method's arguments, from its `locals()`."""
+    return {name: value for name, value in arguments.items() if name != "self"}
+
+
+class CalibAccessor:
+    """`df.calib`, under a name that type checkers know: `CalibAccessor(df)`.
+
+    Wherever a column is named, an aligned Series works too, and for keys a list of columns.
+    No method changes the frame.
+    """
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+
+    def rake(
+        self,
+        totals: Margins = None,
+        *,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        weight: Column | None = None,
+        by: Columns | None = None,
+        distance: DistanceName = "raking",
+        bounds: Bounds | None = None,
+        weight_bounds: Bounds | None = None,
+        on_infeasible: OnInfeasible = "raise",
+        vacant: Column | None = None,
+        scale: Column | None = None,
+        person_weighted: bool = False,
+        covariance: Any = None,
+        bounding: Bounding = "exact",
+        solver: SolverName = "newton",
+        tol: float = 1e-9,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> pd.Series:
+        """Weights that meet the totals and stay as close as possible to the base weights.
+
+        Parameters
+        ----------
+        totals : margins, optional
+            Totals counted over rows: a number, dict, Series, DataFrame, `Totals`, `Means`,
+            `Shares`, `Factors` or `Agree`, or a list of these.
+        household : column or list of columns, optional
+            Rows with the same id get one weight. By default every row is a unit.
+        household_totals : margins, optional
+            Totals that count each household once.
+        weight : column, optional
+            Base weights, by default 1. A unit with base weight 0 keeps weight 0.
+        by : column or list of columns, optional
+            Areas, each with its own status. Totals indexed by area hold in each one; totals
+            indexed by a wider region, or by none, hold over those areas together.
+        distance : {"raking", "linear", "ml", "chi2", "logit"}
+            Only "linear" can give negative weights. "logit" needs `bounds`.
+        bounds, weight_bounds : (lower, upper), optional
+            On weight / base weight, and on the weight. None leaves one side open.
+        on_infeasible : str, Collapse, Pool, Borrow, or a list of these
+            What to try, in order, where totals cannot be met: "raise", "skip", "rescale",
+            "drop", "relax", or a remedy object. Only `fit` takes `Borrow`.
+        vacant : boolean column, optional
+            Rows that stand for an empty dwelling. They count in `household_totals` only.
+        scale : column, optional
+            How freely each unit's weight moves: Λ = diag(base weight × scale).
+        person_weighted : bool
+            Divide `scale` by the size of the household.
+        covariance : sparse matrix, (units, units), optional
+            Λ itself, for the linear distance. Households are in the order of their sorted ids.
+        bounding : {"exact", "recode", "bankier"}
+            Solve within the bounds; cut factors to them afterwards and report the totals
+            missed; or halve Λ for the units outside until none is.
+        solver : {"newton", "cyclic"}
+            "cyclic" is coordinate descent, for raking, ml and chi2.
+        tol : float
+            The largest relative gap between a weighted total and its target.
+        max_iter : int, optional
+            By default 300 Newton steps, or 20,000 cycles.
+        n_jobs : int, optional
+            Threads; by default one per core. The weights do not depend on it.
+        progress : bool, optional
+            Whether work of over two seconds shows a bar; by default, in terminals and notebooks.
+
+        Returns
+        -------
+        Series
+            "weight", on the frame's index, checked against the totals and bounds.
+
+        Raises
+        ------
+        InputError
+            Listing every fault in the data, totals or options.
+        InfeasibleError
+            Saying which totals conflict, and where.
+        ConvergenceError
+            If weights exist but were not reached.
+        """
+        return calibrate.rake(self._frame, **_given(locals()))
+
+    def fit(
+        self,
+        totals: Margins = None,
+        *,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        weight: Column | None = None,
+        by: Columns | None = None,
+        distance: DistanceName = "raking",
+        bounds: Bounds | None = None,
+        weight_bounds: Bounds | None = None,
+        on_infeasible: OnInfeasible = "raise",
+        vacant: Column | None = None,
+        scale: Column | None = None,
+        person_weighted: bool = False,
+        covariance: Any = None,
+        bounding: Bounding = "exact",
+        solver: SolverName = "newton",
+        tol: float = 1e-9,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        replicates: Replicates | None = None,
+    ) -> Calibration:
+        """As `rake`, but returns the weights with everything there is to know about them.
+
+        Parameters
+        ----------
+        replicates : Replicates, optional
+            Base replicate weights. Each is calibrated as the full sample is.
+        """
+        return calibrate.fit(self._frame, **_given(locals()))
+
+    def diagnose(
+        self,
+        totals: Margins = None,
+        *,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        weight: Column | None = None,
+        by: Columns | None = None,
+        distance: DistanceName = "raking",
+        bounds: Bounds | None = None,
+        weight_bounds: Bounds | None = None,
+        on_infeasible: OnInfeasible = "raise",
+        vacant: Column | None = None,
+        scale: Column | None = None,
+        person_weighted: bool = False,
+        covariance: Any = None,
+        bounding: Bounding = "exact",
+        solver: SolverName = "newton",
+        tol: float = 1e-9,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Diagnosis:
+        """Whether `rake` with these arguments can meet the totals and, where not, why."""
+        return calibrate.diagnose(self._frame, **_given(locals()))
+
+    def composition(
+        self, *, household: Columns, classes: Columns, sparse: bool = False
+    ) -> pd.DataFrame:
+        """Households × classes: how many members each household has in each class that occurs."""
+        return composition(self._frame, household, classes, sparse)
+
+    def template(
+        self,
+        classes: Columns | None = None,
+        *,
+        by: Columns | None = None,
+        weight: Column | None = None,
+        household: Columns | None = None,
+    ) -> pd.DataFrame:
+        """A frame of totals to fill in: a row per area and class, and the current count as `total`.
+
+        With `household`, households are counted, for use as `household_totals`.
+        """
+        return template(self._frame, classes, by, weight, household)
+
+    def adjust_undercount(
+        self,
+        *,
+        within: Margins = None,
+        whole: Margins = None,
+        whole_households: Margins = None,
+        means: Margins = None,
+        household: Columns | None = None,
+        by: Columns | None = None,
+        weight: Column | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Two fits, added: for persons missed in counted households, and for missed households.
+
+        Omissions are counts in any plain form, or rates such as `Factors(0.05)`. Among them,
+        `Means` hold for that part of the weight.
+
+        Parameters
+        ----------
+        within : margins, optional
+            Persons missed in counted households. This fit keeps the number of households.
+        whole : margins, optional
+            Persons in missed households. This fit never lowers a weight.
+        whole_households : margins, optional
+            Missed households.
+        means : Means, optional
+            Means over households that both parts, and so the final weights, must give.
+        household, by, weight, **options
+            As in `rake`, but for the logit distance and `Borrow`. Bounds hold for the final weight.
+
+        Returns
+        -------
+        DataFrame
+            `within`, `whole` and their sum `weight`, on the frame's index.
+        """
+        margins = {
+            "within": within,
+            "whole": whole,
+            "whole_households": whole_households,
+            "means": means,
+        }
+        return adjust_undercount(
+            self._frame, **margins, household=household, by=by, weight=weight, **options
+        )
+
+    def draw_weights(
+        self,
+        totals: Margins = None,
+        *,
+        draws: int = 20,
+        totals_covariance: Any = None,
+        replicates: Replicates | None = None,
+        rng: Seed = None,
+        **options: Any,
+    ) -> WeightDraws:
+        """Draw the totals from a normal distribution, and `fit` each draw exactly.
+
+        Parameters
+        ----------
+        totals, replicates, **options
+            As in `fit`. Here `se=` on a margin is the spread of its draws, and makes nothing soft.
+        draws : int
+        totals_covariance : (totals, totals), optional
+            In place of `se=`: of all values in `totals` and then `household_totals`, as listed.
+        rng : seed or Generator, optional
+        """
+        return draw_weights(
+            self._frame, draws, totals_covariance, replicates, rng, totals=totals, **options
+        )
+
+    def draw_undercount(
+        self, *, draws: int = 20, totals_covariance: Any = None, rng: Seed = None, **options: Any
+    ) -> WeightDraws:
+        """As `draw_weights`, for the arguments of `adjust_undercount`, in their order."""
+        return draw_undercount(self._frame, draws, totals_covariance, rng, **options)
+
+    def principal_person(
+        self,
+        totals: Margins,
+        *,
+        household: Columns,
+        principal: Column,
+        weight: Column | None = None,
+        married: Column | None = None,
+        sex: Column | None = None,
+    ) -> pd.Series:
+        """Adjust persons to the totals, and give each household its principal person's weight.
+
+        The result need not meet the totals. Pass it as `weight=` to `rake` for one that does.
+
+        Parameters
+        ----------
+        principal : boolean column
+            True for one person in each household.
+        married : boolean column, optional
+            True for both spouses. Single principal persons of the spouses' sex are then scaled
+            by the ratio of weighted spouses to weighted married principal persons.
+        sex : column, optional
+            By default the column of the totals in which spouses differ.
+        """
+        return principal_person(self._frame, totals, household, weight, principal, married, sex)
+
+    def adjust_nonresponse(
+        self,
+        *,
+        responded: Column,
+        cells: Columns | None = None,
+        weight: Column | None = None,
+        household: Columns | None = None,
+    ) -> pd.Series:
+        """Respondents take over the weight of their cell's nonrespondents, who get 0."""
+        return adjust_nonresponse(self._frame, responded, cells, weight, household)
+
+    def adjust_table(
+        self,
+        *,
+        rows: AxisTotals | None = None,
+        columns: AxisTotals | None = None,
+        distance: TableDistance = "raking",
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The closest table with these row and column totals. Zeros stay zero.
+
+        Totals in a Series or dict are matched by label, and in a list by position. `options` are
+        those of `rake`, such as `bounds`, `solver` and `on_infeasible`.
+        """
+        return adjust_table(self._frame, rows, columns, distance, **options)
+
+    def screen_table(self, *, rows: AxisTotals, columns: AxisTotals) -> Screening:
+        """Whether the table's zeros let it be adjusted to these totals."""
+        return screen_table(self._frame, rows, columns)
+
+    def crosstab(
+        self,
+        index: Columns,
+        columns: Columns | None = None,
+        *,
+        weight: Weight | None = None,
+        values: Column | None = None,
+        stat: TableStat = "total",
+        household: Columns | None = None,
+        margins: bool = False,
+        margins_name: Hashable = "All",
+        normalize: Normalize = False,
+        round_to: float | None = None,
+        rng: Seed = None,
+        skipna: bool = False,
+        se: bool = False,
+        replicates: Replicates | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
+    ) -> pd.DataFrame:
+        """A weighted table, shaped like `pd.crosstab`. Missing values form a class of their own.
+
+        Parameters
+        ----------
+        index, columns : column or list of columns
+        weight : column or Calibration, optional
+        values : column, optional
+            What to total or average. By default, rows are counted.
+        stat : {"total", "mean", "median"}
+        household : column or list of columns, optional
+            Count each household once.
+        margins, margins_name, normalize
+            As in `pd.crosstab`.
+        round_to : number, optional
+            Round to multiples of this, as `round_table` does. 0.01 gives whole percentages.
+        rng : seed or Generator, optional
+            Makes the rounding unbiased, where otherwise it is the closest.
+        skipna : bool
+            Leave out rows whose `values` are missing. Otherwise they are an error.
+        se : bool
+            Return the standard error of each figure instead.
+        replicates, strata, psu, single_psu
+            For `se`, as in `estimate`.
+        """
+        return crosstab(self._frame, **_with_sampling(_given(locals())))
+
+    def round_table(
+        self,
+        base: float = 1,
+        *,
+        margins: bool = False,
+        margins_name: Hashable = "All",
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Round to multiples of `base` so that the table still adds up (Cox 1987).
+
+        Every cell, margin and subtotal of a nested index goes to one of its two neighbouring
+        multiples, and exact multiples stay. The result is the closest such table, or with `rng`
+        an unbiased one. `margins=True` appends the margins.
+        """
+        return round_table(self._frame, base, margins, margins_name, rng)
+
+    def sample(
+        self,
+        n: SampleSize | None = None,
+        *,
+        frac: float | None = None,
+        weight: Weight | None = None,
+        base: Column | None = None,
+        household: Columns | None = None,
+        strata: Columns | None = None,
+        sort_by: Columns | None = None,
+        method: SampleMethod = "systematic",
+        balance_on: Columns | None = None,
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Draw whole households with probability proportional to their weight.
+
+        Parameters
+        ----------
+        n : int, dict or Series, optional
+            Households from each stratum: one number for all, or one each.
+        frac : float, optional
+            In place of `n`, the share of the weighted total of households.
+        weight : column or Calibration, optional
+        base : column, optional
+            The weights before adjustment: by default those of the Calibration, else 1.
+        household, strata : column or list of columns, optional
+        sort_by : column or list of columns, optional
+            The order of a systematic draw; by default, that of the ids.
+        method : {"systematic", "pivotal", "poisson"}
+        balance_on : column or list of columns, optional
+            Draw by the cube method, so that the sample reproduces the weighted totals of these
+            numeric columns and classes, the first ones most closely.
+        rng : seed or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            The drawn rows, with `inclusion_probability`, `sample_weight` (weight / probability)
+            and `inverse_factor` (base / weight).
+        """
+        return sample(self._frame, **_given(locals()))
+
+    def inverse_factor(self, weight: Weight, *, base: Column | None = None) -> pd.Series:
+        """Base weight over weight, which undoes the adjustment. Weight 0 gives NaN, and warns."""
+        return inverse_factor(self._frame, weight, base)
+
+    def estimate(
+        self,
+        values: Columns | None = None,
+        *,
+        stat: EstimateStat = "total",
+        by: Columns | None = None,
+        weight: Weight | WeightDraws | None = None,
+        household: Columns | None = None,
+        denominator: Column | None = None,
+        q: float | Sequence[float] | None = None,
+        replicates: Replicates | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
+        census: bool = False,
+        level: float = 0.95,
+        skipna: bool = False,
+    ) -> pd.DataFrame:
+        """A statistic for each domain, with its standard error.
+
+        The variance comes from `replicates`, or those of the Calibration. With `strata` or `psu`,
+        or no replicates, it is linearised, on regression residuals if `weight` is a Calibration.
+
+        Parameters
+        ----------
+        values : column, optional
+            By default rows are counted. Totals and shares of classes give a row per class.
+        stat : {"total", "mean", "share", "ratio", "quantile", "median"}
+            A share is that of each class, or of True, within the domain; for numbers or no
+            `values`, it is the domain's share of the whole.
+        by : column or list of columns, optional
+            The domains. Missing values form one of their own.
+        weight : column, Calibration or WeightDraws, optional
+        household : column or list of columns, optional
+            Count each household once.
+        denominator : column, optional
+            For a ratio.
+        q : float or list of floats, optional
+            For a quantile; by default 0.5.
+        replicates : Replicates, optional
+        strata, psu : column or list of columns, optional
+            By default one stratum, in which each household of positive weight is a PSU.
+        single_psu : {"raise", "certainty", "merge"}
+            A stratum with one PSU is an error, adds no variance, or joins the next stratum.
+        census : bool
+            There is no sampling error, so only the spread of `WeightDraws` is left.
+        level : float
+            Of the confidence interval.
+        skipna : bool
+            Leave out rows whose `values` are missing. Otherwise they are an error.
+
+        Returns
+        -------
+        DataFrame
+            A row per domain: `estimate`, `se`, `ci_low`, `ci_high`, `cv`, and `n`, the number of
+            rows or households counted with a weight other than 0.
+        """
+        return estimate(self._frame, **_with_sampling(_given(locals())))
+
+    def replicates(
+        self,
+        method: MadeMethod = "brr",
+        *,
+        weight: Column | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        household: Columns | None = None,
+        n: int | None = None,
+        rho: float | None = None,
+        single_psu: SinglePsu = "raise",
+        rng: Seed = None,
+    ) -> Replicates:
+        """Make replicate weights from the design. Pass them to `fit` or to `estimate`.
+
+        Parameters
+        ----------
+        method : {"brr", "fay", "jk1", "jkn", "bootstrap"}
+            Balanced half-samples, Fay's variant, the jackknife without and with strata, and the
+            bootstrap of Rao and Wu.
+        weight : column, optional
+            The base weights.
+        strata, psu, household, single_psu
+            As in `estimate`.
+        n : int, optional
+            The number of replicates: by default 200 for the bootstrap, and for half-samples the
+            smallest power of 2 above the number of strata.
+        rho : float, optional
+            Fay's coefficient, by default 0.5.
+        rng : seed or Generator, optional
+            For the bootstrap, and for dealing more than two PSUs into halves.
+        """
+        return make_replicates(self._frame, **_given(locals()))
+
+    def impute_nonrespondents(
+        self,
+        type: Column,
+        *,
+        block: Columns,
+        responded: Column,
+        area: Columns | None = None,
+        by_block: Columns | None = None,
+        by_response: Columns | None = None,
+        by_area_response: Columns | None = None,
+        prior_variance: float = 100.0,
+    ) -> Imputation:
+        """Fit Zanutto and Zaslavsky's loglinear model to a frame with one row per address.
+
+        Parameters
+        ----------
+        type : column
+            The household type, vacant included; missing where the address is unresolved.
+        block, area : column or list of columns
+        responded : boolean column
+            True for a first-stage response. Other addresses with a type were followed up.
+        by_block, by_response, by_area_response : column or list of columns, optional
+            Properties of the type that interact with block, response, and area by response.
+            Classes are crossed, and numeric columns enter linearly. None omits the term.
+        prior_variance : float
+            Of the normal prior, with mean 0, that keeps every parameter finite.
+        """
+        terms = {
+            "by_block": by_block,
+            "by_response": by_response,
+            "by_area_response": by_area_response,
+        }
+        return impute_nonrespondents(
+            self._frame, type, block, area, responded, prior_variance, **terms
+        )
+
+
+def _with_sampling(arguments: dict[str, Any]) -> dict[str, Any]:
+    sampling = Sampling(*map(arguments.pop, ("replicates", "strata", "psu", "single_psu")))
+    return arguments | {"sampling": sampling}
+
+
+pd.api.extensions.register_dataframe_accessor("calib")(CalibAccessor)

@@ -1,0 +1,165 @@
+"""Seeded synthetic populations, for examples and experiments. Nobody in them exists."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+__all__ = ["Town", "district", "town"]
+
+_AGE_GROUPS = ["0-14", "15-29", "30-44", "45-64", "65+"]
+_RACES = ["a", "b", "c"]
+
+
+@dataclass(frozen=True, repr=False)
+class Town:
+    """A population, and a census of it that missed some people.
+
+    Attributes
+    ----------
+    persons : DataFrame
+        The census, with a row per counted person: `tract`, `block`, `hh`, `role` (head, spouse,
+        child or other), `sex`, `age`, `age_group`, and the household's `race`, `tenure` and
+        `income`.
+    population : DataFrame
+        Everyone, with the same columns and `missed`: "no", "within" a counted household, or
+        with the "whole" household.
+    """
+
+    persons: pd.DataFrame
+    population: pd.DataFrame
+
+    def person_totals(self, *columns: str) -> pd.Series:
+        """The true count of persons by the given columns."""
+        return self.population.groupby(list(columns), observed=True).size()
+
+    def household_totals(self, *columns: str) -> pd.Series:
+        """The true count of households by the given columns."""
+        return self.population.drop_duplicates("hh").groupby(list(columns), observed=True).size()
+
+    def __repr__(self) -> str:
+        return f"Town: {len(self.persons):,} of {len(self.population):,} persons counted"
+
+
+def _pick(rng: np.random.Generator, shares: np.ndarray) -> np.ndarray:
+    """One class per row of `shares`."""
+    running = shares.cumsum(axis=1)
+    return np.asarray((rng.random((len(shares), 1)) * running[:, -1:] > running).sum(axis=1))
+
+
+def town(
+    *,
+    tracts: int = 4,
+    blocks_per_tract: int = 10,
+    block_size: int = 100,
+    rng: int | np.random.Generator | None = 0,
+) -> Town:
+    """A town of households in blocks and tracts, with incomes and a differential undercount.
+
+    Renters, young men and people outside the head's family are missed most often. Blocks hold
+    `block_size` households on average.
+    """
+    generator = np.random.default_rng(rng)
+    blocks = tracts * blocks_per_tract
+    sizes = np.maximum(np.round(block_size * generator.uniform(0.7, 1.3, blocks)), 1).astype(int)
+    block = np.repeat(np.arange(blocks), sizes)
+    count, tract = len(block), block // blocks_per_tract
+    head_age = np.clip(18 + 74 * generator.beta(1.8, 2.4, count), 18, 95)
+    wealth = generator.normal(0, 0.25, tracts)[tract] + generator.normal(0, 0.15, blocks)[block]
+    race = _pick(generator, generator.dirichlet([14, 6, 4], tracts)[tract])
+    renting = generator.random(count) < 1 / (1 + np.exp(0.045 * (head_age - 38) + 2 * wealth))
+    couple = generator.random(count) < np.interp(head_age, [18, 35, 65, 90], [0.2, 0.62, 0.6, 0.25])
+    fertility = np.interp(head_age, [18, 28, 40, 52, 62], [0.1, 0.9, 1.7, 0.8, 0.05])
+    children = generator.poisson(fertility * np.where(couple, 1, 0.45)).clip(max=6)
+    others = generator.poisson(np.where(renting, 0.3, 0.12)).clip(max=3)
+    earning = np.interp(head_age, [18, 30, 50, 65, 80], [0.5, 0.9, 1.15, 0.85, 0.6])
+    income = (
+        46_000 * earning * (1 + 0.6 * couple) * generator.lognormal(wealth - 0.25 * renting, 0.55)
+    )
+
+    members = np.column_stack([np.ones(count, int), couple, children, others])
+    hh, role = np.divmod(np.repeat(np.arange(4 * count), members.ravel()), 4)
+    noise, eldest = generator.normal(size=len(hh)), head_age[hh]
+    child_age = np.clip(eldest - 30 + 5 * noise, 0, eldest - 17)
+    other_age = np.clip(generator.gamma(3, 7, len(hh)) + 14, 16, 95)
+    age = np.choose(
+        role, [eldest, np.maximum(eldest + 3 * noise, 18), child_age, other_age]
+    ).astype(int)
+    head_is_male = generator.random(count) < 0.5
+    male = np.choose(
+        role.clip(max=2), [head_is_male[hh], ~head_is_male[hh], generator.random(len(hh)) < 0.5]
+    )
+
+    lost_home = generator.random(count) < np.where(renting, 0.05, 0.015)
+    risk = (
+        np.array([0, 0.008, 0.025, 0.10])[role]
+        * (1 + renting[hh])
+        * (1 + (male & (age >= 15) & (age < 30)))
+    )
+    missed = np.where(lost_home[hh], 2, 1 * (generator.random(len(hh)) < risk))
+    category = pd.Categorical.from_codes
+    population = pd.DataFrame(
+        {
+            "tract": tract[hh] + 1,
+            "block": block[hh] + 1,
+            "hh": hh + 1,
+            "role": category(role, ["head", "spouse", "child", "other"]),
+            "sex": category(1 * male, ["F", "M"]),
+            "age": age,
+            "age_group": category(np.digitize(age, [15, 30, 45, 65]), _AGE_GROUPS, ordered=True),
+            "race": category(race[hh], _RACES),
+            "tenure": category(1 * renting[hh], ["own", "rent"]),
+            "income": income.round(-2)[hh],
+            "missed": category(missed, ["no", "within", "whole"]),
+        }
+    )
+    return Town(population[missed == 0].drop(columns="missed").reset_index(drop=True), population)
+
+
+def district(
+    *, blocks: int = 4907, areas: int = 10, rng: int | np.random.Generator | None = 0
+) -> pd.DataFrame:
+    """A census district with the size and overall make-up of Zanutto and Zaslavsky's.
+
+    There is a row per address, about 23 to a block: `ara` (its area), `block`, `mailed_back`, and
+    the true `type`, which crosses `race`, `tenure` and `size`, or is "vacant". Blocks differ
+    sharply in race and tenure, and response depends on both.
+    """
+    generator = np.random.default_rng(rng)
+    block = np.repeat(np.arange(blocks), 1 + generator.negative_binomial(1.2, 1.2 / 23.2, blocks))
+    count, area_of_block = len(block), np.arange(blocks) * areas // blocks
+
+    def local(across_areas: float, across_blocks: float) -> np.ndarray:
+        by_area = generator.normal(0, across_areas, areas)
+        effect = (by_area - by_area.mean())[area_of_block] + generator.normal(
+            0, across_blocks, blocks
+        )
+        return np.asarray(effect[block])
+
+    def happens(log_odds: np.ndarray) -> np.ndarray:
+        return np.asarray(generator.logistic(size=count) < log_odds)
+
+    race = _pick(
+        generator,
+        np.exp(np.column_stack([np.zeros(count), local(0.8, 2) - 2.7, local(0.5, 1.2) - 2.9])),
+    )
+    renting = happens(local(0.4, 1.5) - 1.3 + 0.9 * (race > 0))
+    sizes = np.array([[0.56, 0.34, 0.10], [0.46, 0.37, 0.17], [0.34, 0.41, 0.25]])
+    size = _pick(generator, sizes[race] * np.where(renting[:, None], [1.3, 0.85, 0.7], 1))
+    vacant = happens(local(0.3, 0.8) - 3.3 + 0.7 * renting)
+    mailed = (
+        happens(local(0.2, 0.4) + 1.8 - 0.8 * renting - 0.6 * (race > 0) - 0.25 * (size == 2))
+        & ~vacant
+    )
+    labels = {"race": _RACES, "tenure": ["own", "rent"], "size": ["1-2", "3-4", "5+"]}
+    types = [" ".join(parts) for parts in pd.MultiIndex.from_product(list(labels.values()))]
+    kind = np.where(vacant, len(types), np.ravel_multi_index((race, 1 * renting, size), (3, 2, 3)))
+    columns = {"ara": area_of_block[block] + 1, "block": block + 1, "mailed_back": mailed}
+    columns["type"] = pd.Categorical.from_codes(kind, [*types, "vacant"])
+    for (name, classes), codes in zip(labels.items(), (race, renting, size), strict=True):
+        columns[name] = pd.Categorical.from_codes(
+            np.where(vacant, 3 if name != "tenure" else 2, codes), [*classes, "vacant"]
+        )
+    return pd.DataFrame(columns)

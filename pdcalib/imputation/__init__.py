@@ -1,0 +1,1 @@
+"""Loglinear imputation of nonrespondent households."""

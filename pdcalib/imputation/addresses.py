@@ -1,0 +1,138 @@
+"""Reading the address list: blocks, areas, response, types and their covariates."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pdcalib.arrays import MAX_DENSE_CELLS, Bools, Floats, Ints, Sparse, first_of, indicator
+from pdcalib.errors import InputError, some
+from pdcalib.inputs import rules
+from pdcalib.inputs.codes import compress, group, inverse
+from pdcalib.inputs.numerals import is_numeric
+from pdcalib.inputs.reader import Column, Columns, Reader
+from pdcalib.inputs.spelling import quoted
+
+_MAX_TYPES = 2000
+
+
+@dataclass(frozen=True)
+class Addresses:
+    """
+    Attributes
+    ----------
+    block, type, responded : (addresses,)
+        `type` is -1 where the address is unresolved.
+    area_of_block : (blocks,)
+    example : (types,)
+        A resolved address of each type.
+    place_columns, type_columns : list
+        The columns that say where an address is, and those that describe its type.
+    """
+
+    frame: pd.DataFrame
+    blocks: pd.Index
+    types: pd.Index
+    block: Ints
+    type: Ints
+    responded: Bools
+    area_of_block: Ints
+    example: Ints
+    place_columns: list[Hashable]
+    type_columns: list[Hashable]
+
+    def observed(self) -> Floats:
+        """Resolved addresses as (blocks, 2, types): respondents, then nonrespondents."""
+        known, shape = self.type >= 0, (len(self.blocks), 2, len(self.types))
+        cell = np.ravel_multi_index(
+            (self.block[known], 1 * ~self.responded[known], self.type[known]), shape
+        )
+        return np.bincount(cell, minlength=int(np.prod(shape))).reshape(shape).astype(float)
+
+    def unresolved(self) -> Ints:
+        return np.bincount(self.block[self.type < 0], minlength=len(self.blocks))
+
+
+def read_addresses(
+    reader: Reader,
+    kind: Column,
+    block: Columns,
+    area: Columns | None,
+    responded: Column,
+    covariates: list[Column],
+) -> Addresses:
+    blocks, areas = reader.key(block, "block"), reader.key(area, "area")
+    answered, coded = reader.flags(responded, "responded"), reader.coded(kind, "type").in_order()
+    resolved = np.asarray(coded.codes != coded.missing)
+    if (answered & ~resolved).any():
+        reader.faults.add(
+            f"{quoted(coded.name)} is missing for respondents, in "
+            f"{reader.rows(answered & ~resolved)}."
+        )
+    if not resolved.any() or not blocks.columns:
+        reader.faults.add("block= needs a column." if resolved.any() else "No address has a type.")
+    if (straying := rules.varies_within(areas.codes, blocks.codes, blocks.first)).any():
+        reader.faults.add(
+            f"A block lies in more than one area, in {reader.rows(straying)}. If block ids start "
+            f"again in each area, pass block={[*areas.names, *blocks.names]}."
+        )
+    reader.faults.check()
+    types = np.full(reader.length, -1)
+    types[resolved], present, _ = compress(coded.codes[resolved])
+    if len(present) > _MAX_TYPES or 2 * len(present) * blocks.size > MAX_DENSE_CELLS:
+        raise InputError(
+            f"{quoted(coded.name)} has {len(present):,} types, too many for "
+            f"{blocks.size:,} blocks. Is it an id?"
+        )
+    return Addresses(
+        frame=reader.frame.copy(deep=False),
+        blocks=blocks.index()[blocks.order],
+        types=_plain_labels(coded.labels[present]).rename(coded.name),
+        block=inverse(blocks.order)[blocks.codes],
+        type=types,
+        responded=answered,
+        area_of_block=inverse(areas.order)[areas.codes[blocks.first[blocks.order]]],
+        example=np.flatnonzero(resolved)[first_of(types[resolved], len(present))],
+        place_columns=[*blocks.names, *areas.names],
+        type_columns=[
+            coded.name,
+            *(reader.series(column, "covariate").name for column in covariates),
+        ],
+    )
+
+
+def _plain_labels(labels: pd.Index) -> pd.Index:
+    return pd.Index(list(labels), tupleize_cols=False)
+
+
+def type_features(
+    reader: Reader, addresses: Addresses, spec: Columns | None, role: str
+) -> Sparse | None:
+    """(types, features): the classes of the crossed columns, then each numeric column."""
+    resolved = addresses.type >= 0
+    types, example = addresses.type[resolved], addresses.example
+    classes, sizes, numbers = [], [], []
+    for column in reader.listed(spec):
+        coded, series = reader.coded(column, role), reader.series(column, role)
+        mixed = np.unique(types[coded.codes[resolved] != coded.codes[example][types]])
+        if len(mixed):
+            reader.faults.add(
+                f"{role}={quoted(coded.name)} must be a property of the type, but varies within "
+                f"{some(map(quoted, addresses.types[mixed]), len(mixed))}."
+            )
+        if is_numeric(series) and series.dtype.kind != "b":
+            values = reader.numbers(column, role, (rules.FINITE,))[example]
+            numbers.append(sparse.csr_array(np.nan_to_num(values)[:, None]))
+            # A type without the covariate, such as vacant, is a class of its own.
+            classes.append(1 * np.isnan(values))
+            sizes.append(2)
+        else:
+            classes.append(coded.codes[example])
+            sizes.append(coded.size)
+    if not classes:
+        return None
+    return sparse.hstack([indicator(*group(classes, sizes, len(example))), *numbers], format="csr")

@@ -1,0 +1,111 @@
+"""Turning expected counts into households: a type for each address, then a donor of that type."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, offsets, order_by, ranges
+from pdcalib.errors import InputError
+from pdcalib.imputation.addresses import Addresses
+from pdcalib.inputs.codes import compress
+from pdcalib.inputs.reader import Columns, Reader
+from pdcalib.inputs.units import Units
+from pdcalib.rounding.controlled import round_cells
+
+
+def draw_donors(addresses: Addresses, counts: Floats, rng: np.random.Generator) -> Ints:
+    """The donor of each address, or -1 for one that is resolved."""
+    donor = np.full(len(addresses.type), -1)
+    order = Units(addresses.frame.index).canonical_order(addresses.frame)
+    needy = rng.permutation(order[addresses.type[order] < 0])
+    if not len(needy):
+        return donor
+    needy = needy[np.argsort(addresses.block[needy], kind="stable")]
+    areas = compress(addresses.area_of_block[np.unique(addresses.block[needy])])[0]
+    whole = round_cells(counts, [areas], [], rng).astype(np.intp)
+    types = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), whole.ravel())
+    donor[needy] = _nearest_of_type(
+        addresses, order[addresses.type[order] >= 0], addresses.block[needy], types, rng
+    )
+    return donor
+
+
+def _nearest_of_type(
+    addresses: Addresses, pool: Ints, block: Ints, types: Ints, rng: np.random.Generator
+) -> Ints:
+    """At random from the block, else from the area, else from the area next in label order."""
+    n_blocks, n_areas = len(addresses.blocks), int(addresses.area_of_block.max()) + 1
+
+    def place(kind: Ints, of_block: Ints) -> Ints:
+        return (kind * n_areas + addresses.area_of_block[of_block]) * n_blocks + of_block
+
+    places = place(addresses.type[pool], addresses.block[pool])
+    order = np.argsort(places, kind="stable")
+    pool, places, wanted = pool[order], places[order], place(types, block)
+    groups, own = places // n_blocks, wanted // n_blocks
+    after = np.searchsorted(groups, own)
+    sides = np.array([groups[np.maximum(after - 1, 0)], groups[np.minimum(after, len(pool) - 1)]])
+    distance = np.where(sides // n_areas == types, np.abs(sides - own), np.inf)
+    nearest = sides[distance.argmin(axis=0), np.arange(len(own))]
+    in_block = np.searchsorted(places, [wanted, wanted + 1])
+    start, stop = np.where(
+        in_block[1] > in_block[0], in_block, np.searchsorted(groups, [nearest, nearest + 1])
+    )
+    return np.asarray(pool[rng.integers(start, stop)])
+
+
+def _with_donor_columns(frame: pd.DataFrame, labels: pd.Index, donor: Ints) -> pd.DataFrame:
+    if clashes := [name for name in ("imputed", "donor") if name in frame.columns]:
+        raise InputError(f"draw adds {', '.join(map(repr, clashes))}, which the frame already has.")
+    flat = labels.to_flat_index()
+    nullable = (
+        pd.array(flat.to_numpy())
+        if isinstance(flat.dtype, np.dtype) and flat.dtype.kind in "iu"
+        else flat.array
+    )
+    return frame.assign(imputed=donor >= 0, donor=nullable.take(donor, allow_fill=True))
+
+
+def completed_addresses(addresses: Addresses, donor: Ints) -> pd.DataFrame:
+    """The type and its covariates come from the donor; other cells only where they are missing."""
+    frame, own = addresses.frame, np.arange(len(donor))
+    completed = frame.copy()
+    for position, name in enumerate(frame.columns):
+        column = frame.iloc[:, position]
+        taken = (donor >= 0) & (column.isna().to_numpy() | (name in addresses.type_columns))
+        if taken.any():
+            completed.isetitem(position, column.array.take(np.where(taken, donor, own)))
+    return _with_donor_columns(completed, frame.index, donor)
+
+
+def completed_persons(
+    addresses: Addresses, donor: Ints, persons: pd.DataFrame, address: Columns
+) -> pd.DataFrame:
+    """The persons, then a copy of each donor's persons at the address that it fills."""
+    listing, people = Reader(addresses.frame), Reader(persons)
+    ids = listing.key(address, "address")
+    homes = people.key(list(ids.names), "address")
+    labels = ids.index()[ids.codes]
+    home = np.zeros(len(persons), np.intp)
+    if ids.size < listing.length:
+        listing.faults.add("address= must identify each address, but has repeated values.")
+    else:
+        home = labels.get_indexer(homes.index())[homes.codes]
+        if (stray := (home < 0) | (donor[home] >= 0)).any():
+            people.faults.add(
+                f"persons= has {people.rows(stray)} at unknown or unresolved addresses."
+            )
+    listing.faults.check()
+    people.faults.check()
+    sizes, filled = np.bincount(home, minlength=len(donor)), np.flatnonzero(donor >= 0)
+    copied = order_by(home)[ranges(offsets(sizes)[donor[filled]], sizes[donor[filled]])]
+    lives_at = np.concatenate([home, np.repeat(filled, sizes[donor[filled]])])
+    roster = persons.take(np.concatenate([np.arange(len(persons)), copied])).reset_index(drop=True)
+    places: list[Hashable] = [*ids.names, *addresses.place_columns]
+    for name in places:
+        if name in roster.columns and listing.has(name):
+            roster[name] = listing.series(name, "address").array.take(lives_at)
+    return _with_donor_columns(roster, labels, donor[lives_at])

@@ -1,0 +1,141 @@
+"""Fitting the model to an address list, and the result."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Seed
+from pdcalib.errors import InputError, number
+from pdcalib.imputation import donors
+from pdcalib.imputation.addresses import Addresses, read_addresses, type_features
+from pdcalib.imputation.model import Terms, nonrespondent_probabilities
+from pdcalib.inputs.numerals import is_number
+from pdcalib.inputs.reader import Column, Columns, Reader
+from pdcalib.report.display import Card
+
+
+class Imputation:
+    """The result of `df.calib.impute_nonrespondents`."""
+
+    def __init__(self, addresses: Addresses, probabilities: Floats, facts: dict[str, str]) -> None:
+        self._addresses, self._probabilities, self._facts = addresses, probabilities, facts
+        self._unresolved = addresses.unresolved()
+        self._open = np.flatnonzero(self._unresolved)
+
+    def _frame(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(
+            values[self._open], self._addresses.blocks[self._open], self._addresses.types
+        )
+
+    @property
+    def _expected(self) -> Floats:
+        return self._probabilities * self._unresolved[:, None]
+
+    @cached_property
+    def probabilities(self) -> pd.DataFrame:
+        """Blocks × types: the chance of each type, for blocks with unresolved addresses."""
+        return self._frame(self._probabilities)
+
+    @cached_property
+    def counts(self) -> pd.DataFrame:
+        """Blocks × types: the expected counts, which sum to each block's unresolved addresses."""
+        return self._frame(self._expected)
+
+    @cached_property
+    def totals(self) -> pd.DataFrame:
+        """Blocks × types, for every block: resolved addresses plus the expected counts."""
+        addresses = self._addresses
+        return pd.DataFrame(
+            addresses.observed().sum(axis=1) + self._expected, addresses.blocks, addresses.types
+        )
+
+    def draw(
+        self,
+        *,
+        rng: Seed = None,
+        persons: pd.DataFrame | None = None,
+        address: Columns | None = None,
+    ) -> pd.DataFrame:
+        """Round the counts without bias, and fill each unresolved address from a donor.
+
+        Every block and type, and every area and type, is within 1 of its expected count. The
+        donor has the drawn type, and comes from the same block, else the same area, else the
+        nearest area in label order.
+
+        Parameters
+        ----------
+        rng : seed or Generator, optional
+        persons : DataFrame, optional
+            A row per person at the resolved addresses.
+        address : column or list of columns
+            With `persons`, the id of an address in both frames.
+
+        Returns
+        -------
+        DataFrame
+            The completed addresses or, with `persons`, the completed person roster. Both gain
+            `imputed` and `donor`, which is the donor's index label or address id.
+        """
+        if (persons is None) != (address is None):
+            raise InputError("persons= and address= go together.")
+        donor = donors.draw_donors(
+            self._addresses, self._expected[self._open], np.random.default_rng(rng)
+        )
+        if persons is None:
+            return donors.completed_addresses(self._addresses, donor)
+        return donors.completed_persons(self._addresses, donor, persons, address)
+
+    def _card(self) -> Card:
+        addresses = self._addresses
+        title = f"Imputation of {self._unresolved.sum():,} of {len(addresses.type):,} addresses"
+        facts = {
+            "Blocks": f"{len(self._open):,} of {len(addresses.blocks):,} have unresolved addresses",
+            "Types": f"{len(addresses.types):,}",
+        }
+        return Card(title, facts | self._facts, [])
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
+
+
+def impute_nonrespondents(
+    frame: pd.DataFrame,
+    kind: Column,
+    block: Columns,
+    area: Columns | None,
+    responded: Column,
+    prior_variance: float,
+    **interactions: Columns | None,
+) -> Imputation:
+    if not (is_number(prior_variance) and 0 < prior_variance < np.inf):
+        raise InputError(f"prior_variance={prior_variance!r} must be a positive, finite number.")
+    reader = Reader(frame)
+    if area is None and reader.listed(interactions["by_area_response"]):
+        raise InputError("by_area_response= needs area=.")
+    covariates = [column for spec in interactions.values() for column in reader.listed(spec)]
+    addresses = read_addresses(reader, kind, block, area, responded, covariates)
+    terms = Terms(
+        **{
+            role: type_features(reader, addresses, spec, role)
+            for role, spec in interactions.items()
+        }
+    )
+    reader.faults.check()
+    found, steps = nonrespondent_probabilities(
+        addresses.observed(), addresses.area_of_block, terms, prior_variance
+    )
+    facts = {
+        role.replace("_", " ").capitalize(): " × ".join(
+            str(reader.series(c, role).name) for c in reader.listed(spec)
+        )
+        for role, spec in interactions.items()
+        if reader.listed(spec)
+    }
+    facts["Fit"] = f"{steps} Newton steps, prior variance {number(prior_variance)}"
+    return Imputation(addresses, found, facts)

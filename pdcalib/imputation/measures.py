@@ -1,0 +1,70 @@
+"""Bias and root mean squared error of repeated imputations (Zanutto and Zaslavsky, section 5)."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, divide, indicator
+from pdcalib.errors import InputError
+from pdcalib.inputs import rules
+from pdcalib.inputs.cells import read_cells
+from pdcalib.inputs.reader import Column, Reader
+
+
+def imputation_errors(
+    estimates: Sequence[pd.DataFrame],
+    truth: pd.DataFrame,
+    *,
+    area: Column | None = None,
+    size: pd.Series | None = None,
+) -> pd.DataFrame:
+    """How far the estimates from repeated follow-up samples lie from the truth.
+
+    Errors are shares of a unit's addresses, and units are weighted by their addresses. The
+    squared bias is corrected for the noise of few samples, and set to 0 if that leaves less.
+
+    Parameters
+    ----------
+    estimates : sequence of DataFrame, (blocks, types)
+        One per sample, such as `Imputation.totals`. A type that is left out counts as 0.
+    truth : DataFrame, (blocks, types)
+    area : Series or index level, optional
+        The area of each block.
+    size : Series, optional
+        The addresses of each block; by default the row sums of `truth`.
+
+    Returns
+    -------
+    DataFrame
+        `bias` and `rmse` at the levels `block`, `area` and `district`, with a column per type.
+    """
+    if isinstance(estimates, pd.DataFrame) or len(estimates) < 2:
+        raise InputError("estimates must be a list of two or more frames, one per sample.")
+    reader, true = Reader(truth), read_cells(truth, rules.COUNT, "truth")
+    if any(not estimate.columns.isin(truth.columns).all() for estimate in estimates):
+        raise InputError("The estimates have types that truth lacks.")
+    aligned = (
+        reader.align(e, "estimates").reindex(columns=truth.columns, fill_value=0) for e in estimates
+    )
+    errors = np.array(
+        [read_cells(estimate, rules.AMOUNT, "estimates") - true for estimate in aligned]
+    )
+    sizes = true.sum(axis=1) if size is None else reader.numbers(size, "size", rules.COUNT)
+    levels: dict[str, Ints] = {"block": np.arange(len(truth))}
+    if area is not None:
+        levels["area"] = reader.key(area, "area").codes
+    levels["district"] = np.zeros(len(truth), np.intp)
+    reader.faults.check()
+    rows: dict[tuple[str, str], Floats] = {}
+    for level, unit in levels.items():
+        adder = indicator(unit, int(unit.max()) + 1).T
+        weight = adder @ sizes
+        relative = np.array([divide(adder @ error, weight[:, None], 0.0) for error in errors])
+        squared_bias = relative.mean(axis=0) ** 2 - relative.var(axis=0, ddof=1) / len(errors)
+        rows[level, "bias"] = np.sqrt(np.maximum(weight @ squared_bias / weight.sum(), 0))
+        rows[level, "rmse"] = np.sqrt(weight @ (relative**2).mean(axis=0) / weight.sum())
+    index = pd.MultiIndex.from_tuples(rows, names=["level", "measure"])
+    return pd.DataFrame(list(rows.values()), index, truth.columns)

@@ -1,0 +1,88 @@
+"""The loglinear model of Zanutto and Zaslavsky, fitted by the calibration solver.
+
+Maximum likelihood makes the fitted margins of every term equal the observed ones, which is
+raking a flat table to those margins. A normal prior on a term's parameters makes its margins
+soft, with softness 1 / variance. The number of addresses of each block and response status stays
+exact, which gives the paper's multinomial form.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.special import softmax
+
+from pdcalib.arrays import Floats, Ints, Sparse, constant, indicator
+from pdcalib.errors import ConvergenceError
+from pdcalib.solver.distances import RAKING
+from pdcalib.solver.newton import newton
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.workers import single_threaded_blas
+
+_TOLERANCE = 1e-9
+_MAX_STEPS = 200
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The features (types, ...) that interact with block, response, and area by response."""
+
+    by_block: Sparse | None
+    by_response: Sparse | None
+    by_area_response: Sparse | None
+
+
+def nonrespondent_probabilities(
+    observed: Floats, area_of_block: Ints, terms: Terms, prior_variance: float
+) -> tuple[Floats, int]:
+    """From counts (blocks, 2, types) to probabilities (blocks, types), and the steps taken."""
+    n_blocks, _, n_types = observed.shape
+    seen = observed.any(axis=(1, 2))
+    own = np.where(seen, np.cumsum(seen) - 1, -1)
+    n_seen, n_areas = int(seen.sum()), int(area_of_block.max()) + 1
+
+    def design(block: Ints, status: Ints) -> list[Sparse]:
+        """Per term, a row for each type in each given cell. Block parameters come first."""
+        factors = [
+            (own[block], n_seen, terms.by_block),
+            (np.zeros_like(block), 1, sparse.eye_array(n_types)),
+            (status, 2, terms.by_response),
+            (2 * area_of_block[block] + status, 2 * n_areas, terms.by_area_response),
+        ]
+        return [
+            sparse.kron(indicator(g, size), x, "csr") for g, size, x in factors if x is not None
+        ]
+
+    block, status = np.nonzero(observed.any(axis=2))
+    counts, cells = observed[block, status], len(block)
+    sizes = indicator(np.repeat(np.arange(cells), n_types), cells)
+    matrix = sparse.hstack([sizes, *design(block, status)], format="csr")
+    per_block = 0 if terms.by_block is None else terms.by_block.shape[1]
+    local = np.concatenate([own[block], np.repeat(np.arange(n_seen), per_block)])
+    position = np.arange(matrix.shape[1])
+    problem = Problem(
+        matrix=matrix,
+        base=np.repeat(counts.mean(axis=1), n_types),
+        lower=constant(0, counts.size),
+        upper=constant(np.inf, counts.size),
+        scale=constant(1, counts.size),
+        unit_area=np.repeat(own[block], n_types),
+        targets=matrix.T @ counts.ravel(),
+        softness=np.where(position < cells, 0.0, 1 / prior_variance),
+        control_area=np.pad(local, (0, len(position) - len(local))),
+        shared=position >= len(local),
+        n_areas=n_seen,
+    )
+    with single_threaded_blas():
+        run = newton(problem, RAKING, _TOLERANCE, _MAX_STEPS, patient=True)
+    if not run.converged.all():
+        raise ConvergenceError(
+            "The loglinear model did not converge. Try a smaller prior_variance=."
+        )
+    everywhere = sparse.hstack(
+        design(np.arange(n_blocks), np.ones(n_blocks, np.intp)), format="csr"
+    )
+    predictor = (everywhere @ run.multipliers[cells:]).reshape(n_blocks, n_types)
+    return softmax(predictor, axis=1), int(run.iterations.max())

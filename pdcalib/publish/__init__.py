@@ -1,0 +1,1 @@
+"""Tables, estimates and samples made from weights."""

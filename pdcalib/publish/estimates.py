@@ -1,0 +1,157 @@
+"""Estimates by domain, with their standard errors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, divide, first_of
+from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.inputs import rules
+from pdcalib.inputs.numerals import is_number, is_numeric, read_numbers
+from pdcalib.inputs.reader import Column, Columns, Reader
+from pdcalib.publish.records import Records
+from pdcalib.publish.statistics import Quantile, Ratio, Statistic, Sum
+from pdcalib.publish.uncertainty import Sampling, Uncertainty, combine_draws, read_uncertainty
+from pdcalib.publish.weights import Weight, read_weights
+from pdcalib.weighting.draws import WeightDraws
+
+EstimateStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
+
+
+def estimate(
+    frame: pd.DataFrame,
+    values: Columns | None,
+    stat: EstimateStat,
+    by: Columns | None,
+    weight: Weight | WeightDraws | None,
+    household: Columns | None,
+    denominator: Column | None,
+    q: float | Sequence[float] | None,
+    sampling: Sampling,
+    census: bool,
+    level: float,
+    skipna: bool,
+) -> pd.DataFrame:
+    check_choice("stat", stat, get_args(EstimateStat))
+    if not (is_number(level) and 0 < level < 1):
+        raise InputError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
+    reader = Reader(frame)
+    columns = [*reader.listed(values), *([] if denominator is None else [denominator])]
+    _check_arguments(stat, len(columns), denominator, q, skipna)
+    records = Records(reader, household, skipna)
+    uncertainties = [
+        _uncertainty(records, own, sampling, census) for own in _sets(weight, sampling)
+    ]
+    with reader.faults.collecting():
+        index, statistics = _statistics(
+            records, columns, stat, by, _shares(stat, q), uncertainties[0].weights
+        )
+    reader.faults.check()
+    tables = []
+    for statistic in statistics:
+        intervals = [uncertainty.interval(statistic, level) for uncertainty in uncertainties]
+        found = combine_draws(intervals, level) if len(intervals) > 1 else intervals[0]
+        domain = statistic.domain if isinstance(statistic, Quantile) else statistic.above.domain
+        counted = domain[(domain >= 0) & (uncertainties[0].weights != 0)]
+        figures: dict[str, np.ndarray] = {
+            "estimate": found.estimate,
+            "se": found.se,
+            "ci_low": found.low,
+            "ci_high": found.high,
+        }
+        figures |= {
+            "cv": divide(found.se, np.abs(found.estimate)),
+            "n": np.bincount(counted, minlength=len(index)),
+        }
+        tables.append(pd.DataFrame(figures, index))
+    if q is None or is_number(q):
+        return tables[0]
+    stacked = pd.concat(tables, keys=_shares(stat, q), names=["q"])
+    return stacked if reader.listed(by) else stacked.droplevel(1)
+
+
+def _check_arguments(stat: str, columns: int, denominator: object, q: object, skipna: bool) -> None:
+    reason = f'with stat="{stat}"'
+    if stat != "ratio":
+        check_unused(reason, denominator=denominator)
+    if stat != "quantile":
+        check_unused(reason, q=q)
+    if not columns:
+        check_unused("without values=", skipna=skipna)
+    if stat == "ratio" and columns != 2:
+        raise InputError('stat="ratio" needs values= and denominator=.')
+    if stat != "ratio" and (columns > 1 or (not columns and stat not in ("total", "share"))):
+        raise InputError(f'stat="{stat}" needs one column as values=.')
+
+
+def _shares(stat: str, q: float | Sequence[float] | None) -> list[float]:
+    shares = list(np.ravel(0.5 if q is None else q))
+    if not shares or not all(is_number(share) and 0 <= share <= 1 for share in shares):
+        raise InputError(f"q={q!r} must lie between 0 and 1.")
+    return shares if stat in ("quantile", "median") else []
+
+
+def _sets(weight: Weight | WeightDraws | None, sampling: Sampling) -> Sequence[Weight | None]:
+    if not isinstance(weight, WeightDraws):
+        return [weight]
+    check_unused("with WeightDraws; pass them to draw_weights", replicates=sampling.replicates)
+    return weight.fits or [column for _, column in weight.weights.items()]
+
+
+def _uncertainty(
+    records: Records, weight: Weight | None, sampling: Sampling, census: bool
+) -> Uncertainty:
+    if census:
+        check_unused("with census=True", replicates=sampling.replicates, **sampling.design_options)
+        found = Uncertainty(read_weights(records.reader, weight, rules.AMOUNT))
+    else:
+        found = read_uncertainty(records.reader, records.units, weight, sampling)
+    records.check_weights(found.weights)
+    return found
+
+
+def _holds_classes(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return True
+    try:
+        return not is_numeric(column) and not len(read_numbers(column.dropna().iloc[:1], "")[0])
+    except InputError:
+        return True
+
+
+def _statistics(
+    records: Records,
+    columns: list[Column],
+    stat: str,
+    by: Columns | None,
+    shares: list[float],
+    weights: Floats,
+) -> tuple[pd.Index, list[Statistic]]:
+    reader = records.reader
+    first = reader.series(columns[0], "values") if columns else None
+    classes = (
+        columns
+        if first is not None and stat in ("total", "share") and _holds_classes(first)
+        else []
+    )
+    numbers = [records.values(column, "values", weights) for column in ([] if classes else columns)]
+    key, domain = records.classes([*reader.listed(by), *classes], "by")
+    index = key.index()[key.order] if key.columns else pd.Index(["all"])
+    above = Sum(records.counted(domain), key.size, numbers[0] if numbers else None)
+    if shares:
+        return index, [Quantile(above.domain, key.size, numbers[0], share) for share in shares]
+    if stat == "total":
+        return index, [Ratio(above)]
+    if stat != "share" or (first is not None and first.dtype.kind == "b"):
+        return index, [
+            Ratio(above, Sum(above.domain, key.size, numbers[1] if stat == "ratio" else None))
+        ]
+    if not key.columns:
+        raise InputError('stat="share" needs by=, or values= that are classes or True and False.')
+    wholes, whole = records.classes(by if classes else None, "by")
+    parent = whole[first_of(domain, key.size)]
+    return index, [Ratio(above, Sum(records.counted(whole), wholes.size, above.values), parent)]

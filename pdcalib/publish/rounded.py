@@ -1,0 +1,90 @@
+"""Rounding a published table so that it still adds up."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, Seed
+from pdcalib.errors import InputError
+from pdcalib.inputs import rules
+from pdcalib.inputs.cells import read_cells
+from pdcalib.inputs.codes import group
+from pdcalib.inputs.numerals import is_number
+from pdcalib.inputs.spelling import is_total_word, quoted
+from pdcalib.rounding.controlled import round_cells
+
+
+def check_base(option: str, base: float) -> None:
+    if not (is_number(base) and 0 < base < np.inf):
+        raise InputError(f"{option}={base!r} must be a positive number.")
+
+
+def nesting(index: pd.Index) -> list[Ints]:
+    """The groups that the outer levels of an index form, the coarsest first."""
+    if not isinstance(index, pd.MultiIndex):
+        return []
+    codes = [np.asarray(level, np.intp) + 1 for level in index.codes]
+    sizes = [len(level) + 1 for level in index.levels]
+    return [group(codes[:depth], sizes[:depth], len(index))[0] for depth in range(1, index.nlevels)]
+
+
+def generator(rng: Seed) -> np.random.Generator | None:
+    return None if rng is None else np.random.default_rng(rng)
+
+
+def round_each_row(values: Floats, groups: list[Ints], rng: np.random.Generator | None) -> Floats:
+    """Rows that each add up on their own, such as percentages, with no tie between them."""
+    row, column = np.divmod(np.arange(values.size), values.shape[1])
+    nested = [row * (int(own.max()) + 1) + own[column] for own in groups]
+    return round_cells(values.reshape(-1, 1), [row, *nested], [], rng).reshape(values.shape)
+
+
+def in_units_of(base: float, multiples: Floats) -> np.ndarray:
+    if float(base).is_integer():
+        return np.round(multiples * base).astype(np.int64)
+    return np.round(multiples * base, -int(Decimal(repr(float(base))).as_tuple().exponent)) + 0.0
+
+
+def with_sums(cells: Floats) -> Floats:
+    across = np.column_stack([cells, cells.sum(axis=1)])
+    return np.vstack([across, across.sum(axis=0)])
+
+
+def with_margin(index: pd.Index, name: Hashable) -> pd.Index:
+    if name in index.get_level_values(0):
+        raise InputError(
+            f"The table already has a label {quoted(name)}. Pass another margins_name=."
+        )
+    if isinstance(index, pd.MultiIndex):
+        extra = pd.MultiIndex.from_tuples([(name, *[""] * (index.nlevels - 1))], names=index.names)
+        return index.append(extra)
+    return pd.Index([*index, name], name=index.name, tupleize_cols=False)
+
+
+def _check_no_margins(table: pd.DataFrame, values: Floats) -> None:
+    for axis, cells in ((table.index, values), (table.columns, values.T)):
+        last = axis.get_level_values(0)[-1]
+        if len(axis) > 1 and is_total_word(last) and np.allclose(cells[-1], cells[:-1].sum(axis=0)):
+            raise InputError(
+                f"{quoted(last)} holds the table's sums, which would not add up if rounded as "
+                "cells. Drop it, and pass margins=True."
+            )
+
+
+def round_table(
+    table: pd.DataFrame, base: float, margins: bool, margins_name: Hashable, rng: Seed
+) -> pd.DataFrame:
+    check_base("base", base)
+    values = read_cells(table, rules.AMOUNT)
+    _check_no_margins(table, values)
+    multiples = round_cells(
+        values / base, nesting(table.index), nesting(table.columns), generator(rng)
+    )
+    if not margins:
+        return pd.DataFrame(in_units_of(base, multiples), table.index, table.columns)
+    axes = (with_margin(axis, margins_name) for axis in table.axes)
+    return pd.DataFrame(in_units_of(base, with_sums(multiples)), *axes)

@@ -1,0 +1,175 @@
+"""Public-use samples: whole households, with probability proportional to weight."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Seed,
+    Sparse,
+    divide,
+    indicator,
+    order_by,
+    pick,
+    scale_rows,
+    sum_by,
+)
+from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
+from pdcalib.inputs import rules
+from pdcalib.inputs.codes import Key, inverse
+from pdcalib.inputs.numerals import is_number, is_numeric
+from pdcalib.inputs.reader import Column, Columns, Reader
+from pdcalib.inputs.spelling import quoted
+from pdcalib.inputs.units import Units
+from pdcalib.publish.weights import Weight, read_base, read_weights
+from pdcalib.rounding import selection
+from pdcalib.rounding.cube import cube
+
+SampleMethod = Literal["systematic", "pivotal", "poisson"]
+SampleSize: TypeAlias = int | Mapping[Any, int] | pd.Series
+
+ADDED_COLUMNS = ("inclusion_probability", "sample_weight", "inverse_factor")
+_MAX_BALANCED = 300
+
+
+def sample(
+    frame: pd.DataFrame,
+    *,
+    n: SampleSize | None,
+    frac: float | None,
+    weight: Weight | None,
+    base: Column | None,
+    household: Columns | None,
+    strata: Columns | None,
+    sort_by: Columns | None,
+    method: SampleMethod,
+    balance_on: Columns | None,
+    rng: Seed,
+) -> pd.DataFrame:
+    check_sample_arguments(frame, n, frac, sort_by, method, balance_on)
+    reader = Reader(frame)
+    units = Units.read(reader, household)
+    weights = units.collapse(reader, read_weights(reader, weight, rules.COUNT), "weight=")
+    bases = read_base(reader, weight, base)
+    if base is not None:
+        units.collapse(reader, bases, "base=")
+    layers, sorting = reader.key(strata, "strata"), reader.key(sort_by, "sort_by", missing_ok=True)
+    stratum = units.groups(reader, layers, "strata")
+    order = units.canonical_order(frame)
+    for key, codes in ((sorting, units.groups(reader, sorting, "sort_by")), (layers, stratum)):
+        if key.columns:
+            order = order[order_by(inverse(key.order)[codes[order]])]
+    balance = None if balance_on is None else _balancing_columns(reader, units, balance_on)
+    reader.faults.check()
+    sizes, stratum = pick(weights, order), inverse(layers.order)[stratum[order]]
+    chances = selection.inclusion_probabilities(
+        sizes, stratum, _wanted(n, frac, sizes, stratum, layers, units.noun)
+    )
+    generator = np.random.default_rng(rng)
+    if balance is None:
+        drawn: Bools = getattr(selection, method)(chances, stratum, generator)
+    else:
+        expanded = scale_rows(balance[order], divide(sizes, chances, 0.0))
+        ones = sparse.csr_array(np.ones((len(order), 1)))
+        drawn = cube(chances, sparse.hstack([ones, expanded], format="csr"), stratum, generator)
+    chosen, chance_of = np.zeros(units.size, bool), np.zeros(units.size)
+    chosen[order[drawn]], chance_of[order[drawn]] = True, chances[drawn]
+    rows = np.flatnonzero(units.to_rows(chosen))
+    unit = units.of_row[rows]
+    added = chance_of[unit], weights[unit] / chance_of[unit], bases[rows] / weights[unit]
+    return frame.take(rows).assign(**dict(zip(ADDED_COLUMNS, added, strict=True)))
+
+
+def check_sample_arguments(
+    frame: pd.DataFrame,
+    n: object,
+    frac: float | None,
+    sort_by: object,
+    method: str,
+    balance_on: object,
+) -> None:
+    check_choice("method", method, get_args(SampleMethod))
+    if (n is None) == (frac is None):
+        raise InputError("Give either n= or frac=.")
+    if frac is not None and not (is_number(frac) and 0 < frac <= 1):
+        raise InputError(f"frac={frac!r} must be above 0 and at most 1.")
+    if method != "systematic":
+        check_unused(f'with method="{method}"', sort_by=sort_by, balance_on=balance_on)
+    if balance_on is not None:
+        check_unused("with balance_on=, which draws by the cube method", sort_by=sort_by)
+    if clashes := [name for name in ADDED_COLUMNS if name in frame.columns]:
+        raise InputError(
+            f"The sample adds {', '.join(map(repr, clashes))}, which the frame already has. "
+            "Rename or drop it."
+        )
+
+
+def _wanted(
+    n: SampleSize | None, frac: float | None, sizes: Floats, stratum: Ints, layers: Key, noun: str
+) -> Floats:
+    """The expected number of units from each stratum."""
+    labels = layers.index()[layers.order] if layers.columns else pd.Index(["the frame"])
+    if frac is not None:
+        wanted = frac * sum_by(stratum, sizes, layers.size)
+    elif isinstance(n, Mapping | pd.Series):
+        given = pd.Series(n)
+        if (
+            not layers.columns
+            or len(given) != len(labels)
+            or not given.index.isin(labels).all()
+            or not given.index.is_unique
+        ):
+            raise InputError(
+                f"n= must list each stratum once: {some(map(quoted, labels), len(labels))}."
+            )
+        for count in given:
+            check_count("n", count, 0)
+        wanted = given.reindex(labels).to_numpy(float)
+    else:
+        check_count("n", n)
+        wanted = np.full(layers.size, n, float)
+    drawable = np.bincount(stratum if sizes.all() else stratum[sizes > 0], minlength=layers.size)
+    short = np.flatnonzero(wanted > drawable * (1 + 1e-12))
+    if len(short):
+        where = (f"stratum {quoted(labels[s])}" if layers.columns else "the frame" for s in short)
+        cases = (
+            f"{number(wanted[s])} from {place}, which has {drawable[s]:,}"
+            for s, place in zip(short, where, strict=True)
+        )
+        raise InputError(
+            f"{'n=' if frac is None else 'frac='} asks for more {noun}s than have a "
+            "positive weight: "
+            f"{some(cases, len(short), sep='; ')}."
+        )
+    return wanted
+
+
+def _balancing_columns(reader: Reader, units: Units, balance_on: Columns) -> Sparse:
+    """(units, columns). What describes a whole household is balanced for households and persons."""
+    adder, blocks = indicator(units.of_row, units.size).T, []
+    for spec in reader.listed(balance_on):
+        if is_numeric(reader.series(spec, "balance_on")):
+            values: Any = reader.numbers(spec, "balance_on", rules.AMOUNT)
+            rows = sparse.csr_array(values[:, None])
+        else:
+            key = reader.key(spec, "balance_on", missing_ok=True)
+            values, rows = key.codes, indicator(inverse(key.order)[key.codes], key.size)
+        if (
+            units.households is not None
+            and not rules.varies_within(values, units.of_row, units.first).any()
+        ):
+            blocks.append(rows[units.first])
+        blocks.append(adder @ rows)
+    if not 0 < sum(block.shape[1] for block in blocks) <= _MAX_BALANCED:
+        raise InputError(
+            f"balance_on= must give between 1 and {_MAX_BALANCED} totals. Is a column an id?"
+        )
+    return sparse.hstack(blocks, format="csr")

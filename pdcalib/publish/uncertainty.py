@@ -1,0 +1,162 @@
+"""Standard errors and intervals for a statistic, by whichever method the arguments ask for."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from pdcalib.arrays import Floats, Ints, divide, indicator
+from pdcalib.errors import InputError, check_unused
+from pdcalib.inputs import rules
+from pdcalib.inputs.reader import Columns, Reader
+from pdcalib.inputs.units import Units
+from pdcalib.publish.statistics import Quantile, Ratio, Statistic
+from pdcalib.publish.weights import Weight, read_weights, rows_in_fit
+from pdcalib.variance.design import SampleDesign, SinglePsu, read_design
+from pdcalib.variance.linearisation import Regression, total_variance
+from pdcalib.variance.replicates import Replicates, row_weights, variance
+from pdcalib.weighting.calibration import Calibration
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The arguments that say how the sample was drawn."""
+
+    replicates: Replicates | None = None
+    strata: Columns | None = None
+    psu: Columns | None = None
+    single_psu: SinglePsu = "raise"
+
+    @property
+    def design_options(self) -> dict[str, object]:
+        return {"strata": self.strata, "psu": self.psu, "single_psu": self.single_psu != "raise"}
+
+
+@dataclass(frozen=True)
+class Interval:
+    estimate: Floats
+    se: Floats
+    low: Floats
+    high: Floats
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """With no sampling error: the weights are those of a census."""
+
+    weights: Floats
+
+    def variance(self, statistic: Ratio) -> Floats:
+        return np.zeros(statistic.above.size)
+
+    def interval(self, statistic: Statistic, level: float) -> Interval:
+        estimate, z = statistic.under(self.weights), ndtri(0.5 + level / 2)
+        if isinstance(statistic, Quantile):
+            return self._quantile_interval(statistic, estimate, z)
+        return _symmetric(estimate, self.variance(statistic), z)
+
+    def _quantile_interval(self, statistic: Quantile, estimate: Floats, z: float) -> Interval:
+        """Woodruff (1952): the interval for the share below the quantile, mapped back."""
+        below = statistic.share_below(estimate)
+        share, reach = below.under(self.weights), z * np.sqrt(self.variance(below))
+        low, high = (statistic.at(self.weights, share + side * reach) for side in (-1, 1))
+        return Interval(estimate, (high - low) / (2 * z), low, high)
+
+
+def _symmetric(estimate: Floats, spread: Floats, z: float | Floats) -> Interval:
+    se = np.where(np.isnan(estimate), np.nan, np.sqrt(spread))
+    return Interval(estimate, se, estimate - z * se, estimate + z * se)
+
+
+@dataclass(frozen=True)
+class _Replicated(Uncertainty):
+    replicates: Replicates
+    matrix: Floats
+
+    def variance(self, statistic: Statistic) -> Floats:
+        return variance(
+            self.replicates, statistic.under(self.weights), statistic.under(self.matrix)
+        )
+
+    def _quantile_interval(self, statistic: Quantile, estimate: Floats, z: float) -> Interval:
+        # The jackknife is not consistent for quantiles; the other methods are.
+        if self.replicates.method in ("jk1", "jkn"):
+            return super()._quantile_interval(statistic, estimate, z)
+        return _symmetric(estimate, self.variance(statistic), z)
+
+
+@dataclass(frozen=True)
+class _Linearised(Uncertainty):
+    """`design` and `sample_weights` cover the whole sample, and `rows` the frame."""
+
+    design: SampleDesign
+    sample_weights: Floats
+    rows: Ints
+    regression: Regression | None
+
+    def variance(self, statistic: Ratio) -> Floats:
+        placing = indicator(self.rows, len(self.sample_weights)).T.tocsr()
+        blocks = statistic.influences(self.weights, dense=self.regression is not None)
+        return np.concatenate(
+            [
+                total_variance(self.design, self.sample_weights, placing @ b, self.regression)
+                for b in blocks
+            ]
+        )
+
+
+def read_uncertainty(
+    reader: Reader, units: Units, weight: Weight | None, sampling: Sampling
+) -> Uncertainty:
+    weights = read_weights(reader, weight, rules.AMOUNT)
+    fit = weight if isinstance(weight, Calibration) else None
+    replicates = sampling.replicates
+    if replicates is not None:
+        check_unused("with replicates=", **sampling.design_options)
+        if fit is not None and replicates is not fit.replicates:
+            raise InputError(
+                "These replicates were not calibrated with this fit, so they would not measure "
+                "its variance. Pass them to df.calib.fit(replicates=...) instead."
+            )
+    elif fit is not None and not any(
+        v is not None and v is not False for v in sampling.design_options.values()
+    ):
+        replicates = fit.replicates
+    reader.faults.check()
+    if replicates is not None:
+        return _Replicated(weights, replicates, row_weights(replicates, reader))
+    rows: Ints = np.arange(reader.length)
+    whole, sampled, regression = weights, weights != 0, None
+    if fit is not None:
+        # The residuals reach rows that a filter has removed, so the fitted frame is the sample.
+        rows, whole, regression = (
+            rows_in_fit(fit, reader),
+            fit.weights.to_numpy(),
+            fit._regression(),
+        )
+        if np.isnan(whole).any():
+            raise InputError("The fit has skipped areas. Fit again without them to linearise.")
+        sampled = fit._units.to_rows(fit._outcome.encoded.base != 0)
+        if not np.array_equal(rows, np.arange(len(whole))):
+            reader, units = Reader(fit._frame), _units_in(fit, units)
+        if fit._units.households is not None:
+            units = fit._units
+    design = read_design(reader, units, sampled, sampling.strata, sampling.psu, sampling.single_psu)
+    return _Linearised(weights, design, whole, rows, regression)
+
+
+def _units_in(fit: Calibration, units: Units) -> Units:
+    if units.households is None or fit._units.households is not None:
+        return fit._units
+    return Units.read(Reader(fit._frame), list(units.households.names))
+
+
+def combine_draws(intervals: list[Interval], level: float) -> Interval:
+    """Rubin's (1987) rules, with his degrees of freedom."""
+    estimates, count = np.array([interval.estimate for interval in intervals]), len(intervals)
+    within = np.mean([interval.se**2 for interval in intervals], axis=0)
+    between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
+    freedom = (count - 1) * np.minimum(1 + divide(within, between, np.inf), 1e6) ** 2
+    return _symmetric(estimates.mean(axis=0), within + between, stdtrit(freedom, 0.5 + level / 2))
