@@ -1,0 +1,14 @@
+"""Importing this module gives Dask DataFrames `.calib`."""
+
+from pdcalib.errors import missing_extra
+
+try:
+    from dask.dataframe.extensions import register_dataframe_accessor
+except ImportError:
+    raise missing_extra("pdcalib.distributed", "Dask", "dask") from None
+
+from pdcalib.distributed.accessor import DaskCalibAccessor
+
+register_dataframe_accessor("calib")(DaskCalibAccessor)
+
+__all__ = ["DaskCalibAccessor"]

@@ -1,0 +1,113 @@
+"""The `.calib` methods of a Dask DataFrame: signatures and documentation."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import dask.dataframe as dd
+import pandas as pd
+
+from pdcalib.arrays import Seed
+from pdcalib.distributed import partitions, publishing
+from pdcalib.distributed.fitting import PartitionedFit
+from pdcalib.inputs.reader import Columns
+from pdcalib.publish.crosstabs import TableStat
+from pdcalib.publish.samples import SampleMethod, SampleSize
+
+
+@dataclass(frozen=True)
+class DaskDiagnosis:
+    """
+    Attributes
+    ----------
+    areas : Dask DataFrame
+        A lazy row per area, with the area columns and `status`.
+    """
+
+    areas: dd.DataFrame
+
+    @property
+    def ok(self) -> bool:
+        """Whether every area can get weights. This computes."""
+        return not self.areas["status"].isin(["infeasible", "inconsistent"]).any().compute()
+
+
+class DaskCalibAccessor:
+    """`ddf.calib`. Arguments are those of the pandas methods, with columns given by name."""
+
+    def __init__(self, frame: dd.DataFrame) -> None:
+        self._frame = frame
+
+    def rake(
+        self, totals: Any = None, *, by: Columns | None = None, shuffle: bool = True, **options: Any
+    ) -> dd.Series:
+        """Lazy weights, on the rows' own index labels and partitions, equal to those of pandas.
+
+        Parameters
+        ----------
+        totals, **options
+            As in pandas. Totals may also be a Dask frame of class columns and `total`.
+        by : column or list of columns
+        shuffle : bool
+            By default rows may come in any order, and are moved to their area and back. False
+            saves that work where each partition holds whole areas, and any Dask totals are
+            partitioned alike. Both are checked.
+        """
+        weights: dd.Series = PartitionedFit(
+            self._frame, shuffle, {"totals": totals, "by": by, **options}
+        ).weights()
+        return weights
+
+    def assign_weights(
+        self, totals: Any = None, *, name: str = "weight", **options: Any
+    ) -> dd.DataFrame:
+        """The frame with the result of `rake` as column `name`, even where index labels repeat."""
+        frame: dd.DataFrame = partitions.attach(self._frame, self.rake(totals, **options), name)
+        return frame
+
+    def diagnose(
+        self, totals: Any = None, *, by: Columns | None = None, shuffle: bool = True, **options: Any
+    ) -> DaskDiagnosis:
+        """The status of every area. For the conflicts, give the failing areas to pandas."""
+        return DaskDiagnosis(
+            PartitionedFit(self._frame, shuffle, {"totals": totals, "by": by, **options}).statuses()
+        )
+
+    def crosstab(
+        self,
+        index: Columns,
+        columns: Columns | None = None,
+        *,
+        weight: Hashable | dd.Series = None,
+        values: Hashable = None,
+        stat: TableStat = "total",
+        household: Columns | None = None,
+        skipna: bool = False,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """A weighted table, computed at once. It takes all options of pandas but `se`."""
+        given = {"weight": weight, "values": values, "household": household, "skipna": skipna}
+        return publishing.crosstab(self._frame, index, columns, stat, given, options)
+
+    def sample(
+        self,
+        n: SampleSize | None = None,
+        *,
+        strata: Columns | None = None,
+        frac: float | None = None,
+        weight: Hashable | dd.Series = None,
+        base: Hashable = None,
+        household: Columns | None = None,
+        sort_by: Columns | None = None,
+        method: SampleMethod = "systematic",
+        balance_on: Columns | None = None,
+        rng: Seed = None,
+    ) -> dd.DataFrame:
+        """A lazy stratified sample. The draw depends on `rng` and on the number of partitions."""
+        options = {
+            name: value for name, value in locals().items() if name not in ("self", "n", "rng")
+        }
+        drawn: dd.DataFrame = publishing.sample(self._frame, n, rng, options)
+        return drawn

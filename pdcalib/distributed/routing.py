@@ -1,0 +1,90 @@
+"""Deciding which areas must be fitted together, and in which partition."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+from dask.base import compute
+from dask.delayed import delayed
+
+from pdcalib.arrays import components, first_of
+from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes, pieces
+from pdcalib.errors import InputError
+from pdcalib.inputs import rules
+from pdcalib.inputs.codes import Key, encode_column
+from pdcalib.inputs.spelling import assignments
+
+Names = list[Hashable]
+
+
+def _examples(part: pd.DataFrame, by: Names) -> pd.DataFrame:
+    """A row per area, and a second one for each column that varies within it."""
+    key = Key([encode_column(part[name]) for name in by], len(part))
+    rows = [key.first]
+    for name in part.columns.difference(by, sort=False):
+        differing = rules.varies_within(encode_column(part[name]).codes, key.codes, key.first)
+        rows.append(np.flatnonzero(differing)[:1])
+    return part.take(np.concatenate(rows))
+
+
+def regional_columns(frame: Lazy, by: Names, candidates: Names) -> pd.DataFrame:
+    """A row per area, with those candidates that never vary within one. This reads the data."""
+    columns = list(dict.fromkeys([*by, *candidates]))
+    found = pd.concat(compute(*(delayed(_examples)(part, by) for part in pieces(frame[columns]))))
+    areas = found.drop_duplicates(by)
+    steady = [n for n in columns if n in by or len(found.drop_duplicates([*by, n])) == len(areas)]
+    return areas[steady]
+
+
+def linked_routers(
+    areas: pd.DataFrame, by: Names, regions: Sequence[Names], buckets: int
+) -> dict[tuple[Hashable, ...], Router]:
+    """Routers for areas and for each kind of region, which keep every region in one bucket."""
+    first = []
+    for names in regions:
+        codes, distinct = pd.factorize(key_hashes(areas, names))
+        first.append(first_of(codes, len(distinct))[codes])
+    cluster = components(
+        np.tile(np.arange(len(areas)), len(first)), np.concatenate(first), len(areas)
+    )
+    count = min(buckets, int(cluster.max(initial=0)) + 1)
+    return {
+        tuple(names): Router(names, count, _table(key_hashes(areas, names), cluster % count))
+        for names in [by, *regions]
+    }
+
+
+def _table(hashes: Hashes, bucket: np.ndarray) -> pd.Series:
+    table = pd.Series(bucket, hashes)
+    return table[~table.index.duplicated()]
+
+
+def _distinct(part: pd.DataFrame, names: Names, position: int) -> pd.DataFrame:
+    key = Key([encode_column(part[name]) for name in names], len(part))
+    keys = part[names].take(key.first)
+    return keys.assign(_hash=key_hashes(keys, names), _partition=position)
+
+
+def _router_in_place(found: list[pd.DataFrame], names: Names, buckets: int) -> Router:
+    keys = pd.concat([part for part in found if len(part)] or found[:1]).drop_duplicates(
+        ["_hash", "_partition"]
+    )
+    if (split := keys["_hash"].duplicated()).any():
+        where = assignments(names, keys.loc[split.to_numpy(), names].iloc[0]) or "the whole file"
+        raise InputError(
+            f"shuffle=False needs all rows and totals of {where} in one partition, but they lie "
+            "in several. Partition them alike, or leave shuffle=True."
+        )
+    return Router(names, buckets, _table(keys["_hash"].to_numpy(), keys["_partition"].to_numpy()))
+
+
+def router_in_place(frames: Sequence[Lazy], names: Names, by: Names) -> Lazy:
+    """A lazy router that follows the partitions as they are, once it has checked that it can."""
+    found = [
+        delayed(_distinct)(part, names, position)
+        for frame in frames
+        for position, part in enumerate(pieces(frame[names or by]))
+    ]
+    return delayed(_router_in_place)(found, names, frames[0].npartitions)
