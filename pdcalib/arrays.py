@@ -54,10 +54,14 @@ def any_by(codes: Ints, marked: Bools, size: int) -> Bools:
     return found
 
 
+def index_type(size: int) -> type[np.int32] | type[np.int64]:
+    return np.int32 if size < 2**31 else np.int64
+
+
 def first_of(codes: Ints, size: int) -> Ints:
     """The position at which each code first appears; 0 for a code that never does."""
     first = np.zeros(size, np.intp)
-    first[codes[::-1]] = np.arange(len(codes) - 1, -1, -1)
+    first[codes[::-1]] = np.arange(len(codes) - 1, -1, -1, dtype=index_type(len(codes)))
     return first
 
 

@@ -58,7 +58,9 @@ def label_order(labels: pd.Index) -> Ints:
 
 def encode_column(column: pd.Series) -> Coded:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        categories = pd.CategoricalIndex(column.dtype.categories, dtype=column.dtype)
+        categories = pd.CategoricalIndex(
+            pd.Categorical.from_codes(np.arange(len(column.dtype.categories)), dtype=column.dtype)
+        )
         return _with_missing(column.name, np.asarray(column.array.codes), categories, True)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
         codes, values, starts = compress(column.to_numpy())
@@ -97,7 +99,9 @@ def compress(values: Ints) -> tuple[Ints, Ints, Ints | None]:
     if not len(values):
         return np.zeros(0, np.intp), values, None
     if is_sorted(values[:1000]) and is_sorted(values):
-        starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
+        changes = np.ones(len(values), bool)
+        np.not_equal(values[1:], values[:-1], out=changes[1:])
+        starts = np.flatnonzero(changes)
         distinct = values[starts]
         if distinct[0] == 0 and distinct[-1] == len(distinct) - 1 and values.dtype.kind == "i":
             return values, distinct, starts
@@ -128,6 +132,8 @@ def _mixed_radix(key: Ints, space: int, codes: Ints, size: int) -> Ints:
 def group(columns: Sequence[Ints], sizes: Sequence[int], length: int) -> tuple[Ints, int]:
     """Number the combinations that occur, in lexicographic order."""
     key: Ints = np.zeros(length, np.int8)
+    if not columns:
+        return key, min(length, 1)
     space = 1
     for codes, size in zip(columns, sizes, strict=True):
         if space * size >= 2**62:
@@ -157,12 +163,15 @@ def join(left: Sequence[Ints], right: Sequence[Ints], sizes: Sequence[int]) -> I
 
 
 class Key:
-    """The groups of rows that agree on one or more columns."""
+    """The groups of rows that agree on one or more columns.
+
+    `starts` is set if the groups are known to come one after another.
+    """
 
     def __init__(self, columns: Sequence[Coded], length: int) -> None:
         self.columns = list(columns)
         only = self.columns[0] if len(self.columns) == 1 else None
-        self._starts = None if only is None else only.starts
+        self.starts = None if only is None else only.starts
         if only is not None and not isinstance(only.labels, pd.CategoricalIndex):
             self.codes, self.size = only.codes, only.size
         else:
@@ -175,7 +184,7 @@ class Key:
 
     @cached_property
     def first(self) -> Ints:
-        return first_of(self.codes, self.size) if self._starts is None else self._starts
+        return first_of(self.codes, self.size) if self.starts is None else self.starts
 
     @cached_property
     def order(self) -> Ints:

@@ -169,7 +169,10 @@ def _area_column(name: Hashable, margins: list[BoundMargin]) -> pd.Index:
         ]
     )
     if (codes >= 0).all():
-        return labels.take(codes)
+        return labels.take(codes).infer_objects()
+    if labels.dtype == object:
+        used, codes = np.unique(codes, return_inverse=True)
+        labels, codes = labels[used[1:]].infer_objects(), codes - 1
     if labels.dtype.kind in "iub":
         labels = pd.Index(
             pd.array(labels.to_numpy()) if isinstance(labels.dtype, np.dtype) else labels

@@ -8,7 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse, first_of, indicator, is_sorted, offsets
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Sparse,
+    first_of,
+    index_type,
+    indicator,
+    is_sorted,
+    offsets,
+)
 from pdcalib.inputs.binding import BoundMargin
 from pdcalib.inputs.codes import group, join
 
@@ -124,15 +134,15 @@ def _denominator_groups(
 def assemble(entries: Sequence[tuple[Ints, Ints, Floats | None]], shape: tuple[int, int]) -> Sparse:
     """A matrix from (rows, columns, values or None for ones). Repeated entries stay in pieces."""
     total = sum(len(rows) for rows, _, _ in entries)
-    index_type = np.int32 if max(total, *shape) < 2**31 else np.int64
-    rows = np.concatenate([rows for rows, _, _ in entries], dtype=index_type, casting="unsafe")
-    columns = np.concatenate([c for _, c, _ in entries], dtype=index_type, casting="unsafe")
+    positions = index_type(max(total, *shape))
+    rows = np.concatenate([rows for rows, _, _ in entries], dtype=positions, casting="unsafe")
+    columns = np.concatenate([c for _, c, _ in entries], dtype=positions, casting="unsafe")
     if all(values is None for _, _, values in entries):
         data = np.ones(total)
     else:
         data = np.concatenate([np.ones(len(r)) if v is None else v for r, _, v in entries])
     if is_sorted(rows):
-        ends = offsets(np.bincount(rows, minlength=shape[0])).astype(index_type)
+        ends = offsets(np.bincount(rows, minlength=shape[0])).astype(positions)
         return sparse.csr_array((data, columns, ends), shape=shape)
     pieces = sparse.coo_array((data, (rows, columns)), shape=shape)
     # Summing the pieces needs a sort, which would cost more than all it saves.

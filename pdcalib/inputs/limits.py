@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pdcalib.arrays import Floats, constant
+from pdcalib.arrays import Floats, constant, is_constant
 from pdcalib.errors import InputError
 from pdcalib.inputs.numerals import is_number
 
@@ -68,7 +68,7 @@ class Limits:
 
     def weights(self, base: Floats, factors: Floats) -> Floats:
         """`base * factors`, moved by the last bit where rounding would cross a bound."""
-        weights = base * factors
+        weights = factors if is_constant(base) and base[0] == 1 else base * factors
         if not self.given:
             return weights
         positive = base > 0
@@ -86,7 +86,9 @@ class Limits:
 
     def broken_by(self, base: Floats, weights: Floats) -> bool:
         if not self.given and self.ranges is None:
-            return self.lowest >= 0 and bool((weights < 0).any() and (weights * base < 0).any())
+            return self.lowest >= 0 and bool(
+                np.fmin.reduce(weights, initial=0) < 0 and (weights * base < 0).any()
+            )
         lower, upper = self.factor_range(base)
         ends = base * np.where(base == 0, 0.0, lower), base * np.where(base == 0, 0.0, upper)
         slack = 1e-12 * np.abs(weights)

@@ -103,11 +103,10 @@ class Reader:
         return f"{plural(len(positions), 'row')} ({some(labels, len(positions))})"
 
     def coded(self, spec: Column, role: str) -> Coded:
-        column = self.series(spec, role)
-        if isinstance(spec, pd.Series | np.ndarray):
-            return encode_column(column)
+        if not pd.api.types.is_hashable(spec):
+            return encode_column(self.series(spec, role))
         if spec not in self._coded:
-            self._coded[spec] = encode_column(column)
+            self._coded[spec] = encode_column(self.series(spec, role))
         return self._coded[spec]
 
     def adopt(self, spec: Column, role: str) -> Hashable:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, first_of
+from pdcalib.arrays import Floats, Ints, any_by, first_of
 from pdcalib.errors import InputError, number, plural, some
-from pdcalib.inputs.codes import encode_column, group, join, with_missing_label
+from pdcalib.inputs.codes import group, join, with_missing_label
 from pdcalib.inputs.margins import Margin
 from pdcalib.inputs.numerals import is_number, is_numeric, read_numbers
 from pdcalib.inputs.reader import Reader
@@ -162,17 +162,17 @@ def match_table(raw: RawTable, reader: Reader, subject: str, sum_tolerance: floa
     levels = [_level(raw.values.index, position) for position in range(len(names))]
     blanks, sums = [], []
     for name, (labels, codes) in zip(names, levels, strict=True):
-        blanks.append(_blank(pd.Series(labels)).to_numpy()[codes])
-        sums.append(reader.vocabulary(name).unknown_totals(labels)[codes])
+        blank, summed = reader.vocabulary(name).special(labels)
+        blanks.append(blank[codes] if blank.any() else np.zeros(len(codes), bool))
+        sums.append(summed[codes] if summed.any() else np.zeros(len(codes), bool))
     empty = np.isnan(values) & np.all(blanks, axis=0) if names else np.zeros(1, bool)
     is_sum = np.any(sums, axis=0) if names else np.zeros(1, bool)
     matched = {}
     for name, (labels, codes), blank, summed in zip(names, levels, blanks, sums, strict=True):
         classed = ~(empty | summed | (blank & is_sum))
-        used = np.zeros(len(labels), bool)
-        used[codes[classed]] = True
-        lookup = np.full(len(labels), -1)
-        lookup[used] = reader.vocabulary(name).add(labels[used])
+        used = any_by(codes, classed, len(labels))
+        lookup = np.full(len(labels), -1, np.int32)
+        lookup[used] = reader.vocabulary(name).add(labels if used.all() else labels[used])
         matched[name] = np.where(classed, lookup[codes], -1)
     whole = Table(matched, values, percent)
     table = whole.take(np.flatnonzero(~empty & ~is_sum)) if (empty | is_sum).any() else whole
@@ -186,8 +186,7 @@ def match_table(raw: RawTable, reader: Reader, subject: str, sum_tolerance: floa
 
 def _level(index: pd.Index, position: int) -> tuple[pd.Index, Ints]:
     if not isinstance(index, pd.MultiIndex):
-        coded = encode_column(pd.Series(index))
-        return coded.labels, coded.codes
+        return index, np.arange(len(index))
     labels, codes = index.levels[position], np.asarray(index.codes[position])
     return (with_missing_label(labels) if codes.min(initial=0) < 0 else labels), codes
 

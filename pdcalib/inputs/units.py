@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pdcalib.arrays import Floats, Ints, constant, pick
+from pdcalib.arrays import Floats, Ints, constant, is_constant, pick
 from pdcalib.errors import plural, some
 from pdcalib.inputs import rules
 from pdcalib.inputs.codes import Key, encode_column
@@ -85,6 +85,8 @@ class Units:
         if self.households is None:
             return values
         key = self.households
+        if is_constant(values) or (key.starts is not None and _steady_in_runs(values, key.starts)):
+            return pick(values, key.first)
         differs = rules.varies_within(values, key.codes, key.first)
         if differs.any():
             differs = np.asarray(differs.reshape(len(differs), -1).any(axis=1))
@@ -117,3 +119,10 @@ class Units:
         names: list[Hashable] = key.names
         subject = f"{role}={quoted(names[0]) if len(names) == 1 else names}"
         return self.collapse(reader, key.codes, subject, hint)
+
+
+def _steady_in_runs(values: NDArray[Any], starts: Ints) -> bool:
+    """A quick way to see that nothing varies, where each household's rows stand together."""
+    changes = values[1:] != values[:-1]
+    changes[starts[1:] - 1] = False
+    return not changes.any()

@@ -13,15 +13,17 @@ from pdcalib.inputs.codes import Coded
 from pdcalib.inputs.spelling import is_total_word, plain, quoted
 
 
-def _bare(labels: pd.Index) -> pd.Index:
-    """Labels that pandas compares by equality alone: no parsing of dates, no interval lookup."""
-    if isinstance(labels, pd.CategoricalIndex):
-        labels = pd.Index(np.asarray(labels, object) if labels.hasnans else np.asarray(labels))
-    if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iu":
-        return labels
-    if isinstance(labels.dtype, pd.StringDtype):
-        return labels
-    return pd.Index(list(labels), dtype=object, tupleize_cols=False)
+def _is_whole(labels: pd.Index) -> bool:
+    return isinstance(labels.dtype, np.dtype) and labels.dtype.kind == "i"
+
+
+def _keys(labels: pd.Index) -> list[Hashable]:
+    """Labels to compare by equality alone, where pandas would parse dates and search intervals."""
+    values: list[Hashable] = np.asarray(labels.array, object).tolist()
+    gaps = pd.isna(labels.array)
+    return (
+        [None if gap else v for v, gap in zip(values, gaps, strict=True)] if gaps.any() else values
+    )
 
 
 class Vocabulary:
@@ -29,60 +31,64 @@ class Vocabulary:
 
     def __init__(self, column: Coded, notes: list[str]) -> None:
         self.column, self.labels, self._notes = column, column.labels, notes
-        self._missing = column.missing
+        self._codes: dict[Hashable, int] = {}
 
     @property
     def size(self) -> int:
         return len(self.labels)
 
-    def unknown_totals(self, labels: pd.Index) -> Bools:
-        """The labels that stand for a sum, such as "Total", and are not classes in the data."""
-        found = np.zeros(len(labels), bool)
-        if labels.dtype.kind not in "iufb":
-            unknown = np.flatnonzero(self.find(labels, note=False) < 0)
-            found[unknown] = [is_total_word(label) for label in labels[unknown]]
-        return found
+    def _known(self) -> dict[Hashable, int]:
+        if len(self._codes) < self.size:
+            self._codes = {key: code for code, key in enumerate(_keys(self.labels))}
+        return self._codes
 
-    def find(self, labels: pd.Index, note: bool = True) -> Ints:
+    def special(self, labels: pd.Index) -> tuple[Bools, Bools]:
+        """The labels that are blank, and those such as "Total" that are not classes in the data."""
+        blank, total = np.zeros((2, len(labels)), bool)
+        for position, key in enumerate([] if _is_whole(labels) else _keys(labels)):
+            blank[position] = key is None or (isinstance(key, str) and not key.strip())
+            if key not in self._known() and is_total_word(key):
+                total[position] = all(plain(label) != plain(key) for label in self._known())
+        return blank, total
+
+    def find(self, labels: pd.Index) -> Ints:
         """The code of each label, or -1. A loose match counts only if it is the only one."""
-        ours, theirs = _bare(self.labels), _bare(labels)
-        if ours.dtype != theirs.dtype and "O" in (ours.dtype.kind, theirs.dtype.kind):
-            ours, theirs = ours.astype(object), theirs.astype(object)
-        codes = np.array(ours.get_indexer(theirs))
-        codes[np.asarray(theirs.isna())] = -1 if self._missing is None else self._missing
-        unmatched = np.flatnonzero(codes < 0)
-        if not len(unmatched) or ours.dtype.kind == theirs.dtype.kind == "i":
-            return codes
-        by_plain: dict[Hashable, list[int]] = {}
-        for code, label in enumerate(ours):
-            by_plain.setdefault(plain(label), []).append(code)
-        matched = []
-        for position, label in zip(unmatched, theirs[unmatched], strict=True):
-            candidates = by_plain.get(plain(label), [])
+        if _is_whole(labels) and _is_whole(self.labels):
+            return np.array(self.labels.get_indexer(labels))
+        known, keys = self._known(), _keys(labels)
+        codes = np.array([known.get(key, -1) for key in keys], np.intp)
+        if codes.min(initial=0) < 0:
+            self._match_loosely(keys, codes)
+        return codes
+
+    def _match_loosely(self, keys: list[Hashable], codes: Ints) -> None:
+        by_plain: dict[Hashable, list[Hashable]] = {}
+        for label in self._known():
+            by_plain.setdefault(plain(label), []).append(label)
+        matched: dict[str, None] = {}
+        for position in np.flatnonzero(codes < 0):
+            candidates = by_plain.get(plain(keys[position]), [])
             if len(candidates) > 1:
                 raise InputError(
-                    f"The totals' label {quoted(label)} for {self.column.name!r} could mean "
-                    f"{' or '.join(quoted(ours[code]) for code in candidates)} in the data. "
-                    "Use one spelling in both."
+                    f"The totals' label {quoted(keys[position])} for {self.column.name!r} could "
+                    f"mean {' or '.join(map(quoted, candidates))} in the data. Use one spelling "
+                    "in both."
                 )
             if candidates:
-                codes[position] = candidates[0]
-                matched.append(f"{quoted(label)} as {quoted(ours[candidates[0]])}")
-        if matched and note:
+                codes[position] = self._known()[candidates[0]]
+                matched[f"{quoted(keys[position])} as {quoted(candidates[0])}"] = None
+        if matched:
             self._notes.append(f"In {self.column.name!r}, read {some(matched, len(matched))}.")
-        return codes
 
     def add(self, labels: pd.Index) -> Ints:
         """The code of each label; those that the data lack get new codes."""
         codes = self.find(labels)
         new = np.flatnonzero(codes < 0)
         if len(new):
-            codes[new] = self.size + np.arange(len(new))
-            blank = np.asarray(labels[new].isna())
-            if blank.any():
-                self._missing = int(codes[new][blank][0])
-            ours, added = _bare(self.labels), _bare(labels[new])
-            if ours.dtype != added.dtype and not ours.dtype.kind == added.dtype.kind == "i":
-                ours, added = ours.astype(object), added.astype(object)
-            self.labels = pd.Index(np.concatenate([ours, added]), tupleize_cols=False)
+            added: dict[Hashable, int] = {}
+            codes[new] = [
+                self.size + added.setdefault(key, len(added)) for key in _keys(labels[new])
+            ]
+            extra = pd.Index(list(added), dtype=object, tupleize_cols=False)
+            self.labels = self.labels.astype(object).append(extra).infer_objects()
         return codes

@@ -17,10 +17,10 @@ from pdcalib.arrays import (
     Sparse,
     divide,
     indicator,
+    is_sorted,
     order_by,
     pick,
     scale_rows,
-    sum_by,
 )
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
 from pdcalib.inputs import rules
@@ -69,7 +69,9 @@ def sample(
             order = order[order_by(inverse(key.order)[codes[order]])]
     balance = None if balance_on is None else _balancing_columns(reader, units, balance_on)
     reader.faults.check()
-    sizes, stratum = pick(weights, order), inverse(layers.order)[stratum[order]]
+    in_order = is_sorted(order)
+    sizes = weights if in_order else pick(weights, order)
+    stratum = inverse(layers.order)[stratum[order]] if layers.columns else stratum
     chances = selection.inclusion_probabilities(
         sizes, stratum, _wanted(n, frac, sizes, stratum, layers, units.noun)
     )
@@ -80,11 +82,13 @@ def sample(
         expanded = scale_rows(balance[order], divide(sizes, chances, 0.0))
         ones = sparse.csr_array(np.ones((len(order), 1)))
         drawn = cube(chances, sparse.hstack([ones, expanded], format="csr"), stratum, generator)
-    chosen, chance_of = np.zeros(units.size, bool), np.zeros(units.size)
-    chosen[order[drawn]], chance_of[order[drawn]] = True, chances[drawn]
+    picked = np.flatnonzero(drawn)
+    chosen = np.zeros(units.size, bool)
+    chosen[order[picked]] = True
     rows = np.flatnonzero(units.to_rows(chosen))
     unit = units.of_row[rows]
-    added = chance_of[unit], weights[unit] / chance_of[unit], bases[rows] / weights[unit]
+    chance = chances[unit if in_order else inverse(order)[unit]]
+    added = chance, weights[unit] / chance, bases[rows] / weights[unit]
     return frame.take(rows).assign(**dict(zip(ADDED_COLUMNS, added, strict=True)))
 
 
@@ -117,8 +121,9 @@ def _wanted(
 ) -> Floats:
     """The expected number of units from each stratum."""
     labels = layers.index()[layers.order] if layers.columns else pd.Index(["the frame"])
+    ends = selection.stratum_ends(stratum, layers.size)
     if frac is not None:
-        wanted = frac * sum_by(stratum, sizes, layers.size)
+        wanted = frac * selection.run_sums(sizes, ends)
     elif isinstance(n, Mapping | pd.Series):
         given = pd.Series(n)
         if (
@@ -136,7 +141,7 @@ def _wanted(
     else:
         check_count("n", n)
         wanted = np.full(layers.size, n, float)
-    drawable = np.bincount(stratum if sizes.all() else stratum[sizes > 0], minlength=layers.size)
+    drawable = selection.run_sums(sizes > 0, ends).astype(int)
     short = np.flatnonzero(wanted > drawable * (1 + 1e-12))
     if len(short):
         where = (f"stratum {quoted(labels[s])}" if layers.columns else "the frame" for s in short)

@@ -2,20 +2,33 @@
 
 from __future__ import annotations
 
-import numpy as np
+from typing import Any
 
-from pdcalib.arrays import Bools, Floats, Ints, divide, offsets, rank_within, sum_by
+import numpy as np
+from numpy.typing import NDArray
+
+from pdcalib.arrays import Bools, Floats, Ints, divide, ranges, rank_within
+
+
+def stratum_ends(stratum: Ints, count: int) -> Ints:
+    return np.searchsorted(stratum, np.arange(count + 1))
+
+
+def run_sums(values: NDArray[Any], ends: Ints) -> Floats:
+    """The sum of each stratum; none may be empty."""
+    return np.add.reduceat(values, ends[:-1], dtype=float)
 
 
 def inclusion_probabilities(sizes: Floats, stratum: Ints, wanted: Floats) -> Floats:
     """Units that would exceed 1 are taken for certain, and the rest share what is left."""
-    count = len(wanted)
-    chances = sizes * divide(wanted, sum_by(stratum, sizes, count), 0.0)[stratum]
+    ends = stratum_ends(stratum, len(wanted))
+    chances = np.repeat(divide(wanted, run_sums(sizes, ends), 0.0), np.diff(ends))
+    chances *= sizes
     certain = np.zeros(len(sizes), bool)
     while (more := (chances >= 1 - 1e-12) & ~certain).any():
         certain |= more
-        left = wanted - np.bincount(stratum[certain], minlength=count)
-        rate = divide(np.maximum(left, 0), sum_by(stratum, sizes * ~certain, count), 0.0)
+        left = np.maximum(wanted - run_sums(certain, ends), 0)
+        rate = divide(left, run_sums(sizes * ~certain, ends), 0.0)
         chances = np.where(certain, 1.0, sizes * rate[stratum])
     return chances
 
@@ -26,19 +39,18 @@ def poisson(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bools:
 
 def systematic(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bools:
     """One random start per stratum, then steps of 1 along the cumulated chances."""
-    counts = np.bincount(stratum)
-    ends = offsets(counts)
-    running = np.concatenate([[0], np.cumsum(np.where(chances < 1, chances, 0.0))])
-    sums = np.diff(running[ends])
-    exact = np.where(np.abs(sums - np.round(sums)) < 1e-6, np.round(sums), sums)
+    ends, certain = stratum_ends(stratum, int(stratum[-1]) + 1), chances == 1
+    running = np.cumsum(np.where(certain, 0.0, chances) if certain.any() else chances)
+    marks = np.concatenate([[0], running[ends[1:] - 1]])
+    sums = np.diff(marks)
     # Stretching out the rounding error makes a whole sample size come out exactly.
-    within = (running[1:] - np.repeat(running[ends[:-1]], counts)) / np.repeat(
-        divide(sums, exact, 1.0), counts
-    )
-    passed = np.floor(within + np.repeat(rng.random(len(counts)), counts))
-    before = np.concatenate([[0], passed[:-1]])
-    before[ends[:-1][counts > 0]] = 0
-    return np.asarray((passed > before) | (chances == 1))
+    exact = np.where(np.abs(sums - np.round(sums)) < 1e-6, np.round(sums), sums)
+    start = rng.random(len(sums))
+    taken = np.ceil(exact - start).astype(np.intp)
+    own = np.repeat(np.arange(len(sums)), taken)
+    points = marks[own] + (start[own] + ranges(0 * taken, taken)) * divide(sums, exact, 1.0)[own]
+    certain[np.searchsorted(running, points, "right").clip(max=ends[own + 1] - 1)] = True
+    return np.asarray(certain)
 
 
 def pivotal(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bools:

@@ -34,8 +34,8 @@ class Part:
         into.iterations[self.areas] += solution.iterations
 
 
-class _Members:
-    """The units, controls or areas of each cluster."""
+class Members:
+    """The units, controls or areas of each cluster or area."""
 
     def __init__(self, cluster: Ints, n_clusters: int) -> None:
         self.counts = np.bincount(cluster, minlength=n_clusters)
@@ -51,9 +51,9 @@ class Splitter:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._units = _Members(problem.unit_cluster, problem.n_clusters)
-        self._controls = _Members(problem.control_cluster, problem.n_clusters)
-        self._areas = _Members(problem.area_cluster, problem.n_clusters)
+        self._units = Members(problem.unit_cluster, problem.n_clusters)
+        self._controls = Members(problem.control_cluster, problem.n_clusters)
+        self._areas = Members(problem.area_cluster, problem.n_clusters)
         # Scratch space, safe on threads because parts own disjoint controls and areas.
         self._new_control = np.zeros(problem.n_controls, np.int32)
         self._new_area = np.zeros(problem.n_areas, np.intp)

@@ -19,6 +19,7 @@ from pdcalib.arrays import (
     constant,
     divide,
     entry_rows,
+    is_sorted,
     pick,
     with_entries,
 )
@@ -137,6 +138,8 @@ class Problem:
         return any_by(self.area_cluster, areas, self.n_clusters)[self.area_cluster]
 
     def with_controls(self, controls: Ints) -> Problem:
+        if len(controls) == self.n_controls and is_sorted(controls):
+            return self
         return replace(
             self,
             matrix=self.matrix[:, controls],

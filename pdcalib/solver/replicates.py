@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, any_by, divide, is_constant
+from pdcalib.solver.inverses import Inverse
 from pdcalib.solver.link import Link
 from pdcalib.solver.parts import Part, Splitter
 from pdcalib.solver.problem import Problem, Solution
 from pdcalib.solver.solve import Method, for_batches
-from pdcalib.solver.systems import Inverse, factoriser
+from pdcalib.solver.systems import factoriser
 from pdcalib.solver.workers import Workers
 
 _MAX_STEPS = 60

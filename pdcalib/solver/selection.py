@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg.blas import dger
+from scipy import sparse
+from scipy.linalg.blas import daxpy, ddot, dgemv, dger
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse
 from pdcalib.solver.conflicts import as_one_area
-from pdcalib.solver.parts import Part
+from pdcalib.solver.parts import PART_COST, Part
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.programs import Program, find_point
 from pdcalib.solver.solve import Method, for_batches
@@ -31,7 +32,8 @@ def keepable(problem: Problem, rank: Ints, areas: Bools, method: Method) -> Bool
         kept[part.controls[order]] = chosen
 
     # The work is many tiny calls, which threads would only slow down.
-    for_batches(problem, work, Workers(1, method.workers.progress), "Dropping", areas)
+    workers = Workers(1, method.workers.progress)
+    for_batches(problem, work, workers, "Dropping", areas, budget=6 * PART_COST)
     return kept
 
 
@@ -43,15 +45,22 @@ def _keep(problem: Problem, order: Ints, tol: float) -> Bools:
     control_ends = np.searchsorted(problem.control_cluster[order], edges)
     unit_ends = np.searchsorted(problem.unit_cluster, edges)
     start = problem.base / program.weight_unit
+    # With each cluster's units numbered from 0, its block is a slice of the rows.
+    first_unit = np.repeat(unit_ends[problem.control_cluster[order]], np.diff(rows.indptr))
+    shape = len(order), int(np.diff(unit_ends).max())
+    rows = sparse.csr_array((rows.data, rows.indices - first_unit, rows.indptr), shape=shape)
+    blocks = rows.toarray() if shape[0] * shape[1] <= _MAX_DENSE_CELLS else rows
     kept = np.zeros(len(order), bool)
     for cluster in range(problem.n_clusters):
         own = slice(*control_ends[cluster : cluster + 2])
         units = slice(*unit_ends[cluster : cluster + 2])
-        block, low, high = rows[own, units], program.low[units], program.high[units]
-        if block.shape[0] * block.shape[1] <= _MAX_DENSE_CELLS:
-            kept[own] = _walk(block.toarray(), right[own], low, high, start[units], tol)
-        else:
+        low, high = program.low[units], program.high[units]
+        block = blocks[own, : len(low)]
+        if block.shape[0] * block.shape[1] > _MAX_DENSE_CELLS:
             kept[own] = _bisect(block, right[own], low, high, tol)
+        else:
+            block = block.toarray() if sparse.issparse(block) else block
+            kept[own] = _walk(block, right[own], low, high, start[units], tol)
     return kept
 
 
@@ -80,23 +89,31 @@ def _walk(
     """
     point = np.clip(start, low, high)
     free = np.ascontiguousarray(rows * (low < high))
-    floor = 1e-16 * np.einsum("ij,ij->i", free, free)
+    floor = (1e-16 * np.einsum("ij,ij->i", free, free)).tolist()
     capped = bool((high < np.inf).any())
-    basis: list[int] = []
-    for position, direction in enumerate(free):
-        length = direction @ direction
+    kept = np.zeros(len(rows), bool)
+    # BLAS is called directly because these vectors are so short that overhead is all.
+    for position, direction in enumerate(free if free.size else ()):
+        length = ddot(direction, direction)
         if length <= floor[position]:
             continue
-        moved = point + (right[position] - rows[position] @ point) / length * direction
-        if (moved < low).any() or (capped and (moved > high).any()):
-            trial = [*basis, position]
-            moved = find_point(rows[trial], right[trial], low, high, tol)
-        if moved is not None:
-            point, rest = moved, free[position:]
-            basis.append(position)
-            dger(-1 / length, direction.copy(), rest @ direction, a=rest.T, overwrite_a=True)
-    # Implied totals stay too: a zero among them tells the solver directly which units are 0.
-    kept: Bools = np.einsum("ij,ij->i", free, free) <= floor
-    kept &= np.abs(rows @ point - right) <= 1e-3 * tol * np.maximum(np.abs(right), 1e-3)
-    kept[basis] = True
-    return kept
+        step = (right[position] - ddot(rows[position], point)) / length
+        moved = daxpy(direction, point.copy(), len(point), step)
+        kept[position] = True
+        if np.count_nonzero(moved < low) or (capped and np.count_nonzero(moved > high)):
+            moved = find_point(rows[kept], right[kept], low, high, tol)
+        if moved is None:
+            kept[position] = False
+            continue
+        point, rest = moved, free[position + 1 :]
+        if len(rest):
+            dger(
+                -1 / length,
+                direction,
+                dgemv(1, rest.T, direction, trans=1),
+                a=rest.T,
+                overwrite_a=1,
+            )
+    # Implied totals need not be stated, but a zero tells the solver directly which units are 0.
+    implied = np.einsum("ij,ij->i", free, free) <= floor
+    return np.asarray(kept | (implied & (right == 0) & (np.abs(rows @ point) <= 1e-3 * tol)))

@@ -56,6 +56,8 @@ def drop(repair: Repair) -> None:
     """Reframe each margin as grand total, main effects and interactions, and keep what can hold."""
     failing, plan = repair.failing, repair.plan
     repair.record(repair.solution.verdict >= Verdict.INFEASIBLE, "drop")
+    # Totals that the kept ones imply hold only as well as the sum of their errors.
+    repair.method = replace(repair.method, tol=min(repair.method.tol, 1e-11))
     if plan.problem.shared[plan.exact_in(failing)].any():
         # Settling each area's own conflicts first leaves little for the large joint programs.
         local = np.flatnonzero(~plan.problem.shared)

@@ -1,0 +1,154 @@
+"""The Hessian of areas with shared totals: eliminate the areas, then solve the Schur complement."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Sparse,
+    entry_rows,
+    indicator,
+    max_by,
+    rank_within,
+    scale_rows,
+    with_entries,
+)
+from pdcalib.solver.inverses import Inverse, invert_sparse, invert_stack
+from pdcalib.solver.parts import MAX_BATCHED_CONTROLS, Members
+from pdcalib.solver.problem import Problem
+
+_ENTRIES_PER_RUN = 60_000
+_CELLS_PER_RUN = 250_000
+
+
+@dataclass(frozen=True)
+class _Run:
+    """Some areas, with their local totals padded to one width.
+
+    Attributes
+    ----------
+    slots : (controls,)
+        Where each of their local `controls` stands among areas × width.
+    touched : (shared,)
+        The shared totals that they take part in.
+    columns : (areas × width, units)
+    rows : (units, width + shared)
+    """
+
+    units: Ints
+    controls: Ints
+    slots: Ints
+    touched: Ints
+    width: int
+    columns: Sparse
+    rows: Sparse
+
+    def eliminate(self, curvature: Floats, softness: Floats) -> tuple[Inverse, Floats, Floats]:
+        """The inverse of the local blocks, that inverse times the border, and their product."""
+        width = self.width
+        both = (self.columns @ scale_rows(self.rows, curvature[self.units])).toarray()
+        both[self.slots, self.slots % width] += softness[self.controls]
+        invert = invert_stack(both[:, :width].reshape(-1, width, width).copy())
+        border = both[:, width:]
+
+        def inverse(right: Floats) -> Floats:
+            stacked = right.reshape(len(right) // width, width, right.shape[1])
+            return invert(stacked).reshape(right.shape)
+
+        solved = inverse(border)
+        return inverse, solved, border.T @ solved
+
+
+class Arrow:
+    """Totals of an area too wide to eliminate densely are treated as shared."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        counts = np.bincount(problem.control_area[~problem.shared], minlength=problem.n_areas)
+        wide = counts > MAX_BATCHED_CONTROLS
+        late = problem.shared | wide[problem.control_area]
+        self._iterate = bool(wide.any())
+        # Tracts come before the whole file, so that factorising the complement fills in little.
+        reach = np.bincount(problem.matrix.indices, minlength=problem.n_controls)
+        per_area = indicator(problem.unit_area, problem.n_areas).T.tocsr() @ with_entries(
+            problem.matrix, np.ones(problem.matrix.nnz)
+        )
+        span = np.bincount(per_area.indices, minlength=problem.n_controls)
+        shared = np.flatnonzero(late)
+        self._shared = shared[np.lexsort((reach[shared], span[shared]))]
+        self._rows = problem.matrix[:, self._shared]
+        self._columns = self._rows.T.tocsr()
+        self._runs = list(self._cut(late, per_area[:, self._shared], (counts > 0) & ~wide))
+
+    def _cut(self, late: Bools, touching: Sparse, wanted: Bools) -> Iterator[_Run]:
+        """Areas with the same narrowest shared total go together, which keeps borders narrow."""
+        problem, count = self._problem, self._problem.n_areas
+        local = np.flatnonzero(~late)
+        units, controls = (
+            Members(problem.unit_area, count),
+            Members(problem.control_area[local], count),
+        )
+        narrowest = -max_by(entry_rows(touching), -touching.indices, count, -np.inf)
+        areas = np.flatnonzero(wanted)
+        areas = areas[np.argsort(narrowest[areas], kind="stable")]
+        entries = np.bincount(problem.unit_area, np.diff(problem.matrix.indptr), count)[areas]
+        cuts = np.flatnonzero(np.diff(np.cumsum(entries) // _ENTRIES_PER_RUN)) + 1
+        waiting = np.split(areas, cuts) if len(areas) else []
+        place = np.zeros(problem.n_controls, np.intp)
+        place[local] = rank_within(problem.control_area[local], count)
+        while waiting:
+            areas = waiting.pop()
+            touched, width = np.unique(touching[areas].indices), int(controls.counts[areas].max())
+            if len(areas) > 1 and len(areas) * width * (width + len(touched)) > _CELLS_PER_RUN:
+                waiting += np.array_split(areas, 2)
+                continue
+            members, own = units.of(areas), local[controls.of(areas)]
+            first_slot = np.arange(len(areas)) * width
+            place[self._shared[touched]] = width + np.arange(len(touched))
+            block = problem.matrix[members]
+            rows = sparse.csr_array(
+                (block.data, place[block.indices], block.indptr),
+                shape=(len(members), width + len(touched)),
+            )
+            left = rows[:, :width]
+            start = np.repeat(np.repeat(first_slot, units.counts[areas]), np.diff(left.indptr))
+            spread = sparse.csr_array(
+                (left.data, left.indices + start, left.indptr),
+                shape=(len(members), len(areas) * width),
+            )
+            slots = np.repeat(first_slot, controls.counts[areas]) + place[own]
+            yield _Run(members, own, slots, touched, width, spread.T.tocsr(), rows)
+
+    def __call__(self, curvature: Floats) -> Inverse:
+        softness, size = self._problem.softness, len(self._shared)
+        corner = self._columns @ scale_rows(self._rows, curvature)
+        corner = corner + sparse.diags_array(softness[self._shared], shape=(size, size))
+        eliminated = [run.eliminate(curvature, softness) for run in self._runs]
+        complement = corner
+        if eliminated:
+            down = np.concatenate([np.repeat(run.touched, len(run.touched)) for run in self._runs])
+            across = np.concatenate([np.tile(run.touched, len(run.touched)) for run in self._runs])
+            values = np.concatenate([product.ravel() for _, _, product in eliminated])
+            complement = corner - sparse.csr_array((values, (down, across)), shape=(size, size))
+        invert = invert_sparse(complement, corner.diagonal(), iterate=self._iterate)
+
+        def inverse(right: Floats) -> Floats:
+            columns = right.reshape(len(right), -1)
+            answer, shared, padded = np.empty(columns.shape), columns[self._shared], []
+            for run, (_, solved, _) in zip(self._runs, eliminated, strict=True):
+                padded.append(np.zeros((len(solved), columns.shape[1])))
+                padded[-1][run.slots] = columns[run.controls]
+                shared[run.touched] -= solved.T @ padded[-1]
+            answer[self._shared] = shared = invert(shared) if size else shared
+            for run, (local, solved, _), own in zip(self._runs, eliminated, padded, strict=True):
+                answer[run.controls] = (local(own) - solved @ shared[run.touched])[run.slots]
+            return answer.reshape(right.shape)
+
+        return inverse

@@ -1,0 +1,60 @@
+"""Inverting Hessians that overlapping margins have made singular.
+
+Each gets a tiny ridge, relative to its diagonal, which changes the Newton steps slightly and
+the solution not at all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg, splu
+
+from pdcalib.arrays import Floats, Sparse, divide, scale_rows
+
+RIDGE = 1e-12
+
+Inverse: TypeAlias = Callable[[Floats], Floats]
+
+
+def invert_stack(hessians: Floats) -> Inverse:
+    """For (count, width, width), which it overwrites: a function of (count, width, columns)."""
+    diagonal = np.einsum("cii->ci", hessians)
+    # A control that no unit can move gets a unit diagonal, which keeps the stack regular.
+    unmoved = diagonal == 0
+    diagonal *= 1 + RIDGE
+    diagonal[unmoved] = 1
+    # Pivoting compares the rows, so rows are scaled; scaling columns too would change nothing.
+    shrink = 1 / np.sqrt(np.abs(diagonal))[:, :, None]
+    hessians *= shrink
+    shrink[unmoved] = 0
+    return lambda right: np.linalg.solve(hessians, right * shrink)
+
+
+def invert_sparse(hessian: Sparse, sizes: Floats, *, iterate: bool) -> Inverse:
+    """A function of (width, columns), for a matrix already in a good order of elimination.
+
+    `sizes` is the diagonal that the ridge is relative to. With `iterate`, conjugate gradients
+    are tried before a factorisation, which might fill in completely.
+    """
+    shrink = divide(np.ones(1), np.sqrt(np.abs(sizes)), 0.0)
+    scaled = scale_rows(hessian, shrink)
+    scaled.data *= shrink[scaled.indices]
+    scaled = scaled + sparse.diags_array(np.where(shrink > 0, RIDGE, 1.0))
+    factors = None
+
+    def solve(right: Floats) -> Floats:
+        nonlocal factors
+        if iterate and factors is None and right.shape[1] == 1:
+            answer, failed = cg(scaled, right[:, 0], rtol=1e-8, maxiter=1000)
+            if not failed:
+                return np.asarray(answer)[:, None]
+        if factors is None:
+            options = {"SymmetricMode": True}
+            factors = splu(scaled.tocsc(), "NATURAL", diag_pivot_thresh=0, options=options)
+        return np.asarray(factors.solve(right))
+
+    return lambda right: solve(right * shrink[:, None]) * shrink[:, None]

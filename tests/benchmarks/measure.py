@@ -1,0 +1,45 @@
+"""Timing and memory helpers shared by the benchmarks."""
+
+import resource
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+
+def seconds(call, repeats=5):
+    """The fastest of a few runs."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def in_turn(first, second, repeats=7):
+    """The fastest time of each, run alternately so that both meet the same machine."""
+    pairs = [(seconds(first, 1), seconds(second, 1)) for _ in range(repeats)]
+    return tuple(map(min, zip(*pairs, strict=True)))
+
+
+def peak_gb():
+    """The most memory that this process has held, its inputs included."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        # Unlike getrusage, this does not inherit the peak of the parent process.
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return (
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        * (1 if sys.platform == "darwin" else 1024)
+        / 1e9
+    )
+
+
+def allocated_gb(call):
+    """The most that Python and numpy allocate during one call."""
+    tracemalloc.start()
+    call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e9

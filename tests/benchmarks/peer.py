@@ -1,0 +1,97 @@
+"""Runs one Python peer in its own environment: peer.py NAME FOLDER.
+
+It reads FOLDER/input.npz, and writes the weights and the seconds of the fitting call alone.
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from measure import peak_gb, seconds
+
+
+def populationsim(given):
+    from populationsim.balancing.balancers_numba import np_balancer_numba
+
+    problems = []
+    for rows, targets in zip(given["matrices"], given["targets"], strict=True):
+        present = rows.any(axis=0)
+        problems.append((np.ascontiguousarray(rows.T[present], float), targets[present]))
+
+    def balance(incidence, targets):
+        controls, units = incidence.shape
+        limits = np.ones(units), np.zeros(units), np.full(units, 2.0**31)
+        return np_balancer_numba(
+            units, controls, 0, incidence, *limits, targets, np.full(controls, 1e9)
+        )[0]
+
+    balance(*problems[0])  # Compiling is not timed.
+    return lambda: np.array([balance(*problem) for problem in problems])
+
+
+def svy_linear(given):
+    import polars as pl
+    import svy
+
+    blocks, units, controls = given["matrices"].shape
+    frame = pl.DataFrame({"block": np.arange(blocks).repeat(units), "w": np.ones(blocks * units)})
+    sample, matrix = (
+        svy.Sample(frame, svy.Design(wgt="w")),
+        given["matrices"].reshape(-1, controls).astype(float),
+    )
+    targets = dict(enumerate(given["targets"]))
+    return lambda: sample.weighting.calibrate_matrix(
+        aux_vars=matrix, controls=targets, by="block", weights_only=True
+    ).reshape(blocks, units)
+
+
+def poll(given):
+    names = [str(name) for name in given["names"]]
+    totals = {
+        name: {f"{name}{i}": float(t) for i, t in enumerate(given[f"total_{name}"])}
+        for name in names
+    }
+    frame = pd.DataFrame(
+        {name: pd.Categorical.from_codes(given[name], list(totals[name])) for name in names}
+    )
+    return frame, totals
+
+
+def shares(totals, whole):
+    return {
+        name: {k: whole * v / sum(own.values()) for k, v in own.items()}
+        for name, own in totals.items()
+    }
+
+
+def weightipy(given):
+    import weightipy
+
+    frame, totals = poll(given)
+    return lambda: weightipy.weight(frame, weightipy.scheme_from_dict(shares(totals, 100)))
+
+
+def leafblower(given):
+    import leafblower
+
+    frame, totals = poll(given)
+    options = {"max_weight": 1e6, "attach_weights": False, "convergence": {"absolute": 1e-9}}
+    return lambda: leafblower.harvest(frame, shares(totals, 1), **options)["weights"]
+
+
+def svy_rake(given):
+    import polars as pl
+    import svy
+
+    frame, totals = poll(given)
+    sample = svy.Sample(pl.from_pandas(frame.assign(w=1.0)), svy.Design(wgt="w"))
+    return lambda: sample.weighting.rake(controls=totals, tol=1e-7).data["rk_wgt"].to_numpy()
+
+
+if __name__ == "__main__":
+    folder, found = Path(sys.argv[2]), []
+    call = globals()[sys.argv[1]](dict(np.load(folder / "input.npz")))
+    took = seconds(lambda: found.append(call()), 3)
+    np.asarray(found[-1], float).tofile(folder / "weights.bin")
+    print(took, peak_gb())

@@ -1,0 +1,254 @@
+"""pdcalib beside the tools that users would otherwise pick, all in one run.
+
+    python tests/benchmarks/peers.py [--environments FOLDER] [workload ...]
+
+Python peers are installed into environments of their own on first use. The R peers need Debian's
+r-cran-survey and r-cran-sampling. pdcalib is timed from the frame, validation included; the
+census and survey peers get ready-made matrices, and the slow ones a part of the work.
+"""
+
+import argparse
+import shutil
+import subprocess
+import sys
+import tempfile
+import venv
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import workloads
+from measure import peak_gb, seconds
+
+import pdcalib
+
+HERE = Path(__file__).parent
+CLASSES = ["sex", "age", "race", "tenure"]
+VERSIONS = {"populationsim": "0.10.0", "svy": "0.35.0", "weightipy": "0.4.2", "leafblower": "0.1.0"}
+LAYOUTS = ["categorical", "text", "object", "categorical, shuffled", "text, shuffled"]
+
+
+def gap(found, wanted):
+    found, wanted = np.asarray(found), np.asarray(wanted)
+    return float(np.max(np.abs(found - wanted) / np.where(wanted == 0, 1, wanted)))
+
+
+def laid_out(df, layout):
+    kind = {"categorical": "category", "text": "string", "object": object}[layout.split(",")[0]]
+    df = df.astype(dict.fromkeys(df.select_dtypes("category"), kind))
+    return df.sample(frac=1, random_state=0) if "shuffled" in layout else df
+
+
+def worst_gap(df, weights, margins):
+    sums = (weights.groupby([df[n] for n in m.index.names], observed=True).sum() for m in margins)
+    return max(
+        gap(found.loc[margin.index.tolist()], margin)
+        for found, margin in zip(sums, margins, strict=True)
+    )
+
+
+def run_ours(workload, layout):
+    """Called in a process of its own. Prints seconds, peak memory and the worst gap."""
+    if workload == "poll":
+        df, margins = workloads.poll()
+        persons, given = list(margins.values()), {}
+    elif workload == "survey":
+        df, totals, households, replicates = workloads.survey()
+        persons, given = (
+            [totals],
+            {"household": "hh", "household_totals": households, "weight": "w"},
+        )
+    else:
+        df, totals, households = workloads.census()
+        persons, given = (
+            [totals],
+            {"household": "hh", "household_totals": households, "by": "block"},
+        )
+        given["distance"] = "linear" if workload == "linear" else "raking"
+    df, last = laid_out(df, layout), {}
+    if workload == "survey":
+        given["replicates"] = pdcalib.Replicates(replicates.loc[df.index], "fay", rho=0.5)
+        del replicates
+
+    def call():
+        last.clear()
+        last["fit"] = df.calib.fit(persons, **given)
+        return last["fit"].weights
+
+    took, peak, fit = seconds(call), peak_gb(), last["fit"]
+    columns = [
+        fit.weights,
+        *([] if fit.replicates is None else (c for _, c in fit.replicates.weights.items())),
+    ]
+    gaps = [worst_gap(df, weights, persons) for weights in columns]
+    if given:
+        heads = ~df.hh.duplicated()
+        gaps += [worst_gap(df[heads], weights[heads], [households]) for weights in columns]
+    print(took, peak, max(gaps))
+
+
+class Bench:
+    def __init__(self, environments, folder):
+        self.environments, self.folder, self.rows = environments, folder, []
+
+    def _output(self, command):
+        done = subprocess.run(
+            list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True
+        )
+        return [float(word) for word in done.stdout.splitlines()[-1].split()]
+
+    def ours(self, workload):
+        for layout in LAYOUTS:
+            self.rows.append(
+                (
+                    f"pdcalib: {layout}",
+                    *self._output([sys.executable, __file__, "--ours", workload, layout]),
+                )
+            )
+
+    def _peer(self, label, command, check, part):
+        took, peak = self._output(command)
+        worst = check(np.fromfile(self.folder / "weights.bin"))
+        self.rows.append(
+            (label + (f" (from {part:.0%})" if part < 1 else ""), took / part, peak, worst)
+        )
+
+    def python(self, label, package, function, arrays, check, part=1):
+        python = self.environments / package / "bin/python"
+        if not (python.parent / "installed").exists():
+            venv.create(python.parents[1], symlinks=True, with_pip=True)
+            subprocess.run(
+                [
+                    python,
+                    "-m",
+                    "pip",
+                    "install",
+                    "-q",
+                    f"{package}=={VERSIONS[package]}",
+                    "pandas",
+                    "pyarrow",
+                ],
+                check=True,
+            )
+            (python.parent / "installed").touch()
+        np.savez(self.folder / "input.npz", **arrays)
+        self._peer(label, [python, HERE / "peer.py", function, self.folder], check, part)
+
+    def r(self, label, function, arrays, shape, check, part=1):
+        if not shutil.which("Rscript"):
+            print(f"{label}: skipped, because R is not installed")
+            return
+        for name, values in arrays.items():
+            np.ascontiguousarray(values, float).tofile(self.folder / f"{name}.bin")
+        self._peer(label, ["Rscript", HERE / "peer.R", function, self.folder, *shape], check, part)
+
+    def report(self, workload):
+        table = pd.DataFrame(
+            self.rows, columns=[workload, "seconds", "peak GB", "worst gap"]
+        ).set_index(workload)
+        table.insert(1, "ratio", table.seconds / table.seconds.iloc[0])
+        table["met totals"] = np.where(table["worst gap"] <= 1e-6, "yes", "not to 1e-6")
+        formats = {
+            "seconds": "{:.3f}".format,
+            "ratio": "{:.1f}".format,
+            "peak GB": "{:.2f}".format,
+            "worst gap": "{:.0e}".format,
+        }
+        print(table.to_string(formatters=formats), end="\n\n", flush=True)
+        self.rows = []
+
+
+def person_counts(df):
+    cell = np.ravel_multi_index([df[name].cat.codes for name in CLASSES], (2, 5, 2, 2))
+    return (
+        np.bincount(df.hh * 40 + cell, minlength=40 * (df.hh.max() + 1))
+        .reshape(-1, 40)
+        .astype(np.int8)
+    )
+
+
+def census_arrays(blocks):
+    df, persons, households = workloads.census()
+    matrices = np.insert(person_counts(df), 0, 1, axis=1).reshape(5000, 200, 41)[:blocks]
+    wide = persons.unstack(CLASSES, fill_value=0).sort_index(axis=1)
+    targets = np.column_stack([households, wide])[:blocks]
+
+    def check(weights):
+        return gap(np.einsum("bu,buk->bk", weights.reshape(blocks, 200), matrices), targets)
+
+    return {"matrices": matrices, "targets": targets}, check
+
+
+def census(bench):
+    arrays, check = census_arrays(1000)
+    bench.python("PopulationSim, numba", "populationsim", "populationsim", arrays, check, 0.2)
+    arrays |= {"matrices": arrays["matrices"].transpose(0, 2, 1), "bases": np.ones((1000, 200))}
+    bench.r("R sampling::calib", "calib", arrays, (1000, 200, 41), check, 0.2)
+    bench.r("R survey::grake", "grake", arrays, (1000, 200, 41), check, 0.2)
+
+
+def linear(bench):
+    bench.python("svy calibrate_matrix", "svy", "svy_linear", *census_arrays(5000))
+
+
+def survey(bench):
+    df, persons, regions, replicates = workloads.survey()
+    heads = df.drop_duplicates("hh")
+    matrix = np.hstack([person_counts(df), pd.get_dummies(heads.region)]).astype(float)
+    targets = np.tile(np.concatenate([persons, regions]), (4, 1))
+    bases = np.vstack([heads.w, replicates.loc[heads.index].to_numpy().T[:3]])
+    arrays = {"matrices": matrix.T, "targets": targets, "bases": bases}
+    bench.r(
+        "R survey::grake",
+        "grake",
+        arrays,
+        (4, *matrix.shape),
+        lambda w: gap(w.reshape(4, -1) @ matrix, targets),
+        4 / 81,
+    )
+
+
+def poll(bench):
+    df, margins = workloads.poll()
+    codes = {name: df[name].cat.codes.to_numpy() for name in margins}
+    arrays = (
+        codes | {"names": list(margins)} | {f"total_{n}": m.to_numpy() for n, m in margins.items()}
+    )
+
+    def check(weights):
+        return max(
+            gap(np.bincount(codes[name], weights), margin) for name, margin in margins.items()
+        )
+
+    bench.python("weightipy", "weightipy", "weightipy", arrays, check)
+    bench.python("leafblower", "leafblower", "leafblower", arrays, check)
+    bench.python("svy rake", "svy", "svy_rake", arrays, check)
+    arrays = {
+        "codes": np.array(list(codes.values())),
+        "targets": np.concatenate(list(margins.values())),
+    }
+    bench.r("R survey::rake", "rake", arrays, (1, len(df), 6), check)
+
+
+def main():
+    cases = {case.__name__: case for case in (census, linear, survey, poll)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("workloads", nargs="*", help=", ".join(cases))
+    parser.add_argument("--environments", type=Path, default=HERE.parents[1] / ".peers")
+    parser.add_argument("--ours", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.ours:
+        run_ours(*arguments.ours)
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        bench = Bench(arguments.environments, Path(folder))
+        for name in arguments.workloads or cases:
+            bench.ours(name)
+            cases[name](bench)
+            bench.report(name)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,250 @@
+"""pdcalib against plain pandas and scipy, and against itself at ten times the size.
+
+    python tests/benchmarks/speed.py [case ...]
+
+Each case runs in a process of its own, so that its peak memory is its own.
+"""
+
+import os
+import subprocess
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import workloads
+from measure import allocated_gb, in_turn, peak_gb, seconds
+from scipy.optimize import linprog
+
+import pdcalib
+
+sys.path.append(str(Path(__file__).parents[1]))
+CLASSES = ["sex", "age", "race", "tenure"]
+
+
+def show(name, ours, baseline=None, against=""):
+    ratio = "" if baseline is None else f"{ours / baseline:8.2f} x {against} ({baseline:.3f} s)"
+    print(f"{name:46}{ours:9.3f} s{peak_gb():7.2f} GB{ratio}", flush=True)
+
+
+def show_growth(name, make, size, repeats=3):
+    """`make(size)` builds the input and returns the call to time."""
+    small, large = make(size), make(10 * size)
+    before, after = in_turn(small, large, repeats)
+    memory = allocated_gb(large) / allocated_gb(small)
+    show(name, after, before, f"a tenth of it; memory {memory:.1f} x")
+
+
+def census_call(blocks=5000, size=200, method="rake", **options):
+    df, persons, households = workloads.census(blocks, size)
+    df["tract"] = df.block // 20
+    given = {"household": "hh", "household_totals": households, "by": "block"}
+    return df, partial(getattr(df.calib, method), persons, **given | options)
+
+
+def survey_call(households=100_000):
+    df, persons, regions, replicates = workloads.survey(households)
+    given = {"household": "hh", "household_totals": regions, "weight": "w"}
+    return partial(
+        df.calib.fit, persons, **given, replicates=pdcalib.Replicates(replicates, "fay", rho=0.5)
+    )
+
+
+def poll_call(rows=1_000_000):
+    df, margins = workloads.poll(rows)
+    return df, partial(df.calib.rake, margins)
+
+
+def census():
+    df, call = census_call()
+    show(
+        "census()",
+        *in_turn(call, lambda: df.groupby(["block", *CLASSES], observed=True).size())
+        "groupby",
+    )
+
+
+def poll():
+    df, call = poll_call()
+    show(
+        "poll()",
+        *in_turn(call, lambda: df.groupby(list(df), observed=True).size())
+        "groupby",
+    )
+    show("poll(200)", seconds(poll_call(200)[1], 50))
+
+
+def survey():
+    show("survey(), 80 replicates", seconds(survey_call()))
+
+
+def infeasible():
+    df, diagnose = census_call(2000, 50, "diagnose")
+    totals, counts = diagnose.args[0], df.calib.composition(household="hh", classes=CLASSES)
+    systems = [
+        (
+            np.vstack([np.ones(50), counts[50 * b : 50 * b + 50][own[b].index].T]),
+            np.append(52.5, own),
+        )
+        for b, own in totals.groupby("block")
+    ]
+
+    def loop():
+        return [linprog(np.zeros(50), A_eq=a, b_eq=b) for a, b in systems]
+
+    show("2,000 blocks of 50: statuses", *in_turn(lambda: diagnose().areas, loop, 2), "linprog loop")
+    for remedy in (
+        "drop",
+        "relax",
+        pdcalib.Pool("tract", keep=1),
+        pdcalib.Collapse({"age": workloads.AGES}),
+        pdcalib.Borrow("tract"),
+    ):
+        call = partial(df.calib.fit, totals, **diagnose.keywords, on_infeasible=[remedy, "skip"])
+        name = remedy if isinstance(remedy, str) else type(remedy).__name__
+        show(
+            f"2,000 blocks of 50: {name}",
+            *in_turn(call, loop, 3 if remedy == "drop" else 1),
+            "linprog loop",
+        )
+
+
+def zones():
+    from zones import zone_case
+
+    if "PDCALIB_TEST_DATA" not in os.environ:
+        return print("930 zones: skipped, because PDCALIB_TEST_DATA is not set")
+    df, by_zone, by_tract = zone_case(Path(os.environ["PDCALIB_TEST_DATA"]) / "acs_oregon")
+    call = partial(
+        df.calib.fit, [*by_zone, *by_tract], weight="WGTP", by="TAZ", on_infeasible="relax"
+    )
+    return show("930 zones in 35 tracts: relax", seconds(call, 1))
+
+
+def publishing():
+    df, call = census_call()
+    df["w"] = call()
+    theirs = partial(pd.crosstab, [df.sex, df.age], df.tenure, df.w, aggfunc="sum")
+    ours = partial(df.calib.crosstab, ["sex", "age"], "tenure", weight="w")
+    show("crosstab, 2.7 million rows", *in_turn(ours, theirs), "pd.crosstab")
+    draw = partial(df.calib.sample, frac=0.05, weight="w", household="hh", rng=0)
+    show(
+        "systematic 5% of a million households",
+        *in_turn(draw, lambda: df.groupby("hh").size())
+        "groupby",
+    )
+    fit = census_call(500, method="fit")[1]()
+    show("integer weights, 100,000 households", seconds(fit.integer_weights, 1))
+
+
+def rounding():
+    def make(rows, **options):
+        return partial(
+            pd.DataFrame(np.random.default_rng(0).uniform(0, 9, (rows, 19))).calib.round_table,
+            **options,
+        )
+
+    show_growth("unbiased rounding, 5,000 x 19", partial(make, rng=0), 500)
+    show_growth("closest rounding, 5,000 x 19", make, 500, 1)
+
+
+def imputation():
+    def make(blocks):
+        df = pdcalib.datasets.district(blocks=blocks)
+        df["type"] = df.type.where(df.mailed_back | (df.block % 10 < 3))
+        terms = {
+            "by_block": ["race", "tenure"],
+            "by_response": ["race", "size"],
+            "by_area_response": "tenure",
+        }
+        return partial(
+            df.calib.impute_nonrespondents,
+            "type",
+            block="block",
+            area="ara",
+            responded="mailed_back",
+            **terms,
+        )
+
+    show("imputation, 4,907 blocks", seconds(make(4907), 2))
+    show_growth("imputation, 49,070 blocks", make, 4907, 2)
+
+
+def growth():
+    def linked(blocks):
+        df, call = census_call(blocks)
+        heads, w = df.drop_duplicates("hh"), call()
+        df["odd"], df["third"] = df.hh % 2, df.hh % 3
+        wider = [
+            w[heads.index].groupby([df[c] for c in columns]).sum()
+            for columns in (["tract", "odd"], ["third"])
+        ]
+        return partial(call, household_totals=[call.keywords["household_totals"], *wider])
+
+    show_growth("census(), 5,000 blocks", lambda blocks: census_call(blocks)[1], 500)
+    show_growth(
+        "census(), 50,000 blocks",
+        lambda blocks: census_call(blocks, on_infeasible="skip")[1],
+        5000,
+        2,
+    )
+    show_growth("poll(), 10 million rows", lambda rows: poll_call(rows)[1], 1_000_000)
+    show_growth("survey(), 100,000 households", survey_call, 10_000)
+    show_growth("census() with tract and file totals", linked, 500, 2)
+
+
+def shapes():
+    df, even = census_call()
+    rng = np.random.default_rng(0)
+    sizes = np.concatenate([[50_000, 3], np.geomspace(3, 50_000, 190).astype(int)])
+    uneven = df.assign(
+        block=np.searchsorted(np.cumsum(sizes), df.hh, "right").clip(max=len(sizes) - 1)
+    )
+    true = pd.Series(rng.uniform(0.9, 1.2, 1_000_000)[df.hh])
+    totals = true.groupby([uneven[c] for c in ["block", *CLASSES]], observed=True).sum()
+    call = partial(uneven.calib.rake, totals, household="hh", by="block")
+    show("areas of 3 to 50,000 households", *in_turn(call, even, 3), "even blocks")
+    wide = df[df.hh < 100_000].assign(kind=lambda df: rng.integers(0, 5000, len(df)))
+    call = partial(wide.calib.rake, true[wide.index].groupby(wide.kind).sum(), household="hh")
+    show("5,000 totals on 100,000 households", seconds(call, 3))
+
+
+def displays():
+    df = pd.DataFrame({"block": np.arange(3_000_000) // 3, "x": np.arange(3_000_000) % 3 // 2})
+    call = partial(df.calib.fit, df.groupby(["block", "x"]).size() * 1.1, by="block")
+    fit = call()
+    show("a million areas: fit", seconds(call, 1))
+    show("a million areas: display", seconds(fit._repr_html_, 1))
+    show("a million areas: summary", seconds(lambda: repr(fit.summary()), 1))
+    totals = pd.Series(
+        2.0, pd.MultiIndex.from_product([range(100_000), range(3)], names=["block", "x"])
+    )
+    show(
+        "100,000 failing areas: the error",
+        seconds(lambda: repr(df[:300_000].calib.diagnose(totals, by="block")), 1),
+    )
+
+
+CASES = [
+    census,
+    poll,
+    survey,
+    infeasible,
+    zones,
+    publishing,
+    rounding,
+    imputation,
+    growth,
+    shapes,
+    displays,
+]
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pdcalib.CalibWarning)
+    if len(sys.argv) == 2:
+        {case.__name__: case for case in CASES}[sys.argv[1]]()
+    else:
+        for name in sys.argv[1:] or [case.__name__ for case in CASES]:
+            subprocess.run([sys.executable, __file__, name], check=True)
