@@ -24,7 +24,8 @@ truth = district.calib.crosstab("block", "type")
 truth.columns = list(truth.columns)
 area = district.groupby("block")["ara"].first()
 print(
-    f"{len(truth):,} blocks, {len(district):,} addresses, {truth.shape[1]} types, {district['mailed_back'].mean():.1%} response\n"
+    f"{len(truth):,} blocks, {len(district):,} addresses, {truth.shape[1]} types, "
+    f"{district['mailed_back'].mean():.1%} response\n"
 )
 
 model = {"block": "block", "area": "ara", "responded": "mailed_back"}
@@ -40,7 +41,9 @@ for _ in range(options.samples):
     imputation = seen.calib.impute_nonrespondents("type", by_block=["race", "tenure"], **model)
     estimates["model"].append(imputation.totals)
     estimates["model, rounded"].append(imputation.draw(rng=rng).calib.crosstab("block", "type"))
-    tight = seen.calib.impute_nonrespondents("type", by_block=["race", "tenure"], prior_variance=1, **model)
+    tight = seen.calib.impute_nonrespondents(
+        "type", by_block=["race", "tenure"], prior_variance=1, **model
+    )
     estimates["model, tight prior"].append(tight.totals)
     estimates["baseline"].append(seen.calib.impute_nonrespondents("type", **model).totals)
 

@@ -105,6 +105,10 @@ def main():
     blocks = max(options.households // BLOCK_SIZE, 1)
     counties = [min(COUNTY_BLOCKS, blocks - start) for start in range(0, blocks, COUNTY_BLOCKS)]
 
+    # By default Dask has glibc hand back memory at once, so every array is paged in anew.
+    keep_memory = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+    environment = dask.config.get("distributed.nanny.pre-spawn-environ") | keep_memory
+    dask.config.set({"distributed.nanny.pre-spawn-environ": environment})
     cluster = {"n_workers": options.workers, "threads_per_worker": 1, "memory_limit": "1.7GB"}
     with (
         tempfile.TemporaryDirectory() as scratch,

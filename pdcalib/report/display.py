@@ -59,7 +59,10 @@ def text_table(frame: pd.DataFrame) -> str:
 
 
 def html_table(frame: pd.DataFrame) -> str:
-    sides = ["right" if dtype.kind in "fiu" else "left" for dtype in frame.dtypes]
+    sides = [
+        "right" if dtype.kind in "fiu" or str(name).startswith("worst gap") else "left"
+        for name, dtype in frame.dtypes.items()
+    ]
 
     def row(tag: str, cells: Iterable[object]) -> str:
         tagged = (

@@ -70,7 +70,7 @@ def _thinned(row: Ints, gaps: Floats) -> tuple[Floats, Floats]:
 
 
 def _draw_gaps(axes: Axes, data: PlotData) -> None:
-    from matplotlib.ticker import PercentFormatter
+    from matplotlib.ticker import MaxNLocator
 
     size = 28 if len(data.row) <= 100 else 10
     axes.axvline(0, color="0.8", zorder=0)
@@ -87,7 +87,8 @@ def _draw_gaps(axes: Axes, data: PlotData) -> None:
     ]
     axes.set_yticks(range(len(names)), names, parse_math=False, usetex=False)
     axes.set_ylim(len(names) - 0.5, -0.5)
-    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.xaxis.set_major_formatter(lambda gap, _: f"{100 * round(gap, 12) + 0:g}%")
     axes.set_xlabel("weighted total against its target")
     axes.set_title("Gaps", loc="left")
     axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)

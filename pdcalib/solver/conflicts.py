@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from pdcalib.arrays import Floats, Ints, constant
+from pdcalib.arrays import Floats, Ints, constant, entry_rows, sum_by
 from pdcalib.solver.merging import merge_alike
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.programs import Program, find_point, minimise
@@ -41,11 +41,10 @@ def suspects(problem: Problem, tol: float) -> Ints:
     """Totals that cannot hold together, though some of them may be innocent."""
     exact = np.flatnonzero(problem.softness == 0)
     program = Program.of(as_one_area(problem, exact))
-    above, below = program.rows.maximum(0), program.rows.minimum(0)
-    above.eliminate_zeros()
-    below.eliminate_zeros()
-    least = above @ program.low + below @ program.high
-    most = above @ program.high + below @ program.low
+    row, unit, entry = entry_rows(program.rows), program.rows.indices, program.rows.data
+    with np.errstate(invalid="ignore"):
+        ends = np.where(entry == 0, 0.0, entry * np.array([program.low, program.high])[:, unit])
+    least, most = (sum_by(row, side, len(exact)) for side in (ends.min(axis=0), ends.max(axis=0)))
     excess = np.maximum(least - program.right, program.right - most)
     alone = np.flatnonzero(excess > tol * np.maximum(np.abs(program.right), 1))
     if len(alone):

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pdcalib.errors import InputError, warn
+from pdcalib.errors import InputError
 from pdcalib.inputs.encode import Encoder, Inputs
 from pdcalib.inputs.reader import Reader
 from pdcalib.inputs.requests import Request
@@ -16,7 +16,7 @@ from pdcalib.variance.replicates import Replicates, unit_weights, with_weights
 from pdcalib.weighting.calibration import Calibration
 from pdcalib.weighting.diagnosis import Diagnosis
 from pdcalib.weighting.fitting import Fitter
-from pdcalib.weighting.notices import notices
+from pdcalib.weighting.notices import announce
 from pdcalib.weighting.options import Options, read_options
 from pdcalib.weighting.replication import calibrate_replicates
 from pdcalib.weighting.sentences import say_bounds
@@ -70,8 +70,7 @@ def calibrate(
     # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.
     fitter = Fitter(encoder, options, merge=replicates is None or not options.limits.on_weights)
     outcome = fitter.fit(fitter.encoded, subject)
-    if told := notices(outcome):
-        warn(subject + " ".join(told))
+    announce(outcome, subject)
     if replicates is not None:
         fitted = calibrate_replicates(fitter, outcome, bases, list(replicates.weights.columns))
         replicates = with_weights(replicates, encoder.units.to_rows(fitted), reader.frame.index)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import any_by
-from pdcalib.errors import number, plural, some
+from pdcalib.errors import number, plural, some, warn
 from pdcalib.weighting.outcome import Outcome
 from pdcalib.weighting.statuses import AreaStatus, TotalStatus, tally
 
@@ -15,6 +15,15 @@ _SOFT_MISS_IN_SE = 3
 def notices(outcome: Outcome) -> list[str]:
     found = (_remedies, _boundary, _negative, _soft_misses)
     return [notice for find in found if (notice := find(outcome))]
+
+
+def announce(outcome: Outcome, subject: str) -> None:
+    """One warning for all there is to tell."""
+    told = notices(outcome)
+    if (outcome.total_status != TotalStatus.MET).any() and told:
+        told.append("See `.controls` and `.areas` of `df.calib.fit`.")
+    if told:
+        warn(subject + " ".join(told))
 
 
 def _zeroed(outcome: Outcome, status: AreaStatus) -> int:
@@ -47,7 +56,7 @@ def _remedies(outcome: Outcome) -> str:
             f"Skipped {skipped.sum():,} of {areas}, whose weights are NaN: "
             f"{outcome.name_areas(skipped)}."
         )
-    return " ".join([*parts, "See `.controls` and `.areas` of `df.calib.fit`."]) if parts else ""
+    return " ".join(parts)
 
 
 def _boundary(outcome: Outcome) -> str:
@@ -94,5 +103,5 @@ def _soft_misses(outcome: Outcome) -> str:
     ]
     return (
         f"The weights miss {plural(int(far.sum()), 'soft total')} of {some(names, len(names))} by "
-        f"more than {_SOFT_MISS_IN_SE} standard errors. See `.controls` of `df.calib.fit`."
+        f"more than {_SOFT_MISS_IN_SE} standard errors."
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, constant, divide, sum_by
-from pdcalib.errors import InputError, check_unused, warn
+from pdcalib.errors import InputError, check_unused
 from pdcalib.inputs.controls import Controls
 from pdcalib.inputs.encode import Encoder
 from pdcalib.inputs.encoded import Encoded
@@ -21,7 +21,7 @@ from pdcalib.inputs.tables import Table
 from pdcalib.inputs.units import Units
 from pdcalib.weighting.calibrate import check_no_borrowing, read_arguments
 from pdcalib.weighting.fitting import Fitter
-from pdcalib.weighting.notices import notices
+from pdcalib.weighting.notices import announce
 
 
 @dataclass(frozen=True)
@@ -121,8 +121,7 @@ class UndercountAdjuster:
     def _fit(self, fitter: Fitter, encoded: Encoded, subject: str) -> Floats:
         fitter.options = replace(fitter.options, limits=encoded.limits)
         outcome = fitter.fit(encoded, subject)
-        if told := notices(outcome):
-            warn(subject + " ".join(told))
+        announce(outcome, subject)
         return outcome.weights
 
     def _fitter(self, requests: list[Request]) -> Fitter:

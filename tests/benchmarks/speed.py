@@ -61,7 +61,7 @@ def census():
     df, call = census_call()
     show(
         "census()",
-        *in_turn(call, lambda: df.groupby(["block", *CLASSES], observed=True).size())
+        *in_turn(call, lambda: df.groupby(["block", *CLASSES], observed=True).size()),
         "groupby",
     )
 
@@ -70,7 +70,7 @@ def poll():
     df, call = poll_call()
     show(
         "poll()",
-        *in_turn(call, lambda: df.groupby(list(df), observed=True).size())
+        *in_turn(call, lambda: df.groupby(list(df), observed=True).size()),
         "groupby",
     )
     show("poll(200)", seconds(poll_call(200)[1], 50))
@@ -94,7 +94,9 @@ def infeasible():
     def loop():
         return [linprog(np.zeros(50), A_eq=a, b_eq=b) for a, b in systems]
 
-    show("2,000 blocks of 50: statuses", *in_turn(lambda: diagnose().areas, loop, 2), "linprog loop")
+    show(
+        "2,000 blocks of 50: statuses", *in_turn(lambda: diagnose().areas, loop, 2), "linprog loop"
+    )
     for remedy in (
         "drop",
         "relax",
@@ -132,7 +134,7 @@ def publishing():
     draw = partial(df.calib.sample, frac=0.05, weight="w", household="hh", rng=0)
     show(
         "systematic 5% of a million households",
-        *in_turn(draw, lambda: df.groupby("hh").size())
+        *in_turn(draw, lambda: df.groupby("hh").size()),
         "groupby",
     )
     fit = census_call(500, method="fit")[1]()

@@ -75,7 +75,7 @@ def test_random_rounding_is_unbiased():
 
 
 def test_a_total_that_is_whole_but_for_the_solvers_tolerance_stays():
-    assert pd.DataFrame([[0.6, 0.6, 0.8 + 1e-9]]).calib.round_table().sum(axis=None) == 2
+    assert pd.DataFrame([[0.6, 0.6, 0.8 + 1e-9]]).calib.round_table().to_numpy().sum() == 2
 
 
 def test_margins_that_are_already_there_are_refused(people):

@@ -1,0 +1,79 @@
+"""Everything that the manual shows must run."""
+
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+pytestmark = pytest.mark.manual
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    page.name: blocks
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+}
+EXAMPLES = {
+    "quickstart.py": ([], "4 ok"),
+    "publish.py": (["public.csv"], "inverse factor"),
+    "feasibility_study.py": ([], "inconsistent"),
+    "undercount_study.py": ([], "enumerated"),
+    "followup_study.py": (["--blocks", "200", "--samples", "2"], "baseline"),
+    "two_surveys.py": ([], "with composition"),
+    "national_census.py": (["20000"], "holds to 1e-9 in 100 blocks"),
+}
+ON_REAL_DATA = {
+    "acs_pums.py": (["acs_oregon/persons.csv.gz", "acs_oregon/housing.csv.gz"], "58677.266"),
+    "feasibility_study.py": (["acs_oregon"], "inconsistent"),
+    "undercount_study.py": (["acs_oregon"], "enumerated"),
+    "two_surveys.py": (["ce_2014q2"], "already calibrated"),
+}
+
+
+def run(example, arguments, folder):
+    command = [sys.executable, ROOT / "examples" / example, *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
+@pytest.mark.parametrize("page", PAGES)
+def test_code_blocks(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in PAGES[page]:
+        exec(compile(block, page, "exec"), namespace)
+    assert "pdcalib" in namespace
+
+
+@pytest.mark.parametrize("example", EXAMPLES)
+def test_examples(example, tmp_path):
+    arguments, expected = EXAMPLES[example]
+    assert expected in run(example, arguments, tmp_path)
+
+
+@pytest.mark.parametrize("example", ON_REAL_DATA)
+def test_examples_on_real_data(example, data, tmp_path):
+    paths, expected = ON_REAL_DATA[example]
+    assert expected in run(example, [data.resolve() / path for path in paths], tmp_path)
+
+
+def test_no_example_is_left_out():
+    found = {path.name for path in (ROOT / "examples").glob("*.py")}
+    assert found == {*EXAMPLES, *ON_REAL_DATA, "study_data.py"}
+
+
+def test_the_notebook(tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(ROOT / "examples/raw_to_published.ipynb", 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = [
+        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    ]
+    assert sum("image/png" in data for data in shown) == 1
+    assert (tmp_path / "public_use.csv").exists()
