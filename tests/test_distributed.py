@@ -152,7 +152,12 @@ def test_stratified_sample(census):
     assert drawn.groupby("tract").hh.nunique().tolist() == [20] * 3
     assert sorted(drawn.index) == list(df.index[df.hh.isin(drawn.hh)])
     np.testing.assert_allclose(drawn.inclusion_probability, 20 * drawn.w / 1200)
-    assert lazy.compute().equals(drawn)
+    again = scattered(df, 2).calib.sample(
+        dict.fromkeys(range(3), 20), strata="tract", household="hh", weight="w", rng=0
+    )
+    assert again.compute().sort_index().equals(drawn.sort_index())
+    with pytest.raises(InputError, match="each stratum once"):
+        scattered(df).calib.sample(dict.fromkeys(range(4), 1), strata="tract")
 
 
 # Dask's own clean-up leaves sockets and files to the garbage collector.

@@ -105,7 +105,7 @@ class DaskCalibAccessor:
         balance_on: Columns | None = None,
         rng: Seed = None,
     ) -> dd.DataFrame:
-        """A lazy stratified sample. The draw depends on `rng` and on the number of partitions."""
+        """A lazy stratified sample. The draw differs from that of pandas, but not by partition."""
         options = {
             name: value for name, value in locals().items() if name not in ("self", "n", "rng")
         }

@@ -67,17 +67,21 @@ def key_hashes(frame: pd.DataFrame, names: Sequence[Hashable]) -> Hashes:
 
 @dataclass(frozen=True)
 class Router:
-    """The bucket of each row: by the hash of `names`, or by looking that hash up in `table`."""
+    """The bucket of each row: by the hash of `names`, or by looking that hash up in `table`.
+
+    With `lots`, it is the remainder of the hash that is looked up.
+    """
 
     names: list[Hashable]
     buckets: int
     table: pd.Series | None = None
+    lots: int | None = None
 
     def __call__(self, frame: pd.DataFrame) -> Ints:
         hashes = key_hashes(frame, self.names)
         if self.table is None:
             return (hashes % np.uint64(self.buckets)).astype(np.int32)
-        found = self.table.index.get_indexer(hashes)
+        found = self.table.index.get_indexer(hashes if self.lots is None else hashes % self.lots)
         return np.asarray(np.append(self.table.to_numpy(), 0)[found], np.int32)
 
 

@@ -14,16 +14,17 @@ from pdcalib.accessor import CalibAccessor
 from pdcalib.arrays import Seed, constant, divide, first_of, sum_by
 from pdcalib.distributed import partitions
 from pdcalib.distributed.fitting import column_names
-from pdcalib.distributed.partitions import Lazy, Router
+from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes
 from pdcalib.errors import InputError, check_unused
 from pdcalib.inputs import rules
 from pdcalib.inputs.reader import Reader
 from pdcalib.publish.crosstabs import TableStat
 from pdcalib.publish.records import Records
-from pdcalib.publish.samples import ADDED_COLUMNS, check_sample_arguments
+from pdcalib.publish.samples import ADDED_COLUMNS, check_sample_arguments, check_sizes_listed
 from pdcalib.publish.weights import read_weights
 
 _WEIGHT, _VALUE = "_calib_weight", "_calib_value"
+_LOTS = 1024
 
 
 def _with_weight(frame: Lazy, weight: Any) -> tuple[Lazy, Any]:
@@ -100,17 +101,26 @@ def crosstab(
 
 def _draw(
     part: pd.DataFrame,
-    seed: np.random.SeedSequence,
+    entropy: int,
     meta: pd.DataFrame,
     n: Any,
+    strata: list[Hashable],
     options: dict[str, Any],
 ) -> pd.DataFrame:
-    if not len(part):
-        return meta
-    rows = partitions.without_stamps(part)
-    if isinstance(n, pd.Series):
-        n = n[n.index.isin(Reader(rows).key(options["strata"], "strata").index())]
-    return CalibAccessor(rows).sample(n, rng=seed, **options).drop(columns=_WEIGHT, errors="ignore")
+    """Each lot of strata has its own seed, so the draw does not depend on the partitions."""
+    rows, drawn = partitions.without_stamps(part), []
+    lots = key_hashes(rows, strata) % _LOTS
+    for lot, own in pd.Series(lots).groupby(lots).indices.items():
+        size = n[_lots_of(n, strata) == lot] if isinstance(n, pd.Series) else n
+        found = CalibAccessor(rows.take(own)).sample(
+            size, rng=np.random.SeedSequence([entropy, int(lot)]), **options
+        )
+        drawn.append(found.drop(columns=_WEIGHT, errors="ignore"))
+    return pd.concat(drawn) if drawn else meta
+
+
+def _lots_of(sizes: pd.Series, strata: list[Hashable]) -> Hashes:
+    return key_hashes(sizes.index.to_frame(index=False).set_axis(strata, axis=1), strata) % _LOTS
 
 
 def sample(frame: Lazy, n: Any, rng: Seed, options: dict[str, Any]) -> Lazy:
@@ -128,12 +138,14 @@ def sample(frame: Lazy, n: Any, rng: Seed, options: dict[str, Any]) -> Lazy:
         raise InputError("On Dask, sample needs strata=: they are what is drawn in parallel.")
     meta = frame._meta.assign(**dict.fromkeys(ADDED_COLUMNS, np.zeros(0)))
     frame, weight = _with_weight(frame, options["weight"])
-    parts = partitions.regroup(frame, Router(strata, frame.npartitions))
-    # Seeds are fixed now, so that a task that is run again draws the same households.
-    seeds = np.random.SeedSequence(np.random.default_rng(rng).integers(2**63)).spawn(len(parts))
     n = pd.Series(n) if isinstance(n, Mapping) else n
-    drawn = [
-        delayed(_draw)(part, seed, meta, n, options | {"weight": weight})
-        for part, seed in zip(parts, seeds, strict=True)
-    ]
+    if isinstance(n, pd.Series):
+        present = frame[strata].drop_duplicates().compute().set_index(strata).index
+        check_sizes_listed(n, present)
+    by_lot = pd.Series(np.arange(_LOTS) % frame.npartitions)
+    parts = partitions.regroup(frame, Router(strata, frame.npartitions, by_lot, _LOTS))
+    # The seed is fixed now, so that a task that is run again draws the same households.
+    entropy = int(np.random.default_rng(rng).integers(2**63))
+    options = options | {"weight": weight}
+    drawn = [delayed(_draw)(part, entropy, meta, n, strata, options) for part in parts]
     return partitions.collect(drawn, meta)

@@ -181,13 +181,13 @@ def _normalise(margin: BoundMargin, percent: bool) -> BoundMargin:
     wrong &= np.bincount(margin.region, minlength=len(sums)) > 0
     if wrong.any():
         cases = (
-            f"{number(sums[r])} in {margin.regions.describe(r)}"
-            if margin.regions.names
-            else number(sums[r])
+            number(sums[r])
+            + "%" * percent
+            + (f" in {margin.regions.describe(r)}" if margin.regions.names else "")
             for r in np.flatnonzero(wrong)
         )
         raise InputError(
-            f"Shares of {margin.name} must sum to 1 or 100, but sum to "
+            f"Shares of {margin.name} must sum to 1 or 100%, but sum to "
             f"{some(cases, int(wrong.sum()))}. To list only some classes, pass partial=True."
         )
     se = None if margin.se is None else margin.se / divisor[margin.region]

@@ -9,7 +9,7 @@ from pdcalib.arrays import Floats
 from pdcalib.errors import InputError, plural, some
 from pdcalib.inputs import rules
 from pdcalib.inputs.numerals import read_numbers
-from pdcalib.inputs.spelling import quoted
+from pdcalib.inputs.spelling import is_total_word, quoted
 
 
 def read_cells(
@@ -36,3 +36,15 @@ def read_cells(
     if faults:
         raise InputError(f"{subject} is {', and '.join(faults)}.{hint}")
     return values
+
+
+def margin_label(table: pd.DataFrame, values: Floats, *, only_if_summing: bool) -> object:
+    """The label of a last row or column that is a margin and not a class, or None."""
+    ends = [axis.get_level_values(0)[-1] for axis in table.axes]
+    summing = [len(v) > 1 and np.allclose(v[-1], v[:-1].sum(axis=0)) for v in (values, values.T)]
+    if all(summing) and min(values.shape) > 2 and isinstance(ends[0], str) and ends[0] == ends[1]:
+        return ends[0] if values.any() else None
+    for last, sums in zip(ends, summing, strict=True):
+        if is_total_word(last) and (sums or not only_if_summing):
+            return last
+    return None

@@ -53,8 +53,10 @@ def template(
     base = units.base_weights(reader, weight)
     with reader.faults.collecting():
         key = reader.key([*reader.listed(by), *reader.listed(classes)], "classes", missing_ok=True)
-        if not key.columns or "total" in key.names:
-            raise InputError("template needs classes= or by=, with no column named 'total'.")
+        if not key.columns or len({"total", *key.names}) <= len(key.names):
+            raise InputError(
+                "template needs classes= or by=, each column once and none named 'total'."
+            )
         groups = units.groups(reader, key, "classes")
     reader.faults.check()
     counts = np.bincount(groups) if weight is None else sum_by(groups, base, key.size)

@@ -116,6 +116,17 @@ class Controls:
     def targets(self, design: Design, base: Floats) -> Floats:
         return np.asarray((self.multipliers(design, base).T * (self.values * ~self.is_ratio)).T)
 
+    def through_base(self, prices: Floats) -> Floats:
+        """The transpose of `targets`: from prices of targets to those of base-weighted totals."""
+        result = np.zeros(prices.shape)
+        for margin, span in self.spans():
+            if margin.basis in ("own", "area"):
+                result[span] = prices[span] * margin.values[:, None]
+            if margin.basis == "area":
+                of_area = indicator(margin.region, margin.regions.size)
+                result[span] = of_area @ (of_area.T @ result[span])
+        return result
+
     def reported(self, design: Design, weights: Floats, targets: Floats) -> tuple[Floats, Floats]:
         """Targets and weighted totals as users think of them: a mean as a mean."""
         totals = design.counts.T @ weights

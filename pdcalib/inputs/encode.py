@@ -121,7 +121,19 @@ class Encoder:
                 columns[margin.of] = request.amounts
             for name, values in columns.items():
                 self.units.collapse(self.reader, values, quoted(name), hint)
-        return Source(classes, request.amounts)
+        if request.amounts is None or not (missing := np.isnan(request.amounts)).any():
+            return Source(classes, request.amounts)
+        needed = missing & self._counted(margin)
+        if margin.kind != "agree":
+            needed &= margin.find(classes, self.areas.of_row) >= 0
+        if needed.any():
+            self.reader.faults.add(
+                f"of={quoted(margin.of)} is missing in {self.reader.rows(needed)}."
+            )
+        return Source(classes, np.where(missing, 0.0, request.amounts))
+
+    def _counted(self, margin: BoundMargin) -> Bools | bool:
+        return True if self._occupied is None or margin.households else self._occupied
 
     def design_for(self, everyone: Members, households: Members, n_units: int) -> Design:
         persons = (
@@ -187,8 +199,7 @@ class Encoder:
         for position, margin in enumerate(self._margins):
             if not margin.partial and len(design.uncovered[position]):
                 rows = margin.find(self._sources[position].classes, self.areas.of_row) < 0
-                if self._occupied is not None and not margin.households:
-                    rows &= self._occupied
+                rows &= self._counted(margin)
                 report_uncovered(self.reader, self._requests[position], margin, rows)
 
     def _check_size(self, controls: Controls) -> None:
@@ -221,6 +232,7 @@ def _named_apart(margins: list[BoundMargin]) -> list[BoundMargin]:
         if twin is not None:
             details = [margin.regions.scope] if margin.regions.names != twin.regions.names else []
             details += [f"({margin.counts})"] if margin.counts != twin.counts else []
+            details += [f"({margin.kind}s)"] if margin.kind != twin.kind else []
             details += [f"({count})" for count in range(2, len(margins) + 2)]
             options = (f"{margin.name} {detail}" for detail in details)
             margin = replace(margin, name=next(name for name in options if name not in named))

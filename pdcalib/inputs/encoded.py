@@ -102,8 +102,6 @@ class Encoded:
             problem = replace(problem, lower=np.where(asked_zero, np.maximum(lower, 0), lower))
         if not is_constant(scale):
             problem = problem.fixing(scale == 0, np.clip(1, problem.lower, problem.upper))
-        if controls.is_mean.any():
-            problem = encoded._barring_empty_means(problem)
         return replace(encoded, problem=problem, asked_zero=asked_zero)
 
     def _asked_zero(self, problem: Problem) -> Bools:
@@ -141,17 +139,3 @@ class Encoded:
             1.0,
         )
         return np.asarray((se * size) ** 2 / (typical * growth[cluster]))
-
-    def _barring_empty_means(self, problem: Problem) -> Problem:
-        """A mean beyond all its rows would be "met" by weights of 0. Ask for the impossible."""
-        assert self.design.denominators is not None
-        live = (problem.base != 0) & ~self._asked_zero(problem)
-        members = (self.design.denominators != 0).T @ live.astype(float)
-        negative = self.design.denominators.T @ (problem.lower < 0).astype(float) > 0
-        targets = problem.targets.copy()
-        for side in (-1, 1):
-            on_side = (side * problem.matrix > 0).T @ live.astype(float)
-            beyond = self.controls.is_mean & (members > 0) & (on_side == members) & ~negative
-            beyond &= problem.softness == 0
-            targets[beyond] = -side * 1e-3 * (problem.magnitudes.T @ np.abs(problem.base))[beyond]
-        return replace(problem, targets=targets)

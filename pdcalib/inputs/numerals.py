@@ -69,11 +69,19 @@ def read_numbers(values: pd.Series, subject: str) -> tuple[Floats, bool]:
     unread = [at for at, *read in zip(numerals, *readings, strict=True) if read == [None, None]]
     if unread:
         rows = values.index[np.isin(codes, unread)]
+        mark = str(cells[unread[0]])
+        blank_like = isinstance(cells[unread[0]], str) and (
+            len(unread) < len(cells) or not mark.isalnum()
+        )
         raise InputError(
             f"{subject} is not numeric in {plural(len(rows), 'row')} "
             f"({some(map(quoted, rows), len(rows))}): "
-            f"{some((quoted(cells[at]) for at in unread), len(unread))}. If that marks a blank, "
-            f"pass na_values={quoted(str(cells[unread[0]]))} to read_csv."
+            f"{some((quoted(cells[at]) for at in unread), len(unread))}."
+            + (
+                f" If that marks a blank, pass na_values={mark!r} to read_csv."
+                if blank_like
+                else ""
+            )
         )
     if any(percents) and not (all(percents) and np.isnan(numbers).all()):
         raise InputError(f"{subject} mixes percentages with plain numbers.")

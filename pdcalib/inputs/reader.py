@@ -65,8 +65,12 @@ class Reader:
         if isinstance(spec, pd.Series):
             aligned: pd.Series = self.align(spec, role)
             return aligned if aligned.name is not None else aligned.rename(role)
-        if not pd.api.types.is_hashable(spec):
-            raise InputError(f"{role}= takes one column or a Series, not a {type(spec).__name__}.")
+        if not pd.api.types.is_hashable(spec) or hasattr(spec, "weights"):
+            hint = " Pass its `.weights`; replicates are made from base weights, and given to fit."
+            raise InputError(
+                f"{role}= takes one column or a Series, not a {type(spec).__name__}."
+                + (hint if hasattr(spec, "household_weights") else "")
+            )
         if not self.has(spec):
             raise self.unknown(spec, f"{role}=")
         if spec in self._given:
@@ -141,7 +145,10 @@ class Reader:
         return values / 100 if percent else values
 
     def flags(self, spec: Column, role: str) -> Bools:
-        values = self.numbers(spec, role, rules.AMOUNT)
+        try:
+            values = self.numbers(spec, role, rules.AMOUNT)
+        except InputError:
+            values = np.full(self.length, -1.0)
         other = (values != 0) & (values != 1) & ~np.isnan(values)
         if other.any():
             name = quoted(self.series(spec, role).name)

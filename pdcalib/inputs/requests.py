@@ -95,11 +95,15 @@ def _read_table(
     table = match_table(raw, reader, subject, tolerance)
     if table.percent and kind == "total":
         raise InputError(f"{subject} holds percentages. Pass them as Shares(...).")
-    if table.percent and kind != "share":
-        table = replace(table, values=table.values / 100)
     signed = signed or (kind in ("total", "mean") and of is not None)
     _check_values(reader, table, rules.AMOUNT if signed else rules.COUNT, subject)
-    se = None if margin.se is None else _standard_errors(reader, margin.se, raw, table, subject)
+    se = (
+        None
+        if margin.se is None
+        else _standard_errors(reader, margin.se, raw, table, kind, subject)
+    )
+    if table.percent and kind != "share":
+        table, se = replace(table, values=table.values / 100), None if se is None else se / 100
     return Request(
         kind, table, households, margin.name, margin.priority, margin.partial, of, amounts, se
     )
@@ -111,7 +115,7 @@ def _amounts(reader: Reader, column: Any, subject: str) -> tuple[Hashable, Float
         if found is None:
             raise reader.unknown(column, subject)
         column = found
-    return reader.series(column, "of").name, reader.numbers(column, "of", rules.AMOUNT)
+    return reader.series(column, "of").name, reader.numbers(column, "of", (rules.FINITE,))
 
 
 def _check_values(
@@ -125,7 +129,9 @@ def _check_values(
         raise InputError(f"{subject}: the value is {', and '.join(broken)}.")
 
 
-def _standard_errors(reader: Reader, se: Any, raw: RawTable, table: Table, subject: str) -> Floats:
+def _standard_errors(
+    reader: Reader, se: Any, raw: RawTable, table: Table, kind: Kind, subject: str
+) -> Floats:
     subject = f"se= of {subject}"
     if isinstance(se, Mapping) and raw.names and all(map(is_number, se.values())):
         se = {raw.names[0] if len(raw.names) == 1 else tuple(raw.names): se}
@@ -134,7 +140,12 @@ def _standard_errors(reader: Reader, se: Any, raw: RawTable, table: Table, subje
         options = [o for o in options if o.names == raw.names and (o.names or o.of == raw.of)]
     if not options:
         raise InputError(f"{subject} is missing.")
-    values = look_up(table, match_table(options[0], reader, subject, None), reader)
+    given = match_table(options[0], reader, subject, None)
+    values = look_up(table, given, reader)
+    if given.percent != table.percent:
+        if table.percent or kind not in ("share", "factor"):
+            raise InputError(f"{subject} and its values must both have a percent sign, or neither.")
+        values = values if kind == "share" and table.values.max() > 1 else values / 100
     _check_values(reader, replace(table, values=values), rules.COUNT, subject)
     return values
 

@@ -83,11 +83,17 @@ def _blank(cells: pd.Series) -> pd.Series:
     return cells.isna() | (cells.astype(str).str.strip() == "")
 
 
+def _says_nothing(cells: pd.Series) -> bool:
+    """Empty, or the row numbers that `to_csv` writes."""
+    numbered = str(cells.name) == "Unnamed: 0" and cells.tolist() == list(range(len(cells)))
+    return numbered or bool(_blank(cells).all())
+
+
 def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
     """A long frame with a column `total`, or a two-way table, as a Series."""
     unnamed = [plain(name) == "" or str(name).startswith("Unnamed: ") for name in frame.columns]
     frame = frame.iloc[
-        :, [i for i, bare in enumerate(unnamed) if not (bare and _blank(frame.iloc[:, i]).all())]
+        :, [i for i, bare in enumerate(unnamed) if not (bare and _says_nothing(frame.iloc[:, i]))]
     ]
     totals = [i for i, name in enumerate(frame.columns) if plain(name) == "total"]
     two_way = None not in frame.columns.names and None not in frame.index.names
@@ -167,6 +173,10 @@ def match_table(raw: RawTable, reader: Reader, subject: str, sum_tolerance: floa
         sums.append(summed[codes] if summed.any() else np.zeros(len(codes), bool))
     empty = np.isnan(values) & np.all(blanks, axis=0) if names else np.zeros(1, bool)
     is_sum = np.any(sums, axis=0) if names else np.zeros(1, bool)
+    unlabelled = np.all(blanks, axis=0) & ~empty & (values != 0) if names else np.zeros(1, bool)
+    if unlabelled.any() and any(reader.coded(name, subject).missing is None for name in names):
+        # No rows are missing on every column, so this can only be a row of sums.
+        is_sum |= unlabelled & np.isclose(values, np.nansum(values[~unlabelled & ~is_sum]))
     matched = {}
     for name, (labels, codes), blank, summed in zip(names, levels, blanks, sums, strict=True):
         classed = ~(empty | summed | (blank & is_sum))

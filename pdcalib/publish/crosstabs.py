@@ -110,7 +110,8 @@ def crosstab(
     def figures(part: _Grid) -> Floats:
         own = statistic(part)
         found = own.under(weights) if uncertainty is None else uncertainty.interval(own, 0.95).se
-        return found.reshape(part.shape)
+        # As in pandas, the shares of an empty row or column are 0.
+        return (found if over is None or se else np.nan_to_num(found)).reshape(part.shape)
 
     # As in pandas, a margin that would be all ones is left out.
     more_rows = margins and over != (True, False)
@@ -178,14 +179,11 @@ def _rounded(
     groups, generator = [rounded.nesting(axis) for axis in axes], rounded.generator(rng)
     if over is None or all(over):
         cells = figures(grid) / base
-        multiples = rounded.with_sums(
-            round_cells(np.nan_to_num(cells), groups[0], groups[1], generator)
-        )
+        multiples = rounded.with_sums(round_cells(cells, groups[0], groups[1], generator))
         return rounded.in_units_of(base, multiples)
     by_row = over[1]
     lines = _with_margins(figures, grid, margins and by_row, margins and not by_row) / base
     lines = lines if by_row else lines.T
-    multiples = rounded.round_each_row(np.nan_to_num(lines), groups[by_row], generator)
+    multiples = rounded.round_each_row(lines, groups[by_row], generator)
     table = rounded.in_units_of(base, multiples)
-    table = np.where(np.isnan(lines), np.nan, table) if np.isnan(lines).any() else table
     return table if by_row else table.T

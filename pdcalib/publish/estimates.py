@@ -146,7 +146,7 @@ def _statistics(
         return index, [Quantile(above.domain, key.size, numbers[0], share) for share in shares]
     if stat == "total":
         return index, [Ratio(above)]
-    if stat != "share" or (first is not None and first.dtype.kind == "b"):
+    if stat != "share" or (first is not None and pd.api.types.infer_dtype(first) == "boolean"):
         return index, [
             Ratio(above, Sum(above.domain, key.size, numbers[1] if stat == "ratio" else None))
         ]

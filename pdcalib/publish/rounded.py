@@ -11,10 +11,10 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, Seed
 from pdcalib.errors import InputError
 from pdcalib.inputs import rules
-from pdcalib.inputs.cells import read_cells
+from pdcalib.inputs.cells import margin_label, read_cells
 from pdcalib.inputs.codes import group
 from pdcalib.inputs.numerals import is_number
-from pdcalib.inputs.spelling import is_total_word, quoted
+from pdcalib.inputs.spelling import quoted
 from pdcalib.rounding.controlled import round_cells
 
 
@@ -65,22 +65,16 @@ def with_margin(index: pd.Index, name: Hashable) -> pd.Index:
     return pd.Index([*index, name], name=index.name, tupleize_cols=False)
 
 
-def _check_no_margins(table: pd.DataFrame, values: Floats) -> None:
-    for axis, cells in ((table.index, values), (table.columns, values.T)):
-        last = axis.get_level_values(0)[-1]
-        if len(axis) > 1 and is_total_word(last) and np.allclose(cells[-1], cells[:-1].sum(axis=0)):
-            raise InputError(
-                f"{quoted(last)} holds the table's sums, which would not add up if rounded as "
-                "cells. Drop it, and pass margins=True."
-            )
-
-
 def round_table(
     table: pd.DataFrame, base: float, margins: bool, margins_name: Hashable, rng: Seed
 ) -> pd.DataFrame:
     check_base("base", base)
     values = read_cells(table, rules.AMOUNT)
-    _check_no_margins(table, values)
+    if (label := margin_label(table, values, only_if_summing=True)) is not None:
+        raise InputError(
+            f"{quoted(label)} holds the table's sums, which would not add up if rounded as "
+            "cells. Drop it, and pass margins=True."
+        )
     multiples = round_cells(
         values / base, nesting(table.index), nesting(table.columns), generator(rng)
     )

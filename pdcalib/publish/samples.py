@@ -116,6 +116,15 @@ def check_sample_arguments(
         )
 
 
+def check_sizes_listed(sizes: pd.Series, strata: pd.Index) -> None:
+    if len(sizes) != len(strata) or not sizes.index.is_unique or not sizes.index.isin(strata).all():
+        raise InputError(
+            f"n= must list each stratum once: {some(map(quoted, strata), len(strata))}."
+        )
+    for count in sizes:
+        check_count("n", count, 0)
+
+
 def _wanted(
     n: SampleSize | None, frac: float | None, sizes: Floats, stratum: Ints, layers: Key, noun: str
 ) -> Floats:
@@ -126,17 +135,7 @@ def _wanted(
         wanted = frac * selection.run_sums(sizes, ends)
     elif isinstance(n, Mapping | pd.Series):
         given = pd.Series(n)
-        if (
-            not layers.columns
-            or len(given) != len(labels)
-            or not given.index.isin(labels).all()
-            or not given.index.is_unique
-        ):
-            raise InputError(
-                f"n= must list each stratum once: {some(map(quoted, labels), len(labels))}."
-            )
-        for count in given:
-            check_count("n", count, 0)
+        check_sizes_listed(given, labels)
         wanted = given.reindex(labels).to_numpy(float)
     else:
         check_count("n", n)

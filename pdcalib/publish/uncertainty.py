@@ -11,12 +11,13 @@ from pdcalib.arrays import Floats, Ints, divide, indicator
 from pdcalib.errors import InputError, check_unused
 from pdcalib.inputs import rules
 from pdcalib.inputs.reader import Columns, Reader
+from pdcalib.inputs.spelling import quoted
 from pdcalib.inputs.units import Units
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic
 from pdcalib.publish.weights import Weight, read_weights, rows_in_fit
 from pdcalib.variance.design import SampleDesign, SinglePsu, read_design
 from pdcalib.variance.linearisation import Regression, total_variance
-from pdcalib.variance.replicates import Replicates, row_weights, variance
+from pdcalib.variance.replicates import Replicates, row_weights, variance, warn_if_unlike
 from pdcalib.weighting.calibration import Calibration
 
 
@@ -126,25 +127,41 @@ def read_uncertainty(
         replicates = fit.replicates
     reader.faults.check()
     if replicates is not None:
-        return _Replicated(weights, replicates, row_weights(replicates, reader))
+        matrix = row_weights(replicates, reader)
+        if fit is None:
+            warn_if_unlike(matrix, weights)
+        return _Replicated(weights, replicates, matrix)
     rows: Ints = np.arange(reader.length)
     whole, sampled, regression = weights, weights != 0, None
     if fit is not None:
         # The residuals reach rows that a filter has removed, so the fitted frame is the sample.
-        rows, whole, regression = (
-            rows_in_fit(fit, reader),
-            fit.weights.to_numpy(),
-            fit._regression(),
-        )
+        rows, whole = rows_in_fit(fit, reader), fit._units.to_rows(fit._outcome.weights)
         if np.isnan(whole).any():
             raise InputError("The fit has skipped areas. Fit again without them to linearise.")
+        regression = fit._outcome.regression()
         sampled = fit._units.to_rows(fit._outcome.encoded.base != 0)
         if not np.array_equal(rows, np.arange(len(whole))):
+            _check_design_was_fitted(reader, fit, rows, sampling)
             reader, units = Reader(fit._frame), _units_in(fit, units)
         if fit._units.households is not None:
             units = fit._units
     design = read_design(reader, units, sampled, sampling.strata, sampling.psu, sampling.single_psu)
     return _Linearised(weights, design, whole, rows, regression)
+
+
+def _check_design_was_fitted(
+    reader: Reader, fit: Calibration, rows: Ints, sampling: Sampling
+) -> None:
+    fitted = Reader(fit._frame)
+    for name in [*reader.listed(sampling.strata), *reader.listed(sampling.psu)]:
+        if reader.has(name) and not (
+            fitted.has(name)
+            and reader.series(name, "psu").array.equals(fitted.series(name, "psu").array.take(rows))
+        ):
+            raise InputError(
+                f"{quoted(name)} has been added or changed since the fit, so it is not known for "
+                "the rows that were filtered out. Estimate on the whole frame, with by=."
+            )
 
 
 def _units_in(fit: Calibration, units: Units) -> Units:

@@ -11,7 +11,7 @@ from pdcalib.arrays import Bools, Floats, Ints, is_constant, pick
 from pdcalib.solver.distances import Distance
 from pdcalib.solver.problem import Problem
 
-_MAX_TRIALS = 60
+_MAX_TRIALS = 80
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,7 @@ def step_lengths(
     searching = active & (descent > 0)
     length = searching.astype(float)
     short, long = np.zeros(len(length)), np.full(len(length), np.inf)
-    for _ in range(_MAX_TRIALS):
+    for trial in range(_MAX_TRIALS):
         risen = rise(length)
         too_far = searching & ~(risen <= (1 + overshoot) * descent)
         too_near = searching & (risen < 0.2 * descent) & (long < np.inf)
@@ -74,7 +74,8 @@ def step_lengths(
         if not searching.any():
             return length
         long, short = np.where(too_far, length, long), np.where(too_near, length, short)
-        secant = np.clip(np.nan_to_num(descent / risen), 0.1, 0.95)
+        # On a plateau the secant barely moves, so each trial must cut more than the last.
+        secant = np.clip(np.nan_to_num(descent / risen), 0.1, max(0.95 - 0.2 * trial, 0.1))
         length = np.where(
             searching, np.where(short > 0, (short + long) / 2, length * secant), length
         )

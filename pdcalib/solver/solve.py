@@ -77,6 +77,8 @@ def _solve_merged(problem: Problem, method: Method) -> Solution:
 
 
 def _solve_part(problem: Problem, method: Method) -> Solution:
+    # A unit with no base weight holds nothing back, so its factor could run off to infinity.
+    problem = problem.fixing(problem.base == 0, 0)
     newton_only = replace(method, cyclic=False, max_iter=None) if method.cyclic else method
     solution = _settle(problem, newton_only, emptied_units(problem))
     if method.cyclic:

@@ -20,26 +20,33 @@ from pdcalib.variance.design import SampleDesign
 class Regression:
     """Calibration removes what its totals explain of a variable (Deville and Särndal 1992).
 
-    `problem` holds the totals that were kept, and `root` is that of a non-diagonal Λ.
+    `problem` has the totals that hold, which `mixing` adds up from the user's, and `root` is
+    that of a non-diagonal Λ.
     """
 
     encoded: Encoded
     problem: Problem
+    mixing: Sparse
     root: Sparse | None
 
     @cached_property
     def _rows(self) -> Sparse:
         return self.problem.matrix[: len(self.encoded.cell_area)]
 
-    def residuals(self, values: Floats) -> Floats:
-        """Both are (units, columns)."""
+    def contributions(self, values: Floats, weights: Floats) -> Floats:
+        """From values (units, columns), each unit's part in the error of their weighted totals."""
         encoded = self.encoded
         if self.root is None:
             weighted = values * (encoded.base * encoded.scale)[:, None]
         else:
             weighted = self.root @ (self.root.T @ values)
         coefficients = regress(self.problem, self._rows.T @ encoded.to_cells(weighted))
-        return np.asarray(values - encoded.to_units(self._rows @ coefficients))
+        parts = (values - encoded.to_units(self._rows @ coefficients)) * weights[:, None]
+        # Targets that come from the base weights, as those of Factors do, vary with the sample.
+        prices = encoded.controls.through_base(self.mixing @ coefficients)
+        if prices.any():
+            parts += encoded.to_units(encoded.design.counts @ prices) * encoded.base[:, None]
+        return np.asarray(parts)
 
 
 def total_variance(
@@ -52,8 +59,9 @@ def total_variance(
             design, (indicator(psu, count).T @ scale_rows(values, weights)).tocsr()
         )
     units = regression.encoded.units
-    residuals = regression.residuals((indicator(units.of_row, units.size).T @ values).toarray())
-    totals = indicator(psu[units.first], count, weights[units.first]).T @ residuals
+    by_unit = (indicator(units.of_row, units.size).T @ values).toarray()
+    parts = regression.contributions(by_unit, weights[units.first])
+    totals = indicator(psu[units.first], count).T @ parts
     sizes, stratum = design.sizes, design.stratum_of_psu
     means = (indicator(stratum, len(sizes)).T @ totals) / sizes[:, None]
     return np.asarray(divide(sizes, sizes - 1, 0.0)[stratum] @ (totals - means[stratum]) ** 2)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats
-from pdcalib.errors import InputError, check_choice, check_unused, plural
+from pdcalib.errors import InputError, check_choice, check_unused, number, plural, warn
 from pdcalib.inputs import rules
 from pdcalib.inputs.cells import read_cells
 from pdcalib.inputs.numerals import is_number
@@ -110,6 +110,16 @@ def row_weights(replicates: Replicates, reader: Reader) -> Floats:
 
 def unit_weights(replicates: Replicates, reader: Reader, units: Units) -> Floats:
     return units.collapse(reader, row_weights(replicates, reader), "replicates=")
+
+
+def warn_if_unlike(replicates: Floats, weights: Floats) -> None:
+    """Replicates of other weights, or mere multipliers, give a variance that means nothing."""
+    typical, total = replicates.sum() / replicates.shape[1], weights.sum()
+    if not total / 1.5 <= typical <= total * 1.5:
+        warn(
+            f"The replicates sum to {number(typical)} on average, but the weights to "
+            f"{number(total)}. They must be full weights, made from the same weight=."
+        )
 
 
 def with_weights(replicates: Replicates, weights: Floats, index: pd.Index) -> Replicates:

@@ -12,7 +12,7 @@ from pdcalib.errors import InputError
 from pdcalib.inputs.encode import Encoder, Inputs
 from pdcalib.inputs.reader import Reader
 from pdcalib.inputs.requests import Request
-from pdcalib.variance.replicates import Replicates, unit_weights, with_weights
+from pdcalib.variance.replicates import Replicates, unit_weights, warn_if_unlike, with_weights
 from pdcalib.weighting.calibration import Calibration
 from pdcalib.weighting.diagnosis import Diagnosis
 from pdcalib.weighting.fitting import Fitter
@@ -26,6 +26,8 @@ def read_arguments(arguments: dict[str, Any]) -> tuple[Inputs, Options]:
     about_frame = {field.name for field in fields(Inputs)}
     inputs = Inputs(**{name: value for name, value in arguments.items() if name in about_frame})
     others = {name: value for name, value in arguments.items() if name not in about_frame}
+    if unknown := set(others) - set(read_options.__kwdefaults__ or ()):
+        raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
     return inputs, read_options(inputs, **others)
 
 
@@ -69,6 +71,8 @@ def calibrate(
             bases = unit_weights(replicates, reader, encoder.units)
     # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.
     fitter = Fitter(encoder, options, merge=replicates is None or not options.limits.on_weights)
+    if replicates is not None:
+        warn_if_unlike(bases, encoder.base)
     outcome = fitter.fit(fitter.encoded, subject)
     announce(outcome, subject)
     if replicates is not None:

@@ -17,7 +17,6 @@ from pdcalib.inputs.units import Units
 from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary
-from pdcalib.variance.linearisation import Regression
 from pdcalib.variance.replicates import Replicates
 from pdcalib.weighting import describing, frames
 from pdcalib.weighting.integers import round_weights
@@ -134,11 +133,6 @@ class Calibration:
                 f"{use} cannot be used on a fit with borrowed households, because its weights "
                 "miss the totals without them. Work on `.roster`, with its column 'weight'."
             )
-
-    def _regression(self) -> Regression:
-        outcome = self._outcome
-        encoded, covariance = outcome.encoded, outcome.covariance
-        return Regression(encoded, outcome.solved, None if covariance is None else covariance.root)
 
     def __repr__(self) -> str:
         return describing.card(self._outcome, self._settings).text()

@@ -61,6 +61,11 @@ def _noise(requests: Sequence[Request], covariance: Any, count: int, rng: Seed) 
             [np.zeros(n) if r.se is None else r.se for r, n in zip(requests, sizes, strict=True)]
         )
         return np.asarray(generator.standard_normal((count, len(se))) * se)
+    if isinstance(covariance, pd.DataFrame):
+        raise InputError(
+            "totals_covariance= is read by position, so a frame's labels would be ignored. Put it "
+            "in the order of the totals, and pass its .to_numpy()."
+        )
     matrix = np.asarray(covariance, float)
     if matrix.shape != (sum(sizes),) * 2:
         raise InputError(

@@ -17,6 +17,7 @@ from pdcalib.weighting.diagnosis import Diagnosis, infeasible_error
 from pdcalib.weighting.gls import Covariance, bankier
 from pdcalib.weighting.options import Options
 from pdcalib.weighting.outcome import Outcome
+from pdcalib.weighting.ratios import with_floor
 from pdcalib.weighting.remedies.borrowing import Borrower
 from pdcalib.weighting.remedies.choices import Borrow, Collapse, Pool, Remedy, acts_on_merit
 from pdcalib.weighting.remedies.collapsing import Collapser
@@ -58,6 +59,11 @@ class Fitter:
             covariance = covariance.sparing(encoded.asked_zero | (encoded.base == 0))
             problem = covariance.latent(problem, encoded.asked_zero)
         solution = solve(problem, self.options.method)
+        floored = with_floor(
+            encoded, problem, solution.factors, solution.verdict >= Verdict.INFEASIBLE
+        )
+        if floored is not problem:
+            problem, solution = floored, solve(floored, self.options.method)
         outcome = Outcome(
             encoded=encoded,
             posed=problem,
@@ -168,8 +174,6 @@ def _status(encoded: Encoded, problem: Problem, solution: Solution) -> Ints:
 def _weights(outcome: Outcome, factors: Floats, skipped: Bools) -> tuple[Floats, Floats | None]:
     """Of the units, and of the donors."""
     encoded, problem = outcome.encoded, outcome.solved
-    # The factor of a unit with no base weight is arbitrary, and may have overflowed.
-    factors = factors if problem.base.all() else np.where(problem.base == 0, 0.0, factors)
     if skipped.any():
         factors = np.where(skipped[problem.unit_area], np.nan, factors)
     if outcome.covariance is not None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -32,6 +33,8 @@ class Covariance:
     @classmethod
     def read(cls, given: Any, encoded: Encoded) -> Covariance:
         units, area = encoded.units, encoded.cell_area
+        if isinstance(given, pd.DataFrame):
+            given = _in_unit_order(given, units.index()[units.order], units.noun)
         try:
             matrix = sparse.csr_array(
                 given if sparse.issparse(given) else np.asarray(given), dtype=float
@@ -77,6 +80,13 @@ class Covariance:
     def weights(self, base: Floats, factors: Floats) -> Floats:
         held, moves = factors[: len(base)], factors[len(base) :][: len(self.column_area)] - 1
         return np.asarray(base * held + self.root @ moves)
+
+
+def _in_unit_order(frame: pd.DataFrame, units: pd.Index, noun: str) -> Floats:
+    usable = units.is_unique and all(a.is_unique and len(a) == len(units) for a in frame.axes)
+    if not usable or not all(units.isin(axis).all() for axis in frame.axes):
+        raise InputError(f"As a frame, covariance= needs each {noun}'s label once on both axes.")
+    return np.asarray(frame.loc[units, units])
 
 
 def _root(matrix: Sparse) -> tuple[Sparse, Ints]:

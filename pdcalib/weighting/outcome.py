@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, divide
 from pdcalib.errors import ConvergenceError, InputError, some
@@ -15,7 +16,9 @@ from pdcalib.inputs.design import Design
 from pdcalib.inputs.encoded import Encoded
 from pdcalib.inputs.limits import Limits
 from pdcalib.solver.problem import Problem, Solution
+from pdcalib.variance.linearisation import Regression
 from pdcalib.weighting.gls import Covariance
+from pdcalib.weighting.ratios import vanished
 from pdcalib.weighting.remedies.repair import Donors
 from pdcalib.weighting.statuses import AreaStatus, TotalStatus
 
@@ -75,6 +78,21 @@ class Outcome:
     def gaps(self) -> Floats:
         return self.as_asked.gaps(self.cell_weights)
 
+    def regression(self) -> Regression:
+        """On the totals that hold. One that was relaxed or recoded is not known in advance."""
+        mixing = self.mixing
+        if mixing is None:
+            mixing = sparse.eye_array(self.solved.n_controls, format="csr")
+        asked, weights = self.as_asked, self.cell_weights
+        misses = np.abs(mixing.T @ (asked.totals(weights) - asked.targets))
+        holding = misses <= 1e-6 * (mixing.T @ asked.sizes(weights, asked.targets))
+        excused = np.isin(
+            self.total_status, (TotalStatus.MET, TotalStatus.SOFT, TotalStatus.RESCALED)
+        )
+        kept = np.flatnonzero(holding | (mixing.T @ (1.0 * ~excused) == 0))
+        root = None if self.covariance is None else self.covariance.root
+        return Regression(self.encoded, self.solved.with_controls(kept), mixing[:, kept], root)
+
     def name_areas(self, marked: Bools) -> str:
         areas = self.encoded.controls.areas
         named = (f"({areas.describe(area)})" for area in np.flatnonzero(marked))
@@ -114,22 +132,19 @@ class Outcome:
             )
         if limits.broken_by(self.encoded.base, self.weights):
             raise ConvergenceError("The fitted weights break their bounds.")
-        self._check_means(status)
+        self._check_ratios(status)
         checked = replace(self, total_status=status)
         checked.__dict__.update(gaps=self.gaps, cell_weights=weights)
         return checked
 
-    def _check_means(self, status: Ints) -> None:
+    def _check_ratios(self, status: Ints) -> None:
         encoded, below = self.encoded, self.design.denominators
-        if below is None or not encoded.controls.is_mean.any():
+        if below is None:
             return
-        assert encoded.design.denominators is not None
-        wanted = encoded.design.denominators.T @ (encoded.problem.base * ~encoded.asked_zero)
-        vanished = encoded.controls.is_mean & (status == TotalStatus.MET) & (wanted > 0)
-        vanished &= np.abs(below.T @ self.cell_weights) <= 1e-9 * wanted
-        if vanished.any():
-            margin = encoded.controls.margins[encoded.controls.margin_of[vanished.argmax()]]
-            areas = any_by(encoded.problem.control_area, vanished, len(self.status))
+        gone = vanished(encoded, below.T @ self.cell_weights) & (status == TotalStatus.MET)
+        if gone.any():
+            margin = encoded.controls.margins[encoded.controls.margin_of[gone.argmax()]]
+            areas = any_by(encoded.problem.control_area, gone, len(self.status))
             raise InputError(
                 f"The margin {margin.name} holds in {self.name_areas(areas)} only if all its rows "
                 "get weight 0. Add a count of those rows to see what it conflicts with."

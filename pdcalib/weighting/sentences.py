@@ -21,6 +21,10 @@ _MINIMISED_UP_TO = 60
 
 def explain(case: Case) -> str:
     cause = _empty_class(case) or _disagreement(case) or _conflict(case)
+    if len(case.encoded.controls.margins) > 1 and any(
+        m.basis == "area" for m in case.encoded.controls.margins
+    ):
+        cause += " The shares take their level from the base weights; add a count to set it."
     return f"{where}: {cause}" if (where := _where(case)) else cause
 
 
@@ -109,7 +113,9 @@ def _say_disagreement(found: Disagreement) -> str:
     if found.first.regions.names != found.second.regions.names:
         names = [f"{m.name.removesuffix(' ' + m.regions.scope)} {m.regions.scope}" for m in pair]
     cell = f" for ({found.cell})" if found.cell else ""
-    hint = "" if cell or any(margin.partial for margin in pair) else f" {RESCALE_HINT}"
+    hint = "" if cell else f" {RESCALE_HINT}"
+    if hint and any(margin.partial for margin in pair):
+        hint = " A partial or soft margin is never rescaled."
     first = f"the totals of {names[0]} sum to {sums[0]}{cell}"
     return f"{first}, but those of {names[1]} to {sums[1]}.{hint}"
 

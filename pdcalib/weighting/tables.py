@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, components, divide, sum_by
-from pdcalib.errors import InputError, check_choice
+from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.inputs import rules
-from pdcalib.inputs.cells import read_cells
+from pdcalib.inputs.cells import margin_label, read_cells
 from pdcalib.inputs.encode import Encoder, Inputs
 from pdcalib.inputs.limits import Limits
 from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.spelling import text
+from pdcalib.inputs.spelling import quoted, text
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.relaxation import least_miss_factors
 from pdcalib.solver.solve import Method
@@ -33,6 +33,11 @@ class _LongTable:
         self, table: pd.DataFrame, rows: AxisTotals | None, columns: AxisTotals | None
     ) -> None:
         self.values = read_cells(table, rules.COUNT)
+        if (label := margin_label(table, self.values, only_if_summing=False)) is not None:
+            raise InputError(
+                f"The table has the margin {quoted(label)}. Drop it, and give the totals as rows= "
+                "and columns=; if it is a class, rename it."
+            )
         self.places = np.nonzero(self.values)
         if not len(self.places[0]):
             raise InputError("Every cell of the table is 0.")
@@ -64,6 +69,9 @@ def _flat(index: pd.Index) -> pd.Index:
 def _labelled(given: AxisTotals, axis: pd.Index, option: str) -> pd.Series:
     if isinstance(given, pd.Series | Mapping):
         totals = pd.Series(given)
+        names = totals.index.names
+        if len(set(names) - {None}) == axis.nlevels > 1 and set(names) == set(axis.names):
+            totals = totals.reorder_levels(axis.names)
     elif np.ndim(given) == 1 and len(given) == len(axis):
         totals = pd.Series(list(given), axis)
     else:
@@ -81,6 +89,17 @@ def adjust_table(
     **options: Any,
 ) -> pd.DataFrame:
     check_choice("distance", distance, get_args(TableDistance))
+    about_rows = (
+        "totals",
+        "household",
+        "household_totals",
+        "weight",
+        "by",
+        "scale",
+        "vacant",
+        "covariance",
+    )
+    check_unused("on a table", **{name: options.get(name) for name in about_rows})
     long = _LongTable(table, rows, columns)
     adjusted = np.zeros(table.shape)
     totals = list(long.totals.values())

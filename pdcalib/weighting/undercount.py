@@ -58,6 +58,8 @@ class UndercountAdjuster:
             raise InputError('adjust_undercount takes bounds=, but not distance="logit".')
         if within is None and whole is None and whole_households is None:
             raise InputError("Give within=, whole= or whole_households=.")
+        if inputs.household is None:
+            check_unused("without household=", within=within)
         self._bounded = ", within the bounds" if self._options.limits.given else ""
         self._reader = reader = Reader(frame)
         self.units = Units.read(reader, inputs.household)

@@ -67,6 +67,8 @@ def test_ambiguous_labels_are_refused():
     [
         "x,total\na,1200\nb,300\nTotal,1500",
         "x,total,,\na,1200,,\n,,,\nb,300,,\n , ,,\nAll,1500,,",
+        "x,total\na,1200\nb,300\n,1500",
+        ",x,total\n0,a,1200\n1,b,300",
         " X ,Total\na,1200\nb,300",
         'x,total\na,"1,200.0"\nb,300',
         'x,total\na,"1.200,0"\nb,300',
@@ -177,6 +179,23 @@ def test_vacant_dwellings_count_as_households_only(people):
         [13, {"sex": {"F": 6, "M": 7}}], household="hh", household_totals=10, vacant=vacant
     )
     assert (w[~vacant].sum(), w.groupby(df.hh).first().sum()) == pytest.approx((13, 10))
+
+
+def test_a_number_may_be_missing_only_where_it_is_not_counted():
+    df = pd.DataFrame({"hh": [1, 2, 3], "age": [20, 50, None]})
+    w = df.calib.rake([3, pdcalib.Means(30, of="age")], household="hh", vacant=df.age.isna())
+    assert w.tolist() == pytest.approx([2, 1, 1])
+    with pytest.raises(InputError, match=r"'age' is missing in 1 row \(2\)"):
+        df.calib.rake({"age": 90})
+
+
+@pytest.mark.parametrize("shares", [(0.8, 0.2), (80, 20), ("80%", "20%")])
+def test_a_standard_error_in_percent(shares):
+    expected = TWO.calib.rake([1500, Shares({"x": {"a": 0.8, "b": 0.2}}, se=0.05)])
+    found = TWO.calib.rake([1500, Shares({"x": dict(zip("ab", shares, strict=True))}, se="5%")])
+    np.testing.assert_allclose(found, expected)
+    with pytest.raises(InputError, match="percent sign"):
+        TWO.calib.rake(Totals(1500, se="5%"))
 
 
 def test_series_are_aligned_by_label(people):

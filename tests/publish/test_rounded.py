@@ -79,5 +79,8 @@ def test_a_total_that_is_whole_but_for_the_solvers_tolerance_stays():
 
 
 def test_margins_that_are_already_there_are_refused(people):
-    with pytest.raises(pdcalib.InputError, match="'All' holds the table's sums"):
-        people.calib.crosstab("sex", "tenure", margins=True).calib.round_table(5)
+    for name in ("All", "Everyone"):
+        with pytest.raises(pdcalib.InputError, match=f"'{name}' holds the table's sums"):
+            people.calib.crosstab(
+                "sex", "tenure", margins=True, margins_name=name
+            ).calib.round_table(5)

@@ -133,3 +133,60 @@ def test_a_filtered_frame_is_a_domain_of_the_fit():
 def test_options_that_make_no_sense(people, call):
     with pytest.raises(pdcalib.InputError):
         call(people)
+
+
+@pytest.mark.parametrize(
+    "margin", [Factors({"sex": {"F": 1.02, "M": 1.03}}), Shares({"sex": {"F": 0.5, "M": 0.5}})]
+)
+def test_targets_taken_from_the_sample_vary_with_it(margin):
+    """The oracle is the derivative of the estimate in each household's base weight."""
+    df = random_survey(1, households=25)
+
+    def total(base):
+        return df.calib.rake(margin, weight=base, tol=1e-13) @ df.income
+
+    parts = [(total(df.d * (1 + 1e-6 * (df.hh == h))) - total(df.d)) / 1e-6 for h in range(25)]
+    found = df.calib.estimate("income", weight=df.calib.fit(margin, weight="d"), psu="hh")
+    assert found.se.item() == pytest.approx(np.std(parts, ddof=1) * 5, rel=1e-4)
+
+
+def test_totals_that_were_missed_are_not_taken_as_known():
+    df = random_survey(1)
+    with pytest.warns(pdcalib.CalibWarning, match="recoded"):
+        fit = df.calib.fit(
+            {"sex": {"F": 900, "M": 900}}, weight="d", bounds=(0.99, 1.01), bounding="recode"
+        )
+    np.testing.assert_allclose(
+        df.calib.estimate("sex", weight=fit), df.calib.estimate("sex", weight=fit.weights)
+    )
+
+
+def test_replicates_of_other_weights_bring_a_warning(people):
+    multipliers = people.calib.replicates("jk1")
+    with pytest.warns(pdcalib.CalibWarning, match="sum to 10 on average, but the weights to 23"):
+        people.calib.estimate(weight="w", replicates=multipliers)
+    with pytest.warns(pdcalib.CalibWarning, match="full weights"):
+        people.calib.fit(30, weight="w", replicates=multipliers)
+
+
+@pytest.mark.parametrize("household", ["hh", None])
+def test_a_fit_is_refused_on_a_renumbered_frame(household):
+    df = random_survey(1)
+    fit = df.calib.fit(sums(df, df.true, "age"), weight="d", household=household)
+    for other in (
+        df[df.sex == "M"].reset_index(drop=True),
+        df.sort_values("income", ignore_index=True),
+    ):
+        with pytest.raises(pdcalib.InputError, match="renumbered"):
+            other.calib.estimate("income", weight=fit)
+    with pytest.raises(pdcalib.InputError, match="'cluster' has been added or changed"):
+        df.assign(cluster=df.hh // 2)[5:].calib.estimate(weight=fit, psu="cluster")
+    merged = df.assign(age=df.age.clip(upper=1)).calib.crosstab("age", weight=fit)
+    assert merged.total[1] == pytest.approx(df.true[df.age > 0].sum())
+
+
+@pytest.mark.parametrize("dtype", [object, "boolean"])
+def test_the_share_of_true_within_domains(people, dtype):
+    rich = (people.income > 35).astype(dtype).where(people.hh != 6)
+    found = people.calib.estimate(rich, stat="share", by="sex", weight="w", skipna=True)
+    assert found.estimate.tolist() == pytest.approx([11 / 14, 4 / 6])

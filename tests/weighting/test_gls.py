@@ -38,6 +38,10 @@ def test_two_diary_weeks_of_one_unit(df, correlation):
     backwards = df[::-1].assign(hh=lambda df: df.hh.map("{:03}".format))
     fit = backwards.calib.fit(totals, household="hh", **given)
     np.testing.assert_allclose(fit.household_weights, expected, rtol=1e-9)
+    labelled = pd.DataFrame(covariance).iloc[::-1, ::-1]
+    np.testing.assert_allclose(
+        df.calib.rake(totals, **given | {"covariance": labelled}), expected, rtol=1e-9
+    )
     assert backwards.calib.estimate(by="sex", weight=fit).se.max() < 1e-7
 
 

@@ -174,3 +174,11 @@ def test_wrong_weights_from_the_solver_are_never_returned(monkeypatch, people):
     monkeypatch.setattr(fitting, "solve", slightly_off)
     with pytest.raises(pdcalib.ConvergenceError):
         people.calib.rake({"sex": {"F": 6, "M": 7}}, household="hh")
+
+
+@pytest.mark.parametrize("distance", ["raking", "ml", "chi2"])
+def test_a_unit_without_base_weight_holds_nothing_back(distance):
+    df = pd.DataFrame({"x": [0.0, 1, 2, 500], "d": [1.0, 1, 1, 0]})
+    totals = [3, {"x": 5}]
+    found = df.calib.rake(totals, weight="d", distance=distance)
+    np.testing.assert_allclose(found, [*df[:3].calib.rake(totals, distance=distance), 0])

@@ -313,3 +313,32 @@ class TestBorrow:
         totals = {("block", "x"): {(1, "a"): 2, (1, "b"): 2, (2, "b"): 4}}
         roster = repair(df, totals, by="block", on_infeasible=Borrow()).roster
         assert roster.iloc[-1][["block", "x", "weight"]].tolist() == [2, "b", pytest.approx(4)]
+
+
+class TestRatiosNeverVanish:
+    df = pd.DataFrame({"hh": range(4), "sex": list("FMFM"), "income": [10, 20, 30, 40]})
+
+    def test_impossible_shares_beside_a_soft_count_fail(self):
+        totals = [Totals(100, se=5), pdcalib.Shares({"sex": {"F": 40, "M": 50, "X": 10}})]
+        assert self.df.calib.diagnose(totals).areas.status.tolist() == ["infeasible"]
+
+    @pytest.mark.parametrize(("bounds", "mean"), [(None, 40), ((0.5, 100), 39.7)])
+    def test_relaxing_moves_the_mean_and_keeps_the_count(self, bounds, mean):
+        fit = repair(
+            self.df, [pdcalib.Means(41, of="income"), 100], on_infeasible="relax", bounds=bounds
+        )
+        assert fit.controls.after.tolist() == pytest.approx([mean, 100], abs=1e-3)
+
+    @pytest.mark.parametrize("remedy", ["relax", "drop"])
+    @pytest.mark.parametrize("count", [[], [100]])
+    def test_the_level_is_kept(self, remedy, count):
+        fit = repair(self.df, [pdcalib.Means(41, of="income"), *count], on_infeasible=remedy)
+        assert fit.weights.sum() == pytest.approx(sum(count) or 4, rel=1e-3)
+
+    def test_a_donor_makes_the_mean_hold_exactly(self):
+        df = self.df.assign(block=[1, 1, 2, 2], income=[10, 20, 30, 60])
+        roster = repair(
+            df, pdcalib.Means(40, of="income"), by="block", on_infeasible=Borrow()
+        ).roster
+        for _, block in roster.groupby("block"):
+            assert np.average(block.income, weights=block.weight) == pytest.approx(40, rel=1e-9)

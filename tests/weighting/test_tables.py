@@ -93,3 +93,15 @@ def test_a_cell_forced_to_zero():
 def test_bad_cells_are_named():
     with pytest.raises(pdcalib.InputError, match=r"negative in 1 cell: \('y', 'a'\)"):
         pd.DataFrame({"a": [1, -1]}, ["x", "y"]).calib.adjust_table(rows=[1, 1])
+
+
+def test_a_table_with_its_margins_is_refused(people):
+    table = pd.crosstab(people.sex, people.tenure, margins=True)
+    with pytest.raises(pdcalib.InputError, match="margin 'All'"):
+        table.calib.adjust_table(rows=[10, 12, 22], columns=[10, 12, 22])
+
+
+def test_levels_of_nested_totals_are_matched_by_name():
+    table = pd.DataFrame(1.0, pd.MultiIndex.from_product([[0, 1]] * 2, names=["a", "b"]), ["x"])
+    rows = pd.Series([1, 2, 3, 4], table.index)
+    assert table.calib.adjust_table(rows=rows.swaplevel()).x.tolist() == pytest.approx([1, 2, 3, 4])

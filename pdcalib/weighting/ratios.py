@@ -1,0 +1,65 @@
+"""Keeping means and shares from being "met" by weights that vanish.
+
+A ratio N'w / D'w = r is solved as (N - r D)'w = 0, which weights of 0 always satisfy.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Bools, Floats, Sparse, any_by, constant, divide, sum_by
+from pdcalib.inputs.encoded import Encoded
+from pdcalib.solver.problem import Problem
+
+# The least factor of a ratio's units, in areas that are known to fail.
+_FLOOR = 1e-4
+
+
+def needs_members(encoded: Encoded) -> Bools:
+    """The ratios that mean nothing without weight below the line. Surveys may agree on 0."""
+    margins = encoded.controls.margins
+    return encoded.controls.marked([m.basis == "ratio" and m.kind != "agree" for m in margins])
+
+
+def vanished(encoded: Encoded, denominators: Floats) -> Bools:
+    """The controls that had members, and whose weighted `denominators` are now 0."""
+    assert encoded.design.denominators is not None
+    before = encoded.design.denominators.T @ (encoded.problem.base * ~encoded.asked_zero)
+    gone = (before > 0) & (np.abs(denominators) <= 1e-12 * before)
+    return np.asarray(needs_members(encoded) & (encoded.problem.softness == 0) & gone)
+
+
+def with_floor(encoded: Encoded, problem: Problem, factors: Floats, failing: Bools) -> Problem:
+    """Where ratios vanish or totals fail, rule out the weights of 0. Else `problem` itself."""
+    below = encoded.design.denominators
+    if below is None or problem.n_units != below.shape[0]:
+        return problem
+    gone = vanished(encoded, below.T @ (problem.base * factors))
+    areas = problem.linked_to(failing | any_by(problem.control_area, gone, problem.n_areas))
+    members = below @ (1.0 * needs_members(encoded)) != 0
+    raised = members & areas[problem.unit_area] & ~encoded.asked_zero
+    raised &= (problem.lower == 0) & (problem.upper > _FLOOR)
+    return (
+        replace(problem, lower=np.where(raised, _FLOOR, problem.lower)) if raised.any() else problem
+    )
+
+
+def with_levels(problem: Problem, denominators: Sparse, ratios: Bools, counts: Bools) -> Problem:
+    """Add a total for the denominator of each of `ratios`: its base, grown as `counts` ask."""
+    cluster, before = problem.control_cluster, problem.totals(problem.base)
+    wanted, had = (
+        sum_by(cluster[counts], v[counts], problem.n_clusters) for v in (problem.targets, before)
+    )
+    columns = denominators[:, np.flatnonzero(ratios)]
+    levels = (columns.T @ problem.base) * divide(wanted, had, 1.0)[cluster[ratios]]
+    return replace(
+        problem,
+        matrix=sparse.hstack([problem.matrix, columns], format="csr"),
+        targets=np.concatenate([problem.targets, levels]),
+        softness=np.concatenate([problem.softness, constant(0, len(levels))]),
+        control_area=np.concatenate([problem.control_area, problem.control_area[ratios]]),
+        shared=np.concatenate([problem.shared, problem.shared[ratios]]),
+    )
