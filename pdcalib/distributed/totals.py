@@ -11,10 +11,11 @@ import pandas as pd
 
 from pdcalib.distributed.partitions import Lazy
 from pdcalib.errors import InputError
+from pdcalib.inputs.forms import RawTable, raw_tables
 from pdcalib.inputs.margins import Agree, Margin, Margins, Totals, as_margins
 from pdcalib.inputs.reader import Reader
 from pdcalib.inputs.spelling import plain
-from pdcalib.inputs.tables import RawTable, raw_tables, variables_of
+from pdcalib.inputs.tables import variables_of
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Sheet:
     margin: Margin
     names: list[Hashable]
     rows: Any = None
+
+    @property
+    def is_lazy(self) -> bool:
+        return isinstance(self.rows, dd.DataFrame)
 
     @property
     def spans_areas(self) -> bool:

@@ -109,7 +109,9 @@ def bind(request: Request, reader: Reader, areas: Areas, noun: str) -> BoundMarg
         regions, region = areas.each(), areas.locate(codes)
     else:
         regional = request.kind in ("total", "share")
-        regions = areas.regions([name for name in codes if regional and areas.is_regional(name)])
+        names = [name for name in codes if regional and areas.is_regional(name)]
+        # Shares are shares of something, even if it happens not to vary within any area.
+        regions = areas.regions([] if request.kind == "share" and names == list(codes) else names)
         region = _locate(request, regions, reader)
     variables = [name for name in codes if name not in regions.names]
     counts = "households" if request.households else "persons" if noun == "household" else "rows"

@@ -19,7 +19,7 @@ from pdcalib.errors import InputError
 from pdcalib.inputs.areas import Areas
 from pdcalib.inputs.binding import BoundMargin, bind, is_local
 from pdcalib.inputs.codes import encode_column, group
-from pdcalib.inputs.controls import Controls, sets_level, warn_if_shares, with_share_levels
+from pdcalib.inputs.controls import Controls
 from pdcalib.inputs.coverage import check_labels_exist, report_uncovered
 from pdcalib.inputs.design import Design, Members, Source, build_design
 from pdcalib.inputs.encoded import Encoded
@@ -27,6 +27,7 @@ from pdcalib.inputs.limits import Limits
 from pdcalib.inputs.margins import Margins
 from pdcalib.inputs.reader import Column, Columns, Reader
 from pdcalib.inputs.requests import Request, read_margins
+from pdcalib.inputs.shares import sets_level, warn_if_shares, with_share_levels
 from pdcalib.inputs.spelling import quoted
 from pdcalib.inputs.tables import Table
 from pdcalib.inputs.units import Units

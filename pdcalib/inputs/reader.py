@@ -47,7 +47,7 @@ class Reader:
         return alike[0] if len(alike) == 1 and name is not None else None
 
     def unknown(self, name: object, role: str) -> InputError:
-        guess = closest(name, self.frame.columns)
+        guess = closest(name, self.frame.columns, 0.6)
         columns = some(map(quoted, self.frame.columns), self.frame.shape[1], 12)
         return InputError(
             f"{role}: the frame has no column {quoted(name)}. "

@@ -13,6 +13,7 @@ from pdcalib.arrays import Floats, first_of
 from pdcalib.errors import InputError, plural
 from pdcalib.inputs import rules
 from pdcalib.inputs.codes import Key
+from pdcalib.inputs.forms import RawTable, raw_tables
 from pdcalib.inputs.margins import (
     Agree,
     Factors,
@@ -26,7 +27,7 @@ from pdcalib.inputs.margins import (
 from pdcalib.inputs.numerals import is_number, is_numeric
 from pdcalib.inputs.reader import Reader
 from pdcalib.inputs.spelling import quoted
-from pdcalib.inputs.tables import RawTable, Table, look_up, match_table, raw_tables
+from pdcalib.inputs.tables import Table, look_up, match_table
 
 Kind = Literal["total", "mean", "share", "factor", "agree"]
 

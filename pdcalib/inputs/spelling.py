@@ -61,7 +61,7 @@ def assignments(names: Sequence[Hashable], labels: Iterable[object]) -> str:
     return ", ".join(f"{name}={text(label)}" for name, label in zip(names, labels, strict=True))
 
 
-def closest(label: object, candidates: Iterable[object]) -> str | None:
+def closest(label: object, candidates: Iterable[object], likeness: float = 0.3) -> str | None:
     by_text = {str(plain(candidate)): candidate for candidate in islice(candidates, 2000)}
-    found = get_close_matches(str(plain(label)), by_text, n=1, cutoff=0.3)
+    found = get_close_matches(str(plain(label)), by_text, n=1, cutoff=likeness)
     return quoted(by_text[found[0]]) if found else None

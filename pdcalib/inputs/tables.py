@@ -1,10 +1,9 @@
-"""Every plain form of totals, read into one: a Series indexed by classes."""
+"""Totals whose labels are matched to the data, with blank rows and sums taken out."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,113 +11,10 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, any_by, first_of
 from pdcalib.errors import InputError, number, plural, some
 from pdcalib.inputs.codes import group, join, with_missing_label
-from pdcalib.inputs.margins import Margin
-from pdcalib.inputs.numerals import is_number, is_numeric, read_numbers
+from pdcalib.inputs.forms import RawTable
+from pdcalib.inputs.numerals import read_numbers
 from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.spelling import assignments, plain, quoted
-
-
-@dataclass(frozen=True)
-class RawTable:
-    """Totals as the user wrote them. `names` is empty for a single number."""
-
-    values: pd.Series
-    names: list[Hashable]
-    of: Any = None
-
-
-def raw_tables(given: object, of: Any, reader: Reader) -> list[RawTable]:
-    if isinstance(given, Mapping):
-        if not given:
-            raise InputError("The dict of totals is empty.")
-        return [_from_item(key, value, of, reader) for key, value in given.items()]
-    if isinstance(given, pd.DataFrame):
-        given = _stack(given, reader)
-    if isinstance(given, pd.Series):
-        if None in given.index.names:
-            raise InputError(
-                "A Series of totals needs index levels named after columns, as "
-                "groupby(...).size() gives. Name them with rename_axis, or pass {column: series}."
-            )
-        return [RawTable(given, list(given.index.names), of)]
-    if is_number(given) or isinstance(given, str):
-        return [RawTable(pd.Series([given], ["all"]), [], of)]
-    raise InputError(
-        f"Totals must be a number, a dict, a Series or a DataFrame, not {type(given).__name__}."
-    )
-
-
-def _from_item(key: Hashable, value: object, of: Any, reader: Reader) -> RawTable:
-    names = list(key) if isinstance(key, tuple) and not reader.has(key) else [key]
-    if isinstance(value, Margin):
-        kind = type(value).__name__
-        raise InputError(f"Put {kind} around the dict: {kind}({{{quoted(key)}: ...}}).")
-    if isinstance(value, Mapping):
-        if len(names) > 1 and not all(isinstance(k, tuple) and len(k) == len(names) for k in value):
-            raise InputError(f"The totals for {quoted(key)} need keys of {len(names)} labels each.")
-        levels = zip(*value, strict=True) if len(names) > 1 else [list(value)]
-        labels = [pd.Index(list(level), dtype=object, tupleize_cols=False) for level in levels]
-        index = pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else labels[0]
-        return RawTable(pd.Series(list(value.values()), index), names, of)
-    if isinstance(value, pd.DataFrame):
-        value = _stack(value, reader)
-    if isinstance(value, pd.Series):
-        own = list(value.index.names)
-        if all(map(reader.has, own)) and set(names) <= set(own):
-            return RawTable(value, own, of)
-        if len(own) != len(names) or (all(map(reader.has, own)) and not set(names) & set(own)):
-            raise InputError(
-                f"The totals for {quoted(key)} are indexed by {own}. For totals of a numeric "
-                f"column by class, pass Totals(series, of={quoted(key)})."
-            )
-        return RawTable(value, names, of)
-    if of is not None:
-        raise InputError(f"{{{quoted(key)}: number}} names a column to total, and so does of=.")
-    return raw_tables(value, key, reader)[0]
-
-
-def _blank(cells: pd.Series) -> pd.Series:
-    if is_numeric(cells) or isinstance(cells.dtype, pd.CategoricalDtype):
-        return cells.isna()
-    return cells.isna() | (cells.astype(str).str.strip() == "")
-
-
-def _says_nothing(cells: pd.Series) -> bool:
-    """Empty, or the row numbers that `to_csv` writes."""
-    numbered = str(cells.name) == "Unnamed: 0" and cells.tolist() == list(range(len(cells)))
-    return numbered or bool(_blank(cells).all())
-
-
-def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
-    """A long frame with a column `total`, or a two-way table, as a Series."""
-    unnamed = [plain(name) == "" or str(name).startswith("Unnamed: ") for name in frame.columns]
-    frame = frame.iloc[
-        :, [i for i, bare in enumerate(unnamed) if not (bare and _says_nothing(frame.iloc[:, i]))]
-    ]
-    totals = [i for i, name in enumerate(frame.columns) if plain(name) == "total"]
-    two_way = None not in frame.columns.names and None not in frame.index.names
-    if two_way and (not totals or all(reader.find(n) is not None for n in frame.columns.names)):
-        row, column = np.divmod(np.arange(frame.size), frame.shape[1])
-        levels = [
-            axis.get_level_values(level).take(positions)
-            for axis, positions in ((frame.index, row), (frame.columns, column))
-            for level in range(axis.nlevels)
-        ]
-        cells = pd.Series(frame.to_numpy().ravel(), pd.MultiIndex.from_arrays(levels))
-        return cells[~_blank(cells).to_numpy()]
-    if len(totals) != 1:
-        raise InputError(
-            "A frame of totals needs class columns and a column 'total', or else named axes, as "
-            "rename_axis(index=..., columns=...) gives. This one has the columns "
-            f"{some(map(quoted, frame.columns), frame.shape[1])}. If they are run together or "
-            "are not the header, pass sep= or skiprows= to read_csv."
-        )
-    named = [level for level, name in enumerate(frame.index.names) if name is not None]
-    classes = [frame.index.get_level_values(level) for level in named]
-    classes += [pd.Index(frame.iloc[:, i]) for i in range(frame.shape[1]) if i != totals[0]]
-    if not classes:
-        raise InputError("The frame of totals has a column 'total', but no class columns.")
-    return frame.iloc[:, totals[0]].set_axis(pd.MultiIndex.from_arrays(classes))
+from pdcalib.inputs.spelling import assignments, quoted
 
 
 @dataclass(frozen=True)
@@ -152,7 +48,10 @@ def variables_of(raw: RawTable, reader: Reader, subject: str) -> list[Hashable]:
     for name in unknown[:-1]:
         reader.faults.add(str(reader.unknown(name, subject)))
     if unknown:
-        raise reader.unknown(unknown[-1], subject)
+        hint = " Every column of the totals but 'total' names a class." * (
+            len(unknown) < len(names)
+        )
+        raise InputError(f"{reader.unknown(unknown[-1], subject)}{hint}")
     if len(set(names)) < len(names):
         raise InputError(f"{subject}: a column is named twice in {names}.")
     return names

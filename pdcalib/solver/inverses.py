@@ -24,7 +24,7 @@ def invert_stack(hessians: Floats) -> Inverse:
     """For (count, width, width), which it overwrites: a function of (count, width, columns)."""
     diagonal = np.einsum("cii->ci", hessians)
     # A control that no unit can move gets a unit diagonal, which keeps the stack regular.
-    unmoved = diagonal == 0
+    unmoved = np.abs(diagonal) < 1e-250
     diagonal *= 1 + RIDGE
     diagonal[unmoved] = 1
     # Pivoting compares the rows, so rows are scaled; scaling columns too would change nothing.
@@ -40,7 +40,7 @@ def invert_sparse(hessian: Sparse, sizes: Floats, *, iterate: bool) -> Inverse:
     `sizes` is the diagonal that the ridge is relative to. With `iterate`, conjugate gradients
     are tried before a factorisation, which might fill in completely.
     """
-    shrink = divide(np.ones(1), np.sqrt(np.abs(sizes)), 0.0)
+    shrink = divide(np.ones(1), np.sqrt(np.abs(sizes)) * (np.abs(sizes) > 1e-250), 0.0)
     scaled = scale_rows(hessian, shrink)
     scaled.data *= shrink[scaled.indices]
     scaled = scaled + sparse.diags_array(np.where(shrink > 0, RIDGE, 1.0))

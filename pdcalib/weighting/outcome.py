@@ -128,7 +128,7 @@ class Outcome:
             raise ConvergenceError(
                 f"The weights for {self.name_areas(wrong)} miss a total by {worst:.2g} of its "
                 f"size, and tol is {tol:g}. Weights that meet the totals exist; try a larger "
-                "max_iter=, or a larger tol=."
+                "max_iter=, a larger tol=, or another distance."
             )
         if limits.broken_by(self.encoded.base, self.weights):
             raise ConvergenceError("The fitted weights break their bounds.")

@@ -15,7 +15,7 @@ from pdcalib.inputs.encoded import Encoded
 from pdcalib.solver.problem import Problem
 
 # The least factor of a ratio's units, in areas that are known to fail.
-_FLOOR = 1e-4
+FLOOR = 1e-3
 
 
 def needs_members(encoded: Encoded) -> Bools:
@@ -41,9 +41,9 @@ def with_floor(encoded: Encoded, problem: Problem, factors: Floats, failing: Boo
     areas = problem.linked_to(failing | any_by(problem.control_area, gone, problem.n_areas))
     members = below @ (1.0 * needs_members(encoded)) != 0
     raised = members & areas[problem.unit_area] & ~encoded.asked_zero
-    raised &= (problem.lower == 0) & (problem.upper > _FLOOR)
+    raised &= (problem.lower == 0) & (problem.upper > FLOOR)
     return (
-        replace(problem, lower=np.where(raised, _FLOOR, problem.lower)) if raised.any() else problem
+        replace(problem, lower=np.where(raised, FLOOR, problem.lower)) if raised.any() else problem
     )
 
 

@@ -333,7 +333,7 @@ class TestRatiosNeverVanish:
     @pytest.mark.parametrize("count", [[], [100]])
     def test_the_level_is_kept(self, remedy, count):
         fit = repair(self.df, [pdcalib.Means(41, of="income"), *count], on_infeasible=remedy)
-        assert fit.weights.sum() == pytest.approx(sum(count) or 4, rel=1e-3)
+        assert fit.weights.sum() == pytest.approx(sum(count) or 4, rel=1e-9)
 
     def test_a_donor_makes_the_mean_hold_exactly(self):
         df = self.df.assign(block=[1, 1, 2, 2], income=[10, 20, 30, 60])

@@ -62,11 +62,14 @@ class _Ladder:
             raise InputError(f"Collapse: no margin has classes of {quoted(name)}.")
         labels, gaps = _flatten(order)
         codes = reader.vocabulary(name).find(pd.Index(labels, dtype=object))
-        if (codes < 0).any():
+        used = [m.classes[at] for m, at in zip(controls.margins, column, strict=True) if at >= 0]
+        # A class that this file lacks is harmless, unless it is a misspelling of one it has.
+        if (codes < 0).any() and not np.isin(np.concatenate(used), codes).all():
             unknown = [quoted(labels[position]) for position in np.flatnonzero(codes < 0)]
             raise InputError(
                 f"Collapse: {quoted(name)} has no class {some(unknown, len(unknown))}."
             )
+        codes = reader.vocabulary(name).add(pd.Index(labels, dtype=object))
         if len(labels) < 2 or len(set(codes)) < len(codes):
             raise InputError(f"Collapse: list two or more classes of {quoted(name)}, each once.")
         return cls(name, labels, codes, np.array(gaps), column)

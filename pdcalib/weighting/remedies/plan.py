@@ -111,8 +111,8 @@ class Plan:
             self.original[controls],
         )
 
-    def aiming_at(self, targets: Floats) -> Plan:
-        original = np.where(targets == self.problem.targets, self.original, -1)
+    def aiming_at(self, targets: Floats, changed: Bools) -> Plan:
+        original = np.where(changed, -1, self.original)
         return replace(self, problem=replace(self.problem, targets=targets), original=original)
 
     def regrouped(self, kept: Bools, sums: Sequence[Sums]) -> Plan:

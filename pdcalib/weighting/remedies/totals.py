@@ -14,7 +14,7 @@ from pdcalib.solver.relaxation import least_miss_factors
 from pdcalib.solver.selection import keepable
 from pdcalib.solver.solve import solve
 from pdcalib.weighting.overlaps import common_regions, count_the_same
-from pdcalib.weighting.ratios import with_levels
+from pdcalib.weighting.ratios import FLOOR, with_levels
 from pdcalib.weighting.remedies.plan import SUMMED, Plan, sub_margins
 from pdcalib.weighting.remedies.repair import Repair
 from pdcalib.weighting.statuses import TotalStatus
@@ -50,7 +50,9 @@ def rescale(repair: Repair) -> None:
     changed[plan.problem.control_area[targets != plan.problem.targets]] = True
     if changed.any():
         repair.record(plan.problem.linked_to(changed), "rescale")
-        repair.adopt(plan.aiming_at(targets), changed, TotalStatus.RESCALED)
+        repair.adopt(
+            plan.aiming_at(targets, targets != plan.problem.targets), changed, TotalStatus.RESCALED
+        )
 
 
 def drop(repair: Repair) -> None:
@@ -94,8 +96,11 @@ def relax(repair: Repair) -> None:
     problem = plan.problem
     factors, weights, moved, ratio_missed = _least_misses(repair)
     # Solving again could meet a ratio's new total at another level, and so miss the ratio by more.
-    settled = (factors == 0) | problem.linked_to(ratio_missed)[problem.unit_area]
-    plan = plan.aiming_at(np.where(moved, problem.totals(weights), problem.targets))
+    settled = (factors == problem.lower) & (np.abs(factors) <= FLOOR)
+    settled |= problem.linked_to(ratio_missed)[problem.unit_area]
+    # Totals that are met move by their last digits too, so that the new set agrees exactly.
+    attained = np.where(plan.exact_in(failing), problem.totals(weights), problem.targets)
+    plan = plan.aiming_at(attained, moved)
     touched = repair.solution.verdict >= Verdict.INFEASIBLE
     touched[problem.control_area[moved & ~problem.shared]] = True
     repair.record(touched, "relax")

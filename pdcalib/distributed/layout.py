@@ -1,0 +1,118 @@
+"""Dealing the rows and the totals into matching partitions."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from dask.delayed import delayed
+
+from pdcalib.distributed import partitions, routing
+from pdcalib.distributed.partitions import Lazy, Router, pieces
+from pdcalib.distributed.routing import Names
+from pdcalib.distributed.totals import Sheet
+from pdcalib.errors import InputError
+
+# The columns of an area or a region. The whole file is the region with no columns.
+Scope = tuple[Hashable, ...]
+
+
+class Layout:
+    """
+    Attributes
+    ----------
+    rows : a lazy frame per partition
+    tables : for each sheet, a lazy frame (or None) per partition
+    checks : lazy, or None
+        Tasks must wait for this, which fails if `shuffle=False` was promised wrongly.
+    """
+
+    def __init__(
+        self, frame: Lazy, by: Names, sheets: list[Sheet], pools: list[Names], shuffle: bool
+    ) -> None:
+        self._frame, self._by, self._shuffle = frame, by, shuffle
+        self._areas = self._read_areas(sheets, pools)
+        scopes = [self._scope(sheet) for sheet in sheets]
+        wider = dict.fromkeys([*(s for s in scopes if s is not None), *map(tuple, pools)])
+        regions = [list(scope) for scope in wider if scope != tuple(by)]
+        if not shuffle:
+            routers = self._routers_in_place([by, *regions], list(zip(sheets, scopes, strict=True)))
+        elif self._areas is None:
+            routers = {tuple(by): Router(by, frame.npartitions)}
+        else:
+            routers = routing.linked_routers(self._areas, by, regions or [by], frame.npartitions)
+        self.rows = partitions.regroup(frame, routers[tuple(by)]) if shuffle else pieces(frame)
+        self.tables = [
+            self._cut(sheet, None if scope is None else routers[scope])
+            for sheet, scope in zip(sheets, scopes, strict=True)
+        ]
+        self.checks = None if shuffle else delayed(len)(list(routers.values()))
+
+    def _is_local(self, sheet: Sheet) -> bool:
+        return set(self._by) <= set(sheet.names)
+
+    def _read_areas(self, sheets: list[Sheet], pools: list[Names]) -> pd.DataFrame | None:
+        """The regions of each area, if anything links areas."""
+        linking = [
+            sheet.names for sheet in sheets if sheet.spans_areas and not self._is_local(sheet)
+        ]
+        if not linking and not pools:
+            return None
+        candidates = [name for names in [*linking, *pools] for name in names]
+        areas = routing.regional_columns(self._frame, self._by, candidates)
+        if varying := [name for pool in pools for name in pool if name not in areas]:
+            raise InputError(f"Pool: {varying[0]!r} varies within an area of by={self._by}.")
+        return areas
+
+    def _scope(self, sheet: Sheet) -> Scope | None:
+        """What a sheet is cut by; None if every partition gets all of it."""
+        if self._is_local(sheet):
+            return tuple(self._by)
+        if self._areas is None or not sheet.spans_areas:
+            return None
+        return tuple(name for name in sheet.names if name in self._areas)
+
+    def _routers_in_place(
+        self, regions: list[Names], sheets: list[tuple[Sheet, Scope | None]]
+    ) -> dict[Scope, Lazy]:
+        routers = {}
+        for names in regions:
+            lazy = [
+                sheet.rows
+                for sheet, scope in sheets
+                if names and scope == tuple(names) and sheet.is_lazy
+            ]
+            if any(rows.npartitions != self._frame.npartitions for rows in lazy):
+                raise InputError(
+                    "With shuffle=False, Dask totals need the same partitions as the frame."
+                )
+            routers[tuple(names)] = routing.router_in_place([self._frame, *lazy], names, self._by)
+        return routers
+
+    def _cut(self, sheet: Sheet, router: Lazy) -> list[Lazy]:
+        count = len(self.rows)
+        if sheet.rows is None:
+            return [None] * count
+        if not sheet.is_lazy:
+            whole = delayed(sheet.rows, traverse=False)
+        elif router is None or count == 1:
+            whole = delayed(pd.concat)(pieces(sheet.rows))
+        elif self._shuffle:
+            return [delayed(_as_table)(part) for part in partitions.regroup(sheet.rows, router)]
+        else:
+            return pieces(sheet.rows)
+        if router is None:
+            return [whole] * count
+        return list(delayed(_split, nout=count)(whole, router))
+
+
+def _as_table(part: pd.DataFrame) -> pd.DataFrame:
+    return partitions.without_stamps(part).reset_index(drop=True)
+
+
+def _split(table: pd.DataFrame, router: Router) -> list[pd.DataFrame]:
+    bucket = router(table)
+    order = np.argsort(bucket, kind="stable")
+    cuts = np.searchsorted(bucket[order], range(1, router.buckets))
+    return [table.take(rows) for rows in np.split(order, cuts)]

@@ -1,0 +1,58 @@
+"""What shares are shares of, and counts that look like shares."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdcalib.arrays import (
+    Floats,
+    sum_by,
+)
+from pdcalib.errors import warn
+from pdcalib.inputs.binding import BoundMargin
+from pdcalib.inputs.controls import Controls, most_important_first
+from pdcalib.inputs.design import Design
+
+
+def sets_level(margin: BoundMargin) -> bool:
+    """Whether the margin fixes a count of all persons or all households."""
+    return margin.kind in ("total", "factor") and margin.of is None and not margin.partial
+
+
+def with_share_levels(margins: list[BoundMargin]) -> list[BoundMargin]:
+    """Decide what each margin of shares is a share of."""
+    counts = [margins[i] for i in most_important_first(margins) if sets_level(margins[i])]
+    return [_level_shares(m, counts) if m.kind == "share" else m for m in margins]
+
+
+def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin:
+    for count in counts:
+        alike = count.counts == shares.counts or "rows" in (count.counts, shares.counts)
+        if alike and count.basis == "fixed" and count.se is None and count.regions.are_areas:
+            level = sum_by(count.region, count.values, count.regions.size)[shares.region]
+            se = None if shares.se is None else shares.se * level
+            return replace(shares, basis="fixed", values=shares.values * level, se=se)
+    # A count of other units, or of a wider region, leaves each area's level to the fit.
+    return replace(shares, basis="ratio") if counts else shares
+
+
+def warn_if_shares(controls: Controls, design: Design, base: Floats) -> None:
+    """Counts that sum to 1 or 100, where the sample does not, are probably shares."""
+    totals = [m for m in controls.margins if m.kind == "total" and m.of is None]
+    if any(not margin.variables for margin in totals):
+        return
+    for margin, span in controls.spans():
+        if margin.kind != "total" or margin.of is not None or margin.partial or not margin.size:
+            continue
+        sums = sum_by(margin.region, margin.values, margin.regions.size)
+        sums = sums[sums > 0]
+        for whole in (1, 100):
+            if len(sums) and np.allclose(sums, whole, rtol=0.011, atol=0):
+                before = (design.counts.T @ base)[span].sum() / len(sums)
+                if not 0.8 * whole <= before <= 1.25 * whole:
+                    warn(
+                        f"The totals for {margin.name} sum to {whole}, and so will the weights. "
+                        "If they are proportions or percentages, pass them as Shares(...)."
+                    )
