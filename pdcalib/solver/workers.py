@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -72,10 +72,13 @@ class Workers:
                 # On Ctrl-C, drop the queue and do not wait for the jobs under way.
                 stack.callback(pool.shutdown, wait=False, cancel_futures=True)
                 results = pool.map(work, jobs)
-            if len(jobs) < 2 or not self._shows_progress():
-                return list(results)
-            bar = tqdm(results, label, len(jobs), leave=False, delay=QUIET_SECONDS, unit="batch")
-            return list(stack.enter_context(bar))
+            return list(self.track(results, len(jobs), label))
+
+    def track(self, items: Iterable[Result], count: int, label: str) -> Iterable[Result]:
+        """The items, behind a progress bar if going through them takes a while."""
+        if count < 2 or not self._shows_progress():
+            return items
+        return tqdm(items, label, count, leave=False, delay=QUIET_SECONDS, unit="batch")
 
     def _shows_progress(self) -> bool:
         if self.progress is not None:

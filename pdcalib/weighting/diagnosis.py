@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import islice
 
@@ -44,6 +44,9 @@ class Diagnosis:
     def _cases(self) -> Iterator[Case]:
         return failures(self._encoded, self._problem, self._failing, self._method)
 
+    def _all_cases(self) -> Iterable[Case]:
+        return self._method.workers.track(self._cases(), int(self._failing.sum()), "Conflicts")
+
     @cached_property
     def conflicts(self) -> pd.DataFrame:
         """For each failure, a minimal set of totals that cannot hold together.
@@ -54,7 +57,7 @@ class Diagnosis:
         """
         found = [
             (case.part.controls[case.conflict], case.targets(case.conflict), case.nearest)
-            for case in self._cases()
+            for case in self._all_cases()
         ]
         columns = zip((np.zeros(0, np.intp), np.zeros(0), np.zeros(0)), *found, strict=True)
         controls, target, nearest = (np.concatenate(column) for column in columns)
@@ -71,7 +74,7 @@ class Diagnosis:
         `lower` and `upper` bound the factor; `weight_lower` and `weight_upper` the weight.
         """
         ends = np.full((len(self._status), 4), np.nan)
-        for case in self._cases() if self._encoded.limits.given else ():
+        for case in self._all_cases() if self._encoded.limits.given else ():
             if (limits := case.working_bounds) is not None:
                 ends[case.part.areas] = [*limits.factor, *limits.weight]
         names = "lower", "upper", "weight_lower", "weight_upper"

@@ -28,7 +28,8 @@ def calibrate_replicates(
     if _is_plain(fitter, full):
         weights, fitted = _fit_together(fitter, full, bases)
     troubled: dict[AreaStatus, list[str]] = {status: [] for status in _TOLD}
-    for column in np.flatnonzero(~fitted):
+    left = np.flatnonzero(~fitted).tolist()
+    for column in fitter.options.method.workers.track(left, len(left), "Replicates"):
         subject = f"Replicate {quoted(names[column])}: "
         try:
             outcome = fitter.fit(

@@ -58,7 +58,8 @@ class Borrower:
         local = np.flatnonzero(~problem.shared & (problem.softness == 0))
         splitter = Splitter(problem.with_controls(local))
         capped, helped = np.zeros((2, problem.n_areas), bool)
-        for start in range(0, len(needy), _AREAS_AT_ONCE):
+        starts = range(0, len(needy), _AREAS_AT_ONCE)
+        for start in repair.method.workers.track(starts, len(starts), "Borrowing"):
             batch = needy[start : start + _AREAS_AT_ONCE]
             offered = self._candidates(batch, repair)
             taken: list[Ints] = [needy[:0]]
