@@ -5,6 +5,8 @@ from zones import zone_case
 
 import pdcalib
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def case(data):
