@@ -175,7 +175,7 @@ def _normalise(margin: BoundMargin, percent: bool) -> BoundMargin:
     if margin.partial:
         whole[:] = whole.max(initial=1.0)
         wrong: Bools = (sums > whole * (1 + SHARE_TOLERANCE)) | (
-            (whole > 1) & (sums.max() < 2) & ~percent
+            (whole > 1) & (sums.max() < 2) & (not percent)
         )
         divisor = np.maximum(whole, sums)
     else:

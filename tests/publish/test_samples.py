@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import sums
+from scipy import stats
 
 import pdcalib
 
@@ -124,9 +125,10 @@ def test_integer_weights_are_unbiased_and_balanced(town):
     assert (draws.dtypes == np.int64).all()
     assert (draws.sub(fit.weights, axis=0).abs() < 1).all(axis=None)
     part = fit.weights % 1
-    assert (
-        (draws.mean(axis=1) - fit.weights).abs() < 4.5 * np.sqrt(part * (1 - part) / 400) + 1 / 400
-    ).all()
+    # Exact binomial tails at 4.5 sigma: many chances are too near 0 or 1 for the normal ones.
+    raised = draws.sub(np.floor(fit.weights), axis=0).sum(axis=1)
+    tails = np.minimum(stats.binom.cdf(raised, 400, part), stats.binom.sf(raised - 1, 400, part))
+    assert tails.min() > stats.norm.sf(4.5)
     households = draws.groupby(df.hh).first().groupby(df.groupby("hh").block.first()).sum()
     assert households.eq(town.household_totals("block"), axis=0).all(axis=None)
     misses = (
