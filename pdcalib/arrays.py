@@ -95,6 +95,18 @@ def ranges(starts: Ints, counts: Ints) -> Ints:
     return np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1])
 
 
+class Grouped:
+    """The positions that hold each code."""
+
+    def __init__(self, codes: Ints, size: int) -> None:
+        self.counts = np.bincount(codes, minlength=size)
+        self._starts = offsets(self.counts)
+        self._order = order_by(codes)
+
+    def of(self, codes: Ints) -> Ints:
+        return self._order[ranges(self._starts[codes], self.counts[codes])]
+
+
 def rank_within(codes: Ints, size: int) -> Ints:
     """For each position, how many earlier positions hold the same code."""
     order = order_by(codes)

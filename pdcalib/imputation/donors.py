@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, offsets, order_by, ranges
+from pdcalib.arrays import Floats, Grouped, Ints
 from pdcalib.errors import InputError
 from pdcalib.imputation.addresses import Addresses
 from pdcalib.inputs.codes import compress
@@ -100,9 +100,9 @@ def completed_persons(
             )
     listing.faults.check()
     people.faults.check()
-    sizes, filled = np.bincount(home, minlength=len(donor)), np.flatnonzero(donor >= 0)
-    copied = order_by(home)[ranges(offsets(sizes)[donor[filled]], sizes[donor[filled]])]
-    lives_at = np.concatenate([home, np.repeat(filled, sizes[donor[filled]])])
+    residents, filled = Grouped(home, len(donor)), np.flatnonzero(donor >= 0)
+    copied = residents.of(donor[filled])
+    lives_at = np.concatenate([home, np.repeat(filled, residents.counts[donor[filled]])])
     roster = persons.take(np.concatenate([np.arange(len(persons)), copied])).reset_index(drop=True)
     places: list[Hashable] = [*ids.names, *addresses.place_columns]
     for name in places:

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, Ints, first_of, offsets, order_by, ranges, sum_by
+from pdcalib.arrays import Bools, Floats, Grouped, Ints, first_of, sum_by
 from pdcalib.errors import InputError, number, some
 from pdcalib.inputs.areas import Areas, Regions
 from pdcalib.inputs.codes import group, join
@@ -198,10 +198,10 @@ def _normalise(margin: BoundMargin, percent: bool) -> BoundMargin:
 
 def _repeat_in_areas(margin: BoundMargin, areas: Areas) -> BoundMargin:
     """A copy of each entry for every area in its region."""
-    per_region = np.bincount(margin.region, minlength=margin.regions.size)
+    by_region = Grouped(margin.region, margin.regions.size)
     region = margin.regions.of_area
-    entries = order_by(margin.region)[ranges(offsets(per_region)[region], per_region[region])]
-    area = np.repeat(np.arange(areas.size), per_region[region])
+    entries = by_region.of(region)
+    area = np.repeat(np.arange(areas.size), by_region.counts[region])
     return replace(margin.take(entries), regions=areas.each(), region=area)
 
 

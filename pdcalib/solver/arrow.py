@@ -11,6 +11,7 @@ from scipy import sparse
 from pdcalib.arrays import (
     Bools,
     Floats,
+    Grouped,
     Ints,
     Sparse,
     entry_rows,
@@ -21,7 +22,7 @@ from pdcalib.arrays import (
     with_entries,
 )
 from pdcalib.solver.inverses import Inverse, invert_sparse, invert_stack
-from pdcalib.solver.parts import MAX_BATCHED_CONTROLS, Members
+from pdcalib.solver.parts import MAX_BATCHED_CONTROLS
 from pdcalib.solver.problem import Problem
 
 _ENTRIES_PER_RUN = 60_000
@@ -92,8 +93,8 @@ class Arrow:
         problem, count = self._problem, self._problem.n_areas
         local = np.flatnonzero(~late)
         units, controls = (
-            Members(problem.unit_area, count),
-            Members(problem.control_area[local], count),
+            Grouped(problem.unit_area, count),
+            Grouped(problem.control_area[local], count),
         )
         narrowest = -max_by(entry_rows(touching), -touching.indices, count, -np.inf)
         areas = np.flatnonzero(wanted)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Ints, any_by, offsets, order_by, pick, ranges, sum_by
+from pdcalib.arrays import Bools, Grouped, Ints, any_by, pick, sum_by
 from pdcalib.solver.problem import Problem, Solution
 
 # Clusters with more totals than this are too wide for a stack of dense Hessians.
@@ -34,26 +34,14 @@ class Part:
         into.iterations[self.areas] += solution.iterations
 
 
-class Members:
-    """The units, controls or areas of each cluster or area."""
-
-    def __init__(self, cluster: Ints, n_clusters: int) -> None:
-        self.counts = np.bincount(cluster, minlength=n_clusters)
-        self._starts = offsets(self.counts)
-        self._order = order_by(cluster)
-
-    def of(self, clusters: Ints) -> Ints:
-        return self._order[ranges(self._starts[clusters], self.counts[clusters])]
-
-
 class Splitter:
     """Takes parts out of a problem, each in time proportional to its own size."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._units = Members(problem.unit_cluster, problem.n_clusters)
-        self._controls = Members(problem.control_cluster, problem.n_clusters)
-        self._areas = Members(problem.area_cluster, problem.n_clusters)
+        self._units = Grouped(problem.unit_cluster, problem.n_clusters)
+        self._controls = Grouped(problem.control_cluster, problem.n_clusters)
+        self._areas = Grouped(problem.area_cluster, problem.n_clusters)
         # Scratch space, safe on threads because parts own disjoint controls and areas.
         self._new_control = np.zeros(problem.n_controls, np.int32)
         self._new_area = np.zeros(problem.n_areas, np.intp)

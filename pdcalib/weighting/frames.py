@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, divide, max_by, offsets, order_by, ranges, sum_by
+from pdcalib.arrays import Floats, Grouped, Ints, divide, max_by, sum_by
 from pdcalib.inputs.codes import label_order
 from pdcalib.inputs.encoded import Encoded
 from pdcalib.weighting.outcome import Outcome
@@ -87,9 +87,9 @@ def roster_frame(
     units = outcome.encoded.units
     lent = np.concatenate([units.first[:0], *(donors.unit for donors in outcome.donors)])
     area = np.concatenate([units.first[:0], *(donors.area for donors in outcome.donors)])
-    sizes = np.bincount(units.of_row)
-    rows = order_by(units.of_row)[ranges(offsets(sizes)[lent], sizes[lent])]
-    copy = np.repeat(np.arange(len(lent)), sizes[lent])
+    members = Grouped(units.of_row, units.size)
+    rows = members.of(lent)
+    copy = np.repeat(np.arange(len(lent)), members.counts[lent])
     roster = frame.take(np.concatenate([np.arange(len(frame)), rows]))
     borrowed = np.arange(len(roster)) >= len(frame)
     for name, labels in regions.items() if len(lent) else ():

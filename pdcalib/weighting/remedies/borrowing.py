@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, offsets, order_by, pick, ranges
+from pdcalib.arrays import Floats, Grouped, Ints, pick
 from pdcalib.inputs.codes import inverse
 from pdcalib.inputs.design import Design, Members
 from pdcalib.inputs.encode import Encoder
@@ -47,8 +47,7 @@ class Borrower:
         self._queue = live[np.lexsort((rank[live], area[live], self._region[area[live]]))]
         self._queue_area = area[self._queue].astype(np.intp)
         self._queue_region = self._region[self._queue_area]
-        self._rows = order_by(units.of_row)
-        self._row_starts = offsets(np.bincount(units.of_row))
+        self._rows = Grouped(units.of_row, units.size)
 
     def __call__(self, repair: Repair) -> None:
         limit = self._choice.max_factor
@@ -96,8 +95,8 @@ class Borrower:
         encoder, encoded = self._encoder, repair.encoded
         nearest = [self._nearest(area) for area in areas]
         unit, area = np.concatenate(nearest), np.repeat(areas, [len(units) for units in nearest])
-        sizes, copies = np.diff(self._row_starts)[unit], np.arange(len(unit))
-        rows = self._rows[ranges(self._row_starts[unit], sizes)]
+        sizes, copies = self._rows.counts[unit], np.arange(len(unit))
+        rows = self._rows.of(unit)
         everyone = Members(rows, np.repeat(copies, sizes), np.repeat(area, sizes))
         households = Members(encoder.units.first[unit], copies, area)
         design = encoder.design_for(everyone, households, len(unit))

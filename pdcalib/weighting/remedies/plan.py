@@ -49,6 +49,11 @@ class Keys:
         """How many variables each control crosses."""
         return np.asarray((self.classes != SUMMED).sum(axis=1))
 
+    @property
+    def family(self) -> Ints:
+        """Which variables each control crosses. Different families overlap, and are never added."""
+        return np.asarray((self.classes != SUMMED) @ (2 ** np.arange(self.classes.shape[1])))
+
     def groups(self, *more: Ints) -> tuple[Ints, int]:
         columns = [self.margin, self.region, *(self.classes.T + 1), *more]
         return group(columns, [int(c.max(initial=0)) + 1 for c in columns], len(self.margin))
@@ -67,8 +72,7 @@ def sub_margins(keys: Keys, controls: Ints, orders: Sequence[int]) -> Iterator[S
     """The sums of `controls` over all their variables but `order` of them, for each order."""
     own = keys.take(controls)
     crossed = own.classes != SUMMED
-    # Controls that cross different variables overlap, and must not be added together.
-    family = crossed @ (2 ** np.arange(crossed.shape[1]))
+    family = own.family
     for order in orders:
         for kept in combinations(range(crossed.shape[1]), order):
             chosen = np.flatnonzero(crossed[:, kept].all(axis=1) & (own.order > order))

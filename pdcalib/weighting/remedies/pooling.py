@@ -13,7 +13,7 @@ from pdcalib.inputs.reader import Columns
 from pdcalib.inputs.spelling import quoted
 from pdcalib.solver.problem import Verdict
 from pdcalib.weighting.remedies.choices import Pool
-from pdcalib.weighting.remedies.plan import SUMMED, Sums, sub_margins
+from pdcalib.weighting.remedies.plan import Sums, sub_margins
 from pdcalib.weighting.remedies.repair import Repair
 from pdcalib.weighting.statuses import TotalStatus
 
@@ -41,8 +41,7 @@ def pool(choice: Pool, region: Ints, repair: Repair) -> None:
     controls = np.flatnonzero(local)
     own = plan.keys.take(controls)
     wider = plan.keys.region.max() + 1 + region[plan.problem.control_area[controls]]
-    family = (own.classes != SUMMED) @ (2 ** np.arange(own.classes.shape[1]))
-    sums = [Sums(controls, replace(own, region=wider), family)]
+    sums = [Sums(controls, replace(own, region=wider), own.family)]
     if choice.keep is not None:
         sums += sub_margins(plan.keys, controls, [choice.keep])
     repair.record(pooled, "pool")
