@@ -2,11 +2,11 @@
 
 from pdcalib import datasets
 from pdcalib.accessor import CalibAccessor
+from pdcalib.columns.schemas import microdata_schema, totals_schema
 from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
 from pdcalib.imputation.imputation import Imputation
 from pdcalib.imputation.measures import imputation_errors
-from pdcalib.inputs.margins import Agree, Factors, Means, Shares, Totals
-from pdcalib.inputs.schemas import microdata_schema, totals_schema
+from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
 from pdcalib.variance.replicates import Replicates
 from pdcalib.weighting.calibration import Calibration
 from pdcalib.weighting.diagnosis import Diagnosis

@@ -8,11 +8,10 @@ from typing import Any
 import pandas as pd
 
 from pdcalib.arrays import Seed
+from pdcalib.columns.reader import Column, Columns
+from pdcalib.encoding.bounds import Bounds
 from pdcalib.imputation.imputation import Imputation, impute_nonrespondents
-from pdcalib.inputs.composition import composition, template
-from pdcalib.inputs.limits import Bounds
-from pdcalib.inputs.margins import Margins
-from pdcalib.inputs.reader import Column, Columns
+from pdcalib.margins.kinds import Margins
 from pdcalib.publish.crosstabs import Normalize, TableStat, crosstab
 from pdcalib.publish.estimates import EstimateStat, estimate
 from pdcalib.publish.rounded import round_table
@@ -24,6 +23,7 @@ from pdcalib.variance.replicates import Replicates
 from pdcalib.variance.resampling import MadeMethod, make_replicates
 from pdcalib.weighting import calibrate
 from pdcalib.weighting.calibration import Calibration
+from pdcalib.weighting.composition import composition, template
 from pdcalib.weighting.diagnosis import Diagnosis
 from pdcalib.weighting.draws import WeightDraws, draw_undercount, draw_weights
 from pdcalib.weighting.nonresponse import adjust_nonresponse

@@ -10,9 +10,9 @@ import dask.dataframe as dd
 import pandas as pd
 
 from pdcalib.arrays import Seed
+from pdcalib.columns.reader import Columns
 from pdcalib.distributed import partitions, publishing
 from pdcalib.distributed.fitting import PartitionedFit
-from pdcalib.inputs.reader import Columns
 from pdcalib.publish.crosstabs import TableStat
 from pdcalib.publish.samples import SampleMethod, SampleSize
 

@@ -9,14 +9,14 @@ from typing import Any
 import pandas as pd
 from dask.delayed import delayed
 
+from pdcalib.columns.reader import Reader
 from pdcalib.distributed import partitions
 from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.partitions import Lazy, collect, telling_the_user
 from pdcalib.distributed.totals import read_sheets, with_rows
+from pdcalib.encoding.builder import Encoder, Inputs
 from pdcalib.errors import InputError, check_unused
-from pdcalib.inputs.encode import Encoder, Inputs
-from pdcalib.inputs.margins import Margin
-from pdcalib.inputs.reader import Reader
+from pdcalib.margins.kinds import Margin
 from pdcalib.weighting.calibrate import calibrate, check_no_borrowing, read_arguments
 from pdcalib.weighting.fitting import Fitter
 from pdcalib.weighting.options import Options

@@ -14,9 +14,9 @@ from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from pdcalib.arrays import Ints
+from pdcalib.columns.codes import encode_column
+from pdcalib.columns.spelling import plain
 from pdcalib.errors import CalibWarning, InputError, warning_sink
-from pdcalib.inputs.codes import encode_column
-from pdcalib.inputs.spelling import plain
 
 # Dask's collections and delayed values, which carry no useful types.
 Lazy = Any

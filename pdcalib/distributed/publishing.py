@@ -12,12 +12,12 @@ from dask.delayed import delayed
 
 from pdcalib.accessor import CalibAccessor
 from pdcalib.arrays import Seed, constant, divide, first_of, sum_by
+from pdcalib.columns import rules
+from pdcalib.columns.reader import Reader
 from pdcalib.distributed import partitions
 from pdcalib.distributed.fitting import column_names
 from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes
 from pdcalib.errors import InputError, check_unused
-from pdcalib.inputs import rules
-from pdcalib.inputs.reader import Reader
 from pdcalib.publish.crosstabs import TableStat
 from pdcalib.publish.records import Records
 from pdcalib.publish.samples import ADDED_COLUMNS, check_sample_arguments, check_sizes_listed

@@ -10,11 +10,11 @@ from dask.base import compute
 from dask.delayed import delayed
 
 from pdcalib.arrays import components, first_of
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, encode_column
+from pdcalib.columns.spelling import assignments
 from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes, pieces
 from pdcalib.errors import InputError
-from pdcalib.inputs import rules
-from pdcalib.inputs.codes import Key, encode_column
-from pdcalib.inputs.spelling import assignments
 
 Names = list[Hashable]
 

@@ -9,13 +9,13 @@ from typing import Any
 import dask.dataframe as dd
 import pandas as pd
 
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import plain
 from pdcalib.distributed.partitions import Lazy
 from pdcalib.errors import InputError
-from pdcalib.inputs.forms import RawTable, raw_tables
-from pdcalib.inputs.margins import Agree, Margin, Margins, Totals, as_margins
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.spelling import plain
-from pdcalib.inputs.tables import variables_of
+from pdcalib.margins.forms import RawTable, raw_tables
+from pdcalib.margins.kinds import Agree, Margin, Margins, Totals, as_margins
+from pdcalib.margins.matching import variables_of
 
 
 @dataclass(frozen=True)

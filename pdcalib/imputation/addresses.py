@@ -10,12 +10,12 @@ import pandas as pd
 from scipy import sparse
 
 from pdcalib.arrays import MAX_DENSE_CELLS, Bools, Floats, Ints, Sparse, first_of, indicator
+from pdcalib.columns import rules
+from pdcalib.columns.codes import compress, group, inverse
+from pdcalib.columns.numerals import is_numeric
+from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, some
-from pdcalib.inputs import rules
-from pdcalib.inputs.codes import compress, group, inverse
-from pdcalib.inputs.numerals import is_numeric
-from pdcalib.inputs.reader import Column, Columns, Reader
-from pdcalib.inputs.spelling import quoted
 
 _MAX_TYPES = 2000
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Grouped, Ints
+from pdcalib.columns.codes import compress
+from pdcalib.columns.reader import Columns, Reader
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 from pdcalib.imputation.addresses import Addresses
-from pdcalib.inputs.codes import compress
-from pdcalib.inputs.reader import Columns, Reader
-from pdcalib.inputs.units import Units
 from pdcalib.rounding.controlled import round_cells
 
 

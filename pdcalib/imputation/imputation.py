@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Seed
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.reader import Column, Columns, Reader
 from pdcalib.errors import InputError, number
 from pdcalib.imputation import donors
 from pdcalib.imputation.addresses import Addresses, read_addresses, type_features
 from pdcalib.imputation.model import Terms, nonrespondent_probabilities
-from pdcalib.inputs.numerals import is_number
-from pdcalib.inputs.reader import Column, Columns, Reader
 from pdcalib.report.display import Card
 
 

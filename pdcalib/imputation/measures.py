@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide, indicator
+from pdcalib.columns import rules
+from pdcalib.columns.numeric_frames import read_cells
+from pdcalib.columns.reader import Column, Reader
 from pdcalib.errors import InputError
-from pdcalib.inputs import rules
-from pdcalib.inputs.cells import read_cells
-from pdcalib.inputs.reader import Column, Reader
 
 
 def imputation_errors(

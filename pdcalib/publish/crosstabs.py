@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, Seed
+from pdcalib.columns import rules
+from pdcalib.columns.codes import check_dense_size
+from pdcalib.columns.reader import Column, Columns, Reader
 from pdcalib.errors import InputError, check_choice, check_unused
-from pdcalib.inputs import rules
-from pdcalib.inputs.composition import check_dense_size
-from pdcalib.inputs.reader import Column, Columns, Reader
 from pdcalib.publish import rounded
 from pdcalib.publish.records import Records
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic, Sum

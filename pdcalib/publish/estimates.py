@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, divide, first_of
+from pdcalib.columns import rules
+from pdcalib.columns.numerals import is_number, is_numeric, read_numbers
+from pdcalib.columns.reader import Column, Columns, Reader
 from pdcalib.errors import InputError, check_choice, check_unused
-from pdcalib.inputs import rules
-from pdcalib.inputs.numerals import is_number, is_numeric, read_numbers
-from pdcalib.inputs.reader import Column, Columns, Reader
 from pdcalib.publish.records import Records
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic, Sum
 from pdcalib.publish.uncertainty import Sampling, Uncertainty, combine_draws, read_uncertainty

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import Floats, Ints
-from pdcalib.inputs import rules
-from pdcalib.inputs.codes import Key, inverse
-from pdcalib.inputs.reader import Column, Columns, Reader
-from pdcalib.inputs.spelling import quoted
-from pdcalib.inputs.units import Units
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, inverse
+from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
 
 _ONCE = (
     " household= counts each household once, so it needs columns that describe the whole household."

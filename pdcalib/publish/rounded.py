@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, Seed
+from pdcalib.columns import rules
+from pdcalib.columns.codes import group
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.numeric_frames import margin_label, read_cells
+from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
-from pdcalib.inputs import rules
-from pdcalib.inputs.cells import margin_label, read_cells
-from pdcalib.inputs.codes import group
-from pdcalib.inputs.numerals import is_number
-from pdcalib.inputs.spelling import quoted
 from pdcalib.rounding.controlled import round_cells
 
 

@@ -22,13 +22,13 @@ from pdcalib.arrays import (
     pick,
     scale_rows,
 )
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, inverse
+from pdcalib.columns.numerals import is_number, is_numeric
+from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
-from pdcalib.inputs import rules
-from pdcalib.inputs.codes import Key, inverse
-from pdcalib.inputs.numerals import is_number, is_numeric
-from pdcalib.inputs.reader import Column, Columns, Reader
-from pdcalib.inputs.spelling import quoted
-from pdcalib.inputs.units import Units
 from pdcalib.publish.weights import Weight, read_base, read_weights
 from pdcalib.rounding import selection
 from pdcalib.rounding.cube import cube

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.special import ndtri, stdtrit
 
 from pdcalib.arrays import Floats, Ints, divide, indicator
+from pdcalib.columns import rules
+from pdcalib.columns.reader import Columns, Reader
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_unused
-from pdcalib.inputs import rules
-from pdcalib.inputs.reader import Columns, Reader
-from pdcalib.inputs.spelling import quoted
-from pdcalib.inputs.units import Units
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic
 from pdcalib.publish.weights import Weight, read_weights, rows_in_fit
 from pdcalib.variance.design import SampleDesign, SinglePsu, read_design

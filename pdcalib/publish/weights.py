@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, constant, pick
+from pdcalib.columns import rules
+from pdcalib.columns.reader import Column, Reader
+from pdcalib.columns.spelling import plain, quoted
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
-from pdcalib.inputs import rules
-from pdcalib.inputs.reader import Column, Reader
-from pdcalib.inputs.spelling import plain, quoted
-from pdcalib.inputs.units import Units
 from pdcalib.weighting.calibration import Calibration, inverse_factors
 from pdcalib.weighting.draws import WeightDraws
 

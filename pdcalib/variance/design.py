@@ -8,10 +8,10 @@ from typing import Literal, get_args
 import numpy as np
 
 from pdcalib.arrays import Bools, Ints, any_by, first_of
+from pdcalib.columns.codes import compress, group, inverse
+from pdcalib.columns.reader import Columns, Reader
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, some
-from pdcalib.inputs.codes import compress, group, inverse
-from pdcalib.inputs.reader import Columns, Reader
-from pdcalib.inputs.units import Units
 
 SinglePsu = Literal["raise", "certainty", "merge"]
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Sparse, divide, entry_rows, indicator, scale_rows, sum_by
-from pdcalib.inputs.codes import group
-from pdcalib.inputs.encoded import Encoded
+from pdcalib.columns.codes import group
+from pdcalib.encoding.encoded import Encoded
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.replicates import regress
 from pdcalib.variance.design import SampleDesign

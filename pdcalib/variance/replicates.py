@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats
+from pdcalib.columns import rules
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.numeric_frames import read_cells
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_unused, number, plural, warn
-from pdcalib.inputs import rules
-from pdcalib.inputs.cells import read_cells
-from pdcalib.inputs.numerals import is_number
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.units import Units
 
 ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jkn", "bootstrap"]
 Center = Literal["estimate", "mean"]

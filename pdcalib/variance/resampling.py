@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.linalg import hadamard
 
 from pdcalib.arrays import MAX_DENSE_CELLS, Floats, Seed, rank_within
+from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
-from pdcalib.inputs.reader import Column, Columns, Reader
-from pdcalib.inputs.units import Units
 from pdcalib.variance.design import SampleDesign, SinglePsu, read_design
 from pdcalib.variance.replicates import Replicates, check_rho
 

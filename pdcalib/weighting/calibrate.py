@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from pdcalib.columns.reader import Reader
+from pdcalib.encoding.builder import Encoder, Inputs
 from pdcalib.errors import InputError
-from pdcalib.inputs.encode import Encoder, Inputs
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.requests import Request
+from pdcalib.margins.stated import Request
 from pdcalib.variance.replicates import Replicates, unit_weights, warn_if_unlike, with_weights
 from pdcalib.weighting.calibration import Calibration
 from pdcalib.weighting.diagnosis import Diagnosis

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Seed, divide
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, plural, warn
-from pdcalib.inputs.units import Units
 from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary

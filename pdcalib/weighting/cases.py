@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, constant
-from pdcalib.inputs.encoded import Encoded
-from pdcalib.inputs.limits import Limits
+from pdcalib.encoding.bounds import Limits
+from pdcalib.encoding.encoded import Encoded
 from pdcalib.solver.conflicts import (
     as_one_area,
     is_feasible,

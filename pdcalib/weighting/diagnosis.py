@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Ints
+from pdcalib.encoding.encoded import Encoded
 from pdcalib.errors import CASES_SHOWN, InfeasibleError, plural
-from pdcalib.inputs.encoded import Encoded
 from pdcalib.report.display import Card, say_counts
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method

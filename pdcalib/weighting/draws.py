@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Seed, offsets
+from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError, check_count, plural, warn
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.requests import Request, read_margins
+from pdcalib.margins.stated import Request, read_margins
 from pdcalib.variance.replicates import Replicates
 from pdcalib.weighting.calibrate import calibrate, check_no_borrowing, read_arguments
 from pdcalib.weighting.calibration import Calibration

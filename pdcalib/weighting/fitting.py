@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
-from pdcalib.inputs.encode import Encoder
-from pdcalib.inputs.encoded import Encoded
+from pdcalib.encoding.builder import Encoder
+from pdcalib.encoding.encoded import Encoded
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import solve
 from pdcalib.weighting.diagnosis import Diagnosis, infeasible_error

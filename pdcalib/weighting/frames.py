@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Grouped, Ints, divide, max_by, sum_by
-from pdcalib.inputs.codes import label_order
-from pdcalib.inputs.encoded import Encoded
+from pdcalib.columns.codes import label_order
+from pdcalib.encoding.encoded import Encoded
 from pdcalib.weighting.outcome import Outcome
 from pdcalib.weighting.statuses import AreaStatus, TotalStatus, words
 

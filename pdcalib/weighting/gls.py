@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, constant, divide, scale_rows
+from pdcalib.columns.codes import inverse
+from pdcalib.encoding.encoded import Encoded
 from pdcalib.errors import ConvergenceError, InputError
-from pdcalib.inputs.codes import inverse
-from pdcalib.inputs.encoded import Encoded
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, solve
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, Seed, Sparse, indicator
-from pdcalib.inputs.codes import group
-from pdcalib.inputs.controls import Controls
+from pdcalib.columns.codes import group
+from pdcalib.encoding.controls import Controls
 from pdcalib.rounding.cube import cube
 from pdcalib.weighting.outcome import Outcome
 

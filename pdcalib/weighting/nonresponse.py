@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import divide, sum_by
+from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, plural, some
-from pdcalib.inputs.reader import Column, Columns, Reader
-from pdcalib.inputs.units import Units
 
 
 def adjust_nonresponse(

@@ -7,10 +7,10 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from pdcalib.columns.numerals import is_number
+from pdcalib.encoding.bounds import UNLIMITED, Bounds, Limits, read_bounds
+from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
-from pdcalib.inputs.encode import Inputs
-from pdcalib.inputs.limits import UNLIMITED, Bounds, Limits, read_bounds
-from pdcalib.inputs.numerals import is_number
 from pdcalib.solver.distances import UNBOUNDED, Distance, logit
 from pdcalib.solver.solve import Method
 from pdcalib.solver.workers import Workers

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, divide
+from pdcalib.encoding.bounds import Limits
+from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.incidence import Design
 from pdcalib.errors import ConvergenceError, InputError, some
-from pdcalib.inputs.design import Design
-from pdcalib.inputs.encoded import Encoded
-from pdcalib.inputs.limits import Limits
 from pdcalib.solver.problem import Problem, Solution
 from pdcalib.variance.linearisation import Regression
 from pdcalib.weighting.gls import Covariance

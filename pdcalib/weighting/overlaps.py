@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdcalib.arrays import Floats, Ints, components, first_of, sum_by
-from pdcalib.inputs.areas import Regions
-from pdcalib.inputs.binding import BoundMargin
-from pdcalib.inputs.codes import group
-from pdcalib.inputs.spelling import assignments
+from pdcalib.columns.areas import Regions
+from pdcalib.columns.codes import group
+from pdcalib.columns.spelling import assignments
+from pdcalib.encoding.binding import BoundMargin
 
 
 def count_the_same(first: BoundMargin, second: BoundMargin) -> bool:

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, sum_by
+from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
+from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import InputError, some
-from pdcalib.inputs.encode import Inputs
-from pdcalib.inputs.margins import Margins
-from pdcalib.inputs.reader import Column, Columns, Reader
-from pdcalib.inputs.requests import read_margins
-from pdcalib.inputs.spelling import quoted
-from pdcalib.inputs.units import Units
+from pdcalib.margins.kinds import Margins
+from pdcalib.margins.stated import read_margins
 from pdcalib.weighting.calibrate import calibrate
 from pdcalib.weighting.options import read_options
 

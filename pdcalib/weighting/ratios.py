@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Sparse, any_by, constant, divide, sum_by
-from pdcalib.inputs.encoded import Encoded
+from pdcalib.encoding.encoded import Encoded
 from pdcalib.solver.problem import Problem
 
 # The least factor of a ratio's units, in areas that are known to fail.

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, divide
+from pdcalib.columns.spelling import quoted
 from pdcalib.errors import ConvergenceError, InputError, plural, some, warn
-from pdcalib.inputs.spelling import quoted
 from pdcalib.solver.replicates import solve_nearby
 from pdcalib.weighting.fitting import Fitter
 from pdcalib.weighting.outcome import Outcome

@@ -7,9 +7,9 @@ from itertools import combinations
 
 import numpy as np
 
+from pdcalib.encoding.binding import BoundMargin
+from pdcalib.encoding.bounds import Limits
 from pdcalib.errors import contrast, number, plural, some
-from pdcalib.inputs.binding import BoundMargin
-from pdcalib.inputs.limits import Limits
 from pdcalib.solver.conflicts import suspects
 from pdcalib.weighting.cases import Case
 from pdcalib.weighting.overlaps import Disagreement, count_the_same, find_disagreement

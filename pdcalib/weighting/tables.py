@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, components, divide, sum_by
+from pdcalib.columns import rules
+from pdcalib.columns.numeric_frames import margin_label, read_cells
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import quoted, text
+from pdcalib.encoding.bounds import Limits
+from pdcalib.encoding.builder import Encoder, Inputs
 from pdcalib.errors import InputError, check_choice, check_unused
-from pdcalib.inputs import rules
-from pdcalib.inputs.cells import margin_label, read_cells
-from pdcalib.inputs.encode import Encoder, Inputs
-from pdcalib.inputs.limits import Limits
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.spelling import quoted, text
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.relaxation import least_miss_factors
 from pdcalib.solver.solve import Method

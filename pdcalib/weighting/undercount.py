@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, constant, divide, sum_by
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.units import Units
+from pdcalib.encoding.bounds import Limits
+from pdcalib.encoding.builder import Encoder
+from pdcalib.encoding.controls import Controls
+from pdcalib.encoding.encoded import Encoded
 from pdcalib.errors import InputError, check_unused
-from pdcalib.inputs.controls import Controls
-from pdcalib.inputs.encode import Encoder
-from pdcalib.inputs.encoded import Encoded
-from pdcalib.inputs.limits import Limits
-from pdcalib.inputs.margins import Margins
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.requests import Request, read_margins
-from pdcalib.inputs.tables import Table
-from pdcalib.inputs.units import Units
+from pdcalib.margins.kinds import Margins
+from pdcalib.margins.matching import Table
+from pdcalib.margins.stated import Request, read_margins
 from pdcalib.weighting.calibrate import check_no_borrowing, read_arguments
 from pdcalib.weighting.fitting import Fitter
 from pdcalib.weighting.notices import announce

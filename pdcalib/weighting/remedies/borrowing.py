@@ -8,9 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Grouped, Ints, pick
-from pdcalib.inputs.codes import inverse
-from pdcalib.inputs.design import Design, Members
-from pdcalib.inputs.encode import Encoder
+from pdcalib.columns.codes import inverse
+from pdcalib.encoding.builder import Encoder
+from pdcalib.encoding.incidence import Design, Members
 from pdcalib.solver.conflicts import as_one_area
 from pdcalib.solver.donors import choose_donors
 from pdcalib.solver.parts import Splitter

@@ -6,9 +6,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.reader import Columns
 from pdcalib.errors import InputError, check_count
-from pdcalib.inputs.numerals import is_number
-from pdcalib.inputs.reader import Columns
 
 
 def _check_max_factor(value: float | None) -> None:

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, with_entries
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import quoted, text
+from pdcalib.encoding.controls import Controls
 from pdcalib.errors import InputError, some
-from pdcalib.inputs.controls import Controls
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.spelling import quoted, text
 from pdcalib.weighting.remedies.choices import Collapse
 from pdcalib.weighting.remedies.plan import SUMMED, Keys, Sums
 from pdcalib.weighting.remedies.repair import Repair

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, first_of, indicator, pick, sum_by
-from pdcalib.inputs.codes import group
-from pdcalib.inputs.controls import Controls
+from pdcalib.columns.codes import group
+from pdcalib.encoding.controls import Controls
 from pdcalib.solver.problem import Problem
 
 SUMMED = -1

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from pdcalib.arrays import Ints, any_by
+from pdcalib.columns.reader import Columns
+from pdcalib.columns.spelling import quoted
+from pdcalib.encoding.builder import Encoder
 from pdcalib.errors import InputError
-from pdcalib.inputs.encode import Encoder
-from pdcalib.inputs.reader import Columns
-from pdcalib.inputs.spelling import quoted
 from pdcalib.solver.problem import Verdict
 from pdcalib.weighting.remedies.choices import Pool
 from pdcalib.weighting.remedies.plan import Sums, sub_margins

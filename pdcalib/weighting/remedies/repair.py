@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdcalib.arrays import Bools, Ints, max_by
-from pdcalib.inputs.design import Design
-from pdcalib.inputs.encoded import Encoded
+from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.incidence import Design
 from pdcalib.solver.problem import Solution, Verdict
 from pdcalib.solver.solve import Method, solve
 from pdcalib.weighting.remedies.plan import Plan

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, any_by, divide, sum_by
-from pdcalib.inputs.binding import BoundMargin
-from pdcalib.inputs.codes import inverse
+from pdcalib.columns.codes import inverse
+from pdcalib.encoding.binding import BoundMargin
 from pdcalib.solver.problem import Verdict
 from pdcalib.solver.relaxation import least_miss_factors
 from pdcalib.solver.selection import keepable

@@ -15,22 +15,22 @@ from pdcalib.arrays import (
     first_of,
     is_constant,
 )
+from pdcalib.columns.areas import Areas
+from pdcalib.columns.codes import encode_column, group
+from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
+from pdcalib.encoding.binding import BoundMargin, bind, is_local
+from pdcalib.encoding.bounds import Limits
+from pdcalib.encoding.controls import Controls
+from pdcalib.encoding.coverage import check_labels_exist, report_uncovered
+from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.incidence import Design, Members, Source, build_design
+from pdcalib.encoding.shares import sets_level, warn_if_shares, with_share_levels
 from pdcalib.errors import InputError
-from pdcalib.inputs.areas import Areas
-from pdcalib.inputs.binding import BoundMargin, bind, is_local
-from pdcalib.inputs.codes import encode_column, group
-from pdcalib.inputs.controls import Controls
-from pdcalib.inputs.coverage import check_labels_exist, report_uncovered
-from pdcalib.inputs.design import Design, Members, Source, build_design
-from pdcalib.inputs.encoded import Encoded
-from pdcalib.inputs.limits import Limits
-from pdcalib.inputs.margins import Margins
-from pdcalib.inputs.reader import Column, Columns, Reader
-from pdcalib.inputs.requests import Request, read_margins
-from pdcalib.inputs.shares import sets_level, warn_if_shares, with_share_levels
-from pdcalib.inputs.spelling import quoted
-from pdcalib.inputs.tables import Table
-from pdcalib.inputs.units import Units
+from pdcalib.margins.kinds import Margins
+from pdcalib.margins.matching import Table
+from pdcalib.margins.stated import Request, read_margins
 
 MAX_CONTROLS_PER_AREA = 20_000
 

@@ -20,9 +20,9 @@ from pdcalib.arrays import (
     indicator,
     offsets,
 )
-from pdcalib.inputs.areas import Regions
-from pdcalib.inputs.binding import BoundMargin
-from pdcalib.inputs.design import Design
+from pdcalib.columns.areas import Regions
+from pdcalib.encoding.binding import BoundMargin
+from pdcalib.encoding.incidence import Design
 
 
 @dataclass(frozen=True)

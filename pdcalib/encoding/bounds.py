@@ -8,8 +8,8 @@ from typing import TypeAlias
 import numpy as np
 
 from pdcalib.arrays import Floats, constant, is_constant
+from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError
-from pdcalib.inputs.numerals import is_number
 
 Bounds: TypeAlias = tuple[float | None, float | None]
 UNLIMITED = (-np.inf, np.inf)

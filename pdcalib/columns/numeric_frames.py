@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats
+from pdcalib.columns import rules
+from pdcalib.columns.numerals import read_numbers
+from pdcalib.columns.spelling import is_total_word, quoted
 from pdcalib.errors import InputError, plural, some
-from pdcalib.inputs import rules
-from pdcalib.inputs.numerals import read_numbers
-from pdcalib.inputs.spelling import is_total_word, quoted
 
 
 def read_cells(

@@ -10,9 +10,9 @@ from typing import SupportsIndex
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Ints, first_of, is_sorted
+from pdcalib.arrays import MAX_DENSE_CELLS, Ints, first_of, is_sorted
+from pdcalib.columns.spelling import assignments
 from pdcalib.errors import InputError
-from pdcalib.inputs.spelling import assignments
 
 # More labels than this are taken for ids, which are sorted only if someone needs them sorted.
 _SORTED_UP_TO = 20_000
@@ -209,3 +209,11 @@ def make_index(
     if len(levels) == 1:
         return levels[0].rename(names[0])
     return pd.MultiIndex.from_arrays(levels, names=names)
+
+
+def check_dense_size(rows: int, columns: Key, what: str, hint: str = "") -> None:
+    if rows * columns.size > MAX_DENSE_CELLS:
+        raise InputError(
+            f"{what} would have {rows:,} rows and {columns.size:,} columns, because "
+            f"{columns.names} has that many classes. Is one of them an id?{hint}"
+        )

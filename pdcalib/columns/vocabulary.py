@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Ints
+from pdcalib.columns.codes import Coded
+from pdcalib.columns.spelling import is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
-from pdcalib.inputs.codes import Coded
-from pdcalib.inputs.spelling import is_total_word, plain, quoted
 
 
 def _is_whole(labels: pd.Index) -> bool:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pdcalib.columns.numerals import is_number, is_numeric
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError, some
-from pdcalib.inputs.margins import Margin
-from pdcalib.inputs.numerals import is_number, is_numeric
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.spelling import plain, quoted
+from pdcalib.margins.kinds import Margin
 
 
 @dataclass(frozen=True)

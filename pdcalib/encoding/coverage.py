@@ -7,12 +7,12 @@ from collections.abc import Hashable
 import numpy as np
 
 from pdcalib.arrays import Bools, Ints, first_of
+from pdcalib.columns.codes import group
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import assignments, closest, quoted
+from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import plural, some
-from pdcalib.inputs.binding import BoundMargin
-from pdcalib.inputs.codes import group
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.requests import Request
-from pdcalib.inputs.spelling import assignments, closest, quoted
+from pdcalib.margins.stated import Request
 
 _LABELS_SHOWN = 12
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Coded, Key, encode_column
+from pdcalib.columns.faults import Faults
+from pdcalib.columns.numerals import read_numbers
+from pdcalib.columns.spelling import closest, plain, quoted
+from pdcalib.columns.vocabulary import Vocabulary
 from pdcalib.errors import InputError, plural, some
-from pdcalib.inputs import rules
-from pdcalib.inputs.codes import Coded, Key, encode_column
-from pdcalib.inputs.faults import Faults
-from pdcalib.inputs.numerals import read_numbers
-from pdcalib.inputs.spelling import closest, plain, quoted
-from pdcalib.inputs.vocabulary import Vocabulary
 
 Column: TypeAlias = Hashable | pd.Series
 Columns: TypeAlias = Column | Sequence[Column]

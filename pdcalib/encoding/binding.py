@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Grouped, Ints, first_of, sum_by
+from pdcalib.columns.areas import Areas, Regions
+from pdcalib.columns.codes import group, join
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import assignments, quoted, text
 from pdcalib.errors import InputError, number, some
-from pdcalib.inputs.areas import Areas, Regions
-from pdcalib.inputs.codes import group, join
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.requests import SHARE_TOLERANCE, Kind, Request
-from pdcalib.inputs.spelling import assignments, quoted, text
+from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, Request
 
 # How a control's target follows from its value.
 #   fixed: it is the value.

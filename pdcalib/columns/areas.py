@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Ints, first_of
-from pdcalib.inputs import rules
-from pdcalib.inputs.codes import Key, group, join, make_index
-from pdcalib.inputs.reader import Columns, Reader
-from pdcalib.inputs.spelling import assignments
-from pdcalib.inputs.units import Units
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, group, join, make_index
+from pdcalib.columns.reader import Columns, Reader
+from pdcalib.columns.spelling import assignments
+from pdcalib.columns.units import Units
 
 
 @dataclass(frozen=True)

@@ -5,20 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import MAX_DENSE_CELLS, sum_by
+from pdcalib.arrays import sum_by
+from pdcalib.columns.codes import check_dense_size, inverse
+from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.units import Units
+from pdcalib.encoding.incidence import assemble
 from pdcalib.errors import InputError
-from pdcalib.inputs.codes import Key, inverse
-from pdcalib.inputs.design import assemble
-from pdcalib.inputs.reader import Column, Columns, Reader
-from pdcalib.inputs.units import Units
-
-
-def check_dense_size(rows: int, columns: Key, what: str, hint: str = "") -> None:
-    if rows * columns.size > MAX_DENSE_CELLS:
-        raise InputError(
-            f"{what} would have {rows:,} rows and {columns.size:,} columns, because "
-            f"{columns.names} has that many classes. Is one of them an id?{hint}"
-        )
 
 
 def composition(

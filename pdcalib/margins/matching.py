@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, any_by, first_of
+from pdcalib.columns.codes import group, join, with_missing_label
+from pdcalib.columns.numerals import read_numbers
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import assignments, quoted
 from pdcalib.errors import InputError, number, plural, some
-from pdcalib.inputs.codes import group, join, with_missing_label
-from pdcalib.inputs.forms import RawTable
-from pdcalib.inputs.numerals import read_numbers
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.spelling import assignments, quoted
+from pdcalib.margins.forms import RawTable
 
 
 @dataclass(frozen=True)

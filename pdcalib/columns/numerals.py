@@ -12,8 +12,8 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from pdcalib.arrays import Floats
+from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, number, plural, some
-from pdcalib.inputs.spelling import quoted
 
 _SPACERS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, encode_column
+from pdcalib.columns.numerals import read_numbers
 from pdcalib.errors import InputError
-from pdcalib.inputs import rules
-from pdcalib.inputs.codes import Key, encode_column
-from pdcalib.inputs.numerals import read_numbers
 
 if TYPE_CHECKING:
     from pandera.pandas import DataFrameSchema

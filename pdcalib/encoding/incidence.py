@@ -19,8 +19,8 @@ from pdcalib.arrays import (
     is_sorted,
     offsets,
 )
-from pdcalib.inputs.binding import BoundMargin
-from pdcalib.inputs.codes import group, join
+from pdcalib.columns.codes import group, join
+from pdcalib.encoding.binding import BoundMargin
 
 
 @dataclass(frozen=True)

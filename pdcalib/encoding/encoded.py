@@ -18,10 +18,10 @@ from pdcalib.arrays import (
     pick,
     sum_by,
 )
-from pdcalib.inputs.controls import Controls
-from pdcalib.inputs.design import Design
-from pdcalib.inputs.limits import Limits
-from pdcalib.inputs.units import Units
+from pdcalib.columns.units import Units
+from pdcalib.encoding.bounds import Limits
+from pdcalib.encoding.controls import Controls
+from pdcalib.encoding.incidence import Design
 from pdcalib.solver.consistency import emptied_units
 from pdcalib.solver.problem import Problem
 

@@ -12,11 +12,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pdcalib.arrays import Floats, Ints, constant, is_constant, pick
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, encode_column
+from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.spelling import quoted
 from pdcalib.errors import plural, some
-from pdcalib.inputs import rules
-from pdcalib.inputs.codes import Key, encode_column
-from pdcalib.inputs.reader import Column, Columns, Reader
-from pdcalib.inputs.spelling import quoted
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, first_of
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key
+from pdcalib.columns.numerals import is_number, is_numeric
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, plural
-from pdcalib.inputs import rules
-from pdcalib.inputs.codes import Key
-from pdcalib.inputs.forms import RawTable, raw_tables
-from pdcalib.inputs.margins import (
+from pdcalib.margins.forms import RawTable, raw_tables
+from pdcalib.margins.kinds import (
     Agree,
     Factors,
     Margin,
@@ -24,10 +27,7 @@ from pdcalib.inputs.margins import (
     Totals,
     as_margins,
 )
-from pdcalib.inputs.numerals import is_number, is_numeric
-from pdcalib.inputs.reader import Reader
-from pdcalib.inputs.spelling import quoted
-from pdcalib.inputs.tables import Table, look_up, match_table
+from pdcalib.margins.matching import Table, look_up, match_table
 
 Kind = Literal["total", "mean", "share", "factor", "agree"]
 

@@ -10,10 +10,10 @@ from pdcalib.arrays import (
     Floats,
     sum_by,
 )
+from pdcalib.encoding.binding import BoundMargin
+from pdcalib.encoding.controls import Controls, most_important_first
+from pdcalib.encoding.incidence import Design
 from pdcalib.errors import warn
-from pdcalib.inputs.binding import BoundMargin
-from pdcalib.inputs.controls import Controls, most_important_first
-from pdcalib.inputs.design import Design
 
 
 def sets_level(margin: BoundMargin) -> bool:

@@ -1,0 +1,1 @@
+"""Reading and validating the columns of the user's frame."""

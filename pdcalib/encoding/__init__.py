@@ -1,0 +1,1 @@
+"""Columns and margins become a `Problem`."""

@@ -1,1 +1,0 @@
-"""From pandas objects to the arrays that the solver takes."""

@@ -1,0 +1,1 @@
+"""What users write as totals, read into one form."""
