@@ -3,15 +3,17 @@
 from pdcalib import datasets
 from pdcalib.accessor import CalibAccessor
 from pdcalib.columns.schemas import microdata_schema, totals_schema
+from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
+from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool
 from pdcalib.imputation.imputation import Imputation
 from pdcalib.imputation.measures import imputation_errors
 from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
+from pdcalib.report.summary import Summary
+from pdcalib.results.calibration import Calibration
 from pdcalib.variance.replicates import Replicates
-from pdcalib.weighting.calibration import Calibration
-from pdcalib.weighting.diagnosis import Diagnosis
 from pdcalib.weighting.draws import WeightDraws
-from pdcalib.weighting.remedies.choices import Borrow, Collapse, Pool
+from pdcalib.weighting.tables import Screening
 
 __version__ = "0.1.0"
 
@@ -32,7 +34,9 @@ __all__ = [
     "Means",
     "Pool",
     "Replicates",
+    "Screening",
     "Shares",
+    "Summary",
     "Totals",
     "WeightDraws",
     "datasets",

@@ -9,7 +9,10 @@ import pandas as pd
 
 from pdcalib.arrays import Seed
 from pdcalib.columns.reader import Column, Columns
+from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.bounds import Bounds
+from pdcalib.fitting.options import Bounding, DistanceName, SolverName
+from pdcalib.fitting.remedies.choices import OnInfeasible
 from pdcalib.imputation.imputation import Imputation, impute_nonrespondents
 from pdcalib.margins.kinds import Margins
 from pdcalib.publish.crosstabs import Normalize, TableStat, crosstab
@@ -18,18 +21,15 @@ from pdcalib.publish.rounded import round_table
 from pdcalib.publish.samples import SampleMethod, SampleSize, sample
 from pdcalib.publish.uncertainty import Sampling
 from pdcalib.publish.weights import Weight, inverse_factor
+from pdcalib.results.calibration import Calibration
 from pdcalib.variance.design import SinglePsu
 from pdcalib.variance.replicates import Replicates
 from pdcalib.variance.resampling import MadeMethod, make_replicates
-from pdcalib.weighting import calibrate
-from pdcalib.weighting.calibration import Calibration
+from pdcalib.weighting import raking
 from pdcalib.weighting.composition import composition, template
-from pdcalib.weighting.diagnosis import Diagnosis
 from pdcalib.weighting.draws import WeightDraws, draw_undercount, draw_weights
 from pdcalib.weighting.nonresponse import adjust_nonresponse
-from pdcalib.weighting.options import Bounding, DistanceName, SolverName
 from pdcalib.weighting.principal import principal_person
-from pdcalib.weighting.remedies.choices import OnInfeasible
 from pdcalib.weighting.tables import (
     AxisTotals,
     Screening,
@@ -137,7 +137,7 @@ class CalibAccessor:
         ConvergenceError
             If weights exist but were not reached.
         """
-        return calibrate.rake(self._frame, **_given(locals()))
+        return raking.rake(self._frame, **_given(locals()))
 
     def fit(
         self,
@@ -170,7 +170,7 @@ class CalibAccessor:
         replicates : Replicates, optional
             Base replicate weights. Each is calibrated as the full sample is.
         """
-        return calibrate.fit(self._frame, **_given(locals()))
+        return raking.fit(self._frame, **_given(locals()))
 
     def diagnose(
         self,
@@ -196,7 +196,7 @@ class CalibAccessor:
         progress: bool | None = None,
     ) -> Diagnosis:
         """Whether `rake` with these arguments can meet the totals and, where not, why."""
-        return calibrate.diagnose(self._frame, **_given(locals()))
+        return raking.diagnose(self._frame, **_given(locals()))
 
     def composition(
         self, *, household: Columns, classes: Columns, sparse: bool = False

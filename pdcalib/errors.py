@@ -9,10 +9,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
 from itertools import islice
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from pdcalib.weighting.diagnosis import Diagnosis
+from typing import Any
 
 CASES_SHOWN = 5
 
@@ -37,7 +34,7 @@ class InfeasibleError(CalibError):
         The status of every area, and the totals that conflict.
     """
 
-    def __init__(self, message: str, diagnosis: Diagnosis) -> None:
+    def __init__(self, message: str, diagnosis: Any) -> None:
         super().__init__(message)
         self.diagnosis = diagnosis
 

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import SupportsIndex
+from typing import Any, SupportsIndex
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Ints, first_of
 from pdcalib.columns import rules
-from pdcalib.columns.codes import Key, group, join, make_index
+from pdcalib.columns.codes import Key, group, join, label_order, make_index
 from pdcalib.columns.reader import Columns, Reader
 from pdcalib.columns.spelling import assignments
 from pdcalib.columns.units import Units
@@ -45,6 +45,12 @@ class Regions:
         if not self.names:
             return pd.RangeIndex(1, name="area")
         return make_index(self.labels, self.codes, self.names)
+
+    def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
+        """A row per region, in the order of the labels."""
+        index = self.index()
+        frame = pd.DataFrame(columns).set_axis(index)
+        return frame if index.is_monotonic_increasing else frame.take(label_order(index))
 
     def describe(self, region: SupportsIndex) -> str:
         pairs = zip(self.labels, self.codes, strict=True)

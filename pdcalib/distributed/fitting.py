@@ -16,11 +16,11 @@ from pdcalib.distributed.partitions import Lazy, collect, telling_the_user
 from pdcalib.distributed.totals import read_sheets, with_rows
 from pdcalib.encoding.builder import Encoder, Inputs
 from pdcalib.errors import InputError, check_unused
+from pdcalib.fitting.fitter import Fitter
+from pdcalib.fitting.options import Options
+from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.kinds import Margin
-from pdcalib.weighting.calibrate import calibrate, check_no_borrowing, read_arguments
-from pdcalib.weighting.fitting import Fitter
-from pdcalib.weighting.options import Options
-from pdcalib.weighting.remedies.choices import Pool
+from pdcalib.weighting.raking import calibrate, check_no_borrowing, read_arguments
 
 
 def column_names(reader: Reader, **arguments: Any) -> list[Hashable]:

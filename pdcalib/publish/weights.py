@@ -14,7 +14,7 @@ from pdcalib.columns.reader import Column, Reader
 from pdcalib.columns.spelling import plain, quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
-from pdcalib.weighting.calibration import Calibration, inverse_factors
+from pdcalib.results.calibration import Calibration, inverse_factors
 from pdcalib.weighting.draws import WeightDraws
 
 Weight: TypeAlias = Column | Calibration

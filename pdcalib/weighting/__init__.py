@@ -1,1 +1,1 @@
-"""Fitting weights, repairing totals, and the results of both."""
+"""The weighting methods that users call, one module each."""

@@ -13,9 +13,9 @@ from pdcalib.arrays import Floats, Seed, offsets
 from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError, check_count, plural, warn
 from pdcalib.margins.stated import Request, read_margins
+from pdcalib.results.calibration import Calibration
 from pdcalib.variance.replicates import Replicates
-from pdcalib.weighting.calibrate import calibrate, check_no_borrowing, read_arguments
-from pdcalib.weighting.calibration import Calibration
+from pdcalib.weighting.raking import calibrate, check_no_borrowing, read_arguments
 from pdcalib.weighting.undercount import UndercountAdjuster
 
 

@@ -13,10 +13,10 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import InputError, some
+from pdcalib.fitting.options import read_options
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.stated import read_margins
-from pdcalib.weighting.calibrate import calibrate
-from pdcalib.weighting.options import read_options
+from pdcalib.weighting.raking import calibrate
 
 
 def principal_person(

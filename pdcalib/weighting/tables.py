@@ -20,7 +20,7 @@ from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.relaxation import least_miss_factors
 from pdcalib.solver.solve import Method
-from pdcalib.weighting.calibrate import rake
+from pdcalib.weighting.raking import rake
 
 TableDistance = Literal["raking", "linear", "ml", "chi2"]
 AxisTotals: TypeAlias = pd.Series | Mapping[Any, float] | Sequence[float] | Floats

@@ -16,12 +16,12 @@ from pdcalib.encoding.builder import Encoder
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.encoded import Encoded
 from pdcalib.errors import InputError, check_unused
+from pdcalib.fitting.fitter import Fitter
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.matching import Table
 from pdcalib.margins.stated import Request, read_margins
-from pdcalib.weighting.calibrate import check_no_borrowing, read_arguments
-from pdcalib.weighting.fitting import Fitter
-from pdcalib.weighting.notices import announce
+from pdcalib.results.notices import announce
+from pdcalib.weighting.raking import check_no_borrowing, read_arguments
 
 
 @dataclass(frozen=True)

@@ -162,7 +162,7 @@ def test_too_few_iterations_raise():
 
 
 def test_wrong_weights_from_the_solver_are_never_returned(monkeypatch, people):
-    from pdcalib.weighting import fitting
+    from pdcalib.fitting import fitter as fitting
 
     honest = fitting.solve
 

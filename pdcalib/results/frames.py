@@ -8,16 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Grouped, Ints, divide, max_by, sum_by
-from pdcalib.columns.codes import label_order
-from pdcalib.encoding.encoded import Encoded
-from pdcalib.weighting.outcome import Outcome
-from pdcalib.weighting.statuses import AreaStatus, TotalStatus, words
-
-
-def by_area(encoded: Encoded, columns: dict[str, Any]) -> pd.DataFrame:
-    index = encoded.controls.areas.index()
-    frame = pd.DataFrame(columns).set_axis(index)
-    return frame if index.is_monotonic_increasing else frame.take(label_order(index))
+from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus, words
+from pdcalib.fitting.outcome import Outcome
 
 
 def totals_before_and_after(outcome: Outcome) -> tuple[Floats, Floats, Floats]:
@@ -77,7 +69,7 @@ def areas_frame(outcome: Outcome) -> pd.DataFrame:
         "design_effect": divide(units * sum_by(area, weights**2, count), total**2),
         "remedy": pd.Index([""]).repeat(count) if outcome.done is None else pd.Index(outcome.done),
     }
-    return by_area(outcome.encoded, columns)
+    return outcome.encoded.controls.areas.frame(columns)
 
 
 def roster_frame(

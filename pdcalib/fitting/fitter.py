@@ -9,23 +9,23 @@ from functools import partial
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
+from pdcalib.diagnosis.diagnosis import Diagnosis, infeasible_error
+from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
 from pdcalib.encoding.builder import Encoder
 from pdcalib.encoding.encoded import Encoded
+from pdcalib.fitting.gls import Covariance, bankier
+from pdcalib.fitting.options import Options
+from pdcalib.fitting.outcome import Outcome
+from pdcalib.fitting.ratios import with_floor
+from pdcalib.fitting.remedies.borrowing import Borrower
+from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Remedy, acts_on_merit
+from pdcalib.fitting.remedies.collapsing import Collapser
+from pdcalib.fitting.remedies.plan import Plan
+from pdcalib.fitting.remedies.pooling import pool, region_of_areas
+from pdcalib.fitting.remedies.repair import Repair
+from pdcalib.fitting.remedies.totals import drop, relax, rescale
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import solve
-from pdcalib.weighting.diagnosis import Diagnosis, infeasible_error
-from pdcalib.weighting.gls import Covariance, bankier
-from pdcalib.weighting.options import Options
-from pdcalib.weighting.outcome import Outcome
-from pdcalib.weighting.ratios import with_floor
-from pdcalib.weighting.remedies.borrowing import Borrower
-from pdcalib.weighting.remedies.choices import Borrow, Collapse, Pool, Remedy, acts_on_merit
-from pdcalib.weighting.remedies.collapsing import Collapser
-from pdcalib.weighting.remedies.plan import Plan
-from pdcalib.weighting.remedies.pooling import pool, region_of_areas
-from pdcalib.weighting.remedies.repair import Repair
-from pdcalib.weighting.remedies.totals import drop, relax, rescale
-from pdcalib.weighting.statuses import AreaStatus, TotalStatus
 
 
 class Fitter:

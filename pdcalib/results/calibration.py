@@ -14,13 +14,13 @@ import pandas as pd
 from pdcalib.arrays import Floats, Seed, divide
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, plural, warn
+from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary
+from pdcalib.results import describing, frames
+from pdcalib.results.integers import round_weights
 from pdcalib.variance.replicates import Replicates
-from pdcalib.weighting import describing, frames
-from pdcalib.weighting.integers import round_weights
-from pdcalib.weighting.outcome import Outcome
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,16 +11,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, divide
+from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
 from pdcalib.encoding.bounds import Limits
 from pdcalib.encoding.encoded import Encoded
 from pdcalib.encoding.incidence import Design
 from pdcalib.errors import ConvergenceError, InputError, some
+from pdcalib.fitting.gls import Covariance
+from pdcalib.fitting.ratios import vanished
+from pdcalib.fitting.remedies.repair import Donors
 from pdcalib.solver.problem import Problem, Solution
 from pdcalib.variance.linearisation import Regression
-from pdcalib.weighting.gls import Covariance
-from pdcalib.weighting.ratios import vanished
-from pdcalib.weighting.remedies.repair import Donors
-from pdcalib.weighting.statuses import AreaStatus, TotalStatus
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import any_by
+from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus, tally
 from pdcalib.errors import number, plural, some, warn
-from pdcalib.weighting.outcome import Outcome
-from pdcalib.weighting.statuses import AreaStatus, TotalStatus, tally
+from pdcalib.fitting.outcome import Outcome
 
 _SOFT_MISS_IN_SE = 3
 

@@ -8,8 +8,8 @@ from scipy import sparse
 from pdcalib.arrays import Floats, Ints, Seed, Sparse, indicator
 from pdcalib.columns.codes import group
 from pdcalib.encoding.controls import Controls
+from pdcalib.fitting.outcome import Outcome
 from pdcalib.rounding.cube import cube
-from pdcalib.weighting.outcome import Outcome
 
 MAX_BALANCED = 150
 

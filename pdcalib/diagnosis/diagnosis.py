@@ -10,15 +10,14 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Ints
+from pdcalib.diagnosis.failures import Case, failures
+from pdcalib.diagnosis.sentences import RESCALE_HINT, explain
+from pdcalib.diagnosis.statuses import AreaStatus, tally, words
 from pdcalib.encoding.encoded import Encoded
 from pdcalib.errors import CASES_SHOWN, InfeasibleError, plural
 from pdcalib.report.display import Card, say_counts
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method
-from pdcalib.weighting.cases import Case, failures
-from pdcalib.weighting.frames import by_area
-from pdcalib.weighting.sentences import RESCALE_HINT, explain
-from pdcalib.weighting.statuses import AreaStatus, tally, words
 
 
 class Diagnosis:
@@ -39,7 +38,7 @@ class Diagnosis:
     @cached_property
     def areas(self) -> pd.DataFrame:
         """A row per area, with its `status`."""
-        return by_area(self._encoded, {"status": words(AreaStatus, self._status)})
+        return self._encoded.controls.areas.frame({"status": words(AreaStatus, self._status)})
 
     def _cases(self) -> Iterator[Case]:
         return failures(self._encoded, self._problem, self._failing, self._method)
@@ -78,7 +77,7 @@ class Diagnosis:
             if (limits := case.working_bounds) is not None:
                 ends[case.part.areas] = [*limits.factor, *limits.weight]
         names = "lower", "upper", "weight_lower", "weight_upper"
-        return by_area(self._encoded, dict(zip(names, ends.T, strict=True))).dropna()
+        return self._encoded.controls.areas.frame(dict(zip(names, ends.T, strict=True))).dropna()
 
     @cached_property
     def _lines(self) -> list[str]:

@@ -9,13 +9,13 @@ import numpy as np
 from pdcalib.arrays import Ints, any_by
 from pdcalib.columns.reader import Columns
 from pdcalib.columns.spelling import quoted
+from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.builder import Encoder
 from pdcalib.errors import InputError
+from pdcalib.fitting.remedies.choices import Pool
+from pdcalib.fitting.remedies.plan import Sums, sub_margins
+from pdcalib.fitting.remedies.repair import Repair
 from pdcalib.solver.problem import Verdict
-from pdcalib.weighting.remedies.choices import Pool
-from pdcalib.weighting.remedies.plan import Sums, sub_margins
-from pdcalib.weighting.remedies.repair import Repair
-from pdcalib.weighting.statuses import TotalStatus
 
 
 def region_of_areas(encoder: Encoder, within: Columns | None, role: str) -> Ints:

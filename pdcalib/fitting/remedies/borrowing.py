@@ -9,17 +9,17 @@ from scipy import sparse
 
 from pdcalib.arrays import Floats, Grouped, Ints, pick
 from pdcalib.columns.codes import inverse
+from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.builder import Encoder
 from pdcalib.encoding.incidence import Design, Members
+from pdcalib.fitting.remedies.choices import Borrow
+from pdcalib.fitting.remedies.plan import add_columns
+from pdcalib.fitting.remedies.pooling import region_of_areas
+from pdcalib.fitting.remedies.repair import Donors, Repair
 from pdcalib.solver.conflicts import as_one_area
 from pdcalib.solver.donors import choose_donors
 from pdcalib.solver.parts import Splitter
 from pdcalib.solver.problem import Problem, Verdict
-from pdcalib.weighting.remedies.choices import Borrow
-from pdcalib.weighting.remedies.plan import add_columns
-from pdcalib.weighting.remedies.pooling import region_of_areas
-from pdcalib.weighting.remedies.repair import Donors, Repair
-from pdcalib.weighting.statuses import TotalStatus
 
 _NEAREST_CANDIDATES = 3000
 _AREAS_AT_ONCE = 100

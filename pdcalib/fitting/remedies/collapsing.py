@@ -12,12 +12,12 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, with_entries
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
+from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.controls import Controls
 from pdcalib.errors import InputError, some
-from pdcalib.weighting.remedies.choices import Collapse
-from pdcalib.weighting.remedies.plan import SUMMED, Keys, Sums
-from pdcalib.weighting.remedies.repair import Repair
-from pdcalib.weighting.statuses import TotalStatus
+from pdcalib.fitting.remedies.choices import Collapse
+from pdcalib.fitting.remedies.plan import SUMMED, Keys, Sums
+from pdcalib.fitting.remedies.repair import Repair
 
 
 def _flatten(nested: Any, depth: int = 0) -> tuple[list[Any], list[int]]:

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, divide, max_by
+from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus, tally
 from pdcalib.errors import number, plural
+from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.display import Card, say_counts
 from pdcalib.report.plots import PlotData
 from pdcalib.report.summary import Summary
-from pdcalib.weighting import frames
-from pdcalib.weighting.notices import notices
-from pdcalib.weighting.outcome import Outcome
-from pdcalib.weighting.statuses import AreaStatus, TotalStatus, tally
+from pdcalib.results import frames
+from pdcalib.results.notices import notices
 
 _TOTALS_SHOWN = 40
 _EXTREMES_SHOWN = 5

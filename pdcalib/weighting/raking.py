@@ -9,17 +9,17 @@ from typing import Any
 import pandas as pd
 
 from pdcalib.columns.reader import Reader
+from pdcalib.diagnosis.diagnosis import Diagnosis
+from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.builder import Encoder, Inputs
 from pdcalib.errors import InputError
+from pdcalib.fitting.fitter import Fitter
+from pdcalib.fitting.options import Options, read_options
+from pdcalib.fitting.replicate_fits import calibrate_replicates
 from pdcalib.margins.stated import Request
+from pdcalib.results.calibration import Calibration
+from pdcalib.results.notices import announce
 from pdcalib.variance.replicates import Replicates, unit_weights, warn_if_unlike, with_weights
-from pdcalib.weighting.calibration import Calibration
-from pdcalib.weighting.diagnosis import Diagnosis
-from pdcalib.weighting.fitting import Fitter
-from pdcalib.weighting.notices import announce
-from pdcalib.weighting.options import Options, read_options
-from pdcalib.weighting.replication import calibrate_replicates
-from pdcalib.weighting.sentences import say_bounds
 
 
 def read_arguments(arguments: dict[str, Any]) -> tuple[Inputs, Options]:

@@ -6,11 +6,11 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Floats, divide
 from pdcalib.columns.spelling import quoted
+from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.errors import ConvergenceError, InputError, plural, some, warn
+from pdcalib.fitting.fitter import Fitter
+from pdcalib.fitting.outcome import Outcome
 from pdcalib.solver.replicates import solve_nearby
-from pdcalib.weighting.fitting import Fitter
-from pdcalib.weighting.outcome import Outcome
-from pdcalib.weighting.statuses import AreaStatus
 
 _TOLD = {
     AreaStatus.REPAIRED: "were repaired",

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdcalib.arrays import Bools, Ints, max_by
+from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.encoded import Encoded
 from pdcalib.encoding.incidence import Design
+from pdcalib.fitting.remedies.plan import Plan
 from pdcalib.solver.problem import Solution, Verdict
 from pdcalib.solver.solve import Method, solve
-from pdcalib.weighting.remedies.plan import Plan
-from pdcalib.weighting.statuses import TotalStatus
 
 
 @dataclass(frozen=True)

@@ -8,16 +8,16 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Floats, any_by, divide, sum_by
 from pdcalib.columns.codes import inverse
+from pdcalib.diagnosis.overlaps import common_regions, count_the_same
+from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.binding import BoundMargin
+from pdcalib.fitting.ratios import FLOOR, with_levels
+from pdcalib.fitting.remedies.plan import SUMMED, Plan, sub_margins
+from pdcalib.fitting.remedies.repair import Repair
 from pdcalib.solver.problem import Verdict
 from pdcalib.solver.relaxation import least_miss_factors
 from pdcalib.solver.selection import keepable
 from pdcalib.solver.solve import solve
-from pdcalib.weighting.overlaps import common_regions, count_the_same
-from pdcalib.weighting.ratios import FLOOR, with_levels
-from pdcalib.weighting.remedies.plan import SUMMED, Plan, sub_margins
-from pdcalib.weighting.remedies.repair import Repair
-from pdcalib.weighting.statuses import TotalStatus
 
 # A margin of more variables than this is reframed up to two-way interactions only.
 _FULLY_REFRAMED = 6

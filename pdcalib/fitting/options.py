@@ -11,10 +11,10 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.encoding.bounds import UNLIMITED, Bounds, Limits, read_bounds
 from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
+from pdcalib.fitting.remedies.choices import OnInfeasible, Policy, read_policy
 from pdcalib.solver.distances import UNBOUNDED, Distance, logit
 from pdcalib.solver.solve import Method
 from pdcalib.solver.workers import Workers
-from pdcalib.weighting.remedies.choices import OnInfeasible, Policy, read_policy
 
 DistanceName = Literal["raking", "linear", "ml", "chi2", "logit"]
 Bounding = Literal["exact", "recode", "bankier"]

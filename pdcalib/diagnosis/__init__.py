@@ -1,0 +1,1 @@
+"""Why totals cannot be met, in the user's own labels."""

@@ -1,0 +1,1 @@
+"""Solve, repair and verify."""

@@ -1,0 +1,1 @@
+"""What a fit returns: `Calibration`, its frames and its notices."""
