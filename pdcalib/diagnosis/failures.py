@@ -12,7 +12,7 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Ints, constant
 from pdcalib.encoding.bounds import Limits
 from pdcalib.encoding.encoded import Encoded
-from pdcalib.solver.conflicts import (
+from pdcalib.solver.feasibility.conflicts import (
     as_one_area,
     is_feasible,
     least_widening,
@@ -20,9 +20,9 @@ from pdcalib.solver.conflicts import (
     nearest_ratio,
     nearest_totals,
 )
+from pdcalib.solver.feasibility.programs import Program
 from pdcalib.solver.parts import Part, Splitter
 from pdcalib.solver.problem import Problem, Verdict
-from pdcalib.solver.programs import Program
 from pdcalib.solver.solve import Method, solve
 
 

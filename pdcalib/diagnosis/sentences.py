@@ -12,7 +12,7 @@ from pdcalib.diagnosis.overlaps import Disagreement, count_the_same, find_disagr
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.bounds import Limits
 from pdcalib.errors import contrast, number, plural, some
-from pdcalib.solver.conflicts import suspects
+from pdcalib.solver.feasibility.conflicts import suspects
 
 RESCALE_HINT = 'Pass `on_infeasible="rescale"` to scale one to the other.'
 # Proving a conflict minimal takes a program per total, which is too slow for a message.

@@ -22,7 +22,7 @@ from pdcalib.columns.units import Units
 from pdcalib.encoding.bounds import Limits
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.incidence import Design
-from pdcalib.solver.consistency import emptied_units
+from pdcalib.solver.feasibility.consistency import emptied_units
 from pdcalib.solver.problem import Problem
 
 

@@ -10,7 +10,7 @@ from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.errors import ConvergenceError, InputError, plural, some, warn
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.solver.replicates import solve_nearby
+from pdcalib.solver.warm_starts import solve_nearby
 
 _TOLD = {
     AreaStatus.REPAIRED: "were repaired",

@@ -17,7 +17,7 @@ from scipy.special import softmax
 from pdcalib.arrays import Floats, Ints, Sparse, constant, indicator
 from pdcalib.errors import ConvergenceError
 from pdcalib.solver.distances import RAKING
-from pdcalib.solver.newton import newton
+from pdcalib.solver.newton.iteration import newton
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.workers import single_threaded_blas
 

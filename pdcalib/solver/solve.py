@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Ints, any_by, max_by
-from pdcalib.solver.consistency import can_lift, consistent, emptied_units
-from pdcalib.solver.cyclic import cyclic
 from pdcalib.solver.distances import RAKING, Distance
+from pdcalib.solver.feasibility.consistency import can_lift, consistent, emptied_units
+from pdcalib.solver.feasibility.programs import PROGRAM_COST, Program
 from pdcalib.solver.merging import merge_alike
-from pdcalib.solver.newton import Run, newton
+from pdcalib.solver.newton.cyclic import cyclic
+from pdcalib.solver.newton.iteration import Run, newton
 from pdcalib.solver.parts import Part, Splitter, part_of, parts
 from pdcalib.solver.problem import Problem, Solution, Verdict
-from pdcalib.solver.programs import PROGRAM_COST, Program
 from pdcalib.solver.workers import Workers
 
 NEWTON_STEPS = 300

@@ -12,7 +12,7 @@ from pdcalib.arrays import Floats, Sparse, divide, entry_rows, indicator, scale_
 from pdcalib.columns.codes import group
 from pdcalib.encoding.encoded import Encoded
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.replicates import regress
+from pdcalib.solver.regression import regress
 from pdcalib.variance.design import SampleDesign
 
 

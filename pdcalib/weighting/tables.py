@@ -17,8 +17,8 @@ from pdcalib.columns.spelling import quoted, text
 from pdcalib.encoding.bounds import Limits
 from pdcalib.encoding.builder import Encoder, Inputs
 from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.solver.feasibility.least_misses import least_miss_factors
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.relaxation import least_miss_factors
 from pdcalib.solver.solve import Method
 from pdcalib.weighting.raking import rake
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from pdcalib.solver.link import step_lengths
+from pdcalib.solver.newton.link import step_lengths
 
 
 def test_the_search_gets_off_a_plateau_just_above_the_target():

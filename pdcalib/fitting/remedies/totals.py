@@ -14,9 +14,9 @@ from pdcalib.encoding.binding import BoundMargin
 from pdcalib.fitting.ratios import FLOOR, with_levels
 from pdcalib.fitting.remedies.plan import SUMMED, Plan, sub_margins
 from pdcalib.fitting.remedies.repair import Repair
+from pdcalib.solver.feasibility.keeping import keepable
+from pdcalib.solver.feasibility.least_misses import least_miss_factors
 from pdcalib.solver.problem import Verdict
-from pdcalib.solver.relaxation import least_miss_factors
-from pdcalib.solver.selection import keepable
 from pdcalib.solver.solve import solve
 
 # A margin of more variables than this is reframed up to two-way interactions only.

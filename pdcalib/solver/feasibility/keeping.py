@@ -7,10 +7,10 @@ from scipy import sparse
 from scipy.linalg.blas import daxpy, ddot, dgemv, dger
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse
-from pdcalib.solver.conflicts import as_one_area
+from pdcalib.solver.feasibility.conflicts import as_one_area
+from pdcalib.solver.feasibility.programs import Program, find_point
 from pdcalib.solver.parts import PART_COST, Part
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.programs import Program, find_point
 from pdcalib.solver.solve import Method, for_batches
 from pdcalib.solver.workers import Workers
 

@@ -1,16 +1,16 @@
-"""Solving one problem again for many sets of base weights, and regressing on its totals."""
+"""Solving one problem again for many sets of base weights."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, any_by, divide, is_constant
-from pdcalib.solver.inverses import Inverse
-from pdcalib.solver.link import Link
-from pdcalib.solver.parts import Part, Splitter
+from pdcalib.solver.hessians.inverses import Inverse
+from pdcalib.solver.hessians.systems import factoriser
+from pdcalib.solver.newton.link import Link
+from pdcalib.solver.parts import Splitter
 from pdcalib.solver.problem import Problem, Solution
-from pdcalib.solver.solve import Method, for_batches
-from pdcalib.solver.systems import factoriser
+from pdcalib.solver.solve import Method
 from pdcalib.solver.workers import Workers
 
 _MAX_STEPS = 60
@@ -86,26 +86,3 @@ class _Chord:
             predictor += drift * problem.scale[:, None] if self._scaled else drift
         missed = [any_by(problem.control_area, ~(g <= self._aim), problem.n_areas) for g in gaps.T]
         return factors, np.column_stack([~problem.linked_to(areas) for areas in missed])
-
-
-def regress(problem: Problem, moments: Floats) -> Floats:
-    """Coefficients (controls, columns) of a regression on the rows, weighted by base × scale.
-
-    `moments` is `X' diag(base * scale) y`.
-    """
-    coefficients = np.zeros(moments.shape)
-
-    def work(part: Part) -> None:
-        piece = part.problem
-        if not piece.n_controls:
-            return
-        curvature = piece.base * piece.scale
-        inverse, wanted = factoriser(piece)(curvature), moments[part.controls]
-        found = inverse(wanted)
-        reached = piece.totals(curvature[:, None] * (piece.matrix @ found))
-        coefficients[part.controls] = found + inverse(
-            wanted - reached - piece.softness[:, None] * found
-        )
-
-    for_batches(problem, work, Workers(progress=False), "Regressing")
-    return coefficients

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from pdcalib.arrays import Floats, Ints, constant, entry_rows, sum_by
+from pdcalib.solver.feasibility.programs import Program, find_point, minimise
 from pdcalib.solver.merging import merge_alike
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.programs import Program, find_point, minimise
 
 _MAX_DENSE_CELLS = 40_000
 

@@ -21,7 +21,7 @@ from pdcalib.arrays import (
     scale_rows,
     with_entries,
 )
-from pdcalib.solver.inverses import Inverse, invert_sparse, invert_stack
+from pdcalib.solver.hessians.inverses import Inverse, invert_sparse, invert_stack
 from pdcalib.solver.parts import MAX_BATCHED_CONTROLS
 from pdcalib.solver.problem import Problem
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, any_by, divide, max_by
+from pdcalib.solver.hessians.systems import factoriser
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.systems import factoriser
 
 _REFINEMENTS = 4
 

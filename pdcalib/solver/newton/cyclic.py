@@ -6,8 +6,8 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Ints, divide, entry_rows, rank_within, sum_by
 from pdcalib.solver.distances import Distance
-from pdcalib.solver.link import Link, step_lengths
-from pdcalib.solver.newton import Run
+from pdcalib.solver.newton.iteration import Run
+from pdcalib.solver.newton.link import Link, step_lengths
 from pdcalib.solver.problem import Problem
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, Sparse, offsets, rank_within, scale_rows
-from pdcalib.solver.arrow import Arrow
-from pdcalib.solver.inverses import Inverse, invert_stack
+from pdcalib.solver.hessians.arrow import Arrow
+from pdcalib.solver.hessians.inverses import Inverse, invert_stack
 from pdcalib.solver.parts import MAX_BATCHED_CONTROLS, PART_COST
 from pdcalib.solver.problem import Problem
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import Ints
+from pdcalib.solver.feasibility.programs import Program, elastic, find_point
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.programs import Program, elastic, find_point
 
 
 def choose_donors(problem: Problem, own: int, tol: float) -> Ints | None:

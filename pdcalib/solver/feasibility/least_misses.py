@@ -9,10 +9,10 @@ import numpy as np
 from pdcalib.arrays import Bools, Floats, Ints, constant, indicator, max_by
 from pdcalib.errors import ConvergenceError
 from pdcalib.solver.distances import LINEAR, RAKING
+from pdcalib.solver.feasibility.programs import PROGRAM_COST, Program, minimise
 from pdcalib.solver.merging import merge_alike
 from pdcalib.solver.parts import Part, parts
 from pdcalib.solver.problem import Problem, Verdict
-from pdcalib.solver.programs import PROGRAM_COST, Program, minimise
 from pdcalib.solver.solve import Method, for_batches, solve
 from pdcalib.solver.workers import Workers
 

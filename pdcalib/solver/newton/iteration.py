@@ -8,10 +8,10 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, divide, is_constant, is_sorted, max_by, sum_by
 from pdcalib.solver.distances import Distance
-from pdcalib.solver.link import Link, step_lengths
+from pdcalib.solver.hessians.systems import Factoriser, factoriser
+from pdcalib.solver.newton.link import Link, step_lengths
 from pdcalib.solver.parts import part_of
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.systems import Factoriser, factoriser
 
 # A cluster whose gap has not halved in this many steps is handed to the feasibility tests.
 _PATIENCE = 6

@@ -1,0 +1,1 @@
+"""Whether totals can hold, which conflict, and what comes closest."""

@@ -1,0 +1,1 @@
+"""Linear systems in the Hessian, for each shape that it takes."""

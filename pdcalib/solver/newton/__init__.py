@@ -1,0 +1,1 @@
+"""Iterating on the dual until the totals hold."""
