@@ -22,9 +22,9 @@ from pdcalib.publish.samples import SampleMethod, SampleSize, sample
 from pdcalib.publish.uncertainty import Sampling
 from pdcalib.publish.weights import Weight, inverse_factor
 from pdcalib.results.calibration import Calibration
-from pdcalib.variance.design import SinglePsu
 from pdcalib.variance.replicates import Replicates
 from pdcalib.variance.resampling import MadeMethod, make_replicates
+from pdcalib.variance.sample_design import SinglePsu
 from pdcalib.weighting import raking
 from pdcalib.weighting.composition import composition, template
 from pdcalib.weighting.draws import WeightDraws, draw_undercount, draw_weights

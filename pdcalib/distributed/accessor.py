@@ -12,7 +12,7 @@ import pandas as pd
 from pdcalib.arrays import Seed
 from pdcalib.columns.reader import Columns
 from pdcalib.distributed import partitions, publishing
-from pdcalib.distributed.fitting import PartitionedFit
+from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.publish.crosstabs import TableStat
 from pdcalib.publish.samples import SampleMethod, SampleSize
 

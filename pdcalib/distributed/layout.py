@@ -11,7 +11,7 @@ from dask.delayed import delayed
 from pdcalib.distributed import partitions, routing
 from pdcalib.distributed.partitions import Lazy, Router, pieces
 from pdcalib.distributed.routing import Names
-from pdcalib.distributed.totals import Sheet
+from pdcalib.distributed.sheets import Sheet
 from pdcalib.errors import InputError
 
 # The columns of an area or a region. The whole file is the region with no columns.

@@ -15,7 +15,7 @@ from pdcalib.arrays import Seed, constant, divide, first_of, sum_by
 from pdcalib.columns import rules
 from pdcalib.columns.reader import Reader
 from pdcalib.distributed import partitions
-from pdcalib.distributed.fitting import column_names
+from pdcalib.distributed.partitioned_fit import column_names
 from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes
 from pdcalib.errors import InputError, check_unused
 from pdcalib.publish.crosstabs import TableStat

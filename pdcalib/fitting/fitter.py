@@ -20,10 +20,12 @@ from pdcalib.fitting.ratios import with_floor
 from pdcalib.fitting.remedies.borrowing import Borrower
 from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Remedy, acts_on_merit
 from pdcalib.fitting.remedies.collapsing import Collapser
+from pdcalib.fitting.remedies.dropping import drop
 from pdcalib.fitting.remedies.plan import Plan
 from pdcalib.fitting.remedies.pooling import pool, region_of_areas
+from pdcalib.fitting.remedies.relaxing import relax
 from pdcalib.fitting.remedies.repair import Repair
-from pdcalib.fitting.remedies.totals import drop, relax, rescale
+from pdcalib.fitting.remedies.rescaling import rescale
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import solve
 

@@ -16,9 +16,9 @@ from pdcalib.errors import InputError, check_unused
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic
 from pdcalib.publish.weights import Weight, read_weights, rows_in_fit
 from pdcalib.results.calibration import Calibration
-from pdcalib.variance.design import SampleDesign, SinglePsu, read_design
 from pdcalib.variance.linearisation import Regression, total_variance
 from pdcalib.variance.replicates import Replicates, row_weights, variance, warn_if_unlike
+from pdcalib.variance.sample_design import SampleDesign, SinglePsu, read_design
 
 
 @dataclass(frozen=True)

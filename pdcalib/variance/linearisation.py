@@ -13,7 +13,7 @@ from pdcalib.columns.codes import group
 from pdcalib.encoding.encoded import Encoded
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import regress
-from pdcalib.variance.design import SampleDesign
+from pdcalib.variance.sample_design import SampleDesign
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from pdcalib.arrays import MAX_DENSE_CELLS, Floats, Seed, rank_within
 from pdcalib.columns.reader import Column, Columns, Reader
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
-from pdcalib.variance.design import SampleDesign, SinglePsu, read_design
 from pdcalib.variance.replicates import Replicates, check_rho
+from pdcalib.variance.sample_design import SampleDesign, SinglePsu, read_design
 
 MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap"]
 _BOOTSTRAP_REPLICATES = 200

@@ -13,7 +13,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.distributed import partitions
 from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.partitions import Lazy, collect, telling_the_user
-from pdcalib.distributed.totals import read_sheets, with_rows
+from pdcalib.distributed.sheets import read_sheets, with_rows
 from pdcalib.encoding.builder import Encoder, Inputs
 from pdcalib.errors import InputError, check_unused
 from pdcalib.fitting.fitter import Fitter
