@@ -10,7 +10,7 @@ import pandas as pd
 from pdcalib.arrays import Seed
 from pdcalib.columns.reader import Column, Columns
 from pdcalib.diagnosis.diagnosis import Diagnosis
-from pdcalib.encoding.bounds import Bounds
+from pdcalib.encoding.bounds import BoundPair
 from pdcalib.fitting.options import Bounding, DistanceName, SolverName
 from pdcalib.fitting.remedies.choices import OnInfeasible
 from pdcalib.imputation.imputation import Imputation, impute_nonrespondents
@@ -64,8 +64,8 @@ class CalibAccessor:
         weight: Column | None = None,
         by: Columns | None = None,
         distance: DistanceName = "raking",
-        bounds: Bounds | None = None,
-        weight_bounds: Bounds | None = None,
+        bounds: BoundPair | None = None,
+        weight_bounds: BoundPair | None = None,
         on_infeasible: OnInfeasible = "raise",
         vacant: Column | None = None,
         scale: Column | None = None,
@@ -148,8 +148,8 @@ class CalibAccessor:
         weight: Column | None = None,
         by: Columns | None = None,
         distance: DistanceName = "raking",
-        bounds: Bounds | None = None,
-        weight_bounds: Bounds | None = None,
+        bounds: BoundPair | None = None,
+        weight_bounds: BoundPair | None = None,
         on_infeasible: OnInfeasible = "raise",
         vacant: Column | None = None,
         scale: Column | None = None,
@@ -181,8 +181,8 @@ class CalibAccessor:
         weight: Column | None = None,
         by: Columns | None = None,
         distance: DistanceName = "raking",
-        bounds: Bounds | None = None,
-        weight_bounds: Bounds | None = None,
+        bounds: BoundPair | None = None,
+        weight_bounds: BoundPair | None = None,
         on_infeasible: OnInfeasible = "raise",
         vacant: Column | None = None,
         scale: Column | None = None,

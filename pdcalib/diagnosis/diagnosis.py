@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Ints
-from pdcalib.diagnosis.failures import Case, failures
+from pdcalib.diagnosis.failures import Failure, failures
 from pdcalib.diagnosis.sentences import RESCALE_HINT, explain
 from pdcalib.diagnosis.statuses import AreaStatus, tally, words
-from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.errors import CASES_SHOWN, InfeasibleError, plural
 from pdcalib.report.display import Card, say_counts
 from pdcalib.solver.problem import Problem
@@ -26,7 +26,9 @@ class Diagnosis:
     The statuses are ready at once. Conflicts and bounds are worked out on first use.
     """
 
-    def __init__(self, encoded: Encoded, problem: Problem, status: Ints, method: Method) -> None:
+    def __init__(
+        self, encoded: EncodedProblem, problem: Problem, status: Ints, method: Method
+    ) -> None:
         self._encoded, self._problem, self._status, self._method = encoded, problem, status, method
         self._failing = status >= AreaStatus.INFEASIBLE
 
@@ -40,11 +42,11 @@ class Diagnosis:
         """A row per area, with its `status`."""
         return self._encoded.controls.areas.frame({"status": words(AreaStatus, self._status)})
 
-    def _cases(self) -> Iterator[Case]:
+    def _failures(self) -> Iterator[Failure]:
         return failures(self._encoded, self._problem, self._failing, self._method)
 
-    def _all_cases(self) -> Iterable[Case]:
-        return self._method.workers.track(self._cases(), int(self._failing.sum()), "Conflicts")
+    def _all_failures(self) -> Iterable[Failure]:
+        return self._method.workers.track(self._failures(), int(self._failing.sum()), "Conflicts")
 
     @cached_property
     def conflicts(self) -> pd.DataFrame:
@@ -55,8 +57,12 @@ class Diagnosis:
         numbers the sets.
         """
         found = [
-            (case.part.controls[case.conflict], case.targets(case.conflict), case.nearest)
-            for case in self._all_cases()
+            (
+                failure.part.controls[failure.conflict],
+                failure.targets(failure.conflict),
+                failure.nearest,
+            )
+            for failure in self._all_failures()
         ]
         columns = zip((np.zeros(0, np.intp), np.zeros(0), np.zeros(0)), *found, strict=True)
         controls, target, nearest = (np.concatenate(column) for column in columns)
@@ -73,18 +79,18 @@ class Diagnosis:
         `lower` and `upper` bound the factor; `weight_lower` and `weight_upper` the weight.
         """
         ends = np.full((len(self._status), 4), np.nan)
-        for case in self._all_cases() if self._encoded.limits.given else ():
-            if (limits := case.working_bounds) is not None:
-                ends[case.part.areas] = [*limits.factor, *limits.weight]
+        for failure in self._all_failures() if self._encoded.bounds.given else ():
+            if (bounds := failure.working_bounds) is not None:
+                ends[failure.part.areas] = [*bounds.factor, *bounds.weight]
         names = "lower", "upper", "weight_lower", "weight_upper"
         return self._encoded.controls.areas.frame(dict(zip(names, ends.T, strict=True))).dropna()
 
     @cached_property
     def _lines(self) -> list[str]:
-        cases = list(islice(self._cases(), CASES_SHOWN))
-        rest = int(self._failing.sum()) - sum(int(self._failing[c.part.areas].sum()) for c in cases)
+        shown = list(islice(self._failures(), CASES_SHOWN))
+        rest = int(self._failing.sum()) - sum(int(self._failing[c.part.areas].sum()) for c in shown)
         more = [f"... and {plural(rest, 'more area')}."] if rest > 0 else []
-        return [*map(explain, cases), *more]
+        return [*map(explain, shown), *more]
 
     @property
     def _headline(self) -> str:

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, constant
-from pdcalib.encoding.bounds import Limits
-from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.bounds import Bounds
+from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.solver.feasibility.conflicts import (
     as_one_area,
     is_feasible,
@@ -27,10 +27,10 @@ from pdcalib.solver.solve import Method, solve
 
 
 @dataclass(frozen=True)
-class Case:
+class Failure:
     """An area that fails on its own totals, or linked areas that fail together."""
 
-    encoded: Encoded
+    encoded: EncodedProblem
     part: Part
     tol: float
 
@@ -53,14 +53,18 @@ class Case:
         return nearest
 
     def _nearest_ratio(self, position: int, control: int) -> float:
-        design, others = (
-            self.encoded.design,
+        incidence, others = (
+            self.encoded.incidence,
             self.part.problem.with_controls(np.delete(self.conflict, position)),
         )
-        if design.denominators is None or self.part.units.max(initial=0) >= design.counts.shape[0]:
+        if (
+            incidence.denominators is None
+            or self.part.units.max(initial=0) >= incidence.counts.shape[0]
+        ):
             return np.nan
         columns = [
-            matrix[self.part.units][:, [control]] for matrix in (design.counts, design.denominators)
+            matrix[self.part.units][:, [control]]
+            for matrix in (incidence.counts, incidence.denominators)
         ]
         count = others.n_controls + 2
         problem = replace(
@@ -74,12 +78,12 @@ class Case:
         return nearest_ratio(problem, float(self.encoded.controls.values[control]))
 
     @cached_property
-    def working_bounds(self) -> Limits | None:
+    def working_bounds(self) -> Bounds | None:
         """The least widening of the bounds that lets the totals hold, if any does."""
-        limits, encoded, problem = self.encoded.limits, self.encoded, self.part.problem
-        if not limits.given:
+        bounds, encoded, problem = self.encoded.bounds, self.encoded, self.part.problem
+        if not bounds.given:
             return None
-        floor = 0.0 if limits.lowest >= 0 else -np.inf
+        floor = 0.0 if bounds.lowest >= 0 else -np.inf
         lower = np.where(encoded.asked_zero[self.part.units], 0.0, floor)
         natural = replace(problem, lower=lower, upper=constant(np.inf, problem.n_units))
         natural = natural.fixing(problem.scale == 0, 1.0)
@@ -91,7 +95,7 @@ class Case:
         base = encoded.base[
             self.part.units if encoded.cell_sample is None else encoded.cell_sample[self.part.units]
         ]
-        ends = np.array([*limits.factor, *limits.weight])
+        ends = np.array([*bounds.factor, *bounds.weight])
         sides = np.array([-1, 1, -1, 1])
         given = np.flatnonzero(np.isfinite(ends))
         multipliers = [np.ones(problem.n_units)] * 2 + [base] * 2
@@ -99,7 +103,7 @@ class Case:
         for end, move in zip(given, moves, strict=True):
             if move > 1e-12:
                 ends[end] = _rounded_outwards(ends[end] + sides[end] * move, sides[end], floor)
-        return Limits(limits.lowest, (ends[0], ends[1]), (ends[2], ends[3]))
+        return Bounds(bounds.lowest, (ends[0], ends[1]), (ends[2], ends[3]))
 
 
 def _rounded_outwards(value: float, side: int, floor: float) -> float:
@@ -110,22 +114,26 @@ def _rounded_outwards(value: float, side: int, floor: float) -> float:
     return max(float(f"{side * (np.floor(side * value / step + 1e-6) + 1) * step:.5g}"), floor)
 
 
-def failures(encoded: Encoded, problem: Problem, failing: Bools, method: Method) -> Iterator[Case]:
+def failures(
+    encoded: EncodedProblem, problem: Problem, failing: Bools, method: Method
+) -> Iterator[Failure]:
     local = np.flatnonzero(~problem.shared)
     alone, at_fault = problem, failing
     if len(local) < problem.n_controls:
         alone = problem.with_controls(local)
         at_fault = failing & (solve(alone, method, failing).verdict >= Verdict.INFEASIBLE)
-    yield from _cases(encoded, alone, local, at_fault, method)
+    yield from _failures(encoded, alone, local, at_fault, method)
     if (failing & ~at_fault).any():
         kept = np.flatnonzero(problem.shared | ~at_fault[problem.control_area])
-        yield from _cases(encoded, problem.with_controls(kept), kept, failing & ~at_fault, method)
+        yield from _failures(
+            encoded, problem.with_controls(kept), kept, failing & ~at_fault, method
+        )
 
 
-def _cases(
-    encoded: Encoded, problem: Problem, controls: Ints, areas: Bools, method: Method
-) -> Iterator[Case]:
+def _failures(
+    encoded: EncodedProblem, problem: Problem, controls: Ints, areas: Bools, method: Method
+) -> Iterator[Failure]:
     splitter = Splitter(problem)
     for cluster in splitter.clusters_of(areas)[:, None]:
         part = splitter.take(cluster)
-        yield Case(encoded, replace(part, controls=controls[part.controls]), method.aim)
+        yield Failure(encoded, replace(part, controls=controls[part.controls]), method.aim)

@@ -1,4 +1,4 @@
-"""Saying in the user's own labels why a case fails."""
+"""Saying in the user's own labels why totals fail."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from itertools import combinations
 
 import numpy as np
 
-from pdcalib.diagnosis.failures import Case
+from pdcalib.diagnosis.failures import Failure
 from pdcalib.diagnosis.overlaps import Disagreement, count_the_same, find_disagreement
 from pdcalib.encoding.binding import BoundMargin
-from pdcalib.encoding.bounds import Limits
+from pdcalib.encoding.bounds import Bounds
 from pdcalib.errors import contrast, number, plural, some
 from pdcalib.solver.feasibility.conflicts import suspects
 
@@ -19,17 +19,17 @@ RESCALE_HINT = 'Pass `on_infeasible="rescale"` to scale one to the other.'
 _MINIMISED_UP_TO = 60
 
 
-def explain(case: Case) -> str:
-    cause = _empty_class(case) or _disagreement(case) or _conflict(case)
-    if len(case.encoded.controls.margins) > 1 and any(
-        m.basis == "area" for m in case.encoded.controls.margins
+def explain(failure: Failure) -> str:
+    cause = _empty_class(failure) or _disagreement(failure) or _conflict(failure)
+    if len(failure.encoded.controls.margins) > 1 and any(
+        m.basis == "area" for m in failure.encoded.controls.margins
     ):
         cause += " The shares take their level from the base weights; add a count to set it."
-    return f"{where}: {cause}" if (where := _where(case)) else cause
+    return f"{where}: {cause}" if (where := _where(failure)) else cause
 
 
-def _where(case: Case) -> str:
-    controls, areas = case.encoded.controls, case.part.areas
+def _where(failure: Failure) -> str:
+    controls, areas = failure.encoded.controls, failure.part.areas
     if len(areas) == 1:
         return controls.areas.describe(areas[0])
     for margin in controls.margins:
@@ -39,17 +39,17 @@ def _where(case: Case) -> str:
     return f"{len(areas):,} areas with shared totals"
 
 
-def _entry(case: Case, control: int) -> tuple[BoundMargin, int]:
-    controls, position = case.encoded.controls, case.part.controls[control]
+def _entry(failure: Failure, control: int) -> tuple[BoundMargin, int]:
+    controls, position = failure.encoded.controls, failure.part.controls[control]
     owner = controls.margin_of[position]
     return controls.margins[owner], int(position - controls.starts[owner])
 
 
-def _name(case: Case, control: int) -> str:
+def _name(failure: Failure, control: int) -> str:
     """Such as "households", "(sex=M, age=15-29)" or "mean income (tenure=own)"."""
-    margin, entry = _entry(case, control)
+    margin, entry = _entry(failure, control)
     parts = [margin.level(entry)]
-    if len(case.part.areas) > 1:
+    if len(failure.part.areas) > 1:
         parts.insert(0, margin.regions.describe(margin.region[entry]))
     level = ", ".join(filter(None, parts))
     if margin.is_count and margin.variables:
@@ -62,14 +62,14 @@ def _name(case: Case, control: int) -> str:
     return f"{name} ({level})" if level else name
 
 
-def _empty_class(case: Case) -> str:
-    problem = case.part.problem
+def _empty_class(failure: Failure) -> str:
+    problem = failure.part.problem
     members = problem.magnitudes.T @ (problem.base != 0).astype(float)
     empty = np.flatnonzero((members == 0) & (problem.targets != 0) & (problem.softness == 0))
     if not len(empty):
         return ""
-    margin, _ = _entry(case, empty[0])
-    target, noun = number(problem.targets[empty[0]]), case.encoded.units.noun
+    margin, _ = _entry(failure, empty[0])
+    target, noun = number(problem.targets[empty[0]]), failure.encoded.units.noun
     if (problem.magnitudes.T @ np.ones(problem.n_units))[empty[0]] > 0:
         why = f"every such {noun} has a base weight of 0"
     elif not problem.n_units:
@@ -82,17 +82,17 @@ def _empty_class(case: Case) -> str:
         else f"must be {target}"
     )
     more = f" So it is with {plural(len(empty) - 1, 'more total')}." if len(empty) > 1 else ""
-    return f"{_name(case, empty[0])} {needs}, but {why}.{more}"
+    return f"{_name(failure, empty[0])} {needs}, but {why}.{more}"
 
 
-def _disagreement(case: Case) -> str:
-    controls, problem = case.encoded.controls, case.part.problem
-    owner = controls.margin_of[case.part.controls]
+def _disagreement(failure: Failure) -> str:
+    controls, problem = failure.encoded.controls, failure.part.problem
+    owner = controls.margin_of[failure.part.controls]
     margins = []
     for position in np.unique(owner):
         own = np.flatnonzero((owner == position) & (problem.softness == 0))
         margin = controls.margins[position].take(
-            case.part.controls[own] - controls.starts[position]
+            failure.part.controls[own] - controls.starts[position]
         )
         partial = margin.partial or len(own) < (owner == position).sum()
         margins.append(replace(margin, values=problem.targets[own], partial=partial))
@@ -101,7 +101,7 @@ def _disagreement(case: Case) -> str:
         for first, second in pairs:
             shared = [name for name in first.variables if by_class and name in second.variables]
             if (shared or not by_class) and (
-                found := find_disagreement(first, second, shared, case.tol)
+                found := find_disagreement(first, second, shared, failure.tol)
             ):
                 return _say_disagreement(found)
     return ""
@@ -120,45 +120,45 @@ def _say_disagreement(found: Disagreement) -> str:
     return f"{first}, but those of {names[1]} to {sums[1]}.{hint}"
 
 
-def _conflict(case: Case) -> str:
-    problem = case.part.problem
-    conflict = suspects(problem, case.tol) if problem.n_controls > _MINIMISED_UP_TO else None
+def _conflict(failure: Failure) -> str:
+    problem = failure.part.problem
+    conflict = suspects(problem, failure.tol) if problem.n_controls > _MINIMISED_UP_TO else None
     if conflict is not None and len(conflict) > _MINIMISED_UP_TO:
         verdict = "conflict"
     else:
-        conflict, verdict = case.conflict, _verdict(case)
+        conflict, verdict = failure.conflict, _verdict(failure)
     totals = (
-        _name(case, control) + ("" if _is_agreement(case, control) else f"={number(target)}")
-        for control, target in zip(conflict, case.targets(conflict), strict=True)
+        _name(failure, control) + ("" if _is_agreement(failure, control) else f"={number(target)}")
+        for control, target in zip(conflict, failure.targets(conflict), strict=True)
     )
     sentence = (
         f"{some(totals, len(conflict), sep=' and ' if len(conflict) == 2 else ', ')} {verdict}."
     )
-    if case.working_bounds is None:
+    if failure.working_bounds is None:
         return sentence
-    return f"{sentence} The tightest bounds that work: {say_bounds(case.working_bounds)}."
+    return f"{sentence} The tightest bounds that work: {say_bounds(failure.working_bounds)}."
 
 
-def _is_agreement(case: Case, control: int) -> bool:
-    return _entry(case, control)[0].kind == "agree"
+def _is_agreement(failure: Failure, control: int) -> bool:
+    return _entry(failure, control)[0].kind == "agree"
 
 
-def _verdict(case: Case) -> str:
+def _verdict(failure: Failure) -> str:
     """How far the last total of the conflict can go."""
-    count, last = len(case.conflict), case.conflict[-1]
-    target, nearest = case.targets(case.conflict)[-1], case.nearest[-1]
-    if np.isnan(nearest) or _is_agreement(case, last):
+    count, last = len(failure.conflict), failure.conflict[-1]
+    target, nearest = failure.targets(failure.conflict)[-1], failure.nearest[-1]
+    if np.isnan(nearest) or _is_agreement(failure, last):
         return "cannot hold" if count == 1 else "conflict"
     reach = "can be at most" if nearest < target else "must be at least"
     reach += f" {contrast(nearest, target)[0]}"
     if count == 1:
         return f"is out of reach; it {reach}"
     others = "other holds" if count == 2 else "others hold"
-    return f"conflict; if the {others}, {_name(case, last)} {reach}"
+    return f"conflict; if the {others}, {_name(failure, last)} {reach}"
 
 
-def say_bounds(limits: Limits) -> str:
-    options = {"bounds": limits.factor, "weight_bounds": limits.weight}
+def say_bounds(bounds: Bounds) -> str:
+    options = {"bounds": bounds.factor, "weight_bounds": bounds.weight}
     return ", ".join(
         f"{name}=({', '.join(f'{end:.12g}' if np.isfinite(end) else 'None' for end in ends)})"
         for name, ends in options.items()

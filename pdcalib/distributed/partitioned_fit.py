@@ -14,7 +14,7 @@ from pdcalib.distributed import partitions
 from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.partitions import Lazy, collect, telling_the_user
 from pdcalib.distributed.sheets import read_sheets, with_rows
-from pdcalib.encoding.builder import Encoder, Inputs
+from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError, check_unused
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options
@@ -128,7 +128,7 @@ def _stamped_weights(part: pd.DataFrame, inputs: Inputs | None, options: Options
 def _statuses(part: pd.DataFrame, inputs: Inputs | None, options: Options) -> pd.DataFrame | None:
     if inputs is None:
         return None
-    fitter = Fitter(Encoder(Reader(part, empty_ok=True), inputs), options)
+    fitter = Fitter(ProblemBuilder(Reader(part, empty_ok=True), inputs), options)
     return fitter.diagnosis(fitter.attempt(fitter.encoded)).areas.reset_index()
 
 

@@ -15,7 +15,7 @@ from pdcalib.columns.codes import group, join
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import assignments, quoted, text
 from pdcalib.errors import InputError, number, some
-from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, Request
+from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, StatedMargin
 
 # How a control's target follows from its value.
 #   fixed: it is the value.
@@ -93,73 +93,71 @@ class BoundMargin:
         return codes, names if columns else ["all"] * count
 
 
-def is_local(request: Request, areas: Areas) -> bool:
+def is_local(stated: StatedMargin, areas: Areas) -> bool:
     """Whether the table is indexed by area."""
     return (
-        bool(areas.names)
-        and request.kind != "agree"
-        and set(areas.names) <= set(request.table.codes)
+        bool(areas.names) and stated.kind != "agree" and set(areas.names) <= set(stated.table.codes)
     )
 
 
-def bind(request: Request, reader: Reader, areas: Areas, noun: str) -> BoundMargin:
+def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> BoundMargin:
     """Once `areas` has located the areas of every table."""
-    codes = request.table.codes
-    if is_local(request, areas):
+    codes = stated.table.codes
+    if is_local(stated, areas):
         regions, region = areas.each(), areas.locate(codes)
     else:
-        regional = request.kind in ("total", "share")
+        regional = stated.kind in ("total", "share")
         names = [name for name in codes if regional and areas.is_regional(name)]
         # Shares are shares of something, even if it happens not to vary within any area.
-        regions = areas.regions([] if request.kind == "share" and names == list(codes) else names)
-        region = _locate(request, regions, reader)
+        regions = areas.regions([] if stated.kind == "share" and names == list(codes) else names)
+        region = _locate(stated, regions, reader)
     variables = [name for name in codes if name not in regions.names]
-    counts = "households" if request.households else "persons" if noun == "household" else "rows"
+    counts = "households" if stated.households else "persons" if noun == "household" else "rows"
     margin = BoundMargin(
-        name=request.name or _default_name(request, variables, counts),
-        kind=request.kind,
-        basis=_BASES.get(request.kind, "ratio"),
+        name=stated.name or _default_name(stated, variables, counts),
+        kind=stated.kind,
+        basis=_BASES.get(stated.kind, "ratio"),
         counts=counts,
-        households=request.households,
-        priority=request.priority,
-        partial=request.partial,
-        of=request.of,
+        households=stated.households,
+        priority=stated.priority,
+        partial=stated.partial,
+        of=stated.of,
         variables=variables,
         labels=[reader.vocabulary(name).labels for name in variables],
         classes=[codes[name] for name in variables],
         regions=regions,
         region=region,
-        values=request.table.values,
-        se=request.se,
+        values=stated.table.values,
+        se=stated.se,
     )
     if (region < 0).any():
         margin = margin.take(np.flatnonzero(region >= 0))
-    if request.kind == "share":
-        margin = _normalise(margin, request.table.percent)
-    within_areas = request.kind in ("share", "mean", "factor") and not is_local(request, areas)
+    if stated.kind == "share":
+        margin = _normalise(margin, stated.table.percent)
+    within_areas = stated.kind in ("share", "mean", "factor") and not is_local(stated, areas)
     if not within_areas or not areas.names:
         return margin
-    if request.kind == "share":
+    if stated.kind == "share":
         return _repeat_in_areas(margin, areas)
     return _repeat_where_present(margin, reader, areas)
 
 
-def _default_name(request: Request, variables: list[Hashable], counts: str) -> str:
+def _default_name(stated: StatedMargin, variables: list[Hashable], counts: str) -> str:
     classes = " × ".join(map(str, variables))
-    if request.of is None:
+    if stated.of is None:
         return classes or counts
-    subject = f"mean {request.of}" if request.kind == "mean" else str(request.of)
+    subject = f"mean {stated.of}" if stated.kind == "mean" else str(stated.of)
     return f"{subject} by {classes}" if classes else subject
 
 
-def _locate(request: Request, regions: Regions, reader: Reader) -> Ints:
-    table = request.table
+def _locate(stated: StatedMargin, regions: Regions, reader: Reader) -> Ints:
+    table = stated.table
     if not regions.names:
         return np.zeros(len(table.values), np.intp)
     sizes = [reader.vocabulary(name).size for name in regions.names]
     region = join([table.codes[name] for name in regions.names], regions.codes, sizes)
     nowhere = np.flatnonzero((region < 0) & (table.values != 0))
-    if len(nowhere) and request.kind == "total":
+    if len(nowhere) and stated.kind == "total":
         known = regions.labels[0][np.unique(regions.codes[0])]
         reader.faults.add(
             f"The totals list {table.describe(reader, nowhere)}, but no rows lie there. In the "

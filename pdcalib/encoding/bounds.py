@@ -11,11 +11,11 @@ from pdcalib.arrays import Floats, constant, is_constant
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError
 
-Bounds: TypeAlias = tuple[float | None, float | None]
+BoundPair: TypeAlias = tuple[float | None, float | None]
 UNLIMITED = (-np.inf, np.inf)
 
 
-def read_bounds(given: Bounds | None, option: str) -> tuple[float, float]:
+def read_bounds(given: BoundPair | None, option: str) -> tuple[float, float]:
     if given is None:
         return UNLIMITED
     pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
@@ -33,7 +33,7 @@ def read_bounds(given: Bounds | None, option: str) -> tuple[float, float]:
 
 
 @dataclass(frozen=True)
-class Limits:
+class Bounds:
     """`lowest` is the distance's own floor. Weight bounds bind units of positive base weight.
 
     `ranges` is a ready-made range of factors per unit, in place of the bounds.

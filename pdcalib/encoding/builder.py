@@ -21,16 +21,16 @@ from pdcalib.columns.reader import Column, Columns, Reader
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.encoding.binding import BoundMargin, bind, is_local
-from pdcalib.encoding.bounds import Limits
+from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.coverage import check_labels_exist, report_uncovered
-from pdcalib.encoding.encoded import Encoded
-from pdcalib.encoding.incidence import Design, Members, Source, build_design
+from pdcalib.encoding.encoded import EncodedProblem
+from pdcalib.encoding.incidence import IncidenceMatrix, Members, Source, build_incidence
 from pdcalib.encoding.shares import sets_level, warn_if_shares, with_share_levels
 from pdcalib.errors import InputError
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.matching import Table
-from pdcalib.margins.stated import Request, read_margins
+from pdcalib.margins.stated import StatedMargin, read_margins
 
 MAX_CONTROLS_PER_AREA = 20_000
 
@@ -51,13 +51,13 @@ class Inputs:
     hint_shares: bool = True
 
 
-class Encoder:
+class ProblemBuilder:
     """Reads and checks everything, and stays at hand for remedies that need the frame again."""
 
     def __init__(
-        self, reader: Reader, inputs: Inputs, requests: list[Request] | None = None
+        self, reader: Reader, inputs: Inputs, stated_margins: list[StatedMargin] | None = None
     ) -> None:
-        """`requests` stand in for the margins of `inputs`."""
+        """`stated_margins` stand in for the margins of `inputs`."""
         self.reader, faults = reader, reader.faults
         self._hint_shares = inputs.hint_shares
         self.units = units = Units.read(reader, inputs.household)
@@ -67,16 +67,16 @@ class Encoder:
         areas = None
         with faults.collecting():
             areas = Areas(reader, units, inputs.by)
-        if requests is None:
-            requests = read_margins(reader, inputs.household_totals, households=True)
-            requests += read_margins(reader, inputs.totals, households=False)
-        if areas is None or not requests:
+        if stated_margins is None:
+            stated_margins = read_margins(reader, inputs.household_totals, households=True)
+            stated_margins += read_margins(reader, inputs.totals, households=False)
+        if areas is None or not stated_margins:
             faults.check()
             raise InputError("Give totals, household_totals, or both.")
         self.areas = areas
-        self._requests, self._margins = self._bind(requests)
+        self._stated, self._margins = self._bind(stated_margins)
         self._sources = [
-            self._source(r, m) for r, m in zip(self._requests, self._margins, strict=True)
+            self._source(r, m) for r, m in zip(self._stated, self._margins, strict=True)
         ]
         if not self._margins:
             faults.check()
@@ -95,35 +95,37 @@ class Encoder:
             return scale
         return scale / np.bincount(self.units.of_row, minlength=self.units.size)
 
-    def _bind(self, requests: list[Request]) -> tuple[list[Request], list[BoundMargin]]:
-        for request in requests:
-            if request.partial and request.kind in ("mean", "factor"):
-                check_labels_exist(self.reader, request)
-            if is_local(request, self.areas):
-                self.areas.locate(request.table.codes)
+    def _bind(
+        self, stated_margins: list[StatedMargin]
+    ) -> tuple[list[StatedMargin], list[BoundMargin]]:
+        for stated in stated_margins:
+            if stated.partial and stated.kind in ("mean", "factor"):
+                check_labels_exist(self.reader, stated)
+            if is_local(stated, self.areas):
+                self.areas.locate(stated.table.codes)
         kept, margins = [], []
-        for request in requests:
+        for stated in stated_margins:
             with self.reader.faults.collecting():
-                margins.append(bind(request, self.reader, self.areas, self.units.noun))
-                kept.append(request)
+                margins.append(bind(stated, self.reader, self.areas, self.units.noun))
+                kept.append(stated)
         partial_shares = [m for m in margins if m.kind == "share" and m.partial]
         if partial_shares and not any(map(sets_level, margins)):
             # The free classes would let the whole drift, and the shares with it.
-            kept.append(Request("factor", Table({}, np.ones(1)), partial_shares[0].households))
+            kept.append(StatedMargin("factor", Table({}, np.ones(1)), partial_shares[0].households))
             margins.append(bind(kept[-1], self.reader, self.areas, self.units.noun))
         return kept, _named_apart(with_share_levels(margins))
 
-    def _source(self, request: Request, margin: BoundMargin) -> Source:
+    def _source(self, stated: StatedMargin, margin: BoundMargin) -> Source:
         classes = [self.reader.coded(name, "totals").codes for name in margin.variables]
         if margin.households:
             hint = " Household totals need columns that describe the whole household."
             columns: dict[Hashable, np.ndarray] = dict(zip(margin.variables, classes, strict=True))
-            if request.amounts is not None:
-                columns[margin.of] = request.amounts
+            if stated.amounts is not None:
+                columns[margin.of] = stated.amounts
             for name, values in columns.items():
                 self.units.collapse(self.reader, values, quoted(name), hint)
-        if request.amounts is None or not (missing := np.isnan(request.amounts)).any():
-            return Source(classes, request.amounts)
+        if stated.amounts is None or not (missing := np.isnan(stated.amounts)).any():
+            return Source(classes, stated.amounts)
         needed = missing & self._counted(margin)
         if margin.kind != "agree":
             needed &= margin.find(classes, self.areas.of_row) >= 0
@@ -131,23 +133,25 @@ class Encoder:
             self.reader.faults.add(
                 f"of={quoted(margin.of)} is missing in {self.reader.rows(needed)}."
             )
-        return Source(classes, np.where(missing, 0.0, request.amounts))
+        return Source(classes, np.where(missing, 0.0, stated.amounts))
 
     def _counted(self, margin: BoundMargin) -> Bools | bool:
         return True if self._occupied is None or margin.households else self._occupied
 
-    def design_for(self, everyone: Members, households: Members, n_units: int) -> Design:
+    def incidence_for(
+        self, everyone: Members, households: Members, n_units: int
+    ) -> IncidenceMatrix:
         persons = (
             everyone if self._occupied is None else everyone.where(everyone.of(self._occupied))
         )
-        return build_design(self._margins, self._sources, persons, households, n_units)
+        return build_incidence(self._margins, self._sources, persons, households, n_units)
 
-    def encode(self, limits: Limits, *, merge: bool = True) -> Encoded:
+    def encode(self, bounds: Bounds, *, merge: bool = True) -> EncodedProblem:
         """With `merge`, rows that are their own units and alike in all that matters become one."""
         units, area = self.units, self.areas.of_unit
         cell_of_unit, sample = None, None
         if units.households is None and merge:
-            cell_of_unit, sample = self._merge_rows(limits)
+            cell_of_unit, sample = self._merge_rows(bounds)
             area = area[sample]
         count = len(area)
         households = Members(
@@ -158,13 +162,13 @@ class Encoder:
             if units.households is None
             else Members(None, units.of_row, self.areas.of_row)
         )
-        design = self.design_for(everyone, households, count)
-        self._check_coverage(design)
+        incidence = self.incidence_for(everyone, households, count)
+        self._check_coverage(incidence)
         controls = Controls(self._margins, self.areas.each())
         self._check_size(controls)
-        self._check_limits(limits)
+        self._check_bounds(bounds)
         self.reader.faults.check()
-        encoded = Encoded.build(
+        encoded = EncodedProblem.build(
             units=units,
             base=self.base,
             scale=self.scale,
@@ -172,19 +176,19 @@ class Encoder:
             cell_sample=sample,
             cell_area=area.astype(np.intp, copy=False),
             controls=controls,
-            design=design,
-            limits=limits,
+            incidence=incidence,
+            bounds=bounds,
             notes=list(dict.fromkeys(self.reader.notes)),
         )
         if self._hint_shares:
-            warn_if_shares(controls, design, encoded.problem.base)
+            warn_if_shares(controls, incidence, encoded.problem.base)
         return encoded
 
-    def _merge_rows(self, limits: Limits) -> tuple[Ints, Ints]:
+    def _merge_rows(self, bounds: Bounds) -> tuple[Ints, Ints]:
         names = dict.fromkeys(name for margin in self._margins for name in margin.variables)
         columns = [self.reader.coded(name, "totals") for name in names]
         numbers: list[np.ndarray | None] = [source.amounts for source in self._sources]
-        numbers += [self.scale, self._occupied, self.base if limits.on_weights else None]
+        numbers += [self.scale, self._occupied, self.base if bounds.on_weights else None]
         columns += [
             encode_column(pd.Series(values, copy=False))
             for values in numbers
@@ -196,12 +200,12 @@ class Encoder:
         cell, count = group(codes, sizes, self.units.size)
         return cell, first_of(cell, count)
 
-    def _check_coverage(self, design: Design) -> None:
+    def _check_coverage(self, incidence: IncidenceMatrix) -> None:
         for position, margin in enumerate(self._margins):
-            if not margin.partial and len(design.uncovered[position]):
+            if not margin.partial and len(incidence.uncovered[position]):
                 rows = margin.find(self._sources[position].classes, self.areas.of_row) < 0
                 rows &= self._counted(margin)
-                report_uncovered(self.reader, self._requests[position], margin, rows)
+                report_uncovered(self.reader, self._stated[position], margin, rows)
 
     def _check_size(self, controls: Controls) -> None:
         for margin in controls.margins:
@@ -215,9 +219,9 @@ class Encoder:
                     "it is an id, it cannot be a class."
                 )
 
-    def _check_limits(self, limits: Limits) -> None:
-        if limits.on_weights:
-            lower, upper = limits.factor_range(self.base)
+    def _check_bounds(self, bounds: Bounds) -> None:
+        if bounds.on_weights:
+            lower, upper = bounds.factor_range(self.base)
             if (lower > upper).any():
                 rows = self.reader.rows(self.units.to_rows(lower > upper))
                 self.reader.faults.add(

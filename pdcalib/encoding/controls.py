@@ -22,7 +22,7 @@ from pdcalib.arrays import (
 )
 from pdcalib.columns.areas import Regions
 from pdcalib.encoding.binding import BoundMargin
-from pdcalib.encoding.incidence import Design
+from pdcalib.encoding.incidence import IncidenceMatrix
 
 
 @dataclass(frozen=True)
@@ -86,20 +86,20 @@ class Controls:
             tier[later] = tier[earlier] + (not tied)
         return tier
 
-    def matrix(self, design: Design) -> Sparse:
+    def matrix(self, incidence: IncidenceMatrix) -> Sparse:
         """A ratio N'w / D'w = r is the total (N - r D)'w = 0."""
-        if design.denominators is None:
-            return design.counts
+        if incidence.denominators is None:
+            return incidence.counts
         # Subtraction may sum the pieces of its operands in place, so it gets a copy.
-        scaled = design.denominators @ sparse.diags_array(self.values * self.is_ratio)
-        return (design.counts.copy() - scaled).tocsr()
+        scaled = incidence.denominators @ sparse.diags_array(self.values * self.is_ratio)
+        return (incidence.counts.copy() - scaled).tocsr()
 
-    def multipliers(self, design: Design, base: Floats) -> Floats:
+    def multipliers(self, incidence: IncidenceMatrix, base: Floats) -> Floats:
         """What each value is multiplied by to become a total, for base weights (units, ...)."""
         result = np.ones((len(self.values), *base.shape[1:]))
         if all(margin.basis == "fixed" for margin in self.margins):
             return result
-        own = design.counts.T @ base
+        own = incidence.counts.T @ base
         for margin, span in self.spans():
             if margin.basis == "own":
                 result[span] = own[span]
@@ -107,12 +107,12 @@ class Controls:
                 of_area = indicator(margin.region, margin.regions.size)
                 result[span] = of_area @ (of_area.T @ own[span])
             elif margin.basis == "ratio" and margin.kind != "agree":
-                assert design.denominators is not None
-                result[span] = (design.denominators.T @ base)[span]
+                assert incidence.denominators is not None
+                result[span] = (incidence.denominators.T @ base)[span]
         return result
 
-    def targets(self, design: Design, base: Floats) -> Floats:
-        return np.asarray((self.multipliers(design, base).T * (self.values * ~self.is_ratio)).T)
+    def targets(self, incidence: IncidenceMatrix, base: Floats) -> Floats:
+        return np.asarray((self.multipliers(incidence, base).T * (self.values * ~self.is_ratio)).T)
 
     def through_base(self, prices: Floats) -> Floats:
         """The transpose of `targets`: from prices of targets to those of base-weighted totals."""
@@ -125,12 +125,14 @@ class Controls:
                 result[span] = of_area @ (of_area.T @ result[span])
         return result
 
-    def reported(self, design: Design, weights: Floats, targets: Floats) -> tuple[Floats, Floats]:
+    def reported(
+        self, incidence: IncidenceMatrix, weights: Floats, targets: Floats
+    ) -> tuple[Floats, Floats]:
         """Targets and weighted totals as users think of them: a mean as a mean."""
-        totals = design.counts.T @ weights
-        if design.denominators is None:
+        totals = incidence.counts.T @ weights
+        if incidence.denominators is None:
             return targets, totals
-        below = design.denominators.T @ weights
+        below = incidence.denominators.T @ weights
         wanted = np.where(
             self.is_mean, self.values, np.where(self.is_ratio, self.values * below, targets)
         )

@@ -12,14 +12,16 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import assignments, closest, quoted
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import plural, some
-from pdcalib.margins.stated import Request
+from pdcalib.margins.stated import StatedMargin
 
 _LABELS_SHOWN = 12
 
 
-def report_uncovered(reader: Reader, request: Request, margin: BoundMargin, rows: Bools) -> None:
+def report_uncovered(
+    reader: Reader, stated: StatedMargin, margin: BoundMargin, rows: Bools
+) -> None:
     """Say why these rows have no total."""
-    listed = request.table.codes
+    listed = stated.table.codes
     unexplained = rows.copy()
     for name, codes in listed.items():
         column = reader.coded(name, "totals")
@@ -69,15 +71,15 @@ def _unlisted_labels(reader: Reader, name: Hashable, listed: Ints, rows: Bools) 
     )
 
 
-def check_labels_exist(reader: Reader, request: Request) -> None:
+def check_labels_exist(reader: Reader, stated: StatedMargin) -> None:
     """A misspelt factor or mean in a partial margin would otherwise be passed over unseen."""
-    for name, codes in request.table.codes.items():
+    for name, codes in stated.table.codes.items():
         vocabulary = reader.vocabulary(name)
         unknown = vocabulary.labels[np.unique(codes[codes >= vocabulary.column.size])]
         if len(unknown):
             guess = closest(unknown[0], vocabulary.column.labels)
             reader.faults.add(
-                f"The {request.kind}s list {plural(len(unknown), 'label')} that {quoted(name)} "
+                f"The {stated.kind}s list {plural(len(unknown), 'label')} that {quoted(name)} "
                 f"never has: {some(map(quoted, unknown), len(unknown))}."
                 + (f" Did you mean {guess}?" if guess else "")
             )

@@ -19,15 +19,15 @@ from pdcalib.arrays import (
     sum_by,
 )
 from pdcalib.columns.units import Units
-from pdcalib.encoding.bounds import Limits
+from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
-from pdcalib.encoding.incidence import Design
+from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.solver.feasibility.consistency import emptied_units
 from pdcalib.solver.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
-class Encoded:
+class EncodedProblem:
     """The problem's units are cells: the user's units, or groups of identical ones.
 
     Attributes
@@ -46,14 +46,14 @@ class Encoded:
     cell_sample: Ints | None
     cell_area: Ints
     controls: Controls
-    design: Design
-    limits: Limits
+    incidence: IncidenceMatrix
+    bounds: Bounds
     notes: list[str]
     problem: Problem
     asked_zero: Bools
 
     @classmethod
-    def build(cls, **fields: Any) -> Encoded:
+    def build(cls, **fields: Any) -> EncodedProblem:
         return cls(problem=None, asked_zero=None, **fields).with_base(fields["base"])  # type: ignore[arg-type]
 
     @property
@@ -74,20 +74,20 @@ class Encoded:
     def _sampled(self, values: Floats) -> Floats:
         return values if self.cell_sample is None else pick(values, self.cell_sample)
 
-    def with_base(self, base: Floats, controls: Controls | None = None) -> Encoded:
+    def with_base(self, base: Floats, controls: Controls | None = None) -> EncodedProblem:
         """The same margins on other base weights, or with other values."""
         controls = controls or self.controls
         cell_base, scale = self.to_cells(base), self._sampled(self.scale)
-        lower, upper = self.limits.factor_range(self._sampled(base))
+        lower, upper = self.bounds.factor_range(self._sampled(base))
         control_area, shared = controls.placement()
         problem = Problem(
-            matrix=controls.matrix(self.design),
+            matrix=controls.matrix(self.incidence),
             base=cell_base,
             lower=lower,
             upper=upper,
             scale=scale,
             unit_area=self.cell_area,
-            targets=controls.targets(self.design, cell_base),
+            targets=controls.targets(self.incidence, cell_base),
             softness=constant(0, len(control_area)),
             control_area=control_area,
             shared=shared,
@@ -97,7 +97,7 @@ class Encoded:
         if any(margin.se is not None for margin in controls.margins):
             problem = replace(problem, softness=encoded._softness(problem))
         asked_zero = encoded._asked_zero(problem)
-        if self.limits.lowest < 0 and asked_zero.any():
+        if self.bounds.lowest < 0 and asked_zero.any():
             # Otherwise weights of both signs could cancel to meet a total of 0.
             problem = replace(problem, lower=np.where(asked_zero, np.maximum(lower, 0), lower))
         if not is_constant(scale):
@@ -120,7 +120,7 @@ class Encoded:
         are weighed by their precision, in whatever unit the weights come.
         """
         controls, cluster, count = self.controls, problem.control_cluster, problem.n_clusters
-        se = controls.se * np.abs(controls.multipliers(self.design, problem.base))
+        se = controls.se * np.abs(controls.multipliers(self.incidence, problem.base))
         exact = controls.marked([margin.is_count for margin in controls.margins]) & (se == 0)
         wanted, before = (
             sum_by(cluster[exact], totals[exact], count)

@@ -48,8 +48,9 @@ class Members:
 
 
 @dataclass(frozen=True)
-class Design:
-    """
+class IncidenceMatrix:
+    """What each unit adds to each control.
+
     Attributes
     ----------
     counts : (units, controls)
@@ -62,27 +63,29 @@ class Design:
     denominators: Sparse | None
     uncovered: list[Ints]
 
-    def take(self, units: Ints) -> Design:
+    def take(self, units: Ints) -> IncidenceMatrix:
         below = None if self.denominators is None else self.denominators[units]
-        return Design(self.counts[units], below, [])
+        return IncidenceMatrix(self.counts[units], below, [])
 
-    def followed_by(self, others: Sequence[Design]) -> Design:
+    def followed_by(self, others: Sequence[IncidenceMatrix]) -> IncidenceMatrix:
         if not others:
             return self
-        counts = sparse.vstack([design.counts for design in (self, *others)], format="csr")
+        counts = sparse.vstack([incidence.counts for incidence in (self, *others)], format="csr")
         if self.denominators is None:
-            return Design(counts, None, [])
-        below = sparse.vstack([design.denominators for design in (self, *others)], format="csr")
-        return Design(counts, below, [])
+            return IncidenceMatrix(counts, None, [])
+        below = sparse.vstack(
+            [incidence.denominators for incidence in (self, *others)], format="csr"
+        )
+        return IncidenceMatrix(counts, below, [])
 
 
-def build_design(
+def build_incidence(
     margins: Sequence[BoundMargin],
     sources: Sequence[Source],
     persons: Members,
     households: Members,
     n_units: int,
-) -> Design:
+) -> IncidenceMatrix:
     starts = offsets(np.array([margin.size for margin in margins], np.intp))
     entries, denominators, uncovered = [], [], []
     for margin, source, start in zip(margins, sources, starts, strict=False):
@@ -109,7 +112,7 @@ def build_design(
         control += int(start)
         entries.append((unit, control, amounts))
     counts = assemble(entries, (n_units, int(starts[-1])))
-    return Design(
+    return IncidenceMatrix(
         counts, sum(denominators[1:], denominators[0]).tocsr() if denominators else None, uncovered
     )
 

@@ -12,7 +12,7 @@ from pdcalib.arrays import (
 )
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.controls import Controls, most_important_first
-from pdcalib.encoding.incidence import Design
+from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.errors import warn
 
 
@@ -38,7 +38,7 @@ def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin
     return replace(shares, basis="ratio") if counts else shares
 
 
-def warn_if_shares(controls: Controls, design: Design, base: Floats) -> None:
+def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats) -> None:
     """Counts that sum to 1 or 100, where the sample does not, are probably shares."""
     totals = [m for m in controls.margins if m.kind == "total" and m.of is None]
     if any(not margin.variables for margin in totals):
@@ -50,7 +50,7 @@ def warn_if_shares(controls: Controls, design: Design, base: Floats) -> None:
         sums = sums[sums > 0]
         for whole in (1, 100):
             if len(sums) and np.allclose(sums, whole, rtol=0.011, atol=0):
-                before = (design.counts.T @ base)[span].sum() / len(sums)
+                before = (incidence.counts.T @ base)[span].sum() / len(sums)
                 if not 0.8 * whole <= before <= 1.25 * whole:
                     warn(
                         f"The totals for {margin.name} sum to {whole}, and so will the weights. "

@@ -11,8 +11,8 @@ import numpy as np
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
 from pdcalib.diagnosis.diagnosis import Diagnosis, infeasible_error
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
-from pdcalib.encoding.builder import Encoder
-from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.fitting.gls import Covariance, bankier
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
@@ -33,26 +33,26 @@ from pdcalib.solver.solve import solve
 class Fitter:
     """One set of margins and options, to be fitted to one or many sets of base weights."""
 
-    def __init__(self, encoder: Encoder, options: Options, *, merge: bool = True) -> None:
+    def __init__(self, builder: ProblemBuilder, options: Options, *, merge: bool = True) -> None:
         self.options = options
         merge = merge and options.covariance is None and not options.policy.borrows
-        self.encoded = encoder.encode(options.solver_limits, merge=merge)
+        self.encoded = builder.encode(options.solver_bounds, merge=merge)
         self._covariance = None
         if options.covariance is not None:
             self._covariance = Covariance.read(options.covariance, self.encoded)
         # Remedies are read now, so that a mistake in one shows even if it is not needed.
-        self._repairs = [self._prepare(remedy, encoder) for remedy in options.policy.repairs]
+        self._repairs = [self._prepare(remedy, builder) for remedy in options.policy.repairs]
 
-    def _prepare(self, remedy: Remedy, encoder: Encoder) -> Callable[[Repair], None]:
+    def _prepare(self, remedy: Remedy, builder: ProblemBuilder) -> Callable[[Repair], None]:
         if isinstance(remedy, Collapse):
-            return Collapser(remedy, encoder.reader, self.encoded.controls)
+            return Collapser(remedy, builder.reader, self.encoded.controls)
         if isinstance(remedy, Pool):
-            return partial(pool, remedy, region_of_areas(encoder, remedy.within, "Pool"))
+            return partial(pool, remedy, region_of_areas(builder, remedy.within, "Pool"))
         if isinstance(remedy, Borrow):
-            return Borrower(remedy, encoder)
+            return Borrower(remedy, builder)
         return {"rescale": rescale, "drop": drop, "relax": relax}[remedy]
 
-    def attempt(self, encoded: Encoded) -> Outcome:
+    def attempt(self, encoded: EncodedProblem) -> Outcome:
         """Areas that still fail keep their failing status; nothing is verified yet."""
         problem, covariance = encoded.problem, self._covariance
         if covariance is not None:
@@ -118,7 +118,7 @@ class Fitter:
     def diagnosis(self, outcome: Outcome) -> Diagnosis:
         return Diagnosis(outcome.encoded, outcome.posed, outcome.status, self.options.method)
 
-    def fit(self, encoded: Encoded, subject: str = "") -> Outcome:
+    def fit(self, encoded: EncodedProblem, subject: str = "") -> Outcome:
         """Verified weights, or an error whose message starts with `subject`."""
         outcome, options = self.attempt(encoded), self.options
         if outcome.failing.any() and not options.policy.skip:
@@ -134,14 +134,14 @@ class Fitter:
             outcome, solution=solution, weights=weights, donor_weights=donor_weights, status=status
         )
         if options.bounding == "recode":
-            outcome = self._recoded(outcome.verified(options.solver_limits, options.method.tol))
-        return outcome.verified(options.limits, options.method.tol)
+            outcome = self._recoded(outcome.verified(options.solver_bounds, options.method.tol))
+        return outcome.verified(options.bounds, options.method.tol)
 
     def _recoded(self, outcome: Outcome) -> Outcome:
         """Set factors that are out of bounds to the bound, and let the totals go."""
-        encoded, limits = outcome.encoded, self.options.limits
+        encoded, bounds = outcome.encoded, self.options.bounds
         factors = divide(outcome.weights, encoded.base, 1.0)
-        clipped = np.clip(factors, *limits.factor_range(encoded.base))
+        clipped = np.clip(factors, *bounds.factor_range(encoded.base))
         moved = (clipped < factors) | (clipped > factors)
         moved &= encoded.base != 0
         if not moved.any():
@@ -155,14 +155,14 @@ class Fitter:
         done[areas] = np.where(done[areas] == "", "recode", done[areas] + "; recode")
         return replace(
             outcome,
-            weights=np.where(moved, limits.weights(encoded.base, clipped), outcome.weights),
+            weights=np.where(moved, bounds.weights(encoded.base, clipped), outcome.weights),
             status=np.where(areas, AreaStatus.REPAIRED, outcome.status),
             total_status=np.where(unexplained, TotalStatus.RECODED, outcome.total_status),
             done=done,
         )
 
 
-def _status(encoded: Encoded, problem: Problem, solution: Solution) -> Ints:
+def _status(encoded: EncodedProblem, problem: Problem, solution: Solution) -> Ints:
     cells = len(encoded.cell_area)
     status = np.zeros(problem.n_areas, np.int8)
     if solution.zeroed.any():
@@ -181,7 +181,7 @@ def _weights(outcome: Outcome, factors: Floats, skipped: Bools) -> tuple[Floats,
     if outcome.covariance is not None:
         return outcome.covariance.weights(encoded.base, factors), None
     cells = len(encoded.cell_area)
-    weights = encoded.limits.weights(encoded.base, encoded.to_units(factors[:cells]))
-    return weights, encoded.limits.weights(
+    weights = encoded.bounds.weights(encoded.base, encoded.to_units(factors[:cells]))
+    return weights, encoded.bounds.weights(
         problem.base[cells:], factors[cells:]
     ) if outcome.donors else None

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, constant, divide, scale_rows
 from pdcalib.columns.codes import inverse
-from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.errors import ConvergenceError, InputError
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, solve
@@ -31,7 +31,7 @@ class Covariance:
     column_area: Ints
 
     @classmethod
-    def read(cls, given: Any, encoded: Encoded) -> Covariance:
+    def read(cls, given: Any, encoded: EncodedProblem) -> Covariance:
         units, area = encoded.units, encoded.cell_area
         if isinstance(given, pd.DataFrame):
             given = _in_unit_order(given, units.index()[units.order], units.noun)

@@ -8,7 +8,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from pdcalib.columns.numerals import is_number
-from pdcalib.encoding.bounds import UNLIMITED, Bounds, Limits, read_bounds
+from pdcalib.encoding.bounds import UNLIMITED, BoundPair, Bounds, read_bounds
 from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
 from pdcalib.fitting.remedies.choices import OnInfeasible, Policy, read_policy
@@ -24,23 +24,23 @@ SolverName = Literal["newton", "cyclic"]
 @dataclass(frozen=True)
 class Options:
     method: Method
-    limits: Limits
+    bounds: Bounds
     bounding: Bounding
     policy: Policy
     covariance: Any = None
 
     @property
-    def solver_limits(self) -> Limits:
+    def solver_bounds(self) -> Bounds:
         """Recoding applies the bounds only after the fit."""
-        return Limits(self.limits.lowest) if self.bounding == "recode" else self.limits
+        return Bounds(self.bounds.lowest) if self.bounding == "recode" else self.bounds
 
 
 def read_options(
     inputs: Inputs,
     *,
     distance: DistanceName = "raking",
-    bounds: Bounds | None = None,
-    weight_bounds: Bounds | None = None,
+    bounds: BoundPair | None = None,
+    weight_bounds: BoundPair | None = None,
     on_infeasible: OnInfeasible = "raise",
     covariance: Any = None,
     bounding: Bounding = "exact",
@@ -61,9 +61,9 @@ def read_options(
         check_count("n_jobs", n_jobs)
     factor = read_bounds(bounds, "bounds")
     chosen = _distance(distance, factor)
-    limits = Limits(chosen.lowest, factor, read_bounds(weight_bounds, "weight_bounds"))
+    allowed = Bounds(chosen.lowest, factor, read_bounds(weight_bounds, "weight_bounds"))
     method = Method(chosen, tol, max_iter, solver == "cyclic", Workers(n_jobs, progress))
-    options = Options(method, limits, bounding, read_policy(on_infeasible), covariance)
+    options = Options(method, allowed, bounding, read_policy(on_infeasible), covariance)
     _check_together(inputs, options)
     return options
 
@@ -84,7 +84,7 @@ def _check_together(inputs: Inputs, options: Options) -> None:
     if options.method.cyclic and name in ("linear", "logit"):
         raise InputError(f'solver="cyclic" is for raking, ml and chi2, not distance="{name}".')
     if options.bounding != "exact":
-        if not options.limits.given:
+        if not options.bounds.given:
             raise InputError(f'bounding="{options.bounding}" needs bounds= or weight_bounds=.')
         if name == "logit":
             raise InputError(
@@ -100,7 +100,7 @@ def _check_together(inputs: Inputs, options: Options) -> None:
         check_unused("with covariance=", scale=inputs.scale, person_weighted=inputs.person_weighted)
         if name != "linear":
             raise InputError('covariance= needs distance="linear".')
-        if options.limits.given and options.bounding != "recode":
+        if options.bounds.given and options.bounding != "recode":
             raise InputError('With covariance=, bounds can only be kept by bounding="recode".')
         if options.policy.borrows:
             raise InputError("Borrow cannot be used with covariance=, which does not cover donors.")

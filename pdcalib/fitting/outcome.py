@@ -12,9 +12,9 @@ from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, divide
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
-from pdcalib.encoding.bounds import Limits
-from pdcalib.encoding.encoded import Encoded
-from pdcalib.encoding.incidence import Design
+from pdcalib.encoding.bounds import Bounds
+from pdcalib.encoding.encoded import EncodedProblem
+from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.errors import ConvergenceError, InputError, some
 from pdcalib.fitting.gls import Covariance
 from pdcalib.fitting.ratios import vanished
@@ -36,7 +36,7 @@ class Outcome:
     total_status : (controls,)
     """
 
-    encoded: Encoded
+    encoded: EncodedProblem
     posed: Problem
     solved: Problem
     solution: Solution
@@ -55,8 +55,8 @@ class Outcome:
         return self.status >= AreaStatus.INFEASIBLE
 
     @cached_property
-    def design(self) -> Design:
-        return self.encoded.design.followed_by([donors.design for donors in self.donors])
+    def incidence(self) -> IncidenceMatrix:
+        return self.encoded.incidence.followed_by([donors.incidence for donors in self.donors])
 
     @cached_property
     def cell_weights(self) -> Floats:
@@ -69,7 +69,7 @@ class Outcome:
         """The user's totals, on cells and donors. Only its matrix and targets are meant."""
         problem = self.encoded.problem
         return (
-            replace(problem, matrix=self.encoded.controls.matrix(self.design))
+            replace(problem, matrix=self.encoded.controls.matrix(self.incidence))
             if self.donors
             else problem
         )
@@ -98,7 +98,7 @@ class Outcome:
         named = (f"({areas.describe(area)})" for area in np.flatnonzero(marked))
         return some(named, int(marked.sum())) if areas.names else "the frame"
 
-    def verified(self, limits: Limits, tol: float) -> Outcome:
+    def verified(self, bounds: Bounds, tol: float) -> Outcome:
         """Mark the totals that hold, and raise unless every other one was given up on request."""
         asked, weights = self.as_asked, self.cell_weights
         skipped = self.status == AreaStatus.SKIPPED
@@ -130,7 +130,7 @@ class Outcome:
                 f"size, and tol is {tol:g}. Weights that meet the totals exist; try a larger "
                 "max_iter=, a larger tol=, or another distance."
             )
-        if limits.broken_by(self.encoded.base, self.weights):
+        if bounds.broken_by(self.encoded.base, self.weights):
             raise ConvergenceError("The fitted weights break their bounds.")
         self._check_ratios(status)
         checked = replace(self, total_status=status)
@@ -138,7 +138,7 @@ class Outcome:
         return checked
 
     def _check_ratios(self, status: Ints) -> None:
-        encoded, below = self.encoded, self.design.denominators
+        encoded, below = self.encoded, self.incidence.denominators
         if below is None:
             return
         gone = vanished(encoded, below.T @ self.cell_weights) & (status == TotalStatus.MET)

@@ -11,30 +11,32 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Sparse, any_by, constant, divide, sum_by
-from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.solver.problem import Problem
 
 # The least factor of a ratio's units, in areas that are known to fail.
 FLOOR = 1e-3
 
 
-def needs_members(encoded: Encoded) -> Bools:
+def needs_members(encoded: EncodedProblem) -> Bools:
     """The ratios that mean nothing without weight below the line. Surveys may agree on 0."""
     margins = encoded.controls.margins
     return encoded.controls.marked([m.basis == "ratio" and m.kind != "agree" for m in margins])
 
 
-def vanished(encoded: Encoded, denominators: Floats) -> Bools:
+def vanished(encoded: EncodedProblem, denominators: Floats) -> Bools:
     """The controls that had members, and whose weighted `denominators` are now 0."""
-    assert encoded.design.denominators is not None
-    before = encoded.design.denominators.T @ (encoded.problem.base * ~encoded.asked_zero)
+    assert encoded.incidence.denominators is not None
+    before = encoded.incidence.denominators.T @ (encoded.problem.base * ~encoded.asked_zero)
     gone = (before > 0) & (np.abs(denominators) <= 1e-12 * before)
     return np.asarray(needs_members(encoded) & (encoded.problem.softness == 0) & gone)
 
 
-def with_floor(encoded: Encoded, problem: Problem, factors: Floats, failing: Bools) -> Problem:
+def with_floor(
+    encoded: EncodedProblem, problem: Problem, factors: Floats, failing: Bools
+) -> Problem:
     """Where ratios vanish or totals fail, rule out the weights of 0. Else `problem` itself."""
-    below = encoded.design.denominators
+    below = encoded.incidence.denominators
     if below is None or problem.n_units != below.shape[0]:
         return problem
     gone = vanished(encoded, below.T @ (problem.base * factors))

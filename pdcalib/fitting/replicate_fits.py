@@ -58,7 +58,7 @@ def _is_plain(fitter: Fitter, full: Outcome) -> bool:
     return (
         options.bounding == "exact"
         and options.covariance is None
-        and not options.limits.on_weights
+        and not options.bounds.on_weights
         and not options.method.cyclic
         and not options.policy.acts_on_merit
         and not full.encoded.problem.softness.any()
@@ -70,11 +70,11 @@ def _fit_together(fitter: Fitter, full: Outcome, bases: Floats) -> tuple[Floats,
     encoded, method = full.encoded, fitter.options.method
     problem = encoded.problem.fixing(full.solution.zeroed, 0)
     cells = encoded.to_cells(bases)
-    targets = encoded.controls.targets(encoded.design, cells)
+    targets = encoded.controls.targets(encoded.incidence, cells)
     factors, converged = solve_nearby(problem, method, full.solution, cells, targets)
     with np.errstate(all="ignore"):
         factors = encoded.to_units(factors)
-        weights = encoded.limits.weights(bases, factors)
+        weights = encoded.bounds.weights(bases, factors)
         summed = encoded.to_cells(weights)
         misses = np.abs(problem.totals(summed) - targets)
         held = (divide(misses, problem.sizes(summed, targets), 0.0) <= method.tol).all(axis=0)

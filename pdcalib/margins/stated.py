@@ -42,7 +42,7 @@ _KINDS: dict[type[Margin], Kind] = {
 
 
 @dataclass(frozen=True)
-class Request:
+class StatedMargin:
     """One table of one margin. `amounts` has a value per row where a column is totalled."""
 
     kind: Kind
@@ -58,32 +58,32 @@ class Request:
 
 def read_margins(
     reader: Reader, given: Margins, *, households: bool, argument: str = "", signed: bool = False
-) -> list[Request]:
+) -> list[StatedMargin]:
     """With `signed`, the values are changes, and may be negative."""
     argument = argument or ("household_totals" if households else "totals")
-    requests = []
+    stated_margins = []
     for margin in as_margins(given):
         with reader.faults.collecting():
             if margin.priority is not None and not is_number(margin.priority):
                 raise InputError(f"priority={margin.priority!r} is not a number.")
             if isinstance(margin, Agree):
-                requests += _read_agreement(reader, margin, households)
+                stated_margins += _read_agreement(reader, margin, households)
                 continue
             assert isinstance(margin, Totals | Means | Shares | Factors)
             raws = raw_tables(margin.x, getattr(margin, "of", None), reader)
             for raw in raws:
                 with reader.faults.collecting():
-                    request = _read_table(reader, margin, raw, households, argument, signed)
+                    stated = _read_table(reader, margin, raw, households, argument, signed)
                     if margin.name is not None and len(raws) > 1:
                         detail = " × ".join(map(str, raw.names)) or raw.of
-                        request = replace(request, name=f"{margin.name}: {detail}")
-                    requests.append(request)
-    return requests
+                        stated = replace(stated, name=f"{margin.name}: {detail}")
+                    stated_margins.append(stated)
+    return stated_margins
 
 
 def _read_table(
     reader: Reader, margin: Margin, raw: RawTable, households: bool, argument: str, signed: bool
-) -> Request:
+) -> StatedMargin:
     kind = _KINDS[type(margin)]
     names = raw.names or ([] if raw.of is None or isinstance(raw.of, pd.Series) else [raw.of])
     subject = argument + (f" for {', '.join(map(quoted, names))}" if names else "")
@@ -105,7 +105,7 @@ def _read_table(
     )
     if table.percent and kind != "share":
         table, se = replace(table, values=table.values / 100), None if se is None else se / 100
-    return Request(
+    return StatedMargin(
         kind, table, households, margin.name, margin.priority, margin.partial, of, amounts, se
     )
 
@@ -151,7 +151,7 @@ def _standard_errors(
     return values
 
 
-def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[Request]:
+def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[StatedMargin]:
     """One table per column: an entry for each class in each survey but the first."""
     survey = reader.adopt(margin.survey, "Agree: survey")
     surveys = reader.key(survey, "Agree: survey")
@@ -164,7 +164,7 @@ def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[Req
     if not on and not totalled:
         raise InputError("Agree needs on=, the columns on which the surveys must agree.")
     others = surveys.columns[0].codes[surveys.first][surveys.order[1:]]
-    requests = []
+    stated_margins = []
     for position, column in enumerate([*on, *totalled]):
         names = [reader.adopt(name, "Agree: on") for name in reader.listed(column)]
         of, amounts = None, None
@@ -179,10 +179,10 @@ def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[Req
         se = None if margin.se is None else np.full(len(table.values), margin.se, float)
         for name in [] if margin.partial else names:
             _check_no_missing(reader, name)
-        requests.append(
-            Request("agree", table, households, label, margin.priority, True, of, amounts, se)
+        stated_margins.append(
+            StatedMargin("agree", table, households, label, margin.priority, True, of, amounts, se)
         )
-    return requests
+    return stated_margins
 
 
 def _check_no_missing(reader: Reader, name: Hashable) -> None:

@@ -16,8 +16,8 @@ def totals_before_and_after(outcome: Outcome) -> tuple[Floats, Floats, Floats]:
     """Per control: target, before, after."""
     encoded = outcome.encoded
     targets = encoded.problem.targets
-    _, before = encoded.controls.reported(encoded.design, encoded.problem.base, targets)
-    target, after = encoded.controls.reported(outcome.design, outcome.cell_weights, targets)
+    _, before = encoded.controls.reported(encoded.incidence, encoded.problem.base, targets)
+    target, after = encoded.controls.reported(outcome.incidence, outcome.cell_weights, targets)
     return target, before, np.where(outcome.total_status == TotalStatus.SKIPPED, np.nan, after)
 
 

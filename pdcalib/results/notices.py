@@ -71,7 +71,7 @@ def _boundary(outcome: Outcome) -> str:
 
 
 def _negative(outcome: Outcome) -> str:
-    if outcome.encoded.limits.lowest >= 0:
+    if outcome.encoded.bounds.lowest >= 0:
         return ""
     negative = (outcome.weights < 0) & (outcome.encoded.base > 0)
     if not negative.any():
@@ -88,9 +88,9 @@ def _soft_misses(outcome: Outcome) -> str:
     if not soft.any():
         return ""
     controls, asked = encoded.controls, outcome.as_asked
-    se = controls.se * np.abs(controls.multipliers(encoded.design, encoded.problem.base))
-    if outcome.design.denominators is not None:
-        fitted = controls.se * np.abs(controls.multipliers(outcome.design, outcome.cell_weights))
+    se = controls.se * np.abs(controls.multipliers(encoded.incidence, encoded.problem.base))
+    if outcome.incidence.denominators is not None:
+        fitted = controls.se * np.abs(controls.multipliers(outcome.incidence, outcome.cell_weights))
         se = np.where(controls.is_ratio, fitted, se)
     far = soft & (
         np.abs(asked.totals(outcome.cell_weights) - asked.targets) > _SOFT_MISS_IN_SE * se

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pdcalib.arrays import Floats, Sparse, divide, entry_rows, indicator, scale_rows, sum_by
 from pdcalib.columns.codes import group
-from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import regress
 from pdcalib.variance.sample_design import SampleDesign
@@ -24,7 +24,7 @@ class Regression:
     that of a non-diagonal Λ.
     """
 
-    encoded: Encoded
+    encoded: EncodedProblem
     problem: Problem
     mixing: Sparse
     root: Sparse | None
@@ -45,7 +45,7 @@ class Regression:
         # Targets that come from the base weights, as those of Factors do, vary with the sample.
         prices = encoded.controls.through_base(self.mixing @ coefficients)
         if prices.any():
-            parts += encoded.to_units(encoded.design.counts @ prices) * encoded.base[:, None]
+            parts += encoded.to_units(encoded.incidence.counts @ prices) * encoded.base[:, None]
         return np.asarray(parts)
 
 

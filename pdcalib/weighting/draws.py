@@ -12,7 +12,7 @@ import pandas as pd
 from pdcalib.arrays import Floats, Seed, offsets
 from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError, check_count, plural, warn
-from pdcalib.margins.stated import Request, read_margins
+from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.calibration import Calibration
 from pdcalib.variance.replicates import Replicates
 from pdcalib.weighting.raking import calibrate, check_no_borrowing, read_arguments
@@ -47,18 +47,23 @@ class WeightDraws:
         return f"WeightDraws: {count} sets of weights for {plural(rows, 'row')}"
 
 
-def _noise(requests: Sequence[Request], covariance: Any, count: int, rng: Seed) -> Floats:
+def _noise(
+    stated_margins: Sequence[StatedMargin], covariance: Any, count: int, rng: Seed
+) -> Floats:
     """(draws, totals)"""
     generator = np.random.default_rng(rng)
-    sizes = [len(request.table.values) for request in requests]
-    with_se = any(request.se is not None for request in requests)
+    sizes = [len(stated.table.values) for stated in stated_margins]
+    with_se = any(stated.se is not None for stated in stated_margins)
     if (covariance is not None) == with_se:
         raise InputError(
             "Give the uncertainty either as se= on the margins, or as totals_covariance=."
         )
     if covariance is None:
         se = np.concatenate(
-            [np.zeros(n) if r.se is None else r.se for r, n in zip(requests, sizes, strict=True)]
+            [
+                np.zeros(n) if r.se is None else r.se
+                for r, n in zip(stated_margins, sizes, strict=True)
+            ]
         )
         return np.asarray(generator.standard_normal((count, len(se))) * se)
     if isinstance(covariance, pd.DataFrame):
@@ -84,24 +89,28 @@ def _noise(requests: Sequence[Request], covariance: Any, count: int, rng: Seed) 
 
 
 def _drawn(
-    requests: Sequence[Request], signed: Sequence[bool], covariance: Any, count: int, rng: Seed
-) -> Iterator[list[Request]]:
+    stated_margins: Sequence[StatedMargin],
+    signed: Sequence[bool],
+    covariance: Any,
+    count: int,
+    rng: Seed,
+) -> Iterator[list[StatedMargin]]:
     """Totals are drawn as listed, so one rate that serves many areas errs alike in all."""
     check_count("draws", count, 2)
-    noise = _noise(requests, covariance, count, rng)
-    ends, cut = offsets(np.array([len(request.table.values) for request in requests])), 0
+    noise = _noise(stated_margins, covariance, count, rng)
+    ends, cut = offsets(np.array([len(stated.table.values) for stated in stated_margins])), 0
     for shifts in noise:
         drawn = []
-        for request, may_be_negative, shift in zip(
-            requests, signed, np.split(shifts, ends[1:-1]), strict=True
+        for stated, may_be_negative, shift in zip(
+            stated_margins, signed, np.split(shifts, ends[1:-1]), strict=True
         ):
-            if request.kind in ("share", "agree") and shift.any():
+            if stated.kind in ("share", "agree") and shift.any():
                 raise InputError("Only Totals, Factors and Means can be drawn.")
-            values = request.table.values + shift
-            if request.of is None and not may_be_negative:
+            values = stated.table.values + shift
+            if stated.of is None and not may_be_negative:
                 cut += int((values < 0).sum())
                 values = np.maximum(values, 0)
-            drawn.append(replace(request, table=replace(request.table, values=values), se=None))
+            drawn.append(replace(stated, table=replace(stated.table, values=values), se=None))
         yield drawn
     if cut:
         warn(f"{plural(cut, 'drawn total')} fell below 0, and 0 was used.")
@@ -122,15 +131,20 @@ def draw_weights(
     inputs, options = read_arguments(arguments)
     check_no_borrowing(options, "in draw_weights")
     reader = Reader(frame)
-    requests = read_margins(reader, inputs.totals, households=False)
-    requests += read_margins(reader, inputs.household_totals, households=True)
+    stated_margins = read_margins(reader, inputs.totals, households=False)
+    stated_margins += read_margins(reader, inputs.household_totals, households=True)
     reader.faults.check()
     fits = [
         calibrate(
-            reader, inputs, options, replicates=replicates, requests=drawn, subject=f"Draw {i}: "
+            reader,
+            inputs,
+            options,
+            replicates=replicates,
+            stated_margins=drawn,
+            subject=f"Draw {i}: ",
         )
         for i, drawn in enumerate(
-            _drawn(requests, [False] * len(requests), totals_covariance, draws, rng), 1
+            _drawn(stated_margins, [False] * len(stated_margins), totals_covariance, draws, rng), 1
         )
     ]
     result = _as_draws([fit.weights.to_numpy() for fit in fits], frame.index)
@@ -145,7 +159,9 @@ def draw_undercount(
     given = adjuster.omissions
     signed = [argument == "within" for argument in given.arguments]
     columns = []
-    for i, drawn in enumerate(_drawn(given.requests, signed, totals_covariance, draws, rng), 1):
-        within, whole = adjuster.adjust(replace(given, requests=drawn), f"Draw {i}: ")
+    for i, drawn in enumerate(
+        _drawn(given.stated_margins, signed, totals_covariance, draws, rng), 1
+    ):
+        within, whole = adjuster.adjust(replace(given, stated_margins=drawn), f"Draw {i}: ")
         columns.append(adjuster.units.to_rows(within + whole))
     return _as_draws(columns, frame.index)

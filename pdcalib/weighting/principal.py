@@ -35,7 +35,7 @@ def principal_person(
     units.base_weights(reader, weight)
     leads = reader.flags(principal, "principal")
     wedded = None if married is None else reader.flags(married, "married")
-    requests = read_margins(reader, totals, households=False)
+    stated_margins = read_margins(reader, totals, households=False)
     miscounted = np.flatnonzero(sum_by(units.of_row, leads, units.size) != 1)
     if len(miscounted):
         ids = some(map(quoted, units.index()[miscounted[:5]]), len(miscounted))
@@ -44,10 +44,14 @@ def principal_person(
         )
     reader.faults.check()
     inputs = Inputs(weight=weight)
-    own = calibrate(reader, inputs, read_options(inputs), requests=requests).weights.to_numpy()
+    own = calibrate(
+        reader, inputs, read_options(inputs), stated_margins=stated_margins
+    ).weights.to_numpy()
     if wedded is not None:
         candidates = (
-            [name for request in requests for name in request.table.codes] if sex is None else [sex]
+            [name for stated in stated_margins for name in stated.table.codes]
+            if sex is None
+            else [sex]
         )
         own = own * _marriage_factors(reader, units, own, leads, wedded, candidates)
     return units.series(sum_by(units.of_row, own * leads, units.size), "weight")

@@ -11,12 +11,12 @@ import pandas as pd
 from pdcalib.columns.reader import Reader
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.diagnosis.sentences import say_bounds
-from pdcalib.encoding.builder import Encoder, Inputs
+from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options, read_options
 from pdcalib.fitting.replicate_fits import calibrate_replicates
-from pdcalib.margins.stated import Request
+from pdcalib.margins.stated import StatedMargin
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.notices import announce
 from pdcalib.variance.replicates import Replicates, unit_weights, warn_if_unlike, with_weights
@@ -51,7 +51,7 @@ def fit(frame: pd.DataFrame, replicates: Replicates | None = None, **arguments: 
 
 def diagnose(frame: pd.DataFrame, **arguments: Any) -> Diagnosis:
     inputs, options = read_arguments(arguments)
-    fitter = Fitter(Encoder(Reader(frame), inputs), options)
+    fitter = Fitter(ProblemBuilder(Reader(frame), inputs), options)
     return fitter.diagnosis(fitter.attempt(fitter.encoded))
 
 
@@ -61,39 +61,39 @@ def calibrate(
     options: Options,
     *,
     replicates: Replicates | None = None,
-    requests: list[Request] | None = None,
+    stated_margins: list[StatedMargin] | None = None,
     subject: str = "",
 ) -> Calibration:
-    encoder = Encoder(reader, inputs, requests)
+    builder = ProblemBuilder(reader, inputs, stated_margins)
     if replicates is not None:
         check_no_borrowing(options, "with replicates=")
         with reader.faults.collecting():
-            bases = unit_weights(replicates, reader, encoder.units)
+            bases = unit_weights(replicates, reader, builder.units)
     # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.
-    fitter = Fitter(encoder, options, merge=replicates is None or not options.limits.on_weights)
+    fitter = Fitter(builder, options, merge=replicates is None or not options.bounds.on_weights)
     if replicates is not None:
-        warn_if_unlike(bases, encoder.base)
+        warn_if_unlike(bases, builder.base)
     outcome = fitter.fit(fitter.encoded, subject)
     announce(outcome, subject)
     if replicates is not None:
         fitted = calibrate_replicates(fitter, outcome, bases, list(replicates.weights.columns))
-        replicates = with_weights(replicates, encoder.units.to_rows(fitted), reader.frame.index)
-    regions = _regions(encoder, fitter) if outcome.donors else {}
+        replicates = with_weights(replicates, builder.units.to_rows(fitted), reader.frame.index)
+    regions = _regions(builder, fitter) if outcome.donors else {}
     return Calibration(outcome, reader.frame, _settings(options, replicates), regions, replicates)
 
 
-def _regions(encoder: Encoder, fitter: Fitter) -> dict[Hashable, pd.Index]:
+def _regions(builder: ProblemBuilder, fitter: Fitter) -> dict[Hashable, pd.Index]:
     """Each area's label in every column that a borrowed row must take from its new area."""
     names = [name for margin in fitter.encoded.controls.margins for name in margin.regions.names]
     found = {}
-    for name in dict.fromkeys([*encoder.areas.names, *names]):
-        regions = encoder.areas.regions([name])
+    for name in dict.fromkeys([*builder.areas.names, *names]):
+        regions = builder.areas.regions([name])
         found[name] = regions.index().take(regions.of_area)
     return found
 
 
 def _settings(options: Options, replicates: Replicates | None) -> dict[str, str]:
-    parts = [options.method.distance.name, say_bounds(options.limits)]
+    parts = [options.method.distance.name, say_bounds(options.bounds)]
     parts.append("" if options.bounding == "exact" else f'bounding="{options.bounding}"')
     settings = {"Method": ", ".join(filter(None, parts))}
     if replicates is not None:

@@ -14,8 +14,8 @@ from pdcalib.columns import rules
 from pdcalib.columns.numeric_frames import margin_label, read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
-from pdcalib.encoding.bounds import Limits
-from pdcalib.encoding.builder import Encoder, Inputs
+from pdcalib.encoding.bounds import Bounds
+from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.solver.feasibility.least_misses import least_miss_factors
 from pdcalib.solver.problem import Problem
@@ -140,7 +140,7 @@ def screen_table(table: pd.DataFrame, rows: AxisTotals, columns: AxisTotals) -> 
         raise InputError("screen_table needs both rows= and columns=.")
     long = _LongTable(table, rows, columns)
     inputs = Inputs(totals=list(long.totals.values()), weight="cell", hint_shares=False)
-    encoded = Encoder(Reader(long.frame), inputs).encode(Limits(0.0), merge=False)
+    encoded = ProblemBuilder(Reader(long.frame), inputs).encode(Bounds(0.0), merge=False)
     height, count = len(table), sum(table.shape)
     # Rows and then columns are the nodes of a graph, and the cells its links.
     node_of = []

@@ -11,15 +11,15 @@ import pandas as pd
 from pdcalib.arrays import Floats, constant, divide, sum_by
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units
-from pdcalib.encoding.bounds import Limits
-from pdcalib.encoding.builder import Encoder
+from pdcalib.encoding.bounds import Bounds
+from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.controls import Controls
-from pdcalib.encoding.encoded import Encoded
+from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.errors import InputError, check_unused
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.matching import Table
-from pdcalib.margins.stated import Request, read_margins
+from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.notices import announce
 from pdcalib.weighting.raking import check_no_borrowing, read_arguments
 
@@ -28,12 +28,12 @@ from pdcalib.weighting.raking import check_no_borrowing, read_arguments
 class Omissions:
     """The margins of an adjustment in one list, and the argument that each came from."""
 
-    requests: list[Request]
+    stated_margins: list[StatedMargin]
     arguments: list[str]
 
-    def of(self, *arguments: str) -> list[Request]:
-        pairs = list(zip(self.requests, self.arguments, strict=True))
-        return [request for wanted in arguments for request, given in pairs if given == wanted]
+    def of(self, *arguments: str) -> list[StatedMargin]:
+        pairs = list(zip(self.stated_margins, self.arguments, strict=True))
+        return [stated for wanted in arguments for stated, given in pairs if given == wanted]
 
 
 class UndercountAdjuster:
@@ -60,7 +60,7 @@ class UndercountAdjuster:
             raise InputError("Give within=, whole= or whole_households=.")
         if inputs.household is None:
             check_unused("without household=", within=within)
-        self._bounded = ", within the bounds" if self._options.limits.given else ""
+        self._bounded = ", within the bounds" if self._options.bounds.given else ""
         self._reader = reader = Reader(frame)
         self.units = Units.read(reader, inputs.household)
         self._base = self.units.base_weights(reader, inputs.weight)
@@ -73,36 +73,36 @@ class UndercountAdjuster:
         read = {name: self._read(name, margins) for name, margins in given.items()}
         reader.faults.check()
         self.omissions = Omissions(
-            [request for requests in read.values() for request in requests],
-            [name for name, requests in read.items() for _ in requests],
+            [stated for stated_margins in read.values() for stated in stated_margins],
+            [name for name, stated_margins in read.items() for _ in stated_margins],
         )
 
-    def _read(self, argument: str, given: Margins) -> list[Request]:
+    def _read(self, argument: str, given: Margins) -> list[StatedMargin]:
         households = argument in ("whole_households", "means")
-        requests = read_margins(
+        stated_margins = read_margins(
             self._reader,
             given,
             households=households,
             argument=argument,
             signed=argument == "within",
         )
-        for request in requests:
-            if request.kind not in (
+        for stated in stated_margins:
+            if stated.kind not in (
                 ("mean",) if argument == "means" else ("total", "factor", "mean")
             ):
                 takes = "Means" if argument == "means" else "counts, rates as Factors, and Means"
                 self._reader.faults.add(f"{argument}= takes {takes} only.")
-            elif request.kind == "factor" and request.table.values.min(initial=1) > 0.9:
+            elif stated.kind == "factor" and stated.table.values.min(initial=1) > 0.9:
                 self._reader.faults.add(
                     f"{argument}= takes rates of omission, such as Factors(0.05) for 5%. These "
                     "look like adjustment factors: subtract 1."
                 )
-        return requests
+        return stated_margins
 
     def adjust(self, omissions: Omissions, subject: str = "") -> tuple[Floats, Floats]:
         """The two weights of each unit. The bounds hold for their sum."""
-        base, limits = self._base, self._options.limits
-        lower, upper = limits.factor_range(base)
+        base, bounds = self._base, self._options.bounds
+        lower, upper = bounds.factor_range(base)
         within, whole = base, constant(0, len(base))
         if omissions.of("whole_households", "whole"):
             # Without a second fit to make up for it, this one must reach the lower bound too.
@@ -112,23 +112,25 @@ class UndercountAdjuster:
             whole = self._fit_whole(omissions, least, np.maximum(upper - 1, 0), subject)
         added = divide(whole, base, 0.0)
         if omissions.of("within", "means"):
-            least = np.fmax(lower - added, limits.lowest)
+            least = np.fmax(lower - added, bounds.lowest)
             within = self._fit_within(
                 omissions, least, np.fmax(upper - np.nan_to_num(added), least), subject
             )
-        if limits.given and limits.broken_by(base, within + whole):
+        if bounds.given and bounds.broken_by(base, within + whole):
             raise InputError("The bounds exclude the base weights, which whole= never lowers.")
         return within, whole
 
-    def _fit(self, fitter: Fitter, encoded: Encoded, subject: str) -> Floats:
-        fitter.options = replace(fitter.options, limits=encoded.limits)
+    def _fit(self, fitter: Fitter, encoded: EncodedProblem, subject: str) -> Floats:
+        fitter.options = replace(fitter.options, bounds=encoded.bounds)
         outcome = fitter.fit(encoded, subject)
         announce(outcome, subject)
         return outcome.weights
 
-    def _fitter(self, requests: list[Request]) -> Fitter:
-        options = replace(self._options, limits=Limits(self._options.limits.lowest))
-        return Fitter(Encoder(self._reader, self._inputs, requests), options, merge=False)
+    def _fitter(self, stated_margins: list[StatedMargin]) -> Fitter:
+        options = replace(self._options, bounds=Bounds(self._options.bounds.lowest))
+        return Fitter(
+            ProblemBuilder(self._reader, self._inputs, stated_margins), options, merge=False
+        )
 
     def _fit_whole(self, omissions: Omissions, least: Floats, most: Floats, subject: str) -> Floats:
         fitter = self._fitter(omissions.of("whole_households", "whole", "means"))
@@ -142,7 +144,7 @@ class UndercountAdjuster:
             for totals in (problem.targets, problem.totals(problem.base))
         )
         rate = np.where(missed > 0, divide(missed, counted, 1.0), 1.0)[problem.unit_cluster]
-        encoded = replace(encoded, limits=Limits(0.0, ranges=(least / rate, most / rate)))
+        encoded = replace(encoded, bounds=Bounds(0.0, ranges=(least / rate, most / rate)))
         encoded = encoded.with_base(
             self._base * rate, _as_counts(encoded, constant(0, problem.n_controls))
         )
@@ -151,20 +153,20 @@ class UndercountAdjuster:
     def _fit_within(
         self, omissions: Omissions, least: Floats, most: Floats, subject: str
     ) -> Floats:
-        no_more_households = Request("factor", Table({}, np.zeros(1)), households=True)
+        no_more_households = StatedMargin("factor", Table({}, np.zeros(1)), households=True)
         fitter = self._fitter([no_more_households, *omissions.of("within", "means")])
         encoded = replace(
-            fitter.encoded, limits=Limits(self._options.limits.lowest, ranges=(least, most))
+            fitter.encoded, bounds=Bounds(self._options.bounds.lowest, ranges=(least, most))
         )
-        counted = encoded.design.counts.T @ self._base
+        counted = encoded.incidence.counts.T @ self._base
         encoded = encoded.with_base(self._base, _as_counts(encoded, counted))
         return self._fit(fitter, encoded, f"{subject}Within-household omissions{self._bounded}: ")
 
 
-def _as_counts(encoded: Encoded, added: Floats) -> Controls:
+def _as_counts(encoded: EncodedProblem, added: Floats) -> Controls:
     """The same margins with rates turned into counts, and `added` on top. Means stay."""
     controls = encoded.controls
-    size = controls.multipliers(encoded.design, encoded.problem.base)
+    size = controls.multipliers(encoded.incidence, encoded.problem.base)
     margins = [
         margin
         if margin.basis == "ratio"

@@ -10,8 +10,8 @@ from scipy import sparse
 from pdcalib.arrays import Floats, Grouped, Ints, pick
 from pdcalib.columns.codes import inverse
 from pdcalib.diagnosis.statuses import TotalStatus
-from pdcalib.encoding.builder import Encoder
-from pdcalib.encoding.incidence import Design, Members
+from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.incidence import IncidenceMatrix, Members
 from pdcalib.fitting.remedies.choices import Borrow
 from pdcalib.fitting.remedies.plan import add_columns
 from pdcalib.fitting.remedies.pooling import region_of_areas
@@ -31,19 +31,19 @@ class _Candidates:
 
     unit: Ints
     area: Ints
-    design: Design
+    incidence: IncidenceMatrix
     rows: sparse.csr_array
     lower: Floats
     upper: Floats
 
 
 class Borrower:
-    def __init__(self, choice: Borrow, encoder: Encoder) -> None:
-        self._choice, self._encoder = choice, encoder
-        self._region = region_of_areas(encoder, choice.within, "Borrow")
-        units, area = encoder.units, encoder.areas.of_unit
-        rank = inverse(units.canonical_order(encoder.reader.frame))
-        live = np.flatnonzero(encoder.base > 0)
+    def __init__(self, choice: Borrow, builder: ProblemBuilder) -> None:
+        self._choice, self._builder = choice, builder
+        self._region = region_of_areas(builder, choice.within, "Borrow")
+        units, area = builder.units, builder.areas.of_unit
+        rank = inverse(units.canonical_order(builder.reader.frame))
+        live = np.flatnonzero(builder.base > 0)
         self._queue = live[np.lexsort((rank[live], area[live], self._region[area[live]]))]
         self._queue_area = area[self._queue].astype(np.intp)
         self._queue_region = self._region[self._queue_area]
@@ -92,24 +92,24 @@ class Borrower:
         return np.asarray(self._queue[places[np.argsort(distance, kind="stable")]])
 
     def _candidates(self, areas: Ints, repair: Repair) -> _Candidates:
-        encoder, encoded = self._encoder, repair.encoded
+        builder, encoded = self._builder, repair.encoded
         nearest = [self._nearest(area) for area in areas]
         unit, area = np.concatenate(nearest), np.repeat(areas, [len(units) for units in nearest])
         sizes, copies = self._rows.counts[unit], np.arange(len(unit))
         rows = self._rows.of(unit)
         everyone = Members(rows, np.repeat(copies, sizes), np.repeat(area, sizes))
-        households = Members(encoder.units.first[unit], copies, area)
-        design = encoder.design_for(everyone, households, len(unit))
+        households = Members(builder.units.first[unit], copies, area)
+        incidence = builder.incidence_for(everyone, households, len(unit))
         # A donor may bring nobody whom the area's totals do not provide for.
         zero = (encoded.problem.targets == 0) & ~encoded.controls.is_ratio
-        barred = design.counts @ zero.astype(float) != 0
-        for margin, lost in zip(encoded.controls.margins, design.uncovered, strict=True):
+        barred = incidence.counts @ zero.astype(float) != 0
+        for margin, lost in zip(encoded.controls.margins, incidence.uncovered, strict=True):
             barred[lost] |= not margin.partial
         kept = np.flatnonzero(~barred)
-        design = design.take(kept)
-        mixed = add_columns(encoded.controls.matrix(design), repair.plan.mixing)
-        lower, upper = encoded.limits.factor_range(pick(encoded.base, unit[kept]))
-        return _Candidates(unit[kept], area[kept], design, mixed, lower, upper)
+        incidence = incidence.take(kept)
+        mixed = add_columns(encoded.controls.matrix(incidence), repair.plan.mixing)
+        lower, upper = encoded.bounds.factor_range(pick(encoded.base, unit[kept]))
+        return _Candidates(unit[kept], area[kept], incidence, mixed, lower, upper)
 
     def _choose(
         self,
@@ -139,7 +139,7 @@ class Borrower:
         if not len(taken):
             return problem
         unit, area, encoded = offered.unit[taken], offered.area[taken], repair.encoded
-        repair.donors.append(Donors(unit, area, offered.design.take(taken)))
+        repair.donors.append(Donors(unit, area, offered.incidence.take(taken)))
         grown = problem.adding_units(
             offered.rows[taken],
             encoded.base[unit],

@@ -100,7 +100,7 @@ class Collapser:
             np.tile(np.arange(len(ladder.codes)), (count, 1)) for ladder in self._ladders
         ]
         encoded = repair.encoded
-        members = with_entries(encoded.design.counts, np.ones(encoded.design.counts.nnz))
+        members = with_entries(encoded.incidence.counts, np.ones(encoded.incidence.counts.nnz))
         rows = members.T @ encoded.to_cells((encoded.base != 0).astype(float))
         touched = np.zeros(count, bool)
         while (merged := self._merge_once(repair, leaders, rows, cluster_of_area)).any():
@@ -124,7 +124,7 @@ class Collapser:
         failing = repair.failing[problem.control_area]
         ratio = divide(problem.targets, problem.totals(problem.base), 1.0)
         ratio[problem.targets == 0] = 1
-        low, high = repair.encoded.limits.factor
+        low, high = repair.encoded.bounds.factor
         high = min(high, choice.max_factor or np.inf)
         used = ((rows > 0) | (problem.targets != 0)) & (problem.softness == 0)
         thin = used & ((rows < (choice.min_count or 0)) | (failing & (rows == 0)))

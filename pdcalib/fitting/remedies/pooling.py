@@ -10,7 +10,7 @@ from pdcalib.arrays import Ints, any_by
 from pdcalib.columns.reader import Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.diagnosis.statuses import TotalStatus
-from pdcalib.encoding.builder import Encoder
+from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.errors import InputError
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.fitting.remedies.plan import Sums, sub_margins
@@ -18,8 +18,8 @@ from pdcalib.fitting.remedies.repair import Repair
 from pdcalib.solver.problem import Verdict
 
 
-def region_of_areas(encoder: Encoder, within: Columns | None, role: str) -> Ints:
-    reader, areas = encoder.reader, encoder.areas
+def region_of_areas(builder: ProblemBuilder, within: Columns | None, role: str) -> Ints:
+    reader, areas = builder.reader, builder.areas
     names = [reader.adopt(column, role) for column in reader.listed(within)]
     reader.key(list(names), role)
     reader.faults.check()

@@ -40,7 +40,7 @@ def _least_misses(repair: Repair) -> tuple[Floats, Floats, Bools, Bools]:
     """
     failing, plan, controls = repair.failing, repair.plan, repair.encoded.controls
     problem, margin = plan.problem, plan.keys.margin
-    below = repair.encoded.design.followed_by([d.design for d in repair.donors]).denominators
+    below = repair.encoded.incidence.followed_by([d.incidence for d in repair.donors]).denominators
     is_ratio = np.array([m.basis == "ratio" for m in controls.margins])[margin]
     is_count = np.array([m.is_count for m in controls.margins])[margin]
     posed, tier, demoted = problem, controls.tier[margin], np.zeros(len(margin), bool)

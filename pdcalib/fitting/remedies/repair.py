@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from pdcalib.arrays import Bools, Ints, max_by
 from pdcalib.diagnosis.statuses import TotalStatus
-from pdcalib.encoding.encoded import Encoded
-from pdcalib.encoding.incidence import Design
+from pdcalib.encoding.encoded import EncodedProblem
+from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.fitting.remedies.plan import Plan
 from pdcalib.solver.problem import Solution, Verdict
 from pdcalib.solver.solve import Method, solve
@@ -23,7 +23,7 @@ class Donors:
 
     unit: Ints
     area: Ints
-    design: Design
+    incidence: IncidenceMatrix
 
 
 @dataclass
@@ -37,7 +37,7 @@ class Repair:
         What was done in each area, in words.
     """
 
-    encoded: Encoded
+    encoded: EncodedProblem
     method: Method
     plan: Plan
     solution: Solution
@@ -47,7 +47,9 @@ class Repair:
     remarks: list[str] = field(default_factory=list)
 
     @classmethod
-    def start(cls, encoded: Encoded, method: Method, plan: Plan, solution: Solution) -> Repair:
+    def start(
+        cls, encoded: EncodedProblem, method: Method, plan: Plan, solution: Solution
+    ) -> Repair:
         given_up = np.full(plan.problem.n_controls, TotalStatus.MET, np.int8)
         return cls(
             encoded, method, plan, solution, given_up, np.full(plan.problem.n_areas, "", object)
