@@ -11,8 +11,8 @@ from pdcalib.imputation.measures import imputation_errors
 from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
 from pdcalib.report.summary import Summary
 from pdcalib.results.calibration import Calibration
+from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.replicates import Replicates
-from pdcalib.weighting.draws import WeightDraws
 from pdcalib.weighting.tables import Screening
 
 __version__ = "0.1.0"

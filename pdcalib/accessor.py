@@ -3,31 +3,41 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Unpack
 
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pdcalib.arrays import Seed
 from pdcalib.columns.reader import Column, Columns
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.bounds import BoundPair
-from pdcalib.fitting.options import Bounding, DistanceName, SolverName
+from pdcalib.fitting.arguments import (
+    Bounding,
+    DistanceName,
+    FitArguments,
+    FitKeywords,
+    Matrix,
+    SolverName,
+    TableKeywords,
+    UnitKeywords,
+)
 from pdcalib.fitting.remedies.choices import OnInfeasible
-from pdcalib.imputation.imputation import Imputation, impute_nonrespondents
+from pdcalib.imputation.imputation import Imputation, ImputationArguments, impute_nonrespondents
 from pdcalib.margins.kinds import Margins
-from pdcalib.publish.crosstabs import Normalize, TableStat, crosstab
-from pdcalib.publish.estimates import EstimateStat, estimate
+from pdcalib.publish.crosstabs import CrosstabArguments, Normalize, TableStat, crosstab
+from pdcalib.publish.estimates import EstimateArguments, EstimateStat, estimate
 from pdcalib.publish.rounded import round_table
-from pdcalib.publish.samples import SampleMethod, SampleSize, sample
-from pdcalib.publish.uncertainty import Sampling
+from pdcalib.publish.samples import SampleArguments, SampleMethod, SampleSize, sample
 from pdcalib.publish.weights import Weight, inverse_factor
 from pdcalib.results.calibration import Calibration
+from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.replicates import Replicates
-from pdcalib.variance.resampling import MadeMethod, make_replicates
+from pdcalib.variance.resampling import MadeMethod, ResamplingArguments, make_replicates
 from pdcalib.variance.sample_design import SinglePsu
 from pdcalib.weighting import raking
 from pdcalib.weighting.composition import composition, template
-from pdcalib.weighting.draws import WeightDraws, draw_undercount, draw_weights
+from pdcalib.weighting.draws import draw_undercount, draw_weights
 from pdcalib.weighting.nonresponse import adjust_nonresponse
 from pdcalib.weighting.principal import principal_person
 from pdcalib.weighting.tables import (
@@ -37,12 +47,7 @@ from pdcalib.weighting.tables import (
     adjust_table,
     screen_table,
 )
-from pdcalib.weighting.undercount import adjust_undercount
-
-
-def _given(arguments: dict[str, Any]) -> dict[str, Any]:
-    """A method's arguments, from its `locals()`."""
-    return {name: value for name, value in arguments.items() if name != "self"}
+from pdcalib.weighting.undercount import UndercountArguments, UndercountKeywords, adjust_undercount
 
 
 class CalibAccessor:
@@ -70,7 +75,7 @@ class CalibAccessor:
         vacant: Column | None = None,
         scale: Column | None = None,
         person_weighted: bool = False,
-        covariance: Any = None,
+        covariance: Matrix | None = None,
         bounding: Bounding = "exact",
         solver: SolverName = "newton",
         tol: float = 1e-9,
@@ -137,7 +142,28 @@ class CalibAccessor:
         ConvergenceError
             If weights exist but were not reached.
         """
-        return raking.rake(self._frame, **_given(locals()))
+        arguments = FitArguments(
+            totals=totals,
+            household=household,
+            household_totals=household_totals,
+            weight=weight,
+            by=by,
+            distance=distance,
+            bounds=bounds,
+            weight_bounds=weight_bounds,
+            on_infeasible=on_infeasible,
+            vacant=vacant,
+            scale=scale,
+            person_weighted=person_weighted,
+            covariance=covariance,
+            bounding=bounding,
+            solver=solver,
+            tol=tol,
+            max_iter=max_iter,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return raking.rake(self._frame, arguments)
 
     def fit(
         self,
@@ -154,7 +180,7 @@ class CalibAccessor:
         vacant: Column | None = None,
         scale: Column | None = None,
         person_weighted: bool = False,
-        covariance: Any = None,
+        covariance: Matrix | None = None,
         bounding: Bounding = "exact",
         solver: SolverName = "newton",
         tol: float = 1e-9,
@@ -170,7 +196,28 @@ class CalibAccessor:
         replicates : Replicates, optional
             Base replicate weights. Each is calibrated as the full sample is.
         """
-        return raking.fit(self._frame, **_given(locals()))
+        arguments = FitArguments(
+            totals=totals,
+            household=household,
+            household_totals=household_totals,
+            weight=weight,
+            by=by,
+            distance=distance,
+            bounds=bounds,
+            weight_bounds=weight_bounds,
+            on_infeasible=on_infeasible,
+            vacant=vacant,
+            scale=scale,
+            person_weighted=person_weighted,
+            covariance=covariance,
+            bounding=bounding,
+            solver=solver,
+            tol=tol,
+            max_iter=max_iter,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return raking.fit(self._frame, arguments, replicates)
 
     def diagnose(
         self,
@@ -187,7 +234,7 @@ class CalibAccessor:
         vacant: Column | None = None,
         scale: Column | None = None,
         person_weighted: bool = False,
-        covariance: Any = None,
+        covariance: Matrix | None = None,
         bounding: Bounding = "exact",
         solver: SolverName = "newton",
         tol: float = 1e-9,
@@ -196,7 +243,28 @@ class CalibAccessor:
         progress: bool | None = None,
     ) -> Diagnosis:
         """Whether `rake` with these arguments can meet the totals and, where not, why."""
-        return raking.diagnose(self._frame, **_given(locals()))
+        arguments = FitArguments(
+            totals=totals,
+            household=household,
+            household_totals=household_totals,
+            weight=weight,
+            by=by,
+            distance=distance,
+            bounds=bounds,
+            weight_bounds=weight_bounds,
+            on_infeasible=on_infeasible,
+            vacant=vacant,
+            scale=scale,
+            person_weighted=person_weighted,
+            covariance=covariance,
+            bounding=bounding,
+            solver=solver,
+            tol=tol,
+            max_iter=max_iter,
+            n_jobs=n_jobs,
+            progress=progress,
+        )
+        return raking.diagnose(self._frame, arguments)
 
     def composition(
         self, *, household: Columns, classes: Columns, sparse: bool = False
@@ -228,7 +296,7 @@ class CalibAccessor:
         household: Columns | None = None,
         by: Columns | None = None,
         weight: Column | None = None,
-        **options: Any,
+        **options: Unpack[UnitKeywords],
     ) -> pd.DataFrame:
         """Two fits, added: for persons missed in counted households, and for missed households.
 
@@ -253,25 +321,27 @@ class CalibAccessor:
         DataFrame
             `within`, `whole` and their sum `weight`, on the frame's index.
         """
-        margins = {
-            "within": within,
-            "whole": whole,
-            "whole_households": whole_households,
-            "means": means,
-        }
-        return adjust_undercount(
-            self._frame, **margins, household=household, by=by, weight=weight, **options
+        arguments = UndercountArguments(
+            within=within,
+            whole=whole,
+            whole_households=whole_households,
+            means=means,
+            household=household,
+            by=by,
+            weight=weight,
+            **options,
         )
+        return adjust_undercount(self._frame, arguments)
 
     def draw_weights(
         self,
         totals: Margins = None,
         *,
         draws: int = 20,
-        totals_covariance: Any = None,
+        totals_covariance: ArrayLike | None = None,
         replicates: Replicates | None = None,
         rng: Seed = None,
-        **options: Any,
+        **options: Unpack[FitKeywords],
     ) -> WeightDraws:
         """Draw the totals from a normal distribution, and `fit` each draw exactly.
 
@@ -284,15 +354,20 @@ class CalibAccessor:
             In place of `se=`: of all values in `totals` and then `household_totals`, as listed.
         rng : seed or Generator, optional
         """
-        return draw_weights(
-            self._frame, draws, totals_covariance, replicates, rng, totals=totals, **options
-        )
+        arguments = FitArguments(totals=totals, **options)
+        return draw_weights(self._frame, arguments, draws, totals_covariance, replicates, rng)
 
     def draw_undercount(
-        self, *, draws: int = 20, totals_covariance: Any = None, rng: Seed = None, **options: Any
+        self,
+        *,
+        draws: int = 20,
+        totals_covariance: ArrayLike | None = None,
+        rng: Seed = None,
+        **options: Unpack[UndercountKeywords],
     ) -> WeightDraws:
         """As `draw_weights`, for the arguments of `adjust_undercount`, in their order."""
-        return draw_undercount(self._frame, draws, totals_covariance, rng, **options)
+        arguments = UndercountArguments(**options)
+        return draw_undercount(self._frame, arguments, draws, totals_covariance, rng)
 
     def principal_person(
         self,
@@ -337,14 +412,14 @@ class CalibAccessor:
         rows: AxisTotals | None = None,
         columns: AxisTotals | None = None,
         distance: TableDistance = "raking",
-        **options: Any,
+        **options: Unpack[TableKeywords],
     ) -> pd.DataFrame:
         """The closest table with these row and column totals. Zeros stay zero.
 
         Totals in a Series or dict are matched by label, and in a list by position. `options` are
         those of `rake`, such as `bounds`, `solver` and `on_infeasible`.
         """
-        return adjust_table(self._frame, rows, columns, distance, **options)
+        return adjust_table(self._frame, rows, columns, FitArguments(distance=distance, **options))
 
     def screen_table(self, *, rows: AxisTotals, columns: AxisTotals) -> Screening:
         """Whether the table's zeros let it be adjusted to these totals."""
@@ -395,7 +470,26 @@ class CalibAccessor:
         replicates, strata, psu, single_psu
             For `se`, as in `estimate`.
         """
-        return crosstab(self._frame, **_with_sampling(_given(locals())))
+        arguments = CrosstabArguments(
+            index=index,
+            columns=columns,
+            weight=weight,
+            values=values,
+            stat=stat,
+            household=household,
+            margins=margins,
+            margins_name=margins_name,
+            normalize=normalize,
+            round_to=round_to,
+            rng=rng,
+            skipna=skipna,
+            se=se,
+            replicates=replicates,
+            strata=strata,
+            psu=psu,
+            single_psu=single_psu,
+        )
+        return crosstab(self._frame, arguments)
 
     def round_table(
         self,
@@ -453,7 +547,19 @@ class CalibAccessor:
             The drawn rows, with `inclusion_probability`, `sample_weight` (weight / probability)
             and `inverse_factor` (base / weight).
         """
-        return sample(self._frame, **_given(locals()))
+        arguments = SampleArguments(
+            n=n,
+            frac=frac,
+            weight=weight,
+            base=base,
+            household=household,
+            strata=strata,
+            sort_by=sort_by,
+            method=method,
+            balance_on=balance_on,
+            rng=rng,
+        )
+        return sample(self._frame, arguments)
 
     def inverse_factor(self, weight: Weight, *, base: Column | None = None) -> pd.Series:
         """Base weight over weight, which undoes the adjustment. Weight 0 gives NaN, and warns."""
@@ -516,7 +622,23 @@ class CalibAccessor:
             A row per domain: `estimate`, `se`, `ci_low`, `ci_high`, `cv`, and `n`, the number of
             rows or households counted with a weight other than 0.
         """
-        return estimate(self._frame, **_with_sampling(_given(locals())))
+        arguments = EstimateArguments(
+            values=values,
+            stat=stat,
+            by=by,
+            weight=weight,
+            household=household,
+            denominator=denominator,
+            q=q,
+            replicates=replicates,
+            strata=strata,
+            psu=psu,
+            single_psu=single_psu,
+            census=census,
+            level=level,
+            skipna=skipna,
+        )
+        return estimate(self._frame, arguments)
 
     def replicates(
         self,
@@ -550,7 +672,18 @@ class CalibAccessor:
         rng : seed or Generator, optional
             For the bootstrap, and for dealing more than two PSUs into halves.
         """
-        return make_replicates(self._frame, **_given(locals()))
+        arguments = ResamplingArguments(
+            method=method,
+            weight=weight,
+            strata=strata,
+            psu=psu,
+            household=household,
+            n=n,
+            rho=rho,
+            single_psu=single_psu,
+            rng=rng,
+        )
+        return make_replicates(self._frame, arguments)
 
     def impute_nonrespondents(
         self,
@@ -579,19 +712,17 @@ class CalibAccessor:
         prior_variance : float
             Of the normal prior, with mean 0, that keeps every parameter finite.
         """
-        terms = {
-            "by_block": by_block,
-            "by_response": by_response,
-            "by_area_response": by_area_response,
-        }
-        return impute_nonrespondents(
-            self._frame, type, block, area, responded, prior_variance, **terms
+        arguments = ImputationArguments(
+            type=type,
+            block=block,
+            responded=responded,
+            area=area,
+            by_block=by_block,
+            by_response=by_response,
+            by_area_response=by_area_response,
+            prior_variance=prior_variance,
         )
-
-
-def _with_sampling(arguments: dict[str, Any]) -> dict[str, Any]:
-    sampling = Sampling(*map(arguments.pop, ("replicates", "strata", "psu", "single_psu")))
-    return arguments | {"sampling": sampling}
+        return impute_nonrespondents(self._frame, arguments)
 
 
 pd.api.extensions.register_dataframe_accessor("calib")(CalibAccessor)

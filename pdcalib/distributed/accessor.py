@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, TypedDict, Unpack
 
 import dask.dataframe as dd
 import pandas as pd
@@ -13,8 +13,20 @@ from pdcalib.arrays import Seed
 from pdcalib.columns.reader import Columns
 from pdcalib.distributed import partitions, publishing
 from pdcalib.distributed.partitioned_fit import PartitionedFit
-from pdcalib.publish.crosstabs import TableStat
-from pdcalib.publish.samples import SampleMethod, SampleSize
+from pdcalib.fitting.arguments import AreaKeywords, FitArguments
+from pdcalib.margins.kinds import Margins
+from pdcalib.publish.crosstabs import CrosstabArguments, Normalize, TableStat
+from pdcalib.publish.samples import SampleArguments, SampleMethod, SampleSize
+
+DaskMargins: TypeAlias = Margins | dd.DataFrame | dd.Series
+
+
+class LayoutKeywords(TypedDict, total=False):
+    margins: bool
+    margins_name: Hashable
+    normalize: Normalize
+    round_to: float | None
+    rng: Seed
 
 
 @dataclass(frozen=True)
@@ -41,7 +53,12 @@ class DaskCalibAccessor:
         self._frame = frame
 
     def rake(
-        self, totals: Any = None, *, by: Columns | None = None, shuffle: bool = True, **options: Any
+        self,
+        totals: DaskMargins = None,
+        *,
+        by: Columns | None = None,
+        shuffle: bool = True,
+        **options: Unpack[AreaKeywords],
     ) -> dd.Series:
         """Lazy weights, on the rows' own index labels and partitions, equal to those of pandas.
 
@@ -55,25 +72,35 @@ class DaskCalibAccessor:
             saves that work where each partition holds whole areas, and any Dask totals are
             partitioned alike. Both are checked.
         """
-        weights: dd.Series = PartitionedFit(
-            self._frame, shuffle, {"totals": totals, "by": by, **options}
-        ).weights()
+        arguments = FitArguments(totals=totals, by=by, **options)
+        weights: dd.Series = PartitionedFit(self._frame, arguments, shuffle).weights()
         return weights
 
     def assign_weights(
-        self, totals: Any = None, *, name: str = "weight", **options: Any
+        self,
+        totals: DaskMargins = None,
+        *,
+        name: str = "weight",
+        by: Columns | None = None,
+        shuffle: bool = True,
+        **options: Unpack[AreaKeywords],
     ) -> dd.DataFrame:
         """The frame with the result of `rake` as column `name`, even where index labels repeat."""
-        frame: dd.DataFrame = partitions.attach(self._frame, self.rake(totals, **options), name)
+        weights = self.rake(totals, by=by, shuffle=shuffle, **options)
+        frame: dd.DataFrame = partitions.attach(self._frame, weights, name)
         return frame
 
     def diagnose(
-        self, totals: Any = None, *, by: Columns | None = None, shuffle: bool = True, **options: Any
+        self,
+        totals: DaskMargins = None,
+        *,
+        by: Columns | None = None,
+        shuffle: bool = True,
+        **options: Unpack[AreaKeywords],
     ) -> DaskDiagnosis:
         """The status of every area. For the conflicts, give the failing areas to pandas."""
-        return DaskDiagnosis(
-            PartitionedFit(self._frame, shuffle, {"totals": totals, "by": by, **options}).statuses()
-        )
+        arguments = FitArguments(totals=totals, by=by, **options)
+        return DaskDiagnosis(PartitionedFit(self._frame, arguments, shuffle).statuses())
 
     def crosstab(
         self,
@@ -85,11 +112,20 @@ class DaskCalibAccessor:
         stat: TableStat = "total",
         household: Columns | None = None,
         skipna: bool = False,
-        **options: Any,
+        **options: Unpack[LayoutKeywords],
     ) -> pd.DataFrame:
         """A weighted table, computed at once. It takes all options of pandas but `se`."""
-        given = {"weight": weight, "values": values, "household": household, "skipna": skipna}
-        return publishing.crosstab(self._frame, index, columns, stat, given, options)
+        arguments = CrosstabArguments(
+            index=index,
+            columns=columns,
+            weight=weight,
+            values=values,
+            stat=stat,
+            household=household,
+            skipna=skipna,
+            **options,
+        )
+        return publishing.crosstab(self._frame, arguments)
 
     def sample(
         self,
@@ -106,8 +142,17 @@ class DaskCalibAccessor:
         rng: Seed = None,
     ) -> dd.DataFrame:
         """A lazy stratified sample. The draw differs from that of pandas, but not by partition."""
-        options = {
-            name: value for name, value in locals().items() if name not in ("self", "n", "rng")
-        }
-        drawn: dd.DataFrame = publishing.sample(self._frame, n, rng, options)
+        arguments = SampleArguments(
+            n=n,
+            frac=frac,
+            weight=weight,
+            base=base,
+            household=household,
+            strata=strata,
+            sort_by=sort_by,
+            method=method,
+            balance_on=balance_on,
+            rng=rng,
+        )
+        drawn: dd.DataFrame = publishing.sample(self._frame, arguments)
         return drawn

@@ -7,23 +7,26 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
-from pdcalib.columns.reader import Reader
+from pdcalib.columns.reader import Columns, Reader
 from pdcalib.distributed import partitions
 from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.partitions import Lazy, collect, telling_the_user
 from pdcalib.distributed.sheets import read_sheets, with_rows
-from pdcalib.encoding.builder import Inputs, ProblemBuilder
+from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_unused
+from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.fitter import Fitter
-from pdcalib.fitting.options import Options
+from pdcalib.fitting.options import Options, read_options
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.kinds import Margin
-from pdcalib.weighting.raking import calibrate, check_no_borrowing, read_arguments
+from pdcalib.weighting.raking import calibrate
 
 
-def column_names(reader: Reader, **arguments: Any) -> list[Hashable]:
+def column_names(reader: Reader, **arguments: Columns | None) -> list[Hashable]:
     """The columns that arguments name, checked against the frame's metadata."""
     names = []
     for role, spec in arguments.items():
@@ -41,13 +44,12 @@ def column_names(reader: Reader, **arguments: Any) -> list[Hashable]:
 class PartitionedFit:
     """Each task gets the rows of some areas and their totals, and does what pandas would."""
 
-    def __init__(self, frame: Lazy, shuffle: bool, arguments: dict[str, Any]) -> None:
-        check_unused(
-            "on Dask", **{name: arguments.get(name) for name in ("covariance", "progress")}
-        )
-        inputs, self._options = read_arguments({"n_jobs": 1} | arguments | {"progress": False})
-        check_no_borrowing(self._options, "on Dask")
-        reader = Reader(frame._meta, empty_ok=True)
+    def __init__(self, frame: Lazy, inputs: FitArguments, shuffle: bool) -> None:
+        check_unused("on Dask", covariance=inputs.covariance, progress=inputs.progress)
+        jobs = 1 if inputs.n_jobs is None else inputs.n_jobs
+        self._options = read_options(replace(inputs, n_jobs=jobs, progress=False))
+        self._options.check_no_borrowing("on Dask")
+        reader = Reader(make_meta(frame), empty_ok=True)
         self._by = column_names(reader, by=inputs.by)
         if not self._by:
             raise InputError("On Dask, by= is needed: the areas are what is fitted in parallel.")
@@ -60,11 +62,14 @@ class PartitionedFit:
             for r in self._options.policy.repairs
             if isinstance(r, Pool)
         ]
-        own = {
-            name: getattr(inputs, name) for name in ("by", "household", "weight", "scale", "vacant")
-        }
         used = column_names(
-            reader, **own, totals=[c for sheet in self._sheets for c in sheet.columns(reader)]
+            reader,
+            by=inputs.by,
+            household=inputs.household,
+            weight=inputs.weight,
+            scale=inputs.scale,
+            vacant=inputs.vacant,
+            totals=[column for sheet in self._sheets for column in sheet.columns(reader)],
         )
         self._frame = frame[
             list(dict.fromkeys([*used, *(name for pool in self._pools for name in pool)]))
@@ -83,7 +88,7 @@ class PartitionedFit:
     def weights(self) -> Lazy:
         frame = self._frame
         parts = self._tasks(_stamped_weights if self._shuffle else _weights)
-        meta = pd.Series([], frame._meta.index, float, "weight")
+        meta = pd.Series([], make_meta(frame).index, float, "weight")
         divisions = frame.divisions if frame.known_divisions else None
         return collect(
             partitions.send_back(parts, frame) if self._shuffle else parts, meta, divisions
@@ -91,7 +96,9 @@ class PartitionedFit:
 
     def statuses(self) -> Lazy:
         meta = (
-            self._frame._meta[self._by].reset_index(drop=True).assign(status=pd.Series(dtype=str))
+            make_meta(self._frame)[self._by]
+            .reset_index(drop=True)
+            .assign(status=pd.Series(dtype=str))
         )
         return collect([delayed(_or_empty)(part, meta) for part in self._tasks(_statuses)], meta)
 
@@ -104,7 +111,7 @@ def _run(
     _checks: object,
 ) -> Any:
     margins, inputs, options = job
-    given: dict[str, Any] = {"totals": [], "household_totals": []}
+    given: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
     by = set(Reader(part, empty_ok=True).listed(inputs.by))
     for (argument, margin), rows in zip(margins, tables, strict=True):
         # Without rows, only the totals of areas are left to speak of anything.
@@ -112,7 +119,11 @@ def _run(
             given[argument].append(with_rows(margin, rows))
     if not any(given.values()):
         return work(part, None, options)
-    return work(part, replace(inputs, **given), options)
+    return work(
+        part,
+        replace(inputs, totals=given["totals"], household_totals=given["household_totals"]),
+        options,
+    )
 
 
 def _weights(part: pd.DataFrame, inputs: Inputs | None, options: Options) -> pd.Series:
@@ -129,7 +140,7 @@ def _statuses(part: pd.DataFrame, inputs: Inputs | None, options: Options) -> pd
     if inputs is None:
         return None
     fitter = Fitter(ProblemBuilder(Reader(part, empty_ok=True), inputs), options)
-    return fitter.diagnosis(fitter.attempt(fitter.encoded)).areas.reset_index()
+    return fitter.diagnose().areas.reset_index()
 
 
 def _or_empty(part: pd.DataFrame | None, meta: pd.DataFrame) -> pd.DataFrame:

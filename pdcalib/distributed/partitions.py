@@ -10,6 +10,7 @@ from typing import Any
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 from numpy.typing import NDArray
 
@@ -108,8 +109,8 @@ def _as_they_came(part: pd.DataFrame, index_name: Hashable) -> pd.DataFrame:
 def regroup(frame: Lazy, router: Router) -> list[Lazy]:
     """One frame per bucket, on the rows' own labels, with `SOURCE` and `POSITION` added."""
     addressed = [delayed(_addressed)(part, i, router) for i, part in enumerate(pieces(frame))]
-    moved = _by_column(addressed, _addressed(frame._meta, 0, router), BUCKET, router.buckets)
-    return [delayed(_as_they_came)(part, frame._meta.index.name) for part in moved]
+    moved = _by_column(addressed, _addressed(make_meta(frame), 0, router), BUCKET, router.buckets)
+    return [delayed(_as_they_came)(part, make_meta(frame).index.name) for part in moved]
 
 
 def without_stamps(part: pd.DataFrame) -> pd.DataFrame:
@@ -134,9 +135,9 @@ def _in_place(part: pd.DataFrame, index: pd.Index) -> pd.Series:
 
 def send_back(parts: Sequence[Lazy], frame: Lazy) -> list[Lazy]:
     """Stamped weights as one Series per partition of `frame`, in its order."""
-    meta = stamped(_as_they_came(_addressed(frame._meta, 0, Router([], 1)), None), np.zeros(0))
+    meta = stamped(_as_they_came(_addressed(make_meta(frame), 0, Router([], 1)), None), np.zeros(0))
     moved = _by_column(parts, meta, SOURCE, frame.npartitions)
-    return [delayed(_in_place)(part, frame._meta.index) for part in moved]
+    return [delayed(_in_place)(part, make_meta(frame).index) for part in moved]
 
 
 def _beside(part: pd.DataFrame, column: pd.Series, name: str) -> pd.DataFrame:
@@ -152,5 +153,5 @@ def attach(frame: Lazy, series: Lazy, name: str) -> Lazy:
     parts = [
         delayed(_beside)(*pair, name) for pair in zip(pieces(frame), pieces(series), strict=True)
     ]
-    meta = frame._meta.assign(**{name: series._meta.array})
+    meta = make_meta(frame).assign(**{name: make_meta(series).array})
     return collect(parts, meta, frame.divisions if frame.known_divisions else None)

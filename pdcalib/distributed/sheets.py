@@ -8,6 +8,7 @@ from typing import Any
 
 import dask.dataframe as dd
 import pandas as pd
+from dask.dataframe.dispatch import make_meta
 
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import plain
@@ -86,7 +87,7 @@ def _sheet(reader: Reader, argument: str, margin: Margin, raw: RawTable) -> Shee
 def _lazy_sheet(reader: Reader, argument: str, margin: Margin, table: Lazy) -> Sheet:
     if isinstance(table, dd.Series):
         table = table.rename("total").to_frame()
-    if any(name is not None for name in table._meta.index.names):
+    if any(name is not None for name in make_meta(table).index.names):
         table = table.map_partitions(pd.DataFrame.reset_index)
     given = [name for name in table.columns if plain(name) != "total"]
     if len(given) != len(table.columns) - 1:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from pdcalib.arrays import (
 )
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.codes import encode_column, group
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Column, Reader
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.encoding.binding import BoundMargin, bind, is_local
@@ -26,29 +26,13 @@ from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.coverage import check_labels_exist, report_uncovered
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import IncidenceMatrix, Members, Source, build_incidence
+from pdcalib.encoding.inputs import Inputs
 from pdcalib.encoding.shares import sets_level, warn_if_shares, with_share_levels
 from pdcalib.errors import InputError
-from pdcalib.margins.kinds import Margins
 from pdcalib.margins.matching import Table
 from pdcalib.margins.stated import StatedMargin, read_margins
 
 MAX_CONTROLS_PER_AREA = 20_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class Inputs:
-    """The arguments of `fit` that refer to the frame."""
-
-    totals: Margins = None
-    household_totals: Margins = None
-    household: Columns | None = None
-    weight: Column | None = None
-    by: Columns | None = None
-    scale: Column | None = None
-    person_weighted: bool = False
-    vacant: Column | None = None
-    # Off where totals that sum to 1 or 100 are ordinary, as in a table of proportions.
-    hint_shares: bool = True
 
 
 class ProblemBuilder:

@@ -52,7 +52,7 @@ class Fitter:
             return Borrower(remedy, builder)
         return {"rescale": rescale, "drop": drop, "relax": relax}[remedy]
 
-    def attempt(self, encoded: EncodedProblem) -> Outcome:
+    def _attempt(self, encoded: EncodedProblem) -> Outcome:
         """Areas that still fail keep their failing status; nothing is verified yet."""
         problem, covariance = encoded.problem, self._covariance
         if covariance is not None:
@@ -115,15 +115,18 @@ class Fitter:
             remarks=tuple(repair.remarks),
         )
 
-    def diagnosis(self, outcome: Outcome) -> Diagnosis:
+    def diagnose(self) -> Diagnosis:
+        return self._diagnosis(self._attempt(self.encoded))
+
+    def _diagnosis(self, outcome: Outcome) -> Diagnosis:
         return Diagnosis(outcome.encoded, outcome.posed, outcome.status, self.options.method)
 
     def fit(self, encoded: EncodedProblem, subject: str = "") -> Outcome:
         """Verified weights, or an error whose message starts with `subject`."""
-        outcome, options = self.attempt(encoded), self.options
+        outcome, options = self._attempt(encoded), self.options
         if outcome.failing.any() and not options.policy.skip:
             tried = bool(options.policy.repairs)
-            raise infeasible_error(self.diagnosis(outcome), subject, tried=tried)
+            raise infeasible_error(self._diagnosis(outcome), subject, tried=tried)
         skipped = outcome.posed.linked_to(outcome.failing)
         solution = outcome.solution
         if options.bounding == "bankier":

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import get_args
 
 import numpy as np
 
 from pdcalib.columns.numerals import is_number
-from pdcalib.encoding.bounds import UNLIMITED, BoundPair, Bounds, read_bounds
-from pdcalib.encoding.builder import Inputs
+from pdcalib.encoding.bounds import UNLIMITED, Bounds, read_bounds
+from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
-from pdcalib.fitting.remedies.choices import OnInfeasible, Policy, read_policy
+from pdcalib.fitting.arguments import Bounding, DistanceName, FitArguments, Matrix, SolverName
+from pdcalib.fitting.remedies.choices import Policy, read_policy
 from pdcalib.solver.distances import UNBOUNDED, Distance, logit
 from pdcalib.solver.solve import Method
 from pdcalib.solver.workers import Workers
-
-DistanceName = Literal["raking", "linear", "ml", "chi2", "logit"]
-Bounding = Literal["exact", "recode", "bankier"]
-SolverName = Literal["newton", "cyclic"]
 
 
 @dataclass(frozen=True)
@@ -27,44 +24,39 @@ class Options:
     bounds: Bounds
     bounding: Bounding
     policy: Policy
-    covariance: Any = None
+    covariance: Matrix | None = None
 
     @property
     def solver_bounds(self) -> Bounds:
         """Recoding applies the bounds only after the fit."""
         return Bounds(self.bounds.lowest) if self.bounding == "recode" else self.bounds
 
+    def check_no_borrowing(self, where: str) -> None:
+        if self.policy.borrows:
+            raise InputError(
+                f"Borrow adds rows, so it cannot be used {where}. Call df.calib.fit(...) without "
+                "replicates, and take its `.roster`."
+            )
 
-def read_options(
-    inputs: Inputs,
-    *,
-    distance: DistanceName = "raking",
-    bounds: BoundPair | None = None,
-    weight_bounds: BoundPair | None = None,
-    on_infeasible: OnInfeasible = "raise",
-    covariance: Any = None,
-    bounding: Bounding = "exact",
-    solver: SolverName = "newton",
-    tol: float = 1e-9,
-    max_iter: int | None = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-) -> Options:
-    check_choice("distance", distance, get_args(DistanceName))
-    check_choice("bounding", bounding, get_args(Bounding))
-    check_choice("solver", solver, get_args(SolverName))
-    if not (is_number(tol) and 0 < tol < 1):
-        raise InputError(f"tol={tol!r} must be a relative gap between 0 and 1.")
-    if max_iter is not None:
-        check_count("max_iter", max_iter)
-    if n_jobs not in (None, -1):
-        check_count("n_jobs", n_jobs)
-    factor = read_bounds(bounds, "bounds")
-    chosen = _distance(distance, factor)
-    allowed = Bounds(chosen.lowest, factor, read_bounds(weight_bounds, "weight_bounds"))
-    method = Method(chosen, tol, max_iter, solver == "cyclic", Workers(n_jobs, progress))
-    options = Options(method, allowed, bounding, read_policy(on_infeasible), covariance)
-    _check_together(inputs, options)
+
+def read_options(given: FitArguments) -> Options:
+    check_choice("distance", given.distance, get_args(DistanceName))
+    check_choice("bounding", given.bounding, get_args(Bounding))
+    check_choice("solver", given.solver, get_args(SolverName))
+    if not (is_number(given.tol) and 0 < given.tol < 1):
+        raise InputError(f"tol={given.tol!r} must be a relative gap between 0 and 1.")
+    if given.max_iter is not None:
+        check_count("max_iter", given.max_iter)
+    if given.n_jobs not in (None, -1):
+        check_count("n_jobs", given.n_jobs)
+    factor = read_bounds(given.bounds, "bounds")
+    distance = _distance(given.distance, factor)
+    bounds = Bounds(distance.lowest, factor, read_bounds(given.weight_bounds, "weight_bounds"))
+    workers = Workers(given.n_jobs, given.progress)
+    method = Method(distance, given.tol, given.max_iter, given.solver == "cyclic", workers)
+    policy = read_policy(given.on_infeasible)
+    options = Options(method, bounds, given.bounding, policy, given.covariance)
+    _check_together(given, options)
     return options
 
 

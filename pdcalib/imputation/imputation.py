@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -104,22 +105,39 @@ class Imputation:
         return self._card().html()
 
 
-def impute_nonrespondents(
-    frame: pd.DataFrame,
-    kind: Column,
-    block: Columns,
-    area: Columns | None,
-    responded: Column,
-    prior_variance: float,
-    **interactions: Columns | None,
-) -> Imputation:
-    if not (is_number(prior_variance) and 0 < prior_variance < np.inf):
-        raise InputError(f"prior_variance={prior_variance!r} must be a positive, finite number.")
-    reader = Reader(frame)
-    if area is None and reader.listed(interactions["by_area_response"]):
+@dataclass(frozen=True, kw_only=True)
+class ImputationArguments:
+    type: Column
+    block: Columns
+    responded: Column
+    area: Columns | None
+    by_block: Columns | None
+    by_response: Columns | None
+    by_area_response: Columns | None
+    prior_variance: float
+
+    def __post_init__(self) -> None:
+        variance = self.prior_variance
+        if not (is_number(variance) and 0 < variance < np.inf):
+            raise InputError(f"prior_variance={variance!r} must be a positive, finite number.")
+
+    @property
+    def interactions(self) -> dict[str, Columns | None]:
+        return {
+            "by_block": self.by_block,
+            "by_response": self.by_response,
+            "by_area_response": self.by_area_response,
+        }
+
+
+def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Imputation:
+    reader, interactions, prior_variance = Reader(frame), given.interactions, given.prior_variance
+    if given.area is None and reader.listed(given.by_area_response):
         raise InputError("by_area_response= needs area=.")
     covariates = [column for spec in interactions.values() for column in reader.listed(spec)]
-    addresses = read_addresses(reader, kind, block, area, responded, covariates)
+    addresses = read_addresses(
+        reader, given.type, given.block, given.area, given.responded, covariates
+    )
     terms = Terms(
         **{
             role: type_features(reader, addresses, spec, role)

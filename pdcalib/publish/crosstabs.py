@@ -51,39 +51,56 @@ def _normalised_over(normalize: Normalize) -> tuple[bool, bool] | None:
     return name != "index", name != "columns"
 
 
-def crosstab(
-    frame: pd.DataFrame,
-    index: Columns,
-    columns: Columns | None,
-    *,
-    weight: Weight | None,
-    values: Column | None,
-    stat: TableStat,
-    household: Columns | None,
-    margins: bool,
-    margins_name: Hashable,
-    normalize: Normalize,
-    round_to: float | None,
-    rng: Seed,
-    skipna: bool,
-    se: bool,
-    sampling: Sampling,
-) -> pd.DataFrame:
-    over = _normalised_over(normalize)
-    _check_arguments(stat, values, over is not None, round_to, rng, skipna, se, sampling)
+@dataclass(frozen=True, kw_only=True)
+class CrosstabArguments(Sampling):
+    index: Columns
+    columns: Columns | None = None
+    weight: Weight | None = None
+    values: Column | None = None
+    stat: TableStat = "total"
+    household: Columns | None = None
+    margins: bool = False
+    margins_name: Hashable = "All"
+    normalize: Normalize = False
+    round_to: float | None = None
+    rng: Seed = None
+    skipna: bool = False
+    se: bool = False
+
+    def __post_init__(self) -> None:
+        normalized = _normalised_over(self.normalize) is not None
+        check_choice("stat", self.stat, get_args(TableStat))
+        if self.stat != "total":
+            reason = f'with stat="{self.stat}", which does not add up'
+            check_unused(reason, normalize=normalized, round_to=self.round_to)
+            if self.values is None:
+                raise InputError(f'stat="{self.stat}" needs values=.')
+        if self.values is None:
+            check_unused("without values=", skipna=self.skipna)
+        if self.round_to is None:
+            check_unused("without round_to=", rng=self.rng)
+        else:
+            rounded.check_base("round_to", self.round_to)
+            check_unused("with round_to=", se=self.se)
+        if not self.se:
+            check_unused("without se=True", replicates=self.replicates, **self.design_options)
+
+
+def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
+    over, stat, values = _normalised_over(given.normalize), given.stat, given.values
     reader = Reader(frame)
-    records = Records(reader, household, skipna)
-    uncertainty = read_uncertainty(reader, records.units, weight, sampling) if se else None
-    weights = read_weights(reader, weight, rules.AMOUNT)
+    records = Records(reader, given.household, given.skipna)
+    uncertainty = read_uncertainty(reader, records.units, given.weight, given) if given.se else None
+    weights = read_weights(reader, given.weight, rules.AMOUNT)
     records.check_weights(weights)
     with reader.faults.collecting():
         amounts = None if values is None else records.values(values, "values", weights)
     with reader.faults.collecting():
-        down, row = records.classes(index, "index")
+        down, row = records.classes(given.index, "index")
         if not down.columns:
             raise InputError("index= needs at least one column.")
     with reader.faults.collecting():
-        across, column = records.classes(columns, "columns")
+        across, column = records.classes(given.columns, "columns")
     reader.faults.check()
     check_dense_size(down.size, across, "The table")
     grid = _Grid(row, column if across.columns else None, (down.size, across.size))
@@ -111,49 +128,21 @@ def crosstab(
         own = statistic(part)
         found = own.under(weights) if uncertainty is None else uncertainty.interval(own, 0.95).se
         # As in pandas, the shares of an empty row or column are 0.
-        return (found if over is None or se else np.nan_to_num(found)).reshape(part.shape)
+        return (found if over is None or given.se else np.nan_to_num(found)).reshape(part.shape)
 
     # As in pandas, a margin that would be all ones is left out.
-    more_rows = margins and over != (True, False)
-    more_columns = margins and over != (False, True) and bool(across.columns)
-    if round_to is None:
+    more_rows = given.margins and over != (True, False)
+    more_columns = given.margins and over != (False, True) and bool(across.columns)
+    if given.round_to is None:
         table = _with_margins(figures, grid, more_rows, more_columns)
     else:
-        table = _rounded(figures, grid, axes, over, margins, round_to, rng)
+        table = _rounded(figures, grid, axes, over, given.margins, given.round_to, given.rng)
         table = table[: down.size + more_rows, : across.size + more_columns]
     labels = (
-        rounded.with_margin(axis, margins_name) if more else axis
+        rounded.with_margin(axis, given.margins_name) if more else axis
         for axis, more in zip(axes, (more_rows, more_columns), strict=True)
     )
     return pd.DataFrame(table, *labels)
-
-
-def _check_arguments(
-    stat: str,
-    values: object,
-    normalize: bool,
-    round_to: float | None,
-    rng: Seed,
-    skipna: bool,
-    se: bool,
-    sampling: Sampling,
-) -> None:
-    check_choice("stat", stat, get_args(TableStat))
-    if stat != "total":
-        check_unused(
-            f'with stat="{stat}", which does not add up', normalize=normalize, round_to=round_to
-        )
-        if values is None:
-            raise InputError(f'stat="{stat}" needs values=.')
-    if values is None:
-        check_unused("without values=", skipna=skipna)
-    if round_to is None:
-        check_unused("without round_to=", rng=rng)
-    else:
-        rounded.check_base("round_to", round_to)
-        check_unused("with round_to=", se=se)
-    if not se:
-        check_unused("without se=True", replicates=sampling.replicates, **sampling.design_options)
 
 
 def _with_margins(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
@@ -17,34 +18,39 @@ from pdcalib.publish.records import Records
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic, Sum
 from pdcalib.publish.uncertainty import Sampling, Uncertainty, combine_draws, read_uncertainty
 from pdcalib.publish.weights import Weight, read_weights
-from pdcalib.weighting.draws import WeightDraws
+from pdcalib.results.weight_draws import WeightDraws
 
 EstimateStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
 
 
-def estimate(
-    frame: pd.DataFrame,
-    values: Columns | None,
-    stat: EstimateStat,
-    by: Columns | None,
-    weight: Weight | WeightDraws | None,
-    household: Columns | None,
-    denominator: Column | None,
-    q: float | Sequence[float] | None,
-    sampling: Sampling,
-    census: bool,
-    level: float,
-    skipna: bool,
-) -> pd.DataFrame:
-    check_choice("stat", stat, get_args(EstimateStat))
-    if not (is_number(level) and 0 < level < 1):
-        raise InputError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
+@dataclass(frozen=True, kw_only=True)
+class EstimateArguments(Sampling):
+    values: Columns | None
+    stat: EstimateStat
+    by: Columns | None
+    weight: Weight | WeightDraws | None
+    household: Columns | None
+    denominator: Column | None
+    q: float | Sequence[float] | None
+    census: bool
+    level: float
+    skipna: bool
+
+    def __post_init__(self) -> None:
+        check_choice("stat", self.stat, get_args(EstimateStat))
+        if not (is_number(self.level) and 0 < self.level < 1):
+            raise InputError(f"level={self.level!r} must lie between 0 and 1, such as 0.95.")
+
+
+def estimate(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
+    stat, by, q, level = given.stat, given.by, given.q, given.level
     reader = Reader(frame)
-    columns = [*reader.listed(values), *([] if denominator is None else [denominator])]
-    _check_arguments(stat, len(columns), denominator, q, skipna)
-    records = Records(reader, household, skipna)
+    columns = reader.listed(given.values)
+    columns += [] if given.denominator is None else [given.denominator]
+    _check_arguments(stat, len(columns), given.denominator, q, given.skipna)
+    records = Records(reader, given.household, given.skipna)
     uncertainties = [
-        _uncertainty(records, own, sampling, census) for own in _sets(weight, sampling)
+        _uncertainty(records, own, given, given.census) for own in _sets(given.weight, given)
     ]
     with reader.faults.collecting():
         index, statistics = _statistics(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -40,44 +41,60 @@ ADDED_COLUMNS = ("inclusion_probability", "sample_weight", "inverse_factor")
 _MAX_BALANCED = 300
 
 
-def sample(
-    frame: pd.DataFrame,
-    *,
-    n: SampleSize | None,
-    frac: float | None,
-    weight: Weight | None,
-    base: Column | None,
-    household: Columns | None,
-    strata: Columns | None,
-    sort_by: Columns | None,
-    method: SampleMethod,
-    balance_on: Columns | None,
-    rng: Seed,
-) -> pd.DataFrame:
-    check_sample_arguments(frame, n, frac, sort_by, method, balance_on)
+@dataclass(frozen=True, kw_only=True)
+class SampleArguments:
+    n: SampleSize | None
+    frac: float | None
+    weight: Weight | None
+    base: Column | None
+    household: Columns | None
+    strata: Columns | None
+    sort_by: Columns | None
+    method: SampleMethod
+    balance_on: Columns | None
+    rng: Seed
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, get_args(SampleMethod))
+        if (self.n is None) == (self.frac is None):
+            raise InputError("Give either n= or frac=.")
+        if self.frac is not None and not (is_number(self.frac) and 0 < self.frac <= 1):
+            raise InputError(f"frac={self.frac!r} must be above 0 and at most 1.")
+        if self.method != "systematic":
+            reason = f'with method="{self.method}"'
+            check_unused(reason, sort_by=self.sort_by, balance_on=self.balance_on)
+        if self.balance_on is not None:
+            check_unused("with balance_on=, which draws by the cube method", sort_by=self.sort_by)
+
+
+def sample(frame: pd.DataFrame, given: SampleArguments) -> pd.DataFrame:
+    check_no_clashes(frame)
     reader = Reader(frame)
-    units = Units.read(reader, household)
-    weights = units.collapse(reader, read_weights(reader, weight, rules.COUNT), "weight=")
-    bases = read_base(reader, weight, base)
-    if base is not None:
+    units = Units.read(reader, given.household)
+    weights = units.collapse(reader, read_weights(reader, given.weight, rules.COUNT), "weight=")
+    bases = read_base(reader, given.weight, given.base)
+    if given.base is not None:
         units.collapse(reader, bases, "base=")
-    layers, sorting = reader.key(strata, "strata"), reader.key(sort_by, "sort_by", missing_ok=True)
+    layers = reader.key(given.strata, "strata")
+    sorting = reader.key(given.sort_by, "sort_by", missing_ok=True)
     stratum = units.groups(reader, layers, "strata")
     order = units.canonical_order(frame)
     for key, codes in ((sorting, units.groups(reader, sorting, "sort_by")), (layers, stratum)):
         if key.columns:
             order = order[order_by(inverse(key.order)[codes[order]])]
-    balance = None if balance_on is None else _balancing_columns(reader, units, balance_on)
+    balance = (
+        None if given.balance_on is None else _balancing_columns(reader, units, given.balance_on)
+    )
     reader.faults.check()
     in_order = is_sorted(order)
     sizes = weights if in_order else pick(weights, order)
     stratum = inverse(layers.order)[stratum[order]] if layers.columns else stratum
     chances = selection.inclusion_probabilities(
-        sizes, stratum, _wanted(n, frac, sizes, stratum, layers, units.noun)
+        sizes, stratum, _wanted(given.n, given.frac, sizes, stratum, layers, units.noun)
     )
-    generator = np.random.default_rng(rng)
+    generator = np.random.default_rng(given.rng)
     if balance is None:
-        drawn: Bools = getattr(selection, method)(chances, stratum, generator)
+        drawn: Bools = getattr(selection, given.method)(chances, stratum, generator)
     else:
         expanded = scale_rows(balance[order], divide(sizes, chances, 0.0))
         ones = sparse.csr_array(np.ones((len(order), 1)))
@@ -92,23 +109,7 @@ def sample(
     return frame.take(rows).assign(**dict(zip(ADDED_COLUMNS, added, strict=True)))
 
 
-def check_sample_arguments(
-    frame: pd.DataFrame,
-    n: object,
-    frac: float | None,
-    sort_by: object,
-    method: str,
-    balance_on: object,
-) -> None:
-    check_choice("method", method, get_args(SampleMethod))
-    if (n is None) == (frac is None):
-        raise InputError("Give either n= or frac=.")
-    if frac is not None and not (is_number(frac) and 0 < frac <= 1):
-        raise InputError(f"frac={frac!r} must be above 0 and at most 1.")
-    if method != "systematic":
-        check_unused(f'with method="{method}"', sort_by=sort_by, balance_on=balance_on)
-    if balance_on is not None:
-        check_unused("with balance_on=, which draws by the cube method", sort_by=sort_by)
+def check_no_clashes(frame: pd.DataFrame) -> None:
     if clashes := [name for name in ADDED_COLUMNS if name in frame.columns]:
         raise InputError(
             f"The sample adds {', '.join(map(repr, clashes))}, which the frame already has. "

@@ -21,7 +21,7 @@ from pdcalib.variance.replicates import Replicates, row_weights, variance, warn_
 from pdcalib.variance.sample_design import SampleDesign, SinglePsu, read_design
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sampling:
     """The arguments that say how the sample was drawn."""
 

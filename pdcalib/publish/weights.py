@@ -15,7 +15,7 @@ from pdcalib.columns.spelling import plain, quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 from pdcalib.results.calibration import Calibration, inverse_factors
-from pdcalib.weighting.draws import WeightDraws
+from pdcalib.results.weight_draws import WeightDraws
 
 Weight: TypeAlias = Column | Calibration
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
@@ -19,34 +20,39 @@ MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap"]
 _BOOTSTRAP_REPLICATES = 200
 
 
-def make_replicates(
-    frame: pd.DataFrame,
-    method: MadeMethod,
-    weight: Column | None,
-    strata: Columns | None,
-    psu: Columns | None,
-    household: Columns | None,
-    n: int | None,
-    rho: float | None,
-    single_psu: SinglePsu,
-    rng: Seed,
-) -> Replicates:
-    check_choice("method", method, get_args(MadeMethod))
-    reason = f'with method="{method}"'
-    if method != "fay":
-        check_unused(reason, rho=rho)
-    if method in ("jk1", "jkn"):
-        check_unused(reason, n=n, rng=rng)
-    if method == "jk1":
-        check_unused(f'{reason}; use "jkn"', strata=strata)
-    if method in ("brr", "fay") and strata is None:
-        raise InputError(f'method="{method}" needs strata=.')
-    if n is not None:
-        check_count("n", n, 2)
+@dataclass(frozen=True, kw_only=True)
+class ResamplingArguments:
+    method: MadeMethod
+    weight: Column | None
+    strata: Columns | None
+    psu: Columns | None
+    household: Columns | None
+    n: int | None
+    rho: float | None
+    single_psu: SinglePsu
+    rng: Seed
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, get_args(MadeMethod))
+        reason = f'with method="{self.method}"'
+        if self.method != "fay":
+            check_unused(reason, rho=self.rho)
+        if self.method in ("jk1", "jkn"):
+            check_unused(reason, n=self.n, rng=self.rng)
+        if self.method == "jk1":
+            check_unused(f'{reason}; use "jkn"', strata=self.strata)
+        if self.method in ("brr", "fay") and self.strata is None:
+            raise InputError(f'method="{self.method}" needs strata=.')
+        if self.n is not None:
+            check_count("n", self.n, 2)
+
+
+def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicates:
+    method, n, rho, rng = given.method, given.n, given.rho, given.rng
     reader = Reader(frame)
-    units = Units.read(reader, household)
-    base = units.to_rows(units.base_weights(reader, weight))
-    design = read_design(reader, units, base != 0, strata, psu, single_psu)
+    units = Units.read(reader, given.household)
+    base = units.to_rows(units.base_weights(reader, given.weight))
+    design = read_design(reader, units, base != 0, given.strata, given.psu, given.single_psu)
     sizes = design.sizes[design.stratum_of_psu]
     if (sizes == 1).all():
         raise InputError("Every stratum has a single PSU, so there is nothing to resample.")

@@ -4,51 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pdcalib.arrays import Floats, Seed, offsets
 from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError, check_count, plural, warn
+from pdcalib.fitting.arguments import FitArguments
+from pdcalib.fitting.options import read_options
 from pdcalib.margins.stated import StatedMargin, read_margins
-from pdcalib.results.calibration import Calibration
+from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.replicates import Replicates
-from pdcalib.weighting.raking import calibrate, check_no_borrowing, read_arguments
-from pdcalib.weighting.undercount import UndercountAdjuster
-
-
-class WeightDraws:
-    """Sets of weights, each fitted to one draw of uncertain totals.
-
-    Pass it as `weight=` to `df.calib.estimate`, which combines them by Rubin's rules.
-
-    Parameters
-    ----------
-    frame : DataFrame
-        A column of weights per draw, on the index of the data.
-
-    Attributes
-    ----------
-    weights : DataFrame
-    fits : tuple of Calibration
-        The fit behind each column, when made by `df.calib.draw_weights`; otherwise empty.
-    """
-
-    def __init__(self, frame: pd.DataFrame) -> None:
-        if not isinstance(frame, pd.DataFrame) or frame.shape[1] < 2:
-            raise InputError("WeightDraws needs a frame with two or more columns of weights.")
-        self.weights = frame
-        self.fits: tuple[Calibration, ...] = ()
-
-    def __repr__(self) -> str:
-        rows, count = self.weights.shape
-        return f"WeightDraws: {count} sets of weights for {plural(rows, 'row')}"
+from pdcalib.weighting.raking import calibrate
+from pdcalib.weighting.undercount import UndercountAdjuster, UndercountArguments
 
 
 def _noise(
-    stated_margins: Sequence[StatedMargin], covariance: Any, count: int, rng: Seed
+    stated_margins: Sequence[StatedMargin], covariance: ArrayLike | None, count: int, rng: Seed
 ) -> Floats:
     """(draws, totals)"""
     generator = np.random.default_rng(rng)
@@ -91,7 +65,7 @@ def _noise(
 def _drawn(
     stated_margins: Sequence[StatedMargin],
     signed: Sequence[bool],
-    covariance: Any,
+    covariance: ArrayLike | None,
     count: int,
     rng: Seed,
 ) -> Iterator[list[StatedMargin]]:
@@ -122,14 +96,14 @@ def _as_draws(columns: list[Floats], index: pd.Index) -> WeightDraws:
 
 def draw_weights(
     frame: pd.DataFrame,
+    inputs: FitArguments,
     draws: int,
-    totals_covariance: Any,
+    totals_covariance: ArrayLike | None,
     replicates: Replicates | None,
     rng: Seed,
-    **arguments: Any,
 ) -> WeightDraws:
-    inputs, options = read_arguments(arguments)
-    check_no_borrowing(options, "in draw_weights")
+    options = read_options(inputs)
+    options.check_no_borrowing("in draw_weights")
     reader = Reader(frame)
     stated_margins = read_margins(reader, inputs.totals, households=False)
     stated_margins += read_margins(reader, inputs.household_totals, households=True)
@@ -153,9 +127,13 @@ def draw_weights(
 
 
 def draw_undercount(
-    frame: pd.DataFrame, draws: int, totals_covariance: Any, rng: Seed, **arguments: Any
+    frame: pd.DataFrame,
+    arguments: UndercountArguments,
+    draws: int,
+    totals_covariance: ArrayLike | None,
+    rng: Seed,
 ) -> WeightDraws:
-    adjuster = UndercountAdjuster(frame, **arguments)
+    adjuster = UndercountAdjuster(frame, arguments)
     given = adjuster.omissions
     signed = [argument == "within" for argument in given.arguments]
     columns = []

@@ -11,8 +11,8 @@ from pdcalib.arrays import Bools, Floats, Ints, sum_by
 from pdcalib.columns.reader import Column, Columns, Reader
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
-from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import InputError, some
+from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.options import read_options
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.stated import read_margins
@@ -43,7 +43,7 @@ def principal_person(
             f"principal= must be True for exactly one person per household, unlike in {ids}."
         )
     reader.faults.check()
-    inputs = Inputs(weight=weight)
+    inputs = FitArguments(weight=weight)
     own = calibrate(
         reader, inputs, read_options(inputs), stated_margins=stated_margins
     ).weights.to_numpy()

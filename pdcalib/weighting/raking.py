@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import fields
-from typing import Any
 
 import pandas as pd
 
 from pdcalib.columns.reader import Reader
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.diagnosis.sentences import say_bounds
-from pdcalib.encoding.builder import Inputs, ProblemBuilder
-from pdcalib.errors import InputError
+from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.inputs import Inputs
+from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options, read_options
 from pdcalib.fitting.replicate_fits import calibrate_replicates
@@ -22,37 +21,20 @@ from pdcalib.results.notices import announce
 from pdcalib.variance.replicates import Replicates, unit_weights, warn_if_unlike, with_weights
 
 
-def read_arguments(arguments: dict[str, Any]) -> tuple[Inputs, Options]:
-    about_frame = {field.name for field in fields(Inputs)}
-    inputs = Inputs(**{name: value for name, value in arguments.items() if name in about_frame})
-    others = {name: value for name, value in arguments.items() if name not in about_frame}
-    if unknown := set(others) - set(read_options.__kwdefaults__ or ()):
-        raise TypeError(f"Unexpected keyword argument {min(unknown)!r}.")
-    return inputs, read_options(inputs, **others)
+def rake(frame: pd.DataFrame, arguments: FitArguments) -> pd.Series:
+    options = read_options(arguments)
+    options.check_no_borrowing("in rake")
+    return calibrate(Reader(frame), arguments, options).weights
 
 
-def check_no_borrowing(options: Options, where: str) -> None:
-    if options.policy.borrows:
-        raise InputError(
-            f"Borrow adds rows, so it cannot be used {where}. Call df.calib.fit(...) without "
-            "replicates, and take its `.roster`."
-        )
+def fit(frame: pd.DataFrame, arguments: FitArguments, replicates: Replicates | None) -> Calibration:
+    options = read_options(arguments)
+    return calibrate(Reader(frame), arguments, options, replicates=replicates)
 
 
-def rake(frame: pd.DataFrame, **arguments: Any) -> pd.Series:
-    inputs, options = read_arguments(arguments)
-    check_no_borrowing(options, "in rake")
-    return calibrate(Reader(frame), inputs, options).weights
-
-
-def fit(frame: pd.DataFrame, replicates: Replicates | None = None, **arguments: Any) -> Calibration:
-    return calibrate(Reader(frame), *read_arguments(arguments), replicates=replicates)
-
-
-def diagnose(frame: pd.DataFrame, **arguments: Any) -> Diagnosis:
-    inputs, options = read_arguments(arguments)
-    fitter = Fitter(ProblemBuilder(Reader(frame), inputs), options)
-    return fitter.diagnosis(fitter.attempt(fitter.encoded))
+def diagnose(frame: pd.DataFrame, arguments: FitArguments) -> Diagnosis:
+    options = read_options(arguments)
+    return Fitter(ProblemBuilder(Reader(frame), arguments), options).diagnose()
 
 
 def calibrate(
@@ -66,7 +48,7 @@ def calibrate(
 ) -> Calibration:
     builder = ProblemBuilder(reader, inputs, stated_margins)
     if replicates is not None:
-        check_no_borrowing(options, "with replicates=")
+        options.check_no_borrowing("with replicates=")
         with reader.faults.collecting():
             bases = unit_weights(replicates, reader, builder.units)
     # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.

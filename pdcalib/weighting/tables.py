@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -15,8 +15,10 @@ from pdcalib.columns.numeric_frames import margin_label, read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
 from pdcalib.encoding.bounds import Bounds
-from pdcalib.encoding.builder import Inputs, ProblemBuilder
+from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.fitting.arguments import FitArguments
 from pdcalib.solver.feasibility.least_misses import least_miss_factors
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method
@@ -82,30 +84,24 @@ def _labelled(given: AxisTotals, axis: pd.Index, option: str) -> pd.Series:
 
 
 def adjust_table(
-    table: pd.DataFrame,
-    rows: AxisTotals | None,
-    columns: AxisTotals | None,
-    distance: TableDistance,
-    **options: Any,
+    table: pd.DataFrame, rows: AxisTotals | None, columns: AxisTotals | None, given: FitArguments
 ) -> pd.DataFrame:
-    check_choice("distance", distance, get_args(TableDistance))
-    about_rows = (
-        "totals",
-        "household",
-        "household_totals",
-        "weight",
-        "by",
-        "scale",
-        "vacant",
-        "covariance",
+    check_choice("distance", given.distance, get_args(TableDistance))
+    check_unused(
+        "on a table",
+        totals=given.totals,
+        household=given.household,
+        household_totals=given.household_totals,
+        weight=given.weight,
+        by=given.by,
+        scale=given.scale,
+        vacant=given.vacant,
+        covariance=given.covariance,
     )
-    check_unused("on a table", **{name: options.get(name) for name in about_rows})
     long = _LongTable(table, rows, columns)
+    arguments = replace(given, totals=list(long.totals.values()), weight="cell", hint_shares=False)
     adjusted = np.zeros(table.shape)
-    totals = list(long.totals.values())
-    adjusted[long.places] = rake(
-        long.frame, totals=totals, weight="cell", distance=distance, hint_shares=False, **options
-    )
+    adjusted[long.places] = rake(long.frame, arguments)
     return pd.DataFrame(adjusted, table.index, table.columns)
 
 

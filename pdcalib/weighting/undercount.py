@@ -3,25 +3,43 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, constant, divide, sum_by
-from pdcalib.columns.reader import Reader
+from pdcalib.columns.reader import Column, Columns, Reader
 from pdcalib.columns.units import Units
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.errors import InputError, check_unused
+from pdcalib.fitting.arguments import FitArguments, UnitKeywords
 from pdcalib.fitting.fitter import Fitter
+from pdcalib.fitting.options import read_options
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.matching import Table
 from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.notices import announce
-from pdcalib.weighting.raking import check_no_borrowing, read_arguments
+
+
+@dataclass(frozen=True, kw_only=True)
+class UndercountArguments(FitArguments):
+    within: Margins = None
+    whole: Margins = None
+    whole_households: Margins = None
+    means: Margins = None
+
+
+class UndercountKeywords(UnitKeywords, total=False):
+    within: Margins
+    whole: Margins
+    whole_households: Margins
+    means: Margins
+    household: Columns | None
+    by: Columns | None
+    weight: Column | None
 
 
 @dataclass(frozen=True)
@@ -37,38 +55,31 @@ class Omissions:
 
 
 class UndercountAdjuster:
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        within: Margins = None,
-        whole: Margins = None,
-        whole_households: Margins = None,
-        means: Margins = None,
-        **arguments: Any,
-    ) -> None:
+    def __init__(self, frame: pd.DataFrame, inputs: UndercountArguments) -> None:
         check_unused(
             "in adjust_undercount",
-            **{name: arguments.get(name) for name in ("totals", "household_totals", "covariance")},
-            bounding=arguments.get("bounding", "exact") != "exact",
+            totals=inputs.totals,
+            household_totals=inputs.household_totals,
+            covariance=inputs.covariance,
+            bounding=inputs.bounding != "exact",
         )
-        inputs, self._options = read_arguments(arguments)
-        self._inputs = replace(inputs, hint_shares=False)
-        check_no_borrowing(self._options, "in adjust_undercount")
+        self._inputs, self._options = replace(inputs, hint_shares=False), read_options(inputs)
+        self._options.check_no_borrowing("in adjust_undercount")
         if self._options.method.distance.name == "logit":
             raise InputError('adjust_undercount takes bounds=, but not distance="logit".')
-        if within is None and whole is None and whole_households is None:
+        if inputs.within is None and inputs.whole is None and inputs.whole_households is None:
             raise InputError("Give within=, whole= or whole_households=.")
         if inputs.household is None:
-            check_unused("without household=", within=within)
+            check_unused("without household=", within=inputs.within)
         self._bounded = ", within the bounds" if self._options.bounds.given else ""
         self._reader = reader = Reader(frame)
         self.units = Units.read(reader, inputs.household)
         self._base = self.units.base_weights(reader, inputs.weight)
         given = {
-            "within": within,
-            "whole": whole,
-            "whole_households": whole_households,
-            "means": means,
+            "within": inputs.within,
+            "whole": inputs.whole,
+            "whole_households": inputs.whole_households,
+            "means": inputs.means,
         }
         read = {name: self._read(name, margins) for name, margins in given.items()}
         reader.faults.check()
@@ -181,8 +192,8 @@ def _as_counts(encoded: EncodedProblem, added: Floats) -> Controls:
     return Controls(margins, controls.areas)
 
 
-def adjust_undercount(frame: pd.DataFrame, **arguments: Any) -> pd.DataFrame:
-    adjuster = UndercountAdjuster(frame, **arguments)
+def adjust_undercount(frame: pd.DataFrame, arguments: UndercountArguments) -> pd.DataFrame:
+    adjuster = UndercountAdjuster(frame, arguments)
     within, whole = adjuster.adjust(adjuster.omissions)
     columns = {"within": within, "whole": whole, "weight": within + whole}
     return pd.DataFrame(
