@@ -11,6 +11,7 @@ import numpy as np
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
 from pdcalib.diagnosis.diagnosis import Diagnosis, infeasible_error
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
+from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.fitting.gls import Covariance, bankier
@@ -26,6 +27,7 @@ from pdcalib.fitting.remedies.pooling import pool, region_of_areas
 from pdcalib.fitting.remedies.relaxing import relax
 from pdcalib.fitting.remedies.repair import Repair
 from pdcalib.fitting.remedies.rescaling import rescale
+from pdcalib.fitting.verification import verify
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import solve
 
@@ -72,8 +74,9 @@ class Fitter:
             solved=problem,
             solution=solution,
             weights=encoded.base,
-            status=_status(encoded, problem, solution),
-            total_status=np.zeros(problem.n_controls, np.int8),
+            status=_area_statuses(encoded, problem, solution),
+            given_up=np.zeros(problem.n_controls, np.int8),
+            tol=self.options.method.tol,
             covariance=covariance,
         )
         return self._repaired(outcome) if self._repairs else outcome
@@ -87,28 +90,15 @@ class Fitter:
         for apply, remedy in zip(self._repairs, policy.repairs, strict=True):
             if acts_on_merit(remedy) or repair.failing.any():
                 apply(repair)
-        unhelped = repair.failing
-        # An area that was pooled in vain goes back to its own weights.
-        spared = unhelped & ~first.posed.linked_to(first.failing)
-        solution, problem = repair.solution, repair.plan.problem
-        back = np.flatnonzero(spared[first.posed.unit_area])
-        solution.factors[back] = first.solution.factors[back]
-        repair.given_up[spared[first.posed.control_area]] = TotalStatus.MET
-        repair.done[spared] = ""
-        status = np.where(
-            repair.done != "", AreaStatus.REPAIRED, _status(encoded, problem, solution)
-        )
-        status = np.where(
-            unhelped, first.status, np.where(first.failing, AreaStatus.REPAIRED, status)
-        )
-        if not (repair.done != "").any():
+        repair.undo_where_in_vain(first.solution, first.posed, first.failing)
+        if not repair.changed.any():
             return replace(first, remarks=tuple(repair.remarks))
         return replace(
             first,
-            solved=problem,
-            solution=solution,
-            status=status,
-            total_status=repair.given_up,
+            solved=repair.plan.problem,
+            solution=repair.solution,
+            status=_statuses_after(repair, first),
+            given_up=repair.given_up,
             mixing=repair.plan.mixing,
             done=repair.done,
             donors=tuple(repair.donors),
@@ -137,43 +127,56 @@ class Fitter:
             outcome, solution=solution, weights=weights, donor_weights=donor_weights, status=status
         )
         if options.bounding == "recode":
-            outcome = self._recoded(outcome.verified(options.solver_bounds, options.method.tol))
-        return outcome.verified(options.bounds, options.method.tol)
-
-    def _recoded(self, outcome: Outcome) -> Outcome:
-        """Set factors that are out of bounds to the bound, and let the totals go."""
-        encoded, bounds = outcome.encoded, self.options.bounds
-        factors = divide(outcome.weights, encoded.base, 1.0)
-        clipped = np.clip(factors, *bounds.factor_range(encoded.base))
-        moved = (clipped < factors) | (clipped > factors)
-        moved &= encoded.base != 0
-        if not moved.any():
-            return outcome
-        areas = any_by(encoded.unit_area, moved, len(outcome.status))
-        reached = outcome.solved.linked_to(outcome.posed.linked_to(areas))[
-            encoded.problem.control_area
-        ]
-        unexplained = reached & (outcome.total_status == TotalStatus.MET)
-        done = np.full(len(areas), "", object) if outcome.done is None else outcome.done.copy()
-        done[areas] = np.where(done[areas] == "", "recode", done[areas] + "; recode")
-        return replace(
-            outcome,
-            weights=np.where(moved, bounds.weights(encoded.base, clipped), outcome.weights),
-            status=np.where(areas, AreaStatus.REPAIRED, outcome.status),
-            total_status=np.where(unexplained, TotalStatus.RECODED, outcome.total_status),
-            done=done,
-        )
+            verify(outcome, options.solver_bounds)
+            outcome = _recoded(outcome, options.bounds)
+        verify(outcome, options.bounds)
+        return outcome
 
 
-def _status(encoded: EncodedProblem, problem: Problem, solution: Solution) -> Ints:
-    cells = len(encoded.cell_area)
-    status = np.zeros(problem.n_areas, np.int8)
-    if solution.zeroed.any():
-        unasked = solution.zeroed[:cells] & ~encoded.asked_zero & (encoded.problem.base != 0)
-        status[any_by(encoded.cell_area, unasked, problem.n_areas)] = AreaStatus.BOUNDARY
+def _recoded(outcome: Outcome, bounds: Bounds) -> Outcome:
+    """Set factors that are out of bounds to the bound, and let the totals go."""
+    encoded = outcome.encoded
+    factors = divide(outcome.weights, encoded.base, 1.0)
+    clipped = np.clip(factors, *bounds.factor_range(encoded.base))
+    moved = (clipped < factors) | (clipped > factors)
+    moved &= encoded.base != 0
+    if not moved.any():
+        return outcome
+    areas = any_by(encoded.unit_area, moved, len(outcome.status))
+    reached = outcome.solved.linked_to(outcome.posed.linked_to(areas))[encoded.problem.control_area]
+    unexplained = reached & (outcome.total_status == TotalStatus.MET)
+    done = np.full(len(areas), "", object) if outcome.done is None else outcome.done.copy()
+    done[areas] = np.where(done[areas] == "", "recode", done[areas] + "; recode")
+    return replace(
+        outcome,
+        weights=np.where(moved, bounds.weights(encoded.base, clipped), outcome.weights),
+        status=np.where(areas, AreaStatus.REPAIRED, outcome.status),
+        given_up=np.where(unexplained, TotalStatus.RECODED, outcome.total_status),
+        done=done,
+    )
+
+
+def _area_statuses(encoded: EncodedProblem, problem: Problem, solution: Solution) -> Ints:
+    status = np.full(problem.n_areas, AreaStatus.OK, np.int8)
+    status[_needs_unasked_zeros(encoded, solution)] = AreaStatus.BOUNDARY
     status[solution.verdict == Verdict.INFEASIBLE] = AreaStatus.INFEASIBLE
     status[solution.verdict == Verdict.INCONSISTENT] = AreaStatus.INCONSISTENT
     return status
+
+
+def _needs_unasked_zeros(encoded: EncodedProblem, solution: Solution) -> Bools:
+    """The areas with a weight of 0 that neither a zero total nor a zero base weight explains."""
+    zeroed = solution.zeroed[: len(encoded.cell_area)]
+    if zeroed.any():
+        zeroed = zeroed & ~encoded.asked_zero & (encoded.problem.base != 0)
+    return any_by(encoded.cell_area, zeroed, encoded.problem.n_areas)
+
+
+def _statuses_after(repair: Repair, first: Outcome) -> Ints:
+    """An area that is still without weights keeps the verdict on the user's own totals."""
+    status = _area_statuses(first.encoded, repair.plan.problem, repair.solution)
+    status[repair.changed | first.failing] = AreaStatus.REPAIRED
+    return np.where(repair.failing, first.status, status)
 
 
 def _weights(outcome: Outcome, factors: Floats, skipped: Bools) -> tuple[Floats, Floats | None]:

@@ -1,4 +1,4 @@
-"""What a fit came to, checked on the weights that are handed back."""
+"""What a fit came to, measured on the weights that are handed back."""
 
 from __future__ import annotations
 
@@ -10,14 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, divide
+from pdcalib.arrays import Bools, Floats, Ints, Sparse
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
-from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import IncidenceMatrix
-from pdcalib.errors import ConvergenceError, InputError, some
+from pdcalib.errors import some
 from pdcalib.fitting.gls import Covariance
-from pdcalib.fitting.ratios import vanished
 from pdcalib.fitting.remedies.repair import Donors
 from pdcalib.solver.problem import Problem, Solution
 from pdcalib.variance.linearisation import Regression
@@ -33,7 +31,8 @@ class Outcome:
     weights : (units,)
     donor_weights : (donors,)
     status, done : (areas,)
-    total_status : (controls,)
+    given_up : (controls,)
+        The remedy that excuses a miss of each total, as a `TotalStatus`.
     """
 
     encoded: EncodedProblem
@@ -42,7 +41,8 @@ class Outcome:
     solution: Solution
     weights: Floats
     status: Ints
-    total_status: Ints
+    given_up: Ints
+    tol: float
     mixing: Sparse | None = None
     covariance: Covariance | None = None
     done: NDArray[Any] | None = None
@@ -78,6 +78,15 @@ class Outcome:
     def gaps(self) -> Floats:
         return self.as_asked.gaps(self.cell_weights)
 
+    @cached_property
+    def total_status(self) -> Ints:
+        """A total that holds is met, whatever a remedy did to it."""
+        asked = self.as_asked
+        status = np.where(self.gaps <= self.tol, TotalStatus.MET, self.given_up)
+        status[asked.softness > 0] = TotalStatus.SOFT
+        status[(self.status == AreaStatus.SKIPPED)[asked.control_area]] = TotalStatus.SKIPPED
+        return status
+
     def regression(self) -> Regression:
         """On the totals that hold. One that was relaxed or recoded is not known in advance."""
         mixing = self.mixing
@@ -97,55 +106,3 @@ class Outcome:
         areas = self.encoded.controls.areas
         named = (f"({areas.describe(area)})" for area in np.flatnonzero(marked))
         return some(named, int(marked.sum())) if areas.names else "the frame"
-
-    def verified(self, bounds: Bounds, tol: float) -> Outcome:
-        """Mark the totals that hold, and raise unless every other one was given up on request."""
-        asked, weights = self.as_asked, self.cell_weights
-        skipped = self.status == AreaStatus.SKIPPED
-        status = np.where(self.gaps <= tol, TotalStatus.MET, self.total_status)
-        status[asked.softness > 0] = TotalStatus.SOFT
-        status[skipped[asked.control_area]] = TotalStatus.SKIPPED
-        wrong = any_by(
-            asked.control_area, (status == TotalStatus.MET) & ~(self.gaps <= tol), asked.n_areas
-        )
-        if self.mixing is not None:
-            sizes = self.mixing.T @ np.maximum(
-                asked.magnitudes.T @ np.abs(weights), np.abs(asked.targets)
-            )
-            misses = np.abs(self.mixing.T @ asked.totals(weights) - self.solved.targets)
-            missed = ~(divide(misses, np.maximum(sizes, np.abs(self.solved.targets)), 0.0) <= tol)
-            missed = any_by(
-                self.solved.control_area, missed & (self.solved.softness == 0), asked.n_areas
-            )
-            recoded = any_by(asked.control_area, status == TotalStatus.RECODED, asked.n_areas)
-            wrong |= missed & (self.status == AreaStatus.REPAIRED) & ~self.solved.linked_to(recoded)
-        if not np.isfinite(self.weights.sum()):
-            wrong |= (
-                any_by(self.encoded.unit_area, ~np.isfinite(self.weights), asked.n_areas) & ~skipped
-            )
-        if wrong.any():
-            worst = np.nanmax(self.gaps[wrong[asked.control_area]], initial=0)
-            raise ConvergenceError(
-                f"The weights for {self.name_areas(wrong)} miss a total by {worst:.2g} of its "
-                f"size, and tol is {tol:g}. Weights that meet the totals exist; try a larger "
-                "max_iter=, a larger tol=, or another distance."
-            )
-        if bounds.broken_by(self.encoded.base, self.weights):
-            raise ConvergenceError("The fitted weights break their bounds.")
-        self._check_ratios(status)
-        checked = replace(self, total_status=status)
-        checked.__dict__.update(gaps=self.gaps, cell_weights=weights)
-        return checked
-
-    def _check_ratios(self, status: Ints) -> None:
-        encoded, below = self.encoded, self.incidence.denominators
-        if below is None:
-            return
-        gone = vanished(encoded, below.T @ self.cell_weights) & (status == TotalStatus.MET)
-        if gone.any():
-            margin = encoded.controls.margins[encoded.controls.margin_of[gone.argmax()]]
-            areas = any_by(encoded.problem.control_area, gone, len(self.status))
-            raise InputError(
-                f"The margin {margin.name} holds in {self.name_areas(areas)} only if all its rows "
-                "get weight 0. Add a count of those rows to see what it conflicts with."
-            )

@@ -13,7 +13,7 @@ from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.fitting.remedies.plan import Plan
-from pdcalib.solver.problem import Solution, Verdict
+from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, solve
 
 
@@ -59,6 +59,19 @@ class Repair:
     def failing(self) -> Bools:
         """The areas without weights: those that fail, and those that share totals with them."""
         return self.plan.problem.linked_to(self.solution.verdict >= Verdict.INFEASIBLE)
+
+    @property
+    def changed(self) -> Bools:
+        """The areas in which some remedy has acted."""
+        return np.asarray(self.done != "")
+
+    def undo_where_in_vain(self, first: Solution, posed: Problem, failed: Bools) -> None:
+        """An area that was fine until it was pooled with a hopeless one gets its weights back."""
+        spared = self.failing & ~posed.linked_to(failed)
+        units = np.flatnonzero(spared[posed.unit_area])
+        self.solution.factors[units] = first.factors[units]
+        self.given_up[spared[posed.control_area]] = TotalStatus.MET
+        self.done[spared] = ""
 
     def extreme(self, max_factor: float | None) -> Bools:
         """Solved areas with a factor above the limit."""
