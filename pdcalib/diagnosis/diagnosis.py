@@ -124,4 +124,4 @@ class Diagnosis:
 
 
 def infeasible_error(diagnosis: Diagnosis, subject: str, *, tried: bool) -> InfeasibleError:
-    return InfeasibleError(subject + diagnosis._error_message(tried=tried), diagnosis)
+    return InfeasibleError(subject + diagnosis._error_message(tried=tried), diagnosis)  # noqa: SLF001

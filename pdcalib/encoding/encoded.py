@@ -95,8 +95,8 @@ class EncodedProblem:
         )
         encoded = replace(self, base=base, controls=controls)
         if any(margin.se is not None for margin in controls.margins):
-            problem = replace(problem, softness=encoded._softness(problem))
-        asked_zero = encoded._asked_zero(problem)
+            problem = replace(problem, softness=encoded._softness(problem))  # noqa: SLF001
+        asked_zero = encoded._asked_zero(problem)  # noqa: SLF001
         if self.bounds.lowest < 0 and asked_zero.any():
             # Otherwise weights of both signs could cancel to meet a total of 0.
             problem = replace(problem, lower=np.where(asked_zero, np.maximum(lower, 0), lower))

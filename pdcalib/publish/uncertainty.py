@@ -7,15 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from pdcalib.arrays import Floats, Ints, divide, indicator
+from pdcalib.arrays import Bools, Floats, Ints, divide, indicator
 from pdcalib.columns import rules
 from pdcalib.columns.reader import Columns, Reader
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_unused
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic
-from pdcalib.publish.weights import Weight, read_weights, rows_in_fit
-from pdcalib.results.calibration import Calibration
+from pdcalib.publish.weights import Weight, read_weights
+from pdcalib.results.calibration import Calibration, fitted_sample
+from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.variance.linearisation import Regression, total_variance
 from pdcalib.variance.replicates import Replicates, row_weights, variance, warn_if_unlike
 from pdcalib.variance.sample_design import SampleDesign, SinglePsu, read_design
@@ -33,6 +34,9 @@ class Sampling:
     @property
     def design_options(self) -> dict[str, object]:
         return {"strata": self.strata, "psu": self.psu, "single_psu": self.single_psu != "raise"}
+
+    def read_design(self, reader: Reader, units: Units, sampled: Bools) -> SampleDesign:
+        return read_design(reader, units, sampled, self.strata, self.psu, self.single_psu)
 
 
 @dataclass(frozen=True)
@@ -131,28 +135,31 @@ def read_uncertainty(
         if fit is None:
             warn_if_unlike(matrix, weights)
         return _Replicated(weights, replicates, matrix)
-    rows: Ints = np.arange(reader.length)
-    whole, sampled, regression = weights, weights != 0, None
     if fit is not None:
-        # The residuals reach rows that a filter has removed, so the fitted frame is the sample.
-        rows, whole = rows_in_fit(fit, reader), fit._units.to_rows(fit._outcome.weights)
-        if np.isnan(whole).any():
-            raise InputError("The fit has skipped areas. Fit again without them to linearise.")
-        regression = fit._outcome.regression()
-        sampled = fit._units.to_rows(fit._outcome.encoded.base != 0)
-        if not np.array_equal(rows, np.arange(len(whole))):
-            _check_design_was_fitted(reader, fit, rows, sampling)
-            reader, units = Reader(fit._frame), _units_in(fit, units)
-        if fit._units.households is not None:
-            units = fit._units
-    design = read_design(reader, units, sampled, sampling.strata, sampling.psu, sampling.single_psu)
-    return _Linearised(weights, design, whole, rows, regression)
+        return _linearised_on_residuals(reader, units, weights, fitted_sample(fit), sampling)
+    design = sampling.read_design(reader, units, weights != 0)
+    return _Linearised(weights, design, weights, np.arange(reader.length), None)
+
+
+def _linearised_on_residuals(
+    reader: Reader, units: Units, weights: Floats, fitted: FittedSample, sampling: Sampling
+) -> Uncertainty:
+    """The residuals reach rows that a filter has removed, so the fitted frame is the sample."""
+    rows, whole = fitted.locate(reader), fitted.weights
+    if np.isnan(whole).any():
+        raise InputError("The fit has skipped areas. Fit again without them to linearise.")
+    if not np.array_equal(rows, np.arange(len(whole))):
+        _check_design_was_fitted(reader, Reader(fitted.frame), rows, sampling)
+        reader, units = Reader(fitted.frame), _units_in(fitted, units)
+    if fitted.units.households is not None:
+        units = fitted.units
+    design = sampling.read_design(reader, units, fitted.base != 0)
+    return _Linearised(weights, design, whole, rows, fitted.regression())
 
 
 def _check_design_was_fitted(
-    reader: Reader, fit: Calibration, rows: Ints, sampling: Sampling
+    reader: Reader, fitted: Reader, rows: Ints, sampling: Sampling
 ) -> None:
-    fitted = Reader(fit._frame)
     for name in [*reader.listed(sampling.strata), *reader.listed(sampling.psu)]:
         if reader.has(name) and not (
             fitted.has(name)
@@ -164,10 +171,10 @@ def _check_design_was_fitted(
             )
 
 
-def _units_in(fit: Calibration, units: Units) -> Units:
-    if units.households is None or fit._units.households is not None:
-        return fit._units
-    return Units.read(Reader(fit._frame), list(units.households.names))
+def _units_in(fitted: FittedSample, units: Units) -> Units:
+    if units.households is None or fitted.units.households is not None:
+        return fitted.units
+    return Units.read(Reader(fitted.frame), list(units.households.names))
 
 
 def combine_draws(intervals: list[Interval], level: float) -> Interval:

@@ -36,5 +36,5 @@ def report_page(summary: Summary, data: PlotData) -> str:
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Weighting report</title><style>{_STYLE}</style></head>"
-        f"<body><h1>Weighting report</h1>{summary._html(_picture(data))}</body></html>\n"
+        f"<body><h1>Weighting report</h1>{summary._html(_picture(data))}</body></html>\n"  # noqa: SLF001
     )

@@ -13,12 +13,13 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Seed, divide
 from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, plural, warn
+from pdcalib.errors import plural, warn
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary
 from pdcalib.results import describing, frames
+from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.integers import round_weights
 from pdcalib.variance.replicates import Replicates
 
@@ -43,7 +44,8 @@ class Calibration:
         regions: dict[Hashable, pd.Index],
         replicates: Replicates | None,
     ) -> None:
-        self._outcome, self._frame, self._settings = outcome, frame.copy(deep=False), settings
+        self._outcome, self._settings = outcome, settings
+        self._sample = FittedSample(outcome, frame.copy(deep=False))
         self._regions, self._replicates = regions, replicates
 
     @property
@@ -88,7 +90,7 @@ class Calibration:
         numbers the households afresh. With borrowed rows the index is new too. A column of
         the frame with one of the three names gets the suffix `_original`.
         """
-        return frames.roster_frame(self._outcome, self._frame, self._regions)
+        return frames.roster_frame(self._outcome, self._sample.frame, self._regions)
 
     @cached_property
     def controls(self) -> pd.DataFrame:
@@ -106,8 +108,8 @@ class Calibration:
         The household count of an area stays within 1, and the other totals as near as whole
         households allow, the most important first. Skipped areas give `<NA>`.
         """
-        self._check_own_rows("integer_weights")
-        order = self._units.canonical_order(self._frame)
+        self._sample.check_own_rows("integer_weights")
+        order = self._units.canonical_order(self._sample.frame)
         rounded = self._units.series(round_weights(self._outcome, order, rng), "weight")
         return rounded.astype("Int64" if rounded.hasnans else np.int64)
 
@@ -127,15 +129,13 @@ class Calibration:
         Path(path).write_text(page, encoding="utf-8")
         return None
 
-    def _check_own_rows(self, use: str) -> None:
-        if self._outcome.donors:
-            raise InputError(
-                f"{use} cannot be used on a fit with borrowed households, because its weights "
-                "miss the totals without them. Work on `.roster`, with its column 'weight'."
-            )
-
     def __repr__(self) -> str:
         return describing.card(self._outcome, self._settings).text()
 
     def _repr_html_(self) -> str:
         return describing.card(self._outcome, self._settings).html()
+
+
+def fitted_sample(fit: Calibration) -> FittedSample:
+    """The way in for other packages, kept off the class so that it is not public."""
+    return fit._sample  # noqa: SLF001
