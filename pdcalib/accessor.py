@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdcalib.arrays import Seed
-from pdcalib.columns.reader import Column, Columns
+from pdcalib.columns.schemas import Schema
+from pdcalib.columns.source import Column, Columns
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.bounds import BoundPair
 from pdcalib.fitting.arguments import (
@@ -49,6 +50,9 @@ from pdcalib.weighting.tables import (
 )
 from pdcalib.weighting.undercount import UndercountArguments, UndercountKeywords, adjust_undercount
 
+if TYPE_CHECKING:
+    from pandera.pandas import DataFrameSchema
+
 
 class CalibAccessor:
     """`df.calib`, under a name that type checkers know: `CalibAccessor(df)`.
@@ -82,6 +86,7 @@ class CalibAccessor:
         max_iter: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        schema: Schema | None = None,
     ) -> pd.Series:
         """Weights that meet the totals and stay as close as possible to the base weights.
 
@@ -127,6 +132,8 @@ class CalibAccessor:
             Threads; by default one per core. The weights do not depend on it.
         progress : bool, optional
             Whether work of over two seconds shows a bar; by default, in terminals and notebooks.
+        schema : pandera DataFrameSchema or DataFrameModel, optional
+            Your own rules, applied first. The fit reads the frame that it returns.
 
         Returns
         -------
@@ -162,6 +169,7 @@ class CalibAccessor:
             max_iter=max_iter,
             n_jobs=n_jobs,
             progress=progress,
+            schema=schema,
         )
         return raking.rake(self._frame, arguments)
 
@@ -187,6 +195,7 @@ class CalibAccessor:
         max_iter: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        schema: Schema | None = None,
         replicates: Replicates | None = None,
     ) -> Calibration:
         """As `rake`, but returns the weights with everything there is to know about them.
@@ -216,6 +225,7 @@ class CalibAccessor:
             max_iter=max_iter,
             n_jobs=n_jobs,
             progress=progress,
+            schema=schema,
         )
         return raking.fit(self._frame, arguments, replicates)
 
@@ -241,6 +251,7 @@ class CalibAccessor:
         max_iter: int | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        schema: Schema | None = None,
     ) -> Diagnosis:
         """Whether `rake` with these arguments can meet the totals and, where not, why."""
         arguments = FitArguments(
@@ -263,8 +274,35 @@ class CalibAccessor:
             max_iter=max_iter,
             n_jobs=n_jobs,
             progress=progress,
+            schema=schema,
         )
         return raking.diagnose(self._frame, arguments)
+
+    def validate(self, totals: Margins = None, **options: Unpack[FitKeywords]) -> pd.DataFrame:
+        """Check the frame, totals and options as `rake` would, and solve nothing.
+
+        Takes the arguments of `rake`. Whether the totals can be met is a question for `diagnose`.
+
+        Returns
+        -------
+        DataFrame
+            The frame itself, so that calls chain.
+
+        Raises
+        ------
+        InputError
+            Listing every fault; its `failure_cases` has a row per faulty value.
+        """
+        raking.validate(self._frame, FitArguments(totals=totals, **options))
+        return self._frame
+
+    def schema(self, totals: Margins = None, **options: Unpack[FitKeywords]) -> DataFrameSchema:
+        """The pandera schema that `rake`, with these arguments, applies to the frame.
+
+        It can validate other frames too. Faults in the totals or options raise here, and so does
+        a column that the frame lacks; faulty values in the frame are left for the schema to find.
+        """
+        return raking.schema(self._frame, FitArguments(totals=totals, **options))
 
     def composition(
         self, *, household: Columns, classes: Columns, sparse: bool = False

@@ -11,7 +11,10 @@ from itertools import islice
 from numbers import Integral
 from typing import Any
 
+import pandas as pd
+
 CASES_SHOWN = 5
+FAILURE_COLUMNS = ["column", "check", "failure_case", "index"]
 
 # Set on a remote worker, whose own warnings the user would never see.
 warning_sink: ContextVar[Callable[[str], None] | None] = ContextVar("warning_sink", default=None)
@@ -22,7 +25,31 @@ class CalibError(Exception):
 
 
 class InputError(CalibError, ValueError):
-    """The data, the totals or the options cannot be used as given."""
+    """The data, the totals or the options cannot be used as given.
+
+    Attributes
+    ----------
+    failure_cases : DataFrame
+        A row per faulty value, as pandera lists them: `column`, `check`, `failure_case` and
+        `index`. Faults that lie in no value, such as a wrong option, add no row.
+    """
+
+    def __init__(self, *args: object, failure_cases: pd.DataFrame | None = None) -> None:
+        super().__init__(*args)
+        self.failure_cases: pd.DataFrame = (
+            pd.DataFrame(columns=FAILURE_COLUMNS) if failure_cases is None else failure_cases
+        )
+
+
+def failure_cases(values: pd.Series, check: str) -> pd.DataFrame:
+    """The values of one column that fail one check."""
+    parts = (
+        [values.name] * len(values),
+        check,
+        values.to_numpy(object),
+        values.index.to_numpy(object),
+    )
+    return pd.DataFrame(dict(zip(FAILURE_COLUMNS, parts, strict=True)), dtype=object)
 
 
 class InfeasibleError(CalibError):

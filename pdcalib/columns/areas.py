@@ -12,7 +12,8 @@ import pandas as pd
 from pdcalib.arrays import Ints, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, group, join, label_order, make_index
-from pdcalib.columns.reader import Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Columns
 from pdcalib.columns.spelling import assignments
 from pdcalib.columns.units import Units
 
@@ -70,7 +71,7 @@ class Areas:
             f"household={[*self.names, *ids]}."
         )
         self._key: Key = key
-        self.of_unit = units.groups(reader, key, "by", hint)
+        self.of_unit = units.groups(reader, list(self.names), "by", hint)
         self.of_row = key.codes
         self._codes: list[Ints] = [
             column.codes[key.first].astype(np.intp) for column in key.columns

@@ -13,8 +13,9 @@ from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from pdcalib.arrays import Floats
 from pdcalib.columns.spelling import quoted
-from pdcalib.errors import InputError, number, plural, some
+from pdcalib.errors import InputError, failure_cases, number, plural, some
 
+NOT_NUMERIC = "is not numeric"
 _SPACERS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 
 
@@ -81,7 +82,8 @@ def read_numbers(values: pd.Series, subject: str) -> tuple[Floats, bool]:
                 f" If that marks a blank, pass na_values={mark!r} to read_csv."
                 if blank_like
                 else ""
-            )
+            ),
+            failure_cases=failure_cases(values[np.isin(codes, unread)], NOT_NUMERIC),
         )
     if any(percents) and not (all(percents) and np.isnan(numbers).all()):
         raise InputError(f"{subject} mixes percentages with plain numbers.")

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats
 from pdcalib.columns import rules
 from pdcalib.columns.numerals import read_numbers
+from pdcalib.columns.source import Source
 from pdcalib.columns.spelling import is_total_word, quoted
-from pdcalib.errors import InputError, plural, some
+from pdcalib.columns.validation import enforce
+from pdcalib.errors import InputError, failure_cases, plural, some
 
 
 def read_cells(
-    table: pd.DataFrame, checks: tuple[rules.Rule, ...], subject: str = "The table", hint: str = ""
+    table: pd.DataFrame, checks: rules.Tests, subject: str = "The table", hint: str = ""
 ) -> Floats:
     if not table.size:
         raise InputError(f"{subject} is empty.")
@@ -26,15 +30,25 @@ def read_cells(
                 for name, cells in table.items()
             ]
         )
-    faults = []
-    for rule, broken in rules.broken_rules(values, checks):
+    # One long column is one pass for each test, and needs no copy in the order of memory.
+    order: Literal["C", "F"] = "F" if values.flags.f_contiguous else "C"
+    cells = Source(pd.DataFrame({"cell": values.ravel(order)}, copy=False))
+    faults, cases = [], []
+    for breach in enforce(cells, rules.numeric("cell", "", checks)):
+        broken = breach.rows.reshape(values.shape, order=order)
         rows, columns = np.nonzero(broken)
-        cells = (
+        named = (
             quoted((table.index[r], table.columns[c])) for r, c in zip(rows, columns, strict=True)
         )
-        faults.append(f"{rule.fault} in {plural(len(rows), 'cell')}: {some(cells, len(rows))}")
+        faults.append(f"{breach.check} in {plural(len(rows), 'cell')}: {some(named, len(rows))}")
+        cases += [
+            failure_cases(table.iloc[broken[:, c], c], breach.check) for c in np.unique(columns)
+        ]
     if faults:
-        raise InputError(f"{subject} is {', and '.join(faults)}.{hint}")
+        raise InputError(
+            f"{subject} is {', and '.join(f.removeprefix('is ') for f in faults)}.{hint}",
+            failure_cases=pd.concat(cases, ignore_index=True),
+        )
     return values
 
 

@@ -1,39 +1,185 @@
-"""The rules for values, used both when reading input and in the pandera schemas."""
+"""Each rule for the values of a column, defined once for every call and every schema."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
-from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.arrays import Bools, Floats, Ints, is_constant
+from pdcalib.columns.codes import Key
+from pdcalib.columns.numerals import NOT_NUMERIC
+from pdcalib.columns.source import Column, Source
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError, failure_cases, plural, some
+
+# pandera has these two built in, and reports them under these names.
+NOT_NULL, UNIQUE = "not_nullable", "multiple_fields_uniqueness"
+
+
+@dataclass(frozen=True, eq=False)
+class Breach:
+    """The `rows` of a `column` that fail a `check`, and what to tell the user."""
+
+    column: pd.Series
+    rows: Bools
+    check: str
+    message: str
+
+    def error(self) -> InputError:
+        cases = failure_cases(self.column[self.rows], self.check)
+        return InputError(self.message, failure_cases=cases)
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """`breaches` looks at any frame, and at its `columns` alone if any are listed."""
+
+    check: str
+    breaches: Callable[[Source], list[Breach]]
+    columns: Sequence[Column] = ()
+
+
+def breach(
+    source: Source, column: pd.Series, rows: Bools, check: str, say: Callable[[str], str]
+) -> list[Breach]:
+    """Empty if no row is marked."""
+    return [Breach(column, rows, check, say(source.rows(rows)))] if rows.any() else []
 
 
 @dataclass(frozen=True)
-class Rule:
+class Test:
+    """Of single numbers."""
+
     fault: str
-    broken_by: Callable[[Floats], Bools]
+    failed_by: Callable[[Floats], Bools]
 
 
 def _negative(values: Floats) -> Bools:
-    return (values < 0) & (values > -np.inf)
+    below = values < 0
+    return below & (values > -np.inf) if below.any() else below
 
 
-PRESENT = Rule("missing", np.isnan)
-FINITE = Rule("infinite", np.isinf)
-NOT_NEGATIVE = Rule("negative", _negative)
-
-AMOUNT = (PRESENT, FINITE)
-COUNT = (*AMOUNT, NOT_NEGATIVE)
+def _not_boolean(values: Floats) -> Bools:
+    return np.asarray((values != 0) & (values != 1) & ~np.isnan(values))
 
 
-def broken_rules(values: Floats, rules: tuple[Rule, ...]) -> list[tuple[Rule, Bools]]:
-    lowest, highest = values.min(initial=0.0), values.max(initial=0.0)
-    if highest < np.inf and (lowest >= 0 or (lowest > -np.inf and NOT_NEGATIVE not in rules)):
-        return []
-    return [(rule, broken) for rule in rules if (broken := rule.broken_by(values)).any()]
+Tests: TypeAlias = tuple[Test, ...]
+
+FINITE = Test("infinite", np.isinf)
+AMOUNT = (Test("missing", np.isnan), FINITE)
+COUNT = (*AMOUNT, Test("negative", _negative))
+_BOOLEAN = Test("neither True nor False", _not_boolean)
+FLAG = (*AMOUNT, _BOOLEAN)
+
+
+def numeric(spec: Column, role: str, tests: Tests) -> list[Rule]:
+    return [
+        Rule(NOT_NUMERIC, partial(_unreadable, spec, role, tests is FLAG), [spec]),
+        *(Rule(f"is {test.fault}", partial(_failing, spec, role, test), [spec]) for test in tests),
+    ]
+
+
+def _unreadable(spec: Column, role: str, flag: bool, source: Source) -> list[Breach]:
+    column = source.series(spec, role)
+    try:
+        source.parsed(spec, role)
+    except InputError as error:
+        unread = error.failure_cases["failure_case"]
+        # Where each value could be a number but they do not go together, all are to blame.
+        rows = column.astype(object).isin(unread) if len(unread) else column.notna()
+        marked = rows.to_numpy(bool)
+        message = f"{source.subject(spec, role)} is {_BOOLEAN.fault} in {source.rows(marked)}."
+        return [Breach(column, marked, NOT_NUMERIC, message if flag else str(error))]
+    return []
+
+
+def _failing(spec: Column, role: str, test: Test, source: Source) -> list[Breach]:
+    return breach(
+        source,
+        source.series(spec, role),
+        test.failed_by(source.floats(spec, role)),
+        f"is {test.fault}",
+        lambda rows: f"{source.subject(spec, role)} is {test.fault} in {rows}.",
+    )
+
+
+def not_null(spec: Column, role: str, subject: str = "", hint: str = "") -> Rule:
+    return Rule(NOT_NULL, partial(_nulls, spec, role, subject, hint), [spec])
+
+
+def _nulls(spec: Column, role: str, subject: str, hint: str, source: Source) -> list[Breach]:
+    column, subject = source.series(spec, role), subject or source.subject(spec, role)
+    missing = column.isna().to_numpy(bool)
+    return breach(
+        source, column, missing, NOT_NULL, lambda rows: f"{subject} is missing in {rows}.{hint}"
+    )
+
+
+def unique(specs: Sequence[Column], message: str = "") -> Rule:
+    return Rule(UNIQUE, partial(_repeats, specs, message), specs)
+
+
+def _repeats(specs: Sequence[Column], message: str, source: Source) -> list[Breach]:
+    key = source.grouping(list(specs), "")
+    repeated = np.bincount(key.codes)[key.codes] > 1
+    return breach(source, source.series(specs[0], ""), repeated, UNIQUE, lambda _: message)
+
+
+def codes_of(specs: Sequence[Column], role: str, source: Source) -> Ints:
+    only = len(specs) == 1
+    return (source.coded(specs[0], role) if only else source.grouping(list(specs), role)).codes
+
+
+def floats_of(spec: Column, role: str, source: Source) -> Floats:
+    return source.floats(spec, role)
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """What `read` finds in `columns` may not vary among the rows of one `household`."""
+
+    household: Sequence[Column]
+    columns: Sequence[Column]
+    read: Callable[[Source], NDArray[Any]]
+    subject: str
+    hint: str = ""
+
+    def rule(self) -> Rule:
+        names = [quoted(getattr(column, "name", column)) for column in self.columns]
+        check = f"{' × '.join(names)} varies within a household"
+        return Rule(check, partial(self._breaches, check), [*self.household, *self.columns])
+
+    def _breaches(self, check: str, source: Source) -> list[Breach]:
+        key = source.grouping(list(self.household), "household")
+        differs = _varies_in_groups(self.read(source), key)
+        if differs is None or any(column.missing is not None for column in key.columns):
+            return []
+        faulty = np.unique(key.codes[differs])
+        ids = some(map(quoted, key.index()[faulty[:5]]), len(faulty))
+        message = (
+            f"{self.subject} varies within {plural(len(faulty), 'household')} "
+            f"({', '.join(map(str, key.names))} {ids}), in {source.rows(differs)}.{self.hint}"
+        )
+        return [Breach(source.series(c, ""), differs, check, message) for c in self.columns]
+
+
+def _varies_in_groups(values: NDArray[Any], key: Key) -> Bools | None:
+    if is_constant(values):
+        return None
+    if key.starts is not None:
+        # Each group's rows stand together, so neighbours tell whether anything varies.
+        changes = values[1:] != values[:-1]
+        changes[key.starts[1:] - 1] = False
+        if not changes.any():
+            return None
+    differs = varies_within(values, key.codes, key.first)
+    return np.asarray(differs.reshape(len(differs), -1).any(axis=1)) if differs.any() else None
 
 
 def varies_within(values: NDArray[np.generic], groups: Ints, first: Ints) -> Bools:

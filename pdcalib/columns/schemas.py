@@ -1,22 +1,26 @@
-"""The input rules as pandera schemas, for use in a pipeline ahead of the fit."""
+"""The rules as pandera schemas that users can apply to any frame, and the users' own schemas."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from copy import deepcopy
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.columns import rules
-from pdcalib.columns.codes import Key, encode_column
-from pdcalib.columns.numerals import read_numbers
-from pdcalib.errors import InputError
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Source
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.validation import build_schema, raise_together, run_schema
+from pdcalib.errors import FAILURE_COLUMNS, InputError, plural, some
 
 if TYPE_CHECKING:
-    from pandera.pandas import DataFrameSchema
+    from pandera.pandas import DataFrameModel, DataFrameSchema
 
+Schema: TypeAlias = "DataFrameSchema | type[DataFrameModel]"
 Names = Hashable | Sequence[Hashable]
 
 
@@ -24,33 +28,87 @@ def _listed(names: Names) -> list[Any]:
     return list(names) if isinstance(names, list | tuple) else [] if names is None else [names]
 
 
-def _is_numeric(column: pd.Series) -> bool:
-    try:
-        read_numbers(column, "")
-    except InputError:
-        return False
-    return True
-
-
-def _obeys(rule: rules.Rule, column: pd.Series) -> pd.Series | bool:
-    if not _is_numeric(column):
+def _passing(
+    declared: Sequence[Hashable],
+    adopted: Mapping[Hashable, pd.Series],
+    rule: rules.Rule,
+    data: pd.Series | pd.DataFrame,
+) -> pd.Series | bool:
+    """The rows of a column or frame that obey the rule."""
+    source = Source(data.to_frame() if isinstance(data, pd.Series) else data)
+    if any(isinstance(c, Hashable) and c in declared and not source.has(c) for c in rule.columns):
+        # The absent column is reported on its own.
         return True
-    return pd.Series(~rule.broken_by(read_numbers(column, "")[0]), column.index)
+    for column in adopted.values() if isinstance(data, pd.DataFrame) else ():
+        source.adopt(column, str(column.name))
+    broken = [breach.rows for breach in rule.breaches(source)]
+    return pd.Series(~np.any(broken, axis=0), data.index) if broken else True
 
 
-def _is_steady(household: list[Hashable], name: Hashable, frame: pd.DataFrame) -> pd.Series | bool:
-    if not {name, *household} <= set(frame.columns):
-        return True
-    key = Key([encode_column(frame[column]) for column in household], len(frame))
-    varies = rules.varies_within(encode_column(frame[name]).codes, key.codes, key.first)
-    return pd.Series(np.logical_not(varies), frame.index)
+def _standalone(
+    listed: Sequence[rules.Rule], names: Sequence[Hashable], title: str
+) -> DataFrameSchema:
+    return build_schema(listed, names, names.__contains__, partial(_passing, names, {}), title)
 
 
-def _numeric_column(checks: tuple[rules.Rule, ...]) -> Any:
+def schema_of(reader: Reader, own: Schema | None) -> DataFrameSchema:
+    """The rules that wait in the reader, added to the user's own."""
+    raise_together(reader.faults.errors)
+    names = [name for name in reader.in_use if reader.is_column(name)]
+    judge = partial(_passing, names, dict(reader.adopted))
+    ours = build_schema(reader.faults.rules, names, reader.is_column, judge, "microdata")
+    if own is None:
+        return ours
+    both = deepcopy(_as_schema(own))
+    both.checks = [*both.checks, *ours.checks]
+    for name, column in ours.columns.items():
+        if name in both.columns:
+            theirs = both.columns[name]
+            theirs.checks = [*theirs.checks, *column.checks]
+            theirs.nullable, theirs.required = theirs.nullable and column.nullable, True
+        elif not both.strict:
+            both.columns[name] = column
+    return both
+
+
+def _as_schema(given: Schema) -> DataFrameSchema:
     import pandera.pandas as pa
 
-    listed = [pa.Check(partial(_obeys, rule), error=f"is {rule.fault}") for rule in checks]
-    return pa.Column(checks=[pa.Check(_is_numeric, error="is not numeric"), *listed])
+    if isinstance(given, type) and issubclass(given, pa.DataFrameModel):
+        return given.to_schema()
+    if not isinstance(given, pa.DataFrameSchema):
+        raise InputError(
+            "schema= takes a DataFrameSchema or DataFrameModel from pandera.pandas, not "
+            f"{type(given).__name__}."
+        )
+    return given
+
+
+def apply_schema(frame: pd.DataFrame, own: Schema | None) -> tuple[pd.DataFrame, list[InputError]]:
+    """The frame as the user's schema leaves it; or the frame as it was, and the faults."""
+    if own is None:
+        return frame, []
+    verdict = run_schema(_as_schema(own), frame, inplace=False)
+    if not isinstance(verdict, pd.DataFrame):
+        cases = verdict.failure_cases[FAILURE_COLUMNS].astype(object)
+        by_check = cases.groupby([cases["column"].map(str), cases["check"].map(str)], sort=False)
+        return frame, [InputError(_say_cases(part), failure_cases=part) for _, part in by_check]
+    if len(verdict) != len(frame):
+        raise InputError(
+            f"schema= drops {plural(len(frame) - len(verdict), 'row')}, which would be left "
+            "without a weight. Call schema.validate(df, lazy=True), and weight what it returns."
+        )
+    return verdict.set_axis(frame.index), []
+
+
+def _say_cases(cases: pd.DataFrame) -> str:
+    column, check = cases["column"].iloc[0], cases["check"].iloc[0]
+    values, rows = cases["failure_case"].map(quoted).unique(), cases["index"].dropna()
+    subject = "the frame" if column is None or check == "column_in_dataframe" else quoted(column)
+    where = f" in {plural(len(rows), 'row')} ({some(map(quoted, rows), len(rows))})"
+    return (
+        f"schema=: {subject} fails {check}{where * bool(len(rows))}: {some(values, len(values))}."
+    )
 
 
 def microdata_schema(
@@ -73,20 +131,20 @@ def microdata_schema(
     values : column or list of columns
         Numeric columns to be totalled, which must be finite.
     """
-    import pandera.pandas as pa
+    ids, labels = _listed(household), [*_listed(by), *_listed(household_classes)]
+    listed = [rules.not_null(name, "") for name in [*ids, *_listed(classes), *labels]]
+    for names, tests in ((values, rules.AMOUNT), (weight, rules.COUNT)):
+        listed += [rule for name in _listed(names) for rule in rules.numeric(name, "", tests)]
+    steady = [rules.Steady(ids, [n], partial(rules.codes_of, [n], ""), "") for n in labels]
+    steady += [rules.Steady(ids, [n], partial(rules.floats_of, n, ""), "") for n in _listed(weight)]
+    listed += [each.rule() for each in steady] if ids else []
+    in_use = dict.fromkeys(name for rule in listed for name in rule.columns)
+    return _standalone(listed, list(in_use), "microdata")
 
-    steady = [*_listed(by), *_listed(household_classes), *_listed(weight)]
-    columns = {name: pa.Column() for name in [*_listed(household), *_listed(classes), *steady]}
-    columns |= {name: _numeric_column(rules.AMOUNT) for name in _listed(values)}
-    columns |= {name: _numeric_column(rules.COUNT) for name in _listed(weight)}
-    checks = [
-        pa.Check(
-            partial(_is_steady, _listed(household), name),
-            error=f"{name!r} varies within a household",
-        )
-        for name in (steady if _listed(household) else [])
-    ]
-    return pa.DataFrameSchema(columns, checks=checks, name="microdata")
+
+def totals_rules(classes: Sequence[Hashable], *, negative: bool) -> list[rules.Rule]:
+    listed = rules.numeric("total", "", rules.AMOUNT if negative else rules.COUNT)
+    return [rules.unique(classes), *listed] if classes else listed
 
 
 def totals_schema(classes: Names, *, negative: bool = False) -> DataFrameSchema:
@@ -99,8 +157,5 @@ def totals_schema(classes: Names, *, negative: bool = False) -> DataFrameSchema:
     negative : bool
         Allow negative totals, as those of a numeric column may be.
     """
-    import pandera.pandas as pa
-
-    columns = {name: pa.Column(nullable=True) for name in _listed(classes)}
-    columns["total"] = _numeric_column(rules.AMOUNT if negative else rules.COUNT)
-    return pa.DataFrameSchema(columns, unique=_listed(classes), name="totals")
+    names = _listed(classes)
+    return _standalone(totals_rules(names, negative=negative), [*names, "total"], "totals")

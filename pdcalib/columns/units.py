@@ -2,35 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pdcalib.arrays import Floats, Ints, constant, is_constant, pick
+from pdcalib.arrays import Bools, Floats, Ints, constant, pick
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns, Source
 from pdcalib.columns.spelling import quoted
-from pdcalib.errors import plural, some
 
 
 @dataclass(frozen=True)
 class Units:
     rows: pd.Index
     households: Key | None = None
+    ids: Sequence[Column] = ()
 
     @classmethod
     def read(cls, reader: Reader, household: Columns | None) -> Units:
         """Falls back to single rows where the ids are faulty, so that other checks can go on."""
+        ids = reader.listed(household)
         with reader.faults.collecting():
-            key = reader.key(household, "household") if reader.listed(household) else None
-            if key is not None and all(column.missing is None for column in key.columns):
-                return cls(reader.frame.index, key)
+            key = reader.key(ids, "household")
+            if ids:
+                known = all(column.missing is None for column in key.columns)
+                return cls(reader.frame.index, key if known else None, ids)
         return cls(reader.frame.index)
 
     @property
@@ -78,31 +81,48 @@ class Units:
         copy = spread is values or not spread.flags.writeable
         return pd.Series(spread, self.rows, name=name, copy=copy)
 
-    def collapse(
-        self, reader: Reader, values: NDArray[Any], subject: str, hint: str = ""
-    ) -> NDArray[Any]:
-        """One value per unit, from a column that must not vary within a household."""
-        if self.households is None:
-            return values
-        key = self.households
-        if is_constant(values) or (key.starts is not None and _steady_in_runs(values, key.starts)):
-            return pick(values, key.first)
-        differs = rules.varies_within(values, key.codes, key.first)
-        if differs.any():
-            differs = np.asarray(differs.reshape(len(differs), -1).any(axis=1))
-            faulty = np.unique(key.codes[differs])
-            ids = some(map(quoted, key.index()[faulty[:5]]), len(faulty))
-            reader.faults.add(
-                f"{subject} varies within {plural(len(faulty), 'household')} "
-                f"({', '.join(map(str, key.names))} {ids}), in {reader.rows(differs)}.{hint}"
-            )
-        return values.take(key.first, axis=0)
+    def of(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From rows to units, for values that do not vary within a household."""
+        return values if self.households is None else pick(values, self.households.first)
+
+    def _require_steady(
+        self,
+        reader: Reader,
+        columns: Sequence[Column],
+        read: Callable[[Source], NDArray[Any]],
+        subject: str,
+        hint: str = "",
+    ) -> None:
+        if self.ids:
+            reader.faults.require(rules.Steady(self.ids, columns, read, subject, hint).rule())
+
+    def collapse(self, reader: Reader, values: NDArray[Any], role: str) -> NDArray[Any]:
+        """One value per unit, from (rows, ...) values that come from no one column."""
+        if self.ids:
+            shown = values if values.ndim == 1 else values[:, 0]
+            column = pd.Series(shown, self.rows, name=role, copy=False)
+            self._require_steady(reader, [column], lambda _: values, f"{role}=")
+        return self.of(values)
 
     def numbers(
-        self, reader: Reader, spec: Column, role: str, checks: tuple[rules.Rule, ...] = rules.COUNT
+        self, reader: Reader, spec: Column, role: str, checks: rules.Tests = rules.COUNT
     ) -> Floats:
-        subject = f"{role}={quoted(reader.series(spec, role).name)}"
-        return self.collapse(reader, reader.numbers(spec, role, checks), subject)
+        values = reader.numbers(spec, role, checks)
+        self.require_steady_numbers(reader, spec, role, reader.subject(spec, role))
+        return self.of(values)
+
+    def require_steady_numbers(
+        self, reader: Reader, spec: Column, role: str, subject: str, hint: str = ""
+    ) -> None:
+        self._require_steady(reader, [spec], partial(rules.floats_of, spec, role), subject, hint)
+
+    def require_steady_classes(
+        self, reader: Reader, specs: Sequence[Column], role: str, subject: str, hint: str = ""
+    ) -> None:
+        self._require_steady(reader, specs, partial(rules.codes_of, specs, role), subject, hint)
+
+    def flags(self, reader: Reader, spec: Column, role: str) -> Bools:
+        return np.asarray(self.numbers(reader, spec, role, rules.FLAG) == 1)
 
     def base_weights(self, reader: Reader, weight: Column | None, role: str = "weight") -> Floats:
         """1 by default, and also where the column is faulty, so that other checks can go on."""
@@ -112,17 +132,11 @@ class Units:
                 return self.numbers(reader, weight, role).copy()
         return constant(1, self.size)
 
-    def groups(self, reader: Reader, key: Key, role: str, hint: str = "") -> Ints:
-        """The group of each unit."""
+    def groups(self, reader: Reader, spec: Columns | None, role: str, hint: str = "") -> Ints:
+        """The group of each unit, as `reader.key` numbers them."""
+        key = reader.grouping(spec, role)
         if not key.columns:
             return np.zeros(self.size, np.intp)
-        names: list[Hashable] = key.names
-        subject = f"{role}={quoted(names[0]) if len(names) == 1 else names}"
-        return self.collapse(reader, key.codes, subject, hint)
-
-
-def _steady_in_runs(values: NDArray[Any], starts: Ints) -> bool:
-    """A quick way to see that nothing varies, where each household's rows stand together."""
-    changes = values[1:] != values[:-1]
-    changes[starts[1:] - 1] = False
-    return not changes.any()
+        subject = f"{role}={quoted(key.names[0]) if len(key.names) == 1 else key.names}"
+        self.require_steady_classes(reader, reader.listed(spec), role, subject, hint)
+        return self.of(key.codes)

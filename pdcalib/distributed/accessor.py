@@ -10,7 +10,7 @@ import dask.dataframe as dd
 import pandas as pd
 
 from pdcalib.arrays import Seed
-from pdcalib.columns.reader import Columns
+from pdcalib.columns.source import Columns
 from pdcalib.distributed import partitions, publishing
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.fitting.arguments import AreaKeywords, FitArguments

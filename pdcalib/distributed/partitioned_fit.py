@@ -10,7 +10,8 @@ import pandas as pd
 from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
-from pdcalib.columns.reader import Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Columns
 from pdcalib.distributed import partitions
 from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.partitions import Lazy, collect, telling_the_user
@@ -45,7 +46,9 @@ class PartitionedFit:
     """Each task gets the rows of some areas and their totals, and does what pandas would."""
 
     def __init__(self, frame: Lazy, inputs: FitArguments, shuffle: bool) -> None:
-        check_unused("on Dask", covariance=inputs.covariance, progress=inputs.progress)
+        check_unused(
+            "on Dask", covariance=inputs.covariance, progress=inputs.progress, schema=inputs.schema
+        )
         jobs = 1 if inputs.n_jobs is None else inputs.n_jobs
         self._options = read_options(replace(inputs, n_jobs=jobs, progress=False))
         self._options.check_no_borrowing("on Dask")

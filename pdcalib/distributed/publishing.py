@@ -56,7 +56,7 @@ def _condense(
         else records.values(given.values, "values", weights)
     )
     key, cell = records.classes([*classes, *([values] if stat == "median" else [])], "index")
-    reader.faults.check()
+    reader.check()
     counted, first = weights * (records.counted(cell) >= 0), first_of(cell, key.size)
     weight, total = sum_by(cell, counted, key.size), sum_by(cell, counted * values, key.size)
     if stat == "total":

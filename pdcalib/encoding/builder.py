@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -17,15 +17,18 @@ from pdcalib.arrays import (
 )
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.codes import encode_column, group
-from pdcalib.columns.reader import Column, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.rules import Breach, Rule, breach
+from pdcalib.columns.source import Column, Source
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
+from pdcalib.columns.validation import raise_together
 from pdcalib.encoding.binding import BoundMargin, bind, is_local
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
-from pdcalib.encoding.coverage import check_labels_exist, report_uncovered
+from pdcalib.encoding.coverage import NO_TOTAL, check_labels_exist, uncovered
 from pdcalib.encoding.encoded import EncodedProblem
-from pdcalib.encoding.incidence import IncidenceMatrix, Members, Source, build_incidence
+from pdcalib.encoding.incidence import Contribution, IncidenceMatrix, Members, build_incidence
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.encoding.shares import sets_level, warn_if_shares, with_share_levels
 from pdcalib.errors import InputError
@@ -43,7 +46,7 @@ class ProblemBuilder:
     ) -> None:
         """`stated_margins` stand in for the margins of `inputs`."""
         self.reader, faults = reader, reader.faults
-        self._hint_shares = inputs.hint_shares
+        self.inputs = inputs
         self.units = units = Units.read(reader, inputs.household)
         self.base = units.base_weights(reader, inputs.weight)
         self._occupied = self._read_occupied(inputs.vacant)
@@ -55,7 +58,7 @@ class ProblemBuilder:
             stated_margins = read_margins(reader, inputs.household_totals, households=True)
             stated_margins += read_margins(reader, inputs.totals, households=False)
         if areas is None or not stated_margins:
-            faults.check()
+            reader.check()
             raise InputError("Give totals, household_totals, or both.")
         self.areas = areas
         self._stated, self._margins = self._bind(stated_margins)
@@ -63,14 +66,17 @@ class ProblemBuilder:
             self._source(r, m) for r, m in zip(self._stated, self._margins, strict=True)
         ]
         if not self._margins:
-            faults.check()
+            reader.check()
+        # Which margins may have rows without a total; the matrix clears most, at no cost.
+        self._suspect = [not margin.partial for margin in self._margins]
+        self._check_size()
+        faults.require_by_shortcut(Rule(NO_TOTAL, partial(_uncovered_in, inputs)), self.uncovered)
 
     def _read_occupied(self, vacant: Column | None) -> Bools | None:
         if vacant is not None:
             with self.reader.faults.collecting():
-                empty = self.reader.flags(vacant, "vacant")
-                self.units.collapse(self.reader, empty, "vacant=")
-                return ~empty
+                self.units.flags(self.reader, vacant, "vacant")
+                return np.asarray(self.reader.floats(vacant, "vacant") != 1)
         return None
 
     def _read_scale(self, inputs: Inputs) -> Floats:
@@ -99,25 +105,20 @@ class ProblemBuilder:
             margins.append(bind(kept[-1], self.reader, self.areas, self.units.noun))
         return kept, _named_apart(with_share_levels(margins))
 
-    def _source(self, stated: StatedMargin, margin: BoundMargin) -> Source:
+    def _source(self, stated: StatedMargin, margin: BoundMargin) -> Contribution:
         classes = [self.reader.coded(name, "totals").codes for name in margin.variables]
+        hint = " Household totals need columns that describe the whole household."
+        for name in margin.variables if margin.households else ():
+            self.units.require_steady_classes(self.reader, [name], "totals", quoted(name), hint)
+        if stated.amounts is None:
+            return Contribution(classes, None)
         if margin.households:
-            hint = " Household totals need columns that describe the whole household."
-            columns: dict[Hashable, np.ndarray] = dict(zip(margin.variables, classes, strict=True))
-            if stated.amounts is not None:
-                columns[margin.of] = stated.amounts
-            for name, values in columns.items():
-                self.units.collapse(self.reader, values, quoted(name), hint)
-        if stated.amounts is None or not (missing := np.isnan(stated.amounts)).any():
-            return Source(classes, stated.amounts)
-        needed = missing & self._counted(margin)
-        if margin.kind != "agree":
-            needed &= margin.find(classes, self.areas.of_row) >= 0
-        if needed.any():
-            self.reader.faults.add(
-                f"of={quoted(margin.of)} is missing in {self.reader.rows(needed)}."
+            self.units.require_steady_numbers(
+                self.reader, stated.amounts, "of", quoted(margin.of), hint
             )
-        return Source(classes, np.where(missing, 0.0, stated.amounts))
+        amounts = self.reader.floats(stated.amounts, "of")
+        missing = np.isnan(amounts)
+        return Contribution(classes, np.where(missing, 0.0, amounts) if missing.any() else amounts)
 
     def _counted(self, margin: BoundMargin) -> Bools | bool:
         return True if self._occupied is None or margin.households else self._occupied
@@ -147,11 +148,12 @@ class ProblemBuilder:
             else Members(None, units.of_row, self.areas.of_row)
         )
         incidence = self.incidence_for(everyone, households, count)
-        self._check_coverage(incidence)
+        self._suspect = [
+            suspect and len(lost) > 0
+            for suspect, lost in zip(self._suspect, incidence.uncovered, strict=True)
+        ]
+        self.reader.check()
         controls = Controls(self._margins, self.areas.each())
-        self._check_size(controls)
-        self._check_bounds(bounds)
-        self.reader.faults.check()
         encoded = EncodedProblem.build(
             units=units,
             base=self.base,
@@ -164,7 +166,7 @@ class ProblemBuilder:
             bounds=bounds,
             notes=list(dict.fromkeys(self.reader.notes)),
         )
-        if self._hint_shares:
+        if self.inputs.hint_shares:
             warn_if_shares(controls, incidence, encoded.problem.base)
         return encoded
 
@@ -184,15 +186,34 @@ class ProblemBuilder:
         cell, count = group(codes, sizes, self.units.size)
         return cell, first_of(cell, count)
 
-    def _check_coverage(self, incidence: IncidenceMatrix) -> None:
-        for position, margin in enumerate(self._margins):
-            if not margin.partial and len(incidence.uncovered[position]):
-                rows = margin.find(self._sources[position].classes, self.areas.of_row) < 0
-                rows &= self._counted(margin)
-                report_uncovered(self.reader, self._stated[position], margin, rows)
+    def uncovered(self) -> list[Breach]:
+        """The rows that a margin should count but cannot, for want of a total or an amount."""
+        found = []
+        listed = zip(self._stated, self._margins, self._sources, self._suspect, strict=True)
+        for stated, margin, source, suspect in listed:
+            if stated.amounts is not None:
+                found += self._without_amount(stated.amounts, margin, source)
+            if suspect:
+                rows = (margin.find(source.classes, self.areas.of_row) < 0) & self._counted(margin)
+                found += uncovered(self.reader, stated, margin, rows) if rows.any() else []
+        return found
 
-    def _check_size(self, controls: Controls) -> None:
-        for margin in controls.margins:
+    def _without_amount(
+        self, of: Column, margin: BoundMargin, source: Contribution
+    ) -> list[Breach]:
+        needed = np.isnan(self.reader.floats(of, "of")) & self._counted(margin)
+        if needed.any() and margin.kind != "agree":
+            needed &= margin.find(source.classes, self.areas.of_row) >= 0
+        return breach(
+            self.reader,
+            self.reader.series(of, "of"),
+            needed,
+            "is missing",
+            lambda rows: f"of={quoted(margin.of)} is missing in {rows}.",
+        )
+
+    def _check_size(self) -> None:
+        for margin in self._margins:
             most = int(np.bincount(margin.region, minlength=1).max())
             if most > MAX_CONTROLS_PER_AREA:
                 widest = int(np.argmax([len(labels) for labels in margin.labels]))
@@ -203,14 +224,12 @@ class ProblemBuilder:
                     "it is an id, it cannot be a class."
                 )
 
-    def _check_bounds(self, bounds: Bounds) -> None:
-        if bounds.on_weights:
-            lower, upper = bounds.factor_range(self.base)
-            if (lower > upper).any():
-                rows = self.reader.rows(self.units.to_rows(lower > upper))
-                self.reader.faults.add(
-                    f"No weight meets both bounds= and weight_bounds= in {rows}."
-                )
+
+def _uncovered_in(inputs: Inputs, source: Source) -> list[Breach]:
+    """Labels are matched to the frame at hand, so another frame means reading the margins anew."""
+    builder = ProblemBuilder(Reader(source.frame), inputs)
+    raise_together(builder.reader.faults.errors)
+    return builder.uncovered()
 
 
 def _named_apart(margins: list[BoundMargin]) -> list[BoundMargin]:

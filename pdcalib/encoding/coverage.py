@@ -9,48 +9,59 @@ import numpy as np
 from pdcalib.arrays import Bools, Ints, first_of
 from pdcalib.columns.codes import group
 from pdcalib.columns.reader import Reader
+from pdcalib.columns.rules import Breach
 from pdcalib.columns.spelling import assignments, closest, quoted
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import plural, some
 from pdcalib.margins.stated import StatedMargin
 
+NO_TOTAL = "has no total"
 _LABELS_SHOWN = 12
 
 
-def report_uncovered(
+def uncovered(
     reader: Reader, stated: StatedMargin, margin: BoundMargin, rows: Bools
-) -> None:
-    """Say why these rows have no total."""
-    listed = stated.table.codes
+) -> list[Breach]:
+    """Why these rows have no total."""
+    listed, found = stated.table.codes, []
     unexplained = rows.copy()
     for name, codes in listed.items():
-        column = reader.coded(name, "totals")
+        column, series = reader.coded(name, "totals"), reader.series(name, "totals")
         unlisted = rows & ~np.isin(column.codes, codes)
         unexplained &= ~unlisted
         if column.missing is not None and column.missing not in codes:
             missing = unlisted & (column.codes == column.missing)
             unlisted &= ~missing
             if missing.any():
-                reader.faults.add(
+                message = (
                     f"{quoted(name)} is missing in {reader.rows(missing)}. List a missing class "
                     "(None) in its totals, or pass partial=True to leave those rows free."
                 )
+                found.append(Breach(series, missing, NO_TOTAL, message))
         if unlisted.any():
-            reader.faults.add(_unlisted_labels(reader, name, codes, unlisted))
+            message = _unlisted_labels(reader, name, codes, unlisted)
+            found.append(Breach(series, unlisted, NO_TOTAL, message))
     if unexplained.any():
-        columns = [reader.coded(name, "totals") for name in listed]
-        positions = np.flatnonzero(unexplained)
-        codes, count = group(
-            [c.codes[positions] for c in columns], [c.size for c in columns], len(positions)
-        )
-        cases = (
-            f"({assignments(list(listed), (c.labels[c.codes[row]] for c in columns))})"
-            for row in positions[first_of(codes, count)]
-        )
-        reader.faults.add(
-            f"The margin {margin.name} has no total for {some(cases, count)}, in "
-            f"{reader.rows(unexplained)}. Add them, or pass partial=True to leave them free."
-        )
+        message = _unlisted_combinations(reader, list(listed), margin, unexplained)
+        found += [Breach(reader.series(n, ""), unexplained, NO_TOTAL, message) for n in listed]
+    return found
+
+
+def _unlisted_combinations(
+    reader: Reader, names: list[Hashable], margin: BoundMargin, rows: Bools
+) -> str:
+    columns, positions = [reader.coded(name, "totals") for name in names], np.flatnonzero(rows)
+    codes, count = group(
+        [c.codes[positions] for c in columns], [c.size for c in columns], len(positions)
+    )
+    cases = (
+        f"({assignments(names, (c.labels[c.codes[row]] for c in columns))})"
+        for row in positions[first_of(codes, count)]
+    )
+    return (
+        f"The margin {margin.name} has no total for {some(cases, count)}, in "
+        f"{reader.rows(rows)}. Add them, or pass partial=True to leave them free."
+    )
 
 
 def _unlisted_labels(reader: Reader, name: Hashable, listed: Ints, rows: Bools) -> str:

@@ -24,7 +24,7 @@ from pdcalib.encoding.binding import BoundMargin
 
 
 @dataclass(frozen=True)
-class Source:
+class Contribution:
     """What a margin reads from the frame, with one value per row."""
 
     classes: list[Ints]
@@ -81,7 +81,7 @@ class IncidenceMatrix:
 
 def build_incidence(
     margins: Sequence[BoundMargin],
-    sources: Sequence[Source],
+    sources: Sequence[Contribution],
     persons: Members,
     households: Members,
     n_units: int,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pdcalib.columns.reader import Column, Columns
+from pdcalib.columns.source import Column, Columns
 from pdcalib.margins.kinds import Margins
 
 

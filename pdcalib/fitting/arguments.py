@@ -9,7 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from pdcalib.columns.reader import Column, Columns
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.schemas import Schema, apply_schema
+from pdcalib.columns.source import Column, Columns
 from pdcalib.encoding.bounds import BoundPair
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.fitting.remedies.choices import OnInfeasible
@@ -36,6 +38,15 @@ class FitArguments(Inputs):
     max_iter: int | None = None
     n_jobs: int | None = None
     progress: bool | None = None
+    schema: Schema | None = None
+
+    def reader(self, frame: pd.DataFrame) -> Reader:
+        """Of the frame as the user's own schema leaves it."""
+        frame, faults = apply_schema(frame, self.schema)
+        reader = Reader(frame)
+        for fault in faults:
+            reader.faults.add(fault)
+        return reader
 
 
 # The types of `**options`. Each adds what the methods that use the one before it name or forbid.
@@ -58,6 +69,7 @@ class UnitKeywords(TableKeywords, total=False):
     vacant: Column | None
     scale: Column | None
     person_weighted: bool
+    schema: Schema | None
 
 
 class AreaKeywords(UnitKeywords, total=False):

@@ -27,6 +27,7 @@ from pdcalib.fitting.remedies.pooling import pool, region_of_areas
 from pdcalib.fitting.remedies.relaxing import relax
 from pdcalib.fitting.remedies.repair import Repair
 from pdcalib.fitting.remedies.rescaling import rescale
+from pdcalib.fitting.requirements import require_for_options
 from pdcalib.fitting.verification import verify
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import solve
@@ -38,6 +39,7 @@ class Fitter:
     def __init__(self, builder: ProblemBuilder, options: Options, *, merge: bool = True) -> None:
         self.options = options
         merge = merge and options.covariance is None and not options.policy.borrows
+        require_for_options(builder, options)
         self.encoded = builder.encode(options.solver_bounds, merge=merge)
         self._covariance = None
         if options.covariance is not None:

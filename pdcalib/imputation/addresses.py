@@ -13,7 +13,8 @@ from pdcalib.arrays import MAX_DENSE_CELLS, Bools, Floats, Ints, Sparse, first_o
 from pdcalib.columns import rules
 from pdcalib.columns.codes import compress, group, inverse
 from pdcalib.columns.numerals import is_numeric
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, some
 
@@ -68,19 +69,23 @@ def read_addresses(
     blocks, areas = reader.key(block, "block"), reader.key(area, "area")
     answered, coded = reader.flags(responded, "responded"), reader.coded(kind, "type").in_order()
     resolved = np.asarray(coded.codes != coded.missing)
-    if (answered & ~resolved).any():
-        reader.faults.add(
-            f"{quoted(coded.name)} is missing for respondents, in "
-            f"{reader.rows(answered & ~resolved)}."
-        )
+    reader.forbid(
+        answered & ~resolved,
+        reader.series(kind, "type"),
+        "is missing for a respondent",
+        lambda rows: f"{quoted(coded.name)} is missing for respondents, in {rows}.",
+    )
     if not resolved.any() or not blocks.columns:
         reader.faults.add("block= needs a column." if resolved.any() else "No address has a type.")
-    if (straying := rules.varies_within(areas.codes, blocks.codes, blocks.first)).any():
-        reader.faults.add(
-            f"A block lies in more than one area, in {reader.rows(straying)}. If block ids start "
-            f"again in each area, pass block={[*areas.names, *blocks.names]}."
+    if areas.columns:
+        hint = f"If block ids start again in each area, pass block={[*areas.names, *blocks.names]}."
+        reader.forbid(
+            rules.varies_within(areas.codes, blocks.codes, blocks.first),
+            reader.series(reader.listed(area)[0], "area"),
+            "varies within a block",
+            lambda rows: f"A block lies in more than one area, in {rows}. {hint}",
         )
-    reader.faults.check()
+    reader.check()
     types = np.full(reader.length, -1)
     types[resolved], present, _ = compress(coded.codes[resolved])
     if len(present) > _MAX_TYPES or 2 * len(present) * blocks.size > MAX_DENSE_CELLS:
@@ -113,17 +118,11 @@ def type_features(
     reader: Reader, addresses: Addresses, spec: Columns | None, role: str
 ) -> Sparse | None:
     """(types, features): the classes of the crossed columns, then each numeric column."""
-    resolved = addresses.type >= 0
-    types, example = addresses.type[resolved], addresses.example
+    example = addresses.example
     classes, sizes, numbers = [], [], []
     for column in reader.listed(spec):
         coded, series = reader.coded(column, role), reader.series(column, role)
-        mixed = np.unique(types[coded.codes[resolved] != coded.codes[example][types]])
-        if len(mixed):
-            reader.faults.add(
-                f"{role}={quoted(coded.name)} must be a property of the type, but varies within "
-                f"{some(map(quoted, addresses.types[mixed]), len(mixed))}."
-            )
+        _require_steady_in_types(reader, addresses, column, role)
         if is_numeric(series) and series.dtype.kind != "b":
             values = reader.numbers(column, role, (rules.FINITE,))[example]
             numbers.append(sparse.csr_array(np.nan_to_num(values)[:, None]))
@@ -136,3 +135,16 @@ def type_features(
     if not classes:
         return None
     return sparse.hstack([indicator(*group(classes, sizes, len(example))), *numbers], format="csr")
+
+
+def _require_steady_in_types(
+    reader: Reader, addresses: Addresses, column: Column, role: str
+) -> None:
+    codes = reader.coded(column, role).codes
+    differs = (addresses.type >= 0) & (codes != codes[addresses.example][addresses.type])
+    mixed = addresses.types[np.unique(addresses.type[differs])]
+    message = (
+        f"{reader.subject(column, role)} must be a property of the type, but varies within "
+        f"{some(map(quoted, mixed), len(mixed))}."
+    )
+    reader.forbid(differs, reader.series(column, role), "varies within a type", lambda _: message)

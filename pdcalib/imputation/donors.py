@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Grouped, Ints
+from pdcalib.columns import rules
 from pdcalib.columns.codes import compress
-from pdcalib.columns.reader import Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Columns
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 from pdcalib.imputation.addresses import Addresses
@@ -89,17 +91,17 @@ def completed_persons(
     ids = listing.key(address, "address")
     homes = people.key(list(ids.names), "address")
     labels = ids.index()[ids.codes]
-    home = np.zeros(len(persons), np.intp)
-    if ids.size < listing.length:
-        listing.faults.add("address= must identify each address, but has repeated values.")
-    else:
-        home = labels.get_indexer(homes.index())[homes.codes]
-        if (stray := (home < 0) | (donor[home] >= 0)).any():
-            people.faults.add(
-                f"persons= has {people.rows(stray)} at unknown or unresolved addresses."
-            )
-    listing.faults.check()
-    people.faults.check()
+    repeated = "address= must identify each address, but has repeated values."
+    listing.faults.require(rules.unique(listing.listed(address), repeated))
+    listing.check()
+    home = labels.get_indexer(homes.index())[homes.codes]
+    people.forbid(
+        (home < 0) | (donor[home] >= 0),
+        people.series(ids.names[0], "address"),
+        "is not a resolved address",
+        lambda rows: f"persons= has {rows} at unknown or unresolved addresses.",
+    )
+    people.check()
     residents, filled = Grouped(home, len(donor)), np.flatnonzero(donor >= 0)
     copied = residents.of(donor[filled])
     lives_at = np.concatenate([home, np.repeat(filled, residents.counts[donor[filled]])])

@@ -10,7 +10,8 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Seed
 from pdcalib.columns.numerals import is_number
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, number
 from pdcalib.imputation import donors
 from pdcalib.imputation.addresses import Addresses, read_addresses, type_features
@@ -144,7 +145,7 @@ def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Im
             for role, spec in interactions.items()
         }
     )
-    reader.faults.check()
+    reader.check()
     found, steps = nonrespondent_probabilities(
         addresses.observed(), addresses.area_of_block, terms, prior_variance
     )

@@ -10,7 +10,8 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, divide, indicator
 from pdcalib.columns import rules
 from pdcalib.columns.numeric_frames import read_cells
-from pdcalib.columns.reader import Column, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column
 from pdcalib.errors import InputError
 
 
@@ -57,7 +58,7 @@ def imputation_errors(
     if area is not None:
         levels["area"] = reader.key(area, "area").codes
     levels["district"] = np.zeros(len(truth), np.intp)
-    reader.faults.check()
+    reader.check()
     rows: dict[tuple[str, str], Floats] = {}
     for level, unit in levels.items():
         adder = indicator(unit, int(unit.max()) + 1).T

@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, any_by, first_of
-from pdcalib.columns.codes import group, join, with_missing_label
+from pdcalib.arrays import Floats, Ints, any_by
+from pdcalib.columns.codes import group, join, make_index, with_missing_label
 from pdcalib.columns.numerals import read_numbers
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import assignments, quoted
 from pdcalib.errors import InputError, number, plural, some
 from pdcalib.margins.forms import RawTable
+
+_NO_LABELS = pd.Index([])
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,12 @@ class Table:
     def take(self, entries: Ints) -> Table:
         codes = {name: codes[entries] for name, codes in self.codes.items()}
         return replace(self, codes=codes, values=self.values[entries])
+
+    def labels(self, reader: Reader, entries: Ints) -> pd.Index:
+        names = list(self.codes)
+        levels = [reader.vocabulary(name).labels for name in names]
+        codes = [own[entries] for own in self.codes.values()]
+        return make_index(levels, codes, names) if names else pd.Index(["all"] * len(entries))
 
     def describe(self, reader: Reader, entries: Ints) -> str:
         """Up to five entries in the user's labels."""
@@ -46,24 +54,37 @@ def variables_of(raw: RawTable, reader: Reader, subject: str) -> list[Hashable]:
     names = [reader.find(name) for name in raw.names]
     unknown = [name for name, found in zip(raw.names, names, strict=True) if found is None]
     for name in unknown[:-1]:
-        reader.faults.add(str(reader.unknown(name, subject)))
+        reader.faults.add(reader.unknown(name, subject))
     if unknown:
         hint = " Every column of the totals but 'total' names a class." * (
             len(unknown) < len(names)
         )
-        raise InputError(f"{reader.unknown(unknown[-1], subject)}{hint}")
+        error = reader.unknown(unknown[-1], subject)
+        raise InputError(f"{error}{hint}", failure_cases=error.failure_cases)
     if len(set(names)) < len(names):
         raise InputError(f"{subject}: a column is named twice in {names}.")
     return names
 
 
-def match_table(raw: RawTable, reader: Reader, subject: str, sum_tolerance: float | None) -> Table:
-    """Match labels, drop blank rows, and check and drop rows such as "Total".
+@dataclass(frozen=True)
+class Matched:
+    """A table, and apart from it the rows such as "Total" that it came with."""
 
-    `sum_tolerance` is relative; None means that the values do not add up, as with means.
-    """
+    table: Table
+    sums: Table
+    sum_labels: pd.Index
+
+    def check_sums(self, reader: Reader, subject: str, tolerance: float | None) -> None:
+        """`tolerance` is relative; None means that the values do not add up, as with means."""
+        if count := len(self.sum_labels):
+            _check_sums(self.table, self.sums, self.sum_labels, subject, tolerance)
+            reader.notes.append(f"{subject}: checked {plural(count, 'total row')}.")
+
+
+def match_table(raw: RawTable, reader: Reader, subject: str) -> Matched:
+    """Match labels, drop blank rows, and set rows of sums aside."""
     names = variables_of(raw, reader, subject)
-    values, percent = read_numbers(raw.values, subject)
+    values, percent = read_numbers(raw.values.rename("total"), subject)
     levels = [_level(raw.values.index, position) for position in range(len(names))]
     blanks, sums = [], []
     for name, (labels, codes) in zip(names, levels, strict=True):
@@ -85,12 +106,9 @@ def match_table(raw: RawTable, reader: Reader, subject: str, sum_tolerance: floa
         matched[name] = np.where(classed, lookup[codes], -1)
     whole = Table(matched, values, percent)
     table = whole.take(np.flatnonzero(~empty & ~is_sum)) if (empty | is_sum).any() else whole
-    _check_unique(table, reader, subject)
     checked = np.flatnonzero(is_sum & ~np.isnan(values))
-    if len(checked):
-        _check_sums(table, whole.take(checked), raw.values.index[checked], subject, sum_tolerance)
-        reader.notes.append(f"{subject}: checked {plural(len(checked), 'total row')}.")
-    return table
+    labels = raw.values.index[checked] if len(checked) else _NO_LABELS
+    return Matched(table, whole.take(checked), labels)
 
 
 def _level(index: pd.Index, position: int) -> tuple[pd.Index, Ints]:
@@ -98,16 +116,6 @@ def _level(index: pd.Index, position: int) -> tuple[pd.Index, Ints]:
         return index, np.arange(len(index))
     labels, codes = index.levels[position], np.asarray(index.codes[position])
     return (with_missing_label(labels) if codes.min(initial=0) < 0 else labels), codes
-
-
-def _check_unique(table: Table, reader: Reader, subject: str) -> None:
-    sizes = [reader.vocabulary(name).size for name in table.codes]
-    entry, count = group(list(table.codes.values()), sizes, len(table.values))
-    if count < len(entry):
-        repeated = first_of(entry, count)[np.bincount(entry) > 1]
-        raise InputError(
-            f"{subject}: the total is repeated for {table.describe(reader, repeated)}."
-        )
 
 
 def _check_sums(

@@ -14,8 +14,10 @@ from pdcalib.columns import rules
 from pdcalib.columns.codes import Key
 from pdcalib.columns.numerals import is_number, is_numeric
 from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, plural
+from pdcalib.margins.checking import Submitted, check_table, faults_of
 from pdcalib.margins.forms import RawTable, raw_tables
 from pdcalib.margins.kinds import (
     Agree,
@@ -23,11 +25,12 @@ from pdcalib.margins.kinds import (
     Margin,
     Margins,
     Means,
+    PlainMargin,
     Shares,
     Totals,
     as_margins,
 )
-from pdcalib.margins.matching import Table, look_up, match_table
+from pdcalib.margins.matching import Matched, Table, look_up, match_table
 
 Kind = Literal["total", "mean", "share", "factor", "agree"]
 
@@ -43,7 +46,7 @@ _KINDS: dict[type[Margin], Kind] = {
 
 @dataclass(frozen=True)
 class StatedMargin:
-    """One table of one margin. `amounts` has a value per row where a column is totalled."""
+    """One table of one margin. `amounts` is the column that is totalled, and `of` its name."""
 
     kind: Kind
     table: Table
@@ -52,7 +55,7 @@ class StatedMargin:
     priority: float | None = None
     partial: bool = False
     of: Hashable = None
-    amounts: Floats | None = None
+    amounts: Column = None
     se: Floats | None = None
 
 
@@ -61,73 +64,89 @@ def read_margins(
 ) -> list[StatedMargin]:
     """With `signed`, the values are changes, and may be negative."""
     argument = argument or ("household_totals" if households else "totals")
-    stated_margins = []
+    drafts: list[StatedMargin | _Draft] = []
     for margin in as_margins(given):
         with reader.faults.collecting():
             if margin.priority is not None and not is_number(margin.priority):
                 raise InputError(f"priority={margin.priority!r} is not a number.")
             if isinstance(margin, Agree):
-                stated_margins += _read_agreement(reader, margin, households)
+                drafts += _read_agreement(reader, margin, households)
                 continue
             assert isinstance(margin, Totals | Means | Shares | Factors)
             raws = raw_tables(margin.x, getattr(margin, "of", None), reader)
             for raw in raws:
                 with reader.faults.collecting():
-                    stated = _read_table(reader, margin, raw, households, argument, signed)
-                    if margin.name is not None and len(raws) > 1:
-                        detail = " × ".join(map(str, raw.names)) or raw.of
-                        stated = replace(stated, name=f"{margin.name}: {detail}")
-                    stated_margins.append(stated)
+                    named = _named_by_table(margin, raw) if len(raws) > 1 else margin
+                    drafts.append(_draft(reader, named, raw, households, argument))
+    tables = [draft.submitted(signed) for draft in drafts if isinstance(draft, _Draft)]
+    faults, stated_margins = iter(faults_of(tables, reader)), []
+    for draft in drafts:
+        with reader.faults.collecting():
+            if isinstance(draft, _Draft) and (fault := next(faults)) is not None:
+                raise fault
+            stated_margins.append(draft.finish(reader) if isinstance(draft, _Draft) else draft)
     return stated_margins
 
 
-def _read_table(
-    reader: Reader, margin: Margin, raw: RawTable, households: bool, argument: str, signed: bool
-) -> StatedMargin:
+def _named_by_table(margin: Margin, raw: RawTable) -> Margin:
+    detail = " × ".join(map(str, raw.names)) or raw.of
+    return margin if margin.name is None else replace(margin, name=f"{margin.name}: {detail}")
+
+
+@dataclass(frozen=True)
+class _Draft:
+    """A table whose labels are matched, and whose values are yet to be validated."""
+
+    stated: StatedMargin
+    matched: Matched
+    raw: RawTable
+    se: PlainMargin | None
+    subject: str
+
+    def submitted(self, signed: bool) -> Submitted:
+        of_amounts = self.stated.kind in ("total", "mean") and self.stated.of is not None
+        return Submitted(self.stated.table, self.subject, signed or of_amounts)
+
+    def finish(self, reader: Reader) -> StatedMargin:
+        kind, table, se = self.stated.kind, self.stated.table, None
+        tolerance = {"total": 1e-9, "share": SHARE_TOLERANCE}.get(kind)
+        self.matched.check_sums(reader, self.subject, tolerance)
+        if table.percent and kind == "total":
+            raise InputError(f"{self.subject} holds percentages. Pass them as Shares(...).")
+        if self.se is not None:
+            se = _standard_errors(reader, self.se, self.raw, table, kind, self.subject)
+        if table.percent and kind != "share":
+            table, se = replace(table, values=table.values / 100), None if se is None else se / 100
+        return replace(self.stated, table=table, se=se)
+
+
+def _draft(
+    reader: Reader, margin: Margin, raw: RawTable, households: bool, argument: str
+) -> _Draft:
     kind = _KINDS[type(margin)]
     names = raw.names or ([] if raw.of is None or isinstance(raw.of, pd.Series) else [raw.of])
     subject = argument + (f" for {', '.join(map(quoted, names))}" if names else "")
-    tolerance = {"total": 1e-9, "share": SHARE_TOLERANCE}.get(kind)
     if kind == "mean" and raw.of is None:
         raise InputError("Means needs a numeric column: Means(x, of=...) or Means({column: mean}).")
     if kind == "share" and (raw.of is not None or not raw.names):
         raise InputError("Shares needs classes, as in Shares({'sex': {'F': 0.51, 'M': 0.49}}).")
     of, amounts = (None, None) if raw.of is None else _amounts(reader, raw.of, subject)
-    table = match_table(raw, reader, subject, tolerance)
-    if table.percent and kind == "total":
-        raise InputError(f"{subject} holds percentages. Pass them as Shares(...).")
-    signed = signed or (kind in ("total", "mean") and of is not None)
-    _check_values(reader, table, rules.AMOUNT if signed else rules.COUNT, subject)
-    se = (
-        None
-        if margin.se is None
-        else _standard_errors(reader, margin.se, raw, table, kind, subject)
+    matched = match_table(raw, reader, subject)
+    stated = StatedMargin(
+        kind, matched.table, households, margin.name, margin.priority, margin.partial, of, amounts
     )
-    if table.percent and kind != "share":
-        table, se = replace(table, values=table.values / 100), None if se is None else se / 100
-    return StatedMargin(
-        kind, table, households, margin.name, margin.priority, margin.partial, of, amounts, se
-    )
+    return _Draft(stated, matched, raw, margin.se, subject)
 
 
-def _amounts(reader: Reader, column: Any, subject: str) -> tuple[Hashable, Floats]:
+def _amounts(reader: Reader, column: Column, subject: str) -> tuple[Hashable, Column]:
+    """The name of the column to total, and the column as the reader knows it."""
     if not isinstance(column, pd.Series):
         found = reader.find(column) if pd.api.types.is_hashable(column) else None
         if found is None:
             raise reader.unknown(column, subject)
         column = found
-    return reader.series(column, "of").name, reader.numbers(column, "of", (rules.FINITE,))
-
-
-def _check_values(
-    reader: Reader, table: Table, checks: tuple[rules.Rule, ...], subject: str
-) -> None:
-    broken = [
-        f"{rule.fault} for {table.describe(reader, np.flatnonzero(entries))}"
-        for rule, entries in rules.broken_rules(table.values, checks)
-    ]
-    if broken:
-        raise InputError(f"{subject}: the value is {', and '.join(broken)}.")
+    reader.numbers(column, "of", (rules.FINITE,))
+    return reader.series(column, "of").name, column
 
 
 def _standard_errors(
@@ -141,13 +160,17 @@ def _standard_errors(
         options = [o for o in options if o.names == raw.names and (o.names or o.of == raw.of)]
     if not options:
         raise InputError(f"{subject} is missing.")
-    given = match_table(options[0], reader, subject, None)
+    matched = match_table(options[0], reader, subject)
+    given = matched.table
+    # A value that is not needed may be missing, so for now only the labels are validated.
+    check_table(Submitted(replace(given, values=np.zeros(len(given.values))), subject), reader)
+    matched.check_sums(reader, subject, None)
     values = look_up(table, given, reader)
     if given.percent != table.percent:
         if table.percent or kind not in ("share", "factor"):
             raise InputError(f"{subject} and its values must both have a percent sign, or neither.")
         values = values if kind == "share" and table.values.max() > 1 else values / 100
-    _check_values(reader, replace(table, values=values), rules.COUNT, subject)
+    check_table(Submitted(replace(table, values=values), subject), reader)
     return values
 
 
@@ -178,20 +201,12 @@ def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[Sta
         label = f"{margin.name or f'{survey} agrees'}: {' × '.join(map(str, names)) or of}"
         se = None if margin.se is None else np.full(len(table.values), margin.se, float)
         for name in [] if margin.partial else names:
-            _check_no_missing(reader, name)
+            hint = " Give them a class with fillna, or pass partial=True to leave them free."
+            reader.faults.require(rules.not_null(name, "on", f"Agree: {quoted(name)}", hint))
         stated_margins.append(
             StatedMargin("agree", table, households, label, margin.priority, True, of, amounts, se)
         )
     return stated_margins
-
-
-def _check_no_missing(reader: Reader, name: Hashable) -> None:
-    coded = reader.coded(name, "Agree: on")
-    if coded.missing is not None:
-        reader.faults.add(
-            f"Agree: {quoted(name)} is missing in {reader.rows(coded.codes == coded.missing)}. "
-            "Give them a class with fillna, or pass partial=True to leave them free."
-        )
 
 
 def _is_quantity(reader: Reader, name: Hashable) -> bool:

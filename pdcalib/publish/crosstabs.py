@@ -12,7 +12,8 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, Seed
 from pdcalib.columns import rules
 from pdcalib.columns.codes import check_dense_size
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.publish import rounded
 from pdcalib.publish.records import Records
@@ -101,7 +102,7 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
             raise InputError("index= needs at least one column.")
     with reader.faults.collecting():
         across, column = records.classes(given.columns, "columns")
-    reader.faults.check()
+    reader.check()
     check_dense_size(down.size, across, "The table")
     grid = _Grid(row, column if across.columns else None, (down.size, across.size))
     only = stat if values is None else reader.series(values, "values").name

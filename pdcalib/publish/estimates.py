@@ -12,7 +12,8 @@ import pandas as pd
 from pdcalib.arrays import Floats, divide, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.numerals import is_number, is_numeric, read_numbers
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.publish.records import Records
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic, Sum
@@ -56,7 +57,7 @@ def estimate(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
         index, statistics = _statistics(
             records, columns, stat, by, _shares(stat, q), uncertainties[0].weights
         )
-    reader.faults.check()
+    reader.check()
     tables = []
     for statistic in statistics:
         intervals = [uncertainty.interval(statistic, level) for uncertainty in uncertainties]

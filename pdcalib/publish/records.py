@@ -7,8 +7,8 @@ import numpy as np
 from pdcalib.arrays import Floats, Ints
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, inverse
-from pdcalib.columns.reader import Column, Columns, Reader
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
 
 _ONCE = (
@@ -28,29 +28,29 @@ class Records:
             self._left_out[self.units.first] = False
 
     def check_weights(self, weights: Floats) -> None:
-        self.units.collapse(self.reader, weights, "weight=")
+        self.units.collapse(self.reader, weights, "weight")
 
     def classes(self, spec: Columns | None, role: str) -> tuple[Key, Ints]:
         """The key, and each row's group in the order of the labels. Missing is a class."""
         key = self.reader.key(spec, role, missing_ok=True)
-        self.units.groups(self.reader, key, role, _ONCE)
+        self.units.groups(self.reader, spec, role, _ONCE)
         ordered = all(column.ordered for column in key.columns)
         return key, key.codes if ordered else inverse(key.order)[key.codes]
 
     def values(self, spec: Column, role: str, weights: Floats) -> Floats:
         reader = self.reader
-        values, subject = (
-            reader.numbers(spec, role, (rules.FINITE,)),
-            f"{role}={quoted(reader.series(spec, role).name)}",
-        )
-        self.units.collapse(reader, values, subject, _ONCE)
+        values, subject = reader.numbers(spec, role, (rules.FINITE,)), reader.subject(spec, role)
+        self.units.require_steady_numbers(reader, spec, role, subject, _ONCE)
         missing = np.isnan(values)
         if not missing.any():
             return values
-        if not self._skipna and (unexcused := missing & (weights != 0)).any():
-            reader.faults.add(
-                f"{subject} is missing in {reader.rows(unexcused)}. Fill them, or pass skipna=True "
-                "to leave those rows out."
+        if not self._skipna:
+            hint = "Fill them, or pass skipna=True to leave those rows out."
+            reader.forbid(
+                missing & (weights != 0),
+                reader.series(spec, role),
+                "is missing",
+                lambda rows: f"{subject} is missing in {rows}. {hint}",
             )
         self._left_out |= missing
         return np.where(missing, 0.0, values)

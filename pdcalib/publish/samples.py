@@ -26,7 +26,8 @@ from pdcalib.arrays import (
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, inverse
 from pdcalib.columns.numerals import is_number, is_numeric
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
@@ -71,21 +72,24 @@ def sample(frame: pd.DataFrame, given: SampleArguments) -> pd.DataFrame:
     check_no_clashes(frame)
     reader = Reader(frame)
     units = Units.read(reader, given.household)
-    weights = units.collapse(reader, read_weights(reader, given.weight, rules.COUNT), "weight=")
+    weights = units.collapse(reader, read_weights(reader, given.weight, rules.COUNT), "weight")
     bases = read_base(reader, given.weight, given.base)
     if given.base is not None:
-        units.collapse(reader, bases, "base=")
+        units.collapse(reader, bases, "base")
     layers = reader.key(given.strata, "strata")
     sorting = reader.key(given.sort_by, "sort_by", missing_ok=True)
-    stratum = units.groups(reader, layers, "strata")
+    stratum = units.groups(reader, given.strata, "strata")
     order = units.canonical_order(frame)
-    for key, codes in ((sorting, units.groups(reader, sorting, "sort_by")), (layers, stratum)):
+    for key, codes in (
+        (sorting, units.groups(reader, given.sort_by, "sort_by")),
+        (layers, stratum),
+    ):
         if key.columns:
             order = order[order_by(inverse(key.order)[codes[order]])]
     balance = (
         None if given.balance_on is None else _balancing_columns(reader, units, given.balance_on)
     )
-    reader.faults.check()
+    reader.check()
     in_order = is_sorted(order)
     sizes = weights if in_order else pick(weights, order)
     stratum = inverse(layers.order)[stratum[order]] if layers.columns else stratum

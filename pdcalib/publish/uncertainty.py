@@ -9,7 +9,8 @@ from scipy.special import ndtri, stdtrit
 
 from pdcalib.arrays import Bools, Floats, Ints, divide, indicator
 from pdcalib.columns import rules
-from pdcalib.columns.reader import Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_unused
@@ -129,7 +130,7 @@ def read_uncertainty(
         v is not None and v is not False for v in sampling.design_options.values()
     ):
         replicates = fit.replicates
-    reader.faults.check()
+    reader.check()
     if replicates is not None:
         matrix = row_weights(replicates, reader)
         if fit is None:

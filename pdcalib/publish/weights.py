@@ -8,7 +8,8 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, constant, pick
 from pdcalib.columns import rules
-from pdcalib.columns.reader import Column, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 from pdcalib.results.calibration import Calibration, fitted_sample, inverse_factors
@@ -17,7 +18,7 @@ from pdcalib.results.weight_draws import WeightDraws
 Weight: TypeAlias = Column | Calibration
 
 
-def read_weights(reader: Reader, weight: Weight | None, checks: tuple[rules.Rule, ...]) -> Floats:
+def read_weights(reader: Reader, weight: Weight | None, checks: rules.Tests) -> Floats:
     """One per row."""
     if isinstance(weight, WeightDraws):
         raise InputError("Only estimate combines WeightDraws. Pass one column of its `.weights`.")
@@ -42,5 +43,5 @@ def read_base(reader: Reader, weight: Weight | None, base: Column | None) -> Flo
 def inverse_factor(frame: pd.DataFrame, weight: Weight, base: Column | None) -> pd.Series:
     reader = Reader(frame)
     weights, bases = read_weights(reader, weight, rules.AMOUNT), read_base(reader, weight, base)
-    reader.faults.check()
+    reader.check()
     return pd.Series(inverse_factors(bases, weights, "row"), frame.index, name="inverse_factor")

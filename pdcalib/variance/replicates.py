@@ -109,7 +109,7 @@ def row_weights(replicates: Replicates, reader: Reader) -> Floats:
 
 
 def unit_weights(replicates: Replicates, reader: Reader, units: Units) -> Floats:
-    return units.collapse(reader, row_weights(replicates, reader), "replicates=")
+    return units.collapse(reader, row_weights(replicates, reader), "replicates")
 
 
 def warn_if_unlike(replicates: Floats, weights: Floats) -> None:

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.linalg import hadamard
 
 from pdcalib.arrays import MAX_DENSE_CELLS, Floats, Seed, rank_within
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
 from pdcalib.variance.replicates import Replicates, check_rho

@@ -9,7 +9,8 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Ints, any_by, first_of
 from pdcalib.columns.codes import compress, group, inverse
-from pdcalib.columns.reader import Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Columns
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, some
 
@@ -40,15 +41,15 @@ def read_design(
     """Without `psu`, each unit that has `sampled` rows is its own PSU."""
     check_choice("single_psu", single_psu, get_args(SinglePsu))
     layers = reader.key(strata, "strata")
-    stratum = inverse(layers.order)[units.groups(reader, layers, "strata")]
+    stratum = inverse(layers.order)[units.groups(reader, strata, "strata")]
     inside = np.ones(units.size, bool)
     if psu is None:
         cluster = inverse(units.canonical_order(reader.frame))
         inside = any_by(units.of_row, sampled, units.size)
     else:
         clusters = reader.key(psu, "psu")
-        cluster = inverse(clusters.order)[units.groups(reader, clusters, "psu")]
-    reader.faults.check()
+        cluster = inverse(clusters.order)[units.groups(reader, psu, "psu")]
+    reader.check()
     codes, count = group(
         [stratum[inside], cluster[inside]], [layers.size, units.size], int(inside.sum())
     )

@@ -7,7 +7,8 @@ import pandas as pd
 
 from pdcalib.arrays import sum_by
 from pdcalib.columns.codes import check_dense_size, inverse
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
 from pdcalib.encoding.incidence import assemble
 from pdcalib.errors import InputError
@@ -22,7 +23,7 @@ def composition(
         key = reader.key(classes, "classes")
         if not key.columns:
             raise InputError("classes= needs at least one column.")
-    reader.faults.check()
+    reader.check()
     entries = inverse(units.order)[units.of_row], inverse(key.order)[key.codes], None
     counts = assemble([entries], (units.size, key.size)).astype(np.int64)
     counts.sum_duplicates()
@@ -44,13 +45,14 @@ def template(
     units = Units.read(reader, household)
     base = units.base_weights(reader, weight)
     with reader.faults.collecting():
-        key = reader.key([*reader.listed(by), *reader.listed(classes)], "classes", missing_ok=True)
+        columns = [*reader.listed(by), *reader.listed(classes)]
+        key = reader.key(columns, "classes", missing_ok=True)
         if not key.columns or len({"total", *key.names}) <= len(key.names):
             raise InputError(
                 "template needs classes= or by=, each column once and none named 'total'."
             )
-        groups = units.groups(reader, key, "classes")
-    reader.faults.check()
+        groups = units.groups(reader, columns, "classes")
+    reader.check()
     counts = np.bincount(groups) if weight is None else sum_by(groups, base, key.size)
     return (
         key.index()[key.order].to_frame(index=False).assign(total=counts[key.order].astype(float))

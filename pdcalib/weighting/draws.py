@@ -10,7 +10,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdcalib.arrays import Floats, Seed, offsets
-from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError, check_count, plural, warn
 from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.options import read_options
@@ -104,10 +103,10 @@ def draw_weights(
 ) -> WeightDraws:
     options = read_options(inputs)
     options.check_no_borrowing("in draw_weights")
-    reader = Reader(frame)
+    reader = inputs.reader(frame)
     stated_margins = read_margins(reader, inputs.totals, households=False)
     stated_margins += read_margins(reader, inputs.household_totals, households=True)
-    reader.faults.check()
+    reader.check()
     fits = [
         calibrate(
             reader,

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import divide, sum_by
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, plural, some
 
@@ -22,11 +23,11 @@ def adjust_nonresponse(
     units = Units.read(reader, household)
     base = units.base_weights(reader, weight)
     with reader.faults.collecting():
-        answered = units.collapse(reader, reader.flags(responded, "responded"), "responded=")
+        answered = units.flags(reader, responded, "responded")
     with reader.faults.collecting():
         key = reader.key(cells, "cells")
-        cell = units.groups(reader, key, "cells")
-    reader.faults.check()
+        cell = units.groups(reader, cells, "cells")
+    reader.check()
     everyone, respondents = sum_by(cell, base, key.size), sum_by(cell, base * answered, key.size)
     silent = np.flatnonzero((respondents == 0) & (everyone > 0))
     if len(silent):

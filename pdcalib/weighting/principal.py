@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, sum_by
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, some
@@ -36,13 +37,15 @@ def principal_person(
     leads = reader.flags(principal, "principal")
     wedded = None if married is None else reader.flags(married, "married")
     stated_margins = read_margins(reader, totals, households=False)
-    miscounted = np.flatnonzero(sum_by(units.of_row, leads, units.size) != 1)
-    if len(miscounted):
-        ids = some(map(quoted, units.index()[miscounted[:5]]), len(miscounted))
-        reader.faults.add(
-            f"principal= must be True for exactly one person per household, unlike in {ids}."
-        )
-    reader.faults.check()
+    miscounted = sum_by(units.of_row, leads, units.size) != 1
+    ids = some(map(quoted, units.index()[np.flatnonzero(miscounted)[:5]]), int(miscounted.sum()))
+    reader.forbid(
+        units.to_rows(miscounted),
+        reader.series(principal, "principal"),
+        "is not True once per household",
+        lambda _: f"principal= must be True for exactly one person per household, unlike in {ids}.",
+    )
+    reader.check()
     inputs = FitArguments(weight=weight)
     own = calibrate(
         reader, inputs, read_options(inputs), stated_margins=stated_margins

@@ -1,12 +1,15 @@
-"""`fit`, `rake` and `diagnose`, from the frame to the result."""
+"""`rake` and its siblings, from the frame to the result."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable
+from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from pdcalib.columns.reader import Reader
+from pdcalib.columns.schemas import apply_schema, schema_of
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.builder import ProblemBuilder
@@ -15,26 +18,47 @@ from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options, read_options
 from pdcalib.fitting.replicate_fits import calibrate_replicates
+from pdcalib.fitting.requirements import require_for_options
 from pdcalib.margins.stated import StatedMargin
-from pdcalib.results.calibration import Calibration
+from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.notices import announce
 from pdcalib.variance.replicates import Replicates, unit_weights, warn_if_unlike, with_weights
+
+if TYPE_CHECKING:
+    from pandera.pandas import DataFrameSchema
 
 
 def rake(frame: pd.DataFrame, arguments: FitArguments) -> pd.Series:
     options = read_options(arguments)
     options.check_no_borrowing("in rake")
-    return calibrate(Reader(frame), arguments, options).weights
+    fitted = fitted_sample(calibrate(arguments.reader(frame), arguments, options))
+    # Nothing else holds these weights, so the copy that `.weights` makes can be spared.
+    return pd.Series(
+        np.require(fitted.weights, requirements="W"), frame.index, name="weight", copy=False
+    )
 
 
 def fit(frame: pd.DataFrame, arguments: FitArguments, replicates: Replicates | None) -> Calibration:
     options = read_options(arguments)
-    return calibrate(Reader(frame), arguments, options, replicates=replicates)
+    return calibrate(arguments.reader(frame), arguments, options, replicates=replicates)
 
 
 def diagnose(frame: pd.DataFrame, arguments: FitArguments) -> Diagnosis:
     options = read_options(arguments)
-    return Fitter(ProblemBuilder(Reader(frame), arguments), options).diagnose()
+    return Fitter(ProblemBuilder(arguments.reader(frame), arguments), options).diagnose()
+
+
+def validate(frame: pd.DataFrame, arguments: FitArguments) -> None:
+    """All that `fit` does before it solves."""
+    options = read_options(arguments)
+    Fitter(ProblemBuilder(arguments.reader(frame), arguments), options)
+
+
+def schema(frame: pd.DataFrame, arguments: FitArguments) -> DataFrameSchema:
+    options = read_options(arguments)
+    reader = Reader(apply_schema(frame, arguments.schema)[0])
+    require_for_options(ProblemBuilder(reader, arguments), options)
+    return schema_of(reader, arguments.schema)
 
 
 def calibrate(

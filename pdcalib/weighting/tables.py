@@ -97,6 +97,7 @@ def adjust_table(
         scale=given.scale,
         vacant=given.vacant,
         covariance=given.covariance,
+        schema=given.schema,
     )
     long = _LongTable(table, rows, columns)
     arguments = replace(given, totals=list(long.totals.values()), weight="cell", hint_shares=False)

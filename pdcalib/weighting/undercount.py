@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, constant, divide, sum_by
-from pdcalib.columns.reader import Column, Columns, Reader
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import ProblemBuilder
@@ -72,7 +72,7 @@ class UndercountAdjuster:
         if inputs.household is None:
             check_unused("without household=", within=inputs.within)
         self._bounded = ", within the bounds" if self._options.bounds.given else ""
-        self._reader = reader = Reader(frame)
+        self._reader = reader = inputs.reader(frame)
         self.units = Units.read(reader, inputs.household)
         self._base = self.units.base_weights(reader, inputs.weight)
         given = {
@@ -82,7 +82,7 @@ class UndercountAdjuster:
             "means": inputs.means,
         }
         read = {name: self._read(name, margins) for name, margins in given.items()}
-        reader.faults.check()
+        reader.check()
         self.omissions = Omissions(
             [stated for stated_margins in read.values() for stated in stated_margins],
             [name for name, stated_margins in read.items() for _ in stated_margins],

@@ -147,10 +147,10 @@ def test_schemas_apply_the_same_rules(people):
     assert set(caught.value.failure_cases.check) == {"is negative", "multiple_fields_uniqueness"}
 
 
-def test_a_fit_needs_neither_pandera_nor_the_extras():
+def test_a_fit_needs_none_of_the_extras():
     script = """
 import sys
-sys.modules.update(pandera=None, matplotlib=None, dask=None)
+sys.modules.update(matplotlib=None, dask=None)
 import pandas as pd, pdcalib
 df = pd.DataFrame({"w": [1.0, -1.0]})
 fit = df.calib.fit(4)

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
 from pdcalib.columns.numerals import is_number
-from pdcalib.columns.reader import Columns
+from pdcalib.columns.source import Columns
 from pdcalib.errors import InputError, check_count
 
 

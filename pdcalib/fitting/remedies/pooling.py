@@ -7,11 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from pdcalib.arrays import Ints, any_by
-from pdcalib.columns.reader import Columns
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.source import Columns
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.builder import ProblemBuilder
-from pdcalib.errors import InputError
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.fitting.remedies.plan import Sums, sub_margins
 from pdcalib.fitting.remedies.repair import Repair
@@ -21,11 +19,6 @@ from pdcalib.solver.problem import Verdict
 def region_of_areas(builder: ProblemBuilder, within: Columns | None, role: str) -> Ints:
     reader, areas = builder.reader, builder.areas
     names = [reader.adopt(column, role) for column in reader.listed(within)]
-    reader.key(list(names), role)
-    reader.faults.check()
-    for name in names:
-        if not areas.is_regional(name):
-            raise InputError(f"{role}: {quoted(name)} varies within an area of by={areas.names}.")
     return areas.regions(names).of_area
 
 

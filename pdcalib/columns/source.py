@@ -1,0 +1,172 @@
+"""Finding the columns that arguments name, and turning each into codes or numbers once."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, Floats
+from pdcalib.columns.codes import Coded, Key, encode_column
+from pdcalib.columns.numerals import read_numbers
+from pdcalib.columns.spelling import closest, plain, quoted
+from pdcalib.errors import InputError, failure_cases, plural, some
+
+Column: TypeAlias = Hashable | pd.Series
+Columns: TypeAlias = Column | Sequence[Column]
+
+
+class Source:
+    """A frame as it is, unchecked. Rules look at it through this; everything else uses `Reader`.
+
+    Attributes
+    ----------
+    in_use : dict
+        The frame's own columns that have been asked for.
+    adopted : dict
+        Series that go by their names, as if they were columns.
+    """
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame, self.length = frame, len(frame)
+        self.in_use: dict[Hashable, pd.Series] = {}
+        self.adopted: dict[Hashable, pd.Series] = {}
+        # A Series or array is known by its id, and held so that the id stays its own.
+        self._loose: dict[Hashable, tuple[Column, pd.Series]] = {}
+        self._coded: dict[int, Coded] = {}
+        self._keys: dict[tuple[int, ...], Key] = {}
+        self._floats: dict[int, Floats] = {}
+
+    def has(self, name: object) -> bool:
+        if not pd.api.types.is_hashable(name) or name is None:
+            return False
+        return name in self.adopted or name in self.frame.columns or name in self.frame.index.names
+
+    def find(self, name: Hashable) -> Hashable | None:
+        """The column that a name in the totals refers to, allowing for case and spacing."""
+        if self.has(name):
+            return name
+        alike = [column for column in self.frame.columns if plain(column) == plain(name)]
+        return alike[0] if len(alike) == 1 and name is not None else None
+
+    def unknown(self, name: object, role: str) -> InputError:
+        guess = closest(name, self.frame.columns, 0.6)
+        columns = some(map(quoted, self.frame.columns), self.frame.shape[1], 12)
+        return InputError(
+            f"{role}: the frame has no column {quoted(name)}. "
+            + (f"Did you mean {guess}?" if guess else f"It has {columns}."),
+            failure_cases=failure_cases(pd.Series([name], [None], object), "column_in_dataframe"),
+        )
+
+    def listed(self, spec: Columns | None) -> list[Column]:
+        if isinstance(spec, list | pd.Index) or (isinstance(spec, tuple) and not self.has(spec)):
+            return list(spec)
+        return [] if spec is None else [spec]
+
+    def is_column(self, spec: Column) -> bool:
+        """Whether it names a column of the frame itself, and not a Series or an index level."""
+        return self.has(spec) and spec not in self.adopted and spec in self.frame.columns
+
+    def series(self, spec: Column, role: str) -> pd.Series:
+        """Always the same object for the same column, so that it can key the caches."""
+        if pd.api.types.is_hashable(spec):
+            if spec in self.adopted:
+                return self.adopted[spec]
+            if spec in self.in_use:
+                return self.in_use[spec]
+        if self.is_column(spec):
+            self.in_use[spec] = self._look_up(spec, role)
+            return self.in_use[spec]
+        known_as = id(spec), role if getattr(spec, "name", None) is None else ""
+        if known_as not in self._loose:
+            self._loose[known_as] = spec, self._look_up(spec, role)
+        return self._loose[known_as][1]
+
+    def _look_up(self, spec: Column, role: str) -> pd.Series:
+        if isinstance(spec, np.ndarray) and spec.shape == (self.length,):
+            return pd.Series(spec, self.frame.index, name=role)
+        if isinstance(spec, pd.Series):
+            aligned: pd.Series = self.align(spec, role)
+            return aligned if aligned.name is not None else aligned.rename(role)
+        if not pd.api.types.is_hashable(spec) or hasattr(spec, "weights"):
+            hint = " Pass its `.weights`; replicates are made from base weights, and given to fit."
+            raise InputError(
+                f"{role}= takes one column or a Series, not a {type(spec).__name__}."
+                + (hint if hasattr(spec, "household_weights") else "")
+            )
+        if not self.has(spec):
+            raise self.unknown(spec, f"{role}=")
+        if spec not in self.frame.columns:
+            return pd.Series(self.frame.index.get_level_values(spec), self.frame.index, name=spec)
+        column = self.frame[spec]
+        if isinstance(column, pd.DataFrame):
+            raise InputError(f"{role}=: the frame has more than one column {quoted(spec)}.")
+        return column
+
+    def align(self, given: Any, role: str) -> Any:
+        """A Series or frame in the order of the rows, matched by label."""
+        rows, names = self.frame.index, given.index.names
+        if names != rows.names and all(name in self.frame.columns for name in names):
+            rows = self.frame.set_index(list(names)).index
+        if given.index.equals(rows):
+            return given if rows is self.frame.index else given.set_axis(self.frame.index)
+        if not given.index.is_unique or given.index.nlevels != rows.nlevels:
+            raise InputError(
+                f"{role}= cannot be aligned with the frame: its index differs, and has "
+                + ("other levels." if given.index.is_unique else "repeated labels.")
+            )
+        positions = given.index.get_indexer(rows)
+        if (positions < 0).any():
+            raise InputError(
+                f"{role}= cannot be aligned with the frame: it lacks {self.rows(positions < 0)}."
+            )
+        return given.take(positions).set_axis(self.frame.index)
+
+    def rows(self, marked: Bools) -> str:
+        positions = np.flatnonzero(marked)
+        labels = map(quoted, self.frame.index[positions[:5]])
+        return f"{plural(len(positions), 'row')} ({some(labels, len(positions))})"
+
+    def adopt(self, spec: Column, role: str) -> Hashable:
+        """Let totals refer to a Series by its name, as they would to a column."""
+        column = self.series(spec, role)
+        if isinstance(spec, pd.Series | np.ndarray):
+            self.adopted[column.name] = column
+        name: Hashable = column.name
+        return name
+
+    def subject(self, spec: Column, role: str) -> str:
+        """Such as weight='w'."""
+        return f"{role}={quoted(self.series(spec, role).name)}"
+
+    def coded(self, spec: Column, role: str) -> Coded:
+        column = self.series(spec, role)
+        if id(column) not in self._coded:
+            self._coded[id(column)] = encode_column(column)
+        return self._coded[id(column)]
+
+    def grouping(self, spec: Columns | None, role: str) -> Key:
+        """The groups of one or more columns; one group if there are none."""
+        columns = [self.coded(column, role) for column in self.listed(spec)]
+        known_as = tuple(map(id, columns))
+        if known_as not in self._keys:
+            self._keys[known_as] = Key(columns, self.length)
+        return self._keys[known_as]
+
+    def parsed(self, spec: Column, role: str) -> Floats:
+        """The numbers, NaN where blank. Raises if some value is not a number."""
+        column = self.series(spec, role)
+        if id(column) not in self._floats:
+            values, percent = read_numbers(column, self.subject(spec, role))
+            self._floats[id(column)] = values / 100 if percent else values
+        return self._floats[id(column)]
+
+    def floats(self, spec: Column, role: str) -> Floats:
+        """Zeros stand in for a column that is not numeric, so that other checks can go on."""
+        self.series(spec, role)
+        try:
+            return self.parsed(spec, role)
+        except InputError:
+            return np.zeros(self.length)
