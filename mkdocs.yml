@@ -26,6 +26,7 @@ nav:
       - weights.md
       - totals.md
       - input.md
+      - validation.md
       - infeasible.md
       - tables.md
       - publishing.md
