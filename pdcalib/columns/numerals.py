@@ -68,47 +68,49 @@ def read_numbers(values: pd.Series, subject: str) -> tuple[Floats, bool]:
     numerals = {at: numeral.removesuffix("%").rstrip() for at, numeral in numerals.items()}
     readings = [[c.read(numeral) for numeral in numerals.values()] for c in _CONVENTIONS]
     unread = [at for at, *read in zip(numerals, *readings, strict=True) if read == [None, None]]
+    whole = [reading for reading in readings if None not in reading]
+    blamed, fault = unread, ""
     if unread:
-        rows = values.index[np.isin(codes, unread)]
-        mark = str(cells[unread[0]])
-        blank_like = isinstance(cells[unread[0]], str) and (
-            len(unread) < len(cells) or not mark.isalnum()
-        )
-        raise InputError(
-            f"{subject} is not numeric in {plural(len(rows), 'row')} "
-            f"({some(map(quoted, rows), len(rows))}): "
-            f"{some((quoted(cells[at]) for at in unread), len(unread))}."
-            + (
-                f" If that marks a blank, pass na_values={mark!r} to read_csv."
-                if blank_like
-                else ""
-            ),
-            failure_cases=failure_cases(values[np.isin(codes, unread)], NOT_NUMERIC),
-        )
-    if any(percents) and not (all(percents) and np.isnan(numbers).all()):
-        raise InputError(f"{subject} mixes percentages with plain numbers.")
-    numbers[list(numerals)] = _only_reading(readings, list(numerals.values()), subject)
+        fault = _say_unread(values.index[np.isin(codes, unread)], cells, unread)
+    elif any(percents) and not (all(percents) and np.isnan(numbers).all()):
+        blamed = [at for at, percent in zip(numerals, percents, strict=True) if percent]
+        fault = "mixes percentages with plain numbers."
+    elif not whole or whole[0] != whole[-1]:
+        blamed = [at for at, *read in zip(numerals, *readings, strict=True) if read[0] != read[1]]
+        fault = _say_unsettled(readings, list(numerals.values()))
+    if fault:
+        cases = failure_cases(values[np.isin(codes, blamed)], NOT_NUMERIC)
+        raise InputError(f"{subject} {fault}", failure_cases=cases)
+    numbers[list(numerals)] = whole[0]
     return numbers[codes], any(percents)
 
 
-def _only_reading(readings: list[list[float | None]], numerals: list[str], subject: str) -> Floats:
-    whole = [reading for reading in readings if None not in reading]
-    if whole and whole[0] == whole[-1]:
-        return np.array(whole[0], float)
-    if not whole:
+def _say_unread(rows: pd.Index, cells: list[object], unread: list[int]) -> str:
+    mark = cells[unread[0]]
+    blank_like = isinstance(mark, str) and (len(unread) < len(cells) or not mark.isalnum())
+    return (
+        f"is not numeric in {plural(len(rows), 'row')} ({some(map(quoted, rows), len(rows))}): "
+        f"{some((quoted(cells[at]) for at in unread), len(unread))}."
+        + (f" If that marks a blank, pass na_values={quoted(mark)} to read_csv." * blank_like)
+    )
+
+
+def _say_unsettled(readings: list[list[float | None]], numerals: list[str]) -> str:
+    """Neither convention reads every numeral, or both do and they differ."""
+    if None in readings[0]:
         english, continental = (numerals[reading.index(None)] for reading in readings[::-1])
-        raise InputError(
-            f"{subject} mixes two ways of writing numbers, as in {english!r} and {continental!r}. "
+        return (
+            f"mixes two ways of writing numbers, as in {english!r} and {continental!r}. "
             "Use one, and pass it to read_csv as thousands= and decimal=."
         )
     numeral, first, second = next(
         case
-        for case in zip(numerals, *(np.array(r, float) for r in whole), strict=True)
+        for case in zip(numerals, *(np.array(r, float) for r in readings), strict=True)
         if case[1] != case[2]
     )
     mark = "," if "," in numeral else "."
     large, small = sorted((first, second), key=abs, reverse=True)
-    raise InputError(
-        f"{subject} holds the text {numeral!r}, which could be {large:.0f} or {number(small)}. "
+    return (
+        f"holds the text {numeral!r}, which could be {large:.0f} or {number(small)}. "
         f"Pass thousands={mark!r} or decimal={mark!r} to read_csv."
     )

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from pdcalib.arrays import Bools, Floats, Ints, is_constant
 from pdcalib.columns.codes import Key
 from pdcalib.columns.numerals import NOT_NUMERIC
-from pdcalib.columns.source import Column, Source
+from pdcalib.columns.source import Column, Source, blamed_rows
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, failure_cases, plural, some
 
@@ -90,10 +90,7 @@ def _unreadable(spec: Column, role: str, flag: bool, source: Source) -> list[Bre
     try:
         source.parsed(spec, role)
     except InputError as error:
-        unread = error.failure_cases["failure_case"]
-        # Where each value could be a number but they do not go together, all are to blame.
-        rows = column.astype(object).isin(unread) if len(unread) else column.notna()
-        marked = rows.to_numpy(bool)
+        marked = blamed_rows(column, error)
         message = f"{source.subject(spec, role)} is {_BOOLEAN.fault} in {source.rows(marked)}."
         return [Breach(column, marked, NOT_NUMERIC, message if flag else str(error))]
     return []

@@ -88,27 +88,40 @@ def apply_schema(frame: pd.DataFrame, own: Schema | None) -> tuple[pd.DataFrame,
     """The frame as the user's schema leaves it; or the frame as it was, and the faults."""
     if own is None:
         return frame, []
-    verdict = run_schema(_as_schema(own), frame, inplace=False)
+    schema = _as_schema(own)
+    hint = "Call schema.validate(df, lazy=True) yourself, and weight what it returns."
+    if schema.parsers:
+        raise InputError(f"schema= has a parser of the whole frame, which may move rows. {hint}")
+    verdict = run_schema(schema, frame, inplace=False)
     if not isinstance(verdict, pd.DataFrame):
-        cases = verdict.failure_cases[FAILURE_COLUMNS].astype(object)
-        by_check = cases.groupby([cases["column"].map(str), cases["check"].map(str)], sort=False)
-        return frame, [InputError(_say_cases(part), failure_cases=part) for _, part in by_check]
-    if len(verdict) != len(frame):
-        raise InputError(
-            f"schema= drops {plural(len(frame) - len(verdict), 'row')}, which would be left "
-            "without a weight. Call schema.validate(df, lazy=True), and weight what it returns."
-        )
+        return frame, _faults(verdict.failure_cases, frame.index)
+    if dropped := len(frame) - len(verdict):
+        raise InputError(f"schema= drops {plural(dropped, 'row')}, which need a weight. {hint}")
     return verdict.set_axis(frame.index), []
 
 
-def _say_cases(cases: pd.DataFrame) -> str:
-    column, check = cases["column"].iloc[0], cases["check"].iloc[0]
-    values, rows = cases["failure_case"].map(quoted).unique(), cases["index"].dropna()
-    subject = "the frame" if column is None or check == "column_in_dataframe" else quoted(column)
-    where = f" in {plural(len(rows), 'row')} ({some(map(quoted, rows), len(rows))})"
-    return (
-        f"schema=: {subject} fails {check}{where * bool(len(rows))}: {some(values, len(values))}."
+def _faults(cases: pd.DataFrame, index: pd.Index) -> list[InputError]:
+    """One per check. pandera repeats a check of the frame for every column."""
+    cases = cases.astype(object)
+    if isinstance(index, pd.MultiIndex):
+        # pandera turns these labels into text.
+        labels = {str(label): label for label in index}
+        cases["index"] = pd.Series([labels.get(text, text) for text in cases["index"]], cases.index)
+    of_frame = (cases["schema_context"] == "DataFrameSchema") | cases["column"].isna()
+    subjects = cases["column"].map(quoted).mask(of_frame, "the frame")
+    by_check = cases[FAILURE_COLUMNS].groupby([subjects, cases["check"].map(str)], sort=False)
+    return [
+        InputError(f"schema=: {subject} fails {check}{_examples(part)}.", failure_cases=part)
+        for (subject, check), part in by_check
+    ]
+
+
+def _examples(cases: pd.DataFrame) -> str:
+    values, rows = (
+        c.map(quoted).unique() for c in (cases["failure_case"], cases["index"].dropna())
     )
+    where = f" in {plural(len(rows), 'row')} ({some(rows, len(rows))})" if len(rows) else ""
+    return where + (f": {some(values, len(values))}" if cases["column"].nunique() < 2 else "")
 
 
 def microdata_schema(

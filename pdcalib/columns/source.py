@@ -119,8 +119,10 @@ class Source:
             )
         positions = given.index.get_indexer(rows)
         if (positions < 0).any():
+            lacking = pd.Series(None, self.frame.index[positions < 0], object, role)
             raise InputError(
-                f"{role}= cannot be aligned with the frame: it lacks {self.rows(positions < 0)}."
+                f"{role}= cannot be aligned with the frame: it lacks {self.rows(positions < 0)}.",
+                failure_cases=failure_cases(lacking, "is missing"),
             )
         return given.take(positions).set_axis(self.frame.index)
 
@@ -164,9 +166,20 @@ class Source:
         return self._floats[id(column)]
 
     def floats(self, spec: Column, role: str) -> Floats:
-        """Zeros stand in for a column that is not numeric, so that other checks can go on."""
-        self.series(spec, role)
+        """Zeros stand in for what is not a number, so that other checks can go on."""
+        column = self.series(spec, role)
         try:
             return self.parsed(spec, role)
+        except InputError as error:
+            rest = column.astype(object).mask(blamed_rows(column, error), 0)
+        try:
+            return read_numbers(rest, "")[0]
         except InputError:
             return np.zeros(self.length)
+
+
+def blamed_rows(column: pd.Series, error: InputError) -> Bools:
+    """Those that `parsed` could not read."""
+    cells = error.failure_cases["failure_case"]
+    rows = column.astype(object).isin(cells) if len(cells) else column.notna()
+    return np.asarray(rows, bool)

@@ -116,4 +116,5 @@ def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
     classes += [pd.Index(frame.iloc[:, i]) for i in range(frame.shape[1]) if i != totals[0]]
     if not classes:
         raise InputError("The frame of totals has a column 'total', but no class columns.")
-    return frame.iloc[:, totals[0]].set_axis(pd.MultiIndex.from_arrays(classes))
+    index = pd.MultiIndex.from_arrays(classes) if classes[1:] else classes[0]
+    return frame.iloc[:, totals[0]].set_axis(index)

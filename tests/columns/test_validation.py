@@ -242,3 +242,26 @@ def test_every_call_goes_through_pandera(people, call, monkeypatch):
     )
     CALLS[call](people)
     assert seen
+
+
+def test_a_schema_may_not_move_rows(people):
+    sorting = pa.DataFrameSchema(parsers=pa.Parser(lambda df: df.sort_values("sex")))
+    with pytest.raises(InputError, match="may move rows"):
+        people.calib.rake(SEX, schema=sorting)
+
+
+def test_a_check_of_the_whole_frame_is_one_fault_with_the_frames_labels(people):
+    df = people.set_index(["hh", "sex"])
+    mine = pa.DataFrameSchema(checks=pa.Check(lambda df: df.income > 10, error="has income"))
+    with pytest.raises(InputError, match=r"^schema=: the frame fails has income in 1 row"):
+        df.calib.rake(9, schema=mine)
+    assert {case[3] for case in cases(df.calib.rake, 9, schema=mine)} == {(6, "M")}
+
+
+def test_unreadable_numbers_neither_hide_nor_blame_the_others():
+    df = pd.DataFrame({"a": ["1", ".", "-3", "2"], "b": ["1", "2", "1,200", "4"]})
+    assert cases(df.calib.validate, 9, weight="a", scale="b") == [
+        ("a", "is not numeric", ".", 1),
+        ("a", "is negative", "-3", 2),
+        ("b", "is not numeric", "1,200", 2),
+    ]
