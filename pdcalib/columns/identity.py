@@ -1,0 +1,181 @@
+"""Finding the rows that weights were made for, in whatever the frame has become since.
+
+Index labels do not identify rows: `merge` and `reset_index` hand them to other rows. So the labels
+are only a claim, which the columns must bear out. Failing that, rows are looked up by an id.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, first_of
+from pdcalib.columns.comparison import Comparison
+from pdcalib.columns.rules import varies_within
+from pdcalib.columns.source import Source
+from pdcalib.errors import InputError
+
+# Agreement counts as no accident if this many rows, and this share, differ from their neighbour.
+_TELLING_ROWS, _TELLING_SHARE = 30, 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class RowIdentity:
+    """
+    Attributes
+    ----------
+    frame : DataFrame
+        A snapshot from when the `weights` (rows,) were made.
+    inputs : columns, or None
+        All that the weights were made from; None if some of it was not a column.
+    ids : columns
+        Those of `household=`.
+    """
+
+    frame: pd.DataFrame
+    weights: Floats
+    inputs: Sequence[Hashable] | None
+    ids: Sequence[Hashable]
+
+    def locate(self, source: Source, role: str) -> Ints:
+        """Where each row of the present frame stood."""
+        if self not in source.located:
+            both = Comparison(source.frame, self.frame)
+            rows = _by_label(source.frame.index, self.frame.index)
+            if rows is None or not self._labels_hold(both, rows):
+                rows = self._by_id(both)
+            if rows is None:
+                raise _lost(role)
+            source.located[self] = rows
+        return source.located[self]
+
+    def _labels_hold(self, both: Comparison, rows: Ints) -> bool:
+        labels, earlier = both.now.frame.index, self.frame.index
+        moved = None if labels.equals(earlier) else rows
+        if moved is not None and not labels.is_unique and not _copies_agree(both, rows):
+            return False
+        if self.inputs is not None and all(
+            both.now.has(name) and both.same(name, moved) for name in self.inputs
+        ):
+            # Whichever rows these are, they would have been given these weights.
+            return True
+        if earlier.is_unique and earlier.dtype.kind not in "iuf" and earlier.nlevels == 1:
+            return True
+        kept = [name for name in both.common if both.same(name, moved)]
+        changed = [name for name in both.common if name not in kept]
+        if labels.is_(earlier):
+            # No step that moves rows leaves the very same index in place, short of set_axis.
+            return not _is_rearranged(both, changed)
+        if len(kept) == len(both.earlier) and self._follow_from(both, kept):
+            return True
+        return self._are_vouched_for(both, rows, kept, changed)
+
+    def _follow_from(self, both: Comparison, names: list[Hashable]) -> bool:
+        kind, count = both.kinds(names)
+        return not varies_within(self.weights, kind, first_of(kind, count)).any()
+
+    def _are_vouched_for(
+        self, both: Comparison, rows: Ints, kept: list[Hashable], changed: list[Hashable]
+    ) -> bool:
+        """By the columns that are unchanged, although others were recoded or dropped."""
+        recoded = all(both.is_recoding(name, rows) for name in changed)
+        trusted = kept
+        if not recoded or any(map(both.has_only_old_values, changed)):
+            # Values may have moved, and then a row number may have been made anew as well.
+            trusted = [name for name in kept if not _is_counter(both, name)]
+        if self._single_out(both, rows, trusted):
+            return True
+        if not _is_no_accident(both.kinds(trusted)[0], rows):
+            return False
+        renumbered = looks_renumbered(both.now.frame.index, len(self.frame))
+        return self._single_out(both, rows, kept) or (recoded and not renumbered)
+
+    def _single_out(self, both: Comparison, rows: Ints, names: list[Hashable]) -> bool:
+        if self.ids and set(self.ids) <= set(names):
+            return True
+        kind, count = both.kinds(names)
+        return bool(names) and np.bincount(kind, minlength=count)[kind[rows]].max() == 1
+
+    def _by_id(self, both: Comparison) -> Ints | None:
+        """Each row must equal exactly one earlier row, in an id and all that is not recoded."""
+        names = [name for name in both.common if both.has_only_old_values(name)]
+        keys = [self.ids, self.frame.index.names]
+        keys += [[name] for name in names if both.old(name).size >= len(self.frame)]
+        keys = [key for key in keys if len(key) and set(key) <= set(names)]
+        if not keys:
+            return None
+        varying = [name for name in names if both.kinds([name])[1] > 1]
+        if len(varying) < 2 and all(_is_dense(both, name) for name in varying):
+            # Such numbers may have been shifted or made anew, and nothing else would show it.
+            return None
+        now, then, count = both.joint_kinds(names)
+        if (np.bincount(then, minlength=count)[now] != 1).any():
+            return None
+        rows = first_of(then, count)[now]
+        others = [name for name in both.common if name not in names]
+        return rows if all(both.is_recoding(name, rows) for name in others) else None
+
+
+def _by_label(labels: pd.Index, earlier: pd.Index) -> Ints | None:
+    if labels.equals(earlier):
+        return np.arange(len(labels))
+    if not earlier.is_unique or labels.nlevels != earlier.nlevels:
+        return None
+    rows = np.asarray(earlier.get_indexer(labels))
+    return rows if rows.min() >= 0 else None
+
+
+def looks_renumbered(labels: pd.Index, earlier_rows: int) -> bool:
+    """Fewer rows than there were, labelled 0, 1, 2, ..."""
+    fewer = len(labels) < earlier_rows and labels.name is None
+    return bool(fewer and labels.equals(pd.RangeIndex(len(labels))))
+
+
+def _copies_agree(both: Comparison, rows: Ints) -> bool:
+    """Rows that share a label are copies of one row, and not strangers brought in by concat."""
+    return all(both.is_steady(name, rows, both.then.length) for name in both.common)
+
+
+def _is_rearranged(both: Comparison, changed: list[Hashable]) -> bool:
+    if not any(map(both.has_only_old_values, changed)):
+        return False
+    now, then, count = both.joint_kinds([n for n in both.common if both.has_only_old_values(n)])
+    return np.array_equal(np.bincount(now, minlength=count), np.bincount(then, minlength=count))
+
+
+def _is_dense(both: Comparison, name: Hashable) -> bool:
+    """Whole numbers with few gaps."""
+    labels = both.old(name).labels
+    if labels.dtype.kind not in "iuf":
+        return False
+    values = labels.to_numpy(float, na_value=np.nan)
+    return bool((values % 1 == 0).all() and np.ptp(values) < 2 * len(values))
+
+
+def _is_counter(both: Comparison, name: Hashable) -> bool:
+    """Such as `range` and `ngroup` give."""
+    return _is_dense(both, name) and bool(both.then.series(name, "").is_monotonic_increasing)
+
+
+def _is_no_accident(kind: Ints, rows: Ints) -> bool:
+    """Whether other rows would have disagreed. Not so if the frame is sorted or repeats itself."""
+    telling = rows[kind[rows] != kind[(rows + 1) % len(kind)]]
+    if len(telling) < max(_TELLING_ROWS, _TELLING_SHARE * len(rows)):
+        return False
+    shifts = np.arange(1, len(kind))
+    for row in telling[:: max(len(telling) // 200, 1)]:
+        shifts = shifts[kind[(row + shifts) % len(kind)] == kind[row]]
+    return not len(shifts)
+
+
+def _lost(role: str) -> InputError:
+    return InputError(
+        f"{role}= was made for other rows, or these rows can no longer be recognised. Was the "
+        "frame renumbered, as by merge or reset_index? To carry it through a merge, keep the index "
+        "labels: df.join(other.set_index(key), on=key). Or give the frame a column of unique ids "
+        "before the weights are made, and keep it. If you recoded a column, recode into a new one. "
+        "Rows that were added since need a new fit."
+    )
