@@ -154,8 +154,8 @@ class Steady:
 
     def _breaches(self, check: str, source: Source) -> list[Breach]:
         key = source.grouping(list(self.household), "household")
-        differs = _varies_in_groups(self.read(source), key)
-        if differs is None or any(column.missing is not None for column in key.columns):
+        differs = varies_in_groups(self.read(source), key)
+        if not differs.any() or any(column.missing is not None for column in key.columns):
             return []
         faulty = np.unique(key.codes[differs])
         ids = some(map(quoted, key.index()[faulty[:5]]), len(faulty))
@@ -166,17 +166,18 @@ class Steady:
         return [Breach(source.series(c, ""), differs, check, message) for c in self.columns]
 
 
-def _varies_in_groups(values: NDArray[Any], key: Key) -> Bools | None:
+def varies_in_groups(values: NDArray[Any], key: Key) -> Bools:
+    """As `varies_within`, for values (rows, ...), and quick where nothing does."""
     if is_constant(values):
-        return None
+        return np.zeros(len(values), bool)
     if key.starts is not None:
         # Each group's rows stand together, so neighbours tell whether anything varies.
         changes = values[1:] != values[:-1]
         changes[key.starts[1:] - 1] = False
         if not changes.any():
-            return None
+            return np.zeros(len(values), bool)
     differs = varies_within(values, key.codes, key.first)
-    return np.asarray(differs.reshape(len(differs), -1).any(axis=1)) if differs.any() else None
+    return np.asarray(differs.reshape(len(differs), -1).any(axis=1))
 
 
 def varies_within(values: NDArray[np.generic], groups: Ints, first: Ints) -> Bools:

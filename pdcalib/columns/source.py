@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats
+from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.codes import Coded, Key, encode_column
 from pdcalib.columns.numerals import read_numbers
 from pdcalib.columns.spelling import closest, plain, quoted
@@ -16,6 +16,12 @@ from pdcalib.errors import InputError, failure_cases, plural, some
 
 Column: TypeAlias = Hashable | pd.Series
 Columns: TypeAlias = Column | Sequence[Column]
+
+
+def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame that later edits do not reach. With copy-on-write that costs nothing."""
+    lazy = int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
+    return frame.copy(deep=not lazy)
 
 
 class Source:
@@ -27,12 +33,15 @@ class Source:
         The frame's own columns that have been asked for.
     adopted : dict
         Series that go by their names, as if they were columns.
+    located : dict
+        For each earlier result in use, where the rows stood when it was made.
     """
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame, self.length = frame, len(frame)
         self.in_use: dict[Hashable, pd.Series] = {}
         self.adopted: dict[Hashable, pd.Series] = {}
+        self.located: dict[Hashable, Ints] = {}
         # A Series or array is known by its id, and held so that the id stays its own.
         self._loose: dict[Hashable, tuple[Column, pd.Series]] = {}
         self._coded: dict[int, Coded] = {}
@@ -68,6 +77,11 @@ class Source:
     def is_column(self, spec: Column) -> bool:
         """Whether it names a column of the frame itself, and not a Series or an index level."""
         return self.has(spec) and spec not in self.adopted and spec in self.frame.columns
+
+    def columns_read(self) -> list[Hashable] | None:
+        """None if anything was read that is not part of the frame."""
+        others = [spec for spec, _ in self._loose.values()]
+        return [*self.in_use, *others] if all(map(self.has, others)) else None
 
     def series(self, spec: Column, role: str) -> pd.Series:
         """Always the same object for the same column, so that it can key the caches."""
@@ -146,7 +160,10 @@ class Source:
     def coded(self, spec: Column, role: str) -> Coded:
         column = self.series(spec, role)
         if id(column) not in self._coded:
-            self._coded[id(column)] = encode_column(column)
+            # Codes may share the column's memory, and a snapshot of the frame covers no Series.
+            self._coded[id(column)] = encode_column(
+                column if self.is_column(spec) else column.copy()
+            )
         return self._coded[id(column)]
 
     def grouping(self, spec: Columns | None, role: str) -> Key:

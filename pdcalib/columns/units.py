@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from pdcalib.arrays import Bools, Floats, Ints, constant, pick
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column
+from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, Source
 from pdcalib.columns.spelling import quoted
@@ -71,6 +72,13 @@ class Units:
         if not self.rows.is_unique:
             keys.append(pd.util.hash_pandas_object(frame, index=False).to_numpy())
         return np.lexsort(keys[::-1])
+
+    def identity(
+        self, reader: Reader, weights: Floats, inputs: list[Hashable] | None
+    ) -> RowIdentity:
+        """For weights (rows,) made from the reader's frame, which must be a snapshot."""
+        named = all(map(reader.has, self.ids))
+        return RowIdentity(reader.frame, weights, inputs, list(self.ids) if named else [])
 
     def to_rows(self, values: NDArray[Any]) -> NDArray[Any]:
         return values if self.households is None else pick(values, self.households.codes)

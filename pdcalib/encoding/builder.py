@@ -160,7 +160,7 @@ class ProblemBuilder:
             scale=self.scale,
             cell_of_unit=cell_of_unit,
             cell_sample=sample,
-            cell_area=area.astype(np.intp, copy=False),
+            cell_area=area.astype(np.intp),
             controls=controls,
             incidence=incidence,
             bounds=bounds,

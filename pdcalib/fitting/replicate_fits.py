@@ -11,7 +11,9 @@ from pdcalib.errors import ConvergenceError, InputError, plural, some, warn
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.solver.warm_starts import solve_nearby
+from pdcalib.variance.replicate_matrix import ReplicateMatrix
 
+_UNIT_CELLS_AT_ONCE = 8_000_000
 _TOLD = {
     AreaStatus.REPAIRED: "were repaired",
     AreaStatus.SKIPPED: "could not be fitted everywhere, and have NaN weights there",
@@ -19,15 +21,37 @@ _TOLD = {
 }
 
 
-def calibrate_replicates(
-    fitter: Fitter, full: Outcome, bases: Floats, names: list[object]
+def calibrate_replicates(fitter: Fitter, full: Outcome, bases: ReplicateMatrix) -> Floats:
+    """The weights, (rows, replicates)."""
+    units, names = full.encoded.units, bases.names
+    weights = np.empty((len(units.rows), len(names)))
+    troubled: dict[AreaStatus, list[str]] = {status: [] for status in _TOLD}
+    for columns, block in bases.blocks(max(_UNIT_CELLS_AT_ONCE // units.size, 1)):
+        fitted = _fit_block(fitter, full, units.of(block), names[columns], troubled)
+        weights[:, columns] = units.to_rows(fitted)
+    told = [
+        f"{len(listed)} of {plural(len(names), 'replicate')} {_TOLD[status]}: "
+        f"{some(listed, len(listed), 20)}."
+        for status, listed in troubled.items()
+        if listed
+    ]
+    if told:
+        warn(" ".join(told))
+    return weights
+
+
+def _fit_block(
+    fitter: Fitter,
+    full: Outcome,
+    bases: Floats,
+    names: list[object],
+    troubled: dict[AreaStatus, list[str]],
 ) -> Floats:
     """From base weights to weights, both (units, replicates)."""
     weights: Floats = np.empty(bases.shape)
     fitted: Bools = np.zeros(len(names), bool)
     if _is_plain(fitter, full):
         weights, fitted = _fit_together(fitter, full, bases)
-    troubled: dict[AreaStatus, list[str]] = {status: [] for status in _TOLD}
     left = np.flatnonzero(~fitted).tolist()
     for column in fitter.options.method.workers.track(left, len(left), "Replicates"):
         subject = f"Replicate {quoted(names[column])}: "
@@ -41,14 +65,6 @@ def calibrate_replicates(
         for status, listed in troubled.items():
             if (outcome.status == status).any():
                 listed.append(quoted(names[column]))
-    told = [
-        f"{len(listed)} of {plural(len(names), 'replicate')} {_TOLD[status]}: "
-        f"{some(listed, len(listed), 20)}."
-        for status, listed in troubled.items()
-        if listed
-    ]
-    if told:
-        warn(" ".join(told))
     return weights
 
 

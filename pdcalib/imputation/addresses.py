@@ -14,7 +14,7 @@ from pdcalib.columns import rules
 from pdcalib.columns.codes import compress, group, inverse
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.source import Column, Columns, snapshot
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, some
 
@@ -94,7 +94,7 @@ def read_addresses(
             f"{blocks.size:,} blocks. Is it an id?"
         )
     return Addresses(
-        frame=reader.frame.copy(deep=False),
+        frame=snapshot(reader.frame),
         blocks=blocks.index()[blocks.order],
         types=_plain_labels(coded.labels[present]).rename(coded.name),
         block=inverse(blocks.order)[blocks.codes],

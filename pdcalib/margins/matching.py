@@ -104,7 +104,7 @@ def match_table(raw: RawTable, reader: Reader, subject: str) -> Matched:
         lookup = np.full(len(labels), -1, np.int32)
         lookup[used] = reader.vocabulary(name).add(labels if used.all() else labels[used])
         matched[name] = np.where(classed, lookup[codes], -1)
-    whole = Table(matched, values, percent)
+    whole = Table(matched, values.copy(), percent)
     table = whole.take(np.flatnonzero(~empty & ~is_sum)) if (empty | is_sum).any() else whole
     checked = np.flatnonzero(is_sum & ~np.isnan(values))
     labels = raw.values.index[checked] if len(checked) else _NO_LABELS

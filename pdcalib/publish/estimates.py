@@ -19,7 +19,7 @@ from pdcalib.publish.records import Records
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic, Sum
 from pdcalib.publish.uncertainty import Sampling, Uncertainty, combine_draws, read_uncertainty
 from pdcalib.publish.weights import Weight, read_weights
-from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.results.weight_draws import WeightDraws, weights_for
 
 EstimateStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
 
@@ -51,7 +51,8 @@ def estimate(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
     _check_arguments(stat, len(columns), given.denominator, q, given.skipna)
     records = Records(reader, given.household, given.skipna)
     uncertainties = [
-        _uncertainty(records, own, given, given.census) for own in _sets(given.weight, given)
+        _uncertainty(records, own, given, given.census)
+        for own in _sets(reader, given.weight, given)
     ]
     with reader.faults.collecting():
         index, statistics = _statistics(
@@ -102,11 +103,13 @@ def _shares(stat: str, q: float | Sequence[float] | None) -> list[float]:
     return shares if stat in ("quantile", "median") else []
 
 
-def _sets(weight: Weight | WeightDraws | None, sampling: Sampling) -> Sequence[Weight | None]:
+def _sets(
+    reader: Reader, weight: Weight | WeightDraws | None, sampling: Sampling
+) -> Sequence[Weight | None]:
     if not isinstance(weight, WeightDraws):
         return [weight]
     check_unused("with WeightDraws; pass them to draw_weights", replicates=sampling.replicates)
-    return weight.fits or [column for _, column in weight.weights.items()]
+    return weight.fits or weights_for(weight, reader)
 
 
 def _uncertainty(

@@ -32,6 +32,11 @@ class Sum:
         terms = weights if self.values is None else weights * self.values
         return sum_by(self.domain + np.intp(1), terms, self.size + 1)[1:]
 
+    def contributors(self, weights: Floats) -> Floats:
+        """How many rows add something to each domain."""
+        terms = weights if self.values is None else weights * self.values
+        return Sum(self.domain, self.size).under(1.0 * (terms != 0))
+
 
 @dataclass(frozen=True)
 class Ratio:

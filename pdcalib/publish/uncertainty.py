@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from pdcalib.arrays import Bools, Floats, Ints, divide, indicator
+from pdcalib.arrays import Bools, Floats, Ints, divide, first_of, indicator
 from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, encode_column
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Columns
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_unused
@@ -18,8 +21,10 @@ from pdcalib.publish.statistics import Quantile, Ratio, Statistic
 from pdcalib.publish.weights import Weight, read_weights
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.fitted_sample import FittedSample
+from pdcalib.variance.belonging import warn_if_foreign, warn_if_off_centre
 from pdcalib.variance.linearisation import Regression, total_variance
-from pdcalib.variance.replicates import Replicates, row_weights, variance, warn_if_unlike
+from pdcalib.variance.replicate_matrix import ReplicateMatrix
+from pdcalib.variance.replicates import Replicates
 from pdcalib.variance.sample_design import SampleDesign, SinglePsu, read_design
 
 
@@ -48,7 +53,7 @@ class Interval:
     high: Floats
 
 
-@dataclass(frozen=True)
+@dataclass
 class Uncertainty:
     """With no sampling error: the weights are those of a census."""
 
@@ -76,24 +81,29 @@ def _symmetric(estimate: Floats, spread: Floats, z: float | Floats) -> Interval:
     return Interval(estimate, se, estimate - z * se, estimate + z * se)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Replicated(Uncertainty):
-    replicates: Replicates
-    matrix: Floats
+    """`in_doubt`: the replicates may yet turn out to belong to other weights."""
+
+    matrix: ReplicateMatrix
+    in_doubt: bool
 
     def variance(self, statistic: Statistic) -> Floats:
-        return variance(
-            self.replicates, statistic.under(self.weights), statistic.under(self.matrix)
-        )
+        estimate = statistic.under(self.weights)
+        spread, shift, share = self.matrix.deviations(statistic.under, estimate)
+        if self.in_doubt and isinstance(statistic, Ratio):
+            rows = statistic.above.contributors(self.weights)
+            self.in_doubt = not warn_if_off_centre(estimate, shift, share, rows)
+        return spread
 
     def _quantile_interval(self, statistic: Quantile, estimate: Floats, z: float) -> Interval:
         # The jackknife is not consistent for quantiles; the other methods are.
-        if self.replicates.method in ("jk1", "jkn"):
+        if self.matrix.replicates.method in ("jk1", "jkn"):
             return super()._quantile_interval(statistic, estimate, z)
         return _symmetric(estimate, self.variance(statistic), z)
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Linearised(Uncertainty):
     """`design` and `sample_weights` cover the whole sample, and `rows` the frame."""
 
@@ -132,10 +142,9 @@ def read_uncertainty(
         replicates = fit.replicates
     reader.check()
     if replicates is not None:
-        matrix = row_weights(replicates, reader)
-        if fit is None:
-            warn_if_unlike(matrix, weights)
-        return _Replicated(weights, replicates, matrix)
+        matrix = ReplicateMatrix(replicates, reader)
+        told = fit is None and warn_if_foreign(matrix, weights, reader.frame)
+        return _Replicated(weights, matrix, not told and matrix.made_from is None)
     if fit is not None:
         return _linearised_on_residuals(reader, units, weights, fitted_sample(fit), sampling)
     design = sampling.read_design(reader, units, weights != 0)
@@ -150,32 +159,36 @@ def _linearised_on_residuals(
     if np.isnan(whole).any():
         raise InputError("The fit has skipped areas. Fit again without them to linearise.")
     if not np.array_equal(rows, np.arange(len(whole))):
-        _check_design_was_fitted(reader, Reader(fitted.frame), rows, sampling)
-        reader, units = Reader(fitted.frame), _units_in(fitted, units)
+        earlier = Reader(fitted.frame)
+        strata, psu, ids = (
+            [_as_fitted(column, reader, earlier, rows) for column in reader.listed(spec)]
+            for spec in (sampling.strata, sampling.psu, [] if fitted.units.ids else list(units.ids))
+        )
+        sampling = replace(sampling, strata=strata, psu=psu or None)
+        reader, units = earlier, Units.read(earlier, ids)
     if fitted.units.households is not None:
         units = fitted.units
     design = sampling.read_design(reader, units, fitted.base != 0)
     return _Linearised(weights, design, whole, rows, fitted.regression())
 
 
-def _check_design_was_fitted(
-    reader: Reader, fitted: Reader, rows: Ints, sampling: Sampling
-) -> None:
-    for name in [*reader.listed(sampling.strata), *reader.listed(sampling.psu)]:
-        if reader.has(name) and not (
-            fitted.has(name)
-            and reader.series(name, "psu").array.equals(fitted.series(name, "psu").array.take(rows))
-        ):
-            raise InputError(
-                f"{quoted(name)} has been added or changed since the fit, so it is not known for "
-                "the rows that were filtered out. Estimate on the whole frame, with by=."
-            )
-
-
-def _units_in(fitted: FittedSample, units: Units) -> Units:
-    if units.households is None or fitted.units.households is not None:
-        return fitted.units
-    return Units.read(Reader(fitted.frame), list(units.households.names))
+def _as_fitted(column: Column, reader: Reader, earlier: Reader, rows: Ints) -> pd.Series:
+    """A column of the design, on all the rows that were fitted."""
+    now = reader.series(column, "psu")
+    complete = np.bincount(rows, minlength=earlier.length).all()
+    with suppress(InputError):
+        if complete:
+            then = now.take(first_of(rows, earlier.length)).set_axis(earlier.frame.index)
+        else:
+            then = earlier.series(column, "psu")
+        # Labels and types may have changed, as long as they mark out the same groups.
+        old, new = encode_column(then.take(rows)), encode_column(now)
+        if len({Key(columns, len(rows)).size for columns in ([old], [new], [old, new])}) == 1:
+            return then
+    raise InputError(
+        f"{quoted(now.name)} has been added or changed since the fit, so it is not known for "
+        "the rows that were filtered out. Estimate on the whole frame, with by=."
+    )
 
 
 def combine_draws(intervals: list[Interval], level: float) -> Interval:

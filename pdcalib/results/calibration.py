@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Seed, divide
+from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.units import Units
 from pdcalib.errors import plural, warn
 from pdcalib.fitting.outcome import Outcome
@@ -39,13 +40,13 @@ class Calibration:
     def __init__(
         self,
         outcome: Outcome,
-        frame: pd.DataFrame,
+        identity: RowIdentity,
         settings: dict[str, str],
         regions: dict[Hashable, pd.Index],
         replicates: Replicates | None,
     ) -> None:
         self._outcome, self._settings = outcome, settings
-        self._sample = FittedSample(outcome, frame.copy(deep=False))
+        self._sample = FittedSample(outcome, identity)
         self._regions, self._replicates = regions, replicates
 
     @property

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
+from pdcalib.arrays import Floats
+from pdcalib.columns.given_weights import locate_given
+from pdcalib.columns.identity import RowIdentity
+from pdcalib.columns.source import Source
 from pdcalib.errors import InputError, plural
 from pdcalib.results.calibration import Calibration
 
@@ -30,7 +35,27 @@ class WeightDraws:
             raise InputError("WeightDraws needs a frame with two or more columns of weights.")
         self.weights = frame
         self.fits: tuple[Calibration, ...] = ()
+        self._identity: RowIdentity | None = None
 
     def __repr__(self) -> str:
         rows, count = self.weights.shape
         return f"WeightDraws: {count} sets of weights for {plural(rows, 'row')}"
+
+
+def drawn_weights(columns: list[Floats], identity: RowIdentity) -> WeightDraws:
+    names = [f"draw{number}" for number in range(1, len(columns) + 1)]
+    draws = WeightDraws(
+        pd.DataFrame(np.column_stack(columns), identity.frame.index, names, copy=False)
+    )
+    draws._identity = identity  # noqa: SLF001
+    return draws
+
+
+def weights_for(draws: WeightDraws, source: Source) -> list[pd.Series]:
+    """Each set on the rows of a frame."""
+    identity, weights = draws._identity, draws.weights  # noqa: SLF001
+    if identity is not None and weights.index.equals(identity.frame.index):
+        rows = identity.locate(source, "weight")
+    else:
+        rows = locate_given(weights, source, "weight")
+    return [column.take(rows).set_axis(source.frame.index) for _, column in weights.items()]

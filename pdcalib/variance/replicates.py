@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
+from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats
-from pdcalib.columns import rules
+from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.numerals import is_number
-from pdcalib.columns.numeric_frames import read_cells
-from pdcalib.columns.reader import Reader
-from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, check_choice, check_unused, number, plural, warn
+from pdcalib.errors import InputError, check_choice, check_unused, plural
 
 ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jkn", "bootstrap"]
 Center = Literal["estimate", "mean"]
+CELLS_AT_ONCE = 25_000_000
 
 
 class Replicates:
@@ -39,10 +38,6 @@ class Replicates:
         Replaces the method's own. "jkn" needs it: (n - 1)/n for a stratum of n PSUs.
     center : {"estimate", "mean"}
         Take deviations from the full-sample estimate, or from the mean of the replicates.
-
-    Attributes
-    ----------
-    weights : DataFrame
     """
 
     def __init__(
@@ -60,16 +55,74 @@ class Replicates:
             raise InputError("Replicates needs a frame with two or more columns of weights.")
         if method != "fay" or scale is not None:
             check_unused("with scale=" if method == "fay" else f'with method="{method}"', rho=rho)
-        self.weights, self.method, self.rho, self.center = frame, method, rho, center
+        self._frame: pd.DataFrame | None = frame
+        self._origin: Origin | None = None
+        self.method, self.rho, self.center = method, rho, center
         count = frame.shape[1]
         given = np.asarray(_usual_scale(method, count, rho) if scale is None else scale, float)
         if given.shape not in ((), (count,)) or not (np.isfinite(given) & (given >= 0)).all():
             raise InputError(f"scale= must be one non-negative number, or {count} of them.")
         self.scale: float | Floats = given if given.ndim else float(given)
 
+    @property
+    def weights(self) -> pd.DataFrame:
+        """A column per replicate. Those from `df.calib.replicates` are written out on first use."""
+        if self._frame is None:
+            assert self._origin is not None
+            self._frame = self._origin.written_out()
+        return self._frame
+
+    @weights.setter
+    def weights(self, frame: pd.DataFrame) -> None:
+        self._frame = frame
+
     def __repr__(self) -> str:
-        rows, count = self.weights.shape
+        rows, count = shape_of(self)
         return f"Replicates: {count} ({self.method}) for {plural(rows, 'row')}"
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What is known of replicates that were made here.
+
+    `make` gives (rows, replicates) for a slice of them. It need serve only the first, if the
+    weights are written out anyway.
+    """
+
+    identity: RowIdentity
+    names: list[object]
+    make: Callable[[slice], Floats]
+
+    def written_out(self) -> pd.DataFrame:
+        index = self.identity.frame.index
+        weights = np.empty((len(index), len(self.names)), order="F")
+        for columns in column_slices(len(self.names), CELLS_AT_ONCE // len(index)):
+            weights[:, columns] = self.make(columns)
+        return pd.DataFrame(weights, index, self.names, copy=False)
+
+
+def column_slices(count: int, width: int) -> list[slice]:
+    width = max(width, 1)
+    return [slice(start, min(start + width, count)) for start in range(0, count, width)]
+
+
+def with_origin(like: Replicates, origin: Origin, frame: pd.DataFrame | None = None) -> Replicates:
+    """Other weights under the same rule for the variance."""
+    changed = copy(like)
+    changed._origin, changed._frame = origin, frame
+    return changed
+
+
+def parts_of(replicates: Replicates) -> tuple[Origin | None, pd.DataFrame | None]:
+    """The origin if it is known, and the weights if they are written out."""
+    return replicates._origin, replicates._frame
+
+
+def shape_of(replicates: Replicates) -> tuple[int, int]:
+    origin, frame = parts_of(replicates)
+    if frame is None and origin is not None:
+        return len(origin.identity.frame), len(origin.names)
+    return len(replicates.weights), replicates.weights.shape[1]
 
 
 def check_rho(rho: float | None) -> float:
@@ -88,41 +141,3 @@ def _usual_scale(method: str, count: int, rho: float | None) -> float:
     return {"sdr": 4 / count, "brr": 1 / count, "jk1": 1 - 1 / count, "bootstrap": 1 / (count - 1)}[
         method
     ]
-
-
-def variance(replicates: Replicates, estimate: Floats, repeated: Floats) -> Floats:
-    """From (domains,) and (domains, replicates)."""
-    center = estimate if replicates.center == "estimate" else repeated.mean(axis=1)
-    return np.asarray(((repeated - center[:, None]) ** 2 * replicates.scale).sum(axis=1))
-
-
-def row_weights(replicates: Replicates, reader: Reader) -> Floats:
-    """(rows, replicates), in the order of the frame."""
-    if not isinstance(replicates, Replicates):
-        raise InputError(
-            'replicates= takes Replicates, such as Replicates(df[columns], method="sdr").'
-        )
-    hint = " If a blank means a weight of 0, use fillna(0); a skipped replicate cannot be used."
-    return read_cells(
-        reader.align(replicates.weights, "replicates"), rules.AMOUNT, "replicates=", hint
-    )
-
-
-def unit_weights(replicates: Replicates, reader: Reader, units: Units) -> Floats:
-    return units.collapse(reader, row_weights(replicates, reader), "replicates")
-
-
-def warn_if_unlike(replicates: Floats, weights: Floats) -> None:
-    """Replicates of other weights, or mere multipliers, give a variance that means nothing."""
-    typical, total = replicates.sum() / replicates.shape[1], weights.sum()
-    if not total / 1.5 <= typical <= total * 1.5:
-        warn(
-            f"The replicates sum to {number(typical)} on average, but the weights to "
-            f"{number(total)}. They must be full weights, made from the same weight=."
-        )
-
-
-def with_weights(replicates: Replicates, weights: Floats, index: pd.Index) -> Replicates:
-    changed = copy(replicates)
-    changed.weights = pd.DataFrame(weights, index, replicates.weights.columns, copy=False)
-    return changed

@@ -10,11 +10,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdcalib.arrays import Floats, Seed, offsets
+from pdcalib.columns.source import snapshot
 from pdcalib.errors import InputError, check_count, plural, warn
 from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.options import read_options
 from pdcalib.margins.stated import StatedMargin, read_margins
-from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.results.calibration import fitted_sample
+from pdcalib.results.weight_draws import WeightDraws, drawn_weights
 from pdcalib.variance.replicates import Replicates
 from pdcalib.weighting.raking import calibrate
 from pdcalib.weighting.undercount import UndercountAdjuster, UndercountArguments
@@ -89,10 +91,6 @@ def _drawn(
         warn(f"{plural(cut, 'drawn total')} fell below 0, and 0 was used.")
 
 
-def _as_draws(columns: list[Floats], index: pd.Index) -> WeightDraws:
-    return WeightDraws(pd.DataFrame({f"draw{i}": c for i, c in enumerate(columns, 1)}, index))
-
-
 def draw_weights(
     frame: pd.DataFrame,
     inputs: FitArguments,
@@ -103,7 +101,7 @@ def draw_weights(
 ) -> WeightDraws:
     options = read_options(inputs)
     options.check_no_borrowing("in draw_weights")
-    reader = inputs.reader(frame)
+    reader = inputs.reader(snapshot(frame))
     stated_margins = read_margins(reader, inputs.totals, households=False)
     stated_margins += read_margins(reader, inputs.household_totals, households=True)
     reader.check()
@@ -120,7 +118,8 @@ def draw_weights(
             _drawn(stated_margins, [False] * len(stated_margins), totals_covariance, draws, rng), 1
         )
     ]
-    result = _as_draws([fit.weights.to_numpy() for fit in fits], frame.index)
+    samples = [fitted_sample(fit) for fit in fits]
+    result = drawn_weights([sample.weights for sample in samples], samples[0].identity)
     result.fits = tuple(fits)
     return result
 
@@ -132,7 +131,7 @@ def draw_undercount(
     totals_covariance: ArrayLike | None,
     rng: Seed,
 ) -> WeightDraws:
-    adjuster = UndercountAdjuster(frame, arguments)
+    adjuster = UndercountAdjuster(snapshot(frame), arguments)
     given = adjuster.omissions
     signed = [argument == "within" for argument in given.arguments]
     columns = []
@@ -141,4 +140,7 @@ def draw_undercount(
     ):
         within, whole = adjuster.adjust(replace(given, stated_margins=drawn), f"Draw {i}: ")
         columns.append(adjuster.units.to_rows(within + whole))
-    return _as_draws(columns, frame.index)
+    reader = adjuster.reader
+    return drawn_weights(
+        columns, adjuster.units.identity(reader, columns[0], reader.columns_read())
+    )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
+from pdcalib.columns.source import snapshot
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.builder import ProblemBuilder
@@ -22,7 +23,9 @@ from pdcalib.fitting.requirements import require_for_options
 from pdcalib.margins.stated import StatedMargin
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.notices import announce
-from pdcalib.variance.replicates import Replicates, unit_weights, warn_if_unlike, with_weights
+from pdcalib.variance.belonging import warn_if_foreign
+from pdcalib.variance.replicate_matrix import ReplicateMatrix
+from pdcalib.variance.replicates import Replicates, shape_of
 
 if TYPE_CHECKING:
     from pandera.pandas import DataFrameSchema
@@ -40,7 +43,7 @@ def rake(frame: pd.DataFrame, arguments: FitArguments) -> pd.Series:
 
 def fit(frame: pd.DataFrame, arguments: FitArguments, replicates: Replicates | None) -> Calibration:
     options = read_options(arguments)
-    return calibrate(arguments.reader(frame), arguments, options, replicates=replicates)
+    return calibrate(arguments.reader(snapshot(frame)), arguments, options, replicates=replicates)
 
 
 def diagnose(frame: pd.DataFrame, arguments: FitArguments) -> Diagnosis:
@@ -70,22 +73,37 @@ def calibrate(
     stated_margins: list[StatedMargin] | None = None,
     subject: str = "",
 ) -> Calibration:
+    """A result that outlives the call needs a reader of a snapshot."""
     builder = ProblemBuilder(reader, inputs, stated_margins)
+    units, bases = builder.units, None
     if replicates is not None:
         options.check_no_borrowing("with replicates=")
         with reader.faults.collecting():
-            bases = unit_weights(replicates, reader, builder.units)
+            bases = ReplicateMatrix(replicates, reader)
+            bases.require_steady(reader, units)
     # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.
-    fitter = Fitter(builder, options, merge=replicates is None or not options.bounds.on_weights)
-    if replicates is not None:
-        warn_if_unlike(bases, builder.base)
+    fitter = Fitter(builder, options, merge=bases is None or not options.bounds.on_weights)
+    if bases is not None:
+        warn_if_foreign(bases, units.to_rows(builder.base), reader.frame)
     outcome = fitter.fit(fitter.encoded, subject)
     announce(outcome, subject)
-    if replicates is not None:
-        fitted = calibrate_replicates(fitter, outcome, bases, list(replicates.weights.columns))
-        replicates = with_weights(replicates, builder.units.to_rows(fitted), reader.frame.index)
+    identity = units.identity(
+        reader, units.to_rows(outcome.weights), _inputs(builder, options, bases)
+    )
+    if bases is not None:
+        replicates = bases.refitted(calibrate_replicates(fitter, outcome, bases), identity)
     regions = _regions(builder, fitter) if outcome.donors else {}
-    return Calibration(outcome, reader.frame, _settings(options, replicates), regions, replicates)
+    return Calibration(outcome, identity, _settings(options, replicates), regions, replicates)
+
+
+def _inputs(
+    builder: ProblemBuilder, options: Options, bases: ReplicateMatrix | None
+) -> list[Hashable] | None:
+    """The columns that a row's weight and replicate weights follow from, if they do."""
+    own = builder.reader.columns_read() if options.covariance is None else None
+    if bases is None or builder.units.ids or own is None:
+        return own
+    return None if bases.inputs is None else [*own, *bases.inputs]
 
 
 def _regions(builder: ProblemBuilder, fitter: Fitter) -> dict[Hashable, pd.Index]:
@@ -103,5 +121,5 @@ def _settings(options: Options, replicates: Replicates | None) -> dict[str, str]
     parts.append("" if options.bounding == "exact" else f'bounding="{options.bounding}"')
     settings = {"Method": ", ".join(filter(None, parts))}
     if replicates is not None:
-        settings["Replicates"] = f"{replicates.weights.shape[1]} ({replicates.method})"
+        settings["Replicates"] = f"{shape_of(replicates)[1]} ({replicates.method})"
     return settings

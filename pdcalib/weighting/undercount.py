@@ -72,7 +72,7 @@ class UndercountAdjuster:
         if inputs.household is None:
             check_unused("without household=", within=inputs.within)
         self._bounded = ", within the bounds" if self._options.bounds.given else ""
-        self._reader = reader = inputs.reader(frame)
+        self.reader = reader = inputs.reader(frame)
         self.units = Units.read(reader, inputs.household)
         self._base = self.units.base_weights(reader, inputs.weight)
         given = {
@@ -91,7 +91,7 @@ class UndercountAdjuster:
     def _read(self, argument: str, given: Margins) -> list[StatedMargin]:
         households = argument in ("whole_households", "means")
         stated_margins = read_margins(
-            self._reader,
+            self.reader,
             given,
             households=households,
             argument=argument,
@@ -102,9 +102,9 @@ class UndercountAdjuster:
                 ("mean",) if argument == "means" else ("total", "factor", "mean")
             ):
                 takes = "Means" if argument == "means" else "counts, rates as Factors, and Means"
-                self._reader.faults.add(f"{argument}= takes {takes} only.")
+                self.reader.faults.add(f"{argument}= takes {takes} only.")
             elif stated.kind == "factor" and stated.table.values.min(initial=1) > 0.9:
-                self._reader.faults.add(
+                self.reader.faults.add(
                     f"{argument}= takes rates of omission, such as Factors(0.05) for 5%. These "
                     "look like adjustment factors: subtract 1."
                 )
@@ -140,7 +140,7 @@ class UndercountAdjuster:
     def _fitter(self, stated_margins: list[StatedMargin]) -> Fitter:
         options = replace(self._options, bounds=Bounds(self._options.bounds.lowest))
         return Fitter(
-            ProblemBuilder(self._reader, self._inputs, stated_margins), options, merge=False
+            ProblemBuilder(self.reader, self._inputs, stated_margins), options, merge=False
         )
 
     def _fit_whole(self, omissions: Omissions, least: Floats, most: Floats, subject: str) -> Floats:

@@ -1,0 +1,110 @@
+"""Whether replicates belong to the weights beside them. If not, their variance means nothing.
+
+For replicates that were made here, that is known. Others should scatter around each unit's weight.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, Floats, divide
+from pdcalib.columns.numerals import is_numeric
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import number, plural, warn
+from pdcalib.variance.replicate_matrix import ReplicateMatrix
+
+# Weights that were stored with few digits differ by less than this share.
+_ROUNDING = 0.005
+# Limits on a unit's distance from the mean of its replicates, in standard errors of that mean: for
+# the middle unit, and for all but a few. The ACS and CE files stay within half of them. Bootstrap
+# means are noisy, and alike in all units of a PSU.
+_TYPICAL, _TYPICAL_OF_BOOTSTRAP, _FAR, _FAR_SHARE = 1.3, 3.5, 12.0, 0.01
+_ENOUGH_ROWS, _ROWS_COMPARED = 50, 5000
+_ADVICE = (
+    "They must be full weights of the same rows, taken through the same steps as weight=. Pass "
+    "base replicates to df.calib.fit(replicates=...) and use weight=fit; repeat any other step, "
+    "such as adjust_nonresponse, on each column of `.weights`."
+)
+
+
+def warn_if_foreign(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataFrame) -> bool:
+    """Whether it warned."""
+    owner = ""
+    if matrix.made_from is not None:
+        centre = matrix.made_from
+        foreign = bool(_differs(centre, weights).any())
+    else:
+        centre, error = _mean_and_its_error(matrix)
+        owner = _better_owner(matrix, centre, weights, frame)
+        foreign = bool(owner) or _lie_too_far(centre, error, weights, matrix.replicates.method)
+    total, typical = weights.sum(), centre.sum()
+    if not foreign and total / 1.5 <= typical <= total * 1.5:
+        return False
+    row, off = np.abs(centre - weights).argmax(), int(_differs(centre, weights).sum())
+    warn(
+        "The replicates do not belong to these weights, so standard errors will be wrong. They "
+        f"sum to {number(typical)} on average, but the weights to {number(total)}; they are off in "
+        f"{plural(off, 'row')}, as with {number(centre[row], 4)} for a weight of "
+        f"{number(weights[row], 4)}.{owner} {_ADVICE}"
+    )
+    return True
+
+
+def _differs(centre: Floats, weights: Floats) -> Bools:
+    return np.abs(centre - weights) > _ROUNDING * np.abs(weights)
+
+
+def _mean_and_its_error(matrix: ReplicateMatrix) -> tuple[Floats, Floats]:
+    moments, count = np.zeros((2, matrix.length)), len(matrix.names)
+    for _, block in matrix.blocks():
+        moments += block.sum(axis=1), np.einsum("ij,ij->i", block, block)
+    mean, square = moments / count
+    return mean, np.sqrt(np.maximum(square - mean**2, 0) / (count - 1))
+
+
+def _lie_too_far(centre: Floats, error: Floats, weights: Floats, method: str) -> bool:
+    apart = _differs(centre, weights)
+    distance = np.where(apart, divide(np.abs(centre - weights), error, np.inf), 0.0)
+    distance = np.where(apart & (weights == 0), np.inf, distance)[(weights != 0) | apart]
+    # A few rows of a published file can be far off, but a jackknife's mean is all but exact.
+    if len(distance) < (1 if method in ("jk1", "jkn") else _ENOUGH_ROWS):
+        return False
+    typical = _TYPICAL_OF_BOOTSTRAP if method == "bootstrap" else _TYPICAL
+    few = max(_FAR_SHARE * len(distance), 10)
+    return bool(np.median(distance) > typical or (distance > _FAR).sum() > few)
+
+
+def _better_owner(
+    matrix: ReplicateMatrix, centre: Floats, weights: Floats, frame: pd.DataFrame
+) -> str:
+    """A light adjustment hides in the scatter, but the unadjusted column fits clearly better."""
+    step = len(frame) // _ROWS_COMPARED + 1
+    centre, weights = centre[::step], weights[::step]
+    if _differs(centre, weights).sum() < _ENOUGH_ROWS:
+        return ""
+    ours = np.abs(centre - weights)
+    clearly = 0.6 if matrix.replicates.method == "bootstrap" else 0.9
+    for name, column in frame.iloc[::step].items():
+        if is_numeric(column) and name not in matrix.names:
+            theirs = np.abs(centre - column.to_numpy(float, na_value=np.nan))
+            lead = np.sign(ours - theirs)
+            if theirs.sum() < clearly * ours.sum() and lead.sum() > 4 * np.abs(lead).sum() ** 0.5:
+                return f" They fit the column {quoted(name)} better."
+    return ""
+
+
+def warn_if_off_centre(estimate: Floats, shift: Floats, share: Floats, rows: Floats) -> bool:
+    """Small differences in every unit can add up in a figure, and swamp its standard error.
+
+    `shift` is the replicates' mean less the estimate, and `share` its part of the variance.
+    """
+    off = (share > 0.5) & (np.abs(shift) > 0.01 * np.abs(estimate)) & (rows >= _ENOUGH_ROWS)
+    if off.any():
+        first = off.argmax()
+        warn(
+            "The replicates do not seem to belong to these weights: they give "
+            f"{number(estimate[first] + shift[first], 6)} on average for an estimate of "
+            f"{number(estimate[first], 6)}, which makes up most of its variance. {_ADVICE}"
+        )
+    return bool(off.any())
