@@ -1,0 +1,74 @@
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import random_survey, sums
+
+import pdcalib
+from pdcalib import Factors, Replicates
+
+METHODS = {"jk1": {}, "brr": {"strata": "area"}, "bootstrap": {"rng": 0}}
+
+
+def foreign():
+    return pytest.warns(pdcalib.CalibWarning, match="not (seem to )?belong to these weights")
+
+
+@pytest.fixture(scope="module")
+def df():
+    df = random_survey(0, 6, 31)
+    return df.assign(responded=df.hh % 4 > 0)
+
+
+def base_replicates(df, method, known):
+    made = df.calib.replicates(method, weight="d", household="hh", **METHODS[method])
+    return made if known else Replicates(made.weights, method)
+
+
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("method", METHODS)
+def test_base_replicates_beside_raked_weights_of_the_same_sum(df, method, known):
+    replicates = base_replicates(df, method, known)
+    totals = sums(df, df.d, "sex") + np.array([300, -300])
+    fit = df.calib.fit(totals, weight="d", household="hh", replicates=replicates)
+    with foreign():
+        df.calib.estimate("income", weight=fit.weights, replicates=replicates)
+    with foreign():
+        df.calib.estimate("income", weight="d", replicates=fit.replicates)
+    own = fit.replicates if known else Replicates(fit.replicates.weights, method)
+    pd.testing.assert_frame_equal(
+        df.calib.estimate("income", weight=fit.weights.astype("float32"), replicates=own),
+        df.calib.estimate("income", weight=fit),
+    )
+
+
+@pytest.mark.parametrize("known", [True, False])
+@pytest.mark.parametrize("method", METHODS)
+def test_replicates_that_missed_the_nonresponse_adjustment(df, method, known):
+    def adjust(weight):
+        return df.calib.adjust_nonresponse(responded="responded", weight=weight.clip(0))
+
+    replicates = base_replicates(df, method, known)
+    with foreign():
+        df.calib.fit(3000, weight=adjust(df.d), replicates=replicates)
+    replicates.weights = replicates.weights.apply(adjust)
+    df.calib.fit(3000, weight=adjust(df.d), replicates=replicates)
+
+
+def published_files(data):
+    for name in ("acs_oregon", "acs_washington"):
+        df = pd.read_csv(data / name / "housing.csv.gz").copy()
+        yield df, "WGTP", Replicates(df.filter(regex=r"(?i)^WGTP\d+$")), ["NP", "TEN"]
+    for name in ("diary", "interview"):
+        df = pd.read_csv(data / f"ce_2014q2/{name}.csv.gz", na_values=".").copy()
+        replicates = Replicates(df.filter(like="WTREP").fillna(0), "brr")
+        yield df, "FINLWT21", replicates, ["FAM_SIZE", "CUTENURE"]
+
+
+def test_published_files_raise_no_alarm_until_their_weights_are_adjusted(data):
+    for df, weight, replicates, classes in published_files(data):
+        for name in classes:
+            df.calib.estimate(by=name, weight=weight, replicates=replicates)
+            df[df[name] == 2].calib.estimate(weight=weight, replicates=replicates)
+        factors = Factors({classes[0]: {1: 1.08, 2: 0.92}}, partial=True)
+        with foreign():
+            df.calib.estimate(weight=df.calib.rake(factors, weight=weight), replicates=replicates)
