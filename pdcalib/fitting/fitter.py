@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
+from pdcalib.blas import single_threaded_blas
 from pdcalib.diagnosis.diagnosis import Diagnosis, infeasible_error
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
 from pdcalib.encoding.bounds import Bounds
@@ -83,6 +84,7 @@ class Fitter:
         )
         return self._repaired(outcome) if self._repairs else outcome
 
+    @single_threaded_blas()
     def _repaired(self, first: Outcome) -> Outcome:
         encoded, policy = first.encoded, self.options.policy
         if not first.failing.any() and not policy.acts_on_merit:

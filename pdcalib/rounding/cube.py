@@ -7,11 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, max_by, rank_within, with_entries
+from pdcalib.blas import single_threaded_blas
 
 _DUST = 1e-10
 _CELLS_AT_ONCE = 200_000
 
 
+@single_threaded_blas()
 def cube(chances: Floats, balance: Sparse, stratum: Ints, rng: np.random.Generator) -> Bools:
     """Draw units so that, in each stratum, `balance.T @ drawn` stays near `balance.T @ chances`.
 

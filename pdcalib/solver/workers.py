@@ -4,51 +4,20 @@ from __future__ import annotations
 
 import os
 import sys
-import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
-from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from pdcalib.blas import single_threaded_blas
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 QUIET_SECONDS = 2.0
-
-
-class _SingleThreadedBlas:
-    """Holds BLAS to one thread while any caller is inside; the last one out restores it."""
-
-    def __init__(self) -> None:
-        self._lock, self._callers = threading.Lock(), 0
-        self._limit: Any = None
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._callers:
-                self._limit = _controller().limit(limits=1, user_api="blas")
-            self._callers += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._callers -= 1
-                if not self._callers:
-                    self._limit.restore_original_limits()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-single_threaded_blas = _SingleThreadedBlas()
 
 
 def _cores() -> int:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pdcalib.arrays import Floats, Seed, offsets
+from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.source import snapshot
 from pdcalib.errors import InputError, check_count, plural, warn
 from pdcalib.fitting.arguments import FitArguments
@@ -22,6 +23,7 @@ from pdcalib.weighting.raking import calibrate
 from pdcalib.weighting.undercount import UndercountAdjuster, UndercountArguments
 
 
+@single_threaded_blas()
 def _noise(
     stated_margins: Sequence[StatedMargin], covariance: ArrayLike | None, count: int, rng: Seed
 ) -> Floats:
