@@ -9,9 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, divide, indicator, offsets, sum_by
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, offsets, sum_by
 
 _ENTRIES_AT_ONCE = 10_000_000
+_ROWS_OF_ONE_HOUSEHOLD = 5
 
 
 @dataclass(frozen=True)
@@ -108,9 +109,21 @@ class Quantile:
         found[domain[hits]] = values[hits]
         return np.where((shares >= 0) & (totals > 0), found, np.nan)
 
-    def share_below(self, estimates: Floats) -> Ratio:
-        below = 1.0 * (self.values <= estimates[self.domain])
-        return Ratio(Sum(self.domain, self.size, below), Sum(self.domain, self.size))
+    def _share(self, inside: Bools) -> Ratio:
+        return Ratio(Sum(self.domain, self.size, 1.0 * inside), Sum(self.domain, self.size))
+
+    def share_below(self, estimates: Floats, weights: Floats) -> Ratio:
+        """At or below; strictly below for a tied highest value, whose share would never vary."""
+        at = estimates[self.domain]
+        highest = self._share(self.values > at).above.contributors(weights) == 0
+        strictly = (highest & self.tied(estimates, weights))[self.domain]
+        return self._share(np.where(strictly, self.values < at, self.values <= at))
+
+    def tied(self, estimates: Floats, weights: Floats) -> Bools:
+        """Whether the estimate's value is shared by more rows than one household could explain."""
+        equal = self._share(self.values == estimates[self.domain]).above.contributors(weights)
+        rows = Sum(self.domain, self.size).contributors(weights)
+        return np.asarray(equal > np.maximum(np.sqrt(rows) / 4, _ROWS_OF_ONE_HOUSEHOLD))
 
 
 Statistic = Ratio | Quantile

@@ -69,10 +69,12 @@ class Uncertainty:
         return _symmetric(estimate, self.variance(statistic), z)
 
     def _quantile_interval(self, statistic: Quantile, estimate: Floats, z: float) -> Interval:
-        """Woodruff (1952): the interval for the share below the quantile, mapped back."""
-        below = statistic.share_below(estimate)
-        share, reach = below.under(self.weights), z * np.sqrt(self.variance(below))
-        low, high = (statistic.at(self.weights, share + side * reach) for side in (-1, 1))
+        """Woodruff (1952): the interval for the share below the quantile, mapped back.
+
+        It is centred on q. With ties, the share at or below the estimate can lie far above that.
+        """
+        reach = z * np.sqrt(self.variance(statistic.share_below(estimate, self.weights)))
+        low, high = (statistic.at(self.weights, statistic.q + side * reach) for side in (-1, 1))
         return Interval(estimate, (high - low) / (2 * z), low, high)
 
 
@@ -100,7 +102,18 @@ class _Replicated(Uncertainty):
         # The jackknife is not consistent for quantiles; the other methods are.
         if self.matrix.replicates.method in ("jk1", "jkn"):
             return super()._quantile_interval(statistic, estimate, z)
-        return _symmetric(estimate, self.variance(statistic), z)
+        direct, tied = (
+            _symmetric(estimate, self.variance(statistic), z),
+            statistic.tied(estimate, self.weights),
+        )
+        if not tied.any():
+            return direct
+        # Among ties the replicates jump between a few values, which no normal interval describes.
+        mapped = super()._quantile_interval(statistic, estimate, z)
+        low, high = (
+            np.where(tied, a, b) for a, b in ((mapped.low, direct.low), (mapped.high, direct.high))
+        )
+        return replace(direct, low=low, high=high)
 
 
 @dataclass

@@ -34,9 +34,24 @@ by_psu <- function(factors, file) write.csv(factors[!duplicated(psu), ], file, r
 by_psu(halves, "half_samples.csv")
 by_psu(weights(designs$bootstrap, "replication"), "bootstrap.csv")
 
+# With replicates, oldsvyquantile takes the share strictly below the estimate, and with a design the
+# share at or below it. This is the latter for replicates.
+woodruff <- function(design, q) {
+  at <- function(p) coef(svyquantile(~y, design, p, qrule = "math", ci = FALSE))
+  z <- qnorm(0.975)
+  reach <- z * c(SE(svymean(as.numeric(d$y <= at(q)), design)))
+  structure(at(q), var = ((at(q + reach) - at(q - reach)) / (2 * z))^2, class = "svystat")
+}
+
 statistics <- function(design, direct) {
-  interval <- if (direct) "quantile" else "mean"
-  quantile <- svyquantile(~y, design, 0.4, qrule = "math", interval.type = interval, df = Inf)
+  quantile <- if (direct) {
+    svyquantile(~y, design, 0.4, qrule = "math", interval.type = "quantile", df = Inf)
+  } else if (inherits(design, "svyrep.design")) {
+    woodruff(design, 0.4)
+  } else {
+    # Only the older function centres Woodruff's interval on q.
+    oldsvyquantile(~y, design, 0.4, ci = TRUE, method = "constant", f = 1, df = Inf)
+  }
   list(
     total = svytotal(~y, design),
     mean = svymean(~y, design),
