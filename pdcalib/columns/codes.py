@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import SupportsIndex
+from typing import Any, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -56,7 +56,36 @@ def label_order(labels: pd.Index) -> Ints:
         return np.argsort([f"{type(label).__name__} {label}" for label in labels])
 
 
+def decoded(column: pd.Series) -> pd.Series:
+    """An Arrow dictionary as the categorical that it stands for, which pandas handles better."""
+    if isinstance(column.dtype, pd.ArrowDtype) and hasattr(
+        column.dtype.pyarrow_dtype, "index_type"
+    ):
+        return pd.Series(
+            column.array.__arrow_array__().to_pandas().array, column.index, name=column.name
+        )
+    return column
+
+
+def natural_labels(labels: pd.Index) -> pd.Index:
+    """Objects in their natural type, unless that would turn whole numbers into floats."""
+    inferred = labels.infer_objects()
+    rounds = (
+        inferred.dtype.kind == "f" and labels.dtype == object and (abs(inferred) >= 2**53).any()
+    )
+    return labels if rounds else inferred
+
+
+def labelled(values: Mapping[Any, Any] | pd.Series) -> pd.Series:
+    """A dict as a Series whose labels are its keys, to the last digit."""
+    series = pd.Series(values)
+    if isinstance(values, Mapping) and series.index.dtype.kind == "f":
+        return series.set_axis(natural_labels(pd.Index(list(values), dtype=object)))
+    return series
+
+
 def encode_column(column: pd.Series) -> Coded:
+    column = decoded(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         categories = pd.CategoricalIndex(
             pd.Categorical.from_codes(np.arange(len(column.dtype.categories)), dtype=column.dtype)
@@ -95,7 +124,10 @@ def with_missing_label(labels: pd.Index) -> pd.Index:
 
 
 def compress(values: Ints) -> tuple[Ints, Ints, Ints | None]:
-    """Codes 0, 1, 2, ... for integers, the sorted distinct values, and run starts if sorted."""
+    """Codes 0, 1, 2, ... for integers, the sorted distinct values, and run starts if sorted.
+
+    The codes are wide, since arithmetic on a narrow type overflows without a word.
+    """
     if not len(values):
         return np.zeros(0, np.intp), values, None
     if is_sorted(values[:1000]) and is_sorted(values):
@@ -104,7 +136,7 @@ def compress(values: Ints) -> tuple[Ints, Ints, Ints | None]:
         starts = np.flatnonzero(changes)
         distinct = values[starts]
         if distinct[0] == 0 and distinct[-1] == len(distinct) - 1 and values.dtype.kind == "i":
-            return values, distinct, starts
+            return values.astype(np.intp, copy=False), distinct, starts
         lengths = np.diff(starts, append=len(values))
         return np.repeat(np.arange(len(starts)), lengths), distinct, starts
     lowest, highest = int(values.min()), int(values.max())
@@ -131,9 +163,9 @@ def _mixed_radix(key: Ints, space: int, codes: Ints, size: int) -> Ints:
 
 def group(columns: Sequence[Ints], sizes: Sequence[int], length: int) -> tuple[Ints, int]:
     """Number the combinations that occur, in lexicographic order."""
-    key: Ints = np.zeros(length, np.int8)
     if not columns:
-        return key, min(length, 1)
+        return np.zeros(length, np.intp), min(length, 1)
+    key: Ints = np.zeros(length, np.int8)
     space = 1
     for codes, size in zip(columns, sizes, strict=True):
         if space * size >= 2**62:
@@ -211,9 +243,9 @@ def make_index(
     return pd.MultiIndex.from_arrays(levels, names=names)
 
 
-def check_dense_size(rows: int, columns: Key, what: str, hint: str = "") -> None:
+def check_dense_size(rows: int, columns: pd.Index, what: str, hint: str = "") -> None:
     if rows * columns.size > MAX_DENSE_CELLS:
         raise InputError(
             f"{what} would have {rows:,} rows and {columns.size:,} columns, because "
-            f"{columns.names} has that many classes. Is one of them an id?{hint}"
+            f"{list(columns.names)} has that many classes. Is one of them an id?{hint}"
         )

@@ -15,6 +15,8 @@ from pdcalib.arrays import Floats
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, failure_cases, number, plural, some
 
+# Up to this many distinct whole numbers may be codes for classes.
+MAX_CLASS_CODES = 20
 NOT_NUMERIC = "is not numeric"
 _SPACERS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 
@@ -46,6 +48,15 @@ def is_number(value: object) -> bool:
     return isinstance(value, Real | Decimal) and not isinstance(value, bool)
 
 
+def _bare(cell: object) -> str:
+    return _SPACERS.sub("", str(cell).strip().replace("\u2212", "-"))
+
+
+def is_numeral(cell: object) -> bool:
+    """Whether some convention reads it as a number."""
+    return any(c.read(_bare(cell).removesuffix("%").rstrip()) is not None for c in _CONVENTIONS)
+
+
 def read_numbers(values: pd.Series, subject: str) -> tuple[Floats, bool]:
     """The numbers, NaN where blank, and whether they were written as percentages."""
     if is_numeric(values):
@@ -63,7 +74,7 @@ def read_numbers(values: pd.Series, subject: str) -> tuple[Floats, bool]:
         if isinstance(cell, Real | Decimal | np.bool_):
             numbers[position] = float(cell)
         elif str(cell).strip():
-            numerals[position] = _SPACERS.sub("", str(cell).strip().replace("\u2212", "-"))
+            numerals[position] = _bare(cell)
     percents = [numeral.endswith("%") for numeral in numerals.values()]
     numerals = {at: numeral.removesuffix("%").rstrip() for at, numeral in numerals.items()}
     readings = [[c.read(numeral) for numeral in numerals.values()] for c in _CONVENTIONS]

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints
-from pdcalib.columns.codes import Coded, Key, encode_column
+from pdcalib.columns.codes import Coded, Key, decoded, encode_column
 from pdcalib.columns.numerals import read_numbers
 from pdcalib.columns.spelling import closest, plain, quoted
 from pdcalib.errors import InputError, failure_cases, plural, some
@@ -22,6 +22,15 @@ def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
     """A frame that later edits do not reach. With copy-on-write that costs nothing."""
     lazy = int(pd.__version__.split(".")[0]) >= 3 or pd.options.mode.copy_on_write is True
     return frame.copy(deep=not lazy)
+
+
+def with_columns(frame: pd.DataFrame, added: Mapping[str, Any]) -> pd.DataFrame:
+    """As `assign`, which cannot add a plain name to columns of several levels."""
+    padding = ("",) * (frame.columns.nlevels - 1)
+    frame = snapshot(frame)
+    for name, values in added.items():
+        frame[(name, *padding) if padding else name] = values
+    return frame
 
 
 class Source:
@@ -91,11 +100,11 @@ class Source:
             if spec in self.in_use:
                 return self.in_use[spec]
         if self.is_column(spec):
-            self.in_use[spec] = self._look_up(spec, role)
+            self.in_use[spec] = decoded(self._look_up(spec, role))
             return self.in_use[spec]
         known_as = id(spec), role if getattr(spec, "name", None) is None else ""
         if known_as not in self._loose:
-            self._loose[known_as] = spec, self._look_up(spec, role)
+            self._loose[known_as] = spec, decoded(self._look_up(spec, role))
         return self._loose[known_as][1]
 
     def _look_up(self, spec: Column, role: str) -> pd.Series:

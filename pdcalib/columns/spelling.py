@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import math
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
@@ -30,8 +31,7 @@ def plain(label: object) -> Hashable:
         return ""
     if isinstance(label, dt.date):
         label = pd.Timestamp(label).isoformat(" ")
-    text = unicodedata.normalize("NFKC", str(label)).translate(_LOOKALIKES)
-    text = " ".join(text.split()).casefold().removesuffix(" 00:00:00")
+    text = _tidy(str(label)).removesuffix(" 00:00:00")
     if re.fullmatch(r"[+-]?\d+", text):
         return int(text)
     if re.fullmatch(_NUMBER, text):
@@ -39,6 +39,24 @@ def plain(label: object) -> Hashable:
     if ends := _INTERVAL.fullmatch(text):
         return ends[1], plain(float(ends[2])), plain(float(ends[3])), ends[4]
     return {"true": 1, "false": 0}.get(text, text)
+
+
+def may_be_one(first: object, second: object) -> bool:
+    """For labels with the same `plain` form, which is too coarse for fractions."""
+    if not isinstance(plain(first), float):
+        return True
+    if isinstance(first, str) and isinstance(second, str):
+        # As codes, "1.1" and "1.10" are the first and the tenth.
+        return _tidy(first) == _tidy(second)
+    ours, theirs = (float(_tidy(str(label))) for label in (first, second))
+    as_single = float(np.float32(ours)), float(np.float32(theirs))
+    return (
+        math.isclose(ours, theirs, rel_tol=1e-14) or theirs == as_single[0] or ours == as_single[1]
+    )
+
+
+def _tidy(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).translate(_LOOKALIKES).split()).casefold()
 
 
 def is_total_word(label: object) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Ints
-from pdcalib.columns.codes import Coded
-from pdcalib.columns.spelling import is_total_word, plain, quoted
+from pdcalib.columns.codes import Coded, natural_labels
+from pdcalib.columns.spelling import is_total_word, may_be_one, plain, quoted
 from pdcalib.errors import InputError, some
 
 
@@ -66,8 +66,13 @@ class Vocabulary:
         for label in self._known():
             by_plain.setdefault(plain(label), []).append(label)
         matched: dict[str, None] = {}
+        listed = set(keys)
         for position in np.flatnonzero(codes < 0):
-            candidates = by_plain.get(plain(keys[position]), [])
+            key = keys[position]
+            candidates = [c for c in by_plain.get(plain(key), []) if may_be_one(key, c)]
+            if isinstance(key, str) and isinstance(plain(key), int):
+                # Totals that list both "1" and "01" show that these are two codes.
+                candidates = [c for c in candidates if not (isinstance(c, str) and c in listed)]
             if len(candidates) > 1:
                 raise InputError(
                     f"The totals' label {quoted(keys[position])} for {self.column.name!r} could "
@@ -90,5 +95,11 @@ class Vocabulary:
                 self.size + added.setdefault(key, len(added)) for key in _keys(labels[new])
             ]
             extra = pd.Index(list(added), dtype=object, tupleize_cols=False)
-            self.labels = self.labels.astype(object).append(extra).infer_objects()
+            self.labels = natural_labels(
+                pd.Index(
+                    np.concatenate([self.labels.astype(object), extra]),
+                    dtype=object,
+                    tupleize_cols=False,
+                )
+            )
         return codes

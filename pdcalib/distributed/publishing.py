@@ -14,6 +14,7 @@ from dask.delayed import delayed
 
 from pdcalib.arrays import constant, divide, first_of, sum_by
 from pdcalib.columns import rules
+from pdcalib.columns.codes import labelled
 from pdcalib.columns.reader import Reader
 from pdcalib.distributed import partitions
 from pdcalib.distributed.partitioned_fit import column_names
@@ -89,9 +90,7 @@ def crosstab(frame: Lazy, given: CrosstabArguments) -> pd.DataFrame:
         raise InputError("The frame has no rows.")
     cells = pd.concat(found, ignore_index=True)
     values = None if given.values is None else cells[_VALUE].rename(given.values)
-    return crosstabs.crosstab(
-        cells, replace(given, weight=_WEIGHT, values=values, household=None, skipna=False)
-    )
+    return crosstabs.crosstab(cells, replace(given, weight=_WEIGHT, values=values, household=None))
 
 
 def _draw(
@@ -124,7 +123,7 @@ def sample(frame: Lazy, given: SampleArguments) -> Lazy:
         raise InputError("On Dask, sample needs strata=: they are what is drawn in parallel.")
     meta = make_meta(frame).assign(**dict.fromkeys(ADDED_COLUMNS, np.zeros(0)))
     frame, weight = _with_weight(frame, given.weight)
-    n = pd.Series(given.n) if isinstance(given.n, Mapping) else given.n
+    n = labelled(given.n) if isinstance(given.n, Mapping) else given.n
     if isinstance(n, pd.Series):
         present = frame[strata].drop_duplicates().compute().set_index(strata).index
         check_sizes_listed(n, present)

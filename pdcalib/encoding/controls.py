@@ -21,6 +21,7 @@ from pdcalib.arrays import (
     offsets,
 )
 from pdcalib.columns.areas import Regions
+from pdcalib.columns.codes import natural_labels
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.incidence import IncidenceMatrix
 
@@ -180,10 +181,10 @@ def _area_column(name: Hashable, margins: list[BoundMargin]) -> pd.Index:
         ]
     )
     if (codes >= 0).all():
-        return labels.take(codes).infer_objects()
+        return natural_labels(labels.take(codes))
     if labels.dtype == object:
         used, codes = np.unique(codes, return_inverse=True)
-        labels, codes = labels[used[1:]].infer_objects(), codes - 1
+        labels, codes = natural_labels(labels[used[1:]]), codes - 1
     if labels.dtype.kind in "iub":
         labels = pd.Index(
             pd.array(labels.to_numpy()) if isinstance(labels.dtype, np.dtype) else labels

@@ -11,7 +11,7 @@ from pdcalib.arrays import Floats, Grouped, Ints
 from pdcalib.columns import rules
 from pdcalib.columns.codes import compress
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Columns
+from pdcalib.columns.source import Columns, with_columns
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 from pdcalib.imputation.addresses import Addresses
@@ -68,7 +68,9 @@ def _with_donor_columns(frame: pd.DataFrame, labels: pd.Index, donor: Ints) -> p
         if isinstance(flat.dtype, np.dtype) and flat.dtype.kind in "iu"
         else flat.array
     )
-    return frame.assign(imputed=donor >= 0, donor=nullable.take(donor, allow_fill=True))
+    return with_columns(
+        frame, {"imputed": donor >= 0, "donor": nullable.take(donor, allow_fill=True)}
+    )
 
 
 def completed_addresses(addresses: Addresses, donor: Ints) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pdcalib.columns.codes import decoded
 from pdcalib.columns.numerals import is_number, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import plain, quoted
@@ -56,7 +57,7 @@ def _from_item(key: Hashable, value: object, of: Any, reader: Reader) -> RawTabl
             raise InputError(f"The totals for {quoted(key)} need keys of {len(names)} labels each.")
         levels = zip(*value, strict=True) if len(names) > 1 else [list(value)]
         labels = [pd.Index(list(level), dtype=object, tupleize_cols=False) for level in levels]
-        index = pd.MultiIndex.from_arrays(labels) if len(labels) > 1 else labels[0]
+        index = _crossed(labels)
         return RawTable(pd.Series(list(value.values()), index), names, of)
     if isinstance(value, pd.DataFrame):
         value = _stack(value, reader)
@@ -73,6 +74,14 @@ def _from_item(key: Hashable, value: object, of: Any, reader: Reader) -> RawTabl
     if of is not None:
         raise InputError(f"{{{quoted(key)}: number}} names a column to total, and so does of=.")
     return raw_tables(value, key, reader)[0]
+
+
+def _crossed(levels: list[pd.Index]) -> pd.Index:
+    """`MultiIndex.from_arrays` would turn whole numbers beside a missing label into floats."""
+    if len(levels) == 1:
+        return levels[0]
+    codes, labels = zip(*(level.factorize() for level in levels), strict=True)
+    return pd.MultiIndex(labels, codes, names=[level.name for level in levels])
 
 
 def _blank(cells: pd.Series) -> pd.Series:
@@ -102,7 +111,7 @@ def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
             for axis, positions in ((frame.index, row), (frame.columns, column))
             for level in range(axis.nlevels)
         ]
-        cells = pd.Series(frame.to_numpy().ravel(), pd.MultiIndex.from_arrays(levels))
+        cells = pd.Series(frame.to_numpy().ravel(), _crossed(levels))
         return cells[~_blank(cells).to_numpy()]
     if len(totals) != 1:
         raise InputError(
@@ -113,8 +122,9 @@ def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
         )
     named = [level for level, name in enumerate(frame.index.names) if name is not None]
     classes = [frame.index.get_level_values(level) for level in named]
-    classes += [pd.Index(frame.iloc[:, i]) for i in range(frame.shape[1]) if i != totals[0]]
+    classes += [
+        pd.Index(decoded(frame.iloc[:, i])) for i in range(frame.shape[1]) if i != totals[0]
+    ]
     if not classes:
         raise InputError("The frame of totals has a column 'total', but no class columns.")
-    index = pd.MultiIndex.from_arrays(classes) if classes[1:] else classes[0]
-    return frame.iloc[:, totals[0]].set_axis(index)
+    return frame.iloc[:, totals[0]].set_axis(_crossed(classes))

@@ -24,10 +24,10 @@ from pdcalib.arrays import (
     scale_rows,
 )
 from pdcalib.columns import rules
-from pdcalib.columns.codes import Key, inverse
+from pdcalib.columns.codes import Key, inverse, labelled
 from pdcalib.columns.numerals import is_number, is_numeric
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.source import Column, Columns, with_columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
@@ -110,7 +110,7 @@ def sample(frame: pd.DataFrame, given: SampleArguments) -> pd.DataFrame:
     unit = units.of_row[rows]
     chance = chances[unit if in_order else inverse(order)[unit]]
     added = chance, weights[unit] / chance, bases[rows] / weights[unit]
-    return frame.take(rows).assign(**dict(zip(ADDED_COLUMNS, added, strict=True)))
+    return with_columns(frame.take(rows), dict(zip(ADDED_COLUMNS, added, strict=True)))
 
 
 def check_no_clashes(frame: pd.DataFrame) -> None:
@@ -139,7 +139,7 @@ def _wanted(
     if frac is not None:
         wanted = frac * selection.run_sums(sizes, ends)
     elif isinstance(n, Mapping | pd.Series):
-        given = pd.Series(n)
+        given = labelled(n)
         check_sizes_listed(given, labels)
         wanted = given.reindex(labels).to_numpy(float)
     else:

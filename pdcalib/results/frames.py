@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Grouped, Ints, divide, max_by, sum_by
+from pdcalib.columns.source import with_columns
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus, words
 from pdcalib.fitting.outcome import Outcome
 
@@ -90,5 +91,9 @@ def roster_frame(
             roster[name] = column.array
     unit = np.concatenate([units.of_row, units.size + copy])
     added = {"weight": with_donors(outcome)[0][unit], "borrowed": borrowed, "unit": unit}
-    roster = roster.rename(columns={name: f"{name}_original" for name in added})
-    return roster.assign(**added).reset_index(drop=True) if len(lent) else roster.assign(**added)
+    roster = roster.rename(
+        columns={name: f"{name}_original" for name in added},
+        level=0 if frame.columns.nlevels > 1 else None,
+    )
+    roster = with_columns(roster, added)
+    return roster.reset_index(drop=True) if len(lent) else roster

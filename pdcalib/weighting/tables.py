@@ -11,6 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, components, divide, sum_by
 from pdcalib.columns import rules
+from pdcalib.columns.codes import labelled
 from pdcalib.columns.numeric_frames import margin_label, read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
@@ -70,7 +71,7 @@ def _flat(index: pd.Index) -> pd.Index:
 
 def _labelled(given: AxisTotals, axis: pd.Index, option: str) -> pd.Series:
     if isinstance(given, pd.Series | Mapping):
-        totals = pd.Series(given)
+        totals = labelled(given)
         names = totals.index.names
         if len(set(names) - {None}) == axis.nlevels > 1 and set(names) == set(axis.names):
             totals = totals.reorder_levels(axis.names)
