@@ -15,6 +15,7 @@ from pdcalib.columns.codes import group, join
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import assignments, quoted, text
 from pdcalib.errors import InputError, number, some
+from pdcalib.margins.scales import region_names
 from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, StatedMargin
 
 # How a control's target follows from its value.
@@ -23,6 +24,7 @@ from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, StatedMargin
 #   area: the value times the base-weighted count of the area.
 #   ratio: the total over a denominator, both under the fitted weights, is the value.
 Basis = Literal["fixed", "own", "area", "ratio"]
+MAX_REPEATED_TOTALS = 10_000_000
 _BASES: dict[Kind, Basis] = {"total": "fixed", "factor": "own", "share": "area"}
 
 
@@ -93,23 +95,13 @@ class BoundMargin:
         return codes, names if columns else ["all"] * count
 
 
-def is_local(stated: StatedMargin, areas: Areas) -> bool:
-    """Whether the table is indexed by area."""
-    return (
-        bool(areas.names) and stated.kind != "agree" and set(areas.names) <= set(stated.table.codes)
-    )
-
-
 def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> BoundMargin:
     """Once `areas` has located the areas of every table."""
     codes = stated.table.codes
-    if is_local(stated, areas):
+    if stated.is_local(areas.names):
         regions, region = areas.each(), areas.locate(codes)
     else:
-        regional = stated.kind in ("total", "share")
-        names = [name for name in codes if regional and areas.is_regional(name)]
-        # Shares are shares of something, even if it happens not to vary within any area.
-        regions = areas.regions([] if stated.kind == "share" and names == list(codes) else names)
+        regions = areas.regions(region_names(stated, areas.names, areas.is_regional))
         region = _locate(stated, regions, reader)
     variables = [name for name in codes if name not in regions.names]
     counts = "households" if stated.households else "persons" if noun == "household" else "rows"
@@ -133,8 +125,8 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
     if (region < 0).any():
         margin = margin.take(np.flatnonzero(region >= 0))
     if stated.kind == "share":
-        margin = _normalise(margin, stated.table.percent)
-    within_areas = stated.kind in ("share", "mean", "factor") and not is_local(stated, areas)
+        margin = _normalise(margin, stated)
+    within_areas = stated.kind in ("share", "mean", "factor") and not stated.is_local(areas.names)
     if not within_areas or not areas.names:
         return margin
     if stated.kind == "share":
@@ -166,15 +158,17 @@ def _locate(stated: StatedMargin, regions: Regions, reader: Reader) -> Ints:
     return region
 
 
-def _normalise(margin: BoundMargin, percent: bool) -> BoundMargin:
+def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
     """Turn shares into proportions, which sum to 1 in each region unless they are partial."""
+    percent = stated.table.percent
     sums = sum_by(margin.region, margin.values, margin.regions.size)
     whole = np.where(percent | (sums > 1 + SHARE_TOLERANCE), 100.0, 1.0)
     if margin.partial:
-        whole[:] = whole.max(initial=1.0)
-        wrong: Bools = (sums > whole * (1 + SHARE_TOLERANCE)) | (
-            (whole > 1) & (sums.max() < 2) & (not percent)
-        )
+        in_percent = percent or stated.largest_sum > 1 + SHARE_TOLERANCE
+        whole[:] = 100.0 if in_percent else 1.0
+        # A sum just above 1 is more likely a mistake than a small percentage.
+        doubtful = in_percent and not percent and stated.largest_sum < 2
+        wrong: Bools = sums > (1 if doubtful else whole) * (1 + SHARE_TOLERANCE)
         divisor = np.maximum(whole, sums)
     else:
         wrong, divisor = np.abs(sums / whole - 1) > SHARE_TOLERANCE, sums
@@ -190,7 +184,9 @@ def _normalise(margin: BoundMargin, percent: bool) -> BoundMargin:
             f"Shares of {margin.name} must sum to 1 or 100%, but sum to "
             f"{some(cases, int(wrong.sum()))}. To list only some classes, pass partial=True."
         )
-    se = None if margin.se is None else margin.se / divisor[margin.region]
+    se = margin.se
+    if se is not None:
+        se = se * (whole[margin.region] if stated.se_percent else 1) / divisor[margin.region]
     return replace(margin, values=margin.values / divisor[margin.region], se=se)
 
 
@@ -198,6 +194,11 @@ def _repeat_in_areas(margin: BoundMargin, areas: Areas) -> BoundMargin:
     """A copy of each entry for every area in its region."""
     by_region = Grouped(margin.region, margin.regions.size)
     region = margin.regions.of_area
+    if (count := int(by_region.counts[region].sum())) > MAX_REPEATED_TOTALS:
+        raise InputError(
+            f"The shares of {margin.name} would need {count:,} totals in the {areas.size:,} areas "
+            f"of by={areas.names}, and the limit is {MAX_REPEATED_TOTALS:,}. Is one of them an id?"
+        )
     entries = by_region.of(region)
     area = np.repeat(np.arange(areas.size), by_region.counts[region])
     return replace(margin.take(entries), regions=areas.each(), region=area)

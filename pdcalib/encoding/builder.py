@@ -23,19 +23,23 @@ from pdcalib.columns.source import Column, Source
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.columns.validation import raise_together
-from pdcalib.encoding.binding import BoundMargin, bind, is_local
+from pdcalib.encoding.binding import BoundMargin, bind
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.coverage import NO_TOTAL, check_labels_exist, uncovered
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import Contribution, IncidenceMatrix, Members, build_incidence
 from pdcalib.encoding.inputs import Inputs
-from pdcalib.encoding.shares import sets_level, warn_if_shares, with_share_levels
+from pdcalib.encoding.shares import (
+    level_left_open,
+    levels_at_risk,
+    warn_if_shares,
+    with_share_levels,
+)
 from pdcalib.errors import InputError
 from pdcalib.margins.matching import Table
-from pdcalib.margins.stated import StatedMargin, read_margins
-
-MAX_CONTROLS_PER_AREA = 20_000
+from pdcalib.margins.scales import region_names, with_scales
+from pdcalib.margins.stated import MAX_TOTALS_PER_AREA, StatedMargin, read_margins
 
 
 class ProblemBuilder:
@@ -91,19 +95,28 @@ class ProblemBuilder:
         for stated in stated_margins:
             if stated.partial and stated.kind in ("mean", "factor"):
                 check_labels_exist(self.reader, stated)
-            if is_local(stated, self.areas):
+            if stated.is_local(self.areas.names):
                 self.areas.locate(stated.table.codes)
+        regions = [
+            region_names(s, self.areas.names, self.areas.is_regional) for s in stated_margins
+        ]
         kept, margins = [], []
-        for stated in stated_margins:
+        for stated in with_scales(stated_margins, regions):
             with self.reader.faults.collecting():
                 margins.append(bind(stated, self.reader, self.areas, self.units.noun))
                 kept.append(stated)
-        partial_shares = [m for m in margins if m.kind == "share" and m.partial]
-        if partial_shares and not any(map(sets_level, margins)):
-            # The free classes would let the whole drift, and the shares with it.
-            kept.append(StatedMargin("factor", Table({}, np.ones(1)), partial_shares[0].households))
+
+        def keep_base_total(households: bool) -> None:
+            level = Table({}, np.ones(1))
+            kept.append(StatedMargin("factor", level, households, priority=np.inf))
             margins.append(bind(kept[-1], self.reader, self.areas, self.units.noun))
-        return kept, _named_apart(with_share_levels(margins))
+
+        if (households := level_left_open(margins)) is not None and self.inputs.keep_level:
+            keep_base_total(households)
+        margins = with_share_levels(margins)
+        for households in levels_at_risk(margins, repairs=self.inputs.may_alter_totals):
+            keep_base_total(households)
+        return kept, _named_apart(margins)
 
     def _source(self, stated: StatedMargin, margin: BoundMargin) -> Contribution:
         classes = [self.reader.coded(name, "totals").codes for name in margin.variables]
@@ -215,11 +228,11 @@ class ProblemBuilder:
     def _check_size(self) -> None:
         for margin in self._margins:
             most = int(np.bincount(margin.region, minlength=1).max())
-            if most > MAX_CONTROLS_PER_AREA:
+            if most > MAX_TOTALS_PER_AREA:
                 widest = int(np.argmax([len(labels) for labels in margin.labels]))
                 self.reader.faults.add(
                     f"The margin {margin.name} has {most:,} totals in one area, and the limit is "
-                    f"{MAX_CONTROLS_PER_AREA:,}. {quoted(margin.variables[widest])} has "
+                    f"{MAX_TOTALS_PER_AREA:,}. {quoted(margin.variables[widest])} has "
                     f"{len(margin.labels[widest]):,} values: if it is an area, pass it as by=; if "
                     "it is an id, it cannot be a class."
                 )

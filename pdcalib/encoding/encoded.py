@@ -12,7 +12,6 @@ from pdcalib.arrays import (
     Floats,
     Ints,
     constant,
-    divide,
     indicator,
     is_constant,
     pick,
@@ -22,6 +21,7 @@ from pdcalib.columns.units import Units
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.incidence import IncidenceMatrix
+from pdcalib.encoding.softness import softened
 from pdcalib.solver.feasibility.consistency import emptied_units
 from pdcalib.solver.problem import Problem
 
@@ -93,49 +93,22 @@ class EncodedProblem:
             shared=shared,
             n_areas=controls.areas.size,
         )
-        encoded = replace(self, base=base, controls=controls)
         if any(margin.se is not None for margin in controls.margins):
-            problem = replace(problem, softness=encoded._softness(problem))  # noqa: SLF001
-        asked_zero = encoded._asked_zero(problem)  # noqa: SLF001
+            live = self.to_cells((base != 0).astype(float))
+            problem = softened(problem, controls, self.incidence, live)
+        asked_zero = _asked_zero(problem, controls)
         if self.bounds.lowest < 0 and asked_zero.any():
             # Otherwise weights of both signs could cancel to meet a total of 0.
             problem = replace(problem, lower=np.where(asked_zero, np.maximum(lower, 0), lower))
         if not is_constant(scale):
             problem = problem.fixing(scale == 0, np.clip(1, problem.lower, problem.upper))
-        return replace(encoded, problem=problem, asked_zero=asked_zero)
+        return replace(self, base=base, controls=controls, problem=problem, asked_zero=asked_zero)
 
-    def _asked_zero(self, problem: Problem) -> Bools:
-        controls = self.controls
-        asked = (problem.targets == 0) & (problem.softness == 0)
-        asked &= ~controls.is_ratio | ((controls.values == 0) & ~controls.is_mean)
-        if not asked.any():
-            return np.zeros(problem.n_units, bool)
-        zero_totals = replace(problem, targets=1.0 - asked, lower=constant(0, problem.n_units))
-        return emptied_units(zero_totals)
 
-    def _softness(self, problem: Problem) -> Floats:
-        """The variance of each total over the typical fitted weight of its cluster.
-
-        The sample's own total has a variance of about that weight times the Hessian, so the two
-        are weighed by their precision, in whatever unit the weights come.
-        """
-        controls, cluster, count = self.controls, problem.control_cluster, problem.n_clusters
-        se = controls.se * np.abs(controls.multipliers(self.incidence, problem.base))
-        exact = controls.marked([margin.is_count for margin in controls.margins]) & (se == 0)
-        wanted, before = (
-            sum_by(cluster[exact], totals[exact], count)
-            for totals in (problem.targets, problem.totals(problem.base))
-        )
-        growth = np.where(wanted > 0, divide(wanted, before, 1.0), 1.0)
-        live = self.to_cells((self.base != 0).astype(float))
-        weight, units = (
-            sum_by(problem.unit_cluster, v, count) for v in (np.abs(problem.base), live)
-        )
-        mean = divide(weight, units)
-        typical = np.where(mean > 0, mean, 1.0)[cluster]
-        size = np.where(
-            controls.is_ratio & ~controls.marked([m.kind == "agree" for m in controls.margins]),
-            growth[cluster],
-            1.0,
-        )
-        return np.asarray((se * size) ** 2 / (typical * growth[cluster]))
+def _asked_zero(problem: Problem, controls: Controls) -> Bools:
+    asked = (problem.targets == 0) & (problem.softness == 0)
+    asked &= ~controls.is_ratio | ((controls.values == 0) & ~controls.is_mean)
+    if not asked.any():
+        return np.zeros(problem.n_units, bool)
+    zero_totals = replace(problem, targets=1.0 - asked, lower=constant(0, problem.n_units))
+    return emptied_units(zero_totals)

@@ -22,3 +22,9 @@ class Inputs:
     vacant: Column | None = None
     # Off where totals that sum to 1 or 100 are ordinary, as in a table of proportions.
     hint_shares: bool = True
+    # Off where the caller sets the sum of the weights, as for omissions.
+    keep_level: bool = True
+
+    @property
+    def may_alter_totals(self) -> bool:
+        return False

@@ -21,6 +21,22 @@ def sets_level(margin: BoundMargin) -> bool:
     return margin.kind in ("total", "factor") and margin.of is None and not margin.partial
 
 
+def level_left_open(margins: list[BoundMargin]) -> bool | None:
+    """None if something holds the sum of the weights; else whether to hold that of households."""
+    if any(map(sets_level, margins)):
+        return None
+    drifting = [m for m in margins if m.kind == "share" and m.partial]
+    if not drifting and all(margin.kind == "mean" for margin in margins):
+        drifting = margins
+    return drifting[0].households if drifting else None
+
+
+def levels_at_risk(margins: list[BoundMargin], *, repairs: bool) -> list[bool]:
+    """Complete shares hold the base-weighted total, but only as long as they are all met."""
+    shares = [m for m in margins if m.basis == "area" and (repairs or m.se is not None)]
+    return list({margin.counts: margin.households for margin in shares}.values())
+
+
 def with_share_levels(margins: list[BoundMargin]) -> list[BoundMargin]:
     """Decide what each margin of shares is a share of."""
     counts = [margins[i] for i in most_important_first(margins) if sets_level(margins[i])]

@@ -14,7 +14,7 @@ from pdcalib.columns.schemas import Schema, apply_schema
 from pdcalib.columns.source import Column, Columns
 from pdcalib.encoding.bounds import BoundPair
 from pdcalib.encoding.inputs import Inputs
-from pdcalib.fitting.remedies.choices import OnInfeasible
+from pdcalib.fitting.remedies.choices import OnInfeasible, read_policy
 from pdcalib.margins.kinds import Margins
 
 DistanceName = Literal["raking", "linear", "ml", "chi2", "logit"]
@@ -39,6 +39,10 @@ class FitArguments(Inputs):
     n_jobs: int | None = None
     progress: bool | None = None
     schema: Schema | None = None
+
+    @property
+    def may_alter_totals(self) -> bool:
+        return bool(read_policy(self.on_infeasible).repairs)
 
     def reader(self, frame: pd.DataFrame) -> Reader:
         """Of the frame as the user's own schema leaves it."""

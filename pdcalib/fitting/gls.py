@@ -75,7 +75,7 @@ class Covariance:
         held = problem.fixing(np.ones(problem.n_units, bool), 1.0 * ~zero)
         free = held.adding_units(rows, ones, -endless, endless, self.column_area)
         both = free.adding_units(-rows, ones, ones, ones, self.column_area)
-        return replace(both, scale=1.0 * (both.lower < both.upper))
+        return replace(both, scale=1.0 * (both.lower < both.upper), level=None)
 
     def weights(self, base: Floats, factors: Floats) -> Floats:
         held, moves = factors[: len(base)], factors[len(base) :][: len(self.column_area)] - 1

@@ -100,7 +100,13 @@ class Outcome:
         )
         kept = np.flatnonzero(holding | (mixing.T @ (1.0 * ~excused) == 0))
         root = None if self.covariance is None else self.covariance.root
-        return Regression(self.encoded, self.solved.with_controls(kept), mixing[:, kept], root)
+        problem = self.solved.with_controls(kept)
+        if problem.level is not None:
+            # The regression is weighted by the base weights as given, so softness must follow.
+            problem = replace(
+                problem, softness=problem.softness / problem.level[problem.control_area]
+            )
+        return Regression(self.encoded, problem, mixing[:, kept], root)
 
     def name_areas(self, marked: Bools) -> str:
         areas = self.encoded.controls.areas

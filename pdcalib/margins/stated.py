@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -12,11 +12,11 @@ import pandas as pd
 from pdcalib.arrays import Floats, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key
-from pdcalib.columns.numerals import is_number, is_numeric
+from pdcalib.columns.numerals import MAX_CLASS_CODES, is_number, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted
-from pdcalib.errors import InputError, plural
+from pdcalib.errors import InputError, plural, warn
 from pdcalib.margins.checking import Submitted, check_table, faults_of
 from pdcalib.margins.forms import RawTable, raw_tables
 from pdcalib.margins.kinds import (
@@ -34,8 +34,8 @@ from pdcalib.margins.matching import Matched, Table, look_up, match_table
 
 Kind = Literal["total", "mean", "share", "factor", "agree"]
 
+MAX_TOTALS_PER_AREA = 20_000
 SHARE_TOLERANCE = 0.025
-_MAX_CLASS_CODES = 20
 _KINDS: dict[type[Margin], Kind] = {
     Totals: "total",
     Means: "mean",
@@ -46,7 +46,15 @@ _KINDS: dict[type[Margin], Kind] = {
 
 @dataclass(frozen=True)
 class StatedMargin:
-    """One table of one margin. `amounts` is the column that is totalled, and `of` its name."""
+    """One table of one margin.
+
+    Attributes
+    ----------
+    amounts, of : the column that is totalled, and its name
+    se_percent : whether `se` of shares came with percent signs
+    origin : equal for the tables of one margin
+    largest_sum : of its margin's shares in any region, as far as that is known
+    """
 
     kind: Kind
     table: Table
@@ -57,6 +65,13 @@ class StatedMargin:
     of: Hashable = None
     amounts: Column = None
     se: Floats | None = None
+    se_percent: bool = False
+    origin: Hashable = None
+    largest_sum: float = 0.0
+
+    def is_local(self, by: Sequence[Hashable]) -> bool:
+        """Whether the table is indexed by area."""
+        return bool(by) and self.kind != "agree" and set(by) <= set(self.table.codes)
 
 
 def read_margins(
@@ -65,7 +80,7 @@ def read_margins(
     """With `signed`, the values are changes, and may be negative."""
     argument = argument or ("household_totals" if households else "totals")
     drafts: list[StatedMargin | _Draft] = []
-    for margin in as_margins(given):
+    for position, margin in enumerate(as_margins(given)):
         with reader.faults.collecting():
             if margin.priority is not None and not is_number(margin.priority):
                 raise InputError(f"priority={margin.priority!r} is not a number.")
@@ -77,7 +92,7 @@ def read_margins(
             for raw in raws:
                 with reader.faults.collecting():
                     named = _named_by_table(margin, raw) if len(raws) > 1 else margin
-                    drafts.append(_draft(reader, named, raw, households, argument))
+                    drafts.append(_draft(reader, named, raw, households, argument, position))
     tables = [draft.submitted(signed) for draft in drafts if isinstance(draft, _Draft)]
     faults, stated_margins = iter(faults_of(tables, reader)), []
     for draft in drafts:
@@ -108,20 +123,20 @@ class _Draft:
         return Submitted(self.stated.table, self.subject, signed or of_amounts)
 
     def finish(self, reader: Reader) -> StatedMargin:
-        kind, table, se = self.stated.kind, self.stated.table, None
+        kind, table, se, se_percent = self.stated.kind, self.stated.table, None, False
         tolerance = {"total": 1e-9, "share": SHARE_TOLERANCE}.get(kind)
         self.matched.check_sums(reader, self.subject, tolerance)
         if table.percent and kind == "total":
             raise InputError(f"{self.subject} holds percentages. Pass them as Shares(...).")
         if self.se is not None:
-            se = _standard_errors(reader, self.se, self.raw, table, kind, self.subject)
+            se, se_percent = _standard_errors(reader, self.se, self.raw, table, kind, self.subject)
         if table.percent and kind != "share":
-            table, se = replace(table, values=table.values / 100), None if se is None else se / 100
-        return replace(self.stated, table=table, se=se)
+            table = replace(table, values=table.values / 100)
+        return replace(self.stated, table=table, se=se, se_percent=se_percent)
 
 
 def _draft(
-    reader: Reader, margin: Margin, raw: RawTable, households: bool, argument: str
+    reader: Reader, margin: Margin, raw: RawTable, households: bool, argument: str, position: int
 ) -> _Draft:
     kind = _KINDS[type(margin)]
     names = raw.names or ([] if raw.of is None or isinstance(raw.of, pd.Series) else [raw.of])
@@ -135,6 +150,7 @@ def _draft(
     stated = StatedMargin(
         kind, matched.table, households, margin.name, margin.priority, margin.partial, of, amounts
     )
+    stated = replace(stated, origin=(argument, position))
     return _Draft(stated, matched, raw, margin.se, subject)
 
 
@@ -151,7 +167,8 @@ def _amounts(reader: Reader, column: Column, subject: str) -> tuple[Hashable, Co
 
 def _standard_errors(
     reader: Reader, se: Any, raw: RawTable, table: Table, kind: Kind, subject: str
-) -> Floats:
+) -> tuple[Floats, bool]:
+    """With percent signs they come back as proportions, and say so."""
     subject = f"se= of {subject}"
     if isinstance(se, Mapping) and raw.names and all(map(is_number, se.values())):
         se = {raw.names[0] if len(raw.names) == 1 else tuple(raw.names): se}
@@ -166,12 +183,10 @@ def _standard_errors(
     check_table(Submitted(replace(given, values=np.zeros(len(given.values))), subject), reader)
     matched.check_sums(reader, subject, None)
     values = look_up(table, given, reader)
-    if given.percent != table.percent:
-        if table.percent or kind not in ("share", "factor"):
-            raise InputError(f"{subject} and its values must both have a percent sign, or neither.")
-        values = values if kind == "share" and table.values.max() > 1 else values / 100
+    if given.percent != table.percent and (table.percent or kind not in ("share", "factor")):
+        raise InputError(f"{subject} and its values must both have a percent sign, or neither.")
     check_table(Submitted(replace(table, values=values), subject), reader)
-    return values
+    return (values / 100 if given.percent else values), given.percent
 
 
 def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[StatedMargin]:
@@ -195,6 +210,12 @@ def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[Sta
             (of, amounts), names = _amounts(reader, names[0], "Agree"), []
         classes = _complete_classes(reader, names)
         count = len(next(iter(classes.values()))) if classes else 1
+        if count * len(others) > MAX_TOTALS_PER_AREA:
+            raise InputError(
+                f"Agree would need {count * len(others):,} totals, and the limit is "
+                f"{MAX_TOTALS_PER_AREA:,}: {quoted(survey)} has {surveys.size:,} values, and "
+                f"{names or of} {count:,}. Is one of them an id?"
+            )
         codes = {survey: np.repeat(others, count)}
         codes |= {name: np.tile(values, len(others)) for name, values in classes.items()}
         table = Table(codes, np.ones(count * len(others)))
@@ -214,7 +235,13 @@ def _is_quantity(reader: Reader, name: Hashable) -> bool:
     if not is_numeric(column) or column.dtype.kind == "b":
         return False
     distinct = column.dropna().unique()
-    if len(distinct) > _MAX_CLASS_CODES or any(value != round(value) for value in distinct):
+    if len(distinct) > 5 * MAX_CLASS_CODES or any(value != round(value) for value in distinct):
+        return True
+    if len(distinct) > MAX_CLASS_CODES:
+        warn(
+            f"Agree totals {quoted(name)}, whose {len(distinct)} whole numbers could also be class "
+            'codes. If they are, use astype("category"); if not, pass the column as of=.'
+        )
         return True
     reader.notes.append(
         f"Agree took {quoted(name)} for {plural(len(distinct), 'class code')}; of= would total it."

@@ -69,6 +69,7 @@ class Splitter:
             control_area=self._new_area[whole.control_area[controls]],
             shared=whole.shared[controls],
             n_areas=len(areas),
+            level=None if whole.level is None else whole.level[areas],
         )
         return Part(problem, units, controls, areas)
 

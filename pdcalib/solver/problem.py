@@ -46,6 +46,8 @@ class Problem:
         A total is missed by its softness times its multiplier; 0 makes it exact.
     shared : (controls,)
         Totals that reach beyond `control_area`, which is then any one of their areas.
+    level : (areas,), optional
+        The factor that distances are measured from, in place of 1.
     """
 
     matrix: Sparse
@@ -59,6 +61,7 @@ class Problem:
     control_area: Ints
     shared: Bools
     n_areas: int
+    level: Floats | None = None
 
     @classmethod
     def single(cls, matrix: Sparse, base: Floats, targets: Floats, lower: float = 0.0) -> Problem:

@@ -62,10 +62,28 @@ def solve(problem: Problem, method: Method, areas: Bools | None = None) -> Solut
     solution = Solution.blank(problem)
 
     def work(part: Part) -> None:
-        part.write(_solve_merged(part.problem, method), solution)
+        part.write(_solve_from_level(part.problem, method), solution)
 
     for_batches(problem, work, method.workers, "Fitting", areas)
     return solution
+
+
+def _solve_from_level(problem: Problem, method: Method) -> Solution:
+    """The logit distance is tied to bounds around 1, so it cannot start elsewhere."""
+    if problem.level is None or method.distance.name == "logit":
+        return _solve_merged(problem, method)
+    level = problem.level[problem.unit_area]
+    scaled = replace(
+        problem,
+        base=problem.base * level,
+        lower=problem.lower / level,
+        upper=problem.upper / level,
+        level=None,
+    )
+    solution = _solve_merged(scaled, method)
+    return replace(
+        solution, factors=np.clip(solution.factors * level, problem.lower, problem.upper)
+    )
 
 
 def _solve_merged(problem: Problem, method: Method) -> Solution:

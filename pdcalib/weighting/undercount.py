@@ -63,7 +63,10 @@ class UndercountAdjuster:
             covariance=inputs.covariance,
             bounding=inputs.bounding != "exact",
         )
-        self._inputs, self._options = replace(inputs, hint_shares=False), read_options(inputs)
+        self._inputs, self._options = (
+            replace(inputs, hint_shares=False, keep_level=False),
+            read_options(inputs),
+        )
         self._options.check_no_borrowing("in adjust_undercount")
         if self._options.method.distance.name == "logit":
             raise InputError('adjust_undercount takes bounds=, but not distance="logit".')

@@ -26,6 +26,7 @@ def as_one_area(problem: Problem, controls: Ints) -> Problem:
         control_area=np.zeros_like(kept.control_area),
         shared=np.zeros_like(kept.shared),
         n_areas=1,
+        level=None,
     )
     return merge_alike(joined)[0]
 
