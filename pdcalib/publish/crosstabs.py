@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, Seed
 from pdcalib.columns import rules
-from pdcalib.columns.codes import check_dense_size
+from pdcalib.columns.codes import check_dense_size, compress
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused
@@ -20,10 +20,13 @@ from pdcalib.publish.records import Records
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic, Sum
 from pdcalib.publish.uncertainty import Sampling, read_uncertainty
 from pdcalib.publish.weights import Weight, read_weights
+from pdcalib.results.calibration import Calibration
 from pdcalib.rounding.controlled import round_cells
 
 TableStat = Literal["total", "mean", "median"]
 Normalize = bool | Literal["all", "index", "columns", 0, 1]
+# In larger tables, only the cells that have rows are worked out.
+_WORTH_THINNING = 100_000
 
 
 @dataclass(frozen=True)
@@ -34,13 +37,20 @@ class _Grid:
     column: Ints | None
     shape: tuple[int, int]
 
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
     def summed(self, rows: bool, columns: bool) -> _Grid:
         shape = 1 if rows else self.shape[0], 1 if columns else self.shape[1]
         return _Grid(None if rows else self.row, None if columns else self.column, shape)
 
     def cells(self, length: int) -> Ints:
-        cell = np.zeros(length, np.intp) if self.row is None else self.row * np.intp(self.shape[1])
+        cell = np.zeros(length, np.intp) if self.row is None else self.row * self.shape[1]
         return cell if self.column is None else cell + self.column
+
+
+_Filler = Callable[[_Grid, Floats], None]
 
 
 def _normalised_over(normalize: Normalize) -> tuple[bool, bool] | None:
@@ -76,8 +86,6 @@ class CrosstabArguments(Sampling):
             check_unused(reason, normalize=normalized, round_to=self.round_to)
             if self.values is None:
                 raise InputError(f'stat="{self.stat}" needs values=.')
-        if self.values is None:
-            check_unused("without values=", skipna=self.skipna)
         if self.round_to is None:
             check_unused("without round_to=", rng=self.rng)
         else:
@@ -97,82 +105,111 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
     with reader.faults.collecting():
         amounts = None if values is None else records.values(values, "values", weights)
     with reader.faults.collecting():
-        down, row = records.classes(given.index, "index")
-        if not down.columns:
+        down, row = _axis(records, given.index, "index", skipping=values is None)
+        if down is None:
             raise InputError("index= needs at least one column.")
     with reader.faults.collecting():
-        across, column = records.classes(given.columns, "columns")
+        across, column = _axis(records, given.columns, "columns", skipping=values is None)
     reader.check()
-    check_dense_size(down.size, across, "The table")
-    grid = _Grid(row, column if across.columns else None, (down.size, across.size))
+    assert down is not None
     only = stat if values is None else reader.series(values, "values").name
-    axes = (
-        down.index()[down.order],
-        across.index()[across.order] if across.columns else pd.Index([only]),
-    )
+    axes = down, pd.Index([only]) if across is None else across
+    check_dense_size(len(down), axes[1], "The table")
+    if given.round_to is not None:
+        rounded.check_size(len(down) * len(axes[1]))
+    grid = _Grid(row, None if across is None else column, (len(down), len(axes[1])))
+    if not len(down) * len(axes[1]):
+        return pd.DataFrame(np.zeros(grid.shape), *axes)
 
-    def statistic(part: _Grid) -> Statistic:
-        domain, size = records.counted(part.cells(reader.length)), part.shape[0] * part.shape[1]
+    def statistic(part: _Grid, cells: Ints, occupied: Ints | None) -> Statistic:
+        size = part.size if occupied is None else len(occupied)
+        domain = records.counted(cells)
         if stat == "median":
             assert amounts is not None
             return Quantile(domain, size, amounts, 0.5)
         if over is None:
             return Ratio(Sum(domain, size, amounts), Sum(domain, size) if stat == "mean" else None)
         whole = part.summed(*over)
-        below = Sum(
-            records.counted(whole.cells(reader.length)), whole.shape[0] * whole.shape[1], amounts
-        )
-        parent = np.broadcast_to(np.arange(below.size).reshape(whole.shape), part.shape).ravel()
+        below = Sum(records.counted(whole.cells(reader.length)), whole.size, amounts)
+        places = np.divmod(np.arange(size) if occupied is None else occupied, part.shape[1])
+        parent = _Grid(*places, part.shape).summed(*over).cells(size)
         return Ratio(Sum(domain, size, amounts), below, parent)
 
-    def figures(part: _Grid) -> Floats:
-        own = statistic(part)
+    def fill(part: _Grid, block: Floats) -> None:
+        cells, occupied = part.cells(reader.length), None
+        if part.size > max(reader.length, _WORTH_THINNING):
+            cells, occupied, _ = compress(cells)
+        own = statistic(part, cells, occupied)
         found = own.under(weights) if uncertainty is None else uncertainty.interval(own, 0.95).se
         # As in pandas, the shares of an empty row or column are 0.
-        return (found if over is None or given.se else np.nan_to_num(found)).reshape(part.shape)
+        found = found if over is None or given.se else np.nan_to_num(found)
+        if occupied is None:
+            block[:] = found.reshape(part.shape)
+        else:
+            block[:] = 0 if stat == "total" else np.nan
+            block[np.divmod(occupied, part.shape[1])] = found
 
     # As in pandas, a margin that would be all ones is left out.
     more_rows = given.margins and over != (True, False)
-    more_columns = given.margins and over != (False, True) and bool(across.columns)
+    more_columns = given.margins and over != (False, True) and across is not None
     if given.round_to is None:
-        table = _with_margins(figures, grid, more_rows, more_columns)
+        table = _with_margins(fill, grid, more_rows, more_columns)
     else:
-        table = _rounded(figures, grid, axes, over, given.margins, given.round_to, given.rng)
-        table = table[: down.size + more_rows, : across.size + more_columns]
+        precision = rounded.precision_of(
+            reader.series(column, "").dtype
+            for column in (given.weight, values)
+            if column is not None and not isinstance(column, Calibration)
+        )
+        table = _rounded(fill, grid, axes, over, given, precision)
+        table = table[: grid.shape[0] + more_rows, : grid.shape[1] + more_columns]
     labels = (
         rounded.with_margin(axis, given.margins_name) if more else axis
         for axis, more in zip(axes, (more_rows, more_columns), strict=True)
     )
-    return pd.DataFrame(table, *labels)
+    return pd.DataFrame(table, *labels, copy=False)
 
 
-def _with_margins(
-    figures: Callable[[_Grid], Floats], grid: _Grid, rows: bool, columns: bool
-) -> Floats:
-    blocks = [
-        [figures(grid.summed(down, across)) for across in (False, True)[: 1 + columns]]
-        for down in (False, True)[: 1 + rows]
-    ]
-    return np.block(blocks)
+def _axis(
+    records: Records, spec: Columns | None, role: str, *, skipping: bool
+) -> tuple[pd.Index | None, Ints]:
+    """The labels, and each row's place among them. `skipping` lets `skipna` act on the classes."""
+    key, place = records.classes(spec, role)
+    if not key.columns:
+        return None, place
+    labels, listed = key.index()[key.order], records.listed(key, len(key.columns) * skipping)
+    if listed.all():
+        return labels, place
+    records.skip_missing(records.reader.listed(spec))
+    return labels[listed], np.maximum(np.cumsum(listed) - 1, 0)[place]
+
+
+def _with_margins(fill: _Filler, grid: _Grid, rows: bool, columns: bool) -> Floats:
+    height, width = grid.shape
+    table = np.empty((height + rows, width + columns))
+    for down, own_rows in enumerate([np.s_[:height], np.s_[height:]][: 1 + rows]):
+        for across, own_columns in enumerate([np.s_[:width], np.s_[width:]][: 1 + columns]):
+            fill(grid.summed(bool(down), bool(across)), table[own_rows, own_columns])
+    return table
 
 
 def _rounded(
-    figures: Callable[[_Grid], Floats],
+    fill: _Filler,
     grid: _Grid,
     axes: tuple[pd.Index, pd.Index],
     over: tuple[bool, bool] | None,
-    margins: bool,
-    base: float,
-    rng: Seed,
+    given: CrosstabArguments,
+    precision: float,
 ) -> np.ndarray:
     """The table, with at least the margins that are wanted."""
-    groups, generator = [rounded.nesting(axis) for axis in axes], rounded.generator(rng)
+    base, margins = given.round_to, given.margins
+    assert base is not None
+    groups, generator = [rounded.nesting(axis) for axis in axes], rounded.generator(given.rng)
     if over is None or all(over):
-        cells = figures(grid) / base
-        multiples = rounded.with_sums(round_cells(cells, groups[0], groups[1], generator))
-        return rounded.in_units_of(base, multiples)
+        cells = _with_margins(fill, grid, False, False) / base
+        whole = round_cells(cells, groups[0], groups[1], generator, precision)
+        return rounded.in_units_of(base, rounded.with_sums(whole))
     by_row = over[1]
-    lines = _with_margins(figures, grid, margins and by_row, margins and not by_row) / base
+    lines = _with_margins(fill, grid, margins and by_row, margins and not by_row) / base
     lines = lines if by_row else lines.T
     multiples = rounded.round_each_row(lines, groups[by_row], generator)
     table = rounded.in_units_of(base, multiples)

@@ -9,13 +9,13 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, divide, first_of
+from pdcalib.arrays import Bools, Floats, divide, first_of
 from pdcalib.columns import rules
-from pdcalib.columns.numerals import is_number, is_numeric, read_numbers
+from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused
-from pdcalib.publish.records import Records
+from pdcalib.publish.records import Records, holds_classes
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic, Sum
 from pdcalib.publish.uncertainty import Sampling, Uncertainty, combine_draws, read_uncertainty
 from pdcalib.publish.weights import Weight, read_weights
@@ -55,7 +55,7 @@ def estimate(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
         for own in _sets(reader, given.weight, given)
     ]
     with reader.faults.collecting():
-        index, statistics = _statistics(
+        index, listed, statistics = _statistics(
             records, columns, stat, by, _shares(stat, q), uncertainties[0].weights
         )
     reader.check()
@@ -75,7 +75,7 @@ def estimate(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
             "cv": divide(found.se, np.abs(found.estimate)),
             "n": np.bincount(counted, minlength=len(index)),
         }
-        tables.append(pd.DataFrame(figures, index))
+        tables.append(pd.DataFrame(figures, index)[listed])
     if q is None or is_number(q):
         return tables[0]
     stacked = pd.concat(tables, keys=_shares(stat, q), names=["q"])
@@ -124,15 +124,6 @@ def _uncertainty(
     return found
 
 
-def _holds_classes(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    try:
-        return not is_numeric(column) and not len(read_numbers(column.dropna().iloc[:1], "")[0])
-    except InputError:
-        return True
-
-
 def _statistics(
     records: Records,
     columns: list[Column],
@@ -140,28 +131,39 @@ def _statistics(
     by: Columns | None,
     shares: list[float],
     weights: Floats,
-) -> tuple[pd.Index, list[Statistic]]:
+) -> tuple[pd.Index, Bools, list[Statistic]]:
+    """The domains, which of them to show, and a statistic for each quantile or else one."""
     reader = records.reader
     first = reader.series(columns[0], "values") if columns else None
     classes = (
-        columns
-        if first is not None and stat in ("total", "share") and _holds_classes(first)
-        else []
+        columns if first is not None and stat in ("total", "share") and holds_classes(first) else []
     )
     numbers = [records.values(column, "values", weights) for column in ([] if classes else columns)]
+    records.skip_missing(classes)
     key, domain = records.classes([*reader.listed(by), *classes], "by")
     index = key.index()[key.order] if key.columns else pd.Index(["all"])
+    listed = records.listed(key, len(classes))
     above = Sum(records.counted(domain), key.size, numbers[0] if numbers else None)
     if shares:
-        return index, [Quantile(above.domain, key.size, numbers[0], share) for share in shares]
+        return (
+            index,
+            listed,
+            [Quantile(above.domain, key.size, numbers[0], share) for share in shares],
+        )
     if stat == "total":
-        return index, [Ratio(above)]
+        return index, listed, [Ratio(above)]
     if stat != "share" or (first is not None and pd.api.types.infer_dtype(first) == "boolean"):
-        return index, [
-            Ratio(above, Sum(above.domain, key.size, numbers[1] if stat == "ratio" else None))
-        ]
+        return (
+            index,
+            listed,
+            [Ratio(above, Sum(above.domain, key.size, numbers[1] if stat == "ratio" else None))],
+        )
     if not key.columns:
         raise InputError('stat="share" needs by=, or values= that are classes or True and False.')
     wholes, whole = records.classes(by if classes else None, "by")
     parent = whole[first_of(domain, key.size)]
-    return index, [Ratio(above, Sum(records.counted(whole), wholes.size, above.values), parent)]
+    return (
+        index,
+        listed,
+        [Ratio(above, Sum(records.counted(whole), wholes.size, above.values), parent)],
+    )

@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
-from pdcalib.arrays import Floats, Ints
+from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns import rules
-from pdcalib.columns.codes import Key, inverse
+from pdcalib.columns.codes import Key, encode_column, inverse
+from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeral, is_numeric, read_numbers
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
+from pdcalib.errors import InputError, warn
 
 _ONCE = (
     " household= counts each household once, so it needs columns that describe the whole household."
@@ -55,6 +59,45 @@ class Records:
         self._left_out |= missing
         return np.where(missing, 0.0, values)
 
+    def skip_missing(self, specs: list[Column]) -> None:
+        """With `skipna`, leave out the rows in which any of these classes is missing."""
+        for spec in specs if self._skipna else ():
+            column = self.reader.coded(spec, "values")
+            self._left_out |= column.codes == column.missing
+
+    def listed(self, key: Key, last: int) -> Bools:
+        """The groups, in label order, that `skip_missing` on the `last` columns has not emptied."""
+        kept = np.ones(key.size, bool)
+        for column in key.columns[len(key.columns) - last :] if self._skipna else ():
+            kept &= column.codes[key.first[key.order]] != column.missing
+        return kept
+
     def counted(self, domain: Ints) -> Ints:
         """The domain of each row, or -1 if it is left out."""
         return np.where(self._left_out, -1, domain) if self._left_out.any() else domain
+
+
+def holds_classes(column: pd.Series) -> bool:
+    """Whether to give a row per value, or to add the values up. Text is judged as a whole."""
+    if isinstance(column.dtype, pd.CategoricalDtype) or is_numeric(column):
+        return not is_numeric(column)
+    labels = encode_column(column).labels.dropna()
+    texts = [label.strip() for label in labels if isinstance(label, str) and label.strip()]
+    few = len(labels) <= MAX_CLASS_CODES
+    try:
+        read_numbers(pd.Series(labels, dtype=object), "")
+    except InputError as error:
+        # Amounts with a stray word among them are a fault, which reading them will report.
+        unread = len(error.failure_cases)
+        unsettled = not unread or all(map(is_numeral, error.failure_cases["failure_case"]))
+        return not unsettled and (few or unread > len(labels) / 2)
+    if not all(text.isdecimal() for text in texts) or not texts:
+        return False
+    padded = next((text for text in texts if text[0] == "0" and len(text) > 1), None)
+    subject = f"values={quoted(column.name)} holds text such as"
+    advice = 'If they are codes, use astype("category"); if they are amounts, pd.to_numeric.'
+    if padded is not None and not few:
+        raise InputError(f"{subject} {padded!r}. {advice}")
+    if padded is None and few:
+        warn(f"{subject} {texts[0]!r}, which is added up. {advice}")
+    return padded is not None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,8 @@ from pdcalib.columns.numeric_frames import margin_label, read_cells
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
 from pdcalib.rounding.controlled import round_cells
+
+MAX_ROUNDED_CELLS = 2_000_000
 
 
 def check_base(option: str, base: float) -> None:
@@ -30,6 +33,24 @@ def nesting(index: pd.Index) -> list[Ints]:
     codes = [np.asarray(level, np.intp) + 1 for level in index.codes]
     sizes = [len(level) + 1 for level in index.levels]
     return [group(codes[:depth], sizes[:depth], len(index))[0] for depth in range(1, index.nlevels)]
+
+
+def precision_of(dtypes: Iterable[Any]) -> float:
+    """The relative error of the coarsest floats among them, after a few operations."""
+    sizes = {
+        np.dtype(getattr(d, "numpy_dtype", d)).itemsize
+        for d in dtypes
+        if d.kind == "f" and not isinstance(d, pd.SparseDtype)
+    }
+    return 2 * float(np.finfo(f"f{min(sizes, default=8)}").eps)
+
+
+def check_size(cells: int) -> None:
+    if cells > MAX_ROUNDED_CELLS:
+        raise InputError(
+            f"The table has {cells:,} cells, and at most {MAX_ROUNDED_CELLS:,} can be rounded "
+            "together. Round it region by region."
+        )
 
 
 def generator(rng: Seed) -> np.random.Generator | None:
@@ -69,6 +90,7 @@ def round_table(
     table: pd.DataFrame, base: float, margins: bool, margins_name: Hashable, rng: Seed
 ) -> pd.DataFrame:
     check_base("base", base)
+    check_size(table.size)
     values = read_cells(table, rules.AMOUNT)
     if (label := margin_label(table, values, only_if_summing=True)) is not None:
         raise InputError(
@@ -76,7 +98,11 @@ def round_table(
             "cells. Drop it, and pass margins=True."
         )
     multiples = round_cells(
-        values / base, nesting(table.index), nesting(table.columns), generator(rng)
+        values / base,
+        nesting(table.index),
+        nesting(table.columns),
+        generator(rng),
+        precision_of(table.dtypes),
     )
     if not margins:
         return pd.DataFrame(in_units_of(base, multiples), table.index, table.columns)

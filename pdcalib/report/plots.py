@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from textwrap import shorten
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
 
 _BEFORE, _AFTER = "#d97a1e", "#1f5f99"
 _DOTS_PER_ROW = 400
+_LABEL_WIDTH = 45
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,20 @@ def _thinned(row: Ints, gaps: Floats) -> tuple[Floats, Floats]:
     return np.concatenate(across), np.concatenate(down)
 
 
+def _short_names(names: list[str]) -> list[str]:
+    """Cut out a part of long names, at a place that keeps them apart."""
+    for head in (22, 12, 32, 0, _LABEL_WIDTH - 1):
+        short = [
+            name
+            if len(name) <= _LABEL_WIDTH
+            else f"{name[:head]}…{name[len(name) + head + 1 - _LABEL_WIDTH :]}"
+            for name in names
+        ]
+        if len(set(short)) == len(set(names)):
+            return short
+    return [f"{number}. {name}" for number, name in enumerate(short, 1)]
+
+
 def _draw_gaps(axes: Axes, data: PlotData) -> None:
     from matplotlib.ticker import MaxNLocator
 
@@ -82,9 +96,7 @@ def _draw_gaps(axes: Axes, data: PlotData) -> None:
         label="before",
     )
     axes.scatter(*_thinned(data.row, data.after), size, color=_AFTER, label="after")
-    names = [
-        shorten(name, 45, placeholder="...") if len(name) > 45 else name for name in data.names
-    ]
+    names = _short_names(data.names)
     axes.set_yticks(range(len(names)), names, parse_math=False, usetex=False)
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))

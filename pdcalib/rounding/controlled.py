@@ -16,16 +16,20 @@ from pdcalib.arrays import Floats, Ints, first_of, indicator, offsets, sum_by
 from pdcalib.errors import ConvergenceError
 from pdcalib.rounding.cycles import round_flow
 
+_MOST_SNAPPED = 0.05
+
 
 def round_cells(
     table: Floats,
     row_groups: Sequence[Ints] = (),
     column_groups: Sequence[Ints] = (),
     rng: np.random.Generator | None = None,
+    precision: float = 0.0,
 ) -> Floats:
     """The closest rounding, or with `rng` an unbiased one.
 
     The groups are nested, the coarsest first, and each numbers the rows or columns from 0.
+    `precision` is the relative error of values that were stored with few digits.
     """
     row, column = np.divmod(np.arange(table.size), table.shape[1])
     rows, columns = [g[row] for g in row_groups], [g[column] for g in column_groups]
@@ -33,13 +37,16 @@ def round_cells(
     down = [everything, *rows, row, *(_crossed(row, group) for group in columns)]
     up = [everything, *columns, column, *(_crossed(group, column) for group in rows)]
     values = table.ravel()
-    whole = np.floor(_snapped(values, values, 1e-12))
-    parts = np.clip(_snapped(values, values, 1e-12) - whole, 0, 1)
+    cells = _snapped(values, np.maximum(max(1e-12, precision) * np.abs(values), 1e-9))
+    whole = np.floor(cells)
+    parts = np.clip(cells - whole, 0, 1)
+    # Sums that were calibrated to a multiple meet it only to the solver's tolerance.
+    noise = max(2e-9, precision) * np.abs(values)
     if rng is not None:
-        raised = _unbiased(parts, values, down, up, rng)
+        raised = _unbiased(parts, noise, down, up, rng)
     elif parts.any():
         corners = [_crossed(first, second) for first in rows for second in columns]
-        raised = _closest(parts, values, [*down, *up[1:]], corners)
+        raised = _closest(parts, noise, [*down, *up[1:]], corners)
     else:
         raised = parts
     return np.asarray((whole + raised).reshape(table.shape))
@@ -49,26 +56,27 @@ def _crossed(first: Ints, second: Ints) -> Ints:
     return first * (int(second.max()) + 1) + second
 
 
-def _snapped(values: Floats, sizes: Floats, precision: float) -> Floats:
+def _snapped(values: Floats, noise: Floats) -> Floats:
     """Take values that are whole but for noise as whole; never so many that the flow breaks."""
     nearest = np.round(values)
-    noise = np.minimum(
-        precision * np.maximum(np.abs(sizes), 1e3 if precision < 1e-10 else 1), 0.02 / len(values)
-    )
-    return np.where(np.abs(values - nearest) <= noise, nearest, values)
+    moves = np.abs(values - nearest)
+    near = moves <= noise
+    if moves[near].sum() > _MOST_SNAPPED:
+        smallest = np.sort(moves[near])
+        near &= moves < smallest[np.searchsorted(np.cumsum(smallest)[:-1], _MOST_SNAPPED)]
+    return np.where(near, nearest, values)
 
 
-def _sums(parts: Floats, values: Floats, sets: Ints) -> Floats:
-    # Sums that were calibrated to a multiple meet it only to the solver's tolerance.
+def _sums(parts: Floats, noise: Floats, sets: Ints) -> Floats:
     count = int(sets.max()) + 1
-    return _snapped(sum_by(sets, parts, count), sum_by(sets, np.abs(values), count), 2e-9)
+    return _snapped(sum_by(sets, parts, count), np.maximum(sum_by(sets, noise, count), 2e-9))
 
 
-def _closest(parts: Floats, values: Floats, nested: list[Ints], corners: list[Ints]) -> Floats:
+def _closest(parts: Floats, noise: Floats, nested: list[Ints], corners: list[Ints]) -> Floats:
     """Least sum of absolute changes in the cells. `corners` hold too, if they can."""
     open_cells = np.flatnonzero(parts)
     for families in (nested + corners, nested) if corners else (nested,):
-        sums = np.concatenate([_sums(parts, values, sets) for sets in families])
+        sums = np.concatenate([_sums(parts, noise, sets) for sets in families])
         members = sparse.vstack(
             [indicator(sets[open_cells], int(sets.max()) + 1).T for sets in families]
         )
@@ -89,7 +97,7 @@ def _closest(parts: Floats, values: Floats, nested: list[Ints], corners: list[In
 
 
 def _unbiased(
-    parts: Floats, values: Floats, down: list[Ints], up: list[Ints], rng: np.random.Generator
+    parts: Floats, noise: Floats, down: list[Ints], up: list[Ints], rng: np.random.Generator
 ) -> Floats:
     starts = offsets(np.array([int(sets.max()) + 1 for sets in (*down, *up)]))
     nodes = [sets + start for sets, start in zip((*down, *up), starts, strict=False)]
@@ -100,7 +108,7 @@ def _unbiased(
         sample = first_of(sets, int(sets.max()) + 1)
         tails.append(tail[sample])
         heads.append(head[sample])
-        flows.append(parts if sets is carried[len(down) - 1] else _sums(parts, values, sets) % 1)
+        flows.append(parts if sets is carried[len(down) - 1] else _sums(parts, noise, sets) % 1)
     rounded = round_flow(np.concatenate(tails), np.concatenate(heads), np.concatenate(flows), rng)
     first = sum(map(len, flows[: len(down) - 1]))
     return rounded[first : first + len(parts)]

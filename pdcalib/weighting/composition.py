@@ -30,8 +30,8 @@ def composition(
     index, columns = units.index()[units.order], key.index()[key.order]
     if sparse:
         return pd.DataFrame.sparse.from_spmatrix(counts, index, columns)
-    check_dense_size(units.size, key, "The composition", " If not, pass sparse=True.")
-    return pd.DataFrame(counts.toarray(), index, columns)
+    check_dense_size(units.size, columns, "The composition", " If not, pass sparse=True.")
+    return pd.DataFrame(counts.toarray(), index, columns, copy=False)
 
 
 def template(
