@@ -3,7 +3,7 @@
     python examples/followup_study.py [--blocks 4907] [--samples 15]
 
 Nonrespondents are followed up in a 30% sample of blocks, and imputed in the others. The baseline
-leaves out the block's own make-up, and the tight prior has variance 1 in place of 100.
+leaves out the block's own make-up, and the weak prior has variance 100, not an estimated one.
 Errors are in percent of a unit's addresses.
 """
 
@@ -30,7 +30,7 @@ print(
 
 model = {"block": "block", "area": "ara", "responded": "mailed_back"}
 model |= {"by_response": ["race", "size"], "by_area_response": "tenure"}
-estimates = {"model": [], "model, rounded": [], "model, tight prior": [], "baseline": []}
+estimates = {"model": [], "model, rounded": [], "model, weak prior": [], "baseline": []}
 rng = np.random.default_rng(0)
 for _ in range(options.samples):
     followed_up = rng.choice(truth.index, round(0.3 * len(truth)), replace=False)
@@ -41,10 +41,10 @@ for _ in range(options.samples):
     imputation = seen.calib.impute_nonrespondents("type", by_block=["race", "tenure"], **model)
     estimates["model"].append(imputation.totals)
     estimates["model, rounded"].append(imputation.draw(rng=rng).calib.crosstab("block", "type"))
-    tight = seen.calib.impute_nonrespondents(
-        "type", by_block=["race", "tenure"], prior_variance=1, **model
+    weak = seen.calib.impute_nonrespondents(
+        "type", by_block=["race", "tenure"], prior_variance=100, **model
     )
-    estimates["model, tight prior"].append(tight.totals)
+    estimates["model, weak prior"].append(weak.totals)
     estimates["baseline"].append(seen.calib.impute_nonrespondents("type", **model).totals)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Literal, Unpack
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -502,7 +502,8 @@ class CalibAccessor:
         rng : seed or Generator, optional
             Makes the rounding unbiased, where otherwise it is the closest.
         skipna : bool
-            Leave out rows whose `values` are missing. Otherwise they are an error.
+            Leave out rows whose `values` are missing, which otherwise are an error. Without
+            `values`, leave out rows whose class is missing.
         se : bool
             Return the standard error of each figure instead.
         replicates, strata, psu, single_psu
@@ -652,7 +653,8 @@ class CalibAccessor:
         level : float
             Of the confidence interval.
         skipna : bool
-            Leave out rows whose `values` are missing. Otherwise they are an error.
+            Leave out rows whose `values` are missing. Otherwise missing numbers are an error, and
+            missing classes get a row of their own.
 
         Returns
         -------
@@ -733,7 +735,7 @@ class CalibAccessor:
         by_block: Columns | None = None,
         by_response: Columns | None = None,
         by_area_response: Columns | None = None,
-        prior_variance: float = 100.0,
+        prior_variance: float | Literal["auto"] = "auto",
     ) -> Imputation:
         """Fit Zanutto and Zaslavsky's loglinear model to a frame with one row per address.
 
@@ -747,8 +749,9 @@ class CalibAccessor:
         by_block, by_response, by_area_response : column or list of columns, optional
             Properties of the type that interact with block, response, and area by response.
             Classes are crossed, and numeric columns enter linearly. None omits the term.
-        prior_variance : float
-            Of the normal prior, with mean 0, that keeps every parameter finite.
+        prior_variance : "auto" or float
+            "auto" estimates how much blocks differ. A number is the variance of a normal prior,
+            with mean 0, on every parameter; 100 is as weak as the paper's.
         """
         arguments = ImputationArguments(
             type=type,

@@ -12,11 +12,11 @@ from scipy import sparse
 from pdcalib.arrays import MAX_DENSE_CELLS, Bools, Floats, Ints, Sparse, first_of, indicator
 from pdcalib.columns import rules
 from pdcalib.columns.codes import compress, group, inverse
-from pdcalib.columns.numerals import is_numeric
+from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, snapshot
 from pdcalib.columns.spelling import quoted
-from pdcalib.errors import InputError, some
+from pdcalib.errors import InputError, number, some, warn
 
 _MAX_TYPES = 2000
 
@@ -122,9 +122,11 @@ def type_features(
     classes, sizes, numbers = [], [], []
     for column in reader.listed(spec):
         coded, series = reader.coded(column, role), reader.series(column, role)
-        _require_steady_in_types(reader, addresses, column, role)
+        mixed = _varies_within_types(reader, addresses, column, role)
         if is_numeric(series) and series.dtype.kind != "b":
             values = reader.numbers(column, role, (rules.FINITE,))[example]
+            if not mixed:
+                _warn_if_codes(values, reader.subject(column, role))
             numbers.append(sparse.csr_array(np.nan_to_num(values)[:, None]))
             # A type without the covariate, such as vacant, is a class of its own.
             classes.append(1 * np.isnan(values))
@@ -137,9 +139,7 @@ def type_features(
     return sparse.hstack([indicator(*group(classes, sizes, len(example))), *numbers], format="csr")
 
 
-def _require_steady_in_types(
-    reader: Reader, addresses: Addresses, column: Column, role: str
-) -> None:
+def _varies_within_types(reader: Reader, addresses: Addresses, column: Column, role: str) -> bool:
     codes = reader.coded(column, role).codes
     differs = (addresses.type >= 0) & (codes != codes[addresses.example][addresses.type])
     mixed = addresses.types[np.unique(addresses.type[differs])]
@@ -148,3 +148,14 @@ def _require_steady_in_types(
         f"{some(map(quoted, mixed), len(mixed))}."
     )
     reader.forbid(differs, reader.series(column, role), "varies within a type", lambda _: message)
+    return len(mixed) > 0
+
+
+def _warn_if_codes(values: Floats, subject: str) -> None:
+    known = np.unique(values[~np.isnan(values)])
+    if 1 < len(known) <= MAX_CLASS_CODES and (known % 1 == 0).all() and known.min() >= 0:
+        warn(
+            f"{subject} enters linearly, but its values ({some(map(number, known), len(known))}) "
+            'could be codes. If they are, use astype("category"). If it is a quantity, subtract '
+            "its mean to say so."
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,8 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, number
 from pdcalib.imputation import donors
 from pdcalib.imputation.addresses import Addresses, read_addresses, type_features
-from pdcalib.imputation.model import Terms, nonrespondent_probabilities
+from pdcalib.imputation.model import Terms
+from pdcalib.imputation.prediction import predict
 from pdcalib.report.display import Card
 
 
@@ -115,12 +117,14 @@ class ImputationArguments:
     by_block: Columns | None
     by_response: Columns | None
     by_area_response: Columns | None
-    prior_variance: float
+    prior_variance: float | Literal["auto"]
 
     def __post_init__(self) -> None:
         variance = self.prior_variance
-        if not (is_number(variance) and 0 < variance < np.inf):
-            raise InputError(f"prior_variance={variance!r} must be a positive, finite number.")
+        if variance != "auto" and not (is_number(variance) and 0 < variance < np.inf):
+            raise InputError(
+                f'prior_variance={variance!r} must be a positive, finite number, or "auto".'
+            )
 
     @property
     def interactions(self) -> dict[str, Columns | None]:
@@ -132,7 +136,7 @@ class ImputationArguments:
 
 
 def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Imputation:
-    reader, interactions, prior_variance = Reader(frame), given.interactions, given.prior_variance
+    reader, interactions = Reader(frame), given.interactions
     if given.area is None and reader.listed(given.by_area_response):
         raise InputError("by_area_response= needs area=.")
     covariates = [column for spec in interactions.values() for column in reader.listed(spec)]
@@ -146,8 +150,9 @@ def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Im
         }
     )
     reader.check()
-    found, steps = nonrespondent_probabilities(
-        addresses.observed(), addresses.area_of_block, terms, prior_variance
+    variance = None if given.prior_variance == "auto" else given.prior_variance
+    found = predict(
+        addresses.observed(), addresses.area_of_block, addresses.unresolved(), terms, variance
     )
     facts = {
         role.replace("_", " ").capitalize(): " × ".join(
@@ -156,5 +161,6 @@ def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Im
         for role, spec in interactions.items()
         if reader.listed(spec)
     }
-    facts["Fit"] = f"{steps} Newton steps, prior variance {number(prior_variance)}"
-    return Imputation(addresses, found, facts)
+    estimated = " (estimated)" * (variance is None and terms.by_block is not None)
+    facts["Fit"] = f"{found.steps} Newton steps, prior variance {number(found.variance)}{estimated}"
+    return Imputation(addresses, found.probabilities, facts)

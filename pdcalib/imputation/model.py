@@ -14,12 +14,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from pdcalib.arrays import Floats, Ints, Sparse, constant, indicator
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, constant, indicator
+from pdcalib.blas import single_threaded_blas
 from pdcalib.errors import ConvergenceError
 from pdcalib.solver.distances import RAKING
 from pdcalib.solver.newton.iteration import newton
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.workers import single_threaded_blas
 
 _TOLERANCE = 1e-9
 _MAX_STEPS = 200
@@ -33,15 +33,48 @@ class Terms:
     by_response: Sparse | None
     by_area_response: Sparse | None
 
+    def of_types(self, kept: Bools) -> Terms:
+        terms = self.by_block, self.by_response, self.by_area_response
+        return Terms(*(None if features is None else features[kept] for features in terms))
 
-def nonrespondent_probabilities(
-    observed: Floats, area_of_block: Ints, terms: Terms, prior_variance: float
-) -> tuple[Floats, int]:
-    """From counts (blocks, 2, types) to probabilities (blocks, types), and the steps taken."""
+
+@dataclass(frozen=True)
+class Fitted:
+    """Log odds for the nonrespondents, (blocks, types).
+
+    Attributes
+    ----------
+    of_block : the part of `predictor` that comes from the block's own parameters
+    """
+
+    predictor: Floats
+    of_block: Floats
+    steps: int
+
+
+def fit_model(
+    observed: Floats,
+    area_of_block: Ints,
+    terms: Terms,
+    variances: tuple[float, float],
+    silent: Bools,
+    offset: Floats | None = None,
+) -> Fitted:
+    """
+    Parameters
+    ----------
+    observed : counts (blocks, 2, types), of respondents and then nonrespondents
+    variances : of the prior on the parameters of blocks, and on all others
+    silent : (types,)
+        Types that cannot respond, such as vacant: their cells among respondents are left out.
+    offset : (blocks, types), optional
+        A known part of the log odds.
+    """
     n_blocks, _, n_types = observed.shape
     seen = observed.any(axis=(1, 2))
     own = np.where(seen, np.cumsum(seen) - 1, -1)
     n_seen, n_areas = int(seen.sum()), int(area_of_block.max()) + 1
+    offset = np.zeros((n_blocks, n_types)) if offset is None else offset
 
     def design(block: Ints, status: Ints) -> list[Sparse]:
         """Per term, a row for each type in each given cell. Block parameters come first."""
@@ -62,19 +95,24 @@ def nonrespondent_probabilities(
     per_block = 0 if terms.by_block is None else terms.by_block.shape[1]
     local = np.concatenate([own[block], np.repeat(np.arange(n_seen), per_block)])
     position = np.arange(matrix.shape[1])
+    impossible = (status == 0)[:, None] & silent
+    start = softmax(np.where(impossible, -np.inf, offset[block]), axis=1)
     problem = Problem(
         matrix=matrix,
-        base=np.repeat(counts.mean(axis=1), n_types),
+        base=(counts.sum(axis=1, keepdims=True) * start).ravel(),
         lower=constant(0, counts.size),
         upper=constant(np.inf, counts.size),
         scale=constant(1, counts.size),
         unit_area=np.repeat(own[block], n_types),
         targets=matrix.T @ counts.ravel(),
-        softness=np.where(position < cells, 0.0, 1 / prior_variance),
+        softness=np.select(
+            [position < cells, position < len(local)], [0.0, 1 / variances[0]], 1 / variances[1]
+        ),
         control_area=np.pad(local, (0, len(position) - len(local))),
         shared=position >= len(local),
         n_areas=n_seen,
     )
+    problem = problem.with_units(np.flatnonzero(~impossible)) if impossible.any() else problem
     with single_threaded_blas():
         run = newton(problem, RAKING, _TOLERANCE, _MAX_STEPS, patient=True)
     if not run.converged.all():
@@ -84,5 +122,8 @@ def nonrespondent_probabilities(
     everywhere = sparse.hstack(
         design(np.arange(n_blocks), np.ones(n_blocks, np.intp)), format="csr"
     )
-    predictor = (everywhere @ run.multipliers[cells:]).reshape(n_blocks, n_types)
-    return softmax(predictor, axis=1), int(run.iterations.max())
+    whole, of_block = (
+        (everywhere @ multipliers[cells:]).reshape(n_blocks, n_types)
+        for multipliers in (run.multipliers, run.multipliers * ~problem.shared)
+    )
+    return Fitted(whole + offset, of_block, int(run.iterations.max()))

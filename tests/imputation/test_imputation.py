@@ -86,6 +86,7 @@ def poisson_regression(df, terms):
     return table.div(table.sum(axis=1), axis=0)
 
 
+@pytest.mark.filterwarnings("ignore:by_response='size' enters linearly")
 @pytest.mark.parametrize("without", [[], *([name] for name in TERMS), list(TERMS)], ids=str)
 def test_probabilities_match_a_poisson_regression(dense, without):
     terms = {role: names for role, names in TERMS.items() if role not in without}
@@ -98,6 +99,7 @@ def test_probabilities_match_a_poisson_regression(dense, without):
     )
 
 
+@pytest.mark.filterwarnings("ignore:by_response='size' enters linearly")
 def test_fitted_margins_equal_the_observed_for_every_term(dense, monkeypatch):
     from pdcalib.imputation import model
 

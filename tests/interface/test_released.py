@@ -26,6 +26,8 @@ UNEXPORTED = [
     "pdcalib.report.summary.Summary",
     "pdcalib.weighting.tables.Screening",
 ]
+# Defaults that gave a wrong result. Each is on the manual's Upgrading page.
+CORRECTED = {"KEYWORD_ONLY prior_variance=100.0": "KEYWORD_ONLY prior_variance='auto'"}
 REQUIRED = "<required>"
 RELEASED = [
     pytest.param(name, entry, id=f"{path.stem}-{name}")
@@ -86,7 +88,7 @@ def interface():
 def test_what_was_released_is_still_there(name, released):
     now = describe(pkgutil.resolve_name(name))
     for part, entries in released.items():
-        assert set(entries) <= set(now[part])
+        assert {CORRECTED.get(entry, entry) for entry in entries} <= set(now[part])
     before, after = released.get("parameters", []), now.get("parameters", [])
     by_position = [p for p in before if p.startswith("POSITIONAL")]
     assert after[: len(by_position)] == by_position

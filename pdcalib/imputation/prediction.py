@@ -1,0 +1,106 @@
+"""From the model to each block's probabilities, with a given prior or an estimated one."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+from scipy.special import log_softmax, softmax
+
+from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.imputation.model import Fitted, Terms, fit_model
+
+# The prior on parameters that many blocks inform only has to keep them finite.
+_WEAK = 100.0
+# With few followed-up addresses, the estimate stays near 1: the spread of its logarithm.
+_SPREAD = 1.5
+_BLOCKS_SEARCHED = 500
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`probabilities` is (blocks, types)."""
+
+    probabilities: Floats
+    variance: float
+    steps: int
+
+
+@dataclass(frozen=True)
+class Counts:
+    """`observed` is (blocks, 2, types); `silent` marks the types that never respond."""
+
+    observed: Floats
+    area_of_block: Ints
+    silent: Bools
+
+    def fit(
+        self, terms: Terms, variances: tuple[float, float], offset: Floats | None = None
+    ) -> Fitted:
+        return fit_model(self.observed, self.area_of_block, terms, variances, self.silent, offset)
+
+    @property
+    def followed_up(self) -> Bools:
+        return np.asarray(self.observed[:, 1].any(axis=1))
+
+    def of_responding_types(self) -> Counts:
+        kept = ~self.silent
+        return Counts(self.observed[:, :, kept], self.area_of_block, self.silent[kept])
+
+    def of_blocks(self, blocks: Ints) -> Counts:
+        return Counts(self.observed[blocks], self.area_of_block[blocks], self.silent)
+
+
+def predict(
+    observed: Floats, area_of_block: Ints, unresolved: Ints, terms: Terms, variance: float | None
+) -> Prediction:
+    """`variance` None is estimated from the data."""
+    counts = Counts(observed, area_of_block, observed[:, 0].sum(axis=0) == 0)
+    if variance is not None or terms.by_block is None or counts.silent.all():
+        variance = variance or _WEAK
+        fitted = counts.fit(terms, (variance, variance))
+        return Prediction(softmax(fitted.predictor, axis=1), variance, fitted.steps)
+    responding, own_terms = counts.of_responding_types(), terms.of_types(~counts.silent)
+    variance = _estimated_variance(responding, own_terms)
+    fitted = _from_respondents(responding, own_terms, variance)
+    chances = np.zeros(observed[:, 0].shape)
+    if counts.silent.any():
+        # A block's respondents say nothing of these types, so the block does not enter.
+        pooled = counts.fit(replace(terms, by_block=None), (_WEAK, _WEAK))
+        chances = softmax(pooled.predictor, axis=1) * counts.silent
+    rest = 1 - chances.sum(axis=1, keepdims=True)
+    chances[:, ~counts.silent] = rest * softmax(fitted.predictor, axis=1)
+    # A block in which only some nonrespondents were followed up learns from those as well.
+    if (partly := counts.followed_up & (unresolved > 0)).any():
+        together = counts.fit(terms, (variance, _WEAK))
+        chances[partly] = softmax(together.predictor[partly], axis=1)
+    return Prediction(chances, variance, fitted.steps)
+
+
+def _from_respondents(counts: Counts, terms: Terms, variance: float) -> Fitted:
+    """Learn each block from its respondents alone, and then how nonrespondents differ.
+
+    That is all there is in a block that was not followed up. Fitted at once, the terms for
+    response would suit blocks whose make-up is known better, and be biased for the others.
+    """
+    respondents = replace(counts, observed=counts.observed * np.array([1, 0])[:, None])
+    blocks = respondents.fit(replace(terms, by_response=None), (variance, _WEAK))
+    rest = counts.fit(replace(terms, by_block=None), (variance, _WEAK), blocks.of_block)
+    return replace(rest, steps=blocks.steps + rest.steps)
+
+
+def _estimated_variance(counts: Counts, terms: Terms) -> float:
+    """The one under which respondents best foretell the nonrespondents that were followed up."""
+    blocks = np.flatnonzero(counts.observed.sum(axis=2).min(axis=1) > 0)
+    if not len(blocks):
+        return 1.0
+    sample = counts.of_blocks(blocks[:: -(-len(blocks) // _BLOCKS_SEARCHED)])
+
+    def loss(log_variance: float) -> float:
+        predictor = _from_respondents(sample, terms, np.exp(log_variance)).predictor
+        likelihood = (sample.observed[:, 1] * log_softmax(predictor, axis=1)).sum()
+        return float((log_variance / _SPREAD) ** 2 / 2 - likelihood)
+
+    best = minimize_scalar(loss, bounds=(-7, 4), method="bounded", options={"xatol": 0.3})
+    return float(f"{np.exp(best.x):.2g}")
