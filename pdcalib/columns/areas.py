@@ -100,6 +100,8 @@ class Areas:
         """Whether a column is the same throughout each area, as a tract is in its blocks."""
         if name in self.names or not self.names:
             return name in self.names
+        if self._reader.whole is not None:
+            return name in self._reader.whole.regional
         if name not in self._constant:
             codes, key = self._reader.coded(name, "totals").codes, self._key
             early = codes[key.first[key.codes[:1000]]] == codes[:1000]

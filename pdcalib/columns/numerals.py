@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from numbers import Real
@@ -57,8 +58,25 @@ def is_numeral(cell: object) -> bool:
     return any(c.read(_bare(cell).removesuffix("%").rstrip()) is not None for c in _CONVENTIONS)
 
 
-def read_numbers(values: pd.Series, subject: str) -> tuple[Floats, bool]:
-    """The numbers, NaN where blank, and whether they were written as percentages."""
+def telling_cells(values: pd.Series) -> list[object]:
+    """One cell of each sort. They settle how the column is read, as all its cells would."""
+    sorts: dict[object, object] = {}
+    for cell in [] if is_numeric(values) else values.dropna().unique():
+        numeral = _bare(cell)
+        first, second = (c.read(numeral.removesuffix("%").rstrip()) for c in _CONVENTIONS)
+        if first is not None or second is not None:
+            sort = first is None, second is None, first == second, numeral.endswith("%")
+            sorts.setdefault(sort if isinstance(cell, str) else None, cell)
+    return list(sorts.values())
+
+
+def read_numbers(
+    values: pd.Series, subject: str, elsewhere: Sequence[object] = ()
+) -> tuple[Floats, bool]:
+    """The numbers, NaN where blank, and whether they were written as percentages.
+
+    If this is part of a column, `elsewhere` has the `telling_cells` of the rest.
+    """
     if is_numeric(values):
         if isinstance(values.dtype, np.dtype):
             return np.asarray(values.to_numpy(), float), False
@@ -67,7 +85,7 @@ def read_numbers(values: pd.Series, subject: str) -> tuple[Floats, bool]:
         codes, distinct = pd.factorize(values)
     except TypeError:
         raise InputError(f"{subject} is not numeric: it holds collections.") from None
-    cells = list(distinct)
+    cells = [*distinct, *elsewhere]
     numbers = np.full(len(cells) + 1, np.nan)
     numerals: dict[int, str] = {}
     for position, cell in enumerate(cells):

@@ -10,7 +10,7 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key
-from pdcalib.columns.source import Column, Columns, Source
+from pdcalib.columns.source import Column, Columns, Source, WholeFile
 from pdcalib.columns.validation import Faults
 from pdcalib.columns.vocabulary import Vocabulary
 from pdcalib.errors import InputError
@@ -19,10 +19,12 @@ from pdcalib.errors import InputError
 class Reader(Source):
     """What is read may be faulty until `check` has passed, so that one error can list it all."""
 
-    def __init__(self, frame: pd.DataFrame, *, empty_ok: bool = False) -> None:
+    def __init__(
+        self, frame: pd.DataFrame, whole: WholeFile | None = None, *, empty_ok: bool = False
+    ) -> None:
         if not (len(frame) or empty_ok):
             raise InputError("The frame has no rows.")
-        super().__init__(frame)
+        super().__init__(frame, whole)
         self.faults = Faults()
         self.notes: list[str] = []
         self._vocabularies: dict[Hashable, Vocabulary] = {}
@@ -33,7 +35,8 @@ class Reader(Source):
 
     def vocabulary(self, name: Hashable) -> Vocabulary:
         if name not in self._vocabularies:
-            self._vocabularies[name] = Vocabulary(self.coded(name, "totals"), self.notes)
+            elsewhere = self.whole.labels.get(name) if self.whole else None
+            self._vocabularies[name] = Vocabulary(self.coded(name, "totals"), self.notes, elsewhere)
         return self._vocabularies[name]
 
     def key(self, spec: Columns | None, role: str, *, missing_ok: bool = False) -> Key:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -33,6 +34,22 @@ def with_columns(frame: pd.DataFrame, added: Mapping[str, Any]) -> pd.DataFrame:
     return frame
 
 
+@dataclass(frozen=True)
+class WholeFile:
+    """What a partition cannot see for itself, and must know to read its totals as pandas would.
+
+    Attributes
+    ----------
+    labels : the values of each class column, wherever they occur
+    numerals : the `telling_cells` of each column of numbers written as text
+    regional : the columns that vary within no area
+    """
+
+    labels: Mapping[Hashable, pd.Index]
+    numerals: Mapping[Hashable, Sequence[object]]
+    regional: frozenset[Hashable]
+
+
 class Source:
     """A frame as it is, unchecked. Rules look at it through this; everything else uses `Reader`.
 
@@ -46,8 +63,8 @@ class Source:
         For each earlier result in use, where the rows stood when it was made.
     """
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame, self.length = frame, len(frame)
+    def __init__(self, frame: pd.DataFrame, whole: WholeFile | None = None) -> None:
+        self.frame, self.length, self.whole = frame, len(frame), whole
         self.in_use: dict[Hashable, pd.Series] = {}
         self.adopted: dict[Hashable, pd.Series] = {}
         self.located: dict[Hashable, Ints] = {}
@@ -187,7 +204,8 @@ class Source:
         """The numbers, NaN where blank. Raises if some value is not a number."""
         column = self.series(spec, role)
         if id(column) not in self._floats:
-            values, percent = read_numbers(column, self.subject(spec, role))
+            elsewhere = self.whole.numerals.get(column.name, ()) if self.whole else ()
+            values, percent = read_numbers(column, self.subject(spec, role), elsewhere)
             self._floats[id(column)] = values / 100 if percent else values
         return self._floats[id(column)]
 

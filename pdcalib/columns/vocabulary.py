@@ -27,15 +27,26 @@ def _keys(labels: pd.Index) -> list[Hashable]:
 
 
 class Vocabulary:
-    """The labels of a column, followed by those that only the totals use."""
+    """The labels of a column, followed by those that only the totals use.
 
-    def __init__(self, column: Coded, notes: list[str]) -> None:
+    In a partition, the labels that the column has `elsewhere` come in between.
+    """
+
+    def __init__(self, column: Coded, notes: list[str], elsewhere: pd.Index | None = None) -> None:
         self.column, self.labels, self._notes = column, column.labels, notes
         self._codes: dict[Hashable, int] = {}
+        if elsewhere is not None:
+            known = self._known()
+            self._append([key for key in dict.fromkeys(_keys(elsewhere)) if key not in known])
+        self.in_data = self.size
 
     @property
     def size(self) -> int:
         return len(self.labels)
+
+    @property
+    def has_missing(self) -> bool:
+        return bool(self.labels[: self.in_data].hasnans)
 
     def _known(self) -> dict[Hashable, int]:
         if len(self._codes) < self.size:
@@ -94,12 +105,10 @@ class Vocabulary:
             codes[new] = [
                 self.size + added.setdefault(key, len(added)) for key in _keys(labels[new])
             ]
-            extra = pd.Index(list(added), dtype=object, tupleize_cols=False)
-            self.labels = natural_labels(
-                pd.Index(
-                    np.concatenate([self.labels.astype(object), extra]),
-                    dtype=object,
-                    tupleize_cols=False,
-                )
-            )
+            self._append(list(added))
         return codes
+
+    def _append(self, keys: list[Hashable]) -> None:
+        if keys:
+            both = pd.Index([*self.labels, *keys], dtype=object, tupleize_cols=False)
+            self.labels = natural_labels(both)

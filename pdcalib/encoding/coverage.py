@@ -86,7 +86,7 @@ def check_labels_exist(reader: Reader, stated: StatedMargin) -> None:
     """A misspelt factor or mean in a partial margin would otherwise be passed over unseen."""
     for name, codes in stated.table.codes.items():
         vocabulary = reader.vocabulary(name)
-        unknown = vocabulary.labels[np.unique(codes[codes >= vocabulary.column.size])]
+        unknown = vocabulary.labels[np.unique(codes[codes >= vocabulary.in_data])]
         if len(unknown):
             guess = closest(unknown[0], vocabulary.column.labels)
             reader.faults.add(

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -24,9 +24,23 @@ class RawTable:
     values: pd.Series
     names: list[Hashable]
     of: Any = None
+    elsewhere: Sequence[object] = ()
+    largest_sum: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """Some rows of a table, with what settles the format and the scale of all of it."""
+
+    rows: pd.DataFrame
+    elsewhere: Sequence[object]
+    largest_sum: float = 0.0
 
 
 def raw_tables(given: object, of: Any, reader: Reader) -> list[RawTable]:
+    if isinstance(given, Excerpt):
+        (raw,) = raw_tables(given.rows, of, reader)
+        return [replace(raw, elsewhere=given.elsewhere, largest_sum=given.largest_sum)]
     if isinstance(given, Mapping):
         if not given:
             raise InputError("The dict of totals is empty.")

@@ -84,7 +84,7 @@ class Matched:
 def match_table(raw: RawTable, reader: Reader, subject: str) -> Matched:
     """Match labels, drop blank rows, and set rows of sums aside."""
     names = variables_of(raw, reader, subject)
-    values, percent = read_numbers(raw.values.rename("total"), subject)
+    values, percent = read_numbers(raw.values.rename("total"), subject, raw.elsewhere)
     levels = [_level(raw.values.index, position) for position in range(len(names))]
     blanks, sums = [], []
     for name, (labels, codes) in zip(names, levels, strict=True):
@@ -94,7 +94,7 @@ def match_table(raw: RawTable, reader: Reader, subject: str) -> Matched:
     empty = np.isnan(values) & np.all(blanks, axis=0) if names else np.zeros(1, bool)
     is_sum = np.any(sums, axis=0) if names else np.zeros(1, bool)
     unlabelled = np.all(blanks, axis=0) & ~empty & (values != 0) if names else np.zeros(1, bool)
-    if unlabelled.any() and any(reader.coded(name, subject).missing is None for name in names):
+    if unlabelled.any() and not all(reader.vocabulary(name).has_missing for name in names):
         # No rows are missing on every column, so this can only be a row of sums.
         is_sum |= unlabelled & np.isclose(values, np.nansum(values[~unlabelled & ~is_sum]))
     matched = {}

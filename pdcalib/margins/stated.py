@@ -150,7 +150,7 @@ def _draft(
     stated = StatedMargin(
         kind, matched.table, households, margin.name, margin.priority, margin.partial, of, amounts
     )
-    stated = replace(stated, origin=(argument, position))
+    stated = replace(stated, origin=(argument, position), largest_sum=raw.largest_sum)
     return _Draft(stated, matched, raw, margin.se, subject)
 
 

@@ -27,7 +27,7 @@ from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, inverse, labelled
 from pdcalib.columns.numerals import is_number, is_numeric
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Column, Columns, with_columns
+from pdcalib.columns.source import Column, Columns, WholeFile, with_columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
@@ -68,9 +68,11 @@ class SampleArguments:
             check_unused("with balance_on=, which draws by the cube method", sort_by=self.sort_by)
 
 
-def sample(frame: pd.DataFrame, given: SampleArguments) -> pd.DataFrame:
+def sample(
+    frame: pd.DataFrame, given: SampleArguments, whole: WholeFile | None = None
+) -> pd.DataFrame:
     check_no_clashes(frame)
-    reader = Reader(frame)
+    reader = Reader(frame, whole)
     units = Units.read(reader, given.household)
     weights = units.collapse(reader, read_weights(reader, given.weight, rules.COUNT), "weight")
     bases = read_base(reader, given.weight, given.base)
