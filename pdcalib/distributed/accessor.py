@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Columns
-from pdcalib.distributed import partitions, publishing
+from pdcalib.distributed import publishing
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.fitting.arguments import AreaKeywords, FitArguments
 from pdcalib.margins.kinds import Margins
@@ -85,9 +85,9 @@ class DaskCalibAccessor:
         shuffle: bool = True,
         **options: Unpack[AreaKeywords],
     ) -> dd.DataFrame:
-        """The frame with the result of `rake` as column `name`, even where index labels repeat."""
-        weights = self.rake(totals, by=by, shuffle=shuffle, **options)
-        frame: dd.DataFrame = partitions.attach(self._frame, weights, name)
+        """The frame with the result of `rake` as column `name`. This is safe after any step."""
+        arguments = FitArguments(totals=totals, by=by, **options)
+        frame: dd.DataFrame = PartitionedFit(self._frame, arguments, shuffle).assigned(name)
         return frame
 
     def diagnose(

@@ -6,6 +6,7 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
+from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
 from pdcalib.distributed import partitions, routing
@@ -13,6 +14,7 @@ from pdcalib.distributed.partitions import Lazy, Router, pieces
 from pdcalib.distributed.routing import Names
 from pdcalib.distributed.sheets import Sheet
 from pdcalib.errors import InputError
+from pdcalib.margins.kinds import Shares
 
 # The columns of an area or a region. The whole file is the region with no columns.
 Scope = tuple[Hashable, ...]
@@ -22,7 +24,7 @@ class Layout:
     """
     Attributes
     ----------
-    rows : a lazy frame per partition
+    regional : the columns that vary within no area, among those for which it matters
     tables : for each sheet, a lazy frame (or None) per partition
     checks : lazy, or None
         Tasks must wait for this, which fails if `shuffle=False` was promised wrongly.
@@ -42,20 +44,29 @@ class Layout:
             routers = {tuple(by): Router(by, frame.npartitions)}
         else:
             routers = routing.linked_routers(self._areas, by, regions or [by], frame.npartitions)
-        self.rows = partitions.regroup(frame, routers[tuple(by)]) if shuffle else pieces(frame)
+        self._router = routers[tuple(by)]
+        self.regional = [] if self._areas is None else list(self._areas.columns)
         self.tables = [
             self._cut(sheet, None if scope is None else routers[scope])
             for sheet, scope in zip(sheets, scopes, strict=True)
         ]
         self.checks = None if shuffle else delayed(len)(list(routers.values()))
 
+    def deal(self, parts: list[Lazy]) -> list[Lazy]:
+        """From one read of the frame's partitions to the rows of each task."""
+        meta = make_meta(self._frame)
+        return partitions.regroup(parts, meta, self._router) if self._shuffle else parts
+
     def _is_local(self, sheet: Sheet) -> bool:
         return set(self._by) <= set(sheet.names)
 
     def _read_areas(self, sheets: list[Sheet], pools: list[Names]) -> pd.DataFrame | None:
-        """The regions of each area, if anything links areas."""
+        """The regions of each area, if anything links areas or speaks of regions."""
+        wider = [sheet for sheet in sheets if not self._is_local(sheet)]
         linking = [
-            sheet.names for sheet in sheets if sheet.spans_areas and not self._is_local(sheet)
+            s.names
+            for s in wider
+            if s.spans_areas or (isinstance(s.margin, Shares) and s.names[1:])
         ]
         if not linking and not pools:
             return None
@@ -91,7 +102,7 @@ class Layout:
         return routers
 
     def _cut(self, sheet: Sheet, router: Lazy) -> list[Lazy]:
-        count = len(self.rows)
+        count = self._router.buckets if self._shuffle else self._frame.npartitions
         if sheet.rows is None:
             return [None] * count
         if not sheet.is_lazy:
@@ -99,7 +110,8 @@ class Layout:
         elif router is None or count == 1:
             whole = delayed(pd.concat)(pieces(sheet.rows))
         elif self._shuffle:
-            return [delayed(_as_table)(part) for part in partitions.regroup(sheet.rows, router)]
+            moved = partitions.regroup(pieces(sheet.rows), make_meta(sheet.rows), router)
+            return [delayed(_as_table)(part) for part in moved]
         else:
             return pieces(sheet.rows)
         if router is None:

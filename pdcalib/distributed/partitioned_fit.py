@@ -4,26 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
+from pdcalib.columns.codes import inverse
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Columns
-from pdcalib.distributed import partitions
+from pdcalib.columns.source import Columns, WholeFile
+from pdcalib.distributed import lineage, partitions
 from pdcalib.distributed.layout import Layout
-from pdcalib.distributed.partitions import Lazy, collect, telling_the_user
+from pdcalib.distributed.lazy_weights import ADVICE, Origin, lazy_weights
+from pdcalib.distributed.partitions import Hashes, Lazy, collect, pieces, telling_the_user
 from pdcalib.distributed.sheets import read_sheets, with_rows
+from pdcalib.distributed.whole_file import excerpts, whole_file
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
-from pdcalib.errors import InputError, check_unused
+from pdcalib.errors import InputError, check_unused, warn
 from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options, read_options
 from pdcalib.fitting.remedies.choices import Pool
-from pdcalib.margins.kinds import Margin
+from pdcalib.margins.forms import Excerpt
+from pdcalib.margins.kinds import Margin, Totals
 from pdcalib.weighting.raking import calibrate
 
 
@@ -31,7 +37,7 @@ def column_names(reader: Reader, **arguments: Columns | None) -> list[Hashable]:
     """The columns that arguments name, checked against the frame's metadata."""
     names = []
     for role, spec in arguments.items():
-        for name in reader.listed(spec):
+        for name in (name for name in reader.listed(spec) if name is not None):
             if not pd.api.types.is_hashable(name) or hasattr(name, "npartitions"):
                 raise InputError(
                     f"On Dask, {role}= takes column names. Assign the Series to the frame first."
@@ -74,76 +80,146 @@ class PartitionedFit:
             vacant=inputs.vacant,
             totals=[column for sheet in self._sheets for column in sheet.columns(reader)],
         )
-        self._frame = frame[
-            list(dict.fromkeys([*used, *(name for pool in self._pools for name in pool)]))
-        ]
-        self._inputs, self._shuffle = replace(inputs, totals=None, household_totals=None), shuffle
+        self._frame, self._shuffle = frame, shuffle
+        self._used = list(dict.fromkeys([*used, *(name for pool in self._pools for name in pool)]))
+        self._inputs = replace(inputs, totals=None, household_totals=None)
+        self._meta = make_meta(frame)[self._used]
+        self._layout = Layout(frame[self._used], self._by, self._sheets, self._pools, shuffle)
+        amounts = [c for sheet in self._sheets for c in sheet.columns(reader)[len(sheet.names) :]]
+        numbers = column_names(reader, given=[inputs.weight, inputs.scale, inputs.vacant, *amounts])
+        self._whole = whole_file(frame, self._classes_to_survey(), numbers, self._layout.regional)
 
-    def _tasks(self, work: Callable[..., Any]) -> list[Lazy]:
-        layout = Layout(self._frame, self._by, self._sheets, self._pools, self._shuffle)
+    def _classes_to_survey(self) -> list[Hashable]:
+        """Areas that could be confused share a partition, and so do counts by whole numbers."""
+        names = [
+            name
+            for sheet in self._sheets
+            for name in sheet.names
+            if not (isinstance(sheet.margin, Totals) and self._meta[name].dtype.kind in "iu")
+        ]
+        return [name for name in dict.fromkeys(names) if name not in self._by]
+
+    def _tasks(self, work: Callable[..., Any], parts: list[Lazy]) -> list[Lazy]:
+        layout = self._layout
         margins = [(sheet.argument, sheet.margin) for sheet in self._sheets]
         job = delayed((margins, self._inputs, self._options), traverse=False)
+        cut = excerpts(self._sheets, layout.tables, self._meta, self._by, self._whole)
         return [
-            delayed(telling_the_user)(_run, work, part, tables, job, layout.checks)
-            for part, *tables in zip(layout.rows, *layout.tables, strict=True)
+            delayed(telling_the_user)(_run, work, part, tables, job, self._whole, layout.checks)
+            for part, *tables in zip(layout.deal(parts), *cut, strict=True)
         ]
 
+    def _collect(self, parts: list[Lazy], meta: pd.DataFrame | pd.Series) -> Lazy:
+        divisions = self._frame.divisions if self._frame.known_divisions else None
+        return collect(parts, meta, divisions, lineage.prefix_after(self._frame))
+
     def weights(self) -> Lazy:
+        parts = pieces(self._frame[self._used])
+        if self._shuffle:
+            found = self._tasks(_stamped_weights, parts)
+            found = partitions.send_back(found, self._meta, {"weight": np.zeros(0)}, len(parts))
+            found = [part["weight"] for part in found]
+        else:
+            found = self._tasks(_weights, parts)
+        if lineage.labels_vary(self._frame):
+            found[0] = delayed(telling_the_user)(_warn_of_labels, found[0])
+        series = self._collect(found, pd.Series([], self._meta.index, float, "weight"))
+        return lazy_weights(series, Origin(self._frame, self.assigned))
+
+    def assigned(self, name: str, columns: list[Hashable] | None = None) -> Lazy:
+        """The frame or some of its `columns`, with the weights, both from one read."""
         frame = self._frame
-        parts = self._tasks(_stamped_weights if self._shuffle else _weights)
-        meta = pd.Series([], make_meta(frame).index, float, "weight")
-        divisions = frame.divisions if frame.known_divisions else None
-        return collect(
-            partitions.send_back(parts, frame) if self._shuffle else parts, meta, divisions
-        )
+        frame = frame if columns is None else frame[list(dict.fromkeys([*columns, *self._used]))]
+        parts, meta = pieces(frame), make_meta(frame).assign(**{name: np.zeros(0)})
+        if not self._shuffle:
+            return self._collect(self._tasks(partial(_with_weights, name), parts), meta)
+        found = self._tasks(_signed_weights, [part[self._used] for part in parts])
+        results = {"weight": np.zeros(0), "signature": np.zeros(0, np.uint64)}
+        found = partitions.send_back(found, self._meta, results, len(parts))
+        pairs = zip(parts, found, strict=True)
+        return self._collect([delayed(_rejoined)(*pair, self._used, name) for pair in pairs], meta)
 
     def statuses(self) -> Lazy:
-        meta = (
-            make_meta(self._frame)[self._by]
-            .reset_index(drop=True)
-            .assign(status=pd.Series(dtype=str))
-        )
-        return collect([delayed(_or_empty)(part, meta) for part in self._tasks(_statuses)], meta)
+        meta = self._meta[self._by].reset_index(drop=True).assign(status=pd.Series(dtype=str))
+        found = self._tasks(_statuses, pieces(self._frame[self._used]))
+        return collect([delayed(_or_empty)(part, meta) for part in found], meta)
 
 
 def _run(
     work: Callable[..., Any],
     part: pd.DataFrame,
-    tables: list[pd.DataFrame | None],
+    tables: list[Excerpt | None],
     job: tuple[list[tuple[str, Margin]], Inputs, Options],
+    whole: WholeFile,
     _checks: object,
 ) -> Any:
     margins, inputs, options = job
     given: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
-    by = set(Reader(part, empty_ok=True).listed(inputs.by))
-    for (argument, margin), rows in zip(margins, tables, strict=True):
+    reader = Reader(part, whole, empty_ok=True)
+    by = set(reader.listed(inputs.by))
+    for (argument, margin), table in zip(margins, tables, strict=True):
         # Without rows, only the totals of areas are left to speak of anything.
-        if len(part) or (rows is not None and len(rows) and by <= set(rows)):
-            given[argument].append(with_rows(margin, rows))
-    if not any(given.values()):
-        return work(part, None, options)
-    return work(
-        part,
-        replace(inputs, totals=given["totals"], household_totals=given["household_totals"]),
-        options,
+        if len(part) or (table is not None and len(table.rows) and by <= set(table.rows)):
+            given[argument].append(with_rows(margin, table))
+    inputs = replace(inputs, totals=given["totals"], household_totals=given["household_totals"])
+    return work(reader, inputs if any(given.values()) else None, options)
+
+
+def _weights(reader: Reader, inputs: Inputs | None, options: Options) -> pd.Series:
+    if inputs is None:
+        return pd.Series([], reader.frame.index, float, "weight")
+    return calibrate(reader, inputs, options).weights
+
+
+def _with_weights(
+    name: str, reader: Reader, inputs: Inputs | None, options: Options
+) -> pd.DataFrame:
+    return reader.frame.assign(**{name: _weights(reader, inputs, options).to_numpy()})
+
+
+def _stamped_weights(reader: Reader, inputs: Inputs | None, options: Options) -> pd.DataFrame:
+    return partitions.stamped(
+        reader.frame, {"weight": _weights(reader, inputs, options).to_numpy()}
     )
 
 
-def _weights(part: pd.DataFrame, inputs: Inputs | None, options: Options) -> pd.Series:
-    if inputs is None:
-        return pd.Series([], part.index, float, "weight")
-    return calibrate(Reader(part, empty_ok=True), inputs, options).weights
+def _signatures(rows: pd.DataFrame) -> Hashes:
+    return np.asarray(pd.util.hash_pandas_object(rows, index=False))
 
 
-def _stamped_weights(part: pd.DataFrame, inputs: Inputs | None, options: Options) -> pd.DataFrame:
-    return partitions.stamped(part, _weights(part, inputs, options))
+def _signed_weights(reader: Reader, inputs: Inputs | None, options: Options) -> pd.DataFrame:
+    signatures = _signatures(partitions.without_stamps(reader.frame))
+    return _stamped_weights(reader, inputs, options).assign(signature=signatures)
 
 
-def _statuses(part: pd.DataFrame, inputs: Inputs | None, options: Options) -> pd.DataFrame | None:
+def _rejoined(
+    part: pd.DataFrame, found: pd.DataFrame, used: list[Hashable], name: str
+) -> pd.DataFrame:
+    """A lost partition is read again, perhaps in another order. Equal rows weigh the same."""
+    ours, theirs = _signatures(part[used]), found["signature"].to_numpy()
+    weights = found["weight"].to_numpy()
+    if not np.array_equal(ours, theirs):
+        our_order, their_order = np.argsort(ours), np.argsort(theirs)
+        if not np.array_equal(ours[our_order], theirs[their_order]):
+            raise InputError(
+                "A partition held other rows when it was read again. Call persist() first."
+            )
+        weights = weights[their_order][inverse(our_order)]
+    return part.assign(**{name: weights})
+
+
+def _warn_of_labels(weights: pd.Series) -> pd.Series:
+    warn(
+        "These weights cannot be matched to rows: after a merge, Dask orders and numbers them anew "
+        f"in each read. {ADVICE}"
+    )
+    return weights
+
+
+def _statuses(reader: Reader, inputs: Inputs | None, options: Options) -> pd.DataFrame | None:
     if inputs is None:
         return None
-    fitter = Fitter(ProblemBuilder(Reader(part, empty_ok=True), inputs), options)
-    return fitter.diagnose().areas.reset_index()
+    return Fitter(ProblemBuilder(reader, inputs), options).diagnose().areas.reset_index()
 
 
 def _or_empty(part: pd.DataFrame | None, meta: pd.DataFrame) -> pd.DataFrame:

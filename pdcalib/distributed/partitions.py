@@ -2,22 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from pdcalib.arrays import Ints
 from pdcalib.columns.codes import encode_column
 from pdcalib.columns.spelling import plain
-from pdcalib.errors import CalibWarning, InputError, warning_sink
+from pdcalib.errors import CalibWarning, warning_sink
 
 # Dask's collections and delayed values, which carry no useful types.
 Lazy = Any
@@ -31,8 +31,12 @@ def pieces(frame: Lazy) -> list[Lazy]:
     return list(frame.simplify().to_delayed(optimize_graph=False))
 
 
-def collect(parts: Sequence[Lazy], meta: Any, divisions: Any = None) -> Lazy:
-    return dd.from_delayed(parts, meta=meta, divisions=divisions, verify_meta=False)
+def collect(
+    parts: Sequence[Lazy], meta: Any, divisions: Any = None, prefix: str | None = None
+) -> Lazy:
+    # Dask would otherwise turn every column of objects into text.
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(parts, meta, divisions, prefix, verify_meta=False)
 
 
 def telling_the_user(work: Callable[..., Any], *args: Any) -> Any:
@@ -86,13 +90,20 @@ class Router:
         return np.asarray(np.append(self.table.to_numpy(), 0)[found], np.int32)
 
 
+def _label_columns(index: pd.Index) -> list[str]:
+    return [f"{LABEL}{level}" for level in range(index.nlevels)]
+
+
+def _labels_as_columns(index: pd.Index) -> dict[str, Any]:
+    return {name: index.get_level_values(i).array for i, name in enumerate(_label_columns(index))}
+
+
 def _addressed(
     part: pd.DataFrame, source: int, route: Callable[[pd.DataFrame], Ints]
 ) -> pd.DataFrame:
     stamps = {SOURCE: np.int32(source), POSITION: np.arange(len(part), dtype=np.int32)}
-    return part.assign(
-        **stamps, **{LABEL: part.index.to_flat_index(), BUCKET: route(part)}
-    ).reset_index(drop=True)
+    stamps |= _labels_as_columns(part.index) | {BUCKET: route(part)}
+    return part.assign(**stamps).reset_index(drop=True)
 
 
 def _by_column(parts: Sequence[Lazy], meta: pd.DataFrame, column: str, count: int) -> list[Lazy]:
@@ -100,58 +111,34 @@ def _by_column(parts: Sequence[Lazy], meta: pd.DataFrame, column: str, count: in
     return pieces(collect(parts, meta).set_index(column, divisions=[*range(count), count - 1]))
 
 
-def _as_they_came(part: pd.DataFrame, index_name: Hashable) -> pd.DataFrame:
+def _as_they_came(part: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
     """The order of arrival varies from run to run, so it is undone."""
-    part = part.take(np.lexsort((part[POSITION], part[SOURCE])))
-    return part.set_index(LABEL).rename_axis(index_name)
+    order = [part[name] for name in (POSITION, SOURCE) if name in part.columns]
+    part = part.take(np.lexsort(order)).set_index(_label_columns(index))
+    return part.rename_axis(index.names)
 
 
-def regroup(frame: Lazy, router: Router) -> list[Lazy]:
+def regroup(parts: Sequence[Lazy], meta: pd.DataFrame, router: Router) -> list[Lazy]:
     """One frame per bucket, on the rows' own labels, with `SOURCE` and `POSITION` added."""
-    addressed = [delayed(_addressed)(part, i, router) for i, part in enumerate(pieces(frame))]
-    moved = _by_column(addressed, _addressed(make_meta(frame), 0, router), BUCKET, router.buckets)
-    return [delayed(_as_they_came)(part, make_meta(frame).index.name) for part in moved]
+    addressed = [delayed(_addressed)(part, i, router) for i, part in enumerate(parts)]
+    moved = _by_column(addressed, _addressed(meta, 0, router), BUCKET, router.buckets)
+    return [delayed(_as_they_came)(part, meta.index) for part in moved]
 
 
 def without_stamps(part: pd.DataFrame) -> pd.DataFrame:
     return part.drop(columns=[SOURCE, POSITION])
 
 
-def stamped(part: pd.DataFrame, weights: Any) -> pd.DataFrame:
-    """The weights of a regrouped frame, ready for `send_back`."""
-    columns = {SOURCE: part[SOURCE], POSITION: part[POSITION], LABEL: part.index, "weight": weights}
-    return pd.DataFrame(
-        {name: np.asarray(v) if name != LABEL else v for name, v in columns.items()}
-    )
+def stamped(part: pd.DataFrame, results: Mapping[str, NDArray[Any]]) -> pd.DataFrame:
+    """Results for the rows of a regrouped frame, ready for `send_back`."""
+    stamps = {name: part[name].to_numpy() for name in (SOURCE, POSITION)}
+    return pd.DataFrame({**stamps, **_labels_as_columns(part.index), **results})
 
 
-def _in_place(part: pd.DataFrame, index: pd.Index) -> pd.Series:
-    part = part.take(np.argsort(part[POSITION].to_numpy(), kind="stable"))
-    labels = pd.Index(part[LABEL]).rename(index.name)
-    if index.nlevels > 1:
-        labels = pd.MultiIndex.from_tuples(labels, names=index.names)
-    return pd.Series(part["weight"].to_numpy(), labels, name="weight")
-
-
-def send_back(parts: Sequence[Lazy], frame: Lazy) -> list[Lazy]:
-    """Stamped weights as one Series per partition of `frame`, in its order."""
-    meta = stamped(_as_they_came(_addressed(make_meta(frame), 0, Router([], 1)), None), np.zeros(0))
-    moved = _by_column(parts, meta, SOURCE, frame.npartitions)
-    return [delayed(_in_place)(part, make_meta(frame).index) for part in moved]
-
-
-def _beside(part: pd.DataFrame, column: pd.Series, name: str) -> pd.DataFrame:
-    if not part.index.equals(column.index):
-        raise InputError("The Series is not partitioned as the frame is. Use assign_weights.")
-    return part.assign(**{name: column.array})
-
-
-def attach(frame: Lazy, series: Lazy, name: str) -> Lazy:
-    """Add a column partition by partition, which is safe where index labels repeat."""
-    if series.npartitions != frame.npartitions:
-        raise InputError("The Series is not partitioned as the frame is. Use assign_weights.")
-    parts = [
-        delayed(_beside)(*pair, name) for pair in zip(pieces(frame), pieces(series), strict=True)
-    ]
-    meta = make_meta(frame).assign(**{name: make_meta(series).array})
-    return collect(parts, meta, frame.divisions if frame.known_divisions else None)
+def send_back(
+    parts: Sequence[Lazy], meta: pd.DataFrame, results: Mapping[str, NDArray[Any]], count: int
+) -> list[Lazy]:
+    """Stamped results as one frame per partition that they came from, in its order."""
+    regrouped = _as_they_came(_addressed(meta, 0, Router([], 1)), meta.index)
+    moved = _by_column(parts, stamped(regrouped, results), SOURCE, count)
+    return [delayed(_as_they_came)(part, meta.index) for part in moved]

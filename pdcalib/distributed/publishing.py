@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.base import compute
@@ -16,9 +17,12 @@ from pdcalib.arrays import constant, divide, first_of, sum_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import labelled
 from pdcalib.columns.reader import Reader
-from pdcalib.distributed import partitions
+from pdcalib.columns.source import WholeFile
+from pdcalib.distributed import lineage, partitions
+from pdcalib.distributed.lazy_weights import with_weight
 from pdcalib.distributed.partitioned_fit import column_names
 from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes
+from pdcalib.distributed.whole_file import whole_file
 from pdcalib.errors import InputError, check_unused
 from pdcalib.publish import crosstabs, samples
 from pdcalib.publish.crosstabs import CrosstabArguments
@@ -35,19 +39,25 @@ _WEIGHT, _VALUE = "_calib_weight", "_calib_value"
 _LOTS = 1024
 
 
-def _with_weight(frame: Lazy, weight: Any) -> tuple[Lazy, Any]:
-    if hasattr(weight, "npartitions"):
-        return partitions.attach(frame, weight, _WEIGHT), _WEIGHT
-    return frame, weight
+def _rows(frame: Lazy, columns: list[Hashable], weight: Any) -> tuple[Lazy, Any]:
+    """These columns and the weight, and what the weight is now called."""
+    columns = list(dict.fromkeys(columns))
+    if isinstance(weight, dd.Series):
+        return with_weight(frame, columns, weight, _WEIGHT), _WEIGHT
+    return frame[columns], weight
+
+
+def _numbers_in(rows: Lazy, *names: Hashable) -> Lazy:
+    return whole_file(rows, [], [name for name in names if name is not None])
 
 
 def _condense(
-    part: pd.DataFrame, classes: list[Hashable], given: CrosstabArguments
+    part: pd.DataFrame, classes: list[Hashable], given: CrosstabArguments, whole: WholeFile
 ) -> pd.DataFrame | None:
     """The fewest weighted rows that give the same table."""
     if not len(part):
         return None
-    reader, stat = Reader(part), given.stat
+    reader, stat = Reader(part, whole), given.stat
     records = Records(reader, given.household, given.skipna)
     weights = read_weights(reader, given.weight, rules.AMOUNT)
     records.check_weights(weights)
@@ -76,16 +86,12 @@ def crosstab(frame: Lazy, given: CrosstabArguments) -> pd.DataFrame:
     classes = column_names(reader, index=given.index, columns=given.columns)
     households = column_names(reader, household=given.household)
     others = column_names(reader, values=given.values, weight=None if lazy_weight else given.weight)
-    frame, weight = _with_weight(
-        frame[list(dict.fromkeys([*classes, *households, *others]))], given.weight
-    )
-    parts = (
-        partitions.regroup(frame, Router(households, frame.npartitions))
-        if households
-        else partitions.pieces(frame)
-    )
+    frame, weight = _rows(frame, [*classes, *households, *others], given.weight)
+    parts, whole = partitions.pieces(frame), _numbers_in(frame, weight, given.values)
+    if households:
+        parts = partitions.regroup(parts, make_meta(frame), Router(households, len(parts)))
     job = delayed(replace(given, weight=weight), traverse=False)
-    found = compute(*(delayed(_condense)(part, classes, job) for part in parts))
+    found = compute(*(delayed(_condense)(part, classes, job, whole) for part in parts))
     if all(part is None for part in found):
         raise InputError("The frame has no rows.")
     cells = pd.concat(found, ignore_index=True)
@@ -99,6 +105,7 @@ def _draw(
     meta: pd.DataFrame,
     strata: list[Hashable],
     given: SampleArguments,
+    whole: WholeFile,
 ) -> pd.DataFrame:
     """Each lot of strata has its own seed, so the draw does not depend on the partitions."""
     rows, n, drawn = partitions.without_stamps(part), given.n, []
@@ -106,7 +113,7 @@ def _draw(
     for lot, own in pd.Series(lots).groupby(lots).indices.items():
         size = n[_lots_of(n, strata) == lot] if isinstance(n, pd.Series) else n
         seed = np.random.SeedSequence([entropy, int(lot)])
-        found = samples.sample(rows.take(own), replace(given, n=size, rng=seed))
+        found = samples.sample(rows.take(own), replace(given, n=size, rng=seed), whole)
         drawn.append(found.drop(columns=_WEIGHT, errors="ignore"))
     return pd.concat(drawn) if drawn else meta
 
@@ -122,15 +129,19 @@ def sample(frame: Lazy, given: SampleArguments) -> Lazy:
     if not strata:
         raise InputError("On Dask, sample needs strata=: they are what is drawn in parallel.")
     meta = make_meta(frame).assign(**dict.fromkeys(ADDED_COLUMNS, np.zeros(0)))
-    frame, weight = _with_weight(frame, given.weight)
+    lazy_weight = isinstance(given.weight, dd.Series)
+    column_names(reader, weight=None if lazy_weight else given.weight, base=given.base)
+    rows, weight = _rows(frame, list(frame.columns), given.weight)
+    whole = _numbers_in(rows, weight, given.base)
     n = labelled(given.n) if isinstance(given.n, Mapping) else given.n
     if isinstance(n, pd.Series):
         present = frame[strata].drop_duplicates().compute().set_index(strata).index
         check_sizes_listed(n, present)
-    by_lot = pd.Series(np.arange(_LOTS) % frame.npartitions)
-    parts = partitions.regroup(frame, Router(strata, frame.npartitions, by_lot, _LOTS))
+    parts = partitions.pieces(rows)
+    by_lot = pd.Series(np.arange(_LOTS) % len(parts))
+    parts = partitions.regroup(parts, make_meta(rows), Router(strata, len(parts), by_lot, _LOTS))
     # The seed is fixed now, so that a task that is run again draws the same households.
     entropy = int(np.random.default_rng(given.rng).integers(2**63))
     job = delayed(replace(given, n=n, weight=weight, rng=None), traverse=False)
-    drawn = [delayed(_draw)(part, entropy, meta, strata, job) for part in parts]
-    return partitions.collect(drawn, meta)
+    drawn = [delayed(_draw)(part, entropy, meta, strata, job, whole) for part in parts]
+    return partitions.collect(drawn, meta, prefix=lineage.prefix_after(frame))

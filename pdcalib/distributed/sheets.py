@@ -14,7 +14,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import plain
 from pdcalib.distributed.partitions import Lazy
 from pdcalib.errors import InputError
-from pdcalib.margins.forms import RawTable, raw_tables
+from pdcalib.margins.forms import Excerpt, RawTable, raw_tables
 from pdcalib.margins.kinds import Agree, Margin, Margins, Totals, as_margins
 from pdcalib.margins.matching import variables_of
 
@@ -24,13 +24,14 @@ class Sheet:
     """One table of one margin. `rows` is a pandas or Dask frame of `names` and `total`.
 
     `margin` holds only the options, so that it is light to send; where there is no table to
-    cut, `rows` is None and `margin` is whole.
+    cut, `rows` is None and `margin` is whole. The sheets of one margin have the same `origin`.
     """
 
     argument: str
     margin: Margin
     names: list[Hashable]
     rows: Any = None
+    origin: Hashable = None
 
     @property
     def is_lazy(self) -> bool:
@@ -55,22 +56,26 @@ class Sheet:
         return [*self.names, *found]
 
 
-def with_rows(margin: Margin, rows: pd.DataFrame | None) -> Margin:
+def with_rows(margin: Margin, rows: Excerpt | None) -> Margin:
     return margin if rows is None else replace(margin, x=rows)  # type: ignore[call-arg]
 
 
 def read_sheets(reader: Reader, argument: str, given: Margins) -> list[Sheet]:
-    sheets = []
-    for margin in as_margins(given):
-        x = getattr(margin, "x", None)
-        if isinstance(margin, Agree):
-            sheets.append(Sheet(argument, margin, []))
-        elif isinstance(x, dd.DataFrame | dd.Series):
-            sheets.append(_lazy_sheet(reader, argument, margin, x))
-        else:
-            raws = raw_tables(x, getattr(margin, "of", None), reader)
-            sheets += [_sheet(reader, argument, margin, raw) for raw in raws]
-    return sheets
+    return [
+        replace(sheet, origin=(argument, position))
+        for position, margin in enumerate(as_margins(given))
+        for sheet in _sheets(reader, argument, margin)
+    ]
+
+
+def _sheets(reader: Reader, argument: str, margin: Margin) -> list[Sheet]:
+    x = getattr(margin, "x", None)
+    if isinstance(margin, Agree):
+        return [Sheet(argument, margin, [])]
+    if isinstance(x, dd.DataFrame | dd.Series):
+        return [_lazy_sheet(reader, argument, margin, x)]
+    raws = raw_tables(x, getattr(margin, "of", None), reader)
+    return [_sheet(reader, argument, margin, raw) for raw in raws]
 
 
 def _sheet(reader: Reader, argument: str, margin: Margin, raw: RawTable) -> Sheet:
@@ -80,7 +85,13 @@ def _sheet(reader: Reader, argument: str, margin: Margin, raw: RawTable) -> Shee
         raise InputError("Shares needs classes, not a numeric column.")
     if not names:
         return Sheet(argument, replace(margin, x=raw.values.iloc[0], **options), [])  # type: ignore[call-arg]
-    rows = raw.values.rename_axis(names).reset_index(name="total")
+    # Not reset_index, which would turn whole numbers beside a missing label into floats.
+    levels = (raw.values.index.get_level_values(level) for level in range(len(names)))
+    columns = {
+        name: pd.Series(level.array, dtype=level.dtype)
+        for name, level in zip(names, levels, strict=True)
+    }
+    rows = pd.DataFrame(columns | {"total": raw.values.reset_index(drop=True)})
     return Sheet(argument, replace(margin, x=0, **options), names, rows)  # type: ignore[call-arg]
 
 
@@ -93,6 +104,7 @@ def _lazy_sheet(reader: Reader, argument: str, margin: Margin, table: Lazy) -> S
     if len(given) != len(table.columns) - 1:
         raise InputError(f"A Dask frame as {argument}= needs class columns and a column 'total'.")
     names = variables_of(RawTable(pd.Series(), given), reader, argument)
-    if names != given:
-        table = table.rename(columns=dict(zip(given, names, strict=True)))
+    total = next(name for name in table.columns if name not in given)
+    if [*names, "total"] != [*given, total]:
+        table = table.rename(columns=dict(zip([*given, total], [*names, "total"], strict=True)))
     return Sheet(argument, replace(margin, x=0), names, table)  # type: ignore[call-arg]

@@ -1,0 +1,127 @@
+"""The lazy Series of weights, and tying a Series to the rows of a frame or refusing to."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import dask.dataframe as dd
+import pandas as pd
+from dask.base import tokenize
+from dask.dataframe.dispatch import make_meta
+from dask.delayed import delayed
+
+from pdcalib.distributed import lineage
+from pdcalib.distributed.partitions import Lazy, collect, pieces
+from pdcalib.errors import InputError
+
+ADVICE = "Use ddf.calib.assign_weights(...), which takes rows and weights from one read."
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The frame that was fitted. `assigned` gives some of its columns, and the weights by name."""
+
+    frame: Lazy
+    assigned: Callable[[str, list[Hashable]], Lazy] | None
+
+
+class LazyWeights(dd.Series):
+    """A Series that remembers its frame."""
+
+    calib_origin: Origin
+
+
+class GuardedWeights(LazyWeights):
+    """For a frame whose labels may repeat or vary, where Dask would misalign without a word.
+
+    `assign` calls a value that is callable, which is the chance to check.
+    """
+
+    def __call__(self, rows: Lazy) -> Lazy:
+        _check_same_labels(rows, self)
+        by_label = delayed(_by_label)(pieces(self))
+        return rows.map_partitions(_look_up, by_label, meta=make_meta(self))
+
+    def guard(self, derived: Lazy) -> Lazy:
+        return _with_origin(GuardedWeights, derived, replace(self.calib_origin, assigned=None))
+
+
+def _guarded(name: str) -> Callable[..., Lazy]:
+    def method(self: GuardedWeights, *args: Any, **options: Any) -> Lazy:
+        if args and isinstance(args[0], dd.Series | dd.DataFrame):
+            return getattr(dd.Series, name)(self(args[0]), *args, **options)
+        return self.guard(getattr(dd.Series, name)(self, *args, **options))
+
+    return method
+
+
+_OPERATORS = [f"{side}{op}" for side in ("", "r") for op in ("add", "sub", "mul", "truediv")]
+for _name in [*_OPERATORS, *(f"__{op}__" for op in _OPERATORS)]:
+    setattr(GuardedWeights, _name, _guarded(_name))
+for _name in ("astype", "clip", "fillna", "rename", "round"):
+    setattr(GuardedWeights, _name, _guarded(_name))
+
+
+def _with_origin(kind: type[LazyWeights], series: Lazy, origin: Origin) -> Lazy:
+    weights = kind(series.expr)
+    weights.calib_origin = origin
+    return weights
+
+
+def lazy_weights(series: Lazy, origin: Origin) -> Lazy:
+    safe = origin.frame.known_divisions and not lineage.order_varies(origin.frame)
+    return _with_origin(LazyWeights if safe else GuardedWeights, series, origin)
+
+
+def _check_same_labels(frame: Lazy, series: Lazy) -> None:
+    source = series.calib_origin.frame if isinstance(series, LazyWeights) else series
+    if lineage.labels_vary(source) or lineage.labels_vary(frame):
+        raise InputError(
+            "The Series cannot be tied to its rows: after a merge, Dask numbers them anew in each "
+            f"read. {ADVICE}"
+        )
+    if lineage.relabellings(frame) != lineage.relabellings(source):
+        raise InputError(
+            "The Series cannot be tied to its rows: a merge, reset_index or map_partitions lies "
+            f"between it and this frame. {ADVICE}"
+        )
+
+
+def _by_label(parts: list[pd.Series]) -> pd.Series:
+    weights = pd.concat(parts)
+    if not weights.index.is_unique:
+        raise InputError(f"The weights cannot be tied to their rows, whose labels repeat. {ADVICE}")
+    return weights
+
+
+def _look_up(rows: pd.DataFrame | pd.Series, weights: pd.Series) -> pd.Series:
+    return weights.reindex(rows.index)
+
+
+def with_weight(frame: Lazy, columns: list[Hashable], series: Lazy, name: str) -> Lazy:
+    """These columns of the frame, and the Series beside them."""
+    if isinstance(series, LazyWeights):
+        origin = series.calib_origin
+        if origin.assigned is not None and tokenize(origin.frame.expr) == tokenize(frame.expr):
+            return origin.assigned(name, columns)
+    elif type((own := frame.assign(**{name: series})).expr).__name__ == "Assign":
+        # It was worked out from this frame, so Dask makes both from one read.
+        return own[[*columns, name]]
+    _check_same_labels(frame, series)
+    source = series.calib_origin.frame if isinstance(series, LazyWeights) else series
+    ordered = not (lineage.order_varies(frame) or lineage.order_varies(source))
+    rows, weights = pieces(frame[columns]), pieces(series)
+    if len(rows) != len(weights):
+        raise InputError(f"The Series is not partitioned as the frame is. {ADVICE}")
+    parts = [delayed(_beside)(*pair, name, ordered) for pair in zip(rows, weights, strict=True)]
+    return collect(parts, make_meta(frame[columns]).assign(**{name: make_meta(series).array}))
+
+
+def _beside(part: pd.DataFrame, column: pd.Series, name: str, ordered: bool) -> pd.DataFrame:
+    if not (ordered and part.index.equals(column.index)):
+        if not (column.index.is_unique and part.index.isin(column.index).all()):
+            raise InputError(f"The Series is not partitioned as the frame is. {ADVICE}")
+        column = column.reindex(part.index)
+    return part.assign(**{name: column.array})

@@ -1,0 +1,55 @@
+"""What the steps behind a Dask frame mean for the order and the labels of its rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from dask.base import tokenize
+from dask.dataframe.dispatch import make_meta
+
+from pdcalib.distributed.partitions import Lazy
+
+# Marks our own results, whose steps Dask cannot show.
+_UNORDERED = "calib-unordered"
+_NUMBERING = ("Merge", "Join", "ResetIndex")
+
+
+def _operand(step: Any, name: str) -> object:
+    try:
+        return step.operand(name)
+    except ValueError:
+        return None
+
+
+def _is_kind(step: Any, kinds: tuple[str, ...]) -> bool:
+    return any(kind in type(step).__name__ for kind in kinds)
+
+
+def _numbers_rows(step: Any) -> bool:
+    ours = _operand(step, "prefix") == _UNORDERED
+    return ours or _is_kind(step, _NUMBERING) or _operand(step, "ignore_index") is True
+
+
+def order_varies(frame: Lazy) -> bool:
+    """After a shuffle, two reads need not give the rows in one order."""
+    return any(
+        _is_kind(step, ("Shuffle", "P2P")) or _operand(step, "prefix") == _UNORDERED
+        for step in frame.expr.lower_completely().walk()
+    )
+
+
+def labels_vary(frame: Lazy) -> bool:
+    """Whether rows were numbered in an order that varies, so that a label means nothing."""
+    unnamed = None in make_meta(frame).index.names
+    return unnamed and any(map(_numbers_rows, frame.expr.walk())) and order_varies(frame)
+
+
+def prefix_after(frame: Lazy) -> str | None:
+    """For a result that has the rows of this frame."""
+    return _UNORDERED if order_varies(frame) else None
+
+
+def relabellings(frame: Lazy) -> set[str]:
+    """The steps that may have handed labels to other rows."""
+    steps = frame.expr.walk()
+    return {tokenize(s) for s in steps if _numbers_rows(s) or _is_kind(s, ("MapPartitions",))}
