@@ -21,6 +21,9 @@ from pdcalib.arrays import (
 )
 from pdcalib.columns.codes import group, join
 from pdcalib.encoding.binding import BoundMargin
+from pdcalib.errors import InputError
+
+MAX_RATIO_ENTRIES = 50_000_000
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,11 @@ def build_incidence(
             spread = indicator(whole, counted.shape[1]).T @ indicator(
                 start + np.arange(margin.size), starts[-1]
             )
-            denominators.append(indicator(members.unit, n_units).T @ counted @ spread)
+            by_unit = (indicator(members.unit, n_units).T @ counted).tocsr()
+            _check_size(
+                margin, int(np.bincount(whole, minlength=counted.shape[1])[by_unit.indices].sum())
+            )
+            denominators.append(by_unit @ spread)
         unit = members.unit
         if len(lost) or amounts is not None:
             kept = (control >= 0) if amounts is None else (control >= 0) & (amounts != 0)
@@ -115,6 +122,16 @@ def build_incidence(
     return IncidenceMatrix(
         counts, sum(denominators[1:], denominators[0]).tocsr() if denominators else None, uncovered
     )
+
+
+def _check_size(margin: BoundMargin, entries: int) -> None:
+    """Every unit enters the denominator of every share, so these rows are dense."""
+    if entries > MAX_RATIO_ENTRIES:
+        raise InputError(
+            f"The margin {margin.name} would tie each unit to so many totals that there are "
+            f"{entries:,} pairs, and the limit is {MAX_RATIO_ENTRIES:,}. Is a column an id? "
+            "If not, give counts in place of shares."
+        )
 
 
 def _denominator_groups(

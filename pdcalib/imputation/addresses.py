@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.arrays import MAX_DENSE_CELLS, Bools, Floats, Ints, Sparse, first_of, indicator
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, first_of, indicator
 from pdcalib.columns import rules
 from pdcalib.columns.codes import compress, group, inverse
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
@@ -18,6 +18,7 @@ from pdcalib.columns.source import Column, Columns, snapshot
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, number, some, warn
 
+MAX_MODEL_CELLS = 5_000_000
 _MAX_TYPES = 2000
 
 
@@ -88,10 +89,10 @@ def read_addresses(
     reader.check()
     types = np.full(reader.length, -1)
     types[resolved], present, _ = compress(coded.codes[resolved])
-    if len(present) > _MAX_TYPES or 2 * len(present) * blocks.size > MAX_DENSE_CELLS:
+    if len(present) > _MAX_TYPES or len(present) * blocks.size > MAX_MODEL_CELLS:
         raise InputError(
             f"{quoted(coded.name)} has {len(present):,} types, too many for "
-            f"{blocks.size:,} blocks. Is it an id?"
+            f"{blocks.size:,} blocks. Is it an id? If not, impute district by district."
         )
     return Addresses(
         frame=snapshot(reader.frame),
