@@ -221,3 +221,41 @@ def test_error_measures_by_hand():
     assert found["block", "rmse"] == pytest.approx(np.sqrt((10 * 0.05 + 30 * 0.005) / 40))
     assert found["block", "bias"] == pytest.approx(np.sqrt((10 * 0.03 + 30 * 0) / 40))
     assert found["area", "bias"] == found["district", "bias"] == pytest.approx(np.sqrt(6) / 40)
+
+
+def test_integer_codes_do_not_enter_linearly_without_a_word(dense):
+    with pytest.warns(pdcalib.CalibWarning, match=r"'size' enters linearly.*\(1, 2, 4\)"):
+        dense.calib.impute_nonrespondents("type", **PLACE, by_response="size")
+    for size in (dense["size"].astype("category"), dense["size"] - dense["size"].mean()):
+        dense.calib.impute_nonrespondents("type", **PLACE, by_response=size)
+
+
+def test_a_type_that_never_responds_is_a_structural_zero():
+    """So respondents have no say in its share, which is that of the follow-up: 1 in 4."""
+    types = ["home"] * 90 + ["home"] * 3 + ["vacant"] + [None]
+    df = pd.DataFrame({"type": types, "block": [0] * 94 + [1], "mailed": np.arange(95) < 90})
+    found = df.calib.impute_nonrespondents("type", block="block", responded="mailed")
+    assert found.probabilities.loc[1, "vacant"] == pytest.approx(0.25, abs=0.005)
+
+
+@pytest.mark.parametrize("variance", [0.1, 2.0])
+def test_the_variance_between_blocks_is_estimated(variance):
+    rng, block = np.random.default_rng(0), np.arange(400).repeat(30)
+    odds = rng.normal(0, variance**0.5, (400, 3))[block] + rng.gumbel(size=(len(block), 3))
+    df = pd.DataFrame({"block": block, "type": pd.Categorical(odds.argmax(axis=1))})
+    df = hide(df.assign(ara=0, mailed_back=rng.random(len(df)) < 0.7), range(200))
+    shown = repr(df.calib.impute_nonrespondents("type", **PLACE, by_block="type"))
+    estimate = float(shown.split("prior variance ")[1].removesuffix(" (estimated)"))
+    assert variance / 2 < estimate < variance * 2
+
+
+def test_the_default_beats_leaving_blocks_out_and_keeps_the_vacants():
+    district = pdcalib.datasets.district(blocks=600)
+    df, truth = hide(district, range(1, 601, 3)), pd.crosstab(district.block, district.type)
+    model, baseline = (
+        df.calib.impute_nonrespondents("type", **PLACE, **terms).totals
+        for terms in (TERMS, TERMS | {"by_block": None})
+    )
+    errors = [((found.to_numpy() - truth.to_numpy()) ** 2).sum() for found in (model, baseline)]
+    assert errors[0] < 0.9 * errors[1]
+    np.testing.assert_allclose(model["vacant"], baseline["vacant"])

@@ -83,3 +83,15 @@ def test_changing_a_result_does_not_change_the_fit(people):
     fit.weights.iloc[0] = -1
     people.loc[0, "w"] = 99
     assert (fit.household_weights[0], fit.factors[0]) == pytest.approx((4, 2))
+
+
+@pytest.mark.parametrize("name", ["highest_level_of_educational_attainment", "x" * 90])
+@pytest.mark.parametrize(
+    "levels", [["primary", "secondary"], [f"{'a' * 50}{i}{'a' * 50}" for i in "12"]]
+)
+def test_long_names_stay_apart_in_the_plot(name, levels):
+    figure = pd.DataFrame({name: levels}).calib.fit({name: dict.fromkeys(levels, 3)}).plot()
+    labels = {label.get_text() for label in figure.axes[0].get_yticklabels()}
+    plt.close(figure)
+    assert len(labels) == 2
+    assert max(map(len, labels)) < 50
