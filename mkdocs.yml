@@ -41,5 +41,6 @@ nav:
       - studies.md
       - performance.md
       - limits.md
+      - upgrading.md
       - api.md
       - contributing.md

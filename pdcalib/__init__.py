@@ -15,7 +15,7 @@ from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.replicates import Replicates
 from pdcalib.weighting.tables import Screening
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Agree",

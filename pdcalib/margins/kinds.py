@@ -97,7 +97,7 @@ class Agree(Margin):
     on : column or list of columns
         The surveys agree on the count of every class of each column; a tuple of columns is
         their cross-classification. A numeric column is totalled instead, unless it holds at
-        most 20 distinct whole numbers, which are taken for class codes.
+        most 20 distinct whole numbers, which are taken for class codes. Up to 100 bring a warning.
     of : column or list of columns, optional
         Numeric columns to total, whatever values they hold.
     """
