@@ -654,7 +654,7 @@ class CalibAccessor:
             Of the confidence interval.
         skipna : bool
             Leave out rows whose `values` are missing. Otherwise missing numbers are an error, and
-            missing classes get a row of their own.
+            missing classes get a row of their own. Without `values`, it is for missing `by`.
 
         Returns
         -------

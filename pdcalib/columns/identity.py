@@ -16,7 +16,8 @@ from pdcalib.arrays import Floats, Ints, first_of
 from pdcalib.columns.comparison import Comparison
 from pdcalib.columns.rules import varies_within
 from pdcalib.columns.source import Source
-from pdcalib.errors import InputError
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError, some
 
 # Agreement counts as no accident if this many rows, and this share, differ from their neighbour.
 _TELLING_ROWS, _TELLING_SHARE = 30, 0.1
@@ -48,7 +49,7 @@ class RowIdentity:
             if rows is None or not self._labels_hold(both, rows):
                 rows = self._by_id(both)
             if rows is None:
-                raise _lost(role)
+                raise _lost(role, both)
             source.located[self] = rows
         return source.located[self]
 
@@ -62,16 +63,28 @@ class RowIdentity:
         ):
             # Whichever rows these are, they would have been given these weights.
             return True
-        if earlier.is_unique and earlier.dtype.kind not in "iuf" and earlier.nlevels == 1:
-            return True
         kept = [name for name in both.common if both.same(name, moved)]
         changed = [name for name in both.common if name not in kept]
         if labels.is_(earlier):
             # No step that moves rows leaves the very same index in place, short of set_axis.
             return not _is_rearranged(both, changed)
+        if self._is_scrambled(both, rows, kept, changed):
+            return False
+        if earlier.is_unique and earlier.dtype.kind not in "iuf" and earlier.nlevels == 1:
+            return True
         if len(kept) == len(both.earlier) and self._follow_from(both, kept):
             return True
         return self._are_vouched_for(both, rows, kept, changed)
+
+    def _is_scrambled(
+        self, both: Comparison, rows: Ints, kept: list[Hashable], changed: list[Hashable]
+    ) -> bool:
+        """Ids can be issued again, to another wave. Then more columns speak against than for."""
+        against = sum(not both.is_recoding(name, rows) for name in changed)
+        others = (name for name in kept if name not in self.ids)
+        return against > 0 and against > sum(
+            1 < both.kinds([n])[1] < len(self.frame) for n in others
+        )
 
     def _follow_from(self, both: Comparison, names: list[Hashable]) -> bool:
         kind, count = both.kinds(names)
@@ -88,9 +101,13 @@ class RowIdentity:
             trusted = [name for name in kept if not _is_counter(both, name)]
         if self._single_out(both, rows, trusted):
             return True
-        if not _is_no_accident(both.kinds(trusted)[0], rows):
+        kind, count = both.kinds(trusted)[0], len(rows)
+        if not _is_no_accident(kind, rows):
             return False
-        renumbered = looks_renumbered(both.now.frame.index, len(self.frame))
+        # Had a few rows been dropped and the rest renumbered, the last would come from further on.
+        renumbered = (
+            looks_renumbered(both.now.frame.index, len(kind)) and kind[count - 1] in kind[count:]
+        )
         return self._single_out(both, rows, kept) or (recoded and not renumbered)
 
     def _single_out(self, both: Comparison, rows: Ints, names: list[Hashable]) -> bool:
@@ -171,11 +188,19 @@ def _is_no_accident(kind: Ints, rows: Ints) -> bool:
     return not len(shifts)
 
 
-def _lost(role: str) -> InputError:
+def _lost(role: str, both: Comparison) -> InputError:
+    rows = _by_label(both.now.frame.index, both.then.frame.index)
+    changed = [] if rows is None else [n for n in both.common if not both.same(n, rows)]
+    if rows is None:
+        sign = "its index labels do not match"
+    elif changed:
+        sign = f"under the same index labels, {some(map(quoted, changed), len(changed))} changed"
+    else:
+        sign = "too few of the earlier columns are left to tell the rows apart"
     return InputError(
-        f"{role}= was made for other rows, or these rows can no longer be recognised. Was the "
-        "frame renumbered, as by merge or reset_index? To carry it through a merge, keep the index "
-        "labels: df.join(other.set_index(key), on=key). Or give the frame a column of unique ids "
-        "before the weights are made, and keep it. If you recoded a column, recode into a new one. "
-        "Rows that were added since need a new fit."
+        f"{role}= cannot find its rows in this frame: {sign}. Was it renumbered, as by merge or "
+        "reset_index? To carry a fit through a merge, keep the index labels: "
+        "df.join(other.set_index(key), on=key). Or give the frame a column of unique ids before "
+        "the fit, and keep it. Recode into new columns, and drop none. Rows that were added since "
+        "need a new fit."
     )

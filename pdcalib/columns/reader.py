@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable
 
 import numpy as np
@@ -10,10 +11,13 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key
+from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
 from pdcalib.columns.source import Column, Columns, Source, WholeFile
 from pdcalib.columns.validation import Faults
 from pdcalib.columns.vocabulary import Vocabulary
-from pdcalib.errors import InputError
+from pdcalib.errors import InputError, warn
+
+_CODE = re.compile(r"0\d*|\d\d?")
 
 
 class Reader(Source):
@@ -50,6 +54,20 @@ class Reader(Source):
         self.faults.require(*rules.numeric(spec, role, tests))
         return values
 
+    def amounts(self, spec: Column, role: str) -> Floats:
+        """Numbers to add up. They may be missing, and should not be codes for classes."""
+        values = self.numbers(spec, role, (rules.FINITE,))
+        column = self.series(spec, role)
+        if not is_numeric(column) and _looks_like_codes(
+            column.dtype, self.coded(spec, role).labels
+        ):
+            warn(
+                f"{self.subject(spec, role)} is added up, although it holds text or categories "
+                "that could be codes. If they are amounts, use pd.to_numeric; for a row per class, "
+                'astype("category") and stat="total" or "share" in estimate.'
+            )
+        return values
+
     def flags(self, spec: Column, role: str) -> Bools:
         values = self.numbers(spec, role, rules.FLAG)
         return np.asarray(values == 1)
@@ -59,3 +77,11 @@ class Reader(Source):
         self.faults.require(
             rules.Rule(check, lambda source: rules.breach(source, column, rows, check, say))
         )
+
+
+def _looks_like_codes(dtype: object, labels: pd.Index) -> bool:
+    if len(labels) > MAX_CLASS_CODES + 1:
+        return False
+    known = labels.dropna()
+    textual = isinstance(dtype, pd.CategoricalDtype) or all(isinstance(c, str) for c in known)
+    return textual and len(known) > 0 and all(_CODE.fullmatch(str(c).strip()) for c in known)

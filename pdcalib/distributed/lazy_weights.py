@@ -28,59 +28,52 @@ class Origin:
 
 
 class LazyWeights(dd.Series):
-    """A Series that remembers its frame."""
-
-    calib_origin: Origin
-
-
-class GuardedWeights(LazyWeights):
-    """For a frame whose labels may repeat or vary, where Dask would misalign without a word.
+    """Remembers its frame, because Dask would align it with any other by labels alone.
 
     `assign` calls a value that is callable, which is the chance to check.
     """
 
+    calib_origin: Origin
+
     def __call__(self, rows: Lazy) -> Lazy:
         _check_same_labels(rows, self)
-        by_label = delayed(_by_label)(pieces(self))
-        return rows.map_partitions(_look_up, by_label, meta=make_meta(self))
-
-    def guard(self, derived: Lazy) -> Lazy:
-        return _with_origin(GuardedWeights, derived, replace(self.calib_origin, assigned=None))
+        frame = self.calib_origin.frame
+        in_order = frame.known_divisions and not (
+            lineage.order_varies(frame) or lineage.order_varies(rows)
+        )
+        gathered = delayed(pd.concat)(pieces(self))
+        return rows.map_partitions(_look_up, gathered, in_order, meta=make_meta(self))
 
 
 def _guarded(name: str) -> Callable[..., Lazy]:
-    def method(self: GuardedWeights, *args: Any, **options: Any) -> Lazy:
+    def method(self: LazyWeights, *args: Any, **options: Any) -> Lazy:
         if args and isinstance(args[0], dd.Series | dd.DataFrame):
             return getattr(dd.Series, name)(self(args[0]), *args, **options)
-        return self.guard(getattr(dd.Series, name)(self, *args, **options))
+        derived = getattr(dd.Series, name)(self, *args, **options)
+        return lazy_weights(derived, replace(self.calib_origin, assigned=None))
 
     return method
 
 
 _OPERATORS = [f"{side}{op}" for side in ("", "r") for op in ("add", "sub", "mul", "truediv")]
 for _name in [*_OPERATORS, *(f"__{op}__" for op in _OPERATORS)]:
-    setattr(GuardedWeights, _name, _guarded(_name))
+    setattr(LazyWeights, _name, _guarded(_name))
 for _name in ("astype", "clip", "fillna", "rename", "round"):
-    setattr(GuardedWeights, _name, _guarded(_name))
-
-
-def _with_origin(kind: type[LazyWeights], series: Lazy, origin: Origin) -> Lazy:
-    weights = kind(series.expr)
-    weights.calib_origin = origin
-    return weights
+    setattr(LazyWeights, _name, _guarded(_name))
 
 
 def lazy_weights(series: Lazy, origin: Origin) -> Lazy:
-    safe = origin.frame.known_divisions and not lineage.order_varies(origin.frame)
-    return _with_origin(LazyWeights if safe else GuardedWeights, series, origin)
+    weights = LazyWeights(series.expr)  # type: ignore[no-untyped-call]
+    weights.calib_origin = origin
+    return weights
 
 
 def _check_same_labels(frame: Lazy, series: Lazy) -> None:
     source = series.calib_origin.frame if isinstance(series, LazyWeights) else series
     if lineage.labels_vary(source) or lineage.labels_vary(frame):
         raise InputError(
-            "The Series cannot be tied to its rows: after a merge, Dask numbers them anew in each "
-            f"read. {ADVICE}"
+            "The Series cannot be tied to its rows: after a merge, or a shuffle and reset_index, "
+            f"Dask numbers them anew in each read. {ADVICE}"
         )
     if lineage.relabellings(frame) != lineage.relabellings(source):
         raise InputError(
@@ -89,15 +82,14 @@ def _check_same_labels(frame: Lazy, series: Lazy) -> None:
         )
 
 
-def _by_label(parts: list[pd.Series]) -> pd.Series:
-    weights = pd.concat(parts)
-    if not weights.index.is_unique:
+def _look_up(rows: pd.DataFrame | pd.Series, weights: pd.Series, in_order: bool) -> pd.Series:
+    """`in_order`: rows that share a label stand together, as they did."""
+    if weights.index.is_unique:
+        return weights.reindex(rows.index)
+    own = weights[weights.index.isin(rows.index)]
+    if not (in_order and own.index.equals(rows.index)):
         raise InputError(f"The weights cannot be tied to their rows, whose labels repeat. {ADVICE}")
-    return weights
-
-
-def _look_up(rows: pd.DataFrame | pd.Series, weights: pd.Series) -> pd.Series:
-    return weights.reindex(rows.index)
+    return own
 
 
 def with_weight(frame: Lazy, columns: list[Hashable], series: Lazy, name: str) -> Lazy:

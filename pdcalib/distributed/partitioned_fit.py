@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import make_meta
@@ -30,6 +31,7 @@ from pdcalib.fitting.options import Options, read_options
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.forms import Excerpt
 from pdcalib.margins.kinds import Margin, Totals
+from pdcalib.results.calibration import Calibration
 from pdcalib.weighting.raking import calibrate
 
 
@@ -38,9 +40,9 @@ def column_names(reader: Reader, **arguments: Columns | None) -> list[Hashable]:
     names = []
     for role, spec in arguments.items():
         for name in (name for name in reader.listed(spec) if name is not None):
-            if not pd.api.types.is_hashable(name) or hasattr(name, "npartitions"):
+            if not pd.api.types.is_hashable(name) or isinstance(name, dd.Series | Calibration):
                 raise InputError(
-                    f"On Dask, {role}= takes column names. Assign the Series to the frame first."
+                    f"On Dask, {role}= takes column names. Assign the values to the frame first."
                 )
             if name not in reader.frame.columns:
                 raise reader.unknown(name, f"{role}=")

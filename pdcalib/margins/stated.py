@@ -161,7 +161,7 @@ def _amounts(reader: Reader, column: Column, subject: str) -> tuple[Hashable, Co
         if found is None:
             raise reader.unknown(column, subject)
         column = found
-    reader.numbers(column, "of", (rules.FINITE,))
+    reader.amounts(column, "of")
     return reader.series(column, "of").name, column
 
 

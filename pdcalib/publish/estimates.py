@@ -48,7 +48,7 @@ def estimate(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
     reader = Reader(frame)
     columns = reader.listed(given.values)
     columns += [] if given.denominator is None else [given.denominator]
-    _check_arguments(stat, len(columns), given.denominator, q, given.skipna)
+    _check_arguments(stat, len(columns), given.denominator, q)
     records = Records(reader, given.household, given.skipna)
     uncertainties = [
         _uncertainty(records, own, given, given.census)
@@ -82,14 +82,12 @@ def estimate(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
     return stacked if reader.listed(by) else stacked.droplevel(1)
 
 
-def _check_arguments(stat: str, columns: int, denominator: object, q: object, skipna: bool) -> None:
+def _check_arguments(stat: str, columns: int, denominator: object, q: object) -> None:
     reason = f'with stat="{stat}"'
     if stat != "ratio":
         check_unused(reason, denominator=denominator)
     if stat != "quantile":
         check_unused(reason, q=q)
-    if not columns:
-        check_unused("without values=", skipna=skipna)
     if stat == "ratio" and columns != 2:
         raise InputError('stat="ratio" needs values= and denominator=.')
     if stat != "ratio" and (columns > 1 or (not columns and stat not in ("total", "share"))):
@@ -139,10 +137,11 @@ def _statistics(
         columns if first is not None and stat in ("total", "share") and holds_classes(first) else []
     )
     numbers = [records.values(column, "values", weights) for column in ([] if classes else columns)]
-    records.skip_missing(classes)
+    skipped = classes if columns else reader.listed(by)
+    records.skip_missing(skipped)
     key, domain = records.classes([*reader.listed(by), *classes], "by")
     index = key.index()[key.order] if key.columns else pd.Index(["all"])
-    listed = records.listed(key, len(classes))
+    listed = records.listed(key, len(skipped))
     above = Sum(records.counted(domain), key.size, numbers[0] if numbers else None)
     if shares:
         return (

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints
-from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column, inverse
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeral, is_numeric, read_numbers
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, warn
+from pdcalib.errors import InputError
 
 _ONCE = (
     " household= counts each household once, so it needs columns that describe the whole household."
@@ -43,7 +42,7 @@ class Records:
 
     def values(self, spec: Column, role: str, weights: Floats) -> Floats:
         reader = self.reader
-        values, subject = reader.numbers(spec, role, (rules.FINITE,)), reader.subject(spec, role)
+        values, subject = reader.amounts(spec, role), reader.subject(spec, role)
         self.units.require_steady_numbers(reader, spec, role, subject, _ONCE)
         missing = np.isnan(values)
         if not missing.any():
@@ -98,6 +97,4 @@ def holds_classes(column: pd.Series) -> bool:
     advice = 'If they are codes, use astype("category"); if they are amounts, pd.to_numeric.'
     if padded is not None and not few:
         raise InputError(f"{subject} {padded!r}. {advice}")
-    if padded is None and few:
-        warn(f"{subject} {texts[0]!r}, which is added up. {advice}")
     return padded is not None

@@ -215,3 +215,11 @@ def test_numbers_that_no_partition_finds_odd_are_refused_as_in_pandas():
     for frame in (df, dd.from_pandas(df, 2)):
         with pytest.raises(InputError, match="two ways of writing"):
             dask.compute(frame.calib.rake(Factors(2), by="a", weight="w"))
+
+
+def test_assign_checks_frames_with_known_divisions_too():
+    ddf = dd.from_pandas(PERSONS.set_index("hh"), 3)
+    lazy = ddf.calib.rake(**by_sex(ddf))
+    assert_by_sex(ddf.assign(w=lazy).compute())
+    with pytest.raises(InputError, match="assign_weights"):
+        ddf.sort_values("sex").reset_index(drop=True).assign(w=lazy)

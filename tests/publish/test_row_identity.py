@@ -236,3 +236,19 @@ def test_a_fit_does_not_follow_later_edits(as_series):
     assert fit.controls.target.tolist() == [10, 20]
     assert fit.household_weights.index.tolist() == list(range(6))
     pd.testing.assert_frame_equal(fit.roster[list(before)], before)
+
+
+@pytest.mark.parametrize("as_index", [False, True])
+def test_ids_that_were_issued_again_do_not_vouch_for_other_rows(as_index):
+    def wave(seed):
+        df = random_survey(seed, 60)[["sex", "age", "d"]][:100]
+        df = df.assign(id=[f"R{i:03}" for i in range(100)])
+        return df.set_index("id") if as_index else df
+
+    first = wave(0)
+    fit = first.calib.fit({"sex": {"F": 800, "M": 200}}, weight="d")
+    with pytest.raises(InputError, match="'sex', 'age', 'd' changed"):
+        wave(1).calib.crosstab("sex", weight=fit)
+    overwritten = first.assign(d=fit.weights)[first.age > 0]
+    found = overwritten.calib.crosstab("sex", weight=fit).total
+    np.testing.assert_allclose(found, overwritten.groupby("sex").d.sum())

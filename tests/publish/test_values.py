@@ -159,3 +159,21 @@ def test_replicates_give_the_same_in_blocks(people, monkeypatch):
     assert se == pytest.approx(np.sqrt(2 / 3 * ((repeated - repeated.mean()) ** 2).sum()))
     monkeypatch.undo()
     pd.testing.assert_series_equal(repeated, figures()[1])
+
+
+@pytest.mark.parametrize("codes", [["01", "02"], ["1", "2"], pd.Categorical([1, 2])])
+def test_codes_are_not_taken_for_amounts_without_a_word(codes):
+    df = pd.DataFrame({"g": ["a", "b"], "k": codes})
+    for call in (
+        lambda: df.calib.crosstab("g", values="k"),
+        lambda: df.calib.estimate("k", stat="mean"),
+        lambda: df.calib.rake({"k": 6}),
+    ):
+        with pytest.warns(CalibWarning, match="could be codes"):
+            call()
+
+
+def test_without_values_skipna_is_for_the_domains():
+    df = pd.DataFrame({"k": ["x", "y", None, "x"]})
+    found = df.calib.estimate(by="k", stat="share", skipna=True)
+    pd.testing.assert_frame_equal(found, df.calib.estimate("k", stat="share", skipna=True))
