@@ -183,7 +183,7 @@ def _is_no_accident(kind: Ints, rows: Ints) -> bool:
     if len(telling) < max(_TELLING_ROWS, _TELLING_SHARE * len(rows)):
         return False
     shifts = np.arange(1, len(kind))
-    for row in telling[:: max(len(telling) // 200, 1)]:
+    for row in np.concatenate([own[:: max(len(own) // 100, 1)] for own in (telling, rows)]):
         shifts = shifts[kind[(row + shifts) % len(kind)] == kind[row]]
     return not len(shifts)
 

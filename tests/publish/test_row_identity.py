@@ -175,6 +175,14 @@ def test_recoding_and_filtering_keep_working_without_any_id(pickled):
         np.testing.assert_allclose(found, sums(frame, fit.weights, "age"))
 
 
+def test_a_few_columns_of_a_filtered_frame_are_enough_if_they_vary():
+    df = random_survey(0, 200)
+    fit = df.calib.fit(sums(df, df.true, "sex"), household="hh", weight="d")
+    shared = df.loc[df.hh.duplicated(keep=False), ["tenure", "income"]]
+    found = shared.calib.crosstab("tenure", weight=fit).total
+    np.testing.assert_allclose(found, sums(shared, fit.weights, "tenure"))
+
+
 def test_rows_that_were_never_fitted_are_refused(people):
     fit = people.calib.fit({"sex": {"F": 6, "M": 7}})
     for ignore_index in (False, True):
