@@ -17,14 +17,17 @@ class Distance:
     """A unit's factor is `factor(origin + scale * x @ multipliers)`.
 
     At `origin` the factor and its slope are both 1. The origin is placed so that extreme
-    factors keep their precision. `slope` takes the factor, not the predictor.
+    factors keep their precision. `slope` takes the factor, not the predictor, and so does
+    `gradient`, which undoes `factor`. Factors lie between `lowest` and `highest`.
     """
 
     name: str
     origin: float
     factor: Callable[[Floats], Floats]
     slope: Callable[[Floats], Floats]
+    gradient: Callable[[Floats], Floats]
     lowest: float = 0.0
+    highest: float = np.inf
 
 
 def _same(values: Floats) -> Floats:
@@ -57,15 +60,27 @@ def _logistic_slope(low: float, high: float, factor: Floats) -> Floats:
     return np.maximum((factor - low) * (high - factor) / ((1 - low) * (high - 1)), 1e-12)
 
 
+def _log_odds(low: float, high: float, factor: Floats) -> Floats:
+    room = 1e-15 * (high - low)
+    odds = (
+        np.maximum(factor - low, room) * (high - 1) / (np.maximum(high - factor, room) * (1 - low))
+    )
+    return np.asarray(np.log(odds) * (1 - low) * (high - 1) / (high - low))
+
+
+def _power_gradient(power: int, factor: Floats) -> Floats:
+    return np.asarray((factor**power - 1) / power)
+
+
 def logit(low: float, high: float) -> Distance:
     """The bounded distance of Deville and Särndal (1992)."""
-    return Distance(
-        "logit", 0.0, partial(_logistic, low, high), partial(_logistic_slope, low, high), low
-    )
+    parts = (partial(part, low, high) for part in (_logistic, _logistic_slope, _log_odds))
+    factor, slope, gradient = parts
+    return Distance("logit", 0.0, factor, slope, gradient, low, high)
 
 
-RAKING = Distance("raking", 0.0, np.exp, _same)
-LINEAR = Distance("linear", 1.0, _same, np.ones_like, -np.inf)
-ML = Distance("ml", -1.0, _reciprocal, np.square)
-CHI2 = Distance("chi2", -0.5, _reciprocal_root, _cube)
+RAKING = Distance("raking", 0.0, np.exp, _same, np.log)
+LINEAR = Distance("linear", 1.0, _same, np.ones_like, partial(_power_gradient, 1), -np.inf)
+ML = Distance("ml", -1.0, _reciprocal, np.square, partial(_power_gradient, -1))
+CHI2 = Distance("chi2", -0.5, _reciprocal_root, _cube, partial(_power_gradient, -2))
 UNBOUNDED = {distance.name: distance for distance in (RAKING, LINEAR, ML, CHI2)}

@@ -1,0 +1,1 @@
+"""An interior point method on the solver's own Hessians, for all that Newton cannot do."""

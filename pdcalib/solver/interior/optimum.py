@@ -1,0 +1,196 @@
+"""Following the path to its end, and making the point there exact."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Floats, Ints, constant, divide, max_by, sum_by
+from pdcalib.solver.distances import Distance
+from pdcalib.solver.hessians.systems import factoriser
+from pdcalib.solver.interior.path import Path
+from pdcalib.solver.parts import part_of
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.workers import Workers
+
+MAX_STEPS = 120
+# The relative miss of an exact total that counts as rounding.
+EXACT = 2e-12
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """
+    Attributes
+    ----------
+    factors : (units,)
+    pinned : (units,)
+        Units that sit on a limit in every optimal solution.
+    multipliers : (controls,)
+    converged, steps : (areas,)
+    """
+
+    factors: Floats
+    pinned: Bools
+    multipliers: Floats
+    converged: Bools
+    steps: Ints
+
+
+def minimise(
+    problem: Problem,
+    cost: Floats,
+    workers: Workers,
+    *,
+    distance: Distance | None = None,
+    rough_above: float = np.inf,
+    max_steps: int = MAX_STEPS,
+) -> Optimum:
+    """For a problem without leeway that has a solution. Costs should be at most about 1.
+
+    A linear program whose objective is sure to exceed `rough_above` is solved to four digits only.
+    """
+    moving = np.flatnonzero((problem.lower < problem.upper) & (problem.base != 0))
+    factors = np.where(problem.base != 0, problem.lower, np.clip(1, problem.lower, problem.upper))
+    factors[moving] = 0
+    inner = problem
+    if len(moving) < problem.n_units:
+        left = problem.targets - problem.totals(problem.base * factors)
+        inner = replace(problem.with_units(moving), targets=left)
+    sizes = problem.natural_sizes
+    with np.errstate(all="ignore"):
+        path = Path(inner, np.array(cost[moving]), distance)
+        if distance is None:
+            finish = _linear_finish(inner, path, cost[moving], rough_above)
+        else:
+            finish = _convex_finish(path)
+        done, steps, earlier = _follow(path, finish, workers, max_steps)
+        rough = path.gap > 1e-6 * rough_above
+        candidates = _candidate_limits(inner, path, earlier, distance)
+        factors[moving], snapped = _made_exact(inner, path.factors, candidates, sizes, ~rough)
+    pinned = np.zeros(problem.n_units, bool)
+    pinned[moving] = snapped
+    cluster = inner.area_cluster
+    return Optimum(factors, pinned, path.multipliers, done[cluster], steps[cluster])
+
+
+def closest_weights(
+    problem: Problem, distance: Distance, workers: Workers, max_steps: int | None = None
+) -> Optimum:
+    """Slower than Newton, but untroubled by ranges, tight soft totals and extreme factors."""
+    posed, count = problem.with_leeway_as_units(), problem.n_units
+    cost, steps = constant(0, posed.n_units), max_steps or MAX_STEPS
+    best = minimise(posed, cost, workers, distance=distance, max_steps=steps)
+    return replace(best, factors=best.factors[:count], pinned=best.pinned[:count])
+
+
+def _linear_finish(
+    problem: Problem, path: Path, cost: Floats, rough_above: float
+) -> Callable[[], tuple[Bools, Floats]]:
+    """Which clusters are done, and the gap that they aim at."""
+
+    def finish() -> tuple[Bools, Floats]:
+        squares = problem.softness * path.multipliers**2 / 2
+        objective = path.units.dot(cost, path.factors)
+        objective += sum_by(problem.control_cluster, squares, problem.n_clusters)
+        aim = (1e-16 if problem.softness.any() else 1e-12) + 1e-10 * np.abs(objective)
+        rough = (objective > rough_above) & (path.gap < 1e-4 * objective) & (path.unmet < 1e-6)
+        return rough | ((path.gap <= aim) & (path.unmet < 1e-10)), aim
+
+    return finish
+
+
+def _convex_finish(path: Path) -> Callable[[], tuple[Bools, Floats]]:
+    least_pull = 1 / path.units.max(divide(np.ones(1), path.pull, 0.0))
+    aim = 1e-12 * np.minimum(least_pull, 1e300) * np.maximum(path.units.sizes, 1)
+
+    def finish() -> tuple[Bools, Floats]:
+        return (path.gap <= aim) & (path.unmet < 1e-10) & (path.moved < 1e-8), aim
+
+    return finish
+
+
+def _follow(
+    path: Path, finish: Callable[[], tuple[Bools, Floats]], workers: Workers, max_steps: int
+) -> tuple[Bools, Ints, list[Floats]]:
+    """Also each limit's room over its price, as it was when the gap was still far from its aim."""
+    active, steps = path.units.sizes > 0, np.zeros(len(path.gap), np.int64)
+    done = ~active
+    earlier: list[Floats] = [side.room / side.price for side in path.sides]
+    for _ in workers.track(range(max_steps), max_steps, "Linear programs"):
+        finished, aim = finish()
+        done |= finished & (steps > 0)
+        active &= ~done
+        if not active.any():
+            break
+        for side, ratio in zip(path.sides, earlier, strict=True):
+            early = side.groups.spread(active & (path.gap > 100 * aim) & (path.gap < 1e9 * aim))
+            if early.any():
+                np.copyto(ratio, side.room / side.price, where=early)
+        steps += active
+        active &= path.advance(active)
+    return done, steps, earlier
+
+
+def _candidate_limits(
+    problem: Problem, path: Path, earlier: list[Floats], distance: Distance | None
+) -> Iterator[Floats]:
+    """Ever more careful guesses at the limit that each unit ends on; NaN for none.
+
+    On the way there its room vanishes faster than its price, which needs no scale to see.
+    """
+    for nearer_than in (1e-3, 1e-6, 1e-9, 0.0):
+        limits = np.full(problem.n_units, np.nan)
+        for side, before in zip(path.sides, earlier, strict=True):
+            limit = (problem.lower if side.sign > 0 else problem.upper)[side.units]
+            closing = (side.room / side.price < 0.3 * before) & (side.room < nearer_than)
+            if distance is not None:
+                closing &= (limit > distance.lowest) | (path.pull[side.units] == 0)
+            limits[side.units] = np.where(closing, limit, limits[side.units])
+        yield limits
+
+
+def _made_exact(
+    problem: Problem, factors: Floats, candidates: Iterator[Floats], sizes: Floats, wanted: Bools
+) -> tuple[Floats, Bools]:
+    """Put units on their limits, by the boldest guess for which the others can make up."""
+    best, pinned = np.clip(factors, problem.lower, problem.upper), np.zeros(len(factors), bool)
+    least, pending = np.full(problem.n_clusters, np.inf), wanted.copy()
+    for limits in candidates:
+        if not pending.any():
+            break
+        part = part_of(problem, pending[problem.area_cluster])
+        snapped = ~np.isnan(limits[part.units])
+        start = np.where(snapped, limits[part.units], factors[part.units])
+        trial, gaps = _projected(
+            part.problem.exact(), start, sizes[part.controls[part.problem.softness == 0]]
+        )
+        worst = np.full(problem.n_clusters, np.inf)
+        worst[pending] = max_by(problem.area_cluster[part.areas], gaps, len(worst))[pending]
+        better = (worst < 0.5 * least)[problem.unit_cluster[part.units]]
+        best[part.units[better]], pinned[part.units[better]] = trial[better], snapped[better]
+        least = np.fmin(least, worst)
+        pending &= least > EXACT
+    return best, pinned
+
+
+def _projected(problem: Problem, factors: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+    """Meet the totals by moving each unit in step with its room. Also each area's worst gap."""
+    factors = np.clip(factors, problem.lower, problem.upper)
+    room = np.minimum(
+        np.minimum(factors - problem.lower, problem.upper - factors), 1 + np.abs(factors)
+    )
+    inverse = None
+    for attempt in range(5):
+        weights = problem.base * factors
+        lacking = problem.targets - problem.totals(weights)
+        scale = np.maximum(problem.sizes(weights, problem.targets), 1e-3 * sizes)
+        gaps = max_by(problem.control_area, divide(np.abs(lacking), scale, 0.0), problem.n_areas)
+        if attempt == 4 or not (gaps > 1e-3 * EXACT).any():
+            break
+        inverse = inverse or factoriser(problem)(np.abs(problem.base) * room)
+        change = np.sign(problem.base) * room * (problem.matrix @ inverse(lacking))
+        factors = np.clip(factors + np.nan_to_num(change), problem.lower, problem.upper)
+    return factors, gaps

@@ -1,0 +1,219 @@
+"""Mehrotra's (1992) predictor and corrector, for all clusters of a problem at once.
+
+It minimises `cost @ factors`, plus any distance, plus the squared misses of soft totals. The normal
+equations are `X' diag(c) X + diag(softness)`, which is the Hessian that Newton inverts.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pdcalib.arrays import Bools, Floats, Ints, divide, is_sorted, max_by, sum_by
+from pdcalib.solver.distances import Distance
+from pdcalib.solver.hessians.inverses import Inverse
+from pdcalib.solver.hessians.systems import factoriser
+from pdcalib.solver.problem import Problem
+
+# How far to go towards the nearest limit.
+_BOLDNESS = 0.9995
+
+
+class _Groups:
+    """Sums, maxima and spreading by cluster, with shortcuts for one cluster and for runs."""
+
+    def __init__(self, cluster: Ints, count: int) -> None:
+        self._cluster, self._count = cluster, count
+        self.sizes = np.bincount(cluster, minlength=count)
+        in_runs = self.sizes.all() and is_sorted(cluster)
+        self._starts = np.cumsum(self.sizes) - self.sizes if in_runs else None
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values if self._count == 1 else values.take(self._cluster)
+
+    def dot(self, first: Floats, second: Floats) -> Floats:
+        return np.array([first @ second]) if self._count == 1 else self.sum(first * second)
+
+    def sum(self, values: Floats) -> Floats:
+        if self._starts is None:
+            return sum_by(self._cluster, values, self._count)
+        return np.add.reduceat(values, self._starts)
+
+    def max(self, values: Floats) -> Floats:
+        """Never below 0."""
+        if self._starts is None:
+            return max_by(self._cluster, values, self._count)
+        return np.maximum(np.maximum.reduceat(values, self._starts), 0)
+
+
+@dataclass
+class _Side:
+    """The units with a lower limit, or with an upper one: their `room` to it, and its `price`."""
+
+    sign: float
+    units: Ints | slice
+    groups: _Groups
+    room: Floats
+    price: Floats
+
+
+@dataclass(frozen=True)
+class _Step:
+    factors: Floats
+    multipliers: Floats
+    rooms: list[Floats]
+    prices: list[Floats]
+
+
+class Path:
+    """No unit may be fixed or lack a base weight.
+
+    Attributes
+    ----------
+    gap : (clusters,)
+        How far the objective may still be from its least.
+    unmet : (clusters,)
+        The share that is left of the start's misses, primal or dual.
+    """
+
+    def __init__(self, problem: Problem, cost: Floats, distance: Distance | None) -> None:
+        self._problem, self._cost, self._distance = problem, cost, distance
+        self._factorise, count = factoriser(problem), problem.n_clusters
+        self.units = _Groups(problem.unit_cluster, count)
+        self.pull = np.abs(problem.base) / problem.scale
+        self.factors, self.multipliers = _start(problem), np.zeros(problem.n_controls)
+        self.unmet, self.moved = np.ones(count), np.ones(count)
+        self._free = np.flatnonzero(np.isinf(problem.lower) & np.isinf(problem.upper))
+        effort = np.abs(cost) if distance is None else self.pull
+        level = self.units.max(effort)
+        self.sides = [
+            side
+            for sign, limit in ((1.0, problem.lower), (-1.0, problem.upper))
+            if (side := self._side(sign, limit, np.where(level > 0, level, 1.0))) is not None
+        ]
+        self._pairs = np.maximum(sum(side.groups.sizes for side in self.sides), np.ones(count))
+        self.gap = self._gap([s.room for s in self.sides], [s.price for s in self.sides])
+
+    def _side(self, sign: float, limit: Floats, level: Floats) -> _Side | None:
+        finite = np.isfinite(limit)
+        if not finite.any():
+            return None
+        units = slice(None) if finite.all() else np.flatnonzero(finite)
+        groups = _Groups(self._problem.unit_cluster[units], len(level))
+        room = sign * (self.factors[units] - limit[units])
+        return _Side(sign, units, groups, room, groups.spread(level) / room)
+
+    def _gap(self, rooms: list[Floats], prices: list[Floats]) -> Floats:
+        parts = zip(self.sides, rooms, prices, strict=True)
+        return sum((s.groups.dot(r, p) for s, r, p in parts), np.zeros(len(self.unmet)))
+
+    def advance(self, active: Bools) -> Bools:
+        """One step in the active clusters; say which of them could move."""
+        problem = self._problem
+        gradient, curvature = self._derivatives()
+        gradient -= problem.base * (problem.matrix @ self.multipliers)
+        reach = problem.base / curvature
+        inverse = self._factorise(problem.base * reach)
+        lacking = problem.targets - problem.totals(problem.base * self.factors)
+        lacking -= problem.softness * self.multipliers
+        lacking[~active[problem.control_cluster]] = 0
+        step = self._direction(inverse, reach, lacking, gradient, None)
+        if self.sides:
+            step = self._direction(inverse, reach, lacking, gradient, self._corrections(step))
+        primal, dual = self._lengths(step, _BOLDNESS)
+        sound = active & np.isfinite(self.units.sum(step.factors) + primal + dual)
+        self._take(
+            step, np.where(sound, primal, 0.0), np.where(sound, dual, 0.0), bool(sound.all())
+        )
+        return np.asarray(sound & (np.maximum(primal, dual) > 1e-10))
+
+    def _derivatives(self) -> tuple[Floats, Floats]:
+        gradient, curvature = self._cost.copy(), np.zeros(len(self.factors))
+        if self._distance is not None:
+            own = np.where(self.pull > 0, self.factors, 1.0)
+            gradient += self.pull * self._distance.gradient(own)
+            curvature += self.pull / self._distance.slope(own)
+        for side in self.sides:
+            curvature[side.units] += side.price / side.room
+        if len(free := self._free):
+            # A unit without limits moves as if it had distant ones.
+            mean = np.maximum(self.gap / self._pairs, 1e-9)[self._problem.unit_cluster[free]]
+            distant = 1e-3 * mean / (1 + self.factors[free] ** 2)
+            curvature[free] = np.where(curvature[free] > 0, curvature[free], distant)
+        return gradient, curvature
+
+    def _direction(
+        self,
+        inverse: Inverse,
+        reach: Floats,
+        lacking: Floats,
+        gradient: Floats,
+        aims: list[Floats] | None,
+    ) -> _Step:
+        """`aims` are what each price should become if its unit stood still; by default 0."""
+        problem, push = self._problem, gradient / self._problem.base
+        for side, aim in zip(self.sides, aims or (), strict=False):
+            push[side.units] -= side.sign * aim / problem.base[side.units]
+        multipliers = inverse(lacking + problem.totals(problem.base * reach * push))
+        factors = reach * (problem.matrix @ multipliers - push)
+        rooms = [side.sign * factors[side.units] for side in self.sides]
+        prices = [-s.price * (1 + room / s.room) for s, room in zip(self.sides, rooms, strict=True)]
+        for price, aim in zip(prices, aims or (), strict=False):
+            price += aim
+        return _Step(factors, multipliers, rooms, prices)
+
+    def _corrections(self, step: _Step) -> list[Floats]:
+        primal, dual = self._lengths(step, 1.0)
+        moves = list(zip(self.sides, step.rooms, step.prices, strict=True))
+        reached = self._gap(
+            [side.room + side.groups.spread(primal) * room for side, room, _ in moves],
+            [side.price + side.groups.spread(dual) * price for side, _, price in moves],
+        )
+        centring = np.clip(divide(reached, self.gap, 0.0) ** 3, 1e-4, 1)
+        # After a short predictor, its second-order term describes no step that will be taken.
+        trust = np.where(np.minimum(primal, dual) < 0.1, primal * dual, 1.0)
+        mean = centring * self.gap / self._pairs
+        return [
+            (side.groups.spread(mean) - side.groups.spread(trust) * room * price) / side.room
+            for side, room, price in moves
+        ]
+
+    def _lengths(self, step: _Step, boldness: float) -> tuple[Floats, Floats]:
+        primal, dual = np.zeros((2, len(self.gap)))
+        for side, room, price in zip(self.sides, step.rooms, step.prices, strict=True):
+            primal = np.maximum(primal, side.groups.max(-room / side.room) / boldness)
+            dual = np.maximum(dual, side.groups.max(-price / side.price) / boldness)
+        if self._distance is not None:
+            # The distance's own curvature changes quickly near its ends.
+            for end in filter(np.isfinite, (self._distance.lowest, self._distance.highest)):
+                closing = divide(step.factors, end - self.factors, 0.0) * (self.pull > 0)
+                primal = np.maximum(primal, self.units.max(closing) / 0.9)
+        if self._distance is not None or self._problem.softness.any():
+            primal = dual = np.maximum(primal, dual)
+        return 1 / np.maximum(primal, 1), 1 / np.maximum(dual, 1)
+
+    def _take(self, step: _Step, primal: Floats, dual: Floats, all_sound: bool) -> None:
+        def scaled(length: Floats, change: Floats) -> Floats:
+            return length * change if all_sound else np.where(length > 0, length * change, 0.0)
+
+        change = scaled(self.units.spread(primal), step.factors)
+        self.factors += change
+        self.multipliers += scaled(dual[self._problem.control_cluster], step.multipliers)
+        for side, room, price in zip(self.sides, step.rooms, step.prices, strict=True):
+            side.room = side.room + scaled(side.groups.spread(primal), room)
+            side.price = side.price + scaled(side.groups.spread(dual), price)
+        self.gap = self._gap([s.room for s in self.sides], [s.price for s in self.sides])
+        self.unmet *= 1 - np.minimum(primal, dual)
+        if self._distance is not None:
+            np.clip(self.factors, self._problem.lower, self._problem.upper, out=self.factors)
+            relative = np.abs(change) / (np.abs(self.factors) + 1e-6) * (self.pull > 0)
+            self.moved = np.where(primal > 0, self.units.max(relative) / primal, self.moved)
+
+
+def _start(problem: Problem) -> Floats:
+    """1, or as near as keeps well inside the limits."""
+    margin = np.minimum(0.25 * (problem.upper - problem.lower), 0.5)
+    return np.clip(np.ones(problem.n_units), problem.lower + margin, problem.upper - margin)
