@@ -5,7 +5,7 @@ from pdcalib.accessor import CalibAccessor
 from pdcalib.columns.schemas import microdata_schema, totals_schema
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
-from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool
+from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax
 from pdcalib.imputation.imputation import Imputation
 from pdcalib.imputation.measures import imputation_errors
 from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
@@ -33,6 +33,7 @@ __all__ = [
     "InputError",
     "Means",
     "Pool",
+    "Relax",
     "Replicates",
     "Screening",
     "Shares",

@@ -147,7 +147,7 @@ class CalibAccessor:
         InfeasibleError
             Saying which totals conflict, and where.
         ConvergenceError
-            If weights exist but were not reached.
+            If the solver stopped short, as it may under a small `max_iter`.
         """
         arguments = FitArguments(
             totals=totals,

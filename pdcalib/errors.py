@@ -70,7 +70,7 @@ class InfeasibleError(CalibError):
 
 
 class ConvergenceError(CalibError):
-    """The totals can be met, but the solver did not reach them."""
+    """The solver stopped short of weights that it could verify."""
 
 
 class CalibWarning(UserWarning):

@@ -20,7 +20,7 @@ from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.ratios import with_floor
 from pdcalib.fitting.remedies.borrowing import Borrower
-from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Remedy, acts_on_merit
+from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax, Remedy, acts_on_merit
 from pdcalib.fitting.remedies.collapsing import Collapser
 from pdcalib.fitting.remedies.dropping import drop
 from pdcalib.fitting.remedies.plan import Plan
@@ -55,7 +55,9 @@ class Fitter:
             return partial(pool, remedy, region_of_areas(builder, remedy.within, "Pool"))
         if isinstance(remedy, Borrow):
             return Borrower(remedy, builder)
-        return {"rescale": rescale, "drop": drop, "relax": relax}[remedy]
+        if isinstance(remedy, Relax) or remedy == "relax":
+            return partial(relax, remedy if isinstance(remedy, Relax) else None)
+        return rescale if remedy == "rescale" else drop
 
     def _attempt(self, encoded: EncodedProblem) -> Outcome:
         """Areas that still fail keep their failing status; nothing is verified yet."""

@@ -64,4 +64,7 @@ def with_levels(problem: Problem, denominators: Sparse, ratios: Bools, counts: B
         softness=np.concatenate([problem.softness, constant(0, len(levels))]),
         control_area=np.concatenate([problem.control_area, problem.control_area[ratios]]),
         shared=np.concatenate([problem.shared, problem.shared[ratios]]),
+        leeway=None
+        if problem.leeway is None
+        else np.pad(problem.leeway, ((0, len(levels)), (0, 0))),
     )

@@ -10,14 +10,27 @@ from pdcalib.encoding.bounds import Bounds
 from pdcalib.errors import ConvergenceError, InputError
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.ratios import vanished
+from pdcalib.solver.problem import Verdict
+
+_ADVICE = "Try a larger max_iter=, a larger tol=, or another distance."
 
 
 def verify(outcome: Outcome, bounds: Bounds) -> None:
+    _check_solver_finished(outcome)
     _check_weights_are_finite(outcome)
     _check_totals_hold_unless_given_up(outcome)
     _check_rewritten_totals_hold(outcome)
     _check_bounds_hold(outcome, bounds)
     _check_ratios_have_members(outcome)
+
+
+def _check_solver_finished(outcome: Outcome) -> None:
+    """Weights can meet the exact totals and yet be far from the closest, or from the soft ones."""
+    unfinished = outcome.solution.verdict == Verdict.UNFINISHED
+    if (areas := unfinished & (outcome.status != AreaStatus.SKIPPED)).any():
+        raise ConvergenceError(
+            f"The solver did not finish for {outcome.name_areas(areas)}. {_ADVICE}"
+        )
 
 
 def _check_weights_are_finite(outcome: Outcome) -> None:
@@ -39,7 +52,7 @@ def _check_rewritten_totals_hold(outcome: Outcome) -> None:
         return
     asked, weights = outcome.as_asked, outcome.cell_weights
     sizes = mixing.T @ np.maximum(asked.magnitudes.T @ np.abs(weights), np.abs(asked.targets))
-    misses = np.abs(mixing.T @ asked.totals(weights) - solved.targets)
+    misses = np.abs(solved.beyond_leeway(mixing.T @ asked.totals(weights) - solved.targets))
     gaps = divide(misses, np.maximum(sizes, np.abs(solved.targets)), 0.0)
     missed = ~(gaps <= outcome.tol) & (solved.softness == 0)
     repaired = outcome.status == AreaStatus.REPAIRED
@@ -77,6 +90,5 @@ def _refuse(outcome: Outcome, areas: Bools) -> None:
         worst = np.nanmax(outcome.gaps[areas[outcome.as_asked.control_area]], initial=0)
         raise ConvergenceError(
             f"The weights for {outcome.name_areas(areas)} miss a total by {worst:.2g} of its "
-            f"size, and tol is {outcome.tol:g}. Weights that meet the totals exist; try a larger "
-            "max_iter=, a larger tol=, or another distance."
+            f"size, and tol is {outcome.tol:g}. {_ADVICE}"
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,10 +25,26 @@ class Part:
     controls: Ints
     areas: Ints
 
+    def read(self, whole: Solution) -> Solution:
+        """Its share of a solution, with no iterations counted."""
+        return Solution(
+            factors=whole.factors[self.units],
+            zeroed=whole.zeroed[self.units],
+            multipliers=whole.multipliers[self.controls],
+            verdict=whole.verdict[self.areas],
+            iterations=np.zeros(len(self.areas), np.int64),
+            prices=whole.prices[self.controls],
+            attained=whole.attained[self.controls],
+            alone=whole.alone[self.areas],
+        )
+
     def write(self, solution: Solution, into: Solution) -> None:
         into.factors[self.units] = solution.factors
         into.zeroed[self.units] = solution.zeroed
         into.multipliers[self.controls] = solution.multipliers
+        into.prices[self.controls] = solution.prices
+        into.attained[self.controls] = solution.attained
+        into.alone[self.areas] = solution.alone
         into.verdict[self.areas] = solution.verdict
         into.iterations[self.areas] += solution.iterations
 
@@ -70,6 +85,7 @@ class Splitter:
             shared=whole.shared[controls],
             n_areas=len(areas),
             level=None if whole.level is None else whole.level[areas],
+            leeway=None if whole.leeway is None else whole.leeway[controls],
         )
         return Part(problem, units, controls, areas)
 
@@ -95,16 +111,6 @@ class Splitter:
         alone = cost[order] > budget / 2
         cut = (np.diff(ends // budget) != 0) | (np.diff(band[order]) != 0) | alone[1:] | alone[:-1]
         return np.split(clusters[order], np.flatnonzero(cut) + 1)
-
-
-def parts(problem: Problem, areas: Bools | None = None, budget: float = 0.0) -> Iterator[Part]:
-    """The clusters of `areas`, in batches of about `budget`; by default one at a time."""
-    if areas is not None and not areas.any():
-        return
-    splitter = Splitter(problem)
-    batches = splitter.batches(areas, budget) if budget else splitter.clusters_of(areas)[:, None]
-    for clusters in batches:
-        yield splitter.take(clusters)
 
 
 def part_of(problem: Problem, areas: Bools) -> Part:

@@ -19,10 +19,14 @@ from pdcalib.arrays import (
     constant,
     divide,
     entry_rows,
+    indicator,
     is_sorted,
+    max_by,
     pick,
     with_entries,
 )
+
+_LARGE = 20_000
 
 
 class Verdict(IntEnum):
@@ -48,6 +52,8 @@ class Problem:
         Totals that reach beyond `control_area`, which is then any one of their areas.
     level : (areas,), optional
         The factor that distances are measured from, in place of 1.
+    leeway : (controls, 2), optional
+        How far below and above its target each total may lie, at no cost.
     """
 
     matrix: Sparse
@@ -62,6 +68,7 @@ class Problem:
     shared: Bools
     n_areas: int
     level: Floats | None = None
+    leeway: Floats | None = None
 
     @classmethod
     def single(cls, matrix: Sparse, base: Floats, targets: Floats, lower: float = 0.0) -> Problem:
@@ -88,6 +95,11 @@ class Problem:
     @property
     def n_controls(self) -> int:
         return len(self.targets)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its clusters are too large for the simplex method to be quick."""
+        return bool(self.matrix.nnz > _LARGE * self.n_clusters)
 
     @cached_property
     def area_cluster(self) -> Ints:
@@ -133,8 +145,49 @@ class Problem:
 
     def gaps(self, weights: Floats) -> Floats:
         """The relative miss of each total."""
-        misses = np.abs(self.totals(weights) - self.targets)
-        return divide(misses, self.sizes(weights, self.targets), 0.0)
+        misses = self.beyond_leeway(self.totals(weights) - self.targets)
+        return divide(np.abs(misses), self.sizes(weights, self.targets), 0.0)
+
+    def beyond_leeway(self, excess: Floats) -> Floats:
+        """From each total less its target, the part that is a miss."""
+        if self.leeway is None:
+            return excess
+        return excess - np.clip(excess, -self.leeway[:, 0], self.leeway[:, 1])
+
+    @property
+    def is_range(self) -> Bools:
+        if self.leeway is None:
+            return np.zeros(self.n_controls, bool)
+        return np.asarray(self.leeway.sum(axis=1) > 0)
+
+    def with_leeway_as_units(self) -> Problem:
+        """Exact totals only: a unit at the end takes up each one's leeway, and has no distance."""
+        ranged = np.flatnonzero(self.is_range)
+        if self.leeway is None or not len(ranged):
+            return self if self.leeway is None else replace(self, leeway=None)
+        size = self.natural_sizes[ranged]
+        below, above = self.leeway[ranged].T / size
+        return replace(self, leeway=None).with_slack(ranged, np.ones(len(ranged)), -above, below)
+
+    def with_slack(self, controls: Ints, signs: Floats, lower: Floats, upper: Floats) -> Problem:
+        """A unit for each of `controls`, whose factor of 1 is worth that total's natural size."""
+        largest = self.largest_entries[controls]
+        rows = indicator(controls, self.n_controls, signs * largest)
+        base = self.natural_sizes[controls] / largest
+        grown = self.adding_units(rows, base, lower, upper, self.control_area[controls])
+        grown.scale[self.n_units :] = np.inf
+        return grown
+
+    @cached_property
+    def largest_entries(self) -> Floats:
+        largest = max_by(self.matrix.indices, self.magnitudes.data, self.n_controls)
+        return np.where(largest > 0, largest, 1.0)
+
+    @cached_property
+    def natural_sizes(self) -> Floats:
+        """Of each total before any weights are known; never 0."""
+        sizes = np.maximum(np.abs(self.targets), self.magnitudes.T @ np.abs(self.base))
+        return np.where(sizes > 0, sizes, 1.0)
 
     def linked_to(self, areas: Bools) -> Bools:
         """The given areas, and all that share a cluster with one."""
@@ -150,6 +203,7 @@ class Problem:
             softness=pick(self.softness, controls),
             control_area=self.control_area[controls],
             shared=self.shared[controls],
+            leeway=None if self.leeway is None else self.leeway[controls],
         )
 
     def with_units(self, units: Ints) -> Problem:
@@ -203,6 +257,10 @@ class Solution:
         Units that have weight 0 in every solution.
     multipliers : (controls,)
     verdict, iterations : (areas,)
+    alone : (areas,)
+        Areas that share totals, but fail on their own ones already.
+    prices, attained : (controls,)
+        Where areas are infeasible: each total's part in the least miss, and its value then.
     """
 
     factors: Floats
@@ -210,6 +268,20 @@ class Solution:
     multipliers: Floats
     verdict: Ints
     iterations: Ints
+    prices: Floats
+    attained: Floats
+    alone: Bools
+
+    def of_controls(self, count: int) -> Solution:
+        """For the problem with only its first controls."""
+        first = [values[:count] for values in (self.multipliers, self.prices, self.attained)]
+        return replace(self, multipliers=first[0], prices=first[1], attained=first[2])
+
+    def widened(self, controls: Ints, count: int) -> Solution:
+        """From a problem that had only these of `count` controls."""
+        wide = np.zeros((3, count))
+        wide[:, controls] = self.multipliers, self.prices, self.attained
+        return replace(self, multipliers=wide[0], prices=wide[1], attained=wide[2])
 
     @classmethod
     def blank(cls, problem: Problem) -> Solution:
@@ -219,4 +291,7 @@ class Solution:
             multipliers=np.zeros(problem.n_controls),
             verdict=np.zeros(problem.n_areas, np.int8),
             iterations=np.zeros(problem.n_areas, np.int64),
+            prices=np.zeros(problem.n_controls),
+            attained=np.zeros(problem.n_controls),
+            alone=np.zeros(problem.n_areas, bool),
         )

@@ -1,4 +1,4 @@
-"""The solver: Newton first, then a rank test, and a linear program only for what is left."""
+"""The solver: Newton first, then a rank test, and the interior point method for what is left."""
 
 from __future__ import annotations
 
@@ -7,19 +7,22 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Ints, any_by, max_by
+from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
 from pdcalib.solver.distances import RAKING, Distance
 from pdcalib.solver.feasibility.consistency import can_lift, consistent, emptied_units
-from pdcalib.solver.feasibility.programs import PROGRAM_COST, Program
+from pdcalib.solver.feasibility.faces import within_reach
+from pdcalib.solver.interior.optimum import closest_weights
 from pdcalib.solver.merging import merge_alike
 from pdcalib.solver.newton.cyclic import cyclic
 from pdcalib.solver.newton.iteration import Run, newton
-from pdcalib.solver.parts import Part, Splitter, part_of, parts
+from pdcalib.solver.parts import Part, Splitter, part_of
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.workers import Workers
 
 NEWTON_STEPS = 300
 CYCLES = 20_000
+# On a problem known to have a solution, Newton gets this many steps before the other method.
+_SECOND_CHANCE = 40
 # Below this many units per area, finding the identical ones costs more than it saves.
 _WORTH_MERGING = 500
 
@@ -38,6 +41,10 @@ class Method:
     def aim(self) -> float:
         """Inside the tolerance, so that summing in another order cannot take a total outside."""
         return 0.9 * self.tol
+
+    def inside(self, problem: Problem) -> Method:
+        """For work within one part. Small parts run side by side, so they get no threads or bar."""
+        return self if problem.is_large else replace(self, workers=Workers(1, False))
 
 
 def for_batches(
@@ -97,13 +104,16 @@ def _solve_merged(problem: Problem, method: Method) -> Solution:
 def _solve_part(problem: Problem, method: Method) -> Solution:
     # A unit with no base weight holds nothing back, so its factor could run off to infinity.
     problem = problem.fixing(problem.base == 0, 0)
+    method = method.inside(problem)
     newton_only = replace(method, cyclic=False, max_iter=None) if method.cyclic else method
+    if problem.is_range.any():
+        return _settle_ranges(problem, newton_only)
     solution = _settle(problem, newton_only, emptied_units(problem))
     if method.cyclic:
         part = part_of(problem.fixing(solution.zeroed, 0), _solved(problem, solution))
         run = cyclic(part.problem, method.distance, method.aim, method.max_iter or CYCLES)
         solution.iterations[:] = 0
-        part.write(_solution(run, solution.zeroed[part.units]), solution)
+        part.write(_solution(part.problem, run, solution.zeroed[part.units]), solution)
     return solution
 
 
@@ -111,34 +121,49 @@ def _solved(problem: Problem, solution: Solution) -> Bools:
     return ~problem.linked_to(solution.verdict != Verdict.SOLVED)
 
 
-def _newton(problem: Problem, method: Method, zeroed: Bools, *, patient: bool) -> Run:
-    steps = method.max_iter or NEWTON_STEPS
-    return newton(problem.fixing(zeroed, 0), method.distance, method.aim, steps, patient=patient)
-
-
-def _solution(run: Run, zeroed: Bools) -> Solution:
+def _solution(problem: Problem, run: Run, zeroed: Bools) -> Solution:
     verdict = np.where(run.converged, Verdict.SOLVED, Verdict.UNFINISHED).astype(np.int8)
-    return Solution(run.factors, zeroed.copy(), run.multipliers, verdict, run.iterations)
-
-
-def _settle(problem: Problem, method: Method, zeroed: Bools, locals_pass: bool = False) -> Solution:
-    run = _newton(problem, method, zeroed, patient=False)
-    solution = _solution(run, zeroed)
-    doubtful = ~run.converged | _near_boundary(problem.fixing(zeroed, 0), run)
-    if not doubtful.any():
-        return solution
-    part = part_of(problem, doubtful)
-    first = Solution(
-        solution.factors[part.units],
-        zeroed[part.units],
-        solution.multipliers[part.controls],
-        solution.verdict[part.areas],
-        np.zeros(len(part.areas), np.int64),
+    return replace(
+        Solution.blank(problem),
+        factors=run.factors,
+        zeroed=zeroed.copy(),
+        multipliers=run.multipliers,
+        verdict=verdict,
+        iterations=run.iterations,
     )
-    if part.problem.shared.any() and not part.problem.shared.all() and not locals_pass:
-        part.write(_settle_linked(part.problem, method, first.zeroed), solution)
-    else:
-        part.write(_investigate(part.problem, method, first), solution)
+
+
+def _solve_some(problem: Problem, controls: Bools, method: Method) -> Solution:
+    """With only some of the totals."""
+    kept = np.flatnonzero(controls)
+    return solve(problem.with_controls(kept), method).widened(kept, problem.n_controls)
+
+
+def _settle_ranges(problem: Problem, method: Method) -> Solution:
+    """Often the weights that ignore the ranges lie within them, and then they are the closest."""
+    ranged = problem.is_range
+    solution = _solve_some(problem, ~ranged, method)
+    outside = ranged & ~(problem.gaps(problem.base * solution.factors) <= method.aim)
+    doubtful = any_by(problem.control_area, outside, problem.n_areas)
+    doubtful &= ~problem.linked_to(solution.verdict >= Verdict.INFEASIBLE)
+    if doubtful.any():
+        part = part_of(problem, doubtful)
+        first = part.read(solution)
+        first.verdict[:] = Verdict.UNFINISHED
+        part.write(_look_closer(part.problem, method, first), solution)
+    return solution
+
+
+def _settle(problem: Problem, method: Method, zeroed: Bools, own: Floats | None = None) -> Solution:
+    """`own` are factors that meet the totals of each area, if such are known."""
+    held, steps = problem.fixing(zeroed, 0), method.max_iter or NEWTON_STEPS
+    run = newton(held, method.distance, method.aim, steps, patient=False)
+    solution = _solution(problem, run, zeroed)
+    doubtful = ~run.converged | _near_boundary(held, run)
+    if doubtful.any():
+        part = part_of(problem, doubtful)
+        own = None if own is None else own[part.units]
+        part.write(_look_closer(part.problem, method, part.read(solution), own), solution)
     return solution
 
 
@@ -160,41 +185,74 @@ def _near_boundary(problem: Problem, run: Run) -> Bools:
     return near
 
 
-def _settle_linked(problem: Problem, method: Method, zeroed: Bools) -> Solution:
+def _look_closer(
+    problem: Problem, method: Method, first: Solution, own: Floats | None = None
+) -> Solution:
     """Try each area on its own totals first: that is cheap, and puts the blame where it lies."""
-    alone = problem.with_controls(np.flatnonzero(~problem.shared))
-    local = solve(alone, replace(method, workers=Workers(1, False)))
+    if own is not None or problem.shared.all() or not problem.shared.any():
+        return _investigate(problem, method, first, own)
+    local = _solve_some(problem, ~problem.shared, method)
     failed = local.verdict >= Verdict.INFEASIBLE
+    zeroed = (first.zeroed | local.zeroed) & ~failed[problem.unit_area]
+    own = np.where(
+        failed[problem.unit_area], np.clip(1, problem.lower, problem.upper), local.factors
+    )
+    if not failed.any() and np.array_equal(zeroed, first.zeroed):
+        return _investigate(problem, method, first, own)
     kept = np.flatnonzero(problem.shared | ~failed[problem.control_area])
-    zeroed = (zeroed | local.zeroed) & ~failed[problem.unit_area]
-    solution = _settle(problem.with_controls(kept), method, zeroed, locals_pass=True)
-    multipliers = np.zeros(problem.n_controls)
-    multipliers[kept] = solution.multipliers
+    rest = problem.with_controls(kept)
+    if rest.is_range.any():
+        unfinished = np.full(rest.n_areas, Verdict.UNFINISHED, np.int8)
+        blank = replace(Solution.blank(rest), zeroed=zeroed, verdict=unfinished)
+        solution = _investigate(rest, method, blank, own)
+    else:
+        solution = _settle(rest, method, zeroed, own)
+    solution = solution.widened(kept, problem.n_controls)
     return replace(
-        solution, multipliers=multipliers, verdict=np.where(failed, local.verdict, solution.verdict)
+        solution, verdict=np.where(failed, local.verdict, solution.verdict), alone=failed
     )
 
 
-def _investigate(problem: Problem, method: Method, solution: Solution) -> Solution:
+def _investigate(
+    problem: Problem, method: Method, solution: Solution, own: Floats | None
+) -> Solution:
     """Decide the areas that Newton left in doubt, and solve those that turn out solvable."""
-    converged = solution.verdict == Verdict.SOLVED
-    possible = converged | consistent(problem, problem.base != 0, method.aim)
+    possible = solution.verdict == Verdict.SOLVED
+    possible |= consistent(problem, problem.base != 0, method.aim)
     solution.verdict[~possible] = Verdict.INCONSISTENT
-    for part in parts(problem, possible & ~converged, PROGRAM_COST):
-        program = Program.of(part.problem.exact())
-        beyond = program.beyond_tolerance(program.elastic()[0], method.aim)
-        possible[part.areas] = ~part.problem.linked_to(beyond)
-        solution.verdict[part.areas[~possible[part.areas]]] = Verdict.INFEASIBLE
-    for part in parts(problem, possible, PROGRAM_COST):
-        zeroed = solution.zeroed[part.units]
-        zeroed |= Program.of(part.problem.fixing(zeroed, 0).exact()).forced_zeros()
-        _retry(part, method, zeroed, solution)
-    # Weights too small for the program to tell from 0 may yet be needed.
-    for part in parts(problem, solution.verdict == Verdict.UNFINISHED, PROGRAM_COST):
-        _retry(part, method, emptied_units(part.problem), solution)
+    if possible.any():
+        part = part_of(problem, possible)
+        first = part.read(solution)
+        own = None if own is None else own[part.units]
+        part.write(_decide(part.problem.fixing(first.zeroed, 0), method, first, own), solution)
     return solution
 
 
-def _retry(part: Part, method: Method, zeroed: Bools, solution: Solution) -> None:
-    run = _newton(part.problem, method, zeroed, patient=True)
-    part.write(_solution(run, zeroed), solution)
+def _decide(problem: Problem, method: Method, solution: Solution, own: Floats | None) -> Solution:
+    reach = within_reach(problem, method.aim, method.workers, own)
+    lost = reach.out_of_reach & (solution.verdict != Verdict.SOLVED)
+    solution.verdict[lost] = Verdict.INFEASIBLE
+    solution.prices, solution.attained = reach.prices, reach.attained
+    newly = (reach.problem.upper == 0) & (problem.lower == 0) & (problem.upper > 0)
+    # An area that Newton solved needs no second run, unless some of its weights must be 0.
+    again = any_by(problem.unit_area, newly, problem.n_areas) | (solution.verdict != Verdict.SOLVED)
+    if (again := problem.linked_to(again) & ~reach.out_of_reach).any():
+        part = part_of(reach.problem, again)
+        zeroed = (solution.zeroed | newly)[part.units]
+        part.write(_solution(part.problem, _converge(part.problem, method), zeroed), solution)
+    return solution
+
+
+def _converge(problem: Problem, method: Method) -> Run:
+    """On a problem that has a solution, with no more units on a limit than need be."""
+    run = Run.start(problem, method.distance)
+    if not problem.is_range.any():
+        steps = method.max_iter or _SECOND_CHANCE
+        run = newton(problem, method.distance, 0.5 * method.aim, steps, patient=True)
+    if not run.converged.all():
+        part = part_of(problem, ~run.converged)
+        best = closest_weights(part.problem, method.distance, method.workers, method.max_iter)
+        run.factors[part.units], run.multipliers[part.controls] = best.factors, best.multipliers
+        run.converged[part.areas] = best.converged
+        run.iterations[part.areas] += best.steps
+    return run

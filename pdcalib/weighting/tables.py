@@ -20,7 +20,7 @@ from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.fitting.arguments import FitArguments
-from pdcalib.solver.feasibility.least_misses import least_miss_factors
+from pdcalib.solver.feasibility.least_misses import Misses, solve_relaxed
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method
 from pdcalib.weighting.raking import rake
@@ -155,7 +155,8 @@ def screen_table(table: pd.DataFrame, rows: AxisTotals, columns: AxisTotals) -> 
     ratio = np.where(row_total == column_total, 1.0, divide(row_total, column_total, np.inf))
     scaled = targets * np.where(is_row, 1.0, np.nan_to_num(ratio, posinf=1.0)[component[node]])
     problem = Problem.single(encoded.problem.matrix, encoded.problem.base, scaled)
-    factors = least_miss_factors(problem, 1 * ~is_row, np.ones(1, bool), Method())
+    misses = Misses(1 * ~is_row, np.ones(len(node)))
+    factors = solve_relaxed(problem, misses, np.ones(1, bool), Method(tol=1e-11)).factors
     adjustable = (
         factors.all() and problem.gaps(problem.base * factors).max() <= 1e-9 and ratio.all()
     )

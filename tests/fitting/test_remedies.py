@@ -200,14 +200,17 @@ class TestRelax:
             misses = matrix @ fit.household_weights[rows.hh.unique()] - targets
             assert (misses[0], np.abs(misses).sum()) == pytest.approx((0, least), abs=1e-6)
 
-    def test_a_tie_is_shared_out(self, people):
+    def test_among_equal_misses_the_weights_are_closest_to_the_base(self, people):
         fit = repair(
             people,
             {"sex": {"F": 500, "M": 500}, "tenure": {"own": 401, "rent": 600}},
             on_infeasible="relax",
         )
-        assert fit.controls.status.tolist() == ["met", "met", "relaxed", "relaxed"]
-        assert (fit.controls.target - fit.controls.after)[2:].between(0.2, 0.8).all()
+        # Equal weights have the least miss, 1, so no other weights may be chosen.
+        np.testing.assert_allclose(fit.weights, 100)
+        df = pd.DataFrame({"s": ["a"] * 10 + ["b"] * 1000})
+        fit = repair(df, [990, {"s": {"a": 10, "b": 1000}}], on_infeasible="relax")
+        np.testing.assert_allclose(fit.weights, 990 / 1010)
 
     def test_a_more_important_regional_total_moves_the_local_ones(self):
         df = random_survey(0, areas=4).assign(tract=lambda df: df.area // 2)

@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Columns
-from pdcalib.errors import InputError, check_count
+from pdcalib.errors import InputError, check_choice, check_count
 
 
 def _check_max_factor(value: float | None) -> None:
@@ -87,8 +87,28 @@ class Borrow:
         _check_max_factor(self.max_factor)
 
 
+MissMeasure = Literal["absolute", "relative", "squared"]
+
+
+@dataclass(frozen=True)
+class Relax:
+    """Keep the overall counts, and let the other margins of each `priority` give way together.
+
+    Parameters
+    ----------
+    misses : {"relative", "absolute", "squared"}
+        What is made least: the sum of |miss| / target, of |miss|, or of (miss / target)². The
+        first two tend to miss a few totals by more, and the last many by less.
+    """
+
+    misses: MissMeasure = "relative"
+
+    def __post_init__(self) -> None:
+        check_choice("Relax: misses", self.misses, get_args(MissMeasure))
+
+
 RemedyName = Literal["raise", "skip", "rescale", "drop", "relax"]
-Remedy: TypeAlias = RemedyName | Collapse | Pool | Borrow
+Remedy: TypeAlias = RemedyName | Collapse | Pool | Borrow | Relax
 OnInfeasible: TypeAlias = Remedy | Sequence[Remedy]
 
 
@@ -122,14 +142,14 @@ def read_policy(given: OnInfeasible) -> Policy:
     pooled = False
     for position, remedy in enumerate(remedies):
         named = isinstance(remedy, str) and remedy in get_args(RemedyName)
-        if not named and not isinstance(remedy, Collapse | Pool | Borrow):
+        if not named and not isinstance(remedy, Collapse | Pool | Borrow | Relax):
             raise InputError(
                 f"on_infeasible={remedy!r} is not one of "
-                f"{', '.join(map(repr, get_args(RemedyName)))}, Collapse, Pool or Borrow."
+                f"{', '.join(map(repr, get_args(RemedyName)))}, Relax, Collapse, Pool or Borrow."
             )
         later = [other for other in remedies[position + 1 :] if other not in ("raise", "skip")]
         if (remedy in ("raise", "skip") and remedies[position + 1 :]) or (
-            remedy in ("drop", "relax") and later
+            (remedy in ("drop", "relax") or isinstance(remedy, Relax)) and later
         ):
             raise InputError(f"In on_infeasible, nothing after {remedy!r} would ever be tried.")
         if remedy == "rescale" and pooled:

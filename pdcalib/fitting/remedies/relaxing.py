@@ -6,34 +6,50 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, any_by
+from pdcalib.arrays import Bools, Floats
 from pdcalib.diagnosis.statuses import TotalStatus
-from pdcalib.fitting.ratios import FLOOR, with_levels
+from pdcalib.fitting.ratios import with_levels
+from pdcalib.fitting.remedies.choices import Relax
 from pdcalib.fitting.remedies.repair import Repair
-from pdcalib.solver.feasibility.least_misses import least_miss_factors
-from pdcalib.solver.problem import Verdict
+from pdcalib.solver.feasibility.least_misses import Misses, solve_relaxed
+from pdcalib.solver.problem import Solution, Verdict
 
 
-def relax(repair: Repair) -> None:
-    """Move the totals to the nearest that can hold."""
+def relax(choice: Relax | None, repair: Repair) -> None:
+    """Move the totals to the nearest that can hold. Without a `choice`, margin after margin."""
     failing, plan = repair.failing, repair.plan
     problem = plan.problem
-    factors, weights, moved, ratio_missed = _least_misses(repair)
-    # Solving again could meet a ratio's new total at another level, and so miss the ratio by more.
-    settled = (factors == problem.lower) & (np.abs(factors) <= FLOOR)
-    settled |= problem.linked_to(ratio_missed)[problem.unit_area]
-    # Totals that are met move by their last digits too, so that the new set agrees exactly.
-    attained = np.where(plan.exact_in(failing), problem.totals(weights), problem.targets)
-    plan = plan.aiming_at(attained, moved)
+    solution, weights, moved = _least_misses(choice, repair)
     touched = repair.solution.verdict >= Verdict.INFEASIBLE
     touched[problem.control_area[moved & ~problem.shared]] = True
     repair.record(touched, "relax")
-    plan = replace(plan, problem=plan.problem.fixing(settled, factors))
-    repair.adopt(plan, failing, TotalStatus.RELAXED)
+    plan = plan.aiming_at(np.where(moved, problem.totals(weights), problem.targets), moved)
+    # Bankier's halving starts again from this problem, and cannot itself reach a limit.
+    on_limit = (solution.factors == problem.lower) | (solution.factors == problem.upper)
+    plan = replace(plan, problem=plan.problem.fixing(on_limit, solution.factors))
+    repair.adopt(plan, failing, TotalStatus.RELAXED, solution)
 
 
-def _least_misses(repair: Repair) -> tuple[Floats, Floats, Bools, Bools]:
-    """Factors, weights, the controls that they miss, and the areas where they miss a ratio.
+def _misses(choice: Relax | None, repair: Repair) -> Misses:
+    plan, controls = repair.plan, repair.encoded.controls
+    margin, problem = plan.keys.margin, plan.problem
+    if choice is None:
+        return Misses(controls.tier[margin], np.ones(len(margin)))
+    ranks = [(not m.is_count or bool(m.variables), -(m.priority or 0)) for m in controls.margins]
+    tier = np.array([sorted(set(ranks)).index(rank) for rank in ranks])[margin]
+    if choice.misses == "absolute":
+        return Misses(tier, np.ones(len(margin)))
+    # A mean is solved as a total of 0, so its size is that of the amounts that it stands for.
+    encoded = repair.encoded
+    sizes = controls.values * controls.multipliers(encoded.incidence, encoded.problem.base)
+    sizes = np.abs(plan.mixing.T @ sizes)
+    return Misses(
+        tier, 1 / np.where(sizes > 0, sizes, problem.natural_sizes), choice.misses == "squared"
+    )
+
+
+def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Floats, Bools]:
+    """The solution, its weights, and the controls that they miss.
 
     The miss of a ratio shrinks with the weights. So one that cannot hold goes last, after the
     other totals and a total for its own denominator have settled the level.
@@ -43,22 +59,25 @@ def _least_misses(repair: Repair) -> tuple[Floats, Floats, Bools, Bools]:
     below = repair.encoded.incidence.followed_by([d.incidence for d in repair.donors]).denominators
     is_ratio = np.array([m.basis == "ratio" for m in controls.margins])[margin]
     is_count = np.array([m.is_count for m in controls.margins])[margin]
-    posed, tier, demoted = problem, controls.tier[margin], np.zeros(len(margin), bool)
+    posed, demoted = problem, np.zeros(len(margin), bool)
+    misses = first = _misses(choice, repair)
     while True:
-        factors = least_miss_factors(posed, tier, failing, repair.method)
-        weights = np.where(failing[problem.unit_area], problem.base * factors, 0.0)
-        moved = plan.exact_in(failing) & (problem.gaps(weights) > 0.1 * repair.method.tol)
+        solution = solve_relaxed(posed, misses, failing, repair.method)
+        weights = np.where(failing[problem.unit_area], problem.base * solution.factors, 0.0)
+        moved = plan.exact_in(failing) & (problem.gaps(weights) > 0.95 * repair.method.tol)
         if (
             below is None
             or below.shape[0] != problem.n_units
             or not (moved & is_ratio & ~demoted).any()
         ):
-            return factors, weights, moved, any_by(problem.control_area, demoted, problem.n_areas)
+            return solution.of_controls(len(margin)), weights, moved
         demoted |= moved & is_ratio
         posed, last = (
             with_levels(problem, below @ plan.mixing, demoted, is_count),
             len(controls.margins),
         )
-        tier = np.concatenate(
-            [controls.tier[margin] + (last + 1) * demoted, np.full(demoted.sum(), last)]
+        misses = Misses(
+            np.concatenate([first.tier + (last + 1) * demoted, np.full(demoted.sum(), last)]),
+            np.concatenate([first.cost, 1 / posed.natural_sizes[len(margin) :]]),
+            first.squared,
         )

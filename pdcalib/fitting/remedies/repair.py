@@ -88,16 +88,18 @@ class Repair:
                 f"max_factor={max_factor} could not be reached in {count:,} of them."
             )
 
-    def adopt(self, plan: Plan, areas: Bools, status: TotalStatus) -> None:
-        """Go over to `plan`, which differs only in `areas`, and solve those again."""
+    def adopt(
+        self, plan: Plan, areas: Bools, status: TotalStatus, solved: Solution | None = None
+    ) -> None:
+        """Go over to `plan`, which differs only in `areas`. Those are solved, unless they are."""
         areas = plan.problem.linked_to(self.plan.problem.linked_to(areas))
         surviving = np.zeros(len(self.given_up), bool)
         surviving[plan.original[plan.original >= 0]] = True
         self.given_up[~surviving & (self.given_up == TotalStatus.MET)] = status
-        old, new = self.solution, solve(plan.problem, self.method, areas)
+        old, new = self.solution, solved or solve(plan.problem, self.method, areas)
         same = np.flatnonzero(~areas[self.plan.problem.unit_area])
         new.factors[same], new.zeroed[same] = old.factors[same], old.zeroed[same]
-        new.verdict[~areas] = old.verdict[~areas]
+        new.verdict[~areas], new.alone[~areas] = old.verdict[~areas], old.alone[~areas]
         new.iterations += old.iterations
         self.plan, self.solution = plan, new
 

@@ -19,7 +19,7 @@ def consistent(problem: Problem, usable: Bools, tol: float) -> Bools:
     This is a rank test. Each refinement removes the part of the miss that the units can
     reach, so what is left lies outside their span.
     """
-    exact = problem.exact()
+    exact = problem.with_controls(np.flatnonzero((problem.softness == 0) & ~problem.is_range))
     if not exact.n_controls:
         return np.ones(problem.n_areas, bool)
     weights, inverse = np.zeros(problem.n_units), factoriser(exact)(usable.astype(float))
@@ -45,7 +45,7 @@ def can_lift(problem: Problem, low: Bools, free: Bools) -> Bools:
 
 def emptied_units(problem: Problem) -> Bools:
     """Units in an exact total of 0 whose terms cannot cancel, so that each must be 0."""
-    zero = (problem.targets == 0) & (problem.softness == 0)
+    zero = (problem.targets == 0) & (problem.softness == 0) & ~problem.is_range
     if not zero.any():
         return np.zeros(problem.n_units, bool)
     matrix = problem.matrix

@@ -16,10 +16,6 @@ from pdcalib.arrays import Bools, Floats, max_by, scale_rows, sum_by
 from pdcalib.errors import ConvergenceError
 from pdcalib.solver.problem import Problem
 
-# Hessian terms per batch of areas: enough to hide the cost of a call, small enough for simplex.
-PROGRAM_COST = 60_000
-# In units of a typical weight.
-NEGLIGIBLE = 1e-8
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 
 
@@ -107,32 +103,6 @@ class Program:
         size = max_by(problem.control_cluster, np.abs(self.right), problem.n_clusters, 1.0)
         missed = sum_by(problem.control_cluster, np.abs(misses), problem.n_clusters)
         return (missed > tol * size)[problem.area_cluster]
-
-    def forced_zeros(self) -> Bools:
-        """The units that are 0 in every solution of a feasible program.
-
-        Each doubtful unit is paid for its first sliver of weight; those that take none, even
-        when only they are paid, can have none.
-        """
-        right = self.right - self.elastic()[0]
-        doubtful: Bools = (self.low == 0) & (self.high > 0)
-        while doubtful.any():
-            paid = np.flatnonzero(doubtful)
-            sliver = np.minimum(1e-3, self.high[paid] / 2)
-            high = self.high.copy()
-            high[paid] -= sliver
-            taken = minimise(
-                np.concatenate([np.zeros(len(high)), -np.ones(len(paid))]),
-                np.concatenate([self.low, np.zeros(len(paid))]),
-                np.concatenate([high, sliver]),
-                A_eq=sparse.hstack([self.rows, self.rows[:, paid]]),
-                b_eq=right,
-            ).x[len(high) :]
-            lifted = taken > np.minimum(NEGLIGIBLE, sliver / 2)
-            if not lifted.any():
-                break
-            doubtful[paid[lifted]] = False
-        return doubtful
 
 
 def find_point(rows: Any, right: Floats, low: Floats, high: Floats, tol: float) -> Floats | None:

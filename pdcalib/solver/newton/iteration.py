@@ -75,14 +75,12 @@ def _iterate(
     stepper = _Stepper(problem, distance)
     active = np.ones(problem.n_clusters, bool)
     best, waited = np.full(problem.n_clusters, np.inf), np.zeros(problem.n_clusters, int)
-    # A large problem makes the feasibility tests dear, so Newton gets longer.
-    patience = _PATIENCE * (1 if problem.n_units < 5000 * problem.n_clusters else 3)
     for step in range(steps.start, steps.stop + 1):
         lacking, gap = run.shortfall(problem)
         run.converged[:] = (gap <= tol)[problem.area_cluster]
         improved = gap < best / 2
         best, waited = np.where(improved, gap, best), np.where(improved, 0, waited + 1)
-        active &= (gap > tol) & (patient | (waited < patience))
+        active &= (gap > tol) & (patient | (waited < _PATIENCE))
         if step == steps.stop or not active.any():
             return
         if problem.n_clusters > 8 and active.mean() < 0.4:

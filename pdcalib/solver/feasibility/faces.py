@@ -1,0 +1,150 @@
+"""The least that some totals must be missed by, and all the weights that achieve it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Floats, any_by, constant, divide, max_by, sum_by
+from pdcalib.solver.interior.optimum import minimise
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.workers import Workers
+
+
+@dataclass(frozen=True)
+class Face:
+    """
+    Attributes
+    ----------
+    problem : Problem
+        Its solutions are exactly the best weights: units are fixed and totals given leeway to suit.
+    factors : (units,)
+        One of them, from the middle.
+    prices : (controls,)
+        What raising each target by its natural size would add to the objective.
+    converged : (areas,)
+    """
+
+    problem: Problem
+    factors: Floats
+    prices: Floats
+    converged: Bools
+
+    @property
+    def attained(self) -> Floats:
+        return self.problem.totals(self.problem.base * self.factors)
+
+
+def least_misses(
+    problem: Problem,
+    cost: Floats,
+    workers: Workers,
+    *,
+    squared: bool = False,
+    rough_above: float = np.inf,
+) -> Face:
+    """Make the sum of `cost × |miss|`, or of its squares, least. All totals must be exact.
+
+    Totals of infinite cost hold, and must be able to.
+    """
+    sizes, elastic = problem.natural_sizes, np.flatnonzero(cost < np.inf)
+    worth, cluster = cost[elastic] * sizes[elastic], problem.control_cluster[elastic]
+    worth /= max_by(cluster, worth, problem.n_clusters, 1e-300)[cluster]
+    posed = problem.with_leeway_as_units()
+    costs = np.zeros(posed.n_units)
+    if squared:
+        softness = np.zeros(problem.n_controls)
+        softness[elastic] = (sizes[elastic] / worth) ** 2
+        posed = replace(posed, softness=softness)
+    else:
+        both, count = np.tile(elastic, 2), 2 * len(elastic)
+        signs = np.repeat([1.0, -1.0], len(elastic))
+        # The slack takes its size from the totals alone, not from the units of their leeway.
+        slack = problem.with_slack(both, signs, constant(0, count), constant(np.inf, count))
+        own = np.arange(problem.n_units, slack.n_units)
+        posed = _joined(posed, slack.with_units(own))
+        costs = np.concatenate([costs, worth, worth])
+    best = minimise(posed, costs, workers, rough_above=rough_above)
+    narrowed = _narrowed(problem, posed.fixing(best.pinned, best.factors), best.factors)
+    return Face(narrowed, best.factors[: problem.n_units], best.multipliers * sizes, best.converged)
+
+
+@dataclass(frozen=True)
+class Reach:
+    """
+    Attributes
+    ----------
+    out_of_reach : (areas,)
+    problem : Problem
+        For the other areas: units that have no choice are fixed, and the targets agree exactly.
+    prices, attained : (controls,)
+    """
+
+    out_of_reach: Bools
+    problem: Problem
+    prices: Floats
+    attained: Floats
+
+
+def within_reach(
+    problem: Problem, tol: float, workers: Workers, own: Floats | None = None
+) -> Reach:
+    """Whether the exact totals can hold. With factors that meet each area's `own`, those stay."""
+    controls = np.flatnonzero(problem.softness == 0)
+    exact = problem.with_controls(controls)
+    cost, posed = 1 / exact.natural_sizes, exact
+    if own is not None:
+        cost = np.where(exact.shared, 1 / _typical_entries(exact), np.inf)
+        posed = _aimed(exact, np.where(exact.shared, exact.targets, exact.totals(exact.base * own)))
+    face = least_misses(posed, cost, workers, rough_above=1e-4)
+    missed = ~(exact.gaps(exact.base * face.factors) <= np.where(cost < np.inf, 0.5, 1.0) * tol)
+    missing = problem.linked_to(any_by(exact.control_area, missed, problem.n_areas))
+    prices, attained = np.zeros((2, problem.n_controls))
+    prices[controls], attained[controls] = face.prices, face.attained
+    # Where the method broke down, it has shown nothing either way.
+    shown = ~missing[problem.unit_area]
+    narrowed = problem.fixing(shown & (face.problem.lower == face.problem.upper), face.factors)
+    agreed = (problem.softness == 0) & ~missing[problem.control_area]
+    narrowed = _aimed(narrowed, np.where(agreed, attained, problem.targets))
+    return Reach(missing & ~problem.linked_to(~face.converged), narrowed, prices, attained)
+
+
+def _typical_entries(problem: Problem) -> Floats:
+    """1 for counts, so that the classes of a margin get equal prices, which are easy to read."""
+    columns, data = problem.matrix.indices, problem.magnitudes.data
+    count = np.bincount(columns, minlength=problem.n_controls)
+    mean = divide(sum_by(columns, data, len(count)), count, 1.0)
+    return np.where(any_by(columns, data == 1, len(count)) | (mean == 0), 1.0, mean)
+
+
+def _aimed(problem: Problem, totals: Floats) -> Problem:
+    """With each target moved as little as will let it take this total."""
+    return replace(
+        problem, targets=problem.targets + problem.beyond_leeway(totals - problem.targets)
+    )
+
+
+def _joined(problem: Problem, more: Problem) -> Problem:
+    return problem.adding_units(more.matrix, more.base, more.lower, more.upper, more.unit_area)
+
+
+def _narrowed(problem: Problem, posed: Problem, factors: Floats) -> Problem:
+    """Aim at the totals attained, with the leeway that the slack which is not pinned allows."""
+    count = problem.n_units
+    slack = posed.matrix[count:]
+    size = slack.data * posed.base[count:]
+    ends = (np.array([posed.lower[count:], posed.upper[count:]]) - factors[count:]) * size
+    leeway = np.column_stack(
+        [
+            sum_by(slack.indices, side, problem.n_controls)
+            for side in (ends.max(axis=0), -ends.min(axis=0))
+        ]
+    )
+    return replace(
+        problem,
+        lower=posed.lower[:count],
+        upper=posed.upper[:count],
+        targets=problem.totals(problem.base * factors[:count]),
+        leeway=leeway if leeway.any() else None,
+    )
