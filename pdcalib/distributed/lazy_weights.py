@@ -13,7 +13,7 @@ from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
 from pdcalib.distributed import lineage
-from pdcalib.distributed.partitions import Lazy, collect, pieces
+from pdcalib.distributed.partitions import INDEX_LOCK, Lazy, collect, pieces
 from pdcalib.errors import InputError
 
 ADVICE = "Use ddf.calib.assign_weights(...), which takes rows and weights from one read."
@@ -84,8 +84,9 @@ def _check_same_labels(frame: Lazy, series: Lazy) -> None:
 
 def _look_up(rows: pd.DataFrame | pd.Series, weights: pd.Series, in_order: bool) -> pd.Series:
     """`in_order`: rows that share a label stand together, as they did."""
-    if weights.index.is_unique:
-        return weights.reindex(rows.index)
+    with INDEX_LOCK:
+        if weights.index.is_unique:
+            return weights.reindex(rows.index)
     own = weights[weights.index.isin(rows.index)]
     if not (in_order and own.index.equals(rows.index)):
         raise InputError(f"The weights cannot be tied to their rows, whose labels repeat. {ADVICE}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -24,6 +25,8 @@ Lazy = Any
 Hashes = NDArray[np.uint64]
 
 SOURCE, POSITION, LABEL, BUCKET = "_calib_source", "_calib_position", "_calib_label", "_calib_to"
+# pandas builds an index's hash table on first use, and threads that share the index race for it.
+INDEX_LOCK = threading.Lock()
 
 
 def pieces(frame: Lazy) -> list[Lazy]:
@@ -86,7 +89,10 @@ class Router:
         hashes = key_hashes(frame, self.names)
         if self.table is None:
             return (hashes % np.uint64(self.buckets)).astype(np.int32)
-        found = self.table.index.get_indexer(hashes if self.lots is None else hashes % self.lots)
+        with INDEX_LOCK:
+            found = self.table.index.get_indexer(
+                hashes if self.lots is None else hashes % self.lots
+            )
         return np.asarray(np.append(self.table.to_numpy(), 0)[found], np.int32)
 
 
