@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,11 +22,13 @@ from pdcalib.arrays import (
     with_entries,
 )
 from pdcalib.solver.hessians.inverses import Inverse, invert_sparse, invert_stack
+from pdcalib.solver.hessians.pairs import PairMap
 from pdcalib.solver.parts import MAX_BATCHED_CONTROLS
 from pdcalib.solver.problem import Problem
 
 _ENTRIES_PER_RUN = 60_000
 _CELLS_PER_RUN = 250_000
+_ALWAYS_FACTORISED = 4000
 
 
 @dataclass(frozen=True)
@@ -39,8 +41,7 @@ class _Run:
         Where each of their local `controls` stands among areas × width.
     touched : (shared,)
         The shared totals that they take part in.
-    columns : (areas × width, units)
-    rows : (units, width + shared)
+    assemble : from the curvatures of its units to (areas × width, width + shared)
     """
 
     units: Ints
@@ -48,15 +49,16 @@ class _Run:
     slots: Ints
     touched: Ints
     width: int
-    columns: Sparse
-    rows: Sparse
+    assemble: Callable[[Floats], Floats]
 
-    def eliminate(self, curvature: Floats, softness: Floats) -> tuple[Inverse, Floats, Floats]:
+    def eliminate(
+        self, curvature: Floats, softness: Floats, reused: bool
+    ) -> tuple[Inverse, Floats, Floats]:
         """The inverse of the local blocks, that inverse times the border, and their product."""
         width = self.width
-        both = (self.columns @ scale_rows(self.rows, curvature[self.units])).toarray()
+        both = self.assemble(curvature[self.units])
         both[self.slots, self.slots % width] += softness[self.controls]
-        invert = invert_stack(both[:, :width].reshape(-1, width, width).copy())
+        invert = invert_stack(both[:, :width].reshape(-1, width, width).copy(), reused=reused)
         border = both[:, width:]
 
         def inverse(right: Floats) -> Floats:
@@ -67,15 +69,35 @@ class _Run:
         return inverse, solved, border.T @ solved
 
 
+def _is_sparse(rows: Sparse) -> bool:
+    """Whether listing its pairs of entries takes little more memory than the matrix."""
+    return bool(np.square(np.diff(rows.indptr), dtype=float).sum() <= 16 * rows.nnz)
+
+
+def _by_product(rows: Sparse, area: Ints, count: int, width: int) -> Callable[[Floats], Floats]:
+    left = rows[:, :width]
+    indices = left.indices + np.repeat(area * width, np.diff(left.indptr))
+    spread = sparse.csr_array((left.data, indices, left.indptr), shape=(len(area), count * width))
+    columns = spread.T.tocsr()
+    return lambda curvature: (columns @ scale_rows(rows, curvature)).toarray()
+
+
+def _by_pairs(rows: Sparse, area: Ints, count: int, width: int) -> Callable[[Floats], Floats]:
+    """Dearer to set up, and quicker each time."""
+    whole = rows.shape[1]
+    pairs = PairMap(rows, area, np.arange(whole), count, whole)
+    return lambda curvature: pairs.hessians(curvature)[:, :width].reshape(count * width, whole)
+
+
 class Arrow:
     """Totals of an area too wide to eliminate densely are treated as shared."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+    def __init__(self, problem: Problem, reused: bool) -> None:
+        self._problem, self._reused = problem, reused
         counts = np.bincount(problem.control_area[~problem.shared], minlength=problem.n_areas)
         wide = counts > MAX_BATCHED_CONTROLS
         late = problem.shared | wide[problem.control_area]
-        self._iterate = bool(wide.any())
+        self._iterate = bool(wide.any()) and not (reused and late.sum() <= _ALWAYS_FACTORISED)
         # Tracts come before the whole file, so that factorising the complement fills in little.
         reach = np.bincount(problem.matrix.indices, minlength=problem.n_controls)
         per_area = indicator(problem.unit_area, problem.n_areas).T.tocsr() @ with_entries(
@@ -118,20 +140,17 @@ class Arrow:
                 (block.data, place[block.indices], block.indptr),
                 shape=(len(members), width + len(touched)),
             )
-            left = rows[:, :width]
-            start = np.repeat(np.repeat(first_slot, units.counts[areas]), np.diff(left.indptr))
-            spread = sparse.csr_array(
-                (left.data, left.indices + start, left.indptr),
-                shape=(len(members), len(areas) * width),
-            )
+            area = np.repeat(np.arange(len(areas)), units.counts[areas])
+            listed = self._reused and len(touched) <= width and _is_sparse(rows)
+            assemble = (_by_pairs if listed else _by_product)(rows, area, len(areas), width)
             slots = np.repeat(first_slot, controls.counts[areas]) + place[own]
-            yield _Run(members, own, slots, touched, width, spread.T.tocsr(), rows)
+            yield _Run(members, own, slots, touched, width, assemble)
 
     def __call__(self, curvature: Floats) -> Inverse:
         softness, size = self._problem.softness, len(self._shared)
         corner = self._columns @ scale_rows(self._rows, curvature)
         corner = corner + sparse.diags_array(softness[self._shared], shape=(size, size))
-        eliminated = [run.eliminate(curvature, softness) for run in self._runs]
+        eliminated = [run.eliminate(curvature, softness, self._reused) for run in self._runs]
         complement = corner
         if eliminated:
             down = np.concatenate([np.repeat(run.touched, len(run.touched)) for run in self._runs])

@@ -10,28 +10,57 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
+from scipy.linalg.lapack import dpbtrf, dpbtrs
 from scipy.sparse.linalg import cg, splu
 
-from pdcalib.arrays import Floats, Sparse, divide, scale_rows
+from pdcalib.arrays import Bools, Floats, Sparse, divide, scale_rows
 
 RIDGE = 1e-12
 
 Inverse: TypeAlias = Callable[[Floats], Floats]
 
 
-def invert_stack(hessians: Floats) -> Inverse:
-    """For (count, width, width), which it overwrites: a function of (count, width, columns)."""
+def invert_stack(hessians: Floats, *, reused: bool = False) -> Inverse:
+    """For (count, width, width), which it overwrites: a function of (count, width, columns).
+
+    If it will be `reused`, keeping the factors pays. numpy cannot, so that takes another route.
+    """
     diagonal = np.einsum("cii->ci", hessians)
     # A control that no unit can move gets a unit diagonal, which keeps the stack regular.
     unmoved = np.abs(diagonal) < 1e-250
     diagonal *= 1 + RIDGE
     diagonal[unmoved] = 1
+    if reused and hessians.size and (inverse := _by_cholesky(hessians, unmoved)) is not None:
+        return inverse
     # Pivoting compares the rows, so rows are scaled; scaling columns too would change nothing.
     shrink = 1 / np.sqrt(np.abs(diagonal))[:, :, None]
     hessians *= shrink
     shrink[unmoved] = 0
     return lambda right: np.linalg.solve(hessians, right * shrink)
+
+
+def _by_cholesky(hessians: Floats, unmoved: Bools) -> Inverse | None:
+    """The stack is one banded matrix, which LAPACK takes in one call. None if not definite."""
+    count, width, _ = hessians.shape
+    padded = np.zeros((count, width, 2 * width))
+    padded[:, :, :width] = hessians
+    down, across, along = padded.strides
+    bands = as_strided(padded, hessians.shape, (down, across + along, along)).reshape(-1, width)
+    factor, failed = dpbtrf(bands.T, lower=1, overwrite_ab=1)
+    if failed or not np.isfinite(factor[0].sum()):
+        return None
+
+    def inverse(right: Floats) -> Floats:
+        # One block's infinity would spread through the zeros between the blocks.
+        flat = np.nan_to_num(right * ~unmoved[:, :, None], nan=0, posinf=0, neginf=0)
+        flat = flat.reshape(count * width, right.shape[2])
+        return np.asarray(dpbtrs(factor, flat, lower=1)[0] if flat.size else flat).reshape(
+            right.shape
+        )
+
+    return inverse
 
 
 def invert_sparse(hessian: Sparse, sizes: Floats, *, iterate: bool) -> Inverse:
