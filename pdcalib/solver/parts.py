@@ -33,8 +33,6 @@ class Part:
             multipliers=whole.multipliers[self.controls],
             verdict=whole.verdict[self.areas],
             iterations=np.zeros(len(self.areas), np.int64),
-            prices=whole.prices[self.controls],
-            attained=whole.attained[self.controls],
             alone=whole.alone[self.areas],
         )
 
@@ -42,8 +40,6 @@ class Part:
         into.factors[self.units] = solution.factors
         into.zeroed[self.units] = solution.zeroed
         into.multipliers[self.controls] = solution.multipliers
-        into.prices[self.controls] = solution.prices
-        into.attained[self.controls] = solution.attained
         into.alone[self.areas] = solution.alone
         into.verdict[self.areas] = solution.verdict
         into.iterations[self.areas] += solution.iterations

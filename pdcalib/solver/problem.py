@@ -23,6 +23,7 @@ from pdcalib.arrays import (
     is_sorted,
     max_by,
     pick,
+    sum_by,
     with_entries,
 )
 
@@ -95,6 +96,11 @@ class Problem:
     @property
     def n_controls(self) -> int:
         return len(self.targets)
+
+    @cached_property
+    def large_clusters(self) -> Bools:
+        entries = sum_by(self.unit_cluster, np.diff(self.matrix.indptr), self.n_clusters)
+        return entries > _LARGE
 
     @property
     def is_large(self) -> bool:
@@ -259,8 +265,6 @@ class Solution:
     verdict, iterations : (areas,)
     alone : (areas,)
         Areas that share totals, but fail on their own ones already.
-    prices, attained : (controls,)
-        Where areas are infeasible: each total's part in the least miss, and its value then.
     """
 
     factors: Floats
@@ -268,20 +272,13 @@ class Solution:
     multipliers: Floats
     verdict: Ints
     iterations: Ints
-    prices: Floats
-    attained: Floats
     alone: Bools
-
-    def of_controls(self, count: int) -> Solution:
-        """For the problem with only its first controls."""
-        first = [values[:count] for values in (self.multipliers, self.prices, self.attained)]
-        return replace(self, multipliers=first[0], prices=first[1], attained=first[2])
 
     def widened(self, controls: Ints, count: int) -> Solution:
         """From a problem that had only these of `count` controls."""
-        wide = np.zeros((3, count))
-        wide[:, controls] = self.multipliers, self.prices, self.attained
-        return replace(self, multipliers=wide[0], prices=wide[1], attained=wide[2])
+        multipliers = np.zeros(count)
+        multipliers[controls] = self.multipliers
+        return replace(self, multipliers=multipliers)
 
     @classmethod
     def blank(cls, problem: Problem) -> Solution:
@@ -291,7 +288,5 @@ class Solution:
             multipliers=np.zeros(problem.n_controls),
             verdict=np.zeros(problem.n_areas, np.int8),
             iterations=np.zeros(problem.n_areas, np.int64),
-            prices=np.zeros(problem.n_controls),
-            attained=np.zeros(problem.n_controls),
             alone=np.zeros(problem.n_areas, bool),
         )

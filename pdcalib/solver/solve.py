@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
+from pdcalib.arrays import Bools, Ints, any_by, max_by
 from pdcalib.solver.distances import RAKING, Distance
-from pdcalib.solver.feasibility.consistency import can_lift, consistent, emptied_units
+from pdcalib.solver.feasibility.consistency import can_lift, consistent, emptied_units, refuted
 from pdcalib.solver.feasibility.faces import within_reach
 from pdcalib.solver.interior.optimum import closest_weights
 from pdcalib.solver.merging import merge_alike
@@ -36,6 +36,8 @@ class Method:
     max_iter: int | None = None
     cyclic: bool = False
     workers: Workers = field(default_factory=Workers)
+    # The problem is known to have a solution, with no unit on a limit that is not fixed there.
+    proven: bool = False
 
     @property
     def aim(self) -> float:
@@ -154,16 +156,15 @@ def _settle_ranges(problem: Problem, method: Method) -> Solution:
     return solution
 
 
-def _settle(problem: Problem, method: Method, zeroed: Bools, own: Floats | None = None) -> Solution:
-    """`own` are factors that meet the totals of each area, if such are known."""
+def _settle(problem: Problem, method: Method, zeroed: Bools, own_hold: bool = False) -> Solution:
+    """With `own_hold`, each area is known to be able to meet its own totals."""
     held, steps = problem.fixing(zeroed, 0), method.max_iter or NEWTON_STEPS
     run = newton(held, method.distance, method.aim, steps, patient=False)
     solution = _solution(problem, run, zeroed)
-    doubtful = ~run.converged | _near_boundary(held, run)
+    doubtful = ~run.converged if method.proven else ~run.converged | _near_boundary(held, run)
     if doubtful.any():
         part = part_of(problem, doubtful)
-        own = None if own is None else own[part.units]
-        part.write(_look_closer(part.problem, method, part.read(solution), own), solution)
+        part.write(_look_closer(part.problem, method, part.read(solution), own_hold), solution)
     return solution
 
 
@@ -186,53 +187,51 @@ def _near_boundary(problem: Problem, run: Run) -> Bools:
 
 
 def _look_closer(
-    problem: Problem, method: Method, first: Solution, own: Floats | None = None
+    problem: Problem, method: Method, first: Solution, own_hold: bool = False
 ) -> Solution:
     """Try each area on its own totals first: that is cheap, and puts the blame where it lies."""
-    if own is not None or problem.shared.all() or not problem.shared.any():
-        return _investigate(problem, method, first, own)
+    if method.proven:
+        return _solution(problem, _converge(problem.fixing(first.zeroed, 0), method), first.zeroed)
+    if own_hold or problem.shared.all() or not problem.shared.any():
+        return _investigate(problem, method, first)
     local = _solve_some(problem, ~problem.shared, method)
     failed = local.verdict >= Verdict.INFEASIBLE
     zeroed = (first.zeroed | local.zeroed) & ~failed[problem.unit_area]
-    own = np.where(
-        failed[problem.unit_area], np.clip(1, problem.lower, problem.upper), local.factors
-    )
     if not failed.any() and np.array_equal(zeroed, first.zeroed):
-        return _investigate(problem, method, first, own)
+        return _investigate(problem, method, first)
     kept = np.flatnonzero(problem.shared | ~failed[problem.control_area])
     rest = problem.with_controls(kept)
     if rest.is_range.any():
         unfinished = np.full(rest.n_areas, Verdict.UNFINISHED, np.int8)
         blank = replace(Solution.blank(rest), zeroed=zeroed, verdict=unfinished)
-        solution = _investigate(rest, method, blank, own)
+        solution = _investigate(rest, method, blank)
     else:
-        solution = _settle(rest, method, zeroed, own)
+        solution = _settle(rest, method, zeroed, own_hold=True)
     solution = solution.widened(kept, problem.n_controls)
     return replace(
         solution, verdict=np.where(failed, local.verdict, solution.verdict), alone=failed
     )
 
 
-def _investigate(
-    problem: Problem, method: Method, solution: Solution, own: Floats | None
-) -> Solution:
+def _investigate(problem: Problem, method: Method, solution: Solution) -> Solution:
     """Decide the areas that Newton left in doubt, and solve those that turn out solvable."""
     possible = solution.verdict == Verdict.SOLVED
     possible |= consistent(problem, problem.base != 0, method.aim)
     solution.verdict[~possible] = Verdict.INCONSISTENT
+    if (unsolved := possible & (solution.verdict != Verdict.SOLVED)).any():
+        lost = unsolved & refuted(problem, solution.multipliers, method.aim)
+        solution.verdict[lost], possible = Verdict.INFEASIBLE, possible & ~lost
     if possible.any():
         part = part_of(problem, possible)
         first = part.read(solution)
-        own = None if own is None else own[part.units]
-        part.write(_decide(part.problem.fixing(first.zeroed, 0), method, first, own), solution)
+        part.write(_decide(part.problem.fixing(first.zeroed, 0), method, first), solution)
     return solution
 
 
-def _decide(problem: Problem, method: Method, solution: Solution, own: Floats | None) -> Solution:
-    reach = within_reach(problem, method.aim, method.workers, own)
+def _decide(problem: Problem, method: Method, solution: Solution) -> Solution:
+    reach = within_reach(problem, method.aim, method.workers)
     lost = reach.out_of_reach & (solution.verdict != Verdict.SOLVED)
     solution.verdict[lost] = Verdict.INFEASIBLE
-    solution.prices, solution.attained = reach.prices, reach.attained
     newly = (reach.problem.upper == 0) & (problem.lower == 0) & (problem.upper > 0)
     # An area that Newton solved needs no second run, unless some of its weights must be 0.
     again = any_by(problem.unit_area, newly, problem.n_areas) | (solution.verdict != Verdict.SOLVED)

@@ -1,8 +1,9 @@
-"""Why one cluster has no solution: a minimal conflict, and the bounds that would work."""
+"""Why a small cluster has no solution, by the simplex method: a conflict, and bounds that work."""
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -15,10 +16,13 @@ from pdcalib.solver.problem import Problem
 
 _MAX_DENSE_CELLS = 40_000
 
+# (per-unit multiplier of the factor, value, side), the side being -1 below and 1 above.
+Limit: TypeAlias = tuple[Floats, float, int]
+
 
 def as_one_area(problem: Problem, controls: Ints) -> Problem:
     """Some totals of a cluster, on as few units as can stand for it."""
-    kept = problem.with_controls(controls)
+    kept = problem.with_controls(controls).with_leeway_as_units()
     joined = replace(
         kept,
         scale=constant(1, kept.n_units),
@@ -31,32 +35,46 @@ def as_one_area(problem: Problem, controls: Ints) -> Problem:
     return merge_alike(joined)[0]
 
 
-def is_feasible(program: Program, controls: Ints, tol: float) -> bool:
+def _is_feasible(program: Program, controls: Ints, tol: float) -> bool:
     rows = program.rows[controls]
     if rows.shape[0] * rows.shape[1] <= _MAX_DENSE_CELLS:
         rows = rows.toarray()
     return find_point(rows, program.right[controls], program.low, program.high, tol) is not None
 
 
-def suspects(problem: Problem, tol: float) -> Ints:
+def out_of_reach_alone(problem: Problem, tol: float) -> tuple[Ints, Floats]:
+    """The exact totals that the limits rule out one by one, the worst first, and their reach."""
+    matrix = problem.matrix.copy()
+    matrix.sum_duplicates()
+    unit = entry_rows(matrix)
+    entry = matrix.data * problem.base[unit]
+    with np.errstate(invalid="ignore"):
+        ends = np.where(
+            entry == 0, 0.0, entry * np.array([problem.lower[unit], problem.upper[unit]])
+        )
+    least, most = (
+        sum_by(matrix.indices, end, problem.n_controls) for end in (ends.min(0), ends.max(0))
+    )
+    reach = np.clip(problem.targets, least, most)
+    gaps = np.abs(problem.beyond_leeway(reach - problem.targets)) / problem.natural_sizes
+    beyond = np.flatnonzero((gaps > tol) & (problem.softness == 0))
+    beyond = beyond[np.argsort(-gaps[beyond].astype(np.float32), kind="stable")]
+    return beyond, reach[beyond]
+
+
+def _suspects(problem: Problem, tol: float) -> Ints:
     """Totals that cannot hold together, though some of them may be innocent."""
+    if len(alone := out_of_reach_alone(problem, tol)[0]):
+        return alone[:1]
     exact = np.flatnonzero(problem.softness == 0)
     program = Program.of(as_one_area(problem, exact))
-    row, unit, entry = entry_rows(program.rows), program.rows.indices, program.rows.data
-    with np.errstate(invalid="ignore"):
-        ends = np.where(entry == 0, 0.0, entry * np.array([program.low, program.high])[:, unit])
-    least, most = (sum_by(row, side, len(exact)) for side in (ends.min(axis=0), ends.max(axis=0)))
-    excess = np.maximum(least - program.right, program.right - most)
-    alone = np.flatnonzero(excess > tol * np.maximum(np.abs(program.right), 1))
-    if len(alone):
-        return exact[alone[:1]]
     priced = np.flatnonzero(np.abs(program.elastic()[1]) > 1e-9)
-    return exact if is_feasible(program, priced, tol) else exact[priced]
+    return exact if _is_feasible(program, priced, tol) else exact[priced]
 
 
 def minimal_conflict(problem: Problem, tol: float) -> Ints:
     """Totals that cannot hold together, but can once any one of them is taken away."""
-    controls = suspects(problem, tol)
+    controls = _suspects(problem, tol)
     program = Program.of(as_one_area(problem, controls))
     rows = (
         program.rows.toarray() if np.prod(program.rows.shape) <= _MAX_DENSE_CELLS else program.rows
@@ -92,17 +110,20 @@ def nearest_totals(problem: Problem, conflict: Ints) -> Floats:
         ).x[copies * units :]
         misses[freed] = found[:copies] - found[copies:]
     nearest = problem.targets[conflict] - misses * program.total_unit
+    if problem.leeway is not None:
+        below, above = problem.leeway[conflict].T
+        nearest += np.nan_to_num(np.where(misses > 0, -below, above), posinf=0, neginf=0)
     return np.where(np.abs(nearest) < 1e-9 * program.total_unit, 0.0, nearest)
 
 
-def least_widening(problem: Problem, limits: list[tuple[Floats, float, int]]) -> Floats:
+def least_widening(problem: Problem, limits: list[Limit]) -> Floats:
     """How far each limit must move, at the least sum of relative moves, for the totals to hold.
 
-    `problem` is feasible and carries only the distance's own range. A limit is
-    (per-unit multiplier of the factor, value, side), the side being -1 below and 1 above.
+    `problem` is feasible and carries only the distance's own range.
     """
-    program = Program.of(problem.exact())
     live = np.flatnonzero(problem.base > 0)
+    problem = problem.exact().with_leeway_as_units()
+    program = Program.of(problem)
     per_factor = program.weight_unit[live] / problem.base[live]
     picker = sparse.eye_array(problem.n_units, format="csr")[live]
     blocks, allowed, sizes = [], [], []

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, any_by, divide, max_by
+from pdcalib.arrays import Bools, Floats, any_by, divide, entry_rows, max_by, sum_by
 from pdcalib.solver.hessians.systems import factoriser
 from pdcalib.solver.problem import Problem
 
@@ -36,6 +36,33 @@ def _gaps(problem: Problem, weights: Floats) -> Floats:
     noise = 1e-4 * (problem.magnitudes.T @ level[problem.unit_cluster])
     sizes = np.maximum(problem.sizes(weights, problem.targets), noise)
     return divide(np.abs(problem.totals(weights) - problem.targets), sizes, 0.0)
+
+
+def refuted(problem: Problem, direction: Floats, tol: float) -> Bools:
+    """Per area: whether the totals, combined by `direction`, ask for more than the limits allow.
+
+    Any direction may be tried. Newton's multipliers run off along one that succeeds.
+    """
+    cluster, count = problem.control_cluster, problem.n_clusters
+    direction = np.where((problem.softness == 0) & ~problem.is_range, np.nan_to_num(direction), 0.0)
+    with np.errstate(all="ignore"):
+        gain = problem.base * (problem.matrix @ direction)
+        ends = np.where(gain > 0, np.minimum(problem.upper, _implied_upper(problem)), problem.lower)
+        most = sum_by(problem.unit_cluster, np.where(gain == 0, 0.0, gain * ends), count)
+        asked = sum_by(cluster, direction * problem.targets, count)
+        doubt = 10 * tol * sum_by(cluster, np.abs(direction) * problem.natural_sizes, count)
+        return np.asarray(asked - most > doubt)[problem.area_cluster]
+
+
+def _implied_upper(problem: Problem) -> Floats:
+    """No unit can give a total more than all of it, unless others may take something away."""
+    matrix, negative = problem.matrix, (problem.lower < 0) | (problem.base < 0)
+    capping = (problem.softness == 0) & ~problem.is_range & (problem.targets > 0)
+    capping &= ~any_by(matrix.indices, matrix.data < 0, problem.n_controls)
+    capping &= problem.magnitudes.T @ (1.0 * negative) == 0
+    share = divide(1.0 * capping, problem.targets, 0.0)[matrix.indices] * matrix.data
+    largest = max_by(entry_rows(matrix), share, problem.n_units)
+    return divide(np.ones(1), largest * problem.base, np.inf)
 
 
 def can_lift(problem: Problem, low: Bools, free: Bools) -> Bools:

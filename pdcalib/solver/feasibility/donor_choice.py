@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import Ints
-from pdcalib.solver.feasibility.programs import Program, elastic, find_point
+from pdcalib.solver.feasibility.programs import Program, find_point, shortfall
 from pdcalib.solver.problem import Problem
 
 
@@ -20,8 +20,8 @@ def choose_donors(problem: Problem, own: int, tol: float) -> Ints | None:
     chosen: list[int] = []
     for _ in range(4 * problem.n_controls + 50):
         units = np.array([*range(own), *chosen], np.intp)
-        misses, prices = elastic(rows[:, units], right, program.low[units], program.high[units])
-        if not program.beyond_tolerance(misses, tol).any():
+        prices = shortfall(rows[:, units], right, program.low[units], program.high[units], tol)
+        if prices is None:
             break
         worth = prices @ rows
         gain = np.where(program.low < 0, np.abs(worth), worth)

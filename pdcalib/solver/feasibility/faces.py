@@ -11,6 +11,9 @@ from pdcalib.solver.interior.optimum import minimise
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.workers import Workers
 
+# A relative miss so large that four digits of it will do.
+_CLEAR_MISS = 1e-4
+
 
 @dataclass(frozen=True)
 class Face:
@@ -78,44 +81,50 @@ class Reach:
     out_of_reach : (areas,)
     problem : Problem
         For the other areas: units that have no choice are fixed, and the targets agree exactly.
-    prices, attained : (controls,)
     """
 
     out_of_reach: Bools
     problem: Problem
-    prices: Floats
-    attained: Floats
 
 
-def within_reach(
-    problem: Problem, tol: float, workers: Workers, own: Floats | None = None
-) -> Reach:
-    """Whether the exact totals can hold. With factors that meet each area's `own`, those stay."""
+def within_reach(problem: Problem, tol: float, workers: Workers) -> Reach:
+    """Whether the exact totals can hold."""
     controls = np.flatnonzero(problem.softness == 0)
     exact = problem.with_controls(controls)
-    cost, posed = 1 / exact.natural_sizes, exact
-    if own is not None:
-        cost = np.where(exact.shared, 1 / _typical_entries(exact), np.inf)
-        posed = _aimed(exact, np.where(exact.shared, exact.targets, exact.totals(exact.base * own)))
-    face = least_misses(posed, cost, workers, rough_above=1e-4)
-    missed = ~(exact.gaps(exact.base * face.factors) <= np.where(cost < np.inf, 0.5, 1.0) * tol)
+    face = least_misses(exact, 1 / exact.natural_sizes, workers, rough_above=_CLEAR_MISS)
+    missed = ~(exact.gaps(exact.base * face.factors) <= 0.5 * tol)
     missing = problem.linked_to(any_by(exact.control_area, missed, problem.n_areas))
-    prices, attained = np.zeros((2, problem.n_controls))
-    prices[controls], attained[controls] = face.prices, face.attained
+    attained = np.zeros(problem.n_controls)
+    attained[controls] = face.attained
     # Where the method broke down, it has shown nothing either way.
     shown = ~missing[problem.unit_area]
     narrowed = problem.fixing(shown & (face.problem.lower == face.problem.upper), face.factors)
     agreed = (problem.softness == 0) & ~missing[problem.control_area]
     narrowed = _aimed(narrowed, np.where(agreed, attained, problem.targets))
-    return Reach(missing & ~problem.linked_to(~face.converged), narrowed, prices, attained)
+    return Reach(missing & ~problem.linked_to(~face.converged), narrowed)
 
 
-def _typical_entries(problem: Problem) -> Floats:
-    """1 for counts, so that the classes of a margin get equal prices, which are easy to read."""
+def priced_miss(problem: Problem, workers: Workers) -> tuple[Floats, Floats]:
+    """For totals that cannot hold: their prices, and their values at the least miss, roughly.
+
+    Of linked areas only the shared totals may be missed.
+    """
+    controls = np.flatnonzero(problem.softness == 0)
+    exact = problem.with_controls(controls)
+    cost = _shared_only(exact) if exact.shared.any() else 1 / exact.natural_sizes
+    face = least_misses(exact, cost, workers, rough_above=_CLEAR_MISS)
+    prices, attained = np.zeros((2, problem.n_controls))
+    prices[controls], attained[controls] = face.prices, face.attained
+    return prices, attained
+
+
+def _shared_only(problem: Problem) -> Floats:
+    """Counts cost 1, so that a margin's classes get equal prices, which are easy to read."""
     columns, data = problem.matrix.indices, problem.magnitudes.data
     count = np.bincount(columns, minlength=problem.n_controls)
     mean = divide(sum_by(columns, data, len(count)), count, 1.0)
-    return np.where(any_by(columns, data == 1, len(count)) | (mean == 0), 1.0, mean)
+    typical = np.where(any_by(columns, data == 1, len(count)) | (mean == 0), 1.0, mean)
+    return np.where(problem.shared, 1 / typical, np.inf)
 
 
 def _aimed(problem: Problem, totals: Floats) -> Problem:

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg.blas import daxpy, ddot, dgemv, dger
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse
+from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.solver.feasibility.conflicts import as_one_area
+from pdcalib.solver.feasibility.large_conflicts import can_hold
 from pdcalib.solver.feasibility.programs import Program, find_point
 from pdcalib.solver.parts import PART_COST, Part
 from pdcalib.solver.problem import Problem
@@ -19,16 +20,18 @@ _MAX_DENSE_CELLS = 2_000_000
 
 def keepable(problem: Problem, rank: Ints, areas: Bools, method: Method) -> Bools:
     """Which totals stay, when those of `areas` are tried in the order of `rank`."""
-    kept = np.ones(problem.n_controls, bool)
+    kept, problem = np.ones(problem.n_controls, bool), problem.with_leeway_as_units()
 
     def work(part: Part) -> None:
         piece = part.problem
         exact = np.flatnonzero(piece.softness == 0)
         order = exact[np.lexsort((rank[part.controls[exact]], piece.control_cluster[exact]))]
-        if piece.n_clusters == 1:
-            chosen = _keep(as_one_area(piece, order), np.arange(len(order)), method.aim)
-        else:
+        if piece.n_clusters > 1:
             chosen = _keep(piece, order, method.aim)
+        elif (joined := as_one_area(piece, order)).n_units * len(order) <= _MAX_DENSE_CELLS:
+            chosen = _keep(joined, np.arange(len(order)), method.aim)
+        else:
+            chosen = _bisect(piece, order, method)
         kept[part.controls[order]] = chosen
 
     # The work is many tiny calls, which threads would only slow down.
@@ -56,22 +59,18 @@ def _keep(problem: Problem, order: Ints, tol: float) -> Bools:
         units = slice(*unit_ends[cluster : cluster + 2])
         low, high = program.low[units], program.high[units]
         block = blocks[own, : len(low)]
-        if block.shape[0] * block.shape[1] > _MAX_DENSE_CELLS:
-            kept[own] = _bisect(block, right[own], low, high, tol)
-        else:
-            block = block.toarray() if sparse.issparse(block) else block
-            kept[own] = _walk(block, right[own], low, high, start[units], tol)
+        block = block.toarray() if sparse.issparse(block) else block
+        kept[own] = _walk(block, right[own], low, high, start[units], tol)
     return kept
 
 
-def _bisect(rows: Sparse, right: Floats, low: Floats, high: Floats, tol: float) -> Bools:
+def _bisect(problem: Problem, order: Ints, method: Method) -> Bools:
     """Try whole runs of totals at once, and halve the runs that fail."""
-    kept = np.zeros(len(right), bool)
-    waiting = [np.arange(len(right))]
+    kept = np.zeros(len(order), bool)
+    waiting = [np.arange(len(order))]
     while waiting:
         run = waiting.pop()
-        trial = np.concatenate([np.flatnonzero(kept), run])
-        if find_point(rows[trial], right[trial], low, high, tol) is not None:
+        if can_hold(problem, np.sort(np.concatenate([order[kept], order[run]])), method):
             kept[run] = True
         elif len(run) > 1:
             waiting += reversed(np.array_split(run, 2))

@@ -6,12 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, any_by
+from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
 from pdcalib.solver.feasibility.faces import least_misses
 from pdcalib.solver.merging import merge_alike
 from pdcalib.solver.parts import Part, part_of
 from pdcalib.solver.problem import Problem, Solution
 from pdcalib.solver.solve import Method, for_batches, solve
+from pdcalib.solver.workers import Workers
+
+# Where some miss is worth less than _FAINT of the dearest, all below _SMALL are priced again.
+_FAINT, _SMALL = 1e-6, 1e-3
 
 
 @dataclass(frozen=True)
@@ -38,9 +42,30 @@ def solve_relaxed(problem: Problem, misses: Misses, areas: Bools, method: Method
         narrowed = _narrowed(
             narrowed, np.flatnonzero(tier <= current), cost, misses.squared, method
         )
-    found = solve(narrowed, method)
+    found = solve(narrowed, replace(method, proven=True))
     part.write(replace(found, factors=found.factors[merged], zeroed=found.zeroed[merged]), solution)
     return solution
+
+
+def _best(problem: Problem, cost: Floats, squared: bool, workers: Workers) -> Problem:
+    """Beside billions, the miss of a count is lost in rounding, so it gets a turn of its own."""
+    face = least_misses(problem, cost, workers, squared=squared).problem
+    worth = np.where(cost < np.inf, cost * problem.natural_sizes, 0.0)
+    dearest = max_by(problem.control_cluster, worth, problem.n_clusters)[problem.control_cluster]
+    lost = (worth > 0) & (worth < _FAINT * dearest)
+    faint = any_by(problem.control_cluster, lost, problem.n_clusters)[problem.control_cluster]
+    faint &= (worth > 0) & (worth < _SMALL * dearest)
+    if squared or not faint.any():
+        return face
+    first, left = (
+        np.zeros((len(cost), 2)) if p.leeway is None else p.leeway for p in (problem, face)
+    )
+    again = replace(
+        face,
+        targets=np.where(faint, problem.targets, face.targets),
+        leeway=np.where(faint[:, None], first, left),
+    )
+    return _best(again, np.where(faint, cost, np.inf), squared, workers)
 
 
 def _narrowed(
@@ -52,7 +77,7 @@ def _narrowed(
     def work(part: Part) -> None:
         own = controls[part.controls]
         workers = method.inside(part.problem).workers
-        face = least_misses(part.problem, cost[own], workers, squared=squared).problem
+        face = _best(part.problem, cost[own], squared, workers)
         lower[part.units], upper[part.units], targets[own] = face.lower, face.upper, face.targets
         leeway[own] = 0 if face.leeway is None else face.leeway
 

@@ -6,13 +6,13 @@ Each is separable by cluster, so one call serves a batch of small areas.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog, nnls
 
-from pdcalib.arrays import Bools, Floats, max_by, scale_rows, sum_by
+from pdcalib.arrays import Floats, max_by, scale_rows, sum_by
 from pdcalib.errors import ConvergenceError
 from pdcalib.solver.problem import Problem
 
@@ -97,12 +97,16 @@ class Program:
     def elastic(self) -> tuple[Floats, Floats]:
         return elastic(self.rows, self.right, self.low, self.high)
 
-    def beyond_tolerance(self, misses: Floats, tol: float) -> Bools:
-        """Per area: whether its cluster's misses are more than rounding."""
-        problem = self.problem
-        size = max_by(problem.control_cluster, np.abs(self.right), problem.n_clusters, 1.0)
-        missed = sum_by(problem.control_cluster, np.abs(misses), problem.n_clusters)
-        return (missed > tol * size)[problem.area_cluster]
+
+def shortfall(rows: Floats, right: Floats, low: Floats, high: Floats, tol: float) -> Floats | None:
+    """None if the totals can hold; else prices, under which a new unit helps if it earns any."""
+    allowed = tol * max(np.abs(right).max(initial=0), 1.0)
+    if not rows.shape[1]:
+        return None if np.abs(right).sum() <= allowed else right
+    if (found := _by_least_squares(rows, right, low, high, allowed)) is not None:
+        return None if found.holds else found.miss / np.abs(found.miss).max()
+    misses, prices = elastic(rows, right, low, high)
+    return None if np.abs(misses).sum() <= allowed else prices
 
 
 def find_point(rows: Any, right: Floats, low: Floats, high: Floats, tol: float) -> Floats | None:
@@ -111,22 +115,30 @@ def find_point(rows: Any, right: Floats, low: Floats, high: Floats, tol: float) 
     count, units = rows.shape
     if not units or not count:
         return np.clip(0, low, high) if np.abs(right).sum() <= allowed else None
-    if isinstance(rows, np.ndarray) and np.isfinite(low).all():
-        point = _by_least_squares(rows, right, low, high, allowed)
-        if point is not False:
-            return None if point is None else np.asarray(point)
+    if isinstance(rows, np.ndarray) and (
+        found := _by_least_squares(rows, right, low, high, allowed)
+    ):
+        return found.point if found.holds else None
     result = _least_misses(rows, right, low, high)
     return result.x[:units] if result.fun <= allowed else None
 
 
+class _Closest(NamedTuple):
+    point: Floats
+    miss: Floats
+    holds: bool
+
+
 def _by_least_squares(
     rows: Floats, right: Floats, low: Floats, high: Floats, allowed: float
-) -> Any:
-    """Many times quicker than a linear program on a small area. False if it proves nothing."""
+) -> _Closest | None:
+    """Many times quicker than a linear program on a small area. None if it proves nothing."""
+    if not np.isfinite(low).all():
+        return None
     capped = np.flatnonzero(high < np.inf)
     system, wanted = rows, right - rows @ low
     if (len(rows) + len(capped)) * (len(low) + len(capped)) > 40_000:
-        return False
+        return None
     if len(capped):
         caps = np.hstack([np.eye(len(low))[capped], np.eye(len(capped))])
         system = np.vstack([np.pad(rows, ((0, 0), (0, len(capped)))), caps])
@@ -134,10 +146,10 @@ def _by_least_squares(
     try:
         above = nnls(system, wanted)[0]
     except RuntimeError:
-        return False
+        return None
     miss = wanted - system @ above
     size = np.abs(miss).sum()
-    if size <= allowed:
-        return low + above[: len(low)]
     # The miss is a Farkas certificate if no unit can reduce it.
-    return None if (miss @ system).max() <= 1e-9 * size else False
+    if size > allowed and (miss @ system).max() > 1e-9 * size:
+        return None
+    return _Closest(low + above[: len(low)], miss[: len(rows)], bool(size <= allowed))

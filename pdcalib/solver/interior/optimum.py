@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, constant, divide, max_by, sum_by
+from pdcalib.arrays import Bools, Floats, Ints, constant, divide, max_by, sum_by, with_entries
 from pdcalib.solver.distances import Distance
 from pdcalib.solver.hessians.systems import factoriser
-from pdcalib.solver.interior.path import Path
+from pdcalib.solver.interior.path import NEAR, Path
 from pdcalib.solver.parts import part_of
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.workers import Workers
@@ -81,9 +81,20 @@ def closest_weights(
 ) -> Optimum:
     """Slower than Newton, but untroubled by ranges, tight soft totals and extreme factors."""
     posed, count = problem.with_leeway_as_units(), problem.n_units
+    posed = replace(posed, softness=_resolvable(problem)) if problem.softness.any() else posed
     cost, steps = constant(0, posed.n_units), max_steps or MAX_STEPS
     best = minimise(posed, cost, workers, distance=distance, max_steps=steps)
     return replace(best, factors=best.factors[:count], pinned=best.pinned[:count])
+
+
+def _resolvable(problem: Problem) -> Floats:
+    """Softness that rounding would swamp is raised in proportion, to where it hardly counts."""
+    spread = np.where(problem.lower < problem.upper, np.abs(problem.base) * problem.scale, 0.0)
+    diagonal = with_entries(problem.matrix, problem.matrix.data**2).T @ spread
+    tightness = divide(diagonal, problem.softness, 0.0)
+    most = max_by(problem.control_cluster, tightness, problem.n_clusters)[problem.control_cluster]
+    raised = np.minimum(problem.softness * most * 1e-8, 1e-4 * diagonal)
+    return np.asarray(np.maximum(problem.softness, raised))
 
 
 def _linear_finish(
@@ -97,17 +108,17 @@ def _linear_finish(
         objective += sum_by(problem.control_cluster, squares, problem.n_clusters)
         aim = (1e-16 if problem.softness.any() else 1e-12) + 1e-10 * np.abs(objective)
         rough = (objective > rough_above) & (path.gap < 1e-4 * objective) & (path.unmet < 1e-6)
-        return rough | ((path.gap <= aim) & (path.unmet < 1e-10)), aim
+        return rough | ((path.gap <= aim) & (path.unmet < 1e-10) & (path.moved < 1e-9)), aim
 
     return finish
 
 
 def _convex_finish(path: Path) -> Callable[[], tuple[Bools, Floats]]:
     least_pull = 1 / path.units.max(divide(np.ones(1), path.pull, 0.0))
-    aim = 1e-12 * np.minimum(least_pull, 1e300) * np.maximum(path.units.sizes, 1)
+    aim = 1e-12 * np.where(least_pull < np.inf, least_pull, 1) * np.maximum(path.units.sizes, 1)
 
     def finish() -> tuple[Bools, Floats]:
-        return (path.gap <= aim) & (path.unmet < 1e-10) & (path.moved < 1e-8), aim
+        return (path.gap <= aim) & (path.unmet < 1e-10) & (path.moved < 1e-7), aim
 
     return finish
 
@@ -130,8 +141,9 @@ def _follow(
             if early.any():
                 np.copyto(ratio, side.room / side.price, where=early)
         steps += active
-        active &= path.advance(active)
-    return done, steps, earlier
+        active &= path.advance(active, 0.01 * aim)
+    near = (path.gap < NEAR * 0.01 * finish()[1]) & (path.unmet < 1e-10) & (path.moved < 1e-5)
+    return done | near, steps, earlier
 
 
 def _candidate_limits(
@@ -190,7 +202,7 @@ def _projected(problem: Problem, factors: Floats, sizes: Floats) -> tuple[Floats
         gaps = max_by(problem.control_area, divide(np.abs(lacking), scale, 0.0), problem.n_areas)
         if attempt == 4 or not (gaps > 1e-3 * EXACT).any():
             break
-        inverse = inverse or factoriser(problem)(np.abs(problem.base) * room)
+        inverse = inverse or factoriser(problem, reused=True)(np.abs(problem.base) * room)
         change = np.sign(problem.base) * room * (problem.matrix @ inverse(lacking))
         factors = np.clip(factors + np.nan_to_num(change), problem.lower, problem.upper)
     return factors, gaps

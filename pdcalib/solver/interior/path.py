@@ -19,7 +19,9 @@ from pdcalib.solver.hessians.systems import factoriser
 from pdcalib.solver.problem import Problem
 
 # How far to go towards the nearest limit.
-_BOLDNESS = 0.9995
+_BOLDNESS, _WARY_BOLDNESS = 0.9995, 0.9
+# Within this multiple of the least gap, rounding may stop all progress.
+NEAR = 1e6
 
 
 class _Groups:
@@ -77,15 +79,20 @@ class Path:
         How far the objective may still be from its least.
     unmet : (clusters,)
         The share that is left of the start's misses, primal or dual.
+    moved : (clusters,)
+        The relative size of the last step in what is not linear: factors, or else soft totals.
     """
 
     def __init__(self, problem: Problem, cost: Floats, distance: Distance | None) -> None:
         self._problem, self._cost, self._distance = problem, cost, distance
-        self._factorise, count = factoriser(problem), problem.n_clusters
+        self._factorise, count = factoriser(problem, reused=True), problem.n_clusters
         self.units = _Groups(problem.unit_cluster, count)
         self.pull = np.abs(problem.base) / problem.scale
         self.factors, self.multipliers = _start(problem), np.zeros(problem.n_controls)
-        self.unmet, self.moved = np.ones(count), np.ones(count)
+        self.unmet = np.ones(count)
+        self.moved: Floats = np.ones(count)
+        # Mehrotra's steps can go round in circles. Once the gap has grown, plain ones take over.
+        self._wary = np.zeros(count, bool)
         self._free = np.flatnonzero(np.isinf(problem.lower) & np.isinf(problem.upper))
         effort = np.abs(cost) if distance is None else self.pull
         level = self.units.max(effort)
@@ -110,7 +117,14 @@ class Path:
         parts = zip(self.sides, rooms, prices, strict=True)
         return sum((s.groups.dot(r, p) for s, r, p in parts), np.zeros(len(self.unmet)))
 
-    def advance(self, active: Bools) -> Bools:
+    def _gap_after(self, step: _Step, primal: Floats, dual: Floats) -> Floats:
+        moves = list(zip(self.sides, step.rooms, step.prices, strict=True))
+        return self._gap(
+            [side.room + side.groups.spread(primal) * room for side, room, _ in moves],
+            [side.price + side.groups.spread(dual) * price for side, _, price in moves],
+        )
+
+    def advance(self, active: Bools, least_gap: Floats) -> Bools:
         """One step in the active clusters; say which of them could move."""
         problem = self._problem
         gradient, curvature = self._derivatives()
@@ -122,9 +136,15 @@ class Path:
         lacking[~active[problem.control_cluster]] = 0
         step = self._direction(inverse, reach, lacking, gradient, None)
         if self.sides:
-            step = self._direction(inverse, reach, lacking, gradient, self._corrections(step))
-        primal, dual = self._lengths(step, _BOLDNESS)
+            step = self._direction(
+                inverse, reach, lacking, gradient, self._corrections(step, least_gap)
+            )
+        primal, dual = self._lengths(step, np.where(self._wary, _WARY_BOLDNESS, _BOLDNESS))
         sound = active & np.isfinite(self.units.sum(step.factors) + primal + dual)
+        near = (self.gap < NEAR * least_gap) & (self.unmet < 1e-10)
+        if (near & sound).any():
+            leap = self._gap_after(step, primal, dual) > np.maximum(2 * self.gap, 100 * least_gap)
+            sound &= ~(near & leap)
         self._take(
             step, np.where(sound, primal, 0.0), np.where(sound, dual, 0.0), bool(sound.all())
         )
@@ -138,9 +158,12 @@ class Path:
             curvature += self.pull / self._distance.slope(own)
         for side in self.sides:
             curvature[side.units] += side.price / side.room
-        if len(free := self._free):
+        if self._distance is None and self._problem.softness.any():
+            # Units that move too freely would swell the Hessian's ridge beyond the softness.
+            curvature += 1e-9 / (1 + self.factors**2)
+        elif len(free := self._free):
             # A unit without limits moves as if it had distant ones.
-            mean = np.maximum(self.gap / self._pairs, 1e-9)[self._problem.unit_cluster[free]]
+            mean = np.maximum(self.gap / self._pairs, 1e-3)[self._problem.unit_cluster[free]]
             distant = 1e-3 * mean / (1 + self.factors[free] ** 2)
             curvature[free] = np.where(curvature[free] > 0, curvature[free], distant)
         return gradient, curvature
@@ -165,23 +188,19 @@ class Path:
             price += aim
         return _Step(factors, multipliers, rooms, prices)
 
-    def _corrections(self, step: _Step) -> list[Floats]:
+    def _corrections(self, step: _Step, least_gap: Floats) -> list[Floats]:
         primal, dual = self._lengths(step, 1.0)
-        moves = list(zip(self.sides, step.rooms, step.prices, strict=True))
-        reached = self._gap(
-            [side.room + side.groups.spread(primal) * room for side, room, _ in moves],
-            [side.price + side.groups.spread(dual) * price for side, _, price in moves],
-        )
-        centring = np.clip(divide(reached, self.gap, 0.0) ** 3, 1e-4, 1)
+        reached = self._gap_after(step, primal, dual)
+        centring = np.clip(divide(reached, self.gap, 0.0) ** 3, np.where(self._wary, 0.15, 1e-4), 1)
         # After a short predictor, its second-order term describes no step that will be taken.
-        trust = np.where(np.minimum(primal, dual) < 0.1, primal * dual, 1.0)
-        mean = centring * self.gap / self._pairs
+        trust = np.where(np.minimum(primal, dual) < 0.1, primal * dual, 1.0) * ~self._wary
+        mean = np.maximum(centring * self.gap, least_gap) / self._pairs
         return [
             (side.groups.spread(mean) - side.groups.spread(trust) * room * price) / side.room
-            for side, room, price in moves
+            for side, room, price in zip(self.sides, step.rooms, step.prices, strict=True)
         ]
 
-    def _lengths(self, step: _Step, boldness: float) -> tuple[Floats, Floats]:
+    def _lengths(self, step: _Step, boldness: Floats | float) -> tuple[Floats, Floats]:
         primal, dual = np.zeros((2, len(self.gap)))
         for side, room, price in zip(self.sides, step.rooms, step.prices, strict=True):
             primal = np.maximum(primal, side.groups.max(-room / side.room) / boldness)
@@ -205,12 +224,18 @@ class Path:
         for side, room, price in zip(self.sides, step.rooms, step.prices, strict=True):
             side.room = side.room + scaled(side.groups.spread(primal), room)
             side.price = side.price + scaled(side.groups.spread(dual), price)
-        self.gap = self._gap([s.room for s in self.sides], [s.price for s in self.sides])
+        gap = self._gap([s.room for s in self.sides], [s.price for s in self.sides])
+        self._wary |= (gap > 1.01 * self.gap) & (self.unmet < 1e-3)
+        self.gap = gap
         self.unmet *= 1 - np.minimum(primal, dual)
         if self._distance is not None:
             np.clip(self.factors, self._problem.lower, self._problem.upper, out=self.factors)
             relative = np.abs(change) / (np.abs(self.factors) + 1e-6) * (self.pull > 0)
             self.moved = np.where(primal > 0, self.units.max(relative) / primal, self.moved)
+        else:
+            problem = self._problem
+            relative = np.abs(problem.softness * step.multipliers) / problem.natural_sizes
+            self.moved = max_by(problem.control_cluster, relative, len(gap))
 
 
 def _start(problem: Problem) -> Floats:

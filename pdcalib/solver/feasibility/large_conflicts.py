@@ -1,0 +1,103 @@
+"""Why a large cluster, or one of linked areas, has no solution: by the interior point method."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pdcalib.arrays import Floats, Ints, constant
+from pdcalib.solver.distances import LINEAR, RAKING
+from pdcalib.solver.feasibility.conflicts import Limit
+from pdcalib.solver.feasibility.faces import least_misses, within_reach
+from pdcalib.solver.feasibility.programs import minimise
+from pdcalib.solver.problem import Problem, Verdict
+from pdcalib.solver.solve import Method, solve
+
+_MOST_CUTS = 60
+
+
+def can_hold(problem: Problem, controls: Ints, method: Method) -> bool:
+    """Any distance gives the same answer, so the quickest is used."""
+    quickest = Method(
+        LINEAR if (problem.lower < 0).any() else RAKING, method.tol, workers=method.workers
+    )
+    tried = problem.with_controls(controls)
+    # Units that stand for leeway have no distance, so Newton cannot take them.
+    if np.isinf(problem.scale).any():
+        return not within_reach(tried, method.aim, method.workers).out_of_reach.any()
+    return not (solve(tried, quickest).verdict >= Verdict.INFEASIBLE).any()
+
+
+def shrunk_conflict(problem: Problem, given: Ints, suspects: Ints, method: Method) -> Ints:
+    """A minimal conflict among `suspects`, which come the most suspect first, on top of `given`."""
+
+    def conflict(controls: Ints) -> bool:
+        return not can_hold(problem, np.sort(np.concatenate([given, controls])), method)
+
+    needed = suspects[:0]
+    for _ in method.workers.track(range(len(suspects)), len(suspects), "Conflicts"):
+        if len(needed) and conflict(needed):
+            break
+        # The shortest run that conflicts ends in a total that is needed. Short ones go first.
+        passing, failing = 0, len(suspects)
+        while failing - passing > 1:
+            middle = min(2 * passing + 1, (passing + failing) // 2)
+            found = conflict(np.concatenate([needed, suspects[:middle]]))
+            passing, failing = (passing, middle) if found else (middle, failing)
+        needed, suspects = np.append(needed, suspects[failing - 1 : failing]), suspects[:passing]
+        if not len(suspects):
+            break
+    return np.sort(needed)
+
+
+def nearest_totals(problem: Problem, given: Ints, conflict: Ints, method: Method) -> Floats:
+    """For each total of a minimal conflict, its closest value at which the others can hold."""
+    controls = np.sort(np.concatenate([given, conflict]))
+    posed, nearest = problem.with_controls(controls), []
+    for control in method.workers.track(conflict.tolist(), len(conflict), "Nearest totals"):
+        face = least_misses(posed, np.where(controls == control, 1.0, np.inf), method.workers)
+        nearest.append(face.attained[controls == control].item())
+    return np.array(nearest)
+
+
+def least_widening(problem: Problem, limits: list[Limit], method: Method) -> Floats | None:
+    """As for a small cluster. The prices of each failure rule out some widenings (Benders 1962)."""
+    problem = problem.exact()
+    live, base = problem.base > 0, problem.base
+    values, sides = (np.array([limit[i] for limit in limits], float) for i in (1, 2))
+    per_unit = np.array(
+        [np.where(live, 1 / np.where(live, limit[0], 1), np.nan) for limit in limits]
+    )
+    sizes = np.array([limit[0][live].mean() for limit in limits])
+    moves, cuts, needs = np.zeros(len(limits)), [], []
+    for _ in method.workers.track(range(_MOST_CUTS), _MOST_CUTS, "Bounds"):
+        ends = (values + sides * moves)[:, None] * per_unit
+        lower = np.fmax.reduce([problem.lower, *ends[sides < 0]])
+        upper = np.fmin.reduce([problem.upper, *ends[sides > 0]])
+        bounded = replace(problem, lower=np.minimum(lower, upper), upper=upper)
+        face = least_misses(bounded, 1 / problem.natural_sizes, method.workers)
+        missed = bounded.gaps(base * face.factors) * bounded.sizes(
+            base * face.factors, problem.targets
+        )
+        objective = (missed / problem.natural_sizes).sum()
+        if objective <= 0.1 * method.aim:
+            return moves
+        # Each unit on a limit would cut the miss at this rate, if that limit gave way.
+        gain = base * (problem.matrix @ (face.prices / problem.natural_sizes))
+        binding = ends == np.where(sides[:, None] > 0, upper, lower)
+        rates = np.nansum(binding * np.maximum(sides[:, None] * gain, 0) * per_unit, axis=1)
+        cuts.append(rates * sizes / objective)
+        needs.append(1 + rates @ moves / objective)
+        if not rates.any():
+            return None
+        found = minimise(
+            np.ones(len(limits)),
+            constant(0, len(limits)),
+            constant(np.inf, len(limits)),
+            A_ub=-np.array(cuts),
+            b_ub=-np.array(needs),
+        )
+        # A little further, so that the last cuts need not creep up on the edge.
+        moves = found.x * sizes * (1 + 1e-5)
+    return None
