@@ -37,6 +37,7 @@ class BoundMargin:
     classes : one (controls,) array per class variable, into `labels`
     region, values, se : (controls,)
     counts : "persons", "households" or "rows"
+    end : for a ratio with `within`, which end of its range this margin holds. Each takes its own.
     """
 
     name: str
@@ -54,6 +55,8 @@ class BoundMargin:
     region: Ints
     values: Floats
     se: Floats | None
+    within: float = 0.0
+    end: Literal[-1, 0, 1] = 0
 
     @property
     def size(self) -> int:
@@ -62,6 +65,10 @@ class BoundMargin:
     @property
     def is_count(self) -> bool:
         return self.of is None and self.basis != "ratio"
+
+    @property
+    def is_exact(self) -> bool:
+        return self.se is None and not self.within
 
     def take(self, entries: Ints) -> BoundMargin:
         return replace(
@@ -121,6 +128,7 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
         region=region,
         values=stated.table.values,
         se=stated.se,
+        within=stated.within,
     )
     if (region < 0).any():
         margin = margin.take(np.flatnonzero(region >= 0))
@@ -180,9 +188,13 @@ def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
             + (f" in {margin.regions.describe(r)}" if margin.regions.names else "")
             for r in np.flatnonzero(wrong)
         )
+        rule = "may sum to at most" if margin.partial else "must sum to"
+        advice = "To list only some classes, pass partial=True."
+        if margin.partial:
+            advice = 'If they are percentages, write them as text such as "1.5%".'
         raise InputError(
-            f"Shares of {margin.name} must sum to 1 or 100%, but sum to "
-            f"{some(cases, int(wrong.sum()))}. To list only some classes, pass partial=True."
+            f"Shares of {margin.name} {rule} 1 or 100%, but sum to "
+            f"{some(cases, int(wrong.sum()))}. {advice}"
         )
     se = margin.se
     if se is not None:

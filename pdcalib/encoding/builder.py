@@ -116,6 +116,11 @@ class ProblemBuilder:
         margins = with_share_levels(margins)
         for households in levels_at_risk(margins, repairs=self.inputs.may_alter_totals):
             keep_base_total(households)
+        for position, margin in enumerate(list(margins)):
+            if margin.basis == "ratio" and margin.within:
+                margins[position] = replace(margin, end=-1)
+                margins.append(replace(margin, end=1, name=f"{margin.name} (upper end)"))
+                kept.append(kept[position])
         return kept, _named_apart(margins)
 
     def _source(self, stated: StatedMargin, margin: BoundMargin) -> Contribution:

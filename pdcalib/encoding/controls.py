@@ -63,6 +63,31 @@ class Controls:
     def is_mean(self) -> Bools:
         return self.marked([margin.kind == "mean" for margin in self.margins])
 
+    @cached_property
+    def _ends(self) -> Ints:
+        return np.repeat([margin.end for margin in self.margins], np.diff(self.starts))
+
+    @cached_property
+    def _within(self) -> Floats:
+        return np.repeat([margin.within for margin in self.margins], np.diff(self.starts))
+
+    @cached_property
+    def ratios(self) -> Floats:
+        """What each ratio is held to, which for a range is one of its ends; 0 for other totals."""
+        return (self.values + self._ends * self._within * np.abs(self.values)) * self.is_ratio
+
+    def leeway(self, targets: Floats) -> Floats | None:
+        if not any(margin.within for margin in self.margins):
+            return None
+        room, ends = self._within * np.abs(targets), self._ends * (self.values != 0)
+        return np.column_stack([np.where(ends == side, np.inf, room) for side in (1, -1)])
+
+    def as_listed(self, status: Ints) -> tuple[Bools, Ints]:
+        """The controls that users see, for whom both ends of a range are one, and their status."""
+        status, lower, upper = status.copy(), self._ends < 0, self._ends > 0
+        status[lower] = np.maximum(status[lower], status[upper])
+        return ~upper, status
+
     def placement(self) -> tuple[Ints, Bools]:
         """An area of each control, and whether it covers others too."""
         area, shared = [], []
@@ -92,7 +117,7 @@ class Controls:
         if incidence.denominators is None:
             return incidence.counts
         # Subtraction may sum the pieces of its operands in place, so it gets a copy.
-        scaled = incidence.denominators @ sparse.diags_array(self.values * self.is_ratio)
+        scaled = incidence.denominators @ sparse.diags_array(self.ratios)
         return (incidence.counts.copy() - scaled).tocsr()
 
     def multipliers(self, incidence: IncidenceMatrix, base: Floats) -> Floats:

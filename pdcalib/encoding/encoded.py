@@ -80,6 +80,7 @@ class EncodedProblem:
         cell_base, scale = self.to_cells(base), self._sampled(self.scale)
         lower, upper = self.bounds.factor_range(self._sampled(base))
         control_area, shared = controls.placement()
+        targets = controls.targets(self.incidence, cell_base)
         problem = Problem(
             matrix=controls.matrix(self.incidence),
             base=cell_base,
@@ -87,7 +88,8 @@ class EncodedProblem:
             upper=upper,
             scale=scale,
             unit_area=self.cell_area,
-            targets=controls.targets(self.incidence, cell_base),
+            targets=targets,
+            leeway=controls.leeway(targets),
             softness=constant(0, len(control_area)),
             control_area=control_area,
             shared=shared,
@@ -106,7 +108,7 @@ class EncodedProblem:
 
 
 def _asked_zero(problem: Problem, controls: Controls) -> Bools:
-    asked = (problem.targets == 0) & (problem.softness == 0)
+    asked = (problem.targets == 0) & (problem.softness == 0) & ~problem.is_range
     asked &= ~controls.is_ratio | ((controls.values == 0) & ~controls.is_mean)
     if not asked.any():
         return np.zeros(problem.n_units, bool)

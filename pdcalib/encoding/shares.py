@@ -33,7 +33,7 @@ def level_left_open(margins: list[BoundMargin]) -> bool | None:
 
 def levels_at_risk(margins: list[BoundMargin], *, repairs: bool) -> list[bool]:
     """Complete shares hold the base-weighted total, but only as long as they are all met."""
-    shares = [m for m in margins if m.basis == "area" and (repairs or m.se is not None)]
+    shares = [m for m in margins if m.basis == "area" and (repairs or not m.is_exact)]
     return list({margin.counts: margin.households for margin in shares}.values())
 
 
@@ -46,7 +46,7 @@ def with_share_levels(margins: list[BoundMargin]) -> list[BoundMargin]:
 def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin:
     for count in counts:
         alike = count.counts == shares.counts or "rows" in (count.counts, shares.counts)
-        if alike and count.basis == "fixed" and count.se is None and count.regions.are_areas:
+        if alike and count.basis == "fixed" and count.is_exact and count.regions.are_areas:
             level = sum_by(count.region, count.values, count.regions.size)[shares.region]
             se = None if shares.se is None else shares.se * level
             return replace(shares, basis="fixed", values=shares.values * level, se=se)

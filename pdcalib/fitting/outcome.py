@@ -93,12 +93,17 @@ class Outcome:
         if mixing is None:
             mixing = sparse.eye_array(self.solved.n_controls, format="csr")
         asked, weights = self.as_asked, self.cell_weights
-        misses = np.abs(mixing.T @ (asked.totals(weights) - asked.targets))
-        holding = misses <= 1e-6 * (mixing.T @ asked.sizes(weights, asked.targets))
+        excess = mixing.T @ (asked.totals(weights) - asked.targets)
+        dust = 1e-6 * (mixing.T @ asked.sizes(weights, asked.targets))
+        holding = np.abs(self.solved.beyond_leeway(excess)) <= dust
+        # A total that lies inside its range holds nothing back.
+        slack = np.all([self.solved.beyond_leeway(excess + s * dust) == 0 for s in (-1, 1)], axis=0)
         excused = np.isin(
             self.total_status, (TotalStatus.MET, TotalStatus.SOFT, TotalStatus.RESCALED)
         )
-        kept = np.flatnonzero(holding | (mixing.T @ (1.0 * ~excused) == 0))
+        kept = np.flatnonzero(
+            (holding | (mixing.T @ (1.0 * ~excused) == 0)) & ~(slack & self.solved.is_range)
+        )
         root = None if self.covariance is None else self.covariance.root
         problem = self.solved.with_controls(kept)
         if problem.level is not None:

@@ -78,6 +78,7 @@ def _is_plain(fitter: Fitter, full: Outcome) -> bool:
         and not options.method.cyclic
         and not options.policy.acts_on_merit
         and not full.encoded.problem.softness.any()
+        and full.encoded.problem.leeway is None
         and bool((full.status == AreaStatus.OK).all())
     )
 

@@ -20,6 +20,7 @@ class Margin:
     priority: float | None = None
     se: PlainMargin | None = None
     partial: bool = False
+    within: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,8 @@ class Totals(Margin):
         Standard errors, in the units of `x`. They make the totals soft; 0 keeps one exact.
     partial : bool
         Leave classes that are not listed free. Otherwise they are an error.
+    within : float, optional
+        Any value within this share of the target will do: 0.02 for 2%.
     """
 
     x: PlainMargin

@@ -16,7 +16,7 @@ from pdcalib.columns.numerals import MAX_CLASS_CODES, is_number, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted
-from pdcalib.errors import InputError, plural, warn
+from pdcalib.errors import InputError, check_unused, plural, warn
 from pdcalib.margins.checking import Submitted, check_table, faults_of
 from pdcalib.margins.forms import RawTable, raw_tables
 from pdcalib.margins.kinds import (
@@ -65,6 +65,7 @@ class StatedMargin:
     of: Hashable = None
     amounts: Column = None
     se: Floats | None = None
+    within: float = 0.0
     se_percent: bool = False
     origin: Hashable = None
     largest_sum: float = 0.0
@@ -84,6 +85,7 @@ def read_margins(
         with reader.faults.collecting():
             if margin.priority is not None and not is_number(margin.priority):
                 raise InputError(f"priority={margin.priority!r} is not a number.")
+            _check_within(margin)
             if isinstance(margin, Agree):
                 drafts += _read_agreement(reader, margin, households)
                 continue
@@ -101,6 +103,16 @@ def read_margins(
                 raise fault
             stated_margins.append(draft.finish(reader) if isinstance(draft, _Draft) else draft)
     return stated_margins
+
+
+def _check_within(margin: Margin) -> None:
+    if margin.within is None:
+        return
+    if isinstance(margin, Agree):
+        raise InputError("within= cannot be used with Agree, which has no target.")
+    if not (is_number(margin.within) and 0 <= margin.within < 1):
+        raise InputError(f"within={margin.within!r} must be a share of the target, such as 0.02.")
+    check_unused("with within=", se=margin.se)
 
 
 def _named_by_table(margin: Margin, raw: RawTable) -> Margin:
@@ -150,7 +162,12 @@ def _draft(
     stated = StatedMargin(
         kind, matched.table, households, margin.name, margin.priority, margin.partial, of, amounts
     )
-    stated = replace(stated, origin=(argument, position), largest_sum=raw.largest_sum)
+    stated = replace(
+        stated,
+        within=float(margin.within or 0),
+        origin=(argument, position),
+        largest_sum=raw.largest_sum,
+    )
     return _Draft(stated, matched, raw, margin.se, subject)
 
 

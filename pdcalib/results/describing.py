@@ -33,7 +33,8 @@ def card(outcome: Outcome, settings: dict[str, str]) -> Card:
     title = size if units.households is None else f"{size}, {plural(len(units.rows), 'row')}"
     facts = dict(settings)
     facts["Areas"] = say_counts(tally(AreaStatus, outcome.status))
-    facts["Totals"] = say_counts(tally(TotalStatus, outcome.total_status))
+    listed, status = encoded.controls.as_listed(outcome.total_status)
+    facts["Totals"] = say_counts(tally(TotalStatus, status[listed]))
     if len(weights):
         factors = weights / base
         facts["Weights"] = (

@@ -23,9 +23,12 @@ def totals_before_and_after(outcome: Outcome) -> tuple[Floats, Floats, Floats]:
 
 
 def controls_frame(outcome: Outcome, controls: Ints | None = None) -> pd.DataFrame:
+    listed, codes = outcome.encoded.controls.as_listed(outcome.total_status)
+    if not listed.all():
+        controls = np.flatnonzero(listed) if controls is None else controls[listed[controls]]
     chosen = slice(None) if controls is None else controls
     target, before, after = (values[chosen] for values in totals_before_and_after(outcome))
-    status = words(TotalStatus, outcome.total_status[chosen])
+    status = words(TotalStatus, codes[chosen])
     labels = outcome.encoded.controls.labels(controls)
     return labels.assign(target=target, before=before, after=after, status=status)
 

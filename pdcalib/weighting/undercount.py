@@ -101,6 +101,8 @@ class UndercountAdjuster:
             signed=argument == "within",
         )
         for stated in stated_margins:
+            if stated.within:
+                self.reader.faults.add(f"The margins of {argument}= take se=, but not within=.")
             if stated.kind not in (
                 ("mean",) if argument == "means" else ("total", "factor", "mean")
             ):

@@ -138,6 +138,9 @@ class Plan:
             softness=pick(problem.softness, sample),
             control_area=area,
             shared=any_by(into, reaching, total),
+            leeway=None
+            if problem.leeway is None
+            else np.column_stack([sum_by(into, side, total) for side in problem.leeway[sources].T]),
         )
         return Plan(
             merged,

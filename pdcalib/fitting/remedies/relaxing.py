@@ -70,7 +70,11 @@ def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Float
             or below.shape[0] != problem.n_units
             or not (moved & is_ratio & ~demoted).any()
         ):
-            return solution.of_controls(len(margin)), weights, moved
+            return (
+                replace(solution, multipliers=solution.multipliers[: len(margin)]),
+                weights,
+                moved,
+            )
         demoted |= moved & is_ratio
         posed, last = (
             with_levels(problem, below @ plan.mixing, demoted, is_count),
