@@ -6,13 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools
+from pdcalib.arrays import Bools, Floats, any_by, divide
 from pdcalib.columns.codes import inverse
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.remedies.plan import SUMMED, Plan, sub_margins
 from pdcalib.fitting.remedies.repair import Repair
+from pdcalib.fitting.remedies.rescaling import scaled_targets
+from pdcalib.solver.distances import Distance
 from pdcalib.solver.feasibility.keeping import keepable
-from pdcalib.solver.problem import Verdict
+from pdcalib.solver.problem import Problem, Verdict
 from pdcalib.solver.solve import solve
 
 # A margin of more variables than this is reframed up to two-way interactions only.
@@ -37,18 +39,51 @@ def drop(repair: Repair) -> None:
 
 def _thinned(repair: Repair, areas: Bools, *, local_only: bool) -> Plan:
     plan = repair.plan
-    open_to_drop = np.flatnonzero(plan.exact_in(areas) & ~(local_only & plan.problem.shared))
+    problem, excess = plan.problem, _excess(repair)
+    # In a large cluster, the areas' own totals stay as they have been settled.
+    settled = ~problem.shared & problem.large_clusters[problem.control_cluster] & (not local_only)
+    settled &= any_by(problem.control_cluster, problem.shared, problem.n_clusters)[
+        problem.control_cluster
+    ]
+    open_to_drop = np.flatnonzero(plan.exact_in(areas) & ~(local_only & problem.shared) & ~settled)
     width = plan.keys.classes.shape[1]
     orders = range(width if width <= _FULLY_REFRAMED else 3)
-    everything = np.ones(plan.problem.n_controls, bool)
+    everything = np.ones(problem.n_controls, bool)
     plan = plan.regrouped(everything, list(sub_margins(plan.keys, open_to_drop, orders)))
     keys, problem = plan.keys, plan.problem
     importance = inverse(np.array(repair.encoded.controls.importance))[keys.margin]
+    importance[np.flatnonzero(settled)] = -1
     crossing = (keys.classes == SUMMED).T[::-1]
+    harm = _harm_of_dropping(problem, excess[keys.margin, keys.region], repair.method.distance)
     rank = inverse(
-        np.lexsort([keys.region, *keys.classes.T[::-1], *crossing, keys.order, importance])
+        np.lexsort([keys.region, *keys.classes.T[::-1], *harm, *crossing, keys.order, importance])
     )
     tried = np.flatnonzero(~(local_only & problem.shared))
     kept = np.ones(problem.n_controls, bool)
     kept[tried] = keepable(problem.with_controls(tried), rank[tried], areas, repair.method)
     return plan.keeping(np.flatnonzero(kept))
+
+
+def _excess(repair: Repair) -> Floats:
+    """(margins, regions): what each sum must grow by to agree with the more important margins."""
+    keys, targets = repair.plan.keys, repair.plan.problem.targets
+    excess = np.zeros((len(repair.encoded.controls.margins), keys.region.max() + 1))
+    np.add.at(excess, (keys.margin, keys.region), scaled_targets(repair) - targets)
+    return excess
+
+
+def _harm_of_dropping(problem: Problem, excess: Floats, distance: Distance) -> list[Floats]:
+    """Keys by which the total comes last whose loss moves the weights least; the main key last.
+
+    Where sums disagree, the dropped total takes the whole `excess`, at a cost in distance that
+    Simpson's rule gives. Otherwise the total that pulls hardest is the best one to lose.
+    """
+    before = problem.totals(problem.base)
+    start, step = divide(problem.targets, before, 1.0), divide(excess, before, 0.0)
+    with np.errstate(all="ignore"):
+        slopes = [distance.gradient(start + part * step) for part in (0, 0.5, 1)]
+        added = np.where(excess == 0, 0.0, excess * (slopes[0] + 4 * slopes[1] + slopes[2]) / 6)
+        pull = np.abs(before * (start - 1) * slopes[0])
+    # Single precision, so that the order of the rows cannot break a tie.
+    keys = np.nan_to_num([pull, -np.nan_to_num(added, nan=np.inf)]).clip(-1e30, 1e30)
+    return list(keys.astype(np.float32))
