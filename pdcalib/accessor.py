@@ -108,7 +108,7 @@ class CalibAccessor:
             Only "linear" can give negative weights. "logit" needs `bounds`.
         bounds, weight_bounds : (lower, upper), optional
             On weight / base weight, and on the weight. None leaves one side open.
-        on_infeasible : str, Collapse, Pool, Borrow, or a list of these
+        on_infeasible : str, Relax, Collapse, Pool, Borrow, or a list of these
             What to try, in order, where totals cannot be met: "raise", "skip", "rescale",
             "drop", "relax", or a remedy object. Only `fit` takes `Borrow`.
         vacant : boolean column, optional

@@ -9,15 +9,12 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Ints
-from pdcalib.diagnosis.failures import Failure, failures
-from pdcalib.diagnosis.sentences import RESCALE_HINT, explain
+from pdcalib.arrays import Floats, Ints
+from pdcalib.diagnosis.failures import Attempt, Failure, failures
+from pdcalib.diagnosis.sentences import explain
 from pdcalib.diagnosis.statuses import AreaStatus, tally, words
-from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.errors import CASES_SHOWN, InfeasibleError, plural
 from pdcalib.report.display import Card, say_counts
-from pdcalib.solver.problem import Problem
-from pdcalib.solver.solve import Method
 
 
 class Diagnosis:
@@ -26,10 +23,8 @@ class Diagnosis:
     The statuses are ready at once. Conflicts and bounds are worked out on first use.
     """
 
-    def __init__(
-        self, encoded: EncodedProblem, problem: Problem, status: Ints, method: Method
-    ) -> None:
-        self._encoded, self._problem, self._status, self._method = encoded, problem, status, method
+    def __init__(self, attempt: Attempt, status: Ints) -> None:
+        self._attempt, self._encoded, self._status = attempt, attempt.encoded, status
         self._failing = status >= AreaStatus.INFEASIBLE
 
     @property
@@ -43,10 +38,12 @@ class Diagnosis:
         return self._encoded.controls.areas.frame({"status": words(AreaStatus, self._status)})
 
     def _failures(self) -> Iterator[Failure]:
-        return failures(self._encoded, self._problem, self._failing, self._method)
+        return failures(self._attempt)
 
     def _all_failures(self) -> Iterable[Failure]:
-        return self._method.workers.track(self._failures(), int(self._failing.sum()), "Conflicts")
+        return self._attempt.method.workers.track(
+            self._failures(), int(self._failing.sum()), "Conflicts"
+        )
 
     @cached_property
     def conflicts(self) -> pd.DataFrame:
@@ -54,16 +51,9 @@ class Diagnosis:
 
         The columns are those of the areas, `margin`, `level`, `target`, `nearest` (the closest
         value that this total could take if the others of its set hold) and `conflict`, which
-        numbers the sets.
+        numbers the sets. Of linked areas it lists the shared totals, given the areas' own.
         """
-        found = [
-            (
-                failure.part.controls[failure.conflict],
-                failure.targets(failure.conflict),
-                failure.nearest,
-            )
-            for failure in self._all_failures()
-        ]
+        found = [_rows(failure) for failure in self._all_failures()]
         columns = zip((np.zeros(0, np.intp), np.zeros(0), np.zeros(0)), *found, strict=True)
         controls, target, nearest = (np.concatenate(column) for column in columns)
         number = np.repeat(np.arange(len(found)), [len(entry[0]) for entry in found])
@@ -101,16 +91,10 @@ class Diagnosis:
             return f"The totals can be met in {'all ' * (len(self._status) > 1)}{areas}."
         return f"{count:,} of {areas} cannot meet {'its' if count == 1 else 'their'} totals."
 
-    def _error_message(self, *, tried: bool) -> str:
+    def _error_message(self, advice: str, *, tried: bool) -> str:
+        after = " The remedies did not help enough. This is what they left:" if tried else ""
         lines = [f"  {line}" for line in self._lines]
-        if tried:
-            hint = 'See `error.diagnosis`, or end `on_infeasible` with "drop", "relax" or "skip".'
-        elif all(line.endswith(RESCALE_HINT) for line in lines):
-            hint = "See `error.diagnosis`."
-        else:
-            hint = 'See `error.diagnosis`, or pass `on_infeasible="drop"`.'
-        after = " The remedies did not help." if tried else ""
-        return "\n".join([self._headline + after, *lines, hint])
+        return "\n".join([self._headline + after, *lines, f"{advice}See `error.diagnosis`."])
 
     def _card(self) -> Card:
         facts = {"Status": say_counts(tally(AreaStatus, self._status))}
@@ -123,5 +107,22 @@ class Diagnosis:
         return self._card().html()
 
 
-def infeasible_error(diagnosis: Diagnosis, subject: str, *, tried: bool) -> InfeasibleError:
-    return InfeasibleError(subject + diagnosis._error_message(tried=tried), diagnosis)  # noqa: SLF001
+def _rows(failure: Failure) -> tuple[Ints, Floats, Floats]:
+    """The user's controls, targets and nearest values. Totals that were added up have NaN."""
+    conflict, encoded = failure.conflict, failure.encoded
+    sources = [failure.sources(control) for control in conflict]
+    controls, counts = np.concatenate(sources), np.array([len(own) for own in sources])
+    is_ratio, values = encoded.controls.is_ratio[controls], encoded.controls.values[controls]
+    own = np.where(is_ratio, values, encoded.problem.targets[controls])
+    single = np.repeat(counts == 1, counts)
+    return (
+        controls,
+        np.where(single, np.repeat(failure.targets(conflict), counts), own),
+        np.where(single, np.repeat(failure.nearest, counts), np.nan),
+    )
+
+
+def infeasible_error(
+    diagnosis: Diagnosis, subject: str, advice: str, *, tried: bool
+) -> InfeasibleError:
+    return InfeasibleError(subject + diagnosis._error_message(advice, tried=tried), diagnosis)  # noqa: SLF001

@@ -9,53 +9,131 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, constant
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, constant
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.encoded import EncodedProblem
-from pdcalib.solver.feasibility.conflicts import (
-    as_one_area,
-    is_feasible,
-    least_widening,
-    minimal_conflict,
-    nearest_ratio,
-    nearest_totals,
-)
-from pdcalib.solver.feasibility.programs import Program
+from pdcalib.solver.feasibility import conflicts, large_conflicts
+from pdcalib.solver.feasibility.conflicts import as_one_area
+from pdcalib.solver.feasibility.faces import priced_miss
 from pdcalib.solver.parts import Part, Splitter
-from pdcalib.solver.problem import Problem, Verdict
-from pdcalib.solver.solve import Method, solve
+from pdcalib.solver.problem import Problem, Solution, Verdict
+from pdcalib.solver.solve import Method
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """The problem that was last solved; `mixing` leads to it from the user's totals."""
+
+    encoded: EncodedProblem
+    problem: Problem
+    solution: Solution
+    mixing: Sparse | None
+    method: Method
 
 
 @dataclass(frozen=True)
 class Failure:
-    """An area that fails on its own totals, or linked areas that fail together."""
+    """An area that fails on its own totals, or linked areas that fail together.
 
-    encoded: EncodedProblem
+    Controls are numbered as in the part, unless they are called the user's.
+    """
+
+    attempt: Attempt
     part: Part
-    tol: float
+
+    @property
+    def encoded(self) -> EncodedProblem:
+        return self.attempt.encoded
+
+    @cached_property
+    def _sources(self) -> sparse.csc_array | None:
+        mixing = self.attempt.mixing
+        return None if mixing is None else mixing[:, self.part.controls].tocsc()
+
+    def sources(self, control: int) -> Ints:
+        """The user's controls that one adds up."""
+        if (own := self._sources) is None:
+            return self.part.controls[control : control + 1]
+        return np.sort(own.indices[own.indptr[control] : own.indptr[control + 1]])
+
+    @cached_property
+    def origins(self) -> Ints:
+        """The user's control that each one is; -1 for a sum of several."""
+        if (own := self._sources) is None:
+            return self.part.controls
+        return np.where(np.diff(own.indptr) == 1, own.indices[own.indptr[:-1]], -1)
+
+    @cached_property
+    def given(self) -> Ints:
+        """For linked areas, their own totals. These hold, so the blame lies with the others."""
+        problem = self.part.problem
+        return np.flatnonzero(~problem.shared & (problem.softness == 0) & problem.shared.any())
+
+    @cached_property
+    def is_large(self) -> bool:
+        problem = self.part.problem
+        if problem.shared.any() or not problem.is_large:
+            return problem.is_large
+        return as_one_area(problem, np.flatnonzero(problem.softness == 0)).is_large
+
+    @cached_property
+    def least_miss(self) -> tuple[Floats, Floats]:
+        """The prices and the values of the totals there, to about four digits."""
+        return priced_miss(self.part.problem, self.attempt.method.workers)
+
+    @cached_property
+    def suspects(self) -> Ints:
+        """All that may be to blame: first those that ask too much, by their part in the miss."""
+        problem, (prices, attained) = self.part.problem, self.least_miss
+        share = prices * problem.beyond_leeway(problem.targets - attained) / problem.natural_sizes
+        open_ones = np.setdiff1d(np.flatnonzero(problem.softness == 0), self.given)
+        keys = -np.abs(prices).round(6), -share.round(6), (prices < 0) | (share < 1e-6)
+        return open_ones[np.lexsort([key[open_ones] for key in keys])]
+
+    @cached_property
+    def lone_conflicts(self) -> tuple[Ints, Floats]:
+        """Totals that are out of reach even alone, the worst first, and how far each can go."""
+        return conflicts.out_of_reach_alone(self.part.problem, self.attempt.method.aim)
+
+    @property
+    def _by_simplex(self) -> bool:
+        return not (self.is_large or len(self.given))
 
     @cached_property
     def conflict(self) -> Ints:
-        """Controls of the part."""
-        return minimal_conflict(self.part.problem, self.tol)
+        problem, method = self.part.problem, self.attempt.method
+        if self._by_simplex:
+            return conflicts.minimal_conflict(problem, method.aim)
+        if not len(self.given) and len(alone := self.lone_conflicts[0]):
+            return alone[:1]
+        return large_conflicts.shrunk_conflict(problem, self.given, self.suspects, method)
+
+    def _is_ratio(self, controls: Ints) -> Bools:
+        origins = self.origins[controls]
+        return self.encoded.controls.is_ratio[origins] & (origins >= 0)
 
     def targets(self, controls: Ints) -> Floats:
-        """Of controls of the part, as the user gave them."""
-        own, ids = self.encoded.controls, self.part.controls[controls]
-        return np.where(own.is_ratio[ids], own.values[ids], self.part.problem.targets[controls])
+        """As users think of them: a mean as a mean."""
+        values = self.encoded.controls.values[self.origins[controls]]
+        return np.where(self._is_ratio(controls), values, self.part.problem.targets[controls])
 
     @cached_property
     def nearest(self) -> Floats:
-        nearest = nearest_totals(self.part.problem, self.conflict)
-        ids = self.part.controls[self.conflict]
-        for position in np.flatnonzero(self.encoded.controls.is_ratio[ids]):
-            nearest[position] = self._nearest_ratio(int(position), ids[position])
+        problem, conflict = self.part.problem, self.conflict
+        if self._by_simplex:
+            nearest = conflicts.nearest_totals(problem, conflict)
+        else:
+            nearest = large_conflicts.nearest_totals(
+                problem, self.given, conflict, self.attempt.method
+            )
+        for position in np.flatnonzero(self._is_ratio(conflict)):
+            nearest[position] = self._nearest_ratio(int(position), self.origins[conflict[position]])
         return nearest
 
     def _nearest_ratio(self, position: int, control: int) -> float:
-        incidence, others = (
-            self.encoded.incidence,
-            self.part.problem.with_controls(np.delete(self.conflict, position)),
+        incidence = self.encoded.incidence
+        others = self.part.problem.with_controls(
+            np.union1d(self.given, np.delete(self.conflict, position))
         )
         if (
             incidence.denominators is None
@@ -74,23 +152,23 @@ class Failure:
             softness=constant(0, count),
             control_area=np.zeros(count, np.intp),
             shared=np.zeros(count, bool),
+            leeway=None if others.leeway is None else np.pad(others.leeway, ((0, 2), (0, 0))),
         )
-        return nearest_ratio(problem, float(self.encoded.controls.values[control]))
+        return conflicts.nearest_ratio(problem, float(self.encoded.controls.ratios[control]))
 
     @cached_property
     def working_bounds(self) -> Bounds | None:
         """The least widening of the bounds that lets the totals hold, if any does."""
         bounds, encoded, problem = self.encoded.bounds, self.encoded, self.part.problem
-        if not bounds.given:
+        if not bounds.given or self.part.units.max(initial=0) >= len(encoded.cell_area):
             return None
         floor = 0.0 if bounds.lowest >= 0 else -np.inf
         lower = np.where(encoded.asked_zero[self.part.units], 0.0, floor)
         natural = replace(problem, lower=lower, upper=constant(np.inf, problem.n_units))
         natural = natural.fixing(problem.scale == 0, 1.0)
         exact = np.flatnonzero(problem.softness == 0)
-        if not is_feasible(
-            Program.of(as_one_area(natural, exact)), np.arange(len(exact)), self.tol
-        ):
+        method = self.attempt.method
+        if not large_conflicts.can_hold(natural, exact, method):
             return None
         base = encoded.base[
             self.part.units if encoded.cell_sample is None else encoded.cell_sample[self.part.units]
@@ -99,7 +177,13 @@ class Failure:
         sides = np.array([-1, 1, -1, 1])
         given = np.flatnonzero(np.isfinite(ends))
         multipliers = [np.ones(problem.n_units)] * 2 + [base] * 2
-        moves = least_widening(natural, [(multipliers[i], ends[i], sides[i]) for i in given])
+        limits = [(multipliers[i], ends[i], sides[i]) for i in given]
+        if not self.is_large:
+            moves = conflicts.least_widening(natural, limits)
+        elif (found := large_conflicts.least_widening(natural, limits, method)) is None:
+            return None
+        else:
+            moves = found
         for end, move in zip(given, moves, strict=True):
             if move > 1e-12:
                 ends[end] = _rounded_outwards(ends[end] + sides[end] * move, sides[end], floor)
@@ -114,26 +198,22 @@ def _rounded_outwards(value: float, side: int, floor: float) -> float:
     return max(float(f"{side * (np.floor(side * value / step + 1e-6) + 1) * step:.5g}"), floor)
 
 
-def failures(
-    encoded: EncodedProblem, problem: Problem, failing: Bools, method: Method
-) -> Iterator[Failure]:
-    local = np.flatnonzero(~problem.shared)
-    alone, at_fault = problem, failing
-    if len(local) < problem.n_controls:
-        alone = problem.with_controls(local)
-        at_fault = failing & (solve(alone, method, failing).verdict >= Verdict.INFEASIBLE)
-    yield from _failures(encoded, alone, local, at_fault, method)
-    if (failing & ~at_fault).any():
-        kept = np.flatnonzero(problem.shared | ~at_fault[problem.control_area])
-        yield from _failures(
-            encoded, problem.with_controls(kept), kept, failing & ~at_fault, method
-        )
+def failures(attempt: Attempt) -> Iterator[Failure]:
+    problem, solution = attempt.problem, attempt.solution
+    failing = solution.verdict >= Verdict.INFEASIBLE
+    linked = any_by(problem.control_cluster, problem.shared, problem.n_clusters)
+    at_fault = failing & (solution.alone | ~linked[problem.area_cluster])
+    yield from _failures(attempt, ~problem.shared, at_fault)
+    yield from _failures(
+        attempt, problem.shared | ~at_fault[problem.control_area], failing & ~at_fault
+    )
 
 
-def _failures(
-    encoded: EncodedProblem, problem: Problem, controls: Ints, areas: Bools, method: Method
-) -> Iterator[Failure]:
-    splitter = Splitter(problem)
+def _failures(attempt: Attempt, kept: Bools, areas: Bools) -> Iterator[Failure]:
+    if not areas.any():
+        return
+    controls = np.flatnonzero(kept)
+    splitter = Splitter(attempt.problem.with_controls(controls))
     for cluster in splitter.clusters_of(areas)[:, None]:
         part = splitter.take(cluster)
-        yield Failure(encoded, replace(part, controls=controls[part.controls]), method.aim)
+        yield Failure(attempt, replace(part, controls=controls[part.controls]))

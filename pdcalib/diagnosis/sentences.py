@@ -7,25 +7,29 @@ from itertools import combinations
 
 import numpy as np
 
+from pdcalib.arrays import Ints
+from pdcalib.diagnosis.culprits import culprits
 from pdcalib.diagnosis.failures import Failure
 from pdcalib.diagnosis.overlaps import Disagreement, count_the_same, find_disagreement
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.bounds import Bounds
-from pdcalib.errors import contrast, number, plural, some
-from pdcalib.solver.feasibility.conflicts import suspects
+from pdcalib.errors import CASES_SHOWN, contrast, number, plural, some
 
-RESCALE_HINT = 'Pass `on_infeasible="rescale"` to scale one to the other.'
 # Proving a conflict minimal takes a program per total, which is too slow for a message.
 _MINIMISED_UP_TO = 60
 
 
 def explain(failure: Failure) -> str:
-    cause = _empty_class(failure) or _disagreement(failure) or _conflict(failure)
-    if len(failure.encoded.controls.margins) > 1 and any(
-        m.basis == "area" for m in failure.encoded.controls.margins
-    ):
-        cause += " The shares take their level from the base weights; add a count to set it."
+    cause = _empty_class(failure) or _disagreement(failure) or _conflict(failure) + _level(failure)
     return f"{where}: {cause}" if (where := _where(failure)) else cause
+
+
+def _level(failure: Failure) -> str:
+    """Shares stand for counts, which can clash with other totals for no reason but their level."""
+    margins = failure.encoded.controls.margins
+    if any(m.basis == "area" for m in margins) and any(m.basis == "fixed" for m in margins):
+        return " The shares take their level from the base weights."
+    return ""
 
 
 def _where(failure: Failure) -> str:
@@ -40,15 +44,22 @@ def _where(failure: Failure) -> str:
 
 
 def _entry(failure: Failure, control: int) -> tuple[BoundMargin, int]:
-    controls, position = failure.encoded.controls, failure.part.controls[control]
+    controls, position = failure.encoded.controls, failure.sources(control)[0]
     owner = controls.margin_of[position]
     return controls.margins[owner], int(position - controls.starts[owner])
 
 
 def _name(failure: Failure, control: int) -> str:
     """Such as "households", "(sex=M, age=15-29)" or "mean income (tenure=own)"."""
-    margin, entry = _entry(failure, control)
-    parts = [margin.level(entry)]
+    sources = failure.sources(control)
+    named = (_own_name(failure, source) for source in sources)
+    return some(named, len(sources), 3, " + ")
+
+
+def _own_name(failure: Failure, source: int) -> str:
+    controls = failure.encoded.controls
+    margin = controls.margins[owner := controls.margin_of[source]]
+    parts = [margin.level(entry := int(source - controls.starts[owner]))]
     if len(failure.part.areas) > 1:
         parts.insert(0, margin.regions.describe(margin.region[entry]))
     level = ", ".join(filter(None, parts))
@@ -87,21 +98,20 @@ def _empty_class(failure: Failure) -> str:
 
 def _disagreement(failure: Failure) -> str:
     controls, problem = failure.encoded.controls, failure.part.problem
-    owner = controls.margin_of[failure.part.controls]
-    margins = []
-    for position in np.unique(owner):
-        own = np.flatnonzero((owner == position) & (problem.softness == 0))
-        margin = controls.margins[position].take(
-            failure.part.controls[own] - controls.starts[position]
-        )
-        partial = margin.partial or len(own) < (owner == position).sum()
+    origins = failure.origins
+    owner = controls.margin_of[origins]
+    exact, margins = (problem.softness == 0) & ~problem.is_range, []
+    for position in np.unique(owner[origins >= 0]):
+        own = np.flatnonzero((owner == position) & (origins >= 0) & exact)
+        margin = controls.margins[position].take(origins[own] - controls.starts[position])
+        partial = margin.partial or len(own) < (owner == position).sum() or (origins < 0).any()
         margins.append(replace(margin, values=problem.targets[own], partial=partial))
     pairs = [pair for pair in combinations(margins, 2) if count_the_same(*pair)]
     for by_class in (False, True):
         for first, second in pairs:
             shared = [name for name in first.variables if by_class and name in second.variables]
             if (shared or not by_class) and (
-                found := find_disagreement(first, second, shared, failure.tol)
+                found := find_disagreement(first, second, shared, failure.attempt.method.aim)
             ):
                 return _say_disagreement(found)
     return ""
@@ -113,30 +123,76 @@ def _say_disagreement(found: Disagreement) -> str:
     if found.first.regions.names != found.second.regions.names:
         names = [f"{m.name.removesuffix(' ' + m.regions.scope)} {m.regions.scope}" for m in pair]
     cell = f" for ({found.cell})" if found.cell else ""
-    hint = "" if cell else f" {RESCALE_HINT}"
-    if hint and any(margin.partial for margin in pair):
-        hint = " A partial or soft margin is never rescaled."
     first = f"the totals of {names[0]} sum to {sums[0]}{cell}"
-    return f"{first}, but those of {names[1]} to {sums[1]}.{hint}"
+    return f"{first}, but those of {names[1]} to {sums[1]}."
 
 
 def _conflict(failure: Failure) -> str:
     problem = failure.part.problem
-    conflict = suspects(problem, failure.tol) if problem.n_controls > _MINIMISED_UP_TO else None
-    if conflict is not None and len(conflict) > _MINIMISED_UP_TO:
-        verdict = "conflict"
+    if failure.is_large or problem.n_controls - len(failure.given) > _MINIMISED_UP_TO:
+        sentence = _from_prices(failure)
+    elif len(failure.given) and len(failure.conflict) == 1 and not np.isnan(failure.nearest[0]):
+        sentence = _how_far(failure, failure.conflict, float(failure.nearest[0]))
     else:
-        conflict, verdict = failure.conflict, _verdict(failure)
-    totals = (
-        _name(failure, control) + ("" if _is_agreement(failure, control) else f"={number(target)}")
-        for control, target in zip(conflict, failure.targets(conflict), strict=True)
-    )
-    sentence = (
-        f"{some(totals, len(conflict), sep=' and ' if len(conflict) == 2 else ', ')} {verdict}."
-    )
-    if failure.working_bounds is None:
+        sentence = f"{_listed(failure, failure.conflict)} {_verdict(failure)}."
+    if failure.is_large and failure.encoded.bounds.given:
+        return f"{sentence} `.bounds` of the diagnosis works out which bounds would do."
+    if failure.is_large or failure.working_bounds is None:
         return sentence
     return f"{sentence} The tightest bounds that work: {say_bounds(failure.working_bounds)}."
+
+
+def _listed(failure: Failure, controls: Ints) -> str:
+    totals = (
+        _name(failure, control) + ("" if _is_agreement(failure, control) else f"={number(target)}")
+        for control, target in zip(controls, failure.targets(controls), strict=True)
+    )
+    return some(totals, len(controls), sep=" and " if len(controls) == 2 else ", ")
+
+
+def _given(failure: Failure) -> str:
+    names = failure.encoded.controls.areas.names
+    return f"with the totals of each {', '.join(map(str, names))}" if len(failure.given) else ""
+
+
+def _how_far(failure: Failure, controls: Ints, reach: float, digits: int = 7) -> str:
+    """For totals whose sum cannot go beyond `reach`."""
+    target, several = float(failure.targets(controls).sum()), len(controls) > 1
+    margin, entry = _entry(failure, controls[0])
+    amounts = [number(target), number(float(f"{reach:.{digits}g}"))]
+    amounts = list(contrast(target, reach)) if amounts[0] == amounts[1] else amounts
+    whole = margin.values[margin.region == margin.region[entry]].sum()
+    if margin.basis == "fixed" and margin.is_count and margin.variables and not margin.partial:
+        amounts = [
+            f"{amounts[0]} {margin.counts} ({target / whole:.1%})",
+            f"{amounts[1]} ({reach / whole:.1%})",
+        ]
+    names = some((_name(failure, control) for control in controls), len(controls))
+    limit = "can be at most" if reach < target else "must be at least"
+    parts = [_given(failure), "their sum" if several else "it", limit, amounts[1]]
+    asking = "together ask" if several else "asks"
+    return f"{names} {asking} for {amounts[0]}; {' '.join(filter(None, parts))}."
+
+
+def _from_prices(failure: Failure) -> str:
+    """From one program at most, where finding a minimal conflict would take many."""
+    if not len(failure.given) or failure.encoded.bounds.given:
+        alone, reach = failure.lone_conflicts
+        if len(alone) and _entry(failure, alone[0])[0].basis != "ratio":
+            more = f" So it is with {plural(len(alone) - 1, 'more total')}." * (len(alone) > 1)
+            return _how_far(failure, alone[:1], float(reach[0])) + more
+    blamed, prices = culprits(failure)
+    attained = failure.least_miss[1][blamed]
+    margins = {id(_entry(failure, control)[0]) for control in blamed[: 10 * CASES_SHOWN]}
+    plain = _entry(failure, blamed[0])[0].basis != "ratio"
+    if plain and len(margins) == 1 and np.allclose(prices, prices[0], rtol=1e-2, atol=0):
+        return _how_far(failure, blamed, float(attained.sum()), 4)
+    if len(blamed) == 1:
+        return f"{_listed(failure, blamed)} is out of reach {_given(failure)}".rstrip() + "."
+    return (
+        f"{_listed(failure, blamed)} conflict {_given(failure)}".rstrip()
+        + "; the worst come first."
+    )
 
 
 def _is_agreement(failure: Failure, control: int) -> bool:
@@ -145,16 +201,16 @@ def _is_agreement(failure: Failure, control: int) -> bool:
 
 def _verdict(failure: Failure) -> str:
     """How far the last total of the conflict can go."""
-    count, last = len(failure.conflict), failure.conflict[-1]
+    count, last, given = len(failure.conflict), failure.conflict[-1], _given(failure)
     target, nearest = failure.targets(failure.conflict)[-1], failure.nearest[-1]
     if np.isnan(nearest) or _is_agreement(failure, last):
-        return "cannot hold" if count == 1 else "conflict"
+        return f"{'cannot hold' if count == 1 else 'conflict'} {given}".rstrip()
     reach = "can be at most" if nearest < target else "must be at least"
     reach += f" {contrast(nearest, target)[0]}"
     if count == 1:
         return f"is out of reach; it {reach}"
     others = "other holds" if count == 2 else "others hold"
-    return f"conflict; if the {others}, {_name(failure, last)} {reach}"
+    return f"conflict {given}".rstrip() + f"; if the {others}, {_name(failure, last)} {reach}"
 
 
 def say_bounds(bounds: Bounds) -> str:

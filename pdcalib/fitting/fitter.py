@@ -11,6 +11,7 @@ import numpy as np
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
 from pdcalib.blas import single_threaded_blas
 from pdcalib.diagnosis.diagnosis import Diagnosis, infeasible_error
+from pdcalib.diagnosis.failures import Attempt
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import ProblemBuilder
@@ -115,14 +116,31 @@ class Fitter:
         return self._diagnosis(self._attempt(self.encoded))
 
     def _diagnosis(self, outcome: Outcome) -> Diagnosis:
-        return Diagnosis(outcome.encoded, outcome.posed, outcome.status, self.options.method)
+        parts = outcome.encoded, outcome.solved, outcome.solution, outcome.mixing
+        return Diagnosis(Attempt(*parts, self.options.method), outcome.status)
+
+    def _advice(self, outcome: Outcome) -> str:
+        """The mildest remedy that is sure to work. Relaxing always does."""
+        policy = self.options.policy
+        if not policy.can_be_chosen:
+            return ""
+        if policy.repairs:
+            return 'End `on_infeasible` with "relax" to miss these totals by as little as can be. '
+        plan = Plan.start(outcome.posed, outcome.encoded.controls)
+        trial = Repair.start(outcome.encoded, self.options.method, plan, outcome.solution)
+        rescale(trial)
+        if not trial.failing.any():
+            return 'Pass `on_infeasible="rescale"` to scale one to the other. '
+        return 'Pass `on_infeasible="relax"` to miss the totals by as little as can be. '
 
     def fit(self, encoded: EncodedProblem, subject: str = "") -> Outcome:
         """Verified weights, or an error whose message starts with `subject`."""
         outcome, options = self._attempt(encoded), self.options
         if outcome.failing.any() and not options.policy.skip:
             tried = bool(options.policy.repairs)
-            raise infeasible_error(self._diagnosis(outcome), subject, tried=tried)
+            raise infeasible_error(
+                self._diagnosis(outcome), subject, self._advice(outcome), tried=tried
+            )
         skipped = outcome.posed.linked_to(outcome.failing)
         solution = outcome.solution
         if options.bounding == "bankier":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, some
 from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.options import read_options
+from pdcalib.fitting.remedies.choices import Policy
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.stated import read_margins
 from pdcalib.weighting.raking import calibrate
@@ -47,9 +49,8 @@ def principal_person(
     )
     reader.check()
     inputs = FitArguments(weight=weight)
-    own = calibrate(
-        reader, inputs, read_options(inputs), stated_margins=stated_margins
-    ).weights.to_numpy()
+    options = replace(read_options(inputs), policy=Policy(can_be_chosen=False))
+    own = calibrate(reader, inputs, options, stated_margins=stated_margins).weights.to_numpy()
     if wedded is not None:
         candidates = (
             [name for stated in stated_margins for name in stated.table.codes]

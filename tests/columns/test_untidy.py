@@ -134,7 +134,7 @@ def test_shares_are_normalised_only_if_nearly_whole():
 
 
 def test_margins_with_different_sums(people):
-    with pytest.raises(pdcalib.InfeasibleError, match=r"1,000.*1,001.*rescale"):
+    with pytest.raises(pdcalib.InfeasibleError, match=r"(?s)1,000.*1,001.*rescale"):
         people.calib.rake({"sex": {"F": 500, "M": 500}, "tenure": {"own": 401, "rent": 600}})
 
 
