@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import IncidenceMatrix
@@ -111,7 +111,8 @@ class Outcome:
             problem = replace(
                 problem, softness=problem.softness / problem.level[problem.control_area]
             )
-        return Regression(self.encoded, problem, mixing[:, kept], root)
+        stretch = np.where(asked.is_range, divide(asked.totals(weights), asked.targets, 1.0), 1.0)
+        return Regression(self.encoded, problem, mixing[:, kept], root, stretch)
 
     def name_areas(self, marked: Bools) -> str:
         areas = self.encoded.controls.areas

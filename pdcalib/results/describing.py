@@ -57,7 +57,7 @@ def summarise(outcome: Outcome, settings: dict[str, str]) -> Summary:
     controls = outcome.encoded.controls
     before, after = (np.nan_to_num(np.abs(gaps)) for gaps in _relative_gaps(outcome))
     count = len(controls.margins)
-    unmet = outcome.total_status != TotalStatus.MET
+    unmet = controls.as_listed(outcome.total_status)[1] != TotalStatus.MET
     margins = pd.DataFrame(
         {
             "margin": [margin.name for margin in controls.margins],
@@ -66,7 +66,7 @@ def summarise(outcome: Outcome, settings: dict[str, str]) -> Summary:
             "worst gap before": max_by(controls.margin_of, before, count),
             "worst gap after": max_by(controls.margin_of, after, count),
         }
-    )
+    )[[margin.end <= 0 for margin in controls.margins]]
     shown = np.arange(len(before))
     if len(shown) > _TOTALS_SHOWN:
         interest = np.where(unmet, before.max() + after, before)
@@ -112,9 +112,11 @@ def _extremes(outcome: Outcome) -> pd.DataFrame:
 def plot_data(outcome: Outcome) -> PlotData:
     controls, (weights, base) = outcome.encoded.controls, _weighted(outcome)
     before, after = _relative_gaps(outcome)
-    names, row = [margin.name for margin in controls.margins], controls.margin_of
+    listed = np.flatnonzero(controls.as_listed(outcome.total_status)[0])
+    names, row = [m.name for m in controls.margins if m.end <= 0], controls.margin_of[listed]
+    before, after = before[listed], after[listed]
     if len(row) <= 25 and not controls.areas.names:
-        labels = controls.labels()
+        labels = controls.labels(listed)
         pairs = zip(labels["margin"], labels["level"], strict=True)
         names = [margin if level == "all" else f"{margin}: {level}" for margin, level in pairs]
         row = np.arange(len(row))

@@ -21,13 +21,15 @@ class Regression:
     """Calibration removes what its totals explain of a variable (Deville and Särndal 1992).
 
     `problem` has the totals that hold, which `mixing` adds up from the user's, and `root` is
-    that of a non-diagonal Λ.
+    that of a non-diagonal Λ. `stretch` leads from each of the user's targets to the value that it
+    is held to, which for a range is an edge.
     """
 
     encoded: EncodedProblem
     problem: Problem
     mixing: Sparse
     root: Sparse | None
+    stretch: Floats
 
     @cached_property
     def _rows(self) -> Sparse:
@@ -43,7 +45,7 @@ class Regression:
         coefficients = regress(self.problem, self._rows.T @ encoded.to_cells(weighted))
         parts = (values - encoded.to_units(self._rows @ coefficients)) * weights[:, None]
         # Targets that come from the base weights, as those of Factors do, vary with the sample.
-        prices = encoded.controls.through_base(self.mixing @ coefficients)
+        prices = encoded.controls.through_base(self.mixing @ coefficients * self.stretch[:, None])
         if prices.any():
             parts += encoded.to_units(encoded.incidence.counts @ prices) * encoded.base[:, None]
         return np.asarray(parts)

@@ -81,7 +81,7 @@ def test_every_replicate_keeps_within_the_range(df):
 
 def test_a_range_out_of_reach_fails_and_can_be_relaxed(df):
     totals = [100, Totals({"sex": {"F": 60, "M": 60}}, within=0.1)]
-    with pytest.raises(pdcalib.InfeasibleError, match="sex"):
+    with pytest.raises(pdcalib.InfeasibleError, match=r"sex.*±10%"):
         df.calib.rake(totals)
     with pytest.warns(pdcalib.CalibWarning):
         weights = df.calib.rake(totals, on_infeasible="relax")
@@ -92,3 +92,31 @@ def test_a_range_out_of_reach_fails_and_can_be_relaxed(df):
 def test_bad_ranges_are_refused(df, options):
     with pytest.raises(pdcalib.InputError, match="within"):
         df.calib.rake(Totals(100, **options))
+
+
+@pytest.mark.parametrize(
+    ("ranged", "exact"),
+    [
+        (
+            Factors({"sex": {"F": 2.2, "M": 2.4}}, within=0.5),
+            Factors({"sex": {"F": 1.1, "M": 1.2}}),
+        ),
+        (
+            Shares({"sex": {"F": 0.8}}, partial=True, within=0.25),
+            Shares({"sex": {"F": 0.6}}, partial=True),
+        ),
+        (Shares({"sex": {"F": 0.8, "M": 0.2}}, within=0.5), Shares({"sex": {"F": 0.7, "M": 0.3}})),
+    ],
+)
+def test_a_total_on_its_edge_has_the_errors_of_an_exact_total_there(df, ranged, exact):
+    first, second = (
+        df.calib.estimate("income", stat="total", by="sex", weight=df.calib.fit(m, weight="d"))
+        for m in (ranged, exact)
+    )
+    pd.testing.assert_frame_equal(first, second, rtol=1e-6)
+
+
+def test_the_range_of_a_mean_is_one_total_in_every_display(df):
+    fit = df.calib.fit([100, Means(25, of="income", within=0.01)])
+    assert len(fit.controls) == len(fit.summary().margins) == 2
+    assert "upper end" not in fit.to_html()
