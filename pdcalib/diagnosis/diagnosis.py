@@ -70,7 +70,7 @@ class Diagnosis:
         """
         ends = np.full((len(self._status), 4), np.nan)
         for failure in self._all_failures() if self._encoded.bounds.given else ():
-            if (bounds := failure.working_bounds) is not None:
+            if (bounds := failure.whole.working_bounds) is not None:
                 ends[failure.part.areas] = [*bounds.factor, *bounds.weight]
         names = "lower", "upper", "weight_lower", "weight_upper"
         return self._encoded.controls.areas.frame(dict(zip(names, ends.T, strict=True))).dropna()

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
@@ -40,10 +41,22 @@ class Failure:
 
     attempt: Attempt
     part: Part
+    # Where areas that share totals fail alone too: all of them, with all their totals.
+    cluster: Failure | None = None
 
     @property
     def encoded(self) -> EncodedProblem:
         return self.attempt.encoded
+
+    @property
+    def whole(self) -> Failure:
+        """What bounds must be wide enough for."""
+        return self.cluster or self
+
+    @property
+    def lacks_totals(self) -> bool:
+        """Whether some areas' own totals are left out, which makes sums over areas too small."""
+        return self.cluster is not None and bool(self.part.problem.shared.any())
 
     @cached_property
     def _sources(self) -> sparse.csc_array | None:
@@ -203,17 +216,22 @@ def failures(attempt: Attempt) -> Iterator[Failure]:
     failing = solution.verdict >= Verdict.INFEASIBLE
     linked = any_by(problem.control_cluster, problem.shared, problem.n_clusters)
     at_fault = failing & (solution.alone | ~linked[problem.area_cluster])
-    yield from _failures(attempt, ~problem.shared, at_fault)
-    yield from _failures(
-        attempt, problem.shared | ~at_fault[problem.control_area], failing & ~at_fault
-    )
+    split = any_by(problem.area_cluster, at_fault, problem.n_clusters) & linked
+    splitter = cache(lambda: Splitter(problem))
+    whole = cache(lambda cluster: Failure(attempt, splitter().take(np.array([cluster]))))
+    for part in chain(
+        _parts(problem, ~problem.shared, at_fault),
+        _parts(problem, problem.shared | ~at_fault[problem.control_area], failing & ~at_fault),
+    ):
+        cluster = problem.area_cluster[part.areas[0]]
+        yield Failure(attempt, part, whole(cluster) if split[cluster] else None)
 
 
-def _failures(attempt: Attempt, kept: Bools, areas: Bools) -> Iterator[Failure]:
+def _parts(problem: Problem, kept: Bools, areas: Bools) -> Iterator[Part]:
     if not areas.any():
         return
     controls = np.flatnonzero(kept)
-    splitter = Splitter(attempt.problem.with_controls(controls))
+    splitter = Splitter(problem.with_controls(controls))
     for cluster in splitter.clusters_of(areas)[:, None]:
         part = splitter.take(cluster)
-        yield Failure(attempt, replace(part, controls=controls[part.controls]))
+        yield replace(part, controls=controls[part.controls])

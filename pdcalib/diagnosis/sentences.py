@@ -63,7 +63,9 @@ def _own_name(failure: Failure, source: int) -> str:
     if len(failure.part.areas) > 1:
         parts.insert(0, margin.regions.describe(margin.region[entry]))
     level = ", ".join(filter(None, parts))
-    if margin.is_count and margin.variables:
+    namesakes = (m for m in controls.margins if m.variables == margin.variables and m.is_count)
+    mistakable = margin.kind == "share" and any(m.kind != "share" for m in namesakes)
+    if margin.is_count and margin.variables and not mistakable:
         return (
             f"households ({level})"
             if margin.households and margin.counts != "rows"
@@ -98,6 +100,8 @@ def _empty_class(failure: Failure) -> str:
 
 def _disagreement(failure: Failure) -> str:
     controls, problem = failure.encoded.controls, failure.part.problem
+    if failure.lacks_totals:
+        return ""
     origins = failure.origins
     owner = controls.margin_of[origins]
     exact, margins = (problem.softness == 0) & ~problem.is_range, []
@@ -135,19 +139,26 @@ def _conflict(failure: Failure) -> str:
         sentence = _how_far(failure, failure.conflict, float(failure.nearest[0]))
     else:
         sentence = f"{_listed(failure, failure.conflict)} {_verdict(failure)}."
-    if failure.is_large and failure.encoded.bounds.given:
+    if failure.whole.is_large and failure.encoded.bounds.given:
         return f"{sentence} `.bounds` of the diagnosis works out which bounds would do."
-    if failure.is_large or failure.working_bounds is None:
+    if (bounds := failure.whole.working_bounds) is None:
         return sentence
-    return f"{sentence} The tightest bounds that work: {say_bounds(failure.working_bounds)}."
+    return f"{sentence} The tightest bounds that work: {say_bounds(bounds)}."
 
 
 def _listed(failure: Failure, controls: Ints) -> str:
     totals = (
-        _name(failure, control) + ("" if _is_agreement(failure, control) else f"={number(target)}")
+        _name(failure, control)
+        + ("" if _is_agreement(failure, control) else f"={number(target)}")
+        + _range(failure, control)
         for control, target in zip(controls, failure.targets(controls), strict=True)
     )
     return some(totals, len(controls), sep=" and " if len(controls) == 2 else ", ")
+
+
+def _range(failure: Failure, control: int) -> str:
+    within = _entry(failure, control)[0].within
+    return f" ±{100 * within:g}%" if within else ""
 
 
 def _given(failure: Failure) -> str:
@@ -170,8 +181,9 @@ def _how_far(failure: Failure, controls: Ints, reach: float, digits: int = 7) ->
     names = some((_name(failure, control) for control in controls), len(controls))
     limit = "can be at most" if reach < target else "must be at least"
     parts = [_given(failure), "their sum" if several else "it", limit, amounts[1]]
+    asked = amounts[0] + _range(failure, controls[0])
     asking = "together ask" if several else "asks"
-    return f"{names} {asking} for {amounts[0]}; {' '.join(filter(None, parts))}."
+    return f"{names} {asking} for {asked}; {' '.join(filter(None, parts))}."
 
 
 def _from_prices(failure: Failure) -> str:

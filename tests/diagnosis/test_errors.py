@@ -122,3 +122,14 @@ def test_ctrl_c_stops_a_large_program_between_two_steps(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         df.calib.rake(totals, **options, on_infeasible="relax")
     assert len(steps) == 1
+
+
+def test_an_area_that_fails_alone_among_linked_areas_that_fail_too():
+    df = pd.DataFrame({"area": np.repeat(list("ABC"), 40), "size": [1, 2, 2, 2] * 30})
+    totals = [{"area": {"A": 48, "B": 40, "C": 40}}, {"size": {1: 45, 2: 83}}]
+    error = failure(df, totals, by="area", bounds=(0.9, 1.1))
+    assert "sum to" not in str(error)
+    [bounds] = error.diagnosis.bounds[["lower", "upper"]].drop_duplicates().to_numpy()
+    # The 30 rows of size 1 must reach 45, which leaves 25 for the other 30 rows of B.
+    assert bounds == pytest.approx([25 / 30, 45 / 30], rel=1e-3)
+    assert df.calib.rake(totals, by="area", bounds=tuple(bounds)).notna().all()
