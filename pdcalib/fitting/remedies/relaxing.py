@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats
+from pdcalib.arrays import Bools, Floats, Ints, any_by
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.ratios import with_levels
 from pdcalib.fitting.remedies.choices import Relax
@@ -34,7 +34,9 @@ def _misses(choice: Relax | None, repair: Repair) -> Misses:
     plan, controls = repair.plan, repair.encoded.controls
     margin, problem = plan.keys.margin, plan.problem
     if choice is None:
-        return Misses(controls.tier[margin], np.ones(len(margin)))
+        tier = controls.tier[margin]
+        held = _known_to_hold(tier, repair)
+        return Misses(np.where(held, 0, tier), np.where(held, 1 / problem.natural_sizes, 1.0))
     ranks = [(not m.is_count or bool(m.variables), -(m.priority or 0)) for m in controls.margins]
     tier = np.array([sorted(set(ranks)).index(rank) for rank in ranks])[margin]
     if choice.misses == "absolute":
@@ -46,6 +48,18 @@ def _misses(choice: Relax | None, repair: Repair) -> Misses:
     return Misses(
         tier, 1 / np.where(sizes > 0, sizes, problem.natural_sizes), choice.misses == "squared"
     )
+
+
+def _known_to_hold(tier: Ints, repair: Repair) -> Bools:
+    """If no linked area fails alone, the tiers before the first shared total can go as one."""
+    problem, failing = repair.plan.problem, repair.failing
+    linked = any_by(problem.control_cluster, problem.shared, problem.n_clusters)
+    if (
+        problem.is_range.any()
+        or (failing & (repair.solution.alone | ~linked[problem.area_cluster])).any()
+    ):
+        return np.zeros(len(tier), bool)
+    return np.asarray(tier < tier[problem.shared].min(initial=tier.max()))
 
 
 def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Floats, Bools]:

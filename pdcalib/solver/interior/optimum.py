@@ -7,9 +7,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, constant, divide, max_by, sum_by, with_entries
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    constant,
+    divide,
+    is_sorted,
+    max_by,
+    sum_by,
+    with_entries,
+)
+from pdcalib.blas import single_threaded_blas
 from pdcalib.solver.distances import Distance
-from pdcalib.solver.hessians.systems import factoriser
+from pdcalib.solver.hessians.systems import Factoriser, factoriser
 from pdcalib.solver.interior.path import NEAR, Path
 from pdcalib.solver.parts import part_of
 from pdcalib.solver.problem import Problem
@@ -60,7 +71,7 @@ def minimise(
         left = problem.targets - problem.totals(problem.base * factors)
         inner = replace(problem.with_units(moving), targets=left)
     sizes = problem.natural_sizes
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), single_threaded_blas():
         path = Path(inner, np.array(cost[moving]), distance)
         if distance is None:
             finish = _linear_finish(inner, path, cost[moving], rough_above)
@@ -69,7 +80,7 @@ def minimise(
         done, steps, earlier = _follow(path, finish, workers, max_steps)
         rough = path.gap > 1e-6 * rough_above
         candidates = _candidate_limits(inner, path, earlier, distance)
-        factors[moving], snapped = _made_exact(inner, path.factors, candidates, sizes, ~rough)
+        factors[moving], snapped = _made_exact(inner, path, candidates, sizes, ~rough)
     pinned = np.zeros(problem.n_units, bool)
     pinned[moving] = snapped
     cluster = inner.area_cluster
@@ -165,9 +176,10 @@ def _candidate_limits(
 
 
 def _made_exact(
-    problem: Problem, factors: Floats, candidates: Iterator[Floats], sizes: Floats, wanted: Bools
+    problem: Problem, path: Path, candidates: Iterator[Floats], sizes: Floats, wanted: Bools
 ) -> tuple[Floats, Bools]:
     """Put units on their limits, by the boldest guess for which the others can make up."""
+    factors = path.factors
     best, pinned = np.clip(factors, problem.lower, problem.upper), np.zeros(len(factors), bool)
     least, pending = np.full(problem.n_clusters, np.inf), wanted.copy()
     for limits in candidates:
@@ -176,8 +188,14 @@ def _made_exact(
         part = part_of(problem, pending[problem.area_cluster])
         snapped = ~np.isnan(limits[part.units])
         start = np.where(snapped, limits[part.units], factors[part.units])
+        exact = part.problem.exact()
+        same = exact.n_controls == problem.n_controls and pending.all()
+        same = same and is_sorted(part.units) and is_sorted(part.controls)
         trial, gaps = _projected(
-            part.problem.exact(), start, sizes[part.controls[part.problem.softness == 0]]
+            exact,
+            start,
+            sizes[part.controls[part.problem.softness == 0]],
+            path.factorise if same else None,
         )
         worst = np.full(problem.n_clusters, np.inf)
         worst[pending] = max_by(problem.area_cluster[part.areas], gaps, len(worst))[pending]
@@ -188,7 +206,9 @@ def _made_exact(
     return best, pinned
 
 
-def _projected(problem: Problem, factors: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+def _projected(
+    problem: Problem, factors: Floats, sizes: Floats, factorise: Factoriser | None
+) -> tuple[Floats, Floats]:
     """Meet the totals by moving each unit in step with its room. Also each area's worst gap."""
     factors = np.clip(factors, problem.lower, problem.upper)
     room = np.minimum(
@@ -202,7 +222,8 @@ def _projected(problem: Problem, factors: Floats, sizes: Floats) -> tuple[Floats
         gaps = max_by(problem.control_area, divide(np.abs(lacking), scale, 0.0), problem.n_areas)
         if attempt == 4 or not (gaps > 1e-3 * EXACT).any():
             break
-        inverse = inverse or factoriser(problem, reused=True)(np.abs(problem.base) * room)
+        factorise = factorise or factoriser(problem, reused=True)
+        inverse = inverse or factorise(np.abs(problem.base) * room)
         change = np.sign(problem.base) * room * (problem.matrix @ inverse(lacking))
         factors = np.clip(factors + np.nan_to_num(change), problem.lower, problem.upper)
     return factors, gaps

@@ -85,7 +85,7 @@ class Path:
 
     def __init__(self, problem: Problem, cost: Floats, distance: Distance | None) -> None:
         self._problem, self._cost, self._distance = problem, cost, distance
-        self._factorise, count = factoriser(problem, reused=True), problem.n_clusters
+        self.factorise, count = factoriser(problem, reused=True), problem.n_clusters
         self.units = _Groups(problem.unit_cluster, count)
         self.pull = np.abs(problem.base) / problem.scale
         self.factors, self.multipliers = _start(problem), np.zeros(problem.n_controls)
@@ -130,7 +130,7 @@ class Path:
         gradient, curvature = self._derivatives()
         gradient -= problem.base * (problem.matrix @ self.multipliers)
         reach = problem.base / curvature
-        inverse = self._factorise(problem.base * reach)
+        inverse = self.factorise(problem.base * reach)
         lacking = problem.targets - problem.totals(problem.base * self.factors)
         lacking -= problem.softness * self.multipliers
         lacking[~active[problem.control_cluster]] = 0
