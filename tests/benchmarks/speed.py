@@ -113,6 +113,53 @@ def infeasible():
         )
 
 
+def attempt(call):
+    try:
+        return call()
+    except pdcalib.InfeasibleError as error:
+        return str(error)
+
+
+def national_call(blocks=5000, feasible=False, **options):
+    df, totals, households = workloads.national(blocks, feasible)
+    given = {"household": "hh", "household_totals": households, "by": "block"}
+    return partial(attempt, partial(df.calib.fit, totals, **given | options))
+
+
+def tax_call(rows=100_000, noise=0.03, **options):
+    df, counts, amounts = workloads.tax(rows, noise)
+    totals = [counts, *(pdcalib.Totals(sums, of=name) for name, sums in amounts)]
+    return partial(
+        attempt, partial(df.calib.fit, totals, **{"weight": "d", "bounds": (0.3, 3)} | options)
+    )
+
+
+def show_conflict(name, call, tenth, holding):
+    """Each is long enough to run once. The fit with totals that hold runs before and after."""
+    before, ours, small, after = (seconds(each, 1) for each in (holding, call, tenth, holding))
+    show(name, ours, min(before, after), f"totals that hold; {ours / small:.1f} x a tenth of it")
+
+
+def national():
+    holding = national_call(feasible=True)
+    for name, options in (("the error", {}), ("relax", {"on_infeasible": "relax"})):
+        calls = national_call(**options), national_call(500, **options)
+        show_conflict(f"national(): {name}", *calls, holding)
+
+
+def tax():
+    holding = tax_call(noise=0)
+    cases = {"the error": {}, "the error, tight bounds": {"noise": 0, "bounds": (0.9, 1.1)}}
+    for misses in ("absolute", "relative", "squared"):
+        cases[f"Relax({misses!r})"] = {"on_infeasible": pdcalib.Relax(misses)}
+    for name, options in cases.items():
+        show_conflict(f"tax(): {name}", tax_call(**options), tax_call(10_000, **options), holding)
+    fits, relax = [], partial(tax_call, on_infeasible="relax")
+    whole = relax()
+    show_conflict("tax(): relax", lambda: fits.append(whole()), relax(10_000), holding)
+    print("  margins missed:", fits[0].controls.query("status != 'met'").margin.nunique())
+
+
 def zones():
     from zones import zone_case
 
@@ -234,6 +281,8 @@ CASES = [
     poll,
     survey,
     infeasible,
+    national,
+    tax,
     zones,
     publishing,
     rounding,
