@@ -189,7 +189,7 @@ def _made_exact(
         snapped = ~np.isnan(limits[part.units])
         start = np.where(snapped, limits[part.units], factors[part.units])
         exact = part.problem.exact()
-        same = exact.n_controls == problem.n_controls and pending.all()
+        same = exact.n_controls == problem.n_controls and bool(pending.all())
         same = same and is_sorted(part.units) and is_sorted(part.controls)
         trial, gaps = _projected(
             exact,
