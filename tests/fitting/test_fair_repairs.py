@@ -129,3 +129,20 @@ def test_chi2_reaches_extreme_factors():
 def test_an_unknown_measure_is_refused():
     with pytest.raises(pdcalib.InputError, match="absolute"):
         Relax("largest")
+
+
+@pytest.mark.parametrize(
+    "remedy", ["relax", Relax("absolute"), Relax("relative"), Relax("squared")]
+)
+def test_sums_that_barely_disagree_leave_the_count_whole(remedy):
+    rng = np.random.default_rng(0)
+    excess = np.repeat(10.0 ** -np.arange(3, 8.5, 0.5), 2) * np.tile([1, -1], 11)
+    df = pd.DataFrame({"area": np.repeat(np.arange(22), 30), "c": np.tile([0, 1, 2], 220)})
+    df["d"] = rng.lognormal(3, 0.5, len(df))
+    true = df.d * rng.lognormal(0, 0.2, len(df))
+    counts = true.groupby(df.area).sum()
+    classes = true.groupby([df.area, df.c]).sum() * np.repeat(1 + excess, 3)
+    weights = df.calib.rake([counts, classes], weight="d", by="area", on_infeasible=remedy)
+    np.testing.assert_allclose(weights.groupby(df.area).sum(), counts, rtol=1e-9)
+    misses = (weights.groupby([df.area, df.c]).sum() - classes).abs().groupby("area").sum()
+    np.testing.assert_allclose(misses / counts, np.abs(excess), atol=2e-9)

@@ -29,6 +29,8 @@ from pdcalib.solver.workers import Workers
 MAX_STEPS = 120
 # The relative miss of an exact total that counts as rounding.
 EXACT = 2e-12
+_WORTH_ZOOMING = 1e-10
+_ZOOMED_REACH = 1e3
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,52 @@ def minimise(
 
     A linear program whose objective is sure to exceed `rough_above` is solved to four digits only.
     """
+    best, gaps = _followed(problem, cost, workers, distance, rough_above, max_steps)
+    if distance is None and not problem.softness.any() and (gaps > _WORTH_ZOOMING).any():
+        return _zoomed(problem, cost, workers, best, gaps)
+    return best
+
+
+def _zoomed(
+    problem: Problem, cost: Floats, workers: Workers, first: Optimum, gaps: Floats
+) -> Optimum:
+    """Solve again for the change from `first`, magnified so that what it left unmet is about 1.
+
+    The Hessian's ridge hides a unit that is under a millionth of the others, such as the slack of
+    two sums that barely disagree. `gaps` are by area.
+    """
+    part = part_of(problem, gaps > _WORTH_ZOOMING)
+    own, start = part.problem, first.factors[part.units]
+    size = max_by(own.area_cluster, gaps[part.areas], own.n_clusters)
+    step = size[own.unit_cluster]
+    below, above = (own.lower - start) / step, (own.upper - start) / step
+    magnified = replace(
+        own,
+        lower=np.maximum(below, -_ZOOMED_REACH),
+        upper=np.minimum(above, _ZOOMED_REACH),
+        targets=(own.targets - own.totals(own.base * start)) / size[own.control_cluster],
+    )
+    found, left = _followed(magnified, cost[part.units], workers, None, np.inf, MAX_STEPS)
+    better = ~own.linked_to(~(found.converged & (left < 1e-3)))
+    low, high = (found.pinned & (found.factors == end) for end in (below, above))
+    moved = np.clip(start + step * found.factors, own.lower, own.upper)
+    moved = np.select([low, high], [own.lower, own.upper], moved)
+    units, controls = better[own.unit_area], better[own.control_area]
+    first.factors[part.units[units]] = moved[units]
+    first.pinned[part.units[units]] = (low | high)[units]
+    first.multipliers[part.controls[controls]] = found.multipliers[controls]
+    return first
+
+
+def _followed(
+    problem: Problem,
+    cost: Floats,
+    workers: Workers,
+    distance: Distance | None,
+    rough_above: float,
+    max_steps: int,
+) -> tuple[Optimum, Floats]:
+    """Also by area, the gap left with its units put on their limits; 0 where it is only rough."""
     moving = np.flatnonzero((problem.lower < problem.upper) & (problem.base != 0))
     factors = np.where(problem.base != 0, problem.lower, np.clip(1, problem.lower, problem.upper))
     factors[moving] = 0
@@ -80,11 +128,12 @@ def minimise(
         done, steps, earlier = _follow(path, finish, workers, max_steps)
         rough = path.gap > 1e-6 * rough_above
         candidates = _candidate_limits(inner, path, earlier, distance)
-        factors[moving], snapped = _made_exact(inner, path, candidates, sizes, ~rough)
+        factors[moving], snapped, gaps = _made_exact(inner, path, candidates, sizes, ~rough)
     pinned = np.zeros(problem.n_units, bool)
     pinned[moving] = snapped
     cluster = inner.area_cluster
-    return Optimum(factors, pinned, path.multipliers, done[cluster], steps[cluster])
+    gaps = np.where(np.isfinite(gaps), gaps, 0.0)[cluster]
+    return Optimum(factors, pinned, path.multipliers, done[cluster], steps[cluster]), gaps
 
 
 def closest_weights(
@@ -177,12 +226,16 @@ def _candidate_limits(
 
 def _made_exact(
     problem: Problem, path: Path, candidates: Iterator[Floats], sizes: Floats, wanted: Bools
-) -> tuple[Floats, Bools]:
-    """Put units on their limits, by the boldest guess for which the others can make up."""
+) -> tuple[Floats, Bools, Floats]:
+    """Put units on their limits, by the boldest guess for which the others can make up.
+
+    Also each cluster's gap under the boldest guess: where that fails, the limits are in doubt.
+    """
     factors = path.factors
     best, pinned = np.clip(factors, problem.lower, problem.upper), np.zeros(len(factors), bool)
     least, pending = np.full(problem.n_clusters, np.inf), wanted.copy()
-    for limits in candidates:
+    boldest = least
+    for guess, limits in enumerate(candidates):
         if not pending.any():
             break
         part = part_of(problem, pending[problem.area_cluster])
@@ -202,8 +255,9 @@ def _made_exact(
         better = (worst < 0.5 * least)[problem.unit_cluster[part.units]]
         best[part.units[better]], pinned[part.units[better]] = trial[better], snapped[better]
         least = np.fmin(least, worst)
+        boldest = boldest if guess else least
         pending &= least > EXACT
-    return best, pinned
+    return best, pinned, boldest
 
 
 def _projected(
