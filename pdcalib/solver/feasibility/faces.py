@@ -69,7 +69,12 @@ def least_misses(
         posed = _joined(posed, slack.with_units(own))
         costs = np.concatenate([costs, worth, worth])
     best = minimise(posed, costs, workers, rough_above=rough_above)
-    narrowed = _narrowed(problem, posed.fixing(best.pinned, best.factors), best.factors)
+    # Should a slack escape being pinned, it still cannot cost much more than the least miss.
+    least = sum_by(posed.unit_cluster, costs * best.factors, posed.n_clusters)
+    most = divide(2 * least[posed.unit_cluster], costs, np.inf)
+    posed = replace(posed, upper=np.minimum(posed.upper, most))
+    pinned = best.pinned | (most < 1e-11)
+    narrowed = _narrowed(problem, posed.fixing(pinned, best.factors), best.factors)
     return Face(narrowed, best.factors[: problem.n_units], best.multipliers * sizes, best.converged)
 
 
