@@ -69,10 +69,9 @@ def least_misses(
         posed = _joined(posed, slack.with_units(own))
         costs = np.concatenate([costs, worth, worth])
     best = minimise(posed, costs, workers, rough_above=rough_above)
-    # Should a slack escape being pinned, it still cannot cost much more than the least miss.
+    # Where nothing is missed, no slack may stay free, even if rounding kept it from being pinned.
     least = sum_by(posed.unit_cluster, costs * best.factors, posed.n_clusters)
     most = divide(2 * least[posed.unit_cluster], costs, np.inf)
-    posed = replace(posed, upper=np.minimum(posed.upper, most))
     pinned = best.pinned | (most < 1e-11)
     narrowed = _narrowed(problem, posed.fixing(pinned, best.factors), best.factors)
     return Face(narrowed, best.factors[: problem.n_units], best.multipliers * sizes, best.converged)
