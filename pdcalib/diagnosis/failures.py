@@ -214,7 +214,7 @@ def _rounded_outwards(value: float, side: int, floor: float) -> float:
 def failures(attempt: Attempt) -> Iterator[Failure]:
     problem, solution = attempt.problem, attempt.solution
     failing = solution.verdict >= Verdict.INFEASIBLE
-    linked = any_by(problem.control_cluster, problem.shared, problem.n_clusters)
+    linked = problem.linked_clusters
     at_fault = failing & (solution.alone | ~linked[problem.area_cluster])
     split = any_by(problem.area_cluster, at_fault, problem.n_clusters) & linked
     splitter = cache(lambda: Splitter(problem))

@@ -195,6 +195,11 @@ class Problem:
         sizes = np.maximum(np.abs(self.targets), self.magnitudes.T @ np.abs(self.base))
         return np.where(sizes > 0, sizes, 1.0)
 
+    @property
+    def linked_clusters(self) -> Bools:
+        """Per cluster: whether it has a total that several areas share."""
+        return any_by(self.control_cluster, self.shared, self.n_clusters)
+
     def linked_to(self, areas: Bools) -> Bools:
         """The given areas, and all that share a cluster with one."""
         return any_by(self.area_cluster, areas, self.n_clusters)[self.area_cluster]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, any_by, divide
+from pdcalib.arrays import Bools, Floats, divide
 from pdcalib.columns.codes import inverse
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.remedies.plan import SUMMED, Plan, sub_margins
@@ -42,9 +42,7 @@ def _thinned(repair: Repair, areas: Bools, *, local_only: bool) -> Plan:
     problem, excess = plan.problem, _excess(repair)
     # In a large cluster, the areas' own totals stay as they have been settled.
     settled = ~problem.shared & problem.large_clusters[problem.control_cluster] & (not local_only)
-    settled &= any_by(problem.control_cluster, problem.shared, problem.n_clusters)[
-        problem.control_cluster
-    ]
+    settled &= problem.linked_clusters[problem.control_cluster]
     open_to_drop = np.flatnonzero(plan.exact_in(areas) & ~(local_only & problem.shared) & ~settled)
     width = plan.keys.classes.shape[1]
     orders = range(width if width <= _FULLY_REFRAMED else 3)

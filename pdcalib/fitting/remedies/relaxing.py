@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, any_by
+from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.ratios import with_levels
 from pdcalib.fitting.remedies.choices import Relax
@@ -53,7 +53,7 @@ def _misses(choice: Relax | None, repair: Repair) -> Misses:
 def _known_to_hold(tier: Ints, repair: Repair) -> Bools:
     """If no linked area fails alone, the tiers before the first shared total can go as one."""
     problem, failing = repair.plan.problem, repair.failing
-    linked = any_by(problem.control_cluster, problem.shared, problem.n_clusters)
+    linked = problem.linked_clusters
     if (
         problem.is_range.any()
         or (failing & (repair.solution.alone | ~linked[problem.area_cluster])).any()
