@@ -79,6 +79,10 @@ def generate(seed):
         exact = (true * (df[amount] if amount else 1)).groupby(groups).sum()
         own = noise[df.problem.groupby(groups).first()] * (len(targets) > 0 or kind != "soft")
         targets.append(exact * rng.lognormal(0, own))
+    if seed % 10 == 9:
+        # Sums that barely disagree, as after rounding.
+        slip = rng.choice([-1, 1], PER_CALL) * 10 ** rng.uniform(-6.5, -3.5, PER_CALL)
+        targets[1] *= 1 + slip[df.problem.groupby([df[c] for c in margins[1][0]]).first()]
     options = {"weight": "d", "by": "area", "distance": distance, "bounds": bounds}
     options["on_infeasible"] = REMEDIES[rng.integers(len(REMEDIES))]
     cv, within = 10 ** rng.uniform(-6, -1), rng.choice([0.01, 0.1])
@@ -162,6 +166,8 @@ class System:
         pull = self.d.mean() * growth * (self.matrix @ factors - self.targets) / error**2
         # Rounding in a miss, divided by a tiny variance, is all the noise that there is.
         noise = 1e-9 * self.d.mean() * (error**-2.0).sum()
+        # The judge's own leeway of 1e-11 is worth a lot where a tiny factor has a huge gradient.
+        noise += 1e-10 * np.abs(self.d * own)[np.isfinite(own)].sum()
         return self.d * own + pull @ self.matrix, noise
 
 
@@ -254,6 +260,8 @@ if __name__ == "__main__":
             pool.map(run, range(-(-problems // PER_CALL)), chunksize=4)
         ):
             counts.update(verdicts)
+            if seed % 200 == 199:
+                print(dict(counts), flush=True)
             if faults := {
                 v: verdicts.index(v) for v in verdicts if v not in ("right", "too close to call")
             }:

@@ -3,7 +3,9 @@ import pytest
 import trials
 
 
-@pytest.mark.parametrize("seed", [*range(8), 57, 114, 190, 326, 483, 487])
+@pytest.mark.parametrize(
+    "seed", [*range(8), 57, 114, 190, 326, 483, 487, 579, 889, 1579, 1819, 2809]
+)
 def test_generated_problems_agree_with_highs(seed):
     verdicts = trials.run(seed)
     assert set(verdicts) <= {"right", "too close to call"}

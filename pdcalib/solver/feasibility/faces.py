@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, any_by, constant, divide, max_by, sum_by
-from pdcalib.solver.interior.optimum import minimise
+from pdcalib.solver.interior.optimum import Optimum, minimise
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.workers import Workers
 
@@ -69,12 +69,21 @@ def least_misses(
         posed = _joined(posed, slack.with_units(own))
         costs = np.concatenate([costs, worth, worth])
     best = minimise(posed, costs, workers, rough_above=rough_above)
-    # Where nothing is missed, no slack may stay free, even if rounding kept it from being pinned.
-    least = sum_by(posed.unit_cluster, costs * best.factors, posed.n_clusters)
-    most = divide(2 * least[posed.unit_cluster], costs, np.inf)
-    pinned = best.pinned | (most < 1e-11)
+    pinned = best.pinned | _idle_slack(posed, costs, best)
     narrowed = _narrowed(problem, posed.fixing(pinned, best.factors), best.factors)
     return Face(narrowed, best.factors[: problem.n_units], best.multipliers * sizes, best.converged)
+
+
+def _idle_slack(posed: Problem, costs: Floats, best: Optimum) -> Bools:
+    """Slack that is all but 0 in every optimum, though rounding may have kept it off its limit.
+
+    Left free, it would let later tiers miss its total by any amount. Either next to nothing is
+    missed, or it costs more than the multipliers say that it is worth.
+    """
+    least = sum_by(posed.unit_cluster, costs * best.factors, posed.n_clusters)
+    overpriced = costs - posed.base * (posed.matrix @ best.multipliers) > 1e-3 * costs
+    unused = least[posed.unit_cluster] < 1e-6 * costs
+    return np.asarray((costs > 0) & (unused | (overpriced & (best.factors < 1e-7))))
 
 
 @dataclass(frozen=True)
