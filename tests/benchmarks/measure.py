@@ -1,9 +1,11 @@
 """Timing and memory helpers shared by the benchmarks."""
 
 import resource
+import subprocess
 import sys
 import time
 import tracemalloc
+import warnings
 from pathlib import Path
 
 
@@ -43,3 +45,16 @@ def allocated_gb(call):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e9
+
+
+def run_cases(cases, run=lambda case: case()):
+    """Those named on the command line, or all, each in a process of its own."""
+    from pdcalib import CalibWarning  # The peers' processes use this module without pdcalib.
+
+    named = {case.__name__: case for case in cases}
+    if len(sys.argv) == 2:
+        warnings.simplefilter("ignore", CalibWarning)
+        run(named[sys.argv[1]])
+    else:
+        for name in sys.argv[1:] or named:
+            subprocess.run([sys.executable, sys.argv[0], name], check=True)

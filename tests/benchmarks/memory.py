@@ -5,13 +5,9 @@
 Each case runs in a process of its own.
 """
 
-import subprocess
-import sys
-import warnings
-
 import numpy as np
 import pandas as pd
-from measure import peak_gb, seconds
+from measure import peak_gb, run_cases, seconds
 
 import pdcalib
 
@@ -89,11 +85,10 @@ CASES = [
     imputation,
 ]
 
+
+def show_peak(case):
+    print(f"{case.__name__:24}{seconds(case, 1):8.1f} s{peak_gb():7.2f} GB", flush=True)
+
+
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", pdcalib.CalibWarning)
-    if len(sys.argv) == 2:
-        took = seconds(globals()[sys.argv[1]], 1)
-        print(f"{sys.argv[1]:24}{took:8.1f} s{peak_gb():7.2f} GB", flush=True)
-    else:
-        for name in sys.argv[1:] or [case.__name__ for case in CASES]:
-            subprocess.run([sys.executable, __file__, name], check=True)
+    run_cases(CASES, show_peak)

@@ -6,16 +6,14 @@ Each case runs in a process of its own, so that its peak memory is its own.
 """
 
 import os
-import subprocess
 import sys
-import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import workloads
-from measure import allocated_gb, in_turn, peak_gb, seconds
+from measure import allocated_gb, in_turn, peak_gb, run_cases, seconds
 from scipy.optimize import linprog
 
 import pdcalib
@@ -108,7 +106,7 @@ def infeasible():
         name = remedy if isinstance(remedy, str) else type(remedy).__name__
         show(
             f"2,000 blocks of 50: {name}",
-            *in_turn(call, loop, 3 if remedy == "drop" else 1),
+            *in_turn(call, loop, 5 if isinstance(remedy, str) else 1),
             "linprog loop",
         )
 
@@ -293,9 +291,4 @@ CASES = [
 ]
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", pdcalib.CalibWarning)
-    if len(sys.argv) == 2:
-        {case.__name__: case for case in CASES}[sys.argv[1]]()
-    else:
-        for name in sys.argv[1:] or [case.__name__ for case in CASES]:
-            subprocess.run([sys.executable, __file__, name], check=True)
+    run_cases(CASES)
