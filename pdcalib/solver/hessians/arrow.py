@@ -25,6 +25,7 @@ from pdcalib.solver.hessians.inverses import Inverse, invert_sparse, invert_stac
 from pdcalib.solver.hessians.pairs import PairMap
 from pdcalib.solver.parts import MAX_BATCHED_CONTROLS
 from pdcalib.solver.problem import Problem
+from pdcalib.solver.workers import Workers
 
 _ENTRIES_PER_RUN = 60_000
 _CELLS_PER_RUN = 250_000
@@ -92,8 +93,8 @@ def _by_pairs(rows: Sparse, area: Ints, count: int, width: int) -> Callable[[Flo
 class Arrow:
     """Totals of an area too wide to eliminate densely are treated as shared."""
 
-    def __init__(self, problem: Problem, reused: bool) -> None:
-        self._problem, self._reused = problem, reused
+    def __init__(self, problem: Problem, reused: bool, workers: Workers) -> None:
+        self._problem, self._reused, self._workers = problem, reused, workers
         counts = np.bincount(problem.control_area[~problem.shared], minlength=problem.n_areas)
         wide = counts > MAX_BATCHED_CONTROLS
         late = problem.shared | wide[problem.control_area]
@@ -150,7 +151,9 @@ class Arrow:
         softness, size = self._problem.softness, len(self._shared)
         corner = self._columns @ scale_rows(self._rows, curvature)
         corner = corner + sparse.diags_array(softness[self._shared], shape=(size, size))
-        eliminated = [run.eliminate(curvature, softness, self._reused) for run in self._runs]
+        eliminated = self._workers.map(
+            lambda run: run.eliminate(curvature, softness, self._reused), self._runs, ""
+        )
         complement = corner
         if eliminated:
             down = np.concatenate([np.repeat(run.touched, len(run.touched)) for run in self._runs])

@@ -12,7 +12,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
-from scipy.linalg.lapack import dpbtrf, dpbtrs
+from scipy.linalg.lapack import dpbtrs
 from scipy.sparse.linalg import cg, splu
 
 from pdcalib.arrays import Bools, Floats, Sparse, divide, scale_rows
@@ -42,14 +42,16 @@ def invert_stack(hessians: Floats, *, reused: bool = False) -> Inverse:
 
 
 def _by_cholesky(hessians: Floats, unmoved: Bools) -> Inverse | None:
-    """The stack is one banded matrix, which LAPACK takes in one call. None if not definite."""
+    """The factors are one banded matrix, which LAPACK solves in one call. None if not definite."""
     count, width, _ = hessians.shape
     padded = np.zeros((count, width, 2 * width))
-    padded[:, :, :width] = hessians
+    try:
+        padded[:, :, :width] = np.linalg.cholesky(hessians.transpose(0, 2, 1)).transpose(0, 2, 1)
+    except np.linalg.LinAlgError:
+        return None
     down, across, along = padded.strides
-    bands = as_strided(padded, hessians.shape, (down, across + along, along)).reshape(-1, width)
-    factor, failed = dpbtrf(bands.T, lower=1, overwrite_ab=1)
-    if failed or not np.isfinite(factor[0].sum()):
+    factor = as_strided(padded, hessians.shape, (down, across + along, along)).reshape(-1, width).T
+    if not np.isfinite(factor[0].sum()):
         return None
 
     def inverse(right: Floats) -> Floats:

@@ -13,6 +13,7 @@ from pdcalib.solver.hessians.inverses import Inverse, invert_stack
 from pdcalib.solver.hessians.pairs import PairMap
 from pdcalib.solver.parts import MAX_BATCHED_CONTROLS, PART_COST
 from pdcalib.solver.problem import Problem
+from pdcalib.solver.workers import Workers
 
 MAX_DENSE_CONTROLS = 700
 _CELLS_IN_CACHE = 30_000
@@ -21,10 +22,11 @@ _CELLS_IN_CACHE = 30_000
 Factoriser: TypeAlias = Callable[[Floats], Inverse]
 
 
-def factoriser(problem: Problem, *, reused: bool = False) -> Factoriser:
+def factoriser(problem: Problem, *, reused: bool = False, n_jobs: int | None = 1) -> Factoriser:
     """The quickest way to invert this problem's Hessian for one curvature after another.
 
     `reused` says that each inverse will serve several times, and may be very ill-conditioned.
+    Linked areas are eliminated on `n_jobs` threads.
     """
     width = int(np.bincount(problem.control_cluster).max(initial=1))
     terms = np.square(np.diff(problem.matrix.indptr), dtype=float).sum() / 2
@@ -32,7 +34,7 @@ def factoriser(problem: Problem, *, reused: bool = False) -> Factoriser:
         return _Stacked(problem, width, reused)
     if problem.n_controls <= (MAX_BATCHED_CONTROLS if problem.n_areas > 1 else MAX_DENSE_CONTROLS):
         return _Dense(problem)
-    return Arrow(problem, reused)
+    return Arrow(problem, reused, Workers(n_jobs, progress=False))
 
 
 class _Stacked:

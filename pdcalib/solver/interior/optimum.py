@@ -120,7 +120,7 @@ def _followed(
         inner = replace(problem.with_units(moving), targets=left)
     sizes = problem.natural_sizes
     with np.errstate(all="ignore"), single_threaded_blas():
-        path = Path(inner, np.array(cost[moving]), distance)
+        path = Path(inner, np.array(cost[moving]), distance, workers.n_jobs)
         if distance is None:
             finish = _linear_finish(inner, path, cost[moving], rough_above)
         else:
@@ -230,6 +230,7 @@ def _made_exact(
     """Put units on their limits, by the boldest guess for which the others can make up.
 
     Also each cluster's gap under the boldest guess: where that fails, the limits are in doubt.
+    Among a great many units some always are, so a large cluster reports its best guess.
     """
     factors = path.factors
     best, pinned = np.clip(factors, problem.lower, problem.upper), np.zeros(len(factors), bool)
@@ -257,7 +258,7 @@ def _made_exact(
         least = np.fmin(least, worst)
         boldest = boldest if guess else least
         pending &= least > EXACT
-    return best, pinned, boldest
+    return best, pinned, np.where(problem.large_clusters, least, boldest)
 
 
 def _projected(

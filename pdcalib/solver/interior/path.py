@@ -83,9 +83,11 @@ class Path:
         The relative size of the last step in what is not linear: factors, or else soft totals.
     """
 
-    def __init__(self, problem: Problem, cost: Floats, distance: Distance | None) -> None:
+    def __init__(
+        self, problem: Problem, cost: Floats, distance: Distance | None, n_jobs: int | None
+    ) -> None:
         self._problem, self._cost, self._distance = problem, cost, distance
-        self.factorise, count = factoriser(problem, reused=True), problem.n_clusters
+        self.factorise, count = factoriser(problem, reused=True, n_jobs=n_jobs), problem.n_clusters
         self.units = _Groups(problem.unit_cluster, count)
         self.pull = np.abs(problem.base) / problem.scale
         self.factors, self.multipliers = _start(problem), np.zeros(problem.n_controls)
@@ -163,7 +165,7 @@ class Path:
             curvature += 1e-9 / (1 + self.factors**2)
         elif len(free := self._free):
             # A unit without limits moves as if it had distant ones.
-            mean = np.maximum(self.gap / self._pairs, 1e-3)[self._problem.unit_cluster[free]]
+            mean = np.maximum(self.gap / self._pairs, 1e-6)[self._problem.unit_cluster[free]]
             distant = 1e-3 * mean / (1 + self.factors[free] ** 2)
             curvature[free] = np.where(curvature[free] > 0, curvature[free], distant)
         return gradient, curvature
