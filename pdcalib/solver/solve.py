@@ -11,7 +11,7 @@ from pdcalib.arrays import Bools, Ints, any_by, max_by
 from pdcalib.solver.distances import RAKING, Distance
 from pdcalib.solver.feasibility.consistency import can_lift, consistent, emptied_units, refuted
 from pdcalib.solver.feasibility.faces import within_reach
-from pdcalib.solver.interior.optimum import Optimum, closest_weights
+from pdcalib.solver.interior.optimum import closest_weights
 from pdcalib.solver.merging import merge_alike
 from pdcalib.solver.newton.cyclic import cyclic
 from pdcalib.solver.newton.iteration import Run, newton
@@ -144,9 +144,6 @@ def _solve_some(problem: Problem, controls: Bools, method: Method) -> Solution:
 def _settle_ranges(problem: Problem, method: Method) -> Solution:
     """Often the weights that ignore the ranges lie within them, and then they are the closest."""
     ranged = problem.is_range
-    if method.proven:
-        # Not so after relaxing, where the ranges say how a miss may be shared out.
-        return _solution(problem, _converge(problem, method), emptied_units(problem))
     solution = _solve_some(problem, ~ranged, method)
     outside = ranged & ~(problem.gaps(problem.base * solution.factors) <= method.aim)
     doubtful = any_by(problem.control_area, outside, problem.n_areas)
@@ -242,25 +239,27 @@ def _decide(problem: Problem, method: Method, solution: Solution) -> Solution:
         part = part_of(reach.problem, again)
         zeroed = (solution.zeroed | newly)[part.units]
         part.write(_solution(part.problem, _converge(part.problem, method), zeroed), solution)
+    if (lost & reach.unproven).any():
+        part = part_of(problem, lost & reach.unproven)
+        own, run = part.problem, _converge(part.problem, method)
+        found = _solution(own, run, solution.zeroed[part.units])
+        missed = ~(own.gaps(own.base * run.factors) <= method.aim) & (own.softness == 0)
+        failed = ~run.converged | any_by(own.control_area, missed, own.n_areas)
+        found.verdict[own.linked_to(failed)] = Verdict.INFEASIBLE
+        part.write(found, solution)
     return solution
 
 
 def _converge(problem: Problem, method: Method) -> Run:
     """On a problem that has a solution, with no more units on a limit than need be."""
     run = Run.start(problem, method.distance)
-
-    def take(part: Part, found: Run | Optimum, steps: Ints) -> None:
-        run.factors[part.units], run.multipliers[part.controls] = found.factors, found.multipliers
-        run.converged[part.areas] = found.converged
-        run.iterations[part.areas] += steps
-
-    ranged = problem.linked_to(any_by(problem.control_area, problem.is_range, problem.n_areas))
-    if not ranged.all():
-        part, steps = part_of(problem, ~ranged), method.max_iter or _SECOND_CHANCE
-        found = newton(part.problem, method.distance, 0.5 * method.aim, steps, patient=True)
-        take(part, found, found.iterations)
+    if not problem.is_range.any():
+        steps = method.max_iter or _SECOND_CHANCE
+        run = newton(problem, method.distance, 0.5 * method.aim, steps, patient=True)
     if not run.converged.all():
         part = part_of(problem, ~run.converged)
         best = closest_weights(part.problem, method.distance, method.workers, method.max_iter)
-        take(part, best, best.steps)
+        run.factors[part.units], run.multipliers[part.controls] = best.factors, best.multipliers
+        run.converged[part.areas] = best.converged
+        run.iterations[part.areas] += best.steps
     return run

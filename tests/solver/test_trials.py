@@ -4,7 +4,7 @@ import trials
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), 57, 114, 190, 326, 483, 487, 579, 889, 1579, 1819, 2809]
+    "seed", [*range(8), 57, 114, 190, 326, 483, 487, 579, 889, 1579, 1819, 2809, 1045, 1355, 2128]
 )
 def test_generated_problems_agree_with_highs(seed):
     verdicts = trials.run(seed)

@@ -27,12 +27,15 @@ class Face:
     prices : (controls,)
         What raising each target by its natural size would add to the objective.
     converged : (areas,)
+    slack : (areas,)
+        The relative misses that the method chose, summed over the cluster. Not for squares.
     """
 
     problem: Problem
     factors: Floats
     prices: Floats
     converged: Bools
+    slack: Floats
 
     @property
     def attained(self) -> Floats:
@@ -71,7 +74,9 @@ def least_misses(
     best = minimise(posed, costs, workers, rough_above=rough_above)
     pinned = best.pinned | _idle_slack(posed, costs, best)
     narrowed = _narrowed(problem, posed.fixing(pinned, best.factors), best.factors)
-    return Face(narrowed, best.factors[: problem.n_units], best.multipliers * sizes, best.converged)
+    taken = sum_by(posed.unit_cluster, (costs > 0) * best.factors, posed.n_clusters)
+    factors, prices = best.factors[: problem.n_units], best.multipliers * sizes
+    return Face(narrowed, factors, prices, best.converged, taken[problem.area_cluster])
 
 
 def _idle_slack(posed: Problem, costs: Floats, best: Optimum) -> Bools:
@@ -92,11 +97,14 @@ class Reach:
     Attributes
     ----------
     out_of_reach : (areas,)
+    unproven : (areas,)
+        Those of them whose miss is far more than the method chose, so that it may be rounding.
     problem : Problem
         For the other areas: units that have no choice are fixed, and the targets agree exactly.
     """
 
     out_of_reach: Bools
+    unproven: Bools
     problem: Problem
 
 
@@ -105,7 +113,8 @@ def within_reach(problem: Problem, tol: float, workers: Workers) -> Reach:
     controls = np.flatnonzero(problem.softness == 0)
     exact = problem.with_controls(controls)
     face = least_misses(exact, 1 / exact.natural_sizes, workers, rough_above=_CLEAR_MISS)
-    missed = ~(exact.gaps(exact.base * face.factors) <= 0.5 * tol)
+    gaps = exact.gaps(exact.base * face.factors)
+    missed = ~(gaps <= 0.5 * tol)
     missing = problem.linked_to(any_by(exact.control_area, missed, problem.n_areas))
     attained = np.zeros(problem.n_controls)
     attained[controls] = face.attained
@@ -114,7 +123,9 @@ def within_reach(problem: Problem, tol: float, workers: Workers) -> Reach:
     narrowed = problem.fixing(shown & (face.problem.lower == face.problem.upper), face.factors)
     agreed = (problem.softness == 0) & ~missing[problem.control_area]
     narrowed = _aimed(narrowed, np.where(agreed, attained, problem.targets))
-    return Reach(missing & ~problem.linked_to(~face.converged), narrowed)
+    lost = missing & ~problem.linked_to(~face.converged)
+    worst = max_by(exact.control_cluster, gaps, exact.n_clusters)[exact.area_cluster]
+    return Reach(lost, lost & (face.slack < np.minimum(0.1 * worst, 1e-7)), narrowed)
 
 
 def priced_miss(problem: Problem, workers: Workers) -> tuple[Floats, Floats]:

@@ -15,7 +15,7 @@ from pdcalib.solver.solve import Method, for_batches, solve
 from pdcalib.solver.workers import Workers
 
 # Where some miss is worth less than _FAINT of the dearest, all below _SMALL are priced again.
-_FAINT, _SMALL = 1e-6, 1e-3
+_FAINT, _SMALL = 1e-5, 1e-3
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, offsets
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, offsets
 
 
 class PairMap:
@@ -38,6 +38,6 @@ class PairMap:
         shape = count * width * width, len(order)
         self._pairs = sparse.csc_array((products, targets, ends), shape=shape)
 
-    def hessians(self, curvature: Floats) -> Floats:
-        half = (self._pairs @ curvature[self._order]).reshape(self._shape)
+    def hessians(self, curvature: Floats, blocks: Bools | slice = slice(None)) -> Floats:
+        half = (self._pairs @ curvature[self._order]).reshape(self._shape)[blocks]
         return np.asarray(half + half.transpose(0, 2, 1))

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pdcalib.arrays import Floats, rank_within, scale_rows
+from pdcalib.arrays import Bools, Floats, any_by, rank_within, scale_rows
 from pdcalib.solver.hessians.arrow import Arrow
 from pdcalib.solver.hessians.inverses import Inverse, invert_stack
 from pdcalib.solver.hessians.pairs import PairMap
@@ -49,17 +49,26 @@ class _Stacked:
         )
 
     def __call__(self, curvature: Floats) -> Inverse:
-        shape = self._problem.n_clusters, self._width
-        hessians = self._pairs.hessians(curvature)
-        if self._problem.softness.any():
-            diagonal = self._slot * self._width + self._slot % self._width
-            hessians.reshape(-1)[diagonal] += self._problem.softness
+        problem, width = self._problem, self._width
+        wanted: Bools | slice = slice(None)
+        if self._reused:
+            # Most clusters finish long before the last, and then have no curvature.
+            wanted = any_by(problem.unit_cluster, curvature != 0, problem.n_clusters)
+            wanted |= any_by(problem.control_cluster, problem.softness > 0, problem.n_clusters)
+        hessians = self._pairs.hessians(curvature, wanted)
+        if problem.softness.any():
+            softness = np.zeros(problem.n_clusters * width)
+            softness[self._slot] = problem.softness
+            np.einsum("cii->ci", hessians)[:] += softness.reshape(-1, width)[wanted]
         invert = invert_stack(hessians, reused=self._reused)
 
         def inverse(right: Floats) -> Floats:
-            padded = np.zeros((shape[0] * shape[1], *right.shape[1:]))
+            padded = np.zeros((problem.n_clusters * width, *right.shape[1:]))
             padded[self._slot] = right
-            return invert(padded.reshape(*shape, -1)).reshape(padded.shape).take(self._slot, axis=0)
+            stacked = padded.reshape(problem.n_clusters, width, -1)
+            answer = np.zeros(stacked.shape)
+            answer[wanted] = invert(stacked[wanted])
+            return answer.reshape(padded.shape).take(self._slot, axis=0)
 
         return inverse
 

@@ -11,6 +11,7 @@ from pdcalib.arrays import (
     Bools,
     Floats,
     Ints,
+    any_by,
     constant,
     divide,
     is_sorted,
@@ -141,19 +142,33 @@ def closest_weights(
 ) -> Optimum:
     """Slower than Newton, but untroubled by ranges, tight soft totals and extreme factors."""
     posed, count = problem.with_leeway_as_units(), problem.n_units
-    posed = replace(posed, softness=_resolvable(problem)) if problem.softness.any() else posed
     cost, steps = constant(0, posed.n_units), max_steps or MAX_STEPS
-    best = minimise(posed, cost, workers, distance=distance, max_steps=steps)
+    first, second = (_resolvable(problem, resolution) for resolution in (1e-10, 1e-8))
+    best = minimise(
+        replace(posed, softness=first), cost, workers, distance=distance, max_steps=steps
+    )
+    retry = any_by(posed.control_area, first != second, posed.n_areas) & ~best.converged
+    if retry.any():
+        part = part_of(replace(posed, softness=second), retry)
+        found = minimise(
+            part.problem, cost[part.units], workers, distance=distance, max_steps=steps
+        )
+        best.factors[part.units], best.pinned[part.units] = found.factors, found.pinned
+        best.multipliers[part.controls] = found.multipliers
+        best.converged[part.areas] = found.converged
+        best.steps[part.areas] += found.steps
     return replace(best, factors=best.factors[:count], pinned=best.pinned[:count])
 
 
-def _resolvable(problem: Problem) -> Floats:
+def _resolvable(problem: Problem, resolution: float) -> Floats:
     """Softness that rounding would swamp is raised in proportion, to where it hardly counts."""
+    if not problem.softness.any():
+        return problem.softness
     spread = np.where(problem.lower < problem.upper, np.abs(problem.base) * problem.scale, 0.0)
     diagonal = with_entries(problem.matrix, problem.matrix.data**2).T @ spread
     tightness = divide(diagonal, problem.softness, 0.0)
     most = max_by(problem.control_cluster, tightness, problem.n_clusters)[problem.control_cluster]
-    raised = np.minimum(problem.softness * most * 1e-8, 1e-4 * diagonal)
+    raised = np.minimum(problem.softness * most * resolution, 1e-4 * diagonal)
     return np.asarray(np.maximum(problem.softness, raised))
 
 

@@ -132,7 +132,8 @@ class Path:
         gradient, curvature = self._derivatives()
         gradient -= problem.base * (problem.matrix @ self.multipliers)
         reach = problem.base / curvature
-        inverse = self.factorise(problem.base * reach)
+        # A cluster that is done needs no inverse.
+        inverse = self.factorise(np.where(self.units.spread(active), problem.base * reach, 0.0))
         lacking = problem.targets - problem.totals(problem.base * self.factors)
         lacking -= problem.softness * self.multipliers
         lacking[~active[problem.control_cluster]] = 0
