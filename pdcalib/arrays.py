@@ -119,9 +119,10 @@ def indicator(codes: Ints, size: int, values: Floats | None = None) -> Sparse:
     """A matrix with one entry per row, in column `codes[row]`; none where the code is -1."""
     present = codes >= 0
     data = np.ones(len(codes)) if values is None else np.array(values, float)
-    if not present.all():
-        data = data[present]
-    parts = data, codes if len(data) == len(codes) else codes[present], offsets(present)
+    if present.all():
+        parts = data, codes, np.arange(len(codes) + 1, dtype=index_type(len(codes)))
+    else:
+        parts = data[present], codes[present], offsets(present)
     return sparse.csr_array(parts, shape=(len(codes), size))
 
 
@@ -131,8 +132,17 @@ def entry_rows(matrix: Sparse) -> Ints:
 
 
 def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
-    data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))
+    lengths = np.diff(matrix.indptr)
+    single = len(lengths) == matrix.nnz and lengths.all()
+    data = matrix.data * (factors if single else np.repeat(factors, lengths))
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def chained(left: Sparse, right: Sparse) -> Sparse:
+    """`left @ right` with its entries left in pieces: quicker, if the rows of `right` are short."""
+    pieces = scale_rows(right[left.indices], left.data)
+    parts = pieces.data, pieces.indices, pieces.indptr[left.indptr]
+    return sparse.csr_array(parts, shape=(left.shape[0], right.shape[1]))
 
 
 def with_entries(matrix: Sparse, data: Floats) -> Sparse:

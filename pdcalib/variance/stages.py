@@ -1,0 +1,153 @@
+"""The stages of a sample as arrays, and the spread of totals that each stage gives.
+
+Every stage adds `Σ scale (z - centre)²` to the variance of a total, where z is a unit's part of it.
+The units of any stage are called PSUs here.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pdcalib.arrays import Floats, Ints, Sparse, divide, entry_rows, indicator, sum_by
+from pdcalib.columns.codes import group
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """PSUs are numbered by stratum and label. Those drawn with certainty have strata of their own.
+
+    Attributes
+    ----------
+    psu_of_row : (rows,)
+        -1 outside the sample.
+    stratum_of_psu, centre_of_psu : (psus,)
+    parent : (psus,)
+        Its PSU of the stage before.
+    chance : (psus,)
+        Of being drawn at this stage; 0 with replacement.
+    correction : (psus,)
+        The share that is left of its variance with replacement.
+    centres : (centres, psus)
+        The averages that PSUs are compared with. Under Poisson sampling that is 0.
+    """
+
+    psu_of_row: Ints
+    stratum_of_psu: Ints
+    centre_of_psu: Ints
+    parent: Ints
+    chance: Floats
+    correction: Floats
+    centres: Sparse
+    poisson: bool
+
+    @property
+    def n_psus(self) -> int:
+        return len(self.stratum_of_psu)
+
+    @property
+    def adjusts(self) -> bool:
+        """Whether some single PSU is compared with the mean of all."""
+        return bool(self.centres.shape[0] > len(self.sizes))
+
+    @cached_property
+    def sizes(self) -> Ints:
+        """The number of PSUs in each stratum."""
+        return np.bincount(self.stratum_of_psu)
+
+    @cached_property
+    def scale(self) -> Floats:
+        if self.poisson:
+            return self.correction
+        return self.correction * divide(self.sizes, self.sizes - 1, 1.0)[self.stratum_of_psu]
+
+    @cached_property
+    def by_centre(self) -> Sparse:
+        """(centres, psus): sums, by `scale`, over the PSUs that are compared with each centre."""
+        return indicator(self.centre_of_psu, self.centres.shape[0], self.scale).T.tocsr()
+
+    @cached_property
+    def mass(self) -> Floats:
+        return sum_by(self.centre_of_psu, self.scale, self.centres.shape[0])
+
+    def spread(self, totals: Sparse) -> Floats:
+        """For each column of (psus, columns). A domain lies in few PSUs; the others are counted."""
+        psu, count, width = entry_rows(totals), totals.nnz, totals.shape[1]
+        means = (self.centres @ totals).tocoo()
+        centres = np.concatenate([self.centre_of_psu[psu], means.row])
+        columns = np.concatenate([totals.indices, means.col])
+        cell, cells = group([centres, columns], [len(self.mass), width], len(columns))
+        own, averaged, scale = cell[:count], cell[count:], self.scale[psu]
+        mean = np.zeros(cells)
+        mean[averaged] = means.data
+        members = np.bincount(self.centre_of_psu, minlength=len(self.mass))[means.row]
+        absent = self.mass[means.row] - sum_by(own, scale, cells)[averaged]
+        absent *= np.bincount(own, minlength=cells)[averaged] < members
+        present = sum_by(totals.indices, scale * (totals.data - mean[own]) ** 2, width)
+        return present + sum_by(means.col, np.maximum(absent, 0) * means.data**2, width)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`stated` says that it comes from a `SampleDesign`, and not from the shorthand."""
+
+    stages: list[Stage]
+    stated: bool
+
+    @cached_property
+    def clusters(self) -> Clusters:
+        """A PSU that was certain is no draw, so the units within it take its place."""
+        first = self.stages[0]
+        if (first.chance < 1).all() and first.psu_of_row.min() >= 0:
+            return Clusters(first.psu_of_row, first.stratum_of_psu[first.psu_of_row])
+        psu, stratum = np.full((2, len(first.psu_of_row)), -1)
+        psus = strata = 0
+        for stage in self.stages:
+            own = stage.psu_of_row
+            drawn = (psu < 0) & (own >= 0) & (stage.chance < 1)[own]
+            np.copyto(psu, psus + own, where=drawn)
+            np.copyto(stratum, strata + stage.stratum_of_psu[own], where=drawn)
+            psus, strata = psus + stage.n_psus, strata + len(stage.sizes)
+        return Clusters(psu, stratum)
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """What degrees of freedom are counted from: each row's PSU and stratum, or -1 if certain."""
+
+    psu: Ints
+    stratum: Ints
+    most: float = np.inf
+
+    def of(self, rows: Ints) -> Clusters:
+        return Clusters(self.psu[rows], self.stratum[rows], self.most)
+
+    def freedom(self, domain: Ints, size: int) -> Floats:
+        """Each domain's PSUs less its strata; 0 only if it lies wholly in one PSU."""
+        psus, strata = (_distinct(codes, domain, size) for codes in (self.psu, self.stratum))
+        certain = np.bincount(domain[(domain >= 0) & (self.psu < 0)], minlength=size) > 0
+        freedom = np.where((psus == 1) & ~certain, 0.0, np.maximum(psus - strata, 1))
+        if not psus.all():
+            # Whatever error such a domain has comes from the rest of the sample.
+            drawn, layers = (len(np.unique(c[c >= 0])) for c in (self.psu, self.stratum))
+            freedom[psus == 0] = max(drawn - layers, 1) if drawn else np.inf
+        return np.asarray(np.minimum(freedom, self.most))
+
+
+def _distinct(codes: Ints, domain: Ints, size: int) -> Ints:
+    """How many different codes each domain has."""
+    inside = (domain >= 0) & (codes >= 0)
+    if not inside.all():
+        codes, domain = codes[inside], domain[inside]
+    uses = np.bincount(codes)
+    if len(uses) <= 1 or uses.max() == 1:
+        rows = np.bincount(domain, minlength=size)
+        return rows if len(uses) > 1 else np.minimum(rows, 1)
+    if size * len(uses) <= 8 * len(codes):
+        seen = np.zeros(size * len(uses), bool)
+        seen[domain.astype(np.intp) * len(uses) + codes] = True
+        return np.asarray(seen.reshape(size, -1).sum(axis=1))
+    pairs = indicator(domain, size).T.tocsr() @ indicator(codes, len(uses))
+    return np.asarray(np.diff(pairs.indptr))
