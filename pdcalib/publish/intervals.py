@@ -1,0 +1,116 @@
+"""Confidence intervals, from estimates, standard errors and degrees of freedom."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+from scipy.special import betaincinv, expit, logit, ndtri, stdtrit
+
+from pdcalib.arrays import Bools, Floats, Ints, divide
+from pdcalib.columns.numerals import is_number
+from pdcalib.errors import InputError
+
+IntervalName = Literal["normal", "t", "logit", "beta"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measured:
+    """Figures with their errors.
+
+    Attributes
+    ----------
+    freedom : degrees of freedom of the domain; 0 if it lies in one PSU
+    rows : those of the domain that have a weight
+    left_out : how many replicates gave no value
+    low, high, reference : the interval, and the degrees of freedom that it used; set by a rule
+    """
+
+    estimate: Floats
+    se: Floats
+    freedom: Floats
+    rows: Ints
+    left_out: Ints
+    low: Floats = field(default_factory=lambda: np.zeros(0))
+    high: Floats = field(default_factory=lambda: np.zeros(0))
+    reference: Floats = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def in_one_psu(self) -> Bools:
+        return np.asarray((self.freedom == 0) & ~np.isnan(self.estimate))
+
+
+def check_level(level: float) -> None:
+    if not (is_number(level) and 0 < level < 1):
+        raise InputError(f"level={level!r} must lie between 0 and 1, such as 0.95.")
+
+
+@dataclass(frozen=True)
+class IntervalRule:
+    name: IntervalName
+    level: float
+
+    def critical(self, freedom: Floats) -> Floats:
+        """NaN for t without degrees of freedom."""
+        normal = ndtri(0.5 + self.level / 2)
+        if self.name == "normal":
+            return np.full(len(freedom), normal)
+        distinct, position = np.unique(freedom, return_inverse=True)
+        found = stdtrit(np.where(distinct > 0, distinct, np.nan), 0.5 + self.level / 2)
+        return np.asarray(np.where(distinct == np.inf, normal, found)[position])
+
+    def applied(self, figures: Measured) -> Measured:
+        """With `low` and `high` filled in."""
+        p, se = figures.estimate, figures.se
+        reach = self.critical(figures.freedom) * se
+        ends = np.array([p - reach, p + reach])
+        if self.name in ("logit", "beta"):
+            # Rounding can take a share of everything just beyond 1.
+            p = np.where(np.abs(p - 1) < 1e-14, 1.0, p)
+            inside = (p > 0) & (p < 1) & (reach > 0)
+            at_end = ((p == 0) | (p == 1)) & (figures.freedom < np.inf) & ~np.isnan(reach)
+            by_beta = at_end | (inside & (self.name == "beta"))
+            ends[:, by_beta] = self._beta(p[by_beta], figures, by_beta)
+            if self.name == "logit":
+                own = p[inside]
+                wide = reach[inside] / (own * (1 - own))
+                ends[:, inside] = expit(logit(own) + np.array([-wide, wide]))
+        reference = np.where(self.name == "normal", np.inf, figures.freedom)
+        return replace(figures, low=ends[0], high=ends[1], reference=reference)
+
+    def _beta(self, p: Floats, figures: Measured, chosen: Bools) -> Floats:
+        """Korn and Graubard (1998): the exact binomial interval, for the effective sample size."""
+        rows, tail = figures.rows[chosen], (1 - self.level) / 2
+        penalty = self.critical(np.maximum(rows - 1.0, 1)) / self.critical(figures.freedom[chosen])
+        size = divide(p * (1 - p), figures.se[chosen] ** 2) * penalty**2
+        # Beyond this the beta function loses its way, and the interval has no width to speak of.
+        size = np.where((p == 0) | (p == 1), rows, np.minimum(size, 1e14))
+        hits, misses = size * p, size * (1 - p)
+        low = np.where(p == 0, 0.0, betaincinv(hits, misses + 1, tail))
+        return np.array([low, np.where(p == 1, 1.0, betaincinv(hits + 1, misses, 1 - tail))])
+
+
+def combine_draws(sets: list[Measured], rule: IntervalRule) -> Measured:
+    """Rubin's (1987) rules. But for the normal interval, the design's degrees of freedom count too,
+    as in Barnard and Rubin (1999)."""
+    estimates, count = np.array([own.estimate for own in sets]), len(sets)
+    within = np.mean([own.se**2 for own in sets], axis=0)
+    between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
+    rubin = (count - 1) * np.minimum(1 + divide(within, between, np.inf), 1e6) ** 2
+    complete = sets[0].freedom
+    sampling = np.maximum(divide(within, within + between, 1.0), 0.01)
+    observed = complete * (1 - 2 / (complete + 3)) * sampling
+    both = divide(np.ones(1), 1 / rubin + divide(np.ones(1), observed, np.inf))
+    both = np.where(complete == 0, 0, both)
+    combined = replace(
+        sets[0],
+        estimate=estimates.mean(axis=0),
+        se=np.sqrt(within + between),
+        freedom=both,
+        left_out=np.max([own.left_out for own in sets], axis=0),
+    )
+    if rule.name != "normal":
+        return rule.applied(combined)
+    ends = replace(rule, name="t").applied(replace(combined, freedom=rubin))
+    return replace(ends, freedom=complete)
