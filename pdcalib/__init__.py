@@ -13,6 +13,7 @@ from pdcalib.report.summary import Summary
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.replicates import Replicates
+from pdcalib.variance.sample_design import SampleDesign
 from pdcalib.weighting.tables import Screening
 
 __version__ = "0.2.0"
@@ -35,6 +36,7 @@ __all__ = [
     "Pool",
     "Relax",
     "Replicates",
+    "SampleDesign",
     "Screening",
     "Shares",
     "Summary",

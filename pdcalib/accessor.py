@@ -26,8 +26,11 @@ from pdcalib.fitting.arguments import (
 from pdcalib.fitting.remedies.choices import OnInfeasible
 from pdcalib.imputation.imputation import Imputation, ImputationArguments, impute_nonrespondents
 from pdcalib.margins.kinds import Margins
+from pdcalib.publish.comparisons import compare
 from pdcalib.publish.crosstabs import CrosstabArguments, Normalize, TableStat, crosstab
-from pdcalib.publish.estimates import EstimateArguments, EstimateStat, estimate
+from pdcalib.publish.estimates import estimate
+from pdcalib.publish.intervals import IntervalName
+from pdcalib.publish.questions import EstimateArguments, EstimateKeywords, EstimateStat
 from pdcalib.publish.rounded import round_table
 from pdcalib.publish.samples import SampleArguments, SampleMethod, SampleSize, sample
 from pdcalib.publish.weights import Weight, inverse_factor
@@ -35,7 +38,7 @@ from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.replicates import Replicates
 from pdcalib.variance.resampling import MadeMethod, ResamplingArguments, make_replicates
-from pdcalib.variance.sample_design import SinglePsu
+from pdcalib.variance.sample_design import SampleDesign, SinglePsu
 from pdcalib.weighting import raking
 from pdcalib.weighting.composition import composition, template
 from pdcalib.weighting.draws import draw_undercount, draw_weights
@@ -197,6 +200,7 @@ class CalibAccessor:
         progress: bool | None = None,
         schema: Schema | None = None,
         replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
     ) -> Calibration:
         """As `rake`, but returns the weights with everything there is to know about them.
 
@@ -204,6 +208,8 @@ class CalibAccessor:
         ----------
         replicates : Replicates, optional
             Base replicate weights. Each is calibrated as the full sample is.
+        design : SampleDesign, optional
+            How the sample was drawn. Estimates with this fit as `weight` use it.
         """
         arguments = FitArguments(
             totals=totals,
@@ -227,7 +233,7 @@ class CalibAccessor:
             progress=progress,
             schema=schema,
         )
-        return raking.fit(self._frame, arguments, replicates)
+        return raking.fit(self._frame, arguments, replicates, design)
 
     def diagnose(
         self,
@@ -480,6 +486,7 @@ class CalibAccessor:
         skipna: bool = False,
         se: bool = False,
         replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
         strata: Columns | None = None,
         psu: Columns | None = None,
         single_psu: SinglePsu = "raise",
@@ -506,7 +513,7 @@ class CalibAccessor:
             `values`, leave out rows whose class is missing.
         se : bool
             Return the standard error of each figure instead.
-        replicates, strata, psu, single_psu
+        replicates, design, strata, psu, single_psu
             For `se`, as in `estimate`.
         """
         arguments = CrosstabArguments(
@@ -523,6 +530,7 @@ class CalibAccessor:
             rng=rng,
             skipna=skipna,
             se=se,
+            design=design,
             replicates=replicates,
             strata=strata,
             psu=psu,
@@ -615,17 +623,20 @@ class CalibAccessor:
         denominator: Column | None = None,
         q: float | Sequence[float] | None = None,
         replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
         strata: Columns | None = None,
         psu: Columns | None = None,
         single_psu: SinglePsu = "raise",
         census: bool = False,
         level: float = 0.95,
+        interval: IntervalName | None = None,
+        details: bool = False,
         skipna: bool = False,
     ) -> pd.DataFrame:
         """A statistic for each domain, with its standard error.
 
-        The variance comes from `replicates`, or those of the Calibration. With `strata` or `psu`,
-        or no replicates, it is linearised, on regression residuals if `weight` is a Calibration.
+        The variance comes from `replicates`, or those of the Calibration. With a design given
+        here, or no replicates, it is linearised, on residuals if `weight` is a Calibration.
 
         Parameters
         ----------
@@ -644,14 +655,22 @@ class CalibAccessor:
         q : float or list of floats, optional
             For a quantile; by default 0.5.
         replicates : Replicates, optional
-        strata, psu : column or list of columns, optional
-            By default one stratum, in which each household of positive weight is a PSU.
-        single_psu : {"raise", "certainty", "merge"}
-            A stratum with one PSU is an error, adds no variance, or joins the next stratum.
+        design : SampleDesign, optional
+            By default that of the Calibration. Failing that there is one stratum, in which each
+            household of positive weight is a PSU.
+        strata, psu, single_psu
+            Short for a `SampleDesign` of these alone, but with normal intervals by default.
         census : bool
             There is no sampling error, so only the spread of `WeightDraws` is left.
         level : float
             Of the confidence interval.
+        interval : {"normal", "t", "logit", "beta"}, optional
+            The last two are for shares; "beta" is Korn and Graubard's. With a `SampleDesign` the
+            default is "beta" for shares and "t" for the rest. Without one it is "normal", with a
+            warning where that is unsafe.
+        details : bool
+            Add `df` (degrees of freedom), `deff` (design effect), `n_effective`, and `n_domain`,
+            which for the share or count of a class is `n` of all its domain's classes together.
         skipna : bool
             Leave out rows whose `values` are missing. Otherwise missing numbers are an error, and
             missing classes get a row of their own. Without `values`, it is for missing `by`.
@@ -674,17 +693,42 @@ class CalibAccessor:
             strata=strata,
             psu=psu,
             single_psu=single_psu,
+            design=design,
             census=census,
             level=level,
+            interval=interval,
             skipna=skipna,
         )
-        return estimate(self._frame, arguments)
+        return estimate(self._frame, arguments, details=details)
+
+    def compare(
+        self,
+        values: Columns | None = None,
+        *,
+        stat: EstimateStat = "total",
+        by: Columns | None = None,
+        **options: Unpack[EstimateKeywords],
+    ) -> pd.DataFrame:
+        """The difference between every two domains, with an error that allows for their covariance.
+
+        Takes the arguments of `estimate`, but for `details`. With classes as `values`, domains are
+        compared within each class. Without `by`, the classes are compared with each other.
+
+        Returns
+        -------
+        DataFrame
+            A row per pair, indexed by `first`, `second` and any class: `difference` (first less
+            second), `se`, `ci_low`, `ci_high`, and `p`, two-sided and not adjusted for the number
+            of pairs.
+        """
+        return compare(self._frame, EstimateArguments(values=values, stat=stat, by=by, **options))
 
     def replicates(
         self,
         method: MadeMethod = "brr",
         *,
         weight: Column | None = None,
+        design: SampleDesign | None = None,
         strata: Columns | None = None,
         psu: Columns | None = None,
         household: Columns | None = None,
@@ -702,8 +746,8 @@ class CalibAccessor:
             bootstrap of Rao and Wu.
         weight : column, optional
             The base weights.
-        strata, psu, household, single_psu
-            As in `estimate`.
+        design, strata, psu, household, single_psu
+            As in `estimate`. Only the bootstrap covers the stages after the first.
         n : int, optional
             The number of replicates: by default 200 for the bootstrap, and for half-samples the
             smallest power of 2 above the number of strata.
@@ -715,6 +759,7 @@ class CalibAccessor:
         arguments = ResamplingArguments(
             method=method,
             weight=weight,
+            design=design,
             strata=strata,
             psu=psu,
             household=household,

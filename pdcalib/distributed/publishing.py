@@ -78,7 +78,7 @@ def _condense(
 
 
 def crosstab(frame: Lazy, given: CrosstabArguments) -> pd.DataFrame:
-    check_unused("on Dask", se=given.se)
+    check_unused("on Dask", se=given.se, design=given.design)
     reader, lazy_weight = (
         Reader(make_meta(frame), empty_ok=True),
         hasattr(given.weight, "npartitions"),

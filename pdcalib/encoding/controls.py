@@ -140,16 +140,18 @@ class Controls:
     def targets(self, incidence: IncidenceMatrix, base: Floats) -> Floats:
         return np.asarray((self.multipliers(incidence, base).T * (self.values * ~self.is_ratio)).T)
 
-    def through_base(self, prices: Floats) -> Floats:
-        """The transpose of `targets`: from prices of targets to those of base-weighted totals."""
-        result = np.zeros(prices.shape)
+    def through_base(self) -> tuple[Sparse, Sparse]:
+        """The targets' derivative in the base-weighted totals, as two factors (groups, controls).
+
+        The first says which totals add up to a group, and the second what each target takes of it.
+        """
+        group, count = np.full(len(self.values), -1), 0
         for margin, span in self.spans():
             if margin.basis in ("own", "area"):
-                result[span] = prices[span] * margin.values[:, None]
-            if margin.basis == "area":
-                of_area = indicator(margin.region, margin.regions.size)
-                result[span] = of_area @ (of_area.T @ result[span])
-        return result
+                own = margin.basis == "own"
+                group[span] = count + (np.arange(margin.size) if own else margin.region)
+                count += margin.size if own else margin.regions.size
+        return indicator(group, count).T.tocsr(), indicator(group, count, self.values).T.tocsr()
 
     def reported(
         self, incidence: IncidenceMatrix, weights: Floats, targets: Floats

@@ -18,7 +18,7 @@ from pdcalib.errors import some
 from pdcalib.fitting.gls import Covariance
 from pdcalib.fitting.remedies.repair import Donors
 from pdcalib.solver.problem import Problem, Solution
-from pdcalib.variance.linearisation import Regression
+from pdcalib.variance.residuals import Regression
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +112,26 @@ class Outcome:
                 problem, softness=problem.softness / problem.level[problem.control_area]
             )
         stretch = np.where(asked.is_range, divide(asked.totals(weights), asked.targets, 1.0), 1.0)
-        return Regression(self.encoded, problem, mixing[:, kept], root, stretch)
+        return Regression(
+            encoded=self.encoded,
+            problem=problem,
+            mixing=mixing[:, kept],
+            root=root,
+            weights=self.weights,
+            stretch=stretch,
+            errors=self._errors(),
+        )
+
+    def _errors(self) -> Floats:
+        """The standard error of each soft total, in the units that it is solved in."""
+        encoded, controls = self.encoded, self.encoded.controls
+        if not controls.se.any():
+            return controls.se
+        fitted, base = (
+            controls.multipliers(encoded.incidence, weights)
+            for weights in (self.cell_weights, encoded.problem.base)
+        )
+        return np.asarray(controls.se * np.abs(np.where(controls.is_ratio, fitted, base)))
 
     def name_areas(self, marked: Bools) -> str:
         areas = self.encoded.controls.areas

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
@@ -14,11 +15,14 @@ from pdcalib.columns import rules
 from pdcalib.columns.codes import check_dense_size, compress
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.publish import rounded
+from pdcalib.publish.doubts import Doubts
+from pdcalib.publish.intervals import IntervalRule
 from pdcalib.publish.records import Records
+from pdcalib.publish.sampling import Sampling, read_uncertainty
 from pdcalib.publish.statistics import Quantile, Ratio, Statistic, Sum
-from pdcalib.publish.uncertainty import Sampling, read_uncertainty
 from pdcalib.publish.weights import Weight, read_weights
 from pdcalib.results.calibration import Calibration
 from pdcalib.rounding.controlled import round_cells
@@ -92,15 +96,16 @@ class CrosstabArguments(Sampling):
             rounded.check_base("round_to", self.round_to)
             check_unused("with round_to=", se=self.se)
         if not self.se:
-            check_unused("without se=True", replicates=self.replicates, **self.design_options)
+            check_unused("without se=True", replicates=self.replicates, **self.shorthand)
 
 
 def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
     over, stat, values = _normalised_over(given.normalize), given.stat, given.values
     reader = Reader(frame)
     records = Records(reader, given.household, given.skipna)
-    uncertainty = read_uncertainty(reader, records.units, given.weight, given) if given.se else None
-    weights = read_weights(reader, given.weight, rules.AMOUNT)
+    weight = given.weight_or_designs(reader, records.units, given.weight)
+    uncertainty = read_uncertainty(reader, records.units, weight, given) if given.se else None
+    weights = read_weights(reader, weight, rules.AMOUNT)
     records.check_weights(weights)
     with reader.faults.collecting():
         amounts = None if values is None else records.values(values, "values", weights)
@@ -135,12 +140,20 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
         parent = _Grid(*places, part.shape).summed(*over).cells(size)
         return Ratio(Sum(domain, size, amounts), below, parent)
 
+    # Woodruff's standard error comes from an interval, which is that of `estimate`.
+    by_t = stat == "median" and uncertainty is not None and uncertainty.stated
+
     def fill(part: _Grid, block: Floats) -> None:
         cells, occupied = part.cells(reader.length), None
         if part.size > max(reader.length, _WORTH_THINNING):
             cells, occupied, _ = compress(cells)
         own = statistic(part, cells, occupied)
-        found = own.under(weights) if uncertainty is None else uncertainty.interval(own, 0.95).se
+        if uncertainty is None:
+            found = own.under(weights)
+        else:
+            measured = uncertainty.measure(own, IntervalRule("t" if by_t else "normal", 0.95))
+            Doubts(partial(_cell_name, axes, part, occupied)).about_errors(measured)
+            found = measured.se
         # As in pandas, the shares of an empty row or column are 0.
         found = found if over is None or given.se else np.nan_to_num(found)
         if occupied is None:
@@ -167,6 +180,14 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
         for axis, more in zip(axes, (more_rows, more_columns), strict=True)
     )
     return pd.DataFrame(table, *labels, copy=False)
+
+
+def _cell_name(
+    axes: tuple[pd.Index, pd.Index], part: _Grid, occupied: Ints | None, cell: int
+) -> str:
+    places = divmod(cell if occupied is None else occupied[cell], part.shape[1])
+    kept = zip(axes, places, (part.row, part.column), strict=True)
+    return " by ".join(quoted(axis[place]) for axis, place, on in kept if on is not None) or "all"
 
 
 def _axis(

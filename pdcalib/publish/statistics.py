@@ -5,14 +5,28 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, offsets, sum_by
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Sparse,
+    divide,
+    index_type,
+    indicator,
+    offsets,
+    sum_by,
+)
+from pdcalib.solver.workers import Workers
+from pdcalib.variance.linearisation import Influence, in_runs
 
-_ENTRIES_AT_ONCE = 10_000_000
 _ROWS_OF_ONE_HOUSEHOLD = 5
+_ROWS_BY_COLUMN = 20_000
 
 
 @dataclass(frozen=True)
@@ -25,11 +39,11 @@ class Sum:
 
     @cached_property
     def matrix(self) -> Sparse:
-        return indicator(self.domain, self.size, self.values)
+        return indicator(self.domain.astype(index_type(self.size)), self.size, self.values)
 
     def under(self, weights: Floats) -> Floats:
         if weights.ndim > 1:
-            return np.asarray(self.matrix.T @ weights)
+            return _under_replicates([self], weights)[0]
         terms = weights if self.values is None else weights * self.values
         return sum_by(self.domain + np.intp(1), terms, self.size + 1)[1:]
 
@@ -39,41 +53,108 @@ class Sum:
         return Sum(self.domain, self.size).under(1.0 * (terms != 0))
 
 
+def _under_replicates(sums: list[Sum], weights: Floats) -> list[Floats]:
+    """A frame keeps each column together, and turning it round would cost more than the sums."""
+    matrices = [own.matrix.T for own in sums]
+    if weights.flags.c_contiguous or len(weights) < _ROWS_BY_COLUMN:
+        return [np.asarray(matrix @ weights) for matrix in matrices]
+    found: list[Floats] = [np.empty((own.size, weights.shape[1])) for own in sums]
+
+    def work(column: int) -> None:
+        for matrix, totals in zip(matrices, found, strict=True):
+            totals[:, column] = matrix @ weights[:, column]
+
+    Workers(progress=False).map(work, range(weights.shape[1]), "")
+    return found
+
+
+@dataclass(frozen=True)
+class Domains:
+    """The rows that figures rest on: for the share of a class, all that it is a share of."""
+
+    of_row: Ints
+    size: int
+    of_figure: Ints | None = None
+
+    def by_figure(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values if self.of_figure is None else values[self.of_figure]
+
+    def sums(self, values: Floats) -> Floats:
+        return self.by_figure(Sum(self.of_row, self.size).under(values))
+
+
 @dataclass(frozen=True)
 class Ratio:
-    """Each domain's sum over the sum `below` of its `parent`; just the sum if there is none."""
+    """Each domain's sum over the sum `below` of its `parent`; just the sum if there is none.
+
+    Without a `parent`, both sums are over the same rows. `among` is for counts of classes.
+    """
 
     above: Sum
     below: Sum | None = None
     parent: Ints | None = None
+    among: Domains | None = None
 
-    def _denominators(self, weights: Floats) -> Floats:
+    @property
+    def size(self) -> int:
+        return self.above.size
+
+    @property
+    def domains(self) -> Domains:
+        rows = self.below or self.above
+        return self.among or Domains(rows.domain, rows.size, self.parent)
+
+    def denominators(self, weights: Floats) -> Floats:
         assert self.below is not None
         sums = self.below.under(weights)
         return sums if self.parent is None else sums[self.parent]
 
     def under(self, weights: Floats) -> Floats:
+        if self.below is not None and weights.ndim > 1:
+            above, below = _under_replicates([self.above, self.below], weights)
+            return divide(above, below if self.parent is None else below[self.parent])
         sums = self.above.under(weights)
-        return sums if self.below is None else divide(sums, self._denominators(weights))
+        return sums if self.below is None else divide(sums, self.denominators(weights))
 
-    def influences(self, weights: Floats, *, dense: bool) -> Iterator[Sparse]:
-        """Blocks of (rows, domains) whose weighted totals vary as the statistics do."""
-        size, above = self.above.size, self.above.matrix.tocsc()
-        step = (
-            max(_ENTRIES_AT_ONCE // len(weights), 1) if dense or self.parent is not None else size
-        )
-        if self.below is not None:
-            below, estimate = self.below.matrix.tocsc(), np.nan_to_num(self.under(weights))
-            shrink = divide(np.ones(1), self._denominators(weights), 0.0)
-        for start in range(0, size, step):
-            own = np.arange(start, min(start + step, size))
-            block = above[:, own]
-            if self.below is not None:
-                explained = below[:, own if self.parent is None else self.parent[own]]
-                block = (
-                    block - explained @ sparse.diags_array(estimate[own])
-                ) @ sparse.diags_array(shrink[own])
-            yield block.tocsr()
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        """Runs of figures, as variables whose weighted totals vary as they do."""
+        above, below = self.above, self.below
+        if below is None:
+            yield Influence.of(above.matrix)
+            return
+        shrink = divide(np.ones(1), self.denominators(weights), 0.0)
+        estimate = above.under(weights) * shrink
+        values = 1.0 if above.values is None else above.values
+        if self.parent is None:
+            unit = 1.0 if below.values is None else below.values
+            apart = (values - estimate[above.domain] * unit) * shrink[above.domain]
+            yield Influence.of(indicator(above.domain, self.size, apart))
+        else:
+            own = indicator(above.domain, self.size, values * shrink[above.domain])
+            loadings = indicator(self.parent, below.size, estimate * shrink).T.tocsr()
+            yield Influence(own, below.matrix, loadings)
+
+
+@dataclass(frozen=True)
+class Contrast:
+    """Sums of the figures of a statistic, by `coefficients` (figures, contrasts)."""
+
+    of: Ratio | Quantile
+    coefficients: sparse.csc_array
+
+    @property
+    def size(self) -> int:
+        return int(self.coefficients.shape[1])
+
+    def under(self, weights: Floats) -> Floats:
+        return np.asarray(self.coefficients.T @ self.of.under(weights))
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        assert isinstance(self.of, Ratio)
+        (whole,) = self.of.influences(weights)
+        entries = np.bincount(whole.own.indices, minlength=self.of.size)
+        for run in in_runs((self.coefficients != 0).T @ entries):
+            yield whole.combined(self.coefficients[:, run].tocsr())
 
 
 @dataclass(frozen=True)
@@ -84,6 +165,10 @@ class Quantile:
     size: int
     values: Floats
     q: float
+
+    @property
+    def domains(self) -> Domains:
+        return Domains(self.domain, self.size)
 
     @cached_property
     def _order(self) -> Ints:

@@ -1,213 +1,142 @@
-"""Standard errors and intervals for a statistic, by whichever method the arguments ask for."""
+"""The errors of a statistic under one set of weights: none, by replicates, or linearised."""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
-from scipy.special import ndtri, stdtrit
+from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, divide, first_of, indicator
-from pdcalib.columns import rules
-from pdcalib.columns.codes import Key, encode_column
-from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import quoted
-from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, check_unused
-from pdcalib.publish.statistics import Quantile, Ratio, Statistic
-from pdcalib.publish.weights import Weight, read_weights
-from pdcalib.results.calibration import Calibration, fitted_sample
-from pdcalib.results.fitted_sample import FittedSample
-from pdcalib.variance.belonging import warn_if_foreign, warn_if_off_centre
-from pdcalib.variance.linearisation import Regression, total_variance
+from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.publish.intervals import IntervalRule, Measured
+from pdcalib.publish.statistics import Contrast, Domains, Quantile, Ratio, Statistic
+from pdcalib.variance.belonging import warn_if_off_centre
+from pdcalib.variance.linearisation import Linearisation
 from pdcalib.variance.replicate_matrix import ReplicateMatrix
-from pdcalib.variance.replicates import Replicates
-from pdcalib.variance.sample_design import SampleDesign, SinglePsu, read_design
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sampling:
-    """The arguments that say how the sample was drawn."""
-
-    replicates: Replicates | None = None
-    strata: Columns | None = None
-    psu: Columns | None = None
-    single_psu: SinglePsu = "raise"
-
-    @property
-    def design_options(self) -> dict[str, object]:
-        return {"strata": self.strata, "psu": self.psu, "single_psu": self.single_psu != "raise"}
-
-    def read_design(self, reader: Reader, units: Units, sampled: Bools) -> SampleDesign:
-        return read_design(reader, units, sampled, self.strata, self.psu, self.single_psu)
-
-
-@dataclass(frozen=True)
-class Interval:
-    estimate: Floats
-    se: Floats
-    low: Floats
-    high: Floats
+from pdcalib.variance.stages import Clusters
 
 
 @dataclass
 class Uncertainty:
-    """With no sampling error: the weights are those of a census."""
+    """With no sampling error: the weights are those of a census.
+
+    Attributes
+    ----------
+    stated : bool
+        Whether there is a `SampleDesign`.
+    finite : bool
+        Whether that has a finite population.
+    """
 
     weights: Floats
+    clusters: Clusters | None = field(default=None, kw_only=True)
+    stated: bool = field(default=False, kw_only=True)
+    finite: bool = field(default=False, kw_only=True)
 
-    def variance(self, statistic: Ratio) -> Floats:
-        return np.zeros(statistic.above.size)
+    def variance(self, statistic: Ratio | Contrast) -> tuple[Floats, Ints]:
+        """Also how many replicates were left out of each figure."""
+        return np.zeros(statistic.size), np.zeros(statistic.size, np.intp)
 
-    def interval(self, statistic: Statistic, level: float) -> Interval:
-        estimate, z = statistic.under(self.weights), ndtri(0.5 + level / 2)
+    def measure(self, statistic: Statistic, rule: IntervalRule) -> Measured:
+        estimate = statistic.under(self.weights)
+        freedom, rows = self._support(statistic.domains)
+        unknown, none = np.full(len(rows), np.nan), np.zeros(len(rows), np.intp)
+        figures = Measured(estimate=estimate, se=unknown, freedom=freedom, rows=rows, left_out=none)
         if isinstance(statistic, Quantile):
-            return self._quantile_interval(statistic, estimate, z)
-        return _symmetric(estimate, self.variance(statistic), z)
+            return self._quantile(statistic, figures, rule)
+        return rule.applied(self._with_error(statistic, figures))
 
-    def _quantile_interval(self, statistic: Quantile, estimate: Floats, z: float) -> Interval:
+    def _support(self, domains: Domains) -> tuple[Floats, Ints]:
+        weighted = self.weights != 0
+        domain = domains.of_row if weighted.all() else np.where(weighted, domains.of_row, -1)
+        rows = np.bincount(domain + np.intp(1), minlength=domains.size + 1)[1:]
+        freedom = np.full(domains.size, np.inf)
+        if self.clusters is not None:
+            freedom = self.clusters.freedom(domain, domains.size)
+        return domains.by_figure(freedom), domains.by_figure(rows)
+
+    def _with_error(self, statistic: Ratio, figures: Measured) -> Measured:
+        variance, left_out = self.variance(statistic)
+        # One PSU can be compared with the zeros of the others, but its mean with nothing.
+        blind = np.isnan(figures.estimate) | (figures.in_one_psu & (statistic.below is not None))
+        return replace(figures, se=np.where(blind, np.nan, np.sqrt(variance)), left_out=left_out)
+
+    def _quantile(self, statistic: Quantile, figures: Measured, rule: IntervalRule) -> Measured:
         """Woodruff (1952): the interval for the share below the quantile, mapped back.
 
         It is centred on q. With ties, the share at or below the estimate can lie far above that.
         """
-        reach = z * np.sqrt(self.variance(statistic.share_below(estimate, self.weights)))
-        low, high = (statistic.at(self.weights, statistic.q + side * reach) for side in (-1, 1))
-        return Interval(estimate, (high - low) / (2 * z), low, high)
+        share = self._with_error(statistic.share_below(figures.estimate, self.weights), figures)
+        critical = rule.critical(figures.freedom)
+        low, high = (
+            statistic.at(self.weights, statistic.q + side * critical * share.se) for side in (-1, 1)
+        )
+        return replace(share, se=(high - low) / (2 * critical), low=low, high=high)
 
-
-def _symmetric(estimate: Floats, spread: Floats, z: float | Floats) -> Interval:
-    se = np.where(np.isnan(estimate), np.nan, np.sqrt(spread))
-    return Interval(estimate, se, estimate - z * se, estimate + z * se)
+    def contrast_variance(self, contrast: Contrast, figures: Measured) -> tuple[Floats, Ints]:
+        """A quantile moves with the share below it, by the slope that its interval shows."""
+        if isinstance(contrast.of, Ratio):
+            return self.variance(contrast)
+        share = contrast.of.share_below(figures.estimate, self.weights)
+        slope = np.nan_to_num(divide(figures.se, np.sqrt(self.variance(share)[0]), 0.0))
+        scaled = (sparse.diags_array(slope) @ contrast.coefficients).tocsc()
+        return self.variance(Contrast(share, scaled))
 
 
 @dataclass
-class _Replicated(Uncertainty):
-    """`in_doubt`: the replicates may yet turn out to belong to other weights."""
+class Linearised(Uncertainty):
+    linearisation: Linearisation
+
+    def variance(self, statistic: Ratio | Contrast) -> tuple[Floats, Ints]:
+        runs = [self.linearisation.variance(own) for own in statistic.influences(self.weights)]
+        return np.concatenate(runs), np.zeros(statistic.size, np.intp)
+
+
+@dataclass
+class Replicated(Uncertainty):
+    """
+    Attributes
+    ----------
+    in_doubt : bool
+        The replicates may yet turn out to belong to other weights.
+    soft : Linearised, optional
+        The error of soft totals, which are the same in every replicate.
+    """
 
     matrix: ReplicateMatrix
     in_doubt: bool
+    soft: Linearised | None
 
-    def variance(self, statistic: Statistic) -> Floats:
+    def variance(self, statistic: Statistic | Contrast) -> tuple[Floats, Ints]:
         estimate = statistic.under(self.weights)
-        spread, shift, share = self.matrix.deviations(statistic.under, estimate)
+        found = self.matrix.deviations(statistic.under, estimate)
         if self.in_doubt and isinstance(statistic, Ratio):
             rows = statistic.above.contributors(self.weights)
-            self.in_doubt = not warn_if_off_centre(estimate, shift, share, rows)
-        return spread
+            self.in_doubt = not warn_if_off_centre(estimate, found.shift, found.share, rows)
+        if self.soft is None or isinstance(statistic, Quantile):
+            return found.variance, found.left_out
+        return found.variance + self.soft.variance(statistic)[0], found.left_out
 
-    def _quantile_interval(self, statistic: Quantile, estimate: Floats, z: float) -> Interval:
-        # The jackknife is not consistent for quantiles; the other methods are.
-        if self.matrix.replicates.method in ("jk1", "jkn"):
-            return super()._quantile_interval(statistic, estimate, z)
-        direct, tied = (
-            _symmetric(estimate, self.variance(statistic), z),
-            statistic.tied(estimate, self.weights),
-        )
+    @property
+    def _replicates_quantiles(self) -> bool:
+        """The jackknife is not consistent for quantiles; the other methods are."""
+        return self.matrix.replicates.method not in ("jk1", "jkn") and self.soft is None
+
+    def _quantile(self, statistic: Quantile, figures: Measured, rule: IntervalRule) -> Measured:
+        if not self._replicates_quantiles:
+            return super()._quantile(statistic, figures, rule)
+        variance, left_out = self.variance(statistic)
+        se = np.where(figures.in_one_psu, np.nan, np.sqrt(variance))
+        direct = rule.applied(replace(figures, se=se, left_out=left_out))
+        tied = statistic.tied(figures.estimate, self.weights)
         if not tied.any():
             return direct
         # Among ties the replicates jump between a few values, which no normal interval describes.
-        mapped = super()._quantile_interval(statistic, estimate, z)
-        low, high = (
-            np.where(tied, a, b) for a, b in ((mapped.low, direct.low), (mapped.high, direct.high))
-        )
+        mapped = super()._quantile(statistic, figures, rule)
+        low, high = np.where(tied, [mapped.low, mapped.high], [direct.low, direct.high])
         return replace(direct, low=low, high=high)
 
-
-@dataclass
-class _Linearised(Uncertainty):
-    """`design` and `sample_weights` cover the whole sample, and `rows` the frame."""
-
-    design: SampleDesign
-    sample_weights: Floats
-    rows: Ints
-    regression: Regression | None
-
-    def variance(self, statistic: Ratio) -> Floats:
-        placing = indicator(self.rows, len(self.sample_weights)).T.tocsr()
-        blocks = statistic.influences(self.weights, dense=self.regression is not None)
-        return np.concatenate(
-            [
-                total_variance(self.design, self.sample_weights, placing @ b, self.regression)
-                for b in blocks
-            ]
-        )
-
-
-def read_uncertainty(
-    reader: Reader, units: Units, weight: Weight | None, sampling: Sampling
-) -> Uncertainty:
-    weights = read_weights(reader, weight, rules.AMOUNT)
-    fit = weight if isinstance(weight, Calibration) else None
-    replicates = sampling.replicates
-    if replicates is not None:
-        check_unused("with replicates=", **sampling.design_options)
-        if fit is not None and replicates is not fit.replicates:
-            raise InputError(
-                "These replicates were not calibrated with this fit, so they would not measure "
-                "its variance. Pass them to df.calib.fit(replicates=...) instead."
-            )
-    elif fit is not None and not any(
-        v is not None and v is not False for v in sampling.design_options.values()
-    ):
-        replicates = fit.replicates
-    reader.check()
-    if replicates is not None:
-        matrix = ReplicateMatrix(replicates, reader)
-        told = fit is None and warn_if_foreign(matrix, weights, reader.frame)
-        return _Replicated(weights, matrix, not told and matrix.made_from is None)
-    if fit is not None:
-        return _linearised_on_residuals(reader, units, weights, fitted_sample(fit), sampling)
-    design = sampling.read_design(reader, units, weights != 0)
-    return _Linearised(weights, design, weights, np.arange(reader.length), None)
-
-
-def _linearised_on_residuals(
-    reader: Reader, units: Units, weights: Floats, fitted: FittedSample, sampling: Sampling
-) -> Uncertainty:
-    """The residuals reach rows that a filter has removed, so the fitted frame is the sample."""
-    rows, whole = fitted.locate(reader), fitted.weights
-    if np.isnan(whole).any():
-        raise InputError("The fit has skipped areas. Fit again without them to linearise.")
-    if not np.array_equal(rows, np.arange(len(whole))):
-        earlier = Reader(fitted.frame)
-        strata, psu, ids = (
-            [_as_fitted(column, reader, earlier, rows) for column in reader.listed(spec)]
-            for spec in (sampling.strata, sampling.psu, [] if fitted.units.ids else list(units.ids))
-        )
-        sampling = replace(sampling, strata=strata, psu=psu or None)
-        reader, units = earlier, Units.read(earlier, ids)
-    if fitted.units.households is not None:
-        units = fitted.units
-    design = sampling.read_design(reader, units, fitted.base != 0)
-    return _Linearised(weights, design, whole, rows, fitted.regression())
-
-
-def _as_fitted(column: Column, reader: Reader, earlier: Reader, rows: Ints) -> pd.Series:
-    """A column of the design, on all the rows that were fitted."""
-    now = reader.series(column, "psu")
-    complete = np.bincount(rows, minlength=earlier.length).all()
-    with suppress(InputError):
-        if complete:
-            then = now.take(first_of(rows, earlier.length)).set_axis(earlier.frame.index)
-        else:
-            then = earlier.series(column, "psu")
-        # Labels and types may have changed, as long as they mark out the same groups.
-        old, new = encode_column(then.take(rows)), encode_column(now)
-        if len({Key(columns, len(rows)).size for columns in ([old], [new], [old, new])}) == 1:
-            return then
-    raise InputError(
-        f"{quoted(now.name)} has been added or changed since the fit, so it is not known for "
-        "the rows that were filtered out. Estimate on the whole frame, with by=."
-    )
-
-
-def combine_draws(intervals: list[Interval], level: float) -> Interval:
-    """Rubin's (1987) rules, with his degrees of freedom."""
-    estimates, count = np.array([interval.estimate for interval in intervals]), len(intervals)
-    within = np.mean([interval.se**2 for interval in intervals], axis=0)
-    between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
-    freedom = (count - 1) * np.minimum(1 + divide(within, between, np.inf), 1e6) ** 2
-    return _symmetric(estimates.mean(axis=0), within + between, stdtrit(freedom, 0.5 + level / 2))
+    def contrast_variance(self, contrast: Contrast, figures: Measured) -> tuple[Floats, Ints]:
+        if self._replicates_quantiles:
+            return self.variance(contrast)
+        return super().contrast_variance(contrast, figures)

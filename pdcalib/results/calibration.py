@@ -23,6 +23,7 @@ from pdcalib.results import describing, frames
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.integers import round_weights
 from pdcalib.variance.replicates import Replicates
+from pdcalib.variance.stages import Sample
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,9 +45,10 @@ class Calibration:
         settings: dict[str, str],
         regions: dict[Hashable, pd.Index],
         replicates: Replicates | None,
+        sample: Sample | None = None,
     ) -> None:
         self._outcome, self._settings = outcome, settings
-        self._sample = FittedSample(outcome, identity)
+        self._sample = FittedSample(outcome, identity, sample)
         self._regions, self._replicates = regions, replicates
 
     @property

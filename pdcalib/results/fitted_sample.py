@@ -7,14 +7,18 @@ from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.variance.linearisation import Regression
+from pdcalib.variance.residuals import Regression
+from pdcalib.variance.stages import Sample
 
 
 class FittedSample:
-    """The frame that was fitted, its units, and a weight and a base weight for each row."""
+    """The frame that was fitted, its units, and a weight and a base weight for each row.
 
-    def __init__(self, outcome: Outcome, identity: RowIdentity) -> None:
-        self._outcome, self.identity = outcome, identity
+    `sample` is its design, if one was stated.
+    """
+
+    def __init__(self, outcome: Outcome, identity: RowIdentity, sample: Sample | None) -> None:
+        self._outcome, self.identity, self.sample = outcome, identity, sample
         self.frame, self.weights, self.units = (
             identity.frame,
             identity.weights,
@@ -24,6 +28,10 @@ class FittedSample:
     @property
     def base(self) -> Floats:
         return self.units.to_rows(self._outcome.encoded.base)
+
+    @property
+    def has_soft_totals(self) -> bool:
+        return bool(self._outcome.encoded.controls.se.any())
 
     def regression(self) -> Regression:
         return self._outcome.regression()

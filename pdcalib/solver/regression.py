@@ -1,10 +1,13 @@
-"""Regressing variables on the totals of a problem."""
+"""Regressing variables on the totals of a problem, weighted by base × scale."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
+from scipy.linalg import pinvh
 
-from pdcalib.arrays import Floats
+from pdcalib.arrays import Floats, Grouped, Ints, Sparse, any_by, divide, rank_within, scale_rows
+from pdcalib.solver.hessians.inverses import RIDGE
 from pdcalib.solver.hessians.systems import factoriser
 from pdcalib.solver.parts import Part
 from pdcalib.solver.problem import Problem
@@ -12,24 +15,47 @@ from pdcalib.solver.solve import for_batches
 from pdcalib.solver.workers import Workers
 
 
-def regress(problem: Problem, moments: Floats) -> Floats:
-    """Coefficients (controls, columns) of a regression on the rows, weighted by base × scale.
+def regress(problem: Problem, moments: Sparse) -> Sparse:
+    """Coefficients (controls, columns), from `X' diag(base * scale) y` of the same shape.
 
-    `moments` is `X' diag(base * scale) y`.
+    A variable has coefficients only in the clusters that it touches.
     """
-    coefficients = np.zeros(moments.shape)
+    none = np.zeros(0, np.intp)
+    found: list[tuple[Floats, Ints, Ints]] = [(np.zeros(0), none, none)]
 
     def work(part: Part) -> None:
-        piece = part.problem
-        if not piece.n_controls:
-            return
-        curvature = piece.base * piece.scale
-        inverse, wanted = factoriser(piece)(curvature), moments[part.controls]
-        found = inverse(wanted)
-        reached = piece.totals(curvature[:, None] * (piece.matrix @ found))
-        coefficients[part.controls] = found + inverse(
-            wanted - reached - piece.softness[:, None] * found
-        )
+        values, controls, columns = _regress_part(part.problem, moments[part.controls])
+        found.append((values, part.controls[controls], columns))
 
-    for_batches(problem, work, Workers(progress=False), "Regressing")
-    return coefficients
+    touched = any_by(problem.control_area, np.diff(moments.indptr) > 0, problem.n_areas)
+    for_batches(problem, work, Workers(progress=False), "Regressing", touched)
+    values, controls, columns = map(np.concatenate, zip(*found, strict=True))
+    return sparse.csr_array((values, (controls, columns)), shape=moments.shape)
+
+
+def _regress_part(problem: Problem, moments: Sparse) -> tuple[Floats, Ints, Ints]:
+    """Variables of different clusters share a right-hand side."""
+    entries, width = moments.tocoo(), moments.shape[1]
+    keys = problem.control_cluster[entries.row].astype(np.int64) * width + entries.col
+    pairs, pair = np.unique(keys, return_inverse=True)
+    cluster, column = np.divmod(pairs, width)
+    slot = rank_within(cluster, problem.n_clusters)
+    wanted = np.zeros((problem.n_controls, slot.max() + 1))
+    wanted[entries.row, slot[pair]] = entries.data
+    curvature = problem.base * problem.scale
+    inverse = factoriser(problem)(curvature)
+    found = inverse(wanted)
+    reached = problem.totals(curvature[:, None] * (problem.matrix @ found))
+    found = found + inverse(wanted - reached - problem.softness[:, None] * found)
+    members = Grouped(problem.control_cluster, problem.n_clusters)
+    controls, counts = members.of(cluster), members.counts[cluster]
+    return found[controls, np.repeat(slot, counts)], controls, np.repeat(column, counts)
+
+
+def regression_matrix(problem: Problem) -> Floats:
+    """From moments to coefficients, (controls, controls): for few totals and many variables."""
+    weighted = scale_rows(problem.matrix, problem.base * problem.scale)
+    hessian = (problem.transposed.tocsr() @ weighted).toarray() + np.diag(problem.softness)
+    shrink = divide(np.ones(1), np.sqrt(np.abs(np.diag(hessian))), 0.0)
+    shrink = np.outer(shrink, shrink)
+    return np.asarray(pinvh(hessian * shrink, rtol=RIDGE) * shrink) if len(hessian) else hessian

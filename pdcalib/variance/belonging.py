@@ -35,9 +35,12 @@ def warn_if_foreign(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataFram
         centre = matrix.made_from
         foreign = bool(_differs(centre, weights).any())
     else:
-        centre, error = _mean_and_its_error(matrix)
+        centre, sampled = matrix.means[0], slice(None, None, len(weights) // _ROWS_COMPARED + 1)
+        error = _error_of_mean(matrix, sampled)
         owner = _better_owner(matrix, centre, weights, frame)
-        foreign = bool(owner) or _lie_too_far(centre, error, weights, matrix.replicates.method)
+        foreign = bool(owner) or _lie_too_far(
+            centre[sampled], error, weights[sampled], matrix.replicates.method
+        )
     total, typical = weights.sum(), centre.sum()
     if not foreign and total / 1.5 <= typical <= total * 1.5:
         return False
@@ -55,12 +58,12 @@ def _differs(centre: Floats, weights: Floats) -> Bools:
     return np.abs(centre - weights) > _ROUNDING * np.abs(weights)
 
 
-def _mean_and_its_error(matrix: ReplicateMatrix) -> tuple[Floats, Floats]:
-    moments, count = np.zeros((2, matrix.length)), len(matrix.names)
-    for _, block in matrix.blocks():
-        moments += block.sum(axis=1), np.einsum("ij,ij->i", block, block)
-    mean, square = moments / count
-    return mean, np.sqrt(np.maximum(square - mean**2, 0) / (count - 1))
+def _error_of_mean(matrix: ReplicateMatrix, rows: slice) -> Floats:
+    mean, count = matrix.means[0][rows], len(matrix.names)
+    squares = sum(
+        np.square(block[rows] - mean[:, None]).sum(axis=1) for _, block in matrix.blocks()
+    )
+    return np.asarray(np.sqrt(squares / count / (count - 1)))
 
 
 def _lie_too_far(centre: Floats, error: Floats, weights: Floats, method: str) -> bool:

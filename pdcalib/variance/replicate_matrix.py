@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, divide
+from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.blas import single_threaded_blas
 from pdcalib.columns import rules
 from pdcalib.columns.given_weights import locate_given
 from pdcalib.columns.identity import RowIdentity
@@ -21,10 +23,13 @@ from pdcalib.variance.replicates import (
     Origin,
     Replicates,
     column_slices,
+    first_of_these,
+    known_origin,
     parts_of,
     shape_of,
     with_origin,
 )
+from pdcalib.variance.stages import Clusters, Sample
 
 
 class ReplicateMatrix:
@@ -36,6 +41,8 @@ class ReplicateMatrix:
         The full-sample weights that they belong to, where that is known.
     inputs : columns, or None
         Those that they were made from.
+    stated, soft : bool
+        They were made from a `SampleDesign`; they were calibrated to soft totals.
     """
 
     def __init__(self, replicates: Replicates, reader: Reader) -> None:
@@ -47,35 +54,65 @@ class ReplicateMatrix:
         self._origin, self._frame = origin, frame = parts_of(replicates)
         self.made_from: Floats | None = None
         self.inputs: Sequence[Hashable] | None = None
+        self._clusters: Clusters | None = None
+        self.stated, self.soft = (origin.stated, origin.soft) if origin else (False, False)
         if origin is not None and (
             frame is None or frame.index.equals(origin.identity.frame.index)
         ):
             rows = origin.identity.locate(reader, "replicates")
-            first = slice(0, 1)
-            if frame is None or np.array_equal(frame.iloc[:, first], origin.make(first)):
+            if known_origin(replicates):
                 self.made_from, self.inputs = origin.identity.weights[rows], origin.identity.inputs
+            self._clusters = origin.clusters and origin.clusters.of(rows)
         else:
             rows = locate_given(replicates.weights, reader, "replicates")
         self.names = list(frame.columns if frame is not None else origin.names if origin else [])
         self._rows = None if np.array_equal(rows, np.arange(shape_of(replicates)[0])) else rows
         self._last: tuple[slice, Floats] | None = None
 
-    def blocks(self, widest: int = CELLS_AT_ONCE) -> Iterator[tuple[slice, Floats]]:
+    def _slices(self, widest: int) -> list[slice]:
         longest = max(self.length, shape_of(self.replicates)[0])
-        for columns in column_slices(len(self.names), min(widest, CELLS_AT_ONCE // longest)):
+        return column_slices(len(self.names), min(widest, CELLS_AT_ONCE // longest))
+
+    def blocks(self, widest: int = CELLS_AT_ONCE) -> Iterator[tuple[slice, Floats]]:
+        for columns in self._slices(widest):
             if self._last is None or self._last[0] != columns:
                 self._last = columns, self._read(columns)
             yield self._last
+
+    def _cells(self, columns: slice) -> pd.DataFrame:
+        assert self._frame is not None
+        cells = self._frame.iloc[:, columns]
+        return cells if self._rows is None else cells.take(self._rows)
 
     def _read(self, columns: slice) -> Floats:
         if self._frame is None:
             assert self._origin is not None
             block = self._origin.make(columns)
             return block if self._rows is None else block[self._rows]
-        cells = self._frame.iloc[:, columns]
-        cells = cells if self._rows is None else cells.take(self._rows)
+        cells = self._cells(columns)
+        if self._all_floats and np.isfinite(self.means).all():
+            return np.asarray(cells.to_numpy())
         hint = " If a blank means a weight of 0, use fillna(0); a skipped replicate cannot be used."
         return read_cells(cells, rules.AMOUNT, "replicates=", hint)
+
+    @cached_property
+    def _all_floats(self) -> bool:
+        return self._frame is not None and bool((self._frame.dtypes == np.float64).all())
+
+    @cached_property
+    def means(self) -> Floats:
+        """(2, rows): the mean of each row's replicates, and an uneven one that tells rows apart.
+
+        They are finite only if every weight is, which spares a frame of floats any other check.
+        """
+        count, means = len(self.names), np.zeros((2, self.length))
+        shares = np.array([np.ones(count), np.sqrt(np.arange(2.0, count + 2))])
+        shares /= shares.sum(axis=1, keepdims=True)
+        for columns in self._slices(CELLS_AT_ONCE):
+            block = self._cells(columns).to_numpy() if self._all_floats else self._read(columns)
+            with np.errstate(invalid="ignore"), single_threaded_blas():
+                means += shares[:, columns] @ block.T
+        return means
 
     def require_steady(self, reader: Reader, units: Units) -> None:
         varies = np.zeros(reader.length, bool)
@@ -84,32 +121,62 @@ class ReplicateMatrix:
                 varies |= rules.varies_in_groups(block, units.households)
         units.collapse(reader, varies, "replicates")
 
-    def refitted(self, weights: Floats, identity: RowIdentity) -> Replicates:
+    def refitted(
+        self, weights: Floats, identity: RowIdentity, sample: Sample | None, soft: bool
+    ) -> Replicates:
+        """`sample` is the design that the fit was given."""
         frame = pd.DataFrame(weights, identity.frame.index, self._columns, copy=False)
-        origin = Origin(identity, self.names, partial(_columns_of, weights[:, :1].copy()))
+        clusters = self._clusters or (sample.clusters if sample else None)
+        stated, make = self.stated or sample is not None, first_of_these(weights)
+        origin = Origin(identity, self.names, make, clusters, stated, soft or self.soft)
         return with_origin(self.replicates, origin, frame)
+
+    def clusters(self, weights: Floats) -> Clusters:
+        """Those of the design. Where that is not known, rows that move as one form a PSU."""
+        replicates, count = self.replicates, len(self.names)
+        most = replicates.df or count - 1.0
+        if replicates.df is None and replicates.method == "jkn" and self._clusters is None:
+            most = max(np.broadcast_to(replicates.scale, count).sum().round(6), 1.0)
+        if self._clusters is not None:
+            return replace(self._clusters, most=most)
+        moves = divide(self.means[1], weights, 1.0)
+        moves = np.rint((moves - 1) * 1e11)
+        psu = np.where(moves == 0, -1, pd.factorize(moves)[0])
+        return Clusters(psu, np.minimum(psu, 0), most)
 
     @property
     def _columns(self) -> pd.Index | list[object]:
         return self.names if self._frame is None else self._frame.columns
 
-    def deviations(
-        self, under: Callable[[Floats], Floats], estimate: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """A statistic's variance, its replicates' mean deviation, and that mean's share in it."""
+    def deviations(self, under: Callable[[Floats], Floats], estimate: Floats) -> Deviations:
+        """A replicate in which a figure has no value is left out of that figure's variance."""
         scale = np.broadcast_to(self.replicates.scale, len(self.names))
-        plain, first, second = np.zeros((3, len(estimate)))
+        plain, first, second, mass = np.zeros((4, len(estimate)))
+        used = np.zeros(len(estimate), np.intp)
         for columns, block in self.blocks(CELLS_AT_ONCE // len(estimate)):
             apart = under(block) - estimate[:, None]
+            known = ~np.isnan(apart)
+            apart[~known] = 0
+            used += known.sum(axis=1)
+            mass += (known * scale[columns]).sum(axis=1)
             plain += apart.sum(axis=1)
             first += (apart * scale[columns]).sum(axis=1)
             second += (apart**2 * scale[columns]).sum(axis=1)
-        shift = plain / len(scale)
-        bias = shift**2 * scale.sum()
+        shift = divide(plain, used)
+        bias = shift**2 * mass
         centred = np.maximum(second - 2 * shift * first + bias, 0)
         spread = centred if self.replicates.center == "mean" else second
-        return spread, shift, divide(bias, second, 0.0)
+        left_out = np.where(np.isnan(estimate), 0, len(scale) - used)
+        return Deviations(
+            np.where(used > 0, spread, np.nan), shift, divide(bias, second, 0.0), left_out
+        )
 
 
-def _columns_of(matrix: Floats, columns: slice) -> Floats:
-    return matrix[:, columns]
+@dataclass(frozen=True)
+class Deviations:
+    """By figure. `shift` is their mean deviation, and `share` its part of the variance."""
+
+    variance: Floats
+    shift: Floats
+    share: Floats
+    left_out: Ints

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, get_args
 
 import numpy as np
@@ -13,7 +14,10 @@ import pandas as pd
 from pdcalib.arrays import Floats
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.numerals import is_number
+from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused, plural
+from pdcalib.variance.stages import Clusters
+from pdcalib.variance.steps import run_step
 
 ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jkn", "bootstrap"]
 Center = Literal["estimate", "mean"]
@@ -38,6 +42,9 @@ class Replicates:
         Replaces the method's own. "jkn" needs it: (n - 1)/n for a stratum of n PSUs.
     center : {"estimate", "mean"}
         Take deviations from the full-sample estimate, or from the mean of the replicates.
+    df : float, optional
+        The degrees of freedom, as the file's documentation gives them. By default R - 1, or for
+        "jkn" the sum of `scale`, which is the number of PSUs less that of strata.
     """
 
     def __init__(
@@ -48,6 +55,7 @@ class Replicates:
         rho: float | None = None,
         scale: float | Sequence[float] | Floats | None = None,
         center: Center = "estimate",
+        df: float | None = None,
     ) -> None:
         check_choice("method", method, get_args(ReplicateMethod))
         check_choice("center", center, get_args(Center))
@@ -63,6 +71,9 @@ class Replicates:
         if given.shape not in ((), (count,)) or not (np.isfinite(given) & (given >= 0)).all():
             raise InputError(f"scale= must be one non-negative number, or {count} of them.")
         self.scale: float | Floats = given if given.ndim else float(given)
+        if df is not None and not (is_number(df) and df > 0):
+            raise InputError(f"df={df!r} must be a positive number.")
+        self.df = df
 
     @property
     def weights(self) -> pd.DataFrame:
@@ -76,6 +87,31 @@ class Replicates:
     def weights(self, frame: pd.DataFrame) -> None:
         self._frame = frame
 
+    def apply(self, step: Callable[[pd.Series], pd.Series]) -> Replicates:
+        """Take every replicate through one step of the weighting, so that its error counts.
+
+        Parameters
+        ----------
+        step : function
+            From a Series of weights to the adjusted ones, on the same index labels. Rows that it
+            leaves out get weight 0. Call it on the full-sample weights too, for `weight=`.
+        """
+        before, origin = self.weights, known_origin(self)
+        if not callable(step):
+            raise InputError("apply takes a function, from a Series of weights to another.")
+        after = np.empty(before.shape, order="F")
+        for position, (name, column) in enumerate(before.items()):
+            after[:, position] = run_step(step, column, f"Replicate {quoted(name)}")
+        changed = copy(self)
+        changed._frame = pd.DataFrame(after, before.index, before.columns, copy=False)
+        changed._origin = None
+        if origin is not None:
+            full = pd.Series(origin.identity.weights, before.index, name="weight")
+            weights = run_step(step, full, "The full sample")
+            identity = replace(origin.identity, weights=weights, inputs=None)
+            changed._origin = replace(origin, identity=identity, make=first_of_these(after))
+        return changed
+
     def __repr__(self) -> str:
         rows, count = shape_of(self)
         return f"Replicates: {count} ({self.method}) for {plural(rows, 'row')}"
@@ -86,12 +122,16 @@ class Origin:
     """What is known of replicates that were made here.
 
     `make` gives (rows, replicates) for a slice of them. It need serve only the first, if the
-    weights are written out anyway.
+    weights are written out anyway. `clusters` are on the rows of `identity`, and `stated` says that
+    they come from a `SampleDesign`. `soft` says that they were calibrated to soft totals.
     """
 
     identity: RowIdentity
     names: list[object]
     make: Callable[[slice], Floats]
+    clusters: Clusters | None
+    stated: bool
+    soft: bool = False
 
     def written_out(self) -> pd.DataFrame:
         index = self.identity.frame.index
@@ -99,6 +139,25 @@ class Origin:
         for columns in column_slices(len(self.names), CELLS_AT_ONCE // len(index)):
             weights[:, columns] = self.make(columns)
         return pd.DataFrame(weights, index, self.names, copy=False)
+
+
+def first_of_these(weights: Floats) -> Callable[[slice], Floats]:
+    """A `make` for weights that are written out."""
+    return partial(_columns_of, weights[:, :1].copy())
+
+
+def _columns_of(matrix: Floats, columns: slice) -> Floats:
+    return matrix[:, columns]
+
+
+def known_origin(replicates: Replicates) -> Origin | None:
+    """None also if the weights have been replaced since."""
+    origin, frame = parts_of(replicates)
+    if origin is None or frame is None:
+        return origin
+    first = slice(0, 1)
+    same = frame.index.equals(origin.identity.frame.index)
+    return origin if same and np.array_equal(frame.iloc[:, first], origin.make(first)) else None
 
 
 def column_slices(count: int, width: int) -> list[slice]:

@@ -1,82 +1,102 @@
-"""The strata and primary sampling units (PSUs) of a sample."""
+"""How a sample was drawn, as users state it."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-import numpy as np
+from pdcalib.columns.source import Column, Columns
+from pdcalib.errors import InputError, check_choice, check_unused
 
-from pdcalib.arrays import Bools, Ints, any_by, first_of
-from pdcalib.columns.codes import compress, group, inverse
-from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Columns
-from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, check_choice, some
-
-SinglePsu = Literal["raise", "certainty", "merge"]
+SinglePsu = Literal["raise", "certainty", "merge", "adjust", "average"]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class SampleDesign:
-    """PSUs are numbered by stratum and label. A row outside the sample has PSU -1."""
+    """One stage of sampling. Pass it as `design=` to `fit`, `estimate`, `crosstab` or `replicates`.
 
-    psu_of_row: Ints
-    stratum_of_psu: Ints
+    Without `population` or `probability`, the units count as drawn with replacement. With one of
+    them at every stage, the design gives the weights too, unless the call has `weight=`.
+
+    Parameters
+    ----------
+    strata : column or list of columns, optional
+    psu : column or list of columns, optional
+        The units that were drawn; by default each household, or row, of a weight other than 0.
+        Labels need only be distinct within their stratum and their unit of the stage before.
+    population : column or number, optional
+        How many such units the stratum has, for a simple random sample without replacement.
+    probability : column, optional
+        In place of `population`, each unit's probability of being drawn at this stage. 1 means
+        certain. The variance is Brewer's approximation.
+    poisson : bool
+        Each unit was drawn on its own, so that the size of the sample is random.
+    single_psu : {"raise", "certainty", "merge", "adjust", "average"}
+        A stratum with one sampled unit is an error, adds no variance, joins the next stratum, is
+        compared with the mean of all units, or adds the mean variance of the other strata. Later
+        stages take the choice of the one before, unless they make their own. They cannot merge.
+    within : SampleDesign, optional
+        The next stage, within each of these units.
+    """
+
+    strata: Columns | None = None
+    psu: Columns | None = None
+    population: Column | None = None
+    probability: Column | None = None
+    poisson: bool = False
+    single_psu: SinglePsu = "raise"
+    within: SampleDesign | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("single_psu", self.single_psu, get_args(SinglePsu))
+        if self.probability is not None:
+            check_unused("with probability=", population=self.population)
+        elif self.poisson:
+            raise InputError("poisson=True needs probability=.")
+        if not isinstance(self.poisson, bool):
+            raise InputError("poisson= is True or False. Give the column as probability=.")
+        if self.within is not None:
+            check_design("within", self.within)
+            if self.within.single_psu == "merge":
+                raise InputError('single_psu="merge" is for the first stage only.')
+
+
+def check_design(option: str, design: object) -> None:
+    if not isinstance(design, SampleDesign):
+        raise InputError(
+            f'{option}= takes a SampleDesign, such as SampleDesign(psu="school"), not a '
+            f"{type(design).__name__}."
+        )
+
+
+def stages_of(design: SampleDesign) -> list[SampleDesign]:
+    return [design] if design.within is None else [design, *stages_of(design.within)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class DesignArguments:
+    """`design=`, or its shorthand."""
+
+    design: SampleDesign | None = None
+    strata: Columns | None = None
+    psu: Columns | None = None
+    single_psu: SinglePsu = "raise"
 
     @property
-    def sizes(self) -> Ints:
-        """The number of PSUs in each stratum."""
-        return np.bincount(self.stratum_of_psu)
+    def shorthand(self) -> dict[str, object]:
+        return {"strata": self.strata, "psu": self.psu, "single_psu": self.single_psu != "raise"}
 
+    @property
+    def design_options(self) -> dict[str, object]:
+        return {"design": self.design, **self.shorthand}
 
-def read_design(
-    reader: Reader,
-    units: Units,
-    sampled: Bools,
-    strata: Columns | None,
-    psu: Columns | None,
-    single_psu: SinglePsu,
-) -> SampleDesign:
-    """Without `psu`, each unit that has `sampled` rows is its own PSU."""
-    check_choice("single_psu", single_psu, get_args(SinglePsu))
-    layers = reader.key(strata, "strata")
-    stratum = inverse(layers.order)[units.groups(reader, strata, "strata")]
-    inside = np.ones(units.size, bool)
-    if psu is None:
-        cluster = inverse(units.canonical_order(reader.frame))
-        inside = any_by(units.of_row, sampled, units.size)
-    else:
-        clusters = reader.key(psu, "psu")
-        cluster = inverse(clusters.order)[units.groups(reader, psu, "psu")]
-    reader.check()
-    codes, count = group(
-        [stratum[inside], cluster[inside]], [layers.size, units.size], int(inside.sum())
-    )
-    psu_of_unit = np.full(units.size, -1)
-    psu_of_unit[inside] = codes
-    stratum_of_psu, present, _ = compress(stratum[inside][first_of(codes, count)])
-    lonely = np.bincount(stratum_of_psu) == 1
-    if count < 2:
-        raise InputError("A variance needs at least two primary sampling units.")
-    if lonely.any() and single_psu == "raise":
-        alone = layers.order[present[lonely]]
-        named = (f"({layers.describe(stratum)})" for stratum in alone)
-        raise InputError(
-            f"There is a single PSU in {len(alone)} of the strata: {some(named, len(alone))}. Pass "
-            'single_psu="merge" to join each to its neighbour, or "certainty" if they add no '
-            "variance."
-        )
-    if lonely.any() and single_psu == "merge":
-        stratum_of_psu = _merged(np.bincount(stratum_of_psu))[stratum_of_psu]
-    return SampleDesign(units.to_rows(psu_of_unit), stratum_of_psu)
+    @property
+    def names_a_design(self) -> bool:
+        return any(v is not None and v is not False for v in self.design_options.values())
 
-
-def _merged(sizes: Ints) -> Ints:
-    """Join each stratum of one PSU to the next; the last, to the one before."""
-    merged, current, held = np.zeros(len(sizes), np.intp), 0, 0
-    for stratum, size in enumerate(sizes):
-        merged[stratum], held = current, held + size
-        if held > 1:
-            current, held = current + 1, 0
-    return np.minimum(merged, current - 1)
+    def as_design(self) -> SampleDesign:
+        if self.design is None:
+            return SampleDesign(strata=self.strata, psu=self.psu, single_psu=self.single_psu)
+        check_design("design", self.design)
+        check_unused("with design=; put it in the SampleDesign", **self.shorthand)
+        return self.design

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
 from pdcalib.columns.source import snapshot
+from pdcalib.columns.units import Units
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.builder import ProblemBuilder
@@ -24,8 +26,10 @@ from pdcalib.margins.stated import StatedMargin
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.notices import announce
 from pdcalib.variance.belonging import warn_if_foreign
+from pdcalib.variance.design_reading import design_weights, read_sample
 from pdcalib.variance.replicate_matrix import ReplicateMatrix
 from pdcalib.variance.replicates import Replicates, shape_of
+from pdcalib.variance.sample_design import SampleDesign, check_design
 
 if TYPE_CHECKING:
     from pandera.pandas import DataFrameSchema
@@ -41,9 +45,19 @@ def rake(frame: pd.DataFrame, arguments: FitArguments) -> pd.Series:
     )
 
 
-def fit(frame: pd.DataFrame, arguments: FitArguments, replicates: Replicates | None) -> Calibration:
-    options = read_options(arguments)
-    return calibrate(arguments.reader(snapshot(frame)), arguments, options, replicates=replicates)
+def fit(
+    frame: pd.DataFrame,
+    arguments: FitArguments,
+    replicates: Replicates | None,
+    design: SampleDesign | None,
+) -> Calibration:
+    options, reader = read_options(arguments), arguments.reader(snapshot(frame))
+    if design is not None:
+        check_design("design", design)
+        if arguments.weight is None:
+            units = Units.read(reader, arguments.household)
+            arguments = replace(arguments, weight=design_weights(reader, units, design))
+    return calibrate(reader, arguments, options, replicates=replicates, design=design)
 
 
 def diagnose(frame: pd.DataFrame, arguments: FitArguments) -> Diagnosis:
@@ -70,6 +84,7 @@ def calibrate(
     options: Options,
     *,
     replicates: Replicates | None = None,
+    design: SampleDesign | None = None,
     stated_margins: list[StatedMargin] | None = None,
     subject: str = "",
 ) -> Calibration:
@@ -83,6 +98,10 @@ def calibrate(
             bases.require_steady(reader, units)
     # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.
     fitter = Fitter(builder, options, merge=bases is None or not options.bounds.on_weights)
+    sample = None
+    if design is not None:
+        sampled = units.to_rows(builder.base != 0)
+        sample = read_sample(reader, units, sampled, design, stated=True)
     if bases is not None:
         warn_if_foreign(bases, units.to_rows(builder.base), reader.frame)
     outcome = fitter.fit(fitter.encoded, subject)
@@ -91,9 +110,13 @@ def calibrate(
         reader, units.to_rows(outcome.weights), _inputs(builder, options, bases)
     )
     if bases is not None:
-        replicates = bases.refitted(calibrate_replicates(fitter, outcome, bases), identity)
+        weights = calibrate_replicates(fitter, outcome, bases)
+        replicates = bases.refitted(
+            weights, identity, sample, bool(outcome.encoded.controls.se.any())
+        )
     regions = _regions(builder, fitter) if outcome.donors else {}
-    return Calibration(outcome, identity, _settings(options, replicates), regions, replicates)
+    settings = _settings(options, replicates)
+    return Calibration(outcome, identity, settings, regions, replicates, sample)
 
 
 def _inputs(

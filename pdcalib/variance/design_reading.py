@@ -1,0 +1,241 @@
+"""Reading a `SampleDesign` from the frame."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    any_by,
+    divide,
+    first_of,
+    indicator,
+    is_sorted,
+    order_by,
+)
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, group, inverse
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.units import Units
+from pdcalib.errors import InputError, number, some
+from pdcalib.variance.sample_design import SampleDesign, SinglePsu, stages_of
+from pdcalib.variance.stages import Sample, Stage
+
+_PROBABILITY = (
+    *rules.AMOUNT,
+    rules.Test("not above 0 and at most 1", lambda p: (p <= 0) | (p > 1)),
+)
+_NEARLY_CERTAIN = 1 - 1e-12
+_WAYS_OUT = (
+    '"adjust" to compare it with the mean of all PSUs, "average" to give it the mean variance of '
+    'the other strata, or "certainty" if it adds no variance'
+)
+
+
+def read_sample(
+    reader: Reader, units: Units, sampled: Bools, design: SampleDesign, *, stated: bool
+) -> Sample:
+    """At a stage without `psu`, each unit that has `sampled` rows is its own PSU."""
+    stages: list[Stage] = []
+    keys: list[Key] = []
+    reached, single_psu = np.ones(1), design.single_psu
+    for own in stages_of(design):
+        if stages and (own.single_psu != "raise" or single_psu == "merge"):
+            single_psu = own.single_psu
+        above = units.of(stages[-1].psu_of_row) if stages else np.zeros(units.size, np.intp)
+        draw = _read_draw(reader, units, sampled, own, above, keys)
+        stages.append(_stage(draw, units, own.poisson, single_psu, reached, len(stages) + 1))
+        reached = reached[stages[-1].parent] * stages[-1].chance
+        keys = draw.keys
+    return Sample(stages, stated)
+
+
+def design_weights(reader: Reader, units: Units, design: SampleDesign) -> pd.Series | None:
+    """One over each row's probability. None if the design states none."""
+    finite = [s.population is not None or s.probability is not None for s in stages_of(design)]
+    if not any(finite):
+        return None
+    if not all(finite):
+        raise InputError(
+            "Pass weight=. The design gives no weights, since one of its stages has neither "
+            "population= nor probability=."
+        )
+    stages = read_sample(reader, units, np.ones(reader.length, bool), design, stated=True).stages
+    chance = np.prod([stage.chance[stage.psu_of_row] for stage in stages], axis=0)
+    return pd.Series(1 / chance, reader.frame.index, name="weight")
+
+
+@dataclass(frozen=True)
+class _Draw:
+    """One stage as the frame has it. All but the first are by PSU; `keys` name a PSU."""
+
+    psu_of_unit: Ints
+    stratum: Ints
+    parent: Ints
+    chance: Floats
+    keys: list[Key]
+    name_strata: Callable[[Ints], str]
+
+
+def _in_label_order(reader: Reader, units: Units, spec: Columns | None, role: str) -> Ints:
+    key, groups = reader.key(spec, role), units.groups(reader, spec, role)
+    return groups if is_sorted(key.order) else inverse(key.order)[groups]
+
+
+def _read_draw(
+    reader: Reader, units: Units, sampled: Bools, design: SampleDesign, above: Ints, keys: list[Key]
+) -> _Draw:
+    layer, inside = _in_label_order(reader, units, design.strata, "strata"), above >= 0
+    layers = [*keys, reader.grouping(design.strata, "strata")]
+    if design.psu is None:
+        cluster = inverse(units.canonical_order(reader.frame))
+        inside &= any_by(units.of_row, sampled, units.size)
+    else:
+        cluster = _in_label_order(reader, units, design.psu, "psu")
+    population = _numbers(reader, units, design.population, "population", rules.COUNT)
+    probability = _numbers(reader, units, design.probability, "probability", _PROBABILITY)
+    reader.check()
+    members = slice(None) if inside.all() else np.flatnonzero(inside)
+    stratum, strata = layer[members], layers[-1].size
+    if keys or not inside.all():
+        stratum, strata = group([above[members], stratum], [above.max() + 1, strata], len(stratum))
+    psu, count = group([stratum, cluster[members]], [strata, cluster.max() + 1], len(stratum))
+    first = first_of(psu, count)
+
+    def name(psus: Ints, by: list[Key] = layers) -> str:
+        rows = units.first[members][first[psus]]
+        labels = (", ".join(k.describe(k.codes[row]) for k in by if k.columns) for row in rows)
+        return some((f"({label or 'the whole sample'})" for label in labels), len(psus))
+
+    clusters = [*layers, reader.grouping(design.psu, "psu")]
+    chance: Floats = np.zeros(count)
+    if probability is not None:
+        chance = probability[members][first]
+        if len(odd := np.unique(psu[probability[members] != chance[psu]])):
+            raise InputError(
+                f"probability= differs within {len(odd)} of the PSUs: {name(odd, clusters)}. It is "
+                "that of the PSU; a later stage goes in within=."
+            )
+    if population is not None:
+        chance = _sampling_fractions(population[members], stratum, psu, first, name)
+    psu_of_unit = psu
+    if not inside.all():
+        psu_of_unit = np.full(units.size, -1)
+        psu_of_unit[members] = psu
+    chance = np.where(chance > _NEARLY_CERTAIN, 1.0, chance)
+    return _Draw(psu_of_unit, stratum[first], above[members][first], chance, clusters, name)
+
+
+def _numbers(
+    reader: Reader, units: Units, spec: Column | None, role: str, tests: rules.Tests
+) -> Floats | None:
+    if spec is None:
+        return None
+    if is_number(spec) and not reader.has(spec):
+        spec = pd.Series(spec, reader.frame.index, float, role)
+    return units.numbers(reader, spec, role, tests)
+
+
+def _sampling_fractions(
+    population: Floats, stratum: Ints, psu: Ints, first: Ints, name: Callable[[Ints], str]
+) -> Floats:
+    """By PSU, from `population`, `stratum` and `psu` by unit."""
+    drawn = np.bincount(stratum[first])
+    sample = first_of(stratum, len(drawn))
+    size = population[sample]
+    if len(odd := np.unique(stratum[population != size[stratum]])):
+        raise InputError(
+            f"population= differs within {len(odd)} of the strata: {name(psu[sample[odd]])}. It is "
+            "the number of PSUs that the whole stratum has."
+        )
+    if len(odd := np.flatnonzero(drawn * _NEARLY_CERTAIN > size)):
+        raise InputError(
+            f"population= is less than the number of PSUs drawn in {len(odd)} of the strata: "
+            f"{name(psu[sample[odd]])}, as with {number(size[odd[0]])} for {drawn[odd[0]]:,}. It "
+            "counts the units of psu=. A sampling fraction goes in probability=."
+        )
+    return np.asarray((drawn / size)[stratum[first]])
+
+
+def _stage(
+    draw: _Draw, units: Units, poisson: bool, single_psu: SinglePsu, reached: Floats, position: int
+) -> Stage:
+    """`reached` is the chance of each PSU of the stage before, over all the stages so far."""
+    certain, count = draw.chance == 1, len(draw.chance)
+    if position == 1 and count < 2 and not (count and (certain.all() or poisson)):
+        raise InputError("A variance needs at least two primary sampling units.")
+    stratum, _ = group([certain.view(np.int8), draw.stratum], [2, count], count)
+    lonely = (np.bincount(stratum) == 1)[stratum] & ~certain & (not poisson)
+    others = {"merge": (~certain).sum() - 1, "average": (~certain & ~lonely).sum()}
+    hopeless = others.get(single_psu, 1) == 0
+    if lonely.any() and (single_psu == "raise" or hopeless):
+        raise _single_psu_error(draw, np.flatnonzero(lonely), position, hopeless)
+    if lonely.any() and single_psu == "merge":
+        merged = _merged(np.bincount(stratum[~certain]))
+        stratum = np.concatenate([merged, merged[-1] + 1 + np.arange(count)])[stratum]
+        lonely[:] = False
+    correction = (1 - draw.chance) * reached[draw.parent]
+    if single_psu == "average":
+        correction *= (stratum.max() + 1) / (stratum.max() + 1 - lonely.sum())
+    if single_psu != "adjust":
+        correction[lonely], lonely = 0, np.zeros(count, bool)
+    order, psu_of_unit = order_by(stratum), draw.psu_of_unit
+    if not is_sorted(stratum):
+        psu_of_unit = np.where(psu_of_unit < 0, -1, inverse(order)[psu_of_unit])
+    stratum, parent, lonely = stratum[order], draw.parent[order], lonely[order]
+    centres = _averages(np.full(count, -1) if poisson else stratum, stratum[-1] + 1)
+    centre = np.where(lonely, centres.shape[0] + parent, stratum)
+    if lonely.any():
+        pools = _averages(np.where(certain[order], -1, parent), len(reached))
+        if (alone := lonely & (np.diff(pools.indptr)[parent] == 1)).any():
+            # With no other PSU beside it under the same parent, it is compared with 0.
+            pools = _averages(np.where(certain[order] | alone, -1, parent), len(reached))
+        centres = sparse.vstack([centres, pools], format="csr")
+    return Stage(
+        psu_of_row=units.to_rows(psu_of_unit),
+        stratum_of_psu=stratum,
+        centre_of_psu=centre,
+        parent=parent,
+        chance=draw.chance[order],
+        correction=correction[order],
+        centres=centres,
+        poisson=poisson,
+    )
+
+
+def _averages(codes: Ints, size: int) -> sparse.csr_array:
+    shares = divide(np.ones(1), np.bincount(codes[codes >= 0], minlength=size), 0.0)
+    return indicator(codes, size, shares[codes]).T.tocsr()
+
+
+def _single_psu_error(draw: _Draw, psus: Ints, position: int, hopeless: bool) -> InputError:
+    where = "" if position == 1 else f" of stage {position}"
+    if hopeless:
+        advice = "No other stratum can stand in."
+    else:
+        merging = '"merge" to join each to its neighbour, ' if position == 1 else ""
+        advice = f"Pass single_psu={merging}{_WAYS_OUT}."
+    beside = ", beside those that are certain" if (draw.chance == 1).any() else ""
+    return InputError(
+        f"There is a single PSU in {len(psus)} of the strata{where}{beside}: "
+        f"{draw.name_strata(psus)}. {advice}"
+    )
+
+
+def _merged(sizes: Ints) -> Ints:
+    """Join each stratum of one PSU to the next; the last, to the one before."""
+    merged, current, held = np.zeros(len(sizes), np.intp), 0, 0
+    for stratum, size in enumerate(sizes):
+        merged[stratum], held = current, held + size
+        if held > 1:
+            current, held = current + 1, 0
+    return np.minimum(merged, current - 1)

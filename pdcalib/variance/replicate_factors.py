@@ -1,0 +1,119 @@
+"""The factor of each PSU in each replicate, chosen so that totals get the stage's own variance."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from pdcalib.arrays import Floats, Ints, Seed, divide, indicator, offsets, rank_within
+from pdcalib.variance.stages import Stage
+
+# From the numbers of some replicates to (PSUs, replicates).
+Factors: TypeAlias = Callable[[Ints], Floats]
+
+_DRAWS_AT_ONCE = 10_000_000
+
+
+def _factors(stage: Stage, deviations: Floats, correction: Floats) -> Floats:
+    """Shrink deviations by the correction, and keep each stratum's sum of factors as it was."""
+    if (correction != 1).any() or stage.adjusts:
+        deviations *= np.sqrt(correction)[:, None]
+        summed = indicator(stage.centre_of_psu, stage.centres.shape[0]).T @ deviations
+        deviations -= stage.centres.T @ summed
+    deviations += 1
+    deviations[np.abs(deviations) < 1e-12] = 0
+    return deviations
+
+
+def jackknife(stage: Stage) -> tuple[Factors, Floats]:
+    """A replicate for each PSU that adds variance, and its scale."""
+    left_out = np.flatnonzero(stage.correction)
+    members = np.diff(stage.centres.indptr)[stage.centre_of_psu[left_out]]
+    growth = np.where(members > 0, divide(members, members - 1, 1.0), 1.0)
+    return partial(_without, stage, left_out, growth), stage.scale[left_out] / growth**2
+
+
+def _without(stage: Stage, left_out: Ints, growth: Floats, numbers: Ints) -> Floats:
+    psus = left_out[numbers]
+    beside = (stage.centres[stage.centre_of_psu[psus]] != 0).T.toarray()
+    factors = np.where(beside, growth[numbers], 1.0)
+    factors[psus, np.arange(len(psus))] = 0
+    return factors
+
+
+def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[Factors, float]:
+    """Larger strata are dealt into two halves. Also what the usual scale is multiplied by."""
+    stratum, size = stage.stratum_of_psu, stage.sizes[stage.stratum_of_psu]
+    order = (
+        np.arange(len(size)) if rng is None else np.random.default_rng(rng).permutation(len(size))
+    )
+    second = np.empty(len(size), bool)
+    second[order] = rank_within(stratum[order], len(stage.sizes)) % 2 == 1
+    # With unequal halves these deviations still cancel, and give an unbiased variance.
+    balance = np.sqrt(np.maximum(size // 2, 1) / ((size + 1) // 2))
+    deviations = (1 - rho) * np.where(second, -1 / balance, balance)
+    inflation = float(stage.correction.max(initial=1))
+    return partial(_balanced, stage, deviations, stage.correction / inflation), inflation
+
+
+def _balanced(stage: Stage, deviations: Floats, correction: Floats, numbers: Ints) -> Floats:
+    """Sylvester's Hadamard matrix has -1 where its row and column share an odd number of bits."""
+    shared = (np.arange(len(stage.sizes))[:, None] + 1) & numbers
+    for shift in (16, 8, 4, 2, 1):
+        shared ^= shared >> shift
+    signs = (1 - 2 * (shared & 1)).astype(np.int8)[stage.stratum_of_psu]
+    return _factors(stage, deviations[:, None] * signs, correction)
+
+
+def bootstrap(stages: list[Stage], count: int, rng: np.random.Generator) -> tuple[Factors, float]:
+    """Of the last stage's PSUs. Also what the usual scale is multiplied by.
+
+    The stages' factors multiply. A later one is shrunk by the mean square of those before it, so
+    that each adds its own variance and no more (Beaumont and Émond 2022).
+    """
+    inflation = float(max(stage.correction.max(initial=1) for stage in stages))
+    if any(stage.adjusts for stage in stages):
+        # A single PSU trades weight with all others, so none of them may be near 0.
+        inflation *= 2
+    square, corrections = np.ones(1), []
+    for stage in stages:
+        corrections.append(stage.correction / inflation / square[stage.parent])
+        square = square[stage.parent] * (1 + corrections[-1])
+    draws = [_draw(stage, count, rng) for stage in stages]
+    return partial(_resampled, stages, draws, corrections), inflation
+
+
+def _draw(stage: Stage, count: int, rng: np.random.Generator) -> Ints:
+    """Rao and Wu (1988): how often each PSU is among n - 1 draws from its stratum's n.
+
+    A PSU that is not compared with its stratum gets a Poisson count.
+    """
+    # One byte is enough: the counts have a mean of about 1.
+    draws = np.ones((stage.n_psus, count), np.uint8)
+    for start, n in zip(offsets(stage.sizes), stage.sizes, strict=False):
+        step = max(_DRAWS_AT_ONCE // n, 1)
+        for first in range(0, count if stage.correction[start] else 0, step):
+            width = min(step, count - first)
+            if stage.poisson or n == 1:
+                drawn = rng.poisson(1, (width, n))
+            else:
+                drawn = rng.multinomial(n - 1, np.full(n, 1 / n), width)
+            draws[start : start + n, first : first + step] = drawn.T
+    return draws
+
+
+def _resampled(
+    stages: list[Stage], draws: list[Ints], corrections: list[Floats], numbers: Ints
+) -> Floats:
+    factors: Floats | None = None
+    for stage, counts, correction in zip(stages, draws, corrections, strict=True):
+        growth = divide(stage.scale, stage.correction, 1.0)
+        own = _factors(stage, counts[:, numbers] * growth[:, None] - 1, correction)
+        # Where corrections differ, keeping a stratum's sum can take a factor just below 0.
+        np.maximum(own, 0, out=own)
+        factors = own if factors is None else own * factors[stage.parent]
+    assert factors is not None
+    return factors

@@ -1,0 +1,101 @@
+"""What calibration explains of a variable, and takes from its error (Deville and Särndal 1992)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Floats, Sparse, chained, indicator, scale_rows
+from pdcalib.encoding.encoded import EncodedProblem
+from pdcalib.solver.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression:
+    """The weighted part that coefficients explain in each unit is `carriers @ terms @ them`.
+
+    Attributes
+    ----------
+    problem : Problem
+        The totals that hold, which `mixing` adds up from the user's.
+    root : (units, columns), or None
+        That of a non-diagonal Λ.
+    weights : (units,)
+    stretch : (the user's totals,)
+        From each target to the value that it is held to, which for a range is an edge.
+    errors : (the user's totals,)
+        The standard errors of soft totals.
+    """
+
+    encoded: EncodedProblem
+    problem: Problem
+    mixing: Sparse
+    root: Sparse | None
+    weights: Floats
+    stretch: Floats
+    errors: Floats
+
+    @cached_property
+    def cell_rows(self) -> Sparse:
+        return self.problem.matrix[: len(self.encoded.cell_area)]
+
+    def _in_cells(self, values: Floats) -> Sparse:
+        """(units, cells), with each unit's value in its cell."""
+        cells = len(self.encoded.cell_area)
+        return indicator(self.encoded.to_units(np.arange(cells)), cells, values)
+
+    @cached_property
+    def _through_base(self) -> tuple[Sparse, Sparse]:
+        """Targets that come from the base weights, as those of Factors do, vary with the sample."""
+        encoded = self.encoded
+        adding, taking = encoded.controls.through_base()
+        counts = self._in_cells(encoded.base) @ (encoded.incidence.counts @ adding.T)
+        return -counts, taking @ scale_rows(self.mixing, self.stretch)
+
+    @cached_property
+    def carriers(self) -> Sparse:
+        own = self._in_cells(self.weights)
+        if not self._varies_with_base:
+            return own
+        return sparse.hstack([own, self._through_base[0]], format="csr")
+
+    @cached_property
+    def terms(self) -> Sparse:
+        if not self._varies_with_base:
+            return self.cell_rows
+        return sparse.vstack([self.cell_rows, self._through_base[1]], format="csr")
+
+    @property
+    def _varies_with_base(self) -> bool:
+        return any(margin.basis in ("own", "area") for margin in self.encoded.controls.margins)
+
+    @cached_property
+    def noise(self) -> Sparse:
+        """From coefficients to the error that each soft total passes on."""
+        soft = np.flatnonzero(self.errors)
+        return scale_rows(self.mixing[soft], self.errors[soft])
+
+    @cached_property
+    def _pulls(self) -> Sparse:
+        return self._in_cells(self.encoded.base * self.encoded.scale)
+
+    def cell_moments(self, values: Sparse) -> Sparse:
+        """(figures, cells), from (figures, units). Times `cell_rows`, they are the moments."""
+        if self.root is None:
+            return chained(values, self._pulls)
+        spread = (values @ self.root) @ self.root.T
+        return spread @ self._in_cells(np.ones(len(self.weights)))
+
+    def reach(self, values: Sparse) -> Floats:
+        """For each column, about how many entries its residuals take: all of every cluster."""
+        problem, cells = self.problem, len(self.encoded.cell_area)
+        cluster = self.encoded.to_units(problem.unit_cluster[:cells])
+        sizes = np.bincount(cluster, minlength=problem.n_clusters)
+        sizes += np.bincount(problem.control_cluster, minlength=len(sizes))
+        if self.root is not None or problem.n_clusters == 1:
+            return np.full(values.shape[1], sizes.sum(), float)
+        touched = abs(values).T.tocsr() @ indicator(cluster, len(sizes))
+        return np.asarray((touched > 0) @ sizes, float)
