@@ -89,6 +89,31 @@ def svy_rake(given):
     return lambda: sample.weighting.rake(controls=totals, tol=1e-7).data["rk_wgt"].to_numpy()
 
 
+def svy_means(given, from_frame=False):
+    import polars as pl
+    import svy
+
+    replicates = given.pop("replicates", None)
+    design, options = svy.Design(stratum="stratum", psu="psu", wgt="w"), {"method": "taylor"}
+    if replicates is not None:
+        given |= {f"rep{i}": np.array(column) for i, column in enumerate(replicates.T, 1)}
+        design = svy.Design(wgt="w", rep_wgts=svy.RepWeights("brr", "rep", 80, fay_coef=0.5))
+        options = {"method": "replication", "fay_coef": 0.5, "variance_center": "estimate"}
+    frame = pl.DataFrame(given)
+    ready = None if from_frame else svy.Sample(frame, design)
+
+    def call():
+        sample = svy.Sample(frame, design) if from_frame else ready
+        found = sample.estimation.mean("y", by="domain", **options).to_polars()
+        return found.sort(pl.col("domain").cast(int))["se"].to_numpy()
+
+    return call
+
+
+def svy_means_from_frame(given):
+    return svy_means(given, from_frame=True)
+
+
 if __name__ == "__main__":
     folder, found = Path(sys.argv[2]), []
     call = globals()[sys.argv[1]](dict(np.load(folder / "input.npz")))

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import venv
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -230,8 +231,29 @@ def poll(bench):
     bench.r("R survey::rake", "rake", arrays, (1, len(df), 6), check)
 
 
+def means(bench, replicated=False):
+    """The gap is between the two tools' standard errors."""
+    df, factors = workloads.clustered()
+    arrays, given = dict(df.items()), {"strata": "stratum", "psu": "psu"}
+    if replicated:
+        arrays["replicates"] = factors[df.psu] * df.w.to_numpy()[:, None]
+        given = {
+            "replicates": pdcalib.Replicates(pd.DataFrame(arrays["replicates"]), "fay", rho=0.5)
+        }
+    call = partial(df.calib.estimate, "y", stat="mean", by="domain", weight="w", **given)
+    bench.rows.append(("pdcalib", seconds(call), peak_gb(), 0.0))
+    for label, name in (("from the frame", "svy_means_from_frame"), ("ready Sample", "svy_means")):
+        bench.python(f"svy, {label}", "svy", name, arrays, lambda se: gap(se, call().se))
+
+
+def replicated_means(bench):
+    means(bench, replicated=True)
+
+
 def main():
-    cases = {case.__name__: case for case in (census, linear, survey, poll)}
+    cases = {
+        case.__name__: case for case in (census, linear, survey, poll, means, replicated_means)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -245,7 +267,8 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(arguments.environments, Path(folder))
         for name in arguments.workloads or cases:
-            bench.ours(name)
+            if not name.endswith("means"):
+                bench.ours(name)
             cases[name](bench)
             bench.report(name)
 

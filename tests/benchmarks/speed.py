@@ -186,6 +186,24 @@ def publishing():
     show("integer weights, 100,000 households", seconds(fit.integer_weights, 1))
 
 
+def domains():
+    df, margins = workloads.poll()
+    fit, rng = df.calib.fit(margins), np.random.default_rng(0)
+    df["y"] = rng.lognormal(10, 1, len(df))
+
+    def make(count, stat):
+        own = df.assign(domain=rng.integers(0, count, len(df)))
+        call = partial(own.calib.estimate, "y", stat=stat, by="domain", weight=fit)
+        return call, lambda: own.groupby("domain").y.mean()
+
+    for count, stat in ((10_000, "mean"), (100_000, "mean"), (100_000, "share")):
+        show(
+            f"{stat}s of {count:,} domains, a million rows",
+            *in_turn(*make(count, stat), 5),
+            "groupby",
+        )
+
+
 def rounding():
     def make(rows, **options):
         return partial(
@@ -283,6 +301,7 @@ CASES = [
     tax,
     zones,
     publishing,
+    domains,
     rounding,
     imputation,
     growth,
