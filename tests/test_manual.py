@@ -23,6 +23,7 @@ EXAMPLES = {
     "feasibility_study.py": ([], "inconsistent"),
     "undercount_study.py": ([], "enumerated"),
     "followup_study.py": (["--blocks", "200", "--samples", "2"], "baseline"),
+    "coverage_study.py": (["--samples", "2"], "median income"),
     "two_surveys.py": ([], "with composition"),
     "national_census.py": (["20000"], "holds to 1e-9 in 100 blocks"),
 }
