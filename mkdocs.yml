@@ -31,6 +31,8 @@ nav:
       - tables.md
       - publishing.md
       - variance.md
+      - designs.md
+      - replicates.md
       - gls.md
       - undercount.md
       - imputation.md
