@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeAlias
@@ -76,6 +77,9 @@ AMOUNT = (Test("missing", np.isnan), FINITE)
 COUNT = (*AMOUNT, Test("negative", _negative))
 _BOOLEAN = Test("neither True nor False", _not_boolean)
 FLAG = (*AMOUNT, _BOOLEAN)
+
+# Set while a step of the user's runs on a replicate, whose base weights may be negative.
+in_replicate: ContextVar[bool] = ContextVar("in_replicate", default=False)
 
 
 def numeric(spec: Column, role: str, tests: Tests) -> list[Rule]:

@@ -136,8 +136,9 @@ class Units:
         """1 by default, and also where the column is faulty, so that other checks can go on."""
         if weight is not None:
             with reader.faults.collecting():
+                checks = rules.AMOUNT if rules.in_replicate.get() else rules.COUNT
                 # A copy, because the result outlives the call and the frame may change.
-                return self.numbers(reader, weight, role).copy()
+                return self.numbers(reader, weight, role, checks).copy()
         return constant(1, self.size)
 
     def groups(self, reader: Reader, spec: Columns | None, role: str, hint: str = "") -> Ints:

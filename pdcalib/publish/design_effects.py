@@ -8,9 +8,7 @@ from pdcalib.arrays import Floats, divide
 from pdcalib.publish.intervals import Measured
 from pdcalib.publish.statistics import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.publish.uncertainty import Uncertainty
-
-# Weights that average less than this are taken for relative ones, which give no population size.
-_LEAST_MEAN_WEIGHT = 2.0
+from pdcalib.variance.design_reading import is_relative
 
 
 def design_effects(statistic: Statistic, figures: Measured, uncertainty: Uncertainty) -> Floats:
@@ -19,7 +17,7 @@ def design_effects(statistic: Statistic, figures: Measured, uncertainty: Uncerta
     if isinstance(statistic, Quantile):
         statistic = statistic.share_below(figures.estimate, weights)
         variance = np.where(figures.in_one_psu, np.nan, uncertainty.variance(statistic)[0])
-    finite = uncertainty.finite or weights.sum() >= _LEAST_MEAN_WEIGHT * np.count_nonzero(weights)
+    finite = uncertainty.finite or not is_relative(weights)
     simple = _simple_variance(statistic, weights, finite)
     return divide(variance, np.where(simple > 0, simple, 0.0))
 

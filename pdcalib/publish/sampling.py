@@ -23,10 +23,10 @@ from pdcalib.publish.weights import Weight, read_weights
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.variance.belonging import warn_if_foreign
-from pdcalib.variance.design_reading import design_weights, read_sample
+from pdcalib.variance.design_reading import design_weights, read_sample, warn_if_other_population
 from pdcalib.variance.linearisation import Linearisation
 from pdcalib.variance.replicate_matrix import ReplicateMatrix
-from pdcalib.variance.replicates import Replicates
+from pdcalib.variance.replicates import Replicates, stated_weights
 from pdcalib.variance.sample_design import DesignArguments, SampleDesign, SinglePsu
 from pdcalib.variance.stages import Sample, Stage
 
@@ -38,8 +38,10 @@ class Sampling(DesignArguments):
     def weight_or_designs(
         self, reader: Reader, units: Units, weight: Weight | None
     ) -> Weight | None:
-        if weight is not None or self.design is None:
+        if weight is not None:
             return weight
+        if self.design is None:
+            return stated_weights(self.replicates, reader)
         return design_weights(reader, units, self.as_design())
 
 
@@ -69,10 +71,14 @@ def read_uncertainty(
         replicates = fit.replicates
     reader.check()
     if replicates is not None:
-        return _replicated(reader, weights, ReplicateMatrix(replicates, reader), fitted)
+        matrix = ReplicateMatrix(replicates, reader)
+        if isinstance(weight, str) and weight in matrix.names:
+            warn(f"weight={weight!r} is itself among the replicates, so errors come out too small.")
+        return _replicated(reader, weights, matrix, fitted)
     if fitted is None:
         stated = sampling.design is not None
         sample = read_sample(reader, units, weights != 0, sampling.as_design(), stated=stated)
+        warn_if_other_population(sample, sampling.as_design(), units, weights)
         linearisation, clusters = Linearisation(sample.stages, weights), sample.clusters
     else:
         rows = fitted.locate(reader)

@@ -21,12 +21,13 @@ from pdcalib.arrays import (
     order_by,
 )
 from pdcalib.columns import rules
-from pdcalib.columns.codes import Key, group, inverse
+from pdcalib.columns.codes import Coded, Key, group, inverse
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, number, some
+from pdcalib.errors import InputError, number, some, warn
 from pdcalib.variance.sample_design import SampleDesign, SinglePsu, stages_of
 from pdcalib.variance.stages import Sample, Stage
 
@@ -74,6 +75,29 @@ def design_weights(reader: Reader, units: Units, design: SampleDesign) -> pd.Ser
     return pd.Series(1 / chance, reader.frame.index, name="weight")
 
 
+def warn_if_other_population(
+    sample: Sample, design: SampleDesign, units: Units, weights: Floats
+) -> None:
+    """If populations are given down to the units that have weights, these should add up to them."""
+    stated = stages_of(design)
+    if stated[-1].psu is not None or any(stage.population is None for stage in stated):
+        return
+    drawn = units.first[units.of(sample.stages[-1].psu_of_row) >= 0]
+    chance = np.prod([stage.chance[stage.psu_of_row[drawn]] for stage in sample.stages], axis=0)
+    implied, given = (1 / chance).sum(), weights[drawn].sum()
+    if not is_relative(weights[drawn]) and not 1 / 1.5 < given / implied < 1.5:
+        warn(
+            f"By population=, there are about {number(implied, 4)} {units.noun}s, but the weights "
+            f"sum to {number(given, 4)}, so standard errors may be wrong. Is psu= missing? If the "
+            "frame was filtered, use the whole sample with by=."
+        )
+
+
+def is_relative(weights: Floats) -> bool:
+    """Weights that average less than 2 are taken to say nothing of the population's size."""
+    return bool(weights.sum() < 2 * np.count_nonzero(weights))
+
+
 @dataclass(frozen=True)
 class _Draw:
     """One stage as the frame has it. All but the first are by PSU; `keys` name a PSU."""
@@ -88,7 +112,22 @@ class _Draw:
 
 def _in_label_order(reader: Reader, units: Units, spec: Columns | None, role: str) -> Ints:
     key, groups = reader.key(spec, role), units.groups(reader, spec, role)
+    for column in key.columns:
+        _warn_of_two_spellings(column, role)
     return groups if is_sorted(key.order) else inverse(key.order)[groups]
+
+
+def _warn_of_two_spellings(column: Coded, role: str) -> None:
+    if pd.api.types.is_numeric_dtype(column.labels):
+        return
+    spelt = column.labels.astype(str).str.strip()
+    if not spelt.is_unique:
+        twins = column.labels[spelt == spelt[spelt.duplicated()][0]]
+        warn(
+            f"{role}={quoted(column.name)} has labels that differ only in type or spacing, such as "
+            f"{' and '.join(map(quoted, twins))}. They count as different. If they are the same, "
+            "use astype(str).str.strip()."
+        )
 
 
 def _read_draw(

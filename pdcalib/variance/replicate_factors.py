@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pdcalib.arrays import Floats, Ints, Seed, divide, indicator, offsets, rank_within
+from pdcalib.arrays import Bools, Floats, Ints, Seed, divide, indicator, offsets, rank_within
 from pdcalib.variance.stages import Stage
 
 # From the numbers of some replicates to (PSUs, replicates).
@@ -44,8 +44,8 @@ def _without(stage: Stage, left_out: Ints, growth: Floats, numbers: Ints) -> Flo
     return factors
 
 
-def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[Factors, float]:
-    """Larger strata are dealt into two halves. Also what the usual scale is multiplied by."""
+def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[Factors, float, Bools]:
+    """Also what the usual scale is multiplied by, and the half that each PSU is dealt into."""
     stratum, size = stage.stratum_of_psu, stage.sizes[stage.stratum_of_psu]
     order = (
         np.arange(len(size)) if rng is None else np.random.default_rng(rng).permutation(len(size))
@@ -56,7 +56,7 @@ def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[Factors, float]:
     balance = np.sqrt(np.maximum(size // 2, 1) / ((size + 1) // 2))
     deviations = (1 - rho) * np.where(second, -1 / balance, balance)
     inflation = float(stage.correction.max(initial=1))
-    return partial(_balanced, stage, deviations, stage.correction / inflation), inflation
+    return partial(_balanced, stage, deviations, stage.correction / inflation), inflation, second
 
 
 def _balanced(stage: Stage, deviations: Floats, correction: Floats, numbers: Ints) -> Floats:

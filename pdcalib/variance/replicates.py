@@ -14,6 +14,7 @@ import pandas as pd
 from pdcalib.arrays import Floats
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.numerals import is_number
+from pdcalib.columns.source import Source
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused, plural
 from pdcalib.variance.stages import Clusters
@@ -44,7 +45,7 @@ class Replicates:
         Take deviations from the full-sample estimate, or from the mean of the replicates.
     df : float, optional
         The degrees of freedom, as the file's documentation gives them. By default R - 1, or for
-        "jkn" the sum of `scale`, which is the number of PSUs less that of strata.
+        "jkn" the sum of `scale`: the PSUs less the strata, or fewer with a finite population.
     """
 
     def __init__(
@@ -102,6 +103,11 @@ class Replicates:
         after = np.empty(before.shape, order="F")
         for position, (name, column) in enumerate(before.items()):
             after[:, position] = run_step(step, column, f"Replicate {quoted(name)}")
+        if not np.ptp(after, axis=1).any():
+            raise InputError(
+                "The step gives every replicate the same weights, so all standard errors would be "
+                "0. Does it use the weights that it is given, as in weight=weight?"
+            )
         changed = copy(self)
         changed._frame = pd.DataFrame(after, before.index, before.columns, copy=False)
         changed._origin = None
@@ -158,6 +164,15 @@ def known_origin(replicates: Replicates) -> Origin | None:
     first = slice(0, 1)
     same = frame.index.equals(origin.identity.frame.index)
     return origin if same and np.array_equal(frame.iloc[:, first], origin.make(first)) else None
+
+
+def stated_weights(replicates: Replicates | None, source: Source) -> pd.Series | None:
+    """The full-sample weights of replicates that come from a `SampleDesign`."""
+    origin = known_origin(replicates) if isinstance(replicates, Replicates) else None
+    if origin is None or not origin.stated:
+        return None
+    weights = origin.identity.weights[origin.identity.locate(source, "replicates")]
+    return pd.Series(weights, source.frame.index, name="weight")
 
 
 def column_slices(count: int, width: int) -> list[slice]:

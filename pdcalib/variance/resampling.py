@@ -14,11 +14,11 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, snapshot
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, warn
-from pdcalib.variance.design_reading import design_weights, read_sample
+from pdcalib.variance.design_reading import design_weights, read_sample, warn_if_other_population
 from pdcalib.variance.replicate_factors import Factors, bootstrap, half_samples, jackknife
 from pdcalib.variance.replicates import Origin, Replicates, check_rho, with_origin
 from pdcalib.variance.sample_design import DesignArguments
-from pdcalib.variance.stages import Sample
+from pdcalib.variance.stages import Clusters, Sample
 
 MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap"]
 MAX_REPLICATES = 65_536
@@ -59,6 +59,7 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
     weight = design_weights(reader, units, design) if given.weight is None else given.weight
     base = units.to_rows(units.base_weights(reader, weight))
     sample = read_sample(reader, units, base != 0, design, stated=stated)
+    warn_if_other_population(sample, design, units, base)
     stages = sample.stages if method == "bootstrap" else sample.stages[:1]
     while len(stages) > 1 and not stages[-1].correction.any():
         stages = stages[:-1]
@@ -82,6 +83,7 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
             'leaves out some variance. method="bootstrap" covers every stage.'
         )
     rho = check_rho(0.5 if given.rho is None else given.rho) if method == "fay" else None
+    clusters = Sample(stages, stated).clusters
     blank = pd.DataFrame(np.zeros((0, count)))
     rule = Replicates(blank, method, rho=rho, scale=1 if method == "jkn" else None)
     if method == "bootstrap":
@@ -91,12 +93,16 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
         factors, scale = jackknife(first)
         rule.scale = float(scale[0]) if method == "jk1" and not np.ptp(scale) else scale
     else:
-        factors, inflation = half_samples(first, rho or 0.0, given.rng)
+        factors, inflation, second = half_samples(first, rho or 0.0, given.rng)
+        # However many PSUs a stratum has, its two halves give one degree of freedom.
+        half = np.where(clusters.psu < 0, -1, 2 * clusters.stratum + second[clusters.psu])
+        clusters = Clusters(half, clusters.stratum)
         rule.scale = rule.scale * inflation
     names: list[object] = [f"rep{number}" for number in range(1, count + 1)]
     make = partial(_weights, base, stages[-1].psu_of_row, factors, np.arange(count))
     identity = units.identity(reader, base, reader.columns_read())
-    clusters = Sample(stages, stated).clusters
+    everyone = np.where(base != 0, 0, -1)
+    rule.df = min(float(clusters.freedom(everyone, 1)[0]), count - 1.0) or None
     return with_origin(rule, Origin(identity, names, make, clusters, stated))
 
 

@@ -11,16 +11,22 @@ from pdcalib.arrays import Floats
 from pdcalib.columns import rules
 from pdcalib.columns.identity import looks_renumbered
 from pdcalib.columns.numeric_frames import read_cells
-from pdcalib.errors import InputError
+from pdcalib.errors import CalibError, InputError
 
 
 def run_step(step: Callable[[pd.Series], pd.Series], weights: pd.Series, subject: str) -> Floats:
     """The result in the order of `weights`, with 0 for the rows that it lacks."""
+    token = rules.in_replicate.set(True)
     try:
         result = step(weights.copy())
+    except CalibError as error:
+        error.args = (f"{subject}: {error}", *error.args[1:])
+        raise
     except Exception as error:
         error.add_note(f"{subject} was being adjusted.")
         raise
+    finally:
+        rules.in_replicate.reset(token)
     if not isinstance(result, pd.Series):
         hint = " Return its `.weights`." if hasattr(result, "household_weights") else ""
         raise InputError(f"The step must return a Series, not a {type(result).__name__}.{hint}")

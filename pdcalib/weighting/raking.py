@@ -26,9 +26,9 @@ from pdcalib.margins.stated import StatedMargin
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.notices import announce
 from pdcalib.variance.belonging import warn_if_foreign
-from pdcalib.variance.design_reading import design_weights, read_sample
+from pdcalib.variance.design_reading import design_weights, read_sample, warn_if_other_population
 from pdcalib.variance.replicate_matrix import ReplicateMatrix
-from pdcalib.variance.replicates import Replicates, shape_of
+from pdcalib.variance.replicates import Replicates, shape_of, stated_weights
 from pdcalib.variance.sample_design import SampleDesign, check_design
 
 if TYPE_CHECKING:
@@ -57,6 +57,8 @@ def fit(
         if arguments.weight is None:
             units = Units.read(reader, arguments.household)
             arguments = replace(arguments, weight=design_weights(reader, units, design))
+    if arguments.weight is None:
+        arguments = replace(arguments, weight=stated_weights(replicates, reader))
     return calibrate(reader, arguments, options, replicates=replicates, design=design)
 
 
@@ -102,6 +104,7 @@ def calibrate(
     if design is not None:
         sampled = units.to_rows(builder.base != 0)
         sample = read_sample(reader, units, sampled, design, stated=True)
+        warn_if_other_population(sample, design, units, units.to_rows(builder.base))
     if bases is not None:
         warn_if_foreign(bases, units.to_rows(builder.base), reader.frame)
     outcome = fitter.fit(fitter.encoded, subject)

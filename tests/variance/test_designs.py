@@ -183,7 +183,7 @@ def test_a_soft_mean_adds_its_own_error():
 
 
 def test_errors_from_a_saved_file(pupils):
-    fit = pupils.calib.fit({"sex": {"F": 2400, "M": 2500}}, design=SCHOOLS)
+    fit = pupils.calib.fit({"sex": {"F": 480, "M": 500}}, design=SCHOOLS)
     saved = pupils.assign(w=fit.weights)
     again = saved.calib.fit(saved.groupby("sex").w.sum(), weight="w", design=SCHOOLS)
     assert variance(saved, weight=again) == pytest.approx(variance(pupils, weight=fit))
@@ -249,9 +249,11 @@ def test_apply_repeats_a_step_in_every_replicate(pupils):
         (lambda w: w.to_numpy(), "must return a Series"),
         (lambda w: w.where(w > 0), "Replicate 'rep1': the result is missing"),
         (lambda w: w[5:].reset_index(drop=True), "keep the index labels"),
+        (lambda w: w * 0 + 1, "the same weights"),
+        (lambda w: w.to_frame().calib.adjust_nonresponse(responded=w < 0), "'rep1': There are no"),
     ],
 )
-def test_steps_that_lose_the_rows(pupils, step, message):
+def test_faulty_steps(pupils, step, message):
     with pytest.raises(pdcalib.InputError, match=message):
         pupils.calib.replicates("jk1", psu="school").apply(step)
 
@@ -265,3 +267,59 @@ def test_wrapped_replicates_have_degrees_of_freedom(pupils):
         return pupils.calib.estimate("y", weight="w", replicates=wrapped, **options).df.tolist()
 
     assert (freedom(), freedom(df=12), freedom("stratum")) == ([21], [12], [7, 7, 7])
+
+
+def test_halves_of_a_stratum_give_one_degree_of_freedom(pupils):
+    replicates = pupils.calib.replicates("fay", design=ONE_STAGE["finite"], n=64)
+    # The first of the three strata was taken whole.
+    assert pupils.calib.estimate("y", replicates=replicates, details=True).df.item() == 2
+
+
+def test_saved_replicates_keep_their_rule_and_bring_their_weights(pupils):
+    design = SampleDesign(strata="stratum", population="many")
+    df = pupils.assign(many=60 * (1 + pupils.stratum))
+    made = df.calib.replicates("jkn", design=design)
+    again = Replicates(made.weights, made.method, scale=made.scale, df=made.df)
+    expected = df.calib.estimate("y", design=design, details=True)
+    for given in (
+        {"replicates": made},
+        {"weight": df.calib.fit(360, replicates=made)},
+        {"replicates": again, "weight": df.many / 48, "interval": "t"},
+    ):
+        found = df.calib.estimate("y", **given, details=True)
+        np.testing.assert_allclose(found[["ci_low", "df"]], expected[["ci_low", "df"]])
+
+
+def test_slips_that_would_shrink_the_errors_bring_a_warning(pupils):
+    with pytest.warns(pdcalib.CalibWarning, match="about 200 rows, but the weights sum to"):
+        pupils.calib.estimate("y", weight="w", design=SampleDesign(population=200))
+    mixed = pupils.school.astype(object).where(pupils.sex == "F", pupils.school.astype(str))
+    with pytest.warns(pdcalib.CalibWarning, match="such as 0 and '0'"):
+        pupils.calib.estimate("y", psu=mixed)
+    columns = pupils.calib.replicates("jk1", weight="w").weights.assign(w=pupils.w)
+    with pytest.warns(pdcalib.CalibWarning, match="itself among the replicates"):
+        pupils.calib.estimate("y", weight="w", replicates=Replicates(columns, "jk1"))
+
+
+def test_steps_take_the_negative_replicates_of_the_acs(acs):
+    df, case = acs
+    columns = df.filter(regex=r"^WGTP\d+$")
+    base = Replicates(columns.loc[:, columns.min() < 0].iloc[:, :3], "sdr")
+    raked = base.apply(lambda weight: df.calib.rake(**case | {"weight": weight}))
+    for name, weights in raked.weights.items():
+        np.testing.assert_allclose(
+            weights.groupby([df.SEX, df.age], observed=True).sum(), case["totals"]
+        )
+        assert np.array_equal(np.sign(weights), np.sign(columns[name]))
+    answered, head = df.SERIALNO % 4 > 0, ~df.SERIALNO.duplicated()
+    adjusted = base.apply(lambda w: df.calib.adjust_nonresponse(responded=answered, weight=w))
+    np.testing.assert_allclose(adjusted.weights.sum(), base.weights.sum())
+    given = {"household": "SERIALNO", "principal": head}
+    principal = base.apply(lambda w: df.calib.principal_person(case["totals"], **given, weight=w))
+    before = base.weights.groupby([df.SEX, df.age], observed=True).transform("sum")
+    wanted = df.groupby(["SEX", "age"], observed=True).PWGTP.transform("sum")
+    np.testing.assert_allclose(
+        principal.weights[head], (base.weights / before).mul(wanted, axis=0)[head]
+    )
+    with pytest.raises(pdcalib.InputError, match="negative"):
+        df.calib.adjust_nonresponse(responded=answered, weight=base.weights.iloc[:, 0])
