@@ -23,7 +23,8 @@ from pdcalib.arrays import (
     sum_by,
 )
 from pdcalib.solver.workers import Workers
-from pdcalib.variance.linearisation import Influence, in_runs
+from pdcalib.variance.expansion import in_runs
+from pdcalib.variance.linearisation import Influence
 
 _ROWS_OF_ONE_HOUSEHOLD = 5
 _ROWS_BY_COLUMN = 20_000

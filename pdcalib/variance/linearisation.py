@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, chained, indicator, scale_rows, sum_by
-from pdcalib.solver.regression import regress, regression_matrix
+from pdcalib.arrays import Floats, Ints, Sparse, indicator, scale_rows, sum_by
+from pdcalib.solver.regression import regress
+from pdcalib.variance.expansion import ENTRIES_AT_ONCE, Expansion, in_runs
 from pdcalib.variance.residuals import Regression
 from pdcalib.variance.stages import Stage
 
-ENTRIES_AT_ONCE = 5_000_000
 # Up to this many totals and denominators, their products with each other are cheap.
 _FEW_SHARED = 2000
 # A difference of squares that is smaller than this share of them has lost too many digits.
@@ -60,6 +61,7 @@ class Linearisation:
     first_row: Ints | None = None
     unit_of_row: Ints | None = None
     regression: Regression | None = None
+    _kept: list[Any] = field(default_factory=list)
 
     @cached_property
     def _adders(self) -> list[tuple[Stage, Callable[[Sparse], Sparse]]]:
@@ -71,18 +73,23 @@ class Linearisation:
             if stage.correction.any()
         ]
 
+    @cached_property
+    def _placing(self) -> Callable[[Sparse], Sparse]:
+        rows = np.arange(len(self.weights)) if self.unit_of_row is None else self.unit_of_row
+        return _adder(rows, len(self.weights))
+
     def variance(self, influence: Influence) -> Floats:
-        if self.unit_of_row is not None:
-            placing = indicator(self.unit_of_row, len(self.weights)).T.tocsr()
-            influence = Influence(
-                placing @ influence.own, placing @ influence.shared, influence.loadings
-            )
+        shared = influence.shared
+        influence = Influence(
+            self._placing(influence.own), self._placing(shared), influence.loadings
+        )
         cost, count = self._entries(influence), influence.own.shape[1]
         width = influence.shared.shape[1]
         width += 0 if self.regression is None else self.regression.problem.n_controls
         variance, left = np.zeros(count), np.arange(count)
         if _worth_expanding(cost.sum(), influence.own.nnz + len(self.weights), count, width):
-            variance, size = self._expanded(influence)
+            expansion = self._expansion(shared, influence.shared)
+            variance, size = expansion.variance(influence.own, influence.loadings)
             left = np.flatnonzero(variance < _CANCELLED * size)
         for run in in_runs(cost[left]):
             chosen = indicator(left[run], count).T.tocsr()
@@ -118,63 +125,14 @@ class Linearisation:
             variance += stage.spread(adder(parts))
         return variance
 
-    def _expanded(self, influence: Influence) -> tuple[Floats, Floats]:
-        """Each variance as that of `own`, less twice a covariance, plus that of the rest.
-
-        The residuals are never formed, so that time is linear in rows plus figures. Also returns
-        the size of the terms that cancel.
-        """
-        regression, own = self.regression, influence.own
-        blocks = [] if regression is None else [(regression.carriers, regression.terms)]
-        if (count := influence.shared.shape[1]) or not blocks:
-            blocks.append((scale_rows(influence.shared, self.weights), sparse.eye_array(count)))
-        sides, terms = (
-            [side for side, _ in blocks],
-            sparse.block_diag([t for _, t in blocks], "csr"),
-        )
-        carriers = sparse.hstack(sides, format="csr") if len(sides) > 1 else sides[0]
-        parts = scale_rows(own, self.weights)
-        slopes_of = self._slopes(influence)
-        square, stages = np.zeros((terms.shape[1],) * 2), []
-        variance, size = np.zeros((2, own.shape[1]))
-        if regression is not None:
-            width = regression.problem.n_controls
-            square[:width, :width] = _dense(regression.noise.T @ regression.noise)
-        for stage, adder in self._adders:
-            totals, shared = adder(parts), _SharedTotals(stage, adder(carriers), terms)
-            stages.append((totals.T.tocsr(), shared))
-            square += shared.square()
-            variance += stage.spread(totals)
-            size += stage.scale @ totals.power(2)
-        for run in in_runs(np.full(own.shape[1], len(square))):
-            span = slice(run[0], run[-1] + 1)
-            slopes = slopes_of(span)
-            rest = np.einsum("ij,ij->i", slopes @ square, slopes)
-            variance[span] += rest
-            size[span] += np.abs(rest)
-            for totals, shared in stages:
-                variance[span] -= 2 * np.einsum("ij,ij->i", shared.cross(totals[span]), slopes)
-        return variance, size
-
-    def _slopes(self, influence: Influence) -> Callable[[slice], Floats]:
-        """For a run of figures: their coefficients on the totals, and then their loadings."""
-        regression, loadings = self.regression, influence.loadings.T.tocsr()
-        if regression is None:
-            return lambda span: _dense(loadings[span])
-        solving, rows = regression_matrix(regression.problem), _compact(regression.cell_rows)
-        own, shared = (
-            regression.cell_moments(m.T.tocsr()) for m in (influence.own, influence.shared)
-        )
-        of_shared = _dense(shared @ rows)
-
-        def slopes(span: slice) -> Floats:
-            moments = _dense(own[span] @ rows)
-            if not len(of_shared):
-                return moments @ solving
-            fitted = (moments - loadings[span] @ of_shared) @ solving
-            return np.hstack([fitted, _dense(loadings[span])])
-
-        return slopes
+    def _expansion(self, shared: Sparse, placed: Sparse) -> Expansion:
+        """The last is kept, since the blocks of a table share their denominators."""
+        if not (
+            self._kept and (self._kept[0] is shared or not shared.shape[1] + self._kept[0].shape[1])
+        ):
+            self._kept[:] = shared, Expansion(self._adders, self.weights, self.regression, placed)
+        kept: Expansion = self._kept[1]
+        return kept
 
 
 def _adder(psu: Ints, count: int) -> Callable[[Sparse], Sparse]:
@@ -185,50 +143,5 @@ def _adder(psu: Ints, count: int) -> Callable[[Sparse], Sparse]:
 
 
 def _worth_expanding(written_out: float, entries: int, figures: int, shared: int) -> bool:
-    expanded = 4 * entries + figures * shared + shared**3 / 100
+    expanded = 2 * entries + figures * shared + shared**3 / 100
     return shared <= _FEW_SHARED and written_out > max(expanded, ENTRIES_AT_ONCE / 20)
-
-
-class _SharedTotals:
-    """A stage's totals of the variables that figures share: `carriers @ terms`, by PSU."""
-
-    def __init__(self, stage: Stage, carriers: Sparse, terms: Sparse) -> None:
-        if carriers.nnz > 3 * stage.n_psus:
-            # Only for PSUs of a unit or so does it pay to keep the product apart.
-            carriers, terms = carriers @ terms, sparse.eye_array(terms.shape[1], format="csr")
-        self.stage, self._carriers, self._terms = stage, carriers, _compact(terms)
-        self._scaled = scale_rows(carriers, stage.scale)
-        means, sums = (each @ carriers @ terms for each in (stage.centres, stage.by_centre))
-        self._means, self._sums = _compact(means), _compact(sums)
-        self._against = _compact(scale_rows(means, stage.mass) - sums)
-        self._to_means, self._to_sums = (
-            each.T.toarray() if each.shape[0] == 1 else each.T.tocsr()
-            for each in (stage.centres, stage.by_centre)
-        )
-
-    def cross(self, totals: Sparse) -> Floats:
-        """The covariances (figures, shared), for totals (figures, psus)."""
-        plain = _dense(chained(totals, self._scaled) @ self._terms)
-        plain += _dense((totals @ self._to_means) @ self._against)
-        plain -= _dense((totals @ self._to_sums) @ self._means)
-        return plain
-
-    def square(self) -> Floats:
-        terms, carriers = self._terms, self._carriers
-        plain = _dense(terms.T @ ((carriers.T.tocsr() @ self._scaled) @ terms))
-        return plain + _dense(self._means.T @ self._against) - _dense(self._sums.T @ self._means)
-
-
-def _compact(matrix: Sparse) -> Sparse | Floats:
-    """Dense where that is small, since products with it are then much quicker."""
-    return matrix.toarray() if np.prod(matrix.shape) <= ENTRIES_AT_ONCE else matrix
-
-
-def _dense(matrix: Sparse | Floats) -> Floats:
-    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
-
-
-def in_runs(entries: Floats) -> list[Ints]:
-    """The positions, cut into runs whose entries are few enough to hold at once."""
-    cuts = np.flatnonzero(np.diff(np.cumsum(entries) // ENTRIES_AT_ONCE)) + 1
-    return np.split(np.arange(len(entries)), cuts) if len(entries) else []
