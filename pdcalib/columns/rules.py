@@ -77,6 +77,7 @@ AMOUNT = (Test("missing", np.isnan), FINITE)
 COUNT = (*AMOUNT, Test("negative", _negative))
 _BOOLEAN = Test("neither True nor False", _not_boolean)
 FLAG = (*AMOUNT, _BOOLEAN)
+FLAG_OR_BLANK = (_BOOLEAN,)
 
 # Set while a step of the user's runs on a replicate, whose base weights may be negative.
 in_replicate: ContextVar[bool] = ContextVar("in_replicate", default=False)
@@ -84,7 +85,7 @@ in_replicate: ContextVar[bool] = ContextVar("in_replicate", default=False)
 
 def numeric(spec: Column, role: str, tests: Tests) -> list[Rule]:
     return [
-        Rule(NOT_NUMERIC, partial(_unreadable, spec, role, tests is FLAG), [spec]),
+        Rule(NOT_NUMERIC, partial(_unreadable, spec, role, _BOOLEAN in tests), [spec]),
         *(Rule(f"is {test.fault}", partial(_failing, spec, role, test), [spec]) for test in tests),
     ]
 

@@ -18,6 +18,7 @@ from pdcalib.publish.statistics import Contrast, Statistic
 from pdcalib.publish.uncertainty import Uncertainty
 
 MAX_PAIRS = 500_000
+_TOLERANCE = 1e-8
 
 
 def compare(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
@@ -89,8 +90,11 @@ def differences(
         each = uncertainty.measure(statistic, rule)
         variance, left_out = uncertainty.contrast_variance(contrast, each)
         se = np.where(np.isnan(each.se[first] + each.se[second]), np.nan, np.sqrt(variance))
+        apart = each.estimate[first] - each.estimate[second]
+        # Figures that were calibrated to one value differ by the fit's tolerance, with no error.
+        apart[np.abs(apart) + se < _TOLERANCE * np.abs(each.estimate[first])] = 0
         found = Measured(
-            estimate=each.estimate[first] - each.estimate[second],
+            estimate=apart,
             se=se,
             freedom=np.minimum(each.freedom[first], each.freedom[second]),
             rows=each.rows[first] + each.rows[second],

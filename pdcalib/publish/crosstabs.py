@@ -80,6 +80,7 @@ class CrosstabArguments(Sampling):
     round_to: float | None = None
     rng: Seed = None
     skipna: bool = False
+    dropna: bool = False
     se: bool = False
 
     def __post_init__(self) -> None:
@@ -107,14 +108,15 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
     uncertainty = read_uncertainty(reader, records.units, weight, given) if given.se else None
     weights = read_weights(reader, weight, rules.AMOUNT)
     records.check_weights(weights)
+    skipping = given.dropna or (given.skipna and values is None)
     with reader.faults.collecting():
         amounts = None if values is None else records.values(values, "values", weights)
     with reader.faults.collecting():
-        down, row = _axis(records, given.index, "index", skipping=values is None)
+        down, row = _axis(records, given.index, "index", skipping=skipping)
         if down is None:
             raise InputError("index= needs at least one column.")
     with reader.faults.collecting():
-        across, column = _axis(records, given.columns, "columns", skipping=values is None)
+        across, column = _axis(records, given.columns, "columns", skipping=skipping)
     reader.check()
     assert down is not None
     only = stat if values is None else reader.series(values, "values").name
@@ -193,7 +195,7 @@ def _cell_name(
 def _axis(
     records: Records, spec: Columns | None, role: str, *, skipping: bool
 ) -> tuple[pd.Index | None, Ints]:
-    """The labels, and each row's place among them. `skipping` lets `skipna` act on the classes."""
+    """The labels, and each row's place among them. `skipping` leaves out the missing classes."""
     key, place = records.classes(spec, role)
     if not key.columns:
         return None, place

@@ -48,7 +48,7 @@ def figure_columns(
         "ci_low": found.low,
         "ci_high": found.high,
         "cv": divide(found.se, np.abs(found.estimate)),
-        "n": _rows_counted(statistic, uncertainty),
+        "n": rows_counted(statistic, uncertainty),
     }
     if details:
         effects = design_effects(statistic, found, uncertainty)
@@ -57,6 +57,6 @@ def figure_columns(
     return columns
 
 
-def _rows_counted(statistic: Statistic, uncertainty: Uncertainty) -> Ints:
+def rows_counted(statistic: Statistic, uncertainty: Uncertainty) -> Ints:
     domain = statistic.domain if isinstance(statistic, Quantile) else statistic.above.domain
     return np.bincount(domain[(domain >= 0) & (uncertainty.weights != 0)], minlength=statistic.size)

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from scipy.special import betaincinv, expit, logit, ndtri, stdtrit
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.numerals import is_number
-from pdcalib.errors import InputError
+from pdcalib.errors import InputError, check_choice
 
 IntervalName = Literal["normal", "t", "logit", "beta"]
 
@@ -48,8 +48,14 @@ def check_level(level: float) -> None:
 
 @dataclass(frozen=True)
 class IntervalRule:
+    """With `capped`, the effective size of a beta interval is at most the number of rows."""
+
     name: IntervalName
     level: float
+    capped: bool = False
+
+    def reference(self, freedom: Floats) -> Floats:
+        return np.where(self.name == "normal", np.inf, freedom)
 
     def critical(self, freedom: Floats) -> Floats:
         """NaN for t without degrees of freedom."""
@@ -68,7 +74,7 @@ class IntervalRule:
         if self.name in ("logit", "beta"):
             # Rounding can take a share of everything just beyond 1.
             p = np.where(np.abs(p - 1) < 1e-14, 1.0, p)
-            inside = (p > 0) & (p < 1) & (reach > 0)
+            inside = (p > 0) & (p < 1) & ((reach > 0) | self.capped)
             at_end = ((p == 0) | (p == 1)) & (figures.freedom < np.inf) & ~np.isnan(reach)
             by_beta = at_end | (inside & (self.name == "beta"))
             ends[:, by_beta] = self._beta(p[by_beta], figures, by_beta)
@@ -76,19 +82,33 @@ class IntervalRule:
                 own = p[inside]
                 wide = reach[inside] / (own * (1 - own))
                 ends[:, inside] = expit(logit(own) + np.array([-wide, wide]))
-        reference = np.where(self.name == "normal", np.inf, figures.freedom)
-        return replace(figures, low=ends[0], high=ends[1], reference=reference)
+        return replace(
+            figures, low=ends[0], high=ends[1], reference=self.reference(figures.freedom)
+        )
 
     def _beta(self, p: Floats, figures: Measured, chosen: Bools) -> Floats:
         """Korn and Graubard (1998): the exact binomial interval, for the effective sample size."""
         rows, tail = figures.rows[chosen], (1 - self.level) / 2
         penalty = self.critical(np.maximum(rows - 1.0, 1)) / self.critical(figures.freedom[chosen])
-        size = divide(p * (1 - p), figures.se[chosen] ** 2) * penalty**2
-        # Beyond this the beta function loses its way, and the interval has no width to speak of.
-        size = np.where((p == 0) | (p == 1), rows, np.minimum(size, 1e14))
+        # Beyond 1e14 the beta function loses its way, and the interval has no width to speak of.
+        most = rows if self.capped else 1e14
+        size = np.minimum(divide(p * (1 - p), figures.se[chosen] ** 2, np.inf), most)
+        size = np.where((p == 0) | (p == 1), rows, np.minimum(size * penalty**2, most))
         hits, misses = size * p, size * (1 - p)
         low = np.where(p == 0, 0.0, betaincinv(hits, misses + 1, tail))
         return np.array([low, np.where(p == 1, 1.0, betaincinv(hits + 1, misses, 1 - tail))])
+
+
+def usual_interval(*, stated: bool, shares: bool) -> IntervalName:
+    """`stated` says that there is a `SampleDesign`."""
+    return "normal" if not stated else "beta" if shares else "t"
+
+
+def check_interval(interval: IntervalName | None, stat: str) -> None:
+    if interval is not None:
+        check_choice("interval", interval, get_args(IntervalName))
+    if interval in ("logit", "beta") and stat != "share":
+        raise InputError(f'interval="{interval}" is for stat="share" only. Use "t".')
 
 
 def combine_draws(sets: list[Measured], rule: IntervalRule) -> Measured:

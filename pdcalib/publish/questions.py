@@ -15,7 +15,13 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused
-from pdcalib.publish.intervals import IntervalName, IntervalRule, check_level
+from pdcalib.publish.intervals import (
+    IntervalName,
+    IntervalRule,
+    check_interval,
+    check_level,
+    usual_interval,
+)
 from pdcalib.publish.records import Records, holds_classes
 from pdcalib.publish.sampling import Sampling, SamplingKeywords, read_uncertainty
 from pdcalib.publish.statistics import Domains, Quantile, Ratio, Statistic, Sum
@@ -43,10 +49,7 @@ class EstimateArguments(Sampling):
     def __post_init__(self) -> None:
         check_choice("stat", self.stat, get_args(EstimateStat))
         check_level(self.level)
-        if self.interval is not None:
-            check_choice("interval", self.interval, get_args(IntervalName))
-        if self.interval in ("logit", "beta") and self.stat != "share":
-            raise InputError(f'interval="{self.interval}" is for stat="share" only. Use "t".')
+        check_interval(self.interval, self.stat)
 
 
 class EstimateKeywords(SamplingKeywords, total=False):
@@ -80,8 +83,7 @@ class Question:
     uncertainties: list[Uncertainty]
 
     def rule(self, given: EstimateArguments, *, shares: bool) -> IntervalRule:
-        stated = self.uncertainties[0].stated
-        usual: IntervalName = "normal" if not stated else "beta" if shares else "t"
+        usual = usual_interval(stated=self.uncertainties[0].stated, shares=shares)
         return IntervalRule(given.interval or usual, given.level)
 
 
@@ -159,7 +161,7 @@ def _statistics(
         columns if first is not None and stat in ("total", "share") and holds_classes(first) else []
     )
     numbers = [records.values(column, "values", weights) for column in ([] if classes else columns)]
-    skipped = classes if columns else reader.listed(by)
+    skipped = (classes if columns else reader.listed(by)) if records.skipna else []
     records.skip_missing(skipped)
     key, domain = records.classes([*reader.listed(by), *classes], "by")
     index = key.index()[key.order] if key.columns else pd.Index(["all"])

@@ -23,7 +23,7 @@ class Records:
     """With households, only the first row of each counts."""
 
     def __init__(self, reader: Reader, household: Columns | None, skipna: bool) -> None:
-        self.reader, self._skipna = reader, skipna
+        self.reader, self.skipna = reader, skipna
         self.units = Units.read(reader, household)
         self._left_out = np.zeros(reader.length, bool)
         if self.units.households is not None:
@@ -47,7 +47,7 @@ class Records:
         missing = np.isnan(values)
         if not missing.any():
             return values
-        if not self._skipna:
+        if not self.skipna:
             hint = "Fill them, or pass skipna=True to leave those rows out."
             reader.forbid(
                 missing & (weights != 0),
@@ -59,15 +59,15 @@ class Records:
         return np.where(missing, 0.0, values)
 
     def skip_missing(self, specs: list[Column]) -> None:
-        """With `skipna`, leave out the rows in which any of these classes is missing."""
-        for spec in specs if self._skipna else ():
+        """Leave out the rows in which any of these classes is missing."""
+        for spec in specs:
             column = self.reader.coded(spec, "values")
             self._left_out |= column.codes == column.missing
 
     def listed(self, key: Key, last: int) -> Bools:
         """The groups, in label order, that `skip_missing` on the `last` columns has not emptied."""
         kept = np.ones(key.size, bool)
-        for column in key.columns[len(key.columns) - last :] if self._skipna else ():
+        for column in key.columns[len(key.columns) - last :]:
             kept &= column.codes[key.first[key.order]] != column.missing
         return kept
 

@@ -71,7 +71,8 @@ class Uncertainty:
         low, high = (
             statistic.at(self.weights, statistic.q + side * critical * share.se) for side in (-1, 1)
         )
-        return replace(share, se=(high - low) / (2 * critical), low=low, high=high)
+        se = (high - low) / (2 * critical)
+        return replace(share, se=se, low=low, high=high, reference=rule.reference(figures.freedom))
 
     def contrast_variance(self, contrast: Contrast, figures: Measured) -> tuple[Floats, Ints]:
         """A quantile moves with the share below it, by the slope that its interval shows."""

@@ -145,3 +145,18 @@ def test_draws_are_compared_by_rubins_rules(poll):
 def test_questions_without_an_answer(poll, call):
     with pytest.raises(pdcalib.InputError):
         call(poll)
+
+
+def test_figures_that_were_calibrated_to_one_value_do_not_differ(poll):
+    totals = pd.Series(
+        np.tile([50, 30, 20], 3),
+        pd.MultiIndex.from_product([[*"abc"], [*"xyz"]], names=["g", "vote"]),
+    )
+    given = {
+        "stat": "share",
+        "by": "g",
+        "weight": poll.calib.fit(totals, weight="y", design=SIMPLE),
+    }
+    assert (poll.calib.compare("vote", **given).p == 1).all()
+    found = poll.calib.estimate("vote", **given)
+    np.testing.assert_allclose(found[["ci_low", "ci_high"]].T, [totals / 100] * 2, atol=1e-6)
