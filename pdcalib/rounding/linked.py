@@ -1,0 +1,59 @@
+"""Controlled rounding of values that are tied by any sums, as the blocks of one table are.
+
+One block is a network, and can always be rounded to neighbouring whole numbers. Blocks that share
+their margins are not, so now and then a value must move further.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+from pdcalib.arrays import Bools, Floats, Sparse
+from pdcalib.errors import ConvergenceError
+
+# Sums that were calibrated to a multiple meet it only to the solver's tolerance.
+_NOISE = 2e-9
+_FURTHER = 10.0
+_SEARCH = {"mip_rel_gap": 0.01, "node_limit": 200}
+
+
+def round_linked(values: Floats, relations: Sparse, importance: Floats, empty: Bools) -> Floats:
+    """Whole numbers near `values`, by `importance`, for which `relations @ them` is still 0.
+
+    Those that are `empty` stay 0, and none changes its sign.
+    """
+    nearest = np.round(values)
+    exact = np.abs(values - nearest) <= _NOISE * np.maximum(np.abs(values), 1)
+    if not (relations @ nearest).any():
+        return nearest
+    whole, count = np.where(exact, nearest, np.floor(values)), len(values)
+    lacking = -(relations @ whole)
+    cost, most = importance * (1 - 2 * (values - whole)), 1.0 * ~exact
+    raised = _solved(cost, relations, lacking, most)
+    if raised is not None:
+        return whole + raised
+    up = np.where(empty, 0, np.where(values < 0, -whole - most, np.inf))
+    down = np.where(values < 0, np.inf, whole)
+    steps = _solved(
+        np.concatenate([cost, _FURTHER * importance, _FURTHER * importance]),
+        sparse.hstack([relations, relations, -relations], format="csr"),
+        lacking,
+        np.concatenate([most, up, down]),
+    )
+    if steps is None:
+        raise ConvergenceError("The table could not be rounded as a whole. Tabulate it in parts.")
+    return np.asarray(whole + np.array([1, 1, -1]) @ steps.reshape(3, count))
+
+
+def _solved(cost: Floats, matrix: Sparse, right: Floats, most: Floats) -> Floats | None:
+    result = milp(
+        cost,
+        constraints=LinearConstraint(matrix, right, right),
+        bounds=Bounds(0, most),
+        integrality=1,
+        options=dict(_SEARCH),
+    )
+    found = None if result.x is None else np.round(result.x)
+    return found if found is not None and np.array_equal(matrix @ found, right) else None
