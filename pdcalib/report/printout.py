@@ -1,0 +1,86 @@
+"""A publication table as it is printed, whatever the medium. It holds no withheld figure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from math import isnan, nan
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class NumberFormat:
+    decimals: int = 0
+    percent: bool = False
+
+    def text(self, value: float, *, margin: bool = False) -> str:
+        """The margin of a percentage is in points, and has no sign of its own."""
+        digits = f"{value * (100 if self.percent else 1):z,.{self.decimals}f}"
+        return f"±{digits}" if margin else digits + "%" * self.percent
+
+
+@dataclass(frozen=True)
+class Cell:
+    value: float
+    margin: float = nan
+    marks: str = ""
+    letters: str = ""
+
+    def stand_in(self) -> str | None:
+        """What is printed in place of a figure that is not there."""
+        return (self.marks or "\N{EN DASH}") if isnan(self.value) else None
+
+
+@dataclass(frozen=True)
+class Line:
+    """A heading has no cells."""
+
+    kind: Literal["heading", "figures", "base"]
+    label: str
+    indent: int
+    cells: list[Cell]
+    format: NumberFormat
+
+
+@dataclass(frozen=True)
+class Header:
+    """A merged cell of the header."""
+
+    text: str
+    row: int
+    column: int
+    height: int
+    width: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Printout:
+    """`columns` has each column's headings, from the top down."""
+
+    title: str
+    subtitle: str
+    columns: list[tuple[str, ...]]
+    letters: list[str]
+    lines: list[Line]
+    notes: list[str]
+
+    @property
+    def depth(self) -> int:
+        return max(map(len, self.columns))
+
+    @property
+    def starts(self) -> set[int]:
+        """The first column under each of the top headings."""
+        return {header.column for header in self.headers() if header.row == 0}
+
+    def headers(self) -> Iterator[Header]:
+        for row in range(self.depth):
+            start = 0
+            # The last heading of a column is its own, even if its neighbour's reads the same.
+            keys = [(c[: row + 1], n * (len(c) == row + 1)) for n, c in enumerate(self.columns, 1)]
+            for (path, last), run in groupby(keys):
+                width = len(list(run))
+                if len(path) > row:
+                    yield Header(path[row], row, start, self.depth - row if last else 1, width)
+                start += width
