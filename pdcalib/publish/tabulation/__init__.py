@@ -1,0 +1,1 @@
+"""Publication tables: several variables by a banner, with bases, errors and marks."""
