@@ -9,6 +9,9 @@ from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax
 from pdcalib.imputation.imputation import Imputation
 from pdcalib.imputation.measures import imputation_errors
 from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
+from pdcalib.publish.tabulation.any_of import AnyOf
+from pdcalib.publish.tabulation.reliability import Suppress
+from pdcalib.publish.tabulation.table import PublicationTable
 from pdcalib.report.summary import Summary
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
@@ -20,6 +23,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Agree",
+    "AnyOf",
     "Borrow",
     "CalibAccessor",
     "CalibError",
@@ -34,12 +38,14 @@ __all__ = [
     "InputError",
     "Means",
     "Pool",
+    "PublicationTable",
     "Relax",
     "Replicates",
     "SampleDesign",
     "Screening",
     "Shares",
     "Summary",
+    "Suppress",
     "Totals",
     "WeightDraws",
     "datasets",

@@ -33,6 +33,14 @@ from pdcalib.publish.intervals import IntervalName
 from pdcalib.publish.questions import EstimateArguments, EstimateKeywords, EstimateStat
 from pdcalib.publish.rounded import round_table
 from pdcalib.publish.samples import SampleArguments, SampleMethod, SampleSize, sample
+from pdcalib.publish.sampling import SamplingKeywords
+from pdcalib.publish.tabulation.arguments import TabulateArguments
+from pdcalib.publish.tabulation.axes import Entries
+from pdcalib.publish.tabulation.figures import TabulatedStat
+from pdcalib.publish.tabulation.letters import Correction
+from pdcalib.publish.tabulation.reliability import Suppression
+from pdcalib.publish.tabulation.table import PublicationTable
+from pdcalib.publish.tabulation.tabulate import tabulate
 from pdcalib.publish.weights import Weight, inverse_factor
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
@@ -484,6 +492,7 @@ class CalibAccessor:
         round_to: float | None = None,
         rng: Seed = None,
         skipna: bool = False,
+        dropna: bool = False,
         se: bool = False,
         replicates: Replicates | None = None,
         design: SampleDesign | None = None,
@@ -511,6 +520,8 @@ class CalibAccessor:
         skipna : bool
             Leave out rows whose `values` are missing, which otherwise are an error. Without
             `values`, leave out rows whose class is missing.
+        dropna : bool
+            Leave out rows whose class is missing, with or without `values`.
         se : bool
             Return the standard error of each figure instead.
         replicates, design, strata, psu, single_psu
@@ -529,6 +540,7 @@ class CalibAccessor:
             round_to=round_to,
             rng=rng,
             skipna=skipna,
+            dropna=dropna,
             se=se,
             design=design,
             replicates=replicates,
@@ -537,6 +549,75 @@ class CalibAccessor:
             single_psu=single_psu,
         )
         return crosstab(self._frame, arguments)
+
+    def tabulate(
+        self,
+        index: Entries = None,
+        columns: Entries = None,
+        *,
+        weight: Weight | WeightDraws | None = None,
+        stat: TabulatedStat = "share",
+        values: Column | None = None,
+        household: Columns | None = None,
+        margins: bool = False,
+        skipna: bool = False,
+        round_to: float | None = None,
+        suppress: Suppression = None,
+        letters: bool | Correction = False,
+        level: float = 0.95,
+        interval: IntervalName | None = None,
+        census: bool = False,
+        title: str | None = None,
+        notes: str | Sequence[str] | None = None,
+        **sampling: Unpack[SamplingKeywords],
+    ) -> PublicationTable:
+        """A table to publish: several variables by a banner, with bases and margins of error.
+
+        Parameters
+        ----------
+        index, columns : list of columns, optional
+            The variables stacked down the side, and those set across the top after a column for
+            all. A tuple of columns nests them, and `AnyOf` is a multiple-choice question.
+        stat : {"share", "total", "mean", "median"}
+            Shares are of the column. Without `values`, shares and totals count the rows.
+        values : column, optional
+        margins : bool
+            Begin with a row for all.
+        skipna : bool
+            Missing answers leave their variable's base, and rows with missing `values` leave the
+            table. Otherwise the first get a row or column of their own, and the second raise.
+        round_to : number, optional
+            Round to multiples of this, so that every block still adds up and a total has one value
+            throughout. 0.01 gives whole percentages.
+        suppress : Suppress or "nchs", optional
+            Withhold unreliable figures. "nchs" is the standard of Parker et al. (2017) for shares.
+        letters : bool, or {"holm", "bonferroni", "none"}
+            Mark the columns of the same variable that a cell is significantly above, at 1 - `level`
+            with this correction for the number of pairs. True is "holm".
+        title, notes : str or, for notes, list of str, optional
+        weight, household, level, interval, census, **sampling
+            As in `estimate`. `sampling` is `replicates`, or `design` and its shorthand.
+        """
+        arguments = TabulateArguments(
+            index=index,
+            columns=columns,
+            weight=weight,
+            stat=stat,
+            values=values,
+            household=household,
+            margins=margins,
+            skipna=skipna,
+            round_to=round_to,
+            suppress=suppress,
+            letters=letters,
+            level=level,
+            interval=interval,
+            census=census,
+            title=title,
+            notes=notes,
+            **sampling,
+        )
+        return tabulate(self._frame, arguments)
 
     def round_table(
         self,

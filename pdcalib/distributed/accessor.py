@@ -25,6 +25,7 @@ class LayoutKeywords(TypedDict, total=False):
     margins: bool
     margins_name: Hashable
     normalize: Normalize
+    dropna: bool
     round_to: float | None
     rng: Seed
 
