@@ -204,6 +204,34 @@ def domains():
         )
 
 
+def tabulate():
+    rng, rows = np.random.default_rng(0), 100_000
+    questions, banner = [f"q{i}" for i in range(30)], [f"b{i}" for i in range(5)]
+    sizes = dict.fromkeys(questions, 5) | dict(zip(banner, (2, 3, 4, 5, 6), strict=True))
+    df = pd.DataFrame(
+        {name: pd.Categorical(rng.integers(0, size, rows)) for name, size in sizes.items()}
+    )
+    df["w"] = rng.uniform(50, 150, rows)
+    totals = [df.groupby(name, observed=True).w.sum() for name in banner]
+    replicates = df.calib.replicates("bootstrap", weight="w", n=80, rng=0)
+    fit = df.calib.fit(totals, weight="w")
+    cases = {
+        "plain weights": {"weight": "w"},
+        "a fit": {"weight": fit},
+        "a fit, rounded": {"weight": fit, "round_to": 0.01},
+        "a fit, rounded counts": {"weight": fit, "stat": "total", "round_to": 100},
+        "a fit, letters": {"weight": fit, "letters": True},
+        "80 replicates": {"weight": df.calib.fit(totals, weight="w", replicates=replicates)},
+    }
+
+    def crosstabs():
+        return [pd.crosstab(df[question], df[by]) for question in questions for by in banner]
+
+    for name, options in cases.items():
+        call = partial(df.calib.tabulate, questions, banner, **options)
+        show(f"30 questions by 5: {name}", *in_turn(call, crosstabs, 2), "150 pd.crosstab")
+
+
 def rounding():
     def make(rows, **options):
         return partial(
@@ -302,6 +330,7 @@ CASES = [
     zones,
     publishing,
     domains,
+    tabulate,
     rounding,
     imputation,
     growth,

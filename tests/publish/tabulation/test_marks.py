@@ -1,0 +1,113 @@
+"""Suppression and letters."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from pdcalib import SampleDesign, Suppress
+
+
+def nchs(hits, rows, copies=1, psus=None):
+    """The marks of a share in a simple sample, whose rows may each come several times."""
+    df = pd.DataFrame({"yes": np.arange(rows) < hits, "psu": np.arange(rows) % (psus or rows)})
+    df = df.loc[df.index.repeat(copies)].reset_index(drop=True)
+    df["yes"] = pd.Categorical(df.yes)
+    other = pd.DataFrame({"yes": [True, False], "psu": [-1, -2], "g": "other"})
+    df = pd.concat([df.assign(g="own"), other], ignore_index=True)
+    table = df.calib.tabulate("yes", "g", design=SampleDesign(psu="psu"), suppress="nchs")
+    cells = table.cells
+    return cells[cells.level.astype(bool) & (cells.column_level == "own")].marks.item()
+
+
+def width(hits, rows):
+    return np.ptp(stats.binomtest(hits, rows).proportion_ci())
+
+
+def test_nchs_needs_30_rows():
+    assert (nchs(0, 29), nchs(30, 30), nchs(29, 29)) == ("*", "†‡", "*")
+
+
+def test_nchs_needs_an_effective_size_of_30():
+    """With 28 and 33 independent rows, all other rules are met."""
+    assert max(width(27, 28), width(32, 33)) < 0.25
+    assert (nchs(27, 28, copies=5), nchs(32, 33, copies=5)) == ("*", "‡")
+
+
+def test_nchs_refuses_a_width_of_30_points():
+    assert width(22, 44) > 0.3 > width(24, 48)
+    assert (nchs(22, 44), nchs(24, 48)) == ("*", "")
+
+
+def test_nchs_refuses_a_relative_width_over_130_percent():
+    assert width(9, 100) / 0.09 > 1.3 > width(10, 100) / 0.10
+    assert (nchs(9, 100), nchs(10, 100)) == ("*", "")
+
+
+def test_nchs_accepts_any_share_with_a_width_of_5_points():
+    assert width(2, 130) > 0.05 > width(2, 145)
+    assert (nchs(2, 130), nchs(2, 145)) == ("*", "")
+
+
+def test_nchs_asks_for_a_review_with_no_events():
+    assert (nchs(0, 200), nchs(1, 200), nchs(200, 200), nchs(199, 200)) == ("†", "", "†", "")
+
+
+def test_nchs_asks_for_a_review_under_8_degrees_of_freedom():
+    assert (nchs(200, 400, psus=8), nchs(200, 400, psus=9)) == ("†", "")
+
+
+def test_nchs_notes_an_unreliable_complement():
+    assert (nchs(91, 100), nchs(90, 100)) == ("‡", "")
+
+
+def test_thresholds_of_size_and_variation(survey):
+    given = {"index": "tenure", "columns": "region", "weight": "w"}
+    plain = survey.calib.tabulate(**given).cells
+    n, cv = int(plain.n.nsmallest(2).iloc[1]), plain.cv.nlargest(5).iloc[4]
+    for rule, expected in (
+        (Suppress(min_n=n), plain.n < n),
+        (Suppress(min_n=n + 1), plain.n <= n),
+        (Suppress(max_cv=cv), plain.cv > cv),
+        (Suppress(min_n=n, max_cv=0.999 * cv), plain.cv >= cv),
+    ):
+        cells = survey.calib.tabulate(**given, suppress=rule).cells
+        assert cells.suppressed.tolist() == expected.tolist()
+        assert cells.loc[expected, "estimate":"cv"].isna().all(axis=None)
+        assert cells[~expected].equals(plain[~expected])
+
+
+@pytest.mark.parametrize("correction", ["holm", "bonferroni", "none"])
+def test_letters_follow_the_tests_of_compare(correction):
+    rng = np.random.default_rng(1)
+    df = pd.DataFrame(
+        {"g": rng.integers(0, 5, 4000), "h": rng.integers(0, 2, 4000), "q": np.arange(4000) % 12}
+    )
+    df["y"] = rng.normal(0.17 * df.g + 0.3 * df.h)
+    table = df.calib.tabulate("q", ["h", "g"], values="y", stat="mean", letters=correction)
+    for q in range(12):
+        own, expected = df.y.where(df.q == q), [""]
+        for by, letters in (("h", "ab"), ("g", "cdefg")):
+            tests = df.calib.compare(own, stat="mean", by=by, skipna=True).sort_values("p")
+            rivals = {"holm": np.arange(len(tests), 0, -1), "bonferroni": len(tests), "none": 1}
+            tests = tests[(tests.p * rivals[correction]).cummax() < 0.05]
+            above = np.zeros((len(letters),) * 2, bool)
+            for pair in combinations(range(len(letters)), 2):
+                if pair in tests.index:
+                    above[pair if tests.difference[pair] > 0 else pair[::-1]] = True
+            expected += [" ".join(np.array([*letters])[row]) for row in above]
+        assert table.letters.loc["q", q].tolist() == expected
+    assert (table.letters != "").sum().sum() > 10
+    assert {"holm": "Holm", "bonferroni": "Bonferroni", "none": "no correction"}[
+        correction
+    ] in repr(table)
+
+
+def test_a_suppressed_cell_is_in_no_test(survey):
+    given = {"index": "car", "columns": "region", "letters": True}
+    plain = survey.calib.tabulate(**given)
+    assert plain.letters.loc["car", False].tolist() == ["", "c", "c", ""]
+    few = Suppress(min_n=int(plain.n.loc["car", False].iloc[-1]) + 1)
+    assert not any(survey.calib.tabulate(**given, suppress=few).letters.loc["car", False])
