@@ -29,6 +29,7 @@ nav:
       - validation.md
       - infeasible.md
       - tables.md
+      - tabulate.md
       - publishing.md
       - variance.md
       - designs.md
