@@ -14,7 +14,7 @@ from pdcalib.errors import InputError
 from pdcalib.publish.doubts import Doubts
 from pdcalib.publish.intervals import IntervalRule, Measured, combine_draws
 from pdcalib.publish.questions import EstimateArguments, Question, read_question
-from pdcalib.publish.statistics import Contrast, Statistic
+from pdcalib.publish.statistics import Contrast, Quantile, Statistic
 from pdcalib.publish.uncertainty import Uncertainty
 
 MAX_PAIRS = 500_000
@@ -90,6 +90,13 @@ def differences(
         each = uncertainty.measure(statistic, rule)
         variance, left_out = uncertainty.contrast_variance(contrast, each)
         se = np.where(np.isnan(each.se[first] + each.se[second]), np.nan, np.sqrt(variance))
+        if isinstance(statistic, Quantile):
+            tied = statistic.tied(each.estimate, uncertainty.weights)
+            se = np.where(
+                tied[first] | tied[second],
+                np.maximum(se, _among_ties(each, first, second, rule)),
+                se,
+            )
         apart = each.estimate[first] - each.estimate[second]
         # Figures that were calibrated to one value differ by the fit's tolerance, with no error.
         apart[np.abs(apart) + se < _TOLERANCE * np.abs(each.estimate[first])] = 0
@@ -102,6 +109,14 @@ def differences(
         )
         sets.append(rule.applied(found))
     return combine_draws(sets, rule) if len(sets) > 1 else sets[0]
+
+
+def _among_ties(each: Measured, first: Ints, second: Ints, rule: IntervalRule) -> Floats:
+    """Such quantiles jump, so their difference gets an error that spans both intervals in full."""
+    below, above = each.estimate - each.low, each.high - each.estimate
+    reach = np.maximum(below[first] + above[second], above[first] + below[second])
+    critical = rule.critical(np.minimum(each.freedom[first], each.freedom[second]))
+    return np.asarray((1 + 1e-9) * reach / critical)
 
 
 def p_values(found: Measured) -> Floats:

@@ -25,7 +25,7 @@ class AnyOf:
 
     Parameters
     ----------
-    options : list of columns, dict, or one column
+    options : list of columns, dict, DataFrame, or one column
         Columns of True and False, a dict from labels to such columns, or one column of lists.
         A row has no answer if all its columns are blank, or its list is missing. Any other blank
         counts as False.
@@ -33,7 +33,7 @@ class AnyOf:
         The heading; by default the name of the column, or those of the columns.
     """
 
-    options: Sequence[Column] | Mapping[Any, Column] | Column
+    options: Sequence[Column] | Mapping[Any, Column] | pd.DataFrame | Column
     _: KW_ONLY
     name: str | None = None
 
@@ -50,8 +50,13 @@ class Choices:
 
 def read_choices(reader: Reader, units: Units, question: AnyOf) -> Choices:
     options = question.options
-    if isinstance(options, Mapping):
-        found = _from_flags(reader, list(options), list(options.values()))
+    if isinstance(options, Mapping | pd.DataFrame):
+        labels = list(options)
+        own = [options[label] for label in labels]
+        named = [
+            c.rename(n) if isinstance(c, pd.Series) else c for n, c in zip(labels, own, strict=True)
+        ]
+        found = _from_flags(reader, labels, named)
     elif (columns := reader.listed(options)) and columns[0] is options:
         found = _from_lists(reader, reader.series(options, "AnyOf"))
     else:

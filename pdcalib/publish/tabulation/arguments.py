@@ -52,8 +52,11 @@ class TabulateArguments(Sampling):
             raise InputError(f'stat="{self.stat}" needs values=.')
         if self.round_to is not None:
             check_base("round_to", self.round_to)
-            if self.stat == "share" and self.round_to >= 1:
-                raise InputError("Shares are fractions: round_to=0.01 gives whole percentages.")
+            steps = 1 / self.round_to
+            if self.stat == "share" and (steps <= 1 or abs(steps - round(steps)) > 1e-9 * steps):
+                raise InputError(
+                    "Shares are fractions, so round_to= must divide 1: 0.01 gives whole percent."
+                )
         if not isinstance(self.letters, bool):
             check_choice("letters", self.letters, get_args(Correction))
         if self.suppress is not None and not isinstance(self.suppress, Suppress):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from typing import TypeAlias
 
 import numpy as np
@@ -46,6 +47,7 @@ class Variable:
     parts: list[Classes]
     answered: Bools | None = None
     overlaps: bool = False
+    is_everyone: bool = False
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,7 @@ class Axis:
     def index(self) -> pd.MultiIndex:
         names = [variable.name for variable in self.variables for _ in variable.labels]
         labels = [
-            label[0] if len(label) == 1 else " / ".join(map(text, label))
+            label[0] if len(label) == 1 else " / ".join(map(printed, label))
             for variable in self.variables
             for label in variable.labels
         ]
@@ -84,6 +86,13 @@ class Axis:
         return pd.MultiIndex([variables, distinct], [outer, codes], names=["variable", "level"])
 
 
+def printed(label: object) -> str:
+    """Without the decimals of a code, or the midnight of a date."""
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return text(label).removesuffix(" 00:00:00") if isinstance(label, datetime) else text(label)
+
+
 def read_axis(
     records: Records, entries: Entries, role: str, *, skipna: bool, everyone: bool
 ) -> Axis:
@@ -92,9 +101,8 @@ def read_axis(
     listed = [entry for entry in listed if entry is not None]
     variables = []
     if everyone or not listed:
-        variables.append(
-            Variable(ALL, [(ALL,)], [Classes(np.zeros(records.reader.length, np.intp), 1)])
-        )
+        rows = Classes(np.zeros(records.reader.length, np.intp), 1)
+        variables.append(Variable(ALL, [(ALL,)], [rows], is_everyone=True))
     for entry in listed:
         with records.reader.faults.collecting():
             read = _choices if isinstance(entry, AnyOf) else _classes

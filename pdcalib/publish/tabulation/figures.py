@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Literal
 
 import numpy as np
@@ -29,6 +29,14 @@ class Tests:
     family: Ints
     difference: Floats
     p: Floats
+
+
+def _certain(found: Measured) -> Measured:
+    """The share of everyone is 1 by definition."""
+    one, endless = found.estimate.round(), np.full(len(found.se), np.inf)
+    return replace(
+        found, estimate=one, se=0 * one, low=one, high=one, freedom=endless, reference=endless
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,6 +101,8 @@ class Tabulation:
                 statistic, own = self._statistic(down, base), cells[lines, columns]
                 places.append(own.ravel())
                 blocks.append(measure(self.uncertainties, statistic, self.rule))
+                if variable.is_everyone and self.stat == "share":
+                    blocks[-1] = _certain(blocks[-1])
                 counts.append(rows_counted(statistic, self.uncertainties[0]))
                 if tested and across.size > 1:
                     tests.append(self._tests(statistic, own))

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from decimal import Decimal
+from math import isnan
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats
-from pdcalib.columns.spelling import text
 from pdcalib.publish.tabulation.arguments import TabulateArguments
-from pdcalib.publish.tabulation.axes import ALL, Axis
+from pdcalib.publish.tabulation.axes import ALL, Axis, printed
 from pdcalib.publish.tabulation.figures import Tabulation
 from pdcalib.publish.tabulation.letters import explain_letters
-from pdcalib.publish.tabulation.reliability import Mark
+from pdcalib.publish.tabulation.reliability import SUPPRESSED, Mark
 from pdcalib.report.printout import Cell, Line, NumberFormat, Printout
 
 
@@ -26,12 +26,13 @@ def set_out(
     letters: list[str],
     marked: list[Mark],
 ) -> Printout:
-    counts, margins = given.stat == "total" and table.values is None, bool((figures.moe > 0).any())
-    form = NumberFormat()
+    counts, margins = given.stat == "total" and table.values is None, not given.census
+    # Weights that sum to 1 need decimals, where whole numbers would do for any population.
+    of_bases = NumberFormat(3 * bool(np.nanmax(bases[0], initial=0) < 2 and given.round_to is None))
+    form = of_bases
     if not counts or given.round_to is not None:
-        estimates = figures.estimate.to_numpy(float)
-        form = _number_format(estimates, given.round_to, shares=given.stat == "share")
-    formats = form, form if counts else NumberFormat()
+        form = _number_format(figures, given.round_to, shares=given.stat == "share")
+    formats = form, form if counts else of_bases
     notes = [f"{mark.sign} {mark.footnote}" for mark in marked if mark.cells.any()]
     if (figures.estimate.isna() & ~figures.suppressed).any():
         notes.append("\N{EN DASH} The sample has no cases.")
@@ -63,22 +64,23 @@ def _subtitle(table: Tabulation, *, margins: bool) -> str:
     return what + f", with {100 * table.rule.level:g}% margins of error{points}" * margins
 
 
-def _number_format(estimates: Floats, unit: float | None, *, shares: bool) -> NumberFormat:
+def _number_format(figures: pd.DataFrame, unit: float | None, *, shares: bool) -> NumberFormat:
     """Without a `unit`, tenths of a percent, or about three digits of a typical figure."""
     if unit is not None:
         exponent = int(Decimal(repr(float(unit))).normalize().as_tuple().exponent)
         return NumberFormat(max(-exponent - 2 * shares, 0), shares)
     if shares:
         return NumberFormat(1, percent=True)
-    sizes = np.abs(estimates[np.isfinite(estimates) & (estimates != 0)])
+    sizes = figures.estimate.abs().to_numpy(float)
+    sizes = sizes[sizes > 0]
     if np.array_equal(sizes, sizes.round()):
-        return NumberFormat()
+        return NumberFormat(int(figures.moe.between(0.05, 2).any()))
     return NumberFormat(int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)))
 
 
 def _column_headings(banner: Axis) -> list[tuple[str, ...]]:
     return [
-        (ALL,) if not position else (variable.name, *map(text, label))
+        (ALL,) if not position else (variable.name, *map(printed, label))
         for position, variable in enumerate(banner.variables)
         for label in variable.labels
     ]
@@ -97,16 +99,18 @@ def _lines(
         moe=figures.moe if margins else np.nan
     )
     cells, width = [Cell(*row) for row in shown.itertuples(index=False)], bases[0].shape[1]
-    same_bases = bool((bases[1] == bases[1][0]).all() and np.allclose(bases[0], bases[0][0]))
+    same_bases = bool(
+        (bases[1] == bases[1][0]).all() and np.allclose(bases[0], bases[0][0], equal_nan=True)
+    )
     for position, (variable, span) in enumerate(side.spans()):
         above: tuple[object, ...] = ()
         for line, label in enumerate(variable.labels, span.start):
-            path = label if variable.name == ALL == label[0] else (variable.name, *label)
+            path = label if variable.is_everyone else (variable.name, *label)
             for depth in range(len(path) - 1):
                 if path[: depth + 1] != above[: depth + 1]:
-                    yield Line("heading", text(path[depth]), depth, [], formats[0])
+                    yield Line("heading", printed(path[depth]), depth, [], formats[0])
             own = cells[line * width : (line + 1) * width]
-            yield Line("figures", text(path[-1]), len(path) - 1, own, formats[0])
+            yield Line("figures", printed(path[-1]), len(path) - 1, own, formats[0])
             above = path
         if not variable.labels:
             yield Line("heading", variable.name, 0, [], formats[0])
@@ -115,5 +119,8 @@ def _lines(
                 ("Weighted", "Unweighted"), bases, (formats[1], NumberFormat()), strict=True
             )
             for kind, values, form in kinds:
-                own = [Cell(value) for value in values[position].tolist()]
+                own = [
+                    Cell(value, marks=SUPPRESSED * isnan(value))
+                    for value in values[position].tolist()
+                ]
                 yield Line("base", f"{kind} base", int(not same_bases), own, form)

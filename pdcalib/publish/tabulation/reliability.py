@@ -75,7 +75,8 @@ def _nchs(figures: Measured) -> list[Mark]:
     def precise(share: np.ndarray) -> Bools:
         return np.asarray((width <= 0.05) | ((width < 0.3) & (width <= 1.3 * share)))
 
-    shown = large & precise(p)
+    certain = (figures.freedom == np.inf) & (width == 0)
+    shown = (large & precise(p)) | certain
     return [
         Mark(
             SUPPRESSED,
@@ -84,13 +85,13 @@ def _nchs(figures: Measured) -> list[Mark]:
         ),
         Mark(
             REVIEW,
-            shown & (at_end | (figures.freedom < 8)),
+            shown & (at_end | (figures.freedom < 8)) & ~certain,
             "The NCHS standard asks for a review: the share is 0 or 100%, or has fewer than 8 "
             "degrees of freedom.",
         ),
         Mark(
             COMPLEMENT,
-            shown & ~precise(1 - p),
+            shown & ~precise(1 - p) & ~certain,
             "The share meets the NCHS standard, but its complement does not.",
         ),
     ]

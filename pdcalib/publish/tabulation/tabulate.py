@@ -45,6 +45,10 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     estimates, weighted = rounded_figures(
         table, found.estimate.reshape(table.shape), weighted, given.round_to
     )
+    if given.stat == "total" and given.values is None:
+        weighted = _without_withheld(
+            weighted, unweighted, np.where(shown, -1, counts).reshape(table.shape)
+        )
     figures = _figures(found, estimates.ravel(), counts, table.rule, marked)
     letters = [""] * table.banner.size
     if given.correction is not None:
@@ -107,7 +111,8 @@ def _figures(
 ) -> pd.DataFrame:
     moe = IntervalRule("t", rule.level).critical(found.reference) * found.se
     # A share of 0 or 1 has a standard error of 0, but its interval may have a width.
-    moe = np.where(found.se == 0, found.high - found.low, moe)
+    at_end = (rule.name in ("beta", "logit")) & (np.abs(found.estimate - 0.5) > 0.5 - 1e-14)
+    moe = np.where(at_end, found.high - found.low, moe)
     cv = divide(found.se, np.abs(found.estimate))
     parts = estimates, found.estimate, found.se, moe, found.low, found.high, cv
     figures = pd.DataFrame(dict(zip(_FIGURES, parts, strict=True)))
@@ -124,6 +129,12 @@ def _figures(
         marks=signs,
         letters="",
     )
+
+
+def _without_withheld(weighted: Floats, unweighted: Floats, withheld: Ints) -> Floats:
+    """A count of a whole column is also its base. `withheld` has those cells' rows, and else -1."""
+    same = np.array([(withheld == base).any(axis=0) & (base > 0) for base in unweighted])
+    return np.where(same, np.nan, weighted) if same.any() else weighted
 
 
 def _bases(

@@ -124,7 +124,7 @@ def test_crosstab_can_leave_out_missing_classes_beside_values(survey):
         ({"index": AnyOf("region")}, "holds no list"),
         ({"index": "income", "columns": "w", "round_to": 0.01}, "Is it an id"),
         ({"index": "sex", "stat": "mean"}, "needs values="),
-        ({"index": "sex", "round_to": 5}, "whole percentages"),
+        ({"index": "sex", "round_to": 5}, "whole percent"),
         ({"index": "sex", "stat": "total", "suppress": "nchs"}, 'for stat="share"'),
         ({"index": "sex", "suppress": 30}, "takes Suppress"),
         ({"index": "sex", "letters": "tukey"}, "not one of"),

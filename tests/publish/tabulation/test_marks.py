@@ -111,3 +111,31 @@ def test_a_suppressed_cell_is_in_no_test(survey):
     assert plain.letters.loc["car", False].tolist() == ["", "c", "c", ""]
     few = Suppress(min_n=int(plain.n.loc["car", False].iloc[-1]) + 1)
     assert not any(survey.calib.tabulate(**given, suppress=few).letters.loc["car", False])
+
+
+def test_medians_of_a_rating_scale_seldom_get_a_false_letter():
+    rng, marked = np.random.default_rng(0), 0
+    for _ in range(60):
+        df = pd.DataFrame(
+            {"g": np.arange(600) % 2, "y": rng.choice(5, 600, p=[0.1, 0.15, 0.25, 0.3, 0.2])}
+        )
+        marked += any(
+            df.calib.tabulate(None, "g", stat="median", values="y", letters=True).cells.letters
+        )
+    assert marked <= 4
+    apart = df.calib.tabulate(None, "g", stat="median", values=df.y + 3 * df.g, letters=True)
+    assert apart.cells.letters.tolist() == ["", "", "a"]
+    assert "±0.5" in repr(apart)
+
+
+def test_a_withheld_count_is_not_shown_as_its_columns_base():
+    df = pd.DataFrame({"g": ["few"] * 2 + ["many"] * 50, "q": "yes", "w": 4321.0})
+    table = df.calib.tabulate("q", "g", weight="w", stat="total", suppress=Suppress(min_n=30))
+    assert "8,642" not in table.to_html()
+    assert table.bases["g", "few"].fillna(-1).tolist() == [-1, 2]
+
+
+def test_a_share_of_1_has_the_margin_of_its_interval_but_for_the_row_for_all():
+    df = pd.DataFrame({"y": "yes", "w": np.arange(1, 14) / 10})
+    table = df.calib.tabulate("y", weight="w", design=SampleDesign(), margins=True)
+    assert table.cells.moe.tolist() == pytest.approx([0, width(13, 13)])
