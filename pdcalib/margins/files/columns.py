@@ -1,0 +1,249 @@
+"""What each column of a table holds: labels of a variable, numbers, or something else."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from pdcalib.columns.spelling import plain, quoted
+from pdcalib.errors import InputError, some
+from pdcalib.margins.files.clues import Clues
+from pdcalib.margins.files.found import Hints, Notes
+from pdcalib.margins.files.grids import Grid, Percent
+
+SHARE_WORD = re.compile(r"%|per ?cent|\bpct\b|share|\bprop|fraction|anteil|prozent", re.IGNORECASE)
+COUNT_WORD = re.compile(r"total|count|number|popul|freq|\bn\b|weight|anzahl", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Roles:
+    """
+    Attributes
+    ----------
+    stubs : the variable of each column of labels
+    values : for each column of numbers, its labels in `across`, or "Total"
+    of : for columns of numbers that total a column of the data, which
+    """
+
+    stubs: dict[int, Hashable]
+    across: list[Hashable]
+    values: dict[int, tuple[Any, ...]]
+    captions: list[str]
+    of: dict[int, Hashable]
+
+
+def read_roles(
+    grid: Grid, header: list[int], body: list[int], clues: Clues, hints: Hints, notes: Notes
+) -> Roles:
+    """`body` has the rows that hold a number."""
+    rows = grid.rows
+    columns = {c: [rows[r][c] for r in body] for c in range(len(rows[0]))}
+    cells = {c: own for c, own in columns.items() if any(cell is not None for cell in own)}
+    heads = {c: [rows[r][c] for r in header if rows[r][c] is not None] for c in cells}
+    numeric = [c for c, own in cells.items() if _mostly_numerals(own, clues)]
+    stubs = _stubs(grid, cells, heads, numeric, clues, notes)
+    numeric = [c for c in numeric if c not in stubs and not _numbers_the_rows(heads[c], cells[c])]
+    if not numeric:
+        raise InputError(f"The table at {grid.address(body[0], 0)} has no column of numbers.")
+    if len(numeric) > 1 and (bare := [c for c in numeric if not heads[c]]):
+        row = next(r for r in body if rows[r][bare[0]] is not None)
+        if not any(rows[r][bare[0] - 1] is not None for r in header) or len(header) < 2:
+            raise InputError(
+                f"{quoted(rows[row][bare[0]])} at {grid.address(row, bare[0])} has no heading. If "
+                "a number or a label holds the separator, it needs quotes; if not, pass sep=."
+            )
+    for column in cells.keys() - stubs.keys() - set(numeric):
+        if heads[column] and not _numbers_the_rows(heads[column], cells[column]):
+            notes.skip(f"the column {quoted(heads[column][-1])}")
+    captions = {c: [str(head) for head in heads[c]] for c in numeric}
+    if hints.values is None and len(numeric) > 1:
+        across, labels = _across(grid, header, numeric, list(stubs.values()), clues, hints, notes)
+        if across:
+            return Roles(
+                stubs,
+                across,
+                labels,
+                [str(c) for r in header for c in rows[r] if c and c not in labels],
+                {},
+            )
+        named = {c: clues.name(heads[c][-1]) if heads[c] else None for c in numeric}
+        if hints.amounts is not False and all(
+            n is not None and clues.is_amount(n) for n in named.values()
+        ):
+            return Roles(stubs, [], dict.fromkeys(numeric, ()), [], named)
+    value = choose_values(grid, captions, body, hints, notes)
+    of = _totalled(grid, header, value, heads[value], clues, hints)
+    return Roles(stubs, [], {value: ()}, captions[value], {} if of is None else {value: of})
+
+
+def _mostly_numerals(cells: list[Any], clues: Clues) -> bool:
+    filled = [cell for cell in cells if cell is not None]
+    return 3 * sum(map(clues.is_numeral, filled)) > len(filled)
+
+
+def _numbers_the_rows(heads: list[Any], cells: list[Any]) -> bool:
+    """As pandas and R do when they write a file."""
+    keys = [plain(cell) for cell in cells if cell is not None]
+    unnamed = all(str(head).startswith("Unnamed: ") for head in heads)
+    return (
+        unnamed
+        and keys in (list(range(len(keys))), list(range(1, len(keys) + 1)))
+        and len(keys) > 1
+    )
+
+
+def _stubs(
+    grid: Grid,
+    cells: dict[int, list[Any]],
+    heads: dict[int, list[Any]],
+    numeric: list[int],
+    clues: Clues,
+    notes: Notes,
+) -> dict[int, Hashable]:
+    stubs: dict[int, Hashable] = {}
+    for column, own in cells.items():
+        names = [name for head in heads[column][::-1] for name in clues.names_in(head)]
+        if not names or not clues.distinct(own):
+            continue
+        name = max(names, key=lambda name: clues.fit(name, own))
+        found, covered = clues.fit(name, own)
+        first = column == min(cells) and len(numeric) > 1
+        if (
+            column not in numeric
+            or (found and first)
+            or (found >= 0.5 and max(found, covered) > 0.8)
+        ):
+            stubs[column] = name
+    if numeric and set(numeric) <= set(stubs) and len(stubs) > 1:
+        del stubs[numeric[-1]]
+    for column, own in cells.items():
+        coded = column in numeric and (stubs or column != min(cells) or len(numeric) < 2)
+        if (
+            column in stubs
+            or coded
+            or not clues.distinct(own)
+            or (_numbers_the_rows(heads[column], own) and column + 1 not in numeric)
+        ):
+            continue
+        sheet = clues.name(grid.sheet)
+        owners = clues.owners(own, stubs.values())
+        if sheet is not None and sheet not in stubs.values() and clues.fit(sheet, own)[0] >= 0.5:
+            owners = [sheet]
+        heading = quoted(heads[column][-1]) if heads[column] else grid.address(0, column)[:-1]
+        if len(owners) > 1:
+            raise InputError(
+                f"The column {heading} could hold labels of {' or '.join(map(quoted, owners))}. "
+                "Head it with one of them, in the file or by replace=."
+            )
+        if owners:
+            stubs[column] = owners[0]
+            notes.take(f"the column {heading} for {quoted(owners[0])}, by its labels")
+    if len(set(stubs.values())) < len(stubs) or _side_by_side(list(stubs), numeric):
+        raise InputError(
+            f"The sheet has tables side by side, as at {grid.address(0, max(stubs))[:-1]}. "
+            "Put them one below the other, or on sheets of their own."
+        )
+    return dict(sorted(stubs.items()))
+
+
+def _side_by_side(stubs: list[int], numeric: list[int]) -> bool:
+    values = [
+        column for column in numeric if column not in stubs and column > min(stubs, default=0)
+    ]
+    return any(min(values, default=c) < c < max(values, default=c) for c in stubs)
+
+
+def _across(
+    grid: Grid,
+    header: list[int],
+    numeric: list[int],
+    stubs: list[Hashable],
+    clues: Clues,
+    hints: Hints,
+    notes: Notes,
+) -> tuple[list[Hashable], dict[int, tuple[Any, ...]]]:
+    """The variables whose labels head the numbers, from the top down, and each column's labels."""
+    names: list[Hashable] = []
+    rows, levels = grid.rows, []
+    written = [name for r in header for cell in rows[r] for name in clues.names_in(cell)]
+    for row in header:
+        heads = [rows[row][column] for column in numeric]
+        cells = clues.distinct(heads)
+        likely = [n for n in dict.fromkeys(hints.columns or written) if n not in (*stubs, *names)]
+        likely.sort(key=lambda name: clues.fit(name, cells), reverse=True)
+        owners = [name for name in likely[:1] if clues.fit(name, cells)[0] > 0]
+        if not owners and len(cells) > 1 and not hints.columns:
+            owners = clues.owners(cells, [*stubs, *names])
+            if len(owners) == 1 and all(map(clues.is_numeral, cells)):
+                notes.take(f"the headings in row {row + 1} for {quoted(owners[0])}")
+        if len(owners) > 1:
+            raise InputError(
+                f"The headings from {grid.address(row, numeric[0])} on could be labels of "
+                f"{' or '.join(map(quoted, owners))}. Pass columns={quoted(owners[0])} or another."
+            )
+        if owners:
+            names.append(owners[0])
+            levels.append(["Total" if clues.is_sum(owners[0], head) else head for head in heads])
+    for position, column in enumerate(numeric):
+        summed = any(clues.is_sum(None, rows[row][column]) for row in header)
+        if summed and any(level[position] is None for level in levels):
+            lowest = max(
+                (d for d, level in enumerate(levels) if level[position] is not None), default=-1
+            )
+            inner = lowest == len(levels) - 1
+            for level in [] if inner else levels[lowest + 1 :]:
+                level[position] = "Total"
+        for level in levels[:-1]:
+            if level[position] is None and position:
+                level[position] = level[position - 1]
+    return names, dict(zip(numeric, zip(*levels, strict=True), strict=False))
+
+
+def choose_values(
+    grid: Grid, captions: dict[int, list[str]], body: Sequence[int], hints: Hints, notes: Notes
+) -> int:
+    """The one column that holds the totals. Beside counts, percentages are a convenience."""
+
+    def is_share(column: int) -> bool:
+        cells = [grid.rows[row][column] for row in body]
+        signs = any(
+            isinstance(c, Percent) or (isinstance(c, str) and c.endswith("%")) for c in cells
+        )
+        return signs or any(map(SHARE_WORD.search, captions[column]))
+
+    columns = list(captions)
+    if hints.values is not None:
+        chosen = [c for c in columns if plain(hints.values) in map(plain, captions[c])]
+    else:
+        chosen = [c for c in columns if not is_share(c)] or columns
+    names = {column: quoted(" ".join(own)) for column, own in captions.items()}
+    if len(chosen) != 1:
+        listed = some(names.values(), len(names), 8)
+        problem = (
+            "could each hold the totals" if chosen else f"do not include {quoted(hints.values)}"
+        )
+        raise InputError(
+            f"The columns of numbers from {grid.address(body[0], columns[0])} on, {listed}, "
+            f"{problem}. Name one as values=. If they are the classes of a variable, name that as "
+            "columns=, and spell them as the data do."
+        )
+    for column in columns if hints.values is None else ():
+        if column != chosen[0]:
+            notes.skip(f"the column {names[column]}")
+    return chosen[0]
+
+
+def _totalled(
+    grid: Grid, header: list[int], column: int, heads: list[Any], clues: Clues, hints: Hints
+) -> Hashable | None:
+    """The numeric column of the data that the numbers are sums of, if they are not counts."""
+    name = clues.name(heads[-1]) if heads else None
+    amount = name is not None and clues.is_amount(name)
+    if hints.amounts is None and amount and not COUNT_WORD.fullmatch(str(name)):
+        raise InputError(
+            f"The numbers under {quoted(heads[-1])} at {grid.address(header[-1], column)} could be "
+            "counts, or totals of that column of the data. Pass amounts=False or amounts=True."
+        )
+    return name if hints.amounts and amount else None

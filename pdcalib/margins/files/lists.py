@@ -1,0 +1,94 @@
+"""The pollster's sheet: a row for each variable, level and target."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from itertools import pairwise
+from typing import Any
+
+from pdcalib.margins.files.clues import Clues
+from pdcalib.margins.files.columns import choose_values
+from pdcalib.margins.files.found import Found, Hints, Notes
+from pdcalib.margins.files.grids import Grid
+
+
+def read_list(grid: Grid, clues: Clues, hints: Hints, notes: Notes) -> list[Found] | None:
+    """None if the sheet is not of this kind."""
+    if (layout := _layout(grid, clues)) is None:
+        return None
+    variable, level, start = layout
+    rows = grid.rows
+    numeric = [
+        column
+        for column in range(len(rows[0]))
+        if column not in (variable, level)
+        and any(clues.is_numeral(r[column]) for r in rows[start : start + 3])
+    ]
+    if start and rows[start][variable] is None:
+        start = max(row for row in range(start) if clues.name(rows[row][variable]) is not None)
+    above = next((r for r in range(start - 1, -1, -1) if any(rows[r])), None)
+    header = above if above is not None and rows[above][level] is not None else None
+    captions = {
+        c: [] if header is None or rows[header][c] is None else [str(rows[header][c])]
+        for c in numeric
+    }
+    value = choose_values(grid, captions, range(start, len(rows)), hints, notes)
+    for row in range(start):
+        if row != header:
+            notes.skip_row(grid, row)
+    found: dict[Hashable, Found] = {}
+    name = None
+    for row, cells in enumerate(rows[start:], start):
+        named, label = clues.name(cells[variable]), cells[level]
+        name = name if named is None else named
+        whole = named is None and clues.is_sum(None, cells[variable]) and label is None
+        if named is None and cells[variable] is not None and not whole:
+            if (
+                label is None
+                or not clues.is_numeral(cells[value])
+                or clues.is_remark(cells[variable])
+            ):
+                notes.skip_row(grid, row)
+                continue
+            raise clues.reader.unknown(
+                cells[variable], f"The variable at {grid.address(row, variable)}"
+            )
+        if cells[value] is None and not clues.is_label(name, label):
+            if label is not None:
+                notes.skip_row(grid, row)
+            continue
+        table = found.setdefault(name, Found(grid, [name], captions[value], listed=True))
+        table.labels.append(("Total" if whole or clues.is_sum(name, label) else label,))
+        table.places.append((row, value))
+    return list(found.values())
+
+
+def _layout(grid: Grid, clues: Clues) -> tuple[int, int, int] | None:
+    """The columns of the variables and of their levels, and the first row with a target."""
+    rows, width = grid.rows, len(grid.rows[0])
+    filled = [c for c in range(width) if any(cells[c] is not None for cells in rows)]
+    for variable, level in pairwise(filled[:-1]):
+        name, counted, fitting = None, 0, []
+        for row, cells in enumerate(rows):
+            if cells[variable] is not None:
+                name = clues.name(cells[variable])
+            if any(map(clues.is_numeral, cells[level + 1 :])) and cells[level] is not None:
+                counted += not clues.is_sum(None, cells[level])
+                if name is not None and clues.is_label(name, cells[level]):
+                    fitting.append(row)
+        if len(fitting) >= max(2, counted / 2):
+            start = fitting[0]
+            while start and _is_entry(rows[start - 1], variable, level, clues):
+                start -= 1
+            if any(clues.name(cells[variable]) for cells in rows[: start + 1]):
+                return variable, level, start
+    return None
+
+
+def _is_entry(cells: list[Any], variable: int, level: int, clues: Clues) -> bool:
+    """The list may open with a level that the data lack, or with a dash for its target."""
+    name = clues.name(cells[variable])
+    if name is not None and clues.is_label(name, cells[level]):
+        return True
+    ours = name is not None or cells[variable] is None
+    return ours and cells[level] is not None and any(map(clues.is_numeral, cells[level + 1 :]))

@@ -1,0 +1,205 @@
+"""Finding the long and two-way tables of a sheet, among its titles and footnotes."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from itertools import pairwise
+from typing import Any
+
+from pdcalib.margins.files.clues import Clues
+from pdcalib.margins.files.columns import Roles, read_roles
+from pdcalib.margins.files.found import Found, Hints, Notes
+from pdcalib.margins.files.grids import Grid
+
+_DEEPEST_HEADER = 5
+_NO_ANSWER = {"na", "n/a", "nan", "<na>", "none", "null", "missing", "(missing)"}
+
+
+def read_tables(grid: Grid, clues: Clues, hints: Hints, notes: Notes) -> list[Found]:
+    found: list[Found] = []
+    done = 0
+    for header, start, stop in _Scanner(grid, clues).tables():
+        for row in range(done, start):
+            if row not in header:
+                notes.skip_row(grid, row)
+        body = [r for r in range(start, stop) if any(map(clues.is_numeral, grid.rows[r]))]
+        remarks = [
+            r for r in body if clues.is_remark(next(c for c in grid.rows[r] if c is not None))
+        ]
+        body = body if len(remarks) > len(body) / 2 else sorted(set(body) - set(remarks))
+        if not body:
+            continue
+        roles = read_roles(grid, header, body, clues, hints, notes)
+        if not roles.stubs and not roles.across:
+            continue
+        found += _entries(grid, roles, range(start, stop), clues, notes)
+        done = stop
+    for row in range(done, len(grid.rows)) if found else ():
+        notes.skip_row(grid, row)
+    return found
+
+
+class _Scanner:
+    def __init__(self, grid: Grid, clues: Clues) -> None:
+        self._rows, self._clues = grid.rows, clues
+
+    def tables(self) -> Iterator[tuple[list[int], int, int]]:
+        """The rows of each header, and the first and last-but-one row below it."""
+        rows = self._rows
+        anchor = self._next_anchor(0, {})
+        if anchor is None and (guess := self._without_names()) is not None:
+            yield self._header(guess, 0), guess, len(rows)
+        floor = 0
+        while anchor is not None:
+            named = self._named(anchor)
+            start = next((r for r in range(anchor + 1, len(rows)) if self._is_data(r, named)), None)
+            if start is None:
+                return
+            while start - 1 > anchor and self._lacks_only_numbers(start - 1, named):
+                start -= 1
+            header = self._header(start, floor, anchor)
+            for row in header:
+                named |= self._named(row)
+            anchor = self._next_anchor(start, named)
+            floor = len(rows) if anchor is None else self._top_of(anchor, start)
+            yield header, start, floor
+
+    def _named(self, row: int) -> dict[int, Hashable]:
+        names = ((c, self._clues.names_in(cell)) for c, cell in enumerate(self._rows[row]))
+        return {column: own[0] for column, own in names if own}
+
+    def _filled(self, row: int) -> int:
+        return sum(cell is not None for cell in self._rows[row])
+
+    def _has_label(self, row: int, named: dict[int, Hashable]) -> bool:
+        return any(self._clues.is_label(name, self._rows[row][c]) for c, name in named.items())
+
+    def _is_heading(self, row: int, named: dict[int, Hashable]) -> bool:
+        """Whether it names a column of the data. A label may read like such a name."""
+        cells, is_label = self._rows[row], self._clues.is_label
+        return not all(c in named and is_label(named[c], cells[c]) for c in self._named(row))
+
+    def _next_anchor(self, start: int, named: dict[int, Hashable]) -> int | None:
+        return next((r for r in range(start, len(self._rows)) if self._is_heading(r, named)), None)
+
+    def _has_number(self, row: int) -> bool:
+        return self._filled(row) > 1 and any(map(self._clues.is_numeral, self._rows[row]))
+
+    def _is_data(self, row: int, named: dict[int, Hashable]) -> bool:
+        """It has a number, and a label at the left, where a row of headings has none."""
+        if not self._has_number(row) or self._is_heading(row, named):
+            return False
+        below = filter(self._has_number, range(row, min(row + _DEEPEST_HEADER, len(self._rows))))
+        left = min(c for r in below for c, cell in enumerate(self._rows[r]) if cell is not None)
+        return self._rows[row][left] is not None
+
+    def _lacks_only_numbers(self, row: int, named: dict[int, Hashable]) -> bool:
+        """A label that heads the rows below, or one with a dash for its number."""
+        left = next((c for c, cell in enumerate(self._rows[row + 1]) if cell is not None), 0)
+        labelled = any(cell is not None for cell in self._rows[row][: left + 1])
+        return labelled and self._has_label(row, named) and not self._is_heading(row, named)
+
+    def _header(self, start: int, floor: int, anchor: int | None = None) -> list[int]:
+        """A title has only a first cell, and a blank row ends the header."""
+        header: list[int] = []
+        left = min(c for c, cell in enumerate(self._rows[start]) if cell is not None)
+        for row in range(start - 1, floor - 1, -1):
+            if not self._filled(row) and (not header or (anchor is not None and row > anchor)):
+                continue
+            wide = any(cell is not None for cell in self._rows[row][left + 1 :])
+            remark = self._clues.is_remark(self._rows[row][left]) and bool(header)
+            if not ((wide and not remark) or self._named(row)) or len(header) == _DEEPEST_HEADER:
+                if anchor is not None and row > anchor:
+                    continue
+                break
+            header.append(row)
+        return header[::-1]
+
+    def _top_of(self, anchor: int, floor: int) -> int:
+        """Headings above the names have nothing at the left."""
+        left = min(self._named(anchor))
+        while (
+            anchor - 1 > floor
+            and self._filled(anchor - 1)
+            and not any(self._rows[anchor - 1][: left + 1])
+        ):
+            anchor -= 1
+        return anchor
+
+    def _without_names(self) -> int | None:
+        """The first row of numbers that is no header, where no cell names a column."""
+        clues = self._clues
+        for row in range(len(self._rows)):
+            cells = [cell for cell in self._rows[row] if cell is not None]
+            if self._is_data(row, {}) and not clues.is_remark(cells[0]):
+                column = self._rows[row].index(cells[0])
+                labels = [own[column] for own in self._rows[row:]]
+                if clues.is_numeral(cells[0]) or any(
+                    clues.is_label(n, cells[0]) for n in clues.owners(labels)
+                ):
+                    return row
+        return None
+
+
+def _entries(grid: Grid, roles: Roles, span: range, clues: Clues, notes: Notes) -> list[Found]:
+    names = [*roles.stubs.values(), *roles.across]
+    tables = {of: Found(grid, names, roles.captions, of) for of in roles.of.values() or [None]}
+    kept = _rows_with_entries(grid, roles, span, clues, notes)
+    for row, labels in zip(kept, _filled_down(grid, roles, kept, clues), strict=True):
+        cells = grid.rows[row]
+        if all(cells[column] is None for column in roles.values) and (
+            None in labels or roles.across
+        ):
+            continue
+        for column, heads in roles.values.items():
+            if cells[column] is not None or not roles.across:
+                table = tables[roles.of.get(column)]
+                table.labels.append((*labels, *heads))
+                table.places.append((row, column))
+    return list(tables.values())
+
+
+def _rows_with_entries(
+    grid: Grid, roles: Roles, span: range, clues: Clues, notes: Notes
+) -> list[int]:
+    """A row of unknown labels may be a class that the sample lacks, or else a note."""
+
+    def is_known(row: int) -> bool:
+        pairs = [(name, grid.rows[row][column]) for column, name in roles.stubs.items()]
+        return not pairs or any(clues.is_label(*pair) or clues.is_sum(*pair) for pair in pairs)
+
+    def has_numbers(row: int) -> bool:
+        return any(clues.is_numeral(grid.rows[row][column]) for column in roles.values)
+
+    filled = [row for row in span if any(cell is not None for cell in grid.rows[row])]
+    last = max((row for row in filled if is_known(row) and has_numbers(row)), default=span.stop)
+    kept: list[int] = []
+    for row in filled:
+        first = next(cell for cell in grid.rows[row] if cell is not None)
+        apart = row > last and kept[-1:] != [row - 1]
+        if not (is_known(row) and (roles.stubs or has_numbers(row))) and (
+            not has_numbers(row) or apart or (row > last and clues.is_remark(first))
+        ):
+            notes.skip_row(grid, row)
+        else:
+            kept.append(row)
+    return kept
+
+
+def _filled_down(grid: Grid, roles: Roles, rows: list[int], clues: Clues) -> list[tuple[Any, ...]]:
+    """A blank repeats the label above. If that makes a row twice, it may be a missing class."""
+
+    def label(name: Hashable, cell: Any) -> Any:
+        if clues.is_sum(name, cell):
+            return "Total"
+        absent = isinstance(cell, str) and cell.casefold() in _NO_ANSWER
+        return float("nan") if absent and not clues.is_label(name, cell) else cell
+
+    written = [[label(name, grid.rows[row][c]) for c, name in roles.stubs.items()] for row in rows]
+    filled = [list(labels) for labels in written]
+    for above, labels in pairwise(filled):
+        first = next((depth for depth, cell in enumerate(labels) if cell is not None), 0)
+        labels[:first] = above[:first]
+    repeats = len(set(map(tuple, filled))) < len(filled)
+    may_be_missing = any(map(clues.has_missing, list(roles.stubs.values())[:-1]))
+    return list(map(tuple, written if repeats and may_be_missing else filled))
