@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Literal, Unpack
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Unpack
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from pdcalib.arrays import Seed
 from pdcalib.columns.schemas import Schema
 from pdcalib.columns.source import Column, Columns
 from pdcalib.diagnosis.diagnosis import Diagnosis
-from pdcalib.encoding.bounds import BoundPair
+from pdcalib.encoding.bounds import BoundPair, NumberPair
 from pdcalib.fitting.arguments import (
     Bounding,
     DistanceName,
@@ -25,12 +25,15 @@ from pdcalib.fitting.arguments import (
 )
 from pdcalib.fitting.remedies.choices import OnInfeasible
 from pdcalib.imputation.imputation import Imputation, ImputationArguments, impute_nonrespondents
-from pdcalib.margins.kinds import Margins
+from pdcalib.margins.files.grids import File
+from pdcalib.margins.files.reading import FileArguments, read_totals
+from pdcalib.margins.kinds import Margin, Margins
 from pdcalib.publish.comparisons import compare
 from pdcalib.publish.crosstabs import CrosstabArguments, Normalize, TableStat, crosstab
 from pdcalib.publish.estimates import estimate
 from pdcalib.publish.intervals import IntervalName
 from pdcalib.publish.questions import EstimateArguments, EstimateKeywords, EstimateStat
+from pdcalib.publish.reference import reference_totals
 from pdcalib.publish.rounded import round_table
 from pdcalib.publish.samples import SampleArguments, SampleMethod, SampleSize, sample
 from pdcalib.publish.sampling import SamplingKeywords
@@ -86,6 +89,7 @@ class CalibAccessor:
         distance: DistanceName = "raking",
         bounds: BoundPair | None = None,
         weight_bounds: BoundPair | None = None,
+        trim: NumberPair | None = None,
         on_infeasible: OnInfeasible = "raise",
         vacant: Column | None = None,
         scale: Column | None = None,
@@ -118,7 +122,10 @@ class CalibAccessor:
         distance : {"raking", "linear", "ml", "chi2", "logit"}
             Only "linear" can give negative weights. "logit" needs `bounds`.
         bounds, weight_bounds : (lower, upper), optional
-            On weight / base weight, and on the weight. None leaves one side open.
+            On weight / base weight, and on the weight. None leaves one side open, and a column
+            gives each unit its own.
+        trim : (lower, upper), optional
+            Keep weights within these multiples of their area's mean weight. The totals still hold.
         on_infeasible : str, Relax, Collapse, Pool, Borrow, or a list of these
             What to try, in order, where totals cannot be met: "raise", "skip", "rescale",
             "drop", "relax", or a remedy object. Only `fit` takes `Borrow`.
@@ -169,6 +176,7 @@ class CalibAccessor:
             distance=distance,
             bounds=bounds,
             weight_bounds=weight_bounds,
+            trim=trim,
             on_infeasible=on_infeasible,
             vacant=vacant,
             scale=scale,
@@ -195,6 +203,7 @@ class CalibAccessor:
         distance: DistanceName = "raking",
         bounds: BoundPair | None = None,
         weight_bounds: BoundPair | None = None,
+        trim: NumberPair | None = None,
         on_infeasible: OnInfeasible = "raise",
         vacant: Column | None = None,
         scale: Column | None = None,
@@ -228,6 +237,7 @@ class CalibAccessor:
             distance=distance,
             bounds=bounds,
             weight_bounds=weight_bounds,
+            trim=trim,
             on_infeasible=on_infeasible,
             vacant=vacant,
             scale=scale,
@@ -254,6 +264,7 @@ class CalibAccessor:
         distance: DistanceName = "raking",
         bounds: BoundPair | None = None,
         weight_bounds: BoundPair | None = None,
+        trim: NumberPair | None = None,
         on_infeasible: OnInfeasible = "raise",
         vacant: Column | None = None,
         scale: Column | None = None,
@@ -277,6 +288,7 @@ class CalibAccessor:
             distance=distance,
             bounds=bounds,
             weight_bounds=weight_bounds,
+            trim=trim,
             on_infeasible=on_infeasible,
             vacant=vacant,
             scale=scale,
@@ -337,6 +349,86 @@ class CalibAccessor:
         With `household`, households are counted, for use as `household_totals`.
         """
         return template(self._frame, classes, by, weight, household)
+
+    def read_totals(
+        self,
+        file: File,
+        *,
+        sheet_name: str | int | Sequence[str | int] | None = None,
+        values: Hashable = None,
+        columns: Hashable | Sequence[Hashable] = None,
+        shares: bool | None = None,
+        amounts: bool | None = None,
+        missing: Literal["raise", "keep"] = "raise",
+        replace: Mapping[Any, Any] | None = None,
+        decimal: str | None = None,
+        thousands: str | None = None,
+        encoding: str | None = None,
+        sep: str | None = None,
+    ) -> list[Margin]:
+        """Find the margins in a CSV or TSV file or a workbook, by this frame's names and labels.
+
+        A warning says what was skipped. What is ambiguous is an error that names the option needed.
+
+        Parameters
+        ----------
+        file : path or buffer
+        sheet_name : str, int or list, optional
+            By default every sheet is read.
+        values : str, optional
+            The heading of the totals, where several columns hold numbers.
+        columns : column or list of columns, optional
+            The variable whose classes head the columns of a two-way table.
+        shares : bool, optional
+            Whether the numbers are shares. By default, percent signs, the heading or the sum say.
+        amounts : bool, optional
+            Whether numbers that are headed by a numeric column of the frame total that column.
+        missing : {"raise", "keep"}
+            As in `Shares`. With "keep", counts of a variable with missing answers become shares.
+        replace : dict, optional
+            Cells to read as something else, such as `{"-": 0, "Gender": "sex"}`.
+        decimal, thousands, encoding, sep : str, optional
+            As in `pd.read_csv`. By default they are worked out.
+        """
+        arguments = FileArguments(
+            sheet_name=sheet_name,
+            values=values,
+            columns=columns,
+            shares=shares,
+            amounts=amounts,
+            missing=missing,
+            replace=replace,
+            decimal=decimal,
+            thousands=thousands,
+            encoding=encoding,
+            sep=sep,
+        )
+        return read_totals(self._frame, file, arguments)
+
+    def totals(
+        self,
+        classes: Column | Sequence[Columns] | None = None,
+        *,
+        means: Columns | None = None,
+        weight: Weight | None = None,
+        household: Columns | None = None,
+        by: Columns | None = None,
+    ) -> list[Margin]:
+        """This frame's weighted margins, to weight another sample to.
+
+        Parameters
+        ----------
+        classes : list, optional
+            A margin for each column, and a crossed one for each list of columns. Missing values
+            are a class. By default there is only the overall count.
+        means : column or list of columns, optional
+        weight : column or Calibration, optional
+        household : column or list of columns, optional
+            Count each household once, for use as `household_totals`.
+        by : column or list of columns, optional
+            Give every margin within these areas.
+        """
+        return reference_totals(self._frame, classes, means, weight, household, by)
 
     def adjust_undercount(
         self,

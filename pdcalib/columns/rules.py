@@ -74,6 +74,7 @@ Tests: TypeAlias = tuple[Test, ...]
 
 FINITE = Test("infinite", np.isinf)
 AMOUNT = (Test("missing", np.isnan), FINITE)
+BOUND = AMOUNT[:1]
 COUNT = (*AMOUNT, Test("negative", _negative))
 _BOOLEAN = Test("neither True nor False", _not_boolean)
 FLAG = (*AMOUNT, _BOOLEAN)

@@ -20,6 +20,11 @@ from pdcalib.columns.source import Column, Columns, Source
 from pdcalib.columns.spelling import quoted
 
 
+def is_relative(weights: Floats) -> bool:
+    """Weights that average less than 2 are taken to say nothing of the population's size."""
+    return bool(weights.sum() < 2 * np.count_nonzero(weights))
+
+
 @dataclass(frozen=True)
 class Units:
     rows: pd.Index

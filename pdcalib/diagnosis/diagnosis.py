@@ -66,14 +66,16 @@ class Diagnosis:
     def bounds(self) -> pd.DataFrame:
         """For areas that fail only because of their bounds, the tightest bounds that work.
 
-        `lower` and `upper` bound the factor; `weight_lower` and `weight_upper` the weight.
+        `lower` and `upper` bound the factor; `weight_lower` and `weight_upper` the weight. With
+        `trim=` there are also `trim_lower` and `trim_upper`. Bounds from a column give no rows.
         """
-        ends = np.full((len(self._status), 4), np.nan)
+        ends = np.full((len(self._status), 6), np.nan)
         for failure in self._all_failures() if self._encoded.bounds.given else ():
             if (bounds := failure.whole.working_bounds) is not None:
-                ends[failure.part.areas] = [*bounds.factor, *bounds.weight]
-        names = "lower", "upper", "weight_lower", "weight_upper"
-        return self._encoded.controls.areas.frame(dict(zip(names, ends.T, strict=True))).dropna()
+                ends[failure.part.areas] = [*bounds.factor, *bounds.weight, *bounds.trim]
+        names = ["lower", "upper", "weight_lower", "weight_upper"]
+        names += ["trim_lower", "trim_upper"] * self._encoded.bounds.trims
+        return self._encoded.controls.areas.frame(dict(zip(names, ends.T, strict=False))).dropna()
 
     @cached_property
     def _lines(self) -> list[str]:

@@ -173,7 +173,8 @@ class Failure:
     def working_bounds(self) -> Bounds | None:
         """The least widening of the bounds that lets the totals hold, if any does."""
         bounds, encoded, problem = self.encoded.bounds, self.encoded, self.part.problem
-        if not bounds.given or self.part.units.max(initial=0) >= len(encoded.cell_area):
+        borrowed = self.part.units.max(initial=0) >= len(encoded.cell_area)
+        if not bounds.given or bounds.has_columns or borrowed:
             return None
         floor = 0.0 if bounds.lowest >= 0 else -np.inf
         lower = np.where(encoded.asked_zero[self.part.units], 0.0, floor)
@@ -183,13 +184,13 @@ class Failure:
         method = self.attempt.method
         if not large_conflicts.can_hold(natural, exact, method):
             return None
-        base = encoded.base[
-            self.part.units if encoded.cell_sample is None else encoded.cell_sample[self.part.units]
-        ]
-        ends = np.array([*bounds.factor, *bounds.weight])
-        sides = np.array([-1, 1, -1, 1])
+        cells = self.part.units
+        units = cells if encoded.cell_sample is None else encoded.cell_sample[cells]
+        base = encoded.base[units]
+        relative = base if bounds.mean is None else np.nan_to_num(base / bounds.mean[units])
+        ends, sides = np.array([*bounds.factor, *bounds.weight, *bounds.trim]), np.tile([-1, 1], 3)
         given = np.flatnonzero(np.isfinite(ends))
-        multipliers = [np.ones(problem.n_units)] * 2 + [base] * 2
+        multipliers = [np.ones(problem.n_units)] * 2 + [base] * 2 + [relative] * 2
         limits = [(multipliers[i], ends[i], sides[i]) for i in given]
         if not self.is_large:
             moves = conflicts.least_widening(natural, limits)
@@ -200,7 +201,9 @@ class Failure:
         for end, move in zip(given, moves, strict=True):
             if move > 1e-12:
                 ends[end] = _rounded_outwards(ends[end] + sides[end] * move, sides[end], floor)
-        return Bounds(bounds.lowest, (ends[0], ends[1]), (ends[2], ends[3]))
+        return Bounds(
+            bounds.lowest, (ends[0], ends[1]), (ends[2], ends[3]), trim=(ends[4], ends[5])
+        )
 
 
 def _rounded_outwards(value: float, side: int, floor: float) -> float:

@@ -16,7 +16,7 @@ from pdcalib.encoding.binding import BoundMargin
 
 def count_the_same(first: BoundMargin, second: BoundMargin) -> bool:
     alike = first.counts == second.counts or "rows" in (first.counts, second.counts)
-    return alike and first.of == second.of and "ratio" not in (first.basis, second.basis)
+    return alike and first.summed == second.summed and "ratio" not in (first.basis, second.basis)
 
 
 def common_regions(first: Regions, second: Regions) -> tuple[Ints, Ints, int]:

@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from pdcalib.arrays import Ints
+from pdcalib.columns.spelling import quoted
 from pdcalib.diagnosis.culprits import culprits
 from pdcalib.diagnosis.failures import Failure
 from pdcalib.diagnosis.overlaps import Disagreement, count_the_same, find_disagreement
@@ -226,9 +227,12 @@ def _verdict(failure: Failure) -> str:
 
 
 def say_bounds(bounds: Bounds) -> str:
-    options = {"bounds": bounds.factor, "weight_bounds": bounds.weight}
+    numbers = (*bounds.factor, *bounds.weight, *bounds.trim)
+    ends = [f"{end:.12g}" if np.isfinite(end) else "None" for end in numbers]
+    for end, column in enumerate(bounds.columns):
+        if column is not None:
+            ends[end] = quoted(getattr(column, "name", column) or "a Series")
+    pairs = zip(("bounds", "weight_bounds", "trim"), ends[::2], ends[1::2], strict=True)
     return ", ".join(
-        f"{name}=({', '.join(f'{end:.12g}' if np.isfinite(end) else 'None' for end in ends)})"
-        for name, ends in options.items()
-        if np.isfinite(ends).any()
+        f"{name}=({low}, {high})" for name, low, high in pairs if {low, high} != {"None"}
     )

@@ -58,7 +58,7 @@ class Layout:
         return partitions.regroup(parts, meta, self._router) if self._shuffle else parts
 
     def _is_local(self, sheet: Sheet) -> bool:
-        return set(self._by) <= set(sheet.names)
+        return set(self._by) <= set(sheet.names) and not sheet.is_of_areas(self._by)
 
     def _read_areas(self, sheets: list[Sheet], pools: list[Names]) -> pd.DataFrame | None:
         """The regions of each area, if anything links areas or speaks of regions."""
@@ -66,7 +66,9 @@ class Layout:
         linking = [
             s.names
             for s in wider
-            if s.spans_areas or (isinstance(s.margin, Shares) and s.names[1:])
+            if s.spans_areas
+            or s.is_of_areas(self._by)
+            or (isinstance(s.margin, Shares) and s.names[1:])
         ]
         if not linking and not pools:
             return None
@@ -80,6 +82,8 @@ class Layout:
         """What a sheet is cut by; None if every partition gets all of it."""
         if self._is_local(sheet):
             return tuple(self._by)
+        if sheet.is_of_areas(self._by):
+            return ()
         if self._areas is None or not sheet.spans_areas:
             return None
         return tuple(name for name in sheet.names if name in self._areas)

@@ -80,6 +80,7 @@ class PartitionedFit:
             weight=inputs.weight,
             scale=inputs.scale,
             vacant=inputs.vacant,
+            bounds=list(self._options.bounds.columns),
             totals=[column for sheet in self._sheets for column in sheet.columns(reader)],
         )
         self._frame, self._shuffle = frame, shuffle
@@ -89,6 +90,7 @@ class PartitionedFit:
         self._layout = Layout(frame[self._used], self._by, self._sheets, self._pools, shuffle)
         amounts = [c for sheet in self._sheets for c in sheet.columns(reader)[len(sheet.names) :]]
         numbers = column_names(reader, given=[inputs.weight, inputs.scale, inputs.vacant, *amounts])
+        numbers += column_names(reader, bounds=list(self._options.bounds.columns))
         self._whole = whole_file(frame, self._classes_to_survey(), numbers, self._layout.regional)
 
     def _classes_to_survey(self) -> list[Hashable]:

@@ -15,7 +15,8 @@ from pdcalib.columns.spelling import plain
 from pdcalib.distributed.partitions import Lazy
 from pdcalib.errors import InputError
 from pdcalib.margins.forms import Excerpt, RawTable, raw_tables
-from pdcalib.margins.kinds import Agree, Margin, Margins, Totals, as_margins
+from pdcalib.margins.kinds import Agree, Margin, Margins, Shares, Totals
+from pdcalib.margins.listing import WideColumn, as_margins
 from pdcalib.margins.matching import variables_of
 
 
@@ -42,14 +43,19 @@ class Sheet:
         """Whether, if it is not indexed by area, it holds over several areas together."""
         return isinstance(self.margin, Totals | Agree)
 
+    def is_of_areas(self, by: list[Hashable]) -> bool:
+        """Whether these are the areas' shares of the whole file."""
+        return isinstance(self.margin, Shares) and set(self.names) <= set(by)
+
     def columns(self, reader: Reader) -> list[Any]:
         margin = self.margin
-        named = [getattr(margin, "of", None)]
+        of = getattr(margin, "of", None)
+        named = [of.column if isinstance(of, WideColumn) else of]
         if isinstance(margin, Agree):
             named = [margin.survey, *reader.listed(margin.of)]
             named += [name for item in reader.listed(margin.on) for name in reader.listed(item)]
         found = (
-            name if isinstance(name, pd.Series) else reader.find(name) or name
+            name if isinstance(name, pd.Series | dd.Series) else reader.find(name) or name
             for name in named
             if name is not None
         )

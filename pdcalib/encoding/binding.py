@@ -14,7 +14,7 @@ from pdcalib.columns.areas import Areas, Regions
 from pdcalib.columns.codes import group, join
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import assignments, quoted, text
-from pdcalib.errors import InputError, number, some
+from pdcalib.errors import InputError, check_unused, number, some
 from pdcalib.margins.scales import region_names
 from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, StatedMargin
 
@@ -37,6 +37,9 @@ class BoundMargin:
     classes : one (controls,) array per class variable, into `labels`
     region, values, se : (controls,)
     counts : "persons", "households" or "rows"
+    summed, wide : as in `StatedMargin`
+    of_areas : whether these are the areas' shares of the whole file
+    unanswered : (controls,), or None. The classes of missing answers, which keep their share
     end : for a ratio with `within`, which end of its range this margin holds. Each takes its own.
     """
 
@@ -57,6 +60,10 @@ class BoundMargin:
     se: Floats | None
     within: float = 0.0
     end: Literal[-1, 0, 1] = 0
+    summed: Hashable = None
+    wide: int | None = None
+    of_areas: bool = False
+    unanswered: Bools | None = None
 
     @property
     def size(self) -> int:
@@ -77,6 +84,7 @@ class BoundMargin:
             region=self.region[entries],
             values=self.values[entries],
             se=None if self.se is None else self.se[entries],
+            unanswered=None if self.unanswered is None else self.unanswered[entries],
         )
 
     def find(self, classes: list[Ints], area: Ints) -> Ints:
@@ -129,17 +137,47 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
         values=stated.table.values,
         se=stated.se,
         within=stated.within,
+        summed=stated.summed,
+        wide=stated.wide,
+        of_areas=stated.is_of_areas(areas.names),
     )
     if (region < 0).any():
         margin = margin.take(np.flatnonzero(region >= 0))
     if stated.kind == "share":
         margin = _normalise(margin, stated)
     within_areas = stated.kind in ("share", "mean", "factor") and not stated.is_local(areas.names)
-    if not within_areas or not areas.names:
+    if margin.of_areas:
+        check_unused("for shares of the by= areas", partial=margin.partial)
+    elif within_areas and areas.names:
+        if stated.kind != "share":
+            return _repeat_where_present(margin, reader, areas)
+        margin = _repeat_in_areas(margin, areas)
+    return _with_unanswered(margin, reader, areas) if stated.keeps_missing else margin
+
+
+def _with_unanswered(margin: BoundMargin, reader: Reader, areas: Areas) -> BoundMargin:
+    """One more entry for each class with a missing label. `Controls.on_base` gives its share."""
+    columns = [reader.coded(name, "totals") for name in margin.variables]
+    for column, listed in zip(columns, margin.classes, strict=True):
+        if reader.vocabulary(column.name).labels[np.unique(listed)].hasnans:
+            raise InputError(
+                f'The shares of {margin.name} list a missing class, which missing="keep" would '
+                "leave at its own share. Use one or the other."
+            )
+    rows = np.flatnonzero(np.any([column.codes == column.missing for column in columns], axis=0))
+    if not len(rows):
         return margin
-    if stated.kind == "share":
-        return _repeat_in_areas(margin, areas)
-    return _repeat_where_present(margin, reader, areas)
+    codes = [margin.regions.of_area[areas.of_row[rows]], *(c.codes[rows] for c in columns)]
+    kind, count = group(codes, [margin.regions.size, *(c.size for c in columns)], len(rows))
+    region, *classes = (own[first_of(kind, count)] for own in codes)
+    return replace(
+        margin,
+        classes=[np.concatenate(pair) for pair in zip(margin.classes, classes, strict=True)],
+        region=np.concatenate([margin.region, region]),
+        values=np.concatenate([margin.values, np.ones(count)]),
+        se=None if margin.se is None else np.concatenate([margin.se, np.zeros(count)]),
+        unanswered=np.arange(margin.size + count) >= margin.size,
+    )
 
 
 def _default_name(stated: StatedMargin, variables: list[Hashable], counts: str) -> str:
@@ -178,6 +216,8 @@ def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
         doubtful = in_percent and not percent and stated.largest_sum < 2
         wrong: Bools = sums > (1 if doubtful else whole) * (1 + SHARE_TOLERANCE)
         divisor = np.maximum(whole, sums)
+    elif stated.normalize:
+        wrong, divisor = sums <= 0, sums
     else:
         wrong, divisor = np.abs(sums / whole - 1) > SHARE_TOLERANCE, sums
     wrong &= np.bincount(margin.region, minlength=len(sums)) > 0
@@ -189,7 +229,10 @@ def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
             for r in np.flatnonzero(wrong)
         )
         rule = "may sum to at most" if margin.partial else "must sum to"
-        advice = "To list only some classes, pass partial=True."
+        advice = (
+            "For counts, or to scale them anyway, pass normalize=True. To list only some classes, "
+            "pass partial=True."
+        )
         if margin.partial:
             advice = 'If they are percentages, write them as text such as "1.5%".'
         raise InputError(

@@ -2,68 +2,137 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from pdcalib.arrays import Floats, constant, is_constant
+from pdcalib.arrays import Floats, Ints, constant, is_constant
+from pdcalib.columns import rules
 from pdcalib.columns.numerals import is_number
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Source
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 
-BoundPair: TypeAlias = tuple[float | None, float | None]
+NumberPair: TypeAlias = tuple[float | None, float | None]
+BoundPair: TypeAlias = tuple[Column, Column]
+End: TypeAlias = float | Floats
 UNLIMITED = (-np.inf, np.inf)
+_ROLES = ("bounds", "bounds", "weight_bounds", "weight_bounds")
 
 
-def read_bounds(given: BoundPair | None, option: str) -> tuple[float, float]:
+def read_bounds(given: BoundPair | None, option: str) -> tuple[tuple[float, float], list[Column]]:
+    """The ends that are numbers, and those that are columns."""
     if given is None:
-        return UNLIMITED
+        return UNLIMITED, [None, None]
     pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
-    if not pair or not all(end is None or (is_number(end) and end == end) for end in given):
+    named = [
+        pair and option != "trim" and isinstance(e, str | pd.Series)
+        for e in (given if pair else ())
+    ]
+    if not pair or not all(
+        n or e is None or (is_number(e) and e == e) for e, n in zip(given, named, strict=True)
+    ):
         raise InputError(f"{option}={given!r} must be (lower, upper), with None for no bound.")
     low, high = (
-        default if end is None else float(end)
-        for end, default in zip(given, UNLIMITED, strict=True)
+        default if column or end is None else float(end)  # type: ignore[arg-type]
+        for end, column, default in zip(given, named, UNLIMITED, strict=True)
     )
     if low >= high:
         raise InputError(f"{option}={given!r}: the lower bound must be below the upper one.")
     if high <= 0:
         raise InputError(f"{option}={given!r}: the upper bound must be positive.")
-    return low, high
+    return (low, high), [end if column else None for end, column in zip(given, named, strict=True)]
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """`lowest` is the distance's own floor. Weight bounds bind units of positive base weight.
+    """Weight bounds and `trim` bind units of positive base weight.
 
-    `ranges` is a ready-made range of factors per unit, in place of the bounds.
+    Attributes
+    ----------
+    lowest : the distance's own floor
+    ranges : a ready-made range of factors per unit, in place of the bounds
+    columns, values : for each end of `factor` and of `weight`, any column that stands in its place,
+        and once that is read its (units,)
+    mean : (units,), the mean weight that `trim` refers to; until it is known, that does not bind
     """
 
     lowest: float
     factor: tuple[float, float] = UNLIMITED
     weight: tuple[float, float] = UNLIMITED
     ranges: tuple[Floats, Floats] | None = None
+    trim: tuple[float, float] = UNLIMITED
+    columns: tuple[Column, ...] = (None,) * 4
+    values: tuple[Floats | None, ...] = (None,) * 4
+    mean: Floats | None = None
+
+    @property
+    def trims(self) -> bool:
+        return self.trim != UNLIMITED
+
+    @property
+    def has_columns(self) -> bool:
+        return any(column is not None for column in self.columns)
 
     @property
     def on_weights(self) -> bool:
-        return self.weight != UNLIMITED
+        return (
+            self.weight != UNLIMITED or self.trims or any(c is not None for c in self.columns[2:])
+        )
 
     @property
     def given(self) -> bool:
-        return self.on_weights or self.factor != UNLIMITED
+        return self.on_weights or self.factor != UNLIMITED or self.has_columns
+
+    @property
+    def by_unit(self) -> list[Floats]:
+        return [values for values in self.values if values is not None]
+
+    def read(self, reader: Reader, units: Units) -> Bounds:
+        values: list[Floats | None] = [None] * 4
+        for end, (column, role) in enumerate(zip(self.columns, _ROLES, strict=True)):
+            with reader.faults.collecting():
+                if column is not None:
+                    values[end] = units.numbers(reader, column, role, rules.BOUND).copy()
+        return replace(self, values=tuple(values))
+
+    def on_rows(self, source: Source) -> Bounds:
+        ends = zip(self.columns, _ROLES, strict=True)
+        values = (None if column is None else source.floats(column, role) for column, role in ends)
+        return replace(self, values=tuple(values))
+
+    def of(self, units: Ints) -> Bounds:
+        values = tuple(None if own is None else own[units] for own in self.values)
+        return replace(self, values=values, mean=None if self.mean is None else self.mean[units])
+
+    def _ends(self) -> tuple[list[End], list[End]]:
+        """Of the factors, and of the weights."""
+        numbers = (*self.factor, *self.weight)
+        ends: list[End] = [n if v is None else v for n, v in zip(numbers, self.values, strict=True)]
+        if self.mean is not None:
+            with np.errstate(invalid="ignore"):
+                low, high = (end * self.mean for end in self.trim)
+            ends[2:] = np.fmax(ends[2], low), np.fmin(ends[3], high)
+        return ends[:2], ends[2:]
 
     def factor_range(self, base: Floats) -> tuple[Floats, Floats]:
         if self.ranges is not None:
             return self.ranges
-        lower = constant(max(self.lowest, self.factor[0]), len(base))
-        upper = constant(self.factor[1], len(base))
+        (low, high), weight = self._ends()
+        lower, upper = (
+            end if isinstance(end, np.ndarray) else constant(end, len(base))
+            for end in (np.maximum(self.lowest, low), high)
+        )
         if not self.on_weights:
             return lower, upper
         positive = base > 0
         divisor = np.where(positive, base, 1.0)
         return (
-            np.where(positive, np.maximum(lower, self.weight[0] / divisor), lower),
-            np.where(positive, np.minimum(upper, self.weight[1] / divisor), upper),
+            np.where(positive, np.maximum(lower, weight[0] / divisor), lower),
+            np.where(positive, np.minimum(upper, weight[1] / divisor), upper),
         )
 
     def weights(self, base: Floats, factors: Floats) -> Floats:
@@ -72,7 +141,7 @@ class Bounds:
         if not self.given:
             return weights
         positive = base > 0
-        for side, factor, weight in zip((-1, 1), self.factor, self.weight, strict=True):
+        for side, factor, weight in zip((-1, 1), *self._ends(), strict=True):
             with np.errstate(all="ignore"):
                 grazing = positive & (side * weights / base > side * factor)
                 weights = np.where(grazing, np.nextafter(weights, -side * np.inf), weights)

@@ -21,7 +21,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.rules import Breach, Rule, breach
 from pdcalib.columns.source import Column, Source
 from pdcalib.columns.spelling import quoted
-from pdcalib.columns.units import Units
+from pdcalib.columns.units import Units, is_relative
 from pdcalib.columns.validation import raise_together
 from pdcalib.encoding.binding import BoundMargin, bind
 from pdcalib.encoding.bounds import Bounds
@@ -33,6 +33,7 @@ from pdcalib.encoding.inputs import Inputs
 from pdcalib.encoding.shares import (
     level_left_open,
     levels_at_risk,
+    warn_if_in_thousands,
     warn_if_shares,
     with_share_levels,
 )
@@ -106,16 +107,20 @@ class ProblemBuilder:
                 margins.append(bind(stated, self.reader, self.areas, self.units.noun))
                 kept.append(stated)
 
-        def keep_base_total(households: bool) -> None:
+        def keep_base_total(households: bool, of_file: bool = False) -> None:
             level = Table({}, np.ones(1))
             kept.append(StatedMargin("factor", level, households, priority=np.inf))
-            margins.append(bind(kept[-1], self.reader, self.areas, self.units.noun))
+            margin = bind(kept[-1], self.reader, self.areas, self.units.noun)
+            if of_file:
+                first = np.zeros(1, np.intp)
+                margin = replace(margin.take(first), regions=self.areas.regions([]), region=first)
+            margins.append(margin)
 
         if (households := level_left_open(margins)) is not None and self.inputs.keep_level:
             keep_base_total(households)
         margins = with_share_levels(margins)
-        for households in levels_at_risk(margins, repairs=self.inputs.may_alter_totals):
-            keep_base_total(households)
+        for shares in levels_at_risk(margins, repairs=self.inputs.may_alter_totals):
+            keep_base_total(shares.households, shares.of_areas)
         for position, margin in enumerate(list(margins)):
             if margin.basis == "ratio" and margin.within:
                 margins[position] = replace(margin, end=-1)
@@ -186,6 +191,8 @@ class ProblemBuilder:
         )
         if self.inputs.hint_shares:
             warn_if_shares(controls, incidence, encoded.problem.base)
+            if not is_constant(self.base) and not is_relative(self.base):
+                warn_if_in_thousands(controls, incidence, encoded.problem.base)
         return encoded
 
     def _merge_rows(self, bounds: Bounds) -> tuple[Ints, Ints]:
@@ -193,6 +200,7 @@ class ProblemBuilder:
         columns = [self.reader.coded(name, "totals") for name in names]
         numbers: list[np.ndarray | None] = [source.amounts for source in self._sources]
         numbers += [self.scale, self._occupied, self.base if bounds.on_weights else None]
+        numbers += bounds.by_unit
         columns += [
             encode_column(pd.Series(values, copy=False))
             for values in numbers

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,8 @@ from pdcalib.arrays import (
     first_of,
     indicator,
     offsets,
+    scale_rows,
+    sum_by,
 )
 from pdcalib.columns.areas import Regions
 from pdcalib.columns.codes import natural_labels
@@ -30,6 +32,28 @@ from pdcalib.encoding.incidence import IncidenceMatrix
 class Controls:
     margins: list[BoundMargin]
     areas: Regions
+    # The margins before `on_base` made room for missing answers.
+    stated: list[BoundMargin] | None = None
+
+    @property
+    def keeps_missing(self) -> bool:
+        return any(margin.unanswered is not None for margin in self.margins)
+
+    def on_base(self, incidence: IncidenceMatrix, base: Floats) -> Controls:
+        """With missing answers at their base-weighted share, and the other classes in the rest."""
+        if not self.keeps_missing:
+            return self
+        stated, before, margins = self.stated or self.margins, incidence.counts.T @ base, []
+        for margin, (_, span) in zip(stated, self.spans(), strict=True):
+            if margin.unanswered is not None:
+                share = _shares_in_region(margin, before[span])
+                answered = 1 - _in_region(margin, share * margin.unanswered)
+                answered[answered < 1e-12] = 0
+                factor = np.where(margin.unanswered, share, answered)
+                se = None if margin.se is None else margin.se * factor
+                margin = replace(margin, values=margin.values * factor, se=se)
+            margins.append(margin)
+        return Controls(margins, self.areas, stated)
 
     @cached_property
     def starts(self) -> Ints:
@@ -104,13 +128,24 @@ class Controls:
 
     @cached_property
     def tier(self) -> Ints:
-        """Per margin, 0 for the most important. Margins given the same priority share a tier."""
+        """Per margin, 0 for the most important. A priority or a wide table is one tier."""
         tier = np.zeros(len(self.margins), np.intp)
         for earlier, later in zip(self.importance, self.importance[1:], strict=False):
             priority = self.margins[later].priority
             tied = priority is not None and priority == self.margins[earlier].priority
-            tier[later] = tier[earlier] + (not tied)
+            tier[later] = tier[earlier] + (not tied and self.rank[later] != self.rank[earlier])
         return tier
+
+    @cached_property
+    def rank(self) -> Ints:
+        """Each margin's place in `importance`; for a wide table, that of its first column."""
+        rank = np.zeros(len(self.margins), np.intp)
+        first: dict[Hashable, int] = {}
+        for place, position in enumerate(self.importance):
+            margin = self.margins[position]
+            table = margin.wide, margin.households
+            rank[position] = place if margin.wide is None else first.setdefault(table, place)
+        return rank
 
     def matrix(self, incidence: IncidenceMatrix) -> Sparse:
         """A ratio N'w / D'w = r is the total (N - r D)'w = 0."""
@@ -140,10 +175,11 @@ class Controls:
     def targets(self, incidence: IncidenceMatrix, base: Floats) -> Floats:
         return np.asarray((self.multipliers(incidence, base).T * (self.values * ~self.is_ratio)).T)
 
-    def through_base(self) -> tuple[Sparse, Sparse]:
+    def through_base(self, before: Floats, after: Floats) -> tuple[Sparse, Sparse]:
         """The targets' derivative in the base-weighted totals, as two factors (groups, controls).
 
         The first says which totals add up to a group, and the second what each target takes of it.
+        `before` and `after` are the totals under the base weights and the fitted ones.
         """
         group, count = np.full(len(self.values), -1), 0
         for margin, span in self.spans():
@@ -151,7 +187,14 @@ class Controls:
                 own = margin.basis == "own"
                 group[span] = count + (np.arange(margin.size) if own else margin.region)
                 count += margin.size if own else margin.regions.size
-        return indicator(group, count).T.tocsr(), indicator(group, count, self.values).T.tocsr()
+        pairs = [(indicator(group, count).T, indicator(group, count, self.values).T)]
+        for margin, span in self.spans():
+            if margin.unanswered is not None:
+                placing = indicator(np.arange(span.start, span.stop), len(self.values))
+                adding, taking = _through_unanswered(margin, before[span], after[span])
+                pairs.append((adding @ placing, taking @ placing))
+        adding, taking = (sparse.vstack(side, format="csr") for side in zip(*pairs, strict=True))
+        return adding, taking
 
     def reported(
         self, incidence: IncidenceMatrix, weights: Floats, targets: Floats
@@ -185,6 +228,28 @@ class Controls:
             ),
         }
         return pd.DataFrame({area_column_name(name): v for name, v in columns.items()} | own)
+
+
+def _in_region(margin: BoundMargin, values: Floats) -> Floats:
+    return sum_by(margin.region, values, margin.regions.size)[margin.region]
+
+
+def _shares_in_region(margin: BoundMargin, values: Floats) -> Floats:
+    return divide(values, _in_region(margin, values), 0.0)
+
+
+def _through_unanswered(
+    margin: BoundMargin, before: Floats, after: Floats
+) -> tuple[Sparse, Sparse]:
+    """Each class of missing answers has a base-weighted share, which the others make room for."""
+    assert margin.unanswered is not None
+    kept = np.flatnonzero(margin.unanswered)
+    own, regions = indicator(kept, margin.size), margin.regions.size
+    beside = (indicator(margin.region[kept], regions) @ indicator(margin.region, regions).T).tocsr()
+    adding = own - scale_rows(beside, _shares_in_region(margin, before)[kept])
+    answered = _shares_in_region(margin, margin.values * ~margin.unanswered)
+    growth = divide(_in_region(margin, after), _in_region(margin, before), 0.0)[kept]
+    return adding, scale_rows((own - beside * answered).tocsr(), growth)
 
 
 def area_column_name(name: Hashable) -> Hashable:

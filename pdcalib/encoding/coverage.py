@@ -34,8 +34,7 @@ def uncovered(
             unlisted &= ~missing
             if missing.any():
                 message = (
-                    f"{quoted(name)} is missing in {reader.rows(missing)}. List a missing class "
-                    "(None) in its totals, or pass partial=True to leave those rows free."
+                    f"{quoted(name)} is missing in {reader.rows(missing)}. {_if_missing(stated)}"
                 )
                 found.append(Breach(series, missing, NO_TOTAL, message))
         if unlisted.any():
@@ -45,6 +44,19 @@ def uncovered(
         message = _unlisted_combinations(reader, list(listed), margin, unexplained)
         found += [Breach(reader.series(n, ""), unexplained, NO_TOTAL, message) for n in listed]
     return found
+
+
+def _if_missing(stated: StatedMargin) -> str:
+    """Beside a count, partial totals that leave nothing over would wipe those rows out."""
+    listing = "or list a missing class (None)"
+    if stated.kind == "share":
+        return f'Pass missing="keep" to let them keep their share of the weight, {listing}.'
+    if stated.kind == "total" and stated.of is None:
+        return (
+            "To let them keep their share of the weight, give Shares(counts, normalize=True, "
+            f'missing="keep") and the overall count, {listing}.'
+        )
+    return f"Pass partial=True to leave those rows free, {listing}."
 
 
 def _unlisted_combinations(

@@ -71,14 +71,24 @@ class EncodedProblem:
     def to_units(self, values: Any) -> Any:
         return values if self.cell_of_unit is None else pick(values, self.cell_of_unit)
 
+    def bounds_in(self, units: Ints, areas: Ints) -> Bounds:
+        """Of units that are lent to other areas, whose mean weight then counts for trimming."""
+        bounds = self.bounds.of(units)
+        if self.bounds.mean is None:
+            return bounds
+        mean = np.full(self.problem.n_areas, np.nan)
+        mean[self.unit_area] = self.bounds.mean
+        return replace(bounds, mean=mean[areas])
+
     def _sampled(self, values: Floats) -> Floats:
         return values if self.cell_sample is None else pick(values, self.cell_sample)
 
     def with_base(self, base: Floats, controls: Controls | None = None) -> EncodedProblem:
         """The same margins on other base weights, or with other values."""
-        controls = controls or self.controls
         cell_base, scale = self.to_cells(base), self._sampled(self.scale)
-        lower, upper = self.bounds.factor_range(self._sampled(base))
+        controls = (controls or self.controls).on_base(self.incidence, cell_base)
+        bounds = self.bounds if self.cell_sample is None else self.bounds.of(self.cell_sample)
+        lower, upper = bounds.factor_range(self._sampled(base))
         control_area, shared = controls.placement()
         targets = controls.targets(self.incidence, cell_base)
         problem = Problem(

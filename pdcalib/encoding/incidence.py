@@ -141,7 +141,8 @@ def _denominator_groups(
     if margin.kind == "mean":
         return control, np.arange(margin.size)
     if margin.kind == "share":
-        return np.where(area <= margin.region.max(initial=0), area, -1), margin.region
+        region = margin.regions.of_area[area]
+        return np.where(region <= margin.region.max(initial=0), region, -1), margin.region
     # Surveys are compared with the first one, which has no controls of its own.
     in_first = ~np.isin(classes[0], margin.classes[0])
     sizes = [len(labels) for labels in margin.labels[1:]]

@@ -13,12 +13,13 @@ from pdcalib.arrays import (
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.controls import Controls, most_important_first
 from pdcalib.encoding.incidence import IncidenceMatrix
-from pdcalib.errors import warn
+from pdcalib.errors import some, warn
 
 
 def sets_level(margin: BoundMargin) -> bool:
     """Whether the margin fixes a count of all persons or all households."""
-    return margin.kind in ("total", "factor") and margin.of is None and not margin.partial
+    counts = margin.kind in ("total", "factor") and margin.of is None and not margin.partial
+    return counts or margin.of_areas
 
 
 def level_left_open(margins: list[BoundMargin]) -> bool | None:
@@ -31,10 +32,10 @@ def level_left_open(margins: list[BoundMargin]) -> bool | None:
     return drifting[0].households if drifting else None
 
 
-def levels_at_risk(margins: list[BoundMargin], *, repairs: bool) -> list[bool]:
+def levels_at_risk(margins: list[BoundMargin], *, repairs: bool) -> list[BoundMargin]:
     """Complete shares hold the base-weighted total, but only as long as they are all met."""
     shares = [m for m in margins if m.basis == "area" and (repairs or not m.is_exact)]
-    return list({margin.counts: margin.households for margin in shares}.values())
+    return list({margin.counts: margin for margin in shares}.values())
 
 
 def with_share_levels(margins: list[BoundMargin]) -> list[BoundMargin]:
@@ -44,10 +45,13 @@ def with_share_levels(margins: list[BoundMargin]) -> list[BoundMargin]:
 
 
 def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin:
+    counts = [count for count in counts if not (count.of_areas and shares.of_areas)]
     for count in counts:
         alike = count.counts == shares.counts or "rows" in (count.counts, shares.counts)
-        if alike and count.basis == "fixed" and count.is_exact and count.regions.are_areas:
-            level = sum_by(count.region, count.values, count.regions.size)[shares.region]
+        known = alike and count.basis == "fixed" and count.is_exact
+        if known and (count.regions.are_areas or shares.of_areas):
+            region = count.region * (not shares.of_areas)
+            level = sum_by(region, count.values, count.regions.size)[shares.region]
             se = None if shares.se is None else shares.se * level
             return replace(shares, basis="fixed", values=shares.values * level, se=se)
     # A count of other units, or of a wider region, leaves each area's level to the fit.
@@ -72,3 +76,20 @@ def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats)
                         f"The totals for {margin.name} sum to {whole}, and so will the weights. "
                         "If they are proportions or percentages, pass them as Shares(...)."
                     )
+
+
+def warn_if_in_thousands(controls: Controls, incidence: IncidenceMatrix, base: Floats) -> None:
+    """For base weights that are on the population's scale."""
+    before, off = np.abs(incidence.counts.T @ base), {}
+    for margin, span in controls.spans():
+        if margin.kind == "total" and before[span].any():
+            ratio = np.abs(margin.values).sum() / before[span].sum()
+            if 500 < ratio < 2000 or 500 * ratio < 1 < 2000 * ratio:
+                off[margin.name] = ratio
+    if off:
+        ratio = next(iter(off.values()))
+        size = f"{ratio:,.0f} times" if ratio > 1 else f"1/{1 / ratio:,.0f} of"
+        warn(
+            f"The totals for {some(off, len(off))} are {size} what the base weights give. Is one "
+            "of them in thousands, or was 1.200 read as 1.2? df.calib.read_totals reads such files."
+        )

@@ -12,7 +12,7 @@ from scipy import sparse
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import Schema, apply_schema
 from pdcalib.columns.source import Column, Columns
-from pdcalib.encoding.bounds import BoundPair
+from pdcalib.encoding.bounds import BoundPair, NumberPair
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.fitting.remedies.choices import OnInfeasible, read_policy
 from pdcalib.margins.kinds import Margins
@@ -30,6 +30,7 @@ class FitArguments(Inputs):
     distance: DistanceName = "raking"
     bounds: BoundPair | None = None
     weight_bounds: BoundPair | None = None
+    trim: NumberPair | None = None
     on_infeasible: OnInfeasible = "raise"
     covariance: Matrix | None = None
     bounding: Bounding = "exact"
@@ -79,6 +80,7 @@ class UnitKeywords(TableKeywords, total=False):
 class AreaKeywords(UnitKeywords, total=False):
     household: Columns | None
     household_totals: Margins
+    trim: NumberPair | None
     weight: Column | None
 
 

@@ -30,6 +30,7 @@ from pdcalib.fitting.remedies.relaxing import relax
 from pdcalib.fitting.remedies.repair import Repair
 from pdcalib.fitting.remedies.rescaling import rescale
 from pdcalib.fitting.requirements import require_for_options
+from pdcalib.fitting.trimming import trimmed
 from pdcalib.fitting.verification import verify
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import solve
@@ -39,9 +40,8 @@ class Fitter:
     """One set of margins and options, to be fitted to one or many sets of base weights."""
 
     def __init__(self, builder: ProblemBuilder, options: Options, *, merge: bool = True) -> None:
-        self.options = options
         merge = merge and options.covariance is None and not options.policy.borrows
-        require_for_options(builder, options)
+        self.options = options = require_for_options(builder, options)
         self.encoded = builder.encode(options.solver_bounds, merge=merge)
         self._covariance = None
         if options.covariance is not None:
@@ -62,6 +62,9 @@ class Fitter:
 
     def _attempt(self, encoded: EncodedProblem) -> Outcome:
         """Areas that still fail keep their failing status; nothing is verified yet."""
+        return trimmed(encoded, self._solved) if encoded.bounds.trims else self._solved(encoded)
+
+    def _solved(self, encoded: EncodedProblem) -> Outcome:
         problem, covariance = encoded.problem, self._covariance
         if covariance is not None:
             if encoded.base is not self.encoded.base:
@@ -153,7 +156,7 @@ class Fitter:
         if options.bounding == "recode":
             verify(outcome, options.solver_bounds)
             outcome = _recoded(outcome, options.bounds)
-        verify(outcome, options.bounds)
+        verify(outcome, options.bounds if options.bounding == "recode" else outcome.encoded.bounds)
         return outcome
 
 
@@ -212,6 +215,8 @@ def _weights(outcome: Outcome, factors: Floats, skipped: Bools) -> tuple[Floats,
         return outcome.covariance.weights(encoded.base, factors), None
     cells = len(encoded.cell_area)
     weights = encoded.bounds.weights(encoded.base, encoded.to_units(factors[:cells]))
-    return weights, encoded.bounds.weights(
-        problem.base[cells:], factors[cells:]
-    ) if outcome.donors else None
+    if not outcome.donors:
+        return weights, None
+    lent = np.concatenate([donors.unit for donors in outcome.donors])
+    bounds = encoded.bounds_in(lent, problem.unit_area[cells:])
+    return weights, bounds.weights(problem.base[cells:], factors[cells:])

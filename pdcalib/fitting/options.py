@@ -49,9 +49,15 @@ def read_options(given: FitArguments) -> Options:
         check_count("max_iter", given.max_iter)
     if given.n_jobs not in (None, -1):
         check_count("n_jobs", given.n_jobs)
-    factor = read_bounds(given.bounds, "bounds")
+    factor, of_factors = read_bounds(given.bounds, "bounds")
+    weight, of_weights = read_bounds(given.weight_bounds, "weight_bounds")
+    trim = read_bounds(given.trim, "trim")[0]
+    if not trim[0] < 1 < trim[1]:
+        raise InputError(
+            f"trim={given.trim!r} is in multiples of the mean weight, so it must hold 1."
+        )
     distance = _distance(given.distance, factor)
-    bounds = Bounds(distance.lowest, factor, read_bounds(given.weight_bounds, "weight_bounds"))
+    bounds = Bounds(distance.lowest, factor, weight, trim=trim, columns=(*of_factors, *of_weights))
     workers = Workers(given.n_jobs, given.progress)
     method = Method(distance, given.tol, given.max_iter, given.solver == "cyclic", workers)
     policy = read_policy(given.on_infeasible)
@@ -66,7 +72,7 @@ def _distance(name: str, bounds: tuple[float, float]) -> Distance:
     if not -np.inf < bounds[0] < 1 < bounds[1] < np.inf:
         given = "" if bounds == UNLIMITED else f", not {bounds}"
         raise InputError(
-            f'distance="logit" needs bounds=(lower, upper) on either side of 1{given}.'
+            f'distance="logit" needs two numbers as bounds=, on either side of 1{given}.'
         )
     return logit(*bounds)
 
@@ -76,6 +82,7 @@ def _check_together(inputs: Inputs, options: Options) -> None:
     if options.method.cyclic and name in ("linear", "logit"):
         raise InputError(f'solver="cyclic" is for raking, ml and chi2, not distance="{name}".')
     if options.bounding != "exact":
+        check_unused(f'with bounding="{options.bounding}"', trim=options.bounds.trims)
         if not options.bounds.given:
             raise InputError(f'bounding="{options.bounding}" needs bounds= or weight_bounds=.')
         if name == "logit":
@@ -89,6 +96,7 @@ def _check_together(inputs: Inputs, options: Options) -> None:
     if inputs.by is None and options.policy.needs_areas:
         raise InputError("Pool and Borrow work across areas, and need by=.")
     if options.covariance is not None:
+        check_unused("with covariance=", trim=options.bounds.trims)
         check_unused("with covariance=", scale=inputs.scale, person_weighted=inputs.person_weighted)
         if name != "linear":
             raise InputError('covariance= needs distance="linear".')

@@ -75,6 +75,8 @@ def _is_plain(fitter: Fitter, full: Outcome) -> bool:
         options.bounding == "exact"
         and options.covariance is None
         and not options.bounds.on_weights
+        and not options.bounds.by_unit
+        and not full.encoded.controls.keeps_missing
         and not options.method.cyclic
         and not options.policy.acts_on_merit
         and not full.encoded.problem.softness.any()

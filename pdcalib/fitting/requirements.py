@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ from pdcalib.arrays import is_constant
 from pdcalib.columns import rules
 from pdcalib.columns.source import Column, Source
 from pdcalib.columns.spelling import quoted
+from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.fitting.options import Options
@@ -20,9 +22,15 @@ _NO_ROOM = "leaves no weight within both bounds"
 _NOT_REGIONAL = "varies within an area"
 
 
-def require_for_options(builder: ProblemBuilder, options: Options) -> None:
+def require_for_options(builder: ProblemBuilder, options: Options) -> Options:
+    """Also reads the columns of the bounds."""
+    options = replace(options, bounds=options.bounds.read(builder.reader, builder.units))
+    if builder.reader.faults.errors and options.bounds.has_columns:
+        builder.reader.check()
     reader, bounds = builder.reader, options.solver_bounds
-    if bounds.on_weights:
+    # Recoding leaves the solver no bounds, but columns that cross are a fault all the same.
+    bounds = options.bounds if options.bounds.has_columns else bounds
+    if bounds.on_weights or bounds.has_columns:
         weight = None if is_constant(builder.base) else builder.inputs.weight
         reader.faults.require(rules.Rule(_NO_ROOM, partial(_without_room, bounds, weight)))
     for remedy in options.policy.repairs:
@@ -34,18 +42,25 @@ def require_for_options(builder: ProblemBuilder, options: Options) -> None:
                 for name in names:
                     straying = partial(_straying, builder.areas.names, name, role)
                     reader.faults.require(rules.Rule(_NOT_REGIONAL, straying))
+    return options
 
 
 def _without_room(bounds: Bounds, weight: Column | None, source: Source) -> list[rules.Breach]:
     weight = np.ones(source.length) if weight is None else weight
-    lower, upper = bounds.factor_range(source.floats(weight, "weight"))
+    lower, upper = bounds.on_rows(source).factor_range(source.floats(weight, "weight"))
     return rules.breach(
         source,
         source.series(weight, "weight"),
         lower > upper,
         _NO_ROOM,
-        lambda rows: f"No weight meets both bounds= and weight_bounds= in {rows}.",
+        lambda rows: f"No weight meets {_named(bounds)} in {rows}.",
     )
+
+
+def _named(bounds: Bounds) -> str:
+    if not bounds.has_columns:
+        return "both bounds= and weight_bounds="
+    return f"the bounds, {say_bounds(bounds)},"
 
 
 def _straying(by: list[Hashable], name: Hashable, role: str, source: Source) -> list[rules.Breach]:

@@ -15,6 +15,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.margins.kinds import Margin
+from pdcalib.margins.misreading import refuse_if_misread
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def _from_item(key: Hashable, value: object, of: Any, reader: Reader) -> RawTabl
             raise InputError(f"The totals for {quoted(key)} need keys of {len(names)} labels each.")
         levels = zip(*value, strict=True) if len(names) > 1 else [list(value)]
         labels = [pd.Index(list(level), dtype=object, tupleize_cols=False) for level in levels]
-        index = _crossed(labels)
+        index = crossed(labels)
         return RawTable(pd.Series(list(value.values()), index), names, of)
     if isinstance(value, pd.DataFrame):
         value = _stack(value, reader)
@@ -90,7 +91,7 @@ def _from_item(key: Hashable, value: object, of: Any, reader: Reader) -> RawTabl
     return raw_tables(value, key, reader)[0]
 
 
-def _crossed(levels: list[pd.Index]) -> pd.Index:
+def crossed(levels: list[pd.Index]) -> pd.Index:
     """`MultiIndex.from_arrays` would turn whole numbers beside a missing label into floats."""
     if len(levels) == 1:
         return levels[0]
@@ -112,6 +113,7 @@ def _says_nothing(cells: pd.Series) -> bool:
 
 def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
     """A long frame with a column `total`, or a two-way table, as a Series."""
+    refuse_if_misread(frame, reader)
     unnamed = [plain(name) == "" or str(name).startswith("Unnamed: ") for name in frame.columns]
     frame = frame.iloc[
         :, [i for i, bare in enumerate(unnamed) if not (bare and _says_nothing(frame.iloc[:, i]))]
@@ -125,14 +127,15 @@ def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
             for axis, positions in ((frame.index, row), (frame.columns, column))
             for level in range(axis.nlevels)
         ]
-        cells = pd.Series(frame.to_numpy().ravel(), _crossed(levels))
+        cells = pd.Series(frame.to_numpy().ravel(), crossed(levels))
         return cells[~_blank(cells).to_numpy()]
     if len(totals) != 1:
         raise InputError(
             "A frame of totals needs class columns and a column 'total', or else named axes, as "
             "rename_axis(index=..., columns=...) gives. This one has the columns "
             f"{some(map(quoted, frame.columns), frame.shape[1])}. If they are run together or "
-            "are not the header, pass sep= or skiprows= to read_csv."
+            "are not the header, pass sep= or skiprows= to read_csv. df.calib.read_totals finds "
+            "the table in a file by itself."
         )
     named = [level for level, name in enumerate(frame.index.names) if name is not None]
     classes = [frame.index.get_level_values(level) for level in named]
@@ -141,4 +144,4 @@ def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
     ]
     if not classes:
         raise InputError("The frame of totals has a column 'total', but no class columns.")
-    return frame.iloc[:, totals[0]].set_axis(_crossed(classes))
+    return frame.iloc[:, totals[0]].set_axis(crossed(classes))

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
 PlainMargin: TypeAlias = float | Mapping[Any, Any] | pd.Series | pd.DataFrame
+Amounts: TypeAlias = Hashable | pd.Series | Sequence[Hashable] | Mapping[Any, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +32,10 @@ class Totals(Margin):
     ----------
     x : number, dict, Series or DataFrame
         The totals, in any plain form.
-    of : column, optional
-        The numeric column that is totalled. By default rows are counted.
+    of : column, list of columns or dict, optional
+        The numeric column that is totalled. By default rows are counted. For a wide table with
+        several totals in each row, list its columns, or map each to what it totals. `se` may then
+        be a table of the same shape.
     name : str, optional
         What results and errors call this margin.
     priority : number, optional
@@ -48,7 +51,7 @@ class Totals(Margin):
 
     x: PlainMargin
     _: KW_ONLY
-    of: Hashable | pd.Series = None
+    of: Amounts = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +63,7 @@ class Means(Margin):
 
     x: PlainMargin
     _: KW_ONLY
-    of: Hashable | pd.Series = None
+    of: Amounts = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +72,21 @@ class Shares(Margin):
 
     They must sum to 1 or 100 within 2.5%, and are then scaled to do so exactly. The overall
     level comes from a count among the other margins, else from the base weights. Takes the
-    arguments of `Totals`, but for `of`.
+    arguments of `Totals`, but for `of`. Shares of the `by` columns alone are of the whole file.
+
+    Parameters
+    ----------
+    missing : {"raise", "keep"}
+        With "keep", the shares are of those who answered. Rows whose class is missing keep their
+        share of the weight.
+    normalize : bool
+        Divide the values by their sum, whatever it is, as for counts of another population.
     """
 
     x: PlainMargin
+    _: KW_ONLY
+    missing: Literal["raise", "keep"] = "raise"
+    normalize: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +98,7 @@ class Factors(Margin):
 
     x: PlainMargin
     _: KW_ONLY
-    of: Hashable | pd.Series = None
+    of: Amounts = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,11 +126,3 @@ class Agree(Margin):
 
 
 Margins: TypeAlias = PlainMargin | Margin | Sequence[PlainMargin | Margin] | None
-
-
-def as_margins(given: Margins) -> list[Margin]:
-    if isinstance(given, list | tuple):
-        return [margin for item in given for margin in as_margins(item)]
-    if given is None:
-        return []
-    return [given if isinstance(given, Margin) else Totals(given)]

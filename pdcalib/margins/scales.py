@@ -34,7 +34,11 @@ def largest_sum(stated: StatedMargin, regions: Sequence[Hashable]) -> float:
     table = stated.table
     codes = [table.codes[name] for name in regions]
     region, count = group(codes, [int(c.max(initial=0)) + 1 for c in codes], len(table.values))
-    own = 0.0 if table.percent else float(sum_by(region, table.values, count).max(initial=0))
+    own = (
+        0.0
+        if table.percent or stated.normalize
+        else float(sum_by(region, table.values, count).max(initial=0))
+    )
     return max(own, stated.largest_sum)
 
 

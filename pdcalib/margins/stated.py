@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from hashlib import blake2b
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +17,7 @@ from pdcalib.columns.numerals import MAX_CLASS_CODES, is_number, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted
-from pdcalib.errors import InputError, check_unused, plural, warn
+from pdcalib.errors import InputError, check_choice, check_unused, plural, warn
 from pdcalib.margins.checking import Submitted, check_table, faults_of
 from pdcalib.margins.forms import RawTable, raw_tables
 from pdcalib.margins.kinds import (
@@ -28,8 +29,8 @@ from pdcalib.margins.kinds import (
     PlainMargin,
     Shares,
     Totals,
-    as_margins,
 )
+from pdcalib.margins.listing import WideColumn, as_margins
 from pdcalib.margins.matching import Matched, Table, look_up, match_table
 
 Kind = Literal["total", "mean", "share", "factor", "agree"]
@@ -51,6 +52,8 @@ class StatedMargin:
     Attributes
     ----------
     amounts, of : the column that is totalled, and its name
+    summed : equal for margins that total the same values
+    wide : equal for the columns of one wide table
     se_percent : whether `se` of shares came with percent signs
     origin : equal for the tables of one margin
     largest_sum : of its margin's shares in any region, as far as that is known
@@ -69,10 +72,19 @@ class StatedMargin:
     se_percent: bool = False
     origin: Hashable = None
     largest_sum: float = 0.0
+    summed: Hashable = None
+    wide: int | None = None
+    keeps_missing: bool = False
+    normalize: bool = False
+
+    def is_of_areas(self, by: Sequence[Hashable]) -> bool:
+        """Whether these are the areas' shares of the whole file."""
+        return self.kind == "share" and set(self.table.codes) <= set(by)
 
     def is_local(self, by: Sequence[Hashable]) -> bool:
         """Whether the table is indexed by area."""
-        return bool(by) and self.kind != "agree" and set(by) <= set(self.table.codes)
+        indexed = bool(by) and set(by) <= set(self.table.codes)
+        return indexed and self.kind != "agree" and not self.is_of_areas(by)
 
 
 def read_margins(
@@ -86,6 +98,8 @@ def read_margins(
             if margin.priority is not None and not is_number(margin.priority):
                 raise InputError(f"priority={margin.priority!r} is not a number.")
             _check_within(margin)
+            if isinstance(margin, Shares):
+                _check_shares(margin)
             if isinstance(margin, Agree):
                 drafts += _read_agreement(reader, margin, households)
                 continue
@@ -113,6 +127,14 @@ def _check_within(margin: Margin) -> None:
     if not (is_number(margin.within) and 0 <= margin.within < 1):
         raise InputError(f"within={margin.within!r} must be a share of the target, such as 0.02.")
     check_unused("with within=", se=margin.se)
+
+
+def _check_shares(margin: Shares) -> None:
+    check_choice("missing", margin.missing, ("raise", "keep"))
+    if margin.partial:
+        check_unused(
+            "with partial=True", missing=margin.missing == "keep", normalize=margin.normalize
+        )
 
 
 def _named_by_table(margin: Margin, raw: RawTable) -> Margin:
@@ -150,8 +172,12 @@ class _Draft:
 def _draft(
     reader: Reader, margin: Margin, raw: RawTable, households: bool, argument: str, position: int
 ) -> _Draft:
-    kind = _KINDS[type(margin)]
+    kind, wide = _KINDS[type(margin)], raw.of if isinstance(raw.of, WideColumn) else None
     names = raw.names or ([] if raw.of is None or isinstance(raw.of, pd.Series) else [raw.of])
+    if wide is not None:
+        raw, names = replace(raw, of=wide.column), [wide.label, *raw.names]
+        named = None if margin.name is None else f"{margin.name}: {wide.label}"
+        margin = replace(margin, name=named)
     subject = argument + (f" for {', '.join(map(quoted, names))}" if names else "")
     if kind == "mean" and raw.of is None:
         raise InputError("Means needs a numeric column: Means(x, of=...) or Means({column: mean}).")
@@ -167,7 +193,12 @@ def _draft(
         within=float(margin.within or 0),
         origin=(argument, position),
         largest_sum=raw.largest_sum,
+        summed=_summed(reader, amounts),
     )
+    if wide is not None:
+        stated = replace(stated, wide=wide.table, of=None if of is None else wide.label)
+    if isinstance(margin, Shares):
+        stated = replace(stated, keeps_missing=margin.missing == "keep", normalize=margin.normalize)
     return _Draft(stated, matched, raw, margin.se, subject)
 
 
@@ -180,6 +211,16 @@ def _amounts(reader: Reader, column: Column, subject: str) -> tuple[Hashable, Co
         column = found
     reader.amounts(column, "of")
     return reader.series(column, "of").name, column
+
+
+def _summed(reader: Reader, amounts: Column) -> Hashable:
+    """A Series keeps its name through arithmetic, so only its values say what it is."""
+    if not isinstance(amounts, pd.Series):
+        return amounts
+    name: Hashable = amounts.name
+    if reader.is_column(name) and reader.frame[name].equals(reader.series(amounts, "of")):
+        return name
+    return blake2b(np.ascontiguousarray(reader.floats(amounts, "of")).data).digest()
 
 
 def _standard_errors(

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import Floats, divide
+from pdcalib.columns.units import is_relative
 from pdcalib.publish.intervals import Measured
 from pdcalib.publish.statistics import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.publish.uncertainty import Uncertainty
-from pdcalib.variance.design_reading import is_relative
 
 
 def design_effects(statistic: Statistic, figures: Measured, uncertainty: Uncertainty) -> Floats:

@@ -26,7 +26,7 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
-from pdcalib.columns.units import Units
+from pdcalib.columns.units import Units, is_relative
 from pdcalib.errors import InputError, number, some, warn
 from pdcalib.variance.sample_design import SampleDesign, SinglePsu, stages_of
 from pdcalib.variance.stages import Sample, Stage
@@ -91,11 +91,6 @@ def warn_if_other_population(
             f"sum to {number(given, 4)}, so standard errors may be wrong. Is psu= missing? If the "
             "frame was filtered, use the whole sample with by=."
         )
-
-
-def is_relative(weights: Floats) -> bool:
-    """Weights that average less than 2 are taken to say nothing of the population's size."""
-    return bool(weights.sum() < 2 * np.count_nonzero(weights))
 
 
 @dataclass(frozen=True)

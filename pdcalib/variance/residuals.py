@@ -51,7 +51,12 @@ class Regression:
     def _through_base(self) -> tuple[Sparse, Sparse]:
         """Targets that come from the base weights, as those of Factors do, vary with the sample."""
         encoded = self.encoded
-        adding, taking = encoded.controls.through_base()
+        adding, taking = encoded.controls.through_base(
+            *(
+                encoded.incidence.counts.T @ encoded.to_cells(w)
+                for w in (encoded.base, self.weights)
+            )
+        )
         counts = self._in_cells(encoded.base) @ (encoded.incidence.counts @ adding.T)
         return -counts, taking @ scale_rows(self.mixing, self.stretch)
 
@@ -70,7 +75,8 @@ class Regression:
 
     @property
     def _varies_with_base(self) -> bool:
-        return any(margin.basis in ("own", "area") for margin in self.encoded.controls.margins)
+        controls = self.encoded.controls
+        return controls.keeps_missing or any(m.basis in ("own", "area") for m in controls.margins)
 
     @cached_property
     def noise(self) -> Sparse:

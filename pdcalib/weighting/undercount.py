@@ -61,6 +61,7 @@ class UndercountAdjuster:
             totals=inputs.totals,
             household_totals=inputs.household_totals,
             covariance=inputs.covariance,
+            trim=inputs.trim,
             bounding=inputs.bounding != "exact",
         )
         self._inputs, self._options = (
@@ -78,6 +79,7 @@ class UndercountAdjuster:
         self.reader = reader = inputs.reader(frame)
         self.units = Units.read(reader, inputs.household)
         self._base = self.units.base_weights(reader, inputs.weight)
+        self._bounds = self._options.bounds.read(reader, self.units)
         given = {
             "within": inputs.within,
             "whole": inputs.whole,
@@ -117,7 +119,7 @@ class UndercountAdjuster:
 
     def adjust(self, omissions: Omissions, subject: str = "") -> tuple[Floats, Floats]:
         """The two weights of each unit. The bounds hold for their sum."""
-        base, bounds = self._base, self._options.bounds
+        base, bounds = self._base, self._bounds
         lower, upper = bounds.factor_range(base)
         within, whole = base, constant(0, len(base))
         if omissions.of("whole_households", "whole"):
@@ -137,7 +139,6 @@ class UndercountAdjuster:
         return within, whole
 
     def _fit(self, fitter: Fitter, encoded: EncodedProblem, subject: str) -> Floats:
-        fitter.options = replace(fitter.options, bounds=encoded.bounds)
         outcome = fitter.fit(encoded, subject)
         announce(outcome, subject)
         return outcome.weights

@@ -108,7 +108,8 @@ class Borrower:
         kept = np.flatnonzero(~barred)
         incidence = incidence.take(kept)
         mixed = add_columns(encoded.controls.matrix(incidence), repair.plan.mixing)
-        lower, upper = encoded.bounds.factor_range(pick(encoded.base, unit[kept]))
+        bounds = encoded.bounds_in(unit[kept], area[kept])
+        lower, upper = bounds.factor_range(pick(encoded.base, unit[kept]))
         return _Candidates(unit[kept], area[kept], incidence, mixed, lower, upper)
 
     def _choose(

@@ -49,7 +49,7 @@ def _thinned(repair: Repair, areas: Bools, *, local_only: bool) -> Plan:
     everything = np.ones(problem.n_controls, bool)
     plan = plan.regrouped(everything, list(sub_margins(plan.keys, open_to_drop, orders)))
     keys, problem = plan.keys, plan.problem
-    importance = inverse(np.array(repair.encoded.controls.importance))[keys.margin]
+    importance = repair.encoded.controls.rank[keys.margin]
     importance[np.flatnonzero(settled)] = -1
     crossing = (keys.classes == SUMMED).T[::-1]
     harm = _harm_of_dropping(problem, excess[keys.margin, keys.region], repair.method.distance)

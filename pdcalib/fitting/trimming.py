@@ -1,0 +1,59 @@
+"""Bounds in multiples of the mean weight, which is itself a result of the fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pdcalib.arrays import Floats, any_by, divide, sum_by
+from pdcalib.encoding.encoded import EncodedProblem
+from pdcalib.errors import ConvergenceError, InputError
+from pdcalib.fitting.outcome import Outcome
+
+_ROUNDS = 50
+
+
+def trimmed(encoded: EncodedProblem, attempt: Callable[[EncodedProblem], Outcome]) -> Outcome:
+    """Fit without trimming, then around that mean, until the mean stays.
+
+    Where a count of the units is among the totals, it does so at once.
+    """
+    outcome = attempt(
+        replace(encoded, bounds=replace(encoded.bounds, mean=None)).with_base(encoded.base)
+    )
+    mean, earlier = _mean_weights(outcome), None
+    for _ in range(_ROUNDS):
+        bounds = replace(encoded.bounds, mean=mean[encoded.unit_area])
+        posed = replace(encoded, bounds=bounds).with_base(encoded.base)
+        crossed = posed.problem.lower > posed.problem.upper
+        if crossed.any():
+            areas = outcome.name_areas(any_by(posed.cell_area, crossed, len(mean)))
+            raise InputError(
+                f"Some units of {areas} have no weight within both trim= and the bounds."
+            )
+        outcome = attempt(posed)
+        found = _mean_weights(outcome)
+        drifting = np.abs(found - mean) > 5 * outcome.tol * mean
+        if not drifting.any():
+            return outcome
+        # The secant method, since the mean follows the bounds by a nearly constant share.
+        share = 0.0 if earlier is None else divide(found - earlier[1], mean - earlier[0], 0.0)
+        step = (found - mean) / (1 - np.clip(np.nan_to_num(share), 0, 0.9))
+        mean, earlier = np.where(drifting, np.maximum(mean + step, mean / 2), mean), (mean, found)
+    raise ConvergenceError(
+        f"The mean weight of {outcome.name_areas(drifting)} does not settle under trim=. Add a "
+        "count of the units to the totals, or use weight_bounds=."
+    )
+
+
+def _mean_weights(outcome: Outcome) -> Floats:
+    """By area, over the units of positive base weight and any donors; NaN where there are none."""
+    encoded, problem = outcome.encoded, outcome.solved
+    live = encoded.to_cells(1.0 * (encoded.base > 0))
+    counts = np.concatenate([live, np.ones(problem.n_units - len(live))])
+    weights = np.where(counts > 0, problem.base * outcome.solution.factors, 0.0)
+    total, count = (sum_by(problem.unit_area, own, problem.n_areas) for own in (weights, counts))
+    mean = divide(total, count)
+    return np.where(outcome.posed.linked_to(outcome.failing) | ~(mean > 0), np.nan, mean)
