@@ -25,6 +25,7 @@ nav:
   - Tasks:
       - weights.md
       - totals.md
+      - files.md
       - input.md
       - validation.md
       - infeasible.md

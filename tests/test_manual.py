@@ -19,6 +19,7 @@ PAGES = {
 }
 EXAMPLES = {
     "quickstart.py": ([], "4 ok"),
+    "poll.py": ([], "Unweighted base"),
     "publish.py": (["public.csv"], "inverse factor"),
     "feasibility_study.py": ([], "inconsistent"),
     "undercount_study.py": ([], "enumerated"),
@@ -66,7 +67,7 @@ def test_examples_on_real_data(example, data, tmp_path):
 
 def test_no_example_is_left_out():
     found = {path.name for path in (ROOT / "examples").glob("*.py")}
-    assert found == {*EXAMPLES, *ON_REAL_DATA, "study_data.py"}
+    assert found == {*EXAMPLES, *ON_REAL_DATA, "study_data.py", "poll_data.py"}
 
 
 def test_the_notebook(tmp_path, monkeypatch):
