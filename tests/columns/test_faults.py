@@ -21,7 +21,7 @@ def changed(frame, column, row, value):
     ("change", "message"),
     [
         (("hh", 3, None), r"household='hh' is missing in 1 row \(3\)"),
-        (("sex", 2, None), r"'sex' is missing in 1 row \(2\).*missing class.*partial=True"),
+        (("sex", 2, None), r"'sex' is missing in 1 row \(2\).*missing=.keep.*missing class"),
         (("sex", 2, "X"), r"'sex' has no total for 'X', in 1 row \(2\)"),
         (("w", 2, -1), r"weight='w' is negative in 1 row \(2\)"),
         (("w", 2, np.inf), r"weight='w' is infinite in 1 row \(2\)"),

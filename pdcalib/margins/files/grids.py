@@ -98,7 +98,7 @@ def _decoded(content: bytes, encoding: str | None, spellings: Callable[[], Itera
     known = encoding or next(
         (name for mark, name in _MARKS.items() if content.startswith(mark)), ""
     )
-    if not known and b"\0" in content[:200]:
+    if not known and content[:200].count(0) > len(content[:200]) / 10:
         known = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     try:
         return content.decode(known or "utf-8")

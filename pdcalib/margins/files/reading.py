@@ -208,6 +208,7 @@ def _checked(
     matched = match_table(
         RawTable(pd.Series(values, crossed(levels)), table.names), reader, subject
     )
+    subject += f" by {', '.join(map(quoted, table.names))}"
     check_table(Submitted(matched.table, subject, negative=table.of is not None), reader)
     index = matched.table.labels(reader, np.arange(len(matched.table.values)))
     totals = pd.Series(matched.table.values, index, name="total")
