@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, chained, scale_rows
+from pdcalib.arrays import Floats, Ints, Sparse, chained, scale_rows, with_entries
 from pdcalib.solver.regression import regression_matrix
 from pdcalib.variance.residuals import Regression
 from pdcalib.variance.stages import Stage
@@ -66,7 +66,8 @@ class Expansion:
             totals = adder(parts)
             crossing.append((totals.T.tocsr(), shared))
             variance += shared.stage.spread(totals)
-            size += totals.power(2).T @ shared.stage.scale
+            # Not `power`, which sorts in place the indices that `totals` shares with `own`.
+            size += with_entries(totals, totals.data**2).T @ shared.stage.scale
         by_figure, loadings = own.T.tocsr(), loadings.T.tocsr()
         for run in in_runs(np.full(own.shape[1], len(self._square))):
             span = slice(run[0], run[-1] + 1)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -46,7 +45,7 @@ class Influence:
         return replace(self, own=self.own @ weights, loadings=self.loadings @ weights)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Linearisation:
     """Its units are those of the fit, or else the rows.
 
@@ -61,7 +60,7 @@ class Linearisation:
     first_row: Ints | None = None
     unit_of_row: Ints | None = None
     regression: Regression | None = None
-    _kept: list[Any] = field(default_factory=list)
+    _kept: tuple[Sparse | None, Expansion] | None = field(default=None, init=False)
 
     @cached_property
     def _adders(self) -> list[tuple[Stage, Callable[[Sparse], Sparse]]]:
@@ -127,12 +126,10 @@ class Linearisation:
 
     def _expansion(self, shared: Sparse, placed: Sparse) -> Expansion:
         """The last is kept, since the blocks of a table share their denominators."""
-        if not (
-            self._kept and (self._kept[0] is shared or not shared.shape[1] + self._kept[0].shape[1])
-        ):
-            self._kept[:] = shared, Expansion(self._adders, self.weights, self.regression, placed)
-        kept: Expansion = self._kept[1]
-        return kept
+        known_as = shared if shared.shape[1] else None
+        if self._kept is None or self._kept[0] is not known_as:
+            self._kept = known_as, Expansion(self._adders, self.weights, self.regression, placed)
+        return self._kept[1]
 
 
 def _adder(psu: Ints, count: int) -> Callable[[Sparse], Sparse]:

@@ -7,6 +7,7 @@ from scipy import stats
 
 import pdcalib
 from pdcalib import CalibWarning, Replicates, SampleDesign, WeightDraws
+from pdcalib.variance import linearisation
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -160,3 +161,13 @@ def test_figures_that_were_calibrated_to_one_value_do_not_differ(poll):
     assert (poll.calib.compare("vote", **given).p == 1).all()
     found = poll.calib.estimate("vote", **given)
     np.testing.assert_allclose(found[["ci_low", "ci_high"]].T, [totals / 100] * 2, atol=1e-6)
+
+
+@pytest.mark.parametrize("expanded", [False, True])
+def test_many_calibrated_differences_at_once(poll, expanded, monkeypatch):
+    df = poll.assign(d=np.arange(120) % 5)
+    fit = df.calib.fit([{"vote": {"x": 50, "y": 60, "z": 70}}, {"y": 4000}], design=SIMPLE)
+    signs = {(a, b): 1.0 * (df.d == a) - (df.d == b) for a in range(5) for b in range(a + 1, 5)}
+    expected = [df.calib.estimate(df.y * own, weight=fit).se.item() for own in signs.values()]
+    monkeypatch.setattr(linearisation, "_worth_expanding", lambda *_: expanded)
+    np.testing.assert_allclose(df.calib.compare("y", by="d", weight=fit).se, expected)
