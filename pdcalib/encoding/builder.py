@@ -192,7 +192,7 @@ class ProblemBuilder:
         if self.inputs.hint_shares:
             warn_if_shares(controls, incidence, encoded.problem.base)
             if not is_constant(self.base) and not is_relative(self.base):
-                warn_if_in_thousands(controls, incidence, encoded.problem.base)
+                warn_if_in_thousands(controls, incidence, encoded.problem.base, self.areas.size)
         return encoded
 
     def _merge_rows(self, bounds: Bounds) -> tuple[Ints, Ints]:

@@ -78,13 +78,17 @@ def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats)
                     )
 
 
-def warn_if_in_thousands(controls: Controls, incidence: IncidenceMatrix, base: Floats) -> None:
+def warn_if_in_thousands(
+    controls: Controls, incidence: IncidenceMatrix, base: Floats, n_areas: int
+) -> None:
     """For base weights that are on the population's scale."""
     before, off = np.abs(incidence.counts.T @ base), {}
     for margin, span in controls.spans():
         if margin.kind == "total" and before[span].any():
             ratio = np.abs(margin.values).sum() / before[span].sum()
-            if 500 < ratio < 2000 or 500 * ratio < 1 < 2000 * ratio:
+            # One sample, copied into each of about a thousand areas, is as far off by design.
+            copied = 0.5 < ratio * n_areas < 2
+            if 500 < ratio < 2000 or (500 * ratio < 1 < 2000 * ratio and not copied):
                 off[margin.name] = ratio
     if off:
         ratio = next(iter(off.values()))
