@@ -140,6 +140,11 @@ def _conflict(failure: Failure) -> str:
         sentence = _how_far(failure, failure.conflict, float(failure.nearest[0]))
     else:
         sentence = f"{_listed(failure, failure.conflict)} {_verdict(failure)}."
+    if failure.encoded.bounds.mean is not None and not failure.encoded.controls.fix_mean_weights:
+        return (
+            f"{sentence} That is for trim= around one mean weight, and another might do. To fix "
+            f"it, add the number of {failure.encoded.units.noun}s to the totals."
+        )
     if failure.whole.is_large and failure.encoded.bounds.given:
         return f"{sentence} `.bounds` of the diagnosis works out which bounds would do."
     if (bounds := failure.whole.working_bounds) is None:

@@ -151,6 +151,12 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
     elif within_areas and areas.names:
         if stated.kind != "share":
             return _repeat_where_present(margin, reader, areas)
+        if margin.size > 1 and areas.size > 1 and all(map(areas.is_regional, codes)):
+            wider = [*dict.fromkeys([*codes, *areas.names])]
+            raise InputError(
+                f"Shares apply within each area, but {margin.name} is the same throughout every "
+                f"one. For shares of the whole file, pass by={wider}."
+            )
         margin = _repeat_in_areas(margin, areas)
     return _with_unanswered(margin, reader, areas) if stated.keeps_missing else margin
 
@@ -233,6 +239,10 @@ def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
             "For counts, or to scale them anyway, pass normalize=True. To list only some classes, "
             "pass partial=True."
         )
+        if len(margin.variables) > 1:
+            advice = (
+                f"If they are shares within each class of one column, pass that as by=. {advice}"
+            )
         if margin.partial:
             advice = 'If they are percentages, write them as text such as "1.5%".'
         raise InputError(

@@ -39,6 +39,18 @@ class Controls:
     def keeps_missing(self) -> bool:
         return any(margin.unanswered is not None for margin in self.margins)
 
+    @property
+    def fix_mean_weights(self) -> bool:
+        """Whether the number of units in each area is among the totals."""
+        return any(
+            m.is_count
+            and m.is_exact
+            and not m.partial
+            and m.counts != "persons"
+            and m.regions.are_areas
+            for m in self.margins
+        )
+
     def on_base(self, incidence: IncidenceMatrix, base: Floats) -> Controls:
         """With missing answers at their base-weighted share, and the other classes in the rest."""
         if not self.keeps_missing:

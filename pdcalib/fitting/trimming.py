@@ -31,7 +31,8 @@ def trimmed(encoded: EncodedProblem, attempt: Callable[[EncodedProblem], Outcome
         if crossed.any():
             areas = outcome.name_areas(any_by(posed.cell_area, crossed, len(mean)))
             raise InputError(
-                f"Some units of {areas} have no weight within both trim= and the bounds."
+                f"Some units of {areas} have no weight within both trim= and the bounds: "
+                "their base weights lie too far from the mean. Widen either, or give only one."
             )
         outcome = attempt(posed)
         found = _mean_weights(outcome)
@@ -40,7 +41,7 @@ def trimmed(encoded: EncodedProblem, attempt: Callable[[EncodedProblem], Outcome
             return outcome
         # The secant method, since the mean follows the bounds by a nearly constant share.
         share = 0.0 if earlier is None else divide(found - earlier[1], mean - earlier[0], 0.0)
-        step = (found - mean) / (1 - np.clip(np.nan_to_num(share), 0, 0.9))
+        step = (found - mean) / (1 - np.clip(np.nan_to_num(share), 0, 0.99))
         mean, earlier = np.where(drifting, np.maximum(mean + step, mean / 2), mean), (mean, found)
     raise ConvergenceError(
         f"The mean weight of {outcome.name_areas(drifting)} does not settle under trim=. Add a "

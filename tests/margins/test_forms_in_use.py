@@ -245,3 +245,17 @@ def test_bounds_from_columns(poll):
 def test_faulty_bounds(poll, given, message):
     with pytest.raises(pdcalib.InputError, match=message):
         poll.calib.rake(poll.d.sum(), **given)
+
+
+def test_a_trim_around_an_open_mean_promises_no_bounds(poll):
+    with pytest.raises(pdcalib.InfeasibleError, match="add the number of households") as error:
+        poll.calib.rake({"sex": {"F": 500, "M": 500}}, household="hh", trim=(0.99, 1.01))
+    assert error.value.diagnosis.bounds.empty
+
+
+def test_shares_of_a_wider_region_need_it_among_the_areas(poll):
+    shares = Shares({"zone": {0: 20, 1: 30, 2: 50}})
+    with pytest.raises(pdcalib.InputError, match=r"by=\['zone', 'hh'\]"):
+        poll.calib.rake(shares, by="hh")
+    found = poll.calib.rake(shares, by=["zone", "hh"])
+    assert found.groupby(poll.zone).sum().tolist() == pytest.approx([48, 72, 120])

@@ -89,6 +89,9 @@ def test_a_clean_file_brings_no_warning():
         ("sex,n\nF,-\nM,950\n", "'-' at B2.*replace=", {"replace": {"-": 0}}, [0, 950]),
         ("sex,2019,2020\nF,4,5\nM,6,7\n", "'2019', '2020'.*values=", {"values": 2020}, [5, 7]),
         ("sex,income\nF,4\nM,6\n", "'income' at B1.*amounts=", {"amounts": False}, [4, 6]),
+        ("sex,Total income\nF,4\nM,6\n", "'income'.*amounts=", {"amounts": True}, [[4], [6]]),
+        ("sex,n,MOE\nF,4 E,1\nM,6 E,2\n", "'n', 'MOE'.*values=", {"values": "MOE"}, [1, 2]),
+        ("sex,n,target %\nF,480,51\nM,520,49\n", "'n', 'target %'", {"shares": True}, [51, 49]),
         ("who,n\nW,4\nX,6\n", "no table.*replace=", {"replace": {"who": "sex"}}, [4, 6]),
     ],
 )
@@ -97,7 +100,7 @@ def test_an_ambiguity_names_its_cell_and_the_option_that_settles_it(
 ):
     with pytest.raises(pdcalib.InputError, match=message):
         read(text)
-    assert read(text, **options)[0].x.tolist() == expected
+    assert read(text, **options)[0].x.to_numpy().tolist() == expected
 
 
 def test_headings_that_fit_two_variables():
@@ -119,6 +122,9 @@ def test_headings_that_fit_two_variables():
         ("sex,n,,area,n\nF,10,,1,15\nM,20,,2,15\n", "side by side"),
         ("v,l,t\nsex,F,5\nsex,M,5\naera,1,10\n", "variable at A4.*Did you mean 'area'"),
         ("v,l,t\nsex,F,n/a\nsex,M,5\narea,1,10\narea,2,9\n", "'n/a' at C2"),
+        ("sex,Mean income\nF,10\nM,20\n", "seem to be means"),
+        (",income,income\narea,F,M\n1,10,20\n2,10,20\n", "amounts=True"),
+        ("sex,n\nF,4700*\nM,20\n", "replace={'4700.': '4700'}"),
         ("", "no table"),
     ],
 )
@@ -137,6 +143,8 @@ def test_faulty_files(text, message):
         ("sex,total\nF,48\nM,52\n", Totals, [48, 52]),
         ("sex,count,%\nF,480,48\nM,520,52\n", Totals, [480, 520]),
         (",sex,total\n0,F,480\n1,M,520\n", Totals, [480, 520]),
+        ("sex,x\nF,48.5\nM,51.5\n", Shares, [48.5, 51.5]),
+        ("sex,n\nF,480\nM,520\nTotal,1001\n", Totals, [480, 520]),
         ("F,480\nM,520\n", Totals, [480, 520]),
         ("Gender,Persons\nF,480\nM,520\nX,0\nBoth sexes,1000\n", Totals, [480, 520, 0]),
         ("sep=;\nsex;F;M\ntotal;480;520\n", Totals, [480, 520]),
@@ -146,6 +154,11 @@ def test_faulty_files(text, message):
 def test_what_the_numbers_are(text, kind, expected):
     (margin,) = read(text)
     assert (type(margin), margin.x.index.name, margin.x.tolist()) == (kind, "sex", expected)
+
+
+def test_subtotals_above_their_classes_and_a_column_called_total():
+    text = "area,sex,n\n1,,30\n,F,10\n,M,20\n2,Total,70\n,F,30\n,M,40\n2 Total,,70\n"
+    assert read(text, PEOPLE.assign(total=0))[0].x.tolist() == [10, 20, 30, 40]
 
 
 def test_a_wide_table_of_amounts():
@@ -183,6 +196,29 @@ def test_counts_can_keep_the_unanswered():
     frame = pd.DataFrame({"sex": ["F", "F", "M", None]})
     weights = frame.calib.rake(read("sex,n\nF,400\nM,600\n", frame, missing="keep"))
     assert weights.tolist() == pytest.approx([150, 150, 450, 250])
+
+
+def test_pandas_own_workbook_with_a_missing_class(tmp_path):
+    frame = PEOPLE.assign(sex=["F", None, "M", None], income=[3, 5, 7, 11])
+    counts = frame.groupby(["area", "sex"], dropna=False).income.sum().rename("n")
+    counts.to_excel(tmp_path / "counts.xlsx")
+    weights = frame.calib.rake(frame.calib.read_totals(tmp_path / "counts.xlsx"))
+    assert weights.tolist() == pytest.approx(frame.income.tolist())
+
+
+def test_sheets_that_give_one_margin_twice():
+    book = [[["sex", "n"], ["F", count], ["M", 5]] for count in (3, 4)]
+    with pytest.raises(pdcalib.InputError, match="both give totals of 'sex'"):
+        PEOPLE.calib.read_totals(layouts.as_workbook(book))
+
+
+def test_a_compressed_file_of_real_totals(data):
+    folder = data / "acs_knox"
+    expected = pd.read_csv(folder / "tracts.csv.gz", index_col=0)
+    seed = pd.read_csv(folder / "households.csv.gz").copy()
+    seed["tract"] = np.resize(expected.index, len(seed))
+    (wide,) = seed.calib.read_totals(folder / "tracts.csv.gz")
+    pd.testing.assert_frame_equal(wide.x, expected.astype(float), check_column_type=False)
 
 
 def test_size_limits(monkeypatch):

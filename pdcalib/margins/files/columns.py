@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
 from pdcalib.columns.spelling import plain, quoted
-from pdcalib.errors import InputError, some
+from pdcalib.errors import InputError
 from pdcalib.margins.files.clues import Clues
 from pdcalib.margins.files.found import Hints, Notes
-from pdcalib.margins.files.grids import Grid, Percent
+from pdcalib.margins.files.grids import Grid
+from pdcalib.margins.files.meaning import choose_values, totalled
 
-SHARE_WORD = re.compile(r"%|per ?cent|\bpct\b|share|\bprop|fraction|anteil|prozent", re.IGNORECASE)
-COUNT_WORD = re.compile(r"total|count|number|popul|freq|\bn\b|weight|anzahl", re.IGNORECASE)
+_FLAGGED = re.compile(r"[$€£~<>]?\s*\d[\d.,\s]*(\s?\(?[a-zA-Z*†]{1,2}\)?)?")
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Roles:
     ----------
     stubs : the variable of each column of labels
     values : for each column of numbers, its labels in `across`, or "Total"
-    of : for columns of numbers that total a column of the data, which
+    of : for columns of numbers that total a column of the data, which; else None
     """
 
     stubs: dict[int, Hashable]
@@ -57,30 +57,35 @@ def read_roles(
     for column in cells.keys() - stubs.keys() - set(numeric):
         if heads[column] and not _numbers_the_rows(heads[column], cells[column]):
             notes.skip(f"the column {quoted(heads[column][-1])}")
+    for column in columns.keys() - cells.keys() if header else ():
+        if column > min(cells) and (head := rows[header[-1]][column]) is not None:
+            notes.skip(f"the empty column {quoted(head)}")
     captions = {c: [str(head) for head in heads[c]] for c in numeric}
+    place, taken = grid.address(max(header, default=0), numeric[0]), list(stubs.values())
     if hints.values is None and len(numeric) > 1:
-        across, labels = _across(grid, header, numeric, list(stubs.values()), clues, hints, notes)
+        across, labels = _across(grid, header, numeric, taken, clues, hints, notes)
         if across:
-            return Roles(
-                stubs,
-                across,
-                labels,
-                [str(c) for r in header for c in rows[r] if c and c not in labels],
-                {},
+            used = {str(label) for own in labels.values() for label in own}
+            words = list(
+                dict.fromkeys(w for own in captions.values() for w in own if w not in used)
             )
+            of = totalled(words, place, [*taken, *across], clues, hints, notes)
+            return Roles(stubs, across, labels, words, dict.fromkeys(numeric, of))
         named = {c: clues.name(heads[c][-1]) if heads[c] else None for c in numeric}
         if hints.amounts is not False and all(
             n is not None and clues.is_amount(n) for n in named.values()
         ):
             return Roles(stubs, [], dict.fromkeys(numeric, ()), [], named)
     value = choose_values(grid, captions, body, hints, notes)
-    of = _totalled(grid, header, value, heads[value], clues, hints)
-    return Roles(stubs, [], {value: ()}, captions[value], {} if of is None else {value: of})
+    of = totalled(captions[value], place, taken, clues, hints, notes)
+    return Roles(stubs, [], {value: ()}, captions[value], {value: of})
 
 
 def _mostly_numerals(cells: list[Any], clues: Clues) -> bool:
     filled = [cell for cell in cells if cell is not None]
-    return 3 * sum(map(clues.is_numeral, filled)) > len(filled)
+    # Flags such as "4,800 p" make a column faulty, and not one of remarks.
+    numbers = sum(clues.is_numeral(cell) or bool(_FLAGGED.fullmatch(str(cell))) for cell in filled)
+    return 3 * numbers > len(filled)
 
 
 def _numbers_the_rows(heads: list[Any], cells: list[Any]) -> bool:
@@ -113,7 +118,7 @@ def _stubs(
         if (
             column not in numeric
             or (found and first)
-            or (found >= 0.5 and max(found, covered) > 0.8)
+            or (min(found, covered) >= 0.5 and max(found, covered) > 0.8)
         ):
             stubs[column] = name
     if numeric and set(numeric) <= set(stubs) and len(stubs) > 1:
@@ -199,51 +204,3 @@ def _across(
             if level[position] is None and position:
                 level[position] = level[position - 1]
     return names, dict(zip(numeric, zip(*levels, strict=True), strict=False))
-
-
-def choose_values(
-    grid: Grid, captions: dict[int, list[str]], body: Sequence[int], hints: Hints, notes: Notes
-) -> int:
-    """The one column that holds the totals. Beside counts, percentages are a convenience."""
-
-    def is_share(column: int) -> bool:
-        cells = [grid.rows[row][column] for row in body]
-        signs = any(
-            isinstance(c, Percent) or (isinstance(c, str) and c.endswith("%")) for c in cells
-        )
-        return signs or any(map(SHARE_WORD.search, captions[column]))
-
-    columns = list(captions)
-    if hints.values is not None:
-        chosen = [c for c in columns if plain(hints.values) in map(plain, captions[c])]
-    else:
-        chosen = [c for c in columns if not is_share(c)] or columns
-    names = {column: quoted(" ".join(own)) for column, own in captions.items()}
-    if len(chosen) != 1:
-        listed = some(names.values(), len(names), 8)
-        problem = (
-            "could each hold the totals" if chosen else f"do not include {quoted(hints.values)}"
-        )
-        raise InputError(
-            f"The columns of numbers from {grid.address(body[0], columns[0])} on, {listed}, "
-            f"{problem}. Name one as values=. If they are the classes of a variable, name that as "
-            "columns=, and spell them as the data do."
-        )
-    for column in columns if hints.values is None else ():
-        if column != chosen[0]:
-            notes.skip(f"the column {names[column]}")
-    return chosen[0]
-
-
-def _totalled(
-    grid: Grid, header: list[int], column: int, heads: list[Any], clues: Clues, hints: Hints
-) -> Hashable | None:
-    """The numeric column of the data that the numbers are sums of, if they are not counts."""
-    name = clues.name(heads[-1]) if heads else None
-    amount = name is not None and clues.is_amount(name)
-    if hints.amounts is None and amount and not COUNT_WORD.fullmatch(str(name)):
-        raise InputError(
-            f"The numbers under {quoted(heads[-1])} at {grid.address(header[-1], column)} could be "
-            "counts, or totals of that column of the data. Pass amounts=False or amounts=True."
-        )
-    return name if hints.amounts and amount else None

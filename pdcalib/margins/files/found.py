@@ -44,6 +44,7 @@ class Hints:
     values: Hashable
     columns: Sequence[Hashable]
     amounts: bool | None
+    shares: bool | None
 
 
 class Notes:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import csv
+import gzip
 import io
 import re
 import zipfile
@@ -43,6 +44,7 @@ class Grid:
 
     rows: list[list[Any]]
     sheet: str | None
+    hidden: bool = False
 
     def address(self, row: int, column: int) -> str:
         """As a spreadsheet would name the cell."""
@@ -82,13 +84,15 @@ def _too_large(what: str) -> InputError:
     )
 
 
-def _content(file: File) -> bytes | str:
+def _content(file: File | gzip.GzipFile) -> bytes | str:
     if isinstance(file, str | PathLike):
         with Path(file).expanduser().open("rb") as opened:
             return _content(opened)
     if not hasattr(file, "read"):
         raise InputError(f"read_totals takes a path or a buffer, not a {type(file).__name__}.")
     content = file.read(MAX_BYTES + 1)
+    if isinstance(content, bytes) and content.startswith(b"\x1f\x8b") and len(content) <= MAX_BYTES:
+        return _content(gzip.GzipFile(fileobj=io.BytesIO(content)))
     if len(content) > MAX_BYTES:
         raise _too_large(f"{MAX_BYTES // 10**6} MB")
     return content
@@ -160,7 +164,10 @@ def _sheets(content: bytes, wanted: str | int | Sequence[str | int] | None) -> I
     for sheet in (sheets[name] for name in names if name in sheets):
         # The size that a sheet states for itself can be wrong either way.
         sheet.reset_dimensions()
-        yield _grid(([_shown(cell) for cell in row] for row in sheet.iter_rows()), sheet.title)
+        hidden = sheet.sheet_state != "visible" and wanted is None
+        yield _grid(
+            ([_shown(cell) for cell in row] for row in sheet.iter_rows()), sheet.title, hidden
+        )
 
 
 def _shown(cell: Any) -> Any:
@@ -170,7 +177,7 @@ def _shown(cell: Any) -> Any:
     return cell.value
 
 
-def _grid(rows: Iterable[Sequence[Any]], sheet: str | None) -> Grid:
+def _grid(rows: Iterable[Sequence[Any]], sheet: str | None, hidden: bool = False) -> Grid:
     kept: list[list[Any]] = []
     width = filled = 0
     for row in rows:
@@ -181,7 +188,7 @@ def _grid(rows: Iterable[Sequence[Any]], sheet: str | None) -> Grid:
         width, filled = max(width, len(cells)), len(kept) if cells else filled
         if width * filled > MAX_CELLS:
             raise _too_large(f"{MAX_CELLS:,} cells in a sheet")
-    return Grid([cells + [None] * (width - len(cells)) for cells in kept[:filled]], sheet)
+    return Grid([cells + [None] * (width - len(cells)) for cells in kept[:filled]], sheet, hidden)
 
 
 def _tidied(cell: Any) -> Any:

@@ -7,9 +7,9 @@ from itertools import pairwise
 from typing import Any
 
 from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.columns import choose_values
 from pdcalib.margins.files.found import Found, Hints, Notes
 from pdcalib.margins.files.grids import Grid
+from pdcalib.margins.files.meaning import choose_values
 
 
 def read_list(grid: Grid, clues: Clues, hints: Hints, notes: Notes) -> list[Found] | None:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any, Literal
 
 import numpy as np
@@ -16,15 +18,18 @@ from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError, check_choice, some
 from pdcalib.margins.checking import Submitted, check_table
 from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.columns import COUNT_WORD, SHARE_WORD
 from pdcalib.margins.files.found import Found, Hints, Notes
 from pdcalib.margins.files.grids import File, Grid, Percent, read_grids
 from pdcalib.margins.files.lists import read_list
+from pdcalib.margins.files.meaning import COUNT_WORD, SHARE_WORD
 from pdcalib.margins.files.tables import read_tables
 from pdcalib.margins.forms import RawTable, crossed
 from pdcalib.margins.kinds import Margin, Shares, Totals
 from pdcalib.margins.matching import match_table
 from pdcalib.margins.stated import SHARE_TOLERANCE
+
+# Offices round a total on its own, so it may miss the sum of its classes by this share.
+_ROUNDED_APART = 0.005
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +64,7 @@ def read_totals(frame: pd.DataFrame, file: File, given: FileArguments) -> list[M
     reader, notes = Reader(frame), Notes()
     clues = Clues(reader)
     across = [reader.series(name, "columns").name for name in reader.listed(given.columns)]
-    hints = Hints(values=given.values, columns=across, amounts=given.amounts)
+    hints = Hints(values=given.values, columns=across, amounts=given.amounts, shares=given.shares)
     grids = read_grids(
         file,
         sheet_name=given.sheet_name,
@@ -70,6 +75,9 @@ def read_totals(frame: pd.DataFrame, file: File, given: FileArguments) -> list[M
     )
     found: list[Found] = []
     for grid in (_replaced(grid, given.replace) for grid in grids if grid.rows):
+        if grid.hidden:
+            notes.skip(f"the hidden sheet {quoted(grid.sheet)}")
+            continue
         own = read_list(grid, clues, hints, notes) or read_tables(grid, clues, hints, notes)
         found += _joined([table for table in own if table.labels])
         if not own:
@@ -81,6 +89,7 @@ def read_totals(frame: pd.DataFrame, file: File, given: FileArguments) -> list[M
             f"labels. The data have {names}. Use replace= for other headings, and sep= or "
             "encoding= if the file needs them."
         )
+    _refuse_rivals(found)
     margins = _margins(found, _numbers(found, given.point), reader, given, notes)
     notes.tell()
     return margins
@@ -105,6 +114,18 @@ def _joined(tables: list[Found]) -> list[Found]:
             first.labels += table.labels
             first.places += table.places
     return joined
+
+
+def _refuse_rivals(tables: list[Found]) -> None:
+    """Sheets for two years, or for two classes, would pass for conflicting totals."""
+    for first, second in combinations(tables, 2):
+        alike = (first.names, first.of) == (second.names, second.of)
+        if alike and first.cells != second.cells:
+            raise InputError(
+                f"The sheets {quoted(first.grid.sheet)} and {quoted(second.grid.sheet)} both give "
+                f"totals of {', '.join(map(quoted, first.names))}. Choose with sheet_name=. If "
+                "each sheet is a class or a region, read them with pandas and join them."
+            )
 
 
 def _numbers(tables: list[Found], point: str | None) -> Iterator[tuple[Floats, bool]]:
@@ -144,7 +165,10 @@ def _unread(
     blamed = list(error.failure_cases["index"])
     named = some((f"{quoted(cells[i])} at {at(i)}" for i in blamed), len(blamed), 3)
     if not is_numeral(cells[blamed[0]]):
-        advice = f"Say what it stands for, as in replace={{{quoted(cells[blamed[0]])}: 0}}."
+        cell = cells[blamed[0]]
+        digits = re.search(r"\d[\d.,\s]*\d", str(cell))
+        meant = 0 if digits is None else repr(digits[0])
+        advice = f"Say what it stands for, as in replace={{{quoted(cell)}: {meant}}}."
         message = f"This is not a number: {named}. {advice}"
     elif "could be" in str(error):
         mark = "," if "," in cells[blamed[0]] else "."
@@ -209,17 +233,22 @@ def _checked(
         RawTable(pd.Series(values, crossed(levels)), table.names), reader, subject
     )
     subject += f" by {', '.join(map(quoted, table.names))}"
-    check_table(Submitted(matched.table, subject, negative=table.of is not None), reader)
+    try:
+        check_table(Submitted(matched.table, subject, negative=table.of is not None), reader)
+    except InputError as error:
+        hint = " A column that the data lack, such as a year, cannot tell totals apart."
+        error.args = (f"{error}{hint * ('repeated' in str(error))}",)
+        raise
     index = matched.table.labels(reader, np.arange(len(matched.table.values)))
     totals = pd.Series(matched.table.values, index, name="total")
     if shares is None:
         shares = table.of is None and (signed or _look_like_shares(totals, table, notes))
-    matched.check_sums(reader, subject, SHARE_TOLERANCE if shares else 1e-9)
+    matched.check_sums(reader, subject, SHARE_TOLERANCE if shares else _ROUNDED_APART)
     return totals / (100 if signed and shares else 1), shares and table.of is None
 
 
 def _look_like_shares(totals: pd.Series, table: Found, notes: Notes) -> bool:
-    """A sum of 100 is enough only in a list of targets, since counts can have it too."""
+    """Counts can sum to 100 too, so that takes fractions, or a list of targets."""
     if any(map(SHARE_WORD.search, table.captions)):
         return True
     levels = range(totals.index.nlevels) if totals.index.nlevels > 1 else []
@@ -228,9 +257,9 @@ def _look_like_shares(totals: pd.Series, table: Found, notes: Notes) -> bool:
         *(totals.groupby(level=d, observed=True).sum() for d in levels),
     ]
     counted = any(map(COUNT_WORD.search, table.captions))
-    for whole in (1, 100) if table.listed and not counted else (1,):
-        fractions = whole == 100 or bool((totals % 1 != 0).any())
-        if fractions and any(np.allclose(own, whole, rtol=SHARE_TOLERANCE, atol=0) for own in sums):
+    fractions = bool((totals % 1 != 0).any())
+    for whole, possible in ((1, fractions), (100, (fractions or table.listed) and not counted)):
+        if possible and any(np.allclose(own, whole, rtol=SHARE_TOLERANCE, atol=0) for own in sums):
             if whole == 100:
                 notes.take("targets that sum to 100 for percentages")
             return True

@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterator
 from itertools import pairwise
 from typing import Any
 
+from pdcalib.columns.spelling import is_total_word
 from pdcalib.margins.files.clues import Clues
 from pdcalib.margins.files.columns import Roles, read_roles
 from pdcalib.margins.files.found import Found, Hints, Notes
 from pdcalib.margins.files.grids import Grid
 
 _DEEPEST_HEADER = 5
+_TOTAL_WORD = re.compile(r"^(sub)?total\W+|\W+(sub)?total$", re.IGNORECASE)
 _NO_ANSWER = {"na", "n/a", "nan", "<na>", "none", "null", "missing", "(missing)"}
 
 
@@ -44,7 +47,7 @@ class _Scanner:
         self._rows, self._clues = grid.rows, clues
 
     def tables(self) -> Iterator[tuple[list[int], int, int]]:
-        """The rows of each header, and the first and last-but-one row below it."""
+        """The rows of each header, and where its body starts and stops."""
         rows = self._rows
         anchor = self._next_anchor(0, {})
         if anchor is None and (guess := self._without_names()) is not None:
@@ -77,7 +80,8 @@ class _Scanner:
     def _is_heading(self, row: int, named: dict[int, Hashable]) -> bool:
         """Whether it names a column of the data. A label may read like such a name."""
         cells, is_label = self._rows[row], self._clues.is_label
-        return not all(c in named and is_label(named[c], cells[c]) for c in self._named(row))
+        own = (c for c in self._named(row) if not is_total_word(cells[c]))
+        return not all(c in named and is_label(named[c], cells[c]) for c in own)
 
     def _next_anchor(self, start: int, named: dict[int, Hashable]) -> int | None:
         return next((r for r in range(start, len(self._rows)) if self._is_heading(r, named)), None)
@@ -151,10 +155,15 @@ def _entries(grid: Grid, roles: Roles, span: range, clues: Clues, notes: Notes) 
             None in labels or roles.across
         ):
             continue
+        # Where the data lack nothing, a row without its inner label can only be a subtotal.
+        own = [
+            "Total" if label is None and not clues.has_missing(name) else label
+            for name, label in zip(roles.stubs.values(), labels, strict=True)
+        ]
         for column, heads in roles.values.items():
             if cells[column] is not None or not roles.across:
                 table = tables[roles.of.get(column)]
-                table.labels.append((*labels, *heads))
+                table.labels.append((*own, *heads))
                 table.places.append((row, column))
     return list(tables.values())
 
@@ -195,11 +204,25 @@ def _filled_down(grid: Grid, roles: Roles, rows: list[int], clues: Clues) -> lis
         absent = isinstance(cell, str) and cell.casefold() in _NO_ANSWER
         return float("nan") if absent and not clues.is_label(name, cell) else cell
 
-    written = [[label(name, grid.rows[row][c]) for c, name in roles.stubs.items()] for row in rows]
+    def of_row(row: int) -> list[Any]:
+        labels: list[Any] = []
+        for column, name in roles.stubs.items():
+            cell, inner = grid.rows[row][column], len(roles.stubs) - len(labels) - 1
+            # A pivot table heads its subtotals as "North Total".
+            outer = _TOTAL_WORD.sub("", cell) if clues.is_sum(name, cell) else None
+            if inner and clues.is_label(name, outer):
+                return [*labels, outer, *["Total"] * inner]
+            labels.append(label(name, cell))
+        return labels
+
+    written, names = list(map(of_row, rows)), list(roles.stubs.values())
     filled = [list(labels) for labels in written]
+    # One row without any label is a grand total, but several are each a group's missing class.
+    unlabelled = sum(not any(own is not None for own in labels) for labels in written)
+    last = len(names) - 1 if unlabelled > 1 and names and clues.has_missing(names[-1]) else 0
     for above, labels in pairwise(filled):
-        first = next((depth for depth, cell in enumerate(labels) if cell is not None), 0)
+        first = next((depth for depth, cell in enumerate(labels) if cell is not None), last)
         labels[:first] = above[:first]
     repeats = len(set(map(tuple, filled))) < len(filled)
-    may_be_missing = any(map(clues.has_missing, list(roles.stubs.values())[:-1]))
+    may_be_missing = any(map(clues.has_missing, names[:-1]))
     return list(map(tuple, written if repeats and may_be_missing else filled))
