@@ -38,7 +38,7 @@ def test_every_cell_is_that_of_estimate(survey, kind, stat, skipna):
         else:
             expected = df.calib.estimate(values, by=[*by, variable], details=True, **given)
         expected = expected.reset_index()
-        level = expected[variable].astype(object).fillna("(missing)")
+        level = expected[variable].astype(object).where(expected[variable].notna(), "(missing)")
         column = expected[by].astype(str).agg(" / ".join, axis=1) if by else ["All"] * len(level)
         found = cells.set_index(["level", "column_level"])[FIGURES]
         expected = expected.set_index([level, column]).loc[found.index, FIGURES]
@@ -86,7 +86,7 @@ def test_several_answers_from_flags_or_lists(survey, skipna):
     ]
     for table in tables[1:]:
         pd.testing.assert_frame_equal(table.cells, tables[0].cells)
-    asked = df.car if skipna else df.car.fillna(False)
+    asked = df.car if skipna else df.car.eq(True).fillna(False)
     expected = df.calib.estimate(asked, stat="share", by="sex", weight=fit, skipna=True)
     found = tables[0].cells.query("level == 'car' and column_variable == 'sex'")
     np.testing.assert_allclose(found[["estimate", "se"]], expected[["estimate", "se"]])
