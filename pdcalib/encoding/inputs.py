@@ -26,5 +26,9 @@ class Inputs:
     keep_level: bool = True
 
     @property
+    def has_areas(self) -> bool:
+        return self.by is not None
+
+    @property
     def may_alter_totals(self) -> bool:
         return False

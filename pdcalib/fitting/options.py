@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import get_args
 
 import numpy as np
@@ -59,8 +59,9 @@ def read_options(given: FitArguments) -> Options:
     distance = _distance(given.distance, factor)
     bounds = Bounds(distance.lowest, factor, weight, trim=trim, columns=(*of_factors, *of_weights))
     workers = Workers(given.n_jobs, given.progress)
-    method = Method(distance, given.tol, given.max_iter, given.solver == "cyclic", workers)
     policy = read_policy(given.on_infeasible)
+    method = Method(distance, given.tol, given.max_iter, given.solver == "cyclic", workers)
+    method = replace(method, finds_every_failure=not policy.only_relaxes)
     options = Options(method, bounds, given.bounding, policy, given.covariance)
     _check_together(given, options)
     return options
@@ -93,7 +94,7 @@ def _check_together(inputs: Inputs, options: Options) -> None:
             raise InputError(f'Borrow needs bounding="exact", not "{options.bounding}".')
     if inputs.household is None:
         check_unused("without household=", person_weighted=inputs.person_weighted)
-    if inputs.by is None and options.policy.needs_areas:
+    if not inputs.has_areas and options.policy.needs_areas:
         raise InputError("Pool and Borrow work across areas, and need by=.")
     if options.covariance is not None:
         check_unused("with covariance=", trim=options.bounds.trims)

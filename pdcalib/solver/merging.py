@@ -7,10 +7,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from pdcalib.arrays import Floats, Ints, is_constant, sum_by
+from pdcalib.arrays import Floats, Ints, Sparse, is_constant, sum_by
 from pdcalib.solver.problem import Problem
+from pdcalib.solver.shared_rows import SharedRows
 
 Bits = NDArray[np.uint64]
+# Below this many units per area, finding the identical ones costs more than it saves.
+_WORTH_MERGING = 500
 
 
 def _scramble(bits: Bits) -> Bits:
@@ -27,21 +30,38 @@ def _traits(problem: Problem) -> list[Floats]:
     return [side, *(values for values in traits if not is_constant(values))]
 
 
-def _fingerprints(problem: Problem, keys: Bits) -> Bits:
-    """64 bits per unit that do not depend on the order of its entries.
+def _fingerprints(matrix: Sparse, keys: Bits) -> Bits:
+    """64 bits per row that do not depend on the order of its entries.
 
     Entries are added, so `keys` must be random: hashes of 1, 2, 3, ... have sums that collide.
     """
-    matrix = problem.matrix
     entries = keys.take(matrix.indices)
     if (matrix.data != 1).any():
         entries = _scramble(entries ^ _scramble(matrix.data.view(np.uint64)))
     running = np.zeros(len(entries) + 1, np.uint64)
     np.cumsum(entries, out=running[1:])
-    prints: Bits = np.diff(running[matrix.indptr])
-    for values in _traits(problem):
-        prints = _scramble(prints) ^ np.ascontiguousarray(values).view(np.uint64)
-    return prints
+    return np.asarray(np.diff(running[matrix.indptr]))
+
+
+def distinct_rows(matrix: Sparse) -> Ints:
+    """A number for each row, which equal rows share. It does not depend on their order."""
+    count = matrix.shape[0]
+    return merge_alike(Problem.single(matrix, np.ones(count), np.zeros(matrix.shape[1])))[1]
+
+
+def merged_if_worth_it(problem: Problem) -> tuple[Problem, Ints | slice]:
+    return merge_alike(problem) if _is_worth_merging(problem) else (problem, slice(None))
+
+
+def _is_worth_merging(problem: Problem) -> bool:
+    matrix = problem.matrix
+    if not isinstance(matrix, SharedRows):
+        return problem.n_units >= _WORTH_MERGING * problem.n_areas
+    return bool(_merged_kinds(matrix).max(initial=0) + 1 < 0.7 * matrix.seed.shape[0])
+
+
+def _merged_kinds(matrix: SharedRows) -> Ints:
+    return distinct_rows(matrix.seed[:, np.unique(matrix.column)])
 
 
 def merge_alike(problem: Problem) -> tuple[Problem, Ints]:
@@ -50,7 +70,16 @@ def merge_alike(problem: Problem) -> tuple[Problem, Ints]:
     The merged units come in an order that does not depend on the order of the old ones.
     """
     rng = np.random.default_rng(0)
-    prints = _fingerprints(problem, rng.integers(0, 2**64, problem.n_controls, np.uint64))
+    keys, matrix = rng.integers(0, 2**64, problem.n_controls, np.uint64), problem.matrix
+    if not isinstance(matrix, SharedRows):
+        prints = _fingerprints(matrix, keys)
+    elif problem.n_units:
+        problem = replace(problem, matrix=(matrix := matrix.with_kinds(_merged_kinds(matrix))))
+        prints = _scramble(matrix.kind.astype(np.uint64) + np.uint64(1))
+    else:
+        return problem, np.arange(0)
+    for values in _traits(problem):
+        prints = _scramble(prints) ^ np.ascontiguousarray(values).view(np.uint64)
     order = np.argsort(prints)
     prints = prints[order]
     starts = np.ones(len(order), bool)

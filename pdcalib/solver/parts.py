@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Grouped, Ints, any_by, pick, sum_by
+from pdcalib.arrays import Bools, Floats, Grouped, Ints, any_by, pick, sum_by
 from pdcalib.solver.problem import Problem, Solution
+from pdcalib.solver.shared_rows import Rows, SharedRows, row_lengths
 
 # Clusters with more totals than this are too wide for a stack of dense Hessians.
 MAX_BATCHED_CONTROLS = 200
 # Hessian terms per part: about what stays in the processor's cache.
 PART_COST = 600_000
+# What the vector operations on one unit are worth, where its Hessian terms are next to free.
+_SHARED_ROW_COST = 8.0
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,8 @@ class Splitter:
             return Part(whole, units, controls, areas)
         self._new_control[controls] = np.arange(len(controls))
         self._new_area[areas] = np.arange(len(areas))
-        rows = whole.matrix[units]
-        entries = rows.data, self._new_control.take(rows.indices), rows.indptr.astype(np.int32)
         problem = Problem(
-            matrix=sparse.csr_array(entries, shape=(len(units), len(controls))),
+            matrix=self._rows(units, controls, areas),
             base=pick(whole.base, units),
             lower=pick(whole.lower, units),
             upper=pick(whole.upper, units),
@@ -85,6 +86,17 @@ class Splitter:
         )
         return Part(problem, units, controls, areas)
 
+    def _rows(self, units: Ints, controls: Ints, areas: Ints) -> Rows:
+        rows = self.problem.matrix[units]
+        if not isinstance(rows, SharedRows):
+            entries = rows.data, self._new_control.take(rows.indices), rows.indptr.astype(np.int32)
+            return sparse.csr_array(entries, shape=(len(units), len(controls)))
+        table, cluster = rows.control[areas], self.problem.area_cluster[areas, None]
+        # An area with no member in a shared total may lie outside that total's cluster.
+        inside = (table >= 0) & (self.problem.control_cluster[table] == cluster)
+        table = np.where(inside, self._new_control[table], -1)
+        return replace(rows, area=self._new_area[rows.area]).with_table(table, len(controls))
+
     def clusters_of(self, areas: Bools | None) -> Ints:
         problem = self.problem
         if areas is None:
@@ -93,20 +105,28 @@ class Splitter:
 
     def batches(self, areas: Bools | None = None, budget: float = PART_COST) -> list[Ints]:
         """Group the clusters of `areas` by width, so that padding wastes little."""
-        problem, clusters = self.problem, self.clusters_of(areas)
+        clusters = self.clusters_of(areas)
         if len(clusters) < 2:
             return [clusters] if len(clusters) else []
-        entries = np.diff(problem.matrix.indptr)
-        terms = sum_by(problem.unit_cluster, entries * (entries + 1.0) / 2, problem.n_clusters)
-        width = self._controls.counts[clusters]
-        wide = width > MAX_BATCHED_CONTROLS
-        cost = terms[clusters] + np.where(wide, 50 * width, width**2) + 10
-        band = np.where(wide, 99, np.ceil(3 * np.log2(np.maximum(width, 8))))
+        cost, band = self._costs(clusters)
         order = np.argsort(band, kind="stable")
         ends = np.cumsum(cost[order])
         alone = cost[order] > budget / 2
         cut = (np.diff(ends // budget) != 0) | (np.diff(band[order]) != 0) | alone[1:] | alone[:-1]
         return np.split(clusters[order], np.flatnonzero(cut) + 1)
+
+    def _costs(self, clusters: Ints) -> tuple[Floats, Floats]:
+        """In Hessian terms; and a band, which clusters need to share to be batched."""
+        problem = self.problem
+        if isinstance(problem.matrix, SharedRows):
+            blocks = self._areas.counts[clusters] * len(problem.matrix.column) ** 2
+            return _SHARED_ROW_COST * self._units.counts[clusters] + blocks, np.zeros(len(clusters))
+        entries = row_lengths(problem.matrix)
+        terms = sum_by(problem.unit_cluster, entries * (entries + 1.0) / 2, problem.n_clusters)
+        width = self._controls.counts[clusters]
+        wide = width > MAX_BATCHED_CONTROLS
+        cost = terms[clusters] + np.where(wide, 50 * width, width**2) + 10
+        return cost, np.where(wide, 99, np.ceil(3 * np.log2(np.maximum(width, 8))))
 
 
 def part_of(problem: Problem, areas: Bools) -> Part:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from pdcalib.arrays import (
     Bools,
@@ -21,10 +21,16 @@ from pdcalib.arrays import (
     entry_rows,
     indicator,
     is_sorted,
-    max_by,
     pick,
     sum_by,
-    with_entries,
+)
+from pdcalib.solver.shared_rows import (
+    Rows,
+    SharedRows,
+    entrywise,
+    largest_in_columns,
+    row_lengths,
+    stacked,
 )
 
 _LARGE = 20_000
@@ -57,7 +63,7 @@ class Problem:
         How far below and above its target each total may lie, at no cost.
     """
 
-    matrix: Sparse
+    matrix: Rows
     base: Floats
     lower: Floats
     upper: Floats
@@ -99,7 +105,7 @@ class Problem:
 
     @cached_property
     def large_clusters(self) -> Bools:
-        entries = sum_by(self.unit_cluster, np.diff(self.matrix.indptr), self.n_clusters)
+        entries = sum_by(self.unit_cluster, row_lengths(self.matrix), self.n_clusters)
         return entries > _LARGE
 
     @property
@@ -112,6 +118,9 @@ class Problem:
         """Areas that are joined by shared totals stand or fall together, as one cluster."""
         if not self.shared.any():
             return np.arange(self.n_areas)
+        if isinstance(self.matrix, SharedRows):
+            area, control = self.matrix.reach()
+            return components(area, self.control_area[control], self.n_areas)
         linking = self.shared[self.matrix.indices]
         reached = self.unit_area[entry_rows(self.matrix)[linking]]
         return components(reached, self.control_area[self.matrix.indices[linking]], self.n_areas)
@@ -129,7 +138,7 @@ class Problem:
         return self.area_cluster[self.control_area]
 
     @cached_property
-    def transposed(self) -> sparse.csc_array:
+    def transposed(self) -> Any:
         return self.matrix.T
 
     @cached_property
@@ -137,8 +146,8 @@ class Problem:
         return bool(self.matrix.data.min(initial=0) < 0)
 
     @cached_property
-    def magnitudes(self) -> Sparse:
-        return with_entries(self.matrix, np.abs(self.matrix.data)) if self.signed else self.matrix
+    def magnitudes(self) -> Rows:
+        return entrywise(self.matrix, np.abs(self.matrix.data)) if self.signed else self.matrix
 
     def totals(self, weights: Floats) -> Floats:
         return np.asarray(self.transposed @ weights)
@@ -186,7 +195,7 @@ class Problem:
 
     @cached_property
     def largest_entries(self) -> Floats:
-        largest = max_by(self.matrix.indices, self.magnitudes.data, self.n_controls)
+        largest = largest_in_columns(self.magnitudes)
         return np.where(largest > 0, largest, 1.0)
 
     @cached_property
@@ -229,17 +238,23 @@ class Problem:
         )
 
     def adding_units(
-        self, rows: Sparse, base: Floats, lower: Floats, upper: Floats, area: Ints
+        self, rows: Rows, base: Floats, lower: Floats, upper: Floats, area: Ints
     ) -> Problem:
         return replace(
             self,
-            matrix=sparse.vstack([self.matrix, rows], format="csr"),
+            matrix=stacked(self.matrix, rows, area),
             base=np.concatenate([self.base, base]),
             lower=np.concatenate([self.lower, lower]),
             upper=np.concatenate([self.upper, upper]),
             scale=np.concatenate([self.scale, np.ones(len(base))]),
             unit_area=np.concatenate([self.unit_area, area]),
         )
+
+    def written_out(self) -> Problem:
+        """With a sparse matrix, for methods that have no use for shared rows."""
+        if isinstance(self.matrix, SharedRows):
+            return replace(self, matrix=self.matrix.tocsr())
+        return self
 
     def exact(self) -> Problem:
         """Only the exact totals, which alone decide whether a solution exists."""

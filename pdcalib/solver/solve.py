@@ -9,22 +9,21 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Ints, any_by, max_by
 from pdcalib.solver.distances import RAKING, Distance
-from pdcalib.solver.feasibility.consistency import can_lift, consistent, emptied_units, refuted
+from pdcalib.solver.feasibility.consistency import consistent, emptied_units, refuted
 from pdcalib.solver.feasibility.faces import within_reach
+from pdcalib.solver.feasibility.shortcuts import held_at_ends, near_boundary
 from pdcalib.solver.interior.optimum import closest_weights
-from pdcalib.solver.merging import merge_alike
+from pdcalib.solver.merging import merged_if_worth_it
 from pdcalib.solver.newton.cyclic import cyclic
-from pdcalib.solver.newton.iteration import Run, newton
+from pdcalib.solver.newton.iteration import NEWTON_STEPS, Run, newton
 from pdcalib.solver.parts import Part, Splitter, part_of
 from pdcalib.solver.problem import Problem, Solution, Verdict
+from pdcalib.solver.shared_rows import entrywise
 from pdcalib.solver.workers import Workers
 
-NEWTON_STEPS = 300
 CYCLES = 20_000
 # On a problem known to have a solution, Newton gets this many steps before the other method.
 _SECOND_CHANCE = 40
-# Below this many units per area, finding the identical ones costs more than it saves.
-_WORTH_MERGING = 500
 
 
 @dataclass(frozen=True)
@@ -38,6 +37,8 @@ class Method:
     workers: Workers = field(default_factory=Workers)
     # The problem is known to have a solution, with no unit on a limit that is not fixed there.
     proven: bool = False
+    # Off where it is enough to know that linked areas fail, once one of them fails alone.
+    finds_every_failure: bool = True
 
     @property
     def aim(self) -> float:
@@ -96,9 +97,7 @@ def _solve_from_level(problem: Problem, method: Method) -> Solution:
 
 
 def _solve_merged(problem: Problem, method: Method) -> Solution:
-    if problem.n_units < _WORTH_MERGING * problem.n_areas:
-        return _solve_part(problem, method)
-    smaller, merged = merge_alike(problem)
+    smaller, merged = merged_if_worth_it(problem)
     solution = _solve_part(smaller, method)
     return replace(solution, factors=solution.factors[merged], zeroed=solution.zeroed[merged])
 
@@ -142,17 +141,35 @@ def _solve_some(problem: Problem, controls: Bools, method: Method) -> Solution:
 
 
 def _settle_ranges(problem: Problem, method: Method) -> Solution:
-    """Often the weights that ignore the ranges lie within them, and then they are the closest."""
-    ranged = problem.is_range
-    solution = _solve_some(problem, ~ranged, method)
-    outside = ranged & ~(problem.gaps(problem.base * solution.factors) <= method.aim)
+    """Often the weights that ignore the ranges lie within them, and then they are the closest.
+
+    Without the ranges of the widest regions a cluster falls apart, so those are left out first.
+    """
+    loose = problem.is_range & problem.shared
+    if loose.any():
+        members = entrywise(problem.matrix, np.ones(len(problem.matrix.data))).T @ np.ones(
+            problem.n_units
+        )
+        widest = max_by(problem.control_cluster, members * problem.shared, problem.n_clusters)
+        loose &= members > 0.5 * widest[problem.control_cluster]
+    loose = loose if loose.any() else problem.is_range
+    solution = _solve_some(problem, ~loose, method)
+    outside = loose & ~(problem.gaps(problem.base * solution.factors) <= method.aim)
     doubtful = any_by(problem.control_area, outside, problem.n_areas)
     doubtful &= ~problem.linked_to(solution.verdict >= Verdict.INFEASIBLE)
     if doubtful.any():
         part = part_of(problem, doubtful)
-        first = part.read(solution)
+        part.write(_bring_within(part.problem, method, part.read(solution)), solution)
+    return solution
+
+
+def _bring_within(problem: Problem, method: Method, first: Solution) -> Solution:
+    run = held_at_ends(problem.fixing(first.zeroed, 0), method.distance, method.aim, first.factors)
+    solution = _solution(problem, run, first.zeroed)
+    if not run.converged.all():
+        part = part_of(problem, ~run.converged)
         first.verdict[:] = Verdict.UNFINISHED
-        part.write(_look_closer(part.problem, method, first), solution)
+        part.write(_look_closer(part.problem, method, part.read(first)), solution)
     return solution
 
 
@@ -161,29 +178,11 @@ def _settle(problem: Problem, method: Method, zeroed: Bools, own_hold: bool = Fa
     held, steps = problem.fixing(zeroed, 0), method.max_iter or NEWTON_STEPS
     run = newton(held, method.distance, method.aim, steps, patient=False)
     solution = _solution(problem, run, zeroed)
-    doubtful = ~run.converged if method.proven else ~run.converged | _near_boundary(held, run)
+    doubtful = ~run.converged if method.proven else ~run.converged | near_boundary(held, run)
     if doubtful.any():
         part = part_of(problem, doubtful)
         part.write(_look_closer(part.problem, method, part.read(solution), own_hold), solution)
     return solution
-
-
-def _near_boundary(problem: Problem, run: Run) -> Bools:
-    """Converged areas in which some units might be 0 in every solution."""
-    low = run.fading
-    if run.factors.min(initial=np.inf) < 1e-6 * run.factors.max(initial=0.0):
-        level = max_by(problem.unit_cluster, run.factors, problem.n_clusters)
-        low = low | (run.factors <= 1e-6 * level[problem.unit_cluster])
-    if not low.any():
-        return np.zeros(problem.n_areas, bool)
-    low = low & (problem.lower == 0) & (problem.upper > 0) & (problem.base > 0)
-    near = problem.linked_to(any_by(problem.unit_area, low, problem.n_areas)) & run.converged
-    if near.any():
-        part = part_of(problem, near)
-        free = ~low & (run.factors > problem.lower) & (run.factors < problem.upper)
-        free &= problem.base != 0
-        near[part.areas] = ~can_lift(part.problem, low[part.units], free[part.units])
-    return near
 
 
 def _look_closer(
@@ -199,6 +198,8 @@ def _look_closer(
     zeroed = (first.zeroed | local.zeroed) & ~failed[problem.unit_area]
     if not failed.any() and np.array_equal(zeroed, first.zeroed):
         return _investigate(problem, method, first)
+    if not method.finds_every_failure and problem.linked_to(failed).all():
+        return replace(first, verdict=np.where(failed, local.verdict, Verdict.SOLVED), alone=failed)
     kept = np.flatnonzero(problem.shared | ~failed[problem.control_area])
     rest = problem.with_controls(kept)
     if rest.is_range.any():

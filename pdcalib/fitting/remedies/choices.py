@@ -131,6 +131,12 @@ class Policy:
         return any(isinstance(repair, Borrow) for repair in self.repairs)
 
     @property
+    def only_relaxes(self) -> bool:
+        return len(self.repairs) == 1 and (
+            isinstance(self.repairs[0], Relax) or self.repairs[0] == "relax"
+        )
+
+    @property
     def acts_on_merit(self) -> bool:
         return any(map(acts_on_merit, self.repairs))
 

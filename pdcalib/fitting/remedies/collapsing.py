@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, with_entries
+from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
 from pdcalib.diagnosis.statuses import TotalStatus
@@ -18,6 +18,7 @@ from pdcalib.errors import InputError, some
 from pdcalib.fitting.remedies.choices import Collapse
 from pdcalib.fitting.remedies.plan import SUMMED, Keys, Sums
 from pdcalib.fitting.remedies.repair import Repair
+from pdcalib.solver.shared_rows import entrywise
 
 
 def _flatten(nested: Any, depth: int = 0) -> tuple[list[Any], list[int]]:
@@ -100,7 +101,7 @@ class Collapser:
             np.tile(np.arange(len(ladder.codes)), (count, 1)) for ladder in self._ladders
         ]
         encoded = repair.encoded
-        members = with_entries(encoded.incidence.counts, np.ones(encoded.incidence.counts.nnz))
+        members = entrywise(counts := encoded.incidence.counts, np.ones(len(counts.data)))
         rows = members.T @ encoded.to_cells((encoded.base != 0).astype(float))
         touched = np.zeros(count, bool)
         while (merged := self._merge_once(repair, leaders, rows, cluster_of_area)).any():

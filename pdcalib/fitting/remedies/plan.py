@@ -133,7 +133,7 @@ class Plan:
         reaching = problem.shared[sources] | (problem.control_area[sources] != area[into])
         merged = replace(
             problem,
-            matrix=add_columns(problem.matrix, adder),
+            matrix=add_columns(problem.matrix.tocsr(), adder),
             targets=sum_by(into, problem.targets[sources], total),
             softness=pick(problem.softness, sample),
             control_area=area,

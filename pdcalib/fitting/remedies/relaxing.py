@@ -6,13 +6,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.arrays import Bools, Floats, any_by
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.ratios import with_levels
 from pdcalib.fitting.remedies.choices import Relax
 from pdcalib.fitting.remedies.repair import Repair
 from pdcalib.solver.feasibility.least_misses import Misses, solve_relaxed
-from pdcalib.solver.problem import Solution, Verdict
+from pdcalib.solver.problem import Problem, Solution, Verdict
+from pdcalib.solver.shared_rows import entrywise
 
 
 def relax(choice: Relax | None, repair: Repair) -> None:
@@ -22,6 +23,7 @@ def relax(choice: Relax | None, repair: Repair) -> None:
     solution, weights, moved = _least_misses(choice, repair)
     touched = repair.solution.verdict >= Verdict.INFEASIBLE
     touched[problem.control_area[moved & ~problem.shared]] = True
+    touched |= _unexplained(problem, touched, moved)
     repair.record(touched, "relax")
     plan = plan.aiming_at(np.where(moved, problem.totals(weights), problem.targets), moved)
     # Bankier's halving starts again from this problem, and cannot itself reach a limit.
@@ -30,36 +32,37 @@ def relax(choice: Relax | None, repair: Repair) -> None:
     repair.adopt(plan, failing, TotalStatus.RELAXED, solution)
 
 
+def _unexplained(problem: Problem, touched: Bools, moved: Bools) -> Bools:
+    """The areas that count in a shared total which moved, though none of them is `touched`."""
+    if not (moved & problem.shared).any():
+        return touched
+    pattern = entrywise(problem.matrix, np.ones(len(problem.matrix.data)))
+    alone = moved & problem.shared & (pattern.T @ (1.0 * touched[problem.unit_area]) == 0)
+    return any_by(problem.unit_area, pattern @ (1.0 * alone) > 0, problem.n_areas)
+
+
 def _misses(choice: Relax | None, repair: Repair) -> Misses:
     plan, controls = repair.plan, repair.encoded.controls
     margin, problem = plan.keys.margin, plan.problem
+    # Pooling makes an area's own totals shared.
+    fewer = np.array([-m.regions.size for m in controls.margins])[margin]
+    level = np.where(problem.shared, 1 + problem.n_areas + fewer, 0)
     if choice is None:
-        tier = controls.tier[margin]
-        held = _known_to_hold(tier, repair)
-        return Misses(np.where(held, 0, tier), np.where(held, 1 / problem.natural_sizes, 1.0))
+        return Misses(controls.tier[margin], np.ones(len(margin)), level)
     ranks = [(not m.is_count or bool(m.variables), -(m.priority or 0)) for m in controls.margins]
     tier = np.array([sorted(set(ranks)).index(rank) for rank in ranks])[margin]
     if choice.misses == "absolute":
-        return Misses(tier, np.ones(len(margin)))
+        return Misses(tier, np.ones(len(margin)), level)
     # A mean is solved as a total of 0, so its size is that of the amounts that it stands for.
     encoded = repair.encoded
     sizes = controls.values * controls.multipliers(encoded.incidence, encoded.problem.base)
     sizes = np.abs(plan.mixing.T @ sizes)
     return Misses(
-        tier, 1 / np.where(sizes > 0, sizes, problem.natural_sizes), choice.misses == "squared"
+        tier,
+        1 / np.where(sizes > 0, sizes, problem.natural_sizes),
+        level,
+        choice.misses == "squared",
     )
-
-
-def _known_to_hold(tier: Ints, repair: Repair) -> Bools:
-    """If no linked area fails alone, the tiers before the first shared total can go as one."""
-    problem, failing = repair.plan.problem, repair.failing
-    linked = problem.linked_clusters
-    if (
-        problem.is_range.any()
-        or (failing & (repair.solution.alone | ~linked[problem.area_cluster])).any()
-    ):
-        return np.zeros(len(tier), bool)
-    return np.asarray(tier < tier[problem.shared].min(initial=tier.max()))
 
 
 def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Floats, Bools]:
@@ -97,5 +100,6 @@ def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Float
         misses = Misses(
             np.concatenate([first.tier + (last + 1) * demoted, np.full(demoted.sum(), last)]),
             np.concatenate([first.cost, 1 / posed.natural_sizes[len(margin) :]]),
+            np.concatenate([first.level, first.level[demoted]]),
             first.squared,
         )

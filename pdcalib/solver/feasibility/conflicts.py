@@ -22,7 +22,7 @@ Limit: TypeAlias = tuple[Floats, float, int]
 
 def as_one_area(problem: Problem, controls: Ints) -> Problem:
     """Some totals of a cluster, on as few units as can stand for it."""
-    kept = problem.with_controls(controls).with_leeway_as_units()
+    kept = problem.with_controls(controls).written_out().with_leeway_as_units()
     joined = replace(
         kept,
         scale=constant(1, kept.n_units),
@@ -44,7 +44,7 @@ def _is_feasible(program: Program, controls: Ints, tol: float) -> bool:
 
 def out_of_reach_alone(problem: Problem, tol: float) -> tuple[Ints, Floats]:
     """The exact totals that the limits rule out one by one, the worst first, and their reach."""
-    matrix = problem.matrix.copy()
+    matrix = problem.matrix.tocsr().copy()
     matrix.sum_duplicates()
     unit = entry_rows(matrix)
     entry = matrix.data * problem.base[unit]

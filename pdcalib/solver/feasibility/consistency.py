@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, any_by, divide, entry_rows, max_by, sum_by
+from pdcalib.arrays import Bools, Floats, any_by, divide, max_by, sum_by
 from pdcalib.solver.hessians.systems import factoriser
 from pdcalib.solver.problem import Problem
+from pdcalib.solver.shared_rows import entrywise, largest_in_rows
 
 _REFINEMENTS = 4
 
@@ -28,6 +29,25 @@ def consistent(problem: Problem, usable: Bools, tol: float) -> Bools:
     gaps = _gaps(exact, weights)
     failed = any_by(exact.control_area, ~(gaps <= tol), problem.n_areas)
     return ~problem.linked_to(failed)
+
+
+def implied_totals(problem: Problem, held: Bools) -> Floats:
+    """The value that each total must take if the `held` ones hold; NaN if they leave it open.
+
+    A random change of the free weights that disturbs no held total moves just the open ones.
+    """
+    free, exact = (problem.lower < problem.upper) & (problem.base != 0), np.flatnonzero(held)
+    exact_only = problem.with_controls(exact)
+    spread = np.abs(problem.base) * free
+    inverse = factoriser(exact_only, reused=True)(spread)
+    point = problem.base * np.clip(1, problem.lower, problem.upper)
+    change = spread * np.random.default_rng(0).uniform(-1, 1, problem.n_units)
+    sizes = problem.magnitudes.T @ np.abs(change)
+    for weights, wanted in ((point, exact_only.targets), (change, 0.0)):
+        for _ in range(_REFINEMENTS):
+            weights += spread * (exact_only.matrix @ inverse(wanted - exact_only.totals(weights)))
+    fixed = np.abs(problem.totals(change)) <= 1e-13 * sizes
+    return np.where(fixed, problem.totals(point), np.nan)
 
 
 def _gaps(problem: Problem, weights: Floats) -> Floats:
@@ -58,11 +78,15 @@ def _implied_upper(problem: Problem) -> Floats:
     """No unit can give a total more than all of it, unless others may take something away."""
     matrix, negative = problem.matrix, (problem.lower < 0) | (problem.base < 0)
     capping = (problem.softness == 0) & ~problem.is_range & (problem.targets > 0)
-    capping &= ~any_by(matrix.indices, matrix.data < 0, problem.n_controls)
+    capping &= ~_has_entries(problem, -1) if problem.signed else True
     capping &= problem.magnitudes.T @ (1.0 * negative) == 0
-    share = divide(1.0 * capping, problem.targets, 0.0)[matrix.indices] * matrix.data
-    largest = max_by(entry_rows(matrix), share, problem.n_units)
+    largest = largest_in_rows(matrix, divide(1.0 * capping, problem.targets, 0.0))
     return divide(np.ones(1), largest * problem.base, np.inf)
+
+
+def _has_entries(problem: Problem, sign: int) -> Bools:
+    marked = entrywise(problem.matrix, 1.0 * (sign * problem.matrix.data > 0))
+    return np.asarray(marked.T @ np.ones(problem.n_units) > 0)
 
 
 def can_lift(problem: Problem, low: Bools, free: Bools) -> Bools:
@@ -75,12 +99,7 @@ def emptied_units(problem: Problem) -> Bools:
     zero = (problem.targets == 0) & (problem.softness == 0) & ~problem.is_range
     if not zero.any():
         return np.zeros(problem.n_units, bool)
-    matrix = problem.matrix
     if problem.signed:
-        rising, falling = (
-            any_by(matrix.indices, side, problem.n_controls)
-            for side in (matrix.data > 0, matrix.data < 0)
-        )
-        zero &= ~(rising & falling)
+        zero &= ~(_has_entries(problem, 1) & _has_entries(problem, -1))
     zero &= problem.magnitudes.T @ (problem.lower < 0).astype(float) == 0
     return np.asarray((problem.magnitudes @ zero.astype(float) > 0) & (problem.lower == 0))

@@ -9,6 +9,7 @@ import numpy as np
 from pdcalib.arrays import Bools, Floats, any_by, constant, divide, max_by, sum_by
 from pdcalib.solver.interior.optimum import Optimum, minimise
 from pdcalib.solver.problem import Problem
+from pdcalib.solver.shared_rows import entrywise
 from pdcalib.solver.workers import Workers
 
 # A relative miss so large that four digits of it will do.
@@ -144,10 +145,12 @@ def priced_miss(problem: Problem, workers: Workers) -> tuple[Floats, Floats]:
 
 def _shared_only(problem: Problem) -> Floats:
     """Counts cost 1, so that a margin's classes get equal prices, which are easy to read."""
-    columns, data = problem.matrix.indices, problem.magnitudes.data
-    count = np.bincount(columns, minlength=problem.n_controls)
-    mean = divide(sum_by(columns, data, len(count)), count, 1.0)
-    typical = np.where(any_by(columns, data == 1, len(count)) | (mean == 0), 1.0, mean)
+    data = problem.magnitudes.data
+    count, total, ones = (
+        entrywise(problem.matrix, values).T @ np.ones(problem.n_units)
+        for values in (np.ones(len(data)), data, 1.0 * (data == 1))
+    )
+    typical = np.where((ones > 0) | (total == 0), 1.0, divide(total, count))
     return np.where(problem.shared, 1 / typical, np.inf)
 
 
@@ -165,7 +168,7 @@ def _joined(problem: Problem, more: Problem) -> Problem:
 def _narrowed(problem: Problem, posed: Problem, factors: Floats) -> Problem:
     """Aim at the totals attained, with the leeway that the slack which is not pinned allows."""
     count = problem.n_units
-    slack = posed.matrix[count:]
+    slack = posed.matrix[count:].tocsr()
     size = slack.data * posed.base[count:]
     ends = (np.array([posed.lower[count:], posed.upper[count:]]) - factors[count:]) * size
     leeway = np.column_stack(

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
+from pdcalib.solver.feasibility.consistency import emptied_units, implied_totals
 from pdcalib.solver.feasibility.faces import least_misses
-from pdcalib.solver.merging import merge_alike
+from pdcalib.solver.feasibility.shortcuts import plain_run
+from pdcalib.solver.merging import merge_alike, merged_if_worth_it
 from pdcalib.solver.parts import Part, part_of
-from pdcalib.solver.problem import Problem, Solution
+from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, for_batches, solve
 from pdcalib.solver.workers import Workers
 
@@ -20,10 +23,14 @@ _FAINT, _SMALL = 1e-5, 1e-3
 
 @dataclass(frozen=True)
 class Misses:
-    """The sum of `cost × |miss|`, or of its squares, is made least in each `tier`, from 0 up."""
+    """The sum of `cost × |miss|`, or of its squares, is made least in each `tier`, from 0 up.
+
+    Totals of a higher `level` cover wider regions.
+    """
 
     tier: Ints
     cost: Floats
+    level: Ints
     squared: bool = False
 
 
@@ -33,57 +40,145 @@ def solve_relaxed(problem: Problem, misses: Misses, areas: Bools, method: Method
     Each tier narrows the problem to its best weights, so the order of ties decides nothing.
     """
     part, solution = part_of(problem, areas), Solution.blank(problem)
-    narrowed, merged = merge_alike(part.problem)
-    tier = np.where(narrowed.softness == 0, misses.tier[part.controls], np.inf)
-    for current in method.workers.track(
-        tiers := np.unique(tier[tier < np.inf]), len(tiers), "Relaxing"
-    ):
-        cost = np.where(tier == current, misses.cost[part.controls], np.inf)
-        narrowed = _narrowed(
-            narrowed, np.flatnonzero(tier <= current), cost, misses.squared, method
-        )
-    found = solve(narrowed, replace(method, proven=True))
+    smaller, merged = merge_alike(part.problem)
+    own = part.controls
+    misses = Misses(misses.tier[own], misses.cost[own], misses.level[own], misses.squared)
+    narrowing = _Narrowing(smaller, misses, method)
+    narrowing.by_levels(np.flatnonzero(smaller.softness == 0), known_to_fail=True)
+    found = solve(narrowing.problem, replace(method, proven=True))
+    found.verdict[narrowing.unsure] = Verdict.UNFINISHED
     part.write(replace(found, factors=found.factors[merged], zeroed=found.zeroed[merged]), solution)
     return solution
 
 
-def _best(problem: Problem, cost: Floats, squared: bool, workers: Workers) -> Problem:
+class _Narrowing:
+    """A problem on its way to having just the best weights as its solutions.
+
+    Attributes
+    ----------
+    unsure : (areas,), where a linear program did not finish
+    """
+
+    def __init__(self, problem: Problem, misses: Misses, method: Method) -> None:
+        self.problem = self._posed = problem
+        self._misses, self._method = misses, method
+        self.unsure = np.zeros(problem.n_areas, bool)
+
+    def by_levels(self, controls: Ints, *, known_to_fail: bool = False) -> None:
+        """Settle the narrower regions first, which is cheap because they are small.
+
+        If the widest totals can then hold, no weights do better. If they rank last, they make do
+        with what is left. Only otherwise must all be weighed together.
+        """
+        tier, level = self._misses.tier[controls], self._misses.level[controls]
+        widest = level == level.max(initial=0)
+        if not widest.all():
+            self.by_levels(controls[~widest])
+        doubtful = np.ones(self.problem.n_areas, bool)
+        if not (known_to_fail and np.array_equal(self.problem.targets, self._posed.targets)):
+            doubtful = ~self._narrow(controls, doubtful, self._as_it_holds)
+        if not (doubtful.any() and len(controls)):
+            return
+        if tier[widest].min() <= tier[~widest].max(initial=-1):
+            self._undo(doubtful)
+            widest[:] = True
+        tiers = np.unique(tier[widest])
+        for current in self._method.workers.track(tiers, len(tiers), "Relaxing"):
+            self._by_tier(controls[tier <= current], int(current), doubtful)
+
+    def _by_tier(self, controls: Ints, tier: int, areas: Bools) -> None:
+        misses = self._misses
+        cost = np.where(misses.tier == tier, misses.cost, np.inf)
+        areas = areas & any_by(
+            self.problem.control_area[controls], cost[controls] < np.inf, len(areas)
+        )
+
+        def narrowed(problem: Problem, own: Ints) -> tuple[Problem, Bools]:
+            workers = self._method.inside(problem).workers
+            return _by_algebra(problem, cost[own] < np.inf) or _best(
+                problem, cost[own], misses.squared, workers
+            )
+
+        self.unsure |= ~self._narrow(controls, areas, narrowed)
+
+    def _as_it_holds(self, problem: Problem, _: Ints) -> tuple[Problem, Bools]:
+        """Ranges are held to their middle, which leaves most room."""
+        emptied, method = emptied_units(problem), self._method
+        held = replace(problem.fixing(emptied, 0), leeway=None)
+        holding = plain_run(held, method.distance, method.aim).converged
+        return problem.fixing(emptied & holding[problem.unit_area], 0), holding
+
+    def _narrow(
+        self,
+        controls: Ints,
+        areas: Bools,
+        narrowed: Callable[[Problem, Ints], tuple[Problem, Bools]],
+    ) -> Bools:
+        """By some of the totals, in the clusters that they make of `areas`; says where it did."""
+        old, succeeded = self.problem, np.ones(len(areas), bool)
+        lower, upper, targets = (np.array(v) for v in (old.lower, old.upper, old.targets))
+        leeway = _leeway(old).copy()
+
+        def work(part: Part) -> None:
+            problem, own = part.problem, controls[part.controls]
+            problem, unit = merged_if_worth_it(problem)
+            face, succeeded[part.areas] = narrowed(problem, own)
+            lower[part.units], upper[part.units] = face.lower[unit], face.upper[unit]
+            targets[own], leeway[own] = face.targets, _leeway(face)
+
+        quiet = replace(self._method.workers, progress=False)
+        for_batches(old.with_controls(controls), work, quiet, "", areas)
+        self._become(lower, upper, targets, leeway)
+        return succeeded
+
+    def _undo(self, areas: Bools) -> None:
+        first, now = self._posed, self.problem
+        units, controls = areas[now.unit_area], areas[now.control_area]
+        self.unsure &= ~areas
+        self._become(
+            np.where(units, first.lower, now.lower),
+            np.where(units, first.upper, now.upper),
+            np.where(controls, first.targets, now.targets),
+            np.where(controls[:, None], _leeway(first), _leeway(now)),
+        )
+
+    def _become(self, lower: Floats, upper: Floats, targets: Floats, leeway: Floats) -> None:
+        ranges = leeway if leeway.any() else None
+        self.problem = replace(
+            self.problem, lower=lower, upper=upper, targets=targets, leeway=ranges
+        )
+
+
+def _leeway(problem: Problem) -> Floats:
+    return np.zeros((problem.n_controls, 2)) if problem.leeway is None else problem.leeway
+
+
+def _by_algebra(problem: Problem, elastic: Bools) -> tuple[Problem, Bools] | None:
+    """Where the other totals leave the `elastic` ones no choice, as zones leave their region."""
+    if not (problem.is_large and problem.shared[elastic].all()):
+        return None
+    values = implied_totals(problem, ~elastic & ~problem.is_range)
+    if np.isnan(values[elastic]).any():
+        return None
+    targets = np.where(elastic, values, problem.targets)
+    leeway = np.where(elastic[:, None], np.inf, _leeway(problem))
+    return replace(problem, targets=targets, leeway=leeway), np.ones(problem.n_areas, bool)
+
+
+def _best(problem: Problem, cost: Floats, squared: bool, workers: Workers) -> tuple[Problem, Bools]:
     """Beside billions, the miss of a count is lost in rounding, so it gets a turn of its own."""
-    face = least_misses(problem, cost, workers, squared=squared).problem
+    found = least_misses(problem, cost, workers, squared=squared)
     worth = np.where(cost < np.inf, cost * problem.natural_sizes, 0.0)
     dearest = max_by(problem.control_cluster, worth, problem.n_clusters)[problem.control_cluster]
     lost = (worth > 0) & (worth < _FAINT * dearest)
     faint = any_by(problem.control_cluster, lost, problem.n_clusters)[problem.control_cluster]
     faint &= (worth > 0) & (worth < _SMALL * dearest)
     if squared or not faint.any():
-        return face
-    first, left = (
-        np.zeros((len(cost), 2)) if p.leeway is None else p.leeway for p in (problem, face)
-    )
+        return found.problem, found.converged
     again = replace(
-        face,
-        targets=np.where(faint, problem.targets, face.targets),
-        leeway=np.where(faint[:, None], first, left),
+        found.problem,
+        targets=np.where(faint, problem.targets, found.problem.targets),
+        leeway=np.where(faint[:, None], _leeway(problem), _leeway(found.problem)),
     )
-    return _best(again, np.where(faint, cost, np.inf), squared, workers)
-
-
-def _narrowed(
-    problem: Problem, controls: Ints, cost: Floats, squared: bool, method: Method
-) -> Problem:
-    lower, upper, targets = (np.array(v) for v in (problem.lower, problem.upper, problem.targets))
-    leeway = np.zeros((len(targets), 2)) if problem.leeway is None else problem.leeway.copy()
-
-    def work(part: Part) -> None:
-        own = controls[part.controls]
-        workers = method.inside(part.problem).workers
-        face = _best(part.problem, cost[own], squared, workers)
-        lower[part.units], upper[part.units], targets[own] = face.lower, face.upper, face.targets
-        leeway[own] = 0 if face.leeway is None else face.leeway
-
-    posed = problem.with_controls(controls)
-    open_to_miss = any_by(posed.control_area, cost[controls] < np.inf, posed.n_areas)
-    for_batches(posed, work, replace(method.workers, progress=False), "", open_to_miss)
-    return replace(
-        problem, lower=lower, upper=upper, targets=targets, leeway=leeway if leeway.any() else None
-    )
+    face, converged = _best(again, np.where(faint, cost, np.inf), squared, workers)
+    return face, converged & found.converged

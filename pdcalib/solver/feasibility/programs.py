@@ -74,11 +74,10 @@ class Program:
     @classmethod
     def of(cls, problem: Problem) -> Program:
         """For a problem with exact totals only."""
-        count = problem.n_clusters
+        problem, count = problem.written_out(), problem.n_clusters
         rows = problem.transposed.tocsr()
         rows.sum_duplicates()
-        largest = max_by(problem.matrix.indices, problem.magnitudes.data, problem.n_controls)
-        largest[largest == 0] = 1
+        largest = problem.largest_entries
         units = np.maximum(np.bincount(problem.unit_cluster, minlength=count), 1)
         typical = max_by(problem.control_cluster, np.abs(problem.targets) / largest, count) / units
         fallback = sum_by(problem.unit_cluster, np.abs(problem.base), count) / units

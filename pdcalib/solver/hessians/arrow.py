@@ -95,19 +95,20 @@ class Arrow:
 
     def __init__(self, problem: Problem, reused: bool, workers: Workers) -> None:
         self._problem, self._reused, self._workers = problem, reused, workers
+        self._matrix = problem.matrix.tocsr()
         counts = np.bincount(problem.control_area[~problem.shared], minlength=problem.n_areas)
         wide = counts > MAX_BATCHED_CONTROLS
         late = problem.shared | wide[problem.control_area]
         self._iterate = bool(wide.any()) and not (reused and late.sum() <= _ALWAYS_FACTORISED)
         # Tracts come before the whole file, so that factorising the complement fills in little.
-        reach = np.bincount(problem.matrix.indices, minlength=problem.n_controls)
+        reach = np.bincount(self._matrix.indices, minlength=problem.n_controls)
         per_area = indicator(problem.unit_area, problem.n_areas).T.tocsr() @ with_entries(
-            problem.matrix, np.ones(problem.matrix.nnz)
+            self._matrix, np.ones(self._matrix.nnz)
         )
         span = np.bincount(per_area.indices, minlength=problem.n_controls)
         shared = np.flatnonzero(late)
         self._shared = shared[np.lexsort((reach[shared], span[shared]))]
-        self._rows = problem.matrix[:, self._shared]
+        self._rows = self._matrix[:, self._shared]
         self._columns = self._rows.T.tocsr()
         self._runs = list(self._cut(late, per_area[:, self._shared], (counts > 0) & ~wide))
 
@@ -122,7 +123,7 @@ class Arrow:
         narrowest = -max_by(entry_rows(touching), -touching.indices, count, -np.inf)
         areas = np.flatnonzero(wanted)
         areas = areas[np.argsort(narrowest[areas], kind="stable")]
-        entries = np.bincount(problem.unit_area, np.diff(problem.matrix.indptr), count)[areas]
+        entries = np.bincount(problem.unit_area, np.diff(self._matrix.indptr), count)[areas]
         cuts = np.flatnonzero(np.diff(np.cumsum(entries) // _ENTRIES_PER_RUN)) + 1
         waiting = np.split(areas, cuts) if len(areas) else []
         place = np.zeros(problem.n_controls, np.intp)
@@ -136,7 +137,7 @@ class Arrow:
             members, own = units.of(areas), local[controls.of(areas)]
             first_slot = np.arange(len(areas)) * width
             place[self._shared[touched]] = width + np.arange(len(touched))
-            block = problem.matrix[members]
+            block = self._matrix[members]
             rows = sparse.csr_array(
                 (block.data, place[block.indices], block.indptr),
                 shape=(len(members), width + len(touched)),

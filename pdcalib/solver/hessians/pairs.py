@@ -41,3 +41,8 @@ class PairMap:
     def hessians(self, curvature: Floats, blocks: Bools | slice = slice(None)) -> Floats:
         half = (self._pairs @ curvature[self._order]).reshape(self._shape)[blocks]
         return np.asarray(half + half.transpose(0, 2, 1))
+
+    def side_by_side(self, curvatures: Floats) -> Floats:
+        """Of the one block, under each column of (units, columns)."""
+        half = (self._pairs @ curvatures[self._order]).T.reshape(-1, *self._shape[1:])
+        return np.asarray(half + half.transpose(0, 2, 1))

@@ -11,14 +11,16 @@ from pdcalib.arrays import Bools, Floats, any_by, rank_within, scale_rows
 from pdcalib.solver.hessians.arrow import Arrow
 from pdcalib.solver.hessians.inverses import Inverse, invert_stack
 from pdcalib.solver.hessians.pairs import PairMap
+from pdcalib.solver.hessians.tiled import MAX_SLOTS, Tiled
 from pdcalib.solver.parts import MAX_BATCHED_CONTROLS, PART_COST
 from pdcalib.solver.problem import Problem
+from pdcalib.solver.shared_rows import SharedRows, row_lengths
 from pdcalib.solver.workers import Workers
 
 MAX_DENSE_CONTROLS = 700
 _CELLS_IN_CACHE = 30_000
 
-# From unit curvatures to a function of (controls,) or (controls, columns).
+# From unit curvatures to a function of (controls,) or, for sparse rows, (controls, columns).
 Factoriser: TypeAlias = Callable[[Floats], Inverse]
 
 
@@ -28,8 +30,12 @@ def factoriser(problem: Problem, *, reused: bool = False, n_jobs: int | None = 1
     `reused` says that each inverse will serve several times, and may be very ill-conditioned.
     Linked areas are eliminated on `n_jobs` threads.
     """
+    matrix = problem.matrix
+    if isinstance(matrix, SharedRows) and len(matrix.column) <= MAX_SLOTS:
+        return Tiled(matrix, problem.softness, reused)
+    problem = problem.written_out()
     width = int(np.bincount(problem.control_cluster).max(initial=1))
-    terms = np.square(np.diff(problem.matrix.indptr), dtype=float).sum() / 2
+    terms = np.square(row_lengths(problem.matrix), dtype=float).sum() / 2
     if problem.n_clusters > 1 and width <= MAX_BATCHED_CONTROLS and terms <= 4 * PART_COST:
         return _Stacked(problem, width, reused)
     if problem.n_controls <= (MAX_BATCHED_CONTROLS if problem.n_areas > 1 else MAX_DENSE_CONTROLS):
@@ -80,7 +86,7 @@ class _Dense:
         self._problem = problem
         cells = problem.n_units * problem.n_controls
         crowded = cells <= max(4 * problem.matrix.nnz, 50_000)
-        self._rows = problem.matrix.toarray() if crowded else None
+        self._rows = problem.matrix.tocsr().toarray() if crowded else None
         self._columns = None if crowded else problem.transposed.tocsr()
 
     def __call__(self, curvature: Floats) -> Inverse:

@@ -17,14 +17,14 @@ from pdcalib.arrays import (
     is_sorted,
     max_by,
     sum_by,
-    with_entries,
 )
 from pdcalib.blas import single_threaded_blas
 from pdcalib.solver.distances import Distance
 from pdcalib.solver.hessians.systems import Factoriser, factoriser
 from pdcalib.solver.interior.path import NEAR, Path
-from pdcalib.solver.parts import part_of
+from pdcalib.solver.parts import Part, part_of
 from pdcalib.solver.problem import Problem
+from pdcalib.solver.shared_rows import entrywise
 from pdcalib.solver.workers import Workers
 
 MAX_STEPS = 120
@@ -52,6 +52,12 @@ class Optimum:
     converged: Bools
     steps: Ints
 
+    def adopt(self, part: Part, found: Optimum) -> None:
+        self.factors[part.units], self.pinned[part.units] = found.factors, found.pinned
+        self.multipliers[part.controls] = found.multipliers
+        self.converged[part.areas] = found.converged
+        self.steps[part.areas] += found.steps
+
 
 def minimise(
     problem: Problem,
@@ -67,6 +73,13 @@ def minimise(
     A linear program whose objective is sure to exceed `rough_above` is solved to four digits only.
     """
     best, gaps = _followed(problem, cost, workers, distance, rough_above, max_steps)
+    if distance is None and not best.converged.all():
+        part = part_of(problem, ~best.converged)
+        found, left = _followed(
+            part.problem, cost[part.units], workers, None, rough_above, 3 * max_steps, wary=True
+        )
+        best.adopt(part, found)
+        gaps[part.areas] = left
     if distance is None and not problem.softness.any() and (gaps > _WORTH_ZOOMING).any():
         return _zoomed(problem, cost, workers, best, gaps)
     return best
@@ -110,6 +123,8 @@ def _followed(
     distance: Distance | None,
     rough_above: float,
     max_steps: int,
+    *,
+    wary: bool = False,
 ) -> tuple[Optimum, Floats]:
     """Also by area, the gap left with its units put on their limits; 0 where it is only rough."""
     moving = np.flatnonzero((problem.lower < problem.upper) & (problem.base != 0))
@@ -121,7 +136,7 @@ def _followed(
         inner = replace(problem.with_units(moving), targets=left)
     sizes = problem.natural_sizes
     with np.errstate(all="ignore"), single_threaded_blas():
-        path = Path(inner, np.array(cost[moving]), distance, workers.n_jobs)
+        path = Path(inner, np.array(cost[moving]), distance, workers.n_jobs, wary=wary)
         if distance is None:
             finish = _linear_finish(inner, path, cost[moving], rough_above)
         else:
@@ -153,10 +168,7 @@ def closest_weights(
         found = minimise(
             part.problem, cost[part.units], workers, distance=distance, max_steps=steps
         )
-        best.factors[part.units], best.pinned[part.units] = found.factors, found.pinned
-        best.multipliers[part.controls] = found.multipliers
-        best.converged[part.areas] = found.converged
-        best.steps[part.areas] += found.steps
+        best.adopt(part, found)
     return replace(best, factors=best.factors[:count], pinned=best.pinned[:count])
 
 
@@ -165,7 +177,7 @@ def _resolvable(problem: Problem, resolution: float) -> Floats:
     if not problem.softness.any():
         return problem.softness
     spread = np.where(problem.lower < problem.upper, np.abs(problem.base) * problem.scale, 0.0)
-    diagonal = with_entries(problem.matrix, problem.matrix.data**2).T @ spread
+    diagonal = entrywise(problem.matrix, problem.matrix.data**2).T @ spread
     tightness = divide(diagonal, problem.softness, 0.0)
     most = max_by(problem.control_cluster, tightness, problem.n_clusters)[problem.control_cluster]
     raised = np.minimum(problem.softness * most * resolution, 1e-4 * diagonal)

@@ -71,7 +71,7 @@ class _Step:
 
 
 class Path:
-    """No unit may be fixed or lack a base weight.
+    """No unit may be fixed or lack a base weight. A `wary` path is slower, and surer.
 
     Attributes
     ----------
@@ -84,17 +84,24 @@ class Path:
     """
 
     def __init__(
-        self, problem: Problem, cost: Floats, distance: Distance | None, n_jobs: int | None
+        self,
+        problem: Problem,
+        cost: Floats,
+        distance: Distance | None,
+        n_jobs: int | None,
+        *,
+        wary: bool,
     ) -> None:
         self._problem, self._cost, self._distance = problem, cost, distance
         self.factorise, count = factoriser(problem, reused=True, n_jobs=n_jobs), problem.n_clusters
         self.units = _Groups(problem.unit_cluster, count)
         self.pull = np.abs(problem.base) / problem.scale
-        self.factors, self.multipliers = _start(problem), np.zeros(problem.n_controls)
+        self.factors = _start(problem, self._far_start(wary) if distance is None else 1.0)
+        self.multipliers = np.zeros(problem.n_controls)
         self.unmet = np.ones(count)
         self.moved: Floats = np.ones(count)
         # Mehrotra's steps can go round in circles. Once the gap has grown, plain ones take over.
-        self._wary = np.zeros(count, bool)
+        self._wary = np.full(count, wary)
         self._free = np.flatnonzero(np.isinf(problem.lower) & np.isinf(problem.upper))
         effort = np.abs(cost) if distance is None else self.pull
         level = self.units.max(effort)
@@ -105,6 +112,16 @@ class Path:
         ]
         self._pairs = np.maximum(sum(side.groups.sizes for side in self.sides), np.ones(count))
         self.gap = self._gap([s.room for s in self.sides], [s.price for s in self.sides])
+
+    def _far_start(self, wary: bool) -> Floats:
+        """The path stalls if a unit must grow far beyond its start, as a rare and light one may.
+
+        So each starts with at least the mean weight of its cluster, or if `wary` with all of it.
+        """
+        weights, real = np.abs(self._problem.base), np.isfinite(self._problem.scale)
+        whole = self.units.sum(weights * real)
+        level = whole if wary else divide(whole, self.units.sum(1.0 * real), 0.0)
+        return np.asarray(np.maximum(self.units.spread(level) * (real | wary) / weights, 1))
 
     def _side(self, sign: float, limit: Floats, level: Floats) -> _Side | None:
         finite = np.isfinite(limit)
@@ -185,8 +202,10 @@ class Path:
             push[side.units] -= side.sign * aim / problem.base[side.units]
         multipliers = inverse(lacking + problem.totals(problem.base * reach * push))
         factors = reach * (problem.matrix @ multipliers - push)
-        rooms = [side.sign * factors[side.units] for side in self.sides]
-        prices = [-s.price * (1 + room / s.room) for s, room in zip(self.sides, rooms, strict=True)]
+        rooms: list[Floats] = [side.sign * factors[side.units] for side in self.sides]
+        prices: list[Floats] = [
+            -s.price * (1 + room / s.room) for s, room in zip(self.sides, rooms, strict=True)
+        ]
         for price, aim in zip(prices, aims or (), strict=False):
             price += aim
         return _Step(factors, multipliers, rooms, prices)
@@ -241,7 +260,9 @@ class Path:
             self.moved = max_by(problem.control_cluster, relative, len(gap))
 
 
-def _start(problem: Problem) -> Floats:
-    """1, or as near as keeps well inside the limits."""
+def _start(problem: Problem, far: Floats | float) -> Floats:
+    """As near as keeps well inside the limits to 1, or to `far` where there is no upper one."""
     margin = np.minimum(0.25 * (problem.upper - problem.lower), 0.5)
-    return np.clip(np.ones(problem.n_units), problem.lower + margin, problem.upper - margin)
+    return np.clip(
+        np.where(np.isinf(problem.upper), far, 1.0), problem.lower + margin, problem.upper - margin
+    )

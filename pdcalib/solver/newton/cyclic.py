@@ -38,7 +38,7 @@ def _schedule(problem: Problem) -> list[Ints]:
 
 class _Turn:
     def __init__(self, problem: Problem, link: Link, controls: Ints) -> None:
-        columns = problem.matrix[:, controls]
+        columns = problem.matrix[:, controls].tocsr()
         columns.sum_duplicates()
         self._problem, self._controls = problem, controls
         self._units, self._column, self._values = entry_rows(columns), columns.indices, columns.data

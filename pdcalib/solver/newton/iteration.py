@@ -13,6 +13,7 @@ from pdcalib.solver.newton.link import Link, step_lengths
 from pdcalib.solver.parts import part_of
 from pdcalib.solver.problem import Problem
 
+NEWTON_STEPS = 300
 # A cluster whose gap has not halved in this many steps is handed to the feasibility tests.
 _PATIENCE = 6
 
