@@ -9,13 +9,14 @@ from typing import Any, SupportsIndex
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Ints, first_of
+from pdcalib.arrays import Bools, Ints, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, group, join, label_order, make_index
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
 from pdcalib.columns.spelling import assignments
 from pdcalib.columns.units import Units
+from pdcalib.errors import some
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,10 @@ class Regions:
         pairs = zip(self.labels, self.codes, strict=True)
         return assignments(self.names, (labels[codes[region]] for labels, codes in pairs))
 
+    def name(self, marked: Bools) -> str:
+        named = (f"({self.describe(region)})" for region in np.flatnonzero(marked))
+        return some(named, int(marked.sum())) if self.names else "the frame"
+
 
 class Areas:
     """Areas with rows come first, in the order of their labels; then those only in the totals."""
@@ -95,6 +100,14 @@ class Areas:
             pairs = zip(self._codes, wanted, strict=True)
             self._codes = [np.concatenate([old, column[sample]]) for old, column in pairs]
         return found
+
+    def occupied(self, names: Sequence[Hashable]) -> tuple[Ints, list[Ints]]:
+        """Each pair of an area and a combination of these columns' classes that has rows."""
+        columns = [self._reader.coded(name, "totals") for name in names]
+        codes = [self.of_row, *(column.codes for column in columns)]
+        pair, count = group(codes, [self.size, *(c.size for c in columns)], len(self.of_row))
+        area, *classes = (own[first_of(pair, count)] for own in codes)
+        return area.astype(np.intp), classes
 
     def is_regional(self, name: Hashable) -> bool:
         """Whether a column is the same throughout each area, as a tract is in its blocks."""

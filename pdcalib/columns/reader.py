@@ -37,6 +37,10 @@ class Reader(Source):
         """Validate what has been read with pandera, and raise every fault found so far."""
         self.faults.check(self)
 
+    def knows(self, name: object) -> bool:
+        """Whether totals can be given by a column of just this name."""
+        return self.has(name)
+
     def vocabulary(self, name: Hashable) -> Vocabulary:
         if name not in self._vocabularies:
             elsewhere = self.whole.labels.get(name) if self.whole else None

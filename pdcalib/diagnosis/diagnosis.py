@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
@@ -10,11 +11,20 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints
+from pdcalib.columns.areas import Regions
 from pdcalib.diagnosis.failures import Attempt, Failure, failures
 from pdcalib.diagnosis.sentences import explain
 from pdcalib.diagnosis.statuses import AreaStatus, tally, words
 from pdcalib.errors import CASES_SHOWN, InfeasibleError, plural
 from pdcalib.report.display import Card, say_counts
+
+
+@dataclass(frozen=True)
+class AllAreas:
+    """With their statuses, where an attempt holds only those that fail."""
+
+    areas: Regions
+    status: Ints
 
 
 class Diagnosis:
@@ -23,8 +33,9 @@ class Diagnosis:
     The statuses are ready at once. Conflicts and bounds are worked out on first use.
     """
 
-    def __init__(self, attempt: Attempt, status: Ints) -> None:
+    def __init__(self, attempt: Attempt, status: Ints, among: AllAreas | None = None) -> None:
         self._attempt, self._encoded, self._status = attempt, attempt.encoded, status
+        self._all = among or AllAreas(attempt.encoded.controls.areas, status)
         self._failing = status >= AreaStatus.INFEASIBLE
 
     @property
@@ -35,7 +46,7 @@ class Diagnosis:
     @cached_property
     def areas(self) -> pd.DataFrame:
         """A row per area, with its `status`."""
-        return self._encoded.controls.areas.frame({"status": words(AreaStatus, self._status)})
+        return self._all.areas.frame({"status": words(AreaStatus, self._all.status)})
 
     def _failures(self) -> Iterator[Failure]:
         return failures(self._attempt)
@@ -88,7 +99,7 @@ class Diagnosis:
     def _headline(self) -> str:
         if not self._encoded.controls.areas.names:
             return f"The totals {'can' if self.ok else 'cannot'} be met."
-        areas, count = plural(len(self._status), "area"), int(self._failing.sum())
+        areas, count = plural(len(self._all.status), "area"), int(self._failing.sum())
         if self.ok:
             return f"The totals can be met in {'all ' * (len(self._status) > 1)}{areas}."
         return f"{count:,} of {areas} cannot meet {'its' if count == 1 else 'their'} totals."
@@ -99,7 +110,7 @@ class Diagnosis:
         return "\n".join([self._headline + after, *lines, f"{advice}See `error.diagnosis`."])
 
     def _card(self) -> Card:
-        facts = {"Status": say_counts(tally(AreaStatus, self._status))}
+        facts = {"Status": say_counts(tally(AreaStatus, self._all.status))}
         return Card(f"Diagnosis: {self._headline}", facts, [] if self.ok else self._lines)
 
     def __repr__(self) -> str:

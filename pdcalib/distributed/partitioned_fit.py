@@ -223,7 +223,7 @@ def _warn_of_labels(weights: pd.Series) -> pd.Series:
 def _statuses(reader: Reader, inputs: Inputs | None, options: Options) -> pd.DataFrame | None:
     if inputs is None:
         return None
-    return Fitter(ProblemBuilder(reader, inputs), options).diagnose().areas.reset_index()
+    return Fitter.of(ProblemBuilder(reader, inputs), options).diagnose().areas.reset_index()
 
 
 def _or_empty(part: pd.DataFrame | None, meta: pd.DataFrame) -> pd.DataFrame:

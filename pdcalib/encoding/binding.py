@@ -74,6 +74,11 @@ class BoundMargin:
         return self.of is None and self.basis != "ratio"
 
     @property
+    def counts_units(self) -> bool:
+        """Whether it counts every household, or every row where each is a unit."""
+        return self.is_count and not self.partial and self.counts != "persons"
+
+    @property
     def is_exact(self) -> bool:
         return self.se is None and not self.within
 
@@ -150,7 +155,7 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
         check_unused("for shares of the by= areas", partial=margin.partial)
     elif within_areas and areas.names:
         if stated.kind != "share":
-            return _repeat_where_present(margin, reader, areas)
+            return _repeat_where_present(margin, areas)
         if margin.size > 1 and areas.size > 1 and all(map(areas.is_regional, codes)):
             wider = [*dict.fromkeys([*codes, *areas.names])]
             raise InputError(
@@ -163,19 +168,19 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
 
 def _with_unanswered(margin: BoundMargin, reader: Reader, areas: Areas) -> BoundMargin:
     """One more entry for each class with a missing label. `Controls.on_base` gives its share."""
-    columns = [reader.coded(name, "totals") for name in margin.variables]
+    columns = [reader.vocabulary(name).column for name in margin.variables]
     for column, listed in zip(columns, margin.classes, strict=True):
         if reader.vocabulary(column.name).labels[np.unique(listed)].hasnans:
             raise InputError(
                 f'The shares of {margin.name} list a missing class, which missing="keep" would '
                 "leave at its own share. Use one or the other."
             )
-    rows = np.flatnonzero(np.any([column.codes == column.missing for column in columns], axis=0))
-    if not len(rows):
+    area, classes = areas.occupied(margin.variables)
+    missing = [codes == column.missing for codes, column in zip(classes, columns, strict=True)]
+    pairs = np.flatnonzero(np.any(missing, axis=0))
+    if not (count := len(pairs)):
         return margin
-    codes = [margin.regions.of_area[areas.of_row[rows]], *(c.codes[rows] for c in columns)]
-    kind, count = group(codes, [margin.regions.size, *(c.size for c in columns)], len(rows))
-    region, *classes = (own[first_of(kind, count)] for own in codes)
+    region, classes = margin.regions.of_area[area[pairs]], [codes[pairs] for codes in classes]
     return replace(
         margin,
         classes=[np.concatenate(pair) for pair in zip(margin.classes, classes, strict=True)],
@@ -269,12 +274,10 @@ def _repeat_in_areas(margin: BoundMargin, areas: Areas) -> BoundMargin:
     return replace(margin.take(entries), regions=areas.each(), region=area)
 
 
-def _repeat_where_present(margin: BoundMargin, reader: Reader, areas: Areas) -> BoundMargin:
+def _repeat_where_present(margin: BoundMargin, areas: Areas) -> BoundMargin:
     """A copy of each entry for every area that has rows of its class."""
-    classes = [reader.coded(name, "totals").codes for name in margin.variables]
-    entry = margin.find(classes, areas.of_row) + 1
-    pair, count = group([areas.of_row, entry], [areas.size, margin.size + 1], reader.length)
-    sample = first_of(pair, count)
-    sample = sample[entry[sample] > 0]
-    area = areas.of_row[sample].astype(np.intp)
-    return replace(margin.take(entry[sample] - 1), regions=areas.each(), region=area)
+    area, classes = areas.occupied(margin.variables)
+    entry = margin.find(classes, area)
+    pairs = np.flatnonzero(entry >= 0)
+    pairs = pairs[np.lexsort((entry[pairs], area[pairs]))]
+    return replace(margin.take(entry[pairs]), regions=areas.each(), region=area[pairs])

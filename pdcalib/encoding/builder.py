@@ -66,7 +66,7 @@ class ProblemBuilder:
             reader.check()
             raise InputError("Give totals, household_totals, or both.")
         self.areas = areas
-        self._stated, self._margins = self._bind(stated_margins)
+        self._stated, self._margins = self._bind(stated_margins, areas)
         self._sources = [
             self._source(r, m) for r, m in zip(self._stated, self._margins, strict=True)
         ]
@@ -91,29 +91,27 @@ class ProblemBuilder:
         return scale / np.bincount(self.units.of_row, minlength=self.units.size)
 
     def _bind(
-        self, stated_margins: list[StatedMargin]
+        self, stated_margins: list[StatedMargin], areas: Areas
     ) -> tuple[list[StatedMargin], list[BoundMargin]]:
         for stated in stated_margins:
             if stated.partial and stated.kind in ("mean", "factor"):
                 check_labels_exist(self.reader, stated)
-            if stated.is_local(self.areas.names):
-                self.areas.locate(stated.table.codes)
-        regions = [
-            region_names(s, self.areas.names, self.areas.is_regional) for s in stated_margins
-        ]
+            if stated.is_local(areas.names):
+                areas.locate(stated.table.codes)
+        regions = [region_names(s, areas.names, areas.is_regional) for s in stated_margins]
         kept, margins = [], []
         for stated in with_scales(stated_margins, regions):
             with self.reader.faults.collecting():
-                margins.append(bind(stated, self.reader, self.areas, self.units.noun))
+                margins.append(bind(stated, self.reader, areas, self.units.noun))
                 kept.append(stated)
 
         def keep_base_total(households: bool, of_file: bool = False) -> None:
             level = Table({}, np.ones(1))
             kept.append(StatedMargin("factor", level, households, priority=np.inf))
-            margin = bind(kept[-1], self.reader, self.areas, self.units.noun)
+            margin = bind(kept[-1], self.reader, areas, self.units.noun)
             if of_file:
                 first = np.zeros(1, np.intp)
-                margin = replace(margin.take(first), regions=self.areas.regions([]), region=first)
+                margin = replace(margin.take(first), regions=areas.regions([]), region=first)
             margins.append(margin)
 
         if (households := level_left_open(margins)) is not None and self.inputs.keep_level:

@@ -26,6 +26,7 @@ from pdcalib.columns.areas import Regions
 from pdcalib.columns.codes import natural_labels
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.incidence import IncidenceMatrix
+from pdcalib.solver.shared_rows import Rows
 
 
 @dataclass(frozen=True)
@@ -42,14 +43,7 @@ class Controls:
     @property
     def fix_mean_weights(self) -> bool:
         """Whether the number of units in each area is among the totals."""
-        return any(
-            m.is_count
-            and m.is_exact
-            and not m.partial
-            and m.counts != "persons"
-            and m.regions.are_areas
-            for m in self.margins
-        )
+        return any(m.counts_units and m.is_exact and m.regions.are_areas for m in self.margins)
 
     def on_base(self, incidence: IncidenceMatrix, base: Floats) -> Controls:
         """With missing answers at their base-weighted share, and the other classes in the rest."""
@@ -159,13 +153,13 @@ class Controls:
             rank[position] = place if margin.wide is None else first.setdefault(table, place)
         return rank
 
-    def matrix(self, incidence: IncidenceMatrix) -> Sparse:
+    def matrix(self, incidence: IncidenceMatrix) -> Rows:
         """A ratio N'w / D'w = r is the total (N - r D)'w = 0."""
         if incidence.denominators is None:
             return incidence.counts
         # Subtraction may sum the pieces of its operands in place, so it gets a copy.
         scaled = incidence.denominators @ sparse.diags_array(self.ratios)
-        return (incidence.counts.copy() - scaled).tocsr()
+        return (incidence.counts.tocsr().copy() - scaled).tocsr()
 
     def multipliers(self, incidence: IncidenceMatrix, base: Floats) -> Floats:
         """What each value is multiplied by to become a total, for base weights (units, ...)."""

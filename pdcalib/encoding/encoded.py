@@ -37,6 +37,8 @@ class EncodedProblem:
         One unit of each cell. Both maps are None where every unit is a cell.
     asked_zero : (cells,)
         Cells in a class whose total is 0.
+    sampled : (cells,), optional
+        How many sampled units each cell is worth. By default, as many as have a base weight.
     """
 
     units: Units
@@ -51,6 +53,7 @@ class EncodedProblem:
     notes: list[str]
     problem: Problem
     asked_zero: Bools
+    sampled: Floats | None = None
 
     @classmethod
     def build(cls, **fields: Any) -> EncodedProblem:
@@ -106,7 +109,7 @@ class EncodedProblem:
             n_areas=controls.areas.size,
         )
         if any(margin.se is not None for margin in controls.margins):
-            live = self.to_cells((base != 0).astype(float))
+            live = self.to_cells(1.0 * (base != 0)) if self.sampled is None else self.sampled
             problem = softened(problem, controls, self.incidence, live)
         asked_zero = _asked_zero(problem, controls)
         if self.bounds.lowest < 0 and asked_zero.any():

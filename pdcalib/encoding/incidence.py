@@ -22,6 +22,7 @@ from pdcalib.arrays import (
 from pdcalib.columns.codes import group, join
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import InputError
+from pdcalib.solver.shared_rows import Rows
 
 MAX_RATIO_ENTRIES = 50_000_000
 
@@ -62,7 +63,7 @@ class IncidenceMatrix:
     uncovered : one array per margin, of the units with a member that has no control in it
     """
 
-    counts: Sparse
+    counts: Rows
     denominators: Sparse | None
     uncovered: list[Ints]
 

@@ -10,12 +10,16 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
 from pdcalib.blas import single_threaded_blas
-from pdcalib.diagnosis.diagnosis import Diagnosis, infeasible_error
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Columns
+from pdcalib.diagnosis.diagnosis import AllAreas, Diagnosis, infeasible_error
 from pdcalib.diagnosis.failures import Attempt
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.encoded import EncodedProblem
+from pdcalib.errors import InfeasibleError
 from pdcalib.fitting.gls import Covariance, bankier
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
@@ -36,31 +40,46 @@ from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import solve
 
 
+def prepare_remedy(
+    remedy: Remedy, reader: Reader, controls: Controls, regions: Callable[[Columns], Ints]
+) -> Callable[[Repair], None]:
+    """Any but `Borrow`. `regions` gives each area's region, by some columns."""
+    if isinstance(remedy, Collapse):
+        return Collapser(remedy, reader, controls)
+    if isinstance(remedy, Pool):
+        return partial(pool, remedy, regions(remedy.within))
+    if isinstance(remedy, Relax) or remedy == "relax":
+        return partial(relax, remedy if isinstance(remedy, Relax) else None)
+    return rescale if remedy == "rescale" else drop
+
+
 class Fitter:
     """One set of margins and options, to be fitted to one or many sets of base weights."""
 
-    def __init__(self, builder: ProblemBuilder, options: Options, *, merge: bool = True) -> None:
-        merge = merge and options.covariance is None and not options.policy.borrows
-        self.options = options = require_for_options(builder, options)
-        self.encoded = builder.encode(options.solver_bounds, merge=merge)
+    def __init__(
+        self, encoded: EncodedProblem, options: Options, repairs: list[Callable[[Repair], None]]
+    ) -> None:
+        self.encoded, self.options, self._repairs = encoded, options, repairs
         self._covariance = None
         if options.covariance is not None:
-            self._covariance = Covariance.read(options.covariance, self.encoded)
-        # Remedies are read now, so that a mistake in one shows even if it is not needed.
-        self._repairs = [self._prepare(remedy, builder) for remedy in options.policy.repairs]
+            self._covariance = Covariance.read(options.covariance, encoded)
 
-    def _prepare(self, remedy: Remedy, builder: ProblemBuilder) -> Callable[[Repair], None]:
-        if isinstance(remedy, Collapse):
-            return Collapser(remedy, builder.reader, self.encoded.controls)
-        if isinstance(remedy, Pool):
-            return partial(pool, remedy, region_of_areas(builder, remedy.within, "Pool"))
-        if isinstance(remedy, Borrow):
-            return Borrower(remedy, builder)
-        if isinstance(remedy, Relax) or remedy == "relax":
-            return partial(relax, remedy if isinstance(remedy, Relax) else None)
-        return rescale if remedy == "rescale" else drop
+    @classmethod
+    def of(cls, builder: ProblemBuilder, options: Options, *, merge: bool = True) -> Fitter:
+        """Remedies are read now, so that a mistake in one shows even if it is not needed."""
+        merge = merge and options.covariance is None and not options.policy.borrows
+        options = require_for_options(builder, options)
+        encoded = builder.encode(options.solver_bounds, merge=merge)
+        regions = partial(region_of_areas, builder, role="Pool")
+        repairs = [
+            Borrower(remedy, builder)
+            if isinstance(remedy, Borrow)
+            else prepare_remedy(remedy, builder.reader, encoded.controls, regions)
+            for remedy in options.policy.repairs
+        ]
+        return cls(encoded, options, repairs)
 
-    def _attempt(self, encoded: EncodedProblem) -> Outcome:
+    def attempt(self, encoded: EncodedProblem) -> Outcome:
         """Areas that still fail keep their failing status; nothing is verified yet."""
         return trimmed(encoded, self._solved) if encoded.bounds.trims else self._solved(encoded)
 
@@ -116,11 +135,11 @@ class Fitter:
         )
 
     def diagnose(self) -> Diagnosis:
-        return self._diagnosis(self._attempt(self.encoded))
+        return self._diagnosis(self.attempt(self.encoded))
 
-    def _diagnosis(self, outcome: Outcome) -> Diagnosis:
+    def _diagnosis(self, outcome: Outcome, among: AllAreas | None = None) -> Diagnosis:
         parts = outcome.encoded, outcome.solved, outcome.solution, outcome.mixing
-        return Diagnosis(Attempt(*parts, self.options.method), outcome.status)
+        return Diagnosis(Attempt(*parts, self.options.method), outcome.status, among)
 
     def _advice(self, outcome: Outcome) -> str:
         """The mildest remedy that is sure to work. Relaxing always does."""
@@ -138,12 +157,20 @@ class Fitter:
 
     def fit(self, encoded: EncodedProblem, subject: str = "") -> Outcome:
         """Verified weights, or an error whose message starts with `subject`."""
-        outcome, options = self._attempt(encoded), self.options
-        if outcome.failing.any() and not options.policy.skip:
-            tried = bool(options.policy.repairs)
-            raise infeasible_error(
-                self._diagnosis(outcome), subject, self._advice(outcome), tried=tried
-            )
+        outcome = self.attempt(encoded)
+        if outcome.failing.any() and not self.options.policy.skip:
+            raise self.error(outcome, subject)
+        return self.finish(outcome)
+
+    def error(
+        self, outcome: Outcome, subject: str = "", among: AllAreas | None = None
+    ) -> InfeasibleError:
+        diagnosis, tried = self._diagnosis(outcome, among), bool(self.options.policy.repairs)
+        return infeasible_error(diagnosis, subject, self._advice(outcome), tried=tried)
+
+    def finish(self, outcome: Outcome) -> Outcome:
+        """The verified weights of an attempt; areas that fail are skipped."""
+        options = self.options
         skipped = outcome.posed.linked_to(outcome.failing)
         solution = outcome.solution
         if options.bounding == "bankier":

@@ -14,7 +14,6 @@ from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import IncidenceMatrix
-from pdcalib.errors import some
 from pdcalib.fitting.gls import Covariance
 from pdcalib.fitting.remedies.repair import Donors
 from pdcalib.solver.problem import Problem, Solution
@@ -134,6 +133,4 @@ class Outcome:
         return np.asarray(controls.se * np.abs(np.where(controls.is_ratio, fitted, base)))
 
     def name_areas(self, marked: Bools) -> str:
-        areas = self.encoded.controls.areas
-        named = (f"({areas.describe(area)})" for area in np.flatnonzero(marked))
-        return some(named, int(marked.sum())) if areas.names else "the frame"
+        return self.encoded.controls.areas.name(marked)

@@ -63,7 +63,7 @@ def raw_tables(given: object, of: Any, reader: Reader) -> list[RawTable]:
 
 
 def _from_item(key: Hashable, value: object, of: Any, reader: Reader) -> RawTable:
-    names = list(key) if isinstance(key, tuple) and not reader.has(key) else [key]
+    names = list(key) if isinstance(key, tuple) and not reader.knows(key) else [key]
     if isinstance(value, Margin):
         kind = type(value).__name__
         raise InputError(f"Put {kind} around the dict: {kind}({{{quoted(key)}: ...}}).")
@@ -78,9 +78,9 @@ def _from_item(key: Hashable, value: object, of: Any, reader: Reader) -> RawTabl
         value = _stack(value, reader)
     if isinstance(value, pd.Series):
         own = list(value.index.names)
-        if all(map(reader.has, own)) and set(names) <= set(own):
+        if all(map(reader.knows, own)) and set(names) <= set(own):
             return RawTable(value, own, of)
-        if len(own) != len(names) or (all(map(reader.has, own)) and not set(names) & set(own)):
+        if len(own) != len(names) or (all(map(reader.knows, own)) and not set(names) & set(own)):
             raise InputError(
                 f"The totals for {quoted(key)} are indexed by {own}. For totals of a numeric "
                 f"column by class, pass Totals(series, of={quoted(key)})."

@@ -86,7 +86,7 @@ def _blank_labels(frame: pd.DataFrame, reader: Reader) -> str:
         blank = frame[name].isna() & frame[inner].notna() & total.notna() & total.ne(0)
         if not blank.any() or any(map(is_total_word, frame[inner][blank])):
             continue
-        if reader.coded(reader.find(name), "totals").missing is None:
+        if reader.vocabulary(reader.find(name)).column.missing is None:
             return (
                 f"{quoted(name)} is blank in {blank.sum():,} rows of the totals, as below merged "
                 "cells. If they repeat the label above, use ffill()."

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from base64 import b64encode
 from io import BytesIO
+from os import PathLike
+from pathlib import Path
 
-from pdcalib.report.plots import PlotData, draw
+from pdcalib.report.plots import AgreementData, PlotData, draw
 from pdcalib.report.summary import Summary
 
 _STYLE = """
@@ -20,7 +22,7 @@ img { max-width: 100%; margin-top: 1.6em }
 """
 
 
-def _picture(data: PlotData) -> str:
+def _picture(data: PlotData | AgreementData) -> str:
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -28,13 +30,20 @@ def _picture(data: PlotData) -> str:
     image = BytesIO()
     draw(Figure(), data).savefig(image, format="png", dpi=140, metadata={"Software": None})
     source = f"data:image/png;base64,{b64encode(image.getvalue()).decode()}"
-    return f'<img alt="Gaps before and after, and the distribution of factors" src="{source}">'
+    return f'<img alt="{data.caption}" src="{source}">'
 
 
-def report_page(summary: Summary, data: PlotData) -> str:
-    return (
+def report_page(
+    summary: Summary, data: PlotData | AgreementData, path: str | PathLike[str] | None
+) -> str | None:
+    """Written to `path`, or else returned."""
+    page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Weighting report</title><style>{_STYLE}</style></head>"
         f"<body><h1>Weighting report</h1>{summary._html(_picture(data))}</body></html>\n"  # noqa: SLF001
     )
+    if path is None:
+        return page
+    Path(path).write_text(page, encoding="utf-8")
+    return None

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
 from pdcalib.arrays import Floats, Ints
-from pdcalib.errors import missing_extra
+from pdcalib.errors import missing_extra, number
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _BEFORE, _AFTER = "#d97a1e", "#1f5f99"
 _DOTS_PER_ROW = 400
 _LABEL_WIDTH = 45
+_SPOTS_PER_E_FOLD = 60
 
 
 @dataclass(frozen=True)
@@ -29,9 +30,23 @@ class PlotData:
     after: Floats
     factors: Floats
     noun: str
+    caption: ClassVar[str] = "Gaps before and after, and the distribution of factors"
 
 
-def plot_fit(data: PlotData) -> Figure:
+@dataclass(frozen=True)
+class AgreementData:
+    """Each total has a `kind`, such as its level, which `kinds` names."""
+
+    kinds: list[str]
+    kind: Ints
+    target: Floats
+    fitted: Floats
+    factors: Floats
+    noun: str
+    caption: ClassVar[str] = "Fitted against target totals, and the distribution of factors"
+
+
+def plot_fit(data: PlotData | AgreementData) -> Figure:
     try:
         import matplotlib.pyplot as plt
     except ImportError:
@@ -43,11 +58,15 @@ def plot_fit(data: PlotData) -> Figure:
     return figure
 
 
-def draw(figure: Figure, data: PlotData) -> Figure:
-    figure.set_size_inches(10, min(max(3.2, 1.4 + 0.26 * len(data.names)), 12))
+def draw(figure: Figure, data: PlotData | AgreementData) -> Figure:
+    rows = len(data.names) if isinstance(data, PlotData) else 14
+    figure.set_size_inches(10, min(max(3.2, 1.4 + 0.26 * rows), 12))
     figure.set_layout_engine("constrained")
     gaps, factors = figure.subplots(1, 2, width_ratios=(3, 2))
-    _draw_gaps(gaps, data)
+    if isinstance(data, PlotData):
+        _draw_gaps(gaps, data)
+    else:
+        _draw_agreement(gaps, data)
     _draw_factors(factors, data)
     for axes in (gaps, factors):
         axes.spines[["top", "right"]].set_visible(False)
@@ -106,7 +125,31 @@ def _draw_gaps(axes: Axes, data: PlotData) -> None:
     axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
 
 
-def _draw_factors(axes: Axes, data: PlotData) -> None:
+def _draw_agreement(axes: Axes, data: AgreementData) -> None:
+    dots = []
+    for position in range(len(data.kinds)):
+        points = np.column_stack([data.target, data.fitted])[data.kind == position]
+        points = points[np.isfinite(points).all(axis=1)]
+        # Of the points that would cover each other, one is enough.
+        spots = np.round(_SPOTS_PER_E_FOLD * np.arcsinh(points)) @ np.array([1, 1e6])
+        points = points[np.unique(spots, return_index=True)[1]]
+        dots.append(axes.scatter(points[:, 0], points[:, 1], 12, alpha=0.6, linewidths=0))
+    axes.set_xscale("symlog", linthresh=1, linscale=0.4)
+    axes.set_yscale("symlog", linthresh=1, linscale=0.4)
+    ends = np.array([min(axes.dataLim.min), max(axes.dataLim.max)])
+    if np.isfinite(ends).all():
+        axes.plot(ends, ends, color="0.8", zorder=0)
+        limits = ends + np.array([-0.3, 0.3]) * (1 + np.abs(ends))
+        axes.set(xlim=limits, ylim=limits)
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(lambda value, _: number(value))
+    axes.set(xlabel="target", ylabel="fitted")
+    axes.set_title("Totals", loc="left")
+    for label in axes.legend(dots, _short_names(data.kinds), frameon=False, loc="upper left").texts:
+        label.set_parse_math(False)
+
+
+def _draw_factors(axes: Axes, data: PlotData | AgreementData) -> None:
     low, high = (data.factors.min(), data.factors.max()) if len(data.factors) else (1.0, 1.0)
     margin = 0.05 * max(abs(high), 1e-12) if high - low <= 1e-6 * abs(high) else 0.0
     counts, edges = np.histogram(data.factors, 40, (low - margin, high + margin))

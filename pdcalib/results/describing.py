@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, divide, max_by
+from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.columns.units import Units
+from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus, tally
 from pdcalib.errors import number, plural
+from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.display import Card, say_counts
 from pdcalib.report.plots import PlotData
 from pdcalib.report.summary import Summary
 from pdcalib.results import frames
+from pdcalib.results.ledger import Ledger
 from pdcalib.results.notices import notices
 
-_TOTALS_SHOWN = 40
 _EXTREMES_SHOWN = 5
 
 
@@ -26,11 +31,19 @@ def _weighted(outcome: Outcome) -> tuple[Floats, Floats]:
     return weights[live], base[live]
 
 
+def say_method(options: Options) -> str:
+    parts = [options.method.distance.name, say_bounds(options.bounds)]
+    parts.append("" if options.bounding == "exact" else f'bounding="{options.bounding}"')
+    return ", ".join(filter(None, parts))
+
+
+def say_size(units: Units) -> str:
+    size = plural(units.size, units.noun)
+    return size if units.households is None else f"{size}, {plural(len(units.rows), 'row')}"
+
+
 def card(outcome: Outcome, settings: dict[str, str]) -> Card:
     encoded, (weights, base) = outcome.encoded, _weighted(outcome)
-    units = encoded.units
-    size = plural(units.size, units.noun)
-    title = size if units.households is None else f"{size}, {plural(len(units.rows), 'row')}"
     facts = dict(settings)
     facts["Areas"] = say_counts(tally(AreaStatus, outcome.status))
     listed, status = encoded.controls.as_listed(outcome.total_status)
@@ -42,60 +55,46 @@ def card(outcome: Outcome, settings: dict[str, str]) -> Card:
             f"summing to {number(weights.sum())}"
         )
         facts["Factors"] = f"{number(factors.min(), 4)} to {number(factors.max(), 4)}"
-    return Card(f"Calibration of {title}", facts, [])
+    return Card(f"Calibration of {say_size(encoded.units)}", facts, [])
 
 
-def _relative_gaps(outcome: Outcome) -> tuple[Floats, Floats]:
-    """Before and after. A target of 0 is measured against the base-weighted total."""
-    target, before, after = frames.totals_before_and_after(outcome)
-    size = np.abs(np.where(target != 0, target, before))
-    return divide(before - target, size, 0.0), divide(after - target, size, 0.0)
+def kish_effect(weights: Floats) -> float:
+    return float(divide(np.array(len(weights) * (weights @ weights)), np.array(weights.sum() ** 2)))
 
 
 def summarise(outcome: Outcome, settings: dict[str, str]) -> Summary:
     weights, base = _weighted(outcome)
-    controls = outcome.encoded.controls
-    before, after = (np.nan_to_num(np.abs(gaps)) for gaps in _relative_gaps(outcome))
-    count = len(controls.margins)
-    unmet = controls.as_listed(outcome.total_status)[1] != TotalStatus.MET
-    margins = pd.DataFrame(
-        {
-            "margin": [margin.name for margin in controls.margins],
-            "totals": np.diff(controls.starts),
-            "not met": np.bincount(controls.margin_of[unmet], minlength=count),
-            "worst gap before": max_by(controls.margin_of, before, count),
-            "worst gap after": max_by(controls.margin_of, after, count),
-        }
-    )[[margin.end <= 0 for margin in controls.margins]]
-    shown = np.arange(len(before))
-    if len(shown) > _TOTALS_SHOWN:
-        interest = np.where(unmet, before.max() + after, before)
-        shown = np.sort(np.argpartition(-interest, _TOTALS_SHOWN)[:_TOTALS_SHOWN])
-    effect, base_effect = (
-        float(divide(np.array(len(w) * (w @ w)), np.array(w.sum() ** 2))) for w in (weights, base)
-    )
+    margins, totals = Ledger.of(outcome).overview()
+    effect = kish_effect(weights)
     return Summary(
         card=card(outcome, settings),
         design_effect=effect,
-        base_design_effect=base_effect,
+        base_design_effect=kish_effect(base),
         effective_sample_size=len(weights) / effect,
         margins=margins,
-        totals=frames.controls_frame(outcome, shown),
+        totals=totals,
         extremes=_extremes(outcome),
         notes=[*notices(outcome), *outcome.encoded.notes],
     )
 
 
-def _extremes(outcome: Outcome) -> pd.DataFrame:
-    encoded = outcome.encoded
-    factors = divide(outcome.weights, encoded.base)
+def extreme_units(factors: Floats) -> Ints:
+    """Those with the highest and the lowest factors, from the top down."""
     known = np.flatnonzero(~np.isnan(factors))
     if len(known) > 2 * _EXTREMES_SHOWN:
         known = known[np.argpartition(factors[known], [_EXTREMES_SHOWN, -_EXTREMES_SHOWN])]
         known = np.concatenate([known[:_EXTREMES_SHOWN], known[-_EXTREMES_SHOWN:]])
-    units = known[np.argsort(-factors[known], kind="stable")]
-    index = encoded.units.index()[units]
-    ids = {name or "row": index.get_level_values(i) for i, name in enumerate(index.names)}
+    return known[np.argsort(-factors[known], kind="stable")]
+
+
+def id_columns(index: pd.Index) -> dict[Hashable, pd.Index]:
+    return {name or "row": index.get_level_values(i) for i, name in enumerate(index.names)}
+
+
+def _extremes(outcome: Outcome) -> pd.DataFrame:
+    encoded = outcome.encoded
+    units = extreme_units(factors := divide(outcome.weights, encoded.base))
+    ids = id_columns(encoded.units.index()[units])
     areas = encoded.controls.areas
     where = {
         name: labels[codes[encoded.unit_area[units]]]
@@ -111,7 +110,7 @@ def _extremes(outcome: Outcome) -> pd.DataFrame:
 
 def plot_data(outcome: Outcome) -> PlotData:
     controls, (weights, base) = outcome.encoded.controls, _weighted(outcome)
-    before, after = _relative_gaps(outcome)
+    before, after = Ledger.of(outcome).relative_gaps()
     listed = np.flatnonzero(controls.as_listed(outcome.total_status)[0])
     names, row = [m.name for m in controls.margins if m.end <= 0], controls.margin_of[listed]
     before, after = before[listed], after[listed]

@@ -9,28 +9,8 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Grouped, Ints, divide, max_by, sum_by
 from pdcalib.columns.source import with_columns
-from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus, words
+from pdcalib.diagnosis.statuses import AreaStatus, words
 from pdcalib.fitting.outcome import Outcome
-
-
-def totals_before_and_after(outcome: Outcome) -> tuple[Floats, Floats, Floats]:
-    """Per control: target, before, after."""
-    encoded = outcome.encoded
-    targets = encoded.problem.targets
-    _, before = encoded.controls.reported(encoded.incidence, encoded.problem.base, targets)
-    target, after = encoded.controls.reported(outcome.incidence, outcome.cell_weights, targets)
-    return target, before, np.where(outcome.total_status == TotalStatus.SKIPPED, np.nan, after)
-
-
-def controls_frame(outcome: Outcome, controls: Ints | None = None) -> pd.DataFrame:
-    listed, codes = outcome.encoded.controls.as_listed(outcome.total_status)
-    if not listed.all():
-        controls = np.flatnonzero(listed) if controls is None else controls[listed[controls]]
-    chosen = slice(None) if controls is None else controls
-    target, before, after = (values[chosen] for values in totals_before_and_after(outcome))
-    status = words(TotalStatus, codes[chosen])
-    labels = outcome.encoded.controls.labels(controls)
-    return labels.assign(target=target, before=before, after=after, status=status)
 
 
 def with_donors(outcome: Outcome) -> tuple[Floats, Floats, Ints]:

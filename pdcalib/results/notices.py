@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdcalib.arrays import any_by
+from pdcalib.arrays import Bools, Ints, any_by
+from pdcalib.columns.areas import Regions
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus, tally
+from pdcalib.encoding.controls import Controls
 from pdcalib.errors import number, plural, some, warn
 from pdcalib.fitting.outcome import Outcome
+from pdcalib.report.display import say_counts
 
 _SOFT_MISS_IN_SE = 3
 
@@ -32,31 +35,33 @@ def _zeroed(outcome: Outcome, status: AreaStatus) -> int:
     return int((zero & (outcome.status == status)[encoded.unit_area]).sum())
 
 
+def say_repaired(areas: Regions, status: Ints, total_status: Ints) -> str:
+    if not (repaired := status == AreaStatus.REPAIRED).any():
+        return ""
+    told = f"Repaired {repaired.sum():,} of {plural(len(status), 'area')}: {areas.name(repaired)}."
+    counts = tally(TotalStatus, total_status[total_status > TotalStatus.SKIPPED])
+    return f"{told} Totals not met: {say_counts(counts)}." if counts else told
+
+
+def say_skipped(areas: Regions, status: Ints) -> str:
+    if not (skipped := status == AreaStatus.SKIPPED).any():
+        return ""
+    return (
+        f"Skipped {skipped.sum():,} of {plural(len(status), 'area')}, whose weights are NaN: "
+        f"{areas.name(skipped)}."
+    )
+
+
 def _remedies(outcome: Outcome) -> str:
-    repaired, skipped = outcome.status == AreaStatus.REPAIRED, outcome.status == AreaStatus.SKIPPED
-    noun, areas = outcome.encoded.units.noun, plural(len(outcome.status), "area")
-    parts = []
-    if repaired.any():
-        parts.append(f"Repaired {repaired.sum():,} of {areas}: {outcome.name_areas(repaired)}.")
-        counts = tally(
-            TotalStatus, outcome.total_status[outcome.total_status > TotalStatus.SKIPPED]
-        )
-        if counts:
-            parts.append(
-                f"Totals not met: {', '.join(f'{n:,} {word}' for word, n in counts.items())}."
-            )
+    noun, areas = outcome.encoded.units.noun, outcome.encoded.controls.areas
+    parts = [say_repaired(areas, outcome.status, outcome.total_status)]
+    if parts[0]:
         if outcome.donor_weights is not None:
             borrowed = plural(len(outcome.donor_weights), noun)
             parts.append(f"Borrowed {borrowed}; the totals hold on `.roster`, not on `.weights`.")
         if zeroed := _zeroed(outcome, AreaStatus.REPAIRED):
             parts.append(f"That left {plural(zeroed, noun)} with weight 0.")
-    parts += outcome.remarks
-    if skipped.any():
-        parts.append(
-            f"Skipped {skipped.sum():,} of {areas}, whose weights are NaN: "
-            f"{outcome.name_areas(skipped)}."
-        )
-    return " ".join(parts)
+    return " ".join(filter(None, [*parts, *outcome.remarks, say_skipped(areas, outcome.status)]))
 
 
 def _boundary(outcome: Outcome) -> str:
@@ -84,17 +89,23 @@ def _negative(outcome: Outcome) -> str:
 
 
 def _soft_misses(outcome: Outcome) -> str:
+    return say_soft_misses(outcome.encoded.controls, far_soft_totals(outcome))
+
+
+def far_soft_totals(outcome: Outcome) -> Bools:
     encoded, soft = outcome.encoded, outcome.total_status == TotalStatus.SOFT
     if not soft.any():
-        return ""
+        return np.asarray(soft)
     controls, asked = encoded.controls, outcome.as_asked
     se = controls.se * np.abs(controls.multipliers(encoded.incidence, encoded.problem.base))
     if outcome.incidence.denominators is not None:
         fitted = controls.se * np.abs(controls.multipliers(outcome.incidence, outcome.cell_weights))
         se = np.where(controls.is_ratio, fitted, se)
-    far = soft & (
-        np.abs(asked.totals(outcome.cell_weights) - asked.targets) > _SOFT_MISS_IN_SE * se
-    )
+    misses = np.abs(asked.totals(outcome.cell_weights) - asked.targets)
+    return np.asarray(soft & (misses > _SOFT_MISS_IN_SE * se))
+
+
+def say_soft_misses(controls: Controls, far: Bools) -> str:
     if not far.any():
         return ""
     names = [

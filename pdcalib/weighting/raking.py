@@ -14,7 +14,6 @@ from pdcalib.columns.schemas import apply_schema, schema_of
 from pdcalib.columns.source import snapshot
 from pdcalib.columns.units import Units
 from pdcalib.diagnosis.diagnosis import Diagnosis
-from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.fitting.arguments import FitArguments
@@ -24,6 +23,7 @@ from pdcalib.fitting.replicate_fits import calibrate_replicates
 from pdcalib.fitting.requirements import require_for_options
 from pdcalib.margins.stated import StatedMargin
 from pdcalib.results.calibration import Calibration, fitted_sample
+from pdcalib.results.describing import say_method
 from pdcalib.results.notices import announce
 from pdcalib.variance.belonging import warn_if_foreign
 from pdcalib.variance.design_reading import design_weights, read_sample, warn_if_other_population
@@ -64,13 +64,13 @@ def fit(
 
 def diagnose(frame: pd.DataFrame, arguments: FitArguments) -> Diagnosis:
     options = read_options(arguments)
-    return Fitter(ProblemBuilder(arguments.reader(frame), arguments), options).diagnose()
+    return Fitter.of(ProblemBuilder(arguments.reader(frame), arguments), options).diagnose()
 
 
 def validate(frame: pd.DataFrame, arguments: FitArguments) -> None:
     """All that `fit` does before it solves."""
     options = read_options(arguments)
-    Fitter(ProblemBuilder(arguments.reader(frame), arguments), options)
+    Fitter.of(ProblemBuilder(arguments.reader(frame), arguments), options)
 
 
 def schema(frame: pd.DataFrame, arguments: FitArguments) -> DataFrameSchema:
@@ -99,7 +99,7 @@ def calibrate(
             bases = ReplicateMatrix(replicates, reader)
             bases.require_steady(reader, units)
     # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.
-    fitter = Fitter(builder, options, merge=bases is None or not options.bounds.on_weights)
+    fitter = Fitter.of(builder, options, merge=bases is None or not options.bounds.on_weights)
     sample = None
     if design is not None:
         sampled = units.to_rows(builder.base != 0)
@@ -143,9 +143,7 @@ def _regions(builder: ProblemBuilder, fitter: Fitter) -> dict[Hashable, pd.Index
 
 
 def _settings(options: Options, replicates: Replicates | None) -> dict[str, str]:
-    parts = [options.method.distance.name, say_bounds(options.bounds)]
-    parts.append("" if options.bounding == "exact" else f'bounding="{options.bounding}"')
-    settings = {"Method": ", ".join(filter(None, parts))}
+    settings = {"Method": say_method(options)}
     if replicates is not None:
         settings["Replicates"] = f"{shape_of(replicates)[1]} ({replicates.method})"
     return settings

@@ -145,7 +145,7 @@ class UndercountAdjuster:
 
     def _fitter(self, stated_margins: list[StatedMargin]) -> Fitter:
         options = replace(self._options, bounds=Bounds(self._options.bounds.lowest))
-        return Fitter(
+        return Fitter.of(
             ProblemBuilder(self.reader, self._inputs, stated_margins), options, merge=False
         )
 
