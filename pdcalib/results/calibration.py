@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Hashable
 from functools import cached_property
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,7 +20,8 @@ from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary
 from pdcalib.results import describing, frames
 from pdcalib.results.fitted_sample import FittedSample
-from pdcalib.results.integers import round_weights
+from pdcalib.results.integers import RoundingMethod, round_weights
+from pdcalib.results.ledger import Ledger
 from pdcalib.variance.replicates import Replicates
 from pdcalib.variance.stages import Sample
 
@@ -98,22 +98,30 @@ class Calibration:
     @cached_property
     def controls(self) -> pd.DataFrame:
         """A row per total: its area, `margin`, `level`, `target`, `before`, `after`, `status`."""
-        return frames.controls_frame(self._outcome)
+        return Ledger.of(self._outcome).frame()
 
     @cached_property
     def areas(self) -> pd.DataFrame:
         """A row per area: `status`, `iterations`, `max_gap`, weight statistics and `remedy`."""
         return frames.areas_frame(self._outcome)
 
-    def integer_weights(self, *, rng: Seed = None) -> pd.Series:
-        """Each weight rounded up or down without bias, balanced on each area's totals.
+    def integer_weights(
+        self, *, method: RoundingMethod = "unbiased", rng: Seed = None
+    ) -> pd.Series:
+        """Each weight rounded up or down. Skipped areas give `<NA>`.
 
-        The household count of an area stays within 1, and the other totals as near as whole
-        households allow, the most important first. Skipped areas give `<NA>`.
+        Parameters
+        ----------
+        method : {"unbiased", "closest"}
+            "unbiased" rounds a weight up with the chance of its fraction. An area's number of
+            units stays within 1, but its other totals, and those shared by areas, can be missed
+            by more than need be. "closest" searches for the least sum of misses, shared totals
+            included, and keeps those chances only roughly.
+        rng : int or Generator, optional
         """
         self._sample.check_own_rows("integer_weights")
         order = self._units.canonical_order(self._sample.frame)
-        rounded = self._units.series(round_weights(self._outcome, order, rng), "weight")
+        rounded = self._units.series(round_weights(self._outcome, order, method, rng), "weight")
         return rounded.astype("Int64" if rounded.hasnans else np.int64)
 
     def summary(self) -> Summary:
@@ -126,11 +134,7 @@ class Calibration:
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write a self-contained report, or return it as text if there is no `path`."""
-        page = report_page(self.summary(), describing.plot_data(self._outcome))
-        if path is None:
-            return page
-        Path(path).write_text(page, encoding="utf-8")
-        return None
+        return report_page(self.summary(), describing.plot_data(self._outcome), path)
 
     def __repr__(self) -> str:
         return describing.card(self._outcome, self._settings).text()

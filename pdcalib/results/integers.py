@@ -1,33 +1,73 @@
-"""Whole-number weights, by a balanced draw of the households that are rounded up."""
+"""Whole-number weights: which households are rounded up."""
 
 from __future__ import annotations
+
+from functools import partial
+from typing import Literal, get_args
 
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Seed, Sparse, indicator
+from pdcalib.arrays import Bools, Floats, Grouped, Ints, Seed, Sparse, indicator, sum_by
 from pdcalib.columns.codes import group
 from pdcalib.encoding.controls import Controls
+from pdcalib.errors import check_choice
 from pdcalib.fitting.outcome import Outcome
+from pdcalib.rounding.closest import Block, Rounding, miss_costs, round_closest, split_whole
 from pdcalib.rounding.cube import cube
+from pdcalib.rounding.selection import duel
+from pdcalib.solver.merging import distinct_rows
+from pdcalib.solver.workers import Workers
 
+RoundingMethod = Literal["unbiased", "closest"]
 MAX_BALANCED = 150
+_DENSE_CELLS = 1_000_000
+_CROWDED = 500
 
 
-def round_weights(outcome: Outcome, order: Ints, rng: Seed) -> Floats:
-    encoded, weights = outcome.encoded, outcome.weights
-    nearest = np.round(weights)
-    weights = np.where(np.abs(weights - nearest) < 1e-9, nearest, weights)
-    rounded = np.floor(weights)
-    undecided = order[weights[order] > rounded[order]]
-    by_class = encoded.problem.matrix @ _classes(encoded.controls)
+def round_weights(outcome: Outcome, order: Ints, method: RoundingMethod, rng: Seed) -> Floats:
+    check_choice("method", method, get_args(RoundingMethod))
+    rounded, chances = split_whole(outcome.weights)
+    undecided, encoded = order[chances[order] > 0], outcome.encoded
     cells = encoded.to_units(np.arange(len(encoded.cell_area)))[undecided]
-    balance = sparse.hstack(
-        [sparse.csr_array(np.ones((len(cells), 1))), by_class[cells]], format="csr"
-    )
-    chance, area = (weights - rounded)[undecided], encoded.unit_area[undecided]
-    rounded[undecided] += cube(chance, balance, area, np.random.default_rng(rng))
+    draw = _unbiased if method == "unbiased" else _closest
+    rounded[undecided] += draw(outcome, chances[undecided], cells, np.random.default_rng(rng))
     return rounded
+
+
+def _unbiased(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Generator) -> Bools:
+    encoded = outcome.encoded
+    by_class = encoded.problem.matrix.tocsr() @ _classes(encoded.controls)
+    area = encoded.cell_area[cells]
+    if len(crowded := np.flatnonzero(np.bincount(area)[area] > _CROWDED)):
+        # Units that are alike can settle among themselves, at no cost to any total.
+        keys = [area[crowded], distinct_rows(by_class)[cells[crowded]]]
+        alike, _ = group(keys, [encoded.problem.n_areas, by_class.shape[0]], len(crowded))
+        chances[crowded] = duel(chances[crowded], alike, rng)
+    drawn, left = chances > 0.5, np.flatnonzero((chances > 0) & (chances < 1))
+    count = sparse.csr_array(np.ones((len(left), 1)))
+    balance = sparse.hstack([count, by_class[cells[left]]], format="csr")
+    drawn[left] = cube(chances[left], balance, area[left], rng)
+    return drawn
+
+
+def _closest(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Generator) -> Bools:
+    encoded, problem = outcome.encoded, outcome.encoded.problem
+    matrix, members = problem.matrix.tocsr(), Grouped(problem.unit_area[cells], problem.n_areas)
+
+    def block(area: int) -> Block:
+        units = members.of(np.array([area]))
+        rows = matrix[cells[units]]
+        controls, columns = np.unique(rows.indices, return_inverse=True)
+        rows = sparse.csr_array((rows.data, columns, rows.indptr), (len(units), len(controls)))
+        small = len(units) * len(controls) <= _DENSE_CELLS
+        return Block(units, controls, rows.toarray() if small else rows)
+
+    counted = any(margin.counts_units for margin in encoded.controls.margins)
+    sizes = sum_by(problem.unit_area[cells], chances, problem.n_areas)
+    track = partial(Workers().track, label="Rounding")
+    plan = Rounding(miss_costs(matrix), problem.shared, problem.area_cluster, counted, track)
+    return round_closest(chances, block, sizes, plan, rng)
 
 
 def _classes(controls: Controls) -> Sparse:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pdcalib.arrays import Bools, Floats, Ints, divide, ranges, rank_within
+from pdcalib.arrays import Bools, Floats, Ints, divide, order_by, ranges, rank_within
 
 
 def stratum_ends(stratum: Ints, count: int) -> Ints:
@@ -54,15 +54,20 @@ def systematic(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bool
 
 
 def pivotal(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bools:
-    """Random pairs duel until one of each is settled (Deville and Tillé 1998)."""
-    chances, count = chances.copy(), int(stratum.max()) + 1
+    chances = duel(chances, stratum, rng)
+    return rng.random(len(chances)) < np.round(chances, 9)
+
+
+def duel(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Floats:
+    """Random pairs duel until one unit per stratum is left open (Deville and Tillé 1998)."""
+    chances, count = chances.copy(), int(stratum.max(initial=0)) + 1
     waiting = rng.permutation(len(chances))
-    waiting = waiting[np.argsort(stratum[waiting], kind="stable")]
+    waiting = waiting[order_by(stratum[waiting])]
     while True:
         waiting = waiting[(chances[waiting] > 1e-12) & (chances[waiting] < 1 - 1e-12)]
         seconds = np.flatnonzero(rank_within(stratum[waiting], count) % 2 == 1)
         if not len(seconds):
-            return rng.random(len(chances)) < np.round(chances, 9)
+            return chances
         first, second = waiting[seconds - 1], waiting[seconds]
         both = chances[first] + chances[second]
         high = np.minimum(both, 1)
