@@ -1,0 +1,1 @@
+"""Spreading one sample over many zones, and drawing whole households from the result."""

@@ -1,0 +1,182 @@
+"""The seed, read once: what each household brings to a zone, whichever zone that is."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.allocation.zones import SeedReader, Zones
+from pdcalib.arrays import Floats, Ints, Sparse, first_of, offsets, order_by, pick, sum_by
+from pdcalib.columns.areas import Areas
+from pdcalib.columns.codes import group
+from pdcalib.columns.spelling import quoted
+from pdcalib.encoding.binding import BoundMargin
+from pdcalib.encoding.bounds import Bounds
+from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.inputs import Inputs
+from pdcalib.errors import InputError
+from pdcalib.margins.stated import StatedMargin
+from pdcalib.solver.merging import distinct_rows
+
+
+class SeedBuilder(ProblemBuilder):
+    """Ties the margins to the zones, and encodes the seed as one area with a total per class.
+
+    Attributes
+    ----------
+    zoned : the margins on the zones
+    slots : the same, with an entry for each class of the seed's own columns
+    """
+
+    def __init__(self, reader: SeedReader, zones: Zones, inputs: Inputs) -> None:
+        self.zones = zones
+        self.zoned: list[BoundMargin] = []
+        super().__init__(reader, replace(inputs, hint_shares=False))
+        self.slots = self._margins
+
+    def _bind(
+        self, stated_margins: list[StatedMargin], areas: Areas
+    ) -> tuple[list[StatedMargin], list[BoundMargin]]:
+        known = []
+        for stated in stated_margins:
+            with self.reader.faults.collecting():
+                known.append(self._in_known_zones(stated))
+        kept, self.zoned = super()._bind(known, self.zones)
+        return list(map(self._of_seed, kept)), [self._slots(m, areas) for m in self.zoned]
+
+    def _in_known_zones(self, stated: StatedMargin) -> StatedMargin:
+        table, zones = stated.table, self.zones
+        if stated.kind == "agree":
+            raise InputError("Agree cannot be used in allocate.")
+        if not set(zones.names) <= set(table.codes):
+            if stated.kind == "share" and all(map(zones.is_regional, table.codes)):
+                raise InputError(
+                    f"Shares apply within each zone, so those of {quoted(list(table.codes))} "
+                    "cannot be used. Give the regions' counts."
+                )
+            return stated
+        outside = zones.find(table.codes) < 0
+        if len(asking := np.flatnonzero(outside & (table.values != 0))):
+            raise InputError(
+                f"The totals list {table.describe(self.reader, asking)}, but zones= has no such "
+                "zone."
+            )
+        table = table.take(np.flatnonzero(~outside))
+        return replace(stated, table=table, se=None if stated.se is None else stated.se[~outside])
+
+    def _of_seed(self, stated: StatedMargin) -> StatedMargin:
+        codes = {n: own for n, own in stated.table.codes.items() if not self.zones.is_regional(n)}
+        return replace(stated, table=replace(stated.table, codes=codes))
+
+    def _slots(self, margin: BoundMargin, whole: Areas) -> BoundMargin:
+        own = [i for i, name in enumerate(margin.variables) if not self.zones.is_regional(name)]
+        classes, labels = [margin.classes[i] for i in own], [margin.labels[i] for i in own]
+        sample = first_of(*group(classes, [len(known) for known in labels], margin.size))
+        return replace(
+            margin,
+            variables=[margin.variables[i] for i in own],
+            labels=labels,
+            classes=[codes[sample] for codes in classes],
+            regions=whole.regions([]),
+            region=np.zeros(len(sample), np.intp),
+            values=np.ones(len(sample)),
+            se=None,
+            unanswered=None,
+        )
+
+
+@dataclass(frozen=True)
+class Seed:
+    """A type is the households of one seed region that get the same factor in every zone.
+
+    Attributes
+    ----------
+    members : the households that some zone draws on, type after type
+    share : (members,), each one's part of its type's base weight
+    member_starts : (types + 1,)
+    type_starts : (seed regions + 1,)
+    base, scale, kind : (types,); `bounds` is by type too
+    counts, denominators : (kinds, slots). Types of several regions may be of one kind.
+    region : (zones,), the seed region that each draws on
+    """
+
+    members: Ints
+    share: Floats
+    member_starts: Ints
+    type_starts: Ints
+    base: Floats
+    scale: Floats
+    kind: Ints
+    bounds: Bounds
+    counts: Sparse
+    denominators: Sparse | None
+    region: Ints
+
+    @classmethod
+    def read(cls, builder: SeedBuilder, reader: SeedReader, bounds: Bounds) -> Seed:
+        units, zones = builder.units, builder.zones
+        of_unit, of_zone = zones.matched(units), zones.wider(list(reader.match), "match")
+        incidence = builder.encode(Bounds(0.0), merge=False).incidence
+        members = units.canonical_order(reader.frame)
+        members = members[(builder.base[members] > 0) & (of_unit[members] >= 0)]
+        region, regions = of_unit[members], int(of_zone.max()) + 1
+        if (lacking := np.bincount(region, minlength=regions)[of_zone] == 0).any():
+            raise InputError(_say_no_rows(zones, reader, of_zone, lacking))
+        both = [
+            m.tocsr()[members] for m in (incidence.counts, incidence.denominators) if m is not None
+        ]
+        for matrix in both:
+            matrix.sum_duplicates()
+        kind = distinct_rows(sparse.hstack(both, format="csr"))
+        # A bound on the weight holds for one household, so then each is a type of its own.
+        traits = [np.arange(len(members))] if bounds.on_weights else []
+        traits += [
+            np.unique(values[members], return_inverse=True)[1]
+            for values in (builder.scale, *bounds.by_unit)
+        ]
+        keys = [region, kind, *traits]
+        own, count = group(keys, [int(key.max()) + 1 for key in keys], len(members))
+        order, sample = order_by(own), first_of(own, count)
+        base = sum_by(own, builder.base[members], count)
+        counts, *below = (matrix[first_of(kind, int(kind.max()) + 1)] for matrix in both)
+        return cls(
+            members=members[order],
+            share=(builder.base[members] / base[own])[order],
+            member_starts=offsets(np.bincount(own)),
+            type_starts=offsets(np.bincount(region[sample])),
+            base=base,
+            scale=pick(builder.scale, members[sample]),
+            kind=kind[sample],
+            bounds=bounds.of(members[sample]),
+            counts=counts,
+            denominators=below[0] if below else None,
+            region=of_zone,
+        )
+
+    @property
+    def sizes(self) -> Ints:
+        """The households of each type."""
+        return np.diff(self.member_starts)
+
+    def by_region(self, values: Floats) -> Sparse:
+        """(types,) as (seed regions, kinds)."""
+        shape = len(self.type_starts) - 1, self.counts.shape[0]
+        return sparse.csr_array((values, self.kind, self.type_starts), shape=shape, copy=True)
+
+    def shares(self, n_units: int) -> Sparse:
+        """(types, units)"""
+        parts = self.share, self.members, self.member_starts
+        return sparse.csr_array(parts, shape=(len(self.base), n_units), copy=True)
+
+
+def _say_no_rows(zones: Zones, reader: SeedReader, of_zone: Ints, lacking: np.ndarray) -> str:
+    if not reader.match:
+        return "The seed has no row with a positive weight."
+    regions = zones.regions(reader.match)
+    where = regions.name(np.isin(np.arange(regions.size), of_zone[lacking]))
+    return (
+        f"There are no seed rows for the zones {zones.each().name(lacking)}: the seed has none of "
+        f"positive weight in {where}."
+    )

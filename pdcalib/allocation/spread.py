@@ -1,0 +1,217 @@
+"""The seed laid over the zones, as problems of a bounded size. A cell is a type in a zone."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.allocation.seed import Seed, SeedBuilder
+from pdcalib.allocation.sizes import zone_scales
+from pdcalib.allocation.zones import Zones
+from pdcalib.arrays import (
+    Floats,
+    Grouped,
+    Ints,
+    Sparse,
+    any_by,
+    components,
+    divide,
+    first_of,
+    offsets,
+    pick,
+    ranges,
+    sum_by,
+)
+from pdcalib.columns.units import Units
+from pdcalib.diagnosis.sentences import say_bounds
+from pdcalib.encoding.binding import BoundMargin
+from pdcalib.encoding.controls import Controls
+from pdcalib.encoding.encoded import EncodedProblem
+from pdcalib.encoding.incidence import IncidenceMatrix
+from pdcalib.errors import InputError, some
+from pdcalib.fitting.options import Options
+from pdcalib.solver.merging import distinct_rows
+from pdcalib.solver.shared_rows import Rows, SharedRows
+
+CELLS_PER_BATCH = 600_000
+# Past this many grid points per cell, zones have so few rows in common that sharing costs more.
+_THINNEST_GRID = 8
+
+
+@dataclass(frozen=True)
+class _Cells(Units):
+    """Messages speak of cells as of the units that they stand for."""
+
+    stand_for: str = ""
+
+    @property
+    def noun(self) -> str:
+        return self.stand_for
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Zones that share no total with the others, and where their pieces stand in the whole."""
+
+    encoded: EncodedProblem
+    options: Options
+    zones: Ints
+    cells: Ints
+    controls: Ints
+
+
+@dataclass(frozen=True)
+class Spread:
+    """
+    Attributes
+    ----------
+    table : (zones, slots), the control that each class counts towards in each zone, or -1
+    scale : (zones,), what the base weights are multiplied by. An empty zone has 0, and no cells.
+    """
+
+    seed: Seed
+    controls: Controls
+    table: Ints
+    scale: Floats
+    noun: str
+
+    @classmethod
+    def of(cls, builder: SeedBuilder, seed: Seed) -> Spread:
+        zones, margins = builder.zones, list(zip(builder.zoned, builder.slots, strict=True))
+        controls = Controls(builder.zoned, zones.each())
+        entries = [_entries(margin, slots, zones) for margin, slots in margins]
+        table = np.hstack(
+            [
+                np.where(own < 0, own, own + np.int32(start))
+                for own, start in zip(entries, controls.starts, strict=False)
+            ]
+        )
+        ends = offsets(np.array([slots.size for slots in builder.slots]))
+        spans = list(map(slice, ends, ends[1:]))
+        scale = zone_scales(seed, controls, table, spans)
+        present = (seed.by_region(seed.base) @ abs(seed.counts)).toarray() > 0
+        for (margin, slots), span in zip(margins, spans, strict=True):
+            lacking = (table[:, span] < 0) & present[seed.region, span] & (scale > 0)[:, None]
+            if lacking.any() and not margin.partial:
+                builder.reader.faults.add(_say_lacking(margin, slots, lacking))
+        builder.reader.check()
+        return cls(seed, controls, table, scale, builder.units.noun)
+
+    @cached_property
+    def cell_starts(self) -> Ints:
+        """(zones + 1,)"""
+        return offsets(np.diff(self.seed.type_starts)[self.seed.region] * (self.scale > 0))
+
+    def cells_of(self, zones: Ints) -> tuple[Ints, Ints, Ints]:
+        """The cells, and for each its type and its position in `zones`."""
+        counts = self.cell_starts[zones + 1] - self.cell_starts[zones]
+        types = ranges(self.seed.type_starts[self.seed.region[zones]], counts)
+        return ranges(self.cell_starts[zones], counts), types, np.arange(len(zones)).repeat(counts)
+
+    def linked(self, regions: list[Ints]) -> Ints:
+        """A number for each group of zones that shared totals or these `regions` tie together."""
+        divisions = {m.regions.scope: m.regions.of_area for m in self.controls.margins}
+        return linked_zones([*divisions.values(), *regions], len(self.scale))
+
+    def batches(self, cluster: Ints) -> list[Ints]:
+        """Whole clusters, those of one seed region side by side."""
+        count = int(cluster.max()) + 1
+        order = np.argsort(self.seed.region[first_of(cluster, count)], kind="stable")
+        sizes = sum_by(cluster, np.diff(self.cell_starts) + self.table.shape[1], count)[order]
+        cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // CELLS_PER_BATCH)) + 1
+        grouped = Grouped(cluster, count)
+        return [np.sort(grouped.of(own)) for own in np.split(order, cuts)]
+
+    @cached_property
+    def _by_region(self) -> list[Grouped]:
+        return [Grouped(margin.region, margin.regions.size) for margin in self.controls.margins]
+
+    @cached_property
+    def _part_of_sample(self) -> Floats:
+        """The seed is one sample, of which each zone holds a part."""
+        region = self.seed.region
+        return divide(self.scale, sum_by(region, self.scale, len(region))[region], 0.0)
+
+    def batch(self, zones: Ints, options: Options) -> Batch:
+        """For whole clusters, in rising order."""
+        seed, (controls, positions) = self.seed, self._controls_of(zones)
+        cells, types, area = self.cells_of(zones)
+        table = self.table[zones]
+        table = np.where(table < 0, -1, np.searchsorted(positions, table))
+        rows = seed.kind[types], area, table, len(positions)
+        below = None if seed.denominators is None else _shared(seed.denominators, *rows).tocsr()
+        soft, options = controls.se.any(), replace(options, bounds=seed.bounds.of(types))
+        encoded = EncodedProblem.build(
+            units=_Cells(pd.RangeIndex(len(cells)), stand_for=self.noun),
+            base=seed.base[types] * self.scale[zones][area],
+            scale=pick(seed.scale, types),
+            cell_of_unit=None,
+            cell_sample=None,
+            cell_area=area,
+            controls=controls,
+            incidence=IncidenceMatrix(_shared(seed.counts, *rows), below, []),
+            bounds=options.solver_bounds,
+            notes=[],
+            sampled=seed.sizes[types] * self._part_of_sample[zones][area] if soft else None,
+        )
+        if (crossed := np.greater(*options.bounds.factor_range(encoded.base))).any():
+            raise InputError(
+                f"Some {self.noun}s have no weight within {say_bounds(options.bounds)} in "
+                f"{controls.areas.name(any_by(area, crossed, len(zones)))}. bounds= is relative "
+                "to the base weights as scaled to the zone."
+            )
+        return Batch(encoded, options, zones, cells, positions)
+
+    def _controls_of(self, zones: Ints) -> tuple[Controls, Ints]:
+        whole = self.controls.areas
+        areas = replace(whole, codes=[c[zones] for c in whole.codes], of_area=np.arange(len(zones)))
+        margins, positions = [], []
+        for (margin, span), grouped in zip(self.controls.spans(), self._by_region, strict=True):
+            used, of_area = np.unique(margin.regions.of_area[zones], return_inverse=True)
+            own = margin.take(entries := np.sort(grouped.of(used)))
+            codes = [column[used] for column in margin.regions.codes]
+            regions = replace(margin.regions, codes=codes, of_area=of_area)
+            margins.append(replace(own, regions=regions, region=np.searchsorted(used, own.region)))
+            positions.append(span.start + entries)
+        return Controls(margins, areas), np.concatenate(positions)
+
+
+def linked_zones(divisions: list[Ints], count: int) -> Ints:
+    """Zones are linked if they lie in one region of any of the `divisions`."""
+    firsts = [first_of(own, int(own.max()) + 1)[own] for own in [np.arange(count), *divisions]]
+    return components(np.tile(np.arange(count), len(firsts)), np.concatenate(firsts), count)
+
+
+def _shared(seed: Sparse, kind: Ints, area: Ints, table: Ints, n_controls: int) -> Rows:
+    used, kind = np.unique(kind, return_inverse=True)
+    seed = seed[used]
+    # The same column often serves a zone's total and a tract's.
+    column = distinct_rows(seed.T.tocsr()) if len(used) else np.arange(seed.shape[1])
+    seed = seed[:, first_of(column, int(column.max()) + 1)]
+    rows = SharedRows(seed, kind.astype(np.int32), area, column, table, n_controls)
+    return rows if 0 < len(used) * len(table) <= _THINNEST_GRID * len(kind) else rows.tocsr()
+
+
+def _entries(margin: BoundMargin, slots: BoundMargin, zones: Zones) -> Ints:
+    """(zones, slots) of the margin's entries, or -1."""
+    zone = np.arange(zones.size).repeat(slots.size)
+    own = dict(zip(slots.variables, slots.classes, strict=True))
+    classes = [
+        np.tile(own[name], zones.size) if name in own else zones.codes(name)[zone]
+        for name in margin.variables
+    ]
+    return margin.find(classes, zone).reshape(zones.size, slots.size)
+
+
+def _say_lacking(margin: BoundMargin, slots: BoundMargin, lacking: np.ndarray) -> str:
+    regions, (zone, slot) = margin.regions, np.nonzero(lacking)
+    pairs = np.unique(np.column_stack([regions.of_area[zone], slot]), axis=0)
+    cases = (", ".join(filter(None, [regions.describe(r), slots.level(s)])) for r, s in pairs)
+    return (
+        f"The margin {margin.name} has no total for {some(map('({})'.format, cases), len(pairs))}. "
+        "Every zone can hold every class of its seed, so give 0 for those that it lacks, or pass "
+        "partial=True to leave them free."
+    )
