@@ -2,6 +2,7 @@
 
 from pdcalib import datasets
 from pdcalib.accessor import CalibAccessor
+from pdcalib.allocation.allocation import Allocation
 from pdcalib.columns.schemas import microdata_schema, totals_schema
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
@@ -23,6 +24,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Agree",
+    "Allocation",
     "AnyOf",
     "Borrow",
     "CalibAccessor",

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pdcalib.allocation.allocate import allocate
+from pdcalib.allocation.allocation import Allocation
+from pdcalib.allocation.arguments import AllocateArguments, AllocateKeywords
 from pdcalib.arrays import Seed
 from pdcalib.columns.schemas import Schema
 from pdcalib.columns.source import Column, Columns
@@ -303,6 +306,37 @@ class CalibAccessor:
             schema=schema,
         )
         return raking.diagnose(self._frame, arguments)
+
+    def allocate(
+        self,
+        totals: Margins = None,
+        *,
+        zones: pd.DataFrame,
+        match: Columns | None = None,
+        **options: Unpack[AllocateKeywords],
+    ) -> Allocation:
+        """Spread this sample, the seed, over zones: each household gets a weight in each zone.
+
+        Parameters
+        ----------
+        totals : margins, optional
+            Indexed by zone, by any column of `zones`, or by neither for all zones together.
+        zones : DataFrame
+            A row per zone, with its id as the named index. The columns are wider regions.
+        match : column or list of columns, optional
+            Of both the seed and `zones`. A zone draws on the seed rows that agree with it; by
+            default on all.
+        **options
+            Those of `rake`, but for `by`, `covariance` and `Borrow`. The base weights are scaled
+            to each zone's size, and `bounds` are relative to that.
+
+        Raises
+        ------
+        InputError, InfeasibleError, ConvergenceError
+            As `rake` does. A zone without seed rows is an `InputError`.
+        """
+        arguments = AllocateArguments(totals=totals, zones=zones, match=match, **options)
+        return allocate(self._frame, arguments)
 
     def validate(self, totals: Margins = None, **options: Unpack[FitKeywords]) -> pd.DataFrame:
         """Check the frame, totals and options as `rake` would, and solve nothing.

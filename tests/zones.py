@@ -1,4 +1,4 @@
-"""The zone case: every zone has all households of the ACS file as its candidates."""
+"""Small-area cases: Oregon's zones with exact totals, and Knox's block groups with soft ones."""
 
 import numpy as np
 import pandas as pd
@@ -6,8 +6,8 @@ import pandas as pd
 from pdcalib import Totals
 
 
-def zone_case(folder, every=1):
-    """Candidates, zone totals (persons last) and tract totals, for every `every`th tract."""
+def zone_seed(folder, every=1):
+    """Seed, zones, zone totals (persons last) and tract totals, for every `every`th tract."""
     housing = pd.read_csv(folder / "housing.csv.gz", usecols=range(9)).query("WGTP > 0")
     tracts = pd.read_csv(folder / "tracts.csv", index_col="TRACTGEOID")[::every]
     zones = pd.read_csv(folder / "zones.csv", index_col="TAZ")
@@ -22,9 +22,6 @@ def zone_case(folder, every=1):
             "NP": housing.NP,
         }
     ).astype(np.int8)
-    candidates = zones.TRACTGEOID.reset_index().merge(
-        households.assign(WGTP=housing.WGTP), how="cross"
-    )
 
     def table(frame, name):
         return frame.set_axis(pd.Index([1, 2, 3, 4], name=name), axis=1)
@@ -35,4 +32,22 @@ def zone_case(folder, every=1):
         table(tracts.iloc[:, :4], "workers"),
         table(tracts[["SF", "MF", "MH", "DUP"]], "building"),
     ]
-    return candidates, [zones.HHBASE, *by_zone, Totals(zones.POPBASE, of="NP")], by_tract
+    by_zone = [zones.HHBASE, *by_zone, Totals(zones.POPBASE, of="NP")]
+    return households.assign(WGTP=housing.WGTP), zones[["TRACTGEOID"]], by_zone, by_tract
+
+
+def zone_case(folder, every=1):
+    """The same, with every household as a candidate in every zone."""
+    seed, zones, by_zone, by_tract = zone_seed(folder, every)
+    return zones.reset_index().merge(seed, how="cross"), by_zone, by_tract
+
+
+def knox_case(folder):
+    """Seed, zones, and the soft totals of block groups and of tracts."""
+    seed = pd.read_csv(folder / "households.csv.gz", index_col="SERIALNO")
+    totals = []
+    for name in ("block_groups", "tracts"):
+        wide, se = (pd.read_csv(folder / f"{name}{end}.csv.gz", index_col=0) for end in ("", "_se"))
+        totals.append(Totals(wide, of=list(wide), se=se))
+    ids = totals[0].x.index
+    return seed, pd.DataFrame({"tract": ids // 10}, ids), totals

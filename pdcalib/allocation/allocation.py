@@ -1,0 +1,158 @@
+"""The result of `allocate`."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Literal, overload
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.allocation import describing
+from pdcalib.allocation.estimates import estimate
+from pdcalib.allocation.fitting import Fitted
+from pdcalib.allocation.sources import Sources
+from pdcalib.allocation.synthesis import Synthesis
+from pdcalib.arrays import MAX_DENSE_CELLS, Grouped, Seed
+from pdcalib.columns.codes import label_order
+from pdcalib.columns.source import Column, Columns
+from pdcalib.errors import InputError
+from pdcalib.publish.questions import EstimateArguments, EstimateStat
+from pdcalib.report.page import report_page
+from pdcalib.report.plots import plot_fit
+from pdcalib.report.summary import Summary
+from pdcalib.solver.workers import Workers
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Allocation:
+    """The result of `seed.calib.allocate`. Its frames are built on first use."""
+
+    def __init__(self, fitted: Fitted, sources: Sources, method: str, workers: Workers) -> None:
+        self._fitted, self._sources = fitted, sources
+        self._method, self._workers = method, workers
+
+    @cached_property
+    def weights(self) -> pd.DataFrame:
+        """A row per household of the seed, sorted by id, and a column per zone.
+
+        Without `household=`, the rows are the seed's.
+        """
+        spread, units = self._fitted.spread, self._sources.units
+        seed, zones = spread.seed, spread.controls.areas.index()
+        if units.size * len(zones) > MAX_DENSE_CELLS:
+            raise InputError(
+                f"The weights would have {units.size:,} rows and {len(zones):,} columns. "
+                "estimate and synthesize do without them; or allocate fewer zones at a time."
+            )
+        shares, order = seed.shares(units.size)[:, units.order], label_order(zones)
+        weights, regions = np.zeros((len(zones), units.size)), len(seed.type_starts) - 1
+        by_region = Grouped(np.where(spread.scale > 0, seed.region, regions)[order], regions + 1)
+        for region in range(regions):
+            own = shares[slice(*seed.type_starts[region : region + 2])].tocoo()
+            for column in by_region.of(np.array([region])):
+                cells = spread.cell_starts[order[column]] + own.row
+                weights[column, own.col] = self._fitted.weights[cells] * own.data
+        return pd.DataFrame(weights.T, units.index()[units.order], zones[order], copy=False)
+
+    @cached_property
+    def controls(self) -> pd.DataFrame:
+        """A row per total, as for a `Calibration`. `before` is under the scaled base weights."""
+        return self._fitted.ledger.frame()
+
+    @cached_property
+    def areas(self) -> pd.DataFrame:
+        """A row per zone: `status`, `max_gap`, `sum_weights`, the range of factors and `remedy`.
+
+        `scale` is what the base weights were multiplied by to suit the zone, and `n_effective`
+        is Kish's effective number of seed households in it.
+        """
+        return self._fitted.areas()
+
+    def estimate(
+        self,
+        values: Column | None = None,
+        *,
+        stat: EstimateStat = "total",
+        by: Columns | None = None,
+        household: Columns | None = None,
+        denominator: Column | None = None,
+        q: float | None = None,
+        skipna: bool = False,
+    ) -> pd.DataFrame:
+        """A figure for each zone, in the column `estimate`. It has no standard error.
+
+        Parameters
+        ----------
+        values, stat, household, denominator, q, skipna
+            As in `df.calib.estimate` on the seed: rows are counted, unless `household` is given.
+        by : column or list of columns, optional
+            Of `zones`, of the seed, or of both; by default the zone's id. A share is taken within
+            the columns of `zones`.
+        """
+        arguments = EstimateArguments(
+            values=values,
+            stat=stat,
+            by=by,
+            household=household,
+            denominator=denominator,
+            q=q,
+            skipna=skipna,
+        )
+        return estimate(self._fitted, self._sources, arguments)
+
+    @overload
+    def synthesize(
+        self, *, rng: Seed = None, return_misses: Literal[False] = False
+    ) -> pd.DataFrame: ...
+
+    @overload
+    def synthesize(
+        self, *, rng: Seed = None, return_misses: Literal[True]
+    ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
+
+    def synthesize(
+        self, *, rng: Seed = None, return_misses: bool = False
+    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+        """Whole households: copies of seed rows, with the zones' columns and a new id.
+
+        A zone's count of households is kept, and the search for the other totals is that of
+        `integer_weights(method="closest")`.
+
+        Parameters
+        ----------
+        rng : int or Generator, optional
+        return_misses : bool
+            Also return a row per total, with its `target`, its `fitted` value, its `synthetic`
+            value and the `miss`, which is that less the target.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `zones`, `synthetic_household`, then those of the seed, on a new index.
+            A seed column that is named like one of the others gets the suffix `_original`.
+        """
+        synthesis = Synthesis(self._fitted, self._workers, np.random.default_rng(rng))
+        people = synthesis.people(self._sources)
+        return (people, synthesis.misses()) if return_misses else people
+
+    def summary(self) -> Summary:
+        """As for a `Calibration`, with each household's weights summed over the zones."""
+        return describing.summarise(self._fitted, self._sources, self._method)
+
+    def plot(self) -> Figure:
+        """A matplotlib figure of fitted against target totals, and of the factors."""
+        return plot_fit(describing.plot_data(self._fitted, self._sources))
+
+    def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
+        """Write a self-contained report, or return it as text if there is no `path`."""
+        return report_page(self.summary(), describing.plot_data(self._fitted, self._sources), path)
+
+    def __repr__(self) -> str:
+        return describing.card(self._fitted, self._sources, self._method).text()
+
+    def _repr_html_(self) -> str:
+        return describing.card(self._fitted, self._sources, self._method).html()

@@ -1,0 +1,82 @@
+"""What displays, warnings, summaries and plots say of an allocation."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.allocation.fitting import Fitted
+from pdcalib.allocation.sources import Sources
+from pdcalib.arrays import Floats, divide, sum_by
+from pdcalib.diagnosis.statuses import AreaStatus, tally
+from pdcalib.errors import number, plural
+from pdcalib.report.display import Card, say_counts
+from pdcalib.report.plots import AgreementData
+from pdcalib.report.summary import Summary
+from pdcalib.results.describing import extreme_units, id_columns, kish_effect, say_size
+from pdcalib.results.notices import say_repaired, say_skipped, say_soft_misses
+
+
+def notices(fitted: Fitted) -> list[str]:
+    """Weights of 0 are ordinary here, and go without saying."""
+    controls, least = fitted.spread.controls, np.fmin.reduce(fitted.weights, initial=0)
+    told = [
+        say_repaired(controls.areas, fitted.status, fitted.ledger.status),
+        *dict.fromkeys(fitted.remarks),
+        say_skipped(controls.areas, fitted.status),
+        "Some weights are negative. Pass bounds=(0, None), or use another distance."
+        * bool(least < 0),
+        say_soft_misses(controls, fitted.far),
+    ]
+    return list(filter(None, told))
+
+
+def card(fitted: Fitted, sources: Sources, method: str) -> Card:
+    facts = {
+        "Method": method,
+        "Zones": say_counts(tally(AreaStatus, fitted.status)),
+        "Totals": say_counts(fitted.ledger.tally()),
+        "Weights": f"summing to {number(float(np.nansum(fitted.weights)))}",
+    }
+    zones = plural(len(fitted.status), "zone")
+    return Card(f"Allocation of {say_size(sources.units)} to {zones}", facts, [])
+
+
+def _over_all_zones(fitted: Fitted, sources: Sources) -> tuple[Floats, Floats]:
+    """The weights and the scaled base weights of the seed's units, summed over the zones."""
+    spread, seed = fitted.spread, fitted.spread.seed
+    by_type, starts = np.zeros(len(seed.base)), spread.cell_starts
+    kept = np.flatnonzero((fitted.status != AreaStatus.SKIPPED) & (spread.scale > 0))
+    for zone, region in zip(kept.tolist(), seed.region[kept].tolist(), strict=True):
+        types = slice(*seed.type_starts[region : region + 2])
+        by_type[types] += fitted.weights[starts[zone] : starts[zone + 1]]
+    scale = sum_by(seed.region[kept], spread.scale[kept], len(seed.type_starts) - 1)
+    shares = seed.shares(sources.units.size).T
+    return shares @ by_type, shares @ (seed.base * scale.repeat(np.diff(seed.type_starts)))
+
+
+def summarise(fitted: Fitted, sources: Sources, method: str) -> Summary:
+    weights, base = _over_all_zones(fitted, sources)
+    units = extreme_units(factors := divide(weights, base))
+    figures = {"base weight": base[units], "weight": weights[units], "factor": factors[units]}
+    margins, totals = fitted.ledger.overview()
+    effect = kish_effect(weights[base > 0])
+    return Summary(
+        card=card(fitted, sources, method),
+        design_effect=effect,
+        base_design_effect=kish_effect(base[base > 0]),
+        effective_sample_size=np.count_nonzero(base) / effect,
+        margins=margins,
+        totals=totals,
+        extremes=pd.DataFrame(id_columns(sources.units.index()[units]) | figures),
+        notes=[*notices(fitted), *sources.notes],
+    )
+
+
+def plot_data(fitted: Fitted, sources: Sources) -> AgreementData:
+    ledger, (weights, base) = fitted.ledger, _over_all_zones(fitted, sources)
+    level, levels = pd.factorize(pd.Index([m.regions.scope for m in ledger.controls.margins]))
+    kind = level[ledger.controls.margin_of[ledger.listed]]
+    target, after = ledger.target[ledger.listed], ledger.after[ledger.listed]
+    factors = weights[base > 0] / base[base > 0]
+    return AgreementData(list(levels), kind, target, after, factors, f"seed {sources.units.noun}")

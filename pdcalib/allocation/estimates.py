@@ -1,0 +1,93 @@
+"""Figures for each zone, straight from the fractional weights."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pdcalib.allocation.fitting import Fitted
+from pdcalib.allocation.sources import Sources
+from pdcalib.allocation.spread import CELLS_PER_BATCH
+from pdcalib.arrays import Floats, Grouped, Sparse, divide, indicator, sum_by
+from pdcalib.columns.codes import Key, check_dense_size, encode_column, inverse
+from pdcalib.columns.source import Column, Source
+from pdcalib.errors import InputError
+from pdcalib.publish.questions import EstimateArguments, read_question
+from pdcalib.publish.statistics import Quantile, Statistic, Sum
+
+
+def estimate(fitted: Fitted, sources: Sources, given: EstimateArguments) -> pd.DataFrame:
+    by = sources.ids if given.by is None else Source(sources.seed).listed(given.by)
+    wider: list[Hashable] = [n for n in by if _is_of_zones(n, sources)]
+    own: list[Column] = [n for n in by if not _is_of_zones(n, sources)]
+    if not np.isscalar(given.q or 0):
+        raise InputError("Give one number as q=.")
+    units, seed = sources.units, fitted.spread.seed
+    drawn = units.to_rows(sum_by(seed.members, sources.base[seed.members], units.size))
+    question = read_question(sources.seed, replace(given, by=own, weight=drawn, census=True))
+    key = Key([encode_column(sources.zones[name]) for name in wider], len(sources.zones))
+    check_dense_size(key.size, question.index, "The estimates")
+    shares = (seed.shares(units.size) @ indicator(units.of_row, units.size).T).tocsr()
+    weights = _by_region(fitted, Grouped(inverse(key.order)[key.codes], key.size))
+    figures = _figures(question.statistics[0], shares, weights)[:, question.listed]
+    index = question.index[question.listed]
+    if wider:
+        levels = [key.index()[key.order].repeat(len(index)).to_frame(index=False)]
+        if question.has_domains or question.has_classes:
+            levels.append(index[np.tile(np.arange(len(index)), key.size)].to_frame(index=False))
+        labels = pd.concat(levels, axis=1)
+        index = pd.MultiIndex.from_frame(labels)
+        index = index if index.nlevels > 1 else index.get_level_values(0)
+    return pd.DataFrame({"estimate": figures.ravel()}, index)
+
+
+def _is_of_zones(name: Column, sources: Sources) -> bool:
+    if not (pd.api.types.is_hashable(name) and name in sources.zones.columns):
+        return False
+    if name in sources.seed.columns and name not in [*sources.match, *sources.ids]:
+        raise InputError(
+            f"by={name!r} is a column of both the seed and zones=. Drop it from one of them."
+        )
+    return True
+
+
+def _by_region(fitted: Fitted, regions: Grouped) -> Iterator[Sparse]:
+    """The weights (regions, types), for a run of regions at a time."""
+    spread, count = fitted.spread, len(regions.counts)
+    step = max(CELLS_PER_BATCH * count // max(len(fitted.weights), 1), 1)
+    for start in range(0, count, step):
+        own = np.arange(start, min(start + step, count))
+        cells, types, zone = spread.cells_of(regions.of(own))
+        region = np.arange(len(own)).repeat(regions.counts[own])[zone]
+        shape = len(own), len(spread.seed.base)
+        yield sparse.csr_array((fitted.weights[cells], (region, types)), shape=shape)
+
+
+def _figures(statistic: Statistic, shares: Sparse, weights: Iterator[Sparse]) -> Floats:
+    """(regions, figures), given each row's (types, rows) share of its type."""
+    if isinstance(statistic, Quantile):
+        regions = (run[[i]] @ shares for run in weights for i in range(run.shape[0]))
+        return np.array([_quantile(statistic, region) for region in regions])
+    sums: list[Sum] = [own for own in (statistic.above, statistic.below) if own is not None]
+    by_type = sparse.hstack([shares @ own.matrix for own in sums], format="csr")
+    totals = np.vstack([_totals(run, by_type) for run in weights])
+    above, below = totals[:, : statistic.size], totals[:, statistic.size :]
+    if statistic.below is None:
+        return above
+    return divide(above, below if statistic.parent is None else below[:, statistic.parent])
+
+
+def _totals(weights: Sparse, by_type: Sparse) -> Floats:
+    """A skipped zone makes every figure of its region NaN."""
+    known = ~np.isnan(weights.sum(axis=1))
+    return np.where(known[:, None], (weights @ by_type).toarray(), np.nan)
+
+
+def _quantile(statistic: Quantile, weights: Sparse) -> Floats:
+    rows = weights.indices
+    own = replace(statistic, domain=statistic.domain[rows], values=statistic.values[rows])
+    return own.under(weights.data)

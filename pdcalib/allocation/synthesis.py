@@ -1,0 +1,166 @@
+"""Whole households: round each zone's types, then pick the households that stand for them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pdcalib.allocation.fitting import Fitted
+from pdcalib.allocation.seed import Seed
+from pdcalib.allocation.sources import Sources
+from pdcalib.allocation.spread import Spread
+from pdcalib.arrays import (
+    Floats,
+    Grouped,
+    Ints,
+    Sparse,
+    divide,
+    offsets,
+    ranges,
+    rank_within,
+    sum_by,
+)
+from pdcalib.diagnosis.statuses import AreaStatus
+from pdcalib.errors import InputError
+from pdcalib.rounding.closest import Block, Rounding, miss_costs, round_closest, split_whole
+from pdcalib.solver.workers import Workers
+
+ID = "synthetic_household"
+MAX_HOUSEHOLDS = 200_000_000
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Synthesis:
+    """
+    Attributes
+    ----------
+    zone, unit : (synthetic households,), in the order of the zones
+    """
+
+    def __init__(self, fitted: Fitted, workers: Workers, rng: np.random.Generator) -> None:
+        _check(fitted)
+        self._fitted, spread = fitted, fitted.spread
+        batches = spread.batches(cluster := spread.linked([]))
+        inner = workers if len(batches) == 1 else Workers(progress=False)
+        found = []
+        for zones in workers.track(batches, len(batches), "Synthesizing"):
+            cells, types, area = spread.cells_of(zones)
+            copies = _rounded(spread, zones, cluster[zones], fitted.weights[cells], inner, rng)
+            used = np.flatnonzero(copies)
+            found.append(np.array([zones[area[used]], types[used], copies[used]], np.int32))
+        zone, types, copies = (joined := np.hstack(found))[:, np.argsort(joined[0], kind="stable")]
+        self._cells = zone, types, copies
+        self.zone, self.unit = zone.repeat(copies), _households(spread.seed, types, copies, rng)
+
+    def people(self, sources: Sources) -> pd.DataFrame:
+        units = sources.units
+        members = Grouped(units.of_row, units.size)
+        sizes = members.counts[self.unit]
+        rows = sources.seed.take(members.of(self.unit))
+        zones = sources.zones.take(self.zone.repeat(sizes))
+        return joined_rows(rows, zones, sources.match, np.arange(len(sizes)).repeat(sizes))
+
+    def misses(self) -> pd.DataFrame:
+        spread, ledger = self._fitted.spread, self._fitted.ledger
+        seed, controls, (zone, types, copies) = spread.seed, spread.controls, self._cells
+        shape = len(spread.scale), seed.counts.shape[0]
+        held = sparse.csr_array((copies.astype(float), (zone, seed.kind[types])), shape=shape)
+
+        def totals(rows: Sparse) -> Floats:
+            entries = (held @ rows).tocoo()
+            control = spread.table[entries.row, entries.col] + 1
+            return sum_by(control, entries.data, len(controls.values) + 1)[1:]
+
+        whole = totals(seed.counts)
+        if seed.denominators is not None:
+            whole = np.where(controls.is_mean, divide(whole, totals(seed.denominators)), whole)
+        frame = (
+            ledger.frame().drop(columns=["before", "status"]).rename(columns={"after": "fitted"})
+        )
+        whole = whole[ledger.listed]
+        return frame.assign(synthetic=whole, miss=whole - frame["target"].to_numpy())
+
+
+def joined_rows(
+    rows: pd.DataFrame, zones: pd.DataFrame, match: list[Hashable], ids: Ints
+) -> pd.DataFrame:
+    """A column of the seed steps aside for the zones' of that name, unless it is the same."""
+    named = [n for n in rows.index.names if n is not None and n not in rows.columns]
+    levels = [pd.Series(rows.index.get_level_values(name)) for name in named]
+    rows = pd.concat([*levels, rows.reset_index(drop=True)], axis=1)
+    rows = rows.drop(columns=match).rename(columns={n: f"{n}_original" for n in [*zones, ID]})
+    added = zones.reset_index(drop=True).assign(**{ID: ids})
+    return pd.concat([added, rows], axis=1)
+
+
+def _check(fitted: Fitted) -> None:
+    areas = fitted.spread.controls.areas
+    if (skipped := fitted.status == AreaStatus.SKIPPED).any():
+        raise InputError(
+            f"{areas.name(skipped)} were skipped, and would get no households. Allocate with a "
+            'remedy such as on_infeasible="relax", or leave them out of zones= and the totals.'
+        )
+    if fitted.weights.min(initial=0) < 0:
+        raise InputError(
+            "Some weights are negative, and cannot become households. Allocate with "
+            "bounds=(0, None), or another distance."
+        )
+    if (count := fitted.weights.sum()) > MAX_HOUSEHOLDS:
+        raise InputError(
+            f"That would be {count:,.0f} households, and the limit is {MAX_HOUSEHOLDS:,}. On Dask "
+            "they can go to Parquet region by region."
+        )
+
+
+def _rounded(
+    spread: Spread,
+    zones: Ints,
+    cluster: Ints,
+    weights: Floats,
+    workers: Workers,
+    rng: np.random.Generator,
+) -> Floats:
+    seed, controls = spread.seed, spread.controls
+    _, types, area = spread.cells_of(zones)
+    whole, chances = split_whole(weights)
+    kinds, kind = np.unique(seed.kind[types], return_inverse=True)
+    counts = seed.counts[kinds].toarray()
+    below = None if seed.denominators is None else seed.denominators[kinds].toarray()
+    used, table = np.unique(spread.table[zones], return_inverse=True)
+    table, starts = table.reshape(len(zones), -1), offsets(np.bincount(area, minlength=len(zones)))
+    cost = np.ones(len(used))
+    cost[table] = miss_costs(seed.counts)
+
+    def block(zone: int) -> Block:
+        units = starts[zone] + np.flatnonzero(chances[starts[zone] : starts[zone + 1]])
+        slots = np.flatnonzero(used[table[zone]] >= 0)
+        rows = counts[kind[units]][:, slots]
+        if below is not None:
+            rows -= below[kind[units]][:, slots] * controls.ratios[used[table[zone, slots]]]
+        return Block(units, table[zone, slots], rows)
+
+    shared = np.bincount(table.ravel(), minlength=len(used)) > 1
+    counted = any(margin.counts_units for margin in controls.margins)
+    track = partial(workers.track, label="Synthesizing")
+    rounding = Rounding(cost, shared, np.unique(cluster, return_inverse=True)[1], counted, track)
+    return whole + round_closest(chances, block, sum_by(area, chances, len(zones)), rounding, rng)
+
+
+def _households(seed: Seed, types: Ints, copies: Ints, rng: np.random.Generator) -> Ints:
+    """A systematic draw within each cell, in proportion to the base weights.
+
+    A type's starts step on by the golden ratio from zone to zone, so that zones with one copy
+    each share its households out evenly too.
+    """
+    count = len(seed.base)
+    start = (rng.random(count)[types] + _GOLDEN * rank_within(types, count)) % 1
+    own = types.repeat(copies)
+    along = (start.repeat(copies) + ranges(0 * copies, copies)) / copies.repeat(copies)
+    running = np.concatenate([[0], np.cumsum(seed.share)])
+    first, last = seed.member_starts[own], seed.member_starts[own + 1] - 1
+    picked = np.searchsorted(running, running[first] + along, "right") - 1
+    return np.asarray(seed.members[np.clip(picked, first, last)])
