@@ -51,3 +51,46 @@ def knox_case(folder):
         totals.append(Totals(wide, of=list(wide), se=se))
     ids = totals[0].x.index
     return seed, pd.DataFrame({"tract": ids // 10}, ids), totals
+
+
+class Region:
+    """A small seed in two PUMAs, and zones whose totals come from known weights."""
+
+    def __init__(self, seed, households=40, n_zones=8):
+        rng = np.random.default_rng(seed)
+        hh = np.repeat(np.arange(households), rng.integers(1, 4, households))
+        self.seed = pd.DataFrame(
+            {
+                "hh": hh,
+                "puma": np.array(["a", "b"])[hh % 2],
+                "sex": rng.choice(["F", "M"], len(hh)),
+                "age": rng.integers(0, 3, len(hh)),
+                "tenure": np.array(["own", "rent"])[hh // 2 % 2],
+                "income": rng.lognormal(10, 0.5, households).round()[hh],
+                "d": rng.uniform(5, 30, households)[hh],
+            }
+        )
+        tract = np.arange(n_zones) // 2
+        index = pd.Index(100 + np.arange(n_zones), name="zone")
+        self.zones = pd.DataFrame({"tract": tract, "puma": np.array(["a", "b"])[tract % 2]}, index)
+        self.joined = self.zones.reset_index().merge(self.seed, on="puma")
+        copies = rng.poisson(3, (n_zones, households)) + 1
+        self.joined["true"] = copies[self.joined.zone - 100, self.joined.hh]
+        self.heads = self.joined.drop_duplicates(["zone", "hh"])
+
+    def persons(self, *columns):
+        return self.joined.groupby(list(columns)).true.sum()
+
+    def households(self, *columns):
+        return self.heads.groupby(list(columns)).true.sum()
+
+    def allocate(self, totals=None, **options):
+        given = {"zones": self.zones, "match": "puma", "household": "hh", "weight": "d"}
+        return self.seed.calib.allocate(totals, **given | options)
+
+    def fit(self, totals=None, **options):
+        """On the joined rows, with the base weights scaled to each zone's households."""
+        scale = self.households("zone") / self.heads.groupby("zone").d.sum()
+        base = self.joined.d * self.joined.zone.map(scale)
+        given = {"household": ["zone", "hh"], "by": "zone", "weight": base}
+        return self.joined.calib.fit(totals, **given | options)

@@ -23,7 +23,9 @@ def allocate(
 ) -> Allocation:
     options = arguments.options()
     frame, faults = apply_schema(snapshot(frame), arguments.schema)
-    reader = SeedReader(frame, zone_frame(arguments.zones), arguments.match, whole)
+    reader = SeedReader(
+        frame, zone_frame(arguments.zones), arguments.match, whole, empty_ok=whole is not None
+    )
     for fault in faults:
         reader.faults.add(fault)
     builder = SeedBuilder(reader, zones := Zones(reader), arguments)

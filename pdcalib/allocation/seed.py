@@ -118,12 +118,14 @@ class Seed:
     def read(cls, builder: SeedBuilder, reader: SeedReader, bounds: Bounds) -> Seed:
         units, zones = builder.units, builder.zones
         of_unit, of_zone = zones.matched(units), zones.wider(list(reader.match), "match")
-        incidence = builder.encode(Bounds(0.0), merge=False).incidence
         members = units.canonical_order(reader.frame)
         members = members[(builder.base[members] > 0) & (of_unit[members] >= 0)]
         region, regions = of_unit[members], int(of_zone.max()) + 1
         if (lacking := np.bincount(region, minlength=regions)[of_zone] == 0).any():
+            if reader.length:
+                reader.check()
             raise InputError(_say_no_rows(zones, reader, of_zone, lacking))
+        incidence = builder.encode(Bounds(0.0), merge=False).incidence
         both = [
             m.tocsr()[members] for m in (incidence.counts, incidence.denominators) if m is not None
         ]

@@ -142,7 +142,10 @@ class Spread:
         table = self.table[zones]
         table = np.where(table < 0, -1, np.searchsorted(positions, table))
         rows = seed.kind[types], area, table, len(positions)
-        below = None if seed.denominators is None else _shared(seed.denominators, *rows).tocsr()
+        counts, below = _shared(seed.counts, *rows), None
+        if seed.denominators is not None:
+            # A ratio's entries depend on its target, so the zones' rows differ after all.
+            counts, below = counts.tocsr(), _shared(seed.denominators, *rows).tocsr()
         soft, options = controls.se.any(), replace(options, bounds=seed.bounds.of(types))
         encoded = EncodedProblem.build(
             units=_Cells(pd.RangeIndex(len(cells)), stand_for=self.noun),
@@ -152,7 +155,7 @@ class Spread:
             cell_sample=None,
             cell_area=area,
             controls=controls,
-            incidence=IncidenceMatrix(_shared(seed.counts, *rows), below, []),
+            incidence=IncidenceMatrix(counts, below, []),
             bounds=options.solver_bounds,
             notes=[],
             sampled=seed.sizes[types] * self._part_of_sample[zones][area] if soft else None,

@@ -24,6 +24,7 @@ from pdcalib.arrays import (
     rank_within,
     sum_by,
 )
+from pdcalib.columns.codes import group
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.errors import InputError
 from pdcalib.rounding.closest import Block, Rounding, miss_costs, round_closest, split_whole
@@ -153,11 +154,13 @@ def _rounded(
 def _households(seed: Seed, types: Ints, copies: Ints, rng: np.random.Generator) -> Ints:
     """A systematic draw within each cell, in proportion to the base weights.
 
-    A type's starts step on by the golden ratio from zone to zone, so that zones with one copy
-    each share its households out evenly too.
+    Among the zones with as many copies of a type, the start steps on by the golden ratio, so that
+    small zones share its households out evenly too.
     """
-    count = len(seed.base)
-    start = (rng.random(count)[types] + _GOLDEN * rank_within(types, count)) % 1
+    run, count = group(
+        [types, copies], [len(seed.base), int(copies.max(initial=0)) + 1], len(types)
+    )
+    start = (rng.random(count)[run] + _GOLDEN * rank_within(run, count)) % 1
     own = types.repeat(copies)
     along = (start.repeat(copies) + ranges(0 * copies, copies)) / copies.repeat(copies)
     running = np.concatenate([[0], np.cumsum(seed.share)])
