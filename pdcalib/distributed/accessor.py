@@ -9,9 +9,11 @@ from typing import TypeAlias, TypedDict, Unpack
 import dask.dataframe as dd
 import pandas as pd
 
+from pdcalib.allocation.arguments import AllocateArguments, AllocateKeywords
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Columns
 from pdcalib.distributed import publishing
+from pdcalib.distributed.allocation import DaskAllocation, allocate_lazily
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.fitting.arguments import AreaKeywords, FitArguments
 from pdcalib.margins.kinds import Margins
@@ -102,6 +104,21 @@ class DaskCalibAccessor:
         """The status of every area. For the conflicts, give the failing areas to pandas."""
         arguments = FitArguments(totals=totals, by=by, **options)
         return DaskDiagnosis(PartitionedFit(self._frame, arguments, shuffle).statuses())
+
+    def allocate(
+        self,
+        totals: DaskMargins = None,
+        *,
+        zones: pd.DataFrame,
+        match: Columns | None = None,
+        **options: Unpack[AllocateKeywords],
+    ) -> DaskAllocation:
+        """As in pandas, but lazy. Seed regions that share no total are fitted in separate tasks.
+
+        `zones` is a pandas frame, and the totals are held in memory.
+        """
+        arguments = AllocateArguments(totals=totals, zones=zones, match=match, **options)
+        return allocate_lazily(self._frame, arguments)
 
     def crosstab(
         self,

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 
-import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
@@ -120,15 +119,8 @@ class Layout:
             return pieces(sheet.rows)
         if router is None:
             return [whole] * count
-        return list(delayed(_split, nout=count)(whole, router))
+        return list(delayed(partitions.split, nout=count)(whole, router))
 
 
 def _as_table(part: pd.DataFrame) -> pd.DataFrame:
     return partitions.without_stamps(part).reset_index(drop=True)
-
-
-def _split(table: pd.DataFrame, router: Router) -> list[pd.DataFrame]:
-    bucket = router(table)
-    order = np.argsort(bucket, kind="stable")
-    cuts = np.searchsorted(bucket[order], range(1, router.buckets))
-    return [table.take(rows) for rows in np.split(order, cuts)]

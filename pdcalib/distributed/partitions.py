@@ -96,6 +96,13 @@ class Router:
         return np.asarray(np.append(self.table.to_numpy(), 0)[found], np.int32)
 
 
+def split(table: pd.DataFrame, router: Router) -> list[pd.DataFrame]:
+    bucket = router(table)
+    order = np.argsort(bucket, kind="stable")
+    cuts = np.searchsorted(bucket[order], range(1, router.buckets))
+    return [table.take(rows) for rows in np.split(order, cuts)]
+
+
 def _label_columns(index: pd.Index) -> list[str]:
     return [f"{LABEL}{level}" for level in range(index.nlevels)]
 

@@ -9,7 +9,7 @@ import pandas as pd
 from dask.base import compute
 from dask.delayed import delayed
 
-from pdcalib.arrays import components, first_of
+from pdcalib.arrays import Ints, components, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column
 from pdcalib.columns.spelling import assignments
@@ -50,10 +50,13 @@ def linked_routers(
         np.tile(np.arange(len(areas)), len(first)), np.concatenate(first), len(areas)
     )
     count = min(buckets, int(cluster.max(initial=0)) + 1)
-    return {
-        tuple(names): Router(names, count, _table(key_hashes(areas, names), cluster % count))
-        for names in [by, *regions]
-    }
+    bucket = cluster % count
+    return {tuple(names): router_by_table(areas, names, bucket, count) for names in [by, *regions]}
+
+
+def router_by_table(areas: pd.DataFrame, names: Names, bucket: Ints, count: int) -> Router:
+    """Rows go to the `bucket` of the area that they agree with, or else to the first."""
+    return Router(names, count, _table(key_hashes(areas, names), bucket))
 
 
 def _table(hashes: Hashes, bucket: np.ndarray) -> pd.Series:

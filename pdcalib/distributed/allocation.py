@@ -1,0 +1,191 @@
+"""`allocate` on Dask: a task for each run of seed regions that share no total with the others."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Literal, overload
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask.dataframe.dispatch import make_meta
+from dask.delayed import delayed
+
+from pdcalib.allocation.allocate import allocate
+from pdcalib.allocation.allocation import Allocation
+from pdcalib.allocation.arguments import AllocateArguments
+from pdcalib.allocation.sources import flat_zones
+from pdcalib.allocation.spread import linked_zones
+from pdcalib.allocation.synthesis import ID, joined_rows
+from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
+from pdcalib.arrays import Ints, Seed
+from pdcalib.columns.source import WholeFile
+from pdcalib.distributed import partitions, routing
+from pdcalib.distributed.partitioned_fit import column_names
+from pdcalib.distributed.partitions import Lazy, Router, collect, pieces, telling_the_user
+from pdcalib.distributed.sheets import Sheet, read_sheets, with_rows
+from pdcalib.distributed.whole_file import excerpts, whole_file
+from pdcalib.errors import InputError, check_unused
+from pdcalib.fitting.remedies.choices import Pool
+from pdcalib.margins.forms import Excerpt
+from pdcalib.margins.kinds import Margin
+
+ZONES_PER_TASK = 1000
+# A task numbers its households from its own multiple of this.
+_IDS_PER_TASK = 10**9
+
+
+class DaskAllocation:
+    """The lazy result of `ddf.calib.allocate`. Each frame that is computed fits anew."""
+
+    def __init__(
+        self, parts: list[Lazy], people: pd.DataFrame, zones: pd.DataFrame, ids: list[Hashable]
+    ) -> None:
+        self._parts, self._people, self._zones, self._ids = parts, people, zones, ids
+
+    @property
+    def areas(self) -> dd.DataFrame:
+        """A lazy row per zone, with its id as a column."""
+        numbers = ["max_gap", "sum_weights", "min_factor", "max_factor", "scale", "n_effective"]
+        types = {"status": str, "iterations": int, **dict.fromkeys(numbers, float), "remedy": str}
+        meta = self._zones[self._ids].assign(**_empty(types))
+        frame: dd.DataFrame = collect([delayed(_areas)(part) for part in self._parts], meta)
+        return frame
+
+    @overload
+    def synthesize(
+        self, *, rng: Seed = None, return_misses: Literal[False] = False
+    ) -> dd.DataFrame: ...
+
+    @overload
+    def synthesize(
+        self, *, rng: Seed = None, return_misses: Literal[True]
+    ) -> tuple[dd.DataFrame, dd.DataFrame]: ...
+
+    def synthesize(
+        self, *, rng: Seed = None, return_misses: bool = False
+    ) -> dd.DataFrame | tuple[dd.DataFrame, dd.DataFrame]:
+        """As in pandas, but lazy. The draw is another, and the new ids have gaps."""
+        seeds = np.random.default_rng(rng).integers(2**63, size=len(self._parts)).tolist()
+        drawn = [
+            delayed(_synthesized)(part, seed, position, return_misses)
+            for position, (part, seed) in enumerate(zip(self._parts, seeds, strict=True))
+        ]
+        people: dd.DataFrame = collect([pair[0] for pair in drawn], self._people)
+        if not return_misses:
+            return people
+        types: dict[str, type] = dict.fromkeys(["margin", "level"], str)
+        types |= dict.fromkeys(["target", "fitted", "synthetic", "miss"], float)
+        meta = self._zones.convert_dtypes().assign(**_empty(types))
+        return people, collect([delayed(_alike)(pair[1], meta) for pair in drawn], meta)
+
+
+def _empty(types: dict[str, type]) -> dict[str, pd.Series]:
+    return {name: pd.Series(dtype=own) for name, own in types.items()}
+
+
+def _areas(allocation: Allocation) -> pd.DataFrame:
+    return allocation.areas.reset_index()
+
+
+def _alike(misses: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
+    """A task lists only the regions that its own totals name."""
+    return misses.reindex(columns=meta.columns).astype(meta.dtypes)
+
+
+def _synthesized(
+    allocation: Allocation, seed: int, position: int, with_misses: bool
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    if with_misses:
+        people, misses = allocation.synthesize(rng=seed, return_misses=True)
+    else:
+        people, misses = allocation.synthesize(rng=seed), None
+    people[ID] += position * _IDS_PER_TASK
+    return people, misses
+
+
+def allocate_lazily(frame: Lazy, given: AllocateArguments) -> DaskAllocation:
+    check_unused("on Dask", progress=given.progress, schema=given.schema)
+    given = replace(given, n_jobs=given.n_jobs or 1, progress=False)
+    meta, options, table = make_meta(frame), given.options(), zone_frame(given.zones)
+    reader = SeedReader(meta, table, given.match, empty_ok=True)
+    zones = Zones(reader)
+    sheets = read_sheets(reader, "household_totals", given.household_totals)
+    sheets += read_sheets(reader, "totals", given.totals)
+    sheets = [replace(s, rows=s.rows.compute()) if s.is_lazy else s for s in sheets]
+    if not sheets:
+        raise InputError("Give totals, household_totals, or both.")
+    column_names(reader, household=given.household, match=given.match)
+    amounts = [column for sheet in sheets for column in sheet.columns(reader)[len(sheet.names) :]]
+    numbers = [given.weight, given.scale, given.vacant, *options.bounds.columns, *amounts]
+    classes = [name for sheet in sheets for name in sheet.names if not zones.is_regional(name)]
+    regional = [*zones.names, *table.columns]
+    whole = whole_file(
+        frame, [*dict.fromkeys(classes)], column_names(reader, given=numbers), regional
+    )
+
+    scopes = [_scope(sheet, zones) for sheet in sheets]
+    pools = [reader.listed(r.within) for r in options.policy.repairs if isinstance(r, Pool)]
+    linking = [reader.match, *pools, *(scope for scope in scopes if scope is not None)]
+    bucket = _buckets([zones.wider(names, "Pool") for names in linking], zones.size)
+    flat, count = flat_zones(table.take(zones.rows)), int(bucket.max()) + 1
+
+    def router(names: list[Hashable]) -> Router:
+        return routing.router_by_table(flat, names, bucket, count)
+
+    tables = [
+        [sheet.rows] * count if not scope else partitions.split(sheet.rows, router(scope))
+        for sheet, scope in zip(sheets, scopes, strict=True)
+    ]
+    lazy = [[None if t is None else delayed(t, traverse=False) for t in own] for own in tables]
+    people = joined_rows(meta, flat[:0], reader.match, np.zeros(0, np.int64))
+    cut = excerpts(sheets, lazy, people, zones.names, whole)
+    bare = replace(given, totals=None, household_totals=None, zones=table[:0])
+    job = delayed((bare, [(sheet.argument, sheet.margin) for sheet in sheets]), traverse=False)
+    rows = partitions.regroup(pieces(frame), meta, router(reader.match))
+    parts = [
+        delayed(telling_the_user)(
+            _allocated,
+            part,
+            delayed(table.take(zones.rows[bucket == i]), traverse=False),
+            own,
+            job,
+            whole,
+        )
+        for i, (part, *own) in enumerate(zip(rows, *cut, strict=True))
+    ]
+    return DaskAllocation(parts, people, flat[:0], zones.names)
+
+
+def _scope(sheet: Sheet, zones: Zones) -> list[Hashable] | None:
+    """The columns of the regions that a sheet ties together; None if it ties none."""
+    if sheet.is_of_areas(zones.names):
+        return []
+    names = [name for name in sheet.names if zones.is_regional(name)]
+    if set(zones.names) <= set(names):
+        return list(zones.names)
+    return names if names or sheet.spans_areas else None
+
+
+def _buckets(divisions: list[Ints], count: int) -> Ints:
+    cluster = linked_zones(divisions, count)
+    sizes = np.bincount(cluster)
+    return np.unique((np.cumsum(sizes) - sizes) // ZONES_PER_TASK, return_inverse=True)[1][cluster]
+
+
+def _allocated(
+    part: pd.DataFrame,
+    zones: pd.DataFrame,
+    tables: list[Excerpt | None],
+    job: tuple[AllocateArguments, list[tuple[str, Margin]]],
+    whole: WholeFile,
+) -> Allocation:
+    arguments, margins = job
+    given: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
+    for (argument, margin), table in zip(margins, tables, strict=True):
+        given[argument].append(with_rows(margin, table))
+    arguments = replace(
+        arguments, zones=zones, totals=given["totals"], household_totals=given["household_totals"]
+    )
+    return allocate(partitions.without_stamps(part), arguments, whole)
