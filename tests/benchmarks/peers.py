@@ -12,20 +12,19 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import venv
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import workloads
+from environments import FOLDER, peer_python
 from measure import peak_gb, seconds
 
 import pdcalib
 
 HERE = Path(__file__).parent
 CLASSES = ["sex", "age", "race", "tenure"]
-VERSIONS = {"populationsim": "0.10.0", "svy": "0.35.0", "weightipy": "0.4.2", "leafblower": "0.1.0"}
 LAYOUTS = ["categorical", "text", "object", "categorical, shuffled", "text, shuffled"]
 
 
@@ -115,23 +114,7 @@ class Bench:
         )
 
     def python(self, label, package, function, arrays, check, part=1):
-        python = self.environments / package / "bin/python"
-        if not (python.parent / "installed").exists():
-            venv.create(python.parents[1], symlinks=True, with_pip=True)
-            subprocess.run(
-                [
-                    python,
-                    "-m",
-                    "pip",
-                    "install",
-                    "-q",
-                    f"{package}=={VERSIONS[package]}",
-                    "pandas",
-                    "pyarrow",
-                ],
-                check=True,
-            )
-            (python.parent / "installed").touch()
+        python = peer_python(package, self.environments)
         np.savez(self.folder / "input.npz", **arrays)
         self._peer(label, [python, HERE / "peer.py", function, self.folder], check, part)
 
@@ -258,7 +241,7 @@ def main():
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("workloads", nargs="*", help=", ".join(cases))
-    parser.add_argument("--environments", type=Path, default=HERE.parents[1] / ".peers")
+    parser.add_argument("--environments", type=Path, default=FOLDER)
     parser.add_argument("--ours", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.ours:
