@@ -32,6 +32,8 @@ class Reader(Source):
         self.faults = Faults()
         self.notes: list[str] = []
         self._vocabularies: dict[Hashable, Vocabulary] = {}
+        # Many margins may total one column, and each rule has a cost.
+        self._required: set[tuple[int, str, rules.Tests]] = set()
 
     def check(self) -> None:
         """Validate what has been read with pandera, and raise every fault found so far."""
@@ -55,7 +57,9 @@ class Reader(Source):
 
     def numbers(self, spec: Column, role: str, tests: rules.Tests) -> Floats:
         values = self.floats(spec, role)
-        self.faults.require(*rules.numeric(spec, role, tests))
+        if (required := (id(self.series(spec, role)), role, tests)) not in self._required:
+            self._required.add(required)
+            self.faults.require(*rules.numeric(spec, role, tests))
         return values
 
     def amounts(self, spec: Column, role: str) -> Floats:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from hashlib import blake2b
+from itertools import islice
 from typing import Any, Literal
 
 import numpy as np
@@ -18,7 +19,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused, plural, warn
-from pdcalib.margins.checking import Submitted, check_table, faults_of
+from pdcalib.margins.checking import Submitted, faults_of
 from pdcalib.margins.forms import RawTable, raw_tables
 from pdcalib.margins.kinds import (
     Agree,
@@ -26,12 +27,12 @@ from pdcalib.margins.kinds import (
     Margin,
     Margins,
     Means,
-    PlainMargin,
     Shares,
     Totals,
 )
 from pdcalib.margins.listing import WideColumn, as_margins
-from pdcalib.margins.matching import Matched, Table, look_up, match_table
+from pdcalib.margins.matching import Matched, Table, match_table
+from pdcalib.margins.standard_errors import StandardErrors
 
 Kind = Literal["total", "mean", "share", "factor", "agree"]
 
@@ -109,13 +110,16 @@ def read_margins(
                 with reader.faults.collecting():
                     named = _named_by_table(margin, raw) if len(raws) > 1 else margin
                     drafts.append(_draft(reader, named, raw, households, argument, position))
-    tables = [draft.submitted(signed) for draft in drafts if isinstance(draft, _Draft)]
-    faults, stated_margins = iter(faults_of(tables, reader)), []
+    tables = [draft for draft in drafts if isinstance(draft, _Draft)]
+    submitted = [draft.submitted(signed) for draft in tables]
+    faults, stated_margins = iter(faults_of([t for own in submitted for t in own], reader)), []
+    counts = map(len, submitted)
     for draft in drafts:
         with reader.faults.collecting():
-            if isinstance(draft, _Draft) and (fault := next(faults)) is not None:
-                raise fault
-            stated_margins.append(draft.finish(reader) if isinstance(draft, _Draft) else draft)
+            if isinstance(draft, _Draft):
+                stated_margins.append(draft.finish(reader, list(islice(faults, next(counts)))))
+            else:
+                stated_margins.append(draft)
     return stated_margins
 
 
@@ -148,25 +152,31 @@ class _Draft:
 
     stated: StatedMargin
     matched: Matched
-    raw: RawTable
-    se: PlainMargin | None
     subject: str
+    errors: StandardErrors | InputError | None
 
-    def submitted(self, signed: bool) -> Submitted:
+    def submitted(self, signed: bool) -> list[Submitted]:
         of_amounts = self.stated.kind in ("total", "mean") and self.stated.of is not None
-        return Submitted(self.stated.table, self.subject, signed or of_amounts)
+        own = Submitted(self.stated.table, self.subject, signed or of_amounts)
+        return [own, *(self.errors.submitted() if isinstance(self.errors, StandardErrors) else [])]
 
-    def finish(self, reader: Reader) -> StatedMargin:
-        kind, table, se, se_percent = self.stated.kind, self.stated.table, None, False
+    def finish(self, reader: Reader, faults: list[InputError | None]) -> StatedMargin:
+        """Given the `faults` of what was submitted."""
+        kind, table, errors = self.stated.kind, self.stated.table, self.errors
+        if faults[0] is not None:
+            raise faults[0]
         tolerance = {"total": 1e-9, "share": SHARE_TOLERANCE}.get(kind)
         self.matched.check_sums(reader, self.subject, tolerance)
         if table.percent and kind == "total":
             raise InputError(f"{self.subject} holds percentages. Pass them as Shares(...).")
-        if self.se is not None:
-            se, se_percent = _standard_errors(reader, self.se, self.raw, table, kind, self.subject)
+        for fault in (errors, *faults[1:]):
+            if isinstance(fault, InputError):
+                raise fault
         if table.percent and kind != "share":
             table = replace(table, values=table.values / 100)
-        return replace(self.stated, table=table, se=se, se_percent=se_percent)
+        if not isinstance(errors, StandardErrors):
+            return replace(self.stated, table=table)
+        return replace(self.stated, table=table, se=errors.values, se_percent=errors.given.percent)
 
 
 def _draft(
@@ -199,7 +209,14 @@ def _draft(
         stated = replace(stated, wide=wide.table, of=None if of is None else wide.label)
     if isinstance(margin, Shares):
         stated = replace(stated, keeps_missing=margin.missing == "keep", normalize=margin.normalize)
-    return _Draft(stated, matched, raw, margin.se, subject)
+    errors: StandardErrors | InputError | None = None
+    if margin.se is not None:
+        try:
+            errors = StandardErrors.read(reader, margin.se, raw, matched.table, kind, subject)
+        except InputError as error:
+            # A fault of the values themselves is told first.
+            errors = error
+    return _Draft(stated, matched, subject, errors)
 
 
 def _amounts(reader: Reader, column: Column, subject: str) -> tuple[Hashable, Column]:
@@ -221,30 +238,6 @@ def _summed(reader: Reader, amounts: Column) -> Hashable:
     if reader.is_column(name) and reader.frame[name].equals(reader.series(amounts, "of")):
         return name
     return blake2b(np.ascontiguousarray(reader.floats(amounts, "of")).data).digest()
-
-
-def _standard_errors(
-    reader: Reader, se: Any, raw: RawTable, table: Table, kind: Kind, subject: str
-) -> tuple[Floats, bool]:
-    """With percent signs they come back as proportions, and say so."""
-    subject = f"se= of {subject}"
-    if isinstance(se, Mapping) and raw.names and all(map(is_number, se.values())):
-        se = {raw.names[0] if len(raw.names) == 1 else tuple(raw.names): se}
-    options = raw_tables(se, None, reader)
-    if len(options) > 1:
-        options = [o for o in options if o.names == raw.names and (o.names or o.of == raw.of)]
-    if not options:
-        raise InputError(f"{subject} is missing.")
-    matched = match_table(options[0], reader, subject)
-    given = matched.table
-    # A value that is not needed may be missing, so for now only the labels are validated.
-    check_table(Submitted(replace(given, values=np.zeros(len(given.values))), subject), reader)
-    matched.check_sums(reader, subject, None)
-    values = look_up(table, given, reader)
-    if given.percent != table.percent and (table.percent or kind not in ("share", "factor")):
-        raise InputError(f"{subject} and its values must both have a percent sign, or neither.")
-    check_table(Submitted(replace(table, values=values), subject), reader)
-    return (values / 100 if given.percent else values), given.percent
 
 
 def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[StatedMargin]:
