@@ -119,7 +119,7 @@ class Splitter:
         """In Hessian terms; and a band, which clusters need to share to be batched."""
         problem = self.problem
         if isinstance(problem.matrix, SharedRows):
-            blocks = self._areas.counts[clusters] * len(problem.matrix.column) ** 2
+            blocks = self._areas.counts[clusters] * problem.matrix.seed.shape[1] ** 2 / 2
             return _SHARED_ROW_COST * self._units.counts[clusters] + blocks, np.zeros(len(clusters))
         entries = row_lengths(problem.matrix)
         terms = sum_by(problem.unit_cluster, entries * (entries + 1.0) / 2, problem.n_clusters)

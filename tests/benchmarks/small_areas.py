@@ -81,7 +81,7 @@ def persons():
         totals = plain, [*plain, by_zone[-1], region]
         first, second = in_turn(*(partial(synthesized, seed, zones, t, remedy) for t in totals), 2)
         print(
-            f"With persons, {remedy!r}: {second:.1f} s, {second / first:.1f} times, {peak_gb():.2f} GB"
+            f"Persons, {remedy!r}: {second:.1f} s, {second / first:.1f} times, {peak_gb():.2f} GB"
         )
 
 

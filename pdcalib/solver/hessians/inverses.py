@@ -41,6 +41,24 @@ def invert_stack(hessians: Floats, *, reused: bool = False) -> Inverse:
     return lambda right: np.linalg.solve(hessians, right * shrink)
 
 
+def explicit_inverses(hessians: Floats) -> Floats:
+    """Of a stack that is well conditioned. Built of products, it takes half the time of `inv`."""
+    factor = np.linalg.cholesky(hessians)
+    _invert_lower(factor)
+    return factor.transpose(0, 2, 1) @ factor
+
+
+def _invert_lower(factor: Floats) -> None:
+    """In place, half by half."""
+    if (half := factor.shape[1] // 2) < 8:
+        factor[:] = np.linalg.inv(factor)
+        return
+    first, last = factor[:, :half, :half], factor[:, half:, half:]
+    _invert_lower(first)
+    _invert_lower(last)
+    factor[:, half:, :half] = -(last @ (factor[:, half:, :half] @ first))
+
+
 def _by_cholesky(hessians: Floats, unmoved: Bools) -> Inverse | None:
     """The factors are one banded matrix, which LAPACK solves in one call. None if not definite."""
     count, width, _ = hessians.shape

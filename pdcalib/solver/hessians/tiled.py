@@ -3,20 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, sum_by
-from pdcalib.solver.hessians.inverses import RIDGE, Inverse, invert_sparse, invert_stack
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, indicator, sum_by
+from pdcalib.solver.hessians.inverses import (
+    RIDGE,
+    Inverse,
+    explicit_inverses,
+    invert_sparse,
+    invert_stack,
+)
 from pdcalib.solver.hessians.pairs import PairMap
 from pdcalib.solver.shared_rows import SharedRows
 
 # With more, a dense block per area costs more than the sparse rows would.
 MAX_SLOTS = 1000
 _MOST_PAIRS = 10_000_000
-_DENSE_COMPLEMENT = 400
+# With less softness than this beside its diagonal, a block may be nearly singular.
+_FIRM = 1e-6
 
 
 def _by_areas(rows: Floats, grid: Floats) -> Floats:
@@ -31,6 +39,60 @@ def _assembler(seed: Sparse) -> Callable[[Floats], Floats]:
     return PairMap(seed, np.zeros(kinds, np.intp), np.arange(width), 1, width).side_by_side
 
 
+def _cut(blocks: Floats, down: Ints, across: Ints) -> Floats:
+    return blocks.take(down, axis=1).take(across, axis=2)
+
+
+@dataclass(frozen=True)
+class _Eliminated:
+    """The areas' own slots. Functions take and give (areas, slots, 1).
+
+    Attributes
+    ----------
+    invert : their inverse
+    forward, back : the border times that inverse, and the transpose of that
+    rest : (areas, shared slots, shared slots), what is left of the shared ones' blocks
+    """
+
+    invert: Inverse
+    forward: Inverse
+    back: Inverse
+    rest: Floats
+
+
+def _eliminate(
+    blocks: Floats, own: Ints, late: Ints, softness: Floats, present: Bools, reused: bool
+) -> _Eliminated:
+    local, border = _cut(blocks, own, own), _cut(blocks, own, late)
+    if not present.all():
+        local *= present[:, :, None] & present[:, None, :]
+        border *= present[:, :, None]
+    np.einsum("aii->ai", local)[:] += softness
+    invert = invert_stack(local, reused=reused)
+    solved = invert(border) if border.size else border
+    rest = _cut(blocks, late, late) - border.transpose(0, 2, 1) @ solved
+    return _Eliminated(invert, solved.transpose(0, 2, 1).__matmul__, solved.__matmul__, rest)
+
+
+def _eliminate_twins(blocks: Floats, own: Ints, softness: Floats) -> _Eliminated:
+    """For the same soft totals at two levels, where all blocks are one H and an inverse will do.
+
+    With M the inverse of H + S, M H is I - M S, and H - H M H is S - S M S.
+    """
+    local, soft = _cut(blocks, own, own), softness[:, :, None]
+    np.einsum("aii->ai", local)[:] += softness
+    inverse = explicit_inverses(local)
+    rest = np.multiply(inverse, -soft, out=local)
+    rest *= softness[:, None]
+    np.einsum("aii->ai", rest)[:] += softness
+    return _Eliminated(
+        inverse.__matmul__,
+        lambda right: right - soft * (inverse @ right),
+        lambda shared: shared - inverse @ (soft * shared),
+        rest,
+    )
+
+
 class Tiled:
     """Each area's own slots are eliminated, which leaves the Schur complement of the others."""
 
@@ -38,55 +100,82 @@ class Tiled:
         self._matrix, self._softness, self._reused = matrix, np.append(softness, 0.0), reused
         self._assemble = _assembler(matrix.seed)
         control = matrix.control
-        span = np.bincount(control.ravel() + 1, minlength=matrix.n_controls + 1)[1:]
-        late = (np.append(span, 0)[control] > 1).any(axis=0)
+        span = np.append(np.bincount(control.ravel() + 1, minlength=matrix.n_controls + 1)[1:], 0)
+        late = (span[control] > 1).any(axis=0)
         self._own, self._columns = control[:, ~late], (matrix.column[~late], matrix.column[late])
-        shared = np.setdiff1d(control[:, late], -1)
-        # Tracts come before the whole region, so that factorising the complement fills in little.
-        self._shared = shared[np.argsort(span[shared], kind="stable")]
-        place = np.full(matrix.n_controls + 1, len(shared))
-        place[self._shared] = np.arange(len(shared))
-        # The last place takes what belongs to no control.
-        self._place: Ints = place[control[:, late]]
+        self._complement = (
+            _Complement(control[:, late], span, self._softness) if late.any() else None
+        )
 
     def __call__(self, curvature: Floats) -> Inverse:
         blocks, (own, late) = self._assemble(self._matrix.grid(curvature)), self._columns
-        present = self._own >= 0
-        local, border = blocks[:, own[:, None], own], blocks[:, own[:, None], late]
-        if not present.all():
-            local *= present[:, :, None] & present[:, None, :]
-            border *= present[:, :, None]
-        np.einsum("aii->ai", local)[:] += self._softness[self._own]
-        invert_local = invert_stack(local, reused=self._reused)
-        solved = invert_local(border) if border.size else border
-        invert_shared = self._complement(blocks[:, late[:, None], late], border, solved)
-        size, place = len(self._shared), self._place
+        diagonal, softness = np.einsum("aii->ai", blocks), self._softness[self._own]
+        if np.array_equal(own, late) and (softness > _FIRM * diagonal[:, own]).all():
+            areas = _eliminate_twins(blocks, own, softness)
+        else:
+            areas = _eliminate(blocks, own, late, softness, self._own >= 0, self._reused)
+        if (complement := self._complement) is not None:
+            invert_shared = complement.invert(areas.rest, diagonal[:, late])
 
         def inverse(right: Floats) -> Floats:
-            answer, padded = np.zeros(len(right) + 1), np.append(right, 0.0)[self._own]
-            found = invert_local(padded[:, :, None])[:, :, 0]
-            if size:
-                taken = sum_by(place.ravel(), (padded[:, None] @ solved).ravel(), size + 1)[:-1]
-                answer[self._shared] = shared = invert_shared(right[self._shared] - taken)
-                found -= (solved @ np.append(shared, 0.0)[place][:, :, None])[:, :, 0]
-            answer[self._own] = found
+            # The last place stands for no control.
+            right = np.append(right, 0.0)
+            answer: Floats = np.zeros(len(right))
+            found = areas.invert(local := right[self._own][:, :, None])
+            if complement is not None:
+                answer = invert_shared(right - complement.gathered(areas.forward(local)))
+                found -= areas.back(answer[complement.control][:, :, None])
+            answer[self._own] = found[:, :, 0]
             return answer[:-1]
 
         return inverse
 
-    def _complement(self, corner: Floats, border: Floats, solved: Floats) -> Inverse:
-        size, place, softness = len(self._shared), self._place, self._softness[self._shared]
-        diagonal = sum_by(place.ravel(), np.einsum("aii->ai", corner).ravel(), size + 1)[:-1]
-        corner -= border.transpose(0, 2, 1) @ solved
-        if size <= _DENSE_COMPLEMENT:
-            cells = (place[:, :, None] * (size + 1) + place[:, None, :]).ravel()
-            whole = sum_by(cells, corner.ravel(), (size + 1) ** 2).reshape(size + 1, -1)[:-1, :-1]
-            # What cancels leaves dust in proportion to the corner, so the ridge must be too.
-            dense = invert_stack((whole + np.diag(softness + RIDGE * diagonal))[None])
-            return lambda right: dense(right[None, :, None]).ravel()
-        down, across = np.broadcast_arrays(place[:, :, None], place[:, None, :])
-        entries = corner.ravel(), (down.ravel(), across.ravel())
-        complement = sparse.csr_array(entries, shape=(size + 1, size + 1))[:-1, :-1]
-        complement = complement + sparse.diags_array(softness)
-        invert = invert_sparse(complement, diagonal + softness, iterate=False)
-        return lambda right: invert(right[:, None]).ravel()
+
+class _Complement:
+    """Of the shared totals. The areas of a region have the same ones, so they are summed first."""
+
+    def __init__(self, control: Ints, span: Ints, softness: Floats) -> None:
+        self.control, self._softness = control, softness
+        self._regions, region = np.unique(control, axis=0, return_inverse=True)
+        self._adding = indicator(region.ravel(), len(self._regions)).T.tocsr()
+        shared, counts = np.unique(self._regions[self._regions >= 0], return_counts=True)
+        self._apart = bool((counts == 1).all())
+        # Tracts come before the whole file, so that factorising fills in little.
+        self._shared = shared[np.argsort(span[shared], kind="stable")]
+
+    def gathered(self, values: Floats) -> Floats:
+        """From (areas, slots) to (controls + 1,)."""
+        size = len(self._softness)
+        return sum_by(self.control.ravel() % size, values.ravel(), size)
+
+    def invert(self, blocks: Floats, diagonal: Floats) -> Inverse:
+        """Cancelling leaves dust in proportion to the `diagonal` before it, as is the ridge."""
+        regions, sizes = self._regions, self.gathered(diagonal) + self._softness
+        blocks = (self._adding @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
+        present = regions >= 0
+        if not present.all():
+            blocks *= present[:, :, None] & present[:, None, :]
+        if self._apart:
+            np.einsum("rii->ri", blocks)[:] += (self._softness + RIDGE * sizes)[regions] * present
+            invert, chosen = invert_stack(blocks), regions
+        else:
+            invert, chosen = self._sparse(blocks, sizes), self._shared
+
+        def inverse(right: Floats) -> Floats:
+            answer = np.zeros(len(right))
+            answer[chosen] = invert(right[chosen][..., None])[..., 0]
+            answer[-1] = 0
+            return answer
+
+        return inverse
+
+    def _sparse(self, blocks: Floats, sizes: Floats) -> Inverse:
+        shared, place = self._shared, np.zeros(len(sizes), np.intp)
+        place[shared] = np.arange(len(shared))
+        down, across = np.broadcast_arrays(
+            place[self._regions][:, :, None], place[self._regions][:, None]
+        )
+        entries = blocks.ravel(), (down.ravel(), across.ravel())
+        complement = sparse.csr_array(entries, shape=(len(shared), len(shared)))
+        complement = complement + sparse.diags_array(self._softness[shared])
+        return invert_sparse(complement, sizes[shared], iterate=False)
