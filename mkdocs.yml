@@ -35,6 +35,7 @@ nav:
       - variance.md
       - designs.md
       - replicates.md
+      - zones.md
       - gls.md
       - undercount.md
       - imputation.md

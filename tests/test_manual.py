@@ -32,6 +32,7 @@ ON_REAL_DATA = {
     "acs_pums.py": (["acs_oregon/persons.csv.gz", "acs_oregon/housing.csv.gz"], "58677.266"),
     "feasibility_study.py": (["acs_oregon"], "inconsistent"),
     "undercount_study.py": (["acs_oregon"], "enumerated"),
+    "synthetic_population.py": (["acs_oregon"], "62,041 households"),
     "two_surveys.py": (["ce_2014q2"], "already calibrated"),
 }
 

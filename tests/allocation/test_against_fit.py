@@ -164,7 +164,7 @@ def test_the_order_of_rows_and_zones_decides_nothing():
 
 
 def test_soft_totals_weigh_against_one_sample():
-    """The first-order conditions of penalised maximum entropy (Nagle et al. 2014)."""
+    """By the first-order conditions of penalised maximum entropy."""
     town = Region(4)
     wanted = town.households("zone", "tenure") * np.tile([1.2, 0.8], 8)
     margin = Totals(wanted, se=0.2 * wanted)
