@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Any, TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
@@ -152,4 +152,4 @@ def with_entries(matrix: Sparse, data: Floats) -> Sparse:
 def components(first: Ints, second: Ints, size: int) -> Ints:
     """The connected component of each of `size` nodes, given the two ends of every link."""
     links = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
-    return np.asarray(connected_components(links, directed=False)[1], np.intp)
+    return np.asarray(scipy.sparse.csgraph.connected_components(links, directed=False)[1], np.intp)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,6 +36,8 @@ class _SingleThreadedBlas:
 
 @cache
 def _controller() -> ThreadpoolController:
+    # It sees only libraries that are loaded, and scipy loads its own BLAS on first use.
+    importlib.import_module("scipy.linalg")
     return ThreadpoolController()
 
 

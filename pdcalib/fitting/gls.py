@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, constant, divide, scale_rows
 from pdcalib.columns.codes import inverse
@@ -97,7 +97,7 @@ def _root(matrix: Sparse) -> tuple[Sparse, Ints]:
         raise refusal
     shrink = sparse.diags_array(divide(np.ones(1), np.sqrt(diagonal), 0.0))
     correlation = shrink @ matrix @ shrink + 1e-13 * sparse.eye_array(len(diagonal))
-    factors = splu(
+    factors = scipy.sparse.linalg.splu(
         correlation.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True}
     )
     pivots = factors.U.diagonal()

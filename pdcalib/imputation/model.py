@@ -11,8 +11,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.special import softmax
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, constant, indicator
 from pdcalib.blas import single_threaded_blas
@@ -96,7 +96,7 @@ def fit_model(
     local = np.concatenate([own[block], np.repeat(np.arange(n_seen), per_block)])
     position = np.arange(matrix.shape[1])
     impossible = (status == 0)[:, None] & silent
-    start = softmax(np.where(impossible, -np.inf, offset[block]), axis=1)
+    start = scipy.special.softmax(np.where(impossible, -np.inf, offset[block]), axis=1)
     problem = Problem(
         matrix=matrix,
         base=(counts.sum(axis=1, keepdims=True) * start).ravel(),

@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import minimize_scalar
-from scipy.special import log_softmax, softmax
+import scipy
 
 from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.imputation.model import Fitted, Terms, fit_model
@@ -60,7 +59,7 @@ def predict(
     if variance is not None or terms.by_block is None or counts.silent.all():
         variance = variance or _WEAK
         fitted = counts.fit(terms, (variance, variance))
-        return Prediction(softmax(fitted.predictor, axis=1), variance, fitted.steps)
+        return Prediction(scipy.special.softmax(fitted.predictor, axis=1), variance, fitted.steps)
     responding, own_terms = counts.of_responding_types(), terms.of_types(~counts.silent)
     variance = _estimated_variance(responding, own_terms)
     fitted = _from_respondents(responding, own_terms, variance)
@@ -68,13 +67,13 @@ def predict(
     if counts.silent.any():
         # A block's respondents say nothing of these types, so the block does not enter.
         pooled = counts.fit(replace(terms, by_block=None), (_WEAK, _WEAK))
-        chances = softmax(pooled.predictor, axis=1) * counts.silent
+        chances = scipy.special.softmax(pooled.predictor, axis=1) * counts.silent
     rest = 1 - chances.sum(axis=1, keepdims=True)
-    chances[:, ~counts.silent] = rest * softmax(fitted.predictor, axis=1)
+    chances[:, ~counts.silent] = rest * scipy.special.softmax(fitted.predictor, axis=1)
     # A block in which only some nonrespondents were followed up learns from those as well.
     if (partly := counts.followed_up & (unresolved > 0)).any():
         together = counts.fit(terms, (variance, _WEAK))
-        chances[partly] = softmax(together.predictor[partly], axis=1)
+        chances[partly] = scipy.special.softmax(together.predictor[partly], axis=1)
     return Prediction(chances, variance, fitted.steps)
 
 
@@ -99,8 +98,10 @@ def _estimated_variance(counts: Counts, terms: Terms) -> float:
 
     def loss(log_variance: float) -> float:
         predictor = _from_respondents(sample, terms, np.exp(log_variance)).predictor
-        likelihood = (sample.observed[:, 1] * log_softmax(predictor, axis=1)).sum()
+        likelihood = (sample.observed[:, 1] * scipy.special.log_softmax(predictor, axis=1)).sum()
         return float((log_variance / _SPREAD) ** 2 / 2 - likelihood)
 
-    best = minimize_scalar(loss, bounds=(-7, 4), method="bounded", options={"xatol": 0.3})
+    best = scipy.optimize.minimize_scalar(
+        loss, bounds=(-7, 4), method="bounded", options={"xatol": 0.3}
+    )
     return float(f"{np.exp(best.x):.2g}")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import sparse
-from scipy.special import ndtr, stdtr
 
 from pdcalib.arrays import Floats, Grouped, Ints, divide, ranges, rank_within
 from pdcalib.columns.numerals import is_number
@@ -124,5 +124,5 @@ def p_values(found: Measured) -> Floats:
     score = -np.abs(divide(found.estimate, found.se, np.inf))
     score[(found.se == 0) & (found.estimate == 0)] = 0
     freedom = found.reference
-    tails = stdtr(np.where(freedom > 0, freedom, np.nan), score)
-    return np.asarray(2 * np.where(freedom == np.inf, ndtr(score), tails))
+    tails = scipy.special.stdtr(np.where(freedom > 0, freedom, np.nan), score)
+    return np.asarray(2 * np.where(freedom == np.inf, scipy.special.ndtr(score), tails))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, get_args
 
 import numpy as np
-from scipy.special import betaincinv, expit, logit, ndtri, stdtrit
+import scipy
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.numerals import is_number
@@ -59,11 +59,13 @@ class IntervalRule:
 
     def critical(self, freedom: Floats) -> Floats:
         """NaN for t without degrees of freedom."""
-        normal = ndtri(0.5 + self.level / 2)
+        normal = scipy.special.ndtri(0.5 + self.level / 2)
         if self.name == "normal":
             return np.full(len(freedom), normal)
         distinct, position = np.unique(freedom, return_inverse=True)
-        found = stdtrit(np.where(distinct > 0, distinct, np.nan), 0.5 + self.level / 2)
+        found = scipy.special.stdtrit(
+            np.where(distinct > 0, distinct, np.nan), 0.5 + self.level / 2
+        )
         return np.asarray(np.where(distinct == np.inf, normal, found)[position])
 
     def applied(self, figures: Measured) -> Measured:
@@ -81,7 +83,9 @@ class IntervalRule:
             if self.name == "logit":
                 own = p[inside]
                 wide = reach[inside] / (own * (1 - own))
-                ends[:, inside] = expit(logit(own) + np.array([-wide, wide]))
+                ends[:, inside] = scipy.special.expit(
+                    scipy.special.logit(own) + np.array([-wide, wide])
+                )
         return replace(
             figures, low=ends[0], high=ends[1], reference=self.reference(figures.freedom)
         )
@@ -95,8 +99,10 @@ class IntervalRule:
         size = np.minimum(divide(p * (1 - p), figures.se[chosen] ** 2, np.inf), most)
         size = np.where((p == 0) | (p == 1), rows, np.minimum(size * penalty**2, most))
         hits, misses = size * p, size * (1 - p)
-        low = np.where(p == 0, 0.0, betaincinv(hits, misses + 1, tail))
-        return np.array([low, np.where(p == 1, 1.0, betaincinv(hits + 1, misses, 1 - tail))])
+        low = np.where(p == 0, 0.0, scipy.special.betaincinv(hits, misses + 1, tail))
+        return np.array(
+            [low, np.where(p == 1, 1.0, scipy.special.betaincinv(hits + 1, misses, 1 - tail))]
+        )
 
 
 def usual_interval(*, stated: bool, shares: bool) -> IntervalName:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logit
+import scipy
 
 from pdcalib.arrays import Bools, Floats, Grouped, Ints, Sparse, divide, indicator, sum_by
 from pdcalib.blas import single_threaded_blas
@@ -104,7 +104,7 @@ class _State:
         self.raised, self._excess = np.zeros(len(chances), bool), np.zeros(len(rounding.cost))
         # Order sampling (Rosén 1997): taking the highest keys keeps near to the chances.
         with np.errstate(divide="ignore"):
-            self._keys = logit(chances) + rng.logistic(size=len(chances))
+            self._keys = scipy.special.logit(chances) + rng.logistic(size=len(chances))
         self._surplus = 0.0
 
     def misses(self, controls: Ints, more_than: float) -> bool:

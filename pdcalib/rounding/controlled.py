@@ -9,8 +9,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pdcalib.arrays import Floats, Ints, first_of, indicator, offsets, sum_by
 from pdcalib.errors import ConvergenceError
@@ -82,10 +82,10 @@ def _closest(parts: Floats, noise: Floats, nested: list[Ints], corners: list[Int
         )
         # Among equally close tables, prefer the one whose margins are closest.
         cost = 1 - 2 * parts[open_cells] + 1e-6 * (members.T @ (1 - 2 * (sums % 1)))
-        result = milp(
+        result = scipy.optimize.milp(
             cost,
-            constraints=LinearConstraint(members, np.floor(sums), np.ceil(sums)),
-            bounds=Bounds(0, 1),
+            constraints=scipy.optimize.LinearConstraint(members, np.floor(sums), np.ceil(sums)),
+            bounds=scipy.optimize.Bounds(0, 1),
             integrality=int(families is not nested),
             options={"mip_rel_gap": 0},
         )

@@ -7,8 +7,8 @@ their margins are not, so now and then a value must move further.
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pdcalib.arrays import Bools, Floats, Sparse
 from pdcalib.errors import ConvergenceError
@@ -48,10 +48,10 @@ def round_linked(values: Floats, relations: Sparse, importance: Floats, empty: B
 
 
 def _solved(cost: Floats, matrix: Sparse, right: Floats, most: Floats) -> Floats | None:
-    result = milp(
+    result = scipy.optimize.milp(
         cost,
-        constraints=LinearConstraint(matrix, right, right),
-        bounds=Bounds(0, most),
+        constraints=scipy.optimize.LinearConstraint(matrix, right, right),
+        bounds=scipy.optimize.Bounds(0, most),
         integrality=1,
         options=dict(_SEARCH),
     )

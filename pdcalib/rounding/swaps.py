@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial.distance import cdist
+import scipy
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse
 
@@ -110,7 +110,7 @@ class Search:
         miss = self._excess * self._cost
         least = start = np.abs(miss).sum()
         while least > _GAIN:
-            after = cdist(leaving - miss, entering, "cityblock")
+            after = scipy.spatial.distance.cdist(leaving - miss, entering, "cityblock")
             partner = after.argmin(axis=1)
             best = after[np.arange(len(up)), partner]
             if not len(helping := np.flatnonzero(best < least - _GAIN)):
@@ -139,7 +139,7 @@ class Search:
         barred_up, barred_down = np.zeros(len(leaving)), np.zeros(len(entering))
         longest = [min(len(leaving) // 2, 8) + 2, min(len(entering) // 2, 12) + 2]
         for step, terms in enumerate(rng.integers(1, longest, (steps, 2))):
-            after = cdist(leaving - miss, entering, "cityblock")
+            after = scipy.spatial.distance.cdist(leaving - miss, entering, "cityblock")
             i, j = divmod(int(after.argmin()), len(entering))
             if after[i, j] >= least - _GAIN:
                 barred = (barred_up > step)[:, None] + 1.0 * (barred_down > step)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from pdcalib.arrays import Floats
 
@@ -51,7 +51,7 @@ def _cube(factor: Floats) -> Floats:
 
 def _logistic(low: float, high: float, predictor: Floats) -> Floats:
     steepness = (high - low) / ((1 - low) * (high - 1))
-    share: Floats = expit(steepness * predictor + np.log((1 - low) / (high - 1)))
+    share: Floats = scipy.special.expit(steepness * predictor + np.log((1 - low) / (high - 1)))
     return low + (high - low) * share
 
 

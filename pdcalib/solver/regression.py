@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.linalg import pinvh
 
 from pdcalib.arrays import Floats, Grouped, Ints, Sparse, any_by, divide, rank_within, scale_rows
 from pdcalib.solver.hessians.inverses import RIDGE
@@ -58,4 +58,8 @@ def regression_matrix(problem: Problem) -> Floats:
     hessian = (problem.transposed.tocsr() @ weighted).toarray() + np.diag(problem.softness)
     shrink = divide(np.ones(1), np.sqrt(np.abs(np.diag(hessian))), 0.0)
     shrink = np.outer(shrink, shrink)
-    return np.asarray(pinvh(hessian * shrink, rtol=RIDGE) * shrink) if len(hessian) else hessian
+    return (
+        np.asarray(scipy.linalg.pinvh(hessian * shrink, rtol=RIDGE) * shrink)
+        if len(hessian)
+        else hessian
+    )

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.optimize import linprog
 
 from pdcalib.arrays import Floats, Ints, constant, entry_rows, sum_by
 from pdcalib.solver.feasibility.programs import Program, find_point, minimise
@@ -164,7 +164,7 @@ def nearest_ratio(problem: Problem, ratio: float) -> float:
         beside = sparse.csr_array(values[held, None] * [-1.0, 0, 0])
         limits.append(side * sparse.hstack([identity[held], beside]))
     inequalities = sparse.vstack(limits)
-    result = linprog(
+    result = scipy.optimize.linprog(
         np.concatenate([np.zeros(units + 1), [1, 1]]),
         A_ub=inequalities,
         b_ub=np.zeros(inequalities.shape[0]),

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.linalg.blas import daxpy, ddot, dgemv, dger
 
 from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.solver.feasibility.conflicts import as_one_area
@@ -93,11 +93,11 @@ def _walk(
     kept = np.zeros(len(rows), bool)
     # BLAS is called directly because these vectors are so short that overhead is all.
     for position, direction in enumerate(free if free.size else ()):
-        length = ddot(direction, direction)
+        length = scipy.linalg.blas.ddot(direction, direction)
         if length <= floor[position]:
             continue
-        step = (right[position] - ddot(rows[position], point)) / length
-        moved = daxpy(direction, point.copy(), len(point), step)
+        step = (right[position] - scipy.linalg.blas.ddot(rows[position], point)) / length
+        moved = scipy.linalg.blas.daxpy(direction, point.copy(), len(point), step)
         kept[position] = True
         if np.count_nonzero(moved < low) or (capped and np.count_nonzero(moved > high)):
             moved = find_point(rows[kept], right[kept], low, high, tol)
@@ -106,10 +106,10 @@ def _walk(
             continue
         point, rest = moved, free[position + 1 :]
         if len(rest):
-            dger(
+            scipy.linalg.blas.dger(
                 -1 / length,
                 direction,
-                dgemv(1, rest.T, direction, trans=1),
+                scipy.linalg.blas.dgemv(1, rest.T, direction, trans=1),
                 a=rest.T,
                 overwrite_a=1,
             )

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.optimize import linprog, nnls
 
 from pdcalib.arrays import Floats, max_by, scale_rows, sum_by
 from pdcalib.errors import ConvergenceError
@@ -23,7 +23,7 @@ def minimise(cost: Floats, low: Floats, high: Floats, **constraints: Any) -> Any
     """Solve a program that is known to have an optimum."""
     bounds = np.column_stack([low, high])
     for options in ({**_TOLERANCES, "presolve": False}, _TOLERANCES, {}):
-        result = linprog(cost, bounds=bounds, options=options, **constraints)
+        result = scipy.optimize.linprog(cost, bounds=bounds, options=options, **constraints)
         if result.status == 0:
             return result
     raise ConvergenceError(f"A feasibility test broke down numerically: {result.message}")
@@ -143,7 +143,7 @@ def _by_least_squares(
         system = np.vstack([np.pad(rows, ((0, 0), (0, len(capped)))), caps])
         wanted = np.concatenate([wanted, (high - low)[capped]])
     try:
-        above = nnls(system, wanted)[0]
+        above = scipy.optimize.nnls(system, wanted)[0]
     except RuntimeError:
         return None
     miss = wanted - system @ above

@@ -10,10 +10,9 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+import scipy
 from numpy.lib.stride_tricks import as_strided
 from scipy import sparse
-from scipy.linalg.lapack import dpbtrs
-from scipy.sparse.linalg import cg, splu
 
 from pdcalib.arrays import Bools, Floats, Sparse, divide, scale_rows
 
@@ -76,9 +75,9 @@ def _by_cholesky(hessians: Floats, unmoved: Bools) -> Inverse | None:
         # One block's infinity would spread through the zeros between the blocks.
         flat = np.nan_to_num(right * ~unmoved[:, :, None], nan=0, posinf=0, neginf=0)
         flat = flat.reshape(count * width, right.shape[2])
-        return np.asarray(dpbtrs(factor, flat, lower=1)[0] if flat.size else flat).reshape(
-            right.shape
-        )
+        return np.asarray(
+            scipy.linalg.lapack.dpbtrs(factor, flat, lower=1)[0] if flat.size else flat
+        ).reshape(right.shape)
 
     return inverse
 
@@ -98,12 +97,14 @@ def invert_sparse(hessian: Sparse, sizes: Floats, *, iterate: bool) -> Inverse:
     def solve(right: Floats) -> Floats:
         nonlocal factors
         if iterate and factors is None and right.shape[1] == 1:
-            answer, failed = cg(scaled, right[:, 0], rtol=1e-8, maxiter=1000)
+            answer, failed = scipy.sparse.linalg.cg(scaled, right[:, 0], rtol=1e-8, maxiter=1000)
             if not failed:
                 return np.asarray(answer)[:, None]
         if factors is None:
             options = {"SymmetricMode": True}
-            factors = splu(scaled.tocsc(), "NATURAL", diag_pivot_thresh=0, options=options)
+            factors = scipy.sparse.linalg.splu(
+                scaled.tocsc(), "NATURAL", diag_pivot_thresh=0, options=options
+            )
         return np.asarray(factors.solve(right))
 
     return lambda right: solve(right * shrink[:, None]) * shrink[:, None]
