@@ -1016,6 +1016,3 @@ class CalibAccessor:
             prior_variance=prior_variance,
         )
         return impute_nonrespondents(self._frame, arguments)
-
-
-pd.api.extensions.register_dataframe_accessor("calib")(CalibAccessor)

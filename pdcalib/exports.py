@@ -1,0 +1,21 @@
+"""Where the public names come from. `pdcalib.__all__` lists them."""
+
+import pdcalib.datasets as datasets
+from pdcalib.accessor import CalibAccessor
+from pdcalib.allocation.allocation import Allocation
+from pdcalib.columns.schemas import microdata_schema, totals_schema
+from pdcalib.diagnosis.diagnosis import Diagnosis
+from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
+from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax
+from pdcalib.imputation.imputation import Imputation
+from pdcalib.imputation.measures import imputation_errors
+from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
+from pdcalib.publish.tabulation.any_of import AnyOf
+from pdcalib.publish.tabulation.reliability import Suppress
+from pdcalib.publish.tabulation.table import PublicationTable
+from pdcalib.report.summary import Summary
+from pdcalib.results.calibration import Calibration
+from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.variance.replicates import Replicates
+from pdcalib.variance.sample_design import SampleDesign
+from pdcalib.weighting.tables import Screening
