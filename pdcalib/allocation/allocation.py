@@ -37,7 +37,7 @@ class Allocation:
 
     @cached_property
     def weights(self) -> pd.DataFrame:
-        """A row per household of the seed, sorted by id, and a column per zone.
+        """A row per household of the seed, and a column per zone, both sorted by id.
 
         Without `household=`, the rows are the seed's.
         """
@@ -82,6 +82,7 @@ class Allocation:
         denominator: Column | None = None,
         q: float | None = None,
         skipna: bool = False,
+        seed: pd.DataFrame | None = None,
     ) -> pd.DataFrame:
         """A figure for each zone, in the column `estimate`. It has no standard error.
 
@@ -92,6 +93,9 @@ class Allocation:
         by : column or list of columns, optional
             Of `zones`, of the seed, or of both; by default the zone's id. A share is taken within
             the columns of `zones`.
+        seed : DataFrame, optional
+            The seed as it is now, with columns added by any merge or sort. Its rows are recognised
+            as those of a `Calibration` are. A Series, by contrast, is aligned by its labels.
         """
         arguments = EstimateArguments(
             values=values,
@@ -102,7 +106,7 @@ class Allocation:
             q=q,
             skipna=skipna,
         )
-        return estimate(self._fitted, self._sources, arguments)
+        return estimate(self._fitted, self._sources, arguments, seed)
 
     @overload
     def synthesize(

@@ -20,18 +20,24 @@ from pdcalib.publish.questions import EstimateArguments, read_question
 from pdcalib.publish.statistics import Quantile, Statistic, Sum
 
 
-def estimate(fitted: Fitted, sources: Sources, given: EstimateArguments) -> pd.DataFrame:
+def estimate(
+    fitted: Fitted, sources: Sources, given: EstimateArguments, frame: pd.DataFrame | None
+) -> pd.DataFrame:
+    of_row = sources.units.of_row
+    if frame is not None:
+        of_row = of_row[sources.identity.locate(Source(frame), "seed")]
+        sources = replace(sources, seed=frame)
     by = sources.ids if given.by is None else Source(sources.seed).listed(given.by)
     wider: list[Hashable] = [n for n in by if _is_of_zones(n, sources)]
     own: list[Column] = [n for n in by if not _is_of_zones(n, sources)]
     if not np.isscalar(given.q or 0):
         raise InputError("Give one number as q=.")
     units, seed = sources.units, fitted.spread.seed
-    drawn = units.to_rows(sum_by(seed.members, sources.base[seed.members], units.size))
+    drawn = sum_by(seed.members, sources.base[seed.members], units.size)[of_row]
     question = read_question(sources.seed, replace(given, by=own, weight=drawn, census=True))
     key = Key([encode_column(sources.zones[name]) for name in wider], len(sources.zones))
     check_dense_size(key.size, question.index, "The estimates")
-    shares = (seed.shares(units.size) @ indicator(units.of_row, units.size).T).tocsr()
+    shares = (seed.shares(units.size) @ indicator(of_row, units.size).T).tocsr()
     weights = _by_region(fitted, Grouped(inverse(key.order)[key.codes], key.size))
     figures = _figures(question.statistics[0], shares, weights)[:, question.listed]
     index = question.index[question.listed]

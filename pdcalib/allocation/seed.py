@@ -57,12 +57,15 @@ class SeedBuilder(ProblemBuilder):
                     "cannot be used. Give the regions' counts."
                 )
             return stated
-        outside = zones.find(table.codes) < 0
+        outside = (zone := zones.find(table.codes)) < 0
         if len(asking := np.flatnonzero(outside & (table.values != 0))):
             raise InputError(
                 f"The totals list {table.describe(self.reader, asking)}, but zones= has no such "
                 "zone."
             )
+        if stated.kind == "share" and not stated.partial and not stated.is_of_areas(zones.names):
+            # An empty zone has no shares. Any other is told later that it lacks them.
+            outside |= (sum_by(zone + 1, table.values, zones.size + 1) == 0)[zone + 1]
         table = table.take(np.flatnonzero(~outside))
         return replace(stated, table=table, se=None if stated.se is None else stated.se[~outside])
 

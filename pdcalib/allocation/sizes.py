@@ -44,7 +44,7 @@ def zone_scales(seed: Seed, controls: Controls, table: Ints, slots: list[slice])
             had += sum_by(region, before, len(had))
             wanted += sum_by(region, asked, len(had)) / np.bincount(region)
         scale = scale * divide(np.where(wanted > 0, wanted, _NEXT_TO_NONE), had, 1.0)[region]
-    return np.where(_empty(controls), 0.0, scale)
+    return np.where(_empty(controls, seed.bounds.given), 0.0, scale)
 
 
 def _is_count(margin: BoundMargin) -> bool:
@@ -68,8 +68,11 @@ def _evidence(margins: list[BoundMargin]) -> Iterator[list[int]]:
     yield from ([position] for position in sorted(counts, key=weight))
 
 
-def _empty(controls: Controls) -> Bools:
-    """Zones with an exact count of 0, and no total of their own that says otherwise."""
+def _empty(controls: Controls, bounded: bool) -> Bools:
+    """Zones with an exact count of 0, and no total of their own that says otherwise.
+
+    Under bounds the count decides alone, since base weights above 0 might not let it hold.
+    """
     counted_out, claimed = np.zeros((2, controls.areas.size), bool)
     # Dwellings may be vacant, so persons decide only where households are not counted.
     by_households = any(_is_count(m) and m.households for m in controls.margins)
@@ -81,4 +84,4 @@ def _empty(controls: Controls) -> Bools:
             claimed |= some & regions.are_areas
             if _is_count(margin) and margin.se is None and margin.households == by_households:
                 counted_out |= listed & ~some
-    return np.asarray(counted_out & ~claimed)
+    return np.asarray(counted_out & (bounded | ~claimed))

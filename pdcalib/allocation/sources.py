@@ -10,6 +10,7 @@ import pandas as pd
 from pdcalib.allocation.seed import SeedBuilder
 from pdcalib.allocation.zones import SeedReader
 from pdcalib.arrays import Floats
+from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.units import Units
 
 
@@ -26,6 +27,7 @@ class Sources:
     seed: pd.DataFrame
     units: Units
     base: Floats
+    identity: RowIdentity
     zones: pd.DataFrame
     ids: list[Hashable]
     match: list[Hashable]
@@ -36,8 +38,11 @@ class Sources:
         zones = builder.zones
         frame = flat_zones(zones.frame.take(zones.rows))
         notes = list(dict.fromkeys(reader.notes))
+        units = builder.units
+        # Rows of one household are alike, and any others may differ in some zone.
+        identity = units.identity(reader, 1.0 * units.of_row, None)
         return cls(
-            reader.frame, builder.units, builder.base, frame, zones.names, reader.match, notes
+            reader.frame, units, builder.base, identity, frame, zones.names, reader.match, notes
         )
 
 

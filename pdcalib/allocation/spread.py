@@ -51,6 +51,10 @@ class _Cells(Units):
     def noun(self) -> str:
         return self.stand_for
 
+    @property
+    def why_none(self) -> str:
+        return "a count of 0 leaves it empty"
+
 
 @dataclass(frozen=True)
 class Batch:

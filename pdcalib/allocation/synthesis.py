@@ -145,9 +145,9 @@ def _rounded(
         return Block(units, table[zone, slots], rows)
 
     shared = np.bincount(table.ravel(), minlength=len(used)) > 1
-    counted = any(margin.counts_units for margin in controls.margins)
     track = partial(workers.track, label="Synthesizing")
-    rounding = Rounding(cost, shared, np.unique(cluster, return_inverse=True)[1], counted, track)
+    cluster = np.unique(cluster, return_inverse=True)[1]
+    rounding = Rounding(cost, shared, cluster, counted=True, track=track)
     return whole + round_closest(chances, block, sum_by(area, chances, len(zones)), rounding, rng)
 
 

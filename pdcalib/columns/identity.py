@@ -117,7 +117,7 @@ class RowIdentity:
         return bool(names) and np.bincount(kind, minlength=count)[kind[rows]].max() == 1
 
     def _by_id(self, both: Comparison) -> Ints | None:
-        """Each row must equal exactly one earlier row, in an id and all that is not recoded."""
+        """Each row must equal an earlier row, in an id and all that is not recoded."""
         names = [name for name in both.common if both.has_only_old_values(name)]
         keys = [self.ids, self.frame.index.names]
         keys += [[name] for name in names if both.old(name).size >= len(self.frame)]
@@ -129,7 +129,9 @@ class RowIdentity:
             # Such numbers may have been shifted or made anew, and nothing else would show it.
             return None
         now, then, count = both.joint_kinds(names)
-        if (np.bincount(then, minlength=count)[now] != 1).any():
+        equal = np.bincount(then, minlength=count)[now]
+        # Twins in one household have the same weights, so either will do.
+        if (equal == 0).any() or (self.ids not in keys and (equal > 1).any()):
             return None
         rows = first_of(then, count)[now]
         others = [name for name in both.common if name not in names]

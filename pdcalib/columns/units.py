@@ -51,6 +51,11 @@ class Units:
         return "row" if self.households is None else "household"
 
     @property
+    def why_none(self) -> str:
+        """Why an area has no units."""
+        return "the data have no rows there"
+
+    @property
     def of_row(self) -> Ints:
         return np.arange(self.size) if self.households is None else self.households.codes
 

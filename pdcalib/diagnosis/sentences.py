@@ -87,7 +87,7 @@ def _empty_class(failure: Failure) -> str:
     if (problem.magnitudes.T @ np.ones(problem.n_units))[empty[0]] > 0:
         why = f"every such {noun} has a base weight of 0"
     elif not problem.n_units:
-        why = "the data have no rows there"
+        why = failure.encoded.units.why_none
     else:
         why = "no household there has one" if margin.counts == "persons" else "the data have none"
     needs = (

@@ -155,7 +155,8 @@ def allocate_lazily(frame: Lazy, given: AllocateArguments) -> DaskAllocation:
         )
         for i, (part, *own) in enumerate(zip(rows, *cut, strict=True))
     ]
-    return DaskAllocation(parts, people, flat[:0], zones.names)
+    keys = list(dict.fromkeys([*zones.names, *(name for scope in scopes for name in scope or ())]))
+    return DaskAllocation(parts, people, flat[:0][keys], zones.names)
 
 
 def _scope(sheet: Sheet, zones: Zones) -> list[Hashable] | None:

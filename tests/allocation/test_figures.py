@@ -59,3 +59,13 @@ def test_a_skipped_zone_leaves_its_tract_unknown(stat):
     assert unknown.tolist() == [True, False, False, False]
     with pytest.raises(pdcalib.InputError, match=r"zone=100.*skipped"):
         spread.synthesize()
+
+
+def test_columns_from_a_merge():
+    labels = pd.DataFrame({"age": [2, 1, 0], "stage": ["old", "middle", "young"]})
+    merged = labels.merge(TOWN.seed).query("sex == 'F'")
+    expected = JOINED.merge(labels).query("sex == 'F'").groupby(["tract", "stage"]).w.sum()
+    found = SPREAD.estimate(by=["tract", "stage"], seed=merged).estimate
+    np.testing.assert_allclose(found[expected.index], expected)
+    with pytest.raises(pdcalib.InputError, match="seed="):
+        SPREAD.estimate(seed=merged.drop(columns="hh").reset_index(drop=True))

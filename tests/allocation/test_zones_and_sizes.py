@@ -144,3 +144,25 @@ def test_the_report_keeps_labels_as_text():
         np.unique(axes.collections[0].get_offsets()[:, 0]), np.unique(COUNTS)
     )
     pytest.importorskip("matplotlib.pyplot").close(figure)
+
+
+def test_an_empty_zone_stays_empty_under_a_lower_bound():
+    given = {"household_totals": COUNTS.mask(COUNTS.index == 100, 0), "bounds": (0.2, 5)}
+    with pytest.raises(pdcalib.InfeasibleError, match="a count of 0 leaves it empty"):
+        TOWN.allocate(TOWN.persons("zone"), **given)
+    with pytest.warns(pdcalib.CalibWarning, match="1 relaxed"):
+        assert (
+            not TOWN.allocate(TOWN.persons("zone"), **given, on_infeasible="relax")
+            .weights[100]
+            .any()
+        )
+
+
+def test_an_empty_zone_has_no_shares():
+    sexes = TOWN.persons("zone", "sex")
+    shares = Shares(sexes.mask(sexes.index.isin([100], "zone"), 0), normalize=True)
+    spread = TOWN.allocate(shares, household_totals=COUNTS.mask(COUNTS.index == 100, 0))
+    found = spread.estimate("sex", stat="share").estimate.drop(100)
+    np.testing.assert_allclose(found, (sexes / sexes.groupby("zone").transform("sum")).drop(100))
+    with pytest.raises(InputError, match=r"no total for \(zone=100"):
+        TOWN.allocate(shares, household_totals=COUNTS)

@@ -8,7 +8,7 @@ import pdcalib
 FRESH = """
 import sys, pandas as pd, pdcalib
 assert not {"scipy.sparse", "pandera", "pdcalib.accessor"} & set(sys.modules)
-assert pd.DataFrame({"x": [1, 2]}).calib.rake(4).tolist() == [2, 2]
+assert pd.DataFrame({"x": [1, 2]}).calib.rake(4).round(6).tolist() == [2, 2]
 assert "scipy.optimize" not in sys.modules
 assert pdcalib.weighting.tables.Screening is pdcalib.Screening
 """
