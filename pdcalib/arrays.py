@@ -65,6 +65,13 @@ def first_of(codes: Ints, size: int) -> Ints:
     return first
 
 
+def one_of(codes: Ints, size: int) -> Ints:
+    """Some position at which each code appears. It is quicker than `first_of`."""
+    found = np.zeros(size, index_type(len(codes)))
+    found[codes] = np.arange(len(codes), dtype=found.dtype)
+    return found.astype(np.intp)
+
+
 def divide(top: NDArray[Any], bottom: NDArray[Any], otherwise: float = np.nan) -> Floats:
     out = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise, float)
     np.divide(top, bottom, out=out, where=bottom != 0)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -14,9 +14,17 @@ from pdcalib.columns.codes import Coded, Key, decoded, encode_column
 from pdcalib.columns.numerals import read_numbers
 from pdcalib.columns.spelling import closest, plain, quoted
 from pdcalib.errors import InputError, failure_cases, plural, some
+from pdcalib.solver.workers import Workers
 
 Column: TypeAlias = Hashable | pd.Series
 Columns: TypeAlias = Column | Sequence[Column]
+
+
+_ROWS_WORTH_THREADS = 100_000
+
+
+def _is_arrow_text(dtype: object) -> bool:
+    return getattr(dtype, "storage", None) == "pyarrow" and pd.api.types.is_string_dtype(dtype)
 
 
 def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
@@ -61,10 +69,12 @@ class Source:
         Series that go by their names, as if they were columns.
     located : dict
         For each earlier result in use, where the rows stood when it was made.
+    workers : the threads that reading may use
     """
 
     def __init__(self, frame: pd.DataFrame, whole: WholeFile | None = None) -> None:
         self.frame, self.length, self.whole = frame, len(frame), whole
+        self.workers = Workers(1, progress=False)
         self.in_use: dict[Hashable, pd.Series] = {}
         self.adopted: dict[Hashable, pd.Series] = {}
         self.located: dict[Hashable, Ints] = {}
@@ -191,6 +201,17 @@ class Source:
                 column if self.is_column(spec) else column.copy()
             )
         return self._coded[id(column)]
+
+    def encode_ahead(self, names: Iterable[object]) -> None:
+        """Hash long columns of text side by side, which Arrow lets threads do."""
+        if self.length < _ROWS_WORTH_THREADS or not self.frame.columns.is_unique:
+            return
+        known = dict.fromkeys(name for name in names if self.is_column(name))
+        texts = [self.series(n, "") for n in known if _is_arrow_text(self.frame[n].dtype)]
+        texts = [column for column in texts if id(column) not in self._coded]
+        self._coded.update(
+            zip(map(id, texts), self.workers.map(encode_column, texts, ""), strict=True)
+        )
 
     def grouping(self, spec: Columns | None, role: str) -> Key:
         """The groups of one or more columns; one group if there are none."""

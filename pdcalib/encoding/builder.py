@@ -12,8 +12,8 @@ from pdcalib.arrays import (
     Bools,
     Floats,
     Ints,
-    first_of,
     is_constant,
+    one_of,
 )
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.codes import encode_column, group
@@ -208,7 +208,7 @@ class ProblemBuilder:
         if self.areas.names:
             codes, sizes = [self.areas.of_row, *codes], [self.areas.size, *sizes]
         cell, count = group(codes, sizes, self.units.size)
-        return cell, first_of(cell, count)
+        return cell, one_of(cell, count)
 
     def uncovered(self) -> list[Breach]:
         """The rows that a margin should count but cannot, for want of a total or an amount."""

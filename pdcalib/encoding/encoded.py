@@ -60,6 +60,10 @@ class EncodedProblem:
         return cls(problem=None, asked_zero=None, **fields).with_base(fields["base"])  # type: ignore[arg-type]
 
     @property
+    def is_merged(self) -> bool:
+        return self.cell_of_unit is not None
+
+    @property
     def unit_area(self) -> Ints:
         return np.asarray(self.to_units(self.cell_area))
 

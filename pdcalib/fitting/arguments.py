@@ -16,6 +16,7 @@ from pdcalib.encoding.bounds import BoundPair, NumberPair
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.fitting.remedies.choices import OnInfeasible, read_policy
 from pdcalib.margins.kinds import Margins
+from pdcalib.solver.workers import Workers
 
 DistanceName = Literal["raking", "linear", "ml", "chi2", "logit"]
 Bounding = Literal["exact", "recode", "bankier"]
@@ -49,6 +50,7 @@ class FitArguments(Inputs):
         """Of the frame as the user's own schema leaves it."""
         frame, faults = apply_schema(frame, self.schema)
         reader = Reader(frame)
+        reader.workers = Workers(self.n_jobs, progress=False)
         for fault in faults:
             reader.faults.add(fault)
         return reader

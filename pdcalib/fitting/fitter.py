@@ -90,7 +90,7 @@ class Fitter:
                 covariance = covariance.rescaled(encoded.base, self.encoded.base)
             covariance = covariance.sparing(encoded.asked_zero | (encoded.base == 0))
             problem = covariance.latent(problem, encoded.asked_zero)
-        solution = solve(problem, self.options.method)
+        solution = solve(problem, replace(self.options.method, merged=encoded.is_merged))
         floored = with_floor(
             encoded, problem, solution.factors, solution.verdict >= Verdict.INFEASIBLE
         )

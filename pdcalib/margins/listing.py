@@ -76,3 +76,13 @@ def _split(table: Any, labels: list[Hashable], subject: str) -> list[Any]:
             "Use set_index, and leave that column out of of=."
         )
     return [table[label].sum(min_count=1) for label in labels]
+
+
+def named_columns(margin: Margin) -> list[object]:
+    """What its table plainly calls columns, before anything is checked."""
+    table = getattr(margin, "x", None)
+    if isinstance(table, pd.Series):
+        return list(table.index.names)
+    if isinstance(table, pd.DataFrame):
+        return [*table.index.names, *table.columns.names, *table.columns]
+    return list(table) if isinstance(table, Mapping) else []

@@ -30,7 +30,7 @@ from pdcalib.margins.kinds import (
     Shares,
     Totals,
 )
-from pdcalib.margins.listing import WideColumn, as_margins
+from pdcalib.margins.listing import WideColumn, as_margins, named_columns
 from pdcalib.margins.matching import Matched, Table, match_table
 from pdcalib.margins.standard_errors import StandardErrors
 
@@ -94,7 +94,9 @@ def read_margins(
     """With `signed`, the values are changes, and may be negative."""
     argument = argument or ("household_totals" if households else "totals")
     drafts: list[StatedMargin | _Draft] = []
-    for position, margin in enumerate(as_margins(given)):
+    margins = as_margins(given)
+    reader.encode_ahead(name for margin in margins for name in named_columns(margin))
+    for position, margin in enumerate(margins):
         with reader.faults.collecting():
             if margin.priority is not None and not is_number(margin.priority):
                 raise InputError(f"priority={margin.priority!r} is not a number.")

@@ -37,6 +37,8 @@ class Method:
     workers: Workers = field(default_factory=Workers)
     # The problem is known to have a solution, with no unit on a limit that is not fixed there.
     proven: bool = False
+    # Units that are alike have been merged already.
+    merged: bool = False
     # Off where it is enough to know that linked areas fail, once one of them fails alone.
     finds_every_failure: bool = True
 
@@ -97,8 +99,8 @@ def _solve_from_level(problem: Problem, method: Method) -> Solution:
 
 
 def _solve_merged(problem: Problem, method: Method) -> Solution:
-    smaller, merged = merged_if_worth_it(problem)
-    solution = _solve_part(smaller, method)
+    smaller, merged = (problem, slice(None)) if method.merged else merged_if_worth_it(problem)
+    solution = _solve_part(smaller, replace(method, merged=False))
     return replace(solution, factors=solution.factors[merged], zeroed=solution.zeroed[merged])
 
 

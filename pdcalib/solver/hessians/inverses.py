@@ -96,10 +96,8 @@ def invert_sparse(hessian: Sparse, sizes: Floats, *, iterate: bool) -> Inverse:
 
     def solve(right: Floats) -> Floats:
         nonlocal factors
-        if iterate and factors is None and right.shape[1] == 1:
-            answer, failed = scipy.sparse.linalg.cg(scaled, right[:, 0], rtol=1e-8, maxiter=1000)
-            if not failed:
-                return np.asarray(answer)[:, None]
+        if iterate and factors is None and (answer := _by_gradients(scaled, right)) is not None:
+            return answer
         if factors is None:
             options = {"SymmetricMode": True}
             factors = scipy.sparse.linalg.splu(
@@ -108,3 +106,14 @@ def invert_sparse(hessian: Sparse, sizes: Floats, *, iterate: bool) -> Inverse:
         return np.asarray(factors.solve(right))
 
     return lambda right: solve(right * shrink[:, None]) * shrink[:, None]
+
+
+def _by_gradients(matrix: Sparse, right: Floats) -> Floats | None:
+    answer = np.zeros(right.shape)
+    for column in np.flatnonzero(right.any(axis=0)):
+        answer[:, column], failed = scipy.sparse.linalg.cg(
+            matrix, right[:, column], rtol=1e-8, maxiter=1000
+        )
+        if failed:
+            return None
+    return answer

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, any_by, rank_within, scale_rows
+from pdcalib.arrays import Bools, Floats, Sparse, any_by, rank_within, scale_rows
 from pdcalib.solver.hessians.arrow import Arrow
 from pdcalib.solver.hessians.inverses import Inverse, invert_stack
 from pdcalib.solver.hessians.pairs import PairMap
@@ -17,8 +17,9 @@ from pdcalib.solver.problem import Problem
 from pdcalib.solver.shared_rows import SharedRows, row_lengths
 from pdcalib.solver.workers import Workers
 
-MAX_DENSE_CONTROLS = 700
+_ALWAYS_DENSE, _EVER_DENSE = 700, 5000
 _CELLS_IN_CACHE = 30_000
+_CELLS_KEPT = 25_000_000
 
 # From unit curvatures to a function of (controls,) or, for sparse rows, (controls, columns).
 Factoriser: TypeAlias = Callable[[Floats], Inverse]
@@ -36,15 +37,26 @@ def factoriser(problem: Problem, *, reused: bool = False, n_jobs: int | None = 1
     problem = problem.written_out()
     width = int(np.bincount(problem.control_cluster).max(initial=1))
     terms = np.square(row_lengths(problem.matrix), dtype=float).sum() / 2
-    if problem.n_clusters > 1 and width <= MAX_BATCHED_CONTROLS and terms <= 4 * PART_COST:
+    short = 4 * problem.matrix.nnz < problem.n_units * width and problem.n_units > 1000
+    if (
+        (problem.n_clusters > 1 or short)
+        and width <= MAX_BATCHED_CONTROLS
+        and terms <= 4 * PART_COST
+    ):
         return _Stacked(problem, width, reused)
-    if problem.n_controls <= (MAX_BATCHED_CONTROLS if problem.n_areas > 1 else MAX_DENSE_CONTROLS):
+    few = problem.n_controls <= (MAX_BATCHED_CONTROLS if problem.n_areas > 1 else _ALWAYS_DENSE)
+    if few or (_is_crowded(problem) and problem.n_controls <= _EVER_DENSE):
         return _Dense(problem)
     return Arrow(problem, reused, Workers(n_jobs, progress=False))
 
 
+def _is_crowded(problem: Problem) -> bool:
+    """Whether dense products of the rows beat sparse ones, whose terms cost far more each."""
+    return bool(problem.n_units * problem.n_controls <= max(12 * problem.matrix.nnz, 50_000))
+
+
 class _Stacked:
-    """Many small clusters: all Hessians from one sparse product, then one batched solve."""
+    """Small clusters: all Hessians from one sparse product, then one batched solve."""
 
     def __init__(self, problem: Problem, width: int, reused: bool) -> None:
         self._problem, self._width, self._reused = problem, width, reused
@@ -84,18 +96,27 @@ class _Dense:
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        cells = problem.n_units * problem.n_controls
-        crowded = cells <= max(4 * problem.matrix.nnz, 50_000)
-        self._rows = problem.matrix.tocsr().toarray() if crowded else None
-        self._columns = None if crowded else problem.transposed.tocsr()
+        self._runs: list[tuple[slice, Floats | Sparse]] = []
+        self._columns = None if _is_crowded(problem) else problem.transposed.tocsr()
+        if self._columns is None:
+            matrix, width = problem.matrix.tocsr(), problem.n_controls
+            rows = matrix.toarray() if problem.n_units * width <= _CELLS_KEPT else matrix
+            step = max(_CELLS_IN_CACHE // max(width, 1), width)
+            spans = (slice(start, start + step) for start in range(0, problem.n_units, step))
+            self._runs = [(span, rows[span]) for span in spans]
 
     def __call__(self, curvature: Floats) -> Inverse:
-        if self._rows is not None:
-            hessian = np.zeros((self._problem.n_controls,) * 2)
-            step = max(_CELLS_IN_CACHE // max(len(hessian), 1), len(hessian))
-            for start in range(0, len(curvature), step):
-                rows = self._rows[start : start + step]
-                hessian += rows.T @ (rows * curvature[start : start + step, None])
+        if self._columns is None:
+            hessian, signed = (
+                np.zeros((self._problem.n_controls,) * 2),
+                curvature.min(initial=0) < 0,
+            )
+            roots = curvature if signed else np.sqrt(curvature)
+            for span, run in self._runs:
+                rows = run if isinstance(run, np.ndarray) else run.toarray()
+                scaled = rows * roots[span, None]
+                # A product with its own transpose takes half the work.
+                hessian += (rows if signed else scaled).T @ scaled
         else:
             hessian = (self._columns @ scale_rows(self._problem.matrix, curvature)).toarray()
         hessian[np.diag_indices_from(hessian)] += self._problem.softness
