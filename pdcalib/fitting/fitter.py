@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -38,6 +38,14 @@ from pdcalib.fitting.trimming import trimmed
 from pdcalib.fitting.verification import verify
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import solve
+
+
+@dataclass(frozen=True)
+class Known:
+    """Whole clusters of `areas` that are solved already, and the `factors` of their cells."""
+
+    areas: Bools
+    factors: Floats
 
 
 def prepare_remedy(
@@ -79,18 +87,23 @@ class Fitter:
         ]
         return cls(encoded, options, repairs)
 
-    def attempt(self, encoded: EncodedProblem) -> Outcome:
+    def attempt(self, encoded: EncodedProblem, known: Known | None = None) -> Outcome:
         """Areas that still fail keep their failing status; nothing is verified yet."""
-        return trimmed(encoded, self._solved) if encoded.bounds.trims else self._solved(encoded)
+        if encoded.bounds.trims:
+            return trimmed(encoded, self._solved)
+        return self._solved(encoded, known)
 
-    def _solved(self, encoded: EncodedProblem) -> Outcome:
+    def _solved(self, encoded: EncodedProblem, known: Known | None = None) -> Outcome:
         problem, covariance = encoded.problem, self._covariance
         if covariance is not None:
             if encoded.base is not self.encoded.base:
                 covariance = covariance.rescaled(encoded.base, self.encoded.base)
             covariance = covariance.sparing(encoded.asked_zero | (encoded.base == 0))
             problem = covariance.latent(problem, encoded.asked_zero)
-        solution = solve(problem, replace(self.options.method, merged=encoded.is_merged))
+        method = replace(self.options.method, merged=encoded.is_merged)
+        solution = solve(problem, method, None if known is None else ~known.areas)
+        if known is not None:
+            np.copyto(solution.factors, known.factors, where=known.areas[problem.unit_area])
         floored = with_floor(
             encoded, problem, solution.factors, solution.verdict >= Verdict.INFEASIBLE
         )
@@ -100,6 +113,7 @@ class Fitter:
             encoded=encoded,
             posed=problem,
             solved=problem,
+            face=problem,
             solution=solution,
             weights=encoded.base,
             status=_area_statuses(encoded, problem, solution),
@@ -125,6 +139,7 @@ class Fitter:
         return replace(
             first,
             solved=repair.plan.problem,
+            face=(repair.face or repair.plan.problem) if policy.keeps_controls else None,
             solution=repair.solution,
             status=_statuses_after(repair, first),
             given_up=repair.given_up,
@@ -155,9 +170,11 @@ class Fitter:
             return 'Pass `on_infeasible="rescale"` to scale one to the other. '
         return 'Pass `on_infeasible="relax"` to miss the totals by as little as can be. '
 
-    def fit(self, encoded: EncodedProblem, subject: str = "") -> Outcome:
+    def fit(
+        self, encoded: EncodedProblem, subject: str = "", known: Known | None = None
+    ) -> Outcome:
         """Verified weights, or an error whose message starts with `subject`."""
-        outcome = self.attempt(encoded)
+        outcome = self.attempt(encoded, known)
         if outcome.failing.any() and not self.options.policy.skip:
             raise self.error(outcome, subject)
         return self.finish(outcome)

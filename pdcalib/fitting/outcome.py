@@ -27,6 +27,9 @@ class Outcome:
     ----------
     posed, solved : Problem
         As first given to the solver, and as last; `mixing` leads from one to the other.
+    face : Problem or None
+        On the user's totals, with just the weights that the remedies left to choose from. None if
+        the remedies did what other base weights might not have them do.
     weights : (units,)
     donor_weights : (donors,)
     status, done : (areas,)
@@ -37,6 +40,7 @@ class Outcome:
     encoded: EncodedProblem
     posed: Problem
     solved: Problem
+    face: Problem | None
     solution: Solution
     weights: Floats
     status: Ints

@@ -7,12 +7,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import Floats, any_by, divide, sum_by
+from pdcalib.arrays import Bools, Floats, any_by, divide, sum_by
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.errors import ConvergenceError, InputError
 from pdcalib.fitting.outcome import Outcome
 
 _ROUNDS = 50
+
+
+class MeanSearch:
+    """The secant method, since the mean follows the bounds by a nearly constant share."""
+
+    def __init__(self, mean: Floats, tol: float) -> None:
+        self.mean, self._tol = mean, tol
+        self._earlier: tuple[Floats, Floats] | None = None
+
+    def drifts(self, found: Floats) -> Bools:
+        """Where trimming around `mean` gave another, and `mean` has moved on."""
+        mean, earlier = self.mean, self._earlier
+        drifting = np.abs(found - mean) > 5 * self._tol * mean
+        share = 0.0 if earlier is None else divide(found - earlier[1], mean - earlier[0], 0.0)
+        step = (found - mean) / (1 - np.clip(np.nan_to_num(share), 0, 0.99))
+        self.mean = np.where(drifting, np.maximum(mean + step, mean / 2), mean)
+        self._earlier = mean, found
+        return drifting
 
 
 def trimmed(encoded: EncodedProblem, attempt: Callable[[EncodedProblem], Outcome]) -> Outcome:
@@ -23,26 +41,20 @@ def trimmed(encoded: EncodedProblem, attempt: Callable[[EncodedProblem], Outcome
     outcome = attempt(
         replace(encoded, bounds=replace(encoded.bounds, mean=None)).with_base(encoded.base)
     )
-    mean, earlier = _mean_weights(outcome), None
+    search = MeanSearch(_mean_weights(outcome), outcome.tol)
     for _ in range(_ROUNDS):
-        bounds = replace(encoded.bounds, mean=mean[encoded.unit_area])
+        bounds = replace(encoded.bounds, mean=search.mean[encoded.unit_area])
         posed = replace(encoded, bounds=bounds).with_base(encoded.base)
         crossed = posed.problem.lower > posed.problem.upper
         if crossed.any():
-            areas = outcome.name_areas(any_by(posed.cell_area, crossed, len(mean)))
+            areas = outcome.name_areas(any_by(posed.cell_area, crossed, len(search.mean)))
             raise InputError(
                 f"Some units of {areas} have no weight within both trim= and the bounds: "
                 "their base weights lie too far from the mean. Widen either, or give only one."
             )
         outcome = attempt(posed)
-        found = _mean_weights(outcome)
-        drifting = np.abs(found - mean) > 5 * outcome.tol * mean
-        if not drifting.any():
+        if not (drifting := search.drifts(_mean_weights(outcome))).any():
             return outcome
-        # The secant method, since the mean follows the bounds by a nearly constant share.
-        share = 0.0 if earlier is None else divide(found - earlier[1], mean - earlier[0], 0.0)
-        step = (found - mean) / (1 - np.clip(np.nan_to_num(share), 0, 0.99))
-        mean, earlier = np.where(drifting, np.maximum(mean + step, mean / 2), mean), (mean, found)
     raise ConvergenceError(
         f"The mean weight of {outcome.name_areas(drifting)} does not settle under trim=. Add a "
         "count of the units to the totals, or use weight_bounds=."

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Ints, any_by, max_by
+from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
 from pdcalib.solver.distances import RAKING, Distance
 from pdcalib.solver.feasibility.consistency import consistent, emptied_units, refuted
 from pdcalib.solver.feasibility.faces import within_reach
@@ -80,19 +80,23 @@ def solve(problem: Problem, method: Method, areas: Bools | None = None) -> Solut
     return solution
 
 
-def _solve_from_level(problem: Problem, method: Method) -> Solution:
-    """The logit distance is tied to bounds around 1, so it cannot start elsewhere."""
-    if problem.level is None or method.distance.name == "logit":
-        return _solve_merged(problem, method)
+def from_level(problem: Problem, distance: Distance) -> tuple[Problem, Floats | float]:
+    """With the base weights moved to its level, and what that leaves factors to be multiplied by.
+
+    The logit distance is tied to bounds around 1, so it cannot start elsewhere.
+    """
+    if problem.level is None or distance.name == "logit":
+        return problem, 1.0
     level = problem.level[problem.unit_area]
-    scaled = replace(
-        problem,
-        base=problem.base * level,
-        lower=problem.lower / level,
-        upper=problem.upper / level,
-        level=None,
-    )
+    lower, upper = problem.lower / level, problem.upper / level
+    return replace(problem, base=problem.base * level, lower=lower, upper=upper, level=None), level
+
+
+def _solve_from_level(problem: Problem, method: Method) -> Solution:
+    scaled, level = from_level(problem, method.distance)
     solution = _solve_merged(scaled, method)
+    if scaled is problem:
+        return solution
     return replace(
         solution, factors=np.clip(solution.factors * level, problem.lower, problem.upper)
     )

@@ -2,57 +2,93 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, fields, replace
+
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, any_by, divide, is_constant
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, is_constant
 from pdcalib.solver.hessians.inverses import Inverse
 from pdcalib.solver.hessians.systems import factoriser
 from pdcalib.solver.newton.link import Link
-from pdcalib.solver.parts import Splitter
-from pdcalib.solver.problem import Problem, Solution
+from pdcalib.solver.parts import Part, Splitter
+from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method
 from pdcalib.solver.workers import Workers
 
 _MAX_STEPS = 60
 _COLUMNS_AT_ONCE = 8
+_OF_CONTROLS = ("targets", "softness")
+
+
+@dataclass(frozen=True)
+class Variants:
+    """How the problem differs from column to column; None where it does not.
+
+    Attributes
+    ----------
+    bases, lower, upper : (units, columns)
+    targets, softness : (controls, columns)
+    """
+
+    bases: Floats
+    targets: Floats
+    softness: Floats | None = None
+    lower: Floats | None = None
+    upper: Floats | None = None
+
+    def of(self, part: Part, columns: slice) -> Variants:
+        found = {}
+        for name in (field.name for field in fields(self)):
+            if isinstance(values := getattr(self, name), np.ndarray):
+                found[name] = values[part.controls if name in _OF_CONTROLS else part.units, columns]
+        return replace(self, **found)
+
+
+@dataclass(frozen=True)
+class Nearby:
+    """
+    Attributes
+    ----------
+    factors : (units, columns)
+    multipliers : (controls, columns)
+    converged : (areas, columns). Where False, that column needs the full solver.
+    """
+
+    factors: Floats
+    multipliers: Floats
+    converged: Bools
 
 
 def solve_nearby(
-    problem: Problem, method: Method, full: Solution, bases: Floats, targets: Floats
-) -> tuple[Floats, Bools]:
-    """Start every column from the full-sample multipliers, and reuse the full-sample Hessian.
-
-    Parameters
-    ----------
-    bases : (units, columns)
-    targets : (controls, columns)
-
-    Returns
-    -------
-    factors : (units, columns)
-    converged : (areas, columns)
-        Where False, that column needs the full solver.
-    """
-    factors = np.empty(bases.shape)
-    converged = np.zeros((problem.n_areas, bases.shape[1]), bool)
+    problem: Problem, method: Method, multipliers: Floats, variants: Variants, areas: Bools
+) -> Nearby:
+    """In `areas`, start every column from the full-sample multipliers, and reuse their Hessian."""
+    count = variants.bases.shape[1]
+    found = Nearby(
+        np.zeros(variants.bases.shape),
+        np.zeros(variants.targets.shape),
+        np.zeros((problem.n_areas, count), bool),
+    )
     splitter = Splitter(problem)
-    batches = splitter.batches()
-    blocks = [slice(c, c + _COLUMNS_AT_ONCE) for c in range(0, bases.shape[1], _COLUMNS_AT_ONCE)]
+    batches = splitter.batches(areas)
+    blocks = [slice(c, c + _COLUMNS_AT_ONCE) for c in range(0, count, _COLUMNS_AT_ONCE)]
     inner = method.workers if len(batches) == 1 else Workers(1, False)
 
-    def solve_batch(clusters: np.ndarray) -> None:
+    def solve_batch(clusters: Ints) -> None:
         part = splitter.take(clusters)
-        chord = _Chord(part.problem, method, full.multipliers[part.controls])
+        chord = _Chord(part.problem, method, multipliers[part.controls])
 
         def solve_block(block: slice) -> None:
             with np.errstate(all="ignore"):
-                found, done = chord.run(bases[part.units, block], targets[part.controls, block])
-            factors[part.units, block], converged[part.areas, block] = found, done
+                own = chord.run(variants.of(part, block))
+            found.factors[part.units, block] = own.factors
+            found.multipliers[part.controls, block] = own.multipliers
+            found.converged[part.areas, block] = own.converged
 
         inner.map(solve_block, blocks, "Replicates")
 
     method.workers.map(solve_batch, batches, "Replicates")
-    return factors, converged
+    return found
 
 
 class _Chord:
@@ -63,26 +99,56 @@ class _Chord:
         slopes = self._link.slopes(self._link.factors(self._start), 1e-3)
         self._inverse: Inverse = factoriser(problem)(problem.base * problem.scale * slopes)
         self._scaled = not (is_constant(problem.scale) and problem.scale[0] == 1)
+        self._clusters = indicator(problem.control_cluster, problem.n_clusters).T.tocsr()
 
-    def run(self, bases: Floats, targets: Floats) -> tuple[Floats, Bools]:
-        problem = self._problem
+    def run(self, variants: Variants) -> Nearby:
+        problem, bases, targets = self._problem, variants.bases, variants.targets
+        softness = problem.softness[:, None] if variants.softness is None else variants.softness
         predictor = np.repeat(self._start[:, None], bases.shape[1], axis=1)
         multipliers = np.repeat(self._multipliers[:, None], bases.shape[1], axis=1)
-        previous = np.full(bases.shape[1], np.inf)
+        link, pace = self._link, _Pace(self._clusters, problem.control_cluster)
+        if variants.lower is not None and variants.upper is not None:
+            link = Link(link.distance, variants.lower.T, variants.upper.T)
         for step in range(_MAX_STEPS + 1):
-            factors = self._link.factors(predictor)
+            factors = link.factors(predictor)
             weights = factors * bases
-            slack = problem.softness[:, None] * multipliers
+            slack = softness * multipliers
             lacking = targets - problem.totals(weights) - slack
             gaps = divide(np.abs(lacking), problem.sizes(weights, targets) + np.abs(slack), 0.0)
-            worst = gaps.max(axis=0, initial=0.0)
-            going = (worst > self._aim) & (worst < 0.9 * previous)
-            if step == _MAX_STEPS or not going.any():
+            if step == _MAX_STEPS or not pace.is_hopeful(gaps, self._aim).any():
                 break
-            previous = np.where(going, worst, 0.0)
-            direction = self._inverse(np.where(going, lacking, 0.0))
+            direction = pace.step(self._inverse(np.nan_to_num(lacking)), lacking)
             multipliers += direction
-            drift = problem.matrix @ direction
-            predictor += drift * problem.scale[:, None] if self._scaled else drift
-        missed = [any_by(problem.control_area, ~(g <= self._aim), problem.n_areas) for g in gaps.T]
-        return factors, np.column_stack([~problem.linked_to(areas) for areas in missed])
+            change = problem.matrix @ direction
+            predictor += change * problem.scale[:, None] if self._scaled else change
+        converged = self._clusters @ (1.0 * ~(gaps <= self._aim)) == 0
+        return Nearby(factors, multipliers, converged[problem.area_cluster])
+
+
+class _Pace:
+    """Scales each cluster's step by what its last one showed (Barzilai and Borwein 1988).
+
+    Where other units sit on their limits than in the full sample, its Hessian is off by a factor.
+    """
+
+    def __init__(self, adding: Sparse, cluster: Ints) -> None:
+        self._adding, self._cluster = adding, cluster
+        self._last: tuple[Floats, Floats, Floats] | None = None
+        self._best: Floats | float = np.inf
+        self._waited: Ints | int = 0
+
+    def is_hopeful(self, gaps: Floats, aim: float) -> Bools:
+        worst = gaps.max(axis=0, initial=0.0)
+        improved = worst < 0.8 * self._best
+        self._best = np.where(improved, worst, self._best)
+        self._waited = np.where(improved, 0, self._waited + 1)
+        return np.asarray((worst > aim) & (self._waited < 3))
+
+    def step(self, direction: Floats, lacking: Floats) -> Floats:
+        length = np.ones((self._adding.shape[0], direction.shape[1]))
+        if self._last is not None:
+            taken, lacked, before = self._last
+            expected, gained = (self._adding @ (taken * v) for v in (lacked, lacked - lacking))
+            length = np.clip(np.nan_to_num(before * divide(expected, gained, 1.0), nan=1), 0.3, 3)
+        self._last = direction * length[self._cluster], lacking, length
+        return self._last[0]

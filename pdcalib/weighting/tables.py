@@ -156,7 +156,7 @@ def screen_table(table: pd.DataFrame, rows: AxisTotals, columns: AxisTotals) -> 
     scaled = targets * np.where(is_row, 1.0, np.nan_to_num(ratio, posinf=1.0)[component[node]])
     problem = Problem.single(encoded.problem.matrix, encoded.problem.base, scaled)
     misses = Misses(1 * ~is_row, np.ones(len(node)), np.zeros(len(node), np.intp))
-    factors = solve_relaxed(problem, misses, np.ones(1, bool), Method(tol=1e-11)).factors
+    factors = solve_relaxed(problem, misses, np.ones(1, bool), Method(tol=1e-11))[0].factors
     adjustable = (
         factors.all() and problem.gaps(problem.base * factors).max() <= 1e-9 and ratio.all()
     )

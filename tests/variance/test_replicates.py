@@ -170,13 +170,18 @@ def test_replicates_of_other_weights_bring_a_warning(people):
 
 
 @pytest.mark.parametrize("household", ["hh", None])
-def test_a_fit_is_refused_on_a_renumbered_frame(household):
+def test_a_renumbered_frame_needs_ids(household):
     df = random_survey(1)
     fit = df.calib.fit(sums(df, df.true, "age"), weight="d", household=household)
     for other in (
         df[df.sex == "M"].reset_index(drop=True),
         df.sort_values("income", ignore_index=True),
     ):
+        if household:
+            weights = other.hh.map(fit.household_weights)
+            found = other.calib.estimate("income", weight=fit).estimate.item()
+            assert found == pytest.approx(other.income @ weights)
+            continue
         with pytest.raises(pdcalib.InputError, match="renumbered"):
             other.calib.estimate("income", weight=fit)
     with pytest.raises(pdcalib.InputError, match="'cluster' has been added or changed"):

@@ -131,6 +131,11 @@ class Policy:
         return any(isinstance(repair, Borrow) for repair in self.repairs)
 
     @property
+    def keeps_controls(self) -> bool:
+        """Whether the repairs only move targets."""
+        return all(isinstance(r, Relax) or r in ("rescale", "relax") for r in self.repairs)
+
+    @property
     def only_relaxes(self) -> bool:
         return len(self.repairs) == 1 and (
             isinstance(self.repairs[0], Relax) or self.repairs[0] == "relax"

@@ -79,7 +79,7 @@ def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Float
     posed, demoted = problem, np.zeros(len(margin), bool)
     misses = first = _misses(choice, repair)
     while True:
-        solution = solve_relaxed(posed, misses, failing, repair.method)
+        solution, repair.face = solve_relaxed(posed, misses, failing, repair.method)
         weights = np.where(failing[problem.unit_area], problem.base * solution.factors, 0.0)
         moved = plan.exact_in(failing) & (problem.gaps(weights) > 0.95 * repair.method.tol)
         if (

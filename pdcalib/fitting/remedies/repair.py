@@ -35,6 +35,8 @@ class Repair:
         The remedy that first altered each total, as a `TotalStatus`.
     done : (areas,)
         What was done in each area, in words.
+    face : Problem, optional
+        After relaxing, one whose solutions are the weights with the least misses.
     """
 
     encoded: EncodedProblem
@@ -45,6 +47,7 @@ class Repair:
     done: NDArray[Any]
     donors: list[Donors] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    face: Problem | None = None
 
     @classmethod
     def start(

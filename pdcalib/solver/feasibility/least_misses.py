@@ -34,8 +34,10 @@ class Misses:
     squared: bool = False
 
 
-def solve_relaxed(problem: Problem, misses: Misses, areas: Bools, method: Method) -> Solution:
-    """Of all weights with the least misses, those closest to the base weights.
+def solve_relaxed(
+    problem: Problem, misses: Misses, areas: Bools, method: Method
+) -> tuple[Solution, Problem]:
+    """Of all weights with the least misses, those closest to the base weights; and all of them.
 
     Each tier narrows the problem to its best weights, so the order of ties decides nothing.
     """
@@ -48,7 +50,11 @@ def solve_relaxed(problem: Problem, misses: Misses, areas: Bools, method: Method
     found = solve(narrowing.problem, replace(method, proven=True))
     found.verdict[narrowing.unsure] = Verdict.UNFINISHED
     part.write(replace(found, factors=found.factors[merged], zeroed=found.zeroed[merged]), solution)
-    return solution
+    face, lower, upper = narrowing.problem, np.array(problem.lower), np.array(problem.upper)
+    lower[part.units], upper[part.units] = face.lower[merged], face.upper[merged]
+    targets, leeway = problem.targets.copy(), _leeway(problem).copy()
+    targets[own], leeway[own] = face.targets, _leeway(face)
+    return solution, _with_limits(problem, lower, upper, targets, leeway)
 
 
 class _Narrowing:
@@ -128,25 +134,27 @@ class _Narrowing:
 
         quiet = replace(self._method.workers, progress=False)
         for_batches(old.with_controls(controls), work, quiet, "", areas)
-        self._become(lower, upper, targets, leeway)
+        self.problem = _with_limits(old, lower, upper, targets, leeway)
         return succeeded
 
     def _undo(self, areas: Bools) -> None:
         first, now = self._posed, self.problem
         units, controls = areas[now.unit_area], areas[now.control_area]
         self.unsure &= ~areas
-        self._become(
+        self.problem = _with_limits(
+            now,
             np.where(units, first.lower, now.lower),
             np.where(units, first.upper, now.upper),
             np.where(controls, first.targets, now.targets),
             np.where(controls[:, None], _leeway(first), _leeway(now)),
         )
 
-    def _become(self, lower: Floats, upper: Floats, targets: Floats, leeway: Floats) -> None:
-        ranges = leeway if leeway.any() else None
-        self.problem = replace(
-            self.problem, lower=lower, upper=upper, targets=targets, leeway=ranges
-        )
+
+def _with_limits(
+    problem: Problem, lower: Floats, upper: Floats, targets: Floats, leeway: Floats
+) -> Problem:
+    ranges = leeway if leeway.any() else None
+    return replace(problem, lower=lower, upper=upper, targets=targets, leeway=ranges)
 
 
 def _leeway(problem: Problem) -> Floats:

@@ -8,7 +8,6 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, divide, is_constant, is_sorted, max_by, sum_by
 from pdcalib.solver.distances import Distance
-from pdcalib.solver.hessians.inverses import Inverse
 from pdcalib.solver.hessians.systems import Factoriser, factoriser
 from pdcalib.solver.newton.link import Link, step_lengths
 from pdcalib.solver.parts import part_of
@@ -74,7 +73,7 @@ def newton(
 def _iterate(
     problem: Problem, distance: Distance, run: Run, tol: float, steps: range, patient: bool
 ) -> None:
-    stepper = _Stepper(problem, distance, tol)
+    stepper = _Stepper(problem, distance)
     active = np.ones(problem.n_clusters, bool)
     best, waited = np.full(problem.n_clusters, np.inf), np.zeros(problem.n_clusters, int)
     for step in range(steps.start, steps.stop + 1):
@@ -112,10 +111,8 @@ def _continue_alone(
 
 
 class _Stepper:
-    def __init__(self, problem: Problem, distance: Distance, tol: float) -> None:
-        self._problem, self._link, self._tol = problem, Link.of(problem, distance), tol
-        self._inverse: Inverse | None = None
-        self._gap_then: Floats = np.full(problem.n_clusters, np.inf)
+    def __init__(self, problem: Problem, distance: Distance) -> None:
+        self._problem, self._link = problem, Link.of(problem, distance)
         self._factorise: Factoriser | None = None
         self._scaled = not (is_constant(problem.scale) and problem.scale[0] == 1)
         self._counts = np.bincount(problem.unit_cluster, minlength=problem.n_clusters)
@@ -146,12 +143,7 @@ class _Stepper:
         curvature = problem.base * link.slopes(run.factors, residue)
         if self._scaled:
             curvature *= problem.scale
-        if self._inverse is None or (gap[active] * self._gap_then[active]).max() > self._tol / 5:
-            self._inverse, self._gap_then = self._factorise(curvature), gap
-        else:
-            # The last Hessian is so near this one that it will finish the job. If not, a new one.
-            self._gap_then = np.full(count, np.inf)
-        direction = self._inverse(np.where(active[cluster], lacking, 0.0))
+        direction = self._factorise(curvature)(np.where(active[cluster], lacking, 0.0))
         direction[~np.isfinite(direction)] = 0.0
         lever = problem.matrix @ direction
         drift = lever * problem.scale if self._scaled else lever

@@ -1,0 +1,202 @@
+"""The fast path for replicates: all of them start where the full sample ended."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, indicator
+from pdcalib.diagnosis.statuses import AreaStatus
+from pdcalib.encoding.encoded import EncodedProblem
+from pdcalib.fitting.options import Options
+from pdcalib.fitting.outcome import Outcome
+from pdcalib.fitting.trimming import MeanSearch
+from pdcalib.solver.problem import Problem, Verdict
+from pdcalib.solver.solve import from_level, solve
+from pdcalib.solver.warm_starts import Nearby, Variants, solve_nearby
+
+_TRIM_ROUNDS = 10
+
+
+@dataclass(frozen=True)
+class Warm:
+    """
+    Attributes
+    ----------
+    weights : (units, replicates)
+    factors : (cells, replicates)
+    done : (areas, replicates), where they are verified
+    """
+
+    weights: Floats
+    factors: Floats
+    done: Bools
+
+
+def can_start_warm(options: Options, full: Outcome) -> bool:
+    """Whether each replicate has the full sample's matrix, and is solved as it was."""
+    return (
+        options.bounding == "exact"
+        and options.covariance is None
+        and not (full.encoded.controls.keeps_missing and full.incidence.denominators is not None)
+        and not options.method.cyclic
+        and not options.policy.acts_on_merit
+    )
+
+
+class WarmStart:
+    """
+    Attributes
+    ----------
+    inherited : (areas,)
+        Those that take over the full sample's zeros and repairs. Without bounds, and with targets
+        that are fixed, these depend only on which units have a base weight.
+    """
+
+    def __init__(self, options: Options, full: Outcome) -> None:
+        self._full, self._method, encoded = full, options.method, full.encoded
+        self._bounds = bounds = replace(encoded.bounds, mean=None)
+        troubled = full.solved.linked_to(full.posed.linked_to(full.status != AreaStatus.OK))
+        fixed = all(margin.basis == "fixed" for margin in encoded.controls.margins)
+        inherits = fixed and not bounds.given and full.face is not None
+        inherits = inherits and bool(encoded.scale.all()) and not (encoded.base < 0).any()
+        skipped = full.posed.linked_to(full.status == AreaStatus.SKIPPED)
+        self.inherited = troubled & ~skipped & inherits
+        self._areas = ~troubled | self.inherited
+        face = full.face if full.face is not None and inherits else encoded.problem
+        face = face.fixing(full.solution.zeroed[: face.n_units], 0)
+        self._face, self._ends = (
+            face,
+            _ends_held(face, face.totals(full.cell_weights[: face.n_units])),
+        )
+        self._kept = np.flatnonzero(~face.is_range | (self._ends != 0))
+        self._guide = from_level(self._held(face), self._method.distance)[0]
+        self._multipliers = full.solution.multipliers
+        if troubled.any() or face.leeway is not None:
+            solution = solve(self._guide, replace(self._method, proven=True), self._areas)
+            self._multipliers = solution.multipliers
+            self._areas &= ~face.linked_to(solution.verdict != Verdict.SOLVED)
+        self._is_plain = not (
+            bounds.on_weights
+            or bounds.by_unit
+            or encoded.controls.keeps_missing
+            or face.softness.any()
+            or face.leeway is not None
+            or self.inherited.any()
+        )
+
+    def _held(self, problem: Problem) -> Problem:
+        """With its ranges at the ends that hold the full sample back, and without the others."""
+        if problem.leeway is None:
+            return problem
+        ends, leeway = self._ends, problem.leeway
+        targets = problem.targets + np.select([ends < 0, ends > 0], [-leeway[:, 0], leeway[:, 1]])
+        return replace(problem, targets=targets, leeway=None).with_controls(self._kept)
+
+    def fit(self, bases: Floats) -> Warm:
+        """For base weights (units, replicates)."""
+        if self._bounds.trims:
+            return self._fit_trimmed(bases)
+        return self._fit_plain(bases) if self._is_plain else self._fit_each(bases)
+
+    def _nearby(self, variants: Variants) -> Nearby:
+        return solve_nearby(self._guide, self._method, self._multipliers, variants, self._areas)
+
+    def _fit_plain(self, bases: Floats) -> Warm:
+        encoded, problem = self._full.encoded, self._guide
+        cells = encoded.to_cells(bases)
+        targets = encoded.controls.targets(encoded.incidence, cells)
+        found = self._nearby(Variants(cells, targets))
+        with np.errstate(all="ignore"):
+            weights = encoded.bounds.weights(bases, encoded.to_units(found.factors))
+            summed = encoded.to_cells(weights)
+            gaps = divide(
+                np.abs(problem.totals(summed) - targets), problem.sizes(summed, targets), 0.0
+            )
+        cluster = indicator(problem.control_cluster, problem.n_clusters).T
+        held = cluster @ (1.0 * ~(gaps <= self._method.tol)) == 0
+        return Warm(weights, found.factors, found.converged & held[problem.area_cluster])
+
+    def _fit_trimmed(self, bases: Floats) -> Warm:
+        """First around the mean that the full sample's sum gives, which a count makes right."""
+        encoded, positive = self._full.encoded, bases > 0
+        adding = indicator(encoded.unit_area, len(self._areas)).T
+        counts, sums = adding @ (1.0 * positive), adding @ np.fmax(self._full.weights, 0)
+        search = MeanSearch(divide(sums[:, None], counts), self._method.tol)
+        for _ in range(_TRIM_ROUNDS):
+            warm = self._fit_each(bases, search.mean)
+            found = divide(adding @ np.where(positive, warm.weights, 0), counts)
+            drifting = search.drifts(np.where(warm.done, found, search.mean))
+            if not drifting.any():
+                break
+        return replace(warm, done=warm.done & ~drifting)
+
+    def _fit_each(self, bases: Floats, means: Floats | None = None) -> Warm:
+        """Each replicate is posed and verified by itself, and all are solved together."""
+        workers, distance, count = self._method.workers, self._method.distance, bases.shape[1]
+        posed = workers.map(
+            lambda i: self._posed(np.array(bases[:, i]), None if means is None else means[:, i]),
+            range(count),
+            "Replicates",
+        )
+        held, levels = zip(
+            *(from_level(self._held(p.problem), distance) for p in posed), strict=True
+        )
+        names = ["base", "targets", "softness"]
+        names += ["lower", "upper"] * (self._bounds.given or bool(self.inherited.any()))
+        found = self._nearby(Variants(*(np.array([getattr(p, n) for p in held]).T for n in names)))
+        warm = Warm(np.empty(bases.shape, order="F"), found.factors, found.converged)
+
+        def verify(column: int) -> None:
+            with np.errstate(all="ignore"):
+                record(column)
+
+        def record(column: int) -> None:
+            encoded, problem = posed[column], posed[column].problem
+            factors = np.clip(
+                found.factors[:, column] * levels[column], problem.lower, problem.upper
+            )
+            weights = encoded.bounds.weights(encoded.base, encoded.to_units(factors))
+            warm.factors[:, column], warm.weights[:, column] = factors, weights
+            failed = self._failed(problem, encoded.to_cells(weights), found.multipliers[:, column])
+            warm.done[:, column] &= ~failed & (not encoded.bounds.broken_by(encoded.base, weights))
+
+        workers.map(verify, range(count), "Replicates")
+        return warm
+
+    def _posed(self, base: Floats, mean: Floats | None) -> EncodedProblem:
+        encoded = self._full.encoded
+        bounds = replace(self._bounds, mean=None if mean is None else mean[encoded.unit_area])
+        encoded = replace(encoded, bounds=bounds).with_base(base)
+        if not self.inherited.any():
+            return encoded
+        face, problem = self._face, encoded.problem
+        units = self.inherited[problem.unit_area]
+        problem = replace(
+            problem,
+            targets=face.targets,
+            leeway=face.leeway,
+            lower=np.where(units, face.lower, problem.lower),
+            upper=np.where(units, face.upper, problem.upper),
+        )
+        return replace(encoded, problem=problem)
+
+    def _failed(self, problem: Problem, weights: Floats, multipliers: Floats) -> Bools:
+        """The areas that miss a total, or in which the full sample's choices are not the best."""
+        missed = ~(problem.gaps(weights) <= self._method.tol) & (problem.softness == 0)
+        pull = self._ends[self._kept] * multipliers
+        if pull.any():
+            missed[self._kept] |= pull * self._guide.largest_entries > self._method.tol
+        failed = any_by(problem.control_area, missed, problem.n_areas)
+        if self.inherited.any():
+            wider = (problem.base < 0) | ((problem.base != 0) & (self._face.base == 0))
+            failed |= any_by(problem.unit_area, wider, problem.n_areas) & self.inherited
+        return self._face.linked_to(failed)
+
+
+def _ends_held(problem: Problem, totals: Floats) -> Ints:
+    """-1 for a total at the lower end of its range, and 1 for one at the upper end."""
+    excess, dust = totals - problem.targets, 1e-7 * problem.natural_sizes
+    low, high = (problem.beyond_leeway(excess + side * dust) * side > 0 for side in (-1, 1))
+    return np.where(problem.is_range, 1 * high - 1 * low, 0)
