@@ -1,9 +1,10 @@
 """Reweight a whole census on Dask: Parquet in, weights out.
 
-    python examples/national_census.py 100_000_000 [--folder DIR] [--shuffle]
+    python examples/national_census.py 100_000_000 [--folder DIR] [--shuffle] [--national]
 
 The number is households, in blocks of 200, each with 40 person totals and a household count.
 A synthetic census is written first, a file of persons and a file of totals per county.
+With --national there are also totals of education, for each state and by sex for the nation.
 """
 
 import argparse
@@ -22,11 +23,12 @@ from distributed import Client
 
 import pdcalib.distributed
 
-BLOCK_SIZE, COUNTY_BLOCKS = 200, 2000
+BLOCK_SIZE, COUNTY_BLOCKS, STATE_COUNTIES = 200, 2000, 5
 CLASSES = {"sex": 2, "age": 5, "race": 2, "tenure": 2}
 
 
 def write_county(folder, county, blocks):
+    """Returns the true persons by state, sex and education."""
     rng, count = np.random.default_rng(county), blocks * BLOCK_SIZE
     sizes = rng.choice(np.arange(1, 8), count, p=[0.24, 0.30, 0.17, 0.15, 0.08, 0.04, 0.02])
     home = np.repeat(np.arange(count), sizes)
@@ -44,12 +46,19 @@ def write_county(folder, county, blocks):
     counts = persons.groupby(["block", *CLASSES]).size()
     factors = 0.982 + 0.229 * np.random.default_rng(0).beta(1.5, 3, tuple(CLASSES.values()))
     totals = (counts * factors[tuple(counts.index.codes[1:])]).reset_index(name="total")
+    persons["state"] = np.int8(county // STATE_COUNTIES)
+    persons["edu"] = rng.choice(3, len(home), p=[0.3, 0.45, 0.25]).astype("int8")
     for name, frame in (("persons", persons), ("totals", totals)):
         frame.to_parquet(folder / name / f"{county:05}.parquet", index=False)
+    educated = persons.groupby(["sex", "edu"]).size() * np.tile([1.1, 1, 0.9], 2)
+    shares = educated / educated.groupby("sex").transform("sum")
+    return pd.concat(
+        {county // STATE_COUNTIES: shares * totals.groupby("sex").total.sum()}, names=["state"]
+    )
 
 
 def check_county(folder, county):
-    """From the files alone: the persons, and the blocks in which every total holds."""
+    """From the files alone: the persons, the blocks whose totals all hold, and the wider sums."""
     persons, totals, weights = (
         pd.read_parquet(folder / name / f"{county:05}.parquet")
         for name in ("persons", "totals", "weights")
@@ -60,7 +69,14 @@ def check_county(folder, county):
         (found / totals.set_index(["block", *CLASSES])["total"] - 1).abs().groupby("block").max()
     )
     homes = persons.drop_duplicates("hh").groupby("block")["weight"].sum() / (1.05 * BLOCK_SIZE)
-    return len(persons), (np.maximum(cells, (homes - 1).abs()) <= 1e-9).sum()
+    held = (np.maximum(cells, (homes - 1).abs()) <= 1e-9).sum()
+    return len(persons), held, persons.groupby(["state", "sex", "edu"])["weight"].sum()
+
+
+def wider_totals(counties):
+    """The last class is left free, to take up what a few blocks must drop."""
+    whole = pd.concat(counties).drop(2, level="edu")
+    return [whole.groupby(names).sum() for names in (["state", "edu"], ["sex", "edu"])]
 
 
 class MemoryWatch(threading.Thread):
@@ -76,10 +92,10 @@ class MemoryWatch(threading.Thread):
             time.sleep(0.2)
 
 
-def reweight(folder, shuffle):
+def reweight(folder, shuffle, wider):
     persons, totals = (dd.read_parquet(folder / name) for name in ("persons", "totals"))
     weights = persons.calib.rake(
-        totals,
+        [totals, *(pdcalib.Totals(table, partial=True) for table in wider)],
         household="hh",
         household_totals=pdcalib.Factors(1.05),
         by="block",
@@ -100,6 +116,7 @@ def main():
     parser.add_argument(
         "--shuffle", action="store_true", help="do not rely on whole blocks per file"
     )
+    parser.add_argument("--national", action="store_true", help="add state and national totals")
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
     blocks = max(options.households // BLOCK_SIZE, 1)
@@ -118,19 +135,24 @@ def main():
         memory.start()
         for name in ("persons", "totals"):
             (folder / name).mkdir(parents=True)
-        dask.compute(
+        true = dask.compute(
             *(dask.delayed(write_county)(folder, *county) for county in enumerate(counties))
         )
         start = time.perf_counter()
-        reweight(folder, options.shuffle)
+        reweight(folder, options.shuffle, wider_totals(true) if options.national else [])
         took = time.perf_counter() - start
         checks = dask.compute(
             *(dask.delayed(check_county)(folder, i) for i in range(len(counties)))
         )
-    rows, held = np.sum(checks, axis=0)
+    rows, held, sums = zip(*checks, strict=True)
+    rows, held = sum(rows), sum(held)
     print(f"{blocks * BLOCK_SIZE:,} households, {rows:,} persons, {blocks:,} blocks")
     print(f"Read, fitted and written in {took:.0f} s; peak memory {memory.peak / 1e9:.2f} GB")
     print(f"Every total holds to 1e-9 in {held:,} blocks; {blocks - held:,} had to drop some")
+    if options.national:
+        pairs = zip(wider_totals(sums), wider_totals(true), strict=True)
+        worst = max((found / wanted - 1).abs().max() for found, wanted in pairs)
+        print(f"State and national totals hold to {worst:.0e}")
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ EXAMPLES = {
     "followup_study.py": (["--blocks", "200", "--samples", "2"], "baseline"),
     "coverage_study.py": (["--samples", "2"], "median income"),
     "two_surveys.py": ([], "with composition"),
-    "national_census.py": (["20000"], "holds to 1e-9 in 100 blocks"),
+    "national_census.py": (["20000", "--national"], "holds to 1e-9 in 100 blocks"),
 }
 ON_REAL_DATA = {
     "acs_pums.py": (["acs_oregon/persons.csv.gz", "acs_oregon/housing.csv.gz"], "58677.266"),

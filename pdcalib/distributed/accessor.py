@@ -74,6 +74,11 @@ class DaskCalibAccessor:
             By default rows may come in any order, and are moved to their area and back. False
             saves that work where each partition holds whole areas, and any Dask totals are
             partitioned alike. Both are checked.
+
+        Notes
+        -----
+        Totals of regions that are too large for one partition are settled during this call, in
+        a few passes over the file.
         """
         arguments = FitArguments(totals=totals, by=by, **options)
         weights: dd.Series = PartitionedFit(self._frame, arguments, shuffle).weights()
@@ -103,7 +108,9 @@ class DaskCalibAccessor:
     ) -> DaskDiagnosis:
         """The status of every area. For the conflicts, give the failing areas to pandas."""
         arguments = FitArguments(totals=totals, by=by, **options)
-        return DaskDiagnosis(PartitionedFit(self._frame, arguments, shuffle).statuses())
+        return DaskDiagnosis(
+            PartitionedFit(self._frame, arguments, shuffle, may_span=False).statuses()
+        )
 
     def allocate(
         self,

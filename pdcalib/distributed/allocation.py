@@ -113,7 +113,7 @@ def allocate_lazily(frame: Lazy, given: AllocateArguments) -> DaskAllocation:
     zones = Zones(reader)
     sheets = read_sheets(reader, "household_totals", given.household_totals)
     sheets += read_sheets(reader, "totals", given.totals)
-    sheets = [replace(s, rows=s.rows.compute()) if s.is_lazy else s for s in sheets]
+    sheets = [sheet.in_memory() for sheet in sheets]
     if not sheets:
         raise InputError("Give totals, household_totals, or both.")
     column_names(reader, household=given.household, match=given.match)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 import pandas as pd
+from dask.base import compute
 from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
@@ -13,10 +14,12 @@ from pdcalib.distributed.partitions import Lazy, Router, pieces
 from pdcalib.distributed.routing import Names
 from pdcalib.distributed.sheets import Sheet
 from pdcalib.errors import InputError
-from pdcalib.margins.kinds import Shares
+from pdcalib.margins.kinds import Shares, Totals
 
 # The columns of an area or a region. The whole file is the region with no columns.
 Scope = tuple[Hashable, ...]
+# Their complement is dense.
+MAX_SPANNING_TOTALS = 3000
 
 
 class Layout:
@@ -24,17 +27,28 @@ class Layout:
     Attributes
     ----------
     regional : the columns that vary within no area, among those for which it matters
+    spanning : the positions of the sheets whose totals span partitions; each gets all their rows
     tables : for each sheet, a lazy frame (or None) per partition
     checks : lazy, or None
         Tasks must wait for this, which fails if `shuffle=False` was promised wrongly.
     """
 
     def __init__(
-        self, frame: Lazy, by: Names, sheets: list[Sheet], pools: list[Names], shuffle: bool
+        self,
+        frame: Lazy,
+        by: Names,
+        sheets: list[Sheet],
+        pools: list[Names],
+        shuffle: bool,
+        may_span: bool,
     ) -> None:
         self._frame, self._by, self._shuffle = frame, by, shuffle
         self._areas = self._read_areas(sheets, pools)
         scopes = [self._scope(sheet) for sheet in sheets]
+        self.spanning = self._spanning(sheets, scopes) if may_span and not pools else []
+        sheets = list(sheets)
+        for position in self.spanning:
+            sheets[position], scopes[position] = sheets[position].in_memory(), None
         wider = dict.fromkeys([*(s for s in scopes if s is not None), *map(tuple, pools)])
         regions = [list(scope) for scope in wider if scope != tuple(by)]
         if not shuffle:
@@ -43,13 +57,38 @@ class Layout:
             routers = {tuple(by): Router(by, frame.npartitions)}
         else:
             routers = routing.linked_routers(self._areas, by, regions or [by], frame.npartitions)
+        if self.spanning and not shuffle:
+            # Every pass would check them again.
+            routers = dict(zip(routers, compute(*routers.values()), strict=True))
         self._router = routers[tuple(by)]
         self.regional = [] if self._areas is None else list(self._areas.columns)
         self.tables = [
             self._cut(sheet, None if scope is None else routers[scope])
             for sheet, scope in zip(sheets, scopes, strict=True)
         ]
-        self.checks = None if shuffle else delayed(len)(list(routers.values()))
+        self.checks = None if shuffle or self.spanning else delayed(len)(list(routers.values()))
+
+    def _spanning(self, sheets: list[Sheet], scopes: list[Scope | None]) -> list[int]:
+        """None unless all that are too wide can span: they must be exact, and not too many."""
+        if self._areas is None or any(sheet.margin.se is not None for sheet in sheets):
+            return []
+        too_wide = {
+            scope: routing.is_too_wide(
+                self._areas, list(scope), self._frame.npartitions, self._shuffle
+            )
+            for scope in set(scopes) - {tuple(self._by)}
+            if scope is not None
+        }
+        wide = [
+            position
+            for position, scope in enumerate(scopes)
+            if scope is not None and too_wide.get(scope)
+        ]
+        margins = [sheets[position].margin for position in wide]
+        if not all(isinstance(margin, Totals) and not margin.within for margin in margins):
+            return []
+        count = sum(1 if sheets[i].rows is None else len(sheets[i].rows) for i in wide)
+        return wide if count <= MAX_SPANNING_TOTALS else []
 
     def deal(self, parts: list[Lazy]) -> list[Lazy]:
         """From one read of the frame's partitions to the rows of each task."""

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import repeat
 from typing import Any
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.base import compute
 from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
@@ -21,6 +23,7 @@ from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.lazy_weights import ADVICE, Origin, lazy_weights
 from pdcalib.distributed.partitions import Hashes, Lazy, collect, pieces, telling_the_user
 from pdcalib.distributed.sheets import read_sheets, with_rows
+from pdcalib.distributed.spanning import Fit, Spanning, Work
 from pdcalib.distributed.whole_file import excerpts, whole_file
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
@@ -53,7 +56,9 @@ def column_names(reader: Reader, **arguments: Columns | None) -> list[Hashable]:
 class PartitionedFit:
     """Each task gets the rows of some areas and their totals, and does what pandas would."""
 
-    def __init__(self, frame: Lazy, inputs: FitArguments, shuffle: bool) -> None:
+    def __init__(
+        self, frame: Lazy, inputs: FitArguments, shuffle: bool, *, may_span: bool = True
+    ) -> None:
         check_unused(
             "on Dask", covariance=inputs.covariance, progress=inputs.progress, schema=inputs.schema
         )
@@ -87,11 +92,44 @@ class PartitionedFit:
         self._used = list(dict.fromkeys([*used, *(name for pool in self._pools for name in pool)]))
         self._inputs = replace(inputs, totals=None, household_totals=None)
         self._meta = make_meta(frame)[self._used]
-        self._layout = Layout(frame[self._used], self._by, self._sheets, self._pools, shuffle)
+        self._layout = self._lay_out(may_span and _can_span(self._options))
         amounts = [c for sheet in self._sheets for c in sheet.columns(reader)[len(sheet.names) :]]
         numbers = column_names(reader, given=[inputs.weight, inputs.scale, inputs.vacant, *amounts])
         numbers += column_names(reader, bounds=list(self._options.bounds.columns))
         self._whole = whole_file(frame, self._classes_to_survey(), numbers, self._layout.regional)
+
+    def _lay_out(self, may_span: bool) -> Layout:
+        frame = self._frame[self._used]
+        return Layout(frame, self._by, self._sheets, self._pools, self._shuffle, may_span)
+
+    @cached_property
+    def _fits(self) -> list[Fit] | None:
+        """One for each task, where totals span partitions. This makes the passes."""
+        if not self._layout.spanning:
+            return None
+        self._whole = delayed(self._whole.compute(), traverse=False)
+        arguments = [sheet.argument for sheet in self._sheets]
+        origins = frozenset(
+            (arguments[i], arguments[:i].count(arguments[i])) for i in self._layout.spanning
+        )
+
+        def each(work: Work) -> list[Any]:
+            return list(compute(*self._tasks(repeat(work), pieces(self._frame[self._used]))))
+
+        fits = Spanning(each, origins, self._options, self._by).fits()
+        if fits is None:
+            self._shuffle = True
+            self._layout = self._lay_out(may_span=False)
+        return fits
+
+    def _works(self, wrap: Callable[..., Any]) -> Iterable[Work]:
+        """`wrap` takes a fit, and then what any work does."""
+        fits = self._fits
+        return (
+            repeat(partial(wrap, _fit_alone))
+            if fits is None
+            else [partial(wrap, fit) for fit in fits]
+        )
 
     def _classes_to_survey(self) -> list[Hashable]:
         """Areas that could be confused share a partition, and so do counts by whole numbers."""
@@ -103,14 +141,16 @@ class PartitionedFit:
         ]
         return [name for name in dict.fromkeys(names) if name not in self._by]
 
-    def _tasks(self, work: Callable[..., Any], parts: list[Lazy]) -> list[Lazy]:
+    def _tasks(self, works: Iterable[Work], parts: list[Lazy]) -> list[Lazy]:
         layout = self._layout
         margins = [(sheet.argument, sheet.margin) for sheet in self._sheets]
         job = delayed((margins, self._inputs, self._options), traverse=False)
         cut = excerpts(self._sheets, layout.tables, self._meta, self._by, self._whole)
         return [
             delayed(telling_the_user)(_run, work, part, tables, job, self._whole, layout.checks)
-            for part, *tables in zip(layout.deal(parts), *cut, strict=True)
+            for work, (part, *tables) in zip(
+                works, zip(layout.deal(parts), *cut, strict=True), strict=False
+            )
         ]
 
     def _collect(self, parts: list[Lazy], meta: pd.DataFrame | pd.Series) -> Lazy:
@@ -118,13 +158,14 @@ class PartitionedFit:
         return collect(parts, meta, divisions, lineage.prefix_after(self._frame))
 
     def weights(self) -> Lazy:
+        works = self._works(_stamped_weights), self._works(_weights)
         parts = pieces(self._frame[self._used])
         if self._shuffle:
-            found = self._tasks(_stamped_weights, parts)
+            found = self._tasks(works[0], parts)
             found = partitions.send_back(found, self._meta, {"weight": np.zeros(0)}, len(parts))
             found = [part["weight"] for part in found]
         else:
-            found = self._tasks(_weights, parts)
+            found = self._tasks(works[1], parts)
         if lineage.labels_vary(self._frame):
             found[0] = delayed(telling_the_user)(_warn_of_labels, found[0])
         series = self._collect(found, pd.Series([], self._meta.index, float, "weight"))
@@ -135,9 +176,10 @@ class PartitionedFit:
         frame = self._frame
         frame = frame if columns is None else frame[list(dict.fromkeys([*columns, *self._used]))]
         parts, meta = pieces(frame), make_meta(frame).assign(**{name: np.zeros(0)})
+        works = self._works(partial(_with_weights, name)), self._works(_signed_weights)
         if not self._shuffle:
-            return self._collect(self._tasks(partial(_with_weights, name), parts), meta)
-        found = self._tasks(_signed_weights, [part[self._used] for part in parts])
+            return self._collect(self._tasks(works[0], parts), meta)
+        found = self._tasks(works[1], [part[self._used] for part in parts])
         results = {"weight": np.zeros(0), "signature": np.zeros(0, np.uint64)}
         found = partitions.send_back(found, self._meta, results, len(parts))
         pairs = zip(parts, found, strict=True)
@@ -145,7 +187,7 @@ class PartitionedFit:
 
     def statuses(self) -> Lazy:
         meta = self._meta[self._by].reset_index(drop=True).assign(status=pd.Series(dtype=str))
-        found = self._tasks(_statuses, pieces(self._frame[self._used]))
+        found = self._tasks(repeat(_statuses), pieces(self._frame[self._used]))
         return collect([delayed(_or_empty)(part, meta) for part in found], meta)
 
 
@@ -169,21 +211,33 @@ def _run(
     return work(reader, inputs if any(given.values()) else None, options)
 
 
-def _weights(reader: Reader, inputs: Inputs | None, options: Options) -> pd.Series:
-    if inputs is None:
-        return pd.Series([], reader.frame.index, float, "weight")
+def _can_span(options: Options) -> bool:
+    """Whether each area's weights follow from its own totals and the multipliers of the others."""
+    special = options.bounds.trims or options.method.cyclic or options.policy.acts_on_merit
+    return options.bounding == "exact" and not special
+
+
+def _fit_alone(reader: Reader, inputs: Inputs, options: Options) -> pd.Series:
     return calibrate(reader, inputs, options).weights
 
 
+def _weights(fit: Fit, reader: Reader, inputs: Inputs | None, options: Options) -> pd.Series:
+    if inputs is None:
+        return pd.Series([], reader.frame.index, float, "weight")
+    return fit(reader, inputs, options)
+
+
 def _with_weights(
-    name: str, reader: Reader, inputs: Inputs | None, options: Options
+    name: str, fit: Fit, reader: Reader, inputs: Inputs | None, options: Options
 ) -> pd.DataFrame:
-    return reader.frame.assign(**{name: _weights(reader, inputs, options).to_numpy()})
+    return reader.frame.assign(**{name: _weights(fit, reader, inputs, options).to_numpy()})
 
 
-def _stamped_weights(reader: Reader, inputs: Inputs | None, options: Options) -> pd.DataFrame:
+def _stamped_weights(
+    fit: Fit, reader: Reader, inputs: Inputs | None, options: Options
+) -> pd.DataFrame:
     return partitions.stamped(
-        reader.frame, {"weight": _weights(reader, inputs, options).to_numpy()}
+        reader.frame, {"weight": _weights(fit, reader, inputs, options).to_numpy()}
     )
 
 
@@ -191,9 +245,11 @@ def _signatures(rows: pd.DataFrame) -> Hashes:
     return np.asarray(pd.util.hash_pandas_object(rows, index=False))
 
 
-def _signed_weights(reader: Reader, inputs: Inputs | None, options: Options) -> pd.DataFrame:
+def _signed_weights(
+    fit: Fit, reader: Reader, inputs: Inputs | None, options: Options
+) -> pd.DataFrame:
     signatures = _signatures(partitions.without_stamps(reader.frame))
-    return _stamped_weights(reader, inputs, options).assign(signature=signatures)
+    return _stamped_weights(fit, reader, inputs, options).assign(signature=signatures)
 
 
 def _rejoined(

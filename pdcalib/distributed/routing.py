@@ -30,12 +30,26 @@ def _examples(part: pd.DataFrame, by: Names) -> pd.DataFrame:
 
 
 def regional_columns(frame: Lazy, by: Names, candidates: Names) -> pd.DataFrame:
-    """A row per area, with those candidates that never vary within one. This reads the data."""
+    """A row per area, with those candidates that never vary within one. This reads the data.
+
+    Its index is the first partition that holds the area.
+    """
     columns = list(dict.fromkeys([*by, *candidates]))
-    found = pd.concat(compute(*(delayed(_examples)(part, by) for part in pieces(frame[columns]))))
+    parts = compute(*(delayed(_examples)(part, by) for part in pieces(frame[columns])))
+    found = pd.concat(parts).set_axis(np.arange(len(parts)).repeat([len(part) for part in parts]))
     areas = found.drop_duplicates(by)
     steady = [n for n in columns if n in by or len(found.drop_duplicates([*by, n])) == len(areas)]
     return areas[steady]
+
+
+def is_too_wide(areas: pd.DataFrame, names: Names, partitions: int, shuffle: bool) -> bool:
+    """Whether some region would overload a partition or, as the rows lie, is in several."""
+    region = pd.factorize(key_hashes(areas, names))[0]
+    if shuffle:
+        return bool(np.bincount(region, minlength=1).max() > max(1.5 * len(areas) / partitions, 1))
+    return bool(
+        rules.varies_within(areas.index.to_numpy(), region, first_of(region, len(areas))).any()
+    )
 
 
 def linked_routers(
@@ -50,7 +64,11 @@ def linked_routers(
         np.tile(np.arange(len(areas)), len(first)), np.concatenate(first), len(areas)
     )
     count = min(buckets, int(cluster.max(initial=0)) + 1)
-    bucket = cluster % count
+    # Areas that lie together stay together, so that a partition meets few of the wider regions.
+    sizes = np.bincount(cluster)
+    start = (np.cumsum(sizes) - sizes) * count // max(len(areas), 1)
+    used, bucket = np.unique(start[cluster], return_inverse=True)
+    count = max(len(used), 1)
     return {tuple(names): router_by_table(areas, names, bucket, count) for names in [by, *regions]}
 
 

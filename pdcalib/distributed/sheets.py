@@ -38,6 +38,9 @@ class Sheet:
     def is_lazy(self) -> bool:
         return isinstance(self.rows, dd.DataFrame)
 
+    def in_memory(self) -> Sheet:
+        return replace(self, rows=self.rows.compute()) if self.is_lazy else self
+
     @property
     def spans_areas(self) -> bool:
         """Whether, if it is not indexed by area, it holds over several areas together."""

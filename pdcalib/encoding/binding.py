@@ -40,6 +40,7 @@ class BoundMargin:
     summed, wide : as in `StatedMargin`
     of_areas : whether these are the areas' shares of the whole file
     unanswered : (controls,), or None. The classes of missing answers, which keep their share
+    places : (controls,), or None. For totals that span partitions, where they stand among those
     end : for a ratio with `within`, which end of its range this margin holds. Each takes its own.
     """
 
@@ -64,6 +65,7 @@ class BoundMargin:
     wide: int | None = None
     of_areas: bool = False
     unanswered: Bools | None = None
+    places: Ints | None = None
 
     @property
     def size(self) -> int:
@@ -90,6 +92,7 @@ class BoundMargin:
             values=self.values[entries],
             se=None if self.se is None else self.se[entries],
             unanswered=None if self.unanswered is None else self.unanswered[entries],
+            places=None if self.places is None else self.places[entries],
         )
 
     def find(self, classes: list[Ints], area: Ints) -> Ints:
@@ -146,6 +149,9 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
         wide=stated.wide,
         of_areas=stated.is_of_areas(areas.names),
     )
+    if stated.first_place is not None:
+        places = stated.first_place + np.arange(margin.size)
+        margin = replace(margin, places=places, regions=replace(regions, are_areas=False))
     if (region < 0).any():
         margin = margin.take(np.flatnonzero(region >= 0))
     if stated.kind == "share":
@@ -206,7 +212,7 @@ def _locate(stated: StatedMargin, regions: Regions, reader: Reader) -> Ints:
     sizes = [reader.vocabulary(name).size for name in regions.names]
     region = join([table.codes[name] for name in regions.names], regions.codes, sizes)
     nowhere = np.flatnonzero((region < 0) & (table.values != 0))
-    if len(nowhere) and stated.kind == "total":
+    if len(nowhere) and stated.kind == "total" and stated.first_place is None:
         known = regions.labels[0][np.unique(regions.codes[0])]
         reader.faults.add(
             f"The totals list {table.describe(reader, nowhere)}, but no rows lie there. In the "

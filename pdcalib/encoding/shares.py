@@ -66,6 +66,8 @@ def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats)
     for margin, span in controls.spans():
         if margin.kind != "total" or margin.of is not None or margin.partial or not margin.size:
             continue
+        if margin.places is not None:
+            continue
         sums = sum_by(margin.region, margin.values, margin.regions.size)
         sums = sums[sums > 0]
         for whole in (1, 100):
@@ -84,7 +86,7 @@ def warn_if_in_thousands(
     """For base weights that are on the population's scale."""
     before, off = np.abs(incidence.counts.T @ base), {}
     for margin, span in controls.spans():
-        if margin.kind == "total" and before[span].any():
+        if margin.kind == "total" and margin.places is None and before[span].any():
             ratio = np.abs(margin.values).sum() / before[span].sum()
             # One sample, copied into each of about a thousand areas, is as far off by design.
             copied = 0.5 < ratio * n_areas < 2

@@ -58,6 +58,7 @@ class StatedMargin:
     se_percent : whether `se` of shares came with percent signs
     origin : equal for the tables of one margin
     largest_sum : of its margin's shares in any region, as far as that is known
+    first_place : for totals that span partitions, where the table starts among all such
     """
 
     kind: Kind
@@ -77,6 +78,7 @@ class StatedMargin:
     wide: int | None = None
     keeps_missing: bool = False
     normalize: bool = False
+    first_place: int | None = None
 
     def is_of_areas(self, by: Sequence[Hashable]) -> bool:
         """Whether these are the areas' shares of the whole file."""

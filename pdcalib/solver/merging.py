@@ -26,6 +26,7 @@ def _scramble(bits: Bits) -> Bits:
 def _traits(problem: Problem) -> list[Floats]:
     """All that tells units apart, other than their rows."""
     traits = [problem.lower, problem.upper, problem.scale]
+    traits += [] if problem.offset is None else [problem.offset]
     side = 2.0 * problem.unit_area + (problem.base < 0)
     return [side, *(values for values in traits if not is_constant(values))]
 

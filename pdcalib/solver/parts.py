@@ -83,6 +83,7 @@ class Splitter:
             n_areas=len(areas),
             level=None if whole.level is None else whole.level[areas],
             leeway=None if whole.leeway is None else whole.leeway[controls],
+            offset=None if whole.offset is None else whole.offset[units],
         )
         return Part(problem, units, controls, areas)
 

@@ -61,6 +61,8 @@ class Problem:
         The factor that distances are measured from, in place of 1.
     leeway : (controls, 2), optional
         How far below and above its target each total may lie, at no cost.
+    offset : (units,), optional
+        What totals outside the problem add to each unit's `x @ multipliers`.
     """
 
     matrix: Rows
@@ -76,6 +78,7 @@ class Problem:
     n_areas: int
     level: Floats | None = None
     leeway: Floats | None = None
+    offset: Floats | None = None
 
     @classmethod
     def single(cls, matrix: Sparse, base: Floats, targets: Floats, lower: float = 0.0) -> Problem:
@@ -235,6 +238,7 @@ class Problem:
             upper=pick(self.upper, units),
             scale=pick(self.scale, units),
             unit_area=self.unit_area[units],
+            offset=None if self.offset is None else self.offset[units],
         )
 
     def adding_units(
@@ -248,6 +252,7 @@ class Problem:
             upper=np.concatenate([self.upper, upper]),
             scale=np.concatenate([self.scale, np.ones(len(base))]),
             unit_area=np.concatenate([self.unit_area, area]),
+            offset=None if self.offset is None else np.pad(self.offset, (0, len(base))),
         )
 
     def written_out(self) -> Problem:

@@ -31,6 +31,7 @@ def as_one_area(problem: Problem, controls: Ints) -> Problem:
         shared=np.zeros_like(kept.shared),
         n_areas=1,
         level=None,
+        offset=None,
     )
     return merge_alike(joined)[0]
 

@@ -157,7 +157,8 @@ def closest_weights(
 ) -> Optimum:
     """Slower than Newton, but untroubled by ranges, tight soft totals and extreme factors."""
     posed, count = problem.with_leeway_as_units(), problem.n_units
-    cost, steps = constant(0, posed.n_units), max_steps or MAX_STEPS
+    cost = constant(0, posed.n_units) if posed.offset is None else -posed.base * posed.offset
+    steps = max_steps or MAX_STEPS
     first, second = (_resolvable(problem, resolution) for resolution in (1e-10, 1e-8))
     best = minimise(
         replace(posed, softness=first), cost, workers, distance=distance, max_steps=steps

@@ -41,6 +41,8 @@ class Run:
     @classmethod
     def start(cls, problem: Problem, distance: Distance) -> Run:
         predictor = np.full(problem.n_units, distance.origin)
+        if problem.offset is not None:
+            predictor += problem.scale * problem.offset
         return cls(
             predictor,
             Link.of(problem, distance).factors(predictor),

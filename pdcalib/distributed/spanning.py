@@ -1,0 +1,199 @@
+"""Totals that span partitions: one pass over the file for each Newton step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats
+from pdcalib.columns.reader import Reader
+from pdcalib.distributed.spanning_part import Report, SpanningPart
+from pdcalib.encoding.inputs import Inputs
+from pdcalib.errors import (
+    CalibError,
+    ConvergenceError,
+    InfeasibleError,
+    contrast,
+    number,
+    some,
+    warning_sink,
+)
+from pdcalib.fitting.options import Options
+from pdcalib.fitting.remedies.choices import Relax
+from pdcalib.solver.coupling import Response
+from pdcalib.solver.newton.outer import Position, outer_steps
+
+# A file of this many rows fits one partition, where every remedy and diagnosis is at hand.
+SMALL_FILE = 3_000_000
+_MOST_STEPS = 40
+# After this many steps in which the gap has not halved, the totals are suspected.
+_PATIENCE = 2
+
+Work = Callable[[Reader, Inputs | None, Options], Any]
+Fit = Callable[[Reader, Inputs, Options], pd.Series]
+
+
+@dataclass(frozen=True)
+class SpanningDiagnosis:
+    """`conflicts` has the totals at fault: `margin`, `level`, `target`, and `nearest` or NaN."""
+
+    conflicts: pd.DataFrame
+    ok: bool = False
+
+
+def _quietly(
+    origins: frozenset[Hashable],
+    ask: Callable[[SpanningPart], Any],
+    reader: Reader,
+    inputs: Inputs | None,
+    options: Options,
+) -> Any:
+    """Only the last pass may warn."""
+    token = warning_sink.set(lambda _: None)
+    try:
+        return None if inputs is None else ask(SpanningPart(origins, reader, inputs, options))
+    finally:
+        warning_sink.reset(token)
+
+
+def _weights(
+    origins: frozenset[Hashable],
+    settled: tuple[Floats, Floats, float],
+    reader: Reader,
+    inputs: Inputs,
+    options: Options,
+) -> pd.Series:
+    return SpanningPart(origins, reader, inputs, options).weights(*settled)
+
+
+class Spanning:
+    """`each` runs some work on every partition, and returns the answers."""
+
+    def __init__(
+        self,
+        each: Callable[[Work], list[Any]],
+        origins: frozenset[Hashable],
+        options: Options,
+        by: list[Hashable],
+    ) -> None:
+        self._each, self._origins, self._options = each, origins, options
+        self._given = f"with the totals of each {', '.join(map(str, by))}"
+        self._reports: list[Report | None] = []
+
+    def _ask(self, ask: Callable[[SpanningPart], Any]) -> list[Any]:
+        return self._each(partial(_quietly, self._origins, ask))
+
+    def _respond(self, multipliers: Floats | None) -> Response | None:
+        self._reports = self._ask(partial(SpanningPart.report, multipliers=multipliers))
+        # A partition without rows has no part in the spanning totals.
+        found = [
+            r.response for r in self._reports if r is not None and (r.rows or r.response is None)
+        ]
+        return None if not found or any(r is None for r in found) else reduce(add, found)
+
+    def fits(self) -> list[Fit] | None:
+        """What gives each partition its weights. None if a small file is better fitted whole."""
+        first = self._respond(None)
+        reports = [report for report in self._reports if report is not None]
+        small = sum(report.rows for report in reports) <= SMALL_FILE
+        local = all(
+            r in ("drop", "relax") or isinstance(r, Relax) for r in self._options.policy.repairs
+        )
+        if small and (first is None or (any(r.repaired for r in reports) and not local)):
+            return None
+        if first is None:
+            raise next((r.error for r in reports if r.error), self._unfinished())
+        totals = next(report.totals for report in reports if report.rows)
+        tol, best, waited = self._options.method.tol, np.inf, 0
+        steps = outer_steps(self._respond, totals["target"].to_numpy(), first, tol)
+        for step, position in zip(range(_MOST_STEPS), steps, strict=False):
+            if (gap := position.gaps.max(initial=0)) <= 0.9 * tol:
+                return [self._fit(position, report, tol - gap) for report in self._reports]
+            best, waited = (gap, 0) if gap < best / 2 else (best, waited + 1)
+            stuck = step == 0 and position.stuck.any()
+            if small and (stuck or waited > _PATIENCE or step > 12):
+                return None
+            if stuck:
+                raise self._contradiction(totals, position)
+            if waited == _PATIENCE + 1 and (error := self._out_of_reach(totals, position)):
+                raise error
+        if small:
+            return None
+        raise self._out_of_reach(totals, position) or self._unfinished()
+
+    def _fit(self, position: Position, report: Report | None, tol: float) -> Fit:
+        own = None if report is None else report.response
+        promised = np.zeros(0) if own is None else own.totals
+        multipliers = position.multipliers[: len(promised)]
+        return partial(_weights, self._origins, (multipliers, promised, tol))
+
+    def _unfinished(self) -> CalibError:
+        return ConvergenceError(
+            "The totals that span partitions did not settle. They may hold only with some weights "
+            "of 0, or on their bounds. Try a larger tol=, or fit fewer of them."
+        )
+
+    def _contradiction(self, totals: pd.DataFrame, position: Position) -> InfeasibleError:
+        """Try the plainest causes first: a total that nothing moves, or the sum of a margin."""
+        response, scale = position.response, np.abs(position.stuck * position.response.sizes)
+        complement, targets = response.complement, totals["target"].to_numpy()
+        rigid = complement.diagonal() <= 1e-9 * response.diagonal
+        singles = (np.arange(len(targets)) == i for i in np.flatnonzero(rigid))
+        margins = (totals["margin"].eq(name).to_numpy() for name in totals["margin"].unique())
+        for chosen in [*singles, *margins]:
+            wanted, reached = targets @ chosen, response.totals @ chosen
+            fixed = chosen @ (complement @ (1.0 * chosen)) <= 1e-9 * (response.diagonal @ chosen)
+            if fixed and abs(wanted - reached) > self._options.method.tol * abs(wanted):
+                return self._error(
+                    totals[chosen],
+                    "must be" if response.sizes @ chosen else "has no rows, and so is",
+                    reached,
+                )
+        return self._error(totals.iloc[_blamed(scale)], "", np.nan)
+
+    def _out_of_reach(self, totals: pd.DataFrame, position: Position) -> InfeasibleError | None:
+        """Newton's multipliers run off in a direction that the areas cannot follow."""
+        targets, multipliers = totals["target"].to_numpy(), position.multipliers
+        pulls = np.abs(multipliers) * np.maximum(np.abs(targets), position.response.sizes)
+        worst = np.arange(len(targets)) == pulls.argmax()
+        for direction in (np.sign(multipliers) * worst, multipliers):
+            parts = self._ask(partial(SpanningPart.furthest, direction=direction))
+            reached = sum(part for part in parts if part is not None and len(part))
+            if direction @ (targets - reached) > 1e-7 * np.abs(direction) @ np.abs(targets):
+                if np.count_nonzero(direction) > 1:
+                    return self._error(totals.iloc[_blamed(pulls)], "", np.nan)
+                limit = "can be at most" if direction.sum() > 0 else "must be at least"
+                return self._error(totals[worst], limit, float(reached @ worst))
+        return None
+
+    def _error(self, totals: pd.DataFrame, limit: str, reached: float) -> InfeasibleError:
+        names = [
+            f"{m} ({level})" if level else m for m, level in totals[["margin", "level"]].to_numpy()
+        ]
+        several, asked = len(totals) > 1, totals["target"].sum()
+        if limit:
+            wanted, possible = contrast(asked, reached)
+            verb, subject = ("together ask", "their sum") if several else ("asks", "it")
+            cause = f"{some(names, len(names))} {verb} for {wanted}; "
+            cause += f"{self._given} {subject} {limit} {possible}."
+        else:
+            listed = (f"{n}={number(t)}" for n, t in zip(names, totals["target"], strict=True))
+            cause = f"{some(listed, len(names))} conflict {self._given}; the worst come first."
+        remedies = " At this size, remedies change only the areas' own totals."
+        conflicts = totals.assign(nearest=np.nan if several else reached).reset_index(drop=True)
+        return InfeasibleError(
+            f"The totals that span partitions cannot be met.\n  {cause}"
+            + remedies * bool(self._options.policy.repairs),
+            SpanningDiagnosis(conflicts),
+        )
+
+
+def _blamed(pulls: Floats) -> np.ndarray:
+    order = np.argsort(-pulls, kind="stable")
+    return order[pulls[order] >= 0.01 * pulls.max()]

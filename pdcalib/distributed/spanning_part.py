@@ -1,0 +1,129 @@
+"""One partition's part in totals that span several."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, indicator
+from pdcalib.columns.reader import Reader
+from pdcalib.diagnosis.statuses import AreaStatus
+from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.controls import Controls
+from pdcalib.encoding.incidence import IncidenceMatrix
+from pdcalib.encoding.inputs import Inputs
+from pdcalib.errors import CalibError, InputError
+from pdcalib.fitting.fitter import Fitter
+from pdcalib.fitting.options import Options
+from pdcalib.fitting.outcome import Outcome
+from pdcalib.margins.stated import read_margins
+from pdcalib.results.notices import announce
+from pdcalib.solver.coupling import Response, furthest, respond, shared_sums
+from pdcalib.solver.problem import Verdict
+
+
+@dataclass(frozen=True)
+class Report:
+    """
+    Attributes
+    ----------
+    response : None if the partition's own totals fail, or the solver does
+    totals : `margin`, `level` and `target` of the spanning totals, on the first pass
+    """
+
+    response: Response | None
+    rows: int
+    repaired: bool
+    totals: pd.DataFrame | None = None
+    error: CalibError | None = None
+
+
+class SpanningPart:
+    """Its own totals as a fit, and beside them the rows of those that come from `origins`.
+
+    A count of 0 holds in each partition by itself, and so stays in the fit.
+    """
+
+    def __init__(
+        self, origins: frozenset[Hashable], reader: Reader, inputs: Inputs, options: Options
+    ) -> None:
+        margins = read_margins(reader, inputs.household_totals, households=True)
+        margins += read_margins(reader, inputs.totals, households=False)
+        count = 0
+        for position, stated in enumerate(margins):
+            if stated.origin in origins:
+                margins[position] = replace(stated, first_place=count)
+                count += len(stated.table.values)
+        self._reader, self._stated = reader, [m for m in margins if m.first_place is not None]
+        self._fitter = Fitter.of(ProblemBuilder(reader, inputs, margins), options)
+        whole = self._fitter.encoded
+        place = np.concatenate(
+            [
+                np.full(m.size, -1)
+                if m.places is None
+                else np.where(m.is_count & (m.values == 0), -1, m.places)
+                for m in whole.controls.margins
+            ]
+        )
+        own, incidence = np.flatnonzero(place < 0), whole.incidence
+        counts = incidence.counts.tocsr()
+        self._shared = (counts @ indicator(place, count)).tocsr()
+        below = None if incidence.denominators is None else incidence.denominators[:, own]
+        stated_margins = whole.controls.stated or whole.controls.margins
+        kept = [
+            margin if margin.places is None else margin.take(np.flatnonzero(place[span] < 0))
+            for margin, (_, span) in zip(stated_margins, whole.controls.spans(), strict=True)
+        ]
+        local = replace(whole, incidence=IncidenceMatrix(counts[:, own], below, []))
+        self._encoded = local.with_base(whole.base, Controls(kept, whole.controls.areas))
+
+    def _attempt(self, multipliers: Floats | None) -> Outcome:
+        encoded = self._encoded
+        if multipliers is not None:
+            pulled = replace(encoded.problem, offset=self._shared @ multipliers)
+            encoded = replace(encoded, problem=pulled)
+        return self._fitter.attempt(encoded)
+
+    def report(self, multipliers: Floats | None) -> Report:
+        """None stands for the first pass, in which all multipliers are 0."""
+        outcome, first = self._attempt(multipliers), multipliers is None
+        failed = outcome.failing.any() or (outcome.solution.verdict == Verdict.UNFINISHED).any()
+        repaired = bool((outcome.status == AreaStatus.REPAIRED).any())
+        report = Report(None, self._reader.length, repaired, self._totals() if first else None)
+        if failed:
+            failing = first and outcome.failing.any()
+            return replace(report, error=self._fitter.error(outcome) if failing else None)
+        solved = outcome.solved.fixing(outcome.solution.zeroed, 0)
+        method = self._fitter.options.method
+        return replace(
+            report, response=respond(solved, outcome.solution.factors, self._shared, method)
+        )
+
+    def _totals(self) -> pd.DataFrame:
+        names = [m.name for m in self._encoded.controls.margins if m.places is not None]
+        rows = [
+            (name, stated.table.describe(self._reader, np.array([entry]))[1:-1], target)
+            for name, stated in zip(names, self._stated, strict=True)
+            for entry, target in enumerate(stated.table.values)
+        ]
+        return pd.DataFrame(rows, columns=["margin", "level", "target"])
+
+    def furthest(self, direction: Floats) -> Floats:
+        """The spanning totals at the weights that go furthest in a direction."""
+        outcome = self._attempt(None)
+        gain, method = self._shared @ direction, self._fitter.options.method
+        return np.asarray(self._shared.T @ furthest(outcome.face or outcome.solved, gain, method))
+
+    def weights(self, multipliers: Floats, promised: Floats, tol: float) -> pd.Series:
+        """Verified on its own totals, and on the part of the others that it has `promised`."""
+        outcome = self._fitter.finish(self._attempt(multipliers))
+        totals, sizes = shared_sums(self._shared, outcome.cell_weights)
+        if not (np.abs(totals - promised) <= tol * sizes).all():
+            raise InputError(
+                "A partition held other rows when it was read again. Call persist() first."
+            )
+        announce(outcome, "")
+        return outcome.encoded.units.series(outcome.weights, "weight")

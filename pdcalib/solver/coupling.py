@@ -1,0 +1,92 @@
+"""What one piece of a file has to say about totals that it shares with other pieces."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdcalib.arrays import Floats, Sparse, max_by, scale_rows, with_entries
+from pdcalib.solver.hessians.systems import factoriser
+from pdcalib.solver.interior.optimum import minimise
+from pdcalib.solver.newton.link import Link
+from pdcalib.solver.parts import Part
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.solve import Method, for_batches
+
+
+@dataclass(frozen=True)
+class Response:
+    """To some multipliers of the shared totals, with each piece's own totals held.
+
+    Attributes
+    ----------
+    totals, sizes : (shared,), the weighted sums of the entries and of their magnitudes
+    complement : (shared, shared), how the totals grow with the multipliers
+    diagonal : (shared,), what its diagonal would be without the pieces' own totals
+    largest : (shared,), of the entries
+    """
+
+    totals: Floats
+    sizes: Floats
+    complement: Sparse
+    diagonal: Floats
+    largest: Floats
+
+    def __add__(self, other: Response) -> Response:
+        return Response(
+            self.totals + other.totals,
+            self.sizes + other.sizes,
+            self.complement + other.complement,
+            self.diagonal + other.diagonal,
+            np.maximum(self.largest, other.largest),
+        )
+
+
+def shared_sums(shared: Sparse, weights: Floats) -> tuple[Floats, Floats]:
+    """Of the (units, shared) entries, and of their magnitudes."""
+    return shared.T @ weights, with_entries(shared, np.abs(shared.data)).T @ np.abs(weights)
+
+
+def respond(problem: Problem, factors: Floats, shared: Sparse, method: Method) -> Response:
+    """For a problem that `factors` solve."""
+    weights = problem.base * factors
+    if problem.leeway is not None:
+        # A total inside its range holds nothing back.
+        excess, dust = problem.totals(weights) - problem.targets, 1e-7 * problem.natural_sizes
+        inside = np.all([problem.beyond_leeway(excess + s * dust) == 0 for s in (-1, 1)], axis=0)
+        problem = problem.with_controls(np.flatnonzero(~inside))
+    slopes = Link.of(problem, method.distance).slopes(factors, 1e-6)
+    curvature = problem.base * problem.scale * slopes * (factors != 0)
+    weighted = scale_rows(shared, curvature)
+    corner, taken = (shared.T @ weighted).toarray(), {}
+
+    def work(part: Part) -> None:
+        rows = weighted[part.units]
+        touched = np.flatnonzero(np.bincount(rows.indices, minlength=rows.shape[1]))
+        if len(touched) and part.problem.n_controls:
+            border = part.problem.totals(rows[:, touched].toarray())
+            solved = factoriser(part.problem)(curvature[part.units])(border)
+            taken[part.areas[0]] = touched, border.T @ solved
+
+    for_batches(problem, work, method.workers, "")
+    diagonal = np.diag(corner).copy()
+    for _, (touched, product) in sorted(taken.items()):
+        corner[np.ix_(touched, touched)] -= product
+    largest = max_by(shared.indices, np.abs(shared.data), shared.shape[1])
+    return Response(*shared_sums(shared, weights), Sparse(corner), diagonal, largest)
+
+
+def furthest(problem: Problem, gain: Floats, method: Method) -> Floats:
+    """The weights that make `gain @ them` greatest; NaN where that has no limit."""
+    posed = replace(problem.exact(), offset=None).with_leeway_as_units()
+    cost = np.pad(-problem.base * gain, (0, posed.n_units - problem.n_units))
+    cost /= np.abs(cost).max(initial=0) or 1
+    factors = np.zeros(posed.n_units)
+
+    def work(part: Part) -> None:
+        best = minimise(part.problem, cost[part.units], method.inside(part.problem).workers)
+        factors[part.units] = np.where(best.converged[part.problem.unit_area], best.factors, np.nan)
+
+    for_batches(posed, work, method.workers, "")
+    return problem.base * factors[: problem.n_units]

@@ -1,0 +1,150 @@
+"""Totals that span partitions."""
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import random_survey, sums
+from scipy.optimize import linprog
+
+import pdcalib
+from pdcalib import Factors, Means, Relax, Shares, Totals
+from pdcalib.distributed import partitioned_fit, spanning
+
+DF = random_survey(0, 40, 12).assign(state=lambda df: df.area // 6, tract=lambda df: df.area // 2)
+DF = DF.sort_values("area", kind="stable", ignore_index=True)
+HEADS = DF.drop_duplicates("hh")
+GIVEN = {
+    "household": "hh",
+    "by": "area",
+    "weight": "d",
+    "household_totals": sums(HEADS, HEADS.true, ["area"]),
+}
+
+
+def total(*columns):
+    return sums(DF, DF.true, list(columns))
+
+
+def lazy(shuffle, df=DF):
+    if shuffle:
+        return dd.from_pandas(df.sample(frac=1, random_state=0), 5, sort=False)
+    return dd.from_map(lambda part: part, [part for _, part in df.groupby(df.area // 2)])
+
+
+@pytest.fixture
+def never_whole(monkeypatch):
+    """As for a file that no partition could hold."""
+    monkeypatch.setattr(spanning, "SMALL_FILE", 0)
+    monkeypatch.setattr(partitioned_fit, "_fit_alone", None)
+
+
+OWN = total("area", "sex")
+BROKEN = OWN.mask(OWN.index == (3, "F"), OWN * 30)
+CASES = {
+    "file": ([OWN, total("age")], {}),
+    "three levels": (
+        [OWN, total("tract", "tenure"), total("state", "age"), total("sex", "age")],
+        {},
+    ),
+    "implied": ([OWN, total("sex"), float(DF.true.sum())], {}),
+    "nothing else": ([total("age"), total("state", "sex")], {"household_totals": None}),
+    "amounts": ([OWN, Totals(float(DF.true @ DF.income), of="income")], {}),
+    "lazy table": ([OWN, dd.from_pandas(total("state", "age").reset_index(name="total"), 2)], {}),
+    "a zero": (
+        [
+            Totals(
+                {("age", "sex"): {(0, "F"): 0, (1, "M"): total("age", "sex")[1, "M"]}}, partial=True
+            )
+        ],
+        {"household": None, "household_totals": None},
+    ),
+    "shares": ([Shares({"sex": {"F": 0.48, "M": 0.52}}), total("age")], {}),
+    "factors and means": (
+        [Means({"income": 27_000}), total("age")],
+        {"household_totals": Factors(1.1)},
+    ),
+    "ranges": ([Totals(OWN, within=0.02), total("age")], {}),
+    "bounds": ([OWN, total("age")], {"bounds": (0.7, 1.6)}),
+    "linear": ([OWN, total("age")], {"distance": "linear", "person_weighted": True}),
+    "ml": ([OWN, total("age")], {"distance": "ml"}),
+    "logit": ([OWN, total("age")], {"distance": "logit", "bounds": (0.3, 3)}),
+    **{
+        str(remedy): ([BROKEN, Totals(total("age")[:1], partial=True)], {"on_infeasible": remedy})
+        for remedy in ("drop", "relax", Relax("absolute"))
+    },
+}
+
+
+@pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
+@pytest.mark.usefixtures("never_whole")
+@pytest.mark.parametrize("shuffle", [False, True])
+@pytest.mark.parametrize("name", CASES)
+def test_the_weights_are_those_of_pandas(name, shuffle):
+    totals, options = CASES[name]
+    found = lazy(shuffle).calib.assign_weights(totals, **GIVEN | options, shuffle=shuffle).compute()
+    totals = [own.compute() if isinstance(own, dd.DataFrame) else own for own in totals]
+    np.testing.assert_allclose(
+        found.weight.sort_index(), DF.calib.rake(totals, **GIVEN | options), rtol=1e-7, atol=1e-7
+    )
+
+
+def fail(totals, match):
+    with pytest.raises(pdcalib.InfeasibleError, match=match) as caught:
+        lazy(False).calib.rake(totals, **GIVEN, shuffle=False)
+    return caught.value.diagnosis.conflicts
+
+
+@pytest.mark.usefixtures("never_whole")
+def test_a_total_out_of_reach_is_named():
+    ages = total("age") * 0 + 0.01 * DF.true.sum()
+    ages[2] += DF.true.sum() - ages.sum()
+    conflicts = fail([OWN, ages], r"\(age=2\) asks for .* it can be at most")
+    rows = np.hstack([pd.crosstab(DF.hh, [DF.area, DF.sex]), pd.crosstab(HEADS.hh, HEADS.area)])
+    wanted = np.concatenate([OWN, GIVEN["household_totals"]])
+    most = -linprog(-pd.crosstab(DF.hh, DF.age)[2], A_eq=rows.T, b_eq=wanted).fun
+    assert conflicts.nearest.tolist() == pytest.approx([most])
+
+
+@pytest.mark.usefixtures("never_whole")
+def test_contradictions_are_named():
+    assert (
+        len(fail([OWN, 1.01 * total("age")], "together ask for .* their sum must be"))
+        == DF.age.nunique()
+    )
+    assert fail([OWN, total("sex") + np.array([5, -5])], r"\(sex=F\) asks").nearest[
+        0
+    ] == pytest.approx(total("sex").F)
+    fail([OWN, Totals({"age": {9: 5}}, partial=True)], r"\(age=9\) asks for 5.*no rows")
+    assert set(fail([BROKEN, total("age")], "area=3").area) == {3}
+
+
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_a_small_file_gets_every_remedy(shuffle):
+    totals, options = [OWN, 1.01 * total("age")], GIVEN | {"on_infeasible": "rescale"}
+    with pytest.warns(pdcalib.CalibWarning, match="rescaled"):
+        found = lazy(shuffle).calib.rake(totals, **options, shuffle=shuffle).compute()
+    np.testing.assert_allclose(
+        found.sort_index(), DF.calib.rake([OWN, total("age")], **GIVEN), rtol=1e-7
+    )
+
+
+@pytest.mark.usefixtures("never_whole")
+def test_empty_partitions():
+    ddf = lazy(False)
+    kept, totals = DF[DF.tract != 1], [Totals(total("age")[:1] * 0.8, partial=True)]
+    given = {"household": "hh", "by": "area", "weight": "d"}
+    found = ddf[ddf.tract != 1].calib.rake(totals, **given, shuffle=False).compute()
+    np.testing.assert_allclose(found, kept.calib.rake(totals, **given), rtol=1e-7)
+
+
+@pytest.mark.usefixtures("never_whole")
+def test_rows_that_change_after_the_passes_are_noticed(tmp_path):
+    lazy(False).to_parquet(tmp_path)
+    files = sorted(tmp_path.glob("*.parquet"))
+    weights = dd.from_map(pd.read_parquet, files).calib.rake(
+        [OWN, total("age")], **GIVEN, shuffle=False
+    )
+    pd.read_parquet(files[0]).assign(age=0).to_parquet(files[0])
+    with pytest.raises(pdcalib.InputError, match="read again"):
+        weights.compute()
