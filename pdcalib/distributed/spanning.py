@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats
+from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.reader import Reader
 from pdcalib.distributed.spanning_part import Report, SpanningPart
 from pdcalib.encoding.inputs import Inputs
@@ -109,7 +109,7 @@ class Spanning:
             return None
         if first is None:
             raise next((r.error for r in reports if r.error), self._unfinished())
-        totals = next(report.totals for report in reports if report.rows)
+        totals = next(r.totals for r in reports if r.rows and r.totals is not None)
         tol, best, waited = self._options.method.tol, np.inf, 0
         steps = outer_steps(self._respond, totals["target"].to_numpy(), first, tol)
         for step, position in zip(range(_MOST_STEPS), steps, strict=False):
@@ -194,6 +194,6 @@ class Spanning:
         )
 
 
-def _blamed(pulls: Floats) -> np.ndarray:
+def _blamed(pulls: Floats) -> Ints:
     order = np.argsort(-pulls, kind="stable")
-    return order[pulls[order] >= 0.01 * pulls.max()]
+    return order[: np.count_nonzero(pulls >= 0.01 * pulls.max())]

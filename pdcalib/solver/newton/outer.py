@@ -45,7 +45,7 @@ def outer_steps(
         yield Position(multipliers, response, divide(np.abs(lacking), sizes, 0.0), stuck * is_stuck)
         reach = float(np.abs(direction * response.largest).max(initial=0))
         so_far = float(np.abs(multipliers * response.largest).max(initial=0))
-        step = direction * min(1, max(_LONGEST, so_far) / reach) if reach else direction
+        step: Floats = direction * (min(1.0, max(_LONGEST, so_far) / reach) if reach else 1.0)
         descent = step @ lacking
         for _ in range(_SHORTENINGS if descent > 0 else 0):
             found = respond(multipliers + step)
@@ -53,7 +53,7 @@ def outer_steps(
             if found is not None and risen <= 1.6 * descent:
                 multipliers, response = multipliers + step, found
                 break
-            shorter = max(descent / risen, 0.2)
+            shorter = max(float(descent / risen), 0.2)
             step, descent = step * shorter, descent * shorter
         else:
             return
