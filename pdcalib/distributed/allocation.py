@@ -21,7 +21,7 @@ from pdcalib.allocation.synthesis import ID, joined_rows
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
 from pdcalib.arrays import Ints, Seed
 from pdcalib.columns.source import WholeFile
-from pdcalib.distributed import partitions, routing
+from pdcalib.distributed import partitions, routing, shuffling
 from pdcalib.distributed.partitioned_fit import column_names
 from pdcalib.distributed.partitions import Lazy, Router, collect, pieces, telling_the_user
 from pdcalib.distributed.sheets import Sheet, read_sheets, with_rows
@@ -143,7 +143,7 @@ def allocate_lazily(frame: Lazy, given: AllocateArguments) -> DaskAllocation:
     cut = excerpts(sheets, lazy, people, zones.names, whole)
     bare = replace(given, totals=None, household_totals=None, zones=table[:0])
     job = delayed((bare, [(sheet.argument, sheet.margin) for sheet in sheets]), traverse=False)
-    rows = partitions.regroup(pieces(frame), meta, router(reader.match))
+    rows = shuffling.regroup(pieces(frame), meta, router(reader.match))
     parts = [
         delayed(telling_the_user)(
             _allocated,
@@ -189,4 +189,4 @@ def _allocated(
     arguments = replace(
         arguments, zones=zones, totals=given["totals"], household_totals=given["household_totals"]
     )
-    return allocate(partitions.without_stamps(part), arguments, whole)
+    return allocate(shuffling.without_stamps(part), arguments, whole)

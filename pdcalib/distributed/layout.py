@@ -9,7 +9,7 @@ from dask.base import compute
 from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
-from pdcalib.distributed import partitions, routing
+from pdcalib.distributed import partitions, routing, shuffling
 from pdcalib.distributed.partitions import Lazy, Router, pieces
 from pdcalib.distributed.routing import Names
 from pdcalib.distributed.sheets import Sheet
@@ -93,7 +93,7 @@ class Layout:
     def deal(self, parts: list[Lazy]) -> list[Lazy]:
         """From one read of the frame's partitions to the rows of each task."""
         meta = make_meta(self._frame)
-        return partitions.regroup(parts, meta, self._router) if self._shuffle else parts
+        return shuffling.regroup(parts, meta, self._router) if self._shuffle else parts
 
     def _is_local(self, sheet: Sheet) -> bool:
         return set(self._by) <= set(sheet.names) and not sheet.is_of_areas(self._by)
@@ -152,7 +152,7 @@ class Layout:
         elif router is None or count == 1:
             whole = delayed(pd.concat)(pieces(sheet.rows))
         elif self._shuffle:
-            moved = partitions.regroup(pieces(sheet.rows), make_meta(sheet.rows), router)
+            moved = shuffling.regroup(pieces(sheet.rows), make_meta(sheet.rows), router)
             return [delayed(_as_table)(part) for part in moved]
         else:
             return pieces(sheet.rows)
@@ -162,4 +162,4 @@ class Layout:
 
 
 def _as_table(part: pd.DataFrame) -> pd.DataFrame:
-    return partitions.without_stamps(part).reset_index(drop=True)
+    return shuffling.without_stamps(part).reset_index(drop=True)

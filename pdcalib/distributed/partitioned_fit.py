@@ -18,7 +18,7 @@ from dask.delayed import delayed
 from pdcalib.columns.codes import inverse
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns, WholeFile
-from pdcalib.distributed import lineage, partitions
+from pdcalib.distributed import lineage, shuffling
 from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.lazy_weights import ADVICE, Origin, lazy_weights
 from pdcalib.distributed.partitions import Hashes, Lazy, collect, pieces, telling_the_user
@@ -162,7 +162,7 @@ class PartitionedFit:
         parts = pieces(self._frame[self._used])
         if self._shuffle:
             found = self._tasks(works[0], parts)
-            found = partitions.send_back(found, self._meta, {"weight": np.zeros(0)}, len(parts))
+            found = shuffling.send_back(found, self._meta, {"weight": np.zeros(0)}, len(parts))
             found = [part["weight"] for part in found]
         else:
             found = self._tasks(works[1], parts)
@@ -181,7 +181,7 @@ class PartitionedFit:
             return self._collect(self._tasks(works[0], parts), meta)
         found = self._tasks(works[1], [part[self._used] for part in parts])
         results = {"weight": np.zeros(0), "signature": np.zeros(0, np.uint64)}
-        found = partitions.send_back(found, self._meta, results, len(parts))
+        found = shuffling.send_back(found, self._meta, results, len(parts))
         pairs = zip(parts, found, strict=True)
         return self._collect([delayed(_rejoined)(*pair, self._used, name) for pair in pairs], meta)
 
@@ -236,7 +236,7 @@ def _with_weights(
 def _stamped_weights(
     fit: Fit, reader: Reader, inputs: Inputs | None, options: Options
 ) -> pd.DataFrame:
-    return partitions.stamped(
+    return shuffling.stamped(
         reader.frame, {"weight": _weights(fit, reader, inputs, options).to_numpy()}
     )
 
@@ -248,7 +248,7 @@ def _signatures(rows: pd.DataFrame) -> Hashes:
 def _signed_weights(
     fit: Fit, reader: Reader, inputs: Inputs | None, options: Options
 ) -> pd.DataFrame:
-    signatures = _signatures(partitions.without_stamps(reader.frame))
+    signatures = _signatures(shuffling.without_stamps(reader.frame))
     return _stamped_weights(fit, reader, inputs, options).assign(signature=signatures)
 
 

@@ -1,9 +1,9 @@
-"""Moving rows between partitions, and running pandas code on each."""
+"""Running pandas code on each partition, and choosing the partition of a row."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -12,7 +12,6 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from dask.delayed import delayed
 from numpy.typing import NDArray
 
 from pdcalib.arrays import Ints
@@ -24,7 +23,6 @@ from pdcalib.errors import CalibWarning, warning_sink
 Lazy = Any
 Hashes = NDArray[np.uint64]
 
-SOURCE, POSITION, LABEL, BUCKET = "_calib_source", "_calib_position", "_calib_label", "_calib_to"
 # pandas builds an index's hash table on first use, and threads that share the index race for it.
 INDEX_LOCK = threading.Lock()
 
@@ -96,62 +94,11 @@ class Router:
         return np.asarray(np.append(self.table.to_numpy(), 0)[found], np.int32)
 
 
+def rows_by_bucket(bucket: Ints, count: int) -> list[Ints]:
+    # numpy sorts 16-bit numbers in linear time.
+    order = np.argsort(bucket.astype(np.min_scalar_type(count)), kind="stable")
+    return np.split(order, np.cumsum(np.bincount(bucket, minlength=count))[:-1])
+
+
 def split(table: pd.DataFrame, router: Router) -> list[pd.DataFrame]:
-    bucket = router(table)
-    order = np.argsort(bucket, kind="stable")
-    cuts = np.searchsorted(bucket[order], range(1, router.buckets))
-    return [table.take(rows) for rows in np.split(order, cuts)]
-
-
-def _label_columns(index: pd.Index) -> list[str]:
-    return [f"{LABEL}{level}" for level in range(index.nlevels)]
-
-
-def _labels_as_columns(index: pd.Index) -> dict[str, Any]:
-    return {name: index.get_level_values(i).array for i, name in enumerate(_label_columns(index))}
-
-
-def _addressed(
-    part: pd.DataFrame, source: int, route: Callable[[pd.DataFrame], Ints]
-) -> pd.DataFrame:
-    stamps = {SOURCE: np.int32(source), POSITION: np.arange(len(part), dtype=np.int32)}
-    stamps |= _labels_as_columns(part.index) | {BUCKET: route(part)}
-    return part.assign(**stamps).reset_index(drop=True)
-
-
-def _by_column(parts: Sequence[Lazy], meta: pd.DataFrame, column: str, count: int) -> list[Lazy]:
-    """Partition i holds the rows whose `column` is i."""
-    return pieces(collect(parts, meta).set_index(column, divisions=[*range(count), count - 1]))
-
-
-def _as_they_came(part: pd.DataFrame, index: pd.Index) -> pd.DataFrame:
-    """The order of arrival varies from run to run, so it is undone."""
-    order = [part[name] for name in (POSITION, SOURCE) if name in part.columns]
-    part = part.take(np.lexsort(order)).set_index(_label_columns(index))
-    return part.rename_axis(index.names)
-
-
-def regroup(parts: Sequence[Lazy], meta: pd.DataFrame, router: Router) -> list[Lazy]:
-    """One frame per bucket, on the rows' own labels, with `SOURCE` and `POSITION` added."""
-    addressed = [delayed(_addressed)(part, i, router) for i, part in enumerate(parts)]
-    moved = _by_column(addressed, _addressed(meta, 0, router), BUCKET, router.buckets)
-    return [delayed(_as_they_came)(part, meta.index) for part in moved]
-
-
-def without_stamps(part: pd.DataFrame) -> pd.DataFrame:
-    return part.drop(columns=[SOURCE, POSITION])
-
-
-def stamped(part: pd.DataFrame, results: Mapping[str, NDArray[Any]]) -> pd.DataFrame:
-    """Results for the rows of a regrouped frame, ready for `send_back`."""
-    stamps = {name: part[name].to_numpy() for name in (SOURCE, POSITION)}
-    return pd.DataFrame({**stamps, **_labels_as_columns(part.index), **results})
-
-
-def send_back(
-    parts: Sequence[Lazy], meta: pd.DataFrame, results: Mapping[str, NDArray[Any]], count: int
-) -> list[Lazy]:
-    """Stamped results as one frame per partition that they came from, in its order."""
-    regrouped = _as_they_came(_addressed(meta, 0, Router([], 1)), meta.index)
-    moved = _by_column(parts, stamped(regrouped, results), SOURCE, count)
-    return [delayed(_as_they_came)(part, meta.index) for part in moved]
+    return [table.take(rows) for rows in rows_by_bucket(router(table), router.buckets)]

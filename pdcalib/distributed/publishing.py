@@ -18,7 +18,7 @@ from pdcalib.columns import rules
 from pdcalib.columns.codes import labelled
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import WholeFile
-from pdcalib.distributed import lineage, partitions
+from pdcalib.distributed import lineage, partitions, shuffling
 from pdcalib.distributed.lazy_weights import with_weight
 from pdcalib.distributed.partitioned_fit import column_names
 from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes
@@ -89,7 +89,7 @@ def crosstab(frame: Lazy, given: CrosstabArguments) -> pd.DataFrame:
     frame, weight = _rows(frame, [*classes, *households, *others], given.weight)
     parts, whole = partitions.pieces(frame), _numbers_in(frame, weight, given.values)
     if households:
-        parts = partitions.regroup(parts, make_meta(frame), Router(households, len(parts)))
+        parts = shuffling.regroup(parts, make_meta(frame), Router(households, len(parts)))
     job = delayed(replace(given, weight=weight), traverse=False)
     found = compute(*(delayed(_condense)(part, classes, job, whole) for part in parts))
     if all(part is None for part in found):
@@ -108,7 +108,7 @@ def _draw(
     whole: WholeFile,
 ) -> pd.DataFrame:
     """Each lot of strata has its own seed, so the draw does not depend on the partitions."""
-    rows, n, drawn = partitions.without_stamps(part), given.n, []
+    rows, n, drawn = shuffling.without_stamps(part), given.n, []
     lots = key_hashes(rows, strata) % _LOTS
     for lot, own in pd.Series(lots).groupby(lots).indices.items():
         size = n[_lots_of(n, strata) == lot] if isinstance(n, pd.Series) else n
@@ -139,7 +139,7 @@ def sample(frame: Lazy, given: SampleArguments) -> Lazy:
         check_sizes_listed(n, present)
     parts = partitions.pieces(rows)
     by_lot = pd.Series(np.arange(_LOTS) % len(parts))
-    parts = partitions.regroup(parts, make_meta(rows), Router(strata, len(parts), by_lot, _LOTS))
+    parts = shuffling.regroup(parts, make_meta(rows), Router(strata, len(parts), by_lot, _LOTS))
     # The seed is fixed now, so that a task that is run again draws the same households.
     entropy = int(np.random.default_rng(given.rng).integers(2**63))
     job = delayed(replace(given, n=n, weight=weight, rng=None), traverse=False)

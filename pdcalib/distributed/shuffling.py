@@ -1,0 +1,144 @@
+"""Moving rows to other partitions, and results back to the rows.
+
+Dask's shuffle sorts and splits a frame several times over. So the rows that go from one partition
+to another are packed once, and Dask moves a frame with a row per parcel.
+"""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dask.dataframe.dispatch import concat
+from dask.dataframe.utils import has_known_categories
+from dask.delayed import delayed
+from numpy.typing import NDArray
+
+from pdcalib.arrays import Ints
+from pdcalib.columns.codes import inverse
+from pdcalib.distributed.partitions import Lazy, Router, collect, pieces, rows_by_bucket
+
+_SOURCE, _POSITION = "_calib_source", "_calib_position"
+
+# A numpy array, or one of pandas' own.
+Values = Any
+# With the type to restore.
+Packed = tuple[Values, Any]
+
+
+def regroup(parts: Sequence[Lazy], meta: pd.DataFrame, router: Router) -> list[Lazy]:
+    """One frame per bucket, in the file's order and on its labels, stamped with its origin."""
+    posted = [delayed(_sent_out)(part, source, router) for source, part in enumerate(parts)]
+    return [delayed(_regrouped)(own, meta) for own in _delivered(posted, router.buckets)]
+
+
+def without_stamps(part: pd.DataFrame) -> pd.DataFrame:
+    return part.drop(columns=[_SOURCE, _POSITION])
+
+
+def stamped(part: pd.DataFrame, results: Mapping[str, NDArray[Any]]) -> pd.DataFrame:
+    """Results for the rows of a regrouped frame, ready for `send_back`."""
+    return part[[_SOURCE, _POSITION]].assign(**results)
+
+
+def send_back(
+    parts: Sequence[Lazy], meta: pd.DataFrame, results: Mapping[str, NDArray[Any]], count: int
+) -> list[Lazy]:
+    """Stamped results as one frame per partition that they came from, in its order."""
+    posted = [delayed(_sent_back)(part, sender, count) for sender, part in enumerate(parts)]
+    layout = meta[[]].assign(**results)
+    return [delayed(_in_place)(own, layout) for own in _delivered(posted, count)]
+
+
+def _sent_out(part: pd.DataFrame, source: int, router: Router) -> pd.DataFrame:
+    positions = np.arange(len(part), dtype=np.int32)
+    return _parcels(part.assign(**{_POSITION: positions}), source, router(part), router.buckets)
+
+
+def _regrouped(parcels: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
+    parcels = parcels.sort_values("sender")
+    sources = np.repeat(parcels["sender"].to_numpy(np.int32), parcels["rows"].to_numpy())
+    return _opened(parcels, meta).assign(**{_SOURCE: sources})
+
+
+def _sent_back(part: pd.DataFrame, sender: int, count: int) -> pd.DataFrame:
+    columns = [*without_stamps(part).columns, _POSITION]
+    return _parcels(part[columns], sender, part[_SOURCE].to_numpy(), count)
+
+
+def _in_place(parcels: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
+    part = _opened(parcels, meta)
+    return part.take(inverse(part.pop(_POSITION).to_numpy()))
+
+
+def _delivered(posted: Sequence[Lazy], count: int) -> list[Lazy]:
+    """For each of `count` partitions, the parcels for it, in an order that varies."""
+    meta = _parcels(pd.DataFrame(), 0, np.zeros(0, int), 1)
+    return pieces(collect(posted, meta).set_index("to", divisions=[*range(count), count - 1]))
+
+
+def _columns(part: pd.DataFrame) -> list[Values]:
+    """Those of the index, and then the others."""
+    levels = (part.index.get_level_values(level) for level in range(part.index.nlevels))
+    columns = [*levels, *(column for _, column in part.items())]
+    return [c.to_numpy() if isinstance(c.dtype, np.dtype) else c.array for c in columns]
+
+
+def _parcels(part: pd.DataFrame, sender: int, bucket: Ints, count: int) -> pd.DataFrame:
+    columns = [(_narrowed(values), values.dtype) for values in _columns(part)]
+    filled = {to: rows for to, rows in enumerate(rows_by_bucket(bucket, count)) if len(rows)}
+    contents = [
+        pickle.dumps([_taken(*column, rows) for column in columns], pickle.HIGHEST_PROTOCOL)
+        for rows in filled.values()
+    ]
+    return pd.DataFrame(
+        {
+            "to": np.array(list(filled), np.int64),
+            "sender": np.full(len(filled), sender, np.int64),
+            "rows": np.array([len(rows) for rows in filled.values()], np.int64),
+            "contents": pd.Series(contents, dtype=object),
+        }
+    )
+
+
+def _narrowed(values: Values) -> Values:
+    """The time of a shuffle goes by its bytes."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iu" and values.min(initial=0) == 0:
+        return values.astype(np.min_scalar_type(values.max(initial=0)), copy=False)
+    return values
+
+
+def _taken(values: Values, dtype: Any, rows: Ints) -> Packed:
+    taken = values.take(rows)
+    # Or a long list of categories would travel in every parcel.
+    if isinstance(taken, pd.Categorical) and len(taken.categories) > max(len(rows), 1000):
+        taken = taken.remove_unused_categories()
+    return taken, dtype if isinstance(taken, np.ndarray) else taken.dtype
+
+
+def _opened(parcels: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the parcels, as the columns of `meta` and their positions."""
+    meta = meta.assign(**{_POSITION: np.zeros(0, np.int32)})
+    if parcels.empty:
+        return meta
+    by_column = zip(*map(pickle.loads, parcels["contents"]), strict=True)
+    columns = [_joined(own, like) for own, like in zip(by_column, _columns(meta), strict=True)]
+    levels = [pd.Index(column, dtype=column.dtype) for column in columns[: meta.index.nlevels]]
+    part = pd.concat(columns[len(levels) :], axis=1).set_axis(meta.columns, axis=1)
+    return part.set_index(levels).rename_axis(meta.index.names)
+
+
+def _joined(packed: Sequence[Packed], like: Values) -> pd.Series:
+    arrays, (dtype, *others) = zip(*packed, strict=True)
+    if isinstance(dtype, np.dtype) and all(other == dtype for other in others):
+        return pd.Series(
+            np.concatenate(arrays, dtype=dtype, casting="unsafe"), dtype=dtype, copy=False
+        )
+    series = [pd.Series(values, dtype=own, copy=False) for values, own in packed]
+    joined: pd.Series = concat(series, ignore_order=True).reset_index(drop=True)
+    if isinstance(like, pd.Categorical) and has_known_categories(pd.Series(like)):
+        return joined.astype("category").cat.set_categories(like.categories, like.ordered)
+    return joined
