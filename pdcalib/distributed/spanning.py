@@ -13,10 +13,9 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.reader import Reader
-from pdcalib.distributed.spanning_part import Report, SpanningPart
+from pdcalib.distributed.spanning_part import UNSETTLED, Promise, Report, SpanningPart
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import (
-    CalibError,
     ConvergenceError,
     InfeasibleError,
     contrast,
@@ -34,6 +33,7 @@ SMALL_FILE = 3_000_000
 _MOST_STEPS = 40
 # After this many steps in which the gap has not halved, the totals are suspected.
 _PATIENCE = 2
+_NEAR = 1e-5
 
 Work = Callable[[Reader, Inputs | None, Options], Any]
 Fit = Callable[[Reader, Inputs, Options], pd.Series]
@@ -64,12 +64,12 @@ def _quietly(
 
 def _weights(
     origins: frozenset[Hashable],
-    settled: tuple[Floats, Floats, float],
+    promise: Promise,
     reader: Reader,
     inputs: Inputs,
     options: Options,
 ) -> pd.Series:
-    return SpanningPart(origins, reader, inputs, options).weights(*settled)
+    return SpanningPart(origins, reader, inputs, options).weights(promise)
 
 
 class Spanning:
@@ -108,13 +108,18 @@ class Spanning:
         if small and (first is None or (any(r.repaired for r in reports) and not local)):
             return None
         if first is None:
-            raise next((r.error for r in reports if r.error), self._unfinished())
+            raise next((r.error for r in reports if r.error), ConvergenceError(UNSETTLED))
         totals = next(r.totals for r in reports if r.rows and r.totals is not None)
-        tol, best, waited = self._options.method.tol, np.inf, 0
-        steps = outer_steps(self._respond, totals["target"].to_numpy(), first, tol)
+        targets, tol = totals["target"].to_numpy(), self._options.method.tol
+        best, waited, before = np.inf, 0, 0.0
+        steps = outer_steps(self._respond, targets, first, tol)
         for step, position in zip(range(_MOST_STEPS), steps, strict=False):
-            if (gap := position.gaps.max(initial=0)) <= 0.9 * tol:
-                return [self._fit(position, report, tol - gap) for report in self._reports]
+            gap = position.gaps.max(initial=0)
+            if gap <= 0.9 * tol:
+                return self._settled(position.multipliers, 0 * position.direction, tol - gap)
+            if _next_step_is_last(position, before, targets, tol):
+                return self._settled(position.multipliers, position.direction, 0.9 * tol)
+            before = gap
             best, waited = (gap, 0) if gap < best / 2 else (best, waited + 1)
             stuck = step == 0 and position.stuck.any()
             if small and (stuck or waited > _PATIENCE or step > 12):
@@ -125,19 +130,18 @@ class Spanning:
                 raise error
         if small:
             return None
-        raise self._out_of_reach(totals, position) or self._unfinished()
+        raise self._out_of_reach(totals, position) or ConvergenceError(UNSETTLED)
 
-    def _fit(self, position: Position, report: Report | None, tol: float) -> Fit:
-        own = None if report is None else report.response
-        promised = np.zeros(0) if own is None else own.totals
-        multipliers = position.multipliers[: len(promised)]
-        return partial(_weights, self._origins, (multipliers, promised, tol))
-
-    def _unfinished(self) -> CalibError:
-        return ConvergenceError(
-            "The totals that span partitions did not settle. They may hold only with some weights "
-            "of 0, or on their bounds. Try a larger tol=, or fit fewer of them."
-        )
+    def _settled(self, multipliers: Floats, step: Floats, tol: float) -> list[Fit]:
+        """Each partition is held to its part of the totals after a last `step`."""
+        fits: list[Fit] = []
+        for report in self._reports:
+            own = None if report is None or not report.rows else report.response
+            promise = Promise(np.zeros(0), np.zeros(0), tol)
+            if own is not None:
+                promise = Promise(multipliers + step, own.after(step), tol)
+            fits.append(partial(_weights, self._origins, promise))
+        return fits
 
     def _contradiction(self, totals: pd.DataFrame, position: Position) -> InfeasibleError:
         """Try the plainest causes first: a total that nothing moves, or the sum of a margin."""
@@ -192,6 +196,14 @@ class Spanning:
             + remedies * bool(self._options.policy.repairs),
             SpanningDiagnosis(conflicts),
         )
+
+
+def _next_step_is_last(position: Position, gap_before: float, targets: Floats, tol: float) -> bool:
+    """Newton's gaps fall quadratically, so the pass that gives the weights can take that step."""
+    gap, response = position.gaps.max(), position.response
+    left = np.abs(targets - response.after(position.direction))
+    lands = (left <= 0.1 * tol * np.maximum(np.abs(targets), response.sizes)).all()
+    return bool(lands and gap <= _NEAR and gap**3 <= 0.01 * tol * gap_before**2)
 
 
 def _blamed(pulls: Floats) -> Ints:

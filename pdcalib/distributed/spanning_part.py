@@ -4,25 +4,44 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, indicator
+from pdcalib.arrays import Floats, divide, indicator
 from pdcalib.columns.reader import Reader
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.encoding.inputs import Inputs
-from pdcalib.errors import CalibError, InputError
+from pdcalib.errors import CalibError, ConvergenceError, InputError
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.margins.stated import read_margins
 from pdcalib.results.notices import announce
 from pdcalib.solver.coupling import Response, furthest, respond, shared_sums
+from pdcalib.solver.newton.outer import outer_steps
 from pdcalib.solver.problem import Verdict
+
+UNSETTLED = (
+    "The totals that span partitions did not settle. They may hold only with some weights "
+    "of 0, or on their bounds. Try a larger tol=, or fit fewer of them."
+)
+# A partition that is further than this from its promise has changed.
+_MENDABLE = 1e-4
+_MENDING_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Promise:
+    """Under the `multipliers`, a partition gives these `totals`, to a relative `tol`."""
+
+    multipliers: Floats
+    totals: Floats
+    tol: float
 
 
 @dataclass(frozen=True)
@@ -117,13 +136,33 @@ class SpanningPart:
         gain, method = self._shared @ direction, self._fitter.options.method
         return np.asarray(self._shared.T @ furthest(outcome.face or outcome.solved, gain, method))
 
-    def weights(self, multipliers: Floats, promised: Floats, tol: float) -> pd.Series:
-        """Verified on its own totals, and on the part of the others that it has `promised`."""
-        outcome = self._fitter.finish(self._attempt(multipliers))
-        totals, sizes = shared_sums(self._shared, outcome.cell_weights)
-        if not (np.abs(totals - promised) <= tol * sizes).all():
+    def weights(self, promise: Promise) -> pd.Series:
+        """Verified on its own totals, and on its part of the others."""
+        outcome, gap = self._finished(promise.multipliers, promise)
+        if promise.tol < gap <= _MENDABLE:
+            outcome, gap = self._finished(self._mended(promise), promise)
+        if not gap <= promise.tol:
             raise InputError(
                 "A partition held other rows when it was read again. Call persist() first."
             )
         announce(outcome, "")
         return outcome.encoded.units.series(outcome.weights, "weight")
+
+    def _finished(self, multipliers: Floats, promise: Promise) -> tuple[Outcome, float]:
+        outcome = self._fitter.finish(self._attempt(multipliers))
+        totals, sizes = shared_sums(self._shared, outcome.cell_weights)
+        missed = np.abs(totals - promise.totals)
+        return outcome, np.where(missed == 0, 0, divide(missed, sizes, np.inf)).max(initial=0)
+
+    def _mended(self, promise: Promise) -> Floats:
+        """The promise is of first order, and is a little off if a weight meets a bound."""
+
+        def respond_to(change: Floats) -> Response | None:
+            return self.report(promise.multipliers + change).response
+
+        first = respond_to(0 * promise.multipliers)
+        steps = outer_steps(respond_to, promise.totals, first, promise.tol) if first else ()
+        for position in islice(steps, _MENDING_STEPS):
+            if position.gaps.max() <= 0.9 * promise.tol:
+                return promise.multipliers + position.multipliers
+        raise ConvergenceError(UNSETTLED)

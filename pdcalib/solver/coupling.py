@@ -33,6 +33,10 @@ class Response:
     diagonal: Floats
     largest: Floats
 
+    def after(self, step: Floats) -> Floats:
+        """The totals after a step in the multipliers, to first order."""
+        return np.asarray(self.totals + self.complement @ step)
+
     def __add__(self, other: Response) -> Response:
         return Response(
             self.totals + other.totals,

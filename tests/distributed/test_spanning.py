@@ -1,15 +1,20 @@
 """Totals that span partitions."""
 
+import os
+from pathlib import Path
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+from distributed import Client, LocalCluster
 from oracles import random_survey, sums
 from scipy.optimize import linprog
 
 import pdcalib
 from pdcalib import Factors, Means, Relax, Shares, Totals
-from pdcalib.distributed import partitioned_fit, spanning
+from pdcalib.distributed import partitioned_fit, spanning, spanning_part
+from pdcalib.distributed.spanning_part import SpanningPart
 
 DF = random_survey(0, 40, 12).assign(state=lambda df: df.area // 6, tract=lambda df: df.area // 2)
 DF = DF.sort_values("area", kind="stable", ignore_index=True)
@@ -148,3 +153,58 @@ def test_rows_that_change_after_the_passes_are_noticed(tmp_path):
     pd.read_parquet(files[0]).assign(age=0).to_parquet(files[0])
     with pytest.raises(pdcalib.InputError, match="read again"):
         weights.compute()
+
+
+@pytest.mark.usefixtures("never_whole")
+@pytest.mark.parametrize("options", [{}, {"bounds": (0.7, 1.6)}])
+def test_a_last_step_that_falls_short_is_mended(monkeypatch, options):
+    monkeypatch.setattr(spanning, "_next_step_is_last", lambda at, *_: at.gaps.max() > 0)
+    monkeypatch.setattr(spanning_part, "_MENDABLE", 1)
+    mended, mend = [], SpanningPart._mended
+    monkeypatch.setattr(SpanningPart, "_mended", lambda *own: mended.append(1) or mend(*own))
+    totals = [OWN, total("age")]
+    found = lazy(False).calib.rake(totals, **GIVEN | options, shuffle=False).compute()
+    assert mended
+    np.testing.assert_allclose(sums(DF, found, ["age"]), total("age"), rtol=1e-9)
+    np.testing.assert_allclose(sums(DF, found, ["area", "sex"]), OWN, rtol=1e-9)
+
+
+def dying(ddf, marker):
+    """The worker that next reads the third partition while `marker` exists dies."""
+
+    def read(part, partition_info=None):
+        if partition_info and partition_info["number"] == 2 and Path(marker).exists():
+            reads_left = int(Path(marker).read_text())
+            if not reads_left:
+                Path(marker).unlink()
+                os._exit(1)
+            Path(marker).write_text(str(reads_left - 1))
+        return part
+
+    return ddf.map_partitions(read, meta=ddf._meta)
+
+
+# Dask's own clean-up leaves sockets and files to the garbage collector.
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+@pytest.mark.usefixtures("never_whole")
+@pytest.mark.parametrize("shuffle", [False, True])
+def test_killed_workers_change_no_weight(tmp_path, shuffle):
+    marker, totals = tmp_path / "die", [OWN, total("state", "age"), total("sex", "age")]
+    ddf = dying(lazy(shuffle), str(marker))
+    undisturbed = ddf.calib.rake(totals, **GIVEN, shuffle=shuffle).compute()
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, local_directory=str(tmp_path), **addresses
+        ) as cluster,
+        Client(cluster),
+    ):
+        # Past the reads that find the areas and labels, and so in a Newton pass.
+        marker.write_text("4")
+        weights = ddf.calib.rake(totals, **GIVEN, shuffle=shuffle)
+        assert not marker.exists()
+        marker.write_text("0")
+        pd.testing.assert_series_equal(weights.compute(), undisturbed, check_exact=True)
+        assert not marker.exists()

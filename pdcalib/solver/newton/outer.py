@@ -24,12 +24,14 @@ class Position:
     Attributes
     ----------
     gaps : the relative miss of each total
+    direction : Newton's next step
     stuck : a direction in which the totals are missed and cannot move; 0 if there is none
     """
 
     multipliers: Floats
     response: Response
     gaps: Floats
+    direction: Floats
     stuck: Floats
 
 
@@ -42,7 +44,8 @@ def outer_steps(
         lacking, sizes = targets - response.totals, np.maximum(np.abs(targets), response.sizes)
         direction, stuck, left = _direction(response, lacking)
         is_stuck = (divide(np.abs(left), sizes, 0.0) > tol).any()
-        yield Position(multipliers, response, divide(np.abs(lacking), sizes, 0.0), stuck * is_stuck)
+        gaps = divide(np.abs(lacking), sizes, 0.0)
+        yield Position(multipliers, response, gaps, direction, stuck * is_stuck)
         reach = float(np.abs(direction * response.largest).max(initial=0))
         so_far = float(np.abs(multipliers * response.largest).max(initial=0))
         step: Floats = direction * (min(1.0, max(_LONGEST, so_far) / reach) if reach else 1.0)
