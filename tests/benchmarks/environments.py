@@ -11,10 +11,11 @@ VERSIONS = {
     "leafblower": "0.1.0",
     "populationsim": "0.10.0",
     "pymedm": "2.2.8",
+    "rimpy": "0.5.0",
     "svy": "0.35.0",
     "weightipy": "0.4.2",
 }
-NEED_PYTHON_3_12 = {"pymedm"}
+NEED_PYTHON_3_12 = {"pymedm", "rimpy"}
 
 
 def python_3_12():
@@ -28,7 +29,7 @@ def peer_python(package, folder=FOLDER):
     if not (python.parent / "installed").exists():
         base = python_3_12() if package in NEED_PYTHON_3_12 else sys.executable
         subprocess.run([base, "-m", "venv", python.parents[1]], check=True)
-        wanted = [f"{package}=={VERSIONS[package]}", "pandas", "pyarrow"]
+        wanted = [f"{package}=={VERSIONS[package]}", "pandas", "polars", "pyarrow"]
         subprocess.run([python, "-m", "pip", "install", "-q", *wanted], check=True)
         (python.parent / "installed").touch()
     return python

@@ -4,6 +4,7 @@ It reads FOLDER/input.npz, and writes the weights and the seconds of the fitting
 """
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +79,24 @@ def leafblower(given):
     frame, totals = poll(given)
     options = {"max_weight": 1e6, "attach_weights": False, "convergence": {"absolute": 1e-9}}
     return lambda: leafblower.harvest(frame, shares(totals, 1), **options)["weights"]
+
+
+def rimpy(given, kind="category", polars=False):
+    import rimpy
+
+    frame, totals = poll(given)
+    frame = frame.astype(kind)
+    if polars:
+        import polars as pl
+
+        frame = pl.from_pandas(frame)
+    options = {"convergence_threshold": 1e-9}
+    return lambda: rimpy.rake(frame, shares(totals, 100), **options)["weight"].to_numpy()
+
+
+rimpy_text = partial(rimpy, kind="string")
+rimpy_polars = partial(rimpy, polars=True)
+rimpy_polars_text = partial(rimpy, kind="string", polars=True)
 
 
 def svy_rake(given):

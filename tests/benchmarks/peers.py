@@ -3,11 +3,13 @@
     python tests/benchmarks/peers.py [--environments FOLDER] [workload ...]
 
 Python peers are installed into environments of their own on first use. The R peers need Debian's
-r-cran-survey and r-cran-sampling. pdcalib is timed from the frame, validation included; the
-census and survey peers get ready-made matrices, and the slow ones a part of the work.
+r-cran-survey, r-cran-sampling and libopenblas0; they are timed on one thread and on all, and the
+better counts. pdcalib is timed from the frame, validation included; the census and survey peers
+get ready-made matrices, and the slow ones a part of the work.
 """
 
 import argparse
+import os
 import shutil
 import subprocess
 import sys
@@ -19,7 +21,7 @@ import numpy as np
 import pandas as pd
 import workloads
 from environments import FOLDER, peer_python
-from measure import peak_gb, seconds
+from measure import in_turn, peak_gb, seconds
 
 import pdcalib
 
@@ -106,8 +108,13 @@ class Bench:
                 )
             )
 
-    def _peer(self, label, command, check, part):
-        took, peak = self._output(command)
+    def _peer(self, label, commands, check, part):
+        """The fastest of some commands."""
+        try:
+            took, peak = min(map(self._output, commands))
+        except subprocess.CalledProcessError as error:
+            print(f"{label}: skipped, because it ended with status {error.returncode}")
+            return
         worst = check(np.fromfile(self.folder / "weights.bin"))
         self.rows.append(
             (label + (f" (from {part:.0%})" if part < 1 else ""), took / part, peak, worst)
@@ -116,7 +123,7 @@ class Bench:
     def python(self, label, package, function, arrays, check, part=1):
         python = peer_python(package, self.environments)
         np.savez(self.folder / "input.npz", **arrays)
-        self._peer(label, [python, HERE / "peer.py", function, self.folder], check, part)
+        self._peer(label, [[python, HERE / "peer.py", function, self.folder]], check, part)
 
     def r(self, label, function, arrays, shape, check, part=1):
         if not shutil.which("Rscript"):
@@ -124,7 +131,10 @@ class Bench:
             return
         for name, values in arrays.items():
             np.ascontiguousarray(values, float).tofile(self.folder / f"{name}.bin")
-        self._peer(label, ["Rscript", HERE / "peer.R", function, self.folder, *shape], check, part)
+        command = ["Rscript", HERE / "peer.R", function, self.folder, *shape]
+        threads = dict.fromkeys((1, os.cpu_count()))
+        commands = [["env", f"OPENBLAS_NUM_THREADS={n}", *command] for n in threads]
+        self._peer(label, commands, check, part)
 
     def report(self, workload):
         table = pd.DataFrame(
@@ -204,6 +214,8 @@ def poll(bench):
             gap(np.bincount(codes[name], weights), margin) for name, margin in margins.items()
         )
 
+    for variant in ("rimpy", "rimpy_text", "rimpy_polars", "rimpy_polars_text"):
+        bench.python(variant.replace("_", ", "), "rimpy", variant, arrays, check)
     bench.python("weightipy", "weightipy", "weightipy", arrays, check)
     bench.python("leafblower", "leafblower", "leafblower", arrays, check)
     bench.python("svy rake", "svy", "svy_rake", arrays, check)
@@ -233,10 +245,19 @@ def replicated_means(bench):
     means(bench, replicated=True)
 
 
+def imports(_):
+    """`import pdcalib` leaves the rest of the package to the first call."""
+    fit = "pandas.DataFrame({'x': [1, 2]}).calib.rake({'x': {1: 2, 2: 3}})"
+    scripts = ["import pandas", "import pdcalib", f"import pandas, pdcalib; {fit}"]
+    runs = [partial(subprocess.run, [sys.executable, "-c", s], check=True) for s in scripts]
+    for label, run in (("import pdcalib", runs[1]), ("With a first fit", runs[2])):
+        ours, theirs = in_turn(run, runs[0])
+        print(f"{label}: {ours:.2f} s, {ours / theirs:.2f} times import pandas")
+
+
 def main():
-    cases = {
-        case.__name__: case for case in (census, linear, survey, poll, means, replicated_means)
-    }
+    fits = (census, linear, survey, poll)
+    cases = {case.__name__: case for case in (*fits, means, replicated_means, imports)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -250,10 +271,11 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(arguments.environments, Path(folder))
         for name in arguments.workloads or cases:
-            if not name.endswith("means"):
+            if cases[name] in fits:
                 bench.ours(name)
             cases[name](bench)
-            bench.report(name)
+            if bench.rows:
+                bench.report(name)
 
 
 if __name__ == "__main__":

@@ -42,12 +42,11 @@ def census_call(blocks=5000, size=200, method="rake", **options):
     return df, partial(getattr(df.calib, method), persons, **given | options)
 
 
-def survey_call(households=100_000):
+def survey_call(households=100_000, **options):
     df, persons, regions, replicates = workloads.survey(households)
-    given = {"household": "hh", "household_totals": regions, "weight": "w"}
-    return partial(
-        df.calib.fit, persons, **given, replicates=pdcalib.Replicates(replicates, "fay", rho=0.5)
-    )
+    given = {"totals": persons, "household": "hh", "household_totals": regions, "weight": "w"}
+    fay = pdcalib.Replicates(replicates, "fay", rho=0.5)
+    return partial(df.calib.fit, **given | options, replicates=fay)
 
 
 def poll_call(rows=1_000_000):
@@ -76,6 +75,23 @@ def poll():
 
 def survey():
     show("survey(), 80 replicates", seconds(survey_call()))
+
+
+def replicates():
+    plain = survey_call()
+    persons, weights = plain.keywords["totals"], plain().weights
+    regions = plain.keywords["household_totals"]
+    cases = {
+        "soft totals": {"totals": pdcalib.Totals(persons, se=0.01 * persons)},
+        "weight bounds": {"weight_bounds": tuple(weights.quantile([0.01, 0.99]))},
+        "trim=": {"trim": (0.2, 0.95 * weights.max() / weights.mean())},
+        "a repair": {
+            "household_totals": [regions, 1.01 * regions.sum()],
+            "on_infeasible": "relax",
+        },
+    }
+    for name, options in cases.items():
+        show(f"survey() with {name}", *in_turn(partial(plain, **options), plain, 3), "plain")
 
 
 def infeasible():
@@ -304,6 +320,21 @@ def shapes():
     show("5,000 totals on 100,000 households", seconds(call, 3))
 
 
+def cliffs():
+    rng = np.random.default_rng(0)
+
+    def call(margins, classes, rows):
+        df = pd.DataFrame(rng.integers(0, classes, (rows, margins))).add_prefix("x")
+        true = pd.Series(rng.uniform(0.9, 1.2, rows))
+        return df, partial(df.calib.fit, [true.groupby(df[name]).sum() for name in df])
+
+    show("176 margins", *in_turn(*(call(n, 4, 20_000)[1] for n in (176, 175)), 3), "175")
+    df, wide = call(2, 5000, 200_000)
+    fit, df = wide(), df.assign(y=rng.normal(size=len(df)), domain=df.index % 50)
+    estimate = partial(df.calib.estimate, "y", by="domain", weight=fit)
+    show("50 domains, after 2 margins of 5,000", *in_turn(estimate, wide, 3), "the fit")
+
+
 def displays():
     df = pd.DataFrame({"block": np.arange(3_000_000) // 3, "x": np.arange(3_000_000) % 3 // 2})
     call = partial(df.calib.fit, df.groupby(["block", "x"]).size() * 1.1, by="block")
@@ -324,6 +355,7 @@ CASES = [
     census,
     poll,
     survey,
+    replicates,
     infeasible,
     national,
     tax,
@@ -335,6 +367,7 @@ CASES = [
     imputation,
     growth,
     shapes,
+    cliffs,
     displays,
 ]
 
