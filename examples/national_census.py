@@ -123,10 +123,12 @@ def main():
     counties = [min(COUNTY_BLOCKS, blocks - start) for start in range(0, blocks, COUNTY_BLOCKS)]
 
     # By default Dask has glibc hand back memory at once, so every array is paged in anew.
-    keep_memory = {"MALLOC_TRIM_THRESHOLD_": 2**28, "MALLOC_MMAP_THRESHOLD_": 2**25}
+    keep_memory = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**22}
     environment = dask.config.get("distributed.nanny.pre-spawn-environ") | keep_memory
     dask.config.set({"distributed.nanny.pre-spawn-environ": environment})
-    cluster = {"n_workers": options.workers, "threads_per_worker": 1, "memory_limit": "1.7GB"}
+    # Dask counts what glibc keeps as in use, and a worker that it paused for that would not resume.
+    dask.config.set({"distributed.worker.memory.pause": False})
+    cluster = {"n_workers": options.workers, "threads_per_worker": 1, "memory_limit": "2GB"}
     with (
         tempfile.TemporaryDirectory() as scratch,
         Client(**cluster, host="127.0.0.1", dashboard_address="127.0.0.1:0"),
