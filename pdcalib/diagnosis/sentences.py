@@ -137,7 +137,7 @@ def _conflict(failure: Failure) -> str:
     if failure.is_large or problem.n_controls - len(failure.given) > _MINIMISED_UP_TO:
         sentence = _from_prices(failure)
     elif len(failure.given) and len(failure.conflict) == 1 and not np.isnan(failure.nearest[0]):
-        sentence = _how_far(failure, failure.conflict, float(failure.nearest[0]))
+        sentence = _how_far(failure, failure.conflict, float(failure.nearest[0]), _given(failure))
     else:
         sentence = f"{_listed(failure, failure.conflict)} {_verdict(failure)}."
     if failure.encoded.bounds.mean is not None and not failure.encoded.controls.fix_mean_weights:
@@ -172,8 +172,8 @@ def _given(failure: Failure) -> str:
     return f"with the totals of each {', '.join(map(str, names))}" if len(failure.given) else ""
 
 
-def _how_far(failure: Failure, controls: Ints, reach: float, digits: int = 7) -> str:
-    """For totals whose sum cannot go beyond `reach`."""
+def _how_far(failure: Failure, controls: Ints, reach: float, given: str, digits: int = 7) -> str:
+    """For totals whose sum cannot go beyond `reach`, with what is `given`."""
     target, several = float(failure.targets(controls).sum()), len(controls) > 1
     margin, entry = _entry(failure, controls[0])
     amounts = [number(target), number(float(f"{reach:.{digits}g}"))]
@@ -186,7 +186,7 @@ def _how_far(failure: Failure, controls: Ints, reach: float, digits: int = 7) ->
         ]
     names = some((_name(failure, control) for control in controls), len(controls))
     limit = "can be at most" if reach < target else "must be at least"
-    parts = [_given(failure), "their sum" if several else "it", limit, amounts[1]]
+    parts = [given, "their sum" if several else "it", limit, amounts[1]]
     asked = amounts[0] + _range(failure, controls[0])
     asking = "together ask" if several else "asks"
     return f"{names} {asking} for {asked}; {' '.join(filter(None, parts))}."
@@ -198,13 +198,14 @@ def _from_prices(failure: Failure) -> str:
         alone, reach = failure.lone_conflicts
         if len(alone) and _entry(failure, alone[0])[0].basis != "ratio":
             more = f" So it is with {plural(len(alone) - 1, 'more total')}." * (len(alone) > 1)
-            return _how_far(failure, alone[:1], float(reach[0])) + more
+            given = "even without the other totals" if len(failure.given) else ""
+            return _how_far(failure, alone[:1], float(reach[0]), given) + more
     blamed, prices = culprits(failure)
     attained = failure.least_miss[1][blamed]
     margins = {id(_entry(failure, control)[0]) for control in blamed[: 10 * CASES_SHOWN]}
     plain = _entry(failure, blamed[0])[0].basis != "ratio"
     if plain and len(margins) == 1 and np.allclose(prices, prices[0], rtol=1e-2, atol=0):
-        return _how_far(failure, blamed, float(attained.sum()), 4)
+        return _how_far(failure, blamed, float(attained.sum()), _given(failure), 4)
     if len(blamed) == 1:
         return f"{_listed(failure, blamed)} is out of reach {_given(failure)}".rstrip() + "."
     return (

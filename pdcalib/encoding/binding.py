@@ -213,7 +213,8 @@ def _locate(stated: StatedMargin, regions: Regions, reader: Reader) -> Ints:
     region = join([table.codes[name] for name in regions.names], regions.codes, sizes)
     nowhere = np.flatnonzero((region < 0) & (table.values != 0))
     if len(nowhere) and stated.kind == "total" and stated.first_place is None:
-        known = regions.labels[0][np.unique(regions.codes[0])]
+        codes = np.unique(regions.codes[0])
+        known = regions.labels[0][codes[codes < reader.vocabulary(regions.names[0]).in_data]]
         reader.faults.add(
             f"The totals list {table.describe(reader, nowhere)}, but no rows lie there. In the "
             f"data, {quoted(regions.names[0])} is {some(map(quoted, known), len(known))}."

@@ -92,6 +92,7 @@ def test_a_linked_conflict_names_the_shared_total_and_how_far_it_can_go(blocks):
     df, totals, options = linked(blocks)
     error = failure(df, totals, **options)
     assert re.search(r"\(edu=2\) asks for .*\(50\.0%\).* at most .*\(30\.0%\)", str(error))
+    assert ("even without the other totals" in str(error)) == (blocks == 500)
     [conflict] = error.diagnosis.conflicts.itertuples()
     assert (conflict.margin, conflict.nearest) == ("edu", pytest.approx(0.3 * len(df)))
     [upper] = error.diagnosis.bounds["upper"].unique()
