@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 from dask.base import compute
 from dask.dataframe.dispatch import make_meta
+from dask.dataframe.utils import has_known_categories
 from dask.delayed import delayed
 
 from pdcalib.arrays import constant, divide, first_of, sum_by
 from pdcalib.columns import rules
-from pdcalib.columns.codes import labelled
+from pdcalib.columns.codes import label_order, labelled
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import WholeFile
 from pdcalib.distributed import lineage, partitions, shuffling
@@ -109,6 +110,7 @@ def _draw(
 ) -> pd.DataFrame:
     """Each lot of strata has its own seed, so the draw does not depend on the partitions."""
     rows, n, drawn = shuffling.without_stamps(part), given.n, []
+    rows = _with_settled_categories(rows, meta)
     lots = key_hashes(rows, strata) % _LOTS
     for lot, own in pd.Series(lots).groupby(lots).indices.items():
         size = n[_lots_of(n, strata) == lot] if isinstance(n, pd.Series) else n
@@ -116,6 +118,20 @@ def _draw(
         found = samples.sample(rows.take(own), replace(given, n=size, rng=seed), whole)
         drawn.append(found.drop(columns=_WEIGHT, errors="ignore"))
     return pd.concat(drawn) if drawn else meta
+
+
+def _with_settled_categories(rows: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
+    """The draw follows their order, which for unknown categories is as the partitions fell."""
+    rows = rows.copy(deep=False)
+    for name, column in meta.select_dtypes("category").items():
+        own = rows[name].dtype
+        if isinstance(own, pd.CategoricalDtype) and not (
+            own.ordered or has_known_categories(column)
+        ):
+            rows[name] = rows[name].cat.reorder_categories(
+                own.categories[label_order(own.categories)]
+            )
+    return rows
 
 
 def _lots_of(sizes: pd.Series, strata: list[Hashable]) -> Hashes:

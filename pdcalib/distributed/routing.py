@@ -88,15 +88,19 @@ def _distinct(part: pd.DataFrame, names: Names, position: int) -> pd.DataFrame:
     return keys.assign(_hash=key_hashes(keys, names), _partition=position)
 
 
-def _router_in_place(found: list[pd.DataFrame], names: Names, buckets: int) -> Router:
+def _router_in_place(found: list[pd.DataFrame], names: Names, by: Names, buckets: int) -> Router:
     keys = pd.concat([part for part in found if len(part)] or found[:1]).drop_duplicates(
         ["_hash", "_partition"]
     )
     if (split := keys["_hash"].duplicated()).any():
         where = assignments(names, keys.loc[split.to_numpy(), names].iloc[0]) or "the whole file"
+        why = (
+            " Only exact counts and sums can span partitions, and not in diagnose or beside se=, "
+            'trim=, Pool, solver="cyclic" or another bounding=.'
+        )
         raise InputError(
             f"shuffle=False needs all rows and totals of {where} in one partition, but they lie "
-            "in several. Partition them alike, or leave shuffle=True."
+            f"in several. Partition them alike, or leave shuffle=True.{why * (names != by)}"
         )
     return Router(names, buckets, _table(keys["_hash"].to_numpy(), keys["_partition"].to_numpy()))
 
@@ -108,4 +112,4 @@ def router_in_place(frames: Sequence[Lazy], names: Names, by: Names) -> Lazy:
         for frame in frames
         for position, part in enumerate(pieces(frame[names or by]))
     ]
-    return delayed(_router_in_place)(found, names, frames[0].npartitions)
+    return delayed(_router_in_place)(found, names, by, frames[0].npartitions)

@@ -114,7 +114,8 @@ def _narrowed(values: Values) -> Values:
 def _taken(values: Values, dtype: Any, rows: Ints) -> Packed:
     taken = values.take(rows)
     # Or a long list of categories would travel in every parcel.
-    if isinstance(taken, pd.Categorical) and len(taken.categories) > max(len(rows), 1000):
+    is_long = isinstance(taken, pd.Categorical) and len(taken.categories) > max(len(rows), 1000)
+    if is_long and not taken.ordered:
         taken = taken.remove_unused_categories()
     return taken, dtype if isinstance(taken, np.ndarray) else taken.dtype
 
@@ -133,12 +134,13 @@ def _opened(parcels: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
 
 def _joined(packed: Sequence[Packed], like: Values) -> pd.Series:
     arrays, (dtype, *others) = zip(*packed, strict=True)
-    if isinstance(dtype, np.dtype) and all(other == dtype for other in others):
+    alike = all(other == dtype for other in others)
+    if alike and isinstance(dtype, np.dtype):
         return pd.Series(
             np.concatenate(arrays, dtype=dtype, casting="unsafe"), dtype=dtype, copy=False
         )
     series = [pd.Series(values, dtype=own, copy=False) for values, own in packed]
-    joined: pd.Series = concat(series, ignore_order=True).reset_index(drop=True)
+    joined: pd.Series = concat(series, ignore_order=not alike).reset_index(drop=True)
     if isinstance(like, pd.Categorical) and has_known_categories(pd.Series(like)):
         return joined.astype("category").cat.set_categories(like.categories, like.ordered)
     return joined

@@ -149,8 +149,9 @@ class Spanning:
         complement, targets = response.complement, totals["target"].to_numpy()
         rigid = complement.diagonal() <= 1e-9 * response.diagonal
         singles = (np.arange(len(targets)) == i for i in np.flatnonzero(rigid))
-        margins = (totals["margin"].eq(name).to_numpy() for name in totals["margin"].unique())
-        for chosen in [*singles, *margins]:
+        margins = [totals["margin"].eq(name).to_numpy() for name in totals["margin"].unique()]
+        narrowed = (margin & (scale >= 0.01 * scale.max()) for margin in margins)
+        for chosen in [*singles, *narrowed, *margins]:
             wanted, reached = targets @ chosen, response.totals @ chosen
             fixed = chosen @ (complement @ (1.0 * chosen)) <= 1e-9 * (response.diagonal @ chosen)
             if fixed and abs(wanted - reached) > self._options.method.tol * abs(wanted):
@@ -189,13 +190,22 @@ class Spanning:
         else:
             listed = (f"{n}={number(t)}" for n, t in zip(names, totals["target"], strict=True))
             cause = f"{some(listed, len(names))} conflict {self._given}; the worst come first."
-        remedies = " At this size, remedies change only the areas' own totals."
         conflicts = totals.assign(nearest=np.nan if several else reached).reset_index(drop=True)
         return InfeasibleError(
-            f"The totals that span partitions cannot be met.\n  {cause}"
-            + remedies * bool(self._options.policy.repairs),
+            f"The totals that span partitions cannot be met.\n  {cause}{self._say_remedies()}",
             SpanningDiagnosis(conflicts),
         )
+
+    def _say_remedies(self) -> str:
+        if not (self._options.policy.repairs or self._options.policy.skip):
+            return ""
+        said = "\nAt this size, remedies change only the areas' own totals."
+        if repaired := next((r.repaired for r in self._reports if r and r.repaired), ""):
+            said += (
+                f" Those of {repaired} were repaired, which can change their sums. To allow for "
+                "that, leave a class of each spanning margin out, and pass partial=True."
+            )
+        return said
 
 
 def _next_step_is_last(position: Position, gap_before: float, targets: Floats, tol: float) -> bool:

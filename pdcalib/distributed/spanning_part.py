@@ -28,8 +28,9 @@ from pdcalib.solver.problem import Verdict
 
 UNSETTLED = (
     "The totals that span partitions did not settle. They may hold only with some weights "
-    "of 0, or on their bounds. Try a larger tol=, or fit fewer of them."
+    "of 0, or on their bounds. Try a larger max_iter= or tol=, or fit fewer of them."
 )
+_NO_SKIPPING = "Areas cannot be skipped, since they share totals with other partitions. "
 # A partition that is further than this from its promise has changed.
 _MENDABLE = 1e-4
 _MENDING_STEPS = 8
@@ -50,12 +51,13 @@ class Report:
     Attributes
     ----------
     response : None if the partition's own totals fail, or the solver does
+    repaired : names the areas that were, if any
     totals : `margin`, `level` and `target` of the spanning totals, on the first pass
     """
 
     response: Response | None
     rows: int
-    repaired: bool
+    repaired: str
     totals: pd.DataFrame | None = None
     error: CalibError | None = None
 
@@ -110,11 +112,13 @@ class SpanningPart:
         """None stands for the first pass, in which all multipliers are 0."""
         outcome, first = self._attempt(multipliers), multipliers is None
         failed = outcome.failing.any() or (outcome.solution.verdict == Verdict.UNFINISHED).any()
-        repaired = bool((outcome.status == AreaStatus.REPAIRED).any())
+        changed = outcome.status == AreaStatus.REPAIRED
+        repaired = outcome.name_areas(changed) if changed.any() else ""
         report = Report(None, self._reader.length, repaired, self._totals() if first else None)
         if failed:
             failing = first and outcome.failing.any()
-            return replace(report, error=self._fitter.error(outcome) if failing else None)
+            subject = _NO_SKIPPING * self._fitter.options.policy.skip
+            return replace(report, error=self._fitter.error(outcome, subject) if failing else None)
         solved = outcome.solved.fixing(outcome.solution.zeroed, 0)
         method = self._fitter.options.method
         return replace(

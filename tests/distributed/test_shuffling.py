@@ -64,3 +64,21 @@ def test_partitions_with_categories_of_their_own():
     found = [part for part in dask.compute(*regrouped(parts, meta)) if len(part)]
     assert {part.kind.dtype.name for part in found} == {"category"}
     assert pd.concat(found).kind.sort_index().tolist() == df.kind.tolist()
+
+
+def test_unknown_categories_keep_their_order_if_they_have_one():
+    df = DF[["key", "ordered"]]
+    meta = dd.utils.clear_known_categories(df[:0])
+    found = [part for part in dask.compute(*regrouped(parts_of(df), meta)) if len(part)]
+    assert {part.ordered.dtype for part in found} == {df.ordered.dtype}
+
+
+@pytest.mark.parametrize("count", [1, 3, 7])
+def test_a_sample_does_not_follow_the_partitions_categories(count):
+    df = pd.DataFrame({"key": AT % 2, "kind": [f"k{-i // 9 % 7}" for i in AT]})
+
+    def drawn(ddf):
+        return sorted(ddf.calib.sample(7, strata="key", sort_by="kind", rng=0).compute().index)
+
+    found = drawn(dd.from_pandas(df, count).astype({"kind": "category"}))
+    assert found == drawn(dd.from_pandas(df, 1))

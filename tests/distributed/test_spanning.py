@@ -1,6 +1,7 @@
 """Totals that span partitions."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -208,3 +209,15 @@ def test_killed_workers_change_no_weight(tmp_path, shuffle):
         marker.write_text("0")
         pd.testing.assert_series_equal(weights.compute(), undisturbed, check_exact=True)
         assert not marker.exists()
+
+
+@pytest.mark.usefixtures("never_whole")
+def test_errors_say_what_remedies_did_and_cannot_do():
+    rake = partial(lazy(False).calib.rake, **GIVEN, shuffle=False)
+    with pytest.raises(pdcalib.InfeasibleError, match=r"(?s)cannot be skipped.*area=3"):
+        rake([BROKEN, total("age")], on_infeasible="skip")
+    with pytest.raises(pdcalib.InfeasibleError, match=r"\(area=3\) were repaired") as caught:
+        rake([BROKEN, total("state", "age")], on_infeasible="relax")
+    assert all("state=0" in level for level in caught.value.diagnosis.conflicts.level)
+    with pytest.raises(pdcalib.InputError, match="beside se="):
+        rake([Totals(OWN, se=1), total("age")]).compute()
