@@ -20,6 +20,7 @@ from pdcalib.solver.workers import Workers
 _ALWAYS_DENSE, _EVER_DENSE = 700, 5000
 _CELLS_IN_CACHE = 30_000
 _CELLS_KEPT = 25_000_000
+_MOST_LISTED_CONTROLS, _MOST_LISTED_TERMS = 2000, 25_000_000
 
 # From unit curvatures to a function of (controls,) or, for sparse rows, (controls, columns).
 Factoriser: TypeAlias = Callable[[Floats], Inverse]
@@ -38,16 +39,24 @@ def factoriser(problem: Problem, *, reused: bool = False, n_jobs: int | None = 1
     width = int(np.bincount(problem.control_cluster).max(initial=1))
     terms = np.square(row_lengths(problem.matrix), dtype=float).sum() / 2
     short = 4 * problem.matrix.nnz < problem.n_units * width and problem.n_units > 1000
-    if (
+    batched = (
         (problem.n_clusters > 1 or short)
         and width <= MAX_BATCHED_CONTROLS
         and terms <= 4 * PART_COST
-    ):
+    )
+    if batched or _has_long_rows(problem, terms):
         return _Stacked(problem, width, reused)
     few = problem.n_controls <= (MAX_BATCHED_CONTROLS if problem.n_areas > 1 else _ALWAYS_DENSE)
     if few or (_is_crowded(problem) and problem.n_controls <= _EVER_DENSE):
         return _Dense(problem)
     return Arrow(problem, reused, Workers(n_jobs, progress=False))
+
+
+def _has_long_rows(problem: Problem, terms: float) -> bool:
+    """Whether one area's sparse rows fill its Hessian, as the amounts of tax records do."""
+    width = problem.n_controls
+    listable = width <= _MOST_LISTED_CONTROLS and width**2 / 2 <= terms <= _MOST_LISTED_TERMS
+    return problem.n_areas == 1 and listable and not _is_crowded(problem)
 
 
 def _is_crowded(problem: Problem) -> bool:
@@ -56,7 +65,7 @@ def _is_crowded(problem: Problem) -> bool:
 
 
 class _Stacked:
-    """Small clusters: all Hessians from one sparse product, then one batched solve."""
+    """The Hessians of all clusters from one list of pairs, then one batched solve."""
 
     def __init__(self, problem: Problem, width: int, reused: bool) -> None:
         self._problem, self._width, self._reused = problem, width, reused
