@@ -14,6 +14,8 @@ from pdcalib.solver.parts import part_of
 from pdcalib.solver.problem import Problem
 
 _ROUNDS = 4
+# A guess that got more ends of a cluster wrong will not be mended in the rounds that are left.
+_MOST_WRONG_ENDS = 100
 
 
 def near_boundary(problem: Problem, run: Run) -> Bools:
@@ -60,8 +62,9 @@ def held_at_ends(problem: Problem, distance: Distance, tol: float, factors: Floa
         passed = _passed(own, run.factors, tol)
         idle = end * multipliers * own.largest_entries > tol
         ends[part.controls] = np.where(idle, 0, end + passed * (end == 0))
-        failed = own.linked_to(~run.converged)
-        changed = own.linked_to(any_by(own.control_area, idle | (passed != 0), own.n_areas))
+        wrong = np.bincount(own.control_cluster[idle | (passed != 0)], minlength=own.n_clusters)
+        changed = wrong[own.area_cluster] > 0
+        failed = own.linked_to(~run.converged) | (wrong[own.area_cluster] > _MOST_WRONG_ENDS)
         result.factors[part.units], result.multipliers[part.controls] = run.factors, multipliers
         result.iterations[part.areas] += run.iterations
         result.converged[part.areas], hopeful[part.areas] = ~failed & ~changed, ~failed & changed
