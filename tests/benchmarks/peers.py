@@ -1,11 +1,12 @@
 """pdcalib beside the tools that users would otherwise pick, all in one run.
 
-    python tests/benchmarks/peers.py [--environments FOLDER] [workload ...]
+    python tests/benchmarks/peers.py [--environments FOLDER] [--rounds N] [workload ...]
 
 Python peers are installed into environments of their own on first use. The R peers need Debian's
 r-cran-survey, r-cran-sampling and libopenblas0; they are timed on one thread and on all, and the
 better counts. pdcalib is timed from the frame, validation included; the census and survey peers
-get ready-made matrices, and the slow ones a part of the work.
+get ready-made matrices, and the slow ones a part of the work. The tools take turns for several
+rounds, so that a slow spell of the machine does not fall on one alone, and each one's best counts.
 """
 
 import argparse
@@ -137,9 +138,8 @@ class Bench:
         self._peer(label, commands, check, part)
 
     def report(self, workload):
-        table = pd.DataFrame(
-            self.rows, columns=[workload, "seconds", "peak GB", "worst gap"]
-        ).set_index(workload)
+        runs = pd.DataFrame(self.rows, columns=[workload, "seconds", "peak GB", "worst gap"])
+        table = runs.loc[runs.groupby(workload, sort=False).seconds.idxmin()].set_index(workload)
         table.insert(1, "ratio", table.seconds / table.seconds.iloc[0])
         table["met totals"] = np.where(table["worst gap"] <= 1e-6, "yes", "not to 1e-6")
         formats = {
@@ -263,6 +263,7 @@ def main():
     )
     parser.add_argument("workloads", nargs="*", help=", ".join(cases))
     parser.add_argument("--environments", type=Path, default=FOLDER)
+    parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--ours", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.ours:
@@ -271,9 +272,10 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(arguments.environments, Path(folder))
         for name in arguments.workloads or cases:
-            if cases[name] in fits:
-                bench.ours(name)
-            cases[name](bench)
+            for _ in range(1 if cases[name] is imports else arguments.rounds):
+                if cases[name] in fits:
+                    bench.ours(name)
+                cases[name](bench)
             if bench.rows:
                 bench.report(name)
 
