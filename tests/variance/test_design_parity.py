@@ -1,4 +1,4 @@
-"""Designs, intervals, design effects and differences of R survey 4.1.1.
+"""Designs, intervals, design effects and differences of R survey 4.5.
 
 They are stored by parity/make_design_answers.R.
 """

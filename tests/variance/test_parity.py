@@ -1,4 +1,4 @@
-"""Estimates and standard errors of R survey 4.1.1, stored by parity/make_answers.R."""
+"""Estimates and standard errors of R survey 4.5, stored by parity/make_answers.R."""
 
 from pathlib import Path
 

@@ -1,6 +1,7 @@
 # Makes stages.csv and design_answers.csv in the current folder:
 #   Rscript make_design_answers.R
 suppressMessages(library(survey))
+stopifnot(packageVersion("survey") >= "4.5")
 set.seed(2)
 options(survey.replicates.mse = TRUE)
 
@@ -54,18 +55,10 @@ designs <- list(
   jackknife = as.svrepdesign(stratified, "JKn")
 )
 
-# For Poisson samples, this version of R works out calibration's residuals and then drops them.
-without_residuals <- survey:::ppsvar
-assignInNamespace("ppsvar", function(x, design) {
-  for (fit in design$postStrata) x <- qr.resid(fit$qr, x / fit$w) * fit$w
-  without_residuals(as.matrix(x), design)
-}, "survey")
-
 rows <- list()
 for (name in names(designs)) for (calibrated in c(FALSE, TRUE)) {
   options(survey.lonely.psu = if (name %in% c("certainty", "adjust", "average")) name else "fail")
   design <- designs[[name]]
-  if (calibrated && name == "adjust") next
   if (calibrated) {
     # Totals near the design's own, so that every replicate can meet them.
     totals <- colSums(model.matrix(~ sex + x, d) * weights(design, "sampling")) * c(1.05, 1.1, 1.02)
@@ -97,20 +90,17 @@ for (name in names(designs)) for (calibrated in c(FALSE, TRUE)) {
       put(method, ci_low = ends[1], ci_high = ends[2])
     }
   }
-  # This version of R compares a single PSU with 0, which is the mean of all only for a ratio.
-  if (name != "adjust") {
-    total <- svytotal(~y, design, deff = TRUE)
-    with_t("total", total, df)
-    counts <- svytotal(~region, design, deff = TRUE)
-    put("counts", estimate = coef(counts), se = SE(counts))
-    # Its design effect of a Poisson total lacks the division by the size of the sample.
-    if (name != "poisson") {
-      put("total", deff = deff(total))
-      put("counts", deff = deff(counts))
-    }
+  total <- svytotal(~y, design, deff = TRUE)
+  with_t("total", total, df)
+  counts <- svytotal(~region, design, deff = TRUE)
+  put("counts", estimate = coef(counts), se = SE(counts))
+  # R's design effect of a Poisson total lacks the division by the size of the sample.
+  if (name != "poisson") {
+    put("total", deff = deff(total))
+    put("counts", deff = deff(counts))
   }
-  # R averages over the strata of a domain alone, and compares a single PSU as above.
-  if (name %in% c("average", "adjust")) next
+  # R averages over the strata of a domain alone.
+  if (name == "average") next
   wide <- function(column) d[[column]] * cbind(d$zone == "narrow", d$zone == "wide")
   sums <- svytotal(cbind(ny = wide("y")[, 1], wy = wide("y")[, 2], n1 = wide("one")[, 1], w1 = wide("one")[, 2]), design)
   if (name == "jackknife") {
