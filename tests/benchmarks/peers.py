@@ -2,11 +2,17 @@
 
     python tests/benchmarks/peers.py [--environments FOLDER] [--rounds N] [workload ...]
 
-Python peers are installed into environments of their own on first use. The R peers need Debian's
-r-cran-survey, r-cran-sampling and libopenblas0; they are timed on one thread and on all, and the
-better counts. pdcalib is timed from the frame, validation included; the census and survey peers
-get ready-made matrices, and the slow ones a part of the work. The tools take turns for several
-rounds, so that a slow spell of the machine does not fall on one alone, and each one's best counts.
+Python peers are installed into environments of their own on first use. The R peers need Rscript
+on the PATH, with survey, sampling and OpenBLAS; conda-forge has their newest releases:
+
+    micromamba create -n r -c conda-forge r-survey r-sampling "libblas=*=*openblas"
+
+They are timed on one thread and on all, and the better counts. OpenBLAS can pick kernels below what
+the processor has: OPENBLAS_VERBOSE=2 shows its choice, and OPENBLAS_CORETYPE changes it.
+
+pdcalib is timed from the frame, validation included; the census and survey peers get ready-made
+matrices, and the slow ones a part of the work. The tools take turns for several rounds, so that a
+slow spell of the machine does not fall on one alone, and each one's best counts.
 """
 
 import argparse
