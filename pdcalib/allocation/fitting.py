@@ -17,10 +17,10 @@ from pdcalib.fitting.fitter import Fitter, prepare_remedy
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.remedies.choices import Pool
+from pdcalib.parallel import Workers
 from pdcalib.results.frames import areas_frame
 from pdcalib.results.ledger import Ledger
 from pdcalib.results.notices import far_soft_totals
-from pdcalib.solver.workers import Workers
 
 _AREA_COLUMNS = ["status", "iterations", "max_gap", "sum_weights", "min_factor", "max_factor"]
 

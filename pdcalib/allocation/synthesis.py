@@ -27,8 +27,8 @@ from pdcalib.arrays import (
 from pdcalib.columns.codes import group
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.errors import InputError
+from pdcalib.parallel import Workers
 from pdcalib.rounding.closest import Block, Rounding, miss_costs, round_closest, split_whole
-from pdcalib.solver.workers import Workers
 
 ID = "synthetic_household"
 MAX_HOUSEHOLDS = 200_000_000

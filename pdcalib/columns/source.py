@@ -14,7 +14,7 @@ from pdcalib.columns.codes import Coded, Key, decoded, encode_column
 from pdcalib.columns.numerals import read_numbers
 from pdcalib.columns.spelling import closest, plain, quoted
 from pdcalib.errors import InputError, failure_cases, plural, some
-from pdcalib.solver.workers import Workers
+from pdcalib.parallel import Workers
 
 Column: TypeAlias = Hashable | pd.Series
 Columns: TypeAlias = Column | Sequence[Column]

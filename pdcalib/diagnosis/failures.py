@@ -13,9 +13,9 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, any_by, constant
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.encoded import EncodedProblem
-from pdcalib.solver.feasibility import conflicts, large_conflicts
-from pdcalib.solver.feasibility.conflicts import as_one_area
-from pdcalib.solver.feasibility.faces import priced_miss
+from pdcalib.solver.feasibility import iis_interior, iis_simplex
+from pdcalib.solver.feasibility.iis_simplex import as_one_area
+from pdcalib.solver.feasibility.optimal_face import priced_miss
 from pdcalib.solver.parts import Part, Splitter
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method
@@ -106,7 +106,7 @@ class Failure:
     @cached_property
     def lone_conflicts(self) -> tuple[Ints, Floats]:
         """Totals that are out of reach even alone, the worst first, and how far each can go."""
-        return conflicts.out_of_reach_alone(self.part.problem, self.attempt.method.aim)
+        return iis_simplex.out_of_reach_alone(self.part.problem, self.attempt.method.aim)
 
     @property
     def _by_simplex(self) -> bool:
@@ -116,10 +116,10 @@ class Failure:
     def conflict(self) -> Ints:
         problem, method = self.part.problem, self.attempt.method
         if self._by_simplex:
-            return conflicts.minimal_conflict(problem, method.aim)
+            return iis_simplex.minimal_conflict(problem, method.aim)
         if not len(self.given) and len(alone := self.lone_conflicts[0]):
             return alone[:1]
-        return large_conflicts.shrunk_conflict(problem, self.given, self.suspects, method)
+        return iis_interior.shrunk_conflict(problem, self.given, self.suspects, method)
 
     def _is_ratio(self, controls: Ints) -> Bools:
         origins = self.origins[controls]
@@ -134,9 +134,9 @@ class Failure:
     def nearest(self) -> Floats:
         problem, conflict = self.part.problem, self.conflict
         if self._by_simplex:
-            nearest = conflicts.nearest_totals(problem, conflict)
+            nearest = iis_simplex.nearest_totals(problem, conflict)
         else:
-            nearest = large_conflicts.nearest_totals(
+            nearest = iis_interior.nearest_totals(
                 problem, self.given, conflict, self.attempt.method
             )
         for position in np.flatnonzero(self._is_ratio(conflict)):
@@ -167,7 +167,7 @@ class Failure:
             shared=np.zeros(count, bool),
             leeway=None if others.leeway is None else np.pad(others.leeway, ((0, 2), (0, 0))),
         )
-        return conflicts.nearest_ratio(problem, float(self.encoded.controls.ratios[control]))
+        return iis_simplex.nearest_ratio(problem, float(self.encoded.controls.ratios[control]))
 
     @cached_property
     def working_bounds(self) -> Bounds | None:
@@ -183,7 +183,7 @@ class Failure:
         natural = natural.fixing(problem.scale == 0, 1.0)
         exact = np.flatnonzero(problem.softness == 0)
         method = self.attempt.method
-        if not large_conflicts.can_hold(natural, exact, method):
+        if not iis_interior.can_hold(natural, exact, method):
             return None
         cells = self.part.units
         units = cells if encoded.cell_sample is None else encoded.cell_sample[cells]
@@ -194,8 +194,8 @@ class Failure:
         multipliers = [np.ones(problem.n_units)] * 2 + [base] * 2 + [relative] * 2
         limits = [(multipliers[i], ends[i], sides[i]) for i in given]
         if not self.is_large:
-            moves = conflicts.least_widening(natural, limits)
-        elif (found := large_conflicts.least_widening(natural, limits, method)) is None:
+            moves = iis_simplex.least_widening(natural, limits)
+        elif (found := iis_interior.least_widening(natural, limits, method)) is None:
             return None
         else:
             moves = found

@@ -16,7 +16,7 @@ from pdcalib.encoding.bounds import BoundPair, NumberPair
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.fitting.remedies.choices import OnInfeasible, read_policy
 from pdcalib.margins.kinds import Margins
-from pdcalib.solver.workers import Workers
+from pdcalib.parallel import Workers
 
 DistanceName = Literal["raking", "linear", "ml", "chi2", "logit"]
 Bounding = Literal["exact", "recode", "bankier"]

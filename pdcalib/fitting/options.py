@@ -13,9 +13,9 @@ from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
 from pdcalib.fitting.arguments import Bounding, DistanceName, FitArguments, Matrix, SolverName
 from pdcalib.fitting.remedies.choices import Policy, read_policy
+from pdcalib.parallel import Workers
 from pdcalib.solver.distances import UNBOUNDED, Distance, logit
 from pdcalib.solver.solve import Method
-from pdcalib.solver.workers import Workers
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from pdcalib.arrays import (
     offsets,
     sum_by,
 )
-from pdcalib.solver.workers import Workers
+from pdcalib.parallel import Workers
 from pdcalib.variance.expansion import in_runs
 from pdcalib.variance.linearisation import Influence
 

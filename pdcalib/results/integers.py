@@ -13,11 +13,11 @@ from pdcalib.columns.codes import group
 from pdcalib.encoding.controls import Controls
 from pdcalib.errors import check_choice
 from pdcalib.fitting.outcome import Outcome
+from pdcalib.parallel import Workers
 from pdcalib.rounding.closest import Block, Rounding, miss_costs, round_closest, split_whole
 from pdcalib.rounding.cube import cube
 from pdcalib.rounding.selection import duel
 from pdcalib.solver.merging import distinct_rows
-from pdcalib.solver.workers import Workers
 
 RoundingMethod = Literal["unbiased", "closest"]
 MAX_BALANCED = 150

@@ -7,12 +7,12 @@ import scipy
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Grouped, Ints, Sparse, any_by, divide, rank_within, scale_rows
+from pdcalib.parallel import Workers
 from pdcalib.solver.hessians.inverses import RIDGE
 from pdcalib.solver.hessians.systems import factoriser
 from pdcalib.solver.parts import Part
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import for_batches
-from pdcalib.solver.workers import Workers
 
 
 def regress(problem: Problem, moments: Sparse) -> Sparse:

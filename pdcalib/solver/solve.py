@@ -8,9 +8,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
+from pdcalib.parallel import Workers
 from pdcalib.solver.distances import RAKING, Distance
 from pdcalib.solver.feasibility.consistency import consistent, emptied_units, refuted
-from pdcalib.solver.feasibility.faces import within_reach
+from pdcalib.solver.feasibility.optimal_face import within_reach
 from pdcalib.solver.feasibility.shortcuts import held_at_ends, near_boundary
 from pdcalib.solver.interior.optimum import closest_weights
 from pdcalib.solver.merging import merged_if_worth_it
@@ -19,7 +20,6 @@ from pdcalib.solver.newton.iteration import NEWTON_STEPS, Run, newton
 from pdcalib.solver.parts import Part, Splitter, part_of
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.shared_rows import entrywise
-from pdcalib.solver.workers import Workers
 
 CYCLES = 20_000
 # On a problem known to have a solution, Newton gets this many steps before the other method.

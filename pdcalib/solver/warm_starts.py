@@ -7,13 +7,13 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, is_constant
+from pdcalib.parallel import Workers
 from pdcalib.solver.hessians.inverses import Inverse
 from pdcalib.solver.hessians.systems import factoriser
 from pdcalib.solver.newton.link import Link
 from pdcalib.solver.parts import Part, Splitter
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method
-from pdcalib.solver.workers import Workers
 
 _MAX_STEPS = 60
 _COLUMNS_AT_ONCE = 8

@@ -20,7 +20,7 @@ from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.fitting.arguments import FitArguments
-from pdcalib.solver.feasibility.least_misses import Misses, solve_relaxed
+from pdcalib.solver.feasibility.relaxation import Misses, solve_relaxed
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method
 from pdcalib.weighting.raking import rake

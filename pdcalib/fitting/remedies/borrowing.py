@@ -16,8 +16,8 @@ from pdcalib.fitting.remedies.choices import Borrow
 from pdcalib.fitting.remedies.plan import add_columns
 from pdcalib.fitting.remedies.pooling import region_of_areas
 from pdcalib.fitting.remedies.repair import Donors, Repair
-from pdcalib.solver.feasibility.conflicts import as_one_area
 from pdcalib.solver.feasibility.donor_choice import choose_donors
+from pdcalib.solver.feasibility.iis_simplex import as_one_area
 from pdcalib.solver.parts import Splitter
 from pdcalib.solver.problem import Problem, Verdict
 

@@ -13,7 +13,7 @@ from pdcalib.fitting.remedies.plan import SUMMED, Plan, sub_margins
 from pdcalib.fitting.remedies.repair import Repair
 from pdcalib.fitting.remedies.rescaling import scaled_targets
 from pdcalib.solver.distances import Distance
-from pdcalib.solver.feasibility.keeping import keepable
+from pdcalib.solver.feasibility.feasible_subset import keepable
 from pdcalib.solver.problem import Problem, Verdict
 from pdcalib.solver.solve import solve
 

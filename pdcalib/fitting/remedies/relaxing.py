@@ -11,7 +11,7 @@ from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.ratios import with_levels
 from pdcalib.fitting.remedies.choices import Relax
 from pdcalib.fitting.remedies.repair import Repair
-from pdcalib.solver.feasibility.least_misses import Misses, solve_relaxed
+from pdcalib.solver.feasibility.relaxation import Misses, solve_relaxed
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.shared_rows import entrywise
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import Ints
-from pdcalib.solver.feasibility.programs import Program, find_point, shortfall
+from pdcalib.solver.feasibility.linear_programs import Program, find_point, shortfall
 from pdcalib.solver.problem import Problem
 
 

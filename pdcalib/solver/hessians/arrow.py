@@ -21,11 +21,11 @@ from pdcalib.arrays import (
     scale_rows,
     with_entries,
 )
+from pdcalib.parallel import Workers
 from pdcalib.solver.hessians.inverses import Inverse, invert_sparse, invert_stack
 from pdcalib.solver.hessians.pairs import PairMap
 from pdcalib.solver.parts import MAX_BATCHED_CONTROLS
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.workers import Workers
 
 _ENTRIES_PER_RUN = 60_000
 _CELLS_PER_RUN = 250_000

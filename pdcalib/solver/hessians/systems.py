@@ -8,6 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Sparse, any_by, rank_within, scale_rows
+from pdcalib.parallel import Workers
 from pdcalib.solver.hessians.arrow import Arrow
 from pdcalib.solver.hessians.inverses import Inverse, invert_stack
 from pdcalib.solver.hessians.pairs import PairMap
@@ -15,7 +16,6 @@ from pdcalib.solver.hessians.tiled import MAX_SLOTS, Tiled
 from pdcalib.solver.parts import MAX_BATCHED_CONTROLS, PART_COST
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.shared_rows import SharedRows, row_lengths
-from pdcalib.solver.workers import Workers
 
 _ALWAYS_DENSE, _EVER_DENSE = 700, 5000
 _CELLS_IN_CACHE = 30_000

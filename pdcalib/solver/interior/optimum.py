@@ -19,13 +19,13 @@ from pdcalib.arrays import (
     sum_by,
 )
 from pdcalib.blas import single_threaded_blas
+from pdcalib.parallel import Workers
 from pdcalib.solver.distances import Distance
 from pdcalib.solver.hessians.systems import Factoriser, factoriser
 from pdcalib.solver.interior.path import NEAR, Path
 from pdcalib.solver.parts import Part, part_of
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.shared_rows import entrywise
-from pdcalib.solver.workers import Workers
 
 MAX_STEPS = 120
 # The relative miss of an exact total that counts as rounding.

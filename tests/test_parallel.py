@@ -2,8 +2,8 @@ import threading
 
 import pytest
 
-from pdcalib.solver import workers
-from pdcalib.solver.workers import Workers
+from pdcalib import parallel
+from pdcalib.parallel import Workers
 
 
 @pytest.mark.parametrize(
@@ -13,7 +13,7 @@ from pdcalib.solver.workers import Workers
 def test_the_bar_shows_only_on_long_work_and_when_wanted(
     monkeypatch, capsys, quiet, progress, shown
 ):
-    monkeypatch.setattr(workers, "QUIET_SECONDS", quiet)
+    monkeypatch.setattr(parallel, "QUIET_SECONDS", quiet)
     assert Workers(2, progress).map(abs, [-1, -2, -3], "Fitting") == [1, 2, 3]
     assert ("Fitting" in capsys.readouterr().err) == shown
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from pdcalib.arrays import Floats, Ints, constant
 from pdcalib.solver.distances import LINEAR, RAKING
-from pdcalib.solver.feasibility.conflicts import Limit
-from pdcalib.solver.feasibility.faces import least_misses, within_reach
-from pdcalib.solver.feasibility.programs import minimise
+from pdcalib.solver.feasibility.iis_simplex import Limit
+from pdcalib.solver.feasibility.linear_programs import minimise
+from pdcalib.solver.feasibility.optimal_face import least_misses, within_reach
 from pdcalib.solver.problem import Problem, Verdict
 from pdcalib.solver.solve import Method, solve
 

@@ -7,13 +7,13 @@ import scipy
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints
-from pdcalib.solver.feasibility.conflicts import as_one_area
-from pdcalib.solver.feasibility.large_conflicts import can_hold
-from pdcalib.solver.feasibility.programs import Program, find_point
+from pdcalib.parallel import Workers
+from pdcalib.solver.feasibility.iis_interior import can_hold
+from pdcalib.solver.feasibility.iis_simplex import as_one_area
+from pdcalib.solver.feasibility.linear_programs import Program, find_point
 from pdcalib.solver.parts import PART_COST, Part
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method, for_batches
-from pdcalib.solver.workers import Workers
 
 _MAX_DENSE_CELLS = 2_000_000
 

@@ -10,7 +10,7 @@ import scipy
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, constant, entry_rows, sum_by
-from pdcalib.solver.feasibility.programs import Program, find_point, minimise
+from pdcalib.solver.feasibility.linear_programs import Program, find_point, minimise
 from pdcalib.solver.merging import merge_alike
 from pdcalib.solver.problem import Problem
 

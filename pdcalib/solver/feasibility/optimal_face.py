@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, any_by, constant, divide, max_by, sum_by
+from pdcalib.parallel import Workers
 from pdcalib.solver.interior.optimum import Optimum, minimise
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.shared_rows import entrywise
-from pdcalib.solver.workers import Workers
 
 # A relative miss so large that four digits of it will do.
 _CLEAR_MISS = 1e-4

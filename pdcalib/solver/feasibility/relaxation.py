@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
+from pdcalib.parallel import Workers
 from pdcalib.solver.feasibility.consistency import emptied_units, implied_totals
-from pdcalib.solver.feasibility.faces import least_misses
+from pdcalib.solver.feasibility.optimal_face import least_misses
 from pdcalib.solver.feasibility.shortcuts import plain_run
 from pdcalib.solver.merging import merge_alike, merged_if_worth_it
 from pdcalib.solver.parts import Part, part_of
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, for_batches, solve
-from pdcalib.solver.workers import Workers
 
 # Where some miss is worth less than _FAINT of the dearest, all below _SMALL are priced again.
 _FAINT, _SMALL = 1e-5, 1e-3
