@@ -14,6 +14,7 @@ from pdcalib.allocation.arguments import AllocateArguments, AllocateKeywords
 from pdcalib.arrays import Seed
 from pdcalib.columns.schemas import Schema
 from pdcalib.columns.source import Column, Columns
+from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.bounds import BoundPair, NumberPair
 from pdcalib.fitting.arguments import (
@@ -50,9 +51,12 @@ from pdcalib.publish.tabulation.tabulate import tabulate
 from pdcalib.publish.weights import Weight, inverse_factor
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.variance.replicates import Replicates
-from pdcalib.variance.resampling import MadeMethod, ResamplingArguments, make_replicates
-from pdcalib.variance.sample_design import SampleDesign, SinglePsu
+from pdcalib.variance.replication.from_design import (
+    MadeMethod,
+    ResamplingArguments,
+    make_replicates,
+)
+from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting import raking
 from pdcalib.weighting.composition import composition, template
 from pdcalib.weighting.draws import draw_undercount, draw_weights

@@ -4,6 +4,7 @@ import pdcalib.datasets as datasets
 from pdcalib.accessor import CalibAccessor
 from pdcalib.allocation.allocation import Allocation
 from pdcalib.columns.schemas import microdata_schema, totals_schema
+from pdcalib.design.sample_design import SampleDesign
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
 from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax
@@ -16,6 +17,5 @@ from pdcalib.publish.tabulation.table import PublicationTable
 from pdcalib.report.summary import Summary
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.variance.replicates import Replicates
-from pdcalib.variance.sample_design import SampleDesign
+from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.tables import Screening

@@ -17,7 +17,7 @@ from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.fitting.gls import Covariance
 from pdcalib.fitting.remedies.repair import Donors
 from pdcalib.solver.problem import Problem, Solution
-from pdcalib.variance.residuals import Regression
+from pdcalib.variance.taylor.greg_residuals import Regression
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,7 +11,7 @@ from pdcalib.errors import ConvergenceError, InputError, plural, some, warn
 from pdcalib.fitting.fitter import Fitter, Known
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.warm_replicates import WarmStart, can_start_warm
-from pdcalib.variance.replicate_matrix import ReplicateMatrix
+from pdcalib.variance.replication.matrix import ReplicateMatrix
 
 _UNIT_CELLS_AT_ONCE = 8_000_000
 _TOLD = {

@@ -17,18 +17,18 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
+from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
+from pdcalib.design.sample_design import DesignArguments, SampleDesign, SinglePsu
+from pdcalib.design.stages import Sample, Stage
 from pdcalib.errors import InputError, check_unused, warn
 from pdcalib.publish.uncertainty import Linearised, Replicated, Uncertainty
 from pdcalib.publish.weights import Weight, read_weights
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.fitted_sample import FittedSample
-from pdcalib.variance.belonging import warn_if_foreign
-from pdcalib.variance.design_reading import design_weights, read_sample, warn_if_other_population
-from pdcalib.variance.linearisation import Linearisation
-from pdcalib.variance.replicate_matrix import ReplicateMatrix
-from pdcalib.variance.replicates import Replicates, stated_weights
-from pdcalib.variance.sample_design import DesignArguments, SampleDesign, SinglePsu
-from pdcalib.variance.stages import Sample, Stage
+from pdcalib.variance.replication.matrix import ReplicateMatrix
+from pdcalib.variance.replication.mismatch_checks import warn_if_foreign
+from pdcalib.variance.replication.replicates import Replicates, stated_weights
+from pdcalib.variance.taylor.linearisation import Linearisation
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,8 +23,8 @@ from pdcalib.arrays import (
     sum_by,
 )
 from pdcalib.parallel import Workers
-from pdcalib.variance.expansion import in_runs
-from pdcalib.variance.linearisation import Influence
+from pdcalib.variance.taylor.linearisation import Influence
+from pdcalib.variance.taylor.many_domains import in_runs
 
 _ROWS_OF_ONE_HOUSEHOLD = 5
 _ROWS_BY_COLUMN = 20_000

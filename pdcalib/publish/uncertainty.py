@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.design.stages import Clusters
 from pdcalib.publish.intervals import IntervalRule, Measured
 from pdcalib.publish.statistics import Contrast, Domains, Quantile, Ratio, Statistic
-from pdcalib.variance.belonging import warn_if_off_centre
-from pdcalib.variance.linearisation import Linearisation
-from pdcalib.variance.replicate_matrix import ReplicateMatrix
-from pdcalib.variance.stages import Clusters
+from pdcalib.variance.replication.matrix import ReplicateMatrix
+from pdcalib.variance.replication.mismatch_checks import warn_if_off_centre
+from pdcalib.variance.taylor.linearisation import Linearisation
 
 
 @dataclass

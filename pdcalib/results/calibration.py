@@ -13,6 +13,7 @@ import pandas as pd
 from pdcalib.arrays import Floats, Seed, divide
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.units import Units
+from pdcalib.design.stages import Sample
 from pdcalib.errors import plural, warn
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.page import report_page
@@ -22,8 +23,7 @@ from pdcalib.results import describing, frames
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.integers import RoundingMethod, round_weights
 from pdcalib.results.ledger import Ledger
-from pdcalib.variance.replicates import Replicates
-from pdcalib.variance.stages import Sample
+from pdcalib.variance.replication.replicates import Replicates
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,10 +5,10 @@ from __future__ import annotations
 from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.reader import Reader
+from pdcalib.design.stages import Sample
 from pdcalib.errors import InputError
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.variance.residuals import Regression
-from pdcalib.variance.stages import Sample
+from pdcalib.variance.taylor.greg_residuals import Regression
 
 
 class FittedSample:

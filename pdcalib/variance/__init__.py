@@ -1,1 +1,1 @@
-"""Replicate weights and variance formulas."""
+"""Variance estimation, by linearisation and by replication."""

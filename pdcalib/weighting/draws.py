@@ -18,7 +18,7 @@ from pdcalib.fitting.options import read_options
 from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.calibration import fitted_sample
 from pdcalib.results.weight_draws import WeightDraws, drawn_weights
-from pdcalib.variance.replicates import Replicates
+from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.raking import calibrate
 from pdcalib.weighting.undercount import UndercountAdjuster, UndercountArguments
 

@@ -13,6 +13,8 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
 from pdcalib.columns.source import snapshot
 from pdcalib.columns.units import Units
+from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
+from pdcalib.design.sample_design import SampleDesign, check_design
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
@@ -25,11 +27,9 @@ from pdcalib.margins.stated import StatedMargin
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.describing import say_method
 from pdcalib.results.notices import announce
-from pdcalib.variance.belonging import warn_if_foreign
-from pdcalib.variance.design_reading import design_weights, read_sample, warn_if_other_population
-from pdcalib.variance.replicate_matrix import ReplicateMatrix
-from pdcalib.variance.replicates import Replicates, shape_of, stated_weights
-from pdcalib.variance.sample_design import SampleDesign, check_design
+from pdcalib.variance.replication.matrix import ReplicateMatrix
+from pdcalib.variance.replication.mismatch_checks import warn_if_foreign
+from pdcalib.variance.replication.replicates import Replicates, shape_of, stated_weights
 
 if TYPE_CHECKING:
     from pandera.pandas import DataFrameSchema

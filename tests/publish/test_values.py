@@ -153,8 +153,8 @@ def test_replicates_give_the_same_in_blocks(people, monkeypatch):
         repeated = people.income @ fit.replicates.weights
         return people.calib.estimate("income", weight=fit).se.item(), repeated
 
-    monkeypatch.setattr("pdcalib.variance.replicate_matrix.CELLS_AT_ONCE", 40)
-    monkeypatch.setattr("pdcalib.variance.replicates.CELLS_AT_ONCE", 40)
+    monkeypatch.setattr("pdcalib.variance.replication.matrix.CELLS_AT_ONCE", 40)
+    monkeypatch.setattr("pdcalib.variance.replication.replicates.CELLS_AT_ONCE", 40)
     se, repeated = figures()
     assert se == pytest.approx(np.sqrt(2 / 3 * ((repeated - repeated.mean()) ** 2).sum()))
     monkeypatch.undo()

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from pdcalib import SampleDesign, Totals
-from pdcalib.variance import linearisation
+from pdcalib.variance.taylor import linearisation
 
 pytestmark = pytest.mark.parity
 

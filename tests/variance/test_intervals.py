@@ -7,7 +7,7 @@ from scipy import stats
 
 import pdcalib
 from pdcalib import CalibWarning, Replicates, SampleDesign, WeightDraws
-from pdcalib.variance import linearisation
+from pdcalib.variance.taylor import linearisation
 
 pytestmark = pytest.mark.filterwarnings("error")
 

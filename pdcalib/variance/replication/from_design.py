@@ -13,12 +13,12 @@ from pdcalib.arrays import MAX_DENSE_CELLS, Floats, Ints, Seed
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, snapshot
 from pdcalib.columns.units import Units
+from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
+from pdcalib.design.sample_design import DesignArguments
+from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, warn
-from pdcalib.variance.design_reading import design_weights, read_sample, warn_if_other_population
-from pdcalib.variance.replicate_factors import Factors, bootstrap, half_samples, jackknife
-from pdcalib.variance.replicates import Origin, Replicates, check_rho, with_origin
-from pdcalib.variance.sample_design import DesignArguments
-from pdcalib.variance.stages import Clusters, Sample
+from pdcalib.variance.replication.factors import Factors, bootstrap, half_samples, jackknife
+from pdcalib.variance.replication.replicates import Origin, Replicates, check_rho, with_origin
 
 MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap"]
 MAX_REPLICATES = 65_536

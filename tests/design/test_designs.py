@@ -9,7 +9,7 @@ from oracles import random_survey, sums
 
 import pdcalib
 from pdcalib import Factors, Means, Replicates, SampleDesign, Totals
-from pdcalib.variance import expansion, linearisation
+from pdcalib.variance.taylor import linearisation, many_domains
 
 SCHOOLS = SampleDesign(
     strata="stratum",
@@ -209,7 +209,7 @@ def test_both_routes_to_many_domains_give_each_its_own_error(stat, by, monkeypat
         ).se.item()
 
     expected = [alone(zone) for zone in range(11)]
-    monkeypatch.setattr(expansion, "ENTRIES_AT_ONCE", 100)
+    monkeypatch.setattr(many_domains, "ENTRIES_AT_ONCE", 100)
     for expanded in (False, True):
         monkeypatch.setattr(linearisation, "_worth_expanding", lambda *_, e=expanded: e)
         found = df.calib.estimate("income", stat=stat, by="zone", **given)

@@ -16,9 +16,9 @@ from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Source
 from pdcalib.columns.spelling import quoted
+from pdcalib.design.stages import Clusters
 from pdcalib.errors import InputError, check_choice, check_unused, plural
-from pdcalib.variance.stages import Clusters
-from pdcalib.variance.steps import run_step
+from pdcalib.variance.replication.apply_step import run_step
 
 ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jkn", "bootstrap"]
 Center = Literal["estimate", "mean"]

@@ -17,8 +17,9 @@ from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units
+from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError
-from pdcalib.variance.replicates import (
+from pdcalib.variance.replication.replicates import (
     CELLS_AT_ONCE,
     Origin,
     Replicates,
@@ -29,7 +30,6 @@ from pdcalib.variance.replicates import (
     shape_of,
     with_origin,
 )
-from pdcalib.variance.stages import Clusters, Sample
 
 
 class ReplicateMatrix:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, Sparse, indicator, scale_rows, sum_by
+from pdcalib.design.stages import Stage
 from pdcalib.solver.regression import regress
-from pdcalib.variance.expansion import ENTRIES_AT_ONCE, Expansion, in_runs
-from pdcalib.variance.residuals import Regression
-from pdcalib.variance.stages import Stage
+from pdcalib.variance.taylor.greg_residuals import Regression
+from pdcalib.variance.taylor.many_domains import ENTRIES_AT_ONCE, Expansion, in_runs
 
 # Up to this many totals and denominators, their products with each other are cheap.
 _FEW_SHARED = 2000

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, Sparse, chained, scale_rows, with_entries
+from pdcalib.design.stages import Stage
 from pdcalib.solver.regression import regression_matrix
-from pdcalib.variance.residuals import Regression
-from pdcalib.variance.stages import Stage
+from pdcalib.variance.taylor.greg_residuals import Regression
 
 ENTRIES_AT_ONCE = 5_000_000
 

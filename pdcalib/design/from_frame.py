@@ -27,9 +27,9 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
+from pdcalib.design.sample_design import SampleDesign, SinglePsu, stages_of
+from pdcalib.design.stages import Sample, Stage
 from pdcalib.errors import InputError, number, some, warn
-from pdcalib.variance.sample_design import SampleDesign, SinglePsu, stages_of
-from pdcalib.variance.stages import Sample, Stage
 
 _PROBABILITY = (
     *rules.AMOUNT,

@@ -12,7 +12,7 @@ from pdcalib.arrays import Bools, Floats, divide
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import number, plural, warn
-from pdcalib.variance.replicate_matrix import ReplicateMatrix
+from pdcalib.variance.replication.matrix import ReplicateMatrix
 
 # Weights that were stored with few digits differ by less than this share.
 _ROUNDING = 0.005

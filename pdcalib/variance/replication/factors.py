@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, Seed, divide, indicator, offsets, rank_within
-from pdcalib.variance.stages import Stage
+from pdcalib.design.stages import Stage
 
 # From the numbers of some replicates to (PSUs, replicates).
 Factors: TypeAlias = Callable[[Ints], Floats]

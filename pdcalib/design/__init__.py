@@ -1,0 +1,1 @@
+"""The sample design, from what users state to stages as arrays."""
