@@ -17,6 +17,12 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.bounds import BoundPair, NumberPair
+from pdcalib.estimation.arguments import EstimateArguments, EstimateKeywords, EstimateStat
+from pdcalib.estimation.contrasts import compare
+from pdcalib.estimation.estimate import estimate
+from pdcalib.estimation.intervals import IntervalName
+from pdcalib.estimation.reference_totals import reference_totals
+from pdcalib.estimation.variance_selection import SamplingKeywords
 from pdcalib.fitting.arguments import (
     Bounding,
     DistanceName,
@@ -32,36 +38,30 @@ from pdcalib.imputation.imputation import Imputation, ImputationArguments, imput
 from pdcalib.margins.files.grids import File
 from pdcalib.margins.files.reading import FileArguments, read_totals
 from pdcalib.margins.kinds import Margin, Margins
-from pdcalib.publish.comparisons import compare
-from pdcalib.publish.crosstabs import CrosstabArguments, Normalize, TableStat, crosstab
-from pdcalib.publish.estimates import estimate
-from pdcalib.publish.intervals import IntervalName
-from pdcalib.publish.questions import EstimateArguments, EstimateKeywords, EstimateStat
-from pdcalib.publish.reference import reference_totals
-from pdcalib.publish.rounded import round_table
-from pdcalib.publish.samples import SampleArguments, SampleMethod, SampleSize, sample
-from pdcalib.publish.sampling import SamplingKeywords
-from pdcalib.publish.tabulation.arguments import TabulateArguments
-from pdcalib.publish.tabulation.axes import Entries
-from pdcalib.publish.tabulation.figures import TabulatedStat
-from pdcalib.publish.tabulation.letters import Correction
-from pdcalib.publish.tabulation.reliability import Suppression
-from pdcalib.publish.tabulation.table import PublicationTable
-from pdcalib.publish.tabulation.tabulate import tabulate
-from pdcalib.publish.weights import Weight, inverse_factor
+from pdcalib.public_use.sample import SampleArguments, SampleMethod, SampleSize, sample
 from pdcalib.results.calibration import Calibration
+from pdcalib.results.weight_argument import Weight, inverse_factor
 from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.tabulation.arguments import TabulateArguments
+from pdcalib.tabulation.axes import Entries
+from pdcalib.tabulation.cell_estimates import TabulatedStat
+from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat, crosstab
+from pdcalib.tabulation.result import PublicationTable
+from pdcalib.tabulation.round_table import round_table
+from pdcalib.tabulation.significance import Correction
+from pdcalib.tabulation.suppression import Suppression
+from pdcalib.tabulation.tabulate import tabulate
 from pdcalib.variance.replication.from_design import (
     MadeMethod,
     ResamplingArguments,
     make_replicates,
 )
 from pdcalib.variance.replication.replicates import Replicates
-from pdcalib.weighting import raking
+from pdcalib.weighting import calibrate
 from pdcalib.weighting.composition import composition, template
 from pdcalib.weighting.draws import draw_undercount, draw_weights
 from pdcalib.weighting.nonresponse import adjust_nonresponse
-from pdcalib.weighting.principal import principal_person
+from pdcalib.weighting.principal_person import principal_person
 from pdcalib.weighting.tables import (
     AxisTotals,
     Screening,
@@ -197,7 +197,7 @@ class CalibAccessor:
             progress=progress,
             schema=schema,
         )
-        return raking.rake(self._frame, arguments)
+        return calibrate.rake(self._frame, arguments)
 
     def fit(
         self,
@@ -258,7 +258,7 @@ class CalibAccessor:
             progress=progress,
             schema=schema,
         )
-        return raking.fit(self._frame, arguments, replicates, design)
+        return calibrate.fit(self._frame, arguments, replicates, design)
 
     def diagnose(
         self,
@@ -309,7 +309,7 @@ class CalibAccessor:
             progress=progress,
             schema=schema,
         )
-        return raking.diagnose(self._frame, arguments)
+        return calibrate.diagnose(self._frame, arguments)
 
     def allocate(
         self,
@@ -357,7 +357,7 @@ class CalibAccessor:
         InputError
             Listing every fault; its `failure_cases` has a row per faulty value.
         """
-        raking.validate(self._frame, FitArguments(totals=totals, **options))
+        calibrate.validate(self._frame, FitArguments(totals=totals, **options))
         return self._frame
 
     def schema(self, totals: Margins = None, **options: Unpack[FitKeywords]) -> DataFrameSchema:
@@ -366,7 +366,7 @@ class CalibAccessor:
         It can validate other frames too. Faults in the totals or options raise here, and so does
         a column that the frame lacks; faulty values in the frame are left for the schema to find.
         """
-        return raking.schema(self._frame, FitArguments(totals=totals, **options))
+        return calibrate.schema(self._frame, FitArguments(totals=totals, **options))
 
     def composition(
         self, *, household: Columns, classes: Columns, sparse: bool = False

@@ -11,11 +11,11 @@ from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax
 from pdcalib.imputation.imputation import Imputation
 from pdcalib.imputation.measures import imputation_errors
 from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
-from pdcalib.publish.tabulation.any_of import AnyOf
-from pdcalib.publish.tabulation.reliability import Suppress
-from pdcalib.publish.tabulation.table import PublicationTable
 from pdcalib.report.summary import Summary
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.tabulation.multiple_response import AnyOf
+from pdcalib.tabulation.result import PublicationTable
+from pdcalib.tabulation.suppression import Suppress
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.tables import Screening

@@ -18,8 +18,8 @@ from pdcalib.arrays import MAX_DENSE_CELLS, Grouped, Seed
 from pdcalib.columns.codes import label_order
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
+from pdcalib.estimation.arguments import EstimateArguments, EstimateStat
 from pdcalib.parallel import Workers
-from pdcalib.publish.questions import EstimateArguments, EstimateStat
 from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary

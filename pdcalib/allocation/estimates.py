@@ -16,8 +16,8 @@ from pdcalib.arrays import Floats, Grouped, Sparse, divide, indicator, sum_by
 from pdcalib.columns.codes import Key, check_dense_size, encode_column, inverse
 from pdcalib.columns.source import Column, Source
 from pdcalib.errors import InputError
-from pdcalib.publish.questions import EstimateArguments, read_question
-from pdcalib.publish.statistics import Quantile, Statistic, Sum
+from pdcalib.estimation.arguments import EstimateArguments, read_question
+from pdcalib.estimation.estimators import Quantile, Statistic, Sum
 
 
 def estimate(

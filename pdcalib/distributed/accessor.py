@@ -17,8 +17,8 @@ from pdcalib.distributed.allocation import DaskAllocation, allocate_lazily
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.fitting.arguments import AreaKeywords, FitArguments
 from pdcalib.margins.kinds import Margins
-from pdcalib.publish.crosstabs import CrosstabArguments, Normalize, TableStat
-from pdcalib.publish.samples import SampleArguments, SampleMethod, SampleSize
+from pdcalib.public_use.sample import SampleArguments, SampleMethod, SampleSize
+from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat
 
 DaskMargins: TypeAlias = Margins | dd.DataFrame | dd.Series
 

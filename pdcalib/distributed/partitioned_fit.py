@@ -35,7 +35,7 @@ from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.forms import Excerpt
 from pdcalib.margins.kinds import Margin, Totals
 from pdcalib.results.calibration import Calibration
-from pdcalib.weighting.raking import calibrate
+from pdcalib.weighting.calibrate import calibrate
 
 
 def column_names(reader: Reader, **arguments: Columns | None) -> list[Hashable]:

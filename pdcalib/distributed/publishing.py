@@ -25,16 +25,17 @@ from pdcalib.distributed.partitioned_fit import column_names
 from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes
 from pdcalib.distributed.whole_file import whole_file
 from pdcalib.errors import InputError, check_unused
-from pdcalib.publish import crosstabs, samples
-from pdcalib.publish.crosstabs import CrosstabArguments
-from pdcalib.publish.records import Records
-from pdcalib.publish.samples import (
+from pdcalib.estimation.domains import Records
+from pdcalib.public_use.sample import (
     ADDED_COLUMNS,
     SampleArguments,
     check_no_clashes,
     check_sizes_listed,
 )
-from pdcalib.publish.weights import read_weights
+from pdcalib.public_use.sample import sample as sample_in_memory
+from pdcalib.results.weight_argument import read_weights
+from pdcalib.tabulation.crosstab import CrosstabArguments
+from pdcalib.tabulation.crosstab import crosstab as crosstab_in_memory
 
 _WEIGHT, _VALUE = "_calib_weight", "_calib_value"
 _LOTS = 1024
@@ -97,7 +98,7 @@ def crosstab(frame: Lazy, given: CrosstabArguments) -> pd.DataFrame:
         raise InputError("The frame has no rows.")
     cells = pd.concat(found, ignore_index=True)
     values = None if given.values is None else cells[_VALUE].rename(given.values)
-    return crosstabs.crosstab(cells, replace(given, weight=_WEIGHT, values=values, household=None))
+    return crosstab_in_memory(cells, replace(given, weight=_WEIGHT, values=values, household=None))
 
 
 def _draw(
@@ -115,7 +116,7 @@ def _draw(
     for lot, own in pd.Series(lots).groupby(lots).indices.items():
         size = n[_lots_of(n, strata) == lot] if isinstance(n, pd.Series) else n
         seed = np.random.SeedSequence([entropy, int(lot)])
-        found = samples.sample(rows.take(own), replace(given, n=size, rng=seed), whole)
+        found = sample_in_memory(rows.take(own), replace(given, n=size, rng=seed), whole)
         drawn.append(found.drop(columns=_WEIGHT, errors="ignore"))
     return pd.concat(drawn) if drawn else meta
 

@@ -20,9 +20,9 @@ from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary
 from pdcalib.results import describing, frames
+from pdcalib.results.controls_table import Ledger
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.integers import RoundingMethod, round_weights
-from pdcalib.results.ledger import Ledger
 from pdcalib.variance.replication.replicates import Replicates
 
 if TYPE_CHECKING:

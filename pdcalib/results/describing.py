@@ -18,7 +18,7 @@ from pdcalib.report.display import Card, say_counts
 from pdcalib.report.plots import PlotData
 from pdcalib.report.summary import Summary
 from pdcalib.results import frames
-from pdcalib.results.ledger import Ledger
+from pdcalib.results.controls_table import Ledger
 from pdcalib.results.notices import notices
 
 _EXTREMES_SHOWN = 5

@@ -19,7 +19,7 @@ from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.calibration import fitted_sample
 from pdcalib.results.weight_draws import WeightDraws, drawn_weights
 from pdcalib.variance.replication.replicates import Replicates
-from pdcalib.weighting.raking import calibrate
+from pdcalib.weighting.calibrate import calibrate
 from pdcalib.weighting.undercount import UndercountAdjuster, UndercountArguments
 
 

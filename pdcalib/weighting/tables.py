@@ -23,7 +23,7 @@ from pdcalib.fitting.arguments import FitArguments
 from pdcalib.solver.feasibility.relaxation import Misses, solve_relaxed
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method
-from pdcalib.weighting.raking import rake
+from pdcalib.weighting.calibrate import rake
 
 TableDistance = Literal["raking", "linear", "ml", "chi2"]
 AxisTotals: TypeAlias = pd.Series | Mapping[Any, float] | Sequence[float] | Floats

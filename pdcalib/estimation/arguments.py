@@ -1,0 +1,187 @@
+"""What `estimate` and `compare` are asked: the domains, the statistics and the weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, Floats, first_of
+from pdcalib.columns import rules
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
+from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.estimation.domains import Records, holds_classes
+from pdcalib.estimation.estimators import Domains, Quantile, Ratio, Statistic, Sum
+from pdcalib.estimation.intervals import (
+    IntervalName,
+    IntervalRule,
+    check_interval,
+    check_level,
+    usual_interval,
+)
+from pdcalib.estimation.variance_estimators import Uncertainty
+from pdcalib.estimation.variance_selection import Sampling, SamplingKeywords, read_uncertainty
+from pdcalib.results.weight_argument import Weight, read_weights
+from pdcalib.results.weight_draws import WeightDraws, weights_for
+
+EstimateStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimateArguments(Sampling):
+    values: Columns | None
+    stat: EstimateStat
+    by: Columns | None
+    weight: Weight | WeightDraws | None = None
+    household: Columns | None = None
+    denominator: Column | None = None
+    q: float | Sequence[float] | None = None
+    census: bool = False
+    level: float = 0.95
+    skipna: bool = False
+    interval: IntervalName | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("stat", self.stat, get_args(EstimateStat))
+        check_level(self.level)
+        check_interval(self.interval, self.stat)
+
+
+class EstimateKeywords(SamplingKeywords, total=False):
+    weight: Weight | WeightDraws | None
+    household: Columns | None
+    denominator: Column | None
+    q: float | None
+    census: bool
+    level: float
+    skipna: bool
+    interval: IntervalName | None
+
+
+@dataclass(frozen=True)
+class Question:
+    """
+    Attributes
+    ----------
+    index : each figure's domain if it `has_domains`, and then its class if it `has_classes`
+    listed : which of them to show
+    statistics : one for each of `quantiles`, or else one
+    uncertainties : one for each set of weights
+    """
+
+    index: pd.Index
+    listed: Bools
+    has_domains: bool
+    has_classes: bool
+    quantiles: list[float]
+    statistics: list[Statistic]
+    uncertainties: list[Uncertainty]
+
+    def rule(self, given: EstimateArguments, *, shares: bool) -> IntervalRule:
+        usual = usual_interval(stated=self.uncertainties[0].stated, shares=shares)
+        return IntervalRule(given.interval or usual, given.level)
+
+
+def read_question(frame: pd.DataFrame, given: EstimateArguments) -> Question:
+    reader = Reader(frame)
+    columns = reader.listed(given.values)
+    columns += [] if given.denominator is None else [given.denominator]
+    _check_arguments(given.stat, len(columns), given.denominator, given.q)
+    records = Records(reader, given.household, given.skipna)
+    uncertainties = read_uncertainties(records, given.weight, given, census=given.census)
+    quantiles = _quantiles(given.stat, given.q)
+    with reader.faults.collecting():
+        index, listed, has_classes, statistics = _statistics(
+            records, columns, given.stat, given.by, quantiles, uncertainties[0].weights
+        )
+    reader.check()
+    has_domains = bool(reader.listed(given.by))
+    return Question(index, listed, has_domains, has_classes, quantiles, statistics, uncertainties)
+
+
+def read_uncertainties(
+    records: Records, weight: Weight | WeightDraws | None, sampling: Sampling, *, census: bool
+) -> list[Uncertainty]:
+    reader, found = records.reader, []
+    if census:
+        check_unused("with census=True", replicates=sampling.replicates, **sampling.design_options)
+    for own in _sets(reader, weight, sampling):
+        if census:
+            found.append(Uncertainty(read_weights(reader, own, rules.AMOUNT)))
+        else:
+            found.append(read_uncertainty(reader, records.units, own, sampling))
+        records.check_weights(found[-1].weights)
+    return found
+
+
+def _check_arguments(stat: str, columns: int, denominator: object, q: object) -> None:
+    reason = f'with stat="{stat}"'
+    if stat != "ratio":
+        check_unused(reason, denominator=denominator)
+    if stat != "quantile":
+        check_unused(reason, q=q)
+    if stat == "ratio" and columns != 2:
+        raise InputError('stat="ratio" needs values= and denominator=.')
+    if stat != "ratio" and (columns > 1 or (not columns and stat not in ("total", "share"))):
+        raise InputError(f'stat="{stat}" needs one column as values=.')
+
+
+def _quantiles(stat: str, q: float | Sequence[float] | None) -> list[float]:
+    shares = list(np.ravel(0.5 if q is None else q))
+    if not shares or not all(is_number(share) and 0 <= share <= 1 for share in shares):
+        raise InputError(f"q={q!r} must lie between 0 and 1.")
+    return shares if stat in ("quantile", "median") else []
+
+
+def _sets(
+    reader: Reader, weight: Weight | WeightDraws | None, sampling: Sampling
+) -> Sequence[Weight | None]:
+    if not isinstance(weight, WeightDraws):
+        return [weight]
+    check_unused("with WeightDraws; pass them to draw_weights", replicates=sampling.replicates)
+    return weight.fits or weights_for(weight, reader)
+
+
+def _statistics(
+    records: Records,
+    columns: list[Column],
+    stat: str,
+    by: Columns | None,
+    quantiles: list[float],
+    weights: Floats,
+) -> tuple[pd.Index, Bools, bool, list[Statistic]]:
+    reader = records.reader
+    first = reader.series(columns[0], "values") if columns else None
+    classes = (
+        columns if first is not None and stat in ("total", "share") and holds_classes(first) else []
+    )
+    numbers = [records.values(column, "values", weights) for column in ([] if classes else columns)]
+    skipped = (classes if columns else reader.listed(by)) if records.skipna else []
+    records.skip_missing(skipped)
+    key, domain = records.classes([*reader.listed(by), *classes], "by")
+    index = key.index()[key.order] if key.columns else pd.Index(["all"])
+    above = Sum(records.counted(domain), key.size, numbers[0] if numbers else None)
+
+    def wholes() -> Domains:
+        outer, whole = records.classes(by if classes else None, "by")
+        return Domains(records.counted(whole), outer.size, whole[first_of(domain, key.size)])
+
+    statistics: list[Statistic]
+    if quantiles:
+        statistics = [Quantile(above.domain, key.size, numbers[0], q) for q in quantiles]
+    elif stat == "total":
+        statistics = [Ratio(above, among=wholes() if classes else None)]
+    elif stat != "share" or (first is not None and pd.api.types.infer_dtype(first) == "boolean"):
+        below = Sum(above.domain, key.size, numbers[1] if stat == "ratio" else None)
+        statistics = [Ratio(above, below)]
+    elif key.columns:
+        whole = wholes()
+        statistics = [Ratio(above, Sum(whole.of_row, whole.size, above.values), whole.of_figure)]
+    else:
+        raise InputError('stat="share" needs by=, or values= that are classes or True and False.')
+    return index, records.listed(key, len(skipped)), bool(classes), statistics

@@ -1,0 +1,65 @@
+"""Warnings about errors and intervals that cannot be taken at their word."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdcalib.arrays import Bools
+from pdcalib.errors import plural, some, warn
+from pdcalib.estimation.intervals import Measured
+
+_FEW_DEGREES = 20
+
+
+@dataclass(frozen=True)
+class Doubts:
+    """`label` names a figure by its position, and only those that are `shown` count."""
+
+    label: Callable[[int], str]
+    shown: Bools | bool = True
+
+    def _tell(self, marked: Bools, say: Callable[[str], str]) -> None:
+        positions = np.flatnonzero(marked & self.shown)
+        if len(positions):
+            named = some(map(self.label, positions.tolist()), len(positions))
+            warn(say(f"{plural(len(positions), 'figure')} ({named})"))
+
+    def about_errors(self, figures: Measured) -> None:
+        self._tell(
+            figures.in_one_psu & np.isnan(figures.low),
+            lambda named: (
+                f"The domain lies in a single PSU for {named}, which leaves no degrees of freedom. "
+                "What cannot be estimated is NaN. Use larger domains."
+            ),
+        )
+        most = (figures.left_out * self.shown * ~figures.in_one_psu).max(initial=0)
+        self._tell(
+            (figures.left_out > 0) & ~figures.in_one_psu,
+            lambda named: (
+                f"The domain is empty in up to {plural(most, 'replicate')} for {named}. Those "
+                "replicates are left out, so the standard error may be too small."
+            ),
+        )
+
+    def about_normal_intervals(self, figures: Measured, *, shares: bool) -> None:
+        known = ~np.isnan(figures.se)
+        better = 'interval="beta"' if shares else 'interval="t"'
+        advice = f'Pass {better}, or interval="normal" to keep them without this warning.'
+        self._tell(
+            known & (figures.freedom < _FEW_DEGREES),
+            lambda named: (
+                f"Normal intervals are too narrow for {named}, with fewer than {_FEW_DEGREES} "
+                f"degrees of freedom. {advice}"
+            ),
+        )
+        at_end = np.isin(figures.estimate, (0, 1)) & (figures.freedom < np.inf)
+        self._tell(
+            known & shares & ((figures.low < -1e-12) | (figures.high > 1 + 1e-12) | at_end),
+            lambda named: (
+                f"Normal intervals of shares reach outside 0 to 1, or have no width, for {named}. "
+                f"{advice}"
+            ),
+        )

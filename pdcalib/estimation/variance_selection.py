@@ -1,0 +1,185 @@
+"""From the arguments that say how the sample was drawn, to the way that errors are worked out."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, first_of
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, encode_column
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
+from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
+from pdcalib.design.sample_design import DesignArguments, SampleDesign, SinglePsu
+from pdcalib.design.stages import Sample, Stage
+from pdcalib.errors import InputError, check_unused, warn
+from pdcalib.estimation.variance_estimators import Linearised, Replicated, Uncertainty
+from pdcalib.results.calibration import Calibration, fitted_sample
+from pdcalib.results.fitted_sample import FittedSample
+from pdcalib.results.weight_argument import Weight, read_weights
+from pdcalib.variance.replication.matrix import ReplicateMatrix
+from pdcalib.variance.replication.mismatch_checks import warn_if_foreign
+from pdcalib.variance.replication.replicates import Replicates, stated_weights
+from pdcalib.variance.taylor.linearisation import Linearisation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling(DesignArguments):
+    replicates: Replicates | None = None
+
+    def weight_or_designs(
+        self, reader: Reader, units: Units, weight: Weight | None
+    ) -> Weight | None:
+        if weight is not None:
+            return weight
+        if self.design is None:
+            return stated_weights(self.replicates, reader)
+        return design_weights(reader, units, self.as_design())
+
+
+class SamplingKeywords(TypedDict, total=False):
+    replicates: Replicates | None
+    design: SampleDesign | None
+    strata: Columns | None
+    psu: Columns | None
+    single_psu: SinglePsu
+
+
+def read_uncertainty(
+    reader: Reader, units: Units, weight: Weight | None, sampling: Sampling
+) -> Uncertainty:
+    weight = sampling.weight_or_designs(reader, units, weight)
+    weights = read_weights(reader, weight, rules.AMOUNT)
+    fit = weight if isinstance(weight, Calibration) else None
+    fitted, replicates = fitted_sample(fit) if fit else None, sampling.replicates
+    if replicates is not None:
+        check_unused("with replicates=", **sampling.design_options)
+        if fit is not None and replicates is not fit.replicates:
+            raise InputError(
+                "These replicates were not calibrated with this fit, so they would not measure "
+                "its variance. Pass them to df.calib.fit(replicates=...) instead."
+            )
+    elif fit is not None and not sampling.names_a_design:
+        replicates = fit.replicates
+    reader.check()
+    if replicates is not None:
+        matrix = ReplicateMatrix(replicates, reader)
+        if isinstance(weight, str) and weight in matrix.names:
+            warn(f"weight={weight!r} is itself among the replicates, so errors come out too small.")
+        return _replicated(reader, weights, matrix, fitted)
+    if fitted is None:
+        stated = sampling.design is not None
+        sample = read_sample(reader, units, weights != 0, sampling.as_design(), stated=stated)
+        warn_if_other_population(sample, sampling.as_design(), units, weights)
+        linearisation, clusters = Linearisation(sample.stages, weights), sample.clusters
+    else:
+        rows = fitted.locate(reader)
+        sample = _sample_of_fit(reader, units, fitted, sampling)
+        linearisation = _on_residuals(sample.stages, fitted, rows)
+        clusters = sample.clusters if _is_whole(rows, fitted) else sample.clusters.of(rows)
+    finite = bool(sample.stages[0].chance.any())
+    return Linearised(
+        weights, linearisation, clusters=clusters, stated=sample.stated, finite=finite
+    )
+
+
+def _replicated(
+    reader: Reader, weights: Floats, matrix: ReplicateMatrix, fitted: FittedSample | None
+) -> Replicated:
+    told = fitted is None and warn_if_foreign(matrix, weights, reader.frame)
+    soft = None
+    if fitted is not None and fitted.has_soft_totals:
+        soft = Linearised(weights, _on_residuals([], fitted, fitted.locate(reader)))
+    elif matrix.soft:
+        warn(
+            "These replicates were calibrated to soft totals, whose own error they do not carry, "
+            "so standard errors are too small. Pass the Calibration itself as weight=."
+        )
+    in_doubt = not told and matrix.made_from is None
+    clusters = matrix.clusters(weights)
+    return Replicated(weights, matrix, in_doubt, soft, clusters=clusters, stated=matrix.stated)
+
+
+def _is_whole(rows: Ints, fitted: FittedSample) -> bool:
+    return np.array_equal(rows, np.arange(len(fitted.weights)))
+
+
+def _on_residuals(stages: list[Stage], fitted: FittedSample, rows: Ints) -> Linearisation:
+    if np.isnan(fitted.weights).any():
+        raise InputError("The fit has skipped areas. Fit again without them to linearise.")
+    regression, units = fitted.regression(), fitted.units
+    if units.households is None:
+        of_row = None if _is_whole(rows, fitted) else rows
+        return Linearisation(stages, regression.weights, None, of_row, regression)
+    return Linearisation(stages, regression.weights, units.first, units.of_row[rows], regression)
+
+
+def _sample_of_fit(
+    reader: Reader, units: Units, fitted: FittedSample, sampling: Sampling
+) -> Sample:
+    """The residuals reach rows that a filter has removed, so the fitted frame is the sample."""
+    if fitted.sample is not None and not sampling.names_a_design:
+        return fitted.sample
+    if fitted.sample is not None and sampling.design is None:
+        check_unused("with a fit that has a design; pass a whole design=", **sampling.shorthand)
+    design, rows = sampling.as_design(), fitted.locate(reader)
+    if not _is_whole(rows, fitted):
+        earlier = Reader(fitted.frame)
+        ids = [] if fitted.units.ids else [_as_fitted(c, reader, earlier, rows) for c in units.ids]
+        design = _design_as_fitted(design, reader, earlier, rows)
+        reader, units = earlier, Units.read(earlier, ids)
+    if fitted.units.households is not None:
+        units = fitted.units
+    return read_sample(reader, units, fitted.base != 0, design, stated=sampling.design is not None)
+
+
+def _design_as_fitted(
+    design: SampleDesign, reader: Reader, earlier: Reader, rows: Ints
+) -> SampleDesign:
+    def numbers(column: Column | None) -> Column | None:
+        if column is None or (is_number(column) and not reader.has(column)):
+            return column
+        return _as_fitted(column, reader, earlier, rows, same_values=True)
+
+    strata, psu = (
+        [_as_fitted(column, reader, earlier, rows) for column in reader.listed(spec)] or None
+        for spec in (design.strata, design.psu)
+    )
+    return replace(
+        design,
+        strata=strata,
+        psu=psu,
+        population=numbers(design.population),
+        probability=numbers(design.probability),
+        within=design.within and _design_as_fitted(design.within, reader, earlier, rows),
+    )
+
+
+def _as_fitted(
+    column: Column, reader: Reader, earlier: Reader, rows: Ints, *, same_values: bool = False
+) -> pd.Series:
+    """A column of the design, on all the rows that were fitted."""
+    now = reader.series(column, "design")
+    complete = np.bincount(rows, minlength=earlier.length).all()
+    with suppress(InputError):
+        if complete:
+            then = now.take(first_of(rows, earlier.length)).set_axis(earlier.frame.index)
+        else:
+            then = earlier.series(column, "design")
+        # Labels and types may have changed, as long as they mark out the same groups.
+        old, new = encode_column(then.take(rows)), encode_column(now)
+        alike = len({Key(columns, len(rows)).size for columns in ([old], [new], [old, new])}) == 1
+        if alike and (not same_values or np.array_equal(then.take(rows), now)):
+            return then
+    raise InputError(
+        f"{quoted(now.name)} has been added or changed since the fit, so it is not known for "
+        "the rows that were filtered out. Estimate on the whole frame, with by=."
+    )

@@ -1,0 +1,186 @@
+"""Public-use samples: whole households, with probability proportional to weight."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Seed,
+    Sparse,
+    divide,
+    indicator,
+    is_sorted,
+    order_by,
+    pick,
+    scale_rows,
+)
+from pdcalib.columns import rules
+from pdcalib.columns.codes import Key, inverse, labelled
+from pdcalib.columns.numerals import is_number, is_numeric
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns, WholeFile, with_columns
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
+from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
+from pdcalib.results.weight_argument import Weight, read_base, read_weights
+from pdcalib.rounding import selection
+from pdcalib.rounding.cube import cube
+
+SampleMethod = Literal["systematic", "pivotal", "poisson"]
+SampleSize: TypeAlias = int | Mapping[Any, int] | pd.Series
+
+ADDED_COLUMNS = ("inclusion_probability", "sample_weight", "inverse_factor")
+_MAX_BALANCED = 300
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampleArguments:
+    n: SampleSize | None
+    frac: float | None
+    weight: Weight | None
+    base: Column | None
+    household: Columns | None
+    strata: Columns | None
+    sort_by: Columns | None
+    method: SampleMethod
+    balance_on: Columns | None
+    rng: Seed
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, get_args(SampleMethod))
+        if (self.n is None) == (self.frac is None):
+            raise InputError("Give either n= or frac=.")
+        if self.frac is not None and not (is_number(self.frac) and 0 < self.frac <= 1):
+            raise InputError(f"frac={self.frac!r} must be above 0 and at most 1.")
+        if self.method != "systematic":
+            reason = f'with method="{self.method}"'
+            check_unused(reason, sort_by=self.sort_by, balance_on=self.balance_on)
+        if self.balance_on is not None:
+            check_unused("with balance_on=, which draws by the cube method", sort_by=self.sort_by)
+
+
+def sample(
+    frame: pd.DataFrame, given: SampleArguments, whole: WholeFile | None = None
+) -> pd.DataFrame:
+    check_no_clashes(frame)
+    reader = Reader(frame, whole)
+    units = Units.read(reader, given.household)
+    weights = units.collapse(reader, read_weights(reader, given.weight, rules.COUNT), "weight")
+    bases = read_base(reader, given.weight, given.base)
+    if given.base is not None:
+        units.collapse(reader, bases, "base")
+    layers = reader.key(given.strata, "strata")
+    sorting = reader.key(given.sort_by, "sort_by", missing_ok=True)
+    stratum = units.groups(reader, given.strata, "strata")
+    order = units.canonical_order(frame)
+    for key, codes in (
+        (sorting, units.groups(reader, given.sort_by, "sort_by")),
+        (layers, stratum),
+    ):
+        if key.columns:
+            order = order[order_by(inverse(key.order)[codes[order]])]
+    balance = (
+        None if given.balance_on is None else _balancing_columns(reader, units, given.balance_on)
+    )
+    reader.check()
+    in_order = is_sorted(order)
+    sizes = weights if in_order else pick(weights, order)
+    stratum = inverse(layers.order)[stratum[order]] if layers.columns else stratum
+    chances = selection.inclusion_probabilities(
+        sizes, stratum, _wanted(given.n, given.frac, sizes, stratum, layers, units.noun)
+    )
+    generator = np.random.default_rng(given.rng)
+    if balance is None:
+        drawn: Bools = getattr(selection, given.method)(chances, stratum, generator)
+    else:
+        expanded = scale_rows(balance[order], divide(sizes, chances, 0.0))
+        ones = sparse.csr_array(np.ones((len(order), 1)))
+        drawn = cube(chances, sparse.hstack([ones, expanded], format="csr"), stratum, generator)
+    picked = np.flatnonzero(drawn)
+    chosen = np.zeros(units.size, bool)
+    chosen[order[picked]] = True
+    rows = np.flatnonzero(units.to_rows(chosen))
+    unit = units.of_row[rows]
+    chance = chances[unit if in_order else inverse(order)[unit]]
+    added = chance, weights[unit] / chance, bases[rows] / weights[unit]
+    return with_columns(frame.take(rows), dict(zip(ADDED_COLUMNS, added, strict=True)))
+
+
+def check_no_clashes(frame: pd.DataFrame) -> None:
+    if clashes := [name for name in ADDED_COLUMNS if name in frame.columns]:
+        raise InputError(
+            f"The sample adds {', '.join(map(repr, clashes))}, which the frame already has. "
+            "Rename or drop it."
+        )
+
+
+def check_sizes_listed(sizes: pd.Series, strata: pd.Index) -> None:
+    if len(sizes) != len(strata) or not sizes.index.is_unique or not sizes.index.isin(strata).all():
+        raise InputError(
+            f"n= must list each stratum once: {some(map(quoted, strata), len(strata))}."
+        )
+    for count in sizes:
+        check_count("n", count, 0)
+
+
+def _wanted(
+    n: SampleSize | None, frac: float | None, sizes: Floats, stratum: Ints, layers: Key, noun: str
+) -> Floats:
+    """The expected number of units from each stratum."""
+    labels = layers.index()[layers.order] if layers.columns else pd.Index(["the frame"])
+    ends = selection.stratum_ends(stratum, layers.size)
+    if frac is not None:
+        wanted = frac * selection.run_sums(sizes, ends)
+    elif isinstance(n, Mapping | pd.Series):
+        given = labelled(n)
+        check_sizes_listed(given, labels)
+        wanted = given.reindex(labels).to_numpy(float)
+    else:
+        check_count("n", n)
+        wanted = np.full(layers.size, n, float)
+    drawable = selection.run_sums(sizes > 0, ends).astype(int)
+    short = np.flatnonzero(wanted > drawable * (1 + 1e-12))
+    if len(short):
+        where = (f"stratum {quoted(labels[s])}" if layers.columns else "the frame" for s in short)
+        cases = (
+            f"{number(wanted[s])} from {place}, which has {drawable[s]:,}"
+            for s, place in zip(short, where, strict=True)
+        )
+        raise InputError(
+            f"{'n=' if frac is None else 'frac='} asks for more {noun}s than have a "
+            "positive weight: "
+            f"{some(cases, len(short), sep='; ')}."
+        )
+    return wanted
+
+
+def _balancing_columns(reader: Reader, units: Units, balance_on: Columns) -> Sparse:
+    """(units, columns). What describes a whole household is balanced for households and persons."""
+    adder, blocks = indicator(units.of_row, units.size).T, []
+    for spec in reader.listed(balance_on):
+        if is_numeric(reader.series(spec, "balance_on")):
+            values: Any = reader.numbers(spec, "balance_on", rules.AMOUNT)
+            rows = sparse.csr_array(values[:, None])
+        else:
+            key = reader.key(spec, "balance_on", missing_ok=True)
+            values, rows = key.codes, indicator(inverse(key.order)[key.codes], key.size)
+        if (
+            units.households is not None
+            and not rules.varies_within(values, units.of_row, units.first).any()
+        ):
+            blocks.append(rows[units.first])
+        blocks.append(adder @ rows)
+    if not 0 < sum(block.shape[1] for block in blocks) <= _MAX_BALANCED:
+        raise InputError(
+            f"balance_on= must give between 1 and {_MAX_BALANCED} totals. Is a column an id?"
+        )
+    return sparse.hstack(blocks, format="csr")

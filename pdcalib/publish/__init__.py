@@ -1,1 +1,0 @@
-"""Tables, estimates and samples made from weights."""

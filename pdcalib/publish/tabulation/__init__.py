@@ -1,1 +1,0 @@
-"""Publication tables: several variables by a banner, with bases, errors and marks."""

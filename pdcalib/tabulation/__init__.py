@@ -1,0 +1,1 @@
+"""Crosstabs, controlled rounding and publication tables."""

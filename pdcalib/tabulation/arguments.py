@@ -1,0 +1,71 @@
+"""The arguments of `tabulate`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import get_args
+
+from pdcalib.columns.source import Column, Columns
+from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.estimation.intervals import (
+    IntervalName,
+    check_interval,
+    check_level,
+)
+from pdcalib.estimation.variance_selection import Sampling
+from pdcalib.results.weight_argument import Weight
+from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.tabulation.axes import Entries
+from pdcalib.tabulation.cell_estimates import TabulatedStat
+from pdcalib.tabulation.round_table import check_base
+from pdcalib.tabulation.significance import (
+    Correction,
+)
+from pdcalib.tabulation.suppression import Suppress, Suppression
+
+
+@dataclass(frozen=True, kw_only=True)
+class TabulateArguments(Sampling):
+    index: Entries
+    columns: Entries
+    weight: Weight | WeightDraws | None
+    stat: TabulatedStat
+    values: Column | None
+    household: Columns | None
+    margins: bool
+    skipna: bool
+    round_to: float | None
+    suppress: Suppression
+    letters: bool | Correction
+    level: float
+    interval: IntervalName | None
+    census: bool
+    title: str | None
+    notes: str | Sequence[str] | None
+
+    def __post_init__(self) -> None:
+        check_choice("stat", self.stat, get_args(TabulatedStat))
+        check_level(self.level)
+        check_interval(self.interval, self.stat)
+        if self.stat in ("mean", "median") and self.values is None:
+            raise InputError(f'stat="{self.stat}" needs values=.')
+        if self.round_to is not None:
+            check_base("round_to", self.round_to)
+            steps = 1 / self.round_to
+            if self.stat == "share" and (steps <= 1 or abs(steps - round(steps)) > 1e-9 * steps):
+                raise InputError(
+                    "Shares are fractions, so round_to= must divide 1: 0.01 gives whole percent."
+                )
+        if not isinstance(self.letters, bool):
+            check_choice("letters", self.letters, get_args(Correction))
+        if self.suppress is not None and not isinstance(self.suppress, Suppress):
+            if not (isinstance(self.suppress, str) and self.suppress == "nchs"):
+                raise InputError('suppress= takes Suppress(min_n=, max_cv=) or "nchs".')
+            if self.stat != "share":
+                raise InputError('suppress="nchs" is for stat="share". Use Suppress(max_cv=).')
+            check_unused('with suppress="nchs"', values=self.values, census=self.census)
+
+    @property
+    def correction(self) -> Correction | None:
+        return "holm" if self.letters is True else self.letters or None

@@ -1,0 +1,133 @@
+"""The figures of a table, block by block, from the code of `estimate` and `compare`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from typing import Literal
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.estimation.contrasts import differences, p_values, pairs_within
+from pdcalib.estimation.estimate import measure, rows_counted
+from pdcalib.estimation.estimators import Domains, Quantile, Ratio, Statistic, Sum
+from pdcalib.estimation.intervals import IntervalRule, Measured
+from pdcalib.estimation.variance_estimators import Uncertainty
+from pdcalib.tabulation.axes import Axis, Classes
+
+TabulatedStat = Literal["share", "total", "mean", "median"]
+
+_NO_TESTS = (*np.zeros((3, 0), np.intp), *np.zeros((2, 0)))
+
+
+@dataclass(frozen=True)
+class Tests:
+    """Between pairs of cells in one line, by their flat positions; `family` is by pair too."""
+
+    first: Ints
+    second: Ints
+    family: Ints
+    difference: Floats
+    p: Floats
+
+
+def _certain(found: Measured) -> Measured:
+    """The share of everyone is 1 by definition."""
+    one, endless = found.estimate.round(), np.full(len(found.se), np.inf)
+    return replace(
+        found, estimate=one, se=0 * one, low=one, high=one, freedom=endless, reference=endless
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tabulation:
+    """Cells are numbered line by line.
+
+    Attributes
+    ----------
+    counted, values : (rows,)
+    subject, noun : the name of the values, and of what is counted
+    """
+
+    side: Axis
+    banner: Axis
+    stat: TabulatedStat
+    counted: Bools
+    values: Floats | None
+    subject: str | None
+    noun: str
+    uncertainties: list[Uncertainty]
+    rule: IntervalRule
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.side.size, self.banner.size
+
+    @property
+    def weights(self) -> Floats:
+        """By row; 0 where it is not counted."""
+        return np.asarray(
+            np.mean([own.weights for own in self.uncertainties], axis=0) * self.counted
+        )
+
+    def _columns(self, across: Classes, answered: Bools | None) -> Sum:
+        inside = self.counted if answered is None else self.counted & answered
+        return Sum(np.where(inside, across.of_row, -1), across.size, self.values)
+
+    def _statistic(self, down: Classes, columns: Sum) -> Statistic:
+        column, width = columns.domain, columns.size
+        cell = np.where((column < 0) | (down.of_row < 0), -1, down.of_row * width + column)
+        above, parent = (
+            Sum(cell, down.size * width, self.values),
+            np.tile(np.arange(width), down.size),
+        )
+        if self.stat == "share":
+            return Ratio(above, columns, parent)
+        if self.values is None:
+            return Ratio(above, among=Domains(column, width, parent))
+        if self.stat == "median":
+            return Quantile(cell, above.size, self.values, 0.5)
+        return Ratio(above, Sum(cell, above.size) if self.stat == "mean" else None)
+
+    def measured(self, *, tested: bool) -> tuple[Measured, Ints, Tests]:
+        """Also the rows that each cell counts, and if `tested` its tests against its neighbours."""
+        cells = np.arange(np.prod(self.shape)).reshape(self.shape)
+        places, blocks, counts, tests = [], [], [], []
+        for _, across, columns in self.banner.parts():
+            everyone = self._columns(across, None)
+            for variable, down, lines in self.side.parts():
+                answered = variable.answered
+                base = everyone if answered is None else self._columns(across, answered)
+                statistic, own = self._statistic(down, base), cells[lines, columns]
+                places.append(own.ravel())
+                blocks.append(measure(self.uncertainties, statistic, self.rule))
+                if variable.is_everyone and self.stat == "share":
+                    blocks[-1] = _certain(blocks[-1])
+                counts.append(rows_counted(statistic, self.uncertainties[0]))
+                if tested and across.size > 1:
+                    tests.append(self._tests(statistic, own))
+        order = np.argsort(np.concatenate(places))
+        joined = {
+            field.name: np.concatenate([getattr(block, field.name) for block in blocks])[order]
+            for field in fields(Measured)
+        }
+        found = Tests(*map(np.concatenate, zip(_NO_TESTS, *tests, strict=True)))
+        return Measured(**joined), np.concatenate(counts)[order], found
+
+    def _tests(self, statistic: Statistic, cells: Ints) -> tuple[Ints, Ints, Ints, Floats, Floats]:
+        line = np.repeat(np.arange(len(cells)), cells.shape[1])
+        first, second = pairs_within(line)
+        rule = IntervalRule("normal" if self.rule.name == "normal" else "t", self.rule.level)
+        found = differences(self.uncertainties, statistic, first, second, rule)
+        flat = cells.ravel()
+        return flat[first], flat[second], cells[line[first], 0], found.estimate, p_values(found)
+
+    def bases(self) -> tuple[Floats, Floats]:
+        """Weighted and unweighted, (variables of the side, columns)."""
+        weights, found = self.weights, np.zeros((2, len(self.side.variables), self.banner.size))
+        for position, variable in enumerate(self.side.variables):
+            own = weights if variable.answered is None else weights * variable.answered
+            for _, across, columns in self.banner.parts():
+                adding = Sum(across.of_row, across.size)
+                found[:, position, columns] = adding.under(own), adding.contributors(own)
+        return found[0], found[1]

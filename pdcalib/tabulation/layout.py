@@ -1,0 +1,126 @@
+"""Setting a table's figures out as lines, with headings and bases."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from decimal import Decimal
+from math import isnan
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats
+from pdcalib.tabulation.arguments import TabulateArguments
+from pdcalib.tabulation.axes import ALL, Axis, printed
+from pdcalib.tabulation.cell_estimates import Tabulation
+from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
+from pdcalib.tabulation.significance import explain_letters
+from pdcalib.tabulation.suppression import SUPPRESSED, Mark
+
+
+def set_out(
+    table: Tabulation,
+    given: TabulateArguments,
+    figures: pd.DataFrame,
+    bases: tuple[Floats, Floats],
+    letters: list[str],
+    marked: list[Mark],
+) -> Printout:
+    counts, margins = given.stat == "total" and table.values is None, not given.census
+    # Weights that sum to 1 need decimals, where whole numbers would do for any population.
+    of_bases = NumberFormat(3 * bool(np.nanmax(bases[0], initial=0) < 2 and given.round_to is None))
+    form = of_bases
+    if not counts or given.round_to is not None:
+        form = _number_format(figures, given.round_to, shares=given.stat == "share")
+    formats = form, form if counts else of_bases
+    notes = [f"{mark.sign} {mark.footnote}" for mark in marked if mark.cells.any()]
+    if (figures.estimate.isna() & ~figures.suppressed).any():
+        notes.append("\N{EN DASH} The sample has no cases.")
+    if margins and (figures.estimate.notna() & figures.moe.isna()).any():
+        notes.append("Where a figure has no margin of error, the sample is too small to give one.")
+    if given.correction is not None and any(letters):
+        notes.append(explain_letters(given.correction, given.level))
+    several = (own.name for own in (*table.side.variables, *table.banner.variables) if own.overlaps)
+    notes += [f"{name}: more than one answer was possible." for name in dict.fromkeys(several)]
+    notes += [given.notes] if isinstance(given.notes, str) else map(str, given.notes or [])
+    return Printout(
+        title="" if given.title is None else str(given.title),
+        subtitle=_subtitle(table, margins=margins),
+        columns=_column_headings(table.banner),
+        letters=letters,
+        lines=list(_lines(table.side, figures, bases, formats, margins=margins)),
+        notes=notes,
+    )
+
+
+def _subtitle(table: Tabulation, *, margins: bool) -> str:
+    what = {"share": "Column percentages", "total": "Totals"}.get(table.stat, table.stat.title())
+    households = table.noun == "household"
+    if table.subject is not None:
+        what += f" of {table.subject}" + " over households" * households
+    else:
+        what = what.replace("Totals", "Weighted counts") + " of households" * households
+    points = " in percentage points" * (table.stat == "share")
+    return what + f", with {100 * table.rule.level:g}% margins of error{points}" * margins
+
+
+def _number_format(figures: pd.DataFrame, unit: float | None, *, shares: bool) -> NumberFormat:
+    """Without a `unit`, tenths of a percent, or about three digits of a typical figure."""
+    if unit is not None:
+        exponent = int(Decimal(repr(float(unit))).normalize().as_tuple().exponent)
+        return NumberFormat(max(-exponent - 2 * shares, 0), shares)
+    if shares:
+        return NumberFormat(1, percent=True)
+    sizes = figures.estimate.abs().to_numpy(float)
+    sizes = sizes[sizes > 0]
+    if np.array_equal(sizes, sizes.round()):
+        return NumberFormat(int(figures.moe.between(0.05, 2).any()))
+    return NumberFormat(int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)))
+
+
+def _column_headings(banner: Axis) -> list[tuple[str, ...]]:
+    return [
+        (ALL,) if not position else (variable.name, *map(printed, label))
+        for position, variable in enumerate(banner.variables)
+        for label in variable.labels
+    ]
+
+
+def _lines(
+    side: Axis,
+    figures: pd.DataFrame,
+    bases: tuple[Floats, Floats],
+    formats: tuple[NumberFormat, NumberFormat],
+    *,
+    margins: bool,
+) -> Iterator[Line]:
+    """`formats` are those of the figures and of the weighted bases, which come once if they can."""
+    shown = figures[["estimate", "moe", "marks", "letters"]].assign(
+        moe=figures.moe if margins else np.nan
+    )
+    cells, width = [Cell(*row) for row in shown.itertuples(index=False)], bases[0].shape[1]
+    same_bases = bool(
+        (bases[1] == bases[1][0]).all() and np.allclose(bases[0], bases[0][0], equal_nan=True)
+    )
+    for position, (variable, span) in enumerate(side.spans()):
+        above: tuple[object, ...] = ()
+        for line, label in enumerate(variable.labels, span.start):
+            path = label if variable.is_everyone else (variable.name, *label)
+            for depth in range(len(path) - 1):
+                if path[: depth + 1] != above[: depth + 1]:
+                    yield Line("heading", printed(path[depth]), depth, [], formats[0])
+            own = cells[line * width : (line + 1) * width]
+            yield Line("figures", printed(path[-1]), len(path) - 1, own, formats[0])
+            above = path
+        if not variable.labels:
+            yield Line("heading", variable.name, 0, [], formats[0])
+        if not same_bases or position == len(side.variables) - 1:
+            kinds = zip(
+                ("Weighted", "Unweighted"), bases, (formats[1], NumberFormat()), strict=True
+            )
+            for kind, values, form in kinds:
+                own = [
+                    Cell(value, marks=SUPPRESSED * isnan(value))
+                    for value in values[position].tolist()
+                ]
+                yield Line("base", f"{kind} base", int(not same_bases), own, form)

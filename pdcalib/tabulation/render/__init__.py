@@ -1,0 +1,1 @@
+"""A publication table as text, HTML and Excel."""

@@ -1,0 +1,95 @@
+"""A publication table as HTML. Whatever comes from the user is escaped here."""
+
+from __future__ import annotations
+
+from html import escape
+from math import isnan
+
+from pdcalib.report.display import verbatim
+from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
+
+_STYLE = """
+.pdcalib table { border-collapse: collapse; font-variant-numeric: tabular-nums; table-layout: auto;
+  margin: 0.6em 0; border-top: 2px solid; border-bottom: 2px solid }
+.pdcalib p { margin: 0.2em 0; max-width: 62em }
+.pdcalib .title { font-size: 1.25em; font-weight: 600 }
+.pdcalib .note { font-size: 0.85em }
+.pdcalib table tr { background: none !important; break-inside: avoid }
+.pdcalib table th, .pdcalib table td { padding: 0.2em 0.7em; vertical-align: baseline }
+.pdcalib table td { text-align: right; white-space: nowrap }
+.pdcalib table thead th { text-align: right; vertical-align: bottom; font-weight: 600 }
+.pdcalib table thead th.over { text-align: center; border-bottom: 1px solid #8886 }
+.pdcalib table thead { border-bottom: 1px solid }
+.pdcalib table tbody th { text-align: left; font-weight: 400 }
+.pdcalib table .first { border-left: 1px solid #8884 }
+.pdcalib table .heading { border-top: 1px solid #8886; break-after: avoid }
+.pdcalib table .heading th { font-weight: 600; padding-top: 0.5em }
+.pdcalib table .base { font-style: italic; font-size: 0.9em }
+.pdcalib table :not(.base) + .base { border-top: 1px solid #8886 }
+.pdcalib small { display: block; font-size: 0.78em; opacity: 0.75; font-weight: 400 }
+.pdcalib td b { display: block; font-size: 0.78em }
+.pdcalib td span { display: inline-block; width: 0 }
+"""
+_PAGE_STYLE = "body { font: 14px/1.35 system-ui, sans-serif; color: #1c2430; margin: 2em }"
+_PRINT_STYLE = "@media print { body { margin: 0; font-size: 9pt } }"
+_UPRIGHT_COLUMNS = 8
+
+
+def table_fragment(table: Printout) -> str:
+    return verbatim(f"<style>{_STYLE}</style>{_body(table)}")
+
+
+def table_page(table: Printout) -> str:
+    turned = "@page { size: landscape }" * (len(table.columns) > _UPRIGHT_COLUMNS)
+    return (
+        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(table.title or table.subtitle)}</title>"
+        f"<style>{_PAGE_STYLE}{_STYLE}{_PRINT_STYLE}{turned}</style></head>"
+        f"<body>{_body(table)}</body></html>\n"
+    )
+
+
+def _body(table: Printout) -> str:
+    title = f'<p class="title">{escape(table.title)}</p>' if table.title else ""
+    starts = table.starts
+    lines = "".join(_line(line, starts, len(table.columns)) for line in table.lines)
+    notes = "".join(f'<p class="note">{escape(note)}</p>' for note in table.notes)
+    return (
+        f'<div class="pdcalib">{title}<p>{escape(table.subtitle)}</p>'
+        f"<table><thead>{_head(table)}</thead><tbody>{lines}</tbody></table>{notes}</div>"
+    )
+
+
+def _head(table: Printout) -> str:
+    rows, starts = [f'<td rowspan="{table.depth}"></td>', *[""] * (table.depth - 1)], table.starts
+    for header in table.headers():
+        last = header.row + header.height == table.depth
+        letter = table.letters[header.column] if last else ""
+        kinds = " ".join(["first"] * (header.column in starts) + ["over"] * (not last))
+        rows[header.row] += (
+            f'<th scope="{"col" if last else "colgroup"}" class="{kinds}" colspan="{header.width}" '
+            f'rowspan="{header.height}">{escape(header.text)}'
+            + (f"<small>({letter})</small></th>" if letter else "</th>")
+        )
+    return "".join(f"<tr>{row}</tr>" for row in rows)
+
+
+def _line(line: Line, starts: set[int], width: int) -> str:
+    contents = [_cell(cell, line.format) for cell in line.cells] or [""] * width
+    cells = "".join(
+        f'<td class="first">{content}</td>' if column in starts else f"<td>{content}</td>"
+        for column, content in enumerate(contents)
+    )
+    indent = f' style="padding-left: {0.6 + line.indent}em"' if line.indent else ""
+    kind = "group" if line.kind == "heading" and line.indent else line.kind
+    return f'<tr class="{kind}"><th scope="row"{indent}>{escape(line.label)}</th>{cells}</tr>'
+
+
+def _cell(cell: Cell, form: NumberFormat) -> str:
+    if (stand_in := cell.stand_in()) is not None:
+        return stand_in
+    letters = f" <b>{cell.letters}</b>" if cell.letters else ""
+    margin = "" if isnan(cell.margin) else f" <small>{form.text(cell.margin, margin=True)}</small>"
+    marks = f"<span>{cell.marks}</span>" if cell.marks else ""
+    return f"{form.text(cell.value)}{marks}{margin}{letters}"

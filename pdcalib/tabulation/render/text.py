@@ -1,0 +1,32 @@
+"""A publication table as plain text."""
+
+from __future__ import annotations
+
+from math import isnan
+
+from pdcalib.tabulation.render.model import Cell, NumberFormat, Printout
+
+
+def table_text(table: Printout) -> str:
+    head = [[""] * (len(table.columns) + 1) for _ in range(table.depth)]
+    for header in table.headers():
+        last = header.row + header.height == table.depth
+        letter = (
+            f" ({table.letters[header.column]})" if last and table.letters[header.column] else ""
+        )
+        head[header.row + header.height - 1][header.column + 1] = header.text + letter
+    body = [
+        ["  " * line.indent + line.label, *(_cell(cell, line.format) for cell in line.cells)]
+        for line in table.lines
+    ]
+    rows = [*head, *body]
+    widths = [max(len(r[c]) for r in rows if c < len(r)) for c in range(len(table.columns) + 1)]
+    grid = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join(filter(None, [table.title, table.subtitle, *grid, *table.notes]))
+
+
+def _cell(cell: Cell, form: NumberFormat) -> str:
+    if (stand_in := cell.stand_in()) is not None:
+        return stand_in
+    margin = "" if isnan(cell.margin) else form.text(cell.margin, margin=True)
+    return " ".join(filter(None, [form.text(cell.value) + cell.marks, margin, cell.letters]))

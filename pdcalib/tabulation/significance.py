@@ -1,0 +1,63 @@
+"""Letters that mark the columns which a cell is significantly above."""
+
+from __future__ import annotations
+
+from string import ascii_lowercase
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, rank_within
+from pdcalib.tabulation.axes import Axis
+from pdcalib.tabulation.cell_estimates import Tests
+
+Correction = Literal["holm", "bonferroni", "none"]
+
+_RULES = {
+    "holm": "with Holm's correction for the pairs within each row and heading",
+    "bonferroni": "with Bonferroni's correction for the pairs within each row and heading",
+    "none": "with no correction for the number of pairs",
+}
+
+
+def column_letters(banner: Axis) -> list[str]:
+    """Empty for a column that is compared with no other."""
+    letters, count = [""] * banner.size, 0
+    for _, part, span in banner.parts():
+        for column in range(span.start, span.stop) if part.size > 1 else ():
+            letters[column], count = _letter(count), count + 1
+    return letters
+
+
+def _letter(position: int) -> str:
+    rounds, last = divmod(position, 26)
+    return (_letter(rounds - 1) if rounds else "") + ascii_lowercase[last]
+
+
+def cell_letters(
+    tests: Tests, shown: Bools, letters: list[str], correction: Correction, level: float
+) -> list[str]:
+    """A cell that is not `shown`, or has no error, is in no pair."""
+    pairs = np.flatnonzero(shown[tests.first] & shown[tests.second] & ~np.isnan(tests.p))
+    pairs = pairs[np.lexsort((tests.p[pairs], tests.family[pairs]))]
+    family = tests.family[pairs]
+    size = np.bincount(family, minlength=len(shown))[family]
+    if correction == "holm":
+        size = size - rank_within(family, len(shown))
+    passed = pd.Series(tests.p[pairs] * (1 if correction == "none" else size) < 1 - level)
+    # Holm's method stops at a family's first failure.
+    pairs = pairs[passed.groupby(family).cummin().to_numpy(bool)]
+    ends = np.array([tests.first[pairs], tests.second[pairs]])
+    higher, lower = np.where(tests.difference[pairs] > 0, ends, ends[::-1])
+    beaten: list[list[str]] = [[] for _ in shown]
+    for cell, other in sorted(zip(higher, lower, strict=True)):
+        beaten[cell].append(letters[other % len(letters)])
+    return [" ".join(own) for own in beaten]
+
+
+def explain_letters(correction: Correction, level: float) -> str:
+    return (
+        "Letters name the columns under the same heading that a figure is significantly above: "
+        f"two-sided tests at the {100 * (1 - level):.3g}% level, {_RULES[correction]}."
+    )

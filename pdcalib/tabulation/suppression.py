@@ -1,0 +1,97 @@
+"""Which cells are too unreliable to publish."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Ints, divide
+from pdcalib.columns.numerals import is_number
+from pdcalib.errors import InputError, check_count
+from pdcalib.estimation.intervals import IntervalRule, Measured
+
+SUPPRESSED, REVIEW, COMPLEMENT = "*", "†", "‡"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Suppress:
+    """When `tabulate` withholds a figure as unreliable. This is not disclosure control.
+
+    Parameters
+    ----------
+    min_n : int, optional
+        The fewest rows, or households, that a cell may count: its `n`.
+    max_cv : float, optional
+        The largest coefficient of variation, such as 0.3. A figure whose coefficient is not known,
+        as for an estimate of 0, is withheld too.
+    """
+
+    min_n: int | None = None
+    max_cv: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.min_n is None and self.max_cv is None:
+            raise InputError("Suppress needs min_n=, max_cv= or both.")
+        if self.min_n is not None:
+            check_count("min_n", self.min_n)
+        if self.max_cv is not None and not (is_number(self.max_cv) and 0 < self.max_cv < 5):
+            raise InputError(f"max_cv={self.max_cv!r} must be a positive fraction, such as 0.3.")
+
+
+Suppression: TypeAlias = Suppress | Literal["nchs"] | None
+
+
+@dataclass(frozen=True)
+class Mark:
+    sign: str
+    cells: Bools
+    footnote: str
+
+
+def marks(rule: Suppression, figures: Measured, counts: Ints, noun: str) -> list[Mark]:
+    """The first, if there is any, is for the cells that are withheld."""
+    if not isinstance(rule, Suppress):
+        return [] if rule is None else _nchs(figures)
+    withheld, reasons = np.zeros(len(counts), bool), []
+    if rule.min_n is not None:
+        withheld |= counts < rule.min_n
+        reasons.append(f"it rests on fewer than {rule.min_n:,} {noun}s")
+    if rule.max_cv is not None:
+        certain = (figures.se == 0) & (figures.freedom == np.inf)
+        withheld |= ~(divide(figures.se, np.abs(figures.estimate)) <= rule.max_cv) & ~certain
+        reasons.append(f"its coefficient of variation is over {100 * rule.max_cv:g}% or not known")
+    return [Mark(SUPPRESSED, withheld, f"Not shown, because {', or '.join(reasons)}.")]
+
+
+def _nchs(figures: Measured) -> list[Mark]:
+    """Parker et al. (2017). The standard is for 95% intervals, whatever the table's level."""
+    p, interval = figures.estimate, IntervalRule("beta", 0.95, capped=True).applied(figures)
+    width, at_end = interval.high - interval.low, (p < 1e-14) | (p > 1 - 1e-14)
+    effective = np.where(at_end, np.inf, divide(p * (1 - p), figures.se**2, np.inf))
+    large = np.minimum(effective, figures.rows) >= 30
+
+    def precise(share: np.ndarray) -> Bools:
+        return np.asarray((width <= 0.05) | ((width < 0.3) & (width <= 1.3 * share)))
+
+    certain = (figures.freedom == np.inf) & (width == 0)
+    shown = (large & precise(p)) | certain
+    return [
+        Mark(
+            SUPPRESSED,
+            ~shown,
+            "Not shown, because it does not meet the NCHS standard for proportions.",
+        ),
+        Mark(
+            REVIEW,
+            shown & (at_end | (figures.freedom < 8)) & ~certain,
+            "The NCHS standard asks for a review: the share is 0 or 100%, or has fewer than 8 "
+            "degrees of freedom.",
+        ),
+        Mark(
+            COMPLEMENT,
+            shown & ~precise(1 - p) & ~certain,
+            "The share meets the NCHS standard, but its complement does not.",
+        ),
+    ]

@@ -1,0 +1,147 @@
+"""`tabulate`, from the frame to the table."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import quoted, text
+from pdcalib.errors import InputError
+from pdcalib.estimation.arguments import read_uncertainties
+from pdcalib.estimation.domains import Records
+from pdcalib.estimation.interval_warnings import Doubts
+from pdcalib.estimation.intervals import (
+    IntervalRule,
+    Measured,
+    usual_interval,
+)
+from pdcalib.tabulation.arguments import TabulateArguments
+from pdcalib.tabulation.axes import read_axis
+from pdcalib.tabulation.cell_estimates import Tabulation
+from pdcalib.tabulation.layout import set_out
+from pdcalib.tabulation.result import PublicationTable
+from pdcalib.tabulation.rounding import rounded_figures
+from pdcalib.tabulation.significance import (
+    cell_letters,
+    column_letters,
+)
+from pdcalib.tabulation.suppression import Mark, marks
+
+MAX_CELLS, MAX_ROUNDED_CELLS, MAX_COLUMNS = 200_000, 20_000, 2000
+_FIGURES = ["estimate", "unrounded", "se", "moe", "ci_low", "ci_high", "cv"]
+
+
+def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
+    records = Records(Reader(frame), given.household, given.skipna)
+    table = _read(records, given)
+    axes = table.side.index(), table.banner.index()
+    found, counts, tests = table.measured(tested=given.correction is not None)
+    marked = marks(given.suppress, found, counts, table.noun)
+    shown = ~marked[0].cells if marked else np.ones(len(counts), bool)
+    _warn_of_doubts(found, Doubts(lambda cell: _cell_name(axes, cell), shown), table, given)
+    weighted, unweighted = table.bases()
+    estimates, weighted = rounded_figures(
+        table, found.estimate.reshape(table.shape), weighted, given.round_to
+    )
+    if given.stat == "total" and given.values is None:
+        weighted = _without_withheld(
+            weighted, unweighted, np.where(shown, -1, counts).reshape(table.shape)
+        )
+    figures = _figures(found, estimates.ravel(), counts, table.rule, marked)
+    letters = [""] * table.banner.size
+    if given.correction is not None:
+        letters = column_letters(table.banner)
+        figures["letters"] = cell_letters(tests, shown, letters, given.correction, given.level)
+    printout = set_out(table, given, figures, (weighted, unweighted), letters, marked)
+    return PublicationTable(axes, figures, _bases(table, weighted, unweighted, axes[1]), printout)
+
+
+def _read(records: Records, given: TabulateArguments) -> Tabulation:
+    reader, values = records.reader, None
+    uncertainties = read_uncertainties(records, given.weight, given, census=given.census)
+    side = read_axis(records, given.index, "index", skipna=given.skipna, everyone=given.margins)
+    banner = read_axis(records, given.columns, "columns", skipna=given.skipna, everyone=True)
+    if given.values is not None:
+        with reader.faults.collecting():
+            values = records.values(given.values, "values", uncertainties[0].weights)
+    reader.check()
+    most = MAX_ROUNDED_CELLS if given.round_to and given.stat in ("share", "total") else MAX_CELLS
+    if side.size * banner.size > most or banner.size > MAX_COLUMNS:
+        largest = max([*side.variables, *banner.variables], key=lambda own: len(own.labels))
+        raise InputError(
+            f"The table would have {side.size:,} rows and {banner.size:,} columns, and the most is "
+            f"{most:,} cells{' with round_to=' * (most < MAX_CELLS)} and {MAX_COLUMNS:,} columns. "
+            f"{quoted(largest.name)} has {len(largest.labels):,} classes. Is it an id or an amount?"
+        )
+    if not side.size:
+        raise InputError("Nobody answered the variables of index=, so the table has no rows.")
+    usual = usual_interval(stated=uncertainties[0].stated, shares=given.stat == "share")
+    return Tabulation(
+        side=side,
+        banner=banner,
+        stat=given.stat,
+        counted=records.counted(np.zeros(reader.length, np.intp)) == 0,
+        values=values,
+        subject=None if values is None else text(reader.series(given.values, "values").name),
+        noun="household" if records.units.ids else "case",
+        uncertainties=uncertainties,
+        rule=IntervalRule(given.interval or usual, given.level),
+    )
+
+
+def _cell_name(axes: tuple[pd.MultiIndex, pd.MultiIndex], cell: int) -> str:
+    line, column = divmod(cell, len(axes[1]))
+    return " by ".join(
+        "=".join(dict.fromkeys(map(text, label))) for label in (axes[0][line], axes[1][column])
+    )
+
+
+def _warn_of_doubts(
+    found: Measured, doubts: Doubts, table: Tabulation, given: TabulateArguments
+) -> None:
+    doubts.about_errors(found)
+    if given.interval is None and table.rule.name == "normal":
+        doubts.about_normal_intervals(found, shares=given.stat == "share")
+
+
+def _figures(
+    found: Measured, estimates: Floats, counts: Ints, rule: IntervalRule, marked: list[Mark]
+) -> pd.DataFrame:
+    moe = IntervalRule("t", rule.level).critical(found.reference) * found.se
+    # A share of 0 or 1 has a standard error of 0, but its interval may have a width.
+    at_end = (rule.name in ("beta", "logit")) & (np.abs(found.estimate - 0.5) > 0.5 - 1e-14)
+    moe = np.where(at_end, found.high - found.low, moe)
+    cv = divide(found.se, np.abs(found.estimate))
+    parts = estimates, found.estimate, found.se, moe, found.low, found.high, cv
+    figures = pd.DataFrame(dict(zip(_FIGURES, parts, strict=True)))
+    withheld = marked[0].cells if marked else np.zeros(len(counts), bool)
+    if withheld.any():
+        figures = figures.astype(float)
+        figures.loc[withheld] = np.nan
+    signs = ["".join(mark.sign for mark in marked if mark.cells[c]) for c in range(len(counts))]
+    return figures.assign(
+        n=counts,
+        n_domain=found.rows,
+        df=found.freedom,
+        suppressed=withheld,
+        marks=signs,
+        letters="",
+    )
+
+
+def _without_withheld(weighted: Floats, unweighted: Floats, withheld: Ints) -> Floats:
+    """A count of a whole column is also its base. `withheld` has those cells' rows, and else -1."""
+    same = np.array([(withheld == base).any(axis=0) & (base > 0) for base in unweighted])
+    return np.where(same, np.nan, weighted) if same.any() else weighted
+
+
+def _bases(
+    table: Tabulation, weighted: Floats, unweighted: Floats, columns: pd.Index
+) -> pd.DataFrame:
+    names = [variable.name for variable in table.side.variables]
+    index = pd.MultiIndex.from_product(
+        [names, ["weighted", "unweighted"]], names=["variable", "base"]
+    )
+    return pd.DataFrame(np.stack([weighted, unweighted], 1).reshape(len(index), -1), index, columns)

@@ -1,0 +1,94 @@
+"""Principal Person weighting (Zieschang 1990, sections 2 and 4)."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, Floats, Ints, sum_by
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
+from pdcalib.errors import InputError, some
+from pdcalib.fitting.arguments import FitArguments
+from pdcalib.fitting.options import read_options
+from pdcalib.fitting.remedies.choices import Policy
+from pdcalib.margins.kinds import Margins
+from pdcalib.margins.stated import read_margins
+from pdcalib.weighting.calibrate import calibrate
+
+
+def principal_person(
+    frame: pd.DataFrame,
+    totals: Margins,
+    household: Columns,
+    weight: Column | None,
+    principal: Column,
+    married: Column | None,
+    sex: Column | None,
+) -> pd.Series:
+    if sex is not None and married is None:
+        raise InputError("sex= is for the marriage adjustment, and needs married=.")
+    reader = Reader(frame)
+    units = Units.read(reader, household)
+    units.base_weights(reader, weight)
+    leads = reader.flags(principal, "principal")
+    wedded = None if married is None else reader.flags(married, "married")
+    stated_margins = read_margins(reader, totals, households=False)
+    miscounted = sum_by(units.of_row, leads, units.size) != 1
+    ids = some(map(quoted, units.index()[np.flatnonzero(miscounted)[:5]]), int(miscounted.sum()))
+    reader.forbid(
+        units.to_rows(miscounted),
+        reader.series(principal, "principal"),
+        "is not True once per household",
+        lambda _: f"principal= must be True for exactly one person per household, unlike in {ids}.",
+    )
+    reader.check()
+    inputs = FitArguments(weight=weight)
+    options = replace(read_options(inputs), policy=Policy(can_be_chosen=False))
+    own = calibrate(reader, inputs, options, stated_margins=stated_margins).weights.to_numpy()
+    if wedded is not None:
+        candidates = (
+            [name for stated in stated_margins for name in stated.table.codes]
+            if sex is None
+            else [sex]
+        )
+        own = own * _marriage_factors(reader, units, own, leads, wedded, candidates)
+    return units.series(sum_by(units.of_row, own * leads, units.size), "weight")
+
+
+def _marriage_factors(
+    reader: Reader,
+    units: Units,
+    weights: Floats,
+    leads: Bools,
+    wedded: Bools,
+    candidates: list[Column],
+) -> Floats:
+    """Couples show how far the spouses' sex is undercovered; that corrects its single heads."""
+    heads = leads & wedded
+    spouses = wedded & ~leads & units.to_rows(sum_by(units.of_row, heads, units.size) > 0)
+    heads &= units.to_rows(sum_by(units.of_row, spouses, units.size) > 0)
+    if not weights[heads].sum():
+        raise InputError("married= marks no couple of a principal person and a spouse.")
+    sex, spouse_sex = _sex_of_spouses(reader, heads, spouses, candidates)
+    factor = weights[spouses].sum() / weights[heads].sum()
+    return np.where(leads & ~heads & (sex == spouse_sex), factor, 1.0)
+
+
+def _sex_of_spouses(
+    reader: Reader, heads: Bools, spouses: Bools, candidates: list[Hashable]
+) -> tuple[Ints, int]:
+    for candidate in candidates:
+        codes = reader.coded(candidate, "sex").codes
+        usual = int(np.bincount(codes[spouses]).argmax())
+        if (codes[spouses] == usual).mean() > 0.8 and (codes[heads] == usual).mean() < 0.2:
+            return codes, usual
+    raise InputError(
+        "The marriage adjustment needs a column in which principal persons and their spouses "
+        "differ. Pass it as sex=, and make the same sex the principal person of each couple."
+    )
