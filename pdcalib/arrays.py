@@ -156,7 +156,7 @@ def with_entries(matrix: Sparse, data: Floats) -> Sparse:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def components(first: Ints, second: Ints, size: int) -> Ints:
+def connected_components(first: Ints, second: Ints, size: int) -> Ints:
     """The connected component of each of `size` nodes, given the two ends of every link."""
     links = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))
     return np.asarray(scipy.sparse.csgraph.connected_components(links, directed=False)[1], np.intp)

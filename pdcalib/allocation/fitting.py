@@ -79,7 +79,7 @@ class Fitted:
 def fit_spread(spread: Spread, zones: Zones, reader: Reader, options: Options) -> Fitted:
     policy, workers = options.policy, options.method.workers
     pools = [zones.wider(r.within, "Pool") for r in policy.repairs if isinstance(r, Pool)]
-    batches = spread.batches(cluster := spread.linked(pools))
+    batches = spread.batches(component := spread.linked(pools))
     if len(batches) > 1:
         quiet = replace(options.method, workers=Workers(workers.n_jobs, progress=False))
         options = replace(options, method=quiet)
@@ -104,7 +104,9 @@ def fit_spread(spread: Spread, zones: Zones, reader: Reader, options: Options) -
             fitted.status[own], failing[own] = outcome.status, outcome.failing
         del batch, fitter, outcome
     if failing.any():
-        # One problem of all the clusters that fail, so that the diagnosis covers them all.
-        _, fitter, outcome = attempt(np.flatnonzero(any_by(cluster, failing, zones.size)[cluster]))
+        # One problem of all the components that fail, so that the diagnosis covers them all.
+        _, fitter, outcome = attempt(
+            np.flatnonzero(any_by(component, failing, zones.size)[component])
+        )
         raise fitter.error(outcome, among=AllAreas(spread.controls.areas, fitted.status))
     return fitted

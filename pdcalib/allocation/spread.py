@@ -17,7 +17,7 @@ from pdcalib.arrays import (
     Ints,
     Sparse,
     any_by,
-    components,
+    connected_components,
     divide,
     first_of,
     offsets,
@@ -120,13 +120,13 @@ class Spread:
         divisions = {m.regions.scope: m.regions.of_area for m in self.controls.margins}
         return linked_zones([*divisions.values(), *regions], len(self.scale))
 
-    def batches(self, cluster: Ints) -> list[Ints]:
-        """Whole clusters, those of one seed region side by side."""
-        count = int(cluster.max()) + 1
-        order = np.argsort(self.seed.region[first_of(cluster, count)], kind="stable")
-        sizes = sum_by(cluster, np.diff(self.cell_starts) + self.table.shape[1], count)[order]
+    def batches(self, component: Ints) -> list[Ints]:
+        """Whole components, those of one seed region side by side."""
+        count = int(component.max()) + 1
+        order = np.argsort(self.seed.region[first_of(component, count)], kind="stable")
+        sizes = sum_by(component, np.diff(self.cell_starts) + self.table.shape[1], count)[order]
         cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // CELLS_PER_BATCH)) + 1
-        grouped = Grouped(cluster, count)
+        grouped = Grouped(component, count)
         return [np.sort(grouped.of(own)) for own in np.split(order, cuts)]
 
     @cached_property
@@ -140,7 +140,7 @@ class Spread:
         return divide(self.scale, sum_by(region, self.scale, len(region))[region], 0.0)
 
     def batch(self, zones: Ints, options: Options) -> Batch:
-        """For whole clusters, in rising order."""
+        """For whole components, in rising order."""
         seed, (controls, positions) = self.seed, self._controls_of(zones)
         cells, types, area = self.cells_of(zones)
         table = self.table[zones]
@@ -189,7 +189,9 @@ class Spread:
 def linked_zones(divisions: list[Ints], count: int) -> Ints:
     """Zones are linked if they lie in one region of any of the `divisions`."""
     firsts = [first_of(own, int(own.max()) + 1)[own] for own in [np.arange(count), *divisions]]
-    return components(np.tile(np.arange(count), len(firsts)), np.concatenate(firsts), count)
+    return connected_components(
+        np.tile(np.arange(count), len(firsts)), np.concatenate(firsts), count
+    )
 
 
 def _shared(seed: Sparse, kind: Ints, area: Ints, table: Ints, n_controls: int) -> Rows:

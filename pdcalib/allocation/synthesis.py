@@ -45,12 +45,12 @@ class Synthesis:
     def __init__(self, fitted: Fitted, workers: Workers, rng: np.random.Generator) -> None:
         _check(fitted)
         self._fitted, spread = fitted, fitted.spread
-        batches = spread.batches(cluster := spread.linked([]))
+        batches = spread.batches(component := spread.linked([]))
         inner = workers if len(batches) == 1 else Workers(progress=False)
         found = []
         for zones in workers.track(batches, len(batches), "Synthesizing"):
             cells, types, area = spread.cells_of(zones)
-            copies = _rounded(spread, zones, cluster[zones], fitted.weights[cells], inner, rng)
+            copies = _rounded(spread, zones, component[zones], fitted.weights[cells], inner, rng)
             used = np.flatnonzero(copies)
             found.append(np.array([zones[area[used]], types[used], copies[used]], np.int32))
         zone, types, copies = (joined := np.hstack(found))[:, np.argsort(joined[0], kind="stable")]
@@ -120,7 +120,7 @@ def _check(fitted: Fitted) -> None:
 def _rounded(
     spread: Spread,
     zones: Ints,
-    cluster: Ints,
+    component: Ints,
     weights: Floats,
     workers: Workers,
     rng: np.random.Generator,
@@ -146,8 +146,8 @@ def _rounded(
 
     shared = np.bincount(table.ravel(), minlength=len(used)) > 1
     track = partial(workers.track, label="Synthesizing")
-    cluster = np.unique(cluster, return_inverse=True)[1]
-    rounding = Rounding(cost, shared, cluster, counted=True, track=track)
+    component = np.unique(component, return_inverse=True)[1]
+    rounding = Rounding(cost, shared, component, counted=True, track=track)
     return whole + round_closest(chances, block, sum_by(area, chances, len(zones)), rounding, rng)
 
 

@@ -42,7 +42,7 @@ class Failure:
     attempt: Attempt
     part: Part
     # Where areas that share totals fail alone too: all of them, with all their totals.
-    cluster: Failure | None = None
+    component: Failure | None = None
 
     @property
     def encoded(self) -> EncodedProblem:
@@ -51,12 +51,12 @@ class Failure:
     @property
     def whole(self) -> Failure:
         """What bounds must be wide enough for."""
-        return self.cluster or self
+        return self.component or self
 
     @property
     def lacks_totals(self) -> bool:
         """Whether some areas' own totals are left out, which makes sums over areas too small."""
-        return self.cluster is not None and bool(self.part.problem.shared.any())
+        return self.component is not None and bool(self.part.problem.shared.any())
 
     @cached_property
     def _sources(self) -> sparse.csc_array | None:
@@ -218,17 +218,17 @@ def _rounded_outwards(value: float, side: int, floor: float) -> float:
 def failures(attempt: Attempt) -> Iterator[Failure]:
     problem, solution = attempt.problem, attempt.solution
     failing = solution.verdict >= Verdict.INFEASIBLE
-    linked = problem.linked_clusters
-    at_fault = failing & (solution.alone | ~linked[problem.area_cluster])
-    split = any_by(problem.area_cluster, at_fault, problem.n_clusters) & linked
+    linked = problem.linked_components
+    at_fault = failing & (solution.alone | ~linked[problem.area_component])
+    split = any_by(problem.area_component, at_fault, problem.n_components) & linked
     splitter = cache(lambda: Splitter(problem))
-    whole = cache(lambda cluster: Failure(attempt, splitter().take(np.array([cluster]))))
+    whole = cache(lambda component: Failure(attempt, splitter().take(np.array([component]))))
     for part in chain(
         _parts(problem, ~problem.shared, at_fault),
         _parts(problem, problem.shared | ~at_fault[problem.control_area], failing & ~at_fault),
     ):
-        cluster = problem.area_cluster[part.areas[0]]
-        yield Failure(attempt, part, whole(cluster) if split[cluster] else None)
+        component = problem.area_component[part.areas[0]]
+        yield Failure(attempt, part, whole(component) if split[component] else None)
 
 
 def _parts(problem: Problem, kept: Bools, areas: Bools) -> Iterator[Part]:
@@ -236,6 +236,6 @@ def _parts(problem: Problem, kept: Bools, areas: Bools) -> Iterator[Part]:
         return
     controls = np.flatnonzero(kept)
     splitter = Splitter(problem.with_controls(controls))
-    for cluster in splitter.clusters_of(areas)[:, None]:
-        part = splitter.take(cluster)
+    for component in splitter.components_of(areas)[:, None]:
+        part = splitter.take(component)
         yield replace(part, controls=controls[part.controls])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdcalib.arrays import Floats, Ints, components, first_of, sum_by
+from pdcalib.arrays import Floats, Ints, connected_components, first_of, sum_by
 from pdcalib.columns.areas import Regions
 from pdcalib.columns.codes import group
 from pdcalib.columns.spelling import assignments
@@ -21,7 +21,9 @@ def count_the_same(first: BoundMargin, second: BoundMargin) -> bool:
 
 def common_regions(first: Regions, second: Regions) -> tuple[Ints, Ints, int]:
     """The smallest regions made of whole regions of both: the one each lies in, and their count."""
-    place = components(first.of_area, first.size + second.of_area, first.size + second.size)
+    place = connected_components(
+        first.of_area, first.size + second.of_area, first.size + second.size
+    )
     return place[: first.size], place[first.size :], int(place.max()) + 1
 
 

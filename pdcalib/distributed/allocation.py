@@ -170,9 +170,11 @@ def _scope(sheet: Sheet, zones: Zones) -> list[Hashable] | None:
 
 
 def _buckets(divisions: list[Ints], count: int) -> Ints:
-    cluster = linked_zones(divisions, count)
-    sizes = np.bincount(cluster)
-    return np.unique((np.cumsum(sizes) - sizes) // ZONES_PER_TASK, return_inverse=True)[1][cluster]
+    component = linked_zones(divisions, count)
+    sizes = np.bincount(component)
+    return np.unique((np.cumsum(sizes) - sizes) // ZONES_PER_TASK, return_inverse=True)[1][
+        component
+    ]
 
 
 def _allocated(

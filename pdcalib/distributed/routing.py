@@ -9,7 +9,7 @@ import pandas as pd
 from dask.base import compute
 from dask.delayed import delayed
 
-from pdcalib.arrays import Ints, components, first_of
+from pdcalib.arrays import Ints, connected_components, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column
 from pdcalib.columns.spelling import assignments
@@ -60,14 +60,14 @@ def linked_routers(
     for names in regions:
         codes, distinct = pd.factorize(key_hashes(areas, names))
         first.append(first_of(codes, len(distinct))[codes])
-    cluster = components(
+    component = connected_components(
         np.tile(np.arange(len(areas)), len(first)), np.concatenate(first), len(areas)
     )
-    count = min(buckets, int(cluster.max(initial=0)) + 1)
+    count = min(buckets, int(component.max(initial=0)) + 1)
     # Areas that lie together stay together, so that a partition meets few of the wider regions.
-    sizes = np.bincount(cluster)
+    sizes = np.bincount(component)
     start = (np.cumsum(sizes) - sizes) * count // max(len(areas), 1)
-    used, bucket = np.unique(start[cluster], return_inverse=True)
+    used, bucket = np.unique(start[component], return_inverse=True)
     count = max(len(used), 1)
     return {tuple(names): router_by_table(areas, names, bucket, count) for names in [by, *regions]}
 

@@ -42,7 +42,7 @@ from pdcalib.solver.solve import solve
 
 @dataclass(frozen=True)
 class Known:
-    """Whole clusters of `areas` that are solved already, and the `factors` of their cells."""
+    """Whole components of `areas` that are solved already, and the `factors` of their cells."""
 
     areas: Bools
     factors: Floats

@@ -51,12 +51,13 @@ def with_floor(
 
 def with_levels(problem: Problem, denominators: Sparse, ratios: Bools, counts: Bools) -> Problem:
     """Add a total for the denominator of each of `ratios`: its base, grown as `counts` ask."""
-    cluster, before = problem.control_cluster, problem.totals(problem.base)
+    component, before = problem.control_component, problem.totals(problem.base)
     wanted, had = (
-        sum_by(cluster[counts], v[counts], problem.n_clusters) for v in (problem.targets, before)
+        sum_by(component[counts], v[counts], problem.n_components)
+        for v in (problem.targets, before)
     )
     columns = denominators[:, np.flatnonzero(ratios)]
-    levels = (columns.T @ problem.base) * divide(wanted, had, 1.0)[cluster[ratios]]
+    levels = (columns.T @ problem.base) * divide(wanted, had, 1.0)[component[ratios]]
     return replace(
         problem,
         matrix=sparse.hstack([problem.matrix, columns], format="csr"),

@@ -114,9 +114,9 @@ class WarmStart:
             gaps = divide(
                 np.abs(problem.totals(summed) - targets), problem.sizes(summed, targets), 0.0
             )
-        cluster = indicator(problem.control_cluster, problem.n_clusters).T
-        held = cluster @ (1.0 * ~(gaps <= self._method.tol)) == 0
-        return Warm(weights, found.factors, found.converged & held[problem.area_cluster])
+        component = indicator(problem.control_component, problem.n_components).T
+        held = component @ (1.0 * ~(gaps <= self._method.tol)) == 0
+        return Warm(weights, found.factors, found.converged & held[problem.area_component])
 
     def _fit_trimmed(self, bases: Floats) -> Warm:
         """First around the mean that the full sample's sum gives, which a count makes right."""

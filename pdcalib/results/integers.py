@@ -66,7 +66,7 @@ def _closest(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Gene
     counted = any(margin.counts_units for margin in encoded.controls.margins)
     sizes = sum_by(problem.unit_area[cells], chances, problem.n_areas)
     track = partial(Workers().track, label="Rounding")
-    plan = Rounding(miss_costs(matrix), problem.shared, problem.area_cluster, counted, track)
+    plan = Rounding(miss_costs(matrix), problem.shared, problem.area_component, counted, track)
     return round_closest(chances, block, sizes, plan, rng)
 
 

@@ -36,14 +36,14 @@ class Rounding:
     Attributes
     ----------
     cost, shared : (controls,)
-    cluster : (areas,), alike for areas that share totals
+    component : (areas,), alike for areas that share totals
     counted : whether each area's number of units must be that of its weights, or next to it
     track : shows progress over some items, given their number
     """
 
     cost: Floats
     shared: Bools
-    cluster: Ints
+    component: Ints
     counted: bool
     track: Callable[[Iterable[int], int], Iterable[int]]
 
@@ -89,10 +89,12 @@ def round_closest(
     for area in rounding.track(reversed(shared), len(shared)):
         if state.misses(shared[area], 0.5):
             state.improve([block(area)])
-    in_cluster = sum_by(rounding.cluster, units, len(units))
-    members = Grouped(rounding.cluster[areas], len(units))
-    for cluster in np.flatnonzero((in_cluster > 0) & (in_cluster <= _SEARCHED_JOINTLY))[:, None]:
-        state.improve([block(area) for area in areas[members.of(cluster)]])
+    in_component = sum_by(rounding.component, units, len(units))
+    members = Grouped(rounding.component[areas], len(units))
+    for component in np.flatnonzero((in_component > 0) & (in_component <= _SEARCHED_JOINTLY))[
+        :, None
+    ]:
+        state.improve([block(area) for area in areas[members.of(component)]])
     return state.raised
 
 

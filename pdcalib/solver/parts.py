@@ -1,4 +1,4 @@
-"""Cutting a problem into independent parts, each a run of whole clusters."""
+"""Cutting a problem into independent parts, each a run of whole components."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from pdcalib.arrays import Bools, Floats, Grouped, Ints, any_by, pick, sum_by
 from pdcalib.solver.problem import Problem, Solution
 from pdcalib.solver.shared_rows import Rows, SharedRows, row_lengths
 
-# Clusters with more totals than this are too wide for a stack of dense Hessians.
+# Components with more totals than this are too wide for a stack of dense Hessians.
 MAX_BATCHED_CONTROLS = 200
 # Hessian terms per part: about what stays in the processor's cache.
 PART_COST = 600_000
@@ -21,7 +21,7 @@ _SHARED_ROW_COST = 8.0
 
 @dataclass(frozen=True)
 class Part:
-    """A problem of its own, sorted by cluster, and where its pieces stand in the whole."""
+    """A problem of its own, sorted by component, and where its pieces stand in the whole."""
 
     problem: Problem
     units: Ints
@@ -53,19 +53,19 @@ class Splitter:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._units = Grouped(problem.unit_cluster, problem.n_clusters)
-        self._controls = Grouped(problem.control_cluster, problem.n_clusters)
-        self._areas = Grouped(problem.area_cluster, problem.n_clusters)
+        self._units = Grouped(problem.unit_component, problem.n_components)
+        self._controls = Grouped(problem.control_component, problem.n_components)
+        self._areas = Grouped(problem.area_component, problem.n_components)
         # Scratch space, safe on threads because parts own disjoint controls and areas.
         self._new_control = np.zeros(problem.n_controls, np.int32)
         self._new_area = np.zeros(problem.n_areas, np.intp)
 
-    def take(self, clusters: Ints) -> Part:
+    def take(self, components: Ints) -> Part:
         whole = self.problem
         units, controls, areas = (
-            m.of(clusters) for m in (self._units, self._controls, self._areas)
+            m.of(components) for m in (self._units, self._controls, self._areas)
         )
-        if whole.n_clusters == len(clusters) == 1:
+        if whole.n_components == len(components) == 1:
             return Part(whole, units, controls, areas)
         self._new_control[controls] = np.arange(len(controls))
         self._new_area[areas] = np.arange(len(areas))
@@ -92,45 +92,47 @@ class Splitter:
         if not isinstance(rows, SharedRows):
             entries = rows.data, self._new_control.take(rows.indices), rows.indptr.astype(np.int32)
             return sparse.csr_array(entries, shape=(len(units), len(controls)))
-        table, cluster = rows.control[areas], self.problem.area_cluster[areas, None]
-        # An area with no member in a shared total may lie outside that total's cluster.
-        inside = (table >= 0) & (self.problem.control_cluster[table] == cluster)
+        table, component = rows.control[areas], self.problem.area_component[areas, None]
+        # An area with no member in a shared total may lie outside that total's component.
+        inside = (table >= 0) & (self.problem.control_component[table] == component)
         table = np.where(inside, self._new_control[table], -1)
         return replace(rows, area=self._new_area[rows.area]).with_table(table, len(controls))
 
-    def clusters_of(self, areas: Bools | None) -> Ints:
+    def components_of(self, areas: Bools | None) -> Ints:
         problem = self.problem
         if areas is None:
-            return np.arange(problem.n_clusters)
-        return np.flatnonzero(any_by(problem.area_cluster, areas, problem.n_clusters))
+            return np.arange(problem.n_components)
+        return np.flatnonzero(any_by(problem.area_component, areas, problem.n_components))
 
     def batches(self, areas: Bools | None = None, budget: float = PART_COST) -> list[Ints]:
-        """Group the clusters of `areas` by width, so that padding wastes little."""
-        clusters = self.clusters_of(areas)
-        if len(clusters) < 2:
-            return [clusters] if len(clusters) else []
-        cost, band = self._costs(clusters)
+        """Group the components of `areas` by width, so that padding wastes little."""
+        components = self.components_of(areas)
+        if len(components) < 2:
+            return [components] if len(components) else []
+        cost, band = self._costs(components)
         order = np.argsort(band, kind="stable")
         ends = np.cumsum(cost[order])
         alone = cost[order] > budget / 2
         cut = (np.diff(ends // budget) != 0) | (np.diff(band[order]) != 0) | alone[1:] | alone[:-1]
-        return np.split(clusters[order], np.flatnonzero(cut) + 1)
+        return np.split(components[order], np.flatnonzero(cut) + 1)
 
-    def _costs(self, clusters: Ints) -> tuple[Floats, Floats]:
-        """In Hessian terms; and a band, which clusters need to share to be batched."""
+    def _costs(self, components: Ints) -> tuple[Floats, Floats]:
+        """In Hessian terms; and a band, which components need to share to be batched."""
         problem = self.problem
         if isinstance(problem.matrix, SharedRows):
-            blocks = self._areas.counts[clusters] * problem.matrix.seed.shape[1] ** 2 / 2
-            return _SHARED_ROW_COST * self._units.counts[clusters] + blocks, np.zeros(len(clusters))
+            blocks = self._areas.counts[components] * problem.matrix.seed.shape[1] ** 2 / 2
+            return _SHARED_ROW_COST * self._units.counts[components] + blocks, np.zeros(
+                len(components)
+            )
         entries = row_lengths(problem.matrix)
-        terms = sum_by(problem.unit_cluster, entries * (entries + 1.0) / 2, problem.n_clusters)
-        width = self._controls.counts[clusters]
+        terms = sum_by(problem.unit_component, entries * (entries + 1.0) / 2, problem.n_components)
+        width = self._controls.counts[components]
         wide = width > MAX_BATCHED_CONTROLS
-        cost = terms[clusters] + np.where(wide, 50 * width, width**2) + 10
+        cost = terms[components] + np.where(wide, 50 * width, width**2) + 10
         return cost, np.where(wide, 99, np.ceil(3 * np.log2(np.maximum(width, 8))))
 
 
 def part_of(problem: Problem, areas: Bools) -> Part:
-    """The clusters of `areas` as one part."""
+    """The components of `areas` as one part."""
     splitter = Splitter(problem)
-    return splitter.take(splitter.clusters_of(areas))
+    return splitter.take(splitter.components_of(areas))

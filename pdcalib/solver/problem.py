@@ -15,7 +15,7 @@ from pdcalib.arrays import (
     Ints,
     Sparse,
     any_by,
-    components,
+    connected_components,
     constant,
     divide,
     entry_rows,
@@ -107,38 +107,40 @@ class Problem:
         return len(self.targets)
 
     @cached_property
-    def large_clusters(self) -> Bools:
-        entries = sum_by(self.unit_cluster, row_lengths(self.matrix), self.n_clusters)
+    def large_components(self) -> Bools:
+        entries = sum_by(self.unit_component, row_lengths(self.matrix), self.n_components)
         return entries > _LARGE
 
     @property
     def is_large(self) -> bool:
-        """Whether its clusters are too large for the simplex method to be quick."""
-        return bool(self.matrix.nnz > _LARGE * self.n_clusters)
+        """Whether its components are too large for the simplex method to be quick."""
+        return bool(self.matrix.nnz > _LARGE * self.n_components)
 
     @cached_property
-    def area_cluster(self) -> Ints:
-        """Areas that are joined by shared totals stand or fall together, as one cluster."""
+    def area_component(self) -> Ints:
+        """Areas that are joined by shared totals stand or fall together, as one component."""
         if not self.shared.any():
             return np.arange(self.n_areas)
         if isinstance(self.matrix, SharedRows):
             area, control = self.matrix.reach()
-            return components(area, self.control_area[control], self.n_areas)
+            return connected_components(area, self.control_area[control], self.n_areas)
         linking = self.shared[self.matrix.indices]
         reached = self.unit_area[entry_rows(self.matrix)[linking]]
-        return components(reached, self.control_area[self.matrix.indices[linking]], self.n_areas)
+        return connected_components(
+            reached, self.control_area[self.matrix.indices[linking]], self.n_areas
+        )
 
     @cached_property
-    def n_clusters(self) -> int:
-        return int(self.area_cluster.max(initial=-1)) + 1
+    def n_components(self) -> int:
+        return int(self.area_component.max(initial=-1)) + 1
 
     @cached_property
-    def unit_cluster(self) -> Ints:
-        return self.area_cluster[self.unit_area] if self.shared.any() else self.unit_area
+    def unit_component(self) -> Ints:
+        return self.area_component[self.unit_area] if self.shared.any() else self.unit_area
 
     @cached_property
-    def control_cluster(self) -> Ints:
-        return self.area_cluster[self.control_area]
+    def control_component(self) -> Ints:
+        return self.area_component[self.control_area]
 
     @cached_property
     def transposed(self) -> Any:
@@ -208,13 +210,13 @@ class Problem:
         return np.where(sizes > 0, sizes, 1.0)
 
     @property
-    def linked_clusters(self) -> Bools:
-        """Per cluster: whether it has a total that several areas share."""
-        return any_by(self.control_cluster, self.shared, self.n_clusters)
+    def linked_components(self) -> Bools:
+        """Per component: whether it has a total that several areas share."""
+        return any_by(self.control_component, self.shared, self.n_components)
 
     def linked_to(self, areas: Bools) -> Bools:
-        """The given areas, and all that share a cluster with one."""
-        return any_by(self.area_cluster, areas, self.n_clusters)[self.area_cluster]
+        """The given areas, and all that share a component with one."""
+        return any_by(self.area_component, areas, self.n_components)[self.area_component]
 
     def with_controls(self, controls: Ints) -> Problem:
         if len(controls) == self.n_controls and is_sorted(controls):

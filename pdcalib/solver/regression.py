@@ -18,7 +18,7 @@ from pdcalib.solver.solve import for_batches
 def regress(problem: Problem, moments: Sparse) -> Sparse:
     """Coefficients (controls, columns), from `X' diag(base * scale) y` of the same shape.
 
-    A variable has coefficients only in the clusters that it touches.
+    A variable has coefficients only in the components that it touches.
     """
     none = np.zeros(0, np.intp)
     found: list[tuple[Floats, Ints, Ints]] = [(np.zeros(0), none, none)]
@@ -34,12 +34,12 @@ def regress(problem: Problem, moments: Sparse) -> Sparse:
 
 
 def _regress_part(problem: Problem, moments: Sparse) -> tuple[Floats, Ints, Ints]:
-    """Variables of different clusters share a right-hand side."""
+    """Variables of different components share a right-hand side."""
     entries, width = moments.tocoo(), moments.shape[1]
-    keys = problem.control_cluster[entries.row].astype(np.int64) * width + entries.col
+    keys = problem.control_component[entries.row].astype(np.int64) * width + entries.col
     pairs, pair = np.unique(keys, return_inverse=True)
-    cluster, column = np.divmod(pairs, width)
-    slot = rank_within(cluster, problem.n_clusters)
+    component, column = np.divmod(pairs, width)
+    slot = rank_within(component, problem.n_components)
     wanted = np.zeros((problem.n_controls, slot.max() + 1))
     wanted[entries.row, slot[pair]] = entries.data
     curvature = problem.base * problem.scale
@@ -47,8 +47,8 @@ def _regress_part(problem: Problem, moments: Sparse) -> tuple[Floats, Ints, Ints
     found = inverse(wanted)
     reached = problem.totals(curvature[:, None] * (problem.matrix @ found))
     found = found + inverse(wanted - reached - problem.softness[:, None] * found)
-    members = Grouped(problem.control_cluster, problem.n_clusters)
-    controls, counts = members.of(cluster), members.counts[cluster]
+    members = Grouped(problem.control_component, problem.n_components)
+    controls, counts = members.of(component), members.counts[component]
     return found[controls, np.repeat(slot, counts)], controls, np.repeat(column, counts)
 
 

@@ -60,17 +60,17 @@ def for_batches(
     areas: Bools | None = None,
     **size: float,
 ) -> None:
-    """Call `work` on every batch of the clusters of `areas`."""
+    """Call `work` on every batch of the components of `areas`."""
     splitter = Splitter(problem)
 
-    def job(clusters: Ints) -> None:
-        work(splitter.take(clusters))
+    def job(components: Ints) -> None:
+        work(splitter.take(components))
 
     workers.map(job, splitter.batches(areas, **size), label)
 
 
 def solve(problem: Problem, method: Method, areas: Bools | None = None) -> Solution:
-    """Solve the clusters of `areas`, by default all of them."""
+    """Solve the components of `areas`, by default all of them."""
     solution = Solution.blank(problem)
 
     def work(part: Part) -> None:
@@ -149,15 +149,15 @@ def _solve_some(problem: Problem, controls: Bools, method: Method) -> Solution:
 def _settle_ranges(problem: Problem, method: Method) -> Solution:
     """Often the weights that ignore the ranges lie within them, and then they are the closest.
 
-    Without the ranges of the widest regions a cluster falls apart, so those are left out first.
+    Without the ranges of the widest regions a component falls apart, so those are left out first.
     """
     loose = problem.is_range & problem.shared
     if loose.any():
         members = entrywise(problem.matrix, np.ones(len(problem.matrix.data))).T @ np.ones(
             problem.n_units
         )
-        widest = max_by(problem.control_cluster, members * problem.shared, problem.n_clusters)
-        loose &= members > 0.5 * widest[problem.control_cluster]
+        widest = max_by(problem.control_component, members * problem.shared, problem.n_components)
+        loose &= members > 0.5 * widest[problem.control_component]
     loose = loose if loose.any() else problem.is_range
     solution = _solve_some(problem, ~loose, method)
     outside = loose & ~(problem.gaps(problem.base * solution.factors) <= method.aim)

@@ -74,8 +74,8 @@ def solve_nearby(
     blocks = [slice(c, c + _COLUMNS_AT_ONCE) for c in range(0, count, _COLUMNS_AT_ONCE)]
     inner = method.workers if len(batches) == 1 else Workers(1, False)
 
-    def solve_batch(clusters: Ints) -> None:
-        part = splitter.take(clusters)
+    def solve_batch(components: Ints) -> None:
+        part = splitter.take(components)
         chord = _Chord(part.problem, method, multipliers[part.controls])
 
         def solve_block(block: slice) -> None:
@@ -99,14 +99,14 @@ class _Chord:
         slopes = self._link.slopes(self._link.factors(self._start), 1e-3)
         self._inverse: Inverse = factoriser(problem)(problem.base * problem.scale * slopes)
         self._scaled = not (is_constant(problem.scale) and problem.scale[0] == 1)
-        self._clusters = indicator(problem.control_cluster, problem.n_clusters).T.tocsr()
+        self._components = indicator(problem.control_component, problem.n_components).T.tocsr()
 
     def run(self, variants: Variants) -> Nearby:
         problem, bases, targets = self._problem, variants.bases, variants.targets
         softness = problem.softness[:, None] if variants.softness is None else variants.softness
         predictor = np.repeat(self._start[:, None], bases.shape[1], axis=1)
         multipliers = np.repeat(self._multipliers[:, None], bases.shape[1], axis=1)
-        link, pace = self._link, _Pace(self._clusters, problem.control_cluster)
+        link, pace = self._link, _Pace(self._components, problem.control_component)
         if variants.lower is not None and variants.upper is not None:
             link = Link(link.distance, variants.lower.T, variants.upper.T)
         for step in range(_MAX_STEPS + 1):
@@ -121,18 +121,18 @@ class _Chord:
             multipliers += direction
             change = problem.matrix @ direction
             predictor += change * problem.scale[:, None] if self._scaled else change
-        converged = self._clusters @ (1.0 * ~(gaps <= self._aim)) == 0
-        return Nearby(factors, multipliers, converged[problem.area_cluster])
+        converged = self._components @ (1.0 * ~(gaps <= self._aim)) == 0
+        return Nearby(factors, multipliers, converged[problem.area_component])
 
 
 class _Pace:
-    """Scales each cluster's step by what its last one showed (Barzilai and Borwein 1988).
+    """Scales each component's step by what its last one showed (Barzilai and Borwein 1988).
 
     Where other units sit on their limits than in the full sample, its Hessian is off by a factor.
     """
 
-    def __init__(self, adding: Sparse, cluster: Ints) -> None:
-        self._adding, self._cluster = adding, cluster
+    def __init__(self, adding: Sparse, component: Ints) -> None:
+        self._adding, self._component = adding, component
         self._last: tuple[Floats, Floats, Floats] | None = None
         self._best: Floats | float = np.inf
         self._waited: Ints | int = 0
@@ -150,5 +150,5 @@ class _Pace:
             taken, lacked, before = self._last
             expected, gained = (self._adding @ (taken * v) for v in (lacked, lacked - lacking))
             length = np.clip(np.nan_to_num(before * divide(expected, gained, 1.0), nan=1), 0.3, 3)
-        self._last = direction * length[self._cluster], lacking, length
+        self._last = direction * length[self._component], lacking, length
         return self._last[0]

@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, components, divide, sum_by
+from pdcalib.arrays import Floats, Ints, connected_components, divide, sum_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import labelled
 from pdcalib.columns.numeric_frames import margin_label, read_cells
@@ -147,7 +147,7 @@ def screen_table(table: pd.DataFrame, rows: AxisTotals, columns: AxisTotals) -> 
             raise InputError(f"The totals list a {margin.name} that the table does not have.")
         node_of.append(start + margin.classes[0])
     node: Ints = np.concatenate(node_of)
-    component = components(long.places[0], height + long.places[1], count)
+    component = connected_components(long.places[0], height + long.places[1], count)
     targets, is_row, size = encoded.problem.targets, node < height, int(component.max()) + 1
     row_total, column_total = (
         sum_by(component[node[side]], targets[side], size) for side in (is_row, ~is_row)

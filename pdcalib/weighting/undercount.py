@@ -157,10 +157,10 @@ class UndercountAdjuster:
         if not counts.any():
             raise InputError("whole= or whole_households= must say how many were missed.")
         missed, counted = (
-            sum_by(problem.control_cluster[counts], totals[counts], problem.n_clusters)
+            sum_by(problem.control_component[counts], totals[counts], problem.n_components)
             for totals in (problem.targets, problem.totals(problem.base))
         )
-        rate = np.where(missed > 0, divide(missed, counted, 1.0), 1.0)[problem.unit_cluster]
+        rate = np.where(missed > 0, divide(missed, counted, 1.0), 1.0)[problem.unit_component]
         encoded = replace(encoded, bounds=Bounds(0.0, ranges=(least / rate, most / rate)))
         encoded = encoded.with_base(
             self._base * rate, _as_counts(encoded, constant(0, problem.n_controls))

@@ -95,8 +95,11 @@ class Collapser:
         self._ladders = [_Ladder.read(*item, reader, controls) for item in choice.classes.items()]
 
     def __call__(self, repair: Repair) -> None:
-        cluster_of_area, count = repair.plan.problem.area_cluster, repair.plan.problem.n_clusters
-        # For each cluster and class, the first class of the group that it is now in.
+        component_of_area, count = (
+            repair.plan.problem.area_component,
+            repair.plan.problem.n_components,
+        )
+        # For each component and class, the first class of the group that it is now in.
         leaders: list[Ints] = [
             np.tile(np.arange(len(ladder.codes)), (count, 1)) for ladder in self._ladders
         ]
@@ -104,24 +107,28 @@ class Collapser:
         members = entrywise(counts := encoded.incidence.counts, np.ones(len(counts.data)))
         rows = members.T @ encoded.to_cells((encoded.base != 0).astype(float))
         touched = np.zeros(count, bool)
-        while (merged := self._merge_once(repair, leaders, rows, cluster_of_area)).any():
+        while (merged := self._merge_once(repair, leaders, rows, component_of_area)).any():
             touched |= merged
-        clusters = np.flatnonzero(touched)
+        components = np.flatnonzero(touched)
         words = np.full(count, "collapse", object)
         for ladder, leader in zip(self._ladders, leaders, strict=True):
-            patterns, pattern = np.unique(leader[clusters], axis=0, return_inverse=True)
-            words[clusters] += np.array([ladder.describe(p) for p in patterns], object)[
+            patterns, pattern = np.unique(leader[components], axis=0, return_inverse=True)
+            words[components] += np.array([ladder.describe(p) for p in patterns], object)[
                 pattern.ravel()
             ]
-        areas = touched[cluster_of_area]
-        repair.record(areas, words[cluster_of_area[areas]])
+        areas = touched[component_of_area]
+        repair.record(areas, words[component_of_area[areas]])
         repair.note_extremes(self._choice.max_factor)
 
-    def _urgency(self, repair: Repair, rows: Floats, cluster_of_area: Ints) -> tuple[Ints, Floats]:
+    def _urgency(
+        self, repair: Repair, rows: Floats, component_of_area: Ints
+    ) -> tuple[Ints, Floats]:
         """Per control, a grade (3 for no reason to merge) and a score within it; low goes first."""
         problem, choice = repair.plan.problem, self._choice
-        extreme = any_by(cluster_of_area, repair.extreme(choice.max_factor), len(cluster_of_area))
-        extreme = extreme[cluster_of_area[problem.control_area]]
+        extreme = any_by(
+            component_of_area, repair.extreme(choice.max_factor), len(component_of_area)
+        )
+        extreme = extreme[component_of_area[problem.control_area]]
         failing = repair.failing[problem.control_area]
         ratio = divide(problem.targets, problem.totals(problem.base), 1.0)
         ratio[problem.targets == 0] = 1
@@ -135,56 +142,56 @@ class Collapser:
         return grade, np.where(grade == 1, -strain, rows)
 
     def _merge_once(
-        self, repair: Repair, leaders: list[Ints], original_rows: Floats, cluster_of_area: Ints
+        self, repair: Repair, leaders: list[Ints], original_rows: Floats, component_of_area: Ints
     ) -> Bools:
-        """Merge one pair of groups in every cluster that needs it; say which clusters did."""
+        """Merge one pair of groups in every component that needs it; say which components did."""
         plan = repair.plan
         rows = plan.mixing.T @ original_rows
-        cluster = cluster_of_area[plan.problem.control_area]
-        grade, score = self._urgency(repair, rows, cluster_of_area)
+        component = component_of_area[plan.problem.control_area]
+        grade, score = self._urgency(repair, rows, component_of_area)
         rungs = [ladder.rungs(plan.keys) for ladder in self._ladders]
         option = np.full(len(grade), -1)
         for position in reversed(range(len(rungs))):
-            option[(rungs[position] >= 0) & (leaders[position][cluster, -1] > 0)] = position
+            option[(rungs[position] >= 0) & (leaders[position][component, -1] > 0)] = position
         queue = np.flatnonzero((grade < 3) & (option >= 0))
-        queue = queue[np.lexsort((score[queue], grade[queue], cluster[queue]))]
-        weakest = queue[np.unique(cluster[queue], return_index=True)[1]]
-        merged = any_by(cluster[weakest], np.ones(len(weakest), bool), len(leaders[0]))
+        queue = queue[np.lexsort((score[queue], grade[queue], component[queue]))]
+        weakest = queue[np.unique(component[queue], return_index=True)[1]]
+        merged = any_by(component[weakest], np.ones(len(weakest), bool), len(leaders[0]))
         if not len(weakest):
             return merged
-        changing = plan.exact_in(merged[cluster_of_area])
+        changing = plan.exact_in(merged[component_of_area])
         classes = plan.keys.classes.copy()
         for position, (ladder, leader, rung) in enumerate(
             zip(self._ladders, leaders, rungs, strict=True)
         ):
             listed = np.flatnonzero(changing & (rung >= 0))
             sizes = np.zeros(leader.shape)
-            np.add.at(sizes, (cluster[listed], rung[listed]), rows[listed])
+            np.add.at(sizes, (component[listed], rung[listed]), rows[listed])
             chosen = weakest[option[weakest] == position]
-            _join_neighbour(ladder, leader, sizes, cluster[chosen], rung[chosen])
+            _join_neighbour(ladder, leader, sizes, component[chosen], rung[chosen])
             column = ladder.column[plan.keys.margin[listed]]
-            classes[listed, column] = ladder.codes[leader[cluster[listed], rung[listed]]]
+            classes[listed, column] = ladder.codes[leader[component[listed], rung[listed]]]
         sources = np.flatnonzero(changing)
         sums = Sums(
             sources, replace(plan.keys, classes=classes).take(sources), np.zeros_like(sources)
         )
         repair.adopt(
-            plan.regrouped(~changing, [sums]), merged[cluster_of_area], TotalStatus.COLLAPSED
+            plan.regrouped(~changing, [sums]), merged[component_of_area], TotalStatus.COLLAPSED
         )
         return merged
 
 
 def _join_neighbour(
-    ladder: _Ladder, leader: Ints, sizes: Floats, clusters: Ints, first: Ints
+    ladder: _Ladder, leader: Ints, sizes: Floats, components: Ints, first: Ints
 ) -> None:
     """Join the groups led by `first` to their closer kin, or else to the smaller neighbour."""
-    own = leader[clusters]
+    own = leader[components]
     last = len(ladder.codes) - 1
     following = (own <= first[:, None]).sum(axis=1)
     preceding = own[np.arange(len(own)), np.maximum(first - 1, 0)]
     kin_before = np.where(first > 0, ladder.depth[first - 1], -1)
     kin_after = np.where(following <= last, ladder.depth[following.clip(max=last) - 1], -1)
-    smaller_before = sizes[clusters, preceding] <= sizes[clusters, following.clip(max=last)]
+    smaller_before = sizes[components, preceding] <= sizes[components, following.clip(max=last)]
     backwards = (kin_before > kin_after) | ((kin_before == kin_after) & smaller_before)
     into, absorbed = np.where(backwards, preceding, first), np.where(backwards, first, following)
-    leader[clusters] = np.where(own == absorbed[:, None], into[:, None], own)
+    leader[components] = np.where(own == absorbed[:, None], into[:, None], own)

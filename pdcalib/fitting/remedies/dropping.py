@@ -40,9 +40,11 @@ def drop(repair: Repair) -> None:
 def _thinned(repair: Repair, areas: Bools, *, local_only: bool) -> Plan:
     plan = repair.plan
     problem, excess = plan.problem, _excess(repair)
-    # In a large cluster, the areas' own totals stay as they have been settled.
-    settled = ~problem.shared & problem.large_clusters[problem.control_cluster] & (not local_only)
-    settled &= problem.linked_clusters[problem.control_cluster]
+    # In a large component, the areas' own totals stay as they have been settled.
+    settled = (
+        ~problem.shared & problem.large_components[problem.control_component] & (not local_only)
+    )
+    settled &= problem.linked_components[problem.control_component]
     open_to_drop = np.flatnonzero(plan.exact_in(areas) & ~(local_only & problem.shared) & ~settled)
     width = plan.keys.classes.shape[1]
     orders = range(width if width <= _FULLY_REFRAMED else 3)

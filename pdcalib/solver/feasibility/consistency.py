@@ -51,9 +51,9 @@ def implied_totals(problem: Problem, held: Bools) -> Floats:
 
 
 def _gaps(problem: Problem, weights: Floats) -> Floats:
-    # Weights of both signs cancel, so a small total is judged against its cluster's weights.
-    level = max_by(problem.unit_cluster, np.abs(weights), problem.n_clusters)
-    noise = 1e-4 * (problem.magnitudes.T @ level[problem.unit_cluster])
+    # Weights of both signs cancel, so a small total is judged against its component's weights.
+    level = max_by(problem.unit_component, np.abs(weights), problem.n_components)
+    noise = 1e-4 * (problem.magnitudes.T @ level[problem.unit_component])
     sizes = np.maximum(problem.sizes(weights, problem.targets), noise)
     return divide(np.abs(problem.totals(weights) - problem.targets), sizes, 0.0)
 
@@ -63,15 +63,15 @@ def refuted(problem: Problem, direction: Floats, tol: float) -> Bools:
 
     Any direction may be tried. Newton's multipliers run off along one that succeeds.
     """
-    cluster, count = problem.control_cluster, problem.n_clusters
+    component, count = problem.control_component, problem.n_components
     direction = np.where((problem.softness == 0) & ~problem.is_range, np.nan_to_num(direction), 0.0)
     with np.errstate(all="ignore"):
         gain = problem.base * (problem.matrix @ direction)
         ends = np.where(gain > 0, np.minimum(problem.upper, _implied_upper(problem)), problem.lower)
-        most = sum_by(problem.unit_cluster, np.where(gain == 0, 0.0, gain * ends), count)
-        asked = sum_by(cluster, direction * problem.targets, count)
-        doubt = 10 * tol * sum_by(cluster, np.abs(direction) * problem.natural_sizes, count)
-        return np.asarray(asked - most > doubt)[problem.area_cluster]
+        most = sum_by(problem.unit_component, np.where(gain == 0, 0.0, gain * ends), count)
+        asked = sum_by(component, direction * problem.targets, count)
+        doubt = 10 * tol * sum_by(component, np.abs(direction) * problem.natural_sizes, count)
+        return np.asarray(asked - most > doubt)[problem.area_component]
 
 
 def _implied_upper(problem: Problem) -> Floats:

@@ -25,8 +25,8 @@ def keepable(problem: Problem, rank: Ints, areas: Bools, method: Method) -> Bool
     def work(part: Part) -> None:
         piece = part.problem
         exact = np.flatnonzero(piece.softness == 0)
-        order = exact[np.lexsort((rank[part.controls[exact]], piece.control_cluster[exact]))]
-        if piece.n_clusters > 1:
+        order = exact[np.lexsort((rank[part.controls[exact]], piece.control_component[exact]))]
+        if piece.n_components > 1:
             chosen = _keep(piece, order, method.aim)
         elif (joined := as_one_area(piece, order)).n_units * len(order) <= _MAX_DENSE_CELLS:
             chosen = _keep(joined, np.arange(len(order)), method.aim)
@@ -41,22 +41,22 @@ def keepable(problem: Problem, rank: Ints, areas: Bools, method: Method) -> Bool
 
 
 def _keep(problem: Problem, order: Ints, tol: float) -> Bools:
-    """For units and an `order` of controls that are both sorted by cluster."""
+    """For units and an `order` of controls that are both sorted by component."""
     program = Program.of(problem)
     rows, right = program.rows[order], program.right[order]
-    edges = np.arange(problem.n_clusters + 1)
-    control_ends = np.searchsorted(problem.control_cluster[order], edges)
-    unit_ends = np.searchsorted(problem.unit_cluster, edges)
+    edges = np.arange(problem.n_components + 1)
+    control_ends = np.searchsorted(problem.control_component[order], edges)
+    unit_ends = np.searchsorted(problem.unit_component, edges)
     start = problem.base / program.weight_unit
-    # With each cluster's units numbered from 0, its block is a slice of the rows.
-    first_unit = np.repeat(unit_ends[problem.control_cluster[order]], np.diff(rows.indptr))
+    # With each component's units numbered from 0, its block is a slice of the rows.
+    first_unit = np.repeat(unit_ends[problem.control_component[order]], np.diff(rows.indptr))
     shape = len(order), int(np.diff(unit_ends).max())
     rows = sparse.csr_array((rows.data, rows.indices - first_unit, rows.indptr), shape=shape)
     blocks = rows.toarray() if shape[0] * shape[1] <= _MAX_DENSE_CELLS else rows
     kept = np.zeros(len(order), bool)
-    for cluster in range(problem.n_clusters):
-        own = slice(*control_ends[cluster : cluster + 2])
-        units = slice(*unit_ends[cluster : cluster + 2])
+    for component in range(problem.n_components):
+        own = slice(*control_ends[component : component + 2])
+        units = slice(*unit_ends[component : component + 2])
         low, high = program.low[units], program.high[units]
         block = blocks[own, : len(low)]
         block = block.toarray() if sparse.issparse(block) else block

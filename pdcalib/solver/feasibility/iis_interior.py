@@ -1,4 +1,8 @@
-"""Why a large cluster, or one of linked areas, has no solution: by the interior point method."""
+"""Irreducible infeasible sets of a large or linked component, by the interior point method.
+
+It answers the questions of `iis_simplex`, whose programs grow too slow here. On small areas it is
+the slower by far, so both are kept.
+"""
 
 from __future__ import annotations
 
@@ -62,7 +66,7 @@ def nearest_totals(problem: Problem, given: Ints, conflict: Ints, method: Method
 
 
 def least_widening(problem: Problem, limits: list[Limit], method: Method) -> Floats | None:
-    """As for a small cluster. The prices of each failure rule out some widenings (Benders 1962)."""
+    """By cutting planes: the prices of each failure rule out some widenings (Benders 1962)."""
     problem = problem.exact()
     live, base = problem.base > 0, problem.base
     values, sides = (np.array([limit[i] for limit in limits], float) for i in (1, 2))

@@ -1,4 +1,7 @@
-"""Why a small cluster has no solution, by the simplex method: a conflict, and bounds that work."""
+"""Irreducible infeasible sets of a small component, by the simplex method.
+
+A deletion filter (Chinneck and Dravnieks 1991) on the totals that have a dual price.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ Limit: TypeAlias = tuple[Floats, float, int]
 
 
 def as_one_area(problem: Problem, controls: Ints) -> Problem:
-    """Some totals of a cluster, on as few units as can stand for it."""
+    """Some totals of a component, on as few units as can stand for it."""
     kept = problem.with_controls(controls).written_out().with_leeway_as_units()
     joined = replace(
         kept,

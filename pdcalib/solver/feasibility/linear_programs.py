@@ -1,6 +1,6 @@
 """The linear programs behind feasibility, scaled so that HiGHS can be believed.
 
-Each is separable by cluster, so one call serves a batch of small areas.
+Each is separable by component, so one call serves a batch of small areas.
 """
 
 from __future__ import annotations
@@ -52,7 +52,7 @@ def elastic(rows: Any, right: Floats, low: Floats, high: Floats) -> tuple[Floats
 
 @dataclass(frozen=True)
 class Program:
-    """`rows @ z == right` with `low <= z <= high`; z is a weight over its cluster's typical one.
+    """`rows @ z == right` with `low <= z <= high`; z is a weight over its component's typical one.
 
     Attributes
     ----------
@@ -74,16 +74,18 @@ class Program:
     @classmethod
     def of(cls, problem: Problem) -> Program:
         """For a problem with exact totals only."""
-        problem, count = problem.written_out(), problem.n_clusters
+        problem, count = problem.written_out(), problem.n_components
         rows = problem.transposed.tocsr()
         rows.sum_duplicates()
         largest = problem.largest_entries
-        units = np.maximum(np.bincount(problem.unit_cluster, minlength=count), 1)
-        typical = max_by(problem.control_cluster, np.abs(problem.targets) / largest, count) / units
-        fallback = sum_by(problem.unit_cluster, np.abs(problem.base), count) / units
+        units = np.maximum(np.bincount(problem.unit_component, minlength=count), 1)
+        typical = (
+            max_by(problem.control_component, np.abs(problem.targets) / largest, count) / units
+        )
+        fallback = sum_by(problem.unit_component, np.abs(problem.base), count) / units
         typical = np.where(typical > 0, typical, np.where(fallback > 0, fallback, 1.0))
-        weight_unit = typical[problem.unit_cluster]
-        total_unit = typical[problem.control_cluster] * largest
+        weight_unit = typical[problem.unit_component]
+        total_unit = typical[problem.control_component] * largest
         with np.errstate(invalid="ignore"):
             ends = np.array([problem.lower, problem.upper]) * (problem.base / weight_unit)
         ends[:, problem.base == 0] = 0

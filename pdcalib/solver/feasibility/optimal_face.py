@@ -29,7 +29,7 @@ class Face:
         What raising each target by its natural size would add to the objective.
     converged : (areas,)
     slack : (areas,)
-        The relative misses that the method chose, summed over the cluster. Not for squares.
+        The relative misses that the method chose, summed over the component. Not for squares.
     """
 
     problem: Problem
@@ -56,8 +56,8 @@ def least_misses(
     Totals of infinite cost hold, and must be able to.
     """
     sizes, elastic = problem.natural_sizes, np.flatnonzero(cost < np.inf)
-    worth, cluster = cost[elastic] * sizes[elastic], problem.control_cluster[elastic]
-    worth /= max_by(cluster, worth, problem.n_clusters, 1e-300)[cluster]
+    worth, component = cost[elastic] * sizes[elastic], problem.control_component[elastic]
+    worth /= max_by(component, worth, problem.n_components, 1e-300)[component]
     posed = problem.with_leeway_as_units()
     costs = np.zeros(posed.n_units)
     if squared:
@@ -75,9 +75,9 @@ def least_misses(
     best = minimise(posed, costs, workers, rough_above=rough_above)
     pinned = best.pinned | _idle_slack(posed, costs, best)
     narrowed = _narrowed(problem, posed.fixing(pinned, best.factors), best.factors)
-    taken = sum_by(posed.unit_cluster, (costs > 0) * best.factors, posed.n_clusters)
+    taken = sum_by(posed.unit_component, (costs > 0) * best.factors, posed.n_components)
     factors, prices = best.factors[: problem.n_units], best.multipliers * sizes
-    return Face(narrowed, factors, prices, best.converged, taken[problem.area_cluster])
+    return Face(narrowed, factors, prices, best.converged, taken[problem.area_component])
 
 
 def _idle_slack(posed: Problem, costs: Floats, best: Optimum) -> Bools:
@@ -86,9 +86,9 @@ def _idle_slack(posed: Problem, costs: Floats, best: Optimum) -> Bools:
     Left free, it would let later tiers miss its total by any amount. Either next to nothing is
     missed, or it costs more than the multipliers say that it is worth.
     """
-    least = sum_by(posed.unit_cluster, costs * best.factors, posed.n_clusters)
+    least = sum_by(posed.unit_component, costs * best.factors, posed.n_components)
     overpriced = costs - posed.base * (posed.matrix @ best.multipliers) > 1e-3 * costs
-    unused = least[posed.unit_cluster] < 1e-6 * costs
+    unused = least[posed.unit_component] < 1e-6 * costs
     return np.asarray((costs > 0) & (unused | (overpriced & (best.factors < 1e-7))))
 
 
@@ -125,7 +125,7 @@ def within_reach(problem: Problem, tol: float, workers: Workers) -> Reach:
     agreed = (problem.softness == 0) & ~missing[problem.control_area]
     narrowed = _aimed(narrowed, np.where(agreed, attained, problem.targets))
     lost = missing & ~problem.linked_to(~face.converged)
-    worst = max_by(exact.control_cluster, gaps, exact.n_clusters)[exact.area_cluster]
+    worst = max_by(exact.control_component, gaps, exact.n_components)[exact.area_component]
     return Reach(lost, lost & (face.slack < np.minimum(0.1 * worst, 1e-7)), narrowed)
 
 

@@ -120,7 +120,7 @@ class _Narrowing:
         areas: Bools,
         narrowed: Callable[[Problem, Ints], tuple[Problem, Bools]],
     ) -> Bools:
-        """By some of the totals, in the clusters that they make of `areas`; says where it did."""
+        """By some of the totals, in the components that they make of `areas`; says where it did."""
         old, succeeded = self.problem, np.ones(len(areas), bool)
         lower, upper, targets = (np.array(v) for v in (old.lower, old.upper, old.targets))
         leeway = _leeway(old).copy()
@@ -177,9 +177,11 @@ def _best(problem: Problem, cost: Floats, squared: bool, workers: Workers) -> tu
     """Beside billions, the miss of a count is lost in rounding, so it gets a turn of its own."""
     found = least_misses(problem, cost, workers, squared=squared)
     worth = np.where(cost < np.inf, cost * problem.natural_sizes, 0.0)
-    dearest = max_by(problem.control_cluster, worth, problem.n_clusters)[problem.control_cluster]
+    dearest = max_by(problem.control_component, worth, problem.n_components)[
+        problem.control_component
+    ]
     lost = (worth > 0) & (worth < _FAINT * dearest)
-    faint = any_by(problem.control_cluster, lost, problem.n_clusters)[problem.control_cluster]
+    faint = any_by(problem.control_component, lost, problem.n_components)[problem.control_component]
     faint &= (worth > 0) & (worth < _SMALL * dearest)
     if squared or not faint.any():
         return found.problem, found.converged

@@ -14,7 +14,7 @@ from pdcalib.solver.parts import part_of
 from pdcalib.solver.problem import Problem
 
 _ROUNDS = 4
-# A guess that got more ends of a cluster wrong will not be mended in the rounds that are left.
+# A guess that got more ends of a component wrong will not be mended in the rounds that are left.
 _MOST_WRONG_ENDS = 100
 
 
@@ -22,8 +22,8 @@ def near_boundary(problem: Problem, run: Run) -> Bools:
     """Converged areas in which some units might be 0 in every solution."""
     low = run.fading
     if run.factors.min(initial=np.inf) < 1e-6 * run.factors.max(initial=0.0):
-        level = max_by(problem.unit_cluster, run.factors, problem.n_clusters)
-        low = low | (run.factors <= 1e-6 * level[problem.unit_cluster])
+        level = max_by(problem.unit_component, run.factors, problem.n_components)
+        low = low | (run.factors <= 1e-6 * level[problem.unit_component])
     if not low.any():
         return np.zeros(problem.n_areas, bool)
     low = low & (problem.lower == 0) & (problem.upper > 0) & (problem.base > 0)
@@ -62,9 +62,9 @@ def held_at_ends(problem: Problem, distance: Distance, tol: float, factors: Floa
         passed = _passed(own, run.factors, tol)
         idle = end * multipliers * own.largest_entries > tol
         ends[part.controls] = np.where(idle, 0, end + passed * (end == 0))
-        wrong = np.bincount(own.control_cluster[idle | (passed != 0)], minlength=own.n_clusters)
-        changed = wrong[own.area_cluster] > 0
-        failed = own.linked_to(~run.converged) | (wrong[own.area_cluster] > _MOST_WRONG_ENDS)
+        wrong = np.bincount(own.control_component[idle | (passed != 0)], minlength=own.n_components)
+        changed = wrong[own.area_component] > 0
+        failed = own.linked_to(~run.converged) | (wrong[own.area_component] > _MOST_WRONG_ENDS)
         result.factors[part.units], result.multipliers[part.controls] = run.factors, multipliers
         result.iterations[part.areas] += run.iterations
         result.converged[part.areas], hopeful[part.areas] = ~failed & ~changed, ~failed & changed

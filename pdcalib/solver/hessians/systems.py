@@ -36,11 +36,11 @@ def factoriser(problem: Problem, *, reused: bool = False, n_jobs: int | None = 1
     if isinstance(matrix, SharedRows) and len(matrix.column) <= MAX_SLOTS:
         return Tiled(matrix, problem.softness, reused)
     problem = problem.written_out()
-    width = int(np.bincount(problem.control_cluster).max(initial=1))
+    width = int(np.bincount(problem.control_component).max(initial=1))
     terms = np.square(row_lengths(problem.matrix), dtype=float).sum() / 2
     short = 4 * problem.matrix.nnz < problem.n_units * width and problem.n_units > 1000
     batched = (
-        (problem.n_clusters > 1 or short)
+        (problem.n_components > 1 or short)
         and width <= MAX_BATCHED_CONTROLS
         and terms <= 4 * PART_COST
     )
@@ -65,34 +65,34 @@ def _is_crowded(problem: Problem) -> bool:
 
 
 class _Stacked:
-    """The Hessians of all clusters from one list of pairs, then one batched solve."""
+    """The Hessians of all components from one list of pairs, then one batched solve."""
 
     def __init__(self, problem: Problem, width: int, reused: bool) -> None:
         self._problem, self._width, self._reused = problem, width, reused
-        place = rank_within(problem.control_cluster, problem.n_clusters)
-        self._slot = problem.control_cluster * width + place
+        place = rank_within(problem.control_component, problem.n_components)
+        self._slot = problem.control_component * width + place
         self._pairs = PairMap(
-            problem.matrix, problem.unit_cluster, place, problem.n_clusters, width
+            problem.matrix, problem.unit_component, place, problem.n_components, width
         )
 
     def __call__(self, curvature: Floats) -> Inverse:
         problem, width = self._problem, self._width
         wanted: Bools | slice = slice(None)
         if self._reused:
-            # Most clusters finish long before the last, and then have no curvature.
-            wanted = any_by(problem.unit_cluster, curvature != 0, problem.n_clusters)
-            wanted |= any_by(problem.control_cluster, problem.softness > 0, problem.n_clusters)
+            # Most components finish long before the last, and then have no curvature.
+            wanted = any_by(problem.unit_component, curvature != 0, problem.n_components)
+            wanted |= any_by(problem.control_component, problem.softness > 0, problem.n_components)
         hessians = self._pairs.hessians(curvature, wanted)
         if problem.softness.any():
-            softness = np.zeros(problem.n_clusters * width)
+            softness = np.zeros(problem.n_components * width)
             softness[self._slot] = problem.softness
             np.einsum("cii->ci", hessians)[:] += softness.reshape(-1, width)[wanted]
         invert = invert_stack(hessians, reused=self._reused)
 
         def inverse(right: Floats) -> Floats:
-            padded = np.zeros((problem.n_clusters * width, *right.shape[1:]))
+            padded = np.zeros((problem.n_components * width, *right.shape[1:]))
             padded[self._slot] = right
-            stacked = padded.reshape(problem.n_clusters, width, -1)
+            stacked = padded.reshape(problem.n_components, width, -1)
             answer = np.zeros(stacked.shape)
             answer[wanted] = invert(stacked[wanted])
             return answer.reshape(padded.shape).take(self._slot, axis=0)

@@ -95,14 +95,14 @@ def _zoomed(
     """
     part = part_of(problem, gaps > _WORTH_ZOOMING)
     own, start = part.problem, first.factors[part.units]
-    size = max_by(own.area_cluster, gaps[part.areas], own.n_clusters)
-    step = size[own.unit_cluster]
+    size = max_by(own.area_component, gaps[part.areas], own.n_components)
+    step = size[own.unit_component]
     below, above = (own.lower - start) / step, (own.upper - start) / step
     magnified = replace(
         own,
         lower=np.maximum(below, -_ZOOMED_REACH),
         upper=np.minimum(above, _ZOOMED_REACH),
-        targets=(own.targets - own.totals(own.base * start)) / size[own.control_cluster],
+        targets=(own.targets - own.totals(own.base * start)) / size[own.control_component],
     )
     found, left = _followed(magnified, cost[part.units], workers, None, np.inf, MAX_STEPS)
     better = ~own.linked_to(~(found.converged & (left < 1e-3)))
@@ -147,9 +147,9 @@ def _followed(
         factors[moving], snapped, gaps = _made_exact(inner, path, candidates, sizes, ~rough)
     pinned = np.zeros(problem.n_units, bool)
     pinned[moving] = snapped
-    cluster = inner.area_cluster
-    gaps = np.where(np.isfinite(gaps), gaps, 0.0)[cluster]
-    return Optimum(factors, pinned, path.multipliers, done[cluster], steps[cluster]), gaps
+    component = inner.area_component
+    gaps = np.where(np.isfinite(gaps), gaps, 0.0)[component]
+    return Optimum(factors, pinned, path.multipliers, done[component], steps[component]), gaps
 
 
 def closest_weights(
@@ -180,7 +180,9 @@ def _resolvable(problem: Problem, resolution: float) -> Floats:
     spread = np.where(problem.lower < problem.upper, np.abs(problem.base) * problem.scale, 0.0)
     diagonal = entrywise(problem.matrix, problem.matrix.data**2).T @ spread
     tightness = divide(diagonal, problem.softness, 0.0)
-    most = max_by(problem.control_cluster, tightness, problem.n_clusters)[problem.control_cluster]
+    most = max_by(problem.control_component, tightness, problem.n_components)[
+        problem.control_component
+    ]
     raised = np.minimum(problem.softness * most * resolution, 1e-4 * diagonal)
     return np.asarray(np.maximum(problem.softness, raised))
 
@@ -188,12 +190,12 @@ def _resolvable(problem: Problem, resolution: float) -> Floats:
 def _linear_finish(
     problem: Problem, path: Path, cost: Floats, rough_above: float
 ) -> Callable[[], tuple[Bools, Floats]]:
-    """Which clusters are done, and the gap that they aim at."""
+    """Which components are done, and the gap that they aim at."""
 
     def finish() -> tuple[Bools, Floats]:
         squares = problem.softness * path.multipliers**2 / 2
         objective = path.units.dot(cost, path.factors)
-        objective += sum_by(problem.control_cluster, squares, problem.n_clusters)
+        objective += sum_by(problem.control_component, squares, problem.n_components)
         aim = (1e-16 if problem.softness.any() else 1e-12) + 1e-10 * np.abs(objective)
         rough = (objective > rough_above) & (path.gap < 1e-4 * objective) & (path.unmet < 1e-6)
         return rough | ((path.gap <= aim) & (path.unmet < 1e-10) & (path.moved < 1e-9)), aim
@@ -257,17 +259,17 @@ def _made_exact(
 ) -> tuple[Floats, Bools, Floats]:
     """Put units on their limits, by the boldest guess for which the others can make up.
 
-    Also each cluster's gap under the boldest guess: where that fails, the limits are in doubt.
-    Among a great many units some always are, so a large cluster reports its best guess.
+    Also each component's gap under the boldest guess: where that fails, the limits are in doubt.
+    Among a great many units some always are, so a large component reports its best guess.
     """
     factors = path.factors
     best, pinned = np.clip(factors, problem.lower, problem.upper), np.zeros(len(factors), bool)
-    least, pending = np.full(problem.n_clusters, np.inf), wanted.copy()
+    least, pending = np.full(problem.n_components, np.inf), wanted.copy()
     boldest = least
     for guess, limits in enumerate(candidates):
         if not pending.any():
             break
-        part = part_of(problem, pending[problem.area_cluster])
+        part = part_of(problem, pending[problem.area_component])
         snapped = ~np.isnan(limits[part.units])
         start = np.where(snapped, limits[part.units], factors[part.units])
         exact = part.problem.exact()
@@ -279,14 +281,14 @@ def _made_exact(
             sizes[part.controls[part.problem.softness == 0]],
             path.factorise if same else None,
         )
-        worst = np.full(problem.n_clusters, np.inf)
-        worst[pending] = max_by(problem.area_cluster[part.areas], gaps, len(worst))[pending]
-        better = (worst < 0.5 * least)[problem.unit_cluster[part.units]]
+        worst = np.full(problem.n_components, np.inf)
+        worst[pending] = max_by(problem.area_component[part.areas], gaps, len(worst))[pending]
+        better = (worst < 0.5 * least)[problem.unit_component[part.units]]
         best[part.units[better]], pinned[part.units[better]] = trial[better], snapped[better]
         least = np.fmin(least, worst)
         boldest = boldest if guess else least
         pending &= least > EXACT
-    return best, pinned, np.where(problem.large_clusters, least, boldest)
+    return best, pinned, np.where(problem.large_components, least, boldest)
 
 
 def _projected(

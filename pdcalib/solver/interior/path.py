@@ -1,4 +1,4 @@
-"""Mehrotra's (1992) predictor and corrector, for all clusters of a problem at once.
+"""Mehrotra's (1992) predictor and corrector, for all components of a problem at once.
 
 It minimises `cost @ factors`, plus any distance, plus the squared misses of soft totals. The normal
 equations are `X' diag(c) X + diag(softness)`, which is the Hessian that Newton inverts.
@@ -25,29 +25,29 @@ NEAR = 1e6
 
 
 class _Groups:
-    """Sums, maxima and spreading by cluster, with shortcuts for one cluster and for runs."""
+    """Sums, maxima and spreading by component, with shortcuts for one component and for runs."""
 
-    def __init__(self, cluster: Ints, count: int) -> None:
-        self._cluster, self._count = cluster, count
-        self.sizes = np.bincount(cluster, minlength=count)
-        in_runs = self.sizes.all() and is_sorted(cluster)
+    def __init__(self, component: Ints, count: int) -> None:
+        self._component, self._count = component, count
+        self.sizes = np.bincount(component, minlength=count)
+        in_runs = self.sizes.all() and is_sorted(component)
         self._starts = np.cumsum(self.sizes) - self.sizes if in_runs else None
 
     def spread(self, values: NDArray[Any]) -> NDArray[Any]:
-        return values if self._count == 1 else values.take(self._cluster)
+        return values if self._count == 1 else values.take(self._component)
 
     def dot(self, first: Floats, second: Floats) -> Floats:
         return np.array([first @ second]) if self._count == 1 else self.sum(first * second)
 
     def sum(self, values: Floats) -> Floats:
         if self._starts is None:
-            return sum_by(self._cluster, values, self._count)
+            return sum_by(self._component, values, self._count)
         return np.add.reduceat(values, self._starts)
 
     def max(self, values: Floats) -> Floats:
         """Never below 0."""
         if self._starts is None:
-            return max_by(self._cluster, values, self._count)
+            return max_by(self._component, values, self._count)
         return np.maximum(np.maximum.reduceat(values, self._starts), 0)
 
 
@@ -75,11 +75,11 @@ class Path:
 
     Attributes
     ----------
-    gap : (clusters,)
+    gap : (components,)
         How far the objective may still be from its least.
-    unmet : (clusters,)
+    unmet : (components,)
         The share that is left of the start's misses, primal or dual.
-    moved : (clusters,)
+    moved : (components,)
         The relative size of the last step in what is not linear: factors, or else soft totals.
     """
 
@@ -93,8 +93,11 @@ class Path:
         wary: bool,
     ) -> None:
         self._problem, self._cost, self._distance = problem, cost, distance
-        self.factorise, count = factoriser(problem, reused=True, n_jobs=n_jobs), problem.n_clusters
-        self.units = _Groups(problem.unit_cluster, count)
+        self.factorise, count = (
+            factoriser(problem, reused=True, n_jobs=n_jobs),
+            problem.n_components,
+        )
+        self.units = _Groups(problem.unit_component, count)
         self.pull = np.abs(problem.base) / problem.scale
         self.factors = _start(problem, self._far_start(wary) if distance is None else 1.0)
         self.multipliers = np.zeros(problem.n_controls)
@@ -116,7 +119,7 @@ class Path:
     def _far_start(self, wary: bool) -> Floats:
         """The path stalls if a unit must grow far beyond its start, as a rare and light one may.
 
-        So each starts with at least the mean weight of its cluster, or if `wary` with all of it.
+        So each starts with at least the mean weight of its component, or if `wary` with all of it.
         """
         weights, real = np.abs(self._problem.base), np.isfinite(self._problem.scale)
         whole = self.units.sum(weights * real)
@@ -128,7 +131,7 @@ class Path:
         if not finite.any():
             return None
         units = slice(None) if finite.all() else np.flatnonzero(finite)
-        groups = _Groups(self._problem.unit_cluster[units], len(level))
+        groups = _Groups(self._problem.unit_component[units], len(level))
         room = sign * (self.factors[units] - limit[units])
         return _Side(sign, units, groups, room, groups.spread(level) / room)
 
@@ -144,16 +147,16 @@ class Path:
         )
 
     def advance(self, active: Bools, least_gap: Floats) -> Bools:
-        """One step in the active clusters; say which of them could move."""
+        """One step in the active components; say which of them could move."""
         problem = self._problem
         gradient, curvature = self._derivatives()
         gradient -= problem.base * (problem.matrix @ self.multipliers)
         reach = problem.base / curvature
-        # A cluster that is done needs no inverse.
+        # A component that is done needs no inverse.
         inverse = self.factorise(np.where(self.units.spread(active), problem.base * reach, 0.0))
         lacking = problem.targets - problem.totals(problem.base * self.factors)
         lacking -= problem.softness * self.multipliers
-        lacking[~active[problem.control_cluster]] = 0
+        lacking[~active[problem.control_component]] = 0
         step = self._direction(inverse, reach, lacking, gradient, None)
         if self.sides:
             step = self._direction(
@@ -183,7 +186,7 @@ class Path:
             curvature += 1e-9 / (1 + self.factors**2)
         elif len(free := self._free):
             # A unit without limits moves as if it had distant ones.
-            mean = np.maximum(self.gap / self._pairs, 1e-6)[self._problem.unit_cluster[free]]
+            mean = np.maximum(self.gap / self._pairs, 1e-6)[self._problem.unit_component[free]]
             distant = 1e-3 * mean / (1 + self.factors[free] ** 2)
             curvature[free] = np.where(curvature[free] > 0, curvature[free], distant)
         return gradient, curvature
@@ -242,7 +245,7 @@ class Path:
 
         change = scaled(self.units.spread(primal), step.factors)
         self.factors += change
-        self.multipliers += scaled(dual[self._problem.control_cluster], step.multipliers)
+        self.multipliers += scaled(dual[self._problem.control_component], step.multipliers)
         for side, room, price in zip(self.sides, step.rooms, step.prices, strict=True):
             side.room = side.room + scaled(side.groups.spread(primal), room)
             side.price = side.price + scaled(side.groups.spread(dual), price)
@@ -257,7 +260,7 @@ class Path:
         else:
             problem = self._problem
             relative = np.abs(problem.softness * step.multipliers) / problem.natural_sizes
-            self.moved = max_by(problem.control_cluster, relative, len(gap))
+            self.moved = max_by(problem.control_component, relative, len(gap))
 
 
 def _start(problem: Problem, far: Floats | float) -> Floats:

@@ -18,7 +18,7 @@ def cyclic(problem: Problem, distance: Distance, tol: float, max_cycles: int) ->
     with np.errstate(all="ignore"):
         for cycle in range(max_cycles + 1):
             converged = run.shortfall(problem)[1] <= tol
-            run.converged = converged[problem.area_cluster]
+            run.converged = converged[problem.area_component]
             if converged.all() or cycle == max_cycles:
                 break
             run.iterations += ~run.converged
@@ -30,7 +30,7 @@ def cyclic(problem: Problem, distance: Distance, tol: float, max_cycles: int) ->
 def _schedule(problem: Problem) -> list[Ints]:
     """Groups of controls that have no unit in common, and so can take their turn together."""
     owner = np.where(
-        problem.shared, problem.n_areas + problem.control_cluster, problem.control_area
+        problem.shared, problem.n_areas + problem.control_component, problem.control_area
     )
     turn = 2 * rank_within(owner, 2 * problem.n_areas) + problem.shared
     return [np.flatnonzero(turn == value) for value in np.unique(turn)]
@@ -61,5 +61,7 @@ class _Turn:
             gained = sum_by(column, self._pull * (after - before), count)
             return np.asarray(step * (gained + softness * length * step))
 
-        length = step_lengths(rise, step * lacking, active[problem.control_cluster[controls]], 0.2)
+        length = step_lengths(
+            rise, step * lacking, active[problem.control_component[controls]], 0.2
+        )
         run.multipliers[controls] += length * step

@@ -1,4 +1,4 @@
-"""Newton's method on the dual, for all clusters of a problem at once."""
+"""Newton's method on the dual, for all components of a problem at once."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pdcalib.solver.parts import part_of
 from pdcalib.solver.problem import Problem
 
 NEWTON_STEPS = 300
-# A cluster whose gap has not halved in this many steps is handed to the feasibility tests.
+# A component whose gap has not halved in this many steps is handed to the feasibility tests.
 _PATIENCE = 6
 
 
@@ -53,19 +53,19 @@ class Run:
         )
 
     def shortfall(self, problem: Problem) -> tuple[Floats, Floats]:
-        """What each control still lacks, and the worst relative lack in each cluster."""
+        """What each control still lacks, and the worst relative lack in each component."""
         weights = problem.base * self.factors
         slack = problem.softness * self.multipliers
         lacking = problem.targets - problem.totals(weights) - slack
         sizes = problem.sizes(weights, problem.targets) + np.abs(slack)
         gaps = divide(np.abs(lacking), sizes, 0.0)
-        return lacking, max_by(problem.control_cluster, gaps, problem.n_clusters)
+        return lacking, max_by(problem.control_component, gaps, problem.n_components)
 
 
 def newton(
     problem: Problem, distance: Distance, tol: float, max_iter: int, *, patient: bool
 ) -> Run:
-    """Iterate until the totals hold. Unless `patient`, give up early on clusters that stall."""
+    """Iterate until the totals hold. Unless `patient`, give up early on components that stall."""
     run = Run.start(problem, distance)
     with np.errstate(all="ignore"):
         _iterate(problem, distance, run, tol, range(max_iter), patient)
@@ -76,20 +76,20 @@ def _iterate(
     problem: Problem, distance: Distance, run: Run, tol: float, steps: range, patient: bool
 ) -> None:
     stepper = _Stepper(problem, distance)
-    active = np.ones(problem.n_clusters, bool)
-    best, waited = np.full(problem.n_clusters, np.inf), np.zeros(problem.n_clusters, int)
+    active = np.ones(problem.n_components, bool)
+    best, waited = np.full(problem.n_components, np.inf), np.zeros(problem.n_components, int)
     for step in range(steps.start, steps.stop + 1):
         lacking, gap = run.shortfall(problem)
-        run.converged[:] = (gap <= tol)[problem.area_cluster]
+        run.converged[:] = (gap <= tol)[problem.area_component]
         improved = gap < best / 2
         best, waited = np.where(improved, gap, best), np.where(improved, 0, waited + 1)
         active &= (gap > tol) & (patient | (waited < _PATIENCE))
         if step == steps.stop or not active.any():
             return
-        if problem.n_clusters > 8 and active.mean() < 0.4:
+        if problem.n_components > 8 and active.mean() < 0.4:
             _continue_alone(problem, distance, run, tol, range(step, steps.stop), patient, active)
             return
-        run.iterations += active[problem.area_cluster]
+        run.iterations += active[problem.area_component]
         active &= stepper.advance(run, lacking, gap, active, 0.4 if step < 5 else 0.01, patient)
 
 
@@ -102,8 +102,8 @@ def _continue_alone(
     patient: bool,
     active: Bools,
 ) -> None:
-    """Go on with the active clusters only, so that finished ones cost nothing."""
-    part = part_of(problem, active[problem.area_cluster])
+    """Go on with the active components only, so that finished ones cost nothing."""
+    part = part_of(problem, active[problem.area_component])
     places = {"predictor": part.units, "factors": part.units, "fading": part.units}
     places |= {"multipliers": part.controls, "converged": part.areas, "iterations": part.areas}
     rest = Run(**{name: getattr(run, name)[place] for name, place in places.items()})
@@ -117,27 +117,27 @@ class _Stepper:
         self._problem, self._link = problem, Link.of(problem, distance)
         self._factorise: Factoriser | None = None
         self._scaled = not (is_constant(problem.scale) and problem.scale[0] == 1)
-        self._counts = np.bincount(problem.unit_cluster, minlength=problem.n_clusters)
-        self._in_runs = self._counts.all() and is_sorted(problem.unit_cluster)
+        self._counts = np.bincount(problem.unit_component, minlength=problem.n_components)
+        self._in_runs = self._counts.all() and is_sorted(problem.unit_component)
 
     def _spread(self, values: Floats) -> Floats:
-        """From clusters to units."""
+        """From components to units."""
         if self._in_runs:
             return np.repeat(values, self._counts)
-        return values[self._problem.unit_cluster]
+        return values[self._problem.unit_component]
 
     def _gather(self, values: Floats) -> Floats:
-        """From units to the sums of clusters."""
+        """From units to the sums of components."""
         if self._in_runs:
             return np.add.reduceat(values, np.cumsum(self._counts) - self._counts)
-        return sum_by(self._problem.unit_cluster, values, self._problem.n_clusters)
+        return sum_by(self._problem.unit_component, values, self._problem.n_components)
 
     def advance(
         self, run: Run, lacking: Floats, gap: Floats, active: Bools, overshoot: float, patient: bool
     ) -> Bools:
-        """Take one step in the active clusters; say which of them are worth another."""
+        """Take one step in the active components; say which of them are worth another."""
         problem, link = self._problem, self._link
-        cluster, count = problem.control_cluster, problem.n_clusters
+        component, count = problem.control_component, problem.n_components
         self._factorise = self._factorise or factoriser(problem)
         residue: Floats | float = 0.0
         if link.lower is not None or link.upper is not None:
@@ -145,12 +145,12 @@ class _Stepper:
         curvature = problem.base * link.slopes(run.factors, residue)
         if self._scaled:
             curvature *= problem.scale
-        direction = self._factorise(curvature)(np.where(active[cluster], lacking, 0.0))
+        direction = self._factorise(curvature)(np.where(active[component], lacking, 0.0))
         direction[~np.isfinite(direction)] = 0.0
         lever = problem.matrix @ direction
         drift = lever * problem.scale if self._scaled else lever
-        descent = sum_by(cluster, direction * lacking, count)
-        stiffness = sum_by(cluster, problem.softness * direction**2, count)
+        descent = sum_by(component, direction * lacking, count)
+        stiffness = sum_by(component, problem.softness * direction**2, count)
         predictor, factors = run.predictor, run.factors
         pull = problem.base * lever
 
@@ -166,10 +166,10 @@ class _Stepper:
         moved = length > 0
         fading = factors < 0.9 * run.factors
         run.fading = (
-            fading if moved.all() else np.where(moved[problem.unit_cluster], fading, run.fading)
+            fading if moved.all() else np.where(moved[problem.unit_component], fading, run.fading)
         )
         run.predictor, run.factors = predictor, factors
-        run.multipliers += length[cluster] * direction
+        run.multipliers += length[component] * direction
         if patient:
             return moved
         # Where the ridge, not the units, absorbs nearly all of the descent, totals contradict.

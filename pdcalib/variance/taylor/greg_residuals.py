@@ -96,12 +96,12 @@ class Regression:
         return spread @ self._in_cells(np.ones(len(self.weights)))
 
     def reach(self, values: Sparse) -> Floats:
-        """For each column, about how many entries its residuals take: all of every cluster."""
+        """For each column, about how many entries its residuals take: all of every component."""
         problem, cells = self.problem, len(self.encoded.cell_area)
-        cluster = self.encoded.to_units(problem.unit_cluster[:cells])
-        sizes = np.bincount(cluster, minlength=problem.n_clusters)
-        sizes += np.bincount(problem.control_cluster, minlength=len(sizes))
-        if self.root is not None or problem.n_clusters == 1:
+        component = self.encoded.to_units(problem.unit_component[:cells])
+        sizes = np.bincount(component, minlength=problem.n_components)
+        sizes += np.bincount(problem.control_component, minlength=len(sizes))
+        if self.root is not None or problem.n_components == 1:
             return np.full(values.shape[1], sizes.sum(), float)
-        touched = abs(values).T.tocsr() @ indicator(cluster, len(sizes))
+        touched = abs(values).T.tocsr() @ indicator(component, len(sizes))
         return np.asarray((touched > 0) @ sizes, float)
