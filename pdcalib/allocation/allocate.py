@@ -8,7 +8,7 @@ from pdcalib.allocation.allocation import Allocation
 from pdcalib.allocation.arguments import AllocateArguments
 from pdcalib.allocation.describing import notices
 from pdcalib.allocation.fitting import fit_spread
-from pdcalib.allocation.seed import Seed, SeedBuilder
+from pdcalib.allocation.seed import SeedBuilder, SeedSample
 from pdcalib.allocation.sources import Sources
 from pdcalib.allocation.spread import Spread
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
@@ -29,7 +29,7 @@ def allocate(
     for fault in faults:
         reader.faults.add(fault)
     builder = SeedBuilder(reader, zones := Zones(reader), arguments)
-    seed = Seed.read(builder, reader, options.bounds.read(reader, builder.units))
+    seed = SeedSample.read(builder, reader, options.bounds.read(reader, builder.units))
     fitted = fit_spread(Spread.of(builder, seed), zones, reader, options)
     if told := notices(fitted):
         warn(" ".join([*told, "See `.controls` and `.areas`."]))

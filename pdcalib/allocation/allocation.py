@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.allocation import describing
 from pdcalib.allocation.estimates import estimate
-from pdcalib.allocation.fitting import Fitted
+from pdcalib.allocation.fitting import FittedZones
 from pdcalib.allocation.sources import Sources
 from pdcalib.allocation.synthesis import Synthesis
 from pdcalib.arrays import MAX_DENSE_CELLS, Grouped, Seed
@@ -31,7 +31,9 @@ if TYPE_CHECKING:
 class Allocation:
     """The result of `seed.calib.allocate`. Its frames are built on first use."""
 
-    def __init__(self, fitted: Fitted, sources: Sources, method: str, workers: Workers) -> None:
+    def __init__(
+        self, fitted: FittedZones, sources: Sources, method: str, workers: Workers
+    ) -> None:
         self._fitted, self._sources = fitted, sources
         self._method, self._workers = method, workers
 
@@ -61,7 +63,7 @@ class Allocation:
     @cached_property
     def controls(self) -> pd.DataFrame:
         """A row per total, as for a `Calibration`. `before` is under the scaled base weights."""
-        return self._fitted.ledger.frame()
+        return self._fitted.controls_table.frame()
 
     @cached_property
     def areas(self) -> pd.DataFrame:

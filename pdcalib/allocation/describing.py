@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pdcalib.allocation.fitting import Fitted
+from pdcalib.allocation.fitting import FittedZones
 from pdcalib.allocation.sources import Sources
 from pdcalib.arrays import Floats, divide, sum_by
 from pdcalib.diagnosis.statuses import AreaStatus, tally
@@ -17,11 +17,11 @@ from pdcalib.results.describing import extreme_units, id_columns, kish_effect, s
 from pdcalib.results.notices import say_repaired, say_skipped, say_soft_misses
 
 
-def notices(fitted: Fitted) -> list[str]:
+def notices(fitted: FittedZones) -> list[str]:
     """Weights of 0 are ordinary here, and go without saying."""
     controls, least = fitted.spread.controls, np.fmin.reduce(fitted.weights, initial=0)
     told = [
-        say_repaired(controls.areas, fitted.status, fitted.ledger.status),
+        say_repaired(controls.areas, fitted.status, fitted.controls_table.status),
         *dict.fromkeys(fitted.remarks),
         say_skipped(controls.areas, fitted.status),
         "Some weights are negative. Pass bounds=(0, None), or use another distance."
@@ -31,18 +31,18 @@ def notices(fitted: Fitted) -> list[str]:
     return list(filter(None, told))
 
 
-def card(fitted: Fitted, sources: Sources, method: str) -> Card:
+def card(fitted: FittedZones, sources: Sources, method: str) -> Card:
     facts = {
         "Method": method,
         "Zones": say_counts(tally(AreaStatus, fitted.status)),
-        "Totals": say_counts(fitted.ledger.tally()),
+        "Totals": say_counts(fitted.controls_table.tally()),
         "Weights": f"summing to {number(float(np.nansum(fitted.weights)))}",
     }
     zones = plural(len(fitted.status), "zone")
     return Card(f"Allocation of {say_size(sources.units)} to {zones}", facts, [])
 
 
-def _over_all_zones(fitted: Fitted, sources: Sources) -> tuple[Floats, Floats]:
+def _over_all_zones(fitted: FittedZones, sources: Sources) -> tuple[Floats, Floats]:
     """The weights and the scaled base weights of the seed's units, summed over the zones."""
     spread, seed = fitted.spread, fitted.spread.seed
     by_type, starts = np.zeros(len(seed.base)), spread.cell_starts
@@ -55,11 +55,11 @@ def _over_all_zones(fitted: Fitted, sources: Sources) -> tuple[Floats, Floats]:
     return shares @ by_type, shares @ (seed.base * scale.repeat(np.diff(seed.type_starts)))
 
 
-def summarise(fitted: Fitted, sources: Sources, method: str) -> Summary:
+def summarise(fitted: FittedZones, sources: Sources, method: str) -> Summary:
     weights, base = _over_all_zones(fitted, sources)
     units = extreme_units(factors := divide(weights, base))
     figures = {"base weight": base[units], "weight": weights[units], "factor": factors[units]}
-    margins, totals = fitted.ledger.overview()
+    margins, totals = fitted.controls_table.overview()
     effect = kish_effect(weights[base > 0])
     return Summary(
         card=card(fitted, sources, method),
@@ -73,10 +73,15 @@ def summarise(fitted: Fitted, sources: Sources, method: str) -> Summary:
     )
 
 
-def plot_data(fitted: Fitted, sources: Sources) -> AgreementData:
-    ledger, (weights, base) = fitted.ledger, _over_all_zones(fitted, sources)
-    level, levels = pd.factorize(pd.Index([m.regions.scope for m in ledger.controls.margins]))
-    kind = level[ledger.controls.margin_of[ledger.listed]]
-    target, after = ledger.target[ledger.listed], ledger.after[ledger.listed]
+def plot_data(fitted: FittedZones, sources: Sources) -> AgreementData:
+    controls_table, (weights, base) = fitted.controls_table, _over_all_zones(fitted, sources)
+    level, levels = pd.factorize(
+        pd.Index([m.regions.scope for m in controls_table.controls.margins])
+    )
+    kind = level[controls_table.controls.margin_of[controls_table.listed]]
+    target, after = (
+        controls_table.target[controls_table.listed],
+        controls_table.after[controls_table.listed],
+    )
     factors = weights[base > 0] / base[base > 0]
     return AgreementData(list(levels), kind, target, after, factors, f"seed {sources.units.noun}")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.allocation.fitting import Fitted
+from pdcalib.allocation.fitting import FittedZones
 from pdcalib.allocation.sources import Sources
 from pdcalib.allocation.spread import CELLS_PER_BATCH
 from pdcalib.arrays import Floats, Grouped, Sparse, divide, indicator, sum_by
@@ -21,7 +21,7 @@ from pdcalib.estimation.estimators import Quantile, Statistic, Sum
 
 
 def estimate(
-    fitted: Fitted, sources: Sources, given: EstimateArguments, frame: pd.DataFrame | None
+    fitted: FittedZones, sources: Sources, given: EstimateArguments, frame: pd.DataFrame | None
 ) -> pd.DataFrame:
     of_row = sources.units.of_row
     if frame is not None:
@@ -61,7 +61,7 @@ def _is_of_zones(name: Column, sources: Sources) -> bool:
     return True
 
 
-def _by_region(fitted: Fitted, regions: Grouped) -> Iterator[Sparse]:
+def _by_region(fitted: FittedZones, regions: Grouped) -> Iterator[Sparse]:
     """The weights (regions, types), for a run of regions at a time."""
     spread, count = fitted.spread, len(regions.counts)
     step = max(CELLS_PER_BATCH * count // max(len(fitted.weights), 1), 1)

@@ -18,7 +18,7 @@ from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.parallel import Workers
-from pdcalib.results.controls_table import Ledger
+from pdcalib.results.controls_table import ControlsTable
 from pdcalib.results.frames import areas_frame
 from pdcalib.results.notices import far_soft_totals
 
@@ -26,7 +26,7 @@ _AREA_COLUMNS = ["status", "iterations", "max_gap", "sum_weights", "min_factor",
 
 
 @dataclass
-class Fitted:
+class FittedZones:
     """
     Attributes
     ----------
@@ -39,24 +39,26 @@ class Fitted:
     spread: Spread
     weights: Floats
     status: Ints
-    ledger: Ledger
+    controls_table: ControlsTable
     far: Bools
     frames: list[pd.DataFrame]
     remarks: list[str]
 
     @classmethod
-    def blank(cls, spread: Spread) -> Fitted:
+    def blank(cls, spread: Spread) -> FittedZones:
         count = len(spread.controls.values)
         target, before, after = np.zeros((3, count))
-        ledger = Ledger(spread.controls, target, before, after, np.zeros(count, np.int8))
+        controls_table = ControlsTable(
+            spread.controls, target, before, after, np.zeros(count, np.int8)
+        )
         weights, status = np.empty(spread.cell_starts[-1]), np.zeros(len(spread.scale), np.int8)
-        return cls(spread, weights, status, ledger, np.zeros(count, bool), [], [])
+        return cls(spread, weights, status, controls_table, np.zeros(count, bool), [], [])
 
     def record(self, batch: Batch, outcome: Outcome) -> None:
         self.weights[batch.cells], self.status[batch.zones] = outcome.weights, outcome.status
-        own = Ledger.of(outcome)
+        own = ControlsTable.of(outcome)
         for name in ("target", "before", "after", "status"):
-            getattr(self.ledger, name)[batch.controls] = getattr(own, name)
+            getattr(self.controls_table, name)[batch.controls] = getattr(own, name)
         self.far[batch.controls] = far_soft_totals(outcome)
         self.remarks += outcome.remarks
         self.frames.append(self._areas(batch, outcome))
@@ -76,7 +78,7 @@ class Fitted:
         return frame.take(label_order(frame.index))
 
 
-def fit_spread(spread: Spread, zones: Zones, reader: Reader, options: Options) -> Fitted:
+def fit_spread(spread: Spread, zones: Zones, reader: Reader, options: Options) -> FittedZones:
     policy, workers = options.policy, options.method.workers
     pools = [zones.wider(r.within, "Pool") for r in policy.repairs if isinstance(r, Pool)]
     batches = spread.batches(component := spread.linked(pools))
@@ -93,7 +95,7 @@ def fit_spread(spread: Spread, zones: Zones, reader: Reader, options: Options) -
         fitter = Fitter(batch.encoded, batch.options, repairs)
         return batch, fitter, fitter.attempt(batch.encoded)
 
-    fitted, failing = Fitted.blank(spread), np.zeros(zones.size, bool)
+    fitted, failing = FittedZones.blank(spread), np.zeros(zones.size, bool)
     for own in workers.track(batches, len(batches), "Allocating"):
         batch, fitter, outcome = attempt(own)
         if policy.skip or not outcome.failing.any():

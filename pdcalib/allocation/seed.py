@@ -91,7 +91,7 @@ class SeedBuilder(ProblemBuilder):
 
 
 @dataclass(frozen=True)
-class Seed:
+class SeedSample:
     """A type is the households of one seed region that get the same factor in every zone.
 
     Attributes
@@ -118,7 +118,7 @@ class Seed:
     region: Ints
 
     @classmethod
-    def read(cls, builder: SeedBuilder, reader: SeedReader, bounds: Bounds) -> Seed:
+    def read(cls, builder: SeedBuilder, reader: SeedReader, bounds: Bounds) -> SeedSample:
         units, zones = builder.units, builder.zones
         of_unit, of_zone = zones.matched(units), zones.wider(list(reader.match), "match")
         members = units.canonical_order(reader.frame)
@@ -145,7 +145,7 @@ class Seed:
         own, count = group(keys, [int(key.max()) + 1 for key in keys], len(members))
         order, sample = order_by(own), first_of(own, count)
         base = sum_by(own, builder.base[members], count)
-        counts, *below = (matrix[first_of(kind, int(kind.max()) + 1)] for matrix in both)
+        counts, *denominators = (matrix[first_of(kind, int(kind.max()) + 1)] for matrix in both)
         return cls(
             members=members[order],
             share=(builder.base[members] / base[own])[order],
@@ -156,7 +156,7 @@ class Seed:
             kind=kind[sample],
             bounds=bounds.of(members[sample]),
             counts=counts,
-            denominators=below[0] if below else None,
+            denominators=denominators[0] if denominators else None,
             region=of_zone,
         )
 

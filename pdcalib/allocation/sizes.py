@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pdcalib.allocation.seed import Seed
+from pdcalib.allocation.seed import SeedSample
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, sum_by, with_entries
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.controls import Controls
@@ -16,7 +16,7 @@ from pdcalib.encoding.shares import sets_level
 _NEXT_TO_NONE = 0.5
 
 
-def zone_scales(seed: Seed, controls: Controls, table: Ints, slots: list[slice]) -> Floats:
+def zone_scales(seed: SeedSample, controls: Controls, table: Ints, slots: list[slice]) -> Floats:
     """Zones share their seed equally, until totals say more. Later evidence overrides earlier.
 
     `table` is (zones, slots) of controls, and `slots` are those of each margin.

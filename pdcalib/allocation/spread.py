@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pdcalib.allocation.seed import Seed, SeedBuilder
+from pdcalib.allocation.seed import SeedBuilder, SeedSample
 from pdcalib.allocation.sizes import zone_scales
 from pdcalib.allocation.zones import Zones
 from pdcalib.arrays import (
@@ -76,14 +76,14 @@ class Spread:
     scale : (zones,), what the base weights are multiplied by. An empty zone has 0, and no cells.
     """
 
-    seed: Seed
+    seed: SeedSample
     controls: Controls
     table: Ints
     scale: Floats
     noun: str
 
     @classmethod
-    def of(cls, builder: SeedBuilder, seed: Seed) -> Spread:
+    def of(cls, builder: SeedBuilder, seed: SeedSample) -> Spread:
         zones, margins = builder.zones, list(zip(builder.zoned, builder.slots, strict=True))
         controls = Controls(builder.zoned, zones.each())
         entries = [_entries(margin, slots, zones) for margin, slots in margins]
@@ -146,10 +146,10 @@ class Spread:
         table = self.table[zones]
         table = np.where(table < 0, -1, np.searchsorted(positions, table))
         rows = seed.kind[types], area, table, len(positions)
-        counts, below = _shared(seed.counts, *rows), None
+        counts, denominators = _shared(seed.counts, *rows), None
         if seed.denominators is not None:
             # A ratio's entries depend on its target, so the zones' rows differ after all.
-            counts, below = counts.tocsr(), _shared(seed.denominators, *rows).tocsr()
+            counts, denominators = counts.tocsr(), _shared(seed.denominators, *rows).tocsr()
         soft, options = controls.se.any(), replace(options, bounds=seed.bounds.of(types))
         encoded = EncodedProblem.build(
             units=_Cells(pd.RangeIndex(len(cells)), stand_for=self.noun),
@@ -159,7 +159,7 @@ class Spread:
             cell_sample=None,
             cell_area=area,
             controls=controls,
-            incidence=IncidenceMatrix(counts, below, []),
+            incidence=IncidenceMatrix(counts, denominators, []),
             bounds=options.solver_bounds,
             notes=[],
             sampled=seed.sizes[types] * self._part_of_sample[zones][area] if soft else None,

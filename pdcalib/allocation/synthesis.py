@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.allocation.fitting import Fitted
-from pdcalib.allocation.seed import Seed
+from pdcalib.allocation.fitting import FittedZones
+from pdcalib.allocation.seed import SeedSample
 from pdcalib.allocation.sources import Sources
 from pdcalib.allocation.spread import Spread
 from pdcalib.arrays import (
@@ -42,7 +42,7 @@ class Synthesis:
     zone, unit : (synthetic households,), in the order of the zones
     """
 
-    def __init__(self, fitted: Fitted, workers: Workers, rng: np.random.Generator) -> None:
+    def __init__(self, fitted: FittedZones, workers: Workers, rng: np.random.Generator) -> None:
         _check(fitted)
         self._fitted, spread = fitted, fitted.spread
         batches = spread.batches(component := spread.linked([]))
@@ -66,7 +66,7 @@ class Synthesis:
         return joined_rows(rows, zones, sources.match, np.arange(len(sizes)).repeat(sizes))
 
     def misses(self) -> pd.DataFrame:
-        spread, ledger = self._fitted.spread, self._fitted.ledger
+        spread, controls_table = self._fitted.spread, self._fitted.controls_table
         seed, controls, (zone, types, copies) = spread.seed, spread.controls, self._cells
         shape = len(spread.scale), seed.counts.shape[0]
         held = sparse.csr_array((copies.astype(float), (zone, seed.kind[types])), shape=shape)
@@ -80,9 +80,11 @@ class Synthesis:
         if seed.denominators is not None:
             whole = np.where(controls.is_mean, divide(whole, totals(seed.denominators)), whole)
         frame = (
-            ledger.frame().drop(columns=["before", "status"]).rename(columns={"after": "fitted"})
+            controls_table.frame()
+            .drop(columns=["before", "status"])
+            .rename(columns={"after": "fitted"})
         )
-        whole = whole[ledger.listed]
+        whole = whole[controls_table.listed]
         return frame.assign(synthetic=whole, miss=whole - frame["target"].to_numpy())
 
 
@@ -98,7 +100,7 @@ def joined_rows(
     return pd.concat([added, rows], axis=1)
 
 
-def _check(fitted: Fitted) -> None:
+def _check(fitted: FittedZones) -> None:
     areas = fitted.spread.controls.areas
     if (skipped := fitted.status == AreaStatus.SKIPPED).any():
         raise InputError(
@@ -130,7 +132,7 @@ def _rounded(
     whole, chances = split_whole(weights)
     kinds, kind = np.unique(seed.kind[types], return_inverse=True)
     counts = seed.counts[kinds].toarray()
-    below = None if seed.denominators is None else seed.denominators[kinds].toarray()
+    denominators = None if seed.denominators is None else seed.denominators[kinds].toarray()
     used, table = np.unique(spread.table[zones], return_inverse=True)
     table, starts = table.reshape(len(zones), -1), offsets(np.bincount(area, minlength=len(zones)))
     cost = np.ones(len(used))
@@ -140,8 +142,8 @@ def _rounded(
         units = starts[zone] + np.flatnonzero(chances[starts[zone] : starts[zone + 1]])
         slots = np.flatnonzero(used[table[zone]] >= 0)
         rows = counts[kind[units]][:, slots]
-        if below is not None:
-            rows -= below[kind[units]][:, slots] * controls.ratios[used[table[zone, slots]]]
+        if denominators is not None:
+            rows -= denominators[kind[units]][:, slots] * controls.ratios[used[table[zone, slots]]]
         return Block(units, table[zone, slots], rows)
 
     shared = np.bincount(table.ravel(), minlength=len(used)) > 1
@@ -151,7 +153,7 @@ def _rounded(
     return whole + round_closest(chances, block, sum_by(area, chances, len(zones)), rounding, rng)
 
 
-def _households(seed: Seed, types: Ints, copies: Ints, rng: np.random.Generator) -> Ints:
+def _households(seed: SeedSample, types: Ints, copies: Ints, rng: np.random.Generator) -> Ints:
     """A systematic draw within each cell, in proportion to the base weights.
 
     Among the zones with as many copies of a type, the start steps on by the golden ratio, so that

@@ -61,9 +61,9 @@ class Comparison:
     def is_recoding(self, name: Hashable, rows: Ints) -> bool:
         """Whether rows that had one value still have one value."""
         old = self.old(name)
-        return self.is_steady(name, old.codes[rows], old.size)
+        return self.is_constant_within(name, old.codes[rows], old.size)
 
-    def is_steady(self, name: Hashable, groups: Ints, count: int) -> bool:
+    def is_constant_within(self, name: Hashable, groups: Ints, count: int) -> bool:
         codes = self.now.coded(name, "").codes
         return not varies_within(codes, groups, first_of(groups, count)).any()
 

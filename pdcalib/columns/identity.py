@@ -155,7 +155,7 @@ def looks_renumbered(labels: pd.Index, earlier_rows: int) -> bool:
 
 def _copies_agree(both: Comparison, rows: Ints) -> bool:
     """Rows that share a label are copies of one row, and not strangers brought in by concat."""
-    return all(both.is_steady(name, rows, both.then.length) for name in both.common)
+    return all(both.is_constant_within(name, rows, both.then.length) for name in both.common)
 
 
 def _is_rearranged(both: Comparison, changed: list[Hashable]) -> bool:

@@ -144,7 +144,7 @@ def floats_of(spec: Column, role: str, source: Source) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Steady:
+class ConstantInHousehold:
     """What `read` finds in `columns` may not vary among the rows of one `household`."""
 
     household: Sequence[Column]

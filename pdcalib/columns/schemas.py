@@ -21,10 +21,10 @@ if TYPE_CHECKING:
     from pandera.pandas import DataFrameModel, DataFrameSchema
 
 Schema: TypeAlias = "DataFrameSchema | type[DataFrameModel]"
-Names = Hashable | Sequence[Hashable]
+ColumnNames = Hashable | Sequence[Hashable]
 
 
-def _listed(names: Names) -> list[Any]:
+def _listed(names: ColumnNames) -> list[Any]:
     return list(names) if isinstance(names, list | tuple) else [] if names is None else [names]
 
 
@@ -126,12 +126,12 @@ def _examples(cases: pd.DataFrame) -> str:
 
 def microdata_schema(
     *,
-    household: Names = None,
+    household: ColumnNames = None,
     weight: Hashable = None,
-    by: Names = None,
-    classes: Names = None,
-    household_classes: Names = None,
-    values: Names = None,
+    by: ColumnNames = None,
+    classes: ColumnNames = None,
+    household_classes: ColumnNames = None,
+    values: ColumnNames = None,
 ) -> DataFrameSchema:
     """A pandera schema for a frame with one row per person.
 
@@ -148,9 +148,14 @@ def microdata_schema(
     listed = [rules.not_null(name, "") for name in [*ids, *_listed(classes), *labels]]
     for names, tests in ((values, rules.AMOUNT), (weight, rules.COUNT)):
         listed += [rule for name in _listed(names) for rule in rules.numeric(name, "", tests)]
-    steady = [rules.Steady(ids, [n], partial(rules.codes_of, [n], ""), "") for n in labels]
-    steady += [rules.Steady(ids, [n], partial(rules.floats_of, n, ""), "") for n in _listed(weight)]
-    listed += [each.rule() for each in steady] if ids else []
+    constant = [
+        rules.ConstantInHousehold(ids, [n], partial(rules.codes_of, [n], ""), "") for n in labels
+    ]
+    constant += [
+        rules.ConstantInHousehold(ids, [n], partial(rules.floats_of, n, ""), "")
+        for n in _listed(weight)
+    ]
+    listed += [each.rule() for each in constant] if ids else []
     in_use = dict.fromkeys(name for rule in listed for name in rule.columns)
     return _standalone(listed, list(in_use), "microdata")
 
@@ -160,7 +165,7 @@ def totals_rules(classes: Sequence[Hashable], *, negative: bool) -> list[rules.R
     return [rules.unique(classes), *listed] if classes else listed
 
 
-def totals_schema(classes: Names, *, negative: bool = False) -> DataFrameSchema:
+def totals_schema(classes: ColumnNames, *, negative: bool = False) -> DataFrameSchema:
     """A pandera schema for a frame with class columns and a column `total`.
 
     Parameters

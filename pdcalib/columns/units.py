@@ -103,7 +103,7 @@ class Units:
         """From rows to units, for values that do not vary within a household."""
         return values if self.households is None else pick(values, self.households.first)
 
-    def _require_steady(
+    def _require_constant(
         self,
         reader: Reader,
         columns: Sequence[Column],
@@ -112,32 +112,34 @@ class Units:
         hint: str = "",
     ) -> None:
         if self.ids:
-            reader.faults.require(rules.Steady(self.ids, columns, read, subject, hint).rule())
+            reader.faults.require(
+                rules.ConstantInHousehold(self.ids, columns, read, subject, hint).rule()
+            )
 
     def collapse(self, reader: Reader, values: NDArray[Any], role: str) -> NDArray[Any]:
         """One value per unit, from (rows, ...) values that come from no one column."""
         if self.ids:
             shown = values if values.ndim == 1 else values[:, 0]
             column = pd.Series(shown, self.rows, name=role, copy=False)
-            self._require_steady(reader, [column], lambda _: values, f"{role}=")
+            self._require_constant(reader, [column], lambda _: values, f"{role}=")
         return self.of(values)
 
     def numbers(
         self, reader: Reader, spec: Column, role: str, checks: rules.Tests = rules.COUNT
     ) -> Floats:
         values = reader.numbers(spec, role, checks)
-        self.require_steady_numbers(reader, spec, role, reader.subject(spec, role))
+        self.require_constant_numbers(reader, spec, role, reader.subject(spec, role))
         return self.of(values)
 
-    def require_steady_numbers(
+    def require_constant_numbers(
         self, reader: Reader, spec: Column, role: str, subject: str, hint: str = ""
     ) -> None:
-        self._require_steady(reader, [spec], partial(rules.floats_of, spec, role), subject, hint)
+        self._require_constant(reader, [spec], partial(rules.floats_of, spec, role), subject, hint)
 
-    def require_steady_classes(
+    def require_constant_classes(
         self, reader: Reader, specs: Sequence[Column], role: str, subject: str, hint: str = ""
     ) -> None:
-        self._require_steady(reader, specs, partial(rules.codes_of, specs, role), subject, hint)
+        self._require_constant(reader, specs, partial(rules.codes_of, specs, role), subject, hint)
 
     def flags(self, reader: Reader, spec: Column, role: str) -> Bools:
         return np.asarray(self.numbers(reader, spec, role, rules.FLAG) == 1)
@@ -157,5 +159,5 @@ class Units:
         if not key.columns:
             return np.zeros(self.size, np.intp)
         subject = f"{role}={quoted(key.names[0]) if len(key.names) == 1 else key.names}"
-        self.require_steady_classes(reader, reader.listed(spec), role, subject, hint)
+        self.require_constant_classes(reader, reader.listed(spec), role, subject, hint)
         return self.of(key.codes)

@@ -106,7 +106,7 @@ class Failure:
     @cached_property
     def lone_conflicts(self) -> tuple[Ints, Floats]:
         """Totals that are out of reach even alone, the worst first, and how far each can go."""
-        return iis_simplex.out_of_reach_alone(self.part.problem, self.attempt.method.aim)
+        return iis_simplex.infeasible_alone(self.part.problem, self.attempt.method.aim)
 
     @property
     def _by_simplex(self) -> bool:
@@ -119,7 +119,7 @@ class Failure:
             return iis_simplex.minimal_conflict(problem, method.aim)
         if not len(self.given) and len(alone := self.lone_conflicts[0]):
             return alone[:1]
-        return iis_interior.shrunk_conflict(problem, self.given, self.suspects, method)
+        return iis_interior.minimal_conflict(problem, self.given, self.suspects, method)
 
     def _is_ratio(self, controls: Ints) -> Bools:
         origins = self.origins[controls]
@@ -183,7 +183,7 @@ class Failure:
         natural = natural.fixing(problem.scale == 0, 1.0)
         exact = np.flatnonzero(problem.softness == 0)
         method = self.attempt.method
-        if not iis_interior.can_hold(natural, exact, method):
+        if not iis_interior.is_feasible(natural, exact, method):
             return None
         cells = self.part.units
         units = cells if encoded.cell_sample is None else encoded.cell_sample[cells]

@@ -9,7 +9,7 @@ import numpy as np
 
 from pdcalib.arrays import Ints
 from pdcalib.columns.spelling import quoted
-from pdcalib.diagnosis.culprits import culprits
+from pdcalib.diagnosis.dual_prices import priced_totals
 from pdcalib.diagnosis.failures import Failure
 from pdcalib.diagnosis.overlaps import Disagreement, count_the_same, find_disagreement
 from pdcalib.encoding.binding import BoundMargin
@@ -200,7 +200,7 @@ def _from_prices(failure: Failure) -> str:
             more = f" So it is with {plural(len(alone) - 1, 'more total')}." * (len(alone) > 1)
             given = "even without the other totals" if len(failure.given) else ""
             return _how_far(failure, alone[:1], float(reach[0]), given) + more
-    blamed, prices = culprits(failure)
+    blamed, prices = priced_totals(failure)
     attained = failure.least_miss[1][blamed]
     margins = {id(_entry(failure, control)[0]) for control in blamed[: 10 * CASES_SHOWN]}
     plain = _entry(failure, blamed[0])[0].basis != "ratio"

@@ -20,7 +20,7 @@ ADVICE = "Use ddf.calib.assign_weights(...), which takes rows and weights from o
 
 
 @dataclass(frozen=True)
-class Origin:
+class FittedFrame:
     """The frame that was fitted. `assigned` gives some of its columns, and the weights by name."""
 
     frame: Lazy
@@ -33,7 +33,7 @@ class LazyWeights(dd.Series):
     `assign` calls a value that is callable, which is the chance to check.
     """
 
-    calib_origin: Origin
+    calib_origin: FittedFrame
 
     def __call__(self, rows: Lazy) -> Lazy:
         _check_same_labels(rows, self)
@@ -62,7 +62,7 @@ for _name in ("astype", "clip", "fillna", "rename", "round"):
     setattr(LazyWeights, _name, _guarded(_name))
 
 
-def lazy_weights(series: Lazy, origin: Origin) -> Lazy:
+def lazy_weights(series: Lazy, origin: FittedFrame) -> Lazy:
     weights = LazyWeights(series.expr)  # type: ignore[no-untyped-call]
     weights.calib_origin = origin
     return weights

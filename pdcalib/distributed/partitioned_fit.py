@@ -20,7 +20,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns, WholeFile
 from pdcalib.distributed import lineage, shuffling
 from pdcalib.distributed.layout import Layout
-from pdcalib.distributed.lazy_weights import ADVICE, Origin, lazy_weights
+from pdcalib.distributed.lazy_weights import ADVICE, FittedFrame, lazy_weights
 from pdcalib.distributed.partitions import Hashes, Lazy, collect, pieces, telling_the_user
 from pdcalib.distributed.sheets import read_sheets, with_rows
 from pdcalib.distributed.spanning import Fit, Spanning, Work
@@ -169,7 +169,7 @@ class PartitionedFit:
         if lineage.labels_vary(self._frame):
             found[0] = delayed(telling_the_user)(_warn_of_labels, found[0])
         series = self._collect(found, pd.Series([], self._meta.index, float, "weight"))
-        return lazy_weights(series, Origin(self._frame, self.assigned))
+        return lazy_weights(series, FittedFrame(self._frame, self.assigned))
 
     def assigned(self, name: str, columns: list[Hashable] | None = None) -> Lazy:
         """The frame or some of its `columns`, with the weights, both from one read."""

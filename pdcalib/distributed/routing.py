@@ -38,8 +38,8 @@ def regional_columns(frame: Lazy, by: Names, candidates: Names) -> pd.DataFrame:
     parts = compute(*(delayed(_examples)(part, by) for part in pieces(frame[columns])))
     found = pd.concat(parts).set_axis(np.arange(len(parts)).repeat([len(part) for part in parts]))
     areas = found.drop_duplicates(by)
-    steady = [n for n in columns if n in by or len(found.drop_duplicates([*by, n])) == len(areas)]
-    return areas[steady]
+    constant = [n for n in columns if n in by or len(found.drop_duplicates([*by, n])) == len(areas)]
+    return areas[constant]
 
 
 def is_too_wide(areas: pd.DataFrame, names: Names, partitions: int, shuffle: bool) -> bool:

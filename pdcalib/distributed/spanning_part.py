@@ -92,13 +92,13 @@ class SpanningPart:
         own, incidence = np.flatnonzero(place < 0), whole.incidence
         counts = incidence.counts.tocsr()
         self._shared = (counts @ indicator(place, count)).tocsr()
-        below = None if incidence.denominators is None else incidence.denominators[:, own]
+        denominators = None if incidence.denominators is None else incidence.denominators[:, own]
         stated_margins = whole.controls.stated or whole.controls.margins
         kept = [
             margin if margin.places is None else margin.take(np.flatnonzero(place[span] < 0))
             for margin, (_, span) in zip(stated_margins, whole.controls.spans(), strict=True)
         ]
-        local = replace(whole, incidence=IncidenceMatrix(counts[:, own], below, []))
+        local = replace(whole, incidence=IncidenceMatrix(counts[:, own], denominators, []))
         self._encoded = local.with_base(whole.base, Controls(kept, whole.controls.areas))
 
     def _attempt(self, multipliers: Floats | None) -> Outcome:

@@ -130,11 +130,11 @@ class ProblemBuilder:
         classes = [self.reader.coded(name, "totals").codes for name in margin.variables]
         hint = " Household totals need columns that describe the whole household."
         for name in margin.variables if margin.households else ():
-            self.units.require_steady_classes(self.reader, [name], "totals", quoted(name), hint)
+            self.units.require_constant_classes(self.reader, [name], "totals", quoted(name), hint)
         if stated.amounts is None:
             return Contribution(classes, None)
         if margin.households:
-            self.units.require_steady_numbers(
+            self.units.require_constant_numbers(
                 self.reader, stated.amounts, "of", quoted(margin.of), hint
             )
         amounts = self.reader.floats(stated.amounts, "of")

@@ -28,7 +28,7 @@ from pdcalib.solver.problem import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class EncodedProblem:
-    """The problem's units are cells: the user's units, or groups of identical ones.
+    """The problem has a row for each cell: one unit, or several that are identical.
 
     Attributes
     ----------

@@ -43,7 +43,7 @@ class Records:
     def values(self, spec: Column, role: str, weights: Floats) -> Floats:
         reader = self.reader
         values, subject = reader.amounts(spec, role), reader.subject(spec, role)
-        self.units.require_steady_numbers(reader, spec, role, subject, _ONCE)
+        self.units.require_constant_numbers(reader, spec, role, subject, _ONCE)
         missing = np.isnan(values)
         if not missing.any():
             return values

@@ -53,7 +53,7 @@ def reference_totals(
         with reader.faults.collecting():
             values = reader.amounts(column, "means")
             reader.numbers(column, "means", rules.AMOUNT)
-            records.units.require_steady_numbers(
+            records.units.require_constant_numbers(
                 reader, column, "means", reader.subject(column, "means")
             )
             above = sums(areas, values)

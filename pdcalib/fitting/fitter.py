@@ -41,7 +41,7 @@ from pdcalib.solver.solve import solve
 
 
 @dataclass(frozen=True)
-class Known:
+class SolvedAreas:
     """Whole components of `areas` that are solved already, and the `factors` of their cells."""
 
     areas: Bools
@@ -87,13 +87,13 @@ class Fitter:
         ]
         return cls(encoded, options, repairs)
 
-    def attempt(self, encoded: EncodedProblem, known: Known | None = None) -> Outcome:
+    def attempt(self, encoded: EncodedProblem, known: SolvedAreas | None = None) -> Outcome:
         """Areas that still fail keep their failing status; nothing is verified yet."""
         if encoded.bounds.trims:
             return trimmed(encoded, self._solved)
         return self._solved(encoded, known)
 
-    def _solved(self, encoded: EncodedProblem, known: Known | None = None) -> Outcome:
+    def _solved(self, encoded: EncodedProblem, known: SolvedAreas | None = None) -> Outcome:
         problem, covariance = encoded.problem, self._covariance
         if covariance is not None:
             if encoded.base is not self.encoded.base:
@@ -171,7 +171,7 @@ class Fitter:
         return 'Pass `on_infeasible="relax"` to miss the totals by as little as can be. '
 
     def fit(
-        self, encoded: EncodedProblem, subject: str = "", known: Known | None = None
+        self, encoded: EncodedProblem, subject: str = "", known: SolvedAreas | None = None
     ) -> Outcome:
         """Verified weights, or an error whose message starts with `subject`."""
         outcome = self.attempt(encoded, known)

@@ -36,12 +36,12 @@ def with_floor(
     encoded: EncodedProblem, problem: Problem, factors: Floats, failing: Bools
 ) -> Problem:
     """Where ratios vanish or totals fail, rule out the weights of 0. Else `problem` itself."""
-    below = encoded.incidence.denominators
-    if below is None or problem.n_units != below.shape[0]:
+    denominators = encoded.incidence.denominators
+    if denominators is None or problem.n_units != denominators.shape[0]:
         return problem
-    gone = vanished(encoded, below.T @ (problem.base * factors))
+    gone = vanished(encoded, denominators.T @ (problem.base * factors))
     areas = problem.linked_to(failing | any_by(problem.control_area, gone, problem.n_areas))
-    members = below @ (1.0 * needs_members(encoded)) != 0
+    members = denominators @ (1.0 * needs_members(encoded)) != 0
     raised = members & areas[problem.unit_area] & ~encoded.asked_zero
     raised &= (problem.lower == 0) & (problem.upper > FLOOR)
     return (

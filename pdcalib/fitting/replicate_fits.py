@@ -8,7 +8,7 @@ from pdcalib.arrays import Floats
 from pdcalib.columns.spelling import quoted
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.errors import ConvergenceError, InputError, plural, some, warn
-from pdcalib.fitting.fitter import Fitter, Known
+from pdcalib.fitting.fitter import Fitter, SolvedAreas
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.warm_replicates import WarmStart, can_start_warm
 from pdcalib.variance.replication.matrix import ReplicateMatrix
@@ -57,7 +57,7 @@ def _fit_block(
     for column in fitter.options.method.workers.track(left.tolist(), len(left), "Replicates"):
         subject, known = f"Replicate {quoted(names[column])}: ", None
         if start is not None and warm is not None:
-            known = Known(warm.done[:, column] & ~start.inherited, warm.factors[:, column])
+            known = SolvedAreas(warm.done[:, column] & ~start.inherited, warm.factors[:, column])
         try:
             encoded = full.encoded.with_base(np.ascontiguousarray(bases[:, column]))
             outcome = fitter.fit(encoded, subject, known)

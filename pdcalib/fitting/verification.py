@@ -67,10 +67,10 @@ def _check_bounds_hold(outcome: Outcome, bounds: Bounds) -> None:
 
 def _check_ratios_have_members(outcome: Outcome) -> None:
     """Weights of 0 would meet any mean."""
-    encoded, below = outcome.encoded, outcome.incidence.denominators
-    if below is None:
+    encoded, denominators = outcome.encoded, outcome.incidence.denominators
+    if denominators is None:
         return
-    gone = vanished(encoded, below.T @ outcome.cell_weights)
+    gone = vanished(encoded, denominators.T @ outcome.cell_weights)
     gone &= outcome.total_status == TotalStatus.MET
     if gone.any():
         margin = encoded.controls.margins[encoded.controls.margin_of[gone.argmax()]]

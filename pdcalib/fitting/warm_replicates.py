@@ -20,7 +20,7 @@ _TRIM_ROUNDS = 10
 
 
 @dataclass(frozen=True)
-class Warm:
+class WarmFits:
     """
     Attributes
     ----------
@@ -94,7 +94,7 @@ class WarmStart:
         targets = problem.targets + np.select([ends < 0, ends > 0], [-leeway[:, 0], leeway[:, 1]])
         return replace(problem, targets=targets, leeway=None).with_controls(self._kept)
 
-    def fit(self, bases: Floats) -> Warm:
+    def fit(self, bases: Floats) -> WarmFits:
         """For base weights (units, replicates)."""
         if self._bounds.trims:
             return self._fit_trimmed(bases)
@@ -103,7 +103,7 @@ class WarmStart:
     def _nearby(self, variants: Variants) -> Nearby:
         return solve_nearby(self._guide, self._method, self._multipliers, variants, self._areas)
 
-    def _fit_plain(self, bases: Floats) -> Warm:
+    def _fit_plain(self, bases: Floats) -> WarmFits:
         encoded, problem = self._full.encoded, self._guide
         cells = encoded.to_cells(bases)
         targets = encoded.controls.targets(encoded.incidence, cells)
@@ -116,9 +116,9 @@ class WarmStart:
             )
         component = indicator(problem.control_component, problem.n_components).T
         held = component @ (1.0 * ~(gaps <= self._method.tol)) == 0
-        return Warm(weights, found.factors, found.converged & held[problem.area_component])
+        return WarmFits(weights, found.factors, found.converged & held[problem.area_component])
 
-    def _fit_trimmed(self, bases: Floats) -> Warm:
+    def _fit_trimmed(self, bases: Floats) -> WarmFits:
         """First around the mean that the full sample's sum gives, which a count makes right."""
         encoded, positive = self._full.encoded, bases > 0
         adding = indicator(encoded.unit_area, len(self._areas)).T
@@ -132,7 +132,7 @@ class WarmStart:
                 break
         return replace(warm, done=warm.done & ~drifting)
 
-    def _fit_each(self, bases: Floats, means: Floats | None = None) -> Warm:
+    def _fit_each(self, bases: Floats, means: Floats | None = None) -> WarmFits:
         """Each replicate is posed and verified by itself, and all are solved together."""
         workers, distance, count = self._method.workers, self._method.distance, bases.shape[1]
         posed = workers.map(
@@ -146,7 +146,7 @@ class WarmStart:
         names = ["base", "targets", "softness"]
         names += ["lower", "upper"] * (self._bounds.given or bool(self.inherited.any()))
         found = self._nearby(Variants(*(np.array([getattr(p, n) for p in held]).T for n in names)))
-        warm = Warm(np.empty(bases.shape, order="F"), found.factors, found.converged)
+        warm = WarmFits(np.empty(bases.shape, order="F"), found.factors, found.converged)
 
         def verify(column: int) -> None:
             with np.errstate(all="ignore"):

@@ -39,7 +39,7 @@ class Terms:
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedModel:
     """Log odds for the nonrespondents, (blocks, types).
 
     Attributes
@@ -59,7 +59,7 @@ def fit_model(
     variances: tuple[float, float],
     silent: Bools,
     offset: Floats | None = None,
-) -> Fitted:
+) -> FittedModel:
     """
     Parameters
     ----------
@@ -126,4 +126,4 @@ def fit_model(
         (everywhere @ multipliers[cells:]).reshape(n_blocks, n_types)
         for multipliers in (run.multipliers, run.multipliers * ~problem.shared)
     )
-    return Fitted(whole + offset, of_block, int(run.iterations.max()))
+    return FittedModel(whole + offset, of_block, int(run.iterations.max()))

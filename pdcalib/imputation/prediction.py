@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from pdcalib.arrays import Bools, Floats, Ints
-from pdcalib.imputation.model import Fitted, Terms, fit_model
+from pdcalib.imputation.model import FittedModel, Terms, fit_model
 
 # The prior on parameters that many blocks inform only has to keep them finite.
 _WEAK = 100.0
@@ -27,7 +27,7 @@ class Prediction:
 
 
 @dataclass(frozen=True)
-class Counts:
+class ResponseCounts:
     """`observed` is (blocks, 2, types); `silent` marks the types that never respond."""
 
     observed: Floats
@@ -36,26 +36,26 @@ class Counts:
 
     def fit(
         self, terms: Terms, variances: tuple[float, float], offset: Floats | None = None
-    ) -> Fitted:
+    ) -> FittedModel:
         return fit_model(self.observed, self.area_of_block, terms, variances, self.silent, offset)
 
     @property
     def followed_up(self) -> Bools:
         return np.asarray(self.observed[:, 1].any(axis=1))
 
-    def of_responding_types(self) -> Counts:
+    def of_responding_types(self) -> ResponseCounts:
         kept = ~self.silent
-        return Counts(self.observed[:, :, kept], self.area_of_block, self.silent[kept])
+        return ResponseCounts(self.observed[:, :, kept], self.area_of_block, self.silent[kept])
 
-    def of_blocks(self, blocks: Ints) -> Counts:
-        return Counts(self.observed[blocks], self.area_of_block[blocks], self.silent)
+    def of_blocks(self, blocks: Ints) -> ResponseCounts:
+        return ResponseCounts(self.observed[blocks], self.area_of_block[blocks], self.silent)
 
 
 def predict(
     observed: Floats, area_of_block: Ints, unresolved: Ints, terms: Terms, variance: float | None
 ) -> Prediction:
     """`variance` None is estimated from the data."""
-    counts = Counts(observed, area_of_block, observed[:, 0].sum(axis=0) == 0)
+    counts = ResponseCounts(observed, area_of_block, observed[:, 0].sum(axis=0) == 0)
     if variance is not None or terms.by_block is None or counts.silent.all():
         variance = variance or _WEAK
         fitted = counts.fit(terms, (variance, variance))
@@ -77,7 +77,7 @@ def predict(
     return Prediction(chances, variance, fitted.steps)
 
 
-def _from_respondents(counts: Counts, terms: Terms, variance: float) -> Fitted:
+def _from_respondents(counts: ResponseCounts, terms: Terms, variance: float) -> FittedModel:
     """Learn each block from its respondents alone, and then how nonrespondents differ.
 
     That is all there is in a block that was not followed up. Fitted at once, the terms for
@@ -89,7 +89,7 @@ def _from_respondents(counts: Counts, terms: Terms, variance: float) -> Fitted:
     return replace(rest, steps=blocks.steps + rest.steps)
 
 
-def _estimated_variance(counts: Counts, terms: Terms) -> float:
+def _estimated_variance(counts: ResponseCounts, terms: Terms) -> float:
     """The one under which respondents best foretell the nonrespondents that were followed up."""
     blocks = np.flatnonzero(counts.observed.sum(axis=2).min(axis=1) > 0)
     if not len(blocks):

@@ -20,7 +20,7 @@ from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary
 from pdcalib.results import describing, frames
-from pdcalib.results.controls_table import Ledger
+from pdcalib.results.controls_table import ControlsTable
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.integers import RoundingMethod, round_weights
 from pdcalib.variance.replication.replicates import Replicates
@@ -98,7 +98,7 @@ class Calibration:
     @cached_property
     def controls(self) -> pd.DataFrame:
         """A row per total: its area, `margin`, `level`, `target`, `before`, `after`, `status`."""
-        return Ledger.of(self._outcome).frame()
+        return ControlsTable.of(self._outcome).frame()
 
     @cached_property
     def areas(self) -> pd.DataFrame:

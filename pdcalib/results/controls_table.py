@@ -16,7 +16,7 @@ _TOTALS_SHOWN = 40
 
 
 @dataclass(frozen=True)
-class Ledger:
+class ControlsTable:
     """The arrays are (controls,), and hold totals as users think of them: a mean as a mean."""
 
     controls: Controls
@@ -26,7 +26,7 @@ class Ledger:
     status: Ints
 
     @classmethod
-    def of(cls, outcome: Outcome) -> Ledger:
+    def of(cls, outcome: Outcome) -> ControlsTable:
         encoded, status = outcome.encoded, outcome.total_status
         controls, targets = encoded.controls, encoded.problem.targets
         _, before = controls.reported(encoded.incidence, encoded.problem.base, targets)

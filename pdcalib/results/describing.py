@@ -18,7 +18,7 @@ from pdcalib.report.display import Card, say_counts
 from pdcalib.report.plots import PlotData
 from pdcalib.report.summary import Summary
 from pdcalib.results import frames
-from pdcalib.results.controls_table import Ledger
+from pdcalib.results.controls_table import ControlsTable
 from pdcalib.results.notices import notices
 
 _EXTREMES_SHOWN = 5
@@ -64,7 +64,7 @@ def kish_effect(weights: Floats) -> float:
 
 def summarise(outcome: Outcome, settings: dict[str, str]) -> Summary:
     weights, base = _weighted(outcome)
-    margins, totals = Ledger.of(outcome).overview()
+    margins, totals = ControlsTable.of(outcome).overview()
     effect = kish_effect(weights)
     return Summary(
         card=card(outcome, settings),
@@ -110,7 +110,7 @@ def _extremes(outcome: Outcome) -> pd.DataFrame:
 
 def plot_data(outcome: Outcome) -> PlotData:
     controls, (weights, base) = outcome.encoded.controls, _weighted(outcome)
-    before, after = Ledger.of(outcome).relative_gaps()
+    before, after = ControlsTable.of(outcome).relative_gaps()
     listed = np.flatnonzero(controls.as_listed(outcome.total_status)[0])
     names, row = [m.name for m in controls.margins if m.end <= 0], controls.margin_of[listed]
     before, after = before[listed], after[listed]

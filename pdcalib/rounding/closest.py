@@ -10,7 +10,7 @@ import scipy
 
 from pdcalib.arrays import Bools, Floats, Grouped, Ints, Sparse, divide, indicator, sum_by
 from pdcalib.blas import single_threaded_blas
-from pdcalib.rounding.swaps import Counts, Search
+from pdcalib.rounding.swaps import AreaCounts, Search
 
 # Weights meet their totals only to the solver's tolerance.
 _NOISE = 1e-9
@@ -131,7 +131,7 @@ class _State:
         if rounding.counted:
             area = np.arange(len(blocks)).repeat([len(block.units) for block in blocks])
             middle = [np.mean(_whole_counts(self._chances[b.units].sum())) for b in blocks]
-            counts = Counts(area, sum_by(area, raised, len(blocks)) - middle)
+            counts = AreaCounts(area, sum_by(area, raised, len(blocks)) - middle)
         order = np.argsort(-self._keys[own.units])
         search = Search(own.rows, self._excess[own.controls], order, raised, counts)
         search.run(cost, urgent, self._rng)

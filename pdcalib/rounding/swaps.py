@@ -21,7 +21,7 @@ _COST_OF_COUNTS = 1e5
 
 
 @dataclass(frozen=True)
-class Counts:
+class AreaCounts:
     """Each unit's `area`, and how far each area's count is above the middle of its two choices."""
 
     area: Ints
@@ -41,7 +41,7 @@ class Search:
         excess: Floats,
         order: Ints,
         raised: Bools,
-        counts: Counts | None,
+        counts: AreaCounts | None,
     ) -> None:
         self._rows, self._counts, self._width = rows, counts, len(excess)
         self._excess = excess if counts is None else np.concatenate([excess, counts.excess])

@@ -1,4 +1,8 @@
-"""The solver: Newton first, then a rank test, and the interior point method for what is left."""
+"""The solver: Newton's method on the dual (Deville and Särndal 1992), w = d F(s x'λ).
+
+Where it stalls or ends near a bound, a rank test finds inconsistent totals, a linear program finds
+infeasible ones and forced zeros, and the interior point method solves what is left.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
 from pdcalib.parallel import Workers
 from pdcalib.solver.distances import RAKING, Distance
 from pdcalib.solver.feasibility.consistency import consistent, emptied_units, refuted
-from pdcalib.solver.feasibility.optimal_face import within_reach
+from pdcalib.solver.feasibility.optimal_face import check_feasibility
 from pdcalib.solver.feasibility.shortcuts import held_at_ends, near_boundary
 from pdcalib.solver.interior.optimum import closest_weights
 from pdcalib.solver.merging import merged_if_worth_it
@@ -114,8 +118,8 @@ def _solve_part(problem: Problem, method: Method) -> Solution:
     method = method.inside(problem)
     newton_only = replace(method, cyclic=False, max_iter=None) if method.cyclic else method
     if problem.is_range.any():
-        return _settle_ranges(problem, newton_only)
-    solution = _settle(problem, newton_only, emptied_units(problem))
+        return _solve_with_ranges(problem, newton_only)
+    solution = _solve_by_newton(problem, newton_only, emptied_units(problem))
     if method.cyclic:
         part = part_of(problem.fixing(solution.zeroed, 0), _solved(problem, solution))
         run = cyclic(part.problem, method.distance, method.aim, method.max_iter or CYCLES)
@@ -140,70 +144,77 @@ def _solution(problem: Problem, run: Run, zeroed: Bools) -> Solution:
     )
 
 
-def _solve_some(problem: Problem, controls: Bools, method: Method) -> Solution:
+def _solve_subset(problem: Problem, controls: Bools, method: Method) -> Solution:
     """With only some of the totals."""
     kept = np.flatnonzero(controls)
     return solve(problem.with_controls(kept), method).widened(kept, problem.n_controls)
 
 
-def _settle_ranges(problem: Problem, method: Method) -> Solution:
+def _solve_with_ranges(problem: Problem, method: Method) -> Solution:
     """Often the weights that ignore the ranges lie within them, and then they are the closest.
 
     Without the ranges of the widest regions a component falls apart, so those are left out first.
     """
-    loose = problem.is_range & problem.shared
-    if loose.any():
+    ignored = problem.is_range & problem.shared
+    if ignored.any():
         members = entrywise(problem.matrix, np.ones(len(problem.matrix.data))).T @ np.ones(
             problem.n_units
         )
         widest = max_by(problem.control_component, members * problem.shared, problem.n_components)
-        loose &= members > 0.5 * widest[problem.control_component]
-    loose = loose if loose.any() else problem.is_range
-    solution = _solve_some(problem, ~loose, method)
-    outside = loose & ~(problem.gaps(problem.base * solution.factors) <= method.aim)
-    doubtful = any_by(problem.control_area, outside, problem.n_areas)
-    doubtful &= ~problem.linked_to(solution.verdict >= Verdict.INFEASIBLE)
-    if doubtful.any():
-        part = part_of(problem, doubtful)
-        part.write(_bring_within(part.problem, method, part.read(solution)), solution)
+        ignored &= members > 0.5 * widest[problem.control_component]
+    ignored = ignored if ignored.any() else problem.is_range
+    solution = _solve_subset(problem, ~ignored, method)
+    outside = ignored & ~(problem.gaps(problem.base * solution.factors) <= method.aim)
+    undecided = any_by(problem.control_area, outside, problem.n_areas)
+    undecided &= ~problem.linked_to(solution.verdict >= Verdict.INFEASIBLE)
+    if undecided.any():
+        part = part_of(problem, undecided)
+        part.write(_enforce_ranges(part.problem, method, part.read(solution)), solution)
     return solution
 
 
-def _bring_within(problem: Problem, method: Method, first: Solution) -> Solution:
+def _enforce_ranges(problem: Problem, method: Method, first: Solution) -> Solution:
     run = held_at_ends(problem.fixing(first.zeroed, 0), method.distance, method.aim, first.factors)
     solution = _solution(problem, run, first.zeroed)
     if not run.converged.all():
         part = part_of(problem, ~run.converged)
         first.verdict[:] = Verdict.UNFINISHED
-        part.write(_look_closer(part.problem, method, part.read(first)), solution)
+        part.write(_check_local_totals(part.problem, method, part.read(first)), solution)
     return solution
 
 
-def _settle(problem: Problem, method: Method, zeroed: Bools, own_hold: bool = False) -> Solution:
-    """With `own_hold`, each area is known to be able to meet its own totals."""
+def _solve_by_newton(
+    problem: Problem, method: Method, zeroed: Bools, locally_feasible: bool = False
+) -> Solution:
+    """With `locally_feasible`, each area is known to be able to meet its own totals."""
     held, steps = problem.fixing(zeroed, 0), method.max_iter or NEWTON_STEPS
     run = newton(held, method.distance, method.aim, steps, patient=False)
     solution = _solution(problem, run, zeroed)
-    doubtful = ~run.converged if method.proven else ~run.converged | near_boundary(held, run)
-    if doubtful.any():
-        part = part_of(problem, doubtful)
-        part.write(_look_closer(part.problem, method, part.read(solution), own_hold), solution)
+    undecided = ~run.converged if method.proven else ~run.converged | near_boundary(held, run)
+    if undecided.any():
+        part = part_of(problem, undecided)
+        part.write(
+            _check_local_totals(part.problem, method, part.read(solution), locally_feasible),
+            solution,
+        )
     return solution
 
 
-def _look_closer(
-    problem: Problem, method: Method, first: Solution, own_hold: bool = False
+def _check_local_totals(
+    problem: Problem, method: Method, first: Solution, locally_feasible: bool = False
 ) -> Solution:
     """Try each area on its own totals first: that is cheap, and puts the blame where it lies."""
     if method.proven:
-        return _solution(problem, _converge(problem.fixing(first.zeroed, 0), method), first.zeroed)
-    if own_hold or problem.shared.all() or not problem.shared.any():
-        return _investigate(problem, method, first)
-    local = _solve_some(problem, ~problem.shared, method)
+        return _solution(
+            problem, _solve_feasible(problem.fixing(first.zeroed, 0), method), first.zeroed
+        )
+    if locally_feasible or problem.shared.all() or not problem.shared.any():
+        return _check_consistency(problem, method, first)
+    local = _solve_subset(problem, ~problem.shared, method)
     failed = local.verdict >= Verdict.INFEASIBLE
     zeroed = (first.zeroed | local.zeroed) & ~failed[problem.unit_area]
     if not failed.any() and np.array_equal(zeroed, first.zeroed):
-        return _investigate(problem, method, first)
+        return _check_consistency(problem, method, first)
     if not method.finds_every_failure and problem.linked_to(failed).all():
         return replace(first, verdict=np.where(failed, local.verdict, Verdict.SOLVED), alone=failed)
     kept = np.flatnonzero(problem.shared | ~failed[problem.control_area])
@@ -211,44 +222,49 @@ def _look_closer(
     if rest.is_range.any():
         unfinished = np.full(rest.n_areas, Verdict.UNFINISHED, np.int8)
         blank = replace(Solution.blank(rest), zeroed=zeroed, verdict=unfinished)
-        solution = _investigate(rest, method, blank)
+        solution = _check_consistency(rest, method, blank)
     else:
-        solution = _settle(rest, method, zeroed, own_hold=True)
+        solution = _solve_by_newton(rest, method, zeroed, locally_feasible=True)
     solution = solution.widened(kept, problem.n_controls)
     return replace(
         solution, verdict=np.where(failed, local.verdict, solution.verdict), alone=failed
     )
 
 
-def _investigate(problem: Problem, method: Method, solution: Solution) -> Solution:
-    """Decide the areas that Newton left in doubt, and solve those that turn out solvable."""
-    possible = solution.verdict == Verdict.SOLVED
-    possible |= consistent(problem, problem.base != 0, method.aim)
-    solution.verdict[~possible] = Verdict.INCONSISTENT
-    if (unsolved := possible & (solution.verdict != Verdict.SOLVED)).any():
-        lost = unsolved & refuted(problem, solution.multipliers, method.aim)
-        solution.verdict[lost], possible = Verdict.INFEASIBLE, possible & ~lost
-    if possible.any():
-        part = part_of(problem, possible)
+def _check_consistency(problem: Problem, method: Method, solution: Solution) -> Solution:
+    """A rank test of X'w = t, then Newton's multipliers as a Farkas certificate."""
+    may_hold = solution.verdict == Verdict.SOLVED
+    may_hold |= consistent(problem, problem.base != 0, method.aim)
+    solution.verdict[~may_hold] = Verdict.INCONSISTENT
+    if (unsolved := may_hold & (solution.verdict != Verdict.SOLVED)).any():
+        infeasible = unsolved & refuted(problem, solution.multipliers, method.aim)
+        solution.verdict[infeasible], may_hold = Verdict.INFEASIBLE, may_hold & ~infeasible
+    if may_hold.any():
+        part = part_of(problem, may_hold)
         first = part.read(solution)
-        part.write(_decide(part.problem.fixing(first.zeroed, 0), method, first), solution)
+        part.write(
+            _solve_feasibility_lp(part.problem.fixing(first.zeroed, 0), method, first), solution
+        )
     return solution
 
 
-def _decide(problem: Problem, method: Method, solution: Solution) -> Solution:
-    reach = within_reach(problem, method.aim, method.workers)
-    lost = reach.out_of_reach & (solution.verdict != Verdict.SOLVED)
-    solution.verdict[lost] = Verdict.INFEASIBLE
-    newly = (reach.problem.upper == 0) & (problem.lower == 0) & (problem.upper > 0)
+def _solve_feasibility_lp(problem: Problem, method: Method, solution: Solution) -> Solution:
+    """Minimise the misses within the bounds, fix the forced zeros, and solve again."""
+    feasibility = check_feasibility(problem, method.aim, method.workers)
+    infeasible = feasibility.infeasible & (solution.verdict != Verdict.SOLVED)
+    solution.verdict[infeasible] = Verdict.INFEASIBLE
+    forced_zero = (feasibility.problem.upper == 0) & (problem.lower == 0) & (problem.upper > 0)
     # An area that Newton solved needs no second run, unless some of its weights must be 0.
-    again = any_by(problem.unit_area, newly, problem.n_areas) | (solution.verdict != Verdict.SOLVED)
-    if (again := problem.linked_to(again) & ~reach.out_of_reach).any():
-        part = part_of(reach.problem, again)
-        zeroed = (solution.zeroed | newly)[part.units]
-        part.write(_solution(part.problem, _converge(part.problem, method), zeroed), solution)
-    if (lost & reach.unproven).any():
-        part = part_of(problem, lost & reach.unproven)
-        own, run = part.problem, _converge(part.problem, method)
+    again = any_by(problem.unit_area, forced_zero, problem.n_areas) | (
+        solution.verdict != Verdict.SOLVED
+    )
+    if (again := problem.linked_to(again) & ~feasibility.infeasible).any():
+        part = part_of(feasibility.problem, again)
+        zeroed = (solution.zeroed | forced_zero)[part.units]
+        part.write(_solution(part.problem, _solve_feasible(part.problem, method), zeroed), solution)
+    if (infeasible & feasibility.unproven).any():
+        part = part_of(problem, infeasible & feasibility.unproven)
+        own, run = part.problem, _solve_feasible(part.problem, method)
         found = _solution(own, run, solution.zeroed[part.units])
         missed = ~(own.gaps(own.base * run.factors) <= method.aim) & (own.softness == 0)
         failed = ~run.converged | any_by(own.control_area, missed, own.n_areas)
@@ -257,7 +273,7 @@ def _decide(problem: Problem, method: Method, solution: Solution) -> Solution:
     return solution
 
 
-def _converge(problem: Problem, method: Method) -> Run:
+def _solve_feasible(problem: Problem, method: Method) -> Run:
     """On a problem that has a solution, with no more units on a limit than need be."""
     run = Run.start(problem, method.distance)
     if not problem.is_range.any():

@@ -97,7 +97,7 @@ def calibrate(
         options.check_no_borrowing("with replicates=")
         with reader.faults.collecting():
             bases = ReplicateMatrix(replicates, reader)
-            bases.require_steady(reader, units)
+            bases.require_constant(reader, units)
     # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.
     fitter = Fitter.of(builder, options, merge=bases is None or not options.bounds.on_weights)
     sample = None

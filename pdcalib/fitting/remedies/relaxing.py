@@ -73,7 +73,9 @@ def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Float
     """
     failing, plan, controls = repair.failing, repair.plan, repair.encoded.controls
     problem, margin = plan.problem, plan.keys.margin
-    below = repair.encoded.incidence.followed_by([d.incidence for d in repair.donors]).denominators
+    denominators = repair.encoded.incidence.followed_by(
+        [d.incidence for d in repair.donors]
+    ).denominators
     is_ratio = np.array([m.basis == "ratio" for m in controls.margins])[margin]
     is_count = np.array([m.is_count for m in controls.margins])[margin]
     posed, demoted = problem, np.zeros(len(margin), bool)
@@ -83,8 +85,8 @@ def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Float
         weights = np.where(failing[problem.unit_area], problem.base * solution.factors, 0.0)
         moved = plan.exact_in(failing) & (problem.gaps(weights) > 0.95 * repair.method.tol)
         if (
-            below is None
-            or below.shape[0] != problem.n_units
+            denominators is None
+            or denominators.shape[0] != problem.n_units
             or not (moved & is_ratio & ~demoted).any()
         ):
             return (
@@ -94,7 +96,7 @@ def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Float
             )
         demoted |= moved & is_ratio
         posed, last = (
-            with_levels(problem, below @ plan.mixing, demoted, is_count),
+            with_levels(problem, denominators @ plan.mixing, demoted, is_count),
             len(controls.margins),
         )
         misses = Misses(

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.parallel import Workers
-from pdcalib.solver.feasibility.iis_interior import can_hold
+from pdcalib.solver.feasibility.iis_interior import is_feasible
 from pdcalib.solver.feasibility.iis_simplex import as_one_area
 from pdcalib.solver.feasibility.linear_programs import Program, find_point
 from pdcalib.solver.parts import PART_COST, Part
@@ -70,7 +70,7 @@ def _bisect(problem: Problem, order: Ints, method: Method) -> Bools:
     waiting = [np.arange(len(order))]
     while waiting:
         run = waiting.pop()
-        if can_hold(problem, np.sort(np.concatenate([order[kept], order[run]])), method):
+        if is_feasible(problem, np.sort(np.concatenate([order[kept], order[run]])), method):
             kept[run] = True
         elif len(run) > 1:
             waiting += reversed(np.array_split(run, 2))

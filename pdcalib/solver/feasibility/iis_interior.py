@@ -14,14 +14,14 @@ from pdcalib.arrays import Floats, Ints, constant
 from pdcalib.solver.distances import LINEAR, RAKING
 from pdcalib.solver.feasibility.iis_simplex import Limit
 from pdcalib.solver.feasibility.linear_programs import minimise
-from pdcalib.solver.feasibility.optimal_face import least_misses, within_reach
+from pdcalib.solver.feasibility.optimal_face import check_feasibility, least_misses
 from pdcalib.solver.problem import Problem, Verdict
 from pdcalib.solver.solve import Method, solve
 
 _MOST_CUTS = 60
 
 
-def can_hold(problem: Problem, controls: Ints, method: Method) -> bool:
+def is_feasible(problem: Problem, controls: Ints, method: Method) -> bool:
     """Any distance gives the same answer, so the quickest is used."""
     quickest = Method(
         LINEAR if (problem.lower < 0).any() else RAKING, method.tol, workers=method.workers
@@ -29,15 +29,15 @@ def can_hold(problem: Problem, controls: Ints, method: Method) -> bool:
     tried = problem.with_controls(controls)
     # Units that stand for leeway have no distance, so Newton cannot take them.
     if np.isinf(problem.scale).any():
-        return not within_reach(tried, method.aim, method.workers).out_of_reach.any()
+        return not check_feasibility(tried, method.aim, method.workers).infeasible.any()
     return not (solve(tried, quickest).verdict >= Verdict.INFEASIBLE).any()
 
 
-def shrunk_conflict(problem: Problem, given: Ints, suspects: Ints, method: Method) -> Ints:
+def minimal_conflict(problem: Problem, given: Ints, suspects: Ints, method: Method) -> Ints:
     """A minimal conflict among `suspects`, which come the most suspect first, on top of `given`."""
 
     def conflict(controls: Ints) -> bool:
-        return not can_hold(problem, np.sort(np.concatenate([given, controls])), method)
+        return not is_feasible(problem, np.sort(np.concatenate([given, controls])), method)
 
     needed = suspects[:0]
     for _ in method.workers.track(range(len(suspects)), len(suspects), "Conflicts"):

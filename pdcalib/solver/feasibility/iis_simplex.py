@@ -46,7 +46,7 @@ def _is_feasible(program: Program, controls: Ints, tol: float) -> bool:
     return find_point(rows, program.right[controls], program.low, program.high, tol) is not None
 
 
-def out_of_reach_alone(problem: Problem, tol: float) -> tuple[Ints, Floats]:
+def infeasible_alone(problem: Problem, tol: float) -> tuple[Ints, Floats]:
     """The exact totals that the limits rule out one by one, the worst first, and their reach."""
     matrix = problem.matrix.tocsr().copy()
     matrix.sum_duplicates()
@@ -68,7 +68,7 @@ def out_of_reach_alone(problem: Problem, tol: float) -> tuple[Ints, Floats]:
 
 def _suspects(problem: Problem, tol: float) -> Ints:
     """Totals that cannot hold together, though some of them may be innocent."""
-    if len(alone := out_of_reach_alone(problem, tol)[0]):
+    if len(alone := infeasible_alone(problem, tol)[0]):
         return alone[:1]
     exact = np.flatnonzero(problem.softness == 0)
     program = Program.of(as_one_area(problem, exact))

@@ -93,23 +93,23 @@ def _idle_slack(posed: Problem, costs: Floats, best: Optimum) -> Bools:
 
 
 @dataclass(frozen=True)
-class Reach:
+class Feasibility:
     """
     Attributes
     ----------
-    out_of_reach : (areas,)
+    infeasible : (areas,)
     unproven : (areas,)
         Those of them whose miss is far more than the method chose, so that it may be rounding.
     problem : Problem
         For the other areas: units that have no choice are fixed, and the targets agree exactly.
     """
 
-    out_of_reach: Bools
+    infeasible: Bools
     unproven: Bools
     problem: Problem
 
 
-def within_reach(problem: Problem, tol: float, workers: Workers) -> Reach:
+def check_feasibility(problem: Problem, tol: float, workers: Workers) -> Feasibility:
     """Whether the exact totals can hold."""
     controls = np.flatnonzero(problem.softness == 0)
     exact = problem.with_controls(controls)
@@ -126,7 +126,7 @@ def within_reach(problem: Problem, tol: float, workers: Workers) -> Reach:
     narrowed = _aimed(narrowed, np.where(agreed, attained, problem.targets))
     lost = missing & ~problem.linked_to(~face.converged)
     worst = max_by(exact.control_component, gaps, exact.n_components)[exact.area_component]
-    return Reach(lost, lost & (face.slack < np.minimum(0.1 * worst, 1e-7)), narrowed)
+    return Feasibility(lost, lost & (face.slack < np.minimum(0.1 * worst, 1e-7)), narrowed)
 
 
 def priced_miss(problem: Problem, workers: Workers) -> tuple[Floats, Floats]:

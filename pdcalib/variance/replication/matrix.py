@@ -114,7 +114,7 @@ class ReplicateMatrix:
                 means += shares[:, columns] @ block.T
         return means
 
-    def require_steady(self, reader: Reader, units: Units) -> None:
+    def require_constant(self, reader: Reader, units: Units) -> None:
         varies = np.zeros(reader.length, bool)
         for _, block in self.blocks():
             if units.households is not None:

@@ -9,7 +9,7 @@ from pdcalib.columns.codes import group
 from pdcalib.diagnosis.failures import Failure
 
 
-def culprits(failure: Failure) -> tuple[Ints, Floats]:
+def priced_totals(failure: Failure) -> tuple[Ints, Floats]:
     """The totals that have a price, the worst first, and that price per unit of the total.
 
     Where other totals fix the sum of a margin, one class that asks for too much makes all the
