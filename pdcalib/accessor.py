@@ -22,7 +22,7 @@ from pdcalib.estimation.contrasts import compare
 from pdcalib.estimation.estimate import estimate
 from pdcalib.estimation.intervals import IntervalName
 from pdcalib.estimation.reference_totals import reference_totals
-from pdcalib.estimation.variance_selection import SamplingKeywords
+from pdcalib.estimation.variance_selection import VarianceKeywords
 from pdcalib.fitting.arguments import (
     Bounding,
     DistanceName,
@@ -699,7 +699,7 @@ class CalibAccessor:
         census: bool = False,
         title: str | None = None,
         notes: str | Sequence[str] | None = None,
-        **sampling: Unpack[SamplingKeywords],
+        **sampling: Unpack[VarianceKeywords],
     ) -> PublicationTable:
         """A table to publish: several variables by a banner, with bases and margins of error.
 

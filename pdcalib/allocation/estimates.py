@@ -16,7 +16,7 @@ from pdcalib.arrays import Floats, Grouped, Sparse, divide, indicator, sum_by
 from pdcalib.columns.codes import Key, check_dense_size, encode_column, inverse
 from pdcalib.columns.source import Column, Source
 from pdcalib.errors import InputError
-from pdcalib.estimation.arguments import EstimateArguments, read_question
+from pdcalib.estimation.arguments import EstimateArguments, read_estimands
 from pdcalib.estimation.estimators import Quantile, Statistic, Sum
 
 
@@ -34,16 +34,16 @@ def estimate(
         raise InputError("Give one number as q=.")
     units, seed = sources.units, fitted.spread.seed
     drawn = sum_by(seed.members, sources.base[seed.members], units.size)[of_row]
-    question = read_question(sources.seed, replace(given, by=own, weight=drawn, census=True))
+    estimands = read_estimands(sources.seed, replace(given, by=own, weight=drawn, census=True))
     key = Key([encode_column(sources.zones[name]) for name in wider], len(sources.zones))
-    check_dense_size(key.size, question.index, "The estimates")
+    check_dense_size(key.size, estimands.index, "The estimates")
     shares = (seed.shares(units.size) @ indicator(of_row, units.size).T).tocsr()
     weights = _by_region(fitted, Grouped(inverse(key.order)[key.codes], key.size))
-    figures = _figures(question.statistics[0], shares, weights)[:, question.listed]
-    index = question.index[question.listed]
+    figures = _figures(estimands.statistics[0], shares, weights)[:, estimands.listed]
+    index = estimands.index[estimands.listed]
     if wider:
         levels = [key.index()[key.order].repeat(len(index)).to_frame(index=False)]
-        if question.has_domains or question.has_classes:
+        if estimands.has_domains or estimands.has_classes:
             levels.append(index[np.tile(np.arange(len(index)), key.size)].to_frame(index=False))
         labels = pd.concat(levels, axis=1)
         index = pd.MultiIndex.from_frame(labels)
@@ -78,13 +78,17 @@ def _figures(statistic: Statistic, shares: Sparse, weights: Iterator[Sparse]) ->
     if isinstance(statistic, Quantile):
         regions = (run[[i]] @ shares for run in weights for i in range(run.shape[0]))
         return np.array([_quantile(statistic, region) for region in regions])
-    sums: list[Sum] = [own for own in (statistic.above, statistic.below) if own is not None]
+    sums: list[Sum] = [
+        own for own in (statistic.numerator, statistic.denominator) if own is not None
+    ]
     by_type = sparse.hstack([shares @ own.matrix for own in sums], format="csr")
     totals = np.vstack([_totals(run, by_type) for run in weights])
-    above, below = totals[:, : statistic.size], totals[:, statistic.size :]
-    if statistic.below is None:
-        return above
-    return divide(above, below if statistic.parent is None else below[:, statistic.parent])
+    numerator, denominator = totals[:, : statistic.size], totals[:, statistic.size :]
+    if statistic.denominator is None:
+        return numerator
+    return divide(
+        numerator, denominator if statistic.parent is None else denominator[:, statistic.parent]
+    )
 
 
 def _totals(weights: Sparse, by_type: Sparse) -> Floats:

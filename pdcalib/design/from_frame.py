@@ -55,7 +55,7 @@ def read_sample(
         above = units.of(stages[-1].psu_of_row) if stages else np.zeros(units.size, np.intp)
         draw = _read_draw(reader, units, sampled, own, above, keys)
         stages.append(_stage(draw, units, own.poisson, single_psu, reached, len(stages) + 1))
-        reached = reached[stages[-1].parent] * stages[-1].chance
+        reached = reached[stages[-1].parent] * stages[-1].probability
         keys = draw.keys
     return Sample(stages, stated)
 
@@ -71,8 +71,8 @@ def design_weights(reader: Reader, units: Units, design: SampleDesign) -> pd.Ser
             "population= nor probability=."
         )
     stages = read_sample(reader, units, np.ones(reader.length, bool), design, stated=True).stages
-    chance = np.prod([stage.chance[stage.psu_of_row] for stage in stages], axis=0)
-    return pd.Series(1 / chance, reader.frame.index, name="weight")
+    inclusion = np.prod([stage.probability[stage.psu_of_row] for stage in stages], axis=0)
+    return pd.Series(1 / inclusion, reader.frame.index, name="weight")
 
 
 def warn_if_other_population(
@@ -83,8 +83,10 @@ def warn_if_other_population(
     if stated[-1].psu is not None or any(stage.population is None for stage in stated):
         return
     drawn = units.first[units.of(sample.stages[-1].psu_of_row) >= 0]
-    chance = np.prod([stage.chance[stage.psu_of_row[drawn]] for stage in sample.stages], axis=0)
-    implied, given = (1 / chance).sum(), weights[drawn].sum()
+    inclusion = np.prod(
+        [stage.probability[stage.psu_of_row[drawn]] for stage in sample.stages], axis=0
+    )
+    implied, given = (1 / inclusion).sum(), weights[drawn].sum()
     if not is_relative(weights[drawn]) and not 1 / 1.5 < given / implied < 1.5:
         warn(
             f"By population=, there are about {number(implied, 4)} {units.noun}s, but the weights "
@@ -100,7 +102,7 @@ class _Draw:
     psu_of_unit: Ints
     stratum: Ints
     parent: Ints
-    chance: Floats
+    probability: Floats
     keys: list[Key]
     name_strata: Callable[[Ints], str]
 
@@ -151,22 +153,22 @@ def _read_draw(
         return some((f"({label or 'the whole sample'})" for label in labels), len(psus))
 
     clusters = [*layers, reader.grouping(design.psu, "psu")]
-    chance: Floats = np.zeros(count)
+    inclusion: Floats = np.zeros(count)
     if probability is not None:
-        chance = probability[members][first]
-        if len(odd := np.unique(psu[probability[members] != chance[psu]])):
+        inclusion = probability[members][first]
+        if len(odd := np.unique(psu[probability[members] != inclusion[psu]])):
             raise InputError(
                 f"probability= differs within {len(odd)} of the PSUs: {name(odd, clusters)}. It is "
                 "that of the PSU; a later stage goes in within=."
             )
     if population is not None:
-        chance = _sampling_fractions(population[members], stratum, psu, first, name)
+        inclusion = _sampling_fractions(population[members], stratum, psu, first, name)
     psu_of_unit = psu
     if not inside.all():
         psu_of_unit = np.full(units.size, -1)
         psu_of_unit[members] = psu
-    chance = np.where(chance > _NEARLY_CERTAIN, 1.0, chance)
-    return _Draw(psu_of_unit, stratum[first], above[members][first], chance, clusters, name)
+    inclusion = np.where(inclusion > _NEARLY_CERTAIN, 1.0, inclusion)
+    return _Draw(psu_of_unit, stratum[first], above[members][first], inclusion, clusters, name)
 
 
 def _numbers(
@@ -204,7 +206,7 @@ def _stage(
     draw: _Draw, units: Units, poisson: bool, single_psu: SinglePsu, reached: Floats, position: int
 ) -> Stage:
     """`reached` is the chance of each PSU of the stage before, over all the stages so far."""
-    certain, count = draw.chance == 1, len(draw.chance)
+    certain, count = draw.probability == 1, len(draw.probability)
     if position == 1 and count < 2 and not (count and (certain.all() or poisson)):
         raise InputError("A variance needs at least two primary sampling units.")
     stratum, _ = group([certain.view(np.int8), draw.stratum], [2, count], count)
@@ -217,11 +219,11 @@ def _stage(
         merged = _merged(np.bincount(stratum[~certain]))
         stratum = np.concatenate([merged, merged[-1] + 1 + np.arange(count)])[stratum]
         lonely[:] = False
-    correction = (1 - draw.chance) * reached[draw.parent]
+    fpc = (1 - draw.probability) * reached[draw.parent]
     if single_psu == "average":
-        correction *= (stratum.max() + 1) / (stratum.max() + 1 - lonely.sum())
+        fpc *= (stratum.max() + 1) / (stratum.max() + 1 - lonely.sum())
     if single_psu != "adjust":
-        correction[lonely], lonely = 0, np.zeros(count, bool)
+        fpc[lonely], lonely = 0, np.zeros(count, bool)
     order, psu_of_unit = order_by(stratum), draw.psu_of_unit
     if not is_sorted(stratum):
         psu_of_unit = np.where(psu_of_unit < 0, -1, inverse(order)[psu_of_unit])
@@ -239,8 +241,8 @@ def _stage(
         stratum_of_psu=stratum,
         centre_of_psu=centre,
         parent=parent,
-        chance=draw.chance[order],
-        correction=correction[order],
+        probability=draw.probability[order],
+        fpc=fpc[order],
         centres=centres,
         poisson=poisson,
     )
@@ -258,7 +260,7 @@ def _single_psu_error(draw: _Draw, psus: Ints, position: int, hopeless: bool) ->
     else:
         merging = '"merge" to join each to its neighbour, ' if position == 1 else ""
         advice = f"Pass single_psu={merging}{_WAYS_OUT}."
-    beside = ", beside those that are certain" if (draw.chance == 1).any() else ""
+    beside = ", beside those that are certain" if (draw.probability == 1).any() else ""
     return InputError(
         f"There is a single PSU in {len(psus)} of the strata{where}{beside}: "
         f"{draw.name_strata(psus)}. {advice}"

@@ -1,4 +1,4 @@
-"""The stages of a sample as arrays, and the spread of totals that each stage gives.
+"""The stages of a sample as arrays, and the variance of a Horvitz-Thompson total at each.
 
 Every stage adds `Σ scale (z - centre)²` to the variance of a total, where z is a unit's part of it.
 The units of any stage are called PSUs here.
@@ -26,10 +26,10 @@ class Stage:
     stratum_of_psu, centre_of_psu : (psus,)
     parent : (psus,)
         Its PSU of the stage before.
-    chance : (psus,)
+    probability : (psus,)
         Of being drawn at this stage; 0 with replacement.
-    correction : (psus,)
-        The share that is left of its variance with replacement.
+    fpc : (psus,)
+        The finite population correction 1 - π, times the probabilities of the stages before.
     centres : (centres, psus)
         The averages that PSUs are compared with. Under Poisson sampling that is 0.
     """
@@ -38,8 +38,8 @@ class Stage:
     stratum_of_psu: Ints
     centre_of_psu: Ints
     parent: Ints
-    chance: Floats
-    correction: Floats
+    probability: Floats
+    fpc: Floats
     centres: Sparse
     poisson: bool
 
@@ -60,8 +60,8 @@ class Stage:
     @cached_property
     def scale(self) -> Floats:
         if self.poisson:
-            return self.correction
-        return self.correction * divide(self.sizes, self.sizes - 1, 1.0)[self.stratum_of_psu]
+            return self.fpc
+        return self.fpc * divide(self.sizes, self.sizes - 1, 1.0)[self.stratum_of_psu]
 
     @cached_property
     def by_centre(self) -> Sparse:
@@ -72,7 +72,7 @@ class Stage:
     def mass(self) -> Floats:
         return sum_by(self.centre_of_psu, self.scale, self.centres.shape[0])
 
-    def spread(self, totals: Sparse) -> Floats:
+    def variance(self, totals: Sparse) -> Floats:
         """For each column of (psus, columns). A domain lies in few PSUs; the others are counted."""
         psu, count, width = entry_rows(totals), totals.nnz, totals.shape[1]
         means = (self.centres @ totals).tocoo()
@@ -100,13 +100,13 @@ class Sample:
     def clusters(self) -> Clusters:
         """A PSU that was certain is no draw, so the units within it take its place."""
         first = self.stages[0]
-        if (first.chance < 1).all() and first.psu_of_row.min() >= 0:
+        if (first.probability < 1).all() and first.psu_of_row.min() >= 0:
             return Clusters(first.psu_of_row, first.stratum_of_psu[first.psu_of_row])
         psu, stratum = np.full((2, len(first.psu_of_row)), -1)
         psus = strata = 0
         for stage in self.stages:
             own = stage.psu_of_row
-            drawn = (psu < 0) & (own >= 0) & (stage.chance < 1)[own]
+            drawn = (psu < 0) & (own >= 0) & (stage.probability < 1)[own]
             np.copyto(psu, psus + own, where=drawn)
             np.copyto(stratum, strata + stage.stratum_of_psu[own], where=drawn)
             psus, strata = psus + stage.n_psus, strata + len(stage.sizes)
@@ -124,16 +124,16 @@ class Clusters:
     def of(self, rows: Ints) -> Clusters:
         return Clusters(self.psu[rows], self.stratum[rows], self.most)
 
-    def freedom(self, domain: Ints, size: int) -> Floats:
+    def dof(self, domain: Ints, size: int) -> Floats:
         """Each domain's PSUs less its strata; 0 only if it lies wholly in one PSU."""
         psus, strata = (_distinct(codes, domain, size) for codes in (self.psu, self.stratum))
         certain = np.bincount(domain[(domain >= 0) & (self.psu < 0)], minlength=size) > 0
-        freedom = np.where((psus == 1) & ~certain, 0.0, np.maximum(psus - strata, 1))
+        dof = np.where((psus == 1) & ~certain, 0.0, np.maximum(psus - strata, 1))
         if not psus.all():
             # Whatever error such a domain has comes from the rest of the sample.
             drawn, layers = (len(np.unique(c[c >= 0])) for c in (self.psu, self.stratum))
-            freedom[psus == 0] = max(drawn - layers, 1) if drawn else np.inf
-        return np.asarray(np.minimum(freedom, self.most))
+            dof[psus == 0] = max(drawn - layers, 1) if drawn else np.inf
+        return np.asarray(np.minimum(dof, self.most))
 
 
 def _distinct(codes: Ints, domain: Ints, size: int) -> Ints:

@@ -1,4 +1,4 @@
-"""What `estimate` and `compare` are asked: the domains, the statistics and the weights."""
+"""The arguments of `estimate` and `compare`, read into domains, statistics and weights."""
 
 from __future__ import annotations
 
@@ -24,8 +24,12 @@ from pdcalib.estimation.intervals import (
     check_level,
     usual_interval,
 )
-from pdcalib.estimation.variance_estimators import Uncertainty
-from pdcalib.estimation.variance_selection import Sampling, SamplingKeywords, read_uncertainty
+from pdcalib.estimation.variance_estimators import VarianceEstimator
+from pdcalib.estimation.variance_selection import (
+    VarianceArguments,
+    VarianceKeywords,
+    read_variance_estimator,
+)
 from pdcalib.results.weight_argument import Weight, read_weights
 from pdcalib.results.weight_draws import WeightDraws, weights_for
 
@@ -33,7 +37,7 @@ EstimateStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class EstimateArguments(Sampling):
+class EstimateArguments(VarianceArguments):
     values: Columns | None
     stat: EstimateStat
     by: Columns | None
@@ -52,7 +56,7 @@ class EstimateArguments(Sampling):
         check_interval(self.interval, self.stat)
 
 
-class EstimateKeywords(SamplingKeywords, total=False):
+class EstimateKeywords(VarianceKeywords, total=False):
     weight: Weight | WeightDraws | None
     household: Columns | None
     denominator: Column | None
@@ -64,14 +68,14 @@ class EstimateKeywords(SamplingKeywords, total=False):
 
 
 @dataclass(frozen=True)
-class Question:
+class Estimands:
     """
     Attributes
     ----------
     index : each figure's domain if it `has_domains`, and then its class if it `has_classes`
     listed : which of them to show
     statistics : one for each of `quantiles`, or else one
-    uncertainties : one for each set of weights
+    variance_estimators : one for each set of weights
     """
 
     index: pd.Index
@@ -80,41 +84,49 @@ class Question:
     has_classes: bool
     quantiles: list[float]
     statistics: list[Statistic]
-    uncertainties: list[Uncertainty]
+    variance_estimators: list[VarianceEstimator]
 
     def rule(self, given: EstimateArguments, *, shares: bool) -> IntervalRule:
-        usual = usual_interval(stated=self.uncertainties[0].stated, shares=shares)
+        usual = usual_interval(stated=self.variance_estimators[0].stated, shares=shares)
         return IntervalRule(given.interval or usual, given.level)
 
 
-def read_question(frame: pd.DataFrame, given: EstimateArguments) -> Question:
+def read_estimands(frame: pd.DataFrame, given: EstimateArguments) -> Estimands:
     reader = Reader(frame)
     columns = reader.listed(given.values)
     columns += [] if given.denominator is None else [given.denominator]
     _check_arguments(given.stat, len(columns), given.denominator, given.q)
     records = Records(reader, given.household, given.skipna)
-    uncertainties = read_uncertainties(records, given.weight, given, census=given.census)
+    variance_estimators = read_variance_estimators(
+        records, given.weight, given, census=given.census
+    )
     quantiles = _quantiles(given.stat, given.q)
     with reader.faults.collecting():
         index, listed, has_classes, statistics = _statistics(
-            records, columns, given.stat, given.by, quantiles, uncertainties[0].weights
+            records, columns, given.stat, given.by, quantiles, variance_estimators[0].weights
         )
     reader.check()
     has_domains = bool(reader.listed(given.by))
-    return Question(index, listed, has_domains, has_classes, quantiles, statistics, uncertainties)
+    return Estimands(
+        index, listed, has_domains, has_classes, quantiles, statistics, variance_estimators
+    )
 
 
-def read_uncertainties(
-    records: Records, weight: Weight | WeightDraws | None, sampling: Sampling, *, census: bool
-) -> list[Uncertainty]:
+def read_variance_estimators(
+    records: Records,
+    weight: Weight | WeightDraws | None,
+    sampling: VarianceArguments,
+    *,
+    census: bool,
+) -> list[VarianceEstimator]:
     reader, found = records.reader, []
     if census:
         check_unused("with census=True", replicates=sampling.replicates, **sampling.design_options)
     for own in _sets(reader, weight, sampling):
         if census:
-            found.append(Uncertainty(read_weights(reader, own, rules.AMOUNT)))
+            found.append(VarianceEstimator(read_weights(reader, own, rules.AMOUNT)))
         else:
-            found.append(read_uncertainty(reader, records.units, own, sampling))
+            found.append(read_variance_estimator(reader, records.units, own, sampling))
         records.check_weights(found[-1].weights)
     return found
 
@@ -139,7 +151,7 @@ def _quantiles(stat: str, q: float | Sequence[float] | None) -> list[float]:
 
 
 def _sets(
-    reader: Reader, weight: Weight | WeightDraws | None, sampling: Sampling
+    reader: Reader, weight: Weight | WeightDraws | None, sampling: VarianceArguments
 ) -> Sequence[Weight | None]:
     if not isinstance(weight, WeightDraws):
         return [weight]
@@ -165,7 +177,7 @@ def _statistics(
     records.skip_missing(skipped)
     key, domain = records.classes([*reader.listed(by), *classes], "by")
     index = key.index()[key.order] if key.columns else pd.Index(["all"])
-    above = Sum(records.counted(domain), key.size, numbers[0] if numbers else None)
+    numerator = Sum(records.counted(domain), key.size, numbers[0] if numbers else None)
 
     def wholes() -> Domains:
         outer, whole = records.classes(by if classes else None, "by")
@@ -173,15 +185,17 @@ def _statistics(
 
     statistics: list[Statistic]
     if quantiles:
-        statistics = [Quantile(above.domain, key.size, numbers[0], q) for q in quantiles]
+        statistics = [Quantile(numerator.domain, key.size, numbers[0], q) for q in quantiles]
     elif stat == "total":
-        statistics = [Ratio(above, among=wholes() if classes else None)]
+        statistics = [Ratio(numerator, among=wholes() if classes else None)]
     elif stat != "share" or (first is not None and pd.api.types.infer_dtype(first) == "boolean"):
-        below = Sum(above.domain, key.size, numbers[1] if stat == "ratio" else None)
-        statistics = [Ratio(above, below)]
+        divisor = Sum(numerator.domain, key.size, numbers[1] if stat == "ratio" else None)
+        statistics = [Ratio(numerator, divisor)]
     elif key.columns:
         whole = wholes()
-        statistics = [Ratio(above, Sum(whole.of_row, whole.size, above.values), whole.of_figure)]
+        statistics = [
+            Ratio(numerator, Sum(whole.of_row, whole.size, numerator.values), whole.of_figure)
+        ]
     else:
         raise InputError('stat="share" needs by=, or values= that are classes or True and False.')
     return index, records.listed(key, len(skipped)), bool(classes), statistics

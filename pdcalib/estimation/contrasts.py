@@ -1,4 +1,4 @@
-"""Differences between domains, with errors that allow for their covariance."""
+"""Contrasts between domains: Var(a - b) = Var(a) + Var(b) - 2 Cov(a, b), and its Wald test."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from pdcalib.arrays import Floats, Grouped, Ints, divide, ranges, rank_within
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
-from pdcalib.estimation.arguments import EstimateArguments, Question, read_question
+from pdcalib.estimation.arguments import Estimands, EstimateArguments, read_estimands
 from pdcalib.estimation.estimators import Contrast, Quantile, Statistic
-from pdcalib.estimation.interval_warnings import Doubts
-from pdcalib.estimation.intervals import IntervalRule, Measured, combine_draws
-from pdcalib.estimation.variance_estimators import Uncertainty
+from pdcalib.estimation.interval_warnings import IntervalWarnings
+from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
+from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 MAX_PAIRS = 500_000
 _TOLERANCE = 1e-8
@@ -26,24 +26,24 @@ def compare(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
         raise InputError('A difference takes interval="t" or "normal".')
     if given.q is not None and not is_number(given.q):
         raise InputError("compare takes one number as q=.")
-    question = read_question(frame, given)
-    first, second, index = _pairs(question)
-    rule = question.rule(given, shares=False)
-    found = differences(question.uncertainties, question.statistics[0], first, second, rule)
-    doubts = Doubts(lambda position: quoted(index[position]))
-    doubts.about_errors(found)
+    estimands = read_estimands(frame, given)
+    first, second, index = _pairs(estimands)
+    rule = estimands.rule(given, shares=False)
+    found = differences(estimands.variance_estimators, estimands.statistics[0], first, second, rule)
+    warnings = IntervalWarnings(lambda position: quoted(index[position]))
+    warnings.about_errors(found)
     if given.interval is None and rule.name == "normal":
-        doubts.about_normal_intervals(found, shares=False)
+        warnings.about_normal_intervals(found, shares=False)
     columns = {"difference": found.estimate, "se": found.se}
     columns |= {"ci_low": found.low, "ci_high": found.high, "p": p_values(found)}
     return pd.DataFrame(columns, index)
 
 
-def _pairs(question: Question) -> tuple[Ints, Ints, pd.Index]:
+def _pairs(estimands: Estimands) -> tuple[Ints, Ints, pd.Index]:
     """Domains are compared within each class, and classes only if there are no domains."""
-    shown = np.flatnonzero(question.listed)
-    labels, classes = question.index[shown], None
-    if question.has_domains and question.has_classes:
+    shown = np.flatnonzero(estimands.listed)
+    labels, classes = estimands.index[shown], None
+    if estimands.has_domains and estimands.has_classes:
         labels, classes = labels.droplevel(-1), labels.get_level_values(-1)
     kind = np.zeros(len(shown), np.intp)
     if classes is not None:
@@ -75,35 +75,35 @@ def pairs_within(kind: Ints) -> tuple[Ints, Ints]:
 
 
 def differences(
-    uncertainties: list[Uncertainty],
+    variance_estimators: list[VarianceEstimator],
     statistic: Statistic,
     first: Ints,
     second: Ints,
     rule: IntervalRule,
-) -> Measured:
+) -> Estimates:
     """A pair has the degrees of freedom of the domain with fewer."""
     count = len(first)
     entries = np.tile([1.0, -1.0], count), np.column_stack([first, second]).ravel()
     signs = sparse.csc_array((*entries, 2 * np.arange(count + 1)), shape=(statistic.size, count))
     contrast, sets = Contrast(statistic, signs), []
-    for uncertainty in uncertainties:
-        each = uncertainty.measure(statistic, rule)
-        variance, left_out = uncertainty.contrast_variance(contrast, each)
+    for variance_estimator in variance_estimators:
+        each = variance_estimator.measure(statistic, rule)
+        variance, left_out = variance_estimator.contrast_variance(contrast, each)
         se = np.where(np.isnan(each.se[first] + each.se[second]), np.nan, np.sqrt(variance))
         if isinstance(statistic, Quantile):
-            tied = statistic.tied(each.estimate, uncertainty.weights)
+            tied = statistic.tied(each.estimate, variance_estimator.weights)
             se = np.where(
                 tied[first] | tied[second],
                 np.maximum(se, _among_ties(each, first, second, rule)),
                 se,
             )
-        apart = each.estimate[first] - each.estimate[second]
+        difference = each.estimate[first] - each.estimate[second]
         # Figures that were calibrated to one value differ by the fit's tolerance, with no error.
-        apart[np.abs(apart) + se < _TOLERANCE * np.abs(each.estimate[first])] = 0
-        found = Measured(
-            estimate=apart,
+        difference[np.abs(difference) + se < _TOLERANCE * np.abs(each.estimate[first])] = 0
+        found = Estimates(
+            estimate=difference,
             se=se,
-            freedom=np.minimum(each.freedom[first], each.freedom[second]),
+            dof=np.minimum(each.dof[first], each.dof[second]),
             rows=each.rows[first] + each.rows[second],
             left_out=left_out,
         )
@@ -111,18 +111,18 @@ def differences(
     return combine_draws(sets, rule) if len(sets) > 1 else sets[0]
 
 
-def _among_ties(each: Measured, first: Ints, second: Ints, rule: IntervalRule) -> Floats:
+def _among_ties(each: Estimates, first: Ints, second: Ints, rule: IntervalRule) -> Floats:
     """Such quantiles jump, so their difference gets an error that spans both intervals in full."""
     below, above = each.estimate - each.low, each.high - each.estimate
-    reach = np.maximum(below[first] + above[second], above[first] + below[second])
-    critical = rule.critical(np.minimum(each.freedom[first], each.freedom[second]))
-    return np.asarray((1 + 1e-9) * reach / critical)
+    margin = np.maximum(below[first] + above[second], above[first] + below[second])
+    critical = rule.critical(np.minimum(each.dof[first], each.dof[second]))
+    return np.asarray((1 + 1e-9) * margin / critical)
 
 
-def p_values(found: Measured) -> Floats:
+def p_values(found: Estimates) -> Floats:
     """Two-sided, from the distribution that gave the intervals."""
     score = -np.abs(divide(found.estimate, found.se, np.inf))
     score[(found.se == 0) & (found.estimate == 0)] = 0
-    freedom = found.reference
-    tails = scipy.special.stdtr(np.where(freedom > 0, freedom, np.nan), score)
-    return np.asarray(2 * np.where(freedom == np.inf, scipy.special.ndtr(score), tails))
+    dof = found.reference
+    tails = scipy.special.stdtr(np.where(dof > 0, dof, np.nan), score)
+    return np.asarray(2 * np.where(dof == np.inf, scipy.special.ndtr(score), tails))

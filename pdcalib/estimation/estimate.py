@@ -8,39 +8,45 @@ import pandas as pd
 from pdcalib.arrays import Ints, divide
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.spelling import quoted
-from pdcalib.estimation.arguments import EstimateArguments, read_question
+from pdcalib.estimation.arguments import EstimateArguments, read_estimands
 from pdcalib.estimation.design_effects import design_effects
 from pdcalib.estimation.estimators import Quantile, Statistic
-from pdcalib.estimation.interval_warnings import Doubts
-from pdcalib.estimation.intervals import IntervalRule, Measured, combine_draws
-from pdcalib.estimation.variance_estimators import Uncertainty
+from pdcalib.estimation.interval_warnings import IntervalWarnings
+from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
+from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 
 def estimate(frame: pd.DataFrame, given: EstimateArguments, *, details: bool) -> pd.DataFrame:
-    question, shares = read_question(frame, given), given.stat == "share"
-    rule, first = question.rule(given, shares=shares), question.uncertainties[0]
-    doubts = Doubts(lambda position: quoted(question.index[position]), question.listed)
+    estimands, shares = read_estimands(frame, given), given.stat == "share"
+    rule, first = estimands.rule(given, shares=shares), estimands.variance_estimators[0]
+    warnings = IntervalWarnings(
+        lambda position: quoted(estimands.index[position]), estimands.listed
+    )
     tables = []
-    for statistic in question.statistics:
-        found = measure(question.uncertainties, statistic, rule)
-        doubts.about_errors(found)
+    for statistic in estimands.statistics:
+        found = measure(estimands.variance_estimators, statistic, rule)
+        warnings.about_errors(found)
         if given.interval is None and rule.name == "normal":
-            doubts.about_normal_intervals(found, shares=shares)
+            warnings.about_normal_intervals(found, shares=shares)
         columns = figure_columns(found, statistic, first, details=details)
-        tables.append(pd.DataFrame(columns, question.index)[question.listed])
+        tables.append(pd.DataFrame(columns, estimands.index)[estimands.listed])
     if given.q is None or is_number(given.q):
         return tables[0]
-    stacked = pd.concat(tables, keys=question.quantiles, names=["q"])
-    return stacked if question.has_domains else stacked.droplevel(1)
+    stacked = pd.concat(tables, keys=estimands.quantiles, names=["q"])
+    return stacked if estimands.has_domains else stacked.droplevel(1)
 
 
-def measure(uncertainties: list[Uncertainty], statistic: Statistic, rule: IntervalRule) -> Measured:
-    sets = [uncertainty.measure(statistic, rule) for uncertainty in uncertainties]
+def measure(
+    variance_estimators: list[VarianceEstimator], statistic: Statistic, rule: IntervalRule
+) -> Estimates:
+    sets = [
+        variance_estimator.measure(statistic, rule) for variance_estimator in variance_estimators
+    ]
     return combine_draws(sets, rule) if len(sets) > 1 else sets[0]
 
 
 def figure_columns(
-    found: Measured, statistic: Statistic, uncertainty: Uncertainty, *, details: bool
+    found: Estimates, statistic: Statistic, variance_estimator: VarianceEstimator, *, details: bool
 ) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {
         "estimate": found.estimate,
@@ -48,15 +54,17 @@ def figure_columns(
         "ci_low": found.low,
         "ci_high": found.high,
         "cv": divide(found.se, np.abs(found.estimate)),
-        "n": rows_counted(statistic, uncertainty),
+        "n": rows_counted(statistic, variance_estimator),
     }
     if details:
-        effects = design_effects(statistic, found, uncertainty)
-        columns |= {"df": found.freedom, "deff": effects}
+        effects = design_effects(statistic, found, variance_estimator)
+        columns |= {"df": found.dof, "deff": effects}
         columns |= {"n_effective": divide(found.rows, effects, np.inf), "n_domain": found.rows}
     return columns
 
 
-def rows_counted(statistic: Statistic, uncertainty: Uncertainty) -> Ints:
-    domain = statistic.domain if isinstance(statistic, Quantile) else statistic.above.domain
-    return np.bincount(domain[(domain >= 0) & (uncertainty.weights != 0)], minlength=statistic.size)
+def rows_counted(statistic: Statistic, variance_estimator: VarianceEstimator) -> Ints:
+    domain = statistic.domain if isinstance(statistic, Quantile) else statistic.numerator.domain
+    return np.bincount(
+        domain[(domain >= 0) & (variance_estimator.weights != 0)], minlength=statistic.size
+    )

@@ -1,4 +1,4 @@
-"""Statistics of domains, under one set of weights or under many at once."""
+"""Horvitz-Thompson totals, ratios and quantiles by domain, under one set of weights or many."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from pdcalib.arrays import (
 )
 from pdcalib.parallel import Workers
 from pdcalib.variance.taylor.linearisation import Influence
-from pdcalib.variance.taylor.many_domains import in_runs
+from pdcalib.variance.taylor.many_domains import in_batches
 
 _ROWS_OF_ONE_HOUSEHOLD = 5
 _ROWS_BY_COLUMN = 20_000
@@ -32,7 +32,7 @@ _ROWS_BY_COLUMN = 20_000
 
 @dataclass(frozen=True)
 class Sum:
-    """The weighted sum of `values`, or the count, in each domain; -1 is in none."""
+    """The Horvitz-Thompson total Σ w y of `values`, or Σ w, in each domain; -1 is in none."""
 
     domain: Ints
     size: int
@@ -86,54 +86,57 @@ class Domains:
 
 @dataclass(frozen=True)
 class Ratio:
-    """Each domain's sum over the sum `below` of its `parent`; just the sum if there is none.
+    """Σ w y / Σ w x, with the denominator of each figure's `parent`. For x = 1 it is Hájek's mean.
 
-    Without a `parent`, both sums are over the same rows. `among` is for counts of classes.
+    Without a denominator it is the total, and without a `parent` both sums are over the same rows.
+    `among` is for counts of classes.
     """
 
-    above: Sum
-    below: Sum | None = None
+    numerator: Sum
+    denominator: Sum | None = None
     parent: Ints | None = None
     among: Domains | None = None
 
     @property
     def size(self) -> int:
-        return self.above.size
+        return self.numerator.size
 
     @property
     def domains(self) -> Domains:
-        rows = self.below or self.above
+        rows = self.denominator or self.numerator
         return self.among or Domains(rows.domain, rows.size, self.parent)
 
     def denominators(self, weights: Floats) -> Floats:
-        assert self.below is not None
-        sums = self.below.under(weights)
+        assert self.denominator is not None
+        sums = self.denominator.under(weights)
         return sums if self.parent is None else sums[self.parent]
 
     def under(self, weights: Floats) -> Floats:
-        if self.below is not None and weights.ndim > 1:
-            above, below = _under_replicates([self.above, self.below], weights)
-            return divide(above, below if self.parent is None else below[self.parent])
-        sums = self.above.under(weights)
-        return sums if self.below is None else divide(sums, self.denominators(weights))
+        if self.denominator is not None and weights.ndim > 1:
+            numerator, denominator = _under_replicates([self.numerator, self.denominator], weights)
+            return divide(
+                numerator, denominator if self.parent is None else denominator[self.parent]
+            )
+        sums = self.numerator.under(weights)
+        return sums if self.denominator is None else divide(sums, self.denominators(weights))
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
-        """Runs of figures, as variables whose weighted totals vary as they do."""
-        above, below = self.above, self.below
-        if below is None:
-            yield Influence.of(above.matrix)
+        """The influence function z = (y - R x) / Σ w x, in batches of figures."""
+        numerator, denominator = self.numerator, self.denominator
+        if denominator is None:
+            yield Influence.of(numerator.matrix)
             return
-        shrink = divide(np.ones(1), self.denominators(weights), 0.0)
-        estimate = above.under(weights) * shrink
-        values = 1.0 if above.values is None else above.values
+        reciprocal = divide(np.ones(1), self.denominators(weights), 0.0)
+        estimate = numerator.under(weights) * reciprocal
+        values = 1.0 if numerator.values is None else numerator.values
         if self.parent is None:
-            unit = 1.0 if below.values is None else below.values
-            apart = (values - estimate[above.domain] * unit) * shrink[above.domain]
-            yield Influence.of(indicator(above.domain, self.size, apart))
+            unit = 1.0 if denominator.values is None else denominator.values
+            linearised = (values - estimate[numerator.domain] * unit) * reciprocal[numerator.domain]
+            yield Influence.of(indicator(numerator.domain, self.size, linearised))
         else:
-            own = indicator(above.domain, self.size, values * shrink[above.domain])
-            loadings = indicator(self.parent, below.size, estimate * shrink).T.tocsr()
-            yield Influence(own, below.matrix, loadings)
+            own = indicator(numerator.domain, self.size, values * reciprocal[numerator.domain])
+            loadings = indicator(self.parent, denominator.size, estimate * reciprocal).T.tocsr()
+            yield Influence(own, denominator.matrix, loadings)
 
 
 @dataclass(frozen=True)
@@ -154,7 +157,7 @@ class Contrast:
         assert isinstance(self.of, Ratio)
         (whole,) = self.of.influences(weights)
         entries = np.bincount(whole.own.indices, minlength=self.of.size)
-        for run in in_runs((self.coefficients != 0).T @ entries):
+        for run in in_batches((self.coefficients != 0).T @ entries):
             yield whole.combined(self.coefficients[:, run].tocsr())
 
 
@@ -201,13 +204,13 @@ class Quantile:
     def share_below(self, estimates: Floats, weights: Floats) -> Ratio:
         """At or below; strictly below for a tied highest value, whose share would never vary."""
         at = estimates[self.domain]
-        highest = self._share(self.values > at).above.contributors(weights) == 0
+        highest = self._share(self.values > at).numerator.contributors(weights) == 0
         strictly = (highest & self.tied(estimates, weights))[self.domain]
         return self._share(np.where(strictly, self.values < at, self.values <= at))
 
     def tied(self, estimates: Floats, weights: Floats) -> Bools:
         """Whether the estimate's value is shared by more rows than one household could explain."""
-        equal = self._share(self.values == estimates[self.domain]).above.contributors(weights)
+        equal = self._share(self.values == estimates[self.domain]).numerator.contributors(weights)
         rows = Sum(self.domain, self.size).contributors(weights)
         return np.asarray(equal > np.maximum(np.sqrt(rows) / 4, _ROWS_OF_ONE_HOUSEHOLD))
 

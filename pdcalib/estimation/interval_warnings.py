@@ -9,13 +9,13 @@ import numpy as np
 
 from pdcalib.arrays import Bools
 from pdcalib.errors import plural, some, warn
-from pdcalib.estimation.intervals import Measured
+from pdcalib.estimation.intervals import Estimates
 
 _FEW_DEGREES = 20
 
 
 @dataclass(frozen=True)
-class Doubts:
+class IntervalWarnings:
     """`label` names a figure by its position, and only those that are `shown` count."""
 
     label: Callable[[int], str]
@@ -27,7 +27,7 @@ class Doubts:
             named = some(map(self.label, positions.tolist()), len(positions))
             warn(say(f"{plural(len(positions), 'figure')} ({named})"))
 
-    def about_errors(self, figures: Measured) -> None:
+    def about_errors(self, figures: Estimates) -> None:
         self._tell(
             figures.in_one_psu & np.isnan(figures.low),
             lambda named: (
@@ -44,18 +44,18 @@ class Doubts:
             ),
         )
 
-    def about_normal_intervals(self, figures: Measured, *, shares: bool) -> None:
+    def about_normal_intervals(self, figures: Estimates, *, shares: bool) -> None:
         known = ~np.isnan(figures.se)
         better = 'interval="beta"' if shares else 'interval="t"'
         advice = f'Pass {better}, or interval="normal" to keep them without this warning.'
         self._tell(
-            known & (figures.freedom < _FEW_DEGREES),
+            known & (figures.dof < _FEW_DEGREES),
             lambda named: (
                 f"Normal intervals are too narrow for {named}, with fewer than {_FEW_DEGREES} "
                 f"degrees of freedom. {advice}"
             ),
         )
-        at_end = np.isin(figures.estimate, (0, 1)) & (figures.freedom < np.inf)
+        at_end = np.isin(figures.estimate, (0, 1)) & (figures.dof < np.inf)
         self._tell(
             known & shares & ((figures.low < -1e-12) | (figures.high > 1 + 1e-12) | at_end),
             lambda named: (

@@ -1,4 +1,4 @@
-"""Confidence intervals, from estimates, standard errors and degrees of freedom."""
+"""Confidence intervals: Wald's θ ± t se, the logit interval, and Korn and Graubard's (1998)."""
 
 from __future__ import annotations
 
@@ -16,12 +16,12 @@ IntervalName = Literal["normal", "t", "logit", "beta"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Measured:
+class Estimates:
     """Figures with their errors.
 
     Attributes
     ----------
-    freedom : degrees of freedom of the domain; 0 if it lies in one PSU
+    dof : degrees of freedom of the domain; 0 if it lies in one PSU
     rows : those of the domain that have a weight
     left_out : how many replicates gave no value
     low, high, reference : the interval, and the degrees of freedom that it used; set by a rule
@@ -29,7 +29,7 @@ class Measured:
 
     estimate: Floats
     se: Floats
-    freedom: Floats
+    dof: Floats
     rows: Ints
     left_out: Ints
     low: Floats = field(default_factory=lambda: np.zeros(0))
@@ -38,7 +38,7 @@ class Measured:
 
     @property
     def in_one_psu(self) -> Bools:
-        return np.asarray((self.freedom == 0) & ~np.isnan(self.estimate))
+        return np.asarray((self.dof == 0) & ~np.isnan(self.estimate))
 
 
 def check_level(level: float) -> None:
@@ -54,46 +54,44 @@ class IntervalRule:
     level: float
     capped: bool = False
 
-    def reference(self, freedom: Floats) -> Floats:
-        return np.where(self.name == "normal", np.inf, freedom)
+    def reference(self, dof: Floats) -> Floats:
+        return np.where(self.name == "normal", np.inf, dof)
 
-    def critical(self, freedom: Floats) -> Floats:
+    def critical(self, dof: Floats) -> Floats:
         """NaN for t without degrees of freedom."""
         normal = scipy.special.ndtri(0.5 + self.level / 2)
         if self.name == "normal":
-            return np.full(len(freedom), normal)
-        distinct, position = np.unique(freedom, return_inverse=True)
+            return np.full(len(dof), normal)
+        distinct, position = np.unique(dof, return_inverse=True)
         found = scipy.special.stdtrit(
             np.where(distinct > 0, distinct, np.nan), 0.5 + self.level / 2
         )
         return np.asarray(np.where(distinct == np.inf, normal, found)[position])
 
-    def applied(self, figures: Measured) -> Measured:
+    def applied(self, figures: Estimates) -> Estimates:
         """With `low` and `high` filled in."""
         p, se = figures.estimate, figures.se
-        reach = self.critical(figures.freedom) * se
-        ends = np.array([p - reach, p + reach])
+        margin = self.critical(figures.dof) * se
+        ends = np.array([p - margin, p + margin])
         if self.name in ("logit", "beta"):
             # Rounding can take a share of everything just beyond 1.
             p = np.where(np.abs(p - 1) < 1e-14, 1.0, p)
-            inside = (p > 0) & (p < 1) & ((reach > 0) | self.capped)
-            at_end = ((p == 0) | (p == 1)) & (figures.freedom < np.inf) & ~np.isnan(reach)
+            inside = (p > 0) & (p < 1) & ((margin > 0) | self.capped)
+            at_end = ((p == 0) | (p == 1)) & (figures.dof < np.inf) & ~np.isnan(margin)
             by_beta = at_end | (inside & (self.name == "beta"))
             ends[:, by_beta] = self._beta(p[by_beta], figures, by_beta)
             if self.name == "logit":
                 own = p[inside]
-                wide = reach[inside] / (own * (1 - own))
+                wide = margin[inside] / (own * (1 - own))
                 ends[:, inside] = scipy.special.expit(
                     scipy.special.logit(own) + np.array([-wide, wide])
                 )
-        return replace(
-            figures, low=ends[0], high=ends[1], reference=self.reference(figures.freedom)
-        )
+        return replace(figures, low=ends[0], high=ends[1], reference=self.reference(figures.dof))
 
-    def _beta(self, p: Floats, figures: Measured, chosen: Bools) -> Floats:
+    def _beta(self, p: Floats, figures: Estimates, chosen: Bools) -> Floats:
         """Korn and Graubard (1998): the exact binomial interval, for the effective sample size."""
         rows, tail = figures.rows[chosen], (1 - self.level) / 2
-        penalty = self.critical(np.maximum(rows - 1.0, 1)) / self.critical(figures.freedom[chosen])
+        penalty = self.critical(np.maximum(rows - 1.0, 1)) / self.critical(figures.dof[chosen])
         # Beyond 1e14 the beta function loses its way, and the interval has no width to speak of.
         most = rows if self.capped else 1e14
         size = np.minimum(divide(p * (1 - p), figures.se[chosen] ** 2, np.inf), most)
@@ -117,14 +115,14 @@ def check_interval(interval: IntervalName | None, stat: str) -> None:
         raise InputError(f'interval="{interval}" is for stat="share" only. Use "t".')
 
 
-def combine_draws(sets: list[Measured], rule: IntervalRule) -> Measured:
+def combine_draws(sets: list[Estimates], rule: IntervalRule) -> Estimates:
     """Rubin's (1987) rules. But for the normal interval, the design's degrees of freedom count too,
     as in Barnard and Rubin (1999)."""
     estimates, count = np.array([own.estimate for own in sets]), len(sets)
     within = np.mean([own.se**2 for own in sets], axis=0)
     between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
     rubin = (count - 1) * np.minimum(1 + divide(within, between, np.inf), 1e6) ** 2
-    complete = sets[0].freedom
+    complete = sets[0].dof
     sampling = np.maximum(divide(within, within + between, 1.0), 0.01)
     observed = complete * (1 - 2 / (complete + 3)) * sampling
     both = divide(np.ones(1), 1 / rubin + divide(np.ones(1), observed, np.inf))
@@ -133,10 +131,10 @@ def combine_draws(sets: list[Measured], rule: IntervalRule) -> Measured:
         sets[0],
         estimate=estimates.mean(axis=0),
         se=np.sqrt(within + between),
-        freedom=both,
+        dof=both,
         left_out=np.max([own.left_out for own in sets], axis=0),
     )
     if rule.name != "normal":
         return rule.applied(combined)
-    ends = replace(rule, name="t").applied(replace(combined, freedom=rubin))
-    return replace(ends, freedom=complete)
+    ends = replace(rule, name="t").applied(replace(combined, dof=rubin))
+    return replace(ends, dof=complete)

@@ -1,4 +1,4 @@
-"""The errors of a statistic under one set of weights: none, by replicates, or linearised."""
+"""Variance estimators for one set of weights: none, Taylor linearisation, or replication."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from scipy import sparse
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.design.stages import Clusters
 from pdcalib.estimation.estimators import Contrast, Domains, Quantile, Ratio, Statistic
-from pdcalib.estimation.intervals import IntervalRule, Measured
+from pdcalib.estimation.intervals import Estimates, IntervalRule
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_off_centre
 from pdcalib.variance.taylor.linearisation import Linearisation
 
 
 @dataclass
-class Uncertainty:
+class VarianceEstimator:
     """With no sampling error: the weights are those of a census.
 
     Attributes
@@ -37,11 +37,11 @@ class Uncertainty:
         """Also how many replicates were left out of each figure."""
         return np.zeros(statistic.size), np.zeros(statistic.size, np.intp)
 
-    def measure(self, statistic: Statistic, rule: IntervalRule) -> Measured:
+    def measure(self, statistic: Statistic, rule: IntervalRule) -> Estimates:
         estimate = statistic.under(self.weights)
-        freedom, rows = self._support(statistic.domains)
+        dof, rows = self._support(statistic.domains)
         unknown, none = np.full(len(rows), np.nan), np.zeros(len(rows), np.intp)
-        figures = Measured(estimate=estimate, se=unknown, freedom=freedom, rows=rows, left_out=none)
+        figures = Estimates(estimate=estimate, se=unknown, dof=dof, rows=rows, left_out=none)
         if isinstance(statistic, Quantile):
             return self._quantile(statistic, figures, rule)
         return rule.applied(self._with_error(statistic, figures))
@@ -50,31 +50,33 @@ class Uncertainty:
         weighted = self.weights != 0
         domain = domains.of_row if weighted.all() else np.where(weighted, domains.of_row, -1)
         rows = np.bincount(domain + np.intp(1), minlength=domains.size + 1)[1:]
-        freedom = np.full(domains.size, np.inf)
+        dof = np.full(domains.size, np.inf)
         if self.clusters is not None:
-            freedom = self.clusters.freedom(domain, domains.size)
-        return domains.by_figure(freedom), domains.by_figure(rows)
+            dof = self.clusters.dof(domain, domains.size)
+        return domains.by_figure(dof), domains.by_figure(rows)
 
-    def _with_error(self, statistic: Ratio, figures: Measured) -> Measured:
+    def _with_error(self, statistic: Ratio, figures: Estimates) -> Estimates:
         variance, left_out = self.variance(statistic)
         # One PSU can be compared with the zeros of the others, but its mean with nothing.
-        blind = np.isnan(figures.estimate) | (figures.in_one_psu & (statistic.below is not None))
+        blind = np.isnan(figures.estimate) | (
+            figures.in_one_psu & (statistic.denominator is not None)
+        )
         return replace(figures, se=np.where(blind, np.nan, np.sqrt(variance)), left_out=left_out)
 
-    def _quantile(self, statistic: Quantile, figures: Measured, rule: IntervalRule) -> Measured:
+    def _quantile(self, statistic: Quantile, figures: Estimates, rule: IntervalRule) -> Estimates:
         """Woodruff (1952): the interval for the share below the quantile, mapped back.
 
         It is centred on q. With ties, the share at or below the estimate can lie far above that.
         """
         share = self._with_error(statistic.share_below(figures.estimate, self.weights), figures)
-        critical = rule.critical(figures.freedom)
+        critical = rule.critical(figures.dof)
         low, high = (
             statistic.at(self.weights, statistic.q + side * critical * share.se) for side in (-1, 1)
         )
         se = (high - low) / (2 * critical)
-        return replace(share, se=se, low=low, high=high, reference=rule.reference(figures.freedom))
+        return replace(share, se=se, low=low, high=high, reference=rule.reference(figures.dof))
 
-    def contrast_variance(self, contrast: Contrast, figures: Measured) -> tuple[Floats, Ints]:
+    def contrast_variance(self, contrast: Contrast, figures: Estimates) -> tuple[Floats, Ints]:
         """A quantile moves with the share below it, by the slope that its interval shows."""
         if isinstance(contrast.of, Ratio):
             return self.variance(contrast)
@@ -85,7 +87,7 @@ class Uncertainty:
 
 
 @dataclass
-class Linearised(Uncertainty):
+class TaylorVariance(VarianceEstimator):
     linearisation: Linearisation
 
     def variance(self, statistic: Ratio | Contrast) -> tuple[Floats, Ints]:
@@ -94,26 +96,26 @@ class Linearised(Uncertainty):
 
 
 @dataclass
-class Replicated(Uncertainty):
+class ReplicateVariance(VarianceEstimator):
     """
     Attributes
     ----------
-    in_doubt : bool
+    unverified : bool
         The replicates may yet turn out to belong to other weights.
     soft : Linearised, optional
         The error of soft totals, which are the same in every replicate.
     """
 
     matrix: ReplicateMatrix
-    in_doubt: bool
-    soft: Linearised | None
+    unverified: bool
+    soft: TaylorVariance | None
 
     def variance(self, statistic: Statistic | Contrast) -> tuple[Floats, Ints]:
         estimate = statistic.under(self.weights)
         found = self.matrix.deviations(statistic.under, estimate)
-        if self.in_doubt and isinstance(statistic, Ratio):
-            rows = statistic.above.contributors(self.weights)
-            self.in_doubt = not warn_if_off_centre(estimate, found.shift, found.share, rows)
+        if self.unverified and isinstance(statistic, Ratio):
+            rows = statistic.numerator.contributors(self.weights)
+            self.unverified = not warn_if_off_centre(estimate, found.shift, found.share, rows)
         if self.soft is None or isinstance(statistic, Quantile):
             return found.variance, found.left_out
         return found.variance + self.soft.variance(statistic)[0], found.left_out
@@ -123,7 +125,7 @@ class Replicated(Uncertainty):
         """The jackknife is not consistent for quantiles; the other methods are."""
         return self.matrix.replicates.method not in ("jk1", "jkn") and self.soft is None
 
-    def _quantile(self, statistic: Quantile, figures: Measured, rule: IntervalRule) -> Measured:
+    def _quantile(self, statistic: Quantile, figures: Estimates, rule: IntervalRule) -> Estimates:
         if not self._replicates_quantiles:
             return super()._quantile(statistic, figures, rule)
         variance, left_out = self.variance(statistic)
@@ -137,7 +139,7 @@ class Replicated(Uncertainty):
         low, high = np.where(tied, [mapped.low, mapped.high], [direct.low, direct.high])
         return replace(direct, low=low, high=high)
 
-    def contrast_variance(self, contrast: Contrast, figures: Measured) -> tuple[Floats, Ints]:
+    def contrast_variance(self, contrast: Contrast, figures: Estimates) -> tuple[Floats, Ints]:
         if self._replicates_quantiles:
             return self.variance(contrast)
         return super().contrast_variance(contrast, figures)

@@ -1,4 +1,4 @@
-"""From the arguments that say how the sample was drawn, to the way that errors are worked out."""
+"""Choosing the variance estimator, from the design, the replicates and the fit that were given."""
 
 from __future__ import annotations
 
@@ -21,18 +21,22 @@ from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other
 from pdcalib.design.sample_design import DesignArguments, SampleDesign, SinglePsu
 from pdcalib.design.stages import Sample, Stage
 from pdcalib.errors import InputError, check_unused, warn
-from pdcalib.estimation.variance_estimators import Linearised, Replicated, Uncertainty
+from pdcalib.estimation.variance_estimators import (
+    ReplicateVariance,
+    TaylorVariance,
+    VarianceEstimator,
+)
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.weight_argument import Weight, read_weights
 from pdcalib.variance.replication.matrix import ReplicateMatrix
-from pdcalib.variance.replication.mismatch_checks import warn_if_foreign
+from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
 from pdcalib.variance.replication.replicates import Replicates, stated_weights
 from pdcalib.variance.taylor.linearisation import Linearisation
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sampling(DesignArguments):
+class VarianceArguments(DesignArguments):
     replicates: Replicates | None = None
 
     def weight_or_designs(
@@ -45,7 +49,7 @@ class Sampling(DesignArguments):
         return design_weights(reader, units, self.as_design())
 
 
-class SamplingKeywords(TypedDict, total=False):
+class VarianceKeywords(TypedDict, total=False):
     replicates: Replicates | None
     design: SampleDesign | None
     strata: Columns | None
@@ -53,9 +57,9 @@ class SamplingKeywords(TypedDict, total=False):
     single_psu: SinglePsu
 
 
-def read_uncertainty(
-    reader: Reader, units: Units, weight: Weight | None, sampling: Sampling
-) -> Uncertainty:
+def read_variance_estimator(
+    reader: Reader, units: Units, weight: Weight | None, sampling: VarianceArguments
+) -> VarianceEstimator:
     weight = sampling.weight_or_designs(reader, units, weight)
     weights = read_weights(reader, weight, rules.AMOUNT)
     fit = weight if isinstance(weight, Calibration) else None
@@ -85,27 +89,29 @@ def read_uncertainty(
         sample = _sample_of_fit(reader, units, fitted, sampling)
         linearisation = _on_residuals(sample.stages, fitted, rows)
         clusters = sample.clusters if _is_whole(rows, fitted) else sample.clusters.of(rows)
-    finite = bool(sample.stages[0].chance.any())
-    return Linearised(
+    finite = bool(sample.stages[0].probability.any())
+    return TaylorVariance(
         weights, linearisation, clusters=clusters, stated=sample.stated, finite=finite
     )
 
 
 def _replicated(
     reader: Reader, weights: Floats, matrix: ReplicateMatrix, fitted: FittedSample | None
-) -> Replicated:
-    told = fitted is None and warn_if_foreign(matrix, weights, reader.frame)
+) -> ReplicateVariance:
+    told = fitted is None and warn_if_mismatched(matrix, weights, reader.frame)
     soft = None
     if fitted is not None and fitted.has_soft_totals:
-        soft = Linearised(weights, _on_residuals([], fitted, fitted.locate(reader)))
+        soft = TaylorVariance(weights, _on_residuals([], fitted, fitted.locate(reader)))
     elif matrix.soft:
         warn(
             "These replicates were calibrated to soft totals, whose own error they do not carry, "
             "so standard errors are too small. Pass the Calibration itself as weight=."
         )
-    in_doubt = not told and matrix.made_from is None
+    unverified = not told and matrix.made_from is None
     clusters = matrix.clusters(weights)
-    return Replicated(weights, matrix, in_doubt, soft, clusters=clusters, stated=matrix.stated)
+    return ReplicateVariance(
+        weights, matrix, unverified, soft, clusters=clusters, stated=matrix.stated
+    )
 
 
 def _is_whole(rows: Ints, fitted: FittedSample) -> bool:
@@ -123,7 +129,7 @@ def _on_residuals(stages: list[Stage], fitted: FittedSample, rows: Ints) -> Line
 
 
 def _sample_of_fit(
-    reader: Reader, units: Units, fitted: FittedSample, sampling: Sampling
+    reader: Reader, units: Units, fitted: FittedSample, sampling: VarianceArguments
 ) -> Sample:
     """The residuals reach rows that a filter has removed, so the fitted frame is the sample."""
     if fitted.sample is not None and not sampling.names_a_design:

@@ -17,7 +17,7 @@ from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.fitting.gls import Covariance
 from pdcalib.fitting.remedies.repair import Donors
 from pdcalib.solver.problem import Problem, Solution
-from pdcalib.variance.taylor.greg_residuals import Regression
+from pdcalib.variance.taylor.greg_residuals import GregRegression
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,7 +90,7 @@ class Outcome:
         status[(self.status == AreaStatus.SKIPPED)[asked.control_area]] = TotalStatus.SKIPPED
         return status
 
-    def regression(self) -> Regression:
+    def regression(self) -> GregRegression:
         """On the totals that hold. One that was relaxed or recoded is not known in advance."""
         mixing = self.mixing
         if mixing is None:
@@ -114,18 +114,20 @@ class Outcome:
             problem = replace(
                 problem, softness=problem.softness / problem.level[problem.control_area]
             )
-        stretch = np.where(asked.is_range, divide(asked.totals(weights), asked.targets, 1.0), 1.0)
-        return Regression(
+        held_ratio = np.where(
+            asked.is_range, divide(asked.totals(weights), asked.targets, 1.0), 1.0
+        )
+        return GregRegression(
             encoded=self.encoded,
             problem=problem,
             mixing=mixing[:, kept],
             root=root,
             weights=self.weights,
-            stretch=stretch,
-            errors=self._errors(),
+            held_ratio=held_ratio,
+            target_se=self._target_se(),
         )
 
-    def _errors(self) -> Floats:
+    def _target_se(self) -> Floats:
         """The standard error of each soft total, in the units that it is solved in."""
         encoded, controls = self.encoded, self.encoded.controls
         if not controls.se.any():

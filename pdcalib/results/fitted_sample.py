@@ -8,7 +8,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.design.stages import Sample
 from pdcalib.errors import InputError
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.variance.taylor.greg_residuals import Regression
+from pdcalib.variance.taylor.greg_residuals import GregRegression
 
 
 class FittedSample:
@@ -33,7 +33,7 @@ class FittedSample:
     def has_soft_totals(self) -> bool:
         return bool(self._outcome.encoded.controls.se.any())
 
-    def regression(self) -> Regression:
+    def regression(self) -> GregRegression:
         return self._outcome.regression()
 
     def check_own_rows(self, use: str) -> None:

@@ -13,7 +13,7 @@ from pdcalib.estimation.intervals import (
     check_interval,
     check_level,
 )
-from pdcalib.estimation.variance_selection import Sampling
+from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.axes import Entries
@@ -26,7 +26,7 @@ from pdcalib.tabulation.suppression import Suppress, Suppression
 
 
 @dataclass(frozen=True, kw_only=True)
-class TabulateArguments(Sampling):
+class TabulateArguments(VarianceArguments):
     index: Entries
     columns: Entries
     weight: Weight | WeightDraws | None

@@ -11,8 +11,8 @@ from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.estimation.contrasts import differences, p_values, pairs_within
 from pdcalib.estimation.estimate import measure, rows_counted
 from pdcalib.estimation.estimators import Domains, Quantile, Ratio, Statistic, Sum
-from pdcalib.estimation.intervals import IntervalRule, Measured
-from pdcalib.estimation.variance_estimators import Uncertainty
+from pdcalib.estimation.intervals import Estimates, IntervalRule
+from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.tabulation.axes import Axis, Classes
 
 TabulatedStat = Literal["share", "total", "mean", "median"]
@@ -21,7 +21,7 @@ _NO_TESTS = (*np.zeros((3, 0), np.intp), *np.zeros((2, 0)))
 
 
 @dataclass(frozen=True)
-class Tests:
+class PairTests:
     """Between pairs of cells in one line, by their flat positions; `family` is by pair too."""
 
     first: Ints
@@ -31,11 +31,11 @@ class Tests:
     p: Floats
 
 
-def _certain(found: Measured) -> Measured:
+def _certain(found: Estimates) -> Estimates:
     """The share of everyone is 1 by definition."""
     one, endless = found.estimate.round(), np.full(len(found.se), np.inf)
     return replace(
-        found, estimate=one, se=0 * one, low=one, high=one, freedom=endless, reference=endless
+        found, estimate=one, se=0 * one, low=one, high=one, dof=endless, reference=endless
     )
 
 
@@ -56,7 +56,7 @@ class Tabulation:
     values: Floats | None
     subject: str | None
     noun: str
-    uncertainties: list[Uncertainty]
+    variance_estimators: list[VarianceEstimator]
     rule: IntervalRule
 
     @property
@@ -67,7 +67,7 @@ class Tabulation:
     def weights(self) -> Floats:
         """By row; 0 where it is not counted."""
         return np.asarray(
-            np.mean([own.weights for own in self.uncertainties], axis=0) * self.counted
+            np.mean([own.weights for own in self.variance_estimators], axis=0) * self.counted
         )
 
     def _columns(self, across: Classes, answered: Bools | None) -> Sum:
@@ -77,19 +77,19 @@ class Tabulation:
     def _statistic(self, down: Classes, columns: Sum) -> Statistic:
         column, width = columns.domain, columns.size
         cell = np.where((column < 0) | (down.of_row < 0), -1, down.of_row * width + column)
-        above, parent = (
+        numerator, parent = (
             Sum(cell, down.size * width, self.values),
             np.tile(np.arange(width), down.size),
         )
         if self.stat == "share":
-            return Ratio(above, columns, parent)
+            return Ratio(numerator, columns, parent)
         if self.values is None:
-            return Ratio(above, among=Domains(column, width, parent))
+            return Ratio(numerator, among=Domains(column, width, parent))
         if self.stat == "median":
-            return Quantile(cell, above.size, self.values, 0.5)
-        return Ratio(above, Sum(cell, above.size) if self.stat == "mean" else None)
+            return Quantile(cell, numerator.size, self.values, 0.5)
+        return Ratio(numerator, Sum(cell, numerator.size) if self.stat == "mean" else None)
 
-    def measured(self, *, tested: bool) -> tuple[Measured, Ints, Tests]:
+    def measured(self, *, tested: bool) -> tuple[Estimates, Ints, PairTests]:
         """Also the rows that each cell counts, and if `tested` its tests against its neighbours."""
         cells = np.arange(np.prod(self.shape)).reshape(self.shape)
         places, blocks, counts, tests = [], [], [], []
@@ -100,25 +100,25 @@ class Tabulation:
                 base = everyone if answered is None else self._columns(across, answered)
                 statistic, own = self._statistic(down, base), cells[lines, columns]
                 places.append(own.ravel())
-                blocks.append(measure(self.uncertainties, statistic, self.rule))
+                blocks.append(measure(self.variance_estimators, statistic, self.rule))
                 if variable.is_everyone and self.stat == "share":
                     blocks[-1] = _certain(blocks[-1])
-                counts.append(rows_counted(statistic, self.uncertainties[0]))
+                counts.append(rows_counted(statistic, self.variance_estimators[0]))
                 if tested and across.size > 1:
                     tests.append(self._tests(statistic, own))
         order = np.argsort(np.concatenate(places))
         joined = {
             field.name: np.concatenate([getattr(block, field.name) for block in blocks])[order]
-            for field in fields(Measured)
+            for field in fields(Estimates)
         }
-        found = Tests(*map(np.concatenate, zip(_NO_TESTS, *tests, strict=True)))
-        return Measured(**joined), np.concatenate(counts)[order], found
+        found = PairTests(*map(np.concatenate, zip(_NO_TESTS, *tests, strict=True)))
+        return Estimates(**joined), np.concatenate(counts)[order], found
 
     def _tests(self, statistic: Statistic, cells: Ints) -> tuple[Ints, Ints, Ints, Floats, Floats]:
         line = np.repeat(np.arange(len(cells)), cells.shape[1])
         first, second = pairs_within(line)
         rule = IntervalRule("normal" if self.rule.name == "normal" else "t", self.rule.level)
-        found = differences(self.uncertainties, statistic, first, second, rule)
+        found = differences(self.variance_estimators, statistic, first, second, rule)
         flat = cells.ravel()
         return flat[first], flat[second], cells[line[first], 0], found.estimate, p_values(found)
 

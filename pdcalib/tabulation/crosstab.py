@@ -19,9 +19,9 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.estimators import Quantile, Ratio, Statistic, Sum
-from pdcalib.estimation.interval_warnings import Doubts
+from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import IntervalRule
-from pdcalib.estimation.variance_selection import Sampling, read_uncertainty
+from pdcalib.estimation.variance_selection import VarianceArguments, read_variance_estimator
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_argument import Weight, read_weights
 from pdcalib.rounding.controlled import round_cells
@@ -67,7 +67,7 @@ def _normalised_over(normalize: Normalize) -> tuple[bool, bool] | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CrosstabArguments(Sampling):
+class CrosstabArguments(VarianceArguments):
     index: Columns
     columns: Columns | None = None
     weight: Weight | None = None
@@ -105,7 +105,9 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
     reader = Reader(frame)
     records = Records(reader, given.household, given.skipna)
     weight = given.weight_or_designs(reader, records.units, given.weight)
-    uncertainty = read_uncertainty(reader, records.units, weight, given) if given.se else None
+    variance_estimator = (
+        read_variance_estimator(reader, records.units, weight, given) if given.se else None
+    )
     weights = read_weights(reader, weight, rules.AMOUNT)
     records.check_weights(weights)
     skipping = given.dropna or (given.skipna and values is None)
@@ -137,24 +139,26 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
         if over is None:
             return Ratio(Sum(domain, size, amounts), Sum(domain, size) if stat == "mean" else None)
         whole = part.summed(*over)
-        below = Sum(records.counted(whole.cells(reader.length)), whole.size, amounts)
+        denominator = Sum(records.counted(whole.cells(reader.length)), whole.size, amounts)
         places = np.divmod(np.arange(size) if occupied is None else occupied, part.shape[1])
         parent = _Grid(*places, part.shape).summed(*over).cells(size)
-        return Ratio(Sum(domain, size, amounts), below, parent)
+        return Ratio(Sum(domain, size, amounts), denominator, parent)
 
     # Woodruff's standard error comes from an interval, which is that of `estimate`.
-    by_t = stat == "median" and uncertainty is not None and uncertainty.stated
+    by_t = stat == "median" and variance_estimator is not None and variance_estimator.stated
 
     def fill(part: _Grid, block: Floats) -> None:
         cells, occupied = part.cells(reader.length), None
         if part.size > max(reader.length, _WORTH_THINNING):
             cells, occupied, _ = compress(cells)
         own = statistic(part, cells, occupied)
-        if uncertainty is None:
+        if variance_estimator is None:
             found = own.under(weights)
         else:
-            measured = uncertainty.measure(own, IntervalRule("t" if by_t else "normal", 0.95))
-            Doubts(partial(_cell_name, axes, part, occupied)).about_errors(measured)
+            measured = variance_estimator.measure(
+                own, IntervalRule("t" if by_t else "normal", 0.95)
+            )
+            IntervalWarnings(partial(_cell_name, axes, part, occupied)).about_errors(measured)
             found = measured.se
         # As in pandas, the shares of an empty row or column are 0.
         found = found if over is None or given.se else np.nan_to_num(found)

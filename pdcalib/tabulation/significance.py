@@ -10,7 +10,7 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, rank_within
 from pdcalib.tabulation.axes import Axis
-from pdcalib.tabulation.cell_estimates import Tests
+from pdcalib.tabulation.cell_estimates import PairTests
 
 Correction = Literal["holm", "bonferroni", "none"]
 
@@ -36,7 +36,7 @@ def _letter(position: int) -> str:
 
 
 def cell_letters(
-    tests: Tests, shown: Bools, letters: list[str], correction: Correction, level: float
+    tests: PairTests, shown: Bools, letters: list[str], correction: Correction, level: float
 ) -> list[str]:
     """A cell that is not `shown`, or has no error, is in no pair."""
     pairs = np.flatnonzero(shown[tests.first] & shown[tests.second] & ~np.isnan(tests.p))

@@ -10,7 +10,7 @@ import numpy as np
 from pdcalib.arrays import Bools, Ints, divide
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError, check_count
-from pdcalib.estimation.intervals import IntervalRule, Measured
+from pdcalib.estimation.intervals import Estimates, IntervalRule
 
 SUPPRESSED, REVIEW, COMPLEMENT = "*", "†", "‡"
 
@@ -50,7 +50,7 @@ class Mark:
     footnote: str
 
 
-def marks(rule: Suppression, figures: Measured, counts: Ints, noun: str) -> list[Mark]:
+def marks(rule: Suppression, figures: Estimates, counts: Ints, noun: str) -> list[Mark]:
     """The first, if there is any, is for the cells that are withheld."""
     if not isinstance(rule, Suppress):
         return [] if rule is None else _nchs(figures)
@@ -59,13 +59,13 @@ def marks(rule: Suppression, figures: Measured, counts: Ints, noun: str) -> list
         withheld |= counts < rule.min_n
         reasons.append(f"it rests on fewer than {rule.min_n:,} {noun}s")
     if rule.max_cv is not None:
-        certain = (figures.se == 0) & (figures.freedom == np.inf)
+        certain = (figures.se == 0) & (figures.dof == np.inf)
         withheld |= ~(divide(figures.se, np.abs(figures.estimate)) <= rule.max_cv) & ~certain
         reasons.append(f"its coefficient of variation is over {100 * rule.max_cv:g}% or not known")
     return [Mark(SUPPRESSED, withheld, f"Not shown, because {', or '.join(reasons)}.")]
 
 
-def _nchs(figures: Measured) -> list[Mark]:
+def _nchs(figures: Estimates) -> list[Mark]:
     """Parker et al. (2017). The standard is for 95% intervals, whatever the table's level."""
     p, interval = figures.estimate, IntervalRule("beta", 0.95, capped=True).applied(figures)
     width, at_end = interval.high - interval.low, (p < 1e-14) | (p > 1 - 1e-14)
@@ -75,7 +75,7 @@ def _nchs(figures: Measured) -> list[Mark]:
     def precise(share: np.ndarray) -> Bools:
         return np.asarray((width <= 0.05) | ((width < 0.3) & (width <= 1.3 * share)))
 
-    certain = (figures.freedom == np.inf) & (width == 0)
+    certain = (figures.dof == np.inf) & (width == 0)
     shown = (large & precise(p)) | certain
     return [
         Mark(
@@ -85,7 +85,7 @@ def _nchs(figures: Measured) -> list[Mark]:
         ),
         Mark(
             REVIEW,
-            shown & (at_end | (figures.freedom < 8)) & ~certain,
+            shown & (at_end | (figures.dof < 8)) & ~certain,
             "The NCHS standard asks for a review: the share is 0 or 100%, or has fewer than 8 "
             "degrees of freedom.",
         ),

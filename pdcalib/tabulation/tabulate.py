@@ -9,12 +9,12 @@ from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
 from pdcalib.errors import InputError
-from pdcalib.estimation.arguments import read_uncertainties
+from pdcalib.estimation.arguments import read_variance_estimators
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.interval_warnings import Doubts
+from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import (
+    Estimates,
     IntervalRule,
-    Measured,
     usual_interval,
 )
 from pdcalib.tabulation.arguments import TabulateArguments
@@ -40,7 +40,9 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     found, counts, tests = table.measured(tested=given.correction is not None)
     marked = marks(given.suppress, found, counts, table.noun)
     shown = ~marked[0].cells if marked else np.ones(len(counts), bool)
-    _warn_of_doubts(found, Doubts(lambda cell: _cell_name(axes, cell), shown), table, given)
+    _warn_of_intervals(
+        found, IntervalWarnings(lambda cell: _cell_name(axes, cell), shown), table, given
+    )
     weighted, unweighted = table.bases()
     estimates, weighted = rounded_figures(
         table, found.estimate.reshape(table.shape), weighted, given.round_to
@@ -60,12 +62,14 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
 
 def _read(records: Records, given: TabulateArguments) -> Tabulation:
     reader, values = records.reader, None
-    uncertainties = read_uncertainties(records, given.weight, given, census=given.census)
+    variance_estimators = read_variance_estimators(
+        records, given.weight, given, census=given.census
+    )
     side = read_axis(records, given.index, "index", skipna=given.skipna, everyone=given.margins)
     banner = read_axis(records, given.columns, "columns", skipna=given.skipna, everyone=True)
     if given.values is not None:
         with reader.faults.collecting():
-            values = records.values(given.values, "values", uncertainties[0].weights)
+            values = records.values(given.values, "values", variance_estimators[0].weights)
     reader.check()
     most = MAX_ROUNDED_CELLS if given.round_to and given.stat in ("share", "total") else MAX_CELLS
     if side.size * banner.size > most or banner.size > MAX_COLUMNS:
@@ -77,7 +81,7 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
         )
     if not side.size:
         raise InputError("Nobody answered the variables of index=, so the table has no rows.")
-    usual = usual_interval(stated=uncertainties[0].stated, shares=given.stat == "share")
+    usual = usual_interval(stated=variance_estimators[0].stated, shares=given.stat == "share")
     return Tabulation(
         side=side,
         banner=banner,
@@ -86,7 +90,7 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
         values=values,
         subject=None if values is None else text(reader.series(given.values, "values").name),
         noun="household" if records.units.ids else "case",
-        uncertainties=uncertainties,
+        variance_estimators=variance_estimators,
         rule=IntervalRule(given.interval or usual, given.level),
     )
 
@@ -98,16 +102,16 @@ def _cell_name(axes: tuple[pd.MultiIndex, pd.MultiIndex], cell: int) -> str:
     )
 
 
-def _warn_of_doubts(
-    found: Measured, doubts: Doubts, table: Tabulation, given: TabulateArguments
+def _warn_of_intervals(
+    found: Estimates, warnings: IntervalWarnings, table: Tabulation, given: TabulateArguments
 ) -> None:
-    doubts.about_errors(found)
+    warnings.about_errors(found)
     if given.interval is None and table.rule.name == "normal":
-        doubts.about_normal_intervals(found, shares=given.stat == "share")
+        warnings.about_normal_intervals(found, shares=given.stat == "share")
 
 
 def _figures(
-    found: Measured, estimates: Floats, counts: Ints, rule: IntervalRule, marked: list[Mark]
+    found: Estimates, estimates: Floats, counts: Ints, rule: IntervalRule, marked: list[Mark]
 ) -> pd.DataFrame:
     moe = IntervalRule("t", rule.level).critical(found.reference) * found.se
     # A share of 0 or 1 has a standard error of 0, but its interval may have a width.
@@ -124,7 +128,7 @@ def _figures(
     return figures.assign(
         n=counts,
         n_domain=found.rows,
-        df=found.freedom,
+        df=found.dof,
         suppressed=withheld,
         marks=signs,
         letters="",

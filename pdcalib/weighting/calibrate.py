@@ -28,7 +28,7 @@ from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.describing import say_method
 from pdcalib.results.notices import announce
 from pdcalib.variance.replication.matrix import ReplicateMatrix
-from pdcalib.variance.replication.mismatch_checks import warn_if_foreign
+from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
 from pdcalib.variance.replication.replicates import Replicates, shape_of, stated_weights
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def calibrate(
         sample = read_sample(reader, units, sampled, design, stated=True)
         warn_if_other_population(sample, design, units, units.to_rows(builder.base))
     if bases is not None:
-        warn_if_foreign(bases, units.to_rows(builder.base), reader.frame)
+        warn_if_mismatched(bases, units.to_rows(builder.base), reader.frame)
     outcome = fitter.fit(fitter.encoded, subject)
     announce(outcome, subject)
     identity = units.identity(

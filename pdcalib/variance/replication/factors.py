@@ -1,4 +1,4 @@
-"""The factor of each PSU in each replicate, chosen so that totals get the stage's own variance."""
+"""Each PSU's factor in each replicate: the jackknife, BRR, Fay's method and the bootstrap."""
 
 from __future__ import annotations
 
@@ -12,15 +12,15 @@ from pdcalib.arrays import Bools, Floats, Ints, Seed, divide, indicator, offsets
 from pdcalib.design.stages import Stage
 
 # From the numbers of some replicates to (PSUs, replicates).
-Factors: TypeAlias = Callable[[Ints], Floats]
+FactorMaker: TypeAlias = Callable[[Ints], Floats]
 
 _DRAWS_AT_ONCE = 10_000_000
 
 
-def _factors(stage: Stage, deviations: Floats, correction: Floats) -> Floats:
+def _factors(stage: Stage, deviations: Floats, fpc: Floats) -> Floats:
     """Shrink deviations by the correction, and keep each stratum's sum of factors as it was."""
-    if (correction != 1).any() or stage.adjusts:
-        deviations *= np.sqrt(correction)[:, None]
+    if (fpc != 1).any() or stage.adjusts:
+        deviations *= np.sqrt(fpc)[:, None]
         summed = indicator(stage.centre_of_psu, stage.centres.shape[0]).T @ deviations
         deviations -= stage.centres.T @ summed
     deviations += 1
@@ -28,9 +28,9 @@ def _factors(stage: Stage, deviations: Floats, correction: Floats) -> Floats:
     return deviations
 
 
-def jackknife(stage: Stage) -> tuple[Factors, Floats]:
-    """A replicate for each PSU that adds variance, and its scale."""
-    left_out = np.flatnonzero(stage.correction)
+def jackknife(stage: Stage) -> tuple[FactorMaker, Floats]:
+    """Delete one PSU, and scale the rest of its stratum by n / (n - 1). Also the scales."""
+    left_out = np.flatnonzero(stage.fpc)
     members = np.diff(stage.centres.indptr)[stage.centre_of_psu[left_out]]
     growth = np.where(members > 0, divide(members, members - 1, 1.0), 1.0)
     return partial(_without, stage, left_out, growth), stage.scale[left_out] / growth**2
@@ -44,8 +44,8 @@ def _without(stage: Stage, left_out: Ints, growth: Floats, numbers: Ints) -> Flo
     return factors
 
 
-def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[Factors, float, Bools]:
-    """Also what the usual scale is multiplied by, and the half that each PSU is dealt into."""
+def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[FactorMaker, float, Bools]:
+    """BRR (McCarthy 1969), or Fay's 1 ± (1 - rho). Also the scale's multiplier, and the halves."""
     stratum, size = stage.stratum_of_psu, stage.sizes[stage.stratum_of_psu]
     order = (
         np.arange(len(size)) if rng is None else np.random.default_rng(rng).permutation(len(size))
@@ -55,35 +55,37 @@ def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[Factors, float, B
     # With unequal halves these deviations still cancel, and give an unbiased variance.
     balance = np.sqrt(np.maximum(size // 2, 1) / ((size + 1) // 2))
     deviations = (1 - rho) * np.where(second, -1 / balance, balance)
-    inflation = float(stage.correction.max(initial=1))
-    return partial(_balanced, stage, deviations, stage.correction / inflation), inflation, second
+    inflation = float(stage.fpc.max(initial=1))
+    return partial(_balanced, stage, deviations, stage.fpc / inflation), inflation, second
 
 
-def _balanced(stage: Stage, deviations: Floats, correction: Floats, numbers: Ints) -> Floats:
+def _balanced(stage: Stage, deviations: Floats, fpc: Floats, numbers: Ints) -> Floats:
     """Sylvester's Hadamard matrix has -1 where its row and column share an odd number of bits."""
     shared = (np.arange(len(stage.sizes))[:, None] + 1) & numbers
     for shift in (16, 8, 4, 2, 1):
         shared ^= shared >> shift
     signs = (1 - 2 * (shared & 1)).astype(np.int8)[stage.stratum_of_psu]
-    return _factors(stage, deviations[:, None] * signs, correction)
+    return _factors(stage, deviations[:, None] * signs, fpc)
 
 
-def bootstrap(stages: list[Stage], count: int, rng: np.random.Generator) -> tuple[Factors, float]:
+def bootstrap(
+    stages: list[Stage], count: int, rng: np.random.Generator
+) -> tuple[FactorMaker, float]:
     """Of the last stage's PSUs. Also what the usual scale is multiplied by.
 
     The stages' factors multiply. A later one is shrunk by the mean square of those before it, so
     that each adds its own variance and no more (Beaumont and Émond 2022).
     """
-    inflation = float(max(stage.correction.max(initial=1) for stage in stages))
+    inflation = float(max(stage.fpc.max(initial=1) for stage in stages))
     if any(stage.adjusts for stage in stages):
         # A single PSU trades weight with all others, so none of them may be near 0.
         inflation *= 2
-    square, corrections = np.ones(1), []
+    square, fpcs = np.ones(1), []
     for stage in stages:
-        corrections.append(stage.correction / inflation / square[stage.parent])
-        square = square[stage.parent] * (1 + corrections[-1])
+        fpcs.append(stage.fpc / inflation / square[stage.parent])
+        square = square[stage.parent] * (1 + fpcs[-1])
     draws = [_draw(stage, count, rng) for stage in stages]
-    return partial(_resampled, stages, draws, corrections), inflation
+    return partial(_resampled, stages, draws, fpcs), inflation
 
 
 def _draw(stage: Stage, count: int, rng: np.random.Generator) -> Ints:
@@ -95,7 +97,7 @@ def _draw(stage: Stage, count: int, rng: np.random.Generator) -> Ints:
     draws = np.ones((stage.n_psus, count), np.uint8)
     for start, n in zip(offsets(stage.sizes), stage.sizes, strict=False):
         step = max(_DRAWS_AT_ONCE // n, 1)
-        for first in range(0, count if stage.correction[start] else 0, step):
+        for first in range(0, count if stage.fpc[start] else 0, step):
             width = min(step, count - first)
             if stage.poisson or n == 1:
                 drawn = rng.poisson(1, (width, n))
@@ -105,13 +107,11 @@ def _draw(stage: Stage, count: int, rng: np.random.Generator) -> Ints:
     return draws
 
 
-def _resampled(
-    stages: list[Stage], draws: list[Ints], corrections: list[Floats], numbers: Ints
-) -> Floats:
+def _resampled(stages: list[Stage], draws: list[Ints], fpcs: list[Floats], numbers: Ints) -> Floats:
     factors: Floats | None = None
-    for stage, counts, correction in zip(stages, draws, corrections, strict=True):
-        growth = divide(stage.scale, stage.correction, 1.0)
-        own = _factors(stage, counts[:, numbers] * growth[:, None] - 1, correction)
+    for stage, counts, fpc in zip(stages, draws, fpcs, strict=True):
+        growth = divide(stage.scale, stage.fpc, 1.0)
+        own = _factors(stage, counts[:, numbers] * growth[:, None] - 1, fpc)
         # Where corrections differ, keeping a stratum's sum can take a factor just below 0.
         np.maximum(own, 0, out=own)
         factors = own if factors is None else own * factors[stage.parent]

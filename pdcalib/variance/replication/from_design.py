@@ -17,8 +17,13 @@ from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other
 from pdcalib.design.sample_design import DesignArguments
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, warn
-from pdcalib.variance.replication.factors import Factors, bootstrap, half_samples, jackknife
-from pdcalib.variance.replication.replicates import Origin, Replicates, check_rho, with_origin
+from pdcalib.variance.replication.factors import FactorMaker, bootstrap, half_samples, jackknife
+from pdcalib.variance.replication.replicates import (
+    Provenance,
+    Replicates,
+    check_rho,
+    with_provenance,
+)
 
 MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap"]
 MAX_REPLICATES = 65_536
@@ -61,11 +66,11 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
     sample = read_sample(reader, units, base != 0, design, stated=stated)
     warn_if_other_population(sample, design, units, base)
     stages = sample.stages if method == "bootstrap" else sample.stages[:1]
-    while len(stages) > 1 and not stages[-1].correction.any():
+    while len(stages) > 1 and not stages[-1].fpc.any():
         stages = stages[:-1]
     first = stages[0]
-    varying = int(np.count_nonzero(first.correction))
-    if not stages[-1].correction.any() or (method in ("jk1", "jkn") and varying < 2):
+    varying = int(np.count_nonzero(first.fpc))
+    if not stages[-1].fpc.any() or (method in ("jk1", "jkn") and varying < 2):
         raise InputError(
             "Every stratum has a single PSU or is certain, so there is nothing to resample."
         )
@@ -77,7 +82,7 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
             f"{count:,} replicates of {len(frame):,} rows would not fit in memory. Give psu= and "
             'strata= that group the rows, or use method="bootstrap" with a smaller n=.'
         )
-    if any(stage.correction.any() for stage in sample.stages[len(stages) :]):
+    if any(stage.fpc.any() for stage in sample.stages[len(stages) :]):
         warn(
             f'method="{method}" resamples the first stage only. With a finite population that '
             'leaves out some variance. method="bootstrap" covers every stage.'
@@ -102,11 +107,13 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
     make = partial(_weights, base, stages[-1].psu_of_row, factors, np.arange(count))
     identity = units.identity(reader, base, reader.columns_read())
     everyone = np.where(base != 0, 0, -1)
-    rule.df = min(float(clusters.freedom(everyone, 1)[0]), count - 1.0) or None
-    return with_origin(rule, Origin(identity, names, make, clusters, stated))
+    rule.df = min(float(clusters.dof(everyone, 1)[0]), count - 1.0) or None
+    return with_provenance(rule, Provenance(identity, names, make, clusters, stated))
 
 
-def _weights(base: Floats, psu: Ints, factors: Factors, numbers: Ints, columns: slice) -> Floats:
+def _weights(
+    base: Floats, psu: Ints, factors: FactorMaker, numbers: Ints, columns: slice
+) -> Floats:
     weights = factors(numbers[columns])[psu]
     weights *= base[:, None]
     return weights

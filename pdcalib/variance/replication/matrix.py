@@ -21,14 +21,14 @@ from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError
 from pdcalib.variance.replication.replicates import (
     CELLS_AT_ONCE,
-    Origin,
+    Provenance,
     Replicates,
     column_slices,
     first_of_these,
-    known_origin,
+    known_provenance,
     parts_of,
     shape_of,
-    with_origin,
+    with_provenance,
 )
 
 
@@ -51,21 +51,28 @@ class ReplicateMatrix:
                 'replicates= takes Replicates, such as Replicates(df[columns], method="sdr").'
             )
         self.replicates, self.length = replicates, reader.length
-        self._origin, self._frame = origin, frame = parts_of(replicates)
+        self._provenance, self._frame = provenance, frame = parts_of(replicates)
         self.made_from: Floats | None = None
         self.inputs: Sequence[Hashable] | None = None
         self._clusters: Clusters | None = None
-        self.stated, self.soft = (origin.stated, origin.soft) if origin else (False, False)
-        if origin is not None and (
-            frame is None or frame.index.equals(origin.identity.frame.index)
+        self.stated, self.soft = (
+            (provenance.stated, provenance.soft) if provenance else (False, False)
+        )
+        if provenance is not None and (
+            frame is None or frame.index.equals(provenance.identity.frame.index)
         ):
-            rows = origin.identity.locate(reader, "replicates")
-            if known_origin(replicates):
-                self.made_from, self.inputs = origin.identity.weights[rows], origin.identity.inputs
-            self._clusters = origin.clusters and origin.clusters.of(rows)
+            rows = provenance.identity.locate(reader, "replicates")
+            if known_provenance(replicates):
+                self.made_from, self.inputs = (
+                    provenance.identity.weights[rows],
+                    provenance.identity.inputs,
+                )
+            self._clusters = provenance.clusters and provenance.clusters.of(rows)
         else:
             rows = locate_given(replicates.weights, reader, "replicates")
-        self.names = list(frame.columns if frame is not None else origin.names if origin else [])
+        self.names = list(
+            frame.columns if frame is not None else provenance.names if provenance else []
+        )
         self._rows = None if np.array_equal(rows, np.arange(shape_of(replicates)[0])) else rows
         self._last: tuple[slice, Floats] | None = None
 
@@ -86,8 +93,8 @@ class ReplicateMatrix:
 
     def _read(self, columns: slice) -> Floats:
         if self._frame is None:
-            assert self._origin is not None
-            block = self._origin.make(columns)
+            assert self._provenance is not None
+            block = self._provenance.make(columns)
             return block if self._rows is None else block[self._rows]
         cells = self._cells(columns)
         if self._all_floats and np.isfinite(self.means).all():
@@ -128,8 +135,8 @@ class ReplicateMatrix:
         frame = pd.DataFrame(weights, identity.frame.index, self._columns, copy=False)
         clusters = self._clusters or (sample.clusters if sample else None)
         stated, make = self.stated or sample is not None, first_of_these(weights)
-        origin = Origin(identity, self.names, make, clusters, stated, soft or self.soft)
-        return with_origin(self.replicates, origin, frame)
+        provenance = Provenance(identity, self.names, make, clusters, stated, soft or self.soft)
+        return with_provenance(self.replicates, provenance, frame)
 
     def clusters(self, weights: Floats) -> Clusters:
         """Those of the design. Where that is not known, rows that move as one form a PSU."""
@@ -154,14 +161,14 @@ class ReplicateMatrix:
         plain, first, second, mass = np.zeros((4, len(estimate)))
         used = np.zeros(len(estimate), np.intp)
         for columns, block in self.blocks(CELLS_AT_ONCE // len(estimate)):
-            apart = under(block) - estimate[:, None]
-            known = ~np.isnan(apart)
-            apart[~known] = 0
+            deviation = under(block) - estimate[:, None]
+            known = ~np.isnan(deviation)
+            deviation[~known] = 0
             used += known.sum(axis=1)
             mass += (known * scale[columns]).sum(axis=1)
-            plain += apart.sum(axis=1)
-            first += (apart * scale[columns]).sum(axis=1)
-            second += (apart**2 * scale[columns]).sum(axis=1)
+            plain += deviation.sum(axis=1)
+            first += (deviation * scale[columns]).sum(axis=1)
+            second += (deviation**2 * scale[columns]).sum(axis=1)
         shift = divide(plain, used)
         bias = shift**2 * mass
         centred = np.maximum(second - 2 * shift * first + bias, 0)

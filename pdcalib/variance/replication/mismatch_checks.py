@@ -1,6 +1,8 @@
-"""Whether replicates belong to the weights beside them. If not, their variance means nothing.
+"""Whether replicates were made for the weights beside them. If not, their variance means nothing.
 
-For replicates that were made here, that is known. Others should scatter around each unit's weight.
+For replicates that were made here, that is known. For others, the mean of a unit's replicates
+should be its weight plus noise. A heavy adjustment stands out from that noise. A light one shows
+only beside the unadjusted column, or, where the frame lacks that, summed up in an estimate.
 """
 
 from __future__ import annotations
@@ -28,28 +30,28 @@ _ADVICE = (
 )
 
 
-def warn_if_foreign(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataFrame) -> bool:
+def warn_if_mismatched(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataFrame) -> bool:
     """Whether it warned."""
-    owner = ""
+    closer = ""
     if matrix.made_from is not None:
         centre = matrix.made_from
-        foreign = bool(_differs(centre, weights).any())
+        mismatched = bool(_differs(centre, weights).any())
     else:
         centre, sampled = matrix.means[0], slice(None, None, len(weights) // _ROWS_COMPARED + 1)
         error = _error_of_mean(matrix, sampled)
-        owner = _better_owner(matrix, centre, weights, frame)
-        foreign = bool(owner) or _lie_too_far(
+        closer = _closer_column(matrix, centre, weights, frame)
+        mismatched = bool(closer) or _lie_too_far(
             centre[sampled], error, weights[sampled], matrix.replicates.method
         )
     total, typical = weights.sum(), centre.sum()
-    if not foreign and total / 1.5 <= typical <= total * 1.5:
+    if not mismatched and total / 1.5 <= typical <= total * 1.5:
         return False
     row, off = np.abs(centre - weights).argmax(), int(_differs(centre, weights).sum())
     warn(
         "The replicates do not belong to these weights, so standard errors will be wrong. They "
         f"sum to {number(typical)} on average, but the weights to {number(total)}; they are off in "
         f"{plural(off, 'row')}, as with {number(centre[row], 4)} for a weight of "
-        f"{number(weights[row], 4)}.{owner} {_ADVICE}"
+        f"{number(weights[row], 4)}.{closer} {_ADVICE}"
     )
     return True
 
@@ -78,7 +80,7 @@ def _lie_too_far(centre: Floats, error: Floats, weights: Floats, method: str) ->
     return bool(np.median(distance) > typical or (distance > _FAR).sum() > few)
 
 
-def _better_owner(
+def _closer_column(
     matrix: ReplicateMatrix, centre: Floats, weights: Floats, frame: pd.DataFrame
 ) -> str:
     """A light adjustment hides in the scatter, but the unadjusted column fits clearly better."""

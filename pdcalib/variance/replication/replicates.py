@@ -1,4 +1,4 @@
-"""Replicate weights, and the variance that they give."""
+"""Replicate weights, and their variance Σ scale (θ_r - θ)² (Wolter 2007)."""
 
 from __future__ import annotations
 
@@ -65,7 +65,7 @@ class Replicates:
         if method != "fay" or scale is not None:
             check_unused("with scale=" if method == "fay" else f'with method="{method}"', rho=rho)
         self._frame: pd.DataFrame | None = frame
-        self._origin: Origin | None = None
+        self._provenance: Provenance | None = None
         self.method, self.rho, self.center = method, rho, center
         count = frame.shape[1]
         given = np.asarray(_usual_scale(method, count, rho) if scale is None else scale, float)
@@ -80,8 +80,8 @@ class Replicates:
     def weights(self) -> pd.DataFrame:
         """A column per replicate. Those from `df.calib.replicates` are written out on first use."""
         if self._frame is None:
-            assert self._origin is not None
-            self._frame = self._origin.written_out()
+            assert self._provenance is not None
+            self._frame = self._provenance.written_out()
         return self._frame
 
     @weights.setter
@@ -97,7 +97,7 @@ class Replicates:
             From a Series of weights to the adjusted ones, on the same index labels. Rows that it
             leaves out get weight 0. Call it on the full-sample weights too, for `weight=`.
         """
-        before, origin = self.weights, known_origin(self)
+        before, provenance = self.weights, known_provenance(self)
         if not callable(step):
             raise InputError("apply takes a function, from a Series of weights to another.")
         after = np.empty(before.shape, order="F")
@@ -110,12 +110,12 @@ class Replicates:
             )
         changed = copy(self)
         changed._frame = pd.DataFrame(after, before.index, before.columns, copy=False)
-        changed._origin = None
-        if origin is not None:
-            full = pd.Series(origin.identity.weights, before.index, name="weight")
+        changed._provenance = None
+        if provenance is not None:
+            full = pd.Series(provenance.identity.weights, before.index, name="weight")
             weights = run_step(step, full, "The full sample")
-            identity = replace(origin.identity, weights=weights, inputs=None)
-            changed._origin = replace(origin, identity=identity, make=first_of_these(after))
+            identity = replace(provenance.identity, weights=weights, inputs=None)
+            changed._provenance = replace(provenance, identity=identity, make=first_of_these(after))
         return changed
 
     def __repr__(self) -> str:
@@ -124,7 +124,7 @@ class Replicates:
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
+class Provenance:
     """What is known of replicates that were made here.
 
     `make` gives (rows, replicates) for a slice of them. It need serve only the first, if the
@@ -156,22 +156,26 @@ def _columns_of(matrix: Floats, columns: slice) -> Floats:
     return matrix[:, columns]
 
 
-def known_origin(replicates: Replicates) -> Origin | None:
+def known_provenance(replicates: Replicates) -> Provenance | None:
     """None also if the weights have been replaced since."""
-    origin, frame = parts_of(replicates)
-    if origin is None or frame is None:
-        return origin
+    provenance, frame = parts_of(replicates)
+    if provenance is None or frame is None:
+        return provenance
     first = slice(0, 1)
-    same = frame.index.equals(origin.identity.frame.index)
-    return origin if same and np.array_equal(frame.iloc[:, first], origin.make(first)) else None
+    same = frame.index.equals(provenance.identity.frame.index)
+    return (
+        provenance
+        if same and np.array_equal(frame.iloc[:, first], provenance.make(first))
+        else None
+    )
 
 
 def stated_weights(replicates: Replicates | None, source: Source) -> pd.Series | None:
     """The full-sample weights of replicates that come from a `SampleDesign`."""
-    origin = known_origin(replicates) if isinstance(replicates, Replicates) else None
-    if origin is None or not origin.stated:
+    provenance = known_provenance(replicates) if isinstance(replicates, Replicates) else None
+    if provenance is None or not provenance.stated:
         return None
-    weights = origin.identity.weights[origin.identity.locate(source, "replicates")]
+    weights = provenance.identity.weights[provenance.identity.locate(source, "replicates")]
     return pd.Series(weights, source.frame.index, name="weight")
 
 
@@ -180,22 +184,24 @@ def column_slices(count: int, width: int) -> list[slice]:
     return [slice(start, min(start + width, count)) for start in range(0, count, width)]
 
 
-def with_origin(like: Replicates, origin: Origin, frame: pd.DataFrame | None = None) -> Replicates:
+def with_provenance(
+    like: Replicates, provenance: Provenance, frame: pd.DataFrame | None = None
+) -> Replicates:
     """Other weights under the same rule for the variance."""
     changed = copy(like)
-    changed._origin, changed._frame = origin, frame
+    changed._provenance, changed._frame = provenance, frame
     return changed
 
 
-def parts_of(replicates: Replicates) -> tuple[Origin | None, pd.DataFrame | None]:
+def parts_of(replicates: Replicates) -> tuple[Provenance | None, pd.DataFrame | None]:
     """The origin if it is known, and the weights if they are written out."""
-    return replicates._origin, replicates._frame
+    return replicates._provenance, replicates._frame
 
 
 def shape_of(replicates: Replicates) -> tuple[int, int]:
-    origin, frame = parts_of(replicates)
-    if frame is None and origin is not None:
-        return len(origin.identity.frame), len(origin.names)
+    provenance, frame = parts_of(replicates)
+    if frame is None and provenance is not None:
+        return len(provenance.identity.frame), len(provenance.names)
     return len(replicates.weights), replicates.weights.shape[1]
 
 

@@ -1,4 +1,4 @@
-"""What calibration explains of a variable, and takes from its error (Deville and Särndal 1992)."""
+"""GREG residuals e = y - XB for the variance of calibrated totals (Deville and Särndal 1992)."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from pdcalib.solver.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
-class Regression:
+class GregRegression:
     """The weighted part that coefficients explain in each unit is `carriers @ terms @ them`.
 
     Attributes
@@ -24,9 +24,9 @@ class Regression:
     root : (units, columns), or None
         That of a non-diagonal Λ.
     weights : (units,)
-    stretch : (the user's totals,)
+    held_ratio : (the user's totals,)
         From each target to the value that it is held to, which for a range is an edge.
-    errors : (the user's totals,)
+    target_se : (the user's totals,)
         The standard errors of soft totals.
     """
 
@@ -35,8 +35,8 @@ class Regression:
     mixing: Sparse
     root: Sparse | None
     weights: Floats
-    stretch: Floats
-    errors: Floats
+    held_ratio: Floats
+    target_se: Floats
 
     @cached_property
     def cell_rows(self) -> Sparse:
@@ -58,17 +58,17 @@ class Regression:
             )
         )
         counts = self._in_cells(encoded.base) @ (encoded.incidence.counts @ adding.T)
-        return -counts, taking @ scale_rows(self.mixing, self.stretch)
+        return -counts, taking @ scale_rows(self.mixing, self.held_ratio)
 
     @cached_property
-    def carriers(self) -> Sparse:
+    def weighted_cells(self) -> Sparse:
         own = self._in_cells(self.weights)
         if not self._varies_with_base:
             return own
         return sparse.hstack([own, self._through_base[0]], format="csr")
 
     @cached_property
-    def terms(self) -> Sparse:
+    def cell_totals(self) -> Sparse:
         if not self._varies_with_base:
             return self.cell_rows
         return sparse.vstack([self.cell_rows, self._through_base[1]], format="csr")
@@ -79,23 +79,23 @@ class Regression:
         return controls.keeps_missing or any(m.basis in ("own", "area") for m in controls.margins)
 
     @cached_property
-    def noise(self) -> Sparse:
+    def target_errors(self) -> Sparse:
         """From coefficients to the error that each soft total passes on."""
-        soft = np.flatnonzero(self.errors)
-        return scale_rows(self.mixing[soft], self.errors[soft])
+        soft = np.flatnonzero(self.target_se)
+        return scale_rows(self.mixing[soft], self.target_se[soft])
 
     @cached_property
-    def _pulls(self) -> Sparse:
+    def _base_weighted_cells(self) -> Sparse:
         return self._in_cells(self.encoded.base * self.encoded.scale)
 
     def cell_moments(self, values: Sparse) -> Sparse:
         """(figures, cells), from (figures, units). Times `cell_rows`, they are the moments."""
         if self.root is None:
-            return chained(values, self._pulls)
+            return chained(values, self._base_weighted_cells)
         spread = (values @ self.root) @ self.root.T
         return spread @ self._in_cells(np.ones(len(self.weights)))
 
-    def reach(self, values: Sparse) -> Floats:
+    def residual_entries(self, values: Sparse) -> Floats:
         """For each column, about how many entries its residuals take: all of every component."""
         problem, cells = self.problem, len(self.encoded.cell_area)
         component = self.encoded.to_units(problem.unit_component[:cells])

@@ -1,4 +1,4 @@
-"""The variance of statistics, from that of weighted totals which vary as they do."""
+"""Taylor linearisation: Var(θ) ≈ Var(Σ w z), for the influence function z (Deville 1999)."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from scipy import sparse
 from pdcalib.arrays import Floats, Ints, Sparse, indicator, scale_rows, sum_by
 from pdcalib.design.stages import Stage
 from pdcalib.solver.regression import regress
-from pdcalib.variance.taylor.greg_residuals import Regression
-from pdcalib.variance.taylor.many_domains import ENTRIES_AT_ONCE, Expansion, in_runs
+from pdcalib.variance.taylor.greg_residuals import GregRegression
+from pdcalib.variance.taylor.many_domains import ENTRIES_AT_ONCE, ExpandedVariance, in_batches
 
 # Up to this many totals and denominators, their products with each other are cheap.
 _FEW_SHARED = 2000
@@ -23,7 +23,7 @@ _CANCELLED = 1e-6
 
 @dataclass(frozen=True)
 class Influence:
-    """The variables `own - shared @ loadings`, which would be dense if written out.
+    """Linearised variables z = `own - shared @ loadings`, which would be dense if written out.
 
     Attributes
     ----------
@@ -59,17 +59,17 @@ class Linearisation:
     weights: Floats
     first_row: Ints | None = None
     unit_of_row: Ints | None = None
-    regression: Regression | None = None
-    _kept: tuple[Sparse | None, Expansion] | None = field(default=None, init=False)
+    regression: GregRegression | None = None
+    _kept: tuple[Sparse | None, ExpandedVariance] | None = field(default=None, init=False)
 
     @cached_property
-    def _adders(self) -> list[tuple[Stage, Callable[[Sparse], Sparse]]]:
+    def _psu_totals(self) -> list[tuple[Stage, Callable[[Sparse], Sparse]]]:
         """Each stage that has a variance, with the way from (units, columns) to (psus, columns)."""
         first = slice(None) if self.first_row is None else self.first_row
         return [
             (stage, _adder(stage.psu_of_row[first], stage.n_psus))
             for stage in self.stages
-            if stage.correction.any()
+            if stage.fpc.any()
         ]
 
     @cached_property
@@ -87,10 +87,10 @@ class Linearisation:
         width += 0 if self.regression is None else self.regression.problem.n_controls
         variance, left = np.zeros(count), np.arange(count)
         if _worth_expanding(cost.sum(), influence.own.nnz + len(self.weights), count, width):
-            expansion = self._expansion(shared, influence.shared)
+            expansion = self._expanded(shared, influence.shared)
             variance, size = expansion.variance(influence.own, influence.loadings)
             left = np.flatnonzero(variance < _CANCELLED * size)
-        for run in in_runs(cost[left]):
+        for run in in_batches(cost[left]):
             chosen = indicator(left[run], count).T.tocsr()
             whole = len(run) == count
             variance[left[run]] = self._written_out(
@@ -101,13 +101,13 @@ class Linearisation:
     def _entries(self, influence: Influence) -> Floats:
         """What writing out each figure's residuals would take."""
 
-        def reach(values: Sparse) -> Floats:
+        def residual_entries(values: Sparse) -> Floats:
             if self.regression is not None:
-                return self.regression.reach(values)
+                return self.regression.residual_entries(values)
             return 1.0 * np.bincount(values.indices, minlength=values.shape[1])
 
-        through_shared = (influence.loadings != 0).T @ reach(influence.shared)
-        return np.asarray(reach(influence.own) + through_shared)
+        through_shared = (influence.loadings != 0).T @ residual_entries(influence.shared)
+        return np.asarray(residual_entries(influence.own) + through_shared)
 
     def _written_out(self, influence: Influence) -> Floats:
         values, regression = influence.own, self.regression
@@ -117,18 +117,21 @@ class Linearisation:
         if regression is not None:
             moments = regression.cell_moments(values.T.tocsr()) @ regression.cell_rows
             coefficients = regress(regression.problem, moments.T.tocsr())
-            parts = parts - regression.carriers @ (regression.terms @ coefficients)
-            noise = regression.noise @ coefficients
-            variance += sum_by(noise.indices, noise.data**2, len(variance))
-        for stage, adder in self._adders:
-            variance += stage.spread(adder(parts))
+            parts = parts - regression.weighted_cells @ (regression.cell_totals @ coefficients)
+            target_errors = regression.target_errors @ coefficients
+            variance += sum_by(target_errors.indices, target_errors.data**2, len(variance))
+        for stage, adder in self._psu_totals:
+            variance += stage.variance(adder(parts))
         return variance
 
-    def _expansion(self, shared: Sparse, placed: Sparse) -> Expansion:
+    def _expanded(self, shared: Sparse, placed: Sparse) -> ExpandedVariance:
         """The last is kept, since the blocks of a table share their denominators."""
         known_as = shared if shared.shape[1] else None
         if self._kept is None or self._kept[0] is not known_as:
-            self._kept = known_as, Expansion(self._adders, self.weights, self.regression, placed)
+            self._kept = (
+                known_as,
+                ExpandedVariance(self._psu_totals, self.weights, self.regression, placed),
+            )
         return self._kept[1]
 
 

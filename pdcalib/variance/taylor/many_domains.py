@@ -1,4 +1,4 @@
-"""Variances as that of a figure's own rows, less twice a covariance, plus that of what is shared.
+"""Var(y - XB) = Var(y) - 2 Cov(y, X) B + B' Var(X) B, for many domains at once.
 
 The residuals are never formed, so time is linear in rows plus figures.
 """
@@ -13,50 +13,53 @@ from scipy import sparse
 from pdcalib.arrays import Floats, Ints, Sparse, chained, scale_rows, with_entries
 from pdcalib.design.stages import Stage
 from pdcalib.solver.regression import regression_matrix
-from pdcalib.variance.taylor.greg_residuals import Regression
+from pdcalib.variance.taylor.greg_residuals import GregRegression
 
 ENTRIES_AT_ONCE = 5_000_000
 
 
-def in_runs(entries: Floats) -> list[Ints]:
+def in_batches(entries: Floats) -> list[Ints]:
     """The positions, cut into runs whose entries are few enough to hold at once."""
     cuts = np.flatnonzero(np.diff(np.cumsum(entries) // ENTRIES_AT_ONCE)) + 1
     return np.split(np.arange(len(entries)), cuts) if len(entries) else []
 
 
-class Expansion:
+class ExpandedVariance:
     """All that depends only on the shared variables: the totals of the fit, then `denominators`."""
 
     def __init__(
         self,
-        adders: list[tuple[Stage, Callable[[Sparse], Sparse]]],
+        psu_totals: list[tuple[Stage, Callable[[Sparse], Sparse]]],
         weights: Floats,
-        regression: Regression | None,
+        regression: GregRegression | None,
         denominators: Sparse,
     ) -> None:
         self._weights, self._regression = weights, regression
-        blocks = [] if regression is None else [(regression.carriers, regression.terms)]
+        blocks = [] if regression is None else [(regression.weighted_cells, regression.cell_totals)]
         if (count := denominators.shape[1]) or not blocks:
             blocks.append((scale_rows(denominators, weights), sparse.eye_array(count)))
-        sides, terms = (
+        sides, cell_totals = (
             [side for side, _ in blocks],
             sparse.block_diag([t for _, t in blocks], "csr"),
         )
-        carriers = sparse.hstack(sides, format="csr") if len(sides) > 1 else sides[0]
+        weighted_cells = sparse.hstack(sides, format="csr") if len(sides) > 1 else sides[0]
         self._stages = [
-            (adder, _SharedTotals(stage, adder(carriers), terms)) for stage, adder in adders
+            (adder, _SharedTotals(stage, adder(weighted_cells), cell_totals))
+            for stage, adder in psu_totals
         ]
-        self._square = np.zeros((terms.shape[1],) * 2)
+        self._covariance = np.zeros((cell_totals.shape[1],) * 2)
         for _, shared in self._stages:
-            self._square += shared.square
+            self._covariance += shared.covariance
         if regression is not None:
-            self._solving, self._rows = (
+            self._inverse_hessian, self._rows = (
                 regression_matrix(regression.problem),
                 _compact(regression.cell_rows),
             )
             self._of_shared = _dense(regression.cell_moments(denominators.T.tocsr()) @ self._rows)
-            width = len(self._solving)
-            self._square[:width, :width] += _dense(regression.noise.T @ regression.noise)
+            width = len(self._inverse_hessian)
+            self._covariance[:width, :width] += _dense(
+                regression.target_errors.T @ regression.target_errors
+            )
 
     def variance(self, own: Sparse, loadings: Sparse) -> tuple[Floats, Floats]:
         """Of `own - denominators @ loadings`. Also the size of the terms that cancel."""
@@ -65,30 +68,32 @@ class Expansion:
         for adder, shared in self._stages:
             totals = adder(parts)
             crossing.append((totals.T.tocsr(), shared))
-            variance += shared.stage.spread(totals)
+            variance += shared.stage.variance(totals)
             # Not `power`, which sorts in place the indices that `totals` shares with `own`.
             size += with_entries(totals, totals.data**2).T @ shared.stage.scale
         by_figure, loadings = own.T.tocsr(), loadings.T.tocsr()
-        for run in in_runs(np.full(own.shape[1], len(self._square))):
+        for run in in_batches(np.full(own.shape[1], len(self._covariance))):
             span = slice(run[0], run[-1] + 1)
-            slopes = self._slopes(_rows(by_figure, span), loadings[span])
-            rest = np.einsum("ij,ij->i", slopes @ self._square, slopes)
+            coefficients = self._coefficients(_rows(by_figure, span), loadings[span])
+            rest = np.einsum("ij,ij->i", coefficients @ self._covariance, coefficients)
             variance[span] += rest
             size[span] += np.abs(rest)
             for totals, shared in crossing:
                 variance[span] -= 2 * np.einsum(
-                    "ij,ij->i", shared.cross(_rows(totals, span)), slopes
+                    "ij,ij->i", shared.cross(_rows(totals, span)), coefficients
                 )
         return variance, size
 
-    def _slopes(self, own: Sparse, loadings: Sparse) -> Floats:
+    def _coefficients(self, own: Sparse, loadings: Sparse) -> Floats:
         """For some figures: their coefficients on the totals, and then their loadings."""
         if self._regression is None:
             return _dense(loadings)
         moments = _dense(self._regression.cell_moments(own) @ self._rows)
         if not loadings.shape[1]:
-            return moments @ self._solving
-        return np.hstack([(moments - loadings @ self._of_shared) @ self._solving, _dense(loadings)])
+            return moments @ self._inverse_hessian
+        return np.hstack(
+            [(moments - loadings @ self._of_shared) @ self._inverse_hessian, _dense(loadings)]
+        )
 
 
 class _SharedTotals:
@@ -96,27 +101,34 @@ class _SharedTotals:
 
     Attributes
     ----------
-    square : (shared, shared)
+    covariance : (shared, shared)
         Their covariances with each other.
     """
 
-    def __init__(self, stage: Stage, carriers: Sparse, terms: Sparse) -> None:
-        if carriers.nnz > 3 * stage.n_psus:
+    def __init__(self, stage: Stage, weighted_cells: Sparse, cell_totals: Sparse) -> None:
+        if weighted_cells.nnz > 3 * stage.n_psus:
             # Only for PSUs of a unit or so does it pay to keep the product apart.
-            carriers, terms = carriers @ terms, sparse.eye_array(terms.shape[1], format="csr")
+            weighted_cells, cell_totals = (
+                weighted_cells @ cell_totals,
+                sparse.eye_array(cell_totals.shape[1], format="csr"),
+            )
         self.stage, self._terms, self._scaled = (
             stage,
-            _compact(terms),
-            scale_rows(carriers, stage.scale),
+            _compact(cell_totals),
+            scale_rows(weighted_cells, stage.scale),
         )
-        means, sums = (each @ carriers @ terms for each in (stage.centres, stage.by_centre))
+        means, sums = (
+            each @ weighted_cells @ cell_totals for each in (stage.centres, stage.by_centre)
+        )
         self._means, self._against = _compact(means), _compact(scale_rows(means, stage.mass) - sums)
         self._to_means, self._to_sums = (
             each.T.toarray() if each.shape[0] == 1 else each.T.tocsr()
             for each in (stage.centres, stage.by_centre)
         )
-        self.square = _dense(self._terms.T @ ((carriers.T.tocsr() @ self._scaled) @ self._terms))
-        self.square += _dense(self._means.T @ self._against) - _dense(sums.T @ self._means)
+        self.covariance = _dense(
+            self._terms.T @ ((weighted_cells.T.tocsr() @ self._scaled) @ self._terms)
+        )
+        self.covariance += _dense(self._means.T @ self._against) - _dense(sums.T @ self._means)
 
     def cross(self, totals: Sparse) -> Floats:
         """The covariances (figures, shared), for totals (figures, psus)."""
