@@ -10,6 +10,7 @@ import inspect
 import json
 import pkgutil
 import textwrap
+import typing
 from pathlib import Path
 
 import pytest
@@ -23,9 +24,19 @@ UNEXPORTED = [
     "pdcalib.datasets.district",
     "pdcalib.datasets.town",
     "pdcalib.distributed.accessor.DaskDiagnosis",
+    "pdcalib.distributed.allocation.DaskAllocation",
     "pdcalib.report.summary.Summary",
     "pdcalib.weighting.tables.Screening",
 ]
+# Only calls make these, so their constructors are private.
+RESULTS = {
+    "Allocation",
+    "Calibration",
+    "DaskAllocation",
+    "Diagnosis",
+    "Imputation",
+    "PublicationTable",
+}
 # Defaults that gave a wrong result. Each is on the manual's Upgrading page.
 CORRECTED = {"KEYWORD_ONLY prior_variance=100.0": "KEYWORD_ONLY prior_variance='auto'"}
 REQUIRED = "<required>"
@@ -42,6 +53,13 @@ def parameters(function):
         f"{p.kind.name} {p.name}={REQUIRED if p.default is p.empty else repr(p.default)}"
         for p in inspect.signature(function).parameters.values()
     ]
+
+
+def keywords(function):
+    """The names behind `**options`."""
+    given = inspect.signature(function).parameters.values()
+    hints = [eval(p.annotation, function.__globals__) for p in given if p.kind is p.VAR_KEYWORD]
+    return sorted(name for hint in hints for name in typing.get_args(hint)[0].__annotations__)
 
 
 def attributes(cls):
@@ -63,8 +81,10 @@ def is_ours(thing):
 
 
 def describe(thing):
+    if inspect.isfunction(thing):
+        return {"parameters": parameters(thing), "keywords": keywords(thing)}
     if not inspect.isclass(thing):
-        return {"parameters": parameters(thing)} if inspect.isfunction(thing) else {}
+        return {}
     bases = [b.__name__ for b in thing.__mro__[1:] if issubclass(b, Exception)]
     return {"attributes": attributes(thing), "bases": bases}
 
@@ -77,8 +97,7 @@ def interface():
         thing = pkgutil.resolve_name(name)
         found[name] = describe(thing)
         if inspect.isclass(thing):
-            built_by_users = thing.__name__ not in ("Calibration", "Diagnosis", "Imputation")
-            for member in [*attributes(thing), *["__init__"] * built_by_users]:
+            for member in [*attributes(thing), *["__init__"] * (thing.__name__ not in RESULTS)]:
                 if inspect.isfunction(method := getattr(thing, member, None)):
                     found[f"{name}.{member}"] = describe(method)
     return found
