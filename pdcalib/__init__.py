@@ -1,12 +1,24 @@
-"""Survey and census weighting for pandas. Importing it gives every DataFrame `.calib`.
+"""Survey and census weighting for pandas. Importing it gives every DataFrame `.calib`."""
 
-The rest is loaded on first use, so that importing it costs next to nothing.
-"""
-
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
-
-import pandas as pd
+from pdcalib import datasets
+from pdcalib.accessor import CalibAccessor
+from pdcalib.allocation.allocation import Allocation
+from pdcalib.columns.schemas import microdata_schema, totals_schema
+from pdcalib.design.sample_design import SampleDesign
+from pdcalib.diagnosis.diagnosis import Diagnosis
+from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
+from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax
+from pdcalib.imputation.imputation import Imputation
+from pdcalib.imputation.measures import imputation_errors
+from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
+from pdcalib.report.summary import Summary
+from pdcalib.results.calibration import Calibration
+from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.tabulation.multiple_response import AnyOf
+from pdcalib.tabulation.result import PublicationTable
+from pdcalib.tabulation.suppression import Suppress
+from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.weighting.tables import Screening
 
 __version__ = "0.2.0"
 
@@ -43,29 +55,3 @@ __all__ = [
     "microdata_schema",
     "totals_schema",
 ]
-
-if TYPE_CHECKING:
-    from pdcalib.exports import *
-else:
-
-    def __getattr__(name: str) -> Any:
-        if not name.startswith("_"):
-            exports = import_module("pdcalib.exports")
-            globals().update({own: getattr(exports, own) for own in __all__})
-        if name not in globals():
-            raise AttributeError(f"module 'pdcalib' has no attribute {name!r}")
-        return globals()[name]
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__})
-
-
-class _Calib:
-    """What pandas' `register_dataframe_accessor` would add, without needing the class yet."""
-
-    def __get__(self, frame: pd.DataFrame | None, owner: type) -> Any:
-        accessor = import_module("pdcalib.accessor").CalibAccessor
-        return accessor if frame is None else accessor(frame)
-
-
-pd.DataFrame.calib = _Calib()

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import importlib
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 from typing import Any
 
+import scipy.linalg  # noqa: F401  The controller sees only libraries that are loaded.
 from threadpoolctl import ThreadpoolController
 
 
@@ -18,12 +17,13 @@ class _SingleThreadedBlas:
     def __init__(self) -> None:
         self._lock, self._callers = threading.Lock(), 0
         self._limit: Any = None
+        self._controller = ThreadpoolController()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._callers:
-                self._limit = _controller().limit(limits=1, user_api="blas")
+                self._limit = self._controller.limit(limits=1, user_api="blas")
             self._callers += 1
         try:
             yield
@@ -32,13 +32,6 @@ class _SingleThreadedBlas:
                 self._callers -= 1
                 if not self._callers:
                     self._limit.restore_original_limits()
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    # It sees only libraries that are loaded, and scipy loads its own BLAS on first use.
-    importlib.import_module("scipy.linalg")
-    return ThreadpoolController()
 
 
 single_threaded_blas = _SingleThreadedBlas()

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandera.pandas import DataFrameModel, DataFrameSchema
 
 from pdcalib.columns import rules
 from pdcalib.columns.reader import Reader
@@ -17,10 +18,7 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.columns.validation import build_schema, raise_together, run_schema
 from pdcalib.errors import FAILURE_COLUMNS, InputError, plural, some
 
-if TYPE_CHECKING:
-    from pandera.pandas import DataFrameModel, DataFrameSchema
-
-Schema: TypeAlias = "DataFrameSchema | type[DataFrameModel]"
+Schema: TypeAlias = DataFrameSchema | type[DataFrameModel]
 ColumnNames = Hashable | Sequence[Hashable]
 
 
@@ -72,11 +70,9 @@ def schema_of(reader: Reader, own: Schema | None) -> DataFrameSchema:
 
 
 def _as_schema(given: Schema) -> DataFrameSchema:
-    import pandera.pandas as pa
-
-    if isinstance(given, type) and issubclass(given, pa.DataFrameModel):
+    if isinstance(given, type) and issubclass(given, DataFrameModel):
         return given.to_schema()
-    if not isinstance(given, pa.DataFrameSchema):
+    if not isinstance(given, DataFrameSchema):
         raise InputError(
             "schema= takes a DataFrameSchema or DataFrameModel from pandera.pandas, not "
             f"{type(given).__name__}."

@@ -1,24 +1,21 @@
-"""Putting rules to pandera, and collecting every fault so that one error can list them all.
-
-pandera is imported on first use, because that takes longer than importing the rest of pdcalib.
-"""
+"""Putting rules to pandera, and collecting every fault so that one error can list them all."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
+import pandera.pandas as pa
+from pandera.config import ValidationDepth, config_context
+from pandera.errors import SchemaErrors
+from pandera.pandas import DataFrameSchema
 
 from pdcalib.columns.rules import NOT_NULL, UNIQUE, Breach, Rule
 from pdcalib.columns.source import Column, Source
 from pdcalib.errors import InputError
-
-if TYPE_CHECKING:
-    from pandera.errors import SchemaErrors
-    from pandera.pandas import DataFrameSchema
 
 
 def build_schema(
@@ -29,8 +26,6 @@ def build_schema(
     title: str | None = None,
 ) -> DataFrameSchema:
     """A rule about one column goes to that column, and any other to the frame."""
-    import pandera.pandas as pa
-
     checks: dict[Hashable, list[pa.Check]] = {name: [] for name in names}
     of_frame: list[pa.Check] = []
     never_null, unique = set(), None
@@ -45,16 +40,13 @@ def build_schema(
             test = partial(judge, rule)
             listed.append(pa.Check(test, ignore_na=False, name=rule.check, error=rule.check))
     columns = {n: pa.Column(checks=own, nullable=n not in never_null) for n, own in checks.items()}
-    return pa.DataFrameSchema(columns, checks=of_frame, unique=unique, name=title)
+    return DataFrameSchema(columns, checks=of_frame, unique=unique, name=title)
 
 
 def run_schema(
     schema: DataFrameSchema, frame: pd.DataFrame, *, inplace: bool
 ) -> pd.DataFrame | SchemaErrors:
     """Every check runs, even if pandera has been switched off or made shallow."""
-    from pandera.config import ValidationDepth, config_context
-    from pandera.errors import SchemaErrors
-
     with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
         try:
             return schema.validate(frame, lazy=True, inplace=inplace)

@@ -9,6 +9,7 @@ from typing import TypeAlias, TypedDict, Unpack
 import dask.dataframe as dd
 import pandas as pd
 
+from pdcalib.accessor.base import packed
 from pdcalib.allocation.arguments import AllocateArguments, AllocateKeywords
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Columns
@@ -140,16 +141,7 @@ class DaskCalibAccessor:
         **options: Unpack[LayoutKeywords],
     ) -> pd.DataFrame:
         """A weighted table, computed at once. It takes all options of pandas but `se`."""
-        arguments = CrosstabArguments(
-            index=index,
-            columns=columns,
-            weight=weight,
-            values=values,
-            stat=stat,
-            household=household,
-            skipna=skipna,
-            **options,
-        )
+        arguments = packed(CrosstabArguments, locals(), options)
         return publishing.crosstab(self._frame, arguments)
 
     def sample(
@@ -167,17 +159,6 @@ class DaskCalibAccessor:
         rng: Seed = None,
     ) -> dd.DataFrame:
         """A lazy stratified sample. The draw differs from that of pandas, but not by partition."""
-        arguments = SampleArguments(
-            n=n,
-            frac=frac,
-            weight=weight,
-            base=base,
-            household=household,
-            strata=strata,
-            sort_by=sort_by,
-            method=method,
-            balance_on=balance_on,
-            rng=rng,
-        )
+        arguments = packed(SampleArguments, locals())
         drawn: dd.DataFrame = publishing.sample(self._frame, arguments)
         return drawn

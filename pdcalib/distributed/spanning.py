@@ -15,14 +15,7 @@ from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.reader import Reader
 from pdcalib.distributed.spanning_part import UNSETTLED, Promise, Report, SpanningPart
 from pdcalib.encoding.inputs import Inputs
-from pdcalib.errors import (
-    ConvergenceError,
-    InfeasibleError,
-    contrast,
-    number,
-    some,
-    warning_sink,
-)
+from pdcalib.errors import ConvergenceError, InfeasibleError, contrast, number, some, warning_sink
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.remedies.choices import Relax
 from pdcalib.solver.coupling import Response

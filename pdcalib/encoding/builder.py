@@ -8,13 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    is_constant,
-    one_of,
-)
+from pdcalib.arrays import Bools, Floats, Ints, is_constant, one_of
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.codes import encode_column, group
 from pdcalib.columns.reader import Reader

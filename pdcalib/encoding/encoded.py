@@ -7,16 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    constant,
-    indicator,
-    is_constant,
-    pick,
-    sum_by,
-)
+from pdcalib.arrays import Bools, Floats, Ints, constant, indicator, is_constant, pick, sum_by
 from pdcalib.columns.units import Units
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls

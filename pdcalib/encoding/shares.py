@@ -6,10 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pdcalib.arrays import (
-    Floats,
-    sum_by,
-)
+from pdcalib.arrays import Floats, sum_by
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.controls import Controls, most_important_first
 from pdcalib.encoding.incidence import IncidenceMatrix

@@ -21,15 +21,7 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused, plural, warn
 from pdcalib.margins.checking import Submitted, faults_of
 from pdcalib.margins.forms import RawTable, raw_tables
-from pdcalib.margins.kinds import (
-    Agree,
-    Factors,
-    Margin,
-    Margins,
-    Means,
-    Shares,
-    Totals,
-)
+from pdcalib.margins.kinds import Agree, Factors, Margin, Margins, Means, Shares, Totals
 from pdcalib.margins.listing import WideColumn, as_margins, named_columns
 from pdcalib.margins.matching import Matched, Table, match_table
 from pdcalib.margins.standard_errors import StandardErrors

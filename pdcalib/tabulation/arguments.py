@@ -8,20 +8,14 @@ from typing import get_args
 
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused
-from pdcalib.estimation.intervals import (
-    IntervalName,
-    check_interval,
-    check_level,
-)
+from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
 from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.axes import Entries
 from pdcalib.tabulation.cell_estimates import TabulatedStat
 from pdcalib.tabulation.round_table import check_base
-from pdcalib.tabulation.significance import (
-    Correction,
-)
+from pdcalib.tabulation.significance import Correction
 from pdcalib.tabulation.suppression import Suppress, Suppression
 
 

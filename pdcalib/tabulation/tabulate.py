@@ -12,21 +12,14 @@ from pdcalib.errors import InputError
 from pdcalib.estimation.arguments import read_variance_estimators
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.interval_warnings import IntervalWarnings
-from pdcalib.estimation.intervals import (
-    Estimates,
-    IntervalRule,
-    usual_interval,
-)
+from pdcalib.estimation.intervals import Estimates, IntervalRule, usual_interval
 from pdcalib.tabulation.arguments import TabulateArguments
 from pdcalib.tabulation.axes import read_axis
 from pdcalib.tabulation.cell_estimates import Tabulation
 from pdcalib.tabulation.layout import set_out
 from pdcalib.tabulation.result import PublicationTable
 from pdcalib.tabulation.rounding import rounded_figures
-from pdcalib.tabulation.significance import (
-    cell_letters,
-    column_letters,
-)
+from pdcalib.tabulation.significance import cell_letters, column_letters
 from pdcalib.tabulation.suppression import Mark, marks
 
 MAX_CELLS, MAX_ROUNDED_CELLS, MAX_COLUMNS = 200_000, 20_000, 2000

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from pandera.pandas import DataFrameSchema
 
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
@@ -30,9 +30,6 @@ from pdcalib.results.notices import announce
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
 from pdcalib.variance.replication.replicates import Replicates, shape_of, stated_weights
-
-if TYPE_CHECKING:
-    from pandera.pandas import DataFrameSchema
 
 
 def rake(frame: pd.DataFrame, arguments: FitArguments) -> pd.Series:

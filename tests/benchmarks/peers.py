@@ -28,7 +28,7 @@ import numpy as np
 import pandas as pd
 import workloads
 from environments import FOLDER, peer_python
-from measure import in_turn, peak_gb, seconds
+from measure import peak_gb, seconds
 
 import pdcalib
 
@@ -251,19 +251,9 @@ def replicated_means(bench):
     means(bench, replicated=True)
 
 
-def imports(_):
-    """`import pdcalib` leaves the rest of the package to the first call."""
-    fit = "pandas.DataFrame({'x': [1, 2]}).calib.rake({'x': {1: 2, 2: 3}})"
-    scripts = ["import pandas", "import pdcalib", f"import pandas, pdcalib; {fit}"]
-    runs = [partial(subprocess.run, [sys.executable, "-c", s], check=True) for s in scripts]
-    for label, run in (("import pdcalib", runs[1]), ("With a first fit", runs[2])):
-        ours, theirs = in_turn(run, runs[0])
-        print(f"{label}: {ours:.2f} s, {ours / theirs:.2f} times import pandas")
-
-
 def main():
     fits = (census, linear, survey, poll)
-    cases = {case.__name__: case for case in (*fits, means, replicated_means, imports)}
+    cases = {case.__name__: case for case in (*fits, means, replicated_means)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -278,7 +268,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(arguments.environments, Path(folder))
         for name in arguments.workloads or cases:
-            for _ in range(1 if cases[name] is imports else arguments.rounds):
+            for _ in range(arguments.rounds):
                 if cases[name] in fits:
                     bench.ours(name)
                 cases[name](bench)

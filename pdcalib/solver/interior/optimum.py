@@ -7,17 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    any_by,
-    constant,
-    divide,
-    is_sorted,
-    max_by,
-    sum_by,
-)
+from pdcalib.arrays import Bools, Floats, Ints, any_by, constant, divide, is_sorted, max_by, sum_by
 from pdcalib.blas import single_threaded_blas
 from pdcalib.parallel import Workers
 from pdcalib.solver.distances import Distance

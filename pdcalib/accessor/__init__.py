@@ -1,0 +1,28 @@
+"""The `.calib` methods of a pandas DataFrame, by topic: signatures and documentation."""
+
+from pandas.api.extensions import register_dataframe_accessor
+
+from pdcalib.accessor.adjustments import AdjustmentMethods
+from pdcalib.accessor.calibration import CalibrationMethods
+from pdcalib.accessor.estimates import EstimateMethods
+from pdcalib.accessor.samples import SampleMethods
+from pdcalib.accessor.tables import TableMethods
+from pdcalib.accessor.totals import TotalsMethods
+
+
+class CalibAccessor(
+    CalibrationMethods,
+    TotalsMethods,
+    AdjustmentMethods,
+    TableMethods,
+    SampleMethods,
+    EstimateMethods,
+):
+    """`df.calib`, under a name that type checkers know: `CalibAccessor(df)`.
+
+    Wherever a column is named, an aligned Series works too, and for keys a list of columns.
+    No method changes the frame.
+    """
+
+
+register_dataframe_accessor("calib")(CalibAccessor)

@@ -1,0 +1,164 @@
+"""Adjusting for undercount and nonresponse."""
+
+from __future__ import annotations
+
+from typing import Literal, Unpack
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.arrays import Seed
+from pdcalib.columns.source import Column, Columns
+from pdcalib.fitting.arguments import FitArguments, FitKeywords, UnitKeywords
+from pdcalib.imputation.imputation import Imputation, ImputationArguments, impute_nonrespondents
+from pdcalib.margins.kinds import Margins
+from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.weighting.draws import draw_undercount, draw_weights
+from pdcalib.weighting.nonresponse import adjust_nonresponse
+from pdcalib.weighting.principal_person import principal_person
+from pdcalib.weighting.undercount import UndercountArguments, UndercountKeywords, adjust_undercount
+
+
+class AdjustmentMethods(FrameMethods):
+    def adjust_undercount(
+        self,
+        *,
+        within: Margins = None,
+        whole: Margins = None,
+        whole_households: Margins = None,
+        means: Margins = None,
+        household: Columns | None = None,
+        by: Columns | None = None,
+        weight: Column | None = None,
+        **options: Unpack[UnitKeywords],
+    ) -> pd.DataFrame:
+        """Two fits, added: for persons missed in counted households, and for missed households.
+
+        Omissions are counts in any plain form, or rates such as `Factors(0.05)`. Among them,
+        `Means` hold for that part of the weight.
+
+        Parameters
+        ----------
+        within : margins, optional
+            Persons missed in counted households. This fit keeps the number of households.
+        whole : margins, optional
+            Persons in missed households. This fit never lowers a weight.
+        whole_households : margins, optional
+            Missed households.
+        means : Means, optional
+            Means over households that both parts, and so the final weights, must give.
+        household, by, weight, **options
+            As in `rake`, but for the logit distance and `Borrow`. Bounds hold for the final weight.
+
+        Returns
+        -------
+        DataFrame
+            `within`, `whole` and their sum `weight`, on the frame's index.
+        """
+        arguments = packed(UndercountArguments, locals(), options)
+        return adjust_undercount(self._frame, arguments)
+
+    def draw_weights(
+        self,
+        totals: Margins = None,
+        *,
+        draws: int = 20,
+        totals_covariance: ArrayLike | None = None,
+        replicates: Replicates | None = None,
+        rng: Seed = None,
+        **options: Unpack[FitKeywords],
+    ) -> WeightDraws:
+        """Draw the totals from a normal distribution, and `fit` each draw exactly.
+
+        Parameters
+        ----------
+        totals, replicates, **options
+            As in `fit`. Here `se=` on a margin is the spread of its draws, and makes nothing soft.
+        draws : int
+        totals_covariance : (totals, totals), optional
+            In place of `se=`: of all values in `totals` and then `household_totals`, as listed.
+        rng : seed or Generator, optional
+        """
+        arguments = FitArguments(totals=totals, **options)
+        return draw_weights(self._frame, arguments, draws, totals_covariance, replicates, rng)
+
+    def draw_undercount(
+        self,
+        *,
+        draws: int = 20,
+        totals_covariance: ArrayLike | None = None,
+        rng: Seed = None,
+        **options: Unpack[UndercountKeywords],
+    ) -> WeightDraws:
+        """As `draw_weights`, for the arguments of `adjust_undercount`, in their order."""
+        arguments = UndercountArguments(**options)
+        return draw_undercount(self._frame, arguments, draws, totals_covariance, rng)
+
+    def principal_person(
+        self,
+        totals: Margins,
+        *,
+        household: Columns,
+        principal: Column,
+        weight: Column | None = None,
+        married: Column | None = None,
+        sex: Column | None = None,
+    ) -> pd.Series:
+        """Adjust persons to the totals, and give each household its principal person's weight.
+
+        The result need not meet the totals. Pass it as `weight=` to `rake` for one that does.
+
+        Parameters
+        ----------
+        principal : boolean column
+            True for one person in each household.
+        married : boolean column, optional
+            True for both spouses. Single principal persons of the spouses' sex are then scaled
+            by the ratio of weighted spouses to weighted married principal persons.
+        sex : column, optional
+            By default the column of the totals in which spouses differ.
+        """
+        return principal_person(self._frame, totals, household, weight, principal, married, sex)
+
+    def adjust_nonresponse(
+        self,
+        *,
+        responded: Column,
+        cells: Columns | None = None,
+        weight: Column | None = None,
+        household: Columns | None = None,
+    ) -> pd.Series:
+        """Respondents take over the weight of their cell's nonrespondents, who get 0."""
+        return adjust_nonresponse(self._frame, responded, cells, weight, household)
+
+    def impute_nonrespondents(
+        self,
+        type: Column,
+        *,
+        block: Columns,
+        responded: Column,
+        area: Columns | None = None,
+        by_block: Columns | None = None,
+        by_response: Columns | None = None,
+        by_area_response: Columns | None = None,
+        prior_variance: float | Literal["auto"] = "auto",
+    ) -> Imputation:
+        """Fit Zanutto and Zaslavsky's loglinear model to a frame with one row per address.
+
+        Parameters
+        ----------
+        type : column
+            The household type, vacant included; missing where the address is unresolved.
+        block, area : column or list of columns
+        responded : boolean column
+            True for a first-stage response. Other addresses with a type were followed up.
+        by_block, by_response, by_area_response : column or list of columns, optional
+            Properties of the type that interact with block, response, and area by response.
+            Classes are crossed, and numeric columns enter linearly. None omits the term.
+        prior_variance : "auto" or float
+            "auto" estimates how much blocks differ. A number is the variance of a normal prior,
+            with mean 0, on every parameter; 100 is as weak as the paper's.
+        """
+        return impute_nonrespondents(self._frame, packed(ImputationArguments, locals()))

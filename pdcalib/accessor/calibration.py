@@ -1,0 +1,247 @@
+"""Calibrating weights to totals."""
+
+from __future__ import annotations
+
+from typing import Unpack
+
+import pandas as pd
+from pandera.pandas import DataFrameSchema
+
+from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.allocation.allocate import allocate
+from pdcalib.allocation.allocation import Allocation
+from pdcalib.allocation.arguments import AllocateArguments, AllocateKeywords
+from pdcalib.columns.schemas import Schema
+from pdcalib.columns.source import Column, Columns
+from pdcalib.design.sample_design import SampleDesign
+from pdcalib.diagnosis.diagnosis import Diagnosis
+from pdcalib.encoding.bounds import BoundPair, NumberPair
+from pdcalib.fitting.arguments import (
+    Bounding,
+    DistanceName,
+    FitArguments,
+    FitKeywords,
+    Matrix,
+    SolverName,
+)
+from pdcalib.fitting.remedies.choices import OnInfeasible
+from pdcalib.margins.kinds import Margins
+from pdcalib.results.calibration import Calibration
+from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.weighting import calibrate
+
+
+class CalibrationMethods(FrameMethods):
+    def rake(
+        self,
+        totals: Margins = None,
+        *,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        weight: Column | None = None,
+        by: Columns | None = None,
+        distance: DistanceName = "raking",
+        bounds: BoundPair | None = None,
+        weight_bounds: BoundPair | None = None,
+        trim: NumberPair | None = None,
+        on_infeasible: OnInfeasible = "raise",
+        vacant: Column | None = None,
+        scale: Column | None = None,
+        person_weighted: bool = False,
+        covariance: Matrix | None = None,
+        bounding: Bounding = "exact",
+        solver: SolverName = "newton",
+        tol: float = 1e-9,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        schema: Schema | None = None,
+    ) -> pd.Series:
+        """Weights that meet the totals and stay as close as possible to the base weights.
+
+        Parameters
+        ----------
+        totals : margins, optional
+            Totals counted over rows: a number, dict, Series, DataFrame, `Totals`, `Means`,
+            `Shares`, `Factors` or `Agree`, or a list of these.
+        household : column or list of columns, optional
+            Rows with the same id get one weight. By default every row is a unit.
+        household_totals : margins, optional
+            Totals that count each household once.
+        weight : column, optional
+            Base weights, by default 1. A unit with base weight 0 keeps weight 0.
+        by : column or list of columns, optional
+            Areas, each with its own status. Totals indexed by area hold in each one; totals
+            indexed by a wider region, or by none, hold over those areas together.
+        distance : {"raking", "linear", "ml", "chi2", "logit"}
+            Only "linear" can give negative weights. "logit" needs `bounds`.
+        bounds, weight_bounds : (lower, upper), optional
+            On weight / base weight, and on the weight. None leaves one side open, and a column
+            gives each unit its own.
+        trim : (lower, upper), optional
+            Keep weights within these multiples of their area's mean weight. The totals still hold.
+        on_infeasible : str, Relax, Collapse, Pool, Borrow, or a list of these
+            What to try, in order, where totals cannot be met: "raise", "skip", "rescale",
+            "drop", "relax", or a remedy object. Only `fit` takes `Borrow`.
+        vacant : boolean column, optional
+            Rows that stand for an empty dwelling. They count in `household_totals` only.
+        scale : column, optional
+            How freely each unit's weight moves: Λ = diag(base weight × scale).
+        person_weighted : bool
+            Divide `scale` by the size of the household.
+        covariance : sparse matrix, (units, units), optional
+            Λ itself, for the linear distance. Households are in the order of their sorted ids.
+        bounding : {"exact", "recode", "bankier"}
+            Solve within the bounds; cut factors to them afterwards and report the totals
+            missed; or halve Λ for the units outside until none is.
+        solver : {"newton", "cyclic"}
+            "cyclic" is coordinate descent, for raking, ml and chi2.
+        tol : float
+            The largest relative gap between a weighted total and its target.
+        max_iter : int, optional
+            By default 300 Newton steps, or 20,000 cycles.
+        n_jobs : int, optional
+            Threads; by default one per core. The weights do not depend on it.
+        progress : bool, optional
+            Whether work of over two seconds shows a bar; by default, in terminals and notebooks.
+        schema : pandera DataFrameSchema or DataFrameModel, optional
+            Your own rules, applied first. The fit reads the frame that it returns.
+
+        Returns
+        -------
+        Series
+            "weight", on the frame's index, checked against the totals and bounds.
+
+        Raises
+        ------
+        InputError
+            Listing every fault in the data, totals or options.
+        InfeasibleError
+            Saying which totals conflict, and where.
+        ConvergenceError
+            If the solver stopped short, as it may under a small `max_iter`.
+        """
+        return calibrate.rake(self._frame, packed(FitArguments, locals()))
+
+    def fit(
+        self,
+        totals: Margins = None,
+        *,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        weight: Column | None = None,
+        by: Columns | None = None,
+        distance: DistanceName = "raking",
+        bounds: BoundPair | None = None,
+        weight_bounds: BoundPair | None = None,
+        trim: NumberPair | None = None,
+        on_infeasible: OnInfeasible = "raise",
+        vacant: Column | None = None,
+        scale: Column | None = None,
+        person_weighted: bool = False,
+        covariance: Matrix | None = None,
+        bounding: Bounding = "exact",
+        solver: SolverName = "newton",
+        tol: float = 1e-9,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        schema: Schema | None = None,
+        replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
+    ) -> Calibration:
+        """As `rake`, but returns the weights with everything there is to know about them.
+
+        Parameters
+        ----------
+        replicates : Replicates, optional
+            Base replicate weights. Each is calibrated as the full sample is.
+        design : SampleDesign, optional
+            How the sample was drawn. Estimates with this fit as `weight` use it.
+        """
+        return calibrate.fit(self._frame, packed(FitArguments, locals()), replicates, design)
+
+    def diagnose(
+        self,
+        totals: Margins = None,
+        *,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        weight: Column | None = None,
+        by: Columns | None = None,
+        distance: DistanceName = "raking",
+        bounds: BoundPair | None = None,
+        weight_bounds: BoundPair | None = None,
+        trim: NumberPair | None = None,
+        on_infeasible: OnInfeasible = "raise",
+        vacant: Column | None = None,
+        scale: Column | None = None,
+        person_weighted: bool = False,
+        covariance: Matrix | None = None,
+        bounding: Bounding = "exact",
+        solver: SolverName = "newton",
+        tol: float = 1e-9,
+        max_iter: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        schema: Schema | None = None,
+    ) -> Diagnosis:
+        """Whether `rake` with these arguments can meet the totals and, where not, why."""
+        return calibrate.diagnose(self._frame, packed(FitArguments, locals()))
+
+    def validate(self, totals: Margins = None, **options: Unpack[FitKeywords]) -> pd.DataFrame:
+        """Check the frame, totals and options as `rake` would, and solve nothing.
+
+        Takes the arguments of `rake`. Whether the totals can be met is a question for `diagnose`.
+
+        Returns
+        -------
+        DataFrame
+            The frame itself, so that calls chain.
+
+        Raises
+        ------
+        InputError
+            Listing every fault; its `failure_cases` has a row per faulty value.
+        """
+        calibrate.validate(self._frame, FitArguments(totals=totals, **options))
+        return self._frame
+
+    def schema(self, totals: Margins = None, **options: Unpack[FitKeywords]) -> DataFrameSchema:
+        """The pandera schema that `rake`, with these arguments, applies to the frame.
+
+        It can validate other frames too. Faults in the totals or options raise here, and so does
+        a column that the frame lacks; faulty values in the frame are left for the schema to find.
+        """
+        return calibrate.schema(self._frame, FitArguments(totals=totals, **options))
+
+    def allocate(
+        self,
+        totals: Margins = None,
+        *,
+        zones: pd.DataFrame,
+        match: Columns | None = None,
+        **options: Unpack[AllocateKeywords],
+    ) -> Allocation:
+        """Spread this sample, the seed, over zones: each household gets a weight in each zone.
+
+        Parameters
+        ----------
+        totals : margins, optional
+            Indexed by zone, by any column of `zones`, or by neither for all zones together.
+        zones : DataFrame
+            A row per zone, with its id as the named index. The columns are wider regions.
+        match : column or list of columns, optional
+            Of both the seed and `zones`. A zone draws on the seed rows that agree with it; by
+            default on all.
+        **options
+            Those of `rake`, but for `by`, `covariance` and `Borrow`. The base weights are scaled
+            to each zone's size, and `bounds` are relative to that.
+
+        Raises
+        ------
+        InputError, InfeasibleError, ConvergenceError
+            As `rake` does. A zone without seed rows is an `InputError`.
+        """
+        arguments = AllocateArguments(totals=totals, zones=zones, match=match, **options)
+        return allocate(self._frame, arguments)

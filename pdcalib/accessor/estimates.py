@@ -1,0 +1,155 @@
+"""Estimates, tests and replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import pandas as pd
+
+from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.arrays import Seed
+from pdcalib.columns.source import Column, Columns
+from pdcalib.design.sample_design import SampleDesign, SinglePsu
+from pdcalib.estimation.arguments import EstimateArguments, EstimateKeywords, EstimateStat
+from pdcalib.estimation.contrasts import compare
+from pdcalib.estimation.estimate import estimate
+from pdcalib.estimation.intervals import IntervalName
+from pdcalib.results.weight_argument import Weight
+from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.variance.replication.from_design import (
+    MadeMethod,
+    ResamplingArguments,
+    make_replicates,
+)
+from pdcalib.variance.replication.replicates import Replicates
+
+
+class EstimateMethods(FrameMethods):
+    def estimate(
+        self,
+        values: Columns | None = None,
+        *,
+        stat: EstimateStat = "total",
+        by: Columns | None = None,
+        weight: Weight | WeightDraws | None = None,
+        household: Columns | None = None,
+        denominator: Column | None = None,
+        q: float | Sequence[float] | None = None,
+        replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
+        census: bool = False,
+        level: float = 0.95,
+        interval: IntervalName | None = None,
+        details: bool = False,
+        skipna: bool = False,
+    ) -> pd.DataFrame:
+        """A statistic for each domain, with its standard error.
+
+        The variance comes from `replicates`, or those of the Calibration. With a design given
+        here, or no replicates, it is linearised, on residuals if `weight` is a Calibration.
+
+        Parameters
+        ----------
+        values : column, optional
+            By default rows are counted. Totals and shares of classes give a row per class.
+        stat : {"total", "mean", "share", "ratio", "quantile", "median"}
+            A share is that of each class, or of True, within the domain; for numbers or no
+            `values`, it is the domain's share of the whole.
+        by : column or list of columns, optional
+            The domains. Missing values form one of their own.
+        weight : column, Calibration or WeightDraws, optional
+        household : column or list of columns, optional
+            Count each household once.
+        denominator : column, optional
+            For a ratio.
+        q : float or list of floats, optional
+            For a quantile; by default 0.5.
+        replicates : Replicates, optional
+        design : SampleDesign, optional
+            By default that of the Calibration. Failing that there is one stratum, in which each
+            household of positive weight is a PSU.
+        strata, psu, single_psu
+            Short for a `SampleDesign` of these alone, but with normal intervals by default.
+        census : bool
+            There is no sampling error, so only the spread of `WeightDraws` is left.
+        level : float
+            Of the confidence interval.
+        interval : {"normal", "t", "logit", "beta"}, optional
+            The last two are for shares; "beta" is Korn and Graubard's. With a `SampleDesign` the
+            default is "beta" for shares and "t" for the rest. Without one it is "normal", with a
+            warning where that is unsafe.
+        details : bool
+            Add `df` (degrees of freedom), `deff` (design effect), `n_effective`, and `n_domain`,
+            which for the share or count of a class is `n` of all its domain's classes together.
+        skipna : bool
+            Leave out rows whose `values` are missing. Otherwise missing numbers are an error, and
+            missing classes get a row of their own. Without `values`, it is for missing `by`.
+
+        Returns
+        -------
+        DataFrame
+            A row per domain: `estimate`, `se`, `ci_low`, `ci_high`, `cv`, and `n`, the number of
+            rows or households counted with a weight other than 0.
+        """
+        return estimate(self._frame, packed(EstimateArguments, locals()), details=details)
+
+    def compare(
+        self,
+        values: Columns | None = None,
+        *,
+        stat: EstimateStat = "total",
+        by: Columns | None = None,
+        **options: Unpack[EstimateKeywords],
+    ) -> pd.DataFrame:
+        """The difference between every two domains, with an error that allows for their covariance.
+
+        Takes the arguments of `estimate`, but for `details`. With classes as `values`, domains are
+        compared within each class. Without `by`, the classes are compared with each other.
+
+        Returns
+        -------
+        DataFrame
+            A row per pair, indexed by `first`, `second` and any class: `difference` (first less
+            second), `se`, `ci_low`, `ci_high`, and `p`, two-sided and not adjusted for the number
+            of pairs.
+        """
+        return compare(self._frame, EstimateArguments(values=values, stat=stat, by=by, **options))
+
+    def replicates(
+        self,
+        method: MadeMethod = "brr",
+        *,
+        weight: Column | None = None,
+        design: SampleDesign | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        household: Columns | None = None,
+        n: int | None = None,
+        rho: float | None = None,
+        single_psu: SinglePsu = "raise",
+        rng: Seed = None,
+    ) -> Replicates:
+        """Make replicate weights from the design. Pass them to `fit` or to `estimate`.
+
+        Parameters
+        ----------
+        method : {"brr", "fay", "jk1", "jkn", "bootstrap"}
+            Balanced half-samples, Fay's variant, the jackknife without and with strata, and the
+            bootstrap of Rao and Wu.
+        weight : column, optional
+            The base weights.
+        design, strata, psu, household, single_psu
+            As in `estimate`. Only the bootstrap covers the stages after the first.
+        n : int, optional
+            The number of replicates: by default 200 for the bootstrap, and for half-samples the
+            smallest power of 2 above the number of strata.
+        rho : float, optional
+            Fay's coefficient, by default 0.5.
+        rng : seed or Generator, optional
+            For the bootstrap, and for dealing more than two PSUs into halves.
+        """
+        return make_replicates(self._frame, packed(ResamplingArguments, locals()))

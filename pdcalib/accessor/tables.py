@@ -1,0 +1,175 @@
+"""Making, adjusting and rounding tables."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Unpack
+
+import pandas as pd
+
+from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.arrays import Seed
+from pdcalib.columns.source import Column, Columns
+from pdcalib.design.sample_design import SampleDesign, SinglePsu
+from pdcalib.estimation.intervals import IntervalName
+from pdcalib.estimation.variance_selection import VarianceKeywords
+from pdcalib.fitting.arguments import FitArguments, TableKeywords
+from pdcalib.results.weight_argument import Weight
+from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.tabulation.arguments import TabulateArguments
+from pdcalib.tabulation.axes import Entries
+from pdcalib.tabulation.cell_estimates import TabulatedStat
+from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat, crosstab
+from pdcalib.tabulation.result import PublicationTable
+from pdcalib.tabulation.round_table import round_table
+from pdcalib.tabulation.significance import Correction
+from pdcalib.tabulation.suppression import Suppression
+from pdcalib.tabulation.tabulate import tabulate
+from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.weighting.tables import (
+    AxisTotals,
+    Screening,
+    TableDistance,
+    adjust_table,
+    screen_table,
+)
+
+
+class TableMethods(FrameMethods):
+    def adjust_table(
+        self,
+        *,
+        rows: AxisTotals | None = None,
+        columns: AxisTotals | None = None,
+        distance: TableDistance = "raking",
+        **options: Unpack[TableKeywords],
+    ) -> pd.DataFrame:
+        """The closest table with these row and column totals. Zeros stay zero.
+
+        Totals in a Series or dict are matched by label, and in a list by position. `options` are
+        those of `rake`, such as `bounds`, `solver` and `on_infeasible`.
+        """
+        return adjust_table(self._frame, rows, columns, FitArguments(distance=distance, **options))
+
+    def screen_table(self, *, rows: AxisTotals, columns: AxisTotals) -> Screening:
+        """Whether the table's zeros let it be adjusted to these totals."""
+        return screen_table(self._frame, rows, columns)
+
+    def crosstab(
+        self,
+        index: Columns,
+        columns: Columns | None = None,
+        *,
+        weight: Weight | None = None,
+        values: Column | None = None,
+        stat: TableStat = "total",
+        household: Columns | None = None,
+        margins: bool = False,
+        margins_name: Hashable = "All",
+        normalize: Normalize = False,
+        round_to: float | None = None,
+        rng: Seed = None,
+        skipna: bool = False,
+        dropna: bool = False,
+        se: bool = False,
+        replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
+    ) -> pd.DataFrame:
+        """A weighted table, shaped like `pd.crosstab`. Missing values form a class of their own.
+
+        Parameters
+        ----------
+        index, columns : column or list of columns
+        weight : column or Calibration, optional
+        values : column, optional
+            What to total or average. By default, rows are counted.
+        stat : {"total", "mean", "median"}
+        household : column or list of columns, optional
+            Count each household once.
+        margins, margins_name, normalize
+            As in `pd.crosstab`.
+        round_to : number, optional
+            Round to multiples of this, as `round_table` does. 0.01 gives whole percentages.
+        rng : seed or Generator, optional
+            Makes the rounding unbiased, where otherwise it is the closest.
+        skipna : bool
+            Leave out rows whose `values` are missing, which otherwise are an error. Without
+            `values`, leave out rows whose class is missing.
+        dropna : bool
+            Leave out rows whose class is missing, with or without `values`.
+        se : bool
+            Return the standard error of each figure instead.
+        replicates, design, strata, psu, single_psu
+            For `se`, as in `estimate`.
+        """
+        return crosstab(self._frame, packed(CrosstabArguments, locals()))
+
+    def tabulate(
+        self,
+        index: Entries = None,
+        columns: Entries = None,
+        *,
+        weight: Weight | WeightDraws | None = None,
+        stat: TabulatedStat = "share",
+        values: Column | None = None,
+        household: Columns | None = None,
+        margins: bool = False,
+        skipna: bool = False,
+        round_to: float | None = None,
+        suppress: Suppression = None,
+        letters: bool | Correction = False,
+        level: float = 0.95,
+        interval: IntervalName | None = None,
+        census: bool = False,
+        title: str | None = None,
+        notes: str | Sequence[str] | None = None,
+        **sampling: Unpack[VarianceKeywords],
+    ) -> PublicationTable:
+        """A table to publish: several variables by a banner, with bases and margins of error.
+
+        Parameters
+        ----------
+        index, columns : list of columns, optional
+            The variables stacked down the side, and those set across the top after a column for
+            all. A tuple of columns nests them, and `AnyOf` is a multiple-choice question.
+        stat : {"share", "total", "mean", "median"}
+            Shares are of the column. Without `values`, shares and totals count the rows.
+        values : column, optional
+        margins : bool
+            Begin with a row for all.
+        skipna : bool
+            Missing answers leave their variable's base, and rows with missing `values` leave the
+            table. Otherwise the first get a row or column of their own, and the second raise.
+        round_to : number, optional
+            Round to multiples of this, so that every block still adds up and a total has one value
+            throughout. 0.01 gives whole percentages.
+        suppress : Suppress or "nchs", optional
+            Withhold unreliable figures. "nchs" is the standard of Parker et al. (2017) for shares.
+        letters : bool, or {"holm", "bonferroni", "none"}
+            Mark the columns of the same variable that a cell is significantly above, at 1 - `level`
+            with this correction for the number of pairs. True is "holm".
+        title, notes : str or, for notes, list of str, optional
+        weight, household, level, interval, census, **sampling
+            As in `estimate`. `sampling` is `replicates`, or `design` and its shorthand.
+        """
+        arguments = packed(TabulateArguments, locals(), sampling)
+        return tabulate(self._frame, arguments)
+
+    def round_table(
+        self,
+        base: float = 1,
+        *,
+        margins: bool = False,
+        margins_name: Hashable = "All",
+        rng: Seed = None,
+    ) -> pd.DataFrame:
+        """Round to multiples of `base` so that the table still adds up (Cox 1987).
+
+        Every cell, margin and subtotal of a nested index goes to one of its two neighbouring
+        multiples, and exact multiples stay. The result is the closest such table, or with `rng`
+        an unbiased one. `margins=True` appends the margins.
+        """
+        return round_table(self._frame, base, margins, margins_name, rng)

@@ -1,0 +1,106 @@
+"""Preparing totals."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Literal
+
+import pandas as pd
+
+from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.columns.source import Column, Columns
+from pdcalib.estimation.reference_totals import reference_totals
+from pdcalib.margins.files.grids import File
+from pdcalib.margins.files.reading import FileArguments, read_totals
+from pdcalib.margins.kinds import Margin
+from pdcalib.results.weight_argument import Weight
+from pdcalib.weighting.composition import composition, template
+
+
+class TotalsMethods(FrameMethods):
+    def composition(
+        self, *, household: Columns, classes: Columns, sparse: bool = False
+    ) -> pd.DataFrame:
+        """Households × classes: how many members each household has in each class that occurs."""
+        return composition(self._frame, household, classes, sparse)
+
+    def template(
+        self,
+        classes: Columns | None = None,
+        *,
+        by: Columns | None = None,
+        weight: Column | None = None,
+        household: Columns | None = None,
+    ) -> pd.DataFrame:
+        """A frame of totals to fill in: a row per area and class, and the current count as `total`.
+
+        With `household`, households are counted, for use as `household_totals`.
+        """
+        return template(self._frame, classes, by, weight, household)
+
+    def read_totals(
+        self,
+        file: File,
+        *,
+        sheet_name: str | int | Sequence[str | int] | None = None,
+        values: Hashable = None,
+        columns: Hashable | Sequence[Hashable] = None,
+        shares: bool | None = None,
+        amounts: bool | None = None,
+        missing: Literal["raise", "keep"] = "raise",
+        replace: Mapping[Any, Any] | None = None,
+        decimal: str | None = None,
+        thousands: str | None = None,
+        encoding: str | None = None,
+        sep: str | None = None,
+    ) -> list[Margin]:
+        """Find the margins in a CSV or TSV file or a workbook, by this frame's names and labels.
+
+        A warning says what was skipped. What is ambiguous is an error that names the option needed.
+
+        Parameters
+        ----------
+        file : path or buffer
+        sheet_name : str, int or list, optional
+            By default every sheet is read.
+        values : str, optional
+            The heading of the totals, where several columns hold numbers.
+        columns : column or list of columns, optional
+            The variable whose classes head the columns of a two-way table.
+        shares : bool, optional
+            Whether the numbers are shares. By default, percent signs, the heading or the sum say.
+        amounts : bool, optional
+            Whether numbers that are headed by a numeric column of the frame total that column.
+        missing : {"raise", "keep"}
+            As in `Shares`. With "keep", counts of a variable with missing answers become shares.
+        replace : dict, optional
+            Cells to read as something else, such as `{"-": 0, "Gender": "sex"}`.
+        decimal, thousands, encoding, sep : str, optional
+            As in `pd.read_csv`. By default they are worked out.
+        """
+        return read_totals(self._frame, file, packed(FileArguments, locals()))
+
+    def totals(
+        self,
+        classes: Column | Sequence[Columns] | None = None,
+        *,
+        means: Columns | None = None,
+        weight: Weight | None = None,
+        household: Columns | None = None,
+        by: Columns | None = None,
+    ) -> list[Margin]:
+        """This frame's weighted margins, to weight another sample to.
+
+        Parameters
+        ----------
+        classes : list, optional
+            A margin for each column, and a crossed one for each list of columns. Missing values
+            are a class. By default there is only the overall count.
+        means : column or list of columns, optional
+        weight : column or Calibration, optional
+        household : column or list of columns, optional
+            Count each household once, for use as `household_totals`.
+        by : column or list of columns, optional
+            Give every margin within these areas.
+        """
+        return reference_totals(self._frame, classes, means, weight, household, by)
