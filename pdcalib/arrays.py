@@ -49,8 +49,10 @@ def max_by(codes: Ints, values: NDArray[Any], size: int, empty: float = 0.0) -> 
 
 
 def any_by(codes: Ints, marked: Bools, size: int) -> Bools:
-    found = np.zeros(size, bool)
-    found[codes[marked]] = True
+    """`marked` may have further axes, which the result keeps."""
+    found = np.zeros((size, *marked.shape[1:]), bool)
+    rows, *others = np.nonzero(marked)
+    found[codes[rows], *others] = True
     return found
 
 

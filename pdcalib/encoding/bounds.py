@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, constant, is_constant
+from pdcalib.arrays import Bools, Floats, Ints, constant, is_constant
 from pdcalib.columns import rules
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
@@ -153,14 +153,15 @@ class Bounds:
             weights = np.where(grazing, weight, weights)
         return weights
 
-    def broken_by(self, base: Floats, weights: Floats) -> bool:
+    def broken_by(self, base: Floats, weights: Floats) -> Bools | None:
+        """Which of the weights (units, ...) are out of bounds; None if none is."""
         if not self.given and self.ranges is None:
-            return self.lowest >= 0 and bool(
-                np.fmin.reduce(weights, initial=0) < 0 and (weights * base < 0).any()
-            )
-        lower, upper = self.factor_range(base)
-        ends = base * np.where(base == 0, 0.0, lower), base * np.where(base == 0, 0.0, upper)
-        slack = 1e-12 * np.abs(weights)
-        return bool(
-            ((weights < np.minimum(*ends) - slack) | (weights > np.maximum(*ends) + slack)).any()
-        )
+            if self.lowest < 0 or np.fmin.reduce(weights, axis=None, initial=0) >= 0:
+                return None
+            outside = weights * base < 0
+        else:
+            low, high = (base * np.where(base.T == 0, 0.0, e).T for e in self.factor_range(base))
+            slack = 1e-12 * np.abs(weights)
+            outside = weights < np.minimum(low, high) - slack
+            outside |= weights > np.maximum(low, high) + slack
+        return outside if outside.any() else None

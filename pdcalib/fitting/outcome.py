@@ -21,7 +21,36 @@ from pdcalib.variance.taylor.greg_residuals import GregRegression
 
 
 @dataclass(frozen=True, kw_only=True)
-class Outcome:
+class Candidate:
+    """Weights to be verified. With `encoded`, they may have a column for each replicate."""
+
+    encoded: EncodedProblem
+    weights: Floats
+    tol: float
+
+    @cached_property
+    def incidence(self) -> IncidenceMatrix:
+        return self.encoded.incidence
+
+    @cached_property
+    def cell_weights(self) -> Floats:
+        return self.encoded.to_cells(self.weights)
+
+    @cached_property
+    def as_asked(self) -> Problem:
+        return self.encoded.problem
+
+    @cached_property
+    def gaps(self) -> Floats:
+        return self.as_asked.gaps(self.cell_weights)
+
+    @property
+    def must_hold(self) -> Bools:
+        return np.asarray(self.as_asked.softness == 0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Outcome(Candidate):
     """
     Attributes
     ----------
@@ -37,15 +66,12 @@ class Outcome:
         The remedy that excuses a miss of each total, as a `TotalStatus`.
     """
 
-    encoded: EncodedProblem
     posed: Problem
     solved: Problem
     face: Problem | None
     solution: Solution
-    weights: Floats
     status: Ints
     given_up: Ints
-    tol: float
     mixing: Sparse | None = None
     covariance: Covariance | None = None
     done: NDArray[Any] | None = None
@@ -77,9 +103,9 @@ class Outcome:
             else problem
         )
 
-    @cached_property
-    def gaps(self) -> Floats:
-        return self.as_asked.gaps(self.cell_weights)
+    @property
+    def must_hold(self) -> Bools:
+        return np.asarray(self.total_status == TotalStatus.MET)
 
     @cached_property
     def total_status(self) -> Ints:

@@ -27,9 +27,9 @@ def needs_members(encoded: EncodedProblem) -> Bools:
 def vanished(encoded: EncodedProblem, denominators: Floats) -> Bools:
     """The controls that had members, and whose weighted `denominators` are now 0."""
     assert encoded.incidence.denominators is not None
-    before = encoded.incidence.denominators.T @ (encoded.problem.base * ~encoded.asked_zero)
+    before = encoded.incidence.denominators.T @ (encoded.problem.base.T * ~encoded.asked_zero).T
     gone = (before > 0) & (np.abs(denominators) <= 1e-12 * before)
-    return np.asarray(needs_members(encoded) & (encoded.problem.softness == 0) & gone)
+    return np.asarray(needs_members(encoded) & (encoded.problem.softness == 0) & gone.T).T
 
 
 def with_floor(

@@ -8,7 +8,7 @@ from pdcalib.arrays import Bools, any_by, divide
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.errors import ConvergenceError, InputError
-from pdcalib.fitting.outcome import Outcome
+from pdcalib.fitting.outcome import Candidate, Outcome
 from pdcalib.fitting.ratios import vanished
 from pdcalib.solver.problem import Verdict
 
@@ -17,11 +17,41 @@ _ADVICE = "Try a larger max_iter=, a larger tol=, or another distance."
 
 def verify(outcome: Outcome, bounds: Bounds) -> None:
     _check_solver_finished(outcome)
-    _check_weights_are_finite(outcome)
-    _check_totals_hold_unless_given_up(outcome)
+    _refuse(outcome, _not_finite(outcome) & (outcome.status != AreaStatus.SKIPPED))
+    _refuse(outcome, _areas_of(outcome, _missed_totals(outcome)))
     _check_rewritten_totals_hold(outcome)
-    _check_bounds_hold(outcome, bounds)
+    if _outside_bounds(outcome, bounds).any():
+        raise ConvergenceError("The fitted weights break their bounds.")
     _check_ratios_have_members(outcome)
+
+
+def verified_areas(candidate: Candidate) -> Bools:
+    """(areas, ...): the checks of `verify`, for replicates that get a full fit where they fail."""
+    with np.errstate(all="ignore"):
+        totals = _areas_of(candidate, _missed_totals(candidate) | _emptied_ratios(candidate))
+        outside = _outside_bounds(candidate, candidate.encoded.bounds)
+        return ~(totals | outside | _not_finite(candidate))
+
+
+def _not_finite(candidate: Candidate) -> Bools:
+    weights = candidate.weights
+    return _areas_of_units(candidate, None if np.isfinite(weights.sum()) else ~np.isfinite(weights))
+
+
+def _missed_totals(candidate: Candidate) -> Bools:
+    return np.asarray(~(candidate.gaps <= candidate.tol).T & candidate.must_hold).T
+
+
+def _outside_bounds(candidate: Candidate, bounds: Bounds) -> Bools:
+    return _areas_of_units(candidate, bounds.broken_by(candidate.encoded.base, candidate.weights))
+
+
+def _emptied_ratios(candidate: Candidate) -> Bools:
+    """Weights of 0 would meet any mean."""
+    if (denominators := candidate.incidence.denominators) is None:
+        return np.zeros(candidate.gaps.shape, bool)
+    gone = vanished(candidate.encoded, denominators.T @ candidate.cell_weights)
+    return np.asarray(gone.T & candidate.must_hold).T
 
 
 def _check_solver_finished(outcome: Outcome) -> None:
@@ -31,18 +61,6 @@ def _check_solver_finished(outcome: Outcome) -> None:
         raise ConvergenceError(
             f"The solver did not finish for {outcome.name_areas(areas)}. {_ADVICE}"
         )
-
-
-def _check_weights_are_finite(outcome: Outcome) -> None:
-    if not np.isfinite(outcome.weights.sum()):
-        lacking = ~np.isfinite(outcome.weights)
-        areas = any_by(outcome.encoded.unit_area, lacking, len(outcome.status))
-        _refuse(outcome, areas & (outcome.status != AreaStatus.SKIPPED))
-
-
-def _check_totals_hold_unless_given_up(outcome: Outcome) -> None:
-    missed = ~(outcome.gaps <= outcome.tol)
-    _refuse(outcome, _areas_of(outcome, missed & (outcome.total_status == TotalStatus.MET)))
 
 
 def _check_rewritten_totals_hold(outcome: Outcome) -> None:
@@ -60,18 +78,8 @@ def _check_rewritten_totals_hold(outcome: Outcome) -> None:
     _refuse(outcome, any_by(solved.control_area, missed, solved.n_areas) & repaired & ~recoded)
 
 
-def _check_bounds_hold(outcome: Outcome, bounds: Bounds) -> None:
-    if bounds.broken_by(outcome.encoded.base, outcome.weights):
-        raise ConvergenceError("The fitted weights break their bounds.")
-
-
 def _check_ratios_have_members(outcome: Outcome) -> None:
-    """Weights of 0 would meet any mean."""
-    encoded, denominators = outcome.encoded, outcome.incidence.denominators
-    if denominators is None:
-        return
-    gone = vanished(encoded, denominators.T @ outcome.cell_weights)
-    gone &= outcome.total_status == TotalStatus.MET
+    encoded, gone = outcome.encoded, _emptied_ratios(outcome)
     if gone.any():
         margin = encoded.controls.margins[encoded.controls.margin_of[gone.argmax()]]
         raise InputError(
@@ -81,8 +89,15 @@ def _check_ratios_have_members(outcome: Outcome) -> None:
         )
 
 
-def _areas_of(outcome: Outcome, controls: Bools) -> Bools:
-    return any_by(outcome.as_asked.control_area, controls, len(outcome.status))
+def _areas_of(candidate: Candidate, controls: Bools) -> Bools:
+    return any_by(candidate.as_asked.control_area, controls, candidate.as_asked.n_areas)
+
+
+def _areas_of_units(candidate: Candidate, units: Bools | None) -> Bools:
+    count = candidate.as_asked.n_areas
+    if units is None:
+        return np.zeros((count, *candidate.weights.shape[1:]), bool)
+    return any_by(candidate.encoded.unit_area, units, count)
 
 
 def _refuse(outcome: Outcome, areas: Bools) -> None:

@@ -10,8 +10,9 @@ from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, indicator
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.fitting.options import Options
-from pdcalib.fitting.outcome import Outcome
+from pdcalib.fitting.outcome import Candidate, Outcome
 from pdcalib.fitting.trimming import MeanSearch
+from pdcalib.fitting.verification import verified_areas
 from pdcalib.solver.problem import Problem, Verdict
 from pdcalib.solver.solve import from_level, solve
 from pdcalib.solver.warm_starts import Nearby, Variants, solve_nearby
@@ -110,13 +111,12 @@ class WarmStart:
         found = self._nearby(Variants(cells, targets))
         with np.errstate(all="ignore"):
             weights = encoded.bounds.weights(bases, encoded.to_units(found.factors))
-            summed = encoded.to_cells(weights)
-            gaps = divide(
-                np.abs(problem.totals(summed) - targets), problem.sizes(summed, targets), 0.0
-            )
-        component = indicator(problem.control_component, problem.n_components).T
-        held = component @ (1.0 * ~(gaps <= self._method.tol)) == 0
-        return WarmFits(weights, found.factors, found.converged & held[problem.area_component])
+        posed = replace(encoded, base=bases, problem=replace(problem, base=cells, targets=targets))
+        return WarmFits(weights, found.factors, found.converged & self._verified(posed, weights))
+
+    def _verified(self, posed: EncodedProblem, weights: Floats) -> Bools:
+        candidate = Candidate(encoded=posed, weights=weights, tol=self._method.tol)
+        return ~self._face.linked_to(~verified_areas(candidate))
 
     def _fit_trimmed(self, bases: Floats) -> WarmFits:
         """First around the mean that the full sample's sum gives, which a count makes right."""
@@ -148,21 +148,18 @@ class WarmStart:
         found = self._nearby(Variants(*(np.array([getattr(p, n) for p in held]).T for n in names)))
         warm = WarmFits(np.empty(bases.shape, order="F"), found.factors, found.converged)
 
-        def verify(column: int) -> None:
-            with np.errstate(all="ignore"):
-                record(column)
-
         def record(column: int) -> None:
             encoded, problem = posed[column], posed[column].problem
             factors = np.clip(
                 found.factors[:, column] * levels[column], problem.lower, problem.upper
             )
-            weights = encoded.bounds.weights(encoded.base, encoded.to_units(factors))
+            with np.errstate(all="ignore"):
+                weights = encoded.bounds.weights(encoded.base, encoded.to_units(factors))
             warm.factors[:, column], warm.weights[:, column] = factors, weights
-            failed = self._failed(problem, encoded.to_cells(weights), found.multipliers[:, column])
-            warm.done[:, column] &= ~failed & (not encoded.bounds.broken_by(encoded.base, weights))
+            worse = self._not_optimal(problem, found.multipliers[:, column])
+            warm.done[:, column] &= self._verified(encoded, weights) & ~worse
 
-        workers.map(verify, range(count), "Replicates")
+        workers.map(record, range(count), "Replicates")
         return warm
 
     def _posed(self, base: Floats, mean: Floats | None) -> EncodedProblem:
@@ -182,13 +179,11 @@ class WarmStart:
         )
         return replace(encoded, problem=problem)
 
-    def _failed(self, problem: Problem, weights: Floats, multipliers: Floats) -> Bools:
-        """The areas that miss a total, or in which the full sample's choices are not the best."""
-        missed = ~(problem.gaps(weights) <= self._method.tol) & (problem.softness == 0)
+    def _not_optimal(self, problem: Problem, multipliers: Floats) -> Bools:
+        """The areas in which the full sample's choices are not the best."""
         pull = self._ends[self._kept] * multipliers
-        if pull.any():
-            missed[self._kept] |= pull * self._guide.largest_entries > self._method.tol
-        failed = any_by(problem.control_area, missed, problem.n_areas)
+        wrong_end = pull * self._guide.largest_entries > self._method.tol
+        failed = any_by(problem.control_area[self._kept], wrong_end, problem.n_areas)
         if self.inherited.any():
             wider = (problem.base < 0) | ((problem.base != 0) & (self._face.base == 0))
             failed |= any_by(problem.unit_area, wider, problem.n_areas) & self.inherited

@@ -134,7 +134,7 @@ class UndercountAdjuster:
             within = self._fit_within(
                 omissions, least, np.fmax(upper - np.nan_to_num(added), least), subject
             )
-        if bounds.given and bounds.broken_by(base, within + whole):
+        if bounds.given and bounds.broken_by(base, within + whole) is not None:
             raise InputError("The bounds exclude the base weights, which whole= never lowers.")
         return within, whole
 

@@ -55,3 +55,11 @@ def test_each_replicate_gets_its_own_fit(name, factors, monkeypatch):
     np.testing.assert_allclose(found, np.column_stack(expected), rtol=1e-6, atol=1e-7)
     if is_warm and factors[0]:
         assert len(fits) == 1
+
+
+def test_a_replicate_that_revives_a_unit_gets_its_own_repair():
+    df = pd.DataFrame({"k": list("aabb"), "d": [1.0, 1, 0, 0]})
+    bases = pd.DataFrame({"r1": [1.0, 1, 1, 1], "r2": [2.0, 1, 0, 0]})
+    given = {"totals": {"k": {"a": 4, "b": 6}}, "on_infeasible": "relax"}
+    fit = df.calib.fit(**given, weight="d", replicates=Replicates(bases, "bootstrap"))
+    np.testing.assert_allclose(fit.replicates.weights["r1"], [2, 2, 3, 3])

@@ -139,3 +139,14 @@ def test_a_share_of_1_has_the_margin_of_its_interval_but_for_the_row_for_all():
     df = pd.DataFrame({"y": "yes", "w": np.arange(1, 14) / 10})
     table = df.calib.tabulate("y", weight="w", design=SampleDesign(), margins=True)
     assert table.cells.moe.tolist() == pytest.approx([0, width(13, 13)])
+
+
+def test_holm_stops_at_the_first_failure():
+    """Three p-values between 0.05 / 3 and 0.05 give no letter, not even the largest."""
+    noise = np.tile([-1.0, 1.0], 50)
+    groups = [noise, 0.225 + 0.01 * noise, 6.75 + 30 * noise]
+    df = pd.DataFrame({"g": np.repeat([0, 1, 2], 100), "y": np.concatenate(groups)})
+    p = df.calib.compare("y", stat="mean", by="g").p
+    assert p.between(0.05 / 3, 0.05).all()
+    table = df.calib.tabulate(None, "g", stat="mean", values="y", letters="holm")
+    assert not any(table.cells.letters)
