@@ -4,12 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from functools import cache, partial
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import pandera.pandas as pa
-from pandera.config import ValidationDepth, config_context
+from pandera.backends.pandas.components import ColumnBackend
+from pandera.backends.pandas.container import DataFrameSchemaBackend
+from pandera.config import ValidationDepth, config_context, get_config_global
 from pandera.errors import SchemaErrors
 from pandera.pandas import DataFrameSchema
 
@@ -40,7 +43,7 @@ def build_schema(
             test = partial(judge, rule)
             listed.append(pa.Check(test, ignore_na=False, name=rule.check, error=rule.check))
     columns = {n: pa.Column(checks=own, nullable=n not in never_null) for n, own in checks.items()}
-    return DataFrameSchema(columns, checks=of_frame, unique=unique, name=title)
+    return _on_pandas_backend(DataFrameSchema(columns, checks=of_frame, unique=unique, name=title))
 
 
 def run_schema(
@@ -49,9 +52,21 @@ def run_schema(
     """Every check runs, even if pandera has been switched off or made shallow."""
     with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
         try:
-            return schema.validate(frame, lazy=True, inplace=inplace)
+            return _on_pandas_backend(schema).validate(frame, lazy=True, inplace=inplace)
         except SchemaErrors as errors:
             return errors
+
+
+def _on_pandas_backend(schema: DataFrameSchema) -> DataFrameSchema:
+    """pandera's Narwhals backend loses the labels of the rows, which errors have to name."""
+    if not getattr(get_config_global(), "use_narwhals_backend", False):
+        return schema
+    own: Any = copy(schema)
+    own.columns = {name: copy(column) for name, column in own.columns.items()}
+    own.get_backend = lambda _: DataFrameSchemaBackend()
+    for column in own.columns.values():
+        column.get_backend = lambda _: ColumnBackend()
+    return cast(DataFrameSchema, own)
 
 
 def enforce(

@@ -4,8 +4,8 @@ from pdcalib.errors import missing_extra
 
 try:
     from dask.dataframe.extensions import register_dataframe_accessor
-except ImportError:
-    raise missing_extra("pdcalib.distributed", "Dask", "dask") from None
+except ImportError as error:
+    raise missing_extra("pdcalib.distributed", "Dask", "dask") from error
 
 from pdcalib.distributed.accessor import DaskCalibAccessor
 

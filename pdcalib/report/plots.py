@@ -49,8 +49,8 @@ class AgreementData:
 def plot_fit(data: PlotData | AgreementData) -> Figure:
     try:
         import matplotlib.pyplot as plt
-    except ImportError:
-        raise missing_extra("Plotting", "matplotlib", "plot") from None
+    except ImportError as error:
+        raise missing_extra("Plotting", "matplotlib", "plot") from error
     figure = draw(plt.figure(), data)
     if "inline" in plt.get_backend():
         # A notebook would show it twice: once as the result, once as an open figure.

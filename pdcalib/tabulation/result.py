@@ -69,8 +69,8 @@ class PublicationTable:
         """
         try:
             from pdcalib.tabulation.render.excel import add_sheet, new_workbook
-        except ImportError:
-            raise missing_extra("to_excel", "openpyxl", "excel") from None
+        except ImportError as error:
+            raise missing_extra("to_excel", "openpyxl", "excel") from error
         shared = isinstance(path, pd.ExcelWriter)
         if isinstance(path, pd.ExcelWriter) and path.engine != "openpyxl":
             raise InputError('to_excel needs pd.ExcelWriter(path, engine="openpyxl").')

@@ -146,8 +146,8 @@ def _parsed(text: str, sep: str | None, is_name: Callable[[Hashable], bool]) -> 
 def _sheets(content: bytes, wanted: str | int | Sequence[str | int] | None) -> Iterator[Grid]:
     try:
         import openpyxl
-    except ImportError:
-        raise missing_extra("Reading a workbook", "openpyxl", "excel") from None
+    except ImportError as error:
+        raise missing_extra("Reading a workbook", "openpyxl", "excel") from error
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
