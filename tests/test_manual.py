@@ -1,22 +1,15 @@
 """Everything that the manual shows must run."""
 
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import nbformat
 import pytest
+from manual import PAGES, ROOT, refreshed
 from nbclient import NotebookClient
 
 pytestmark = pytest.mark.manual
 
-ROOT = Path(__file__).parents[1]
-PAGES = {
-    page.name: blocks
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    if (blocks := re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
-}
 EXAMPLES = {
     "quickstart.py": ([], "4 ok"),
     "poll.py": ([], "Unweighted base"),
@@ -46,12 +39,8 @@ def run(example, arguments, folder):
 
 @pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
 @pytest.mark.parametrize("page", PAGES)
-def test_code_blocks(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    namespace = {}
-    for block in PAGES[page]:
-        exec(compile(block, page, "exec"), namespace)
-    assert "pdcalib" in namespace
+def test_code_blocks_run_and_show_their_output(page):
+    assert PAGES[page].read_text("utf-8") == refreshed(page), "Run: python tests/manual.py"
 
 
 @pytest.mark.parametrize("example", EXAMPLES)

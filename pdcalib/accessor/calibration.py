@@ -120,6 +120,24 @@ class CalibrationMethods(FrameMethods):
             Saying which totals conflict, and where.
         ConvergenceError
             If the solver stopped short, as it may under a small `max_iter`.
+
+        Examples
+        --------
+        Four households are weighted to 100 women, 80 men and 120 households.
+
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"hh": [1, 1, 2, 3, 4, 4], "sex": list("FMFMFM")})
+        >>> df["weight"] = df.calib.rake(
+        ...     {"sex": {"F": 100, "M": 80}}, household="hh", household_totals=120
+        ... )
+        >>> df.round(2)
+           hh sex  weight
+        0   1   F    30.0
+        1   1   M    30.0
+        2   2   F    40.0
+        3   3   M    20.0
+        4   4   F    30.0
+        5   4   M    30.0
         """
         return calibrate.rake(self._frame, packed(FitArguments, locals()))
 
@@ -158,6 +176,18 @@ class CalibrationMethods(FrameMethods):
             Base replicate weights. Each is calibrated as the full sample is.
         design : SampleDesign, optional
             How the sample was drawn. Estimates with this fit as `weight` use it.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "design_weight": [10, 10, 20, 10]})
+        >>> fit = df.calib.fit({"sex": {"F": 60, "M": 50}}, weight="design_weight")
+        >>> fit.weights.round(2).tolist()
+        [15.0, 15.0, 30.0, 50.0]
+        >>> fit.controls.round(2)
+          margin level  target  before  after status
+        0    sex     F    60.0    40.0   60.0    met
+        1    sex     M    50.0    10.0   50.0    met
         """
         return calibrate.fit(self._frame, packed(FitArguments, locals()), replicates, design)
 
