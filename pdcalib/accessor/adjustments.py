@@ -57,8 +57,7 @@ class AdjustmentMethods(FrameMethods):
         DataFrame
             `within`, `whole` and their sum `weight`, on the frame's index.
         """
-        arguments = packed(UndercountArguments, locals(), options)
-        return adjust_undercount(self._frame, arguments)
+        return adjust_undercount(self._frame, packed(UndercountArguments, locals(), options))
 
     def draw_weights(
         self,

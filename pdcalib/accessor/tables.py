@@ -155,8 +155,7 @@ class TableMethods(FrameMethods):
         weight, household, level, interval, census, **sampling
             As in `estimate`. `sampling` is `replicates`, or `design` and its shorthand.
         """
-        arguments = packed(TabulateArguments, locals(), sampling)
-        return tabulate(self._frame, arguments)
+        return tabulate(self._frame, packed(TabulateArguments, locals(), sampling))
 
     def round_table(
         self,

@@ -79,9 +79,7 @@ def plot_data(fitted: FittedZones, sources: Sources) -> AgreementData:
         pd.Index([m.regions.scope for m in controls_table.controls.margins])
     )
     kind = level[controls_table.controls.margin_of[controls_table.listed]]
-    target, after = (
-        controls_table.target[controls_table.listed],
-        controls_table.after[controls_table.listed],
-    )
+    target = controls_table.target[controls_table.listed]
+    after = controls_table.after[controls_table.listed]
     factors = weights[base > 0] / base[base > 0]
     return AgreementData(list(levels), kind, target, after, factors, f"seed {sources.units.noun}")

@@ -141,8 +141,7 @@ class DaskCalibAccessor:
         **options: Unpack[LayoutKeywords],
     ) -> pd.DataFrame:
         """A weighted table, computed at once. It takes all options of pandas but `se`."""
-        arguments = packed(CrosstabArguments, locals(), options)
-        return publishing.crosstab(self._frame, arguments)
+        return publishing.crosstab(self._frame, packed(CrosstabArguments, locals(), options))
 
     def sample(
         self,

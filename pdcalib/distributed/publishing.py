@@ -81,10 +81,8 @@ def _condense(
 
 def crosstab(frame: Lazy, given: CrosstabArguments) -> pd.DataFrame:
     check_unused("on Dask", se=given.se, design=given.design)
-    reader, lazy_weight = (
-        Reader(make_meta(frame), empty_ok=True),
-        hasattr(given.weight, "npartitions"),
-    )
+    reader = Reader(make_meta(frame), empty_ok=True)
+    lazy_weight = hasattr(given.weight, "npartitions")
     classes = column_names(reader, index=given.index, columns=given.columns)
     households = column_names(reader, household=given.household)
     others = column_names(reader, values=given.values, weight=None if lazy_weight else given.weight)

@@ -67,10 +67,8 @@ class WarmStart:
         self._areas = ~troubled | self.inherited
         face = full.face if full.face is not None and inherits else encoded.problem
         face = face.fixing(full.solution.zeroed[: face.n_units], 0)
-        self._face, self._ends = (
-            face,
-            _ends_held(face, face.totals(full.cell_weights[: face.n_units])),
-        )
+        self._face = face
+        self._ends = _ends_held(face, face.totals(full.cell_weights[: face.n_units]))
         self._kept = np.flatnonzero(~face.is_range | (self._ends != 0))
         self._guide = from_level(self._held(face), self._method.distance)[0]
         self._multipliers = full.solution.multipliers

@@ -19,11 +19,9 @@ class FittedSample:
 
     def __init__(self, outcome: Outcome, identity: RowIdentity, sample: Sample | None) -> None:
         self._outcome, self.identity, self.sample = outcome, identity, sample
-        self.frame, self.weights, self.units = (
-            identity.frame,
-            identity.weights,
-            outcome.encoded.units,
-        )
+        self.frame = identity.frame
+        self.weights = identity.weights
+        self.units = outcome.encoded.units
 
     @property
     def base(self) -> Floats:

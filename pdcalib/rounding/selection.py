@@ -73,7 +73,5 @@ def duel(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Floats:
         high = np.minimum(both, 1)
         low = both - high
         first_wins = rng.random(len(both)) * (high - low) < chances[first] - low
-        chances[first], chances[second] = (
-            np.where(first_wins, high, low),
-            np.where(first_wins, low, high),
-        )
+        chances[first] = np.where(first_wins, high, low)
+        chances[second] = np.where(first_wins, low, high)

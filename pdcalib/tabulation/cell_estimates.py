@@ -77,10 +77,8 @@ class Tabulation:
     def _statistic(self, down: Classes, columns: Sum) -> Statistic:
         column, width = columns.domain, columns.size
         cell = np.where((column < 0) | (down.of_row < 0), -1, down.of_row * width + column)
-        numerator, parent = (
-            Sum(cell, down.size * width, self.values),
-            np.tile(np.arange(width), down.size),
-        )
+        numerator = Sum(cell, down.size * width, self.values)
+        parent = np.tile(np.arange(width), down.size)
         if self.stat == "share":
             return Ratio(numerator, columns, parent)
         if self.values is None:

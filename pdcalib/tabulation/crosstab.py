@@ -230,10 +230,8 @@ def _rounded(
     """The table, with at least the margins that are wanted."""
     base, margins = given.round_to, given.margins
     assert base is not None
-    groups, generator = (
-        [round_table.nesting(axis) for axis in axes],
-        round_table.generator(given.rng),
-    )
+    groups = [round_table.nesting(axis) for axis in axes]
+    generator = round_table.generator(given.rng)
     if over is None or all(over):
         cells = _with_margins(fill, grid, False, False) / base
         whole = round_cells(cells, groups[0], groups[1], generator, precision)

@@ -37,9 +37,8 @@ def rake(frame: pd.DataFrame, arguments: FitArguments) -> pd.Series:
     options.check_no_borrowing("in rake")
     fitted = fitted_sample(calibrate(arguments.reader(frame), arguments, options))
     # Nothing else holds these weights, so the copy that `.weights` makes can be spared.
-    return pd.Series(
-        np.require(fitted.weights, requirements="W"), frame.index, name="weight", copy=False
-    )
+    weights = np.require(fitted.weights, requirements="W")
+    return pd.Series(weights, frame.index, name="weight", copy=False)
 
 
 def fit(
@@ -106,14 +105,12 @@ def calibrate(
         warn_if_mismatched(bases, units.to_rows(builder.base), reader.frame)
     outcome = fitter.fit(fitter.encoded, subject)
     announce(outcome, subject)
-    identity = units.identity(
-        reader, units.to_rows(outcome.weights), _inputs(builder, options, bases)
-    )
+    inputs_read = _inputs(builder, options, bases)
+    identity = units.identity(reader, units.to_rows(outcome.weights), inputs_read)
     if bases is not None:
         weights = calibrate_replicates(fitter, outcome, bases)
-        replicates = bases.refitted(
-            weights, identity, sample, bool(outcome.encoded.controls.se.any())
-        )
+        soft = bool(outcome.encoded.controls.se.any())
+        replicates = bases.refitted(weights, identity, sample, soft)
     regions = _regions(builder, fitter) if outcome.donors else {}
     settings = _settings(options, replicates)
     return Calibration(outcome, identity, settings, regions, replicates, sample)

@@ -64,10 +64,8 @@ class UndercountAdjuster:
             trim=inputs.trim,
             bounding=inputs.bounding != "exact",
         )
-        self._inputs, self._options = (
-            replace(inputs, hint_shares=False, keep_level=False),
-            read_options(inputs),
-        )
+        self._inputs = replace(inputs, hint_shares=False, keep_level=False)
+        self._options = read_options(inputs)
         self._options.check_no_borrowing("in adjust_undercount")
         if self._options.method.distance.name == "logit":
             raise InputError('adjust_undercount takes bounds=, but not distance="logit".')

@@ -95,10 +95,8 @@ class Collapser:
         self._ladders = [_Ladder.read(*item, reader, controls) for item in choice.classes.items()]
 
     def __call__(self, repair: Repair) -> None:
-        component_of_area, count = (
-            repair.plan.problem.area_component,
-            repair.plan.problem.n_components,
-        )
+        component_of_area = repair.plan.problem.area_component
+        count = repair.plan.problem.n_components
         # For each component and class, the first class of the group that it is now in.
         leaders: list[Ints] = [
             np.tile(np.arange(len(ladder.codes)), (count, 1)) for ladder in self._ladders

@@ -95,10 +95,8 @@ def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Float
                 moved,
             )
         demoted |= moved & is_ratio
-        posed, last = (
-            with_levels(problem, denominators @ plan.mixing, demoted, is_count),
-            len(controls.margins),
-        )
+        posed = with_levels(problem, denominators @ plan.mixing, demoted, is_count)
+        last = len(controls.margins)
         misses = Misses(
             np.concatenate([first.tier + (last + 1) * demoted, np.full(demoted.sum(), last)]),
             np.concatenate([first.cost, 1 / posed.natural_sizes[len(margin) :]]),

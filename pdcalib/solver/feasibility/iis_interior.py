@@ -1,7 +1,7 @@
 """Irreducible infeasible sets of a large or linked component, by the interior point method.
 
-It answers the questions of `iis_simplex`, whose programs grow too slow here. On small areas it is
-the slower by far, so both are kept.
+It answers the questions of `iis_simplex`, whose programs grow too slow here. On small areas it
+takes twice as long, so both are kept.
 """
 
 from __future__ import annotations

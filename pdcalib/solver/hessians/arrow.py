@@ -116,10 +116,8 @@ class Arrow:
         """Areas with the same narrowest shared total go together, which keeps borders narrow."""
         problem, count = self._problem, self._problem.n_areas
         local = np.flatnonzero(~late)
-        units, controls = (
-            Grouped(problem.unit_area, count),
-            Grouped(problem.control_area[local], count),
-        )
+        units = Grouped(problem.unit_area, count)
+        controls = Grouped(problem.control_area[local], count)
         narrowest = -max_by(entry_rows(touching), -touching.indices, count, -np.inf)
         areas = np.flatnonzero(wanted)
         areas = areas[np.argsort(narrowest[areas], kind="stable")]

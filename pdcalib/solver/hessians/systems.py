@@ -116,10 +116,8 @@ class _Dense:
 
     def __call__(self, curvature: Floats) -> Inverse:
         if self._columns is None:
-            hessian, signed = (
-                np.zeros((self._problem.n_controls,) * 2),
-                curvature.min(initial=0) < 0,
-            )
+            hessian = np.zeros((self._problem.n_controls,) * 2)
+            signed = curvature.min(initial=0) < 0
             roots = curvature if signed else np.sqrt(curvature)
             for span, run in self._runs:
                 rows = run if isinstance(run, np.ndarray) else run.toarray()

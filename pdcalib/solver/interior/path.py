@@ -93,10 +93,8 @@ class Path:
         wary: bool,
     ) -> None:
         self._problem, self._cost, self._distance = problem, cost, distance
-        self.factorise, count = (
-            factoriser(problem, reused=True, n_jobs=n_jobs),
-            problem.n_components,
-        )
+        self.factorise = factoriser(problem, reused=True, n_jobs=n_jobs)
+        count = problem.n_components
         self.units = _Groups(problem.unit_component, count)
         self.pull = np.abs(problem.base) / problem.scale
         self.factors = _start(problem, self._far_start(wary) if distance is None else 1.0)

@@ -63,10 +63,8 @@ class ReplicateMatrix:
         ):
             rows = provenance.identity.locate(reader, "replicates")
             if known_provenance(replicates):
-                self.made_from, self.inputs = (
-                    provenance.identity.weights[rows],
-                    provenance.identity.inputs,
-                )
+                self.made_from = provenance.identity.weights[rows]
+                self.inputs = provenance.identity.inputs
             self._clusters = provenance.clusters and provenance.clusters.of(rows)
         else:
             rows = locate_given(replicates.weights, reader, "replicates")

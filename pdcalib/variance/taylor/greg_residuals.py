@@ -15,7 +15,7 @@ from pdcalib.solver.problem import Problem
 
 @dataclass(frozen=True, kw_only=True)
 class GregRegression:
-    """The weighted part that coefficients explain in each unit is `carriers @ terms @ them`.
+    """B = (X'ΛX)⁻¹ X'Λy, as in the manual's Methods. WXB is `weighted_cells @ cell_totals @ B`.
 
     Attributes
     ----------

@@ -38,10 +38,8 @@ class ExpandedVariance:
         blocks = [] if regression is None else [(regression.weighted_cells, regression.cell_totals)]
         if (count := denominators.shape[1]) or not blocks:
             blocks.append((scale_rows(denominators, weights), sparse.eye_array(count)))
-        sides, cell_totals = (
-            [side for side, _ in blocks],
-            sparse.block_diag([t for _, t in blocks], "csr"),
-        )
+        sides = [side for side, _ in blocks]
+        cell_totals = sparse.block_diag([t for _, t in blocks], "csr")
         weighted_cells = sparse.hstack(sides, format="csr") if len(sides) > 1 else sides[0]
         self._stages = [
             (adder, _SharedTotals(stage, adder(weighted_cells), cell_totals))
@@ -51,10 +49,8 @@ class ExpandedVariance:
         for _, shared in self._stages:
             self._covariance += shared.covariance
         if regression is not None:
-            self._inverse_hessian, self._rows = (
-                regression_matrix(regression.problem),
-                _compact(regression.cell_rows),
-            )
+            self._inverse_hessian = regression_matrix(regression.problem)
+            self._rows = _compact(regression.cell_rows)
             self._of_shared = _dense(regression.cell_moments(denominators.T.tocsr()) @ self._rows)
             width = len(self._inverse_hessian)
             self._covariance[:width, :width] += _dense(
@@ -97,7 +93,7 @@ class ExpandedVariance:
 
 
 class _SharedTotals:
-    """A stage's totals of the variables that figures share: `carriers @ terms`, by PSU.
+    """A stage's totals of the variables that figures share: `weighted_cells @ cell_totals`, by PSU.
 
     Attributes
     ----------
@@ -108,15 +104,11 @@ class _SharedTotals:
     def __init__(self, stage: Stage, weighted_cells: Sparse, cell_totals: Sparse) -> None:
         if weighted_cells.nnz > 3 * stage.n_psus:
             # Only for PSUs of a unit or so does it pay to keep the product apart.
-            weighted_cells, cell_totals = (
-                weighted_cells @ cell_totals,
-                sparse.eye_array(cell_totals.shape[1], format="csr"),
-            )
-        self.stage, self._terms, self._scaled = (
-            stage,
-            _compact(cell_totals),
-            scale_rows(weighted_cells, stage.scale),
-        )
+            weighted_cells = weighted_cells @ cell_totals
+            cell_totals = sparse.eye_array(cell_totals.shape[1], format="csr")
+        self.stage = stage
+        self._terms = _compact(cell_totals)
+        self._scaled = scale_rows(weighted_cells, stage.scale)
         means, sums = (
             each @ weighted_cells @ cell_totals for each in (stage.centres, stage.by_centre)
         )

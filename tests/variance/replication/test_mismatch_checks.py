@@ -72,3 +72,25 @@ def test_published_files_raise_no_alarm_until_their_weights_are_adjusted(data):
         factors = Factors({classes[0]: {1: 1.08, 2: 0.92}}, partial=True)
         with foreign():
             df.calib.estimate(weight=df.calib.rake(factors, weight=weight), replicates=replicates)
+
+
+def without_the_base_column(adjustment):
+    """A frame of adjusted weights, and the unadjusted replicates."""
+    rng = np.random.default_rng(0)
+    base, kind = rng.uniform(20, 200, 4000), np.arange(4000) % 2
+    factors = rng.choice([1, 1, 0.293, 1.707], (4000, 80))
+    df = pd.DataFrame({"kind": kind, "w": base * (1 + adjustment * (2 * kind - 1))})
+    return df, Replicates(pd.DataFrame(factors * base[:, None]), "sdr")
+
+
+def test_a_heavy_adjustment_shows_in_the_rows():
+    df, replicates = without_the_base_column(0.3)
+    with foreign():
+        df.calib.fit(df.w.sum(), weight="w", replicates=replicates)
+
+
+def test_a_light_adjustment_shows_in_an_estimate():
+    df, replicates = without_the_base_column(0.04)
+    df.calib.estimate(weight="w", replicates=replicates)
+    with foreign():
+        df.calib.estimate(by="kind", weight="w", replicates=replicates)
