@@ -37,7 +37,8 @@ WITHOUT_OUTPUT = {
     "variance.md",
     "zones.md",
 }
-DISPLAY = ("display.width", 100, "display.max_columns", 20, "display.precision", 4)
+# A terminal of 100 columns.
+DISPLAY = ("display.width", 100, "display.max_columns", 20)
 
 
 def refreshed(name):
