@@ -6,7 +6,18 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Grouped, Ints, Sparse, any_by, divide, rank_within, scale_rows
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Grouped,
+    Ints,
+    Sparse,
+    any_by,
+    divide,
+    rank_within,
+    scale_rows,
+    with_entries,
+)
 from pdcalib.parallel import Workers
 from pdcalib.solver.hessians.inverses import RIDGE
 from pdcalib.solver.hessians.systems import factoriser
@@ -63,3 +74,31 @@ def regression_matrix(problem: Problem) -> Floats:
         if len(hessian)
         else hessian
     )
+
+
+def squared_sums(problem: Problem, weights: Floats) -> Floats:
+    """Σ weights × x², for each control."""
+    matrix = problem.matrix.tocsr().copy()
+    matrix.sum_duplicates()
+    return np.asarray(with_entries(matrix, matrix.data**2).T @ weights)
+
+
+def hessian_diagonal(problem: Problem) -> Floats:
+    """Without the softness."""
+    return squared_sums(problem, np.abs(problem.base * problem.scale))
+
+
+def hat_diagonal(problem: Problem, rows: Sparse, scales: Floats, areas: Bools) -> Floats:
+    """The diagonal of H⁻¹ R' diag(scales) R in `areas`. Each row of R lies in one component."""
+    by_control, diagonal = rows.T.tocsr(), np.zeros(problem.n_controls)
+
+    def work(part: Part) -> None:
+        own = by_control[part.controls]
+        moments = with_entries(own, own.data * scales[own.indices]) @ own.T
+        if moments.nnz:
+            values, controls, columns = _regress_part(part.problem, moments)
+            on = controls == columns
+            diagonal[part.controls[controls[on]]] = values[on]
+
+    for_batches(problem, work, Workers(progress=False), "Regressing", areas)
+    return diagonal

@@ -1,0 +1,86 @@
+"""Reasons why a standard error may be wrong, and how users and their readers are told."""
+
+from __future__ import annotations
+
+from enum import IntFlag, auto
+from typing import NamedTuple
+
+
+class Caveat(IntFlag):
+    RANGE = auto()
+    REMEDY = auto()
+    FEW_ROWS = auto()
+    NONRESPONSE = auto()
+    SOFT_TOTALS = auto()
+    MISMATCH = auto()
+    MISMATCH_IN_FIT = auto()
+    EMPTY_REPLICATES = auto()
+    JACKKNIFE = auto()
+    TIES = auto()
+
+
+NO_CAVEAT = Caveat(0)
+
+
+class Wording(NamedTuple):
+    """`warning` has a place for the figures. It is None where a fuller one is given elsewhere."""
+
+    footnote: str
+    warning: str | None
+
+
+_MISMATCH = "The margin of error is unreliable: the replicate weights do not match the weights."
+WORDING = {
+    Caveat.RANGE: Wording(
+        "The margin of error is approximate: the figure depends on a total that was only kept "
+        "within a range.",
+        "The standard error is only approximate for {}, which depend on a total at or near the "
+        "edge of its range. A range does not say how the total errs. To get the right error, give "
+        "the total with se= in place of within=.",
+    ),
+    Caveat.REMEDY: Wording(
+        "The margin of error may be too small: the figure depends on totals that the weights "
+        "could not meet, or only just.",
+        "The standard error may be wrong for {}, which depend on totals that on_infeasible= gave "
+        "up, or might give up in another sample. To get the right error, merge or leave out those "
+        'totals beforehand, widen the bounds, or use Relax("squared"), which shares misses out.',
+    ),
+    Caveat.FEW_ROWS: Wording(
+        "The margin of error is unreliable: the weighting has too few cases for each total.",
+        "The standard error is unreliable for {}: the fit has so few rows or PSUs for each total "
+        "that they hardly show how the sample varies. Linearisation allows for this as far as it "
+        "can, and replicates do not. Use fewer totals, or larger areas.",
+    ),
+    Caveat.NONRESPONSE: Wording(
+        "The margin of error is too small: it leaves out part of the error from nonresponse.",
+        "The standard error is too small for {}. The weights seem to make up for nonresponse, "
+        "whose error the finite population correction must not shrink. Give population= for the "
+        "respondents alone, without psu= for them, or give neither population= nor probability=, "
+        "which errs on the high side.",
+    ),
+    Caveat.SOFT_TOTALS: Wording(
+        "The margin of error is too small: it leaves out the error of the totals.",
+        "These replicates were calibrated to soft totals, whose own error they do not carry, so "
+        "the standard error is too small for {}. Pass the Calibration itself as weight=, with a "
+        "stat= that is built in.",
+    ),
+    Caveat.MISMATCH: Wording(_MISMATCH, None),
+    Caveat.MISMATCH_IN_FIT: Wording(
+        _MISMATCH,
+        "The standard error is wrong for {}: the replicates given to fit do not belong to these "
+        "weights, as it warned.",
+    ),
+    Caveat.EMPTY_REPLICATES: Wording(
+        "The margin of error may be too small: some replicates have no cases for the figure.", None
+    ),
+    Caveat.JACKKNIFE: Wording(
+        "The margin of error is unreliable: the jackknife does not suit this statistic.",
+        "The standard error is unreliable for {}: the statistic moves in steps, as a quantile "
+        "does, which the jackknife misjudges. Use bootstrap or Fay replicates, or linearise.",
+    ),
+    Caveat.TIES: Wording(
+        "The margin of error is unreliable: many cases have the value at a cut point.",
+        "The standard error is unreliable for {}: many rows tie at a quantile or at the poverty "
+        "line, so the statistic jumps. Bootstrap replicates are the best guide.",
+    ),
+}
