@@ -41,6 +41,7 @@ class BoundMargin:
     of_areas : whether these are the areas' shares of the whole file
     unanswered : (controls,), or None. The classes of missing answers, which keep their share
     places : (controls,), or None. For totals that span partitions, where they stand among those
+    entry : (controls,), or None. Where values are repeated in several areas, which one each is
     end : for a ratio with `within`, which end of its range this margin holds. Each takes its own.
     """
 
@@ -66,6 +67,7 @@ class BoundMargin:
     of_areas: bool = False
     unanswered: Bools | None = None
     places: Ints | None = None
+    entry: Ints | None = None
 
     @property
     def size(self) -> int:
@@ -93,6 +95,7 @@ class BoundMargin:
             se=None if self.se is None else self.se[entries],
             unanswered=None if self.unanswered is None else self.unanswered[entries],
             places=None if self.places is None else self.places[entries],
+            entry=None if self.entry is None else self.entry[entries],
         )
 
     def find(self, classes: list[Ints], area: Ints) -> Ints:
@@ -193,6 +196,7 @@ def _with_unanswered(margin: BoundMargin, reader: Reader, areas: Areas) -> Bound
         region=np.concatenate([margin.region, region]),
         values=np.concatenate([margin.values, np.ones(count)]),
         se=None if margin.se is None else np.concatenate([margin.se, np.zeros(count)]),
+        entry=None if margin.entry is None else np.pad(margin.entry, (0, count)),
         unanswered=np.arange(margin.size + count) >= margin.size,
     )
 
@@ -278,7 +282,7 @@ def _repeat_in_areas(margin: BoundMargin, areas: Areas) -> BoundMargin:
         )
     entries = by_region.of(region)
     area = np.repeat(np.arange(areas.size), by_region.counts[region])
-    return replace(margin.take(entries), regions=areas.each(), region=area)
+    return replace(margin.take(entries), regions=areas.each(), region=area, entry=entries)
 
 
 def _repeat_where_present(margin: BoundMargin, areas: Areas) -> BoundMargin:
@@ -287,4 +291,5 @@ def _repeat_where_present(margin: BoundMargin, areas: Areas) -> BoundMargin:
     entry = margin.find(classes, area)
     pairs = np.flatnonzero(entry >= 0)
     pairs = pairs[np.lexsort((entry[pairs], area[pairs]))]
-    return replace(margin.take(entry[pairs]), regions=areas.each(), region=area[pairs])
+    entry = entry[pairs]
+    return replace(margin.take(entry), regions=areas.each(), region=area[pairs], entry=entry)

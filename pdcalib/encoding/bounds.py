@@ -58,6 +58,7 @@ class Bounds:
     columns, values : for each end of `factor` and of `weight`, any column that stands in its place,
         and once that is read its (units,)
     mean : (units,), the mean weight that `trim` refers to; until it is known, that does not bind
+    copies : (units,), how many times each unit counts in a replicate; its limits scale with that
     """
 
     lowest: float
@@ -68,6 +69,7 @@ class Bounds:
     columns: tuple[Column, ...] = (None,) * 4
     values: tuple[Floats | None, ...] = (None,) * 4
     mean: Floats | None = None
+    copies: Floats | None = None
 
     @property
     def trims(self) -> bool:
@@ -106,7 +108,8 @@ class Bounds:
 
     def of(self, units: Ints) -> Bounds:
         values = tuple(None if own is None else own[units] for own in self.values)
-        return replace(self, values=values, mean=None if self.mean is None else self.mean[units])
+        mean, copies = (None if own is None else own[units] for own in (self.mean, self.copies))
+        return replace(self, values=values, mean=mean, copies=copies)
 
     def _ends(self) -> tuple[list[End], list[End]]:
         """Of the factors, and of the weights."""
@@ -116,6 +119,9 @@ class Bounds:
             with np.errstate(invalid="ignore"):
                 low, high = (end * self.mean for end in self.trim)
             ends[2:] = np.fmax(ends[2], low), np.fmin(ends[3], high)
+        if self.copies is not None:
+            scale = np.where(self.copies > 0, self.copies, 1.0)
+            ends[2:] = ends[2] * scale, ends[3] * scale
         return ends[:2], ends[2:]
 
     def factor_range(self, base: Floats) -> tuple[Floats, Floats]:
@@ -152,6 +158,13 @@ class Bounds:
                 )
             weights = np.where(grazing, weight, weights)
         return weights
+
+    def hold_weights(self, weights: Floats) -> Bools:
+        """Which weights lie on a bound of the weight itself, and not of the factor."""
+        if not self.on_weights:
+            return np.zeros(len(weights), bool)
+        low, high = (np.isclose(weights, end, 1e-7, 0) for end in self._ends()[1])
+        return np.asarray(low | high)
 
     def broken_by(self, base: Floats, weights: Floats) -> Bools | None:
         """Which of the weights (units, ...) are out of bounds; None if none is."""

@@ -52,7 +52,7 @@ class Controls:
         stated, before, margins = self.stated or self.margins, incidence.counts.T @ base, []
         for margin, (_, span) in zip(stated, self.spans(), strict=True):
             if margin.unanswered is not None:
-                share = _shares_in_region(margin, before[span])
+                share = shares_in_region(margin, before[span])
                 answered = 1 - _in_region(margin, share * margin.unanswered)
                 answered[answered < 1e-12] = 0
                 factor = np.where(margin.unanswered, share, answered)
@@ -94,27 +94,27 @@ class Controls:
         return self.marked([margin.kind == "mean" for margin in self.margins])
 
     @cached_property
-    def _ends(self) -> Ints:
+    def ends(self) -> Ints:
         return np.repeat([margin.end for margin in self.margins], np.diff(self.starts))
 
     @cached_property
-    def _within(self) -> Floats:
+    def within(self) -> Floats:
         return np.repeat([margin.within for margin in self.margins], np.diff(self.starts))
 
     @cached_property
     def ratios(self) -> Floats:
         """What each ratio is held to, which for a range is one of its ends; 0 for other totals."""
-        return (self.values + self._ends * self._within * np.abs(self.values)) * self.is_ratio
+        return (self.values + self.ends * self.within * np.abs(self.values)) * self.is_ratio
 
     def leeway(self, targets: Floats) -> Floats | None:
         if not any(margin.within for margin in self.margins):
             return None
-        room, ends = self._within * np.abs(targets), self._ends * (self.values != 0)
+        room, ends = self.within * np.abs(targets), self.ends * (self.values != 0)
         return np.column_stack([np.where(ends == side, np.inf, room) for side in (1, -1)])
 
     def as_listed(self, status: Ints) -> tuple[Bools, Ints]:
         """The controls that users see, for whom both ends of a range are one, and their status."""
-        status, lower, upper = status.copy(), self._ends < 0, self._ends > 0
+        status, lower, upper = status.copy(), self.ends < 0, self.ends > 0
         status[lower] = np.maximum(status[lower], status[upper])
         return ~upper, status
 
@@ -240,7 +240,7 @@ def _in_region(margin: BoundMargin, values: Floats) -> Floats:
     return sum_by(margin.region, values, margin.regions.size)[margin.region]
 
 
-def _shares_in_region(margin: BoundMargin, values: Floats) -> Floats:
+def shares_in_region(margin: BoundMargin, values: Floats) -> Floats:
     return divide(values, _in_region(margin, values), 0.0)
 
 
@@ -252,8 +252,8 @@ def _through_unanswered(
     kept = np.flatnonzero(margin.unanswered)
     own, regions = indicator(kept, margin.size), margin.regions.size
     beside = (indicator(margin.region[kept], regions) @ indicator(margin.region, regions).T).tocsr()
-    adding = own - scale_rows(beside, _shares_in_region(margin, before)[kept])
-    answered = _shares_in_region(margin, margin.values * ~margin.unanswered)
+    adding = own - scale_rows(beside, shares_in_region(margin, before)[kept])
+    answered = shares_in_region(margin, margin.values * ~margin.unanswered)
     growth = divide(_in_region(margin, after), _in_region(margin, before), 0.0)[kept]
     return adding, scale_rows((own - beside * answered).tocsr(), growth)
 

@@ -142,6 +142,10 @@ class Policy:
         )
 
     @property
+    def least_squares(self) -> bool:
+        return any(isinstance(r, Relax) and r.misses == "squared" for r in self.repairs)
+
+    @property
     def acts_on_merit(self) -> bool:
         return any(map(acts_on_merit, self.repairs))
 

@@ -1,0 +1,189 @@
+"""A calibration as an adjustment with a derivative."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Sparse,
+    any_by,
+    constant,
+    divide,
+    indicator,
+    scale_rows,
+    sum_by,
+)
+from pdcalib.diagnosis.statuses import TotalStatus
+from pdcalib.fitting.linearised.held_totals import HeldTotals
+from pdcalib.fitting.linearised.kinks import range_shifts, remedy_shifts
+from pdcalib.fitting.linearised.soft_errors import soft_errors
+from pdcalib.fitting.outcome import Outcome
+from pdcalib.solver.problem import Problem
+from pdcalib.solver.regression import hessian_diagonal
+from pdcalib.variance.adjustment import Adjustment
+from pdcalib.variance.caveats import Caveat
+from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
+
+# Under the logit distance, a unit whose slope has fallen to this is about to reach its bound.
+_SATURATED = 0.2
+
+
+@dataclass(frozen=True)
+class CalibrationAdjustment(Adjustment):
+    outcome: Outcome
+
+    def derivative(self, *, replicated: bool) -> Derivative:
+        held, solved, controls = self._held, self.outcome.solved, self.outcome.encoded.controls
+        errors = soft_errors(controls, controls.se * held.user_multipliers).through(held.mixing)
+        problem = self._weighted(solved)
+        if self._is_altered.any():
+            if not replicated:
+                errors += TargetErrors.independent(held.play)
+            softness = problem.softness + held.play**2 / self._typical_weight(problem)
+            problem = replace(problem, softness=softness + held.yielding(hessian_diagonal(problem)))
+        kept = np.flatnonzero(~held.is_free)
+        errors = errors.through(indicator(kept, solved.n_controls).T.tocsr())
+        return self._derivative(problem.with_controls(kept), held.mixing[:, kept], errors)
+
+    def kinks(self, *, replicated: bool) -> dict[Caveat, Derivative]:
+        found = {
+            Caveat.RANGE: range_shifts(self._held, replicated=replicated),
+            Caveat.REMEDY: remedy_shifts(self._held),
+        }
+        return {caveat: self._shifted(shifts) for caveat, shifts in found.items() if shifts.any()}
+
+    def _shifted(self, shifts: Floats) -> Derivative:
+        """With all the user's totals held, and those that may move credited last."""
+        posed, encoded = self.outcome.posed, self.outcome.encoded
+        margin, component = encoded.controls.margin_of, posed.control_component
+        family = margin * posed.n_components + component
+        doubtful = np.isin(family, family[shifts > 0])
+        softness = posed.softness + 1e-8 * hessian_diagonal(posed) * doubtful
+        return replace(
+            self._derivative(
+                replace(posed, softness=softness), None, TargetErrors.independent(shifts)
+            ),
+            response=encoded.base * encoded.scale,
+        )
+
+    def _derivative(
+        self, problem: Problem, mixing: Sparse | None, errors: TargetErrors
+    ) -> Derivative:
+        outcome, encoded = self.outcome, self.outcome.encoded
+        count = len(encoded.cell_area)
+        cells = indicator(encoded.to_units(np.arange(count)), count)
+        solved = self._solved_weights
+        recoded = solved != outcome.weights
+        factors = divide(solved, encoded.base, 0.0) * ~self._on_weight_bound
+        terms = [EquationTerm(cells, problem.matrix[:count], solved, factors)]
+        if mixing is not None and self._varies_with_base:
+            terms.append(self._through_targets(cells, mixing))
+        return Derivative(
+            problem=problem,
+            cells=cells,
+            response=encoded.base
+            * encoded.scale
+            * encoded.to_units(self._slopes[:count])
+            * ~recoded,
+            root=None if outcome.covariance is None else outcome.covariance.root,
+            slope=divide(outcome.weights, encoded.base, 0.0) * ~self._on_weight_bound,
+            terms=terms,
+            target_errors=errors,
+        )
+
+    @property
+    def _solved_weights(self) -> Floats:
+        return self.outcome.weights if self.outcome.unrecoded is None else self.outcome.unrecoded
+
+    @cached_property
+    def _held(self) -> HeldTotals:
+        outcome = self.outcome
+        if outcome.unrecoded is None:
+            return HeldTotals(outcome, outcome.cell_weights)
+        return HeldTotals(outcome, outcome.encoded.to_cells(outcome.unrecoded))
+
+    @cached_property
+    def _on_weight_bound(self) -> Bools:
+        """By unit. Such a weight does not follow the weight that the unit came with."""
+        return self.outcome.encoded.bounds.hold_weights(self.outcome.weights)
+
+    @cached_property
+    def _on_bound(self) -> Bools:
+        """By row of the problem."""
+        problem, factors = self.outcome.solved, self.outcome.solution.factors
+        dust = 1e-7 * np.abs(factors)
+        on_bound = (factors <= problem.lower + dust) | (factors >= problem.upper - dust)
+        return np.asarray(on_bound & (problem.base * problem.scale != 0))
+
+    @cached_property
+    def _is_altered(self) -> Bools:
+        """By control: whether it is anything but an exact total that holds."""
+        solved = self.outcome.solved
+        return np.asarray((solved.softness > 0) | solved.is_range | (self._held.misses > 0))
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        """By row of the problem: its weight in the regression, over base weight × scale.
+
+        That is 1 in plain calibration, as in the textbook. Where bounds, soft totals or remedies
+        act it is the slope of the distance's link, which gives the exact derivative.
+        """
+        outcome, problem = self.outcome, self.outcome.solved
+        distance, level = outcome.distance, problem.level
+        if outcome.covariance is not None:
+            return constant(1, problem.n_units)
+        levels = 1.0 if level is None or distance.name == "logit" else level[problem.unit_area]
+        slopes = np.where(
+            self._on_bound, 0.0, levels * distance.slope(outcome.solution.factors / levels)
+        )
+        slopes = np.where(problem.base == 0, 0.0, slopes)
+        if outcome.halving is not None:
+            slopes *= outcome.halving
+        bent = self._on_bound & (outcome.solution.factors != 0)
+        if distance.name == "logit" or outcome.halving is not None:
+            bent |= (slopes < _SATURATED if outcome.halving is None else outcome.halving < 1) & (
+                problem.base != 0
+            )
+        areas = any_by(problem.unit_area, bent, problem.n_areas)
+        areas |= any_by(problem.control_area, self._is_altered, problem.n_areas)
+        return np.where(problem.linked_to(areas)[problem.unit_area], slopes, ~self._on_bound)
+
+    def _weighted(self, problem: Problem) -> Problem:
+        return replace(problem, scale=problem.scale * self._slopes)
+
+    def _typical_weight(self, problem: Problem) -> Floats:
+        """By control: Σ w² over Σ (regression weights), which turns a variance into a softness."""
+        encoded, count = self.outcome.encoded, problem.n_components
+        component = problem.area_component[encoded.unit_area]
+        squares = sum_by(component, self.outcome.weights**2, count)
+        typical = divide(
+            squares, sum_by(problem.unit_component, problem.base * problem.scale, count), 1.0
+        )
+        return np.where(typical > 0, typical, 1.0)[problem.control_component]
+
+    @property
+    def _varies_with_base(self) -> bool:
+        controls = self.outcome.encoded.controls
+        return controls.keeps_missing or any(m.basis in ("own", "area") for m in controls.margins)
+
+    def _through_targets(self, cells: Sparse, mixing: Sparse) -> EquationTerm:
+        """Targets that come from the base weights, as those of Factors do, vary with the sample."""
+        encoded, asked, held = self.outcome.encoded, self.outcome.as_asked, self._held
+        counts = encoded.incidence.counts
+        before, after = (counts.T @ w for w in (encoded.problem.base, held.cell_weights))
+        adding, taking = encoded.controls.through_base(before, after)
+        # A range's edge, or a rescaled total, is a multiple of the target, and moves as one.
+        multiple = asked.is_range | (self.outcome.given_up == TotalStatus.RESCALED)
+        growth = np.where(multiple, divide(held.attained, asked.targets, 1.0), 1.0)
+        return EquationTerm(
+            cells @ (counts @ adding.T),
+            taking @ scale_rows(mixing, growth),
+            -encoded.base,
+            constant(-1, len(encoded.base)),
+            of_targets=True,
+        )

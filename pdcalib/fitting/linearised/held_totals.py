@@ -1,0 +1,139 @@
+"""How firmly each total holds when the sample changes, after ranges and remedies."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Bools, Floats, Sparse, divide, max_by, sum_by
+from pdcalib.diagnosis.statuses import TotalStatus
+from pdcalib.fitting.linearised.ranges import Ranges
+from pdcalib.fitting.outcome import Outcome
+from pdcalib.solver.regression import squared_sums
+
+# A miss below this share of a total's size is rounding.
+_DUST = 1e-6
+
+
+@dataclass(frozen=True)
+class HeldTotals:
+    """The arrays are by control of the problem that was solved, unless they say otherwise.
+
+    `cell_weights` are those that the solver found, before any recoding.
+    """
+
+    outcome: Outcome
+    cell_weights: Floats
+
+    @cached_property
+    def mixing(self) -> Sparse:
+        """(the user's controls, controls)"""
+        mixing = self.outcome.mixing
+        count = self.outcome.solved.n_controls
+        return sparse.eye_array(count, format="csr") if mixing is None else mixing
+
+    @cached_property
+    def attained(self) -> Floats:
+        """By the user's control."""
+        return self.outcome.as_asked.totals(self.cell_weights)
+
+    @cached_property
+    def user_misses(self) -> Floats:
+        """By the user's control: how far an exact total lies from its target, or its range."""
+        asked = self.outcome.as_asked
+        misses = np.abs(asked.beyond_leeway(self.attained - asked.targets))
+        real = misses > _DUST * asked.sizes(self.cell_weights, asked.targets)
+        given_up = (asked.softness == 0) & (self.outcome.given_up != TotalStatus.MET)
+        return np.where(real & given_up, misses, 0.0)
+
+    def _given_up_by(self, status: TotalStatus) -> Bools:
+        return np.asarray(self.mixing.T @ (1.0 * (self.outcome.given_up == status)) > 0)
+
+    @cached_property
+    def _excess(self) -> Floats:
+        return np.asarray(self.mixing.T @ (self.attained - self.outcome.as_asked.targets))
+
+    @cached_property
+    def misses(self) -> Floats:
+        asked, misses = (
+            self.outcome.as_asked,
+            np.abs(self.outcome.solved.beyond_leeway(self._excess)),
+        )
+        real = misses > _DUST * (self.mixing.T @ asked.sizes(self.cell_weights, asked.targets))
+        return np.where(real & (self.mixing.T @ self.user_misses > 0), misses, 0.0)
+
+    @cached_property
+    def rescaled(self) -> Bools:
+        return np.asarray(self._given_up_by(TotalStatus.RESCALED) & (self.misses > 0))
+
+    @cached_property
+    def relaxed(self) -> Bools:
+        return np.asarray((self.misses > 0) & ~self.rescaled)
+
+    @cached_property
+    def user_amounts(self) -> Floats:
+        """By the user's control: what its value stands for, which for a mean is not its target."""
+        encoded = self.outcome.encoded
+        return np.abs(encoded.controls.values * self.user_multipliers)
+
+    @cached_property
+    def user_multipliers(self) -> Floats:
+        """By the user's control: from the units of its value to those that it is solved in."""
+        encoded, controls = self.outcome.encoded, self.outcome.encoded.controls
+        fitted, base = (
+            controls.multipliers(encoded.incidence, weights)
+            for weights in (self.cell_weights, encoded.problem.base)
+        )
+        return np.abs(np.where(controls.is_ratio, fitted, base))
+
+    @cached_property
+    def user_se(self) -> Floats:
+        """By the user's control: about how much its total varies between samples, left alone."""
+        encoded, problem = self.outcome.encoded, self.outcome.as_asked
+        squares = squared_sums(problem, encoded.to_cells(self.outcome.weights**2))
+        units = encoded.to_cells(1.0 * (encoded.base != 0))
+        count = sum_by(problem.unit_component, units, problem.n_components)
+        mean_square = divide(self.attained**2, count[problem.control_component], 0.0)
+        return np.asarray(np.sqrt(np.maximum(squares - mean_square, 1e-4 * squares)))
+
+    @cached_property
+    def ranges(self) -> Ranges:
+        """By the user's control."""
+        if self.outcome.as_asked.leeway is None:
+            return Ranges.none(self.outcome.as_asked.n_controls)
+        return Ranges.of(self.outcome, self.attained, self.user_amounts, self.user_se)
+
+    @cached_property
+    def play(self) -> Floats:
+        """How far a total can follow the sample before something stops it.
+
+        It acts as the standard error of a soft total. A relaxed total has the play of its miss: at
+        0 it would be met, and hold again.
+        """
+        return np.asarray(self.mixing.T @ self.ranges.play + self.misses * self._by_simplex)
+
+    @property
+    def _by_simplex(self) -> Bools:
+        return self.relaxed & (not self.outcome.policy.least_squares)
+
+    @property
+    def is_free(self) -> Bools:
+        """Totals well inside their ranges, which hold nothing back."""
+        holding = self.mixing.T @ (1.0 * ~self.ranges.free) > 0
+        return np.asarray(self.outcome.solved.is_range & ~holding & (self.misses == 0))
+
+    def yielding(self, diagonal: Floats) -> Floats:
+        """A softness next to nothing, for a Hessian with this diagonal.
+
+        It changes only who gives way when the other totals or the bounds move: rescaled totals in
+        proportion to their size, and those with the least squared misses to its square.
+        """
+        problem = self.outcome.solved
+        amounts = self.mixing.T @ self.user_amounts
+        pattern = amounts * self.rescaled + amounts**2 * (self.relaxed & ~self._by_simplex)
+        component, count = problem.control_component, problem.n_components
+        largest = max_by(component, divide(pattern, diagonal, 0.0), count)
+        return 1e-8 * divide(pattern, largest[component], 0.0)

@@ -1,0 +1,102 @@
+"""Totals with `within=`, which are clipped: free inside their range, and exact on its edge.
+
+Left alone, such a total is about normal. Clipping keeps a share v of its variance s², and so does
+a soft total of variance s² v / (1 - v), which therefore stands in for it.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special
+
+from pdcalib.arrays import Bools, Floats, divide
+from pdcalib.encoding.controls import shares_in_region
+from pdcalib.fitting.outcome import Outcome
+from pdcalib.solver.regression import regress
+
+# A total that is this many standard errors from an edge stays on that side in nearly all samples.
+FAR = 2.0
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """By the user's control.
+
+    Attributes
+    ----------
+    free : well inside its range, so that it holds nothing back
+    on_edge, firmly : held by its range in this sample; and in nearly all
+    play : the standard error of the soft total that stands in for it; 0 if it is exact or free
+    half_width : 0 unless it may be on its edge in some samples
+    """
+
+    free: Bools
+    on_edge: Bools
+    firmly: Bools
+    play: Floats
+    half_width: Floats
+
+    @classmethod
+    def none(cls, count: int) -> Ranges:
+        nowhere, nothing = np.zeros(count, bool), np.zeros(count)
+        return cls(nowhere, nowhere, nowhere, nothing, nothing)
+
+    @classmethod
+    def of(cls, outcome: Outcome, attained: Floats, amounts: Floats, se: Floats) -> Ranges:
+        asked, controls = outcome.as_asked, outcome.encoded.controls
+        assert asked.leeway is not None
+        half, ranged = controls.within * amounts, asked.is_range
+        excess = attained - asked.targets
+        room = np.minimum(asked.leeway[:, 0] + excess, asked.leeway[:, 1] - excess)
+        on_edge = ranged & (room <= 1e-6 * np.maximum(amounts, se))
+        alone = _left_alone(outcome, attained)
+        # A factor's target follows the sample, so only what the other totals do to it varies.
+        own = controls.marked([margin.basis == "own" for margin in controls.margins])
+        moved = np.abs(divide(alone, asked.totals(asked.base), 1.0) - 1)
+        se = np.where(own, se * np.clip(moved, 1e-3, 1), se)
+        inside = np.minimum(
+            asked.leeway[:, 0] + alone - asked.targets, asked.leeway[:, 1] - alone + asked.targets
+        )
+        near_edge = divide(np.where(on_edge, np.minimum(inside, 0), room), se, 0.0)
+        firmly, free = on_edge & (near_edge < -FAR), ranged & (near_edge > FAR + 0.5)
+        # The two ends of a ratio's range are two controls, of which the nearer stands for both.
+        lower, upper = controls.ends < 0, controls.ends > 0
+        free[lower] |= room[lower] > room[upper]
+        free[upper] |= room[upper] >= room[lower]
+        varying = ranged & ~free & ~firmly
+        low = np.where(varying, -near_edge, 0.0)
+        kept = np.minimum(_clipped_variance(low, low + divide(2 * half, se, 0.0)), 0.99) * varying
+        play = se * np.sqrt(kept / (1 - kept) / _rest_of_margin(outcome, amounts))
+        return cls(free, on_edge, firmly, play, half * (ranged & ~free))
+
+
+def _left_alone(outcome: Outcome, attained: Floats) -> Floats:
+    """The totals after a linear calibration to all but the ranges."""
+    asked = outcome.as_asked
+    exact, before = np.flatnonzero(~asked.is_range), asked.totals(asked.base)
+    if not len(exact):
+        return before
+    problem = asked.with_controls(exact)
+    multipliers = regress(problem, sparse.csr_array((attained - before)[exact, None])).toarray()
+    return before + asked.totals(asked.base * asked.scale * (problem.matrix @ multipliers[:, 0]))
+
+
+def _clipped_variance(low: Floats, high: Floats) -> Floats:
+    """Of a standard normal variable."""
+    below, above = special.ndtr(low), special.ndtr(-high)
+    at_low, at_high = (np.exp(-(end**2) / 2) / np.sqrt(2 * np.pi) for end in (low, high))
+    mean = low * below + high * above + at_low - at_high
+    square = low**2 * below + high**2 * above + 1 - below - above + low * at_low - high * at_high
+    return np.asarray(np.maximum(square - mean**2, 0))
+
+
+def _rest_of_margin(outcome: Outcome, amounts: Floats) -> Floats:
+    """1 less each class's share. The classes restrict each other, which must not count twice."""
+    rest = np.ones(len(amounts))
+    for margin, span in outcome.encoded.controls.spans():
+        if margin.within and not margin.partial and margin.kind != "mean":
+            share = shares_in_region(margin, amounts[span])
+            rest[span] = np.where(share < 1, np.maximum(1 - share, 0.1), 1)
+    return rest
