@@ -9,17 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    any_by,
-    divide,
-    first_of,
-    indicator,
-    is_sorted,
-    order_by,
-)
+from pdcalib.arrays import Bools, Floats, Ints, any_by, first_of, is_sorted, order_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Coded, Key, group, inverse
 from pdcalib.columns.numerals import is_number
@@ -28,7 +18,7 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.design.sample_design import SampleDesign, SinglePsu, stages_of
-from pdcalib.design.stages import Sample, Stage
+from pdcalib.design.stages import Sample, Stage, averages
 from pdcalib.errors import InputError, number, some, warn
 
 _PROBABILITY = (
@@ -211,6 +201,8 @@ def _stage(
         raise InputError("A variance needs at least two primary sampling units.")
     stratum, _ = group([certain.view(np.int8), draw.stratum], [2, count], count)
     lonely = (np.bincount(stratum) == 1)[stratum] & ~certain & (not poisson)
+    # After a stage with replacement, the spread of its PSUs already holds this stage's variance.
+    lonely &= reached[draw.parent] > 0
     others = {"merge": (~certain).sum() - 1, "average": (~certain & ~lonely).sum()}
     hopeless = others.get(single_psu, 1) == 0
     if lonely.any() and (single_psu == "raise" or hopeless):
@@ -228,13 +220,13 @@ def _stage(
     if not is_sorted(stratum):
         psu_of_unit = np.where(psu_of_unit < 0, -1, inverse(order)[psu_of_unit])
     stratum, parent, lonely = stratum[order], draw.parent[order], lonely[order]
-    centres = _averages(np.full(count, -1) if poisson else stratum, stratum[-1] + 1)
+    centres = averages(np.full(count, -1) if poisson else stratum, stratum[-1] + 1)
     centre = np.where(lonely, centres.shape[0] + parent, stratum)
     if lonely.any():
-        pools = _averages(np.where(certain[order], -1, parent), len(reached))
+        pools = averages(np.where(certain[order], -1, parent), len(reached))
         if (alone := lonely & (np.diff(pools.indptr)[parent] == 1)).any():
             # With no other PSU beside it under the same parent, it is compared with 0.
-            pools = _averages(np.where(certain[order] | alone, -1, parent), len(reached))
+            pools = averages(np.where(certain[order] | alone, -1, parent), len(reached))
         centres = sparse.vstack([centres, pools], format="csr")
     return Stage(
         psu_of_row=units.to_rows(psu_of_unit),
@@ -246,11 +238,6 @@ def _stage(
         centres=centres,
         poisson=poisson,
     )
-
-
-def _averages(codes: Ints, size: int) -> sparse.csr_array:
-    shares = divide(np.ones(1), np.bincount(codes[codes >= 0], minlength=size), 0.0)
-    return indicator(codes, size, shares[codes]).T.tocsr()
 
 
 def _single_psu_error(draw: _Draw, psus: Ints, position: int, hopeless: bool) -> InputError:

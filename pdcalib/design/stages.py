@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pdcalib.arrays import Floats, Ints, Sparse, divide, entry_rows, indicator, sum_by
+from pdcalib.arrays import Floats, Ints, Sparse, divide, entry_rows, first_of, indicator, sum_by
 from pdcalib.columns.codes import group
 
 
@@ -97,6 +97,14 @@ class Sample:
     stated: bool
 
     @cached_property
+    def inclusion(self) -> Floats:
+        """By row, its probability over all stages; 0 with replacement or outside the sample."""
+        own = [
+            stage.probability[stage.psu_of_row] * (stage.psu_of_row >= 0) for stage in self.stages
+        ]
+        return np.asarray(np.prod(own, axis=0))
+
+    @cached_property
     def clusters(self) -> Clusters:
         """A PSU that was certain is no draw, so the units within it take its place."""
         first = self.stages[0]
@@ -124,6 +132,25 @@ class Clusters:
     def of(self, rows: Ints) -> Clusters:
         return Clusters(self.psu[rows], self.stratum[rows], self.most)
 
+    def as_stage(self) -> Stage:
+        """These PSUs, as drawn with replacement."""
+        drawn = self.psu >= 0
+        psu, stratum = np.full(len(drawn), -1), self.stratum[drawn]
+        strata, stratum = np.unique(stratum, return_inverse=True)
+        sizes = [len(strata), int(self.psu.max()) + 1]
+        psu[drawn], count = group([stratum, self.psu[drawn]], sizes, len(stratum))
+        stratum = stratum[first_of(psu[drawn], count)]
+        return Stage(
+            psu_of_row=psu,
+            stratum_of_psu=stratum,
+            centre_of_psu=stratum,
+            parent=np.zeros(count, np.intp),
+            probability=np.zeros(count),
+            fpc=np.ones(count),
+            centres=averages(stratum, len(strata)),
+            poisson=False,
+        )
+
     def dof(self, domain: Ints, size: int) -> Floats:
         """Each domain's PSUs less its strata; 0 only if it lies wholly in one PSU."""
         psus, strata = (_distinct(codes, domain, size) for codes in (self.psu, self.stratum))
@@ -134,6 +161,12 @@ class Clusters:
             drawn, layers = (len(np.unique(c[c >= 0])) for c in (self.psu, self.stratum))
             dof[psus == 0] = max(drawn - layers, 1) if drawn else np.inf
         return np.asarray(np.minimum(dof, self.most))
+
+
+def averages(codes: Ints, size: int) -> Sparse:
+    """(size, positions): the mean over the positions of each code."""
+    shares = divide(np.ones(1), np.bincount(codes[codes >= 0], minlength=size), 0.0)
+    return indicator(codes, size, shares[codes]).T.tocsr()
 
 
 def _distinct(codes: Ints, domain: Ints, size: int) -> Ints:

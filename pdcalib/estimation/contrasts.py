@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 import scipy
@@ -12,9 +14,11 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
 from pdcalib.estimation.arguments import Estimands, EstimateArguments, read_estimands
-from pdcalib.estimation.estimators import Contrast, Quantile, Statistic
+from pdcalib.estimation.estimators import Contrast, Quantile, Ratio, Statistic
+from pdcalib.estimation.fit_effects import squared_parts
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
+from pdcalib.estimation.share_differences import SharePairs, effective_sizes, wald_fails
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 MAX_PAIRS = 500_000
@@ -29,13 +33,16 @@ def compare(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
     estimands = read_estimands(frame, given)
     first, second, index = _pairs(estimands)
     rule = estimands.rule(given, shares=False)
-    found = differences(estimands.variance_estimators, estimands.statistics[0], first, second, rule)
+    (statistic,), shares = estimands.statistics, given.stat == "share"
+    found = differences(
+        estimands.variance_estimators, statistic, first, second, rule, shares=shares
+    )
     warnings = IntervalWarnings(lambda position: quoted(index[position]))
     warnings.about_errors(found)
     if given.interval is None and rule.name == "normal":
         warnings.about_normal_intervals(found, shares=False)
     columns = {"difference": found.estimate, "se": found.se}
-    columns |= {"ci_low": found.low, "ci_high": found.high, "p": p_values(found)}
+    columns |= {"ci_low": found.low, "ci_high": found.high, "p": found.p}
     return pd.DataFrame(columns, index)
 
 
@@ -74,41 +81,95 @@ def pairs_within(kind: Ints) -> tuple[Ints, Ints]:
     return np.repeat(order, later), order[ranges(np.arange(len(order)) + 1, later)]
 
 
+@dataclass(frozen=True, kw_only=True)
+class Differences(Estimates):
+    """`score` is the critical value at which the interval would just reach 0."""
+
+    score: Floats
+
+    @property
+    def p(self) -> Floats:
+        """Two-sided, from the distribution that gave the intervals."""
+        dof = self.reference
+        tails = scipy.special.stdtr(np.where(dof > 0, dof, np.nan), -self.score)
+        return np.asarray(2 * np.where(dof == np.inf, scipy.special.ndtr(-self.score), tails))
+
+
 def differences(
     variance_estimators: list[VarianceEstimator],
     statistic: Statistic,
     first: Ints,
     second: Ints,
     rule: IntervalRule,
-) -> Estimates:
+    *,
+    shares: bool,
+) -> Differences:
     """A pair has the degrees of freedom of the domain with fewer."""
+    each = [own.measure(statistic, rule) for own in variance_estimators]
+    sets = [
+        _wald(own, statistic, figures, first, second, rule)
+        for own, figures in zip(variance_estimators, each, strict=True)
+    ]
+    found, figures = (combine_draws(own, rule) if own[1:] else own[0] for own in (sets, each))
+    score = np.abs(divide(found.estimate, found.se, np.inf))
+    score[(found.se == 0) & (found.estimate == 0)] = 0
+    score[np.isnan(found.se)] = np.nan
+    low, high = np.array([found.low, found.high])
+    if isinstance(statistic, Ratio) and (shares or statistic.is_proportion):
+        kish = variance_estimators[0].kish_sizes(statistic.domains)
+        sizes = effective_sizes(figures.estimate, figures.se, kish, figures.rows)
+        failing = wald_fails(figures.estimate, sizes)
+        small = (failing[first] | failing[second]) & ~np.isnan(found.se) & (found.reference > 0)
+        both = np.array([first[small], second[small]])
+        pairs = SharePairs.of(
+            figures.estimate[both], figures.se[both], sizes[both], found.se[small]
+        )
+        critical = IntervalRule("t", rule.level).critical(found.reference[small])
+        (low[small], high[small]), score[small] = pairs.interval(critical), pairs.scores()
+    return Differences(**vars(found) | {"low": low, "high": high, "score": score})
+
+
+def _wald(
+    estimator: VarianceEstimator,
+    statistic: Statistic,
+    each: Estimates,
+    first: Ints,
+    second: Ints,
+    rule: IntervalRule,
+) -> Estimates:
     count = len(first)
     entries = np.tile([1.0, -1.0], count), np.column_stack([first, second]).ravel()
     signs = sparse.csc_array((*entries, 2 * np.arange(count + 1)), shape=(statistic.size, count))
-    contrast, sets = Contrast(statistic, signs), []
-    for variance_estimator in variance_estimators:
-        each = variance_estimator.measure(statistic, rule)
-        variance, left_out = variance_estimator.contrast_variance(contrast, each)
-        se = np.where(np.isnan(each.se[first] + each.se[second]), np.nan, np.sqrt(variance))
-        if isinstance(statistic, Quantile):
-            tied = statistic.tied(each.estimate, variance_estimator.weights)
-            se = np.where(
-                tied[first] | tied[second],
-                np.maximum(se, _among_ties(each, first, second, rule)),
-                se,
-            )
-        difference = each.estimate[first] - each.estimate[second]
+    variance = estimator.contrast_variance(Contrast(statistic, signs), each)
+    se = np.where(np.isnan(each.se[first] + each.se[second]), np.nan, np.sqrt(variance.value))
+    if isinstance(statistic, Quantile):
+        tied = statistic.tied(each.estimate, estimator.weights)
+        cautious = np.maximum(se, _among_ties(each, first, second, rule))
+        se = np.where(tied[first] | tied[second], cautious, se)
+    difference = each.estimate[first] - each.estimate[second]
+    noise, size = np.abs(difference) + se, np.abs(each.estimate[first])
+    if (close := noise < _TOLERANCE * size).any():
         # Figures that were calibrated to one value differ by the fit's tolerance, with no error.
-        difference[np.abs(difference) + se < _TOLERANCE * np.abs(each.estimate[first])] = 0
-        found = Estimates(
-            estimate=difference,
-            se=se,
-            dof=np.minimum(each.dof[first], each.dof[second]),
-            rows=each.rows[first] + each.rows[second],
-            left_out=left_out,
-        )
-        sets.append(rule.applied(found))
-    return combine_draws(sets, rule) if len(sets) > 1 else sets[0]
+        spread = _uncalibrated_se(statistic, estimator.weights)
+        fixed = noise < 1e-3 * (spread[first] + spread[second]) + 1e-13 * size
+        difference[close & fixed] = 0
+    found = Estimates(
+        estimate=difference,
+        se=se,
+        dof=np.minimum(each.dof[first], each.dof[second]),
+        rows=each.rows[first] + each.rows[second],
+        left_out=variance.left_out,
+        caveats=variance.caveats,
+    )
+    return rule.applied(found)
+
+
+def _uncalibrated_se(statistic: Statistic, weights: Floats) -> Floats:
+    """Roughly. Unlike the figure's own size, it does not grow when a constant is added."""
+    if not isinstance(statistic, Ratio):
+        return np.zeros(statistic.size)
+    (influence,) = statistic.influences(weights)
+    return np.asarray(np.sqrt(squared_parts(influence, weights).sum(axis=1)))
 
 
 def _among_ties(each: Estimates, first: Ints, second: Ints, rule: IntervalRule) -> Floats:
@@ -117,12 +178,3 @@ def _among_ties(each: Estimates, first: Ints, second: Ints, rule: IntervalRule) 
     margin = np.maximum(below[first] + above[second], above[first] + below[second])
     critical = rule.critical(np.minimum(each.dof[first], each.dof[second]))
     return np.asarray((1 + 1e-9) * margin / critical)
-
-
-def p_values(found: Estimates) -> Floats:
-    """Two-sided, from the distribution that gave the intervals."""
-    score = -np.abs(divide(found.estimate, found.se, np.inf))
-    score[(found.se == 0) & (found.estimate == 0)] = 0
-    dof = found.reference
-    tails = scipy.special.stdtr(np.where(dof > 0, dof, np.nan), score)
-    return np.asarray(2 * np.where(dof == np.inf, scipy.special.ndtr(score), tails))

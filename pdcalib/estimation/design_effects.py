@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdcalib.arrays import Floats, divide
+from pdcalib.arrays import Floats, divide, indicator, scale_rows
 from pdcalib.columns.units import is_relative
-from pdcalib.estimation.estimators import Domains, Quantile, Ratio, Statistic, Sum
+from pdcalib.estimation.estimators import Domains, Functional, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.intervals import Estimates
+from pdcalib.estimation.user_function import UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 
@@ -18,10 +19,30 @@ def design_effects(
     weights, variance = variance_estimator.weights, figures.se**2
     if isinstance(statistic, Quantile):
         statistic = statistic.share_below(figures.estimate, weights)
-        variance = np.where(figures.in_one_psu, np.nan, variance_estimator.variance(statistic)[0])
+        variance = np.where(
+            figures.in_one_psu, np.nan, variance_estimator.variance(statistic).value
+        )
+    if isinstance(statistic, UserFunction):
+        return np.full(statistic.size, np.nan)
     finite = variance_estimator.finite or not is_relative(weights)
-    simple = _simple_variance(statistic, weights, finite)
+    if isinstance(statistic, Functional):
+        simple = _simple_variance_of_influence(statistic, weights, finite)
+    else:
+        simple = _simple_variance(statistic, weights, finite)
     return divide(variance, np.where(simple > 0, simple, 0.0))
+
+
+def _simple_variance_of_influence(statistic: Functional, weights: Floats, finite: bool) -> Floats:
+    """Within its own domain, and through what it shares with the others, such as a poverty line."""
+    (influence,) = statistic.influences(weights)
+    domain, size, loadings = statistic.domain, statistic.size, influence.loadings
+    member = indicator(domain, size)
+    own = influence.own.sum(axis=1) - influence.shared.multiply(member @ loadings.T).sum(axis=1)
+    squares = scale_rows(influence.shared.multiply(influence.shared).tocsr(), weights)
+    outside = squares.sum(axis=0) - (member.T @ squares).toarray()
+    interval = weights.sum() / np.count_nonzero(weights) - finite
+    others = interval * (outside * loadings.T.toarray() ** 2).sum(axis=1)
+    return np.asarray(_simple_variance(Ratio(Sum(domain, size, own)), weights, finite) + others)
 
 
 def _simple_variance(statistic: Ratio, weights: Floats, finite: bool) -> Floats:

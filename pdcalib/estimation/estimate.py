@@ -10,9 +10,10 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.spelling import quoted
 from pdcalib.estimation.arguments import EstimateArguments, read_estimands
 from pdcalib.estimation.design_effects import design_effects
-from pdcalib.estimation.estimators import Quantile, Statistic
+from pdcalib.estimation.estimators import Statistic, Sum
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
+from pdcalib.estimation.user_function import UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 
@@ -64,7 +65,7 @@ def figure_columns(
 
 
 def rows_counted(statistic: Statistic, variance_estimator: VarianceEstimator) -> Ints:
-    domain = statistic.domain if isinstance(statistic, Quantile) else statistic.numerator.domain
-    return np.bincount(
-        domain[(domain >= 0) & (variance_estimator.weights != 0)], minlength=statistic.size
-    )
+    counted = 1.0 * (variance_estimator.weights != 0)
+    if isinstance(statistic, UserFunction):
+        return statistic.domains.sums(counted).astype(np.intp)
+    return Sum(statistic.domain, statistic.size).under(counted).astype(np.intp)

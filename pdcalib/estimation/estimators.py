@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -102,9 +103,20 @@ class Ratio:
         return self.numerator.size
 
     @property
+    def domain(self) -> Ints:
+        return self.numerator.domain
+
+    @property
     def domains(self) -> Domains:
         rows = self.denominator or self.numerator
         return self.among or Domains(rows.domain, rows.size, self.parent)
+
+    @property
+    def is_proportion(self) -> bool:
+        """Whether it is the share of rows that have some property, as a mean of 0 and 1 is."""
+        values = self.numerator.values
+        of_rows = self.denominator is not None and self.denominator.values is None
+        return of_rows and (values is None or bool(((values == 0) | (values == 1)).all()))
 
     def denominators(self, weights: Floats) -> Floats:
         assert self.denominator is not None
@@ -140,10 +152,39 @@ class Ratio:
 
 
 @dataclass(frozen=True)
+class Functional(ABC):
+    """A statistic of each domain's whole distribution, such as an index of inequality."""
+
+    domain: Ints
+    size: int
+
+    has_quantile: ClassVar[bool] = False
+
+    @property
+    def domains(self) -> Domains:
+        return Domains(self.domain, self.size)
+
+    def under(self, weights: Floats) -> Floats:
+        if weights.ndim > 1:
+            return np.column_stack([self.under_one(np.array(column)) for column in weights.T])
+        return self.under_one(weights)
+
+    @abstractmethod
+    def under_one(self, weights: Floats) -> Floats: ...
+
+    @abstractmethod
+    def influences(self, weights: Floats) -> Iterator[Influence]: ...
+
+    def jumps(self, weights: Floats) -> Bools:
+        """The figures that ties make jump from sample to sample."""
+        return np.zeros(self.size, bool)
+
+
+@dataclass(frozen=True)
 class Contrast:
     """Sums of the figures of a statistic, by `coefficients` (figures, contrasts)."""
 
-    of: Ratio | Quantile
+    of: Statistic
     coefficients: sparse.csc_array
 
     @property
@@ -154,7 +195,7 @@ class Contrast:
         return np.asarray(self.coefficients.T @ self.of.under(weights))
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
-        assert isinstance(self.of, Ratio)
+        assert not isinstance(self.of, Quantile)
         (whole,) = self.of.influences(weights)
         entries = np.bincount(whole.own.indices, minlength=self.of.size)
         for run in in_batches((self.coefficients != 0).T @ entries):
@@ -215,4 +256,5 @@ class Quantile:
         return np.asarray(equal > np.maximum(np.sqrt(rows) / 4, _ROWS_OF_ONE_HOUSEHOLD))
 
 
-Statistic = Ratio | Quantile
+Smooth = Ratio | Functional
+Statistic = Smooth | Quantile

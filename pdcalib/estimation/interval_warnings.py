@@ -10,6 +10,7 @@ import numpy as np
 from pdcalib.arrays import Bools
 from pdcalib.errors import plural, some, warn
 from pdcalib.estimation.intervals import Estimates
+from pdcalib.variance.caveats import WORDING, Caveat
 
 _FEW_DEGREES = 20
 
@@ -43,6 +44,9 @@ class IntervalWarnings:
                 "replicates are left out, so the standard error may be too small."
             ),
         )
+        for caveat in Caveat(int(np.bitwise_or.reduce(figures.caveats, initial=0))):
+            if (warning := WORDING[caveat].warning) is not None:
+                self._tell(figures.flagged(caveat), warning.format)
 
     def about_normal_intervals(self, figures: Estimates, *, shares: bool) -> None:
         known = ~np.isnan(figures.se)

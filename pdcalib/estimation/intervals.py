@@ -11,6 +11,7 @@ import scipy
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError, check_choice
+from pdcalib.variance.caveats import Caveat
 
 IntervalName = Literal["normal", "t", "logit", "beta"]
 
@@ -24,6 +25,7 @@ class Estimates:
     dof : degrees of freedom of the domain; 0 if it lies in one PSU
     rows : those of the domain that have a weight
     left_out : how many replicates gave no value
+    caveats : the flags of each one's `Caveat`
     low, high, reference : the interval, and the degrees of freedom that it used; set by a rule
     """
 
@@ -32,6 +34,7 @@ class Estimates:
     dof: Floats
     rows: Ints
     left_out: Ints
+    caveats: Ints
     low: Floats = field(default_factory=lambda: np.zeros(0))
     high: Floats = field(default_factory=lambda: np.zeros(0))
     reference: Floats = field(default_factory=lambda: np.zeros(0))
@@ -39,6 +42,9 @@ class Estimates:
     @property
     def in_one_psu(self) -> Bools:
         return np.asarray((self.dof == 0) & ~np.isnan(self.estimate))
+
+    def flagged(self, caveat: Caveat) -> Bools:
+        return np.asarray((self.caveats & caveat.value != 0) & ~np.isnan(self.se))
 
 
 def check_level(level: float) -> None:
@@ -133,6 +139,7 @@ def combine_draws(sets: list[Estimates], rule: IntervalRule) -> Estimates:
         se=np.sqrt(within + between),
         dof=both,
         left_out=np.max([own.left_out for own in sets], axis=0),
+        caveats=np.bitwise_or.reduce([own.caveats for own in sets]),
     )
     if rule.name != "normal":
         return rule.applied(combined)

@@ -2,18 +2,43 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.design.stages import Clusters
-from pdcalib.estimation.estimators import Contrast, Domains, Quantile, Ratio, Statistic
+from pdcalib.estimation.estimators import (
+    Contrast,
+    Domains,
+    Functional,
+    Quantile,
+    Ratio,
+    Smooth,
+    Statistic,
+)
+from pdcalib.estimation.fit_effects import FitEffects, inflation
 from pdcalib.estimation.intervals import Estimates, IntervalRule
+from pdcalib.estimation.user_function import UserFunction
+from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_off_centre
-from pdcalib.variance.taylor.linearisation import Linearisation
+from pdcalib.variance.taylor.linearisation import Influence, Linearisation
+
+# The jackknife of a statistic with a quantile in it needs groups of about this many rows.
+_ROWS_LEFT_OUT = 10
+
+
+class Variance(NamedTuple):
+    """By figure. `kept` is the share of its degrees of freedom that a fit has left."""
+
+    value: Floats
+    left_out: Ints
+    caveats: Ints
+    kept: Floats | float = 1.0
 
 
 @dataclass
@@ -26,22 +51,32 @@ class VarianceEstimator:
         Whether there is a `SampleDesign`.
     finite : bool
         Whether that has a finite population.
+    inclusion : (rows,), or 0
+        Each row's probability of being drawn, without replacement.
+    caveats : Caveat
+        Those that hold for every figure.
     """
 
     weights: Floats
-    clusters: Clusters | None = field(default=None, kw_only=True)
-    stated: bool = field(default=False, kw_only=True)
-    finite: bool = field(default=False, kw_only=True)
+    _: KW_ONLY
+    clusters: Clusters | None = None
+    stated: bool = False
+    finite: bool = False
+    inclusion: Floats | float = 0.0
+    caveats: Caveat = NO_CAVEAT
+    effects: FitEffects | None = None
 
-    def variance(self, statistic: Ratio | Contrast) -> tuple[Floats, Ints]:
-        """Also how many replicates were left out of each figure."""
-        return np.zeros(statistic.size), np.zeros(statistic.size, np.intp)
+    def variance(self, statistic: Smooth | Contrast) -> Variance:
+        none = np.zeros(statistic.size, np.intp)
+        return Variance(np.zeros(statistic.size), none, none)
 
     def measure(self, statistic: Statistic, rule: IntervalRule) -> Estimates:
         estimate = statistic.under(self.weights)
         dof, rows = self._support(statistic.domains)
         unknown, none = np.full(len(rows), np.nan), np.zeros(len(rows), np.intp)
-        figures = Estimates(estimate=estimate, se=unknown, dof=dof, rows=rows, left_out=none)
+        figures = Estimates(
+            estimate=estimate, se=unknown, dof=dof, rows=rows, left_out=none, caveats=none
+        )
         if isinstance(statistic, Quantile):
             return self._quantile(statistic, figures, rule)
         return rule.applied(self._with_error(statistic, figures))
@@ -55,13 +90,19 @@ class VarianceEstimator:
             dof = self.clusters.dof(domain, domains.size)
         return domains.by_figure(dof), domains.by_figure(rows)
 
-    def _with_error(self, statistic: Ratio, figures: Estimates) -> Estimates:
-        variance, left_out = self.variance(statistic)
+    def kish_sizes(self, domains: Domains) -> Floats:
+        """(Σ w)² / Σ (1 - π) w²: the effective sample size that the weights alone suggest."""
+        squares = self.weights**2 * (1 - self.inclusion) * (self.clusters is not None)
+        return divide(domains.sums(self.weights) ** 2, domains.sums(squares), np.inf)
+
+    def _with_error(self, statistic: Smooth, figures: Estimates) -> Estimates:
+        found = self.variance(statistic)
         # One PSU can be compared with the zeros of the others, but its mean with nothing.
-        blind = np.isnan(figures.estimate) | (
-            figures.in_one_psu & (statistic.denominator is not None)
-        )
-        return replace(figures, se=np.where(blind, np.nan, np.sqrt(variance)), left_out=left_out)
+        is_total = isinstance(statistic, Ratio) and statistic.denominator is None
+        blind = np.isnan(figures.estimate) | (figures.in_one_psu & (not is_total))
+        dof = np.minimum(figures.dof, np.maximum(figures.dof * np.maximum(found.kept, 1e-9), 1))
+        se = np.where(blind, np.nan, np.sqrt(found.value))
+        return replace(figures, se=se, dof=dof, left_out=found.left_out, caveats=found.caveats)
 
     def _quantile(self, statistic: Quantile, figures: Estimates, rule: IntervalRule) -> Estimates:
         """Woodruff (1952): the interval for the share below the quantile, mapped back.
@@ -69,30 +110,61 @@ class VarianceEstimator:
         It is centred on q. With ties, the share at or below the estimate can lie far above that.
         """
         share = self._with_error(statistic.share_below(figures.estimate, self.weights), figures)
-        critical = rule.critical(figures.dof)
+        critical = rule.critical(share.dof)
         low, high = (
             statistic.at(self.weights, statistic.q + side * critical * share.se) for side in (-1, 1)
         )
         se = (high - low) / (2 * critical)
-        return replace(share, se=se, low=low, high=high, reference=rule.reference(figures.dof))
+        return replace(share, se=se, low=low, high=high, reference=rule.reference(share.dof))
 
-    def contrast_variance(self, contrast: Contrast, figures: Estimates) -> tuple[Floats, Ints]:
+    def contrast_variance(self, contrast: Contrast, figures: Estimates) -> Variance:
         """A quantile moves with the share below it, by the slope that its interval shows."""
-        if isinstance(contrast.of, Ratio):
+        if not isinstance(contrast.of, Quantile):
             return self.variance(contrast)
         share = contrast.of.share_below(figures.estimate, self.weights)
-        slope = np.nan_to_num(divide(figures.se, np.sqrt(self.variance(share)[0]), 0.0))
+        slope = np.nan_to_num(divide(figures.se, np.sqrt(self.variance(share).value), 0.0))
         scaled = (sparse.diags_array(slope) @ contrast.coefficients).tocsc()
         return self.variance(Contrast(share, scaled))
+
+    def _flags(self, statistic: Statistic | Contrast) -> Ints:
+        """The caveats that do not depend on the size of the variance."""
+        flags = np.full(statistic.size, self.caveats.value)
+        figures = statistic.of if isinstance(statistic, Contrast) else statistic
+        if isinstance(figures, Functional) and self._minds_ties:
+            tied = figures.jumps(self.weights)
+            if isinstance(statistic, Contrast):
+                tied = abs(statistic.coefficients).T @ tied > 0
+            flags[tied] |= Caveat.TIES
+        return flags
+
+    @property
+    def _minds_ties(self) -> bool:
+        return True
 
 
 @dataclass
 class TaylorVariance(VarianceEstimator):
     linearisation: Linearisation
 
-    def variance(self, statistic: Ratio | Contrast) -> tuple[Floats, Ints]:
-        runs = [self.linearisation.variance(own) for own in statistic.influences(self.weights)]
-        return np.concatenate(runs), np.zeros(statistic.size, np.intp)
+    @cached_property
+    def _of_residuals(self) -> Linearisation:
+        return self.linearisation.of_residuals()
+
+    def variance(self, statistic: Smooth | Contrast) -> Variance:
+        batches = [self._of_influence(own) for own in statistic.influences(self.weights)]
+        value, caveats, kept = map(np.concatenate, zip(*batches, strict=True))
+        return Variance(
+            value, np.zeros(len(value), np.intp), caveats | self._flags(statistic), kept
+        )
+
+    def _of_influence(self, influence: Influence) -> tuple[Floats, Ints, Floats]:
+        value = self.linearisation.variance(influence)
+        if self.effects is None:
+            return value, np.zeros(len(value), np.intp), np.ones(len(value))
+        kept = self.effects.kept_shares(influence)
+        if kept.min(initial=1) < 1:
+            value = value + inflation(kept) * self._of_residuals.variance(influence)
+        return value, self.effects.caveats(influence, value, replicated=False), kept
 
 
 @dataclass
@@ -102,44 +174,90 @@ class ReplicateVariance(VarianceEstimator):
     ----------
     unverified : bool
         The replicates may yet turn out to belong to other weights.
-    soft : Linearised, optional
+    soft : Linearisation, optional
         The error of soft totals, which are the same in every replicate.
     """
 
     matrix: ReplicateMatrix
     unverified: bool
-    soft: TaylorVariance | None
+    soft: Linearisation | None
 
-    def variance(self, statistic: Statistic | Contrast) -> tuple[Floats, Ints]:
+    def variance(self, statistic: Statistic | Contrast) -> Variance:
         estimate = statistic.under(self.weights)
         found = self.matrix.deviations(statistic.under, estimate)
         if self.unverified and isinstance(statistic, Ratio):
             rows = statistic.numerator.contributors(self.weights)
-            self.unverified = not warn_if_off_centre(estimate, found.shift, found.share, rows)
-        if self.soft is None or isinstance(statistic, Quantile):
-            return found.variance, found.left_out
-        return found.variance + self.soft.variance(statistic)[0], found.left_out
+            if warn_if_off_centre(estimate, found.shift, found.share, rows):
+                self.unverified, self.caveats = False, self.caveats | Caveat.MISMATCH
+        value, flags = found.variance, self._flags(statistic)
+        flags[found.left_out > 0] |= Caveat.EMPTY_REPLICATES
+        figures = statistic.of if isinstance(statistic, Contrast) else statistic
+        if self._is_jackknife:
+            flags[self._moves_in_steps(statistic, estimate, value)] |= Caveat.JACKKNIFE
+        if isinstance(figures, UserFunction):
+            flags |= self.effects.possible_caveats if self.effects else NO_CAVEAT
+            flags |= NO_CAVEAT if self.soft is None else Caveat.SOFT_TOTALS
+        elif not isinstance(figures, Quantile) and (self.soft or self.effects):
+            assert not isinstance(statistic, Quantile)
+            start = 0
+            for influence in statistic.influences(self.weights):
+                span = slice(start, start := start + influence.own.shape[1])
+                if self.soft is not None:
+                    value[span] += self.soft.variance(influence)
+                if self.effects is not None:
+                    flags[span] |= self.effects.caveats(influence, value[span], replicated=True)
+        return Variance(value, found.left_out, flags)
+
+    def _moves_in_steps(
+        self, statistic: Statistic | Contrast, estimate: Floats, variance: Floats
+    ) -> Bools:
+        """The jackknife is not consistent for a quantile, unless it leaves out large groups."""
+        figures = statistic.of if isinstance(statistic, Contrast) else statistic
+        if isinstance(figures, UserFunction):
+            # A smooth statistic answers a tiny change in the weights with a tiny change.
+            nudged = self.weights * (1 + 1e-6 * np.sin(np.arange(len(self.weights))))
+            moved, se = np.abs(statistic.under(nudged) - estimate), np.sqrt(variance)
+            return np.asarray(((moved == 0) | (moved > 1e-2 * se)) & (se > 1e-7 * np.abs(estimate)))
+        few = np.count_nonzero(self.weights) < _ROWS_LEFT_OUT * len(self.matrix.names)
+        return np.full(
+            statistic.size, few and isinstance(figures, Functional) and figures.has_quantile
+        )
+
+    @property
+    def _is_jackknife(self) -> bool:
+        return self.matrix.replicates.method in ("jk1", "jkn")
+
+    @property
+    def _minds_ties(self) -> bool:
+        return self.matrix.replicates.method != "bootstrap"
 
     @property
     def _replicates_quantiles(self) -> bool:
         """The jackknife is not consistent for quantiles; the other methods are."""
-        return self.matrix.replicates.method not in ("jk1", "jkn") and self.soft is None
+        return not self._is_jackknife and self.soft is None
 
     def _quantile(self, statistic: Quantile, figures: Estimates, rule: IntervalRule) -> Estimates:
         if not self._replicates_quantiles:
             return super()._quantile(statistic, figures, rule)
-        variance, left_out = self.variance(statistic)
-        se = np.where(figures.in_one_psu, np.nan, np.sqrt(variance))
-        direct = rule.applied(replace(figures, se=se, left_out=left_out))
+        found = self.variance(statistic)
+        se = np.where(figures.in_one_psu, np.nan, np.sqrt(found.value))
+        direct = rule.applied(
+            replace(figures, se=se, left_out=found.left_out, caveats=found.caveats)
+        )
         tied = statistic.tied(figures.estimate, self.weights)
-        if not tied.any():
+        if not tied.any() and self.effects is None:
             return direct
         # Among ties the replicates jump between a few values, which no normal interval describes.
         mapped = super()._quantile(statistic, figures, rule)
         low, high = np.where(tied, [mapped.low, mapped.high], [direct.low, direct.high])
-        return replace(direct, low=low, high=high)
+        return replace(direct, low=low, high=high, caveats=direct.caveats | mapped.caveats)
 
-    def contrast_variance(self, contrast: Contrast, figures: Estimates) -> tuple[Floats, Ints]:
-        if self._replicates_quantiles:
-            return self.variance(contrast)
-        return super().contrast_variance(contrast, figures)
+    def contrast_variance(self, contrast: Contrast, figures: Estimates) -> Variance:
+        if not (self._replicates_quantiles and isinstance(contrast.of, Quantile)):
+            return super().contrast_variance(contrast, figures)
+        found = self.variance(contrast)
+        if self.effects is None:
+            return found
+        return found._replace(
+            caveats=found.caveats | super().contrast_variance(contrast, figures).caveats
+        )

@@ -19,8 +19,9 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
 from pdcalib.design.sample_design import DesignArguments, SampleDesign, SinglePsu
-from pdcalib.design.stages import Sample, Stage
+from pdcalib.design.stages import Clusters, Sample, Stage
 from pdcalib.errors import InputError, check_unused, warn
+from pdcalib.estimation.fit_effects import FitEffects
 from pdcalib.estimation.variance_estimators import (
     ReplicateVariance,
     TaylorVariance,
@@ -29,9 +30,11 @@ from pdcalib.estimation.variance_estimators import (
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.weight_argument import Weight, read_weights
+from pdcalib.variance.caveats import NO_CAVEAT, Caveat
+from pdcalib.variance.hidden_nonresponse import nonresponse_caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
-from pdcalib.variance.replication.replicates import Replicates, stated_weights
+from pdcalib.variance.replication.replicates import Replicates, parts_of, stated_weights
 from pdcalib.variance.taylor.linearisation import Linearisation
 
 
@@ -84,48 +87,100 @@ def read_variance_estimator(
         sample = read_sample(reader, units, weights != 0, sampling.as_design(), stated=stated)
         warn_if_other_population(sample, sampling.as_design(), units, weights)
         linearisation, clusters = Linearisation(sample.stages, weights), sample.clusters
+        effects = None
     else:
+        if np.isnan(fitted.weights).any():
+            raise InputError("The fit has skipped areas. Fit again without them to linearise.")
         rows = fitted.locate(reader)
         sample = _sample_of_fit(reader, units, fitted, sampling)
-        linearisation = _on_residuals(sample.stages, fitted, rows)
+        linearisation = _linearised(sample.stages, fitted, rows, replicated=False)
         clusters = sample.clusters if _is_whole(rows, fitted) else sample.clusters.of(rows)
-    finite = bool(sample.stages[0].probability.any())
+        effects = _effects(weights, fitted, linearisation, sample.stages, replicated=False)
+    finite, caveats = bool(sample.stages[0].probability.any()), NO_CAVEAT
+    inclusion: Floats | float = 0.0
+    if finite:
+        inclusion = sample.inclusion if fitted is None else sample.inclusion[rows]
+        caveats = nonresponse_caveat(sample.inclusion, weights if fitted is None else fitted.base)
     return TaylorVariance(
-        weights, linearisation, clusters=clusters, stated=sample.stated, finite=finite
+        weights,
+        linearisation,
+        clusters=clusters,
+        stated=sample.stated,
+        finite=finite,
+        inclusion=inclusion,
+        caveats=caveats,
+        effects=effects,
     )
 
 
 def _replicated(
     reader: Reader, weights: Floats, matrix: ReplicateMatrix, fitted: FittedSample | None
 ) -> ReplicateVariance:
-    told = fitted is None and warn_if_mismatched(matrix, weights, reader.frame)
-    soft = None
-    if fitted is not None and fitted.has_soft_totals:
-        soft = TaylorVariance(weights, _on_residuals([], fitted, fitted.locate(reader)))
-    elif matrix.soft:
-        warn(
-            "These replicates were calibrated to soft totals, whose own error they do not carry, "
-            "so standard errors are too small. Pass the Calibration itself as weight=."
-        )
-    unverified = not told and matrix.made_from is None
-    clusters = matrix.clusters(weights)
+    caveats, soft, effects = matrix.caveats, None, None
+    if fitted is None:
+        caveats |= matrix.fit_caveats
+        if warn_if_mismatched(matrix, weights, reader.frame):
+            caveats |= Caveat.MISMATCH
+    elif np.isnan(fitted.weights).any():
+        caveats |= matrix.fit_caveats
+    else:
+        linearisation = _linearised([], fitted, fitted.locate(reader), replicated=True)
+        soft = linearisation if fitted.has_soft_totals else None
+        drawn = _fitted_clusters(matrix.replicates, fitted)
+        stages = [drawn.as_stage()] if drawn.psu.max() >= 0 else []
+        effects = _effects(weights, fitted, linearisation, stages, replicated=True)
     return ReplicateVariance(
-        weights, matrix, unverified, soft, clusters=clusters, stated=matrix.stated
+        weights,
+        matrix,
+        Caveat.MISMATCH not in caveats and matrix.made_from is None,
+        soft,
+        clusters=matrix.clusters(weights),
+        stated=matrix.stated,
+        caveats=caveats,
+        effects=effects,
     )
+
+
+def _fitted_clusters(replicates: Replicates, fitted: FittedSample) -> Clusters:
+    """On all the rows of the fit. Where the design is not known, each unit counts as a PSU."""
+    provenance = parts_of(replicates)[0]
+    if provenance is not None and provenance.clusters is not None:
+        return provenance.clusters
+    psu = np.where(fitted.base != 0, fitted.units.of_row, -1)
+    return Clusters(psu, np.minimum(psu, 0))
 
 
 def _is_whole(rows: Ints, fitted: FittedSample) -> bool:
     return np.array_equal(rows, np.arange(len(fitted.weights)))
 
 
-def _on_residuals(stages: list[Stage], fitted: FittedSample, rows: Ints) -> Linearisation:
-    if np.isnan(fitted.weights).any():
-        raise InputError("The fit has skipped areas. Fit again without them to linearise.")
-    regression, units = fitted.regression(), fitted.units
+def _linearised(
+    stages: list[Stage], fitted: FittedSample, rows: Ints, *, replicated: bool
+) -> Linearisation:
+    derivatives = [own.derivative(replicated=replicated) for own in fitted.adjustments]
+    units = fitted.units
     if units.households is None:
         of_row = None if _is_whole(rows, fitted) else rows
-        return Linearisation(stages, regression.weights, None, of_row, regression)
-    return Linearisation(stages, regression.weights, units.first, units.of_row[rows], regression)
+        return Linearisation(stages, fitted.weights, None, of_row, derivatives)
+    weights = fitted.weights[units.first]
+    return Linearisation(stages, weights, units.first, units.of_row[rows], derivatives)
+
+
+def _effects(
+    weights: Floats,
+    fitted: FittedSample,
+    linearisation: Linearisation,
+    stages: list[Stage],
+    *,
+    replicated: bool,
+) -> FitEffects | None:
+    kinks = {}
+    for position, adjustment in enumerate(fitted.adjustments):
+        for caveat, kink in adjustment.kinks(replicated=replicated).items():
+            later = linearisation.of_residuals().derivatives[position + 1 :]
+            kinks[caveat] = replace(linearisation, stages=[], derivatives=[kink, *later])
+    kept = linearisation.kept_shares(stages)
+    return FitEffects(weights, kept, kinks) if kinks or kept is not None else None
 
 
 def _sample_of_fit(

@@ -119,6 +119,8 @@ class Fitter:
             status=_area_statuses(encoded, problem, solution),
             given_up=np.zeros(problem.n_controls, np.int8),
             tol=self.options.method.tol,
+            distance=self.options.method.distance,
+            policy=self.options.policy,
             covariance=covariance,
         )
         return self._repaired(outcome) if self._repairs else outcome
@@ -191,7 +193,8 @@ class Fitter:
         skipped = outcome.posed.linked_to(outcome.failing)
         solution = outcome.solution
         if options.bounding == "bankier":
-            solution = bankier(outcome.solved, solution, options.method, ~skipped)
+            solution, halving = bankier(outcome.solved, solution, options.method, ~skipped)
+            outcome = replace(outcome, halving=halving)
         weights, donor_weights = _weights(outcome, solution.factors, skipped)
         status = np.where(skipped, AreaStatus.SKIPPED, outcome.status)
         outcome = replace(
@@ -224,6 +227,7 @@ def _recoded(outcome: Outcome, bounds: Bounds) -> Outcome:
         status=np.where(areas, AreaStatus.REPAIRED, outcome.status),
         given_up=np.where(unexplained, TotalStatus.RECODED, outcome.total_status),
         done=done,
+        unrecoded=outcome.weights,
     )
 
 

@@ -111,8 +111,13 @@ def _root(matrix: Sparse) -> tuple[Sparse, Ints]:
     return root, inverse(factors.perm_r)[kept]
 
 
-def bankier(problem: Problem, exact: Solution, method: Method, areas: Bools) -> Solution:
-    """Halve the Λ of units whose factor is out of bounds and fit again, until none is."""
+def bankier(
+    problem: Problem, exact: Solution, method: Method, areas: Bools
+) -> tuple[Solution, Floats]:
+    """Halve the Λ of units whose factor is out of bounds and fit again, until none is.
+
+    Also what each Λ was multiplied by in the end.
+    """
     held = exact.zeroed | (problem.lower == problem.upper)
     loose = replace(
         problem,
@@ -130,7 +135,9 @@ def bankier(problem: Problem, exact: Solution, method: Method, areas: Bools) -> 
             fitted & (problem.base != 0) & ((factors < problem.lower) | (factors > problem.upper))
         )
         if not outside.any():
-            return replace(exact, factors=factors, iterations=iterations)
+            return replace(exact, factors=factors, iterations=iterations), divide(
+                loose.scale, problem.scale, 1.0
+            )
         areas = problem.linked_to(any_by(problem.unit_area, outside, problem.n_areas))
         loose = replace(loose, scale=np.where(outside, loose.scale / 2, loose.scale))
     raise ConvergenceError(

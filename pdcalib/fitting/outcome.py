@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide
+from pdcalib.arrays import Bools, Floats, Ints, Sparse
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.fitting.gls import Covariance
+from pdcalib.fitting.remedies.choices import Policy
 from pdcalib.fitting.remedies.repair import Donors
+from pdcalib.solver.distances import Distance
 from pdcalib.solver.problem import Problem, Solution
-from pdcalib.variance.taylor.greg_residuals import GregRegression
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +64,10 @@ class Outcome(Candidate):
     status, done : (areas,)
     given_up : (controls,)
         The remedy that excuses a miss of each total, as a `TotalStatus`.
+    unrecoded : (units,), or None
+        The weights before any were cut to their bounds.
+    halving : (cells,), or None
+        What Bankier's method multiplied Λ by.
     """
 
     posed: Problem
@@ -72,12 +76,16 @@ class Outcome(Candidate):
     solution: Solution
     status: Ints
     given_up: Ints
+    distance: Distance
+    policy: Policy
     mixing: Sparse | None = None
     covariance: Covariance | None = None
     done: NDArray[Any] | None = None
     donors: tuple[Donors, ...] = ()
     donor_weights: Floats | None = None
     remarks: tuple[str, ...] = ()
+    unrecoded: Floats | None = None
+    halving: Floats | None = None
 
     @property
     def failing(self) -> Bools:
@@ -115,54 +123,6 @@ class Outcome(Candidate):
         status[asked.softness > 0] = TotalStatus.SOFT
         status[(self.status == AreaStatus.SKIPPED)[asked.control_area]] = TotalStatus.SKIPPED
         return status
-
-    def regression(self) -> GregRegression:
-        """On the totals that hold. One that was relaxed or recoded is not known in advance."""
-        mixing = self.mixing
-        if mixing is None:
-            mixing = sparse.eye_array(self.solved.n_controls, format="csr")
-        asked, weights = self.as_asked, self.cell_weights
-        excess = mixing.T @ (asked.totals(weights) - asked.targets)
-        dust = 1e-6 * (mixing.T @ asked.sizes(weights, asked.targets))
-        holding = np.abs(self.solved.beyond_leeway(excess)) <= dust
-        # A total that lies inside its range holds nothing back.
-        slack = np.all([self.solved.beyond_leeway(excess + s * dust) == 0 for s in (-1, 1)], axis=0)
-        excused = np.isin(
-            self.total_status, (TotalStatus.MET, TotalStatus.SOFT, TotalStatus.RESCALED)
-        )
-        kept = np.flatnonzero(
-            (holding | (mixing.T @ (1.0 * ~excused) == 0)) & ~(slack & self.solved.is_range)
-        )
-        root = None if self.covariance is None else self.covariance.root
-        problem = self.solved.with_controls(kept)
-        if problem.level is not None:
-            # The regression is weighted by the base weights as given, so softness must follow.
-            problem = replace(
-                problem, softness=problem.softness / problem.level[problem.control_area]
-            )
-        held_ratio = np.where(
-            asked.is_range, divide(asked.totals(weights), asked.targets, 1.0), 1.0
-        )
-        return GregRegression(
-            encoded=self.encoded,
-            problem=problem,
-            mixing=mixing[:, kept],
-            root=root,
-            weights=self.weights,
-            held_ratio=held_ratio,
-            target_se=self._target_se(),
-        )
-
-    def _target_se(self) -> Floats:
-        """The standard error of each soft total, in the units that it is solved in."""
-        encoded, controls = self.encoded, self.encoded.controls
-        if not controls.se.any():
-            return controls.se
-        fitted, base = (
-            controls.multipliers(encoded.incidence, weights)
-            for weights in (self.cell_weights, encoded.problem.base)
-        )
-        return np.asarray(controls.se * np.abs(np.where(controls.is_ratio, fitted, base)))
 
     def name_areas(self, marked: Bools) -> str:
         return self.encoded.controls.areas.name(marked)

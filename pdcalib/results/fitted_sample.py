@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.reader import Reader
 from pdcalib.design.stages import Sample
 from pdcalib.errors import InputError
+from pdcalib.fitting.linearised.calibration import CalibrationAdjustment
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.variance.taylor.greg_residuals import GregRegression
+from pdcalib.variance.adjustment import Adjustment
 
 
 class FittedSample:
@@ -31,8 +34,9 @@ class FittedSample:
     def has_soft_totals(self) -> bool:
         return bool(self._outcome.encoded.controls.se.any())
 
-    def regression(self) -> GregRegression:
-        return self._outcome.regression()
+    @cached_property
+    def adjustments(self) -> list[Adjustment]:
+        return [CalibrationAdjustment(self._outcome)]
 
     def check_own_rows(self, use: str) -> None:
         if self._outcome.donors:

@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints
-from pdcalib.estimation.contrasts import differences, p_values, pairs_within
+from pdcalib.arrays import Bools, Floats, Ints, divide
+from pdcalib.estimation.contrasts import differences, pairs_within
 from pdcalib.estimation.estimate import measure, rows_counted
 from pdcalib.estimation.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.intervals import Estimates, IntervalRule
@@ -35,7 +35,14 @@ def _certain(found: Estimates) -> Estimates:
     """The share of everyone is 1 by definition."""
     one, endless = found.estimate.round(), np.full(len(found.se), np.inf)
     return replace(
-        found, estimate=one, se=0 * one, low=one, high=one, dof=endless, reference=endless
+        found,
+        caveats=0 * found.caveats,
+        estimate=one,
+        se=0 * one,
+        low=one,
+        high=one,
+        dof=endless,
+        reference=endless,
     )
 
 
@@ -87,10 +94,10 @@ class Tabulation:
             return Quantile(cell, numerator.size, self.values, 0.5)
         return Ratio(numerator, Sum(cell, numerator.size) if self.stat == "mean" else None)
 
-    def measured(self, *, tested: bool) -> tuple[Estimates, Ints, PairTests]:
-        """Also the rows that each cell counts, and if `tested` its tests against its neighbours."""
+    def measured(self, *, tested: bool) -> tuple[Estimates, Ints, Floats, PairTests]:
+        """Also the rows that each cell counts, its margin of error, and any tests."""
         cells = np.arange(np.prod(self.shape)).reshape(self.shape)
-        places, blocks, counts, tests = [], [], [], []
+        places, blocks, counts, margins, tests = [], [], [], [], []
         for _, across, columns in self.banner.parts():
             everyone = self._columns(across, None)
             for variable, down, lines in self.side.parts():
@@ -102,6 +109,7 @@ class Tabulation:
                 if variable.is_everyone and self.stat == "share":
                     blocks[-1] = _certain(blocks[-1])
                 counts.append(rows_counted(statistic, self.variance_estimators[0]))
+                margins.append(self._margins_of_error(statistic, blocks[-1], counts[-1]))
                 if tested and across.size > 1:
                     tests.append(self._tests(statistic, own))
         order = np.argsort(np.concatenate(places))
@@ -110,15 +118,43 @@ class Tabulation:
             for field in fields(Estimates)
         }
         found = PairTests(*map(np.concatenate, zip(_NO_TESTS, *tests, strict=True)))
-        return Estimates(**joined), np.concatenate(counts)[order], found
+        return (
+            Estimates(**joined),
+            np.concatenate(counts)[order],
+            np.concatenate(margins)[order],
+            found,
+        )
+
+    def _margins_of_error(self, statistic: Statistic, found: Estimates, counts: Ints) -> Floats:
+        """A cell with none of its base, or all, has a standard error of 0 but is not certain.
+
+        It gets the width of the exact binomial interval. An amount that nobody has gets no margin.
+        """
+        moe = IntervalRule("t", self.rule.level).critical(found.reference) * found.se
+        sampled = (found.dof < np.inf) & ~np.isnan(found.se)
+        is_count = self.stat == "total" and self.values is None
+        is_share = self.stat == "share" or (
+            isinstance(statistic, Ratio) and statistic.is_proportion
+        )
+        if not (is_share or is_count):
+            return np.where(sampled & (found.se == 0) & (found.estimate == 0), np.nan, moe)
+        at_end = sampled & (counts == 0 if is_count else np.abs(found.estimate - 0.5) > 0.5 - 1e-14)
+        if not at_end.any():
+            return moe
+        width = 1 - ((1 - self.rule.level) / 2) ** divide(np.ones(1), found.rows)
+        return np.where(
+            at_end, width * (statistic.domains.sums(self.weights) if is_count else 1), moe
+        )
 
     def _tests(self, statistic: Statistic, cells: Ints) -> tuple[Ints, Ints, Ints, Floats, Floats]:
         line = np.repeat(np.arange(len(cells)), cells.shape[1])
         first, second = pairs_within(line)
         rule = IntervalRule("normal" if self.rule.name == "normal" else "t", self.rule.level)
-        found = differences(self.variance_estimators, statistic, first, second, rule)
+        found = differences(
+            self.variance_estimators, statistic, first, second, rule, shares=self.stat == "share"
+        )
         flat = cells.ravel()
-        return flat[first], flat[second], cells[line[first], 0], found.estimate, p_values(found)
+        return flat[first], flat[second], cells[line[first], 0], found.estimate, found.p
 
     def bases(self) -> tuple[Floats, Floats]:
         """Weighted and unweighted, (variables of the side, columns)."""

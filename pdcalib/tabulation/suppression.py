@@ -1,4 +1,4 @@
-"""Which cells are too unreliable to publish."""
+"""Which cells are too unreliable to publish, and which need a footnote."""
 
 from __future__ import annotations
 
@@ -11,8 +11,10 @@ from pdcalib.arrays import Bools, Ints, divide
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError, check_count
 from pdcalib.estimation.intervals import Estimates, IntervalRule
+from pdcalib.variance.caveats import WORDING, Caveat
 
 SUPPRESSED, REVIEW, COMPLEMENT = "*", "†", "‡"
+CAUTION = "§"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +65,15 @@ def marks(rule: Suppression, figures: Estimates, counts: Ints, noun: str) -> lis
         withheld |= ~(divide(figures.se, np.abs(figures.estimate)) <= rule.max_cv) & ~certain
         reasons.append(f"its coefficient of variation is over {100 * rule.max_cv:g}% or not known")
     return [Mark(SUPPRESSED, withheld, f"Not shown, because {', or '.join(reasons)}.")]
+
+
+def caveat_marks(figures: Estimates, shown: Bools) -> list[Mark]:
+    """One sign for every doubt about a margin of error, with a footnote that gives the reasons."""
+    flagged = {caveat: figures.flagged(caveat) & shown for caveat in Caveat}
+    reasons = dict.fromkeys(WORDING[caveat].footnote for caveat in Caveat if flagged[caveat].any())
+    return (
+        [Mark(CAUTION, np.any([*flagged.values()], axis=0), " ".join(reasons))] if reasons else []
+    )
 
 
 def _nchs(figures: Estimates) -> list[Mark]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
 from pdcalib.errors import InputError
@@ -20,7 +20,7 @@ from pdcalib.tabulation.layout import set_out
 from pdcalib.tabulation.result import PublicationTable
 from pdcalib.tabulation.rounding import rounded_figures
 from pdcalib.tabulation.significance import cell_letters, column_letters
-from pdcalib.tabulation.suppression import Mark, marks
+from pdcalib.tabulation.suppression import Mark, caveat_marks, marks
 
 MAX_CELLS, MAX_ROUNDED_CELLS, MAX_COLUMNS = 200_000, 20_000, 2000
 _FIGURES = ["estimate", "unrounded", "se", "moe", "ci_low", "ci_high", "cv"]
@@ -30,9 +30,10 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     records = Records(Reader(frame), given.household, given.skipna)
     table = _read(records, given)
     axes = table.side.index(), table.banner.index()
-    found, counts, tests = table.measured(tested=given.correction is not None)
+    found, counts, moe, tests = table.measured(tested=given.correction is not None)
     marked = marks(given.suppress, found, counts, table.noun)
     shown = ~marked[0].cells if marked else np.ones(len(counts), bool)
+    marked += caveat_marks(found, shown)
     _warn_of_intervals(
         found, IntervalWarnings(lambda cell: _cell_name(axes, cell), shown), table, given
     )
@@ -44,7 +45,7 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
         weighted = _without_withheld(
             weighted, unweighted, np.where(shown, -1, counts).reshape(table.shape)
         )
-    figures = _figures(found, estimates.ravel(), counts, table.rule, marked)
+    figures = _figures(found, estimates.ravel(), moe, counts, shown, marked)
     letters = [""] * table.banner.size
     if given.correction is not None:
         letters = column_letters(table.banner)
@@ -104,16 +105,12 @@ def _warn_of_intervals(
 
 
 def _figures(
-    found: Estimates, estimates: Floats, counts: Ints, rule: IntervalRule, marked: list[Mark]
+    found: Estimates, estimates: Floats, moe: Floats, counts: Ints, shown: Bools, marked: list[Mark]
 ) -> pd.DataFrame:
-    moe = IntervalRule("t", rule.level).critical(found.reference) * found.se
-    # A share of 0 or 1 has a standard error of 0, but its interval may have a width.
-    at_end = (rule.name in ("beta", "logit")) & (np.abs(found.estimate - 0.5) > 0.5 - 1e-14)
-    moe = np.where(at_end, found.high - found.low, moe)
     cv = divide(found.se, np.abs(found.estimate))
     parts = estimates, found.estimate, found.se, moe, found.low, found.high, cv
     figures = pd.DataFrame(dict(zip(_FIGURES, parts, strict=True)))
-    withheld = marked[0].cells if marked else np.zeros(len(counts), bool)
+    withheld = ~shown
     if withheld.any():
         figures = figures.astype(float)
         figures.loc[withheld] = np.nan

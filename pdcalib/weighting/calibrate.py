@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pandera.pandas import DataFrameSchema
 
+from pdcalib.columns import rules
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
 from pdcalib.columns.source import snapshot
@@ -18,6 +19,7 @@ from pdcalib.design.sample_design import SampleDesign, check_design
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
+from pdcalib.errors import warn
 from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options, read_options
@@ -27,6 +29,7 @@ from pdcalib.margins.stated import StatedMargin
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.describing import say_method
 from pdcalib.results.notices import announce
+from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
 from pdcalib.variance.replication.replicates import Replicates, shape_of, stated_weights
@@ -94,22 +97,27 @@ def calibrate(
         with reader.faults.collecting():
             bases = ReplicateMatrix(replicates, reader)
             bases.require_constant(reader, units)
-    # Bounds on weights give each replicate its own range of factors, so rows cannot be merged.
+    # Bounds on weights scale with each unit's replicate factor, so rows cannot be merged.
     fitter = Fitter.of(builder, options, merge=bases is None or not options.bounds.on_weights)
     sample = None
     if design is not None:
         sampled = units.to_rows(builder.base != 0)
         sample = read_sample(reader, units, sampled, design, stated=True)
         warn_if_other_population(sample, design, units, units.to_rows(builder.base))
-    if bases is not None:
-        warn_if_mismatched(bases, units.to_rows(builder.base), reader.frame)
+    if bases is not None and warn_if_mismatched(bases, units.to_rows(builder.base), reader.frame):
+        bases.caveats |= Caveat.MISMATCH_IN_FIT
+    if options.bounds.on_weights and rules.in_replicate.get():
+        warn(
+            "Within apply, weight_bounds= and trim= do not scale with a replicate's factors, so "
+            "standard errors come out too small. Pass the replicates to df.calib.fit instead."
+        )
     outcome = fitter.fit(fitter.encoded, subject)
     announce(outcome, subject)
     inputs_read = _inputs(builder, options, bases)
     identity = units.identity(reader, units.to_rows(outcome.weights), inputs_read)
     if bases is not None:
         weights = calibrate_replicates(fitter, outcome, bases)
-        soft = bool(outcome.encoded.controls.se.any())
+        soft = Caveat.SOFT_TOTALS if outcome.encoded.controls.se.any() else NO_CAVEAT
         replicates = bases.refitted(weights, identity, sample, soft)
     regions = _regions(builder, fitter) if outcome.donors else {}
     settings = _settings(options, replicates)

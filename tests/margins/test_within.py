@@ -102,13 +102,13 @@ def test_bad_ranges_are_refused(df, options):
             Factors({"sex": {"F": 1.1, "M": 1.2}}),
         ),
         (
-            Shares({"sex": {"F": 0.8}}, partial=True, within=0.25),
-            Shares({"sex": {"F": 0.6}}, partial=True),
+            Shares({"sex": {"F": 0.8}}, partial=True, within=0.125),
+            Shares({"sex": {"F": 0.7}}, partial=True),
         ),
         (Shares({"sex": {"F": 0.8, "M": 0.2}}, within=0.5), Shares({"sex": {"F": 0.7, "M": 0.3}})),
     ],
 )
-def test_a_total_on_its_edge_has_the_errors_of_an_exact_total_there(df, ranged, exact):
+def test_a_total_held_firmly_on_its_edge_has_the_errors_of_an_exact_total_there(df, ranged, exact):
     first, second = (
         df.calib.estimate("income", stat="total", by="sex", weight=df.calib.fit(m, weight="d"))
         for m in (ranged, exact)

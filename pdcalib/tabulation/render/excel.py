@@ -127,6 +127,9 @@ class _Sheet:
             self._widen(column, 1.1 * len(line.format.text(cell.value)))
             if not isnan(cell.margin):
                 code = _code(line.format, margin=True)
+                if line.format.hides(cell.margin):
+                    shown = line.format.text(cell.margin, margin=True) + "%" * line.format.percent
+                    code = f'"{shown}"'
                 self._number(row, column + 1, cell.margin, code, _font(size=9, color=_GREY))
                 self._widen(column + 1, len(line.format.text(cell.margin)) + 1)
             if marks := f"{cell.marks} {cell.letters}".strip():

@@ -90,6 +90,10 @@ def _cell(cell: Cell, form: NumberFormat) -> str:
     if (stand_in := cell.stand_in()) is not None:
         return stand_in
     letters = f" <b>{cell.letters}</b>" if cell.letters else ""
-    margin = "" if isnan(cell.margin) else f" <small>{form.text(cell.margin, margin=True)}</small>"
+    margin = (
+        ""
+        if isnan(cell.margin)
+        else f" <small>{escape(form.text(cell.margin, margin=True))}</small>"
+    )
     marks = f"<span>{cell.marks}</span>" if cell.marks else ""
     return f"{form.text(cell.value)}{marks}{margin}{letters}"

@@ -16,8 +16,15 @@ class NumberFormat:
 
     def text(self, value: float, *, margin: bool = False) -> str:
         """The margin of a percentage is in points, and has no sign of its own."""
-        digits = f"{value * (100 if self.percent else 1):z,.{self.decimals}f}"
+        shown = value * (100 if self.percent else 1)
+        if margin and self.hides(value):
+            return f"±<{10**-self.decimals:.{self.decimals}f}"
+        digits = f"{shown:z,.{self.decimals}f}"
         return f"±{digits}" if margin else digits + "%" * self.percent
+
+    def hides(self, margin: float) -> bool:
+        """Whether a margin of error is real, but would be printed as 0."""
+        return 1e-4 < margin * 10.0 ** (self.decimals + 2 * self.percent) <= 0.5
 
 
 @dataclass(frozen=True)

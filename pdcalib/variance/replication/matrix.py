@@ -19,6 +19,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError
+from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.replicates import (
     CELLS_AT_ONCE,
     Provenance,
@@ -41,8 +42,10 @@ class ReplicateMatrix:
         The full-sample weights that they belong to, where that is known.
     inputs : columns, or None
         Those that they were made from.
-    stated, soft : bool
-        They were made from a `SampleDesign`; they were calibrated to soft totals.
+    stated : bool
+        They were made from a `SampleDesign`.
+    caveats, fit_caveats : Caveat
+        As in `Provenance`.
     """
 
     def __init__(self, replicates: Replicates, reader: Reader) -> None:
@@ -55,9 +58,9 @@ class ReplicateMatrix:
         self.made_from: Floats | None = None
         self.inputs: Sequence[Hashable] | None = None
         self._clusters: Clusters | None = None
-        self.stated, self.soft = (
-            (provenance.stated, provenance.soft) if provenance else (False, False)
-        )
+        self.stated = provenance is not None and provenance.stated
+        self.caveats = provenance.caveats if provenance else NO_CAVEAT
+        self.fit_caveats = provenance.fit_caveats if provenance else NO_CAVEAT
         if provenance is not None and (
             frame is None or frame.index.equals(provenance.identity.frame.index)
         ):
@@ -127,13 +130,16 @@ class ReplicateMatrix:
         units.collapse(reader, varies, "replicates")
 
     def refitted(
-        self, weights: Floats, identity: RowIdentity, sample: Sample | None, soft: bool
+        self, weights: Floats, identity: RowIdentity, sample: Sample | None, caveats: Caveat
     ) -> Replicates:
-        """`sample` is the design that the fit was given."""
+        """`sample` is the design that the fit was given, and `caveats` are the fit's own."""
         frame = pd.DataFrame(weights, identity.frame.index, self._columns, copy=False)
         clusters = self._clusters or (sample.clusters if sample else None)
         stated, make = self.stated or sample is not None, first_of_these(weights)
-        provenance = Provenance(identity, self.names, make, clusters, stated, soft or self.soft)
+        lasting = self.caveats | self.fit_caveats
+        provenance = Provenance(
+            identity, self.names, make, clusters, stated, None, lasting, caveats
+        )
         return with_provenance(self.replicates, provenance, frame)
 
     def clusters(self, weights: Floats) -> Clusters:

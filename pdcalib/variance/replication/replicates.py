@@ -18,6 +18,8 @@ from pdcalib.columns.source import Source
 from pdcalib.columns.spelling import quoted
 from pdcalib.design.stages import Clusters
 from pdcalib.errors import InputError, check_choice, check_unused, plural
+from pdcalib.variance.caveats import NO_CAVEAT, Caveat
+from pdcalib.variance.hidden_nonresponse import nonresponse_caveat
 from pdcalib.variance.replication.apply_step import run_step
 
 ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jkn", "bootstrap"]
@@ -115,7 +117,12 @@ class Replicates:
             full = pd.Series(provenance.identity.weights, before.index, name="weight")
             weights = run_step(step, full, "The full sample")
             identity = replace(provenance.identity, weights=weights, inputs=None)
-            changed._provenance = replace(provenance, identity=identity, make=first_of_these(after))
+            caveats = provenance.caveats
+            if provenance.inclusion is not None:
+                caveats |= nonresponse_caveat(provenance.inclusion, weights)
+            changed._provenance = replace(
+                provenance, identity=identity, make=first_of_these(after), caveats=caveats
+            )
         return changed
 
     def __repr__(self) -> str:
@@ -129,7 +136,9 @@ class Provenance:
 
     `make` gives (rows, replicates) for a slice of them. It need serve only the first, if the
     weights are written out anyway. `clusters` are on the rows of `identity`, and `stated` says that
-    they come from a `SampleDesign`. `soft` says that they were calibrated to soft totals.
+    they come from a `SampleDesign`. `inclusion` is by row too, if they were shrunk for a finite
+    population. `caveats` hold for every estimate with them, and `fit_caveats` unless the estimate
+    has their fit at hand.
     """
 
     identity: RowIdentity
@@ -137,7 +146,9 @@ class Provenance:
     make: Callable[[slice], Floats]
     clusters: Clusters | None
     stated: bool
-    soft: bool = False
+    inclusion: Floats | None = None
+    caveats: Caveat = NO_CAVEAT
+    fit_caveats: Caveat = NO_CAVEAT
 
     def written_out(self) -> pd.DataFrame:
         index = self.identity.frame.index

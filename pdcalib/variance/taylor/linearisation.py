@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, indicator, scale_rows, sum_by
+from pdcalib.arrays import Floats, Ints, Sparse, indicator, scale_rows
 from pdcalib.design.stages import Stage
-from pdcalib.solver.regression import regress
-from pdcalib.variance.taylor.greg_residuals import GregRegression
+from pdcalib.variance.taylor.derivative import Derivative
+from pdcalib.variance.taylor.leverage import kept_shares
 from pdcalib.variance.taylor.many_domains import ENTRIES_AT_ONCE, ExpandedVariance, in_batches
 
 # Up to this many totals and denominators, their products with each other are cheap.
@@ -53,13 +53,14 @@ class Linearisation:
     ----------
     weights, first_row : (units,)
     unit_of_row : (rows of the frame,), or None if they are the units
+    derivatives : of the fit's adjustments, in the order in which they were made
     """
 
     stages: list[Stage]
     weights: Floats
     first_row: Ints | None = None
     unit_of_row: Ints | None = None
-    regression: GregRegression | None = None
+    derivatives: list[Derivative] = field(default_factory=list)
     _kept: tuple[Sparse | None, ExpandedVariance] | None = field(default=None, init=False)
 
     @cached_property
@@ -77,6 +78,17 @@ class Linearisation:
         rows = np.arange(len(self.weights)) if self.unit_of_row is None else self.unit_of_row
         return _adder(rows, len(self.weights))
 
+    def kept_shares(self, stages: list[Stage]) -> Floats | None:
+        """By row of the frame: how much variance the last adjustment leaves in the residuals."""
+        first = slice(None) if self.first_row is None else self.first_row
+        drawn = [(stage, stage.psu_of_row[first]) for stage in stages if stage.fpc.any()]
+        kept = kept_shares(self.derivatives[-1], self.weights, drawn)
+        return kept if kept is None or self.unit_of_row is None else kept[self.unit_of_row]
+
+    def of_residuals(self) -> Linearisation:
+        """With every target taken as a constant."""
+        return replace(self, derivatives=[own.with_fixed_targets() for own in self.derivatives])
+
     def variance(self, influence: Influence) -> Floats:
         shared = influence.shared
         influence = Influence(
@@ -84,7 +96,7 @@ class Linearisation:
         )
         cost, count = self._entries(influence), influence.own.shape[1]
         width = influence.shared.shape[1]
-        width += 0 if self.regression is None else self.regression.problem.n_controls
+        width += sum(derivative.problem.n_controls for derivative in self.derivatives)
         variance, left = np.zeros(count), np.arange(count)
         if _worth_expanding(cost.sum(), influence.own.nnz + len(self.weights), count, width):
             expansion = self._expanded(shared, influence.shared)
@@ -102,24 +114,26 @@ class Linearisation:
         """What writing out each figure's residuals would take."""
 
         def residual_entries(values: Sparse) -> Floats:
-            if self.regression is not None:
-                return self.regression.residual_entries(values)
+            if self.derivatives:
+                return np.asarray(sum(own.residual_entries(values) for own in self.derivatives))
             return 1.0 * np.bincount(values.indices, minlength=values.shape[1])
 
         through_shared = (influence.loadings != 0).T @ residual_entries(influence.shared)
         return np.asarray(residual_entries(influence.own) + through_shared)
 
     def _written_out(self, influence: Influence) -> Floats:
-        values, regression = influence.own, self.regression
+        values = influence.own
         if influence.shared.shape[1]:
             values = values - influence.shared @ influence.loadings
         parts, variance = scale_rows(values, self.weights), np.zeros(values.shape[1])
-        if regression is not None:
-            moments = regression.cell_moments(values.T.tocsr()) @ regression.cell_rows
-            coefficients = regress(regression.problem, moments.T.tocsr())
-            parts = parts - regression.weighted_cells @ (regression.cell_totals @ coefficients)
-            target_errors = regression.target_errors @ coefficients
-            variance += sum_by(target_errors.indices, target_errors.data**2, len(variance))
+        for derivative in reversed(self.derivatives):
+            coefficients = derivative.coefficients(values)
+            variance += derivative.target_errors.variance(coefficients)
+            by_group = derivative.group_rows @ coefficients
+            if self._psu_totals:
+                parts = parts - derivative.per_copy @ by_group
+            if derivative is not self.derivatives[0]:
+                values = scale_rows(values, derivative.slope) - derivative.per_weight @ by_group
         for stage, adder in self._psu_totals:
             variance += stage.variance(adder(parts))
         return variance
@@ -130,7 +144,7 @@ class Linearisation:
         if self._kept is None or self._kept[0] is not known_as:
             self._kept = (
                 known_as,
-                ExpandedVariance(self._psu_totals, self.weights, self.regression, placed),
+                ExpandedVariance(self._psu_totals, self.weights, self.derivatives, placed),
             )
         return self._kept[1]
 

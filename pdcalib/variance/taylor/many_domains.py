@@ -6,14 +6,16 @@ The residuals are never formed, so time is linear in rows plus figures.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, Sparse, chained, scale_rows, with_entries
 from pdcalib.design.stages import Stage
 from pdcalib.solver.regression import regression_matrix
-from pdcalib.variance.taylor.greg_residuals import GregRegression
+from pdcalib.variance.taylor.derivative import Derivative, side_by_side
 
 ENTRIES_AT_ONCE = 5_000_000
 
@@ -25,37 +27,31 @@ def in_batches(entries: Floats) -> list[Ints]:
 
 
 class ExpandedVariance:
-    """All that depends only on the shared variables: the totals of the fit, then `denominators`."""
+    """All that depends only on the shared variables.
+
+    Those are the `denominators`, and then the equations of each adjustment, the last one first.
+    """
 
     def __init__(
         self,
         psu_totals: list[tuple[Stage, Callable[[Sparse], Sparse]]],
         weights: Floats,
-        regression: GregRegression | None,
+        derivatives: list[Derivative],
         denominators: Sparse,
     ) -> None:
-        self._weights, self._regression = weights, regression
-        blocks = [] if regression is None else [(regression.weighted_cells, regression.cell_totals)]
-        if (count := denominators.shape[1]) or not blocks:
-            blocks.append((scale_rows(denominators, weights), sparse.eye_array(count)))
-        sides = [side for side, _ in blocks]
-        cell_totals = sparse.block_diag([t for _, t in blocks], "csr")
-        weighted_cells = sparse.hstack(sides, format="csr") if len(sides) > 1 else sides[0]
+        self._weights, self._steps = weights, _steps_backwards(derivatives, denominators)
+        backwards, count = derivatives[::-1], denominators.shape[1]
+        per_copy = [scale_rows(denominators, weights)] * bool(count or not derivatives)
+        groups = side_by_side([*per_copy, *(own.per_copy for own in backwards)])
+        rows = [sparse.eye_array(count), *(own.group_rows for own in backwards)]
+        group_rows = sparse.block_diag(rows, "csr")
         self._stages = [
-            (adder, _SharedTotals(stage, adder(weighted_cells), cell_totals))
-            for stage, adder in psu_totals
+            (adder, _SharedTotals(stage, adder(groups), group_rows)) for stage, adder in psu_totals
         ]
-        self._covariance = np.zeros((cell_totals.shape[1],) * 2)
+        errors = [own.target_errors.covariance for own in backwards]
+        self._covariance = scipy.linalg.block_diag(np.zeros((count, count)), *errors)
         for _, shared in self._stages:
             self._covariance += shared.covariance
-        if regression is not None:
-            self._inverse_hessian = regression_matrix(regression.problem)
-            self._rows = _compact(regression.cell_rows)
-            self._of_shared = _dense(regression.cell_moments(denominators.T.tocsr()) @ self._rows)
-            width = len(self._inverse_hessian)
-            self._covariance[:width, :width] += _dense(
-                regression.target_errors.T @ regression.target_errors
-            )
 
     def variance(self, own: Sparse, loadings: Sparse) -> tuple[Floats, Floats]:
         """Of `own - denominators @ loadings`. Also the size of the terms that cancel."""
@@ -81,19 +77,48 @@ class ExpandedVariance:
         return variance, size
 
     def _coefficients(self, own: Sparse, loadings: Sparse) -> Floats:
-        """For some figures: their coefficients on the totals, and then their loadings."""
-        if self._regression is None:
-            return _dense(loadings)
-        moments = _dense(self._regression.cell_moments(own) @ self._rows)
-        if not loadings.shape[1]:
-            return moments @ self._inverse_hessian
-        return np.hstack(
-            [(moments - loadings @ self._of_shared) @ self._inverse_hessian, _dense(loadings)]
-        )
+        """For some figures, on all the shared variables."""
+        found = _dense(loadings)
+        for step in self._steps:
+            moments = _dense(step.derivative.cell_moments(own) @ step.cell_rows)
+            if found.shape[1]:
+                moments -= found @ step.moments_of_shared
+            solved = moments @ step.inverse_hessian
+            found = np.hstack([found, solved]) if found.shape[1] else solved
+            if step is not self._steps[-1]:
+                own = with_entries(own, own.data * step.derivative.slope[own.indices])
+        return found
+
+
+@dataclass(frozen=True)
+class _Step:
+    """`moments_of_shared` is (the shared variables that come before its own, its equations)."""
+
+    derivative: Derivative
+    cell_rows: Sparse | Floats
+    inverse_hessian: Floats
+    moments_of_shared: Floats
+
+
+def _steps_backwards(derivatives: list[Derivative], denominators: Sparse) -> list[_Step]:
+    steps: list[_Step] = []
+    shared = [(denominators, sparse.eye_array(denominators.shape[1], format="csr"))]
+    for derivative in reversed(derivatives):
+        rows = _compact(derivative.cell_rows)
+        moments = [
+            _dense(group_rows.T @ derivative.cell_moments(groups.T.tocsr()) @ rows)
+            for groups, group_rows in shared
+        ]
+        inverse = regression_matrix(derivative.problem)
+        steps.append(_Step(derivative, rows, inverse, np.vstack(moments)))
+        if len(steps) < len(derivatives):
+            shared = [(scale_rows(groups, derivative.slope), own) for groups, own in shared]
+            shared.append((derivative.per_weight, derivative.group_rows))
+    return steps
 
 
 class _SharedTotals:
-    """A stage's totals of the variables that figures share: `weighted_cells @ cell_totals`, by PSU.
+    """A stage's totals of the variables that figures share: `groups @ group_rows`, by PSU.
 
     Attributes
     ----------
@@ -101,24 +126,22 @@ class _SharedTotals:
         Their covariances with each other.
     """
 
-    def __init__(self, stage: Stage, weighted_cells: Sparse, cell_totals: Sparse) -> None:
-        if weighted_cells.nnz > 3 * stage.n_psus:
+    def __init__(self, stage: Stage, groups: Sparse, group_rows: Sparse) -> None:
+        if groups.nnz > 3 * stage.n_psus:
             # Only for PSUs of a unit or so does it pay to keep the product apart.
-            weighted_cells = weighted_cells @ cell_totals
-            cell_totals = sparse.eye_array(cell_totals.shape[1], format="csr")
+            groups = groups @ group_rows
+            group_rows = sparse.eye_array(group_rows.shape[1], format="csr")
         self.stage = stage
-        self._terms = _compact(cell_totals)
-        self._scaled = scale_rows(weighted_cells, stage.scale)
-        means, sums = (
-            each @ weighted_cells @ cell_totals for each in (stage.centres, stage.by_centre)
-        )
+        self._group_rows = _compact(group_rows)
+        self._scaled = scale_rows(groups, stage.scale)
+        means, sums = (each @ groups @ group_rows for each in (stage.centres, stage.by_centre))
         self._means, self._against = _compact(means), _compact(scale_rows(means, stage.mass) - sums)
         self._to_means, self._to_sums = (
             each.T.toarray() if each.shape[0] == 1 else each.T.tocsr()
             for each in (stage.centres, stage.by_centre)
         )
         self.covariance = _dense(
-            self._terms.T @ ((weighted_cells.T.tocsr() @ self._scaled) @ self._terms)
+            self._group_rows.T @ ((groups.T.tocsr() @ self._scaled) @ self._group_rows)
         )
         self.covariance += _dense(self._means.T @ self._against) - _dense(sums.T @ self._means)
 
@@ -127,7 +150,7 @@ class _SharedTotals:
         # Summing the pieces first pays where each figure has many PSUs.
         few = totals.shape[0] * self._scaled.shape[1] < totals.nnz
         scaled = totals @ self._scaled if few else chained(totals, self._scaled)
-        plain = _dense(scaled @ self._terms)
+        plain = _dense(scaled @ self._group_rows)
         plain += _dense((totals @ self._to_means) @ self._against)
         plain -= _dense((totals @ self._to_sums) @ self._means)
         return plain

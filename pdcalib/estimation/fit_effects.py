@@ -1,0 +1,74 @@
+"""What a fit does to a variance beyond its derivative: overfitted residuals, and kinks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdcalib.arrays import Floats, Ints, Sparse, divide, scale_rows, with_entries
+from pdcalib.variance.caveats import Caveat
+from pdcalib.variance.taylor.leverage import ENOUGH
+from pdcalib.variance.taylor.linearisation import Influence, Linearisation
+
+# A kink counts if it could add this share to a variance.
+_MATERIAL = 0.35
+# The least share of a variance that residuals must keep: for replicates, which are not corrected,
+# for a correction to be believed, and for there to be anything to correct.
+_FOR_REPLICATES, _FOR_CORRECTION, _NOTHING = 0.75, 0.25, 1e-6
+
+
+@dataclass(frozen=True)
+class FitEffects:
+    """
+    Attributes
+    ----------
+    weights : (rows,)
+    kept : (rows,), or None
+        The share of the variance that residuals keep in each row's area, if some keep too little.
+    kinks : for each, the linearisation whose variance is how far it could move a figure, squared
+    """
+
+    weights: Floats
+    kept: Floats | None
+    kinks: dict[Caveat, Linearisation]
+
+    def kept_shares(self, influence: Influence) -> Floats:
+        """By figure, over the rows that it rests on. It is 1 where enough is kept."""
+        if self.kept is None:
+            return np.ones(influence.own.shape[1])
+        squares = squared_parts(influence, self.weights)
+        kept = divide(squares @ self.kept, squares.sum(axis=1), 1.0)
+        return np.where(kept < ENOUGH, kept, 1.0)
+
+    def caveats(self, influence: Influence, variance: Floats, *, replicated: bool) -> Ints:
+        kept, flags = self.kept_shares(influence), np.zeros(len(variance), np.intp)
+        # A figure that the totals fix has no error, however few rows they have.
+        dust = 1e-10 * squared_parts(influence, self.weights).sum(axis=1)
+        few = kept < (_FOR_REPLICATES if replicated else _FOR_CORRECTION)
+        flags[few & ((variance > dust) | (kept < _NOTHING))] = Caveat.FEW_ROWS
+        for caveat, kink in self.kinks.items():
+            flags[kink.variance(influence) > _MATERIAL * variance + dust] |= caveat
+        return flags
+
+    @property
+    def possible_caveats(self) -> Caveat:
+        """For a statistic whose influence function is not known."""
+        found = Caveat(sum(self.kinks))
+        if (
+            self.kept is not None
+            and np.average(self.kept, weights=self.weights**2) < _FOR_REPLICATES
+        ):
+            found |= Caveat.FEW_ROWS
+        return found
+
+
+def inflation(kept: Floats) -> Floats:
+    """What the variance of the residuals lacks, as a multiple of itself."""
+    return np.where(kept < _NOTHING, 0.0, divide(1 - kept, kept, 0.0))
+
+
+def squared_parts(influence: Influence, weights: Floats) -> Sparse:
+    """(w z)², as (figures, rows)."""
+    parts = scale_rows(influence.own, weights).T.tocsr()
+    return with_entries(parts, parts.data**2)
