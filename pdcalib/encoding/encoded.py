@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, constant, indicator, is_constant, pick, sum_by
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    constant,
+    divide,
+    indicator,
+    is_constant,
+    pick,
+    sum_by,
+)
 from pdcalib.columns.units import Units
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
@@ -80,6 +90,20 @@ class EncodedProblem:
 
     def _sampled(self, values: Floats) -> Floats:
         return values if self.cell_sample is None else pick(values, self.cell_sample)
+
+    def copies_in(self, bases: Floats) -> Floats:
+        """How many times each unit counts in replicates with these base weights (units, ...)."""
+        return np.where(self.base != 0, divide(bases.T, self.base), bases.T != 0).T
+
+    def for_replicate(self, base: Floats, mean: Floats | None = None) -> EncodedProblem:
+        """The same estimator on a replicate: a unit that counts twice may weigh twice its limit.
+
+        Soft totals are weighed against the whole sample, however many units the replicate omits.
+        """
+        copies = self.copies_in(base) if self.bounds.on_weights else None
+        sampled = self.to_cells(1.0 * (self.base != 0)) if self.controls.se.any() else None
+        bounds = replace(self.bounds, mean=mean, copies=copies)
+        return replace(self, bounds=bounds, sampled=sampled).with_base(base)
 
     def with_base(self, base: Floats, controls: Controls | None = None) -> EncodedProblem:
         """The same margins on other base weights, or with other values."""

@@ -59,7 +59,7 @@ def _fit_block(
         if start is not None and warm is not None:
             known = SolvedAreas(warm.done[:, column] & ~start.inherited, warm.factors[:, column])
         try:
-            encoded = full.encoded.with_base(np.ascontiguousarray(bases[:, column]))
+            encoded = full.encoded.for_replicate(np.ascontiguousarray(bases[:, column]))
             outcome = fitter.fit(encoded, subject, known)
         except (ConvergenceError, InputError) as error:
             raise type(error)(subject + str(error)) from None

@@ -64,7 +64,8 @@ def trimmed(encoded: EncodedProblem, attempt: Callable[[EncodedProblem], Outcome
 def _mean_weights(outcome: Outcome) -> Floats:
     """By area, over the units of positive base weight and any donors; NaN where there are none."""
     encoded, problem = outcome.encoded, outcome.solved
-    live = encoded.to_cells(1.0 * (encoded.base > 0))
+    copies = 1.0 if encoded.bounds.copies is None else encoded.bounds.copies
+    live = encoded.to_cells(copies * (encoded.base > 0))
     counts = np.concatenate([live, np.ones(problem.n_units - len(live))])
     weights = np.where(counts > 0, problem.base * outcome.solution.factors, 0.0)
     total, count = (sum_by(problem.unit_area, own, problem.n_areas) for own in (weights, counts))

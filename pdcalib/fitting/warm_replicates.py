@@ -120,7 +120,8 @@ class WarmStart:
         """First around the mean that the full sample's sum gives, which a count makes right."""
         encoded, positive = self._full.encoded, bases > 0
         adding = indicator(encoded.unit_area, len(self._areas)).T
-        counts, sums = adding @ (1.0 * positive), adding @ np.fmax(self._full.weights, 0)
+        counts = adding @ (encoded.copies_in(bases) * positive)
+        sums = adding @ np.fmax(self._full.weights, 0)
         search = MeanSearch(divide(sums[:, None], counts), self._method.tol)
         for _ in range(_TRIM_ROUNDS):
             warm = self._fit_each(bases, search.mean)
@@ -162,8 +163,7 @@ class WarmStart:
 
     def _posed(self, base: Floats, mean: Floats | None) -> EncodedProblem:
         encoded = self._full.encoded
-        bounds = replace(self._bounds, mean=None if mean is None else mean[encoded.unit_area])
-        encoded = replace(encoded, bounds=bounds).with_base(base)
+        encoded = encoded.for_replicate(base, None if mean is None else mean[encoded.unit_area])
         if not self.inherited.any():
             return encoded
         face, problem = self._face, encoded.problem

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from oracles import random_survey, sums
 
-from pdcalib import Relax, Replicates, Shares, Totals
+from pdcalib import CalibWarning, Relax, Replicates, Shares, Totals
 from pdcalib.fitting.fitter import Fitter
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
@@ -39,6 +39,22 @@ CASES = {
 }
 
 
+def own_fit(df, totals, base, given):
+    """A unit's limits scale with its factor. For trimming, its copies are written out."""
+    copies = base / df.d
+    if "weight_bounds" in given:
+        limits = [end * copies.replace(0, 1) for end in given["weight_bounds"]]
+        return df.calib.rake(totals, weight=base, **given | {"weight_bounds": limits})
+    if "trim" in given:
+        halves = df.loc[df.index.repeat((2 * copies).round().astype(int))]
+        halves = halves.assign(copy=halves.groupby(level=0).cumcount().to_numpy(), d=halves.d / 2)
+        weights = halves.calib.rake(totals, weight="d", **given | {"household": ["hh", "copy"]})
+        return weights.groupby(level=0).sum().reindex(df.index, fill_value=0)
+    # Soft totals are weighed against the whole sample, so the omitted units must still count.
+    soft = getattr(totals, "se", None) is not None
+    return df.calib.rake(totals, weight=base + 1e-12 * soft, **given)
+
+
 @pytest.mark.parametrize("factors", [(0.5, 1.5), (0, 2)])
 @pytest.mark.parametrize("name", CASES)
 def test_each_replicate_gets_its_own_fit(name, factors, monkeypatch):
@@ -47,7 +63,7 @@ def test_each_replicate_gets_its_own_fit(name, factors, monkeypatch):
     drawn = np.random.default_rng(0).choice(factors, (DF.hh.max() + 1, 6))
     bases = pd.DataFrame(drawn[DF.hh] * DF.d.to_numpy()[:, None])
     given = {"household": "hh", "household_totals": COUNTS, "by": "area"} | options
-    expected = [df.calib.rake(totals, weight=bases[column], **given) for column in bases]
+    expected = [own_fit(df, totals, bases[column], given) for column in bases]
     fits, fit = [], Fitter.fit
     monkeypatch.setattr(Fitter, "fit", lambda *a, **k: fits.append(1) or fit(*a, **k))
     replicates = Replicates(bases, "fay", rho=factors[0])
@@ -63,3 +79,22 @@ def test_a_replicate_that_revives_a_unit_gets_its_own_repair():
     given = {"totals": {"k": {"a": 4, "b": 6}}, "on_infeasible": "relax"}
     fit = df.calib.fit(**given, weight="d", replicates=Replicates(bases, "bootstrap"))
     np.testing.assert_allclose(fit.replicates.weights["r1"], [2, 2, 3, 3])
+
+
+@pytest.mark.parametrize("limit", [{"trim": (0.5, 1.5)}, {"weight_bounds": (70, 130)}], ids=str)
+@pytest.mark.parametrize("method", ["jkn", "fay", "bootstrap"])
+def test_a_limit_that_no_weight_touches_changes_no_replicate(method, limit):
+    df = pd.DataFrame(
+        {"d": np.random.default_rng(0).uniform(90, 110, 600), "psu": np.arange(600) // 10}
+    )
+    base = df.calib.replicates(method, weight="d", strata=df.psu // 2, psu="psu")
+    free, limited = (
+        df.calib.fit(60_000, weight="d", replicates=base, **own) for own in ({}, limit)
+    )
+    np.testing.assert_allclose(limited.replicates.weights, free.replicates.weights, rtol=1e-7)
+
+
+def test_limits_within_apply_bring_a_warning():
+    base = DF.calib.replicates("jk1", weight="d", psu=DF.hh % 3)
+    with pytest.warns(CalibWarning, match="do not scale"):
+        base.apply(lambda weight: DF.calib.rake(20_000, weight=weight, trim=(0.1, 9)))

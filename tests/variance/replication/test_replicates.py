@@ -80,6 +80,9 @@ def test_each_replicate_gets_the_weights_of_its_own_fit(options):
     fit = df.calib.fit(
         totals, weight="d", replicates=Replicates(replicates.weights[::-1], "brr"), **given
     )
+    if "weight_bounds" in given:
+        # A unit that is in a half-sample counts twice.
+        given["weight_bounds"] = None, 2 * given["weight_bounds"][1]
     for name, base in replicates.weights.items():
         np.testing.assert_allclose(
             fit.replicates.weights[name], df.calib.rake(totals, weight=base, **given), rtol=1e-6
