@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pdcalib.arrays import Bools, any_by, divide
-from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
+from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.errors import ConvergenceError, InputError
 from pdcalib.fitting.outcome import Candidate, Outcome
@@ -74,7 +74,8 @@ def _check_rewritten_totals_hold(outcome: Outcome) -> None:
     gaps = divide(misses, np.maximum(sizes, np.abs(solved.targets)), 0.0)
     missed = ~(gaps <= outcome.tol) & (solved.softness == 0)
     repaired = outcome.status == AreaStatus.REPAIRED
-    recoded = solved.linked_to(_areas_of(outcome, outcome.total_status == TotalStatus.RECODED))
+    cut = None if outcome.unrecoded is None else outcome.weights != outcome.unrecoded
+    recoded = solved.linked_to(outcome.posed.linked_to(_areas_of_units(outcome, cut)))
     _refuse(outcome, any_by(solved.control_area, missed, solved.n_areas) & repaired & ~recoded)
 
 

@@ -345,3 +345,17 @@ class TestRatiosNeverVanish:
         ).roster
         for _, block in roster.groupby("block"):
             assert np.average(block.income, weights=block.weight) == pytest.approx(40, rel=1e-9)
+
+
+def test_drop_after_pool_and_recoding_after_both():
+    df = pd.DataFrame({"area": [0, 0, 0, 1, 1, 1], "k": [*"aababb"], "all": 0})
+    totals = pd.Series(
+        [6.0, 2, 1, 2, 6, 1], pd.MultiIndex.from_product([[0, 1], [*"abc"]], names=["area", "k"])
+    )
+    given = {"by": "area", "on_infeasible": [Pool("all"), "drop"]}
+    with pytest.warns(pdcalib.CalibWarning, match="Repaired"):
+        weights = df.calib.rake([totals.groupby("area").sum(), totals], **given)
+    assert weights.sum() == pytest.approx(18)
+    with pytest.warns(pdcalib.CalibWarning, match="Repaired"):
+        cut = df.calib.rake(totals, **given, bounds=(0.5, 2), bounding="recode")
+    np.testing.assert_allclose(cut, 2)

@@ -68,7 +68,9 @@ def _excess(repair: Repair) -> Floats:
     """(margins, regions): what each sum must grow by to agree with the more important margins."""
     keys, targets = repair.plan.keys, repair.plan.problem.targets
     excess = np.zeros((len(repair.encoded.controls.margins), keys.region.max() + 1))
-    np.add.at(excess, (keys.margin, keys.region), scaled_targets(repair) - targets)
+    # Pooled totals belong to no region of their margin, so their sums cannot be compared.
+    if not (repair.given_up == TotalStatus.POOLED).any():
+        np.add.at(excess, (keys.margin, keys.region), scaled_targets(repair) - targets)
     return excess
 
 
