@@ -1,4 +1,4 @@
-"""Each PSU's factor in each replicate: the jackknife, BRR, Fay's method and the bootstrap."""
+"""Each PSU's factor in each replicate: the jackknife, BRR, Fay's method, SDR and the bootstrap."""
 
 from __future__ import annotations
 
@@ -8,8 +8,21 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, Seed, divide, indicator, offsets, rank_within
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Seed,
+    Sparse,
+    divide,
+    indicator,
+    offsets,
+    rank_within,
+    scale_rows,
+)
+from pdcalib.columns.codes import inverse
 from pdcalib.design.stages import Stage
+from pdcalib.variance.replication.hadamard import hadamard
 
 # From the numbers of some replicates to (PSUs, replicates).
 FactorMaker: TypeAlias = Callable[[Ints], Floats]
@@ -66,6 +79,39 @@ def _balanced(stage: Stage, deviations: Floats, fpc: Floats, numbers: Ints) -> F
         shared ^= shared >> shift
     signs = (1 - 2 * (shared & 1)).astype(np.int8)[stage.stratum_of_psu]
     return _factors(stage, deviations[:, None] * signs, fpc)
+
+
+def successive_differences(stage: Stage, place: Ints, count: int) -> tuple[FactorMaker, float]:
+    """Fay and Train (1995): 1 + (h - h') / √8, for a PSU's Hadamard row h and the next one's h'.
+
+    `place` orders the PSUs, and each stratum is a loop. That gives ½ Σ (z - the z before)². Also
+    what the usual scale is multiplied by.
+    """
+    order = np.lexsort([place, stage.stratum_of_psu])
+    ends = offsets(stage.sizes)
+    following = np.arange(1, stage.n_psus + 1)
+    following[ends[1:] - 1] = ends[:-1]
+    # Rows come round again, in another order and with other signs, so that no pattern adds up.
+    rng, rows = (
+        np.random.default_rng(0),
+        np.tile(np.arange(1, count), (stage.n_psus // (count - 1) + 1, 1)),
+    )
+    signs = np.ones(rows.shape)
+    rows[1:], signs[1:] = rng.permuted(rows[1:], axis=1), rng.choice([-1, 1], rows[1:].shape)
+    own = indicator(rows.ravel()[: stage.n_psus], count, signs.ravel()[: stage.n_psus])
+    alone = following == np.arange(stage.n_psus)
+    steps = scale_rows(own, np.where(alone, 0.5, 8**-0.5)) - scale_rows(
+        own[following], 8**-0.5 * ~alone
+    )
+    inflation = float(stage.fpc.max(initial=1))
+    make = partial(
+        _differenced, stage, steps[inverse(order)], hadamard(count), stage.fpc / inflation
+    )
+    return make, inflation
+
+
+def _differenced(stage: Stage, steps: Sparse, rows: Ints, fpc: Floats, numbers: Ints) -> Floats:
+    return _factors(stage, steps @ rows[:, numbers], fpc)
 
 
 def bootstrap(

@@ -9,7 +9,7 @@ from typing import Literal, get_args
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import MAX_DENSE_CELLS, Floats, Ints, Seed
+from pdcalib.arrays import MAX_DENSE_CELLS, Floats, Ints, Seed, first_of
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, snapshot
 from pdcalib.columns.units import Units
@@ -17,7 +17,16 @@ from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other
 from pdcalib.design.sample_design import DesignArguments
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, warn
-from pdcalib.variance.replication.factors import FactorMaker, bootstrap, half_samples, jackknife
+from pdcalib.variance.caveats import NO_CAVEAT
+from pdcalib.variance.hidden_nonresponse import nonresponse_caveat
+from pdcalib.variance.replication.factors import (
+    FactorMaker,
+    bootstrap,
+    half_samples,
+    jackknife,
+    successive_differences,
+)
+from pdcalib.variance.replication.hadamard import has_hadamard
 from pdcalib.variance.replication.replicates import (
     Provenance,
     Replicates,
@@ -25,9 +34,10 @@ from pdcalib.variance.replication.replicates import (
     with_provenance,
 )
 
-MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap"]
+MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap", "sdr"]
 MAX_REPLICATES = 65_536
-_BOOTSTRAP_REPLICATES = 200
+_USUAL_COUNTS = {"bootstrap": 200, "sdr": 80}
+_MOST_SDR = 4096
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,12 +59,22 @@ class ResamplingArguments(DesignArguments):
         design = self.as_design()
         if self.method == "jk1":
             check_unused(f'{reason}; use "jkn"', strata=design.strata)
-        if self.method in ("brr", "fay"):
+        if self.method == "sdr":
+            check_unused(reason, rng=self.rng)
+        if self.method in ("brr", "fay", "sdr"):
             check_unused(f'{reason}; use "bootstrap"', poisson=design.poisson)
         if self.method in ("brr", "fay") and design.strata is None:
             raise InputError(f'method="{self.method}" needs strata=.')
         if self.n is not None:
             check_count("n", self.n, 2)
+        if self.method == "sdr" and self.n and not (self.n <= _MOST_SDR and has_hadamard(self.n)):
+            larger = next(
+                n for n in range(min(self.n, _MOST_SDR), _MOST_SDR + 1) if has_hadamard(n)
+            )
+            raise InputError(
+                f'method="sdr" needs a Hadamard matrix of order n=, and has none for {self.n}. '
+                f"The nearest that works is {larger}."
+            )
 
 
 def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicates:
@@ -74,9 +94,10 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
         raise InputError(
             "Every stratum has a single PSU or is certain, so there is nothing to resample."
         )
-    count = {"bootstrap": given.n or _BOOTSTRAP_REPLICATES, "jk1": varying, "jkn": varying}.get(
-        method
-    ) or _hadamard_order(len(first.sizes), given.n)
+    if method in _USUAL_COUNTS:
+        count = given.n or _USUAL_COUNTS[method]
+    else:
+        count = varying if method in ("jk1", "jkn") else _hadamard_order(len(first.sizes), given.n)
     if count * len(frame) > MAX_DENSE_CELLS or count > MAX_REPLICATES:
         raise InputError(
             f"{count:,} replicates of {len(frame):,} rows would not fit in memory. Give psu= and "
@@ -94,6 +115,10 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
     if method == "bootstrap":
         factors, inflation = bootstrap(stages, count, np.random.default_rng(given.rng))
         rule.scale = rule.scale * inflation
+    elif method == "sdr":
+        place = first_of(first.psu_of_row + 1, first.n_psus + 1)[1:]
+        factors, inflation = successive_differences(first, place, count)
+        rule.scale = rule.scale * inflation
     elif method in ("jk1", "jkn"):
         factors, scale = jackknife(first)
         rule.scale = float(scale[0]) if method == "jk1" and not np.ptp(scale) else scale
@@ -108,7 +133,10 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
     identity = units.identity(reader, base, reader.columns_read())
     everyone = np.where(base != 0, 0, -1)
     rule.df = min(float(clusters.dof(everyone, 1)[0]), count - 1.0) or None
-    return with_provenance(rule, Provenance(identity, names, make, clusters, stated))
+    inclusion = Sample(stages, stated).inclusion if first.probability.any() else None
+    caveats = NO_CAVEAT if inclusion is None else nonresponse_caveat(sample.inclusion, base)
+    provenance = Provenance(identity, names, make, clusters, stated, inclusion, caveats)
+    return with_provenance(rule, provenance)
 
 
 def _weights(
