@@ -13,7 +13,7 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, divide
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.spelling import quoted
-from pdcalib.errors import number, plural, warn
+from pdcalib.errors import number, plural, some, warn
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 
 # Weights that were stored with few digits differ by less than this share.
@@ -22,7 +22,7 @@ _ROUNDING = 0.005
 # the middle unit, and for all but a few. The ACS and CE files stay within half of them. Bootstrap
 # means are noisy, and alike in all units of a PSU.
 _TYPICAL, _TYPICAL_OF_BOOTSTRAP, _FAR, _FAR_SHARE = 1.3, 3.5, 12.0, 0.01
-_ENOUGH_ROWS, _ROWS_COMPARED = 50, 5000
+_ENOUGH_ROWS, _ENOUGH_COLUMNS, _ROWS_COMPARED = 50, 8, 5000
 _ADVICE = (
     "They must be full weights of the same rows, taken through the same steps as weight=. Pass "
     "base replicates to df.calib.fit(replicates=...) and use weight=fit; repeat any other step, "
@@ -38,7 +38,10 @@ def warn_if_mismatched(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataF
         mismatched = bool(_differs(centre, weights).any())
     else:
         centre, sampled = matrix.means[0], slice(None, None, len(weights) // _ROWS_COMPARED + 1)
-        error = _error_of_mean(matrix, sampled)
+        columns = np.hstack([block[sampled] for _, block in matrix.blocks()])
+        if _warn_of_strays(matrix, columns, weights[sampled]):
+            return True
+        error = columns.std(axis=1, ddof=1) / np.sqrt(columns.shape[1])
         closer = _closer_column(matrix, centre, weights, frame)
         mismatched = bool(closer) or _lie_too_far(
             centre[sampled], error, weights[sampled], matrix.replicates.method
@@ -60,12 +63,32 @@ def _differs(centre: Floats, weights: Floats) -> Bools:
     return np.abs(centre - weights) > _ROUNDING * np.abs(weights)
 
 
-def _error_of_mean(matrix: ReplicateMatrix, rows: slice) -> Floats:
-    mean, count = matrix.means[0][rows], len(matrix.names)
-    squares = sum(
-        np.square(block[rows] - mean[:, None]).sum(axis=1) for _, block in matrix.blocks()
-    )
-    return np.asarray(np.sqrt(squares / count / (count - 1)))
+def _warn_of_strays(matrix: ReplicateMatrix, columns: Floats, weights: Floats) -> bool:
+    """A flag or an id differs from all replicates: in its sum, or in not following the others."""
+    if columns.shape[1] < _ENOUGH_COLUMNS:
+        return False
+    sums = np.abs(columns).sum(axis=0)
+    apart = np.abs(np.log(np.maximum(divide(sums, np.median(sums), 1.0), 1e-300)))
+    # A jackknife may leave out one PSU that holds much of the weight.
+    least = np.log(4 if matrix.replicates.method in ("jk1", "jkn") else 1.5)
+    stray = apart > max(least, 8 * np.median(apart))
+    if len(columns) >= _ENOUGH_ROWS:
+        centred = columns - columns.mean(axis=0)
+        spread = np.linalg.norm(centred, axis=0)
+        scaled = divide(centred, spread * (spread > 1e-9 * np.median(spread)), 0.0)
+        agreement = (scaled.T @ scaled.sum(axis=1) - (spread > 0)) / (columns.shape[1] - 1)
+        stray |= (np.ptp(columns, axis=0) == 0) & (np.ptp(weights) > 0)
+        typical = np.median(agreement)
+        scatter = np.median(np.abs(agreement - typical))
+        stray |= (agreement < min(typical / 4, typical - 10 * scatter)) & (typical > 0.1)
+    if stray.any():
+        names = [quoted(matrix.names[position]) for position in np.flatnonzero(stray)]
+        warn(
+            f"Among the replicates, {some(names, len(names))} does not look like the other "
+            "columns, so standard errors will be wrong. Is it a flag or an id? If so, leave it out "
+            "of Replicates(...)."
+        )
+    return bool(stray.any())
 
 
 def _lie_too_far(centre: Floats, error: Floats, weights: Floats, method: str) -> bool:

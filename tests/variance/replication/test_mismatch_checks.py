@@ -94,3 +94,29 @@ def test_a_light_adjustment_shows_in_an_estimate():
     df.calib.estimate(weight="w", replicates=replicates)
     with foreign():
         df.calib.estimate(by="kind", weight="w", replicates=replicates)
+
+
+@pytest.mark.parametrize("level", [1, 100], ids=["relative weights", "expansion weights"])
+@pytest.mark.parametrize("stray", ["ones", "flag", "id", "id of the same sum", "zeros"])
+@pytest.mark.parametrize("method", ["sdr", "bootstrap", "jk1"])
+def test_a_stray_column_is_named(method, stray, level):
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"w": level * rng.uniform(0.2, 1.8, 1000), "psu": np.arange(1000) % 40})
+    given = {"n": 40, "rng": 0} if method == "bootstrap" else {}
+    columns = df.calib.replicates(method, weight="w", psu="psu", **given).weights
+    df.calib.estimate(weight="w", replicates=Replicates(columns, method))
+    strays = {"ones": 1, "flag": df.psu % 2, "id": df.index, "zeros": 0}
+    columns = columns.assign(repflag=strays.get(stray, df.index * level / 500))
+    with pytest.warns(pdcalib.CalibWarning, match="'repflag' does not look like"):
+        table = df.calib.tabulate(
+            None, stat="total", weight="w", replicates=Replicates(columns, method)
+        )
+    assert "do not match the weights" in str(table)
+
+
+def test_a_mismatch_in_the_fit_reaches_its_estimates():
+    df, replicates = without_the_base_column(0.3)
+    with foreign():
+        fit = df.calib.fit(df.w.sum(), weight="w", replicates=replicates)
+    with foreign():
+        df.calib.estimate(by="kind", weight=fit)
