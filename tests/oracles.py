@@ -59,3 +59,10 @@ def random_survey(seed, households=60, areas=1):
 
 def sums(frame, weights, columns):
     return frame.assign(_w=weights).groupby(columns, observed=True)["_w"].sum()
+
+
+def nudged_se(psu, statistic, step=1e-4):
+    """The standard error with replacement, from how `statistic(copies)` moves with each PSU."""
+    start = statistic(1.0 + 0 * psu)
+    moves = [(statistic(1 + step * (psu == own)) - start) / step for own in np.unique(psu)]
+    return np.sqrt(len(moves)) * np.std(moves, axis=0, ddof=1)

@@ -323,3 +323,10 @@ def test_steps_take_the_negative_replicates_of_the_acs(acs):
     )
     with pytest.raises(pdcalib.InputError, match="negative"):
         df.calib.adjust_nonresponse(responded=answered, weight=base.weights.iloc[:, 0])
+
+
+def test_a_single_unit_after_a_stage_with_replacement_is_no_error():
+    df = pd.DataFrame({"district": np.repeat(range(10), [1, 2, 3, 4, 5] * 2), "school": range(30)})
+    df["y"] = np.random.default_rng(0).normal(size=30)
+    design = SampleDesign(psu="district", within=SampleDesign(psu="school"))
+    assert variance(df, design=design) == pytest.approx(10 * df.groupby("district").y.sum().var())

@@ -3,8 +3,10 @@
 from itertools import combinations
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
+import scipy.stats
 from scipy import stats
 
 from pdcalib import SampleDesign, Suppress
@@ -150,3 +152,28 @@ def test_holm_stops_at_the_first_failure():
     assert p.between(0.05 / 3, 0.05).all()
     table = df.calib.tabulate(None, "g", stat="mean", values="y", letters="holm")
     assert not any(table.cells.letters)
+
+
+@pytest.mark.parametrize("interval", [None, "normal", "t", "beta"])
+def test_a_share_of_0_has_the_margin_of_the_exact_interval(interval):
+    df = pd.DataFrame(
+        {"group": ["large"] * 200 + ["small"] * 10, "uses": ["Yes"] * 60 + ["No"] * 150}
+    )
+    upper = scipy.stats.binomtest(0, 10).proportion_ci().high
+    cell = ("uses", "Yes"), ("group", "small")
+    assert df.calib.tabulate("uses", "group", interval=interval).moe.loc[cell] == pytest.approx(
+        upper
+    )
+    counts = df.calib.tabulate("uses", "group", stat="total", weight=pd.Series(7.0, df.index))
+    assert counts.moe.loc[cell] == pytest.approx(70 * upper)
+    assert df.calib.tabulate("uses", "group", census=True).moe.loc[cell] == 0
+
+
+def test_a_tiny_margin_is_not_printed_as_none(tmp_path):
+    df = pd.DataFrame({"uses": ["Yes"] + ["No"] * 19_999})
+    table = df.calib.tabulate("uses")
+    assert "0.0% ±<0.1" in str(table)
+    assert "±&lt;0.1" in table.to_html()
+    table.to_excel(tmp_path / "table.xlsx")
+    cells = (c for row in openpyxl.load_workbook(tmp_path / "table.xlsx").active for c in row)
+    assert sum(cell.number_format == '"±<0.1%"' for cell in cells) == 2
