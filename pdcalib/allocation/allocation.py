@@ -18,7 +18,7 @@ from pdcalib.arrays import MAX_DENSE_CELLS, Grouped, Seed
 from pdcalib.columns.codes import label_order
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
-from pdcalib.estimation.arguments import EstimateArguments, EstimateStat
+from pdcalib.estimation.arguments import EstimateArguments, PlainStat
 from pdcalib.parallel import Workers
 from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
@@ -78,7 +78,7 @@ class Allocation:
         self,
         values: Column | None = None,
         *,
-        stat: EstimateStat = "total",
+        stat: PlainStat = "total",
         by: Columns | None = None,
         household: Columns | None = None,
         denominator: Column | None = None,

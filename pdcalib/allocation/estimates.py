@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -15,14 +16,15 @@ from pdcalib.allocation.spread import CELLS_PER_BATCH
 from pdcalib.arrays import Floats, Grouped, Sparse, divide, indicator, sum_by
 from pdcalib.columns.codes import Key, check_dense_size, encode_column, inverse
 from pdcalib.columns.source import Column, Source
-from pdcalib.errors import InputError
-from pdcalib.estimation.arguments import EstimateArguments, read_estimands
-from pdcalib.estimation.estimators import Quantile, Statistic, Sum
+from pdcalib.errors import InputError, check_choice
+from pdcalib.estimation.arguments import EstimateArguments, PlainStat, read_estimands
+from pdcalib.estimation.estimators import Quantile, Ratio, Statistic, Sum
 
 
 def estimate(
     fitted: FittedZones, sources: Sources, given: EstimateArguments, frame: pd.DataFrame | None
 ) -> pd.DataFrame:
+    check_choice("stat", given.stat, get_args(PlainStat))
     of_row = sources.units.of_row
     if frame is not None:
         of_row = of_row[sources.identity.locate(Source(frame), "seed")]
@@ -78,6 +80,7 @@ def _figures(statistic: Statistic, shares: Sparse, weights: Iterator[Sparse]) ->
     if isinstance(statistic, Quantile):
         regions = (run[[i]] @ shares for run in weights for i in range(run.shape[0]))
         return np.array([_quantile(statistic, region) for region in regions])
+    assert isinstance(statistic, Ratio)
     sums: list[Sum] = [
         own for own in (statistic.numerator, statistic.denominator) if own is not None
     ]

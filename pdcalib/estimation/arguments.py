@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, first_of
+from pdcalib.arrays import Bools, Floats, Ints, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.estimation.distribution import Gini, PopulationVariance, PovertyRate, QuintileRatio
 from pdcalib.estimation.domains import Records, holds_classes
 from pdcalib.estimation.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.intervals import (
@@ -24,6 +25,7 @@ from pdcalib.estimation.intervals import (
     check_level,
     usual_interval,
 )
+from pdcalib.estimation.user_function import StatFunction, UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.estimation.variance_selection import (
     VarianceArguments,
@@ -33,7 +35,14 @@ from pdcalib.estimation.variance_selection import (
 from pdcalib.results.weight_argument import Weight, read_weights
 from pdcalib.results.weight_draws import WeightDraws, weights_for
 
-EstimateStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
+PlainStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
+DistributionStat = Literal["variance", "gini", "poverty_rate", "quintile_ratio"]
+EstimateStat: TypeAlias = PlainStat | DistributionStat | StatFunction
+_INDICATORS: dict[str, Callable[[Ints, int, Floats], Statistic]] = {
+    "gini": Gini,
+    "poverty_rate": PovertyRate,
+    "quintile_ratio": QuintileRatio,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,9 +60,15 @@ class EstimateArguments(VarianceArguments):
     interval: IntervalName | None = None
 
     def __post_init__(self) -> None:
-        check_choice("stat", self.stat, get_args(EstimateStat))
+        if callable(self.stat):
+            unused = {"values": self.values, "denominator": self.denominator, "q": self.q}
+            check_unused(
+                "with a function as stat=, which gets the whole frame", **unused, skipna=self.skipna
+            )
+        else:
+            check_choice("stat", self.stat, [*get_args(PlainStat), *get_args(DistributionStat)])
         check_level(self.level)
-        check_interval(self.interval, self.stat)
+        check_interval(self.interval, str(self.stat))
 
 
 class EstimateKeywords(VarianceKeywords, total=False):
@@ -95,20 +110,45 @@ def read_estimands(frame: pd.DataFrame, given: EstimateArguments) -> Estimands:
     reader = Reader(frame)
     columns = reader.listed(given.values)
     columns += [] if given.denominator is None else [given.denominator]
-    _check_arguments(given.stat, len(columns), given.denominator, given.q)
+    if not callable(given.stat):
+        _check_arguments(given.stat, len(columns), given.denominator, given.q)
     records = Records(reader, given.household, given.skipna)
     variance_estimators = read_variance_estimators(
         records, given.weight, given, census=given.census
     )
+    has_domains = bool(reader.listed(given.by))
+    if callable(given.stat):
+        return _of_function(records, given.stat, given.by, variance_estimators)
     quantiles = _quantiles(given.stat, given.q)
     with reader.faults.collecting():
         index, listed, has_classes, statistics = _statistics(
             records, columns, given.stat, given.by, quantiles, variance_estimators[0].weights
         )
     reader.check()
-    has_domains = bool(reader.listed(given.by))
     return Estimands(
         index, listed, has_domains, has_classes, quantiles, statistics, variance_estimators
+    )
+
+
+def _of_function(
+    records: Records,
+    function: StatFunction,
+    by: Columns | None,
+    estimators: list[VarianceEstimator],
+) -> Estimands:
+    key, domain = records.classes(by, "by")
+    records.reader.check()
+    frame, weights = records.reader.frame, estimators[0].weights
+    statistic = UserFunction.read(function, frame, records.counted(domain), key.size, weights)
+    index, labels = key.index()[key.order] if key.columns else pd.Index(["all"]), statistic.labels
+    if labels is not None:
+        labels = labels.to_flat_index()
+        tiled = labels[np.tile(np.arange(len(labels)), key.size)]
+        outer = [index.get_level_values(i).repeat(len(labels)) for i in range(index.nlevels)]
+        index = pd.MultiIndex.from_arrays([*outer, tiled]) if key.columns else tiled
+    listed = np.ones(len(index), bool)
+    return Estimands(
+        index, listed, bool(key.columns), labels is not None, [], [statistic], estimators
     )
 
 
@@ -186,6 +226,11 @@ def _statistics(
     statistics: list[Statistic]
     if quantiles:
         statistics = [Quantile(numerator.domain, key.size, numbers[0], q) for q in quantiles]
+    elif stat == "variance":
+        rows = Sum(numerator.domain, key.size).contributors(weights)
+        statistics = [PopulationVariance(numerator.domain, key.size, numbers[0], rows)]
+    elif stat in _INDICATORS:
+        statistics = [_INDICATORS[stat](numerator.domain, key.size, numbers[0])]
     elif stat == "total":
         statistics = [Ratio(numerator, among=wholes() if classes else None)]
     elif stat != "share" or (first is not None and pd.api.types.infer_dtype(first) == "boolean"):

@@ -1,0 +1,178 @@
+"""The spread of a distribution: its variance, and the EU's indicators of inequality and poverty.
+
+Their influence functions are those of Deville (1999), Osier (2009) and Langel and Tillé (2011).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Bools, Floats, Ints, divide, indicator, offsets
+from pdcalib.estimation.estimators import Functional, Quantile, Sum
+from pdcalib.variance.taylor.linearisation import Influence
+
+POVERTY_LINE = 0.6
+# These indicators take the first value whose cumulative share exceeds q, and not just reaches it.
+_BEYOND = 2e-10
+
+
+@dataclass(frozen=True)
+class _OfValues(Functional):
+    values: Floats
+
+    def _sums(self, terms: Floats) -> Floats:
+        return Sum(self.domain, self.size).under(terms)
+
+    def _influence(self, by_row: Floats) -> Influence:
+        return Influence.of(
+            indicator(self.domain, self.size, np.nan_to_num(by_row, posinf=0, neginf=0))
+        )
+
+    def _quantile(self, q: float) -> Quantile:
+        return Quantile(self.domain, self.size, self.values, q + _BEYOND)
+
+
+@dataclass(frozen=True)
+class PopulationVariance(_OfValues):
+    """n / (n - 1) × Σ w (y - ȳ)² / Σ w, as R's `svyvar`. `rows` are the n of the full sample."""
+
+    rows: Floats
+
+    def _squares(self, weights: Floats) -> tuple[Floats, Floats]:
+        totals = self._sums(weights)
+        mean = np.nan_to_num(divide(self._sums(weights * self.values), totals))
+        unbiased = divide(self.rows, self.rows - 1)
+        return (self.values - mean[self.domain]) ** 2 * unbiased[self.domain], totals
+
+    def under_one(self, weights: Floats) -> Floats:
+        squares, totals = self._squares(weights)
+        return divide(self._sums(weights * squares), totals)
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        squares, totals = self._squares(weights)
+        variance = self.under_one(weights)
+        yield self._influence(divide(squares - variance[self.domain], totals[self.domain]))
+
+
+@dataclass(frozen=True)
+class Gini(_OfValues):
+    """G = Σ Σ w w' |y - y'| / (2 N Y), for the totals N = Σ w and Y = Σ w y."""
+
+    @cached_property
+    def _order(self) -> Ints:
+        inside = np.flatnonzero(self.domain >= 0)
+        return inside[np.lexsort((self.values[inside], self.domain[inside]))]
+
+    def _parts(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """By row, Σ w' |y - y'| / Y; and N and Y by domain."""
+        count, total = self._sums(weights), self._sums(weights * self.values)
+        order = self._order
+        domain, values = self.domain[order], self.values[order]
+        starts = offsets(np.bincount(domain, minlength=self.size))[domain]
+
+        def share_up_to(terms: Floats, sums: Floats) -> Floats:
+            running = np.concatenate([[0], np.cumsum(divide(terms, sums[domain], 0.0))])
+            return np.asarray(running[1:] - running[starts])
+
+        people = share_up_to(weights[order], count)
+        amounts = share_up_to(weights[order] * values, total)
+        distances = np.zeros(len(weights))
+        relative = values * divide(count, total, 0.0)[domain]
+        distances[order] = relative * (2 * people - 1) + 1 - 2 * amounts
+        return distances, count, total
+
+    def under_one(self, weights: Floats) -> Floats:
+        distances, count, total = self._parts(weights)
+        return divide(self._sums(weights * distances), 2 * count * (total != 0))
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        distances, count, total = self._parts(weights)
+        gini, count, total = (own[self.domain] for own in (self.under_one(weights), count, total))
+        yield self._influence(divide(distances - gini, count) - gini * divide(self.values, total))
+
+
+@dataclass(frozen=True)
+class QuintileRatio(_OfValues):
+    """S80/S20: the income above the 80% point, over that up to and including the 20% point."""
+
+    has_quantile = True
+
+    @cached_property
+    def _quintiles(self) -> tuple[Quantile, Quantile]:
+        return self._quantile(0.2), self._quantile(0.8)
+
+    def _parts(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The two points by row, and the bottom's and the top's income by domain."""
+        low, high = (own.under(weights)[self.domain] for own in self._quintiles)
+        income = weights * self.values
+        bottom, top = (self._sums(income * own) for own in (self.values <= low, self.values > high))
+        return low, high, bottom, top
+
+    def under_one(self, weights: Floats) -> Floats:
+        *_, bottom, top = self._parts(weights)
+        return divide(top, bottom)
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        low, high, bottom, top = self._parts(weights)
+        of_bottom = 0.2 * low - np.maximum(low - self.values, 0)
+        of_top = 0.2 * high + np.maximum(self.values - high, 0)
+        ratio = divide(top, bottom)[self.domain]
+        yield self._influence(divide(of_top - ratio * of_bottom, bottom[self.domain]))
+
+    def jumps(self, weights: Floats) -> Bools:
+        low, high = (own.tied(own.under(weights), weights) for own in self._quintiles)
+        return low | high
+
+
+@dataclass(frozen=True)
+class PovertyRate(_OfValues):
+    """The share below 60% of the median of all domains together."""
+
+    has_quantile = True
+
+    @cached_property
+    def _median(self) -> Quantile:
+        return Quantile(np.minimum(self.domain, 0), 1, self.values, 0.5 + _BEYOND)
+
+    def under_one(self, weights: Floats) -> Floats:
+        (median,) = self._median.under(weights)
+        return divide(
+            self._sums(weights * (self.values < POVERTY_LINE * median)), self._sums(weights)
+        )
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        """The line moves with the median, and each rate with the density of incomes at the line."""
+        (median,), counts = self._median.under(weights), self._sums(weights)
+        line, rate = POVERTY_LINE * median, self.under_one(weights)
+        own = divide((self.values < line) - rate[self.domain], counts[self.domain])
+        everyone = self._median.domain
+        at_median = self._near(median, weights).sum()
+        at_line = divide(self._sums(self._near(line, weights)), counts, 0.0)
+        loadings = POVERTY_LINE * divide(at_line, np.array(at_median), 0.0)
+        below = indicator(everyone, 1, (self.values <= median) - 0.5)
+        yield Influence(self._influence(own).own, below, sparse.csr_array(loadings[None]))
+
+    def _near(self, point: float, weights: Floats) -> Floats:
+        """Each row's part of a Gaussian kernel density, with Silverman's (1986) bandwidth."""
+        weights = weights * (self.domain >= 0)
+        low, high = (self._median.at(weights, np.array([q])).item() for q in (0.25, 0.75))
+        if not high > low:
+            return np.zeros(len(weights))
+        width = 0.9 * (high - low) / 1.34 * (weights.sum() ** 2 / (weights @ weights)) ** -0.2
+        return np.asarray(weights * np.exp(-0.5 * ((self.values - point) / width) ** 2) / width)
+
+    def jumps(self, weights: Floats) -> Bools:
+        """Where the heap nearest to the line, or the median's own, is large."""
+        median = self._median.under(weights)
+        apart = np.where(
+            (self.domain >= 0) & (weights != 0), np.abs(self.values - POVERTY_LINE * median), np.inf
+        )
+        nearest = self.values[[np.argmin(np.nan_to_num(apart, nan=np.inf))]]
+        return np.full(
+            self.size, any(self._median.tied(at, weights).item() for at in (median, nearest))
+        )
