@@ -14,6 +14,7 @@ from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.arguments import EstimateArguments, EstimateKeywords, EstimateStat
 from pdcalib.estimation.contrasts import compare
 from pdcalib.estimation.estimate import estimate
+from pdcalib.estimation.independence import IndependenceArguments, IndependenceTest, independence
 from pdcalib.estimation.intervals import IntervalName
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
@@ -56,9 +57,12 @@ class EstimateMethods(FrameMethods):
         ----------
         values : column, optional
             By default rows are counted. Totals and shares of classes give a row per class.
-        stat : {"total", "mean", "share", "ratio", "quantile", "median"}
-            A share is that of each class, or of True, within the domain; for numbers or no
-            `values`, it is the domain's share of the whole.
+        stat : str or function
+            "total", "mean", "share", "ratio", "quantile", "median", "variance", "gini",
+            "poverty_rate" or "quintile_ratio". A share is that of each class, or of True, within
+            the domain; for numbers or no `values`, it is the domain's share of the whole. The
+            poverty line is 60% of the median of the whole frame. A function takes a domain's rows
+            and their weights, returns a number or a Series, and needs replicates.
         by : column or list of columns, optional
             The domains. Missing values form one of their own.
         weight : column, Calibration or WeightDraws, optional
@@ -94,6 +98,19 @@ class EstimateMethods(FrameMethods):
         DataFrame
             A row per domain: `estimate`, `se`, `ci_low`, `ci_high`, `cv`, and `n`, the number of
             rows or households counted with a weight other than 0.
+
+        Warns
+        -----
+        CalibWarning
+            Naming the figures whose standard error may be wrong, and what would be right.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"income": [10, 20, 30, 40] * 25, "w": [4, 3, 2, 1] * 25})
+        >>> df.calib.estimate("income", stat="gini", weight="w")[["estimate", "n"]].round(3)
+             estimate    n
+        all      0.27  100
         """
         return estimate(self._frame, packed(EstimateArguments, locals()), details=details)
 
@@ -108,7 +125,8 @@ class EstimateMethods(FrameMethods):
         """The difference between every two domains, with an error that allows for their covariance.
 
         Takes the arguments of `estimate`, but for `details`. With classes as `values`, domains are
-        compared within each class. Without `by`, the classes are compared with each other.
+        compared within each class. Without `by`, the classes are compared with each other. Shares
+        near 0 or 1, or on small bases, get Newcombe's (1998) interval and its test.
 
         Returns
         -------
@@ -118,6 +136,54 @@ class EstimateMethods(FrameMethods):
             of pairs.
         """
         return compare(self._frame, EstimateArguments(values=values, stat=stat, by=by, **options))
+
+    def independence(
+        self,
+        index: Columns,
+        columns: Columns,
+        *,
+        weight: Weight | None = None,
+        test: IndependenceTest = "F",
+        household: Columns | None = None,
+        skipna: bool = False,
+        replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
+    ) -> pd.Series:
+        """Test whether two variables are independent in the population, allowing for the design.
+
+        Parameters
+        ----------
+        index, columns : column or list of columns
+            Their values are taken as classes.
+        test : {"F", "chisq", "wald", "adjusted_wald"}
+            The first two are Rao and Scott's (1984) corrections of Pearson's statistic, of second
+            and of first order. "chisq" reports the statistic uncorrected, and corrects only `p`.
+        skipna : bool
+            Leave out rows in which either class is missing. Otherwise missing is a class.
+        weight, household, replicates, design, strata, psu, single_psu
+            As in `estimate`.
+
+        Returns
+        -------
+        Series
+            `statistic`, `df`, `df_denominator` (NaN for "chisq") and `p`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> votes = ["yes"] * 30 + ["no"] * 20 + ["yes"] * 20 + ["no"] * 30
+        >>> df = pd.DataFrame({"sex": ["F"] * 50 + ["M"] * 50, "vote": votes})
+        >>> df.calib.independence("sex", "vote").round(3)
+        statistic          3.960
+        df                 1.000
+        df_denominator    99.000
+        p                  0.049
+        Name: F, dtype: float64
+        """
+        return independence(self._frame, packed(IndependenceArguments, locals()))
 
     def replicates(
         self,
@@ -137,16 +203,16 @@ class EstimateMethods(FrameMethods):
 
         Parameters
         ----------
-        method : {"brr", "fay", "jk1", "jkn", "bootstrap"}
-            Balanced half-samples, Fay's variant, the jackknife without and with strata, and the
-            bootstrap of Rao and Wu.
+        method : {"brr", "fay", "jk1", "jkn", "bootstrap", "sdr"}
+            Balanced half-samples, Fay's variant, the jackknife without and with strata, the
+            bootstrap of Rao and Wu, and successive differences in the order of the rows.
         weight : column, optional
             The base weights.
         design, strata, psu, household, single_psu
             As in `estimate`. Only the bootstrap covers the stages after the first.
         n : int, optional
-            The number of replicates: by default 200 for the bootstrap, and for half-samples the
-            smallest power of 2 above the number of strata.
+            The number of replicates: by default 200 for the bootstrap, 80 for "sdr", and for
+            half-samples the smallest power of 2 above the number of strata.
         rho : float, optional
             Fay's coefficient, by default 0.5.
         rng : seed or Generator, optional

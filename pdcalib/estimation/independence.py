@@ -1,0 +1,162 @@
+"""Tests of independence in a two-way table (Rao and Scott 1984; Koch, Freeman and Freeman 1975).
+
+They are those of R survey's `svychisq`.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse, special
+
+from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.blas import single_threaded_blas
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Columns
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError, check_choice, plural, warn
+from pdcalib.estimation.domains import Records
+from pdcalib.estimation.estimators import Contrast, Ratio, Sum
+from pdcalib.estimation.interval_warnings import IntervalWarnings
+from pdcalib.estimation.intervals import IntervalRule
+from pdcalib.estimation.variance_estimators import VarianceEstimator
+from pdcalib.estimation.variance_selection import VarianceArguments, read_variance_estimator
+from pdcalib.results.weight_argument import Weight
+
+IndependenceTest = Literal["F", "chisq", "wald", "adjusted_wald"]
+MAX_CELLS = 400
+# Cochran's (1954) rule: at most a fifth of the cells may expect fewer rows than this.
+_FEW_EXPECTED = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndependenceArguments(VarianceArguments):
+    index: Columns
+    columns: Columns
+    weight: Weight | None
+    test: IndependenceTest
+    household: Columns | None
+    skipna: bool
+
+    def __post_init__(self) -> None:
+        check_choice("test", self.test, get_args(IndependenceTest))
+
+
+def independence(frame: pd.DataFrame, given: IndependenceArguments) -> pd.Series:
+    reader = Reader(frame)
+    records = Records(reader, given.household, given.skipna)
+    estimator = read_variance_estimator(reader, records.units, given.weight, given)
+    records.check_weights(estimator.weights)
+    keys, classes = zip(
+        *(records.classes(getattr(given, role), role) for role in ("index", "columns")), strict=True
+    )
+    if given.skipna:
+        records.skip_missing([*reader.listed(given.index), *reader.listed(given.columns)])
+    reader.check()
+    counted = (records.counted(np.zeros(len(frame), np.intp)) == 0) & (estimator.weights != 0)
+    cell = np.where(counted, 0, -1)
+    shape: list[int] = []
+    names = [" and ".join(map(quoted, key.names)) or "Nothing" for key in keys]
+    for name, codes in zip(names, classes, strict=True):
+        present, place = np.unique(codes[counted], return_inverse=True)
+        if not 2 <= len(present) <= MAX_CELLS // max(shape, default=2):
+            raise InputError(
+                f"{name} has {plural(len(present), 'value')} with weight. The test needs two or "
+                f"more classes each way, and at most {MAX_CELLS} cells."
+            )
+        cell[counted] = cell[counted] * len(present) + place
+        shape.append(len(present))
+    return table_test(estimator, cell, (shape[0], shape[1]), given.test, " by ".join(names))
+
+
+@single_threaded_blas()
+def table_test(
+    estimator: VarianceEstimator, cell: Ints, shape: tuple[int, int], test: str, name: str
+) -> pd.Series:
+    """`cell` has each row's place in the table, line by line, or -1."""
+    size, rows = shape[0] * shape[1], int((cell >= 0).sum())
+    counts = Sum(cell, size)
+    shares = Ratio(counts, Sum(np.minimum(cell, 0), 1), np.zeros(size, np.intp))
+    figures = estimator.measure(shares, IntervalRule("t", 0.95))
+    IntervalWarnings(lambda _: name, np.arange(size) == figures.caveats.argmax()).about_errors(
+        figures
+    )
+    p, dof = figures.estimate.reshape(shape), float(figures.dof[0])
+    if (p < 0).any():
+        raise InputError(f"Some cells of {name} have a negative weight, so it cannot be tested.")
+    expected = np.outer(p.sum(axis=1), p.sum(axis=0))
+    if np.mean(rows * expected < _FEW_EXPECTED) > 0.2:
+        warn(
+            f"Over a fifth of the cells of {name} expect fewer than {_FEW_EXPECTED} rows, so p may "
+            "be wrong. Merge the rare classes."
+        )
+    if figures.se.max() < 1e-6 / np.sqrt(rows):
+        raise InputError(f"The table of {name} has no sampling error, so there is nothing to test.")
+    if np.isnan(figures.se).any():
+        found = np.full(4, np.nan)
+    elif test in ("F", "chisq"):
+        pearson = rows * float(((p - expected) ** 2 / expected).sum())
+        effects = rows * _design_effects(p, _covariance(estimator, shares))
+        found = _rao_scott(pearson, effects, dof, second_order=test == "F")
+    else:
+        totals = counts.under(estimator.weights).reshape(shape)
+        found = _wald(
+            totals, _covariance(estimator, Ratio(counts)), dof, name, adjusted=test != "wald"
+        )
+    return pd.Series(found, ["statistic", "df", "df_denominator", "p"], name=test)
+
+
+def _covariance(estimator: VarianceEstimator, statistic: Ratio) -> Floats:
+    """By Cov(a, b) = (Var(a) + Var(b) - Var(a - b)) / 2, which any variance estimator can give."""
+    variance = estimator.variance(statistic).value
+    first, second = np.triu_indices(statistic.size, 1)
+    identity = sparse.eye_array(statistic.size, format="csc")
+    apart = estimator.variance(Contrast(statistic, identity[:, first] - identity[:, second])).value
+    covariance = np.diag(variance)
+    covariance[first, second] = covariance[second, first] = (
+        variance[first] + variance[second] - apart
+    ) / 2
+    return covariance
+
+
+def _design_effects(p: Floats, covariance: Floats) -> Floats:
+    """The matrix (C' D⁻¹ C)⁻¹ C' D⁻¹ V D⁻¹ C, for the interactions C and D = diag(p)."""
+    interactions = np.kron(*(linalg.null_space(np.ones((1, count))) for count in p.shape))
+    scaled = interactions * divide(np.ones(1), p.ravel(), 0.0)[:, None]
+    return np.asarray(linalg.pinvh(interactions.T @ scaled) @ scaled.T @ covariance @ scaled)
+
+
+def _rao_scott(pearson: float, effects: Floats, dof: float, *, second_order: bool) -> Floats:
+    trace = np.trace(effects)
+    with np.errstate(all="ignore"):
+        if not second_order:
+            df = len(effects)
+            return np.array([pearson, df, np.nan, special.chdtrc(df, pearson * df / trace)])
+        df = trace**2 / np.trace(effects @ effects)
+        return _f_test(pearson / trace, df, df * dof)
+
+
+def _wald(totals: Floats, covariance: Floats, dof: float, name: str, *, adjusted: bool) -> Floats:
+    """Of the differences N_ij - N_i N_j / N, but for the first row and column."""
+    whole, (height, width) = totals.sum(), totals.shape
+    down, across = totals.sum(axis=1) / whole, totals.sum(axis=0) / whole
+    apart = (totals - whole * np.outer(down, across))[1:, 1:].ravel()
+    slopes = np.kron((np.eye(height) - down[:, None])[1:], (np.eye(width) - across[:, None])[1:])
+    covariance, df = slopes @ covariance @ slopes.T, len(apart)
+    if df > dof or np.linalg.matrix_rank(covariance, hermitian=True) < df:
+        raise InputError(
+            f"Wald's test of {name} needs {df} degrees of freedom, which the design or the "
+            'table\'s empty cells do not leave. Use test="F".'
+        )
+    statistic = apart @ np.linalg.solve(covariance, apart) / df
+    if adjusted and dof < np.inf:
+        return _f_test(statistic * (dof - df + 1) / dof, df, dof - df + 1)
+    return _f_test(statistic, df, dof)
+
+
+def _f_test(statistic: float, df: float, dof: float) -> Floats:
+    p = special.chdtrc(df, statistic * df) if dof == np.inf else special.fdtrc(df, dof, statistic)
+    return np.array([statistic, df, dof, p])
