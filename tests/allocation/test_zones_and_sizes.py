@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -166,3 +167,19 @@ def test_an_empty_zone_has_no_shares():
     np.testing.assert_allclose(found, (sexes / sexes.groupby("zone").transform("sum")).drop(100))
     with pytest.raises(InputError, match=r"no total for \(zone=100"):
         TOWN.allocate(shares, household_totals=COUNTS)
+
+
+def test_only_soft_totals_of_which_one_presses_the_weights_to_0():
+    rng = np.random.default_rng(0)
+    seed = pd.DataFrame(
+        {"homes": 1.0, "persons": rng.integers(1, 6, 60), "cars": rng.integers(0, 4, 60)}
+    )
+    seed["income"], seed["w"] = rng.lognormal(3, 1, 60).round(), rng.uniform(5, 30, 60)
+    zones = pd.DataFrame(index=pd.Index(range(2), name="zone"))
+    wide = pd.DataFrame(
+        [[400, 1200, 0, 12e3], [400, 1200, 600, 13e3]], zones.index, seed.columns[:4]
+    )
+    totals = pdcalib.Totals(wide, of=list(wide), se=(0.02 * wide).clip(lower=1.46))
+    with warnings.catch_warnings(action="ignore"):
+        spread = seed.calib.allocate(totals, zones=zones, weight="w")
+    np.testing.assert_allclose(spread.weights.sum(), 400, rtol=0.2)

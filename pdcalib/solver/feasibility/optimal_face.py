@@ -112,6 +112,9 @@ class Feasibility:
 def check_feasibility(problem: Problem, tol: float, workers: Workers) -> Feasibility:
     """Whether the exact totals can hold."""
     controls = np.flatnonzero(problem.softness == 0)
+    if not len(controls):
+        nowhere = np.zeros(problem.n_areas, bool)
+        return Feasibility(nowhere, nowhere, problem)
     exact = problem.with_controls(controls)
     face = least_misses(exact, 1 / exact.natural_sizes, workers, rough_above=_CLEAR_MISS)
     gaps = exact.gaps(exact.base * face.factors)
