@@ -48,7 +48,8 @@ class FitEffects:
         few = kept < (_FOR_REPLICATES if replicated else _FOR_CORRECTION)
         flags[few & ((variance > dust) | (kept < _NOTHING))] = Caveat.FEW_ROWS
         for caveat, kink in self.kinks.items():
-            flags[kink.variance(influence) > _MATERIAL * variance + dust] |= caveat
+            material = kink.variance(influence) > _MATERIAL * variance + dust
+            flags[material & ((variance > dust) | (caveat != Caveat.BOUNDS))] |= caveat
         return flags
 
     @property

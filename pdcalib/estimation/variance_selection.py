@@ -95,7 +95,7 @@ def read_variance_estimator(
         sample = _sample_of_fit(reader, units, fitted, sampling)
         linearisation = _linearised(sample.stages, fitted, rows, replicated=False)
         clusters = sample.clusters if _is_whole(rows, fitted) else sample.clusters.of(rows)
-        effects = _effects(weights, fitted, linearisation, sample.stages, replicated=False)
+        effects = _effects(weights, fitted, linearisation, sample.stages, local=False)
     finite, caveats = bool(sample.stages[0].probability.any()), NO_CAVEAT
     inclusion: Floats | float = 0.0
     if finite:
@@ -128,7 +128,9 @@ def _replicated(
         soft = linearisation if fitted.has_soft_totals else None
         drawn = _fitted_clusters(matrix.replicates, fitted)
         stages = [drawn.as_stage()] if drawn.psu.max() >= 0 else []
-        effects = _effects(weights, fitted, linearisation, stages, replicated=True)
+        effects = _effects(
+            weights, fitted, linearisation, stages, local=matrix.replicates.method != "bootstrap"
+        )
     return ReplicateVariance(
         weights,
         matrix,
@@ -172,11 +174,11 @@ def _effects(
     linearisation: Linearisation,
     stages: list[Stage],
     *,
-    replicated: bool,
+    local: bool,
 ) -> FitEffects | None:
     kinks = {}
     for position, adjustment in enumerate(fitted.adjustments):
-        for caveat, kink in adjustment.kinks(replicated=replicated).items():
+        for caveat, kink in adjustment.kinks(local=local).items():
             later = linearisation.of_residuals().derivatives[position + 1 :]
             kinks[caveat] = replace(linearisation, stages=[], derivatives=[kink, *later])
     kept = linearisation.kept_shares(stages)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 class Caveat(IntFlag):
     RANGE = auto()
     REMEDY = auto()
+    BOUNDS = auto()
     FEW_ROWS = auto()
     NONRESPONSE = auto()
     SOFT_TOTALS = auto()
@@ -44,6 +45,11 @@ WORDING = {
         "The standard error may be wrong for {}, which depend on totals that on_infeasible= gave "
         "up, or might give up in another sample. To get the right error, merge or leave out those "
         'totals beforehand, widen the bounds, or use Relax("squared"), which shares misses out.',
+    ),
+    Caveat.BOUNDS: Wording(
+        "The margin of error is unreliable: most of the weights lie on their limits.",
+        "The standard error is unreliable for {}: over three quarters of the weight lies on its "
+        "bounds, and the rest must take up every change in the sample. Widen the bounds.",
     ),
     Caveat.FEW_ROWS: Wording(
         "The margin of error is unreliable: the weighting has too few cases for each total.",

@@ -7,18 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Sparse,
-    any_by,
-    constant,
-    divide,
-    indicator,
-    scale_rows,
-    sum_by,
-)
+from pdcalib.arrays import Bools, Floats, Sparse, constant, divide, indicator, scale_rows, sum_by
 from pdcalib.diagnosis.statuses import TotalStatus
+from pdcalib.fitting.linearised.free_weights import barely_feasible, regression_slopes
 from pdcalib.fitting.linearised.held_totals import HeldTotals
 from pdcalib.fitting.linearised.kinks import range_shifts, remedy_shifts
 from pdcalib.fitting.linearised.soft_errors import soft_errors
@@ -29,9 +20,6 @@ from pdcalib.variance.adjustment import Adjustment
 from pdcalib.variance.caveats import Caveat
 from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
 
-# Under the logit distance, a unit whose slope has fallen to this is about to reach its bound.
-_SATURATED = 0.2
-
 
 @dataclass(frozen=True)
 class CalibrationAdjustment(Adjustment):
@@ -40,7 +28,7 @@ class CalibrationAdjustment(Adjustment):
     def derivative(self, *, replicated: bool) -> Derivative:
         held, solved, controls = self._held, self.outcome.solved, self.outcome.encoded.controls
         errors = soft_errors(controls, controls.se * held.user_multipliers).through(held.mixing)
-        problem = self._weighted(solved)
+        problem = replace(solved, scale=solved.scale * self._slopes)
         if self._is_altered.any():
             if not replicated:
                 errors += TargetErrors.independent(held.play)
@@ -50,12 +38,19 @@ class CalibrationAdjustment(Adjustment):
         errors = errors.through(indicator(kept, solved.n_controls).T.tocsr())
         return self._derivative(problem.with_controls(kept), held.mixing[:, kept], errors)
 
-    def kinks(self, *, replicated: bool) -> dict[Caveat, Derivative]:
-        found = {
-            Caveat.RANGE: range_shifts(self._held, replicated=replicated),
+    def kinks(self, *, local: bool) -> dict[Caveat, Derivative]:
+        shifts = {
+            Caveat.RANGE: range_shifts(self._held, local=local),
             Caveat.REMEDY: remedy_shifts(self._held),
         }
-        return {caveat: self._shifted(shifts) for caveat, shifts in found.items() if shifts.any()}
+        found = {caveat: self._shifted(own) for caveat, own in shifts.items() if own.any()}
+        if (strained := barely_feasible(self.outcome)).any():
+            # The few weights that are free take up all the noise of the totals, and soon are not.
+            held = self._held
+            noise = (held.mixing.T @ held.user_se * strained)[~held.is_free]
+            errors = TargetErrors.independent(noise)
+            found[Caveat.BOUNDS] = replace(self.derivative(replicated=True), target_errors=errors)
+        return found
 
     def _shifted(self, shifts: Floats) -> Derivative:
         """With all the user's totals held, and those that may move credited last."""
@@ -64,12 +59,9 @@ class CalibrationAdjustment(Adjustment):
         family = margin * posed.n_components + component
         doubtful = np.isin(family, family[shifts > 0])
         softness = posed.softness + 1e-8 * hessian_diagonal(posed) * doubtful
-        return replace(
-            self._derivative(
-                replace(posed, softness=softness), None, TargetErrors.independent(shifts)
-            ),
-            response=encoded.base * encoded.scale,
-        )
+        errors = TargetErrors.independent(shifts)
+        derivative = self._derivative(replace(posed, softness=softness), None, errors)
+        return replace(derivative, response=encoded.base * encoded.scale)
 
     def _derivative(
         self, problem: Problem, mixing: Sparse | None, errors: TargetErrors
@@ -77,28 +69,25 @@ class CalibrationAdjustment(Adjustment):
         outcome, encoded = self.outcome, self.outcome.encoded
         count = len(encoded.cell_area)
         cells = indicator(encoded.to_units(np.arange(count)), count)
-        solved = self._solved_weights
-        recoded = solved != outcome.weights
-        factors = divide(solved, encoded.base, 0.0) * ~self._on_weight_bound
+        solved = outcome.weights if outcome.unrecoded is None else outcome.unrecoded
+        response = encoded.base * encoded.scale * encoded.to_units(self._slopes[:count])
+        # A weight on a limit of its own does not follow the weight that the unit came with.
+        factors, slope = (
+            divide(weights, encoded.base, 0.0) * ~encoded.bounds.hold_weights(weights)
+            for weights in (solved, outcome.weights)
+        )
         terms = [EquationTerm(cells, problem.matrix[:count], solved, factors)]
         if mixing is not None and self._varies_with_base:
             terms.append(self._through_targets(cells, mixing))
         return Derivative(
             problem=problem,
             cells=cells,
-            response=encoded.base
-            * encoded.scale
-            * encoded.to_units(self._slopes[:count])
-            * ~recoded,
+            response=response * (solved == outcome.weights),
             root=None if outcome.covariance is None else outcome.covariance.root,
-            slope=divide(outcome.weights, encoded.base, 0.0) * ~self._on_weight_bound,
+            slope=slope,
             terms=terms,
             target_errors=errors,
         )
-
-    @property
-    def _solved_weights(self) -> Floats:
-        return self.outcome.weights if self.outcome.unrecoded is None else self.outcome.unrecoded
 
     @cached_property
     def _held(self) -> HeldTotals:
@@ -108,19 +97,6 @@ class CalibrationAdjustment(Adjustment):
         return HeldTotals(outcome, outcome.encoded.to_cells(outcome.unrecoded))
 
     @cached_property
-    def _on_weight_bound(self) -> Bools:
-        """By unit. Such a weight does not follow the weight that the unit came with."""
-        return self.outcome.encoded.bounds.hold_weights(self.outcome.weights)
-
-    @cached_property
-    def _on_bound(self) -> Bools:
-        """By row of the problem."""
-        problem, factors = self.outcome.solved, self.outcome.solution.factors
-        dust = 1e-7 * np.abs(factors)
-        on_bound = (factors <= problem.lower + dust) | (factors >= problem.upper - dust)
-        return np.asarray(on_bound & (problem.base * problem.scale != 0))
-
-    @cached_property
     def _is_altered(self) -> Bools:
         """By control: whether it is anything but an exact total that holds."""
         solved = self.outcome.solved
@@ -128,42 +104,15 @@ class CalibrationAdjustment(Adjustment):
 
     @cached_property
     def _slopes(self) -> Floats:
-        """By row of the problem: its weight in the regression, over base weight × scale.
-
-        That is 1 in plain calibration, as in the textbook. Where bounds, soft totals or remedies
-        act it is the slope of the distance's link, which gives the exact derivative.
-        """
-        outcome, problem = self.outcome, self.outcome.solved
-        distance, level = outcome.distance, problem.level
-        if outcome.covariance is not None:
-            return constant(1, problem.n_units)
-        levels = 1.0 if level is None or distance.name == "logit" else level[problem.unit_area]
-        slopes = np.where(
-            self._on_bound, 0.0, levels * distance.slope(outcome.solution.factors / levels)
-        )
-        slopes = np.where(problem.base == 0, 0.0, slopes)
-        if outcome.halving is not None:
-            slopes *= outcome.halving
-        bent = self._on_bound & (outcome.solution.factors != 0)
-        if distance.name == "logit" or outcome.halving is not None:
-            bent |= (slopes < _SATURATED if outcome.halving is None else outcome.halving < 1) & (
-                problem.base != 0
-            )
-        areas = any_by(problem.unit_area, bent, problem.n_areas)
-        areas |= any_by(problem.control_area, self._is_altered, problem.n_areas)
-        return np.where(problem.linked_to(areas)[problem.unit_area], slopes, ~self._on_bound)
-
-    def _weighted(self, problem: Problem) -> Problem:
-        return replace(problem, scale=problem.scale * self._slopes)
+        return regression_slopes(self.outcome, self._is_altered)
 
     def _typical_weight(self, problem: Problem) -> Floats:
         """By control: Σ w² over Σ (regression weights), which turns a variance into a softness."""
         encoded, count = self.outcome.encoded, problem.n_components
         component = problem.area_component[encoded.unit_area]
         squares = sum_by(component, self.outcome.weights**2, count)
-        typical = divide(
-            squares, sum_by(problem.unit_component, problem.base * problem.scale, count), 1.0
-        )
+        regressed = sum_by(problem.unit_component, problem.base * problem.scale, count)
+        typical = divide(squares, regressed, 1.0)
         return np.where(typical > 0, typical, 1.0)[problem.control_component]
 
     @property

@@ -49,25 +49,18 @@ class HeldTotals:
         given_up = (asked.softness == 0) & (self.outcome.given_up != TotalStatus.MET)
         return np.where(real & given_up, misses, 0.0)
 
-    def _given_up_by(self, status: TotalStatus) -> Bools:
-        return np.asarray(self.mixing.T @ (1.0 * (self.outcome.given_up == status)) > 0)
-
-    @cached_property
-    def _excess(self) -> Floats:
-        return np.asarray(self.mixing.T @ (self.attained - self.outcome.as_asked.targets))
-
     @cached_property
     def misses(self) -> Floats:
-        asked, misses = (
-            self.outcome.as_asked,
-            np.abs(self.outcome.solved.beyond_leeway(self._excess)),
-        )
+        asked = self.outcome.as_asked
+        excess = self.mixing.T @ (self.attained - asked.targets)
+        misses = np.abs(self.outcome.solved.beyond_leeway(excess))
         real = misses > _DUST * (self.mixing.T @ asked.sizes(self.cell_weights, asked.targets))
         return np.where(real & (self.mixing.T @ self.user_misses > 0), misses, 0.0)
 
     @cached_property
     def rescaled(self) -> Bools:
-        return np.asarray(self._given_up_by(TotalStatus.RESCALED) & (self.misses > 0))
+        scaled = self.mixing.T @ (1.0 * (self.outcome.given_up == TotalStatus.RESCALED)) > 0
+        return np.asarray(scaled & (self.misses > 0))
 
     @cached_property
     def relaxed(self) -> Bools:

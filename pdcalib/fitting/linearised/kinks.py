@@ -15,18 +15,18 @@ from pdcalib.fitting.linearised.ranges import FAR
 _REWRITTEN = (TotalStatus.DROPPED, TotalStatus.COLLAPSED, TotalStatus.POOLED)
 
 
-def range_shifts(held: HeldTotals, *, replicated: bool) -> Floats:
+def range_shifts(held: HeldTotals, *, local: bool) -> Floats:
     """A total on its edge may be there in every sample, or cross the whole range in the next.
 
-    One that is held firmly matters only to a figure that it leaves next to no error. Replicates
-    also misjudge a total inside a narrow range, since they lie close to the sample.
+    One that is held firmly matters only to a figure that it leaves next to no error. A `local`
+    variance takes it for exact, and misjudges a total inside a narrow range too.
     """
     ranges = held.ranges
     if not ranges.half_width.any():
         return ranges.half_width
     se = held.user_se
-    on_edge = np.minimum(ranges.half_width, se) * np.where(ranges.firmly, 0.1, 1)
-    narrow = (ranges.half_width > 0) & (ranges.half_width < se) & replicated
+    on_edge = np.minimum(ranges.half_width, se) * np.where(ranges.firmly, 0.1, 1 if local else 0.6)
+    narrow = (ranges.half_width > 0) & (ranges.half_width < se) & local
     return np.where(ranges.on_edge, on_edge, se * narrow)
 
 

@@ -22,7 +22,8 @@ _ROUNDING = 0.005
 # the middle unit, and for all but a few. The ACS and CE files stay within half of them. Bootstrap
 # means are noisy, and alike in all units of a PSU.
 _TYPICAL, _TYPICAL_OF_BOOTSTRAP, _FAR, _FAR_SHARE = 1.3, 3.5, 12.0, 0.01
-_ENOUGH_ROWS, _ENOUGH_COLUMNS, _ROWS_COMPARED = 50, 8, 5000
+_ENOUGH_ROWS, _ENOUGH_COLUMNS = 50, 8
+_ROWS_COMPARED, _CELLS_COMPARED = 5000, 5_000_000
 _ADVICE = (
     "They must be full weights of the same rows, taken through the same steps as weight=. Pass "
     "base replicates to df.calib.fit(replicates=...) and use weight=fit; repeat any other step, "
@@ -37,7 +38,8 @@ def warn_if_mismatched(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataF
         centre = matrix.made_from
         mismatched = bool(_differs(centre, weights).any())
     else:
-        centre, sampled = matrix.means[0], slice(None, None, len(weights) // _ROWS_COMPARED + 1)
+        most = min(_ROWS_COMPARED, _CELLS_COMPARED // len(matrix.names))
+        centre, sampled = matrix.means[0], slice(None, None, len(weights) // most + 1)
         columns = np.hstack([block[sampled] for _, block in matrix.blocks()])
         if _warn_of_strays(matrix, columns, weights[sampled]):
             return True

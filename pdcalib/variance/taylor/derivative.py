@@ -85,7 +85,7 @@ class Derivative:
     response : (units,)
         ∂w/∂(x'λ), which is 0 for a weight on its bound.
     root : (units, columns), or None
-        That of a non-diagonal Λ, which then stands in for `response`.
+        That of a non-diagonal Λ, which stands in for `response` where that is not 0.
     slope : (units,)
         ∂w/∂v, with λ held.
     terms : what the units add to the equations
@@ -128,7 +128,8 @@ class Derivative:
         """(figures, cells), from z as (figures, units). Times `cell_rows`, it is Σ (∂w/∂λ) z."""
         if self.root is None:
             return chained(values, self._responding_cells)
-        return (values @ self.root) @ self.root.T @ self.cells
+        responding = scale_rows(self.root, 1.0 * (self.response != 0))
+        return (values @ responding) @ self.root.T @ self.cells
 
     def coefficients(self, values: Sparse) -> Sparse:
         """B as (equations, figures), from z as (units, figures)."""

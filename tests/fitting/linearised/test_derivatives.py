@@ -78,6 +78,20 @@ def test_a_limit_on_weights_scales_with_the_copies_of_a_unit():
     assert found == pytest.approx(nudged_se(df.psu, total), rel=0.01)
 
 
+def test_recoded_weights_under_a_covariance():
+    df = sample()
+    ties = np.eye(400) + 0.3 * (np.eye(400, k=1) + np.eye(400, k=-1))
+    given = {"distance": "linear", "bounds": (0.8, 1.2), "bounding": "recode"}
+
+    def fit(a):
+        root = np.sqrt(df.d * a).to_numpy()
+        return df.calib.fit(TILT, weight=df.d * a, covariance=ties * np.outer(root, root), **given)
+
+    expected = nudged_se(df.psu, lambda a: df.y @ fit(a).weights)
+    found = df.calib.estimate("y", weight=fit(1), psu="psu").se.item()
+    assert found == pytest.approx(expected, rel=0.05)
+
+
 def test_bounds_that_no_weight_touches_change_nothing():
     df = sample()
     free, bounded = (df.calib.fit(TILT, weight="d", bounds=b) for b in (None, (0.1, 9)))
@@ -163,3 +177,12 @@ def test_a_table_marks_only_the_figures_that_a_kink_reaches():
     assert table.cells.marks.tolist() == ["§", "§", "", ""]
     assert "§ The margin of error is approximate" in str(table)
     assert "§ The margin of error is approximate" in table.to_html()
+
+
+def test_bounds_that_the_totals_only_just_allow_bring_a_warning():
+    df = sample()
+    fit = df.calib.fit(TILT, weight="d", bounds=(0.775, 1.225))
+    assert fit.factors.round(9).isin([0.775, 1.225]).mean() > 0.75
+    with pytest.warns(CalibWarning, match="Widen the bounds"):
+        df.calib.estimate("y", weight=fit)
+    df.calib.estimate(weight=fit)
