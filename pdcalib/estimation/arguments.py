@@ -1,48 +1,22 @@
-"""The arguments of `estimate` and `compare`, read into domains, statistics and weights."""
+"""The arguments of `estimate` and `compare`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
-import numpy as np
-import pandas as pd
-
-from pdcalib.arrays import Bools, Floats, Ints, first_of
-from pdcalib.columns import rules
-from pdcalib.columns.numerals import is_number
-from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.errors import InputError, check_choice, check_unused
-from pdcalib.estimation.distribution import Gini, PopulationVariance, PovertyRate, QuintileRatio
-from pdcalib.estimation.domains import Records, holds_classes
-from pdcalib.estimation.estimators import Domains, Quantile, Ratio, Statistic, Sum
-from pdcalib.estimation.intervals import (
-    IntervalName,
-    IntervalRule,
-    check_interval,
-    check_level,
-    usual_interval,
-)
-from pdcalib.estimation.user_function import StatFunction, UserFunction
-from pdcalib.estimation.variance_estimators import VarianceEstimator
-from pdcalib.estimation.variance_selection import (
-    VarianceArguments,
-    VarianceKeywords,
-    read_variance_estimator,
-)
-from pdcalib.results.weight_argument import Weight, read_weights
-from pdcalib.results.weight_draws import WeightDraws, weights_for
+from pdcalib.errors import check_choice, check_unused
+from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
+from pdcalib.estimation.user_function import StatFunction
+from pdcalib.estimation.variance_selection import VarianceArguments, VarianceKeywords
+from pdcalib.results.weight_argument import Weight
+from pdcalib.results.weight_draws import WeightDraws
 
 PlainStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
 DistributionStat = Literal["variance", "gini", "poverty_rate", "quintile_ratio"]
 EstimateStat: TypeAlias = PlainStat | DistributionStat | StatFunction
-_INDICATORS: dict[str, Callable[[Ints, int, Floats], Statistic]] = {
-    "gini": Gini,
-    "poverty_rate": PovertyRate,
-    "quintile_ratio": QuintileRatio,
-}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +42,11 @@ class EstimateArguments(VarianceArguments):
         else:
             check_choice("stat", self.stat, [*get_args(PlainStat), *get_args(DistributionStat)])
         check_level(self.level)
-        check_interval(self.interval, str(self.stat))
+        check_interval(self.interval, "share" if self.is_share else "")
+
+    @property
+    def is_share(self) -> bool:
+        return self.stat in ("share", "poverty_rate")
 
 
 class EstimateKeywords(VarianceKeywords, total=False):
@@ -80,167 +58,3 @@ class EstimateKeywords(VarianceKeywords, total=False):
     level: float
     skipna: bool
     interval: IntervalName | None
-
-
-@dataclass(frozen=True)
-class Estimands:
-    """
-    Attributes
-    ----------
-    index : each figure's domain if it `has_domains`, and then its class if it `has_classes`
-    listed : which of them to show
-    statistics : one for each of `quantiles`, or else one
-    variance_estimators : one for each set of weights
-    """
-
-    index: pd.Index
-    listed: Bools
-    has_domains: bool
-    has_classes: bool
-    quantiles: list[float]
-    statistics: list[Statistic]
-    variance_estimators: list[VarianceEstimator]
-
-    def rule(self, given: EstimateArguments, *, shares: bool) -> IntervalRule:
-        usual = usual_interval(stated=self.variance_estimators[0].stated, shares=shares)
-        return IntervalRule(given.interval or usual, given.level)
-
-
-def read_estimands(frame: pd.DataFrame, given: EstimateArguments) -> Estimands:
-    reader = Reader(frame)
-    columns = reader.listed(given.values)
-    columns += [] if given.denominator is None else [given.denominator]
-    if not callable(given.stat):
-        _check_arguments(given.stat, len(columns), given.denominator, given.q)
-    records = Records(reader, given.household, given.skipna)
-    variance_estimators = read_variance_estimators(
-        records, given.weight, given, census=given.census
-    )
-    has_domains = bool(reader.listed(given.by))
-    if callable(given.stat):
-        return _of_function(records, given.stat, given.by, variance_estimators)
-    quantiles = _quantiles(given.stat, given.q)
-    with reader.faults.collecting():
-        index, listed, has_classes, statistics = _statistics(
-            records, columns, given.stat, given.by, quantiles, variance_estimators[0].weights
-        )
-    reader.check()
-    return Estimands(
-        index, listed, has_domains, has_classes, quantiles, statistics, variance_estimators
-    )
-
-
-def _of_function(
-    records: Records,
-    function: StatFunction,
-    by: Columns | None,
-    estimators: list[VarianceEstimator],
-) -> Estimands:
-    key, domain = records.classes(by, "by")
-    records.reader.check()
-    frame, weights = records.reader.frame, estimators[0].weights
-    statistic = UserFunction.read(function, frame, records.counted(domain), key.size, weights)
-    index, labels = key.index()[key.order] if key.columns else pd.Index(["all"]), statistic.labels
-    if labels is not None:
-        labels = labels.to_flat_index()
-        tiled = labels[np.tile(np.arange(len(labels)), key.size)]
-        outer = [index.get_level_values(i).repeat(len(labels)) for i in range(index.nlevels)]
-        index = pd.MultiIndex.from_arrays([*outer, tiled]) if key.columns else tiled
-    listed = np.ones(len(index), bool)
-    return Estimands(
-        index, listed, bool(key.columns), labels is not None, [], [statistic], estimators
-    )
-
-
-def read_variance_estimators(
-    records: Records,
-    weight: Weight | WeightDraws | None,
-    sampling: VarianceArguments,
-    *,
-    census: bool,
-) -> list[VarianceEstimator]:
-    reader, found = records.reader, []
-    if census:
-        check_unused("with census=True", replicates=sampling.replicates, **sampling.design_options)
-    for own in _sets(reader, weight, sampling):
-        if census:
-            found.append(VarianceEstimator(read_weights(reader, own, rules.AMOUNT)))
-        else:
-            found.append(read_variance_estimator(reader, records.units, own, sampling))
-        records.check_weights(found[-1].weights)
-    return found
-
-
-def _check_arguments(stat: str, columns: int, denominator: object, q: object) -> None:
-    reason = f'with stat="{stat}"'
-    if stat != "ratio":
-        check_unused(reason, denominator=denominator)
-    if stat != "quantile":
-        check_unused(reason, q=q)
-    if stat == "ratio" and columns != 2:
-        raise InputError('stat="ratio" needs values= and denominator=.')
-    if stat != "ratio" and (columns > 1 or (not columns and stat not in ("total", "share"))):
-        raise InputError(f'stat="{stat}" needs one column as values=.')
-
-
-def _quantiles(stat: str, q: float | Sequence[float] | None) -> list[float]:
-    shares = list(np.ravel(0.5 if q is None else q))
-    if not shares or not all(is_number(share) and 0 <= share <= 1 for share in shares):
-        raise InputError(f"q={q!r} must lie between 0 and 1.")
-    return shares if stat in ("quantile", "median") else []
-
-
-def _sets(
-    reader: Reader, weight: Weight | WeightDraws | None, sampling: VarianceArguments
-) -> Sequence[Weight | None]:
-    if not isinstance(weight, WeightDraws):
-        return [weight]
-    check_unused("with WeightDraws; pass them to draw_weights", replicates=sampling.replicates)
-    return weight.fits or weights_for(weight, reader)
-
-
-def _statistics(
-    records: Records,
-    columns: list[Column],
-    stat: str,
-    by: Columns | None,
-    quantiles: list[float],
-    weights: Floats,
-) -> tuple[pd.Index, Bools, bool, list[Statistic]]:
-    reader = records.reader
-    first = reader.series(columns[0], "values") if columns else None
-    classes = (
-        columns if first is not None and stat in ("total", "share") and holds_classes(first) else []
-    )
-    numbers = [records.values(column, "values", weights) for column in ([] if classes else columns)]
-    skipped = (classes if columns else reader.listed(by)) if records.skipna else []
-    records.skip_missing(skipped)
-    key, domain = records.classes([*reader.listed(by), *classes], "by")
-    index = key.index()[key.order] if key.columns else pd.Index(["all"])
-    numerator = Sum(records.counted(domain), key.size, numbers[0] if numbers else None)
-
-    def wholes() -> Domains:
-        outer, whole = records.classes(by if classes else None, "by")
-        return Domains(records.counted(whole), outer.size, whole[first_of(domain, key.size)])
-
-    statistics: list[Statistic]
-    if quantiles:
-        statistics = [Quantile(numerator.domain, key.size, numbers[0], q) for q in quantiles]
-    elif stat == "variance":
-        rows = Sum(numerator.domain, key.size).contributors(weights)
-        statistics = [PopulationVariance(numerator.domain, key.size, numbers[0], rows)]
-    elif stat in _INDICATORS:
-        statistics = [_INDICATORS[stat](numerator.domain, key.size, numbers[0])]
-    elif stat == "total":
-        statistics = [Ratio(numerator, among=wholes() if classes else None)]
-    elif stat != "share" or (first is not None and pd.api.types.infer_dtype(first) == "boolean"):
-        divisor = Sum(numerator.domain, key.size, numbers[1] if stat == "ratio" else None)
-        statistics = [Ratio(numerator, divisor)]
-    elif key.columns:
-        whole = wholes()
-        statistics = [
-            Ratio(numerator, Sum(whole.of_row, whole.size, numerator.values), whole.of_figure)
-        ]
-    else:
-        raise InputError('stat="share" needs by=, or values= that are classes or True and False.')
-    return index, records.listed(key, len(skipped)), bool(classes), statistics

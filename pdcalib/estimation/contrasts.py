@@ -13,7 +13,8 @@ from pdcalib.arrays import Floats, Grouped, Ints, divide, ranges, rank_within
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
-from pdcalib.estimation.arguments import Estimands, EstimateArguments, read_estimands
+from pdcalib.estimation.arguments import EstimateArguments
+from pdcalib.estimation.estimands import Estimands, read_estimands
 from pdcalib.estimation.estimators import Contrast, Quantile, Ratio, Statistic
 from pdcalib.estimation.fit_effects import squared_parts
 from pdcalib.estimation.interval_warnings import IntervalWarnings
@@ -30,10 +31,10 @@ def compare(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
         raise InputError('A difference takes interval="t" or "normal".')
     if given.q is not None and not is_number(given.q):
         raise InputError("compare takes one number as q=.")
-    estimands = read_estimands(frame, given)
+    estimands = read_estimands(frame, given, complete=True)
     first, second, index = _pairs(estimands)
     rule = estimands.rule(given, shares=False)
-    (statistic,), shares = estimands.statistics, given.stat == "share"
+    (statistic,), shares = estimands.statistics, given.is_share
     found = differences(
         estimands.variance_estimators, statistic, first, second, rule, shares=shares
     )
@@ -115,7 +116,7 @@ def differences(
     score[(found.se == 0) & (found.estimate == 0)] = 0
     score[np.isnan(found.se)] = np.nan
     low, high = np.array([found.low, found.high])
-    if isinstance(statistic, Ratio) and (shares or statistic.is_proportion):
+    if shares or (isinstance(statistic, Ratio) and statistic.is_proportion):
         kish = variance_estimators[0].kish_sizes(statistic.domains)
         sizes = effective_sizes(figures.estimate, figures.se, kish, figures.rows)
         failing = wald_fails(figures.estimate, sizes)

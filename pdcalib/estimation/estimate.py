@@ -8,9 +8,10 @@ import pandas as pd
 from pdcalib.arrays import Ints, divide
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.spelling import quoted
-from pdcalib.estimation.arguments import EstimateArguments, read_estimands
+from pdcalib.estimation.arguments import EstimateArguments
 from pdcalib.estimation.design_effects import design_effects
-from pdcalib.estimation.estimators import Statistic, Sum
+from pdcalib.estimation.estimands import read_estimands
+from pdcalib.estimation.estimators import Ratio, Statistic, Sum
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
 from pdcalib.estimation.user_function import UserFunction
@@ -18,7 +19,7 @@ from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 
 def estimate(frame: pd.DataFrame, given: EstimateArguments, *, details: bool) -> pd.DataFrame:
-    estimands, shares = read_estimands(frame, given), given.stat == "share"
+    estimands, shares = read_estimands(frame, given), given.is_share
     rule, first = estimands.rule(given, shares=shares), estimands.variance_estimators[0]
     warnings = IntervalWarnings(
         lambda position: quoted(estimands.index[position]), estimands.listed
@@ -29,6 +30,8 @@ def estimate(frame: pd.DataFrame, given: EstimateArguments, *, details: bool) ->
         warnings.about_errors(found)
         if given.interval is None and rule.name == "normal":
             warnings.about_normal_intervals(found, shares=shares)
+        if given.stat == "mean" and isinstance(statistic, Ratio):
+            warnings.about_constant_flags(found, statistic)
         columns = figure_columns(found, statistic, first, details=details)
         tables.append(pd.DataFrame(columns, estimands.index)[estimands.listed])
     if given.q is None or is_number(given.q):

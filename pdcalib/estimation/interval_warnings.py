@@ -9,6 +9,7 @@ import numpy as np
 
 from pdcalib.arrays import Bools
 from pdcalib.errors import plural, some, warn
+from pdcalib.estimation.estimators import Ratio
 from pdcalib.estimation.intervals import Estimates
 from pdcalib.variance.caveats import WORDING, Caveat
 
@@ -47,6 +48,17 @@ class IntervalWarnings:
         for caveat in Caveat(int(np.bitwise_or.reduce(figures.caveats, initial=0))):
             if (warning := WORDING[caveat].warning) is not None:
                 self._tell(figures.flagged(caveat), warning.format)
+
+    def about_constant_flags(self, figures: Estimates, mean: Ratio) -> None:
+        at_end = (figures.se == 0) & np.isin(figures.estimate, (0, 1)) & (figures.dof < np.inf)
+        if at_end.any() and mean.is_proportion:
+            self._tell(
+                at_end,
+                lambda named: (
+                    f"The interval has no width for {named}, as every row has the same value. For "
+                    'a column of 0 and 1, use astype(bool), stat="share" and interval="beta".'
+                ),
+            )
 
     def about_normal_intervals(self, figures: Estimates, *, shares: bool) -> None:
         known = ~np.isnan(figures.se)

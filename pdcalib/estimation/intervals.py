@@ -118,7 +118,7 @@ def check_interval(interval: IntervalName | None, stat: str) -> None:
     if interval is not None:
         check_choice("interval", interval, get_args(IntervalName))
     if interval in ("logit", "beta") and stat != "share":
-        raise InputError(f'interval="{interval}" is for stat="share" only. Use "t".')
+        raise InputError(f'interval="{interval}" is for shares only. Use "t".')
 
 
 def combine_draws(sets: list[Estimates], rule: IntervalRule) -> Estimates:

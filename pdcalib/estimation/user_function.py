@@ -59,7 +59,14 @@ class UserFunction(Functional):
             if not own.any():
                 yield None
                 continue
-            found = self.function(frame.copy(), pd.Series(own, frame.index, name="weight"))
+            try:
+                found = self.function(frame.copy(), pd.Series(own, frame.index, name="weight"))
+            except Exception as error:
+                error.add_note(
+                    "The function in stat= was called as function(frame, weights), with the rows "
+                    "of one domain. The weights of a replicate may be 0 or negative."
+                )
+                raise
             numeric = isinstance(found, pd.Series) and pd.api.types.is_numeric_dtype(found)
             if not (is_number(found) or (numeric and found.index.is_unique)):  # type: ignore[union-attr]
                 raise InputError(

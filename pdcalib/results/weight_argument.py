@@ -21,7 +21,10 @@ Weight: TypeAlias = Column | Calibration
 def read_weights(reader: Reader, weight: Weight | None, checks: rules.Tests) -> Floats:
     """One per row."""
     if isinstance(weight, WeightDraws):
-        raise InputError("Only estimate combines WeightDraws. Pass one column of its `.weights`.")
+        raise InputError(
+            "Only estimate, compare and tabulate combine WeightDraws. Pass one column of its "
+            "`.weights`."
+        )
     if isinstance(weight, Calibration):
         fitted = fitted_sample(weight)
         fitted.check_own_rows("weight=")

@@ -9,8 +9,8 @@ from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
 from pdcalib.errors import InputError
-from pdcalib.estimation.arguments import read_variance_estimators
 from pdcalib.estimation.domains import Records
+from pdcalib.estimation.estimands import read_variance_estimators
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import Estimates, IntervalRule, usual_interval
 from pdcalib.tabulation.arguments import TabulateArguments

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from oracles import nudged_se
 
-from pdcalib import CalibWarning, InputError, Totals
+from pdcalib import CalibWarning, InputError, SampleDesign, Totals
 
 # R's laeken and survey, with the percentages as fractions.
 EUSILC = {
@@ -125,3 +125,20 @@ def test_what_a_function_cannot_have():
 
     with pytest.warns(CalibWarning, match="jackknife misjudges"):
         df.calib.estimate(stat=median, weight="w", replicates=replicates)
+
+
+def test_a_poverty_rate_of_0_is_not_taken_as_certain():
+    df = incomes(1000)
+    df["few"] = (df.y > df.y.median()) & (df.index < 40)
+    given = {"stat": "poverty_rate", "by": "few", "weight": "w", "design": SampleDesign()}
+    found = df.calib.estimate("y", **given).loc[True]
+    assert found.ci_high == pytest.approx(1 - 0.025 ** (1 / df.few.sum()))
+    assert df.calib.compare("y", **given).p.item() > 0.01
+
+
+@pytest.mark.parametrize("stat", ["gini", "quintile_ratio"])
+def test_values_that_leave_no_meaning(stat):
+    df = incomes()
+    for values in (df.y - 40_000 * (df.area == 0), df.y * df.area):
+        with pytest.warns(CalibWarning, match="no meaning for 0, where"):
+            df.calib.estimate(values, stat=stat, by="area", weight="w")

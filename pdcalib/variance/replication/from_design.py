@@ -68,12 +68,11 @@ class ResamplingArguments(DesignArguments):
         if self.n is not None:
             check_count("n", self.n, 2)
         if self.method == "sdr" and self.n and not (self.n <= _MOST_SDR and has_hadamard(self.n)):
-            larger = next(
-                n for n in range(min(self.n, _MOST_SDR), _MOST_SDR + 1) if has_hadamard(n)
-            )
+            n = self.n
+            nearest = min(filter(has_hadamard, range(4, _MOST_SDR + 1)), key=lambda m: abs(m - n))
             raise InputError(
                 f'method="sdr" needs a Hadamard matrix of order n=, and has none for {self.n}. '
-                f"The nearest that works is {larger}."
+                f"The nearest that works is {nearest}."
             )
 
 

@@ -50,5 +50,5 @@ def test_households_strata_and_a_finite_population():
 
 
 def test_an_order_without_a_matrix_is_refused():
-    with pytest.raises(InputError, match="nearest that works is 104"):
-        sample(10).calib.replicates("sdr", n=100)
+    with pytest.raises(InputError, match="nearest that works is 48"):
+        sample(10).calib.replicates("sdr", n=50)
