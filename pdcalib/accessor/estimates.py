@@ -12,10 +12,14 @@ from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.arguments import EstimateArguments, EstimateKeywords, EstimateStat
-from pdcalib.estimation.contrasts import compare
 from pdcalib.estimation.estimate import estimate
-from pdcalib.estimation.independence import IndependenceArguments, IndependenceTest, independence
 from pdcalib.estimation.intervals import IntervalName
+from pdcalib.estimation.significance.contrasts import compare
+from pdcalib.estimation.significance.independence import (
+    IndependenceArguments,
+    IndependenceTest,
+    independence,
+)
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.replication.from_design import (

@@ -19,7 +19,7 @@ from pdcalib.columns.source import Column, Source
 from pdcalib.errors import InputError, check_choice
 from pdcalib.estimation.arguments import EstimateArguments, PlainStat
 from pdcalib.estimation.estimands import read_estimands
-from pdcalib.estimation.estimators import Quantile, Ratio, Statistic, Sum
+from pdcalib.estimation.statistics.estimators import Quantile, Ratio, Statistic, Sum
 
 
 def estimate(

@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias, get_args
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import check_choice, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
-from pdcalib.estimation.user_function import StatFunction
+from pdcalib.estimation.statistics.user_function import StatFunction
 from pdcalib.estimation.variance_selection import VarianceArguments, VarianceKeywords
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws

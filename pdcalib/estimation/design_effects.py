@@ -6,9 +6,16 @@ import numpy as np
 
 from pdcalib.arrays import Floats, divide, indicator, scale_rows
 from pdcalib.columns.units import is_relative
-from pdcalib.estimation.estimators import Domains, Functional, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.intervals import Estimates
-from pdcalib.estimation.user_function import UserFunction
+from pdcalib.estimation.statistics.estimators import (
+    Domains,
+    Functional,
+    Quantile,
+    Ratio,
+    Statistic,
+    Sum,
+)
+from pdcalib.estimation.statistics.user_function import UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 

@@ -16,11 +16,16 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_unused, some, warn
 from pdcalib.estimation.arguments import EstimateArguments
-from pdcalib.estimation.distribution import Gini, PopulationVariance, PovertyRate, QuintileRatio
 from pdcalib.estimation.domains import Records, holds_classes
-from pdcalib.estimation.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.intervals import IntervalRule, usual_interval
-from pdcalib.estimation.user_function import StatFunction, UserFunction
+from pdcalib.estimation.statistics.distribution import (
+    Gini,
+    PopulationVariance,
+    PovertyRate,
+    QuintileRatio,
+)
+from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic, Sum
+from pdcalib.estimation.statistics.user_function import StatFunction, UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.estimation.variance_selection import VarianceArguments, read_variance_estimator
 from pdcalib.results.weight_argument import Weight, read_weights

@@ -11,10 +11,10 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.estimation.arguments import EstimateArguments
 from pdcalib.estimation.design_effects import design_effects
 from pdcalib.estimation.estimands import read_estimands
-from pdcalib.estimation.estimators import Ratio, Statistic, Sum
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
-from pdcalib.estimation.user_function import UserFunction
+from pdcalib.estimation.statistics.estimators import Ratio, Statistic, Sum
+from pdcalib.estimation.statistics.user_function import UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from pdcalib.arrays import Bools
 from pdcalib.errors import plural, some, warn
-from pdcalib.estimation.estimators import Ratio
 from pdcalib.estimation.intervals import Estimates
+from pdcalib.estimation.statistics.estimators import Ratio
 from pdcalib.variance.caveats import WORDING, Caveat
 
 _FEW_DEGREES = 20

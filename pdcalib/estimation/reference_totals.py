@@ -13,7 +13,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.estimators import Sum
+from pdcalib.estimation.statistics.estimators import Sum
 from pdcalib.margins.kinds import Margin, Means, Totals
 from pdcalib.results.weight_argument import Weight, read_weights
 

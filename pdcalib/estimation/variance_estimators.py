@@ -11,7 +11,9 @@ from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.design.stages import Clusters
-from pdcalib.estimation.estimators import (
+from pdcalib.estimation.fit_effects import FitEffects, inflation
+from pdcalib.estimation.intervals import Estimates, IntervalRule
+from pdcalib.estimation.statistics.estimators import (
     Contrast,
     Domains,
     Functional,
@@ -20,9 +22,7 @@ from pdcalib.estimation.estimators import (
     Smooth,
     Statistic,
 )
-from pdcalib.estimation.fit_effects import FitEffects, inflation
-from pdcalib.estimation.intervals import Estimates, IntervalRule
-from pdcalib.estimation.user_function import UserFunction
+from pdcalib.estimation.statistics.user_function import UserFunction
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_off_centre

@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
-from pdcalib.estimation.contrasts import differences, pairs_within
 from pdcalib.estimation.estimate import measure, rows_counted
-from pdcalib.estimation.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.intervals import Estimates, IntervalRule
+from pdcalib.estimation.significance.contrasts import differences, pairs_within
+from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.tabulation.axes import Axis, Classes
 

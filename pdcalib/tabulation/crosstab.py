@@ -18,9 +18,9 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.estimators import Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import IntervalRule
+from pdcalib.estimation.statistics.estimators import Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.variance_selection import VarianceArguments, read_variance_estimator
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_argument import Weight, read_weights

@@ -19,9 +19,9 @@ from pdcalib.columns.source import Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, plural, warn
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.estimators import Contrast, Ratio, Sum
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import IntervalRule
+from pdcalib.estimation.statistics.estimators import Contrast, Ratio, Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.estimation.variance_selection import VarianceArguments, read_variance_estimator
 from pdcalib.results.weight_argument import Weight

@@ -15,11 +15,15 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
 from pdcalib.estimation.arguments import EstimateArguments
 from pdcalib.estimation.estimands import Estimands, read_estimands
-from pdcalib.estimation.estimators import Contrast, Quantile, Ratio, Statistic
 from pdcalib.estimation.fit_effects import squared_parts
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
-from pdcalib.estimation.share_differences import SharePairs, effective_sizes, wald_fails
+from pdcalib.estimation.significance.share_differences import (
+    SharePairs,
+    effective_sizes,
+    wald_fails,
+)
+from pdcalib.estimation.statistics.estimators import Contrast, Quantile, Ratio, Statistic
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 MAX_PAIRS = 500_000

@@ -12,7 +12,7 @@ import pandas as pd
 from pdcalib.arrays import Floats, Grouped, Ints, pick
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError
-from pdcalib.estimation.estimators import Domains, Functional
+from pdcalib.estimation.statistics.estimators import Domains, Functional
 from pdcalib.variance.taylor.linearisation import Influence
 
 StatFunction: TypeAlias = Callable[[pd.DataFrame, pd.Series], float | pd.Series]

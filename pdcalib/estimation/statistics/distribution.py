@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, divide, indicator, offsets
-from pdcalib.estimation.estimators import Functional, Quantile, Sum
+from pdcalib.estimation.statistics.estimators import Functional, Quantile, Sum
 from pdcalib.variance.taylor.linearisation import Influence
 
 POVERTY_LINE = 0.6

@@ -1,0 +1,1 @@
+"""The statistics that can be estimated, each with its influence function."""
