@@ -121,9 +121,10 @@ def differences(
     score[np.isnan(found.se)] = np.nan
     low, high = np.array([found.low, found.high])
     if shares or (isinstance(statistic, Ratio) and statistic.is_proportion):
-        kish = variance_estimators[0].kish_sizes(statistic.domains)
+        estimator, domains = variance_estimators[0], statistic.domains
+        kish = estimator.kish_sizes(domains)
         sizes = effective_sizes(figures.estimate, figures.se, kish, figures.rows)
-        failing = wald_fails(figures.estimate, sizes)
+        failing = wald_fails(figures.estimate, sizes, domains, estimator.weights)
         small = (failing[first] | failing[second]) & ~np.isnan(found.se) & (found.reference > 0)
         both = np.array([first[small], second[small]])
         pairs = SharePairs.of(

@@ -14,6 +14,7 @@ from scipy import special
 from scipy.optimize.elementwise import find_root
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
+from pdcalib.estimation.statistics.estimators import Domains
 
 # With this many effective cases on either side of both shares, Wald's test holds its level.
 _MANY = 30
@@ -28,14 +29,24 @@ def effective_sizes(shares: Floats, se: Floats, kish: Floats, rows: Ints) -> Flo
     size = divide(shares * (1 - shares), se**2, np.inf)
     few = np.minimum(shares, 1 - shares) * rows < _FEW
     at_end = (shares < 1e-14) | (shares > 1 - 1e-14)
-    return np.where(at_end, kish, np.where(few & (size < 1e6 * kish), np.minimum(size, kish), size))
+    return np.where(at_end, kish, np.where(few, _at_most(size, kish), size))
 
 
-def wald_fails(shares: Floats, sizes: Floats) -> Bools:
-    """Negative weights can take a share outside 0 to 1, where it is no binomial one."""
+def wald_fails(shares: Floats, sizes: Floats, domains: Domains, weights: Floats) -> Bools:
+    """A weighted sum is as near normal as a plain one of (Σ w²)³ / (Σ |w|³)² terms (Berry 1941).
+
+    Negative weights can take a share outside 0 to 1, where it is no binomial one.
+    """
+    squares = weights * weights
+    terms = divide(domains.sums(squares) ** 3, domains.sums(squares * np.abs(weights)) ** 2)
     with np.errstate(invalid="ignore"):
-        cases = np.minimum(shares, 1 - shares) * sizes
+        cases = np.minimum(shares, 1 - shares) * _at_most(sizes, terms)
     return np.asarray((cases < _MANY) & (np.abs(shares - 0.5) <= 0.5 + 1e-14))
+
+
+def _at_most(sizes: Floats, most: Floats) -> Floats:
+    """A share that the totals fix keeps its endless size."""
+    return np.where(sizes < 1e6 * most, np.minimum(sizes, most), sizes)
 
 
 @dataclass(frozen=True)
