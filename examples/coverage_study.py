@@ -1,104 +1,126 @@
-"""How often 95% intervals hold the truth, in samples with nonresponse from a known population.
+"""Whether standard errors match the true spread, under every pair of the options of `fit`.
 
-    python examples/coverage_study.py [--samples 1000]
+    python examples/coverage_study.py [--samples 250] [--cases 0 1 2] [--folder DIR]
 
-Each sample goes through the whole chain: design weights, nonresponse adjustment, calibration. Its
-errors are then worked out twice, by linearisation and by a bootstrap that repeats the chain.
+The true spread of a figure comes from all the samples of a case. The first few also get standard
+errors, by linearisation and by the case's replicates. The folder keeps each case's results, and its
+estimates, which a later run reuses: empty it if the weights or the cases have changed.
 """
 
 import argparse
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
+from coverage_cases import ERRORS, FIGURES, arguments, cases, draw, replicates
 
 import pdcalib
-from pdcalib import SampleDesign
 
-FIGURES = {
-    "total income": {"values": "income"},
-    "mean rent": {"values": "rent", "stat": "mean"},
-    "share of 2%": {"values": "rare", "stat": "share"},
-    "median income": {"values": "income", "stat": "median"},
-}
+LOWEST, HIGHEST = 0.85, 1.3
 
 
-@cache
-def population():
-    """24,000 households in 400 villages of 4 regions. The young and the renters answer less."""
-    rng = np.random.default_rng(0)
-    village = np.repeat(np.arange(400), 60)
-    df = pd.DataFrame(
-        {"village": village, "region": np.searchsorted([40, 120, 240], village, "right")}
-    )
-    df["age"], df["owner"] = rng.integers(0, 3, len(df)), rng.random(len(df)) < 0.6
-    wealth = rng.normal(0, 0.25, 400)[village] + 0.2 * df.age + 0.3 * df.owner
-    df["income"] = np.exp(10 + wealth + rng.normal(0, 0.5, len(df)))
-    df["rent"] = 900 + 300 * wealth + rng.normal(0, 150, len(df))
-    df["rare"] = rng.random(len(df)) < rng.gamma(4, 0.005, 400)[village]
-    df["size"] = df.income * rng.lognormal(0, 0.6, len(df))
-    return df.assign(response_rate=0.55 + 0.1 * df.age + 0.15 * df.owner)
+def figures(df, weights):
+    """Computed here, and not by pdcalib."""
+    order = np.argsort(df.income.to_numpy())
+    middle = order[np.argmax(np.cumsum(weights[order]) >= weights.sum() / 2)]
+    means = (weights @ df[name] / weights.sum() for name in ("rent", "car"))
+    return [weights @ df.income, *means, df.income.iloc[middle]]
 
 
-def stratified(df, rng):
-    df = df.assign(households=df.groupby("region").region.transform("size"))
-    drawn = df.groupby("region").sample(300, random_state=rng)
-    return drawn.assign(d=drawn.households / 300), SampleDesign(
-        strata="region", population="households"
-    )
+def errors_of(df, fit):
+    """The standard error of each figure, and whether it came with a warning."""
+    for name, asked in FIGURES.items():
+        with warnings.catch_warnings(record=True, action="always") as told:
+            se = df.calib.estimate(**asked, weight=fit).se.item()
+        yield name, se, bool(told)
 
 
-def two_stages(df, rng):
-    df = df.assign(villages=df.groupby("region").village.transform("nunique"))
-    villages = df.drop_duplicates("village").groupby("region").sample(15, random_state=rng).village
-    drawn = df[df.village.isin(villages)].groupby("village").sample(20, random_state=rng)
-    design = SampleDesign(
-        strata="region", psu="village", population="villages", within=SampleDesign(population=60)
-    )
-    return drawn.assign(d=drawn.villages / 15 * 60 / 20), design
+def samples_of(number, count):
+    """Each with its design, the arguments of `fit`, and its own random numbers."""
+    for seed in range(count):
+        rng = np.random.default_rng([number, seed])
+        df, design = draw(cases()[number], rng)
+        yield df, design, arguments(cases()[number], df, rng.standard_normal(ERRORS)), rng
 
 
-def pps(df, rng):
-    drawn = df.calib.sample(1200, weight="size", method="pivotal", rng=rng)
-    design = SampleDesign(probability="inclusion_probability")
-    return drawn.assign(d=1 / drawn.inclusion_probability), design
+def estimates_of(number, samples):
+    rows = []
+    for df, _, given, _ in samples_of(number, samples):
+        # The cyclic solver gives the same weights, only more slowly.
+        with suppress(pdcalib.CalibError):
+            weights = df.calib.rake(**given | {"solver": "newton", "n_jobs": 1})
+            rows += [] if weights.hasnans else [figures(df, weights.to_numpy())]
+    return pd.DataFrame(rows, columns=list(FIGURES), dtype=float)
 
 
-def covered(draw, seed):
-    df, rng = population(), np.random.default_rng(seed)
-    totals = [df.groupby(name).size() for name in ("region", "age", "owner")]
-    truth = df.income.sum(), df.rent.mean(), df.rare.mean(), df.income.median()
-    sample, design = draw(df, rng)
-    sample["answered"] = rng.random(len(sample)) < sample.response_rate
+def standard_errors(number, method, wanted):
+    """A sample that is refused, or one of whose replicates is, makes way for the next."""
+    rows = []
+    for df, design, given, rng in samples_of(number, 3 * wanted):
+        with suppress(pdcalib.CalibError):
+            if method == "linearised":
+                fit = df.calib.fit(**given, design=design, n_jobs=1)
+            else:
+                base = replicates(df, cases()[number], rng)
+                fit = df.calib.fit(**given | {"solver": "newton", "n_jobs": 1}, replicates=base)
+            rows += [(method, *found) for found in errors_of(df, fit)]
+        if len(rows) == wanted * len(FIGURES):
+            break
+    return rows
 
-    def adjust(weight):
-        return sample.calib.adjust_nonresponse(
-            responded="answered", cells=["age", "owner"], weight=weight
-        )
 
-    base = sample.calib.replicates("bootstrap", design=design, weight="d", n=50, rng=rng)
-    fit = partial(sample.calib.fit, totals, weight=adjust("d"))
-    fits = {"linearised": fit(design=design), "bootstrap": fit(replicates=base.apply(adjust))}
-    found = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", pdcalib.CalibWarning)
-        for method, weight in fits.items():
-            for (name, asked), true in zip(FIGURES.items(), truth, strict=True):
-                row = sample.calib.estimate(**asked, weight=weight).iloc[0]
-                found[method, name] = row.ci_low <= true <= row.ci_high
-    return found
+def run(samples, folder, number):
+    warnings.simplefilter("ignore", pdcalib.CalibWarning)
+    case, kept = cases()[number], folder / f"estimates_{number}_{samples}.csv"
+    if not kept.exists():
+        estimates_of(number, samples).to_csv(kept, index=False)
+    estimates = pd.read_csv(kept)
+    wanted = {"linearised": max(samples // 16, 2), case["replicates"]: max(samples // 40, 2)}
+    rows = [row for method in wanted for row in standard_errors(number, method, wanted[method])]
+    table = summary(pd.DataFrame(rows, columns=["method", "figure", "se", "warned"]), estimates)
+    every = pd.MultiIndex.from_product([wanted, FIGURES], names=["method", "figure"])
+    table = table.reindex(every).reset_index().assign(case=number, fitted=len(estimates), **case)
+    table.assign(verdict=verdicts(table)).to_csv(folder / f"case_{number}.csv", index=False)
+    return table
+
+
+def summary(found, estimates):
+    """`noise` is the simulation's own error of the log of the ratio."""
+    grouped = found.assign(variance=found.se.astype(float) ** 2).groupby(["method", "figure"])
+    table = pd.DataFrame({"runs": grouped.size(), "warned": grouped.warned.mean()})
+    figure, variance = table.index.get_level_values("figure"), grouped.variance.mean()
+    table["ratio"] = np.sqrt(variance / estimates.var()[figure].to_numpy())
+    of_truth = (estimates.astype(float).kurt()[figure].to_numpy() + 2) / max(len(estimates), 1)
+    table["noise"] = np.sqrt(grouped.variance.var() / variance**2 / table.runs + of_truth) / 2
+    return table
+
+
+def verdicts(table):
+    """A figure gets by on a warning if most of its samples bring one."""
+    slack = np.exp(2 * table.noise.astype(float).clip(upper=0.1))
+    right = table.ratio.between(LOWEST / slack, HIGHEST * slack)
+    choices = {"refused": ~(table.runs >= 2), "right": right, "warned": table.warned >= 0.5}
+    return np.select(list(choices.values()), list(choices), "WRONG")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=1000)
-    seeds = range(parser.parse_args().samples)
-    with ProcessPoolExecutor() as pool:
-        table = {
-            draw.__name__: pd.DataFrame(pool.map(partial(covered, draw), seeds)).mean()
-            for draw in (stratified, two_stages, pps)
-        }
-    print("Coverage of 95% intervals, in percent")
-    print((100 * pd.DataFrame(table)).round(1).to_string())
+    parser.add_argument("--samples", type=int, default=250)
+    parser.add_argument("--cases", type=int, nargs="+", default=range(len(cases())))
+    parser.add_argument("--folder", type=Path)
+    given = parser.parse_args()
+    with TemporaryDirectory() as scratch, ProcessPoolExecutor() as pool:
+        work = partial(run, given.samples, given.folder or Path(scratch))
+        table = pd.concat(pool.map(work, given.cases), ignore_index=True)
+    table["verdict"] = verdicts(table)
+    print(f"{len(given.cases)} cases. Figures by verdict:")
+    print(pd.crosstab(table.method, table.verdict, margins=True))
+    print("Standard error over true spread:")
+    print(table.groupby("method").ratio.describe(percentiles=[0.05, 0.5, 0.95]).round(2))
+    print(f"A warning came with {table.warned.mean():.1%} of all standard errors.")
+    print(table[table.verdict == "WRONG"].round(2).to_string())

@@ -17,7 +17,9 @@ EXAMPLES = {
     "feasibility_study.py": ([], "inconsistent"),
     "undercount_study.py": ([], "enumerated"),
     "followup_study.py": (["--blocks", "200", "--samples", "2"], "baseline"),
-    "coverage_study.py": (["--samples", "2"], "median income"),
+    "interval_study.py": (["--samples", "2"], "median income"),
+    "coverage_study.py": (["--samples", "5", "--cases", "0"], "linearised"),
+    "share_test_study.py": (["--rounds", "1", "--bases", "10"], "Power"),
     "two_surveys.py": ([], "with composition"),
     "national_census.py": (["20000", "--national"], "holds to 1e-9 in 100 blocks"),
 }
@@ -57,7 +59,7 @@ def test_examples_on_real_data(example, data, tmp_path):
 
 def test_no_example_is_left_out():
     found = {path.name for path in (ROOT / "examples").glob("*.py")}
-    assert found == {*EXAMPLES, *ON_REAL_DATA, "study_data.py", "poll_data.py"}
+    assert found == {*EXAMPLES, *ON_REAL_DATA, "study_data.py", "poll_data.py", "coverage_cases.py"}
 
 
 def test_the_notebook(tmp_path, monkeypatch):
