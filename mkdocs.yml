@@ -33,6 +33,7 @@ nav:
       - tabulate.md
       - publishing.md
       - variance.md
+      - statistics.md
       - designs.md
       - replicates.md
       - zones.md

@@ -20,7 +20,7 @@ from pdcalib.tabulation.suppression import Suppress
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.tables import Screening
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Agree",

@@ -34,7 +34,6 @@ WITHOUT_OUTPUT = {
     "totals.md",
     "undercount.md",
     "validation.md",
-    "variance.md",
     "zones.md",
 }
 # A terminal of 100 columns.
