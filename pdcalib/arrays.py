@@ -158,6 +158,11 @@ def with_entries(matrix: Sparse, data: Floats) -> Sparse:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def squared_entries(matrix: Sparse) -> Sparse:
+    """Not `power`, which sorts in place the indices that the matrix may share with another."""
+    return with_entries(matrix, matrix.data**2)
+
+
 def connected_components(first: Ints, second: Ints, size: int) -> Ints:
     """The connected component of each of `size` nodes, given the two ends of every link."""
     links = sparse.coo_array((np.ones(len(first), bool), (first, second)), shape=(size, size))

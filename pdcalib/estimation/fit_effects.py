@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdcalib.arrays import Floats, Ints, Sparse, divide, scale_rows, with_entries
+from pdcalib.arrays import Floats, Ints, Sparse, divide, scale_rows, squared_entries
 from pdcalib.variance.caveats import Caveat
 from pdcalib.variance.taylor.leverage import ENOUGH
 from pdcalib.variance.taylor.linearisation import Influence, Linearisation
@@ -41,8 +41,11 @@ class FitEffects:
         kept = divide(squares @ self.kept, squares.sum(axis=1), 1.0)
         return np.where(kept < ENOUGH, kept, 1.0)
 
-    def caveats(self, influence: Influence, variance: Floats, *, replicated: bool) -> Ints:
-        kept, flags = self.kept_shares(influence), np.zeros(len(variance), np.intp)
+    def caveats(
+        self, influence: Influence, variance: Floats, kept: Floats, *, replicated: bool
+    ) -> Ints:
+        """`kept` is what `kept_shares` gives for these figures."""
+        flags = np.zeros(len(variance), np.intp)
         # A figure that the totals fix has no error, however few rows they have.
         dust = 1e-10 * squared_parts(influence, self.weights).sum(axis=1)
         few = kept < (_FOR_REPLICATES if replicated else _FOR_CORRECTION)
@@ -72,4 +75,4 @@ def inflation(kept: Floats) -> Floats:
 def squared_parts(influence: Influence, weights: Floats) -> Sparse:
     """(w z)², as (figures, rows)."""
     parts = scale_rows(influence.own, weights).T.tocsr()
-    return with_entries(parts, parts.data**2)
+    return squared_entries(parts)

@@ -164,7 +164,7 @@ class TaylorVariance(VarianceEstimator):
         kept = self.effects.kept_shares(influence)
         if kept.min(initial=1) < 1:
             value = value + inflation(kept) * self._of_residuals.variance(influence)
-        return value, self.effects.caveats(influence, value, replicated=False), kept
+        return value, self.effects.caveats(influence, value, kept, replicated=False), kept
 
 
 @dataclass
@@ -205,7 +205,10 @@ class ReplicateVariance(VarianceEstimator):
                 if self.soft is not None:
                     value[span] += self.soft.variance(influence)
                 if self.effects is not None:
-                    flags[span] |= self.effects.caveats(influence, value[span], replicated=True)
+                    kept = self.effects.kept_shares(influence)
+                    flags[span] |= self.effects.caveats(
+                        influence, value[span], kept, replicated=True
+                    )
         return Variance(value, found.left_out, flags)
 
     def _moves_in_steps(

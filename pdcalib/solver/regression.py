@@ -16,6 +16,7 @@ from pdcalib.arrays import (
     divide,
     rank_within,
     scale_rows,
+    squared_entries,
     with_entries,
 )
 from pdcalib.parallel import Workers
@@ -80,7 +81,7 @@ def squared_sums(problem: Problem, weights: Floats) -> Floats:
     """Σ weights × x², for each control."""
     matrix = problem.matrix.tocsr().copy()
     matrix.sum_duplicates()
-    return np.asarray(with_entries(matrix, matrix.data**2).T @ weights)
+    return np.asarray(squared_entries(matrix).T @ weights)
 
 
 def hessian_diagonal(problem: Problem) -> Floats:

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, divide, indicator, offsets
-from pdcalib.estimation.statistics.estimators import Functional, Quantile, Sum
+from pdcalib.estimation.statistics.estimators import Functional, Quantile, Sum, rising_order
 from pdcalib.variance.taylor.linearisation import Influence
 
 POVERTY_LINE = 0.6
@@ -65,8 +65,7 @@ class Gini(_OfValues):
 
     @cached_property
     def _order(self) -> Ints:
-        inside = np.flatnonzero(self.domain >= 0)
-        return inside[np.lexsort((self.values[inside], self.domain[inside]))]
+        return rising_order(self.domain, self.values)
 
     def _parts(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """By row, Σ w' |y - y'| / Y; and N and Y by domain."""

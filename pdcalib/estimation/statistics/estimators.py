@@ -202,6 +202,12 @@ class Contrast:
             yield whole.combined(self.coefficients[:, run].tocsr())
 
 
+def rising_order(domain: Ints, values: Floats) -> Ints:
+    """The rows that are in a domain, by domain and then by value."""
+    inside = np.flatnonzero(domain >= 0)
+    return inside[np.lexsort((values[inside], domain[inside]))]
+
+
 @dataclass(frozen=True)
 class Quantile:
     """The smallest value at or below which the share `q` of a domain's weight lies."""
@@ -217,8 +223,7 @@ class Quantile:
 
     @cached_property
     def _order(self) -> Ints:
-        inside = np.flatnonzero(self.domain >= 0)
-        return inside[np.lexsort((self.values[inside], self.domain[inside]))]
+        return rising_order(self.domain, self.values)
 
     def under(self, weights: Floats) -> Floats:
         if weights.ndim > 1:

@@ -18,8 +18,8 @@ from pdcalib.arrays import (
     first_of,
     indicator,
     scale_rows,
+    squared_entries,
     sum_by,
-    with_entries,
 )
 from pdcalib.columns.codes import group
 from pdcalib.design.stages import Stage
@@ -52,7 +52,7 @@ def kept_shares(
     rows = sparse.vstack([own for own, _ in parts], "csr") @ problem.matrix[: units.shape[1]]
     scales = np.concatenate([own for _, own in parts])
     squares, diagonal = (
-        with_entries(rows, rows.data**2).T,
+        squared_entries(rows).T,
         hessian_diagonal(problem) + problem.softness,
     )
     at_most = _lost_shares(problem, divide(squares @ np.maximum(scales, 0), diagonal, 0.0), whole)

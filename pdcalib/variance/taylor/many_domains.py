@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, chained, scale_rows, with_entries
+from pdcalib.arrays import Floats, Ints, Sparse, chained, scale_rows, squared_entries, with_entries
 from pdcalib.design.stages import Stage
 from pdcalib.solver.regression import regression_matrix
 from pdcalib.variance.taylor.derivative import Derivative, side_by_side
@@ -61,8 +61,7 @@ class ExpandedVariance:
             totals = adder(parts)
             crossing.append((totals.T.tocsr(), shared))
             variance += shared.stage.variance(totals)
-            # Not `power`, which sorts in place the indices that `totals` shares with `own`.
-            size += with_entries(totals, totals.data**2).T @ shared.stage.scale
+            size += squared_entries(totals).T @ shared.stage.scale
         by_figure, loadings = own.T.tocsr(), loadings.T.tocsr()
         for run in in_batches(np.full(own.shape[1], len(self._covariance))):
             span = slice(run[0], run[-1] + 1)
