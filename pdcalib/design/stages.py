@@ -43,6 +43,21 @@ class Stage:
     centres: Sparse
     poisson: bool
 
+    @classmethod
+    def of_independent_units(cls, fpc: Floats) -> Stage:
+        """Each unit adds `fpc` times the square of its part."""
+        zeros = np.zeros(len(fpc), np.intp)
+        return cls(
+            psu_of_row=np.arange(len(fpc)),
+            stratum_of_psu=zeros,
+            centre_of_psu=zeros,
+            parent=zeros,
+            probability=1 - fpc,
+            fpc=fpc,
+            centres=averages(zeros - 1, 1),
+            poisson=True,
+        )
+
     @property
     def n_psus(self) -> int:
         return len(self.stratum_of_psu)

@@ -79,12 +79,16 @@ class CalibrationAdjustment(Adjustment):
         terms = [EquationTerm(cells, problem.matrix[:count], solved, factors)]
         if mixing is not None and self._varies_with_base:
             terms.append(self._through_targets(cells, mixing))
+        response = response * (solved == outcome.weights)
+        root = None if outcome.covariance is None else outcome.covariance.root
         return Derivative(
             problem=problem,
             cells=cells,
-            response=response * (solved == outcome.weights),
-            root=None if outcome.covariance is None else outcome.covariance.root,
+            response=response,
+            root=root,
             slope=slope,
+            pull=response if root is None else root.multiply(root).sum(axis=1),
+            retention=None,
             terms=terms,
             target_errors=errors,
         )
@@ -134,5 +138,5 @@ class CalibrationAdjustment(Adjustment):
             taking @ scale_rows(mixing, growth),
             -encoded.base,
             constant(-1, len(encoded.base)),
-            of_targets=True,
+            lag=1,
         )

@@ -15,7 +15,7 @@ _ROUNDS = 50
 
 def soft_errors(controls: Controls, se: Floats) -> TargetErrors:
     """`se` is in the units that each control is solved in. Margins err independently."""
-    errors = TargetErrors.independent(np.zeros(len(se)))
+    errors = TargetErrors.none(len(se))
     for margin, span in controls.spans():
         if se[span].any():
             placing = indicator(np.arange(span.start, span.stop), len(se))

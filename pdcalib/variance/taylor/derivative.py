@@ -31,15 +31,27 @@ class EquationTerm:
         The multiple for one more copy of the unit in the sample.
     per_weight : (units,)
         The multiple for one more of the weight v that it comes with.
-    of_targets : bool
-        Whether this is how the targets move with the sample, as those of `Factors` do.
+    lag : int
+        0 for a term of the units that the adjustment keeps. Otherwise it is how the targets move
+        with the sample, as that was before this many adjustments, this one included. `per_weight`
+        then refers to the weights of that time.
     """
 
     members: Sparse
     rows: Sparse
     per_copy: Floats
     per_weight: Floats
-    of_targets: bool = False
+    lag: int = 0
+
+    @cached_property
+    def by_copy(self) -> Sparse:
+        """(units, groups)"""
+        return scale_rows(self.members, self.per_copy)
+
+    @cached_property
+    def by_weight(self) -> Sparse:
+        """(units, groups)"""
+        return scale_rows(self.members, self.per_weight)
 
 
 @dataclass(frozen=True)
@@ -53,6 +65,10 @@ class TargetErrors:
     def independent(cls, se: Floats) -> TargetErrors:
         uncertain = np.flatnonzero(se)
         return cls(indicator(uncertain, len(se), se[uncertain]), np.ones(len(uncertain)))
+
+    @classmethod
+    def none(cls, size: int) -> TargetErrors:
+        return cls.independent(np.zeros(size))
 
     def __add__(self, other: TargetErrors) -> TargetErrors:
         loadings = sparse.vstack([self.loadings, other.loadings], format="csr")
@@ -88,6 +104,10 @@ class Derivative:
         That of a non-diagonal Λ, which stands in for `response` where that is not 0.
     slope : (units,)
         ∂w/∂v, with λ held.
+    pull : (units,)
+        What each unit's own noise counts for in H, which gives its leverage.
+    retention : (units,), or None
+        If the adjustment drops units, the chance that each one had of being kept.
     terms : what the units add to the equations
     target_errors : the error of targets that come from outside the sample
     """
@@ -97,28 +117,14 @@ class Derivative:
     response: Floats
     root: Sparse | None
     slope: Floats
+    pull: Floats
+    retention: Floats | None
     terms: list[EquationTerm]
     target_errors: TargetErrors
 
     @cached_property
     def cell_rows(self) -> Sparse:
         return self.problem.matrix[: self.cells.shape[1]]
-
-    @cached_property
-    def group_rows(self) -> Sparse:
-        """(groups, equations), for the groups of all terms."""
-        rows = [term.rows for term in self.terms]
-        return rows[0] if len(rows) == 1 else sparse.vstack(rows, format="csr")
-
-    @cached_property
-    def per_copy(self) -> Sparse:
-        """(units, groups)"""
-        return side_by_side([scale_rows(term.members, term.per_copy) for term in self.terms])
-
-    @cached_property
-    def per_weight(self) -> Sparse:
-        """(units, groups)"""
-        return side_by_side([scale_rows(term.members, term.per_weight) for term in self.terms])
 
     @cached_property
     def _responding_cells(self) -> Sparse:
@@ -137,23 +143,18 @@ class Derivative:
         return regress(self.problem, moments.T.tocsr())
 
     def with_fixed_targets(self) -> Derivative:
-        exact = TargetErrors.independent(np.zeros(self.problem.n_controls))
-        terms = [term for term in self.terms if not term.of_targets]
-        return replace(self, terms=terms, target_errors=exact)
+        terms = [term for term in self.terms if not term.lag]
+        return replace(self, terms=terms, target_errors=TargetErrors.none(self.problem.n_controls))
 
     def of_units(self, of_cells: Ints) -> Ints:
         return np.asarray(of_cells[self.cells.indices])
 
-    def residual_entries(self, values: Sparse) -> Floats:
-        """For each column, about how many entries its residuals take: all of every component."""
-        problem = self.problem
-        component = self.of_units(problem.unit_component)
-        sizes = np.bincount(component, minlength=problem.n_components)
-        sizes += np.bincount(problem.control_component, minlength=len(sizes))
-        if self.root is not None or problem.n_components == 1:
-            return np.full(values.shape[1], sizes.sum(), float)
-        touched = abs(values).T.tocsr() @ indicator(component, len(sizes))
-        return np.asarray((touched > 0) @ sizes, float)
+    @property
+    def unit_component(self) -> Ints:
+        """Residuals reach all the units of a component."""
+        if self.root is not None:
+            return np.zeros(len(self.slope), np.intp)
+        return self.of_units(self.problem.unit_component)
 
 
 def side_by_side(blocks: list[Sparse]) -> Sparse:

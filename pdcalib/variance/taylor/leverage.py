@@ -26,6 +26,7 @@ from pdcalib.design.stages import Stage
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import hat_diagonal, hessian_diagonal
 from pdcalib.variance.taylor.derivative import Derivative
+from pdcalib.variance.taylor.phases import Draw
 
 # Residuals that keep this much are taken as they are, as in the textbook.
 ENOUGH = 0.8
@@ -33,22 +34,26 @@ _WIDEST = 2000
 
 
 def kept_shares(
-    derivative: Derivative, weights: Floats, stages: list[tuple[Stage, Ints]]
+    derivative: Derivative, position: int, weights: Floats, draws: list[Draw]
 ) -> Floats | None:
-    """For each unit, that of its area; None if all keep enough. Stages come with units' PSUs."""
+    """For each unit, that of its area; None if all keep enough."""
     problem = derivative.problem
-    if not problem.n_controls or not stages:
+    if not problem.n_controls or not draws or not derivative.pull.any():
         return None
     # Totals that span so many areas have rows enough.
     if (too_wide := _is_wide(problem) & problem.shared).any():
         problem = problem.with_controls(np.flatnonzero(~too_wide))
     area = derivative.of_units(problem.unit_area)
-    fpc = np.sum([stage.fpc[psu] * (psu >= 0) for stage, psu in stages], axis=0)
+    fpc = np.sum([draw.stage.fpc[draw.psu] * (draw.psu >= 0) for draw in draws], axis=0)
     whole = sum_by(area, fpc * weights**2, problem.n_areas)
-    root = derivative.root
-    pull = derivative.response if root is None else root.multiply(root).sum(axis=1)
-    units = scale_rows(derivative.cells, weights * np.sqrt(np.abs(pull)))
-    parts = [_psu_rows(stage, psu, problem.area_component[area], units) for stage, psu in stages]
+    parts = []
+    for draw in draws:
+        pull = np.abs(derivative.pull)
+        if derivative.retention is not None and draw.position < position:
+            # The targets, which come from the units before the phase, give the rest back.
+            pull = pull * (1 - derivative.retention)
+        units = scale_rows(derivative.cells, weights * np.sqrt(pull))
+        parts.append(_psu_rows(draw.stage, draw.psu, problem.area_component[area], units))
     rows = sparse.vstack([own for own, _ in parts], "csr") @ problem.matrix[: units.shape[1]]
     scales = np.concatenate([own for _, own in parts])
     squares, diagonal = (

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, indicator, scale_rows
+from pdcalib.arrays import Floats, Ints, Sparse, connected_components, indicator, scale_rows
 from pdcalib.design.stages import Stage
-from pdcalib.variance.taylor.derivative import Derivative
+from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
 from pdcalib.variance.taylor.leverage import kept_shares
 from pdcalib.variance.taylor.many_domains import ENTRIES_AT_ONCE, ExpandedVariance, in_batches
+from pdcalib.variance.taylor.phases import Draw, phase_draws
 
 # Up to this many totals and denominators, their products with each other are cheap.
 _FEW_SHARED = 2000
@@ -54,6 +56,8 @@ class Linearisation:
     weights, first_row : (units,)
     unit_of_row : (rows of the frame,), or None if they are the units
     derivatives : of the fit's adjustments, in the order in which they were made
+    inclusion : (units,), optional
+        The chance of being drawn, if the variance of the design is that of a finite population.
     """
 
     stages: list[Stage]
@@ -61,39 +65,50 @@ class Linearisation:
     first_row: Ints | None = None
     unit_of_row: Ints | None = None
     derivatives: list[Derivative] = field(default_factory=list)
+    inclusion: Floats | None = None
     _kept: tuple[Sparse | None, ExpandedVariance] | None = field(default=None, init=False)
 
-    @cached_property
-    def _psu_totals(self) -> list[tuple[Stage, Callable[[Sparse], Sparse]]]:
-        """Each stage that has a variance, with the way from (units, columns) to (psus, columns)."""
+    def _of_design(self, stages: list[Stage]) -> list[Draw]:
         first = slice(None) if self.first_row is None else self.first_row
-        return [
-            (stage, _adder(stage.psu_of_row[first], stage.n_psus))
-            for stage in self.stages
-            if stage.fpc.any()
-        ]
+        return [Draw(stage, stage.psu_of_row[first]) for stage in stages if stage.fpc.any()]
 
     @cached_property
-    def _placing(self) -> Callable[[Sparse], Sparse]:
-        rows = np.arange(len(self.weights)) if self.unit_of_row is None else self.unit_of_row
-        return _adder(rows, len(self.weights))
+    def phases(self) -> list[Draw]:
+        return [] if self.inclusion is None else phase_draws(self.derivatives, self.inclusion)
+
+    @cached_property
+    def _draws(self) -> list[Draw]:
+        return [*self._of_design(self.stages), *self.phases]
+
+    @cached_property
+    def _placing(self) -> Sparse | None:
+        rows, count = self.unit_of_row, len(self.weights)
+        return None if rows is None else indicator(rows, count).T.tocsr()
+
+    def _on_units(self, influence: Influence) -> Influence:
+        if (placing := self._placing) is None:
+            return influence
+        return Influence(placing @ influence.own, placing @ influence.shared, influence.loadings)
 
     def kept_shares(self, stages: list[Stage]) -> Floats | None:
-        """By row of the frame: how much variance the last adjustment leaves in the residuals."""
-        first = slice(None) if self.first_row is None else self.first_row
-        drawn = [(stage, stage.psu_of_row[first]) for stage in stages if stage.fpc.any()]
-        kept = kept_shares(self.derivatives[-1], self.weights, drawn)
-        return kept if kept is None or self.unit_of_row is None else kept[self.unit_of_row]
+        """By row of the frame: how much variance the adjustments leave in the residuals."""
+        draws = [*self._of_design(stages), *self.phases]
+        shares = [
+            kept
+            for position, derivative in enumerate(self.derivatives)
+            if (kept := kept_shares(derivative, position, self.weights, draws)) is not None
+        ]
+        if not shares:
+            return None
+        kept = np.prod(shares, axis=0)
+        return np.asarray(kept if self.unit_of_row is None else kept[self.unit_of_row])
 
     def of_residuals(self) -> Linearisation:
         """With every target taken as a constant."""
         return replace(self, derivatives=[own.with_fixed_targets() for own in self.derivatives])
 
     def variance(self, influence: Influence) -> Floats:
-        shared = influence.shared
-        influence = Influence(
-            self._placing(influence.own), self._placing(shared), influence.loadings
-        )
+        shared, influence = influence.shared, self._on_units(influence)
         cost, count = self._entries(influence), influence.own.shape[1]
         width = influence.shared.shape[1]
         width += sum(derivative.problem.n_controls for derivative in self.derivatives)
@@ -105,38 +120,65 @@ class Linearisation:
         for run in in_batches(cost[left]):
             chosen = indicator(left[run], count).T.tocsr()
             whole = len(run) == count
-            variance[left[run]] = self._written_out(
-                influence if whole else influence.combined(chosen)
-            )
+            sources = self._sources(influence if whole else influence.combined(chosen))
+            variance[left[run]] = sum(source.variance(moves) for source, moves in sources)
         return variance
+
+    @cached_property
+    def _reach(self) -> tuple[Ints, Ints]:
+        """The units that any adjustments link, as a code for each; and each set's entries."""
+        reach = self.derivatives[0].unit_component
+        for derivative in self.derivatives[1:]:
+            count, other = int(reach.max()) + 1, derivative.unit_component
+            reach = connected_components(reach, count + other, count + int(other.max()) + 1)[reach]
+        sizes = np.bincount(reach)
+        equations = sum(derivative.problem.n_controls for derivative in self.derivatives)
+        return reach, sizes + equations // len(sizes)
 
     def _entries(self, influence: Influence) -> Floats:
         """What writing out each figure's residuals would take."""
 
         def residual_entries(values: Sparse) -> Floats:
-            if self.derivatives:
-                return np.asarray(sum(own.residual_entries(values) for own in self.derivatives))
-            return 1.0 * np.bincount(values.indices, minlength=values.shape[1])
+            if not self.derivatives:
+                return 1.0 * np.bincount(values.indices, minlength=values.shape[1])
+            reach, sizes = self._reach
+            if len(sizes) == 1:
+                return np.full(values.shape[1], sizes[0], float)
+            touched = abs(values).T.tocsr() @ indicator(reach, len(sizes))
+            return np.asarray((touched > 0) @ sizes, float)
 
         through_shared = (influence.loadings != 0).T @ residual_entries(influence.shared)
         return np.asarray(residual_entries(influence.own) + through_shared)
 
-    def _written_out(self, influence: Influence) -> Floats:
+    def _sources(self, influence: Influence) -> Iterator[tuple[Stage | TargetErrors, Sparse]]:
+        """Walk the adjustments back. Each source of error comes with how it moves the figures."""
         values = influence.own
         if influence.shared.shape[1]:
             values = values - influence.shared @ influence.loadings
-        parts, variance = scale_rows(values, self.weights), np.zeros(values.shape[1])
-        for derivative in reversed(self.derivatives):
-            coefficients = derivative.coefficients(values)
-            variance += derivative.target_errors.variance(coefficients)
-            by_group = derivative.group_rows @ coefficients
-            if self._psu_totals:
-                parts = parts - derivative.per_copy @ by_group
-            if derivative is not self.derivatives[0]:
-                values = scale_rows(values, derivative.slope) - derivative.per_weight @ by_group
-        for stage, adder in self._psu_totals:
-            variance += stage.variance(adder(parts))
-        return variance
+        parts = scale_rows(values, self.weights)
+        # Terms by the adjustment whose weights they are a multiple of; -1 is the design.
+        waiting: dict[int, list[tuple[EquationTerm, Sparse]]] = defaultdict(list)
+        for position in range(len(self.derivatives) - 1, -2, -1):
+            due = waiting.pop(position, [])
+            if position >= 0:
+                derivative = self.derivatives[position]
+                for term, moves in due:
+                    values = values - term.by_weight @ moves
+                coefficients = derivative.coefficients(values)
+                yield derivative.target_errors, coefficients
+                values = scale_rows(values, derivative.slope) if position else values
+                for term in derivative.terms:
+                    moves = term.rows @ coefficients
+                    if term.lag:
+                        waiting[max(position - term.lag, -1)].append((term, moves))
+                    else:
+                        due.append((term, moves))
+                        values = values - term.by_weight @ moves if position else values
+            for term, moves in due if self._draws else ():
+                parts = parts - term.by_copy @ moves
+            for draw in self._draws:
+                if draw.position == position:
+                    yield draw.stage, draw.totals(parts)
 
     def _expanded(self, shared: Sparse, placed: Sparse) -> ExpandedVariance:
         """The last is kept, since the blocks of a table share their denominators."""
@@ -144,16 +186,9 @@ class Linearisation:
         if self._kept is None or self._kept[0] is not known_as:
             self._kept = (
                 known_as,
-                ExpandedVariance(self._psu_totals, self.weights, self.derivatives, placed),
+                ExpandedVariance(self._draws, self.weights, self.derivatives, placed),
             )
         return self._kept[1]
-
-
-def _adder(psu: Ints, count: int) -> Callable[[Sparse], Sparse]:
-    if np.array_equal(psu, np.arange(count)):
-        return lambda values: values
-    summing = indicator(psu, count).T.tocsr()
-    return lambda values: summing @ values
 
 
 def _worth_expanding(written_out: float, entries: int, figures: int, shared: int) -> bool:

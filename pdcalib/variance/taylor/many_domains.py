@@ -5,17 +5,27 @@ The residuals are never formed, so time is linear in rows plus figures.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, chained, scale_rows, squared_entries, with_entries
+from pdcalib.arrays import (
+    Floats,
+    Ints,
+    Sparse,
+    chained,
+    indicator,
+    offsets,
+    scale_rows,
+    squared_entries,
+    with_entries,
+)
 from pdcalib.design.stages import Stage
 from pdcalib.solver.regression import regression_matrix
-from pdcalib.variance.taylor.derivative import Derivative, side_by_side
+from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, side_by_side
+from pdcalib.variance.taylor.phases import Draw
 
 ENTRIES_AT_ONCE = 5_000_000
 
@@ -34,20 +44,32 @@ class ExpandedVariance:
 
     def __init__(
         self,
-        psu_totals: list[tuple[Stage, Callable[[Sparse], Sparse]]],
+        draws: list[Draw],
         weights: Floats,
         derivatives: list[Derivative],
         denominators: Sparse,
     ) -> None:
-        self._weights, self._steps = weights, _steps_backwards(derivatives, denominators)
         backwards, count = derivatives[::-1], denominators.shape[1]
-        per_copy = [scale_rows(denominators, weights)] * bool(count or not derivatives)
-        groups = side_by_side([*per_copy, *(own.per_copy for own in backwards)])
-        rows = [sparse.eye_array(count), *(own.group_rows for own in backwards)]
-        group_rows = sparse.block_diag(rows, "csr")
-        self._stages = [
-            (adder, _SharedTotals(stage, adder(groups), group_rows)) for stage, adder in psu_totals
+        starts = count + offsets(np.array([own.problem.n_controls for own in backwards], np.intp))
+        width = int(starts[-1])
+        of_all = indicator(np.arange(count), width)
+        terms = [
+            _PlacedTerm(position, term, term.rows @ indicator(np.arange(start, end), width))
+            for position, start, end in zip(
+                reversed(range(len(derivatives))), starts, starts[1:], strict=False
+            )
+            for term in derivatives[position].terms
         ]
+        self._weights = weights
+        self._steps = _steps_backwards(derivatives, starts, terms, (denominators, of_all))
+        self._stages = []
+        for draw in draws:
+            own = [placed for placed in terms if placed.source >= draw.position]
+            pairs = [(scale_rows(denominators, weights), of_all)] * bool(count or not own)
+            groups, rows = zip(*pairs, *((t.term.by_copy, t.rows) for t in own), strict=True)
+            totals = draw.totals(side_by_side(list(groups)))
+            shared = _SharedTotals(draw.stage, totals, sparse.vstack(rows, format="csr"))
+            self._stages.append((draw.totals, shared))
         errors = [own.target_errors.covariance for own in backwards]
         self._covariance = scipy.linalg.block_diag(np.zeros((count, count)), *errors)
         for _, shared in self._stages:
@@ -99,20 +121,45 @@ class _Step:
     moments_of_shared: Floats
 
 
-def _steps_backwards(derivatives: list[Derivative], denominators: Sparse) -> list[_Step]:
+@dataclass(frozen=True)
+class _PlacedTerm:
+    """A term of the adjustment at `position`, with `rows` on all the shared variables."""
+
+    position: int
+    term: EquationTerm
+    rows: Sparse
+
+    @property
+    def source(self) -> int:
+        """The adjustment whose weights it is a multiple of; -1 is the design."""
+        return max(self.position - self.term.lag, -1)
+
+    @property
+    def moved_by(self) -> int:
+        """The adjustment whose weights its `per_weight` refers to."""
+        return self.position - max(self.term.lag, 1)
+
+
+def _steps_backwards(
+    derivatives: list[Derivative],
+    starts: Ints,
+    terms: list[_PlacedTerm],
+    denominators: tuple[Sparse, Sparse],
+) -> list[_Step]:
     steps: list[_Step] = []
-    shared = [(denominators, sparse.eye_array(denominators.shape[1], format="csr"))]
-    for derivative in reversed(derivatives):
+    shared = [denominators]
+    for position, start in zip(reversed(range(len(derivatives))), starts, strict=False):
+        derivative = derivatives[position]
+        shared += [(own.term.by_weight, own.rows) for own in terms if own.moved_by == position]
         rows = _compact(derivative.cell_rows)
-        moments = [
-            _dense(group_rows.T @ derivative.cell_moments(groups.T.tocsr()) @ rows)
+        moments = sum(
+            _dense(group_rows[:, :start].T @ derivative.cell_moments(groups.T.tocsr()) @ rows)
             for groups, group_rows in shared
-        ]
+        )
         inverse = regression_matrix(derivative.problem)
-        steps.append(_Step(derivative, rows, inverse, np.vstack(moments)))
-        if len(steps) < len(derivatives):
+        steps.append(_Step(derivative, rows, inverse, np.asarray(moments)))
+        if position:
             shared = [(scale_rows(groups, derivative.slope), own) for groups, own in shared]
-            shared.append((derivative.per_weight, derivative.group_rows))
     return steps
 
 
