@@ -11,6 +11,7 @@ from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.allocation.allocate import allocate
 from pdcalib.allocation.allocation import Allocation
 from pdcalib.allocation.arguments import AllocateArguments, AllocateKeywords
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.schemas import Schema
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
@@ -56,6 +57,7 @@ class CalibrationMethods(FrameMethods):
         n_jobs: int | None = None,
         progress: bool | None = None,
         schema: Schema | None = None,
+        as_missing: AsMissing = None,
     ) -> pd.Series:
         """Weights that meet the totals and stay as close as possible to the base weights.
 
@@ -106,6 +108,9 @@ class CalibrationMethods(FrameMethods):
             Whether work of over two seconds shows a bar; by default, in terminals and notebooks.
         schema : pandera DataFrameSchema or DataFrameModel, optional
             Your own rules, applied first. The fit reads the frame that it returns.
+        as_missing : list of labels, or dict of them by column, optional
+            Answers to read as missing, such as `["Refused", 99]`. A list applies to the columns
+            that the totals and steps classify by or add up, and never to ids, areas or weights.
 
         Returns
         -------
@@ -165,6 +170,7 @@ class CalibrationMethods(FrameMethods):
         n_jobs: int | None = None,
         progress: bool | None = None,
         schema: Schema | None = None,
+        as_missing: AsMissing = None,
         replicates: Replicates | None = None,
         design: SampleDesign | None = None,
     ) -> Calibration:
@@ -215,6 +221,7 @@ class CalibrationMethods(FrameMethods):
         n_jobs: int | None = None,
         progress: bool | None = None,
         schema: Schema | None = None,
+        as_missing: AsMissing = None,
     ) -> Diagnosis:
         """Whether `rake` with these arguments can meet the totals and, where not, why."""
         return calibrate.diagnose(self._frame, packed(FitArguments, locals()))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.arrays import Seed
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.arguments import EstimateArguments, EstimateKeywords, EstimateStat
@@ -51,6 +52,7 @@ class EstimateMethods(FrameMethods):
         interval: IntervalName | None = None,
         details: bool = False,
         skipna: bool = False,
+        as_missing: AsMissing = None,
     ) -> pd.DataFrame:
         """A statistic for each domain, with its standard error.
 
@@ -96,6 +98,8 @@ class EstimateMethods(FrameMethods):
         skipna : bool
             Leave out rows whose `values` are missing. Otherwise missing numbers are an error, and
             missing classes get a row of their own. Without `values`, it is for missing `by`.
+        as_missing : list of labels, or dict of them by column, optional
+            Answers to read as missing, such as `["Refused", 99]`, in `values` and `by`.
 
         Returns
         -------
@@ -150,6 +154,7 @@ class EstimateMethods(FrameMethods):
         test: IndependenceTest = "F",
         household: Columns | None = None,
         skipna: bool = False,
+        as_missing: AsMissing = None,
         replicates: Replicates | None = None,
         design: SampleDesign | None = None,
         strata: Columns | None = None,

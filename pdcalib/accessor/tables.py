@@ -9,6 +9,7 @@ import pandas as pd
 
 from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.arrays import Seed
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.intervals import IntervalName
@@ -70,6 +71,7 @@ class TableMethods(FrameMethods):
         round_to: float | None = None,
         rng: Seed = None,
         skipna: bool = False,
+        as_missing: AsMissing = None,
         dropna: bool = False,
         se: bool = False,
         replicates: Replicates | None = None,
@@ -98,6 +100,8 @@ class TableMethods(FrameMethods):
         skipna : bool
             Leave out rows whose `values` are missing, which otherwise are an error. Without
             `values`, leave out rows whose class is missing.
+        as_missing : list of labels, or dict of them by column, optional
+            Answers to read as missing, such as `["Refused", 99]`.
         dropna : bool
             Leave out rows whose class is missing, with or without `values`.
         se : bool
@@ -118,6 +122,7 @@ class TableMethods(FrameMethods):
         household: Columns | None = None,
         margins: bool = False,
         skipna: bool = False,
+        as_missing: AsMissing = None,
         round_to: float | None = None,
         suppress: Suppression = None,
         letters: bool | Correction = False,
@@ -143,6 +148,8 @@ class TableMethods(FrameMethods):
         skipna : bool
             Missing answers leave their variable's base, and rows with missing `values` leave the
             table. Otherwise the first get a row or column of their own, and the second raise.
+        as_missing : list of labels, or dict of them by column, optional
+            Answers to read as missing, such as `["Refused", 99]`.
         round_to : number, optional
             Round to multiples of this, so that every block still adds up and a total has one value
             throughout. 0.01 gives whole percentages.

@@ -25,7 +25,7 @@ class AllocateArguments(FitArguments):
 
     def options(self) -> Options:
         check_unused("in allocate, whose areas are zones=", by=self.by)
-        check_unused("in allocate", covariance=self.covariance)
+        check_unused("in allocate", covariance=self.covariance, as_missing=self.as_missing)
         options = read_options(self)
         if options.policy.borrows:
             raise InputError(

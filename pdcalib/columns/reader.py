@@ -39,6 +39,12 @@ class Reader(Source):
         """Validate what has been read with pandera, and raise every fault found so far."""
         self.faults.check(self)
 
+    def excuse(self, rows: Bools) -> None:
+        if rows.any() or self.excused is not None:
+            self._vocabularies.clear()
+            self._required.clear()
+        super().excuse(rows)
+
     def knows(self, name: object) -> bool:
         """Whether totals can be given by a column of just this name."""
         return self.has(name)

@@ -49,7 +49,8 @@ class Rule:
 def breach(
     source: Source, column: pd.Series, rows: Bools, check: str, say: Callable[[str], str]
 ) -> list[Breach]:
-    """Empty if no row is marked."""
+    """Empty if no row is marked, or only rows that are excused."""
+    rows = source.answering(column, rows)
     return [Breach(column, rows, check, say(source.rows(rows)))] if rows.any() else []
 
 
@@ -161,6 +162,8 @@ class ConstantInHousehold:
     def _breaches(self, check: str, source: Source) -> list[Breach]:
         key = source.grouping(list(self.household), "household")
         differs = varies_in_groups(self.read(source), key)
+        if self.columns and differs.any():
+            differs = source.answering(source.series(self.columns[0], ""), differs)
         if not differs.any() or any(column.missing is not None for column in key.columns):
             return []
         faulty = np.unique(key.codes[differs])

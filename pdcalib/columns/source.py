@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.columns.blanks import SAMPLE_ROLES, AsMissing, NonAnswers, filled
 from pdcalib.columns.codes import Coded, Key, decoded, encode_column
 from pdcalib.columns.numerals import read_numbers
 from pdcalib.columns.spelling import closest, plain, quoted
@@ -70,6 +71,8 @@ class Source:
     located : dict
         For each earlier result in use, where the rows stood when it was made.
     workers : the threads that reading may use
+    excused : (rows,), or None
+        Rows of weight 0, which may hold anything outside the columns that describe the sample.
     """
 
     def __init__(self, frame: pd.DataFrame, whole: WholeFile | None = None) -> None:
@@ -83,6 +86,32 @@ class Source:
         self._coded: dict[int, Coded] = {}
         self._keys: dict[tuple[int, ...], Key] = {}
         self._floats: dict[int, Floats] = {}
+        self.excused: Bools | None = None
+        self._non_answers = NonAnswers()
+        self._of_sample: set[int] = set()
+        self._blanked: dict[int, pd.Series] = {}
+        # One for each set of excused rows. Earlier ones are held so that ids stay their own.
+        self._filled: list[dict[int, pd.Series]] = []
+
+    def take_as_missing(self, labels: AsMissing, *, domains: bool = False) -> None:
+        """Before anything is read. With `domains`, a list of labels applies to `by=` too."""
+        self._non_answers = NonAnswers.read(labels, domains=domains)
+        for name in self._non_answers.by_column:
+            if not self.has(name):
+                raise self.unknown(name, "as_missing=")
+
+    def excuse(self, rows: Bools) -> None:
+        """These rows, in place of any that were excused so far."""
+        if rows.any() or self.excused is not None:
+            self.excused = rows if rows.any() and not rows.all() else None
+            self._filled.append({})
+            self._floats.clear()
+
+    def answering(self, column: pd.Series, rows: Bools) -> Bools:
+        """Those of `rows` whose value in the column counts."""
+        if self.excused is None or id(column) in self._of_sample:
+            return rows
+        return rows & ~self.excused
 
     def has(self, name: object) -> bool:
         if not pd.api.types.is_hashable(name) or name is None:
@@ -121,6 +150,22 @@ class Source:
 
     def series(self, spec: Column, role: str) -> pd.Series:
         """Always the same object for the same column, so that it can key the caches."""
+        column = self.as_given(spec, role)
+        if role in SAMPLE_ROLES:
+            self._of_sample.add(id(column))
+        if id(column) in self._of_sample:
+            return column
+        if id(column) not in self._blanked:
+            self._blanked[id(column)] = self._non_answers.blanked(column, role)
+        column = self._blanked[id(column)]
+        if self.excused is None:
+            return column
+        if id(column) not in self._filled[-1]:
+            self._filled[-1][id(column)] = filled(column, self.excused)
+        return self._filled[-1][id(column)]
+
+    def as_given(self, spec: Column, role: str) -> pd.Series:
+        """With its own blanks, no more and no fewer."""
         if pd.api.types.is_hashable(spec):
             if spec in self.adopted:
                 return self.adopted[spec]
@@ -185,7 +230,7 @@ class Source:
         """Let totals refer to a Series by its name, as they would to a column."""
         column = self.series(spec, role)
         if isinstance(spec, pd.Series | np.ndarray):
-            self.adopted[column.name] = column
+            self.adopted[column.name] = self.as_given(spec, role)
         name: Hashable = column.name
         return name
 
@@ -227,6 +272,8 @@ class Source:
         if id(column) not in self._floats:
             elsewhere = self.whole.numerals.get(column.name, ()) if self.whole else ()
             values, percent = read_numbers(column, self.subject(spec, role), elsewhere)
+            if self.excused is not None and id(column) not in self._of_sample:
+                values = np.where(self.excused, values[self.excused.argmin()], values)
             self._floats[id(column)] = values / 100 if percent else values
         return self._floats[id(column)]
 

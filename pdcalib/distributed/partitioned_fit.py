@@ -202,6 +202,7 @@ def _run(
     margins, inputs, options = job
     given: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
     reader = Reader(part, whole, empty_ok=True)
+    reader.take_as_missing(inputs.as_missing)
     by = set(reader.listed(inputs.by))
     for (argument, margin), table in zip(margins, tables, strict=True):
         # Without rows, only the totals of areas are left to speak of anything.

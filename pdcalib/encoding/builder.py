@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -37,17 +37,43 @@ from pdcalib.margins.scales import region_names, with_scales
 from pdcalib.margins.stated import MAX_TOTALS_PER_AREA, StatedMargin, read_margins
 
 
+@dataclass(frozen=True)
+class Start:
+    """The units and their base weights. Those that are not `weighted` may be blank elsewhere."""
+
+    units: Units
+    base: Floats
+    weighted: Bools | None = None
+
+    @classmethod
+    def read(cls, reader: Reader, inputs: Inputs) -> Start:
+        units = Units.read(reader, inputs.household)
+        base = units.base_weights(reader, inputs.weight)
+        return cls(units, base, None if is_constant(base) or base.all() else base != 0)
+
+    def excuse_others(self, reader: Reader) -> None:
+        if self.weighted is not None:
+            reader.excuse(self.units.to_rows(~self.weighted))
+
+
 class ProblemBuilder:
     """Reads and checks everything, and stays at hand for remedies that need the frame again."""
 
     def __init__(
-        self, reader: Reader, inputs: Inputs, stated_margins: list[StatedMargin] | None = None
+        self,
+        reader: Reader,
+        inputs: Inputs,
+        stated_margins: list[StatedMargin] | None = None,
+        start: Start | None = None,
     ) -> None:
-        """`stated_margins` stand in for the margins of `inputs`."""
+        """`stated_margins` and `start` stand in for the margins and base weights of `inputs`."""
         self.reader, faults = reader, reader.faults
         self.inputs = inputs
-        self.units = units = Units.read(reader, inputs.household)
-        self.base = units.base_weights(reader, inputs.weight)
+        start = start or Start.read(reader, inputs)
+        self.units = units = start.units
+        self.base = start.base
+        if stated_margins is None:
+            start.excuse_others(reader)
         self._occupied = self._read_occupied(inputs.vacant)
         self.scale = self._read_scale(inputs)
         areas = None
@@ -136,7 +162,8 @@ class ProblemBuilder:
         return Contribution(classes, np.where(missing, 0.0, amounts) if missing.any() else amounts)
 
     def _counted(self, margin: BoundMargin) -> Bools | bool:
-        return True if self._occupied is None or margin.households else self._occupied
+        counted = True if self._occupied is None or margin.households else self._occupied
+        return counted if self.reader.excused is None else counted & ~self.reader.excused
 
     def incidence_for(
         self, everyone: Members, households: Members, n_units: int
@@ -245,7 +272,9 @@ class ProblemBuilder:
 
 def _uncovered_in(inputs: Inputs, source: Source) -> list[Breach]:
     """Labels are matched to the frame at hand, so another frame means reading the margins anew."""
-    builder = ProblemBuilder(Reader(source.frame), inputs)
+    reader = Reader(source.frame)
+    reader.take_as_missing(inputs.as_missing)
+    builder = ProblemBuilder(reader, inputs)
     raise_together(builder.reader.faults.errors)
     return builder.uncovered()
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.margins.kinds import Margins
 
@@ -20,6 +21,7 @@ class Inputs:
     scale: Column | None = None
     person_weighted: bool = False
     vacant: Column | None = None
+    as_missing: AsMissing = None
     # Off where totals that sum to 1 or 100 are ordinary, as in a table of proportions.
     hint_shares: bool = True
     # Off where the caller sets the sum of the weights, as for omissions.

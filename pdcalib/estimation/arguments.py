@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import check_choice, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
@@ -31,11 +32,13 @@ class EstimateArguments(VarianceArguments):
     census: bool = False
     level: float = 0.95
     skipna: bool = False
+    as_missing: AsMissing = None
     interval: IntervalName | None = None
 
     def __post_init__(self) -> None:
         if callable(self.stat):
             unused = {"values": self.values, "denominator": self.denominator, "q": self.q}
+            unused["as_missing"] = self.as_missing
             check_unused(
                 "with a function as stat=, which gets the whole frame", **unused, skipna=self.skipna
             )
@@ -57,4 +60,5 @@ class EstimateKeywords(VarianceKeywords, total=False):
     census: bool
     level: float
     skipna: bool
+    as_missing: AsMissing
     interval: IntervalName | None

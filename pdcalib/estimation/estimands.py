@@ -70,6 +70,7 @@ def read_estimands(
 ) -> Estimands:
     """With `complete`, every domain has a figure for every class, even one that it lacks."""
     reader = Reader(frame)
+    reader.take_as_missing(given.as_missing, domains=True)
     columns = reader.listed(given.values)
     columns += [] if given.denominator is None else [given.denominator]
     if not callable(given.stat):

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import Schema, apply_schema
 from pdcalib.columns.source import Column, Columns
@@ -50,6 +51,7 @@ class FitArguments(Inputs):
         """Of the frame as the user's own schema leaves it."""
         frame, faults = apply_schema(frame, self.schema)
         reader = Reader(frame)
+        reader.take_as_missing(self.as_missing)
         reader.workers = Workers(self.n_jobs, progress=False)
         for fault in faults:
             reader.faults.add(fault)
@@ -84,6 +86,7 @@ class AreaKeywords(UnitKeywords, total=False):
     household_totals: Margins
     trim: NumberPair | None
     weight: Column | None
+    as_missing: AsMissing
 
 
 class FitKeywords(AreaKeywords, total=False):

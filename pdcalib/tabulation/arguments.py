@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import get_args
 
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
@@ -29,6 +30,7 @@ class TabulateArguments(VarianceArguments):
     household: Columns | None
     margins: bool
     skipna: bool
+    as_missing: AsMissing
     round_to: float | None
     suppress: Suppression
     letters: bool | Correction

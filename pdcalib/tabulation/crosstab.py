@@ -12,6 +12,7 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, Seed
 from pdcalib.columns import rules
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.codes import check_dense_size, compress
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
@@ -80,6 +81,7 @@ class CrosstabArguments(VarianceArguments):
     round_to: float | None = None
     rng: Seed = None
     skipna: bool = False
+    as_missing: AsMissing = None
     dropna: bool = False
     se: bool = False
 
@@ -103,6 +105,7 @@ class CrosstabArguments(VarianceArguments):
 def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
     over, stat, values = _normalised_over(given.normalize), given.stat, given.values
     reader = Reader(frame)
+    reader.take_as_missing(given.as_missing)
     records = Records(reader, given.household, given.skipna)
     weight = given.weight_or_designs(reader, records.units, given.weight)
     variance_estimator = (

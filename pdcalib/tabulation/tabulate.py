@@ -27,7 +27,9 @@ _FIGURES = ["estimate", "unrounded", "se", "moe", "ci_low", "ci_high", "cv"]
 
 
 def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
-    records = Records(Reader(frame), given.household, given.skipna)
+    reader = Reader(frame)
+    reader.take_as_missing(given.as_missing)
+    records = Records(reader, given.household, given.skipna)
     table = _read(records, given)
     axes = table.side.index(), table.banner.index()
     found, counts, moe, tests = table.measured(tested=given.correction is not None)

@@ -17,7 +17,7 @@ from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
 from pdcalib.design.sample_design import SampleDesign, check_design
 from pdcalib.diagnosis.diagnosis import Diagnosis
-from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.builder import ProblemBuilder, Start
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import warn
 from pdcalib.fitting.arguments import FitArguments
@@ -75,6 +75,7 @@ def validate(frame: pd.DataFrame, arguments: FitArguments) -> None:
 def schema(frame: pd.DataFrame, arguments: FitArguments) -> DataFrameSchema:
     options = read_options(arguments)
     reader = Reader(apply_schema(frame, arguments.schema)[0])
+    reader.take_as_missing(arguments.as_missing)
     require_for_options(ProblemBuilder(reader, arguments), options)
     return schema_of(reader, arguments.schema)
 
@@ -90,13 +91,16 @@ def calibrate(
     subject: str = "",
 ) -> Calibration:
     """A result that outlives the call needs a reader of a snapshot."""
-    builder = ProblemBuilder(reader, inputs, stated_margins)
-    units, bases = builder.units, None
+    start, bases = Start.read(reader, inputs), None
+    units = start.units
     if replicates is not None:
         options.check_no_borrowing("with replicates=")
         with reader.faults.collecting():
             bases = ReplicateMatrix(replicates, reader)
             bases.require_constant(reader, units)
+            if start.weighted is not None:
+                start = replace(start, weighted=start.weighted | units.of(bases.means[1] != 0))
+    builder = ProblemBuilder(reader, inputs, stated_margins, start)
     # Bounds on weights scale with each unit's replicate factor, so rows cannot be merged.
     fitter = Fitter.of(builder, options, merge=bases is None or not options.bounds.on_weights)
     sample = None

@@ -22,6 +22,8 @@ GROUPS, STEP = 6, 1e-5
 EXACT = {"tol": 1e-11}
 # They change no weight, but for the tolerance; or they say how the variance is to be estimated.
 WITHOUT_EFFECT = {"self", "tol", "max_iter", "n_jobs", "progress", "schema", "design", "replicates"}
+# It recodes the frame before anything is read.
+WITHOUT_EFFECT |= {"as_missing"}
 
 
 def sample(number):

@@ -14,6 +14,7 @@ from scipy import linalg, sparse, special
 
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.blas import single_threaded_blas
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
 from pdcalib.columns.spelling import quoted
@@ -40,6 +41,7 @@ class IndependenceArguments(VarianceArguments):
     test: IndependenceTest
     household: Columns | None
     skipna: bool
+    as_missing: AsMissing
 
     def __post_init__(self) -> None:
         check_choice("test", self.test, get_args(IndependenceTest))
@@ -47,6 +49,7 @@ class IndependenceArguments(VarianceArguments):
 
 def independence(frame: pd.DataFrame, given: IndependenceArguments) -> pd.Series:
     reader = Reader(frame)
+    reader.take_as_missing(given.as_missing)
     records = Records(reader, given.household, given.skipna)
     estimator = read_variance_estimator(reader, records.units, given.weight, given)
     records.check_weights(estimator.weights)

@@ -1,0 +1,85 @@
+"""Answers that count as blank, and blanks that do not count because their row has no weight."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools
+from pdcalib.columns.codes import encode_column
+from pdcalib.columns.spelling import plain
+from pdcalib.errors import InputError
+
+AsMissing: TypeAlias = Hashable | Collection[Hashable] | Mapping[Any, Any] | None
+
+# These columns say who is in the sample, and so they count in every row, as they stand.
+SAMPLE_ROLES = frozenset(
+    {"household", "weight", "base", "design", "strata", "psu", "population", "probability"}
+)
+# A list of labels applies to these alone. Household 99, or area 98, is no refusal.
+_ANSWER_ROLES = frozenset(
+    {"", "totals", "of", "Agree: on", "classes", "means", "sums", "cells", "predictors"}
+    | {"values", "index", "columns"}
+)
+
+
+@dataclass(frozen=True)
+class NonAnswers:
+    """The labels of `as_missing=`: those for every column in one of `roles`, or by column."""
+
+    everywhere: list[Hashable] = field(default_factory=list)
+    by_column: dict[Hashable, list[Hashable]] = field(default_factory=dict)
+    roles: frozenset[str] = _ANSWER_ROLES
+
+    @classmethod
+    def read(cls, given: AsMissing, *, domains: bool) -> NonAnswers:
+        """With `domains`, `by=` holds answers too, and not areas."""
+        if isinstance(given, Mapping):
+            return cls(by_column={name: _labels(own) for name, own in given.items()})
+        return cls(_labels(given), roles=_ANSWER_ROLES | {"by"} if domains else _ANSWER_ROLES)
+
+    def blanked(self, column: pd.Series, role: str) -> pd.Series:
+        """The column itself, if it has none of the labels."""
+        labels = self.by_column.get(column.name, self.everywhere if role in self.roles else [])
+        if not labels or not (rows := _holding(column, labels)).any():
+            return column
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.cat.remove_categories(column[rows].unique().tolist())
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+            column = column.convert_dtypes()
+        return column.mask(rows)
+
+
+def _labels(given: object) -> list[Hashable]:
+    labels = list(given) if pd.api.types.is_list_like(given) else [given]  # type: ignore[call-overload]
+    if isinstance(given, Mapping) or not all(map(pd.api.types.is_scalar, labels)):
+        raise InputError(
+            'as_missing= takes a list of labels, such as ["Refused", 99], or a dict of such lists '
+            "by column."
+        )
+    return [label for label in labels if label is not None]
+
+
+def _holding(column: pd.Series, labels: list[Hashable]) -> Bools:
+    """Labels match whatever their type, case and spacing, as those of totals do."""
+    wanted = set(map(plain, labels))
+    if column.dtype.kind == "b" or pd.api.types.is_list_like(next(iter(column.dropna()), None)):
+        return np.zeros(len(column), bool)
+    if column.dtype.kind in "iuf":
+        return np.asarray(column.isin([n for n in wanted if isinstance(n, int | float)]), bool)
+    coded = encode_column(column)
+    found = np.array([plain(label) in wanted for label in coded.labels], bool)
+    return np.asarray((found & coded.labels.notna())[coded.codes])
+
+
+def filled(column: pd.Series, excused: Bools) -> pd.Series:
+    """Blanks of `excused` rows take another row's value, and so form no class of their own."""
+    blank = column.isna().to_numpy(bool)
+    if not (blank & excused).any() or (blank | excused).all():
+        return column
+    rows = np.where(blank & excused, np.argmin(blank | excused), np.arange(len(column)))
+    return column.take(rows).set_axis(column.index)
