@@ -77,6 +77,7 @@ FINITE = Test("infinite", np.isinf)
 AMOUNT = (Test("missing", np.isnan), FINITE)
 BOUND = AMOUNT[:1]
 COUNT = (*AMOUNT, Test("negative", _negative))
+PROBABILITY = (*AMOUNT, Test("not above 0 and at most 1", lambda p: (p <= 0) | (p > 1)))
 _BOOLEAN = Test("neither True nor False", _not_boolean)
 FLAG = (*AMOUNT, _BOOLEAN)
 FLAG_OR_BLANK = (_BOOLEAN,)

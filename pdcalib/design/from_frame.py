@@ -21,10 +21,6 @@ from pdcalib.design.sample_design import SampleDesign, SinglePsu, stages_of
 from pdcalib.design.stages import Sample, Stage, averages
 from pdcalib.errors import InputError, number, some, warn
 
-_PROBABILITY = (
-    *rules.AMOUNT,
-    rules.Test("not above 0 and at most 1", lambda p: (p <= 0) | (p > 1)),
-)
 _NEARLY_CERTAIN = 1 - 1e-12
 _WAYS_OUT = (
     '"adjust" to compare it with the mean of all PSUs, "average" to give it the mean variance of '
@@ -128,7 +124,7 @@ def _read_draw(
     else:
         cluster = _in_label_order(reader, units, design.psu, "psu")
     population = _numbers(reader, units, design.population, "population", rules.COUNT)
-    probability = _numbers(reader, units, design.probability, "probability", _PROBABILITY)
+    probability = _numbers(reader, units, design.probability, "probability", rules.PROBABILITY)
     reader.check()
     members = slice(None) if inside.all() else np.flatnonzero(inside)
     stratum, strata = layer[members], layers[-1].size

@@ -15,10 +15,10 @@ class Adjustment(ABC):
     def derivative(self, *, replicated: bool) -> Derivative:
         """At the weights that it gave. If `replicated`, target errors omit what replicates show."""
 
-    @abstractmethod
     def kinks(self, *, local: bool) -> dict[Caveat, Derivative]:
         """Choices that may fall otherwise in another sample, which no derivative can see.
 
         The `target_errors` of each say how far such a choice would move the totals. A variance
         is `local` if it looks only close to the sample, as the jackknife and Fay's method do.
         """
+        return {}

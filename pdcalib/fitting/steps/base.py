@@ -1,0 +1,110 @@
+"""What every step is given, and what it hands back."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Floats, Ints, divide
+from pdcalib.columns.areas import Areas
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column
+from pdcalib.columns.units import Units
+from pdcalib.fitting.outcome import Outcome
+from pdcalib.parallel import Workers
+from pdcalib.variance.adjustment import Adjustment
+
+
+@dataclass(frozen=True)
+class Incoming:
+    """The sample as a step finds it.
+
+    Attributes
+    ----------
+    weights : (units,)
+    weighted : (units,)
+        Those that have a weight here or in some replicate. The rest may be blank.
+    """
+
+    reader: Reader
+    units: Units
+    areas: Areas
+    weights: Floats
+    weighted: Bools
+    workers: Workers
+
+    def read_only(self, units: Bools) -> None:
+        self.reader.excuse(self.units.to_rows(~units))
+
+    def require_classes(self, column: Column, role: str) -> None:
+        """The labels of `as_missing=` form a class. A true blank is more likely a question that
+        only respondents were asked."""
+        given = self.reader.as_given(column, role)
+        subject = self.reader.subject(column, role)
+        self.reader.forbid(
+            given.isna().to_numpy(bool),
+            given,
+            "is missing",
+            lambda rows: (
+                f"{subject} is missing in {rows}. It must be known for those who are dropped as "
+                "well as those who are kept. To make a class of the blanks, use fillna."
+            ),
+        )
+
+
+@dataclass
+class ReplicateBlock:
+    """Some replicates on their way through the steps.
+
+    Attributes
+    ----------
+    base : (units,)
+        The full sample's base weights.
+    history : (units, replicates) for the base weights, and then for each step so far
+    troubles : the positions of the replicates that something is to be said about
+    """
+
+    names: list[object]
+    base: Floats
+    history: list[Floats]
+    troubles: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
+
+    @property
+    def weights(self) -> Floats:
+        return self.history[-1]
+
+    @cached_property
+    def copies(self) -> Floats:
+        """How many times each unit counts in each replicate."""
+        bases, base = self.history[0], self.base[:, None]
+        return np.where(base != 0, divide(bases, base), bases != 0)
+
+    def report(self, what: str, replicates: Ints | list[int]) -> None:
+        if len(replicates):
+            self.troubles[what] += list(replicates)
+
+
+Replicator = Callable[[ReplicateBlock], Floats]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AppliedStep:
+    """
+    Attributes
+    ----------
+    before, weights : (units,)
+    kept : (units,), if the step is of a kind that drops units
+    outcome : if it is a calibration
+    """
+
+    name: str
+    before: Floats
+    weights: Floats
+    adjustment: Adjustment
+    kept: Bools | None = None
+    outcome: Outcome | None = None
+    remarks: tuple[str, ...] = ()

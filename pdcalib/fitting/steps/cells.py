@@ -1,0 +1,151 @@
+"""Adjustment within cells: those who are kept take over the weight of those who are dropped."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, constant, divide, indicator, sum_by
+from pdcalib.fitting.steps.base import ReplicateBlock
+from pdcalib.fitting.steps.joining import Cells, joined
+from pdcalib.solver.problem import Problem
+from pdcalib.variance.adjustment import Adjustment
+from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
+
+JOINED = "had a cell in which nobody was left, and joined it to a neighbour"
+
+
+@dataclass(frozen=True)
+class CellAdjustment(Adjustment):
+    """The factor of a cell is Σ c / Σ r c, where c is the weight, or if not `weighted` is 1."""
+
+    cells: Cells
+    kept: Bools
+    before: Floats
+    weighted: bool = True
+
+    @cached_property
+    def _slot(self) -> Ints:
+        """By unit: its cell if it is kept, as many again if dropped, and last those outside."""
+        cell, size = self.cells.of_unit, self.cells.size
+        return np.where(cell < 0, 2 * size, cell + size * ~self.kept)
+
+    @cached_property
+    def _adding(self) -> Sparse:
+        return indicator(self._slot, 2 * self.cells.size + 1).T
+
+    def _sums(self, values: Floats) -> tuple[Floats, Floats]:
+        """By cell, over those who are kept and over everyone."""
+        sums, size = self._adding @ values, self.cells.size
+        return sums[:size], sums[:size] + sums[size:-1]
+
+    @cached_property
+    def _counted(self) -> Floats:
+        return self.before if self.weighted else 1.0 * (self.before != 0)
+
+    @cached_property
+    def sums(self) -> Floats:
+        """(3, cells): how many are kept, and Σ c over those and over everyone."""
+        return np.array([self._sums(1.0 * (self.before != 0))[0], *self._sums(self._counted)])
+
+    def _on_units(self, factors: Floats) -> Floats:
+        outside = np.ones((1, *factors.shape[1:]))
+        return np.concatenate([factors, np.zeros(factors.shape), outside]).take(self._slot, axis=0)
+
+    @cached_property
+    def factors(self) -> Floats:
+        return self._on_units(divide(self.sums[2], self.sums[1], 0.0))
+
+    @property
+    def weights(self) -> Floats:
+        return self.before * self.factors
+
+    def weak(self, sums: Floats, min_count: int | None, max_factor: float | None) -> Bools:
+        count, kept, everyone = sums
+        too_large = everyone > max_factor * kept * (1 + 1e-12) if max_factor else False
+        return np.asarray(((count < (min_count or 0)) | too_large) & (everyone != 0))
+
+    def strengthened(self, min_count: int | None, max_factor: float | None) -> Ints:
+        """The group that each cell must join, within its area."""
+        return joined(self.cells.kinship, self.sums, lambda s: self.weak(s, min_count, max_factor))
+
+    def merged(self, into: Ints) -> CellAdjustment:
+        return replace(self, cells=self.cells.merged(into))
+
+    def replicated(self, block: ReplicateBlock) -> Floats:
+        counted = block.weights if self.weighted else block.copies * (block.weights != 0)
+        weights, emptied = self.applied_to(block.weights, counted)
+        block.report(JOINED, emptied)
+        return weights
+
+    def applied_to(self, weights: Floats, counted: Floats) -> tuple[Floats, Ints]:
+        """For (units, replicates). Also the replicates in which cells had to be joined."""
+        kept, everyone = self._sums(counted)
+        emptied = np.flatnonzero(((kept == 0) & (everyone != 0)).any(axis=0))
+        for column in emptied:
+            sums = np.array([self.sums[0], kept[:, column], everyone[:, column]])
+            # A whole area may be emptied too, and then it joins the next.
+            into = joined(self.cells.kinship + 1, sums, lambda s: (s[1] == 0) & (s[2] != 0))
+            kept[:, column], everyone[:, column] = (
+                sum_by(into, own, len(into))[into] for own in sums[1:]
+            )
+        adjusted = self._on_units(divide(everyone, kept, 0.0))
+        adjusted *= weights
+        return adjusted, emptied
+
+    def derivative(self, *, replicated: bool) -> Derivative:
+        size, inside = self.cells.size, self.cells.of_unit >= 0
+        cell = np.maximum(self.cells.of_unit, 0)
+        hessian, response = self._sums(self.before)[0], self.before * (inside & self.kept)
+        # Counts are put on the scale of the weights, so that H is the same either way.
+        counted = self._counted * inside * divide(hessian, self.sums[1], 0.0)[cell]
+        members, rows = indicator(cell, size), sparse.eye_array(size, format="csr")
+        follows = 1.0 * inside * self.weighted
+        areas = np.arange(size)
+        problem = Problem.single(rows, hessian, constant(0, size))
+        return Derivative(
+            problem=replace(problem, unit_area=areas, control_area=areas, n_areas=size),
+            cells=members,
+            response=response,
+            root=None,
+            slope=self.factors,
+            pull=response,
+            retention=np.clip(divide(np.ones(1), self.factors, 1.0), 0, 1),
+            terms=[
+                EquationTerm(members, rows, counted * self.factors, follows * self.factors),
+                EquationTerm(members, rows, -counted, -follows, lag=1),
+            ],
+            target_errors=TargetErrors.none(size),
+        )
+
+
+@dataclass(frozen=True)
+class KnownChances(Adjustment):
+    """Units were kept independently of each other, each with a known probability."""
+
+    kept: Bools
+    probability: Floats
+
+    @cached_property
+    def factors(self) -> Floats:
+        return divide(1.0 * self.kept, self.probability, 0.0)
+
+    def replicated(self, block: ReplicateBlock) -> Floats:
+        return block.weights * self.factors[:, None]
+
+    def derivative(self, *, replicated: bool) -> Derivative:
+        nothing = constant(0, len(self.kept))
+        return Derivative(
+            problem=Problem.single(sparse.csr_array((1, 0)), np.zeros(1), np.zeros(0)),
+            cells=indicator(np.zeros(len(self.kept), np.intp), 1),
+            response=nothing,
+            root=None,
+            slope=self.factors,
+            pull=nothing,
+            retention=np.where(self.kept, self.probability, 1.0),
+            terms=[],
+            target_errors=TargetErrors.none(0),
+        )
