@@ -10,8 +10,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, divide, entry_rows, first_of, indicator, sum_by
+from pdcalib.arrays import (
+    Floats,
+    Ints,
+    Sparse,
+    divide,
+    entry_rows,
+    first_of,
+    indicator,
+    scale_rows,
+    sum_by,
+)
 from pdcalib.columns.codes import group
 
 
@@ -87,6 +98,18 @@ class Stage:
     def mass(self) -> Floats:
         return sum_by(self.centre_of_psu, self.scale, self.centres.shape[0])
 
+    def as_squares(self) -> tuple[Sparse, Floats]:
+        """Rows r and signs s such that the variance of PSU totals z is Σ s (r z)²."""
+        own = sparse.diags_array(np.sqrt(self.scale), format="csr")
+        if self.poisson:
+            return own, np.ones(self.n_psus)
+        means = scale_rows(self.by_centre, divide(np.ones(1), self.mass, 0.0))
+        root = np.sqrt(self.mass)
+        # Σ a (z - c)² = Σ a z² - mass × mean² + mass × (mean - c)², for the mean weighted by a.
+        rows = [own, scale_rows(means, root), scale_rows((means - self.centres).tocsr(), root)]
+        signs = np.repeat([1.0, -1.0, 1.0], [own.shape[0] for own in rows])
+        return sparse.vstack(rows, format="csr"), signs
+
     def variance(self, totals: Sparse) -> Floats:
         """For each column of (psus, columns). A domain lies in few PSUs; the others are counted."""
         psu, count, width = entry_rows(totals), totals.nnz, totals.shape[1]
@@ -110,6 +133,10 @@ class Sample:
 
     stages: list[Stage]
     stated: bool
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(self.stages[0].probability.any())
 
     @cached_property
     def inclusion(self) -> Floats:
@@ -146,6 +173,12 @@ class Clusters:
 
     def of(self, rows: Ints) -> Clusters:
         return Clusters(self.psu[rows], self.stratum[rows], self.most)
+
+    def with_own(self, unit: Ints) -> Clusters:
+        """A `unit` that was certain to be drawn, but not to stay, is a PSU. The others have -1."""
+        own = (self.psu < 0) & (unit >= 0)
+        psu = np.where(own, self.psu.max() + 1 + unit, self.psu)
+        return Clusters(psu, np.where(own, self.stratum.max() + 1, self.stratum), self.most)
 
     def as_stage(self) -> Stage:
         """These PSUs, as drawn with replacement."""

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal, TypeAlias
 
 import pandas as pd
+
+from pdcalib.margins.sampling_errors import Estimated
 
 PlainMargin: TypeAlias = float | Mapping[Any, Any] | pd.Series | pd.DataFrame
 Amounts: TypeAlias = Hashable | pd.Series | Sequence[Hashable] | Mapping[Any, Any]
@@ -22,6 +24,8 @@ class Margin:
     se: PlainMargin | None = None
     partial: bool = False
     within: float | None = None
+    # Set by `df.calib.totals`.
+    _estimated: Estimated | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +127,10 @@ class Agree(Margin):
     _: KW_ONLY
     on: Hashable | Sequence[Hashable] = None
     of: Hashable | Sequence[Hashable] = None
+
+
+def estimated_of(margin: Margin) -> Estimated | None:
+    return margin._estimated  # noqa: SLF001
 
 
 Margins: TypeAlias = PlainMargin | Margin | Sequence[PlainMargin | Margin] | None

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from pdcalib.arrays import Floats
+from pdcalib.arrays import Floats, divide
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError
 from pdcalib.margins.checking import Submitted
 from pdcalib.margins.forms import RawTable, raw_tables
 from pdcalib.margins.matching import Table, look_up, match_table
+from pdcalib.margins.sampling_errors import Estimated, SamplingErrors
 
 
 @dataclass(frozen=True)
@@ -53,3 +54,22 @@ class StandardErrors:
     def values(self) -> Floats:
         """Percentages become proportions."""
         return self.needed.values / 100 if self.given.percent else self.needed.values
+
+
+def errors_of_table(
+    estimated: Estimated, reader: Reader, raw: RawTable, table: Table
+) -> SamplingErrors:
+    """Totals may have been left out or scaled since they were estimated. Their errors follow."""
+    values, found = estimated.values, np.full(len(table.values), np.nan)
+    if list(values.index.names) == (raw.names or [None]):
+        codes = {
+            name: reader.vocabulary(name).find(values.index.get_level_values(level))
+            for level, name in enumerate(table.codes)
+        }
+        listed = np.all([np.ones(len(values), bool), *(own >= 0 for own in codes.values())], axis=0)
+        places = Table(codes, np.arange(1.0 * len(values))).take(np.flatnonzero(listed))
+        found = look_up(table, places, reader)
+    if np.isnan(found).any():
+        return replace(estimated.errors.take(np.zeros(len(found), np.intp)), sources=None)
+    place = found.astype(np.intp)
+    return estimated.errors.take(place, divide(table.values, values.to_numpy()[place], 0.0))

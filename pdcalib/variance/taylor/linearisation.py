@@ -76,6 +76,12 @@ class Linearisation:
     def phases(self) -> list[Draw]:
         return [] if self.inclusion is None else phase_draws(self.derivatives, self.inclusion)
 
+    @property
+    def retention(self) -> Floats | None:
+        """Each unit's chance of being kept through all the phases, if there are any."""
+        chances = [own.retention for own in self.derivatives if own.retention is not None]
+        return np.prod(chances, axis=0) if chances else None
+
     @cached_property
     def _draws(self) -> list[Draw]:
         return [*self._of_design(self.stages), *self.phases]
@@ -134,6 +140,18 @@ class Linearisation:
         sizes = np.bincount(reach)
         equations = sum(derivative.problem.n_controls for derivative in self.derivatives)
         return reach, sizes + equations // len(sizes)
+
+    def errors(self, influence: Influence) -> TargetErrors:
+        """The whole covariance of these figures. Its sources are the same for any figures."""
+        found = TargetErrors.none(influence.own.shape[1])
+        for source, moves in self._sources(self._on_units(influence)):
+            own = TargetErrors(*source.as_squares()) if isinstance(source, Stage) else source
+            found += own.through(moves)
+        return found
+
+    def entries(self, influence: Influence) -> float:
+        """About how many numbers `errors` would hold."""
+        return float(self._entries(self._on_units(influence)).sum())
 
     def _entries(self, influence: Influence) -> Floats:
         """What writing out each figure's residuals would take."""
