@@ -8,6 +8,7 @@ from pdcalib.design.sample_design import SampleDesign
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
 from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax
+from pdcalib.fitting.steps.choices import Calibrate, Eligibility, Nonresponse, Subsample, Trim
 from pdcalib.imputation.imputation import Imputation
 from pdcalib.imputation.measures import imputation_errors
 from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
@@ -30,15 +31,18 @@ __all__ = [
     "CalibAccessor",
     "CalibError",
     "CalibWarning",
+    "Calibrate",
     "Calibration",
     "Collapse",
     "ConvergenceError",
     "Diagnosis",
+    "Eligibility",
     "Factors",
     "Imputation",
     "InfeasibleError",
     "InputError",
     "Means",
+    "Nonresponse",
     "Pool",
     "PublicationTable",
     "Relax",
@@ -46,9 +50,11 @@ __all__ = [
     "SampleDesign",
     "Screening",
     "Shares",
+    "Subsample",
     "Summary",
     "Suppress",
     "Totals",
+    "Trim",
     "WeightDraws",
     "datasets",
     "imputation_errors",

@@ -11,6 +11,7 @@ from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
 from pdcalib.fitting.arguments import FitArguments, FitKeywords, UnitKeywords
+from pdcalib.fitting.steps.choices import Nonresponse
 from pdcalib.imputation.imputation import Imputation, ImputationArguments, impute_nonrespondents
 from pdcalib.margins.kinds import Margins
 from pdcalib.results.weight_draws import WeightDraws
@@ -128,9 +129,16 @@ class AdjustmentMethods(FrameMethods):
         cells: Columns | None = None,
         weight: Column | None = None,
         household: Columns | None = None,
+        min_count: int | None = None,
+        max_factor: float | None = None,
     ) -> pd.Series:
-        """Respondents take over the weight of their cell's nonrespondents, who get 0."""
-        return adjust_nonresponse(self._frame, responded, cells, weight, household)
+        """Respondents take over the weight of their cell's nonrespondents, who get 0.
+
+        It is short for `rake(steps=[Nonresponse(...)])`. For standard errors that know of the
+        adjustment, give that step to `fit`.
+        """
+        step = Nonresponse(responded, cells=cells, min_count=min_count, max_factor=max_factor)
+        return adjust_nonresponse(self._frame, step, weight, household)
 
     def impute_nonrespondents(
         self,

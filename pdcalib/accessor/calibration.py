@@ -11,6 +11,7 @@ from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.allocation.allocate import allocate
 from pdcalib.allocation.allocation import Allocation
 from pdcalib.allocation.arguments import AllocateArguments, AllocateKeywords
+from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.schemas import Schema
 from pdcalib.columns.source import Column, Columns
@@ -26,8 +27,10 @@ from pdcalib.fitting.arguments import (
     SolverName,
 )
 from pdcalib.fitting.remedies.choices import OnInfeasible
+from pdcalib.fitting.steps.choices import Steps
 from pdcalib.margins.kinds import Margins
 from pdcalib.results.calibration import Calibration
+from pdcalib.variance.replication.from_design import MadeMethod
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting import calibrate
 
@@ -41,6 +44,7 @@ class CalibrationMethods(FrameMethods):
         household_totals: Margins = None,
         weight: Column | None = None,
         by: Columns | None = None,
+        steps: Steps = None,
         distance: DistanceName = "raking",
         bounds: BoundPair | None = None,
         weight_bounds: BoundPair | None = None,
@@ -75,6 +79,9 @@ class CalibrationMethods(FrameMethods):
         by : column or list of columns, optional
             Areas, each with its own status. Totals indexed by area hold in each one; totals
             indexed by a wider region, or by none, hold over those areas together.
+        steps : list of Eligibility, Nonresponse, Subsample, Calibrate and Trim, optional
+            Adjustments that come first, in this order and within the areas. The totals, if any,
+            are the last step, and the options below belong to it.
         distance : {"raking", "linear", "ml", "chi2", "logit"}
             Only "linear" can give negative weights. "logit" needs `bounds`.
         bounds, weight_bounds : (lower, upper), optional
@@ -144,7 +151,7 @@ class CalibrationMethods(FrameMethods):
         4   4   F    30.0
         5   4   M    30.0
         """
-        return calibrate.rake(self._frame, packed(FitArguments, locals()))
+        return calibrate.rake(self._frame, packed(FitArguments, locals()), steps)
 
     def fit(
         self,
@@ -154,6 +161,7 @@ class CalibrationMethods(FrameMethods):
         household_totals: Margins = None,
         weight: Column | None = None,
         by: Columns | None = None,
+        steps: Steps = None,
         distance: DistanceName = "raking",
         bounds: BoundPair | None = None,
         weight_bounds: BoundPair | None = None,
@@ -171,17 +179,21 @@ class CalibrationMethods(FrameMethods):
         progress: bool | None = None,
         schema: Schema | None = None,
         as_missing: AsMissing = None,
-        replicates: Replicates | None = None,
+        replicates: Replicates | MadeMethod | None = None,
         design: SampleDesign | None = None,
+        rng: Seed = None,
     ) -> Calibration:
         """As `rake`, but returns the weights with everything there is to know about them.
 
         Parameters
         ----------
-        replicates : Replicates, optional
-            Base replicate weights. Each is calibrated as the full sample is.
+        replicates : Replicates or str, optional
+            Base replicate weights, each of which goes through every step. The name of a method,
+            such as "bootstrap" or "jkn", makes them from `design`, as `df.calib.replicates` does.
         design : SampleDesign, optional
             How the sample was drawn. Estimates with this fit as `weight` use it.
+        rng : seed or Generator, optional
+            For replicates that are made here.
 
         Examples
         --------
@@ -195,7 +207,8 @@ class CalibrationMethods(FrameMethods):
         0    sex     F    60.0    40.0   60.0    met
         1    sex     M    50.0    10.0   50.0    met
         """
-        return calibrate.fit(self._frame, packed(FitArguments, locals()), replicates, design)
+        arguments = packed(FitArguments, locals())
+        return calibrate.fit(self._frame, arguments, steps, replicates, design, rng)
 
     def diagnose(
         self,
@@ -205,6 +218,7 @@ class CalibrationMethods(FrameMethods):
         household_totals: Margins = None,
         weight: Column | None = None,
         by: Columns | None = None,
+        steps: Steps = None,
         distance: DistanceName = "raking",
         bounds: BoundPair | None = None,
         weight_bounds: BoundPair | None = None,
@@ -223,13 +237,19 @@ class CalibrationMethods(FrameMethods):
         schema: Schema | None = None,
         as_missing: AsMissing = None,
     ) -> Diagnosis:
-        """Whether `rake` with these arguments can meet the totals and, where not, why."""
-        return calibrate.diagnose(self._frame, packed(FitArguments, locals()))
+        """Whether `rake` with these arguments can meet the totals and, where not, why.
 
-    def validate(self, totals: Margins = None, **options: Unpack[FitKeywords]) -> pd.DataFrame:
+        With `steps`, it is about the first calibration that fails, or else the last.
+        """
+        return calibrate.diagnose(self._frame, packed(FitArguments, locals()), steps)
+
+    def validate(
+        self, totals: Margins = None, *, steps: Steps = None, **options: Unpack[FitKeywords]
+    ) -> pd.DataFrame:
         """Check the frame, totals and options as `rake` would, and solve nothing.
 
         Takes the arguments of `rake`. Whether the totals can be met is a question for `diagnose`.
+        Any `steps` are carried out, since each decides which rows the next must read.
 
         Returns
         -------
@@ -241,7 +261,7 @@ class CalibrationMethods(FrameMethods):
         InputError
             Listing every fault; its `failure_cases` has a row per faulty value.
         """
-        calibrate.validate(self._frame, FitArguments(totals=totals, **options))
+        calibrate.validate(self._frame, FitArguments(totals=totals, **options), steps)
         return self._frame
 
     def schema(self, totals: Margins = None, **options: Unpack[FitKeywords]) -> DataFrameSchema:

@@ -8,12 +8,15 @@ from typing import Any, Literal
 import pandas as pd
 
 from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
-from pdcalib.estimation.reference_totals import reference_totals
+from pdcalib.design.sample_design import SampleDesign
+from pdcalib.estimation.reference_totals import TotalsArguments, reference_totals
 from pdcalib.margins.files.grids import File
 from pdcalib.margins.files.reading import FileArguments, read_totals
 from pdcalib.margins.kinds import Margin
 from pdcalib.results.weight_argument import Weight
+from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.composition import composition, template
 
 
@@ -88,6 +91,10 @@ class TotalsMethods(FrameMethods):
         weight: Weight | None = None,
         household: Columns | None = None,
         by: Columns | None = None,
+        design: SampleDesign | None = None,
+        replicates: Replicates | None = None,
+        census: bool = False,
+        as_missing: AsMissing = None,
     ) -> list[Margin]:
         """This frame's weighted margins, to weight another sample to.
 
@@ -102,5 +109,11 @@ class TotalsMethods(FrameMethods):
             Count each household once, for use as `household_totals`.
         by : column or list of columns, optional
             Give every margin within these areas.
+        design, replicates, census
+            How this frame was sampled, as in `estimate`. A fit meets the margins exactly, and
+            adds their sampling error to its own. With `weight` but none of these, its estimates
+            warn that this error is left out.
+        as_missing : list of labels, or dict of them by column, optional
+            Answers to count in the missing class, such as `["Refused", 99]`.
         """
-        return reference_totals(self._frame, classes, means, weight, household, by)
+        return reference_totals(self._frame, packed(TotalsArguments, locals()))

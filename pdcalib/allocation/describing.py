@@ -13,8 +13,9 @@ from pdcalib.errors import number, plural
 from pdcalib.report.display import Card, say_counts
 from pdcalib.report.plots import AgreementData
 from pdcalib.report.summary import Summary
-from pdcalib.results.describing import extreme_units, id_columns, kish_effect, say_size
+from pdcalib.results.describing import extreme_units, id_columns, say_size
 from pdcalib.results.notices import say_repaired, say_skipped, say_soft_misses
+from pdcalib.results.weighting import kish_effect
 
 
 def notices(fitted: FittedZones) -> list[str]:

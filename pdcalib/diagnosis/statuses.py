@@ -29,6 +29,8 @@ class TotalStatus(IntEnum):
     COLLAPSED = 6
     POOLED = 7
     RECODED = 8
+    TRIMMED = 9
+    SUPERSEDED = 10
 
 
 def words(kind: type[IntEnum], codes: Ints) -> pd.Index:

@@ -15,15 +15,17 @@ from pdcalib.columns.codes import group, join
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import assignments, quoted, text
 from pdcalib.errors import InputError, check_unused, number, some
+from pdcalib.margins.sampling_errors import SamplingErrors
 from pdcalib.margins.scales import region_names
 from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, StatedMargin
 
 # How a control's target follows from its value.
 #   fixed: it is the value.
 #   own: the value times the control's base-weighted total.
+#   sample: the value times the control's total at an earlier step of the weighting.
 #   area: the value times the base-weighted count of the area.
 #   ratio: the total over a denominator, both under the fitted weights, is the value.
-Basis = Literal["fixed", "own", "area", "ratio"]
+Basis = Literal["fixed", "own", "sample", "area", "ratio"]
 MAX_REPEATED_TOTALS = 10_000_000
 _BASES: dict[Kind, Basis] = {"total": "fixed", "factor": "own", "share": "area"}
 
@@ -68,6 +70,7 @@ class BoundMargin:
     unanswered: Bools | None = None
     places: Ints | None = None
     entry: Ints | None = None
+    sampling: SamplingErrors | None = None
 
     @property
     def size(self) -> int:
@@ -96,6 +99,7 @@ class BoundMargin:
             unanswered=None if self.unanswered is None else self.unanswered[entries],
             places=None if self.places is None else self.places[entries],
             entry=None if self.entry is None else self.entry[entries],
+            sampling=None if self.sampling is None else self.sampling.take(entries),
         )
 
     def find(self, classes: list[Ints], area: Ints) -> Ints:
@@ -134,7 +138,7 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
     margin = BoundMargin(
         name=stated.name or _default_name(stated, variables, counts),
         kind=stated.kind,
-        basis=_BASES.get(stated.kind, "ratio"),
+        basis="sample" if stated.of_sample else _BASES.get(stated.kind, "ratio"),
         counts=counts,
         households=stated.households,
         priority=stated.priority,
@@ -150,6 +154,7 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
         within=stated.within,
         summed=stated.summed,
         wide=stated.wide,
+        sampling=stated.sampling,
         of_areas=stated.is_of_areas(areas.names),
     )
     if stated.first_place is not None:

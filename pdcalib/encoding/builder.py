@@ -39,11 +39,15 @@ from pdcalib.margins.stated import MAX_TOTALS_PER_AREA, StatedMargin, read_margi
 
 @dataclass(frozen=True)
 class Start:
-    """The units and their base weights. Those that are not `weighted` may be blank elsewhere."""
+    """The units and their base weights. Those that are not `weighted` may be blank elsewhere.
+
+    `earlier` is as in `EncodedProblem`.
+    """
 
     units: Units
     base: Floats
     weighted: Bools | None = None
+    earlier: Floats | None = None
 
     @classmethod
     def read(cls, reader: Reader, inputs: Inputs) -> Start:
@@ -71,7 +75,7 @@ class ProblemBuilder:
         self.inputs = inputs
         start = start or Start.read(reader, inputs)
         self.units = units = start.units
-        self.base = start.base
+        self.base, self._earlier = start.base, start.earlier
         if stated_margins is None:
             start.excuse_others(reader)
         self._occupied = self._read_occupied(inputs.vacant)
@@ -200,6 +204,7 @@ class ProblemBuilder:
             units=units,
             base=self.base,
             scale=self.scale,
+            earlier=self._earlier,
             cell_of_unit=cell_of_unit,
             cell_sample=sample,
             cell_area=area.astype(np.intp),

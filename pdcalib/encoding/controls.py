@@ -35,6 +35,8 @@ class Controls:
     areas: Regions
     # The margins before `on_base` made room for missing answers.
     stated: list[BoundMargin] | None = None
+    # The weights (cells, ...) that margins of the sample take their targets from.
+    earlier: Floats | None = None
 
     @property
     def keeps_missing(self) -> bool:
@@ -170,6 +172,9 @@ class Controls:
         for margin, span in self.spans():
             if margin.basis == "own":
                 result[span] = own[span]
+            elif margin.basis == "sample":
+                assert self.earlier is not None
+                result[span] = (incidence.counts.T @ self.earlier)[span]
             elif margin.basis == "area":
                 of_area = indicator(margin.region, margin.regions.size)
                 result[span] = of_area @ (of_area.T @ own[span])

@@ -7,17 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    constant,
-    divide,
-    indicator,
-    is_constant,
-    pick,
-    sum_by,
-)
+from pdcalib.arrays import Bools, Floats, Ints, constant, indicator, is_constant, pick, sum_by
 from pdcalib.columns.units import Units
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
@@ -25,6 +15,28 @@ from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.encoding.softness import softened
 from pdcalib.solver.feasibility.consistency import emptied_units
 from pdcalib.solver.problem import Problem
+
+
+@dataclass(frozen=True)
+class Resampled:
+    """What differs in replicates, each (units, ...).
+
+    Attributes
+    ----------
+    base : the weights to be calibrated
+    copies : how many times each unit counts, if there are limits on the weights
+    earlier : as in `EncodedProblem`
+    """
+
+    base: Floats
+    copies: Floats | None
+    earlier: Floats | None
+
+    def column(self, position: int) -> Resampled:
+        def of(values: Floats | None) -> Floats | None:
+            return None if values is None else np.array(values[:, position])
+
+        return Resampled(np.array(self.base[:, position]), of(self.copies), of(self.earlier))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +52,8 @@ class EncodedProblem:
         Cells in a class whose total is 0.
     sampled : (cells,), optional
         How many sampled units each cell is worth. By default, as many as have a base weight.
+    earlier : (units,), optional
+        The weights of an earlier step, from which margins of the sample take their targets.
     """
 
     units: Units
@@ -55,6 +69,7 @@ class EncodedProblem:
     problem: Problem
     asked_zero: Bools
     sampled: Floats | None = None
+    earlier: Floats | None = None
 
     @classmethod
     def build(cls, **fields: Any) -> EncodedProblem:
@@ -91,24 +106,23 @@ class EncodedProblem:
     def _sampled(self, values: Floats) -> Floats:
         return values if self.cell_sample is None else pick(values, self.cell_sample)
 
-    def copies_in(self, bases: Floats) -> Floats:
-        """How many times each unit counts in replicates with these base weights (units, ...)."""
-        return np.where(self.base != 0, divide(bases.T, self.base), bases.T != 0).T
-
-    def for_replicate(self, base: Floats, mean: Floats | None = None) -> EncodedProblem:
+    def for_replicate(self, given: Resampled, mean: Floats | None = None) -> EncodedProblem:
         """The same estimator on a replicate: a unit that counts twice may weigh twice its limit.
 
         Soft totals are weighed against the whole sample, however many units the replicate omits.
         """
-        copies = self.copies_in(base) if self.bounds.on_weights else None
         sampled = self.to_cells(1.0 * (self.base != 0)) if self.controls.se.any() else None
-        bounds = replace(self.bounds, mean=mean, copies=copies)
-        return replace(self, bounds=bounds, sampled=sampled).with_base(base)
+        bounds = replace(self.bounds, mean=mean, copies=given.copies)
+        return replace(self, bounds=bounds, sampled=sampled, earlier=given.earlier).with_base(
+            given.base
+        )
 
     def with_base(self, base: Floats, controls: Controls | None = None) -> EncodedProblem:
         """The same margins on other base weights, or with other values."""
         cell_base, scale = self.to_cells(base), self._sampled(self.scale)
         controls = (controls or self.controls).on_base(self.incidence, cell_base)
+        if self.earlier is not None:
+            controls = replace(controls, earlier=self.to_cells(self.earlier))
         bounds = self.bounds if self.cell_sample is None else self.bounds.of(self.cell_sample)
         lower, upper = bounds.factor_range(self._sampled(base))
         control_area, shared = controls.placement()

@@ -73,7 +73,9 @@ class Records:
 
     def counted(self, domain: Ints) -> Ints:
         """The domain of each row, or -1 if it is left out."""
-        return np.where(self._left_out, -1, domain) if self._left_out.any() else domain
+        excused = self.reader.excused
+        left_out = self._left_out if excused is None else self._left_out | excused
+        return np.where(left_out, -1, domain) if left_out.any() else domain
 
 
 def holds_classes(column: pd.Series) -> bool:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, first_of
-from pdcalib.columns import rules
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
@@ -27,8 +26,12 @@ from pdcalib.estimation.statistics.distribution import (
 from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.statistics.user_function import StatFunction, UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
-from pdcalib.estimation.variance_selection import VarianceArguments, read_variance_estimator
-from pdcalib.results.weight_argument import Weight, read_weights
+from pdcalib.estimation.variance_selection import (
+    VarianceArguments,
+    census_estimator,
+    read_variance_estimator,
+)
+from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws, weights_for
 
 _INDICATORS: dict[str, Callable[[Ints, int, Floats], Statistic]] = {
@@ -149,7 +152,7 @@ def read_variance_estimators(
         check_unused("with census=True", replicates=sampling.replicates, **sampling.design_options)
     for own in _sets(reader, weight, sampling):
         if census:
-            found.append(VarianceEstimator(read_weights(reader, own, rules.AMOUNT)))
+            found.append(census_estimator(reader, own))
         else:
             found.append(read_variance_estimator(reader, records.units, own, sampling))
         records.check_weights(found[-1].weights)

@@ -31,7 +31,7 @@ class FitEffects:
 
     weights: Floats
     kept: Floats | None
-    kinks: dict[Caveat, Linearisation]
+    kinks: list[tuple[Caveat, Linearisation]]
 
     def kept_shares(self, influence: Influence) -> Floats:
         """By figure, over the rows that it rests on. It is 1 where enough is kept."""
@@ -50,7 +50,7 @@ class FitEffects:
         dust = 1e-10 * squared_parts(influence, self.weights).sum(axis=1)
         few = kept < (_FOR_REPLICATES if replicated else _FOR_CORRECTION)
         flags[few & ((variance > dust) | (kept < _NOTHING))] = Caveat.FEW_ROWS
-        for caveat, kink in self.kinks.items():
+        for caveat, kink in self.kinks:
             material = kink.variance(influence) > _MATERIAL * variance + dust
             flags[material & ((variance > dust) | (caveat != Caveat.BOUNDS))] |= caveat
         return flags
@@ -58,7 +58,7 @@ class FitEffects:
     @property
     def possible_caveats(self) -> Caveat:
         """For a statistic whose influence function is not known."""
-        found = Caveat(sum(self.kinks))
+        found = Caveat(sum({caveat for caveat, _ in self.kinks}))
         if (
             self.kept is not None
             and np.average(self.kept, weights=self.weights**2) < _FOR_REPLICATES

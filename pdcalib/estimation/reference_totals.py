@@ -2,62 +2,125 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from hashlib import blake2b
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from pdcalib.arrays import divide
+from pdcalib.arrays import Floats
 from pdcalib.columns import rules
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.statistics.estimators import Sum
+from pdcalib.estimation.estimands import read_variance_estimators
+from pdcalib.estimation.statistics.estimators import Ratio, Sum
+from pdcalib.estimation.variance_estimators import VarianceEstimator
+from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.margins.kinds import Margin, Means, Totals
+from pdcalib.margins.sampling_errors import Estimated, SamplingErrors
+from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.weight_argument import Weight, read_weights
 
+_Errors = Callable[[Ratio], SamplingErrors | None]
 
-def reference_totals(
-    frame: pd.DataFrame,
-    classes: Column | Sequence[Columns] | None,
-    means: Columns | None,
-    weight: Weight | None,
-    household: Columns | None,
-    by: Columns | None,
-) -> list[Margin]:
+
+@dataclass(frozen=True, kw_only=True)
+class TotalsArguments(VarianceArguments):
+    classes: Column | Sequence[Columns] | None
+    means: Columns | None
+    weight: Weight | None
+    household: Columns | None
+    by: Columns | None
+    census: bool
+    as_missing: AsMissing
+
+    @property
+    def says_how_drawn(self) -> bool:
+        if self.census or self.names_a_design or self.replicates is not None:
+            return True
+        fit = self.weight
+        return isinstance(fit, Calibration) and bool(fit.replicates or fitted_sample(fit).sample)
+
+
+def reference_totals(frame: pd.DataFrame, given: TotalsArguments) -> list[Margin]:
     reader = Reader(frame)
-    records = Records(reader, household, skipna=False)
-    weights = read_weights(reader, weight, rules.AMOUNT)
-    records.check_weights(weights)
-    areas = reader.listed(by)
+    reader.take_as_missing(given.as_missing)
+    records = Records(reader, given.household, skipna=False)
+    weights, errors_of = _read_survey(records, given)
+    areas = reader.listed(given.by)
     reader.key(areas, "by")
 
-    def sums(columns: list[Column], values: np.ndarray | None = None) -> pd.Series:
+    def margin(columns: list[Column], mean_of: Column = None) -> Margin:
         key, group = records.classes(columns, "classes")
         if len(set(key.names)) < len(key.names):
             raise InputError(f"A margin names a column twice, or one that is in by=: {key.names}.")
-        found = Sum(records.counted(group), key.size, values).under(weights)
-        return pd.Series(found, key.index()[key.order] if columns else None, name="total")
+        statistic = Ratio(count := Sum(records.counted(group), key.size))
+        if mean_of is not None:
+            statistic = Ratio(Sum(count.domain, key.size, _amounts(records, mean_of)), count)
+        reader.check()
+        index = key.index()[key.order] if columns else None
+        values = pd.Series(
+            statistic.under(weights), index, name="total" if mean_of is None else None
+        )
+        errors = errors_of(statistic)
+        estimated = None if errors is None else Estimated(values.copy(), errors)
+        x = values if columns else float(values.item())
+        if mean_of is None:
+            return Totals(x, _estimated=estimated)
+        return Means(x, of=reader.series(mean_of, "means").name, _estimated=estimated)
 
-    def plain(values: pd.Series, columns: list[Column]) -> pd.Series | float:
-        return values if columns else float(values.item())
-
+    classes = given.classes
     listed = [classes] if isinstance(classes, tuple) else reader.listed(classes)
-    margins: list[Margin] = []
-    for margin in listed or [None]:
-        with reader.faults.collecting():
-            columns = [*areas, *reader.listed(margin)]
-            margins.append(Totals(plain(sums(columns), columns)))
-    for column in reader.listed(means):
-        with reader.faults.collecting():
-            values = reader.amounts(column, "means")
-            reader.numbers(column, "means", rules.AMOUNT)
-            records.units.require_constant_numbers(
-                reader, column, "means", reader.subject(column, "means")
+    counts = [margin([*areas, *reader.listed(entry)]) for entry in listed or [None]]
+    return [*counts, *(margin(areas, column) for column in reader.listed(given.means))]
+
+
+def _amounts(records: Records, column: Column) -> Floats:
+    reader = records.reader
+    values = reader.amounts(column, "means")
+    reader.numbers(column, "means", rules.AMOUNT)
+    records.units.require_constant_numbers(reader, column, "means", reader.subject(column, "means"))
+    return values
+
+
+def _read_survey(records: Records, given: TotalsArguments) -> tuple[Floats, _Errors]:
+    """Its weights, and the way to the errors of its totals. Without weights it is a census."""
+    if not given.says_how_drawn:
+        weights = read_weights(records.reader, given.weight, rules.AMOUNT)
+        records.check_weights(weights)
+
+        def unknown(statistic: Ratio) -> SamplingErrors | None:
+            nothing = sparse.csc_array((0, statistic.size))
+            return (
+                None if given.weight is None else SamplingErrors(nothing, np.zeros(0), None, None)
             )
-            above = sums(areas, values)
-            mean = pd.Series(divide(above.to_numpy(), sums(areas).to_numpy()), above.index)
-            margins.append(Means(plain(mean, areas), of=reader.series(column, "means").name))
-    reader.check()
-    return margins
+
+        return weights, unknown
+    (estimator,) = read_variance_estimators(records, given.weight, given, census=given.census)
+    records.reader.check()
+    survey = _digest(estimator.weights)
+    sources = None if estimator.caveats else _sources(estimator)
+
+    def known(statistic: Ratio) -> SamplingErrors | None:
+        errors = estimator.errors(statistic)
+        if not len(errors.signs) and sources is not None:
+            return None
+        return SamplingErrors(errors.loadings.tocsc(), errors.signs, survey, sources)
+
+    return estimator.weights, known
+
+
+def _sources(estimator: VarianceEstimator) -> Hashable:
+    """Two calls have the same sources of error if these move some odd total alike."""
+    rows = np.arange(len(estimator.weights))
+    odd = Ratio(Sum(np.zeros_like(rows), 1, np.sin(rows)))
+    return _digest(estimator.errors(odd).loadings.toarray())
+
+
+def _digest(values: Floats) -> bytes:
+    return blake2b(np.ascontiguousarray(values).data).digest()

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.design.stages import Clusters
+from pdcalib.errors import InputError
 from pdcalib.estimation.fit_effects import FitEffects, inflation
 from pdcalib.estimation.intervals import Estimates, IntervalRule
 from pdcalib.estimation.statistics.estimators import (
@@ -26,10 +27,12 @@ from pdcalib.estimation.statistics.user_function import UserFunction
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_off_centre
+from pdcalib.variance.taylor.derivative import TargetErrors
 from pdcalib.variance.taylor.linearisation import Influence, Linearisation
 
 # The jackknife of a statistic with a quantile in it needs groups of about this many rows.
 _ROWS_LEFT_OUT = 10
+_MOST_RESIDUALS = 50_000_000
 
 
 class Variance(NamedTuple):
@@ -68,7 +71,11 @@ class VarianceEstimator:
 
     def variance(self, statistic: Smooth | Contrast) -> Variance:
         none = np.zeros(statistic.size, np.intp)
-        return Variance(np.zeros(statistic.size), none, none)
+        return Variance(np.zeros(statistic.size), none, none + self.caveats.value)
+
+    def errors(self, statistic: Ratio) -> TargetErrors:
+        """The covariance of its figures, from sources that are the same for any statistic."""
+        return TargetErrors.none(statistic.size)
 
     def measure(self, statistic: Statistic, rule: IntervalRule) -> Estimates:
         estimate = statistic.under(self.weights)
@@ -157,6 +164,15 @@ class TaylorVariance(VarianceEstimator):
             value, np.zeros(len(value), np.intp), caveats | self._flags(statistic), kept
         )
 
+    def errors(self, statistic: Ratio) -> TargetErrors:
+        (influence,) = statistic.influences(self.weights)
+        if self.linearisation.entries(influence) > _MOST_RESIDUALS:
+            raise InputError(
+                f"The covariance of {statistic.size:,} totals of so large a calibrated survey "
+                "would not fit in memory. Fit it with replicates=, or ask for fewer classes."
+            )
+        return self.linearisation.errors(influence)
+
     def _of_influence(self, influence: Influence) -> tuple[Floats, Ints, Floats]:
         value = self.linearisation.variance(influence)
         if self.effects is None:
@@ -175,7 +191,8 @@ class ReplicateVariance(VarianceEstimator):
     unverified : bool
         The replicates may yet turn out to belong to other weights.
     soft : Linearisation, optional
-        The error of soft totals, which are the same in every replicate.
+        What the replicates lack: the error of the totals, and what a finite population correction
+        took from that of nonresponse.
     """
 
     matrix: ReplicateMatrix
@@ -196,7 +213,7 @@ class ReplicateVariance(VarianceEstimator):
             flags[self._moves_in_steps(statistic, estimate, value)] |= Caveat.JACKKNIFE
         if isinstance(figures, UserFunction):
             flags |= self.effects.possible_caveats if self.effects else NO_CAVEAT
-            flags |= NO_CAVEAT if self.soft is None else Caveat.SOFT_TOTALS
+            flags |= NO_CAVEAT if self.soft is None else self.matrix.fit_caveats
         elif not isinstance(figures, Quantile) and (self.soft or self.effects):
             assert not isinstance(statistic, Quantile)
             start = 0
@@ -210,6 +227,20 @@ class ReplicateVariance(VarianceEstimator):
                         influence, value[span], kept, replicated=True
                     )
         return Variance(value, found.left_out, flags)
+
+    def errors(self, statistic: Ratio) -> TargetErrors:
+        replicates = self.matrix.replicates
+        found = np.hstack([statistic.under(block) for _, block in self.matrix.blocks()]).T
+        centre = statistic.under(self.weights)
+        deviations = np.nan_to_num(found - centre)
+        if replicates.center == "mean":
+            deviations -= deviations.mean(axis=0)
+        root = np.sqrt(np.broadcast_to(replicates.scale, len(found)))
+        errors = TargetErrors(sparse.csr_array(root[:, None] * deviations), np.ones(len(found)))
+        if self.soft is None:
+            return errors
+        (influence,) = statistic.influences(self.weights)
+        return errors + self.soft.errors(influence)
 
     def _moves_in_steps(
         self, statistic: Statistic | Contrast, estimate: Floats, variance: Floats

@@ -82,34 +82,62 @@ def read_variance_estimator(
         if isinstance(weight, str) and weight in matrix.names:
             warn(f"weight={weight!r} is itself among the replicates, so errors come out too small.")
         return _replicated(reader, weights, matrix, fitted)
-    if fitted is None:
-        stated = sampling.design is not None
-        sample = read_sample(reader, units, weights != 0, sampling.as_design(), stated=stated)
-        warn_if_other_population(sample, sampling.as_design(), units, weights)
-        linearisation, clusters = Linearisation(sample.stages, weights), sample.clusters
-        effects = None
-    else:
-        if np.isnan(fitted.weights).any():
-            raise InputError("The fit has skipped areas. Fit again without them to linearise.")
+    if fitted is not None:
+        _check_not_skipped(fitted)
         rows = fitted.locate(reader)
-        sample = _sample_of_fit(reader, units, fitted, sampling)
-        linearisation = _linearised(sample.stages, fitted, rows, replicated=False)
-        clusters = sample.clusters if _is_whole(rows, fitted) else sample.clusters.of(rows)
-        effects = _effects(weights, fitted, linearisation, sample.stages, local=False)
-    finite, caveats = bool(sample.stages[0].probability.any()), NO_CAVEAT
-    inclusion: Floats | float = 0.0
-    if finite:
-        inclusion = sample.inclusion if fitted is None else sample.inclusion[rows]
-        caveats = nonresponse_caveat(sample.inclusion, weights if fitted is None else fitted.base)
+        return _of_fit(weights, fitted, rows, _sample_of_fit(reader, units, fitted, sampling))
+    stated = sampling.design is not None
+    sample = read_sample(reader, units, weights != 0, sampling.as_design(), stated=stated)
+    warn_if_other_population(sample, sampling.as_design(), units, weights)
+    finite = sample.is_finite
+    return TaylorVariance(
+        weights,
+        Linearisation(sample.stages, weights),
+        clusters=sample.clusters,
+        stated=stated,
+        finite=finite,
+        inclusion=sample.inclusion if finite else 0.0,
+        caveats=nonresponse_caveat(sample.inclusion, weights) if finite else NO_CAVEAT,
+    )
+
+
+def census_estimator(reader: Reader, weight: Weight | None) -> VarianceEstimator:
+    """Even a census has the error of its nonresponse, and of a reference survey."""
+    weights = read_weights(reader, weight, rules.AMOUNT)
+    if not isinstance(weight, Calibration):
+        return VarianceEstimator(weights)
+    fitted = fitted_sample(weight)
+    if fitted.dropped is None and not fitted.has_reference_errors:
+        return VarianceEstimator(weights, caveats=fitted.caveats)
+    _check_not_skipped(fitted)
+    certain = Stage.of_independent_units(np.zeros(len(fitted.weights)))
+    return _of_fit(weights, fitted, fitted.locate(reader), Sample([certain], stated=False))
+
+
+def _check_not_skipped(fitted: FittedSample) -> None:
+    if np.isnan(fitted.weights).any():
+        raise InputError("The fit has skipped areas. Fit again without them to linearise.")
+
+
+def _of_fit(weights: Floats, fitted: FittedSample, rows: Ints, sample: Sample) -> TaylorVariance:
+    finite, clusters, caveats = sample.is_finite, sample.clusters, fitted.caveats
+    inclusion = sample.inclusion if finite else None
+    linearisation = _linearised(sample.stages, fitted, rows, inclusion, replicated=False)
+    if inclusion is not None:
+        caveats |= nonresponse_caveat(inclusion, fitted.base)
+        if (retention := linearisation.retention) is not None:
+            retention = fitted.units.to_rows(retention)
+            inclusion = inclusion * retention
+            clusters = clusters.with_own(np.where(retention < 1, fitted.units.of_row, -1))
     return TaylorVariance(
         weights,
         linearisation,
-        clusters=clusters,
+        clusters=clusters if _is_whole(rows, fitted) else clusters.of(rows),
         stated=sample.stated,
         finite=finite,
-        inclusion=inclusion,
+        inclusion=0.0 if inclusion is None else inclusion[rows],
         caveats=caveats,
-        effects=effects,
+        effects=_effects(weights, fitted, linearisation, sample.stages, local=False),
     )
 
 
@@ -124,8 +152,9 @@ def _replicated(
     elif np.isnan(fitted.weights).any():
         caveats |= matrix.fit_caveats
     else:
-        linearisation = _linearised([], fitted, fitted.locate(reader), replicated=True)
-        soft = linearisation if fitted.has_soft_totals else None
+        rows, inclusion = fitted.locate(reader), fitted.resampled_inclusion
+        linearisation = _linearised([], fitted, rows, inclusion, replicated=True)
+        soft = linearisation if fitted.has_uncertain_totals or linearisation.phases else None
         drawn = _fitted_clusters(matrix.replicates, fitted)
         stages = [drawn.as_stage()] if drawn.psu.max() >= 0 else []
         effects = _effects(
@@ -157,15 +186,23 @@ def _is_whole(rows: Ints, fitted: FittedSample) -> bool:
 
 
 def _linearised(
-    stages: list[Stage], fitted: FittedSample, rows: Ints, *, replicated: bool
+    stages: list[Stage],
+    fitted: FittedSample,
+    rows: Ints,
+    inclusion: Floats | None,
+    *,
+    replicated: bool,
 ) -> Linearisation:
     derivatives = [own.derivative(replicated=replicated) for own in fitted.adjustments]
     units = fitted.units
     if units.households is None:
         of_row = None if _is_whole(rows, fitted) else rows
-        return Linearisation(stages, fitted.weights, None, of_row, derivatives)
-    weights = fitted.weights[units.first]
-    return Linearisation(stages, weights, units.first, units.of_row[rows], derivatives)
+        return Linearisation(stages, fitted.weights, None, of_row, derivatives, inclusion)
+    weights, inclusion = (
+        units.of(fitted.weights),
+        None if inclusion is None else units.of(inclusion),
+    )
+    return Linearisation(stages, weights, units.first, units.of_row[rows], derivatives, inclusion)
 
 
 def _effects(
@@ -176,11 +213,12 @@ def _effects(
     *,
     local: bool,
 ) -> FitEffects | None:
-    kinks = {}
+    kinks = []
     for position, adjustment in enumerate(fitted.adjustments):
         for caveat, kink in adjustment.kinks(local=local).items():
             later = linearisation.of_residuals().derivatives[position + 1 :]
-            kinks[caveat] = replace(linearisation, stages=[], derivatives=[kink, *later])
+            moved = replace(linearisation, stages=[], derivatives=[kink, *later], inclusion=None)
+            kinks.append((caveat, moved))
     kept = linearisation.kept_shares(stages)
     return FitEffects(weights, kept, kinks) if kinks or kept is not None else None
 

@@ -7,13 +7,12 @@ import numpy as np
 from pdcalib.arrays import Floats
 from pdcalib.columns.spelling import quoted
 from pdcalib.diagnosis.statuses import AreaStatus
-from pdcalib.errors import ConvergenceError, InputError, plural, some, warn
+from pdcalib.encoding.encoded import Resampled
+from pdcalib.errors import ConvergenceError, InputError
 from pdcalib.fitting.fitter import Fitter, SolvedAreas
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.warm_replicates import WarmStart, can_start_warm
-from pdcalib.variance.replication.matrix import ReplicateMatrix
 
-_UNIT_CELLS_AT_ONCE = 8_000_000
 _TOLD = {
     AreaStatus.REPAIRED: "were repaired",
     AreaStatus.SKIPPED: "could not be fitted everywhere, and have NaN weights there",
@@ -21,51 +20,32 @@ _TOLD = {
 }
 
 
-def calibrate_replicates(fitter: Fitter, full: Outcome, bases: ReplicateMatrix) -> Floats:
-    """The weights, (rows, replicates)."""
-    units, names = full.encoded.units, bases.names
-    weights = np.empty((len(units.rows), len(names)))
-    troubled: dict[AreaStatus, list[str]] = {status: [] for status in _TOLD}
-    start = WarmStart(fitter.options, full) if can_start_warm(fitter.options, full) else None
-    for columns, block in bases.blocks(max(_UNIT_CELLS_AT_ONCE // units.size, 1)):
-        fitted = _fit_block(fitter, full, start, units.of(block), names[columns], troubled)
-        weights[:, columns] = units.to_rows(fitted)
-    told = [
-        f"{len(listed)} of {plural(len(names), 'replicate')} {_TOLD[status]}: "
-        f"{some(listed, len(listed), 20)}."
-        for status, listed in troubled.items()
-        if listed
-    ]
-    if told:
-        warn(" ".join(told))
-    return weights
+class ReplicateFits:
+    def __init__(self, fitter: Fitter, full: Outcome) -> None:
+        self._fitter, self._full, options = fitter, full, fitter.options
+        self._start = WarmStart(options, full) if can_start_warm(options, full) else None
 
-
-def _fit_block(
-    fitter: Fitter,
-    full: Outcome,
-    start: WarmStart | None,
-    bases: Floats,
-    names: list[object],
-    troubled: dict[AreaStatus, list[str]],
-) -> Floats:
-    """From base weights to weights, both (units, replicates)."""
-    warm = None if start is None else start.fit(bases)
-    weights = np.empty(bases.shape) if warm is None else warm.weights
-    statuses = [full.status] * len(names)
-    left = np.arange(len(names)) if warm is None else np.flatnonzero(~warm.done.all(axis=0))
-    for column in fitter.options.method.workers.track(left.tolist(), len(left), "Replicates"):
-        subject, known = f"Replicate {quoted(names[column])}: ", None
-        if start is not None and warm is not None:
-            known = SolvedAreas(warm.done[:, column] & ~start.inherited, warm.factors[:, column])
-        try:
-            encoded = full.encoded.for_replicate(np.ascontiguousarray(bases[:, column]))
-            outcome = fitter.fit(encoded, subject, known)
-        except (ConvergenceError, InputError) as error:
-            raise type(error)(subject + str(error)) from None
-        weights[:, column], statuses[column] = outcome.weights, outcome.status
-    for status, listed in troubled.items():
-        listed += [
-            quoted(n) for n, own in zip(names, statuses, strict=True) if (own == status).any()
-        ]
-    return weights
+    def fit(self, given: Resampled, names: list[object]) -> tuple[Floats, dict[str, list[int]]]:
+        """The weights (units, replicates), and the replicates that something is to be told of."""
+        fitter, full, start = self._fitter, self._full, self._start
+        warm = None if start is None else start.fit(given)
+        weights = np.empty(given.base.shape) if warm is None else warm.weights
+        statuses = [full.status] * len(names)
+        left = np.arange(len(names)) if warm is None else np.flatnonzero(~warm.done.all(axis=0))
+        for column in fitter.options.method.workers.track(left.tolist(), len(left), "Replicates"):
+            subject, known = f"Replicate {quoted(names[column])}: ", None
+            if start is not None and warm is not None:
+                known = SolvedAreas(
+                    warm.done[:, column] & ~start.inherited, warm.factors[:, column]
+                )
+            try:
+                outcome = fitter.fit(
+                    full.encoded.for_replicate(given.column(column)), subject, known
+                )
+            except (ConvergenceError, InputError) as error:
+                raise type(error)(subject + str(error)) from None
+            weights[:, column], statuses[column] = outcome.weights, outcome.status
+        return weights, {
+            told: [column for column, own in enumerate(statuses) if (own == status).any()]
+            for status, told in _TOLD.items()
+        }

@@ -8,7 +8,7 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, indicator
 from pdcalib.diagnosis.statuses import AreaStatus
-from pdcalib.encoding.encoded import EncodedProblem
+from pdcalib.encoding.encoded import EncodedProblem, Resampled
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Candidate, Outcome
 from pdcalib.fitting.trimming import MeanSearch
@@ -93,19 +93,20 @@ class WarmStart:
         targets = problem.targets + np.select([ends < 0, ends > 0], [-leeway[:, 0], leeway[:, 1]])
         return replace(problem, targets=targets, leeway=None).with_controls(self._kept)
 
-    def fit(self, bases: Floats) -> WarmFits:
-        """For base weights (units, replicates)."""
+    def fit(self, given: Resampled) -> WarmFits:
         if self._bounds.trims:
-            return self._fit_trimmed(bases)
-        return self._fit_plain(bases) if self._is_plain else self._fit_each(bases)
+            return self._fit_trimmed(given)
+        return self._fit_plain(given) if self._is_plain else self._fit_each(given)
 
     def _nearby(self, variants: Variants) -> Nearby:
         return solve_nearby(self._guide, self._method, self._multipliers, variants, self._areas)
 
-    def _fit_plain(self, bases: Floats) -> WarmFits:
-        encoded, problem = self._full.encoded, self._guide
-        cells = encoded.to_cells(bases)
-        targets = encoded.controls.targets(encoded.incidence, cells)
+    def _fit_plain(self, given: Resampled) -> WarmFits:
+        encoded, problem, bases = self._full.encoded, self._guide, given.base
+        cells, controls = encoded.to_cells(bases), encoded.controls
+        if given.earlier is not None:
+            controls = replace(controls, earlier=encoded.to_cells(given.earlier))
+        targets = controls.targets(encoded.incidence, cells)
         found = self._nearby(Variants(cells, targets))
         with np.errstate(all="ignore"):
             weights = encoded.bounds.weights(bases, encoded.to_units(found.factors))
@@ -116,26 +117,27 @@ class WarmStart:
         candidate = Candidate(encoded=posed, weights=weights, tol=self._method.tol)
         return ~self._face.linked_to(~verified_areas(candidate))
 
-    def _fit_trimmed(self, bases: Floats) -> WarmFits:
+    def _fit_trimmed(self, given: Resampled) -> WarmFits:
         """First around the mean that the full sample's sum gives, which a count makes right."""
-        encoded, positive = self._full.encoded, bases > 0
+        encoded, positive = self._full.encoded, given.base > 0
+        assert given.copies is not None
         adding = indicator(encoded.unit_area, len(self._areas)).T
-        counts = adding @ (encoded.copies_in(bases) * positive)
+        counts = adding @ (given.copies * positive)
         sums = adding @ np.fmax(self._full.weights, 0)
         search = MeanSearch(divide(sums[:, None], counts), self._method.tol)
         for _ in range(_TRIM_ROUNDS):
-            warm = self._fit_each(bases, search.mean)
+            warm = self._fit_each(given, search.mean)
             found = divide(adding @ np.where(positive, warm.weights, 0), counts)
             drifting = search.drifts(np.where(warm.done, found, search.mean))
             if not drifting.any():
                 break
         return replace(warm, done=warm.done & ~drifting)
 
-    def _fit_each(self, bases: Floats, means: Floats | None = None) -> WarmFits:
+    def _fit_each(self, given: Resampled, means: Floats | None = None) -> WarmFits:
         """Each replicate is posed and verified by itself, and all are solved together."""
-        workers, distance, count = self._method.workers, self._method.distance, bases.shape[1]
+        workers, distance, count = self._method.workers, self._method.distance, given.base.shape[1]
         posed = workers.map(
-            lambda i: self._posed(np.array(bases[:, i]), None if means is None else means[:, i]),
+            lambda i: self._posed(given.column(i), None if means is None else means[:, i]),
             range(count),
             "Replicates",
         )
@@ -145,7 +147,7 @@ class WarmStart:
         names = ["base", "targets", "softness"]
         names += ["lower", "upper"] * (self._bounds.given or bool(self.inherited.any()))
         found = self._nearby(Variants(*(np.array([getattr(p, n) for p in held]).T for n in names)))
-        warm = WarmFits(np.empty(bases.shape, order="F"), found.factors, found.converged)
+        warm = WarmFits(np.empty(given.base.shape, order="F"), found.factors, found.converged)
 
         def record(column: int) -> None:
             encoded, problem = posed[column], posed[column].problem
@@ -161,9 +163,9 @@ class WarmStart:
         workers.map(record, range(count), "Replicates")
         return warm
 
-    def _posed(self, base: Floats, mean: Floats | None) -> EncodedProblem:
+    def _posed(self, given: Resampled, mean: Floats | None) -> EncodedProblem:
         encoded = self._full.encoded
-        encoded = encoded.for_replicate(base, None if mean is None else mean[encoded.unit_area])
+        encoded = encoded.for_replicate(given, None if mean is None else mean[encoded.unit_area])
         if not self.inherited.any():
             return encoded
         face, problem = self._face, encoded.problem

@@ -21,10 +21,20 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused, plural, warn
 from pdcalib.margins.checking import Submitted, faults_of
 from pdcalib.margins.forms import RawTable, raw_tables
-from pdcalib.margins.kinds import Agree, Factors, Margin, Margins, Means, Shares, Totals
+from pdcalib.margins.kinds import (
+    Agree,
+    Factors,
+    Margin,
+    Margins,
+    Means,
+    Shares,
+    Totals,
+    estimated_of,
+)
 from pdcalib.margins.listing import WideColumn, as_margins, named_columns
 from pdcalib.margins.matching import Matched, Table, match_table
-from pdcalib.margins.standard_errors import StandardErrors
+from pdcalib.margins.sampling_errors import SamplingErrors
+from pdcalib.margins.standard_errors import StandardErrors, errors_of_table
 
 Kind = Literal["total", "mean", "share", "factor", "agree"]
 
@@ -51,6 +61,7 @@ class StatedMargin:
     origin : equal for the tables of one margin
     largest_sum : of its margin's shares in any region, as far as that is known
     first_place : for totals that span partitions, where the table starts among all such
+    of_sample : whether these factors refer to the sample at an earlier step
     """
 
     kind: Kind
@@ -71,6 +82,8 @@ class StatedMargin:
     keeps_missing: bool = False
     normalize: bool = False
     first_place: int | None = None
+    of_sample: bool = False
+    sampling: SamplingErrors | None = None
 
     def is_of_areas(self, by: Sequence[Hashable]) -> bool:
         """Whether these are the areas' shares of the whole file."""
@@ -205,6 +218,8 @@ def _draft(
         stated = replace(stated, wide=wide.table, of=None if of is None else wide.label)
     if isinstance(margin, Shares):
         stated = replace(stated, keeps_missing=margin.missing == "keep", normalize=margin.normalize)
+    if (estimated := estimated_of(margin)) is not None and margin.se is None:
+        stated = replace(stated, sampling=errors_of_table(estimated, reader, raw, matched.table))
     errors: StandardErrors | InputError | None = None
     if margin.se is not None:
         try:

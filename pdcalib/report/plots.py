@@ -62,6 +62,10 @@ def draw(figure: Figure, data: PlotData | AgreementData) -> Figure:
     rows = len(data.names) if isinstance(data, PlotData) else 14
     figure.set_size_inches(10, min(max(3.2, 1.4 + 0.26 * rows), 12))
     figure.set_layout_engine("constrained")
+    if isinstance(data, PlotData) and not data.names:
+        _draw_factors(axes := figure.subplots(), data)
+        axes.spines[["top", "right"]].set_visible(False)
+        return figure
     gaps, factors = figure.subplots(1, 2, width_ratios=(3, 2))
     if isinstance(data, PlotData):
         _draw_gaps(gaps, data)

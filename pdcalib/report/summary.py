@@ -29,6 +29,8 @@ class Summary:
         The units with the five highest and five lowest factors.
     notes : list of str
         Remedies used, warnings given, and labels that were matched loosely.
+    steps : DataFrame or None
+        The base weights and what each step made of them, if `steps=` was given.
     """
 
     card: Card
@@ -39,6 +41,7 @@ class Summary:
     totals: pd.DataFrame
     extremes: pd.DataFrame
     notes: list[str]
+    steps: pd.DataFrame | None = None
 
     def _headline(self) -> Card:
         effect = f"{self.design_effect:.3f} (base weights: {self.base_design_effect:.3f})"
@@ -50,11 +53,13 @@ class Summary:
         count, shown = int(self.margins["totals"].sum()), len(self.totals)
         which = "" if shown == count else f" ({shown} of {count:,}: not met, or moved most)"
         gaps = {name: self.margins[name].map("{:.2%}".format) for name in self.margins.columns[-2:]}
-        return {
+        tables = {
+            "Steps": self.steps,
             "Margins": self.margins.assign(**gaps),
             f"Totals before and after{which}": self.totals,
             "Most extreme factors": self.extremes,
         }
+        return {title: own for title, own in tables.items() if own is not None and len(own)}
 
     def __repr__(self) -> str:
         parts = [self._headline().text()]

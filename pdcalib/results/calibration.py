@@ -11,9 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Seed, divide
-from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.units import Units
-from pdcalib.design.stages import Sample
 from pdcalib.errors import plural, warn
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.page import report_page
@@ -23,6 +21,7 @@ from pdcalib.results import describing, frames
 from pdcalib.results.controls_table import ControlsTable
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.integers import RoundingMethod, round_weights
+from pdcalib.results.weighting import Weighting
 from pdcalib.variance.replication.replicates import Replicates
 
 if TYPE_CHECKING:
@@ -40,20 +39,22 @@ class Calibration:
 
     def __init__(
         self,
-        outcome: Outcome,
-        identity: RowIdentity,
+        weighting: Weighting,
+        sample: FittedSample,
         settings: dict[str, str],
         regions: dict[Hashable, pd.Index],
         replicates: Replicates | None,
-        sample: Sample | None = None,
     ) -> None:
-        self._outcome, self._settings = outcome, settings
-        self._sample = FittedSample(outcome, identity, sample)
+        self._weighting, self._sample, self._settings = weighting, sample, settings
         self._regions, self._replicates = regions, replicates
 
     @property
+    def _outcome(self) -> Outcome:
+        return self._weighting.outcome
+
+    @property
     def _units(self) -> Units:
-        return self._outcome.encoded.units
+        return self._sample.units
 
     @cached_property
     def weights(self) -> pd.Series:
@@ -69,16 +70,49 @@ class Calibration:
     @cached_property
     def factors(self) -> pd.Series:
         """Weight over base weight for each row; NaN where the base weight is 0."""
-        outcome = self._outcome
-        return self._units.series(divide(outcome.weights, outcome.encoded.base), "factor")
+        return self._units.series(divide(self._weighting.weights, self._weighting.base), "factor")
 
     @cached_property
     def inverse_factors(self) -> pd.Series:
         """Base weight over weight for each row; NaN, with a warning, where the weight is 0."""
-        outcome, units = self._outcome, self._units
+        weighting, units = self._weighting, self._units
         return units.series(
-            inverse_factors(outcome.encoded.base, outcome.weights, units.noun), "inverse_factor"
+            inverse_factors(weighting.base, weighting.weights, units.noun), "inverse_factor"
         )
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        """A row per step: the `units` with a weight after it, their `sum_weights`, Kish's
+        `design_effect`, and the step's own `min_factor` and `max_factor` among them.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "responded": [1, 1, 0, 1]})
+        >>> df.calib.fit(60, steps=[pdcalib.Nonresponse("responded", cells="sex")]).steps.round(2)
+                     units  sum_weights  design_effect  min_factor  max_factor
+        step
+        nonresponse      3          4.0           1.03         1.0         1.5
+        calibration      3         60.0           1.03        15.0        15.0
+        """
+        return self._weighting.table()
+
+    @cached_property
+    def step_weights(self) -> pd.DataFrame:
+        """The weight of each row after each step, on the frame's index.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"responded": [1, 1, 0]})
+        >>> df.calib.fit(60, steps=[pdcalib.Nonresponse("responded")]).step_weights.round(2)
+        step  nonresponse  calibration
+        0             1.5         30.0
+        1             1.5         30.0
+        2             0.0          0.0
+        """
+        weights = np.column_stack([step.weights for step in self._weighting.steps])
+        return pd.DataFrame(self._units.to_rows(weights), self._units.rows, self._weighting.names)
 
     @property
     def replicates(self) -> Replicates | None:
@@ -97,8 +131,12 @@ class Calibration:
 
     @cached_property
     def controls(self) -> pd.DataFrame:
-        """A row per total: its area, `margin`, `level`, `target`, `before`, `after`, `status`."""
-        return ControlsTable.of(self._outcome).frame()
+        """A row per total: its area, `margin`, `level`, `target`, `before`, `after`, `status`.
+
+        They are those of the last calibration, and `after` is under the final weights.
+        """
+        controls = ControlsTable.of(self._outcome).frame()
+        return controls if self._weighting.calibrations else controls.iloc[:0]
 
     @cached_property
     def areas(self) -> pd.DataFrame:
@@ -126,21 +164,21 @@ class Calibration:
 
     def summary(self) -> Summary:
         """Totals before and after, the spread of the weights, extreme units and remedies used."""
-        return describing.summarise(self._outcome, self._settings)
+        return describing.summarise(self._weighting, self._settings)
 
     def plot(self) -> Figure:
         """A matplotlib figure of the gaps before and after, and of the factors."""
-        return plot_fit(describing.plot_data(self._outcome))
+        return plot_fit(describing.plot_data(self._weighting))
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write a self-contained report, or return it as text if there is no `path`."""
-        return report_page(self.summary(), describing.plot_data(self._outcome), path)
+        return report_page(self.summary(), describing.plot_data(self._weighting), path)
 
     def __repr__(self) -> str:
-        return describing.card(self._outcome, self._settings).text()
+        return describing.card(self._weighting, self._settings).text()
 
     def _repr_html_(self) -> str:
-        return describing.card(self._outcome, self._settings).html()
+        return describing.card(self._weighting, self._settings).html()
 
 
 def fitted_sample(fit: Calibration) -> FittedSample:

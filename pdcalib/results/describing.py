@@ -19,7 +19,7 @@ from pdcalib.report.plots import PlotData
 from pdcalib.report.summary import Summary
 from pdcalib.results import frames
 from pdcalib.results.controls_table import ControlsTable
-from pdcalib.results.notices import notices
+from pdcalib.results.weighting import Weighting, kish_effect
 
 _EXTREMES_SHOWN = 5
 
@@ -42,12 +42,14 @@ def say_size(units: Units) -> str:
     return size if units.households is None else f"{size}, {plural(len(units.rows), 'row')}"
 
 
-def card(outcome: Outcome, settings: dict[str, str]) -> Card:
+def card(weighting: Weighting, settings: dict[str, str]) -> Card:
+    outcome = weighting.outcome
     encoded, (weights, base) = outcome.encoded, _weighted(outcome)
-    facts = dict(settings)
+    facts = ({} if weighting.is_plain else {"Steps": ", ".join(weighting.names)}) | settings
     facts["Areas"] = say_counts(tally(AreaStatus, outcome.status))
-    listed, status = encoded.controls.as_listed(outcome.total_status)
-    facts["Totals"] = say_counts(tally(TotalStatus, status[listed]))
+    if weighting.calibrations:
+        listed, status = encoded.controls.as_listed(outcome.total_status)
+        facts["Totals"] = say_counts(tally(TotalStatus, status[listed]))
     if len(weights):
         factors = weights / base
         facts["Weights"] = (
@@ -58,23 +60,23 @@ def card(outcome: Outcome, settings: dict[str, str]) -> Card:
     return Card(f"Calibration of {say_size(encoded.units)}", facts, [])
 
 
-def kish_effect(weights: Floats) -> float:
-    return float(divide(np.array(len(weights) * (weights @ weights)), np.array(weights.sum() ** 2)))
-
-
-def summarise(outcome: Outcome, settings: dict[str, str]) -> Summary:
+def summarise(weighting: Weighting, settings: dict[str, str]) -> Summary:
+    outcome = weighting.outcome
     weights, base = _weighted(outcome)
     margins, totals = ControlsTable.of(outcome).overview()
+    if not weighting.calibrations:
+        margins, totals = margins.iloc[:0], totals.iloc[:0]
     effect = kish_effect(weights)
     return Summary(
-        card=card(outcome, settings),
+        card=card(weighting, settings),
         design_effect=effect,
         base_design_effect=kish_effect(base),
         effective_sample_size=len(weights) / effect,
         margins=margins,
         totals=totals,
         extremes=_extremes(outcome),
-        notes=[*notices(outcome), *outcome.encoded.notes],
+        notes=weighting.notes(),
+        steps=None if weighting.is_plain else weighting.table_from_base(),
     )
 
 
@@ -108,7 +110,8 @@ def _extremes(outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame(where | ids | figures)
 
 
-def plot_data(outcome: Outcome) -> PlotData:
+def plot_data(weighting: Weighting) -> PlotData:
+    outcome = weighting.outcome
     controls, (weights, base) = outcome.encoded.controls, _weighted(outcome)
     before, after = ControlsTable.of(outcome).relative_gaps()
     listed = np.flatnonzero(controls.as_listed(outcome.total_status)[0])
@@ -119,4 +122,6 @@ def plot_data(outcome: Outcome) -> PlotData:
         pairs = zip(labels["margin"], labels["level"], strict=True)
         names = [margin if level == "all" else f"{margin}: {level}" for margin, level in pairs]
         row = np.arange(len(row))
+    if not weighting.calibrations:
+        names, row, before, after = [], row[:0], before[:0], after[:0]
     return PlotData(names, row, before, after, weights / base, outcome.encoded.units.noun)

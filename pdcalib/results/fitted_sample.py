@@ -2,44 +2,84 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+import numpy as np
 
-from pdcalib.arrays import Floats, Ints
+from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.reader import Reader
 from pdcalib.design.stages import Sample
+from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import InputError
-from pdcalib.fitting.linearised.calibration import CalibrationAdjustment
-from pdcalib.fitting.outcome import Outcome
-from pdcalib.variance.adjustment import Adjustment
+from pdcalib.margins.sampling_errors import can_be_combined
+from pdcalib.results.weighting import Weighting
+from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 
 
 class FittedSample:
     """The frame that was fitted, its units, and a weight and a base weight for each row.
 
-    `sample` is its design, if one was stated.
+    `sample` is its design, if one was stated. `resampled_inclusion` is by row, if its replicates
+    were shrunk for a finite population.
     """
 
-    def __init__(self, outcome: Outcome, identity: RowIdentity, sample: Sample | None) -> None:
-        self._outcome, self.identity, self.sample = outcome, identity, sample
+    def __init__(
+        self,
+        weighting: Weighting,
+        identity: RowIdentity,
+        sample: Sample | None,
+        resampled_inclusion: Floats | None,
+    ) -> None:
+        self._weighting, self.identity, self.sample = weighting, identity, sample
+        self.resampled_inclusion = resampled_inclusion
         self.frame = identity.frame
         self.weights = identity.weights
-        self.units = outcome.encoded.units
+        self.units = weighting.last_fit.encoded.units
+        self.adjustments = [step.adjustment for step in weighting.steps]
 
     @property
     def base(self) -> Floats:
-        return self.units.to_rows(self._outcome.encoded.base)
+        return self.units.to_rows(self._weighting.base)
 
     @property
-    def has_soft_totals(self) -> bool:
-        return bool(self._outcome.encoded.controls.se.any())
+    def dropped(self) -> Bools | None:
+        """The rows that a step left out, if there is a step of that kind."""
+        dropped = self._weighting.dropped
+        return None if dropped is None else self.units.to_rows(dropped)
 
-    @cached_property
-    def adjustments(self) -> list[Adjustment]:
-        return [CalibrationAdjustment(self._outcome)]
+    @property
+    def _margins(self) -> list[BoundMargin]:
+        return [m for fit in self._weighting.calibrations for m in fit.encoded.controls.margins]
+
+    @property
+    def has_uncertain_totals(self) -> bool:
+        soft = any(m.se is not None and m.se.any() for m in self._margins)
+        return soft or self.has_reference_errors
+
+    @property
+    def has_reference_errors(self) -> bool:
+        return any(m.sampling is not None and m.sampling.is_known for m in self._margins)
+
+    @property
+    def caveats(self) -> Caveat:
+        """Those of every estimate."""
+        fits = [
+            [m.sampling for m in own.encoded.controls.margins]
+            for own in self._weighting.calibrations
+        ]
+        return NO_CAVEAT if can_be_combined(fits) else Caveat.REFERENCE
+
+    def left_out_of_replicates(self) -> Caveat:
+        """What only linearisation can add to the variance of the replicates."""
+        caveats = Caveat.SOFT_TOTALS if self.has_uncertain_totals else NO_CAVEAT
+        inclusion, dropped = self.resampled_inclusion, self.dropped
+        if inclusion is not None and dropped is not None:
+            # Below 2% of the variance, 1% of the standard error, it is not worth a warning.
+            material = dropped.any() and np.average(inclusion, weights=self.weights**2) > 0.02
+            caveats |= Caveat.PHASES if material else NO_CAVEAT
+        return caveats
 
     def check_own_rows(self, use: str) -> None:
-        if self._outcome.donors:
+        if self._weighting.last_fit.donors:
             raise InputError(
                 f"{use} cannot be used on a fit with borrowed households, because its weights "
                 "miss the totals without them. Work on `.roster`, with its column 'weight'."

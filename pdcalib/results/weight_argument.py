@@ -28,6 +28,8 @@ def read_weights(reader: Reader, weight: Weight | None, checks: rules.Tests) -> 
     if isinstance(weight, Calibration):
         fitted = fitted_sample(weight)
         fitted.check_own_rows("weight=")
+        if (dropped := fitted.dropped) is not None:
+            reader.excuse(dropped[fitted.locate(reader)])
         weight = pd.Series(fitted.weights[fitted.locate(reader)], reader.frame.index, copy=False)
     if weight is not None:
         with reader.faults.collecting():

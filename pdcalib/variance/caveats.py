@@ -18,6 +18,8 @@ class Caveat(IntFlag):
     EMPTY_REPLICATES = auto()
     JACKKNIFE = auto()
     TIES = auto()
+    PHASES = auto()
+    REFERENCE = auto()
 
 
 NO_CAVEAT = Caveat(0)
@@ -60,15 +62,28 @@ WORDING = {
     Caveat.NONRESPONSE: Wording(
         "The margin of error is too small: it leaves out part of the error from nonresponse.",
         "The standard error is too small for {}. The weights seem to make up for nonresponse, "
-        "whose error the finite population correction must not shrink. Give population= for the "
-        "respondents alone, without psu= for them, or give neither population= nor probability=, "
-        "which errs on the high side.",
+        "whose error the finite population correction must not shrink. Start from the design "
+        "weights, and adjust with df.calib.fit(steps=[Nonresponse(...)]).",
     ),
     Caveat.SOFT_TOTALS: Wording(
         "The margin of error is too small: it leaves out the error of the totals.",
-        "These replicates were calibrated to soft totals, whose own error they do not carry, so "
-        "the standard error is too small for {}. Pass the Calibration itself as weight=, with a "
-        "stat= that is built in.",
+        "These replicates were calibrated to soft totals, or to those of a reference survey, whose "
+        "own error they do not carry. So the standard error is too small for {}. Pass the "
+        "Calibration itself as weight=, with a stat= that is built in.",
+    ),
+    Caveat.PHASES: Wording(
+        "The margin of error is too small: it leaves out part of the error from nonresponse or "
+        "subsampling.",
+        "The standard error is too small for {}: these replicates were shrunk for a finite "
+        "population, and that shrank the error of nonresponse or subsampling too. Pass the "
+        "Calibration itself as weight=, with a stat= that is built in.",
+    ),
+    Caveat.REFERENCE: Wording(
+        "The margin of error may be too small: it leaves out the sampling error of the survey "
+        "that the totals come from.",
+        "The standard error of {} leaves out sampling error of the reference survey that gave the "
+        "totals. Give df.calib.totals its design= or replicates=, the same in every call and with "
+        "psu= if there are households, or census=True if it has no such error.",
     ),
     Caveat.MISMATCH: Wording(_MISMATCH, None),
     Caveat.MISMATCH_IN_FIT: Wording(

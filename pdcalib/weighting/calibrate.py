@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import cast, get_args
 
 import numpy as np
 import pandas as pd
 from pandera.pandas import DataFrameSchema
 
+from pdcalib.arrays import Seed
 from pdcalib.columns import rules
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
@@ -19,26 +21,33 @@ from pdcalib.design.sample_design import SampleDesign, check_design
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.builder import ProblemBuilder, Start
 from pdcalib.encoding.inputs import Inputs
-from pdcalib.errors import warn
+from pdcalib.errors import InfeasibleError, check_choice, check_unused, warn
 from pdcalib.fitting.arguments import FitArguments
-from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options, read_options
-from pdcalib.fitting.replicate_fits import calibrate_replicates
 from pdcalib.fitting.requirements import require_for_options
+from pdcalib.fitting.steps.chain import Chain, PosedCalibration
+from pdcalib.fitting.steps.choices import Step, Steps, read_steps
 from pdcalib.margins.stated import StatedMargin
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.describing import say_method
+from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.notices import announce
-from pdcalib.variance.caveats import NO_CAVEAT, Caveat
+from pdcalib.results.weighting import Weighting
+from pdcalib.variance.caveats import Caveat
+from pdcalib.variance.replication.from_design import (
+    MadeMethod,
+    ResamplingArguments,
+    make_replicates,
+)
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
 from pdcalib.variance.replication.replicates import Replicates, shape_of, stated_weights
 
 
-def rake(frame: pd.DataFrame, arguments: FitArguments) -> pd.Series:
-    options = read_options(arguments)
+def rake(frame: pd.DataFrame, arguments: FitArguments, steps: Steps = None) -> pd.Series:
+    options, listed = read_options(arguments), read_steps(steps)
     options.check_no_borrowing("in rake")
-    fitted = fitted_sample(calibrate(arguments.reader(frame), arguments, options))
+    fitted = fitted_sample(calibrate(arguments.reader(frame), arguments, options, steps=listed))
     # Nothing else holds these weights, so the copy that `.weights` makes can be spared.
     weights = np.require(fitted.weights, requirements="W")
     return pd.Series(weights, frame.index, name="weight", copy=False)
@@ -47,29 +56,66 @@ def rake(frame: pd.DataFrame, arguments: FitArguments) -> pd.Series:
 def fit(
     frame: pd.DataFrame,
     arguments: FitArguments,
-    replicates: Replicates | None,
+    steps: Steps,
+    replicates: Replicates | MadeMethod | None,
     design: SampleDesign | None,
+    rng: Seed,
 ) -> Calibration:
     options, reader = read_options(arguments), arguments.reader(snapshot(frame))
+    listed = read_steps(steps)
     if design is not None:
         check_design("design", design)
-        if arguments.weight is None:
-            units = Units.read(reader, arguments.household)
-            arguments = replace(arguments, weight=design_weights(reader, units, design))
+    if isinstance(replicates, str):
+        replicates = _made_from_design(reader.frame, arguments, replicates, design, rng)
+    else:
+        check_unused('unless replicates= names a method, such as "bootstrap"', rng=rng)
+    if design is not None and arguments.weight is None:
+        units = Units.read(reader, arguments.household)
+        arguments = replace(arguments, weight=design_weights(reader, units, design))
     if arguments.weight is None:
         arguments = replace(arguments, weight=stated_weights(replicates, reader))
-    return calibrate(reader, arguments, options, replicates=replicates, design=design)
+    return calibrate(reader, arguments, options, steps=listed, replicates=replicates, design=design)
 
 
-def diagnose(frame: pd.DataFrame, arguments: FitArguments) -> Diagnosis:
-    options = read_options(arguments)
-    return Fitter.of(ProblemBuilder(arguments.reader(frame), arguments), options).diagnose()
+def _made_from_design(
+    frame: pd.DataFrame,
+    arguments: FitArguments,
+    method: MadeMethod,
+    design: SampleDesign | None,
+    rng: Seed,
+) -> Replicates:
+    check_choice("replicates", method, get_args(MadeMethod))
+    given = ResamplingArguments(
+        method=method,
+        design=design,
+        weight=arguments.weight,
+        household=arguments.household,
+        n=None,
+        rho=None,
+        rng=None if method in ("jk1", "jkn", "sdr") else rng,
+    )
+    return make_replicates(frame, given)
 
 
-def validate(frame: pd.DataFrame, arguments: FitArguments) -> None:
-    """All that `fit` does before it solves."""
-    options = read_options(arguments)
-    Fitter.of(ProblemBuilder(arguments.reader(frame), arguments), options)
+def diagnose(frame: pd.DataFrame, arguments: FitArguments, steps: Steps) -> Diagnosis:
+    """Of the first calibration that fails, or else the last."""
+    try:
+        return _last_calibration(frame, arguments, steps).fitter.diagnose()
+    except InfeasibleError as error:
+        return cast(Diagnosis, error.diagnosis)
+
+
+def validate(frame: pd.DataFrame, arguments: FitArguments, steps: Steps) -> None:
+    """All that `fit` does before it solves the last calibration."""
+    _last_calibration(frame, arguments, steps)
+
+
+def _last_calibration(
+    frame: pd.DataFrame, arguments: FitArguments, steps: Steps
+) -> PosedCalibration:
+    options, reader = read_options(arguments), arguments.reader(frame)
+    chain = Chain(reader, arguments, options, Start.read(reader, arguments), replicated=False)
+    return chain.up_to_last_solve(read_steps(steps)) or chain.last_posed()
 
 
 def schema(frame: pd.DataFrame, arguments: FitArguments) -> DataFrameSchema:
@@ -85,71 +131,88 @@ def calibrate(
     inputs: Inputs,
     options: Options,
     *,
+    steps: Sequence[Step] = (),
     replicates: Replicates | None = None,
     design: SampleDesign | None = None,
     stated_margins: list[StatedMargin] | None = None,
     subject: str = "",
 ) -> Calibration:
     """A result that outlives the call needs a reader of a snapshot."""
-    start, bases = Start.read(reader, inputs), None
-    units = start.units
-    if replicates is not None:
-        options.check_no_borrowing("with replicates=")
-        with reader.faults.collecting():
-            bases = ReplicateMatrix(replicates, reader)
-            bases.require_constant(reader, units)
-            if start.weighted is not None:
-                start = replace(start, weighted=start.weighted | units.of(bases.means[1] != 0))
-    builder = ProblemBuilder(reader, inputs, stated_margins, start)
-    # Bounds on weights scale with each unit's replicate factor, so rows cannot be merged.
-    fitter = Fitter.of(builder, options, merge=bases is None or not options.bounds.on_weights)
+    start, bases = _read_start(reader, inputs, replicates)
+    units, chain = start.units, Chain(reader, inputs, options, start, replicated=bases is not None)
+    final = chain.up_to_last_solve(steps, stated_margins)
     sample = None
     if design is not None:
-        sampled = units.to_rows(builder.base != 0)
-        sample = read_sample(reader, units, sampled, design, stated=True)
-        warn_if_other_population(sample, design, units, units.to_rows(builder.base))
-    if bases is not None and warn_if_mismatched(bases, units.to_rows(builder.base), reader.frame):
+        sample = read_sample(reader, units, units.to_rows(start.base != 0), design, stated=True)
+        warn_if_other_population(sample, design, units, units.to_rows(start.base))
+    if bases is not None and warn_if_mismatched(bases, units.to_rows(start.base), reader.frame):
         bases.caveats |= Caveat.MISMATCH_IN_FIT
-    if options.bounds.on_weights and rules.in_replicate.get():
-        warn(
-            "Within apply, weight_bounds= and trim= do not scale with a replicate's factors, so "
-            "standard errors come out too small. Pass the replicates to df.calib.fit instead."
-        )
-    outcome = fitter.fit(fitter.encoded, subject)
-    announce(outcome, subject)
-    inputs_read = _inputs(builder, options, bases)
-    identity = units.identity(reader, units.to_rows(outcome.weights), inputs_read)
+    if final is not None:
+        chain.solve(final, subject)
+    last = chain.last_posed()
+    fits = [step.outcome for step in chain.steps if step.outcome is not None]
+    weighting = Weighting(chain.steps, fits[-1] if fits else last.fitter.fit(last.fitter.encoded))
+    _announce(
+        weighting, subject, limited=any(p.fitter.options.bounds.on_weights for p in chain.posed)
+    )
+    inputs_read = _inputs(reader, units, weighting, bases)
+    identity = units.identity(reader, units.to_rows(weighting.weights), inputs_read)
+    fitted = FittedSample(weighting, identity, sample, bases.inclusion if bases else None)
     if bases is not None:
-        weights = calibrate_replicates(fitter, outcome, bases)
-        soft = Caveat.SOFT_TOTALS if outcome.encoded.controls.se.any() else NO_CAVEAT
-        replicates = bases.refitted(weights, identity, sample, soft)
-    regions = _regions(builder, fitter) if outcome.donors else {}
-    settings = _settings(options, replicates)
-    return Calibration(outcome, identity, settings, regions, replicates, sample)
+        bases.caveats |= fitted.caveats
+        weights = chain.replicated(bases)
+        replicates = bases.refitted(weights, identity, sample, fitted.left_out_of_replicates())
+    regions = _regions(last) if weighting.last_fit.donors else {}
+    settings = {"Method": say_method(last.fitter.options)} if fits else {}
+    if replicates is not None:
+        settings["Replicates"] = f"{shape_of(replicates)[1]} ({replicates.method})"
+    return Calibration(weighting, fitted, settings, regions, replicates)
+
+
+def _read_start(
+    reader: Reader, inputs: Inputs, replicates: Replicates | None
+) -> tuple[Start, ReplicateMatrix | None]:
+    start, bases = Start.read(reader, inputs), None
+    if replicates is not None:
+        with reader.faults.collecting():
+            bases = ReplicateMatrix(replicates, reader)
+            bases.require_constant(reader, start.units)
+            if start.weighted is not None:
+                resampled = start.units.of(bases.means[1] != 0)
+                start = replace(start, weighted=start.weighted | resampled)
+    return start, bases
+
+
+def _announce(weighting: Weighting, subject: str, *, limited: bool) -> None:
+    """`limited` says that some calibration has limits on the weights."""
+    for name, step in zip(weighting.names, weighting.steps, strict=True):
+        if step.outcome is not None:
+            several = len(weighting.calibrations) > 1
+            announce(step.outcome, f"{subject}{name.capitalize()}: " if several else subject)
+    if (limited or "trim" in weighting.names) and rules.in_replicate.get():
+        warn(
+            "Within apply, weight_bounds=, trim= and Trim do not scale with a replicate's factors, "
+            "so standard errors come out too small. Pass the replicates to df.calib.fit instead."
+        )
 
 
 def _inputs(
-    builder: ProblemBuilder, options: Options, bases: ReplicateMatrix | None
+    reader: Reader, units: Units, weighting: Weighting, bases: ReplicateMatrix | None
 ) -> list[Hashable] | None:
     """The columns that a row's weight and replicate weights follow from, if they do."""
-    own = builder.reader.columns_read() if options.covariance is None else None
-    if bases is None or builder.units.ids or own is None:
+    tied = any(fit.covariance is not None for fit in weighting.calibrations)
+    own = None if tied else reader.columns_read()
+    if bases is None or units.ids or own is None:
         return own
     return None if bases.inputs is None else [*own, *bases.inputs]
 
 
-def _regions(builder: ProblemBuilder, fitter: Fitter) -> dict[Hashable, pd.Index]:
+def _regions(posed: PosedCalibration) -> dict[Hashable, pd.Index]:
     """Each area's label in every column that a borrowed row must take from its new area."""
-    names = [name for margin in fitter.encoded.controls.margins for name in margin.regions.names]
+    margins, areas = posed.fitter.encoded.controls.margins, posed.builder.areas
+    names = [name for margin in margins for name in margin.regions.names]
     found = {}
-    for name in dict.fromkeys([*builder.areas.names, *names]):
-        regions = builder.areas.regions([name])
+    for name in dict.fromkeys([*areas.names, *names]):
+        regions = areas.regions([name])
         found[name] = regions.index().take(regions.of_area)
     return found
-
-
-def _settings(options: Options, replicates: Replicates | None) -> dict[str, str]:
-    settings = {"Method": say_method(options)}
-    if replicates is not None:
-        settings["Replicates"] = f"{shape_of(replicates)[1]} ({replicates.method})"
-    return settings

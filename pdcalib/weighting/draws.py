@@ -87,7 +87,9 @@ def _drawn(
             if stated.of is None and not may_be_negative:
                 cut += int((values < 0).sum())
                 values = np.maximum(values, 0)
-            drawn.append(replace(stated, table=replace(stated.table, values=values), se=None))
+            drawn.append(
+                replace(stated, table=replace(stated.table, values=values), se=None, sampling=None)
+            )
         yield drawn
     if cut:
         warn(f"{plural(cut, 'drawn total')} fell below 0, and 0 was used.")

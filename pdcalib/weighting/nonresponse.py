@@ -1,39 +1,26 @@
-"""Nonresponse adjustment by weighting cells."""
+"""Nonresponse adjustment by weighting cells, as one step by itself."""
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import divide, sum_by
+from pdcalib.columns.areas import Areas
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, plural, some
+from pdcalib.encoding.builder import Start
+from pdcalib.encoding.inputs import Inputs
+from pdcalib.fitting.steps.base import Incoming
+from pdcalib.fitting.steps.choices import Nonresponse
+from pdcalib.fitting.steps.phases import apply_nonresponse
+from pdcalib.parallel import Workers
 
 
 def adjust_nonresponse(
-    frame: pd.DataFrame,
-    responded: Column,
-    cells: Columns | None,
-    weight: Column | None,
-    household: Columns | None,
+    frame: pd.DataFrame, step: Nonresponse, weight: Column | None, household: Columns | None
 ) -> pd.Series:
     reader = Reader(frame)
-    units = Units.read(reader, household)
-    base = units.base_weights(reader, weight)
-    with reader.faults.collecting():
-        answered = units.flags(reader, responded, "responded")
-    with reader.faults.collecting():
-        key = reader.key(cells, "cells")
-        cell = units.groups(reader, cells, "cells")
-    reader.check()
-    everyone, respondents = sum_by(cell, base, key.size), sum_by(cell, base * answered, key.size)
-    silent = np.flatnonzero((respondents == 0) & (everyone > 0))
-    if len(silent):
-        named = some((f"({key.describe(cell) or 'all'})" for cell in silent), len(silent))
-        raise InputError(
-            f"There are no respondents in {plural(len(silent), 'cell')}: {named}. "
-            "Merge each with a similar cell."
-        )
-    return units.series(base * answered * divide(everyone, respondents, 0.0)[cell], "weight")
+    start = Start.read(reader, Inputs(weight=weight, household=household))
+    start.excuse_others(reader)
+    units, areas = start.units, Areas(reader, start.units, None)
+    incoming = Incoming(reader, units, areas, start.base, start.base != 0, Workers())
+    return units.series(apply_nonresponse(step, incoming)[0].weights, "weight")

@@ -23,7 +23,7 @@ EXACT = {"tol": 1e-11}
 # They change no weight, but for the tolerance; or they say how the variance is to be estimated.
 WITHOUT_EFFECT = {"self", "tol", "max_iter", "n_jobs", "progress", "schema", "design", "replicates"}
 # It recodes the frame before anything is read.
-WITHOUT_EFFECT |= {"as_missing"}
+WITHOUT_EFFECT |= {"as_missing", "rng", "steps"}
 
 
 def sample(number):

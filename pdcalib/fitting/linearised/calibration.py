@@ -12,6 +12,7 @@ from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.linearised.free_weights import barely_feasible, regression_slopes
 from pdcalib.fitting.linearised.held_totals import HeldTotals
 from pdcalib.fitting.linearised.kinks import range_shifts, remedy_shifts
+from pdcalib.fitting.linearised.reference_errors import reference_errors
 from pdcalib.fitting.linearised.soft_errors import soft_errors
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.solver.problem import Problem
@@ -23,11 +24,14 @@ from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetE
 
 @dataclass(frozen=True)
 class CalibrationAdjustment(Adjustment):
+    """`lag` says how many adjustments back the sample lies that any margins are taken from."""
+
     outcome: Outcome
+    lag: int = 1
 
     def derivative(self, *, replicated: bool) -> Derivative:
-        held, solved, controls = self._held, self.outcome.solved, self.outcome.encoded.controls
-        errors = soft_errors(controls, controls.se * held.user_multipliers).through(held.mixing)
+        held, solved = self._held, self.outcome.solved
+        errors = self._target_errors
         problem = replace(solved, scale=solved.scale * self._slopes)
         if self._is_altered.any():
             if not replicated:
@@ -79,6 +83,8 @@ class CalibrationAdjustment(Adjustment):
         terms = [EquationTerm(cells, problem.matrix[:count], solved, factors)]
         if mixing is not None and self._varies_with_base:
             terms.append(self._through_targets(cells, mixing))
+        if mixing is not None and encoded.earlier is not None:
+            terms.append(self._through_sample(cells, mixing, encoded.earlier))
         response = response * (solved == outcome.weights)
         root = None if outcome.covariance is None else outcome.covariance.root
         return Derivative(
@@ -99,6 +105,13 @@ class CalibrationAdjustment(Adjustment):
         if outcome.unrecoded is None:
             return HeldTotals(outcome, outcome.cell_weights)
         return HeldTotals(outcome, outcome.encoded.to_cells(outcome.unrecoded))
+
+    @cached_property
+    def _target_errors(self) -> TargetErrors:
+        held, controls = self._held, self.outcome.encoded.controls
+        errors = soft_errors(controls, controls.se * held.user_multipliers)
+        errors += reference_errors(controls, held.user_multipliers * self._growth)
+        return errors.through(held.mixing)
 
     @cached_property
     def _is_altered(self) -> Bools:
@@ -126,17 +139,28 @@ class CalibrationAdjustment(Adjustment):
 
     def _through_targets(self, cells: Sparse, mixing: Sparse) -> EquationTerm:
         """Targets that come from the base weights, as those of Factors do, vary with the sample."""
-        encoded, asked, held = self.outcome.encoded, self.outcome.as_asked, self._held
+        encoded, held = self.outcome.encoded, self._held
         counts = encoded.incidence.counts
         before, after = (counts.T @ w for w in (encoded.problem.base, held.cell_weights))
         adding, taking = encoded.controls.through_base(before, after)
-        # A range's edge, or a rescaled total, is a multiple of the target, and moves as one.
-        multiple = asked.is_range | (self.outcome.given_up == TotalStatus.RESCALED)
-        growth = np.where(multiple, divide(held.attained, asked.targets, 1.0), 1.0)
         return EquationTerm(
             cells @ (counts @ adding.T),
-            taking @ scale_rows(mixing, growth),
+            taking @ scale_rows(mixing, self._growth),
             -encoded.base,
             constant(-1, len(encoded.base)),
             lag=1,
         )
+
+    def _through_sample(self, cells: Sparse, mixing: Sparse, earlier: Floats) -> EquationTerm:
+        encoded = self.outcome.encoded
+        controls = encoded.controls
+        taken = controls.marked([margin.basis == "sample" for margin in controls.margins])
+        rows = encoded.incidence.counts @ scale_rows(mixing, self._growth * taken)
+        return EquationTerm(cells, rows, -earlier, constant(-1, len(earlier)), self.lag)
+
+    @property
+    def _growth(self) -> Floats:
+        """A range's edge, or a rescaled total, is a multiple of the target, and moves as one."""
+        asked = self.outcome.as_asked
+        multiple = asked.is_range | (self.outcome.given_up == TotalStatus.RESCALED)
+        return np.where(multiple, divide(self._held.attained, asked.targets, 1.0), 1.0)

@@ -42,6 +42,8 @@ class ReplicateMatrix:
         The full-sample weights that they belong to, where that is known.
     inputs : columns, or None
         Those that they were made from.
+    inclusion : (rows,), or None
+        As in `Provenance`.
     stated : bool
         They were made from a `SampleDesign`.
     caveats, fit_caveats : Caveat
@@ -57,6 +59,7 @@ class ReplicateMatrix:
         self._provenance, self._frame = provenance, frame = parts_of(replicates)
         self.made_from: Floats | None = None
         self.inputs: Sequence[Hashable] | None = None
+        self.inclusion: Floats | None = None
         self._clusters: Clusters | None = None
         self.stated = provenance is not None and provenance.stated
         self.caveats = provenance.caveats if provenance else NO_CAVEAT
@@ -68,6 +71,8 @@ class ReplicateMatrix:
             if known_provenance(replicates):
                 self.made_from = provenance.identity.weights[rows]
                 self.inputs = provenance.identity.inputs
+            if provenance.inclusion is not None:
+                self.inclusion = provenance.inclusion[rows]
             self._clusters = provenance.clusters and provenance.clusters.of(rows)
         else:
             rows = locate_given(replicates.weights, reader, "replicates")
