@@ -50,6 +50,8 @@ class SeedBuilder(ProblemBuilder):
         table, zones = stated.table, self.zones
         if stated.kind == "agree":
             raise InputError("Agree cannot be used in allocate.")
+        if stated.missing == "free":
+            raise InputError('missing="free" cannot be used in allocate. Use "keep".')
         if not set(zones.names) <= set(table.codes):
             if stated.kind == "share" and all(map(zones.is_regional, table.codes)):
                 raise InputError(
@@ -86,6 +88,7 @@ class SeedBuilder(ProblemBuilder):
             region=np.zeros(len(sample), np.intp),
             values=np.ones(len(sample)),
             se=None,
+            missing="raise",
             unanswered=None,
         )
 

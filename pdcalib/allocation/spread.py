@@ -221,6 +221,6 @@ def _say_lacking(margin: BoundMargin, slots: BoundMargin, lacking: np.ndarray) -
     cases = (", ".join(filter(None, [regions.describe(r), slots.level(s)])) for r, s in pairs)
     return (
         f"The margin {margin.name} has no total for {some(map('({})'.format, cases), len(pairs))}. "
-        "Every zone can hold every class of its seed, so give 0 for those that it lacks, or pass "
-        "partial=True to leave them free."
+        "Every zone can hold every class of its seed, so give 0 for those that it lacks"
+        + ("." if margin.kind == "share" else ". If they are unknown, pass partial=True.")
     )

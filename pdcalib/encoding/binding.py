@@ -15,8 +15,9 @@ from pdcalib.columns.codes import group, join
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import assignments, quoted, text
 from pdcalib.errors import InputError, check_unused, number, some
+from pdcalib.margins.kinds import Missing
 from pdcalib.margins.sampling_errors import SamplingErrors
-from pdcalib.margins.scales import region_names
+from pdcalib.margins.scales import region_names, with_scales
 from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, StatedMargin
 
 # How a control's target follows from its value.
@@ -67,6 +68,7 @@ class BoundMargin:
     summed: Hashable = None
     wide: int | None = None
     of_areas: bool = False
+    missing: Missing = "raise"
     unanswered: Bools | None = None
     places: Ints | None = None
     entry: Ints | None = None
@@ -125,6 +127,22 @@ class BoundMargin:
         return codes, names if columns else ["all"] * count
 
 
+def bind_all(
+    stated_margins: list[StatedMargin], reader: Reader, areas: Areas, noun: str
+) -> tuple[list[StatedMargin], list[BoundMargin]]:
+    """Those that can be bound, in both forms. The faults of the others go to the reader."""
+    for stated in stated_margins:
+        if stated.is_local(areas.names):
+            areas.locate(stated.table.codes)
+    regions = [region_names(s, areas.names, areas.is_regional) for s in stated_margins]
+    kept, margins = [], []
+    for stated in with_scales(stated_margins, regions):
+        with reader.faults.collecting():
+            margins.append(bind(stated, reader, areas, noun))
+            kept.append(stated)
+    return kept, margins
+
+
 def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> BoundMargin:
     """Once `areas` has located the areas of every table."""
     codes = stated.table.codes
@@ -154,6 +172,7 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
         within=stated.within,
         summed=stated.summed,
         wide=stated.wide,
+        missing=stated.missing,
         sampling=stated.sampling,
         of_areas=stated.is_of_areas(areas.names),
     )
@@ -177,18 +196,20 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
                 f"one. For shares of the whole file, pass by={wider}."
             )
         margin = _repeat_in_areas(margin, areas)
-    return _with_unanswered(margin, reader, areas) if stated.keeps_missing else margin
+    return margin if stated.missing == "raise" else _with_unanswered(margin, reader, areas)
 
 
 def _with_unanswered(margin: BoundMargin, reader: Reader, areas: Areas) -> BoundMargin:
-    """One more entry for each class with a missing label. `Controls.on_base` gives its share."""
+    """To keep, one more entry for each class with a missing label; `on_base` gives its share."""
     columns = [reader.vocabulary(name).column for name in margin.variables]
     for column, listed in zip(columns, margin.classes, strict=True):
         if reader.vocabulary(column.name).labels[np.unique(listed)].hasnans:
             raise InputError(
-                f'The shares of {margin.name} list a missing class, which missing="keep" would '
-                "leave at its own share. Use one or the other."
+                f'The shares of {margin.name} list a missing class, and missing="{margin.missing}" '
+                "would set that aside. Use one or the other."
             )
+    if margin.missing == "free":
+        return margin
     area, classes = areas.occupied(margin.variables)
     missing = [codes == column.missing for codes, column in zip(classes, columns, strict=True)]
     pairs = np.flatnonzero(np.any(missing, axis=0))
@@ -256,10 +277,9 @@ def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
             for r in np.flatnonzero(wrong)
         )
         rule = "may sum to at most" if margin.partial else "must sum to"
-        advice = (
-            "For counts, or to scale them anyway, pass normalize=True. To list only some classes, "
-            "pass partial=True."
-        )
+        advice = "For counts, or to scale them anyway, pass normalize=True."
+        if (sums < whole)[wrong].all() and not stated.normalize:
+            advice += " To list only some classes, pass partial=True."
         if len(margin.variables) > 1:
             advice = (
                 f"If they are shares within each class of one column, pass that as by=. {advice}"

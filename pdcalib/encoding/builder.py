@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, Ints, is_constant, one_of
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, is_constant, one_of
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.codes import encode_column, group
 from pdcalib.columns.reader import Reader
@@ -17,10 +17,10 @@ from pdcalib.columns.source import Column, Source
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.columns.validation import raise_together
-from pdcalib.encoding.binding import BoundMargin, bind
+from pdcalib.encoding.binding import BoundMargin, bind, bind_all
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
-from pdcalib.encoding.coverage import NO_TOTAL, check_labels_exist, uncovered
+from pdcalib.encoding.coverage import NO_TOTAL, check_labels_exist, leaves_room, uncovered
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import Contribution, IncidenceMatrix, Members, build_incidence
 from pdcalib.encoding.inputs import Inputs
@@ -31,9 +31,10 @@ from pdcalib.encoding.shares import (
     warn_if_shares,
     with_share_levels,
 )
+from pdcalib.encoding.sums_as_counts import warn_if_sums
+from pdcalib.encoding.unanswered import Unanswered
 from pdcalib.errors import InputError
 from pdcalib.margins.matching import Table
-from pdcalib.margins.scales import region_names, with_scales
 from pdcalib.margins.stated import MAX_TOTALS_PER_AREA, StatedMargin, read_margins
 
 
@@ -120,14 +121,7 @@ class ProblemBuilder:
         for stated in stated_margins:
             if stated.partial and stated.kind in ("mean", "factor"):
                 check_labels_exist(self.reader, stated)
-            if stated.is_local(areas.names):
-                areas.locate(stated.table.codes)
-        regions = [region_names(s, areas.names, areas.is_regional) for s in stated_margins]
-        kept, margins = [], []
-        for stated in with_scales(stated_margins, regions):
-            with self.reader.faults.collecting():
-                margins.append(bind(stated, self.reader, areas, self.units.noun))
-                kept.append(stated)
+        kept, margins = bind_all(stated_margins, self.reader, areas, self.units.noun)
 
         def keep_base_total(households: bool, of_file: bool = False) -> None:
             level = Table({}, np.ones(1))
@@ -175,7 +169,22 @@ class ProblemBuilder:
         persons = (
             everyone if self._occupied is None else everyone.where(everyone.of(self._occupied))
         )
-        return build_incidence(self._margins, self._sources, persons, households, n_units)
+        blanks: dict[int, tuple[Ints, Sparse]] = {}
+        for of_households, unanswered in self._unanswered.items():
+            blanks |= unanswered.entries(households if of_households else persons)
+        return build_incidence(self._margins, self._sources, persons, households, n_units, blanks)
+
+    @cached_property
+    def _unanswered(self) -> dict[bool, Unanswered]:
+        """For the margins of households, and for the others."""
+        found = {}
+        for households in {m.households for m in self._margins if m.missing != "raise"}:
+            alike = {i: m for i, m in enumerate(self._margins) if m.households == households}
+            base = self.units.to_rows(self.base)
+            if households:
+                base = base * (np.arange(len(base)) == self.units.to_rows(self.units.first))
+            found[households] = Unanswered.read(self.reader, self.areas, alike, base)
+        return found
 
     def encode(self, bounds: Bounds, *, merge: bool = True) -> EncodedProblem:
         """With `merge`, rows that are their own units and alike in all that matters become one."""
@@ -214,6 +223,8 @@ class ProblemBuilder:
             notes=list(dict.fromkeys(self.reader.notes)),
         )
         if self.inputs.hint_shares:
+            for stated, margin in zip(self._stated, self._margins, strict=True):
+                warn_if_sums(self.reader, self.units, self.areas, self.base, stated, margin)
             warn_if_shares(controls, incidence, encoded.problem.base)
             if not is_constant(self.base) and not is_relative(self.base):
                 warn_if_in_thousands(controls, incidence, encoded.problem.base, self.areas.size)
@@ -245,7 +256,12 @@ class ProblemBuilder:
                 found += self._without_amount(stated.amounts, margin, source)
             if suspect:
                 rows = (margin.find(source.classes, self.areas.of_row) < 0) & self._counted(margin)
-                found += uncovered(self.reader, stated, margin, rows) if rows.any() else []
+                for name in margin.variables if margin.missing == "free" else ():
+                    column = self.reader.coded(name, "totals")
+                    rows &= column.codes != column.missing
+                if rows.any():
+                    room = leaves_room(margin, self._margins)
+                    found += uncovered(self.reader, stated, margin, rows, room=room)
         return found
 
     def _without_amount(

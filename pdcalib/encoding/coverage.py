@@ -12,6 +12,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.rules import Breach
 from pdcalib.columns.spelling import assignments, closest, quoted
 from pdcalib.encoding.binding import BoundMargin
+from pdcalib.encoding.shares import sets_level
 from pdcalib.errors import plural, some
 from pdcalib.margins.stated import StatedMargin
 
@@ -20,9 +21,10 @@ _LABELS_SHOWN = 12
 
 
 def uncovered(
-    reader: Reader, stated: StatedMargin, margin: BoundMargin, rows: Bools
+    reader: Reader, stated: StatedMargin, margin: BoundMargin, rows: Bools, *, room: bool
 ) -> list[Breach]:
-    """Why these rows have no total."""
+    """Why these rows have no total. `room` says that `partial=True` would leave them a weight."""
+    partial = ", or pass partial=True to leave them free" * room
     listed, found = stated.table.codes, []
     unexplained = rows.copy()
     for name, codes in listed.items():
@@ -39,18 +41,47 @@ def uncovered(
                 found.append(Breach(series, missing, NO_TOTAL, message))
         if unlisted.any():
             message = _unlisted_labels(reader, name, codes, unlisted)
+            message += f"Add the totals{partial}.{_if_refusals(stated)}"
             found.append(Breach(series, unlisted, NO_TOTAL, message))
     if unexplained.any():
         message = _unlisted_combinations(reader, list(listed), margin, unexplained)
+        message += f" Add them{partial}."
         found += [Breach(reader.series(n, ""), unexplained, NO_TOTAL, message) for n in listed]
     return found
+
+
+def leaves_room(margin: BoundMargin, margins: list[BoundMargin]) -> bool:
+    """Whether the other margins would leave any weight to the classes that this one omits."""
+    if margin.kind == "share":
+        return False
+    if margin.kind != "total" or margin.of is not None:
+        return True
+    alike = [m for m in margins if m is not margin and m.counts == margin.counts]
+    counts = [m.values.sum() for m in alike if m.kind == "total" and sets_level(m)]
+    if counts:
+        return bool(min(counts) > margin.values.sum() * (1 + 1e-6))
+    return not any(m.kind in ("share", "factor") and m.of is None for m in alike)
+
+
+def _if_refusals(stated: StatedMargin) -> str:
+    if stated.of is not None or stated.kind not in ("share", "total"):
+        return ""
+    if stated.missing != "raise":
+        return " If they are refusals, name them in as_missing=."
+    shares = 'pass missing="free"'
+    if stated.kind == "total":
+        shares = 'give Shares(counts, normalize=True, missing="free") and the overall count'
+    return f" If they are refusals, name them in as_missing=, and {shares}."
 
 
 def _if_missing(stated: StatedMargin) -> str:
     """Beside a count, partial totals that leave nothing over would wipe those rows out."""
     listing = "or list a missing class (None)"
     if stated.kind == "share":
-        return f'Pass missing="keep" to let them keep their share of the weight, {listing}.'
+        return (
+            'Pass missing="keep" to let them keep their share of the weight, or missing="free" to '
+            f"leave it to the other margins, {listing}."
+        )
     if stated.kind == "total" and stated.of is None:
         return (
             "To let them keep their share of the weight, give Shares(counts, normalize=True, "
@@ -71,8 +102,7 @@ def _unlisted_combinations(
         for row in positions[first_of(codes, count)]
     )
     return (
-        f"The margin {margin.name} has no total for {some(cases, count)}, in "
-        f"{reader.rows(rows)}. Add them, or pass partial=True to leave them free."
+        f"The margin {margin.name} has no total for {some(cases, count)}, in {reader.rows(rows)}."
     )
 
 
@@ -90,7 +120,6 @@ def _unlisted_labels(reader: Reader, name: Hashable, listed: Ints, rows: Bools) 
         f"{quoted(name)} has no total for {some(map(quoted, lacking), len(lacking))}, in "
         f"{reader.rows(rows)}. The data have {data}; the totals have {totals or 'none'}. "
         + (f"The closest to {quoted(lacking[0])} is {guess}. " if guess else "")
-        + "Add the totals, or pass partial=True to leave those classes free."
     )
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -89,16 +89,23 @@ def build_incidence(
     persons: Members,
     households: Members,
     n_units: int,
+    blanks: Mapping[int, tuple[Ints, Sparse]],
 ) -> IncidenceMatrix:
+    """`blanks` has, by the position of a margin, members that lack an answer and what they add."""
     starts = offsets(np.array([margin.size for margin in margins], np.intp))
-    entries, denominators, uncovered = [], [], []
-    for margin, source, start in zip(margins, sources, starts, strict=False):
+    entries: list[tuple[Ints, Ints, Floats | None]] = []
+    denominators, uncovered = [], []
+    for position, (margin, source) in enumerate(zip(margins, sources, strict=True)):
+        start = starts[position]
         members = households if margin.households else persons
         classes = [members.of(codes) for codes in source.classes]
         amounts = None if source.amounts is None else members.of(source.amounts)
         control = margin.find(classes, members.area)
         lost = np.flatnonzero(control < 0) if control.min(initial=0) < 0 else np.zeros(0, np.intp)
         uncovered.append(members.unit[lost])
+        if position in blanks:
+            lacking, added = blanks[position][0], blanks[position][1].tocoo()
+            entries.append((members.unit[lacking[added.row]], start + added.col, added.data))
         if margin.basis == "ratio":
             part, whole = _denominator_groups(margin, classes, members.area, control)
             counted = indicator(

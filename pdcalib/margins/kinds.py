@@ -11,6 +11,7 @@ import pandas as pd
 from pdcalib.margins.sampling_errors import Estimated
 
 PlainMargin: TypeAlias = float | Mapping[Any, Any] | pd.Series | pd.DataFrame
+Missing = Literal["raise", "keep", "free"]
 Amounts: TypeAlias = Hashable | pd.Series | Sequence[Hashable] | Mapping[Any, Any]
 
 
@@ -80,16 +81,16 @@ class Shares(Margin):
 
     Parameters
     ----------
-    missing : {"raise", "keep"}
-        With "keep", the shares are of those who answered. Rows whose class is missing keep their
-        share of the weight.
+    missing : {"raise", "keep", "free"}
+        With "keep" or "free", the shares are of those who answered. Rows whose class is missing
+        keep their share of the weight, or get what the other margins give them.
     normalize : bool
         Divide the values by their sum, whatever it is, as for counts of another population.
     """
 
     x: PlainMargin
     _: KW_ONLY
-    missing: Literal["raise", "keep"] = "raise"
+    missing: Missing = "raise"
     normalize: bool = False
 
 

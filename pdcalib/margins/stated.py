@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from hashlib import blake2b
 from itertools import islice
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from pdcalib.margins.kinds import (
     Margin,
     Margins,
     Means,
+    Missing,
     Shares,
     Totals,
     estimated_of,
@@ -61,6 +62,7 @@ class StatedMargin:
     origin : equal for the tables of one margin
     largest_sum : of its margin's shares in any region, as far as that is known
     first_place : for totals that span partitions, where the table starts among all such
+    heading : the name of the Series that held the values
     of_sample : whether these factors refer to the sample at an earlier step
     """
 
@@ -79,10 +81,11 @@ class StatedMargin:
     largest_sum: float = 0.0
     summed: Hashable = None
     wide: int | None = None
-    keeps_missing: bool = False
+    missing: Missing = "raise"
     normalize: bool = False
     first_place: int | None = None
     of_sample: bool = False
+    heading: Hashable = None
     sampling: SamplingErrors | None = None
 
     def is_of_areas(self, by: Sequence[Hashable]) -> bool:
@@ -143,10 +146,10 @@ def _check_within(margin: Margin) -> None:
 
 
 def _check_shares(margin: Shares) -> None:
-    check_choice("missing", margin.missing, ("raise", "keep"))
+    check_choice("missing", margin.missing, get_args(Missing))
     if margin.partial:
         check_unused(
-            "with partial=True", missing=margin.missing == "keep", normalize=margin.normalize
+            "with partial=True", missing=margin.missing != "raise", normalize=margin.normalize
         )
 
 
@@ -212,12 +215,13 @@ def _draft(
         within=float(margin.within or 0),
         origin=(argument, position),
         largest_sum=raw.largest_sum,
+        heading=raw.values.name,
         summed=_summed(reader, amounts),
     )
     if wide is not None:
         stated = replace(stated, wide=wide.table, of=None if of is None else wide.label)
     if isinstance(margin, Shares):
-        stated = replace(stated, keeps_missing=margin.missing == "keep", normalize=margin.normalize)
+        stated = replace(stated, missing=margin.missing, normalize=margin.normalize)
     if (estimated := estimated_of(margin)) is not None and margin.se is None:
         stated = replace(stated, sampling=errors_of_table(estimated, reader, raw, matched.table))
     errors: StandardErrors | InputError | None = None

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Any, Literal
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,7 @@ from pdcalib.margins.files.lists import read_list
 from pdcalib.margins.files.meaning import COUNT_WORD, SHARE_WORD
 from pdcalib.margins.files.tables import read_tables
 from pdcalib.margins.forms import RawTable, crossed
-from pdcalib.margins.kinds import Margin, Shares, Totals
+from pdcalib.margins.kinds import Margin, Missing, Shares, Totals
 from pdcalib.margins.matching import match_table
 from pdcalib.margins.stated import SHARE_TOLERANCE
 
@@ -39,7 +39,7 @@ class FileArguments:
     columns: Hashable | Sequence[Hashable]
     shares: bool | None
     amounts: bool | None
-    missing: Literal["raise", "keep"]
+    missing: Missing
     replace: Mapping[Any, Any] | None
     decimal: str | None
     thousands: str | None
@@ -47,7 +47,7 @@ class FileArguments:
     sep: str | None
 
     def __post_init__(self) -> None:
-        check_choice("missing", self.missing, ("raise", "keep"))
+        check_choice("missing", self.missing, get_args(Missing))
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
         if self.thousands is not None:
@@ -202,16 +202,16 @@ def _margins(
         totals, shares = _checked(table, values, signed, reader, given.shares, notes)
         unanswered = any(reader.coded(name, "totals").missing is not None for name in table.names)
         keep = (
-            given.missing == "keep"
+            given.missing != "raise"
             and unanswered
             and not totals.index.to_frame().isna().any(axis=None)
         )
         if table.of is not None:
             wide.setdefault((table.grid.sheet, *table.names), {})[table.of] = totals
         elif shares:
-            margins.append(Shares(totals, missing="keep" if keep else "raise"))
+            margins.append(Shares(totals, missing=given.missing if keep else "raise"))
         elif keep:
-            margins.append(Shares(totals, missing="keep", normalize=True))
+            margins.append(Shares(totals, missing=given.missing, normalize=True))
             counts.append(float(totals.sum()))
         else:
             margins.append(Totals(totals))

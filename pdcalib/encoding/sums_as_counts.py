@@ -1,0 +1,77 @@
+"""Sums of a column, such as beds by kind of hospital, that are about to be taken for counts."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from pdcalib.arrays import Floats, sum_by
+from pdcalib.columns.areas import Areas
+from pdcalib.columns.numerals import is_numeric
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units, is_relative
+from pdcalib.encoding.binding import BoundMargin
+from pdcalib.errors import number, warn
+from pdcalib.margins.stated import StatedMargin
+
+_WEIGHT = re.compile(
+    r"weight|wgt|wght|wt|pond|gewicht|peso|factor|^p?w\d*$|_w$|^w_|^d$", re.IGNORECASE
+)
+# Totals within this factor of what the sample gives are taken to be of the same thing.
+_NEAR = 1.5
+
+
+def warn_if_sums(
+    reader: Reader,
+    units: Units,
+    areas: Areas,
+    base: Floats,
+    stated: StatedMargin,
+    margin: BoundMargin,
+) -> None:
+    """The Series is named after a numeric column, and looks like its sums and not like counts."""
+    name, frame = stated.heading, reader.frame
+    if margin.kind != "total" or margin.of is not None or not reader.is_column(name):
+        return
+    column = frame[name]
+    if column.ndim > 1 or not is_numeric(column) or name in stated.table.codes:
+        return
+    if _WEIGHT.search(str(name)) or margin.places is not None:
+        return
+    control = margin.find([reader.coded(n, "totals").codes for n in margin.variables], areas.of_row)
+    values = np.nan_to_num(column.to_numpy(float, na_value=np.nan), posinf=0, neginf=0)
+    weights = units.to_rows(base)
+    if margin.households:
+        control, values, weights = units.of(control), units.of(values), base
+    counts, sums, plain = (
+        sum_by(control + 1, own, margin.size + 1)[1:]
+        for own in (weights, weights * values, values * (weights != 0))
+    )
+    wanted = margin.values
+    if min(wanted.sum(), counts.sum(), sums.sum()) <= 0 or _is_near(wanted, counts):
+        return
+    if is_relative(base):
+        # The level then says nothing, except that a column of weights sums to the counts.
+        plainly = not _is_near(wanted, plain) and _follows(wanted, sums, counts)
+    else:
+        plainly = _is_near(wanted, sums)
+    if plainly:
+        warn(
+            f"The totals for {margin.name} are taken for counts of {margin.counts}, "
+            f"{number(wanted.sum())} in all, but they look like sums of {quoted(name)}. If they "
+            f"are, pass Totals(series, of={quoted(name)}). If they are counts, rename the Series."
+        )
+
+
+def _is_near(wanted: Floats, found: Floats) -> bool:
+    return bool(1 / _NEAR < wanted.sum() / found.sum() < _NEAR) if found.sum() else False
+
+
+def _follows(wanted: Floats, sums: Floats, counts: Floats) -> bool:
+    """Whether the totals are divided among the classes like the sums, and far from the counts."""
+    from_sums, from_counts = (
+        np.abs(wanted / wanted.sum() - own / own.sum()).sum() for own in (sums, counts)
+    )
+    return bool(from_counts > 0.2 and from_sums < from_counts / 3)

@@ -1,0 +1,180 @@
+"""How rows that lack an answer count in shares of those who answered.
+
+Such a row is spread over the classes in proportion to their shares, which leaves the shares of the
+others exact. But margins may overlap, as sex by age does with sex by education. Those who refuse
+their age still have a sex, so if they are mostly women, the rest cannot have the population's share
+of women too. Then a row is spread only over the classes that fit what it did answer, and alike in
+every margin. The margins then agree with each other as they would on complete data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Sparse,
+    any_by,
+    divide,
+    first_of,
+    indicator,
+    scale_rows,
+    sum_by,
+)
+from pdcalib.columns.areas import Areas
+from pdcalib.columns.codes import Coded, group, join
+from pdcalib.columns.reader import Reader
+from pdcalib.encoding.binding import BoundMargin
+from pdcalib.encoding.controls import shares_in_region
+from pdcalib.encoding.incidence import Members
+
+# Rows with a blank can take up what the others leave of a class, if they have this many in it,
+# which hardly any replicate loses, and need their weights changed by no more than this factor.
+_ENOUGH_ROWS, _MOST_CHANGE = 8, 2.0
+_AREA, _PATTERN, _PART, _SHARE = "area", "pattern", "part", "share"
+
+
+@dataclass(frozen=True)
+class Unanswered:
+    """For margins that count the same members: persons, or households.
+
+    Attributes
+    ----------
+    margins : by their position in the fit, those that allow blanks and have some
+    joint : (areas,), where rows are spread by what they did answer
+    """
+
+    margins: dict[int, BoundMargin]
+    columns: dict[Hashable, Coded]
+    joint: Bools
+
+    @classmethod
+    def read(
+        cls, reader: Reader, areas: Areas, margins: dict[int, BoundMargin], base: Floats
+    ) -> Unanswered:
+        """`base` is by row, and 0 for those that the margins do not count."""
+        names = [name for m in margins.values() if m.missing != "raise" for name in m.variables]
+        columns = {name: reader.coded(name, "totals") for name in names}
+        lacking = {
+            position: margin
+            for position, margin in margins.items()
+            if margin.missing != "raise"
+            and any(columns[name].missing is not None for name in margin.variables)
+        }
+        joint = np.zeros(areas.size, bool)
+        for position, margin in lacking.items():
+            others = [m for place, m in margins.items() if place != position and m.of is None]
+            blank = np.any(
+                [columns[n].codes == columns[n].missing for n in margin.variables], axis=0
+            )
+            for name in margin.variables:
+                if any(name in other.variables for other in others):
+                    rows = blank & (columns[name].codes != columns[name].missing) & (base != 0)
+                    joint |= _lopsided(margin, columns[name], areas, rows, base)
+        if joint.any():
+            reader.notes.append(
+                "The margins overlap, so rows with a missing answer count in the classes that fit "
+                "their other answers. The shares hold among those who answered within such classes."
+            )
+        return cls(lacking, columns, joint)
+
+    def entries(self, members: Members) -> dict[int, tuple[Ints, Sparse]]:
+        """For each margin: the members with a blank, and what they add to its controls."""
+        if not self.margins:
+            return {}
+        codes = [members.of(column.codes) for column in self.columns.values()]
+        blank = np.array(
+            [own == c.missing for own, c in zip(codes, self.columns.values(), strict=True)]
+        )
+        some = np.flatnonzero(blank.any(axis=0))
+        keys = [members.area[some], *(own[some] for own in codes)]
+        sizes = [len(self.joint), *(column.size for column in self.columns.values())]
+        pattern, count = group(keys, sizes, len(some))
+        first = some[first_of(pattern, count)]
+        patterns = pd.DataFrame(np.where(blank[:, first], -1, [own[first] for own in codes]).T)
+        patterns = patterns.assign(
+            **{_AREA: members.area[first], _PATTERN: np.arange(count), _PART: 1.0}
+        )
+        completed = self._completed(patterns[self.joint[patterns[_AREA]]])
+        found: dict[int, tuple[Ints, Sparse]] = {}
+        for position, margin in self.margins.items():
+            own = np.flatnonzero(blank[self._places(margin)][:, some].any(axis=0))
+            found[position] = some[own], self._spread(margin, patterns, completed)[pattern[own]]
+        return found
+
+    def _places(self, margin: BoundMargin) -> list[int]:
+        """Its variables go by their places here, so that no name of the user's can clash."""
+        return [list(self.columns).index(name) for name in margin.variables]
+
+    @cached_property
+    def _tables(self) -> list[tuple[list[int], pd.DataFrame]]:
+        """The classes that have a share in each area, for the finest margins first."""
+        tables = []
+        for margin in sorted(self.margins.values(), key=lambda own: -len(own.variables)):
+            places, shares = self._places(margin), _shares(margin)
+            table = pd.DataFrame(dict(zip(places, margin.classes, strict=True)))
+            tables.append(
+                (places, table.assign(**{_AREA: margin.region, _SHARE: shares})[shares > 0])
+            )
+        return tables
+
+    def _completed(self, patterns: pd.DataFrame) -> pd.DataFrame:
+        """Each pattern as the complete answers that it may stand for, with the `part` of each."""
+        for places, table in self._tables:
+            pieces = [patterns.iloc[:0]]
+            for known, rows in patterns.groupby([patterns[place] >= 0 for place in places]):
+                given = [_AREA, *(p for p, is_known in zip(places, known, strict=True) if is_known)]
+                chance = table[_SHARE] / table.groupby(given)[_SHARE].transform("sum")
+                rows = rows.drop(columns=[p for p in places if p not in given])
+                rows = rows.merge(table.assign(**{_SHARE: chance}), on=given)
+                pieces.append(rows.assign(**{_PART: rows[_PART] * rows.pop(_SHARE)}))
+            patterns = pd.concat(pieces, ignore_index=True)
+        whole = patterns.groupby(_PATTERN)[_PART].transform("sum")
+        return patterns.assign(**{_PART: patterns[_PART] / whole})
+
+    def _spread(
+        self, margin: BoundMargin, patterns: pd.DataFrame, completed: pd.DataFrame
+    ) -> Sparse:
+        """(patterns, controls). Under "keep" the row has a class of its own, so they sum to 0."""
+        count, pattern = len(patterns), completed[_PATTERN].to_numpy()
+        by_area = indicator(margin.region, margin.regions.size, _shares(margin)).T.tocsr()
+        evenly = by_area[margin.regions.of_area[patterns[_AREA].to_numpy()]]
+        classes = [completed[place].to_numpy() for place in self._places(margin)]
+        control = margin.find(classes, completed[_AREA].to_numpy())
+        fitting = indicator(pattern, count).T @ indicator(
+            control, margin.size, completed[_PART].to_numpy()
+        )
+        replaced = any_by(pattern, control >= 0, count)
+        spread = fitting + scale_rows(evenly, 1.0 * (margin.missing == "free") - replaced)
+        return sparse.csr_array(spread)
+
+
+def _shares(margin: BoundMargin) -> Floats:
+    answered = True if margin.unanswered is None else ~margin.unanswered
+    return shares_in_region(margin, margin.values * answered)
+
+
+def _lopsided(margin: BoundMargin, column: Coded, areas: Areas, rows: Bools, base: Floats) -> Bools:
+    """By area: whether these `rows` cannot be given the margin's own shares of the column."""
+    area = areas.of_row[rows]
+    present = np.bincount(area, minlength=areas.size) > 0
+    if margin.missing == "keep" or not present.any():
+        return present
+    place = margin.variables.index(column.name)
+    keys, sizes = [margin.region, margin.classes[place]], [areas.size, len(margin.labels[place])]
+    cell, count = group(keys, sizes, margin.size)
+    keys = [own[first_of(cell, count)] for own in keys]
+    own = join([area, column.codes[rows]], keys, sizes) + 1
+    wanted = sum_by(cell, _shares(margin), count) * sum_by(area, base[rows], areas.size)[keys[0]]
+    change = divide(wanted, sum_by(own, base[rows], count + 1)[1:], np.inf)
+    few = np.bincount(own, minlength=count + 1)[1:] < _ENOUGH_ROWS
+    strained = few | (change > _MOST_CHANGE) | (change * _MOST_CHANGE < 1)
+    return present & any_by(keys[0], strained & (wanted > 0), areas.size)
