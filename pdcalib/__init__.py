@@ -7,6 +7,7 @@ from pdcalib.columns.schemas import microdata_schema, totals_schema
 from pdcalib.design.sample_design import SampleDesign
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
+from pdcalib.estimation.balance import Balance
 from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax
 from pdcalib.fitting.steps.choices import Calibrate, Eligibility, Nonresponse, Subsample, Trim
 from pdcalib.imputation.imputation import Imputation
@@ -27,6 +28,7 @@ __all__ = [
     "Agree",
     "Allocation",
     "AnyOf",
+    "Balance",
     "Borrow",
     "CalibAccessor",
     "CalibError",

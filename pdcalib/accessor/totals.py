@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal
+from typing import Any
 
 import pandas as pd
 
@@ -11,10 +11,11 @@ from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
+from pdcalib.estimation.balance import Balance, BalanceArguments, balance
 from pdcalib.estimation.reference_totals import TotalsArguments, reference_totals
 from pdcalib.margins.files.grids import File
 from pdcalib.margins.files.reading import FileArguments, read_totals
-from pdcalib.margins.kinds import Margin
+from pdcalib.margins.kinds import Margin, Margins, Missing
 from pdcalib.results.weight_argument import Weight
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.composition import composition, template
@@ -50,7 +51,7 @@ class TotalsMethods(FrameMethods):
         columns: Hashable | Sequence[Hashable] = None,
         shares: bool | None = None,
         amounts: bool | None = None,
-        missing: Literal["raise", "keep"] = "raise",
+        missing: Missing = "raise",
         replace: Mapping[Any, Any] | None = None,
         decimal: str | None = None,
         thousands: str | None = None,
@@ -74,8 +75,8 @@ class TotalsMethods(FrameMethods):
             Whether the numbers are shares. By default, percent signs, the heading or the sum say.
         amounts : bool, optional
             Whether numbers that are headed by a numeric column of the frame total that column.
-        missing : {"raise", "keep"}
-            As in `Shares`. With "keep", counts of a variable with missing answers become shares.
+        missing : {"raise", "keep", "free"}
+            As in `Shares`. Counts of a variable with missing answers then become shares.
         replace : dict, optional
             Cells to read as something else, such as `{"-": 0, "Gender": "sex"}`.
         decimal, thousands, encoding, sep : str, optional
@@ -117,3 +118,41 @@ class TotalsMethods(FrameMethods):
             Answers to count in the missing class, such as `["Refused", 99]`.
         """
         return reference_totals(self._frame, packed(TotalsArguments, locals()))
+
+    def balance(
+        self,
+        totals: Margins = None,
+        *,
+        weight: Weight | None = None,
+        base: Column | None = None,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        by: Columns | None = None,
+        as_missing: AsMissing = None,
+    ) -> Balance:
+        """The sample beside any margins, fitted or not, before and after weighting.
+
+        Only rows with a final weight count, and within each margin only those who answered.
+
+        Parameters
+        ----------
+        weight : column or Calibration, optional
+        base : column, optional
+            By default the base weights of the Calibration, or else 1.
+        totals, household, household_totals, by, as_missing
+            As in `rake`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> sexes = {"sex": {"F": 50, "M": 50}}
+        >>> fit = df.calib.fit(pdcalib.Shares(sexes))
+        >>> df.calib.balance([sexes, pdcalib.Means({"age": 48})], weight=fit)
+                        target  unweighted   base  weighted  smd_before  smd_after
+        margin   level
+        sex      F         0.5        0.75   0.75       0.5       0.500      0.000
+                 M         0.5        0.25   0.25       0.5      -0.500      0.000
+        mean age all      48.0       45.00  45.00      50.0      -0.268      0.179
+        """
+        return balance(self._frame, packed(BalanceArguments, locals()))

@@ -46,7 +46,17 @@ class AgreementData:
     caption: ClassVar[str] = "Fitted against target totals, and the distribution of factors"
 
 
-def plot_fit(data: PlotData | AgreementData) -> Figure:
+@dataclass(frozen=True)
+class BalanceData:
+    """Each total has a `row` of the chart, named in `names`, and standardised differences."""
+
+    names: list[str]
+    row: Ints
+    before: Floats
+    after: Floats
+
+
+def plot_fit(data: PlotData | AgreementData | BalanceData) -> Figure:
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -58,21 +68,23 @@ def plot_fit(data: PlotData | AgreementData) -> Figure:
     return figure
 
 
-def draw(figure: Figure, data: PlotData | AgreementData) -> Figure:
-    rows = len(data.names) if isinstance(data, PlotData) else 14
+def draw(figure: Figure, data: PlotData | AgreementData | BalanceData) -> Figure:
+    rows = 14 if isinstance(data, AgreementData) else len(data.names)
     figure.set_size_inches(10, min(max(3.2, 1.4 + 0.26 * rows), 12))
     figure.set_layout_engine("constrained")
-    if isinstance(data, PlotData) and not data.names:
-        _draw_factors(axes := figure.subplots(), data)
-        axes.spines[["top", "right"]].set_visible(False)
-        return figure
-    gaps, factors = figure.subplots(1, 2, width_ratios=(3, 2))
-    if isinstance(data, PlotData):
-        _draw_gaps(gaps, data)
+    if isinstance(data, BalanceData):
+        figure.set_figwidth(7.5)
+        _draw_balance(figure.subplots(), data)
+    elif isinstance(data, PlotData) and not data.names:
+        _draw_factors(figure.subplots(), data)
     else:
-        _draw_agreement(gaps, data)
-    _draw_factors(factors, data)
-    for axes in (gaps, factors):
+        gaps, factors = figure.subplots(1, 2, width_ratios=(3, 2))
+        if isinstance(data, PlotData):
+            _draw_gaps(gaps, data)
+        else:
+            _draw_agreement(gaps, data)
+        _draw_factors(factors, data)
+    for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
     return figure
 
@@ -106,9 +118,7 @@ def _short_names(names: list[str]) -> list[str]:
     return [f"{number}. {name}" for number, name in enumerate(short, 1)]
 
 
-def _draw_gaps(axes: Axes, data: PlotData) -> None:
-    from matplotlib.ticker import MaxNLocator
-
+def _draw_before_and_after(axes: Axes, data: PlotData | BalanceData) -> None:
     size = 28 if len(data.row) <= 100 else 10
     axes.axvline(0, color="0.8", zorder=0)
     axes.scatter(
@@ -122,11 +132,25 @@ def _draw_gaps(axes: Axes, data: PlotData) -> None:
     names = _short_names(data.names)
     axes.set_yticks(range(len(names)), names, parse_math=False, usetex=False)
     axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
+
+
+def _draw_balance(axes: Axes, data: BalanceData) -> None:
+    # A difference within a tenth of a standard deviation usually counts as none.
+    axes.axvspan(-0.1, 0.1, color="0.94", zorder=-1)
+    _draw_before_and_after(axes, data)
+    axes.set_xlabel("sample less target, in standard deviations")
+    axes.set_title("Balance", loc="left")
+
+
+def _draw_gaps(axes: Axes, data: PlotData) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    _draw_before_and_after(axes, data)
     axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(lambda gap, _: f"{100 * round(gap, 12) + 0:g}%")
     axes.set_xlabel("weighted total against its target")
     axes.set_title("Gaps", loc="left")
-    axes.legend(frameon=False, ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
 
 
 def _draw_agreement(axes: Axes, data: AgreementData) -> None:

@@ -1,0 +1,195 @@
+"""How close a sample comes to any margins, before and after weighting."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, divide, sum_by
+from pdcalib.columns import rules
+from pdcalib.columns.areas import Areas
+from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.spelling import text
+from pdcalib.columns.units import Units
+from pdcalib.columns.validation import raise_together
+from pdcalib.encoding.binding import BoundMargin, bind_all
+from pdcalib.encoding.controls import Controls
+from pdcalib.encoding.coverage import uncovered
+from pdcalib.encoding.shares import sets_level
+from pdcalib.errors import InputError
+from pdcalib.margins.kinds import Margins
+from pdcalib.margins.stated import StatedMargin, read_margins
+from pdcalib.report.display import verbatim
+from pdcalib.report.plots import BalanceData, plot_fit
+from pdcalib.results.weight_argument import Weight, read_base, read_weights
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_ROWS_DRAWN = 60
+_COLUMNS = ["target", "unweighted", "base", "weighted", "smd_before", "smd_after"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Balance:
+    """The result of `df.calib.balance`.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row per total, indexed by any areas, `margin` and `level`. Counts are shown as shares,
+        and sums as means: the `target`, and the sample `unweighted`, under its `base` weights and
+        `weighted`. `smd_before` and `smd_after` are the last two less the target, in standard
+        deviations.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "w": [1, 1, 1, 2]})
+    >>> df.calib.balance({"sex": {"F": 50, "M": 50}}, weight="w").table["weighted"].tolist()
+    [0.6, 0.4]
+    """
+
+    table: pd.DataFrame
+
+    def plot(self) -> Figure:
+        """A matplotlib figure of the standardised differences, before and after.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "w": [1, 1, 1, 2]})
+        >>> figure = df.calib.balance({"sex": {"F": 50, "M": 50}}, weight="w").plot()
+        """
+        table = self.table
+        names = [
+            margin if level == "all" else f"{margin}: {level}"
+            for margin, level in zip(*map(table.index.get_level_values, (-2, -1)), strict=True)
+        ]
+        row, distinct = pd.factorize(pd.Index(names))
+        if len(distinct) > _ROWS_DRAWN:
+            row, distinct = pd.factorize(table.index.get_level_values(-2))
+        before, after = table["smd_before"].to_numpy(), table["smd_after"].to_numpy()
+        return plot_fit(BalanceData(list(map(text, distinct)), row, before, after))
+
+    def __repr__(self) -> str:
+        return repr(self.table.round(3) + 0.0)
+
+    def _repr_html_(self) -> str:
+        return verbatim((self.table.round(3) + 0.0).to_html(max_rows=60))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BalanceArguments:
+    totals: Margins
+    household_totals: Margins
+    weight: Weight | None
+    base: Column | None
+    household: Columns | None
+    by: Columns | None
+    as_missing: AsMissing
+
+
+def balance(frame: pd.DataFrame, given: BalanceArguments) -> Balance:
+    reader = Reader(frame)
+    reader.take_as_missing(given.as_missing)
+    units = Units.read(reader, given.household)
+    final = read_weights(reader, given.weight, rules.AMOUNT)
+    base = read_base(reader, given.weight, given.base)
+    reader.check()
+    reader.excuse(final == 0)
+    areas = Areas(reader, units, given.by)
+    stated = read_margins(reader, given.household_totals, households=True)
+    stated += read_margins(reader, given.totals, households=False)
+    if any(own.kind == "agree" for own in stated):
+        raise InputError("Agree has no target to compare with. Use df.calib.compare.")
+    # Blanks are set aside below, for every kind of margin.
+    stated, margins = bind_all(
+        [replace(s, missing="raise") for s in stated], reader, areas, units.noun
+    )
+    reader.check()
+    if not margins:
+        raise InputError("Give totals, household_totals, or both.")
+    sample = _Sample(reader, units, areas, margins, base, final)
+    figures = [sample.figures(*pair) for pair in zip(stated, margins, strict=True)]
+    index = pd.MultiIndex.from_frame(Controls(margins, areas.each()).labels())
+    table = pd.DataFrame(np.hstack(figures).T, index, _COLUMNS)
+    # An overall count is all of itself.
+    telling = np.repeat(
+        [bool(m.variables) or m.of is not None for m in margins], [m.size for m in margins]
+    )
+    return Balance(table[telling])
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """`base` and `final` are by row."""
+
+    reader: Reader
+    units: Units
+    areas: Areas
+    margins: list[BoundMargin]
+    base: Floats
+    final: Floats
+
+    def figures(self, stated: StatedMargin, margin: BoundMargin) -> Floats:
+        """(columns of the table, totals), over the rows that have a weight and an answer."""
+        reader = self.reader
+        columns = [reader.coded(name, "totals") for name in margin.variables]
+        control = margin.find([column.codes for column in columns], self.areas.of_row)
+        member = np.ones(reader.length, bool)
+        if margin.households:
+            member = np.arange(reader.length) == self.units.to_rows(self.units.first)
+        values = (
+            np.ones(reader.length) if margin.of is None else reader.floats(stated.amounts, "of")
+        )
+        blank = np.isnan(values)
+        for column in columns:
+            blank |= (column.codes == column.missing) & (control < 0)
+        counted, values = member & (self.final != 0) & ~blank, np.nan_to_num(values)
+        if (lost := counted & (control < 0)).any() and not margin.partial:
+            raise_together([b.error() for b in uncovered(reader, stated, margin, lost, room=True)])
+        region = margin.regions.of_area[self.areas.of_row]
+
+        def in_class(terms: Floats) -> Floats:
+            return sum_by(control + 1, terms, margin.size + 1)[1:]
+
+        def in_region(terms: Floats) -> Floats:
+            return sum_by(region, terms, margin.regions.size)[margin.region]
+
+        def mean(terms: Floats, weights: Floats | float) -> Floats:
+            whole = in_class if margin.kind == "mean" else in_region
+            return divide(in_class(terms * weights * counted), whole(1.0 * weights * counted))
+
+        target = margin.values
+        if margin.kind in ("total", "factor"):
+            totals = (
+                target * in_class(values * self.base * member)
+                if margin.kind == "factor"
+                else target
+            )
+            complete = sets_level(margin) and bool(margin.variables)
+            own = sum_by(margin.region, totals, margin.regions.size)[margin.region]
+            target = divide(
+                totals, own if complete else self._size(margin, in_region(self.final * member))
+            )
+        unweighted, before, after = (mean(values, own) for own in (1.0, self.base, self.final))
+        variance = (
+            target * (1 - target) if margin.of is None else mean(values**2, self.base) - before**2
+        )
+        spread = np.sqrt(np.maximum(variance, 0))
+        differences = (divide(own - target, spread) for own in (before, after))
+        return np.array([target, unweighted, before, after, *differences])
+
+    def _size(self, margin: BoundMargin, weighted: Floats) -> Floats:
+        """By total, the population of its region: by a count among the margins, or the weights."""
+        for other in self.margins:
+            alike = other.counts == margin.counts and other.kind == "total" and sets_level(other)
+            if alike and other.regions.names == margin.regions.names:
+                return sum_by(other.region, other.values, other.regions.size)[margin.region]
+        return weighted
