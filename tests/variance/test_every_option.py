@@ -97,7 +97,8 @@ def test_no_option_of_fit_is_left_out():
     )
     margins = [margin for own in given for margin in own["totals"] if isinstance(margin, Margin)]
     assert {type(margin) for margin in margins} == set(Margin.__subclasses__())
-    options = {f.name for margin in margins for f in fields(margin)} - {"name", "priority"}
+    options = {f.name for margin in margins for f in fields(margin)}
+    options -= {"name", "priority", "_estimated"}
     used = {f.name for m in margins for f in fields(m) if getattr(m, f.name) is not f.default}
     assert options == used
 

@@ -29,10 +29,11 @@ def apply_trim(step: Trim, incoming: Incoming) -> tuple[AppliedStep, Replicator]
     if found.stuck.any():
         area = found.stuck.argmax()
         own = incoming.weights[(areas.of_unit == area) & (incoming.weights != 0)]
+        which = " in the first" if found.stuck.sum() > 1 else ""
         raise InputError(
             f"All the weights of {areas.each().name(found.stuck)} would be cut, which leaves none "
             f"to share the excess. They run from {number(own.min(), 4)} to {number(own.max(), 4)}, "
-            f"with a mean of {number(own.mean(), 4)}{' in the first' * (found.stuck.sum() > 1)}. "
+            f"with a mean of {number(own.mean(), 4)}{which}. "
             "The limits are weights, not multiples of their mean; widen them."
         )
     counts = np.bincount(found.state, minlength=3)
