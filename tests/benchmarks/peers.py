@@ -29,6 +29,7 @@ import pandas as pd
 import workloads
 from environments import FOLDER, peer_python
 from measure import peak_gb, seconds
+from speed import chain_call
 
 import pdcalib
 
@@ -132,13 +133,13 @@ class Bench:
         np.savez(self.folder / "input.npz", **arrays)
         self._peer(label, [[python, HERE / "peer.py", function, self.folder]], check, part)
 
-    def r(self, label, function, arrays, shape, check, part=1):
+    def r(self, label, function, arrays, shape, check, part=1, script="peer.R"):
         if not shutil.which("Rscript"):
             print(f"{label}: skipped, because R is not installed")
             return
         for name, values in arrays.items():
             np.ascontiguousarray(values, float).tofile(self.folder / f"{name}.bin")
-        command = ["Rscript", HERE / "peer.R", function, self.folder, *shape]
+        command = ["Rscript", HERE / script, function, self.folder, *shape]
         threads = dict.fromkeys((1, os.cpu_count()))
         commands = [["env", f"OPENBLAS_NUM_THREADS={n}", *command] for n in threads]
         self._peer(label, commands, check, part)
@@ -251,9 +252,28 @@ def replicated_means(bench):
     means(bench, replicated=True)
 
 
+def chain(bench):
+    """The gap is between the two tools' estimates. Their replicates differ."""
+    call = chain_call()
+    bench.rows.append(("pdcalib", seconds(call), peak_gb(), 0.0))
+    df, margins = workloads.chain()
+    columns = [own.cat.codes if own.dtype == "category" else own for _, own in df.items()]
+    arrays = {"frame": np.array(columns, float), "targets": np.concatenate(margins)}
+    ours = call().estimate
+    for name in ("rake", "calibrate"):
+        bench.r(
+            f"R survey, {name}",
+            name,
+            arrays,
+            [len(df)],
+            lambda found: gap(found[0], ours),
+            script="chain.R",
+        )
+
+
 def main():
     fits = (census, linear, survey, poll)
-    cases = {case.__name__: case for case in (*fits, means, replicated_means)}
+    cases = {case.__name__: case for case in (*fits, means, replicated_means, chain)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

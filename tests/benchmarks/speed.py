@@ -54,6 +54,18 @@ def poll_call(rows=1_000_000):
     return df, partial(df.calib.rake, margins)
 
 
+def chain_call(rows=50_000):
+    df, margins = workloads.chain(rows)
+    steps = [pdcalib.Nonresponse("responded", cells=["region", "income"])]
+    given = {"weight": "d", "design": pdcalib.SampleDesign(strata="stratum", psu="psu")}
+
+    def call():
+        fit = df.calib.fit(margins, **given, steps=steps, replicates="bootstrap", rng=0)
+        return df.calib.estimate("y", stat="mean", weight=fit)
+
+    return call
+
+
 def census():
     df, call = census_call()
     show(
@@ -92,6 +104,11 @@ def replicates():
     }
     for name, options in cases.items():
         show(f"survey() with {name}", *in_turn(partial(plain, **options), plain, 3), "plain")
+
+
+def chain():
+    show("chain(), 200 replicates", seconds(chain_call()))
+    show_growth("chain(), ten times the rows", chain_call, 50_000)
 
 
 def infeasible():
@@ -356,6 +373,7 @@ CASES = [
     poll,
     survey,
     replicates,
+    chain,
     infeasible,
     national,
     tax,
