@@ -157,6 +157,9 @@ def replicates(df, case, rng):
     """Of random groups of PSUs, to keep them few."""
     group = df.psu % GROUPS
     finite = {"population": df.listed * GROUPS / SIZE} if case["design"] == "stratified" else {}
+    if case["design"] == "half":
+        design = SampleDesign(psu="hh", population=2 * df.hh.nunique())
+        return df.calib.replicates("bootstrap", design=design, weight="d", n=32, rng=rng)
     if case["replicates"] == "fay":
         finite = {name: groups * 2 / GROUPS for name, groups in finite.items()}
         design = SampleDesign(strata=["region", (group // 2).rename("pair")], psu=group, **finite)
@@ -260,3 +263,9 @@ def arguments(case, df, errors):
         "vacant": {"vacant": "empty"},
         "cyclic": {"solver": "cyclic"},
     }.get(case["extra"], {})
+
+
+def job(case, rng):
+    """A sample, its design, and the arguments of `fit`."""
+    df, design = draw(case, rng)
+    return df, design, arguments(case, df, rng.standard_normal(ERRORS))

@@ -1,4 +1,4 @@
-"""Whether standard errors match the true spread, under every pair of the options of `fit`.
+"""Whether standard errors match the true spread, under the options and steps of `fit`.
 
     python examples/coverage_study.py [--samples 250] [--cases 0 1 2] [--folder DIR]
 
@@ -15,13 +15,19 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+import coverage_cases
+import coverage_chains
 import numpy as np
 import pandas as pd
-from coverage_cases import ERRORS, FIGURES, arguments, cases, draw, replicates
+from coverage_cases import FIGURES, replicates
 
 import pdcalib
 
 LOWEST, HIGHEST = 0.85, 1.3
+
+
+def cases():
+    return coverage_cases.cases() + coverage_chains.cases()
 
 
 def figures(df, weights):
@@ -44,8 +50,8 @@ def samples_of(number, count):
     """Each with its design, the arguments of `fit`, and its own random numbers."""
     for seed in range(count):
         rng = np.random.default_rng([number, seed])
-        df, design = draw(cases()[number], rng)
-        yield df, design, arguments(cases()[number], df, rng.standard_normal(ERRORS)), rng
+        case = cases()[number]
+        yield *(coverage_chains if "steps" in case else coverage_cases).job(case, rng), rng
 
 
 def estimates_of(number, samples):
@@ -81,6 +87,7 @@ def run(samples, folder, number):
         estimates_of(number, samples).to_csv(kept, index=False)
     estimates = pd.read_csv(kept)
     wanted = {"linearised": max(samples // 16, 2), case["replicates"]: max(samples // 40, 2)}
+    wanted.pop(None, None)
     rows = [row for method in wanted for row in standard_errors(number, method, wanted[method])]
     table = summary(pd.DataFrame(rows, columns=["method", "figure", "se", "warned"]), estimates)
     every = pd.MultiIndex.from_product([wanted, FIGURES], names=["method", "figure"])

@@ -5,6 +5,7 @@ import warnings
 from dataclasses import fields
 from typing import get_args
 
+import coverage_chains
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ import pdcalib
 from pdcalib import Borrow, CalibAccessor, InputError, SampleDesign
 from pdcalib.fitting.arguments import Bounding, DistanceName, SolverName
 from pdcalib.fitting.remedies.choices import MissMeasure, Remedy, RemedyName
+from pdcalib.fitting.steps.choices import Step
 from pdcalib.margins.kinds import Margin
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
@@ -22,8 +24,8 @@ GROUPS, STEP = 6, 1e-5
 EXACT = {"tol": 1e-11}
 # They change no weight, but for the tolerance; or they say how the variance is to be estimated.
 WITHOUT_EFFECT = {"self", "tol", "max_iter", "n_jobs", "progress", "schema", "design", "replicates"}
-# It recodes the frame before anything is read.
-WITHOUT_EFFECT |= {"as_missing", "rng", "steps"}
+# One only seeds the replicates, and the other recodes the frame before it is read.
+WITHOUT_EFFECT |= {"rng", "as_missing"}
 
 
 def sample(number):
@@ -80,9 +82,10 @@ def test_the_linearised_error_is_that_of_the_numerical_derivative(number):
 def test_no_option_of_fit_is_left_out():
     df, _ = draw(cases()[0], np.random.default_rng(0))
     given = [arguments(case, df, np.zeros(ERRORS)) for case in cases()]
-    assert set(inspect.signature(CalibAccessor.fit).parameters) - WITHOUT_EFFECT == set().union(
-        *given
-    )
+    chains = [coverage_chains.job(c, np.random.default_rng(0))[2] for c in coverage_chains.cases()]
+    parameters = set(inspect.signature(CalibAccessor.fit).parameters)
+    assert parameters - WITHOUT_EFFECT == set().union(*given, *chains)
+    assert {type(step) for own in chains for step in own["steps"] or ()} == set(get_args(Step))
     for name, choices in {
         "distance": DistanceName,
         "bounding": Bounding,
