@@ -25,6 +25,8 @@ nav:
   - Tasks:
       - weights.md
       - totals.md
+      - nonresponse.md
+      - polls.md
       - files.md
       - input.md
       - validation.md

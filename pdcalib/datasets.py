@@ -163,3 +163,31 @@ def district(
             np.where(vacant, 3 if name != "tenure" else 2, codes), [*classes, "vacant"]
         )
     return pd.DataFrame(columns)
+
+
+def fielded(
+    town: Town, *, households: int = 300, rng: int | np.random.Generator | None = 0
+) -> pd.DataFrame:
+    """A sample of so many `households` from each tract, as it comes back from the field.
+
+    The list of `addresses` gives each one's `tract`, `block` and `tenure`. For some it was never
+    `resolved` whether anyone lives there, and renters have `responded` less often than owners. A
+    household without an interview has a single row, which is otherwise blank.
+
+    Examples
+    --------
+    >>> from pdcalib import datasets
+    >>> datasets.fielded(datasets.town()).hh.nunique()
+    1200
+    """
+    generator = np.random.default_rng(rng)
+    homes = town.population.drop_duplicates("hh")[["hh", "tract", "tenure"]]
+    homes = homes.assign(addresses=homes.groupby("tract")["hh"].transform("size"))
+    homes = homes.groupby("tract").sample(households, random_state=generator)
+    resolved = generator.random(len(homes)) < 0.93
+    willing = generator.random(len(homes)) < np.where(homes["tenure"] == "own", 0.78, 0.55)
+    homes = homes[["hh", "addresses"]].assign(resolved=resolved, responded=resolved & willing)
+    sample = town.population.drop(columns="missed").merge(homes, on="hh")
+    sample = sample[sample["responded"] | ~sample["hh"].duplicated()].reset_index(drop=True)
+    asked = sample.columns.difference(["tract", "block", "tenure", *homes.columns])
+    return sample.assign(**{name: sample[name].where(sample["responded"]) for name in asked})

@@ -28,7 +28,6 @@ WITHOUT_OUTPUT = {
     "infeasible.md",
     "input.md",
     "publishing.md",
-    "replicates.md",
     "tables.md",
     "tabulate.md",
     "totals.md",

@@ -13,12 +13,13 @@ pytestmark = pytest.mark.manual
 EXAMPLES = {
     "quickstart.py": ([], "4 ok"),
     "poll.py": ([], "Unweighted base"),
+    "fielded.py": ([], "nonresponse"),
     "publish.py": (["public.csv"], "inverse factor"),
     "feasibility_study.py": ([], "inconsistent"),
     "undercount_study.py": ([], "enumerated"),
     "followup_study.py": (["--blocks", "200", "--samples", "2"], "baseline"),
     "interval_study.py": (["--samples", "2"], "median income"),
-    "coverage_study.py": (["--samples", "5", "--cases", "0"], "linearised"),
+    "coverage_study.py": (["--samples", "5", "--cases", "0", "105"], "linearised"),
     "share_test_study.py": (["--rounds", "1", "--bases", "10"], "Power"),
     "two_surveys.py": ([], "with composition"),
     "national_census.py": (["20000", "--national"], "holds to 1e-9 in 100 blocks"),
@@ -59,7 +60,14 @@ def test_examples_on_real_data(example, data, tmp_path):
 
 def test_no_example_is_left_out():
     found = {path.name for path in (ROOT / "examples").glob("*.py")}
-    assert found == {*EXAMPLES, *ON_REAL_DATA, "study_data.py", "poll_data.py", "coverage_cases.py"}
+    assert found == {
+        *EXAMPLES,
+        *ON_REAL_DATA,
+        "study_data.py",
+        "poll_data.py",
+        "coverage_cases.py",
+        "coverage_chains.py",
+    }
 
 
 def test_the_notebook(tmp_path, monkeypatch):
