@@ -70,7 +70,11 @@ def _holding(column: pd.Series, labels: list[Hashable]) -> Bools:
     if column.dtype.kind == "b" or pd.api.types.is_list_like(next(iter(column.dropna()), None)):
         return np.zeros(len(column), bool)
     if column.dtype.kind in "iuf":
-        return np.asarray(column.isin([n for n in wanted if isinstance(n, int | float)]), bool)
+        numbers = [label for label in wanted if isinstance(label, int | float)]
+        # Single precision stores 99.9 as another number.
+        return np.asarray(
+            column.isin([*numbers, *(float(np.float32(n)) for n in numbers if n % 1)]), bool
+        )
     coded = encode_column(column)
     found = np.array([plain(label) in wanted for label in coded.labels], bool)
     return np.asarray((found & coded.labels.notna())[coded.codes])

@@ -74,4 +74,4 @@ def _follows(wanted: Floats, sums: Floats, counts: Floats) -> bool:
     from_sums, from_counts = (
         np.abs(wanted / wanted.sum() - own / own.sum()).sum() for own in (sums, counts)
     )
-    return bool(from_counts > 0.2 and from_sums < from_counts / 3)
+    return bool(from_counts > 0.2 and from_sums < from_counts)

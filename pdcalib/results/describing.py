@@ -70,7 +70,9 @@ def summarise(weighting: Weighting, settings: dict[str, str]) -> Summary:
     return Summary(
         card=card(weighting, settings),
         design_effect=effect,
-        base_design_effect=kish_effect(base),
+        base_design_effect=kish_effect(
+            base if weighting.is_plain else weighting.base[weighting.base != 0]
+        ),
         effective_sample_size=len(weights) / effect,
         margins=margins,
         totals=totals,

@@ -57,6 +57,11 @@ def test_in_estimates_and_tables(df):
     assert by.index.isna().tolist() == [False, False, True]
 
 
+def test_a_code_in_single_precision():
+    df = pd.DataFrame({"x": np.array([1, 3, 99.9], "float32")})
+    assert df.calib.estimate("x", as_missing=99.9, skipna=True, census=True).estimate.item() == 4
+
+
 def test_faulty_labels(df):
     with pytest.raises(InputError, match="as_missing=: the frame has no column 'agee'"):
         df.calib.rake(AGES, as_missing={"agee": 99})

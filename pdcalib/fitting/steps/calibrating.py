@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats
+from pdcalib.arrays import Bools, Floats
 from pdcalib.columns.source import Column
 from pdcalib.encoding.encoded import Resampled
 from pdcalib.encoding.inputs import Inputs
@@ -43,7 +43,7 @@ def arguments_of(step: Calibrate, inputs: Inputs, options: Options) -> tuple[Inp
     return arguments, replace(found, method=replace(found.method, workers=method.workers))
 
 
-def margins_with_sample(step: Calibrate, incoming: Incoming) -> list[StatedMargin]:
+def margins_with_sample(step: Calibrate, incoming: Incoming, kept: Bools) -> list[StatedMargin]:
     """`incoming` is the earlier sample. Its margins are factors of 1 on its own totals."""
     reader, rows = incoming.reader, incoming.units.to_rows(incoming.weighted)
     listed = [step.classes] if isinstance(step.classes, tuple) else reader.listed(step.classes)
@@ -56,12 +56,23 @@ def margins_with_sample(step: Calibrate, incoming: Incoming) -> list[StatedMargi
             key = reader.grouping(names, "classes")
             margins.append(Factors(pd.Series(1.0, key.index()[np.unique(key.codes[rows])])))
     margins += [Factors(1.0, of=column) for column in reader.listed(step.sums)]
-    of_sample = read_margins(reader, margins, households=False, argument="sums")
+    if households := _members_are_unknown(incoming, kept):
+        reader.notes.append(
+            "The households that were dropped have one row each, so Calibrate counts households."
+        )
+    of_sample = read_margins(reader, margins, households=households, argument="sums")
     return [
         *read_margins(reader, step.household_totals, households=True),
         *read_margins(reader, step.totals, households=False),
         *(replace(stated, of_sample=True) for stated in of_sample),
     ]
+
+
+def _members_are_unknown(incoming: Incoming, kept: Bools) -> bool:
+    """Whether all the households that were dropped have a single row, and not by chance."""
+    single = np.bincount(incoming.units.of_row) == 1
+    dropped = single[incoming.weighted & ~kept]
+    return bool(dropped.all() and kept.any() and single[kept].mean() ** len(dropped) < 0.05)
 
 
 def check_no_options(inputs: Inputs) -> None:

@@ -128,7 +128,8 @@ class Chain:
         if step.classes is None and step.sums is None:
             return self._pose(inputs, options)
         earlier = self._last_to_drop()
-        margins = calibrating.margins_with_sample(step, self._incoming(earlier))
+        kept = self._weighted(len(self.steps))
+        margins = calibrating.margins_with_sample(step, self._incoming(earlier), kept)
         return self._pose(inputs, options, margins, earlier)
 
     def _last_to_drop(self) -> int:

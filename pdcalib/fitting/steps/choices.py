@@ -146,7 +146,8 @@ class Calibrate:
     totals, household_totals : margins, optional
     classes, sums : list of columns, optional
         Meet the counts of these classes and the totals of these numeric columns, as the sample
-        gave them before the last step that dropped rows. A tuple of columns is crossed.
+        gave them before the last step that dropped rows. A tuple of columns is crossed. They count
+        rows, or households if each dropped household has only one row.
     by, tol, max_iter
         By default those of the fit.
     bounds, weight_bounds, trim, bounding

@@ -169,7 +169,16 @@ def apply_subsample(step: Subsample, incoming: Incoming) -> tuple[AppliedStep, R
     chance = incoming.units.numbers(reader, given, "Subsample: probability", rules.PROBABILITY)
     reader.check()
     adjustment = KnownChances(kept, chance.copy())
-    return phase.applied(adjustment, []), adjustment.replicated
+    applied = phase.applied(adjustment, [])
+    before, after = incoming.weights.sum(), applied.weights.sum()
+    # One unit more or less is no sign, even where all were certain.
+    se = np.sqrt((1 - chance) @ applied.weights**2 + np.mean(incoming.weights**2 / chance))
+    if abs(after - before) > 5 * se:
+        warn(
+            f"probability= of the Subsample does not fit who was selected: the weights summed to "
+            f"{number(before, 4)} before it, and now to {number(after, 4)}."
+        )
+    return applied, adjustment.replicated
 
 
 def apply_nonresponse(step: Nonresponse, incoming: Incoming) -> tuple[AppliedStep, Replicator]:

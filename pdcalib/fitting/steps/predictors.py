@@ -96,14 +96,22 @@ class Predictors:
 
 
 def _is_amount(reader: Reader, spec: Column) -> bool:
-    """Floats are, unless blanks have made floats of a few codes."""
+    """Floats are, unless blanks have made floats of a few codes. Numbers may be text."""
     column = reader.series(spec, "predictors")
-    if not is_numeric(column) or column.dtype.kind == "b":
+    if column.dtype.kind in "Mm":
+        raise InputError(
+            f"{reader.subject(spec, 'predictors')} holds times. Give numbers or classes."
+        )
+    if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         return False
     if column.dtype.kind == "f" and not reader.as_given(spec, "predictors").hasnans:
         return True
-    distinct = column.dropna().unique()
-    return len(distinct) > MAX_CLASS_CODES or any(value % 1 for value in distinct)
+    try:
+        values = reader.parsed(spec, "predictors")
+    except InputError:
+        return False
+    distinct = np.unique(values[np.isfinite(values)])
+    return len(distinct) > MAX_CLASS_CODES or bool((distinct % 1).any())
 
 
 def _read_classes(incoming: Incoming, columns: list[Column], taking_part: Bools) -> Ints:

@@ -127,6 +127,24 @@ def test_nonrespondents_may_be_blank_in_all_that_comes_later(df):
         df.assign(responded=df.age > 0).calib.rake(**given, steps=[Nonresponse("responded")])
 
 
+def test_households_whose_members_are_unknown_are_calibrated_as_households(df):
+    homes, given = df.drop_duplicates("hh"), {"weight": "d", "household": "hh"}
+    listed = df[df.responded | ~df.hh.duplicated()]
+    fit = listed.calib.fit(**given, steps=[Nonresponse("responded"), Calibrate(classes="tenure")])
+    np.testing.assert_allclose(sums(homes, fit.weights, "tenure"), sums(homes, homes.d, "tenure"))
+    with pytest.raises(InputError, match="'age' varies within"):
+        listed.calib.fit(**given, steps=[Nonresponse("responded"), Calibrate(classes="age")])
+
+
+def test_predictors_as_text_and_chances_that_do_not_fit(df):
+    steps = [Nonresponse("responded", predictors="income")]
+    as_text = df.assign(income=df.income.round(2).astype(str))
+    np.testing.assert_allclose(as_text.calib.rake(steps=steps), df.calib.rake(steps=steps), 1e-6)
+    for chance in (1.0, 0.05):
+        with pytest.warns(CalibWarning, match="does not fit who was selected"):
+            df.calib.rake(steps=[Subsample("responded", probability=chance)])
+
+
 def test_refusals_form_a_cell(df):
     steps = [Nonresponse("responded", cells="coded")]
     found = df.assign(coded=df.age + 97).calib.rake(steps=steps, as_missing=[98, 99])
