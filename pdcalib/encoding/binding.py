@@ -223,6 +223,7 @@ def _with_unanswered(margin: BoundMargin, reader: Reader, areas: Areas) -> Bound
         values=np.concatenate([margin.values, np.ones(count)]),
         se=None if margin.se is None else np.concatenate([margin.se, np.zeros(count)]),
         entry=None if margin.entry is None else np.pad(margin.entry, (0, count)),
+        sampling=margin.sampling and margin.sampling.take(np.r_[: margin.size, [-1] * count]),
         unanswered=np.arange(margin.size + count) >= margin.size,
     )
 
@@ -293,7 +294,8 @@ def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
     se = margin.se
     if se is not None:
         se = se * (whole[margin.region] if stated.se_percent else 1) / divisor[margin.region]
-    return replace(margin, values=margin.values / divisor[margin.region], se=se)
+    sampling = margin.sampling and margin.sampling.of_shares(margin.region, len(sums))
+    return replace(margin, values=margin.values / divisor[margin.region], se=se, sampling=sampling)
 
 
 def _repeat_in_areas(margin: BoundMargin, areas: Areas) -> BoundMargin:

@@ -69,7 +69,9 @@ def _if_refusals(stated: StatedMargin) -> str:
     if stated.missing != "raise":
         return " If they are refusals, name them in as_missing=."
     shares = 'pass missing="free"'
-    if stated.kind == "total":
+    if stated.kind == "total" and stated.sampling is not None:
+        shares = 'pass these margins as Shares(margins, missing="free")'
+    elif stated.kind == "total":
         shares = 'give Shares(counts, normalize=True, missing="free") and the overall count'
     return f" If they are refusals, name them in as_missing=, and {shares}."
 
@@ -82,6 +84,8 @@ def _if_missing(stated: StatedMargin) -> str:
             'Pass missing="keep" to let them keep their share of the weight, or missing="free" to '
             f"leave it to the other margins, {listing}."
         )
+    if stated.kind == "total" and stated.of is None and stated.sampling is not None:
+        return 'Pass the reference survey\'s margins as Shares(margins, missing="free").'
     if stated.kind == "total" and stated.of is None:
         return (
             "To let them keep their share of the weight, give Shares(counts, normalize=True, "

@@ -46,7 +46,7 @@ def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin
     for count in counts:
         alike = count.counts == shares.counts or "rows" in (count.counts, shares.counts)
         known = alike and count.basis == "fixed" and count.is_exact
-        known = known and not (count.sampling and count.sampling.is_known)
+        known = known and not (count.sampling and count.sampling.survey)
         if known and (count.regions.are_areas or shares.of_areas):
             region = count.region * (not shares.of_areas)
             level = sum_by(region, count.values, count.regions.size)[shares.region]

@@ -19,10 +19,10 @@ from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.estimands import read_variance_estimators
 from pdcalib.estimation.statistics.estimators import Ratio, Sum
-from pdcalib.estimation.variance_estimators import VarianceEstimator
+from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEstimator
 from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.margins.kinds import Margin, Means, Totals
-from pdcalib.margins.sampling_errors import Estimated, SamplingErrors
+from pdcalib.margins.sampling_errors import Estimated, SamplingErrors, Survey
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.weight_argument import Weight, read_weights
 
@@ -68,7 +68,7 @@ def reference_totals(frame: pd.DataFrame, given: TotalsArguments) -> list[Margin
             statistic.under(weights), index, name="total" if mean_of is None else None
         )
         errors = errors_of(statistic)
-        estimated = None if errors is None else Estimated(values.copy(), errors)
+        estimated = None if errors is None else Estimated(values.index, errors)
         x = values if columns else float(values.item())
         if mean_of is None:
             return Totals(x, _estimated=estimated)
@@ -96,31 +96,33 @@ def _read_survey(records: Records, given: TotalsArguments) -> tuple[Floats, _Err
 
         def unknown(statistic: Ratio) -> SamplingErrors | None:
             nothing = sparse.csc_array((0, statistic.size))
-            return (
-                None if given.weight is None else SamplingErrors(nothing, np.zeros(0), None, None)
-            )
+            errors = SamplingErrors(statistic.under(weights), nothing, None)
+            return None if given.weight is None else errors
 
         return weights, unknown
     (estimator,) = read_variance_estimators(records, given.weight, given, census=given.census)
     records.reader.check()
-    survey = _digest(estimator.weights)
-    sources = None if estimator.caveats else _sources(estimator)
+    survey = None if estimator.caveats else _survey(estimator, records.reader.frame.index)
 
     def known(statistic: Ratio) -> SamplingErrors | None:
-        errors = estimator.errors(statistic)
-        if not len(errors.signs) and sources is not None:
+        if survey is not None and not len(survey.signs):
             return None
-        return SamplingErrors(errors.loadings.tocsc(), errors.signs, survey, sources)
+        loadings = estimator.errors(statistic).loadings.tocsc()
+        return SamplingErrors(statistic.under(estimator.weights), loadings, survey)
 
     return estimator.weights, known
 
 
-def _sources(estimator: VarianceEstimator) -> Hashable:
-    """Two calls have the same sources of error if these move some odd total alike."""
-    rows = np.arange(len(estimator.weights))
-    odd = Ratio(Sum(np.zeros_like(rows), 1, np.sin(rows)))
-    return _digest(estimator.errors(odd).loadings.toarray())
+def _survey(estimator: VarianceEstimator, labels: pd.Index) -> Survey:
+    """Two calls have the same sources of error if these move some odd total of the rows alike.
 
-
-def _digest(values: Floats) -> bytes:
-    return blake2b(np.ascontiguousarray(values).data).digest()
+    The replicate columns of a file are known by their names, in its persons and its households.
+    """
+    odd = pd.util.hash_pandas_object(labels).to_numpy() % 1009 - 504.0
+    errors = estimator.errors(Ratio(Sum(np.zeros(len(odd), np.intp), 1, odd)))
+    moves = errors.loadings.toarray()
+    rough = np.round(1e4 * moves / (np.abs(moves).max(initial=0) or 1)).astype(np.int64)
+    sources: Hashable = blake2b(rough.tobytes()).digest()
+    if isinstance(estimator, ReplicateVariance) and estimator.matrix.made_from is None:
+        sources = tuple(estimator.matrix.names)
+    return Survey(np.unique(estimator.weights[estimator.weights != 0]), sources, errors.signs)

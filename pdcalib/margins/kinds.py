@@ -78,6 +78,7 @@ class Shares(Margin):
     They must sum to 1 or 100 within 2.5%, and are then scaled to do so exactly. The overall
     level comes from a count among the other margins, else from the base weights. Takes the
     arguments of `Totals`, but for `of`. Shares of the `by` columns alone are of the whole file.
+    `x` may also be margins from `df.calib.totals`, whose counts become shares with their errors.
 
     Parameters
     ----------
@@ -88,7 +89,7 @@ class Shares(Margin):
         Divide the values by their sum, whatever it is, as for counts of another population.
     """
 
-    x: PlainMargin
+    x: PlainMargin | Margin | list[Margin]
     _: KW_ONLY
     missing: Missing = "raise"
     normalize: bool = False

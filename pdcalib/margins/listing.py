@@ -11,7 +11,7 @@ import pandas as pd
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, some
-from pdcalib.margins.kinds import Factors, Margin, Margins, Means, Totals
+from pdcalib.margins.kinds import Factors, Margin, Margins, Means, Shares, Totals, estimated_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +32,21 @@ def as_margins(given: Margins) -> list[Margin]:
         return _columns_of(
             given, dict(given.of if isinstance(given.of, Mapping) else {n: n for n in given.of})
         )
+    if isinstance(given, Shares) and isinstance(given.x, Margin | list):
+        return [_as_shares(given, counts) for counts in as_margins(given.x)]
     if given is None:
         return []
     return [given if isinstance(given, Margin) else Totals(given)]
+
+
+def _as_shares(shares: Shares, margin: Margin) -> Margin:
+    """Counts by class, as `df.calib.totals` gives them, become shares. Other margins stay."""
+    if not (isinstance(margin, Totals) and margin.of is None and isinstance(margin.x, pd.Series)):
+        return margin
+    counts = margin.x
+    if shares.missing != "raise":
+        counts = counts[counts.index.to_frame().notna().all(axis=1).to_numpy()]
+    return replace(shares, x=counts, normalize=True, _estimated=estimated_of(margin))
 
 
 def _columns_of(margin: Totals | Means | Factors, amounts: dict[Hashable, Column]) -> list[Margin]:

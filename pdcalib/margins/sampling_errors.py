@@ -4,55 +4,77 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints
+from pdcalib.arrays import Floats, Ints, divide, indicator
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """
+    Attributes
+    ----------
+    weights : its distinct weights, in order
+    sources : equal where its errors come from the same things in the same order, such as PSUs
+    signs : (sources,)
+    """
+
+    weights: Floats
+    sources: Hashable
+    signs: Floats
+
+    def may_be(self, other: Survey) -> bool:
+        """A survey's persons, its households and any part of them have weights in common."""
+        shared = len(np.intersect1d(self.weights, other.weights, assume_unique=True))
+        return 2 * shared > min(len(self.weights), len(other.weights))
+
+    def errs_with(self, other: Survey) -> bool:
+        return self is other or (self.sources == other.sources and self.may_be(other))
 
 
 @dataclass(frozen=True, eq=False)
 class SamplingErrors:
-    """The covariance L' diag(signs) L of some totals, with `loadings` L as (sources, totals).
+    """The covariance L' diag(signs) L of some `values`, with `loadings` L as (sources, values).
 
-    Attributes
-    ----------
-    survey : equal for totals of one reference survey
-    sources : equal where the rows of L stand for the same things, such as PSUs; None if the
-        survey's design is not known
+    `survey` is None if its design is not known.
     """
 
+    values: Floats
     loadings: sparse.csc_array
-    signs: Floats
-    survey: Hashable
-    sources: Hashable
+    survey: Survey | None
 
-    @property
-    def is_known(self) -> bool:
-        return self.sources is not None
+    def take(self, entries: Ints) -> SamplingErrors:
+        """An entry of -1 has no error."""
+        picking = indicator(entries, len(self.values))
+        return SamplingErrors(
+            picking @ self.values, (self.loadings @ picking.T).tocsc(), self.survey
+        )
 
-    def take(self, totals: Ints, scale: Floats | None = None) -> SamplingErrors:
-        loadings = self.loadings[:, totals]
-        if scale is not None:
-            loadings = (loadings @ sparse.diags_array(scale)).tocsc()
-        return replace(self, loadings=loadings)
+    def of_shares(self, whole: Ints, size: int) -> SamplingErrors:
+        """Of each value over the sum of its `whole`."""
+        members = indicator(whole, size)
+        reciprocal = divide(np.ones(1), members @ (members.T @ self.values), 0.0)
+        shares = self.values * reciprocal
+        centred = self.loadings - (self.loadings @ members) @ indicator(whole, size, shares).T
+        return replace(
+            self, values=shares, loadings=(centred @ sparse.diags_array(reciprocal)).tocsc()
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Estimated:
-    """What a margin held when it was estimated, and the errors of those `values` in their order."""
+    """What a margin listed when it was estimated, and the errors of its values in that order."""
 
-    values: pd.Series
+    index: pd.Index
     errors: SamplingErrors
 
 
-def can_be_combined(fits: list[list[SamplingErrors | None]]) -> bool:
-    """Whether all is known, given those of each calibration's margins.
-
-    The covariance of two margins of one survey needs the same sources, in the same calibration.
-    """
-    known = [(fit, own) for fit, listed in enumerate(fits) for own in listed if own is not None]
-    surveys = {own.survey for _, own in known}
-    distinct = {(own.survey, own.sources, fit) for fit, own in known}
-    return bool(np.all([own.is_known for _, own in known])) and len(distinct) == len(surveys)
+def can_be_combined(errors: list[SamplingErrors]) -> bool:
+    """Whether all are known, and any two either err together or come from different surveys."""
+    surveys = {own.survey for own in errors if own.survey is not None}
+    apart = (one.may_be(two) and not one.errs_with(two) for one, two in combinations(surveys, 2))
+    return all(own.survey is not None for own in errors) and not any(apart)

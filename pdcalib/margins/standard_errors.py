@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pdcalib.arrays import Floats, divide
+from pdcalib.arrays import Floats
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError
@@ -59,17 +59,15 @@ class StandardErrors:
 def errors_of_table(
     estimated: Estimated, reader: Reader, raw: RawTable, table: Table
 ) -> SamplingErrors:
-    """Totals may have been left out or scaled since they were estimated. Their errors follow."""
-    values, found = estimated.values, np.full(len(table.values), np.nan)
-    if list(values.index.names) == (raw.names or [None]):
+    """Totals may have been left out or reordered since they were estimated."""
+    index, found = estimated.index, np.full(len(table.values), np.nan)
+    if list(index.names) == (raw.names or [None]):
         codes = {
-            name: reader.vocabulary(name).find(values.index.get_level_values(level))
+            name: reader.vocabulary(name).find(index.get_level_values(level))
             for level, name in enumerate(table.codes)
         }
-        listed = np.all([np.ones(len(values), bool), *(own >= 0 for own in codes.values())], axis=0)
-        places = Table(codes, np.arange(1.0 * len(values))).take(np.flatnonzero(listed))
+        listed = np.all([np.ones(len(index), bool), *(own >= 0 for own in codes.values())], axis=0)
+        places = Table(codes, np.arange(1.0 * len(index))).take(np.flatnonzero(listed))
         found = look_up(table, places, reader)
-    if np.isnan(found).any():
-        return replace(estimated.errors.take(np.zeros(len(found), np.intp)), sources=None)
-    place = found.astype(np.intp)
-    return estimated.errors.take(place, divide(table.values, values.to_numpy()[place], 0.0))
+    errors = estimated.errors.take(np.nan_to_num(found, nan=-1).astype(np.intp))
+    return replace(errors, survey=None) if np.isnan(found).any() else errors

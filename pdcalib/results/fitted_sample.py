@@ -57,16 +57,13 @@ class FittedSample:
 
     @property
     def has_reference_errors(self) -> bool:
-        return any(m.sampling is not None and m.sampling.is_known for m in self._margins)
+        return any(m.sampling is not None and m.sampling.survey is not None for m in self._margins)
 
     @property
     def caveats(self) -> Caveat:
         """Those of every estimate."""
-        fits = [
-            [m.sampling for m in own.encoded.controls.margins]
-            for own in self._weighting.calibrations
-        ]
-        return NO_CAVEAT if can_be_combined(fits) else Caveat.REFERENCE
+        errors = [margin.sampling for margin in self._margins if margin.sampling is not None]
+        return NO_CAVEAT if can_be_combined(errors) else Caveat.REFERENCE
 
     def left_out_of_replicates(self) -> Caveat:
         """What only linearisation can add to the variance of the replicates."""

@@ -57,7 +57,7 @@ WORDING = {
         "The margin of error is unreliable: the weighting has too few cases for each total.",
         "The standard error is unreliable for {}: the fit has so few rows or PSUs for each total "
         "that they hardly show how the sample varies. Linearisation allows for this as far as it "
-        "can, and replicates do not. Use fewer totals, or larger areas.",
+        "can, and replicates do not. Use fewer totals, or larger areas or weighting cells.",
     ),
     Caveat.NONRESPONSE: Wording(
         "The margin of error is too small: it leaves out part of the error from nonresponse.",
@@ -82,8 +82,9 @@ WORDING = {
         "The margin of error may be too small: it leaves out the sampling error of the survey "
         "that the totals come from.",
         "The standard error of {} leaves out sampling error of the reference survey that gave the "
-        "totals. Give df.calib.totals its design= or replicates=, the same in every call and with "
-        "psu= if there are households, or census=True if it has no such error.",
+        "totals. Give df.calib.totals its design= or replicates=, or census=True if it has no such "
+        "error. Take all its margins from one frame, under one design, with psu= if some count "
+        "households.",
     ),
     Caveat.MISMATCH: Wording(_MISMATCH, None),
     Caveat.MISMATCH_IN_FIT: Wording(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,9 +13,9 @@ from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.linearised.free_weights import barely_feasible, regression_slopes
 from pdcalib.fitting.linearised.held_totals import HeldTotals
 from pdcalib.fitting.linearised.kinks import range_shifts, remedy_shifts
-from pdcalib.fitting.linearised.reference_errors import reference_errors
 from pdcalib.fitting.linearised.soft_errors import soft_errors
 from pdcalib.fitting.outcome import Outcome
+from pdcalib.margins.sampling_errors import Survey
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import hessian_diagonal
 from pdcalib.variance.adjustment import Adjustment
@@ -30,8 +31,8 @@ class CalibrationAdjustment(Adjustment):
     lag: int = 1
 
     def derivative(self, *, replicated: bool) -> Derivative:
-        held, solved = self._held, self.outcome.solved
-        errors = self._target_errors
+        held, solved, controls = self._held, self.outcome.solved, self.outcome.encoded.controls
+        errors = soft_errors(controls, controls.se * held.per_error).through(held.mixing)
         problem = replace(solved, scale=solved.scale * self._slopes)
         if self._is_altered.any():
             if not replicated:
@@ -40,7 +41,9 @@ class CalibrationAdjustment(Adjustment):
             problem = replace(problem, softness=softness + held.yielding(hessian_diagonal(problem)))
         kept = np.flatnonzero(~held.is_free)
         errors = errors.through(indicator(kept, solved.n_controls).T.tocsr())
-        return self._derivative(problem.with_controls(kept), held.mixing[:, kept], errors)
+        mixing = held.mixing[:, kept]
+        derivative = self._derivative(problem.with_controls(kept), mixing, errors)
+        return replace(derivative, from_surveys=tuple(self._from_surveys(mixing)))
 
     def kinks(self, *, local: bool) -> dict[Caveat, Derivative]:
         shifts = {
@@ -53,7 +56,8 @@ class CalibrationAdjustment(Adjustment):
             held = self._held
             noise = (held.mixing.T @ held.user_se * strained)[~held.is_free]
             errors = TargetErrors.independent(noise)
-            found[Caveat.BOUNDS] = replace(self.derivative(replicated=True), target_errors=errors)
+            derivative = self.derivative(replicated=True)
+            found[Caveat.BOUNDS] = replace(derivative, target_errors=errors, from_surveys=())
         return found
 
     def _shifted(self, shifts: Floats) -> Derivative:
@@ -106,12 +110,14 @@ class CalibrationAdjustment(Adjustment):
             return HeldTotals(outcome, outcome.cell_weights)
         return HeldTotals(outcome, outcome.encoded.to_cells(outcome.unrecoded))
 
-    @cached_property
-    def _target_errors(self) -> TargetErrors:
-        held, controls = self._held, self.outcome.encoded.controls
-        errors = soft_errors(controls, controls.se * held.user_multipliers)
-        errors += reference_errors(controls, held.user_multipliers * self._growth)
-        return errors.through(held.mixing)
+    def _from_surveys(self, mixing: Sparse) -> Iterator[tuple[Survey, Sparse]]:
+        """Values may have been scaled since they were estimated, and their errors follow."""
+        controls = self.outcome.encoded.controls
+        for margin, span in controls.spans():
+            if (errors := margin.sampling) is not None and errors.survey is not None:
+                scale = divide(margin.values, errors.values, 1.0)
+                scale *= (self._held.per_error * self._growth)[span]
+                yield errors.survey, errors.loadings.tocsr() @ scale_rows(mixing[span], scale)
 
     @cached_property
     def _is_altered(self) -> Bools:
@@ -121,7 +127,13 @@ class CalibrationAdjustment(Adjustment):
 
     @cached_property
     def _slopes(self) -> Floats:
-        return regression_slopes(self.outcome, self._is_altered)
+        """Targets that are estimates move the weights by the exact derivative."""
+        controls = self.outcome.encoded.controls
+        moving = [
+            m.basis == "sample" or bool(m.sampling and m.sampling.survey) for m in controls.margins
+        ]
+        estimated = self._held.mixing.T @ (1.0 * controls.marked(moving)) > 0
+        return regression_slopes(self.outcome, self._is_altered | estimated)
 
     def _typical_weight(self, problem: Problem) -> Floats:
         """By control: Σ w² over Σ (regression weights), which turns a variance into a softness."""

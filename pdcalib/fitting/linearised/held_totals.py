@@ -83,6 +83,25 @@ class HeldTotals:
         return np.abs(np.where(controls.is_ratio, fitted, base))
 
     @cached_property
+    def per_error(self) -> Floats:
+        """By the user's control: how far an error of 1 in its value moves it.
+
+        Rows that are left free count in every class by its share, and so move along.
+        """
+        encoded, moves = self.outcome.encoded, self.user_multipliers.copy()
+        for (margin, span), cells in zip(
+            encoded.controls.spans(), encoded.incidence.uncovered, strict=False
+        ):
+            if margin.missing == "free":
+                regions = margin.regions
+                region = regions.of_area[encoded.cell_area[cells]]
+                free = sum_by(region, self.cell_weights[cells], regions.size)
+                counts = (encoded.incidence.counts.T @ self.cell_weights)[span]
+                everyone = sum_by(margin.region, counts, regions.size)
+                moves[span] *= 1 - divide(free, everyone, 0.0)[margin.region]
+        return moves
+
+    @cached_property
     def user_se(self) -> Floats:
         """By the user's control: about how much its total varies between samples, left alone."""
         encoded, problem = self.outcome.encoded, self.outcome.as_asked

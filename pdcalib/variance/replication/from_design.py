@@ -91,7 +91,8 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
     varying = int(np.count_nonzero(first.fpc))
     if not stages[-1].fpc.any() or (method in ("jk1", "jkn") and varying < 2):
         raise InputError(
-            "Every stratum has a single PSU or is certain, so there is nothing to resample."
+            "Every stratum has a single PSU or is certain, so there is nothing to resample. "
+            "Without replicates, a fit still has the error of its nonresponse."
         )
     if method in _USUAL_COUNTS:
         count = given.n or _USUAL_COUNTS[method]

@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, Sparse, chained, indicator, scale_rows, sum_by
+from pdcalib.margins.sampling_errors import Survey
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import regress
 
@@ -91,7 +92,7 @@ class TargetErrors:
 
 @dataclass(frozen=True, kw_only=True)
 class Derivative:
-    """No field has a default, so that no adjustment can leave out a part unawares.
+    """Only the last field has a default, so that no adjustment can leave out a part unawares.
 
     Attributes
     ----------
@@ -110,6 +111,7 @@ class Derivative:
         If the adjustment drops units, the chance that each one had of being kept.
     terms : what the units add to the equations
     target_errors : the error of targets that come from outside the sample
+    from_surveys : that of targets from reference surveys, as loadings (sources, equations)
     """
 
     problem: Problem
@@ -121,6 +123,7 @@ class Derivative:
     retention: Floats | None
     terms: list[EquationTerm]
     target_errors: TargetErrors
+    from_surveys: tuple[tuple[Survey, Sparse], ...] = ()
 
     @cached_property
     def cell_rows(self) -> Sparse:
@@ -144,7 +147,8 @@ class Derivative:
 
     def with_fixed_targets(self) -> Derivative:
         terms = [term for term in self.terms if not term.lag]
-        return replace(self, terms=terms, target_errors=TargetErrors.none(self.problem.n_controls))
+        exact = TargetErrors.none(self.problem.n_controls)
+        return replace(self, terms=terms, target_errors=exact, from_surveys=())
 
     def of_units(self, of_cells: Ints) -> Ints:
         return np.asarray(of_cells[self.cells.indices])

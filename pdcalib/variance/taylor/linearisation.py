@@ -16,6 +16,7 @@ from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetE
 from pdcalib.variance.taylor.leverage import kept_shares
 from pdcalib.variance.taylor.many_domains import ENTRIES_AT_ONCE, ExpandedVariance, in_batches
 from pdcalib.variance.taylor.phases import Draw, phase_draws
+from pdcalib.variance.taylor.reference_surveys import reference_errors
 
 # Up to this many totals and denominators, their products with each other are cheap.
 _FEW_SHARED = 2000
@@ -85,6 +86,10 @@ class Linearisation:
     @cached_property
     def _draws(self) -> list[Draw]:
         return [*self._of_design(self.stages), *self.phases]
+
+    @cached_property
+    def _reference(self) -> TargetErrors | None:
+        return reference_errors(self.derivatives[::-1])
 
     @cached_property
     def _placing(self) -> Sparse | None:
@@ -176,6 +181,7 @@ class Linearisation:
         parts = scale_rows(values, self.weights)
         # Terms by the adjustment whose weights they are a multiple of; -1 is the design.
         waiting: dict[int, list[tuple[EquationTerm, Sparse]]] = defaultdict(list)
+        backwards = []
         for position in range(len(self.derivatives) - 1, -2, -1):
             due = waiting.pop(position, [])
             if position >= 0:
@@ -184,6 +190,7 @@ class Linearisation:
                     values = values - term.by_weight @ moves
                 coefficients = derivative.coefficients(values)
                 yield derivative.target_errors, coefficients
+                backwards.append(coefficients)
                 values = scale_rows(values, derivative.slope) if position else values
                 for term in derivative.terms:
                     moves = term.rows @ coefficients
@@ -197,6 +204,8 @@ class Linearisation:
             for draw in self._draws:
                 if draw.position == position:
                     yield draw.stage, draw.totals(parts)
+        if self._reference is not None:
+            yield self._reference, sparse.vstack(backwards, format="csr")
 
     def _expanded(self, shared: Sparse, placed: Sparse) -> ExpandedVariance:
         """The last is kept, since the blocks of a table share their denominators."""
@@ -204,7 +213,9 @@ class Linearisation:
         if self._kept is None or self._kept[0] is not known_as:
             self._kept = (
                 known_as,
-                ExpandedVariance(self._draws, self.weights, self.derivatives, placed),
+                ExpandedVariance(
+                    self._draws, self.weights, self.derivatives, self._reference, placed
+                ),
             )
         return self._kept[1]
 

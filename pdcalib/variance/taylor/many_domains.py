@@ -24,7 +24,7 @@ from pdcalib.arrays import (
 )
 from pdcalib.design.stages import Stage
 from pdcalib.solver.regression import regression_matrix
-from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, side_by_side
+from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors, side_by_side
 from pdcalib.variance.taylor.phases import Draw
 
 ENTRIES_AT_ONCE = 5_000_000
@@ -47,6 +47,7 @@ class ExpandedVariance:
         draws: list[Draw],
         weights: Floats,
         derivatives: list[Derivative],
+        reference: TargetErrors | None,
         denominators: Sparse,
     ) -> None:
         backwards, count = derivatives[::-1], denominators.shape[1]
@@ -72,6 +73,8 @@ class ExpandedVariance:
             self._stages.append((draw.totals, shared))
         errors = [own.target_errors.covariance for own in backwards]
         self._covariance = scipy.linalg.block_diag(np.zeros((count, count)), *errors)
+        if reference is not None:
+            self._covariance[count:, count:] += reference.covariance
         for _, shared in self._stages:
             self._covariance += shared.covariance
 
