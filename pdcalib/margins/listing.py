@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, some
@@ -32,8 +33,10 @@ def as_margins(given: Margins) -> list[Margin]:
         return _columns_of(
             given, dict(given.of if isinstance(given.of, Mapping) else {n: n for n in given.of})
         )
-    if isinstance(given, Shares) and isinstance(given.x, Margin | list):
-        return [_as_shares(given, counts) for counts in as_margins(given.x)]
+    if isinstance(given, Shares):
+        inner = given.x if isinstance(given.x, list) else [given.x]
+        if inner and all(isinstance(margin, Margin) for margin in inner):
+            return [_as_shares(given, margin) for margin in as_margins(inner)]
     if given is None:
         return []
     return [given if isinstance(given, Margin) else Totals(given)]
@@ -41,10 +44,10 @@ def as_margins(given: Margins) -> list[Margin]:
 
 def _as_shares(shares: Shares, margin: Margin) -> Margin:
     """Counts by class, as `df.calib.totals` gives them, become shares. Other margins stay."""
-    if not (isinstance(margin, Totals) and margin.of is None and isinstance(margin.x, pd.Series)):
+    if not isinstance(margin, Totals) or margin.of is not None or is_number(margin.x):
         return margin
     counts = margin.x
-    if shares.missing != "raise":
+    if shares.missing != "raise" and isinstance(counts, pd.Series):
         counts = counts[counts.index.to_frame().notna().all(axis=1).to_numpy()]
     return replace(shares, x=counts, normalize=True, _estimated=estimated_of(margin))
 
