@@ -38,7 +38,8 @@ class AdjustmentMethods(FrameMethods):
         """Two fits, added: for persons missed in counted households, and for missed households.
 
         Omissions are counts in any plain form, or rates such as `Factors(0.05)`. Among them,
-        `Means` hold for that part of the weight.
+        `Means` hold for that part of the weight. They are met as stated, also with `se=`, which is
+        for `draw_undercount` and for settling conflicts between them.
 
         Parameters
         ----------

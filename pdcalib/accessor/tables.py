@@ -61,7 +61,7 @@ class TableMethods(FrameMethods):
         index: Columns,
         columns: Columns | None = None,
         *,
-        weight: Weight | None = None,
+        weight: Weight | WeightDraws | None = None,
         values: Column | None = None,
         stat: TableStat = "total",
         household: Columns | None = None,
@@ -74,6 +74,7 @@ class TableMethods(FrameMethods):
         as_missing: AsMissing = None,
         dropna: bool = False,
         se: bool = False,
+        census: bool = False,
         replicates: Replicates | None = None,
         design: SampleDesign | None = None,
         strata: Columns | None = None,
@@ -85,7 +86,8 @@ class TableMethods(FrameMethods):
         Parameters
         ----------
         index, columns : column or list of columns
-        weight : column or Calibration, optional
+        weight : column, Calibration or WeightDraws, optional
+            With draws, each figure is its mean over them.
         values : column, optional
             What to total or average. By default, rows are counted.
         stat : {"total", "mean", "median"}
@@ -106,7 +108,7 @@ class TableMethods(FrameMethods):
             Leave out rows whose class is missing, with or without `values`.
         se : bool
             Return the standard error of each figure instead.
-        replicates, design, strata, psu, single_psu
+        census, replicates, design, strata, psu, single_psu
             For `se`, as in `estimate`.
         """
         return crosstab(self._frame, packed(CrosstabArguments, locals()))

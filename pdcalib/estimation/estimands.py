@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, first_of
+from pdcalib.columns import rules
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
@@ -31,7 +32,7 @@ from pdcalib.estimation.variance_selection import (
     census_estimator,
     read_variance_estimator,
 )
-from pdcalib.results.weight_argument import Weight
+from pdcalib.results.weight_argument import Weight, read_weights
 from pdcalib.results.weight_draws import WeightDraws, weights_for
 
 _INDICATORS: dict[str, Callable[[Ints, int, Floats], Statistic]] = {
@@ -157,6 +158,18 @@ def read_variance_estimators(
             found.append(read_variance_estimator(reader, records.units, own, sampling))
         records.check_weights(found[-1].weights)
     return found
+
+
+def weight_sets(
+    records: Records, weight: Weight | WeightDraws | None, sampling: VarianceArguments
+) -> list[Floats]:
+    """The weights alone, for figures without errors: one set, or one for each draw."""
+    reader, sets = records.reader, []
+    for own in _sets(reader, weight, sampling):
+        own = sampling.weight_or_designs(reader, records.units, own)
+        sets.append(read_weights(reader, own, rules.AMOUNT))
+        records.check_weights(sets[-1])
+    return sets
 
 
 def _check_arguments(stat: str, columns: int, denominator: object, q: object) -> None:

@@ -62,7 +62,7 @@ def figure_columns(
     }
     if details:
         effects = design_effects(statistic, found, variance_estimator)
-        columns |= {"df": found.dof, "deff": effects}
+        columns |= {"df": found.least_dof, "deff": effects}
         columns |= {"n_effective": divide(found.rows, effects, np.inf), "n_domain": found.rows}
     return columns
 

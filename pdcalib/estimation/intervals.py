@@ -43,6 +43,11 @@ class Estimates:
     def in_one_psu(self) -> Bools:
         return np.asarray((self.dof == 0) & ~np.isnan(self.estimate))
 
+    @property
+    def least_dof(self) -> Floats:
+        """Those of the domain, or fewer where the interval rests on a few draws."""
+        return np.fmin(self.dof, self.reference)
+
     def flagged(self, caveat: Caveat) -> Bools:
         return np.asarray((self.caveats & caveat.value != 0) & ~np.isnan(self.se))
 

@@ -22,8 +22,7 @@ def read_weights(reader: Reader, weight: Weight | None, checks: rules.Tests) -> 
     """One per row."""
     if isinstance(weight, WeightDraws):
         raise InputError(
-            "Only estimate, compare and tabulate combine WeightDraws. Pass one column of its "
-            "`.weights`."
+            "Only estimates and tables combine WeightDraws. Pass one column of its `.weights`."
         )
     if isinstance(weight, Calibration):
         fitted = fitted_sample(weight)

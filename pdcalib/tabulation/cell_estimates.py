@@ -71,6 +71,12 @@ class Tabulation:
         return self.side.size, self.banner.size
 
     @property
+    def has_errors(self) -> bool:
+        """Even a census has, with draws of its weights or with nonresponse."""
+        estimators = self.variance_estimators
+        return len(estimators) > 1 or estimators[0].clusters is not None
+
+    @property
     def weights(self) -> Floats:
         """By row; 0 where it is not counted."""
         return np.asarray(

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, Seed
-from pdcalib.columns import rules
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.codes import check_dense_size, compress
 from pdcalib.columns.reader import Reader
@@ -19,12 +18,15 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.estimation.domains import Records
+from pdcalib.estimation.estimands import read_variance_estimators, weight_sets
+from pdcalib.estimation.estimate import measure
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import IntervalRule
 from pdcalib.estimation.statistics.estimators import Quantile, Ratio, Statistic, Sum
-from pdcalib.estimation.variance_selection import VarianceArguments, read_variance_estimator
+from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.results.calibration import Calibration
-from pdcalib.results.weight_argument import Weight, read_weights
+from pdcalib.results.weight_argument import Weight
+from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.rounding.controlled import round_cells
 from pdcalib.tabulation import round_table
 
@@ -71,7 +73,7 @@ def _normalised_over(normalize: Normalize) -> tuple[bool, bool] | None:
 class CrosstabArguments(VarianceArguments):
     index: Columns
     columns: Columns | None = None
-    weight: Weight | None = None
+    weight: Weight | WeightDraws | None = None
     values: Column | None = None
     stat: TableStat = "total"
     household: Columns | None = None
@@ -84,6 +86,7 @@ class CrosstabArguments(VarianceArguments):
     as_missing: AsMissing = None
     dropna: bool = False
     se: bool = False
+    census: bool = False
 
     def __post_init__(self) -> None:
         normalized = _normalised_over(self.normalize) is not None
@@ -99,7 +102,9 @@ class CrosstabArguments(VarianceArguments):
             round_table.check_base("round_to", self.round_to)
             check_unused("with round_to=", se=self.se)
         if not self.se:
-            check_unused("without se=True", replicates=self.replicates, **self.shorthand)
+            check_unused(
+                "without se=True", replicates=self.replicates, census=self.census, **self.shorthand
+            )
 
 
 def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
@@ -107,21 +112,20 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
     reader = Reader(frame)
     reader.take_as_missing(given.as_missing)
     records = Records(reader, given.household, given.skipna)
-    weight = given.weight_or_designs(reader, records.units, given.weight)
-    variance_estimator = (
-        read_variance_estimator(reader, records.units, weight, given) if given.se else None
-    )
-    weights = read_weights(reader, weight, rules.AMOUNT)
-    records.check_weights(weights)
+    estimators = []
+    if given.se:
+        estimators = read_variance_estimators(records, given.weight, given, census=given.census)
+    sets = [own.weights for own in estimators] or weight_sets(records, given.weight, given)
+    weights = sets[0]
     skipping = given.dropna or (given.skipna and values is None)
     with reader.faults.collecting():
         amounts = None if values is None else records.values(values, "values", weights)
     with reader.faults.collecting():
-        down, row = _axis(records, given.index, "index", skipping=skipping)
+        down, row = read_labels(records, given.index, "index", skipping=skipping)
         if down is None:
             raise InputError("index= needs at least one column.")
     with reader.faults.collecting():
-        across, column = _axis(records, given.columns, "columns", skipping=skipping)
+        across, column = read_labels(records, given.columns, "columns", skipping=skipping)
     reader.check()
     assert down is not None
     only = stat if values is None else reader.series(values, "values").name
@@ -148,19 +152,17 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
         return Ratio(Sum(domain, size, amounts), denominator, parent)
 
     # Woodruff's standard error comes from an interval, which is that of `estimate`.
-    by_t = stat == "median" and variance_estimator is not None and variance_estimator.stated
+    by_t = stat == "median" and given.se and estimators[0].stated
 
     def fill(part: _Grid, block: Floats) -> None:
         cells, occupied = part.cells(reader.length), None
         if part.size > max(reader.length, _WORTH_THINNING):
             cells, occupied, _ = compress(cells)
         own = statistic(part, cells, occupied)
-        if variance_estimator is None:
-            found = own.under(weights)
+        if not given.se:
+            found = own.under(weights) if len(sets) == 1 else np.mean(list(map(own.under, sets)), 0)
         else:
-            measured = variance_estimator.measure(
-                own, IntervalRule("t" if by_t else "normal", 0.95)
-            )
+            measured = measure(estimators, own, IntervalRule("t" if by_t else "normal", 0.95))
             IntervalWarnings(partial(_cell_name, axes, part, occupied)).about_errors(measured)
             found = measured.se
         # As in pandas, the shares of an empty row or column are 0.
@@ -180,7 +182,7 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
         precision = round_table.precision_of(
             reader.series(column, "").dtype
             for column in (given.weight, values)
-            if column is not None and not isinstance(column, Calibration)
+            if column is not None and not isinstance(column, Calibration | WeightDraws)
         )
         table = _rounded(fill, grid, axes, over, given, precision)
         table = table[: grid.shape[0] + more_rows, : grid.shape[1] + more_columns]
@@ -199,7 +201,7 @@ def _cell_name(
     return " by ".join(quoted(axis[place]) for axis, place, on in kept if on is not None) or "all"
 
 
-def _axis(
+def read_labels(
     records: Records, spec: Columns | None, role: str, *, skipping: bool
 ) -> tuple[pd.Index | None, Ints]:
     """The labels, and each row's place among them. `skipping` leaves out the missing classes."""

@@ -26,7 +26,7 @@ def set_out(
     letters: list[str],
     marked: list[Mark],
 ) -> Printout:
-    counts, margins = given.stat == "total" and table.values is None, not given.census
+    counts, margins = given.stat == "total" and table.values is None, table.has_errors
     # Weights that sum to 1 need decimals, where whole numbers would do for any population.
     of_bases = NumberFormat(3 * bool(np.nanmax(bases[0], initial=0) < 2 and given.round_to is None))
     form = of_bases

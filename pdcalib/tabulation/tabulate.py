@@ -120,7 +120,7 @@ def _figures(
     return figures.assign(
         n=counts,
         n_domain=found.rows,
-        df=found.dof,
+        df=found.least_dof,
         suppressed=withheld,
         marks=signs,
         letters="",

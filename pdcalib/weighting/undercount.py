@@ -14,7 +14,7 @@ from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.encoded import EncodedProblem
-from pdcalib.errors import InputError, check_unused
+from pdcalib.errors import InputError, check_unused, warn
 from pdcalib.fitting.arguments import FitArguments, UnitKeywords
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import read_options
@@ -22,6 +22,11 @@ from pdcalib.margins.kinds import Margins
 from pdcalib.margins.matching import Table
 from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.notices import announce
+from pdcalib.solver.problem import Verdict
+from pdcalib.solver.solve import solve
+
+# The counted persons say nothing of those who were missed, so they must not hold a rate back.
+_FIRMER = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +142,17 @@ class UndercountAdjuster:
         return within, whole
 
     def _fit(self, fitter: Fitter, encoded: EncodedProblem, subject: str) -> Floats:
-        outcome = fitter.fit(encoded, subject)
+        """Omissions are met as stated. Their errors only say which give way where they conflict."""
+        posed, conflicting = encoded, False
+        if encoded.controls.se.any():
+            posed = _with_errors(encoded, None)
+            verdicts = solve(posed.problem, self._options.method).verdict
+            if conflicting := bool((verdicts != Verdict.SOLVED).any()):
+                posed = _with_errors(encoded, _FIRMER)
+        outcome = fitter.fit(posed, subject)
+        if conflicting:
+            warn(f"{subject}These cannot all hold, so those with se= gave way in proportion to it.")
+            outcome = replace(outcome, encoded=encoded)
         announce(outcome, subject)
         return outcome.weights
 
@@ -176,6 +191,15 @@ class UndercountAdjuster:
         counted = encoded.incidence.counts.T @ self._base
         encoded = encoded.with_base(self._base, _as_counts(encoded, counted))
         return self._fit(fitter, encoded, f"{subject}Within-household omissions{self._bounded}: ")
+
+
+def _with_errors(encoded: EncodedProblem, multiple: float | None) -> EncodedProblem:
+    """With their standard errors times `multiple`, or exact."""
+    margins = [
+        replace(own, se=None if own.se is None or multiple is None else own.se * multiple)
+        for own in encoded.controls.margins
+    ]
+    return encoded.with_base(encoded.base, Controls(margins, encoded.controls.areas))
 
 
 def _as_counts(encoded: EncodedProblem, added: Floats) -> Controls:

@@ -127,3 +127,42 @@ class TestDraws:
     def test_the_uncertainty_must_be_given(self, people):
         with pytest.raises(pdcalib.InputError, match="se="):
             people.calib.draw_weights(20)
+
+
+@pytest.fixture(scope="module")
+def counted():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"hh": np.repeat(np.arange(900), rng.integers(1, 5, 900))})
+    return df.assign(area=df.hh % 3, sex=rng.choice(["F", "M"], len(df)))
+
+
+@pytest.mark.parametrize("part", ["within", "whole"])
+@pytest.mark.parametrize("by", [None, "area"])
+def test_an_uncertain_rate_adds_what_it_states(counted, part, by):
+    rates = pdcalib.Factors({"sex": {"F": 0.02, "M": 0.03}}, se=0.008)
+    weight = counted.calib.adjust_undercount(**{part: rates}, household="hh", by=by).weight
+    assert weight.groupby(counted.sex).mean().tolist() == pytest.approx([1.02, 1.03], rel=1e-9)
+
+
+def test_uncertain_rates_that_conflict_are_weighed_by_their_precision(counted):
+    rates = [pdcalib.Factors(0.02, se=0.004), pdcalib.Factors(0.03, se=0.008)]
+    with pytest.warns(pdcalib.CalibWarning, match="cannot all hold"):
+        weight = counted.calib.adjust_undercount(within=rates, household="hh").weight
+    assert weight.mean() - 1 == pytest.approx((4 * 0.02 + 0.03) / 5, rel=1e-3)
+
+
+def test_tables_of_draws_follow_rubins_rules(counted):
+    draws = counted.calib.draw_undercount(
+        within=pdcalib.Factors(0.02, se=0.004), household="hh", draws=4, rng=0
+    )
+    cells = draws.weights.groupby([counted.area, counted.sex]).sum()
+    se = (cells.std(axis=1) * 1.25**0.5).unstack()
+    crosstab = counted.calib.crosstab
+    np.testing.assert_allclose(crosstab("area", "sex", weight=draws), cells.mean(axis=1).unstack())
+    np.testing.assert_allclose(crosstab("area", "sex", weight=draws, se=True, census=True), se)
+    table = counted.calib.tabulate("area", "sex", weight=draws, stat="total", census=True)
+    # Student's t for 3 degrees of freedom.
+    np.testing.assert_allclose(table.moe["sex"], 3.182446 * se, rtol=1e-6)
+    assert f"±{table.moe.iloc[0, 0]:.0f}" in repr(table)
+    assert (table.cells.df == 3).all()
+    assert "±" not in repr(counted.calib.tabulate("area", weight=draws.weights.draw1, census=True))
