@@ -148,9 +148,12 @@ class AdjustmentMethods(FrameMethods):
         block: Columns,
         responded: Column,
         area: Columns | None = None,
+        cluster: Columns | None = None,
+        overall: Columns | None = None,
         by_block: Columns | None = None,
         by_response: Columns | None = None,
         by_area_response: Columns | None = None,
+        by_cluster_response: Columns | None = None,
         prior_variance: float | Literal["auto"] = "auto",
     ) -> Imputation:
         """Fit Zanutto and Zaslavsky's loglinear model to a frame with one row per address.
@@ -159,11 +162,15 @@ class AdjustmentMethods(FrameMethods):
         ----------
         type : column
             The household type, vacant included; missing where the address is unresolved.
-        block, area : column or list of columns
+        block, area, cluster : column or list of columns
+            A cluster is a few neighbouring blocks, of which one was followed up.
         responded : boolean column
             True for a first-stage response. Other addresses with a type were followed up.
-        by_block, by_response, by_area_response : column or list of columns, optional
-            Properties of the type that interact with block, response, and area by response.
+        overall : column or list of columns, optional
+            Properties of the type that stand in for it as the main effect.
+        by_block, by_response, by_area_response, by_cluster_response : columns, optional
+            Properties of the type that interact with block, response, and area or cluster by
+            response.
             Classes are crossed, and numeric columns enter linearly. None omits the term.
         prior_variance : "auto" or float
             "auto" estimates how much blocks differ. A number is the variance of a normal prior,

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, first_of, indicator
 from pdcalib.columns import rules
-from pdcalib.columns.codes import compress, group, inverse
+from pdcalib.columns.codes import Key, compress, group, inverse
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, snapshot
@@ -29,7 +29,7 @@ class Addresses:
     ----------
     block, type, responded : (addresses,)
         `type` is -1 where the address is unresolved.
-    area_of_block : (blocks,)
+    area_of_block, cluster_of_block : (blocks,)
     example : (types,)
         A resolved address of each type.
     place_columns, type_columns : list
@@ -43,6 +43,7 @@ class Addresses:
     type: Ints
     responded: Bools
     area_of_block: Ints
+    cluster_of_block: Ints
     example: Ints
     place_columns: list[Hashable]
     type_columns: list[Hashable]
@@ -64,6 +65,7 @@ def read_addresses(
     kind: Column,
     block: Columns,
     area: Columns | None,
+    cluster: Columns | None,
     responded: Column,
     covariates: list[Column],
 ) -> Addresses:
@@ -78,14 +80,9 @@ def read_addresses(
     )
     if not resolved.any() or not blocks.columns:
         reader.faults.add("block= needs a column." if resolved.any() else "No address has a type.")
-    if areas.columns:
-        hint = f"If block ids start again in each area, pass block={[*areas.names, *blocks.names]}."
-        reader.forbid(
-            rules.varies_within(areas.codes, blocks.codes, blocks.first),
-            reader.series(reader.listed(area)[0], "area"),
-            "varies within a block",
-            lambda rows: f"A block lies in more than one area, in {rows}. {hint}",
-        )
+    clusters = reader.key(cluster, "cluster")
+    _require_whole_blocks(reader, blocks, area, "area")
+    _require_whole_blocks(reader, blocks, cluster, "cluster")
     reader.check()
     types = np.full(reader.length, -1)
     types[resolved], present, _ = compress(coded.codes[resolved])
@@ -103,12 +100,24 @@ def read_addresses(
         responded=answered,
         area_of_block=inverse(areas.order)[areas.codes[blocks.first[blocks.order]]],
         example=np.flatnonzero(resolved)[first_of(types[resolved], len(present))],
-        place_columns=[*blocks.names, *areas.names],
+        cluster_of_block=inverse(clusters.order)[clusters.codes[blocks.first[blocks.order]]],
+        place_columns=[*blocks.names, *areas.names, *clusters.names],
         type_columns=[
             coded.name,
             *(reader.series(column, "covariate").name for column in covariates),
         ],
     )
+
+
+def _require_whole_blocks(reader: Reader, blocks: Key, spec: Columns | None, role: str) -> None:
+    if (key := reader.grouping(spec, role)).columns:
+        hint = f"If block ids start again in each {role}, pass block={[*key.names, *blocks.names]}."
+        reader.forbid(
+            rules.varies_within(key.codes, blocks.codes, blocks.first),
+            reader.series(reader.listed(spec)[0], role),
+            "varies within a block",
+            lambda rows: f"A block lies in more than one {role}, in {rows}. {hint}",
+        )
 
 
 def _plain_labels(labels: pd.Index) -> pd.Index:

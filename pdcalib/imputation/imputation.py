@@ -16,7 +16,7 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, number
 from pdcalib.imputation import donors
 from pdcalib.imputation.addresses import Addresses, read_addresses, type_features
-from pdcalib.imputation.model import Terms
+from pdcalib.imputation.model import Places, Terms
 from pdcalib.imputation.prediction import predict
 from pdcalib.report.display import Card
 
@@ -114,9 +114,12 @@ class ImputationArguments:
     block: Columns
     responded: Column
     area: Columns | None
+    cluster: Columns | None
+    overall: Columns | None
     by_block: Columns | None
     by_response: Columns | None
     by_area_response: Columns | None
+    by_cluster_response: Columns | None
     prior_variance: float | Literal["auto"]
 
     def __post_init__(self) -> None:
@@ -129,9 +132,11 @@ class ImputationArguments:
     @property
     def interactions(self) -> dict[str, Columns | None]:
         return {
+            "overall": self.overall,
             "by_block": self.by_block,
             "by_response": self.by_response,
             "by_area_response": self.by_area_response,
+            "by_cluster_response": self.by_cluster_response,
         }
 
 
@@ -139,9 +144,11 @@ def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Im
     reader, interactions = Reader(frame), given.interactions
     if given.area is None and reader.listed(given.by_area_response):
         raise InputError("by_area_response= needs area=.")
+    if bool(reader.listed(given.cluster)) != bool(reader.listed(given.by_cluster_response)):
+        raise InputError("cluster= and by_cluster_response= go together.")
     covariates = [column for spec in interactions.values() for column in reader.listed(spec)]
     addresses = read_addresses(
-        reader, given.type, given.block, given.area, given.responded, covariates
+        reader, given.type, given.block, given.area, given.cluster, given.responded, covariates
     )
     terms = Terms(
         **{
@@ -151,8 +158,9 @@ def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Im
     )
     reader.check()
     variance = None if given.prior_variance == "auto" else given.prior_variance
+    places = Places(addresses.area_of_block, addresses.cluster_of_block)
     found = predict(
-        addresses.observed(), addresses.area_of_block, addresses.unresolved(), terms, variance
+        addresses.observed(), places, addresses.unresolved(), terms.hierarchical(), variance
     )
     facts = {
         role.replace("_", " ").capitalize(): " × ".join(

@@ -8,9 +8,10 @@ exact, which gives the paper's multinomial form.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
+import pandas as pd
 import scipy
 from scipy import sparse
 
@@ -27,15 +28,38 @@ _MAX_STEPS = 200
 
 @dataclass(frozen=True)
 class Terms:
-    """The features (types, ...) that interact with block, response, and area by response."""
+    """The features (types, ...) of each term. Without an `overall` one, every type has its own."""
 
+    overall: Sparse | None
     by_block: Sparse | None
     by_response: Sparse | None
     by_area_response: Sparse | None
+    by_cluster_response: Sparse | None
+
+    @property
+    def _listed(self) -> list[Sparse | None]:
+        return [getattr(self, field.name) for field in fields(self)]
 
     def of_types(self, kept: Bools) -> Terms:
-        terms = self.by_block, self.by_response, self.by_area_response
-        return Terms(*(None if features is None else features[kept] for features in terms))
+        return Terms(*(None if features is None else features[kept] for features in self._listed))
+
+    def hierarchical(self) -> Terms:
+        """A main effect must hold whatever interacts with something, or the prior would bias it."""
+        if self.overall is None:
+            return self
+        given = [features for features in self._listed if features is not None]
+        return replace(self, overall=sparse.hstack(given, format="csr"))
+
+
+@dataclass(frozen=True)
+class Places:
+    """Each block's area, and its cluster."""
+
+    area: Ints
+    cluster: Ints
+
+    def of(self, blocks: Ints) -> Places:
+        return Places(self.area[blocks], self.cluster[blocks])
 
 
 @dataclass(frozen=True)
@@ -54,9 +78,9 @@ class FittedModel:
 
 def fit_model(
     observed: Floats,
-    area_of_block: Ints,
+    places: Places,
     terms: Terms,
-    variances: tuple[float, float],
+    variances: tuple[float, float, float],
     silent: Bools,
     offset: Floats | None = None,
 ) -> FittedModel:
@@ -64,7 +88,7 @@ def fit_model(
     Parameters
     ----------
     observed : counts (blocks, 2, types), of respondents and then nonrespondents
-    variances : of the prior on the parameters of blocks, and on all others
+    variances : of the prior on the parameters of blocks, of clusters, and on all others
     silent : (types,)
         Types that cannot respond, such as vacant: their cells among respondents are left out.
     offset : (blocks, types), optional
@@ -73,16 +97,29 @@ def fit_model(
     n_blocks, _, n_types = observed.shape
     seen = observed.any(axis=(1, 2))
     own = np.where(seen, np.cumsum(seen) - 1, -1)
-    n_seen, n_areas = int(seen.sum()), int(area_of_block.max()) + 1
+    n_seen, n_areas = int(seen.sum()), int(places.area.max()) + 1
+    # The parameters of a cluster and of its blocks are eliminated together.
+    clusters = np.unique(places.cluster[seen]) if terms.by_cluster_response is not None else None
+    piece = own if clusters is None else pd.Index(clusters).get_indexer(places.cluster)
+    n_pieces = n_seen if clusters is None else len(clusters)
     offset = np.zeros((n_blocks, n_types)) if offset is None else offset
 
     def design(block: Ints, status: Ints) -> list[Sparse]:
-        """Per term, a row for each type in each given cell. Block parameters come first."""
+        """Per term, a row for each type in each given cell. Local parameters come first."""
         factors = [
             (own[block], n_seen, terms.by_block),
-            (np.zeros_like(block), 1, sparse.eye_array(n_types)),
+            (
+                np.where(piece[block] < 0, -1, 2 * piece[block] + status),
+                2 * n_pieces,
+                terms.by_cluster_response,
+            ),
+            (
+                np.zeros_like(block),
+                1,
+                sparse.eye_array(n_types) if terms.overall is None else terms.overall,
+            ),
             (status, 2, terms.by_response),
-            (2 * area_of_block[block] + status, 2 * n_areas, terms.by_area_response),
+            (2 * places.area[block] + status, 2 * n_areas, terms.by_area_response),
         ]
         return [
             sparse.kron(indicator(g, size), x, "csr") for g, size, x in factors if x is not None
@@ -92,8 +129,12 @@ def fit_model(
     counts, cells = observed[block, status], len(block)
     sizes = indicator(np.repeat(np.arange(cells), n_types), cells)
     matrix = sparse.hstack([sizes, *design(block, status)], format="csr")
-    per_block = 0 if terms.by_block is None else terms.by_block.shape[1]
-    local = np.concatenate([own[block], np.repeat(np.arange(n_seen), per_block)])
+    per_block, per_cluster = (
+        0 if features is None else features.shape[1]
+        for features in (terms.by_block, terms.by_cluster_response)
+    )
+    of_blocks = np.concatenate([piece[block], np.repeat(piece[seen], per_block)])
+    local = np.append(of_blocks, np.repeat(np.arange(n_pieces), 2 * per_cluster))
     position = np.arange(matrix.shape[1])
     impossible = (status == 0)[:, None] & silent
     start = scipy.special.softmax(np.where(impossible, -np.inf, offset[block]), axis=1)
@@ -103,14 +144,16 @@ def fit_model(
         lower=constant(0, counts.size),
         upper=constant(np.inf, counts.size),
         scale=constant(1, counts.size),
-        unit_area=np.repeat(own[block], n_types),
+        unit_area=np.repeat(piece[block], n_types),
         targets=matrix.T @ counts.ravel(),
         softness=np.select(
-            [position < cells, position < len(local)], [0.0, 1 / variances[0]], 1 / variances[1]
+            [position < cells, position < len(of_blocks), position < len(local)],
+            [0.0, 1 / variances[0], 1 / variances[1]],
+            1 / variances[2],
         ),
         control_area=np.pad(local, (0, len(position) - len(local))),
         shared=position >= len(local),
-        n_areas=n_seen,
+        n_areas=n_pieces,
     )
     problem = problem.with_units(np.flatnonzero(~impossible)) if impossible.any() else problem
     with single_threaded_blas():
@@ -124,6 +167,6 @@ def fit_model(
     )
     whole, of_block = (
         (everywhere @ multipliers[cells:]).reshape(n_blocks, n_types)
-        for multipliers in (run.multipliers, run.multipliers * ~problem.shared)
+        for multipliers in (run.multipliers, run.multipliers * (position < len(of_blocks)))
     )
     return FittedModel(whole + offset, of_block, int(run.iterations.max()))

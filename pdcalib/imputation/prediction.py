@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from pdcalib.arrays import Bools, Floats, Ints
-from pdcalib.imputation.model import FittedModel, Terms, fit_model
+from pdcalib.arrays import Bools, Floats, Ints, indicator
+from pdcalib.imputation.model import FittedModel, Places, Terms, fit_model
 
 # The prior on parameters that many blocks inform only has to keep them finite.
 _WEAK = 100.0
@@ -31,13 +31,15 @@ class ResponseCounts:
     """`observed` is (blocks, 2, types); `silent` marks the types that never respond."""
 
     observed: Floats
-    area_of_block: Ints
+    places: Places
     silent: Bools
+    cluster_variance: float
 
     def fit(
         self, terms: Terms, variances: tuple[float, float], offset: Floats | None = None
     ) -> FittedModel:
-        return fit_model(self.observed, self.area_of_block, terms, variances, self.silent, offset)
+        priors = variances[0], self.cluster_variance, variances[1]
+        return fit_model(self.observed, self.places, terms, priors, self.silent, offset)
 
     @property
     def followed_up(self) -> Bools:
@@ -45,23 +47,28 @@ class ResponseCounts:
 
     def of_responding_types(self) -> ResponseCounts:
         kept = ~self.silent
-        return ResponseCounts(self.observed[:, :, kept], self.area_of_block, self.silent[kept])
+        return replace(self, observed=self.observed[:, :, kept], silent=self.silent[kept])
 
     def of_blocks(self, blocks: Ints) -> ResponseCounts:
-        return ResponseCounts(self.observed[blocks], self.area_of_block[blocks], self.silent)
+        return replace(self, observed=self.observed[blocks], places=self.places.of(blocks))
 
 
 def predict(
-    observed: Floats, area_of_block: Ints, unresolved: Ints, terms: Terms, variance: float | None
+    observed: Floats, places: Places, unresolved: Ints, terms: Terms, variance: float | None
 ) -> Prediction:
     """`variance` None is estimated from the data."""
-    counts = ResponseCounts(observed, area_of_block, observed[:, 0].sum(axis=0) == 0)
+    counts = ResponseCounts(observed, places, observed[:, 0].sum(axis=0) == 0, variance or _WEAK)
+    if variance is None and terms.by_cluster_response is not None:
+        plain = replace(terms, by_cluster_response=None)
+        chances = predict(observed, places, 0 * unresolved, plain, None).probabilities
+        spread = _cluster_variance(counts, chances, terms.by_cluster_response.toarray())
+        counts = replace(counts, cluster_variance=spread)
     if variance is not None or terms.by_block is None or counts.silent.all():
         variance = variance or _WEAK
         fitted = counts.fit(terms, (variance, variance))
         return Prediction(scipy.special.softmax(fitted.predictor, axis=1), variance, fitted.steps)
     responding, own_terms = counts.of_responding_types(), terms.of_types(~counts.silent)
-    variance = _estimated_variance(responding, own_terms)
+    variance = _estimated_variance(responding, replace(own_terms, by_cluster_response=None))
     fitted = _from_respondents(responding, own_terms, variance)
     chances = np.zeros(observed[:, 0].shape)
     if counts.silent.any():
@@ -84,9 +91,26 @@ def _from_respondents(counts: ResponseCounts, terms: Terms, variance: float) -> 
     response would suit blocks whose make-up is known better, and be biased for the others.
     """
     respondents = replace(counts, observed=counts.observed * np.array([1, 0])[:, None])
-    blocks = respondents.fit(replace(terms, by_response=None), (variance, _WEAK))
+    own_terms = replace(terms, by_response=None, by_cluster_response=None)
+    blocks = respondents.fit(own_terms, (variance, _WEAK))
     rest = counts.fit(replace(terms, by_block=None), (variance, _WEAK), blocks.of_block)
     return replace(rest, steps=blocks.steps + rest.steps)
+
+
+def _cluster_variance(counts: ResponseCounts, chances: Floats, features: Floats) -> float:
+    """By moments, from how much further than chance the clusters lie from a model without them.
+
+    With effects of variance v, residuals whose multinomial covariance is V have V + v V².
+    """
+    seen, cluster = counts.observed[:, 1], counts.places.cluster
+    sizes, means = seen.sum(axis=1), chances @ features
+    squares = np.einsum("bt,tf,tg->bfg", chances, features, features)
+    spread = sizes[:, None, None] * (squares - means[:, :, None] * means[:, None, :])
+    adding = indicator(cluster, int(cluster.max()) + 1).T
+    residuals = adding @ (seen @ features - sizes[:, None] * means)
+    covariances = adding @ spread.reshape(len(seen), -1)
+    excess = (residuals**2).sum() - np.einsum("bff->", spread)
+    return float(np.clip(excess / ((covariances**2).sum() or 1.0), 1e-4, _WEAK))
 
 
 def _estimated_variance(counts: ResponseCounts, terms: Terms) -> float:

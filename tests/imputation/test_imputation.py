@@ -42,6 +42,7 @@ def poisson_regression(df, terms):
     )
     cells = (
         df[["block", "ara"]]
+        .assign(cluster=df.block // 3)
         .drop_duplicates()
         .sort_values("block")
         .merge(pd.DataFrame({"mailed_back": [False, True]}), how="cross")
@@ -57,11 +58,15 @@ def poisson_regression(df, terms):
     seen = (
         pd.Series(counts).groupby([cells.block, cells.mailed_back]).transform("sum").to_numpy() > 0
     )
-    columns = [dummies(cells.groupby(["block", "mailed_back"]).ngroup()), dummies(cells.type)]
+    columns = [
+        dummies(cells.groupby(["block", "mailed_back"]).ngroup()),
+        dummies(cells.groupby(terms.get("overall", "type")).ngroup()),
+    ]
     for role, outer in (
         ("by_block", ["block"]),
         ("by_response", ["mailed_back"]),
         ("by_area_response", ["mailed_back", "ara"]),
+        ("by_cluster_response", ["mailed_back", "cluster"]),
     ):
         names = terms.get(role) or []
         if names:
@@ -97,6 +102,50 @@ def test_probabilities_match_a_poisson_regression(dense, without):
     np.testing.assert_allclose(
         found, poisson_regression(dense, terms).loc[found.index], atol=1e-4, rtol=0
     )
+
+
+@pytest.mark.filterwarnings("ignore:by_response='size' enters linearly")
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"overall": ["race", "tenure"]},
+        {"overall": ["race"]},
+        {"by_cluster_response": ["race"]},
+        {"overall": ["race", "tenure"], "by_cluster_response": ["race"], "by_block": None},
+    ],
+    ids=str,
+)
+def test_a_coarser_main_effect_and_a_term_for_clusters(dense, more):
+    cluster = (dense.block // 3).rename("cluster") if "by_cluster_response" in more else None
+    found = dense.calib.impute_nonrespondents(
+        "type", **PLACE, **TERMS | more, cluster=cluster, prior_variance=1e6
+    ).probabilities
+    expected = poisson_regression(dense, TERMS | more).loc[found.index]
+    np.testing.assert_allclose(found, expected, atol=1e-4, rtol=0)
+    assert (found - poisson_regression(dense, TERMS).loc[found.index]).abs().max(axis=None) > 0.003
+
+
+def test_clusters_pass_on_what_their_followed_up_block_shows():
+    """Nonrespondents rent in some clusters and own in others, which respondents do not show."""
+    rng, block = np.random.default_rng(0), np.arange(9000) // 50
+    df = pd.DataFrame({"block": block, "ara": 0, "cluster": block // 3})
+    df["mailed_back"] = rng.random(len(df)) < 0.6
+    renting = np.where(
+        df.mailed_back, rng.uniform(0.2, 0.8, 180)[block], 0.2 + 0.6 * (df.cluster % 2)
+    )
+    df["tenure"] = df["type"] = np.where(rng.random(len(df)) < renting, "rent", "own")
+    seen = hide(df, range(0, 180, 3)).assign(cluster=df.cluster)
+    options = {"cluster": "cluster", "by_cluster_response": "tenure"}
+    for by_block in (None, "tenure"):
+        found = seen.calib.impute_nonrespondents("type", **PLACE, by_block=by_block, **options)
+        shares = found.probabilities.rent.groupby(lambda block: block // 3 % 2).mean()
+        assert shares[1] - shares[0] > 0.3
+        assert found.draw(rng=0).cluster.equals(df.cluster)
+    mixed = seen.assign(cluster=df.block // 6)
+    found = mixed.calib.impute_nonrespondents("type", **PLACE, **options).probabilities.rent
+    assert found.std() < 0.02
+    with pytest.raises(pdcalib.InputError, match="more than one cluster"):
+        seen.assign(cluster=df.index // 7).calib.impute_nonrespondents("type", **PLACE, **options)
 
 
 @pytest.mark.filterwarnings("ignore:by_response='size' enters linearly")
