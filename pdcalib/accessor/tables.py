@@ -22,7 +22,8 @@ from pdcalib.tabulation.axes import Entries
 from pdcalib.tabulation.cell_estimates import TabulatedStat
 from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat, crosstab
 from pdcalib.tabulation.result import PublicationTable
-from pdcalib.tabulation.round_table import round_table
+from pdcalib.tabulation.rounded.crosstabs import CrosstabsArguments, TableColumns, crosstabs
+from pdcalib.tabulation.rounded.round_table import round_table
 from pdcalib.tabulation.significance import Correction
 from pdcalib.tabulation.suppression import Suppression
 from pdcalib.tabulation.tabulate import tabulate
@@ -112,6 +113,41 @@ class TableMethods(FrameMethods):
             For `se`, as in `estimate`.
         """
         return crosstab(self._frame, packed(CrosstabArguments, locals()))
+
+    def crosstabs(
+        self,
+        tables: Sequence[TableColumns],
+        *,
+        weight: Weight | WeightDraws | None = None,
+        values: Column | None = None,
+        household: Columns | None = None,
+        margins: bool = False,
+        margins_name: Hashable = "All",
+        round_to: float | None = None,
+        skipna: bool = False,
+        as_missing: AsMissing = None,
+        dropna: bool = False,
+    ) -> list[pd.DataFrame]:
+        """Several tables of totals, rounded together so that a total is the same in all of them.
+
+        Parameters
+        ----------
+        tables : list
+            For each table, `(index, columns)` or just its index. Either may be a list of columns.
+        weight, values, household, margins, margins_name, round_to, skipna, as_missing, dropna
+            As in `crosstab`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> df = pdcalib.datasets.town().persons
+        >>> tables = df.calib.crosstabs(
+        ...     [("tenure", "sex"), ("tenure", "race")], round_to=5, margins=True
+        ... )
+        >>> tables[0]["All"].equals(tables[1]["All"])
+        True
+        """
+        return crosstabs(self._frame, packed(CrosstabsArguments, locals()))
 
     def tabulate(
         self,

@@ -15,7 +15,7 @@ from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.axes import Entries
 from pdcalib.tabulation.cell_estimates import TabulatedStat
-from pdcalib.tabulation.round_table import check_base
+from pdcalib.tabulation.rounded.round_table import check_base
 from pdcalib.tabulation.significance import Correction
 from pdcalib.tabulation.suppression import Suppress, Suppression
 

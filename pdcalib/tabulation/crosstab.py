@@ -28,7 +28,7 @@ from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.rounding.controlled import round_cells
-from pdcalib.tabulation import round_table
+from pdcalib.tabulation.rounded import round_table
 
 TableStat = Literal["total", "mean", "median"]
 Normalize = bool | Literal["all", "index", "columns", 0, 1]

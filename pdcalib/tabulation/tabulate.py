@@ -18,7 +18,7 @@ from pdcalib.tabulation.axes import read_axis
 from pdcalib.tabulation.cell_estimates import Tabulation
 from pdcalib.tabulation.layout import set_out
 from pdcalib.tabulation.result import PublicationTable
-from pdcalib.tabulation.rounding import rounded_figures
+from pdcalib.tabulation.rounded.printed import rounded_figures
 from pdcalib.tabulation.significance import cell_letters, column_letters
 from pdcalib.tabulation.suppression import Mark, caveat_marks, marks
 
@@ -40,13 +40,16 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
         found, IntervalWarnings(lambda cell: _cell_name(axes, cell), shown), table, given
     )
     weighted, unweighted = table.bases()
-    estimates, weighted = rounded_figures(
-        table, found.estimate.reshape(table.shape), weighted, given.round_to
-    )
+    estimates, cases = found.estimate.reshape(table.shape), None
+    if given.round_to is not None:
+        estimates, weighted, cases = rounded_figures(
+            table, estimates, given.round_to, census=given.census
+        )
     if given.stat == "total" and given.values is None:
         weighted = _without_withheld(
             weighted, unweighted, np.where(shown, -1, counts).reshape(table.shape)
         )
+    unweighted = unweighted if cases is None else 1.0 * cases
     figures = _figures(found, estimates.ravel(), moe, counts, shown, marked)
     letters = [""] * table.banner.size
     if given.correction is not None:

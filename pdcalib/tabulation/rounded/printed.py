@@ -1,7 +1,4 @@
-"""Rounding a table so that every sum in it holds, and one total has one value.
-
-Which figures are sums of others, or the same, is read from the rows that they count.
-"""
+"""Rounding a table to print, so that every sum in it holds and one total has one value."""
 
 from __future__ import annotations
 
@@ -10,13 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse, indicator, max_by, scale_rows
-from pdcalib.rounding.linked import round_linked
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, indicator, scale_rows
 from pdcalib.tabulation.axes import Axis, Classes
 from pdcalib.tabulation.cell_estimates import Tabulation
-from pdcalib.tabulation.round_table import in_units_of
-
-_MARGIN, _GRAND_TOTAL = 3.0, 1000.0
+from pdcalib.tabulation.rounded.figures import (
+    GRAND_TOTAL,
+    MARGIN,
+    round_alike,
+    row_marks,
+    sums_among,
+)
+from pdcalib.tabulation.rounded.round_table import in_units_of
 
 
 @dataclass(frozen=True)
@@ -49,27 +50,16 @@ class _Lines:
         blocks = [indicator(np.where(weighted, p.of_row, -1), p.size) for p in parts]
         members = sparse.hstack(blocks, format="csr")
         part = np.repeat(np.arange(len(parts)), [p.size for p in parts])
-        return cls(members, _sums(members, part), everyone, np.array(base))
-
-
-def _sums(members: Sparse, part: Ints) -> Sparse:
-    """A line is a sum if the lines of another part that lie within it also fill it."""
-    shared = (members.T @ members).tocoo()
-    size = shared.diagonal()
-    within = (shared.data == size[shared.row]) & (part[shared.row] != part[shared.col])
-    small, large = shared.row[within], shared.col[within].astype(np.int64)
-    keys, relation = np.unique(large * len(part) + part[small], return_inverse=True)
-    whole = keys // len(part)
-    pieces = sparse.csr_array((np.ones(len(small)), (relation, small)), (len(keys), len(part)))
-    return (pieces - indicator(whole, len(part)))[np.flatnonzero(pieces @ size == size[whole])]
+        return cls(members, sums_among(members, part), everyone, np.array(base))
 
 
 def rounded_figures(
-    table: Tabulation, estimates: Floats, weighted_bases: Floats, unit: float | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """The estimates, and the weighted bases. Those take the `unit` only if it counts as they do."""
-    if unit is None:
-        return estimates, weighted_bases
+    table: Tabulation, estimates: Floats, unit: float, *, census: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The estimates, and the weighted bases. Those take the `unit` only if it counts as they do.
+
+    In a census the unweighted bases are such counts too, and would give the exact ones away.
+    """
     weights = table.weights
     across = _Lines.of(table.banner, weights != 0)
     height, width = table.shape
@@ -84,9 +74,13 @@ def rounded_figures(
             totals = in_units_of(unit, _totals(down, across, terms / unit))
             estimates = totals[:height, :width]
             if table.values is None:
-                return estimates, totals[down.base, :width]
+                cases = None
+                if census:
+                    cases = in_units_of(unit, _totals(down, across, (weights != 0) / unit))
+                    cases = cases[down.base, :width]
+                return estimates, totals[down.base, :width], cases
     down = _Lines.of(table.side, weights != 0, shown=False)
-    return estimates, in_units_of(1, _totals(down, across, weights))[down.base, :width]
+    return estimates, in_units_of(1, _totals(down, across, weights))[down.base, :width], None
 
 
 def _in_units(unit: float, multiples: Floats) -> Floats:
@@ -100,7 +94,7 @@ def _grid(down: _Lines, across: _Lines, terms: Floats) -> Floats:
 def _signatures(down: _Lines, across: _Lines) -> Floats:
     """Equal for cells of the same rows, and 0 for empty ones. The sums are exact."""
     rows = down.members.shape[0]
-    return _grid(down, across, 1.0 * np.random.default_rng(0).integers(1, 2**53 // rows, rows))
+    return _grid(down, across, row_marks(rows))
 
 
 def _totals(down: _Lines, across: _Lines, terms: Floats) -> Floats:
@@ -113,9 +107,9 @@ def _totals(down: _Lines, across: _Lines, terms: Floats) -> Floats:
         ]
     )
     importance = np.ones(totals.shape)
-    importance[down.everyone, :] = importance[:, across.everyone] = _MARGIN
-    importance[down.everyone, across.everyone] = _GRAND_TOTAL
-    return _rounded(totals, signatures, relations, importance, signatures == 0)
+    importance[down.everyone, :] = importance[:, across.everyone] = MARGIN
+    importance[down.everyone, across.everyone] = GRAND_TOTAL
+    return round_alike(totals, signatures, relations, importance, signatures == 0)
 
 
 def _shares(table: Tabulation, down: _Lines, across: _Lines, shown: Floats, unit: float) -> Floats:
@@ -134,20 +128,6 @@ def _shares(table: Tabulation, down: _Lines, across: _Lines, shown: Floats, unit
     # A base whose amounts sum to 0 has no shares to add up.
     relations = sparse.kron(down.sums[np.flatnonzero(alike)], sparse.eye_array(width), "csr")
     relations = relations[np.flatnonzero(abs(relations) @ (1.0 * ~known.ravel()) == 0)]
-    importance = np.where(own == whole, _GRAND_TOTAL, 1.0)
-    rounded = _rounded(shares, own + 1j * whole, relations, importance, own == 0)
+    importance = np.where(own == whole, GRAND_TOTAL, 1.0)
+    rounded = round_alike(shares, own + 1j * whole, relations, importance, own == 0)
     return np.where(known, rounded, np.nan)[:height]
-
-
-def _rounded(
-    values: Floats, signatures: np.ndarray, relations: Sparse, importance: Floats, empty: Bools
-) -> Floats:
-    _, first, figure = np.unique(signatures.ravel(), return_index=True, return_inverse=True)
-    # Numbered as they stand in the table, so that the order of the rows decides no tie.
-    order = np.argsort(first)
-    first, figure = first[order], np.argsort(order)[figure]
-    merged = (relations @ indicator(figure, len(first))).tocsr()
-    merged = merged[np.flatnonzero(abs(merged).sum(axis=1))]
-    weight = max_by(figure, importance.ravel(), len(first))
-    found = round_linked(values.ravel()[first], merged, weight, empty.ravel()[first])
-    return found[figure].reshape(values.shape)

@@ -1,0 +1,1 @@
+"""Tables that still add up once they are rounded: alone, as printed, or several together."""
