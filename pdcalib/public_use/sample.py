@@ -68,12 +68,48 @@ class SampleArguments:
             check_unused("with balance_on=, which draws by the cube method", sort_by=self.sort_by)
 
 
+@dataclass(frozen=True)
+class Drawn:
+    """
+    Attributes
+    ----------
+    weights : (units,), of the whole frame
+    bases : (rows,), of the whole frame
+    units, chances, stratum : (drawn units,), in an order that does not depend on that of the rows
+    expected : (strata,), how many units each gives on average
+    """
+
+    weights: Floats
+    bases: Floats
+    units: Ints
+    chances: Floats
+    stratum: Ints
+    expected: Floats
+
+    def rows(self, units: Units) -> tuple[Ints, Ints]:
+        """The rows that were drawn, and where the unit of each stands among those drawn."""
+        place = np.full(units.size, -1, np.int32)
+        place[self.units] = np.arange(len(self.units))
+        rows = np.flatnonzero(units.to_rows(place >= 0))
+        return rows, place[units.of_row[rows]]
+
+
 def sample(
     frame: pd.DataFrame, given: SampleArguments, whole: WholeFile | None = None
 ) -> pd.DataFrame:
     check_no_clashes(frame)
     reader = Reader(frame, whole)
     units = Units.read(reader, given.household)
+    drawn = draw(reader, units, given, np.random.default_rng(given.rng))
+    rows, place = drawn.rows(units)
+    chance, weights = drawn.chances[place], drawn.weights[drawn.units[place]]
+    added = chance, weights / chance, drawn.bases[rows] / weights
+    return with_columns(frame.take(rows), dict(zip(ADDED_COLUMNS, added, strict=True)))
+
+
+def draw(
+    reader: Reader, units: Units, given: SampleArguments, generator: np.random.Generator
+) -> Drawn:
     weights = units.collapse(reader, read_weights(reader, given.weight, rules.COUNT), "weight")
     bases = read_base(reader, given.weight, given.base)
     if given.base is not None:
@@ -81,7 +117,7 @@ def sample(
     layers = reader.key(given.strata, "strata")
     sorting = reader.key(given.sort_by, "sort_by", missing_ok=True)
     stratum = units.groups(reader, given.strata, "strata")
-    order = units.canonical_order(frame)
+    order = units.canonical_order(reader.frame)
     for key, codes in (
         (sorting, units.groups(reader, given.sort_by, "sort_by")),
         (layers, stratum),
@@ -95,10 +131,8 @@ def sample(
     in_order = is_sorted(order)
     sizes = weights if in_order else pick(weights, order)
     stratum = inverse(layers.order)[stratum[order]] if layers.columns else stratum
-    chances = selection.inclusion_probabilities(
-        sizes, stratum, _wanted(given.n, given.frac, sizes, stratum, layers, units.noun)
-    )
-    generator = np.random.default_rng(given.rng)
+    wanted = _wanted(given.n, given.frac, sizes, stratum, layers, units.noun)
+    chances = selection.inclusion_probabilities(sizes, stratum, wanted)
     if balance is None:
         drawn: Bools = getattr(selection, given.method)(chances, stratum, generator)
     else:
@@ -106,13 +140,7 @@ def sample(
         ones = sparse.csr_array(np.ones((len(order), 1)))
         drawn = cube(chances, sparse.hstack([ones, expanded], format="csr"), stratum, generator)
     picked = np.flatnonzero(drawn)
-    chosen = np.zeros(units.size, bool)
-    chosen[order[picked]] = True
-    rows = np.flatnonzero(units.to_rows(chosen))
-    unit = units.of_row[rows]
-    chance = chances[unit if in_order else inverse(order)[unit]]
-    added = chance, weights[unit] / chance, bases[rows] / weights[unit]
-    return with_columns(frame.take(rows), dict(zip(ADDED_COLUMNS, added, strict=True)))
+    return Drawn(weights, bases, order[picked], chances[picked], stratum[picked], wanted)
 
 
 def check_no_clashes(frame: pd.DataFrame) -> None:

@@ -1,0 +1,130 @@
+"""Replacing weights by the means of groups that give no hidden area away."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Bools, Floats, Ints, divide, first_of, indicator, sum_by
+from pdcalib.blas import single_threaded_blas
+from pdcalib.public_use.figures import KeptFigures
+from pdcalib.public_use.hidden import MOST_LINKAGE, HiddenAreas, crossed, worst_linkage
+
+# More values than this add nothing to an estimate.
+_MOST_VALUES = 256
+# Groups stop growing for the sake of linkage once a figure would move by so many standard errors.
+_MOST_SHIFT = 0.3
+# Means are moved to bring shifts down to about this, but by no more than this share.
+_TOLERATED, _FURTHEST = 0.05, 0.5
+_DIGITS = 12
+
+
+@dataclass(frozen=True)
+class Coarsener:
+    """`kept` has each household's areas as the file shows them."""
+
+    hidden: list[HiddenAreas]
+    min_count: int
+    kept: Ints
+    figures: KeptFigures
+
+    @property
+    def members(self) -> Floats:
+        return self.figures.members
+
+    @cached_property
+    def cell(self) -> Ints:
+        """Groups stay within these where they can, so that their totals hold too."""
+        return crossed(self.kept, self.members.astype(np.intp))
+
+    def exposed(self, groups: Ints) -> Bools:
+        """By group: whether it is too small, or one hidden area holds more than half of it."""
+        exposed = np.bincount(groups) < self.min_count
+        for areas in self.hidden:
+            exposed |= areas.largest_shares(groups) > 0.5
+        return exposed
+
+    def coarsened(self, values: Floats, wanted: Floats, weights: Floats) -> Floats:
+        """Few values in place of `values`, which times `weights` have the sums of `wanted`.
+
+        The groups are the finest that tell little of the hidden areas, or that cost little.
+        """
+        values = _rounded(values)
+        order = np.lexsort((values, self.cell))
+        size, best = max(self.min_count, len(values) // _MOST_VALUES), None
+        while True:
+            groups = self._safe(self._runs(values, order, size), values)
+            means = _rounded(np.bincount(groups, wanted) / np.bincount(groups, weights))
+            shift = self.figures.largest_shift(wanted, means[groups] * weights)[1]
+            if best is not None and shift > _MOST_SHIFT:
+                break
+            # Groups of one mean are one to the reader.
+            best = np.unique(means, return_inverse=True)[1][groups]
+            if worst_linkage(self.hidden, best) <= 0.9 * MOST_LINKAGE or size > len(values):
+                break
+            size *= 2
+        return _rounded(self._balanced(best, wanted, weights))[best]
+
+    def _runs(self, values: Floats, order: Ints, size: int) -> Ints:
+        """Of about `size` households, or more, in each cell. Equal values stay together."""
+        cell, values, place = self.cell[order], values[order], np.arange(len(order))
+        new_cell = np.append(True, cell[1:] != cell[:-1])
+        new_value = new_cell | np.append(True, values[1:] != values[:-1])
+        start, tied = (np.maximum.accumulate(place * own) for own in (new_cell, new_value))
+        count = np.bincount(cell)[cell]
+        run = (tied - start) * np.maximum(count // size, 1) // count
+        groups = np.empty(len(order), np.intp)
+        groups[order] = np.cumsum(new_cell | np.append(True, run[1:] != run[:-1])) - 1
+        return groups
+
+    def _safe(self, groups: Ints, values: Floats) -> Ints:
+        """Each exposed group joins the neighbour of nearer value, in its own cell if it can."""
+        while groups.max() and (exposed := self.exposed(groups)).any():
+            count = len(exposed)
+            means = sum_by(groups, values, count) / np.bincount(groups)
+            apart = np.abs(np.diff(means)) / (np.ptp(means) or 1.0)
+            apart += 2 * (np.diff(self.cell[first_of(groups, count)]) != 0)
+            before, after = np.append(np.inf, apart), np.append(apart, np.inf)
+            gaps = np.unique((np.arange(count) - (before < after))[exposed])
+            # A group joins only one neighbour at a time, which may be enough.
+            first = np.maximum.accumulate(np.where(np.append(True, np.diff(gaps) > 1), gaps, 0))
+            stays = np.ones(count - 1, bool)
+            stays[gaps[(gaps - first) % 2 == 0]] = False
+            groups = np.append(0, np.cumsum(stays))[groups]
+        return groups
+
+    @single_threaded_blas()
+    def _balanced(self, groups: Ints, wanted: Floats, weights: Floats) -> Floats:
+        """The groups' means, moved a little so that the sum over their members holds too.
+
+        Means are less spread than what they replace, which biases whatever goes with the weights.
+        So the same move takes back most of the shift in the kept figures, by ridge calibration.
+        """
+        sums = np.bincount(groups, wanted)
+        means = sums / np.bincount(groups, weights)
+        published = means[groups] * weights
+        by_group = indicator(groups, len(means), published)
+        counted = np.array([np.ones(len(groups)), self.members]) / wanted.sum()
+        effects = np.vstack([(by_group.T @ counted.T).T, self.figures.shifts(wanted, by_group)])
+        lost = sparse.csr_array((wanted - published)[:, None])
+        gaps = np.append(counted @ (wanted - published), self.figures.shifts(wanted, lost))
+        # A mean may move about as far as the weights within the groups did.
+        spread = np.mean((wanted - published) ** 2) / np.mean(wanted) ** 2
+        if spread < 1e-20:
+            return np.asarray(means)
+        freedom = effects * divide(sums.mean() * np.ones(1), sums, 0.0)
+        system = freedom @ effects.T + np.diag(_TOLERATED**2 / spread * (np.arange(len(gaps)) > 1))
+        scale = np.sqrt(np.diag(system))
+        moves = np.linalg.lstsq(system / np.outer(scale, scale), gaps / scale, rcond=1e-12)[0]
+        moves = moves / scale @ freedom
+        return np.asarray(means * (1 + moves) if np.abs(moves).max() < _FURTHEST else means)
+
+
+def _rounded(values: Floats) -> Floats:
+    """Without the last digits, which differ by stratum even where the weights are equal."""
+    distinct, position = np.unique(values, return_inverse=True)
+    places = _DIGITS - 1 - np.floor(np.log10(np.where(distinct > 0, distinct, 1)))
+    return np.asarray((np.round(distinct * 10**places) / 10**places)[position])

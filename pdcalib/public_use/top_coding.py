@@ -1,0 +1,61 @@
+"""Replacing the highest amounts by their mean, so that the total still holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, first_of, max_by, sum_by
+from pdcalib.columns.rules import varies_within
+
+
+@dataclass(frozen=True)
+class TopCode:
+    """
+    Attributes
+    ----------
+    values : (rows,), with the `mean` in place of those above the `limit`
+    coded : (households,)
+    hidden_spread : how many times further from the overall mean the true amounts lie
+    """
+
+    values: Floats
+    limit: float
+    mean: float
+    coded: Bools
+    hidden_spread: float
+
+
+def top_code(values: Floats, unit: Ints, weights: Floats, limit: float, min_count: int) -> TopCode:
+    """`weights` are by household, and a `limit` below 1 is a weighted quantile.
+
+    An amount of the whole household counts once. The limit falls until `min_count` lie above it.
+    """
+    count, known = len(weights), ~np.isnan(values)
+    first = first_of(unit, count)
+    counted = weights[unit] * known
+    if not varies_within(values, unit, first).any():
+        counted *= np.arange(len(unit)) == first[unit]
+    if limit < 1 and known.any():
+        order = np.argsort(values)
+        limit = values[order[np.argmax(np.cumsum(counted[order]) >= limit * counted.sum())]]
+        is_reached = True
+    else:
+        is_reached = bool((values > limit).any())
+    highest = np.sort(max_by(unit[known], values[known], count, -np.inf))
+    if is_reached and (highest > limit).sum() < min_count:
+        below = values[values < highest[-min(min_count, count)]]
+        limit = below.max(initial=-np.inf)
+    above = values > limit
+    if not above.any():
+        return TopCode(values, limit, np.nan, np.zeros(count, bool), 1.0)
+    mean = float(np.average(values[above], weights=counted[above]))
+    replaced, coded = np.where(above, mean, values), any_by(unit, above, count)
+    centre = np.average(values[known], weights=counted[known])
+    before, after = (
+        np.sum(sum_by(unit, np.nan_to_num(counted * (own - centre)), count)[coded] ** 2)
+        for own in (values, replaced)
+    )
+    spread = float(np.sqrt(divide(np.array(before), np.array(after), 1.0)))
+    return TopCode(replaced, limit, mean, coded, max(spread, 1.0))
