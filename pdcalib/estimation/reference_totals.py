@@ -23,7 +23,7 @@ from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEs
 from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.margins.kinds import Margin, Means, Totals
 from pdcalib.margins.sampling_errors import Estimated, SamplingErrors, Survey
-from pdcalib.results.calibration import Calibration, fitted_sample
+from pdcalib.results.calibration import Calibration, has_design
 from pdcalib.results.weight_argument import Weight, read_weights
 
 _Errors = Callable[[Ratio], SamplingErrors | None]
@@ -43,8 +43,7 @@ class TotalsArguments(VarianceArguments):
     def says_how_drawn(self) -> bool:
         if self.census or self.names_a_design or self.replicates is not None:
             return True
-        fit = self.weight
-        return isinstance(fit, Calibration) and bool(fit.replicates or fitted_sample(fit).sample)
+        return isinstance(self.weight, Calibration) and has_design(self.weight)
 
 
 def reference_totals(frame: pd.DataFrame, given: TotalsArguments) -> list[Margin]:

@@ -184,3 +184,8 @@ class Calibration:
 def fitted_sample(fit: Calibration) -> FittedSample:
     """The way in for other packages, kept off the class so that it is not public."""
     return fit._sample  # noqa: SLF001
+
+
+def has_design(fit: Calibration) -> bool:
+    """Whether it was told how the sample was drawn."""
+    return fit.replicates is not None or fitted_sample(fit).sample is not None

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints
@@ -45,6 +47,17 @@ class FittedSample:
         """The rows that a step left out, if there is a step of that kind."""
         dropped = self._weighting.dropped
         return None if dropped is None else self.units.to_rows(dropped)
+
+    @property
+    def divisions(self) -> list[tuple[list[Hashable], Ints]]:
+        """The columns, and each unit's code, of all areas that weights were fitted within."""
+        found = {}
+        for fit in (self._weighting.last_fit, *self._weighting.calibrations):
+            controls, area = fit.encoded.controls, fit.encoded.unit_area
+            for regions in (controls.areas, *(margin.regions for margin in controls.margins)):
+                if regions.names and tuple(regions.names) not in found:
+                    found[tuple(regions.names)] = regions.of_area[area]
+        return [(list(names), codes) for names, codes in found.items()]
 
     @property
     def _margins(self) -> list[BoundMargin]:

@@ -147,6 +147,10 @@ class ReplicateMatrix:
         )
         return with_provenance(self.replicates, provenance, frame)
 
+    @property
+    def knows_clusters(self) -> bool:
+        return self._clusters is not None
+
     def clusters(self, weights: Floats) -> Clusters:
         """Those of the design. Where that is not known, rows that move as one form a PSU."""
         replicates, count = self.replicates, len(self.names)

@@ -1,0 +1,50 @@
+"""The arguments of `public_use`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.source import Columns
+from pdcalib.columns.spelling import quoted
+from pdcalib.design.sample_design import SampleDesign, check_design
+from pdcalib.errors import InputError, check_count, check_unused
+from pdcalib.public_use.sample import SampleArguments
+
+MOST_REPLICATES = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class PublicUseArguments(SampleArguments):
+    keep: Columns
+    hidden: Columns | None
+    top_code: Mapping[Hashable, float] | None
+    min_count: int
+    replicates: int | None
+    design: SampleDesign | None
+    census: bool
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("min_count", self.min_count)
+        if self.design is not None:
+            check_design("design", self.design)
+        if self.census:
+            check_unused("with census=True", design=self.design)
+        count = self.replicates
+        if count is not None and not (
+            is_number(count) and count in (0, *range(4, MOST_REPLICATES + 1))
+        ):
+            raise InputError(
+                f"replicates= is how many the file gets: 4 to {MOST_REPLICATES:,}, or None. A "
+                "survey's own replicates go to df.calib.fit, and that fit to weight=."
+            )
+        if self.top_code is not None and not isinstance(self.top_code, Mapping):
+            raise InputError('top_code= takes a dict, such as {"income": 0.99, "age": 90}.')
+        for name, limit in (self.top_code or {}).items():
+            if not (is_number(limit) and limit > 0):
+                raise InputError(
+                    f"top_code= for {quoted(name)} must be a quantile below 1, or an amount of 1 "
+                    f"or more, not {limit!r}."
+                )

@@ -1,0 +1,113 @@
+"""Which divisions of the frame a public file shows, and which it hides."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdcalib.arrays import Ints, first_of
+from pdcalib.columns.codes import Coded, compress, inverse
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Columns
+from pdcalib.columns.spelling import quoted, text
+from pdcalib.columns.units import Units
+from pdcalib.errors import InputError
+from pdcalib.public_use.arguments import PublicUseArguments
+from pdcalib.public_use.hidden import HiddenAreas, crossed, same_division
+from pdcalib.public_use.sample import Drawn
+from pdcalib.public_use.source import SourceDesign
+from pdcalib.results.calibration import Calibration, fitted_sample
+
+# A kept stratum with fewer PSUs in the file cannot show its own variance.
+_FEWEST_PSUS = 5
+
+
+@dataclass(frozen=True)
+class Geography:
+    """
+    Attributes
+    ----------
+    kept : (drawn units,), the strata and areas that the file shows
+    strata : (units of the frame,), the draw's strata as far as the file shows them
+    psu, survey_strata : (drawn units,), of the frame's design; without one, each unit is a PSU
+    """
+
+    hidden: list[HiddenAreas]
+    kept: Ints
+    strata: Ints
+    psu: Ints
+    survey_strata: Ints
+
+    @classmethod
+    def read(
+        cls,
+        reader: Reader,
+        units: Units,
+        given: PublicUseArguments,
+        source: SourceDesign,
+        drawn: Drawn,
+        keep: list[Hashable],
+    ) -> Geography:
+        def codes(columns: Columns, role: str) -> Ints:
+            key = reader.key(columns, role, missing_ok=True)
+            return inverse(key.order)[units.groups(reader, columns, role)]
+
+        def names_of(columns: Columns | None, role: str) -> list[Hashable]:
+            return [reader.series(column, role).name for column in reader.listed(columns)]
+
+        if both := [name for name in names_of(given.hidden, "strata") if name in keep]:
+            raise InputError(f"{quoted(both[0])} is in both keep= and hidden=.")
+        divisions = [(names_of(given.strata, "strata"), drawn.stratum)]
+        for column in reader.listed(given.hidden):
+            divisions.append((names_of([column], "strata"), codes([column], "strata")[drawn.units]))
+        if isinstance(given.weight, Calibration):
+            fitted = fitted_sample(given.weight)
+            place = fitted.units.of_row[fitted.locate(reader)[units.first[drawn.units]]]
+            divisions += [(names, own[place]) for names, own in fitted.divisions]
+        shown = [c for c in reader.listed(given.strata) if reader.series(c, "strata").name in keep]
+        strata = codes(shown, "strata")
+        reader.check()
+        kept = [strata[drawn.units], *(own for names, own in divisions if set(names) <= set(keep))]
+        hidden = [
+            (" × ".join(map(text, names)), own)
+            for names, own in divisions
+            if not set(names) <= set(keep)
+        ]
+        psu: Ints = np.arange(len(drawn.units))
+        stratum: Ints = np.zeros_like(psu)
+        if source.clusters is not None:
+            stratum = compress(source.clusters.stratum[drawn.units])[0]
+            own = source.clusters.psu[drawn.units]
+            psu = compress(np.where(own < 0, -1 - psu, own))[0]
+            hidden += [("the survey's strata", stratum), ("the survey's PSUs", psu)]
+        return cls(_distinct(hidden), crossed(*kept), strata, psu, stratum)
+
+    def without_those_in(self, columns: dict[Hashable, Coded], unit: Ints) -> Geography:
+        """A division is not hidden if a column of the file is the same under another name."""
+        first, kept, hidden = first_of(unit, len(self.psu)), self.kept, []
+        for areas in self.hidden:
+            if any(same_division(areas.codes, own.codes[first]) for own in columns.values()):
+                kept = crossed(kept, areas.codes)
+            else:
+                hidden.append(areas)
+        return replace(self, hidden=hidden, kept=kept)
+
+    def domains(self, drawn: Drawn) -> Ints:
+        """By unit of the frame: the kept strata, if each has enough PSUs in the file."""
+        own = self.strata[drawn.units]
+        pairs = np.unique(crossed(own, self.psu), return_index=True)[1]
+        psus = np.bincount(own[pairs], minlength=self.strata.max() + 1)
+        return self.strata if psus.min() >= _FEWEST_PSUS else np.zeros_like(self.strata)
+
+
+def _distinct(divisions: list[tuple[str, Ints]]) -> list[HiddenAreas]:
+    """Without repeats, and without those that put all households together or all apart."""
+    found: list[HiddenAreas] = []
+    for name, given in divisions:
+        codes = compress(given)[0]
+        new = not any(same_division(codes, known.codes) for known in found)
+        if new and 0 < codes.max() < len(codes) - 1:
+            found.append(HiddenAreas(name, codes))
+    return found
