@@ -2,11 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Mapping
+
 import pandas as pd
 
 from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
+from pdcalib.design.sample_design import SampleDesign
+from pdcalib.public_use.arguments import PublicUseArguments
+from pdcalib.public_use.release import public_use
+from pdcalib.public_use.result import PublicUseFile
 from pdcalib.public_use.sample import SampleArguments, SampleMethod, SampleSize, sample
 from pdcalib.results.weight_argument import Weight, inverse_factor
 
@@ -53,6 +59,63 @@ class SampleMethods(FrameMethods):
             and `inverse_factor` (base / weight).
         """
         return sample(self._frame, packed(SampleArguments, locals()))
+
+    def public_use(
+        self,
+        n: SampleSize | None = None,
+        *,
+        keep: Columns,
+        frac: float | None = None,
+        weight: Weight | None = None,
+        base: Column | None = None,
+        household: Columns | None = None,
+        strata: Columns | None = None,
+        sort_by: Columns | None = None,
+        method: SampleMethod = "systematic",
+        balance_on: Columns | None = None,
+        hidden: Columns | None = None,
+        top_code: Mapping[Hashable, float] | None = None,
+        min_count: int = 5,
+        replicates: int | None = 80,
+        design: SampleDesign | None = None,
+        census: bool = False,
+        rng: Seed = None,
+    ) -> PublicUseFile:
+        """Draw a sample as `sample` does, and make a file of it that hides the geography.
+
+        Strata, PSUs and the fit's areas are hidden unless they are in `keep`. This is no formal
+        guarantee of privacy: read the result's `risk` before you publish.
+
+        Parameters
+        ----------
+        keep : list of columns
+            The only ones that the file shows.
+        hidden : column or list of columns, optional
+            Further areas to hide, such as those that totals were given for without `by=`.
+        top_code : dict, optional
+            For each amount, a quantile below 1 or a limit. Values above it get their mean.
+        min_count : int
+            The fewest households that share a weight or a top code. Smaller classes are reported.
+        replicates : int or None
+            How many columns of replicate weights the file gets.
+        design : SampleDesign, optional
+            How the frame itself was sampled; by default as the Calibration was told.
+        census : bool
+            The frame has no sampling error, so a finite population correction applies.
+        n, frac, weight, base, household, strata, sort_by, method, balance_on, rng
+            As in `sample`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> df = pdcalib.datasets.town().persons
+        >>> release = df.calib.public_use(
+        ...     frac=0.05, household="hh", strata="tract", keep=["sex", "tenure"], rng=0
+        ... )
+        >>> release.data["weight"].unique().tolist()
+        [20.0]
+        """
+        return public_use(self._frame, packed(PublicUseArguments, locals()))
 
     def inverse_factor(self, weight: Weight, *, base: Column | None = None) -> pd.Series:
         """Base weight over weight, which undoes the adjustment. Weight 0 gives NaN, and warns."""

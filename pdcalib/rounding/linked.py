@@ -53,8 +53,14 @@ def round_linked(values: Floats, relations: Sparse, importance: Floats, empty: B
 def _near_relaxation(cost: Floats, matrix: Sparse, right: Floats, most: Floats) -> Floats | None:
     """The linear program leaves few fractions, so only those and their neighbours are searched."""
     bounds = np.column_stack([np.zeros(len(most)), most])
+    # Presolving would spend ten times as long on finding the sums that follow from others.
     relaxed = scipy.optimize.linprog(
-        cost, A_eq=matrix, b_eq=right, bounds=bounds, method="highs-ipm"
+        cost,
+        A_eq=matrix,
+        b_eq=right,
+        bounds=bounds,
+        method="highs-ipm",
+        options={"presolve": False},
     )
     if relaxed.x is None:
         return None

@@ -1,0 +1,148 @@
+"""From a frame to a public-use file."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from hashlib import blake2b
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, order_by
+from pdcalib.columns import rules
+from pdcalib.columns.codes import encode_column
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Source
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
+from pdcalib.errors import InputError, plural
+from pdcalib.public_use.arguments import PublicUseArguments
+from pdcalib.public_use.coarsening import Coarsener
+from pdcalib.public_use.codebook import codebook
+from pdcalib.public_use.figures import KeptFigures, holds_amounts
+from pdcalib.public_use.geography import Geography
+from pdcalib.public_use.hidden import crossed
+from pdcalib.public_use.masked_replicates import Patterns
+from pdcalib.public_use.replicate_columns import reach_of, total_errors, with_replicates
+from pdcalib.public_use.result import PublicUseFile
+from pdcalib.public_use.risk import RiskReport
+from pdcalib.public_use.sample import Drawn, draw
+from pdcalib.public_use.source import SourceDesign
+from pdcalib.public_use.top_coding import top_code
+
+
+@dataclass(frozen=True)
+class _File:
+    """The drawn rows in their new order. `unit` is each row's place among the drawn units."""
+
+    drawn: Drawn
+    order: Ints
+    rows: Ints
+    unit: Ints
+
+    @classmethod
+    def shuffled(cls, drawn: Drawn, units: Units, rng: np.random.Generator) -> _File:
+        rows, unit = drawn.rows(units)
+        order = rng.permutation(len(drawn.units))
+        moved = order_by(np.argsort(order)[unit])
+        return cls(drawn, order, rows[moved], unit[moved])
+
+    @property
+    def ids(self) -> Ints:
+        return np.argsort(self.order)[self.unit] + 1
+
+
+def public_use(frame: pd.DataFrame, given: PublicUseArguments) -> PublicUseFile:
+    reader, generator = Reader(frame), np.random.default_rng(given.rng)
+    units = Units.read(reader, given.household)
+    names = [f"rep{number}" for number in range(1, int(given.replicates or 0) + 1)]
+    id_name = reader.series(units.ids[-1], "household").name if units.ids else "id"
+    kept = _kept_columns(reader, given, [id_name, "weight", "inverse_factor", *names], units)
+    source = SourceDesign.read(reader, units, given)
+    drawn = draw(reader, units, given, generator)
+    if len(drawn.units) < 2:
+        raise InputError(f"The draw has {plural(len(drawn.units), units.noun)}. Ask for more.")
+    rng = _secret(generator, drawn, units)
+    file = _File.shuffled(drawn, units, rng)
+    data = _taken(kept, file.rows)
+    coded = {name: encode_column(column) for name, column in data.items()}
+    geography = Geography.read(reader, units, given, source, drawn, list(kept))
+    geography = geography.without_those_in(coded, file.unit)
+    figures = KeptFigures.of(data, coded, file.unit)
+    coarsener = Coarsener(geography.hidden, given.min_count, geography.kept, figures)
+    report = RiskReport(coarsener, file.unit)
+    weights, inverse = _published_weights(drawn, units, coarsener, report)
+    top_codes = {}
+    for name, limit in (given.top_code or {}).items():
+        amounts = Source(data).parsed(name, "top_code")
+        top_codes[name] = own = top_code(amounts, file.unit, weights, limit, given.min_count)
+        data[name] = own.values
+        coded[name] = encode_column(data[name])
+        report.top_code(name, own)
+    report.classes({name: own for name, own in coded.items() if not holds_amounts(data[name], own)})
+    report.order(file.order)
+    report.telling_columns(coded)
+    data.insert(0, id_name, file.ids)
+    data["weight"], data["inverse_factor"] = weights[file.unit], inverse[file.unit]
+    replicates, dof = None, 0
+    if names:
+        patterns = Patterns.deal(geography, len(names), rng)
+        domain, dof = geography.domains(drawn), patterns.dof
+        errors = total_errors(source, drawn, units, domain, poisson=given.method == "poisson")
+        reach = reach_of(source, drawn, top_codes)
+        factors, kind = patterns.factors(len(names), weights, domain[drawn.units], reach, errors)
+        report.linkage("replicates", crossed(patterns.row, patterns.sign + 1))
+        rows = kind[file.unit], patterns.row[file.unit]
+        data, replicates = with_replicates(data, factors, *rows, dof)
+    described = codebook(data, coded, top_codes, units.noun, (names, dof))
+    return PublicUseFile(data, replicates, described, report.frame())
+
+
+def _published_weights(
+    drawn: Drawn, units: Units, coarsener: Coarsener, report: RiskReport
+) -> tuple[Floats, Floats]:
+    """The weight and the inverse factor of each drawn unit."""
+    exact = drawn.weights[drawn.units] / drawn.chances
+    unadjusted = drawn.bases[units.first[drawn.units]] / drawn.chances
+    weights = coarsener.coarsened(exact, exact, np.ones(len(exact)))
+    inverse = coarsener.coarsened(unadjusted / exact, unadjusted, weights)
+    report.weight_column("weight", weights, exact, weights)
+    report.weight_column("inverse_factor", inverse, unadjusted, weights * inverse)
+    both = (np.unique(own, return_inverse=True)[1] for own in (weights, inverse))
+    report.linkage("weight and inverse_factor", crossed(*both))
+    report.warn_if_exposed()
+    return weights, inverse
+
+
+def _kept_columns(
+    reader: Reader, given: PublicUseArguments, added: list[Hashable], units: Units
+) -> dict[Hashable, pd.Series]:
+    """The old id is replaced, even if it is listed."""
+    columns = {reader.as_given(own, "keep").name: own for own in reader.listed(given.keep)}
+    if units.ids:
+        columns.pop(added[0], None)
+    kept = {name: reader.as_given(own, "keep") for name, own in columns.items()}
+    if clashes := [name for name in added if name in kept]:
+        raise InputError(
+            f"keep= lists {quoted(clashes[0])}, which is the name of a column that the file gets. "
+            "Rename it, or leave it out."
+        )
+    for name in given.top_code or {}:
+        if name not in kept:
+            raise InputError(f"top_code= names {quoted(name)}, which is not in keep=.")
+        reader.numbers(columns[name], "top_code", (rules.FINITE,))
+    return kept
+
+
+def _taken(kept: dict[Hashable, pd.Series], rows: Ints) -> pd.DataFrame:
+    """Without the old index, or the frame's `attrs`."""
+    columns = {name: pd.Series(own.array.take(rows)) for name, own in kept.items()}
+    return pd.DataFrame(columns, pd.RangeIndex(len(rows)))
+
+
+def _secret(generator: np.random.Generator, drawn: Drawn, units: Units) -> np.random.Generator:
+    """A seed such as 0 is easy to guess, so the shuffling depends on who was drawn as well."""
+    ids = pd.util.hash_pandas_object(units.index()[drawn.units]).to_numpy()
+    digest = blake2b(ids.tobytes() + drawn.chances.round(9).tobytes(), digest_size=16).digest()
+    return np.random.default_rng([int.from_bytes(digest), int(generator.integers(2**63))])

@@ -1,0 +1,122 @@
+"""The report of what risk remains in a public file, and of what its protection cost."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, first_of
+from pdcalib.columns.codes import Coded
+from pdcalib.columns.rules import varies_within
+from pdcalib.columns.spelling import quoted, text
+from pdcalib.errors import number, some, warn
+from pdcalib.public_use.coarsening import Coarsener
+from pdcalib.public_use.hidden import MOST_LINKAGE, HiddenAreas, crossed
+from pdcalib.public_use.top_coding import TopCode
+
+# A shift of more standard errors than this lowers the coverage of intervals to 92%.
+_COSTLY = 0.5
+_FINDINGS = [
+    "exposed value",
+    "linkage",
+    "small class",
+    "rare combination",
+    "top code",
+    "coarsening",
+]
+
+
+@dataclass
+class RiskReport:
+    """`unit` is the household of each row."""
+
+    coarsener: Coarsener
+    unit: Ints
+    _rows: list[tuple[str, str, str, float]] = field(default_factory=list)
+
+    @property
+    def _hidden(self) -> list[HiddenAreas]:
+        return self.coarsener.hidden
+
+    def frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame(self._rows, columns=["finding", "column", "detail", "figure"])
+        frame = frame.sort_values(
+            "finding", key=lambda own: own.map(_FINDINGS.index), kind="stable"
+        )
+        return frame.reset_index(drop=True)
+
+    def _households(self, codes: Ints, size: int) -> Ints:
+        both = crossed(codes, self.unit)
+        return np.bincount(codes[first_of(both, int(both.max()) + 1)], minlength=size)
+
+    def classes(self, columns: dict[Hashable, Coded]) -> None:
+        """Those of few households, in each column and in all of them together."""
+        least, members = self.coarsener.min_count, self.coarsener.members.astype(np.intp)
+        sizes = Coded("rows in the household", members[self.unit], pd.RangeIndex(members.max() + 1))
+        for coded in (*columns.values(), sizes):
+            counts = self._households(coded.codes, coded.size)
+            small = np.flatnonzero((counts > 0) & (counts < least))
+            name = text(coded.name)
+            self._rows += [("small class", name, text(coded.labels[i]), counts[i]) for i in small]
+            if counts[small].sum() > max(len(members) / 2, 100) and coded.labels.dtype.kind == "O":
+                warn(
+                    f"{quoted(coded.name)} has a value of its own for most households. Is it an id?"
+                )
+        if len(columns) > 1:
+            together = crossed(*(coded.codes for coded in columns.values()))
+            rare = (self._households(together, int(together.max()) + 1) < least)[together]
+            detail = f"rows in combinations of under {least} households"
+            self._rows.append(("rare combination", "all kept classes", detail, rare.sum()))
+
+    def linkage(self, column: str, clue: Ints) -> None:
+        self._rows += [("linkage", column, own.name, own.linkage(clue)) for own in self._hidden]
+
+    def order(self, order: Ints) -> None:
+        for areas in self._hidden:
+            figure = areas.linkage_of_neighbours(order)
+            self._rows.append(("linkage", "row order and ids", areas.name, figure))
+
+    def telling_columns(self, columns: dict[Hashable, Coded]) -> None:
+        """Kept columns of whole households that point to the hidden areas themselves."""
+        first = first_of(self.unit, len(self.coarsener.members))
+        for name, coded in columns.items():
+            if not varies_within(coded.codes, self.unit, first).any():
+                found = [(own.name, own.linkage(coded.codes[first])) for own in self._hidden]
+                self._rows += [
+                    ("linkage", text(name), *own) for own in found if own[1] > MOST_LINKAGE
+                ]
+
+    def weight_column(self, column: str, values: Floats, exact: Floats, changed: Floats) -> None:
+        """`changed` is what the `exact` weights that go with this column have become."""
+        distinct, groups = np.unique(values, return_inverse=True)
+        counts, exposed = np.bincount(groups), np.flatnonzero(self.coarsener.exposed(groups))
+        self._rows += [("exposed value", column, number(distinct[i]), counts[i]) for i in exposed]
+        self.linkage(column, groups)
+        figure, shift = self.coarsener.figures.largest_shift(exact, changed)
+        change = np.sqrt(np.mean((changed - exact) ** 2)) / np.mean(exact)
+        self._rows += [
+            ("coarsening", column, "values left", len(distinct)),
+            ("coarsening", column, "typical change in a weight, relative", change),
+            ("coarsening", column, f"largest shift in standard errors: {figure}", shift),
+        ]
+        if shift > _COSTLY:
+            warn(
+                f"Coarsening {column} moves {figure} by {shift:.1f} standard errors. To lose less, "
+                "draw with frac= in place of n=, or put wider areas in keep= and strata=."
+            )
+
+    def top_code(self, name: Hashable, coded: TopCode) -> None:
+        self._rows.append(
+            ("top code", text(name), f"above {number(coded.limit)}", coded.coded.sum())
+        )
+
+    def warn_if_exposed(self) -> None:
+        if names := list(dict.fromkeys(row[1] for row in self._rows if row[0] == "exposed value")):
+            warn(
+                f"Even a single value of {some(names, len(names), sep=' and ')} cannot meet the "
+                "rule: the file has fewer than min_count households, or one hidden area holds more "
+                "than half of them. See `.risk`."
+            )
