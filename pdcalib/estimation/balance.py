@@ -100,7 +100,7 @@ def balance(frame: pd.DataFrame, given: BalanceArguments) -> Balance:
     reader.take_as_missing(given.as_missing)
     units = Units.read(reader, given.household)
     final = read_weights(reader, given.weight, rules.AMOUNT)
-    base = read_base(reader, given.weight, given.base)
+    base = read_base(reader, given.weight, given.base, of_design=True)
     reader.check()
     reader.excuse(final == 0)
     areas = Areas(reader, units, given.by)

@@ -74,10 +74,13 @@ class Calibration:
 
     @cached_property
     def inverse_factors(self) -> pd.Series:
-        """Base weight over weight for each row; NaN, with a warning, where the weight is 0."""
+        """Base weight over weight for each row; NaN, with a warning, where the weight is 0.
+
+        After steps that drop rows, the base weights are those that the last of them gave.
+        """
         weighting, units = self._weighting, self._units
         return units.series(
-            inverse_factors(weighting.base, weighting.weights, units.noun), "inverse_factor"
+            inverse_factors(weighting.unadjusted, weighting.weights, units.noun), "inverse_factor"
         )
 
     @cached_property

@@ -43,6 +43,10 @@ class FittedSample:
         return self.units.to_rows(self._weighting.base)
 
     @property
+    def unadjusted(self) -> Floats:
+        return self.units.to_rows(self._weighting.unadjusted)
+
+    @property
     def dropped(self) -> Bools | None:
         """The rows that a step left out, if there is a step of that kind."""
         dropped = self._weighting.dropped

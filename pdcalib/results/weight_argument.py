@@ -36,11 +36,16 @@ def read_weights(reader: Reader, weight: Weight | None, checks: rules.Tests) -> 
     return constant(1, reader.length)
 
 
-def read_base(reader: Reader, weight: Weight | None, base: Column | None) -> Floats:
-    """One per row: the given base weights, else those of the fit, else 1."""
+def read_base(
+    reader: Reader, weight: Weight | None, base: Column | None, *, of_design: bool = False
+) -> Floats:
+    """One per row: the given base weights, else those of the fit, else 1.
+
+    Those of a fit make up for the rows that its steps dropped, unless they are `of_design`.
+    """
     if base is None and isinstance(weight, Calibration):
         fitted = fitted_sample(weight)
-        return pick(fitted.base, fitted.locate(reader))
+        return pick(fitted.base if of_design else fitted.unadjusted, fitted.locate(reader))
     return Units(reader.frame.index).base_weights(reader, base, "base")
 
 

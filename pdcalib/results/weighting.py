@@ -32,6 +32,12 @@ class Weighting:
         return self.steps[0].before
 
     @property
+    def unadjusted(self) -> Floats:
+        """What inverse factors lead back to. No factor brings back the units that were dropped."""
+        dropping = [step.weights for step in self.steps if step.kept is not None]
+        return dropping[-1] if dropping else self.base
+
+    @property
     def weights(self) -> Floats:
         return self.steps[-1].weights
 
