@@ -78,7 +78,8 @@ def crosstabs(frame: pd.DataFrame, given: CrosstabsArguments) -> list[pd.DataFra
         terms = terms * records.values(given.values, "values", terms)
     listed = [_split(reader, entry) for entry in given.tables]
     columns = _by_name(reader, [column for pair in listed for own in pair for column in own])
-    records.units.groups(reader, list(columns.values()), "index")
+    for column in columns.values():
+        records.classes(column, "tables")
     reader.check()
     # Rows that fall together in every table count as one from here on.
     key = reader.grouping(list(columns.values()), "index")
