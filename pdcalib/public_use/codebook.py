@@ -22,6 +22,7 @@ def codebook(
     top_codes: dict[Hashable, TopCode],
     noun: str,
     replicates: tuple[list[str], int],
+    costs: dict[str, str],
 ) -> pd.DataFrame:
     """`replicates` are their names, and their degrees of freedom."""
     names, dof = replicates
@@ -29,14 +30,17 @@ def codebook(
     about[data.columns[0]] = f"A number for each {noun}, given at random."
     for name, own in top_codes.items():
         if own.coded.any():
+            tied = ", and a few equal to it," * own.breaks_tie
             about[name] = (
-                f"Top-coded: amounts above {number(own.limit)} are replaced by their weighted "
-                f"mean, {number(own.mean)}."
+                f"Top-coded: amounts above {number(own.limit)}{tied} are replaced by their "
+                f"weighted mean, {number(own.mean)}."
             )
     about["weight"] = "Estimates the adjusted population. It is the mean of a group of weights."
     about["inverse_factor"] = (
         "Multiply the weight, and each replicate weight, by this for the unadjusted population."
     )
+    for column, cost in costs.items():
+        about[column] += cost
     about |= {name: f"Replicate weight {i} of {len(names)}." for i, name in enumerate(names, 1)}
     if names:
         about["weight"] += (

@@ -36,7 +36,10 @@ class KeptFigures:
             if holds_amounts(column, coded[name]):
                 values = np.nan_to_num(column.to_numpy(float, na_value=np.nan), posinf=0, neginf=0)
                 names.append(f"the mean of {text(name)}")
+                cuts = np.unique(np.quantile(values, np.arange(1, 10) / 10, method="lower"))
+                names += [f"the share of a tenth of {text(name)}"] * (len(cuts) + 1)
                 blocks.append(sparse.csr_array(values[:, None]))
+                blocks.append(indicator(np.searchsorted(cuts, values), len(cuts) + 1))
             elif coded[name].size <= _MOST_CLASSES:
                 names += [
                     f"the share of {assignments([name], [own])}" for own in coded[name].labels

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pdcalib.arrays import Ints, first_of
-from pdcalib.columns.codes import Coded, compress, inverse
+from pdcalib.arrays import Ints
+from pdcalib.columns.codes import compress, inverse
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
 from pdcalib.columns.spelling import quoted, text
@@ -48,8 +48,10 @@ class Geography:
         given: PublicUseArguments,
         source: SourceDesign,
         drawn: Drawn,
-        keep: list[Hashable],
+        keep: dict[Hashable, Ints],
     ) -> Geography:
+        """`keep` has the codes of the file's columns, by drawn unit."""
+
         def codes(columns: Columns, role: str) -> Ints:
             key = reader.key(columns, role, missing_ok=True)
             return inverse(key.order)[units.groups(reader, columns, role)]
@@ -69,30 +71,22 @@ class Geography:
         shown = [c for c in reader.listed(given.strata) if reader.series(c, "strata").name in keep]
         strata = codes(shown, "strata")
         reader.check()
-        kept = [strata[drawn.units], *(own for names, own in divisions if set(names) <= set(keep))]
-        hidden = [
-            (" × ".join(map(text, names)), own)
-            for names, own in divisions
-            if not set(names) <= set(keep)
-        ]
         psu: Ints = np.arange(len(drawn.units))
         stratum: Ints = np.zeros_like(psu)
         if source.clusters is not None:
             stratum = compress(source.clusters.stratum[drawn.units])[0]
             own = source.clusters.psu[drawn.units]
             psu = compress(np.where(own < 0, -1 - psu, own))[0]
-            hidden += [("the survey's strata", stratum), ("the survey's PSUs", psu)]
-        return cls(_distinct(hidden), crossed(*kept), strata, psu, stratum)
-
-    def without_those_in(self, columns: dict[Hashable, Coded], unit: Ints) -> Geography:
-        """A division is not hidden if a column of the file is the same under another name."""
-        first, kept, hidden = first_of(unit, len(self.psu)), self.kept, []
-        for areas in self.hidden:
-            if any(same_division(areas.codes, own.codes[first]) for own in columns.values()):
-                kept = crossed(kept, areas.codes)
-            else:
-                hidden.append(areas)
-        return replace(self, hidden=hidden, kept=kept)
+            divisions += [(["the survey's strata"], stratum), (["the survey's PSUs"], psu)]
+        kept, hidden = [strata[drawn.units]], list[HiddenAreas]()
+        for names, own in divisions:
+            if not 0 < (areas := compress(own)[0]).max() < len(areas) - 1:
+                continue
+            if _is_shown(areas, names, keep):
+                kept.append(areas)
+            elif not any(same_division(areas, known.codes) for known in hidden):
+                hidden.append(HiddenAreas(" × ".join(map(text, names)), areas))
+        return cls(hidden, crossed(*kept), strata, psu, stratum)
 
     def domains(self, drawn: Drawn) -> Ints:
         """By unit of the frame: the kept strata, if each has enough PSUs in the file."""
@@ -102,12 +96,7 @@ class Geography:
         return self.strata if psus.min() >= _FEWEST_PSUS else np.zeros_like(self.strata)
 
 
-def _distinct(divisions: list[tuple[str, Ints]]) -> list[HiddenAreas]:
-    """Without repeats, and without those that put all households together or all apart."""
-    found: list[HiddenAreas] = []
-    for name, given in divisions:
-        codes = compress(given)[0]
-        new = not any(same_division(codes, known.codes) for known in found)
-        if new and 0 < codes.max() < len(codes) - 1:
-            found.append(HiddenAreas(name, codes))
-    return found
+def _is_shown(areas: Ints, names: list[Hashable], keep: dict[Hashable, Ints]) -> bool:
+    """By the values, since a column may have been renamed or recoded since the fit."""
+    together = [crossed(*(keep[name] for name in names))] if set(names) <= set(keep) else []
+    return any(same_division(areas, codes) for codes in (*together, *keep.values()))

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import blake2b
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, order_by
+from pdcalib.arrays import Floats, Ints, first_of, order_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import encode_column
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Source
 from pdcalib.columns.spelling import quoted
-from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, plural
+from pdcalib.columns.units import Units, is_relative
+from pdcalib.errors import InputError, plural, warn
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.coarsening import Coarsener
 from pdcalib.public_use.codebook import codebook
@@ -30,6 +30,7 @@ from pdcalib.public_use.risk import RiskReport
 from pdcalib.public_use.sample import Drawn, draw
 from pdcalib.public_use.source import SourceDesign
 from pdcalib.public_use.top_coding import top_code
+from pdcalib.results.calibration import Calibration, fitted_sample
 
 
 @dataclass(frozen=True)
@@ -60,19 +61,21 @@ def public_use(frame: pd.DataFrame, given: PublicUseArguments) -> PublicUseFile:
     id_name = reader.series(units.ids[-1], "household").name if units.ids else "id"
     kept = _kept_columns(reader, given, [id_name, "weight", "inverse_factor", *names], units)
     source = SourceDesign.read(reader, units, given)
-    drawn = draw(reader, units, given, generator)
-    if len(drawn.units) < 2:
-        raise InputError(f"The draw has {plural(len(drawn.units), units.noun)}. Ask for more.")
+    drawn = _draw(reader, units, given, generator)
     rng = _secret(generator, drawn, units)
     file = _File.shuffled(drawn, units, rng)
     data = _taken(kept, file.rows)
     coded = {name: encode_column(column) for name, column in data.items()}
-    geography = Geography.read(reader, units, given, source, drawn, list(kept))
-    geography = geography.without_those_in(coded, file.unit)
+    first = first_of(file.unit, len(drawn.units))
+    shown = {name: own.codes[first] for name, own in coded.items()}
+    geography = Geography.read(reader, units, given, source, drawn, shown)
     figures = KeptFigures.of(data, coded, file.unit)
     coarsener = Coarsener(geography.hidden, given.min_count, geography.kept, figures)
     report = RiskReport(coarsener, file.unit)
     weights, inverse = _published_weights(drawn, units, coarsener, report)
+    if not geography.hidden and given.hidden is None:
+        others = frame.loc[:, ~frame.columns.isin(list(kept))]
+        report.untold_areas(others.take(units.first[drawn.units]), weights, inverse)
     top_codes = {}
     for name, limit in (given.top_code or {}).items():
         amounts = Source(data).parsed(name, "top_code")
@@ -95,8 +98,27 @@ def public_use(frame: pd.DataFrame, given: PublicUseArguments) -> PublicUseFile:
         report.linkage("replicates", crossed(patterns.row, patterns.sign + 1))
         rows = kind[file.unit], patterns.row[file.unit]
         data, replicates = with_replicates(data, factors, *rows, dof)
-    described = codebook(data, coded, top_codes, units.noun, (names, dof))
+    described = codebook(data, coded, top_codes, units.noun, (names, dof), report.costs)
     return PublicUseFile(data, replicates, described, report.frame())
+
+
+def _draw(
+    reader: Reader, units: Units, given: PublicUseArguments, generator: np.random.Generator
+) -> Drawn:
+    drawn, fit = draw(reader, units, given, generator), given.weight
+    if len(drawn.units) < 2:
+        raise InputError(f"The draw has {plural(len(drawn.units), units.noun)}. Ask for more.")
+    if isinstance(fit, Calibration) and fitted_sample(fit).units.ids and not units.ids:
+        warn("The fit weights households, but without household= the file draws single rows.")
+    if given.base is None and not isinstance(fit, Calibration) and not is_relative(drawn.weights):
+        # A survey's weights adjust nothing, and one over them would only give them away.
+        return replace(drawn, bases=units.to_rows(drawn.weights))
+    if lost := int(np.count_nonzero((drawn.weights == 0) & (units.of(drawn.bases) != 0))):
+        warn(
+            f"The weight is 0 for {plural(lost, units.noun)} with a base weight, so the inverse "
+            "factors lead to an unadjusted population without them."
+        )
+    return drawn
 
 
 def _published_weights(

@@ -3,22 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, first_of
-from pdcalib.columns.codes import Coded
+from pdcalib.columns.codes import Coded, compress, encode_column
 from pdcalib.columns.rules import varies_within
 from pdcalib.columns.spelling import quoted, text
-from pdcalib.errors import number, some, warn
+from pdcalib.errors import InputError, number, some, warn
 from pdcalib.public_use.coarsening import Coarsener
 from pdcalib.public_use.hidden import MOST_LINKAGE, HiddenAreas, crossed
 from pdcalib.public_use.top_coding import TopCode
 
 # A shift of more standard errors than this lowers the coverage of intervals to 92%.
 _COSTLY = 0.5
+_EQUAL_WEIGHTS = " Or draw with frac=, at a rate that takes no household for certain."
 _FINDINGS = [
     "exposed value",
     "linkage",
@@ -35,6 +37,8 @@ class RiskReport:
 
     coarsener: Coarsener
     unit: Ints
+    # What readers must be told about a column of weights.
+    costs: dict[str, str] = field(default_factory=dict)
     _rows: list[tuple[str, str, str, float]] = field(default_factory=list)
 
     @property
@@ -103,9 +107,30 @@ class RiskReport:
             ("coarsening", column, f"largest shift in standard errors: {figure}", shift),
         ]
         if shift > _COSTLY:
+            moved = f"moves {figure} by {shift:.1f} standard errors"
+            self.costs[column] = f" Coarsening it {moved}."
             warn(
-                f"Coarsening {column} moves {figure} by {shift:.1f} standard errors. To lose less, "
-                "draw with frac= in place of n=, or put wider areas in keep= and strata=."
+                f"Coarsening {column} {moved}, because it differs much between the hidden areas. "
+                "Put those areas, or wider ones, in keep=." + _EQUAL_WEIGHTS * (column == "weight")
+            )
+
+    def untold_areas(self, others: pd.DataFrame, weights: Floats, inverse: Floats) -> None:
+        """Where no area is hidden: the frame's `others` columns that the weights point to."""
+        clues = {"weight": weights, "inverse_factor": inverse}
+        groups = {name: np.unique(own, return_inverse=True)[1] for name, own in clues.items()}
+        found = []
+        for name, column in others.items():
+            with suppress(InputError):
+                if column.dtype.kind != "f":
+                    areas = HiddenAreas(text(name), compress(encode_column(column).codes)[0])
+                    if self.coarsener.min_count * areas.codes.max() < len(column):
+                        found += [(c, areas.name, areas.linkage(own)) for c, own in groups.items()]
+        found = [own for own in found if own[2] > MOST_LINKAGE]
+        self._rows += [("linkage", *own) for own in found]
+        if names := list(dict.fromkeys(quoted(own[1]) for own in found)):
+            warn(
+                f"No areas are hidden, and the file's weights point to {some(names, len(names))}. "
+                "Name any area among them in hidden=, or pass hidden=[] if none is."
             )
 
     def top_code(self, name: Hashable, coded: TopCode) -> None:

@@ -18,6 +18,7 @@ class TopCode:
     values : (rows,), with the `mean` in place of those above the `limit`
     coded : (households,)
     hidden_spread : how many times further from the overall mean the true amounts lie
+    breaks_tie : whether some values at the limit are replaced too
     """
 
     values: Floats
@@ -25,6 +26,7 @@ class TopCode:
     mean: float
     coded: Bools
     hidden_spread: float
+    breaks_tie: bool
 
 
 def top_code(values: Floats, unit: Ints, weights: Floats, limit: float, min_count: int) -> TopCode:
@@ -43,13 +45,16 @@ def top_code(values: Floats, unit: Ints, weights: Floats, limit: float, min_coun
         is_reached = True
     else:
         is_reached = bool((values > limit).any())
-    highest = np.sort(max_by(unit[known], values[known], count, -np.inf))
-    if is_reached and (highest > limit).sum() < min_count:
-        below = values[values < highest[-min(min_count, count)]]
-        limit = below.max(initial=-np.inf)
     above = values > limit
+    if is_reached and any_by(unit, above, count).sum() < min_count:
+        highest = max_by(unit[known], values[known], count, -np.inf)
+        # A tie, as among the zeros of a rare amount, goes by the file's own random order.
+        top = np.lexsort((first, -highest))[:min_count]
+        top = top[np.isfinite(highest[top])]
+        above = np.isin(unit, top) & (values >= highest[top].min(initial=np.inf))
+        limit = values[known & ~above].max(initial=values[known].min(initial=np.inf))
     if not above.any():
-        return TopCode(values, limit, np.nan, np.zeros(count, bool), 1.0)
+        return TopCode(values, limit, np.nan, np.zeros(count, bool), 1.0, False)
     mean = float(np.average(values[above], weights=counted[above]))
     replaced, coded = np.where(above, mean, values), any_by(unit, above, count)
     centre = np.average(values[known], weights=counted[known])
@@ -58,4 +63,6 @@ def top_code(values: Floats, unit: Ints, weights: Floats, limit: float, min_coun
         for own in (values, replaced)
     )
     spread = float(np.sqrt(divide(np.array(before), np.array(after), 1.0)))
-    return TopCode(replaced, limit, mean, coded, max(spread, 1.0))
+    return TopCode(
+        replaced, limit, mean, coded, max(spread, 1.0), bool((values[above] == limit).any())
+    )

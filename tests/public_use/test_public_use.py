@@ -120,7 +120,7 @@ def test_row_order_does_not_matter_but_the_seed_alone_does_not_give_the_ids(cens
     one, _ = released(census, frac=0.05)
     other, _ = released((df.iloc[np.argsort(-df.hh.to_numpy(), kind="stable")], fit), frac=0.05)
     pd.testing.assert_frame_equal(one.data, other.data)
-    shifted, _ = released((df.assign(hh=df.hh + 1), fit.weights), frac=0.05)
+    shifted, _ = released((df.assign(hh=df.hh + 1), fit.weights), frac=0.05, hidden=[])
     assert set(shifted.data.key) == set(one.data.key)
     assert (shifted.data.key == one.data.key).mean() < 0.05
 
@@ -230,9 +230,40 @@ def test_dropped_rows_and_persons_as_units():
         400, weight=fit, household="hh", keep=["hh", "sex"], census=True, rng=0
     )
     assert file.data.sex.notna().all()
+    homes = file.data.drop_duplicates("hh")
+    assert homes.weight @ homes.inverse_factor == pytest.approx(1200, rel=0.01)
     persons = df.calib.public_use(50, keep="tenure", replicates=None, rng=0)
     assert list(persons.data) == ["id", "tenure", "weight", "inverse_factor"]
     assert persons.replicates is None
+
+
+def test_an_area_that_was_recoded_under_its_own_name_stays_hidden(census):
+    df, fit = census
+    file, _ = released((df.assign(tract=df.tract > 6), fit), frac=0.1, keep=["tract", "key"])
+    tract = df.set_index("key").tract[file.data.key]
+    counts = pd.crosstab(file.data.inverse_factor.to_numpy(), tract.to_numpy())
+    assert ((counts > 0).sum(axis=1) > 1).all()
+    assert "tract" in set(file.risk.detail)
+
+
+def test_a_top_code_on_a_rare_amount_leaves_the_zeros():
+    df = pd.DataFrame({"x": np.r_[np.zeros(298), 500, 700]})
+    file = df.calib.public_use(frac=1, keep=["x"], top_code={"x": 0.99}, rng=0)
+    assert file.data.x.value_counts().to_dict() == {0: 295, 240: 5}
+    assert "above 0, and a few equal to it," in file.codebook.description["x"]
+
+
+def test_a_surveys_weights_are_not_given_away_as_inverse_factors():
+    df = pd.DataFrame({"w": np.linspace(50, 150, 400), "sex": [*"FM"] * 200})
+    assert set(df.calib.public_use(100, weight="w", keep="sex").data.inverse_factor) == {1}
+
+
+def test_areas_that_nobody_named_bring_a_warning(census):
+    df = census[0].assign(w=lambda df: 1 + df.tract / 100)
+    with pytest.warns(CalibWarning, match="point to 'tract'"):
+        released((df, "w"), frac=0.1)
+    released((df, "w"), frac=0.1, hidden="tract")
+    released((df, "w"), frac=0.1, hidden=[])
 
 
 @pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
