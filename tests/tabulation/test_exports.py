@@ -91,3 +91,70 @@ def test_a_suppressed_figure_is_in_no_file(tmp_path):
     assert "* Not shown, because it rests on fewer than 30 cases." in table.to_html()
     sheet = openpyxl.load_workbook(tmp_path / "table.xlsx").active
     assert [cell.value for cell in sheet[5] if cell.value is not None] == ["few", "*"]
+
+
+def answers(labels=("yes", "no"), **options):
+    return pd.DataFrame({"answer": [*labels] * 50}).calib.tabulate("answer", **options)
+
+
+@pytest.mark.parametrize("character", ["\x00", "\x0b", "\ufffe", "\uffff"])
+def test_any_label_gives_files_that_open(character, tmp_path):
+    table = answers([f"a{character}b", "c"], title=f"T{character}t", notes="half \ud83d emoji")
+    table.to_excel(tmp_path / "table.xlsx")
+    table.to_html(tmp_path / "table.html")
+    sheet = openpyxl.load_workbook(tmp_path / "table.xlsx")["T t"]
+    assert {"a b", "T t", "half   emoji"} <= {cell.value for cell in cells_of(sheet)}
+    assert ">a b<" in (tmp_path / "table.html").read_text("utf-8")
+
+
+def test_sheet_names_obey_excel(tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx", engine="openpyxl") as writer:
+        for title in ("history", "📊" * 20, "📊" * 20, "'a'"):
+            answers(title=title).to_excel(writer)
+        for name in ("History", "📊" * 16, "a\ufffe", "a/b", ""):
+            with pytest.raises(pdcalib.InputError, match="sheet_name="):
+                answers().to_excel(writer, sheet_name=name)
+    names = openpyxl.load_workbook(tmp_path / "book.xlsx").sheetnames
+    assert names == ["history (2)", "📊" * 15, "📊" * 12 + " (2)", "a"]
+
+
+@pytest.mark.parametrize(
+    ("rule", "named", "names", "kept"),
+    [
+        ("replace", True, ["A", "B"], False),
+        ("replace", False, ["A", "B", "A (2)"], False),
+        ("new", True, ["A", "B", "A (2)", "A (3)"], True),
+        ("error", False, ["A", "B", "A (2)", "A (3)"], True),
+    ],
+)
+def test_a_writer_says_what_becomes_of_an_old_sheet(rule, named, names, kept, tmp_path):
+    path = tmp_path / "book.xlsx"
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        for title in "AB":
+            answers(["old", "older"], title=title).to_excel(writer)
+    with pd.ExcelWriter(path, engine="openpyxl", mode="a", if_sheet_exists=rule) as writer:
+        for _ in range(2):
+            answers(title="A").to_excel(writer, sheet_name="A" if named else None)
+    book = openpyxl.load_workbook(path)
+    assert book.sheetnames == names
+    assert ("old" in {cell.value for cell in cells_of(book["A"])}) == kept
+
+
+def test_a_table_is_not_laid_over_old_figures(tmp_path):
+    answers(title="A").to_excel(path := tmp_path / "book.xlsx")
+    writer = pd.ExcelWriter(path, engine="openpyxl", mode="a", if_sheet_exists="overlay")
+    with writer, pytest.raises(pdcalib.InputError, match="cannot overlay"):
+        answers().to_excel(writer, sheet_name="A")
+
+
+def test_long_questions_and_answers_have_room(tmp_path):
+    question, answer = "How often did you go? " * 8, "Not as often as I would like. " * 4
+    df = pd.DataFrame({question: [answer, "Two\nlines"] * 50, "sex": [*"FFMM"] * 25})
+    df.calib.tabulate([question], "sex").to_excel(tmp_path / "table.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "table.xlsx").active
+    heights = {cell.value: sheet.row_dimensions[cell.row].height for cell in sheet["A"]}
+    widths = [own.width for own in sheet.column_dimensions.values()]
+    assert "A5:G5" in {area.coord for area in sheet.merged_cells}
+    assert heights[question] >= 13 * len(question) / sum(widths)
+    assert heights[answer] >= 13 * len(answer) / widths[0]
+    assert heights["Two\nlines"] >= 26

@@ -1,37 +1,35 @@
-"""A publication table as a sheet of an Excel workbook. Only this module needs openpyxl."""
+"""A publication table as a sheet of an Excel workbook. This module needs openpyxl."""
 
 from __future__ import annotations
 
 from bisect import bisect_right
 from itertools import accumulate
 from math import ceil, isnan
+from textwrap import wrap
 from typing import Any
 
-from openpyxl import Workbook
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 from openpyxl.styles import Alignment, Border, Font, Side
 from openpyxl.utils import get_column_letter
 from openpyxl.worksheet.page import PageMargins
 from openpyxl.worksheet.pagebreak import Break
 from openpyxl.worksheet.properties import PageSetupProperties
 
-from pdcalib.tabulation.render.model import Line, NumberFormat, Printout
+from pdcalib.tabulation.render.model import Line, NumberFormat, Printout, printable
 
 _RULE, _HAIR = Side(style="thin"), Side(style="thin", color="BBBBBB")
-_GREY, _LINE_HEIGHT = "666666", 14.0
+_GREY, _LINE_HEIGHT, _TALLEST_ROW = "666666", 14.0, 409.0
 _WIDEST_LABEL, _WIDEST_HEADING, _UPRIGHT_WIDTH = 45, 18, 100
 # In characters: the most that is shrunk to one page, and what a page holds at a scale in percent.
 _ONE_PAGE, _PAGE, _PAGED_SCALE = 200, 180, 70
 
 
-def new_workbook() -> Workbook:
-    book = Workbook()
-    book.remove(book.worksheets[0])
-    return book
+def write_table(sheet: Any, table: Printout) -> None:
+    _Sheet(sheet, table).write()
 
 
-def add_sheet(book: Workbook, table: Printout, name: str) -> None:
-    _Sheet(book.create_sheet(name), table).write()
+def _lines_needed(text: str, room: float) -> int:
+    """`room` is in characters."""
+    return sum(len(wrap(part, max(int(room), 1))) or 1 for part in text.split("\n"))
 
 
 def _font(size: float = 10, **style: Any) -> Font:
@@ -66,6 +64,8 @@ class _Sheet:
         for column, width in enumerate(self._widths, 1):
             sheet.column_dimensions[get_column_letter(column)].width = width
         self._pages()
+        for row, line in enumerate(table.lines, first):
+            self._make_room(row, line)
         if table.title:
             self._paragraph(1, table.title, _font(size=13, bold=True))
         self._paragraph(top - 2, table.subtitle, _font())
@@ -98,7 +98,7 @@ class _Sheet:
             sheet.col_breaks.append(Break(id=1 + start * self._span))
 
     def _text(self, row: int, column: int, text: str, font: Font, **alignment: Any) -> None:
-        cell = self._sheet.cell(row, column, ILLEGAL_CHARACTERS_RE.sub(" ", text))
+        cell = self._sheet.cell(row, column, printable(text))
         # Otherwise "=1+1" would be a formula, at once or when the cell is next edited.
         cell.data_type, cell.quotePrefix = "s", text.startswith(("=", "+", "-", "@"))
         cell.font, cell.alignment = font, Alignment(**alignment)
@@ -113,7 +113,7 @@ class _Sheet:
     def _line(self, row: int, line: Line) -> None:
         font = _font(bold=line.kind == "heading" and not line.indent, italic=line.kind == "base")
         length = 1.1 * len(line.label) + 2 * line.indent
-        wrapped = length > _WIDEST_LABEL
+        wrapped = length > _WIDEST_LABEL or "\n" in line.label
         self._text(
             row, 1, line.label, font, horizontal="left", indent=line.indent, wrap_text=wrapped
         )
@@ -136,6 +136,27 @@ class _Sheet:
                 self._text(row, column + self._span - 1, marks, _font(size=9, bold=True))
                 self._widen(column + self._span - 1, len(marks))
 
+    def _make_room(self, row: int, line: Line) -> None:
+        """A long heading runs on over the empty cells beside it. A long label gets a taller row."""
+        if not self._sheet.cell(row, 1).alignment.wrap_text:
+            return
+        room = self._widths[0]
+        if line.kind == "heading" and not self._paged:
+            room = self._merge(row, 0)
+        self._set_height(row, _lines_needed(line.label, (room - 2 * line.indent) / 1.1))
+
+    def _set_height(self, row: int, lines: float) -> None:
+        self._sheet.row_dimensions[row].height = min(_LINE_HEIGHT * lines, _TALLEST_ROW)
+
+    def _merge(self, row: int, first: int) -> float:
+        """Over about a page's width, which is returned in characters."""
+        last, room = first, 0.0
+        end = min((own.id for own in self._sheet.col_breaks.brk), default=len(self._widths))
+        while last < end and room < _UPRIGHT_WIDTH:
+            last, room = last + 1, room + self._widths[last]
+        self._sheet.merge_cells(None, row, first + 1, row, last)
+        return room
+
     def _headers(self, top: int) -> None:
         table, lines = self._table, [1] * self._table.depth
         self._widths = [max(width, 1.0) for width in self._widths]
@@ -156,7 +177,7 @@ class _Sheet:
                     None, row, column, row + header.height - 1, column + width - 1
                 )
         for row, count in enumerate(lines, top):
-            self._sheet.row_dimensions[row].height = _LINE_HEIGHT * count + 2
+            self._set_height(row, count + 0.15)
 
     def _rules(self, top: int, first: int, end: int) -> None:
         starts, lines = {2 + start * self._span for start in self._table.starts}, self._table.lines
@@ -174,15 +195,8 @@ class _Sheet:
                     self._sheet.cell(row, column).border = parted if column in starts else plain
 
     def _paragraph(self, row: int, text: str, font: Font) -> None:
-        """Merged over about a page's width, since merged cells do not grow to fit their text."""
+        """Merged cells do not grow to fit their text, so the row is given its height."""
         # The first column is repeated on every page, where it would show half a sentence.
-        first = int(self._paged)
-        last, room = first, 0.0
-        end = min((own.id for own in self._sheet.col_breaks.brk), default=len(self._widths))
-        while last < end and room < _UPRIGHT_WIDTH:
-            last, room = last + 1, room + self._widths[last]
+        first, scale = int(self._paged), (font.sz or 10) / 10
         self._text(row, first + 1, text, font, wrap_text=True, vertical="top")
-        self._sheet.merge_cells(None, row, first + 1, row, last)
-        scale = (font.sz or 10) / 10
-        count = ceil(0.95 * scale * len(text) / room) + text.count("\n")
-        self._sheet.row_dimensions[row].height = _LINE_HEIGHT * scale * max(count, 1)
+        self._set_height(row, scale * _lines_needed(text, self._merge(row, first) / (0.95 * scale)))

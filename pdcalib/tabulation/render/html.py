@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from html import escape
+import html
 from math import isnan
 
 from pdcalib.report.display import verbatim
-from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
+from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout, printable
 
 _STYLE = """
 .pdcalib table { border-collapse: collapse; font-variant-numeric: tabular-nums; table-layout: auto;
@@ -33,6 +33,10 @@ _STYLE = """
 _PAGE_STYLE = "body { font: 14px/1.35 system-ui, sans-serif; color: #1c2430; margin: 2em }"
 _PRINT_STYLE = "@media print { body { margin: 0; font-size: 9pt } }"
 _UPRIGHT_COLUMNS = 8
+
+
+def escape(text: str) -> str:
+    return html.escape(printable(text))
 
 
 def table_fragment(table: Printout) -> str:
