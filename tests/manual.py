@@ -31,7 +31,6 @@ WITHOUT_OUTPUT = {
     "tables.md",
     "tabulate.md",
     "totals.md",
-    "undercount.md",
     "validation.md",
     "zones.md",
 }

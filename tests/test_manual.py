@@ -14,6 +14,7 @@ EXAMPLES = {
     "quickstart.py": ([], "4 ok"),
     "poll.py": ([], "Unweighted base"),
     "fielded.py": ([], "nonresponse"),
+    "public_file_study.py": (["--draws", "2"], "coverage"),
     "publish.py": (["public.csv"], "inverse factor"),
     "feasibility_study.py": ([], "inconsistent"),
     "undercount_study.py": ([], "enumerated"),

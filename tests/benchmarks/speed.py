@@ -8,6 +8,7 @@ Each case runs in a process of its own, so that its peak memory is its own.
 import os
 import sys
 from functools import partial
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -219,6 +220,24 @@ def publishing():
     show("integer weights, 100,000 households", seconds(fit.integer_weights, 1))
 
 
+def release():
+    df, call = census_call(method="fit")
+    given = {"frac": 0.05, "weight": call(), "household": "hh", "strata": "tract", "rng": 0}
+    ours = partial(df.calib.public_use, **given, keep=CLASSES)
+    show(
+        "public file, 5% with 80 replicates",
+        *in_turn(ours, partial(df.calib.sample, **given)),
+        "sample",
+    )
+    df["size"], df["county"] = df.groupby("hh").hh.transform("size"), df.tract // 25
+    pairs = list(combinations([*CLASSES, "size"], 2))
+    for area in ("county", "tract"):
+        tables = [*pairs, *(([area, down], across) for down, across in pairs)]
+        linked = partial(df.calib.crosstabs, tables, weight=given["weight"], round_to=5)
+        cells = sum(table.size for table in linked())
+        show(f"20 linked tables, {cells:,} cells", seconds(linked, 1))
+
+
 def domains():
     df, margins = workloads.poll()
     fit, rng = df.calib.fit(margins), np.random.default_rng(0)
@@ -379,6 +398,7 @@ CASES = [
     tax,
     zones,
     publishing,
+    release,
     domains,
     tabulate,
     rounding,
