@@ -34,6 +34,7 @@ nav:
       - tables.md
       - tabulate.md
       - publishing.md
+      - public_files.md
       - variance.md
       - statistics.md
       - designs.md
