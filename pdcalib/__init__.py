@@ -17,7 +17,7 @@ from pdcalib.public_use.result import PublicUseFile
 from pdcalib.report.summary import Summary
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.tabulation.multiple_response import AnyOf
+from pdcalib.tabulation.questions.kinds import AnyOf, Grid, Numeric, Question
 from pdcalib.tabulation.result import PublicationTable
 from pdcalib.tabulation.suppression import Suppress
 from pdcalib.variance.replication.replicates import Replicates
@@ -41,14 +41,17 @@ __all__ = [
     "Diagnosis",
     "Eligibility",
     "Factors",
+    "Grid",
     "Imputation",
     "InfeasibleError",
     "InputError",
     "Means",
     "Nonresponse",
+    "Numeric",
     "Pool",
     "PublicUseFile",
     "PublicationTable",
+    "Question",
     "Relax",
     "Replicates",
     "SampleDesign",

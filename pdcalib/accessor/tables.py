@@ -18,9 +18,9 @@ from pdcalib.fitting.arguments import FitArguments, TableKeywords
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.arguments import TabulateArguments
-from pdcalib.tabulation.axes import Entries
 from pdcalib.tabulation.cell_estimates import TabulatedStat
 from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat, crosstab
+from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.result import PublicationTable
 from pdcalib.tabulation.rounded.crosstabs import CrosstabsArguments, TableColumns, crosstabs
 from pdcalib.tabulation.rounded.round_table import round_table
@@ -161,6 +161,7 @@ class TableMethods(FrameMethods):
         margins: bool = False,
         skipna: bool = False,
         as_missing: AsMissing = None,
+        observed: bool = True,
         round_to: float | None = None,
         suppress: Suppression = None,
         letters: bool | Correction = False,
@@ -177,7 +178,8 @@ class TableMethods(FrameMethods):
         ----------
         index, columns : list of columns, optional
             The variables stacked down the side, and those set across the top after a column for
-            all. A tuple of columns nests them, and `AnyOf` is a multiple-choice question.
+            all. A tuple of columns nests them. `Question`, `Grid`, `Numeric` and `AnyOf` may stand
+            in place of a column.
         stat : {"share", "total", "mean", "median"}
             Shares are of the column. Without `values`, shares and totals count the rows.
         values : column, optional
@@ -188,6 +190,9 @@ class TableMethods(FrameMethods):
             table. Otherwise the first get a row or column of their own, and the second raise.
         as_missing : list of labels, or dict of them by column, optional
             Answers to read as missing, such as `["Refused", 99]`.
+        observed : bool
+            If False, categories that nobody chose keep their row or column. `Question` and `Grid`
+            have this option for themselves.
         round_to : number, optional
             Round to multiples of this, so that every block still adds up and a total has one value
             throughout. 0.01 gives whole percentages.

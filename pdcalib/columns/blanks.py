@@ -45,10 +45,13 @@ class NonAnswers:
     def blanked(self, column: pd.Series, role: str) -> pd.Series:
         """The column itself, if it has none of the labels."""
         labels = self.by_column.get(column.name, self.everywhere if role in self.roles else [])
+        if labels and isinstance(column.dtype, pd.CategoricalDtype):
+            categories = column.dtype.categories
+            named = categories[_holding(categories.to_series(), labels)]
+            kept = categories.drop(named)
+            return column.cat.set_categories(kept) if len(named) else column
         if not labels or not (rows := _holding(column, labels)).any():
             return column
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return column.cat.remove_categories(column[rows].unique().tolist())
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
             column = column.convert_dtypes()
         return column.mask(rows)

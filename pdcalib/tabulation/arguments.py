@@ -13,8 +13,8 @@ from pdcalib.estimation.intervals import IntervalName, check_interval, check_lev
 from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.tabulation.axes import Entries
 from pdcalib.tabulation.cell_estimates import TabulatedStat
+from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
 from pdcalib.tabulation.significance import Correction
 from pdcalib.tabulation.suppression import Suppress, Suppression
@@ -31,6 +31,7 @@ class TabulateArguments(VarianceArguments):
     margins: bool
     skipna: bool
     as_missing: AsMissing
+    observed: bool
     round_to: float | None
     suppress: Suppression
     letters: bool | Correction

@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import KW_ONLY, dataclass, field, replace
 from datetime import datetime
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Ints, offsets
+from pdcalib.arrays import Bools, Floats, Ints, offsets
 from pdcalib.columns.numerals import is_number
-from pdcalib.columns.source import Column
-from pdcalib.columns.spelling import quoted, text
-from pdcalib.errors import InputError
-from pdcalib.estimation.domains import Records
-from pdcalib.tabulation.multiple_response import AnyOf, read_choices
-
-Entry: TypeAlias = Column | AnyOf | tuple[Column, ...]
-Entries: TypeAlias = Entry | Sequence[Entry] | None
+from pdcalib.columns.spelling import text
+from pdcalib.tabulation.questions.kinds import NumericStat
 
 ALL, MISSING = "All", "(missing)"
+MAX_CELLS, MAX_ROUNDED_CELLS, MAX_COLUMNS = 200_000, 20_000, 2000
+
+
+@dataclass(frozen=True)
+class Summary:
+    """What a line estimates in place of the table's own statistic, such as a mean score."""
+
+    stat: NumericStat
+    values: Floats
 
 
 @dataclass(frozen=True)
@@ -30,24 +32,55 @@ class Classes:
 
     of_row: Ints
     size: int
+    summary: Summary | None = None
 
 
 @dataclass(frozen=True)
 class Variable:
-    """
+    """Lines that share a base.
+
     Attributes
     ----------
+    name, headings : what the frames call it, and what is printed over it from the top down
     labels : for each line, a label for each level of nesting
     parts : the lines in turn; several parts if they overlap
     answered : (rows,), or None if the base is everyone
+    own_base : whether it is one line of a question, whose other lines have other bases
+    nets, summaries : which lines are nets, and how many at the end are summaries
+    captions : what to print for a label, if not the label itself
     """
 
     name: str
+    headings: tuple[str, ...]
     labels: list[tuple[Hashable, ...]]
-    parts: list[Classes]
+    parts: Iterable[Classes]
+    _: KW_ONLY
     answered: Bools | None = None
-    overlaps: bool = False
+    base_text: str = ""
+    own_base: bool = False
+    nets: range = range(0)
+    summaries: int = 0
+    captions: Mapping[Hashable, str] = field(default_factory=dict)
+    note: str = ""
     is_everyone: bool = False
+
+    @property
+    def base_name(self) -> str:
+        return f"{self.name}: {printed(self.labels[0][0])}" if self.own_base else self.name
+
+    def printed(self, line: int) -> tuple[str, ...]:
+        """The headings, and then the line's own labels."""
+        *above, last = self.labels[line]
+        own = printed(last) if line in self.nets else self.captions.get(last, printed(last))
+        if line in self.nets and not own.lower().startswith(("net:", "net ")):
+            own = f"Net: {own}"
+        return (own,) if self.is_everyone else (*self.headings, *map(printed, above), own)
+
+    def without_summaries(self) -> Variable:
+        if not self.summaries:
+            return self
+        parts = [part for part in self.parts if part.summary is None]
+        return replace(self, labels=self.labels[: -self.summaries], parts=parts, summaries=0)
 
 
 @dataclass(frozen=True)
@@ -57,6 +90,13 @@ class Axis:
     @property
     def size(self) -> int:
         return sum(len(variable.labels) for variable in self.variables)
+
+    @property
+    def is_summary(self) -> Bools:
+        found = np.zeros(self.size, bool)
+        for variable, span in self.spans():
+            found[span.stop - variable.summaries : span.stop] = True
+        return found
 
     def spans(self) -> Iterator[tuple[Variable, slice]]:
         starts = offsets(np.array([len(variable.labels) for variable in self.variables]))
@@ -91,61 +131,3 @@ def printed(label: object) -> str:
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
     return text(label).removesuffix(" 00:00:00") if isinstance(label, datetime) else text(label)
-
-
-def read_axis(
-    records: Records, entries: Entries, role: str, *, skipna: bool, everyone: bool
-) -> Axis:
-    """With `everyone`, or without entries, the first line is for all rows."""
-    listed = list(entries) if isinstance(entries, list | pd.Index) else [entries]
-    listed = [entry for entry in listed if entry is not None]
-    variables = []
-    if everyone or not listed:
-        rows = Classes(np.zeros(records.reader.length, np.intp), 1)
-        variables.append(Variable(ALL, [(ALL,)], [rows], is_everyone=True))
-    for entry in listed:
-        with records.reader.faults.collecting():
-            read = _choices if isinstance(entry, AnyOf) else _classes
-            variables.append(read(records, entry, role, skipna))
-    names = [variable.name for variable in variables]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(
-            f"{role}= has more than one variable called {quoted(twice[0])}. Rename one of them."
-        )
-    return Axis(variables)
-
-
-def _classes(records: Records, entry: Entry, role: str, skipna: bool) -> Variable:
-    columns = records.reader.listed(entry)
-    if isinstance(entry, list) or not columns or any(isinstance(c, AnyOf) for c in columns):
-        raise InputError(
-            f'{role}= takes a list of columns. A tuple nests them, as in ("sex", "age"). '
-            "AnyOf cannot be nested."
-        )
-    key, line = records.classes(columns, role)
-    name, first = " / ".join(map(text, key.names)), key.first[key.order]
-    codes = [column.codes[first] for column in key.columns]
-    blank = np.array([own == c.missing for own, c in zip(codes, key.columns, strict=True)])
-    levels = [
-        np.where(lacking, MISSING, column.labels.to_numpy(object)[own])
-        for column, own, lacking in zip(key.columns, codes, blank, strict=True)
-    ]
-    labels, shown = list(zip(*levels, strict=True)), np.asarray(~blank.any(axis=0))
-    if not skipna or shown.all():
-        return Variable(name, labels, [Classes(line.astype(np.intp), key.size)])
-    place = np.where(shown, np.cumsum(shown) - 1, -1)[line]
-    labels = [label for label, kept in zip(labels, shown, strict=True) if kept]
-    return Variable(name, labels, [Classes(place, len(labels))], place >= 0)
-
-
-def _choices(records: Records, entry: Entry, role: str, skipna: bool) -> Variable:
-    assert isinstance(entry, AnyOf)
-    found = read_choices(records.reader, records.units, entry)
-    labels: list[tuple[Hashable, ...]] = [(label,) for label in found.labels]
-    lines, answered = list(found.chosen), None
-    if found.missing.any() and skipna:
-        answered = ~found.missing
-    elif found.missing.any():
-        labels, lines = [*labels, (MISSING,)], [*lines, found.missing]
-    parts = [Classes(np.where(line, 0, -1), 1) for line in lines]
-    return Variable(found.name, labels, parts, answered, overlaps=True)

@@ -13,7 +13,7 @@ from pdcalib.estimation.intervals import Estimates, IntervalRule
 from pdcalib.estimation.significance.contrasts import differences, pairs_within
 from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
-from pdcalib.tabulation.axes import Axis, Classes
+from pdcalib.tabulation.axes import Axis, Classes, Variable
 
 TabulatedStat = Literal["share", "total", "mean", "median"]
 
@@ -54,6 +54,7 @@ class Tabulation:
     ----------
     counted, values : (rows,)
     subject, noun : the name of the values, and of what is counted
+    summary_rule : for the lines that are means and the like, whatever the table's `stat`
     """
 
     side: Axis
@@ -65,6 +66,7 @@ class Tabulation:
     noun: str
     variance_estimators: list[VarianceEstimator]
     rule: IntervalRule
+    summary_rule: IntervalRule
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -103,33 +105,41 @@ class Tabulation:
     def measured(self, *, tested: bool) -> tuple[Estimates, Ints, Floats, PairTests]:
         """Also the rows that each cell counts, its margin of error, and any tests."""
         cells = np.arange(np.prod(self.shape)).reshape(self.shape)
-        places, blocks, counts, margins, tests = [], [], [], [], []
+        blocks = []
         for _, across, columns in self.banner.parts():
             everyone = self._columns(across, None)
             for variable, down, lines in self.side.parts():
-                answered = variable.answered
+                answered, table = variable.answered, self
                 base = everyone if answered is None else self._columns(across, answered)
-                statistic, own = self._statistic(down, base), cells[lines, columns]
-                places.append(own.ravel())
-                blocks.append(measure(self.variance_estimators, statistic, self.rule))
-                if variable.is_everyone and self.stat == "share":
-                    blocks[-1] = _certain(blocks[-1])
-                counts.append(rows_counted(statistic, self.variance_estimators[0]))
-                margins.append(self._margins_of_error(statistic, blocks[-1], counts[-1]))
-                if tested and across.size > 1:
-                    tests.append(self._tests(statistic, own))
+                if (own := down.summary) is not None:
+                    table = replace(self, stat=own.stat, values=own.values, rule=self.summary_rule)
+                blocks.append(
+                    table.block(variable, down, base, cells[lines, columns], tested=tested)
+                )
+        places, found, counts, margins, tests = zip(*blocks, strict=True)
         order = np.argsort(np.concatenate(places))
         joined = {
-            field.name: np.concatenate([getattr(block, field.name) for block in blocks])[order]
+            field.name: np.concatenate([getattr(block, field.name) for block in found])[order]
             for field in fields(Estimates)
         }
-        found = PairTests(*map(np.concatenate, zip(_NO_TESTS, *tests, strict=True)))
         return (
             Estimates(**joined),
             np.concatenate(counts)[order],
             np.concatenate(margins)[order],
-            found,
+            PairTests(*map(np.concatenate, zip(*tests, strict=True))),
         )
+
+    def block(
+        self, variable: Variable, down: Classes, base: Sum, cells: Ints, *, tested: bool
+    ) -> tuple[Ints, Estimates, Ints, Floats, tuple[np.ndarray, ...]]:
+        """The flat `cells`, and for them what `measured` gives."""
+        statistic = self._statistic(down, base)
+        found = measure(self.variance_estimators, statistic, self.rule)
+        if variable.is_everyone and self.stat == "share":
+            found = _certain(found)
+        counts = rows_counted(statistic, self.variance_estimators[0])
+        tests = self._tests(statistic, cells) if tested and base.size > 1 else _NO_TESTS
+        return cells.ravel(), found, counts, self._margins_of_error(statistic, found, counts), tests
 
     def _margins_of_error(self, statistic: Statistic, found: Estimates, counts: Ints) -> Floats:
         """A cell with none of its base, or all, has a standard error of 0 but is not certain.

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Floats
 from pdcalib.tabulation.arguments import TabulateArguments
-from pdcalib.tabulation.axes import ALL, Axis, printed
+from pdcalib.tabulation.axes import Axis, Variable
 from pdcalib.tabulation.cell_estimates import Tabulation
 from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
 from pdcalib.tabulation.significance import explain_letters
@@ -31,7 +31,8 @@ def set_out(
     of_bases = NumberFormat(3 * bool(np.nanmax(bases[0], initial=0) < 2 and given.round_to is None))
     form = of_bases
     if not counts or given.round_to is not None:
-        form = _number_format(figures, given.round_to, shares=given.stat == "share")
+        own = figures[~np.repeat(table.side.is_summary, table.banner.size)]
+        form = _number_format(own, given.round_to, shares=given.stat == "share")
     formats = form, form if counts else of_bases
     notes = [f"{mark.sign} {mark.footnote}" for mark in marked if mark.cells.any()]
     if (figures.estimate.isna() & ~figures.suppressed).any():
@@ -40,13 +41,12 @@ def set_out(
         notes.append("Where a figure has no margin of error, the sample is too small to give one.")
     if given.correction is not None and any(letters):
         notes.append(explain_letters(given.correction, given.level))
-    several = (own.name for own in (*table.side.variables, *table.banner.variables) if own.overlaps)
-    notes += [f"{name}: more than one answer was possible." for name in dict.fromkeys(several)]
+    notes += _notes_on_questions(table)
     notes += [given.notes] if isinstance(given.notes, str) else map(str, given.notes or [])
     return Printout(
         title="" if given.title is None else str(given.title),
         subtitle=_subtitle(table, margins=margins),
-        columns=_column_headings(table.banner),
+        columns=[own.printed(n) for own in table.banner.variables for n in range(len(own.labels))],
         letters=letters,
         lines=list(_lines(table.side, figures, bases, formats, margins=margins)),
         notes=notes,
@@ -54,14 +54,23 @@ def set_out(
 
 
 def _subtitle(table: Tabulation, *, margins: bool) -> str:
+    errors = f", with {100 * table.rule.level:g}% margins of error" * margins
+    if table.side.is_summary.all():
+        return "Estimates" + " over households" * (table.noun == "household") + errors
     what = {"share": "Column percentages", "total": "Totals"}.get(table.stat, table.stat.title())
     households = table.noun == "household"
     if table.subject is not None:
         what += f" of {table.subject}" + " over households" * households
     else:
         what = what.replace("Totals", "Weighted counts") + " of households" * households
-    points = " in percentage points" * (table.stat == "share")
-    return what + f", with {100 * table.rule.level:g}% margins of error{points}" * margins
+    return what + errors + " in percentage points" * (margins and table.stat == "share")
+
+
+def _notes_on_questions(table: Tabulation) -> list[str]:
+    side, banner = table.side.variables, table.banner.variables
+    notes = [f"{own.headings[0]}: {own.note}" for own in (*side, *banner) if own.note]
+    notes += [f"Base of {own.headings[0]}: {own.base_text}." for own in banner if own.base_text]
+    return list(dict.fromkeys(notes))
 
 
 def _number_format(figures: pd.DataFrame, unit: float | None, *, shares: bool) -> NumberFormat:
@@ -78,14 +87,6 @@ def _number_format(figures: pd.DataFrame, unit: float | None, *, shares: bool) -
     return NumberFormat(int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)))
 
 
-def _column_headings(banner: Axis) -> list[tuple[str, ...]]:
-    return [
-        (ALL,) if not position else (variable.name, *map(printed, label))
-        for position, variable in enumerate(banner.variables)
-        for label in variable.labels
-    ]
-
-
 def _lines(
     side: Axis,
     figures: pd.DataFrame,
@@ -100,27 +101,38 @@ def _lines(
     )
     cells, width = [Cell(*row) for row in shown.itertuples(index=False)], bases[0].shape[1]
     same_bases = bool(
-        (bases[1] == bases[1][0]).all() and np.allclose(bases[0], bases[0][0], equal_nan=True)
+        (bases[1] == bases[1][0]).all()
+        and np.allclose(bases[0], bases[0][0], equal_nan=True)
+        and len({variable.base_text for variable in side.variables}) == 1
     )
+    above: tuple[str, ...] = ()
     for position, (variable, span) in enumerate(side.spans()):
-        above: tuple[object, ...] = ()
-        for line, label in enumerate(variable.labels, span.start):
-            path = label if variable.is_everyone else (variable.name, *label)
+        paths = [variable.printed(line) for line in range(len(variable.labels))]
+        for line, path in enumerate(paths or [(*variable.headings, "")]):
             for depth in range(len(path) - 1):
                 if path[: depth + 1] != above[: depth + 1]:
-                    yield Line("heading", printed(path[depth]), depth, [], formats[0])
-            own = cells[line * width : (line + 1) * width]
-            yield Line("figures", printed(path[-1]), len(path) - 1, own, formats[0])
-            above = path
-        if not variable.labels:
-            yield Line("heading", variable.name, 0, [], formats[0])
-        if not same_bases or position == len(side.variables) - 1:
-            kinds = zip(
-                ("Weighted", "Unweighted"), bases, (formats[1], NumberFormat()), strict=True
+                    yield Line("heading", path[depth], depth, [], formats[0])
+            own, form = (
+                slice((span.start + line) * width, (span.start + line + 1) * width),
+                formats[0],
             )
-            for kind, values, form in kinds:
-                own = [
-                    Cell(value, marks=SUPPRESSED * isnan(value))
-                    for value in values[position].tolist()
-                ]
-                yield Line("base", f"{kind} base", int(not same_bases), own, form)
+            if line >= len(paths) - variable.summaries:
+                form = _number_format(figures.iloc[own], None, shares=False)
+            if paths:
+                yield Line("figures", path[-1], len(path) - 1, cells[own], form)
+            above = path[:-1]
+        if not same_bases or position == len(side.variables) - 1:
+            indent = 0 if same_bases else len(variable.headings) + variable.own_base
+            of_bases = bases[0][position], bases[1][position]
+            yield from _base_lines(variable, of_bases, formats[1], indent)
+
+
+def _base_lines(
+    variable: Variable, bases: tuple[Floats, Floats], weighted: NumberFormat, indent: int
+) -> Iterator[Line]:
+    if variable.base_text:
+        yield Line("base", f"Base: {variable.base_text}", indent, [], weighted)
+    kinds = zip(("Weighted", "Unweighted"), bases, (weighted, NumberFormat()), strict=True)
+    for kind, values, form in kinds:
+        cells = [Cell(value, marks=SUPPRESSED * isnan(value)) for value in values.tolist()]
+        yield Line("base", f"{kind} base", indent, cells, form)

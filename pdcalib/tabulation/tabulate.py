@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -14,15 +16,16 @@ from pdcalib.estimation.estimands import read_variance_estimators
 from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import Estimates, IntervalRule, usual_interval
 from pdcalib.tabulation.arguments import TabulateArguments
-from pdcalib.tabulation.axes import read_axis
+from pdcalib.tabulation.axes import MAX_CELLS, MAX_COLUMNS, MAX_ROUNDED_CELLS, Axis
 from pdcalib.tabulation.cell_estimates import Tabulation
 from pdcalib.tabulation.layout import set_out
+from pdcalib.tabulation.questions.entries import read_axis
+from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.result import PublicationTable
 from pdcalib.tabulation.rounded.printed import rounded_figures
 from pdcalib.tabulation.significance import cell_letters, column_letters
 from pdcalib.tabulation.suppression import Mark, caveat_marks, marks
 
-MAX_CELLS, MAX_ROUNDED_CELLS, MAX_COLUMNS = 200_000, 20_000, 2000
 _FIGURES = ["estimate", "unrounded", "se", "moe", "ci_low", "ci_high", "cv"]
 
 
@@ -36,9 +39,12 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     marked = marks(given.suppress, found, counts, table.noun)
     shown = ~marked[0].cells if marked else np.ones(len(counts), bool)
     marked += caveat_marks(found, shown)
-    _warn_of_intervals(
-        found, IntervalWarnings(lambda cell: _cell_name(axes, cell), shown), table, given
-    )
+    summaries = np.repeat(table.side.is_summary, table.banner.size)
+    warnings = IntervalWarnings(lambda cell: _cell_name(axes, cell), shown)
+    warnings.about_errors(found)
+    if given.interval is None and table.rule.name == "normal":
+        for own, shares in ((~summaries, given.stat == "share"), (summaries, False)):
+            replace(warnings, shown=shown & own).about_normal_intervals(found, shares=shares)
     weighted, unweighted = table.bases()
     estimates, cases = found.estimate.reshape(table.shape), None
     if given.round_to is not None:
@@ -47,7 +53,7 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
         )
     if given.stat == "total" and given.values is None:
         weighted = _without_withheld(
-            weighted, unweighted, np.where(shown, -1, counts).reshape(table.shape)
+            weighted, unweighted, np.where(shown | summaries, -1, counts).reshape(table.shape)
         )
     unweighted = unweighted if cases is None else 1.0 * cases
     figures = _figures(found, estimates.ravel(), moe, counts, shown, marked)
@@ -64,12 +70,36 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
     variance_estimators = read_variance_estimators(
         records, given.weight, given, census=given.census
     )
-    side = read_axis(records, given.index, "index", skipna=given.skipna, everyone=given.margins)
-    banner = read_axis(records, given.columns, "columns", skipna=given.skipna, everyone=True)
+    everyone = np.zeros(reader.length, np.intp)
+    weights = np.mean([own.weights for own in variance_estimators], axis=0)
+    weights = np.where(records.counted(everyone) == 0, weights, 0.0)
+    form = Questionnaire(
+        records=records, role="index", observed=given.observed, weights=weights, texts={}
+    )
+    side = read_axis(form, given.index, everyone=given.margins)
+    banner = read_axis(replace(form, role="columns"), given.columns, everyone=True)
     if given.values is not None:
         with reader.faults.collecting():
             values = records.values(given.values, "values", variance_estimators[0].weights)
     reader.check()
+    _check_axes(side, banner, given)
+    usual = usual_interval(stated=variance_estimators[0].stated, shares=given.stat == "share")
+    name = given.interval or usual
+    return Tabulation(
+        side=side,
+        banner=banner,
+        stat=given.stat,
+        counted=records.counted(everyone) == 0,
+        values=values,
+        subject=None if values is None else text(reader.series(given.values, "values").name),
+        noun="household" if records.units.ids else "case",
+        variance_estimators=variance_estimators,
+        rule=IntervalRule(name, given.level),
+        summary_rule=IntervalRule("normal" if name == "normal" else "t", given.level),
+    )
+
+
+def _check_axes(side: Axis, banner: Axis, given: TabulateArguments) -> None:
     most = MAX_ROUNDED_CELLS if given.round_to and given.stat in ("share", "total") else MAX_CELLS
     if side.size * banner.size > most or banner.size > MAX_COLUMNS:
         largest = max([*side.variables, *banner.variables], key=lambda own: len(own.labels))
@@ -80,18 +110,10 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
         )
     if not side.size:
         raise InputError("Nobody answered the variables of index=, so the table has no rows.")
-    usual = usual_interval(stated=variance_estimators[0].stated, shares=given.stat == "share")
-    return Tabulation(
-        side=side,
-        banner=banner,
-        stat=given.stat,
-        counted=records.counted(np.zeros(reader.length, np.intp)) == 0,
-        values=values,
-        subject=None if values is None else text(reader.series(given.values, "values").name),
-        noun="household" if records.units.ids else "case",
-        variance_estimators=variance_estimators,
-        rule=IntervalRule(given.interval or usual, given.level),
-    )
+    if given.suppress == "nchs" and side.is_summary.any():
+        raise InputError(
+            'suppress="nchs" is for shares, and has no rule for Numeric or scores=. Use Suppress.'
+        )
 
 
 def _cell_name(axes: tuple[pd.MultiIndex, pd.MultiIndex], cell: int) -> str:
@@ -99,14 +121,6 @@ def _cell_name(axes: tuple[pd.MultiIndex, pd.MultiIndex], cell: int) -> str:
     return " by ".join(
         "=".join(dict.fromkeys(map(text, label))) for label in (axes[0][line], axes[1][column])
     )
-
-
-def _warn_of_intervals(
-    found: Estimates, warnings: IntervalWarnings, table: Tabulation, given: TabulateArguments
-) -> None:
-    warnings.about_errors(found)
-    if given.interval is None and table.rule.name == "normal":
-        warnings.about_normal_intervals(found, shares=given.stat == "share")
 
 
 def _figures(
@@ -139,7 +153,7 @@ def _without_withheld(weighted: Floats, unweighted: Floats, withheld: Ints) -> F
 def _bases(
     table: Tabulation, weighted: Floats, unweighted: Floats, columns: pd.Index
 ) -> pd.DataFrame:
-    names = [variable.name for variable in table.side.variables]
+    names = [variable.base_name for variable in table.side.variables]
     index = pd.MultiIndex.from_product(
         [names, ["weighted", "unweighted"]], names=["variable", "base"]
     )

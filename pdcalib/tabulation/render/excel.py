@@ -137,11 +137,11 @@ class _Sheet:
                 self._widen(column + self._span - 1, len(marks))
 
     def _make_room(self, row: int, line: Line) -> None:
-        """A long heading runs on over the empty cells beside it. A long label gets a taller row."""
+        """A long line without figures runs on over the cells beside it. Others get a taller row."""
         if not self._sheet.cell(row, 1).alignment.wrap_text:
             return
         room = self._widths[0]
-        if line.kind == "heading" and not self._paged:
+        if not line.cells and not self._paged:
             room = self._merge(row, 0)
         self._set_height(row, _lines_needed(line.label, (room - 2 * line.indent) / 1.1))
 

@@ -49,7 +49,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class Line:
-    """A heading has no cells."""
+    """A heading has no cells, and nor has the line that says who is in a base."""
 
     kind: Literal["heading", "figures", "base"]
     label: str

@@ -20,7 +20,8 @@ def table_text(table: Printout) -> str:
         for line in table.lines
     ]
     rows = [*head, *body]
-    widths = [max(len(r[c]) for r in rows if c < len(r)) for c in range(len(table.columns) + 1)]
+    # A long question has no figures beside it, and so need not push the others' aside.
+    widths = [max(map(len, column)) for column in zip(*(r for r in rows if r[1:]), strict=True)]
     grid = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join(filter(None, [table.title, table.subtitle, *grid, *table.notes]))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -60,6 +60,13 @@ def rounded_figures(
 
     In a census the unweighted bases are such counts too, and would give the exact ones away.
     """
+    if (apart := table.side.is_summary).any():
+        # A mean score is in other units than the table, and adds up to nothing.
+        side = Axis([variable.without_summaries() for variable in table.side.variables])
+        found = rounded_figures(replace(table, side=side), estimates[~apart], unit, census=census)
+        estimates = estimates.copy()
+        estimates[~apart] = found[0]
+        return estimates, *found[1:]
     weights = table.weights
     across = _Lines.of(table.banner, weights != 0)
     height, width = table.shape

@@ -1,0 +1,79 @@
+"""Reading what is listed for one axis of a table."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.columns.source import Column
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError
+from pdcalib.tabulation.axes import ALL, Axis, Classes, Variable
+from pdcalib.tabulation.questions.kinds import AnyOf, AnyQuestion, Grid, Numeric, Question
+from pdcalib.tabulation.questions.multiple_response import read_any_of
+from pdcalib.tabulation.questions.questionnaire import Questionnaire
+from pdcalib.tabulation.questions.single_response import (
+    read_classes,
+    read_grid,
+    read_numeric,
+    read_question,
+)
+
+Entry: TypeAlias = Column | AnyQuestion | tuple[Column, ...]
+Entries: TypeAlias = Entry | Sequence[Entry] | None
+
+
+def read_axis(form: Questionnaire, entries: Entries, *, everyone: bool) -> Axis:
+    """With `everyone`, or without entries, the first line is for all rows."""
+    listed = list(entries) if isinstance(entries, list | pd.Index) else [entries]
+    listed = [entry for entry in listed if entry is not None]
+    reader, variables, names = form.records.reader, [], Counter[str]()
+    if everyone or not listed:
+        rows = Classes(np.zeros(reader.length, np.intp), 1)
+        variables.append(Variable(ALL, (ALL,), [(ALL,)], [rows], is_everyone=True))
+        names[ALL] += 1
+    for entry in listed:
+        with reader.faults.collecting():
+            found = _variables(form, entry)
+            variables += found
+            names.update(own.name for own in (found if isinstance(entry, Grid) else found[:1]))
+            if isinstance(entry, AnyQuestion):
+                _check_rows(found[0])
+    if twice := [name for name, count in names.items() if count > 1]:
+        raise InputError(
+            f"{form.role}= has more than one variable called {quoted(twice[0])}. "
+            "Rename one of them."
+        )
+    return Axis(variables)
+
+
+def _variables(form: Questionnaire, entry: Entry) -> list[Variable]:
+    scored = isinstance(entry, Question) and entry.scores is not None
+    if form.role == "columns" and (scored or isinstance(entry, Grid | Numeric)):
+        raise InputError("Grid, Numeric and scores= go down the side, in index=, not in columns=.")
+    if isinstance(entry, AnyOf):
+        return read_any_of(form, entry)
+    if isinstance(entry, Grid):
+        return read_grid(form, entry)
+    if isinstance(entry, Question):
+        return [read_question(form, entry)]
+    if isinstance(entry, Numeric):
+        return [read_numeric(form, entry)]
+    columns = form.records.reader.listed(entry)
+    if isinstance(entry, list) or not columns or any(isinstance(c, AnyQuestion) for c in columns):
+        raise InputError(
+            f'{form.role}= takes a list of columns. A tuple nests them, as in ("sex", "age"). '
+            "Question, Grid, Numeric and AnyOf cannot be nested."
+        )
+    return [read_classes(form, columns)]
+
+
+def _check_rows(variable: Variable) -> None:
+    if twice := [label for label, count in Counter(variable.labels).items() if count > 1]:
+        raise InputError(
+            f"{quoted(variable.name)} has more than one row called {quoted(twice[0][0])}."
+        )

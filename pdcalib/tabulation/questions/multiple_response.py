@@ -1,0 +1,211 @@
+"""Questions that allow several answers."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide
+from pdcalib.columns import rules
+from pdcalib.columns.codes import check_dense_size, encode_column
+from pdcalib.columns.source import Column
+from pdcalib.columns.spelling import quoted, text
+from pdcalib.errors import InputError, some, warn
+from pdcalib.tabulation.axes import MISSING, Classes, Variable
+from pdcalib.tabulation.questions.kinds import AnyOf
+from pdcalib.tabulation.questions.questionnaire import (
+    Questionnaire,
+    base_text,
+    by_column,
+    places,
+    read_nets,
+)
+
+
+@dataclass(frozen=True)
+class _Choices:
+    """
+    Attributes
+    ----------
+    chosen : (options, rows)
+    missing : (rows,), those with no answer at all
+    blank : (options, rows), where each option has a column of its own
+    """
+
+    name: Hashable
+    labels: list[Hashable]
+    chosen: Sparse
+    missing: Bools
+    blank: Bools | None = None
+
+
+@dataclass(frozen=True)
+class _Lines:
+    """Each is made when it is needed, so that a table can be refused before any is."""
+
+    chosen: Sparse
+    options: list[Ints]
+    within: Bools
+    missing: Bools | None = None
+
+    def __iter__(self) -> Iterator[Classes]:
+        for own in self.options:
+            of_row = np.full(len(self.within), -1)
+            of_row[self.chosen[own].indices] = 0
+            yield Classes(np.where(self.within, of_row, -1), 1)
+        if self.missing is not None:
+            yield Classes(np.where(self.missing, 0, -1), 1)
+
+
+def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
+    """One variable, or with `own_bases` one for each line."""
+    found, asked = _choices(form, question), form.asked(question)
+    name, down = question.name or text(found.name), form.role == "index"
+    _require_constant(form, found, name)
+    own_bases = bool(question.own_bases) and down
+    if down and question.own_bases is None and found.blank is not None:
+        _warn_of_blanks(found, found.blank, asked & ~found.missing, name)
+    order = np.arange(len(found.labels))
+    if question.sort:
+        sizes = found.chosen @ (form.weights * asked)
+        if own_bases and found.blank is not None:
+            sizes = divide(sizes, ~found.blank @ (form.weights * asked), 0)
+        order = np.argsort(-sizes, kind="stable")
+    nets = read_nets(question.nets, found.labels, name)
+    labels = [*(found.labels[own] for own in order), *nets]
+    options = [*order[:, None], *nets.values()]
+    missing = asked & found.missing
+    listed = bool(missing.any()) and not form.records.skipna and not own_bases
+    answered = asked if listed else asked & ~missing
+    variable = Variable(
+        name,
+        (question.name or form.heading(found.name),),
+        [(label,) for label in [*labels, *[MISSING] * listed]],
+        _Lines(found.chosen, options, asked, missing if listed else None),
+        answered=None if answered.all() else answered,
+        nets=range(len(order), len(labels)),
+        captions={} if found.blank is None else form.texts,
+        note="more than one answer was possible.",
+    )
+    if own_bases and found.blank is not None:
+        return list(_with_own_bases(variable, question, found.blank, found.chosen, options, asked))
+    if question.where is None and question.base is None:
+        return [variable]
+    return [replace(variable, base_text=base_text(question, blanks=(answered != asked).any()))]
+
+
+def _with_own_bases(
+    whole: Variable,
+    question: AnyOf,
+    blank: Bools,
+    chosen: Sparse,
+    options: list[Ints],
+    asked: Bools,
+) -> Iterator[Variable]:
+    """A net is of those who were asked all its items, since the others' No is not known."""
+    for line, (label, own) in enumerate(zip(whole.labels, options, strict=True)):
+        answered = asked & ~blank[own].any(axis=0)
+        blanks = bool((answered != asked).any())
+        yield replace(
+            whole,
+            labels=[label],
+            parts=_Lines(chosen, [own], answered),
+            answered=answered,
+            base_text=base_text(question, blanks=blanks)
+            + " all its items" * (blanks and len(own) > 1),
+            own_base=True,
+            nets=range(line in whole.nets),
+        )
+
+
+def _choices(form: Questionnaire, question: AnyOf) -> _Choices:
+    options, reader = question.options, form.records.reader
+    if isinstance(options, Mapping | pd.DataFrame):
+        labels, columns = by_column(options)
+    else:
+        columns = reader.listed(options)
+        labels = [reader.series(column, "AnyOf").name for column in columns]
+    if not columns or len(set(labels)) < len(labels):
+        raise InputError("AnyOf needs one or more columns, each with a name of its own.")
+    name = f"Any of {', '.join(map(text, labels))}"
+    if not (question.mentions or (columns[0] is options and question.yes is None)):
+        values = _flags(form, columns, question.yes)
+        blank = np.isnan(values)
+        missing = np.asarray(blank.all(axis=0))
+        return _Choices(name, labels, sparse.csr_array(values == 1), missing, blank)
+    if question.own_bases or question.yes is not None:
+        raise InputError(
+            "yes= and own_bases= of AnyOf need a column for each option, not mentions or lists."
+        )
+    return _mentions(form, columns, name) if question.mentions else _lists(form, columns[0])
+
+
+def _flags(form: Questionnaire, columns: list[Column], yes: object) -> Floats:
+    if yes is None:
+        reader = form.records.reader
+        return np.array([reader.numbers(own, "AnyOf", rules.FLAG_OR_BLANK) for own in columns])
+    scale = form.scale(columns)
+    meaning = np.append(np.zeros(len(scale.labels)), np.nan)
+    meaning[places(yes, scale.labels, "yes= of AnyOf")] = 1
+    return meaning.take(np.array(scale.codes))
+
+
+def _mentions(form: Questionnaire, columns: list[Column], name: str) -> _Choices:
+    scale = form.scale(columns)
+    codes = np.array(scale.codes)
+    chosen = _chosen(
+        codes[codes >= 0], np.nonzero(codes >= 0)[1], scale.labels, codes.shape[1], name
+    )
+    shown = np.flatnonzero((np.diff(chosen.indptr) > 0) | (not form.observed))
+    labels = [scale.labels[own] for own in shown]
+    return _Choices(name, labels, chosen[shown], np.asarray((codes < 0).all(axis=0)))
+
+
+def _lists(form: Questionnaire, spec: Column) -> _Choices:
+    reader = form.records.reader
+    column = reader.series(spec, "AnyOf")
+    cells, missing = column.tolist(), column.isna().to_numpy()
+    listed = np.array([isinstance(c, list | tuple | set | frozenset | np.ndarray) for c in cells])
+    if (stray := ~listed & ~missing).any():
+        raise InputError(
+            f"AnyOf({quoted(column.name)}) holds no list in {reader.rows(stray)}. For text, use "
+            'str.split first. Columns of True and False go in a list: AnyOf(["car", "bus"]).'
+        )
+    rows = np.flatnonzero(listed)
+    # Splitting "a; b;" leaves a space before one answer, and an empty one after it.
+    given = [a.strip() or None if isinstance(a, str) else a for row in rows for a in cells[row]]
+    answers = encode_column(pd.Series(given, dtype=object)).in_order()
+    labels = list(answers.labels[: answers.size - (answers.missing is not None)])
+    known, rows = answers.codes < len(labels), np.repeat(rows, [len(cells[row]) for row in rows])
+    chosen = _chosen(answers.codes[known], rows[known], labels, len(cells), column.name)
+    return _Choices(column.name, labels, chosen, missing)
+
+
+def _chosen(codes: Ints, rows: Ints, labels: list[Hashable], length: int, name: Hashable) -> Sparse:
+    check_dense_size(length, pd.RangeIndex(len(labels), name=name), "AnyOf")
+    return sparse.csr_array((np.ones(len(rows), bool), (codes, rows)), (len(labels), length))
+
+
+def _require_constant(form: Questionnaire, found: _Choices, name: str) -> None:
+    if (units := form.records.units).households is not None:
+        head = units.first[units.of_row]
+        differs = found.missing != found.missing[head]
+        differs[(found.chosen != found.chosen[:, head]).tocsr().indices] = True
+        if found.blank is not None:
+            differs |= (found.blank != found.blank[:, head]).any(axis=0)
+        units.collapse(form.records.reader, differs, f"AnyOf({quoted(name)}): options")
+
+
+def _warn_of_blanks(found: _Choices, blank: Bools, answered: Bools, name: str) -> None:
+    """Beside False, a blank seldom means the same."""
+    says_no = (~blank & ~found.chosen.toarray())[:, answered].any(axis=1)
+    if len(mixed := np.flatnonzero(says_no & blank[:, answered].any(axis=1))):
+        items = some((quoted(found.labels[own]) for own in mixed), len(mixed))
+        warn(
+            f"AnyOf({quoted(name)}) counts the blanks of {items} as not chosen. If they were not "
+            "asked, the shares are too low: pass own_bases=True. Otherwise pass own_bases=False."
+        )

@@ -1,0 +1,175 @@
+"""Plain columns, and questions with one answer."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from math import isfinite, prod
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.source import Column
+from pdcalib.columns.spelling import quoted, text
+from pdcalib.errors import InputError, check_choice, number
+from pdcalib.tabulation.axes import MAX_CELLS, MISSING, Classes, Summary, Variable, printed
+from pdcalib.tabulation.questions.kinds import Grid, Numeric, NumericStat, Question
+from pdcalib.tabulation.questions.questionnaire import (
+    Questionnaire,
+    Scale,
+    base_text,
+    by_column,
+    places,
+    read_nets,
+)
+
+
+def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
+    """Of one column, or of several nested."""
+    key, line = form.records.classes(columns, form.role)
+    name, coded = " / ".join(map(text, key.names)), [own.in_order() for own in key.columns]
+    codes = np.array([column.codes[key.first[key.order]] for column in coded], np.intp)
+    known = [column.size - (column.missing is not None) for column in coded]
+    if not form.observed:
+        if prod(known) > MAX_CELLS:
+            raise InputError(
+                f"With observed=False, {quoted(name)} has {prod(known):,} classes, and a table "
+                f"has at most {MAX_CELLS:,} cells."
+            )
+        every = np.hstack([codes, np.indices(known).reshape(len(known), -1)])
+        codes, moved = np.unique(every, axis=1, return_inverse=True)
+        line = moved.ravel()[line]
+    blank = codes == np.array(known)[:, None]
+    shown = ~(blank.any(axis=0) & form.records.skipna)
+    levels = [
+        np.where(lacking, MISSING, column.labels.to_numpy(object)[own])[shown]
+        for column, own, lacking in zip(coded, codes, blank, strict=True)
+    ]
+    place = np.where(shown, np.cumsum(shown) - 1, -1)[line]
+    return Variable(
+        name,
+        (" / ".join(map(form.heading, key.names)),),
+        list(zip(*levels, strict=True)),
+        [Classes(place, int(shown.sum()))],
+        answered=None if shown.all() else place >= 0,
+    )
+
+
+def read_question(form: Questionnaire, question: Question) -> Variable:
+    column = form.name_of(question.column)
+    name, scale = question.name or text(column), form.scale([question.column])
+    asked = form.asked(question)
+    order = _shown(scale, asked, observed=question.observed)
+    if question.sort:
+        counted = asked & (scale.codes[0] >= 0)
+        sizes = np.bincount(scale.codes[0][counted], form.weights[counted], len(scale.labels))
+        order = order[np.argsort(-sizes[order], kind="stable")]
+    (variable,) = _items(question, name, scale, order, asked)
+    return replace(variable, headings=(question.name or form.heading(column),))
+
+
+def read_grid(form: Questionnaire, grid: Grid) -> list[Variable]:
+    if isinstance(grid.items, Mapping | pd.DataFrame):
+        items, columns = by_column(grid.items)
+    else:
+        columns = form.records.reader.listed(grid.items)
+        items = [form.name_of(column) for column in columns]
+    if not columns:
+        raise InputError("Grid needs one or more columns.")
+    scale, asked = form.scale(columns), form.asked(grid)
+    order = _shown(scale, asked, observed=grid.observed)
+    variables = _items(grid, grid.name or text(items[0]), scale, order, asked)
+    over = [grid.name] if grid.name else []
+    return [
+        replace(own, name=": ".join([*over, text(item)]), headings=(*over, form.heading(item)))
+        for item, own in zip(items, variables, strict=True)
+    ]
+
+
+def read_numeric(form: Questionnaire, question: Numeric) -> Variable:
+    stats = [question.stats] if isinstance(question.stats, str) else list(question.stats)
+    if not stats:
+        raise InputError('Numeric needs one or more stats=, such as "mean".')
+    for stat in stats:
+        check_choice("stats", stat, get_args(NumericStat))
+    reader, column = form.records.reader, question.column
+    values, asked = reader.amounts(column, form.role), form.asked(question)
+    subject = reader.subject(column, form.role)
+    form.records.units.require_constant_numbers(reader, column, form.role, subject)
+    answered, name = asked & ~np.isnan(values), form.name_of(column)
+    return Variable(
+        question.name or text(name),
+        (question.name or form.heading(name),),
+        [(stat.title(),) for stat in stats],
+        [_summary(stat, values, answered) for stat in stats],
+        answered=None if answered.all() else answered,
+        base_text=base_text(question, blanks=bool((asked != answered).any())),
+        summaries=len(stats),
+    )
+
+
+def _summary(stat: NumericStat, values: Floats, counted: Bools) -> Classes:
+    return Classes(np.where(counted, 0, -1), 1, Summary(stat, np.where(counted, values, 0.0)))
+
+
+def _shown(scale: Scale, asked: Bools, *, observed: bool) -> Ints:
+    shown = np.append(scale.declared & (not observed), False)
+    for codes in scale.codes:
+        shown[codes[asked]] = True
+    return np.flatnonzero(shown[:-1])
+
+
+def _items(
+    question: Question | Grid, name: str, scale: Scale, order: Ints, asked: Bools
+) -> list[Variable]:
+    """One for each column of the scale: its classes in this `order`, the nets, and the mean."""
+    nets, scores = read_nets(question.nets, scale.labels, name), _scores(question, scale, name)
+    labels = [*(scale.labels[own] for own in order), *nets, *["Mean"] * (scores is not None)]
+    # The last entry of this and of the scores is for blanks, whose code is -1.
+    line = np.full(len(scale.labels) + 1, -1)
+    line[order] = np.arange(len(order))
+    variables = []
+    for own in scale.codes:
+        codes = np.where(asked, own, -1)
+        parts = [Classes(line[codes], len(order))]
+        parts += [Classes(np.where(np.isin(codes, net), 0, -1), 1) for net in nets.values()]
+        if scores is not None:
+            parts.append(_summary("mean", scores[codes], ~np.isnan(scores[codes])))
+        variables.append(
+            Variable(
+                name,
+                (name,),
+                [(label,) for label in labels],
+                parts,
+                answered=None if (codes >= 0).all() else codes >= 0,
+                base_text=base_text(question, blanks=bool((asked & (own < 0)).any())),
+                nets=range(len(order), len(order) + len(nets)),
+                summaries=int(scores is not None),
+                note="" if scores is None else _explain_scores(scale.labels, scores[:-1]),
+            )
+        )
+    return variables
+
+
+def _scores(question: Question | Grid, scale: Scale, name: str) -> Floats | None:
+    if (given := question.scores) is None:
+        return None
+    subject = f"scores= of {quoted(name)}"
+    values = list(given.values()) if isinstance(given, Mapping) else []
+    if not values or not all(is_number(own) and isfinite(own) for own in values):
+        raise InputError(
+            f'{subject} takes a number for each answer, as in {{"Good": 2, "Bad": 1}}.'
+        )
+    scores = np.full(len(scale.labels) + 1, np.nan)
+    scores[places(list(given), scale.labels, subject)] = values
+    return scores
+
+
+def _explain_scores(labels: list[Hashable], scores: Floats) -> str:
+    known = [(label, own) for label, own in zip(labels, scores, strict=True) if isfinite(own)]
+    listed = "; ".join(f"{printed(label)} = {number(own)}" for label, own in known)
+    rest = " Other answers are left out of it." * (len(known) < len(labels))
+    return f"the mean is of the scores {listed}.{rest}"
