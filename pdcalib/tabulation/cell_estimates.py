@@ -85,6 +85,14 @@ class Tabulation:
             np.mean([own.weights for own in self.variance_estimators], axis=0) * self.counted
         )
 
+    @property
+    def base_decimals(self) -> int:
+        """Whole numbers do for any population, but not for weights that sum to 1 or 100."""
+        weights = self.weights
+        if not 0 < (total := weights.sum()) < np.count_nonzero(weights) / 2:
+            return 0
+        return max(3 - int(np.floor(np.log10(total * 1.0001))), 0)
+
     def _columns(self, across: Classes, answered: Bools | None) -> Sum:
         inside = self.counted if answered is None else self.counted & answered
         return Sum(np.where(inside, across.of_row, -1), across.size, self.values)

@@ -27,9 +27,7 @@ def set_out(
     marked: list[Mark],
 ) -> Printout:
     counts, margins = given.stat == "total" and table.values is None, table.has_errors
-    # Weights that sum to 1 need decimals, where whole numbers would do for any population.
-    of_bases = NumberFormat(3 * bool(np.nanmax(bases[0], initial=0) < 2 and given.round_to is None))
-    form = of_bases
+    form = of_bases = NumberFormat(table.base_decimals)
     if not counts or given.round_to is not None:
         own = figures[~np.repeat(table.side.is_summary, table.banner.size)]
         form = _number_format(own, given.round_to, shares=given.stat == "share")

@@ -80,3 +80,13 @@ def test_amounts_of_both_signs_and_means(survey):
     assert found.loc["sex"].sum().equals(found.loc["age"].sum())
     means = df.calib.tabulate(**given, stat="mean", round_to=0.5).cells
     np.testing.assert_allclose(means.estimate, (2 * means.unrounded).round() / 2)
+
+
+@pytest.mark.parametrize(("total", "shown"), [(1, "0.333"), (0.01, "0.00333"), (100, "33.3")])
+def test_bases_of_relative_weights_keep_their_digits(total, shown):
+    df = pd.DataFrame({"sex": [*"FM"] * 150, "age": np.repeat([*"abc"], 100), "w": total / 300})
+    table = df.calib.tabulate("sex", "age", weight="w", round_to=0.01)
+    bases = table.bases.loc[("sex", "weighted"), "age"]
+    np.testing.assert_allclose(bases, total / 3, atol=total / 1000)
+    assert bases.sum() == pytest.approx(total)
+    assert shown in str(table).split()

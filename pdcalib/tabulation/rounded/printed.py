@@ -87,7 +87,9 @@ def rounded_figures(
                     cases = cases[down.base, :width]
                 return estimates, totals[down.base, :width], cases
     down = _Lines.of(table.side, weights != 0, shown=False)
-    return estimates, in_units_of(1, _totals(down, across, weights))[down.base, :width], None
+    step = 1 / 10**table.base_decimals
+    bases = in_units_of(step, _totals(down, across, weights / step))
+    return estimates, bases[down.base, :width], None
 
 
 def _in_units(unit: float, multiples: Floats) -> Floats:
