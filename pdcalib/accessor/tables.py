@@ -11,6 +11,7 @@ from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.value_labels import Headings, ValueLabels, apply_labels
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.intervals import IntervalName
 from pdcalib.estimation.variance_selection import VarianceKeywords
@@ -149,6 +150,30 @@ class TableMethods(FrameMethods):
         """
         return crosstabs(self._frame, packed(CrosstabsArguments, locals()))
 
+    def labelled(self, labels: ValueLabels, *, not_asked: AsMissing = None) -> pd.DataFrame:
+        """A copy in which columns of codes are ordered categoricals of their labels.
+
+        The order is that of the codes, and a code without a label keeps its number.
+
+        Parameters
+        ----------
+        labels : pyreadstat's metadata, or {column: {code: label}}
+            Read the file with `user_missing=True`, so that "Don't know" stays an answer.
+        not_asked : list of codes or labels, or dict of them by column, optional
+            Only these become missing. A list also applies to a column without labels, if its
+            codes are the only negative values there.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import pdcalib
+        >>> raw = pd.DataFrame({"trust": [1, 2, 3, 9, -1]})
+        >>> labels = {"trust": {1: "None", 3: "Full", 9: "Don't know"}}
+        >>> raw.calib.labelled(labels, not_asked=[-1]).trust.tolist()
+        ['None', 2, 'Full', "Don't know", nan]
+        """
+        return apply_labels(self._frame, labels, not_asked)
+
     def tabulate(
         self,
         index: Entries = None,
@@ -162,6 +187,7 @@ class TableMethods(FrameMethods):
         skipna: bool = False,
         as_missing: AsMissing = None,
         observed: bool = True,
+        labels: Headings = None,
         round_to: float | None = None,
         suppress: Suppression = None,
         letters: bool | Correction = False,
@@ -193,6 +219,8 @@ class TableMethods(FrameMethods):
         observed : bool
             If False, categories that nobody chose keep their row or column. `Question` and `Grid`
             have this option for themselves.
+        labels : pyreadstat's metadata, or {column: heading}, optional
+            What to print in place of the columns' names, which the frames of figures keep.
         round_to : number, optional
             Round to multiples of this, so that every block still adds up and a total has one value
             throughout. 0.01 gives whole percentages.

@@ -36,11 +36,13 @@ class NonAnswers:
     roles: frozenset[str] = _ANSWER_ROLES
 
     @classmethod
-    def read(cls, given: AsMissing, *, domains: bool) -> NonAnswers:
+    def read(cls, given: AsMissing, *, domains: bool, option: str = "as_missing") -> NonAnswers:
         """With `domains`, `by=` holds answers too, and not areas."""
         if isinstance(given, Mapping):
-            return cls(by_column={name: _labels(own) for name, own in given.items()})
-        return cls(_labels(given), roles=_ANSWER_ROLES | {"by"} if domains else _ANSWER_ROLES)
+            return cls(by_column={name: _labels(own, option) for name, own in given.items()})
+        return cls(
+            _labels(given, option), roles=_ANSWER_ROLES | {"by"} if domains else _ANSWER_ROLES
+        )
 
     def blanked(self, column: pd.Series, role: str) -> pd.Series:
         """The column itself, if it has none of the labels."""
@@ -57,11 +59,11 @@ class NonAnswers:
         return column.mask(rows)
 
 
-def _labels(given: object) -> list[Hashable]:
+def _labels(given: object, option: str) -> list[Hashable]:
     labels = list(given) if pd.api.types.is_list_like(given) else [given]  # type: ignore[call-overload]
     if isinstance(given, Mapping) or not all(map(pd.api.types.is_scalar, labels)):
         raise InputError(
-            'as_missing= takes a list of labels, such as ["Refused", 99], or a dict of such lists '
+            f'{option}= takes a list of labels, such as ["Refused", 99], or a dict of such lists '
             "by column."
         )
     return [label for label in labels if label is not None]

@@ -8,6 +8,7 @@ from typing import get_args
 
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.value_labels import Headings
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
 from pdcalib.estimation.variance_selection import VarianceArguments
@@ -32,6 +33,7 @@ class TabulateArguments(VarianceArguments):
     skipna: bool
     as_missing: AsMissing
     observed: bool
+    labels: Headings
     round_to: float | None
     suppress: Suppression
     letters: bool | Correction

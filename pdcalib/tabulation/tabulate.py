@@ -10,6 +10,7 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
+from pdcalib.columns.value_labels import read_headings
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.estimands import read_variance_estimators
@@ -74,7 +75,11 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
     weights = np.mean([own.weights for own in variance_estimators], axis=0)
     weights = np.where(records.counted(everyone) == 0, weights, 0.0)
     form = Questionnaire(
-        records=records, role="index", observed=given.observed, weights=weights, texts={}
+        records=records,
+        role="index",
+        observed=given.observed,
+        weights=weights,
+        texts=read_headings(given.labels),
     )
     side = read_axis(form, given.index, everyone=given.margins)
     banner = read_axis(replace(form, role="columns"), given.columns, everyone=True)
@@ -91,7 +96,7 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
         stat=given.stat,
         counted=records.counted(everyone) == 0,
         values=values,
-        subject=None if values is None else text(reader.series(given.values, "values").name),
+        subject=None if values is None else form.heading(form.name_of(given.values)),
         noun="household" if records.units.ids else "case",
         variance_estimators=variance_estimators,
         rule=IntervalRule(name, given.level),
