@@ -33,6 +33,7 @@ nav:
       - infeasible.md
       - tables.md
       - tabulate.md
+      - questionnaires.md
       - publishing.md
       - public_files.md
       - variance.md
