@@ -85,6 +85,22 @@ def _number_format(figures: pd.DataFrame, unit: float | None, *, shares: bool) -
     return NumberFormat(int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)))
 
 
+def _summary_formats(
+    side: Axis, figures: pd.DataFrame, width: int
+) -> dict[tuple[str, str], NumberFormat]:
+    """By top heading and label, so that the means of a grid's items have the same decimals."""
+    cells: dict[tuple[str, str], list[int]] = {}
+    for variable, span in side.spans():
+        for line in range(span.stop - variable.summaries, span.stop):
+            path = variable.printed(line - span.start)
+            cells.setdefault((path[0], path[-1]), []).extend(
+                range(line * width, (line + 1) * width)
+            )
+    return {
+        key: _number_format(figures.iloc[own], None, shares=False) for key, own in cells.items()
+    }
+
+
 def _lines(
     side: Axis,
     figures: pd.DataFrame,
@@ -104,6 +120,7 @@ def _lines(
         and len({variable.base_text for variable in side.variables}) == 1
     )
     above: tuple[str, ...] = ()
+    of_summaries = _summary_formats(side, figures, width)
     for position, (variable, span) in enumerate(side.spans()):
         paths = [variable.printed(line) for line in range(len(variable.labels))]
         for line, path in enumerate(paths or [(*variable.headings, "")]):
@@ -114,8 +131,8 @@ def _lines(
                 slice((span.start + line) * width, (span.start + line + 1) * width),
                 formats[0],
             )
-            if line >= len(paths) - variable.summaries:
-                form = _number_format(figures.iloc[own], None, shares=False)
+            if paths and line >= len(paths) - variable.summaries:
+                form = of_summaries[path[0], path[-1]]
             if paths:
                 yield Line("figures", path[-1], len(path) - 1, cells[own], form)
             above = path[:-1]

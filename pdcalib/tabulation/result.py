@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from os import PathLike
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
+from pdcalib.errors import InputError, missing_extra
 from pdcalib.tabulation.render.html import table_fragment, table_page
 from pdcalib.tabulation.render.model import Printout
 from pdcalib.tabulation.render.text import table_text
@@ -62,6 +64,30 @@ class PublicationTable:
             from pdcalib.tabulation.render.excel import write_table
 
             write_table(sheets.add(sheet_name, self._printout.title), self._printout)
+
+    def to_docx(self, path: str | PathLike[str] | IO[bytes]) -> None:
+        """Write a Word document. This needs the extra `word`.
+
+        The headings repeat on every page, and a table too wide for a page is continued below.
+
+        Examples
+        --------
+        >>> import io
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+        >>> table.to_docx(io.BytesIO())
+        """
+        try:
+            from pdcalib.tabulation.render.word import table_document
+        except ImportError as error:
+            raise missing_extra("to_docx", "python-docx", "word") from error
+        if isinstance(path, str | PathLike):
+            if Path(path).suffix.lower() != ".docx":
+                raise InputError(
+                    f"The name of a document ends in .docx, which {str(path)!r} does not."
+                )
+            path = str(Path(path))
+        table_document(self._printout).save(path)
 
     def __repr__(self) -> str:
         return table_text(self._printout)

@@ -1,6 +1,7 @@
 import re
 import zipfile
 
+import docx
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -102,6 +103,8 @@ def test_any_label_gives_files_that_open(character, tmp_path):
     table = answers([f"a{character}b", "c"], title=f"T{character}t", notes="half \ud83d emoji")
     table.to_excel(tmp_path / "table.xlsx")
     table.to_html(tmp_path / "table.html")
+    table.to_docx(tmp_path / "table.docx")
+    assert docx.Document(tmp_path / "table.docx").tables[0].cell(2, 0).text == "a b"
     sheet = openpyxl.load_workbook(tmp_path / "table.xlsx")["T t"]
     assert {"a b", "T t", "half   emoji"} <= {cell.value for cell in cells_of(sheet)}
     assert ">a b<" in (tmp_path / "table.html").read_text("utf-8")
@@ -158,3 +161,26 @@ def test_long_questions_and_answers_have_room(tmp_path):
     assert heights[question] >= 13 * len(question) / sum(widths)
     assert heights[answer] >= 13 * len(answer) / widths[0]
     assert heights["Two\nlines"] >= 26
+
+
+def test_word_has_real_tables_that_fit_and_repeat_their_headings(survey, tmp_path):
+    df = survey.assign(group=survey.psu % 14, few=np.where(survey.index < 3, "few", "<many>"))
+    given = {"weight": "w", "interval": "t", "suppress": Suppress(min_n=4), "title": "T"}
+    df.calib.tabulate(["sex", "few"], ["region", "group"], **given).to_docx(tmp_path / "t.docx")
+    document = docx.Document(tmp_path / "t.docx")
+    page, printed = document.sections[0], {}
+    assert len(document.tables) == 3
+    for part in document.tables:
+        room = page.page_width - page.left_margin - page.right_margin
+        assert sum(column.width for column in part.columns) <= room + 635 * len(part.columns)
+        assert ["tblHeader" in row._tr.xml for row in part.rows][:3] == [True, True, False]
+        head, *rows = ([cell.text for cell in row.cells] for row in part.rows[1:])
+        for row in rows:
+            printed.setdefault(row[0], {}).update(zip(head[1:], row[1:], strict=True))
+    women = (df.w * (df.sex == "F")).groupby(df.group).sum() / df.w.groupby(df.group).sum()
+    assert [printed["F"][str(own)].split()[0] for own in range(14)] == [f"{p:.1%}" for p in women]
+    assert set(printed["few"].values()) == {"*"}
+    assert printed["Unweighted base"]["All"] == "700"
+    assert "<many>" in printed
+    with pytest.raises(pdcalib.InputError, match=r"ends in \.docx"):
+        answers().to_docx(tmp_path / "t.doc")

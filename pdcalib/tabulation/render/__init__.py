@@ -1,1 +1,1 @@
-"""A publication table as text, HTML and Excel."""
+"""A publication table as text, HTML, Excel and Word."""

@@ -180,12 +180,8 @@ class _Sheet:
             self._set_height(row, count + 0.15)
 
     def _rules(self, top: int, first: int, end: int) -> None:
-        starts, lines = {2 + start * self._span for start in self._table.starts}, self._table.lines
-        breaks = {
-            row
-            for row, (line, before) in enumerate(zip(lines[1:], lines, strict=False), first + 1)
-            if (line.kind == "base" != before.kind) or (line.kind != "base" and not line.indent)
-        }
+        starts = {2 + start * self._span for start in self._table.starts}
+        breaks = {first + line for line in self._table.breaks}
         for row in range(top, end + 1):
             above = _RULE if row in (top, first) else _HAIR if row in breaks else None
             below = _RULE if row in (first - 1, end) else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 from math import isnan, nan
 from typing import Literal
 
@@ -88,6 +88,19 @@ class Printout:
     def starts(self) -> set[int]:
         """The first column under each of the top headings."""
         return {header.column for header in self.headers() if header.row == 0}
+
+    @property
+    def breaks(self) -> set[int]:
+        """The lines with a rule above them: those that begin a variable, or its bases."""
+        return {
+            position
+            for position, (before, line) in enumerate(pairwise(self.lines), 1)
+            if (
+                before.kind != "base"
+                if line.kind == "base"
+                else before.kind == "base" or not line.indent
+            )
+        }
 
     def headers(self) -> Iterator[Header]:
         for row in range(self.depth):
