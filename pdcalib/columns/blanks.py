@@ -23,7 +23,7 @@ SAMPLE_ROLES = frozenset(
 # A list of labels applies to these alone. Household 99, or area 98, is no refusal.
 _ANSWER_ROLES = frozenset(
     {"", "totals", "of", "Agree: on", "classes", "means", "sums", "cells", "predictors"}
-    | {"values", "index", "columns"}
+    | {"values", "index", "columns", "AnyOf", "where"}
 )
 
 

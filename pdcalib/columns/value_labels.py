@@ -65,6 +65,7 @@ def apply_labels(frame: pd.DataFrame, given: ValueLabels, not_asked: AsMissing) 
         elif blanked is not column and not column.is_unique:
             unsure.append(name)
     _warn(unsure, [] if labels is given or _declares_missing(given) else emptied)
+    _warn_of_declared_codes(found, given)
     return found
 
 
@@ -132,6 +133,23 @@ def _lacks_an_end(column: pd.Series, answers: Mapping[Any, Any]) -> bool:
 
 def _declares_missing(meta: object) -> bool:
     return any(getattr(meta, own, None) for own in ("missing_ranges", "missing_user_values"))
+
+
+def _warn_of_declared_codes(frame: pd.DataFrame, meta: object) -> None:
+    """Without a label, nothing else tells such a code from an amount."""
+    declared = getattr(meta, "missing_ranges", None) or {}
+    holding = [
+        name
+        for name, column in frame.items()
+        if column.dtype.kind in "iuf"
+        and any(column.between(own["lo"], own["hi"]).any() for own in declared.get(name, []))
+    ]
+    if holding:
+        warn(
+            f"Codes that the file declares missing have no label in "
+            f"{some(map(quoted, holding), len(holding))}, and would count as amounts. Name them in "
+            "not_asked=, as a dict by column."
+        )
 
 
 def _warn(unsure: list[Hashable], emptied: list[Hashable]) -> None:

@@ -50,17 +50,27 @@ def test_answers_that_the_reader_blanked_bring_a_warning(sav):
         raw.calib.labelled(meta, not_asked=[-1])
 
 
+def test_a_declared_code_among_amounts_brings_a_warning(tmp_path):
+    pyreadstat.write_sav(RAW, path := str(tmp_path / "poll.sav"), missing_ranges={"age": [80]})
+    raw, meta = pyreadstat.read_sav(path, user_missing=True)
+    with pytest.warns(CalibWarning, match="no label in 'age'"):
+        raw.calib.labelled(meta)
+    assert raw.calib.labelled(meta, not_asked={"age": [80, -1]}).age.mean() == 45
+
+
 def test_a_stata_file_keeps_its_kinds_of_missing_apart(tmp_path):
     pyreadstat.write_dta(
-        pd.DataFrame({"q": [1, 2, "a", "b", 1]}),
+        pd.DataFrame({"q": [1, 2, "a", "b", 1], "pay": [1.5, "a", 2.0, 3.0, 4.0]}),
         path := str(tmp_path / "poll.dta"),
         variable_value_labels={"q": {1: "Yes", 2: "No", "a": "Don't know", "b": "Skipped"}},
-        missing_user_values={"q": ["a", "b"]},
+        missing_user_values={"q": ["a", "b"], "pay": ["a"]},
     )
     raw, meta = pyreadstat.read_dta(path, user_missing=True)
     found = raw.calib.labelled(meta, not_asked=["Skipped"]).q
     assert list(found.cat.categories) == ["Yes", "No", "Don't know"]
     assert found.cat.codes.tolist() == [0, 1, 2, -1, 0]
+    pay = raw.calib.labelled(meta, not_asked={"pay": "a"}).pay
+    assert (pay.dtype, pay.sum()) == (float, 10.5)
 
 
 @pytest.mark.parametrize("dtype", ["int8", "float32", "Int64", "str", "object", "category"])

@@ -200,6 +200,27 @@ def test_blanks_beside_false_bring_a_warning():
     assert table.estimates.iloc[:, 0].tolist() == pytest.approx([2 / 3, 1 / 3])
 
 
+def test_as_missing_reaches_every_kind_of_question():
+    df = pd.DataFrame({"a": [1, 2, 8, 8], "b": [2, 2, 2, 1], "asked": [1, 8, 1, 0]})
+    listed = [
+        AnyOf(["a", "b"], yes=1, own_bases=True, name="x"),
+        AnyOf(["a", "b"], mentions=True, name="y"),
+        Question("a", where="asked"),
+    ]
+    table = df.calib.tabulate(listed, as_missing=[8], census=True)
+    assert table.cells.estimate.tolist() == [0.5, 0.25, 0.5, 0.75, 1]
+
+
+def test_a_filter_follows_renumbered_rows_or_warns():
+    df = pd.DataFrame({"age": [70, 20, 80, 30], "q": [*"ynyn"]})
+    old, series = Question("q", where=lambda df: df.age >= 65), Question("q", where=df.age >= 65)
+    for other in (df[df.age > 25].reset_index(drop=True), pd.concat([df, df.assign(age=20)])):
+        assert other.calib.tabulate(old, census=True).cells.n.tolist() == [2]
+        with pytest.warns(CalibWarning, match="wrong rows"):
+            other.calib.tabulate(series, census=True)
+    assert df[df.age > 25].calib.tabulate(series, census=True).cells.n.tolist() == [2]
+
+
 def test_split_text_gives_no_empty_or_padded_answers():
     df = pd.DataFrame({"q": pd.Series(["a; b;", "b;;b", "", None]).str.split(";")})
     table = df.calib.tabulate(AnyOf("q"), stat="total", census=True)

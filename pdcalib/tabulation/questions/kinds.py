@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -11,6 +11,7 @@ import pandas as pd
 from pdcalib.columns.source import Column
 
 Nets: TypeAlias = Mapping[Any, Collection[Hashable] | Hashable]
+Filter: TypeAlias = Column | Callable[[pd.DataFrame], pd.Series]
 NumericStat: TypeAlias = Literal["mean", "median", "total"]
 
 
@@ -27,7 +28,7 @@ class Question:
         For each further row, the answers that it adds up.
     scores : dict, optional
         A number for each answer, which adds a row for the mean. Other answers leave the mean.
-    where : column of True and False, optional
+    where : column of True and False, or function of the frame that gives one, optional
         The filter. Rows that are False or blank leave the base.
     base : str, optional
         Says who is in the base.
@@ -60,7 +61,7 @@ class Question:
     name: str | None = None
     nets: Nets | None = None
     scores: Mapping[Any, float] | None = None
-    where: Column | None = None
+    where: Filter | None = None
     base: str | None = None
     sort: bool = False
     observed: bool = False
@@ -93,7 +94,7 @@ class Grid:
     name: str | None = None
     nets: Nets | None = None
     scores: Mapping[Any, float] | None = None
-    where: Column | None = None
+    where: Filter | None = None
     base: str | None = None
     observed: bool = False
 
@@ -129,7 +130,7 @@ class Numeric:
     _: KW_ONLY
     stats: NumericStat | Sequence[NumericStat] = "mean"
     name: str | None = None
-    where: Column | None = None
+    where: Filter | None = None
     base: str | None = None
 
 
@@ -176,7 +177,7 @@ class AnyOf:
     mentions: bool = False
     own_bases: bool | None = None
     nets: Nets | None = None
-    where: Column | None = None
+    where: Filter | None = None
     base: str | None = None
     sort: bool = False
 

@@ -15,7 +15,7 @@ from pdcalib.columns.codes import label_order
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import plain, quoted, text
-from pdcalib.errors import InputError, some
+from pdcalib.errors import InputError, some, warn
 from pdcalib.estimation.domains import Records
 from pdcalib.tabulation.questions.kinds import AnyQuestion, Nets
 
@@ -55,6 +55,13 @@ class Questionnaire:
         reader, where = self.records.reader, question.where
         if where is None:
             return np.ones(reader.length, bool)
+        if callable(where):
+            where = where(reader.frame)
+        elif isinstance(where, pd.Series) and _renumbered(reader.frame.index, where.index):
+            warn(
+                "where= is a Series of another frame, and this one's index was reset or repeats, "
+                "so it may pick the wrong rows. Pass a function, such as lambda df: df.age >= 18."
+            )
         passes = reader.numbers(where, "where", rules.FLAG_OR_BLANK) == 1
         self.records.units.collapse(reader, passes, "where")
         return np.asarray(passes)
@@ -71,6 +78,10 @@ class Questionnaire:
             for own, column in zip(known, coded, strict=True)
         ]
         return Scale(labels, codes, np.array([label in declared for label in labels], bool))
+
+
+def _renumbered(rows: pd.Index, known: pd.Index) -> bool:
+    return not rows.equals(known) and (rows.has_duplicates or rows.equals(pd.RangeIndex(len(rows))))
 
 
 def by_column(given: Mapping[Any, Column] | pd.DataFrame) -> tuple[list[Hashable], list[Column]]:
@@ -97,8 +108,9 @@ def places(wanted: object, labels: Sequence[Hashable], subject: str) -> Ints:
         if len(matches) != 1:
             raise InputError(
                 f"{subject} names {quoted(label)}, but the answers are "
-                f"{some(map(quoted, labels), len(labels), 12) or 'all blank'}. An answer that "
-                "nobody gave is known only as a category of a categorical column."
+                f"{some(map(quoted, labels), len(labels), 12) or 'all blank'}. Those of "
+                "as_missing= are not among them, and nor is one that nobody gave, unless it is a "
+                "category of a categorical column."
             )
         found.append(matches[0])
     return np.array(found, np.intp)
