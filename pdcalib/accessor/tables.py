@@ -20,6 +20,7 @@ from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.arguments import TabulateArguments
 from pdcalib.tabulation.cell_estimates import TabulatedStat
+from pdcalib.tabulation.comparisons import Against
 from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat, crosstab
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.result import PublicationTable
@@ -191,6 +192,8 @@ class TableMethods(FrameMethods):
         round_to: float | None = None,
         suppress: Suppression = None,
         letters: bool | Correction = False,
+        against: Against = "each",
+        test: bool = False,
         level: float = 0.95,
         interval: IntervalName | None = None,
         census: bool = False,
@@ -229,6 +232,11 @@ class TableMethods(FrameMethods):
         letters : bool, or {"holm", "bonferroni", "none"}
             Mark the columns of the same variable that a cell is significantly above, at 1 - `level`
             with this correction for the number of pairs. True is "holm".
+        against : {"each", "rest", "previous"}
+            With `letters`, what a cell is tested against: each column of the same variable, the
+            rest of the sample, or the column to its left. The last two are marked by arrows.
+        test : bool
+            Add Rao and Scott's test of independence for each block.
         title, notes : str or, for notes, list of str, optional
         weight, household, level, interval, census, **sampling
             As in `estimate`. `sampling` is `replicates`, or `design` and its shorthand.

@@ -15,6 +15,7 @@ from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.cell_estimates import TabulatedStat
+from pdcalib.tabulation.comparisons import Against
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
 from pdcalib.tabulation.significance import Correction
@@ -37,6 +38,8 @@ class TabulateArguments(VarianceArguments):
     round_to: float | None
     suppress: Suppression
     letters: bool | Correction
+    against: Against
+    test: bool
     level: float
     interval: IntervalName | None
     census: bool
@@ -56,14 +59,26 @@ class TabulateArguments(VarianceArguments):
                 raise InputError(
                     "Shares are fractions, so round_to= must divide 1: 0.01 gives whole percent."
                 )
-        if not isinstance(self.letters, bool):
-            check_choice("letters", self.letters, get_args(Correction))
+        self._check_tests()
         if self.suppress is not None and not isinstance(self.suppress, Suppress):
             if not (isinstance(self.suppress, str) and self.suppress == "nchs"):
-                raise InputError('suppress= takes Suppress(min_n=, max_cv=) or "nchs".')
+                raise InputError('suppress= takes Suppress(min_n=, max_cv=, min_base=) or "nchs".')
             if self.stat != "share":
                 raise InputError('suppress="nchs" is for stat="share". Use Suppress(max_cv=).')
             check_unused('with suppress="nchs"', values=self.values, census=self.census)
+
+    def _check_tests(self) -> None:
+        if not isinstance(self.letters, bool):
+            check_choice("letters", self.letters, get_args(Correction))
+        check_choice("against", self.against, get_args(Against))
+        if self.against != "each" and not self.letters:
+            raise InputError(f'against="{self.against}" needs letters=True.')
+        if self.against == "rest" and self.stat == "total":
+            raise InputError(
+                'against="rest" is not for totals, which differ with the size of the column.'
+            )
+        if self.test and self.values is not None:
+            raise InputError("test=True is for tables of counts or their shares, without values=.")
 
     @property
     def correction(self) -> Correction | None:

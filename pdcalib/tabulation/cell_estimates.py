@@ -2,33 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.estimation.estimate import measure, rows_counted
 from pdcalib.estimation.intervals import Estimates, IntervalRule
-from pdcalib.estimation.significance.contrasts import differences, pairs_within
 from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.tabulation.axes import Axis, Classes, Variable
 
 TabulatedStat = Literal["share", "total", "mean", "median"]
 
-_NO_TESTS = (*np.zeros((3, 0), np.intp), *np.zeros((2, 0)))
 
+class Block(NamedTuple):
+    """`table` has the statistic, values and rule of these `lines`."""
 
-@dataclass(frozen=True)
-class PairTests:
-    """Between pairs of cells in one line, by their flat positions; `family` is by pair too."""
-
-    first: Ints
-    second: Ints
-    family: Ints
-    difference: Floats
-    p: Floats
+    table: Tabulation
+    variable: Variable
+    statistic: Statistic
+    lines: slice
 
 
 def _certain(found: Estimates) -> Estimates:
@@ -97,7 +93,7 @@ class Tabulation:
         inside = self.counted if answered is None else self.counted & answered
         return Sum(np.where(inside, across.of_row, -1), across.size, self.values)
 
-    def _statistic(self, down: Classes, columns: Sum) -> Statistic:
+    def statistic(self, down: Classes, columns: Sum) -> Statistic:
         column, width = columns.domain, columns.size
         cell = np.where((column < 0) | (down.of_row < 0), -1, down.of_row * width + column)
         numerator = Sum(cell, down.size * width, self.values)
@@ -110,46 +106,36 @@ class Tabulation:
             return Quantile(cell, numerator.size, self.values, 0.5)
         return Ratio(numerator, Sum(cell, numerator.size) if self.stat == "mean" else None)
 
-    def measured(self, *, tested: bool) -> tuple[Estimates, Ints, Floats, PairTests]:
-        """Also the rows that each cell counts, its margin of error, and any tests."""
+    def blocks(self, across: Classes) -> Iterator[Block]:
+        """One for each part of the side, under these columns."""
+        everyone = self._columns(across, None)
+        for variable, down, lines in self.side.parts():
+            answered, table = variable.answered, self
+            base = everyone if answered is None else self._columns(across, answered)
+            if (own := down.summary) is not None:
+                table = replace(self, stat=own.stat, values=own.values, rule=self.summary_rule)
+            yield Block(table, variable, table.statistic(down, base), lines)
+
+    def measured(self) -> tuple[Estimates, Ints, Floats]:
+        """Also the rows that each cell counts, and its margin of error."""
         cells = np.arange(np.prod(self.shape)).reshape(self.shape)
-        blocks = []
+        places, blocks, counts, margins = [], [], [], []
         for _, across, columns in self.banner.parts():
-            everyone = self._columns(across, None)
-            for variable, down, lines in self.side.parts():
-                answered, table = variable.answered, self
-                base = everyone if answered is None else self._columns(across, answered)
-                if (own := down.summary) is not None:
-                    table = replace(self, stat=own.stat, values=own.values, rule=self.summary_rule)
-                blocks.append(
-                    table.block(variable, down, base, cells[lines, columns], tested=tested)
-                )
-        places, found, counts, margins, tests = zip(*blocks, strict=True)
+            for table, variable, statistic, lines in self.blocks(across):
+                places.append(cells[lines, columns].ravel())
+                found = measure(self.variance_estimators, statistic, table.rule)
+                is_certain = variable.is_everyone and self.stat == "share"
+                blocks.append(_certain(found) if is_certain else found)
+                counts.append(rows_counted(statistic, self.variance_estimators[0]))
+                margins.append(table.margins_of_error(statistic, blocks[-1], counts[-1]))
         order = np.argsort(np.concatenate(places))
         joined = {
-            field.name: np.concatenate([getattr(block, field.name) for block in found])[order]
+            field.name: np.concatenate([getattr(block, field.name) for block in blocks])[order]
             for field in fields(Estimates)
         }
-        return (
-            Estimates(**joined),
-            np.concatenate(counts)[order],
-            np.concatenate(margins)[order],
-            PairTests(*map(np.concatenate, zip(*tests, strict=True))),
-        )
+        return Estimates(**joined), np.concatenate(counts)[order], np.concatenate(margins)[order]
 
-    def block(
-        self, variable: Variable, down: Classes, base: Sum, cells: Ints, *, tested: bool
-    ) -> tuple[Ints, Estimates, Ints, Floats, tuple[np.ndarray, ...]]:
-        """The flat `cells`, and for them what `measured` gives."""
-        statistic = self._statistic(down, base)
-        found = measure(self.variance_estimators, statistic, self.rule)
-        if variable.is_everyone and self.stat == "share":
-            found = _certain(found)
-        counts = rows_counted(statistic, self.variance_estimators[0])
-        tests = self._tests(statistic, cells) if tested and base.size > 1 else _NO_TESTS
-        return cells.ravel(), found, counts, self._margins_of_error(statistic, found, counts), tests
-
-    def _margins_of_error(self, statistic: Statistic, found: Estimates, counts: Ints) -> Floats:
+    def margins_of_error(self, statistic: Statistic, found: Estimates, counts: Ints) -> Floats:
         """A cell with none of its base, or all, has a standard error of 0 but is not certain.
 
         It gets the width of the exact binomial interval. An amount that nobody has gets no margin.
@@ -169,16 +155,6 @@ class Tabulation:
         return np.where(
             at_end, width * (statistic.domains.sums(self.weights) if is_count else 1), moe
         )
-
-    def _tests(self, statistic: Statistic, cells: Ints) -> tuple[Ints, Ints, Ints, Floats, Floats]:
-        line = np.repeat(np.arange(len(cells)), cells.shape[1])
-        first, second = pairs_within(line)
-        rule = IntervalRule("normal" if self.rule.name == "normal" else "t", self.rule.level)
-        found = differences(
-            self.variance_estimators, statistic, first, second, rule, shares=self.stat == "share"
-        )
-        flat = cells.ravel()
-        return flat[first], flat[second], cells[line[first], 0], found.estimate, found.p
 
     def bases(self) -> tuple[Floats, Floats]:
         """Weighted and unweighted, (variables of the side, columns)."""

@@ -14,7 +14,6 @@ from pdcalib.tabulation.arguments import TabulateArguments
 from pdcalib.tabulation.axes import Axis, Variable
 from pdcalib.tabulation.cell_estimates import Tabulation
 from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
-from pdcalib.tabulation.significance import explain_letters
 from pdcalib.tabulation.suppression import SUPPRESSED, Mark
 
 
@@ -25,7 +24,9 @@ def set_out(
     bases: tuple[Floats, Floats],
     letters: list[str],
     marked: list[Mark],
+    remarks: list[str],
 ) -> Printout:
+    """`remarks` are the footnotes on tests."""
     counts, margins = given.stat == "total" and table.values is None, table.has_errors
     form = of_bases = NumberFormat(table.base_decimals)
     if not counts or given.round_to is not None:
@@ -37,9 +38,7 @@ def set_out(
         notes.append("\N{EN DASH} The sample has no cases.")
     if margins and (figures.estimate.notna() & figures.moe.isna()).any():
         notes.append("Where a figure has no margin of error, the sample is too small to give one.")
-    if given.correction is not None and any(letters):
-        notes.append(explain_letters(given.correction, given.level))
-    notes += _notes_on_questions(table)
+    notes += remarks + _notes_on_questions(table)
     notes += [given.notes] if isinstance(given.notes, str) else map(str, given.notes or [])
     return Printout(
         title="" if given.title is None else str(given.title),

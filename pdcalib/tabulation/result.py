@@ -28,6 +28,8 @@ class PublicationTable:
         A row per cell: `variable`, `level`, `column_variable` and `column_level`; `estimate`,
         `unrounded`, `se`, `moe`, `ci_low`, `ci_high`, `cv`, `n`, `n_domain` and `df`; `suppressed`,
         `marks` and `letters`.
+    tests : DataFrame or None
+        With `test=True`, a row per block: `statistic`, `df`, `df_denominator`, `p` and `few_cases`.
     """
 
     def __init__(
@@ -36,13 +38,14 @@ class PublicationTable:
         figures: pd.DataFrame,
         bases: pd.DataFrame,
         printout: Printout,
+        tests: pd.DataFrame | None = None,
     ) -> None:
         def wide(name: str) -> pd.DataFrame:
             return pd.DataFrame(figures[name].to_numpy().reshape(*map(len, axes)), *axes, copy=True)
 
         self.estimates, self.moe, self.n = wide("estimate"), wide("moe"), wide("n")
         self.suppressed, self.letters = wide("suppressed"), wide("letters")
-        self.bases, self._printout = bases, printout
+        self.bases, self.tests, self._printout = bases, tests, printout
         lines, columns = (axis.to_frame(index=False) for axis in axes)
         self.cells = lines.merge(columns.add_prefix("column_"), how="cross").join(figures)
 

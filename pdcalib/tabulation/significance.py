@@ -1,4 +1,4 @@
-"""Letters that mark the columns which a cell is significantly above."""
+"""Letters for the columns that a cell is significantly above, or arrows for a single test."""
 
 from __future__ import annotations
 
@@ -8,12 +8,15 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, rank_within
+from pdcalib.arrays import Bools, Ints, rank_within
 from pdcalib.tabulation.axes import Axis
-from pdcalib.tabulation.cell_estimates import PairTests
+from pdcalib.tabulation.comparisons import Against, PairTests
 
 Correction = Literal["holm", "bonferroni", "none"]
 
+ABOVE, BELOW = "▲", "▼"
+
+_OTHERS = {"rest": "the rest of the sample", "previous": "the column to its left"}
 _RULES = {
     "holm": "with Holm's correction for the pairs within each row and heading",
     "bonferroni": "with Bonferroni's correction for the pairs within each row and heading",
@@ -35,9 +38,7 @@ def _letter(position: int) -> str:
     return (_letter(rounds - 1) if rounds else "") + ascii_lowercase[last]
 
 
-def cell_letters(
-    tests: PairTests, shown: Bools, letters: list[str], correction: Correction, level: float
-) -> list[str]:
+def _significant(tests: PairTests, shown: Bools, correction: Correction, level: float) -> Ints:
     """A cell that is not `shown`, or has no error, is in no pair."""
     pairs = np.flatnonzero(shown[tests.first] & shown[tests.second] & ~np.isnan(tests.p))
     pairs = pairs[np.lexsort((tests.p[pairs], tests.family[pairs]))]
@@ -47,7 +48,24 @@ def cell_letters(
         size = size - rank_within(family, len(shown))
     passed = pd.Series(tests.p[pairs] * (1 if correction == "none" else size) < 1 - level)
     # Holm's method stops at a family's first failure.
-    pairs = pairs[passed.groupby(family).cummin().to_numpy(bool)]
+    return np.asarray(pairs[passed.groupby(family).cummin().to_numpy(bool)])
+
+
+def cell_arrows(
+    tests: PairTests, shown: Bools, against: Against, correction: Correction, level: float
+) -> list[str]:
+    pairs, arrows = _significant(tests, shown, correction, level), np.full(len(shown), "")
+    above = tests.difference[pairs] > 0
+    if against == "rest":
+        arrows[tests.second[pairs]] = np.where(above, BELOW, ABOVE)
+    arrows[tests.first[pairs]] = np.where(above, ABOVE, BELOW)
+    return list(map(str, arrows))
+
+
+def cell_letters(
+    tests: PairTests, shown: Bools, letters: list[str], correction: Correction, level: float
+) -> list[str]:
+    pairs = _significant(tests, shown, correction, level)
     ends = np.array([tests.first[pairs], tests.second[pairs]])
     higher, lower = np.where(tests.difference[pairs] > 0, ends, ends[::-1])
     beaten: list[list[str]] = [[] for _ in shown]
@@ -56,8 +74,12 @@ def cell_letters(
     return [" ".join(own) for own in beaten]
 
 
-def explain_letters(correction: Correction, level: float) -> str:
+def explain_letters(against: Against, correction: Correction, level: float) -> str:
+    meaning = (
+        "Letters name the columns under the same heading that a figure is significantly above"
+        if against == "each"
+        else f"{ABOVE} and {BELOW} mark a figure significantly above or below {_OTHERS[against]}"
+    )
     return (
-        "Letters name the columns under the same heading that a figure is significantly above: "
-        f"two-sided tests at the {100 * (1 - level):.3g}% level, {_RULES[correction]}."
+        f"{meaning}: two-sided tests at the {100 * (1 - level):.3g}% level, {_RULES[correction]}."
     )

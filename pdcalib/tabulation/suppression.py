@@ -28,16 +28,20 @@ class Suppress:
     max_cv : float, optional
         The largest coefficient of variation, such as 0.3. A figure whose coefficient is not known,
         as for an estimate of 0, is withheld too.
+    min_base : int, optional
+        The fewest rows, or households, that a share may be of: its `n_domain`.
     """
 
     min_n: int | None = None
     max_cv: float | None = None
+    min_base: int | None = None
 
     def __post_init__(self) -> None:
-        if self.min_n is None and self.max_cv is None:
-            raise InputError("Suppress needs min_n=, max_cv= or both.")
-        if self.min_n is not None:
-            check_count("min_n", self.min_n)
+        if self.min_n is None and self.max_cv is None and self.min_base is None:
+            raise InputError("Suppress needs min_n=, max_cv= or min_base=.")
+        for name, least in {"min_n": self.min_n, "min_base": self.min_base}.items():
+            if least is not None:
+                check_count(name, least)
         if self.max_cv is not None and not (is_number(self.max_cv) and 0 < self.max_cv < 5):
             raise InputError(f"max_cv={self.max_cv!r} must be a positive fraction, such as 0.3.")
 
@@ -60,6 +64,9 @@ def marks(rule: Suppression, figures: Estimates, counts: Ints, noun: str) -> lis
     if rule.min_n is not None:
         withheld |= counts < rule.min_n
         reasons.append(f"it rests on fewer than {rule.min_n:,} {noun}s")
+    if rule.min_base is not None:
+        withheld |= figures.rows < rule.min_base
+        reasons.append(f"its base has fewer than {rule.min_base:,} {noun}s")
     if rule.max_cv is not None:
         certain = (figures.se == 0) & (figures.dof == np.inf)
         withheld |= ~(divide(figures.se, np.abs(figures.estimate)) <= rule.max_cv) & ~certain

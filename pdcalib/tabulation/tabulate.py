@@ -18,13 +18,20 @@ from pdcalib.estimation.interval_warnings import IntervalWarnings
 from pdcalib.estimation.intervals import Estimates, IntervalRule, usual_interval
 from pdcalib.tabulation.arguments import TabulateArguments
 from pdcalib.tabulation.axes import MAX_CELLS, MAX_COLUMNS, MAX_ROUNDED_CELLS, Axis
+from pdcalib.tabulation.block_tests import block_tests
 from pdcalib.tabulation.cell_estimates import Tabulation
+from pdcalib.tabulation.comparisons import pair_tests
 from pdcalib.tabulation.layout import set_out
 from pdcalib.tabulation.questions.entries import read_axis
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.result import PublicationTable
 from pdcalib.tabulation.rounded.printed import rounded_figures
-from pdcalib.tabulation.significance import cell_letters, column_letters
+from pdcalib.tabulation.significance import (
+    cell_arrows,
+    cell_letters,
+    column_letters,
+    explain_letters,
+)
 from pdcalib.tabulation.suppression import Mark, caveat_marks, marks
 
 _FIGURES = ["estimate", "unrounded", "se", "moe", "ci_low", "ci_high", "cv"]
@@ -36,7 +43,8 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     records = Records(reader, given.household, given.skipna)
     table = _read(records, given)
     axes = table.side.index(), table.banner.index()
-    found, counts, moe, tests = table.measured(tested=given.correction is not None)
+    tests, remarks = block_tests(table) if given.test else (None, [])
+    found, counts, moe = table.measured()
     marked = marks(given.suppress, found, counts, table.noun)
     shown = ~marked[0].cells if marked else np.ones(len(counts), bool)
     marked += caveat_marks(found, shown)
@@ -59,11 +67,18 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     unweighted = unweighted if cases is None else 1.0 * cases
     figures = _figures(found, estimates.ravel(), moe, counts, shown, marked)
     letters = [""] * table.banner.size
-    if given.correction is not None:
-        letters = column_letters(table.banner)
-        figures["letters"] = cell_letters(tests, shown, letters, given.correction, given.level)
-    printout = set_out(table, given, figures, (weighted, unweighted), letters, marked)
-    return PublicationTable(axes, figures, _bases(table, weighted, unweighted, axes[1]), printout)
+    if (correction := given.correction) is not None:
+        pairs = pair_tests(table, given.against)
+        if given.against == "each":
+            letters = column_letters(table.banner)
+            figures["letters"] = cell_letters(pairs, shown, letters, correction, given.level)
+        else:
+            figures["letters"] = cell_arrows(pairs, shown, given.against, correction, given.level)
+        if len(pairs.p):
+            remarks.insert(0, explain_letters(given.against, correction, given.level))
+    printout = set_out(table, given, figures, (weighted, unweighted), letters, marked, remarks)
+    bases = _bases(table, weighted, unweighted, axes[1])
+    return PublicationTable(axes, figures, bases, printout, tests)
 
 
 def _read(records: Records, given: TabulateArguments) -> Tabulation:

@@ -72,17 +72,21 @@ def _pairs(estimands: Estimands) -> tuple[Ints, Ints, pd.Index]:
     return shown[first], shown[second], pd.MultiIndex.from_arrays(levels, names=names)
 
 
+def check_pair_count(count: int) -> None:
+    if count > MAX_PAIRS:
+        raise InputError(
+            f"There would be {count:,} pairs to compare, and the most is {MAX_PAIRS:,}. "
+            "Put the domains that are of no interest into one."
+        )
+
+
 def pairs_within(kind: Ints) -> tuple[Ints, Ints]:
     """Every two positions of one kind, the earlier first."""
     size = int(kind.max(initial=0)) + 1
     grouped = Grouped(kind, size)
     order = grouped.of(np.arange(size))
     later = (grouped.counts[kind] - 1 - rank_within(kind, size))[order]
-    if later.sum() > MAX_PAIRS:
-        raise InputError(
-            f"There would be {later.sum():,} pairs to compare, and the most is {MAX_PAIRS:,}. "
-            "Put the domains that are of no interest into one."
-        )
+    check_pair_count(int(later.sum()))
     return np.repeat(order, later), order[ranges(np.arange(len(order)) + 1, later)]
 
 

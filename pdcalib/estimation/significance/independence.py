@@ -91,7 +91,7 @@ def table_test(
     if (p < 0).any():
         raise InputError(f"Some cells of {name} have a negative weight, so it cannot be tested.")
     expected = np.outer(p.sum(axis=1), p.sum(axis=0))
-    if np.mean(rows * expected < _FEW_EXPECTED) > 0.2:
+    if expects_few(p, rows):
         warn(
             f"Over a fifth of the cells of {name} expect fewer than {_FEW_EXPECTED} rows, so p may "
             "be wrong. Merge the rare classes."
@@ -110,6 +110,11 @@ def table_test(
             totals, _covariance(estimator, Ratio(counts)), dof, name, adjusted=test != "wald"
         )
     return pd.Series(found, ["statistic", "df", "df_denominator", "p"], name=test)
+
+
+def expects_few(p: Floats, rows: int) -> bool:
+    """`p` has the shares of a table's cells."""
+    return bool(np.mean(rows * np.outer(p.sum(axis=1), p.sum(axis=0)) < _FEW_EXPECTED) > 0.2)
 
 
 def _covariance(estimator: VarianceEstimator, statistic: Ratio) -> Floats:
