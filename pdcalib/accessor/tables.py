@@ -22,6 +22,7 @@ from pdcalib.tabulation.arguments import TabulateArguments
 from pdcalib.tabulation.cell_estimates import TabulatedStat
 from pdcalib.tabulation.comparisons import Against
 from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat, crosstab
+from pdcalib.tabulation.display import Shown
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.result import PublicationTable
 from pdcalib.tabulation.rounded.crosstabs import CrosstabsArguments, TableColumns, crosstabs
@@ -191,6 +192,9 @@ class TableMethods(FrameMethods):
         labels: Headings = None,
         round_to: float | None = None,
         suppress: Suppression = None,
+        low_base: int | None = None,
+        show: Shown | Sequence[Shown] = ("estimate", "moe"),
+        decimals: int | None = None,
         letters: bool | Correction = False,
         against: Against = "each",
         test: bool = False,
@@ -229,6 +233,12 @@ class TableMethods(FrameMethods):
             throughout. 0.01 gives whole percentages.
         suppress : Suppress or "nchs", optional
             Withhold unreliable figures. "nchs" is the standard of Parker et al. (2017) for shares.
+        low_base : int, optional
+            Mark the figures whose base has fewer rows, or households, than this.
+        show : list of {"estimate", "moe", "se", "ci", "n", "effective_base"}
+            What is printed in each cell. The last is a line of Kish's effective bases.
+        decimals : int, optional
+            How many are printed, of a percentage for shares. The figures stay as they are.
         letters : bool, or {"holm", "bonferroni", "none"}
             Mark the columns of the same variable that a cell is significantly above, at 1 - `level`
             with this correction for the number of pairs. True is "holm".

@@ -9,13 +9,14 @@ from typing import get_args
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.value_labels import Headings
-from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.errors import InputError, check_choice, check_count, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
 from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.cell_estimates import TabulatedStat
 from pdcalib.tabulation.comparisons import Against
+from pdcalib.tabulation.display import Display, Shown
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
 from pdcalib.tabulation.significance import Correction
@@ -38,6 +39,9 @@ class TabulateArguments(VarianceArguments):
     round_to: float | None
     suppress: Suppression
     letters: bool | Correction
+    low_base: int | None
+    show: Shown | Sequence[Shown]
+    decimals: int | None
     against: Against
     test: bool
     level: float
@@ -60,6 +64,13 @@ class TabulateArguments(VarianceArguments):
                     "Shares are fractions, so round_to= must divide 1: 0.01 gives whole percent."
                 )
         self._check_tests()
+        if self.low_base is not None:
+            check_count("low_base", self.low_base)
+        if self.display.shown & {"n", "effective_base"} and self.census and self.round_to:
+            raise InputError(
+                'In a census, showing "n" or "effective_base" would give away the counts that '
+                "round_to= rounds."
+            )
         if self.suppress is not None and not isinstance(self.suppress, Suppress):
             if not (isinstance(self.suppress, str) and self.suppress == "nchs"):
                 raise InputError('suppress= takes Suppress(min_n=, max_cv=, min_base=) or "nchs".')
@@ -79,6 +90,10 @@ class TabulateArguments(VarianceArguments):
             )
         if self.test and self.values is not None:
             raise InputError("test=True is for tables of counts or their shares, without values=.")
+
+    @property
+    def display(self) -> Display:
+        return Display.read(self.show, self.decimals)
 
     @property
     def correction(self) -> Correction | None:

@@ -156,12 +156,15 @@ class Tabulation:
             at_end, width * (statistic.domains.sums(self.weights) if is_count else 1), moe
         )
 
-    def bases(self) -> tuple[Floats, Floats]:
-        """Weighted and unweighted, (variables of the side, columns)."""
-        weights, found = self.weights, np.zeros((2, len(self.side.variables), self.banner.size))
+    def bases(self, *, effective: bool) -> dict[str, Floats]:
+        """By kind, (variables of the side, columns). The effective base is Kish's (1965)."""
+        weights, found = self.weights, np.zeros((3, len(self.side.variables), self.banner.size))
         for position, variable in enumerate(self.side.variables):
             own = weights if variable.answered is None else weights * variable.answered
             for _, across, columns in self.banner.parts():
                 adding = Sum(across.of_row, across.size)
-                found[:, position, columns] = adding.under(own), adding.contributors(own)
-        return found[0], found[1]
+                found[:2, position, columns] = adding.under(own), adding.contributors(own)
+                if effective:
+                    found[2, position, columns] = adding.under(own**2)
+        bases = {"weighted": found[0], "unweighted": found[1]}
+        return bases | {"effective": divide(found[0] ** 2, found[2], 0)} if effective else bases

@@ -23,7 +23,8 @@ class PublicationTable:
     estimates, moe, n, suppressed, letters : DataFrame
         Of one shape. Both axes have the levels `variable` and `level`.
     bases : DataFrame
-        For each variable of the side, the `weighted` and `unweighted` base of each column.
+        For each variable of the side, the `weighted` and `unweighted` base of each column, and
+        the `effective` one if it is shown.
     cells : DataFrame
         A row per cell: `variable`, `level`, `column_variable` and `column_level`; `estimate`,
         `unrounded`, `se`, `moe`, `ci_low`, `ci_high`, `cv`, `n`, `n_domain` and `df`; `suppressed`,

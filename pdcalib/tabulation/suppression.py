@@ -14,7 +14,7 @@ from pdcalib.estimation.intervals import Estimates, IntervalRule
 from pdcalib.variance.caveats import WORDING, Caveat
 
 SUPPRESSED, REVIEW, COMPLEMENT = "*", "†", "‡"
-CAUTION = "§"
+CAUTION, LOW_BASE = "§", "!"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +81,13 @@ def caveat_marks(figures: Estimates, shown: Bools) -> list[Mark]:
     return (
         [Mark(CAUTION, np.any([*flagged.values()], axis=0), " ".join(reasons))] if reasons else []
     )
+
+
+def low_base_marks(least: int | None, figures: Estimates, shown: Bools, noun: str) -> list[Mark]:
+    if least is None:
+        return []
+    low = shown & (figures.rows < least) & ~np.isnan(figures.estimate)
+    return [Mark(LOW_BASE, low, f"Read with caution: the base has fewer than {least:,} {noun}s.")]
 
 
 def _nchs(figures: Estimates) -> list[Mark]:

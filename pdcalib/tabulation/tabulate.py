@@ -32,7 +32,7 @@ from pdcalib.tabulation.significance import (
     column_letters,
     explain_letters,
 )
-from pdcalib.tabulation.suppression import Mark, caveat_marks, marks
+from pdcalib.tabulation.suppression import Mark, caveat_marks, low_base_marks, marks
 
 _FIGURES = ["estimate", "unrounded", "se", "moe", "ci_low", "ci_high", "cv"]
 
@@ -47,24 +47,23 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     found, counts, moe = table.measured()
     marked = marks(given.suppress, found, counts, table.noun)
     shown = ~marked[0].cells if marked else np.ones(len(counts), bool)
-    marked += caveat_marks(found, shown)
+    marked += caveat_marks(found, shown) + low_base_marks(given.low_base, found, shown, table.noun)
     summaries = np.repeat(table.side.is_summary, table.banner.size)
     warnings = IntervalWarnings(lambda cell: _cell_name(axes, cell), shown)
     warnings.about_errors(found)
     if given.interval is None and table.rule.name == "normal":
         for own, shares in ((~summaries, given.stat == "share"), (summaries, False)):
             replace(warnings, shown=shown & own).about_normal_intervals(found, shares=shares)
-    weighted, unweighted = table.bases()
-    estimates, cases = found.estimate.reshape(table.shape), None
+    bases = table.bases(effective="effective_base" in given.display.shown)
+    estimates, unweighted = found.estimate.reshape(table.shape), bases["unweighted"]
     if given.round_to is not None:
-        estimates, weighted, cases = rounded_figures(
+        estimates, bases["weighted"], cases = rounded_figures(
             table, estimates, given.round_to, census=given.census
         )
+        bases["unweighted"] = unweighted if cases is None else 1.0 * cases
     if given.stat == "total" and given.values is None:
-        weighted = _without_withheld(
-            weighted, unweighted, np.where(shown | summaries, -1, counts).reshape(table.shape)
-        )
-    unweighted = unweighted if cases is None else 1.0 * cases
+        withheld = np.where(shown | summaries, -1, counts).reshape(table.shape)
+        bases["weighted"] = _without_withheld(bases["weighted"], unweighted, withheld)
     figures = _figures(found, estimates.ravel(), moe, counts, shown, marked)
     letters = [""] * table.banner.size
     if (correction := given.correction) is not None:
@@ -76,9 +75,8 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
             figures["letters"] = cell_arrows(pairs, shown, given.against, correction, given.level)
         if len(pairs.p):
             remarks.insert(0, explain_letters(given.against, correction, given.level))
-    printout = set_out(table, given, figures, (weighted, unweighted), letters, marked, remarks)
-    bases = _bases(table, weighted, unweighted, axes[1])
-    return PublicationTable(axes, figures, bases, printout, tests)
+    printout = set_out(table, given, figures, bases, letters, marked, remarks)
+    return PublicationTable(axes, figures, _bases(table, bases, axes[1]), printout, tests)
 
 
 def _read(records: Records, given: TabulateArguments) -> Tabulation:
@@ -170,11 +168,7 @@ def _without_withheld(weighted: Floats, unweighted: Floats, withheld: Ints) -> F
     return np.where(same, np.nan, weighted) if same.any() else weighted
 
 
-def _bases(
-    table: Tabulation, weighted: Floats, unweighted: Floats, columns: pd.Index
-) -> pd.DataFrame:
+def _bases(table: Tabulation, bases: dict[str, Floats], columns: pd.Index) -> pd.DataFrame:
     names = [variable.base_name for variable in table.side.variables]
-    index = pd.MultiIndex.from_product(
-        [names, ["weighted", "unweighted"]], names=["variable", "base"]
-    )
-    return pd.DataFrame(np.stack([weighted, unweighted], 1).reshape(len(index), -1), index, columns)
+    index = pd.MultiIndex.from_product([names, list(bases)], names=["variable", "base"])
+    return pd.DataFrame(np.stack([*bases.values()], 1).reshape(len(index), -1), index, columns)

@@ -42,14 +42,14 @@ def _code(form: NumberFormat, *, margin: bool = False) -> str:
 
 
 class _Sheet:
-    """A column of the table takes one for its figures, and as needed for margins and for marks."""
+    """A column of the table takes one for its figures, and any for margins, details and marks."""
 
     def __init__(self, sheet: Any, table: Printout) -> None:
         self._sheet, self._table = sheet, table
         cells = [cell for line in table.lines for cell in line.cells if not isnan(cell.value)]
         self._margins = any(not isnan(cell.margin) for cell in cells)
         self._marks = any(cell.marks or cell.letters for cell in cells)
-        self._span = 1 + self._margins + self._marks
+        self._span = 1 + self._margins + any(cell.details for cell in cells) + self._marks
         self._widths = [0.0] * (1 + self._span * len(table.columns))
 
     def write(self) -> None:
@@ -132,6 +132,12 @@ class _Sheet:
                     code = f'"{shown}"'
                 self._number(row, column + 1, cell.margin, code, _font(size=9, color=_GREY))
                 self._widen(column + 1, len(line.format.text(cell.margin)) + 1)
+            if cell.details:
+                beside = column + 1 + self._margins
+                self._text(
+                    row, beside, cell.details, _font(size=9, color=_GREY), horizontal="right"
+                )
+                self._widen(beside, 0.9 * len(cell.details))
             if marks := f"{cell.marks} {cell.letters}".strip():
                 self._text(row, column + self._span - 1, marks, _font(size=9, bold=True))
                 self._widen(column + self._span - 1, len(marks))

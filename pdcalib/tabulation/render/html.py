@@ -100,4 +100,5 @@ def _cell(cell: Cell, form: NumberFormat) -> str:
         else f" <small>{escape(form.text(cell.margin, margin=True))}</small>"
     )
     marks = f"<span>{cell.marks}</span>" if cell.marks else ""
-    return f"{form.text(cell.value)}{marks}{margin}{letters}"
+    details = f" <small>{escape(cell.details)}</small>" if cell.details else ""
+    return f"{form.text(cell.value)}{marks}{margin}{details}{letters}"

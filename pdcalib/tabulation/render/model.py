@@ -37,10 +37,13 @@ class NumberFormat:
 
 @dataclass(frozen=True)
 class Cell:
+    """`details` is whatever else is shown beside the figure, such as its interval."""
+
     value: float
     margin: float = nan
     marks: str = ""
     letters: str = ""
+    details: str = ""
 
     def stand_in(self) -> str | None:
         """What is printed in place of a figure that is not there."""

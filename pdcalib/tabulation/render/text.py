@@ -30,4 +30,6 @@ def _cell(cell: Cell, form: NumberFormat) -> str:
     if (stand_in := cell.stand_in()) is not None:
         return stand_in
     margin = "" if isnan(cell.margin) else form.text(cell.margin, margin=True)
-    return " ".join(filter(None, [form.text(cell.value) + cell.marks, margin, cell.letters]))
+    return " ".join(
+        filter(None, [form.text(cell.value) + cell.marks, margin, cell.details, cell.letters])
+    )

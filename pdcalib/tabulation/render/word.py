@@ -65,7 +65,8 @@ def _widths(table: Printout) -> list[float]:
     lengths = [1.1 * min(own, _LONGEST_WORD) for own in words]
     for line in table.lines:
         for column, cell in enumerate(line.cells):
-            lengths[column] = max(lengths[column], len(line.format.text(cell.value) + cell.marks))
+            figure = line.format.text(cell.value) + cell.marks
+            lengths[column] = max(lengths[column], len(figure), 0.7 * min(len(cell.details), 20))
     return [max(_CHARACTER * own + _PADDING, _NARROWEST) for own in lengths]
 
 
@@ -151,9 +152,9 @@ def _write_figure(paragraph: Any, cell: Cell, form: NumberFormat, *, italic: boo
     _write(paragraph, cell.stand_in() or form.text(cell.value) + cell.marks, italic=italic)
     if cell.stand_in() is not None:
         return
-    if not isnan(cell.margin):
-        margin = _write(paragraph, "\n" + form.text(cell.margin, margin=True), size=7)
-        margin.font.color.rgb = _GREY
+    margin = "" if isnan(cell.margin) else form.text(cell.margin, margin=True)
+    for own in filter(None, [margin, cell.details]):
+        _write(paragraph, "\n" + own, size=7).font.color.rgb = _GREY
     if cell.letters:
         _write(paragraph, "\n" + cell.letters, size=7, bold=True)
 

@@ -1,0 +1,77 @@
+"""What is shown of a table's figures, and with how many digits. No figure changes here."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from math import isnan
+from typing import Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.errors import InputError, check_choice, check_count
+from pdcalib.tabulation.render.model import Cell, NumberFormat
+
+Shown = Literal["estimate", "moe", "se", "ci", "n", "effective_base"]
+
+
+@dataclass(frozen=True)
+class Display:
+    shown: frozenset[str]
+    decimals: int | None
+
+    @classmethod
+    def read(cls, show: Shown | Sequence[Shown], decimals: int | None) -> Display:
+        shown = [show] if isinstance(show, str) else list(show)
+        for own in shown:
+            check_choice("show", own, get_args(Shown))
+        if "estimate" not in shown:
+            raise InputError('show= must include "estimate", beside which the others stand.')
+        if decimals is not None:
+            check_count("decimals", decimals, 0)
+        return cls(frozenset(shown), decimals)
+
+    def without_errors(self) -> Display:
+        return Display(self.shown - {"moe", "se", "ci"}, self.decimals)
+
+    def described(self, level: float, *, shares: bool) -> str:
+        """The end of a subtitle."""
+        percent, points = f"{100 * level:g}%", " in percentage points" * shares
+        names = {
+            "moe": f"{percent} margins of error{points}",
+            "se": "standard errors (se)",
+            "ci": f"{percent} intervals",
+            "n": "the number of cases (n)",
+        }
+        shown = [name for own, name in names.items() if own in self.shown]
+        return ", with " * bool(shown) + " and ".join(
+            filter(None, [", ".join(shown[:-1]), *shown[-1:]])
+        )
+
+    def cell(self, figure: Any, form: NumberFormat) -> Cell:
+        """`figure` is a row of `.cells`."""
+        details = []
+        if "se" in self.shown and not isnan(figure.se):
+            details.append(form.text(figure.se, margin=True).replace("±", "se "))
+        if "ci" in self.shown and not isnan(figure.ci_low + figure.ci_high):
+            details.append(f"({form.text(figure.ci_low)} to {form.text(figure.ci_high)})")
+        if "n" in self.shown and not isnan(figure.estimate):
+            details.append(f"n={figure.n:,}")
+        margin = figure.moe if "moe" in self.shown else np.nan
+        return Cell(figure.estimate, margin, figure.marks, figure.letters, " ".join(details))
+
+
+def number_format(figures: pd.DataFrame, unit: float | None, *, shares: bool) -> NumberFormat:
+    """Without a `unit`, tenths of a percent, or about three digits of a typical figure."""
+    if unit is not None:
+        exponent = int(Decimal(repr(float(unit))).normalize().as_tuple().exponent)
+        return NumberFormat(max(-exponent - 2 * shares, 0), shares)
+    if shares:
+        return NumberFormat(1, percent=True)
+    sizes = figures.estimate.abs().to_numpy(float)
+    sizes = sizes[sizes > 0]
+    if np.array_equal(sizes, sizes.round()):
+        return NumberFormat(int(figures.moe.between(0.05, 2).any()))
+    return NumberFormat(int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)))
