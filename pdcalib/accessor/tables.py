@@ -162,8 +162,8 @@ class TableMethods(FrameMethods):
         labels : pyreadstat's metadata, or {column: {code: label}}
             Read the file with `user_missing=True`, so that "Don't know" stays an answer.
         not_asked : list of codes or labels, or dict of them by column, optional
-            Only these become missing. A list also applies to a column without labels, if its
-            codes are the only negative values there.
+            Only these become missing. In a column of amounts, the codes of a list apply only if
+            they have labels, or are its only negative values.
 
         Examples
         --------

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.columns.blanks import AsMissing, NonAnswers
 from pdcalib.columns.codes import encode_column
-from pdcalib.columns.numerals import is_number
+from pdcalib.columns.numerals import MAX_CLASS_CODES, is_number
 from pdcalib.columns.spelling import plain, quoted, text
 from pdcalib.errors import InputError, some, warn
 
@@ -49,21 +49,22 @@ def apply_labels(frame: pd.DataFrame, given: ValueLabels, not_asked: AsMissing) 
     named = [*blanks.by_column, *(labels if not any(n in frame.columns for n in labels) else [])]
     if lacking := [name for name in named if name not in frame.columns]:
         raise InputError(f"The frame has no column {some(map(quoted, lacking), len(lacking))}.")
-    found, unsure, emptied = frame.copy(), [], []
+    found, unsure, emptied = frame.copy(), list[Hashable](), list[Hashable]()
     for position, name in enumerate(frame.columns):
         column, own = frame.iloc[:, position], labels.get(name, {})
         unasked = {plain(code) for code in blanks.by_column.get(name, blanks.everywhere)}
         answers = {c: t for c, t in own.items() if not {plain(c), plain(t)} & unasked}
-        blanked = blanks.blanked(column, "")
-        if codes := [code for code in own if code not in answers]:
-            blanked = NonAnswers(codes).blanked(blanked, "")
+        sure = NonAnswers([code for code in own if code not in answers]).blanked(column, "")
+        blanked = blanks.blanked(sure, "")
+        if blanked is not sure and name not in blanks.by_column:
+            is_scale = bool(answers) and sure[~sure.isin([*answers])].nunique() <= MAX_CLASS_CODES
+            if not (is_scale or _blanks_only_negatives(sure, blanked)):
+                blanked, unsure = sure, unsure + [name] * (not _numbers_the_rows(column))
         if answers:
             found.isetitem(position, _categorical(blanked, answers))
             emptied += [name] * _lacks_an_end(column, answers)
-        elif own or name in blanks.by_column or _blanks_only_negatives(column, blanked):
+        elif blanked is not column:
             found.isetitem(position, blanked.infer_objects())
-        elif blanked is not column and not column.is_unique:
-            unsure.append(name)
     _warn(unsure, [] if labels is given or _declares_missing(given) else emptied)
     _warn_of_declared_codes(found, given)
     return found
@@ -118,9 +119,15 @@ def _code_order(code: Any) -> tuple[int, float, str]:
 
 def _blanks_only_negatives(column: pd.Series, blanked: pd.Series) -> bool:
     """Among ages, -1 is plainly a code, but 99 is not."""
-    if blanked is column or column.dtype.kind not in "iuf":
+    if column.dtype.kind not in "iuf":
         return False
     return bool((column[blanked.isna()].dropna() < 0).all() and (blanked.dropna() >= 0).all())
+
+
+def _numbers_the_rows(column: pd.Series) -> bool:
+    if column.dtype.kind not in "iuf" or not column.is_unique:
+        return False
+    return bool(float(column.max()) - float(column.min()) < 2 * len(column))
 
 
 def _lacks_an_end(column: pd.Series, answers: Mapping[Any, Any]) -> bool:
@@ -155,8 +162,8 @@ def _warn_of_declared_codes(frame: pd.DataFrame, meta: object) -> None:
 def _warn(unsure: list[Hashable], emptied: list[Hashable]) -> None:
     if unsure:
         warn(
-            f"A code of not_asked= is left in {some(map(quoted, unsure), len(unsure))}, which has "
-            "no labels and where it may be a real value. Give not_asked= as a dict by column."
+            f"A code of not_asked= is left in {some(map(quoted, unsure), len(unsure))}, where it "
+            "has no label and may be a real value. Give not_asked= as a dict by column."
         )
     if emptied:
         warn(

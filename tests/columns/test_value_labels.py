@@ -93,11 +93,21 @@ def test_codes_with_one_label_stay_apart():
 def test_a_code_is_not_taken_from_columns_where_it_may_be_real():
     raw = pd.DataFrame({"id": [97, 98, 99], "age": [99, 99, 5], "pay": [99, 10, 20]})
     labels = {"pay": {99: "Not asked"}}
-    with pytest.warns(CalibWarning, match="left in 'age', which"):
+    with pytest.warns(CalibWarning, match="left in 'age', where"):
         found = raw.calib.labelled(labels, not_asked=[99])
     pd.testing.assert_frame_equal(found[["id", "age"]], raw[["id", "age"]])
     assert found.pay.mean() == 15
     assert raw.calib.labelled(labels, not_asked={"age": 99}).age.count() == 1
+
+
+@pytest.mark.parametrize("labels", [{}, {-1: "Not asked"}, {998: "Don't know"}])
+def test_a_real_age_is_kept_beside_other_codes(labels):
+    raw = pd.DataFrame({"age": [*range(20, 45), 99, 998]})
+    with pytest.warns(CalibWarning, match="left in 'age'"):
+        found = raw.calib.labelled({"age": labels}, not_asked=[-1, 99])
+    assert found.age.count() == 27
+    scale = raw.tail(3).calib.labelled({"age": {44: "Often"}}, not_asked=[99])
+    assert scale.age.dropna().tolist() == ["Often", 998]
 
 
 def test_columns_with_one_heading_are_told_apart():
