@@ -50,7 +50,6 @@ class Tabulation:
     ----------
     counted, values : (rows,)
     subject, noun : the name of the values, and of what is counted
-    summary_rule : for the lines that are means and the like, whatever the table's `stat`
     """
 
     side: Axis
@@ -62,11 +61,15 @@ class Tabulation:
     noun: str
     variance_estimators: list[VarianceEstimator]
     rule: IntervalRule
-    summary_rule: IntervalRule
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.side.size, self.banner.size
+
+    @property
+    def symmetric_rule(self) -> IntervalRule:
+        """For means and differences, which take no beta or logit interval."""
+        return IntervalRule("normal" if self.rule.name == "normal" else "t", self.rule.level)
 
     @property
     def has_errors(self) -> bool:
@@ -113,7 +116,7 @@ class Tabulation:
             answered, table = variable.answered, self
             base = everyone if answered is None else self._columns(across, answered)
             if (own := down.summary) is not None:
-                table = replace(self, stat=own.stat, values=own.values, rule=self.summary_rule)
+                table = replace(self, stat=own.stat, values=own.values, rule=self.symmetric_rule)
             yield Block(table, variable, table.statistic(down, base), lines)
 
     def measured(self) -> tuple[Estimates, Ints, Floats]:

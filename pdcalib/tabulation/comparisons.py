@@ -9,7 +9,6 @@ from typing import Literal
 import numpy as np
 
 from pdcalib.arrays import Floats, Ints
-from pdcalib.estimation.intervals import IntervalRule
 from pdcalib.estimation.significance.contrasts import check_pair_count, differences, pairs_within
 from pdcalib.tabulation.axes import MISSING, Classes, Variable
 from pdcalib.tabulation.cell_estimates import Tabulation
@@ -89,7 +88,7 @@ def _tests(
         check_pair_count(len(starts) * comparison.pairs.shape[1])
         offsets = comparison.across.size * np.arange(len(starts))[:, None]
         first, second = ((offsets + own).ravel() for own in comparison.pairs)
-        rule = IntervalRule("normal" if table.rule.name == "normal" else "t", table.rule.level)
+        rule = table.symmetric_rule
         found = differences(
             table.variance_estimators, statistic, first, second, rule, shares=table.stat == "share"
         )

@@ -102,7 +102,6 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
     reader.check()
     _check_axes(side, banner, given)
     usual = usual_interval(stated=variance_estimators[0].stated, shares=given.stat == "share")
-    name = given.interval or usual
     return Tabulation(
         side=side,
         banner=banner,
@@ -112,8 +111,7 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
         subject=None if values is None else form.heading(form.name_of(given.values)),
         noun="household" if records.units.ids else "case",
         variance_estimators=variance_estimators,
-        rule=IntervalRule(name, given.level),
-        summary_rule=IntervalRule("normal" if name == "normal" else "t", given.level),
+        rule=IntervalRule(given.interval or usual, given.level),
     )
 
 
