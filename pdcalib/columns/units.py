@@ -56,6 +56,13 @@ class Units:
         return "the data have no rows there"
 
     @property
+    def is_first(self) -> Bools:
+        """By row: whether it is the one that stands for its unit."""
+        found = np.zeros(len(self.rows), bool)
+        found[self.first] = True
+        return found
+
+    @property
     def of_row(self) -> Ints:
         return np.arange(self.size) if self.households is None else self.households.codes
 

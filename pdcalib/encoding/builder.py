@@ -182,7 +182,7 @@ class ProblemBuilder:
             alike = {i: m for i, m in enumerate(self._margins) if m.households == households}
             base = self.units.to_rows(self.base)
             if households:
-                base = base * (np.arange(len(base)) == self.units.to_rows(self.units.first))
+                base = base * self.units.is_first
             found[households] = Unanswered.read(self.reader, self.areas, alike, base)
         return found
 

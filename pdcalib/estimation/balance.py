@@ -142,9 +142,7 @@ class _Sample:
         reader = self.reader
         columns = [reader.coded(name, "totals") for name in margin.variables]
         control = margin.find([column.codes for column in columns], self.areas.of_row)
-        member = np.ones(reader.length, bool)
-        if margin.households:
-            member = np.arange(reader.length) == self.units.to_rows(self.units.first)
+        member = self.units.is_first if margin.households else np.ones(reader.length, bool)
         values = (
             np.ones(reader.length) if margin.of is None else reader.floats(stated.amounts, "of")
         )

@@ -27,8 +27,7 @@ class Records:
         self.units = Units.read(reader, household)
         self._left_out = np.zeros(reader.length, bool)
         if self.units.households is not None:
-            self._left_out[:] = True
-            self._left_out[self.units.first] = False
+            self._left_out = ~self.units.is_first
 
     def check_weights(self, weights: Floats) -> None:
         self.units.collapse(self.reader, weights, "weight")
