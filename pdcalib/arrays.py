@@ -41,6 +41,11 @@ def sum_by(codes: Ints, values: NDArray[Any], size: int) -> Floats:
     return np.bincount(codes, values, size).astype(float, copy=False)
 
 
+def sum_inside(codes: Ints, values: NDArray[Any], size: int) -> Floats:
+    """`sum_by`, without the values whose code is -1."""
+    return sum_by(codes + np.intp(1), values, size + 1)[1:]
+
+
 def max_by(codes: Ints, values: NDArray[Any], size: int, empty: float = 0.0) -> Floats:
     largest = np.full(size, empty, float)
     with np.errstate(invalid="ignore"):

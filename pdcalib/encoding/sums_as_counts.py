@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from pdcalib.arrays import Floats, sum_by
+from pdcalib.arrays import Floats, sum_inside
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.reader import Reader
@@ -46,7 +46,7 @@ def warn_if_sums(
     if margin.households:
         control, values, weights = units.of(control), units.of(values), base
     counts, sums, plain = (
-        sum_by(control + 1, own, margin.size + 1)[1:]
+        sum_inside(control, own, margin.size)
         for own in (weights, weights * values, values * (weights != 0))
     )
     wanted = margin.values

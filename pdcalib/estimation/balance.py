@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, divide, sum_by
+from pdcalib.arrays import Floats, divide, sum_by, sum_inside
 from pdcalib.columns import rules
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.blanks import AsMissing
@@ -155,7 +155,7 @@ class _Sample:
         region = margin.regions.of_area[self.areas.of_row]
 
         def in_class(terms: Floats) -> Floats:
-            return sum_by(control + 1, terms, margin.size + 1)[1:]
+            return sum_inside(control, terms, margin.size)
 
         def in_region(terms: Floats) -> Floats:
             return sum_by(region, terms, margin.regions.size)[margin.region]

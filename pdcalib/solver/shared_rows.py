@@ -19,6 +19,7 @@ from pdcalib.arrays import (
     indicator,
     max_by,
     sum_by,
+    sum_inside,
     with_entries,
 )
 
@@ -92,7 +93,7 @@ class SharedRows:
 
     def totals(self, weights: Floats) -> Floats:
         sums = (self._seed_columns @ self.grid(weights))[self.column]
-        return sum_by(self.control.T.ravel() + 1, sums.ravel(), self.n_controls + 1)[1:]
+        return sum_inside(self.control.T.ravel(), sums.ravel(), self.n_controls)
 
     @property
     def T(self) -> _Transposed:

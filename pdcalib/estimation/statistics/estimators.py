@@ -22,6 +22,7 @@ from pdcalib.arrays import (
     indicator,
     offsets,
     sum_by,
+    sum_inside,
 )
 from pdcalib.parallel import Workers
 from pdcalib.variance.taylor.linearisation import Influence
@@ -47,7 +48,7 @@ class Sum:
         if weights.ndim > 1:
             return _under_replicates([self], weights)[0]
         terms = weights if self.values is None else weights * self.values
-        return sum_by(self.domain + np.intp(1), terms, self.size + 1)[1:]
+        return sum_inside(self.domain, terms, self.size)
 
     def contributors(self, weights: Floats) -> Floats:
         """How many rows add something to each domain."""

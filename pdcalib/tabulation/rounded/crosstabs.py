@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, indicator, sum_by
+from pdcalib.arrays import Bools, Floats, Ints, indicator, sum_inside
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.codes import check_dense_size
 from pdcalib.columns.reader import Reader
@@ -83,7 +83,7 @@ def crosstabs(frame: pd.DataFrame, given: CrosstabsArguments) -> list[pd.DataFra
     reader.check()
     # Rows that fall together in every table count as one from here on.
     key = reader.grouping(list(columns.values()), "index")
-    terms = sum_by(records.counted(key.codes) + 1, terms, key.size + 1)[1:]
+    terms = sum_inside(records.counted(key.codes), terms, key.size)
     merged = [reader.series(column, "index").take(key.first).array for column in columns.values()]
     names = pd.Index(list(columns), tupleize_cols=False)
     atoms = Reader(pd.DataFrame(dict(enumerate(merged))).set_axis(names, axis=1))
@@ -94,7 +94,7 @@ def crosstabs(frame: pd.DataFrame, given: CrosstabsArguments) -> list[pd.DataFra
         down, across = (list(_by_name(reader, own)) for own in pair)
         tables.append(_read(atoms, down, across, only, skipping))
     if given.round_to is None:
-        cells = [sum_by(own.cell + 1, terms, own.size + 1)[1:] for own in tables]
+        cells = [sum_inside(own.cell, terms, own.size) for own in tables]
     else:
         cells = _rounded(atoms, tables, terms / given.round_to)
     return [_frame(own, found, given) for own, found in zip(tables, cells, strict=True)]
@@ -178,7 +178,7 @@ def _rounded(atoms: Reader, tables: list[_Table], terms: Floats) -> list[Floats]
         members.T @ terms, signatures, relations, np.array(importance)[part], signatures == 0
     )
     known, first = np.unique(np.append(signatures, 0), return_index=True)
-    cells = (sum_by(own.cell + 1, marks * live, own.size + 1)[1:] for own in tables)
+    cells = (sum_inside(own.cell, marks * live, own.size) for own in tables)
     return [np.append(found, 0)[first[np.searchsorted(known, own)]] for own in cells]
 
 
