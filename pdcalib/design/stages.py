@@ -199,10 +199,17 @@ class Clusters:
             poisson=False,
         )
 
-    def dof(self, domain: Ints, size: int) -> Floats:
-        """Each domain's PSUs less its strata; 0 only if it lies wholly in one PSU."""
-        psus, strata = (_distinct(codes, domain, size) for codes in (self.psu, self.stratum))
-        certain = np.bincount(domain[(domain >= 0) & (self.psu < 0)], minlength=size) > 0
+    def dof(self, domain: Ints, size: int, rows: Ints | None = None) -> Floats:
+        """Each domain's PSUs less its strata; 0 only if it lies wholly in one PSU.
+
+        Where domains overlap, `rows` has the row of each entry of `domain`.
+        """
+        own = self if rows is None else self.of(rows)
+        psus, strata = (
+            _distinct(codes, domain, size, unshared=np.bincount(whole + 1)[1:].max(initial=0) == 1)
+            for codes, whole in ((own.psu, self.psu), (own.stratum, self.stratum))
+        )
+        certain = np.bincount(domain[(domain >= 0) & (own.psu < 0)], minlength=size) > 0
         dof = np.where((psus == 1) & ~certain, 0.0, np.maximum(psus - strata, 1))
         if not psus.all():
             # Whatever error such a domain has comes from the rest of the sample.
@@ -217,18 +224,18 @@ def averages(codes: Ints, size: int) -> Sparse:
     return indicator(codes, size, shares[codes]).T.tocsr()
 
 
-def _distinct(codes: Ints, domain: Ints, size: int) -> Ints:
-    """How many different codes each domain has."""
+def _distinct(codes: Ints, domain: Ints, size: int, *, unshared: bool) -> Ints:
+    """How many different codes each domain has. `unshared` says that no two rows have the same."""
     inside = (domain >= 0) & (codes >= 0)
     if not inside.all():
         codes, domain = codes[inside], domain[inside]
-    uses = np.bincount(codes)
-    if len(uses) <= 1 or uses.max() == 1:
+    count = int(codes.max(initial=0)) + 1
+    if unshared or count == 1:
         rows = np.bincount(domain, minlength=size)
-        return rows if len(uses) > 1 else np.minimum(rows, 1)
-    if size * len(uses) <= 8 * len(codes):
-        seen = np.zeros(size * len(uses), bool)
-        seen[domain.astype(np.intp) * len(uses) + codes] = True
+        return rows if unshared else np.minimum(rows, 1)
+    if size * count <= 8 * len(codes):
+        seen = np.zeros(size * count, bool)
+        seen[domain.astype(np.intp) * count + codes] = True
         return np.asarray(seen.reshape(size, -1).sum(axis=1))
-    pairs = indicator(domain, size).T.tocsr() @ indicator(codes, len(uses))
+    pairs = indicator(domain, size).T.tocsr() @ indicator(codes, count)
     return np.asarray(np.diff(pairs.indptr))

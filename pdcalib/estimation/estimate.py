@@ -43,10 +43,7 @@ def estimate(frame: pd.DataFrame, given: EstimateArguments, *, details: bool) ->
 def measure(
     variance_estimators: list[VarianceEstimator], statistic: Statistic, rule: IntervalRule
 ) -> Estimates:
-    sets = [
-        variance_estimator.measure(statistic, rule) for variance_estimator in variance_estimators
-    ]
-    return combine_draws(sets, rule) if len(sets) > 1 else sets[0]
+    return combine_draws([own.measure(statistic, rule) for own in variance_estimators], rule)
 
 
 def figure_columns(
@@ -71,4 +68,8 @@ def rows_counted(statistic: Statistic, variance_estimator: VarianceEstimator) ->
     counted = 1.0 * (variance_estimator.weights != 0)
     if isinstance(statistic, UserFunction):
         return statistic.domains.sums(counted).astype(np.intp)
-    return Sum(statistic.domain, statistic.size).under(counted).astype(np.intp)
+    return (
+        Sum(statistic.domain, statistic.size, None, statistic.overlap)
+        .under(counted)
+        .astype(np.intp)
+    )

@@ -129,6 +129,8 @@ def check_interval(interval: IntervalName | None, stat: str) -> None:
 def combine_draws(sets: list[Estimates], rule: IntervalRule) -> Estimates:
     """Rubin's (1987) rules. But for the normal interval, the design's degrees of freedom count too,
     as in Barnard and Rubin (1999)."""
+    if len(sets) == 1:
+        return sets[0]
     estimates, count = np.array([own.estimate for own in sets]), len(sets)
     within = np.mean([own.se**2 for own in sets], axis=0)
     between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)

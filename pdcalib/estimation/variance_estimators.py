@@ -23,6 +23,7 @@ from pdcalib.estimation.statistics.estimators import (
     Smooth,
     Statistic,
 )
+from pdcalib.estimation.statistics.overlap import by_entry
 from pdcalib.estimation.statistics.user_function import UserFunction
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
@@ -89,12 +90,12 @@ class VarianceEstimator:
         return rule.applied(self._with_error(statistic, figures))
 
     def _support(self, domains: Domains) -> tuple[Floats, Ints]:
-        weighted = self.weights != 0
+        weighted, overlap = by_entry(domains.overlap, self.weights != 0), domains.overlap
         domain = domains.of_row if weighted.all() else np.where(weighted, domains.of_row, -1)
         rows = np.bincount(domain + np.intp(1), minlength=domains.size + 1)[1:]
         dof = np.full(domains.size, np.inf)
         if self.clusters is not None:
-            dof = self.clusters.dof(domain, domains.size)
+            dof = self.clusters.dof(domain, domains.size, overlap.rows if overlap else None)
         return domains.by_figure(dof), domains.by_figure(rows)
 
     def kish_sizes(self, domains: Domains) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from datetime import datetime
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -83,6 +84,10 @@ class Variable:
         return replace(self, labels=self.labels[: -self.summaries], parts=parts, summaries=0)
 
 
+# With its place on the axis.
+Part: TypeAlias = tuple[Variable, Classes, slice]
+
+
 @dataclass(frozen=True)
 class Axis:
     variables: list[Variable]
@@ -98,12 +103,22 @@ class Axis:
             found[span.stop - variable.summaries : span.stop] = True
         return found
 
+    @property
+    def is_everyone(self) -> Bools:
+        sizes = [len(variable.labels) for variable in self.variables]
+        return np.repeat([variable.is_everyone for variable in self.variables], sizes)
+
+    @property
+    def summaries(self) -> list[Summary]:
+        parts = (part for own in self.variables if own.summaries for part in own.parts)
+        return [part.summary for part in parts if part.summary is not None]
+
     def spans(self) -> Iterator[tuple[Variable, slice]]:
         starts = offsets(np.array([len(variable.labels) for variable in self.variables]))
         for position, variable in enumerate(self.variables):
             yield variable, slice(*starts[position : position + 2].tolist())
 
-    def parts(self) -> Iterator[tuple[Variable, Classes, slice]]:
+    def parts(self) -> Iterator[Part]:
         for variable, span in self.spans():
             start = span.start
             for part in variable.parts:

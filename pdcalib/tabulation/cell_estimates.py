@@ -2,43 +2,79 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
-from pdcalib.estimation.estimate import measure, rows_counted
-from pdcalib.estimation.intervals import Estimates, IntervalRule
+from pdcalib.estimation.estimate import rows_counted
+from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
 from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
-from pdcalib.tabulation.axes import Axis, Classes, Variable
+from pdcalib.tabulation.axes import Axis, Part
+from pdcalib.tabulation.stacks import Members, stacks
 
 TabulatedStat = Literal["share", "total", "mean", "median"]
 
 
-class Block(NamedTuple):
-    """`table` has the statistic, values and rule of these `lines`."""
+class Measured(NamedTuple):
+    """By cell: its figures, the rows that it counts, and its margin of error."""
+
+    found: Estimates
+    counts: Ints
+    moe: Floats
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells that are one statistic. `table` has their stat, values and rule."""
 
     table: Tabulation
-    variable: Variable
     statistic: Statistic
     lines: slice
+    columns: slice
+
+    @cached_property
+    def sets(self) -> list[Estimates]:
+        """One for each set of weights."""
+        return [
+            own.measure(self.statistic, self.table.rule) for own in self.table.variance_estimators
+        ]
+
+    @property
+    def cells(self) -> Ints:
+        lines, columns = (np.arange(own.start, own.stop) for own in (self.lines, self.columns))
+        return np.ravel(lines[:, None] * self.table.banner.size + columns)
+
+    def measured(self) -> Measured:
+        table, found = self.table, combine_draws(self.sets, self.table.rule)
+        if table.stat == "share":
+            found = _certain(found, table.is_whole[self.lines, self.columns].ravel())
+        counts = rows_counted(self.statistic, table.variance_estimators[0])
+        return Measured(found, counts, table.margins_of_error(self.statistic, found, counts))
 
 
-def _certain(found: Estimates) -> Estimates:
-    """The share of everyone is 1 by definition."""
-    one, endless = found.estimate.round(), np.full(len(found.se), np.inf)
+def joined(blocks: list[tuple[Ints, Measured]]) -> Measured:
+    """From the cells of each block, and what was measured there."""
+    order = np.argsort(np.concatenate([cells for cells, _ in blocks]))
+    found, counts, moe = zip(*(own for _, own in blocks), strict=True)
+    figures = {
+        field.name: np.concatenate([getattr(own, field.name) for own in found])[order]
+        for field in fields(Estimates)
+    }
+    return Measured(Estimates(**figures), np.concatenate(counts)[order], np.concatenate(moe)[order])
+
+
+def _certain(found: Estimates, whole: Bools) -> Estimates:
+    """The share of the `whole` base is 1 by definition."""
+    one = found.estimate.round()
+    fixed: dict[str, Floats | float] = {"estimate": one, "low": one, "high": one, "se": 0 * one}
+    fixed |= {"caveats": 0, "dof": np.inf, "reference": np.inf}
     return replace(
-        found,
-        caveats=0 * found.caveats,
-        estimate=one,
-        se=0 * one,
-        low=one,
-        high=one,
-        dof=endless,
-        reference=endless,
+        found, **{name: np.where(whole, own, getattr(found, name)) for name, own in fixed.items()}
     )
 
 
@@ -77,7 +113,7 @@ class Tabulation:
         estimators = self.variance_estimators
         return len(estimators) > 1 or estimators[0].clusters is not None
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         """By row; 0 where it is not counted."""
         return np.asarray(
@@ -92,51 +128,36 @@ class Tabulation:
             return 0
         return max(3 - int(np.floor(np.log10(total * 1.0001))), 0)
 
-    def _columns(self, across: Classes, answered: Bools | None) -> Sum:
-        inside = self.counted if answered is None else self.counted & answered
-        return Sum(np.where(inside, across.of_row, -1), across.size, self.values)
+    @property
+    def is_whole(self) -> Bools:
+        """(lines, columns): the cells that are their own base."""
+        return np.broadcast_to(self.side.is_everyone[:, None], self.shape)
 
-    def statistic(self, down: Classes, columns: Sum) -> Statistic:
-        column, width = columns.domain, columns.size
-        cell = np.where((column < 0) | (down.of_row < 0), -1, down.of_row * width + column)
-        numerator = Sum(cell, down.size * width, self.values)
-        parent = np.tile(np.arange(width), down.size)
+    def statistic(self, down: Members, columns: Members) -> Statistic:
+        cells, parent = down.crossed(columns), np.tile(np.arange(columns.size), down.size)
+        numerator = cells.total(self.values)
         if self.stat == "share":
-            return Ratio(numerator, columns, parent)
+            return Ratio(numerator, columns.total(self.values), parent)
         if self.values is None:
-            return Ratio(numerator, among=Domains(column, width, parent))
+            among = Domains(columns.codes, columns.size, parent, columns.overlap)
+            return Ratio(numerator, among=among)
         if self.stat == "median":
-            return Quantile(cell, numerator.size, self.values, 0.5)
-        return Ratio(numerator, Sum(cell, numerator.size) if self.stat == "mean" else None)
+            return Quantile(cells.codes, cells.size, self.values, 0.5)
+        return Ratio(numerator, cells.total() if self.stat == "mean" else None)
 
-    def blocks(self, across: Classes) -> Iterator[Block]:
-        """One for each part of the side, under these columns."""
-        everyone = self._columns(across, None)
-        for variable, down, lines in self.side.parts():
-            answered, table = variable.answered, self
-            base = everyone if answered is None else self._columns(across, answered)
-            if (own := down.summary) is not None:
-                table = replace(self, stat=own.stat, values=own.values, rule=self.symmetric_rule)
-            yield Block(table, variable, table.statistic(down, base), lines)
-
-    def measured(self) -> tuple[Estimates, Ints, Floats]:
-        """Also the rows that each cell counts, and its margin of error."""
-        cells = np.arange(np.prod(self.shape)).reshape(self.shape)
-        places, blocks, counts, margins = [], [], [], []
-        for _, across, columns in self.banner.parts():
-            for table, variable, statistic, lines in self.blocks(across):
-                places.append(cells[lines, columns].ravel())
-                found = measure(self.variance_estimators, statistic, table.rule)
-                is_certain = variable.is_everyone and self.stat == "share"
-                blocks.append(_certain(found) if is_certain else found)
-                counts.append(rows_counted(statistic, self.variance_estimators[0]))
-                margins.append(table.margins_of_error(statistic, blocks[-1], counts[-1]))
-        order = np.argsort(np.concatenate(places))
-        joined = {
-            field.name: np.concatenate([getattr(block, field.name) for block in blocks])[order]
-            for field in fields(Estimates)
-        }
-        return Estimates(**joined), np.concatenate(counts)[order], np.concatenate(margins)[order]
+    def blocks(self, columns: Iterable[Part] | None = None) -> Iterator[Block]:
+        """The side under the banner, or under other `columns`. Medians cannot be stacked."""
+        stats = {self.stat, *(own.stat for own in self.side.summaries)}
+        depth = np.inf if "median" in stats else 1.0
+        for across in stacks(columns or self.banner.parts(), depth=depth, by_base=False):
+            everyone = across.members.within(self.counted)
+            for down in stacks(self.side.parts(), depth=depth * everyone.depth, by_base=True):
+                table = self
+                base = everyone if down.answered is None else everyone.within(down.answered)
+                if (own := down.summary) is not None:
+                    rule = self.symmetric_rule
+                    table = replace(self, stat=own.stat, values=own.values, rule=rule)
+                yield Block(table, table.statistic(down.members, base), down.span, across.span)
 
     def margins_of_error(self, statistic: Statistic, found: Estimates, counts: Ints) -> Floats:
         """A cell with none of its base, or all, has a standard error of 0 but is not certain.

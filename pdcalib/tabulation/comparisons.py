@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from pdcalib.arrays import Floats, Ints
-from pdcalib.estimation.significance.contrasts import check_pair_count, differences, pairs_within
-from pdcalib.tabulation.axes import MISSING, Classes, Variable
-from pdcalib.tabulation.cell_estimates import Tabulation
+from pdcalib.estimation.significance.contrasts import check_pair_count, differences
+from pdcalib.tabulation.axes import MISSING, Axis, Classes, Part
+from pdcalib.tabulation.cell_estimates import Block, Tabulation
 
 Against = Literal["each", "rest", "previous"]
 
@@ -32,66 +32,91 @@ class PairTests:
     p: Floats
 
 
-@dataclass(frozen=True)
-class _Comparison:
-    """`pairs` is (2, pairs) of the classes `across`, and `columns` has the column of each class."""
+class Comparisons:
+    """Pairs of columns. Against the rest they are not the banner's, but two for each of those."""
 
-    across: Classes
-    pairs: Ints
-    columns: Ints
+    def __init__(self, table: Tabulation, against: Against) -> None:
+        self._table, self._against, self._found = table, against, [_NO_TESTS]
+        pairs, columns, families = [np.zeros((2, 0), np.intp)], list[int](), list[int]()
+        for variable, span in table.banner.spans():
+            start = span.start
+            for part in variable.parts:
+                labels = variable.labels[start - span.start :][: part.size]
+                if against != "rest":
+                    pairs.append(start + _pairs_among(labels, against))
+                    columns += range(start, start + part.size)
+                elif _are_rest_to_each_other(part):
+                    columns += [start, start + 1]
+                elif not variable.is_everyone:
+                    columns += np.repeat(start + np.arange(part.size), 2).tolist()
+                start += part.size
+            families += [span.start] * (len(columns) - len(families))
+        self._columns, self._families = np.array([columns, families], np.intp)
+        self._pairs = np.hstack(pairs)
+        if against == "rest":
+            self._pairs = np.arange(len(columns)).reshape(-1, 2).T
+
+    def take(self, block: Block) -> None:
+        """A block of the table, whose figures then need not be measured twice."""
+        if self._against != "rest":
+            self._test(block)
+
+    def tests(self) -> PairTests:
+        """Once every block has been taken."""
+        if self._against == "rest":
+            for block in self._table.blocks(_with_the_rest(self._table.banner)):
+                if block.table.stat != "total":
+                    self._test(block)
+        return PairTests(*map(np.concatenate, zip(*self._found, strict=True)))
+
+    def _test(self, block: Block) -> None:
+        table, columns = block.table, block.columns
+        pairs = self._pairs[:, (columns.start <= self._pairs[0]) & (self._pairs[0] < columns.stop)]
+        if not pairs.size:
+            return
+        starts = table.banner.size * np.arange(block.lines.start, block.lines.stop)[:, None]
+        check_pair_count(len(starts) * pairs.shape[1])
+        offsets = (columns.stop - columns.start) * np.arange(len(starts))[:, None] - columns.start
+        found = differences(
+            table.variance_estimators,
+            block.statistic,
+            block.sets,
+            ((offsets + pairs[0]).ravel(), (offsets + pairs[1]).ravel()),
+            table.symmetric_rule,
+            shares=table.stat == "share",
+        )
+        first, second = ((starts + self._columns[own]).ravel() for own in pairs)
+        family = (starts + self._families[pairs[0]]).ravel()
+        self._found.append((first, second, family, found.estimate, found.p))
 
 
-def pair_tests(table: Tabulation, against: Against) -> PairTests:
-    found = [
-        tests
-        for variable, span in table.banner.spans()
-        for comparison in _comparisons(variable, span.start, against)
-        for tests in _tests(table, comparison, span.start, against)
-    ]
-    return PairTests(*map(np.concatenate, zip(_NO_TESTS, *found, strict=True)))
+def _are_rest_to_each_other(part: Classes) -> bool:
+    """That is one test, and not two."""
+    return part.size == 2 and bool((part.of_row >= 0).all())
 
 
-def _comparisons(variable: Variable, first_column: int, against: Against) -> Iterator[_Comparison]:
-    start, only_pair = 0, np.array([[0], [1]])
-    for part in () if variable.is_everyone else variable.parts:
-        columns = first_column + start + np.arange(part.size)
-        if against == "rest" and part.size == 2 and (part.of_row >= 0).all():
-            # Each is the rest to the other, which is one test and not two.
-            yield _Comparison(part, only_pair, columns)
-        elif against == "rest":
-            for own, column in enumerate(columns):
-                inside = Classes(np.where(part.of_row == own, 0, 1), 2)
-                yield _Comparison(inside, only_pair, np.array([column, column]))
-        elif against == "each" and part.size > 1:
-            yield _Comparison(part, np.array(pairs_within(np.zeros(part.size, np.intp))), columns)
-        elif later := _followers(variable.labels[start : start + part.size]):
-            yield _Comparison(part, np.array([later, np.subtract(later, 1)]), columns)
-        start += part.size
+def _with_the_rest(banner: Axis) -> Iterator[Part]:
+    start = 0
+    for variable, part, _ in banner.parts():
+        count = 1 if _are_rest_to_each_other(part) else 0 if variable.is_everyone else part.size
+        for own in range(count):
+            inside = Classes(np.where(part.of_row == own, 0, 1), 2)
+            yield variable, inside, slice(start, start := start + 2)
 
 
-def _followers(labels: list[tuple[object, ...]]) -> list[int]:
+def _pairs_among(labels: list[tuple[Hashable, ...]], against: Against) -> Ints:
+    """(2, pairs), of the classes of one part."""
+    if against == "each":
+        check_pair_count(len(labels) * (len(labels) - 1) // 2)
+        return np.array(np.triu_indices(len(labels), 1))
+    later = np.array(_followers(labels), np.intp)
+    return np.array([later, later - 1])
+
+
+def _followers(labels: list[tuple[Hashable, ...]]) -> list[int]:
     """The first wave of the men does not follow the last of the women."""
     return [
         own
         for own in range(1, len(labels))
         if labels[own][:-1] == labels[own - 1][:-1] and labels[own][-1] != MISSING
     ]
-
-
-def _tests(
-    whole: Tabulation, comparison: _Comparison, first_column: int, against: Against
-) -> Iterator[tuple[Ints, Ints, Ints, Floats, Floats]]:
-    for table, _, statistic, lines in whole.blocks(comparison.across):
-        if against == "rest" and table.stat == "total":
-            continue
-        starts = whole.banner.size * np.arange(lines.start, lines.stop)
-        check_pair_count(len(starts) * comparison.pairs.shape[1])
-        offsets = comparison.across.size * np.arange(len(starts))[:, None]
-        first, second = ((offsets + own).ravel() for own in comparison.pairs)
-        rule = table.symmetric_rule
-        found = differences(
-            table.variance_estimators, statistic, first, second, rule, shares=table.stat == "share"
-        )
-        cells = (starts[:, None] + comparison.columns).ravel()
-        family = np.repeat(starts + first_column, comparison.pairs.shape[1])
-        yield cells[first], cells[second], family, found.estimate, found.p

@@ -19,8 +19,8 @@ from pdcalib.estimation.intervals import Estimates, IntervalRule, usual_interval
 from pdcalib.tabulation.arguments import TabulateArguments
 from pdcalib.tabulation.axes import MAX_CELLS, MAX_COLUMNS, MAX_ROUNDED_CELLS, Axis
 from pdcalib.tabulation.block_tests import block_tests
-from pdcalib.tabulation.cell_estimates import Tabulation
-from pdcalib.tabulation.comparisons import pair_tests
+from pdcalib.tabulation.cell_estimates import Measured, Tabulation, joined
+from pdcalib.tabulation.comparisons import Against, Comparisons, PairTests
 from pdcalib.tabulation.layout import set_out
 from pdcalib.tabulation.questions.entries import read_axis
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
@@ -44,7 +44,7 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     table = _read(records, given)
     axes = table.side.index(), table.banner.index()
     tests, remarks = block_tests(table) if given.test else (None, [])
-    found, counts, moe = table.measured()
+    (found, counts, moe), pairs = _measured(table, given.against if given.letters else None)
     marked = marks(given.suppress, found, counts, table.noun)
     shown = ~marked[0].cells if marked else np.ones(len(counts), bool)
     marked += caveat_marks(found, shown) + low_base_marks(given.low_base, found, shown, table.noun)
@@ -66,8 +66,7 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
         bases["weighted"] = _without_withheld(bases["weighted"], unweighted, withheld)
     figures = _figures(found, estimates.ravel(), moe, counts, shown, marked)
     letters = [""] * table.banner.size
-    if (correction := given.correction) is not None:
-        pairs = pair_tests(table, given.against)
+    if pairs is not None and (correction := given.correction) is not None:
         if given.against == "each":
             letters = column_letters(table.banner)
             figures["letters"] = cell_letters(pairs, shown, letters, correction, given.level)
@@ -113,6 +112,15 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
         variance_estimators=variance_estimators,
         rule=IntervalRule(given.interval or usual, given.level),
     )
+
+
+def _measured(table: Tabulation, against: Against | None) -> tuple[Measured, PairTests | None]:
+    comparisons, blocks = against and Comparisons(table, against), []
+    for block in table.blocks():
+        blocks.append((block.cells, block.measured()))
+        if comparisons:
+            comparisons.take(block)
+    return joined(blocks), comparisons.tests() if comparisons else None
 
 
 def _check_axes(side: Axis, banner: Axis, given: TabulateArguments) -> None:

@@ -39,9 +39,9 @@ def compare(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
     first, second, index = _pairs(estimands)
     rule = estimands.rule(given, shares=False)
     (statistic,), shares = estimands.statistics, given.is_share
-    found = differences(
-        estimands.variance_estimators, statistic, first, second, rule, shares=shares
-    )
+    estimators = estimands.variance_estimators
+    each = [own.measure(statistic, rule) for own in estimators]
+    found = differences(estimators, statistic, each, (first, second), rule, shares=shares)
     warnings = IntervalWarnings(lambda position: quoted(index[position]))
     warnings.about_errors(found)
     if given.interval is None and rule.name == "normal":
@@ -107,19 +107,19 @@ class Differences(Estimates):
 def differences(
     variance_estimators: list[VarianceEstimator],
     statistic: Statistic,
-    first: Ints,
-    second: Ints,
+    each: list[Estimates],
+    pairs: tuple[Ints, Ints],
     rule: IntervalRule,
     *,
     shares: bool,
 ) -> Differences:
-    """A pair has the degrees of freedom of the domain with fewer."""
-    each = [own.measure(statistic, rule) for own in variance_estimators]
+    """`each` is what the estimators measured. A pair has the lesser degrees of freedom."""
+    first, second = pairs
     sets = [
         _wald(own, statistic, figures, first, second, rule)
         for own, figures in zip(variance_estimators, each, strict=True)
     ]
-    found, figures = (combine_draws(own, rule) if own[1:] else own[0] for own in (sets, each))
+    found, figures = combine_draws(sets, rule), combine_draws(each, rule)
     score = np.abs(divide(found.estimate, found.se, np.inf))
     score[(found.se == 0) & (found.estimate == 0)] = 0
     score[np.isnan(found.se)] = np.nan
@@ -131,11 +131,11 @@ def differences(
         failing = wald_fails(figures.estimate, sizes, domains, estimator.weights)
         small = (failing[first] | failing[second]) & ~np.isnan(found.se) & (found.reference > 0)
         both = np.array([first[small], second[small]])
-        pairs = SharePairs.of(
+        exact = SharePairs.of(
             figures.estimate[both], figures.se[both], sizes[both], found.se[small]
         )
         critical = IntervalRule("t", rule.level).critical(found.reference[small])
-        (low[small], high[small]), score[small] = pairs.interval(critical), pairs.scores()
+        (low[small], high[small]), score[small] = exact.interval(critical), exact.scores()
     return Differences(**vars(found) | {"low": low, "high": high, "score": score})
 
 

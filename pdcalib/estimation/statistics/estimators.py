@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -18,12 +18,12 @@ from pdcalib.arrays import (
     Ints,
     Sparse,
     divide,
-    index_type,
     indicator,
     offsets,
     sum_by,
     sum_inside,
 )
+from pdcalib.estimation.statistics.overlap import Overlap, by_entry, entry_matrix
 from pdcalib.parallel import Workers
 from pdcalib.variance.taylor.linearisation import Influence
 from pdcalib.variance.taylor.many_domains import in_batches
@@ -34,26 +34,37 @@ _ROWS_BY_COLUMN = 20_000
 
 @dataclass(frozen=True)
 class Sum:
-    """The Horvitz-Thompson total Σ w y of `values`, or Σ w, in each domain; -1 is in none."""
+    """The Horvitz-Thompson total Σ w y of `values`, or Σ w, in each domain.
+
+    `values` are by row, and `domain` is by entry of the `overlap`.
+    """
 
     domain: Ints
     size: int
     values: Floats | None = None
+    overlap: Overlap | None = None
+
+    @cached_property
+    def entry_values(self) -> Floats | None:
+        return None if self.values is None else by_entry(self.overlap, self.values)
 
     @cached_property
     def matrix(self) -> Sparse:
-        return indicator(self.domain.astype(index_type(self.size)), self.size, self.values)
+        return self.matrix_of(self.entry_values)
+
+    def matrix_of(self, by_entry: Floats | None) -> Sparse:
+        return entry_matrix(self.overlap, self.domain, self.size, by_entry)
 
     def under(self, weights: Floats) -> Floats:
         if weights.ndim > 1:
             return _under_replicates([self], weights)[0]
         terms = weights if self.values is None else weights * self.values
-        return sum_inside(self.domain, terms, self.size)
+        return sum_inside(self.domain, by_entry(self.overlap, terms), self.size)
 
     def contributors(self, weights: Floats) -> Floats:
         """How many rows add something to each domain."""
         terms = weights if self.values is None else weights * self.values
-        return Sum(self.domain, self.size).under(1.0 * (terms != 0))
+        return replace(self, values=None).under(1.0 * (terms != 0))
 
 
 def _under_replicates(sums: list[Sum], weights: Floats) -> list[Floats]:
@@ -78,12 +89,13 @@ class Domains:
     of_row: Ints
     size: int
     of_figure: Ints | None = None
+    overlap: Overlap | None = None
 
     def by_figure(self, values: NDArray[Any]) -> NDArray[Any]:
         return values if self.of_figure is None else values[self.of_figure]
 
     def sums(self, values: Floats) -> Floats:
-        return self.by_figure(Sum(self.of_row, self.size).under(values))
+        return self.by_figure(Sum(self.of_row, self.size, None, self.overlap).under(values))
 
 
 @dataclass(frozen=True)
@@ -108,9 +120,13 @@ class Ratio:
         return self.numerator.domain
 
     @property
+    def overlap(self) -> Overlap | None:
+        return self.numerator.overlap
+
+    @property
     def domains(self) -> Domains:
         rows = self.denominator or self.numerator
-        return self.among or Domains(rows.domain, rows.size, self.parent)
+        return self.among or Domains(rows.domain, rows.size, self.parent, rows.overlap)
 
     @property
     def is_proportion(self) -> bool:
@@ -141,13 +157,13 @@ class Ratio:
             return
         reciprocal = divide(np.ones(1), self.denominators(weights), 0.0)
         estimate = numerator.under(weights) * reciprocal
-        values = 1.0 if numerator.values is None else numerator.values
+        values = 1.0 if numerator.entry_values is None else numerator.entry_values
         if self.parent is None:
-            unit = 1.0 if denominator.values is None else denominator.values
+            unit = 1.0 if denominator.entry_values is None else denominator.entry_values
             linearised = (values - estimate[numerator.domain] * unit) * reciprocal[numerator.domain]
-            yield Influence.of(indicator(numerator.domain, self.size, linearised))
+            yield Influence.of(numerator.matrix_of(linearised))
         else:
-            own = indicator(numerator.domain, self.size, values * reciprocal[numerator.domain])
+            own = numerator.matrix_of(values * reciprocal[numerator.domain])
             loadings = indicator(self.parent, denominator.size, estimate * reciprocal).T.tocsr()
             yield Influence(own, denominator.matrix, loadings)
 
@@ -160,6 +176,7 @@ class Functional(ABC):
     size: int
 
     has_quantile: ClassVar[bool] = False
+    overlap: ClassVar[None] = None
 
     @property
     def domains(self) -> Domains:
@@ -217,6 +234,8 @@ class Quantile:
     size: int
     values: Floats
     q: float
+
+    overlap: ClassVar[None] = None
 
     @property
     def domains(self) -> Domains:
