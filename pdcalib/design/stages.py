@@ -110,6 +110,14 @@ class Stage:
         signs = np.repeat([1.0, -1.0, 1.0], [own.shape[0] for own in rows])
         return sparse.vstack(rows, format="csr"), signs
 
+    def covariance(self, totals: Sparse, transposed: Sparse) -> Floats:
+        """Of the columns of (psus, columns). Unlike `variance`, it takes squares from squares."""
+        means, sums = self.centres @ totals, self.by_centre @ totals
+        crossed = (means.T @ (scale_rows(means, self.mass) / 2 - sums)).toarray()
+        return np.asarray(
+            (transposed @ scale_rows(totals, self.scale)).toarray() + crossed + crossed.T
+        )
+
     def variance(self, totals: Sparse) -> Floats:
         """For each column of (psus, columns). A domain lies in few PSUs; the others are counted."""
         psu, count, width = entry_rows(totals), totals.nnz, totals.shape[1]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TypedDict
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,10 @@ from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
 from pdcalib.variance.replication.replicates import Replicates, parts_of, stated_weights
 from pdcalib.variance.taylor.linearisation import Linearisation
+
+# A report asks one fit for hundreds of tables. That of a large fit would hold too much memory.
+_OF_FITS: WeakKeyDictionary[FittedSample, TaylorVariance] = WeakKeyDictionary()
+_MOST_ROWS_KEPT = 200_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,8 +89,7 @@ def read_variance_estimator(
         return _replicated(reader, weights, matrix, fitted)
     if fitted is not None:
         _check_not_skipped(fitted)
-        rows = fitted.locate(reader)
-        return _of_fit(weights, fitted, rows, _sample_of_fit(reader, units, fitted, sampling))
+        return _of_fitted_rows(reader, units, weights, fitted, sampling)
     stated = sampling.design is not None
     sample = read_sample(reader, units, weights != 0, sampling.as_design(), stated=stated)
     warn_if_other_population(sample, sampling.as_design(), units, weights)
@@ -117,6 +121,19 @@ def census_estimator(reader: Reader, weight: Weight | None) -> VarianceEstimator
 def _check_not_skipped(fitted: FittedSample) -> None:
     if np.isnan(fitted.weights).any():
         raise InputError("The fit has skipped areas. Fit again without them to linearise.")
+
+
+def _of_fitted_rows(
+    reader: Reader, units: Units, weights: Floats, fitted: FittedSample, sampling: VarianceArguments
+) -> TaylorVariance:
+    rows = fitted.locate(reader)
+    adds_nothing = _is_whole(rows, fitted) and not sampling.names_a_design and not units.ids
+    if adds_nothing and fitted in _OF_FITS:
+        return _OF_FITS[fitted]
+    found = _of_fit(weights, fitted, rows, _sample_of_fit(reader, units, fitted, sampling))
+    if adds_nothing and len(rows) <= _MOST_ROWS_KEPT:
+        _OF_FITS[fitted] = found
+    return found
 
 
 def _of_fit(weights: Floats, fitted: FittedSample, rows: Ints, sample: Sample) -> TaylorVariance:

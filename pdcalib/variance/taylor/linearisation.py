@@ -33,11 +33,13 @@ class Influence:
     own : (rows, figures)
     shared : (rows, denominators)
     loadings : (denominators, figures)
+    terms : the figures that these are sums of, and the weights (terms, figures), if they are known
     """
 
     own: Sparse
     shared: Sparse
     loadings: Sparse
+    terms: tuple[Influence, Sparse] | None = None
 
     @classmethod
     def of(cls, own: Sparse) -> Influence:
@@ -45,7 +47,7 @@ class Influence:
 
     def combined(self, weights: Sparse) -> Influence:
         """Of sums of these figures, by `weights` (figures, sums)."""
-        return replace(self, own=self.own @ weights, loadings=self.loadings @ weights)
+        return Influence(self.own @ weights, self.shared, self.loadings @ weights, (self, weights))
 
 
 @dataclass
@@ -67,7 +69,7 @@ class Linearisation:
     unit_of_row: Ints | None = None
     derivatives: list[Derivative] = field(default_factory=list)
     inclusion: Floats | None = None
-    _kept: tuple[Sparse | None, ExpandedVariance] | None = field(default=None, init=False)
+    _kept: tuple[Sparse, ExpandedVariance] | None = field(default=None, init=False)
 
     def _of_design(self, stages: list[Stage]) -> list[Draw]:
         first = slice(None) if self.first_row is None else self.first_row
@@ -119,14 +121,18 @@ class Linearisation:
         return replace(self, derivatives=[own.with_fixed_targets() for own in self.derivatives])
 
     def variance(self, influence: Influence) -> Floats:
-        shared, influence = influence.shared, self._on_units(influence)
+        shared, terms, influence = influence.shared, influence.terms, self._on_units(influence)
         cost, count = self._entries(influence), influence.own.shape[1]
         width = influence.shared.shape[1]
         width += sum(derivative.problem.n_controls for derivative in self.derivatives)
         variance, left = np.zeros(count), np.arange(count)
         if _worth_expanding(cost.sum(), influence.own.nnz + len(self.weights), count, width):
             expansion = self._expanded(shared, influence.shared)
-            variance, size = expansion.variance(influence.own, influence.loadings)
+            if terms is not None and _worth_pairing(terms[0].own, influence.own, width):
+                figures = self._on_units(terms[0])
+                variance, size = expansion.variance_of_sums(figures.own, figures.loadings, terms[1])
+            else:
+                variance, size = expansion.variance(influence.own, influence.loadings)
             left = np.flatnonzero(variance < _CANCELLED * size)
         for run in in_batches(cost[left]):
             chosen = indicator(left[run], count).T.tocsr()
@@ -208,16 +214,24 @@ class Linearisation:
             yield self._reference, sparse.vstack(backwards, format="csr")
 
     def _expanded(self, shared: Sparse, placed: Sparse) -> ExpandedVariance:
-        """The last is kept, since the blocks of a table share their denominators."""
-        known_as = shared if shared.shape[1] else None
-        if self._kept is None or self._kept[0] is not known_as:
-            self._kept = (
-                known_as,
-                ExpandedVariance(
-                    self._draws, self.weights, self.derivatives, self._reference, placed
-                ),
-            )
-        return self._kept[1]
+        """The last is kept, since the blocks of a table, and many tables, share denominators."""
+        if (kept := self._kept) is None or not _are_equal(kept[0], shared):
+            parts = self._draws, self.weights, self.derivatives, self._reference, placed
+            self._kept = kept = shared, ExpandedVariance(*parts)
+        return kept[1]
+
+
+def _are_equal(first: Sparse, second: Sparse) -> bool:
+    return first.shape == second.shape and all(
+        np.array_equal(getattr(first, name), getattr(second, name))
+        for name in ("indices", "indptr", "data")
+    )
+
+
+def _worth_pairing(terms: Sparse, sums: Sparse, shared: int) -> bool:
+    """Whether to go through the covariances of the terms, as for all pairs of a few figures."""
+    held = max(terms.shape[1], sums.shape[1]) * max(terms.shape[1], shared)
+    return bool(sums.nnz > 2 * terms.nnz and held <= ENTRIES_AT_ONCE)
 
 
 def _worth_expanding(written_out: float, entries: int, figures: int, shared: int) -> bool:

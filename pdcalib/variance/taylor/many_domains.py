@@ -100,6 +100,23 @@ class ExpandedVariance:
                 )
         return variance, size
 
+    def variance_of_sums(
+        self, own: Sparse, loadings: Sparse, sums: Sparse
+    ) -> tuple[Floats, Floats]:
+        """As `variance`, of `(own - denominators @ loadings) @ sums`, for a few figures."""
+        parts, by_sum = scale_rows(own, self._weights), sums.T.tocsr()
+        coefficients = by_sum @ self._coefficients(own.T.tocsr(), loadings.T.tocsr())
+        variance = np.einsum("ij,ij->i", coefficients @ self._covariance, coefficients)
+        size = np.abs(variance)
+        for adder, shared in self._stages:
+            totals = adder(parts)
+            by_figure = totals.T.tocsr()
+            covariance = shared.stage.covariance(totals, by_figure)
+            variance += np.einsum("ij,ij->i", by_sum @ covariance, by_sum.toarray())
+            variance -= 2 * np.einsum("ij,ij->i", by_sum @ shared.cross(by_figure), coefficients)
+            size += squared_entries(by_sum) @ (squared_entries(by_figure) @ shared.stage.scale)
+        return variance, size
+
     def _coefficients(self, own: Sparse, loadings: Sparse) -> Floats:
         """For some figures, on all the shared variables."""
         found = _dense(loadings)
