@@ -18,7 +18,7 @@ from pdcalib.estimation.variance_selection import VarianceKeywords
 from pdcalib.fitting.arguments import FitArguments, TableKeywords
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.tabulation.arguments import TabulateArguments
+from pdcalib.tabulation.arguments import ShareOf, TabulateArguments
 from pdcalib.tabulation.cell_estimates import TabulatedStat
 from pdcalib.tabulation.comparisons import Against
 from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat, crosstab
@@ -184,6 +184,7 @@ class TableMethods(FrameMethods):
         weight: Weight | WeightDraws | None = None,
         stat: TabulatedStat = "share",
         values: Column | None = None,
+        normalize: ShareOf = "columns",
         household: Columns | None = None,
         margins: bool = False,
         skipna: bool = False,
@@ -214,8 +215,11 @@ class TableMethods(FrameMethods):
             all. A tuple of columns nests them. `Question`, `Grid`, `Numeric` and `AnyOf` may stand
             in place of a column.
         stat : {"share", "total", "mean", "median"}
-            Shares are of the column. Without `values`, shares and totals count the rows.
+            Without `values`, shares and totals count the rows.
         values : column, optional
+        normalize : {"columns", "index", "all"}
+            What a share is of: its column, its row, or everyone. With "index", the bases stand at
+            the right, and `letters` compare rows.
         margins : bool
             Begin with a row for all.
         skipna : bool

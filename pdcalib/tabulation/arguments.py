@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import get_args
+from typing import Literal, get_args
 
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
@@ -22,6 +22,8 @@ from pdcalib.tabulation.rounded.round_table import check_base
 from pdcalib.tabulation.significance import Correction
 from pdcalib.tabulation.suppression import Suppress, Suppression
 
+ShareOf = Literal["columns", "index", "all"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class TabulateArguments(VarianceArguments):
@@ -30,6 +32,7 @@ class TabulateArguments(VarianceArguments):
     weight: Weight | WeightDraws | None
     stat: TabulatedStat
     values: Column | None
+    normalize: ShareOf
     household: Columns | None
     margins: bool
     skipna: bool
@@ -52,6 +55,9 @@ class TabulateArguments(VarianceArguments):
 
     def __post_init__(self) -> None:
         check_choice("stat", self.stat, get_args(TabulatedStat))
+        check_choice("normalize", self.normalize, get_args(ShareOf))
+        if self.normalize != "columns" and self.stat != "share":
+            raise InputError(f'normalize="{self.normalize}" is for stat="share".')
         check_level(self.level)
         check_interval(self.interval, self.stat)
         if self.stat in ("mean", "median") and self.values is None:
@@ -84,9 +90,10 @@ class TabulateArguments(VarianceArguments):
         check_choice("against", self.against, get_args(Against))
         if self.against != "each" and not self.letters:
             raise InputError(f'against="{self.against}" needs letters=True.')
-        if self.against == "rest" and self.stat == "total":
+        if self.against == "rest" and (self.stat == "total" or self.normalize == "all"):
             raise InputError(
-                'against="rest" is not for totals, which differ with the size of the column.'
+                'against="rest" is not for totals or overall percentages, which differ with the '
+                "size of the column."
             )
         if self.test and self.values is not None:
             raise InputError("test=True is for tables of counts or their shares, without values=.")

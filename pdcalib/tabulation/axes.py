@@ -126,13 +126,35 @@ class Axis:
                     yield variable, part, slice(start, start + part.size)
                 start += part.size
 
+    def labels(self) -> AxisLabels:
+        return AxisLabels(
+            [variable.name for variable in self.variables for _ in variable.labels],
+            [_level(label) for variable in self.variables for label in variable.labels],
+            [variable.base_name for variable in self.variables],
+        )
+
+    def name_of(self, line: int) -> str:
+        """Such as sex=F, for a warning."""
+        variable, span = next(own for own in self.spans() if line < own[1].stop)
+        return "=".join(
+            dict.fromkeys([variable.name, text(_level(variable.labels[line - span.start]))])
+        )
+
+
+def _level(label: tuple[Hashable, ...]) -> Hashable:
+    return label[0] if len(label) == 1 else " / ".join(map(printed, label))
+
+
+@dataclass(frozen=True)
+class AxisLabels:
+    """What the frames of a result call each line, and each variable's base."""
+
+    variables: list[str]
+    levels: list[Hashable]
+    bases: list[str]
+
     def index(self) -> pd.MultiIndex:
-        names = [variable.name for variable in self.variables for _ in variable.labels]
-        labels = [
-            label[0] if len(label) == 1 else " / ".join(map(printed, label))
-            for variable in self.variables
-            for label in variable.labels
-        ]
+        names, labels = self.variables, self.levels
         if any(is_number(label) and label in (0, 1) for label in labels):
             # In one level of an index, True and 1 would be one label.
             labels = [str(own) if isinstance(own, bool | np.bool_) else own for own in labels]

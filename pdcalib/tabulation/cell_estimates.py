@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import and_
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.estimation.estimate import rows_counted
 from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
-from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic, Sum
+from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.tabulation.axes import Axis, Part
 from pdcalib.tabulation.stacks import Members, stacks
@@ -84,6 +85,7 @@ class Tabulation:
 
     Attributes
     ----------
+    overall : whether shares are of everyone, and not of their column
     counted, values : (rows,)
     subject, noun : the name of the values, and of what is counted
     """
@@ -91,6 +93,7 @@ class Tabulation:
     side: Axis
     banner: Axis
     stat: TabulatedStat
+    overall: bool
     counted: Bools
     values: Floats | None
     subject: str | None
@@ -131,11 +134,16 @@ class Tabulation:
     @property
     def is_whole(self) -> Bools:
         """(lines, columns): the cells that are their own base."""
-        return np.broadcast_to(self.side.is_everyone[:, None], self.shape)
+        return np.outer(self.side.is_everyone, self.banner.is_everyone | (not self.overall))
 
-    def statistic(self, down: Members, columns: Members) -> Statistic:
+    def in_base(self, *answered: Bools | None) -> Bools:
+        return reduce(and_, (own for own in answered if own is not None), self.counted)
+
+    def statistic(self, down: Members, columns: Members, answered: Bools) -> Statistic:
         cells, parent = down.crossed(columns), np.tile(np.arange(columns.size), down.size)
         numerator = cells.total(self.values)
+        if self.overall:
+            return Ratio(numerator, Members.everyone(answered).total(self.values), 0 * parent)
         if self.stat == "share":
             return Ratio(numerator, columns.total(self.values), parent)
         if self.values is None:
@@ -149,7 +157,7 @@ class Tabulation:
         """The side under the banner, or under other `columns`. Medians cannot be stacked."""
         stats = {self.stat, *(own.stat for own in self.side.summaries)}
         depth = np.inf if "median" in stats else 1.0
-        for across in stacks(columns or self.banner.parts(), depth=depth, by_base=False):
+        for across in stacks(columns or self.banner.parts(), depth=depth, by_base=self.overall):
             everyone = across.members.within(self.counted)
             for down in stacks(self.side.parts(), depth=depth * everyone.depth, by_base=True):
                 table = self
@@ -157,7 +165,9 @@ class Tabulation:
                 if (own := down.summary) is not None:
                     rule = self.symmetric_rule
                     table = replace(self, stat=own.stat, values=own.values, rule=rule)
-                yield Block(table, table.statistic(down.members, base), down.span, across.span)
+                answered = self.in_base(down.answered, across.answered)
+                statistic = table.statistic(down.members, base, answered)
+                yield Block(table, statistic, down.span, across.span)
 
     def margins_of_error(self, statistic: Statistic, found: Estimates, counts: Ints) -> Floats:
         """A cell with none of its base, or all, has a standard error of 0 but is not certain.
@@ -183,12 +193,14 @@ class Tabulation:
     def bases(self, *, effective: bool) -> dict[str, Floats]:
         """By kind, (variables of the side, columns). The effective base is Kish's (1965)."""
         weights, found = self.weights, np.zeros((3, len(self.side.variables), self.banner.size))
-        for position, variable in enumerate(self.side.variables):
-            own = weights if variable.answered is None else weights * variable.answered
-            for _, across, columns in self.banner.parts():
-                adding = Sum(across.of_row, across.size)
-                found[:2, position, columns] = adding.under(own), adding.contributors(own)
+        for across in stacks(self.banner.parts(), depth=1, by_base=self.overall):
+            for position, variable in enumerate(self.side.variables):
+                answered = self.in_base(variable.answered, across.answered)
+                adding = (Members.everyone(answered) if self.overall else across.members).total()
+                own = weights * answered
+                found[0, position, across.span] = adding.under(own)
+                found[1, position, across.span] = adding.contributors(own)
                 if effective:
-                    found[2, position, columns] = adding.under(own**2)
+                    found[2, position, across.span] = adding.under(own**2)
         bases = {"weighted": found[0], "unweighted": found[1]}
         return bases | {"effective": divide(found[0] ** 2, found[2], 0)} if effective else bases

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import partial
+from itertools import repeat
 from math import isnan
 from typing import Any, Literal, get_args
 
 import numpy as np
-import pandas as pd
+from numpy.typing import NDArray
 
+from pdcalib.arrays import Floats
 from pdcalib.errors import InputError, check_choice, check_count
 from pdcalib.tabulation.render.model import Cell, NumberFormat
 
@@ -50,28 +53,43 @@ class Display:
             filter(None, [", ".join(shown[:-1]), *shown[-1:]])
         )
 
-    def cell(self, figure: Any, form: NumberFormat) -> Cell:
-        """`figure` is a row of `.cells`."""
+    def cells(
+        self, figures: Mapping[str, NDArray[Any]], line: int, form: NumberFormat
+    ) -> list[Cell]:
+        """`figures` are the columns of `.cells`, each as (lines, columns)."""
+        estimates, margins, marks, letters, *details = (
+            figures[name][line].tolist()
+            for name in ("estimate", "moe", "marks", "letters", "se", "ci_low", "ci_high", "n")
+        )
+        if "moe" not in self.shown:
+            margins = [np.nan] * len(margins)
+        beside = map(partial(self._details, form), estimates, *details)
+        return list(map(Cell, estimates, repeat(form), margins, marks, letters, beside))
+
+    def _details(
+        self, form: NumberFormat, estimate: float, se: float, low: float, high: float, n: int
+    ) -> str:
         details = []
-        if "se" in self.shown and not isnan(figure.se):
-            details.append(form.text(figure.se, margin=True).replace("±", "se "))
-        if "ci" in self.shown and not isnan(figure.ci_low + figure.ci_high):
-            details.append(f"({form.text(figure.ci_low)} to {form.text(figure.ci_high)})")
-        if "n" in self.shown and not isnan(figure.estimate):
-            details.append(f"n={figure.n:,}")
-        margin = figure.moe if "moe" in self.shown else np.nan
-        return Cell(figure.estimate, margin, figure.marks, figure.letters, " ".join(details))
+        if "se" in self.shown and not isnan(se):
+            details.append(form.text(se, margin=True).replace("±", "se "))
+        if "ci" in self.shown and not isnan(low + high):
+            details.append(f"({form.text(low)} to {form.text(high)})")
+        if "n" in self.shown and not isnan(estimate):
+            details.append(f"n={n:,}")
+        return " ".join(details)
 
 
-def number_format(figures: pd.DataFrame, unit: float | None, *, shares: bool) -> NumberFormat:
+def number_format(
+    estimates: Floats, moe: Floats, unit: float | None, *, shares: bool
+) -> NumberFormat:
     """Without a `unit`, tenths of a percent, or about three digits of a typical figure."""
     if unit is not None:
         exponent = int(Decimal(repr(float(unit))).normalize().as_tuple().exponent)
         return NumberFormat(max(-exponent - 2 * shares, 0), shares)
     if shares:
         return NumberFormat(1, percent=True)
-    sizes = figures.estimate.abs().to_numpy(float)
+    sizes = np.abs(estimates, dtype=float)
     sizes = sizes[sizes > 0]
     if np.array_equal(sizes, sizes.round()):
-        return NumberFormat(int(figures.moe.between(0.05, 2).any()))
+        return NumberFormat(int(((moe >= 0.05) & (moe <= 2)).any()))
     return NumberFormat(int(np.clip(2 - np.floor(np.log10(np.median(sizes))), 0, 12)))

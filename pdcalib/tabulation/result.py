@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pandas as pd
 
 from pdcalib.errors import InputError, missing_extra
+from pdcalib.tabulation.axes import AxisLabels
+from pdcalib.tabulation.findings import Findings
 from pdcalib.tabulation.render.html import table_fragment, table_page
 from pdcalib.tabulation.render.model import Printout
 from pdcalib.tabulation.render.text import table_text
@@ -18,37 +22,84 @@ from pdcalib.tabulation.render.workbook import Destination, sheets_of
 class PublicationTable:
     """The result of `df.calib.tabulate`. Where a cell is suppressed, its figures are NaN.
 
+    Its frames are built on first use.
+
     Attributes
     ----------
-    estimates, moe, n, suppressed, letters : DataFrame
-        Of one shape. Both axes have the levels `variable` and `level`.
-    bases : DataFrame
-        For each variable of the side, the `weighted` and `unweighted` base of each column, and
-        the `effective` one if it is shown.
-    cells : DataFrame
-        A row per cell: `variable`, `level`, `column_variable` and `column_level`; `estimate`,
-        `unrounded`, `se`, `moe`, `ci_low`, `ci_high`, `cv`, `n`, `n_domain` and `df`; `suppressed`,
-        `marks` and `letters`.
     tests : DataFrame or None
         With `test=True`, a row per block: `statistic`, `df`, `df_denominator`, `p` and `few_cases`.
     """
 
     def __init__(
         self,
-        axes: tuple[pd.MultiIndex, pd.MultiIndex],
-        figures: pd.DataFrame,
-        bases: pd.DataFrame,
+        axes: tuple[AxisLabels, AxisLabels],
+        found: Findings,
         printout: Printout,
-        tests: pd.DataFrame | None = None,
+        tests: pd.DataFrame | None,
+        *,
+        by_row: bool,
     ) -> None:
-        def wide(name: str) -> pd.DataFrame:
-            return pd.DataFrame(figures[name].to_numpy().reshape(*map(len, axes)), *axes, copy=True)
+        self._axes, self._found, self._printout, self._by_row = axes, found, printout, by_row
+        self.tests = tests
 
-        self.estimates, self.moe, self.n = wide("estimate"), wide("moe"), wide("n")
-        self.suppressed, self.letters = wide("suppressed"), wide("letters")
-        self.bases, self.tests, self._printout = bases, tests, printout
-        lines, columns = (axis.to_frame(index=False) for axis in axes)
-        self.cells = lines.merge(columns.add_prefix("column_"), how="cross").join(figures)
+    @cached_property
+    def _indexes(self) -> list[pd.MultiIndex]:
+        return [axis.index() for axis in self._axes]
+
+    def _wide(self, name: str) -> pd.DataFrame:
+        return pd.DataFrame(
+            self._found.figures[name], *(own.copy() for own in self._indexes), copy=True
+        )
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """The figures. Both axes have the levels `variable` and `level`."""
+        return self._wide("estimate")
+
+    @cached_property
+    def moe(self) -> pd.DataFrame:
+        """The margin of error of each figure."""
+        return self._wide("moe")
+
+    @cached_property
+    def n(self) -> pd.DataFrame:
+        """The rows, or households, that each cell counts."""
+        return self._wide("n")
+
+    @cached_property
+    def suppressed(self) -> pd.DataFrame:
+        """True where a figure is withheld."""
+        return self._wide("suppressed")
+
+    @cached_property
+    def letters(self) -> pd.DataFrame:
+        """The letters or the arrow of each cell."""
+        return self._wide("letters")
+
+    @cached_property
+    def bases(self) -> pd.DataFrame:
+        """For each variable of the side, the `weighted` and `unweighted` base of each column.
+
+        The `effective` one follows if it is shown. For row percentages, the axes change places.
+        """
+        bases, down, across = self._found.bases, int(self._by_row), int(not self._by_row)
+        names = [self._axes[down].bases, list(bases)]
+        index = pd.MultiIndex.from_product(names, names=["variable", "base"])
+        values = np.stack([*bases.values()], 1).reshape(len(index), -1)
+        frame = pd.DataFrame(values, index, self._indexes[across].copy())
+        return frame.T if self._by_row else frame
+
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        """A row per cell.
+
+        The columns are `variable`, `level`, `column_variable` and `column_level`; `estimate`,
+        `unrounded`, `se`, `moe`, `ci_low`, `ci_high`, `cv`, `n`, `n_domain` and `df`; `suppressed`,
+        `marks` and `letters`.
+        """
+        lines, columns = (axis.to_frame(index=False) for axis in self._indexes)
+        figures = pd.DataFrame({name: own.ravel() for name, own in self._found.figures.items()})
+        return lines.merge(columns.add_prefix("column_"), how="cross").join(figures)
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write a self-contained page, or return it as text if there is no `path`."""

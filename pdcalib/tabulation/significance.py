@@ -6,22 +6,14 @@ from string import ascii_lowercase
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
-from pdcalib.arrays import Bools, Ints, rank_within
+from pdcalib.arrays import Bools, Ints, offsets, rank_within
 from pdcalib.tabulation.axes import Axis
 from pdcalib.tabulation.comparisons import Against, PairTests
 
 Correction = Literal["holm", "bonferroni", "none"]
 
 ABOVE, BELOW = "▲", "▼"
-
-_OTHERS = {"rest": "the rest of the sample", "previous": "the column to its left"}
-_RULES = {
-    "holm": "with Holm's correction for the pairs within each row and heading",
-    "bonferroni": "with Bonferroni's correction for the pairs within each row and heading",
-    "none": "with no correction for the number of pairs",
-}
 
 
 def column_letters(banner: Axis) -> list[str]:
@@ -46,9 +38,10 @@ def _significant(tests: PairTests, shown: Bools, correction: Correction, level: 
     size = np.bincount(family, minlength=len(shown))[family]
     if correction == "holm":
         size = size - rank_within(family, len(shown))
-    passed = pd.Series(tests.p[pairs] * (1 if correction == "none" else size) < 1 - level)
+    failed = tests.p[pairs] * (1 if correction == "none" else size) >= 1 - level
     # Holm's method stops at a family's first failure.
-    return np.asarray(pairs[passed.groupby(family).cummin().to_numpy(bool)])
+    failures = offsets(failed)
+    return np.asarray(pairs[failures[1:] == failures[np.searchsorted(family, family)]])
 
 
 def cell_arrows(
@@ -69,17 +62,23 @@ def cell_letters(
     ends = np.array([tests.first[pairs], tests.second[pairs]])
     higher, lower = np.where(tests.difference[pairs] > 0, ends, ends[::-1])
     beaten: list[list[str]] = [[] for _ in shown]
-    for cell, other in sorted(zip(higher, lower, strict=True)):
+    for cell, other in sorted(zip(higher.tolist(), lower.tolist(), strict=True)):
         beaten[cell].append(letters[other % len(letters)])
     return [" ".join(own) for own in beaten]
 
 
-def explain_letters(against: Against, correction: Correction, level: float) -> str:
+def explain_letters(
+    against: Against, correction: Correction, level: float, *, of_rows: bool
+) -> str:
+    compared, line = ("row", "column") if of_rows else ("column", "row")
     meaning = (
-        "Letters name the columns under the same heading that a figure is significantly above"
-        if against == "each"
-        else f"{ABOVE} and {BELOW} mark a figure significantly above or below {_OTHERS[against]}"
+        f"Letters name the {compared}s under the same heading that a figure is significantly above"
     )
-    return (
-        f"{meaning}: two-sided tests at the {100 * (1 - level):.3g}% level, {_RULES[correction]}."
-    )
+    if against != "each":
+        before = "the row above it" if of_rows else "the column to its left"
+        other = "the rest of the sample" if against == "rest" else before
+        meaning = f"{ABOVE} and {BELOW} mark a figure significantly above or below {other}"
+    rule = f"{correction.title()}'s correction for the pairs within each {line} and heading"
+    if correction == "none":
+        rule = "no correction for the number of pairs"
+    return f"{meaning}: two-sided tests at the {100 * (1 - level):.3g}% level, with {rule}."

@@ -123,15 +123,15 @@ class _Sheet:
             if (stand_in := cell.stand_in()) is not None:
                 self._text(row, column, stand_in, font, horizontal="right")
                 continue
-            self._number(row, column, cell.value, _code(line.format), font)
-            self._widen(column, 1.1 * len(line.format.text(cell.value)))
+            self._number(row, column, cell.value, _code(cell.format), font)
+            self._widen(column, 1.1 * len(cell.text))
             if not isnan(cell.margin):
-                code = _code(line.format, margin=True)
-                if line.format.hides(cell.margin):
-                    shown = line.format.text(cell.margin, margin=True) + "%" * line.format.percent
+                code = _code(cell.format, margin=True)
+                if cell.format.hides(cell.margin):
+                    shown = cell.margin_text + "%" * cell.format.percent
                     code = f'"{shown}"'
                 self._number(row, column + 1, cell.margin, code, _font(size=9, color=_GREY))
-                self._widen(column + 1, len(line.format.text(cell.margin)) + 1)
+                self._widen(column + 1, len(cell.format.text(cell.margin)) + 1)
             if cell.details:
                 beside = column + 1 + self._margins
                 self._text(

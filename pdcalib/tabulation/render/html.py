@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import html
-from math import isnan
 
 from pdcalib.report.display import verbatim
-from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout, printable
+from pdcalib.tabulation.render.model import Cell, Line, Printout, printable
 
 _STYLE = """
 .pdcalib table { border-collapse: collapse; font-variant-numeric: tabular-nums; table-layout: auto;
@@ -80,7 +79,7 @@ def _head(table: Printout) -> str:
 
 
 def _line(line: Line, starts: set[int], width: int) -> str:
-    contents = [_cell(cell, line.format) for cell in line.cells] or [""] * width
+    contents = [_cell(cell) for cell in line.cells] or [""] * width
     cells = "".join(
         f'<td class="first">{content}</td>' if column in starts else f"<td>{content}</td>"
         for column, content in enumerate(contents)
@@ -90,15 +89,11 @@ def _line(line: Line, starts: set[int], width: int) -> str:
     return f'<tr class="{kind}"><th scope="row"{indent}>{escape(line.label)}</th>{cells}</tr>'
 
 
-def _cell(cell: Cell, form: NumberFormat) -> str:
+def _cell(cell: Cell) -> str:
     if (stand_in := cell.stand_in()) is not None:
         return stand_in
     letters = f" <b>{cell.letters}</b>" if cell.letters else ""
-    margin = (
-        ""
-        if isnan(cell.margin)
-        else f" <small>{escape(form.text(cell.margin, margin=True))}</small>"
-    )
+    margin = f" <small>{escape(cell.margin_text)}</small>" if cell.margin_text else ""
     marks = f"<span>{cell.marks}</span>" if cell.marks else ""
     details = f" <small>{escape(cell.details)}</small>" if cell.details else ""
-    return f"{form.text(cell.value)}{marks}{margin}{details}{letters}"
+    return f"{cell.text}{marks}{margin}{details}{letters}"

@@ -40,10 +40,19 @@ class Cell:
     """`details` is whatever else is shown beside the figure, such as its interval."""
 
     value: float
+    format: NumberFormat
     margin: float = nan
     marks: str = ""
     letters: str = ""
     details: str = ""
+
+    @property
+    def text(self) -> str:
+        return self.format.text(self.value)
+
+    @property
+    def margin_text(self) -> str:
+        return "" if isnan(self.margin) else self.format.text(self.margin, margin=True)
 
     def stand_in(self) -> str | None:
         """What is printed in place of a figure that is not there."""
@@ -58,7 +67,6 @@ class Line:
     label: str
     indent: int
     cells: list[Cell]
-    format: NumberFormat
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from math import isnan
-
-from pdcalib.tabulation.render.model import Cell, NumberFormat, Printout
+from pdcalib.tabulation.render.model import Cell, Printout
 
 
 def table_text(table: Printout) -> str:
@@ -15,10 +13,7 @@ def table_text(table: Printout) -> str:
             f" ({table.letters[header.column]})" if last and table.letters[header.column] else ""
         )
         head[header.row + header.height - 1][header.column + 1] = header.text + letter
-    body = [
-        ["  " * line.indent + line.label, *(_cell(cell, line.format) for cell in line.cells)]
-        for line in table.lines
-    ]
+    body = [["  " * line.indent + line.label, *map(_cell, line.cells)] for line in table.lines]
     rows = [*head, *body]
     # A long question has no figures beside it, and so need not push the others' aside.
     widths = [max(map(len, column)) for column in zip(*(r for r in rows if r[1:]), strict=True)]
@@ -26,10 +21,9 @@ def table_text(table: Printout) -> str:
     return "\n".join(filter(None, [table.title, table.subtitle, *grid, *table.notes]))
 
 
-def _cell(cell: Cell, form: NumberFormat) -> str:
+def _cell(cell: Cell) -> str:
     if (stand_in := cell.stand_in()) is not None:
         return stand_in
-    margin = "" if isnan(cell.margin) else form.text(cell.margin, margin=True)
     return " ".join(
-        filter(None, [form.text(cell.value) + cell.marks, margin, cell.details, cell.letters])
+        filter(None, [cell.text + cell.marks, cell.margin_text, cell.details, cell.letters])
     )

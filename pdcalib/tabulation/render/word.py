@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from math import isnan
 from typing import Any
 
 from docx import Document
@@ -14,7 +13,7 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Pt, RGBColor
 
-from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout, printable
+from pdcalib.tabulation.render.model import Cell, Line, Printout, printable
 
 # In points: an A4 page, and what the text takes on it.
 _SHORT_SIDE, _LONG_SIDE, _PAGE_MARGIN = 595, 842, 42
@@ -65,7 +64,7 @@ def _widths(table: Printout) -> list[float]:
     lengths = [1.1 * min(own, _LONGEST_WORD) for own in words]
     for line in table.lines:
         for column, cell in enumerate(line.cells):
-            figure = line.format.text(cell.value) + cell.marks
+            figure = cell.text + cell.marks
             lengths[column] = max(lengths[column], len(figure), 0.7 * min(len(cell.details), 20))
     return [max(_CHARACTER * own + _PADDING, _NARROWEST) for own in lengths]
 
@@ -144,16 +143,15 @@ def _fill(cells: Any, line: Line) -> None:
     italic = line.kind == "base"
     _write(label, line.label, bold=line.kind == "heading" and not line.indent, italic=italic)
     for cell, figure in zip(cells[1:], line.cells, strict=False):
-        _write_figure(cell.paragraphs[0], figure, line.format, italic=italic)
+        _write_figure(cell.paragraphs[0], figure, italic=italic)
 
 
-def _write_figure(paragraph: Any, cell: Cell, form: NumberFormat, *, italic: bool) -> None:
+def _write_figure(paragraph: Any, cell: Cell, *, italic: bool) -> None:
     paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
-    _write(paragraph, cell.stand_in() or form.text(cell.value) + cell.marks, italic=italic)
+    _write(paragraph, cell.stand_in() or cell.text + cell.marks, italic=italic)
     if cell.stand_in() is not None:
         return
-    margin = "" if isnan(cell.margin) else form.text(cell.margin, margin=True)
-    for own in filter(None, [margin, cell.details]):
+    for own in filter(None, [cell.margin_text, cell.details]):
         _write(paragraph, "\n" + own, size=7).font.color.rgb = _GREY
     if cell.letters:
         _write(paragraph, "\n" + cell.letters, size=7, bold=True)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse, indicator, scale_rows
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, scale_rows
 from pdcalib.tabulation.axes import Axis, Classes
 from pdcalib.tabulation.cell_estimates import Tabulation
 from pdcalib.tabulation.rounded.figures import (
@@ -74,7 +75,9 @@ def rounded_figures(
         estimates = _in_units(unit, np.round(estimates / unit))
     else:
         down = _Lines.of(table.side, weights != 0)
-        if table.stat == "share":
+        if table.overall:
+            estimates = _in_units(unit, _overall_shares(table, down, across, unit) + 0 * estimates)
+        elif table.stat == "share":
             estimates = _in_units(unit, _shares(table, down, across, estimates / unit, unit))
         else:
             terms = weights if table.values is None else weights * table.values
@@ -86,8 +89,11 @@ def rounded_figures(
                     cases = in_units_of(unit, _totals(down, across, (weights != 0) / unit))
                     cases = cases[down.base, :width]
                 return estimates, totals[down.base, :width], cases
-    down = _Lines.of(table.side, weights != 0, shown=False)
     step = 1 / 10**table.base_decimals
+    if table.overall:
+        bases = table.bases(effective=False)["weighted"]
+        return estimates, in_units_of(step, np.round(bases / step)), None
+    down = _Lines.of(table.side, weights != 0, shown=False)
     bases = in_units_of(step, _totals(down, across, weights / step))
     return estimates, bases[down.base, :width], None
 
@@ -119,6 +125,22 @@ def _totals(down: _Lines, across: _Lines, terms: Floats) -> Floats:
     importance[down.everyone, :] = importance[:, across.everyone] = MARGIN
     importance[down.everyone, across.everyone] = GRAND_TOTAL
     return round_alike(totals, signatures, relations, importance, signatures == 0)
+
+
+def _overall_shares(table: Tabulation, down: _Lines, across: _Lines, unit: float) -> Floats:
+    """The cells of one base add up both ways, as totals do."""
+    shares, values = np.zeros(table.shape), 1.0 if table.values is None else table.values
+    blocks: dict[bytes, tuple[Bools, list[tuple[slice, slice]]]] = {}
+    for (side, lines), (top, columns) in product(table.side.spans(), table.banner.spans()):
+        base = table.in_base(side.answered, top.answered)
+        blocks.setdefault(np.packbits(base).tobytes(), (base, []))[1].append((lines, columns))
+    for base, places in blocks.values():
+        sets = np.array([own.weights * base * values for own in table.variance_estimators])
+        terms = divide(sets, sets.sum(axis=1, keepdims=True), 0.0).mean(axis=0)
+        rounded = _totals(down, across, terms / unit)
+        for place in places:
+            shares[place] = rounded[place]
+    return shares
 
 
 def _shares(table: Tabulation, down: _Lines, across: _Lines, shown: Floats, unit: float) -> Floats:
