@@ -18,6 +18,7 @@ from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary
 from pdcalib.results import describing, frames
+from pdcalib.results.account import Account
 from pdcalib.results.controls_table import ControlsTable
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.integers import RoundingMethod, round_weights
@@ -55,6 +56,10 @@ class Calibration:
     @property
     def _units(self) -> Units:
         return self._sample.units
+
+    @cached_property
+    def _account(self) -> Account:
+        return Account.of(self._weighting)
 
     @cached_property
     def weights(self) -> pd.Series:
@@ -187,6 +192,10 @@ class Calibration:
 def fitted_sample(fit: Calibration) -> FittedSample:
     """The way in for other packages, kept off the class so that it is not public."""
     return fit._sample  # noqa: SLF001
+
+
+def account_of(fit: Calibration) -> Account:
+    return fit._account  # noqa: SLF001
 
 
 def has_design(fit: Calibration) -> bool:

@@ -99,6 +99,7 @@ class AppliedStep:
     before, weights : (units,)
     kept : (units,), if the step is of a kind that drops units
     outcome : if it is a calibration
+    description : for the reader of a report
     """
 
     name: str
@@ -108,3 +109,4 @@ class AppliedStep:
     kept: Bools | None = None
     outcome: Outcome | None = None
     remarks: tuple[str, ...] = ()
+    description: str = ""

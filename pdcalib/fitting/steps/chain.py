@@ -26,6 +26,7 @@ from pdcalib.fitting.options import Options, read_options
 from pdcalib.fitting.steps import calibrating, phases
 from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
 from pdcalib.fitting.steps.choices import Calibrate, Eligibility, Nonresponse, Step, Subsample
+from pdcalib.fitting.steps.descriptions import describe_calibration, describe_step
 from pdcalib.fitting.steps.trim import apply_trim
 from pdcalib.margins.kinds import Factors
 from pdcalib.margins.listing import as_margins
@@ -107,14 +108,16 @@ class Chain:
     def _apply(self, step: Step, incoming: Incoming, *, last: bool) -> None:
         if isinstance(step, Calibrate):
             self.solve(self._pose_step(step, last=last))
-        elif isinstance(step, Eligibility):
-            self._add(*phases.apply_eligibility(step, incoming))
+            return
+        if isinstance(step, Eligibility):
+            applied, replicator = phases.apply_eligibility(step, incoming)
         elif isinstance(step, Nonresponse):
-            self._add(*phases.apply_nonresponse(step, incoming))
+            applied, replicator = phases.apply_nonresponse(step, incoming)
         elif isinstance(step, Subsample):
-            self._add(*phases.apply_subsample(step, incoming))
+            applied, replicator = phases.apply_subsample(step, incoming)
         else:
-            self._add(*apply_trim(step, incoming))
+            applied, replicator = apply_trim(step, incoming)
+        self._add(replace(applied, description=describe_step(step, incoming)), replicator)
 
     def _add(self, step: AppliedStep, replicator: Replicator) -> None:
         self.steps.append(step)
@@ -186,6 +189,7 @@ class Chain:
             weights=outcome.weights,
             adjustment=CalibrationAdjustment(outcome, lag),
             outcome=outcome,
+            description=describe_calibration(posed.fitter.options, outcome),
         )
         self._add(step, calibrating.CalibrationReplicator(posed.fitter, outcome, posed.earlier))
 
