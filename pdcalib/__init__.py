@@ -17,6 +17,7 @@ from pdcalib.public_use.result import PublicUseFile
 from pdcalib.report.summary import Summary
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.tabulation.book.book import Book
 from pdcalib.tabulation.questions.kinds import AnyOf, Grid, Numeric, Question
 from pdcalib.tabulation.result import PublicationTable
 from pdcalib.tabulation.suppression import Suppress
@@ -30,6 +31,7 @@ __all__ = [
     "Allocation",
     "AnyOf",
     "Balance",
+    "Book",
     "Borrow",
     "CalibAccessor",
     "CalibError",

@@ -126,6 +126,9 @@ class Axis:
                     yield variable, part, slice(start, start + part.size)
                 start += part.size
 
+    def printed(self) -> list[tuple[str, ...]]:
+        return [own.printed(line) for own in self.variables for line in range(len(own.labels))]
+
     def labels(self) -> AxisLabels:
         return AxisLabels(
             [variable.name for variable in self.variables for _ in variable.labels],

@@ -191,16 +191,27 @@ class Tabulation:
         )
 
     def bases(self, *, effective: bool) -> dict[str, Floats]:
-        """By kind, (variables of the side, columns). The effective base is Kish's (1965)."""
-        weights, found = self.weights, np.zeros((3, len(self.side.variables), self.banner.size))
-        for across in stacks(self.banner.parts(), depth=1, by_base=self.overall):
-            for position, variable in enumerate(self.side.variables):
-                answered = self.in_base(variable.answered, across.answered)
-                adding = (Members.everyone(answered) if self.overall else across.members).total()
-                own = weights * answered
-                found[0, position, across.span] = adding.under(own)
-                found[1, position, across.span] = adding.contributors(own)
+        """By kind, (variables of the side, columns)."""
+        answered = [variable.answered for variable in self.side.variables]
+        return self._sizes(answered, overall=self.overall, effective=effective)
+
+    def column_sizes(self) -> dict[str, Floats]:
+        """As `bases`, of a variable that everyone answered."""
+        return self._sizes([None], overall=False, effective=True)
+
+    def _sizes(
+        self, answered: list[Bools | None], *, overall: bool, effective: bool
+    ) -> dict[str, Floats]:
+        """The effective base is Kish's (1965)."""
+        found = np.zeros((3, len(answered), self.banner.size))
+        for across in stacks(self.banner.parts(), depth=1, by_base=overall):
+            for position, own in enumerate(answered):
+                base = self.in_base(own, across.answered)
+                adding = (Members.everyone(base) if overall else across.members).total()
+                weights = self.weights * base
+                found[0, position, across.span] = adding.under(weights)
+                found[1, position, across.span] = adding.contributors(weights)
                 if effective:
-                    found[2, position, across.span] = adding.under(own**2)
+                    found[2, position, across.span] = adding.under(weights**2)
         bases = {"weighted": found[0], "unweighted": found[1]}
         return bases | {"effective": divide(found[0] ** 2, found[2], 0)} if effective else bases

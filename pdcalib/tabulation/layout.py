@@ -30,7 +30,7 @@ def set_out(table: Tabulation, given: TabulateArguments, found: Findings) -> Pri
     usual, of_bases = _usual_formats(table, given, figures)
     forms = _formats(side, figures, usual, display.decimals)
     cells = [display.cells(figures, line, form) for line, form in enumerate(forms)]
-    columns = [own.printed(n) for own in table.banner.variables for n in range(len(own.labels))]
+    columns = table.banner.printed()
     if by_row:
         for heading, kind, values in _base_columns(table.banner, found.bases):
             columns.append((heading, kind.title()))
@@ -83,9 +83,18 @@ def _subtitle(table: Tabulation, display: Display, percentages: str) -> str:
 
 def _notes_on_questions(table: Tabulation) -> list[str]:
     side, banner = table.side.variables, table.banner.variables
-    notes = [f"{own.headings[0]}: {own.note}" for own in (*side, *banner) if own.note]
+    notes = [_under(own.headings[0], own.note) for own in (*side, *banner) if own.note]
     notes += [f"Base of {own.headings[0]}: {own.base_text}." for own in banner if own.base_text]
     return list(dict.fromkeys(notes))
+
+
+def _under(heading: str, note: str) -> str:
+    """A question needs no colon."""
+    return (
+        f"{heading} {note[0].upper()}{note[1:]}"
+        if heading.endswith((*"?.…",))
+        else f"{heading}: {note}"
+    )
 
 
 def _formats(
@@ -122,10 +131,7 @@ def _lines(
         paths = [variable.printed(line) for line in range(len(variable.labels))]
         # A variable that nobody answered still has its headings.
         for line, path in enumerate(paths or [(*variable.headings, "")], span.start):
-            for depth in range(len(path) - 1):
-                if path[: depth + 1] != above[: depth + 1]:
-                    yield Line("heading", path[depth], depth, [])
-            above = path[:-1]
+            yield from headings_between(above, above := path[:-1])
             if paths:
                 letter = f" ({letters[line]})" if letters and letters[line] else ""
                 yield Line("figures", path[-1] + letter, len(above), cells[line])
@@ -136,6 +142,13 @@ def _lines(
             for kind, values in bases.items():
                 own = _base_cells(kind, values[position], weighted)
                 yield Line("base", f"{kind.title()} base", indent, own)
+
+
+def headings_between(above: tuple[str, ...], headings: tuple[str, ...]) -> Iterator[Line]:
+    """Those that a line does not share with the line above."""
+    for depth, heading in enumerate(headings):
+        if headings[: depth + 1] != above[: depth + 1]:
+            yield Line("heading", heading, depth, [])
 
 
 def _are_same(bases: Floats, others: Floats) -> bool:

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from functools import cached_property
 from os import PathLike
-from pathlib import Path
-from typing import IO
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.errors import InputError, missing_extra
 from pdcalib.tabulation.axes import AxisLabels
 from pdcalib.tabulation.findings import Findings
+from pdcalib.tabulation.provenance import Provenance
+from pdcalib.tabulation.render.files import Document, save_page, word_document
 from pdcalib.tabulation.render.html import table_fragment, table_page
 from pdcalib.tabulation.render.model import Printout
 from pdcalib.tabulation.render.text import table_text
@@ -35,12 +34,13 @@ class PublicationTable:
         axes: tuple[AxisLabels, AxisLabels],
         found: Findings,
         printout: Printout,
+        provenance: Provenance,
         tests: pd.DataFrame | None,
         *,
         by_row: bool,
     ) -> None:
         self._axes, self._found, self._printout, self._by_row = axes, found, printout, by_row
-        self.tests = tests
+        self._provenance, self.tests = provenance, tests
 
     @cached_property
     def _indexes(self) -> list[pd.MultiIndex]:
@@ -103,11 +103,7 @@ class PublicationTable:
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write a self-contained page, or return it as text if there is no `path`."""
-        page = table_page(self._printout)
-        if path is None:
-            return page
-        Path(path).write_text(page, encoding="utf-8")
-        return None
+        return save_page(table_page(self._printout), path)
 
     def to_excel(self, path: Destination, *, sheet_name: str | None = None) -> None:
         """Write a workbook, or add a sheet to `pd.ExcelWriter(path, engine="openpyxl")`.
@@ -120,7 +116,7 @@ class PublicationTable:
 
             write_table(sheets.add(sheet_name, self._printout.title), self._printout)
 
-    def to_docx(self, path: str | PathLike[str] | IO[bytes]) -> None:
+    def to_docx(self, path: Document) -> None:
         """Write a Word document. This needs the extra `word`.
 
         The headings repeat on every page, and a table too wide for a page is continued below.
@@ -132,20 +128,16 @@ class PublicationTable:
         >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
         >>> table.to_docx(io.BytesIO())
         """
-        try:
-            from pdcalib.tabulation.render.word import table_document
-        except ImportError as error:
-            raise missing_extra("to_docx", "python-docx", "word") from error
-        if isinstance(path, str | PathLike):
-            if Path(path).suffix.lower() != ".docx":
-                raise InputError(
-                    f"The name of a document ends in .docx, which {str(path)!r} does not."
-                )
-            path = str(Path(path))
-        table_document(self._printout).save(path)
+        with word_document(path, self._printout.title, [self._printout]) as document:
+            document.add_table(self._printout)
 
     def __repr__(self) -> str:
         return table_text(self._printout)
 
     def _repr_html_(self) -> str:
         return table_fragment(self._printout)
+
+
+def parts_of(table: PublicationTable) -> tuple[Printout, Provenance]:
+    """The way in for `Book`, kept off the class so that it is not public."""
+    return table._printout, table._provenance  # noqa: SLF001

@@ -20,6 +20,7 @@ from pdcalib.tabulation.block_tests import block_tests
 from pdcalib.tabulation.cell_estimates import Tabulation
 from pdcalib.tabulation.findings import find
 from pdcalib.tabulation.layout import set_out
+from pdcalib.tabulation.provenance import Provenance
 from pdcalib.tabulation.questions.entries import read_axis
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.result import PublicationTable
@@ -33,7 +34,8 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     found = find(table, given)
     printout = set_out(table, given, replace(found, remarks=found.remarks + remarks))
     axes = table.side.labels(), table.banner.labels()
-    return PublicationTable(axes, found, printout, tests, by_row=given.normalize == "index")
+    source = Provenance.of(table, given)
+    return PublicationTable(axes, found, printout, source, tests, by_row=given.normalize == "index")
 
 
 def _read(records: Records, given: TabulateArguments) -> Tabulation:

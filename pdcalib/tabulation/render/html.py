@@ -5,7 +5,16 @@ from __future__ import annotations
 import html
 
 from pdcalib.report.display import verbatim
-from pdcalib.tabulation.render.model import Cell, Line, Printout, printable
+from pdcalib.tabulation.render.model import (
+    CONTENTS,
+    METHODS,
+    Cell,
+    Line,
+    Printout,
+    Section,
+    Volume,
+    printable,
+)
 
 _STYLE = """
 .pdcalib table { border-collapse: collapse; font-variant-numeric: tabular-nums; table-layout: auto;
@@ -24,14 +33,28 @@ _STYLE = """
 .pdcalib table .heading { border-top: 1px solid #8886; break-after: avoid }
 .pdcalib table .heading th { font-weight: 600; padding-top: 0.5em }
 .pdcalib table .base { font-style: italic; font-size: 0.9em }
-.pdcalib table :not(.base) + .base { border-top: 1px solid #8886 }
+.pdcalib table :not(.base) + .base, .pdcalib table .base + :not(.base) {
+  border-top: 1px solid #8886 }
 .pdcalib small { display: block; font-size: 0.78em; opacity: 0.75; font-weight: 400 }
 .pdcalib td b { display: block; font-size: 0.78em }
 .pdcalib td span { display: inline-block; width: 0 }
 """
+_BOOK_STYLE = """
+.pdcalib-book ul { list-style: none; padding: 0; max-width: 62em }
+.pdcalib-book li a { display: flex; padding: 0.15em 0; text-decoration: none; color: inherit }
+.pdcalib-book li a:hover { text-decoration: underline }
+.pdcalib-book li b { flex: 0 0 6em; color: #1a56a0 }
+.pdcalib-book section { margin-top: 3.5em; break-before: page }
+.pdcalib-book section > p { max-width: 52em }
+.pdcalib-book .back { font-size: 0.85em; color: #1a56a0 }
+.pdcalib-book #methods .pdcalib { margin: 1.6em 0 }
+.pdcalib-book #methods .title { font-size: 1em; break-after: avoid }
+.pdcalib-book #methods .title + p { break-after: avoid }
+@media print { .pdcalib-book .back { display: none } .pdcalib-book section { margin-top: 0 } }
+"""
 _PAGE_STYLE = "body { font: 14px/1.35 system-ui, sans-serif; color: #1c2430; margin: 2em }"
 _PRINT_STYLE = "@media print { body { margin: 0; font-size: 9pt } }"
-_UPRIGHT_COLUMNS = 8
+_UPRIGHT_COLUMNS, _LONGEST_BESIDE_COLUMNS = 8, 40
 
 
 def escape(text: str) -> str:
@@ -43,13 +66,49 @@ def table_fragment(table: Printout) -> str:
 
 
 def table_page(table: Printout) -> str:
-    turned = "@page { size: landscape }" * (len(table.columns) > _UPRIGHT_COLUMNS)
+    return _page(table.title or table.subtitle, [table], _STYLE, _body(table))
+
+
+def book_fragment(book: Volume) -> str:
+    return verbatim(f"<style>{_STYLE}{_BOOK_STYLE}</style>{_book_body(book)}")
+
+
+def book_page(book: Volume) -> str:
+    return _page(book.title, book.tables, _STYLE + _BOOK_STYLE, _book_body(book))
+
+
+def _page(title: str, tables: list[Printout], style: str, body: str) -> str:
+    widest = max(len(table.columns) for table in tables)
+    turned = "@page { size: landscape }" * (widest > _UPRIGHT_COLUMNS)
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(table.title or table.subtitle)}</title>"
-        f"<style>{_PAGE_STYLE}{_STYLE}{_PRINT_STYLE}{turned}</style></head>"
-        f"<body>{_body(table)}</body></html>\n"
+        f"<title>{escape(title)}</title>"
+        f"<style>{_PAGE_STYLE}{style}{_PRINT_STYLE}{turned}</style></head>"
+        f"<body>{body}</body></html>\n"
+    )
+
+
+def _book_body(book: Volume) -> str:
+    anchors = [name.lower().replace(" ", "-") for name, _ in book.contents]
+    entries = "".join(
+        f'<li><a href="#{anchor}"><b>{name}</b> {escape(subject)}</a></li>'
+        for anchor, (name, subject) in zip(anchors, book.contents, strict=True)
+    )
+    methods = f"<h2>{METHODS}</h2>" + "".join(map(_section, book.methods))
+    pages = "".join(
+        f'<section id="{anchor}">{page}<a class="back" href="#contents">{CONTENTS}</a></section>'
+        for anchor, page in zip(anchors, [*map(_body, book.tables), methods], strict=True)
+    )
+    return (
+        f'<div class="pdcalib-book"><h1 id="contents">{escape(book.title)}</h1>'
+        f"<h2>{CONTENTS}</h2><ul>{entries}</ul>{pages}</div>"
+    )
+
+
+def _section(section: Section) -> str:
+    return f"<h3>{escape(section.heading)}</h3>" + "".join(
+        f"<p>{escape(own)}</p>" if isinstance(own, str) else _body(own) for own in section.contents
     )
 
 
@@ -86,6 +145,8 @@ def _line(line: Line, starts: set[int], width: int) -> str:
     )
     indent = f' style="padding-left: {0.6 + line.indent}em"' if line.indent else ""
     kind = "group" if line.kind == "heading" and line.indent else line.kind
+    if not line.cells and len(line.label) > _LONGEST_BESIDE_COLUMNS:
+        indent, cells = f'{indent} colspan="{width + 1}"', ""
     return f'<tr class="{kind}"><th scope="row"{indent}>{escape(line.label)}</th>{cells}</tr>'
 
 

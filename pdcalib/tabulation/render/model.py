@@ -9,6 +9,10 @@ from itertools import groupby, pairwise
 from math import isnan, nan
 from typing import Literal
 
+from pdcalib.errors import some
+
+CONTENTS, METHODS = "Contents", "Methods"
+
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -92,6 +96,12 @@ class Printout:
     notes: list[str]
 
     @property
+    def subject(self) -> str:
+        """Its title, or else what stands down its side."""
+        headings = [line.label for line in self.lines if line.kind == "heading" and not line.indent]
+        return self.title or some(headings, len(headings), 3, "; ") or self.subtitle
+
+    @property
     def depth(self) -> int:
         return max(map(len, self.columns))
 
@@ -123,3 +133,28 @@ class Printout:
                 if len(path) > row:
                     yield Header(path[row], row, start, self.depth - row if last else 1, width)
                 start += width
+
+
+@dataclass(frozen=True)
+class Section:
+    """Paragraphs and tables in turn."""
+
+    heading: str
+    contents: list[str | Printout]
+
+
+@dataclass(frozen=True)
+class Volume:
+    """A book as it is printed. The titles of its tables have their numbers."""
+
+    title: str
+    subjects: list[str]
+    tables: list[Printout]
+    methods: list[Section]
+
+    @property
+    def contents(self) -> list[tuple[str, str]]:
+        """The name and the subject of each table, and of the methods."""
+        names = [f"Table {number}" for number in range(1, len(self.tables) + 1)]
+        subjects = [*self.subjects, "Sample, weighting and margins of error"]
+        return list(zip([*names, METHODS], subjects, strict=True))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from pdcalib.tabulation.render.model import Cell, Printout
+from textwrap import fill
+
+from pdcalib.tabulation.render.model import METHODS, Cell, Printout, Volume
 
 
 def table_text(table: Printout) -> str:
@@ -19,6 +21,17 @@ def table_text(table: Printout) -> str:
     widths = [max(map(len, column)) for column in zip(*(r for r in rows if r[1:]), strict=True)]
     grid = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
     return "\n".join(filter(None, [table.title, table.subtitle, *grid, *table.notes]))
+
+
+def book_text(book: Volume) -> str:
+    parts = [book.title, "\n".join(f"{name}: {subject}" for name, subject in book.contents)]
+    parts += [*map(table_text, book.tables), METHODS]
+    for section in book.methods:
+        parts.append(section.heading)
+        parts += [
+            fill(own, 100) if isinstance(own, str) else table_text(own) for own in section.contents
+        ]
+    return "\n\n".join(parts)
 
 
 def _cell(cell: Cell) -> str:

@@ -1,10 +1,8 @@
-"""A publication table in a Word document. Only this module needs python-docx."""
+"""A Word document of publication tables. This module needs python-docx."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import Any
+from typing import IO, Any
 
 from docx import Document
 from docx.enum.section import WD_ORIENT
@@ -13,160 +11,111 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Pt, RGBColor
 
-from pdcalib.tabulation.render.model import Cell, Line, Printout, printable
+from pdcalib.tabulation.render.model import CONTENTS, METHODS, Printout, Volume, printable
+from pdcalib.tabulation.render.word_table import (
+    LABELS,
+    add_grid,
+    column_widths,
+    parts_to_fit,
+    write_run,
+)
 
-# In points: an A4 page, and what the text takes on it.
-_SHORT_SIDE, _LONG_SIDE, _PAGE_MARGIN = 595, 842, 42
-_LABELS, _WIDEST_LABELS, _INDENT = 150, 220, 9
-_CHARACTER, _PADDING, _NARROWEST, _LONGEST_WORD = 5.2, 12, 46, 16
-_GREY = RGBColor(0x66, 0x66, 0x66)
-
-
-def table_document(table: Printout) -> Any:
-    document, widths = Document(), _widths(table)
-    about = document.core_properties
-    about.author = about.comments = ""
-    about.title = printable(table.title)[:255]
-    normal = document.styles["Normal"]
-    normal.font.name, normal.font.size = "Arial", Pt(9)
-    normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(2), 1
-    room = _set_page(
-        document.sections[0], turned=_LABELS + sum(widths) > _SHORT_SIDE - 2 * _PAGE_MARGIN
-    )
-    for span in _spans(table, widths, room - _LABELS):
-        if table.title:
-            title = document.add_heading(level=2)
-            run = _write(title, table.title + " (continued)" * bool(span.start), size=12)
-            run.font.name, run.font.color.rgb = "Arial", RGBColor(0, 0, 0)
-        subtitle = document.add_paragraph(printable(table.subtitle)).paragraph_format
-        subtitle.keep_with_next, subtitle.space_before, subtitle.space_after = True, Pt(4), Pt(4)
-        labels = min(room - sum(widths[span]), _WIDEST_LABELS)
-        _add_table(document, _part(table, span), [labels, *widths[span]])
-        for position, note in enumerate(table.notes):
-            _write(paragraph := document.add_paragraph(), note, size=8)
-            paragraph.paragraph_format.space_before = Pt(0 if position else 6)
-    return document
+# In points: an A4 page, and the room for a table's number in the contents.
+_SHORT_SIDE, _LONG_SIDE, _PAGE_MARGIN, _NUMBER = 595, 842, 42, 56
+_SIZES = {1: 16, 2: 12, 3: 10}
+_BLACK, _LINK = RGBColor(0, 0, 0), RGBColor(0x1A, 0x56, 0xA0)
 
 
-def _set_page(section: Any, *, turned: bool) -> float:
-    """The width that is left for text."""
-    width, height = (_LONG_SIDE, _SHORT_SIDE) if turned else (_SHORT_SIDE, _LONG_SIDE)
-    section.orientation = WD_ORIENT.LANDSCAPE if turned else WD_ORIENT.PORTRAIT
-    section.page_width, section.page_height = Pt(width), Pt(height)
-    section.left_margin = section.right_margin = Pt(_PAGE_MARGIN)
-    section.top_margin = section.bottom_margin = Pt(_PAGE_MARGIN)
-    return width - 2 * _PAGE_MARGIN
+class WordDocument:
+    def __init__(self, title: str, tables: list[Printout]) -> None:
+        self._document = document = Document()
+        about = document.core_properties
+        about.author = about.comments = ""
+        about.title = printable(title)[:255]
+        normal: Any = document.styles["Normal"]
+        normal.font.name, normal.font.size = "Arial", Pt(9)
+        normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(2), 1
+        widest = LABELS + max(sum(column_widths(table)) for table in tables)
+        turned, section = widest > _SHORT_SIDE - 2 * _PAGE_MARGIN, document.sections[0]
+        width, height = (_LONG_SIDE, _SHORT_SIDE) if turned else (_SHORT_SIDE, _LONG_SIDE)
+        section.orientation = WD_ORIENT.LANDSCAPE if turned else WD_ORIENT.PORTRAIT
+        section.page_width, section.page_height = Pt(width), Pt(height)
+        section.left_margin = section.right_margin = Pt(_PAGE_MARGIN)
+        section.top_margin = section.bottom_margin = Pt(_PAGE_MARGIN)
+        section.footer_distance = Pt(_PAGE_MARGIN / 2)
+        self._room = width - 2 * _PAGE_MARGIN
+
+    def save(self, path: str | IO[bytes]) -> None:
+        self._document.save(path)
+
+    def add_table(self, table: Printout, level: int = 2) -> Any:
+        """Its first heading is returned, if it has a title."""
+        headings: list[Any] = []
+        for part, widths in parts_to_fit(table, self._room):
+            if table.title:
+                headings.append(self._heading(table.title + " (continued)" * bool(headings), level))
+            subtitle = self._document.add_paragraph(printable(table.subtitle)).paragraph_format
+            subtitle.keep_with_next = True
+            subtitle.space_before = subtitle.space_after = Pt(4)
+            add_grid(self._document, part, widths)
+            for position, note in enumerate(table.notes):
+                write_run(paragraph := self._document.add_paragraph(), note, size=8)
+                paragraph.paragraph_format.space_before = Pt(0 if position else 6)
+        return headings[0] if headings else None
+
+    def add_book(self, book: Volume) -> None:
+        self._number_pages(book.title)
+        self._heading(book.title, 1)
+        self._heading(CONTENTS, 2)
+        for place, (name, subject) in enumerate(book.contents):
+            self._entry(place, name, subject)
+        for place, table in enumerate(book.tables):
+            _begin_page(self.add_table(table), place)
+        _begin_page(self._heading(METHODS, 1), len(book.tables))
+        for section in book.methods:
+            self._heading(section.heading, 2)
+            for own in section.contents:
+                if isinstance(own, Printout):
+                    self.add_table(own, 3)
+                else:
+                    self._document.add_paragraph(printable(own)).paragraph_format.space_before = Pt(
+                        4
+                    )
+
+    def _heading(self, text: str, level: int) -> Any:
+        run = write_run(
+            heading := self._document.add_heading(level=level), text, size=_SIZES[level]
+        )
+        run.font.name, run.font.color.rgb = "Arial", _BLACK
+        return heading
+
+    def _entry(self, place: int, name: str, subject: str) -> None:
+        paragraph = self._document.add_paragraph()
+        form = paragraph.paragraph_format
+        form.left_indent, form.first_line_indent, form.space_before = (
+            Pt(_NUMBER),
+            -Pt(_NUMBER),
+            Pt(3),
+        )
+        form.tab_stops.add_tab_stop(Pt(_NUMBER))
+        write_run(paragraph, f"{name}\t", bold=True).font.color.rgb = _LINK
+        write_run(paragraph, subject)
+        # python-docx has no names for links, bookmarks and fields.
+        link = OxmlElement("w:hyperlink", {qn("w:anchor"): f"page{place}"})
+        link.extend([run.element for run in paragraph.runs])
+        paragraph._p.append(link)  # noqa: SLF001
+
+    def _number_pages(self, title: str) -> None:
+        footer = self._document.sections[0].footer.paragraphs[0]
+        footer.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+        write_run(footer, f"{title}, page ", size=8)
+        field = OxmlElement("w:fldSimple", {qn("w:instr"): "PAGE"})
+        field.append(write_run(footer, "1", size=8).element)
+        footer._p.append(field)  # noqa: SLF001
 
 
-def _widths(table: Printout) -> list[float]:
-    """No figure is broken, and nor is a word of a heading unless it is very long."""
-    words = [max(map(len, own[-1].split()), default=0) for own in table.columns]
-    lengths = [1.1 * min(own, _LONGEST_WORD) for own in words]
-    for line in table.lines:
-        for column, cell in enumerate(line.cells):
-            figure = cell.text + cell.marks
-            lengths[column] = max(lengths[column], len(figure), 0.7 * min(len(cell.details), 20))
-    return [max(_CHARACTER * own + _PADDING, _NARROWEST) for own in lengths]
-
-
-def _spans(table: Printout, widths: list[float], room: float) -> Iterator[slice]:
-    """The columns that fit on a page in turn, broken between headings where they can be."""
-    start, starts = 0, {*table.starts, len(widths)}
-    while start < len(widths):
-        stop = start + 1
-        while stop < len(widths) and sum(widths[start : stop + 1]) <= room:
-            stop += 1
-        # The column for all is not left alone on a page.
-        stop = max((own for own in starts if max(start, 1) < own <= stop), default=stop)
-        yield slice(start, stop)
-        start = stop
-
-
-def _part(table: Printout, span: slice) -> Printout:
-    lines = [replace(line, cells=line.cells[span]) for line in table.lines]
-    return replace(table, columns=table.columns[span], letters=table.letters[span], lines=lines)
-
-
-def _add_table(document: Any, table: Printout, widths: list[float]) -> None:
-    grid = document.add_table(0, len(widths))
-    grid.autofit = False
-    for column, width in zip(grid.columns, widths, strict=True):
-        column.width = Pt(width)
-    head = [_add_row(grid, ruled=not n, repeats=True) for n in range(table.depth)]
-    for header in table.headers():
-        last = header.row + header.height == table.depth
-        cell = head[header.row + header.height - 1][header.column + 1]
-        if header.width > 1:
-            cell = cell.merge(head[header.row][header.column + header.width])
-        letter = table.letters[header.column] if last else ""
-        paragraph = cell.paragraphs[0]
-        paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if last else WD_ALIGN_PARAGRAPH.CENTER
-        _write(paragraph, header.text + f"\n({letter})" * bool(letter), bold=True)
-    breaks = table.breaks
-    for position, line in enumerate(table.lines):
-        cells = _add_row(grid, ruled=not position or position in breaks, repeats=False)
-        _fill(cells, line)
-        # Neither a heading nor a base stands alone at the edge of a page.
-        bases_follow = any(own.kind == "base" for own in table.lines[position + 1 : position + 2])
-        cells[0].paragraphs[0].paragraph_format.keep_with_next = bases_follow or not line.cells
-    _rule(grid.rows[-1].cells, "bottom")
-
-
-def _add_row(grid: Any, *, ruled: bool, repeats: bool) -> Any:
-    """A row that `repeats` stands at the top of every page."""
-    row = grid.add_row()
-    # python-docx has no names for these properties.
-    properties = row._tr.get_or_add_trPr()  # noqa: SLF001
-    for name in ["w:cantSplit", *["w:tblHeader"] * repeats]:
-        properties.append(OxmlElement(name))
-    cells = row.cells
-    if ruled:
-        _rule(cells, "top")
-    for cell in cells if repeats else ():
-        cell.paragraphs[0].paragraph_format.keep_with_next = True
-    return cells
-
-
-def _rule(cells: Any, side: str) -> None:
-    for cell in dict.fromkeys(own._tc for own in cells):  # noqa: SLF001
-        properties = cell.get_or_add_tcPr()
-        if (borders := properties.find(qn("w:tcBorders"))) is None:
-            properties.append(borders := OxmlElement("w:tcBorders"))
-        line = {qn("w:val"): "single", qn("w:sz"): "4", qn("w:color"): "888888"}
-        borders.append(OxmlElement(f"w:{side}", line))
-
-
-def _fill(cells: Any, line: Line) -> None:
-    """A line without figures spans the table, so that a long question fits."""
-    label = (cells[0] if line.cells else cells[0].merge(cells[-1])).paragraphs[0]
-    label.paragraph_format.left_indent = Pt(_INDENT * line.indent)
-    italic = line.kind == "base"
-    _write(label, line.label, bold=line.kind == "heading" and not line.indent, italic=italic)
-    for cell, figure in zip(cells[1:], line.cells, strict=False):
-        _write_figure(cell.paragraphs[0], figure, italic=italic)
-
-
-def _write_figure(paragraph: Any, cell: Cell, *, italic: bool) -> None:
-    paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
-    _write(paragraph, cell.stand_in() or cell.text + cell.marks, italic=italic)
-    if cell.stand_in() is not None:
-        return
-    for own in filter(None, [cell.margin_text, cell.details]):
-        _write(paragraph, "\n" + own, size=7).font.color.rgb = _GREY
-    if cell.letters:
-        _write(paragraph, "\n" + cell.letters, size=7, bold=True)
-
-
-def _write(
-    paragraph: Any,
-    text: str,
-    *,
-    size: float | None = None,
-    bold: bool = False,
-    italic: bool = False,
-) -> Any:
-    run = paragraph.add_run(printable(text))
-    run.bold, run.italic = bold or None, italic or None
-    if size is not None:
-        run.font.size = Pt(size)
-    return run
+def _begin_page(heading: Any, place: int) -> None:
+    heading.paragraph_format.page_break_before = True
+    known_as, run = {qn("w:id"): str(place)}, heading.runs[0].element
+    run.addprevious(OxmlElement("w:bookmarkStart", known_as | {qn("w:name"): f"page{place}"}))
+    run.addnext(OxmlElement("w:bookmarkEnd", known_as))

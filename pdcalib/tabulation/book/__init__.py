@@ -1,0 +1,1 @@
+"""Many tables as one report, with contents and a page on methods."""

@@ -1,0 +1,83 @@
+"""Several publication tables as one report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from os import PathLike
+
+from pdcalib.errors import InputError, plural
+from pdcalib.tabulation.book.methods import methods
+from pdcalib.tabulation.render.files import Document, save_page, word_document
+from pdcalib.tabulation.render.html import book_fragment, book_page
+from pdcalib.tabulation.render.model import Section, Volume
+from pdcalib.tabulation.render.text import book_text
+from pdcalib.tabulation.render.workbook import Destination, sheets_of
+from pdcalib.tabulation.result import PublicationTable, parts_of
+
+
+class Book:
+    """A report: contents with links, the numbered tables, and a page on methods.
+
+    That page is written from the fits that the tables were given as `weight=`. It has their steps
+    and targets, Kish's design effect, and the margin of error of each column of the banners.
+
+    Parameters
+    ----------
+    tables : list of PublicationTable
+    title : str
+    notes : str or list of str, optional
+        Paragraphs that open the page on methods, such as who was asked, how and when.
+
+    Examples
+    --------
+    >>> import pdcalib
+    >>> df = pdcalib.datasets.town().persons
+    >>> tables = [df.calib.tabulate(question, "sex") for question in ["tenure", "race"]]
+    >>> pdcalib.Book(tables, title="The town")
+    Book 'The town' of 2 tables
+    """
+
+    def __init__(
+        self,
+        tables: Iterable[PublicationTable],
+        *,
+        title: str = "Tables",
+        notes: str | Sequence[str] | None = None,
+    ) -> None:
+        listed = list(tables) if isinstance(tables, Iterable) else [tables]
+        if not listed or not all(isinstance(own, PublicationTable) for own in listed):
+            raise InputError("Book takes a list of one or more tables from df.calib.tabulate.")
+        printouts, sources = zip(*map(parts_of, listed), strict=True)
+        numbered = [
+            replace(own, title=f"Table {number}" + f". {own.title}" * bool(own.title))
+            for number, own in enumerate(printouts, 1)
+        ]
+        paragraphs = [notes] if isinstance(notes, str) else list(map(str, notes or []))
+        sections = [Section("The survey", [*paragraphs])] * bool(paragraphs) + methods([*sources])
+        self._volume = Volume(str(title), [own.subject for own in printouts], numbered, sections)
+
+    def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
+        """Write one self-contained page, or return it as text if there is no `path`."""
+        return save_page(book_page(self._volume), path)
+
+    def to_excel(self, path: Destination) -> None:
+        """Write a workbook with a sheet for each table. This needs the extra `excel`."""
+        with sheets_of(path) as sheets:
+            from pdcalib.tabulation.render.excel_book import write_book
+
+            write_book(sheets, self._volume)
+
+    def to_docx(self, path: Document) -> None:
+        """Write a Word document, with each table on a new page. This needs the extra `word`."""
+        with word_document(path, self._volume.title, self._volume.tables) as document:
+            document.add_book(self._volume)
+
+    def __repr__(self) -> str:
+        return f"Book {self._volume.title!r} of {plural(len(self._volume.tables), 'table')}"
+
+    def __str__(self) -> str:
+        return book_text(self._volume)
+
+    def _repr_html_(self) -> str:
+        return book_fragment(self._volume)

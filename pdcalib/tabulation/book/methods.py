@@ -1,0 +1,163 @@
+"""The page on methods, from what each table remembers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator
+from itertools import groupby
+from math import nan, sqrt
+from statistics import NormalDist
+
+import numpy as np
+
+from pdcalib.errors import plural
+from pdcalib.results.account import Account, Target
+from pdcalib.tabulation.axes import ALL, MISSING
+from pdcalib.tabulation.display import number_format
+from pdcalib.tabulation.layout import headings_between
+from pdcalib.tabulation.provenance import Provenance
+from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout, Section
+
+_Numbered = dict[int, Provenance]
+_WHOLE, _RATIO, _PERCENT = NumberFormat(), NumberFormat(2), NumberFormat(1, percent=True)
+
+
+def methods(sources: list[Provenance]) -> list[Section]:
+    """A section for each set of weights."""
+    groups = _grouped(dict(enumerate(sources, 1)), _weighting)
+    return [
+        Section(
+            f"Weighting of {_say_tables(tables)}" if groups[1:] else "Weighting",
+            [*_say_weighting(tables), *_say_samples(tables)],
+        )
+        for tables in groups
+    ]
+
+
+def _grouped(tables: _Numbered, key: Callable[[Provenance], Hashable]) -> list[_Numbered]:
+    groups: dict[Hashable, _Numbered] = {}
+    for number, source in tables.items():
+        groups.setdefault(key(source), {})[number] = source
+    return list(groups.values())
+
+
+def _weighting(source: Provenance) -> Hashable:
+    return source.weighted if source.account is None else source.account.key
+
+
+def _sample(source: Provenance) -> Hashable:
+    size = source.cases[0], f"{source.effective[0]:.9g}"
+    return source.noun, source.level, source.errors, size
+
+
+def _say_tables(tables: _Numbered) -> str:
+    runs = [[n for _, n in run] for _, run in groupby(enumerate(tables), lambda at: at[1] - at[0])]
+    spans = [f"{run[0]} to {run[-1]}" if run[2:] else ", ".join(map(str, run)) for run in runs]
+    return f"table{'s' * (len(tables) > 1)} {', '.join(spans)}"
+
+
+def _say_weighting(tables: _Numbered) -> Iterator[str | Printout]:
+    first = next(iter(tables.values()))
+    if (account := first.account) is None:
+        yield (
+            "The tables use weights that were made beforehand."
+            if first.weighted
+            else ("The tables are not weighted.")
+        )
+        return
+    if any(source.confidential for source in tables.values()):
+        yield "The census was weighted. No counts are given here, as they would undo the rounding."
+        return
+    yield from account.story
+    yield _steps(account)
+    for name, targets in account.targets.items():
+        yield _targets(f"Targets of the {name}" if len(account.targets) > 1 else "Targets", targets)
+
+
+def _printout(
+    title: str, subtitle: str, columns: list[tuple[str, ...]], lines: list[Line], notes: list[str]
+) -> Printout:
+    letters = [""] * len(columns)
+    return Printout(
+        title=title, subtitle=subtitle, columns=columns, letters=letters, lines=lines, notes=notes
+    )
+
+
+def _amounts(values: list[float]) -> NumberFormat:
+    return number_format(np.array(values), np.zeros(0), None, shares=False)
+
+
+def _steps(account: Account) -> Printout:
+    formats = _WHOLE, _amounts(account.steps.sum_weights.tolist()), _RATIO, _RATIO, _RATIO
+    lines = [
+        Line("figures", step.capitalize(), 0, list(map(Cell, figures, formats)))
+        for step, *figures in account.steps.itertuples(index=False)
+    ]
+    columns = [f"{account.noun.title()}s".replace("Rows", "Cases"), "Sum of weights"]
+    columns += ["Design effect", "Lowest factor", "Highest factor"]
+    note = (
+        "The design effect is Kish's: n times the sum of the squared weights, over the square of "
+        "their sum. A factor is what a step multiplied a weight by."
+    )
+    return _printout("Steps", "The weights after each step", [(c,) for c in columns], lines, [note])
+
+
+def _targets(title: str, targets: list[Target]) -> Printout:
+    lines, above = list[Line](), tuple[str, ...]()
+    for _, run in groupby(targets, lambda target: target.headings[0]):
+        of_margin = list(run)
+        amounts = _amounts([target.target for target in of_margin])
+        for target in of_margin:
+            lines += headings_between(above, above := target.headings)
+            cells = [Cell(share, _PERCENT) for share in target.shares]
+            cells += [Cell(target.weighted, amounts), Cell(target.target, amounts)]
+            label = ALL if target.level == "all" else target.level.replace("<missing>", MISSING)
+            status = f" ({target.status})" * (target.status != "met")
+            lines.append(Line("figures", label + status, len(above), cells))
+    columns = [("Share", own) for own in ("Before", "Weighted", "Target")]
+    columns += [("Number", "Weighted"), ("Number", "Target")]
+    return _printout(title, "The sample before and after weighting", [*columns], lines, [])
+
+
+def _say_samples(tables: _Numbered) -> Iterator[str | Printout]:
+    """Tables may be of parts of the sample, or count its households."""
+    groups = _grouped(tables, _sample)
+    for group in groups:
+        first, which = next(iter(group.values())), _say_tables(group)
+        if first.census:
+            yield f"{which.capitalize()}: {first.errors}" if groups[1:] else first.errors
+        else:
+            yield _margins(
+                f"Margins of error of {which}" if groups[1:] else "Margins of error", group
+            )
+
+
+def _margins(title: str, tables: _Numbered) -> Printout:
+    first = next(iter(tables.values()))
+    critical = NormalDist().inv_cdf(0.5 + first.level / 2)
+    by_heading: dict[str, dict[tuple[tuple[str, ...], float], float]] = {}
+    for source in tables.values():
+        for path, cases, size in zip(source.columns, source.cases, source.effective, strict=True):
+            by_heading.setdefault(path[0], {})[path, cases] = size
+    lines, above = list[Line](), tuple[str, ...]()
+    for (path, cases), size in (own for run in by_heading.values() for own in run.items()):
+        lines += headings_between(above, above := path[:-1])
+        effect, margin = (cases / size, critical * sqrt(0.25 / size)) if size else (nan, nan)
+        figures = cases, size, effect, 100 * margin
+        cells = list(map(Cell, figures, (_WHOLE, _WHOLE, _RATIO, NumberFormat(1))))
+        lines.append(Line("figures", path[-1], len(above), cells))
+    columns = [f"{first.noun.title()}s", "Effective size", "Design effect", "Margin of error"]
+    subtitle = (
+        f"For a share of 50% of {plural(int(first.cases[0]), first.noun)}, or of one column, in "
+        f"percentage points at the {100 * first.level:g}% level"
+    )
+    notes = [
+        "These margins are a guide. They allow for unequal weights, by Kish's design effect, and "
+        "for nothing else: clusters usually widen a margin, and strata and targets narrow it. A "
+        "question that only some were asked has a wider one.",
+        first.errors + " No margin of error covers bias, as from coverage or from wording.",
+    ]
+    if first.clustered:
+        notes.insert(
+            0, "The sample is clustered, so expect the tables' margins to be wider than these."
+        )
+    return _printout(title, subtitle, [(own,) for own in columns], lines, notes)
