@@ -34,6 +34,7 @@ nav:
       - tables.md
       - tabulate.md
       - questionnaires.md
+      - report.md
       - publishing.md
       - public_files.md
       - variance.md

@@ -3,25 +3,58 @@
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyreadstat
 
 TARGETS = {
-    "Sex": {"Female": 0.51, "Male": 0.49},
-    "Age": {"18-34": 0.28, "35-54": 0.33, "55+": 0.39},
-    "Education": {"No degree": 0.64, "Degree": 0.36},
+    "sex": {"Female": 0.51, "Male": 0.49},
+    "age": {"18-34": 0.28, "35-54": 0.33, "55+": 0.39},
+    "education": {"No degree": 0.64, "Degree": 0.36},
+}
+TEXTS = {
+    "sex": "Sex",
+    "age": "Age",
+    "education": "Education",
+    "tram": "Do you support or oppose the plan for a tram line from the station to the harbour?",
+    "council": "the city council",
+    "operator": "the bus operator",
+    "car": "By car",
+    "bus": "By bus",
+    "bike": "By bicycle",
+    "trips": "How many bus trips did you make last week?",
+}
+SUPPORT = ["Strongly support", "Somewhat support", "Somewhat oppose", "Strongly oppose"]
+LABELS = {
+    **{name: dict(enumerate(shares, 1)) for name, shares in TARGETS.items()},
+    "tram": dict(enumerate(SUPPORT, 1)) | {8: "Don't know"},
+    **{name: {1: "Not at all", 5: "Fully"} for name in ("council", "operator")},
+    **{name: {1: "Yes", 2: "No"} for name in ("car", "bus", "bike")},
 }
 
 
 def poll(size=1500):
-    """Graduates and the old answer too often, and some leave a question blank."""
+    """Graduates and the old answer too often. The code -1 stands for no answer."""
     rng = np.random.default_rng(0)
-    chances = {"Sex": [0.55, 0.45], "Age": [0.14, 0.31, 0.55], "Education": [0.4, 0.6]}
-    df = pd.DataFrame({q: rng.choice(list(TARGETS[q]), size, p=p) for q, p in chances.items()})
-    keen = 0.35 + 0.2 * (df["Education"] == "Degree") + 0.15 * (df["Age"] == "18-34")
-    df["The new tram line"] = np.where(rng.random(size) < keen, "Support", "Oppose")
-    df[["Car", "Bus", "Bike"]] = rng.random((size, 3)) < [0.7, 0.4, 0.2]
-    for question in ("Age", "Education", "The new tram line"):
-        df[question] = df[question].mask(rng.random(size) < 0.04)
+    chances = {"sex": [0.55, 0.45], "age": [0.14, 0.31, 0.55], "education": [0.4, 0.6]}
+    df = pd.DataFrame({q: 1 + rng.choice(len(p), size, p=p) for q, p in chances.items()})
+    keen = 0.5 * df.education - 0.3 * df.age + rng.normal(size=size)
+    df["tram"] = np.where(rng.random(size) < 0.08, 8, 4 - np.digitize(keen, [-0.9, -0.1, 0.9]))
+    for name, mean in {"council": 2.8, "operator": 3.3}.items():
+        df[name] = (mean + 0.4 * keen + rng.normal(size=size)).round().clip(1, 5)
+    for name, chance in {
+        "car": 0.4 + 0.12 * df.age,
+        "bus": 0.4,
+        "bike": 0.5 - 0.12 * df.age,
+    }.items():
+        df[name] = np.where(rng.random(size) < chance, 1, 2)
+    df["trips"] = np.where(df.bus == 1, 1 + rng.poisson(8 - 1.5 * df.age), -1)
+    for name in ("age", "education", "operator"):
+        df[name] = df[name].mask(rng.random(size) < 0.04, -1)
     return df
+
+
+def write_files(answers, targets):
+    pyreadstat.write_sav(poll(), answers, column_labels=TEXTS, variable_value_labels=LABELS)
+    write_targets(targets)
 
 
 def write_targets(path):

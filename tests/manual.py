@@ -29,7 +29,6 @@ WITHOUT_OUTPUT = {
     "input.md",
     "publishing.md",
     "tables.md",
-    "tabulate.md",
     "totals.md",
     "validation.md",
     "zones.md",

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.manual
 
 EXAMPLES = {
     "quickstart.py": ([], "4 ok"),
-    "poll.py": ([], "Unweighted base"),
+    "poll.py": ([], "Effective size"),
     "fielded.py": ([], "nonresponse"),
     "public_file_study.py": (["--draws", "2"], "coverage"),
     "publish.py": (["public.csv"], "inverse factor"),
