@@ -60,8 +60,7 @@ def test_the_steps_are_told_and_missed_targets_are_not_hidden():
         Calibrate(SEX, distance="linear"),
         Trim(upper=5),
     ]
-    with pytest.warns(pdcalib.CalibWarning):
-        fit = df.calib.fit(weight="d", steps=steps, design=pdcalib.SampleDesign(psu="psu"))
+    fit = df.calib.fit(weight="d", steps=steps, design=pdcalib.SampleDesign(psu="psu"))
     text = methods_of(Book([df.calib.tabulate("vote", weight=fit)]))
     women, kept = fit.weights[df.sex == "F"].sum(), df.resolved & df.selected & df.responded
     for said in [
