@@ -163,6 +163,14 @@ def with_entries(matrix: Sparse, data: Floats) -> Sparse:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def are_equal(first: Sparse, second: Sparse) -> bool:
+    """Whether they hold the same entries in the same order."""
+    return first.shape == second.shape and all(
+        np.array_equal(getattr(first, name), getattr(second, name))
+        for name in ("indices", "indptr", "data")
+    )
+
+
 def squared_entries(matrix: Sparse) -> Sparse:
     """Not `power`, which sorts in place the indices that the matrix may share with another."""
     return with_entries(matrix, matrix.data**2)

@@ -112,11 +112,14 @@ class Stage:
 
     def covariance(self, totals: Sparse, transposed: Sparse) -> Floats:
         """Of the columns of (psus, columns). Unlike `variance`, it takes squares from squares."""
+        if totals.nnz > np.prod(totals.shape) / 10:
+            dense = totals.toarray()
+            centred = dense - (self.centres @ dense)[self.centre_of_psu]
+            return np.asarray(centred.T @ (self.scale[:, None] * centred))
         means, sums = self.centres @ totals, self.by_centre @ totals
         crossed = (means.T @ (scale_rows(means, self.mass) / 2 - sums)).toarray()
-        return np.asarray(
-            (transposed @ scale_rows(totals, self.scale)).toarray() + crossed + crossed.T
-        )
+        squares = (transposed @ scale_rows(totals, self.scale)).toarray()
+        return np.asarray(squares + crossed + crossed.T)
 
     def variance(self, totals: Sparse) -> Floats:
         """For each column of (psus, columns). A domain lies in few PSUs; the others are counted."""

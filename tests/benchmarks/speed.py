@@ -5,6 +5,7 @@
 Each case runs in a process of its own, so that its peak memory is its own.
 """
 
+import io
 import os
 import sys
 from functools import partial
@@ -256,6 +257,27 @@ def domains():
         )
 
 
+def questionnaire():
+    df, margins = workloads.questionnaire()
+    questions, banner = list(df.filter(regex=r"^q\d")), [own.index.name for own in margins]
+
+    def tables():
+        given = {"weight": df.calib.fit(margins), "letters": True, "interval": "normal"}
+        return [df.calib.tabulate(question, banner, **given) for question in questions]
+
+    def crosstabs():
+        return [pd.crosstab(df[question], df[by]) for question in questions for by in banner]
+
+    show("200 tables with a fit and letters", *in_turn(tables, crosstabs, 3), "1,200 pd.crosstab")
+    book = pdcalib.Book(tables())
+    for name, write in {
+        "HTML": book.to_html,
+        "Excel": lambda: book.to_excel(io.BytesIO()),
+        "Word": lambda: book.to_docx(io.BytesIO()),
+    }.items():
+        show(f"their book in {name}", *in_turn(write, crosstabs, 1), "1,200 pd.crosstab")
+
+
 def tabulate():
     rng, rows = np.random.default_rng(0), 100_000
     questions, banner = [f"q{i}" for i in range(30)], [f"b{i}" for i in range(5)]
@@ -401,6 +423,7 @@ CASES = [
     release,
     domains,
     tabulate,
+    questionnaire,
     rounding,
     imputation,
     growth,

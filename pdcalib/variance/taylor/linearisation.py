@@ -10,7 +10,16 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, connected_components, indicator, scale_rows
+from pdcalib.arrays import (
+    Floats,
+    Ints,
+    Sparse,
+    are_equal,
+    connected_components,
+    indicator,
+    scale_rows,
+    squared_entries,
+)
 from pdcalib.design.stages import Stage
 from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
 from pdcalib.variance.taylor.leverage import kept_shares
@@ -20,6 +29,8 @@ from pdcalib.variance.taylor.reference_surveys import reference_errors
 
 # Up to this many totals and denominators, their products with each other are cheap.
 _FEW_SHARED = 2000
+# Up to this many, the covariances of the figures cost little more than their variances.
+_FEW_FIGURES, _FEW_SUMS = 400, 10_000
 # A difference of squares that is smaller than this share of them has lost too many digits.
 _CANCELLED = 1e-6
 
@@ -128,11 +139,14 @@ class Linearisation:
         variance, left = np.zeros(count), np.arange(count)
         if _worth_expanding(cost.sum(), influence.own.nnz + len(self.weights), count, width):
             expansion = self._expanded(shared, influence.shared)
-            if terms is not None and _worth_pairing(terms[0].own, influence.own, width):
-                figures = self._on_units(terms[0])
-                variance, size = expansion.variance_of_sums(figures.own, figures.loadings, terms[1])
-            else:
+            figures = influence if terms is None else self._on_units(terms[0])
+            if figures.own.shape[1] > _FEW_FIGURES or count > _FEW_SUMS:
                 variance, size = expansion.variance(influence.own, influence.loadings)
+            else:
+                covariance, size = expansion.covariance(figures.own, figures.loadings)
+                variance = covariance.diagonal().copy()
+                if terms is not None:
+                    variance, size = _of_sums(covariance, size, terms[1])
             left = np.flatnonzero(variance < _CANCELLED * size)
         for run in in_batches(cost[left]):
             chosen = indicator(left[run], count).T.tocsr()
@@ -215,23 +229,16 @@ class Linearisation:
 
     def _expanded(self, shared: Sparse, placed: Sparse) -> ExpandedVariance:
         """The last is kept, since the blocks of a table, and many tables, share denominators."""
-        if (kept := self._kept) is None or not _are_equal(kept[0], shared):
+        if (kept := self._kept) is None or not are_equal(kept[0], shared):
             parts = self._draws, self.weights, self.derivatives, self._reference, placed
             self._kept = kept = shared, ExpandedVariance(*parts)
         return kept[1]
 
 
-def _are_equal(first: Sparse, second: Sparse) -> bool:
-    return first.shape == second.shape and all(
-        np.array_equal(getattr(first, name), getattr(second, name))
-        for name in ("indices", "indptr", "data")
-    )
-
-
-def _worth_pairing(terms: Sparse, sums: Sparse, shared: int) -> bool:
-    """Whether to go through the covariances of the terms, as for all pairs of a few figures."""
-    held = max(terms.shape[1], sums.shape[1]) * max(terms.shape[1], shared)
-    return bool(sums.nnz > 2 * terms.nnz and held <= ENTRIES_AT_ONCE)
+def _of_sums(covariance: Floats, size: Floats, sums: Sparse) -> tuple[Floats, Floats]:
+    by_sum = sums.T.tocsr()
+    variance = by_sum.multiply(by_sum @ covariance).sum(axis=1)
+    return np.asarray(variance), squared_entries(by_sum) @ size
 
 
 def _worth_expanding(written_out: float, entries: int, figures: int, shared: int) -> bool:

@@ -15,6 +15,7 @@ from pdcalib.arrays import (
     Floats,
     Ints,
     Sparse,
+    are_equal,
     chained,
     indicator,
     offsets,
@@ -62,6 +63,7 @@ class ExpandedVariance:
             for term in derivatives[position].terms
         ]
         self._weights = weights
+        self._kept: tuple[Sparse, Sparse, tuple[Floats, Floats]] | None = None
         self._steps = _steps_backwards(derivatives, starts, terms, (denominators, of_all))
         self._stages = []
         for draw in draws:
@@ -100,22 +102,22 @@ class ExpandedVariance:
                 )
         return variance, size
 
-    def variance_of_sums(
-        self, own: Sparse, loadings: Sparse, sums: Sparse
-    ) -> tuple[Floats, Floats]:
-        """As `variance`, of `(own - denominators @ loadings) @ sums`, for a few figures."""
-        parts, by_sum = scale_rows(own, self._weights), sums.T.tocsr()
-        coefficients = by_sum @ self._coefficients(own.T.tocsr(), loadings.T.tocsr())
-        variance = np.einsum("ij,ij->i", coefficients @ self._covariance, coefficients)
-        size = np.abs(variance)
+    def covariance(self, own: Sparse, loadings: Sparse) -> tuple[Floats, Floats]:
+        """As `variance`, for a few figures. The last is kept, as their differences may follow."""
+        if (kept := self._kept) and are_equal(kept[0], own) and are_equal(kept[1], loadings):
+            return kept[2]
+        parts = scale_rows(own, self._weights)
+        coefficients = self._coefficients(own.T.tocsr(), loadings.T.tocsr())
+        covariance = coefficients @ self._covariance @ coefficients.T
+        size = np.abs(covariance.diagonal())
         for adder, shared in self._stages:
             totals = adder(parts)
             by_figure = totals.T.tocsr()
-            covariance = shared.stage.covariance(totals, by_figure)
-            variance += np.einsum("ij,ij->i", by_sum @ covariance, by_sum.toarray())
-            variance -= 2 * np.einsum("ij,ij->i", by_sum @ shared.cross(by_figure), coefficients)
-            size += squared_entries(by_sum) @ (squared_entries(by_figure) @ shared.stage.scale)
-        return variance, size
+            crossed = shared.cross(by_figure) @ coefficients.T
+            covariance += shared.stage.covariance(totals, by_figure) - crossed - crossed.T
+            size += squared_entries(by_figure) @ shared.stage.scale
+        self._kept = own, loadings, (covariance, size)
+        return covariance, size
 
     def _coefficients(self, own: Sparse, loadings: Sparse) -> Floats:
         """For some figures, on all the shared variables."""
