@@ -73,7 +73,7 @@ def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats)
                 before = (incidence.counts.T @ base)[span].sum() / len(sums)
                 if not 0.8 * whole <= before <= 1.25 * whole:
                     warn(
-                        f"The totals for {margin.name} sum to {whole}, and so will the weights. "
+                        f"The totals for {margin.name} sum to {whole}, and are taken for counts. "
                         "If they are proportions or percentages, pass them as Shares(...)."
                     )
 

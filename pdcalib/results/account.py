@@ -10,12 +10,13 @@ from uuid import UUID, uuid4
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats
+from pdcalib.arrays import Floats, divide
 from pdcalib.columns.spelling import text
 from pdcalib.diagnosis.statuses import TotalStatus, tally
 from pdcalib.encoding.controls import shares_in_region
 from pdcalib.errors import plural
 from pdcalib.fitting.outcome import Outcome
+from pdcalib.fitting.steps.descriptions import margin_title
 from pdcalib.report.display import say_counts
 from pdcalib.results.controls_table import ControlsTable
 from pdcalib.results.weighting import Weighting
@@ -24,14 +25,13 @@ _MOST_TARGETS = 500
 
 
 class Target(NamedTuple):
-    """`shares` are before, after and as wanted; NaN unless its margin counts everyone."""
+    """`shares` and `numbers` are before, after and as wanted; NaN where they do not apply."""
 
     headings: tuple[str, ...]
     level: str
     status: str
-    shares: tuple[float, float, float]
-    weighted: float
-    target: float
+    shares: list[float]
+    numbers: list[float]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,6 +42,7 @@ class Account:
     story : a paragraph for each step
     steps : as in `Summary`
     targets : by step, unless they are too many to list
+    last : the last calibration, whose targets are under the final weights
     key : the same in all copies
     """
 
@@ -49,6 +50,7 @@ class Account:
     story: list[str]
     steps: pd.DataFrame
     targets: dict[str, list[Target]]
+    last: str
     key: UUID = field(default_factory=uuid4)
 
     @classmethod
@@ -63,11 +65,15 @@ class Account:
                     outcome, "final weights" if last else "weights of this step"
                 )
                 if outcome.encoded.problem.n_controls <= _MOST_TARGETS:
-                    targets[name] = list(_targets(ControlsTable.of(outcome)))
+                    targets[name] = list(_targets(outcome))
             story.append(" ".join(sentences))
         if negative := int((weighting.weights < 0).sum()):
             story.append(f"The weight is negative for {plural(negative, noun)}.")
-        return cls(noun=noun, story=story, steps=weighting.table_from_base(), targets=targets)
+        names = (
+            n for n, step in zip(weighting.names, weighting.steps, strict=True) if step.outcome
+        )
+        steps, last_name = weighting.table_from_base(), ["", *names][-1]
+        return cls(noun=noun, story=story, steps=steps, targets=targets, last=last_name)
 
 
 def _say_misses(outcome: Outcome, weights: str) -> Iterator[str]:
@@ -80,23 +86,39 @@ def _say_misses(outcome: Outcome, weights: str) -> Iterator[str]:
     yield f"The {weights} meet {share if met == count else f'{met:,} of {targets}'}."
     if controls.within.any():
         yield "Some had only to be met within a range."
+    if free := [margin.name for margin in controls.margins if margin.missing == "free"]:
+        yield f"The targets for {', '.join(free)} are shares of those who answered."
     if soft:
         yield f"They only approach {plural(soft, 'target')} with a standard error."
     if counts:
         yield f"They miss {plural(sum(counts.values()), 'target')}: {say_counts(counts)}."
 
 
-def _targets(table: ControlsTable) -> Iterator[Target]:
-    figures = np.array([table.before, table.after, table.target])
-    shares: Floats = np.full(figures.shape, np.nan)
-    for margin, span in table.controls.spans():
+def _targets(outcome: Outcome) -> Iterator[Target]:
+    table = ControlsTable.of(outcome)
+    controls, encoded = table.controls, outcome.encoded
+    numbers = np.array([table.before, table.after, table.target])
+    shares: Floats = np.full(numbers.shape, np.nan)
+    before = controls.multipliers(encoded.incidence, encoded.problem.base)
+    after = controls.multipliers(outcome.incidence, outcome.cell_weights)
+    for margin, span in controls.spans():
         if margin.is_count and margin.variables and not margin.partial:
-            shares[:, span] = [shares_in_region(margin, own[span]) for own in figures]
-    frame = table.frame()
+            shares[:, span] = [shares_in_region(margin, own[span]) for own in numbers]
+        elif margin.kind == "share" and margin.basis == "ratio":
+            shares[:, span] = divide(numbers, np.array([before, after, after]))[:, span]
+        if margin.missing == "free":
+            # Its blanks are spread over the classes, so the other figures are in no table.
+            shares[0, span] = numbers[:, span] = np.nan
+    frame, listed = table.frame(), table.listed
     areas = frame.iloc[:, : frame.columns.get_loc("margin")]
-    rows = zip(frame.iloc[:, areas.shape[1] :].itertuples(), shares.T[table.listed], strict=True)
-    for place, (row, own) in enumerate(rows):
+    for place, control in enumerate(np.flatnonzero(listed)):
         known = areas.iloc[place].dropna().items() if areas.shape[1] else ()
         area = ", ".join(f"{text(name)}: {text(label)}" for name, label in known)
-        headings = tuple(filter(None, [row.margin, area]))
-        yield Target(headings, row.level, row.status, tuple(own), row.after, row.target)
+        title = margin_title(controls.margins[controls.margin_of[control]])
+        yield Target(
+            tuple(filter(None, [title, area])),
+            frame["level"].iloc[place],
+            frame["status"].iloc[place],
+            shares[:, control].tolist(),
+            numbers[:, control].tolist(),
+        )

@@ -8,9 +8,9 @@ from typing import Literal
 
 import numpy as np
 
-from pdcalib.arrays import Floats, Ints
+from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.estimation.significance.contrasts import check_pair_count, differences
-from pdcalib.tabulation.axes import MISSING, Axis, Classes, Part
+from pdcalib.tabulation.axes import MISSING, Axis, Classes, Part, Variable
 from pdcalib.tabulation.cell_estimates import Block, Tabulation
 
 Against = Literal["each", "rest", "previous"]
@@ -45,7 +45,7 @@ class Comparisons:
                 if against != "rest":
                     pairs.append(start + _pairs_among(labels, against))
                     columns += range(start, start + part.size)
-                elif _are_rest_to_each_other(part):
+                elif _are_rest_to_each_other(variable, part):
                     columns += [start, start + 1]
                 elif not variable.is_everyone:
                     columns += np.repeat(start + np.arange(part.size), 2).tolist()
@@ -90,17 +90,27 @@ class Comparisons:
         self._found.append((first, second, family, found.estimate, found.p))
 
 
-def _are_rest_to_each_other(part: Classes) -> bool:
+def _are_rest_to_each_other(variable: Variable, part: Classes) -> bool:
     """That is one test, and not two."""
-    return part.size == 2 and bool((part.of_row >= 0).all())
+    return part.size == 2 and not ((part.of_row < 0) & _base(variable)).any()
+
+
+def _base(variable: Variable) -> Bools | bool:
+    return True if variable.answered is None else variable.answered
 
 
 def _with_the_rest(banner: Axis) -> Iterator[Part]:
     start = 0
     for variable, part, _ in banner.parts():
-        count = 1 if _are_rest_to_each_other(part) else 0 if variable.is_everyone else part.size
+        count = (
+            1
+            if _are_rest_to_each_other(variable, part)
+            else 0
+            if variable.is_everyone
+            else part.size
+        )
         for own in range(count):
-            inside = Classes(np.where(part.of_row == own, 0, 1), 2)
+            inside = Classes(np.where(_base(variable), part.of_row != own, -1), 2)
             yield variable, inside, slice(start, start := start + 2)
 
 

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pdcalib.arrays import Floats
-from pdcalib.errors import plural
-from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEstimator
+from pdcalib.estimation.variance_estimators import ReplicateVariance
 from pdcalib.results.account import Account
 from pdcalib.results.calibration import Calibration, account_of
 from pdcalib.tabulation.arguments import TabulateArguments
+from pdcalib.tabulation.axes import Axis
 from pdcalib.tabulation.cell_estimates import Tabulation
 
 _REPLICATES = {
@@ -33,7 +33,7 @@ class Provenance:
     weighted : whether the cases have weights that are not all 1
     errors : how the margins of error were found
     confidential : whether exact counts would undo the table's rounding
-    columns, cases, effective : for each column of the banner; the last is Kish's size
+    columns, cases, effective : for each group that shares are of; the last is Kish's size
     """
 
     account: Account | None
@@ -50,6 +50,9 @@ class Provenance:
 
     @classmethod
     def of(cls, table: Tabulation, given: TabulateArguments) -> Provenance:
+        if given.normalize == "index":
+            rows = [own for own in table.side.variables if not own.is_everyone]
+            table = replace(table, banner=Axis([table.banner.variables[0], *rows]))
         fit, bases = given.weight, table.column_sizes()
         return cls(
             account=account_of(fit) if isinstance(fit, Calibration) else None,
@@ -90,20 +93,18 @@ def _say_errors(table: Tabulation, given: TabulateArguments) -> str:
         )
         said = (
             f"The tables' margins of error come from Taylor linearisation, which {weighting}. "
-            + _say_design(estimator)
+            + _say_design(table)
         )
     return said + f" They combine {draws} draws of the weights by Rubin's rules." * (draws > 1)
 
 
-def _say_design(estimator: VarianceEstimator) -> str:
+def _say_design(table: Tabulation) -> str:
+    """No counts are given, as the table may be of a part of the sample."""
+    estimator = table.variance_estimators[0]
     assert estimator.clusters is not None
-    psus, strata = (
-        np.bincount(own + 1)[1:] for own in (estimator.clusters.psu, estimator.clusters.stratum)
+    drawn = "in clusters" if _is_clustered(table) else "one by one"
+    strata = " within strata" * bool(
+        np.count_nonzero(np.bincount(estimator.clusters.stratum + 1)[1:]) > 1
     )
-    drawn = "one by one"
-    if psus.max(initial=0) > 1:
-        drawn = f"in {plural(int(np.count_nonzero(psus)), 'cluster')}"
-    if (count := np.count_nonzero(strata)) > 1:
-        drawn += f" within {count:,} strata"
     finite = ", from a finite population" * estimator.finite
-    return f"It assumes that the cases were drawn at random, {drawn}{finite}."
+    return f"It assumes that the cases were drawn at random, {drawn}{strata}{finite}."

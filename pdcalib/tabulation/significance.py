@@ -76,7 +76,7 @@ def explain_letters(
     )
     if against != "each":
         before = "the row above it" if of_rows else "the column to its left"
-        other = "the rest of the sample" if against == "rest" else before
+        other = "the other cases under its heading" if against == "rest" else before
         meaning = f"{ABOVE} and {BELOW} mark a figure significantly above or below {other}"
     rule = f"{correction.title()}'s correction for the pairs within each {line} and heading"
     if correction == "none":

@@ -38,14 +38,17 @@ def test_each_wave_has_its_own_targets_and_margins_of_error():
     tables = [
         df.calib.tabulate("vote", "sex", weight=fit) for df, fit in zip(waves, fits, strict=True)
     ]
-    again = waves[0].calib.tabulate("sex", "vote", weight=fits[0], normalize="index")
+    again = waves[0].calib.tabulate("vote", "age", weight=fits[0], normalize="index")
     book = Book([*tables, pickle.loads(pickle.dumps(again))])
     _, *sections = re.split("Weighting of (?:tables 1, 3|table 2) ", methods_of(book))
     for df, fit, text in zip(waves, fits, sections, strict=True):
         weights, women = fit.weights, df.sex == "F"
         assert "by raking to targets for sex and age." in text
         assert "factors were kept between 0.1 and 9. The final weights meet all 4 targets." in text
-        assert f"F {df.d[women].sum() / df.d.sum():.1%} 52.0% 52.0% 520 520" in text
+        assert (
+            f"F {df.d[women].sum() / df.d.sum():.1%} 52.0% 52.0% {df.d[women].sum():.0f} 520 520"
+            in text
+        )
         assert f"All {kish(weights)} sex F {kish(weights[women])} M {kish(weights[~women])}" in text
     assert f"vote a {kish(fits[0].weights[waves[0].vote == 'a'])}" in sections[0]
     assert "vote a" not in sections[1]
@@ -63,6 +66,7 @@ def test_the_steps_are_told_and_missed_targets_are_not_hidden():
     fit = df.calib.fit(weight="d", steps=steps, design=pdcalib.SampleDesign(psu="psu"))
     text = methods_of(Book([df.calib.tabulate("vote", weight=fit)]))
     women, kept = fit.weights[df.sex == "F"].sum(), df.resolved & df.selected & df.responded
+    before = fit.step_weights.nonresponse[df.sex == "F"].sum()
     for said in [
         "weight of the others, within each class of age.",
         "divided by its chances of selection",
@@ -73,9 +77,9 @@ def test_the_steps_are_told_and_missed_targets_are_not_hidden():
         "trimmed to lie at or below 5,",
         f"Base weights 400 {df.d.sum():.0f}",
         f"Trim {kept.sum()} 1,000",
-        f"{women / 1000:.1%} 52.0% {women:.0f} 520",
+        f"{women / 1000:.1%} 52.0% {before:.0f} {women:.0f} 520",
         "F (trimmed)",
-        "in 100 clusters",
+        "at random, in clusters.",
         "The sample is clustered",
     ]:
         assert said in text
@@ -93,11 +97,33 @@ def test_parts_of_the_sample_and_other_weights_are_told_apart():
         df.calib.tabulate("vote"),
     ]
     text = methods_of(Book(tables))
-    assert re.search(r"age: young F \S+ 52.0% 52.0% 1,040 1,040", text)
+    assert re.search(r"age: young F \S+ 52.0% 52.0% \S+ 1,040 1,040", text)
     assert "30 bootstrap replicates, each of which was weighted in the same steps" in text
     assert f"All {kish(fit.weights[old])}" in text.split("Margins of error of table 2")[1]
     assert "table 3 The tables use weights that were made beforehand." in text
     assert "table 4 The tables are not weighted." in text
+
+
+def test_shares_of_households_and_of_those_who_answered_are_given_as_shares():
+    df = wave(6).assign(
+        own=lambda df: df.psu % 3 > 0, age=lambda df: df.age.mask(df.index % 5 == 0)
+    )
+    tenure = pdcalib.Shares({"own": {True: 0.6, False: 0.4}})
+    margins = [SEX, pdcalib.Shares(AGE, normalize=True, missing="free")]
+    fit = df.calib.fit(margins, household="psu", household_totals=tenure)
+    text = methods_of(Book([df.calib.tabulate("vote", weight=fit)]))
+    assert f"True {df.own.mean():.1%} 60.0% 60.0%" in text
+    assert "old \N{EN DASH} 30.0% 30.0% \N{EN DASH}" in text
+    assert "The targets for age are shares of those who answered." in text
+
+
+def test_each_margin_is_told_with_its_own_areas():
+    df = wave(7)
+    steps = [Nonresponse("responded", among="resolved")]
+    fit = df.calib.fit([AGE, SEX], by="sex", steps=steps)
+    text = methods_of(Book([df.calib.tabulate("vote", weight=fit)]))
+    assert "targets for age and the number of cases within each sex." in text
+    assert "Cases that are not marked as resolved kept their weight." in text
 
 
 def test_the_methods_do_not_undo_the_rounding_of_a_census():

@@ -139,3 +139,16 @@ def test_stacking_changes_no_figure_of_a_fit(normalize, replicated, monkeypatch)
 def test_refusals(side, given, message):
     with pytest.raises(InputError, match=message):
         poll(0).calib.tabulate(side, "sex", **given)
+
+
+@pytest.mark.parametrize("normalize", ["columns", "index"])
+def test_the_rest_is_of_those_who_were_asked(normalize):
+    df, given = (
+        poll(4),
+        {"letters": "none", "against": "rest", "level": 0.5, "normalize": normalize},
+    )
+    df["tea"] |= ~df.asked | ((df.vote == "a") & df.gin)
+    axes = [Question("vote", where="asked"), "tea"][:: 1 if normalize == "index" else -1]
+    whole, part = (own.calib.tabulate(*axes, **given).letters for own in (df, df[df.asked]))
+    pd.testing.assert_frame_equal(whole, part)
+    assert {"▲", "▼"} <= set(whole.to_numpy().ravel())

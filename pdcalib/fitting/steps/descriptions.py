@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from math import inf
 
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
 from pdcalib.columns.spelling import text
+from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import number
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
@@ -40,6 +41,13 @@ def describe_step(step: Eligibility | Nonresponse | Subsample | Trim, incoming: 
             return "The weights of a subsample were divided by its chances of selection."
         strata = _within(reader, [*areas, *reader.listed(step.strata)])
         return f"A subsample took over the weight of those who were not selected{strata}."
+    if step.among is None:
+        return _nonresponse(step, reader, areas)
+    others = f"Cases that are not marked as {_crossed(reader, step.among)} kept their weight."
+    return f"{_nonresponse(step, reader, areas)} {others}"
+
+
+def _nonresponse(step: Nonresponse, reader: Reader, areas: list[Hashable]) -> str:
     if step.predictors is None:
         cells = _within(reader, [*areas, *reader.listed(step.cells)])
         return f"Respondents took over the weight of nonrespondents{cells}."
@@ -61,13 +69,24 @@ def describe_calibration(options: Options, outcome: Outcome) -> str:
     method = _METHODS[options.method.distance.name]
     if options.covariance is not None:
         method = "generalised least squares"
-    margins = _listed(dict.fromkeys(margin.name for margin in controls.margins))
-    areas = " by ".join(map(text, controls.areas.names))
-    said = f"The weights were adjusted by {method} to targets for {margins}"
-    said += f", within each {areas}." if areas else "."
+    margins = dict.fromkeys(
+        margin_title(own) + (f" within each {areas}" if (areas := _areas(own)) else "")
+        for own in controls.margins
+    )
+    said = f"The weights were adjusted by {method} to targets for {_listed(margins)}."
     if outcome.encoded.units.households is not None:
         said += " All members of a household have one weight."
     return " ".join([said, *_limits(options)])
+
+
+def margin_title(margin: BoundMargin) -> str:
+    if margin.is_count and not margin.variables:
+        return f"the number of {'cases' if margin.counts == 'rows' else margin.counts}"
+    return margin.name
+
+
+def _areas(margin: BoundMargin) -> str:
+    return " by ".join(map(text, margin.regions.names))
 
 
 def _limits(options: Options) -> Iterator[str]:

@@ -37,10 +37,10 @@ def apply_trim(step: Trim, incoming: Incoming) -> tuple[AppliedStep, Replicator]
             "The limits are weights, not multiples of their mean; widen them."
         )
     counts = np.bincount(found.state, minlength=3)
-    remark = (
-        f"Raised {plural(int(counts[_LOW]), 'weight')} to the lower limit, and cut "
-        f"{counts[_HIGH]:,} to the upper one."
-    )
+    low, high = (plural(int(counts[end]), "weight") for end in (_LOW, _HIGH))
+    remark = f"Raised {low} to the lower limit, and cut {counts[_HIGH]:,} to the upper one."
+    if not counts[_LOW]:
+        remark = f"Cut {high} to the upper limit."
     applied = AppliedStep(
         name="trim",
         before=incoming.weights,

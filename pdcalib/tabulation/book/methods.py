@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
-from itertools import groupby
-from math import nan, sqrt
+from itertools import groupby, product
+from math import isnan, nan, sqrt
 from statistics import NormalDist
 
 import numpy as np
@@ -70,7 +70,9 @@ def _say_weighting(tables: _Numbered) -> Iterator[str | Printout]:
     yield from account.story
     yield _steps(account)
     for name, targets in account.targets.items():
-        yield _targets(f"Targets of the {name}" if len(account.targets) > 1 else "Targets", targets)
+        after = "the final weights" if name == account.last else "those that it gave"
+        subtitle = f"Under the weights before the {name}, and under {after}"
+        yield _targets(f"Targets of the {name}", subtitle, targets)
 
 
 def _printout(
@@ -101,21 +103,22 @@ def _steps(account: Account) -> Printout:
     return _printout("Steps", "The weights after each step", [(c,) for c in columns], lines, [note])
 
 
-def _targets(title: str, targets: list[Target]) -> Printout:
+def _targets(title: str, subtitle: str, targets: list[Target]) -> Printout:
     lines, above = list[Line](), tuple[str, ...]()
     for _, run in groupby(targets, lambda target: target.headings[0]):
         of_margin = list(run)
-        amounts = _amounts([target.target for target in of_margin])
+        amounts = _amounts(
+            [own for target in of_margin for own in target.numbers[2:] if not isnan(own)]
+        )
         for target in of_margin:
             lines += headings_between(above, above := target.headings)
             cells = [Cell(share, _PERCENT) for share in target.shares]
-            cells += [Cell(target.weighted, amounts), Cell(target.target, amounts)]
+            cells += [Cell(own, amounts) for own in target.numbers]
             label = ALL if target.level == "all" else target.level.replace("<missing>", MISSING)
             status = f" ({target.status})" * (target.status != "met")
             lines.append(Line("figures", label + status, len(above), cells))
-    columns = [("Share", own) for own in ("Before", "Weighted", "Target")]
-    columns += [("Number", "Weighted"), ("Number", "Target")]
-    return _printout(title, "The sample before and after weighting", [*columns], lines, [])
+    columns = product(["Share", "Total or mean"], ["Before", "Weighted", "Target"])
+    return _printout(title, subtitle, [*columns], lines, [])
 
 
 def _say_samples(tables: _Numbered) -> Iterator[str | Printout]:
@@ -147,7 +150,7 @@ def _margins(title: str, tables: _Numbered) -> Printout:
         lines.append(Line("figures", path[-1], len(above), cells))
     columns = [f"{first.noun.title()}s", "Effective size", "Design effect", "Margin of error"]
     subtitle = (
-        f"For a share of 50% of {plural(int(first.cases[0]), first.noun)}, or of one column, in "
+        f"For a share of 50% of {plural(int(first.cases[0]), first.noun)}, or of one group, in "
         f"percentage points at the {100 * first.level:g}% level"
     )
     notes = [

@@ -94,7 +94,9 @@ def base_text(question: AnyQuestion, *, blanks: bool) -> str:
     """`blanks` says that some who pass the filter have left the base."""
     if question.base is not None:
         return str(question.base) + ", if they answered" * blanks
-    return "Those who answered" if blanks else "Those who were asked" * (question.where is not None)
+    if question.where is None:
+        return "Those who answered" * blanks
+    return "Those who were asked" + " and answered" * blanks
 
 
 def places(wanted: object, labels: Sequence[Hashable], subject: str) -> Ints:

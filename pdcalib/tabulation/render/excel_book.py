@@ -10,7 +10,7 @@ from pdcalib.tabulation.render.model import CONTENTS, METHODS, Printout, Section
 from pdcalib.tabulation.render.workbook import Sheets
 
 # In characters.
-_CONTENTS_WIDTHS, _METHODS_WIDTHS = [12.0, 85.0], [34.0, *[13.0] * 5]
+_CONTENTS_WIDTHS, _METHODS_WIDTHS = [12.0, 85.0], [34.0, *[12.0] * 6]
 
 
 def write_book(sheets: Sheets, book: Volume) -> None:
