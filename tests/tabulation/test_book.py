@@ -46,7 +46,7 @@ def test_each_wave_has_its_own_targets_and_margins_of_error():
         assert "by raking to targets for sex and age." in text
         assert "factors were kept between 0.1 and 9. The final weights meet all 4 targets." in text
         assert (
-            f"F {df.d[women].sum() / df.d.sum():.1%} 52.0% 52.0% {df.d[women].sum():.0f} 520 520"
+            f"F {df.d[women].sum() / df.d.sum():.1%} 52.0% 52.0% {df.d[women].sum():,.0f} 520 520"
             in text
         )
         assert f"All {kish(weights)} sex F {kish(weights[women])} M {kish(weights[~women])}" in text
