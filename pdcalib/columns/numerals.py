@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from numbers import Real
 
 import numpy as np
@@ -19,25 +20,35 @@ from pdcalib.errors import InputError, failure_cases, number, plural, some
 # Up to this many distinct whole numbers may be codes for classes.
 MAX_CLASS_CODES = 20
 NOT_NUMERIC = "is not numeric"
-_SPACERS = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_SPACERS = re.compile(r"[ '\u2019\u00a0\u202f\u2009](?<=\d.)(?=\d{3}(?!\d))")
 
 
 @dataclass(frozen=True)
-class _Convention:
+class Convention:
     thousands: str
     decimal: str
 
-    def read(self, numeral: str) -> float | None:
+    @cached_property
+    def _numeral(self) -> re.Pattern[str]:
         group, point = re.escape(self.thousands), re.escape(self.decimal)
         whole = rf"(?:[1-9]\d{{0,2}}(?:{group}\d{{3}})+|\d+)"
-        if not re.fullmatch(
-            rf"[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?", numeral
-        ):
-            return None
-        return float(numeral.replace(self.thousands, "").replace(self.decimal, "."))
+        return re.compile(rf"[+-]?(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][+-]?\d+)?")
+
+    def _in_python(self, numerals: str) -> str:
+        return numerals.replace(self.thousands, "").replace(self.decimal, ".")
+
+    def read(self, numeral: str) -> float | None:
+        return float(self._in_python(numeral)) if self._numeral.fullmatch(numeral) else None
+
+    def read_lines(self, lines: str) -> Floats:
+        """A number for each line, or NaN. It is many times quicker than `read` for each."""
+        if not lines.replace("\n", "").isdecimal():
+            lines = _SPACERS.sub("", lines.replace("\u2212", "-"))
+            lines = re.sub(rf"(?m)^(?!{self._numeral.pattern}$).*", "nan", lines)
+        return np.array(self._in_python(lines).split("\n"), float)
 
 
-_CONVENTIONS = _Convention(",", "."), _Convention(".", ",")
+CONVENTIONS = Convention(",", "."), Convention(".", ",")
 
 
 def is_numeric(values: pd.Series) -> bool:
@@ -55,7 +66,7 @@ def _bare(cell: object) -> str:
 
 def is_numeral(cell: object) -> bool:
     """Whether some convention reads it as a number."""
-    return any(c.read(_bare(cell).removesuffix("%").rstrip()) is not None for c in _CONVENTIONS)
+    return any(c.read(_bare(cell).removesuffix("%").rstrip()) is not None for c in CONVENTIONS)
 
 
 def telling_cells(values: pd.Series) -> list[object]:
@@ -63,7 +74,7 @@ def telling_cells(values: pd.Series) -> list[object]:
     sorts: dict[object, object] = {}
     for cell in [] if is_numeric(values) else values.dropna().unique():
         numeral = _bare(cell)
-        first, second = (c.read(numeral.removesuffix("%").rstrip()) for c in _CONVENTIONS)
+        first, second = (c.read(numeral.removesuffix("%").rstrip()) for c in CONVENTIONS)
         if first is not None or second is not None:
             sort = first is None, second is None, first == second, numeral.endswith("%")
             sorts.setdefault(sort if isinstance(cell, str) else None, cell)
@@ -95,7 +106,7 @@ def read_numbers(
             numerals[position] = _bare(cell)
     percents = [numeral.endswith("%") for numeral in numerals.values()]
     numerals = {at: numeral.removesuffix("%").rstrip() for at, numeral in numerals.items()}
-    readings = [[c.read(numeral) for numeral in numerals.values()] for c in _CONVENTIONS]
+    readings = [[c.read(numeral) for numeral in numerals.values()] for c in CONVENTIONS]
     unread = [at for at, *read in zip(numerals, *readings, strict=True) if read == [None, None]]
     whole = [reading for reading in readings if None not in reading]
     blamed, fault = unread, ""

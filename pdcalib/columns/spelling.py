@@ -21,6 +21,8 @@ _LOOKALIKES = {0x2010: "-", 0x2013: "-", 0x2014: "-", 0x2212: "-", 0x2019: "'", 
 
 def plain(label: object) -> Hashable:
     """What is left of a label once its type, case, spacing and padding are set aside."""
+    if type(label) is str and label.isdecimal() and len(label) < 100:
+        return int(label)
     if isinstance(label, bool | np.bool_ | int | np.integer):
         return int(label)
     if isinstance(label, float | np.floating):
