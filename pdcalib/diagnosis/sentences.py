@@ -96,6 +96,11 @@ def _empty_class(failure: Failure) -> str:
         else f"must be {target}"
     )
     more = f" So it is with {plural(len(empty) - 1, 'more total')}." if len(empty) > 1 else ""
+    if why == "the data have none" and margin.variables and not margin.regions.names:
+        more += (
+            " If they are not of the survey's population, drop them from every margin, or a remedy "
+            "will give their weight to the others."
+        )
     return f"{_name(failure, empty[0])} {needs}, but {why}.{more}"
 
 

@@ -24,7 +24,8 @@ def uncovered(
     reader: Reader, stated: StatedMargin, margin: BoundMargin, rows: Bools, *, room: bool
 ) -> list[Breach]:
     """Why these rows have no total. `room` says that `partial=True` would leave them a weight."""
-    partial = ", or pass partial=True to leave them free" * room
+    kind = "Means" if margin.kind == "mean" else "Factors" if margin.kind == "factor" else "Totals"
+    partial = f", or leave them free with {kind}(..., partial=True)" * room
     listed, found = stated.table.codes, []
     unexplained = rows.copy()
     for name, codes in listed.items():
@@ -45,7 +46,12 @@ def uncovered(
             found.append(Breach(series, unlisted, NO_TOTAL, message))
     if unexplained.any():
         message = _unlisted_combinations(reader, list(listed), margin, unexplained)
-        message += f" Add them{partial}."
+        for name, codes in listed.items():
+            vocabulary = reader.vocabulary(name)
+            if len(spare := vocabulary.labels[np.unique(codes[codes >= vocabulary.in_data])]):
+                labels = some(map(quoted, spare), len(spare))
+                message += f" It lists {labels} for {quoted(name)}, which the data lack."
+        message += f" Add the totals{partial}."
         found += [Breach(reader.series(n, ""), unexplained, NO_TOTAL, message) for n in listed]
     return found
 
@@ -91,7 +97,10 @@ def _if_missing(stated: StatedMargin) -> str:
             "To let them keep their share of the weight, give Shares(counts, normalize=True, "
             f'missing="keep") and the overall count, {listing}.'
         )
-    return f"Pass partial=True to leave those rows free, {listing}."
+    return (
+        "Give the margin partial=True, as in Totals(..., partial=True), to leave those rows free, "
+        f"{listing}."
+    )
 
 
 def _unlisted_combinations(
