@@ -1,0 +1,198 @@
+"""What a refusal shows of a file, and the call that it suggests. Nothing here decides a total."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pdcalib.columns.numerals import is_numeral
+from pdcalib.columns.spelling import plain, quoted
+from pdcalib.errors import InputError, some
+from pdcalib.margins.files.bands import read_bands
+from pdcalib.margins.files.clues import Clues
+from pdcalib.margins.files.grids import Grid, filled, letters
+from pdcalib.margins.files.places import shown
+
+# How much of a file is looked at, and how much is shown.
+_ROWS, _COLUMNS, _SHEETS, _TOP = 3000, 40, 12, 40
+_LINES_SHOWN, _NUMERIC_SHOWN, _LONGEST = 10, 2, 70
+
+
+class LayoutError(InputError):
+    """The table was not found as expected, so the message is to show what the file holds."""
+
+
+class RepeatError(LayoutError):
+    """Where the layout was stated, its own message says enough."""
+
+
+def _row_of_headings(grid: Grid) -> int:
+    counts = filled(grid.cells[:_TOP]).sum(axis=1)
+    return int(np.argmax(counts >= min(counts.max(), max(0.55 * counts.max(), 2))))
+
+
+def heading_of(grid: Grid, column: int) -> Any:
+    return grid.cells[_row_of_headings(grid), column]
+
+
+def name_column(grid: Grid, column: int) -> str:
+    """As an option would name it."""
+    row = _row_of_headings(grid)
+    heading, above = grid.cells[row, column], grid.cells[: row + 1].ravel().tolist()
+    unique = heading is not None and above.count(heading) == 1
+    return shown(heading) if unique else f'"column {letters(column)}"'
+
+
+@dataclass(frozen=True)
+class _Line:
+    """A row, a column or the sheets, with its distinct cells."""
+
+    title: str
+    spec: str
+    cells: list[Any]
+
+    def __str__(self) -> str:
+        most = 16 if self.title.startswith("row") and len(self.text) < 200 else 6
+        first = self.cells if len(self.cells) <= most else self.cells[: most - 2]
+        cells = [*map(_cut, first), *(["...", _cut(self.cells[-1])] if self.cells[most:] else [])]
+        return f"  {self.title}: {', '.join(cells)}"
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Codes and years are few, or run on."""
+        numbers = [
+            own for own in self.cells[:50] if re.match(r"-?\d[\d,. ]*( \w{1,3})?$", str(own))
+        ]
+        large = sum(len(str(own)) > 4 or not isinstance(plain(own), int) for own in numbers)
+        return len(numbers) > min(len(self.cells), 50) / 2 and (large > 1 or len(self.cells) > 200)
+
+    @cached_property
+    def keys(self) -> set[Hashable]:
+        return set(map(plain, self.cells))
+
+    @cached_property
+    def text(self) -> str:
+        return "\n".join(own for own in self.keys if isinstance(own, str))
+
+    @cached_property
+    def ranges(self) -> int:
+        """Bare numbers count only if they run on from 0, as single years do."""
+        years = next(own for own in range(len(self.keys) + 1) if own not in self.keys)
+        return _count_ranges(self.text.split("\n")[:300]) + years * (years > 15)
+
+    @cached_property
+    def inner_ranges(self) -> int:
+        """Within headings such as "Total!!Male!!5 to 9 years"."""
+        parts = {own.strip() for own in re.split(r"[!;:|\n]+", self.text[:30_000])}
+        return _count_ranges(parts) + 16 * ({*map(str, range(16))} <= parts)
+
+
+def _count_ranges(labels: Iterable[str]) -> int:
+    return sum(map(bool, read_bands([own for own in labels if not is_numeral(own)])))
+
+
+def _cut(cell: Any) -> str:
+    return own if len(own := shown(cell)) <= _LONGEST else own[:_LONGEST] + "..."
+
+
+def _distinct(cells: Any) -> list[Any]:
+    return [cell for cell in dict.fromkeys(cells.tolist()) if cell is not None]
+
+
+def _lines(grid: Grid) -> tuple[list[_Line], list[_Line]]:
+    """The first rows that are no titles, and the columns."""
+    cells, head = grid.cells[:_ROWS], _row_of_headings(grid)
+    wide = np.flatnonzero(filled(cells[: head + 2, 1:]).any(axis=1))[-5:]
+    rows = [_Line(f"row {n + 1}", f'"row {n + 1}"', _distinct(cells[n, :_ROWS])) for n in wide]
+    columns = []
+    for n in range(min(cells.shape[1], _COLUMNS)):
+        heading = "" if cells[head, n] is None else f", headed {_cut(cells[head, n])}"
+        below = _distinct(cells[head + 1 :, n])
+        columns.append(_Line(f"column {letters(n)}{heading}", name_column(grid, n), below))
+    return [own for own in rows if not own.is_numeric], [own for own in columns if own.cells]
+
+
+@dataclass(frozen=True, order=True)
+class _Sighting:
+    """Where a variable of the frame seems to be, and the option that it would need."""
+
+    strength: tuple[float, float]
+    spec: str
+    needs: str
+
+
+def _sightings(name: Hashable, lines: list[_Line], clues: Clues) -> Iterator[_Sighting]:
+    labels = clues.labels(name)
+    words = [own for own in labels if isinstance(own, str) and len(own) > 1][:30]
+    banded = 1 < len(labels) < 200 and any(not isinstance(own, int) for own in labels)
+    banded = banded and sum(map(bool, read_bands(clues.written(name)))) > len(labels) / 2
+    for line in lines:
+        shared = len(line.keys & labels) / len(labels)
+        if banded and line.ranges > 1:
+            yield _Sighting((1, line.ranges), line.spec, "" if shared == 1 else "bands")
+        elif banded and line.inner_ranges > 1:
+            yield _Sighting((0.9, line.inner_ranges), line.spec, "bands and labels")
+        elif shared >= 0.5 and (words or all(isinstance(own, str) for own in labels)):
+            yield _Sighting((shared, 1), line.spec, "")
+        elif clues.name(line.spec.strip("'")) == name:
+            yield _Sighting((0.4, 0), line.spec, "" if shared else "labels")
+        elif words and all(re.search(rf"\b{re.escape(own)}s?\b", line.text) for own in words):
+            yield _Sighting((0.45, len(line.cells)), line.spec, "labels")
+
+
+def taught(error: LayoutError, grids: list[Grid], clues: Clues, *, stated: bool) -> InputError:
+    """With what was found. Unless the layout was `stated`, also with a call to try."""
+    if stated and isinstance(error, RepeatError):
+        return InputError(str(error))
+    sheets = [grid.sheet for grid in grids if grid.sheet is not None]
+    names = [name for name in clues.class_names[:_COLUMNS] if clues.labels(name)]
+    looks = []
+    for grid in grids[:_SHEETS]:
+        rows, columns = _lines(grid)
+        lines = [*rows, *columns, *[_Line("", '"sheet"', list(sheets))] * (len(sheets) > 1)]
+        seen = {name: max(_sightings(name, lines, clues), default=None) for name in names}
+        looks.append((grid, rows, columns, {name: own for name, own in seen.items() if own}))
+    grid, rows, columns, found = max(looks, key=lambda own: len(own[3]))
+    specs = {own.spec for own in found.values()}
+    amounts = [own for own in columns if own.is_numeric and own.spec not in specs]
+    telling = [own for own in columns if own not in amounts[_NUMERIC_SHOWN:]]
+    telling.sort(key=lambda own: (own.spec not in specs, len(own.cells) == 1))
+    parts = [str(error)]
+    if len(sheets) > 1:
+        parts.append(
+            f"The workbook has the sheets {some(map(quoted, sheets), len(sheets), _SHEETS)}."
+        )
+    parts.append("The file has:" if grid.sheet is None else f"The sheet {grid.sheet!r} has:")
+    parts += map(str, [*rows, *(own for own in columns if own in telling[:_LINES_SHOWN])])
+    if not stated:
+        parts += _call(
+            found, clues, grid.sheet if len(sheets) > 1 and '"sheet"' not in specs else None
+        )
+    return InputError("\n".join(parts), failure_cases=error.failure_cases)
+
+
+def _call(found: dict[Hashable, _Sighting], clues: Clues, sheet: str | None) -> Iterator[str]:
+    places = {name: own.spec for name, own in found.items()} or {clues.names[0]: "..."}
+    options = [f"sheet_name={sheet!r}"] * (sheet is not None)
+    options.append(f"classes={{{', '.join(f'{quoted(n)}: {own}' for n, own in places.items())}}}")
+    bands = [name for name, own in found.items() if "bands" in own.needs]
+    options += [f"bands={bands if bands[1:] else bands[0]!r}"] if bands else []
+    yield (
+        'Say where each variable stands: under a heading, or in "column B", "row 8" or "sheet". Try'
+    )
+    yield f"  read_totals(file, {', '.join(options)}, drop_others=True)"
+    yield (
+        "Add values= for the heading of the totals, and where= to keep only some rows, such as a "
+        "year."
+    )
+    unseen = [own for own in clues.class_names if own not in places and not clues.is_amount(own)]
+    if unseen and found:
+        names = some(map(quoted, unseen), len(unseen))
+        yield f"If the file has {names} in other words, add that to classes= and labels=."
+    if respelt := [quoted(name) for name, own in found.items() if "labels" in own.needs]:
+        yield f"The file spells {' and '.join(respelt)} otherwise than the frame, so add labels=."

@@ -1,0 +1,95 @@
+"""The arguments of `read_totals`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from math import inf
+from typing import Any, TypeAlias, get_args
+
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.margins.files.workbooks import SheetNames
+from pdcalib.margins.kinds import Missing
+
+Relabelling: TypeAlias = Mapping[Any, Any] | str | re.Pattern[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileArguments:
+    classes: Mapping[Any, Hashable] | None
+    values: Hashable
+    where: Mapping[Any, Any] | None
+    labels: Mapping[Any, Relabelling] | None
+    bands: Hashable | Sequence[Hashable]
+    drop_others: bool | None
+    scale: float
+    flags: bool
+    sheet_name: SheetNames
+    columns: Hashable | Sequence[Hashable]
+    shares: bool | None
+    amounts: bool | None
+    missing: Missing
+    replace: Mapping[Any, Any] | None
+    decimal: str | None
+    thousands: str | None
+    encoding: str | None
+    sep: str | None
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, get_args(Missing))
+        if self.decimal is not None:
+            check_choice("decimal", self.decimal, (".", ","))
+        if self.thousands is not None:
+            check_choice("thousands", self.thousands, (",", ".", " ", "'"))
+            if self.thousands == self.decimal:
+                raise InputError("decimal= and thousands= cannot be the same.")
+        if not (is_number(self.scale) and 0 < self.scale < inf):
+            raise InputError(f"scale={self.scale!r} must be a positive number, such as 1000.")
+        for name, example in _EXAMPLES.items():
+            if (own := getattr(self, name)) is not None and not isinstance(own, Mapping):
+                raise InputError(f"{name}= takes a dict, such as {example}.")
+        if not isinstance(self.values, Hashable):
+            raise InputError(
+                'values= takes one heading. To sum several, list them in where={"row 1": [...]}.'
+            )
+        if self.classes is not None:
+            check_unused("with classes=", columns=self.columns)
+            if not self.classes:
+                raise InputError(f"classes= needs a variable, as in {_EXAMPLES['classes']}.")
+        for name, rule in (self.labels or {}).items():
+            if not isinstance(rule, Mapping) and _groups(rule) != 1:
+                raise InputError(
+                    f"labels= for {quoted(name)} takes a dict, or a regular expression with one "
+                    f'group, such as r"- (.*)". {rule!r} is neither.'
+                )
+
+    @property
+    def point(self) -> str | None:
+        return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
+
+    def check_names(self, reader: Reader) -> None:
+        """The variables that the options name must be the frame's."""
+        named = {"classes": self.classes, "labels": self.labels, "bands": reader.listed(self.bands)}
+        for option, names in named.items():
+            for name in names or ():
+                if not reader.has(name):
+                    turned = " Its keys are the frame's columns." * (option != "bands")
+                    raise InputError(f"{reader.unknown(name, f'{option}=')}{turned}")
+
+
+_EXAMPLES = {
+    "classes": '{"sex": "Gender", "age_group": "row 4"}',
+    "where": '{"Year": 2023}',
+    "labels": '{"sex": {1: "M", 2: "F"}}',
+}
+
+
+def _groups(pattern: object) -> int:
+    try:
+        return re.compile(pattern).groups if isinstance(pattern, str | re.Pattern) else 0
+    except re.error:
+        return 0
