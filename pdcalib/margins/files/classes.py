@@ -1,0 +1,181 @@
+"""What the labels of a file mean in the frame: its classes, pieces of its bands, sums or others."""
+
+from __future__ import annotations
+
+import datetime as dt
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools
+from pdcalib.columns.spelling import closest, plain, quoted
+from pdcalib.errors import InputError, some
+from pdcalib.margins.files.bands import Band, read_bands, widest_cover
+from pdcalib.margins.files.clues import Clues
+from pdcalib.margins.files.entries import Labels
+from pdcalib.margins.files.places import shown
+
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_SHORT_DATE = re.compile(rf"\d\d?-({'|'.join(_MONTHS)})|({'|'.join(_MONTHS)})-\d\d?")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Classes:
+    """The lists and arrays are by distinct label of the file.
+
+    Attributes
+    ----------
+    written, labels : as the file has them, and as the frame would
+    pieces : under `bands=`, the range of each, if it has one
+    bands : those of the frame, by their labels
+    wanted : whether it is a class of the frame, or meets one of its bands
+    apart : whether it is among labels that count nobody twice
+    lacking : the classes of the frame that the file has nothing for
+    """
+
+    name: Hashable
+    written: list[Any]
+    labels: list[Any]
+    pieces: list[Band | None]
+    bands: dict[Hashable, Band]
+    wanted: Bools
+    is_sum: Bools
+    in_use: Bools
+    apart: Bools
+    lacking: list[Hashable]
+
+    @classmethod
+    def read(cls, name: Hashable, found: Labels, clues: Clues, *, blank_is_class: bool) -> Classes:
+        in_use, vocabulary = found.in_use, clues.reader.vocabulary(name)
+        labels = [clues.translated(name, own) for own in found.distinct]
+        used = np.flatnonzero(in_use)
+        codes = np.full(len(labels), -1)
+        codes[used] = vocabulary.find(
+            pd.Index([labels[n] for n in used], object, tupleize_cols=False)
+        )
+        observed = np.flatnonzero(np.bincount(vocabulary.column.codes))
+        wanted = np.isin(codes, observed)
+        if not blank_is_class and not clues.is_listed(name, None):
+            wanted[-1] = False
+        ours, bands = vocabulary.labels.to_numpy(object), {}
+        pieces: list[Band | None] = [None] * len(labels)
+        lacking = [own for own in ours[np.setdiff1d(observed, codes)] if not pd.isna(own)]
+        if name in clues.banded:
+            bands = _bands_of_frame(name, ours[observed].tolist())
+            pieces = read_bands(
+                [own if use else None for own, use in zip(labels, in_use, strict=True)]
+            )
+            meets = np.array(
+                [[bool(own and own.meets(b)) for b in bands.values()] for own in pieces]
+            )
+            wanted = np.where([own is None for own in pieces], wanted, meets.any(axis=1))
+            met = {label for label, own in zip(bands, meets.T, strict=True) if own.any()}
+            lacking = [own for own in lacking if own not in met]
+        is_sum = np.zeros(len(labels), bool)
+        for own in np.flatnonzero(in_use & (codes < 0) & ~wanted):
+            is_sum[own] = pieces[own] is None and clues.is_sum(None, labels[own])
+        return cls(
+            name=name,
+            written=found.distinct,
+            labels=[
+                ours[code] if own and piece is None else label
+                for label, code, own, piece in zip(labels, codes, wanted, pieces, strict=True)
+            ],
+            pieces=pieces,
+            bands=bands,
+            wanted=wanted,
+            is_sum=is_sum,
+            in_use=in_use,
+            apart=_apart(pieces, wanted),
+            lacking=lacking,
+        )
+
+    @property
+    def is_other(self) -> Bools:
+        return self.in_use & ~self.wanted & ~self.is_sum
+
+    @property
+    def others(self) -> list[Any]:
+        return [self.labels[own] for own in np.flatnonzero(self.is_other)]
+
+    def check_no_dates(self) -> None:
+        """Excel takes 5-9 for the 9th of May as it is typed, or as a CSV file is opened."""
+        dates = [own for own in self.others if _looks_like_date(own)]
+        ranges = [own for own in self.lacking if re.fullmatch(r"\d\d?-\d\d?", str(plain(own)))]
+        if dates and (ranges or self.bands):
+            meant = ", ".join(f"{shown(own)}: {_meant(own)!r}" for own in dates[:4])
+            raise InputError(
+                f"Some labels of {quoted(self.name)} are dates in the file, as a spreadsheet makes "
+                f"of 5-9. Say what they were, as in labels={{{quoted(self.name)}: {{{meant}}}}}."
+            )
+
+    def check_recognised(self) -> None:
+        """That the classes which the file seems to lack are not there in other words."""
+        others = [own for own in self.others if own is not None]
+        if not self.lacking or not others:
+            return
+        alike = (
+            own
+            for own in self.lacking[:20]
+            if closest(own, others, 0.8) and isinstance(plain(own), str)
+        )
+        if self.wanted.any() and (self.bands or next(alike, None) is None):
+            return
+        name, example = quoted(self.name), f"{shown(others[0])}: ..."
+        advice = (
+            f"Say what they mean, as in labels={{{name}: {{{example}}}}}, or give a regular "
+            "expression whose group picks out the label."
+        )
+        if not self.bands and all(read_bands(self.lacking)) and any(read_bands(others)):
+            advice = f"To sum the file's classes into these, pass bands={name}."
+        raise InputError(
+            f"The file has no total for {some(map(quoted, self.lacking), len(self.lacking))} of "
+            f"{name}. It has {some(map(shown, others), len(others), 8)}. {advice}"
+        )
+
+
+def _bands_of_frame(name: Hashable, labels: list[Hashable]) -> dict[Hashable, Band]:
+    read = zip(labels, read_bands(labels), strict=True)
+    bands = dict(sorted(((label, own) for label, own in read if own), key=lambda pair: pair[1]))
+    if not bands:
+        raise InputError(
+            f"bands= names {quoted(name)}, whose labels are no ranges such as '18-29' or '65+': "
+            f"{some(map(quoted, labels), len(labels))}."
+        )
+    for first, second in pairwise(bands):
+        if bands[first].meets(bands[second]):
+            raise InputError(
+                f"The bands {quoted(first)} and {quoted(second)} of {quoted(name)} overlap."
+            )
+    return bands
+
+
+def _apart(pieces: list[Band | None], wanted: Bools) -> Bools:
+    apart = np.array([own is None for own in pieces])
+    for side in (wanted, ~wanted):
+        ranges = {own: piece for own, piece in enumerate(pieces) if piece and side[own]}
+        apart[np.array(list(ranges), np.intp)[widest_cover(list(ranges.values()))]] = True
+    return apart
+
+
+def _looks_like_date(label: object) -> bool:
+    return isinstance(label, dt.date) or bool(_SHORT_DATE.fullmatch(str(label).lower()))
+
+
+def _meant(label: Any) -> str:
+    if isinstance(label, dt.date):
+        ends = [
+            label.month,
+            label.year % 100 if label.day == 1 and label.year % 100 < 20 else label.day,
+        ]
+    else:
+        ends = [
+            _MONTHS.index(own) + 1 if own.isalpha() else int(own)
+            for own in label.lower().split("-")
+        ]
+    return f"{min(ends)}-{max(ends)}"

@@ -1,0 +1,144 @@
+"""The numbers in the cells of a file, by one convention for them all."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.columns.numerals import CONVENTIONS, NOT_NUMERIC, is_numeral
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError, failure_cases, some
+from pdcalib.margins.files.entries import Entries
+from pdcalib.margins.files.grids import Cells, Percent, Uncalculated, filled
+from pdcalib.margins.files.notes import Notes
+
+# A k or an m would be a unit.
+FLAG = re.compile(
+    r"(?<=[\d%])[^\S\n]*(?:\[[^\]\n]{1,12}\]|\([^)\n]{1,4}\)|[*†‡⁰¹²³⁴-⁹]+|"
+    r"(?!(?i:k|m|mn|bn|mio|mrd|tsd|ths)$)[a-zA-Z]{1,4})$",
+    re.MULTILINE,
+)
+
+
+def read_cells(
+    cells: Cells, wanted: Bools, at: Callable[[int], str], point: str | None, *, flags: bool
+) -> tuple[Floats, Bools]:
+    """NaN for what is no number, and whether each has a percent sign.
+
+    The `wanted` cells must agree on a convention. The others only help to choose it.
+    """
+    kinds, kind_of = pd.factorize(np.fromiter(map(type, cells), object, len(cells)))
+    numeric = np.array(
+        [own is not bool and issubclass(own, Real | Decimal) for own in kind_of], bool
+    )[kinds]
+    texts = np.flatnonzero(np.array([own is str for own in kind_of], bool)[kinds])
+    values, signs = (
+        np.full(len(cells), np.nan),
+        np.array([own is Percent for own in kind_of], bool)[kinds],
+    )
+    values[numeric] = cells[numeric].astype(float)
+    if len(texts):
+        lines = "\n".join(cells[texts].tolist())
+        if lines.count("\n") >= len(texts):
+            lines = "\n".join(own.replace("\n", " ") for own in cells[texts])
+        lines = FLAG.sub("", lines) if flags else lines
+        if "%" in lines:
+            signs[texts] = [own.endswith("%") for own in lines.split("\n")]
+            lines = re.sub(r"[^\S\n]*%$", "", lines, flags=re.MULTILINE)
+        values[texts] = _by_one_convention(
+            lines, wanted[texts], point, lambda n: _at(cells, texts[n], at)
+        )
+    return values, signs
+
+
+def _at(cells: Cells, positions: Ints, at: Callable[[int], str]) -> pd.Series:
+    """The cells by their addresses."""
+    return pd.Series(cells[positions], list(map(at, positions.tolist())), object)
+
+
+def _named(cases: pd.Series) -> str:
+    return some((f"{quoted(cell)} at {place}" for place, cell in cases.items()), len(cases), 3)
+
+
+def _by_one_convention(
+    lines: str, wanted: Bools, point: str | None, cases_of: Callable[[Ints], pd.Series]
+) -> Floats:
+    if "," not in lines and "." not in lines:
+        return CONVENTIONS[0].read_lines(lines)
+    readings = {own.decimal: own.read_lines(lines) for own in CONVENTIONS}
+    unread = {mark: np.isnan(own) for mark, own in readings.items()}
+    numerals = ~(unread["."] & unread[","])
+    possible = [
+        mark
+        for mark in readings
+        if point in (None, mark) and not (unread[mark] & numerals & wanted).any()
+    ]
+    differ = wanted & numerals & (readings["."] != readings[","])
+    if possible[1:] and differ.any():
+        possible = [mark for mark in possible if not (unread[mark] & numerals).any()] or possible
+    if len(possible) == 1 or (possible and not differ.any()):
+        return readings[min(possible, key=lambda mark: unread[mark].sum())]
+    if possible:
+        cases = cases_of(np.flatnonzero(differ))
+        mark = "," if "," in cases.iloc[0] else "."
+        message = (
+            f"{mark!r} could mark thousands or decimals in {_named(cases)}. Pass "
+            f"thousands={mark!r} "
+            f"or decimal={mark!r}."
+        )
+    else:
+        failing = [np.flatnonzero(unread[mark] & numerals & wanted) for mark in point or ".,"]
+        cases = cases_of(
+            np.unique(np.concatenate([own[: 1 + 20 * bool(point)] for own in failing]))
+        )
+        rule = (
+            f"With decimal={point!r}, some numbers cannot be read"
+            if point
+            else "The file writes numbers in two ways"
+        )
+        message = f"{rule}; see {_named(cases)}."
+    raise InputError(message, failure_cases=failure_cases(cases, NOT_NUMERIC))
+
+
+def require_numbers(entries: Entries) -> None:
+    unread = np.flatnonzero(np.isnan(entries.values))
+    if not len(unread):
+        return
+    cell, place = entries.cell(unread[0]), entries.address(unread[0])
+    if cell is None:
+        raise InputError(f"There is no number at {place}. Fill it, or remove its row.")
+    if isinstance(cell, Uncalculated):
+        raise InputError(
+            f"The formula {cell} at {place} seems never to have been calculated, as the program "
+            "that wrote it cannot. Open the workbook in a spreadsheet, recalculate it and save it."
+        )
+    cells = entries.cells
+    cases = _at(cells, unread[filled(cells[unread])], entries.address)
+    raise InputError(
+        f"This is not a number: {_named(cases)}. {_advice(cell)}",
+        failure_cases=failure_cases(cases, NOT_NUMERIC),
+    )
+
+
+def _advice(cell: Any) -> str:
+    if isinstance(cell, str) and is_numeral(FLAG.sub("", cell)):
+        return "If what follows the number is only a flag, pass flags=True."
+    digits = re.search(r"\d[\d.,\s]*\d", str(cell))
+    meant = 0 if digits is None else repr(digits[0])
+    return f"Say what it stands for, as in replace={{{quoted(cell)}: {meant}}}."
+
+
+def note_texts_among_numbers(entries: Entries, notes: Notes) -> None:
+    """A number with a raised footnote mark is text, and not every format shows the mark."""
+    if not any(grid.formatted for grid in entries.grids):
+        texts = [own for own, cell in enumerate(entries.cells) if isinstance(cell, str)]
+        if 0 < len(texts) <= len(entries) / 2:
+            cases = _named(_at(entries.cells, np.array(texts), entries.address))
+            notes.take(f"the text {cases} for a number, whose last digit may be a footnote mark")

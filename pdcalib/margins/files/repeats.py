@@ -1,0 +1,95 @@
+"""Classes that have several totals, and what in the file tells those apart."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from pdcalib.arrays import Bools, first_of
+from pdcalib.columns.numerals import is_number, is_numeral
+from pdcalib.errors import some
+from pdcalib.margins.files.advice import RepeatError, name_column
+from pdcalib.margins.files.entries import Entries, Labels
+from pdcalib.margins.files.places import along_row, shown
+
+_HEAD_ROWS, _COLUMNS_COMPARED = 30, 200
+
+
+def without_repeats(
+    entries: Entries, counted: Bools, named: Entries, *, overlapping: bool
+) -> Bools:
+    """The entries to keep. Only those `counted` must not repeat. Errors take the labels of `named`.
+
+    Among `overlapping` bands an office may print one row twice.
+    """
+    groups, count = entries.groups()
+    first = first_of(groups, count)[groups]
+    repeats = np.flatnonzero((first != np.arange(len(entries))) & counted)
+    copies = repeats[:0]
+    if overlapping:
+        pairs = [_rows_of(entries, own) for own in (first[repeats], repeats)]
+        copies = repeats[[one == other for one, other in zip(*pairs, strict=True)]]
+    if len(real := np.setdiff1d(repeats, copies)):
+        alike = np.flatnonzero(groups == groups[real[0]]).tolist()
+        places = some(map(entries.address, alike), len(alike), 3)
+        raise RepeatError(
+            f"The total is repeated for ({named.describe(alike[0])}), at {places}. "
+            + _what_differs(entries, alike)
+        )
+    return ~np.isin(np.arange(len(entries)), copies)
+
+
+def _rows_of(entries: Entries, chosen: Any) -> list[tuple[Any, ...]]:
+    return [
+        (s, c, *entries.grids[s].cells[row].tolist())
+        for s, row, c in entries.places[chosen].tolist()
+    ]
+
+
+def _what_differs(entries: Entries, alike: list[int]) -> str:
+    sheets, rows, columns = (list(dict.fromkeys(own)) for own in entries.places[alike].T.tolist())
+    if sheets[1:]:
+        names = [entries.grids[own].sheet for own in sheets]
+        return _advice("The sheets", '"sheet"', names, f"sheet_name={names[0]!r}")
+    grid = entries.grids[sheets[0]]
+    if columns[1:]:
+        for row in range(min(rows[0], _HEAD_ROWS)):
+            heads = list(dict.fromkeys(along_row(grid, row, 0)[columns].tolist()))
+            if heads[1:]:
+                spec = f'"row {row + 1}"'
+                return _advice(
+                    f"The headings of row {row + 1}",
+                    spec,
+                    heads,
+                    f"where={{{spec}: {shown(heads[0])}}}",
+                )
+        return 'No heading tells these columns apart. Name one, as in values="column B".'
+    found = []
+    for column in range(min(columns[0], _COLUMNS_COMPARED)):
+        found.append((column, list(dict.fromkeys(grid.cells[rows, column].tolist()))))
+    for column in range(columns[0] + 1, min(grid.cells.shape[1], _COLUMNS_COMPARED)):
+        cells = list(dict.fromkeys(grid.cells[rows, column].tolist()))
+        found += [(column, cells)] * (not any(map(_is_amount, cells)))
+    # A column of other numbers differs too, but has far more values than one of labels.
+    telling = [
+        (len(Labels.of(grid.cells[:, c]).distinct), c, cells) for c, cells in found if cells[1:]
+    ]
+    if not telling:
+        return "Nothing else in their rows tells them apart."
+    _, column, cells = min(telling, key=lambda own: (-len(own[2]), own[0], own[1]))
+    spec = name_column(grid, column)
+    return _advice(f"The values of {spec}", spec, cells, f"where={{{spec}: {shown(cells[-1])}}}")
+
+
+def _is_amount(cell: Any) -> bool:
+    return is_number(cell) or (isinstance(cell, str) and is_numeral(cell) and len(cell) != 4)
+
+
+def _advice(subject: str, spec: str, labels: Sequence[Hashable], choice: str) -> str:
+    return (
+        f"{subject} tell them apart: {some(map(shown, labels), len(labels), 8)}. Keep one with "
+        f"{choice}, or list several in where= to sum them. If they are the classes of a variable, "
+        f"name {spec} for it in classes=."
+    )

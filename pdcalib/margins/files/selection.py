@@ -1,0 +1,184 @@
+"""From all the entries of a table to those of the frame's classes, each once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pdcalib.arrays import Bools, Floats, sum_by
+from pdcalib.columns.spelling import is_total_word, quoted
+from pdcalib.errors import InputError, number, some
+from pdcalib.margins.files.arguments import FileArguments
+from pdcalib.margins.files.classes import Classes
+from pdcalib.margins.files.clues import Clues
+from pdcalib.margins.files.entries import Entries
+from pdcalib.margins.files.grids import Uncalculated
+from pdcalib.margins.files.notes import Notes
+from pdcalib.margins.files.numbers import require_numbers
+from pdcalib.margins.files.places import shown
+from pdcalib.margins.files.repeats import without_repeats
+from pdcalib.margins.files.tiling import in_bands
+
+
+@dataclass(frozen=True)
+class Selected:
+    """`left_out` is what other classes held. The `doubtful` labels were taken for sums."""
+
+    entries: Entries
+    left_out: float
+    doubtful: list[str]
+
+
+class Selection:
+    def __init__(self, entries: Entries, clues: Clues, given: FileArguments, notes: Notes) -> None:
+        self.entries, self._clues, self._given, self._notes = entries, clues, given, notes
+        self._stated = given.classes is not None
+        self._classes = [
+            Classes.read(name, own, clues, blank_is_class=not self._stated)
+            for name, own in entries.labels.items()
+        ]
+        # Without these options, a class that the sample lacks is left for the fit to deal with.
+        self._is_exacting = self._stated or any(own.bands for own in self._classes)
+        for own in self._classes:
+            own.check_no_dates()
+            if self._is_exacting or given.drop_others:
+                own.check_recognised()
+        self._wanted = self._by_entry([own.wanted for own in self._classes])
+        self._is_sum = self._by_entry([own.is_sum for own in self._classes])
+
+    def _by_entry(self, by_label: list[Bools]) -> Bools:
+        """(variables, entries)"""
+        pairs = zip(by_label, self.entries.labels.values(), strict=True)
+        return np.array([own[labels.codes] for own, labels in pairs])
+
+    @property
+    def needed(self) -> Bools:
+        """The entries whose numbers may count."""
+        if self._given.drop_others or self._is_exacting:
+            return np.asarray(
+                (self._wanted | (self._is_sum & (not self._given.drop_others))).all(axis=0)
+            )
+        return np.ones(len(self.entries), bool)
+
+    def of(self, values: Floats) -> Selected:
+        entries, given = replace(self.entries, values=values), self._given
+        unread, is_sum = np.isnan(values), np.asarray(self._is_sum.any(axis=0))
+        kept, left_out = np.asarray(self._wanted.all(axis=0)), 0.0
+        self._check_headed(entries)
+        if given.drop_others or (self._is_exacting and given.drop_others is None):
+            left_out = self._account_for_others(values)
+            kept = self.needed & (kept | ~unread)
+        else:
+            kept |= ~unread | (not self._stated)
+        for own in np.flatnonzero(kept & is_sum & unread).tolist():
+            kept[own] = not isinstance(entries.cell(own), Uncalculated)
+        if not (kept & ~is_sum).any():
+            raise InputError("The file has no total for any combination of the frame's classes.")
+        entries = self._once_each(entries.take(kept), ~is_sum[kept])
+        for classes in self._classes:
+            entries = in_bands(entries, classes) if classes.bands else entries
+        entries = self._parts_summed(entries)
+        require_numbers(entries)
+        sums = [
+            label
+            for own in self._classes
+            for label, s in zip(own.labels, own.is_sum, strict=True)
+            if s
+        ]
+        for name, labels in entries.labels.items():
+            own_sums = {label for label in sums if not self._clues.is_label(name, label)}
+            entries = entries.relabelled(
+                name,
+                labels._replace(
+                    distinct=["Total" if own in own_sums else own for own in labels.distinct]
+                ),
+            )
+        return Selected(entries, left_out, [own for own in sums if not is_total_word(own)])
+
+    def _check_headed(self, entries: Entries) -> None:
+        """Labels that stand in the middle of their groups would be handed to the wrong numbers."""
+        for position, classes in enumerate(self._classes):
+            name, blank = classes.name, len(classes.written) - 1
+            if (
+                name in entries.outer
+                and classes.labels[blank] is None
+                and not classes.wanted[blank]
+            ):
+                bare = (entries.labels[name].codes == blank) & ~np.isnan(entries.values)
+                if (bare := bare & np.delete(self._wanted, position, 0).all(axis=0)).any():
+                    raise InputError(
+                        f"The number at {entries.address(int(bare.argmax()))} has no label of "
+                        f"{quoted(name)}, which must stand at the start of its group. If it is a "
+                        f"sum, pass labels={{{quoted(name)}: {{None: 'Total'}}}}."
+                    )
+
+    def _account_for_others(self, values: Floats) -> float:
+        """Say what is left out, or refuse if that was not asked for."""
+        apart = self._by_entry([own.apart for own in self._classes]) & ~np.isnan(values)
+        told, everything = [], 0.0
+        for position, classes in enumerate(self._classes):
+            counted = apart.all(axis=0) & np.delete(self._wanted, position, 0).all(axis=0)
+            labels = self.entries.labels[classes.name]
+            counted &= classes.is_other[labels.codes]
+            labels = labels.take(counted).renamed(classes.labels)
+            held = sum_by(labels.codes, values[counted], len(labels.distinct))
+            if len(others := np.flatnonzero(held)):
+                cases = (
+                    f"{shown(labels.distinct[own])} ({number(held[own] * self._given.scale)})"
+                    for own in others
+                )
+                whole = f", which add up to {number(held.sum() * self._given.scale)}" * (
+                    len(others) > 1
+                )
+                told.append(f"of {quoted(classes.name)}, {some(cases, len(others))}{whole}")
+                everything += held.sum()
+            if classes.lacking:
+                lacking = some(map(quoted, classes.lacking), len(classes.lacking))
+                self._notes.add(f"found no total for {lacking} of {quoted(classes.name)}.")
+        if told and not self._given.drop_others:
+            raise InputError(
+                f"The file has classes that the frame lacks: {'; '.join(told)}. Pass "
+                "drop_others=True "
+                "if they are not of the survey's population, or False to keep their totals."
+            )
+        if told:
+            self._notes.add(f"left out the classes that the frame lacks: {'; '.join(told)}.")
+        return everything
+
+    def _once_each(self, entries: Entries, counted: Bools) -> Entries:
+        """Labels that a dict gives one meaning are summed. Any others must not repeat."""
+        keyed, named, final = entries, entries, entries
+        for own in self._classes:
+            labels = entries.labels[own.name]
+            meant = [
+                piece if piece and wanted else label
+                for piece, wanted, label in zip(own.pieces, own.wanted, own.labels, strict=True)
+            ]
+            listed = (self._clues.is_listed(own.name, written) for written in own.written)
+            keys = [
+                (m, n) if apart else m
+                for n, (m, apart) in enumerate(zip(meant, listed, strict=True))
+            ]
+            keyed = keyed.relabelled(own.name, labels.renamed(keys))
+            named = named.relabelled(own.name, labels._replace(distinct=own.labels))
+            final = final.relabelled(own.name, labels.renamed(meant))
+        overlapping = any(own.bands for own in self._classes)
+        once = without_repeats(keyed, counted, named, overlapping=overlapping)
+        final = final.take(once)
+        if not self._given.labels:
+            return final
+        groups, count = final.groups()
+        return final.summed(groups, count) if count < len(final) else final
+
+    def _parts_summed(self, entries: Entries) -> Entries:
+        if not entries.part.any():
+            return entries
+        groups, count = entries.groups(by_part=False)
+        sizes = np.bincount(groups)
+        if (short := sizes[groups] < len(np.unique(entries.part))).any():
+            example = entries.describe(int(short.argmax()))
+            self._notes.take(
+                f"classes such as ({example}) for 0 under values of where= that lack them"
+            )
+        return entries.summed(groups, count)

@@ -1,0 +1,138 @@
+"""Summing the classes of a file into the bands of the frame."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from math import inf
+
+import numpy as np
+
+from pdcalib.arrays import Floats, Grouped, Ints
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError, number, some
+from pdcalib.margins.files.bands import Band, cycles, tiling
+from pdcalib.margins.files.classes import Classes
+from pdcalib.margins.files.entries import Entries, Labels
+from pdcalib.margins.files.places import shown
+
+# Offices round a total on its own, so it may miss the sum of its classes by this share.
+ROUNDED_APART = 0.005
+
+
+def in_bands(entries: Entries, classes: Classes) -> Entries:
+    """The labels of the pieces are their ranges. Entries with other labels stay as they are."""
+    labels, bands = entries.labels[classes.name], classes.bands
+    is_piece = np.array([isinstance(own, Band) for own in labels.distinct])[labels.codes]
+    groups, count = entries.groups(without=classes.name)
+    tiler, inside = _Tiler(entries, classes), np.flatnonzero(is_piece)
+    at = np.full((count, len(labels.distinct)), -1, np.int32)
+    at[groups[inside], labels.codes[inside]] = inside
+    known = np.append(~np.isnan(entries.values), False)[at]
+    patterns = Labels.of(map(bytes, np.hstack([at >= 0, known])))
+    alike = Grouped(patterns.codes, len(patterns.distinct))
+    # Each term is an entry, and the position of its band.
+    terms: list[tuple[Ints, Ints]] = [
+        (np.flatnonzero(~is_piece), len(bands) + labels.codes[~is_piece])
+    ]
+    for pattern in range(len(patterns.distinct) - 1):
+        rows = at[alike.of(np.array([pattern]))]
+        tiler.check_overlaps(rows)
+        for position, label in enumerate(bands):
+            own = rows[:, tiler.pieces_of(label, rows[0])].ravel()
+            terms.append((own, np.full(len(own), position)))
+    chosen, codes = map(np.concatenate, zip(*terms, strict=True))
+    found = entries.take(chosen).relabelled(classes.name, Labels(codes, [*bands, *labels.distinct]))
+    return found.summed(*found.groups())
+
+
+class _Tiler:
+    """`rows` are (groups, labels): each piece's entry or -1, for groups with the same pieces."""
+
+    def __init__(self, entries: Entries, classes: Classes) -> None:
+        self._entries, self._classes = entries, classes
+        self._pieces = entries.labels[classes.name].distinct
+        self._written = dict(zip(classes.pieces, classes.written, strict=True))
+        self._values, self._unit = np.append(entries.values, np.nan), _unit(entries.values)
+
+    def _name(self, piece: int) -> str:
+        return shown(self._written[self._pieces[piece]])
+
+    def _where(self, entry: int) -> str:
+        others = self._entries.describe(entry, self._classes.name)
+        return f" for ({others})" * bool(others)
+
+    def pieces_of(self, label: Hashable, row: Ints) -> Ints:
+        """One that has no number is taken only if need be, for the error that follows."""
+        band = self._classes.bands[label]
+        meeting = np.array(
+            [own for own in np.flatnonzero(row >= 0) if band.meets(self._pieces[own])], np.intp
+        )
+        for own in (meeting[~np.isnan(self._values[row[meeting]])], meeting):
+            if (found := tiling(band, [self._pieces[piece] for piece in own])) is not None:
+                return own[found]
+        if len(meeting):
+            raise self._untiled(label, meeting.tolist(), self._where(row[meeting[0]]))
+        return meeting
+
+    def _untiled(self, label: Hashable, meeting: list[int], where: str) -> InputError:
+        band, name, pieces = self._classes.bands[label], quoted(self._classes.name), self._pieces
+        inside = sorted((own for own in meeting if band.holds(pieces[own])), key=pieces.__getitem__)
+        reached, last = band.low, None
+        for own in inside:
+            if pieces[own].low <= reached < pieces[own].high:
+                reached, last = pieces[own].high, own
+        ends = band.high if reached == band.high else reached
+        cut = [own for own in meeting if pieces[own].low <= ends < pieces[own].high]
+        if cut or reached == band.high:
+            own = min(cut or meeting, key=lambda own: pieces[own].high - pieces[own].low)
+            endless = pieces[own].high == inf and pieces[own].low >= band.low
+            return InputError(
+                f"The band {quoted(label)} of {name} cuts through the file's class "
+                f"{self._name(own)}{where}. Give the frame bands that end where the file's classes "
+                "do"
+                + (", and leave the last one open, as np.inf does in pd.cut." if endless else ".")
+            )
+        message = (
+            f"No class of the file begins at {reached:g}{where}, within the band {quoted(label)} "
+            f"of {name}."
+        )
+        if band.high == inf and last is not None and pieces[last].high - pieces[last].low == 1:
+            meant = f"{{{name}: {{{self._name(last)}: '{reached - 1:g}+'}}}}"
+            return InputError(
+                f"{message} If {self._name(last)} has all the older ones too, pass labels={meant}."
+            )
+        classes = self._classes
+        unread = [
+            classes.written[n] for n in np.flatnonzero(classes.is_other) if not classes.pieces[n]
+        ]
+        if unread:
+            message += (
+                f" These are not read as ranges: {some(map(shown, unread), len(unread))}. Respell "
+                "one with labels=."
+            )
+        return InputError(message)
+
+    def check_overlaps(self, rows: Ints) -> None:
+        known = np.flatnonzero(~np.isnan(self._values[rows[0]]))
+        for cycle in cycles([self._pieces[own] for own in known]):
+            sides = [known[[own for own, way in cycle.items() if way == sign]] for sign in (1, -1)]
+            sums = [self._values[rows[:, side]].sum(axis=1) for side in sides]
+            room = np.minimum(self._unit * len(cycle), ROUNDED_APART * np.maximum(*sums))
+            if (wrong := np.abs(sums[0] - sums[1]) > room).any():
+                first, second = (
+                    f"{some(map(self._name, side), len(side), sep=' + ')} has "
+                    f"{number(own[wrong.argmax()], 12)}"
+                    for side, own in zip(sides, sums, strict=True)
+                )
+                entry = rows[wrong.argmax(), sides[0][0]]
+                raise InputError(
+                    f"Classes of {quoted(self._classes.name)} that overlap do not agree"
+                    f"{self._where(entry)}: {first}, but {second}. See "
+                    f"{self._entries.address(entry)}."
+                )
+
+
+def _unit(values: Floats) -> float:
+    """What they may have been rounded to."""
+    thousandths = np.round(1000 * values[np.abs(values) < 1e15]).astype(np.int64)
+    return max(float(np.gcd.reduce(thousandths)), 1) / 1000
