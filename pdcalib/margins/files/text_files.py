@@ -1,0 +1,85 @@
+"""A text file as a grid, whatever its encoding and its separator."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from itertools import islice
+
+from pdcalib.errors import InputError
+from pdcalib.margins.files.clues import Clues
+from pdcalib.margins.files.grids import INVISIBLE, Grid, cells_of, tidied
+
+_SEPARATORS = ",;\t|"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [*(f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874)), "mac_roman"]
+_CODE_PAGES += [f"cp{n}" for n in (850, 866, 932, 936, 949, 950)]
+_LINES_SAMPLED, _SAMPLE = 300, 100_000
+
+
+def read_text(content: bytes | str, encoding: str | None, sep: str | None, clues: Clues) -> Grid:
+    """The frame's own words show the code page of the file."""
+    text = content if isinstance(content, str) else _decoded(content, encoding, clues.spellings)
+    if re.match(r"\s*(%PDF|<(!doctype|html|\?xml|table)\b)", text, re.IGNORECASE):
+        raise InputError(
+            "The file is a web page, XML or PDF, whatever its name says. Save its table as CSV or "
+            "as a workbook, or pass the frame that pd.read_html gives."
+        )
+    for mark in INVISIBLE:
+        text = text.replace(mark, "")
+    rows = _parsed(text, sep, lambda cell: bool(clues.names_in(cell)))
+    return Grid(cells_of(rows, tidied if '="' in text else str.strip))
+
+
+def _decoded(content: bytes, encoding: str | None, spellings: Callable[[], Iterable[str]]) -> str:
+    known = encoding or next(
+        (name for mark, name in _MARKS.items() if content.startswith(mark)), ""
+    )
+    if not known and content[:200].count(0) > len(content[:200]) / 10:
+        known = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
+    try:
+        return content.decode(known or "utf-8")
+    except LookupError:
+        raise InputError(f"encoding={encoding!r} is not known.") from None
+    except UnicodeError as error:
+        if known:
+            raise InputError(f"The file is not {known} text: {error}. Pass encoding=.") from None
+    words = [word.casefold() for word in spellings() if not word.isascii()][:500]
+
+    def matches(page: str) -> int:
+        sample = content[:200_000].decode(page, "replace").casefold()
+        return sum(word in sample for word in words)
+
+    return content.decode(max(_CODE_PAGES, key=matches), "replace")
+
+
+def _parsed(text: str, sep: str | None, is_name: Callable[[Hashable], bool]) -> Iterator[list[str]]:
+    if stated := re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text):
+        sep, text = sep or stated[1], text[stated.end() :]
+    if sep is not None and len(sep) != 1:
+        raise InputError(f"sep={sep!r} must be one character.")
+
+    def split(mark: str, lines: str) -> Iterator[list[str]]:
+        try:
+            yield from csv.reader(
+                io.StringIO(lines, newline=""), delimiter=mark, skipinitialspace=True
+            )
+        except csv.Error as error:
+            raise InputError(f"The file is not a table of text: {error}.") from None
+
+    def evidence(mark: str) -> tuple[bool, int, bool]:
+        rows = [row for row in islice(split(mark, text[:_SAMPLE]), _LINES_SAMPLED) if row[1:]]
+        # Commas also stand in numbers and sentences, so they lose a tie.
+        named = any(is_name(cell.strip()) for row in rows for cell in row[:_LINES_SAMPLED])
+        return named, len(rows), mark != ","
+
+    return split(sep or max(_SEPARATORS, key=evidence), text)

@@ -1,0 +1,166 @@
+"""The sheets of a workbook as grids, with each cell as a person would read it."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeAlias
+
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError, missing_extra, some
+from pdcalib.margins.files.grids import (
+    Grid,
+    Percent,
+    Uncalculated,
+    cells_of,
+    check_size,
+    tidied,
+    too_large,
+)
+
+SheetNames: TypeAlias = str | int | Sequence[str | int] | None
+
+ZIP, COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+MAX_UNPACKED_BYTES = 500_000_000
+_STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/(main|relationships)")
+_RAISED_MARK = re.compile(
+    rb"<((?:\w+:)?)r><\1rPr>(?:<[^<>]*/>)*?<\1vertAlign val=.superscript. ?/>(?:<[^<>]*/>)*</\1rPr>"
+    rb"<\1t(?: [^<>]*)?>(?:[\d\s,*()\[\]]+|\s*\(?[a-d]\)?\s*)</\1t></\1r>"
+)
+_FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
+_TO_BE_CALCULATED = re.compile(rb"fullCalcOnLoad=.(1|true)")
+
+
+def read_workbook(content: bytes, wanted: SheetNames) -> list[Grid]:
+    with _readable():
+        parts = _unpacked(content) if content.startswith(ZIP) else {}
+    if any(name.endswith("workbook.xml") for name in parts):
+        return _by_openpyxl(parts, wanted)
+    return _by_calamine(content, wanted)
+
+
+@contextmanager
+def _readable() -> Iterator[None]:
+    """The readers raise errors of every kind for a damaged file, and warn of styles."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = "has a password" if "password" in str(error).lower() else "is damaged"
+        raise InputError(f"The workbook {cause}, or is no workbook at all: {error}") from None
+
+
+def _unpacked(content: bytes) -> dict[str, bytes]:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise too_large(f"{MAX_UNPACKED_BYTES // 10**6} MB when a workbook is unpacked")
+        return {name: archive.read(name) for name in archive.namelist()}
+
+
+def _chosen(names: list[str], wanted: SheetNames) -> list[str]:
+    if wanted is None:
+        return names
+    found = []
+    for own in [wanted] if isinstance(wanted, str | int) else wanted:
+        if isinstance(own, int) and 0 <= own < len(names):
+            own = names[own]
+        if own not in names:
+            have = some(map(quoted, names), len(names), 12)
+            raise InputError(f"The workbook has no sheet {quoted(own)}. It has {have}.")
+        found.append(str(own))
+    return found
+
+
+def _by_calamine(content: bytes, wanted: SheetNames) -> list[Grid]:
+    try:
+        from python_calamine import CalamineWorkbook, SheetVisibleEnum
+    except ImportError as error:
+        raise missing_extra("Reading .xls or .ods", "python-calamine", "excel") from error
+    with _readable():
+        book, grids = CalamineWorkbook.from_filelike(io.BytesIO(content)), []
+        shown = {
+            own.name for own in book.sheets_metadata if own.visible == SheetVisibleEnum.Visible
+        }
+        for name in _chosen(book.sheet_names, wanted):
+            sheet = book.get_sheet_by_name(name)
+            check_size(*(sheet.end or (0, 0)))
+            cells = cells_of(sheet.to_python(False), tidied)
+            grids.append(Grid(cells, name, wanted is None and name not in shown, formatted=False))
+    return grids
+
+
+def _by_openpyxl(parts: dict[str, bytes], wanted: SheetNames) -> list[Grid]:
+    try:
+        from openpyxl import load_workbook
+    except ImportError as error:
+        raise missing_extra("Reading a workbook", "openpyxl", "excel") from error
+    content = _repacked(parts)
+    has_formulas = any("sheets/" in name and _FORMULA.search(own) for name, own in parts.items())
+    stale = any("workbook" in name and _TO_BE_CALCULATED.search(own) for name, own in parts.items())
+    with _readable():
+        book, grids = load_workbook(io.BytesIO(content), read_only=True, data_only=True), []
+        formulas = load_workbook(io.BytesIO(content), read_only=True) if has_formulas else None
+        for name in _chosen([sheet.title for sheet in book.worksheets], wanted):
+            rows = (list(map(_shown, row)) for row in _rows(book[name]))
+            if formulas is not None:
+                pairs = zip(rows, _rows(formulas[name]), strict=True)
+                rows = (_with_formulas(*pair, stale=stale) for pair in pairs)
+            hidden = wanted is None and book[name].sheet_state != "visible"
+            grids.append(Grid(cells_of(rows, tidied), name, hidden))
+    return grids
+
+
+def _repacked(parts: dict[str, bytes]) -> bytes:
+    """openpyxl knows no Strict workbook, and would join a raised footnote mark to its number."""
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        for name, part in parts.items():
+            if b"purl.oclc.org" in part:
+                part = _STRICT.sub(rb"schemas.openxmlformats.org/\1/2006/\2", part)
+            archive.writestr(name, _RAISED_MARK.sub(b"", part) if b"superscript" in part else part)
+    return packed.getvalue()
+
+
+def _rows(sheet: Any) -> Any:
+    # The size that a sheet states for itself can be wrong either way.
+    sheet.reset_dimensions()
+    return sheet.iter_rows()
+
+
+def _with_formulas(values: list[Any], cells: Sequence[Any], *, stale: bool) -> list[Any]:
+    """A program that cannot calculate leaves no value, or 0 and a request to calculate."""
+    return [
+        Uncalculated(getattr(cell.value, "text", cell.value))
+        if stale and cell.data_type == "f" and value in (None, 0)
+        else value
+        for value, cell in zip(values, cells, strict=True)
+    ]
+
+
+def _shown(cell: Any) -> Any:
+    value = cell.value
+    if type(value) is str:
+        return re.sub(r"_x00([01][\dA-F])_", _unescaped, value) if "_x" in value else value
+    if type(value) in (int, float) and (factor := _percent_factor(cell.number_format)):
+        return Percent(factor * value)
+    return value
+
+
+def _unescaped(found: re.Match[str]) -> str:
+    return chr(int(found[1], 16))
+
+
+@cache
+def _percent_factor(number_format: str) -> int:
+    """A quoted sign scales nothing, and one after _ or * is only padding."""
+    tokens = re.findall(r'"[^"]*"|\[[^\]]*\]|[\\_*].|.', number_format)
+    tokens = tokens[: tokens.index(";")] if ";" in tokens else tokens
+    if "%" in tokens:
+        return 100
+    return int(any(own[0] in '"\\' and own.strip('"\\ ') == "%" for own in tokens))

@@ -1,0 +1,142 @@
+import gzip
+import io
+import zipfile
+from datetime import datetime
+
+import layouts
+import openpyxl
+import pandas as pd
+import pytest
+import xlsxwriter
+
+from pdcalib import CalibWarning, InputError, Shares, Totals
+
+PEOPLE = pd.DataFrame({"sex": ["F", "M"]})
+ROWS = [["sex", "n"], ["F", 5100], ["M", 4900]]
+ODS = "application/vnd.oasis.opendocument.spreadsheet"
+
+
+def read(file, frame=PEOPLE, **options):
+    (margin,) = frame.calib.read_totals(io.BytesIO(file.getvalue()), **options)
+    return margin
+
+
+def zipped(parts):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, text in parts.items():
+            archive.writestr(name, text)
+    return file
+
+
+def parts_of(file):
+    with zipfile.ZipFile(file) as archive:
+        return {name: archive.read(name).decode() for name in archive.namelist()}
+
+
+def by_xlsxwriter(finish):
+    with xlsxwriter.Workbook(file := io.BytesIO()) as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate(ROWS):
+            sheet.write_row(number, 0, row)
+        finish(book, sheet)
+    return file
+
+
+def as_ods(rows):
+    def cell(value):
+        kind = "string" if isinstance(value, str) else f'float" office:value="{value}'
+        return (
+            "<table:table-cell "
+            f'office:value-type="{kind}"><text:p>{value}</text:p></table:table-cell>'
+        )
+
+    body = "".join(f"<table:table-row>{''.join(map(cell, row))}</table:table-row>" for row in rows)
+    content = (
+        "<office:document-content><table:table "
+        f'table:name="T">{body}</table:table></office:document-content>'
+    )
+    return zipped({"mimetype": ODS, "META-INF/manifest.xml": "<m/>", "content.xml": content})
+
+
+def test_open_document_and_strict_workbooks():
+    strict = {
+        name: text.replace(
+            "schemas.openxmlformats.org/spreadsheetml/2006", "purl.oclc.org/ooxml/spreadsheetml"
+        ).replace(
+            "schemas.openxmlformats.org/officeDocument/2006/rel",
+            "purl.oclc.org/ooxml/officeDocument/rel",
+        )
+        for name, text in parts_of(layouts.as_workbook([ROWS])).items()
+    }
+    for file in (as_ods(ROWS), zipped(strict)):
+        assert read(file).x.to_dict() == {"F": 5100, "M": 4900}
+    with pytest.warns(CalibWarning, match="'49001' at T!B3.*footnote mark"):
+        read(as_ods([*ROWS[:2], ["M", "49001"]]))
+
+
+@pytest.mark.parametrize(
+    ("code", "kind", "expected"),
+    [
+        ("0.0%", Shares, 51),
+        ('0"%"', Shares, 0.51),
+        ("0\\%", Shares, 0.51),
+        ("#,##0_%", Totals, 51),
+        ("0;-0%", Totals, 51),
+    ],
+)
+def test_percent_signs_in_number_formats(code, kind, expected):
+    def finish(book, sheet):
+        sheet.write_column(1, 1, [51, 49], book.add_format({"num_format": code}))
+
+    margin = read(by_xlsxwriter(finish))
+    assert (type(margin), margin.x["F"]) == (kind, pytest.approx(expected))
+
+
+def test_raised_footnote_marks_and_escapes_are_no_part_of_a_cell():
+    def finish(book, sheet):
+        raised = book.add_format({"font_script": 1})
+        sheet.write_rich_string(2, 1, "4900", raised, "1")
+        sheet.write_rich_string(2, 0, "M", raised, "a)")
+        sheet.write(1, 0, "F\r")
+
+    assert read(by_xlsxwriter(finish)).x.to_dict() == {"F": 5100, "M": 4900}
+
+
+def test_formulas_that_were_never_calculated():
+    zero = by_xlsxwriter(lambda _, sheet: sheet.write_formula(2, 1, "=10000-B2"))
+    for file in (zero, layouts.as_workbook([[ROWS[0], ["F", "=1+1"], ["M", "=10000-B2"]]])):
+        with pytest.raises(InputError, match=r"formula =1.* at .*B[23].*calculated"):
+            read(file)
+    known = by_xlsxwriter(lambda _, sheet: sheet.write_formula(2, 1, "=B2-100", None, 5000))
+    assert read(known).x.tolist() == [5100, 5000]
+    assert read(layouts.as_workbook([[*ROWS, ["Total", "=B2+B3"]]])).x.tolist() == [5100, 4900]
+
+
+def test_labels_that_became_dates():
+    frame, book = pd.DataFrame({"age": ["0-4", "5-9", "10-14"]}), openpyxl.Workbook()
+    for row in (["age", "n"], ["0-4", 1], [datetime(2024, 5, 9), 2], [datetime(2014, 10, 1), 3]):
+        book.active.append(row)
+    book.save(file := io.BytesIO())
+    labels = {"age": {"2024-05-09": "5-9", "2014-10-01": "10-14"}}
+    with pytest.raises(InputError, match="dates") as error:
+        read(file, frame)
+    assert f"labels={labels}" in str(error.value)
+    assert read(file, frame, labels=labels).x.tolist() == [1, 2, 3]
+
+
+def test_damaged_and_empty_files():
+    parts = parts_of(whole := layouts.as_workbook([ROWS]))
+    sheet = "xl/worksheets/sheet1.xml"
+    damaged = [
+        whole.getvalue()[:-200],
+        zipped(parts | {sheet: parts[sheet][:-150]}).getvalue(),
+        zipped({"notes.txt": "none"}).getvalue(),
+        b"\xd0\xcf\x11\xe0" + bytes(600),
+        gzip.compress(b"sex,n\nF,1\nM,2\n")[:-12],
+    ]
+    for content in damaged:
+        with pytest.raises(InputError, match="damaged"):
+            read(io.BytesIO(content))
+    for file in (io.BytesIO(b" \n"), layouts.as_workbook([[]])):
+        with pytest.raises(InputError, match="empty"):
+            read(file)
