@@ -13,8 +13,9 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
 from pdcalib.estimation.balance import Balance, BalanceArguments, balance
 from pdcalib.estimation.reference_totals import TotalsArguments, reference_totals
-from pdcalib.margins.files.grids import File
-from pdcalib.margins.files.reading import FileArguments, read_totals
+from pdcalib.margins.files.arguments import FileArguments, Relabelling
+from pdcalib.margins.files.reading import read_totals
+from pdcalib.margins.files.sources import File
 from pdcalib.margins.kinds import Margin, Margins, Missing
 from pdcalib.results.weight_argument import Weight
 from pdcalib.variance.replication.replicates import Replicates
@@ -46,8 +47,15 @@ class TotalsMethods(FrameMethods):
         self,
         file: File,
         *,
-        sheet_name: str | int | Sequence[str | int] | None = None,
+        classes: Mapping[Any, Hashable] | None = None,
         values: Hashable = None,
+        where: Mapping[Any, Any] | None = None,
+        labels: Mapping[Any, Relabelling] | None = None,
+        bands: Hashable | Sequence[Hashable] = None,
+        drop_others: bool | None = None,
+        scale: float = 1,
+        flags: bool = False,
+        sheet_name: str | int | Sequence[str | int] | None = None,
         columns: Hashable | Sequence[Hashable] = None,
         shares: bool | None = None,
         amounts: bool | None = None,
@@ -58,17 +66,36 @@ class TotalsMethods(FrameMethods):
         encoding: str | None = None,
         sep: str | None = None,
     ) -> list[Margin]:
-        """Find the margins in a CSV or TSV file or a workbook, by this frame's names and labels.
+        """Read margins from a CSV or TSV file, a workbook or a DataFrame.
 
-        A warning says what was skipped. What is ambiguous is an error that names the option needed.
+        With `classes`, you say where things are. Without, tables are found by this frame's names
+        and labels. A warning says what was left out, and an error names the option to add.
 
         Parameters
         ----------
-        file : path or buffer
+        file : path, buffer or DataFrame
+        classes : dict, optional
+            For each variable of the frame, where its labels stand: under a heading, or in
+            `"column B"`, `"row 8"` or `"sheet"`.
+        values : str or number, optional
+            The heading of the totals, or `"column B"`. A merged heading takes all its columns.
+        where : dict, optional
+            The value to keep under a heading, or in a column, a row or the sheets. Those of a list
+            are summed.
+        labels : dict, optional
+            For a variable, a dict from the file's labels to the frame's, or a regular expression
+            whose one group picks out the label. Classes that a dict gives one label are summed.
+        bands : column or list of columns, optional
+            Sum the file's classes into this variable's ranges, which they must tile exactly.
+        drop_others : bool, optional
+            Leave out the classes that the frame lacks, or if False keep them. By default they are
+            an error with `classes` or `bands`, and are otherwise kept.
+        scale : number
+            What to multiply the numbers by, such as 1000.
+        flags : bool
+            Read `"47394223 p"` as its number.
         sheet_name : str, int or list, optional
             By default every sheet is read.
-        values : str, optional
-            The heading of the totals, where several columns hold numbers.
         columns : column or list of columns, optional
             The variable whose classes head the columns of a two-way table.
         shares : bool, optional
@@ -81,6 +108,15 @@ class TotalsMethods(FrameMethods):
             Cells to read as something else, such as `{"-": 0, "Gender": "sex"}`.
         decimal, thousands, encoding, sep : str, optional
             As in `pd.read_csv`. By default they are worked out.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"age_group": ["18-19", "20+"]})
+        >>> office = pd.DataFrame({"age": ["Y18", "Y19", "Y_GE20"], "persons": [11, 12, 700]})
+        >>> (ages,) = df.calib.read_totals(office, classes={"age_group": "age"}, bands="age_group")
+        >>> ages.x.to_dict()
+        {'18-19': 23.0, '20+': 700.0}
         """
         return read_totals(self._frame, file, packed(FileArguments, locals()))
 

@@ -9,7 +9,7 @@ from layouts import FRAME
 
 import pdcalib
 from pdcalib import Shares, Totals
-from pdcalib.margins.files import grids
+from pdcalib.margins.files import grids, sources
 
 pytestmark = pytest.mark.filterwarnings("ignore:read_totals")
 
@@ -92,7 +92,12 @@ def test_a_clean_file_brings_no_warning():
         ("sex,Total income\nF,4\nM,6\n", "'income'.*amounts=", {"amounts": True}, [[4], [6]]),
         ("sex,n,MOE\nF,4 E,1\nM,6 E,2\n", "'n', 'MOE'.*values=", {"values": "MOE"}, [1, 2]),
         ("sex,n,target %\nF,480,51\nM,520,49\n", "'n', 'target %'", {"shares": True}, [51, 49]),
-        ("who,n\nW,4\nX,6\n", "no table.*replace=", {"replace": {"who": "sex"}}, [4, 6]),
+        (
+            "who,n\nW,4\nX,6\n",
+            "(?s)no table.*column A, headed 'who'.*classes=",
+            {"replace": {"who": "sex"}},
+            [4, 6],
+        ),
     ],
 )
 def test_an_ambiguity_names_its_cell_and_the_option_that_settles_it(
@@ -124,8 +129,9 @@ def test_headings_that_fit_two_variables():
         ("v,l,t\nsex,F,n/a\nsex,M,5\narea,1,10\narea,2,9\n", "'n/a' at C2"),
         ("sex,Mean income\nF,10\nM,20\n", "seem to be means"),
         (",income,income\narea,F,M\n1,10,20\n2,10,20\n", "amounts=True"),
-        ("sex,n\nF,4700*\nM,20\n", "replace={'4700.': '4700'}"),
-        ("", "no table"),
+        ("sex,n\nF,4700*\nM,20\n", "'4700.' at B2.*flags=True"),
+        ("sex,n\nF,47k\nM,20\n", "replace={'47k'"),
+        ("", "is empty"),
     ],
 )
 def test_faulty_files(text, message):
@@ -222,8 +228,8 @@ def test_a_compressed_file_of_real_totals(data):
 
 
 def test_size_limits(monkeypatch):
-    with pytest.raises(pdcalib.InputError, match="at most 20 MB"):
-        PEOPLE.calib.read_totals(io.BytesIO(bytes(grids.MAX_BYTES + 1)))
+    with pytest.raises(pdcalib.InputError, match="at most 100 MB"):
+        PEOPLE.calib.read_totals(io.BytesIO(bytes(sources.MAX_BYTES + 1)))
     monkeypatch.setattr(grids, "MAX_CELLS", 5)
     with pytest.raises(pdcalib.InputError, match="at most 5 cells"):
         read("sex,n\nF,1\nM,2\n")

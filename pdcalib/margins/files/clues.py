@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable, Iterator
-from functools import cache
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from functools import cache, cached_property
 from typing import Any
 
 import pandas as pd
@@ -13,9 +13,13 @@ from pdcalib.columns.numerals import is_number, is_numeral, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import is_total_word, plain
 from pdcalib.errors import InputError
+from pdcalib.margins.files.arguments import FileArguments
+from pdcalib.margins.files.bands import read_bands
+from pdcalib.margins.files.grids import Uncalculated
+from pdcalib.margins.files.numbers import FLAG
 
 _SUM = re.compile(
-    r"^(totale?s?|all|both|sum|gesamt|insgesamt|summe|ensemble|totaal)\b|\b(sub)?total$"
+    r"^(totale?s?|all|both|sum|gesamt|insgesamt|summe|ensemble|totaal)\b(?!.*\b(others?|else|rest|remaining)\b)|\b(sub)?total$"
 )
 _REMARK = re.compile(r"^(sources?|notes?|quelle|fuente|stand)\b|^[*†‡#©(\[]|^\w\)|:\s|(\S+\s+){4}")
 # A column with more labels than this is never guessed from them.
@@ -27,8 +31,15 @@ def _loose(name: object) -> str:
 
 
 class Clues:
-    def __init__(self, reader: Reader) -> None:
-        self.reader = reader
+    def __init__(self, reader: Reader, given: FileArguments) -> None:
+        self.reader, self.banded = reader, reader.listed(given.bands)
+        self._has_others, self._has_flags = bool(given.drop_others), given.flags
+        self._relabellings = {
+            name: {plain(old): new for old, new in own.items()}
+            if isinstance(own, Mapping)
+            else re.compile(own)
+            for name, own in (given.labels or {}).items()
+        }
         self.names = [*reader.frame.columns.unique(), *filter(None, reader.frame.index.names)]
         alike: dict[str, list[Hashable]] = {}
         for name in self.names:
@@ -36,12 +47,14 @@ class Clues:
         self._alike, self._plain = alike, cache(plain)
         self.name, self.labels = cache(self._name), cache(self._labels)
         self.is_numeral = cache(self._numeral)
+        self._meaning, self.names_in = cache(self._means), cache(self._names_in)
+        self.is_sum, self.is_remark = cache(self._is_sum), cache(self._is_remark)
 
     def _name(self, cell: Any) -> Hashable | None:
         """The column that a cell names, allowing for case, spaces and punctuation."""
-        if not isinstance(cell, str) or not _loose(cell):
+        if not isinstance(cell, str) or not (loose := _loose(cell)):
             return None
-        alike = self._alike.get(_loose(cell), [])
+        alike = self._alike.get(loose, [])
         return cell if cell in alike else alike[0] if len(alike) == 1 else None
 
     def _labels(self, name: Hashable) -> frozenset[Hashable]:
@@ -50,11 +63,16 @@ class Clues:
         except InputError:
             return frozenset()
 
-    @staticmethod
-    def _numeral(cell: Any) -> bool:
-        return is_number(cell) or (isinstance(cell, str) and is_numeral(cell))
+    def _numeral(self, cell: Any) -> bool:
+        if self._has_flags and type(cell) is str:
+            cell = FLAG.sub("", cell)
+        return (
+            is_number(cell)
+            or isinstance(cell, Uncalculated)
+            or (isinstance(cell, str) and is_numeral(cell))
+        )
 
-    def names_in(self, cell: Any) -> list[Hashable]:
+    def _names_in(self, cell: Any) -> list[Hashable]:
         """Those of a corner such as "region / sex"."""
         if (name := self.name(cell)) is not None:
             return [name]
@@ -62,16 +80,46 @@ class Clues:
         names = [self.name(part) for part in parts]
         return names if len(names) == 2 and None not in names else []
 
-    def is_label(self, name: Hashable, cell: Any) -> bool:
-        return cell is not None and self._plain(cell) in self.labels(name)
+    def written(self, name: Hashable) -> list[Hashable]:
+        return list(self.reader.coded(name, "totals").labels.dropna())
 
-    def is_sum(self, name: Hashable | None, cell: Any) -> bool:
-        if not isinstance(cell, str) or (name is not None and self.is_label(name, cell)):
+    def is_listed(self, name: Hashable, cell: Any) -> bool:
+        """Whether a dict of `labels=` has it."""
+        rule = self._relabellings.get(name)
+        return isinstance(rule, dict) and self._plain(cell) in rule
+
+    def translated(self, name: Hashable, cell: Any) -> Any:
+        """By `labels=`. What that does not match stays as it is."""
+        if (rule := self._relabellings.get(name)) is None:
+            return cell
+        if isinstance(rule, dict):
+            return rule.get(self._plain(cell), cell)
+        found = cell is not None and rule.search(
+            cell if isinstance(cell, str) else str(plain(cell))
+        )
+        return found[1].strip() if found and found[1] else cell
+
+    def _means(self, name: Hashable, cell: Any) -> frozenset[Hashable]:
+        """The labels of the frame that a cell stands for, or may be a piece of."""
+        key = self._plain(label := self.translated(name, cell))
+        if name in self.banded and read_bands([label])[0] is not None:
+            return self.labels(name)
+        return frozenset([key] if key in self.labels(name) else [])
+
+    def is_label(self, name: Hashable, cell: Any) -> bool:
+        return cell is not None and bool(self._meaning(name, cell))
+
+    def _is_sum(self, name: Hashable | None, cell: Any) -> bool:
+        if (
+            not isinstance(cell, str)
+            or cell.isdecimal()
+            or (name is not None and self.is_label(name, cell))
+        ):
             return False
         return is_total_word(cell) or bool(_SUM.search(cell.casefold()))
 
     @staticmethod
-    def is_remark(cell: Any) -> bool:
+    def _is_remark(cell: Any) -> bool:
         return isinstance(cell, str) and bool(_REMARK.search(cell.casefold()))
 
     def is_amount(self, name: Hashable) -> bool:
@@ -86,17 +134,28 @@ class Clues:
 
     def fit(self, name: Hashable, cells: Iterable[Any]) -> tuple[float, float]:
         """The share of the cells that are the column's labels, and of its labels that are there."""
-        keys, labels = set(map(self._plain, self.distinct(cells))), self.labels(name)
-        shared = len(keys & labels)
-        return shared / max(len(keys), 1), shared / max(len(labels), 1)
+        keys = {self._plain(cell): self._meaning(name, cell) for cell in self.distinct(cells)}
+        found, covered = sum(map(bool, keys.values())), frozenset().union(*set(keys.values()))
+        return found / max(len(keys), 1), len(covered) / max(len(self.labels(name)), 1)
 
     def owners(self, cells: Iterable[Any], taken: Iterable[Hashable] = ()) -> list[Hashable]:
         """The columns whose labels these are most likely to be. Numerals must fit exactly."""
         cells, taken = self.distinct(cells), set(taken)
-        least = 1.0 if all(map(self.is_numeral, cells)) else 0.5
-        fits = {name: self.fit(name, cells) for name in self._classes() if name not in taken}
-        best = max((fit for fit in fits.values() if min(fit) >= least), default=None)
+        numerals = all(map(self.is_numeral, cells))
+        taken |= set(self.banded if numerals else [])
+        fits = {name: self.fit(name, cells) for name in self.class_names if name not in taken}
+
+        def is_enough(fit: tuple[float, float]) -> bool:
+            return (
+                min(fit) == 1 if numerals else min(fit) >= 0.5 or (self._has_others and fit[1] == 1)
+            )
+
+        best = max(filter(is_enough, fits.values()), default=None)
         return [name for name, fit in fits.items() if fit == best]
+
+    @cached_property
+    def class_names(self) -> list[Hashable]:
+        return list(self._classes())
 
     def _classes(self) -> Iterator[Hashable]:
         for name in self.names:
@@ -111,7 +170,7 @@ class Clues:
 
     def spellings(self) -> Iterator[str]:
         yield from map(str, self.names)
-        for name in self._classes():
+        for name in self.class_names:
             yield from (own for own in self.labels(name) if isinstance(own, str))
 
 

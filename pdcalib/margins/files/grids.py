@@ -1,199 +1,134 @@
-"""A file as grids of cells. Text stays text, so that "1.200" and "01" survive."""
+"""A sheet, a text file or a frame as a grid of cells. Text stays text, so that "01" survives."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import gzip
-import io
-import re
-import zipfile
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from os import PathLike
-from pathlib import Path
-from typing import IO, Any, TypeAlias
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
 
 from pdcalib.columns.spelling import quoted
-from pdcalib.errors import InputError, missing_extra, some
+from pdcalib.errors import InputError
 
-File: TypeAlias = str | PathLike[str] | IO[bytes] | IO[str]
+Cells: TypeAlias = NDArray[np.object_]
 
-MAX_BYTES, MAX_UNPACKED_BYTES, MAX_CELLS = 20_000_000, 100_000_000, 1_000_000
-_SEPARATORS = ",;\t|"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = [*(f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874)), "mac_roman"]
-_CODE_PAGES += [f"cp{n}" for n in (850, 866, 932, 936, 949, 950)]
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a\x00"))
-_LINES_SAMPLED = 300
+MAX_CELLS, _MOST_WITH_BLANKS = 5_000_000, 20_000_000
+INVISIBLE = "\ufeff\u200b\u200e\u200f\x1a\x00"
+_WITHOUT_INVISIBLE = dict.fromkeys(map(ord, INVISIBLE))
 
 
 class Percent(float):
     """A workbook's number in a percent format, as it is shown: 51 for 51%."""
 
 
-@dataclass(frozen=True)
-class Grid:
-    """Rows of one length. A blank cell is None. `sheet` is None for a text file."""
+class Uncalculated(str):
+    """A formula whose value the workbook does not hold."""
 
-    rows: list[list[Any]]
-    sheet: str | None
+    __slots__ = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A blank cell is None. `sheet` is None for a text file, and `frame` is what it was made of.
+
+    `formatted` is False if raised text could not be told from the rest.
+    """
+
+    cells: Cells
+    sheet: str | None = None
     hidden: bool = False
+    formatted: bool = True
+    frame: pd.DataFrame | None = None
+
+    @cached_property
+    def rows(self) -> list[list[Any]]:
+        return list(self.cells.tolist())
 
     def address(self, row: int, column: int) -> str:
         """As a spreadsheet would name the cell."""
-        letters, column = "", column + 1
-        while column:
-            column, last = divmod(column - 1, 26)
-            letters = chr(ord("A") + last) + letters
-        return f"{'' if self.sheet is None else self.sheet + '!'}{letters}{row + 1}"
+        if self.frame is not None and (place := row - self.frame.columns.nlevels) >= 0:
+            heading = self.cells[row - place - 1, column]
+            name = letters(column) if heading is None else quoted(heading)
+            return f"row {quoted(self.frame.index[place])} of the column {name}"
+        return f"{'' if self.sheet is None else self.sheet + '!'}{letters(column)}{row + 1}"
 
 
-def read_grids(
-    file: File,
-    *,
-    sheet_name: str | int | Sequence[str | int] | None,
-    encoding: str | None,
-    sep: str | None,
-    spellings: Callable[[], Iterable[str]],
-    is_name: Callable[[Hashable], bool],
-) -> list[Grid]:
-    """`spellings` are the data's own words, which show the code page of the file."""
-    content = _content(file)
-    if isinstance(content, bytes) and content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old .xls workbook, or one with a password. Save it as .xlsx.")
-    if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
-        if encoding is not None or sep is not None:
-            raise InputError("encoding= and sep= are for text files, and this is a workbook.")
-        return list(_sheets(content, sheet_name))
-    if sheet_name is not None:
-        raise InputError("sheet_name= is for workbooks, and this is a text file.")
-    text = content if isinstance(content, str) else _decoded(content, encoding, spellings)
-    return [_grid(_parsed(text.translate(_INVISIBLE), sep, is_name), None)]
+def letters(column: int) -> str:
+    rounds, last = divmod(column, 26)
+    return (letters(rounds - 1) if rounds else "") + chr(ord("A") + last)
 
 
-def _too_large(what: str) -> InputError:
-    return InputError(
-        f"read_totals takes at most {what}. Read a larger file with pandas, and pass the frame."
-    )
+def filled(cells: Cells) -> NDArray[np.bool_]:
+    return np.asarray(np.not_equal(cells, None))  # type: ignore[call-overload]
 
 
-def _content(file: File | gzip.GzipFile) -> bytes | str:
-    if isinstance(file, str | PathLike):
-        with Path(file).expanduser().open("rb") as opened:
-            return _content(opened)
-    if not hasattr(file, "read"):
-        raise InputError(f"read_totals takes a path or a buffer, not a {type(file).__name__}.")
-    content = file.read(MAX_BYTES + 1)
-    if isinstance(content, bytes) and content.startswith(b"\x1f\x8b") and len(content) <= MAX_BYTES:
-        return _content(gzip.GzipFile(fileobj=io.BytesIO(content)))
-    if len(content) > MAX_BYTES:
-        raise _too_large(f"{MAX_BYTES // 10**6} MB")
-    return content
+def any_filled(cells: Cells, axis: int) -> NDArray[np.bool_]:
+    return np.asarray(filled(cells).any(axis=axis))
 
 
-def _decoded(content: bytes, encoding: str | None, spellings: Callable[[], Iterable[str]]) -> str:
-    known = encoding or next(
-        (name for mark, name in _MARKS.items() if content.startswith(mark)), ""
-    )
-    if not known and content[:200].count(0) > len(content[:200]) / 10:
-        known = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
-    try:
-        return content.decode(known or "utf-8")
-    except LookupError:
-        raise InputError(f"encoding={encoding!r} is not known.") from None
-    except UnicodeError as error:
-        if known:
-            raise InputError(f"The file is not {known} text: {error}. Pass encoding=.") from None
-    words = [word.casefold() for word in spellings() if not word.isascii()][:500]
-
-    def matches(page: str) -> int:
-        sample = content[:200_000].decode(page, "replace").casefold()
-        return sum(word in sample for word in words)
-
-    return content.decode(max(_CODE_PAGES, key=matches), "replace")
+def too_large(what: str) -> InputError:
+    return InputError(f"read_totals takes at most {what}. Cut the file down with pandas first.")
 
 
-def _parsed(text: str, sep: str | None, is_name: Callable[[Hashable], bool]) -> Iterator[list[str]]:
-    if stated := re.match(r'"?sep=(.)"?[,;]*(?=[\r\n])', text):
-        sep, text = sep or stated[1], text[stated.end() :]
-    if sep is not None and len(sep) != 1:
-        raise InputError(f"sep={sep!r} must be one character.")
-
-    def split(mark: str) -> Iterator[list[str]]:
-        try:
-            yield from csv.reader(
-                io.StringIO(text, newline=""), delimiter=mark, skipinitialspace=True
-            )
-        except csv.Error as error:
-            raise InputError(f"The file is not a table of text: {error}.") from None
-
-    def evidence(mark: str) -> tuple[bool, int, bool]:
-        rows = [row for row, _ in zip(split(mark), range(_LINES_SAMPLED), strict=False) if row[1:]]
-        # Commas also stand in numbers and sentences, so they lose a tie.
-        named = any(is_name(cell.strip()) for row in rows for cell in row)
-        return named, len(rows), mark != ","
-
-    return split(sep or max(_SEPARATORS, key=evidence))
+def check_size(height: int, width: int) -> None:
+    if height * width > MAX_CELLS:
+        raise too_large(f"{MAX_CELLS:,} cells in a sheet")
 
 
-def _sheets(content: bytes, wanted: str | int | Sequence[str | int] | None) -> Iterator[Grid]:
-    try:
-        import openpyxl
-    except ImportError as error:
-        raise missing_extra("Reading a workbook", "openpyxl", "excel") from error
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise _too_large(f"{MAX_UNPACKED_BYTES // 10**6} MB when a workbook is unpacked")
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
-        raise InputError(f"The file is not an .xlsx workbook: {error}.") from None
-    sheets: dict[str | int, Any] = dict(enumerate(book.worksheets))
-    sheets |= {sheet.title: sheet for sheet in book.worksheets}
-    names = [wanted] if isinstance(wanted, str | int) else wanted or book.sheetnames
-    if unknown := [name for name in names if name not in sheets and wanted is not None]:
-        have = some(map(quoted, book.sheetnames), len(book.sheetnames), 12)
-        raise InputError(f"The workbook has no sheet {quoted(unknown[0])}. It has {have}.")
-    for sheet in (sheets[name] for name in names if name in sheets):
-        # The size that a sheet states for itself can be wrong either way.
-        sheet.reset_dimensions()
-        hidden = sheet.sheet_state != "visible" and wanted is None
-        yield _grid(
-            ([_shown(cell) for cell in row] for row in sheet.iter_rows()), sheet.title, hidden
-        )
-
-
-def _shown(cell: Any) -> Any:
-    number = isinstance(cell.value, int | float) and not isinstance(cell.value, bool)
-    if number and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format):
-        return Percent(100 * cell.value)
-    return cell.value
-
-
-def _grid(rows: Iterable[Sequence[Any]], sheet: str | None, hidden: bool = False) -> Grid:
-    kept: list[list[Any]] = []
-    width = filled = 0
+def cells_of(rows: Iterable[Iterable[Any]], tidy: Callable[[Any], Any]) -> Cells:
+    """Without the blanks at the right and at the end. `tidy` may leave a blank as ""."""
+    flat: list[Any] = []
+    ends = [0]
     for row in rows:
-        cells = [_tidied(cell) for cell in row]
-        while cells and cells[-1] is None:
-            cells.pop()
-        kept.append(cells)
-        width, filled = max(width, len(cells)), len(kept) if cells else filled
-        if width * filled > MAX_CELLS:
-            raise _too_large(f"{MAX_CELLS:,} cells in a sheet")
-    return Grid([cells + [None] * (width - len(cells)) for cells in kept[:filled]], sheet, hidden)
+        flat += row
+        ends.append(len(flat))
+        if ends[-1] > _MOST_WITH_BLANKS:
+            raise too_large(f"{MAX_CELLS:,} cells in a sheet")
+    found, lengths = np.fromiter(map(tidy, flat), object, len(flat)), np.diff(ends)
+    written = filled(found) & (found != "")
+    if written.all() and len(flat) == len(lengths) * lengths.max(initial=0) > 0:
+        check_size(len(lengths), lengths[0])
+        return found.reshape(len(lengths), -1)
+    down = np.repeat(np.arange(len(lengths)), lengths)[written]
+    across = np.flatnonzero(written) - np.take(ends, down)
+    check_size(*(shape := (down.max(initial=-1) + 1, across.max(initial=-1) + 1)))
+    cells = np.full(shape, None, object)
+    cells[down, across] = found[written]
+    return cells
 
 
-def _tidied(cell: Any) -> Any:
+def tidied(cell: Any) -> Any:
     """Spreadsheets write ="01" to keep a code as text."""
-    if not isinstance(cell, str):
+    if type(cell) is not str:
         return cell
-    cell = cell.translate(_INVISIBLE).strip()
+    cell = cell.translate(_WITHOUT_INVISIBLE).strip()
     return (cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell) or None
+
+
+def grid_of_frame(frame: pd.DataFrame) -> Grid:
+    """Its column names are the first rows. Its index is the first columns, if it has labels."""
+    counts = frame.index.names == [None] and frame.index.dtype.kind in "iu"
+    stubs = [] if counts else range(frame.index.nlevels)
+    depth = frame.columns.nlevels
+    check_size(depth + len(frame), len(stubs) + frame.shape[1])
+    cells = np.full((depth + len(frame), len(stubs) + frame.shape[1]), None, object)
+    for level in range(depth):
+        cells[level, len(stubs) :] = _tidy_column(frame.columns.get_level_values(level))
+    for level in stubs:
+        cells[depth - 1, level] = frame.index.names[level]
+        cells[depth:, level] = _tidy_column(frame.index.get_level_values(level))
+    for place, (_, column) in enumerate(frame.items(), len(stubs)):
+        cells[depth:, place] = _tidy_column(column)
+    return Grid(cells, frame=frame)
+
+
+def _tidy_column(column: pd.Series | pd.Index) -> Cells:
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:
+        codes, distinct = pd.factorize(column.map(str))
+    return np.fromiter([*map(tidied, distinct.tolist()), None], object).take(np.asarray(codes))

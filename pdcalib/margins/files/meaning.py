@@ -1,19 +1,22 @@
-"""Which column of numbers holds the totals, and what those are totals of."""
+"""What the numbers of a table are: counts, shares, thousands, or totals of a column."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.columns.numerals import read_numbers
-from pdcalib.columns.spelling import plain, quoted
-from pdcalib.errors import InputError, some
+from pdcalib.columns.numerals import is_numeral
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError
+from pdcalib.margins.files.arguments import FileArguments
 from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.found import Hints, Notes
-from pdcalib.margins.files.grids import Grid, Percent
+from pdcalib.margins.files.entries import Entries
+from pdcalib.margins.files.notes import Notes
+from pdcalib.margins.stated import SHARE_TOLERANCE
 
 
 def _words(pattern: str) -> re.Pattern[str]:
@@ -24,69 +27,61 @@ SHARE_WORD = _words(r".*%.*|per ?cent\w*|prozent|anteil|pct|shares?|prop|proport
 COUNT_WORD = _words(r"totals?|counts?|number|population|freq\w*|n|weights?|anzahl")
 _MEAN_WORD = _words("mean|average|avg|median|mittelwert")
 _THOUSANDS = re.compile(
-    r"thousand|million|tausend|(?<!\d)['\u2019]?000s?\b|\b1[,. ]?000", re.IGNORECASE
+    r"thousand|million|tausend|millier|\bths\b|"
+    r"(?<![\d,. ])\s*['\u2019]?000s?\b|\b1[,. ]?000s?\b(?![-\d,.])",
+    re.IGNORECASE,
 )
+_ROWS_AROUND = 20
 
 
-def choose_values(
-    grid: Grid, captions: dict[int, list[str]], body: Sequence[int], hints: Hints, notes: Notes
-) -> int:
-    """Beside counts, their own percentages are only a convenience."""
-
-    def is_share(column: int) -> bool:
-        cells = [grid.rows[row][column] for row in body]
-        signs = any(isinstance(c, Percent) or str(c).endswith("%") for c in cells)
-        return signs or any(map(SHARE_WORD.search, captions[column]))
-
-    chosen = columns = list(captions)
-    if hints.values is not None:
-        chosen = [c for c in columns if plain(hints.values) in map(plain, captions[c])]
-    elif len(columns) > 1:
-        shares, counts = ([c for c in columns if is_share(c) == kind] for kind in (True, False))
-        if hints.shares is not None:
-            chosen = (shares if hints.shares else counts) or columns
-        elif len(counts) == 1 and all(_in_step(grid, body, counts[0], own) for own in shares):
-            chosen = counts
-    names = {column: quoted(" ".join(own)) for column, own in captions.items()}
-    if len(chosen) != 1:
-        problem = "could each hold the totals" if chosen else f"lack {quoted(hints.values)}"
-        raise InputError(
-            f"The columns of numbers from {grid.address(body[0], columns[0])} on, "
-            f"{some(names.values(), len(names), 8)}, {problem}. Name one as values=. If they are "
-            "the classes of a variable, name that as columns=, and spell them as the data do."
-        )
-    for column in columns:
-        if column != chosen[0]:
-            notes.skip(f"the column {names[column]}")
-    return chosen[0]
+def note_thousands(table: Entries, notes: Notes) -> None:
+    """The unit may stand in a title, a heading, a column of its own or a footnote."""
+    labels = {
+        own for level in table.labels.values() for own in compress(level.distinct, level.in_use)
+    }
+    for sheet, grid in enumerate(table.grids):
+        rows = table.places[table.places[:, 0] == sheet, 1]
+        above = range(max(rows.min() - _ROWS_AROUND, 0), rows.min() + 1)
+        around = [*above, *range(rows.max(), min(rows.max() + _ROWS_AROUND, len(grid.cells)))]
+        for row in around:
+            for column, cell in enumerate(grid.cells[row, : _ROWS_AROUND * 5]):
+                if (
+                    isinstance(cell, str)
+                    and _THOUSANDS.search(cell)
+                    and not (cell in labels or is_numeral(cell))
+                ):
+                    notes.add(
+                        f"did not scale the numbers, although {grid.address(row, column)} says "
+                        f"{cell[:80]!r}. If that is their unit, pass scale=."
+                    )
+                    return
 
 
-def _in_step(grid: Grid, body: Sequence[int], counts: int, shares: int) -> bool:
-    """Whether neighbouring rows stand in one ratio in both, but for rounding and new groups."""
-    pairs = [(grid.rows[row][counts], grid.rows[row][shares]) for row in body]
-    cells = [str(c).removesuffix("%") for pair in pairs if None not in pair for c in pair]
-    for point in (".", ","):
-        try:
-            count, share = (
-                read_numbers(pd.Series(cells, dtype=object), "", [f"0{point}5"])[0].reshape(-1, 2).T
-            )
-        except InputError:
-            continue
-        rounding = 0.55 if share.max(initial=0) > 1 else 0.0055
-        apart = np.abs(share[1:] * count[:-1] - share[:-1] * count[1:])
-        if np.sum(apart <= rounding * (count[1:] + count[:-1])) >= max(0.45 * len(apart), 1):
+def look_like_shares(totals: pd.Series, table: Entries, left_out: float, notes: Notes) -> bool:
+    """Counts can sum to 100 too, so that takes fractions, or a list of targets."""
+    if any(map(SHARE_WORD.search, table.captions)):
+        return True
+    levels = range(totals.index.nlevels) if totals.index.nlevels > 1 else []
+    sums = [
+        np.array([totals.sum() + left_out]),
+        *(totals.groupby(level=d, observed=True).sum() for d in levels),
+    ]
+    counted = any(map(COUNT_WORD.search, table.captions))
+    fractions = bool((totals % 1 != 0).any())
+    for whole, possible in ((1, fractions), (100, (fractions or table.listed) and not counted)):
+        if possible and any(np.allclose(own, whole, rtol=SHARE_TOLERANCE, atol=0) for own in sums):
+            if whole == 100:
+                notes.take("targets that sum to 100 for percentages")
             return True
     return False
 
 
 def totalled(
-    captions: list[str], place: str, taken: list[Hashable], clues: Clues, hints: Hints, notes: Notes
+    captions: list[str], place: str, taken: list[Hashable], clues: Clues, given: FileArguments
 ) -> Hashable | None:
     """The numeric column of the data that the numbers are sums of, if they are not counts."""
     heading = quoted(" ".join(captions))
-    if _THOUSANDS.search(heading):
-        notes.take(f"the numbers under {heading} as they stand, without scaling them")
-    if hints.amounts is False:
+    if given.amounts is False:
         return None
     if _MEAN_WORD.search(heading):
         raise InputError(
@@ -102,15 +97,15 @@ def totalled(
         (
             name
             for name in named
-            if clues.is_amount(name) and (hints.amounts or not COUNT_WORD.fullmatch(str(name)))
+            if clues.is_amount(name) and (given.amounts or not COUNT_WORD.fullmatch(str(name)))
         ),
         None,
     )
-    if hints.amounts and name is None:
+    if given.amounts and name is None:
         raise InputError(
             f"amounts=True, but {heading} at {place} names no numeric column of the data."
         )
-    if hints.amounts is None and name is not None:
+    if given.amounts is None and name is not None:
         raise InputError(
             f"The numbers under {heading} at {place} could be counts, or totals of the column "
             f"{quoted(name)}. Pass amounts=False or amounts=True."

@@ -2,95 +2,60 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import combinations
-from typing import Any, get_args
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats
-from pdcalib.columns.numerals import is_number, is_numeral, read_numbers
+from pdcalib.arrays import Floats, offsets
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import plain, quoted
-from pdcalib.errors import InputError, check_choice, some
+from pdcalib.errors import InputError, some
 from pdcalib.margins.checking import Submitted, check_table
+from pdcalib.margins.files.advice import LayoutError, taught
+from pdcalib.margins.files.arguments import FileArguments
 from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.found import Found, Hints, Notes
-from pdcalib.margins.files.grids import File, Grid, Percent, read_grids
-from pdcalib.margins.files.lists import read_list
-from pdcalib.margins.files.meaning import COUNT_WORD, SHARE_WORD
-from pdcalib.margins.files.tables import read_tables
-from pdcalib.margins.forms import RawTable, crossed
-from pdcalib.margins.kinds import Margin, Missing, Shares, Totals
+from pdcalib.margins.files.entries import Entries, Labels
+from pdcalib.margins.files.grids import Grid
+from pdcalib.margins.files.guessing.guess import guessed_entries
+from pdcalib.margins.files.meaning import look_like_shares, note_thousands, totalled
+from pdcalib.margins.files.notes import Notes
+from pdcalib.margins.files.numbers import note_texts_among_numbers, read_cells
+from pdcalib.margins.files.selection import Selected, Selection
+from pdcalib.margins.files.sources import File, read_grids
+from pdcalib.margins.files.stated_layout import stated_entries
+from pdcalib.margins.files.tiling import ROUNDED_APART
+from pdcalib.margins.forms import RawTable
+from pdcalib.margins.kinds import Margin, Shares, Totals
 from pdcalib.margins.matching import match_table
 from pdcalib.margins.stated import SHARE_TOLERANCE
-
-# Offices round a total on its own, so it may miss the sum of its classes by this share.
-_ROUNDED_APART = 0.005
-
-
-@dataclass(frozen=True, kw_only=True)
-class FileArguments:
-    sheet_name: str | int | Sequence[str | int] | None
-    values: Hashable
-    columns: Hashable | Sequence[Hashable]
-    shares: bool | None
-    amounts: bool | None
-    missing: Missing
-    replace: Mapping[Any, Any] | None
-    decimal: str | None
-    thousands: str | None
-    encoding: str | None
-    sep: str | None
-
-    def __post_init__(self) -> None:
-        check_choice("missing", self.missing, get_args(Missing))
-        if self.decimal is not None:
-            check_choice("decimal", self.decimal, (".", ","))
-        if self.thousands is not None:
-            check_choice("thousands", self.thousands, (",", ".", " ", "'"))
-            if self.thousands == self.decimal:
-                raise InputError("decimal= and thousands= cannot be the same.")
-
-    @property
-    def point(self) -> str | None:
-        return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
 
 
 def read_totals(frame: pd.DataFrame, file: File, given: FileArguments) -> list[Margin]:
     reader, notes = Reader(frame), Notes()
-    clues = Clues(reader)
-    across = [reader.series(name, "columns").name for name in reader.listed(given.columns)]
-    hints = Hints(values=given.values, columns=across, amounts=given.amounts, shares=given.shares)
-    grids = read_grids(
-        file,
-        sheet_name=given.sheet_name,
-        encoding=given.encoding,
-        sep=given.sep,
-        spellings=clues.spellings,
-        is_name=lambda cell: bool(clues.names_in(cell)),
+    given.check_names(reader)
+    given = replace(
+        given,
+        columns=[reader.series(own, "columns").name for own in reader.listed(given.columns)]
+        or None,
     )
-    found: list[Found] = []
-    for grid in (_replaced(grid, given.replace) for grid in grids if grid.rows):
+    clues, grids = Clues(reader, given), []
+    for grid in read_grids(file, given, clues):
         if grid.hidden:
             notes.skip(f"the hidden sheet {quoted(grid.sheet)}")
-            continue
-        own = read_list(grid, clues, hints, notes) or read_tables(grid, clues, hints, notes)
-        found += _joined([table for table in own if table.labels])
-        if not own:
-            notes.skip(f"the sheet {quoted(grid.sheet)}")
-    if not found:
-        names = some(map(quoted, clues.names), len(clues.names), 12)
-        raise InputError(
-            "The file has no table of numbers that is headed by a column of the data, or holds its "
-            f"labels. The data have {names}. Use replace= for other headings, and sep= or "
-            "encoding= if the file needs them."
-        )
-    _refuse_rivals(found)
-    margins = _margins(found, _numbers(found, given.point), reader, given, notes)
+        else:
+            grids.append(_replaced(grid, given.replace))
+    if not grids:
+        raise InputError("Only hidden sheets have cells. Name one in sheet_name=.")
+    try:
+        selections = [
+            Selection(own, clues, given, notes) for own in _tables(grids, given, clues, notes)
+        ]
+        margins = _margins(_selected(selections, given, notes), reader, given, notes)
+    except LayoutError as error:
+        raise taught(error, grids, clues, stated=given.classes is not None) from None
     notes.tell()
     return margins
 
@@ -98,118 +63,83 @@ def read_totals(frame: pd.DataFrame, file: File, given: FileArguments) -> list[M
 def _replaced(grid: Grid, replacements: Mapping[Any, Any] | None) -> Grid:
     if not replacements:
         return grid
-    new = {plain(old): cell for old, cell in replacements.items()}
-    rows = [[c if c is None else new.get(plain(c), c) for c in row] for row in grid.rows]
-    return replace(grid, rows=rows)
+    new, cells = {plain(old): cell for old, cell in replacements.items()}, grid.cells.flatten()
+    labels = Labels.of(cells)
+    keys = [None if own is None else plain(own) for own in labels.distinct]
+    changed = np.array([key in new for key in keys])[labels.codes]
+    cells[changed] = np.fromiter(map(new.get, keys), object)[labels.codes[changed]]
+    return replace(grid, cells=cells.reshape(grid.cells.shape))
 
 
-def _joined(tables: list[Found]) -> list[Found]:
-    """A header that is repeated, as on each page, starts no new margin."""
-    joined: list[Found] = []
-    for table in tables:
-        same = (own for own in joined if (own.names, own.of) == (table.names, table.of))
-        if (first := next(same, None)) is None:
-            joined.append(table)
-        else:
-            first.labels += table.labels
-            first.places += table.places
-    return joined
-
-
-def _refuse_rivals(tables: list[Found]) -> None:
-    """Sheets for two years, or for two classes, would pass for conflicting totals."""
-    for first, second in combinations(tables, 2):
-        alike = (first.names, first.of) == (second.names, second.of)
-        if alike and first.cells != second.cells:
-            raise InputError(
-                f"The sheets {quoted(first.grid.sheet)} and {quoted(second.grid.sheet)} both give "
-                f"totals of {', '.join(map(quoted, first.names))}. Choose with sheet_name=. If "
-                "each sheet is a class or a region, read them with pandas and join them."
+def _tables(grids: list[Grid], given: FileArguments, clues: Clues, notes: Notes) -> list[Entries]:
+    if given.classes is None:
+        tables = guessed_entries(grids, given, clues, notes)
+    else:
+        table = stated_entries(grids, given, notes)
+        tables = [
+            replace(
+                table, of=totalled(table.captions, table.address(0), [*table.labels], clues, given)
             )
+        ]
+    for option, names in {"bands": clues.banded, "labels": given.labels or ()}.items():
+        for name in names:
+            if not any(name in table.labels for table in tables):
+                how = "classes= does not" if given.classes else "the tables that were found do not"
+                raise LayoutError(f"{option}= names {quoted(name)}, and {how}.")
+    return tables
 
 
-def _numbers(tables: list[Found], point: str | None) -> Iterator[tuple[Floats, bool]]:
-    """Each table's numbers, by one convention for the file, and whether they have percent signs."""
-    cells = [cell for table in tables for cell in table.cells]
-    signs = np.array([isinstance(c, Percent) or str(c).endswith("%") for c in cells])
-    bare = [c.removesuffix("%") if isinstance(c, str) else c for c in cells]
-    places = [(table.grid, place) for table in tables for place in table.places]
+def _selected(
+    selections: list[Selection], given: FileArguments, notes: Notes
+) -> Iterator[tuple[Selected, bool]]:
+    """Each table with its numbers, and whether they have percent signs."""
+    tables = [own.entries for own in selections]
+    starts, needed = offsets(np.array(list(map(len, tables)))), [own.needed for own in selections]
 
     def at(position: int) -> str:
-        grid, place = places[position]
-        return grid.address(*place)
+        table = int(np.searchsorted(starts, position, "right")) - 1
+        return tables[table].address(position - starts[table])
 
-    for position, cell in enumerate(bare):
-        if cell is None:
-            raise InputError(f"There is no number at {at(position)}. Fill it, or remove its row.")
-        if not isinstance(cell, str) and not is_number(cell):
-            bare[position] = str(cell)
-    try:
-        values = read_numbers(
-            pd.Series(bare, dtype=object), "", [] if point is None else [f"0{point}5"]
-        )[0]
-    except InputError as error:
-        raise _unread(error, cells, at, point) from None
-    start = 0
-    for table in tables:
-        own = slice(start, start := start + len(table.places))
-        if signs[own].any() and (plain_ones := ~signs[own] & (values[own] != 0)).any():
-            first = own.start + int(plain_ones.argmax())
-            raise InputError(f"{quoted(cells[first])} at {at(first)} stands among percentages.")
-        yield values[own], bool(signs[own].any())
-
-
-def _unread(
-    error: InputError, cells: list[Any], at: Callable[[int], str], point: str | None
-) -> InputError:
-    blamed = list(error.failure_cases["index"])
-    named = some((f"{quoted(cells[i])} at {at(i)}" for i in blamed), len(blamed), 3)
-    if not is_numeral(cells[blamed[0]]):
-        cell = cells[blamed[0]]
-        digits = re.search(r"\d[\d.,\s]*\d", str(cell))
-        meant = 0 if digits is None else repr(digits[0])
-        advice = f"Say what it stands for, as in replace={{{quoted(cell)}: {meant}}}."
-        message = f"This is not a number: {named}. {advice}"
-    elif "could be" in str(error):
-        mark = "," if "," in cells[blamed[0]] else "."
-        message = (
-            f"{mark!r} could mark thousands or decimals in {named}. Pass thousands={mark!r} or "
-            f"decimal={mark!r}."
-        )
-    else:
-        rule = (
-            "The file writes numbers in two ways"
-            if point is None
-            else f"With decimal={point!r}, some numbers cannot be read"
-        )
-        message = f"{rule}; see {named}."
-    return InputError(
-        message, failure_cases=error.failure_cases.assign(index=list(map(at, blamed)))
+    cells = np.concatenate([table.cells for table in tables])
+    numbers = read_cells(cells, np.concatenate(needed), at, given.point, flags=given.flags)
+    by_table = zip(
+        selections, needed, *(np.split(own, starts[1:-1]) for own in numbers), strict=True
     )
+    for selection, counted, values, signs in by_table:
+        signed = bool((signs & counted).any())
+        if signed and (bare := counted & ~signs & (np.nan_to_num(values) != 0)).any():
+            table, first = selection.entries, int(bare.argmax())
+            raise InputError(
+                f"{quoted(table.cell(first))} at {table.address(first)} stands among percentages."
+            )
+        if signed and given.scale != 1:
+            raise InputError("scale= is for counts and amounts, and these are percentages.")
+        selected = selection.of(values)
+        note_texts_among_numbers(selection.entries.take(counted), notes)
+        if given.scale == 1:
+            note_thousands(selection.entries, notes)
+        yield selected, signed
 
 
 def _margins(
-    found: list[Found],
-    numbers: Iterator[tuple[Floats, bool]],
-    reader: Reader,
-    given: FileArguments,
-    notes: Notes,
+    tables: Iterator[tuple[Selected, bool]], reader: Reader, given: FileArguments, notes: Notes
 ) -> list[Margin]:
     margins: list[Margin] = []
     wide: dict[tuple[Any, ...], dict[Hashable, pd.Series]] = {}
     counts: list[float] = []
-    for table, (values, signed) in zip(found, numbers, strict=True):
-        totals, shares = _checked(table, values, signed, reader, given.shares, notes)
-        unanswered = any(reader.coded(name, "totals").missing is not None for name in table.names)
+    for selected, signed in tables:
+        table, (totals, shares) = selected.entries, _checked(selected, signed, reader, given, notes)
+        unanswered = any(reader.coded(name, "totals").missing is not None for name in table.labels)
         keep = (
             given.missing != "raise"
             and unanswered
             and not totals.index.to_frame().isna().any(axis=None)
         )
         if table.of is not None:
-            wide.setdefault((table.grid.sheet, *table.names), {})[table.of] = totals
+            wide.setdefault((table.grids[0].sheet, *table.labels), {})[table.of] = totals
         elif shares:
-            margins.append(Shares(totals, missing=given.missing if keep else "raise"))
+            missing = given.missing if keep else "raise"
+            margins.append(Shares(totals, missing=missing, normalize=bool(selected.left_out)))
         elif keep:
             margins.append(Shares(totals, missing=given.missing, normalize=True))
             counts.append(float(totals.sum()))
@@ -221,46 +151,46 @@ def _margins(
 
 
 def _checked(
-    table: Found, values: Floats, signed: bool, reader: Reader, shares: bool | None, notes: Notes
+    selected: Selected, signed: bool, reader: Reader, given: FileArguments, notes: Notes
 ) -> tuple[pd.Series, bool]:
     """On the data's labels, with any sums checked and taken out; and whether they are shares."""
-    levels = [
-        pd.Index(level, dtype=object, tupleize_cols=False)
-        for level in zip(*table.labels, strict=True)
-    ]
-    subject = f"The table at {table.grid.address(*table.places[0])}"
-    matched = match_table(
-        RawTable(pd.Series(values, crossed(levels)), table.names), reader, subject
-    )
-    subject += f" by {', '.join(map(quoted, table.names))}"
-    try:
-        check_table(Submitted(matched.table, subject, negative=table.of is not None), reader)
-    except InputError as error:
-        hint = " A column that the data lack, such as a year, cannot tell totals apart."
-        error.args = (f"{error}{hint * ('repeated' in str(error))}",)
-        raise
+    table, shares = selected.entries, given.shares
+    subject = f"The table at {table.address(0)}"
+    raw = RawTable(pd.Series(_scaled(table.values, given.scale), _index(table)), [*table.labels])
+    matched = match_table(raw, reader, subject)
+    subject += f" by {', '.join(map(quoted, table.labels))}"
+    check_table(Submitted(matched.table, subject, negative=table.of is not None), reader)
     index = matched.table.labels(reader, np.arange(len(matched.table.values)))
     totals = pd.Series(matched.table.values, index, name="total")
     if shares is None:
-        shares = table.of is None and (signed or _look_like_shares(totals, table, notes))
-    matched.check_sums(reader, subject, SHARE_TOLERANCE if shares else _ROUNDED_APART)
+        counts = table.of is not None or given.scale != 1
+        shares = not counts and (
+            signed or look_like_shares(totals, table, selected.left_out, notes)
+        )
+    try:
+        matched.check_sums(reader, subject, SHARE_TOLERANCE if shares else ROUNDED_APART)
+    except InputError as error:
+        if doubtful := selected.doubtful:
+            error.args = (
+                f"{error} That row is {some(map(quoted, doubtful), len(doubtful), sep=' or ')} in "
+                "the file.",
+            )
+        raise
     return totals / (100 if signed and shares else 1), shares and table.of is None
 
 
-def _look_like_shares(totals: pd.Series, table: Found, notes: Notes) -> bool:
-    """Counts can sum to 100 too, so that takes fractions, or a list of targets."""
-    if any(map(SHARE_WORD.search, table.captions)):
-        return True
-    levels = range(totals.index.nlevels) if totals.index.nlevels > 1 else []
-    sums = [
-        np.array([totals.sum()]),
-        *(totals.groupby(level=d, observed=True).sum() for d in levels),
-    ]
-    counted = any(map(COUNT_WORD.search, table.captions))
-    fractions = bool((totals % 1 != 0).any())
-    for whole, possible in ((1, fractions), (100, (fractions or table.listed) and not counted)):
-        if possible and any(np.allclose(own, whole, rtol=SHARE_TOLERANCE, atol=0) for own in sums):
-            if whole == 100:
-                notes.take("targets that sum to 100 for percentages")
-            return True
-    return False
+def _scaled(values: Floats, scale: float) -> Floats:
+    """31,072.945 thousand is a whole number."""
+    scaled = values * scale
+    return np.where(
+        np.abs(scaled - scaled.round()) < 1e-14 * np.abs(scaled), scaled.round(), scaled
+    )
+
+
+def _index(table: Entries) -> pd.Index:
+    columns = [own.renamed(own.distinct) for own in table.labels.values()]
+    levels = [pd.Index(own.distinct, object, tupleize_cols=False) for own in columns]
+    if len(levels) == 1:
+        return levels[0][columns[0].codes]
+    codes = [np.where(own.codes == len(own.distinct) - 1, -1, own.codes) for own in columns]
+    return pd.MultiIndex([own[:-1] for own in levels], codes, verify_integrity=False)

@@ -9,12 +9,17 @@ from typing import Any
 
 from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError
+from pdcalib.margins.files.advice import LayoutError
+from pdcalib.margins.files.arguments import FileArguments
 from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.found import Hints, Notes
-from pdcalib.margins.files.grids import Grid
-from pdcalib.margins.files.meaning import choose_values, totalled
+from pdcalib.margins.files.grids import Grid, letters
+from pdcalib.margins.files.guessing.values import choose_values, headed_by
+from pdcalib.margins.files.meaning import totalled
+from pdcalib.margins.files.notes import Notes
+from pdcalib.margins.files.numbers import FLAG
+from pdcalib.margins.files.places import along_row
 
-_FLAGGED = re.compile(r"[$€£~<>]?\s*\d[\d.,\s]*(\s?\(?[a-zA-Z*†]{1,2}\)?)?")
+_FLAGGED = re.compile(r"[$€£~<>]?\s*\d[\d.,\s]*")
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class Roles:
 
 
 def read_roles(
-    grid: Grid, header: list[int], body: list[int], clues: Clues, hints: Hints, notes: Notes
+    grid: Grid, header: list[int], body: list[int], clues: Clues, given: FileArguments, notes: Notes
 ) -> Roles:
     """`body` has the rows that hold a number."""
     rows = grid.rows
@@ -46,11 +51,13 @@ def read_roles(
     stubs = _stubs(grid, cells, heads, numeric, clues, notes)
     numeric = [c for c in numeric if c not in stubs and not _numbers_the_rows(heads[c], cells[c])]
     if not numeric:
-        raise InputError(f"The table at {grid.address(body[0], 0)} has no column of numbers.")
+        raise LayoutError(
+            f"read_totals found no column of totals in the table at {grid.address(body[0], 0)}."
+        )
     if len(numeric) > 1 and (bare := [c for c in numeric if not heads[c]]):
         row = next(r for r in body if rows[r][bare[0]] is not None)
         if not any(rows[r][bare[0] - 1] is not None for r in header) or len(header) < 2:
-            raise InputError(
+            raise LayoutError(
                 f"{quoted(rows[row][bare[0]])} at {grid.address(row, bare[0])} has no heading. If "
                 "a number or a label holds the separator, it needs quotes; if not, pass sep=."
             )
@@ -62,41 +69,55 @@ def read_roles(
             notes.skip(f"the empty column {quoted(head)}")
     captions = {c: [str(head) for head in heads[c]] for c in numeric}
     place, taken = grid.address(max(header, default=0), numeric[0]), list(stubs.values())
-    if hints.values is None and len(numeric) > 1:
-        across, labels = _across(grid, header, numeric, taken, clues, hints, notes)
+    if given.values is not None:
+        captions = _with_merged(grid, header, numeric)
+        numeric = headed_by(grid, captions, given.values)
+    if len(numeric) > 1:
+        across, labels = _across(grid, header, numeric, taken, clues, given, notes)
         if across:
             used = {str(label) for own in labels.values() for label in own}
             words = list(
                 dict.fromkeys(w for own in captions.values() for w in own if w not in used)
             )
-            of = totalled(words, place, [*taken, *across], clues, hints, notes)
+            of = totalled(words, place, [*taken, *across], clues, given)
             return Roles(stubs, across, labels, words, dict.fromkeys(numeric, of))
         named = {c: clues.name(heads[c][-1]) if heads[c] else None for c in numeric}
-        if hints.amounts is not False and all(
-            n is not None and clues.is_amount(n) for n in named.values()
+        if (
+            given.values is None
+            and given.amounts is not False
+            and all(n is not None and clues.is_amount(n) for n in named.values())
         ):
             return Roles(stubs, [], dict.fromkeys(numeric, ()), [], named)
-    value = choose_values(grid, captions, body, hints, notes)
-    of = totalled(captions[value], place, taken, clues, hints, notes)
+    value = choose_values(grid, captions, body, given, notes)
+    of = totalled(captions[value], place, taken, clues, given)
     return Roles(stubs, [], {value: ()}, captions[value], {value: of})
+
+
+def _with_merged(grid: Grid, header: list[int], numeric: list[int]) -> dict[int, list[str]]:
+    """The headings of each column, with those that are merged over it."""
+    rows = [along_row(grid, row, numeric[0]) for row in header[:-1]] + [
+        grid.cells[r] for r in header[-1:]
+    ]
+    return {c: [str(row[c]) for row in rows if row[c] is not None] for c in numeric}
 
 
 def _mostly_numerals(cells: list[Any], clues: Clues) -> bool:
     filled = [cell for cell in cells if cell is not None]
     # Flags such as "4,800 p" make a column faulty, and not one of remarks.
-    numbers = sum(clues.is_numeral(cell) or bool(_FLAGGED.fullmatch(str(cell))) for cell in filled)
+    numbers = sum(
+        clues.is_numeral(cell)
+        or bool(_FLAGGED.fullmatch(re.sub(r"(?i)[km]$", "", FLAG.sub("", str(cell)))))
+        for cell in filled
+    )
     return 3 * numbers > len(filled)
 
 
 def _numbers_the_rows(heads: list[Any], cells: list[Any]) -> bool:
     """As pandas and R do when they write a file."""
+    if not all(str(head).startswith("Unnamed: ") for head in heads):
+        return False
     keys = [plain(cell) for cell in cells if cell is not None]
-    unnamed = all(str(head).startswith("Unnamed: ") for head in heads)
-    return (
-        unnamed
-        and keys in (list(range(len(keys))), list(range(1, len(keys) + 1)))
-        and len(keys) > 1
-    )
+    return len(keys) > 1 and keys in (list(range(len(keys))), list(range(1, len(keys) + 1)))
 
 
 def _stubs(
@@ -136,19 +157,18 @@ def _stubs(
         owners = clues.owners(own, stubs.values())
         if sheet is not None and sheet not in stubs.values() and clues.fit(sheet, own)[0] >= 0.5:
             owners = [sheet]
-        heading = quoted(heads[column][-1]) if heads[column] else grid.address(0, column)[:-1]
+        heading = quoted(heads[column][-1]) if heads[column] else f'"column {letters(column)}"'
         if len(owners) > 1:
             raise InputError(
                 f"The column {heading} could hold labels of {' or '.join(map(quoted, owners))}. "
-                "Head it with one of them, in the file or by replace=."
+                f"Say which, as in classes={{{quoted(owners[0])}: {heading}}}."
             )
         if owners:
             stubs[column] = owners[0]
             notes.take(f"the column {heading} for {quoted(owners[0])}, by its labels")
     if len(set(stubs.values())) < len(stubs) or _side_by_side(list(stubs), numeric):
-        raise InputError(
-            f"The sheet has tables side by side, as at {grid.address(0, max(stubs))[:-1]}. "
-            "Put them one below the other, or on sheets of their own."
+        raise LayoutError(
+            f"Column {letters(max(stubs))} has labels again, as where tables stand side by side."
         )
     return dict(sorted(stubs.items()))
 
@@ -166,7 +186,7 @@ def _across(
     numeric: list[int],
     stubs: list[Hashable],
     clues: Clues,
-    hints: Hints,
+    given: FileArguments,
     notes: Notes,
 ) -> tuple[list[Hashable], dict[int, tuple[Any, ...]]]:
     """The variables whose labels head the numbers, from the top down, and each column's labels."""
@@ -176,10 +196,14 @@ def _across(
     for row in header:
         heads = [rows[row][column] for column in numeric]
         cells = clues.distinct(heads)
-        likely = [n for n in dict.fromkeys(hints.columns or written) if n not in (*stubs, *names)]
+        likely = [
+            n
+            for n in dict.fromkeys(clues.reader.listed(given.columns) or written)
+            if n not in (*stubs, *names)
+        ]
         likely.sort(key=lambda name: clues.fit(name, cells), reverse=True)
         owners = [name for name in likely[:1] if clues.fit(name, cells)[0] > 0]
-        if not owners and len(cells) > 1 and not hints.columns:
+        if not owners and len(cells) > 1 and not given.columns:
             owners = clues.owners(cells, [*stubs, *names])
             if len(owners) == 1 and all(map(clues.is_numeral, cells)):
                 notes.take(f"the headings in row {row + 1} for {quoted(owners[0])}")
@@ -190,7 +214,7 @@ def _across(
             )
         if owners:
             names.append(owners[0])
-            levels.append(["Total" if clues.is_sum(owners[0], head) else head for head in heads])
+            levels.append(heads)
     for position, column in enumerate(numeric):
         summed = any(clues.is_sum(None, rows[row][column]) for row in header)
         if summed and any(level[position] is None for level in levels):

@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterator
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
-from pdcalib.columns.spelling import is_total_word
+from pdcalib.columns.spelling import is_total_word, plain
+from pdcalib.margins.files.arguments import FileArguments
 from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.columns import Roles, read_roles
-from pdcalib.margins.files.found import Found, Hints, Notes
 from pdcalib.margins.files.grids import Grid
+from pdcalib.margins.files.guessing.columns import Roles, read_roles
+from pdcalib.margins.files.guessing.found import Found
+from pdcalib.margins.files.notes import Notes
 
-_DEEPEST_HEADER = 5
+_DEEPEST_HEADER, _ROWS_SEARCHED = 5, 1000
 _TOTAL_WORD = re.compile(r"^(sub)?total\W+|\W+(sub)?total$", re.IGNORECASE)
 _NO_ANSWER = {"na", "n/a", "nan", "<na>", "none", "null", "missing", "(missing)"}
 
 
-def read_tables(grid: Grid, clues: Clues, hints: Hints, notes: Notes) -> list[Found]:
+def read_tables(grid: Grid, clues: Clues, given: FileArguments, notes: Notes) -> list[Found]:
     found: list[Found] = []
     done = 0
-    for header, start, stop in _Scanner(grid, clues).tables():
+    for header, start, stop in _Scanner(grid, clues, given.values).tables():
         for row in range(done, start):
             if row not in header:
                 notes.skip_row(grid, row)
@@ -32,7 +35,7 @@ def read_tables(grid: Grid, clues: Clues, hints: Hints, notes: Notes) -> list[Fo
         body = body if len(remarks) > len(body) / 2 else sorted(set(body) - set(remarks))
         if not body:
             continue
-        roles = read_roles(grid, header, body, clues, hints, notes)
+        roles = read_roles(grid, header, body, clues, given, notes)
         if not roles.stubs and not roles.across:
             continue
         found += _entries(grid, roles, range(start, stop), clues, notes)
@@ -43,8 +46,8 @@ def read_tables(grid: Grid, clues: Clues, hints: Hints, notes: Notes) -> list[Fo
 
 
 class _Scanner:
-    def __init__(self, grid: Grid, clues: Clues) -> None:
-        self._rows, self._clues = grid.rows, clues
+    def __init__(self, grid: Grid, clues: Clues, values: Hashable) -> None:
+        self._rows, self._clues, self._values = grid.rows, clues, values
 
     def tables(self) -> Iterator[tuple[list[int], int, int]]:
         """The rows of each header, and where its body starts and stops."""
@@ -68,7 +71,7 @@ class _Scanner:
             yield header, start, floor
 
     def _named(self, row: int) -> dict[int, Hashable]:
-        names = ((c, self._clues.names_in(cell)) for c, cell in enumerate(self._rows[row]))
+        names = enumerate(map(self._clues.names_in, self._rows[row]))
         return {column: own[0] for column, own in names if own}
 
     def _filled(self, row: int) -> int:
@@ -133,16 +136,33 @@ class _Scanner:
     def _without_names(self) -> int | None:
         """The first row of numbers that is no header, where no cell names a column."""
         clues = self._clues
-        for row in range(len(self._rows)):
+
+        @cache
+        def owners(column: int, start: int) -> list[Hashable]:
+            return clues.owners(own[column] for own in self._rows[start:])
+
+        for row in range(min(len(self._rows), _ROWS_SEARCHED)):
             cells = [cell for cell in self._rows[row] if cell is not None]
             if self._is_data(row, {}) and not clues.is_remark(cells[0]):
-                column = self._rows[row].index(cells[0])
-                labels = [own[column] for own in self._rows[row:]]
-                if clues.is_numeral(cells[0]) or any(
-                    clues.is_label(n, cells[0]) for n in clues.owners(labels)
-                ):
+                if clues.is_numeral(cells[0]):
                     return row
+                known = any(clues.is_label(name, cells[0]) for name in clues.class_names)
+                column = self._rows[row].index(cells[0])
+                if known and any(
+                    clues.is_label(n, cells[0])
+                    for n in owners(column, min(row, _DEEPEST_HEADER * 4))
+                ):
+                    return self._above_unknown(row)
         return None
+
+    def _above_unknown(self, row: int) -> int:
+        """A table may open with classes that the data lack. Their top row is the header."""
+        top = row
+        while top and self._is_data(top - 1, {}):
+            top -= 1
+            if self._values is not None and plain(self._values) in map(plain, self._rows[top]):
+                return top + 1
+        return top + 1 if row - top > 2 else row
 
 
 def _entries(grid: Grid, roles: Roles, span: range, clues: Clues, notes: Notes) -> list[Found]:
@@ -199,8 +219,6 @@ def _filled_down(grid: Grid, roles: Roles, rows: list[int], clues: Clues) -> lis
     """A blank repeats the label above. If that makes a row twice, it may be a missing class."""
 
     def label(name: Hashable, cell: Any) -> Any:
-        if clues.is_sum(name, cell):
-            return "Total"
         absent = isinstance(cell, str) and cell.casefold() in _NO_ANSWER
         return float("nan") if absent and not clues.is_label(name, cell) else cell
 

@@ -6,13 +6,15 @@ from collections.abc import Hashable
 from itertools import pairwise
 from typing import Any
 
+from pdcalib.margins.files.arguments import FileArguments
 from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.found import Found, Hints, Notes
 from pdcalib.margins.files.grids import Grid
-from pdcalib.margins.files.meaning import choose_values
+from pdcalib.margins.files.guessing.found import Found
+from pdcalib.margins.files.guessing.values import choose_values
+from pdcalib.margins.files.notes import Notes
 
 
-def read_list(grid: Grid, clues: Clues, hints: Hints, notes: Notes) -> list[Found] | None:
+def read_list(grid: Grid, clues: Clues, given: FileArguments, notes: Notes) -> list[Found] | None:
     """None if the sheet is not of this kind."""
     if (layout := _layout(grid, clues)) is None:
         return None
@@ -32,7 +34,7 @@ def read_list(grid: Grid, clues: Clues, hints: Hints, notes: Notes) -> list[Foun
         c: [] if header is None or rows[header][c] is None else [str(rows[header][c])]
         for c in numeric
     }
-    value = choose_values(grid, captions, range(start, len(rows)), hints, notes)
+    value = choose_values(grid, captions, range(start, len(rows)), given, notes)
     for row in range(start):
         if row != header:
             notes.skip_row(grid, row)
@@ -58,7 +60,7 @@ def read_list(grid: Grid, clues: Clues, hints: Hints, notes: Notes) -> list[Foun
                 notes.skip_row(grid, row)
             continue
         table = found.setdefault(name, Found(grid, [name], captions[value], listed=True))
-        table.labels.append(("Total" if whole or clues.is_sum(name, label) else label,))
+        table.labels.append(("Total" if whole else label,))
         table.places.append((row, value))
     return list(found.values())
 
@@ -68,11 +70,13 @@ def _layout(grid: Grid, clues: Clues) -> tuple[int, int, int] | None:
     rows, width = grid.rows, len(grid.rows[0])
     filled = [c for c in range(width) if any(cells[c] is not None for cells in rows)]
     for variable, level in pairwise(filled[:-1]):
+        if not any(map(clues.name, set(grid.cells[:, variable]))):
+            continue
         name, counted, fitting = None, 0, []
         for row, cells in enumerate(rows):
             if cells[variable] is not None:
                 name = clues.name(cells[variable])
-            if any(map(clues.is_numeral, cells[level + 1 :])) and cells[level] is not None:
+            if cells[level] is not None and any(map(clues.is_numeral, cells[level + 1 :])):
                 counted += not clues.is_sum(None, cells[level])
                 if name is not None and clues.is_label(name, cells[level]):
                     fitting.append(row)

@@ -1,0 +1,147 @@
+"""The entries of a file whose layout is not stated."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from pdcalib.arrays import Ints
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError, some
+from pdcalib.margins.files.advice import LayoutError, name_column
+from pdcalib.margins.files.arguments import FileArguments
+from pdcalib.margins.files.clues import Clues
+from pdcalib.margins.files.entries import Entries, Labels
+from pdcalib.margins.files.grids import Grid
+from pdcalib.margins.files.guessing.found import Found
+from pdcalib.margins.files.guessing.lists import read_list
+from pdcalib.margins.files.guessing.tables import read_tables
+from pdcalib.margins.files.notes import Notes
+from pdcalib.margins.files.places import AbsentError, Filter, along_row, labels_at, locate
+
+_UNREAD_ROWS_SEARCHED = 500
+
+
+def guessed_entries(
+    grids: list[Grid], given: FileArguments, clues: Clues, notes: Notes
+) -> list[Entries]:
+    where, found, entries, absent = Filter(given.where), [], [], []
+    for whole in grids:
+        try:
+            grid, parts = _filtered(whole, where)
+        except AbsentError as error:
+            absent.append(error)
+            notes.skip(f"the sheet {quoted(whole.sheet)}")
+            continue
+        own = read_list(grid, clues, given, notes) or read_tables(grid, clues, given, notes)
+        if not own:
+            notes.skip(f"the sheet {quoted(grid.sheet)}")
+        found += (own := _joined([table for table in own if table.labels]))
+        entries += [kept for table in own if len(kept := _entries(table, whole, parts, where))]
+        _check_none_lost(grid, own, clues)
+    if len(absent) == len(grids):
+        raise LayoutError(str(absent[0]))
+    where.check()
+    if not entries:
+        names = some(map(quoted, clues.names), len(clues.names), 12)
+        raise LayoutError(
+            f"read_totals found no table that it is sure of for the frame's columns ({names})."
+        )
+    _refuse_rivals(found)
+    return entries
+
+
+def _filtered(grid: Grid, where: Filter) -> tuple[Grid, list[Ints]]:
+    """The grid without the lines that `where` names, and for each of those the part of each cell.
+
+    The other rows stay for now, as they may hold a label for those below.
+    """
+    cells, parts = grid.cells.copy() if where.wanted else grid.cells, []
+    for spec in where.wanted:
+        place = locate(grid, spec, "where")
+        stubs = [0, 1] if place.at == 0 and place.kind == "column" and cells.shape[1] > 1 else [0]
+        start = place.heading + 1
+        own = where.parts(spec, labels := labels_at(grid, place, stubs, start), start)
+        if place.kind == "row":
+            headed = labels.codes < len(labels.distinct) - 1
+            first = int(np.argmax(own >= 0))
+            for row in range(place.at):
+                cells[row, first] = along_row(grid, row, 1)[first]
+            cells[:, headed & (own < 0)] = None
+            cells[place.at, headed] = grid.cells[place.at, first] if (own >= 0).sum() == 1 else None
+        elif place.kind == "column":
+            cells[:, place.at], own = None, own[:, None]
+        parts.append(np.broadcast_to(own, cells.shape))
+    return replace(grid, cells=cells), parts
+
+
+def _entries(table: Found, grid: Grid, parts: list[Ints], where: Filter) -> Entries:
+    rows, columns = np.array(table.places).T
+    of_entries = [own[rows, columns] for own in parts]
+    entries = Entries(
+        grids=[grid],
+        labels=dict(zip(table.names, map(Labels.of, zip(*table.labels, strict=True)), strict=True)),
+        places=np.column_stack([0 * rows, rows, columns]),
+        part=where.joined(of_entries, len(rows)),
+        captions=table.captions,
+        of=table.of,
+        listed=table.listed,
+    )
+    return entries.take(np.all([rows >= 0, *(own >= 0 for own in of_entries)], axis=0))
+
+
+def _check_none_lost(grid: Grid, tables: list[Found], clues: Clues) -> None:
+    """Rows that were passed over may give the totals of another variable."""
+    if not tables:
+        return
+    read = {row for table in tables for row, _ in table.places}
+    unread = [row for row in range(len(grid.rows)) if row not in read][:_UNREAD_ROWS_SEARCHED]
+    labels: dict[int, dict[str, int]] = {}
+    for row in unread:
+        column, cell = next(
+            ((c, own) for c, own in enumerate(grid.rows[row]) if own is not None), (0, None)
+        )
+        if isinstance(cell, str) and any(map(clues.is_numeral, grid.rows[row][column + 1 :])):
+            labels.setdefault(column, {})[cell] = row
+    taken = {name for table in tables for name in table.names}
+    for column, rows in labels.items():
+        for name in [own for own in clues.class_names if own not in taken] if len(rows) > 1 else []:
+            own = [
+                row
+                for cell, row in rows.items()
+                if clues.is_label(name, cell) and not clues.is_numeral(cell)
+            ]
+            if len(own) >= max(2, len(clues.labels(name)) / 2):
+                raise InputError(
+                    f"The rows from {grid.address(own[0], column)} on give totals of "
+                    f"{quoted(name)}, "
+                    "among those of another variable. Read one variable at a time, as with "
+                    f"classes={{{quoted(name)}: {name_column(grid, column)}}}, drop_others=True."
+                )
+
+
+def _joined(tables: list[Found]) -> list[Found]:
+    """A header that is repeated, as on each page, starts no new margin."""
+    joined: list[Found] = []
+    for table in tables:
+        same = (own for own in joined if (own.names, own.of) == (table.names, table.of))
+        if (first := next(same, None)) is None:
+            joined.append(table)
+        else:
+            first.labels += table.labels
+            first.places += table.places
+    return joined
+
+
+def _refuse_rivals(tables: list[Found]) -> None:
+    """Sheets for two years, or for two classes, would pass for conflicting totals."""
+    for first, second in combinations(tables, 2):
+        alike = (first.names, first.of) == (second.names, second.of)
+        if alike and first.cells != second.cells:
+            raise InputError(
+                f"The sheets {quoted(first.grid.sheet)} and {quoted(second.grid.sheet)} both give "
+                f"totals of {', '.join(map(quoted, first.names))}. Choose with sheet_name=. If "
+                'each sheet is a class of a variable, name "sheet" for it in classes=.'
+            )

@@ -1,0 +1,99 @@
+"""Which of several columns of numbers holds the totals."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pdcalib.columns.numerals import CONVENTIONS
+from pdcalib.columns.spelling import plain, quoted
+from pdcalib.errors import some
+from pdcalib.margins.files.advice import LayoutError
+from pdcalib.margins.files.arguments import FileArguments
+from pdcalib.margins.files.grids import Grid, Percent
+from pdcalib.margins.files.meaning import SHARE_WORD
+from pdcalib.margins.files.notes import Notes
+from pdcalib.margins.files.places import by_position, shown
+
+_NO_TOTALS = re.compile(r"(year|time|time.period|period|date|jahr|année|code|id)", re.IGNORECASE)
+
+
+def headed_by(grid: Grid, captions: dict[int, list[str]], values: object) -> list[int]:
+    if (place := by_position(grid, values, "values")) is not None and place.kind == "column":
+        return [column for column in captions if column == place.at]
+    return [column for column, own in captions.items() if plain(values) in map(plain, own)]
+
+
+def choose_values(
+    grid: Grid,
+    captions: dict[int, list[str]],
+    body: Sequence[int],
+    given: FileArguments,
+    notes: Notes,
+) -> int:
+    """Beside counts, their own percentages are only a convenience."""
+
+    def is_share(column: int) -> bool:
+        cells = (grid.rows[row][column] for row in body)
+        signs = (isinstance(c, Percent) or str(c).endswith("%") for c in cells)
+        return any(map(SHARE_WORD.search, captions[column])) or any(signs)
+
+    chosen = columns = list(captions)
+    if given.values is not None:
+        chosen = headed_by(grid, captions, given.values)
+    elif len(columns) > 1:
+        signed = set(filter(is_share, columns))
+        shares, counts = ([c for c in columns if (c in signed) == kind] for kind in (True, False))
+        if given.shares is not None:
+            chosen = (shares if given.shares else counts) or columns
+        elif len(counts) == 1 and all(_in_step(grid, body, counts[0], own) for own in shares):
+            chosen = counts
+    names = {column: quoted(" ".join(own)) for column, own in captions.items()}
+    listed = some((names[own] for own in chosen or columns), len(chosen or columns), 8)
+    if given.values is not None and chosen[1:]:
+        raise LayoutError(f"values={quoted(given.values)} heads several columns: {listed}.")
+    if not chosen:
+        raise LayoutError(
+            f"values={quoted(given.values)} heads none of the columns of numbers {listed}."
+        )
+    if chosen[1:]:
+        first = some((shown(grid.rows[body[0]][own]) for own in chosen), len(chosen), 8)
+        raise LayoutError(
+            f"The columns of numbers {listed} could each hold the totals; they begin with {first}. "
+            "If just one of them does, name it as values=."
+        )
+    if given.values is None and _NO_TOTALS.fullmatch(" ".join(captions[chosen[0]])):
+        raise LayoutError(
+            f"The only column of numbers is {listed}. If it has the totals, name it as values=."
+        )
+    for column in columns:
+        if column != chosen[0]:
+            notes.skip(f"the column {names[column]}")
+    return chosen[0]
+
+
+def _in_step(grid: Grid, body: Sequence[int], counts: int, shares: int) -> bool:
+    """Whether both are in proportion, but for rounding, in all or in groups that make 100%."""
+    pairs = [(grid.rows[row][counts], grid.rows[row][shares]) for row in body]
+    cells = [
+        " ".join(str(c).removesuffix("%").split())
+        for pair in pairs
+        if None not in pair
+        for c in pair
+    ]
+    for convention in CONVENTIONS if cells else ():
+        read = convention.read_lines("\n".join(cells)).reshape(-1, 2)
+        if np.isnan(read[:, 0]).sum() > 1:
+            continue
+        count, share = read[(read > 0).any(axis=1) & ~np.isnan(read).any(axis=1)].T
+        whole = 100 if share.max(initial=0) > 1 else 1
+        apart = np.abs(share[1:] * count[:-1] - share[:-1] * count[1:])
+        breaks = 1 + np.flatnonzero(apart > 0.0055 * whole * (count[1:] + count[:-1]))
+        sums = np.array([own.sum() / whole for own in np.split(share, breaks)])
+        if len(share) > 1 and (
+            not len(breaks) or (np.abs(sums - np.maximum(sums.round(), 1)) < 0.03).all()
+        ):
+            return True
+    return False
