@@ -8,6 +8,7 @@ Each case runs in a process of its own, so that its peak memory is its own.
 import io
 import os
 import sys
+import warnings
 from functools import partial
 from itertools import combinations
 from pathlib import Path
@@ -257,6 +258,42 @@ def domains():
         )
 
 
+def files():
+    rng, ages = np.random.default_rng(0), [*map(str, range(99)), "99+"]
+    frames = {}
+    for layout, areas, years in (("wide", 5000, [2023]), ("long", 500, [2022, 2023])):
+        names = [f"Area {number}" for number in range(areas)]
+        index = pd.MultiIndex.from_product(
+            [years, names, ["F", "M"]], names=["year", "area", "sex"]
+        )
+        counts = pd.DataFrame(
+            rng.integers(0, 90_000, (len(index), 100)), index, pd.Index(ages, name="age")
+        )
+        table = counts.reset_index() if layout == "wide" else counts.stack().reset_index(name="n")
+        frames[layout] = table, pd.DataFrame({"area": names, "sex": [*"FM"] * (areas // 2)})
+    for layout, (table, people) in frames.items():
+        people["age"] = np.resize(["18-29", "30-64", "65+"], len(people))
+        classes = {"area": "area", "sex": "sex", "age": "row 1" if layout == "wide" else "age"}
+        given = {"where": {"year": 2023}, "bands": "age", "drop_others": True}
+        text = table.to_csv(index=False).encode()
+        table.to_excel(book := io.BytesIO(), index=False, engine="xlsxwriter")
+        for name, content, peer, options in [
+            ("CSV", text, partial(pd.read_csv, dtype=str), {"classes": classes}),
+            ("CSV, guessed", text, partial(pd.read_csv, dtype=str), {}),
+            ("workbook", book.getvalue(), pd.read_excel, {"classes": classes}),
+        ]:
+
+            def ours(content=content, people=people, options=options | given):
+                with warnings.catch_warnings(action="ignore"):
+                    return people.calib.read_totals(io.BytesIO(content), **options)
+
+            def theirs(content=content, peer=peer):
+                return peer(io.BytesIO(content))
+
+            timed = in_turn(ours, theirs, 1 if name == "workbook" else 3)
+            show(f"a million cells, {layout}: {name}", *timed, "pandas' reader")
+
+
 def questionnaire():
     df, margins = workloads.questionnaire()
     questions, banner = list(df.filter(regex=r"^q\d")), [own.index.name for own in margins]
@@ -424,6 +461,7 @@ CASES = [
     domains,
     tabulate,
     questionnaire,
+    files,
     rounding,
     imputation,
     growth,

@@ -23,7 +23,7 @@ def random_margin(rng, width):
     return pd.Series(rng.integers(300, 90_000, len(index)) + rng.choice([0, 0.25]), index)
 
 
-def _blank_repeats(rows, count):
+def blank_repeats(rows, count):
     for row, above in reversed(list(zip(rows[1:], rows, strict=False))):
         for depth in reversed(range(count)):
             if row[: depth + 1] == above[: depth + 1]:
@@ -34,7 +34,7 @@ def long_table(rng, margin):
     depth = margin.index.nlevels
     rows = [[*labels, value] for labels, value in margin.items()]
     if rng.random() < 0.5:
-        _blank_repeats(rows, depth - 1)
+        blank_repeats(rows, depth - 1)
     if rng.random() < 0.5:
         rows.append([rng.choice(["Total", "All"]), *[None] * (depth - 1), margin.sum()])
     names = [name.title() if rng.random() < 0.3 else name for name in margin.index.names]
@@ -50,8 +50,8 @@ def two_way_table(rng, margin):
     rows = [[*side, *own] for side, own in zip(sides, values, strict=True)]
     columns = [list(head) for head in heads]
     if rng.random() < 0.5:
-        _blank_repeats(rows, down - 1)
-        _blank_repeats(columns, across - 1)
+        blank_repeats(rows, down - 1)
+        blank_repeats(columns, across - 1)
     if rng.random() < 0.5:
         columns.append(["Total", *[None] * (across - 1)])
         rows = [[*row, sum(row[down:])] for row in rows]
@@ -72,7 +72,7 @@ def two_way_table(rng, margin):
 def list_of_targets(rng, margins):
     rows = [[m.index.names[0], labels[0], value] for m in margins for labels, value in m.items()]
     if rng.random() < 0.5:
-        _blank_repeats(rows, 1)
+        blank_repeats(rows, 1)
     return [["Variable", "Level", "Target"], *rows]
 
 

@@ -1,0 +1,222 @@
+import ast
+import io
+import json
+from contextlib import suppress
+from functools import partial
+
+import layouts
+import numpy as np
+import pandas as pd
+import pytest
+from office_tables import OfficeTable, as_csv
+
+from pdcalib import CalibError, CalibWarning, InputError, Shares
+
+pytestmark = pytest.mark.filterwarnings("ignore:read_totals")
+
+PEOPLE = pd.DataFrame({"sex": [*"FMFM"], "age": ["20-29", "20-29", "30+", "30+"]})
+AGES = {"classes": {"age": "Age"}, "bands": "age"}
+
+
+def read(text, frame=PEOPLE, **options):
+    (margin,) = frame.calib.read_totals(io.StringIO(text.replace("|", "\n")), **options)
+    return margin.x.to_dict()
+
+
+def test_the_downloads_of_eleven_offices(data):
+    answers = json.loads((data / "offices/answers.json").read_text("utf-8"))
+    assert len(answers) == 15
+    for name, answer in answers.items():
+        frame = pd.DataFrame(answer["totals"])
+        people, options = frame.drop(columns="total"), ast.literal_eval(answer["options"])
+        totals = people.calib.read_totals(data / "offices" / name, **options)
+        assert people.calib.rake(totals).tolist() == pytest.approx(frame.total.tolist(), abs=1e-3)
+        with pytest.raises(InputError, match=r"(?s)has:.*Try\n.*classes="):
+            people.calib.read_totals(data / "offices" / name)
+
+
+def read_back(seed):
+    """With every option, and then with fewer. It says whether those were read too."""
+    table = OfficeTable(seed)
+    rows, options = table.written()
+    make = [as_csv, lambda rows: layouts.as_workbook([rows])][seed % 10 == 0]
+    frame, guessed = table.frame, False
+
+    def weights(**given):
+        return frame.calib.rake(frame.calib.read_totals(make(rows), **given)).tolist()
+
+    expected = pytest.approx(list(table.expected.values()))
+    if table.can_be_tiled:
+        assert weights(**options) == expected
+    else:
+        with pytest.raises(InputError, match="band '18-29' of 'age' cuts through"):
+            weights(**options)
+    for left_out in (["classes"], ["classes", "where"], [*options], [[*options][seed % 3]]):
+        with suppress(CalibError):
+            assert weights(**{k: v for k, v in options.items() if k not in left_out}) == expected
+            guessed |= left_out == ["classes"]
+    return guessed
+
+
+@pytest.mark.parametrize("batch", range(2))
+def test_random_office_tables_are_read_exactly_or_refused(batch):
+    assert sum(map(read_back, range(40 * batch, 40 * batch + 40))) >= 10
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["under 20", "20-24", "25-29", "30+"],
+        ["0 to 20", "20 to 25", "25 to 30", "over 30"],
+        ["19 and under", "20 through 24", "25\N{EN DASH}29 years", "over 29"],
+        ["Y_LT20", "Y20-24", "Y25-29", "Y_GE30"],
+        ["unter 20 Jahre", "20 bis unter 25", "25 bis unter 30", "30 Jahre und älter"],
+        ["Moins de 20 ans", "20 à 24 ans", "25 à 29 ans", "30 ans ou plus"],
+        ["(-0.001, 19.0]", "(19, 24]", "(24, 29]", "(29, inf]"],
+    ],
+)
+@pytest.mark.parametrize("right", [True, False])
+def test_spellings_of_ranges(labels, right):
+    ends = [19, 29, np.inf] if right else [20, 30, np.inf]
+    frame = pd.DataFrame({"age": pd.cut([22, 50], ends, right=right)})
+    office = pd.DataFrame({"Age": labels, "n": [1, 20, 300, 4000]})
+    with pytest.warns(CalibWarning, match=r"left out.*\(1\)"):
+        totals = frame.calib.read_totals(office, **AGES, drop_others=True)
+    assert frame.calib.rake(totals).tolist() == pytest.approx([320, 4000])
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (
+            "Age,n|20-24,1|25-34,2|35+,3",
+            AGES,
+            "'20-29' of 'age' cuts through the file's class '25-34'",
+        ),
+        ("Age,n|20-24,1|26-29,2|30+,3", AGES, "No class of the file begins at 25"),
+        ("Age,n|20-29,1|30,2|31,3", AGES, r"labels={'age': {'31': '31\+'}}"),
+        (
+            "Age,n|20-24,500|25-29,510|20-29,1016|30+,3",
+            AGES,
+            "do not agree.*1,01[06].*but.*1,01[06]",
+        ),
+        ("Age,n|20-24,1|25-29,:|30+,3", AGES, "':' at B3"),
+        ("Age,n|0-19,7|20-29,1|30+,3", AGES, r"'0-19' \(7\).*drop_others=True"),
+        ("Age,n|20-24,1|25-29,2|30+,3", {"classes": {"age": "Age"}}, "pass bands='age'"),
+        ("Y,Age,n|2020,20-29,1|2021,20-29,1", {**AGES, "values": "n"}, "where={'Y': '2021'}"),
+        ("Age,2020,|,F,M|20-29,1,2|30+,3,4", {**AGES, "values": 2020}, "row 2 tell them apart"),
+        ("Age,2020,2021|20-29,1,2|30+,3,4", AGES, "'2020'.*'2021'.*values="),
+        ("Y,Age,n|2020,0-19,1|2020,20-29,1|2020,30+,3", {**AGES, "values": 2020}, "no heading"),
+        (
+            "Y,Age,n|2020,20-29,1",
+            {**AGES, "where": {"Y": 2019}, "values": "n"},
+            "2019 in 'Y', which has '2020'",
+        ),
+        ("Alter,n|20-29,1|30+,3", AGES, "(?s)'Age', which heads no column.*headed 'Alter'"),
+        ("S,n|Frau,1|Mann,3", {"classes": {"sex": "S"}, "drop_others": True}, "'Frau'.*labels="),
+        (
+            "k,n|x:F,1|x:M,2|y:F,3|y:M,4",
+            {"classes": {"sex": "k"}, "labels": {"sex": ":(.)"}},
+            "repeated",
+        ),
+        ("sex,n|F,1|M,2", {"labels": {"sex": "F"}}, "one group"),
+        ("sex,n|F,1|M,2", {"classes": {"Sex": "sex"}}, "keys are the frame's columns"),
+        ("sex,n|F,1|M,2", {"bands": "age"}, "bands= names 'age'"),
+        ("sex,n|F,1|M,2", {"bands": "sex"}, "no ranges"),
+        (
+            ",,F,,M|,20-29,30+,20-29,30+|n,1,2,3,4",
+            {"classes": {"sex": "row 1", "age": "row 2"}, "drop_others": True},
+            "B3 has no label of 'sex'",
+        ),
+    ],
+)
+def test_a_refusal_names_its_cause(text, options, message):
+    with pytest.raises(InputError, match=message):
+        read(text, **options)
+
+
+@pytest.mark.parametrize("classes", [None, {"sex": "sex"}])
+@pytest.mark.parametrize(
+    ("text", "options", "expected"),
+    [
+        ("Y,sex,n|1,F,1|1,M,2|2,F,30|2,M,40|3,F,9|3,M,9", {"where": {"Y": [1, 2]}}, [31, 42]),
+        ("Y,sex,n|1,F,1|,M,2|2,F,30|,M,40", {"where": {"Y": 2}}, [30, 40]),
+        ("sex,2020,2021|F,1,2|M,3,4", {"where": {"row 1": 2021}}, [2, 4]),
+        ("sex,n|1,10|2,20|3,400", {"labels": {"sex": {1: "F", 2: "M", 3: "M"}}}, [10, 420]),
+        ("sex,n|Sex: F,10|Sex: M,20", {"labels": {"sex": ": (.)"}}, [10, 20]),
+        ("sex,n|F,10 p|M,20[b]", {"flags": True}, [10, 20]),
+        ("sex,n|F,10.0452|M,2.5", {"scale": 1000}, [10045.2, 2500]),
+        ("sex,n|F,10|M,20|X,:|Total,31", {"drop_others": True}, [10, 20]),
+        ("sex,n|F,10|M,20|X,1", {"drop_others": False}, [10, 20, 1]),
+    ],
+)
+def test_options_work_with_and_without_classes(text, options, expected, classes):
+    assert list(read(text, classes=classes, **options).values()) == pytest.approx(expected)
+
+
+def test_shares_stay_shares_when_others_are_left_out():
+    file = io.StringIO("Age,x\n0-19,0.2\n20-24,0.1\n25-29,0.1\n30+,0.6")
+    (margin,) = PEOPLE.calib.read_totals(file, **AGES, drop_others=True)
+    assert isinstance(margin, Shares)
+    assert PEOPLE.calib.rake(margin).tolist() == pytest.approx([0.5, 0.5, 1.5, 1.5])
+
+
+def test_a_frame_from_an_api_is_left_as_it_was():
+    columns = pd.MultiIndex.from_product([[2022, 2023], ["F", "M"]])
+    office = pd.DataFrame(
+        np.arange(12).reshape(3, 4), pd.Index([20, "21-29", "30+"], name="Age"), columns
+    )
+    before, classes = office.copy(), {"sex": "row 2", "age": "Age"}
+    totals = PEOPLE.calib.read_totals(office, classes=classes, values=2023, bands="age")
+    assert PEOPLE.calib.rake(totals).tolist() == pytest.approx([8, 10, 10, 11])
+    pd.testing.assert_frame_equal(office, before)
+    with pytest.raises(InputError, match=r"no number at row '30.' of the column 'M'"):
+        PEOPLE.calib.read_totals(
+            office.mask(office == 11), classes=classes, values=2023, bands="age"
+        )
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("sex,year,population|F,2023,5100 [p]|M,2023,4900 [p]", {}, r"'5100 \[p\]'"),
+        ("sex,year,population|F,2023,x|M,2023,y", {}, "only column of numbers is 'year'"),
+        ("sex,n,target %|F,100,25|M,100,25|X,100,50", {}, "values="),
+        ("Group,n|F,11|M,9|Ages,|20-29,8|30-39,2|40-49,3|50+,7", {}, "'sex'"),
+        ("sex,alder,n|F,low,1|F,high,2|M,low,3|M,high,4", {}, "'alder' tell them apart"),
+        ("sex,n|F,1|M,2|All adults,9", {}, "'All adults' in the file"),
+        ("age,n|0-4,1|09-May,2", {}, "dates.*'09-May': '5-9'"),
+        ("<html><table>", {}, "web page"),
+    ],
+)
+def test_guesses_that_would_misread_are_refused(text, options, message):
+    frame = pd.DataFrame(
+        {"sex": [*"FMFMFM"], "age": ["20-29", "30-39", "40-49", "50+", "0-4", "5-9"]}
+    )
+    with pytest.raises(InputError, match=message):
+        read(text, frame, **options)
+
+
+def test_a_merged_year_takes_all_its_columns():
+    found = read("age,2022,,2023,|,M,F,M,F|20-29,1,2,3,4|30+,5,6,7,8", values=2023)
+    assert found == {("20-29", "M"): 3, ("20-29", "F"): 4, ("30+", "M"): 7, ("30+", "F"): 8}
+
+
+@pytest.mark.parametrize(
+    "text", ["sex,unit,n|F,thousands,5|M,thousands,4", "Persons ('000)||sex,n|F,5|M,4"]
+)
+def test_a_unit_of_thousands_is_pointed_out(text):
+    for reading in (read, partial(read, classes={"sex": "sex"})):
+        with pytest.warns(CalibWarning, match="did not scale.*scale="):
+            assert reading(text) == {"F": 5, "M": 4}
+
+
+def test_what_the_fit_says_of_a_file_is_of_use():
+    def message(text):
+        with pytest.raises(CalibError) as error:
+            PEOPLE.calib.rake(PEOPLE.calib.read_totals(io.StringIO(text.replace("|", "\n"))))
+        return str(error.value)
+
+    assert "'F.' for 'sex'" in message("sex,age,n|F.,20-29,1|F,30+,2|M,20-29,3|M,30+,4")
+    assert "drop them from every margin" in message("age,n|0-19,1|20-29,2|30+,3")
+    assert "Totals(..., partial=True)" in message("age,n|20-29,2")
