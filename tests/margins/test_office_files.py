@@ -120,6 +120,16 @@ def test_spellings_of_ranges(labels, right):
             "repeated",
         ),
         ("sex,n|F,1|M,2", {"labels": {"sex": "F"}}, "one group"),
+        ("sex,n|F,1|M,2", {"labels": {"sex": {"F": ["M"]}}}, "not a list"),
+        ("sex,n|F,1|M,2", {"replace": "-"}, "takes a dict"),
+        ("sex,Standard error|F,1|M,2", {}, "only column of numbers"),
+        ("k,sex,n|a,F,1|Total,F,1", {"where": {"k": ["a", "Total"]}}, "count twice"),
+        ("sex,k,n|F,a,1|,b,2|M,a,4|,b,8", {"where": {"k": ["a", "b"]}}, "needs classes="),
+        (
+            "age,F,M|20-29,1,2||age,M,F|30+,3,4",
+            {"classes": {"age": "age", "sex": "row 1"}},
+            "row 4",
+        ),
         ("sex,n|F,1|M,2", {"classes": {"Sex": "sex"}}, "keys are the frame's columns"),
         ("sex,n|F,1|M,2", {"bands": "age"}, "bands= names 'age'"),
         ("sex,n|F,1|M,2", {"bands": "sex"}, "no ranges"),
@@ -195,6 +205,25 @@ def test_guesses_that_would_misread_are_refused(text, options, message):
     )
     with pytest.raises(InputError, match=message):
         read(text, frame, **options)
+
+
+def test_labels_merged_over_several_columns():
+    text = "Y,age,k,n|1,20-29,a,1|,,b,2|,30+,a,4|,,b,8|Y,age,k,n|2,20-29,a,9|,30+,a,9"
+    given = {"where": {"Y": 1, "k": ["a", "b"]}, "classes": {"age": "age"}}
+    assert read(text, **given) == {"20-29": 3, "30+": 12}
+
+
+def test_a_blank_in_a_frame_repeats_nothing():
+    office = pd.DataFrame({"sex": ["F", "F", "M", None], "k": [*"abab"], "n": [1, 2, 4, 8]})
+    given = {"where": {"k": ["a", "b"]}, "drop_others": True}
+    for table in (office, office.pivot(index="sex", columns="k", values="n").fillna(0)):
+        (margin,) = PEOPLE.calib.read_totals(table, classes={"sex": "sex"}, **given)
+        assert margin.x.to_dict() == {"F": 3, "M": 4}
+
+
+def test_parts_that_are_added_to_their_whole_are_pointed_out():
+    with pytest.warns(CalibWarning, match="count twice"):
+        read("sex,n|F,3|girls,1|M,4", labels={"sex": {"girls": "F"}})
 
 
 def test_a_merged_year_takes_all_its_columns():

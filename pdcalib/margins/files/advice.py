@@ -58,8 +58,11 @@ class _Line:
 
     def __str__(self) -> str:
         most = 16 if self.title.startswith("row") and len(self.text) < 200 else 6
-        first = self.cells if len(self.cells) <= most else self.cells[: most - 2]
-        cells = [*map(_cut, first), *(["...", _cut(self.cells[-1])] if self.cells[most:] else [])]
+        first = self.cells if len(self.cells) <= most else self.cells[: most - 3]
+        cells = [
+            *map(_cut, first),
+            *(["...", *map(_cut, self.cells[-2:])] if self.cells[most:] else []),
+        ]
         return f"  {self.title}: {', '.join(cells)}"
 
     @cached_property

@@ -60,6 +60,11 @@ class FileArguments:
             check_unused("with classes=", columns=self.columns)
             if not self.classes:
                 raise InputError(f"classes= needs a variable, as in {_EXAMPLES['classes']}.")
+        for rule in (self.replace, *(self.labels or {}).values()):
+            if isinstance(rule, Mapping) and not all(
+                isinstance(own, Hashable) for own in rule.values()
+            ):
+                raise InputError("labels= and replace= take one meaning for each cell, not a list.")
         for name, rule in (self.labels or {}).items():
             if not isinstance(rule, Mapping) and _groups(rule) != 1:
                 raise InputError(
@@ -84,6 +89,7 @@ class FileArguments:
 _EXAMPLES = {
     "classes": '{"sex": "Gender", "age_group": "row 4"}',
     "where": '{"Year": 2023}',
+    "replace": '{"-": 0}',
     "labels": '{"sex": {1: "M", 2: "F"}}',
 }
 

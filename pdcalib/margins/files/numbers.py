@@ -130,8 +130,7 @@ def require_numbers(entries: Entries) -> None:
 def _advice(cell: Any) -> str:
     if isinstance(cell, str) and is_numeral(FLAG.sub("", cell)):
         return "If what follows the number is only a flag, pass flags=True."
-    digits = re.search(r"\d[\d.,\s]*\d", str(cell))
-    meant = 0 if digits is None else repr(digits[0])
+    meant = "..." if re.search(r"\d", str(cell)) else 0
     return f"Say what it stands for, as in replace={{{quoted(cell)}: {meant}}}."
 
 

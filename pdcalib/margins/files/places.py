@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Ints
-from pdcalib.columns.spelling import closest, plain, quoted
+from pdcalib.columns.spelling import closest, is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.margins.files.entries import Labels
 from pdcalib.margins.files.grids import Cells, Grid, any_filled, filled, letters
@@ -61,6 +61,8 @@ def by_position(grid: Grid, spec: Hashable, option: str) -> Place | None:
 def locate(grid: Grid, spec: Hashable, option: str) -> Place:
     if (place := by_position(grid, spec, option)) is not None:
         return place
+    if grid.frame is not None and spec is not None and spec in grid.frame.columns.names:
+        return Place("row", grid.frame.columns.names.index(spec))
     row, columns = find_heading(grid, spec, option)
     if columns[1:]:
         others = some((f'"column {letters(own)}"' for own in columns), len(columns))
@@ -88,8 +90,8 @@ def find_heading(
         seen |= dict.fromkeys(own.values() if row < 2 * _DEEPEST_HEADER else ())
     guess = closest(heading, seen, 0.7)
     raise AbsentError(
-        f"{option}= names {quoted(heading)}, which heads no column of {_name(grid)}."
-        + (f" Did you mean {guess}?" if guess and isinstance(wanted, str) else "")
+        f"{option}= names {quoted(heading)}, which heads no {'other ' * bool(taken)}column of "
+        f"{_name(grid)}." + (f" Did you mean {guess}?" if guess and isinstance(wanted, str) else "")
     )
 
 
@@ -113,7 +115,7 @@ def _down_column(grid: Grid, column: int, stubs: Sequence[int], start: int) -> C
     """A blank repeats the label above, if there is one to its right and no new one to its left."""
     cells = grid.cells[:, column]
     inner, outer = [c for c in stubs if c > column], [c for c in stubs if c < column]
-    if not inner or (written := filled(cells))[start:].all():
+    if not inner or grid.frame is not None or (written := filled(cells))[start:].all():
         return cells
     starts = written | any_filled(grid.cells[:, outer], 1)
     starts[: start + 1] = True
@@ -140,6 +142,12 @@ class Filter:
             spec: list(own) if pd.api.types.is_list_like(own) else [own]
             for spec, own in (where or {}).items()
         }
+        for spec, values in self.wanted.items():
+            if values[1:] and (sums := list(filter(is_total_word, values))):
+                raise InputError(
+                    f"where= lists {quoted(sums[0])} for {quoted(spec)} beside other values, "
+                    "which would then count twice."
+                )
         self._seen: dict[Hashable, dict[Any, None]] = {spec: {} for spec in self.wanted}
 
     def parts(self, spec: Hashable, labels: Labels, start: int = 0) -> Ints:
@@ -158,13 +166,16 @@ class Filter:
             found = found * len(values) + own
         return found
 
+    def lacks(self, spec: Hashable) -> list[Any]:
+        keys = set(map(plain, self._seen.get(spec, ())))
+        return [own for own in self.wanted.get(spec, ()) if plain(own) not in keys]
+
     def check(self) -> None:
         for spec, values in self.wanted.items():
             seen = [own for own in self._seen[spec] if own is not None]
-            keys = set(map(plain, self._seen[spec]))
             if not values:
                 raise InputError(f"where= lists no value for {quoted(spec)}.")
-            if lacking := [own for own in values if plain(own) not in keys]:
+            if lacking := self.lacks(spec):
                 first = quoted(lacking[0])
                 raise InputError(
                     f"where= asks for {first} in {quoted(spec)}, which has "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -163,6 +164,7 @@ class Selection:
             keyed = keyed.relabelled(own.name, labels.renamed(keys))
             named = named.relabelled(own.name, labels._replace(distinct=own.labels))
             final = final.relabelled(own.name, labels.renamed(meant))
+            self._note_merged(own)
         overlapping = any(own.bands for own in self._classes)
         once = without_repeats(keyed, counted, named, overlapping=overlapping)
         final = final.take(once)
@@ -170,6 +172,20 @@ class Selection:
             return final
         groups, count = final.groups()
         return final.summed(groups, count) if count < len(final) else final
+
+    def _note_merged(self, classes: Classes) -> None:
+        """Districts that are given their region's label may stand beside the region."""
+        listed, own = set[Hashable](), set[Hashable]()
+        for position in (
+            np.flatnonzero(classes.in_use & classes.wanted) if self._given.labels else ()
+        ):
+            is_listed = self._clues.is_listed(classes.name, classes.written[position])
+            (listed if is_listed else own).add(classes.labels[position])
+        for label in sorted(listed & own, key=str):
+            self._notes.add(
+                f"added the classes that labels= calls {quoted(label)} to the file's own "
+                f"{quoted(label)}. If that is their sum, they count twice."
+            )
 
     def _parts_summed(self, entries: Entries) -> Entries:
         if not entries.part.any():

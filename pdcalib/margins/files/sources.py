@@ -18,7 +18,7 @@ from pdcalib.margins.files.grids import Grid, grid_of_frame, too_large
 from pdcalib.margins.files.text_files import read_text
 from pdcalib.margins.files.workbooks import COMPOUND, ZIP, read_workbook
 
-File: TypeAlias = str | PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame
+File: TypeAlias = str | PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame | pd.Series
 
 MAX_BYTES = 100_000_000
 
@@ -26,6 +26,8 @@ MAX_BYTES = 100_000_000
 def read_grids(file: File, given: FileArguments, clues: Clues) -> list[Grid]:
     """Those that have cells."""
     of_text = {"encoding": given.encoding, "sep": given.sep}
+    if isinstance(file, pd.Series):
+        file = file.rename("total" if file.name is None else file.name).to_frame()
     if isinstance(file, pd.DataFrame):
         check_unused("with a DataFrame", sheet_name=given.sheet_name, **of_text)
         grids = [grid_of_frame(file)] * (not file.empty)

@@ -40,7 +40,7 @@ def stated_entries(grids: list[Grid], given: FileArguments, notes: Notes) -> Ent
         except AbsentError as error:
             absent.append(error)
             notes.skip(f"the sheet {quoted(grid.sheet)}")
-    if absent and (not found or given.sheet_name is not None):
+    if absent and (not found or given.sheet_name is not None or where.lacks("sheet")):
         raise LayoutError(str(absent[-1] if not found else absent[0]))
     where.check()
     if not (found := [own for own in found if len(own)]):
@@ -68,7 +68,25 @@ class _Sheet:
         self._stubs = sorted({place.at for place in places if place.kind == "column"})
         self._rows_of_labels = sorted({place.at for place in places if place.kind == "row"})
         self._row_of_values, self._columns = self._under_values()
-        self._start = 1 + max(self._row_of_values, *(place.last_of_header for place in places))
+        header = {self._row_of_values, *(place.last_of_header for place in places)}
+        self._start = 1 + max(header)
+        for row in sorted(header - {-1}):
+            self._check_one_table(row, sorted(header - {-1}))
+
+    def _check_one_table(self, row: int, header: list[int]) -> None:
+        """A header may come again, as on each page, but not with other headings."""
+        cells, stubs = self._grid.cells, self._stubs
+        alike = self._start + np.flatnonzero(
+            np.all(cells[self._start :, stubs] == cells[row, stubs], axis=1)
+        )
+        headings = set(np.delete(cells[row], stubs).tolist()) - {None}
+        for own in alike.tolist() if stubs else ():
+            same = any((cells[own] == cells[above]).all() for above in header)
+            if not same and headings & set(np.delete(cells[own], stubs).tolist()):
+                raise InputError(
+                    f"Another table, with other headings, begins in row {own + 1}, and classes= "
+                    "reads one. Leave classes= out, or give each table a sheet of its own."
+                )
 
     def _under_values(self) -> tuple[int, Ints]:
         """The row of the heading, or -1; and the columns that may hold the totals."""
@@ -106,7 +124,9 @@ class _Sheet:
             places=np.column_stack(at),
             part=self._where.joined((own[place.by_entry(*at)] for own, place in filters), size),
             captions=self._captions(columns),
-            outer=[name for name, place in self._classes.items() if self._is_outer(place)],
+            outer=[
+                n for n, own in self._classes.items() if grid.frame is None and self._is_outer(own)
+            ],
         )
 
     def _labels(self, place: Place) -> Labels:

@@ -54,12 +54,18 @@ def read_roles(
         raise LayoutError(
             f"read_totals found no column of totals in the table at {grid.address(body[0], 0)}."
         )
-    if len(numeric) > 1 and (bare := [c for c in numeric if not heads[c]]):
+    if (
+        len(numeric) > 1
+        and (given.values is None or not heads[numeric[-1]])
+        and (bare := [c for c in numeric if not heads[c]])
+    ):
         row = next(r for r in body if rows[r][bare[0]] is not None)
         if not any(rows[r][bare[0] - 1] is not None for r in header) or len(header) < 2:
             raise LayoutError(
                 f"{quoted(rows[row][bare[0]])} at {grid.address(row, bare[0])} has no heading. If "
-                "a number or a label holds the separator, it needs quotes; if not, pass sep=."
+                "that column only numbers the rows, name the totals as values=."
+                + " If a number or a label holds the separator, it needs quotes."
+                * (grid.sheet is None)
             )
     for column in cells.keys() - stubs.keys() - set(numeric):
         if heads[column] and not _numbers_the_rows(heads[column], cells[column]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
 from itertools import combinations
 
@@ -14,12 +15,12 @@ from pdcalib.margins.files.advice import LayoutError, name_column
 from pdcalib.margins.files.arguments import FileArguments
 from pdcalib.margins.files.clues import Clues
 from pdcalib.margins.files.entries import Entries, Labels
-from pdcalib.margins.files.grids import Grid
+from pdcalib.margins.files.grids import Grid, any_filled, filled
 from pdcalib.margins.files.guessing.found import Found
 from pdcalib.margins.files.guessing.lists import read_list
 from pdcalib.margins.files.guessing.tables import read_tables
 from pdcalib.margins.files.notes import Notes
-from pdcalib.margins.files.places import AbsentError, Filter, along_row, labels_at, locate
+from pdcalib.margins.files.places import AbsentError, Filter, Place, along_row, labels_at, locate
 
 _UNREAD_ROWS_SEARCHED = 500
 
@@ -61,8 +62,10 @@ def _filtered(grid: Grid, where: Filter) -> tuple[Grid, list[Ints]]:
     cells, parts = grid.cells.copy() if where.wanted else grid.cells, []
     for spec in where.wanted:
         place = locate(grid, spec, "where")
-        stubs = [0, 1] if place.at == 0 and place.kind == "column" and cells.shape[1] > 1 else [0]
-        start = place.heading + 1
+        stubs, start = range(cells.shape[1] if place.kind == "column" else 1), place.heading + 1
+        if place.kind == "column" and place.at:
+            _check_not_merged(grid, spec, place)
+            stubs = range(place.at, place.at + 1)
         own = where.parts(spec, labels := labels_at(grid, place, stubs, start), start)
         if place.kind == "row":
             headed = labels.codes < len(labels.distinct) - 1
@@ -75,6 +78,17 @@ def _filtered(grid: Grid, where: Filter) -> tuple[Grid, list[Ints]]:
             cells[:, place.at], own = None, own[:, None]
         parts.append(np.broadcast_to(own, cells.shape))
     return replace(grid, cells=cells), parts
+
+
+def _check_not_merged(grid: Grid, spec: Hashable, place: Place) -> None:
+    """Without that column, nothing would show which labels a blank repeats."""
+    body = grid.cells[place.heading + 1 :]
+    written = filled(body[any_filled(body[:, place.at + 1 :], 1), : place.at + 1])
+    if (written.any(axis=0) & ~written.all(axis=0)).any():
+        raise LayoutError(
+            f"where= names {quoted(spec)}, and labels in or before that column are blank, as if "
+            "merged. That needs classes=."
+        )
 
 
 def _entries(table: Found, grid: Grid, parts: list[Ints], where: Filter) -> Entries:

@@ -177,7 +177,9 @@ def _entries(grid: Grid, roles: Roles, span: range, clues: Clues, notes: Notes) 
             continue
         # Where the data lack nothing, a row without its inner label can only be a subtotal.
         own = [
-            "Total" if label is None and not clues.has_missing(name) else label
+            "Total"
+            if label is None and grid.frame is None and not clues.has_missing(name)
+            else label
             for name, label in zip(roles.stubs.values(), labels, strict=True)
         ]
         for column, heads in roles.values.items():
@@ -234,6 +236,8 @@ def _filled_down(grid: Grid, roles: Roles, rows: list[int], clues: Clues) -> lis
         return labels
 
     written, names = list(map(of_row, rows)), list(roles.stubs.values())
+    if grid.frame is not None:
+        return list(map(tuple, written))
     filled = [list(labels) for labels in written]
     # One row without any label is a grand total, but several are each a group's missing class.
     unlabelled = sum(not any(own is not None for own in labels) for labels in written)

@@ -17,7 +17,9 @@ from pdcalib.margins.files.meaning import SHARE_WORD
 from pdcalib.margins.files.notes import Notes
 from pdcalib.margins.files.places import by_position, shown
 
-_NO_TOTALS = re.compile(r"(year|time|time.period|period|date|jahr|année|code|id)", re.IGNORECASE)
+_NO_TOTALS = re.compile(
+    r"year|time|time.period|period|date|jahr|année|code|id|se|moe|.*\berrors?\b.*", re.IGNORECASE
+)
 
 
 def headed_by(grid: Grid, captions: dict[int, list[str]], values: object) -> list[int]:
