@@ -45,13 +45,17 @@ class Link:
         return factors
 
     def slopes(self, factors: Floats, residue: Floats | float) -> Floats:
-        """A unit on a limit keeps `residue` of its slope, or the dual would be flat there."""
+        """A unit on a limit keeps `residue` of its slope, or the dual would be flat there.
+
+        A slope that grows faster than the factor would even so outweigh all the free units.
+        """
         slopes = self.distance.slope(factors)
         low = False if self.lower is None else factors <= self.lower
         high = False if self.upper is None else factors >= self.upper
         if self.lower is None and self.upper is None:
             return slopes
-        return slopes * np.where(low & high, 0.0, np.where(low | high, residue, 1.0))
+        kept = np.where(low & high, 0.0, residue) * np.minimum(slopes, np.maximum(factors, 1))
+        return np.where(low | high, kept, slopes)
 
 
 def step_lengths(
