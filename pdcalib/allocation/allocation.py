@@ -141,7 +141,9 @@ class Allocation:
             The columns of `zones`, `synthetic_household`, then those of the seed, on a new index.
             A seed column that is named like one of the others gets the suffix `_original`.
         """
-        synthesis = Synthesis(self._fitted, self._workers, np.random.default_rng(rng))
+        synthesis = Synthesis(
+            self._fitted, self._sources, self._workers, np.random.default_rng(rng)
+        )
         people = synthesis.people(self._sources)
         return (people, synthesis.misses()) if return_misses else people
 

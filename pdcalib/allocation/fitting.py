@@ -81,7 +81,8 @@ class FittedZones:
 def fit_spread(spread: Spread, zones: Zones, reader: Reader, options: Options) -> FittedZones:
     policy, workers = options.policy, options.method.workers
     pools = [zones.wider(r.within, "Pool") for r in policy.repairs if isinstance(r, Pool)]
-    batches = spread.batches(component := spread.linked(pools))
+    spread.check_linked(component := spread.linked(pools))
+    batches = spread.batches(component)
     if len(batches) > 1:
         quiet = replace(options.method, workers=Workers(workers.n_jobs, progress=False))
         options = replace(options, method=quiet)

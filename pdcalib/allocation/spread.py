@@ -37,6 +37,7 @@ from pdcalib.solver.merging import distinct_rows
 from pdcalib.solver.shared_rows import Rows, SharedRows
 
 CELLS_PER_BATCH = 600_000
+MAX_CELLS, MAX_LINKED_CELLS, MAX_ZONE_TOTALS = 250_000_000, 10_000_000, 20_000_000
 # Past this many grid points per cell, zones have so few rows in common that sharing costs more.
 _THINNEST_GRID = 8
 
@@ -86,6 +87,7 @@ class Spread:
     def of(cls, builder: SeedBuilder, seed: SeedSample) -> Spread:
         zones, margins = builder.zones, list(zip(builder.zoned, builder.slots, strict=True))
         controls = Controls(builder.zoned, zones.each())
+        _check_size(np.diff(seed.type_starts)[seed.region], sum(own.size for own in builder.slots))
         entries = [_entries(margin, slots, zones) for margin, slots in margins]
         table = np.hstack(
             [
@@ -119,6 +121,16 @@ class Spread:
         """A number for each group of zones that shared totals or these `regions` tie together."""
         divisions = {m.regions.scope: m.regions.of_area for m in self.controls.margins}
         return linked_zones([*divisions.values(), *regions], len(self.scale))
+
+    def check_linked(self, component: Ints) -> None:
+        cells = sum_by(component, np.diff(self.cell_starts), len(component))
+        if cells.max() > MAX_LINKED_CELLS:
+            zones = np.count_nonzero(component == cells.argmax())
+            raise InputError(
+                f"Shared totals or Pool tie {zones:,} zones together, with {cells.max():,.0f} "
+                f"weights, and the most is {MAX_LINKED_CELLS:,}. Leave out the widest totals, or "
+                "use fewer classes, so that more households are alike."
+            )
 
     def batches(self, component: Ints) -> list[Ints]:
         """Whole components, those of one seed region side by side."""
@@ -163,6 +175,7 @@ class Spread:
             bounds=options.solver_bounds,
             notes=[],
             sampled=seed.sizes[types] * self._part_of_sample[zones][area] if soft else None,
+            members=seed.sizes[types] if options.policy.repairs else None,
         )
         if (crossed := np.greater(*options.bounds.factor_range(encoded.base))).any():
             raise InputError(
@@ -184,6 +197,18 @@ class Spread:
             margins.append(replace(own, regions=regions, region=np.searchsorted(used, own.region)))
             positions.append(span.start + entries)
         return Controls(margins, areas), np.concatenate(positions)
+
+
+def _check_size(types: Ints, slots: int) -> None:
+    """`types` are by zone."""
+    zones, cells = len(types), int(types.sum())
+    if cells > MAX_CELLS or zones * slots > MAX_ZONE_TOTALS:
+        raise InputError(
+            f"{zones:,} zones with up to {types.max():,} kinds of household make {cells:,} weights "
+            f"and {zones * slots:,} totals, and the most is {MAX_CELLS:,} and {MAX_ZONE_TOTALS:,}. "
+            "Give each region its own seed with match=, and use ddf.calib.allocate on Dask, which "
+            "fits the regions apart. Or allocate fewer zones at a time."
+        )
 
 
 def linked_zones(divisions: list[Ints], count: int) -> Ints:

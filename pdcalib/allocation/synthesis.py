@@ -25,13 +25,14 @@ from pdcalib.arrays import (
     sum_by,
 )
 from pdcalib.columns.codes import group
+from pdcalib.columns.source import set_aside
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.errors import InputError
 from pdcalib.parallel import Workers
 from pdcalib.rounding.closest import Block, Rounding, miss_costs, round_closest, split_whole
 
 ID = "synthetic_household"
-MAX_HOUSEHOLDS = 200_000_000
+MAX_ROWS, MAX_CELLS = 30_000_000, 200_000_000
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -42,15 +43,20 @@ class Synthesis:
     zone, unit : (synthetic households,), in the order of the zones
     """
 
-    def __init__(self, fitted: FittedZones, workers: Workers, rng: np.random.Generator) -> None:
+    def __init__(
+        self, fitted: FittedZones, sources: Sources, workers: Workers, rng: np.random.Generator
+    ) -> None:
         _check(fitted)
+        _check_size(fitted, sources)
         self._fitted, spread = fitted, fitted.spread
         batches = spread.batches(component := spread.linked([]))
         inner = workers if len(batches) == 1 else Workers(progress=False)
-        found = []
+        found, carried = [], np.zeros(spread.table.shape[1])
         for zones in workers.track(batches, len(batches), "Synthesizing"):
             cells, types, area = spread.cells_of(zones)
-            copies = _rounded(spread, zones, component[zones], fitted.weights[cells], inner, rng)
+            copies = _rounded(
+                spread, zones, component[zones], fitted.weights[cells], carried, inner, rng
+            )
             used = np.flatnonzero(copies)
             found.append(np.array([zones[area[used]], types[used], copies[used]], np.int32))
         zone, types, copies = (joined := np.hstack(found))[:, np.argsort(joined[0], kind="stable")]
@@ -95,7 +101,7 @@ def joined_rows(
     named = [n for n in rows.index.names if n is not None and n not in rows.columns]
     levels = [pd.Series(rows.index.get_level_values(name)) for name in named]
     rows = pd.concat([*levels, rows.reset_index(drop=True)], axis=1)
-    rows = rows.drop(columns=match).rename(columns={n: f"{n}_original" for n in [*zones, ID]})
+    rows = set_aside(rows.drop(columns=match), [*zones, ID])
     added = zones.reset_index(drop=True).assign(**{ID: ids})
     return pd.concat([added, rows], axis=1)
 
@@ -112,10 +118,21 @@ def _check(fitted: FittedZones) -> None:
             "Some weights are negative, and cannot become households. Allocate with "
             "bounds=(0, None), or another distance."
         )
-    if (count := fitted.weights.sum()) > MAX_HOUSEHOLDS:
+
+
+def _check_size(fitted: FittedZones, sources: Sources) -> None:
+    spread, seed = fitted.spread, fitted.spread.seed
+    members = np.bincount(sources.units.of_row)[seed.members]
+    sizes, rows = np.add.reduceat(members * seed.share, seed.member_starts[:-1]), 0.0
+    for zones in spread.batches(np.arange(len(spread.scale))):
+        cells, types, _ = spread.cells_of(zones)
+        rows += float(fitted.weights[cells] @ sizes[types])
+    columns = sources.seed.shape[1] + sources.zones.shape[1] + 1
+    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
         raise InputError(
-            f"That would be {count:,.0f} households, and the limit is {MAX_HOUSEHOLDS:,}. On Dask "
-            "they can go to Parquet region by region."
+            f"That would be {rows:,.0f} rows of {columns:,} columns, and the most is {MAX_ROWS:,} "
+            f"rows and {MAX_CELLS:,} cells. Allocate a seed of fewer columns, or use "
+            "ddf.calib.allocate on Dask, where they can go to Parquet region by region."
         )
 
 
@@ -124,6 +141,7 @@ def _rounded(
     zones: Ints,
     component: Ints,
     weights: Floats,
+    carried: Floats,
     workers: Workers,
     rng: np.random.Generator,
 ) -> Floats:
@@ -137,6 +155,8 @@ def _rounded(
     table, starts = table.reshape(len(zones), -1), offsets(np.bincount(area, minlength=len(zones)))
     cost = np.ones(len(used))
     cost[table] = miss_costs(seed.counts)
+    slot = np.zeros(len(used), np.intp)
+    slot[table] = np.arange(table.shape[1])
 
     def block(zone: int) -> Block:
         units = starts[zone] + np.flatnonzero(chances[starts[zone] : starts[zone + 1]])
@@ -149,7 +169,7 @@ def _rounded(
     shared = np.bincount(table.ravel(), minlength=len(used)) > 1
     track = partial(workers.track, label="Synthesizing")
     component = np.unique(component, return_inverse=True)[1]
-    rounding = Rounding(cost, shared, component, counted=True, track=track)
+    rounding = Rounding(cost, shared, slot, carried, component, counted=True, track=track)
     return whole + round_closest(chances, block, sum_by(area, chances, len(zones)), rounding, rng)
 
 

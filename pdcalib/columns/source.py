@@ -34,6 +34,18 @@ def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.copy(deep=not lazy)
 
 
+def set_aside(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+    """Its columns of these names get the suffix `_original`, as often as it takes to be new."""
+    names = list(names)
+    taken, renamed = {*frame.columns.get_level_values(0), *names}, dict[Hashable, str]()
+    for name in names:
+        new = f"{name}_original"
+        while new in taken:
+            new += "_original"
+        taken.add(renamed.setdefault(name, new))
+    return frame.rename(columns=renamed, level=0 if frame.columns.nlevels > 1 else None)
+
+
 def with_columns(frame: pd.DataFrame, added: Mapping[str, Any]) -> pd.DataFrame:
     """As `assign`, which cannot add a plain name to columns of several levels."""
     padding = ("",) * (frame.columns.nlevels - 1)

@@ -52,6 +52,8 @@ class EncodedProblem:
         Cells in a class whose total is 0.
     sampled : (cells,), optional
         How many sampled units each cell is worth. By default, as many as have a base weight.
+    members : (cells,), optional
+        How many units each cell stands for, if the units are themselves kinds of unit.
     earlier : (units,), optional
         The weights of an earlier step, from which margins of the sample take their targets.
     """
@@ -69,6 +71,7 @@ class EncodedProblem:
     problem: Problem
     asked_zero: Bools
     sampled: Floats | None = None
+    members: Ints | None = None
     earlier: Floats | None = None
 
     @classmethod
@@ -82,6 +85,12 @@ class EncodedProblem:
     @property
     def unit_area(self) -> Ints:
         return np.asarray(self.to_units(self.cell_area))
+
+    @property
+    def units_in_cells(self) -> Floats:
+        """Of those that have a base weight."""
+        weighted = self.to_cells(1.0 * (self.base != 0))
+        return weighted if self.members is None else weighted * self.members
 
     def to_cells(self, values: Floats) -> Floats:
         """Sum (units, ...) over the units of each cell."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Grouped, Ints, divide, max_by, sum_by
-from pdcalib.columns.source import with_columns
+from pdcalib.columns.source import set_aside, with_columns
 from pdcalib.diagnosis.statuses import AreaStatus, words
 from pdcalib.fitting.outcome import Outcome
 
@@ -76,9 +76,5 @@ def roster_frame(
             roster[name] = column.array
     unit = np.concatenate([units.of_row, units.size + copy])
     added = {"weight": with_donors(outcome)[0][unit], "borrowed": borrowed, "unit": unit}
-    roster = roster.rename(
-        columns={name: f"{name}_original" for name in added},
-        level=0 if frame.columns.nlevels > 1 else None,
-    )
-    roster = with_columns(roster, added)
+    roster = with_columns(set_aside(roster, added), added)
     return roster.reset_index(drop=True) if len(lent) else roster

@@ -66,16 +66,30 @@ def _closest(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Gene
     counted = any(margin.counts_units for margin in encoded.controls.margins)
     sizes = sum_by(problem.unit_area[cells], chances, problem.n_areas)
     track = partial(Workers().track, label="Rounding")
-    plan = Rounding(miss_costs(matrix), problem.shared, problem.area_component, counted, track)
+    classes, count = _class_of_controls(encoded.controls)
+    plan = Rounding(
+        miss_costs(matrix),
+        problem.shared,
+        classes,
+        np.zeros(count),
+        problem.area_component,
+        counted,
+        track,
+    )
     return round_closest(chances, block, sizes, plan, rng)
 
 
-def _classes(controls: Controls) -> Sparse:
-    """From controls to the classes they count in whichever area, the most important first."""
+def _class_of_controls(controls: Controls) -> tuple[Ints, int]:
+    """The class that each counts in whichever area, the most important first; and their number."""
     column, count = np.full(len(controls.values), -1), 0
     for position in controls.importance:
         margin = controls.margins[position]
         codes, size = group(margin.classes, [len(labels) for labels in margin.labels], margin.size)
         column[controls.margin_of == position] = count + codes.astype(np.intp)
         count += size
+    return column, count
+
+
+def _classes(controls: Controls) -> Sparse:
+    column, count = _class_of_controls(controls)
     return indicator(np.where(column < MAX_BALANCED, column, -1), min(count, MAX_BALANCED))

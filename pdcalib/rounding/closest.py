@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from pdcalib.arrays import Bools, Floats, Grouped, Ints, Sparse, divide, indicator, sum_by
+from pdcalib.arrays import Bools, Floats, Grouped, Ints, Sparse, any_by, divide, indicator, sum_by
 from pdcalib.blas import single_threaded_blas
 from pdcalib.rounding.swaps import AreaCounts, Search
 
 # Weights meet their totals only to the solver's tolerance.
-_NOISE = 1e-9
+_NOISE, _DUST = 1e-9, 1e-4
 # While later areas can still make up for it, a shared total's miss counts for this much.
 _CARRIED = 0.2
 _LARGEST_COUNT = 10
@@ -36,6 +36,8 @@ class Rounding:
     Attributes
     ----------
     cost, shared : (controls,)
+    classes : (controls,), alike for the totals of one class in different areas
+    carried : (classes,), what the areas so far have too much. The rounding adds to it
     component : (areas,), alike for areas that share totals
     counted : whether each area's number of units must be that of its weights, or next to it
     track : shows progress over some items, given their number
@@ -43,6 +45,8 @@ class Rounding:
 
     cost: Floats
     shared: Bools
+    classes: Ints
+    carried: Floats
     component: Ints
     counted: bool
     track: Callable[[Iterable[int], int], Iterable[int]]
@@ -75,7 +79,7 @@ def round_closest(
     """Which units go up, so that the totals stay near those of `chances`.
 
     `sizes` are the areas' sums of chances. Small areas have little choice, so they go first and
-    leave what they miss of shared totals to larger ones.
+    leave what they miss, of shared totals and of each class over all areas, to larger ones.
     """
     state = _State(chances, rounding, rng)
     areas = np.flatnonzero(sizes > 0)
@@ -119,8 +123,33 @@ class _State:
         count = int(np.clip(round(size - self._surplus), *_whole_counts(size)))
         self.raised[own.units[np.argsort(-self._keys[own.units])[:count]]] = True
         self._excess[own.controls] += (self.raised[own.units] - self._chances[own.units]) @ own.rows
+        rounding, local = self._rounding, ~self._rounding.shared[own.controls]
+        shift = self._shift(own) * local
+        self._excess[own.controls] -= shift
         self.improve([own], carrying=True)
+        missed = self._excess[own.controls] + shift
+        np.add.at(rounding.carried, rounding.classes[own.controls], missed * local)
         self._surplus += self.raised[own.units].sum() - size
+
+    def _shift(self, own: Block) -> Floats:
+        """How far the area's totals move to make up for earlier areas (Floyd and Steinberg 1976).
+
+        Less than a unit is left owing. A count stays between the whole numbers next to it, and an
+        amount within a unit's worth.
+        """
+        rounding, totals = self._rounding, self._chances[own.units] @ own.rows
+        owed, worth = (
+            -rounding.carried[rounding.classes[own.controls]],
+            1 / rounding.cost[own.controls],
+        )
+        if isinstance(rows := own.rows, np.ndarray):
+            counts = (rows == rows.round()).all(axis=0)
+        else:
+            counts = ~any_by(rows.indices, rows.data % 1 != 0, rows.shape[1])
+        counts &= worth == 1
+        low = np.where(counts, np.floor(totals + _DUST) - totals, -worth)
+        high = np.where(counts, np.ceil(totals - _DUST) - totals, worth)
+        return np.asarray(np.clip(owed * (np.abs(owed) >= worth), low, high))
 
     def improve(self, blocks: list[Block], *, carrying: bool = False) -> None:
         own = blocks[0] if len(blocks) == 1 else _joined(blocks)
@@ -141,8 +170,7 @@ class _State:
 
 
 def _whole_counts(size: float) -> tuple[int, int]:
-    dust = 1e-4
-    return int(size + dust), int(np.ceil(size - dust))
+    return int(size + _DUST), int(np.ceil(size - _DUST))
 
 
 def _joined(blocks: list[Block]) -> Block:

@@ -181,3 +181,41 @@ def test_soft_totals_weigh_against_one_sample():
     )
     logs = np.log(heads.w / heads.d).groupby([heads.zone, heads.tenure]).mean().unstack()
     np.testing.assert_allclose(logs.own - logs.rent, pull.own - pull.rent, rtol=1e-6)
+
+
+REMEDIES = ["drop", "relax", Relax("squared"), [Collapse({"age": [0, 1, 2]}, min_count=6), "relax"]]
+
+
+def extreme_case(seed):
+    """With a zone to each seed region, soft totals weigh against the same sample as in a fit."""
+    town, rng = Region(seed, n_zones=4), np.random.default_rng(seed)
+    town.zones = town.zones.loc[[100, 102]]
+    town.joined, town.heads = (own[own.zone % 2 == 0] for own in (town.joined, town.heads))
+    totals, of_households = [*MARGINS.values()][seed % len(MARGINS)](town)
+    ages, counts = town.persons("zone", "age").astype(float), town.households("zone")
+    # A dormitory has hardly anyone but the young.
+    ages.loc[102] = (ages.loc[102] * [3, rng.choice([0, 0.01]), 0]).to_numpy()
+    if seed % 3 == 0:
+        soft = [Totals(own, se=(0.02 * own).clip(lower=0.5)) for own in (ages, counts)]
+        return town, soft[:1], {"household_totals": soft[1:]}
+    given = {"household_totals": [counts, *of_households], "on_infeasible": REMEDIES[seed % 4]}
+    return town, [*totals, ages], given
+
+
+@pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
+@pytest.mark.parametrize("batch", range(2))
+def test_extreme_zones_under_every_margin(batch):
+    for seed in range(17 * batch, 17 * batch + 17):
+        town, totals, given = extreme_case(seed)
+        assert_same(town.allocate(totals, **given), town.fit(totals, **given), 1e-4)
+
+
+def test_collapse_counts_households_and_not_their_kinds():
+    seed = pd.DataFrame({"age": np.repeat([0, 1, 2], [100, 100, 4])})
+    zones = pd.DataFrame(index=pd.Index([1], name="zone"))
+    totals = pd.DataFrame([[70.0, 20, 10]], zones.index, pd.Index([0, 1, 2], name="age"))
+    with pytest.warns(pdcalib.CalibWarning, match="collapsed"):
+        spread = seed.calib.allocate(
+            totals, zones=zones, on_infeasible=Collapse({"age": [0, 1, 2]}, min_count=5)
+        )
+    assert spread.controls.after.tolist() == pytest.approx([70, 30 * 100 / 104, 30 * 4 / 104])

@@ -44,6 +44,32 @@ def crosstab():
     df.calib.crosstab("a", "b", se=True)
 
 
+def spread(kinds, zones, each, *wider, columns=0):
+    seed = rows(kinds, sex=2, **{f"c{n}": 3 for n in range(columns)})
+    places = pd.DataFrame(index=pd.RangeIndex(zones, name="zone"))
+    counts = pd.Series(each, places.index)
+    amounts = pdcalib.Totals(counts * seed.y.mean() * 1.01, of="y")
+    return seed.calib.allocate([counts, amounts, *wider], zones=places)
+
+
+def allocation():
+    spread(20_000, 12_500, 100.0)
+
+
+def linked_zones():
+    spread(20_000, 500, 100.0, {"sex": {0: 24_000, 1: 26_000}})
+
+
+def zone_totals():
+    seed, zones = rows(100, kind=100), pd.RangeIndex(200_000, name="zone")
+    totals = pd.DataFrame(1.0, zones, pd.RangeIndex(100, name="kind"))
+    seed.calib.allocate(totals, zones=pd.DataFrame(index=zones))
+
+
+def synthesis():
+    spread(100, 100, 285_000.0, columns=3).synthesize(rng=0)
+
+
 def composition():
     rows(200_000, a=15_811, b=15_811).calib.composition(household="a", classes="b")
 
@@ -83,6 +109,10 @@ CASES = [
     shares_in_areas,
     shares_without_a_level,
     imputation,
+    allocation,
+    linked_zones,
+    zone_totals,
+    synthesis,
 ]
 
 

@@ -103,7 +103,8 @@ class Collapser:
         ]
         encoded = repair.encoded
         members = entrywise(counts := encoded.incidence.counts, np.ones(len(counts.data)))
-        rows = members.T @ encoded.to_cells((encoded.base != 0).astype(float))
+        units, is_count = encoded.units_in_cells, [own.is_count for own in encoded.controls.margins]
+        rows = np.where(encoded.controls.marked(is_count), counts.T @ units, members.T @ units)
         touched = np.zeros(count, bool)
         while (merged := self._merge_once(repair, leaders, rows, component_of_area)).any():
             touched |= merged

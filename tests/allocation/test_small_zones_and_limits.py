@@ -1,0 +1,59 @@
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pdcalib import InputError, Shares, Totals
+
+KINDS = {"house": 0.62, "flat": 0.36, "caravan": 0.02}
+
+
+def zones_of(count):
+    return pd.DataFrame(index=pd.RangeIndex(count, name="zone"))
+
+
+@pytest.mark.parametrize("rng", range(3))
+def test_rounding_errors_do_not_pile_up_over_small_zones(rng):
+    draw, zones = np.random.default_rng(rng), zones_of(200)
+    seed = pd.DataFrame({"kind": np.resize([*KINDS], 30), "pay": draw.lognormal(10, 0.8, 30)})
+    counts = pd.Series(draw.integers(1, 4, 200), zones.index)
+    totals = [counts, Shares({"kind": KINDS}), Totals(counts * seed.pay.mean(), of="pay")]
+    joined = seed.merge(zones.reset_index(), how="cross")
+    whole = joined.calib.fit(totals, by="zone").integer_weights(method="closest", rng=rng)
+    for homes in (
+        seed.calib.allocate(totals, zones=zones).synthesize(rng=rng),
+        joined.loc[joined.index.repeat(whole)],
+    ):
+        assert homes.groupby("zone").size().tolist() == counts.tolist()
+        assert (homes.kind.value_counts() - counts.sum() * pd.Series(KINDS)).abs().max() < 3
+        assert homes.pay.mean() == pytest.approx(seed.pay.mean(), rel=0.01)
+
+
+def test_columns_that_step_aside_keep_apart():
+    zones, people = zones_of(2), pd.DataFrame({"zone": [8, 9]})
+    for _ in range(3):
+        people = people.calib.allocate(pd.Series([5, 7], zones.index), zones=zones).synthesize(
+            rng=0
+        )
+    assert people.columns.is_unique
+    assert set(people.zone_original) <= {8, 9}
+
+
+def test_too_much_is_refused_before_it_is_allocated():
+    seed = pd.DataFrame({"pay": np.arange(1.0, 20_001), "sex": [0, 1] * 10_000})
+
+    def allocate(zones, households, *wider):
+        pay = Totals(pd.Series(1e4 * households, zones_of(zones).index), of="pay")
+        return seed.calib.allocate([pay, *wider], zones=zones_of(zones))
+
+    tracemalloc.start()
+    with pytest.raises(InputError, match=r"4,000,000,000 weights.*Dask"):
+        allocate(200_000, 10)
+    with pytest.raises(InputError, match="tie 2,000 zones together"):
+        allocate(2000, 10, {"sex": {0: 1e4, 1: 1e4}})
+    with pytest.raises(InputError, match=r"rows of 4 columns.*Dask"):
+        allocate(2, 1e8).synthesize()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e8
