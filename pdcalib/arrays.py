@@ -145,6 +145,13 @@ def entry_rows(matrix: Sparse) -> Ints:
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
+def row_range(matrix: Sparse, start: int, stop: int) -> Sparse:
+    """`matrix[start:stop]`, without a copy."""
+    ends = matrix.indptr[start : stop + 1]
+    parts = matrix.data[ends[0] : ends[-1]], matrix.indices[ends[0] : ends[-1]], ends - ends[0]
+    return sparse.csr_array(parts, shape=(stop - start, matrix.shape[1]))
+
+
 def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
     lengths = np.diff(matrix.indptr)
     single = len(lengths) == matrix.nnz and lengths.all()

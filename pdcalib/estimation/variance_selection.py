@@ -162,10 +162,14 @@ def _replicated(
     reader: Reader, weights: Floats, matrix: ReplicateMatrix, fitted: FittedSample | None
 ) -> ReplicateVariance:
     caveats, soft, effects = matrix.caveats, None, None
+    passed = matrix.passed_with(weights)
+    clusters = passed or matrix.clusters(weights)
     if fitted is None:
         caveats |= matrix.fit_caveats
-        if warn_if_mismatched(matrix, weights, reader.frame):
+        if passed is None and warn_if_mismatched(matrix, weights, reader.frame):
             caveats |= Caveat.MISMATCH
+        elif passed is None:
+            matrix.note_passed(weights, clusters)
     elif np.isnan(fitted.weights).any():
         caveats |= matrix.fit_caveats
     else:
@@ -182,7 +186,7 @@ def _replicated(
         matrix,
         Caveat.MISMATCH not in caveats and matrix.made_from is None,
         soft,
-        clusters=matrix.clusters(weights),
+        clusters=clusters,
         stated=matrix.stated,
         caveats=caveats,
         effects=effects,

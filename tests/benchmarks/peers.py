@@ -243,6 +243,12 @@ def means(bench, replicated=False):
             "replicates": pdcalib.Replicates(pd.DataFrame(arrays["replicates"]), "fay", rho=0.5)
         }
     call = partial(df.calib.estimate, "y", stat="mean", by="domain", weight="w", **given)
+    if replicated:
+
+        def first_call():
+            return call(replicates=pdcalib.Replicates(given["replicates"].weights, "fay", rho=0.5))
+
+        bench.rows.append(("pdcalib, first call", seconds(first_call), peak_gb(), 0.0))
     bench.rows.append(("pdcalib", seconds(call), peak_gb(), 0.0))
     for label, name in (("from the frame", "svy_means_from_frame"), ("ready Sample", "svy_means")):
         bench.python(f"svy, {label}", "svy", name, arrays, lambda se: gap(se, call().se))

@@ -20,6 +20,7 @@ from pdcalib.arrays import (
     divide,
     indicator,
     offsets,
+    row_range,
     sum_by,
     sum_inside,
 )
@@ -29,7 +30,7 @@ from pdcalib.variance.taylor.linearisation import Influence
 from pdcalib.variance.taylor.many_domains import in_batches
 
 _ROWS_OF_ONE_HOUSEHOLD = 5
-_ROWS_BY_COLUMN = 20_000
+_ROWS_BY_STRETCH, _CELLS_IN_CACHE = 20_000, 500_000
 
 
 @dataclass(frozen=True)
@@ -68,18 +69,18 @@ class Sum:
 
 
 def _under_replicates(sums: list[Sum], weights: Floats) -> list[Floats]:
-    """A frame keeps each column together, and turning it round would cost more than the sums."""
-    matrices = [own.matrix.T for own in sums]
-    if weights.flags.c_contiguous or len(weights) < _ROWS_BY_COLUMN:
-        return [np.asarray(matrix @ weights) for matrix in matrices]
-    found: list[Floats] = [np.empty((own.size, weights.shape[1])) for own in sums]
+    """A frame keeps each column together. Stretches of rows are turned round in the cache."""
+    length = max(_CELLS_IN_CACHE // weights.shape[1], 20 * sums[0].size)
+    if weights.flags.c_contiguous or len(weights) < _ROWS_BY_STRETCH:
+        return [np.asarray(own.matrix.T @ weights) for own in sums]
+    matrices = [own.matrix for own in sums]
 
-    def work(column: int) -> None:
-        for matrix, totals in zip(matrices, found, strict=True):
-            totals[:, column] = matrix @ weights[:, column]
+    def work(start: int) -> list[Floats]:
+        rows = np.ascontiguousarray(weights[start : start + length])
+        return [row_range(own, start, start + len(rows)).T @ rows for own in matrices]
 
-    Workers(progress=False).map(work, range(weights.shape[1]), "")
-    return found
+    found = Workers(progress=False).map(work, range(0, len(weights), length), "")
+    return [np.sum(own, axis=0) for own in zip(*found, strict=True)]
 
 
 @dataclass(frozen=True)

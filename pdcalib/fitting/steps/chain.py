@@ -214,7 +214,8 @@ class Chain:
                 for what, listed in block.troubles.items():
                     troubles[subject, what] += [quoted(block.names[own]) for own in listed]
                 block.troubles.clear()
-            weights[:, columns] = units.to_rows(block.weights)
+            # Straight into place, as a copy of all replicates is a tenth of a fit.
+            np.take(block.weights, units.of_row, axis=0, out=weights[:, columns], mode="clip")
         told = [
             f"{subject}{len(listed)} of {plural(len(names), 'replicate')} {what}: "
             f"{some(listed, len(listed), 20)}."

@@ -20,6 +20,7 @@ from pdcalib.columns.units import Units
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
+from pdcalib.variance.replication.check_memory import CheckMemory
 from pdcalib.variance.replication.replicates import (
     CELLS_AT_ONCE,
     Provenance,
@@ -81,6 +82,17 @@ class ReplicateMatrix:
         )
         self._rows = None if np.array_equal(rows, np.arange(shape_of(replicates)[0])) else rows
         self._last: tuple[slice, Floats] | None = None
+        is_whole = frame is not None and self._rows is None
+        self._memory = CheckMemory.of(replicates, frame) if is_whole else None
+
+    def passed_with(self, weights: Floats) -> Clusters | None:
+        """Their clusters, if an earlier call found that they belong to these weights."""
+        passed = self._memory and self._memory.passed
+        return passed[1] if passed and np.array_equal(passed[0], weights) else None
+
+    def note_passed(self, weights: Floats, clusters: Clusters) -> None:
+        if self._memory is not None:
+            self._memory.passed = np.array(weights), clusters
 
     def _slices(self, widest: int) -> list[slice]:
         longest = max(self.length, shape_of(self.replicates)[0])
@@ -118,6 +130,8 @@ class ReplicateMatrix:
 
         They are finite only if every weight is, which spares a frame of floats any other check.
         """
+        if self._memory is not None and self._memory.means is not None:
+            return self._memory.means
         count, means = len(self.names), np.zeros((2, self.length))
         shares = np.array([np.ones(count), np.sqrt(np.arange(2.0, count + 2))])
         shares /= shares.sum(axis=1, keepdims=True)
@@ -125,6 +139,8 @@ class ReplicateMatrix:
             block = self._cells(columns).to_numpy() if self._all_floats else self._read(columns)
             with np.errstate(invalid="ignore"), single_threaded_blas():
                 means += shares[:, columns] @ block.T
+        if self._memory is not None:
+            self._memory.means = means
         return means
 
     def require_constant(self, reader: Reader, units: Units) -> None:
