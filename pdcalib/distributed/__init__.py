@@ -8,7 +8,8 @@ except ImportError as error:
     raise missing_extra("pdcalib.distributed", "Dask", "dask") from error
 
 from pdcalib.distributed.accessor import DaskCalibAccessor
+from pdcalib.distributed.calibration import DaskCalibration
 
 register_dataframe_accessor("calib")(DaskCalibAccessor)
 
-__all__ = ["DaskCalibAccessor"]
+__all__ = ["DaskCalibAccessor", "DaskCalibration"]

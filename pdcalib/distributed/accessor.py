@@ -15,6 +15,7 @@ from pdcalib.arrays import Seed
 from pdcalib.columns.source import Columns
 from pdcalib.distributed import publishing
 from pdcalib.distributed.allocation import DaskAllocation, allocate_lazily
+from pdcalib.distributed.calibration import DaskCalibration
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.fitting.arguments import AreaKeywords, FitArguments
 from pdcalib.margins.kinds import Margins
@@ -48,6 +49,10 @@ class DaskDiagnosis:
     def ok(self) -> bool:
         """Whether every area can get weights. This computes."""
         return not self.areas["status"].isin(["infeasible", "inconsistent"]).any().compute()
+
+
+def _weights_of(weight: Hashable | dd.Series | DaskCalibration) -> Hashable | dd.Series:
+    return weight.weights if isinstance(weight, DaskCalibration) else weight
 
 
 class DaskCalibAccessor:
@@ -84,6 +89,29 @@ class DaskCalibAccessor:
         arguments = FitArguments(totals=totals, by=by, **options)
         weights: dd.Series = PartitionedFit(self._frame, arguments, shuffle).weights()
         return weights
+
+    def fit(
+        self,
+        totals: DaskMargins = None,
+        *,
+        by: Columns | None = None,
+        shuffle: bool = True,
+        **options: Unpack[AreaKeywords],
+    ) -> DaskCalibration:
+        """As `rake`, but also with what became of each area and each total.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd
+        >>> import pdcalib.distributed
+        >>> town = pdcalib.datasets.town()
+        >>> ddf = dd.from_pandas(town.persons, npartitions=2)
+        >>> fit = ddf.calib.fit(town.person_totals("block", "sex"), household="hh", by="block")
+        >>> fit.controls.status.unique().compute().tolist()
+        ['met']
+        """
+        arguments = FitArguments(totals=totals, by=by, **options)
+        return DaskCalibration(PartitionedFit(self._frame, arguments, shuffle))
 
     def assign_weights(
         self,
@@ -133,7 +161,7 @@ class DaskCalibAccessor:
         index: Columns,
         columns: Columns | None = None,
         *,
-        weight: Hashable | dd.Series = None,
+        weight: Hashable | dd.Series | DaskCalibration = None,
         values: Hashable = None,
         stat: TableStat = "total",
         household: Columns | None = None,
@@ -141,6 +169,7 @@ class DaskCalibAccessor:
         **options: Unpack[LayoutKeywords],
     ) -> pd.DataFrame:
         """A weighted table, computed at once. It takes all options of pandas but `se`."""
+        weight = _weights_of(weight)
         return publishing.crosstab(self._frame, packed(CrosstabArguments, locals(), options))
 
     def sample(
@@ -149,7 +178,7 @@ class DaskCalibAccessor:
         *,
         strata: Columns | None = None,
         frac: float | None = None,
-        weight: Hashable | dd.Series = None,
+        weight: Hashable | dd.Series | DaskCalibration = None,
         base: Hashable = None,
         household: Columns | None = None,
         sort_by: Columns | None = None,
@@ -158,6 +187,7 @@ class DaskCalibAccessor:
         rng: Seed = None,
     ) -> dd.DataFrame:
         """A lazy stratified sample. The draw differs from that of pandas, but not by partition."""
+        weight = _weights_of(weight)
         arguments = packed(SampleArguments, locals())
         drawn: dd.DataFrame = publishing.sample(self._frame, arguments)
         return drawn

@@ -27,6 +27,7 @@ class Layout:
     Attributes
     ----------
     regional : the columns that vary within no area, among those for which it matters
+    wider_columns : those of the regions that have totals; None if all totals are the areas' own
     spanning : the positions of the sheets whose totals span partitions; each gets all their rows
     tables : for each sheet, a lazy frame (or None) per partition
     checks : lazy, or None
@@ -45,6 +46,8 @@ class Layout:
         self._frame, self._by, self._shuffle = frame, by, shuffle
         self._areas = self._read_areas(sheets, pools)
         scopes = [self._scope(sheet) for sheet in sheets]
+        wide = [scope for scope in scopes if scope is not None and scope != tuple(by)]
+        self.wider_columns = [name for scope in wide for name in scope] if wide else None
         self.spanning = self._spanning(sheets, scopes) if may_span and not pools else []
         sheets = list(sheets)
         for position in self.spanning:

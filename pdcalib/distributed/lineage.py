@@ -51,5 +51,10 @@ def prefix_after(frame: Lazy) -> str | None:
 
 def relabellings(frame: Lazy) -> set[str]:
     """The steps that may have handed labels to other rows."""
-    steps = frame.expr.walk()
-    return {tokenize(s) for s in steps if _numbers_rows(s) or _is_kind(s, ("MapPartitions",))}
+    steps, waiting = {}, [frame.expr]
+    while waiting:
+        if (name := tokenize(step := waiting.pop())) not in steps:
+            steps[name] = step
+            # The rows of a frame keep their labels, wherever a new column came from.
+            waiting += [step.frame] if type(step).__name__ == "Assign" else step.dependencies()
+    return {n for n, s in steps.items() if _numbers_rows(s) or _is_kind(s, ("MapPartitions",))}

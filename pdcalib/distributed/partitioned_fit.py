@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import repeat
 from typing import Any
 
@@ -17,13 +17,14 @@ from dask.delayed import delayed
 
 from pdcalib.columns.codes import inverse
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Columns, WholeFile
+from pdcalib.columns.source import Columns, WholeFile, set_aside
 from pdcalib.distributed import lineage, shuffling
+from pdcalib.distributed.fitted_part import Fit, by_row, fit_alone, tables
 from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.lazy_weights import ADVICE, FittedFrame, lazy_weights
 from pdcalib.distributed.partitions import Hashes, Lazy, collect, pieces, telling_the_user
 from pdcalib.distributed.sheets import read_sheets, with_rows
-from pdcalib.distributed.spanning import Fit, Spanning, Work
+from pdcalib.distributed.spanning import Spanning, Work
 from pdcalib.distributed.whole_file import excerpts, whole_file
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
@@ -35,7 +36,8 @@ from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.forms import Excerpt
 from pdcalib.margins.kinds import Margin, Totals
 from pdcalib.results.calibration import Calibration
-from pdcalib.weighting.calibrate import calibrate
+
+_RESULTS: dict[str, np.ndarray] = {"weight": np.zeros(0), "unit": np.zeros(0, np.int64)}
 
 
 def column_names(reader: Reader, **arguments: Columns | None) -> list[Hashable]:
@@ -88,7 +90,8 @@ class PartitionedFit:
             bounds=list(self._options.bounds.columns),
             totals=[column for sheet in self._sheets for column in sheet.columns(reader)],
         )
-        self._frame, self._shuffle = frame, shuffle
+        # Setting a column changes a Dask frame in place.
+        self._frame, self._shuffle = (frame := frame.copy()), shuffle
         self._used = list(dict.fromkeys([*used, *(name for pool in self._pools for name in pool)]))
         self._inputs = replace(inputs, totals=None, household_totals=None)
         self._meta = make_meta(frame)[self._used]
@@ -97,14 +100,14 @@ class PartitionedFit:
         numbers = column_names(reader, given=[inputs.weight, inputs.scale, inputs.vacant, *amounts])
         numbers += column_names(reader, bounds=list(self._options.bounds.columns))
         self._whole = whole_file(frame, self._classes_to_survey(), numbers, self._layout.regional)
+        self._fits = self._settle() or [fit_alone] * frame.npartitions
 
     def _lay_out(self, may_span: bool) -> Layout:
         frame = self._frame[self._used]
         return Layout(frame, self._by, self._sheets, self._pools, self._shuffle, may_span)
 
-    @cached_property
-    def _fits(self) -> list[Fit] | None:
-        """One for each task, where totals span partitions. This makes the passes."""
+    def _settle(self) -> list[Fit] | None:
+        """A fit for each task, where totals span partitions. This makes the passes."""
         if not self._layout.spanning:
             return None
         self._whole = delayed(self._whole.compute(), traverse=False)
@@ -122,15 +125,6 @@ class PartitionedFit:
             self._layout = self._lay_out(may_span=False)
         return fits
 
-    def _works(self, wrap: Callable[..., Any]) -> Iterable[Work]:
-        """`wrap` takes a fit, and then what any work does."""
-        fits = self._fits
-        return (
-            repeat(partial(wrap, _fit_alone))
-            if fits is None
-            else [partial(wrap, fit) for fit in fits]
-        )
-
     def _classes_to_survey(self) -> list[Hashable]:
         """Areas that could be confused share a partition, and so do counts by whole numbers."""
         names = [
@@ -147,8 +141,8 @@ class PartitionedFit:
         job = delayed((margins, self._inputs, self._options), traverse=False)
         cut = excerpts(self._sheets, layout.tables, self._meta, self._by, self._whole)
         return [
-            delayed(telling_the_user)(_run, work, part, tables, job, self._whole, layout.checks)
-            for work, (part, *tables) in zip(
+            delayed(telling_the_user)(_run, work, part, totals, job, self._whole, layout.checks)
+            for work, (part, *totals) in zip(
                 works, zip(layout.deal(parts), *cut, strict=True), strict=False
             )
         ]
@@ -158,14 +152,16 @@ class PartitionedFit:
         return collect(parts, meta, divisions, lineage.prefix_after(self._frame))
 
     def weights(self) -> Lazy:
-        works = self._works(_stamped_weights), self._works(_weights)
+        works = [
+            partial(_stamped_weights if self._shuffle else _weights, own) for own in self._fits
+        ]
         parts = pieces(self._frame[self._used])
         if self._shuffle:
-            found = self._tasks(works[0], parts)
+            found = self._tasks(works, parts)
             found = shuffling.send_back(found, self._meta, {"weight": np.zeros(0)}, len(parts))
             found = [part["weight"] for part in found]
         else:
-            found = self._tasks(works[1], parts)
+            found = self._tasks(works, parts)
         if lineage.labels_vary(self._frame):
             found[0] = delayed(telling_the_user)(_warn_of_labels, found[0])
         series = self._collect(found, pd.Series([], self._meta.index, float, "weight"))
@@ -175,18 +171,54 @@ class PartitionedFit:
         """The frame or some of its `columns`, with the weights, both from one read."""
         frame = self._frame
         frame = frame if columns is None else frame[list(dict.fromkeys([*columns, *self._used]))]
-        parts, meta = pieces(frame), make_meta(frame).assign(**{name: np.zeros(0)})
-        works = self._works(partial(_with_weights, name)), self._works(_signed_weights)
+        return self._beside(frame, {"weight": name})
+
+    def roster(self) -> Lazy:
+        names = {"weight": "_calib_weight", "unit": "_calib_unit"}
+        both = self._beside(self._frame, names)
+        return self._collect(
+            [delayed(_as_roster)(own) for own in pieces(both)], _as_roster(make_meta(both))
+        )
+
+    def _beside(self, frame: Lazy, names: dict[str, str]) -> Lazy:
+        """`names` says which results of `by_row` to add, and what to call them."""
+        blank = {own: _RESULTS[own] for own in names}
+        parts, meta = pieces(frame), _with(make_meta(frame), blank, names)
+        wrap = _signed if self._shuffle else _added
+        works = [
+            partial(wrap, names, (n, self._frame.npartitions), fit)
+            for n, fit in enumerate(self._fits)
+        ]
         if not self._shuffle:
-            return self._collect(self._tasks(works[0], parts), meta)
-        found = self._tasks(works[1], [part[self._used] for part in parts])
-        results = {"weight": np.zeros(0), "signature": np.zeros(0, np.uint64)}
+            return self._collect(self._tasks(works, parts), meta)
+        found = self._tasks(works, [part[self._used] for part in parts])
+        results = blank | {"signature": np.zeros(0, np.uint64)}
         found = shuffling.send_back(found, self._meta, results, len(parts))
         pairs = zip(parts, found, strict=True)
-        return self._collect([delayed(_rejoined)(*pair, self._used, name) for pair in pairs], meta)
+        return self._collect([delayed(_rejoined)(*pair, self._used, names) for pair in pairs], meta)
+
+    def tables(self) -> list[Lazy]:
+        works = [partial(tables, fit) for fit in self._fits]
+        return self._tasks(works, pieces(self._frame[self._used]))
+
+    @property
+    def area_columns(self) -> pd.DataFrame:
+        return self._meta[self._by].reset_index(drop=True)
+
+    @property
+    def region_columns(self) -> pd.DataFrame:
+        """Those of `.controls`, which are missing for a total that covers several values."""
+        wider = self._layout.wider_columns
+        columns = self._meta[list(dict.fromkeys([*self._by, *(wider or [])]))].reset_index(
+            drop=True
+        )
+        whole = [
+            name for name in columns if columns[name].dtype.kind in "iub" and wider is not None
+        ]
+        return columns.astype(columns[whole].convert_dtypes().dtypes.to_dict())
 
     def statuses(self) -> Lazy:
-        meta = self._meta[self._by].reset_index(drop=True).assign(status=pd.Series(dtype=str))
+        meta = self.area_columns.assign(status=pd.Series(dtype=str))
         found = self._tasks(repeat(_statuses), pieces(self._frame[self._used]))
         return collect([delayed(_or_empty)(part, meta) for part in found], meta)
 
@@ -194,7 +226,7 @@ class PartitionedFit:
 def _run(
     work: Callable[..., Any],
     part: pd.DataFrame,
-    tables: list[Excerpt | None],
+    totals: list[Excerpt | None],
     job: tuple[list[tuple[str, Margin]], Inputs, Options],
     whole: WholeFile,
     _checks: object,
@@ -204,7 +236,7 @@ def _run(
     reader = Reader(part, whole, empty_ok=True)
     reader.take_as_missing(inputs.as_missing)
     by = set(reader.listed(inputs.by))
-    for (argument, margin), table in zip(margins, tables, strict=True):
+    for (argument, margin), table in zip(margins, totals, strict=True):
         # Without rows, only the totals of areas are left to speak of anything.
         if len(part) or (table is not None and len(table.rows) and by <= set(table.rows)):
             given[argument].append(with_rows(margin, table))
@@ -218,20 +250,32 @@ def _can_span(options: Options) -> bool:
     return options.bounding == "exact" and not special
 
 
-def _fit_alone(reader: Reader, inputs: Inputs, options: Options) -> pd.Series:
-    return calibrate(reader, inputs, options).weights
-
-
 def _weights(fit: Fit, reader: Reader, inputs: Inputs | None, options: Options) -> pd.Series:
-    if inputs is None:
-        return pd.Series([], reader.frame.index, float, "weight")
-    return fit(reader, inputs, options)
+    weights = by_row(fit, reader, inputs, options)["weight"]
+    return pd.Series(weights, reader.frame.index, float, "weight")
 
 
-def _with_weights(
-    name: str, fit: Fit, reader: Reader, inputs: Inputs | None, options: Options
+def _results(names: Iterable[str], task: tuple[int, int], *fitting: Any) -> dict[str, np.ndarray]:
+    """`task` is its position and the number of tasks, which keep its units apart from others."""
+    found = by_row(*fitting)
+    found["unit"] = found["unit"].astype(np.int64) * task[1] + task[0]
+    return {name: found[name] for name in names}
+
+
+def _with(frame: pd.DataFrame, results: Any, names: dict[str, str]) -> pd.DataFrame:
+    return frame.assign(**{name: np.asarray(results[own]) for own, name in names.items()})
+
+
+def _added(
+    names: dict[str, str], task: tuple[int, int], fit: Fit, reader: Reader, *rest: Any
 ) -> pd.DataFrame:
-    return reader.frame.assign(**{name: _weights(fit, reader, inputs, options).to_numpy()})
+    return _with(reader.frame, _results(names, task, fit, reader, *rest), names)
+
+
+def _as_roster(part: pd.DataFrame) -> pd.DataFrame:
+    added = {"weight": part["_calib_weight"], "borrowed": False, "unit": part["_calib_unit"]}
+    rows = set_aside(part.drop(columns=["_calib_weight", "_calib_unit"]), added)
+    return rows.assign(**{name: getattr(own, "array", own) for name, own in added.items()})
 
 
 def _stamped_weights(
@@ -246,27 +290,27 @@ def _signatures(rows: pd.DataFrame) -> Hashes:
     return np.asarray(pd.util.hash_pandas_object(rows, index=False))
 
 
-def _signed_weights(
-    fit: Fit, reader: Reader, inputs: Inputs | None, options: Options
+def _signed(
+    names: dict[str, str], task: tuple[int, int], fit: Fit, reader: Reader, *rest: Any
 ) -> pd.DataFrame:
     signatures = _signatures(shuffling.without_stamps(reader.frame))
-    return _stamped_weights(fit, reader, inputs, options).assign(signature=signatures)
+    results = _results(names, task, fit, reader, *rest)
+    return shuffling.stamped(reader.frame, results | {"signature": signatures})
 
 
 def _rejoined(
-    part: pd.DataFrame, found: pd.DataFrame, used: list[Hashable], name: str
+    part: pd.DataFrame, found: pd.DataFrame, used: list[Hashable], names: dict[str, str]
 ) -> pd.DataFrame:
     """A lost partition is read again, perhaps in another order. Equal rows weigh the same."""
     ours, theirs = _signatures(part[used]), found["signature"].to_numpy()
-    weights = found["weight"].to_numpy()
     if not np.array_equal(ours, theirs):
         our_order, their_order = np.argsort(ours), np.argsort(theirs)
         if not np.array_equal(ours[our_order], theirs[their_order]):
             raise InputError(
                 "A partition held other rows when it was read again. Call persist() first."
             )
-        weights = weights[their_order][inverse(our_order)]
-    return part.assign(**{name: weights})
+        found = found.take(their_order[inverse(our_order)])
+    return _with(part, found, names)
 
 
 def _warn_of_labels(weights: pd.Series) -> pd.Series:

@@ -105,6 +105,7 @@ def _sheet(reader: Reader, argument: str, margin: Margin, raw: RawTable) -> Shee
 
 
 def _lazy_sheet(reader: Reader, argument: str, margin: Margin, table: Lazy) -> Sheet:
+    table = table.copy()
     if isinstance(table, dd.Series):
         table = table.rename("total").to_frame()
     if any(name is not None for name in make_meta(table).index.names):

@@ -13,11 +13,19 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.reader import Reader
+from pdcalib.distributed.fitted_part import Fit, FittedPart
 from pdcalib.distributed.spanning_part import UNSETTLED, Promise, Report, SpanningPart
 from pdcalib.encoding.inputs import Inputs
-from pdcalib.errors import ConvergenceError, InfeasibleError, contrast, number, some, warning_sink
+from pdcalib.errors import (
+    ConvergenceError,
+    InfeasibleError,
+    InputError,
+    contrast,
+    number,
+    some,
+    warning_sink,
+)
 from pdcalib.fitting.options import Options
-from pdcalib.fitting.remedies.choices import Relax
 from pdcalib.solver.coupling import Response
 from pdcalib.solver.newton.outer import Position, outer_steps
 
@@ -29,7 +37,6 @@ _PATIENCE = 2
 _NEAR = 1e-5
 
 Work = Callable[[Reader, Inputs | None, Options], Any]
-Fit = Callable[[Reader, Inputs, Options], pd.Series]
 
 
 @dataclass(frozen=True)
@@ -55,18 +62,21 @@ def _quietly(
         warning_sink.reset(token)
 
 
-def _weights(
+def _fitted(
     origins: frozenset[Hashable],
     promise: Promise,
     reader: Reader,
     inputs: Inputs,
     options: Options,
-) -> pd.Series:
-    return SpanningPart(origins, reader, inputs, options).weights(promise)
+) -> FittedPart:
+    return SpanningPart(origins, reader, inputs, options).fitted(promise)
 
 
 class Spanning:
-    """`each` runs some work on every partition, and returns the answers."""
+    """`each` runs some work on every partition, and returns the answers.
+
+    No problem is kept between passes. That would double the memory, and most time goes on solving.
+    """
 
     def __init__(
         self,
@@ -95,11 +105,15 @@ class Spanning:
         first = self._respond(None)
         reports = [report for report in self._reports if report is not None]
         small = sum(report.rows for report in reports) <= SMALL_FILE
-        local = all(
-            r in ("drop", "relax") or isinstance(r, Relax) for r in self._options.policy.repairs
-        )
-        if small and (first is None or (any(r.repaired for r in reports) and not local)):
+        bound_up = next((report.repaired for report in reports if report.is_bound_up), "")
+        if small and (first is None or bound_up):
             return None
+        if bound_up and first is not None:
+            raise InputError(
+                f"The totals of {bound_up} need a repair, which at this size cannot allow for the "
+                'totals that span partitions. Use on_infeasible="drop" or "relax", and give each '
+                "area counts in place of means or of shares without a count."
+            )
         if first is None:
             raise next((r.error for r in reports if r.error), ConvergenceError(UNSETTLED))
         totals = next(r.totals for r in reports if r.rows and r.totals is not None)
@@ -133,7 +147,7 @@ class Spanning:
             promise = Promise(np.zeros(0), np.zeros(0), tol)
             if own is not None:
                 promise = Promise(multipliers + step, own.after(step), tol)
-            fits.append(partial(_weights, self._origins, promise))
+            fits.append(partial(_fitted, self._origins, promise))
         return fits
 
     def _contradiction(self, totals: pd.DataFrame, position: Position) -> InfeasibleError:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -12,19 +13,25 @@ import pandas as pd
 from pdcalib.arrays import Floats, divide, indicator
 from pdcalib.columns.reader import Reader
 from pdcalib.diagnosis.statuses import AreaStatus
+from pdcalib.distributed.fitted_part import PLACE, FittedPart
+from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.controls import Controls
+from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import IncidenceMatrix
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import CalibError, ConvergenceError, InputError
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.margins.stated import read_margins
+from pdcalib.fitting.remedies.choices import Relax
+from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.notices import announce
 from pdcalib.solver.coupling import Response, furthest, respond, shared_sums
+from pdcalib.solver.newton.iteration import Run
 from pdcalib.solver.newton.outer import outer_steps
 from pdcalib.solver.problem import Verdict
+from pdcalib.solver.shared_rows import row_lengths
 
 UNSETTLED = (
     "The totals that span partitions did not settle. They may hold only with some weights "
@@ -52,12 +59,14 @@ class Report:
     ----------
     response : None if the partition's own totals fail, or the solver does
     repaired : names the areas that were, if any
+    is_bound_up : whether the spanning totals could have changed their repair
     totals : `margin`, `level` and `target` of the spanning totals, on the first pass
     """
 
     response: Response | None
     rows: int
     repaired: str
+    is_bound_up: bool = False
     totals: pd.DataFrame | None = None
     error: CalibError | None = None
 
@@ -78,7 +87,7 @@ class SpanningPart:
             if stated.origin in origins:
                 margins[position] = replace(stated, first_place=count)
                 count += len(stated.table.values)
-        self._reader, self._stated = reader, [m for m in margins if m.first_place is not None]
+        self._reader, self._rows = reader, reader.length
         self._fitter = Fitter.of(ProblemBuilder(reader, inputs, margins), options)
         whole = self._fitter.encoded
         place = np.concatenate(
@@ -100,6 +109,7 @@ class SpanningPart:
         ]
         local = replace(whole, incidence=IncidenceMatrix(counts[:, own], denominators, []))
         self._encoded = local.with_base(whole.base, Controls(kept, whole.controls.areas))
+        self._whole, self._stated = whole, [m for m in margins if m.first_place is not None]
 
     def _attempt(self, multipliers: Floats | None) -> Outcome:
         encoded = self._encoded
@@ -110,11 +120,19 @@ class SpanningPart:
 
     def report(self, multipliers: Floats | None) -> Report:
         """None stands for the first pass, in which all multipliers are 0."""
+        if multipliers is not None and self._runs_off(multipliers):
+            return Report(None, self._rows, "")
         outcome, first = self._attempt(multipliers), multipliers is None
         failed = outcome.failing.any() or (outcome.solution.verdict == Verdict.UNFINISHED).any()
         changed = outcome.status == AreaStatus.REPAIRED
         repaired = outcome.name_areas(changed) if changed.any() else ""
-        report = Report(None, self._reader.length, repaired, self._totals() if first else None)
+        bound_up = bool(repaired) and not _repairs_alone(
+            self._fitter.options, self._encoded.controls
+        )
+        totals = (
+            _listed(self._stated, self._encoded.controls.margins, self._reader) if first else None
+        )
+        report = Report(None, self._rows, repaired, bound_up, totals)
         if failed:
             failing = first and outcome.failing.any()
             subject = _NO_SKIPPING * self._fitter.options.policy.skip
@@ -125,14 +143,12 @@ class SpanningPart:
             report, response=respond(solved, outcome.solution.factors, self._shared, method)
         )
 
-    def _totals(self) -> pd.DataFrame:
-        names = [m.name for m in self._encoded.controls.margins if m.places is not None]
-        rows = [
-            (name, stated.table.describe(self._reader, np.array([entry]))[1:-1], target)
-            for name, stated in zip(names, self._stated, strict=True)
-            for entry, target in enumerate(stated.table.values)
-        ]
-        return pd.DataFrame(rows, columns=["margin", "level", "target"])
+    def _runs_off(self, multipliers: Floats) -> bool:
+        """Whether a unit that no total of the partition holds back gets an endless factor."""
+        problem = replace(self._encoded.problem, offset=self._shared @ multipliers)
+        with np.errstate(over="ignore"):
+            endless = np.isinf(Run.start(problem, self._fitter.options.method.distance).factors)
+        return bool((endless & (problem.base != 0) & (row_lengths(problem.matrix) == 0)).any())
 
     def furthest(self, direction: Floats) -> Floats:
         """The spanning totals at the weights that go furthest in a direction."""
@@ -140,7 +156,7 @@ class SpanningPart:
         gain, method = self._shared @ direction, self._fitter.options.method
         return np.asarray(self._shared.T @ furthest(outcome.face or outcome.solved, gain, method))
 
-    def weights(self, promise: Promise) -> pd.Series:
+    def fitted(self, promise: Promise) -> FittedPart:
         """Verified on its own totals, and on its part of the others."""
         outcome, gap = self._finished(promise.multipliers, promise)
         if promise.tol < gap <= _MENDABLE:
@@ -150,7 +166,7 @@ class SpanningPart:
                 "A partition held other rows when it was read again. Call persist() first."
             )
         announce(outcome, "")
-        return outcome.encoded.units.series(outcome.weights, "weight")
+        return FittedPart(outcome, partial(_spanning_controls, self._whole, outcome))
 
     def _finished(self, multipliers: Floats, promise: Promise) -> tuple[Outcome, float]:
         outcome = self._fitter.finish(self._attempt(multipliers))
@@ -170,3 +186,32 @@ class SpanningPart:
             if position.gaps.max() <= 0.9 * promise.tol:
                 return promise.multipliers + position.multipliers
         raise ConvergenceError(UNSETTLED)
+
+
+def _listed(stated: list[StatedMargin], bound: list[BoundMargin], reader: Reader) -> pd.DataFrame:
+    names = [margin.name for margin in bound if margin.places is not None]
+    rows = [
+        (name, own.table.describe(reader, np.array([entry]))[1:-1], target)
+        for name, own in zip(names, stated, strict=True)
+        for entry, target in enumerate(own.table.values)
+    ]
+    return pd.DataFrame(rows, columns=["margin", "level", "target"])
+
+
+def _spanning_controls(whole: EncodedProblem, outcome: Outcome) -> pd.DataFrame:
+    controls = whole.controls
+    own = np.flatnonzero(controls.marked([m.places is not None for m in controls.margins]))
+    places = [margin.places for margin in controls.margins if margin.places is not None]
+    before, after = (
+        whole.incidence.counts.T @ w for w in (whole.problem.base, outcome.cell_weights)
+    )
+    figures = {"target": controls.values[own], "before": before[own], "after": after[own]}
+    return controls.labels(own).assign(**figures, **{PLACE: np.concatenate([own[:0], *places])})
+
+
+def _repairs_alone(options: Options, controls: Controls) -> bool:
+    """Other remedies act on all linked areas. The miss of a ratio depends on the weights' level."""
+    local = all(
+        own in ("drop", "relax") or isinstance(own, Relax) for own in options.policy.repairs
+    )
+    return local and not controls.is_ratio.any()

@@ -194,6 +194,10 @@ def fitted_sample(fit: Calibration) -> FittedSample:
     return fit._sample  # noqa: SLF001
 
 
+def outcome_of(fit: Calibration) -> Outcome:
+    return fit._outcome  # noqa: SLF001
+
+
 def account_of(fit: Calibration) -> Account:
     return fit._account  # noqa: SLF001
 

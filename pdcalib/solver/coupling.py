@@ -12,7 +12,11 @@ from pdcalib.solver.interior.optimum import minimise
 from pdcalib.solver.newton.link import Link
 from pdcalib.solver.parts import Part
 from pdcalib.solver.problem import Problem
+from pdcalib.solver.regression import squared_sums
 from pdcalib.solver.solve import Method, for_batches
+
+# What a weight on its bound, or a total at the end of its range, keeps of its response.
+_RESIDUE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -60,8 +64,12 @@ def respond(problem: Problem, factors: Floats, shared: Sparse, method: Method) -
         excess, dust = problem.totals(weights) - problem.targets, 1e-7 * problem.natural_sizes
         inside = np.all([problem.beyond_leeway(excess + s * dust) == 0 for s in (-1, 1)], axis=0)
         problem = problem.with_controls(np.flatnonzero(~inside))
-    slopes = Link.of(problem, method.distance).slopes(factors, 1e-6)
+    slopes = Link.of(problem, method.distance).slopes(factors, _RESIDUE)
     curvature = problem.base * problem.scale * slopes * (factors != 0)
+    if problem.leeway is not None:
+        # A total at an end of its range lets go once it is pulled inwards, so it is not rigid.
+        yielding = _RESIDUE * problem.is_range * squared_sums(problem, np.abs(curvature))
+        problem = replace(problem, softness=problem.softness + yielding)
     weighted = scale_rows(shared, curvature)
     corner, taken = (shared.T @ weighted).toarray(), {}
 

@@ -42,7 +42,7 @@ def lazy(shuffle, df=DF):
 def never_whole(monkeypatch):
     """As for a file that no partition could hold."""
     monkeypatch.setattr(spanning, "SMALL_FILE", 0)
-    monkeypatch.setattr(partitioned_fit, "_fit_alone", None)
+    monkeypatch.setattr(partitioned_fit, "fit_alone", None)
 
 
 OWN = total("area", "sex")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from math import prod
 from typing import TypeAlias
 
 import numpy as np
@@ -128,4 +129,6 @@ class _Dense:
             hessian = (self._columns @ scale_rows(self._problem.matrix, curvature)).toarray()
         hessian[np.diag_indices_from(hessian)] += self._problem.softness
         invert = invert_stack(hessian[None])
-        return lambda right: invert(right.reshape(1, len(right), -1)).reshape(right.shape)
+        return lambda right: invert(right.reshape(1, len(right), prod(right.shape[1:]))).reshape(
+            right.shape
+        )

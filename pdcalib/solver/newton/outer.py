@@ -15,7 +15,7 @@ from pdcalib.solver.coupling import Response
 _IMPLIED = 1e-9
 # No step changes the predictor of a unit by much more than this.
 _LONGEST = 4.0
-_SHORTENINGS = 6
+_SHORTENINGS = 30
 
 
 @dataclass(frozen=True)

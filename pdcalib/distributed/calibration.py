@@ -1,0 +1,84 @@
+"""The result of `ddf.calib.fit`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cached_property
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from dask.delayed import delayed
+
+from pdcalib.distributed.fitted_part import summed_up
+from pdcalib.distributed.partitioned_fit import PartitionedFit
+from pdcalib.distributed.partitions import Lazy, collect
+from pdcalib.encoding.controls import area_column_name
+
+_AREAS = {"status": str, "iterations": int, "max_gap": float, "units": int, "zero_weights": int}
+_AREAS |= dict.fromkeys(["sum_weights", "min_weight", "max_weight", "min_factor"], float)
+_AREAS |= {"max_factor": float, "design_effect": float, "remedy": str}
+_CONTROLS = {"margin": str, "level": str, "target": float, "before": float, "after": float}
+_CONTROLS |= {"status": str}
+
+
+class DaskCalibration:
+    """The lazy result of `ddf.calib.fit`. Pass it as `weight=` to `crosstab` or `sample`.
+
+    Whatever is computed fits the areas anew. `.areas` and `.controls` share that work if they are
+    computed together, as by `dask.compute(fit.areas, fit.controls)`.
+    """
+
+    def __init__(self, fit: PartitionedFit) -> None:
+        self._fit = fit
+
+    @cached_property
+    def weights(self) -> dd.Series:
+        """As from `ddf.calib.rake`."""
+        weights: dd.Series = self._fit.weights()
+        return weights
+
+    @cached_property
+    def roster(self) -> dd.DataFrame:
+        """The frame with `weight`, `borrowed` and `unit`, which numbers households, with gaps."""
+        roster: dd.DataFrame = self._fit.roster()
+        return roster
+
+    @cached_property
+    def _tables(self) -> list[Lazy]:
+        return self._fit.tables()
+
+    @cached_property
+    def areas(self) -> dd.DataFrame:
+        """A row per area, in no order. Its columns are the area's, and then those of pandas."""
+        return _collected([own.areas for own in self._tables], self._fit.area_columns, _AREAS)
+
+    @cached_property
+    def controls(self) -> dd.DataFrame:
+        """A row per total, in no order, as in pandas: with its `status`, if it was given up."""
+        parts = [own.controls for own in self._tables]
+        parts.append(delayed(summed_up)([own.spanning for own in self._tables]))
+        columns = self._fit.region_columns.rename(columns=area_column_name)
+        return _collected(parts, columns, _CONTROLS)
+
+    def __repr__(self) -> str:
+        areas = ", ".join(map(str, self._fit.area_columns))
+        return f"DaskCalibration by {areas}: lazy .weights, .areas, .controls and .roster"
+
+
+def _collected(parts: list[Lazy], areas: pd.DataFrame, others: dict[str, type]) -> dd.DataFrame:
+    types: dict[Hashable, object] = {
+        # The totals may list areas that are no category of the frame.
+        name: object if isinstance(own, pd.CategoricalDtype) else own
+        for name, own in areas.dtypes.items()
+    }
+    meta = pd.DataFrame(np.zeros((0, len(types | others))), columns=[*types, *others])
+    meta = meta.astype(types | others)
+    frame: dd.DataFrame = collect([delayed(_conformed)(part, meta) for part in parts], meta)
+    return frame
+
+
+def _conformed(part: pd.DataFrame | None, meta: pd.DataFrame) -> pd.DataFrame:
+    if part is None:
+        return meta
+    return part.reindex(columns=meta.columns).astype(meta.dtypes.to_dict(), errors="ignore")
