@@ -99,6 +99,10 @@ def round_closest(
         :, None
     ]:
         state.improve([block(area) for area in areas[members.of(component)]])
+    state.carry_shared()
+    for area, controls in shared.items():
+        if state.owed(controls).any():
+            state.make_up(block(area))
     return state.raised
 
 
@@ -124,24 +128,44 @@ class _State:
         self.raised[own.units[np.argsort(-self._keys[own.units])[:count]]] = True
         self._excess[own.controls] += (self.raised[own.units] - self._chances[own.units]) @ own.rows
         rounding, local = self._rounding, ~self._rounding.shared[own.controls]
-        shift = self._shift(own) * local
+        totals = self._chances[own.units] @ own.rows
+        shift = self._within_a_unit(own, self.owed(own.controls), totals) * local
         self._excess[own.controls] -= shift
         self.improve([own], carrying=True)
         missed = self._excess[own.controls] + shift
         np.add.at(rounding.carried, rounding.classes[own.controls], missed * local)
         self._surplus += self.raised[own.units].sum() - size
 
-    def _shift(self, own: Block) -> Floats:
-        """How far the area's totals move to make up for earlier areas (Floyd and Steinberg 1976).
+    def owed(self, controls: Ints) -> Floats:
+        """What the classes of these totals lack over all areas. Less than a unit is left owing."""
+        owed = -self._rounding.carried[self._rounding.classes[controls]]
+        return np.asarray(owed * (np.abs(owed) * self._rounding.cost[controls] >= 1))
 
-        Less than a unit is left owing. A count stays between the whole numbers next to it, and an
-        amount within a unit's worth.
+    def carry_shared(self) -> None:
+        """Count the misses of shared totals, which are known only when all their areas are done."""
+        rounding = self._rounding
+        np.add.at(rounding.carried, rounding.classes, self._excess * rounding.shared)
+
+    def make_up(self, own: Block) -> None:
+        """Move the area's shared totals towards what their classes lack."""
+        rounding, shared = self._rounding, self._rounding.shared[own.controls]
+        before = self._excess[own.controls]
+        aim = self._within_a_unit(own, before + self.owed(own.controls), -before) * shared
+        if not ((np.abs(aim) > _DUST) & (np.abs(aim - before) > _DUST)).any():
+            return
+        self._excess[own.controls] -= aim
+        self.improve([own])
+        self._excess[own.controls] += aim
+        moved = self._excess[own.controls] - before
+        np.add.at(rounding.carried, rounding.classes[own.controls], moved)
+
+    def _within_a_unit(self, own: Block, shift: Floats, totals: Floats) -> Floats:
+        """How far totals may move to make up for other areas (Floyd and Steinberg 1976).
+
+        A count stays between the whole numbers next to it, and an amount within a unit's worth.
+        Only the fractions of `totals` matter.
         """
-        rounding, totals = self._rounding, self._chances[own.units] @ own.rows
-        owed, worth = (
-            -rounding.carried[rounding.classes[own.controls]],
-            1 / rounding.cost[own.controls],
-        )
+        worth = 1 / self._rounding.cost[own.controls]
         if isinstance(rows := own.rows, np.ndarray):
             counts = (rows == rows.round()).all(axis=0)
         else:
@@ -149,7 +173,7 @@ class _State:
         counts &= worth == 1
         low = np.where(counts, np.floor(totals + _DUST) - totals, -worth)
         high = np.where(counts, np.ceil(totals - _DUST) - totals, worth)
-        return np.asarray(np.clip(owed * (np.abs(owed) >= worth), low, high))
+        return np.asarray(np.clip(shift, low, high))
 
     def improve(self, blocks: list[Block], *, carrying: bool = False) -> None:
         own = blocks[0] if len(blocks) == 1 else _joined(blocks)

@@ -30,6 +30,27 @@ def test_rounding_errors_do_not_pile_up_over_small_zones(rng):
         assert homes.pay.mean() == pytest.approx(seed.pay.mean(), rel=0.01)
 
 
+@pytest.mark.parametrize("per_tract", [2, 4, 20])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_rounding_errors_do_not_pile_up_over_small_tracts(per_tract, shuffled):
+    tract = np.arange(400) // per_tract
+    zones = zones_of(400).assign(
+        tract=np.random.default_rng(0).permutation(tract) if shuffled else tract
+    )
+    seed, shares = pd.DataFrame({"kind": [*KINDS]}), pd.Series(KINDS).rename_axis("kind")
+    by_tract = zones.groupby("tract").size().apply(lambda size: size * shares).stack()
+    totals = [pd.Series(1.0, zones.index), by_tract]
+    joined = seed.merge(zones.reset_index(), how="cross")
+    whole = joined.calib.fit(totals, by="zone").integer_weights(method="closest", rng=0)
+    for homes in (
+        seed.calib.allocate(totals, zones=zones).synthesize(rng=0),
+        joined.loc[joined.index.repeat(whole)],
+    ):
+        assert sorted(homes.zone) == list(range(400))
+        assert (homes.kind.value_counts().reindex(KINDS) - 400 * shares).abs().max(skipna=False) < 2
+        assert homes.groupby(["tract", "kind"]).size().sub(by_tract, fill_value=0).abs().max() < 1
+
+
 def test_columns_that_step_aside_keep_apart():
     zones, people = zones_of(2), pd.DataFrame({"zone": [8, 9]})
     for _ in range(3):
