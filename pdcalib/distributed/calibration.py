@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import cached_property
+from typing import Any
 
 import dask.dataframe as dd
-import numpy as np
 import pandas as pd
+from dask.dataframe.utils import has_known_categories
 from dask.delayed import delayed
 
 from pdcalib.distributed.fitted_part import summed_up
@@ -67,18 +68,21 @@ class DaskCalibration:
 
 
 def _collected(parts: list[Lazy], areas: pd.DataFrame, others: dict[str, type]) -> dd.DataFrame:
-    types: dict[Hashable, object] = {
-        # The totals may list areas that are no category of the frame.
-        name: object if isinstance(own, pd.CategoricalDtype) else own
-        for name, own in areas.dtypes.items()
-    }
-    meta = pd.DataFrame(np.zeros((0, len(types | others))), columns=[*types, *others])
-    meta = meta.astype(types | others)
-    frame: dd.DataFrame = collect([delayed(_conformed)(part, meta) for part in parts], meta)
+    meta = areas.assign(**{name: pd.Series(dtype=own) for name, own in others.items()})
+    types: dict[Hashable, Any] = meta.dtypes.to_dict()
+    # The totals may list areas that are no category of the frame.
+    for name, column in areas.select_dtypes("category").items():
+        labels = pd.Series(column.cat.categories).convert_dtypes()
+        meta[name] = labels[:0]
+        # Dask takes unknown categories for text, which they need not be.
+        types[name] = labels.dtype if has_known_categories(column) else object
+    conformed = [delayed(_conformed)(part, meta, types) for part in parts]
+    frame: dd.DataFrame = collect(conformed, meta)
     return frame
 
 
-def _conformed(part: pd.DataFrame | None, meta: pd.DataFrame) -> pd.DataFrame:
-    if part is None:
-        return meta
-    return part.reindex(columns=meta.columns).astype(meta.dtypes.to_dict(), errors="ignore")
+def _conformed(
+    part: pd.DataFrame | None, meta: pd.DataFrame, types: dict[Hashable, Any]
+) -> pd.DataFrame:
+    rows = meta if part is None else part.reindex(columns=meta.columns)
+    return rows.astype(types, errors="ignore")

@@ -29,7 +29,9 @@ INDEX_LOCK = threading.Lock()
 
 def pieces(frame: Lazy) -> list[Lazy]:
     """The partitions as they stand: Dask's full optimiser might fuse some of them."""
-    return list(frame.simplify().to_delayed(optimize_graph=False))
+    # Simplifying a choice of columns after `categorize` makes Dask lose that choice.
+    categorized = any(type(step).__name__ == "Categorize" for step in frame.expr.walk())
+    return list((frame if categorized else frame.simplify()).to_delayed(optimize_graph=False))
 
 
 def collect(

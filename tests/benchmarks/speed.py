@@ -280,7 +280,12 @@ def files():
         for name, content, peer, options in [
             ("CSV", text, partial(pd.read_csv, dtype=str), {"classes": classes}),
             ("CSV, guessed", text, partial(pd.read_csv, dtype=str), {}),
-            ("workbook", book.getvalue(), pd.read_excel, {"classes": classes}),
+            (
+                "workbook",
+                book.getvalue(),
+                partial(pd.read_excel, engine="openpyxl"),
+                {"classes": classes},
+            ),
         ]:
 
             def ours(content=content, people=people, options=options | given):

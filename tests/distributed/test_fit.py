@@ -180,3 +180,27 @@ def test_a_killed_worker_changes_neither_weights_nor_controls(tmp_path):
             np.testing.assert_allclose(weights, expected.weights, rtol=1e-6)
             assert in_order(controls).status.tolist() == in_order(expected.controls).status.tolist()
             np.testing.assert_allclose(in_order(controls).after, in_order(expected.controls).after)
+
+
+@pytest.mark.parametrize("labels", [list("xxyy"), [1, 1, 2, 2]])
+@pytest.mark.parametrize("national", [False, True])
+@pytest.mark.parametrize("shuffle", [False, True])
+@pytest.mark.parametrize("how", ["known", "unknown", "categorize"])
+def test_categorical_areas_are_fitted_and_go_to_parquet(labels, national, shuffle, how, tmp_path):
+    people = pd.DataFrame({"v": 1, "age": list("abba"), "area": labels, "sex": list("FMFM")})
+    totals = [people.groupby(["area", "sex"]).size() * 2.0]
+    totals += [people.groupby("age").size() * 2.0] * national
+    lazy = dd.from_pandas(people.astype({"area": "category"} if how == "known" else {}), 2)
+    if how != "known":
+        lazy = (
+            lazy.categorize(["area"]) if how == "categorize" else lazy.astype({"area": "category"})
+        )
+    fit = lazy.calib.fit(totals, by="area", shuffle=shuffle)
+    assert fit.weights.compute().tolist() == pytest.approx([2] * 4)
+    for name in ("areas", "controls"):
+        table = getattr(fit, name)
+        assert set(table.compute().area.dropna()) == set(labels)
+        # Dask takes unknown categories for text when it writes.
+        if how != "unknown" or isinstance(labels[0], str):
+            table.to_parquet(tmp_path / name)
+            assert set(pd.read_parquet(tmp_path / name).area.dropna()) == set(labels)
