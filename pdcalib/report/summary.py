@@ -31,6 +31,15 @@ class Summary:
         Remedies used, warnings given, and labels that were matched loosely.
     steps : DataFrame or None
         The base weights and what each step made of them, if `steps=` was given.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> fit = df.calib.fit({"sex": {"F": 45, "M": 45}})
+    >>> summary = fit.summary()
+    >>> round(summary.design_effect, 2), round(summary.effective_sample_size, 2)
+    (1.33, 3.0)
     """
 
     card: Card
@@ -43,10 +52,16 @@ class Summary:
     notes: list[str]
     steps: pd.DataFrame | None = None
 
+    @property
+    def efficiency(self) -> float:
+        """The weighting efficiency: the effective sample size as a share of the units."""
+        return 1 / self.design_effect
+
     def _headline(self) -> Card:
         effect = f"{self.design_effect:.3f} (base weights: {self.base_design_effect:.3f})"
         size = number(round(self.effective_sample_size, 1))
         more = {"Kish design effect": effect, "Effective sample size": size}
+        more["Weighting efficiency"] = f"{self.efficiency:.1%}"
         return replace(self.card, facts=self.card.facts | more)
 
     def _tables(self) -> dict[str, pd.DataFrame]:

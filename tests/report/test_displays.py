@@ -23,6 +23,11 @@ def test_summary_figures(people):
     weights, summary = people.w * np.where(people.sex == "F", 2, 1), fit.summary()
     assert summary.effective_sample_size == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
     assert summary.design_effect == pytest.approx(1 + weights.var(ddof=0) / weights.mean() ** 2)
+    efficiency = weights.mean() ** 2 / (weights**2).mean()
+    assert summary.efficiency == pytest.approx(efficiency)
+    assert ["Weighting", "efficiency", f"{efficiency:.1%}"] in map(
+        str.split, str(summary).split("\n")
+    )
     assert summary.totals[["before", "after"]].to_numpy().ravel().tolist() == pytest.approx(
         [14, 28, 9, 9]
     )
