@@ -53,5 +53,9 @@ nav:
       - performance.md
       - limits.md
       - upgrading.md
-      - api.md
+      - api/weights.md
+      - api/totals.md
+      - api/estimates.md
+      - api/publishing.md
+      - api/census.md
       - contributing.md

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-__all__ = ["Town", "district", "town"]
+__all__ = ["Town", "district", "fielded", "town"]
 
 _AGE_GROUPS = ["0-14", "15-29", "30-44", "45-64", "65+"]
 _RACES = ["a", "b", "c"]
@@ -26,17 +26,40 @@ class Town:
     population : DataFrame
         Everyone, with the same columns and `missed`: "no", "within" a counted household, or
         with the "whole" household.
+
+    Examples
+    --------
+    >>> import pdcalib
+    >>> town = pdcalib.datasets.town()
+    >>> town
+    Town: 8,838 of 9,363 persons counted
     """
 
     persons: pd.DataFrame
     population: pd.DataFrame
 
     def person_totals(self, *columns: str) -> pd.Series:
-        """The true count of persons by the given columns."""
+        """The true count of persons by the given `columns`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> town = pdcalib.datasets.town()
+        >>> town.person_totals("sex").to_dict()
+        {'F': 4732, 'M': 4631}
+        """
         return self.population.groupby(list(columns), observed=True).size()
 
     def household_totals(self, *columns: str) -> pd.Series:
-        """The true count of households by the given columns."""
+        """The true count of households by the given `columns`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> town = pdcalib.datasets.town()
+        >>> town.household_totals("tenure").to_dict()
+        {'own': 2623, 'rent': 1463}
+        """
         return self.population.drop_duplicates("hh").groupby(list(columns), observed=True).size()
 
     def __repr__(self) -> str:
@@ -58,8 +81,15 @@ def town(
 ) -> Town:
     """A town of households in blocks and tracts, with incomes and a differential undercount.
 
-    Renters, young men and people outside the head's family are missed most often. Blocks hold
-    `block_size` households on average.
+    Renters, young men and people outside the head's family are missed most often. There are
+    `blocks_per_tract` blocks in each of the `tracts`, with `block_size` households on average.
+    Another `rng` gives another town.
+
+    Examples
+    --------
+    >>> import pdcalib
+    >>> pdcalib.datasets.town(tracts=2, block_size=50)
+    Town: 2,199 of 2,333 persons counted
     """
     generator = np.random.default_rng(rng)
     blocks = tracts * blocks_per_tract
@@ -125,7 +155,14 @@ def district(
 
     There is a row per address, about 23 to a block: `ara` (its area), `block`, `mailed_back`, and
     the true `type`, which crosses `race`, `tenure` and `size`, or is "vacant". Blocks differ
-    sharply in race and tenure, and response depends on both.
+    sharply in race and tenure, and response depends on both. The `blocks` are shared equally among
+    the `areas`, and another `rng` gives another district.
+
+    Examples
+    --------
+    >>> import pdcalib
+    >>> pdcalib.datasets.district(blocks=100).columns.tolist()
+    ['ara', 'block', 'mailed_back', 'type', 'race', 'tenure', 'size']
     """
     generator = np.random.default_rng(rng)
     block = np.repeat(np.arange(blocks), 1 + generator.negative_binomial(1.2, 1.2 / 23.2, blocks))
@@ -172,7 +209,8 @@ def fielded(
 
     The list of `addresses` gives each one's `tract`, `block` and `tenure`. For some it was never
     `resolved` whether anyone lives there, and renters have `responded` less often than owners. A
-    household without an interview has a single row, which is otherwise blank.
+    household without an interview has a single row, which is otherwise blank. `town` is the
+    population, and `rng` the seed of the draw.
 
     Examples
     --------

@@ -21,7 +21,18 @@ warning_sink: ContextVar[Callable[[str], None] | None] = ContextVar("warning_sin
 
 
 class CalibError(Exception):
-    """The root of every error that pdcalib raises."""
+    """The root of every error that pdcalib raises.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> try:
+    ...     df.calib.rake(100, weight="base")
+    ... except pdcalib.CalibError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 class InputError(CalibError, ValueError):
@@ -32,6 +43,16 @@ class InputError(CalibError, ValueError):
     failure_cases : DataFrame
         A row per faulty value, as pandera lists them: `column`, `check`, `failure_case` and
         `index`. Faults that lie in no value, such as a wrong option, add no row.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> try:
+    ...     pd.DataFrame({"w": [1, -2]}).calib.rake(100, weight="w")
+    ... except pdcalib.InputError as error:
+    ...     print(error.failure_cases)
+      column        check failure_case index
+    0      w  is negative           -2     1
     """
 
     def __init__(self, *args: object, failure_cases: pd.DataFrame | None = None) -> None:
@@ -59,6 +80,16 @@ class InfeasibleError(CalibError):
     ----------
     diagnosis : Diagnosis
         The status of every area, and the totals that conflict.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> try:
+    ...     df.calib.rake({"sex": {"F": 60, "M": 50}}, bounds=(10, 30))
+    ... except pdcalib.InfeasibleError as error:
+    ...     print(error.diagnosis.conflicts["level"].tolist())
+    ['M']
     """
 
     def __init__(self, message: str, diagnosis: Any) -> None:
@@ -70,11 +101,37 @@ class InfeasibleError(CalibError):
 
 
 class ConvergenceError(CalibError):
-    """The solver stopped short of weights that it could verify."""
+    """The solver stopped short of weights that it could verify.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> try:
+    ...     df.calib.rake([100, pdcalib.Means({"age": 35})], max_iter=1)
+    ... except pdcalib.ConvergenceError as error:
+    ...     print(type(error).__name__)
+    ConvergenceError
+    """
 
 
 class CalibWarning(UserWarning):
-    """The root of every warning that pdcalib gives."""
+    """The root of every warning that pdcalib gives.
+
+    Examples
+    --------
+    In a production run, you can have every warning stop the program.
+
+    >>> import warnings
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> try:
+    ...     with warnings.catch_warnings(action="error", category=pdcalib.CalibWarning):
+    ...         df.calib.rake([100, pdcalib.Means({"age": 31})], distance="linear")
+    ... except pdcalib.CalibWarning as warning:
+    ...     print("negative" in str(warning))
+    True
+    """
 
 
 def warn(message: str) -> None:

@@ -22,6 +22,13 @@ class CalibAccessor(
 
     Wherever a column is named, an aligned Series works too, and for keys a list of columns.
     No method changes the frame.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFM")})
+    >>> pdcalib.CalibAccessor(df).rake({"sex": {"F": 50, "M": 40}}).round(1).tolist()
+    [25.0, 25.0, 40.0]
     """
 
 

@@ -51,13 +51,31 @@ class AdjustmentMethods(FrameMethods):
             Missed households.
         means : Means, optional
             Means over households that both parts, and so the final weights, must give.
-        household, by, weight, **options
-            As in `rake`, but for the logit distance and `Borrow`. Bounds hold for the final weight.
+        household, by, weight
+            As in `rake`.
+        **options
+            As in `rake`: `distance`, `bounds`, `weight_bounds`, `on_infeasible`, `vacant`,
+            `scale`, `person_weighted`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`,
+            `progress` and `schema`.
+            Bounds hold for the final weight. The logit distance and `Borrow` are refused.
 
         Returns
         -------
         DataFrame
             `within`, `whole` and their sum `weight`, on the frame's index.
+
+        Examples
+        --------
+        The census counted 8,838 persons. It missed 200 in counted households, and 300 in others.
+
+        >>> import pdcalib
+        >>> town = pdcalib.datasets.town()
+        >>> parts = town.persons.calib.adjust_undercount(within=200, whole=300, household="hh")
+        >>> parts.sum().round()
+        within    9038.0
+        whole      300.0
+        weight    9338.0
+        dtype: float64
         """
         return adjust_undercount(self._frame, packed(UndercountArguments, locals(), options))
 
@@ -75,12 +93,26 @@ class AdjustmentMethods(FrameMethods):
 
         Parameters
         ----------
-        totals, replicates, **options
+        totals, replicates
             As in `fit`. Here `se=` on a margin is the spread of its draws, and makes nothing soft.
         draws : int
+            How many sets of weights to make.
         totals_covariance : (totals, totals), optional
             In place of `se=`: of all values in `totals` and then `household_totals`, as listed.
         rng : seed or Generator, optional
+        **options
+            As in `rake`: `household`, `household_totals`, `weight`, `by`, `distance`, `bounds`,
+            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
+            `covariance`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`,
+            `schema` and `as_missing`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> draws = df.calib.draw_weights(pdcalib.Totals(100, se=5), draws=3, rng=0)
+        >>> draws.weights.sum().round(1).tolist()
+        [100.6, 99.3, 103.2]
         """
         arguments = FitArguments(totals=totals, **options)
         return draw_weights(self._frame, arguments, draws, totals_covariance, replicates, rng)
@@ -93,7 +125,28 @@ class AdjustmentMethods(FrameMethods):
         rng: Seed = None,
         **options: Unpack[UndercountKeywords],
     ) -> WeightDraws:
-        """As `draw_weights`, for the arguments of `adjust_undercount`, in their order."""
+        """Draw the omissions from a normal distribution, and adjust for each draw.
+
+        Parameters
+        ----------
+        draws, totals_covariance, rng
+            As in `draw_weights`. The covariance is in the order of the options below.
+        **options
+            As in `adjust_undercount`: `within`, `whole`, `whole_households`, `means`,
+            `household`, `weight`, `by`, `distance`, `bounds`, `weight_bounds`, `on_infeasible`,
+            `vacant`, `scale`, `person_weighted`, `bounding`, `solver`, `tol`, `max_iter`,
+            `n_jobs`, `progress` and `schema`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> town = pdcalib.datasets.town()
+        >>> missed = pdcalib.Totals(200, se=20)
+        >>> df = town.persons
+        >>> draws = df.calib.draw_undercount(within=missed, household="hh", draws=3, rng=0)
+        >>> draws.weights.sum().round().tolist()
+        [9041.0, 9035.0, 9051.0]
+        """
         arguments = UndercountArguments(**options)
         return draw_undercount(self._frame, arguments, draws, totals_covariance, rng)
 
@@ -113,6 +166,8 @@ class AdjustmentMethods(FrameMethods):
 
         Parameters
         ----------
+        totals, household, weight
+            As in `rake`.
         principal : boolean column
             True for one person in each household.
         married : boolean column, optional
@@ -120,6 +175,17 @@ class AdjustmentMethods(FrameMethods):
             by the ratio of weighted spouses to weighted married principal persons.
         sex : column, optional
             By default the column of the totals in which spouses differ.
+
+        Examples
+        --------
+        Every head is a woman, so every household takes the women's weight.
+
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"hh": [1, 1, 2, 3, 3], "sex": list("FMFFF")})
+        >>> head = ~df["hh"].duplicated()
+        >>> totals = {"sex": {"F": 40, "M": 30}}
+        >>> df.calib.principal_person(totals, household="hh", principal=head).round(1).tolist()
+        [10.0, 10.0, 10.0, 10.0, 10.0]
         """
         return principal_person(self._frame, totals, household, weight, principal, married, sex)
 
@@ -137,6 +203,20 @@ class AdjustmentMethods(FrameMethods):
 
         It is short for `rake(steps=[Nonresponse(...)])`. For standard errors that know of the
         adjustment, give that step to `fit`.
+
+        Parameters
+        ----------
+        responded, cells, min_count, max_factor
+            As in `Nonresponse`.
+        weight, household
+            As in `rake`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "responded": [True, True, False, True]})
+        >>> df.calib.adjust_nonresponse(responded="responded", cells="sex").tolist()
+        [1.5, 1.5, 0.0, 1.0]
         """
         step = Nonresponse(responded, cells=cells, min_count=min_count, max_factor=max_factor)
         return adjust_nonresponse(self._frame, step, weight, household)
@@ -175,5 +255,18 @@ class AdjustmentMethods(FrameMethods):
         prior_variance : "auto" or float
             "auto" estimates how much blocks differ. A number is the variance of a normal prior,
             with mean 0, on every parameter; 100 is as weak as the paper's.
+
+        Examples
+        --------
+        Every third block was followed up. The expected counts make up the unresolved addresses.
+
+        >>> import pdcalib
+        >>> df = pdcalib.datasets.district(blocks=30, areas=2)
+        >>> df["type"] = df["type"].where(df["mailed_back"] | (df["block"] % 3 == 0))
+        >>> imputation = df.calib.impute_nonrespondents(
+        ...     "type", block="block", responded="mailed_back"
+        ... )
+        >>> int(df["type"].isna().sum()), round(float(imputation.counts.sum().sum()))
+        (160, 160)
         """
         return impute_nonrespondents(self._frame, packed(ImputationArguments, locals()))

@@ -65,6 +65,9 @@ class CalibrationMethods(FrameMethods):
     ) -> pd.Series:
         """Weights that meet the totals and stay as close as possible to the base weights.
 
+        By default this is raking, or iterative proportional fitting. With one margin it is
+        post-stratification, and with the linear distance it gives the GREG weights.
+
         Parameters
         ----------
         totals : margins, optional
@@ -97,7 +100,7 @@ class CalibrationMethods(FrameMethods):
         scale : column, optional
             How freely each unit's weight moves: Λ = diag(base weight × scale).
         person_weighted : bool
-            Divide `scale` by the size of the household.
+            Divide `scale` by the number of rows in the household, whether or not totals count them.
         covariance : sparse matrix, (units, units), optional
             Λ itself, for the linear distance. Households are in the order of their sorted ids.
         bounding : {"exact", "recode", "bankier"}
@@ -185,6 +188,11 @@ class CalibrationMethods(FrameMethods):
     ) -> Calibration:
         """As `rake`, but returns the weights with everything there is to know about them.
 
+        These arguments are those of `rake`: `totals`, `household`, `household_totals`,
+        `weight`, `by`, `steps`, `distance`, `bounds`, `weight_bounds`, `trim`, `on_infeasible`,
+        `vacant`, `scale`, `person_weighted`, `covariance`, `bounding`, `solver`, `tol`,
+        `max_iter`, `n_jobs`, `progress`, `schema` and `as_missing`.
+
         Parameters
         ----------
         replicates : Replicates or str, optional
@@ -240,6 +248,22 @@ class CalibrationMethods(FrameMethods):
         """Whether `rake` with these arguments can meet the totals and, where not, why.
 
         With `steps`, it is about the first calibration that fails, or else the last.
+
+        The arguments are those of `rake`: `totals`, `household`, `household_totals`, `weight`,
+        `by`, `steps`, `distance`, `bounds`, `weight_bounds`, `trim`, `on_infeasible`, `vacant`,
+        `scale`, `person_weighted`, `covariance`, `bounding`, `solver`, `tol`, `max_iter`,
+        `n_jobs`, `progress`, `schema` and `as_missing`.
+
+        Examples
+        --------
+        The one man cannot stand for 50 if his weight may be at most 30.
+
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> df.calib.diagnose([100, pdcalib.Means({"age": 45})]).ok
+        True
+        >>> df.calib.diagnose({"sex": {"F": 60, "M": 50}}, bounds=(10, 30)).ok
+        False
         """
         return calibrate.diagnose(self._frame, packed(FitArguments, locals()), steps)
 
@@ -248,8 +272,18 @@ class CalibrationMethods(FrameMethods):
     ) -> pd.DataFrame:
         """Check the frame, totals and options as `rake` would, and solve nothing.
 
-        Takes the arguments of `rake`. Whether the totals can be met is a question for `diagnose`.
+        Whether the totals can be met is a question for `diagnose`.
         Any `steps` are carried out, since each decides which rows the next must read.
+
+        Parameters
+        ----------
+        totals, steps
+            As in `rake`.
+        **options
+            As in `rake`: `household`, `household_totals`, `weight`, `by`, `distance`, `bounds`,
+            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
+            `covariance`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`,
+            `schema` and `as_missing`.
 
         Returns
         -------
@@ -260,6 +294,13 @@ class CalibrationMethods(FrameMethods):
         ------
         InputError
             Listing every fault; its `failure_cases` has a row per faulty value.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> df.calib.validate({"sex": {"F": 60, "M": 50}}) is df
+        True
         """
         calibrate.validate(self._frame, FitArguments(totals=totals, **options), steps)
         return self._frame
@@ -269,6 +310,26 @@ class CalibrationMethods(FrameMethods):
 
         It can validate other frames too. Faults in the totals or options raise here, and so does
         a column that the frame lacks; faulty values in the frame are left for the schema to find.
+
+        Parameters
+        ----------
+        totals
+            As in `rake`.
+        **options
+            As in `rake`: `household`, `household_totals`, `weight`, `by`, `distance`, `bounds`,
+            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
+            `covariance`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`,
+            `schema` and `as_missing`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> schema = df.calib.schema({"sex": {"F": 60, "M": 50}})
+        >>> schema.validate(df.head(2))
+          sex  age
+        0   F   30
+        1   F   40
         """
         return calibrate.schema(self._frame, FitArguments(totals=totals, **options))
 
@@ -292,13 +353,28 @@ class CalibrationMethods(FrameMethods):
             Of both the seed and `zones`. A zone draws on the seed rows that agree with it; by
             default on all.
         **options
-            Those of `rake`, but for `by`, `covariance` and `Borrow`. The base weights are scaled
-            to each zone's size, and `bounds` are relative to that.
+            As in `rake`: `household`, `household_totals`, `weight`, `distance`, `bounds`,
+            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
+            `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress` and `schema`.
+            The base weights are scaled to each zone's size, and `bounds` are relative to that.
+            `Borrow` is not among the remedies.
 
         Raises
         ------
         InputError, InfeasibleError, ConvergenceError
             As `rake` does. A zone without seed rows is an `InputError`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> seed = pd.DataFrame({"tenure": ["own", "rent"], "income": [60, 30]})
+        >>> zones = pd.DataFrame(index=pd.Index(["east", "west"], name="zone"))
+        >>> homes = pd.DataFrame({"own": [2, 1], "rent": [1, 1]}, zones.index)
+        >>> spread = seed.calib.allocate(homes.rename_axis(columns="tenure"), zones=zones)
+        >>> spread.weights.round(1)
+        zone  east  west
+        0      2.0   1.0
+        1      1.0   1.0
         """
         arguments = AllocateArguments(totals=totals, zones=zones, match=match, **options)
         return allocate(self._frame, arguments)

@@ -56,8 +56,10 @@ class EstimateMethods(FrameMethods):
     ) -> pd.DataFrame:
         """A statistic for each domain, with its standard error.
 
+        A total is the Horvitz-Thompson estimator, and a mean or a share that of Hájek.
         The variance comes from `replicates`, or those of the Calibration. With a design given
-        here, or no replicates, it is linearised, on residuals if `weight` is a Calibration.
+        here, or no replicates, it comes from Taylor linearisation, on the regression residuals if
+        `weight` is a Calibration.
 
         Parameters
         ----------
@@ -132,9 +134,18 @@ class EstimateMethods(FrameMethods):
     ) -> pd.DataFrame:
         """The difference between every two domains, with an error that allows for their covariance.
 
-        Takes the arguments of `estimate`, but for `details`. With classes as `values`, domains are
-        compared within each class. Without `by`, the classes are compared with each other. Shares
-        near 0 or 1, or on small bases, get Newcombe's (1998) interval and its test.
+        With classes as `values`, domains are compared within each class. Without `by`, the classes
+        are compared with each other. Shares near 0 or 1, or on small bases, get Newcombe's (1998)
+        interval and its test.
+
+        Parameters
+        ----------
+        values, stat, by
+            As in `estimate`.
+        **options
+            As in `estimate`: `weight`, `household`, `denominator`, `q`, `replicates`, `design`,
+            `strata`, `psu`, `single_psu`, `census`, `level`, `interval`, `skipna` and
+            `as_missing`.
 
         Returns
         -------
@@ -142,6 +153,15 @@ class EstimateMethods(FrameMethods):
             A row per pair, indexed by `first`, `second` and any class: `difference` (first less
             second), `se`, `ci_low`, `ci_high`, and `p`, two-sided and not adjusted for the number
             of pairs.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> town = pdcalib.datasets.town()
+        >>> town.persons.calib.compare("age", stat="mean", by="sex", psu="hh").round(2)
+                      difference    se  ci_low  ci_high     p
+        first second
+        F     M            -0.43  0.37   -1.16      0.3  0.25
         """
         return compare(self._frame, EstimateArguments(values=values, stat=stat, by=by, **options))
 
@@ -172,7 +192,7 @@ class EstimateMethods(FrameMethods):
             and of first order. "chisq" reports the statistic uncorrected, and corrects only `p`.
         skipna : bool
             Leave out rows in which either class is missing. Otherwise missing is a class.
-        weight, household, replicates, design, strata, psu, single_psu
+        weight, household, as_missing, replicates, design, strata, psu, single_psu
             As in `estimate`.
 
         Returns
@@ -226,5 +246,15 @@ class EstimateMethods(FrameMethods):
             Fay's coefficient, by default 0.5.
         rng : seed or Generator, optional
             For the bootstrap, and for dealing more than two PSUs into halves.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"w": [10, 10, 10]})
+        >>> df.calib.replicates("jk1", weight="w").weights
+           rep1  rep2  rep3
+        0   0.0  15.0  15.0
+        1  15.0   0.0  15.0
+        2  15.0  15.0   0.0
         """
         return make_replicates(self._frame, packed(ResamplingArguments, locals()))

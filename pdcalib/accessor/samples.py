@@ -57,6 +57,14 @@ class SampleMethods(FrameMethods):
         DataFrame
             The drawn rows, with `inclusion_probability`, `sample_weight` (weight / probability)
             and `inverse_factor` (base / weight).
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> town = pdcalib.datasets.town()
+        >>> drawn = town.persons.calib.sample(frac=0.05, household="hh", rng=0)
+        >>> drawn["hh"].nunique(), drawn["sample_weight"].round(1).unique().tolist()
+        (199, [20.0])
         """
         return sample(self._frame, packed(SampleArguments, locals()))
 
@@ -118,5 +126,18 @@ class SampleMethods(FrameMethods):
         return public_use(self._frame, packed(PublicUseArguments, locals()))
 
     def inverse_factor(self, weight: Weight, *, base: Column | None = None) -> pd.Series:
-        """Base weight over weight, which undoes the adjustment. Weight 0 gives NaN, and warns."""
+        """Base weight over weight, which undoes the adjustment. Weight 0 gives NaN, and warns.
+
+        Parameters
+        ----------
+        weight : column or Calibration
+        base : column, optional
+            The weights before adjustment: by default those of the Calibration, else 1.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> pd.DataFrame({"w": [2.0, 0.5]}).calib.inverse_factor("w").tolist()
+        [0.5, 2.0]
+        """
         return inverse_factor(self._frame, weight, base)

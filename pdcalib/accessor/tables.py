@@ -51,13 +51,47 @@ class TableMethods(FrameMethods):
     ) -> pd.DataFrame:
         """The closest table with these row and column totals. Zeros stay zero.
 
-        Totals in a Series or dict are matched by label, and in a list by position. `options` are
-        those of `rake`, such as `bounds`, `solver` and `on_infeasible`.
+        By default this is iterative proportional fitting, which is also called RAS.
+
+        Parameters
+        ----------
+        rows, columns : Series, dict or list, optional
+            Totals in a Series or dict are matched by label, and in a list by position.
+        distance : {"raking", "linear", "ml", "chi2"}
+        **options
+            As in `rake`: `bounds`, `weight_bounds`, `on_infeasible`, `bounding`, `solver`,
+            `tol`, `max_iter`, `n_jobs` and `progress`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> table = pd.DataFrame([[1, 1], [1, 1]], ["north", "south"], ["own", "rent"])
+        >>> table.calib.adjust_table(rows=[60, 40], columns=[70, 30]).round(1)
+                own  rent
+        north  42.0  18.0
+        south  28.0  12.0
         """
         return adjust_table(self._frame, rows, columns, FitArguments(distance=distance, **options))
 
     def screen_table(self, *, rows: AxisTotals, columns: AxisTotals) -> Screening:
-        """Whether the table's zeros let it be adjusted to these totals."""
+        """Whether the table's zeros let it be adjusted to these totals.
+
+        Parameters
+        ----------
+        rows, columns : Series, dict or list
+            As in `adjust_table`.
+
+        Examples
+        --------
+        All 60 in the north own their home, so there cannot be only 50 owners.
+
+        >>> import pandas as pd, pdcalib
+        >>> table = pd.DataFrame([[1, 0], [1, 1]], ["north", "south"], ["own", "rent"])
+        >>> table.calib.screen_table(rows=[60, 40], columns=[70, 30]).feasible
+        True
+        >>> table.calib.screen_table(rows=[60, 40], columns=[50, 50]).feasible
+        False
+        """
         return screen_table(self._frame, rows, columns)
 
     def crosstab(
@@ -114,6 +148,17 @@ class TableMethods(FrameMethods):
             Return the standard error of each figure instead.
         census, replicates, design, strata, psu, single_psu
             For `se`, as in `estimate`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFM"), "vote": ["yes", "no", "no"], "w": [10, 20, 40]})
+        >>> df.calib.crosstab("vote", "sex", weight="w", margins=True)
+        sex      F     M   All
+        vote
+        no    20.0  40.0  60.0
+        yes   10.0   0.0  10.0
+        All   30.0  40.0  70.0
         """
         return crosstab(self._frame, packed(CrosstabArguments, locals()))
 
@@ -252,8 +297,24 @@ class TableMethods(FrameMethods):
         test : bool
             Add Rao and Scott's test of independence for each block.
         title, notes : str or, for notes, list of str, optional
-        weight, household, level, interval, census, **sampling
-            As in `estimate`. `sampling` is `replicates`, or `design` and its shorthand.
+        weight, household, level, interval, census
+            As in `estimate`.
+        **sampling
+            As in `estimate`: `replicates`, `design`, `strata`, `psu` and `single_psu`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> town = pdcalib.datasets.town()
+        >>> print(town.persons.calib.tabulate("tenure", "sex", psu="hh"))
+        Column percentages, with 95% margins of error in percentage points
+                                     sex
+                         All         F           M
+        tenure
+          own            62.1% ±1.7  61.6% ±1.9  62.6% ±1.9
+          rent           37.9% ±1.7  38.4% ±1.9  37.4% ±1.9
+        Weighted base    8,838       4,485       4,353
+        Unweighted base  8,838       4,485       4,353
         """
         return tabulate(self._frame, packed(TabulateArguments, locals(), sampling))
 
@@ -269,6 +330,23 @@ class TableMethods(FrameMethods):
 
         Every cell, margin and subtotal of a nested index goes to one of its two neighbouring
         multiples, and exact multiples stay. The result is the closest such table, or with `rng`
-        an unbiased one. `margins=True` appends the margins.
+        an unbiased one.
+
+        Parameters
+        ----------
+        base : number
+        margins, margins_name
+            Whether to append the margins, and under which label.
+        rng : seed or Generator, optional
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> table = pd.DataFrame([[3, 4, 3], [2, 1, 7]])
+        >>> table.calib.round_table(5, margins=True)
+             0  1   2  All
+        0    5  5   0   10
+        1    0  0  10   10
+        All  5  5  10   20
         """
         return round_table(self._frame, base, margins, margins_name, rng)

@@ -26,7 +26,25 @@ class TotalsMethods(FrameMethods):
     def composition(
         self, *, household: Columns, classes: Columns, sparse: bool = False
     ) -> pd.DataFrame:
-        """Households × classes: how many members each household has in each class that occurs."""
+        """Households × classes: how many members each household has in each class that occurs.
+
+        Parameters
+        ----------
+        household, classes : column or list of columns
+        sparse : bool
+            Return sparse columns, which saves memory where there are many classes.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"hh": [1, 1, 2, 3, 3], "sex": list("FMFFF")})
+        >>> df.calib.composition(household="hh", classes="sex")
+        sex  F  M
+        hh
+        1    1  1
+        2    1  0
+        3    2  0
+        """
         return composition(self._frame, household, classes, sparse)
 
     def template(
@@ -39,7 +57,22 @@ class TotalsMethods(FrameMethods):
     ) -> pd.DataFrame:
         """A frame of totals to fill in: a row per area and class, and the current count as `total`.
 
-        With `household`, households are counted, for use as `household_totals`.
+        Parameters
+        ----------
+        classes, by : column or list of columns, optional
+        weight : column, optional
+            Makes the counts weighted.
+        household : column or list of columns, optional
+            Count households, for use as `household_totals`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> df.calib.template("sex")
+          sex  total
+        0   F    3.0
+        1   M    1.0
         """
         return template(self._frame, classes, by, weight, household)
 
@@ -152,6 +185,14 @@ class TotalsMethods(FrameMethods):
             warn that this error is left out.
         as_missing : list of labels, or dict of them by column, optional
             Answers to count in the missing class, such as `["Refused", 99]`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> census = pd.DataFrame({"sex": ["F"] * 60 + ["M"] * 50})
+        >>> poll = pd.DataFrame({"sex": list("FFM")})
+        >>> poll.calib.rake(census.calib.totals("sex")).round(1).tolist()
+        [30.0, 30.0, 50.0]
         """
         return reference_totals(self._frame, packed(TotalsArguments, locals()))
 

@@ -29,7 +29,21 @@ if TYPE_CHECKING:
 
 
 class Allocation:
-    """The result of `seed.calib.allocate`. Its frames are built on first use."""
+    """The result of `seed.calib.allocate`. Its frames are built on first use.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> seed = pd.DataFrame({"tenure": ["own", "rent"], "income": [60, 30]})
+    >>> zones = pd.DataFrame(index=pd.Index(["east", "west"], name="zone"))
+    >>> homes = pd.DataFrame({"own": [2, 1], "rent": [1, 1]}, zones.index)
+    >>> spread = seed.calib.allocate(homes.rename_axis(columns="tenure"), zones=zones)
+    >>> spread.areas[["status", "sum_weights"]].round(1)
+         status  sum_weights
+    zone
+    east     ok          3.0
+    west     ok          2.0
+    """
 
     def __init__(
         self, fitted: FittedZones, sources: Sources, method: str, workers: Workers
@@ -98,6 +112,19 @@ class Allocation:
         seed : DataFrame, optional
             The seed as it is now, with columns added by any merge or sort. Its rows are recognised
             as those of a `Calibration` are. A Series, by contrast, is aligned by its labels.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> seed = pd.DataFrame({"tenure": ["own", "rent"], "income": [60, 30]})
+        >>> zones = pd.DataFrame(index=pd.Index(["east", "west"], name="zone"))
+        >>> homes = pd.DataFrame({"own": [2, 1], "rent": [1, 1]}, zones.index)
+        >>> spread = seed.calib.allocate(homes.rename_axis(columns="tenure"), zones=zones)
+        >>> spread.estimate("income", stat="mean").round(1)
+              estimate
+        zone
+        east      50.0
+        west      45.0
         """
         arguments = EstimateArguments(
             values=values,
@@ -140,6 +167,21 @@ class Allocation:
         DataFrame
             The columns of `zones`, `synthetic_household`, then those of the seed, on a new index.
             A seed column that is named like one of the others gets the suffix `_original`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> seed = pd.DataFrame({"tenure": ["own", "rent"], "income": [60, 30]})
+        >>> zones = pd.DataFrame(index=pd.Index(["east", "west"], name="zone"))
+        >>> homes = pd.DataFrame({"own": [2, 1], "rent": [1, 1]}, zones.index)
+        >>> spread = seed.calib.allocate(homes.rename_axis(columns="tenure"), zones=zones)
+        >>> spread.synthesize(rng=0)
+           zone  synthetic_household tenure  income
+        0  east                    0   rent      30
+        1  east                    1    own      60
+        2  east                    2    own      60
+        3  west                    3   rent      30
+        4  west                    4    own      60
         """
         synthesis = Synthesis(
             self._fitted, self._sources, self._workers, np.random.default_rng(rng)
@@ -148,15 +190,50 @@ class Allocation:
         return (people, synthesis.misses()) if return_misses else people
 
     def summary(self) -> Summary:
-        """As for a `Calibration`, with each household's weights summed over the zones."""
+        """As for a `Calibration`, with each household's weights summed over the zones.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> seed = pd.DataFrame({"tenure": ["own", "rent"], "income": [60, 30]})
+        >>> zones = pd.DataFrame(index=pd.Index(["east", "west"], name="zone"))
+        >>> homes = pd.DataFrame({"own": [2, 1], "rent": [1, 1]}, zones.index)
+        >>> spread = seed.calib.allocate(homes.rename_axis(columns="tenure"), zones=zones)
+        >>> spread.summary().totals.round(1)
+           zone  margin level  target  before  after status
+        0  east  tenure   own     2.0     1.5    2.0    met
+        1  east  tenure  rent     1.0     1.5    1.0    met
+        2  west  tenure   own     1.0     1.0    1.0    met
+        3  west  tenure  rent     1.0     1.0    1.0    met
+        """
         return describing.summarise(self._fitted, self._sources, self._method)
 
     def plot(self) -> Figure:
-        """A matplotlib figure of fitted against target totals, and of the factors."""
+        """A matplotlib figure of fitted against target totals, and of the factors.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> seed = pd.DataFrame({"tenure": ["own", "rent"], "income": [60, 30]})
+        >>> zones = pd.DataFrame(index=pd.Index(["east", "west"], name="zone"))
+        >>> homes = pd.DataFrame({"own": [2, 1], "rent": [1, 1]}, zones.index)
+        >>> spread = seed.calib.allocate(homes.rename_axis(columns="tenure"), zones=zones)
+        >>> spread.plot().savefig("zones.png")
+        """
         return plot_fit(describing.plot_data(self._fitted, self._sources))
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
-        """Write a self-contained report, or return it as text if there is no `path`."""
+        """Write a self-contained report, or return it as text if there is no `path`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> seed = pd.DataFrame({"tenure": ["own", "rent"], "income": [60, 30]})
+        >>> zones = pd.DataFrame(index=pd.Index(["east", "west"], name="zone"))
+        >>> homes = pd.DataFrame({"own": [2, 1], "rent": [1, 1]}, zones.index)
+        >>> spread = seed.calib.allocate(homes.rename_axis(columns="tenure"), zones=zones)
+        >>> spread.to_html("zones.html")
+        """
         return report_page(self.summary(), describing.plot_data(self._fitted, self._sources), path)
 
     def __repr__(self) -> str:

@@ -139,6 +139,13 @@ def microdata_schema(
         Finite, not negative, and the same throughout a household.
     values : column or list of columns
         Numeric columns to be totalled, which must be finite.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"hh": [1, 1, 2, 3, 3], "sex": list("FMFFF")})
+    >>> pdcalib.microdata_schema(household="hh", classes=["sex"]).validate(df).shape
+    (5, 2)
     """
     ids, labels = _listed(household), [*_listed(by), *_listed(household_classes)]
     listed = [rules.not_null(name, "") for name in [*ids, *_listed(classes), *labels]]
@@ -170,6 +177,13 @@ def totals_schema(classes: ColumnNames, *, negative: bool = False) -> DataFrameS
         Area columns included. No combination may be repeated.
     negative : bool
         Allow negative totals, as those of a numeric column may be.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> pdcalib.totals_schema("sex").validate(pd.DataFrame({"sex": ["F"], "total": [50]}))
+      sex  total
+    0   F     50
     """
     names = _listed(classes)
     return _standalone(totals_rules(names, negative=negative), [*names, "total"], "totals")

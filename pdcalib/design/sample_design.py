@@ -37,6 +37,17 @@ class SampleDesign:
         stages take the choice of the one before, unless they make their own. They cannot merge.
     within : SampleDesign, optional
         The next stage, within each of these units.
+
+    Examples
+    --------
+    Each stratum's two units stand for its population, so the weights are 5 and 10.
+
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"stratum": list("aabb"), "N": [10, 10, 20, 20], "y": [1, 3, 2, 6]})
+    >>> design = pdcalib.SampleDesign(strata="stratum", population="N")
+    >>> df.calib.estimate("y", design=design)[["estimate", "se"]].round(1)
+         estimate    se
+    all     100.0  39.0
     """
 
     strata: Columns | None = None

@@ -31,6 +31,19 @@ class Diagnosis:
     """The result of `df.calib.diagnose`, also carried by `InfeasibleError`.
 
     The statuses are ready at once. Conflicts and bounds are worked out on first use.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> diagnosis = df.calib.diagnose({"sex": {"F": 60, "M": 50}}, bounds=(10, 30))
+    >>> diagnosis.conflicts.round(1)
+      margin level  target  nearest  conflict
+    0    sex     M    50.0     30.0         0
+    >>> diagnosis.bounds[["lower", "upper"]].round(1)
+          lower  upper
+    area
+    0      10.0   50.0
     """
 
     def __init__(self, attempt: Attempt, status: Ints, among: AllAreas | None = None) -> None:

@@ -56,7 +56,19 @@ def _weights_of(weight: Hashable | dd.Series | DaskCalibration) -> Hashable | dd
 
 
 class DaskCalibAccessor:
-    """`ddf.calib`. Arguments are those of the pandas methods, with columns given by name."""
+    """`ddf.calib`. Arguments are those of the pandas methods, with columns given by name.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd, pandas as pd, pdcalib.distributed
+    >>> df = pd.DataFrame({"area": list("xxyy"), "sex": list("FMFM")})
+    >>> ddf = dd.from_pandas(df, npartitions=2)
+    >>> ddf.calib.crosstab("sex", "area")
+    area    x    y
+    sex
+    F     1.0  1.0
+    M     1.0  1.0
+    """
 
     def __init__(self, frame: dd.DataFrame) -> None:
         self._frame = frame
@@ -73,18 +85,32 @@ class DaskCalibAccessor:
 
         Parameters
         ----------
-        totals, **options
-            As in pandas. Totals may also be a Dask frame of class columns and `total`.
+        totals : margins
+            As in pandas. They may also be a Dask frame of class columns and `total`.
         by : column or list of columns
         shuffle : bool
             By default rows may come in any order, and are moved to their area and back. False
             saves that work where each partition holds whole areas, and any Dask totals are
             partitioned alike. Both are checked.
+        **options
+            As in pandas: `household`, `household_totals`, `weight`, `distance`, `bounds`,
+            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
+            `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`, `schema` and
+            `as_missing`.
 
         Notes
         -----
         Totals of regions that are too large for one partition are settled during this call, in
         a few passes over the file.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd, pandas as pd, pdcalib.distributed
+        >>> df = pd.DataFrame({"area": list("xxyy"), "sex": list("FMFM")})
+        >>> ddf = dd.from_pandas(df, npartitions=2)
+        >>> totals = df.assign(total=[3, 2, 5, 4])
+        >>> ddf.calib.rake(totals, by="area").compute().round(1).tolist()
+        [3.0, 2.0, 5.0, 4.0]
         """
         arguments = FitArguments(totals=totals, by=by, **options)
         weights: dd.Series = PartitionedFit(self._frame, arguments, shuffle).weights()
@@ -99,6 +125,16 @@ class DaskCalibAccessor:
         **options: Unpack[AreaKeywords],
     ) -> DaskCalibration:
         """As `rake`, but also with what became of each area and each total.
+
+        Parameters
+        ----------
+        totals, by, shuffle
+            As in `rake`.
+        **options
+            As in pandas: `household`, `household_totals`, `weight`, `distance`, `bounds`,
+            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
+            `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`, `schema` and
+            `as_missing`.
 
         Examples
         --------
@@ -122,7 +158,31 @@ class DaskCalibAccessor:
         shuffle: bool = True,
         **options: Unpack[AreaKeywords],
     ) -> dd.DataFrame:
-        """The frame with the result of `rake` as column `name`. This is safe after any step."""
+        """The frame with the result of `rake` as column `name`. This is safe after any step.
+
+        Parameters
+        ----------
+        totals, by, shuffle
+            As in `rake`.
+        **options
+            As in pandas: `household`, `household_totals`, `weight`, `distance`, `bounds`,
+            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
+            `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`, `schema` and
+            `as_missing`.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd, pandas as pd, pdcalib.distributed
+        >>> df = pd.DataFrame({"area": list("xxyy"), "sex": list("FMFM")})
+        >>> ddf = dd.from_pandas(df, npartitions=2)
+        >>> totals = df.assign(total=[3, 2, 5, 4])
+        >>> ddf.calib.assign_weights(totals, by="area").compute().round(1)
+          area sex  weight
+        0    x   F     3.0
+        1    x   M     2.0
+        2    y   F     5.0
+        3    y   M     4.0
+        """
         arguments = FitArguments(totals=totals, by=by, **options)
         frame: dd.DataFrame = PartitionedFit(self._frame, arguments, shuffle).assigned(name)
         return frame
@@ -135,7 +195,33 @@ class DaskCalibAccessor:
         shuffle: bool = True,
         **options: Unpack[AreaKeywords],
     ) -> DaskDiagnosis:
-        """The status of every area. For the conflicts, give the failing areas to pandas."""
+        """The status of every area. For the conflicts, give the failing areas to pandas.
+
+        Parameters
+        ----------
+        totals, by, shuffle
+            As in `rake`.
+        **options
+            As in pandas: `household`, `household_totals`, `weight`, `distance`, `bounds`,
+            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
+            `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`, `schema` and
+            `as_missing`.
+
+        Returns
+        -------
+        DaskDiagnosis
+            Its `areas` is a lazy frame with each area's `status`, and `ok` says whether all can
+            get weights.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd, pandas as pd, pdcalib.distributed
+        >>> df = pd.DataFrame({"area": list("xxyy"), "sex": list("FMFM")})
+        >>> ddf = dd.from_pandas(df, npartitions=2)
+        >>> totals = df.assign(total=[3, 2, 5, 4])
+        >>> ddf.calib.diagnose(totals, by="area").ok
+        True
+        """
         arguments = FitArguments(totals=totals, by=by, **options)
         return DaskDiagnosis(
             PartitionedFit(self._frame, arguments, shuffle, may_span=False).statuses()
@@ -151,7 +237,29 @@ class DaskCalibAccessor:
     ) -> DaskAllocation:
         """As in pandas, but lazy. Seed regions that share no total are fitted in separate tasks.
 
-        `zones` is a pandas frame, and the totals are held in memory.
+        Parameters
+        ----------
+        totals, zones, match
+            As in pandas. `zones` is a pandas frame, and the totals are held in memory.
+        **options
+            As in pandas: `household`, `household_totals`, `weight`, `distance`, `bounds`,
+            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
+            `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress` and `schema`.
+
+        Returns
+        -------
+        DaskAllocation
+            It has the `areas` and `synthesize` of an `Allocation`, both lazy.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd, pandas as pd, pdcalib.distributed
+        >>> df = pd.DataFrame({"area": list("xxyy"), "sex": list("FMFM")})
+        >>> ddf = dd.from_pandas(df, npartitions=2)
+        >>> zones = pd.DataFrame({"area": list("xy")}, pd.Index([1, 2], name="zone"))
+        >>> spread = ddf.calib.allocate(pd.Series([4, 6], zones.index), zones=zones, match="area")
+        >>> len(spread.synthesize(rng=0))
+        10
         """
         arguments = AllocateArguments(totals=totals, zones=zones, match=match, **options)
         return allocate_lazily(self._frame, arguments)
@@ -168,7 +276,27 @@ class DaskCalibAccessor:
         skipna: bool = False,
         **options: Unpack[LayoutKeywords],
     ) -> pd.DataFrame:
-        """A weighted table, computed at once. It takes all options of pandas but `se`."""
+        """A weighted table, computed at once. It has no standard errors.
+
+        Parameters
+        ----------
+        index, columns, weight, values, stat, household, skipna
+            As in pandas.
+        **options
+            As in pandas: `margins`, `margins_name`, `normalize`, `dropna`, `round_to` and `rng`.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd, pandas as pd, pdcalib.distributed
+        >>> df = pd.DataFrame({"area": list("xxyy"), "sex": list("FMFM")})
+        >>> ddf = dd.from_pandas(df, npartitions=2)
+        >>> totals = df.assign(total=[3, 2, 5, 4])
+        >>> ddf.calib.crosstab("sex", weight=ddf.calib.fit(totals, by="area")).round(1)
+             total
+        sex
+        F      8.0
+        M      6.0
+        """
         weight = _weights_of(weight)
         return publishing.crosstab(self._frame, packed(CrosstabArguments, locals(), options))
 
@@ -186,7 +314,21 @@ class DaskCalibAccessor:
         balance_on: Columns | None = None,
         rng: Seed = None,
     ) -> dd.DataFrame:
-        """A lazy stratified sample. The draw differs from that of pandas, but not by partition."""
+        """A lazy stratified sample. The draw differs from that of pandas, but not by partition.
+
+        Parameters
+        ----------
+        n, strata, frac, weight, base, household, sort_by, method, balance_on, rng
+            As in pandas.
+
+        Examples
+        --------
+        >>> import dask.dataframe as dd, pandas as pd, pdcalib.distributed
+        >>> df = pd.DataFrame({"area": list("xxyy"), "sex": list("FMFM")})
+        >>> ddf = dd.from_pandas(df, npartitions=2)
+        >>> ddf.calib.sample(1, strata="area", rng=0).compute()["sample_weight"].tolist()
+        [2.0, 2.0]
+        """
         weight = _weights_of(weight)
         arguments = packed(SampleArguments, locals())
         drawn: dd.DataFrame = publishing.sample(self._frame, arguments)

@@ -28,6 +28,19 @@ class DaskCalibration:
 
     Whatever is computed fits the areas anew. `.areas` and `.controls` share that work if they are
     computed together, as by `dask.compute(fit.areas, fit.controls)`.
+
+    Examples
+    --------
+    >>> import dask.dataframe as dd, pandas as pd, pdcalib.distributed
+    >>> df = pd.DataFrame({"area": list("xxyy"), "sex": list("FMFM")})
+    >>> ddf = dd.from_pandas(df, npartitions=2)
+    >>> totals = df.assign(total=[3, 2, 5, 4])
+    >>> areas = ddf.calib.fit(totals, by="area").areas.compute()
+    >>> areas.set_index("area").sort_index()[["status", "sum_weights"]].round(1)
+         status  sum_weights
+    area
+    x        ok          5.0
+    y        ok          9.0
     """
 
     def __init__(self, fit: PartitionedFit) -> None:

@@ -22,7 +22,20 @@ from pdcalib.report.display import Card
 
 
 class Imputation:
-    """The result of `df.calib.impute_nonrespondents`."""
+    """The result of `df.calib.impute_nonrespondents`.
+
+    Examples
+    --------
+    >>> import pdcalib
+    >>> df = pdcalib.datasets.district(blocks=30, areas=2)
+    >>> df["type"] = df["type"].where(df["mailed_back"] | (df["block"] % 3 == 0))
+    >>> imputation = df.calib.impute_nonrespondents("type", block="block", responded="mailed_back")
+    >>> imputation.probabilities.iloc[:2, :3].round(2)
+    type   a own 1-2  a own 3-4  a own 5+
+    block
+    1           0.25       0.13      0.04
+    2           0.25       0.13      0.04
+    """
 
     def __init__(self, addresses: Addresses, probabilities: Floats, facts: dict[str, str]) -> None:
         self._addresses, self._probabilities, self._facts = addresses, probabilities, facts
@@ -82,6 +95,18 @@ class Imputation:
         DataFrame
             The completed addresses or, with `persons`, the completed person roster. Both gain
             `imputed` and `donor`, which is the donor's index label or address id.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> df = pdcalib.datasets.district(blocks=30, areas=2)
+        >>> df["type"] = df["type"].where(df["mailed_back"] | (df["block"] % 3 == 0))
+        >>> imputation = df.calib.impute_nonrespondents(
+        ...     "type", block="block", responded="mailed_back"
+        ... )
+        >>> completed = imputation.draw(rng=0)
+        >>> int(completed["imputed"].sum()), int(completed["type"].isna().sum())
+        (160, 0)
         """
         if (persons is None) != (address is None):
             raise InputError("persons= and address= go together.")

@@ -41,6 +41,20 @@ def imputation_errors(
     -------
     DataFrame
         `bias` and `rmse` at the levels `block`, `area` and `district`, with a column per type.
+
+    Examples
+    --------
+    Both samples put one owner too many in each block of ten.
+
+    >>> import pandas as pd, pdcalib
+    >>> truth = pd.DataFrame({"own": [6, 4], "rent": [4, 6]})
+    >>> pdcalib.imputation_errors([truth + [1, -1], truth + [1, -1]], truth).round(2)
+                      own  rent
+    level    measure
+    block    bias     0.1   0.1
+             rmse     0.1   0.1
+    district bias     0.1   0.1
+             rmse     0.1   0.1
     """
     if isinstance(estimates, pd.DataFrame) or len(estimates) < 2:
         raise InputError("estimates must be a list of two or more frames, one per sample.")

@@ -52,6 +52,14 @@ class Totals(Margin):
         Leave classes that are not listed free. Otherwise they are an error.
     within : float, optional
         Any value within this share of the target will do: 0.02 for 2%.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> weights = df.calib.rake([100, pdcalib.Totals(4000, of="age")])
+    >>> round(float(weights.sum())), round(float(weights @ df["age"]))
+    (100, 4000)
     """
 
     x: PlainMargin
@@ -63,7 +71,17 @@ class Totals(Margin):
 class Means(Margin):
     """Means of the numeric column `of`, overall or by class, within each area.
 
-    Takes the same arguments as `Totals`.
+    Parameters
+    ----------
+    x, of, name, priority, se, partial, within
+        As in `Totals`.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> df.calib.rake([100, pdcalib.Means(40, of="age")], distance="linear").round(1).tolist()
+    [40.0, 30.0, 20.0, 10.0]
     """
 
     x: PlainMargin
@@ -76,17 +94,26 @@ class Shares(Margin):
     """Proportions or percentages by class, within each area.
 
     They must sum to 1 or 100 within 2.5%, and are then scaled to do so exactly. The overall
-    level comes from a count among the other margins, else from the base weights. Takes the
-    arguments of `Totals`, but for `of`. Shares of the `by` columns alone are of the whole file.
+    level comes from a count among the other margins, else from the base weights. Shares of the
+    `by` columns alone are of the whole file.
     `x` may also be margins from `df.calib.totals`, whose counts become shares with their errors.
 
     Parameters
     ----------
+    x, name, priority, se, partial, within
+        As in `Totals`.
     missing : {"raise", "keep", "free"}
         With "keep" or "free", the shares are of those who answered. Rows whose class is missing
         keep their share of the weight, or get what the other margins give them.
     normalize : bool
         Divide the values by their sum, whatever it is, as for counts of another population.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> df.calib.rake(pdcalib.Shares({"sex": {"F": 60, "M": 40}})).round(2).tolist()
+    [0.8, 0.8, 0.8, 1.6]
     """
 
     x: PlainMargin | Margin | list[Margin]
@@ -99,7 +126,19 @@ class Shares(Margin):
 class Factors(Margin):
     """Targets given as multiples of the base-weighted count, within each area.
 
-    An undercount of 5% is a factor of 1.05. Takes the same arguments as `Totals`.
+    An undercount of 5% is a factor of 1.05.
+
+    Parameters
+    ----------
+    x, of, name, priority, se, partial, within
+        As in `Totals`.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> df.calib.rake(pdcalib.Factors({"sex": {"F": 1.02, "M": 1.05}})).round(2).tolist()
+    [1.02, 1.02, 1.02, 1.05]
     """
 
     x: PlainMargin
@@ -111,8 +150,6 @@ class Factors(Margin):
 class Agree(Margin):
     """Surveys stacked in one frame give equal totals (Zieschang 1990, section 3.4).
 
-    Also takes `name`, `priority` and `partial`, and one number as `se`.
-
     Parameters
     ----------
     survey : column
@@ -123,6 +160,19 @@ class Agree(Margin):
         most 20 distinct whole numbers, which are taken for class codes. Up to 100 bring a warning.
     of : column or list of columns, optional
         Numeric columns to total, whatever values they hold.
+    name, priority, partial, se
+        As in `Totals`, with one number as `se`. `within` is refused, as there is no target.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"survey": list("AAABBB"), "sex": list("FFMFMM")})
+    >>> df["w"] = df.calib.rake(pdcalib.Agree("survey", on="sex"), distance="linear")
+    >>> df.calib.crosstab("sex", "survey", weight="w").round(2)
+    survey     A     B
+    sex
+    F       1.33  1.33
+    M       1.33  1.33
     """
 
     survey: Hashable | pd.Series

@@ -36,7 +36,22 @@ def inverse_factors(base: Floats, weights: Floats, noun: str) -> Floats:
 
 
 class Calibration:
-    """The result of `df.calib.fit`. Its Series and frames are built on first use."""
+    """The result of `df.calib.fit`. Its Series and frames are built on first use.
+
+    Pass it as `weight=` to estimates and tables, so that their errors allow for the weighting.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> fit = df.calib.fit({"sex": {"F": 45, "M": 45}})
+    >>> fit.weights.round(1).tolist()
+    [15.0, 15.0, 15.0, 45.0]
+    >>> fit.controls.round(1)
+      margin level  target  before  after status
+    0    sex     F    45.0     3.0   45.0    met
+    1    sex     M    45.0     1.0   45.0    met
+    """
 
     def __init__(
         self,
@@ -74,7 +89,7 @@ class Calibration:
 
     @cached_property
     def factors(self) -> pd.Series:
-        """Weight over base weight for each row; NaN where the base weight is 0."""
+        """The g-weights: weight over base weight for each row; NaN where the base weight is 0."""
         return self._units.series(divide(self._weighting.weights, self._weighting.base), "factor")
 
     @cached_property
@@ -164,6 +179,14 @@ class Calibration:
             by more than need be. "closest" searches for the least sum of misses, shared totals
             included, and keeps those chances only roughly.
         rng : int or Generator, optional
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> fit = df.calib.fit({"sex": {"F": 10, "M": 5}})
+        >>> fit.integer_weights(rng=0).tolist()
+        [4, 3, 3, 5]
         """
         self._sample.check_own_rows("integer_weights")
         order = self._units.canonical_order(self._sample.frame)
@@ -171,15 +194,41 @@ class Calibration:
         return rounded.astype("Int64" if rounded.hasnans else np.int64)
 
     def summary(self) -> Summary:
-        """Totals before and after, the spread of the weights, extreme units and remedies used."""
+        """Totals before and after, the spread of the weights, extreme units and remedies used.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> fit = df.calib.fit({"sex": {"F": 45, "M": 45}})
+        >>> fit.summary().margins.round(2)
+          margin  totals  not met  worst gap before  worst gap after
+        0    sex       2        0              0.98              0.0
+        """
         return describing.summarise(self._weighting, self._settings)
 
     def plot(self) -> Figure:
-        """A matplotlib figure of the gaps before and after, and of the factors."""
+        """A matplotlib figure of the gaps before and after, and of the factors.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> fit = df.calib.fit({"sex": {"F": 45, "M": 45}})
+        >>> fit.plot().savefig("fit.png")
+        """
         return plot_fit(describing.plot_data(self._weighting))
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
-        """Write a self-contained report, or return it as text if there is no `path`."""
+        """Write a self-contained report, or return it as text if there is no `path`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> fit = df.calib.fit({"sex": {"F": 45, "M": 45}})
+        >>> fit.to_html("fit.html")
+        """
         return report_page(self.summary(), describing.plot_data(self._weighting), path)
 
     def __repr__(self) -> str:

@@ -28,6 +28,15 @@ class WeightDraws:
     weights : DataFrame
     fits : tuple of Calibration
         The fit behind each column, when made by `df.calib.draw_weights`; otherwise empty.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"w1": [10, 10], "w2": [11, 11], "w3": [12, 12]})
+    >>> draws = pdcalib.WeightDraws(df)
+    >>> df.calib.estimate(weight=draws, census=True)[["estimate", "se"]].round(2)
+         estimate    se
+    all      22.0  2.31
     """
 
     def __init__(self, frame: pd.DataFrame) -> None:

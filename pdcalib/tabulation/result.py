@@ -27,6 +27,17 @@ class PublicationTable:
     ----------
     tests : DataFrame or None
         With `test=True`, a row per block: `statistic`, `df`, `df_denominator`, `p` and `few_cases`.
+
+    Examples
+    --------
+    >>> import pdcalib
+    >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+    >>> table.estimates.round(3)
+    variable          All    sex
+    level             All      F      M
+    variable level
+    tenure   own    0.621  0.616  0.626
+             rent   0.379  0.384  0.374
     """
 
     def __init__(
@@ -102,14 +113,27 @@ class PublicationTable:
         return lines.merge(columns.add_prefix("column_"), how="cross").join(figures)
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
-        """Write a self-contained page, or return it as text if there is no `path`."""
+        """Write a self-contained page, or return it as text if there is no `path`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+        >>> table.to_html("table.html")
+        """
         return save_page(table_page(self._printout), path)
 
     def to_excel(self, path: Destination, *, sheet_name: str | None = None) -> None:
         """Write a workbook, or add a sheet to `pd.ExcelWriter(path, engine="openpyxl")`.
 
-        The sheet is named after the title by default, and a writer's `if_sheet_exists` is obeyed.
-        This needs the extra `excel`.
+        Without `sheet_name`, the sheet is named after the title. A writer's `if_sheet_exists` is
+        obeyed. This needs the extra `excel`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+        >>> table.to_excel("table.xlsx", sheet_name="Tenure")
         """
         with sheets_of(path) as sheets:
             from pdcalib.tabulation.render.excel import write_table
@@ -117,16 +141,15 @@ class PublicationTable:
             write_table(sheets.add(sheet_name, self._printout.title), self._printout)
 
     def to_docx(self, path: Document) -> None:
-        """Write a Word document. This needs the extra `word`.
+        """Write a Word document to `path`. This needs the extra `word`.
 
         The headings repeat on every page, and a table too wide for a page is continued below.
 
         Examples
         --------
-        >>> import io
         >>> import pdcalib
         >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
-        >>> table.to_docx(io.BytesIO())
+        >>> table.to_docx("table.docx")
         """
         with word_document(path, self._printout.title, [self._printout]) as document:
             document.add_table(self._printout)

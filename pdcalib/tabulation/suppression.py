@@ -30,6 +30,17 @@ class Suppress:
         as for an estimate of 0, is withheld too.
     min_base : int, optional
         The fewest rows, or households, that a share may be of: its `n_domain`.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"vote": ["yes"] * 50 + ["no"] * 40 + ["blank"] * 10})
+    >>> table = df.calib.tabulate("vote", suppress=pdcalib.Suppress(min_n=30))
+    >>> table.cells[["level", "estimate", "n"]]
+       level  estimate   n
+    0  blank       NaN  10
+    1     no       0.4  40
+    2    yes       0.5  50
     """
 
     min_n: int | None = None

@@ -125,6 +125,14 @@ class Screening:
         and their `ratio`.
     forced_zeros : MultiIndex
         The positive cells that are 0 in every table that meets the totals, or comes closest.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> table = pd.DataFrame([[1, 0], [1, 1]], ["north", "south"], ["own", "rent"])
+    >>> screening = table.calib.screen_table(rows=[60, 40], columns=[60, 40])
+    >>> screening.setting, screening.forced_zeros.tolist()
+    (4, [('south', 'own')])
     """
 
     setting: int

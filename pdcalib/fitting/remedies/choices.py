@@ -29,6 +29,20 @@ class Collapse:
         Also merge any class with fewer rows than this, even where the totals can be met.
     max_factor : float, optional
         Also go on merging while some factor in the area exceeds this.
+
+    Examples
+    --------
+    The sample has nobody who is old. The remedy's warning is silenced here.
+
+    >>> import warnings
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"age": ["young", "middle"]})
+    >>> totals = {"age": {"young": 30, "middle": 50, "old": 20}}
+    >>> collapse = pdcalib.Collapse({"age": ["young", "middle", "old"]})
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     weights = df.calib.rake(totals, on_infeasible=collapse)
+    >>> weights.round(1).tolist()
+    [30.0, 70.0]
     """
 
     classes: Mapping[Hashable, Any]
@@ -55,6 +69,19 @@ class Pool:
     keep : int, optional
         Totals that cross at most this many columns still hold in each area: 0 keeps the counts,
         1 the main effects too. By default all totals hold for the region only.
+
+    Examples
+    --------
+    Block 2 has no man, so the totals hold for the tract. The warning is silenced here.
+
+    >>> import warnings
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"tract": 1, "block": [1, 1, 2], "sex": list("FMF")})
+    >>> totals = pd.DataFrame({"block": [1, 1, 2, 2], "sex": list("FMFM"), "total": [3, 2, 3, 1]})
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     weights = df.calib.rake(totals, by="block", on_infeasible=pdcalib.Pool("tract"))
+    >>> weights.round(1).tolist()
+    [3.0, 3.0, 3.0]
     """
 
     within: Columns
@@ -77,6 +104,23 @@ class Borrow:
         count as near when their labels sort close together.
     max_factor : float, optional
         Also borrow where some factor exceeds this, until none need do so.
+
+    Examples
+    --------
+    Block 2 has no man, and borrows one. The warning is silenced here.
+
+    >>> import warnings
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"tract": 1, "block": [1, 1, 2], "sex": list("FMF")})
+    >>> totals = pd.DataFrame({"block": [1, 1, 2, 2], "sex": list("FMFM"), "total": [3, 2, 3, 1]})
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     fit = df.calib.fit(totals, by="block", on_infeasible=pdcalib.Borrow("tract"))
+    >>> fit.roster.round(1)
+       tract  block sex  weight  borrowed  unit
+    0      1      1   F     3.0     False     0
+    1      1      1   M     2.0     False     1
+    2      1      2   F     3.0     False     2
+    3      1      2   M     1.0      True     3
     """
 
     within: Columns | None = None
@@ -99,6 +143,22 @@ class Relax:
     misses : {"relative", "absolute", "squared"}
         What is made least: the sum of |miss| / target, of |miss|, or of (miss / target)². The
         first two tend to miss a few totals by more, and the last many by less.
+
+    Examples
+    --------
+    The sexes sum to 90, and the count of 100 is kept. The remedy's warning is silenced here.
+
+    >>> import warnings
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FM")})
+    >>> totals = [100, {"sex": {"F": 60, "M": 30}}]
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     fit = df.calib.fit(totals, on_infeasible=pdcalib.Relax("squared"))
+    >>> fit.controls.round(1)
+      margin level  target  before  after   status
+    0   rows   all   100.0     2.0  100.0      met
+    1    sex     F    60.0     1.0   68.0  relaxed
+    2    sex     M    30.0     1.0   32.0  relaxed
     """
 
     misses: MissMeasure = "relative"

@@ -58,18 +58,39 @@ class Book:
         self._volume = Volume(str(title), [own.subject for own in printouts], numbered, sections)
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
-        """Write one self-contained page, or return it as text if there is no `path`."""
+        """Write one self-contained page, or return it as text if there is no `path`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+        >>> pdcalib.Book([table], title="The town").to_html("report.html")
+        """
         return save_page(book_page(self._volume), path)
 
     def to_excel(self, path: Destination) -> None:
-        """Write a workbook with a sheet for each table. This needs the extra `excel`."""
+        """Write a workbook to `path`, with a sheet for each table. This needs the extra `excel`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+        >>> pdcalib.Book([table], title="The town").to_excel("report.xlsx")
+        """
         with sheets_of(path) as sheets:
             from pdcalib.tabulation.render.excel_book import write_book
 
             write_book(sheets, self._volume)
 
     def to_docx(self, path: Document) -> None:
-        """Write a Word document, with each table on a new page. This needs the extra `word`."""
+        """Write a Word document to `path`, with a page for each table. It needs the extra `word`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+        >>> pdcalib.Book([table], title="The town").to_docx("report.docx")
+        """
         with word_document(path, self._volume.title, self._volume.tables) as document:
             document.add_book(self._volume)
 

@@ -48,6 +48,17 @@ class Replicates:
     df : float, optional
         The degrees of freedom, as the file's documentation gives them. By default R - 1, or for
         "jkn" the sum of `scale`: the PSUs less the strata, or fewer with a finite population.
+
+    Examples
+    --------
+    The two half-samples give totals of 20 and 60, around the estimate of 40.
+
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"y": [1, 3], "w": [10, 10], "rep1": [20, 0], "rep2": [0, 20]})
+    >>> halves = pdcalib.Replicates(df[["rep1", "rep2"]], "brr")
+    >>> df.calib.estimate("y", weight="w", replicates=halves, interval="t")[["estimate", "se"]]
+         estimate    se
+    all      40.0  20.0
     """
 
     def __init__(
@@ -98,6 +109,15 @@ class Replicates:
         step : function
             From a Series of weights to the adjusted ones, on the same index labels. Rows that it
             leaves out get weight 0. Call it on the full-sample weights too, for `weight=`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> halves = pdcalib.Replicates(pd.DataFrame({"rep1": [3, 1], "rep2": [1, 4]}), "brr")
+        >>> halves.apply(lambda weight: 100 * weight / weight.sum()).weights
+           rep1  rep2
+        0  75.0  20.0
+        1  25.0  80.0
         """
         before, provenance = self.weights, known_provenance(self)
         if not callable(step):
