@@ -21,41 +21,51 @@ plugins:
             heading_level: 3
             separate_signature: true
 nav:
-  - Tutorial: index.md
-  - Tasks:
+  - Start here:
+      - Overview: index.md
+      - tutorial_survey.md
+      - tutorial_poll.md
+      - tutorial_census.md
+      - names.md
+      - translations.md
+  - Make weights:
       - weights.md
-      - totals.md
       - nonresponse.md
       - polls.md
+      - infeasible.md
+      - gls.md
+      - tables.md
+  - Prepare totals and data:
+      - totals.md
       - files.md
       - input.md
       - validation.md
-      - infeasible.md
-      - tables.md
+  - Estimate and test:
+      - variance.md
+      - designs.md
+      - replicates.md
+      - statistics.md
+  - Publish:
       - tabulate.md
       - questionnaires.md
       - report.md
       - publishing.md
       - public_files.md
-      - variance.md
-      - statistics.md
-      - designs.md
-      - replicates.md
-      - zones.md
-      - gls.md
+  - Censuses and small areas:
       - undercount.md
       - imputation.md
+      - zones.md
       - dask.md
   - Reference:
-      - translations.md
+      - Weights: api/weights.md
+      - Totals and checks: api/totals.md
+      - Estimates: api/estimates.md
+      - Tables and files: api/publishing.md
+      - Census work: api/census.md
+  - Background:
       - methods.md
       - studies.md
       - performance.md
       - limits.md
       - upgrading.md
-      - api/weights.md
-      - api/totals.md
-      - api/estimates.md
-      - api/publishing.md
-      - api/census.md
       - contributing.md

@@ -1,9 +1,9 @@
-"""An invented poll, and its targets as a colleague might send them."""
+"""An invented poll as an SPSS file, and its targets as a colleague might send them."""
 
-import numpy as np
 import openpyxl
-import pandas as pd
 import pyreadstat
+
+from pdcalib.datasets import poll
 
 TARGETS = {
     "sex": {"Female": 0.51, "Male": 0.49},
@@ -29,27 +29,6 @@ LABELS = {
     **{name: {1: "Not at all", 5: "Fully"} for name in ("council", "operator")},
     **{name: {1: "Yes", 2: "No"} for name in ("car", "bus", "bike")},
 }
-
-
-def poll(size=1500):
-    """Graduates and the old answer too often. The code -1 stands for no answer."""
-    rng = np.random.default_rng(0)
-    chances = {"sex": [0.55, 0.45], "age": [0.14, 0.31, 0.55], "education": [0.4, 0.6]}
-    df = pd.DataFrame({q: 1 + rng.choice(len(p), size, p=p) for q, p in chances.items()})
-    keen = 0.5 * df.education - 0.3 * df.age + rng.normal(size=size)
-    df["tram"] = np.where(rng.random(size) < 0.08, 8, 4 - np.digitize(keen, [-0.9, -0.1, 0.9]))
-    for name, mean in {"council": 2.8, "operator": 3.3}.items():
-        df[name] = (mean + 0.4 * keen + rng.normal(size=size)).round().clip(1, 5)
-    for name, chance in {
-        "car": 0.4 + 0.12 * df.age,
-        "bus": 0.4,
-        "bike": 0.5 - 0.12 * df.age,
-    }.items():
-        df[name] = np.where(rng.random(size) < chance, 1, 2)
-    df["trips"] = np.where(df.bus == 1, 1 + rng.poisson(8 - 1.5 * df.age), -1)
-    for name in ("age", "education", "operator"):
-        df[name] = df[name].mask(rng.random(size) < 0.04, -1)
-    return df
 
 
 def write_files(answers, targets):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-__all__ = ["Town", "district", "fielded", "town"]
+__all__ = ["Town", "district", "fielded", "poll", "town"]
 
 _AGE_GROUPS = ["0-14", "15-29", "30-44", "45-64", "65+"]
 _RACES = ["a", "b", "c"]
@@ -229,3 +229,38 @@ def fielded(
     sample = sample[sample["responded"] | ~sample["hh"].duplicated()].reset_index(drop=True)
     asked = sample.columns.difference(["tract", "block", "tenure", *homes.columns])
     return sample.assign(**{name: sample[name].where(sample["responded"]) for name in asked})
+
+
+def poll(*, size: int = 1500, rng: int | np.random.Generator | None = 0) -> pd.DataFrame:
+    """A poll about a tram line, with `size` rows of codes. Another `rng` gives another poll.
+
+    Graduates and older people have answered too often. In every column, -1 means no answer.
+
+    - `sex` is 1 for women and 2 for men, and `education` is 1 without a degree and 2 with one.
+    - `age` is 1 for 18-34, 2 for 35-54 and 3 for 55+.
+    - `tram` runs from 1 for strong support to 4 for strong opposition, and 8 is "Don't know".
+    - `council` and `operator` give the trust in each, from 1 to 5.
+    - `car`, `bus` and `bike` are 1 for those who used them, and 2 for the others.
+    - `trips` counts the trips of those who used a bus.
+
+    Examples
+    --------
+    >>> from pdcalib import datasets
+    >>> datasets.poll().shape
+    (1500, 10)
+    """
+    generator = np.random.default_rng(rng)
+    chances = {"sex": [0.55, 0.45], "age": [0.14, 0.31, 0.55], "education": [0.4, 0.6]}
+    df = pd.DataFrame({q: 1 + generator.choice(len(p), size, p=p) for q, p in chances.items()})
+    keen = 0.5 * df.education - 0.3 * df.age + generator.normal(size=size)
+    support = 4 - np.digitize(keen, [-0.9, -0.1, 0.9])
+    df["tram"] = np.where(generator.random(size) < 0.08, 8, support)
+    for name, mean in {"council": 2.8, "operator": 3.3}.items():
+        df[name] = (mean + 0.4 * keen + generator.normal(size=size)).round().clip(1, 5).astype(int)
+    used = {"car": 0.4 + 0.12 * df.age, "bus": 0.4, "bike": 0.5 - 0.12 * df.age}
+    for name, chance in used.items():
+        df[name] = np.where(generator.random(size) < chance, 1, 2)
+    df["trips"] = np.where(df.bus == 1, 1 + generator.poisson(8 - 1.5 * df.age), -1)
+    for name in ("age", "education", "operator"):
+        df[name] = df[name].mask(generator.random(size) < 0.04, -1)
+    return df

@@ -1,10 +1,13 @@
 """Run the manual's Python blocks, and write what each prints below it.
 
+Without arguments, it also stores the notebook's outputs.
+
 python tests/manual.py [page.md ...]
 """
 
 import contextlib
 import io
+import os
 import re
 import shutil
 import sys
@@ -12,9 +15,12 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import nbformat
 import pandas as pd
+from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
+NOTEBOOK = ROOT / "examples/raw_to_published.ipynb"
 BLOCK = re.compile(r"^(```python\n(.*?)^```\n)(?:\n```text\n.*?^```\n)?", re.S | re.M)
 PAGES = {
     page.name: page
@@ -50,9 +56,21 @@ def refreshed(name, pictures=None):
     return text
 
 
+def run_notebook(folder):
+    notebook = nbformat.read(NOTEBOOK, 4)
+    NotebookClient(
+        notebook, record_timing=False, resources={"metadata": {"path": folder}}
+    ).execute()
+    return notebook
+
+
 if __name__ == "__main__":
     import pdcalib
 
     warnings.simplefilter("ignore", pdcalib.CalibWarning)
     for name in sys.argv[1:] or PAGES:
         PAGES[name].write_text(refreshed(name, ROOT / "docs"), "utf-8")
+    if not sys.argv[1:]:
+        os.environ.pop("MPLBACKEND", None)
+        with tempfile.TemporaryDirectory() as folder:
+            nbformat.write(run_notebook(folder), NOTEBOOK)

@@ -5,8 +5,7 @@ import sys
 
 import nbformat
 import pytest
-from manual import PAGES, ROOT, refreshed
-from nbclient import NotebookClient
+from manual import NOTEBOOK, PAGES, ROOT, refreshed, run_notebook
 
 pytestmark = pytest.mark.manual
 
@@ -71,12 +70,14 @@ def test_no_example_is_left_out():
     }
 
 
-def test_the_notebook(tmp_path, monkeypatch):
+def shown(notebook):
+    return [out.get("data", {}) for cell in notebook.cells for out in cell.get("outputs", [])]
+
+
+def test_the_notebook_runs_and_is_stored_with_its_outputs(tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")
-    notebook = nbformat.read(ROOT / "examples/raw_to_published.ipynb", 4)
-    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = [
-        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
-    ]
-    assert sum("image/png" in data for data in shown) == 1
+    found, stored = shown(run_notebook(tmp_path)), shown(nbformat.read(NOTEBOOK, 4))
+    assert sum("image/png" in data for data in found) == 1
     assert (tmp_path / "public_use.csv").exists()
+    texts = [[data.get("text/plain") for data in own] for own in (found, stored)]
+    assert texts[0] == texts[1], "Run: python tests/manual.py"
