@@ -128,10 +128,10 @@ def read_numbers(
 def _say_unread(rows: pd.Index, cells: list[object], unread: list[int]) -> str:
     mark = cells[unread[0]]
     blank_like = isinstance(mark, str) and (len(unread) < len(cells) or not mark.isalnum())
+    advice = f" If that marks a blank, pass na_values={quoted(mark)} to read_csv, or mask it."
     return (
         f"is not numeric in {plural(len(rows), 'row')} ({some(map(quoted, rows), len(rows))}): "
-        f"{some((quoted(cells[at]) for at in unread), len(unread))}."
-        + (f" If that marks a blank, pass na_values={quoted(mark)} to read_csv." * blank_like)
+        f"{some((quoted(cells[at]) for at in unread), len(unread))}." + advice * blank_like
     )
 
 

@@ -69,6 +69,10 @@ class Variable:
     def base_name(self) -> str:
         return f"{self.name}: {printed(self.labels[0][0])}" if self.own_base else self.name
 
+    @property
+    def base_heading(self) -> str:
+        return f"Base of {self.printed(0)[-1] if self.own_base else self.headings[0]}"
+
     def printed(self, line: int) -> tuple[str, ...]:
         """The headings, and then the line's own labels."""
         *above, last = self.labels[line]

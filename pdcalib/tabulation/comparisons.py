@@ -38,6 +38,7 @@ class Comparisons:
     def __init__(self, table: Tabulation, against: Against) -> None:
         self._table, self._against, self._found = table, against, [_NO_TESTS]
         pairs, columns, families = [np.zeros((2, 0), np.intp)], list[int](), list[int]()
+        family_of: dict[str, int] = {}
         for variable, span in table.banner.spans():
             start = span.start
             for part in variable.parts:
@@ -50,7 +51,8 @@ class Comparisons:
                 elif not variable.is_everyone:
                     columns += np.repeat(start + np.arange(part.size), 2).tolist()
                 start += part.size
-            families += [span.start] * (len(columns) - len(families))
+            family = family_of.setdefault(variable.name, span.start)
+            families += [family] * (len(columns) - len(families))
         self._columns, self._families = np.array([columns, families], np.intp)
         self._pairs = np.hstack(pairs)
         if against == "rest":
@@ -102,14 +104,9 @@ def _base(variable: Variable) -> Bools | bool:
 def _with_the_rest(banner: Axis) -> Iterator[Part]:
     start = 0
     for variable, part, _ in banner.parts():
-        count = (
-            1
-            if _are_rest_to_each_other(variable, part)
-            else 0
-            if variable.is_everyone
-            else part.size
-        )
-        for own in range(count):
+        if variable.is_everyone:
+            continue
+        for own in range(1 if _are_rest_to_each_other(variable, part) else part.size):
             inside = Classes(np.where(_base(variable), part.of_row != own, -1), 2)
             yield variable, inside, slice(start, start := start + 2)
 

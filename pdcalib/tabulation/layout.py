@@ -84,7 +84,7 @@ def _subtitle(table: Tabulation, display: Display, percentages: str) -> str:
 def _notes_on_questions(table: Tabulation) -> list[str]:
     side, banner = table.side.variables, table.banner.variables
     notes = [_under(own.headings[0], own.note) for own in (*side, *banner) if own.note]
-    notes += [f"Base of {own.headings[0]}: {own.base_text}." for own in banner if own.base_text]
+    notes += [f"{own.base_heading}: {own.base_text}." for own in banner if own.base_text]
     return list(dict.fromkeys(notes))
 
 
@@ -164,5 +164,5 @@ def _base_columns(banner: Axis, bases: dict[str, Floats]) -> Iterator[tuple[str,
     """Of row percentages: everyone's, and that of each variable which some did not answer."""
     for position, variable in enumerate(banner.variables):
         if not position or not all(_are_same(own[position], own[0]) for own in bases.values()):
-            heading = f"Base of {variable.headings[0]}" if position else "Base"
+            heading = variable.base_heading if position else "Base"
             yield from ((heading, kind, values[position]) for kind, values in bases.items())

@@ -54,7 +54,9 @@ def _read(records: Records, given: TabulateArguments) -> Tabulation:
         texts=read_headings(given.labels),
     )
     side = read_axis(form, given.index, everyone=given.margins)
-    banner = read_axis(replace(form, role="columns"), given.columns, everyone=True)
+    bases_matter = given.normalize != "columns" or given.against == "rest"
+    form = replace(form, role="columns", bases_matter=bases_matter)
+    banner = read_axis(form, given.columns, everyone=True)
     if given.values is not None:
         with reader.faults.collecting():
             values = records.values(given.values, "values", variance_estimators[0].weights)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pdcalib import AnyOf, InputError, Numeric, Question, Suppress
+from pdcalib import AnyOf, CalibWarning, InputError, Numeric, Question, Suppress
 from pdcalib.tabulation import stacks
 
 GIVEN = {"weight": "w", "psu": "psu", "interval": "normal", "skipna": True}
@@ -152,3 +152,29 @@ def test_the_rest_is_of_those_who_were_asked(normalize):
     whole, part = (own.calib.tabulate(*axes, **given).letters for own in (df, df[df.asked]))
     pd.testing.assert_frame_equal(whole, part)
     assert {"▲", "▼"} <= set(whole.to_numpy().ravel())
+
+
+@pytest.mark.parametrize("normalize", ["index", "all"])
+def test_items_across_the_top_keep_their_own_bases(normalize):
+    df = poll(5).assign(gin=lambda df: (1.0 * df.gin).where(df.asked))
+    drinks = AnyOf(["tea", "gin"], own_bases=True, nets={"Any": ["tea", "gin"]})
+    table = df.calib.tabulate("sex", drinks, normalize=normalize, **GIVEN)
+    items = [(df.tea, df.w > 0), (df.gin == 1, df.asked), (df.tea | (df.gin == 1), df.asked)]
+    for line, sex in enumerate("FM"):
+        for column, (chosen, base) in enumerate(items, 1):
+            base = base & (df.sex == sex) if normalize == "index" else base
+            share, parts = linearised(df, chosen & (df.sex == sex), base)
+            found = table.cells.loc[4 * line + column, ["estimate", "se", "n_domain"]]
+            expected = [share, np.sqrt(len(parts)) * parts.std(), base.sum()]
+            assert found.tolist() == pytest.approx(expected)
+    assert "Base of gin" in str(table)
+    with pytest.warns(CalibWarning, match="own_bases=True"):
+        df.calib.tabulate("sex", AnyOf(["tea", "gin"]), normalize=normalize, **GIVEN)
+
+
+def test_the_rest_of_an_item_is_of_those_who_were_asked_it():
+    df = pd.DataFrame({"vote": [*"ab"] * 200 + ["b"] * 400, "tea": [1, 1, 0, 0] * 200})
+    df["gin"] = df.tea.where(df.index < 400)
+    drinks = AnyOf(["tea", "gin"], own_bases=True)
+    table = df.calib.tabulate("vote", drinks, letters=True, against="rest", interval="t")
+    assert set(table.letters.to_numpy().ravel()) == {""}

@@ -262,3 +262,12 @@ def test_a_table_too_large_is_refused_before_it_is_made(top):
 def test_faults_are_named(given, message):
     with pytest.raises(InputError, match=message):
         questionnaire(0).calib.tabulate(**given)
+
+
+def test_a_grid_warns_of_items_whose_scales_are_worded_differently():
+    raw, scale = pd.DataFrame({"a": [1, 2] * 50, "b": [1, 2] * 50}), {1: "Agree", 2: "Disagree"}
+    longer = raw.calib.labelled({"a": scale, "b": scale | {8: "Don't know"}})
+    assert len(longer.calib.tabulate(Grid(["a", "b"])).estimates) == 6
+    other = raw.calib.labelled({"a": scale, "b": scale | {1: "Tend to agree"}})
+    with pytest.warns(CalibWarning, match="'a' has 'Agree', and 'b' has 'Tend to agree'"):
+        other.calib.tabulate(Grid(["a", "b"]))

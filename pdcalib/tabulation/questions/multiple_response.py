@@ -64,10 +64,9 @@ class _Lines:
 def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
     """One variable, or with `own_bases` one for each line."""
     found, asked = _choices(form, question), form.asked(question)
-    name, down = question.name or text(found.name), form.role == "index"
+    name, own_bases = question.name or text(found.name), bool(question.own_bases)
     _require_constant(form, found, name)
-    own_bases = bool(question.own_bases) and down
-    if down and question.own_bases is None and found.blank is not None:
+    if form.bases_matter and question.own_bases is None and found.blank is not None:
         _warn_of_blanks(found, found.blank, asked & ~found.missing, name)
     order = np.arange(len(found.labels))
     if question.sort:

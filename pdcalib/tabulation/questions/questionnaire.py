@@ -36,13 +36,17 @@ class Scale:
 
 @dataclass(frozen=True, kw_only=True)
 class Questionnaire:
-    """The frame as one axis reads it. `weights` are by row, and `texts` are headings by column."""
+    """The frame as one axis reads it. `weights` are by row, and `texts` are headings by column.
+
+    `bases_matter` is False where a class is only a group, so that who else was asked is not used.
+    """
 
     records: Records
     role: str
     observed: bool
     weights: Floats
     texts: Mapping[Hashable, str]
+    bases_matter: bool = True
 
     def name_of(self, column: Column) -> Hashable:
         name: Hashable = self.records.reader.series(column, self.role).name

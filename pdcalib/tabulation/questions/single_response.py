@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from itertools import combinations, filterfalse
 from math import isfinite, prod
 from typing import get_args
 
@@ -14,7 +15,7 @@ from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted, text
-from pdcalib.errors import InputError, check_choice, number
+from pdcalib.errors import InputError, check_choice, number, warn
 from pdcalib.tabulation.axes import MAX_CELLS, MISSING, Classes, Summary, Variable, printed
 from pdcalib.tabulation.questions.kinds import Grid, Numeric, NumericStat, Question
 from pdcalib.tabulation.questions.questionnaire import (
@@ -80,6 +81,7 @@ def read_grid(form: Questionnaire, grid: Grid) -> list[Variable]:
     if not columns:
         raise InputError("Grid needs one or more columns.")
     scale, asked = form.scale(columns), form.asked(grid)
+    _warn_of_other_wording(form, columns)
     order = _shown(scale, asked, observed=grid.observed)
     variables = _items(grid, grid.name or text(items[0]), scale, order, asked)
     over = [grid.name] if grid.name else []
@@ -87,6 +89,25 @@ def read_grid(form: Questionnaire, grid: Grid) -> list[Variable]:
         replace(own, name=": ".join([*over, text(item)]), headings=(*over, form.heading(item)))
         for item, own in zip(items, variables, strict=True)
     ]
+
+
+def _warn_of_other_wording(form: Questionnaire, columns: list[Column]) -> None:
+    """An item may lack an answer. If two each lack one of the other's, their scales differ."""
+    scales: dict[frozenset[Hashable], Hashable] = {}
+    for column in columns:
+        if isinstance(
+            (own := form.records.reader.series(column, form.role)).dtype, pd.CategoricalDtype
+        ):
+            scales.setdefault(frozenset(filterfalse(is_number, own.cat.categories)), own.name)
+    for first, second in combinations(scales, 2):
+        if first - second and second - first:
+            ours, theirs = (quoted(min(own, key=str)) for own in (first - second, second - first))
+            warn(
+                f"The items of a Grid have different scales: {quoted(scales[first])} has {ours}, "
+                f"and {quoted(scales[second])} has {theirs}. These count as two answers in its "
+                "rows, nets and scores. If they are one, give them the same label."
+            )
+            return
 
 
 def read_numeric(form: Questionnaire, question: Numeric) -> Variable:
