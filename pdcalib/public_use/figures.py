@@ -61,6 +61,9 @@ class KeptFigures:
         return divide(moved, se[:, None], 0.0)
 
     def largest_shift(self, weights: Floats, changed: Floats) -> tuple[str, float]:
-        """The figure that moves most, and how far."""
+        """The figure that moves most, and how far. Rounding error singles out none."""
         shifts = np.abs(self.shifts(weights, sparse.csr_array((changed - weights)[:, None])))
-        return self.names[shifts.argmax()], float(shifts.max())
+        largest = float(shifts.max())
+        return (
+            ("no figure moves", 0.0) if largest < 1e-9 else (self.names[shifts.argmax()], largest)
+        )
