@@ -88,6 +88,13 @@ def _say_misses(outcome: Outcome, weights: str) -> Iterator[str]:
         yield "Some had only to be met within a range."
     if free := [margin.name for margin in controls.margins if margin.missing == "free"]:
         yield f"The targets for {', '.join(free)} are shares of those who answered."
+    kept = (own for own in controls.margins if own.missing == "keep" and own.unanswered is not None)
+    if names := [margin.name for margin in kept if np.any(margin.unanswered)]:
+        yield (
+            f"Cases with no answer for {' or '.join(names)} keep their share of the sample. The "
+            "population's shares hold among the others, so they are listed here as shares of all "
+            "cases, which are smaller."
+        )
     if soft:
         yield f"They only approach {plural(soft, 'target')} with a standard error."
     if counts:
@@ -111,7 +118,10 @@ def _targets(outcome: Outcome) -> Iterator[Target]:
             shares[0, span] = numbers[:, span] = np.nan
     frame, listed = table.frame(), table.listed
     areas = frame.iloc[:, : frame.columns.get_loc("margin")]
-    for place, control in enumerate(np.flatnonzero(listed)):
+    region = np.concatenate([margin.region for margin in controls.margins])
+    shown = np.flatnonzero(listed)
+    for place in np.lexsort((region[shown], controls.margin_of[shown])).tolist():
+        control = shown[place]
         known = areas.iloc[place].dropna().items() if areas.shape[1] else ()
         area = ", ".join(f"{text(name)}: {text(label)}" for name, label in known)
         title = margin_title(controls.margins[controls.margin_of[control]])

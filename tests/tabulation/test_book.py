@@ -115,6 +115,7 @@ def test_shares_of_households_and_of_those_who_answered_are_given_as_shares():
     assert f"True {df.own.mean():.1%} 60.0% 60.0%" in text
     assert "old \N{EN DASH} 30.0% 30.0% \N{EN DASH}" in text
     assert "The targets for age are shares of those who answered." in text
+    assert "own (of households)" in text
 
 
 def test_each_margin_is_told_with_its_own_areas():
@@ -124,6 +125,25 @@ def test_each_margin_is_told_with_its_own_areas():
     text = methods_of(Book([df.calib.tabulate("vote", weight=fit)]))
     assert "targets for age and the number of cases within each sex." in text
     assert "Cases that are not marked as resolved kept their weight." in text
+
+
+def test_kept_blanks_and_a_trim_by_wave_are_explained():
+    df = wave(8).assign(age=lambda df: df.age.mask(df.index % 5 == 0), wave=lambda df: df.index % 2)
+    shares = pdcalib.Shares(AGE, normalize=True, missing="keep")
+    fit = df.calib.fit(shares, by="wave", trim=(0.2, 4))
+    text = methods_of(Book([df.calib.tabulate("vote", weight=fit)]))
+    assert "between 0.2 and 4 times their mean in each wave." in text
+    assert "Cases with no answer for age keep their share of the sample." in text
+    assert re.search(r"wave: 0 old \S+ 24.0% 24.0% [^:]*\(missing\) 20.0% [^:]* wave: 1 old", text)
+
+
+def test_a_heading_that_tables_define_differently_is_listed_with_their_numbers():
+    df = wave(9)
+    old = pdcalib.Question("sex", where=df.age == "old")
+    text = methods_of(Book([df.calib.tabulate("vote", own) for own in ("sex", old, "sex")]))
+    women = df.sex == "F"
+    assert f"sex, in tables 1, 3 F {women.sum()} " in text
+    assert f"sex, in table 2 F {(women & (df.age == 'old')).sum()} " in text
 
 
 def test_the_methods_do_not_undo_the_rounding_of_a_census():

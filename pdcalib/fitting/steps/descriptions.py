@@ -76,20 +76,20 @@ def describe_calibration(options: Options, outcome: Outcome) -> str:
     said = f"The weights were adjusted by {method} to targets for {_listed(margins)}."
     if outcome.encoded.units.households is not None:
         said += " All members of a household have one weight."
-    return " ".join([said, *_limits(options)])
+    return " ".join([said, *_limits(options, " by ".join(map(text, controls.areas.names)))])
 
 
 def margin_title(margin: BoundMargin) -> str:
     if margin.is_count and not margin.variables:
         return f"the number of {'cases' if margin.counts == 'rows' else margin.counts}"
-    return margin.name
+    return margin.name + " (of households)" * margin.households
 
 
 def _areas(margin: BoundMargin) -> str:
     return " by ".join(map(text, margin.regions.names))
 
 
-def _limits(options: Options) -> Iterator[str]:
+def _limits(options: Options, areas: str) -> Iterator[str]:
     bounds = options.bounds
     verb = "afterwards cut to lie" if options.bounding == "recode" else "kept"
     if limits := _between(*bounds.factor):
@@ -97,7 +97,8 @@ def _limits(options: Options) -> Iterator[str]:
     if limits := _between(*bounds.weight):
         yield f"The weights were {verb} {limits}."
     if limits := _between(*bounds.trim):
-        yield f"The weights were {verb} {limits} times their mean."
+        where = f" in each {areas}" if areas else ""
+        yield f"The weights were {verb} {limits} times their mean{where}."
     if any(column is not None for column in bounds.columns):
         yield "Each case had limits of its own."
 

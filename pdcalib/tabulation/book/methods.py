@@ -18,6 +18,8 @@ from pdcalib.tabulation.provenance import Provenance
 from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout, Section
 
 _Numbered = dict[int, Provenance]
+# A column of a banner: its headings, its cases and its effective size.
+_Group = tuple[tuple[str, ...], float, float]
 _WHOLE, _RATIO, _PERCENT = NumberFormat(), NumberFormat(2), NumberFormat(1, percent=True)
 
 
@@ -134,15 +136,24 @@ def _say_samples(tables: _Numbered) -> Iterator[str | Printout]:
             )
 
 
+def _banner_groups(tables: _Numbered) -> Iterator[_Group]:
+    """Each once. A heading that tables define in several ways is given with their numbers."""
+    by_heading: dict[str, dict[tuple[_Group, ...], _Numbered]] = {}
+    for number, source in tables.items():
+        groups = zip(source.columns, source.cases, source.effective.round(6), strict=True)
+        for heading, run in groupby(groups, lambda group: group[0][0]):
+            by_heading.setdefault(heading, {}).setdefault(tuple(run), {})[number] = source
+    for heading, versions in by_heading.items():
+        for run, own in versions.items():
+            name = f"{heading}, in {_say_tables(own)}" if len(versions) > 1 else heading
+            yield from (((name, *path[1:]), cases, size) for path, cases, size in run)
+
+
 def _margins(title: str, tables: _Numbered) -> Printout:
     first = next(iter(tables.values()))
     critical = NormalDist().inv_cdf(0.5 + first.level / 2)
-    by_heading: dict[str, dict[tuple[tuple[str, ...], float], float]] = {}
-    for source in tables.values():
-        for path, cases, size in zip(source.columns, source.cases, source.effective, strict=True):
-            by_heading.setdefault(path[0], {})[path, cases] = size
     lines, above = list[Line](), tuple[str, ...]()
-    for (path, cases), size in (own for run in by_heading.values() for own in run.items()):
+    for path, cases, size in _banner_groups(tables):
         lines += headings_between(above, above := path[:-1])
         effect, margin = (cases / size, critical * sqrt(0.25 / size)) if size else (nan, nan)
         figures = cases, size, effect, 100 * margin
@@ -160,7 +171,5 @@ def _margins(title: str, tables: _Numbered) -> Printout:
         first.errors + " No margin of error covers bias, as from coverage or from wording.",
     ]
     if first.clustered:
-        notes.insert(
-            0, "The sample is clustered, so expect the tables' margins to be wider than these."
-        )
+        notes.insert(0, "The sample is clustered, so rely on the tables' margins and not on these.")
     return _printout(title, subtitle, [(own,) for own in columns], lines, notes)
