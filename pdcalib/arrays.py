@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +17,7 @@ Sparse: TypeAlias = sparse.csr_array
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 
 MAX_DENSE_CELLS = 250_000_000
+ENTRIES_AT_ONCE = 5_000_000
 
 
 def constant(value: float, size: int) -> Floats:
@@ -161,13 +163,25 @@ def scale_rows(matrix: Sparse, factors: Floats) -> Sparse:
 
 def chained(left: Sparse, right: Sparse) -> Sparse:
     """`left @ right` with its entries left in pieces: quicker, if the rows of `right` are short."""
-    pieces = scale_rows(right[left.indices], left.data)
-    parts = pieces.data, pieces.indices, pieces.indptr[left.indptr]
+    if right.nnz == right.shape[0] and np.diff(right.indptr).all():
+        parts = left.data * right.data[left.indices], right.indices[left.indices], left.indptr
+    else:
+        pieces = scale_rows(right[left.indices], left.data)
+        parts = pieces.data, pieces.indices, pieces.indptr[left.indptr]
     return sparse.csr_array(parts, shape=(left.shape[0], right.shape[1]))
 
 
 def with_entries(matrix: Sparse, data: Floats) -> Sparse:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def compact(matrix: Sparse) -> Sparse | Floats:
+    """Dense where that is small, since products with it are then much quicker."""
+    return matrix.toarray() if prod(matrix.shape) <= ENTRIES_AT_ONCE else matrix
+
+
+def dense(matrix: Sparse | Floats) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
 def are_equal(first: Sparse, second: Sparse) -> bool:

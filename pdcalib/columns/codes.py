@@ -9,6 +9,7 @@ from typing import Any, SupportsIndex
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from pdcalib.arrays import MAX_DENSE_CELLS, Ints, first_of, is_sorted
 from pdcalib.columns.spelling import assignments
@@ -33,6 +34,14 @@ class Coded:
     @property
     def size(self) -> int:
         return len(self.labels)
+
+    @property
+    def objects(self) -> NDArray[np.object_]:
+        """The labels. pandas is slow to convert categories."""
+        if isinstance(labels := self.labels, pd.CategoricalIndex):
+            every = np.fromiter([*labels.categories.tolist(), np.nan], object)
+            return np.asarray(every[labels.codes])
+        return np.asarray(labels.to_numpy(object))
 
     def in_order(self) -> Coded:
         """The same column, with codes that follow the order of the labels."""
@@ -87,9 +96,8 @@ def labelled(values: Mapping[Any, Any] | pd.Series) -> pd.Series:
 def encode_column(column: pd.Series) -> Coded:
     column = decoded(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        categories = pd.CategoricalIndex(
-            pd.Categorical.from_codes(np.arange(len(column.dtype.categories)), dtype=column.dtype)
-        )
+        every = np.arange(len(column.dtype.categories))
+        categories = pd.Index(pd.Categorical.from_codes(every, dtype=column.dtype, validate=False))
         return _with_missing(column.name, np.asarray(column.array.codes), categories, True)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
         codes, values, starts = compress(column.to_numpy())

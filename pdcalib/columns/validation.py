@@ -95,7 +95,7 @@ class Faults:
     def __init__(self) -> None:
         self._entries: list[InputError | Rule] = []
         self._shortcuts: dict[Rule, Callable[[], list[Breach]]] = {}
-        self._validated = 0
+        self._validated = False
 
     @property
     def rules(self) -> list[Rule]:
@@ -131,7 +131,8 @@ class Faults:
         def breaches(rule: Rule) -> list[Breach]:
             return shortcuts[rule]() if rule in shortcuts else rule.breaches(source)
 
-        news = rules or len(source.in_use) > self._validated
+        # Once pandera has seen the frame, columns without a rule give it nothing to judge.
+        news = bool(rules or (source.in_use and not self._validated))
         broken = news and enforce(source, rules, breaches)
         errors = []
         for entry in self._entries:
@@ -139,7 +140,8 @@ class Faults:
                 errors.append(entry)
             elif broken:
                 errors += [breach.error() for breach in breaches(entry)]
-        self._entries, self._shortcuts, self._validated = list(errors), {}, len(source.in_use)
+        self._entries, self._shortcuts = list(errors), {}
+        self._validated |= news
         raise_together(errors)
 
 

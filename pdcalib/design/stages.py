@@ -16,6 +16,7 @@ from pdcalib.arrays import (
     Floats,
     Ints,
     Sparse,
+    dense,
     divide,
     entry_rows,
     first_of,
@@ -95,6 +96,14 @@ class Stage:
         return indicator(self.centre_of_psu, self.centres.shape[0], self.scale).T.tocsr()
 
     @cached_property
+    def to_centres(self) -> list[Sparse | Floats]:
+        """(psus, centres): `centres` and `by_centre`, for totals that come by figure."""
+        return [
+            own.T.toarray() if own.shape[0] == 1 else own.T.tocsr()
+            for own in (self.centres, self.by_centre)
+        ]
+
+    @cached_property
     def mass(self) -> Floats:
         return sum_by(self.centre_of_psu, self.scale, self.centres.shape[0])
 
@@ -113,11 +122,11 @@ class Stage:
     def covariance(self, totals: Sparse, transposed: Sparse) -> Floats:
         """Of the columns of (psus, columns). Unlike `variance`, it takes squares from squares."""
         if totals.nnz > np.prod(totals.shape) / 10:
-            dense = totals.toarray()
-            centred = dense - (self.centres @ dense)[self.centre_of_psu]
+            whole = totals.toarray()
+            centred = whole - (self.centres @ whole)[self.centre_of_psu]
             return np.asarray(centred.T @ (self.scale[:, None] * centred))
-        means, sums = self.centres @ totals, self.by_centre @ totals
-        crossed = (means.T @ (scale_rows(means, self.mass) / 2 - sums)).toarray()
+        means, sums = (transposed @ own for own in self.to_centres)
+        crossed = dense(means @ (means * (self.mass / 2) - sums).T)
         squares = (transposed @ scale_rows(totals, self.scale)).toarray()
         return np.asarray(squares + crossed + crossed.T)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -159,11 +160,23 @@ class TaylorVariance(VarianceEstimator):
         return self.linearisation.of_residuals()
 
     def variance(self, statistic: Smooth | Contrast) -> Variance:
-        batches = [self._of_influence(own) for own in statistic.influences(self.weights)]
-        value, caveats, kept = map(np.concatenate, zip(*batches, strict=True))
-        return Variance(
-            value, np.zeros(len(value), np.intp), caveats | self._flags(statistic), kept
-        )
+        influences: Iterable[Influence]
+        if isinstance(statistic, Contrast):
+            figures = statistic.influence_of_figures(self.weights)
+            value = self.linearisation.variance_of_sums(figures, statistic.coefficients)
+            influences = figures.summed(statistic.coefficients)
+        else:
+            influences = list(statistic.influences(self.weights))
+            value = np.concatenate([*map(self.linearisation.variance, influences)])
+        flags, kept, start = self._flags(statistic), np.ones(len(value)), 0
+        if (effects := self.effects) is not None:
+            for influence in influences:
+                span = slice(start, start := start + influence.own.shape[1])
+                kept[span] = effects.kept_shares(influence)
+                if kept[span].min(initial=1) < 1:
+                    value[span] += inflation(kept[span]) * self._of_residuals.variance(influence)
+                flags[span] |= effects.caveats(influence, value[span], kept[span], replicated=False)
+        return Variance(value, np.zeros(len(value), np.intp), flags, kept)
 
     def errors(self, statistic: Ratio) -> TargetErrors:
         (influence,) = statistic.influences(self.weights)
@@ -173,15 +186,6 @@ class TaylorVariance(VarianceEstimator):
                 "would not fit in memory. Fit it with replicates=, or ask for fewer classes."
             )
         return self.linearisation.errors(influence)
-
-    def _of_influence(self, influence: Influence) -> tuple[Floats, Ints, Floats]:
-        value = self.linearisation.variance(influence)
-        if self.effects is None:
-            return value, np.zeros(len(value), np.intp), np.ones(len(value))
-        kept = self.effects.kept_shares(influence)
-        if kept.min(initial=1) < 1:
-            value = value + inflation(kept) * self._of_residuals.variance(influence)
-        return value, self.effects.caveats(influence, value, kept, replicated=False), kept
 
 
 @dataclass

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
+from itertools import chain, islice
 from operator import and_
 from typing import Literal, NamedTuple
 
@@ -16,7 +17,7 @@ from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
 from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.tabulation.axes import Axis, Part
-from pdcalib.tabulation.stacks import Members, stacks
+from pdcalib.tabulation.stacks import Members, Stack, stacks
 
 TabulatedStat = Literal["share", "total", "mean", "median"]
 
@@ -63,8 +64,8 @@ def joined(blocks: list[tuple[Ints, Measured]]) -> Measured:
     order = np.argsort(np.concatenate([cells for cells, _ in blocks]))
     found, counts, moe = zip(*(own for _, own in blocks), strict=True)
     figures = {
-        field.name: np.concatenate([getattr(own, field.name) for own in found])[order]
-        for field in fields(Estimates)
+        each.name: np.concatenate([getattr(own, each.name) for own in found])[order]
+        for each in fields(Estimates)
     }
     return Measured(Estimates(**figures), np.concatenate(counts)[order], np.concatenate(moe)[order])
 
@@ -100,6 +101,7 @@ class Tabulation:
     noun: str
     variance_estimators: list[VarianceEstimator]
     rule: IntervalRule
+    _only_stacks: dict[tuple[float, bool], list[Stack]] = field(default_factory=dict, init=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -153,11 +155,21 @@ class Tabulation:
             return Quantile(cells.codes, cells.size, self.values, 0.5)
         return Ratio(numerator, cells.total() if self.stat == "mean" else None)
 
+    def _banner_stacks(self, depth: float, *, by_base: bool) -> Iterable[Stack]:
+        """A banner that makes one stack is small, and is kept for the bases."""
+        if (kept := self._only_stacks.get((depth, by_base))) is not None:
+            return kept
+        found = stacks(self.banner.parts(), depth=depth, by_base=by_base)
+        if len(first := list(islice(found, 2))) == 1:
+            self._only_stacks[depth, by_base] = first
+        return chain(first, found)
+
     def blocks(self, columns: Iterable[Part] | None = None) -> Iterator[Block]:
         """The side under the banner, or under other `columns`. Medians cannot be stacked."""
         stats = {self.stat, *(own.stat for own in self.side.summaries)}
         depth = np.inf if "median" in stats else 1.0
-        for across in stacks(columns or self.banner.parts(), depth=depth, by_base=self.overall):
+        given = columns and stacks(columns, depth=depth, by_base=self.overall)
+        for across in given or self._banner_stacks(depth, by_base=self.overall):
             everyone = across.members.within(self.counted)
             for down in stacks(self.side.parts(), depth=depth * everyone.depth, by_base=True):
                 table = self
@@ -204,13 +216,13 @@ class Tabulation:
     ) -> dict[str, Floats]:
         """The effective base is Kish's (1965)."""
         found = np.zeros((3, len(answered), self.banner.size))
-        for across in stacks(self.banner.parts(), depth=1, by_base=overall):
+        for across in self._banner_stacks(1, by_base=overall):
             for position, own in enumerate(answered):
                 base = self.in_base(own, across.answered)
                 adding = (Members.everyone(base) if overall else across.members).total()
                 weights = self.weights * base
                 found[0, position, across.span] = adding.under(weights)
-                found[1, position, across.span] = adding.contributors(weights)
+                found[1, position, across.span] = adding.under(1.0 * (weights != 0))
                 if effective:
                     found[2, position, across.span] = adding.under(weights**2)
         bases = {"weighted": found[0], "unweighted": found[1]}

@@ -115,7 +115,7 @@ def _pairs_among(labels: list[tuple[Hashable, ...]], against: Against) -> Ints:
     """(2, pairs), of the classes of one part."""
     if against == "each":
         check_pair_count(len(labels) * (len(labels) - 1) // 2)
-        return np.array(np.triu_indices(len(labels), 1))
+        return np.array(np.nonzero(~np.tri(len(labels), dtype=bool)))
     later = np.array(_followers(labels), np.intp)
     return np.array([later, later - 1])
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import partial
@@ -63,7 +63,9 @@ class Display:
         )
         if "moe" not in self.shown:
             margins = [np.nan] * len(margins)
-        beside = map(partial(self._details, form), estimates, *details)
+        beside: Iterable[str] = repeat("")
+        if self.shown & {"se", "ci", "n"}:
+            beside = map(partial(self._details, form), estimates, *details)
         return list(map(Cell, estimates, repeat(form), margins, marks, letters, beside))
 
     def _details(

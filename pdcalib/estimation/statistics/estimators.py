@@ -27,7 +27,6 @@ from pdcalib.arrays import (
 from pdcalib.estimation.statistics.overlap import Overlap, by_entry, entry_matrix
 from pdcalib.parallel import Workers
 from pdcalib.variance.taylor.linearisation import Influence
-from pdcalib.variance.taylor.many_domains import in_batches
 
 _ROWS_OF_ONE_HOUSEHOLD = 5
 _ROWS_BY_STRETCH, _CELLS_IN_CACHE = 20_000, 500_000
@@ -59,8 +58,10 @@ class Sum:
     def under(self, weights: Floats) -> Floats:
         if weights.ndim > 1:
             return _under_replicates([self], weights)[0]
+        if self.overlap is not None:
+            return np.asarray(weights @ self.matrix)
         terms = weights if self.values is None else weights * self.values
-        return sum_inside(self.domain, by_entry(self.overlap, terms), self.size)
+        return sum_inside(self.domain, terms, self.size)
 
     def contributors(self, weights: Floats) -> Floats:
         """How many rows add something to each domain."""
@@ -213,12 +214,13 @@ class Contrast:
     def under(self, weights: Floats) -> Floats:
         return np.asarray(self.coefficients.T @ self.of.under(weights))
 
-    def influences(self, weights: Floats) -> Iterator[Influence]:
+    def influence_of_figures(self, weights: Floats) -> Influence:
         assert not isinstance(self.of, Quantile)
         (whole,) = self.of.influences(weights)
-        entries = np.bincount(whole.own.indices, minlength=self.of.size)
-        for run in in_batches((self.coefficients != 0).T @ entries):
-            yield whole.combined(self.coefficients[:, run].tocsr())
+        return whole
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        return self.influence_of_figures(weights).summed(self.coefficients)
 
 
 def rising_order(domain: Ints, values: Floats) -> Ints:

@@ -144,9 +144,9 @@ def _banner_groups(tables: _Numbered) -> Iterator[_Group]:
         for heading, run in groupby(groups, lambda group: group[0][0]):
             by_heading.setdefault(heading, {}).setdefault(tuple(run), {})[number] = source
     for heading, versions in by_heading.items():
-        for run, own in versions.items():
+        for version, own in versions.items():
             name = f"{heading}, in {_say_tables(own)}" if len(versions) > 1 else heading
-            yield from (((name, *path[1:]), cases, size) for path, cases, size in run)
+            yield from (((name, *path[1:]), cases, size) for path, cases, size in version)
 
 
 def _margins(title: str, tables: _Numbered) -> Printout:

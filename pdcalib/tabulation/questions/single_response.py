@@ -46,7 +46,7 @@ def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
     blank = codes == np.array(known)[:, None]
     shown = ~(blank.any(axis=0) & form.records.skipna)
     levels = [
-        np.where(lacking, MISSING, column.labels.to_numpy(object)[own])[shown]
+        np.where(lacking, MISSING, column.objects[own])[shown]
         for column, own, lacking in zip(coded, codes, blank, strict=True)
     ]
     place = np.where(shown, np.cumsum(shown) - 1, -1)[line]

@@ -11,19 +11,22 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import (
+    ENTRIES_AT_ONCE,
     Floats,
     Ints,
     Sparse,
     are_equal,
     connected_components,
+    entry_rows,
     indicator,
     scale_rows,
     squared_entries,
+    sum_by,
 )
 from pdcalib.design.stages import Stage
 from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
 from pdcalib.variance.taylor.leverage import kept_shares
-from pdcalib.variance.taylor.many_domains import ENTRIES_AT_ONCE, ExpandedVariance, in_batches
+from pdcalib.variance.taylor.many_domains import ExpandedVariance, in_batches
 from pdcalib.variance.taylor.phases import Draw, phase_draws
 from pdcalib.variance.taylor.reference_surveys import reference_errors
 
@@ -44,13 +47,11 @@ class Influence:
     own : (rows, figures)
     shared : (rows, denominators)
     loadings : (denominators, figures)
-    terms : the figures that these are sums of, and the weights (terms, figures), if they are known
     """
 
     own: Sparse
     shared: Sparse
     loadings: Sparse
-    terms: tuple[Influence, Sparse] | None = None
 
     @classmethod
     def of(cls, own: Sparse) -> Influence:
@@ -58,7 +59,13 @@ class Influence:
 
     def combined(self, weights: Sparse) -> Influence:
         """Of sums of these figures, by `weights` (figures, sums)."""
-        return Influence(self.own @ weights, self.shared, self.loadings @ weights, (self, weights))
+        return Influence(self.own @ weights, self.shared, self.loadings @ weights)
+
+    def summed(self, sums: sparse.csc_array) -> Iterator[Influence]:
+        """As `combined`, in batches that fit in memory."""
+        entries = np.bincount(self.own.indices, minlength=self.own.shape[1])
+        for run in in_batches((sums != 0).T @ entries):
+            yield self.combined(sums[:, run].tocsr())
 
 
 @dataclass
@@ -132,21 +139,16 @@ class Linearisation:
         return replace(self, derivatives=[own.with_fixed_targets() for own in self.derivatives])
 
     def variance(self, influence: Influence) -> Floats:
-        shared, terms, influence = influence.shared, influence.terms, self._on_units(influence)
+        shared, influence = influence.shared, self._on_units(influence)
         cost, count = self._entries(influence), influence.own.shape[1]
-        width = influence.shared.shape[1]
-        width += sum(derivative.problem.n_controls for derivative in self.derivatives)
         variance, left = np.zeros(count), np.arange(count)
-        if _worth_expanding(cost.sum(), influence.own.nnz + len(self.weights), count, width):
+        if self._is_worth_expanding(influence, cost):
             expansion = self._expanded(shared, influence.shared)
-            figures = influence if terms is None else self._on_units(terms[0])
-            if figures.own.shape[1] > _FEW_FIGURES or count > _FEW_SUMS:
+            if count > _FEW_FIGURES:
                 variance, size = expansion.variance(influence.own, influence.loadings)
             else:
-                covariance, size = expansion.covariance(figures.own, figures.loadings)
+                covariance, size = expansion.covariance(influence.own, influence.loadings)
                 variance = covariance.diagonal().copy()
-                if terms is not None:
-                    variance, size = _of_sums(covariance, size, terms[1])
             left = np.flatnonzero(variance < _CANCELLED * size)
         for run in in_batches(cost[left]):
             chosen = indicator(left[run], count).T.tocsr()
@@ -154,6 +156,28 @@ class Linearisation:
             sources = self._sources(influence if whole else influence.combined(chosen))
             variance[left[run]] = sum(source.variance(moves) for source, moves in sources)
         return variance
+
+    def variance_of_sums(self, figures: Influence, sums: sparse.csc_array) -> Floats:
+        """`sums` is (figures, sums). Those of a few figures need only their covariances."""
+        placed, count = self._on_units(figures), sums.shape[1]
+        variance, left = np.zeros(count), np.arange(count)
+        few = sums.shape[0] <= _FEW_FIGURES and count <= _FEW_SUMS
+        if few and self._is_worth_expanding(placed, self._entries(placed)):
+            expansion = self._expanded(figures.shared, placed.shared)
+            covariance, size = expansion.covariance(placed.own, placed.loadings)
+            by_sum = sums.T
+            moved = (by_sum @ covariance)[entry_rows(by_sum), by_sum.indices]
+            variance = sum_by(entry_rows(by_sum), by_sum.data * moved, count)
+            left = np.flatnonzero(variance < _CANCELLED * (squared_entries(by_sum) @ size))
+        if len(left):
+            variance[left] = np.concatenate([*map(self.variance, figures.summed(sums[:, left]))])
+        return variance
+
+    def _is_worth_expanding(self, influence: Influence, written_out: Floats) -> bool:
+        shared = influence.shared.shape[1]
+        shared += sum(derivative.problem.n_controls for derivative in self.derivatives)
+        entries = influence.own.nnz + len(self.weights)
+        return _worth_expanding(written_out.sum(), entries, influence.own.shape[1], shared)
 
     @cached_property
     def _reach(self) -> tuple[Ints, Ints]:
@@ -233,12 +257,6 @@ class Linearisation:
             parts = self._draws, self.weights, self.derivatives, self._reference, placed
             self._kept = kept = shared, ExpandedVariance(*parts)
         return kept[1]
-
-
-def _of_sums(covariance: Floats, size: Floats, sums: Sparse) -> tuple[Floats, Floats]:
-    by_sum = sums.T.tocsr()
-    variance = by_sum.multiply(by_sum @ covariance).sum(axis=1)
-    return np.asarray(variance), squared_entries(by_sum) @ size
 
 
 def _worth_expanding(written_out: float, entries: int, figures: int, shared: int) -> bool:

@@ -12,23 +12,25 @@ import scipy
 from scipy import sparse
 
 from pdcalib.arrays import (
+    ENTRIES_AT_ONCE,
     Floats,
     Ints,
     Sparse,
     are_equal,
     chained,
+    compact,
+    dense,
     indicator,
     offsets,
     scale_rows,
     squared_entries,
     with_entries,
 )
+from pdcalib.blas import single_threaded_blas
 from pdcalib.design.stages import Stage
 from pdcalib.solver.regression import regression_matrix
 from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors, side_by_side
 from pdcalib.variance.taylor.phases import Draw
-
-ENTRIES_AT_ONCE = 5_000_000
 
 
 def in_batches(entries: Floats) -> list[Ints]:
@@ -102,6 +104,7 @@ class ExpandedVariance:
                 )
         return variance, size
 
+    @single_threaded_blas()
     def covariance(self, own: Sparse, loadings: Sparse) -> tuple[Floats, Floats]:
         """As `variance`, for a few figures. The last is kept, as their differences may follow."""
         if (kept := self._kept) and are_equal(kept[0], own) and are_equal(kept[1], loadings):
@@ -121,9 +124,9 @@ class ExpandedVariance:
 
     def _coefficients(self, own: Sparse, loadings: Sparse) -> Floats:
         """For some figures, on all the shared variables."""
-        found = _dense(loadings)
+        found = dense(loadings)
         for step in self._steps:
-            moments = _dense(step.derivative.cell_moments(own) @ step.cell_rows)
+            moments = dense(step.derivative.cell_moments(own) @ step.cell_rows)
             if found.shape[1]:
                 moments -= found @ step.moments_of_shared
             solved = moments @ step.inverse_hessian
@@ -173,9 +176,9 @@ def _steps_backwards(
     for position, start in zip(reversed(range(len(derivatives))), starts, strict=False):
         derivative = derivatives[position]
         shared += [(own.term.by_weight, own.rows) for own in terms if own.moved_by == position]
-        rows = _compact(derivative.cell_rows)
+        rows = compact(derivative.cell_rows)
         moments = sum(
-            _dense(group_rows[:, :start].T @ derivative.cell_moments(groups.T.tocsr()) @ rows)
+            dense(group_rows[:, :start].T @ derivative.cell_moments(groups.T.tocsr()) @ rows)
             for groups, group_rows in shared
         )
         inverse = regression_matrix(derivative.problem)
@@ -200,38 +203,29 @@ class _SharedTotals:
             groups = groups @ group_rows
             group_rows = sparse.eye_array(group_rows.shape[1], format="csr")
         self.stage = stage
-        self._group_rows = _compact(group_rows)
+        self._group_rows = compact(group_rows)
         self._scaled = scale_rows(groups, stage.scale)
         means, sums = (each @ groups @ group_rows for each in (stage.centres, stage.by_centre))
-        self._means, self._against = _compact(means), _compact(scale_rows(means, stage.mass) - sums)
-        self._to_means, self._to_sums = (
-            each.T.toarray() if each.shape[0] == 1 else each.T.tocsr()
-            for each in (stage.centres, stage.by_centre)
-        )
-        self.covariance = _dense(
+        self._means, self._against = compact(means), compact(scale_rows(means, stage.mass) - sums)
+        self._to_means, self._to_sums = stage.to_centres
+        self.covariance = dense(
             self._group_rows.T @ ((groups.T.tocsr() @ self._scaled) @ self._group_rows)
         )
-        self.covariance += _dense(self._means.T @ self._against) - _dense(sums.T @ self._means)
+        if self._scaled.nnz > np.prod(self._scaled.shape) / 10:
+            self._scaled = compact(self._scaled)
+        self.covariance += dense(self._means.T @ self._against) - dense(sums.T @ self._means)
 
     def cross(self, totals: Sparse) -> Floats:
         """The covariances (figures, shared), for totals (figures, psus)."""
         # Summing the pieces first pays where each figure has many PSUs.
         few = totals.shape[0] * self._scaled.shape[1] < totals.nnz
-        scaled = totals @ self._scaled if few else chained(totals, self._scaled)
-        plain = _dense(scaled @ self._group_rows)
-        plain += _dense((totals @ self._to_means) @ self._against)
-        plain -= _dense((totals @ self._to_sums) @ self._means)
+        summed = few or isinstance(self._scaled, np.ndarray)
+        scaled = totals @ self._scaled if summed else chained(totals, self._scaled)
+        plain = dense(scaled @ self._group_rows)
+        plain += dense((totals @ self._to_means) @ self._against)
+        plain -= dense((totals @ self._to_sums) @ self._means)
         return plain
 
 
 def _rows(matrix: Sparse, span: slice) -> Sparse:
     return matrix if span.stop - span.start == matrix.shape[0] else matrix[span]
-
-
-def _compact(matrix: Sparse) -> Sparse | Floats:
-    """Dense where that is small, since products with it are then much quicker."""
-    return matrix.toarray() if np.prod(matrix.shape) <= ENTRIES_AT_ONCE else matrix
-
-
-def _dense(matrix: Sparse | Floats) -> Floats:
-    return matrix if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
