@@ -249,3 +249,68 @@ def test_what_the_fit_says_of_a_file_is_of_use():
     assert "'F.' for 'sex'" in message("sex,age,n|F.,20-29,1|F,30+,2|M,20-29,3|M,30+,4")
     assert "drop them from every margin" in message("age,n|0-19,1|20-29,2|30+,3")
     assert "Totals(..., partial=True)" in message("age,n|20-29,2")
+
+
+REGIONS = pd.DataFrame({"region": ["North", "North", "South"], "age": ["20-29", "30+", "30+"]})
+BY_CODE = {"frame": REGIONS, "classes": {"region": "code"}, "drop_others": True}
+
+
+@pytest.mark.parametrize(("ours", "other"), [("1.1", "1.10"), ("01", "1"), ("n", "N"), (1, "001")])
+def test_a_key_takes_no_other_code_that_looks_like_it(ours, other):
+    labels = {"region": {ours: "North", 2: "South"}}
+    found = read(f"code,n|{other},100|{ours},5|02,7", labels=labels, **BY_CODE)
+    assert found == {"North": 5, "South": 7}
+    text = f"code,sex,n|{other},F,50|{other},M,70|{ours},F,5|{ours},M,7"
+    with pytest.warns(CalibWarning, match="spells otherwise"):
+        assert read(text, classes={"sex": "sex"}, where={"code": ours}) == {"F": 5, "M": 7}
+
+
+@pytest.mark.parametrize("classes", [None, {"sex": "sex"}])
+def test_a_sum_over_where_tells_of_what_it_lacks(classes):
+    text = "year,area,sex,n|2020,A,F,1|2020,A,M,2|2020,B,F,10|2020,B,M,20|2021,A,F,4|2021,A,M,8"
+    with pytest.raises(InputError, match="lists 'B' for 'area', but the other"):
+        read(text, classes=classes, where={"area": ["A", "B"], "year": 2021})
+    with pytest.warns(CalibWarning, match=r"nothing to add for \(area=B, year=2021\)"):
+        found = read(text, classes=classes, where={"area": ["A", "B"], "year": [2020, 2021]})
+    assert found == {"F": 15, "M": 30}
+
+
+def test_each_area_of_a_sum_by_labels_fills_the_bands_by_itself():
+    given = BY_CODE | {"labels": {"region": {"A": "North", "B": "North"}}, "bands": "age"}
+    given["classes"] = {"region": "code", "age": "Age"}
+    text = "code,Age,n|A,20-24,1|A,25-29,2|A,30+,3|B,30+,60"
+    assert read(f"{text}|B,20-29,40", **given) == {("North", "20-29"): 43, ("North", "30+"): 63}
+    with pytest.raises(InputError, match=r"begins at 25 for \(region=B\)"):
+        read(f"{text}|B,20-24,40", **given)
+    with pytest.warns(CalibWarning, match="no number under 'B'"):
+        read(text, **given)
+
+
+def test_a_negative_code_is_not_added_in():
+    with pytest.raises(InputError, match="negative: '-9' at B3"):
+        read("Age,n|20-24,500|25-29,-9|30+,950", **AGES)
+
+
+def test_small_classes_that_overlap_may_differ_by_their_rounding():
+    text = "Age,n|20-24,75|25-29,75|30+,110|20-29,"
+    assert read(text + "151", **AGES) == {"20-29": 151, "30+": 110}
+    with pytest.raises(InputError, match="do not agree"):
+        read(text + "152", **AGES)
+
+
+@pytest.mark.parametrize("text", ["sex,n|F,3|M,4||In thousands", "u,sex,n|THS_PER,F,3|THS_PER,M,4"])
+def test_thousands_in_a_footnote_or_a_code_bring_a_warning(text):
+    with pytest.warns(CalibWarning, match="scale="):
+        read(text, classes={"sex": "sex"})
+
+
+def test_a_range_in_other_words_is_not_taken_for_another_class():
+    with pytest.raises(InputError, match=r"labels=\{'age': \{'30-': "):
+        read("Age,n|20-29,1|30-,2", drop_others=True, **AGES)
+
+
+def test_what_is_left_out_of_packed_headings_is_counted_for_both_sexes():
+    heads = ",".join(f"{sex}:{age}" for sex in "FM" for age in ("0-19", "20-29", "30+"))
+    given = {"classes": {"sex": "row 1", "age": "row 1"}, "bands": "age", "drop_others": True}
+    with pytest.warns(CalibWarning, match=r"'0-19' \(55\)"):
+        read(f"{heads}|5,6,7,50,60,70", labels={"sex": "^(.)", "age": ":(.*)"}, **given)

@@ -6,13 +6,13 @@ import datetime as dt
 import re
 from collections.abc import Hashable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools
+from pdcalib.arrays import Bools, Ints
 from pdcalib.columns.spelling import closest, plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.margins.files.bands import Band, read_bands, widest_cover
@@ -21,6 +21,7 @@ from pdcalib.margins.files.entries import Labels
 from pdcalib.margins.files.places import shown
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MAY_BE_RANGE = re.compile(r"\D{0,15}\d{1,3}(\D{1,15}\d{1,3})?\D{0,15}")
 _SHORT_DATE = re.compile(rf"\d\d?-({'|'.join(_MONTHS)})|({'|'.join(_MONTHS)})-\d\d?")
 
 
@@ -31,6 +32,7 @@ class Classes:
     Attributes
     ----------
     written, labels : as the file has them, and as the frame would
+    keys : which key of a dict of `labels=` each has, or -1
     pieces : under `bands=`, the range of each, if it has one
     bands : those of the frame, by their labels
     wanted : whether it is a class of the frame, or meets one of its bands
@@ -41,6 +43,7 @@ class Classes:
     name: Hashable
     written: list[Any]
     labels: list[Any]
+    keys: Ints
     pieces: list[Band | None]
     bands: dict[Hashable, Band]
     wanted: Bools
@@ -52,7 +55,7 @@ class Classes:
     @classmethod
     def read(cls, name: Hashable, found: Labels, clues: Clues, *, blank_is_class: bool) -> Classes:
         in_use, vocabulary = found.in_use, clues.reader.vocabulary(name)
-        labels = [clues.translated(name, own) for own in found.distinct]
+        labels, keys = clues.relabelled(name, found)
         used = np.flatnonzero(in_use)
         codes = np.full(len(labels), -1)
         codes[used] = vocabulary.find(
@@ -60,7 +63,7 @@ class Classes:
         )
         observed = np.flatnonzero(np.bincount(vocabulary.column.codes))
         wanted = np.isin(codes, observed)
-        if not blank_is_class and not clues.is_listed(name, None):
+        if not blank_is_class and keys[-1] < 0:
             wanted[-1] = False
         ours, bands = vocabulary.labels.to_numpy(object), {}
         pieces: list[Band | None] = [None] * len(labels)
@@ -86,6 +89,7 @@ class Classes:
                 ours[code] if own and piece is None else label
                 for label, code, own, piece in zip(labels, codes, wanted, pieces, strict=True)
             ],
+            keys=keys,
             pieces=pieces,
             bands=bands,
             wanted=wanted,
@@ -124,8 +128,13 @@ class Classes:
             for own in self.lacking[:20]
             if closest(own, others, 0.8) and isinstance(plain(own), str)
         )
-        if self.wanted.any() and (self.bands or next(alike, None) is None):
+        if self.bands:
+            unread = (self.labels[n] for n in np.flatnonzero(self.is_other) if not self.pieces[n])
+            alike = (own for own in unread if _MAY_BE_RANGE.fullmatch(str(own)))
+        if (first := next(alike, None)) is None and self.wanted.any():
             return
+        if self.bands and first is not None:
+            others = [first, *(own for own in others if own != first)]
         name, example = quoted(self.name), f"{shown(others[0])}: ..."
         advice = (
             f"Say what they mean, as in labels={{{name}: {{{example}}}}}, or give a regular "
@@ -156,11 +165,12 @@ def _bands_of_frame(name: Hashable, labels: list[Hashable]) -> dict[Hashable, Ba
 
 
 def _apart(pieces: list[Band | None], wanted: Bools) -> Bools:
-    apart = np.array([own is None for own in pieces])
+    """Packed headings have each range several times, as once for each sex."""
+    cover: set[Band | None] = {None}
     for side in (wanted, ~wanted):
-        ranges = {own: piece for own, piece in enumerate(pieces) if piece and side[own]}
-        apart[np.array(list(ranges), np.intp)[widest_cover(list(ranges.values()))]] = True
-    return apart
+        ranges = sorted({piece for piece in compress(pieces, side) if piece})
+        cover |= {ranges[own] for own in widest_cover(ranges)}
+    return np.array([own in cover for own in pieces])
 
 
 def _looks_like_date(label: object) -> bool:

@@ -7,14 +7,17 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from functools import cache, cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from pdcalib.arrays import Ints
 from pdcalib.columns.numerals import is_number, is_numeral, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import is_total_word, plain
 from pdcalib.errors import InputError
 from pdcalib.margins.files.arguments import FileArguments
 from pdcalib.margins.files.bands import read_bands
+from pdcalib.margins.files.entries import Labels
 from pdcalib.margins.files.grids import Uncalculated
 from pdcalib.margins.files.numbers import FLAG
 
@@ -34,11 +37,12 @@ class Clues:
     def __init__(self, reader: Reader, given: FileArguments) -> None:
         self.reader, self.banded = reader, reader.listed(given.bands)
         self._has_others, self._has_flags = bool(given.drop_others), given.flags
+        self._rules = given.labels or {}
         self._relabellings = {
             name: {plain(old): new for old, new in own.items()}
             if isinstance(own, Mapping)
             else re.compile(own)
-            for name, own in (given.labels or {}).items()
+            for name, own in self._rules.items()
         }
         self.names = [*reader.frame.columns.unique(), *filter(None, reader.frame.index.names)]
         alike: dict[str, list[Hashable]] = {}
@@ -83,13 +87,17 @@ class Clues:
     def written(self, name: Hashable) -> list[Hashable]:
         return list(self.reader.coded(name, "totals").labels.dropna())
 
-    def is_listed(self, name: Hashable, cell: Any) -> bool:
-        """Whether a dict of `labels=` has it."""
-        rule = self._relabellings.get(name)
-        return isinstance(rule, dict) and self._plain(cell) in rule
+    def relabelled(self, name: Hashable, cells: Labels) -> tuple[list[Any], Ints]:
+        """The distinct labels by `labels=`, and which key of its dict each one has, or -1."""
+        if not isinstance(rule := self._rules.get(name), Mapping):
+            found = [self._translated(name, own) for own in cells.distinct]
+            return found, np.full(len(found), -1)
+        keys, meanings = cells.matched([*rule]), [*rule.values()]
+        pairs = zip(cells.distinct, keys.tolist(), strict=True)
+        return [own if key < 0 else meanings[key] for own, key in pairs], keys
 
-    def translated(self, name: Hashable, cell: Any) -> Any:
-        """By `labels=`. What that does not match stays as it is."""
+    def _translated(self, name: Hashable, cell: Any) -> Any:
+        """Without regard to the cells beside it. What `labels=` does not match stays as it is."""
         if (rule := self._relabellings.get(name)) is None:
             return cell
         if isinstance(rule, dict):
@@ -101,7 +109,7 @@ class Clues:
 
     def _means(self, name: Hashable, cell: Any) -> frozenset[Hashable]:
         """The labels of the frame that a cell stands for, or may be a piece of."""
-        key = self._plain(label := self.translated(name, cell))
+        key = self._plain(label := self._translated(name, cell))
         if name in self.banded and read_bands([label])[0] is not None:
             return self.labels(name)
         return frozenset([key] if key in self.labels(name) else [])

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, first_of, sum_by
 from pdcalib.columns.codes import group
-from pdcalib.columns.spelling import assignments
+from pdcalib.columns.spelling import assignments, may_be_one, plain
 from pdcalib.margins.files.grids import Cells, Grid
 
 
@@ -44,9 +44,27 @@ class Labels(NamedTuple):
         new = Labels.of(labels)
         return Labels(new.codes[self.codes], new.distinct)
 
+    def matched(self, keys: Sequence[Any]) -> Ints:
+        """For each distinct label, which of the keys names it, or -1.
+
+        A key takes other spellings only if its own is not there, as "1" and "01" may be two codes.
+        """
+        exact = {_as_typed(key): position for position, key in enumerate(keys)}
+        found = np.array([exact.get(_as_typed(own), -1) for own in self.distinct])
+        taken = set(found[:-1].tolist())
+        left = {plain(key): n for n, key in enumerate(keys) if n not in taken}
+        for position in np.flatnonzero(found < 0) if left else ():
+            key = left.get(plain(label := self.distinct[position]), -1)
+            found[position] = key if key >= 0 and may_be_one(keys[key], label) else -1
+        return found
+
     @property
     def in_use(self) -> Bools:
         return np.bincount(self.codes, minlength=len(self.distinct)) > 0
+
+
+def _as_typed(label: object) -> str:
+    return label.strip() if isinstance(label, str) else str(plain(label))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -27,7 +27,7 @@ SHARE_WORD = _words(r".*%.*|per ?cent\w*|prozent|anteil|pct|shares?|prop|proport
 COUNT_WORD = _words(r"totals?|counts?|number|population|freq\w*|n|weights?|anzahl")
 _MEAN_WORD = _words("mean|average|avg|median|mittelwert")
 _THOUSANDS = re.compile(
-    r"thousand|million|tausend|millier|\bths\b|"
+    r"thousand|million|tausend|millier|\bths(?![a-z])|"
     r"(?<![\d,. ])\s*['\u2019]?000s?\b|\b1[,. ]?000s?\b(?![-\d,.])",
     re.IGNORECASE,
 )

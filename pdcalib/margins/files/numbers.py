@@ -127,6 +127,17 @@ def require_numbers(entries: Entries) -> None:
     )
 
 
+def require_no_negatives(entries: Entries) -> None:
+    """Before counts are summed, which would hide a code such as -9."""
+    if len(negative := np.flatnonzero(entries.values < 0)):
+        cases = _at(entries.cells, negative, entries.address)
+        raise InputError(
+            f"A count is negative: {_named(cases)}. If that is a code, say what it stands for, as "
+            f"in replace={{{quoted(cases.iloc[0])}: 0}}.",
+            failure_cases=failure_cases(cases, "is negative"),
+        )
+
+
 def _advice(cell: Any) -> str:
     if isinstance(cell, str) and is_numeral(FLAG.sub("", cell)):
         return "If what follows the number is only a flag, pass flags=True."

@@ -5,16 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cache, reduce
+from math import prod
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Ints
-from pdcalib.columns.spelling import closest, is_total_word, plain, quoted
+from pdcalib.columns.spelling import assignments, closest, is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.margins.files.entries import Labels
 from pdcalib.margins.files.grids import Cells, Grid, any_filled, filled, letters
+from pdcalib.margins.files.notes import Notes
 
 # Headings are looked for among this many rows, and this many stand over one another at most.
 _HEAD_ROWS, _DEEPEST_HEADER = 100, 10
@@ -137,9 +139,10 @@ def labels_at(grid: Grid, place: Place, stubs: Sequence[int], start: int) -> Lab
 class Filter:
     """`where=`. Each value that it lists must turn up on some sheet."""
 
-    def __init__(self, where: Mapping[Any, Any] | None) -> None:
+    def __init__(self, where: Mapping[Any, Any] | None, notes: Notes) -> None:
+        self._notes = notes
         self.wanted = {
-            spec: list(own) if pd.api.types.is_list_like(own) else [own]
+            spec: list(dict.fromkeys(own)) if pd.api.types.is_list_like(own) else [own]
             for spec, own in (where or {}).items()
         }
         for spec, values in self.wanted.items():
@@ -152,12 +155,15 @@ class Filter:
 
     def parts(self, spec: Hashable, labels: Labels, start: int = 0) -> Ints:
         """For each position, which of the values it has, or -1. Those from `start` on are seen."""
-        keys = {plain(own): part for part, own in enumerate(self.wanted[spec])}
+        found, keys = labels.matched(self.wanted[spec]), set(map(plain, self.wanted[spec]))
         met = Labels(labels.codes[start:], labels.distinct).in_use
         self._seen[spec] |= {
             own: None for own, used in zip(labels.distinct, met, strict=True) if used
         }
-        return np.array([keys.get(plain(own), -1) for own in labels.distinct])[labels.codes]
+        for own in np.flatnonzero(met & (found < 0)):
+            if plain(label := labels.distinct[own]) in keys:
+                self._notes.skip(f"{shown(label)} in {quoted(spec)}, which where= spells otherwise")
+        return found[labels.codes]
 
     def joined(self, parts: Iterable[Ints], length: int) -> Ints:
         """Of entries that are kept, from their parts in each condition."""
@@ -167,8 +173,9 @@ class Filter:
         return found
 
     def lacks(self, spec: Hashable) -> list[Any]:
-        keys = set(map(plain, self._seen.get(spec, ())))
-        return [own for own in self.wanted.get(spec, ()) if plain(own) not in keys]
+        seen, values = [*self._seen.get(spec, ())], self.wanted.get(spec, [])
+        found = set(Labels(np.zeros(0, np.intp), [*seen, None]).matched(values)[:-1].tolist())
+        return [own for position, own in enumerate(values) if position not in found]
 
     def check(self) -> None:
         for spec, values in self.wanted.items():
@@ -181,6 +188,22 @@ class Filter:
                     f"where= asks for {first} in {quoted(spec)}, which has "
                     f"{some(map(shown, seen), len(seen), 8) or 'only blanks'}."
                 )
+
+    def check_kept(self, parts: Ints) -> None:
+        """A value may be in the file, and yet in no row that passes the other conditions."""
+        lists = {spec: values for spec, values in self.wanted.items() if values[1:]}
+        shape = [len(values) for values in lists.values()]
+        if not lists or len(kept := np.unique(parts)) == prod(shape):
+            return
+        for (spec, values), own in zip(lists.items(), np.unravel_index(kept, shape), strict=True):
+            if len(absent := np.setdiff1d(np.arange(len(values)), own)):
+                raise InputError(
+                    f"where= lists {quoted(values[absent[0]])} for {quoted(spec)}, but the other "
+                    "conditions leave it no number. Leave it out, or change them."
+                )
+        gap = np.unravel_index(np.setdiff1d(np.arange(len(kept) + 1), kept)[0], shape)
+        values = [own[position] for own, position in zip(lists.values(), gap, strict=True)]
+        self._notes.add(f"found nothing to add for ({assignments([*lists], values)}) of where=.")
 
 
 def shown(cell: Any) -> str:

@@ -117,7 +117,7 @@ def _selected(
         selected = selection.of(values)
         note_texts_among_numbers(selection.entries.take(counted), notes)
         if given.scale == 1:
-            note_thousands(selection.entries, notes)
+            note_thousands(selection.entries.take(~np.isnan(values)), notes)
         yield selected, signed
 
 

@@ -65,7 +65,10 @@ def _what_differs(entries: Entries, alike: list[int]) -> str:
                     heads,
                     f"where={{{spec}: {shown(heads[0])}}}",
                 )
-        return 'No heading tells these columns apart. Name one, as in values="column B".'
+        return (
+            "No heading tells these columns apart. If a number such as 1,200 was split at its "
+            'comma, put it in quotes in the file. Otherwise name one, as in values="column B".'
+        )
     found = []
     for column in range(min(columns[0], _COLUMNS_COMPARED)):
         found.append((column, list(dict.fromkeys(grid.cells[rows, column].tolist()))))
@@ -78,9 +81,11 @@ def _what_differs(entries: Entries, alike: list[int]) -> str:
     ]
     if not telling:
         return "Nothing else in their rows tells them apart."
-    _, column, cells = min(telling, key=lambda own: (-len(own[2]), own[0], own[1]))
+    _, column, cells = min(telling, key=lambda own: (None in own[2], -len(own[2]), *own[:2]))
     spec = name_column(grid, column)
-    return _advice(f"The values of {spec}", spec, cells, f"where={{{spec}: {shown(cells[-1])}}}")
+    advice = _advice(f"The values of {spec}", spec, cells, f"where={{{spec}: {shown(cells[-1])}}}")
+    merged = " A blank with labels to its right repeats the label above, so fill it in the file."
+    return advice + merged * (None in cells and grid.frame is None)
 
 
 def _is_amount(cell: Any) -> bool:

@@ -19,7 +19,7 @@ from pdcalib.margins.files.notes import Notes
 from pdcalib.margins.files.numbers import require_numbers
 from pdcalib.margins.files.places import shown
 from pdcalib.margins.files.repeats import without_repeats
-from pdcalib.margins.files.tiling import in_bands
+from pdcalib.margins.files.summing import meanings, summed
 
 
 @dataclass(frozen=True)
@@ -75,11 +75,13 @@ class Selection:
         for own in np.flatnonzero(kept & is_sum & unread).tolist():
             kept[own] = not isinstance(entries.cell(own), Uncalculated)
         if not (kept & ~is_sum).any():
-            raise InputError("The file has no total for any combination of the frame's classes.")
+            raise InputError(
+                "The file has no total for any combination of the frame's classes. Each number "
+                "needs a label of every variable in its own row or column. If one column lists "
+                "regions with the sexes below each, give the regions a column of their own first."
+            )
         entries = self._once_each(entries.take(kept), ~is_sum[kept])
-        for classes in self._classes:
-            entries = in_bands(entries, classes) if classes.bands else entries
-        entries = self._parts_summed(entries)
+        entries = summed(entries, self._classes, self._notes)
         require_numbers(entries)
         sums = [
             label
@@ -148,30 +150,15 @@ class Selection:
         return everything
 
     def _once_each(self, entries: Entries, counted: Bools) -> Entries:
-        """Labels that a dict gives one meaning are summed. Any others must not repeat."""
-        keyed, named, final = entries, entries, entries
+        """With the labels that a dict lists kept apart. No class must have two totals."""
+        keyed, named = entries, entries
         for own in self._classes:
             labels = entries.labels[own.name]
-            meant = [
-                piece if piece and wanted else label
-                for piece, wanted, label in zip(own.pieces, own.wanted, own.labels, strict=True)
-            ]
-            listed = (self._clues.is_listed(own.name, written) for written in own.written)
-            keys = [
-                (m, n) if apart else m
-                for n, (m, apart) in enumerate(zip(meant, listed, strict=True))
-            ]
-            keyed = keyed.relabelled(own.name, labels.renamed(keys))
+            keyed = keyed.relabelled(own.name, labels.renamed(meanings(own)))
             named = named.relabelled(own.name, labels._replace(distinct=own.labels))
-            final = final.relabelled(own.name, labels.renamed(meant))
             self._note_merged(own)
         overlapping = any(own.bands for own in self._classes)
-        once = without_repeats(keyed, counted, named, overlapping=overlapping)
-        final = final.take(once)
-        if not self._given.labels:
-            return final
-        groups, count = final.groups()
-        return final.summed(groups, count) if count < len(final) else final
+        return keyed.take(without_repeats(keyed, counted, named, overlapping=overlapping))
 
     def _note_merged(self, classes: Classes) -> None:
         """Districts that are given their region's label may stand beside the region."""
@@ -179,22 +166,9 @@ class Selection:
         for position in (
             np.flatnonzero(classes.in_use & classes.wanted) if self._given.labels else ()
         ):
-            is_listed = self._clues.is_listed(classes.name, classes.written[position])
-            (listed if is_listed else own).add(classes.labels[position])
+            (listed if classes.keys[position] >= 0 else own).add(classes.labels[position])
         for label in sorted(listed & own, key=str):
             self._notes.add(
                 f"added the classes that labels= calls {quoted(label)} to the file's own "
                 f"{quoted(label)}. If that is their sum, they count twice."
             )
-
-    def _parts_summed(self, entries: Entries) -> Entries:
-        if not entries.part.any():
-            return entries
-        groups, count = entries.groups(by_part=False)
-        sizes = np.bincount(groups)
-        if (short := sizes[groups] < len(np.unique(entries.part))).any():
-            example = entries.describe(int(short.argmax()))
-            self._notes.take(
-                f"classes such as ({example}) for 0 under values of where= that lack them"
-            )
-        return entries.summed(groups, count)

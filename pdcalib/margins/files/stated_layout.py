@@ -33,7 +33,7 @@ _MAY_BE_NUMBER = re.compile(r"[^\w]*\d|=")
 
 def stated_entries(grids: list[Grid], given: FileArguments, notes: Notes) -> Entries:
     """Unless they are named, the sheets that lack a heading are passed over."""
-    where, found, absent = Filter(given.where), [], []
+    where, found, absent = Filter(given.where, notes), [], []
     for grid in grids:
         try:
             found.append(_Sheet(grid, given, where).entries())
@@ -45,6 +45,7 @@ def stated_entries(grids: list[Grid], given: FileArguments, notes: Notes) -> Ent
     where.check()
     if not (found := [own for own in found if len(own)]):
         raise LayoutError("No number is left for these classes= and this where=.")
+    where.check_kept(part := np.concatenate([own.part for own in found]))
     places = [own.places + np.array([sheet, 0, 0]) for sheet, own in enumerate(found)]
     return replace(
         found[0],
@@ -53,7 +54,7 @@ def stated_entries(grids: list[Grid], given: FileArguments, notes: Notes) -> Ent
             name: Labels.joined([own.labels[name] for own in found]) for name in found[0].labels
         },
         places=np.vstack(places),
-        part=np.concatenate([own.part for own in found]),
+        part=part,
     )
 
 

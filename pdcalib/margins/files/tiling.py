@@ -118,6 +118,8 @@ class _Tiler:
             sides = [known[[own for own, way in cycle.items() if way == sign]] for sign in (1, -1)]
             sums = [self._values[rows[:, side]].sum(axis=1) for side in sides]
             room = np.minimum(self._unit * len(cycle), ROUNDED_APART * np.maximum(*sums))
+            # However small the sums, each term may have lost half of its last digit.
+            room = np.maximum(room, min(self._unit, 1) * len(cycle) / 2)
             if (wrong := np.abs(sums[0] - sums[1]) > room).any():
                 first, second = (
                     f"{some(map(self._name, side), len(side), sep=' + ')} has "

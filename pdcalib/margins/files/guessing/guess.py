@@ -28,7 +28,7 @@ _UNREAD_ROWS_SEARCHED = 500
 def guessed_entries(
     grids: list[Grid], given: FileArguments, clues: Clues, notes: Notes
 ) -> list[Entries]:
-    where, found, entries, absent = Filter(given.where), [], [], []
+    where, found, entries, absent = Filter(given.where, notes), [], [], []
     for whole in grids:
         try:
             grid, parts = _filtered(whole, where)
@@ -50,6 +50,7 @@ def guessed_entries(
         raise LayoutError(
             f"read_totals found no table that it is sure of for the frame's columns ({names})."
         )
+    where.check_kept(np.concatenate([own.part for own in entries]))
     _refuse_rivals(found)
     return entries
 

@@ -1,0 +1,87 @@
+"""The sums that options ask for: into bands, of labels with one meaning, and over `where=`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pdcalib.columns.spelling import text
+from pdcalib.margins.files.classes import Classes
+from pdcalib.margins.files.entries import Entries
+from pdcalib.margins.files.notes import Notes
+from pdcalib.margins.files.numbers import require_no_negatives
+from pdcalib.margins.files.places import shown
+from pdcalib.margins.files.tiling import in_bands
+
+
+@dataclass(frozen=True)
+class _Listed:
+    """A label that a dict of `labels=` names by its `key`."""
+
+    key: int
+    meant: Hashable
+    written: Hashable = field(compare=False)
+
+    def __str__(self) -> str:
+        return text(self.written)
+
+
+def meanings(classes: Classes) -> list[Hashable]:
+    """For each label of the file: its range if it is part of a band, and else the frame's label."""
+    found: list[Hashable] = []
+    for position, (label, piece) in enumerate(zip(classes.labels, classes.pieces, strict=True)):
+        meant, key = piece if piece and classes.wanted[position] else label, classes.keys[position]
+        found.append(meant if key < 0 else _Listed(int(key), meant, classes.written[position]))
+    return found
+
+
+def summed(entries: Entries, variables: list[Classes], notes: Notes) -> Entries:
+    """Bands come first, so that each area of a sum may have classes of its own."""
+    banded = [own for own in variables if own.bands]
+    listed = any((own.keys >= 0).any() for own in variables)
+    if entries.of is None and (banded or listed or entries.part.any()):
+        require_no_negatives(entries)
+    for classes in banded:
+        entries = in_bands(_labels_summed(entries, classes, notes), classes)
+    for classes in variables:
+        entries = _labels_summed(entries, classes, notes)
+    return _parts_summed(entries, notes)
+
+
+def _labels_summed(entries: Entries, classes: Classes, notes: Notes) -> Entries:
+    """Those that a dict gives one meaning."""
+    labels = entries.labels[classes.name]
+    if not any(isinstance(own, _Listed) for own in labels.distinct):
+        return entries
+    meant = labels.renamed(
+        own.meant if isinstance(own, _Listed) else own for own in labels.distinct
+    )
+    entries = entries.relabelled(classes.name, meant)
+    groups, count = entries.groups()
+    members: dict[Hashable, list[_Listed]] = {}
+    for own in dict.fromkeys(meanings(classes)):
+        if isinstance(own, _Listed):
+            members.setdefault(own.meant, []).append(own)
+    sizes = np.array([len(members.get(own, ())) for own in meant.distinct])
+    if (short := np.bincount(groups)[groups] < sizes[meant.codes]).any():
+        first = int(short.argmax())
+        present = {labels.distinct[own] for own in labels.codes[groups == groups[first]]}
+        absent = [own for own in members[meant.distinct[meant.codes[first]]] if own not in present]
+        notes.add(
+            f"found no number under {shown(absent[0].written)} to add to a class, at "
+            f"{entries.address(first)}, that labels= gives the same name."
+        )
+    return entries.summed(groups, count) if count < len(entries) else entries
+
+
+def _parts_summed(entries: Entries, notes: Notes) -> Entries:
+    if not entries.part.any():
+        return entries
+    groups, count = entries.groups(by_part=False)
+    sizes = np.bincount(groups)
+    if (short := sizes[groups] < len(np.unique(entries.part))).any():
+        example = entries.describe(int(short.argmax()))
+        notes.take(f"classes such as ({example}) for 0 under values of where= that lack them")
+    return entries.summed(groups, count)
