@@ -7,17 +7,19 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from tqdm import tqdm
 
+from pdcalib.arrays import Floats, Ints
 from pdcalib.blas import single_threaded_blas
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
 QUIET_SECONDS = 2.0
+_CELLS_IN_CACHE = 1_000_000
 
 
 def _cores() -> int:
@@ -42,6 +44,23 @@ class Workers:
                 stack.callback(pool.shutdown, wait=False, cancel_futures=True)
                 results = pool.map(work, jobs)
             return list(self.track(results, len(jobs), label))
+
+    def stretches(
+        self, work: Callable[[slice], Result], rows: int, width: int, least: int = 1
+    ) -> list[Result]:
+        """For the rows of a wide array, some at a time, so that they stay in the cache."""
+        length = max(_CELLS_IN_CACHE // max(width, 1), least)
+        spans = [slice(start, min(start + length, rows)) for start in range(0, rows, length)]
+        return replace(self, progress=False).map(work, spans, "")
+
+    def take(self, values: Floats, rows: Ints, out: Floats) -> Floats:
+        """`out[:] = values[rows]`. Most of the time goes on new pages, which threads can share."""
+
+        def work(span: slice) -> None:
+            out[span] = values[rows[span]]
+
+        self.stretches(work, *out.shape)
+        return out
 
     def track(self, items: Iterable[Result], count: int, label: str) -> Iterable[Result]:
         """The items, behind a progress bar if going through them takes a while."""

@@ -1,5 +1,6 @@
 import threading
 
+import numpy as np
 import pytest
 
 from pdcalib import parallel
@@ -31,3 +32,12 @@ def test_an_interrupt_drops_the_queue():
         Workers(2, False).map(work, range(100), "Fitting")
     release.set()
     assert len(started) <= 3
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_rows_are_taken_in_stretches(order, monkeypatch):
+    monkeypatch.setattr(parallel, "_CELLS_IN_CACHE", 20)
+    values, rows = np.arange(60.0).reshape(20, 3).copy(order), np.arange(31) * 7 % 20
+    out = np.zeros((31, 5))
+    parallel.Workers(2).take(values, rows, out[:, 1:4])
+    np.testing.assert_array_equal(out, np.pad(values[rows], ((0, 0), (1, 1))))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -208,7 +208,7 @@ class ReplicateVariance(VarianceEstimator):
         estimate = statistic.under(self.weights)
         found = self.matrix.deviations(statistic.under, estimate)
         if self.unverified and isinstance(statistic, Ratio):
-            rows = statistic.numerator.contributors(self.weights)
+            rows = partial(statistic.numerator.contributors, self.weights)
             if warn_if_off_centre(estimate, found.shift, found.share, rows):
                 self.unverified, self.caveats = False, self.caveats | Caveat.MISMATCH
         value, flags = found.variance, self._flags(statistic)

@@ -28,6 +28,7 @@ from pdcalib.estimation.variance_estimators import (
     TaylorVariance,
     VarianceEstimator,
 )
+from pdcalib.parallel import Workers
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.weight_argument import Weight, read_weights
@@ -83,6 +84,7 @@ def read_variance_estimator(
         replicates = fit.replicates
     reader.check()
     if replicates is not None:
+        reader.workers = Workers(progress=False)
         matrix = ReplicateMatrix(replicates, reader)
         if isinstance(weight, str) and weight in matrix.names:
             warn(f"weight={weight!r} is itself among the replicates, so errors come out too small.")

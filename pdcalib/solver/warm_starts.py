@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, is_constant
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, is_constant, is_sorted
 from pdcalib.parallel import Workers
 from pdcalib.solver.hessians.inverses import Inverse
 from pdcalib.solver.hessians.systems import factoriser
@@ -40,8 +40,14 @@ class Variants:
         found = {}
         for name in (field.name for field in fields(self)):
             if isinstance(values := getattr(self, name), np.ndarray):
-                found[name] = values[part.controls if name in _OF_CONTROLS else part.units, columns]
+                rows = part.controls if name in _OF_CONTROLS else part.units
+                found[name] = np.ascontiguousarray(values[_as_slice(rows, len(values)), columns])
         return replace(self, **found)
+
+
+def _as_slice(rows: Ints, count: int) -> Ints | slice:
+    """A slice copies far quicker."""
+    return slice(None) if len(rows) == count and is_sorted(rows) else rows
 
 
 @dataclass(frozen=True)
@@ -81,7 +87,7 @@ def solve_nearby(
         def solve_block(block: slice) -> None:
             with np.errstate(all="ignore"):
                 own = chord.run(variants.of(part, block))
-            found.factors[part.units, block] = own.factors
+            found.factors[_as_slice(part.units, problem.n_units), block] = own.factors
             found.multipliers[part.controls, block] = own.multipliers
             found.converged[part.areas, block] = own.converged
 
@@ -104,11 +110,13 @@ class _Chord:
     def run(self, variants: Variants) -> Nearby:
         problem, bases, targets = self._problem, variants.bases, variants.targets
         softness = problem.softness[:, None] if variants.softness is None else variants.softness
-        predictor = np.repeat(self._start[:, None], bases.shape[1], axis=1)
+        # The columns start alike, so unless their limits differ one set of factors serves all.
+        predictor = self._start[:, None]
         multipliers = np.repeat(self._multipliers[:, None], bases.shape[1], axis=1)
         link, pace = self._link, _Pace(self._components, problem.control_component)
         if variants.lower is not None and variants.upper is not None:
             link = Link(link.distance, variants.lower.T, variants.upper.T)
+            predictor = np.broadcast_to(predictor, bases.shape)
         for step in range(_MAX_STEPS + 1):
             factors = link.factors(predictor)
             weights = factors * bases
@@ -120,7 +128,9 @@ class _Chord:
             direction = pace.step(self._inverse(np.nan_to_num(lacking)), lacking)
             multipliers += direction
             change = problem.matrix @ direction
-            predictor += change * problem.scale[:, None] if self._scaled else change
+            if self._scaled:
+                change *= problem.scale[:, None]
+            predictor = np.add(predictor, change, out=change)
         converged = self._components @ (1.0 * ~(gaps <= self._aim)) == 0
         return Nearby(factors, multipliers, converged[problem.area_component])
 

@@ -29,7 +29,7 @@ from pdcalib.parallel import Workers
 from pdcalib.variance.taylor.linearisation import Influence
 
 _ROWS_OF_ONE_HOUSEHOLD = 5
-_ROWS_BY_STRETCH, _CELLS_IN_CACHE = 20_000, 500_000
+_ROWS_BY_STRETCH = 20_000
 
 
 @dataclass(frozen=True)
@@ -71,16 +71,15 @@ class Sum:
 
 def _under_replicates(sums: list[Sum], weights: Floats) -> list[Floats]:
     """A frame keeps each column together. Stretches of rows are turned round in the cache."""
-    length = max(_CELLS_IN_CACHE // weights.shape[1], 20 * sums[0].size)
     if weights.flags.c_contiguous or len(weights) < _ROWS_BY_STRETCH:
         return [np.asarray(own.matrix.T @ weights) for own in sums]
     matrices = [own.matrix for own in sums]
 
-    def work(start: int) -> list[Floats]:
-        rows = np.ascontiguousarray(weights[start : start + length])
-        return [row_range(own, start, start + len(rows)).T @ rows for own in matrices]
+    def work(span: slice) -> list[Floats]:
+        rows = np.ascontiguousarray(weights[span])
+        return [row_range(own, span.start, span.stop).T @ rows for own in matrices]
 
-    found = Workers(progress=False).map(work, range(0, len(weights), length), "")
+    found = Workers().stretches(work, len(weights), weights.shape[1], 20 * sums[0].size)
     return [np.sum(own, axis=0) for own in zip(*found, strict=True)]
 
 

@@ -203,19 +203,20 @@ class Chain:
 
     def replicated(self, bases: ReplicateMatrix) -> Floats:
         """The weights, (rows, replicates)."""
-        units, names = self.start.units, bases.names
+        units, names, workers = self.start.units, bases.names, self._options.method.workers
         weights = np.empty((len(units.rows), len(names)))
         troubles: dict[tuple[str, str], list[str]] = defaultdict(list)
         for columns, given in bases.blocks(max(_UNIT_CELLS_AT_ONCE // units.size, 1)):
-            block = ReplicateBlock(names[columns], self.start.base, [units.of(given)])
+            if units.households is not None:
+                given = workers.take(given, units.first, np.empty((units.size, given.shape[1])))
+            block = ReplicateBlock(names[columns], self.start.base, [given])
             for subject, replicator in self._replicators:
                 with _named(subject):
                     block.history.append(replicator(block))
                 for what, listed in block.troubles.items():
                     troubles[subject, what] += [quoted(block.names[own]) for own in listed]
                 block.troubles.clear()
-            # Straight into place, as a copy of all replicates is a tenth of a fit.
-            np.take(block.weights, units.of_row, axis=0, out=weights[:, columns], mode="clip")
+            workers.take(block.weights, units.of_row, weights[:, columns])
         told = [
             f"{subject}{len(listed)} of {plural(len(names), 'replicate')} {what}: "
             f"{some(listed, len(listed), 20)}."

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide
-from pdcalib.blas import single_threaded_blas
 from pdcalib.columns import rules
 from pdcalib.columns.given_weights import locate_given
 from pdcalib.columns.identity import RowIdentity
@@ -57,6 +56,7 @@ class ReplicateMatrix:
                 'replicates= takes Replicates, such as Replicates(df[columns], method="sdr").'
             )
         self.replicates, self.length = replicates, reader.length
+        self._workers = reader.workers
         self._provenance, self._frame = provenance, frame = parts_of(replicates)
         self.made_from: Floats | None = None
         self.inputs: Sequence[Hashable] | None = None
@@ -137,8 +137,8 @@ class ReplicateMatrix:
         shares /= shares.sum(axis=1, keepdims=True)
         for columns in self._slices(CELLS_AT_ONCE):
             block = self._cells(columns).to_numpy() if self._all_floats else self._read(columns)
-            with np.errstate(invalid="ignore"), single_threaded_blas():
-                means += shares[:, columns] @ block.T
+            add = partial(_add_products, means, shares[:, columns], block)
+            self._workers.stretches(add, *block.shape)
         if self._memory is not None:
             self._memory.means = means
         return means
@@ -206,6 +206,11 @@ class ReplicateMatrix:
         return Deviations(
             np.where(used > 0, spread, np.nan), shift, divide(bias, second, 0.0), left_out
         )
+
+
+def _add_products(sums: Floats, shares: Floats, block: Floats, rows: slice) -> None:
+    with np.errstate(invalid="ignore"):
+        sums[:, rows] += shares @ block[rows].T
 
 
 @dataclass(frozen=True)

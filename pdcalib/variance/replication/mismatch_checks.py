@@ -7,6 +7,8 @@ only beside the unadjusted column, or, where the frame lacks that, summed up in 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
@@ -124,13 +126,15 @@ def _closer_column(
     return ""
 
 
-def warn_if_off_centre(estimate: Floats, shift: Floats, share: Floats, rows: Floats) -> bool:
+def warn_if_off_centre(
+    estimate: Floats, shift: Floats, share: Floats, rows: Callable[[], Floats]
+) -> bool:
     """Small differences in every unit can add up in a figure, and swamp its standard error.
 
     `shift` is the replicates' mean less the estimate, and `share` its part of the variance.
     """
-    off = (share > 0.5) & (np.abs(shift) > 0.01 * np.abs(estimate)) & (rows >= _ENOUGH_ROWS)
-    if off.any():
+    off = (share > 0.5) & (np.abs(shift) > 0.01 * np.abs(estimate))
+    if off.any() and (off := off & (rows() >= _ENOUGH_ROWS)).any():
         first = off.argmax()
         warn(
             "The replicates do not seem to belong to these weights: they give "
