@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from math import comb
 
 import numpy as np
 import scipy
@@ -130,10 +131,16 @@ class Search:
 
     def _take_detours(self, rng: np.random.Generator) -> None:
         """Tabu search (Glover 1989): make the best swap even if it hurts, and bar its undoing."""
+        ups, downs = len(self._up), len(self._down)
+        if min(ups, downs) == 1:
+            # Every other choice is one swap away, and the descent has tried them all.
+            return
         leaving, entering = self._scaled(self._up), self._scaled(self._down)
         areas = len(self._cost) - self._width
         work = _WORK_ON_JOINT_DETOURS if areas > 1 else _WORK_ON_DETOURS
         steps = min(_MOST_DETOURS * max(areas, 1), work // (leaving.size * len(entering)))
+        # A few units have few choices, and more steps would only visit them again.
+        steps = min(steps, 2 * comb(ups + downs, min(ups, downs, 8)))
         miss = self._excess * self._cost
         least, best = np.abs(miss).sum(), (miss.copy(), self._up.copy(), self._down.copy())
         barred_up, barred_down = np.zeros(len(leaving)), np.zeros(len(entering))
