@@ -15,7 +15,7 @@ from pdcalib.arrays import Seed
 from pdcalib.columns.source import Columns
 from pdcalib.distributed import publishing
 from pdcalib.distributed.allocation import DaskAllocation, allocate_lazily
-from pdcalib.distributed.calibration import DaskCalibration
+from pdcalib.distributed.calibration import DaskCalibration, base_weights
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.fitting.arguments import AreaKeywords, FitArguments
 from pdcalib.margins.kinds import Margins
@@ -329,6 +329,8 @@ class DaskCalibAccessor:
         >>> ddf.calib.sample(1, strata="area", rng=0).compute()["sample_weight"].tolist()
         [2.0, 2.0]
         """
+        if base is None and isinstance(weight, DaskCalibration):
+            base = base_weights(weight, self._frame)
         weight = _weights_of(weight)
         arguments = packed(SampleArguments, locals())
         drawn: dd.DataFrame = publishing.sample(self._frame, arguments)

@@ -80,6 +80,11 @@ class DaskCalibration:
         return f"DaskCalibration by {areas}: lazy .weights, .areas, .controls and .roster"
 
 
+def base_weights(fit: DaskCalibration, frame: Lazy) -> Hashable:
+    """The way in for `sample`, kept off the class so that it is not public."""
+    return fit._fit.base_in(frame)  # noqa: SLF001
+
+
 def _collected(parts: list[Lazy], areas: pd.DataFrame, others: dict[str, type]) -> dd.DataFrame:
     meta = areas.assign(**{name: pd.Series(dtype=own) for name, own in others.items()})
     types: dict[Hashable, Any] = meta.dtypes.to_dict()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any
 
 from dask.base import tokenize
@@ -42,6 +43,11 @@ def labels_vary(frame: Lazy) -> bool:
     """Whether rows were numbered in an order that varies, so that a label means nothing."""
     unnamed = None in make_meta(frame).index.names
     return unnamed and any(map(_numbers_rows, frame.expr.walk())) and order_varies(frame)
+
+
+def same_column(first: Lazy, second: Lazy, name: Hashable) -> bool:
+    """Whether the same steps made it in both frames."""
+    return tokenize(first[name].expr.simplify()) == tokenize(second[name].expr.simplify())
 
 
 def prefix_after(frame: Lazy) -> str | None:

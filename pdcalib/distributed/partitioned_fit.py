@@ -18,6 +18,7 @@ from dask.delayed import delayed
 from pdcalib.columns.codes import inverse
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns, WholeFile, set_aside
+from pdcalib.columns.spelling import quoted
 from pdcalib.distributed import lineage, shuffling
 from pdcalib.distributed.fitted_part import Fit, by_row, fit_alone, tables
 from pdcalib.distributed.layout import Layout
@@ -200,6 +201,17 @@ class PartitionedFit:
     def tables(self) -> list[Lazy]:
         works = [partial(tables, fit) for fit in self._fits]
         return self._tasks(works, pieces(self._frame[self._used]))
+
+    def base_in(self, frame: Lazy) -> Hashable:
+        """The column of base weights, if the frame still has it as it was fitted."""
+        if (name := self._inputs.weight) is None:
+            return None
+        if name not in frame.columns or not lineage.same_column(frame, self._frame, name):
+            raise InputError(
+                f"The inverse factors need the fit's base weights, and {quoted(name)} may have "
+                "changed since. Name the column that holds them as base=."
+            )
+        return name
 
     @property
     def area_columns(self) -> pd.DataFrame:

@@ -37,7 +37,8 @@ from pdcalib.results.weight_argument import read_weights
 from pdcalib.tabulation.crosstab import CrosstabArguments
 from pdcalib.tabulation.crosstab import crosstab as crosstab_in_memory
 
-_WEIGHT, _VALUE = "_calib_weight", "_calib_value"
+# Errors may quote these names.
+_WEIGHT, _VALUE = "<the weights>", "<the values>"
 _LOTS = 1024
 
 

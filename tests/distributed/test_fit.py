@@ -204,3 +204,17 @@ def test_categorical_areas_are_fitted_and_go_to_parquet(labels, national, shuffl
         if how != "unknown" or isinstance(labels[0], str):
             table.to_parquet(tmp_path / name)
             assert set(pd.read_parquet(tmp_path / name).area.dropna()) == set(labels)
+
+
+def test_a_sample_takes_its_inverse_factors_from_the_base_weights_of_the_fit():
+    df = pd.DataFrame({"area": list("xxyy"), "sex": list("FMFM"), "d": 100.0})
+    ddf = dd.from_pandas(df, 2)
+    fit = ddf.calib.fit(df.drop(columns="d").assign(total=[125, 200] * 2), by="area", weight="d")
+    ddf["kept"] = ddf.d
+    draw = partial(ddf.calib.sample, 2, strata="area", weight=fit)
+    assert draw().compute().sort_index().inverse_factor.tolist() == pytest.approx([0.8, 0.5] * 2)
+    changed = ddf.assign(d=1.0)
+    with pytest.raises(CalibError, match="'d' may have changed"):
+        changed.calib.sample(2, strata="area", weight=fit)
+    drawn = changed.calib.sample(2, strata="area", weight=fit, base="kept").compute()
+    assert drawn.sort_index().inverse_factor.tolist() == pytest.approx([0.8, 0.5] * 2)
