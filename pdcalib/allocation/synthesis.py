@@ -27,12 +27,13 @@ from pdcalib.arrays import (
 from pdcalib.columns.codes import group
 from pdcalib.columns.source import set_aside
 from pdcalib.diagnosis.statuses import AreaStatus
-from pdcalib.errors import InputError
+from pdcalib.errors import InputError, warn
 from pdcalib.parallel import Workers
 from pdcalib.rounding.closest import Block, Rounding, miss_costs, round_closest, split_whole
 
 ID = "synthetic_household"
 MAX_ROWS, MAX_CELLS = 30_000_000, 200_000_000
+_TINY_ZONE = 5
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -48,6 +49,7 @@ class Synthesis:
     ) -> None:
         _check(fitted)
         _check_size(fitted, sources)
+        _warn_of_amounts_in_tiny_zones(fitted)
         self._fitted, spread = fitted, fitted.spread
         batches = spread.batches(component := spread.linked([]))
         inner = workers if len(batches) == 1 else Workers(progress=False)
@@ -131,8 +133,29 @@ def _check_size(fitted: FittedZones, sources: Sources) -> None:
     if rows > MAX_ROWS or rows * columns > MAX_CELLS:
         raise InputError(
             f"That would be {rows:,.0f} rows of {columns:,} columns, and the most is {MAX_ROWS:,} "
-            f"rows and {MAX_CELLS:,} cells. Allocate a seed of fewer columns, or use "
-            "ddf.calib.allocate on Dask, where they can go to Parquet region by region."
+            f"rows and {MAX_CELLS:,} cells. Give each region its own seed with match=, and use "
+            "ddf.calib.allocate on Dask, where this limit holds for each task."
+        )
+
+
+def _warn_of_amounts_in_tiny_zones(fitted: FittedZones) -> None:
+    """One household that must meet its zone's mean income is always a middling one."""
+    spread = fitted.spread
+    amounts = spread.table[:, miss_costs(spread.seed.counts) != 1]
+    zones_of_total = np.bincount(amounts.ravel() + 1)
+    has_own = ((amounts >= 0) & (zones_of_total[amounts + 1] == 1)).any(axis=1)
+    if not has_own.any():
+        return
+    sizes = np.zeros(len(spread.scale))
+    for zones in spread.batches(np.arange(len(sizes))):
+        cells, _, area = spread.cells_of(zones)
+        sizes[zones] = sum_by(area, fitted.weights[cells], len(zones))
+    if (share := sizes[has_own & (sizes < _TINY_ZONE)].sum() / (sizes.sum() or 1)) > 0.1:
+        warn(
+            f"{share:.0%} of the households live in zones of under {_TINY_ZONE} that have a mean "
+            "or an amount among their totals. To meet it, those zones get households near the "
+            "mean, so the region has too few extreme ones. Give that total by classes, or for "
+            "wider areas, or use estimate for its distribution."
         )
 
 

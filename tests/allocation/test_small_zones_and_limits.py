@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pdcalib import InputError, Shares, Totals
+from pdcalib import CalibWarning, InputError, Shares, Totals
 
 KINDS = {"house": 0.62, "flat": 0.36, "caravan": 0.02}
 
@@ -21,10 +21,9 @@ def test_rounding_errors_do_not_pile_up_over_small_zones(rng):
     totals = [counts, Shares({"kind": KINDS}), Totals(counts * seed.pay.mean(), of="pay")]
     joined = seed.merge(zones.reset_index(), how="cross")
     whole = joined.calib.fit(totals, by="zone").integer_weights(method="closest", rng=rng)
-    for homes in (
-        seed.calib.allocate(totals, zones=zones).synthesize(rng=rng),
-        joined.loc[joined.index.repeat(whole)],
-    ):
+    with pytest.warns(CalibWarning, match="100% of the households live in zones of under 5"):
+        synthetic = seed.calib.allocate(totals, zones=zones).synthesize(rng=rng)
+    for homes in (synthetic, joined.loc[joined.index.repeat(whole)]):
         assert homes.groupby("zone").size().tolist() == counts.tolist()
         assert (homes.kind.value_counts() - counts.sum() * pd.Series(KINDS)).abs().max() < 3
         assert homes.pay.mean() == pytest.approx(seed.pay.mean(), rel=0.01)
