@@ -217,7 +217,7 @@ def _statistics(
     numbers = [records.values(column, "values", weights) for column in ([] if classes else columns)]
     skipped = (classes if columns else reader.listed(by)) if records.skipna else []
     records.skip_missing(skipped)
-    key, domain = records.classes([*reader.listed(by), *classes], "by")
+    key, domain = records.classes([*reader.listed(by), *classes], "values" if by is None else "by")
     index = key.index()[key.order] if key.columns else pd.Index(["all"])
     listed, wholes = records.listed(key, len(skipped)), None
     if classes or stat == "share":

@@ -66,8 +66,10 @@ def independence(frame: pd.DataFrame, given: IndependenceArguments) -> pd.Series
     for name, codes in zip(names, classes, strict=True):
         present, place = np.unique(codes[counted], return_inverse=True)
         if not 2 <= len(present) <= MAX_CELLS // max(shape, default=2):
+            cells = f", which makes {len(present) * shape[0]:,} cells" if shape else ""
             raise InputError(
-                f"{name} has {plural(len(present), 'value')} with weight. The test needs two or "
+                f"{name} has {plural(len(present), 'value')} with weight{cells}. "
+                "The test needs two or "
                 f"more classes each way, and at most {MAX_CELLS} cells."
             )
         cell[counted] = cell[counted] * len(present) + place

@@ -15,7 +15,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.encoding.incidence import assemble
-from pdcalib.errors import InputError, some
+from pdcalib.errors import InputError, some, warn
 from pdcalib.fitting.steps.base import Incoming
 from pdcalib.solver.problem import Problem
 
@@ -111,7 +111,14 @@ def _is_amount(reader: Reader, spec: Column) -> bool:
     except InputError:
         return False
     distinct = np.unique(values[np.isfinite(values)])
-    return len(distinct) > MAX_CLASS_CODES or bool((distinct % 1).any())
+    if (distinct % 1).any():
+        return True
+    if len(distinct) > MAX_CLASS_CODES and not is_numeric(column):
+        warn(
+            f"{reader.subject(spec, 'predictors')} holds whole numbers as text, and gets one "
+            'slope. If they are codes, use astype("category"); if they are amounts, pd.to_numeric.'
+        )
+    return len(distinct) > MAX_CLASS_CODES
 
 
 def _read_classes(incoming: Incoming, columns: list[Column], taking_part: Bools) -> Ints:

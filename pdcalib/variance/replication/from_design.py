@@ -72,7 +72,7 @@ class ResamplingArguments(DesignArguments):
             nearest = min(filter(has_hadamard, range(4, _MOST_SDR + 1)), key=lambda m: abs(m - n))
             raise InputError(
                 f'method="sdr" needs a Hadamard matrix of order n=, and has none for {self.n}. '
-                f"The nearest that works is {nearest}."
+                f"The largest is {_MOST_SDR:,}, and the nearest that works is {nearest}."
             )
 
 
@@ -100,8 +100,9 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
         count = varying if method in ("jk1", "jkn") else _hadamard_order(len(first.sizes), given.n)
     if count * len(frame) > MAX_DENSE_CELLS or count > MAX_REPLICATES:
         raise InputError(
-            f"{count:,} replicates of {len(frame):,} rows would not fit in memory. Give psu= and "
-            'strata= that group the rows, or use method="bootstrap" with a smaller n=.'
+            f"{count:,} replicates of {len(frame):,} rows would not fit in memory. The most is "
+            f"{MAX_REPLICATES:,} replicates and {MAX_DENSE_CELLS:,} weights. Give psu= and strata= "
+            'that group the rows, or use method="bootstrap" with a smaller n=.'
         )
     if any(stage.fpc.any() for stage in sample.stages[len(stages) :]):
         warn(

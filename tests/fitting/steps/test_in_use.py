@@ -140,6 +140,8 @@ def test_predictors_as_text_and_chances_that_do_not_fit(df):
     steps = [Nonresponse("responded", predictors="income")]
     as_text = df.assign(income=df.income.round(2).astype(str))
     np.testing.assert_allclose(as_text.calib.rake(steps=steps), df.calib.rake(steps=steps), 1e-6)
+    with pytest.warns(CalibWarning, match="whole numbers as text, and gets one slope"):
+        df.assign(income=(df.hh % 30).astype(str)).calib.rake(steps=steps)
     for chance in (1.0, 0.05):
         with pytest.warns(CalibWarning, match="does not fit who was selected"):
             df.calib.rake(steps=[Subsample("responded", probability=chance)])
