@@ -164,6 +164,7 @@ def test_stratified_sample(census):
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.cluster
 def test_a_cluster_survives_a_killed_worker_and_forwards_warnings(census, tmp_path):
     df, persons, households = census
     marker = str(tmp_path / "killed")

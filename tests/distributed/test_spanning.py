@@ -191,6 +191,7 @@ def dying(ddf, marker):
 )
 @pytest.mark.usefixtures("never_whole")
 @pytest.mark.parametrize("shuffle", [False, True])
+@pytest.mark.cluster
 def test_killed_workers_change_no_weight(tmp_path, shuffle):
     marker, totals = tmp_path / "die", [OWN, total("state", "age"), total("sex", "age")]
     ddf = dying(lazy(shuffle), str(marker))
