@@ -75,7 +75,8 @@ def _fitted(
 class Spanning:
     """`each` runs some work on every partition, and returns the answers.
 
-    No problem is kept between passes. That would double the memory, and most time goes on solving.
+    No problem is kept between passes. Memory would then grow with the file, and reading and
+    encoding are only about a quarter of a pass. The rest is solving.
     """
 
     def __init__(

@@ -33,6 +33,7 @@ def invert_stack(hessians: Floats, *, reused: bool = False) -> Inverse:
     diagonal[unmoved] = 1
     if reused and hessians.size and (inverse := _by_cholesky(hessians, unmoved)) is not None:
         return inverse
+    # For one solve of small blocks, Cholesky factors are no quicker than this.
     # Pivoting compares the rows, so rows are scaled; scaling columns too would change nothing.
     shrink = 1 / np.sqrt(np.abs(diagonal))[:, :, None]
     hessians *= shrink
