@@ -2,6 +2,10 @@ site_name: pdcalib
 theme:
   name: readthedocs
   highlightjs: false
+extra_css: [manual.css]
+exclude_docs: |
+  *.py
+  __pycache__/
 validation:
   anchors: warn
   omitted_files: warn
@@ -12,6 +16,7 @@ plugins:
         python:
           options:
             docstring_style: numpy
+            extensions: [docs/split_arguments.py]
             show_root_heading: true
             show_root_full_path: false
             show_source: false

@@ -100,6 +100,7 @@ class AdjustmentMethods(FrameMethods):
         totals_covariance : (totals, totals), optional
             In place of `se=`: of all values in `totals` and then `household_totals`, as listed.
         rng : seed or Generator, optional
+            The same seed gives the same result.
         **options
             As in `rake`: `household`, `household_totals`, `weight`, `by`, `distance`, `bounds`,
             `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,

@@ -74,6 +74,7 @@ class EstimateMethods(FrameMethods):
         by : column or list of columns, optional
             The domains. Missing values form one of their own.
         weight : column, Calibration or WeightDraws, optional
+            The weights. Pass a fit itself, so that the errors allow for its steps.
         household : column or list of columns, optional
             Count each household once.
         denominator : column, optional
@@ -81,6 +82,7 @@ class EstimateMethods(FrameMethods):
         q : float or list of floats, optional
             For a quantile; by default 0.5.
         replicates : Replicates, optional
+            Replicate weights that belong to `weight`. A fit brings its own.
         design : SampleDesign, optional
             By default that of the Calibration. Failing that there is one stratum, in which each
             household of positive weight is a PSU.

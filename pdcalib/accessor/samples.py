@@ -41,16 +41,20 @@ class SampleMethods(FrameMethods):
         frac : float, optional
             In place of `n`, the share of the weighted total of households.
         weight : column or Calibration, optional
+            The draw is in proportion to it.
         base : column, optional
             The weights before adjustment: by default those of the Calibration, else 1.
         household, strata : column or list of columns, optional
+            Households are drawn whole, and strata one by one.
         sort_by : column or list of columns, optional
             The order of a systematic draw; by default, that of the ids.
         method : {"systematic", "pivotal", "poisson"}
+            How to draw. Only "poisson" gives a random sample size.
         balance_on : column or list of columns, optional
             Draw by the cube method, so that the sample reproduces the weighted totals of these
             numeric columns and classes, the first ones most closely.
         rng : seed or Generator, optional
+            The same seed gives the same result.
 
         Returns
         -------
@@ -131,6 +135,7 @@ class SampleMethods(FrameMethods):
         Parameters
         ----------
         weight : column or Calibration
+            The adjusted weights.
         base : column, optional
             The weights before adjustment: by default those of the Calibration, else 1.
 

@@ -58,6 +58,7 @@ class TableMethods(FrameMethods):
         rows, columns : Series, dict or list, optional
             Totals in a Series or dict are matched by label, and in a list by position.
         distance : {"raking", "linear", "ml", "chi2"}
+            As in `rake`.
         **options
             As in `rake`: `bounds`, `weight_bounds`, `on_infeasible`, `bounding`, `solver`,
             `tol`, `max_iter`, `n_jobs` and `progress`.
@@ -124,11 +125,13 @@ class TableMethods(FrameMethods):
         Parameters
         ----------
         index, columns : column or list of columns
+            The classes down the side, and those across the top.
         weight : column, Calibration or WeightDraws, optional
             With draws, each figure is its mean over them.
         values : column, optional
             What to total or average. By default, rows are counted.
         stat : {"total", "mean", "median"}
+            What each cell holds. A mean or median needs `values`.
         household : column or list of columns, optional
             Count each household once.
         margins, margins_name, normalize
@@ -262,6 +265,7 @@ class TableMethods(FrameMethods):
         stat : {"share", "total", "mean", "median"}
             Without `values`, shares and totals count the rows.
         values : column, optional
+            The numbers to total or average.
         normalize : {"columns", "index", "all"}
             What a share is of: its column, its row, or everyone. With "index", the bases stand at
             the right, and `letters` compare rows.
@@ -297,6 +301,7 @@ class TableMethods(FrameMethods):
         test : bool
             Add Rao and Scott's test of independence for each block.
         title, notes : str or, for notes, list of str, optional
+            Printed above the table, and below it.
         weight, household, level, interval, census
             As in `estimate`.
         **sampling
@@ -335,9 +340,11 @@ class TableMethods(FrameMethods):
         Parameters
         ----------
         base : number
+            Figures become multiples of this.
         margins, margins_name
             Whether to append the margins, and under which label.
         rng : seed or Generator, optional
+            With it, the rounding is random and unbiased. Otherwise it is the closest.
 
         Examples
         --------

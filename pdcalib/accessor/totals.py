@@ -31,6 +31,7 @@ class TotalsMethods(FrameMethods):
         Parameters
         ----------
         household, classes : column or list of columns
+            The ids of the households, and the classes whose members are counted.
         sparse : bool
             Return sparse columns, which saves memory where there are many classes.
 
@@ -60,6 +61,7 @@ class TotalsMethods(FrameMethods):
         Parameters
         ----------
         classes, by : column or list of columns, optional
+            The classes and the areas to list.
         weight : column, optional
             Makes the counts weighted.
         household : column or list of columns, optional
@@ -107,6 +109,7 @@ class TotalsMethods(FrameMethods):
         Parameters
         ----------
         file : path, buffer or DataFrame
+            A text file, a workbook, or a table that is already in pandas.
         classes : dict, optional
             For each variable of the frame, where its labels stand: under a heading, or in
             `"column B"`, `"row 8"` or `"sheet"`.
@@ -174,7 +177,9 @@ class TotalsMethods(FrameMethods):
             A margin for each column, and a crossed one for each list of columns. Missing values
             are a class. By default there is only the overall count.
         means : column or list of columns, optional
+            Numeric columns whose means become margins.
         weight : column or Calibration, optional
+            The weights. By default every row has weight 1.
         household : column or list of columns, optional
             Count each household once, for use as `household_totals`.
         by : column or list of columns, optional
@@ -214,6 +219,7 @@ class TotalsMethods(FrameMethods):
         Parameters
         ----------
         weight : column or Calibration, optional
+            The final weights.
         base : column, optional
             By default the base weights of the Calibration, or else 1.
         totals, household, household_totals, by, as_missing

@@ -158,6 +158,7 @@ class Allocation:
         Parameters
         ----------
         rng : int or Generator, optional
+            The same seed gives the same result.
         return_misses : bool
             Also return a row per total, with its `target`, its `fitted` value, its `synthetic`
             value and the `miss`, which is that less the target.

@@ -21,6 +21,7 @@ class SampleDesign:
     Parameters
     ----------
     strata : column or list of columns, optional
+        The groups that were sampled separately.
     psu : column or list of columns, optional
         The units that were drawn; by default each household, or row, of a weight other than 0.
         Labels need only be distinct within their stratum and their unit of the stage before.

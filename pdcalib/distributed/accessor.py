@@ -88,6 +88,7 @@ class DaskCalibAccessor:
         totals : margins
             As in pandas. They may also be a Dask frame of class columns and `total`.
         by : column or list of columns
+            The areas, which are fitted in parallel.
         shuffle : bool
             By default rows may come in any order, and are moved to their area and back. False
             saves that work where each partition holds whole areas, and any Dask totals are

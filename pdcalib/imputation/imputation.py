@@ -85,6 +85,7 @@ class Imputation:
         Parameters
         ----------
         rng : seed or Generator, optional
+            The same seed gives the same result.
         persons : DataFrame, optional
             A row per person at the resolved addresses.
         address : column or list of columns

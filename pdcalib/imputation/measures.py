@@ -32,6 +32,7 @@ def imputation_errors(
     estimates : sequence of DataFrame, (blocks, types)
         One per sample, such as `Imputation.totals`. A type that is left out counts as 0.
     truth : DataFrame, (blocks, types)
+        The true counts.
     area : Series or index level, optional
         The area of each block.
     size : Series, optional

@@ -179,6 +179,7 @@ class Calibration:
             by more than need be. "closest" searches for the least sum of misses, shared totals
             included, and keeps those chances only roughly.
         rng : int or Generator, optional
+            The same seed gives the same result.
 
         Examples
         --------

@@ -58,6 +58,7 @@ class Nonresponse:
     Parameters
     ----------
     responded : boolean column
+        True for the units that responded.
     cells : column or list of columns, optional
         Respondents take over the weight of their cell. Cells lie within the `by` areas.
     predictors : column or list of columns, optional
@@ -114,6 +115,7 @@ class Subsample:
     Parameters
     ----------
     selected : boolean column
+        True for the units of the second phase.
     strata : column or list of columns, optional
         A simple random sample was drawn in each, so weights are multiplied by N / n.
     probability : column or number, optional
@@ -144,6 +146,7 @@ class Calibrate:
     Parameters
     ----------
     totals, household_totals : margins, optional
+        As in `rake`.
     classes, sums : list of columns, optional
         Meet the counts of these classes and the totals of these numeric columns, as the sample
         gave them before the last step that dropped rows. A tuple of columns is crossed. They count
@@ -199,6 +202,7 @@ class Trim:
     Parameters
     ----------
     lower, upper : number, optional
+        Limits on the weight itself.
     quantiles : (lower, upper), optional
         Limits as quantiles of each area's weights, such as `(None, 0.99)`.
 

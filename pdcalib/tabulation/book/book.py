@@ -25,7 +25,9 @@ class Book:
     Parameters
     ----------
     tables : list of PublicationTable
+        In the order in which they are numbered.
     title : str
+        Printed above the contents.
     notes : str or list of str, optional
         Paragraphs that open the page on methods, such as who was asked, how and when.
 

@@ -22,6 +22,7 @@ class Question:
     Parameters
     ----------
     column : column
+        The answers.
     name : str, optional
         The heading; by default the name of the column.
     nets : dict, optional
@@ -74,6 +75,7 @@ class Grid:
     Parameters
     ----------
     items : list of columns, or dict from headings to columns
+        The questions that share the scale.
     name : str, optional
         The heading over all items.
     nets, scores, where, base, observed
@@ -106,6 +108,7 @@ class Numeric:
     Parameters
     ----------
     column : column
+        The numbers.
     stats : list of {"mean", "median", "total"}
         A row for each.
     name, where, base
