@@ -152,28 +152,29 @@ def test_the_roster_and_the_fit_as_weights(shuffle):
     np.testing.assert_allclose(table.to_numpy().ravel(), sums(DF, expected.weights, ["sex"]))
 
 
-def die_once(part, marker, after):
-    """The worker ends when this partition is read for the time after `after`."""
-    if part.area.iloc[0] == 4:
-        with marker.open("a") as file:
-            file.write("x")
-        if len(marker.read_text()) == after + 1:
-            os._exit(1)
-    return part
-
-
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
 @pytest.mark.slow
 def test_a_killed_worker_changes_neither_weights_nor_controls(tmp_path):
     expected, marker = DF.calib.fit(TOTALS, **GIVEN), tmp_path / "reads"
+
+    # A local function travels by value. The workers cannot import this module.
+    def die_once(part, after):
+        """The worker ends when this partition is read for the time after `after`."""
+        if part.area.iloc[0] == 4:
+            with marker.open("a") as file:
+                file.write("x")
+            if len(marker.read_text()) == after + 1:
+                os._exit(1)
+        return part
+
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
     parts = [part for _, part in DF.groupby(DF.area // 2)]
     with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster, Client(cluster):
         for after in (3, 5):
             marker.write_text("")
-            ddf = dd.from_map(partial(die_once, marker=marker, after=after), parts, meta=DF[:0])
+            ddf = dd.from_map(partial(die_once, after=after), parts, meta=DF[:0])
             fit = ddf.calib.fit(TOTALS, shuffle=False, **GIVEN)
             weights, controls = fit.weights.compute(), fit.controls.compute()
             assert len(marker.read_text()) > after + 1
