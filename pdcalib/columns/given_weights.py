@@ -22,8 +22,6 @@ def locate_given(weights: pd.DataFrame, source: Source, role: str) -> Ints:
             "rows' weights: keep the weights as columns of the frame instead. If not, select "
             "the same rows of the weights."
         )
-    if weights.index.names == source.frame.index.names and weights.index.equals(source.frame.index):
-        return np.arange(len(weights))
     positions = pd.Series(np.arange(len(weights)), weights.index)
     return np.asarray(source.align(positions, role))
 
