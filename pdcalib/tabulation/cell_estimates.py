@@ -222,7 +222,7 @@ class Tabulation:
                 adding = (Members.everyone(base) if overall else across.members).total()
                 weights = self.weights * base
                 found[0, position, across.span] = adding.under(weights)
-                found[1, position, across.span] = adding.under(1.0 * (weights != 0))
+                found[1, position, across.span] = adding.contributors(weights)
                 if effective:
                     found[2, position, across.span] = adding.under(weights**2)
         bases = {"weighted": found[0], "unweighted": found[1]}

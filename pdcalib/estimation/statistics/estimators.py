@@ -65,8 +65,9 @@ class Sum:
 
     def contributors(self, weights: Floats) -> Floats:
         """How many rows add something to each domain."""
-        terms = weights if self.values is None else weights * self.values
-        return replace(self, values=None).under(1.0 * (terms != 0))
+        if self.values is None:
+            return self.under(1.0 * (weights != 0))
+        return replace(self, values=None).contributors(weights * self.values)
 
 
 def _under_replicates(sums: list[Sum], weights: Floats) -> list[Floats]:
