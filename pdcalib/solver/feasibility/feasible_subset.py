@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.arrays import Bools, Floats, Ints, dense
 from pdcalib.parallel import Workers
 from pdcalib.solver.feasibility.iis_interior import is_feasible
 from pdcalib.solver.feasibility.iis_simplex import as_one_area
@@ -58,8 +58,7 @@ def _keep(problem: Problem, order: Ints, tol: float) -> Bools:
         own = slice(*control_ends[component : component + 2])
         units = slice(*unit_ends[component : component + 2])
         low, high = program.low[units], program.high[units]
-        block = blocks[own, : len(low)]
-        block = block.toarray() if sparse.issparse(block) else block
+        block = dense(blocks[own, : len(low)])
         kept[own] = _walk(block, right[own], low, high, start[units], tol)
     return kept
 
