@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
-from pdcalib.fitting.arguments import FitArguments, FitKeywords, UnitKeywords
+from pdcalib.fitting.options import FitArguments, FitKeywords, UnitKeywords
 from pdcalib.fitting.steps.choices import Nonresponse
 from pdcalib.imputation.imputation import Imputation, ImputationArguments, impute_nonrespondents
 from pdcalib.margins.kinds import Margins
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.weighting.calibrate import adjust_nonresponse
 from pdcalib.weighting.draws import draw_undercount, draw_weights
-from pdcalib.weighting.nonresponse import adjust_nonresponse
 from pdcalib.weighting.principal_person import principal_person
 from pdcalib.weighting.undercount import UndercountArguments, UndercountKeywords, adjust_undercount
 

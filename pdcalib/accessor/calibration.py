@@ -18,7 +18,7 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.bounds import BoundPair, NumberPair
-from pdcalib.fitting.arguments import (
+from pdcalib.fitting.options import (
     Bounding,
     DistanceName,
     FitArguments,

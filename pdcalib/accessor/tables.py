@@ -15,7 +15,7 @@ from pdcalib.columns.value_labels import Headings, ValueLabels, apply_labels
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.intervals import IntervalName
 from pdcalib.estimation.variance_selection import VarianceKeywords
-from pdcalib.fitting.arguments import FitArguments, TableKeywords
+from pdcalib.fitting.options import FitArguments, TableKeywords
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.arguments import ShareOf, TabulateArguments

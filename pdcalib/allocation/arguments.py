@@ -9,8 +9,7 @@ import pandas as pd
 from pdcalib.columns.source import Column, Columns
 from pdcalib.encoding.bounds import NumberPair
 from pdcalib.errors import InputError, check_unused
-from pdcalib.fitting.arguments import FitArguments, UnitKeywords
-from pdcalib.fitting.options import Options, read_options
+from pdcalib.fitting.options import FitArguments, Options, UnitKeywords, read_options
 from pdcalib.margins.kinds import Margins
 
 

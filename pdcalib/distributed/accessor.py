@@ -17,7 +17,7 @@ from pdcalib.distributed import publishing
 from pdcalib.distributed.allocation import DaskAllocation, allocate_lazily
 from pdcalib.distributed.calibration import DaskCalibration, base_weights
 from pdcalib.distributed.partitioned_fit import PartitionedFit
-from pdcalib.fitting.arguments import AreaKeywords, FitArguments
+from pdcalib.fitting.options import AreaKeywords, FitArguments
 from pdcalib.margins.kinds import Margins
 from pdcalib.public_use.sample import SampleArguments, SampleMethod, SampleSize
 from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat

@@ -30,9 +30,8 @@ from pdcalib.distributed.whole_file import excerpts, whole_file
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_unused, warn
-from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.fitter import Fitter
-from pdcalib.fitting.options import Options, read_options
+from pdcalib.fitting.options import FitArguments, Options, read_options
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.forms import Excerpt
 from pdcalib.margins.kinds import Margin, Totals

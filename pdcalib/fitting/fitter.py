@@ -21,20 +21,18 @@ from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.errors import InfeasibleError
 from pdcalib.fitting.gls import Covariance, bankier
-from pdcalib.fitting.options import Options
+from pdcalib.fitting.options import Options, require_for_options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.ratios import with_floor
+from pdcalib.fitting.relative_bounds import trimmed
 from pdcalib.fitting.remedies.borrowing import Borrower
 from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax, Remedy, acts_on_merit
 from pdcalib.fitting.remedies.collapsing import Collapser
 from pdcalib.fitting.remedies.dropping import drop
-from pdcalib.fitting.remedies.plan import Plan
 from pdcalib.fitting.remedies.pooling import pool, region_of_areas
 from pdcalib.fitting.remedies.relaxing import relax
-from pdcalib.fitting.remedies.repair import Repair
+from pdcalib.fitting.remedies.repair import Plan, Repair
 from pdcalib.fitting.remedies.rescaling import rescale
-from pdcalib.fitting.requirements import require_for_options
-from pdcalib.fitting.trimming import trimmed
 from pdcalib.fitting.verification import verify
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import solve

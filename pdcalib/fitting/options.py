@@ -1,21 +1,111 @@
-"""The options of a fit, checked against each other once."""
+"""The options of a fit: as the user gives them, checked once, and the rules that they add."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import get_args
+from functools import partial
+from typing import Literal, TypeAlias, TypedDict, get_args
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
 
+from pdcalib.arrays import is_constant
+from pdcalib.columns import rules
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.numerals import is_number
-from pdcalib.encoding.bounds import UNLIMITED, Bounds, read_bounds
+from pdcalib.columns.reader import Reader
+from pdcalib.columns.schemas import Schema, apply_schema
+from pdcalib.columns.source import Column, Columns, Source
+from pdcalib.columns.spelling import quoted
+from pdcalib.diagnosis.sentences import say_bounds
+from pdcalib.encoding.bounds import UNLIMITED, BoundPair, Bounds, NumberPair, read_bounds
+from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
-from pdcalib.fitting.arguments import Bounding, DistanceName, FitArguments, Matrix, SolverName
-from pdcalib.fitting.remedies.choices import Policy, read_policy
+from pdcalib.fitting.remedies.choices import Borrow, OnInfeasible, Policy, Pool, read_policy
+from pdcalib.margins.kinds import Margins
 from pdcalib.parallel import Workers
 from pdcalib.solver.distances import UNBOUNDED, Distance, logit
 from pdcalib.solver.solve import Method
+
+DistanceName = Literal["raking", "linear", "ml", "chi2", "logit"]
+Bounding = Literal["exact", "recode", "bankier"]
+SolverName = Literal["newton", "cyclic"]
+Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix | pd.DataFrame
+_NO_ROOM = "leaves no weight within both bounds"
+_NOT_REGIONAL = "varies within an area"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitArguments(Inputs):
+    """As the user gave them; `CalibAccessor.rake` says what each means."""
+
+    distance: DistanceName = "raking"
+    bounds: BoundPair | None = None
+    weight_bounds: BoundPair | None = None
+    trim: NumberPair | None = None
+    on_infeasible: OnInfeasible = "raise"
+    covariance: Matrix | None = None
+    bounding: Bounding = "exact"
+    solver: SolverName = "newton"
+    tol: float = 1e-9
+    max_iter: int | None = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+    schema: Schema | None = None
+
+    @property
+    def may_alter_totals(self) -> bool:
+        return bool(read_policy(self.on_infeasible).repairs)
+
+    def reader(self, frame: pd.DataFrame) -> Reader:
+        """Of the frame as the user's own schema leaves it."""
+        frame, faults = apply_schema(frame, self.schema)
+        reader = Reader(frame)
+        reader.take_as_missing(self.as_missing)
+        reader.workers = Workers(self.n_jobs, progress=False)
+        for fault in faults:
+            reader.faults.add(fault)
+        return reader
+
+
+# The types of `**options`. Each adds what the methods that use the one before it name or forbid.
+
+
+class TableKeywords(TypedDict, total=False):
+    bounds: BoundPair | None
+    weight_bounds: BoundPair | None
+    on_infeasible: OnInfeasible
+    bounding: Bounding
+    solver: SolverName
+    tol: float
+    max_iter: int | None
+    n_jobs: int | None
+    progress: bool | None
+
+
+class UnitKeywords(TableKeywords, total=False):
+    distance: DistanceName
+    vacant: Column | None
+    scale: Column | None
+    person_weighted: bool
+    schema: Schema | None
+
+
+class AreaKeywords(UnitKeywords, total=False):
+    household: Columns | None
+    household_totals: Margins
+    trim: NumberPair | None
+    weight: Column | None
+    as_missing: AsMissing
+
+
+class FitKeywords(AreaKeywords, total=False):
+    by: Columns | None
+    covariance: Matrix | None
 
 
 @dataclass(frozen=True)
@@ -105,3 +195,55 @@ def _check_together(inputs: Inputs, options: Options) -> None:
             raise InputError('With covariance=, bounds can only be kept by bounding="recode".')
         if options.policy.borrows:
             raise InputError("Borrow cannot be used with covariance=, which does not cover donors.")
+
+
+def require_for_options(builder: ProblemBuilder, options: Options) -> Options:
+    """Also reads the columns of the bounds."""
+    options = replace(options, bounds=options.bounds.read(builder.reader, builder.units))
+    if builder.reader.faults.errors and options.bounds.has_columns:
+        builder.reader.check()
+    reader, bounds = builder.reader, options.solver_bounds
+    # Recoding leaves the solver no bounds, but columns that cross are a fault all the same.
+    bounds = options.bounds if options.bounds.has_columns else bounds
+    if bounds.on_weights or bounds.has_columns:
+        weight = None if is_constant(builder.base) else builder.inputs.weight
+        reader.faults.require(rules.Rule(_NO_ROOM, partial(_without_room, bounds, weight)))
+    for remedy in options.policy.repairs:
+        if isinstance(remedy, Pool | Borrow):
+            role = type(remedy).__name__
+            with reader.faults.collecting():
+                names = [reader.adopt(column, role) for column in reader.listed(remedy.within)]
+                reader.key(names, role)
+                for name in names:
+                    straying = partial(_straying, builder.areas.names, name, role)
+                    reader.faults.require(rules.Rule(_NOT_REGIONAL, straying))
+    return options
+
+
+def _without_room(bounds: Bounds, weight: Column | None, source: Source) -> list[rules.Breach]:
+    weight = np.ones(source.length) if weight is None else weight
+    lower, upper = bounds.on_rows(source).factor_range(source.floats(weight, "weight"))
+    return rules.breach(
+        source,
+        source.series(weight, "weight"),
+        lower > upper,
+        _NO_ROOM,
+        lambda rows: f"No weight meets {_named(bounds)} in {rows}.",
+    )
+
+
+def _named(bounds: Bounds) -> str:
+    if not bounds.has_columns:
+        return "both bounds= and weight_bounds="
+    return f"the bounds, {say_bounds(bounds)},"
+
+
+def _straying(by: list[Hashable], name: Hashable, role: str, source: Source) -> list[rules.Breach]:
+    areas = source.grouping(by, "by")
+    return rules.breach(
+        source,
+        source.series(name, role),
+        rules.varies_within(source.coded(name, role).codes, areas.codes, areas.first),
+        _NOT_REGIONAL,
+        lambda _: f"{role}: {quoted(name)} varies within an area of by={by}.",
+    )

@@ -12,9 +12,10 @@ from pandera.pandas import DataFrameSchema
 
 from pdcalib.arrays import Seed
 from pdcalib.columns import rules
+from pdcalib.columns.areas import Areas
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
-from pdcalib.columns.source import snapshot
+from pdcalib.columns.source import Column, Columns, snapshot
 from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
 from pdcalib.design.sample_design import SampleDesign, check_design
@@ -22,12 +23,13 @@ from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.builder import ProblemBuilder, Start
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InfeasibleError, check_choice, check_unused, warn
-from pdcalib.fitting.arguments import FitArguments
-from pdcalib.fitting.options import Options, read_options
-from pdcalib.fitting.requirements import require_for_options
+from pdcalib.fitting.options import FitArguments, Options, read_options, require_for_options
+from pdcalib.fitting.steps.base import Incoming
 from pdcalib.fitting.steps.chain import Chain, PosedCalibration
-from pdcalib.fitting.steps.choices import Step, Steps, read_steps
+from pdcalib.fitting.steps.choices import Nonresponse, Step, Steps, read_steps
+from pdcalib.fitting.steps.phases import apply_nonresponse
 from pdcalib.margins.stated import StatedMargin
+from pdcalib.parallel import Workers
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.describing import say_method
 from pdcalib.results.fitted_sample import FittedSample
@@ -216,3 +218,14 @@ def _regions(posed: PosedCalibration) -> dict[Hashable, pd.Index]:
         regions = areas.regions([name])
         found[name] = regions.index().take(regions.of_area)
     return found
+
+
+def adjust_nonresponse(
+    frame: pd.DataFrame, step: Nonresponse, weight: Column | None, household: Columns | None
+) -> pd.Series:
+    reader = Reader(frame)
+    start = Start.read(reader, Inputs(weight=weight, household=household))
+    start.excuse_others(reader)
+    units, areas = start.units, Areas(reader, start.units, None)
+    incoming = Incoming(reader, units, areas, start.base, start.base != 0, Workers())
+    return units.series(apply_nonresponse(step, incoming)[0].weights, "weight")

@@ -13,8 +13,7 @@ from pdcalib.arrays import Floats, Seed, offsets
 from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.source import snapshot
 from pdcalib.errors import InputError, check_count, plural, warn
-from pdcalib.fitting.arguments import FitArguments
-from pdcalib.fitting.options import read_options
+from pdcalib.fitting.options import FitArguments, read_options
 from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.calibration import fitted_sample
 from pdcalib.results.weight_draws import WeightDraws, drawn_weights

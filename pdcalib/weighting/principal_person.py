@@ -14,8 +14,7 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, some
-from pdcalib.fitting.arguments import FitArguments
-from pdcalib.fitting.options import read_options
+from pdcalib.fitting.options import FitArguments, read_options
 from pdcalib.fitting.remedies.choices import Policy
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.stated import read_margins

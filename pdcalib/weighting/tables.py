@@ -19,7 +19,7 @@ from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_choice, check_unused
-from pdcalib.fitting.arguments import FitArguments
+from pdcalib.fitting.options import FitArguments
 from pdcalib.solver.feasibility.relaxation import Misses, solve_relaxed
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.solve import Method

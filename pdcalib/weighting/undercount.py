@@ -15,9 +15,8 @@ from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.errors import InputError, check_unused, warn
-from pdcalib.fitting.arguments import FitArguments, UnitKeywords
 from pdcalib.fitting.fitter import Fitter
-from pdcalib.fitting.options import read_options
+from pdcalib.fitting.options import FitArguments, UnitKeywords, read_options
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.matching import Table
 from pdcalib.margins.stated import StatedMargin, read_margins

@@ -13,7 +13,7 @@ from coverage_cases import ERRORS, REMEDIES, arguments, cases, draw
 
 import pdcalib
 from pdcalib import Borrow, CalibAccessor, InputError, SampleDesign
-from pdcalib.fitting.arguments import Bounding, DistanceName, SolverName
+from pdcalib.fitting.options import Bounding, DistanceName, SolverName
 from pdcalib.fitting.remedies.choices import MissMeasure, Remedy, RemedyName
 from pdcalib.fitting.steps.choices import Step
 from pdcalib.margins.kinds import Margin

@@ -13,9 +13,8 @@ from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.incidence import IncidenceMatrix, Members
 from pdcalib.fitting.remedies.choices import Borrow
-from pdcalib.fitting.remedies.plan import add_columns
 from pdcalib.fitting.remedies.pooling import region_of_areas
-from pdcalib.fitting.remedies.repair import Donors, Repair
+from pdcalib.fitting.remedies.repair import Donors, Repair, add_columns
 from pdcalib.solver.feasibility.donor_choice import choose_donors
 from pdcalib.solver.feasibility.iis_simplex import as_one_area
 from pdcalib.solver.parts import Splitter

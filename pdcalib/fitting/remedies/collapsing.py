@@ -16,8 +16,7 @@ from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.controls import Controls
 from pdcalib.errors import InputError, some
 from pdcalib.fitting.remedies.choices import Collapse
-from pdcalib.fitting.remedies.plan import SUMMED, Keys, Sums
-from pdcalib.fitting.remedies.repair import Repair
+from pdcalib.fitting.remedies.repair import SUMMED, Keys, Repair, Sums
 from pdcalib.solver.shared_rows import entrywise
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from pdcalib.arrays import Bools, Floats, divide
 from pdcalib.columns.codes import inverse
 from pdcalib.diagnosis.statuses import TotalStatus
-from pdcalib.fitting.remedies.plan import SUMMED, Plan, sub_margins
-from pdcalib.fitting.remedies.repair import Repair
+from pdcalib.fitting.remedies.repair import SUMMED, Plan, Repair, sub_margins
 from pdcalib.fitting.remedies.rescaling import scaled_targets
 from pdcalib.solver.distances import Distance
 from pdcalib.solver.feasibility.feasible_subset import keepable

@@ -11,8 +11,7 @@ from pdcalib.columns.source import Columns
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.fitting.remedies.choices import Pool
-from pdcalib.fitting.remedies.plan import Sums, sub_margins
-from pdcalib.fitting.remedies.repair import Repair
+from pdcalib.fitting.remedies.repair import Repair, Sums, sub_margins
 from pdcalib.solver.problem import Verdict
 
 

@@ -1,20 +1,178 @@
-"""A fit in the middle of being repaired."""
+"""A fit in the middle of being repaired, and how its totals now derive from the user's."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
-from pdcalib.arrays import Bools, Ints, max_by
+from pdcalib.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    Sparse,
+    any_by,
+    first_of,
+    indicator,
+    max_by,
+    pick,
+    sum_by,
+)
+from pdcalib.columns.codes import group
 from pdcalib.diagnosis.statuses import TotalStatus
+from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import IncidenceMatrix
-from pdcalib.fitting.remedies.plan import Plan
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, solve
+
+SUMMED = -1
+
+
+@dataclass(frozen=True)
+class Keys:
+    """What each control stands for. `classes` is (controls, variables); `SUMMED` marks a sum."""
+
+    margin: Ints
+    region: Ints
+    classes: Ints
+
+    @classmethod
+    def of(cls, controls: Controls) -> Keys:
+        width = max(len(margin.variables) for margin in controls.margins)
+        classes = np.full((len(controls.values), width), SUMMED, np.int32)
+        for margin, span in controls.spans():
+            for position, codes in enumerate(margin.classes):
+                classes[span, position] = codes
+        return cls(
+            controls.margin_of, np.concatenate([m.region for m in controls.margins]), classes
+        )
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Keys]) -> Keys:
+        fields = zip(*((keys.margin, keys.region, keys.classes) for keys in pieces), strict=True)
+        return cls(*(np.concatenate(field) for field in fields))
+
+    def take(self, controls: Ints) -> Keys:
+        return Keys(self.margin[controls], self.region[controls], self.classes[controls])
+
+    @property
+    def order(self) -> Ints:
+        """How many variables each control crosses."""
+        return np.asarray((self.classes != SUMMED).sum(axis=1))
+
+    @property
+    def family(self) -> Ints:
+        """Which variables each control crosses. Different families overlap, and are never added."""
+        return np.asarray((self.classes != SUMMED) @ (2 ** np.arange(self.classes.shape[1])))
+
+    def groups(self, *more: Ints) -> tuple[Ints, int]:
+        columns = [self.margin, self.region, *(self.classes.T + 1), *more]
+        return group(columns, [int(c.max(initial=0)) + 1 for c in columns], len(self.margin))
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Controls to be added up: those with equal `keys` and `family` make one new control."""
+
+    sources: Ints
+    keys: Keys
+    family: Ints
+
+
+def sub_margins(keys: Keys, controls: Ints, orders: Sequence[int]) -> Iterator[Sums]:
+    """The sums of `controls` over all their variables but `order` of them, for each order."""
+    own = keys.take(controls)
+    crossed = own.classes != SUMMED
+    family = own.family
+    for order in orders:
+        for kept in combinations(range(crossed.shape[1]), order):
+            chosen = np.flatnonzero(crossed[:, kept].all(axis=1) & (own.order > order))
+            classes = np.full((len(chosen), crossed.shape[1]), SUMMED, np.int32)
+            classes[:, kept] = own.classes[chosen][:, kept]
+            yield Sums(controls[chosen], replace(own.take(chosen), classes=classes), family[chosen])
+
+
+@dataclass(frozen=True)
+class Plan:
+    """
+    Attributes
+    ----------
+    mixing : (user's controls, current controls)
+        Which of the user's totals each current one adds up.
+    original : (current controls,)
+        The user's control that this one still is, unchanged, or -1.
+    """
+
+    problem: Problem
+    keys: Keys
+    mixing: Sparse
+    original: Ints
+
+    @classmethod
+    def start(cls, problem: Problem, controls: Controls) -> Plan:
+        count = problem.n_controls
+        return cls(
+            problem, Keys.of(controls), sparse.eye_array(count, format="csr"), np.arange(count)
+        )
+
+    def exact_in(self, areas: Bools) -> Bools:
+        return np.asarray(areas[self.problem.control_area] & (self.problem.softness == 0))
+
+    def keeping(self, controls: Ints) -> Plan:
+        return Plan(
+            self.problem.with_controls(controls),
+            self.keys.take(controls),
+            self.mixing[:, controls],
+            self.original[controls],
+        )
+
+    def aiming_at(self, targets: Floats, changed: Bools) -> Plan:
+        original = np.where(changed, -1, self.original)
+        return replace(self, problem=replace(self.problem, targets=targets), original=original)
+
+    def regrouped(self, kept: Bools, sums: Sequence[Sums]) -> Plan:
+        """The `kept` controls, followed by the new ones that `sums` describe."""
+        problem, unchanged = self.problem, np.flatnonzero(kept)
+        keys = Keys.joined([self.keys.take(unchanged[:0]), *(piece.keys for piece in sums)])
+        new, count = keys.groups(np.concatenate([unchanged[:0], *(piece.family for piece in sums)]))
+        sources = np.concatenate([unchanged, *(piece.sources for piece in sums)])
+        into = np.concatenate([np.arange(len(unchanged)), len(unchanged) + new.astype(np.intp)])
+        total = len(unchanged) + count
+        adder = (indicator(sources, problem.n_controls).T @ indicator(into, total)).tocsr()
+        sample = sources[first_of(into, total)]
+        area = problem.control_area[sample]
+        reaching = problem.shared[sources] | (problem.control_area[sources] != area[into])
+        merged = replace(
+            problem,
+            matrix=add_columns(problem.matrix.tocsr(), adder),
+            targets=sum_by(into, problem.targets[sources], total),
+            softness=pick(problem.softness, sample),
+            control_area=area,
+            shared=any_by(into, reaching, total),
+            leeway=None
+            if problem.leeway is None
+            else np.column_stack([sum_by(into, side, total) for side in problem.leeway[sources].T]),
+        )
+        return Plan(
+            merged,
+            Keys.joined([self.keys.take(unchanged), keys.take(first_of(new, count))]),
+            self.mixing @ adder,
+            np.where(np.bincount(into, minlength=total) == 1, self.original[sample], -1),
+        )
+
+
+def add_columns(matrix: Sparse, adder: Sparse) -> Sparse:
+    """`matrix @ adder`, without the rounding dust of entries that cancel."""
+    summed = matrix @ adder
+    if matrix.data.min(initial=0) < 0:
+        summed = summed.multiply(abs(summed) > 1e-12 * (abs(matrix.copy()) @ adder)).tocsr()
+    return summed
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,10 @@ from pdcalib.columns.source import Column
 from pdcalib.encoding.encoded import Resampled
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import check_unused
-from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.fitter import Fitter
-from pdcalib.fitting.options import Options, read_options
+from pdcalib.fitting.options import FitArguments, Options, read_options
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.fitting.replicate_fits import ReplicateFits
+from pdcalib.fitting.replicates import ReplicateFits
 from pdcalib.fitting.steps.base import Incoming, ReplicateBlock
 from pdcalib.fitting.steps.choices import Calibrate
 from pdcalib.margins.kinds import Factors

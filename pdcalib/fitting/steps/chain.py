@@ -19,10 +19,9 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.encoding.builder import ProblemBuilder, Start
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import CalibError, InputError, plural, some, warn
-from pdcalib.fitting.arguments import FitArguments
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.linearised.calibration import CalibrationAdjustment
-from pdcalib.fitting.options import Options, read_options
+from pdcalib.fitting.options import FitArguments, Options, read_options
 from pdcalib.fitting.steps import calibrating, phases
 from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
 from pdcalib.fitting.steps.choices import Calibrate, Eligibility, Nonresponse, Step, Subsample

@@ -10,7 +10,7 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column, Columns
 from pdcalib.encoding.bounds import BoundPair, NumberPair, read_bounds
 from pdcalib.errors import InputError, check_count, check_unused
-from pdcalib.fitting.arguments import Bounding, DistanceName, Matrix, SolverName
+from pdcalib.fitting.options import Bounding, DistanceName, Matrix, SolverName
 from pdcalib.fitting.remedies.choices import OnInfeasible
 from pdcalib.margins.kinds import Margins
 

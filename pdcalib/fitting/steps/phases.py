@@ -16,11 +16,9 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, number, plural, some, warn
 from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
-from pdcalib.fitting.steps.cells import JOINED, CellAdjustment, KnownChances
+from pdcalib.fitting.steps.cells import JOINED, CellAdjustment, Cells, KnownChances
 from pdcalib.fitting.steps.choices import Eligibility, Nonresponse, Subsample
-from pdcalib.fitting.steps.joining import Cells
-from pdcalib.fitting.steps.predictors import Predictors
-from pdcalib.fitting.steps.propensity import PropensityModel
+from pdcalib.fitting.steps.propensity import Predictors, PropensityModel
 from pdcalib.fitting.steps.quantiles import AreaQuantiles
 
 

@@ -1,4 +1,4 @@
-"""The fast path for replicates: all of them start where the full sample ended."""
+"""Calibrating every replicate as the full sample was, where possible from where that ended."""
 
 from __future__ import annotations
 
@@ -7,17 +7,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, indicator
+from pdcalib.columns.spelling import quoted
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.encoding.encoded import EncodedProblem, Resampled
+from pdcalib.errors import ConvergenceError, InputError
+from pdcalib.fitting.fitter import Fitter, SolvedAreas
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Candidate, Outcome
-from pdcalib.fitting.trimming import MeanSearch
+from pdcalib.fitting.relative_bounds import MeanSearch
 from pdcalib.fitting.verification import verified_areas
 from pdcalib.solver.problem import Problem, Verdict
 from pdcalib.solver.solve import from_level, solve
 from pdcalib.solver.warm_starts import Nearby, Variants, solve_nearby
 
 _TRIM_ROUNDS = 10
+_TOLD = {
+    AreaStatus.REPAIRED: "were repaired",
+    AreaStatus.SKIPPED: "could not be fitted everywhere, and have NaN weights there",
+    AreaStatus.BOUNDARY: "could be fitted only by giving some units weight 0",
+}
 
 
 @dataclass(frozen=True)
@@ -195,3 +203,34 @@ def _ends_held(problem: Problem, totals: Floats) -> Ints:
     excess, dust = totals - problem.targets, 1e-7 * problem.natural_sizes
     low, high = (problem.beyond_leeway(excess + side * dust) * side > 0 for side in (-1, 1))
     return np.where(problem.is_range, 1 * high - 1 * low, 0)
+
+
+class ReplicateFits:
+    def __init__(self, fitter: Fitter, full: Outcome) -> None:
+        self._fitter, self._full, options = fitter, full, fitter.options
+        self._start = WarmStart(options, full) if can_start_warm(options, full) else None
+
+    def fit(self, given: Resampled, names: list[object]) -> tuple[Floats, dict[str, list[int]]]:
+        """The weights (units, replicates), and the replicates that something is to be told of."""
+        fitter, full, start = self._fitter, self._full, self._start
+        warm = None if start is None else start.fit(given)
+        weights = np.empty(given.base.shape) if warm is None else warm.weights
+        statuses = [full.status] * len(names)
+        left = np.arange(len(names)) if warm is None else np.flatnonzero(~warm.done.all(axis=0))
+        for column in fitter.options.method.workers.track(left.tolist(), len(left), "Replicates"):
+            subject, known = f"Replicate {quoted(names[column])}: ", None
+            if start is not None and warm is not None:
+                known = SolvedAreas(
+                    warm.done[:, column] & ~start.inherited, warm.factors[:, column]
+                )
+            try:
+                outcome = fitter.fit(
+                    full.encoded.for_replicate(given.column(column)), subject, known
+                )
+            except (ConvergenceError, InputError) as error:
+                raise type(error)(subject + str(error)) from None
+            weights[:, column], statuses[column] = outcome.weights, outcome.status
+        return weights, {
+            told: [column for column, own in enumerate(statuses) if (own == status).any()]
+            for status, told in _TOLD.items()
+        }
