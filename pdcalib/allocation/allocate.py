@@ -15,7 +15,7 @@ from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
 from pdcalib.columns.schemas import apply_schema
 from pdcalib.columns.source import WholeFile, snapshot
 from pdcalib.errors import warn
-from pdcalib.results.describing import say_method
+from pdcalib.results.reporting import say_method
 
 
 def allocate(

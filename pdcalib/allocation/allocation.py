@@ -20,9 +20,8 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
 from pdcalib.estimation.arguments import EstimateArguments, PlainStat
 from pdcalib.parallel import Workers
-from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
-from pdcalib.report.summary import Summary
+from pdcalib.report.summary import Summary, report_page
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

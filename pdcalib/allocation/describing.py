@@ -13,8 +13,8 @@ from pdcalib.errors import number, plural
 from pdcalib.report.display import Card, say_counts
 from pdcalib.report.plots import AgreementData
 from pdcalib.report.summary import Summary
-from pdcalib.results.describing import extreme_units, id_columns, say_size
 from pdcalib.results.notices import say_repaired, say_skipped, say_soft_misses
+from pdcalib.results.reporting import extreme_units, id_columns, say_size
 from pdcalib.results.weighting import kish_effect
 
 

@@ -18,8 +18,7 @@ from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.parallel import Workers
-from pdcalib.results.controls_table import ControlsTable
-from pdcalib.results.frames import areas_frame
+from pdcalib.results.frames import ControlsTable, areas_frame
 from pdcalib.results.notices import far_soft_totals
 
 _AREA_COLUMNS = ["status", "iterations", "max_gap", "sum_weights", "min_factor", "max_factor"]

@@ -13,8 +13,7 @@ from pdcalib.encoding.inputs import Inputs
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.results.calibration import outcome_of
-from pdcalib.results.controls_table import ControlsTable
-from pdcalib.results.frames import areas_frame
+from pdcalib.results.frames import ControlsTable, areas_frame
 from pdcalib.weighting.calibrate import calibrate
 
 # The column that says which of the spanning totals a row is a part of.

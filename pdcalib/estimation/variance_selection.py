@@ -30,10 +30,9 @@ from pdcalib.estimation.variance_estimators import (
 )
 from pdcalib.parallel import Workers
 from pdcalib.results.calibration import Calibration, fitted_sample
-from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.weight_argument import Weight, read_weights
-from pdcalib.variance.caveats import NO_CAVEAT, Caveat
-from pdcalib.variance.hidden_nonresponse import nonresponse_caveat
+from pdcalib.results.weighting import FittedSample
+from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
 from pdcalib.variance.replication.replicates import Replicates, parts_of, stated_weights

@@ -14,7 +14,7 @@ import numpy as np
 from pdcalib.arrays import Floats, Ints, divide, first_of, indicator, sum_by
 from pdcalib.public_use.geography import Geography
 from pdcalib.public_use.hidden import MOST_LINKAGE, crossed, worst_linkage
-from pdcalib.variance.replication.hadamard import hadamard, has_hadamard
+from pdcalib.variance.replication.factors import hadamard, has_hadamard
 
 # Fay's coefficient. It makes the variance 4 / R times the sum of squares, as in the ACS.
 RHO = 0.5

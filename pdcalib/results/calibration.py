@@ -14,15 +14,13 @@ from pdcalib.arrays import Floats, Seed, divide
 from pdcalib.columns.units import Units
 from pdcalib.errors import plural, warn
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.report.page import report_page
 from pdcalib.report.plots import plot_fit
-from pdcalib.report.summary import Summary
-from pdcalib.results import describing, frames
-from pdcalib.results.account import Account
-from pdcalib.results.controls_table import ControlsTable
-from pdcalib.results.fitted_sample import FittedSample
+from pdcalib.report.summary import Summary, report_page
+from pdcalib.results import frames, reporting
+from pdcalib.results.frames import ControlsTable
 from pdcalib.results.integers import RoundingMethod, round_weights
-from pdcalib.results.weighting import Weighting
+from pdcalib.results.reporting import Account
+from pdcalib.results.weighting import FittedSample, Weighting
 from pdcalib.variance.replication.replicates import Replicates
 
 if TYPE_CHECKING:
@@ -206,7 +204,7 @@ class Calibration:
           margin  totals  not met  worst gap before  worst gap after
         0    sex       2        0              0.98              0.0
         """
-        return describing.summarise(self._weighting, self._settings)
+        return reporting.summarise(self._weighting, self._settings)
 
     def plot(self) -> Figure:
         """A matplotlib figure of the gaps before and after, and of the factors.
@@ -218,7 +216,7 @@ class Calibration:
         >>> fit = df.calib.fit({"sex": {"F": 45, "M": 45}})
         >>> fit.plot().savefig("fit.png")
         """
-        return plot_fit(describing.plot_data(self._weighting))
+        return plot_fit(reporting.plot_data(self._weighting))
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write a self-contained report, or return it as text if there is no `path`.
@@ -230,13 +228,13 @@ class Calibration:
         >>> fit = df.calib.fit({"sex": {"F": 45, "M": 45}})
         >>> fit.to_html("fit.html")
         """
-        return report_page(self.summary(), describing.plot_data(self._weighting), path)
+        return report_page(self.summary(), reporting.plot_data(self._weighting), path)
 
     def __repr__(self) -> str:
-        return describing.card(self._weighting, self._settings).text()
+        return reporting.card(self._weighting, self._settings).text()
 
     def _repr_html_(self) -> str:
-        return describing.card(self._weighting, self._settings).html()
+        return reporting.card(self._weighting, self._settings).html()
 
 
 def fitted_sample(fit: Calibration) -> FittedSample:

@@ -8,8 +8,8 @@ import numpy as np
 
 from pdcalib.arrays import Floats
 from pdcalib.estimation.variance_estimators import ReplicateVariance
-from pdcalib.results.account import Account
 from pdcalib.results.calibration import Calibration, account_of
+from pdcalib.results.reporting import Account
 from pdcalib.tabulation.arguments import TabulateArguments
 from pdcalib.tabulation.axes import Axis
 from pdcalib.tabulation.cell_estimates import Tabulation

@@ -5,6 +5,13 @@ from __future__ import annotations
 from enum import IntFlag, auto
 from typing import NamedTuple
 
+import numpy as np
+
+from pdcalib.arrays import Floats
+
+# The share of the variance that may be left out unsaid.
+_TOLERATED = 0.2
+
 
 class Caveat(IntFlag):
     RANGE = auto()
@@ -106,3 +113,23 @@ WORDING = {
         "line, so the statistic jumps. Bootstrap replicates are the best guide.",
     ),
 }
+
+
+def nonresponse_caveat(inclusion: Floats, weights: Floats) -> Caveat:
+    """The caveat for nonresponse that was adjusted for outside the fit, or else none.
+
+    Both arguments are by row. Nonrespondents show as weights of 0, beside others that exceed the
+    design's 1 / π. A unit that responds with probability p adds w² y² (1 - π p) to the variance,
+    but the finite population correction gives it only 1 - π, which for a census is nothing.
+    """
+    responding = (weights > 0) & (inclusion > 0)
+    if not responding.any() or weights.all():
+        return NO_CAVEAT
+    sampled, own = inclusion[responding], weights[responding]
+    rate = (1 / sampled).sum() / own.sum()
+    missing, whole = (1 - rate) * own**2 @ sampled, own**2 @ (1 - sampled * rate)
+    return (
+        Caveat.NONRESPONSE
+        if missing > max(_TOLERATED * whole, 1e-3 * np.sum(own**2))
+        else NO_CAVEAT
+    )

@@ -31,10 +31,9 @@ from pdcalib.fitting.steps.phases import apply_nonresponse
 from pdcalib.margins.stated import StatedMargin
 from pdcalib.parallel import Workers
 from pdcalib.results.calibration import Calibration, fitted_sample
-from pdcalib.results.describing import say_method
-from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.notices import announce
-from pdcalib.results.weighting import Weighting
+from pdcalib.results.reporting import say_method
+from pdcalib.results.weighting import FittedSample, Weighting
 from pdcalib.variance.caveats import Caveat
 from pdcalib.variance.replication.from_design import (
     MadeMethod,

@@ -6,7 +6,7 @@ import pytest
 
 from pdcalib import Collapse, ConvergenceError, Replicates
 from pdcalib.encoding.bounds import Bounds
-from pdcalib.fitting import fitter, warm_replicates
+from pdcalib.fitting import fitter, replicates
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
 
@@ -37,13 +37,13 @@ def test_a_missed_collapsed_total_is_never_returned(monkeypatch):
 @pytest.mark.parametrize("error", [[1.001, 1, 1, 1], [np.nan, 1, 1, 1], [-0.5, 2.5, 1, 1]])
 def test_wrong_weights_of_a_replicate_are_never_returned(monkeypatch, options, error):
     """The last error keeps the totals, and breaks a bound."""
-    honest = warm_replicates.WarmStart._verified
+    honest = replicates.WarmStart._verified
 
     def spoilt(self, posed, weights):
         weights.T[...] *= error
         return honest(self, posed, weights)
 
-    monkeypatch.setattr(warm_replicates.WarmStart, "_verified", spoilt)
+    monkeypatch.setattr(replicates.WarmStart, "_verified", spoilt)
     df = pd.DataFrame({"sex": list("FFMM"), "hh": range(4)})
     bases = Replicates(
         pd.DataFrame({"r1": [1.5, 1.5, 0.5, 0.5], "r2": [0.5, 0.5, 1.5, 1.5]}), "brr"

@@ -26,9 +26,8 @@ from pdcalib.fitting.outcome import Outcome
 from pdcalib.margins.sampling_errors import Survey
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import hessian_diagonal
-from pdcalib.variance.adjustment import Adjustment
 from pdcalib.variance.caveats import Caveat
-from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
+from pdcalib.variance.taylor.derivative import Adjustment, Derivative, EquationTerm, TargetErrors
 
 # Under the logit distance, a unit whose slope has fallen to this is about to reach its bound.
 _SATURATED = 0.2

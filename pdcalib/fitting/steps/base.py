@@ -16,7 +16,7 @@ from pdcalib.columns.source import Column
 from pdcalib.columns.units import Units
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.parallel import Workers
-from pdcalib.variance.adjustment import Adjustment
+from pdcalib.variance.taylor.derivative import Adjustment
 
 
 @dataclass(frozen=True)

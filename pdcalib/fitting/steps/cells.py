@@ -23,8 +23,7 @@ from pdcalib.arrays import (
 from pdcalib.columns.codes import group, inverse
 from pdcalib.fitting.steps.base import ReplicateBlock
 from pdcalib.solver.problem import Problem
-from pdcalib.variance.adjustment import Adjustment
-from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
+from pdcalib.variance.taylor.derivative import Adjustment, Derivative, EquationTerm, TargetErrors
 
 JOINED = "had a cell in which nobody was left, and joined it to a neighbour"
 

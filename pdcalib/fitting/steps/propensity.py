@@ -37,8 +37,7 @@ from pdcalib.solver.distances import logit
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, solve
 from pdcalib.solver.warm_starts import Variants, solve_nearby
-from pdcalib.variance.adjustment import Adjustment
-from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
+from pdcalib.variance.taylor.derivative import Adjustment, Derivative, EquationTerm, TargetErrors
 
 MAX_PREDICTOR_CLASSES = 2000
 _TOL = 1e-11

@@ -15,8 +15,7 @@ from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Re
 from pdcalib.fitting.steps.choices import Trim
 from pdcalib.fitting.steps.quantiles import AreaQuantiles
 from pdcalib.solver.problem import Problem
-from pdcalib.variance.adjustment import Adjustment
-from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
+from pdcalib.variance.taylor.derivative import Adjustment, Derivative, EquationTerm, TargetErrors
 
 _FREE, _LOW, _HIGH = 0, 1, 2
 _STUCK = "had no weights left within the limits to share the excess, so their sum has changed"

@@ -10,7 +10,7 @@ from statistics import NormalDist
 import numpy as np
 
 from pdcalib.errors import plural
-from pdcalib.results.account import Account, Target
+from pdcalib.results.reporting import Account, Target
 from pdcalib.tabulation.axes import ALL, MISSING
 from pdcalib.tabulation.display import number_format
 from pdcalib.tabulation.layout import headings_between

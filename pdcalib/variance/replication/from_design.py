@@ -17,16 +17,15 @@ from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other
 from pdcalib.design.sample_design import DesignArguments
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, warn
-from pdcalib.variance.caveats import NO_CAVEAT
-from pdcalib.variance.hidden_nonresponse import nonresponse_caveat
+from pdcalib.variance.caveats import NO_CAVEAT, nonresponse_caveat
 from pdcalib.variance.replication.factors import (
     FactorMaker,
     bootstrap,
     half_samples,
+    has_hadamard,
     jackknife,
     successive_differences,
 )
-from pdcalib.variance.replication.hadamard import has_hadamard
 from pdcalib.variance.replication.replicates import (
     Provenance,
     Replicates,

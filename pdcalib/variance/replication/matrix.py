@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,6 @@ from pdcalib.columns.units import Units
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
-from pdcalib.variance.replication.check_memory import CheckMemory
 from pdcalib.variance.replication.replicates import (
     CELLS_AT_ONCE,
     Provenance,
@@ -31,6 +31,37 @@ from pdcalib.variance.replication.replicates import (
     shape_of,
     with_provenance,
 )
+
+_ROWS_COMPARED, _LEAST_CELLS = 500, 1_000_000
+
+
+@dataclass
+class CheckMemory:
+    """No estimate rests on it: the weights themselves are read anew in every call.
+
+    Attributes
+    ----------
+    sample : some rows of the `frame`, which show if a column has been changed in place
+    means : as in `ReplicateMatrix`
+    passed : weights that they were found to belong to, and their clusters under those
+    """
+
+    frame: pd.DataFrame
+    sample: pd.DataFrame
+    means: Floats | None = None
+    passed: tuple[Floats, Clusters] | None = None
+
+    @classmethod
+    def of(cls, replicates: Replicates, frame: pd.DataFrame) -> CheckMemory | None:
+        if frame.size < _LEAST_CELLS:
+            return None
+        known, sample = _MEMORIES.get(replicates), frame.iloc[:: len(frame) // _ROWS_COMPARED + 1]
+        if known is None or known.frame is not frame or not known.sample.equals(sample):
+            known = _MEMORIES[replicates] = cls(frame, sample.copy())
+        return known
+
+
+_MEMORIES: WeakKeyDictionary[Replicates, CheckMemory] = WeakKeyDictionary()
 
 
 class ReplicateMatrix:

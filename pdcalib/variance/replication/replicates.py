@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats
-from pdcalib.columns.identity import RowIdentity
+from pdcalib.columns import rules
+from pdcalib.columns.identity import RowIdentity, looks_renumbered
 from pdcalib.columns.numerals import is_number
+from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.source import Source
 from pdcalib.columns.spelling import quoted
 from pdcalib.design.stages import Clusters
-from pdcalib.errors import InputError, check_choice, check_unused, plural
-from pdcalib.variance.caveats import NO_CAVEAT, Caveat
-from pdcalib.variance.hidden_nonresponse import nonresponse_caveat
-from pdcalib.variance.replication.apply_step import run_step
+from pdcalib.errors import CalibError, InputError, check_choice, check_unused, plural
+from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat
 
 ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jkn", "bootstrap"]
 Center = Literal["estimate", "mean"]
@@ -252,3 +252,36 @@ def _usual_scale(method: str, count: int, rho: float | None) -> float:
     return {"sdr": 4 / count, "brr": 1 / count, "jk1": 1 - 1 / count, "bootstrap": 1 / (count - 1)}[
         method
     ]
+
+
+def run_step(step: Callable[[pd.Series], pd.Series], weights: pd.Series, subject: str) -> Floats:
+    """The result in the order of `weights`, with 0 for the rows that it lacks."""
+    token = rules.in_replicate.set(True)
+    try:
+        result = step(weights.copy())
+    except CalibError as error:
+        error.args = (f"{subject}: {error}", *error.args[1:])
+        raise
+    except Exception as error:
+        error.add_note(f"{subject} was being adjusted.")
+        raise
+    finally:
+        rules.in_replicate.reset(token)
+    if not isinstance(result, pd.Series):
+        hint = " Return its `.weights`." if hasattr(result, "household_weights") else ""
+        raise InputError(f"The step must return a Series, not a {type(result).__name__}.{hint}")
+    hint = " For a weight of 0, use fillna(0)."
+    values = read_cells(result.to_frame(weights.name), rules.AMOUNT, f"{subject}: the result", hint)
+    if result.index.equals(weights.index):
+        return values[:, 0]
+    unique = weights.index.is_unique and result.index.is_unique
+    rows = weights.index.get_indexer(result.index) if unique else np.array([-1])
+    if rows.min() < 0 or looks_renumbered(result.index, len(weights)):
+        raise InputError(
+            "The step must keep the index labels of the weights that it is given. Was the frame "
+            "renumbered, as by merge or reset_index? If the step only leaves out the last rows, "
+            "give them weight 0."
+        )
+    adjusted = np.zeros(len(weights))
+    adjusted[rows] = values[:, 0]
+    return adjusted

@@ -8,16 +8,21 @@ calibration that leaves the GREG residual w (z - x'B) of Deville and Särndal (1
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, Sparse, chained, indicator, scale_rows, sum_by
+from pdcalib.arrays import Floats, Ints, Sparse, chained, indicator, offsets, scale_rows, sum_by
+from pdcalib.blas import single_threaded_blas
 from pdcalib.margins.sampling_errors import Survey
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import regress
+from pdcalib.variance.caveats import Caveat
+
+_FEW_TOTALS = 2000
 
 
 @dataclass(frozen=True)
@@ -163,3 +168,47 @@ class Derivative:
 
 def side_by_side(blocks: list[Sparse]) -> Sparse:
     return blocks[0] if len(blocks) == 1 else sparse.hstack(blocks, format="csr")
+
+
+class Adjustment(ABC):
+    """A step from weights to weights. A fit is a list of them, which linearisation walks back."""
+
+    @abstractmethod
+    def derivative(self, *, replicated: bool) -> Derivative:
+        """At the weights that it gave. If `replicated`, target errors omit what replicates show."""
+
+    def kinks(self, *, local: bool) -> dict[Caveat, Derivative]:
+        """Choices that may fall otherwise in another sample, which no derivative can see.
+
+        The `target_errors` of each say how far such a choice would move the totals. A variance
+        is `local` if it looks only close to the sample, as the jackknife and Fay's method do.
+        """
+        return {}
+
+
+def reference_errors(derivatives: list[Derivative]) -> TargetErrors | None:
+    """On the equations of all the derivatives, in the order given."""
+    starts = offsets(np.array([own.problem.n_controls for own in derivatives], np.intp))
+    surveys: dict[Survey, Sparse] = {}
+    for derivative, start, end in zip(derivatives, starts, starts[1:], strict=False):
+        for survey, loadings in derivative.from_surveys:
+            placed = loadings @ indicator(np.arange(start, end), int(starts[-1]))
+            known = next((own for own in surveys if own.errs_with(survey)), survey)
+            surveys[known] = surveys[known] + placed if known in surveys else placed
+    errors = [_compact(TargetErrors(own, survey.signs)) for survey, own in surveys.items()]
+    return sum(errors[1:], errors[0]) if errors else None
+
+
+@single_threaded_blas()
+def _compact(errors: TargetErrors) -> TargetErrors:
+    """With no more sources than totals, where a survey has one for each of its PSUs."""
+    sources, totals = errors.loadings.shape
+    if totals > min(sources, _FEW_TOTALS):
+        return errors
+    covariance = errors.covariance
+    spread = np.sqrt(np.abs(np.diag(covariance)))
+    spread[spread == 0] = 1
+    values, vectors = np.linalg.eigh(covariance / np.outer(spread, spread))
+    real = values > 1e-12 * values.max(initial=0)
+    loadings = (vectors[:, real] * np.sqrt(values[real])).T * spread
+    return TargetErrors(sparse.csr_array(loadings), np.ones(len(loadings)))

@@ -24,11 +24,15 @@ from pdcalib.arrays import (
     sum_by,
 )
 from pdcalib.design.stages import Stage
-from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors
+from pdcalib.variance.taylor.derivative import (
+    Derivative,
+    EquationTerm,
+    TargetErrors,
+    reference_errors,
+)
 from pdcalib.variance.taylor.leverage import kept_shares
 from pdcalib.variance.taylor.many_domains import ExpandedVariance, in_batches
 from pdcalib.variance.taylor.phases import Draw, phase_draws
-from pdcalib.variance.taylor.reference_surveys import reference_errors
 
 # Up to this many totals and denominators, their products with each other are cheap.
 _FEW_SHARED = 2000
