@@ -12,7 +12,7 @@ from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
-from pdcalib.estimation.arguments import EstimateArguments, EstimateKeywords, EstimateStat
+from pdcalib.estimation.estimands import EstimateArguments, EstimateKeywords, EstimateStat
 from pdcalib.estimation.estimate import estimate
 from pdcalib.estimation.intervals import IntervalName
 from pdcalib.estimation.significance.contrasts import compare

@@ -18,7 +18,7 @@ from pdcalib.arrays import MAX_DENSE_CELLS, Grouped, Seed
 from pdcalib.columns.codes import label_order
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
-from pdcalib.estimation.arguments import EstimateArguments, PlainStat
+from pdcalib.estimation.estimands import EstimateArguments, PlainStat
 from pdcalib.parallel import Workers
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary, report_page

@@ -17,8 +17,7 @@ from pdcalib.arrays import Floats, Grouped, Sparse, divide, indicator, sum_by
 from pdcalib.columns.codes import Key, check_dense_size, encode_column, inverse
 from pdcalib.columns.source import Column, Source
 from pdcalib.errors import InputError, check_choice
-from pdcalib.estimation.arguments import EstimateArguments, PlainStat
-from pdcalib.estimation.estimands import read_estimands
+from pdcalib.estimation.estimands import EstimateArguments, PlainStat, read_estimands
 from pdcalib.estimation.statistics.estimators import Quantile, Ratio, Statistic, Sum
 
 

@@ -4,20 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, first_of
 from pdcalib.columns import rules
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.spelling import quoted
-from pdcalib.errors import InputError, check_unused, some, warn
-from pdcalib.estimation.arguments import EstimateArguments
+from pdcalib.errors import InputError, check_choice, check_unused, some, warn
 from pdcalib.estimation.domains import Records, holds_classes
-from pdcalib.estimation.intervals import IntervalRule, usual_interval
+from pdcalib.estimation.intervals import (
+    IntervalName,
+    IntervalRule,
+    check_interval,
+    check_level,
+    usual_interval,
+)
 from pdcalib.estimation.statistics.distribution import (
     Gini,
     PopulationVariance,
@@ -29,12 +36,16 @@ from pdcalib.estimation.statistics.user_function import StatFunction, UserFuncti
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.estimation.variance_selection import (
     VarianceArguments,
+    VarianceKeywords,
     census_estimator,
     read_variance_estimator,
 )
 from pdcalib.results.weight_argument import Weight, read_weights
 from pdcalib.results.weight_draws import WeightDraws, weights_for
 
+PlainStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
+DistributionStat = Literal["variance", "gini", "poverty_rate", "quintile_ratio"]
+EstimateStat: TypeAlias = PlainStat | DistributionStat | StatFunction
 _INDICATORS: dict[str, Callable[[Ints, int, Floats], Statistic]] = {
     "gini": Gini,
     "poverty_rate": PovertyRate,
@@ -43,6 +54,50 @@ _INDICATORS: dict[str, Callable[[Ints, int, Floats], Statistic]] = {
 
 
 _MOST_CROSSED = 1_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimateArguments(VarianceArguments):
+    values: Columns | None
+    stat: EstimateStat
+    by: Columns | None
+    weight: Weight | WeightDraws | None = None
+    household: Columns | None = None
+    denominator: Column | None = None
+    q: float | Sequence[float] | None = None
+    census: bool = False
+    level: float = 0.95
+    skipna: bool = False
+    as_missing: AsMissing = None
+    interval: IntervalName | None = None
+
+    def __post_init__(self) -> None:
+        if callable(self.stat):
+            unused = {"values": self.values, "denominator": self.denominator, "q": self.q}
+            unused["as_missing"] = self.as_missing
+            check_unused(
+                "with a function as stat=, which gets the whole frame", **unused, skipna=self.skipna
+            )
+        else:
+            check_choice("stat", self.stat, [*get_args(PlainStat), *get_args(DistributionStat)])
+        check_level(self.level)
+        check_interval(self.interval, "share" if self.is_share else "")
+
+    @property
+    def is_share(self) -> bool:
+        return self.stat in ("share", "poverty_rate")
+
+
+class EstimateKeywords(VarianceKeywords, total=False):
+    weight: Weight | WeightDraws | None
+    household: Columns | None
+    denominator: Column | None
+    q: float | None
+    census: bool
+    level: float
+    skipna: bool
+    as_missing: AsMissing
+    interval: IntervalName | None
 
 
 @dataclass(frozen=True)

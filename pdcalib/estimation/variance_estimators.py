@@ -23,8 +23,8 @@ from pdcalib.estimation.statistics.estimators import (
     Ratio,
     Smooth,
     Statistic,
+    by_entry,
 )
-from pdcalib.estimation.statistics.overlap import by_entry
 from pdcalib.estimation.statistics.user_function import UserFunction
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix

@@ -20,8 +20,7 @@ from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.estimands import read_variance_estimators, weight_sets
 from pdcalib.estimation.estimate import measure
-from pdcalib.estimation.interval_warnings import IntervalWarnings
-from pdcalib.estimation.intervals import IntervalRule
+from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
 from pdcalib.estimation.statistics.estimators import Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.results.calibration import Calibration

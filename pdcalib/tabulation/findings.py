@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
-from pdcalib.estimation.interval_warnings import IntervalWarnings
-from pdcalib.estimation.intervals import Estimates
+from pdcalib.estimation.intervals import Estimates, IntervalWarnings
 from pdcalib.tabulation.arguments import TabulateArguments
 from pdcalib.tabulation.cell_estimates import Measured, Tabulation, joined
 from pdcalib.tabulation.comparisons import Against, Comparisons, PairTests

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, order_by, ranges
-from pdcalib.estimation.statistics.estimators import Sum
-from pdcalib.estimation.statistics.overlap import Overlap
+from pdcalib.estimation.statistics.estimators import Overlap, Sum
 from pdcalib.tabulation.axes import Part, Summary
 
 # Up to here a statistic's time goes on fixed costs. Beyond, on covariances that no cell needs.

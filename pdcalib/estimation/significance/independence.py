@@ -20,8 +20,7 @@ from pdcalib.columns.source import Columns
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, plural, warn
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.interval_warnings import IntervalWarnings
-from pdcalib.estimation.intervals import IntervalRule
+from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
 from pdcalib.estimation.statistics.estimators import Contrast, Ratio, Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.estimation.variance_selection import VarianceArguments, read_variance_estimator

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,18 +18,50 @@ from pdcalib.arrays import (
     Ints,
     Sparse,
     divide,
+    index_type,
     indicator,
     offsets,
     row_range,
     sum_by,
     sum_inside,
 )
-from pdcalib.estimation.statistics.overlap import Overlap, by_entry, entry_matrix
 from pdcalib.parallel import Workers
 from pdcalib.variance.taylor.linearisation import Influence
 
+_Values = TypeVar("_Values", bound=NDArray[Any])
 _ROWS_OF_ONE_HOUSEHOLD = 5
 _ROWS_BY_STRETCH = 20_000
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """Each row has as many entries as its `counts`: one for each domain that it lies in.
+
+    Without an overlap the entries are the rows, and that of a row in no domain is -1.
+    """
+
+    counts: Ints
+
+    @cached_property
+    def rows(self) -> Ints:
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @cached_property
+    def starts(self) -> Ints:
+        return offsets(self.counts).astype(index_type(len(self.rows)))
+
+
+def by_entry(overlap: Overlap | None, by_row: _Values) -> _Values:
+    return by_row if overlap is None else by_row[overlap.rows]  # type: ignore[return-value]
+
+
+def entry_matrix(overlap: Overlap | None, domain: Ints, size: int, values: Floats | None) -> Sparse:
+    """(rows, domains), from the domain and the value of each entry."""
+    domain = domain.astype(index_type(size), copy=False)
+    if overlap is None:
+        return indicator(domain, size, values)
+    data = np.ones(len(domain)) if values is None else values
+    return sparse.csr_array((data, domain, overlap.starts), shape=(len(overlap.counts), size))
 
 
 @dataclass(frozen=True)
