@@ -19,8 +19,8 @@ from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.book.book import Book
 from pdcalib.tabulation.questions.kinds import AnyOf, Grid, Numeric, Question
-from pdcalib.tabulation.result import PublicationTable
-from pdcalib.tabulation.suppression import Suppress
+from pdcalib.tabulation.tabulate.result import PublicationTable
+from pdcalib.tabulation.tabulate.suppression import Suppress
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.tables import Screening
 

@@ -18,18 +18,17 @@ from pdcalib.estimation.variance_selection import VarianceKeywords
 from pdcalib.fitting.options import FitArguments, TableKeywords
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.tabulation.arguments import ShareOf, TabulateArguments
-from pdcalib.tabulation.cell_estimates import TabulatedStat
-from pdcalib.tabulation.comparisons import Against
 from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat, crosstab
-from pdcalib.tabulation.display import Shown
+from pdcalib.tabulation.crosstabs import CrosstabsArguments, TableColumns, crosstabs
 from pdcalib.tabulation.questions.entries import Entries
-from pdcalib.tabulation.result import PublicationTable
-from pdcalib.tabulation.rounded.crosstabs import CrosstabsArguments, TableColumns, crosstabs
 from pdcalib.tabulation.rounded.round_table import round_table
-from pdcalib.tabulation.significance import Correction
-from pdcalib.tabulation.suppression import Suppression
-from pdcalib.tabulation.tabulate import tabulate
+from pdcalib.tabulation.tabulate.arguments import ShareOf, TabulateArguments
+from pdcalib.tabulation.tabulate.build import tabulate
+from pdcalib.tabulation.tabulate.cells import TabulatedStat
+from pdcalib.tabulation.tabulate.display import Shown
+from pdcalib.tabulation.tabulate.result import PublicationTable
+from pdcalib.tabulation.tabulate.significance import Against, Correction
+from pdcalib.tabulation.tabulate.suppression import Suppression
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.tables import (
     AxisTotals,

@@ -13,7 +13,7 @@ from pdcalib.tabulation.render.html import book_fragment, book_page
 from pdcalib.tabulation.render.model import Section, Volume
 from pdcalib.tabulation.render.text import book_text
 from pdcalib.tabulation.render.workbook import Destination, sheets_of
-from pdcalib.tabulation.result import PublicationTable, parts_of
+from pdcalib.tabulation.tabulate.result import PublicationTable, parts_of
 
 
 class Book:
@@ -80,7 +80,7 @@ class Book:
         >>> pdcalib.Book([table], title="The town").to_excel("report.xlsx")
         """
         with sheets_of(path) as sheets:
-            from pdcalib.tabulation.render.excel_book import write_book
+            from pdcalib.tabulation.render.excel import write_book
 
             write_book(sheets, self._volume)
 

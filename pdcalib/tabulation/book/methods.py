@@ -11,11 +11,11 @@ import numpy as np
 
 from pdcalib.errors import plural
 from pdcalib.results.reporting import Account, Target
-from pdcalib.tabulation.axes import ALL, MISSING
-from pdcalib.tabulation.display import number_format
-from pdcalib.tabulation.layout import headings_between
-from pdcalib.tabulation.provenance import Provenance
 from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout, Section
+from pdcalib.tabulation.tabulate.axes import ALL, MISSING
+from pdcalib.tabulation.tabulate.display import number_format
+from pdcalib.tabulation.tabulate.layout import headings_between
+from pdcalib.tabulation.tabulate.provenance import Provenance
 
 _Numbered = dict[int, Provenance]
 # A column of a banner: its headings, its cases and its effective size.

@@ -12,7 +12,6 @@ import pandas as pd
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
-from pdcalib.tabulation.axes import ALL, Axis, Classes, Variable
 from pdcalib.tabulation.questions.kinds import AnyOf, AnyQuestion, Grid, Numeric, Question
 from pdcalib.tabulation.questions.multiple_response import read_any_of
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
@@ -22,6 +21,7 @@ from pdcalib.tabulation.questions.single_response import (
     read_numeric,
     read_question,
 )
+from pdcalib.tabulation.tabulate.axes import ALL, Axis, Classes, Variable
 
 Entry: TypeAlias = Column | AnyQuestion | tuple[Column, ...]
 Entries: TypeAlias = Entry | Sequence[Entry] | None

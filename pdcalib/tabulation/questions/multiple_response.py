@@ -15,7 +15,6 @@ from pdcalib.columns.codes import check_dense_size, encode_column
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted, text
 from pdcalib.errors import InputError, some, warn
-from pdcalib.tabulation.axes import MISSING, Classes, Variable
 from pdcalib.tabulation.questions.kinds import AnyOf
 from pdcalib.tabulation.questions.questionnaire import (
     Questionnaire,
@@ -24,6 +23,7 @@ from pdcalib.tabulation.questions.questionnaire import (
     places,
     read_nets,
 )
+from pdcalib.tabulation.tabulate.axes import MISSING, Classes, Variable
 
 
 @dataclass(frozen=True)

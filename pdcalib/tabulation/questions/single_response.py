@@ -16,7 +16,6 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
 from pdcalib.columns.spelling import quoted, text
 from pdcalib.errors import InputError, check_choice, number, warn
-from pdcalib.tabulation.axes import MAX_CELLS, MISSING, Classes, Summary, Variable, printed
 from pdcalib.tabulation.questions.kinds import Grid, Numeric, NumericStat, Question
 from pdcalib.tabulation.questions.questionnaire import (
     Questionnaire,
@@ -26,6 +25,7 @@ from pdcalib.tabulation.questions.questionnaire import (
     places,
     read_nets,
 )
+from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MISSING, Classes, Summary, Variable, printed
 
 
 def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import IO, Any
 
 from docx import Document
@@ -11,19 +13,24 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Pt, RGBColor
 
-from pdcalib.tabulation.render.model import CONTENTS, METHODS, Printout, Volume, printable
-from pdcalib.tabulation.render.word_table import (
-    LABELS,
-    add_grid,
-    column_widths,
-    parts_to_fit,
-    write_run,
+from pdcalib.tabulation.render.model import (
+    CONTENTS,
+    METHODS,
+    Cell,
+    Line,
+    Printout,
+    Volume,
+    printable,
 )
 
 # In points: an A4 page, and the room for a table's number in the contents.
 _SHORT_SIDE, _LONG_SIDE, _PAGE_MARGIN, _NUMBER = 595, 842, 42, 56
 _SIZES = {1: 16, 2: 12, 3: 10}
 _BLACK, _LINK = RGBColor(0, 0, 0), RGBColor(0x1A, 0x56, 0xA0)
+# In points: what the text takes.
+LABELS, _WIDEST_LABELS, _INDENT = 150, 220, 9
+_CHARACTER, _PADDING, _NARROWEST, _LONGEST_WORD = 5.2, 12, 46, 16
+_GREY = RGBColor(0x66, 0x66, 0x66)
 
 
 class WordDocument:
@@ -119,3 +126,124 @@ def _begin_page(heading: Any, place: int) -> None:
     known_as, run = {qn("w:id"): str(place)}, heading.runs[0].element
     run.addprevious(OxmlElement("w:bookmarkStart", known_as | {qn("w:name"): f"page{place}"}))
     run.addnext(OxmlElement("w:bookmarkEnd", known_as))
+
+
+def parts_to_fit(table: Printout, room: float) -> Iterator[tuple[Printout, list[float]]]:
+    """The table in parts as wide as the `room`, each with the widths of its labels and columns."""
+    widths = column_widths(table)
+    for span in _spans(table, widths, room - LABELS):
+        yield _part(table, span), [min(room - sum(widths[span]), _WIDEST_LABELS), *widths[span]]
+
+
+def column_widths(table: Printout) -> list[float]:
+    """No figure is broken, and nor is a word of a heading unless it is very long."""
+    words = [max(map(len, own[-1].split()), default=0) for own in table.columns]
+    lengths = [1.1 * min(own, _LONGEST_WORD) for own in words]
+    for line in table.lines:
+        for column, cell in enumerate(line.cells):
+            figure = cell.text + cell.marks
+            lengths[column] = max(lengths[column], len(figure), 0.7 * min(len(cell.details), 20))
+    return [max(_CHARACTER * own + _PADDING, _NARROWEST) for own in lengths]
+
+
+def _spans(table: Printout, widths: list[float], room: float) -> Iterator[slice]:
+    """The columns that fit on a page in turn, broken between headings where they can be."""
+    start, starts = 0, {*table.starts, len(widths)}
+    while start < len(widths):
+        stop = start + 1
+        while stop < len(widths) and sum(widths[start : stop + 1]) <= room:
+            stop += 1
+        # The column for all is not left alone on a page.
+        stop = max((own for own in starts if max(start, 1) < own <= stop), default=stop)
+        yield slice(start, stop)
+        start = stop
+
+
+def _part(table: Printout, span: slice) -> Printout:
+    lines = [replace(line, cells=line.cells[span]) for line in table.lines]
+    return replace(table, columns=table.columns[span], letters=table.letters[span], lines=lines)
+
+
+def add_grid(document: Any, table: Printout, widths: list[float]) -> None:
+    grid = document.add_table(0, len(widths))
+    grid.autofit = False
+    for column, width in zip(grid.columns, widths, strict=True):
+        column.width = Pt(width)
+    head = [_add_row(grid, ruled=not n, repeats=True) for n in range(table.depth)]
+    for header in table.headers():
+        last = header.row + header.height == table.depth
+        cell = head[header.row + header.height - 1][header.column + 1]
+        if header.width > 1:
+            cell = cell.merge(head[header.row][header.column + header.width])
+        letter = table.letters[header.column] if last else ""
+        paragraph = cell.paragraphs[0]
+        paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if last else WD_ALIGN_PARAGRAPH.CENTER
+        write_run(paragraph, header.text + f"\n({letter})" * bool(letter), bold=True)
+    breaks = table.breaks
+    for position, line in enumerate(table.lines):
+        cells = _add_row(grid, ruled=not position or position in breaks, repeats=False)
+        _fill(cells, line)
+        # Neither a heading nor a base stands alone at the edge of a page.
+        bases_follow = any(own.kind == "base" for own in table.lines[position + 1 : position + 2])
+        cells[0].paragraphs[0].paragraph_format.keep_with_next = bases_follow or not line.cells
+    _rule(grid.rows[-1].cells, "bottom")
+
+
+def _add_row(grid: Any, *, ruled: bool, repeats: bool) -> Any:
+    """A row that `repeats` stands at the top of every page."""
+    row = grid.add_row()
+    # python-docx has no names for these properties.
+    properties = row._tr.get_or_add_trPr()  # noqa: SLF001
+    for name in ["w:cantSplit", *["w:tblHeader"] * repeats]:
+        properties.append(OxmlElement(name))
+    cells = row.cells
+    if ruled:
+        _rule(cells, "top")
+    for cell in cells if repeats else ():
+        cell.paragraphs[0].paragraph_format.keep_with_next = True
+    return cells
+
+
+def _rule(cells: Any, side: str) -> None:
+    for cell in dict.fromkeys(own._tc for own in cells):  # noqa: SLF001
+        properties = cell.get_or_add_tcPr()
+        if (borders := properties.find(qn("w:tcBorders"))) is None:
+            properties.append(borders := OxmlElement("w:tcBorders"))
+        line = {qn("w:val"): "single", qn("w:sz"): "4", qn("w:color"): "888888"}
+        borders.append(OxmlElement(f"w:{side}", line))
+
+
+def _fill(cells: Any, line: Line) -> None:
+    """A line without figures spans the table, so that a long question fits."""
+    label = (cells[0] if line.cells else cells[0].merge(cells[-1])).paragraphs[0]
+    label.paragraph_format.left_indent = Pt(_INDENT * line.indent)
+    italic = line.kind == "base"
+    write_run(label, line.label, bold=line.kind == "heading" and not line.indent, italic=italic)
+    for cell, figure in zip(cells[1:], line.cells, strict=False):
+        _write_figure(cell.paragraphs[0], figure, italic=italic)
+
+
+def _write_figure(paragraph: Any, cell: Cell, *, italic: bool) -> None:
+    paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
+    write_run(paragraph, cell.stand_in() or cell.text + cell.marks, italic=italic)
+    if cell.stand_in() is not None:
+        return
+    for own in filter(None, [cell.margin_text, cell.details]):
+        write_run(paragraph, "\n" + own, size=7).font.color.rgb = _GREY
+    if cell.letters:
+        write_run(paragraph, "\n" + cell.letters, size=7, bold=True)
+
+
+def write_run(
+    paragraph: Any,
+    text: str,
+    *,
+    size: float | None = None,
+    bold: bool = False,
+    italic: bool = False,
+) -> Any:
+    run = paragraph.add_run(printable(text))
+    run.bold, run.italic = bold or None, italic or None
+    if size is not None:
+        run.font.size = Pt(size)
+    return run

@@ -9,16 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, scale_rows
-from pdcalib.tabulation.axes import Axis, Classes
-from pdcalib.tabulation.cell_estimates import Tabulation
-from pdcalib.tabulation.rounded.figures import (
+from pdcalib.tabulation.rounded.round_table import (
     GRAND_TOTAL,
     MARGIN,
+    in_units_of,
     round_alike,
     row_marks,
     sums_among,
 )
-from pdcalib.tabulation.rounded.round_table import in_units_of
+from pdcalib.tabulation.tabulate.axes import Axis, Classes
+from pdcalib.tabulation.tabulate.cells import Tabulation
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ from pdcalib.arrays import Floats
 from pdcalib.estimation.variance_estimators import ReplicateVariance
 from pdcalib.results.calibration import Calibration, account_of
 from pdcalib.results.reporting import Account
-from pdcalib.tabulation.arguments import TabulateArguments
-from pdcalib.tabulation.axes import Axis
-from pdcalib.tabulation.cell_estimates import Tabulation
+from pdcalib.tabulation.tabulate.arguments import TabulateArguments
+from pdcalib.tabulation.tabulate.axes import Axis
+from pdcalib.tabulation.tabulate.cells import Tabulation
 
 _REPLICATES = {
     "sdr": "successive difference",

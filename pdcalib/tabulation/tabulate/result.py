@@ -8,14 +8,14 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
-from pdcalib.tabulation.axes import AxisLabels
-from pdcalib.tabulation.findings import Findings
-from pdcalib.tabulation.provenance import Provenance
 from pdcalib.tabulation.render.files import Document, save_page, word_document
 from pdcalib.tabulation.render.html import table_fragment, table_page
 from pdcalib.tabulation.render.model import Printout
 from pdcalib.tabulation.render.text import table_text
 from pdcalib.tabulation.render.workbook import Destination, sheets_of
+from pdcalib.tabulation.tabulate.axes import AxisLabels
+from pdcalib.tabulation.tabulate.findings import Findings
+from pdcalib.tabulation.tabulate.provenance import Provenance
 
 
 class PublicationTable:

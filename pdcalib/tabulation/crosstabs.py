@@ -25,7 +25,7 @@ from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.crosstab import read_labels
 from pdcalib.tabulation.rounded import round_table
-from pdcalib.tabulation.rounded.figures import (
+from pdcalib.tabulation.rounded.round_table import (
     GRAND_TOTAL,
     MARGIN,
     round_alike,

@@ -14,16 +14,16 @@ from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.estimands import read_variance_estimators
 from pdcalib.estimation.intervals import IntervalRule, usual_interval
-from pdcalib.tabulation.arguments import TabulateArguments
-from pdcalib.tabulation.axes import MAX_CELLS, MAX_COLUMNS, MAX_ROUNDED_CELLS, Axis
-from pdcalib.tabulation.block_tests import block_tests
-from pdcalib.tabulation.cell_estimates import Tabulation
-from pdcalib.tabulation.findings import find
-from pdcalib.tabulation.layout import set_out
-from pdcalib.tabulation.provenance import Provenance
 from pdcalib.tabulation.questions.entries import read_axis
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
-from pdcalib.tabulation.result import PublicationTable
+from pdcalib.tabulation.tabulate.arguments import TabulateArguments
+from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MAX_COLUMNS, MAX_ROUNDED_CELLS, Axis
+from pdcalib.tabulation.tabulate.cells import Tabulation
+from pdcalib.tabulation.tabulate.findings import find
+from pdcalib.tabulation.tabulate.layout import set_out
+from pdcalib.tabulation.tabulate.provenance import Provenance
+from pdcalib.tabulation.tabulate.result import PublicationTable
+from pdcalib.tabulation.tabulate.significance import block_tests
 
 
 def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:

@@ -9,13 +9,13 @@ from math import isnan
 import numpy as np
 
 from pdcalib.arrays import Floats
-from pdcalib.tabulation.arguments import TabulateArguments
-from pdcalib.tabulation.axes import Axis
-from pdcalib.tabulation.cell_estimates import Tabulation
-from pdcalib.tabulation.display import Display, number_format
-from pdcalib.tabulation.findings import Figures, Findings
 from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
-from pdcalib.tabulation.suppression import SUPPRESSED
+from pdcalib.tabulation.tabulate.arguments import TabulateArguments
+from pdcalib.tabulation.tabulate.axes import Axis
+from pdcalib.tabulation.tabulate.cells import Tabulation
+from pdcalib.tabulation.tabulate.display import Display, number_format
+from pdcalib.tabulation.tabulate.findings import Figures, Findings
+from pdcalib.tabulation.tabulate.suppression import SUPPRESSED
 
 _SHARES = {
     "columns": "Column percentages",

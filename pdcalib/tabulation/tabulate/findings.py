@@ -10,17 +10,19 @@ from numpy.typing import NDArray
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.estimation.intervals import Estimates, IntervalWarnings
-from pdcalib.tabulation.arguments import TabulateArguments
-from pdcalib.tabulation.cell_estimates import Measured, Tabulation, joined
-from pdcalib.tabulation.comparisons import Against, Comparisons, PairTests
 from pdcalib.tabulation.rounded.printed import rounded_figures
-from pdcalib.tabulation.significance import (
+from pdcalib.tabulation.tabulate.arguments import TabulateArguments
+from pdcalib.tabulation.tabulate.cells import Measured, Tabulation, joined
+from pdcalib.tabulation.tabulate.significance import (
+    Against,
+    Comparisons,
+    PairTests,
     cell_arrows,
     cell_letters,
     column_letters,
     explain_letters,
 )
-from pdcalib.tabulation.suppression import Mark, caveat_marks, low_base_marks, marks
+from pdcalib.tabulation.tabulate.suppression import Mark, caveat_marks, low_base_marks, marks
 
 # The columns of `PublicationTable.cells`, each as (lines, columns).
 Figures: TypeAlias = dict[str, NDArray[Any]]

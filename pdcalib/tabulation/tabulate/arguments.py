@@ -14,13 +14,12 @@ from pdcalib.estimation.intervals import IntervalName, check_interval, check_lev
 from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.tabulation.cell_estimates import TabulatedStat
-from pdcalib.tabulation.comparisons import Against
-from pdcalib.tabulation.display import Display, Shown
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
-from pdcalib.tabulation.significance import Correction
-from pdcalib.tabulation.suppression import Suppress, Suppression
+from pdcalib.tabulation.tabulate.cells import TabulatedStat
+from pdcalib.tabulation.tabulate.display import Display, Shown
+from pdcalib.tabulation.tabulate.significance import Against, Correction
+from pdcalib.tabulation.tabulate.suppression import Suppress, Suppression
 
 ShareOf = Literal["columns", "index", "all"]
 

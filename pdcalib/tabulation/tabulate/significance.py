@@ -1,0 +1,261 @@
+"""The tests of a table: which cells are compared, their letters and arrows, and independence."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import groupby
+from math import isnan, nan
+from string import ascii_lowercase
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Bools, Floats, Ints, offsets, rank_within
+from pdcalib.columns.spelling import quoted
+from pdcalib.errors import InputError
+from pdcalib.estimation.significance.contrasts import check_pair_count, differences
+from pdcalib.estimation.significance.independence import MAX_CELLS, expects_few, table_test
+from pdcalib.tabulation.tabulate.axes import MISSING, Axis, Classes, Part, Variable
+from pdcalib.tabulation.tabulate.cells import Block, Tabulation
+
+Against = Literal["each", "rest", "previous"]
+
+_NO_TESTS = (*np.zeros((3, 0), np.intp), *np.zeros((2, 0)))
+Correction = Literal["holm", "bonferroni", "none"]
+
+ABOVE, BELOW = "▲", "▼"
+_FIGURES = ["statistic", "df", "df_denominator", "p", "few_cases"]
+
+
+@dataclass(frozen=True)
+class PairTests:
+    """Between pairs of cells in one line, by their flat positions; `family` is by pair too.
+
+    Where the second of a pair is the rest of the sample and has no cell, it has that of the first.
+    """
+
+    first: Ints
+    second: Ints
+    family: Ints
+    difference: Floats
+    p: Floats
+
+
+class Comparisons:
+    """Pairs of columns. Against the rest they are not the banner's, but two for each of those."""
+
+    def __init__(self, table: Tabulation, against: Against) -> None:
+        self._table, self._against, self._found = table, against, [_NO_TESTS]
+        pairs, columns, families = [np.zeros((2, 0), np.intp)], list[int](), list[int]()
+        family_of: dict[str, int] = {}
+        for variable, span in table.banner.spans():
+            start = span.start
+            for part in variable.parts:
+                labels = variable.labels[start - span.start :][: part.size]
+                if against != "rest":
+                    pairs.append(start + _pairs_among(labels, against))
+                    columns += range(start, start + part.size)
+                elif _are_rest_to_each_other(variable, part):
+                    columns += [start, start + 1]
+                elif not variable.is_everyone:
+                    columns += np.repeat(start + np.arange(part.size), 2).tolist()
+                start += part.size
+            family = family_of.setdefault(variable.name, span.start)
+            families += [family] * (len(columns) - len(families))
+        self._columns, self._families = np.array([columns, families], np.intp)
+        self._pairs = np.hstack(pairs)
+        if against == "rest":
+            self._pairs = np.arange(len(columns)).reshape(-1, 2).T
+
+    def take(self, block: Block) -> None:
+        """A block of the table, whose figures then need not be measured twice."""
+        if self._against != "rest":
+            self._test(block)
+
+    def tests(self) -> PairTests:
+        """Once every block has been taken."""
+        if self._against == "rest":
+            for block in self._table.blocks(_with_the_rest(self._table.banner)):
+                if block.table.stat != "total":
+                    self._test(block)
+        return PairTests(*map(np.concatenate, zip(*self._found, strict=True)))
+
+    def _test(self, block: Block) -> None:
+        table, columns = block.table, block.columns
+        pairs = self._pairs[:, (columns.start <= self._pairs[0]) & (self._pairs[0] < columns.stop)]
+        if not pairs.size:
+            return
+        starts = table.banner.size * np.arange(block.lines.start, block.lines.stop)[:, None]
+        check_pair_count(len(starts) * pairs.shape[1])
+        offsets = (columns.stop - columns.start) * np.arange(len(starts))[:, None] - columns.start
+        found = differences(
+            table.variance_estimators,
+            block.statistic,
+            block.sets,
+            ((offsets + pairs[0]).ravel(), (offsets + pairs[1]).ravel()),
+            table.symmetric_rule,
+            shares=table.stat == "share",
+        )
+        first, second = ((starts + self._columns[own]).ravel() for own in pairs)
+        family = (starts + self._families[pairs[0]]).ravel()
+        self._found.append((first, second, family, found.estimate, found.p))
+
+
+def _are_rest_to_each_other(variable: Variable, part: Classes) -> bool:
+    """That is one test, and not two."""
+    return part.size == 2 and not ((part.of_row < 0) & _base(variable)).any()
+
+
+def _base(variable: Variable) -> Bools | bool:
+    return True if variable.answered is None else variable.answered
+
+
+def _with_the_rest(banner: Axis) -> Iterator[Part]:
+    start = 0
+    for variable, part, _ in banner.parts():
+        if variable.is_everyone:
+            continue
+        for own in range(1 if _are_rest_to_each_other(variable, part) else part.size):
+            inside = Classes(np.where(_base(variable), part.of_row != own, -1), 2)
+            yield variable, inside, slice(start, start := start + 2)
+
+
+def _pairs_among(labels: list[tuple[Hashable, ...]], against: Against) -> Ints:
+    """(2, pairs), of the classes of one part."""
+    if against == "each":
+        check_pair_count(len(labels) * (len(labels) - 1) // 2)
+        return np.array(np.nonzero(~np.tri(len(labels), dtype=bool)))
+    later = np.array(_followers(labels), np.intp)
+    return np.array([later, later - 1])
+
+
+def _followers(labels: list[tuple[Hashable, ...]]) -> list[int]:
+    """The first wave of the men does not follow the last of the women."""
+    return [
+        own
+        for own in range(1, len(labels))
+        if labels[own][:-1] == labels[own - 1][:-1] and labels[own][-1] != MISSING
+    ]
+
+
+def column_letters(banner: Axis) -> list[str]:
+    """Empty for a column that is compared with no other."""
+    letters, count = [""] * banner.size, 0
+    for _, part, span in banner.parts():
+        for column in range(span.start, span.stop) if part.size > 1 else ():
+            letters[column], count = _letter(count), count + 1
+    return letters
+
+
+def _letter(position: int) -> str:
+    rounds, last = divmod(position, 26)
+    return (_letter(rounds - 1) if rounds else "") + ascii_lowercase[last]
+
+
+def _significant(tests: PairTests, shown: Bools, correction: Correction, level: float) -> Ints:
+    """A cell that is not `shown`, or has no error, is in no pair."""
+    pairs = np.flatnonzero(shown[tests.first] & shown[tests.second] & ~np.isnan(tests.p))
+    pairs = pairs[np.lexsort((tests.p[pairs], tests.family[pairs]))]
+    family = tests.family[pairs]
+    size = np.bincount(family, minlength=len(shown))[family]
+    if correction == "holm":
+        size = size - rank_within(family, len(shown))
+    failed = tests.p[pairs] * (1 if correction == "none" else size) >= 1 - level
+    # Holm's method stops at a family's first failure.
+    failures = offsets(failed)
+    return np.asarray(pairs[failures[1:] == failures[np.searchsorted(family, family)]])
+
+
+def cell_arrows(
+    tests: PairTests, shown: Bools, against: Against, correction: Correction, level: float
+) -> list[str]:
+    pairs, arrows = _significant(tests, shown, correction, level), np.full(len(shown), "")
+    above = tests.difference[pairs] > 0
+    if against == "rest":
+        arrows[tests.second[pairs]] = np.where(above, BELOW, ABOVE)
+    arrows[tests.first[pairs]] = np.where(above, ABOVE, BELOW)
+    return list(map(str, arrows))
+
+
+def cell_letters(
+    tests: PairTests, shown: Bools, letters: list[str], correction: Correction, level: float
+) -> list[str]:
+    pairs = _significant(tests, shown, correction, level)
+    ends = np.array([tests.first[pairs], tests.second[pairs]])
+    higher, lower = np.where(tests.difference[pairs] > 0, ends, ends[::-1])
+    beaten: list[list[str]] = [[] for _ in shown]
+    for cell, other in sorted(zip(higher.tolist(), lower.tolist(), strict=True)):
+        beaten[cell].append(letters[other % len(letters)])
+    return [" ".join(own) for own in beaten]
+
+
+def explain_letters(
+    against: Against, correction: Correction, level: float, *, of_rows: bool
+) -> str:
+    compared, line = ("row", "column") if of_rows else ("column", "row")
+    meaning = (
+        f"Letters name the {compared}s under the same heading that a figure is significantly above"
+    )
+    if against != "each":
+        before = "the row above it" if of_rows else "the column to its left"
+        other = "the other cases under its heading" if against == "rest" else before
+        meaning = f"{ABOVE} and {BELOW} mark a figure significantly above or below {other}"
+    rule = f"{correction.title()}'s correction for the pairs within each {line} and heading"
+    if correction == "none":
+        rule = "no correction for the number of pairs"
+    return f"{meaning}: two-sided tests at the {100 * (1 - level):.3g}% level, with {rule}."
+
+
+def block_tests(table: Tabulation) -> tuple[pd.DataFrame, list[str]]:
+    """The figures, and a footnote for each variable of the side."""
+    if len(table.variance_estimators) > 1 or not table.has_errors:
+        raise InputError("test=True is for a sample with one set of weights: no census or draws.")
+    tested = [
+        (side, top, _test(table, down, across, f"{quoted(side.name)} by {quoted(top.name)}"))
+        for side, down in _classified(table.side)
+        for top, across in _classified(table.banner)
+    ]
+    if not tested:
+        raise InputError("test=True needs a variable with one answer in both index= and columns=.")
+    notes = [
+        f"Rao and Scott's test of independence for {heading}: "
+        + "; ".join(f"by {top.headings[-1]}, {_outcome(*found[3:])}" for _, top, found in own)
+        + "."
+        for heading, own in groupby(tested, lambda block: ", ".join(block[0].headings))
+    ]
+    names = [(side.name, top.name) for side, top, _ in tested]
+    index = pd.MultiIndex.from_tuples(names, names=["variable", "column_variable"])
+    figures = pd.DataFrame([found for *_, found in tested], index, _FIGURES)
+    return figures.astype({"few_cases": bool}), notes
+
+
+def _classified(axis: Axis) -> Iterator[tuple[Variable, Ints]]:
+    """Nets, means and the options of `AnyOf` are single lines, and form no table to test."""
+    return ((variable, part.of_row) for variable, part, _ in axis.parts() if part.size > 1)
+
+
+def _test(table: Tabulation, down: Ints, across: Ints, name: str) -> list[float]:
+    weights = table.weights
+    counted = (weights != 0) & (down >= 0) & (across >= 0)
+    (lines, line), (columns, column) = (
+        np.unique(own[counted], return_inverse=True) for own in (down, across)
+    )
+    shape, cell = (len(lines), len(columns)), np.full(len(weights), -1)
+    cell[counted] = line * len(columns) + column
+    if min(shape) >= 2 and np.prod(shape) <= MAX_CELLS:
+        # One block that cannot be tested, such as one that the totals fix, stops no table.
+        with suppress(InputError):
+            found = table_test(table.variance_estimators[0], cell, shape, "F", name)
+            totals = np.bincount(cell[counted], weights[counted], shape[0] * shape[1])
+            return [*found, expects_few(totals.reshape(shape) / totals.sum(), len(line))]
+    return [nan] * 4 + [False]
+
+
+def _outcome(p: float, few_cases: float) -> str:
+    if isnan(p):
+        return "none is possible"
+    doubt = " (in doubt, as the cells have few cases)" * bool(few_cases)
+    return ("p < 0.001" if p < 0.001 else f"p = {p:.3f}") + doubt
