@@ -8,9 +8,8 @@ import pandas as pd
 from pandera.pandas import DataFrameSchema
 
 from pdcalib.accessor.base import FrameMethods, packed
-from pdcalib.allocation.allocate import allocate
+from pdcalib.allocation.allocate import AllocateArguments, AllocateKeywords, allocate
 from pdcalib.allocation.allocation import Allocation
-from pdcalib.allocation.arguments import AllocateArguments, AllocateKeywords
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.schemas import Schema

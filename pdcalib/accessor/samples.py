@@ -11,8 +11,7 @@ from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
 from pdcalib.public_use.arguments import PublicUseArguments
-from pdcalib.public_use.release import public_use
-from pdcalib.public_use.result import PublicUseFile
+from pdcalib.public_use.release import PublicUseFile, public_use
 from pdcalib.public_use.sample import SampleArguments, SampleMethod, SampleSize, sample
 from pdcalib.results.weight_argument import Weight, inverse_factor
 

@@ -12,7 +12,7 @@ import pandas as pd
 from pdcalib.allocation import describing
 from pdcalib.allocation.estimates import estimate
 from pdcalib.allocation.fitting import FittedZones
-from pdcalib.allocation.sources import Sources
+from pdcalib.allocation.seed import Sources
 from pdcalib.allocation.synthesis import Synthesis
 from pdcalib.arrays import MAX_DENSE_CELLS, Grouped, Seed
 from pdcalib.columns.codes import label_order

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.allocation.fitting import FittedZones
-from pdcalib.allocation.sources import Sources
+from pdcalib.allocation.seed import Sources
 from pdcalib.arrays import Floats, divide, sum_by
 from pdcalib.diagnosis.statuses import AreaStatus, tally
 from pdcalib.errors import number, plural

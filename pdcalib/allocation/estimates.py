@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from pdcalib.allocation.fitting import FittedZones
-from pdcalib.allocation.sources import Sources
+from pdcalib.allocation.seed import Sources
 from pdcalib.allocation.spread import CELLS_PER_BATCH
 from pdcalib.arrays import Floats, Grouped, Sparse, divide, indicator, sum_by
 from pdcalib.columns.codes import Key, check_dense_size, encode_column, inverse

@@ -10,8 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from pdcalib.allocation.fitting import FittedZones
-from pdcalib.allocation.seed import SeedSample
-from pdcalib.allocation.sources import Sources
+from pdcalib.allocation.seed import SeedSample, Sources
 from pdcalib.allocation.spread import Spread
 from pdcalib.arrays import (
     Floats,

@@ -10,7 +10,7 @@ import dask.dataframe as dd
 import pandas as pd
 
 from pdcalib.accessor.base import packed
-from pdcalib.allocation.arguments import AllocateArguments, AllocateKeywords
+from pdcalib.allocation.allocate import AllocateArguments, AllocateKeywords
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Columns
 from pdcalib.distributed import publishing

@@ -12,10 +12,9 @@ import pandas as pd
 from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
-from pdcalib.allocation.allocate import allocate
+from pdcalib.allocation.allocate import AllocateArguments, allocate
 from pdcalib.allocation.allocation import Allocation
-from pdcalib.allocation.arguments import AllocateArguments
-from pdcalib.allocation.sources import flat_zones
+from pdcalib.allocation.seed import flat_zones
 from pdcalib.allocation.spread import linked_zones
 from pdcalib.allocation.synthesis import ID, joined_rows
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
@@ -24,8 +23,7 @@ from pdcalib.columns.source import WholeFile
 from pdcalib.distributed import partitions, routing, shuffling
 from pdcalib.distributed.partitioned_fit import column_names
 from pdcalib.distributed.partitions import Lazy, Router, collect, pieces, telling_the_user
-from pdcalib.distributed.sheets import Sheet, read_sheets, with_rows
-from pdcalib.distributed.whole_file import excerpts, whole_file
+from pdcalib.distributed.sheets import Sheet, excerpts, read_sheets, whole_file, with_rows
 from pdcalib.errors import InputError, check_unused
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.forms import Excerpt

@@ -24,9 +24,8 @@ from pdcalib.distributed.fitted_part import Fit, by_row, fit_alone, tables
 from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.lazy_weights import ADVICE, FittedFrame, lazy_weights
 from pdcalib.distributed.partitions import Hashes, Lazy, collect, pieces, telling_the_user
-from pdcalib.distributed.sheets import read_sheets, with_rows
+from pdcalib.distributed.sheets import excerpts, read_sheets, whole_file, with_rows
 from pdcalib.distributed.spanning import Spanning, Work
-from pdcalib.distributed.whole_file import excerpts, whole_file
 from pdcalib.encoding.builder import ProblemBuilder
 from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import InputError, check_unused, warn

@@ -23,7 +23,7 @@ from pdcalib.distributed import lineage, partitions, shuffling
 from pdcalib.distributed.lazy_weights import with_weight
 from pdcalib.distributed.partitioned_fit import column_names
 from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes
-from pdcalib.distributed.whole_file import whole_file
+from pdcalib.distributed.sheets import whole_file
 from pdcalib.errors import InputError, check_unused
 from pdcalib.estimation.domains import Records
 from pdcalib.public_use.sample import (

@@ -9,8 +9,8 @@ import pandas as pd
 from pdcalib.columns.codes import Coded, label_order
 from pdcalib.columns.spelling import text
 from pdcalib.errors import number, some
-from pdcalib.public_use.figures import holds_amounts
-from pdcalib.public_use.masked_replicates import RHO
+from pdcalib.public_use.coarsening import holds_amounts
+from pdcalib.public_use.replicates import RHO
 from pdcalib.public_use.top_coding import TopCode
 
 _LABELS_LISTED = 50

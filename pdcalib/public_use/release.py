@@ -18,19 +18,63 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.errors import InputError, plural, warn
 from pdcalib.public_use.arguments import PublicUseArguments
-from pdcalib.public_use.coarsening import Coarsener
+from pdcalib.public_use.coarsening import Coarsener, KeptFigures, holds_amounts
 from pdcalib.public_use.codebook import codebook
-from pdcalib.public_use.figures import KeptFigures, holds_amounts
-from pdcalib.public_use.geography import Geography
-from pdcalib.public_use.hidden import crossed
-from pdcalib.public_use.masked_replicates import Patterns
-from pdcalib.public_use.replicate_columns import reach_of, total_errors, with_replicates
-from pdcalib.public_use.result import PublicUseFile
+from pdcalib.public_use.geography import Geography, crossed
+from pdcalib.public_use.replicates import Patterns, reach_of, total_errors, with_replicates
 from pdcalib.public_use.risk import RiskReport
 from pdcalib.public_use.sample import Drawn, draw
-from pdcalib.public_use.source import SourceDesign
+from pdcalib.public_use.source_design import SourceDesign
 from pdcalib.public_use.top_coding import top_code
+from pdcalib.report.display import Card
 from pdcalib.results.calibration import Calibration, fitted_sample
+from pdcalib.variance.replication.replicates import Replicates
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PublicUseFile:
+    """The result of `df.calib.public_use`. Publish `data` and `codebook`, but not `risk`.
+
+    Attributes
+    ----------
+    data : DataFrame
+        New ids in random order, the kept columns, `weight`, `inverse_factor` and the replicates.
+    replicates : Replicates or None
+        For estimates on `data`.
+    codebook : DataFrame
+        A row per column: its `type`, `values`, the count of `missing` ones, and a `description`.
+    risk : DataFrame
+        A row per `finding`, with its `column`, a `detail` and a `figure`.
+
+    Examples
+    --------
+    >>> import pdcalib
+    >>> df = pdcalib.datasets.town().persons
+    >>> release = df.calib.public_use(frac=0.1, household="hh", keep=["sex"], replicates=4, rng=0)
+    >>> list(release.data.columns)
+    ['hh', 'sex', 'weight', 'inverse_factor', 'rep1', 'rep2', 'rep3', 'rep4']
+    """
+
+    data: pd.DataFrame
+    replicates: Replicates | None
+    codebook: pd.DataFrame
+    risk: pd.DataFrame
+
+    def _card(self) -> Card:
+        found = dict(list(self.risk.groupby("finding")))
+        ids = self.data.iloc[:, 0]
+        facts = {"Columns": f"{self.data.shape[1]:,}", "Ids": f"{ids.nunique():,}"}
+        facts["Small classes"] = f"{len(found.get('small class', ())):,}"
+        if "linkage" in found and found["linkage"].figure.notna().any():
+            worst = found["linkage"].loc[found["linkage"].figure.idxmax()]
+            facts["Worst linkage"] = f"{worst.figure:.1f}, of {worst.detail} by {worst.column}"
+        return Card(f"Public-use file of {plural(len(ids), 'row')}", facts, [])
+
+    def __repr__(self) -> str:
+        return self._card().text()
+
+    def _repr_html_(self) -> str:
+        return self._card().html()
 
 
 @dataclass(frozen=True)

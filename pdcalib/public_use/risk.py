@@ -15,7 +15,7 @@ from pdcalib.columns.rules import varies_within
 from pdcalib.columns.spelling import quoted, text
 from pdcalib.errors import InputError, number, some, warn
 from pdcalib.public_use.coarsening import Coarsener
-from pdcalib.public_use.hidden import MOST_LINKAGE, HiddenAreas, crossed
+from pdcalib.public_use.geography import MOST_LINKAGE, HiddenAreas, crossed
 from pdcalib.public_use.top_coding import TopCode
 
 # A shift of more standard errors than this lowers the coverage of intervals to 92%.

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from pdcalib import AnyOf, CalibWarning, InputError, Numeric, Question, Suppress
-from pdcalib.tabulation import stacks
+from pdcalib.tabulation.tabulate import cells
 
 GIVEN = {"weight": "w", "psu": "psu", "interval": "normal", "skipna": True}
 SIDE = [Question("vote", nets={"Left": ["a", "b"]}, where="asked"), AnyOf(["tea", "gin"])]
@@ -122,7 +122,7 @@ def test_stacking_changes_no_figure_of_a_fit(normalize, replicated, monkeypatch)
     )
     given = {"weight": fit, "normalize": normalize, "letters": True, "interval": "t", "level": 0.7}
     stacked = df.calib.tabulate(SIDE, ["sex", "age", AnyOf(["tea", "asked"])], **given).cells
-    monkeypatch.setattr(stacks, "_MOST_ENTRIES", 0)
+    monkeypatch.setattr(cells, "_MOST_ENTRIES", 0)
     apart = df.calib.tabulate(SIDE, ["sex", "age", AnyOf(["tea", "asked"])], **given).cells
     pd.testing.assert_frame_equal(stacked, apart, rtol=1e-8, atol=1e-9)
 

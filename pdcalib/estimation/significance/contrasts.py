@@ -217,7 +217,14 @@ def _at_most(sizes: Floats, most: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class SharePairs:
-    """`shares` and `sizes` are (2, pairs), and the difference is the first less the second."""
+    """Pairs of shares, whose interval and test hold near 0 and 1, and on small bases.
+
+    Each share gets Clopper and Pearson's interval for its effective sample size. With a and b the
+    distances to the ends that face each other, and r the shares' correlation, the difference
+    reaches √(a² + b² - 2 r a b) that way (Newcombe 1998; Zou and Donner 2008).
+
+    `shares` and `sizes` are (2, pairs), and the difference is the first less the second.
+    """
 
     shares: Floats
     sizes: Floats

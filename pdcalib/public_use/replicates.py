@@ -1,0 +1,161 @@
+"""The replicate weights of a public file, from which its strata and PSUs cannot be read."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, Ints, divide, first_of, indicator, sum_by
+from pdcalib.columns.identity import RowIdentity
+from pdcalib.columns.spelling import quoted
+from pdcalib.columns.units import Units
+from pdcalib.design.stages import Clusters
+from pdcalib.errors import warn
+from pdcalib.public_use.geography import MOST_LINKAGE, Geography, crossed, worst_linkage
+from pdcalib.public_use.sample import Drawn
+from pdcalib.public_use.source_design import SourceDesign
+from pdcalib.public_use.top_coding import TopCode
+from pdcalib.variance.replication.factors import hadamard, has_hadamard
+from pdcalib.variance.replication.replicates import (
+    Provenance,
+    Replicates,
+    first_of_these,
+    with_provenance,
+)
+
+# Fay's coefficient. It makes the variance 4 / R times the sum of squares, as in the ACS.
+RHO = 0.5
+# Rows are not shared further for the sake of linkage once so few degrees of freedom are left.
+_FEWEST_ROWS = 20
+# Beyond this, a replicate weight could fall below 0.
+_FURTHEST = 1.8
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """How each household's weight varies over the replicates.
+
+    The households are put into groups that each span many hidden areas, and a group follows one
+    row of a Hadamard matrix. Whole PSUs of a survey are dealt into random groups (Wolter 2007).
+    Other households get random signs, which make the variance unbiased however they are dealt.
+
+    By household: its `row` of the matrix, its `sign`, and the `group` that it moves with by chance.
+    """
+
+    row: Ints
+    sign: Ints
+    group: Ints
+
+    @classmethod
+    def deal(cls, geography: Geography, replicates: int, rng: np.random.Generator) -> Patterns:
+        """Round the rows, area by area, so that those of one area get different rows."""
+        psu, hidden, labels = geography.psu, geography.hidden, rng.permutation(replicates - 1)
+        count = int(psu.max()) + 1
+        if count == len(psu):
+            widest_last = sorted((own.codes for own in hidden), key=lambda codes: -codes.max())
+            place = _shuffled_within(widest_last, count, rng)
+            return cls(labels[place % len(labels)], rng.choice([-1, 1], count), psu)
+        # Balance on anything but the survey's own strata would hide variance that is real.
+        place = _shuffled_within([geography.survey_strata[first_of(psu, count)]], count, rng)[psu]
+        rows = min(len(labels), max(count // 2, 2))
+        wider = [areas for areas in hidden if areas.codes.max() + 1 < count]
+        while rows > _FEWEST_ROWS and worst_linkage(wider, place % rows) > 0.9 * MOST_LINKAGE:
+            rows = max(rows * 4 // 5, _FEWEST_ROWS)
+        return cls(labels[place % rows], np.ones(len(psu), np.intp), place % rows)
+
+    @property
+    def dof(self) -> int:
+        return max(len(np.unique(self.row)) - 1, 1)
+
+    def factors(
+        self, replicates: int, weights: Floats, domain: Ints, reach: Floats, total_error: Floats
+    ) -> tuple[Floats, Ints]:
+        """(kinds, replicates), and the kind of each household.
+
+        `reach` is how far each household's factors go, as a multiple of the usual. The sum of the
+        weights in each `domain` gets the relative `total_error`, and no other.
+        """
+        kind = crossed(domain, self.row, self.sign + 1, np.unique(reach, return_inverse=True)[1])
+        first, size = first_of(kind, int(kind.max()) + 1), len(total_error)
+        order = next(n for n in range(replicates, 2 * replicates + 4) if has_hadamard(n))
+        moves = hadamard(order)[1 + self.row[first], :replicates] * (self.sign * reach)[first, None]
+        shares = sum_by(kind, weights / sum_by(domain, weights, size)[domain], len(first))
+        means = indicator(domain[first], size, shares).T @ moves
+        groups = np.bincount(domain[np.unique(crossed(domain, self.group), return_index=True)[1]])
+        moves = (moves - means[domain[first]]) * np.sqrt(divide(groups, groups - 1, 1.0))[
+            domain[first], None
+        ]
+        # Where the signs happen to cancel, the total moves up and down in turn.
+        means = np.where(
+            np.abs(means).max(axis=1, keepdims=True) > 1e-9, means, (-1) ** np.arange(replicates)
+        )
+        common = means * (total_error / np.sqrt(np.mean(means**2, axis=1)))[:, None]
+        return 1 + (1 - RHO) * (moves + common[domain[first]]), kind
+
+
+def _shuffled_within(areas: list[Ints], count: int, rng: np.random.Generator) -> Ints:
+    """Each one's place in a random order that keeps the areas together."""
+    keys = [rng.permutation(codes.max() + 1)[codes] for codes in areas]
+    return np.argsort(np.lexsort([rng.permutation(count), *keys]))
+
+
+def reach_of(source: SourceDesign, drawn: Drawn, top_codes: dict[Hashable, TopCode]) -> Floats:
+    """Top-coded households move further, for the spread of their amounts that is now hidden.
+
+    A finite population correction is the same for all, since it would tell the strata apart.
+    """
+    reach = np.ones(len(drawn.units))
+    for name, own in top_codes.items():
+        reach = np.maximum(reach, own.coded * min(own.hidden_spread, _FURTHEST))
+        if own.hidden_spread > _FURTHEST:
+            warn(
+                f"A few amounts of {quoted(name)} are so large that top-coding hides much of its "
+                "variance, so standard errors of its mean and total are too small."
+            )
+    if source.inclusion is not None:
+        reach *= np.sqrt(np.max(1 - drawn.chances * source.inclusion[drawn.units]))
+    return reach
+
+
+def total_errors(
+    source: SourceDesign, drawn: Drawn, units: Units, domain: Ints, *, poisson: bool
+) -> Floats:
+    """By domain: the relative error of the sum of the weights, adjusted or not."""
+    size, own = int(domain.max()) + 1, domain[drawn.units]
+    bases = units.of(drawn.bases) * (drawn.weights != 0)
+    found = []
+    for before in (drawn.weights, bases):
+        parts = before[drawn.units] / drawn.chances
+        # A stratum's count is fixed but for its fraction. Its mean part is then no error.
+        count, fraction = (
+            np.bincount(drawn.stratum)[drawn.stratum],
+            (drawn.expected % 1)[drawn.stratum],
+        )
+        mean = sum_by(drawn.stratum, parts, len(drawn.expected))[drawn.stratum] / count
+        fixed = (1 - drawn.chances) * (parts - mean) ** 2 + mean**2 * fraction * (
+            1 - fraction
+        ) / count
+        squares = (1 - drawn.chances) * parts**2 if poisson else fixed
+        of_draw = divide(sum_by(own, squares, size), sum_by(own, parts, size) ** 2, 0.0)
+        found.append(of_draw + source.relative_variances(before, domain, size))
+    return np.asarray(np.sqrt(np.max(found, axis=0)))
+
+
+def with_replicates(
+    data: pd.DataFrame, factors: Floats, kind: Ints, row: Ints, dof: int
+) -> tuple[pd.DataFrame, Replicates]:
+    """`kind` and `row` are by row of the file."""
+    names: list[object] = [f"rep{number}" for number in range(1, factors.shape[1] + 1)]
+    weights = data["weight"].to_numpy()
+    values = np.ascontiguousarray(factors.T).take(kind, axis=1)
+    values *= weights
+    columns = pd.DataFrame(values.T, data.index, names, copy=False)
+    inputs = [data.columns[0], "weight"]
+    identity = RowIdentity(data[inputs].copy(), weights.copy(), inputs, inputs[:1])
+    clusters = Clusters(row, np.zeros_like(row))
+    provenance = Provenance(identity, names, first_of_these(values.T), clusters, stated=True)
+    rule = Replicates(columns, "fay", rho=RHO, df=dof)
+    return pd.concat([data, columns], axis=1), with_provenance(rule, provenance, columns)
