@@ -18,8 +18,7 @@ from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.bounds import Bounds
-from pdcalib.encoding.builder import ProblemBuilder
-from pdcalib.encoding.inputs import Inputs
+from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError
 from pdcalib.margins.stated import StatedMargin
 from pdcalib.solver.merging import distinct_rows

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.columns.reader import Reader
-from pdcalib.encoding.inputs import Inputs
+from pdcalib.encoding.builder import Inputs
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.results.calibration import outcome_of

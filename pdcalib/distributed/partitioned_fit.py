@@ -26,8 +26,7 @@ from pdcalib.distributed.lazy_weights import ADVICE, FittedFrame, lazy_weights
 from pdcalib.distributed.partitions import Hashes, Lazy, collect, pieces, telling_the_user
 from pdcalib.distributed.sheets import excerpts, read_sheets, whole_file, with_rows
 from pdcalib.distributed.spanning import Spanning, Work
-from pdcalib.encoding.builder import ProblemBuilder
-from pdcalib.encoding.inputs import Inputs
+from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError, check_unused, warn
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import FitArguments, Options, read_options

@@ -15,7 +15,7 @@ from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.reader import Reader
 from pdcalib.distributed.fitted_part import Fit, FittedPart
 from pdcalib.distributed.spanning_part import UNSETTLED, Promise, Report, SpanningPart
-from pdcalib.encoding.inputs import Inputs
+from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import (
     ConvergenceError,
     InfeasibleError,

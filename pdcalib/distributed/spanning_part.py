@@ -15,11 +15,10 @@ from pdcalib.columns.reader import Reader
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.distributed.fitted_part import PLACE, FittedPart
 from pdcalib.encoding.binding import BoundMargin
-from pdcalib.encoding.builder import ProblemBuilder
+from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import IncidenceMatrix
-from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import CalibError, ConvergenceError, InputError
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import Options

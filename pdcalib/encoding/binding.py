@@ -16,7 +16,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import assignments, quoted, text
 from pdcalib.errors import InputError, check_unused, number, some
 from pdcalib.margins.kinds import Missing
-from pdcalib.margins.sampling_errors import SamplingErrors
+from pdcalib.margins.reference_surveys import SamplingErrors
 from pdcalib.margins.scales import region_names, with_scales
 from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, StatedMargin
 

@@ -10,10 +10,11 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, is_constant, one_of
 from pdcalib.columns.areas import Areas
+from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.codes import encode_column, group
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.rules import Breach, Rule, breach
-from pdcalib.columns.source import Column, Source
+from pdcalib.columns.source import Column, Columns, Source
 from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.columns.validation import raise_together
@@ -23,7 +24,6 @@ from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.coverage import NO_TOTAL, check_labels_exist, leaves_room, uncovered
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import Contribution, IncidenceMatrix, Members, build_incidence
-from pdcalib.encoding.inputs import Inputs
 from pdcalib.encoding.shares import (
     level_left_open,
     levels_at_risk,
@@ -34,8 +34,36 @@ from pdcalib.encoding.shares import (
 from pdcalib.encoding.sums_as_counts import warn_if_sums
 from pdcalib.encoding.unanswered import Unanswered
 from pdcalib.errors import InputError
+from pdcalib.margins.kinds import Margins
 from pdcalib.margins.matching import Table
 from pdcalib.margins.stated import MAX_TOTALS_PER_AREA, StatedMargin, read_margins
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inputs:
+    """The arguments of `fit` that refer to the frame."""
+
+    totals: Margins = None
+    household_totals: Margins = None
+    household: Columns | None = None
+    weight: Column | None = None
+    by: Columns | None = None
+    scale: Column | None = None
+    person_weighted: bool = False
+    vacant: Column | None = None
+    as_missing: AsMissing = None
+    # Off where totals that sum to 1 or 100 are ordinary, as in a table of proportions.
+    hint_shares: bool = True
+    # Off where the caller sets the sum of the weights, as for omissions.
+    keep_level: bool = True
+
+    @property
+    def has_areas(self) -> bool:
+        return self.by is not None
+
+    @property
+    def may_alter_totals(self) -> bool:
+        return False
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from pdcalib.estimation.statistics.estimators import Ratio, Sum
 from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEstimator
 from pdcalib.estimation.variance_selection import VarianceArguments
 from pdcalib.margins.kinds import Margin, Means, Totals
-from pdcalib.margins.sampling_errors import Estimated, SamplingErrors, Survey
+from pdcalib.margins.reference_surveys import Estimated, SamplingErrors, Survey
 from pdcalib.results.calibration import Calibration, has_design
 from pdcalib.results.weight_argument import Weight, read_weights
 

@@ -22,8 +22,7 @@ from pdcalib.columns.source import Column, Columns, Source
 from pdcalib.columns.spelling import quoted
 from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.bounds import UNLIMITED, BoundPair, Bounds, NumberPair, read_bounds
-from pdcalib.encoding.builder import ProblemBuilder
-from pdcalib.encoding.inputs import Inputs
+from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
 from pdcalib.fitting.remedies.choices import Borrow, OnInfeasible, Policy, Pool, read_policy
 from pdcalib.margins.kinds import Margins

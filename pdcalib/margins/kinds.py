@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
-from pdcalib.margins.sampling_errors import Estimated
+from pdcalib.margins.reference_surveys import Estimated
 
 PlainMargin: TypeAlias = float | Mapping[Any, Any] | pd.Series | pd.DataFrame
 Missing = Literal["raise", "keep", "free"]

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats
-from pdcalib.columns.given_weights import locate_given
-from pdcalib.columns.identity import RowIdentity
+from pdcalib.columns.identity import RowIdentity, locate_given
 from pdcalib.columns.source import Source
 from pdcalib.errors import InputError, plural
 from pdcalib.results.calibration import Calibration

@@ -19,7 +19,7 @@ from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import InputError
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.steps.base import AppliedStep
-from pdcalib.margins.sampling_errors import can_be_combined
+from pdcalib.margins.reference_surveys import can_be_combined
 from pdcalib.results.notices import notices
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 

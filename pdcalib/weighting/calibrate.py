@@ -20,8 +20,7 @@ from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
 from pdcalib.design.sample_design import SampleDesign, check_design
 from pdcalib.diagnosis.diagnosis import Diagnosis
-from pdcalib.encoding.builder import ProblemBuilder, Start
-from pdcalib.encoding.inputs import Inputs
+from pdcalib.encoding.builder import Inputs, ProblemBuilder, Start
 from pdcalib.errors import InfeasibleError, check_choice, check_unused, warn
 from pdcalib.fitting.options import FitArguments, Options, read_options, require_for_options
 from pdcalib.fitting.steps.base import Incoming

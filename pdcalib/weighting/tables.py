@@ -16,8 +16,7 @@ from pdcalib.columns.numeric_frames import margin_label, read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted, text
 from pdcalib.encoding.bounds import Bounds
-from pdcalib.encoding.builder import ProblemBuilder
-from pdcalib.encoding.inputs import Inputs
+from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.fitting.options import FitArguments
 from pdcalib.solver.feasibility.relaxation import Misses, solve_relaxed

@@ -23,7 +23,7 @@ from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.linearised.held_totals import HeldTotals, soft_errors
 from pdcalib.fitting.linearised.kinks import range_shifts, remedy_shifts
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.margins.sampling_errors import Survey
+from pdcalib.margins.reference_surveys import Survey
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import hessian_diagonal
 from pdcalib.variance.caveats import Caveat

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, Floats
 from pdcalib.columns.source import Column
+from pdcalib.encoding.builder import Inputs
 from pdcalib.encoding.encoded import Resampled
-from pdcalib.encoding.inputs import Inputs
 from pdcalib.errors import check_unused
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import FitArguments, Options, read_options

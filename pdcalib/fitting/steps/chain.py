@@ -16,8 +16,7 @@ from pdcalib.columns import rules
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted
-from pdcalib.encoding.builder import ProblemBuilder, Start
-from pdcalib.encoding.inputs import Inputs
+from pdcalib.encoding.builder import Inputs, ProblemBuilder, Start
 from pdcalib.errors import CalibError, InputError, plural, some, warn
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.linearised.calibration import CalibrationAdjustment

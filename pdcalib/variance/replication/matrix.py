@@ -12,8 +12,7 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.columns import rules
-from pdcalib.columns.given_weights import locate_given
-from pdcalib.columns.identity import RowIdentity
+from pdcalib.columns.identity import RowIdentity, locate_given
 from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units

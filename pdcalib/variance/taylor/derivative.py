@@ -17,7 +17,7 @@ from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, Sparse, chained, indicator, offsets, scale_rows, sum_by
 from pdcalib.blas import single_threaded_blas
-from pdcalib.margins.sampling_errors import Survey
+from pdcalib.margins.reference_surveys import Survey
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import regress
 from pdcalib.variance.caveats import Caveat
