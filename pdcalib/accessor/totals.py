@@ -13,11 +13,11 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
 from pdcalib.estimation.balance import Balance, BalanceArguments, balance
 from pdcalib.estimation.reference_totals import TotalsArguments, reference_totals
-from pdcalib.margins.files.arguments import FileArguments, Relabelling
-from pdcalib.margins.files.reading import read_totals
-from pdcalib.margins.files.sources import File
 from pdcalib.margins.kinds import Margin, Margins, Missing
 from pdcalib.results.weight_argument import Weight
+from pdcalib.totals_files.arguments import FileArguments, Relabelling
+from pdcalib.totals_files.formats.sources import File
+from pdcalib.totals_files.reading import read_totals
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.composition import composition, template
 

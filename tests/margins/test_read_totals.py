@@ -9,7 +9,7 @@ from layouts import FRAME
 
 import pdcalib
 from pdcalib import Shares, Totals
-from pdcalib.margins.files import grids, sources
+from pdcalib.totals_files import grids, sources
 
 pytestmark = pytest.mark.filterwarnings("ignore:read_totals")
 

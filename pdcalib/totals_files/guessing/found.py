@@ -6,7 +6,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-from pdcalib.margins.files.grids import Grid
+from pdcalib.totals_files.cells.grids import Grid
 
 
 @dataclass

@@ -9,15 +9,15 @@ from typing import Any
 
 from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError
-from pdcalib.margins.files.advice import LayoutError
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.grids import Grid, letters
-from pdcalib.margins.files.guessing.values import choose_values, headed_by
-from pdcalib.margins.files.meaning import totalled
-from pdcalib.margins.files.notes import Notes
-from pdcalib.margins.files.numbers import FLAG
-from pdcalib.margins.files.places import along_row
+from pdcalib.totals_files.advice import LayoutError
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.grids import Grid, letters
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.cells.numbers import FLAG
+from pdcalib.totals_files.cells.places import along_row
+from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.guessing.values import choose_values, headed_by
+from pdcalib.totals_files.meaning import totalled
 
 _FLAGGED = re.compile(r"[$€£~<>]?\s*\d[\d.,\s]*")
 

@@ -10,10 +10,10 @@ import numpy as np
 from pdcalib.arrays import Floats, Grouped, Ints
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, number, some
-from pdcalib.margins.files.bands import Band, cycles, tiling
-from pdcalib.margins.files.classes import Classes
-from pdcalib.margins.files.entries import Entries, Labels
-from pdcalib.margins.files.places import shown
+from pdcalib.totals_files.cells.entries import Entries, Labels
+from pdcalib.totals_files.cells.places import shown
+from pdcalib.totals_files.matching.bands import Band, cycles, tiling
+from pdcalib.totals_files.matching.classes import Classes
 
 # Offices round a total on its own, so it may miss the sum of its classes by this share.
 ROUNDED_APART = 0.005

@@ -14,23 +14,23 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.margins.checking import Submitted, check_table
-from pdcalib.margins.files.advice import LayoutError, taught
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.entries import Entries, Labels
-from pdcalib.margins.files.grids import Grid
-from pdcalib.margins.files.guessing.guess import guessed_entries
-from pdcalib.margins.files.meaning import look_like_shares, note_thousands, totalled
-from pdcalib.margins.files.notes import Notes
-from pdcalib.margins.files.numbers import note_texts_among_numbers, read_cells
-from pdcalib.margins.files.selection import Selected, Selection
-from pdcalib.margins.files.sources import File, read_grids
-from pdcalib.margins.files.stated_layout import stated_entries
-from pdcalib.margins.files.tiling import ROUNDED_APART
 from pdcalib.margins.forms import RawTable
 from pdcalib.margins.kinds import Margin, Shares, Totals
 from pdcalib.margins.matching import match_table
 from pdcalib.margins.stated import SHARE_TOLERANCE
+from pdcalib.totals_files.advice import LayoutError, taught
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.entries import Entries, Labels
+from pdcalib.totals_files.cells.grids import Grid
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.cells.numbers import note_texts_among_numbers, read_cells
+from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.formats.sources import File, read_grids
+from pdcalib.totals_files.guessing.guess import guessed_entries
+from pdcalib.totals_files.matching.selection import Selected, Selection
+from pdcalib.totals_files.matching.tiling import ROUNDED_APART
+from pdcalib.totals_files.meaning import look_like_shares, note_thousands, totalled
+from pdcalib.totals_files.stated_layout import stated_entries
 
 
 def read_totals(frame: pd.DataFrame, file: File, given: FileArguments) -> list[Margin]:

@@ -6,12 +6,12 @@ from collections.abc import Hashable
 from itertools import pairwise
 from typing import Any
 
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.grids import Grid
-from pdcalib.margins.files.guessing.found import Found
-from pdcalib.margins.files.guessing.values import choose_values
-from pdcalib.margins.files.notes import Notes
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.grids import Grid
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.guessing.found import Found
+from pdcalib.totals_files.guessing.values import choose_values
 
 
 def read_list(grid: Grid, clues: Clues, given: FileArguments, notes: Notes) -> list[Found] | None:

@@ -11,16 +11,23 @@ import numpy as np
 from pdcalib.arrays import Ints
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, some
-from pdcalib.margins.files.advice import LayoutError, name_column
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.entries import Entries, Labels
-from pdcalib.margins.files.grids import Grid, any_filled, filled
-from pdcalib.margins.files.guessing.found import Found
-from pdcalib.margins.files.guessing.lists import read_list
-from pdcalib.margins.files.guessing.tables import read_tables
-from pdcalib.margins.files.notes import Notes
-from pdcalib.margins.files.places import AbsentError, Filter, Place, along_row, labels_at, locate
+from pdcalib.totals_files.advice import LayoutError, name_column
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.entries import Entries, Labels
+from pdcalib.totals_files.cells.grids import Grid, any_filled, filled
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.cells.places import (
+    AbsentError,
+    Filter,
+    Place,
+    along_row,
+    labels_at,
+    locate,
+)
+from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.guessing.found import Found
+from pdcalib.totals_files.guessing.lists import read_list
+from pdcalib.totals_files.guessing.tables import read_tables
 
 _UNREAD_ROWS_SEARCHED = 500
 

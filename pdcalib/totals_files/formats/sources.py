@@ -12,11 +12,11 @@ from typing import IO, TypeAlias
 import pandas as pd
 
 from pdcalib.errors import InputError, check_unused
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.grids import Grid, grid_of_frame, too_large
-from pdcalib.margins.files.text_files import read_text
-from pdcalib.margins.files.workbooks import COMPOUND, ZIP, read_workbook
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.grids import Grid, grid_of_frame, too_large
+from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.formats.text_files import read_text
+from pdcalib.totals_files.formats.workbooks import COMPOUND, ZIP, read_workbook
 
 File: TypeAlias = str | PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame | pd.Series
 

@@ -12,7 +12,7 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Ints, first_of, sum_by
 from pdcalib.columns.codes import group
 from pdcalib.columns.spelling import assignments, may_be_one, plain
-from pdcalib.margins.files.grids import Cells, Grid
+from pdcalib.totals_files.cells.grids import Cells, Grid
 
 
 class Labels(NamedTuple):

@@ -10,9 +10,9 @@ import numpy as np
 from pdcalib.arrays import Bools, first_of
 from pdcalib.columns.numerals import is_number, is_numeral
 from pdcalib.errors import some
-from pdcalib.margins.files.advice import RepeatError, name_column
-from pdcalib.margins.files.entries import Entries, Labels
-from pdcalib.margins.files.places import along_row, shown
+from pdcalib.totals_files.advice import RepeatError, name_column
+from pdcalib.totals_files.cells.entries import Entries, Labels
+from pdcalib.totals_files.cells.places import along_row, shown
 
 _HEAD_ROWS, _COLUMNS_COMPARED = 30, 200
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import some, warn
-from pdcalib.margins.files.grids import Grid
+from pdcalib.totals_files.cells.grids import Grid
 
 
 class Notes:

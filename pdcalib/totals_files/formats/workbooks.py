@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, missing_extra, some
-from pdcalib.margins.files.grids import (
+from pdcalib.totals_files.cells.grids import (
     Grid,
     Percent,
     Uncalculated,

@@ -14,9 +14,9 @@ import pandas as pd
 from pdcalib.arrays import Bools, Ints
 from pdcalib.columns.spelling import assignments, closest, is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
-from pdcalib.margins.files.entries import Labels
-from pdcalib.margins.files.grids import Cells, Grid, any_filled, filled, letters
-from pdcalib.margins.files.notes import Notes
+from pdcalib.totals_files.cells.entries import Labels
+from pdcalib.totals_files.cells.grids import Cells, Grid, any_filled, filled, letters
+from pdcalib.totals_files.cells.notes import Notes
 
 # Headings are looked for among this many rows, and this many stand over one another at most.
 _HEAD_ROWS, _DEEPEST_HEADER = 100, 10

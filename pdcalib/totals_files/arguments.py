@@ -12,8 +12,8 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused
-from pdcalib.margins.files.workbooks import SheetNames
 from pdcalib.margins.kinds import Missing
+from pdcalib.totals_files.formats.workbooks import SheetNames
 
 Relabelling: TypeAlias = Mapping[Any, Any] | str | re.Pattern[str]
 

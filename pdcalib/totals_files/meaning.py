@@ -12,11 +12,11 @@ import pandas as pd
 from pdcalib.columns.numerals import is_numeral
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.entries import Entries
-from pdcalib.margins.files.notes import Notes
 from pdcalib.margins.stated import SHARE_TOLERANCE
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.entries import Entries
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.clues import Clues
 
 
 def _words(pattern: str) -> re.Pattern[str]:

@@ -10,8 +10,8 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import islice
 
 from pdcalib.errors import InputError
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.grids import INVISIBLE, Grid, cells_of, tidied
+from pdcalib.totals_files.cells.grids import INVISIBLE, Grid, cells_of, tidied
+from pdcalib.totals_files.clues import Clues
 
 _SEPARATORS = ",;\t|"
 _MARKS = {

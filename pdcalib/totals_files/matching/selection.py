@@ -10,16 +10,16 @@ import numpy as np
 from pdcalib.arrays import Bools, Floats, sum_by
 from pdcalib.columns.spelling import is_total_word, quoted
 from pdcalib.errors import InputError, number, some
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.classes import Classes
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.entries import Entries
-from pdcalib.margins.files.grids import Uncalculated
-from pdcalib.margins.files.notes import Notes
-from pdcalib.margins.files.numbers import require_numbers
-from pdcalib.margins.files.places import shown
-from pdcalib.margins.files.repeats import without_repeats
-from pdcalib.margins.files.summing import meanings, summed
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.entries import Entries
+from pdcalib.totals_files.cells.grids import Uncalculated
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.cells.numbers import require_numbers
+from pdcalib.totals_files.cells.places import shown
+from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.matching.classes import Classes
+from pdcalib.totals_files.matching.repeats import without_repeats
+from pdcalib.totals_files.matching.summing import meanings, summed
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ import numpy as np
 from pdcalib.arrays import Ints
 from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError, some
-from pdcalib.margins.files.advice import LayoutError, heading_of, name_column
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.entries import Entries, Labels
-from pdcalib.margins.files.grids import Grid, any_filled, letters
-from pdcalib.margins.files.notes import Notes
-from pdcalib.margins.files.places import (
+from pdcalib.totals_files.advice import LayoutError, heading_of, name_column
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.entries import Entries, Labels
+from pdcalib.totals_files.cells.grids import Grid, any_filled, letters
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.cells.places import (
     AbsentError,
     Filter,
     Place,

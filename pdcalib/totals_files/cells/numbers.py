@@ -15,9 +15,9 @@ from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.numerals import CONVENTIONS, NOT_NUMERIC, is_numeral
 from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, failure_cases, some
-from pdcalib.margins.files.entries import Entries
-from pdcalib.margins.files.grids import Cells, Percent, Uncalculated, filled
-from pdcalib.margins.files.notes import Notes
+from pdcalib.totals_files.cells.entries import Entries
+from pdcalib.totals_files.cells.grids import Cells, Percent, Uncalculated, filled
+from pdcalib.totals_files.cells.notes import Notes
 
 # A k or an m would be a unit.
 FLAG = re.compile(

@@ -13,10 +13,10 @@ import numpy as np
 from pdcalib.columns.numerals import is_numeral
 from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError, some
-from pdcalib.margins.files.bands import read_bands
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.grids import Grid, filled, letters
-from pdcalib.margins.files.places import shown
+from pdcalib.totals_files.cells.grids import Grid, filled, letters
+from pdcalib.totals_files.cells.places import shown
+from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.matching.bands import read_bands
 
 # How much of a file is looked at, and how much is shown.
 _ROWS, _COLUMNS, _SHEETS, _TOP = 3000, 40, 12, 40

@@ -8,12 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pdcalib.columns.spelling import text
-from pdcalib.margins.files.classes import Classes
-from pdcalib.margins.files.entries import Entries
-from pdcalib.margins.files.notes import Notes
-from pdcalib.margins.files.numbers import require_no_negatives
-from pdcalib.margins.files.places import shown
-from pdcalib.margins.files.tiling import in_bands
+from pdcalib.totals_files.cells.entries import Entries
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.cells.numbers import require_no_negatives
+from pdcalib.totals_files.cells.places import shown
+from pdcalib.totals_files.matching.classes import Classes
+from pdcalib.totals_files.matching.tiling import in_bands
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ from pdcalib.columns.numerals import is_number, is_numeral, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.spelling import is_total_word, plain
 from pdcalib.errors import InputError
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.bands import read_bands
-from pdcalib.margins.files.entries import Labels
-from pdcalib.margins.files.grids import Uncalculated
-from pdcalib.margins.files.numbers import FLAG
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.entries import Labels
+from pdcalib.totals_files.cells.grids import Uncalculated
+from pdcalib.totals_files.cells.numbers import FLAG
+from pdcalib.totals_files.matching.bands import read_bands
 
 _SUM = re.compile(
     r"^(totale?s?|all|both|sum|gesamt|insgesamt|summe|ensemble|totaal)\b(?!.*\b(others?|else|rest|remaining)\b)|\b(sub)?total$"

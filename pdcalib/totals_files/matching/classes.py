@@ -15,10 +15,10 @@ import pandas as pd
 from pdcalib.arrays import Bools, Ints
 from pdcalib.columns.spelling import closest, plain, quoted
 from pdcalib.errors import InputError, some
-from pdcalib.margins.files.bands import Band, read_bands, widest_cover
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.entries import Labels
-from pdcalib.margins.files.places import shown
+from pdcalib.totals_files.cells.entries import Labels
+from pdcalib.totals_files.cells.places import shown
+from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.matching.bands import Band, read_bands, widest_cover
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MAY_BE_RANGE = re.compile(r"\D{0,15}\d{1,3}(\D{1,15}\d{1,3})?\D{0,15}")

@@ -10,12 +10,12 @@ import numpy as np
 from pdcalib.columns.numerals import CONVENTIONS
 from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import some
-from pdcalib.margins.files.advice import LayoutError
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.grids import Grid, Percent
-from pdcalib.margins.files.meaning import SHARE_WORD
-from pdcalib.margins.files.notes import Notes
-from pdcalib.margins.files.places import by_position, shown
+from pdcalib.totals_files.advice import LayoutError
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.grids import Grid, Percent
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.cells.places import by_position, shown
+from pdcalib.totals_files.meaning import SHARE_WORD
 
 _NO_TOTALS = re.compile(
     r"year|time|time.period|period|date|jahr|année|code|id|se|moe|.*\berrors?\b.*", re.IGNORECASE

@@ -9,12 +9,12 @@ from itertools import pairwise
 from typing import Any
 
 from pdcalib.columns.spelling import is_total_word, plain
-from pdcalib.margins.files.arguments import FileArguments
-from pdcalib.margins.files.clues import Clues
-from pdcalib.margins.files.grids import Grid
-from pdcalib.margins.files.guessing.columns import Roles, read_roles
-from pdcalib.margins.files.guessing.found import Found
-from pdcalib.margins.files.notes import Notes
+from pdcalib.totals_files.arguments import FileArguments
+from pdcalib.totals_files.cells.grids import Grid
+from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.guessing.columns import Roles, read_roles
+from pdcalib.totals_files.guessing.found import Found
 
 _DEEPEST_HEADER, _ROWS_SEARCHED = 5, 1000
 _TOTAL_WORD = re.compile(r"^(sub)?total\W+|\W+(sub)?total$", re.IGNORECASE)

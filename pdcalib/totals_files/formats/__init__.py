@@ -1,0 +1,1 @@
+"""Text files, workbooks and frames, each read into grids of cells."""
