@@ -10,8 +10,8 @@ import pandas as pd
 from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.labels.value_labels import Headings, ValueLabels, apply_labels
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.value_labels import Headings, ValueLabels, apply_labels
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.intervals import IntervalName
 from pdcalib.estimation.variance_selection import VarianceKeywords

@@ -14,7 +14,7 @@ from pdcalib.arrays import Floats, Ints, Sparse, first_of, offsets, order_by, pi
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.codes import group
 from pdcalib.columns.identity import RowIdentity
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.bounds import Bounds

@@ -10,11 +10,11 @@ import pandas as pd
 from pdcalib.arrays import Ints, first_of
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.codes import group, join
+from pdcalib.columns.labels.spelling import quoted
+from pdcalib.columns.labels.vocabulary import Vocabulary
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns, WholeFile, snapshot
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
-from pdcalib.columns.vocabulary import Vocabulary
 from pdcalib.errors import InputError, some
 
 

@@ -12,9 +12,9 @@ import pandas as pd
 from pdcalib.arrays import Bools, Ints, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, group, join, label_order, make_index
+from pdcalib.columns.labels.spelling import assignments
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
-from pdcalib.columns.spelling import assignments
 from pdcalib.columns.units import Units
 from pdcalib.errors import some
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Bools
 from pdcalib.columns.codes import encode_column
-from pdcalib.columns.spelling import plain
+from pdcalib.columns.labels.spelling import plain
 from pdcalib.errors import InputError
 
 AsMissing: TypeAlias = Hashable | Collection[Hashable] | Mapping[Any, Any] | None

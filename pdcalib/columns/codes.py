@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from pdcalib.arrays import MAX_DENSE_CELLS, Ints, first_of, is_sorted
-from pdcalib.columns.spelling import assignments
+from pdcalib.columns.labels.spelling import assignments
 from pdcalib.errors import InputError
 
 # More labels than this are taken for ids, which are sorted only if someone needs them sorted.

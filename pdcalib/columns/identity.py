@@ -16,10 +16,10 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, first_of
 from pdcalib.columns.codes import Coded, group
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.rules import varies_within
 from pdcalib.columns.source import Source
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, some, warn
 
 # Agreement counts as no accident if this many rows, and this share, differ from their neighbour.

@@ -14,7 +14,7 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_complex_dtype, is_numeric_dtype
 
 from pdcalib.arrays import Floats
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import InputError, failure_cases, number, plural, some
 
 # Up to this many distinct whole numbers may be codes for classes.

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pdcalib.arrays import Floats
 from pdcalib.columns import rules
+from pdcalib.columns.labels.spelling import is_total_word, quoted
 from pdcalib.columns.numerals import read_numbers
 from pdcalib.columns.source import Source
-from pdcalib.columns.spelling import is_total_word, quoted
 from pdcalib.columns.validation import enforce
 from pdcalib.errors import InputError, failure_cases, plural, some
 

@@ -11,10 +11,10 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key
+from pdcalib.columns.labels.vocabulary import Vocabulary
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
 from pdcalib.columns.source import Column, Columns, Source, WholeFile
 from pdcalib.columns.validation import Faults
-from pdcalib.columns.vocabulary import Vocabulary
 from pdcalib.errors import InputError, warn
 
 _CODE = re.compile(r"0\d*|\d\d?")

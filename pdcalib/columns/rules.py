@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from pdcalib.arrays import Bools, Floats, Ints, is_constant
 from pdcalib.columns.codes import Key
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import NOT_NUMERIC
 from pdcalib.columns.source import Column, Source, blamed_rows
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, failure_cases, plural, some
 
 # pandera has these two built in, and reports them under these names.

@@ -12,9 +12,9 @@ import pandas as pd
 from pandera.pandas import DataFrameModel, DataFrameSchema
 
 from pdcalib.columns import rules
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Source
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.validation import build_schema, raise_together, run_schema
 from pdcalib.errors import FAILURE_COLUMNS, InputError, plural, some
 

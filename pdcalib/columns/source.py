@@ -12,8 +12,8 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.blanks import SAMPLE_ROLES, AsMissing, NonAnswers, filled
 from pdcalib.columns.codes import Coded, Key, decoded, encode_column
+from pdcalib.columns.labels.spelling import closest, plain, quoted
 from pdcalib.columns.numerals import read_numbers
-from pdcalib.columns.spelling import closest, plain, quoted
 from pdcalib.errors import InputError, failure_cases, plural, some
 from pdcalib.parallel import Workers
 

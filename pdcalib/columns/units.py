@@ -15,9 +15,9 @@ from pdcalib.arrays import Bools, Floats, Ints, constant, pick
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column
 from pdcalib.columns.identity import RowIdentity
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, Source
-from pdcalib.columns.spelling import quoted
 
 
 def is_relative(weights: Floats) -> bool:

@@ -12,10 +12,10 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Ints, any_by, first_of, is_sorted, order_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Coded, Key, group, inverse
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.design.sample_design import SampleDesign, SinglePsu, stages_of
 from pdcalib.design.stages import Sample, Stage, averages

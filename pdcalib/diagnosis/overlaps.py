@@ -10,7 +10,7 @@ import numpy as np
 from pdcalib.arrays import Floats, Ints, connected_components, first_of, sum_by
 from pdcalib.columns.areas import Regions
 from pdcalib.columns.codes import group
-from pdcalib.columns.spelling import assignments
+from pdcalib.columns.labels.spelling import assignments
 from pdcalib.encoding.binding import BoundMargin
 
 

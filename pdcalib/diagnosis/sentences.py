@@ -9,7 +9,7 @@ import numpy as np
 
 from pdcalib.arrays import Floats, Grouped, Ints
 from pdcalib.columns.codes import group
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.diagnosis.failures import Failure
 from pdcalib.diagnosis.overlaps import Disagreement, count_the_same, find_disagreement
 from pdcalib.encoding.binding import BoundMargin

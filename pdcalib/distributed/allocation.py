@@ -20,10 +20,22 @@ from pdcalib.allocation.synthesis import ID, joined_rows
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
 from pdcalib.arrays import Ints, Seed
 from pdcalib.columns.source import WholeFile
-from pdcalib.distributed import partitions, routing, shuffling
 from pdcalib.distributed.partitioned_fit import column_names
-from pdcalib.distributed.partitions import Lazy, Router, collect, pieces, telling_the_user
-from pdcalib.distributed.sheets import Sheet, excerpts, read_sheets, whole_file, with_rows
+from pdcalib.distributed.partitioning import partitions, routing, shuffling
+from pdcalib.distributed.partitioning.partitions import (
+    Lazy,
+    Router,
+    collect,
+    pieces,
+    telling_the_user,
+)
+from pdcalib.distributed.partitioning.sheets import (
+    Sheet,
+    excerpts,
+    read_sheets,
+    whole_file,
+    with_rows,
+)
 from pdcalib.errors import InputError, check_unused
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.forms import Excerpt

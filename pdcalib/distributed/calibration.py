@@ -13,7 +13,7 @@ from dask.delayed import delayed
 
 from pdcalib.distributed.fitted_part import summed_up
 from pdcalib.distributed.partitioned_fit import PartitionedFit
-from pdcalib.distributed.partitions import Lazy, collect
+from pdcalib.distributed.partitioning.partitions import Lazy, collect
 from pdcalib.encoding.controls import area_column_name
 
 _AREAS = {"status": str, "iterations": int, "max_gap": float, "units": int, "zero_weights": int}

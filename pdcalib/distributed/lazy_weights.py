@@ -13,7 +13,7 @@ from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
 from pdcalib.distributed import lineage
-from pdcalib.distributed.partitions import INDEX_LOCK, Lazy, collect, pieces
+from pdcalib.distributed.partitioning.partitions import INDEX_LOCK, Lazy, collect, pieces
 from pdcalib.errors import InputError
 
 ADVICE = "Use ddf.calib.assign_weights(...), which takes rows and weights from one read."

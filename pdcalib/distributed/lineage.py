@@ -8,7 +8,7 @@ from typing import Any
 from dask.base import tokenize
 from dask.dataframe.dispatch import make_meta
 
-from pdcalib.distributed.partitions import Lazy
+from pdcalib.distributed.partitioning.partitions import Lazy
 
 # Marks our own results, whose steps Dask cannot show.
 _UNORDERED = "calib-unordered"

@@ -16,15 +16,22 @@ from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
 from pdcalib.columns.codes import inverse
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns, WholeFile, set_aside
-from pdcalib.columns.spelling import quoted
-from pdcalib.distributed import lineage, shuffling
+from pdcalib.distributed import lineage
 from pdcalib.distributed.fitted_part import Fit, by_row, fit_alone, tables
-from pdcalib.distributed.layout import Layout
 from pdcalib.distributed.lazy_weights import ADVICE, FittedFrame, lazy_weights
-from pdcalib.distributed.partitions import Hashes, Lazy, collect, pieces, telling_the_user
-from pdcalib.distributed.sheets import excerpts, read_sheets, whole_file, with_rows
+from pdcalib.distributed.partitioning import shuffling
+from pdcalib.distributed.partitioning.layout import Layout
+from pdcalib.distributed.partitioning.partitions import (
+    Hashes,
+    Lazy,
+    collect,
+    pieces,
+    telling_the_user,
+)
+from pdcalib.distributed.partitioning.sheets import excerpts, read_sheets, whole_file, with_rows
 from pdcalib.distributed.spanning import Spanning, Work
 from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError, check_unused, warn

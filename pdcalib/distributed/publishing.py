@@ -19,11 +19,12 @@ from pdcalib.columns import rules
 from pdcalib.columns.codes import label_order, labelled
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import WholeFile
-from pdcalib.distributed import lineage, partitions, shuffling
+from pdcalib.distributed import lineage
 from pdcalib.distributed.lazy_weights import with_weight
 from pdcalib.distributed.partitioned_fit import column_names
-from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes
-from pdcalib.distributed.sheets import whole_file
+from pdcalib.distributed.partitioning import partitions, shuffling
+from pdcalib.distributed.partitioning.partitions import Hashes, Lazy, Router, key_hashes
+from pdcalib.distributed.partitioning.sheets import whole_file
 from pdcalib.errors import InputError, check_unused
 from pdcalib.estimation.domains import Records
 from pdcalib.public_use.sample import (

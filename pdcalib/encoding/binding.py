@@ -12,8 +12,8 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Grouped, Ints, first_of, sum_by
 from pdcalib.columns.areas import Areas, Regions
 from pdcalib.columns.codes import group, join
+from pdcalib.columns.labels.spelling import assignments, quoted, text
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import assignments, quoted, text
 from pdcalib.errors import InputError, check_unused, number, some
 from pdcalib.margins.kinds import Missing
 from pdcalib.margins.reference_surveys import SamplingErrors

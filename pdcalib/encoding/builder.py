@@ -12,10 +12,10 @@ from pdcalib.arrays import Bools, Floats, Ints, Sparse, is_constant, one_of
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.codes import encode_column, group
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.rules import Breach, Rule, breach
 from pdcalib.columns.source import Column, Columns, Source
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.columns.validation import raise_together
 from pdcalib.encoding.binding import BoundMargin, bind, bind_all

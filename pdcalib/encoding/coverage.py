@@ -8,9 +8,9 @@ import numpy as np
 
 from pdcalib.arrays import Bools, Ints, first_of
 from pdcalib.columns.codes import group
+from pdcalib.columns.labels.spelling import assignments, closest, quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.rules import Breach
-from pdcalib.columns.spelling import assignments, closest, quoted
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.shares import sets_level
 from pdcalib.errors import plural, some

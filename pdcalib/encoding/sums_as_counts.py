@@ -8,9 +8,9 @@ import numpy as np
 
 from pdcalib.arrays import Floats, sum_inside
 from pdcalib.columns.areas import Areas
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import number, warn

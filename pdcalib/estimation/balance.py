@@ -12,9 +12,9 @@ from pdcalib.arrays import Floats, divide, sum_by, sum_inside
 from pdcalib.columns import rules
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.labels.spelling import text
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import text
 from pdcalib.columns.units import Units
 from pdcalib.columns.validation import raise_together
 from pdcalib.encoding.binding import BoundMargin, bind_all

@@ -7,10 +7,10 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.codes import Key, encode_column, inverse
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeral, is_numeric, read_numbers
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 

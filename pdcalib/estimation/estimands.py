@@ -12,10 +12,10 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Ints, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused, some, warn
 from pdcalib.estimation.domains import Records, holds_classes
 from pdcalib.estimation.intervals import (

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide, indicator, scale_rows
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import is_relative
 from pdcalib.estimation.estimands import EstimateArguments, read_estimands
 from pdcalib.estimation.intervals import Estimates, IntervalRule, IntervalWarnings, combine_draws

@@ -13,10 +13,10 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
 from pdcalib.design.sample_design import DesignArguments, SampleDesign, SinglePsu

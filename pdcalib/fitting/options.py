@@ -15,11 +15,11 @@ from scipy import sparse
 from pdcalib.arrays import is_constant
 from pdcalib.columns import rules
 from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import Schema, apply_schema
 from pdcalib.columns.source import Column, Columns, Source
-from pdcalib.columns.spelling import quoted
 from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.bounds import UNLIMITED, BoundPair, Bounds, NumberPair, read_bounds
 from pdcalib.encoding.builder import Inputs, ProblemBuilder

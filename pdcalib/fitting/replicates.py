@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, indicator
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.encoding.encoded import EncodedProblem, Resampled
 from pdcalib.errors import ConvergenceError, InputError

@@ -12,10 +12,10 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, first_of, indicator
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, compress, group, inverse
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, snapshot
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, number, some, warn
 
 MAX_MODEL_CELLS = 5_000_000

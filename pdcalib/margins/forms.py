@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.columns.codes import decoded
+from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.columns.numerals import is_number, is_numeric
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.margins.kinds import Margin
 from pdcalib.margins.misreading import refuse_if_misread

@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, some
 from pdcalib.margins.kinds import Factors, Margin, Margins, Means, Shares, Totals, estimated_of
 

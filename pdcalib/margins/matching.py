@@ -10,9 +10,9 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, any_by
 from pdcalib.columns.codes import group, join, make_index, with_missing_label
+from pdcalib.columns.labels.spelling import assignments, quoted
 from pdcalib.columns.numerals import read_numbers
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import assignments, quoted
 from pdcalib.errors import InputError, number, plural, some
 from pdcalib.margins.forms import RawTable
 

@@ -6,9 +6,9 @@ from itertools import pairwise
 
 import pandas as pd
 
+from pdcalib.columns.labels.spelling import is_total_word, plain, quoted
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
 
 

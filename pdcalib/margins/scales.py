@@ -12,7 +12,7 @@ import numpy as np
 
 from pdcalib.arrays import sum_by
 from pdcalib.columns.codes import group
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import warn
 from pdcalib.margins.stated import SHARE_TOLERANCE, StatedMargin
 

@@ -14,10 +14,10 @@ import pandas as pd
 from pdcalib.arrays import Floats, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_number, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused, plural, warn
 from pdcalib.margins.checking import Submitted, faults_of
 from pdcalib.margins.forms import RawTable, raw_tables

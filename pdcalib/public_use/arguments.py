@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.design.sample_design import SampleDesign, check_design
 from pdcalib.errors import InputError, check_count, check_unused
 from pdcalib.public_use.sample import SampleArguments

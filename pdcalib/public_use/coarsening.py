@@ -23,8 +23,8 @@ from pdcalib.arrays import (
 )
 from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.codes import Coded
+from pdcalib.columns.labels.spelling import assignments, text
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
-from pdcalib.columns.spelling import assignments, text
 from pdcalib.public_use.geography import MOST_LINKAGE, HiddenAreas, crossed, worst_linkage
 
 _MOST_CLASSES = 50

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import pandas as pd
 
 from pdcalib.columns.codes import Coded, label_order
-from pdcalib.columns.spelling import text
+from pdcalib.columns.labels.spelling import text
 from pdcalib.errors import number, some
 from pdcalib.public_use.coarsening import holds_amounts
 from pdcalib.public_use.replicates import RHO

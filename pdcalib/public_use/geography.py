@@ -9,9 +9,9 @@ import numpy as np
 
 from pdcalib.arrays import Floats, Ints, divide, first_of, max_by
 from pdcalib.columns.codes import compress, group, inverse
+from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
-from pdcalib.columns.spelling import quoted, text
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 from pdcalib.public_use.arguments import PublicUseArguments

@@ -12,9 +12,9 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, first_of, order_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import encode_column
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Source
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.errors import InputError, plural, warn
 from pdcalib.public_use.arguments import PublicUseArguments

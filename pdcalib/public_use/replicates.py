@@ -10,7 +10,7 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide, first_of, indicator, sum_by
 from pdcalib.columns.identity import RowIdentity
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.design.stages import Clusters
 from pdcalib.errors import warn

@@ -11,8 +11,8 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, first_of
 from pdcalib.columns.codes import Coded, compress, encode_column
+from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.columns.rules import varies_within
-from pdcalib.columns.spelling import quoted, text
 from pdcalib.errors import InputError, number, some, warn
 from pdcalib.public_use.coarsening import Coarsener
 from pdcalib.public_use.geography import MOST_LINKAGE, HiddenAreas, crossed

@@ -25,10 +25,10 @@ from pdcalib.arrays import (
 )
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, inverse, labelled
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, WholeFile, with_columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
 from pdcalib.results.weight_argument import Weight, read_base, read_weights

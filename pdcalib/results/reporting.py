@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide
-from pdcalib.columns.spelling import text
+from pdcalib.columns.labels.spelling import text
 from pdcalib.columns.units import Units
 from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus, tally

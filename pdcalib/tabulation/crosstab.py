@@ -13,9 +13,9 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, Seed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.codes import check_dense_size, compress
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.estimands import read_variance_estimators, weight_sets

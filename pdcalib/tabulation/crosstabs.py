@@ -14,9 +14,9 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Ints, indicator, sum_inside
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.codes import check_dense_size
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.estimands import weight_sets

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.columns.numerals import is_numeral
-from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.totals_files.cells.grids import Grid, filled, letters
 from pdcalib.totals_files.cells.places import shown

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any, TypeAlias, get_args
 
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.margins.kinds import Missing
 from pdcalib.totals_files.formats.workbooks import SheetNames

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Ints
+from pdcalib.columns.labels.spelling import is_total_word, plain
 from pdcalib.columns.numerals import is_number, is_numeral, is_numeric
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import is_total_word, plain
 from pdcalib.errors import InputError
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.entries import Labels

@@ -9,8 +9,8 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_numeral
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
 from pdcalib.margins.stated import SHARE_TOLERANCE
 from pdcalib.totals_files.arguments import FileArguments

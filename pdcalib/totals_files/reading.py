@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, offsets
+from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.margins.checking import Submitted, check_table
 from pdcalib.margins.forms import RawTable

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from pdcalib.arrays import Ints
-from pdcalib.columns.spelling import plain, quoted
+from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.totals_files.advice import LayoutError, heading_of, name_column
 from pdcalib.totals_files.arguments import FileArguments

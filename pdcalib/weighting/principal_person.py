@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, sum_by
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, some
 from pdcalib.fitting.options import FitArguments, read_options

@@ -12,9 +12,9 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, connected_components, divide, sum_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import labelled
+from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.columns.numeric_frames import margin_label, read_cells
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import quoted, text
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError, check_choice, check_unused

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pdcalib.distributed import shuffling
-from pdcalib.distributed.partitions import Router
+from pdcalib.distributed.partitioning import shuffling
+from pdcalib.distributed.partitioning.partitions import Router
 
 N = 60
 AT = np.arange(N)

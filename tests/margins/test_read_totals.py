@@ -9,7 +9,8 @@ from layouts import FRAME
 
 import pdcalib
 from pdcalib import Shares, Totals
-from pdcalib.totals_files import grids, sources
+from pdcalib.totals_files.cells import grids
+from pdcalib.totals_files.formats import sources
 
 pytestmark = pytest.mark.filterwarnings("ignore:read_totals")
 

@@ -11,8 +11,8 @@ from scipy import sparse, special
 from scipy.optimize.elementwise import find_root
 
 from pdcalib.arrays import Bools, Floats, Grouped, Ints, divide, ranges, rank_within
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
 from pdcalib.estimation.estimands import Estimands, EstimateArguments, read_estimands
 from pdcalib.estimation.fit_effects import squared_parts

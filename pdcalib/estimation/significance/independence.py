@@ -15,9 +15,9 @@ from scipy import linalg, sparse, special
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, check_choice, plural, warn
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings

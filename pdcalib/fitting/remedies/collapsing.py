@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
+from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import quoted, text
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.controls import Controls
 from pdcalib.errors import InputError, some

@@ -14,8 +14,8 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats
 from pdcalib.columns import rules
 from pdcalib.columns.areas import Areas
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import quoted
 from pdcalib.encoding.builder import Inputs, ProblemBuilder, Start
 from pdcalib.errors import CalibError, InputError, plural, some, warn
 from pdcalib.fitting.fitter import Fitter

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Iterator
 from math import inf
 
+from pdcalib.columns.labels.spelling import text
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
-from pdcalib.columns.spelling import text
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import number
 from pdcalib.fitting.options import Options

@@ -26,10 +26,10 @@ from pdcalib.arrays import (
 )
 from pdcalib.columns import rules
 from pdcalib.columns.codes import encode_column, group
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.spelling import quoted
 from pdcalib.encoding.incidence import assemble
 from pdcalib.errors import ConvergenceError, InputError, some, warn
 from pdcalib.fitting.steps.base import Incoming, ReplicateBlock

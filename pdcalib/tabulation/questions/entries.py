@@ -9,8 +9,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.source import Column
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
 from pdcalib.tabulation.questions.kinds import AnyOf, AnyQuestion, Grid, Numeric, Question
 from pdcalib.tabulation.questions.multiple_response import read_any_of

@@ -12,8 +12,8 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide
 from pdcalib.columns import rules
 from pdcalib.columns.codes import check_dense_size, encode_column
+from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.columns.source import Column
-from pdcalib.columns.spelling import quoted, text
 from pdcalib.errors import InputError, some, warn
 from pdcalib.tabulation.questions.kinds import AnyOf
 from pdcalib.tabulation.questions.questionnaire import (

@@ -12,9 +12,9 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns import rules
 from pdcalib.columns.codes import label_order
+from pdcalib.columns.labels.spelling import plain, quoted, text
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
-from pdcalib.columns.spelling import plain, quoted, text
 from pdcalib.errors import InputError, some, warn
 from pdcalib.estimation.domains import Records
 from pdcalib.tabulation.questions.kinds import AnyQuestion, Nets

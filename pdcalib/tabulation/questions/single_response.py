@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
-from pdcalib.columns.spelling import quoted, text
 from pdcalib.errors import InputError, check_choice, number, warn
 from pdcalib.tabulation.questions.kinds import Grid, Numeric, NumericStat, Question
 from pdcalib.tabulation.questions.questionnaire import (

@@ -13,9 +13,9 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Ints, Seed, Sparse, indicator, max_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import group
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.numeric_frames import margin_label, read_cells
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError
 from pdcalib.rounding.controlled import round_cells
 from pdcalib.rounding.linked import round_linked

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.labels.value_labels import Headings
 from pdcalib.columns.source import Column, Columns
-from pdcalib.columns.value_labels import Headings
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
 from pdcalib.estimation.variance_selection import VarianceArguments

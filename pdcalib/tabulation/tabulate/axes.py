@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, offsets
+from pdcalib.columns.labels.spelling import text
 from pdcalib.columns.numerals import is_number
-from pdcalib.columns.spelling import text
 from pdcalib.tabulation.questions.kinds import NumericStat
 
 ALL, MISSING = "All", "(missing)"

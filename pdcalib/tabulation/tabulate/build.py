@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pdcalib.columns.labels.spelling import quoted
+from pdcalib.columns.labels.value_labels import read_headings
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.spelling import quoted
-from pdcalib.columns.value_labels import read_headings
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.estimands import read_variance_estimators

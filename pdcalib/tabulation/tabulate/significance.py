@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, offsets, rank_within
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import InputError
 from pdcalib.estimation.significance.contrasts import check_pair_count, differences
 from pdcalib.estimation.significance.independence import MAX_CELLS, expects_few, table_test

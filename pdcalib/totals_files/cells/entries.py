@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, first_of, sum_by
 from pdcalib.columns.codes import group
-from pdcalib.columns.spelling import assignments, may_be_one, plain
+from pdcalib.columns.labels.spelling import assignments, may_be_one, plain
 from pdcalib.totals_files.cells.grids import Cells, Grid
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import InputError
 
 Cells: TypeAlias = NDArray[np.object_]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import some, warn
 from pdcalib.totals_files.cells.grids import Grid
 

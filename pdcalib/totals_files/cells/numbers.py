@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import CONVENTIONS, NOT_NUMERIC, is_numeral
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import InputError, failure_cases, some
 from pdcalib.totals_files.cells.entries import Entries
 from pdcalib.totals_files.cells.grids import Cells, Percent, Uncalculated, filled

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Ints
-from pdcalib.columns.spelling import assignments, closest, is_total_word, plain, quoted
+from pdcalib.columns.labels.spelling import assignments, closest, is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.totals_files.cells.entries import Labels
 from pdcalib.totals_files.cells.grids import Cells, Grid, any_filled, filled, letters

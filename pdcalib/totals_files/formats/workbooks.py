@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeAlias
 
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import InputError, missing_extra, some
 from pdcalib.totals_files.cells.grids import (
     Grid,

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
-from pdcalib.columns.spelling import plain, quoted
+from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.errors import InputError
 from pdcalib.totals_files.advice import LayoutError
 from pdcalib.totals_files.arguments import FileArguments

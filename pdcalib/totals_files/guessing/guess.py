@@ -9,7 +9,7 @@ from itertools import combinations
 import numpy as np
 
 from pdcalib.arrays import Ints
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import InputError, some
 from pdcalib.totals_files.advice import LayoutError, name_column
 from pdcalib.totals_files.arguments import FileArguments

@@ -8,7 +8,7 @@ from functools import cache
 from itertools import pairwise
 from typing import Any
 
-from pdcalib.columns.spelling import is_total_word, plain
+from pdcalib.columns.labels.spelling import is_total_word, plain
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.grids import Grid
 from pdcalib.totals_files.cells.notes import Notes

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.columns.numerals import CONVENTIONS
-from pdcalib.columns.spelling import plain, quoted
 from pdcalib.errors import some
 from pdcalib.totals_files.advice import LayoutError
 from pdcalib.totals_files.arguments import FileArguments

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from math import ceil, floor, inf, isinf
 from typing import NamedTuple
 
-from pdcalib.columns.spelling import plain
+from pdcalib.columns.labels.spelling import plain
 
 
 class Band(NamedTuple):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Ints
-from pdcalib.columns.spelling import closest, plain, quoted
+from pdcalib.columns.labels.spelling import closest, plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.totals_files.cells.entries import Labels
 from pdcalib.totals_files.cells.places import shown

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, sum_by
-from pdcalib.columns.spelling import is_total_word, quoted
+from pdcalib.columns.labels.spelling import is_total_word, quoted
 from pdcalib.errors import InputError, number, some
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.entries import Entries

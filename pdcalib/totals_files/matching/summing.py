@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pdcalib.columns.spelling import text
+from pdcalib.columns.labels.spelling import text
 from pdcalib.totals_files.cells.entries import Entries
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.cells.numbers import require_no_negatives

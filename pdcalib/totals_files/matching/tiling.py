@@ -8,7 +8,7 @@ from math import inf
 import numpy as np
 
 from pdcalib.arrays import Floats, Grouped, Ints
-from pdcalib.columns.spelling import quoted
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import InputError, number, some
 from pdcalib.totals_files.cells.entries import Entries, Labels
 from pdcalib.totals_files.cells.places import shown

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, divide
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_numeric
-from pdcalib.columns.spelling import quoted
 from pdcalib.errors import number, plural, some, warn
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 

@@ -14,10 +14,10 @@ import pandas as pd
 from pdcalib.arrays import Floats
 from pdcalib.columns import rules
 from pdcalib.columns.identity import RowIdentity, looks_renumbered
+from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.source import Source
-from pdcalib.columns.spelling import quoted
 from pdcalib.design.stages import Clusters
 from pdcalib.errors import CalibError, InputError, check_choice, check_unused, plural
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat

@@ -11,8 +11,8 @@ import pandas as pd
 
 from pdcalib.columns.blanks import AsMissing, NonAnswers
 from pdcalib.columns.codes import encode_column
+from pdcalib.columns.labels.spelling import plain, quoted, text
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_number
-from pdcalib.columns.spelling import plain, quoted, text
 from pdcalib.errors import InputError, some, warn
 
 

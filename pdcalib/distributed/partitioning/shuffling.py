@@ -19,7 +19,13 @@ from numpy.typing import NDArray
 
 from pdcalib.arrays import Ints
 from pdcalib.columns.codes import inverse
-from pdcalib.distributed.partitions import Lazy, Router, collect, pieces, rows_by_bucket
+from pdcalib.distributed.partitioning.partitions import (
+    Lazy,
+    Router,
+    collect,
+    pieces,
+    rows_by_bucket,
+)
 
 _SOURCE, _POSITION = "_calib_source", "_calib_position"
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, Ints
 from pdcalib.columns.codes import Coded, natural_labels
-from pdcalib.columns.spelling import is_total_word, may_be_one, plain, quoted
+from pdcalib.columns.labels.spelling import is_total_word, may_be_one, plain, quoted
 from pdcalib.errors import InputError, some
 
 

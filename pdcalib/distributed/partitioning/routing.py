@@ -12,8 +12,8 @@ from dask.delayed import delayed
 from pdcalib.arrays import Ints, connected_components, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column
-from pdcalib.columns.spelling import assignments
-from pdcalib.distributed.partitions import Hashes, Lazy, Router, key_hashes, pieces
+from pdcalib.columns.labels.spelling import assignments
+from pdcalib.distributed.partitioning.partitions import Hashes, Lazy, Router, key_hashes, pieces
 from pdcalib.errors import InputError
 
 Names = list[Hashable]

@@ -9,10 +9,10 @@ from dask.base import compute
 from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
-from pdcalib.distributed import partitions, routing, shuffling
-from pdcalib.distributed.partitions import Lazy, Router, pieces
-from pdcalib.distributed.routing import Names
-from pdcalib.distributed.sheets import Sheet
+from pdcalib.distributed.partitioning import partitions, routing, shuffling
+from pdcalib.distributed.partitioning.partitions import Lazy, Router, pieces
+from pdcalib.distributed.partitioning.routing import Names
+from pdcalib.distributed.partitioning.sheets import Sheet
 from pdcalib.errors import InputError
 from pdcalib.margins.kinds import Shares, Totals
 

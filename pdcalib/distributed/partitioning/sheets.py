@@ -12,11 +12,11 @@ from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
 from pdcalib.columns.codes import encode_column
+from pdcalib.columns.labels.spelling import plain
 from pdcalib.columns.numerals import is_numeric, telling_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import WholeFile
-from pdcalib.columns.spelling import plain
-from pdcalib.distributed.partitions import Lazy, pieces
+from pdcalib.distributed.partitioning.partitions import Lazy, pieces
 from pdcalib.errors import InputError
 from pdcalib.margins.forms import Excerpt, RawTable, raw_tables
 from pdcalib.margins.kinds import Agree, Margin, Margins, Shares, Totals

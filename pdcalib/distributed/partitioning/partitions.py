@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from pdcalib.arrays import Ints
 from pdcalib.columns.codes import encode_column
-from pdcalib.columns.spelling import plain
+from pdcalib.columns.labels.spelling import plain
 from pdcalib.errors import CalibWarning, warning_sink
 
 # Dask's collections and delayed values, which carry no useful types.
