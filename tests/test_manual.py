@@ -13,23 +13,23 @@ EXAMPLES = {
     "quickstart.py": ([], "4 ok"),
     "poll.py": ([], "Effective size"),
     "fielded.py": ([], "nonresponse"),
-    "public_file_study.py": (["--draws", "2"], "coverage"),
+    "studies/public_file.py": (["--draws", "2"], "coverage"),
     "publish.py": (["public.csv"], "inverse factor"),
-    "feasibility_study.py": ([], "inconsistent"),
-    "undercount_study.py": ([], "enumerated"),
-    "followup_study.py": (["--blocks", "200", "--samples", "2"], "baseline"),
-    "interval_study.py": (["--samples", "2"], "median income"),
-    "coverage_study.py": (["--samples", "5", "--cases", "0", "105"], "linearised"),
-    "share_test_study.py": (["--rounds", "1", "--bases", "10"], "Power"),
-    "two_surveys.py": ([], "with composition"),
+    "studies/feasibility.py": ([], "inconsistent"),
+    "studies/undercount.py": ([], "enumerated"),
+    "studies/followup.py": (["--blocks", "200", "--samples", "2"], "baseline"),
+    "studies/intervals.py": (["--samples", "2"], "median income"),
+    "studies/error_coverage.py": (["--samples", "5", "--cases", "0", "105"], "linearised"),
+    "studies/share_tests.py": (["--rounds", "1", "--bases", "10"], "Power"),
+    "studies/two_surveys.py": ([], "with composition"),
     "national_census.py": (["20000", "--national"], "holds to 1e-9 in 100 blocks"),
 }
 ON_REAL_DATA = {
     "acs_pums.py": (["acs_oregon/persons.csv.gz", "acs_oregon/housing.csv.gz"], "58677.266"),
-    "feasibility_study.py": (["acs_oregon"], "inconsistent"),
-    "undercount_study.py": (["acs_oregon"], "enumerated"),
+    "studies/feasibility.py": (["acs_oregon"], "inconsistent"),
+    "studies/undercount.py": (["acs_oregon"], "enumerated"),
     "synthetic_population.py": (["acs_oregon"], "62,041 households"),
-    "two_surveys.py": (["ce_2014q2"], "already calibrated"),
+    "studies/two_surveys.py": (["ce_2014q2"], "already calibrated"),
 }
 
 
@@ -59,15 +59,9 @@ def test_examples_on_real_data(example, data, tmp_path):
 
 
 def test_no_example_is_left_out():
-    found = {path.name for path in (ROOT / "examples").glob("*.py")}
-    assert found == {
-        *EXAMPLES,
-        *ON_REAL_DATA,
-        "study_data.py",
-        "poll_data.py",
-        "coverage_cases.py",
-        "coverage_chains.py",
-    }
+    folder = ROOT / "examples"
+    scripts = {path.relative_to(folder).as_posix() for path in folder.rglob("*.py")}
+    assert scripts == {*EXAMPLES, *ON_REAL_DATA, "studies/data.py", "poll_data.py"}
 
 
 def shown(notebook):

@@ -26,12 +26,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import workloads
 from environments import FOLDER, peer_python
 from measure import peak_gb, seconds
 from speed import chain_call
 
 import pdcalib
+
+sys.path.append(str(Path(__file__).parents[1] / "support"))
+import workloads
 
 HERE = Path(__file__).parent
 CLASSES = ["sex", "age", "race", "tenure"]

@@ -19,7 +19,7 @@ from measure import in_turn, peak_gb, run_cases, seconds
 
 import pdcalib
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.append(str(Path(__file__).parents[1] / "support"))
 from zones import knox_case, zone_seed
 
 DATA = Path(os.environ.get("PDCALIB_TEST_DATA", "."))

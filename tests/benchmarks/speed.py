@@ -15,13 +15,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import workloads
 from measure import allocated_gb, in_turn, peak_gb, run_cases, seconds
 from scipy.optimize import linprog
 
 import pdcalib
 
-sys.path.append(str(Path(__file__).parents[1]))
+sys.path.append(str(Path(__file__).parents[1] / "support"))
+import workloads
+from zones import zone_case
+
 CLASSES = ["sex", "age", "race", "tenure"]
 
 
@@ -195,8 +197,6 @@ def tax():
 
 
 def zones():
-    from zones import zone_case
-
     if "PDCALIB_TEST_DATA" not in os.environ:
         return print("930 zones: skipped, because PDCALIB_TEST_DATA is not set")
     df, by_zone, by_tract = zone_case(Path(os.environ["PDCALIB_TEST_DATA"]) / "acs_oregon")

@@ -1,4 +1,4 @@
-"""The quick form of examples/coverage_study.py: its cases, against the numerical derivative."""
+"""The cases of the study of error coverage, against the numerical derivative."""
 
 import inspect
 import warnings

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import binomtest
-from share_test_study import exact_rate, simulated_rates
+from share_rates import exact_rate, simulated_rates
 
 from pdcalib import AnyOf, CalibWarning, Means, SampleDesign
 

@@ -1,6 +1,6 @@
 """Two surveys of one population, weighted apart and together. After Zieschang (1990), Tables 4, 5.
 
-    python examples/two_surveys.py [CE_FOLDER]
+    python examples/studies/two_surveys.py [CE_FOLDER]
 
 CE_FOLDER holds diary.csv.gz and interview.csv.gz from the Consumer Expenditure public-use files.
 By default two samples of the synthetic town stand in for them.

@@ -1,6 +1,6 @@
 """Does reweighting restore household structure? The design of Zaslavsky (1988), Table 8.
 
-    python examples/undercount_study.py [ACS_FOLDER]
+    python examples/studies/undercount.py [ACS_FOLDER]
 
 Each person of 100 true blocks of 50 households is missed independently, at the rate of their
 class. The enumerated block holds every outcome, weighted by its chance, and is then reweighted
@@ -11,7 +11,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from study_data import CLASSES, adjustment_factors, draw_blocks, households
+from data import CLASSES, adjustment_factors, draw_blocks, households
 
 LARGEST_HOUSEHOLD = 9
 

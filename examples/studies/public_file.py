@@ -1,6 +1,6 @@
 """Whether a public file's estimates are unbiased, and its intervals hold the truth.
 
-    python examples/public_file_study.py [--draws 1000]
+    python examples/studies/public_file.py [--draws 1000]
 
 Files are drawn from a census, and from a new clustered survey of it each time. Their figures are
 for the adjusted population, and through the inverse factors for the unadjusted one.

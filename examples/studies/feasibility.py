@@ -1,6 +1,6 @@
 """How large must a block be for its totals to be met? The design of Zaslavsky (1988), Table 7.
 
-    python examples/feasibility_study.py [ACS_FOLDER]
+    python examples/studies/feasibility.py [ACS_FOLDER]
 
 Each line is 50 blocks. Columns (0) to (4) count the failing blocks by the simplest kind of total
 that cannot hold: the counts, a main effect, a two-way interaction, and so on.
@@ -11,7 +11,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from study_data import CLASSES, adjustment_factors, draw_blocks, households
+from data import CLASSES, adjustment_factors, draw_blocks, households
 
 from pdcalib import Factors
 

@@ -1,6 +1,6 @@
 """How well are nonrespondents imputed from a follow-up sample? After Zanutto and Zaslavsky.
 
-    python examples/followup_study.py [--blocks 4907] [--samples 15]
+    python examples/studies/followup.py [--blocks 4907] [--samples 15]
 
 Nonrespondents are followed up in a 30% sample of blocks, and imputed in the others. The baseline
 leaves out the block's own make-up, and the weak prior has variance 100, not an estimated one.

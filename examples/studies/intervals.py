@@ -1,6 +1,6 @@
 """How often 95% intervals hold the truth, in samples with nonresponse from a known population.
 
-    python examples/interval_study.py [--samples 1000]
+    python examples/studies/intervals.py [--samples 1000]
 
 Each sample goes through the whole chain: design weights, nonresponse adjustment, calibration. Its
 errors are then worked out twice, by linearisation and by a bootstrap that repeats the chain.

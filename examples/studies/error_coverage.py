@@ -1,6 +1,6 @@
 """Whether standard errors match the true spread, under the options and steps of `fit`.
 
-    python examples/coverage_study.py [--samples 250] [--cases 0 1 2] [--folder DIR]
+    python examples/studies/error_coverage.py [--samples 250] [--cases 0 1 2] [--folder DIR]
 
 The true spread of a figure comes from all the samples of a case. The first few also get standard
 errors, by linearisation and by the case's replicates. The folder keeps each case's results, and its
@@ -8,6 +8,7 @@ estimates, which a later run reuses: empty it if the weights or the cases have c
 """
 
 import argparse
+import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -15,13 +16,16 @@ from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import coverage_cases
-import coverage_chains
 import numpy as np
 import pandas as pd
-from coverage_cases import FIGURES, replicates
 
 import pdcalib
+
+# The tests check the same cases.
+sys.path.append(str(Path(__file__).parents[2] / "tests/support"))
+import coverage_cases
+import coverage_chains
+from coverage_cases import FIGURES, replicates
 
 LOWEST, HIGHEST = 0.85, 1.3
 

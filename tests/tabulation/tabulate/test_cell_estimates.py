@@ -151,7 +151,7 @@ def test_acs_tables_match_r_survey(housing, stat):
         replicates=Replicates(df.filter(regex=r"^WGTP\d+$"), "sdr"),
     )
     keys = ["variable", "level", "column_variable", "column_level"]
-    answers = pd.read_csv(Path(__file__).parents[1] / "variance/parity/acs_answers.csv")
+    answers = pd.read_csv(Path(__file__).parents[2] / "variance/parity/acs_answers.csv")
     expected = answers[answers.stat == stat].set_index(keys)[["estimate", "se"]]
     found = table.cells.set_index(keys).loc[expected.index, ["estimate", "se"]]
     assert len(found) == 28
