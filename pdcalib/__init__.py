@@ -9,7 +9,10 @@ from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.errors import CalibError, CalibWarning, ConvergenceError, InfeasibleError, InputError
 from pdcalib.estimation.balance import Balance
 from pdcalib.fitting.remedies.choices import Borrow, Collapse, Pool, Relax
-from pdcalib.fitting.steps.choices import Calibrate, Eligibility, Nonresponse, Subsample, Trim
+from pdcalib.fitting.steps.calibrating import Calibrate
+from pdcalib.fitting.steps.nonresponse import Eligibility, Nonresponse
+from pdcalib.fitting.steps.subsample import Subsample
+from pdcalib.fitting.steps.trim import Trim
 from pdcalib.imputation.imputation import Imputation
 from pdcalib.imputation.measures import imputation_errors
 from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals

@@ -11,7 +11,7 @@ from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
 from pdcalib.fitting.options import FitArguments, FitKeywords, UnitKeywords
-from pdcalib.fitting.steps.choices import Nonresponse
+from pdcalib.fitting.steps.nonresponse import Nonresponse
 from pdcalib.imputation.imputation import Imputation, ImputationArguments, impute_nonrespondents
 from pdcalib.margins.kinds import Margins
 from pdcalib.results.weight_draws import WeightDraws

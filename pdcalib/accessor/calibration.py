@@ -26,7 +26,7 @@ from pdcalib.fitting.options import (
     SolverName,
 )
 from pdcalib.fitting.remedies.choices import OnInfeasible
-from pdcalib.fitting.steps.choices import Steps
+from pdcalib.fitting.steps.chain import Steps
 from pdcalib.margins.kinds import Margins
 from pdcalib.results.calibration import Calibration
 from pdcalib.variance.replication.from_design import MadeMethod

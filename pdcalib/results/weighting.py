@@ -75,7 +75,7 @@ class Weighting:
         if not self.calibrations or self.steps[-1].outcome is not None:
             return fit
         later = self.steps[-1].name
-        cause = TotalStatus.TRIMMED if later == "trim" else TotalStatus.SUPERSEDED
+        cause = TotalStatus.TRIMMED if self.steps[-1].limits_weights else TotalStatus.SUPERSEDED
         given_up = np.where(fit.total_status == TotalStatus.MET, cause, fit.total_status)
         fit = replace(fit, weights=self.weights, given_up=given_up)
         problem = fit.encoded.problem

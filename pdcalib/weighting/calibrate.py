@@ -12,7 +12,6 @@ from pandera.pandas import DataFrameSchema
 
 from pdcalib.arrays import Seed
 from pdcalib.columns import rules
-from pdcalib.columns.areas import Areas
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
 from pdcalib.columns.source import Column, Columns, snapshot
@@ -23,12 +22,10 @@ from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.builder import Inputs, ProblemBuilder, Start
 from pdcalib.errors import InfeasibleError, check_choice, check_unused, warn
 from pdcalib.fitting.options import FitArguments, Options, read_options, require_for_options
-from pdcalib.fitting.steps.base import Incoming
-from pdcalib.fitting.steps.chain import Chain, PosedCalibration
-from pdcalib.fitting.steps.choices import Nonresponse, Step, Steps, read_steps
-from pdcalib.fitting.steps.phases import apply_nonresponse
+from pdcalib.fitting.steps.calibrating import check_no_idle_options
+from pdcalib.fitting.steps.chain import Chain, PosedCalibration, Step, Steps, read_steps
+from pdcalib.fitting.steps.nonresponse import Nonresponse
 from pdcalib.margins.stated import StatedMargin
-from pdcalib.parallel import Workers
 from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.notices import announce
 from pdcalib.results.reporting import say_method
@@ -115,7 +112,9 @@ def _last_calibration(
 ) -> PosedCalibration:
     options, reader = read_options(arguments), arguments.reader(frame)
     chain = Chain(reader, arguments, options, Start.read(reader, arguments), replicated=False)
-    return chain.up_to_last_solve(read_steps(steps)) or chain.last_posed()
+    if listed := read_steps(steps):
+        check_no_idle_options(arguments)
+    return chain.up_to_last_solve(listed) or chain.last_posed()
 
 
 def schema(frame: pd.DataFrame, arguments: FitArguments) -> DataFrameSchema:
@@ -140,6 +139,8 @@ def calibrate(
     """A result that outlives the call needs a reader of a snapshot."""
     start, bases = _read_start(reader, inputs, replicates)
     units, chain = start.units, Chain(reader, inputs, options, start, replicated=bases is not None)
+    if steps:
+        check_no_idle_options(inputs)
     final = chain.up_to_last_solve(steps, stated_margins)
     sample = None
     if design is not None:
@@ -152,9 +153,7 @@ def calibrate(
     last = chain.last_posed()
     fits = [step.outcome for step in chain.steps if step.outcome is not None]
     weighting = Weighting(chain.steps, fits[-1] if fits else last.fitter.fit(last.fitter.encoded))
-    _announce(
-        weighting, subject, limited=any(p.fitter.options.bounds.on_weights for p in chain.posed)
-    )
+    _announce(weighting, subject)
     inputs_read = _inputs(reader, units, weighting, bases)
     identity = units.identity(reader, units.to_rows(weighting.weights), inputs_read)
     fitted = FittedSample(weighting, identity, sample, bases.inclusion if bases else None)
@@ -183,13 +182,12 @@ def _read_start(
     return start, bases
 
 
-def _announce(weighting: Weighting, subject: str, *, limited: bool) -> None:
-    """`limited` says that some calibration has limits on the weights."""
+def _announce(weighting: Weighting, subject: str) -> None:
     for name, step in zip(weighting.names, weighting.steps, strict=True):
         if step.outcome is not None:
             several = len(weighting.calibrations) > 1
             announce(step.outcome, f"{subject}{name.capitalize()}: " if several else subject)
-    if (limited or "trim" in weighting.names) and rules.in_replicate.get():
+    if rules.in_replicate.get() and any(step.limits_weights for step in weighting.steps):
         warn(
             "Within apply, weight_bounds=, trim= and Trim do not scale with a replicate's factors, "
             "so standard errors come out too small. Pass the replicates to df.calib.fit instead."
@@ -221,9 +219,9 @@ def _regions(posed: PosedCalibration) -> dict[Hashable, pd.Index]:
 def adjust_nonresponse(
     frame: pd.DataFrame, step: Nonresponse, weight: Column | None, household: Columns | None
 ) -> pd.Series:
-    reader = Reader(frame)
-    start = Start.read(reader, Inputs(weight=weight, household=household))
-    start.excuse_others(reader)
-    units, areas = start.units, Areas(reader, start.units, None)
-    incoming = Incoming(reader, units, areas, start.base, start.base != 0, Workers())
-    return units.series(apply_nonresponse(step, incoming)[0].weights, "weight")
+    reader, inputs = Reader(frame), FitArguments(weight=weight, household=household)
+    chain = Chain(
+        reader, inputs, read_options(inputs), Start.read(reader, inputs), replicated=False
+    )
+    chain.apply(step)
+    return chain.start.units.series(chain.weights, "weight")

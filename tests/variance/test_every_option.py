@@ -15,7 +15,7 @@ import pdcalib
 from pdcalib import Borrow, CalibAccessor, InputError, SampleDesign
 from pdcalib.fitting.options import Bounding, DistanceName, SolverName
 from pdcalib.fitting.remedies.choices import MissMeasure, Remedy, RemedyName
-from pdcalib.fitting.steps.choices import Step
+from pdcalib.fitting.steps.chain import Step
 from pdcalib.margins.kinds import Margin
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
@@ -85,7 +85,8 @@ def test_no_option_of_fit_is_left_out():
     chains = [coverage_chains.job(c, np.random.default_rng(0))[2] for c in coverage_chains.cases()]
     parameters = set(inspect.signature(CalibAccessor.fit).parameters)
     assert parameters - WITHOUT_EFFECT == set().union(*given, *chains)
-    assert {type(step) for own in chains for step in own["steps"] or ()} == set(get_args(Step))
+    kinds = {kind for kind in Step.__subclasses__() if kind.__module__.startswith("pdcalib")}
+    assert {type(step) for own in chains for step in own["steps"] or ()} == kinds
     for name, choices in {
         "distance": DistanceName,
         "bounding": Bounding,

@@ -27,7 +27,13 @@ from pdcalib.margins.reference_surveys import Survey
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import hessian_diagonal
 from pdcalib.variance.caveats import Caveat
-from pdcalib.variance.taylor.derivative import Adjustment, Derivative, EquationTerm, TargetErrors
+from pdcalib.variance.taylor.derivative import (
+    Adjustment,
+    Derivative,
+    EquationTerm,
+    Hessian,
+    TargetErrors,
+)
 
 # Under the logit distance, a unit whose slope has fallen to this is about to reach its bound.
 _SATURATED = 0.2
@@ -104,7 +110,7 @@ class CalibrationAdjustment(Adjustment):
         response = response * (solved == outcome.weights)
         root = None if outcome.covariance is None else outcome.covariance.root
         return Derivative(
-            problem=problem,
+            hessian=Hessian(problem),
             cells=cells,
             response=response,
             root=root,

@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, divide
+from pdcalib.arrays import Bools, Floats, Ints, constant, divide, indicator
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column
 from pdcalib.columns.units import Units
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.parallel import Workers
-from pdcalib.variance.taylor.derivative import Adjustment
+from pdcalib.variance.taylor.derivative import Adjustment, Derivative, Hessian, TargetErrors
 
 
 @dataclass(frozen=True)
@@ -38,16 +38,19 @@ class Incoming:
     workers: Workers
 
     def read_only(self, units: Bools) -> None:
+        """From here on, let all other units be blank."""
         self.reader.excuse(self.units.to_rows(~units))
 
     def require_classes(self, column: Column, role: str) -> None:
-        """The labels of `as_missing=` form a class. A true blank is more likely a question that
-        only respondents were asked."""
-        given = self.reader.as_given(column, role)
+        """Refuse blanks, which more likely mean a question that only respondents were asked.
+
+        The labels of `as_missing=` form a class.
+        """
+        answers = self.reader.as_given(column, role)
         subject = self.reader.subject(column, role)
         self.reader.forbid(
-            given.isna().to_numpy(bool),
-            given,
+            answers.isna().to_numpy(bool),
+            answers,
             "is missing",
             lambda rows: (
                 f"{subject} is missing in {rows}. It must be known for those who are dropped as "
@@ -83,30 +86,60 @@ class ReplicateBlock:
         bases, base = self.history[0], self.base[:, None]
         return np.where(base != 0, divide(bases, base), bases != 0)
 
-    def report(self, what: str, replicates: Ints | list[int]) -> None:
+    def report(self, trouble: str, replicates: Ints | list[int]) -> None:
         if len(replicates):
-            self.troubles[what] += list(replicates)
+            self.troubles[trouble] += list(replicates)
 
 
+# Repeats a step on a block of replicates, and returns their weights (units, replicates).
 Replicator = Callable[[ReplicateBlock], Floats]
 
 
 @dataclass(frozen=True, kw_only=True)
 class AppliedStep:
-    """
+    """What a step did to the full sample.
+
     Attributes
     ----------
     before, weights : (units,)
+    adjustment : gives the derivative
     kept : (units,), if the step is of a kind that drops units
     outcome : if it is a calibration
-    description : for the reader of a report
+    limits_weights : whether it has limits on the weights themselves
+    name, description : for the reader of a report; the chain adds them
     """
 
-    name: str
     before: Floats
     weights: Floats
     adjustment: Adjustment
     kept: Bools | None = None
     outcome: Outcome | None = None
+    limits_weights: bool = False
     remarks: tuple[str, ...] = ()
+    name: str = ""
     description: str = ""
+
+
+@dataclass(frozen=True)
+class KnownFactors(Adjustment):
+    """An adjustment by factors that are fixed in advance. `retention` is as in `Derivative`."""
+
+    factors: Floats
+    retention: Floats | None = None
+
+    def replicated(self, block: ReplicateBlock) -> Floats:
+        return block.weights * self.factors[:, None]
+
+    def derivative(self, *, replicated: bool) -> Derivative:
+        nothing = constant(0, len(self.factors))
+        return Derivative(
+            hessian=Hessian.empty(),
+            cells=indicator(np.zeros(len(nothing), np.intp), 1),
+            response=nothing,
+            root=None,
+            slope=self.factors,
+            pull=nothing,
+            retention=self.retention,
+            terms=[],
+            target_errors=TargetErrors.none(0),
+        )

@@ -2,31 +2,123 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats
-from pdcalib.columns.source import Column
+from pdcalib.arrays import Bools
+from pdcalib.columns.source import Column, Columns
+from pdcalib.encoding.bounds import BoundPair, NumberPair
 from pdcalib.encoding.builder import Inputs
-from pdcalib.encoding.encoded import Resampled
-from pdcalib.errors import check_unused
-from pdcalib.fitting.fitter import Fitter
-from pdcalib.fitting.options import FitArguments, Options, read_options
-from pdcalib.fitting.outcome import Outcome
-from pdcalib.fitting.replicates import ReplicateFits
-from pdcalib.fitting.steps.base import Incoming, ReplicateBlock
-from pdcalib.fitting.steps.choices import Calibrate
-from pdcalib.margins.kinds import Factors
+from pdcalib.errors import InputError, check_unused
+from pdcalib.fitting.options import (
+    Bounding,
+    DistanceName,
+    FitArguments,
+    Matrix,
+    Options,
+    SolverName,
+    read_options,
+)
+from pdcalib.fitting.remedies.choices import OnInfeasible
+from pdcalib.fitting.steps.base import AppliedStep, Incoming, Replicator
+from pdcalib.fitting.steps.chain import CALIBRATION, Chain, Step, states_totals
+from pdcalib.margins.kinds import Factors, Margins
 from pdcalib.margins.stated import StatedMargin, read_margins
 
 
-def arguments_of(step: Calibrate, inputs: Inputs, options: Options) -> tuple[Inputs, Options]:
-    """Its own, and those of the fit that describe the frame or the solver."""
+@dataclass(frozen=True, eq=False)
+class Calibrate(Step):
+    """A calibration that is not the last step, or one to the sample itself.
+
+    Parameters
+    ----------
+    totals, household_totals : margins, optional
+        As in `rake`.
+    classes, sums : list of columns, optional
+        Meet the counts of these classes and the totals of these numeric columns, as the sample
+        gave them before the last step that dropped rows. A tuple of columns is crossed. They count
+        rows, or households if each dropped household has only one row.
+    by, tol, max_iter
+        By default those of the fit.
+    bounds, weight_bounds, trim, bounding
+        As in `rake`. `bounds` are relative to the weights that come into this step.
+    distance, on_infeasible, scale, person_weighted, covariance, solver
+        As in `rake`.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"sex": list("FFFM"), "responded": [1, 1, 0, 1]})
+    >>> steps = [pdcalib.Nonresponse("responded"), pdcalib.Calibrate(classes=["sex"])]
+    >>> df.calib.rake(steps=steps).round(2).tolist()
+    [1.5, 1.5, 0.0, 1.0]
+    """
+
+    totals: Margins = None
+    _: KW_ONLY
+    household_totals: Margins = None
+    classes: Column | Sequence[Columns] | None = None
+    sums: Columns | None = None
+    by: Columns | None = None
+    distance: DistanceName = "raking"
+    bounds: BoundPair | None = None
+    weight_bounds: BoundPair | None = None
+    trim: NumberPair | None = None
+    on_infeasible: OnInfeasible = "raise"
+    scale: Column | None = None
+    person_weighted: bool = False
+    covariance: Matrix | None = None
+    bounding: Bounding = "exact"
+    solver: SolverName = "newton"
+    tol: float | None = None
+    max_iter: int | None = None
+
+    def __post_init__(self) -> None:
+        targets = self.totals, self.household_totals, self.classes, self.sums
+        if all(target is None for target in targets):
+            raise InputError("Calibrate needs totals, household_totals=, classes= or sums=.")
+
+    def _apply(self, chain: Chain) -> tuple[AppliedStep, Replicator]:
+        inputs, options = _arguments(self, chain.inputs, chain.options)
+        options.check_no_borrowing("in Calibrate; give the totals to the fit itself")
+        if options.policy.skip and not chain.at_last_step:
+            raise InputError('on_infeasible="skip" leaves NaN weights, so it is for the last step.')
+        if self.classes is None and self.sums is None:
+            return chain.pose(inputs, options).solved()
+        earlier, kept = _last_to_drop(chain), chain.incoming().weighted
+        margins = _margins_with_sample(self, chain.incoming(earlier), kept)
+        return chain.pose(inputs, options, margins, earlier).solved()
+
+    def _describe(self, chain: Chain) -> str:
+        return chain.describe_calibration()
+
+    @property
+    def _name(self) -> str:
+        return CALIBRATION
+
+
+def _last_to_drop(chain: Chain) -> int:
+    """The position of the last step that dropped units, or else of the last that might have."""
+    dropping = [
+        (bool((~step.kept & chain.weighted_after(position)).any()), position)
+        for position, step in enumerate(chain.steps)
+        if step.kept is not None
+    ]
+    if not dropping:
+        raise InputError(
+            "classes= and sums= refer to the sample before rows were dropped, but no "
+            "Eligibility, Nonresponse or Subsample comes before this step."
+        )
+    return max(dropping)[1]
+
+
+def _arguments(step: Calibrate, inputs: Inputs, options: Options) -> tuple[Inputs, Options]:
+    """The step's arguments, with those of the fit that describe the frame or the solver."""
     names = {field.name for field in fields(FitArguments)} & {field.name for field in fields(step)}
-    own = {name: getattr(step, name) for name in names if getattr(step, name) is not None}
+    stated = {name: getattr(step, name) for name in names if getattr(step, name) is not None}
     method = options.method
     inherited = FitArguments(
         household=inputs.household,
@@ -37,19 +129,19 @@ def arguments_of(step: Calibrate, inputs: Inputs, options: Options) -> tuple[Inp
         tol=method.tol,
         max_iter=method.max_iter,
     )
-    arguments = replace(inherited, **own)
-    found = read_options(arguments)
-    return arguments, replace(found, method=replace(found.method, workers=method.workers))
+    arguments = replace(inherited, **stated)
+    options = read_options(arguments)
+    return arguments, replace(options, method=replace(options.method, workers=method.workers))
 
 
-def margins_with_sample(step: Calibrate, incoming: Incoming, kept: Bools) -> list[StatedMargin]:
-    """`incoming` is the earlier sample. Its margins are factors of 1 on its own totals."""
+def _margins_with_sample(step: Calibrate, incoming: Incoming, kept: Bools) -> list[StatedMargin]:
+    """The step's margins, with factors of 1 on the totals of the earlier sample, `incoming`."""
     reader, rows = incoming.reader, incoming.units.to_rows(incoming.weighted)
     listed = [step.classes] if isinstance(step.classes, tuple) else reader.listed(step.classes)
     margins = [] if listed else [Factors(1.0)]
     for entry in listed:
         with reader.faults.collecting():
-            names: list[Column] = [reader.adopt(own, "classes") for own in reader.listed(entry)]
+            names: list[Column] = [reader.adopt(part, "classes") for part in reader.listed(entry)]
             for name in names:
                 incoming.require_classes(name, "classes")
             key = reader.grouping(names, "classes")
@@ -74,36 +166,16 @@ def _members_are_unknown(incoming: Incoming, kept: Bools) -> bool:
     return bool(dropped.all() and kept.any() and single[kept].mean() ** len(dropped) < 0.05)
 
 
-def check_no_options(inputs: Inputs) -> None:
-    """Of a fit without totals of its own, which has nothing to apply them to."""
+def check_no_idle_options(inputs: Inputs) -> None:
+    """Refuse the options of a calibration in a fit that has no totals to apply them to."""
+    if states_totals(inputs):
+        return
     shared = ("totals", "household_totals", "by", "tol", "max_iter")
     changed = {}
     for option in fields(Calibrate):
-        given = getattr(inputs, option.name, option.default)
-        usual = given is option.default or (isinstance(given, str) and given == option.default)
+        setting = getattr(inputs, option.name, option.default)
+        usual = setting is option.default or (
+            isinstance(setting, str) and setting == option.default
+        )
         changed[option.name] = not usual and option.name not in shared
     check_unused("without totals. For a step, give it to Calibrate(...)", **changed)
-
-
-@dataclass(frozen=True)
-class CalibrationReplicator:
-    """`earlier` is the position of the step that the targets' sample came into, if any."""
-
-    fitter: Fitter
-    outcome: Outcome
-    earlier: int | None
-
-    @cached_property
-    def _fits(self) -> ReplicateFits:
-        return ReplicateFits(self.fitter, self.outcome)
-
-    def __call__(self, block: ReplicateBlock) -> Floats:
-        resampled = Resampled(
-            block.weights,
-            block.copies if self.outcome.encoded.bounds.on_weights else None,
-            None if self.earlier is None else block.history[self.earlier],
-        )
-        weights, troubles = self._fits.fit(resampled, block.names)
-        for what, replicates in troubles.items():
-            block.report(what, replicates)
-        return weights

@@ -9,28 +9,24 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Sparse,
-    constant,
-    divide,
-    first_of,
-    indicator,
-    sum_by,
-)
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, first_of, indicator, sum_by
 from pdcalib.columns.codes import group, inverse
 from pdcalib.fitting.steps.base import ReplicateBlock
-from pdcalib.solver.problem import Problem
-from pdcalib.variance.taylor.derivative import Adjustment, Derivative, EquationTerm, TargetErrors
+from pdcalib.variance.taylor.derivative import (
+    Adjustment,
+    Derivative,
+    EquationTerm,
+    Hessian,
+    TargetErrors,
+)
 
 JOINED = "had a cell in which nobody was left, and joined it to a neighbour"
 
 
 @dataclass(frozen=True)
 class Cells:
-    """
+    """Weighting cells, numbered in the order of their areas and labels.
+
     Attributes
     ----------
     of_unit : (units,)
@@ -44,7 +40,7 @@ class Cells:
 
     @classmethod
     def of(cls, area: Ints, columns: list[Ints], taking_part: Bools) -> Cells:
-        """From codes by unit, in the order of their labels."""
+        """The cells of these codes by unit, which must follow the order of their labels."""
         members = np.flatnonzero(taking_part)
         keys = [codes[members] for codes in (area, *columns)]
         cell, count = group(keys, [int(codes.max(initial=0)) + 1 for codes in keys], len(members))
@@ -71,12 +67,12 @@ def joined(kinship: Ints, sums: Floats, is_weak: Callable[[Floats], Bools]) -> I
     apart = np.ones(len(kinship), bool)
     while True:
         gaps = np.flatnonzero(apart)
-        own = np.add.reduceat(sums, np.append(0, gaps + 1), axis=1)
+        group_sums = np.add.reduceat(sums, np.append(0, gaps + 1), axis=1)
         before, after = np.append(-1, kinship[gaps]), np.append(kinship[gaps], -1)
-        weak = is_weak(own) & (np.maximum(before, after) >= 0)
+        weak = is_weak(group_sums) & (np.maximum(before, after) >= 0)
         if not weak.any():
             return np.append(0, np.cumsum(apart))
-        size, place = own[0], np.arange(len(weak))
+        size, place = group_sums[0], np.arange(len(weak))
         in_area = place - np.maximum.accumulate(place * (before < 0))
         # Of two weak neighbours the weaker goes first, which may be enough for both.
         turn = np.where(weak, inverse(np.lexsort((in_area % 2, size))), len(weak))
@@ -90,7 +86,7 @@ def joined(kinship: Ints, sums: Floats, is_weak: Callable[[Floats], Bools]) -> I
 
 @dataclass(frozen=True)
 class CellAdjustment(Adjustment):
-    """The factor of a cell is Σ c / Σ r c, where c is the weight, or if not `weighted` is 1."""
+    """A factor Σ c / Σ r c for each cell: r marks the kept, and c is the weight or else 1."""
 
     cells: Cells
     kept: Bools
@@ -99,7 +95,7 @@ class CellAdjustment(Adjustment):
 
     @cached_property
     def _slot(self) -> Ints:
-        """By unit: its cell if it is kept, as many again if dropped, and last those outside."""
+        """Each unit's slot: its cell if kept, cell + size if dropped, and 2 × size if outside."""
         cell, size = self.cells.of_unit, self.cells.size
         return np.where(cell < 0, 2 * size, cell + size * ~self.kept)
 
@@ -108,7 +104,7 @@ class CellAdjustment(Adjustment):
         return indicator(self._slot, 2 * self.cells.size + 1).T
 
     def _sums(self, values: Floats) -> tuple[Floats, Floats]:
-        """By cell, over those who are kept and over everyone."""
+        """Each cell's sum over the units that are kept, and over all its units."""
         sums, size = self._adding @ values, self.cells.size
         return sums[:size], sums[:size] + sums[size:-1]
 
@@ -134,6 +130,7 @@ class CellAdjustment(Adjustment):
         return self.before * self.factors
 
     def weak(self, sums: Floats, min_count: int | None, max_factor: float | None) -> Bools:
+        """Whether each cell with these `sums` keeps too few units, or has too large a factor."""
         count, kept, everyone = sums
         too_large = everyone > max_factor * kept * (1 + 1e-12) if max_factor else False
         return np.asarray(((count < (min_count or 0)) | too_large) & (everyone != 0))
@@ -152,7 +149,7 @@ class CellAdjustment(Adjustment):
         return weights
 
     def applied_to(self, weights: Floats, counted: Floats) -> tuple[Floats, Ints]:
-        """For (units, replicates). Also the replicates in which cells had to be joined."""
+        """The adjusted weights (units, replicates), and the replicates that had cells joined."""
         kept, everyone = self._sums(counted)
         emptied = np.flatnonzero(((kept == 0) & (everyone != 0)).any(axis=0))
         for column in emptied:
@@ -160,7 +157,7 @@ class CellAdjustment(Adjustment):
             # A whole area may be emptied too, and then it joins the next.
             into = joined(self.cells.kinship + 1, sums, lambda s: (s[1] == 0) & (s[2] != 0))
             kept[:, column], everyone[:, column] = (
-                sum_by(into, own, len(into))[into] for own in sums[1:]
+                sum_by(into, by_cell, len(into))[into] for by_cell in sums[1:]
             )
         adjusted = self._on_units(divide(everyone, kept, 0.0))
         adjusted *= weights
@@ -174,10 +171,8 @@ class CellAdjustment(Adjustment):
         counted = self._counted * inside * divide(hessian, self.sums[1], 0.0)[cell]
         members, rows = indicator(cell, size), sparse.eye_array(size, format="csr")
         follows = 1.0 * inside * self.weighted
-        areas = np.arange(size)
-        problem = Problem.single(rows, hessian, constant(0, size))
         return Derivative(
-            problem=replace(problem, unit_area=areas, control_area=areas, n_areas=size),
+            hessian=Hessian.diagonal(hessian, rows, np.arange(size)),
             cells=members,
             response=response,
             root=None,
@@ -189,33 +184,4 @@ class CellAdjustment(Adjustment):
                 EquationTerm(members, rows, -counted, -follows, lag=1),
             ],
             target_errors=TargetErrors.none(size),
-        )
-
-
-@dataclass(frozen=True)
-class KnownChances(Adjustment):
-    """Units were kept independently of each other, each with a known probability."""
-
-    kept: Bools
-    probability: Floats
-
-    @cached_property
-    def factors(self) -> Floats:
-        return divide(1.0 * self.kept, self.probability, 0.0)
-
-    def replicated(self, block: ReplicateBlock) -> Floats:
-        return block.weights * self.factors[:, None]
-
-    def derivative(self, *, replicated: bool) -> Derivative:
-        nothing = constant(0, len(self.kept))
-        return Derivative(
-            problem=Problem.single(sparse.csr_array((1, 0)), np.zeros(1), np.zeros(0)),
-            cells=indicator(np.zeros(len(self.kept), np.intp), 1),
-            response=nothing,
-            root=None,
-            slope=self.factors,
-            pull=nothing,
-            retention=np.where(self.kept, self.probability, 1.0),
-            terms=[],
-            target_errors=TargetErrors.none(0),
         )

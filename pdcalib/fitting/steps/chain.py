@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,152 +18,197 @@ from pdcalib.columns import rules
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
+from pdcalib.columns.source import Columns
 from pdcalib.encoding.builder import Inputs, ProblemBuilder, Start
+from pdcalib.encoding.encoded import Resampled
 from pdcalib.errors import CalibError, InputError, plural, some, warn
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.linearised.calibration import CalibrationAdjustment
 from pdcalib.fitting.options import FitArguments, Options, read_options
-from pdcalib.fitting.steps import calibrating, phases
+from pdcalib.fitting.outcome import Outcome
+from pdcalib.fitting.replicates import ReplicateFits
 from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
-from pdcalib.fitting.steps.choices import Calibrate, Eligibility, Nonresponse, Step, Subsample
-from pdcalib.fitting.steps.descriptions import describe_calibration, describe_step
-from pdcalib.fitting.steps.trim import apply_trim
+from pdcalib.fitting.steps.descriptions import describe_calibration, say_crossed
 from pdcalib.margins.kinds import Factors
 from pdcalib.margins.listing import as_margins
 from pdcalib.margins.stated import StatedMargin
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 
+CALIBRATION = "calibration"
 _UNIT_CELLS_AT_ONCE = 8_000_000
+
+
+class Step(ABC):
+    """What users list in `steps=`. The methods are private, as users only construct steps."""
+
+    @abstractmethod
+    def _apply(self, chain: Chain) -> tuple[AppliedStep, Replicator]:
+        """The step on `chain.incoming()`, with its derivative, and the way to repeat it."""
+
+    @abstractmethod
+    def _describe(self, chain: Chain) -> str:
+        """What the step did, for the reader of a report. It is then the last of `chain.steps`."""
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__.lower()
+
+
+Steps: TypeAlias = Step | Sequence[Step] | None
+
+
+def states_totals(inputs: Inputs) -> bool:
+    return bool(as_margins(inputs.totals) or as_margins(inputs.household_totals))
+
+
+def read_steps(steps: Steps) -> list[Step]:
+    listed = list(steps) if isinstance(steps, list | tuple) else [] if steps is None else [steps]
+    for step in listed:
+        if not isinstance(step, Step):
+            raise InputError(
+                "steps= takes a list of Eligibility, Nonresponse, Subsample, Calibrate and Trim, "
+                f"not a {type(step).__name__}. Totals go in Calibrate(totals)."
+            )
+    return listed  # type: ignore[return-value]
 
 
 @dataclass(frozen=True)
 class PosedCalibration:
-    """Read and checked, but not solved. `earlier` is as in `CalibrationReplicator`."""
+    """A calibration that is read and checked, but not solved.
+
+    Attributes
+    ----------
+    before : (units,), the weights that it starts from
+    earlier : the position of the step whose incoming sample gives the targets, if any does
+    lag : how many steps back that is, this one included
+    """
 
     builder: ProblemBuilder
     fitter: Fitter
-    earlier: int | None = None
+    before: Floats
+    earlier: int | None
+    lag: int
+
+    def solved(self, subject: str = "") -> tuple[AppliedStep, Replicator]:
+        outcome = self.fitter.fit(self.fitter.encoded, subject)
+        applied = AppliedStep(
+            before=self.before,
+            weights=outcome.weights,
+            adjustment=CalibrationAdjustment(outcome, self.lag),
+            outcome=outcome,
+            limits_weights=self.fitter.options.bounds.on_weights,
+        )
+        return applied, _CalibrationReplicator(self, outcome)
+
+
+@dataclass(frozen=True)
+class _CalibrationReplicator:
+    posed: PosedCalibration
+    outcome: Outcome
+
+    @cached_property
+    def _fits(self) -> ReplicateFits:
+        return ReplicateFits(self.posed.fitter, self.outcome)
+
+    def __call__(self, block: ReplicateBlock) -> Floats:
+        resampled = Resampled(
+            block.weights,
+            block.copies if self.outcome.encoded.bounds.on_weights else None,
+            None if self.posed.earlier is None else block.history[self.posed.earlier],
+        )
+        weights, troubles = self._fits.fit(resampled, block.names)
+        for trouble, replicates in troubles.items():
+            block.report(trouble, replicates)
+        return weights
 
 
 class Chain:
-    """The weights so far. With `replicated`, each step is kept ready for the replicates."""
+    """The steps of a fit so far. With `replicated`, each is kept ready for the replicates."""
 
     def __init__(
         self, reader: Reader, inputs: Inputs, options: Options, start: Start, *, replicated: bool
     ) -> None:
-        self._reader, self._inputs, self._options = reader, inputs, options
+        self.reader, self.inputs, self.options = reader, inputs, options
         self.start, self._replicated = start, replicated
         self.steps: list[AppliedStep] = []
+        self.at_last_step = False
         self._replicators: list[tuple[str, Replicator]] = []
-        self.posed: list[PosedCalibration] = []
-        self._subject = ""
+        self._last_posed: PosedCalibration | None = None
 
     @property
     def weights(self) -> Floats:
         return self.steps[-1].weights if self.steps else self.start.base
 
-    def _weighted(self, count: int) -> Bools:
-        """The units that are left after so many steps."""
+    def weighted_after(self, count: int) -> Bools:
+        """Whether each unit is left after so many steps."""
         weighted = np.ones(self.start.units.size, bool)
-        for own in (self.start.weighted, *(step.kept for step in self.steps[:count])):
-            weighted &= True if own is None else own
+        for kept in (self.start.weighted, *(step.kept for step in self.steps[:count])):
+            weighted &= True if kept is None else kept
         return weighted
 
     @cached_property
     def _areas(self) -> Areas:
-        self.start.excuse_others(self._reader)
-        with self._reader.faults.collecting():
-            areas = Areas(self._reader, self.start.units, self._inputs.by)
-        self._reader.check()
-        if not self.start.base.any():
-            raise InputError("All the base weights are 0.")
+        self.start.excuse_others(self.reader)
+        with self.reader.faults.collecting():
+            areas = Areas(self.reader, self.start.units, self.inputs.by)
+        self.reader.check()
         return areas
 
-    def _incoming(self, count: int) -> Incoming:
-        """The sample after so many steps. From here on, only its rows are read."""
+    def incoming(self, count: int | None = None) -> Incoming:
+        """The sample after so many steps, by default all. From here on, only its rows are read."""
+        count = len(self.steps) if count is None else count
         weights = self.steps[count - 1].weights if count else self.start.base
-        workers, units = self._options.method.workers, self.start.units
-        found = Incoming(self._reader, units, self._areas, weights, self._weighted(count), workers)
-        found.read_only(found.weighted)
-        return found
+        workers, weighted = self.options.method.workers, self.weighted_after(count)
+        incoming = Incoming(self.reader, self.start.units, self._areas, weights, weighted, workers)
+        incoming.read_only(weighted)
+        return incoming
+
+    def apply(self, step: Step, subject: str = "") -> None:
+        """Add a step. Its errors and warnings start with the `subject`."""
+        with _prefixing_errors(subject):
+            applied, replicator = step._apply(self)
+        self.steps.append(applied)
+        self.steps[-1] = replace(applied, name=step._name, description=step._describe(self))
+        self._replicators.append((subject, replicator))
 
     def up_to_last_solve(
         self, steps: Sequence[Step], stated_margins: list[StatedMargin] | None = None
     ) -> PosedCalibration | None:
-        """Apply the steps, and pose the calibration to the fit's own totals, if it has any."""
-        inputs = self._inputs
-        has_totals = bool(as_margins(inputs.totals) or as_margins(inputs.household_totals))
-        if steps and not has_totals:
-            calibrating.check_no_options(inputs)
+        """The calibration to the fit's own totals, if it has any, posed after these steps."""
+        has_totals = states_totals(self.inputs)
+        # Faults of the frame as a whole are no step's.
+        if steps and not self.incoming().weights.any():
+            raise InputError("All the base weights are 0.")
         for position, step in enumerate(steps, 1):
-            incoming = self._incoming(len(self.steps))
-            self._subject = f"Step {position} ({type(step).__name__}): "
-            with _named(self._subject):
-                self._apply(step, incoming, last=position == len(steps) and not has_totals)
-        self._subject = ""
+            self.at_last_step = position == len(steps) and not has_totals
+            self.apply(step, f"Step {position} ({type(step).__name__}): ")
         if steps and not has_totals:
             return None
-        return self._pose(inputs, self._options, stated_margins)
+        return self.pose(self.inputs, self.options, stated_margins)
 
-    def _apply(self, step: Step, incoming: Incoming, *, last: bool) -> None:
-        if isinstance(step, Calibrate):
-            self.solve(self._pose_step(step, last=last))
-            return
-        if isinstance(step, Eligibility):
-            applied, replicator = phases.apply_eligibility(step, incoming)
-        elif isinstance(step, Nonresponse):
-            applied, replicator = phases.apply_nonresponse(step, incoming)
-        elif isinstance(step, Subsample):
-            applied, replicator = phases.apply_subsample(step, incoming)
-        else:
-            applied, replicator = apply_trim(step, incoming)
-        self._add(replace(applied, description=describe_step(step, incoming)), replicator)
+    def solve(self, posed: PosedCalibration, subject: str) -> None:
+        """Add the calibration to the fit's own totals as the last step."""
+        applied, replicator = posed.solved(subject)
+        self.steps.append(applied)
+        self.steps[-1] = replace(applied, name=CALIBRATION, description=self.describe_calibration())
+        self._replicators.append(("", replicator))
 
-    def _add(self, step: AppliedStep, replicator: Replicator) -> None:
-        self.steps.append(step)
-        self._replicators.append((self._subject, replicator))
-
-    def _pose_step(self, step: Calibrate, *, last: bool) -> PosedCalibration:
-        inputs, options = calibrating.arguments_of(step, self._inputs, self._options)
-        options.check_no_borrowing("in Calibrate; give the totals to the fit itself")
-        if options.policy.skip and not last:
-            raise InputError('on_infeasible="skip" leaves NaN weights, so it is for the last step.')
-        if step.classes is None and step.sums is None:
-            return self._pose(inputs, options)
-        earlier = self._last_to_drop()
-        kept = self._weighted(len(self.steps))
-        margins = calibrating.margins_with_sample(step, self._incoming(earlier), kept)
-        return self._pose(inputs, options, margins, earlier)
-
-    def _last_to_drop(self) -> int:
-        dropping = [
-            (bool((~step.kept & self._weighted(position)).any()), position)
-            for position, step in enumerate(self.steps)
-            if step.kept is not None
-        ]
-        if not dropping:
-            raise InputError(
-                "classes= and sums= refer to the sample before rows were dropped, but no "
-                "Eligibility, Nonresponse or Subsample comes before this step."
-            )
-        return max(dropping)[1]
-
-    def _pose(
+    def pose(
         self,
         inputs: Inputs,
         options: Options,
         stated_margins: list[StatedMargin] | None = None,
         earlier: int | None = None,
     ) -> PosedCalibration:
-        """A calibration of the weights so far."""
-        start, reader = self.start, self._reader
+        """A calibration of the weights so far. `earlier` is as in `PosedCalibration`."""
+        start, reader, count = self.start, self.reader, len(self.steps)
         if self._replicated:
             options.check_no_borrowing("with replicates=")
-        if self.steps:
+        if count:
             before = None if earlier is None else self.steps[earlier].before
-            start = Start(start.units, self.weights, self._weighted(len(self.steps)), before)
+            start = Start(start.units, self.weights, self.weighted_after(count), before)
             # The rules on bounds look at this column.
-            name = f"the weight after step {len(self.steps)}"
+            name = f"the weight after step {count}"
             reader.adopted[name] = pd.Series(
                 start.units.to_rows(self.weights), reader.frame.index, name=name
             )
@@ -175,58 +222,56 @@ class Chain:
         # Bounds on weights scale with each unit's replicate factor, so rows cannot be merged.
         merge = not (self._replicated and options.bounds.on_weights)
         fitter = Fitter.of(builder, options, merge=merge)
-        self.posed.append(PosedCalibration(builder, fitter, earlier))
-        return self.posed[-1]
-
-    def solve(self, posed: PosedCalibration, subject: str = "") -> None:
-        outcome = posed.fitter.fit(posed.fitter.encoded, subject)
-        lag = 1 if posed.earlier is None else len(self.steps) + 1 - posed.earlier
-        step = AppliedStep(
-            name="calibration",
-            before=self.weights,
-            weights=outcome.weights,
-            adjustment=CalibrationAdjustment(outcome, lag),
-            outcome=outcome,
-            description=describe_calibration(posed.fitter.options, outcome),
-        )
-        self._add(step, calibrating.CalibrationReplicator(posed.fitter, outcome, posed.earlier))
+        lag = 1 if earlier is None else count + 1 - earlier
+        self._last_posed = PosedCalibration(builder, fitter, self.weights, earlier, lag)
+        return self._last_posed
 
     def last_posed(self) -> PosedCalibration:
-        """In a chain without totals, one that holds the weights to their own sum in each area."""
-        if self.posed:
-            return self.posed[-1]
-        given = self._inputs
-        inputs = FitArguments(totals=Factors(1.0), household=given.household, by=given.by)
-        return self._pose(inputs, read_options(inputs))
+        """The last calibration, or else one that holds the weights to their sum in each area."""
+        if self._last_posed is not None:
+            return self._last_posed
+        household, by = self.inputs.household, self.inputs.by
+        inputs = FitArguments(totals=Factors(1.0), household=household, by=by)
+        return self.pose(inputs, read_options(inputs))
+
+    def describe_calibration(self) -> str:
+        """What the last step did, which must be a calibration."""
+        assert self.steps[-1].outcome is not None
+        return describe_calibration(self.last_posed().fitter.options, self.steps[-1].outcome)
+
+    def say_within(self, columns: Columns | None = None) -> str:
+        """A clause that names the areas and these columns, which is empty if there are none."""
+        names = say_crossed(self.reader, [*self._areas.names, *self.reader.listed(columns)])
+        return f", within each class of {names}" if names else ""
 
     def replicated(self, bases: ReplicateMatrix) -> Floats:
-        """The weights, (rows, replicates)."""
-        units, names, workers = self.start.units, bases.names, self._options.method.workers
+        """The weights (rows, replicates) that the same steps make of these base weights."""
+        units, names, workers = self.start.units, bases.names, self.options.method.workers
         weights = np.empty((len(units.rows), len(names)))
         troubles: dict[tuple[str, str], list[str]] = defaultdict(list)
-        for columns, given in bases.blocks(max(_UNIT_CELLS_AT_ONCE // units.size, 1)):
+        for columns, base in bases.blocks(max(_UNIT_CELLS_AT_ONCE // units.size, 1)):
             if units.households is not None:
-                given = workers.take(given, units.first, np.empty((units.size, given.shape[1])))
-            block = ReplicateBlock(names[columns], self.start.base, [given])
+                base = workers.take(base, units.first, np.empty((units.size, base.shape[1])))
+            block = ReplicateBlock(names[columns], self.start.base, [base])
             for subject, replicator in self._replicators:
-                with _named(subject):
+                with _prefixing_errors(subject):
                     block.history.append(replicator(block))
-                for what, listed in block.troubles.items():
-                    troubles[subject, what] += [quoted(block.names[own]) for own in listed]
+                for trouble, positions in block.troubles.items():
+                    troubles[subject, trouble] += [quoted(block.names[at]) for at in positions]
                 block.troubles.clear()
             workers.take(block.weights, units.of_row, weights[:, columns])
-        told = [
-            f"{subject}{len(listed)} of {plural(len(names), 'replicate')} {what}: "
-            f"{some(listed, len(listed), 20)}."
-            for (subject, what), listed in troubles.items()
+        sentences = [
+            f"{subject}{len(troubled)} of {plural(len(names), 'replicate')} {trouble}: "
+            f"{some(troubled, len(troubled), 20)}."
+            for (subject, trouble), troubled in troubles.items()
         ]
-        if told:
-            warn(" ".join(told))
+        if sentences:
+            warn(" ".join(sentences))
         return weights
 
 
 @contextmanager
-def _named(subject: str) -> Iterator[None]:
+def _prefixing_errors(subject: str) -> Iterator[None]:
     try:
         yield
     except CalibError as error:

@@ -1,53 +1,42 @@
-"""The steps that drop units: unknown eligibility, nonresponse and a second phase."""
+"""What all steps share that drop units: who takes part, who is kept, and the weighting cells."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, first_of, sum_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import inverse
-from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, number, plural, some, warn
-from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
-from pdcalib.fitting.steps.cells import JOINED, CellAdjustment, Cells, KnownChances
-from pdcalib.fitting.steps.choices import Eligibility, Nonresponse, Subsample
-from pdcalib.fitting.steps.propensity import Predictors, PropensityModel
-from pdcalib.fitting.steps.quantiles import AreaQuantiles
+from pdcalib.fitting.steps.base import AppliedStep, Incoming, Replicator
+from pdcalib.fitting.steps.cells import JOINED, CellAdjustment, Cells
+from pdcalib.variance.taylor.derivative import Adjustment
+
+# A cell's `min_count` and `max_factor`.
+CellLimits = tuple[int | None, float | None]
 
 
 @dataclass(frozen=True)
-class _Wording:
-    name: str
-    kept: str
-    hint: str
+class Phase:
+    """A step that keeps the `flagged` of the units `taking_part`. Others keep their weight.
 
-
-_JOIN = "Pass min_count=1 to join each to a neighbouring cell, or merge classes yourself."
-_ELIGIBILITY = _Wording("eligibility", "resolved cases", _JOIN)
-_NONRESPONSE = _Wording("nonresponse", "respondents", _JOIN)
-_SUBSAMPLE = _Wording("subsample", "selected units", "Merge each with a similar stratum.")
-
-
-@dataclass(frozen=True)
-class _Phase:
-    """Those who are `taking_part` are kept or dropped. The others keep their weight."""
+    Messages call the kept units by the `noun`, and give the `hint` for a cell without any.
+    """
 
     incoming: Incoming
-    wording: _Wording
+    noun: str
     taking_part: Bools
     flagged: Bools
+    hint: str = "Pass min_count=1 to join each to a neighbouring cell, or merge classes yourself."
 
     @classmethod
     def read(
-        cls, incoming: Incoming, wording: _Wording, flag: Column, role: str, among: Column = None
-    ) -> _Phase:
+        cls, incoming: Incoming, noun: str, flag: Column, role: str, among: Column = None
+    ) -> Phase:
         reader, units, taking_part = incoming.reader, incoming.units, incoming.weighted
         if among is not None:
             taking_part = taking_part & units.flags(reader, among, "among")
@@ -60,34 +49,35 @@ class _Phase:
         flagged = taking_part
         with reader.faults.collecting():
             flagged = units.flags(reader, flag, role)
-        return cls(incoming, wording, taking_part, flagged)
+        return cls(incoming, noun, taking_part, flagged)
 
     def applied(
-        self, adjustment: CellAdjustment | KnownChances | PropensityModel, remarks: list[str]
+        self, adjustment: Adjustment, factors: Floats, remarks: Sequence[str] = ()
     ) -> AppliedStep:
         before = self.incoming.weights
         return AppliedStep(
-            name=self.wording.name,
             before=before,
-            weights=before * adjustment.factors,
+            weights=before * factors,
             adjustment=adjustment,
             kept=self.flagged | ~self.taking_part,
             remarks=tuple(remarks),
         )
 
     def cells(self, classes: list[Ints]) -> Cells:
+        """The cells of these classes, which are codes by unit, within each area."""
         reader, areas = self.incoming.reader, self.incoming.areas
         area = inverse(reader.grouping(list(areas.names), "by").order)[areas.of_unit]
         return Cells.of(area, classes, self.taking_part)
 
-    def by_columns(
+    def adjust_in_cells(
         self,
         columns: Columns | None,
         role: str,
-        limits: tuple[int | None, float | None] = (None, None),
+        limits: CellLimits = (None, None),
         *,
         weighted: bool = True,
     ) -> tuple[AppliedStep, Replicator]:
+        """The step in which the kept take over the weight of their cell of `columns`."""
         reader, units = self.incoming.reader, self.incoming.units
         with reader.faults.collecting():
             units.groups(reader, columns, role)
@@ -103,120 +93,45 @@ class _Phase:
 
         adjustment = CellAdjustment(cells, self.flagged, self.incoming.weights, weighted)
         adjustment, remarks = self.strengthened(adjustment, limits, describe)
-        return self.applied(adjustment, remarks), adjustment.replicated
+        return self.applied(adjustment, adjustment.factors, remarks), adjustment.replicated
 
     def strengthened(
         self,
         adjustment: CellAdjustment,
-        limits: tuple[int | None, float | None],
+        limits: CellLimits,
         describe: Callable[[int], str],
     ) -> tuple[CellAdjustment, list[str]]:
-        """With weak cells joined, and a remark on that. `describe` names the cell of a unit."""
+        """The adjustment with weak cells joined, and remarks. `describe` names a unit's cell."""
         first = first_of(adjustment.cells.of_unit + 1, adjustment.cells.size + 1)[1:]
         if rules.in_replicate.get() and not any(limits):
             # Within `Replicates.apply`, these weights are those of a replicate.
             limits = 1, None
             if adjustment.weak(adjustment.sums, *limits).any() and adjustment.sums[0].any():
                 warn(f"A replicate {JOINED}.")
-        into, wording = adjustment.strengthened(*limits), self.wording
+        into = adjustment.strengthened(*limits)
 
         def name(groups: Ints) -> str:
-            def one(own: int) -> str:
-                members = first[into == own]
+            def name_group(group: int) -> str:
+                members = first[into == group]
                 return some((f"({describe(unit)})" for unit in members), len(members), sep=" + ")
 
-            return some(map(one, groups.tolist()), len(groups), sep="; ")
+            return some(map(name_group, groups.tolist()), len(groups), sep="; ")
 
         adjustment = adjustment.merged(into)
         count, kept, everyone = adjustment.sums
         if len(empty := np.flatnonzero((kept == 0) & (everyone != 0))):
-            area, hint = np.append(0, np.cumsum(adjustment.cells.kinship < 0)), wording.hint
+            area, hint = np.append(0, np.cumsum(adjustment.cells.kinship < 0)), self.hint
             if not sum_by(area, count, len(area))[area[empty]].all():
                 hint = "There are none in the whole area, so merge it with another."
                 hint = hint if self.incoming.areas.names else "There are none at all."
             cells = plural(len(empty), "cell")
-            raise InputError(f"There are no {wording.kept} in {cells}: {name(empty)}. {hint}")
+            raise InputError(f"There are no {self.noun} in {cells}: {name(empty)}. {hint}")
         if len(weak := np.flatnonzero(adjustment.weak(adjustment.sums, *limits))):
             warn(
                 f"min_count= or max_factor= cannot be kept in {name(weak)}, which has no neighbour "
-                f"left to join. There are as few as {count[weak].min():.0f} {wording.kept}, with a "
+                f"left to join. There are as few as {count[weak].min():.0f} {self.noun}, with a "
                 f"factor of up to {number((everyone[weak] / kept[weak]).max(), 3)}."
             )
         grown = np.flatnonzero(np.bincount(into) > 1)
         remark = f"Joined {len(into):,} cells into {into[-1] + 1:,}: {name(grown)}."
         return adjustment, [remark] * bool(len(grown))
-
-
-def apply_eligibility(step: Eligibility, incoming: Incoming) -> tuple[AppliedStep, Replicator]:
-    phase = _Phase.read(incoming, _ELIGIBILITY, step.resolved, "resolved")
-    return phase.by_columns(step.cells, "cells", (step.min_count, step.max_factor))
-
-
-def apply_subsample(step: Subsample, incoming: Incoming) -> tuple[AppliedStep, Replicator]:
-    phase = _Phase.read(incoming, _SUBSAMPLE, step.selected, "selected")
-    if step.probability is None:
-        return phase.by_columns(step.strata, "Subsample: strata", weighted=False)
-    reader, given = incoming.reader, step.probability
-    reader.check()
-    kept = phase.flagged & phase.taking_part
-    if not kept.any():
-        raise InputError(f"{reader.subject(step.selected, 'selected')} is False in every row.")
-    incoming.read_only(kept)
-    if is_number(given) and not reader.has(given):
-        given = pd.Series(given, reader.frame.index, float, "probability")
-    chance = incoming.units.numbers(reader, given, "Subsample: probability", rules.PROBABILITY)
-    reader.check()
-    adjustment = KnownChances(kept, chance.copy())
-    applied = phase.applied(adjustment, [])
-    before, after = incoming.weights.sum(), applied.weights.sum()
-    # One unit more or less is no sign, even where all were certain.
-    se = np.sqrt((1 - chance) @ applied.weights**2 + np.mean(incoming.weights**2 / chance))
-    if abs(after - before) > 5 * se:
-        warn(
-            f"probability= of the Subsample does not fit who was selected: the weights summed to "
-            f"{number(before, 4)} before it, and now to {number(after, 4)}."
-        )
-    return applied, adjustment.replicated
-
-
-def apply_nonresponse(step: Nonresponse, incoming: Incoming) -> tuple[AppliedStep, Replicator]:
-    phase = _Phase.read(incoming, _NONRESPONSE, step.responded, "responded", step.among)
-    limits = step.min_count, step.max_factor
-    if step.predictors is None:
-        return phase.by_columns(step.cells, "cells", limits, weighted=step.weighted)
-    predictors = Predictors.read(incoming, step.predictors, phase.taking_part)
-    model = PropensityModel.of(
-        incoming, predictors, phase.taking_part, phase.flagged, weighted=step.weighted
-    )
-    if step.classes is None:
-        model.check_represented(incoming)
-        return phase.applied(model, predictors.remarks), model.replicated
-    cut = partial(_in_classes, phase, step.classes)
-    adjustment, classes = cut(model.propensities, incoming.weights)
-
-    def describe(unit: int) -> str:
-        area = incoming.areas.each().describe(incoming.areas.of_unit[unit])
-        return ", ".join(filter(None, [area, f"propensity class {classes[unit] + 1}"]))
-
-    def replicated(block: ReplicateBlock) -> Floats:
-        weights = model.propensities_in(block)
-        for column, before in enumerate(block.weights.T):
-            own = cut(np.array(weights[:, column]), np.array(before))[0]
-            own = own.merged(own.strengthened(*limits))
-            weights[:, [column]], emptied = own.applied_to(*[own.before[:, None]] * 2)
-            block.report(JOINED, emptied + column)
-        return weights
-
-    adjustment, remarks = phase.strengthened(adjustment, limits, describe)
-    return phase.applied(adjustment, [*predictors.remarks, *remarks]), replicated
-
-
-def _in_classes(
-    phase: _Phase, count: int, propensities: Floats, weights: Floats
-) -> tuple[CellAdjustment, Ints]:
-    """Cut at the unweighted quantiles of each area. A tie goes to the lower class."""
-    areas, live = phase.incoming.areas, phase.taking_part & (weights != 0)
-    quantiles = AreaQuantiles(propensities, 1.0 * live, areas.of_unit, areas.size)
-    above = [propensities > quantiles.at(own / count)[areas.of_unit] for own in range(1, count)]
-    classes = np.sum(above, axis=0)
-    return CellAdjustment(phase.cells([classes]), phase.flagged, weights), classes

@@ -37,7 +37,13 @@ from pdcalib.solver.distances import logit
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, solve
 from pdcalib.solver.warm_starts import Variants, solve_nearby
-from pdcalib.variance.taylor.derivative import Adjustment, Derivative, EquationTerm, TargetErrors
+from pdcalib.variance.taylor.derivative import (
+    Adjustment,
+    Derivative,
+    EquationTerm,
+    Hessian,
+    TargetErrors,
+)
 
 MAX_PREDICTOR_CLASSES = 2000
 _TOL = 1e-11
@@ -305,10 +311,11 @@ class PropensityModel(Adjustment):
         count, matrix = len(predictors.cell_area), predictors.matrix
         members, follows = indicator(predictors.cell, count), 1.0 * self.taking_part * self.weighted
         curvature = counted * chance * (1 - chance)
+        problem = predictors.problem(
+            sum_by(predictors.cell, curvature, count), self._full[0].targets
+        )
         return Derivative(
-            problem=predictors.problem(
-                sum_by(predictors.cell, curvature, count), self._full[0].targets
-            ),
+            hessian=Hessian(problem),
             cells=members,
             response=self.before * self.factors * (1 - chance),
             root=None,

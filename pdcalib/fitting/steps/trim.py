@@ -2,57 +2,115 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, constant, divide, indicator, sum_by
+from pdcalib.columns.numerals import is_number
+from pdcalib.encoding.bounds import NumberPair, read_bounds
 from pdcalib.encoding.incidence import assemble
 from pdcalib.errors import InputError, number, plural
-from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
-from pdcalib.fitting.steps.choices import Trim
+from pdcalib.fitting.steps.base import AppliedStep, ReplicateBlock, Replicator
+from pdcalib.fitting.steps.chain import Chain, Step
+from pdcalib.fitting.steps.descriptions import say_limits, say_list
 from pdcalib.fitting.steps.quantiles import AreaQuantiles
-from pdcalib.solver.problem import Problem
-from pdcalib.variance.taylor.derivative import Adjustment, Derivative, EquationTerm, TargetErrors
+from pdcalib.variance.taylor.derivative import (
+    Adjustment,
+    Derivative,
+    EquationTerm,
+    Hessian,
+    TargetErrors,
+)
 
 _FREE, _LOW, _HIGH = 0, 1, 2
 _STUCK = "had no weights left within the limits to share the excess, so their sum has changed"
 
 
-def apply_trim(step: Trim, incoming: Incoming) -> tuple[AppliedStep, Replicator]:
-    areas = incoming.areas
-    adjustment = TrimAdjustment(step, incoming.weights, areas.of_unit, areas.size)
-    found = adjustment.trimmed
-    if found.stuck.any():
-        area = found.stuck.argmax()
-        own = incoming.weights[(areas.of_unit == area) & (incoming.weights != 0)]
-        which = " in the first" if found.stuck.sum() > 1 else ""
-        raise InputError(
-            f"All the weights of {areas.each().name(found.stuck)} would be cut, which leaves none "
-            f"to share the excess. They run from {number(own.min(), 4)} to {number(own.max(), 4)}, "
-            f"with a mean of {number(own.mean(), 4)}{which}. "
-            "The limits are weights, not multiples of their mean; widen them."
+@dataclass(frozen=True, eq=False)
+class Trim(Step):
+    """Cut weights to limits, and share what was cut equally among the others in their area.
+
+    That is repeated until no weight is outside, as by R survey's strict `trimWeights`. The sum of
+    the weights stays, but totals that were met before are then missed.
+
+    Parameters
+    ----------
+    lower, upper : number, optional
+        Limits on the weight itself.
+    quantiles : (lower, upper), optional
+        Limits as quantiles of each area's weights, such as `(None, 0.99)`.
+
+    Examples
+    --------
+    >>> import pandas as pd, pdcalib
+    >>> df = pd.DataFrame({"d": [10, 20, 90]})
+    >>> df.calib.rake(weight="d", steps=[pdcalib.Trim(upper=60)]).tolist()
+    [25.0, 35.0, 60.0]
+    """
+
+    lower: float | None = None
+    upper: float | None = None
+    quantiles: NumberPair | None = None
+
+    def __post_init__(self) -> None:
+        ends = self.lower, self.upper
+        if not all(end is None or is_number(end) for end in ends):
+            raise InputError("lower= and upper= of Trim are numbers.")
+        read_bounds(ends, "Trim(lower, upper)")
+        read_bounds(self.quantiles, "quantiles")
+        for name, end, share in zip(("lower", "upper"), ends, self.shares, strict=True):
+            if share is not None and not (is_number(share) and 0 <= share <= 1):
+                raise InputError(f"quantiles={self.quantiles!r} must lie between 0 and 1.")
+            if share is not None and end is not None:
+                raise InputError(f"Give the {name} limit as {name}= or in quantiles=, not both.")
+        if all(end is None for end in (*ends, *self.shares)):
+            raise InputError("Trim needs lower=, upper= or quantiles=.")
+
+    @property
+    def shares(self) -> NumberPair:
+        return (None, None) if self.quantiles is None else self.quantiles
+
+    def _apply(self, chain: Chain) -> tuple[AppliedStep, Replicator]:
+        incoming = chain.incoming()
+        areas, before = incoming.areas, incoming.weights
+        adjustment = TrimAdjustment(self, before, areas.of_unit, areas.size)
+        trimmed = adjustment.trimmed
+        if trimmed.stuck.any():
+            stuck = before[(areas.of_unit == trimmed.stuck.argmax()) & (before != 0)]
+            low, high, mean = (number(end, 4) for end in (stuck.min(), stuck.max(), stuck.mean()))
+            which = " in the first" if trimmed.stuck.sum() > 1 else ""
+            raise InputError(
+                f"All the weights of {areas.each().name(trimmed.stuck)} would be cut, which leaves "
+                f"none to share the excess. They run from {low} to {high}, with a mean of {mean}"
+                f"{which}. The limits are weights, not multiples of their mean; widen them."
+            )
+        counts = np.bincount(trimmed.state, minlength=3)
+        raised, cut = (plural(int(counts[end]), "weight") for end in (_LOW, _HIGH))
+        remark = f"Raised {raised} to the lower limit, and cut {counts[_HIGH]:,} to the upper one."
+        applied = AppliedStep(
+            before=before,
+            weights=trimmed.weights,
+            adjustment=adjustment,
+            limits_weights=True,
+            remarks=(remark if counts[_LOW] else f"Cut {cut} to the upper limit.",),
         )
-    counts = np.bincount(found.state, minlength=3)
-    low, high = (plural(int(counts[end]), "weight") for end in (_LOW, _HIGH))
-    remark = f"Raised {low} to the lower limit, and cut {counts[_HIGH]:,} to the upper one."
-    if not counts[_LOW]:
-        remark = f"Cut {high} to the upper limit."
-    applied = AppliedStep(
-        name="trim",
-        before=incoming.weights,
-        weights=found.weights,
-        adjustment=adjustment,
-        remarks=(remark,),
-    )
-    return applied, adjustment.replicated
+        return applied, adjustment.replicated
+
+    def _describe(self, chain: Chain) -> str:
+        shares = [f"{100 * share:g}%" for share in self.shares if share is not None]
+        limits = f"at their quantiles of {say_list(shares)}" if shares else ""
+        if weights := say_limits(self.lower, self.upper):
+            limits += f"{', and ' * bool(limits)}to lie {weights}"
+        others = f"the others{chain.say_within()}"
+        return f"The weights were trimmed {limits}, and the difference was shared among {others}."
 
 
 @dataclass(frozen=True)
 class _Trimmed:
-    """`state` is by unit, and `stuck` by area."""
+    """Trimmed weights, whether each is free or on a limit, and the areas with none left free."""
 
     weights: Floats
     state: Ints
@@ -72,14 +130,14 @@ class TrimAdjustment(Adjustment):
 
     def replicated(self, block: ReplicateBlock) -> Floats:
         weights = np.empty(block.weights.shape)
-        for column, (own, copies) in enumerate(zip(block.weights.T, block.copies.T, strict=True)):
-            found = self._trim(np.array(own), copies * (own != 0))
-            weights[:, column] = found.weights
-            block.report(_STUCK, [column] * bool(found.stuck.any()))
+        for column, before in enumerate(block.weights.T):
+            trimmed = self._trim(np.array(before), block.copies[:, column] * (before != 0))
+            weights[:, column] = trimmed.weights
+            block.report(_STUCK, [column] * bool(trimmed.stuck.any()))
         return weights
 
-    def _limits(self, each: Floats, copies: Floats) -> list[Floats]:
-        """The lower and the upper, by area."""
+    def _limits(self, per_copy: Floats, copies: Floats) -> list[Floats]:
+        """Each area's lower and upper limit."""
         step = self.step
         ends = [
             constant(open_end if end is None else end, self.n_areas)
@@ -87,28 +145,28 @@ class TrimAdjustment(Adjustment):
         ]
         if step.quantiles is None:
             return ends
-        quantiles = AreaQuantiles(each, copies, self.area, self.n_areas)
+        quantiles = AreaQuantiles(per_copy, copies, self.area, self.n_areas)
         pairs = zip(ends, step.shares, strict=True)
         return [end if share is None else quantiles.at(share) for end, share in pairs]
 
     def _trim(self, weights: Floats, copies: Floats) -> _Trimmed:
-        """A unit that counts twice stands for two, with half its weight each."""
+        """The trimmed weights. A unit with two copies stands for two, with half its weight each."""
         area, size = self.area, self.n_areas
-        each, state = divide(weights, copies, 0.0), np.full(len(weights), _FREE)
-        low, high = (limit[area] for limit in self._limits(each, copies))
+        per_copy, state = divide(weights, copies, 0.0), np.full(len(weights), _FREE)
+        low, high = (limit[area] for limit in self._limits(per_copy, copies))
         free, stuck = copies != 0, np.zeros(size, bool)
-        while (outside := np.flatnonzero(free & ((each < low) | (each > high)))).size:
-            state[outside] = np.where(each[outside] < low[outside], _LOW, _HIGH)
-            cut = np.clip(each[outside], low[outside], high[outside])
-            excess = sum_by(area[outside], copies[outside] * (each[outside] - cut), size)
-            each[outside], free[outside] = cut, False
+        while (outside := np.flatnonzero(free & ((per_copy < low) | (per_copy > high)))).size:
+            state[outside] = np.where(per_copy[outside] < low[outside], _LOW, _HIGH)
+            cut = np.clip(per_copy[outside], low[outside], high[outside])
+            excess = sum_by(area[outside], copies[outside] * (per_copy[outside] - cut), size)
+            per_copy[outside], free[outside] = cut, False
             sharing = sum_by(area, copies * free, size)
             stuck |= (sharing == 0) & (np.abs(excess) > 1e-12 * sum_by(area, weights, size))
-            each += free * divide(excess, sharing, 0.0)[area]
-        return _Trimmed(each * copies, state, stuck)
+            per_copy += free * divide(excess, sharing, 0.0)[area]
+        return _Trimmed(per_copy * copies, state, stuck)
 
     def derivative(self, *, replicated: bool) -> Derivative:
-        """An area has three equations: for the equal share, and for each limit.
+        """The derivative, with three equations an area: for the equal share, and for each limit.
 
         A limit that rises gives weight to the units on it, which the free ones make up for.
         """
@@ -127,15 +185,9 @@ class TrimAdjustment(Adjustment):
             if share is not None:
                 members = indicator(3 * self.area + side, size)
                 terms.append(EquationTerm(members, rows, *self._through_quantile(share)))
-        problem = replace(
-            Problem.single(matrix, np.zeros(size), np.zeros(size)),
-            softness=np.where(equation % 3, 1.0, np.maximum(counts, 1)),
-            unit_area=equation // 3,
-            control_area=equation // 3,
-            n_areas=self.n_areas,
-        )
+        diagonal = np.where(equation % 3, 1.0, np.maximum(counts, 1))
         return Derivative(
-            problem=problem,
+            hessian=Hessian.diagonal(diagonal, matrix, equation // 3),
             cells=indicator(cell, size),
             response=1.0 * live,
             root=None,
@@ -156,7 +208,7 @@ class TrimAdjustment(Adjustment):
         count = np.maximum(quantiles.counts, 1)
         reach = np.maximum(2 * np.sqrt(share * (1 - share) / count), 2 / count)
         ends = np.clip([share - reach, share + reach], 0, 1)
-        low, limit, high = (np.nan_to_num(quantiles.at(own)) for own in (ends[0], share, ends[1]))
+        low, limit, high = (np.nan_to_num(quantiles.at(q)) for q in (ends[0], share, ends[1]))
         near = live & (before >= low[area]) & (before <= high[area])
         step = ((high - low) / (ends[1] - ends[0]) / count)[area]
         per_weight = divide(-1.0 * near, sum_by(area, 1.0 * near, self.n_areas)[area], 0.0)

@@ -19,7 +19,7 @@ from pdcalib.arrays import Floats, Ints, Sparse, chained, indicator, offsets, sc
 from pdcalib.blas import single_threaded_blas
 from pdcalib.margins.reference_surveys import Survey
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.regression import regress
+from pdcalib.solver.regression import regress, regression_matrix
 from pdcalib.variance.caveats import Caveat
 
 _FEW_TOTALS = 2000
@@ -95,14 +95,47 @@ class TargetErrors:
         return np.maximum(squares, 0)
 
 
+@dataclass(frozen=True)
+class Hessian:
+    """H = X' diag(base × scale) X + diag(softness) of a `problem`, whose first rows are the cells.
+
+    The problem's areas tell which equations can be solved apart.
+    """
+
+    problem: Problem
+
+    @classmethod
+    def diagonal(cls, entries: Floats, cell_rows: Sparse, area: Ints) -> Hessian:
+        """A diagonal H, with a cell for each equation. `area` is by cell."""
+        nothing = np.zeros(len(entries))
+        problem = replace(Problem.single(cell_rows, nothing, nothing), softness=entries)
+        return cls(replace(problem, unit_area=area, control_area=area, n_areas=int(area[-1]) + 1))
+
+    @classmethod
+    def empty(cls) -> Hessian:
+        """The H of an adjustment with one cell and no equations."""
+        return cls(Problem.single(sparse.csr_array((1, 0)), np.zeros(1), np.zeros(0)))
+
+    @property
+    def size(self) -> int:
+        return self.problem.n_controls
+
+    def solve(self, moments: Sparse) -> Sparse:
+        """H⁻¹ times `moments`, both (equations, figures)."""
+        return regress(self.problem, moments)
+
+    def inverse(self) -> Floats:
+        return regression_matrix(self.problem)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Derivative:
-    """Only the last field has a default, so that no adjustment can leave out a part unawares.
+    """How the weights of one adjustment respond to the sample.
+
+    Only the last field has a default, so that no adjustment can leave out a part unawares.
 
     Attributes
     ----------
-    problem : Problem
-        H = X' diag(base × scale) X + diag(softness). Its first rows of X are those of the cells.
     cells : (units, cells)
     response : (units,)
         ∂w/∂(x'λ), which is 0 for a weight on its bound.
@@ -119,7 +152,7 @@ class Derivative:
     from_surveys : that of targets from reference surveys, as loadings (sources, equations)
     """
 
-    problem: Problem
+    hessian: Hessian
     cells: Sparse
     response: Floats
     root: Sparse | None
@@ -132,7 +165,7 @@ class Derivative:
 
     @cached_property
     def cell_rows(self) -> Sparse:
-        return self.problem.matrix[: self.cells.shape[1]]
+        return self.hessian.problem.matrix[: self.cells.shape[1]]
 
     @cached_property
     def _responding_cells(self) -> Sparse:
@@ -148,11 +181,11 @@ class Derivative:
     def coefficients(self, values: Sparse) -> Sparse:
         """B as (equations, figures), from z as (units, figures)."""
         moments = self.cell_moments(values.T.tocsr()) @ self.cell_rows
-        return regress(self.problem, moments.T.tocsr())
+        return self.hessian.solve(moments.T.tocsr())
 
     def with_fixed_targets(self) -> Derivative:
         terms = [term for term in self.terms if not term.lag]
-        exact = TargetErrors.none(self.problem.n_controls)
+        exact = TargetErrors.none(self.hessian.size)
         return replace(self, terms=terms, target_errors=exact, from_surveys=())
 
     def of_units(self, of_cells: Ints) -> Ints:
@@ -163,7 +196,7 @@ class Derivative:
         """Residuals reach all the units of a component."""
         if self.root is not None:
             return np.zeros(len(self.slope), np.intp)
-        return self.of_units(self.problem.unit_component)
+        return self.of_units(self.hessian.problem.unit_component)
 
 
 def side_by_side(blocks: list[Sparse]) -> Sparse:
@@ -188,7 +221,7 @@ class Adjustment(ABC):
 
 def reference_errors(derivatives: list[Derivative]) -> TargetErrors | None:
     """On the equations of all the derivatives, in the order given."""
-    starts = offsets(np.array([own.problem.n_controls for own in derivatives], np.intp))
+    starts = offsets(np.array([derivative.hessian.size for derivative in derivatives], np.intp))
     surveys: dict[Survey, Sparse] = {}
     for derivative, start, end in zip(derivatives, starts, starts[1:], strict=False):
         for survey, loadings in derivative.from_surveys:

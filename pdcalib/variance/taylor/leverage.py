@@ -37,7 +37,7 @@ def kept_shares(
     derivative: Derivative, position: int, weights: Floats, draws: list[Draw]
 ) -> Floats | None:
     """For each unit, that of its area; None if all keep enough."""
-    problem = derivative.problem
+    problem = derivative.hessian.problem
     if not problem.n_controls or not draws or not derivative.pull.any():
         return None
     # Totals that span so many areas have rows enough.

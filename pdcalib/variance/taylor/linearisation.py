@@ -179,7 +179,7 @@ class Linearisation:
 
     def _is_worth_expanding(self, influence: Influence, written_out: Floats) -> bool:
         shared = influence.shared.shape[1]
-        shared += sum(derivative.problem.n_controls for derivative in self.derivatives)
+        shared += sum(derivative.hessian.size for derivative in self.derivatives)
         entries = influence.own.nnz + len(self.weights)
         return _worth_expanding(written_out.sum(), entries, influence.own.shape[1], shared)
 
@@ -191,7 +191,7 @@ class Linearisation:
             count, other = int(reach.max()) + 1, derivative.unit_component
             reach = connected_components(reach, count + other, count + int(other.max()) + 1)[reach]
         sizes = np.bincount(reach)
-        equations = sum(derivative.problem.n_controls for derivative in self.derivatives)
+        equations = sum(derivative.hessian.size for derivative in self.derivatives)
         return reach, sizes + equations // len(sizes)
 
     def errors(self, influence: Influence) -> TargetErrors:

@@ -28,7 +28,6 @@ from pdcalib.arrays import (
 )
 from pdcalib.blas import single_threaded_blas
 from pdcalib.design.stages import Stage
-from pdcalib.solver.regression import regression_matrix
 from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors, side_by_side
 from pdcalib.variance.taylor.phases import Draw
 
@@ -54,7 +53,7 @@ class ExpandedVariance:
         denominators: Sparse,
     ) -> None:
         backwards, count = derivatives[::-1], denominators.shape[1]
-        starts = count + offsets(np.array([own.problem.n_controls for own in backwards], np.intp))
+        starts = count + offsets(np.array([step.hessian.size for step in backwards], np.intp))
         width = int(starts[-1])
         of_all = indicator(np.arange(count), width)
         terms = [
@@ -181,7 +180,7 @@ def _steps_backwards(
             dense(group_rows[:, :start].T @ derivative.cell_moments(groups.T.tocsr()) @ rows)
             for groups, group_rows in shared
         )
-        inverse = regression_matrix(derivative.problem)
+        inverse = derivative.hessian.inverse()
         steps.append(_Step(derivative, rows, inverse, np.asarray(moments)))
         if position:
             shared = [(scale_rows(groups, derivative.slope), own) for groups, own in shared]
