@@ -16,19 +16,12 @@ from pdcalib.estimation.estimands import EstimateArguments, EstimateKeywords, Es
 from pdcalib.estimation.estimate import estimate
 from pdcalib.estimation.intervals import IntervalName
 from pdcalib.estimation.significance.contrasts import compare
-from pdcalib.estimation.significance.independence import (
-    IndependenceArguments,
-    IndependenceTest,
-    independence,
-)
-from pdcalib.results.weight_argument import Weight
+from pdcalib.estimation.significance.independence import IndependenceTest, independence
+from pdcalib.estimation.weighted_sample import Weight
 from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.variance.replication.from_design import (
-    MadeMethod,
-    ResamplingArguments,
-    make_replicates,
-)
+from pdcalib.variance.replication.from_design import MadeMethod, make_replicates
 from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.variance.sample_arguments import SampleArguments
 
 
 class EstimateMethods(FrameMethods):
@@ -214,7 +207,7 @@ class EstimateMethods(FrameMethods):
         p                  0.049
         Name: F, dtype: float64
         """
-        return independence(self._frame, packed(IndependenceArguments, locals()))
+        return independence(self._frame, packed(SampleArguments, locals()), index, columns, test)
 
     def replicates(
         self,
@@ -259,4 +252,5 @@ class EstimateMethods(FrameMethods):
         1  15.0   0.0  15.0
         2  15.0  15.0   0.0
         """
-        return make_replicates(self._frame, packed(ResamplingArguments, locals()))
+        arguments = packed(SampleArguments, locals())
+        return make_replicates(self._frame, arguments, method, n=n, rho=rho, rng=rng)

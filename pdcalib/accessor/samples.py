@@ -10,10 +10,11 @@ from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
+from pdcalib.estimation.weighted_sample import Weight, inverse_factor
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.release import PublicUseFile, public_use
-from pdcalib.public_use.sample import SampleArguments, SampleMethod, SampleSize, sample
-from pdcalib.results.weight_argument import Weight, inverse_factor
+from pdcalib.public_use.sample import DrawArguments, SampleMethod, SampleSize, sample
+from pdcalib.variance.sample_arguments import SampleArguments
 
 
 class SampleMethods(FrameMethods):
@@ -69,7 +70,7 @@ class SampleMethods(FrameMethods):
         >>> drawn["hh"].nunique(), drawn["sample_weight"].round(1).unique().tolist()
         (199, [20.0])
         """
-        return sample(self._frame, packed(SampleArguments, locals()))
+        return sample(self._frame, packed(DrawArguments, locals()))
 
     def public_use(
         self,
@@ -144,4 +145,4 @@ class SampleMethods(FrameMethods):
         >>> pd.DataFrame({"w": [2.0, 0.5]}).calib.inverse_factor("w").tolist()
         [0.5, 2.0]
         """
-        return inverse_factor(self._frame, weight, base)
+        return inverse_factor(self._frame, SampleArguments(weight=weight, base=base))

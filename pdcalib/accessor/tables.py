@@ -14,12 +14,17 @@ from pdcalib.columns.labels.value_labels import Headings, ValueLabels, apply_lab
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.intervals import IntervalName
-from pdcalib.estimation.variance_selection import VarianceKeywords
+from pdcalib.estimation.weighted_sample import Weight
 from pdcalib.fitting.options import FitArguments, TableKeywords
-from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat, crosstab
-from pdcalib.tabulation.crosstabs import CrosstabsArguments, TableColumns, crosstabs
+from pdcalib.tabulation.crosstab import (
+    CrosstabArguments,
+    Normalize,
+    TableArguments,
+    TableStat,
+    crosstab,
+)
+from pdcalib.tabulation.crosstabs import TableColumns, crosstabs
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import round_table
 from pdcalib.tabulation.tabulate.arguments import ShareOf, TabulateArguments
@@ -30,6 +35,7 @@ from pdcalib.tabulation.tabulate.result import PublicationTable
 from pdcalib.tabulation.tabulate.significance import Against, Correction
 from pdcalib.tabulation.tabulate.suppression import Suppression
 from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.variance.sample_arguments import VarianceKeywords
 from pdcalib.weighting.tables import (
     AxisTotals,
     Screening,
@@ -197,7 +203,7 @@ class TableMethods(FrameMethods):
         >>> tables[0]["All"].equals(tables[1]["All"])
         True
         """
-        return crosstabs(self._frame, packed(CrosstabsArguments, locals()))
+        return crosstabs(self._frame, tables, packed(TableArguments, locals()))
 
     def labelled(self, labels: ValueLabels, *, not_asked: AsMissing = None) -> pd.DataFrame:
         """A copy in which columns of codes are ordered categoricals of their labels.

@@ -11,14 +11,15 @@ from pdcalib.accessor.base import FrameMethods, packed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
-from pdcalib.estimation.balance import Balance, BalanceArguments, balance
-from pdcalib.estimation.reference_totals import TotalsArguments, reference_totals
+from pdcalib.estimation.balance import Balance, balance
+from pdcalib.estimation.reference_totals import reference_totals
+from pdcalib.estimation.weighted_sample import Weight
 from pdcalib.margins.kinds import Margin, Margins, Missing
-from pdcalib.results.weight_argument import Weight
 from pdcalib.totals_files.arguments import FileArguments, Relabelling
 from pdcalib.totals_files.formats.sources import File
 from pdcalib.totals_files.reading import read_totals
 from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.variance.sample_arguments import SampleArguments
 from pdcalib.weighting.composition import composition, template
 
 
@@ -199,7 +200,7 @@ class TotalsMethods(FrameMethods):
         >>> poll.calib.rake(census.calib.totals("sex")).round(1).tolist()
         [30.0, 30.0, 50.0]
         """
-        return reference_totals(self._frame, packed(TotalsArguments, locals()))
+        return reference_totals(self._frame, packed(SampleArguments, locals()), classes, means, by)
 
     def balance(
         self,
@@ -238,4 +239,4 @@ class TotalsMethods(FrameMethods):
                  M         0.5        0.25   0.25       0.5      -0.500      0.000
         mean age all      48.0       45.00  45.00      50.0      -0.268      0.179
         """
-        return balance(self._frame, packed(BalanceArguments, locals()))
+        return balance(self._frame, packed(SampleArguments, locals()), totals, household_totals, by)

@@ -83,32 +83,3 @@ def check_design(option: str, design: object) -> None:
 
 def stages_of(design: SampleDesign) -> list[SampleDesign]:
     return [design] if design.within is None else [design, *stages_of(design.within)]
-
-
-@dataclass(frozen=True, kw_only=True)
-class DesignArguments:
-    """`design=`, or its shorthand."""
-
-    design: SampleDesign | None = None
-    strata: Columns | None = None
-    psu: Columns | None = None
-    single_psu: SinglePsu = "raise"
-
-    @property
-    def shorthand(self) -> dict[str, object]:
-        return {"strata": self.strata, "psu": self.psu, "single_psu": self.single_psu != "raise"}
-
-    @property
-    def design_options(self) -> dict[str, object]:
-        return {"design": self.design, **self.shorthand}
-
-    @property
-    def names_a_design(self) -> bool:
-        return any(v is not None and v is not False for v in self.design_options.values())
-
-    def as_design(self) -> SampleDesign:
-        if self.design is None:
-            return SampleDesign(strata=self.strata, psu=self.psu, single_psu=self.single_psu)
-        check_design("design", self.design)
-        check_unused("with design=; put it in the SampleDesign", **self.shorthand)
-        return self.design

@@ -19,7 +19,7 @@ from pdcalib.distributed.calibration import DaskCalibration, base_weights
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.fitting.options import AreaKeywords, FitArguments
 from pdcalib.margins.kinds import Margins
-from pdcalib.public_use.sample import SampleArguments, SampleMethod, SampleSize
+from pdcalib.public_use.sample import DrawArguments, SampleMethod, SampleSize
 from pdcalib.tabulation.crosstab import CrosstabArguments, Normalize, TableStat
 
 DaskMargins: TypeAlias = Margins | dd.DataFrame | dd.Series
@@ -333,6 +333,6 @@ class DaskCalibAccessor:
         if base is None and isinstance(weight, DaskCalibration):
             base = base_weights(weight, self._frame)
         weight = _weights_of(weight)
-        arguments = packed(SampleArguments, locals())
+        arguments = packed(DrawArguments, locals())
         drawn: dd.DataFrame = publishing.sample(self._frame, arguments)
         return drawn

@@ -15,7 +15,6 @@ from dask.dataframe.utils import has_known_categories
 from dask.delayed import delayed
 
 from pdcalib.arrays import constant, divide, first_of, sum_by
-from pdcalib.columns import rules
 from pdcalib.columns.codes import label_order, labelled
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import WholeFile
@@ -26,15 +25,14 @@ from pdcalib.distributed.partitioning import partitions, shuffling
 from pdcalib.distributed.partitioning.partitions import Hashes, Lazy, Router, key_hashes
 from pdcalib.distributed.partitioning.sheets import whole_file
 from pdcalib.errors import InputError, check_unused
-from pdcalib.estimation.domains import Records
+from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.public_use.sample import (
     ADDED_COLUMNS,
-    SampleArguments,
+    DrawArguments,
     check_no_clashes,
     check_sizes_listed,
 )
 from pdcalib.public_use.sample import sample as sample_in_memory
-from pdcalib.results.weight_argument import read_weights
 from pdcalib.tabulation.crosstab import CrosstabArguments
 from pdcalib.tabulation.crosstab import crosstab as crosstab_in_memory
 
@@ -61,10 +59,8 @@ def _condense(
     """The fewest weighted rows that give the same table."""
     if not len(part):
         return None
-    reader, stat = Reader(part, whole), given.stat
-    records = Records(reader, given.household, given.skipna)
-    weights = read_weights(reader, given.weight, rules.AMOUNT)
-    records.check_weights(weights)
+    sample, stat = WeightedSample.read(part, given, whole=whole), given.stat
+    reader, records, weights = sample.reader, sample.records, sample.weights
     values = (
         np.ones(len(part))
         if given.values is None
@@ -106,7 +102,7 @@ def _draw(
     entropy: int,
     meta: pd.DataFrame,
     strata: list[Hashable],
-    given: SampleArguments,
+    given: DrawArguments,
     whole: WholeFile,
 ) -> pd.DataFrame:
     """Each lot of strata has its own seed, so the draw does not depend on the partitions."""
@@ -139,7 +135,7 @@ def _lots_of(sizes: pd.Series, strata: list[Hashable]) -> Hashes:
     return key_hashes(sizes.index.to_frame(index=False).set_axis(strata, axis=1), strata) % _LOTS
 
 
-def sample(frame: Lazy, given: SampleArguments) -> Lazy:
+def sample(frame: Lazy, given: DrawArguments) -> Lazy:
     reader = Reader(make_meta(frame), empty_ok=True)
     check_no_clashes(make_meta(frame))
     strata = column_names(reader, strata=given.strata)

@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, divide, sum_by, sum_inside
-from pdcalib.columns import rules
 from pdcalib.columns.areas import Areas
-from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.labels.spelling import text
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.source import Columns
 from pdcalib.columns.units import Units
 from pdcalib.columns.validation import raise_together
 from pdcalib.encoding.binding import BoundMargin, bind_all
@@ -22,11 +20,12 @@ from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.coverage import uncovered
 from pdcalib.encoding.shares import sets_level
 from pdcalib.errors import InputError
+from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.report.display import verbatim
 from pdcalib.report.plots import BalanceData, plot_fit
-from pdcalib.results.weight_argument import Weight, read_base, read_weights
+from pdcalib.variance.sample_arguments import SampleArguments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,28 +83,21 @@ class Balance:
         return verbatim((self.table.round(3) + 0.0).to_html(max_rows=60))
 
 
-@dataclass(frozen=True, kw_only=True)
-class BalanceArguments:
-    totals: Margins
-    household_totals: Margins
-    weight: Weight | None
-    base: Column | None
-    household: Columns | None
-    by: Columns | None
-    as_missing: AsMissing
-
-
-def balance(frame: pd.DataFrame, given: BalanceArguments) -> Balance:
-    reader = Reader(frame)
-    reader.take_as_missing(given.as_missing)
-    units = Units.read(reader, given.household)
-    final = read_weights(reader, given.weight, rules.AMOUNT)
-    base = read_base(reader, given.weight, given.base, of_design=True)
+def balance(
+    frame: pd.DataFrame,
+    arguments: SampleArguments,
+    totals: Margins,
+    household_totals: Margins,
+    by: Columns | None,
+) -> Balance:
+    sample = WeightedSample.read(frame, arguments)
+    reader, units = sample.reader, sample.units
+    final, base = sample.weights, sample.base_weights(of_design=True)
     reader.check()
     reader.excuse(final == 0)
-    areas = Areas(reader, units, given.by)
-    stated = read_margins(reader, given.household_totals, households=True)
-    stated += read_margins(reader, given.totals, households=False)
+    areas = Areas(reader, units, by)
+    stated = read_margins(reader, household_totals, households=True)
+    stated += read_margins(reader, totals, households=False)
     if any(own.kind == "agree" for own in stated):
         raise InputError("Agree has no target to compare with. Use df.calib.compare.")
     # Blanks are set aside below, for every kind of margin.
@@ -115,8 +107,8 @@ def balance(frame: pd.DataFrame, given: BalanceArguments) -> Balance:
     reader.check()
     if not margins:
         raise InputError("Give totals, household_totals, or both.")
-    sample = _Sample(reader, units, areas, margins, base, final)
-    figures = [sample.figures(*pair) for pair in zip(stated, margins, strict=True)]
+    comparison = _MarginComparison(reader, units, areas, margins, base, final)
+    figures = [comparison.figures(*pair) for pair in zip(stated, margins, strict=True)]
     index = pd.MultiIndex.from_frame(Controls(margins, areas.each()).labels())
     table = pd.DataFrame(np.hstack(figures).T, index, _COLUMNS)
     # An overall count is all of itself.
@@ -127,8 +119,8 @@ def balance(frame: pd.DataFrame, given: BalanceArguments) -> Balance:
 
 
 @dataclass(frozen=True)
-class _Sample:
-    """`base` and `final` are by row."""
+class _MarginComparison:
+    """A sample, with `base` and `final` weights by row, beside the margins that it should meet."""
 
     reader: Reader
     units: Units

@@ -20,17 +20,13 @@ _ONCE = (
 
 
 class Records:
-    """With households, only the first row of each counts."""
+    """The rows that count, which with households are the first of each."""
 
-    def __init__(self, reader: Reader, household: Columns | None, skipna: bool) -> None:
-        self.reader, self.skipna = reader, skipna
-        self.units = Units.read(reader, household)
+    def __init__(self, reader: Reader, units: Units, skipna: bool = False) -> None:
+        self.reader, self.units, self.skipna = reader, units, skipna
         self._left_out = np.zeros(reader.length, bool)
         if self.units.households is not None:
             self._left_out = ~self.units.is_first
-
-    def check_weights(self, weights: Floats) -> None:
-        self.units.collapse(self.reader, weights, "weight")
 
     def classes(self, spec: Columns | None, role: str) -> tuple[Key, Ints]:
         """The key, and each row's group in the order of the labels. Missing is a class."""

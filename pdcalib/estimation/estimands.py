@@ -10,11 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, first_of
-from pdcalib.columns import rules
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
-from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused, some, warn
 from pdcalib.estimation.domains import Records, holds_classes
@@ -34,14 +32,9 @@ from pdcalib.estimation.statistics.distribution import (
 from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic, Sum
 from pdcalib.estimation.statistics.user_function import StatFunction, UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
-from pdcalib.estimation.variance_selection import (
-    VarianceArguments,
-    VarianceKeywords,
-    census_estimator,
-    read_variance_estimator,
-)
-from pdcalib.results.weight_argument import Weight, read_weights
-from pdcalib.results.weight_draws import WeightDraws, weights_for
+from pdcalib.estimation.weighted_sample import Weight, WeightedSample
+from pdcalib.results.weight_draws import WeightDraws
+from pdcalib.variance.sample_arguments import SampleArguments, VarianceKeywords
 
 PlainStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
 DistributionStat = Literal["variance", "gini", "poverty_rate", "quintile_ratio"]
@@ -57,18 +50,13 @@ _MOST_CROSSED = 1_000_000
 
 
 @dataclass(frozen=True, kw_only=True)
-class EstimateArguments(VarianceArguments):
+class EstimateArguments(SampleArguments):
     values: Columns | None
     stat: EstimateStat
     by: Columns | None
-    weight: Weight | WeightDraws | None = None
-    household: Columns | None = None
     denominator: Column | None = None
     q: float | Sequence[float] | None = None
-    census: bool = False
     level: float = 0.95
-    skipna: bool = False
-    as_missing: AsMissing = None
     interval: IntervalName | None = None
 
     def __post_init__(self) -> None:
@@ -128,16 +116,13 @@ def read_estimands(
     frame: pd.DataFrame, given: EstimateArguments, *, complete: bool = False
 ) -> Estimands:
     """With `complete`, every domain has a figure for every class, even one that it lacks."""
-    reader = Reader(frame)
-    reader.take_as_missing(given.as_missing, domains=True)
+    sample = WeightedSample.read(frame, given, blank_domains=True)
+    reader = sample.reader
     columns = reader.listed(given.values)
     columns += [] if given.denominator is None else [given.denominator]
     if not callable(given.stat):
         _check_arguments(given.stat, len(columns), given.denominator, given.q)
-    records = Records(reader, given.household, given.skipna)
-    variance_estimators = read_variance_estimators(
-        records, given.weight, given, census=given.census
-    )
+    variance_estimators, records = sample.estimators, sample.records
     has_domains = bool(reader.listed(given.by))
     if callable(given.stat):
         return _of_function(records, given.stat, given.by, variance_estimators)
@@ -196,37 +181,6 @@ def _warn_if_meaningless(stat: str, statistic: Statistic, weights: Floats, index
         warn(f'stat="{stat}" has no meaning for {named}, where too many values are 0 or negative.')
 
 
-def read_variance_estimators(
-    records: Records,
-    weight: Weight | WeightDraws | None,
-    sampling: VarianceArguments,
-    *,
-    census: bool,
-) -> list[VarianceEstimator]:
-    reader, found = records.reader, []
-    if census:
-        check_unused("with census=True", replicates=sampling.replicates, **sampling.design_options)
-    for own in _sets(reader, weight, sampling):
-        if census:
-            found.append(census_estimator(reader, own))
-        else:
-            found.append(read_variance_estimator(reader, records.units, own, sampling))
-        records.check_weights(found[-1].weights)
-    return found
-
-
-def weight_sets(
-    records: Records, weight: Weight | WeightDraws | None, sampling: VarianceArguments
-) -> list[Floats]:
-    """The weights alone, for figures without errors: one set, or one for each draw."""
-    reader, sets = records.reader, []
-    for own in _sets(reader, weight, sampling):
-        own = sampling.weight_or_designs(reader, records.units, own)
-        sets.append(read_weights(reader, own, rules.AMOUNT))
-        records.check_weights(sets[-1])
-    return sets
-
-
 def _check_arguments(stat: str, columns: int, denominator: object, q: object) -> None:
     reason = f'with stat="{stat}"'
     if stat != "ratio":
@@ -244,15 +198,6 @@ def _quantiles(stat: str, q: float | Sequence[float] | None) -> list[float]:
     if not shares or not all(is_number(share) and 0 <= share <= 1 for share in shares):
         raise InputError(f"q={q!r} must lie between 0 and 1.")
     return shares if stat in ("quantile", "median") else []
-
-
-def _sets(
-    reader: Reader, weight: Weight | WeightDraws | None, sampling: VarianceArguments
-) -> Sequence[Weight | None]:
-    if not isinstance(weight, WeightDraws):
-        return [weight]
-    check_unused("with WeightDraws; pass them to draw_weights", replicates=sampling.replicates)
-    return weight.fits or weights_for(weight, reader)
 
 
 def _statistics(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
 from hashlib import blake2b
 
 import numpy as np
@@ -12,46 +11,30 @@ from scipy import sparse
 
 from pdcalib.arrays import Floats
 from pdcalib.columns import rules
-from pdcalib.columns.blanks import AsMissing
-from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.estimands import read_variance_estimators
 from pdcalib.estimation.statistics.estimators import Ratio, Sum
 from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEstimator
-from pdcalib.estimation.variance_selection import VarianceArguments
+from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.margins.kinds import Margin, Means, Totals
 from pdcalib.margins.reference_surveys import Estimated, SamplingErrors, Survey
-from pdcalib.results.calibration import Calibration, has_design
-from pdcalib.results.weight_argument import Weight, read_weights
+from pdcalib.variance.sample_arguments import SampleArguments
 
 _Errors = Callable[[Ratio], SamplingErrors | None]
 
 
-@dataclass(frozen=True, kw_only=True)
-class TotalsArguments(VarianceArguments):
-    classes: Column | Sequence[Columns] | None
-    means: Columns | None
-    weight: Weight | None
-    household: Columns | None
-    by: Columns | None
-    census: bool
-    as_missing: AsMissing
-
-    @property
-    def says_how_drawn(self) -> bool:
-        if self.census or self.names_a_design or self.replicates is not None:
-            return True
-        return isinstance(self.weight, Calibration) and has_design(self.weight)
-
-
-def reference_totals(frame: pd.DataFrame, given: TotalsArguments) -> list[Margin]:
-    reader = Reader(frame)
-    reader.take_as_missing(given.as_missing)
-    records = Records(reader, given.household, skipna=False)
-    weights, errors_of = _read_survey(records, given)
-    areas = reader.listed(given.by)
+def reference_totals(
+    frame: pd.DataFrame,
+    arguments: SampleArguments,
+    classes: Column | Sequence[Columns] | None,
+    means: Columns | None,
+    by: Columns | None,
+) -> list[Margin]:
+    sample = WeightedSample.read(frame, arguments)
+    errors_of = _errors_of_totals(sample)
+    reader, records, weights = sample.reader, sample.records, sample.weights
+    areas = reader.listed(by)
     reader.key(areas, "by")
 
     def margin(columns: list[Column], mean_of: Column = None) -> Margin:
@@ -73,10 +56,9 @@ def reference_totals(frame: pd.DataFrame, given: TotalsArguments) -> list[Margin
             return Totals(x, _estimated=estimated)
         return Means(x, of=reader.series(mean_of, "means").name, _estimated=estimated)
 
-    classes = given.classes
     listed = [classes] if isinstance(classes, tuple) else reader.listed(classes)
     counts = [margin([*areas, *reader.listed(entry)]) for entry in listed or [None]]
-    return [*counts, *(margin(areas, column) for column in reader.listed(given.means))]
+    return [*counts, *(margin(areas, column) for column in reader.listed(means))]
 
 
 def _amounts(records: Records, column: Column) -> Floats:
@@ -87,19 +69,17 @@ def _amounts(records: Records, column: Column) -> Floats:
     return values
 
 
-def _read_survey(records: Records, given: TotalsArguments) -> tuple[Floats, _Errors]:
-    """Its weights, and the way to the errors of its totals. Without weights it is a census."""
-    if not given.says_how_drawn:
-        weights = read_weights(records.reader, given.weight, rules.AMOUNT)
-        records.check_weights(weights)
+def _errors_of_totals(sample: WeightedSample) -> _Errors:
+    """A function that gives a statistic's sampling errors. A frame without weights has none."""
+    if not sample.says_how_drawn:
 
         def unknown(statistic: Ratio) -> SamplingErrors | None:
             nothing = sparse.csc_array((0, statistic.size))
-            errors = SamplingErrors(statistic.under(weights), nothing, None)
-            return None if given.weight is None else errors
+            errors = SamplingErrors(statistic.under(sample.weights), nothing, None)
+            return None if sample.arguments.weight is None else errors
 
-        return weights, unknown
-    (estimator,) = read_variance_estimators(records, given.weight, given, census=given.census)
+        return unknown
+    estimator, records = sample.estimator, sample.records
     records.reader.check()
     survey = None if estimator.caveats else _survey(estimator, records.reader.frame.index)
 
@@ -109,7 +89,7 @@ def _read_survey(records: Records, given: TotalsArguments) -> tuple[Floats, _Err
         loadings = estimator.errors(statistic).loadings.tocsc()
         return SamplingErrors(statistic.under(estimator.weights), loadings, survey)
 
-    return estimator.weights, known
+    return known
 
 
 def _survey(estimator: VarianceEstimator, labels: pd.Index) -> Survey:

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import TypedDict
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, first_of
-from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.source import Column
 from pdcalib.columns.units import Units
-from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
-from pdcalib.design.sample_design import DesignArguments, SampleDesign, SinglePsu
+from pdcalib.design.from_frame import read_sample, warn_if_other_population
+from pdcalib.design.sample_design import SampleDesign
 from pdcalib.design.stages import Clusters, Sample, Stage
 from pdcalib.errors import InputError, check_unused, warn
 from pdcalib.estimation.fit_effects import FitEffects
@@ -30,12 +28,12 @@ from pdcalib.estimation.variance_estimators import (
 )
 from pdcalib.parallel import Workers
 from pdcalib.results.calibration import Calibration, fitted_sample
-from pdcalib.results.weight_argument import Weight, read_weights
 from pdcalib.results.weighting import FittedSample
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
-from pdcalib.variance.replication.replicates import Replicates, parts_of, stated_weights
+from pdcalib.variance.replication.replicates import Replicates, parts_of
+from pdcalib.variance.sample_arguments import SampleArguments
 from pdcalib.variance.taylor.linearisation import Linearisation
 
 # A report asks one fit for hundreds of tables. That of a large fit would hold too much memory.
@@ -43,34 +41,16 @@ _OF_FITS: WeakKeyDictionary[FittedSample, TaylorVariance] = WeakKeyDictionary()
 _MOST_ROWS_KEPT = 200_000
 
 
-@dataclass(frozen=True, kw_only=True)
-class VarianceArguments(DesignArguments):
-    replicates: Replicates | None = None
-
-    def weight_or_designs(
-        self, reader: Reader, units: Units, weight: Weight | None
-    ) -> Weight | None:
-        if weight is not None:
-            return weight
-        if self.design is None:
-            return stated_weights(self.replicates, reader)
-        return design_weights(reader, units, self.as_design())
-
-
-class VarianceKeywords(TypedDict, total=False):
-    replicates: Replicates | None
-    design: SampleDesign | None
-    strata: Columns | None
-    psu: Columns | None
-    single_psu: SinglePsu
-
-
-def read_variance_estimator(
-    reader: Reader, units: Units, weight: Weight | None, sampling: VarianceArguments
+def select_variance_estimator(
+    reader: Reader,
+    units: Units,
+    weights: Floats,
+    fit: Calibration | None,
+    sampling: SampleArguments,
 ) -> VarianceEstimator:
-    weight = sampling.weight_or_designs(reader, units, weight)
-    weights = read_weights(reader, weight, rules.AMOUNT)
-    fit = weight if isinstance(weight, Calibration) else None
+    """The estimator for these weights (rows,), which are those of the `fit` if there is one."""
+    if sampling.census:
+        return _of_census(reader, weights, fit)
     fitted, replicates = fitted_sample(fit) if fit else None, sampling.replicates
     if replicates is not None:
         check_unused("with replicates=", **sampling.design_options)
@@ -85,7 +65,7 @@ def read_variance_estimator(
     if replicates is not None:
         reader.workers = Workers(progress=False)
         matrix = ReplicateMatrix(replicates, reader)
-        if isinstance(weight, str) and weight in matrix.names:
+        if isinstance(weight := sampling.weight, str) and weight in matrix.names:
             warn(f"weight={weight!r} is itself among the replicates, so errors come out too small.")
         return _replicated(reader, weights, matrix, fitted)
     if fitted is not None:
@@ -106,12 +86,11 @@ def read_variance_estimator(
     )
 
 
-def census_estimator(reader: Reader, weight: Weight | None) -> VarianceEstimator:
-    """Even a census has the error of its nonresponse, and of a reference survey."""
-    weights = read_weights(reader, weight, rules.AMOUNT)
-    if not isinstance(weight, Calibration):
+def _of_census(reader: Reader, weights: Floats, fit: Calibration | None) -> VarianceEstimator:
+    """No variance, apart from that of the census's nonresponse and of any reference survey."""
+    if fit is None:
         return VarianceEstimator(weights)
-    fitted = fitted_sample(weight)
+    fitted = fitted_sample(fit)
     if fitted.dropped is None and not fitted.has_reference_errors:
         return VarianceEstimator(weights, caveats=fitted.caveats)
     _check_not_skipped(fitted)
@@ -125,7 +104,7 @@ def _check_not_skipped(fitted: FittedSample) -> None:
 
 
 def _of_fitted_rows(
-    reader: Reader, units: Units, weights: Floats, fitted: FittedSample, sampling: VarianceArguments
+    reader: Reader, units: Units, weights: Floats, fitted: FittedSample, sampling: SampleArguments
 ) -> TaylorVariance:
     rows = fitted.locate(reader)
     adds_nothing = _is_whole(rows, fitted) and not sampling.names_a_design and not units.ids
@@ -246,7 +225,7 @@ def _effects(
 
 
 def _sample_of_fit(
-    reader: Reader, units: Units, fitted: FittedSample, sampling: VarianceArguments
+    reader: Reader, units: Units, fitted: FittedSample, sampling: SampleArguments
 ) -> Sample:
     """The residuals reach rows that a filter has removed, so the fitted frame is the sample."""
     if fitted.sample is not None and not sampling.names_a_design:

@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Columns
 from pdcalib.design.sample_design import SampleDesign, check_design
-from pdcalib.errors import InputError, check_count, check_unused
-from pdcalib.public_use.sample import SampleArguments
+from pdcalib.errors import InputError, check_count
+from pdcalib.public_use.sample import DrawArguments
+from pdcalib.variance.sample_arguments import SampleArguments
 
 MOST_REPLICATES = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
-class PublicUseArguments(SampleArguments):
+class PublicUseArguments(DrawArguments):
     keep: Columns
     hidden: Columns | None
     top_code: Mapping[Hashable, float] | None
@@ -30,8 +31,6 @@ class PublicUseArguments(SampleArguments):
         check_count("min_count", self.min_count)
         if self.design is not None:
             check_design("design", self.design)
-        if self.census:
-            check_unused("with census=True", design=self.design)
         count = self.replicates
         if count is not None and not (
             is_number(count) and count in (0, *range(4, MOST_REPLICATES + 1))
@@ -48,3 +47,7 @@ class PublicUseArguments(SampleArguments):
                     f"top_code= for {quoted(name)} must be a quantile below 1, or an amount of 1 "
                     f"or more, not {limit!r}."
                 )
+
+    @property
+    def of_source(self) -> SampleArguments:
+        return replace(super().of_source, design=self.design, census=self.census)

@@ -10,14 +10,13 @@ import numpy as np
 from pdcalib.arrays import Floats, Ints, divide, first_of, max_by
 from pdcalib.columns.codes import compress, group, inverse
 from pdcalib.columns.labels.spelling import quoted, text
-from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
-from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
+from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.sample import Drawn
 from pdcalib.public_use.source_design import SourceDesign
-from pdcalib.results.calibration import Calibration, fitted_sample
+from pdcalib.results.calibration import fitted_sample
 
 # Households that share a clue may share a hidden area this many times as often as any two do.
 MOST_LINKAGE = 2.0
@@ -89,14 +88,14 @@ class Geography:
     @classmethod
     def read(
         cls,
-        reader: Reader,
-        units: Units,
+        sample: WeightedSample,
         given: PublicUseArguments,
         source: SourceDesign,
         drawn: Drawn,
         keep: dict[Hashable, Ints],
     ) -> Geography:
-        """`keep` has the codes of the file's columns, by drawn unit."""
+        """The geography of a file. `keep` has the codes of its columns, by drawn unit."""
+        reader, units = sample.reader, sample.units
 
         def codes(columns: Columns, role: str) -> Ints:
             key = reader.key(columns, role, missing_ok=True)
@@ -110,8 +109,8 @@ class Geography:
         divisions = [(names_of(given.strata, "strata"), drawn.stratum)]
         for column in reader.listed(given.hidden):
             divisions.append((names_of([column], "strata"), codes([column], "strata")[drawn.units]))
-        if isinstance(given.weight, Calibration):
-            fitted = fitted_sample(given.weight)
+        if (fit := sample.fit) is not None:
+            fitted = fitted_sample(fit)
             place = fitted.units.of_row[fitted.locate(reader)[units.first[drawn.units]]]
             divisions += [(names, own[place]) for names, own in fitted.divisions]
         shown = [c for c in reader.listed(given.strata) if reader.series(c, "strata").name in keep]

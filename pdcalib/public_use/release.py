@@ -17,6 +17,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Source
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.errors import InputError, plural, warn
+from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.coarsening import Coarsener, KeptFigures, holds_amounts
 from pdcalib.public_use.codebook import codebook
@@ -27,7 +28,7 @@ from pdcalib.public_use.sample import Drawn, draw
 from pdcalib.public_use.source_design import SourceDesign
 from pdcalib.public_use.top_coding import top_code
 from pdcalib.report.display import Card
-from pdcalib.results.calibration import Calibration, fitted_sample
+from pdcalib.results.calibration import fitted_sample
 from pdcalib.variance.replication.replicates import Replicates
 
 
@@ -99,20 +100,20 @@ class _File:
 
 
 def public_use(frame: pd.DataFrame, given: PublicUseArguments) -> PublicUseFile:
-    reader, generator = Reader(frame), np.random.default_rng(given.rng)
-    units = Units.read(reader, given.household)
+    sample, generator = given.read_source(frame), np.random.default_rng(given.rng)
+    reader, units = sample.reader, sample.units
     names = [f"rep{number}" for number in range(1, int(given.replicates or 0) + 1)]
     id_name = reader.series(units.ids[-1], "household").name if units.ids else "id"
     kept = _kept_columns(reader, given, [id_name, "weight", "inverse_factor", *names], units)
-    source = SourceDesign.read(reader, units, given)
-    drawn = _draw(reader, units, given, generator)
+    source = SourceDesign.read(sample)
+    drawn = _draw(sample, given, generator)
     rng = _secret(generator, drawn, units)
     file = _File.shuffled(drawn, units, rng)
     data = _taken(kept, file.rows)
     coded = {name: encode_column(column) for name, column in data.items()}
     first = first_of(file.unit, len(drawn.units))
     shown = {name: own.codes[first] for name, own in coded.items()}
-    geography = Geography.read(reader, units, given, source, drawn, shown)
+    geography = Geography.read(sample, given, source, drawn, shown)
     figures = KeptFigures.of(data, coded, file.unit)
     coarsener = Coarsener(geography.hidden, given.min_count, geography.kept, figures)
     report = RiskReport(coarsener, file.unit)
@@ -147,14 +148,14 @@ def public_use(frame: pd.DataFrame, given: PublicUseArguments) -> PublicUseFile:
 
 
 def _draw(
-    reader: Reader, units: Units, given: PublicUseArguments, generator: np.random.Generator
+    sample: WeightedSample, given: PublicUseArguments, generator: np.random.Generator
 ) -> Drawn:
-    drawn, fit = draw(reader, units, given, generator), given.weight
+    drawn, fit, units = draw(sample, given, generator), sample.fit, sample.units
     if len(drawn.units) < 2:
         raise InputError(f"The draw has {plural(len(drawn.units), units.noun)}. Ask for more.")
-    if isinstance(fit, Calibration) and fitted_sample(fit).units.ids and not units.ids:
+    if fit is not None and fitted_sample(fit).units.ids and not units.ids:
         warn("The fit weights households, but without household= the file draws single rows.")
-    if given.base is None and not isinstance(fit, Calibration) and not is_relative(drawn.weights):
+    if given.base is None and fit is None and not is_relative(drawn.weights):
         # A survey's weights adjust nothing, and one over them would only give them away.
         return replace(drawn, bases=units.to_rows(drawn.weights))
     if lost := int(np.count_nonzero((drawn.weights == 0) & (units.of(drawn.bases) != 0))):

@@ -31,9 +31,10 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, WholeFile, with_columns
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
-from pdcalib.results.weight_argument import Weight, read_base, read_weights
+from pdcalib.estimation.weighted_sample import Weight, WeightedSample
 from pdcalib.rounding import selection
 from pdcalib.rounding.cube import cube
+from pdcalib.variance.sample_arguments import SampleArguments
 
 SampleMethod = Literal["systematic", "pivotal", "poisson"]
 SampleSize: TypeAlias = int | Mapping[Any, int] | pd.Series
@@ -43,7 +44,9 @@ _MAX_BALANCED = 300
 
 
 @dataclass(frozen=True, kw_only=True)
-class SampleArguments:
+class DrawArguments:
+    """The arguments of `sample`. Its `strata` are those of the draw, not of the frame's design."""
+
     n: SampleSize | None
     frac: float | None
     weight: Weight | None
@@ -66,6 +69,14 @@ class SampleArguments:
             check_unused(reason, sort_by=self.sort_by, balance_on=self.balance_on)
         if self.balance_on is not None:
             check_unused("with balance_on=, which draws by the cube method", sort_by=self.sort_by)
+
+    @property
+    def of_source(self) -> SampleArguments:
+        """The arguments that describe the frame which is drawn from."""
+        return SampleArguments(weight=self.weight, base=self.base, household=self.household)
+
+    def read_source(self, frame: pd.DataFrame, whole: WholeFile | None = None) -> WeightedSample:
+        return WeightedSample.read(frame, self.of_source, weight_tests=rules.COUNT, whole=whole)
 
 
 @dataclass(frozen=True)
@@ -95,23 +106,20 @@ class Drawn:
 
 
 def sample(
-    frame: pd.DataFrame, given: SampleArguments, whole: WholeFile | None = None
+    frame: pd.DataFrame, given: DrawArguments, whole: WholeFile | None = None
 ) -> pd.DataFrame:
     check_no_clashes(frame)
-    reader = Reader(frame, whole)
-    units = Units.read(reader, given.household)
-    drawn = draw(reader, units, given, np.random.default_rng(given.rng))
-    rows, place = drawn.rows(units)
+    source = given.read_source(frame, whole)
+    drawn = draw(source, given, np.random.default_rng(given.rng))
+    rows, place = drawn.rows(source.units)
     chance, weights = drawn.chances[place], drawn.weights[drawn.units[place]]
     added = chance, weights / chance, drawn.bases[rows] / weights
     return with_columns(frame.take(rows), dict(zip(ADDED_COLUMNS, added, strict=True)))
 
 
-def draw(
-    reader: Reader, units: Units, given: SampleArguments, generator: np.random.Generator
-) -> Drawn:
-    weights = units.collapse(reader, read_weights(reader, given.weight, rules.COUNT), "weight")
-    bases = read_base(reader, given.weight, given.base)
+def draw(source: WeightedSample, given: DrawArguments, generator: np.random.Generator) -> Drawn:
+    reader, units = source.reader, source.units
+    weights, bases = units.collapse(reader, source.weights, "weight"), source.base_weights()
     if given.base is not None:
         units.collapse(reader, bases, "base")
     layers = reader.key(given.strata, "strata")

@@ -8,17 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide, indicator, sum_by
-from pdcalib.columns.reader import Reader
-from pdcalib.columns.units import Units
 from pdcalib.design.stages import Clusters
 from pdcalib.estimation.variance_estimators import ReplicateVariance
-from pdcalib.estimation.variance_selection import (
-    VarianceArguments,
-    census_estimator,
-    read_variance_estimator,
-)
-from pdcalib.public_use.arguments import PublicUseArguments
-from pdcalib.results.calibration import Calibration, has_design
+from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 
 
@@ -33,19 +25,13 @@ class SourceDesign:
     inclusion: Floats | None
 
     @classmethod
-    def read(cls, reader: Reader, units: Units, given: PublicUseArguments) -> SourceDesign:
-        weight = given.weight
-        if given.census:
-            estimator = census_estimator(reader, weight)
-            chances = np.broadcast_to(
-                estimator.inclusion if estimator.finite else 1.0, reader.length
-            )
-            return cls(None, units.of(chances))
-        if given.design is None and not (isinstance(weight, Calibration) and has_design(weight)):
+    def read(cls, sample: WeightedSample) -> SourceDesign:
+        if not sample.says_how_drawn:
             return cls(None, None)
-        estimator = read_variance_estimator(
-            reader, units, weight, VarianceArguments(design=given.design)
-        )
+        estimator, units = sample.estimator, sample.units
+        if sample.arguments.census:
+            chances = estimator.inclusion if estimator.finite else 1.0
+            return cls(None, units.of(np.broadcast_to(chances, sample.reader.length)))
         clusters = estimator.clusters
         if isinstance(estimator, ReplicateVariance) and not estimator.matrix.knows_clusters:
             clusters = _left_out_together(estimator.matrix, estimator.weights)

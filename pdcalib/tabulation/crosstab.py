@@ -11,23 +11,20 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, Seed
-from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.codes import check_dense_size, compress
 from pdcalib.columns.labels.spelling import quoted
-from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.estimands import read_variance_estimators, weight_sets
 from pdcalib.estimation.estimate import measure
 from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
 from pdcalib.estimation.statistics.estimators import Quantile, Ratio, Statistic, Sum
-from pdcalib.estimation.variance_selection import VarianceArguments
+from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.results.calibration import Calibration
-from pdcalib.results.weight_argument import Weight
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.rounding.controlled import round_cells
 from pdcalib.tabulation.rounded import round_table
+from pdcalib.variance.sample_arguments import SampleArguments
 
 TableStat = Literal["total", "mean", "median"]
 Normalize = bool | Literal["all", "index", "columns", 0, 1]
@@ -69,23 +66,28 @@ def _normalised_over(normalize: Normalize) -> tuple[bool, bool] | None:
 
 
 @dataclass(frozen=True, kw_only=True)
-class CrosstabArguments(VarianceArguments):
-    index: Columns
-    columns: Columns | None = None
-    weight: Weight | WeightDraws | None = None
+class TableArguments(SampleArguments):
+    """What `crosstab` and `crosstabs` both take."""
+
     values: Column | None = None
-    stat: TableStat = "total"
-    household: Columns | None = None
     margins: bool = False
     margins_name: Hashable = "All"
-    normalize: Normalize = False
     round_to: float | None = None
-    rng: Seed = None
-    skipna: bool = False
-    as_missing: AsMissing = None
     dropna: bool = False
+
+    @property
+    def skips_blank_classes(self) -> bool:
+        return self.dropna or (self.skipna and self.values is None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CrosstabArguments(TableArguments):
+    index: Columns
+    columns: Columns | None = None
+    stat: TableStat = "total"
+    normalize: Normalize = False
+    rng: Seed = None
     se: bool = False
-    census: bool = False
 
     def __post_init__(self) -> None:
         normalized = _normalised_over(self.normalize) is not None
@@ -108,15 +110,10 @@ class CrosstabArguments(VarianceArguments):
 
 def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
     over, stat, values = _normalised_over(given.normalize), given.stat, given.values
-    reader = Reader(frame)
-    reader.take_as_missing(given.as_missing)
-    records = Records(reader, given.household, given.skipna)
-    estimators = []
-    if given.se:
-        estimators = read_variance_estimators(records, given.weight, given, census=given.census)
-    sets = [own.weights for own in estimators] or weight_sets(records, given.weight, given)
-    weights = sets[0]
-    skipping = given.dropna or (given.skipna and values is None)
+    sample = WeightedSample.read(frame, given)
+    estimators = sample.estimators if given.se else []
+    reader, records, sets = sample.reader, sample.records, sample.weight_sets
+    weights, skipping = sets[0], given.skips_blank_classes
     with reader.faults.collecting():
         amounts = None if values is None else records.values(values, "values", weights)
     with reader.faults.collecting():

@@ -12,18 +12,15 @@ import pandas as pd
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, indicator, sum_inside
-from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.codes import check_dense_size
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.estimands import weight_sets
-from pdcalib.estimation.variance_selection import VarianceArguments
-from pdcalib.results.weight_argument import Weight
-from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.tabulation.crosstab import read_labels
+from pdcalib.estimation.weighted_sample import WeightedSample
+from pdcalib.tabulation.crosstab import TableArguments, read_labels
 from pdcalib.tabulation.rounded import round_table
 from pdcalib.tabulation.rounded.round_table import (
     GRAND_TOTAL,
@@ -35,20 +32,6 @@ from pdcalib.tabulation.rounded.round_table import (
 
 TableColumns: TypeAlias = Columns | tuple[Columns, Columns | None]
 MAX_LINKED_CELLS = 200_000
-
-
-@dataclass(frozen=True, kw_only=True)
-class CrosstabsArguments:
-    tables: Sequence[TableColumns]
-    weight: Weight | WeightDraws | None
-    values: Column | None
-    household: Columns | None
-    margins: bool
-    margins_name: Hashable
-    round_to: float | None
-    skipna: bool
-    as_missing: AsMissing
-    dropna: bool
 
 
 @dataclass(frozen=True)
@@ -65,18 +48,18 @@ class _Table:
         return len(self.axes[0]) * len(self.axes[1])
 
 
-def crosstabs(frame: pd.DataFrame, given: CrosstabsArguments) -> list[pd.DataFrame]:
-    if not isinstance(given.tables, list) or not given.tables:
+def crosstabs(
+    frame: pd.DataFrame, entries: Sequence[TableColumns], given: TableArguments
+) -> list[pd.DataFrame]:
+    if not isinstance(entries, list) or not entries:
         raise InputError('crosstabs takes a list of tables, such as [("age", "sex"), "race"].')
     if given.round_to is not None:
         round_table.check_base("round_to", given.round_to)
-    reader = Reader(frame)
-    reader.take_as_missing(given.as_missing)
-    records = Records(reader, given.household, given.skipna)
-    terms = np.mean(weight_sets(records, given.weight, VarianceArguments()), axis=0)
+    sample = WeightedSample.read(frame, given)
+    reader, records, terms = sample.reader, sample.records, np.mean(sample.weight_sets, axis=0)
     if given.values is not None:
         terms = terms * records.values(given.values, "values", terms)
-    listed = [_split(reader, entry) for entry in given.tables]
+    listed = [_split(reader, entry) for entry in entries]
     columns = _by_name(reader, [column for pair in listed for own in pair for column in own])
     for column in columns.values():
         records.classes(column, "tables")
@@ -88,7 +71,7 @@ def crosstabs(frame: pd.DataFrame, given: CrosstabsArguments) -> list[pd.DataFra
     names = pd.Index(list(columns), tupleize_cols=False)
     atoms = Reader(pd.DataFrame(dict(enumerate(merged))).set_axis(names, axis=1))
     only = "total" if given.values is None else reader.series(given.values, "values").name
-    skipping = given.dropna or (given.skipna and given.values is None)
+    skipping = given.skips_blank_classes
     tables = []
     for pair in listed:
         down, across = (list(_by_name(reader, own)) for own in pair)
@@ -126,7 +109,7 @@ def _split(reader: Reader, entry: TableColumns) -> tuple[list[Column], list[Colu
 def _read(
     atoms: Reader, down: list[Hashable], across: list[Hashable], only: Hashable, skipping: bool
 ) -> _Table:
-    records = Records(atoms, None, skipna=False)
+    records = Records(atoms, Units(atoms.frame.index))
     index, row = read_labels(records, list(down), "index", skipping=skipping)
     columns, column = read_labels(records, list(across), "columns", skipping=skipping)
     assert index is not None
@@ -182,7 +165,7 @@ def _rounded(atoms: Reader, tables: list[_Table], terms: Floats) -> list[Floats]
     return [np.append(found, 0)[first[np.searchsorted(known, own)]] for own in cells]
 
 
-def _frame(table: _Table, cells: Floats, given: CrosstabsArguments) -> pd.DataFrame:
+def _frame(table: _Table, cells: Floats, given: TableArguments) -> pd.DataFrame:
     index, columns = table.axes
     values = cells.reshape(len(index), len(columns))
     if given.margins:

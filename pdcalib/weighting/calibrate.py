@@ -16,7 +16,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
 from pdcalib.columns.source import Column, Columns, snapshot
 from pdcalib.columns.units import Units
-from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
+from pdcalib.design.from_frame import read_sample, warn_if_other_population
 from pdcalib.design.sample_design import SampleDesign, check_design
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.builder import Inputs, ProblemBuilder, Start
@@ -31,14 +31,11 @@ from pdcalib.results.notices import announce
 from pdcalib.results.reporting import say_method
 from pdcalib.results.weighting import FittedSample, Weighting
 from pdcalib.variance.caveats import Caveat
-from pdcalib.variance.replication.from_design import (
-    MadeMethod,
-    ResamplingArguments,
-    make_replicates,
-)
+from pdcalib.variance.replication.from_design import MadeMethod, make_replicates
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
-from pdcalib.variance.replication.replicates import Replicates, shape_of, stated_weights
+from pdcalib.variance.replication.replicates import Replicates, shape_of
+from pdcalib.variance.sample_arguments import SampleArguments
 
 
 def rake(frame: pd.DataFrame, arguments: FitArguments, steps: Steps = None) -> pd.Series:
@@ -62,36 +59,18 @@ def fit(
     listed = read_steps(steps)
     if design is not None:
         check_design("design", design)
+    sampling = SampleArguments(
+        weight=arguments.weight, household=arguments.household, design=design
+    )
     if isinstance(replicates, str):
-        replicates = _made_from_design(reader.frame, arguments, replicates, design, rng)
+        check_choice("replicates", replicates, get_args(MadeMethod))
+        seed = None if replicates in ("jk1", "jkn", "sdr") else rng
+        replicates = make_replicates(reader.frame, sampling, replicates, rng=seed)
     else:
         check_unused('unless replicates= names a method, such as "bootstrap"', rng=rng)
-    if design is not None and arguments.weight is None:
-        units = Units.read(reader, arguments.household)
-        arguments = replace(arguments, weight=design_weights(reader, units, design))
-    if arguments.weight is None:
-        arguments = replace(arguments, weight=stated_weights(replicates, reader))
+    weight = replace(sampling, replicates=replicates).effective_weight(reader)
+    arguments = replace(arguments, weight=weight)
     return calibrate(reader, arguments, options, steps=listed, replicates=replicates, design=design)
-
-
-def _made_from_design(
-    frame: pd.DataFrame,
-    arguments: FitArguments,
-    method: MadeMethod,
-    design: SampleDesign | None,
-    rng: Seed,
-) -> Replicates:
-    check_choice("replicates", method, get_args(MadeMethod))
-    given = ResamplingArguments(
-        method=method,
-        design=design,
-        weight=arguments.weight,
-        household=arguments.household,
-        n=None,
-        rho=None,
-        rng=None if method in ("jk1", "jkn", "sdr") else rng,
-    )
-    return make_replicates(frame, given)
 
 
 def diagnose(frame: pd.DataFrame, arguments: FitArguments, steps: Steps) -> Diagnosis:

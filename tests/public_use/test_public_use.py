@@ -299,3 +299,15 @@ def test_faults(census, given, message):
     df = census[0].assign(weight=1.0)
     with pytest.raises(InputError, match=message):
         df.calib.public_use(**{"frac": 0.05, "household": "hh", "keep": KEEP} | given)
+
+
+@pytest.mark.filterwarnings("ignore:Even a single value")
+def test_without_weight_the_design_gives_the_weights():
+    df = pd.DataFrame({"s": np.repeat([0, 1], 200), "N": np.repeat([2000, 38000], 200)})
+    df["y"] = 10.0 * df["s"]
+    options = {"keep": ["y"], "design": SampleDesign(strata="s", population="N"), "rng": 0}
+    file = df.calib.public_use(200, **options).data
+    assert file["weight"].sum() == pytest.approx(40_000)
+    assert np.average(file["y"], weights=file["weight"]) == pytest.approx(9.5, abs=0.05)
+    stated = df.calib.public_use(200, weight=df["N"] / 200, **options).data
+    pd.testing.assert_frame_equal(file, stated)

@@ -5,7 +5,6 @@ They are those of R survey's `svychisq`.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
@@ -14,17 +13,14 @@ from scipy import linalg, sparse, special
 
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.blas import single_threaded_blas
-from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.labels.spelling import quoted
-from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
 from pdcalib.errors import InputError, check_choice, plural, warn
-from pdcalib.estimation.domains import Records
 from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
 from pdcalib.estimation.statistics.estimators import Contrast, Ratio, Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
-from pdcalib.estimation.variance_selection import VarianceArguments, read_variance_estimator
-from pdcalib.results.weight_argument import Weight
+from pdcalib.estimation.weighted_sample import WeightedSample
+from pdcalib.variance.sample_arguments import SampleArguments
 
 IndependenceTest = Literal["F", "chisq", "wald", "adjusted_wald"]
 MAX_CELLS = 400
@@ -32,37 +28,21 @@ MAX_CELLS = 400
 _FEW_EXPECTED = 5
 
 
-@dataclass(frozen=True, kw_only=True)
-class IndependenceArguments(VarianceArguments):
-    index: Columns
-    columns: Columns
-    weight: Weight | None
-    test: IndependenceTest
-    household: Columns | None
-    skipna: bool
-    as_missing: AsMissing
-
-    def __post_init__(self) -> None:
-        check_choice("test", self.test, get_args(IndependenceTest))
-
-
-def independence(frame: pd.DataFrame, given: IndependenceArguments) -> pd.Series:
-    reader = Reader(frame)
-    reader.take_as_missing(given.as_missing)
-    records = Records(reader, given.household, given.skipna)
-    estimator = read_variance_estimator(reader, records.units, given.weight, given)
-    records.check_weights(estimator.weights)
-    keys, classes = zip(
-        *(records.classes(getattr(given, role), role) for role in ("index", "columns")), strict=True
-    )
-    if given.skipna:
-        records.skip_missing([*reader.listed(given.index), *reader.listed(given.columns)])
+def independence(
+    frame: pd.DataFrame, arguments: SampleArguments, index: Columns, columns: Columns, test: str
+) -> pd.Series:
+    check_choice("test", test, get_args(IndependenceTest))
+    sample = WeightedSample.read(frame, arguments)
+    reader, estimator, records = sample.reader, sample.estimator, sample.records
+    sides = records.classes(index, "index"), records.classes(columns, "columns")
+    if arguments.skipna:
+        records.skip_missing([*reader.listed(index), *reader.listed(columns)])
     reader.check()
     counted = (records.counted(np.zeros(len(frame), np.intp)) == 0) & (estimator.weights != 0)
     cell = np.where(counted, 0, -1)
     shape: list[int] = []
-    names = [" and ".join(map(quoted, key.names)) or "Nothing" for key in keys]
-    for name, codes in zip(names, classes, strict=True):
+    names = [" and ".join(map(quoted, key.names)) or "Nothing" for key, _ in sides]
+    for name, (_, codes) in zip(names, sides, strict=True):
         present, place = np.unique(codes[counted], return_inverse=True)
         if not 2 <= len(present) <= MAX_CELLS // max(shape, default=2):
             cells = f", which makes {len(present) * shape[0]:,} cells" if shape else ""
@@ -73,7 +53,7 @@ def independence(frame: pd.DataFrame, given: IndependenceArguments) -> pd.Series
             )
         cell[counted] = cell[counted] * len(present) + place
         shape.append(len(present))
-    return table_test(estimator, cell, (shape[0], shape[1]), given.test, " by ".join(names))
+    return table_test(estimator, cell, (shape[0], shape[1]), test, " by ".join(names))
 
 
 @single_threaded_blas()

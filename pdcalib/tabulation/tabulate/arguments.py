@@ -6,36 +6,29 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.labels.value_labels import Headings
-from pdcalib.columns.source import Column, Columns
+from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
-from pdcalib.estimation.variance_selection import VarianceArguments
-from pdcalib.results.weight_argument import Weight
-from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
 from pdcalib.tabulation.tabulate.cells import TabulatedStat
 from pdcalib.tabulation.tabulate.display import Display, Shown
 from pdcalib.tabulation.tabulate.significance import Against, Correction
 from pdcalib.tabulation.tabulate.suppression import Suppress, Suppression
+from pdcalib.variance.sample_arguments import SampleArguments
 
 ShareOf = Literal["columns", "index", "all"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class TabulateArguments(VarianceArguments):
+class TabulateArguments(SampleArguments):
     index: Entries
     columns: Entries
-    weight: Weight | WeightDraws | None
     stat: TabulatedStat
     values: Column | None
     normalize: ShareOf
-    household: Columns | None
     margins: bool
-    skipna: bool
-    as_missing: AsMissing
     observed: bool
     labels: Headings
     round_to: float | None
@@ -48,7 +41,6 @@ class TabulateArguments(VarianceArguments):
     test: bool
     level: float
     interval: IntervalName | None
-    census: bool
     title: str | None
     notes: str | Sequence[str] | None
 

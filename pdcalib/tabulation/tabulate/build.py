@@ -9,11 +9,9 @@ import pandas as pd
 
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.labels.value_labels import read_headings
-from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError
-from pdcalib.estimation.domains import Records
-from pdcalib.estimation.estimands import read_variance_estimators
 from pdcalib.estimation.intervals import IntervalRule, usual_interval
+from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.tabulation.questions.entries import read_axis
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
@@ -27,9 +25,7 @@ from pdcalib.tabulation.tabulate.significance import block_tests
 
 
 def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
-    reader = Reader(frame)
-    reader.take_as_missing(given.as_missing)
-    table = _read(Records(reader, given.household, given.skipna), given)
+    table = _read(WeightedSample.read(frame, given), given)
     tests, remarks = block_tests(table) if given.test else (None, [])
     found = find(table, given)
     printout = set_out(table, given, replace(found, remarks=found.remarks + remarks))
@@ -38,13 +34,11 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     return PublicationTable(axes, found, printout, source, tests, by_row=given.normalize == "index")
 
 
-def _read(records: Records, given: TabulateArguments) -> Tabulation:
-    reader, values = records.reader, None
-    variance_estimators = read_variance_estimators(
-        records, given.weight, given, census=given.census
-    )
+def _read(sample: WeightedSample, given: TabulateArguments) -> Tabulation:
+    reader, values = sample.reader, None
+    variance_estimators, records = sample.estimators, sample.records
     everyone = np.zeros(reader.length, np.intp)
-    weights = np.mean([own.weights for own in variance_estimators], axis=0)
+    weights = np.mean(sample.weight_sets, axis=0)
     weights = np.where(records.counted(everyone) == 0, weights, 0.0)
     form = Questionnaire(
         records=records,

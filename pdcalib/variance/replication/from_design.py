@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Literal, get_args
 
@@ -11,10 +10,9 @@ import pandas as pd
 
 from pdcalib.arrays import MAX_DENSE_CELLS, Floats, Ints, Seed, first_of
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Column, Columns, snapshot
+from pdcalib.columns.source import snapshot
 from pdcalib.columns.units import Units
-from pdcalib.design.from_frame import design_weights, read_sample, warn_if_other_population
-from pdcalib.design.sample_design import DesignArguments
+from pdcalib.design.from_frame import read_sample, warn_if_other_population
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, warn
 from pdcalib.variance.caveats import NO_CAVEAT, nonresponse_caveat
@@ -32,6 +30,7 @@ from pdcalib.variance.replication.replicates import (
     check_rho,
     with_provenance,
 )
+from pdcalib.variance.sample_arguments import SampleArguments
 
 MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap", "sdr"]
 MAX_REPLICATES = 65_536
@@ -39,48 +38,48 @@ _USUAL_COUNTS = {"bootstrap": 200, "sdr": 80}
 _MOST_SDR = 4096
 
 
-@dataclass(frozen=True, kw_only=True)
-class ResamplingArguments(DesignArguments):
-    method: MadeMethod
-    weight: Column | None
-    household: Columns | None
-    n: int | None
-    rho: float | None
-    rng: Seed
-
-    def __post_init__(self) -> None:
-        check_choice("method", self.method, get_args(MadeMethod))
-        reason = f'with method="{self.method}"'
-        if self.method != "fay":
-            check_unused(reason, rho=self.rho)
-        if self.method in ("jk1", "jkn"):
-            check_unused(reason, n=self.n, rng=self.rng)
-        design = self.as_design()
-        if self.method == "jk1":
-            check_unused(f'{reason}; use "jkn"', strata=design.strata)
-        if self.method == "sdr":
-            check_unused(reason, rng=self.rng)
-        if self.method in ("brr", "fay", "sdr"):
-            check_unused(f'{reason}; use "bootstrap"', poisson=design.poisson)
-        if self.method in ("brr", "fay") and design.strata is None:
-            raise InputError(f'method="{self.method}" needs strata=.')
-        if self.n is not None:
-            check_count("n", self.n, 2)
-        if self.method == "sdr" and self.n and not (self.n <= _MOST_SDR and has_hadamard(self.n)):
-            n = self.n
-            nearest = min(filter(has_hadamard, range(4, _MOST_SDR + 1)), key=lambda m: abs(m - n))
-            raise InputError(
-                f'method="sdr" needs a Hadamard matrix of order n=, and has none for {self.n}. '
-                f"The largest is {_MOST_SDR:,}, and the nearest that works is {nearest}."
-            )
+def _check_options(
+    method: MadeMethod, arguments: SampleArguments, n: int | None, rho: float | None, rng: Seed
+) -> None:
+    check_choice("method", method, get_args(MadeMethod))
+    reason = f'with method="{method}"'
+    if method != "fay":
+        check_unused(reason, rho=rho)
+    if method in ("jk1", "jkn"):
+        check_unused(reason, n=n, rng=rng)
+    design = arguments.as_design()
+    if method == "jk1":
+        check_unused(f'{reason}; use "jkn"', strata=design.strata)
+    if method == "sdr":
+        check_unused(reason, rng=rng)
+    if method in ("brr", "fay", "sdr"):
+        check_unused(f'{reason}; use "bootstrap"', poisson=design.poisson)
+    if method in ("brr", "fay") and design.strata is None:
+        raise InputError(f'method="{method}" needs strata=.')
+    if n is not None:
+        check_count("n", n, 2)
+    if method == "sdr" and n and not (n <= _MOST_SDR and has_hadamard(n)):
+        nearest = min(filter(has_hadamard, range(4, _MOST_SDR + 1)), key=lambda m: abs(m - n))
+        raise InputError(
+            f'method="sdr" needs a Hadamard matrix of order n=, and has none for {n}. '
+            f"The largest is {_MOST_SDR:,}, and the nearest that works is {nearest}."
+        )
 
 
-def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicates:
-    method, design, stated = given.method, given.as_design(), given.design is not None
+def make_replicates(
+    frame: pd.DataFrame,
+    arguments: SampleArguments,
+    method: MadeMethod,
+    *,
+    n: int | None = None,
+    rho: float | None = None,
+    rng: Seed = None,
+) -> Replicates:
+    _check_options(method, arguments, n, rho, rng)
+    design, stated = arguments.as_design(), arguments.design is not None
     reader = Reader(snapshot(frame))
-    units = Units.read(reader, given.household)
-    weight = design_weights(reader, units, design) if given.weight is None else given.weight
-    base = units.to_rows(units.base_weights(reader, weight))
+    units = Units.read(reader, arguments.household)
+    base = units.to_rows(units.base_weights(reader, arguments.effective_weight(reader)))
     sample = read_sample(reader, units, base != 0, design, stated=stated)
     warn_if_other_population(sample, design, units, base)
     stages = sample.stages if method == "bootstrap" else sample.stages[:1]
@@ -94,9 +93,9 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
             "Without replicates, a fit still has the error of its nonresponse."
         )
     if method in _USUAL_COUNTS:
-        count = given.n or _USUAL_COUNTS[method]
+        count = n or _USUAL_COUNTS[method]
     else:
-        count = varying if method in ("jk1", "jkn") else _hadamard_order(len(first.sizes), given.n)
+        count = varying if method in ("jk1", "jkn") else _hadamard_order(len(first.sizes), n)
     if count * len(frame) > MAX_DENSE_CELLS or count > MAX_REPLICATES:
         raise InputError(
             f"{count:,} replicates of {len(frame):,} rows would not fit in memory. The most is "
@@ -108,12 +107,12 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
             f'method="{method}" resamples the first stage only. With a finite population that '
             'leaves out some variance. method="bootstrap" covers every stage.'
         )
-    rho = check_rho(0.5 if given.rho is None else given.rho) if method == "fay" else None
+    rho = check_rho(0.5 if rho is None else rho) if method == "fay" else None
     clusters = Sample(stages, stated).clusters
     blank = pd.DataFrame(np.zeros((0, count)))
     rule = Replicates(blank, method, rho=rho, scale=1 if method == "jkn" else None)
     if method == "bootstrap":
-        factors, inflation = bootstrap(stages, count, np.random.default_rng(given.rng))
+        factors, inflation = bootstrap(stages, count, np.random.default_rng(rng))
         rule.scale = rule.scale * inflation
     elif method == "sdr":
         place = first_of(first.psu_of_row + 1, first.n_psus + 1)[1:]
@@ -123,7 +122,7 @@ def make_replicates(frame: pd.DataFrame, given: ResamplingArguments) -> Replicat
         factors, scale = jackknife(first)
         rule.scale = float(scale[0]) if method == "jk1" and not np.ptp(scale) else scale
     else:
-        factors, inflation, second = half_samples(first, rho or 0.0, given.rng)
+        factors, inflation, second = half_samples(first, rho or 0.0, rng)
         # However many PSUs a stratum has, its two halves give one degree of freedom.
         half = np.where(clusters.psu < 0, -1, 2 * clusters.stratum + second[clusters.psu])
         clusters = Clusters(half, clusters.stratum)
