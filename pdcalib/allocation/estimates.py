@@ -13,12 +13,11 @@ from scipy import sparse
 from pdcalib.allocation.fitting import FittedZones
 from pdcalib.allocation.seed import Sources
 from pdcalib.allocation.spread import CELLS_PER_BATCH
-from pdcalib.arrays import Floats, Grouped, Sparse, divide, indicator, sum_by
+from pdcalib.arrays import Grouped, Sparse, indicator, sum_by
 from pdcalib.columns.codes import Key, check_dense_size, encode_column, inverse
 from pdcalib.columns.source import Column, Source
 from pdcalib.errors import InputError, check_choice
 from pdcalib.estimation.estimands import EstimateArguments, PlainStat, read_estimands
-from pdcalib.estimation.statistics.estimators import Quantile, Ratio, Statistic, Sum
 
 
 def estimate(
@@ -41,7 +40,7 @@ def estimate(
     check_dense_size(key.size, estimands.index, "The estimates")
     shares = (seed.shares(units.size) @ indicator(of_row, units.size).T).tocsr()
     weights = _by_region(fitted, Grouped(inverse(key.order)[key.codes], key.size))
-    figures = _figures(estimands.statistics[0], shares, weights)[:, estimands.listed]
+    figures = estimands.statistics[0].under_sparse(weights, shares)[:, estimands.listed]
     index = estimands.index[estimands.listed]
     if wider:
         levels = [key.index()[key.order].repeat(len(index)).to_frame(index=False)]
@@ -73,34 +72,3 @@ def _by_region(fitted: FittedZones, regions: Grouped) -> Iterator[Sparse]:
         region = np.arange(len(own)).repeat(regions.counts[own])[zone]
         shape = len(own), len(spread.seed.base)
         yield sparse.csr_array((fitted.weights[cells], (region, types)), shape=shape)
-
-
-def _figures(statistic: Statistic, shares: Sparse, weights: Iterator[Sparse]) -> Floats:
-    """(regions, figures), given each row's (types, rows) share of its type."""
-    if isinstance(statistic, Quantile):
-        regions = (run[[i]] @ shares for run in weights for i in range(run.shape[0]))
-        return np.array([_quantile(statistic, region) for region in regions])
-    assert isinstance(statistic, Ratio)
-    sums: list[Sum] = [
-        own for own in (statistic.numerator, statistic.denominator) if own is not None
-    ]
-    by_type = sparse.hstack([shares @ own.matrix for own in sums], format="csr")
-    totals = np.vstack([_totals(run, by_type) for run in weights])
-    numerator, denominator = totals[:, : statistic.size], totals[:, statistic.size :]
-    if statistic.denominator is None:
-        return numerator
-    return divide(
-        numerator, denominator if statistic.parent is None else denominator[:, statistic.parent]
-    )
-
-
-def _totals(weights: Sparse, by_type: Sparse) -> Floats:
-    """A skipped zone makes every figure of its region NaN."""
-    known = ~np.isnan(weights.sum(axis=1))
-    return np.where(known[:, None], (weights @ by_type).toarray(), np.nan)
-
-
-def _quantile(statistic: Quantile, weights: Sparse) -> Floats:
-    rows = weights.indices
-    own = replace(statistic, domain=statistic.domain[rows], values=statistic.values[rows])
-    return own.under(weights.data)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, Ints, first_of
+from pdcalib.arrays import Bools, Floats, first_of
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
@@ -23,13 +23,12 @@ from pdcalib.estimation.intervals import (
     check_level,
     usual_interval,
 )
-from pdcalib.estimation.statistics.distribution import (
-    Gini,
-    PopulationVariance,
-    PovertyRate,
-    QuintileRatio,
-)
-from pdcalib.estimation.statistics.estimators import Domains, Quantile, Ratio, Statistic, Sum
+from pdcalib.estimation.statistics import distribution  # noqa: F401 (fills FUNCTIONALS)
+from pdcalib.estimation.statistics.base import DomainStatistic
+from pdcalib.estimation.statistics.functional import FUNCTIONALS
+from pdcalib.estimation.statistics.quantile import Quantile
+from pdcalib.estimation.statistics.ratio import Ratio
+from pdcalib.estimation.statistics.sums import Domains, Sum
 from pdcalib.estimation.statistics.user_function import StatFunction, UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.estimation.weighted_sample import Weight, WeightedSample
@@ -37,15 +36,9 @@ from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.sample_arguments import SampleArguments, VarianceKeywords
 
 PlainStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
+# For type checkers alone. What is offered is in `FUNCTIONALS`.
 DistributionStat = Literal["variance", "gini", "poverty_rate", "quintile_ratio"]
 EstimateStat: TypeAlias = PlainStat | DistributionStat | StatFunction
-_INDICATORS: dict[str, Callable[[Ints, int, Floats], Statistic]] = {
-    "gini": Gini,
-    "poverty_rate": PovertyRate,
-    "quintile_ratio": QuintileRatio,
-}
-
-
 _MOST_CROSSED = 1_000_000
 
 
@@ -67,13 +60,14 @@ class EstimateArguments(SampleArguments):
                 "with a function as stat=, which gets the whole frame", **unused, skipna=self.skipna
             )
         else:
-            check_choice("stat", self.stat, [*get_args(PlainStat), *get_args(DistributionStat)])
+            check_choice("stat", self.stat, [*get_args(PlainStat), *FUNCTIONALS])
         check_level(self.level)
         check_interval(self.interval, "share" if self.is_share else "")
 
     @property
     def is_share(self) -> bool:
-        return self.stat in ("share", "poverty_rate")
+        functional = FUNCTIONALS.get(self.stat) if isinstance(self.stat, str) else None
+        return self.stat == "share" or (functional is not None and functional.is_share)
 
 
 class EstimateKeywords(VarianceKeywords, total=False):
@@ -104,7 +98,7 @@ class Estimands:
     has_domains: bool
     has_classes: bool
     quantiles: list[float]
-    statistics: list[Statistic]
+    statistics: list[DomainStatistic]
     variance_estimators: list[VarianceEstimator]
 
     def rule(self, given: EstimateArguments, *, shares: bool) -> IntervalRule:
@@ -138,8 +132,7 @@ def read_estimands(
             complete,
         )
     reader.check()
-    if given.stat in ("gini", "quintile_ratio"):
-        _warn_if_meaningless(given.stat, statistics[0], variance_estimators[0].weights, index)
+    _warn_if_meaningless(given.stat, statistics[0], variance_estimators[0].weights, index)
     return Estimands(
         index, listed, has_domains, has_classes, quantiles, statistics, variance_estimators
     )
@@ -170,13 +163,10 @@ def _crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([*levels, inner[np.tile(np.arange(len(inner)), len(outer))]])
 
 
-def _warn_if_meaningless(stat: str, statistic: Statistic, weights: Floats, index: pd.Index) -> None:
-    """A few negative incomes are usual, and harmless until the figure leaves its range."""
-    assert isinstance(statistic, Gini | QuintileRatio)
-    found, sums = statistic.under(weights), statistic.domains.sums
-    most = 1 if stat == "gini" else np.inf
-    sound = (found >= -1e-9) & (found <= most) & (sums(weights * statistic.values) > 0)
-    if len(odd := np.flatnonzero(~sound & (sums(weights) != 0))):
+def _warn_if_meaningless(
+    stat: str, statistic: DomainStatistic, weights: Floats, index: pd.Index
+) -> None:
+    if len(odd := np.flatnonzero(statistic.meaningless(weights))):
         named = some(map(quoted, index[odd]), len(odd))
         warn(f'stat="{stat}" has no meaning for {named}, where too many values are 0 or negative.')
 
@@ -208,7 +198,7 @@ def _statistics(
     quantiles: list[float],
     weights: Floats,
     complete: bool,
-) -> tuple[pd.Index, Bools, bool, list[Statistic]]:
+) -> tuple[pd.Index, Bools, bool, list[DomainStatistic]]:
     reader = records.reader
     first = reader.series(columns[0], "values") if columns else None
     classes = (
@@ -237,14 +227,11 @@ def _statistics(
         wholes = Domains(records.counted(whole), outer.size, parent)
     domain, size = records.counted(domain), len(index)
     numerator = Sum(domain, size, numbers[0] if numbers else None)
-    statistics: list[Statistic]
+    statistics: list[DomainStatistic]
     if quantiles:
         statistics = [Quantile(domain, size, numbers[0], q) for q in quantiles]
-    elif stat == "variance":
-        rows = Sum(domain, size).contributors(weights)
-        statistics = [PopulationVariance(domain, size, numbers[0], rows)]
-    elif stat in _INDICATORS:
-        statistics = [_INDICATORS[stat](domain, size, numbers[0])]
+    elif stat in FUNCTIONALS:
+        statistics = [FUNCTIONALS[stat].of(domain, size, numbers[0], weights)]
     elif stat == "total":
         statistics = [Ratio(numerator, among=wholes)]
     elif wholes is None or (first is not None and pd.api.types.infer_dtype(first) == "boolean"):

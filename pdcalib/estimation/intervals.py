@@ -12,7 +12,6 @@ import scipy
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError, check_choice, plural, some, warn
-from pdcalib.estimation.statistics.estimators import Ratio
 from pdcalib.variance.caveats import WORDING, Caveat
 
 IntervalName = Literal["normal", "t", "logit", "beta"]
@@ -190,16 +189,16 @@ class IntervalWarnings:
             if (warning := WORDING[caveat].warning) is not None:
                 self._tell(figures.flagged(caveat), warning.format)
 
-    def about_constant_flags(self, figures: Estimates, mean: Ratio) -> None:
+    def about_constant_flags(self, figures: Estimates) -> None:
+        """Warn of means of 0 and 1 whose rows all have the same value."""
         at_end = (figures.se == 0) & np.isin(figures.estimate, (0, 1)) & (figures.dof < np.inf)
-        if at_end.any() and mean.is_proportion:
-            self._tell(
-                at_end,
-                lambda named: (
-                    f"The interval has no width for {named}, as every row has the same value. For "
-                    'a column of 0 and 1, use astype(bool), stat="share" and interval="beta".'
-                ),
-            )
+        self._tell(
+            at_end,
+            lambda named: (
+                f"The interval has no width for {named}, as every row has the same value. For "
+                'a column of 0 and 1, use astype(bool), stat="share" and interval="beta".'
+            ),
+        )
 
     def about_normal_intervals(self, figures: Estimates, *, shares: bool) -> None:
         known = ~np.isnan(figures.se)

@@ -14,7 +14,8 @@ from pdcalib.columns import rules
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
-from pdcalib.estimation.statistics.estimators import Ratio, Sum
+from pdcalib.estimation.statistics.ratio import Ratio
+from pdcalib.estimation.statistics.sums import Sum
 from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEstimator
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.margins.kinds import Margin, Means, Totals

@@ -2,35 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
+from pdcalib.columns.units import is_relative
 from pdcalib.design.stages import Clusters
 from pdcalib.errors import InputError
 from pdcalib.estimation.fit_effects import FitEffects, inflation
 from pdcalib.estimation.intervals import Estimates, IntervalRule
-from pdcalib.estimation.statistics.estimators import (
-    Contrast,
-    Domains,
-    Functional,
-    Quantile,
-    Ratio,
-    Smooth,
-    Statistic,
-    by_entry,
-)
-from pdcalib.estimation.statistics.user_function import UserFunction
+from pdcalib.estimation.statistics.sums import Domains, by_entry
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_off_centre
 from pdcalib.variance.taylor.derivative import TargetErrors
-from pdcalib.variance.taylor.linearisation import Influence, Linearisation
+from pdcalib.variance.taylor.linearisation import Linearisation
+
+if TYPE_CHECKING:
+    from pdcalib.estimation.statistics.base import DomainStatistic, Statistic
 
 # The jackknife of a statistic with a quantile in it needs groups of about this many rows.
 _ROWS_LEFT_OUT = 10
@@ -38,7 +31,13 @@ _MOST_RESIDUALS = 50_000_000
 
 
 class Variance(NamedTuple):
-    """By figure. `kept` is the share of its degrees of freedom that a fit has left."""
+    """Each figure's variance.
+
+    Attributes
+    ----------
+    left_out, caveats : as in `Estimates`
+    kept : the share of its degrees of freedom that a fit has left
+    """
 
     value: Floats
     left_out: Ints
@@ -48,7 +47,7 @@ class Variance(NamedTuple):
 
 @dataclass
 class VarianceEstimator:
-    """With no sampling error: the weights are those of a census.
+    """The rule that gives statistics their variance. This base is for a census, which has none.
 
     Attributes
     ----------
@@ -71,26 +70,35 @@ class VarianceEstimator:
     caveats: Caveat = NO_CAVEAT
     effects: FitEffects | None = None
 
-    def variance(self, statistic: Smooth | Contrast) -> Variance:
+    @property
+    def knows_population(self) -> bool:
+        """Whether the weights sum to the size of the population."""
+        return self.finite or not is_relative(self.weights)
+
+    @property
+    def replicates_quantiles(self) -> bool:
+        """Whether `variance` holds for a quantile itself, and not just for the share below it."""
+        return False
+
+    def variance(self, statistic: Statistic) -> Variance:
         none = np.zeros(statistic.size, np.intp)
         return Variance(np.zeros(statistic.size), none, none + self.caveats.value)
 
-    def errors(self, statistic: Ratio) -> TargetErrors:
+    def errors(self, statistic: Statistic) -> TargetErrors:
         """The covariance of its figures, from sources that are the same for any statistic."""
         return TargetErrors.none(statistic.size)
 
-    def measure(self, statistic: Statistic, rule: IntervalRule) -> Estimates:
+    def measure(self, statistic: DomainStatistic, rule: IntervalRule) -> Estimates:
         estimate = statistic.under(self.weights)
         dof, rows = self._support(statistic.domains)
         unknown, none = np.full(len(rows), np.nan), np.zeros(len(rows), np.intp)
         figures = Estimates(
             estimate=estimate, se=unknown, dof=dof, rows=rows, left_out=none, caveats=none
         )
-        if isinstance(statistic, Quantile):
-            return self._quantile(statistic, figures, rule)
-        return rule.applied(self._with_error(statistic, figures))
+        return statistic.with_intervals(self, figures, rule)
 
     def _support(self, domains: Domains) -> tuple[Floats, Ints]:
+        """Each figure's degrees of freedom, and the rows of its domain that have a weight."""
         weighted, overlap = by_entry(domains.overlap, self.weights != 0), domains.overlap
         domain = domains.of_row if weighted.all() else np.where(weighted, domains.of_row, -1)
         rows = np.bincount(domain + np.intp(1), minlength=domains.size + 1)[1:]
@@ -104,46 +112,22 @@ class VarianceEstimator:
         squares = self.weights**2 * (1 - self.inclusion) * (self.clusters is not None)
         return divide(domains.sums(self.weights) ** 2, domains.sums(squares), np.inf)
 
-    def _with_error(self, statistic: Smooth, figures: Estimates) -> Estimates:
-        found = self.variance(statistic)
+    def with_errors(self, statistic: Statistic, figures: Estimates) -> Estimates:
+        """The `figures`, with the standard errors and caveats of the statistic."""
+        variance = self.variance(statistic)
         # One PSU can be compared with the zeros of the others, but its mean with nothing.
-        is_total = isinstance(statistic, Ratio) and statistic.denominator is None
+        is_total = len(statistic.sums) == 1
         blind = np.isnan(figures.estimate) | (figures.in_one_psu & (not is_total))
-        dof = np.minimum(figures.dof, np.maximum(figures.dof * np.maximum(found.kept, 1e-9), 1))
-        se = np.where(blind, np.nan, np.sqrt(found.value))
-        return replace(figures, se=se, dof=dof, left_out=found.left_out, caveats=found.caveats)
+        dof = np.minimum(figures.dof, np.maximum(figures.dof * np.maximum(variance.kept, 1e-9), 1))
+        se = np.where(blind, np.nan, np.sqrt(variance.value))
+        left_out, caveats = variance.left_out, variance.caveats
+        return replace(figures, se=se, dof=dof, left_out=left_out, caveats=caveats)
 
-    def _quantile(self, statistic: Quantile, figures: Estimates, rule: IntervalRule) -> Estimates:
-        """Woodruff (1952): the interval for the share below the quantile, mapped back.
-
-        It is centred on q. With ties, the share at or below the estimate can lie far above that.
-        """
-        share = self._with_error(statistic.share_below(figures.estimate, self.weights), figures)
-        critical = rule.critical(share.dof)
-        low, high = (
-            statistic.at(self.weights, statistic.q + side * critical * share.se) for side in (-1, 1)
-        )
-        se = (high - low) / (2 * critical)
-        return replace(share, se=se, low=low, high=high, reference=rule.reference(share.dof))
-
-    def contrast_variance(self, contrast: Contrast, figures: Estimates) -> Variance:
-        """A quantile moves with the share below it, by the slope that its interval shows."""
-        if not isinstance(contrast.of, Quantile):
-            return self.variance(contrast)
-        share = contrast.of.share_below(figures.estimate, self.weights)
-        slope = np.nan_to_num(divide(figures.se, np.sqrt(self.variance(share).value), 0.0))
-        scaled = (sparse.diags_array(slope) @ contrast.coefficients).tocsc()
-        return self.variance(Contrast(share, scaled))
-
-    def _flags(self, statistic: Statistic | Contrast) -> Ints:
+    def _flags(self, statistic: Statistic) -> Ints:
         """The caveats that do not depend on the size of the variance."""
         flags = np.full(statistic.size, self.caveats.value)
-        figures = statistic.of if isinstance(statistic, Contrast) else statistic
-        if isinstance(figures, Functional) and self._minds_ties:
-            tied = figures.jumps(self.weights)
-            if isinstance(statistic, Contrast):
-                tied = abs(statistic.coefficients).T @ tied > 0
-            flags[tied] |= Caveat.TIES
+        if self._minds_ties:
+            flags[statistic.jumps(self.weights)] |= Caveat.TIES
         return flags
 
     @property
@@ -159,15 +143,8 @@ class TaylorVariance(VarianceEstimator):
     def _of_residuals(self) -> Linearisation:
         return self.linearisation.of_residuals()
 
-    def variance(self, statistic: Smooth | Contrast) -> Variance:
-        influences: Iterable[Influence]
-        if isinstance(statistic, Contrast):
-            figures = statistic.influence_of_figures(self.weights)
-            value = self.linearisation.variance_of_sums(figures, statistic.coefficients)
-            influences = figures.summed(statistic.coefficients)
-        else:
-            influences = list(statistic.influences(self.weights))
-            value = np.concatenate([*map(self.linearisation.variance, influences)])
+    def variance(self, statistic: Statistic) -> Variance:
+        value, influences = statistic.linearised(self.linearisation, self.weights)
         flags, kept, start = self._flags(statistic), np.ones(len(value)), 0
         if (effects := self.effects) is not None:
             for influence in influences:
@@ -178,7 +155,7 @@ class TaylorVariance(VarianceEstimator):
                 flags[span] |= effects.caveats(influence, value[span], kept[span], replicated=False)
         return Variance(value, np.zeros(len(value), np.intp), flags, kept)
 
-    def errors(self, statistic: Ratio) -> TargetErrors:
+    def errors(self, statistic: Statistic) -> TargetErrors:
         (influence,) = statistic.influences(self.weights)
         if self.linearisation.entries(influence) > _MOST_RESIDUALS:
             raise InputError(
@@ -190,7 +167,8 @@ class TaylorVariance(VarianceEstimator):
 
 @dataclass
 class ReplicateVariance(VarianceEstimator):
-    """
+    """The variance of a statistic over replicate weights.
+
     Attributes
     ----------
     unverified : bool
@@ -204,23 +182,21 @@ class ReplicateVariance(VarianceEstimator):
     unverified: bool
     soft: Linearisation | None
 
-    def variance(self, statistic: Statistic | Contrast) -> Variance:
+    def variance(self, statistic: Statistic) -> Variance:
         estimate = statistic.under(self.weights)
-        found = self.matrix.deviations(statistic.under, estimate)
-        if self.unverified and isinstance(statistic, Ratio):
-            rows = partial(statistic.numerator.contributors, self.weights)
-            if warn_if_off_centre(estimate, found.shift, found.share, rows):
+        spread = self.matrix.deviations(statistic.under, estimate)
+        if self.unverified and statistic.sums:
+            rows = partial(statistic.sums[0].contributors, self.weights)
+            if warn_if_off_centre(estimate, spread.shift, spread.share, rows):
                 self.unverified, self.caveats = False, self.caveats | Caveat.MISMATCH
-        value, flags = found.variance, self._flags(statistic)
-        flags[found.left_out > 0] |= Caveat.EMPTY_REPLICATES
-        figures = statistic.of if isinstance(statistic, Contrast) else statistic
+        value, flags = spread.variance, self._flags(statistic)
+        flags[spread.left_out > 0] |= Caveat.EMPTY_REPLICATES
         if self._is_jackknife:
-            flags[self._moves_in_steps(statistic, estimate, value)] |= Caveat.JACKKNIFE
-        if isinstance(figures, UserFunction):
+            flags[self._defeats_jackknife(statistic, estimate, value)] |= Caveat.JACKKNIFE
+        if statistic.is_smooth is None:
             flags |= self.effects.possible_caveats if self.effects else NO_CAVEAT
             flags |= NO_CAVEAT if self.soft is None else self.matrix.fit_caveats
-        elif not isinstance(figures, Quantile) and (self.soft or self.effects):
-            assert not isinstance(statistic, Quantile)
+        elif self.soft or self.effects:
             start = 0
             for influence in statistic.influences(self.weights):
                 span = slice(start, start := start + influence.own.shape[1])
@@ -231,36 +207,31 @@ class ReplicateVariance(VarianceEstimator):
                     flags[span] |= self.effects.caveats(
                         influence, value[span], kept, replicated=True
                     )
-        return Variance(value, found.left_out, flags)
+        return Variance(value, spread.left_out, flags)
 
-    def errors(self, statistic: Ratio) -> TargetErrors:
+    def errors(self, statistic: Statistic) -> TargetErrors:
         replicates = self.matrix.replicates
-        found = np.hstack([statistic.under(block) for _, block in self.matrix.blocks()]).T
+        figures = np.hstack([statistic.under(block) for _, block in self.matrix.blocks()]).T
         centre = statistic.under(self.weights)
-        deviations = np.nan_to_num(found - centre)
+        deviations = np.nan_to_num(figures - centre)
         if replicates.center == "mean":
             deviations -= deviations.mean(axis=0)
-        root = np.sqrt(np.broadcast_to(replicates.scale, len(found)))
-        errors = TargetErrors(sparse.csr_array(root[:, None] * deviations), np.ones(len(found)))
+        root = np.sqrt(np.broadcast_to(replicates.scale, len(figures)))
+        errors = TargetErrors(sparse.csr_array(root[:, None] * deviations), np.ones(len(figures)))
         if self.soft is None:
             return errors
         (influence,) = statistic.influences(self.weights)
         return errors + self.soft.errors(influence)
 
-    def _moves_in_steps(
-        self, statistic: Statistic | Contrast, estimate: Floats, variance: Floats
-    ) -> Bools:
-        """The jackknife is not consistent for a quantile, unless it leaves out large groups."""
-        figures = statistic.of if isinstance(statistic, Contrast) else statistic
-        if isinstance(figures, UserFunction):
+    def _defeats_jackknife(self, statistic: Statistic, estimate: Floats, variance: Floats) -> Bools:
+        """Whether each figure moves in steps, for which the jackknife is not consistent."""
+        if statistic.is_smooth is None:
             # A smooth statistic answers a tiny change in the weights with a tiny change.
             nudged = self.weights * (1 + 1e-6 * np.sin(np.arange(len(self.weights))))
             moved, se = np.abs(statistic.under(nudged) - estimate), np.sqrt(variance)
             return np.asarray(((moved == 0) | (moved > 1e-2 * se)) & (se > 1e-7 * np.abs(estimate)))
         few = np.count_nonzero(self.weights) < _ROWS_LEFT_OUT * len(self.matrix.names)
-        return np.full(
-            statistic.size, few and isinstance(figures, Functional) and figures.has_quantile
-        )
+        return np.full(statistic.size, few and not statistic.is_smooth)
 
     @property
     def _is_jackknife(self) -> bool:
@@ -271,32 +242,5 @@ class ReplicateVariance(VarianceEstimator):
         return self.matrix.replicates.method != "bootstrap"
 
     @property
-    def _replicates_quantiles(self) -> bool:
-        """The jackknife is not consistent for quantiles; the other methods are."""
+    def replicates_quantiles(self) -> bool:
         return not self._is_jackknife and self.soft is None
-
-    def _quantile(self, statistic: Quantile, figures: Estimates, rule: IntervalRule) -> Estimates:
-        if not self._replicates_quantiles:
-            return super()._quantile(statistic, figures, rule)
-        found = self.variance(statistic)
-        se = np.where(figures.in_one_psu, np.nan, np.sqrt(found.value))
-        direct = rule.applied(
-            replace(figures, se=se, left_out=found.left_out, caveats=found.caveats)
-        )
-        tied = statistic.tied(figures.estimate, self.weights)
-        if not tied.any() and self.effects is None:
-            return direct
-        # Among ties the replicates jump between a few values, which no normal interval describes.
-        mapped = super()._quantile(statistic, figures, rule)
-        low, high = np.where(tied, [mapped.low, mapped.high], [direct.low, direct.high])
-        return replace(direct, low=low, high=high, caveats=direct.caveats | mapped.caveats)
-
-    def contrast_variance(self, contrast: Contrast, figures: Estimates) -> Variance:
-        if not (self._replicates_quantiles and isinstance(contrast.of, Quantile)):
-            return super().contrast_variance(contrast, figures)
-        found = self.variance(contrast)
-        if self.effects is None:
-            return found
-        return found._replace(
-            caveats=found.caveats | super().contrast_variance(contrast, figures).caveats
-        )

@@ -18,7 +18,10 @@ from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.estimate import measure
 from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
-from pdcalib.estimation.statistics.estimators import Quantile, Ratio, Statistic, Sum
+from pdcalib.estimation.statistics.base import DomainStatistic
+from pdcalib.estimation.statistics.quantile import Quantile
+from pdcalib.estimation.statistics.ratio import Ratio
+from pdcalib.estimation.statistics.sums import Sum
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
@@ -133,7 +136,7 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
     if not len(down) * len(axes[1]):
         return pd.DataFrame(np.zeros(grid.shape), *axes)
 
-    def statistic(part: _Grid, cells: Ints, occupied: Ints | None) -> Statistic:
+    def statistic(part: _Grid, cells: Ints, occupied: Ints | None) -> DomainStatistic:
         size = part.size if occupied is None else len(occupied)
         domain = records.counted(cells)
         if stat == "median":

@@ -17,7 +17,8 @@ from pdcalib.errors import InputError
 from pdcalib.estimation.estimands import Estimands, EstimateArguments, read_estimands
 from pdcalib.estimation.fit_effects import squared_parts
 from pdcalib.estimation.intervals import Estimates, IntervalRule, IntervalWarnings, combine_draws
-from pdcalib.estimation.statistics.estimators import Contrast, Domains, Quantile, Ratio, Statistic
+from pdcalib.estimation.statistics.base import DomainStatistic
+from pdcalib.estimation.statistics.sums import Domains
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 MAX_PAIRS = 500_000
@@ -106,7 +107,7 @@ class Differences(Estimates):
 
 def differences(
     variance_estimators: list[VarianceEstimator],
-    statistic: Statistic,
+    statistic: DomainStatistic,
     each: list[Estimates],
     pairs: tuple[Ints, Ints],
     rule: IntervalRule,
@@ -124,7 +125,7 @@ def differences(
     score[(found.se == 0) & (found.estimate == 0)] = 0
     score[np.isnan(found.se)] = np.nan
     low, high = np.array([found.low, found.high])
-    if shares or (isinstance(statistic, Ratio) and statistic.is_proportion):
+    if shares or statistic.is_proportion:
         estimator, domains = variance_estimators[0], statistic.domains
         kish = estimator.kish_sizes(domains)
         sizes = effective_sizes(figures.estimate, figures.se, kish, figures.rows)
@@ -141,7 +142,7 @@ def differences(
 
 def _wald(
     estimator: VarianceEstimator,
-    statistic: Statistic,
+    statistic: DomainStatistic,
     each: Estimates,
     first: Ints,
     second: Ints,
@@ -150,10 +151,9 @@ def _wald(
     count = len(first)
     entries = np.tile([1.0, -1.0], count), np.column_stack([first, second]).ravel()
     signs = sparse.csc_array((*entries, 2 * np.arange(count + 1)), shape=(statistic.size, count))
-    variance = estimator.contrast_variance(Contrast(statistic, signs), each)
+    variance = statistic.contrast_variance(estimator, signs, each)
     se = np.where(np.isnan(each.se[first] + each.se[second]), np.nan, np.sqrt(variance.value))
-    if isinstance(statistic, Quantile):
-        tied = statistic.tied(each.estimate, estimator.weights)
+    if (tied := statistic.tied(each.estimate, estimator.weights)).any():
         cautious = np.maximum(se, _among_ties(each, first, second, rule))
         se = np.where(tied[first] | tied[second], cautious, se)
     difference = each.estimate[first] - each.estimate[second]
@@ -174,9 +174,9 @@ def _wald(
     return rule.applied(found)
 
 
-def _uncalibrated_se(statistic: Statistic, weights: Floats) -> Floats:
+def _uncalibrated_se(statistic: DomainStatistic, weights: Floats) -> Floats:
     """Roughly. Unlike the figure's own size, it does not grow when a constant is added."""
-    if not isinstance(statistic, Ratio):
+    if not statistic.sums:
         return np.zeros(statistic.size)
     (influence,) = statistic.influences(weights)
     return np.asarray(np.sqrt(squared_parts(influence, weights).sum(axis=1)))

@@ -17,7 +17,9 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.source import Columns
 from pdcalib.errors import InputError, check_choice, plural, warn
 from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
-from pdcalib.estimation.statistics.estimators import Contrast, Ratio, Sum
+from pdcalib.estimation.statistics.base import Contrast
+from pdcalib.estimation.statistics.ratio import Ratio
+from pdcalib.estimation.statistics.sums import Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.variance.sample_arguments import SampleArguments

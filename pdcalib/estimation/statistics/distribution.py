@@ -8,12 +8,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, divide, indicator, offsets
-from pdcalib.estimation.statistics.estimators import Functional, Quantile, Sum, rising_order
+from pdcalib.estimation.statistics.functional import Functional
+from pdcalib.estimation.statistics.quantile import Quantile, rising_order
+from pdcalib.estimation.statistics.sums import Sum
 from pdcalib.variance.taylor.linearisation import Influence
 
 POVERTY_LINE = 0.6
@@ -22,45 +25,34 @@ _BEYOND = 2e-10
 
 
 @dataclass(frozen=True)
-class _OfValues(Functional):
-    values: Floats
-
-    def _sums(self, terms: Floats) -> Floats:
-        return Sum(self.domain, self.size).under(terms)
-
-    def _influence(self, by_row: Floats) -> Influence:
-        return Influence.of(
-            indicator(self.domain, self.size, np.nan_to_num(by_row, posinf=0, neginf=0))
-        )
-
-    def _quantile(self, q: float) -> Quantile:
-        return Quantile(self.domain, self.size, self.values, q + _BEYOND)
-
-
-@dataclass(frozen=True)
-class PopulationVariance(_OfValues):
+class PopulationVariance(Functional, stat="variance"):
     """n / (n - 1) × Σ w (y - ȳ)² / Σ w, as R's `svyvar`. `rows` are the n of the full sample."""
 
     rows: Floats
 
+    @classmethod
+    def of(cls, domain: Ints, size: int, values: Floats, weights: Floats) -> Self:
+        return cls(domain, size, values, Sum(domain, size).contributors(weights))
+
     def _squares(self, weights: Floats) -> tuple[Floats, Floats]:
-        totals = self._sums(weights)
-        mean = np.nan_to_num(divide(self._sums(weights * self.values), totals))
+        """Each row's squared deviation times n / (n - 1), and each domain's Σ w."""
+        totals = self.totals(weights)
+        mean = np.nan_to_num(divide(self.totals(weights * self.values), totals))
         unbiased = divide(self.rows, self.rows - 1)
         return (self.values - mean[self.domain]) ** 2 * unbiased[self.domain], totals
 
     def under_one(self, weights: Floats) -> Floats:
         squares, totals = self._squares(weights)
-        return divide(self._sums(weights * squares), totals)
+        return divide(self.totals(weights * squares), totals)
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
         squares, totals = self._squares(weights)
         variance = self.under_one(weights)
-        yield self._influence(divide(squares - variance[self.domain], totals[self.domain]))
+        yield self.as_influence(divide(squares - variance[self.domain], totals[self.domain]))
 
 
 @dataclass(frozen=True)
-class Gini(_OfValues):
+class Gini(Functional, stat="gini"):
     """G = Σ Σ w w' |y - y'| / (2 N Y), for the totals N = Σ w and Y = Σ w y."""
 
     @cached_property
@@ -68,8 +60,8 @@ class Gini(_OfValues):
         return rising_order(self.domain, self.values)
 
     def _parts(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """By row, Σ w' |y - y'| / Y; and N and Y by domain."""
-        count, total = self._sums(weights), self._sums(weights * self.values)
+        """Each row's Σ w' |y - y'| / Y, and each domain's N and Y."""
+        count, total = self.totals(weights), self.totals(weights * self.values)
         order = self._order
         domain, values = self.domain[order], self.values[order]
         starts = offsets(np.bincount(domain, minlength=self.size))[domain]
@@ -87,52 +79,23 @@ class Gini(_OfValues):
 
     def under_one(self, weights: Floats) -> Floats:
         distances, count, total = self._parts(weights)
-        return divide(self._sums(weights * distances), 2 * count * (total != 0))
+        return divide(self.totals(weights * distances), 2 * count * (total != 0))
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
         distances, count, total = self._parts(weights)
-        gini, count, total = (own[self.domain] for own in (self.under_one(weights), count, total))
-        yield self._influence(divide(distances - gini, count) - gini * divide(self.values, total))
+        gini, count, total = np.array([self.under_one(weights), count, total])[:, self.domain]
+        yield self.as_influence(divide(distances - gini, count) - gini * divide(self.values, total))
+
+    def meaningless(self, weights: Floats) -> Bools:
+        return _out_of_range(self, weights, 1)
 
 
 @dataclass(frozen=True)
-class QuintileRatio(_OfValues):
-    """S80/S20: the income above the 80% point, over that up to and including the 20% point."""
-
-    has_quantile = True
-
-    @cached_property
-    def _quintiles(self) -> tuple[Quantile, Quantile]:
-        return self._quantile(0.2), self._quantile(0.8)
-
-    def _parts(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The two points by row, and the bottom's and the top's income by domain."""
-        low, high = (own.under(weights)[self.domain] for own in self._quintiles)
-        income = weights * self.values
-        bottom, top = (self._sums(income * own) for own in (self.values <= low, self.values > high))
-        return low, high, bottom, top
-
-    def under_one(self, weights: Floats) -> Floats:
-        *_, bottom, top = self._parts(weights)
-        return divide(top, bottom)
-
-    def influences(self, weights: Floats) -> Iterator[Influence]:
-        low, high, bottom, top = self._parts(weights)
-        of_bottom = 0.2 * low - np.maximum(low - self.values, 0)
-        of_top = 0.2 * high + np.maximum(self.values - high, 0)
-        ratio = divide(top, bottom)[self.domain]
-        yield self._influence(divide(of_top - ratio * of_bottom, bottom[self.domain]))
-
-    def jumps(self, weights: Floats) -> Bools:
-        low, high = (own.tied(own.under(weights), weights) for own in self._quintiles)
-        return low | high
-
-
-@dataclass(frozen=True)
-class PovertyRate(_OfValues):
+class PovertyRate(Functional, stat="poverty_rate"):
     """The share below 60% of the median of all domains together."""
 
-    has_quantile = True
+    is_smooth = False
+    is_share = True
 
     @cached_property
     def _median(self) -> Quantile:
@@ -141,20 +104,21 @@ class PovertyRate(_OfValues):
     def under_one(self, weights: Floats) -> Floats:
         (median,) = self._median.under(weights)
         return divide(
-            self._sums(weights * (self.values < POVERTY_LINE * median)), self._sums(weights)
+            self.totals(weights * (self.values < POVERTY_LINE * median)), self.totals(weights)
         )
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
-        """The line moves with the median, and each rate with the density of incomes at the line."""
-        (median,), counts = self._median.under(weights), self._sums(weights)
+        # The line moves with the median, and each rate with the density of incomes at the line.
+        (median,), counts = self._median.under(weights), self.totals(weights)
         line, rate = POVERTY_LINE * median, self.under_one(weights)
-        own = divide((self.values < line) - rate[self.domain], counts[self.domain])
+        at_fixed_line = divide((self.values < line) - rate[self.domain], counts[self.domain])
         everyone = self._median.domain
         at_median = self._near(median, weights).sum()
-        at_line = divide(self._sums(self._near(line, weights)), counts, 0.0)
+        at_line = divide(self.totals(self._near(line, weights)), counts, 0.0)
         loadings = POVERTY_LINE * divide(at_line, np.array(at_median), 0.0)
         below = indicator(everyone, 1, (self.values <= median) - 0.5)
-        yield Influence(self._influence(own).own, below, sparse.csr_array(loadings[None]))
+        direct = self.as_influence(at_fixed_line).own
+        yield Influence(direct, below, sparse.csr_array(loadings[None]))
 
     def _near(self, point: float, weights: Floats) -> Floats:
         """Each row's part of a Gaussian kernel density, with Silverman's (1986) bandwidth."""
@@ -166,7 +130,7 @@ class PovertyRate(_OfValues):
         return np.asarray(weights * np.exp(-0.5 * ((self.values - point) / width) ** 2) / width)
 
     def jumps(self, weights: Floats) -> Bools:
-        """Where the heap nearest to the line, or the median's own, is large."""
+        """Whether many rows share the median, or the value nearest to the line."""
         median = self._median.under(weights)
         apart = np.where(
             (self.domain >= 0) & (weights != 0), np.abs(self.values - POVERTY_LINE * median), np.inf
@@ -175,3 +139,49 @@ class PovertyRate(_OfValues):
         return np.full(
             self.size, any(self._median.tied(at, weights).item() for at in (median, nearest))
         )
+
+
+@dataclass(frozen=True)
+class QuintileRatio(Functional, stat="quintile_ratio"):
+    """S80/S20: the income above the 80% point, over that up to and including the 20% point."""
+
+    is_smooth = False
+
+    @cached_property
+    def _quintiles(self) -> tuple[Quantile, Quantile]:
+        low, high = (Quantile(self.domain, self.size, self.values, q + _BEYOND) for q in (0.2, 0.8))
+        return low, high
+
+    def _parts(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """The two points by row, and the bottom's and the top's income by domain."""
+        low, high = (point.under(weights)[self.domain] for point in self._quintiles)
+        income = weights * self.values
+        bottom, top = (
+            self.totals(income * end) for end in (self.values <= low, self.values > high)
+        )
+        return low, high, bottom, top
+
+    def under_one(self, weights: Floats) -> Floats:
+        *_, bottom, top = self._parts(weights)
+        return divide(top, bottom)
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        low, high, bottom, top = self._parts(weights)
+        of_bottom = 0.2 * low - np.maximum(low - self.values, 0)
+        of_top = 0.2 * high + np.maximum(self.values - high, 0)
+        ratio = divide(top, bottom)[self.domain]
+        yield self.as_influence(divide(of_top - ratio * of_bottom, bottom[self.domain]))
+
+    def jumps(self, weights: Floats) -> Bools:
+        low, high = (point.tied(point.under(weights), weights) for point in self._quintiles)
+        return low | high
+
+    def meaningless(self, weights: Floats) -> Bools:
+        return _out_of_range(self, weights, np.inf)
+
+
+def _out_of_range(measure: Functional, weights: Floats, most: float) -> Bools:
+    """Whether each figure lies outside 0 to `most`. A few negative incomes do no harm."""
+    figures, income = measure.under(weights), measure.totals(weights * measure.values)
+    sound = (figures >= -1e-9) & (figures <= most) & (income > 0)
+    return np.asarray(~sound & (measure.totals(weights) != 0))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -12,7 +12,8 @@ import pandas as pd
 from pdcalib.arrays import Floats, Grouped, Ints, pick
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError
-from pdcalib.estimation.statistics.estimators import Domains, Functional
+from pdcalib.estimation.statistics.functional import Functional
+from pdcalib.estimation.statistics.sums import Domains
 from pdcalib.variance.taylor.linearisation import Influence
 
 StatFunction: TypeAlias = Callable[[pd.DataFrame, pd.Series], float | pd.Series]
@@ -20,7 +21,9 @@ StatFunction: TypeAlias = Callable[[pd.DataFrame, pd.Series], float | pd.Series]
 
 @dataclass(frozen=True)
 class UserFunction(Functional):
-    """`size` counts the figures: for each domain, one or else one for each of the `labels`.
+    """The user's `function`: a figure for each domain, or one for each of its `labels`.
+
+    It reads the domain's frame, and has no `values`.
 
     Attributes
     ----------
@@ -32,20 +35,22 @@ class UserFunction(Functional):
     frames: list[pd.DataFrame]
     labels: pd.Index | None
 
+    is_smooth = None
+
     @classmethod
     def read(
         cls, function: StatFunction, frame: pd.DataFrame, domain: Ints, size: int, weights: Floats
     ) -> UserFunction:
-        """The labels are those that the function gives for any domain of the full sample."""
+        """The statistic, with every label that the function gives for a domain of the sample."""
         grouped = Grouped(domain + 1, size + 1)
         rows = [grouped.of(code) for code in np.arange(1, size + 1)[:, None]]
-        unlabelled = cls(domain, size, function, rows, [frame.take(own) for own in rows], None)
-        found = [own for own in unlabelled.results(weights) if own is not None]
-        indexes = [own.index for own in found if isinstance(own, pd.Series)]
-        if not indexes:
+        frames = [frame.take(inside) for inside in rows]
+        unlabelled = cls(domain, size, np.zeros(0), function, rows, frames, None)
+        results = unlabelled.results(weights)
+        if not (indexes := [result.index for result in results if isinstance(result, pd.Series)]):
             return unlabelled
         labels = indexes[0].append(indexes[1:]).unique()
-        return cls(domain, size * len(labels), function, rows, unlabelled.frames, labels)
+        return replace(unlabelled, size=size * len(labels), labels=labels)
 
     @property
     def domains(self) -> Domains:
@@ -53,37 +58,39 @@ class UserFunction(Functional):
         return Domains(self.domain, count, np.arange(count).repeat(self.size // max(count, 1)))
 
     def results(self, weights: Floats) -> Iterator[float | pd.Series | None]:
-        """None for a domain without weight. The function gets copies, so it can spoil nothing."""
+        """The function's result for each domain, or None without weight. It gets only copies."""
         for rows, frame in zip(self.rows, self.frames, strict=True):
-            own = np.array(pick(weights, rows))
-            if not own.any():
+            in_domain = np.array(pick(weights, rows))
+            if not in_domain.any():
                 yield None
                 continue
             try:
-                found = self.function(frame.copy(), pd.Series(own, frame.index, name="weight"))
+                result = self.function(
+                    frame.copy(), pd.Series(in_domain, frame.index, name="weight")
+                )
             except Exception as error:
                 error.add_note(
                     "The function in stat= was called as function(frame, weights), with the rows "
                     "of one domain. The weights of a replicate may be 0 or negative."
                 )
                 raise
-            numeric = isinstance(found, pd.Series) and pd.api.types.is_numeric_dtype(found)
-            if not (is_number(found) or (numeric and found.index.is_unique)):  # type: ignore[union-attr]
+            numeric = isinstance(result, pd.Series) and pd.api.types.is_numeric_dtype(result)
+            if not (is_number(result) or (numeric and result.index.is_unique)):  # type: ignore[union-attr]
                 raise InputError(
                     "The function in stat= must return a number, or a Series of numbers with "
-                    f"distinct labels, not this {type(found).__name__}."
+                    f"distinct labels, not this {type(result).__name__}."
                 )
-            yield found
+            yield result
 
     def under_one(self, weights: Floats) -> Floats:
         figures = np.full((len(self.rows), 1 if self.labels is None else len(self.labels)), np.nan)
-        for line, found in zip(figures, self.results(weights), strict=True):
-            if found is not None and isinstance(found, pd.Series) != (self.labels is not None):
+        for line, result in zip(figures, self.results(weights), strict=True):
+            if result is not None and isinstance(result, pd.Series) != (self.labels is not None):
                 raise InputError("The function in stat= returns now a number and now a Series.")
-            if isinstance(found, pd.Series):
-                line[:] = found.reindex(self.labels).to_numpy(float, na_value=np.nan)
-            elif found is not None:
-                line[:] = found
+            if isinstance(result, pd.Series):
+                line[:] = result.reindex(self.labels).to_numpy(float, na_value=np.nan)
+            elif result is not None:
+                line[:] = result
         return figures.ravel()
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
@@ -91,3 +98,6 @@ class UserFunction(Functional):
             "A function as stat= cannot be linearised. Make replicates with df.calib.replicates, "
             "and pass them as replicates= here, or to fit."
         )
+
+    def simple_variance(self, weights: Floats, finite: bool) -> Floats:
+        return np.full(self.size, np.nan)

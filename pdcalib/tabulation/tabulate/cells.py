@@ -12,16 +12,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, divide, order_by, ranges
-from pdcalib.estimation.estimate import rows_counted
 from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
-from pdcalib.estimation.statistics.estimators import (
-    Domains,
-    Overlap,
-    Quantile,
-    Ratio,
-    Statistic,
-    Sum,
-)
+from pdcalib.estimation.statistics.base import DomainStatistic
+from pdcalib.estimation.statistics.quantile import Quantile
+from pdcalib.estimation.statistics.ratio import Ratio
+from pdcalib.estimation.statistics.sums import Domains, Overlap, Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.tabulation.tabulate.axes import Axis, Part, Summary
 
@@ -135,7 +130,7 @@ class Block:
     """Cells that are one statistic. `table` has their stat, values and rule."""
 
     table: Tabulation
-    statistic: Statistic
+    statistic: DomainStatistic
     lines: slice
     columns: slice
 
@@ -155,7 +150,7 @@ class Block:
         table, found = self.table, combine_draws(self.sets, self.table.rule)
         if table.stat == "share":
             found = _certain(found, table.is_whole[self.lines, self.columns].ravel())
-        counts = rows_counted(self.statistic, table.variance_estimators[0])
+        counts = self.statistic.rows_counted(table.variance_estimators[0].weights)
         return Measured(found, counts, table.margins_of_error(self.statistic, found, counts))
 
 
@@ -241,7 +236,7 @@ class Tabulation:
     def in_base(self, *answered: Bools | None) -> Bools:
         return reduce(and_, (own for own in answered if own is not None), self.counted)
 
-    def statistic(self, down: Members, columns: Members, answered: Bools) -> Statistic:
+    def statistic(self, down: Members, columns: Members, answered: Bools) -> DomainStatistic:
         cells, parent = down.crossed(columns), np.tile(np.arange(columns.size), down.size)
         numerator = cells.total(self.values)
         if self.overall:
@@ -281,7 +276,9 @@ class Tabulation:
                 statistic = table.statistic(down.members, base, answered)
                 yield Block(table, statistic, down.span, across.span)
 
-    def margins_of_error(self, statistic: Statistic, found: Estimates, counts: Ints) -> Floats:
+    def margins_of_error(
+        self, statistic: DomainStatistic, found: Estimates, counts: Ints
+    ) -> Floats:
         """A cell with none of its base, or all, has a standard error of 0 but is not certain.
 
         It gets the width of the exact binomial interval. An amount that nobody has gets no margin.
@@ -289,9 +286,7 @@ class Tabulation:
         moe = IntervalRule("t", self.rule.level).critical(found.reference) * found.se
         sampled = (found.dof < np.inf) & ~np.isnan(found.se)
         is_count = self.stat == "total" and self.values is None
-        is_share = self.stat == "share" or (
-            isinstance(statistic, Ratio) and statistic.is_proportion
-        )
+        is_share = self.stat == "share" or statistic.is_proportion
         if not (is_share or is_count):
             return np.where(sampled & (found.se == 0) & (found.estimate == 0), np.nan, moe)
         at_end = sampled & (counts == 0 if is_count else np.abs(found.estimate - 0.5) > 0.5 - 1e-14)

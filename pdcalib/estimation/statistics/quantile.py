@@ -1,0 +1,135 @@
+"""Quantiles by domain, with the intervals of Woodruff (1952)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pdcalib.arrays import Bools, Floats, Ints, divide, offsets, sum_by
+from pdcalib.estimation.intervals import Estimates, IntervalRule
+from pdcalib.estimation.statistics.base import Contrast
+from pdcalib.estimation.statistics.functional import Functional
+from pdcalib.estimation.statistics.ratio import Ratio
+from pdcalib.estimation.statistics.sums import Sum
+from pdcalib.estimation.variance_estimators import Variance, VarianceEstimator
+from pdcalib.variance.taylor.linearisation import Influence
+
+_ROWS_OF_ONE_HOUSEHOLD = 5
+
+
+def rising_order(domain: Ints, values: Floats) -> Ints:
+    """The rows that are in a domain, by domain and then by value."""
+    inside = np.flatnonzero(domain >= 0)
+    return inside[np.lexsort((values[inside], domain[inside]))]
+
+
+@dataclass(frozen=True)
+class Quantile(Functional):
+    """The smallest value at or below which the share `q` of a domain's weight lies."""
+
+    q: float
+
+    is_smooth = False
+
+    @cached_property
+    def _order(self) -> Ints:
+        return rising_order(self.domain, self.values)
+
+    def under_one(self, weights: Floats) -> Floats:
+        return self.at(weights, np.full(self.size, self.q))
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        """None, since they would need a density. `share_below` is linearised instead."""
+        return iter(())
+
+    def at(self, weights: Floats, shares: Floats) -> Floats:
+        """Each domain's quantile for its entry of `shares`, which is NaN outside 0 to 1."""
+        order = self._order[weights[self._order] != 0]
+        domain, values = self.domain[order], self.values[order]
+        ends = offsets(np.bincount(domain, minlength=self.size))
+        # Shares, not weights, are cumulated, so that a large domain cannot swamp a small one.
+        totals = sum_by(domain, weights[order], self.size)
+        running = np.concatenate([[0], np.cumsum(divide(weights[order], totals[domain], 0.0))])
+        reached = running[1:] - running[ends[domain]] >= shares[domain] - 1e-10
+        reached[:-1] &= (values[1:] != values[:-1]) | (domain[1:] != domain[:-1])
+        quantiles, hits = np.full(self.size, np.nan), np.flatnonzero(reached)[::-1]
+        quantiles[domain[hits]] = values[hits]
+        return np.where((shares >= 0) & (totals > 0), quantiles, np.nan)
+
+    def _share(self, inside: Bools) -> Ratio:
+        return Ratio(Sum(self.domain, self.size, 1.0 * inside), Sum(self.domain, self.size))
+
+    def share_below(self, estimates: Floats, weights: Floats) -> Ratio:
+        """The share at or below each estimate.
+
+        For a tied highest value that would never vary, so there it is the share strictly below.
+        """
+        at = estimates[self.domain]
+        highest = self._share(self.values > at).numerator.contributors(weights) == 0
+        strictly = (highest & self.tied(estimates, weights))[self.domain]
+        return self._share(np.where(strictly, self.values < at, self.values <= at))
+
+    def tied(self, estimates: Floats, weights: Floats) -> Bools:
+        """Whether the estimate's value is shared by more rows than one household could explain."""
+        equal = self._share(self.values == estimates[self.domain]).numerator.contributors(weights)
+        rows = Sum(self.domain, self.size).contributors(weights)
+        return np.asarray(equal > np.maximum(np.sqrt(rows) / 4, _ROWS_OF_ONE_HOUSEHOLD))
+
+    def with_intervals(
+        self, estimator: VarianceEstimator, figures: Estimates, rule: IntervalRule
+    ) -> Estimates:
+        if not estimator.replicates_quantiles:
+            return self._by_woodruff(estimator, figures, rule)
+        variance = estimator.variance(self)
+        se = np.where(figures.in_one_psu, np.nan, np.sqrt(variance.value))
+        direct = rule.applied(
+            replace(figures, se=se, left_out=variance.left_out, caveats=variance.caveats)
+        )
+        tied = self.tied(figures.estimate, estimator.weights)
+        if not tied.any() and estimator.effects is None:
+            return direct
+        # Among ties the replicates jump between a few values, which no normal interval describes.
+        mapped = self._by_woodruff(estimator, figures, rule)
+        low, high = np.where(tied, [mapped.low, mapped.high], [direct.low, direct.high])
+        return replace(direct, low=low, high=high, caveats=direct.caveats | mapped.caveats)
+
+    def _by_woodruff(
+        self, estimator: VarianceEstimator, figures: Estimates, rule: IntervalRule
+    ) -> Estimates:
+        """The figures with the interval of the share below the quantile, mapped back to values.
+
+        It is centred on q. With ties, the share at or below the estimate can lie far above that.
+        """
+        weights = estimator.weights
+        share = estimator.with_errors(self.share_below(figures.estimate, weights), figures)
+        critical = rule.critical(share.dof)
+        low, high = (self.at(weights, self.q + side * critical * share.se) for side in (-1, 1))
+        se = (high - low) / (2 * critical)
+        return replace(share, se=se, low=low, high=high, reference=rule.reference(share.dof))
+
+    def contrast_variance(
+        self, estimator: VarianceEstimator, coefficients: sparse.csc_array, figures: Estimates
+    ) -> Variance:
+        direct = None
+        if estimator.replicates_quantiles:
+            direct = estimator.variance(Contrast(self, coefficients))
+            if estimator.effects is None:
+                return direct
+        # A quantile moves with the share below it, by the slope that its interval shows.
+        share = self.share_below(figures.estimate, estimator.weights)
+        slope = np.nan_to_num(divide(figures.se, np.sqrt(estimator.variance(share).value), 0.0))
+        scaled = (sparse.diags_array(slope) @ coefficients).tocsc()
+        mapped = estimator.variance(Contrast(share, scaled))
+        if direct is None:
+            return mapped
+        return direct._replace(caveats=direct.caveats | mapped.caveats)
+
+    def design_effects(self, estimator: VarianceEstimator, figures: Estimates) -> Floats:
+        """The design effect of the share below each quantile."""
+        share = self.share_below(figures.estimate, estimator.weights)
+        se = np.where(figures.in_one_psu, np.nan, np.sqrt(estimator.variance(share).value))
+        return share.design_effects(estimator, replace(figures, se=se))
