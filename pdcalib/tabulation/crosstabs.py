@@ -12,7 +12,6 @@ import pandas as pd
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, indicator, sum_inside
-from pdcalib.columns.codes import check_dense_size
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
@@ -20,7 +19,8 @@ from pdcalib.columns.units import Units
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.weighted_sample import WeightedSample
-from pdcalib.tabulation.crosstab import TableArguments, read_labels
+from pdcalib.tabulation.crosstab import TableArguments
+from pdcalib.tabulation.grid import read_grid
 from pdcalib.tabulation.rounded import round_table
 from pdcalib.tabulation.rounded.round_table import (
     GRAND_TOTAL,
@@ -110,13 +110,8 @@ def _read(
     atoms: Reader, down: list[Hashable], across: list[Hashable], only: Hashable, skipping: bool
 ) -> _Table:
     records = Records(atoms, Units(atoms.frame.index))
-    index, row = read_labels(records, list(down), "index", skipping=skipping)
-    columns, column = read_labels(records, list(across), "columns", skipping=skipping)
-    assert index is not None
-    columns = pd.Index([only]) if columns is None else columns
-    check_dense_size(len(index), columns, "The table")
-    cell = records.counted(row.astype(np.intp) * len(columns) + column)
-    return _Table(down, across, (index, columns), cell)
+    grid, axes = read_grid(records, list(down), list(across), only, skipping=skipping)
+    return _Table(down, across, axes, grid.cells().codes)
 
 
 def _parts(atoms: Reader, tables: list[_Table], live: Bools) -> list[tuple[Ints, float]]:

@@ -10,9 +10,9 @@ from pdcalib.columns.labels.value_labels import Headings
 from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, check_choice, check_count, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
+from pdcalib.tabulation.grid import TabulatedStat
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
-from pdcalib.tabulation.tabulate.cells import TabulatedStat
 from pdcalib.tabulation.tabulate.display import Display, Shown
 from pdcalib.tabulation.tabulate.significance import Against, Correction
 from pdcalib.tabulation.tabulate.suppression import Suppress, Suppression

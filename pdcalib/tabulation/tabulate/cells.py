@@ -7,66 +7,20 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
 from itertools import chain, islice
 from operator import and_
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, divide, order_by, ranges
+from pdcalib.arrays import Bools, Floats, Ints, divide, order_by
 from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
 from pdcalib.estimation.statistics.base import DomainStatistic
-from pdcalib.estimation.statistics.quantile import Quantile
-from pdcalib.estimation.statistics.ratio import Ratio
-from pdcalib.estimation.statistics.sums import Domains, Overlap, Sum
+from pdcalib.estimation.statistics.sums import Overlap
 from pdcalib.estimation.variance_estimators import VarianceEstimator
+from pdcalib.tabulation.grid import Members, TableGrid, TabulatedStat
 from pdcalib.tabulation.tabulate.axes import Axis, Part, Summary
 
 # Up to here a statistic's time goes on fixed costs. Beyond, on covariances that no cell needs.
 _MOST_ENTRIES = 60_000
-TabulatedStat = Literal["share", "total", "mean", "median"]
-
-
-@dataclass(frozen=True)
-class Members:
-    """The class of each entry of the `overlap`."""
-
-    codes: Ints
-    size: int
-    overlap: Overlap | None = None
-
-    @classmethod
-    def everyone(cls, inside: Bools) -> Members:
-        return cls(np.where(inside, 0, -1), 1)
-
-    @property
-    def _compact(self) -> tuple[Ints, Overlap]:
-        if self.overlap is not None:
-            return self.codes, self.overlap
-        inside = self.codes >= 0
-        return self.codes[inside], Overlap(inside.astype(np.intp))
-
-    @property
-    def depth(self) -> float:
-        """The entries of a row, on average."""
-        return 1.0 if self.overlap is None else max(float(self.overlap.counts.mean()), 1.0)
-
-    def within(self, inside: Bools) -> Members:
-        return self if inside.all() else Members.everyone(inside).crossed(self)
-
-    def crossed(self, inner: Members) -> Members:
-        """Every class of these with every class of `inner`, which runs fastest."""
-        size = self.size * inner.size
-        if self.overlap is None and inner.overlap is None:
-            outside = (self.codes < 0) | (inner.codes < 0)
-            return Members(np.where(outside, -1, self.codes * inner.size + inner.codes), size)
-        (outer_codes, outer), (inner_codes, other) = self._compact, inner._compact
-        partners = other.counts[outer.rows]
-        if not (outer.counts == 1).all():
-            inner_codes = inner_codes[ranges(other.starts[outer.rows], partners)]
-        codes = np.repeat(outer_codes.astype(np.intp) * inner.size, partners) + inner_codes
-        return Members(codes, size, Overlap(outer.counts * other.counts))
-
-    def total(self, values: Floats | None = None) -> Sum:
-        return Sum(self.codes, self.size, values, self.overlap)
 
 
 @dataclass(frozen=True)
@@ -236,20 +190,6 @@ class Tabulation:
     def in_base(self, *answered: Bools | None) -> Bools:
         return reduce(and_, (own for own in answered if own is not None), self.counted)
 
-    def statistic(self, down: Members, columns: Members, answered: Bools) -> DomainStatistic:
-        cells, parent = down.crossed(columns), np.tile(np.arange(columns.size), down.size)
-        numerator = cells.total(self.values)
-        if self.overall:
-            return Ratio(numerator, Members.everyone(answered).total(self.values), 0 * parent)
-        if self.stat == "share":
-            return Ratio(numerator, columns.total(self.values), parent)
-        if self.values is None:
-            among = Domains(columns.codes, columns.size, parent, columns.overlap)
-            return Ratio(numerator, among=among)
-        if self.stat == "median":
-            return Quantile(cells.codes, cells.size, self.values, 0.5)
-        return Ratio(numerator, cells.total() if self.stat == "mean" else None)
-
     def _banner_stacks(self, depth: float, *, by_base: bool) -> Iterable[Stack]:
         """A banner that makes one stack is small, and is kept for the bases."""
         if (kept := self._only_stacks.get((depth, by_base))) is not None:
@@ -272,8 +212,9 @@ class Tabulation:
                 if (own := down.summary) is not None:
                     rule = self.symmetric_rule
                     table = replace(self, stat=own.stat, values=own.values, rule=rule)
-                answered = self.in_base(down.answered, across.answered)
-                statistic = table.statistic(down.members, base, answered)
+                grid = TableGrid(down.members, base, self.in_base(down.answered, across.answered))
+                whole = grid.summed(rows=True, columns=self.overall)
+                statistic = grid.statistic(table.stat, table.values, whole)
                 yield Block(table, statistic, down.span, across.span)
 
     def margins_of_error(
