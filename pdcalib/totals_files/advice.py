@@ -13,7 +13,7 @@ import numpy as np
 from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.columns.numerals import is_numeral
 from pdcalib.errors import InputError, some
-from pdcalib.totals_files.cells.grids import Grid, filled, letters
+from pdcalib.totals_files.cells.grids import CellGrid, filled, letters
 from pdcalib.totals_files.cells.places import shown
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.matching.bands import read_bands
@@ -28,20 +28,21 @@ class LayoutError(InputError):
 
 
 class RepeatError(LayoutError):
-    """Where the layout was stated, its own message says enough."""
+    """A class has several totals. If the layout was stated, the file need not be shown."""
 
 
-def _row_of_headings(grid: Grid) -> int:
+def _row_of_headings(grid: CellGrid) -> int:
+    """The first row that is over half as full as the fullest near the top."""
     counts = filled(grid.cells[:_TOP]).sum(axis=1)
     return int(np.argmax(counts >= min(counts.max(), max(0.55 * counts.max(), 2))))
 
 
-def heading_of(grid: Grid, column: int) -> Any:
+def heading_of(grid: CellGrid, column: int) -> Any:
     return grid.cells[_row_of_headings(grid), column]
 
 
-def name_column(grid: Grid, column: int) -> str:
-    """As an option would name it."""
+def name_column(grid: CellGrid, column: int) -> str:
+    """The column as an option would name it: by its heading if unique, else as "column B"."""
     row = _row_of_headings(grid)
     heading, above = grid.cells[row, column], grid.cells[: row + 1].ravel().tolist()
     unique = heading is not None and above.count(heading) == 1
@@ -49,8 +50,8 @@ def name_column(grid: Grid, column: int) -> str:
 
 
 @dataclass(frozen=True)
-class _Line:
-    """A row, a column or the sheets, with its distinct cells."""
+class _CellLine:
+    """A row, a column or the sheets, with its distinct cells. `spec` is how options name it."""
 
     title: str
     spec: str
@@ -60,18 +61,18 @@ class _Line:
         most = 16 if self.title.startswith("row") and len(self.text) < 200 else 6
         first = self.cells if len(self.cells) <= most else self.cells[: most - 3]
         cells = [
-            *map(_cut, first),
-            *(["...", *map(_cut, self.cells[-2:])] if self.cells[most:] else []),
+            *map(_shortened, first),
+            *(["...", *map(_shortened, self.cells[-2:])] if self.cells[most:] else []),
         ]
         return f"  {self.title}: {', '.join(cells)}"
 
     @cached_property
     def is_numeric(self) -> bool:
-        """Codes and years are few, or run on."""
+        """Whether it seems to hold amounts, and not codes or years, which are short and few."""
         numbers = [
-            own for own in self.cells[:50] if re.match(r"-?\d[\d,. ]*( \w{1,3})?$", str(own))
+            cell for cell in self.cells[:50] if re.match(r"-?\d[\d,. ]*( \w{1,3})?$", str(cell))
         ]
-        large = sum(len(str(own)) > 4 or not isinstance(plain(own), int) for own in numbers)
+        large = sum(len(str(cell)) > 4 or not isinstance(plain(cell), int) for cell in numbers)
         return len(numbers) > min(len(self.cells), 50) / 2 and (large > 1 or len(self.cells) > 200)
 
     @cached_property
@@ -80,44 +81,44 @@ class _Line:
 
     @cached_property
     def text(self) -> str:
-        return "\n".join(own for own in self.keys if isinstance(own, str))
+        return "\n".join(key for key in self.keys if isinstance(key, str))
 
     @cached_property
-    def ranges(self) -> int:
-        """Bare numbers count only if they run on from 0, as single years do."""
-        years = next(own for own in range(len(self.keys) + 1) if own not in self.keys)
+    def n_ranges(self) -> int:
+        """How many cells are ranges. Bare numbers count if they run on from 0, as ages do."""
+        years = next(year for year in range(len(self.keys) + 1) if year not in self.keys)
         return _count_ranges(self.text.split("\n")[:300]) + years * (years > 15)
 
     @cached_property
-    def inner_ranges(self) -> int:
-        """Within headings such as "Total!!Male!!5 to 9 years"."""
-        parts = {own.strip() for own in re.split(r"[!;:|\n]+", self.text[:30_000])}
+    def n_inner_ranges(self) -> int:
+        """How many ranges stand within headings such as "Total!!Male!!5 to 9 years"."""
+        parts = {part.strip() for part in re.split(r"[!;:|\n]+", self.text[:30_000])}
         return _count_ranges(parts) + 16 * ({*map(str, range(16))} <= parts)
 
 
 def _count_ranges(labels: Iterable[str]) -> int:
-    return sum(map(bool, read_bands([own for own in labels if not is_numeral(own)])))
+    return sum(map(bool, read_bands([label for label in labels if not is_numeral(label)])))
 
 
-def _cut(cell: Any) -> str:
-    return own if len(own := shown(cell)) <= _LONGEST else own[:_LONGEST] + "..."
+def _shortened(cell: Any) -> str:
+    return text if len(text := shown(cell)) <= _LONGEST else text[:_LONGEST] + "..."
 
 
 def _distinct(cells: Any) -> list[Any]:
     return [cell for cell in dict.fromkeys(cells.tolist()) if cell is not None]
 
 
-def _lines(grid: Grid) -> tuple[list[_Line], list[_Line]]:
+def _lines(grid: CellGrid) -> tuple[list[_CellLine], list[_CellLine]]:
     """The first rows that are no titles, and the columns."""
     cells, head = grid.cells[:_ROWS], _row_of_headings(grid)
     wide = np.flatnonzero(filled(cells[: head + 2, 1:]).any(axis=1))[-5:]
-    rows = [_Line(f"row {n + 1}", f'"row {n + 1}"', _distinct(cells[n, :_ROWS])) for n in wide]
+    rows = [_CellLine(f"row {n + 1}", f'"row {n + 1}"', _distinct(cells[n, :_ROWS])) for n in wide]
     columns = []
     for n in range(min(cells.shape[1], _COLUMNS)):
-        heading = "" if cells[head, n] is None else f", headed {_cut(cells[head, n])}"
+        heading = "" if cells[head, n] is None else f", headed {_shortened(cells[head, n])}"
         below = _distinct(cells[head + 1 :, n])
-        columns.append(_Line(f"column {letters(n)}{heading}", name_column(grid, n), below))
-    return [own for own in rows if not own.is_numeric], [own for own in columns if own.cells]
+        columns.append(_CellLine(f"column {letters(n)}{heading}", name_column(grid, n), below))
+    return [row for row in rows if not row.is_numeric], [line for line in columns if line.cells]
 
 
 @dataclass(frozen=True, order=True)
@@ -129,27 +130,29 @@ class _Sighting:
     needs: str
 
 
-def _sightings(name: Hashable, lines: list[_Line], clues: Clues) -> Iterator[_Sighting]:
+def _sightings(name: Hashable, lines: list[_CellLine], clues: Clues) -> Iterator[_Sighting]:
     labels = clues.labels(name)
-    words = [own for own in labels if isinstance(own, str) and len(own) > 1][:30]
-    banded = 1 < len(labels) < 200 and any(not isinstance(own, int) for own in labels)
+    words = [label for label in labels if isinstance(label, str) and len(label) > 1][:30]
+    banded = 1 < len(labels) < 200 and any(not isinstance(label, int) for label in labels)
     banded = banded and sum(map(bool, read_bands(clues.written(name)))) > len(labels) / 2
     for line in lines:
         shared = len(line.keys & labels) / len(labels)
-        if banded and line.ranges > 1:
-            yield _Sighting((1, line.ranges), line.spec, "" if shared == 1 else "bands")
-        elif banded and line.inner_ranges > 1:
-            yield _Sighting((0.9, line.inner_ranges), line.spec, "bands and labels")
-        elif shared >= 0.5 and (words or all(isinstance(own, str) for own in labels)):
+        if banded and line.n_ranges > 1:
+            yield _Sighting((1, line.n_ranges), line.spec, "" if shared == 1 else "bands")
+        elif banded and line.n_inner_ranges > 1:
+            yield _Sighting((0.9, line.n_inner_ranges), line.spec, "bands and labels")
+        elif shared >= 0.5 and (words or all(isinstance(label, str) for label in labels)):
             yield _Sighting((shared, 1), line.spec, "")
         elif clues.name(line.spec.strip("'")) == name:
             yield _Sighting((0.4, 0), line.spec, "" if shared else "labels")
-        elif words and all(re.search(rf"\b{re.escape(own)}s?\b", line.text) for own in words):
+        elif words and all(re.search(rf"\b{re.escape(word)}s?\b", line.text) for word in words):
             yield _Sighting((0.45, len(line.cells)), line.spec, "labels")
 
 
-def taught(error: LayoutError, grids: list[Grid], clues: Clues, *, stated: bool) -> InputError:
-    """With what was found. Unless the layout was `stated`, also with a call to try."""
+def with_advice(
+    error: LayoutError, grids: list[CellGrid], clues: Clues, *, stated: bool
+) -> InputError:
+    """The error, with what the file holds and, unless the layout was `stated`, a call to try."""
     if stated and isinstance(error, RepeatError):
         return InputError(str(error))
     sheets = [grid.sheet for grid in grids if grid.sheet is not None]
@@ -157,33 +160,36 @@ def taught(error: LayoutError, grids: list[Grid], clues: Clues, *, stated: bool)
     looks = []
     for grid in grids[:_SHEETS]:
         rows, columns = _lines(grid)
-        lines = [*rows, *columns, *[_Line("", '"sheet"', list(sheets))] * (len(sheets) > 1)]
+        lines = [*rows, *columns, *[_CellLine("", '"sheet"', list(sheets))] * (len(sheets) > 1)]
         seen = {name: max(_sightings(name, lines, clues), default=None) for name in names}
-        looks.append((grid, rows, columns, {name: own for name, own in seen.items() if own}))
-    grid, rows, columns, found = max(looks, key=lambda own: len(own[3]))
-    specs = {own.spec for own in found.values()}
-    amounts = [own for own in columns if own.is_numeric and own.spec not in specs]
-    telling = [own for own in columns if own not in amounts[_NUMERIC_SHOWN:]]
-    telling.sort(key=lambda own: (own.spec not in specs, len(own.cells) == 1))
+        looks.append((grid, rows, columns, {name: best for name, best in seen.items() if best}))
+    grid, rows, columns, sightings = max(looks, key=lambda look: len(look[3]))
+    specs = {sighting.spec for sighting in sightings.values()}
+    amounts = [column for column in columns if column.is_numeric and column.spec not in specs]
+    telling = [column for column in columns if column not in amounts[_NUMERIC_SHOWN:]]
+    telling.sort(key=lambda column: (column.spec not in specs, len(column.cells) == 1))
     parts = [str(error)]
     if len(sheets) > 1:
         parts.append(
             f"The workbook has the sheets {some(map(quoted, sheets), len(sheets), _SHEETS)}."
         )
     parts.append("The file has:" if grid.sheet is None else f"The sheet {grid.sheet!r} has:")
-    parts += map(str, [*rows, *(own for own in columns if own in telling[:_LINES_SHOWN])])
+    parts += map(str, [*rows, *(column for column in columns if column in telling[:_LINES_SHOWN])])
     if not stated:
-        parts += _call(
-            found, clues, grid.sheet if len(sheets) > 1 and '"sheet"' not in specs else None
+        parts += _suggest_call(
+            sightings, clues, grid.sheet if len(sheets) > 1 and '"sheet"' not in specs else None
         )
     return InputError("\n".join(parts), failure_cases=error.failure_cases)
 
 
-def _call(found: dict[Hashable, _Sighting], clues: Clues, sheet: str | None) -> Iterator[str]:
-    places = {name: own.spec for name, own in found.items()} or {clues.names[0]: "..."}
+def _suggest_call(
+    sighted: dict[Hashable, _Sighting], clues: Clues, sheet: str | None
+) -> Iterator[str]:
+    """The lines of a message that suggest a call of `read_totals`."""
+    places = {name: seen.spec for name, seen in sighted.items()} or {clues.names[0]: "..."}
     options = [f"sheet_name={sheet!r}"] * (sheet is not None)
-    options.append(f"classes={{{', '.join(f'{quoted(n)}: {own}' for n, own in places.items())}}}")
-    bands = [name for name, own in found.items() if "bands" in own.needs]
+    options.append(f"classes={{{', '.join(f'{quoted(n)}: {spec}' for n, spec in places.items())}}}")
+    bands = [name for name, seen in sighted.items() if "bands" in seen.needs]
     options += [f"bands={bands if bands[1:] else bands[0]!r}"] if bands else []
     yield (
         'Say where each variable stands: under a heading, or in "column B", "row 8" or "sheet". Try'
@@ -193,9 +199,11 @@ def _call(found: dict[Hashable, _Sighting], clues: Clues, sheet: str | None) -> 
         "Add values= for the heading of the totals, and where= to keep only some rows, such as a "
         "year."
     )
-    unseen = [own for own in clues.class_names if own not in places and not clues.is_amount(own)]
-    if unseen and found:
+    unseen = [
+        name for name in clues.class_names if name not in places and not clues.is_amount(name)
+    ]
+    if unseen and sighted:
         names = some(map(quoted, unseen), len(unseen))
         yield f"If the file has {names} in other words, add that to classes= and labels=."
-    if respelt := [quoted(name) for name, own in found.items() if "labels" in own.needs]:
+    if respelt := [quoted(name) for name, seen in sighted.items() if "labels" in seen.needs]:
         yield f"The file spells {' and '.join(respelt)} otherwise than the frame, so add labels=."

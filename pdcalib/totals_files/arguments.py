@@ -50,7 +50,7 @@ class FileArguments:
         if not (is_number(self.scale) and 0 < self.scale < inf):
             raise InputError(f"scale={self.scale!r} must be a positive number, such as 1000.")
         for name, example in _EXAMPLES.items():
-            if (own := getattr(self, name)) is not None and not isinstance(own, Mapping):
+            if (option := getattr(self, name)) is not None and not isinstance(option, Mapping):
                 raise InputError(f"{name}= takes a dict, such as {example}.")
         if not isinstance(self.values, Hashable):
             raise InputError(
@@ -62,11 +62,11 @@ class FileArguments:
                 raise InputError(f"classes= needs a variable, as in {_EXAMPLES['classes']}.")
         for rule in (self.replace, *(self.labels or {}).values()):
             if isinstance(rule, Mapping) and not all(
-                isinstance(own, Hashable) for own in rule.values()
+                isinstance(meaning, Hashable) for meaning in rule.values()
             ):
                 raise InputError("labels= and replace= take one meaning for each cell, not a list.")
         for name, rule in (self.labels or {}).items():
-            if not isinstance(rule, Mapping) and _groups(rule) != 1:
+            if not isinstance(rule, Mapping) and _count_groups(rule) != 1:
                 raise InputError(
                     f"labels= for {quoted(name)} takes a dict, or a regular expression with one "
                     f'group, such as r"- (.*)". {rule!r} is neither.'
@@ -74,10 +74,11 @@ class FileArguments:
 
     @property
     def point(self) -> str | None:
+        """The decimal point, "." or ",", if `decimal=` or `thousands=` settles it."""
         return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
 
     def check_names(self, reader: Reader) -> None:
-        """The variables that the options name must be the frame's."""
+        """Raise if an option names a variable that the frame lacks."""
         named = {"classes": self.classes, "labels": self.labels, "bands": reader.listed(self.bands)}
         for option, names in named.items():
             for name in names or ():
@@ -94,7 +95,7 @@ _EXAMPLES = {
 }
 
 
-def _groups(pattern: object) -> int:
+def _count_groups(pattern: object) -> int:
     try:
         return re.compile(pattern).groups if isinstance(pattern, str | re.Pattern) else 0
     except re.error:

@@ -30,19 +30,22 @@ _MOST_LABELS = 20_000
 
 
 def _loose(name: object) -> str:
+    """A name without case, spaces and punctuation."""
     return re.sub(r"[\W_]+", "", str(plain(name)))
 
 
 class Clues:
-    def __init__(self, reader: Reader, given: FileArguments) -> None:
-        self.reader, self.banded = reader, reader.listed(given.bands)
-        self._has_others, self._has_flags = bool(given.drop_others), given.flags
-        self._rules = given.labels or {}
+    """Which of the frame's names and labels a cell may be. Answers are cached."""
+
+    def __init__(self, reader: Reader, arguments: FileArguments) -> None:
+        self.reader, self.banded = reader, reader.listed(arguments.bands)
+        self._has_others, self._has_flags = bool(arguments.drop_others), arguments.flags
+        self._rules = arguments.labels or {}
         self._relabellings = {
-            name: {plain(old): new for old, new in own.items()}
-            if isinstance(own, Mapping)
-            else re.compile(own)
-            for name, own in self._rules.items()
+            name: {plain(old): new for old, new in rule.items()}
+            if isinstance(rule, Mapping)
+            else re.compile(rule)
+            for name, rule in self._rules.items()
         }
         self.names = [*reader.frame.columns.unique(), *filter(None, reader.frame.index.names)]
         alike: dict[str, list[Hashable]] = {}
@@ -50,8 +53,8 @@ class Clues:
             alike.setdefault(_loose(name), []).append(name)
         self._alike, self._plain = alike, cache(plain)
         self.name, self.labels = cache(self._name), cache(self._labels)
-        self.is_numeral = cache(self._numeral)
-        self._meaning, self.names_in = cache(self._means), cache(self._names_in)
+        self.is_numeral = cache(self._is_numeral)
+        self._meant, self.names_in = cache(self._labels_meant), cache(self._names_in)
         self.is_sum, self.is_remark = cache(self._is_sum), cache(self._is_remark)
 
     def _name(self, cell: Any) -> Hashable | None:
@@ -67,7 +70,7 @@ class Clues:
         except InputError:
             return frozenset()
 
-    def _numeral(self, cell: Any) -> bool:
+    def _is_numeral(self, cell: Any) -> bool:
         if self._has_flags and type(cell) is str:
             cell = FLAG.sub("", cell)
         return (
@@ -77,7 +80,7 @@ class Clues:
         )
 
     def _names_in(self, cell: Any) -> list[Hashable]:
-        """Those of a corner such as "region / sex"."""
+        """The columns that a cell names: one, or two in a corner such as "region / sex"."""
         if (name := self.name(cell)) is not None:
             return [name]
         parts = re.split(r"[\\/×]| by | x ", cell) if isinstance(cell, str) else []
@@ -88,26 +91,26 @@ class Clues:
         return list(self.reader.coded(name, "totals").labels.dropna())
 
     def relabelled(self, name: Hashable, cells: Labels) -> tuple[list[Any], Ints]:
-        """The distinct labels by `labels=`, and which key of its dict each one has, or -1."""
+        """The distinct labels after `labels=`, and which key of its dict each has, or -1."""
         if not isinstance(rule := self._rules.get(name), Mapping):
-            found = [self._translated(name, own) for own in cells.distinct]
-            return found, np.full(len(found), -1)
+            translated = [self._translated(name, cell) for cell in cells.distinct]
+            return translated, np.full(len(translated), -1)
         keys, meanings = cells.matched([*rule]), [*rule.values()]
         pairs = zip(cells.distinct, keys.tolist(), strict=True)
-        return [own if key < 0 else meanings[key] for own, key in pairs], keys
+        return [cell if key < 0 else meanings[key] for cell, key in pairs], keys
 
     def _translated(self, name: Hashable, cell: Any) -> Any:
-        """Without regard to the cells beside it. What `labels=` does not match stays as it is."""
+        """One cell after `labels=`, regardless of the others; unchanged if nothing matches it."""
         if (rule := self._relabellings.get(name)) is None:
             return cell
         if isinstance(rule, dict):
             return rule.get(self._plain(cell), cell)
-        found = cell is not None and rule.search(
+        match = cell is not None and rule.search(
             cell if isinstance(cell, str) else str(plain(cell))
         )
-        return found[1].strip() if found and found[1] else cell
+        return match[1].strip() if match and match[1] else cell
 
-    def _means(self, name: Hashable, cell: Any) -> frozenset[Hashable]:
+    def _labels_meant(self, name: Hashable, cell: Any) -> frozenset[Hashable]:
         """The labels of the frame that a cell stands for, or may be a piece of."""
         key = self._plain(label := self._translated(name, cell))
         if name in self.banded and read_bands([label])[0] is not None:
@@ -115,9 +118,10 @@ class Clues:
         return frozenset([key] if key in self.labels(name) else [])
 
     def is_label(self, name: Hashable, cell: Any) -> bool:
-        return cell is not None and bool(self._meaning(name, cell))
+        return cell is not None and bool(self._meant(name, cell))
 
     def _is_sum(self, name: Hashable | None, cell: Any) -> bool:
+        """Whether the cell is a word for a sum, and no label of the column `name`."""
         if (
             not isinstance(cell, str)
             or cell.isdecimal()
@@ -137,14 +141,14 @@ class Clues:
         return self.reader.coded(name, "totals").missing is not None
 
     def distinct(self, cells: Iterable[Any]) -> list[Any]:
-        """Without blanks, and words for sums."""
+        """The distinct cells, other than blanks and words for sums."""
         return [c for c in dict.fromkeys(cells) if c is not None and not self.is_sum(None, c)]
 
     def fit(self, name: Hashable, cells: Iterable[Any]) -> tuple[float, float]:
         """The share of the cells that are the column's labels, and of its labels that are there."""
-        keys = {self._plain(cell): self._meaning(name, cell) for cell in self.distinct(cells)}
-        found, covered = sum(map(bool, keys.values())), frozenset().union(*set(keys.values()))
-        return found / max(len(keys), 1), len(covered) / max(len(self.labels(name)), 1)
+        keys = {self._plain(cell): self._meant(name, cell) for cell in self.distinct(cells)}
+        recognised, covered = sum(map(bool, keys.values())), frozenset().union(*set(keys.values()))
+        return recognised / max(len(keys), 1), len(covered) / max(len(self.labels(name)), 1)
 
     def owners(self, cells: Iterable[Any], taken: Iterable[Hashable] = ()) -> list[Hashable]:
         """The columns whose labels these are most likely to be. Numerals must fit exactly."""
@@ -163,13 +167,14 @@ class Clues:
 
     @cached_property
     def class_names(self) -> list[Hashable]:
+        """The frame's columns that may hold classes."""
         return list(self._classes())
 
     def _classes(self) -> Iterator[Hashable]:
         for name in self.names:
             try:
                 column = self.reader.series(name, "totals")
-                if self.reader.coded(name, "totals").size <= _MOST_LABELS and not _fractional(
+                if self.reader.coded(name, "totals").size <= _MOST_LABELS and not _has_fractions(
                     column
                 ):
                     yield name
@@ -179,8 +184,8 @@ class Clues:
     def spellings(self) -> Iterator[str]:
         yield from map(str, self.names)
         for name in self.class_names:
-            yield from (own for own in self.labels(name) if isinstance(own, str))
+            yield from (label for label in self.labels(name) if isinstance(label, str))
 
 
-def _fractional(column: pd.Series) -> bool:
+def _has_fractions(column: pd.Series) -> bool:
     return column.dtype.kind == "f" and bool((column.head(1000).dropna() % 1 != 0).any())

@@ -35,9 +35,9 @@ _ROWS_AROUND = 20
 
 
 def note_thousands(table: Entries, notes: Notes) -> None:
-    """The unit may stand in a title, a heading, a column of its own or a footnote."""
+    """Note a unit such as "thousands" in a title, a heading, a column or a footnote."""
     labels = {
-        own for level in table.labels.values() for own in compress(level.distinct, level.in_use)
+        label for level in table.labels.values() for label in compress(level.distinct, level.in_use)
     }
     for sheet, grid in enumerate(table.grids):
         rows = table.places[table.places[:, 0] == sheet, 1]
@@ -58,7 +58,10 @@ def note_thousands(table: Entries, notes: Notes) -> None:
 
 
 def look_like_shares(totals: pd.Series, table: Entries, left_out: float, notes: Notes) -> bool:
-    """Counts can sum to 100 too, so that takes fractions, or a list of targets."""
+    """Whether the totals are headed as shares, or sum to 1 or 100, in all or by a variable.
+
+    Counts can sum to 100 too, so a sum shows it only for fractions, or for a list of targets.
+    """
     if any(map(SHARE_WORD.search, table.captions)):
         return True
     levels = range(totals.index.nlevels) if totals.index.nlevels > 1 else []
@@ -69,19 +72,21 @@ def look_like_shares(totals: pd.Series, table: Entries, left_out: float, notes: 
     counted = any(map(COUNT_WORD.search, table.captions))
     fractions = bool((totals % 1 != 0).any())
     for whole, possible in ((1, fractions), (100, (fractions or table.listed) and not counted)):
-        if possible and any(np.allclose(own, whole, rtol=SHARE_TOLERANCE, atol=0) for own in sums):
+        if possible and any(
+            np.allclose(summed, whole, rtol=SHARE_TOLERANCE, atol=0) for summed in sums
+        ):
             if whole == 100:
-                notes.take("targets that sum to 100 for percentages")
+                notes.assume("targets that sum to 100 for percentages")
             return True
     return False
 
 
-def totalled(
-    captions: list[str], place: str, taken: list[Hashable], clues: Clues, given: FileArguments
+def totalled_column(
+    captions: list[str], place: str, taken: list[Hashable], clues: Clues, arguments: FileArguments
 ) -> Hashable | None:
     """The numeric column of the data that the numbers are sums of, if they are not counts."""
     heading = quoted(" ".join(captions))
-    if given.amounts is False:
+    if arguments.amounts is False:
         return None
     if _MEAN_WORD.search(heading):
         raise InputError(
@@ -90,22 +95,22 @@ def totalled(
         )
     words = [
         *captions,
-        *(word for own in captions for word in re.split(r"[^\w]+", own) if len(word) > 2),
+        *(word for caption in captions for word in re.split(r"[^\w]+", caption) if len(word) > 2),
     ]
     named = (name for name in map(clues.name, words) if name is not None and name not in taken)
     name = next(
         (
             name
             for name in named
-            if clues.is_amount(name) and (given.amounts or not COUNT_WORD.fullmatch(str(name)))
+            if clues.is_amount(name) and (arguments.amounts or not COUNT_WORD.fullmatch(str(name)))
         ),
         None,
     )
-    if given.amounts and name is None:
+    if arguments.amounts and name is None:
         raise InputError(
             f"amounts=True, but {heading} at {place} names no numeric column of the data."
         )
-    if given.amounts is None and name is not None:
+    if arguments.amounts is None and name is not None:
         raise InputError(
             f"The numbers under {heading} at {place} could be counts, or totals of the column "
             f"{quoted(name)}. Pass amounts=False or amounts=True."

@@ -14,7 +14,7 @@ from pdcalib.errors import InputError, some
 from pdcalib.totals_files.advice import LayoutError, heading_of, name_column
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.entries import Entries, Labels
-from pdcalib.totals_files.cells.grids import Grid, any_filled, letters
+from pdcalib.totals_files.cells.grids import CellGrid, any_filled, letters
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.cells.places import (
     AbsentError,
@@ -31,38 +31,41 @@ from pdcalib.totals_files.cells.places import (
 _MAY_BE_NUMBER = re.compile(r"[^\w]*\d|=")
 
 
-def stated_entries(grids: list[Grid], given: FileArguments, notes: Notes) -> Entries:
-    """Unless they are named, the sheets that lack a heading are passed over."""
-    where, found, absent = Filter(given.where, notes), [], []
+def stated_entries(grids: list[CellGrid], arguments: FileArguments, notes: Notes) -> Entries:
+    """All sheets' entries as one table. A sheet that lacks a heading is skipped unless named."""
+    where, tables, absent = Filter(arguments.where, notes), [], []
     for grid in grids:
         try:
-            found.append(_Sheet(grid, given, where).entries())
+            tables.append(_StatedSheet(grid, arguments, where).entries())
         except AbsentError as error:
             absent.append(error)
             notes.skip(f"the sheet {quoted(grid.sheet)}")
-    if absent and (not found or given.sheet_name is not None or where.lacks("sheet")):
-        raise LayoutError(str(absent[-1] if not found else absent[0]))
+    if absent and (not tables or arguments.sheet_name is not None or where.lacks("sheet")):
+        raise LayoutError(str(absent[-1] if not tables else absent[0]))
     where.check()
-    if not (found := [own for own in found if len(own)]):
+    if not (tables := [table for table in tables if len(table)]):
         raise LayoutError("No number is left for these classes= and this where=.")
-    where.check_kept(part := np.concatenate([own.part for own in found]))
-    places = [own.places + np.array([sheet, 0, 0]) for sheet, own in enumerate(found)]
+    where.check_kept(part := np.concatenate([table.part for table in tables]))
+    places = [table.places + np.array([sheet, 0, 0]) for sheet, table in enumerate(tables)]
     return replace(
-        found[0],
-        grids=[own.grids[0] for own in found],
+        tables[0],
+        grids=[table.grids[0] for table in tables],
         labels={
-            name: Labels.joined([own.labels[name] for own in found]) for name in found[0].labels
+            name: Labels.joined([table.labels[name] for table in tables])
+            for name in tables[0].labels
         },
         places=np.vstack(places),
         part=part,
     )
 
 
-class _Sheet:
-    def __init__(self, grid: Grid, given: FileArguments, where: Filter) -> None:
-        self._grid, self._values, self._where = grid, given.values, where
+class _StatedSheet:
+    """One sheet, with the places that `classes=`, `where=` and `values=` name in it."""
+
+    def __init__(self, grid: CellGrid, arguments: FileArguments, where: Filter) -> None:
+        self._grid, self._values, self._where = grid, arguments.values, where
         self._classes = {
-            name: locate(grid, own, "classes") for name, own in (given.classes or {}).items()
+            name: locate(grid, spec, "classes") for name, spec in (arguments.classes or {}).items()
         }
         self._filters = {spec: locate(grid, spec, "where") for spec in where.wanted}
         places = [*self._classes.values(), *self._filters.values()]
@@ -75,22 +78,22 @@ class _Sheet:
             self._check_one_table(row, sorted(header - {-1}))
 
     def _check_one_table(self, row: int, header: list[int]) -> None:
-        """A header may come again, as on each page, but not with other headings."""
+        """Raise if the header's `row` comes again with other headings. An exact repeat is fine."""
         cells, stubs = self._grid.cells, self._stubs
         alike = self._start + np.flatnonzero(
             np.all(cells[self._start :, stubs] == cells[row, stubs], axis=1)
         )
         headings = set(np.delete(cells[row], stubs).tolist()) - {None}
-        for own in alike.tolist() if stubs else ():
-            same = any((cells[own] == cells[above]).all() for above in header)
-            if not same and headings & set(np.delete(cells[own], stubs).tolist()):
+        for later in alike.tolist() if stubs else ():
+            same = any((cells[later] == cells[above]).all() for above in header)
+            if not same and headings & set(np.delete(cells[later], stubs).tolist()):
                 raise InputError(
-                    f"Another table, with other headings, begins in row {own + 1}, and classes= "
+                    f"Another table, with other headings, begins in row {later + 1}, and classes= "
                     "reads one. Leave classes= out, or give each table a sheet of its own."
                 )
 
     def _under_values(self) -> tuple[int, Ints]:
-        """The row of the heading, or -1; and the columns that may hold the totals."""
+        """The row of the heading `values=`, or -1; and the columns that may hold the totals."""
         grid, values = self._grid, self._values
         free = np.setdiff1d(np.arange(grid.cells.shape[1]), self._stubs)
         if values is None:
@@ -99,7 +102,7 @@ class _Sheet:
             return -1, np.array([place.at])
         row, columns = find_heading(grid, values, "values", self._stubs)
         heads = along_row(grid, row, columns[0])
-        return row, free[[heads[own] == heads[columns[0]] for own in free]]
+        return row, free[[heads[column] == heads[columns[0]] for column in free]]
 
     def entries(self) -> Entries:
         grid = self._grid
@@ -107,10 +110,10 @@ class _Sheet:
         kept["sheet"], parts = np.zeros(1, np.intp), []
         for spec, place in self._filters.items():
             start = self._start * (place.kind == "column")
-            parts.append(own := self._where.parts(spec, self._labels(place), start))
-            kept[place.kind] = kept[place.kind][own[kept[place.kind]] >= 0]
+            parts.append(part := self._where.parts(spec, self._labels(place), start))
+            kept[place.kind] = kept[place.kind][part[kept[place.kind]] >= 0]
         rows = kept["column"][: len(grid.cells) * len(kept["sheet"])]
-        columns = self._with_numbers(rows, kept["row"])
+        columns = self._columns_with_numbers(rows, kept["row"])
         rows = rows[
             any_filled(grid.cells[rows[:, None], np.append(self._stubs, columns).astype(int)], 1)
         ]
@@ -120,13 +123,16 @@ class _Sheet:
         return Entries(
             grids=[grid],
             labels={
-                n: self._labels(own).take(own.by_entry(*at)) for n, own in self._classes.items()
+                n: self._labels(place).take(place.by_entry(*at))
+                for n, place in self._classes.items()
             },
             places=np.column_stack(at),
-            part=self._where.joined((own[place.by_entry(*at)] for own, place in filters), size),
+            part=self._where.joined((part[place.by_entry(*at)] for part, place in filters), size),
             captions=self._captions(columns),
             outer=[
-                n for n, own in self._classes.items() if grid.frame is None and self._is_outer(own)
+                n
+                for n, place in self._classes.items()
+                if grid.frame is None and self._is_outer(place)
             ],
         )
 
@@ -134,6 +140,7 @@ class _Sheet:
         return labels_at(self._grid, place, self._stubs, self._start)
 
     def _is_outer(self, place: Place) -> bool:
+        """Whether another line of labels lies between this one and the numbers."""
         return (
             place.at
             in {"column": self._stubs, "row": self._rows_of_labels}.get(place.kind, [])[:-1]
@@ -144,44 +151,44 @@ class _Sheet:
             return [str(self._values)]
         named = len(columns) == 1 and not self._rows_of_labels
         return (
-            [own for own in [heading_of(self._grid, columns[0])] if isinstance(own, str)]
+            [head for head in [heading_of(self._grid, columns[0])] if isinstance(head, str)]
             if named
             else []
         )
 
-    def _with_numbers(self, rows: Ints, columns: Ints) -> Ints:
-        """Of the `columns`. One that has a heading of its own in a row of labels stays anyway."""
+    def _columns_with_numbers(self, rows: Ints, columns: Ints) -> Ints:
+        """The `columns` with a number in these rows, or a heading of their own."""
         grid = self._grid
         if not len(rows):
             return columns[:0]
         named = self._rows_of_labels[-1:] or [self._row_of_values] * (self._row_of_values >= 0)
         headed = any_filled(grid.cells[named], 0)
-        found = [
-            own
-            for own in columns.tolist()
-            if headed[own] or self._first_number(rows, own) is not None
+        kept = [
+            column
+            for column in columns.tolist()
+            if headed[column] or self._first_number(rows, column) is not None
         ]
-        if self._values is None and not self._rows_of_labels and found[1:]:
+        if self._values is None and not self._rows_of_labels and kept[1:]:
             cases = (
-                f"{name_column(grid, own)} ({shown(self._first_number(rows, own))})"
-                for own in found
+                f"{name_column(grid, column)} ({shown(self._first_number(rows, column))})"
+                for column in kept
             )
             raise InputError(
-                f"The columns {some(cases, len(found), 15)} could each hold the totals. Name one "
+                f"The columns {some(cases, len(kept), 15)} could each hold the totals. Name one "
                 'as values=, or if their headings are classes, add their "row 1" to classes=.'
             )
-        if self._row_of_values > 0 and len(found) == 1:
-            self._check_is_heading(rows, found[0])
-        return np.array(found, np.intp)
+        if self._row_of_values > 0 and len(kept) == 1:
+            self._check_is_heading(rows, kept[0])
+        return np.array(kept, np.intp)
 
     def _first_number(self, rows: Ints, column: int) -> object:
-        """Or of what may be one with a flag."""
+        """The column's first cell that looks like a number, flagged or not; else None."""
         cells = self._grid.cells
-        own = (cell for row in rows if (cell := cells[row, column]) is not None)
-        return next((cell for cell in own if _MAY_BE_NUMBER.match(str(cell))), None)
+        written = (cell for row in rows if (cell := cells[row, column]) is not None)
+        return next((cell for cell in written if _MAY_BE_NUMBER.match(str(cell))), None)
 
     def _check_is_heading(self, rows: Ints, column: int) -> None:
-        """In a long table, a year stands in its column and not over one."""
+        """Raise if `values=` fills the column and does not head it, as a year may."""
         cells: list[Hashable] = [cell for cell in self._grid.cells[rows[:1000], column] if cell]
         if sum(plain(cell) == plain(self._values) for cell in cells) > len(cells) / 50 and (
             len(set(cells)) <= len(cells) / 2 or len(set(cells)) == 1

@@ -12,11 +12,11 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Ints, first_of, sum_by
 from pdcalib.columns.codes import group
 from pdcalib.columns.labels.spelling import assignments, may_be_one, plain
-from pdcalib.totals_files.cells.grids import Cells, Grid
+from pdcalib.totals_files.cells.grids import CellGrid, Cells
 
 
 class Labels(NamedTuple):
-    """A blank is the label None."""
+    """A label for each position, as codes into `distinct`, which ends in None for a blank."""
 
     codes: Ints
     distinct: list[Any]
@@ -29,34 +29,35 @@ class Labels(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Labels]) -> Labels:
+        """The parts end to end, with one code for each label."""
         if len(parts) == 1:
             return parts[0]
-        every, start, codes = cls.of(own for part in parts for own in part.distinct), 0, []
+        pooled, start, codes = cls.of(label for part in parts for label in part.distinct), 0, []
         for part in parts:
-            codes.append(every.codes[start : (start := start + len(part.distinct))][part.codes])
-        return cls(np.concatenate(codes), every.distinct)
+            codes.append(pooled.codes[start : (start := start + len(part.distinct))][part.codes])
+        return cls(np.concatenate(codes), pooled.distinct)
 
     def take(self, chosen: Ints | Bools) -> Labels:
         return Labels(self.codes[chosen], self.distinct)
 
     def renamed(self, labels: Iterable[Any]) -> Labels:
-        """With one for each of the distinct labels. Those that are now the same become one."""
+        """A copy with `labels` in place of the distinct ones. Any that are now equal become one."""
         new = Labels.of(labels)
         return Labels(new.codes[self.codes], new.distinct)
 
     def matched(self, keys: Sequence[Any]) -> Ints:
-        """For each distinct label, which of the keys names it, or -1.
+        """The position of the key that names each distinct label, or -1.
 
         A key takes other spellings only if its own is not there, as "1" and "01" may be two codes.
         """
         exact = {_as_typed(key): position for position, key in enumerate(keys)}
-        found = np.array([exact.get(_as_typed(own), -1) for own in self.distinct])
-        taken = set(found[:-1].tolist())
-        left = {plain(key): n for n, key in enumerate(keys) if n not in taken}
-        for position in np.flatnonzero(found < 0) if left else ():
-            key = left.get(plain(label := self.distinct[position]), -1)
-            found[position] = key if key >= 0 and may_be_one(keys[key], label) else -1
-        return found
+        key_of = np.array([exact.get(_as_typed(written), -1) for written in self.distinct])
+        taken = set(key_of[:-1].tolist())
+        unused = {plain(key): n for n, key in enumerate(keys) if n not in taken}
+        for position in np.flatnonzero(key_of < 0) if unused else ():
+            key = unused.get(plain(label := self.distinct[position]), -1)
+            key_of[position] = key if key >= 0 and may_be_one(keys[key], label) else -1
+        return key_of
 
     @property
     def in_use(self) -> Bools:
@@ -69,7 +70,8 @@ def _as_typed(label: object) -> str:
 
 @dataclass(frozen=True, kw_only=True)
 class Entries:
-    """
+    """The numbers of one table, each with its labels and its place in the file.
+
     Attributes
     ----------
     places : (entries, 3), each one's grid, row and column
@@ -81,7 +83,7 @@ class Entries:
     outer : the variables whose blank labels repeat the one before
     """
 
-    grids: list[Grid]
+    grids: list[CellGrid]
     labels: dict[Hashable, Labels]
     places: Ints
     part: Ints
@@ -96,11 +98,11 @@ class Entries:
 
     @property
     def cells(self) -> Cells:
-        found = np.empty(len(self), object)
+        cells = np.empty(len(self), object)
         for position, grid in enumerate(self.grids):
-            own = slice(None) if len(self.grids) == 1 else self.places[:, 0] == position
-            found[own] = grid.cells[self.places[own, 1], self.places[own, 2]]
-        return found
+            on_grid = slice(None) if len(self.grids) == 1 else self.places[:, 0] == position
+            cells[on_grid] = grid.cells[self.places[on_grid, 1], self.places[on_grid, 2]]
+        return cells
 
     def cell(self, entry: int) -> Any:
         sheet, row, column = self.places[entry]
@@ -111,6 +113,7 @@ class Entries:
         return self.grids[int(sheet)].address(row, column)
 
     def describe(self, entry: int, without: Hashable = None) -> str:
+        """An entry's labels as text, such as "sex=F, age=30+"."""
         names = [name for name in self.labels if name != without]
         labels = (self.labels[name].distinct[self.labels[name].codes[entry]] for name in names)
         return assignments(names, labels)
@@ -120,7 +123,7 @@ class Entries:
             return self
         return replace(
             self,
-            labels={name: own.take(chosen) for name, own in self.labels.items()},
+            labels={name: labels.take(chosen) for name, labels in self.labels.items()},
             places=self.places[chosen],
             part=self.part[chosen],
             values=self.values[chosen] if len(self.values) else self.values,
@@ -130,15 +133,17 @@ class Entries:
         return replace(self, labels=self.labels | {name: labels})
 
     def groups(self, *, without: Hashable = None, by_part: bool = True) -> tuple[Ints, int]:
-        """Of the entries that have the same labels."""
+        """A code shared by entries with the same labels and part, and the number of codes."""
         keys = [
-            (own.codes, len(own.distinct)) for name, own in self.labels.items() if name != without
+            (labels.codes, len(labels.distinct))
+            for name, labels in self.labels.items()
+            if name != without
         ]
         keys += [(self.part, int(self.part.max(initial=0)) + 1)] * by_part
         return group([codes for codes, _ in keys], [size for _, size in keys], len(self))
 
     def summed(self, groups: Ints, count: int) -> Entries:
-        """A sum stands at its first entry, or at one that has no number."""
+        """One entry per group, with its sum. It stands at the first, or at one with no number."""
         first, unread = first_of(groups, count), np.flatnonzero(np.isnan(self.values))
         first[groups[unread]] = unread
         order = np.argsort(first)

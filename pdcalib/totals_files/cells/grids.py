@@ -32,9 +32,10 @@ class Uncalculated(str):
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
-    """A blank cell is None. `sheet` is None for a text file, and `frame` is what it was made of.
+class CellGrid:
+    """The cells of one sheet, text file or frame, with None for a blank.
 
+    `sheet` is None for a text file, and `frame` is the DataFrame that it was made of, if any.
     `formatted` is False if raised text could not be told from the rest.
     """
 
@@ -49,7 +50,7 @@ class Grid:
         return list(self.cells.tolist())
 
     def address(self, row: int, column: int) -> str:
-        """As a spreadsheet would name the cell."""
+        """A cell's name for messages: "Sheet1!B3", or in a frame its row and column."""
         if self.frame is not None and (place := row - self.frame.columns.nlevels) >= 0:
             heading = self.cells[row - place - 1, column]
             name = letters(column) if heading is None else quoted(heading)
@@ -58,6 +59,7 @@ class Grid:
 
 
 def letters(column: int) -> str:
+    """A spreadsheet's name for the column: A for 0, AA for 26."""
     rounds, last = divmod(column, 26)
     return (letters(rounds - 1) if rounds else "") + chr(ord("A") + last)
 
@@ -80,7 +82,7 @@ def check_size(height: int, width: int) -> None:
 
 
 def cells_of(rows: Iterable[Iterable[Any]], tidy: Callable[[Any], Any]) -> Cells:
-    """Without the blanks at the right and at the end. `tidy` may leave a blank as ""."""
+    """The rows as an array, less blanks at the right and the end. `tidy` may give "" for one."""
     flat: list[Any] = []
     ends = [0]
     for row in rows:
@@ -88,31 +90,31 @@ def cells_of(rows: Iterable[Iterable[Any]], tidy: Callable[[Any], Any]) -> Cells
         ends.append(len(flat))
         if ends[-1] > _MOST_WITH_BLANKS:
             raise too_large(f"{MAX_CELLS:,} cells in a sheet")
-    found, lengths = np.fromiter(map(tidy, flat), object, len(flat)), np.diff(ends)
-    written = filled(found) & (found != "")
+    tidy_cells, lengths = np.fromiter(map(tidy, flat), object, len(flat)), np.diff(ends)
+    written = filled(tidy_cells) & (tidy_cells != "")
     if written.all() and len(flat) == len(lengths) * lengths.max(initial=0) > 0:
         check_size(len(lengths), lengths[0])
-        return found.reshape(len(lengths), -1)
+        return tidy_cells.reshape(len(lengths), -1)
     down = np.repeat(np.arange(len(lengths)), lengths)[written]
     across = np.flatnonzero(written) - np.take(ends, down)
     check_size(*(shape := (down.max(initial=-1) + 1, across.max(initial=-1) + 1)))
     cells = np.full(shape, None, object)
-    cells[down, across] = found[written]
+    cells[down, across] = tidy_cells[written]
     return cells
 
 
 def tidied(cell: Any) -> Any:
-    """Spreadsheets write ="01" to keep a code as text."""
+    """The cell stripped of padding, invisible marks and the ="..." that keeps a code as text."""
     if type(cell) is not str:
         return cell
     cell = cell.translate(_WITHOUT_INVISIBLE).strip()
     return (cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell) or None
 
 
-def grid_of_frame(frame: pd.DataFrame) -> Grid:
-    """Its column names are the first rows. Its index is the first columns, if it has labels."""
-    counts = frame.index.names == [None] and frame.index.dtype.kind in "iu"
-    stubs = [] if counts else range(frame.index.nlevels)
+def grid_of_frame(frame: pd.DataFrame) -> CellGrid:
+    """A grid whose first rows are the column names, and first columns any labels of the index."""
+    numbered = frame.index.names == [None] and frame.index.dtype.kind in "iu"
+    stubs = [] if numbered else range(frame.index.nlevels)
     depth = frame.columns.nlevels
     check_size(depth + len(frame), len(stubs) + frame.shape[1])
     cells = np.full((depth + len(frame), len(stubs) + frame.shape[1]), None, object)
@@ -123,7 +125,7 @@ def grid_of_frame(frame: pd.DataFrame) -> Grid:
         cells[depth:, level] = _tidy_column(frame.index.get_level_values(level))
     for place, (_, column) in enumerate(frame.items(), len(stubs)):
         cells[depth:, place] = _tidy_column(column)
-    return Grid(cells, frame=frame)
+    return CellGrid(cells, frame=frame)
 
 
 def _tidy_column(column: pd.Series | pd.Index) -> Cells:

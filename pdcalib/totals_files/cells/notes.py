@@ -4,37 +4,39 @@ from __future__ import annotations
 
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import some, warn
-from pdcalib.totals_files.cells.grids import Grid
+from pdcalib.totals_files.cells.grids import CellGrid
 
 
 class Notes:
+    """What reading skipped or assumed, gathered for one warning."""
+
     def __init__(self) -> None:
         self._skipped: list[str] = []
-        self._taken: list[str] = []
+        self._assumed: list[str] = []
         self._others: list[str] = []
 
     def skip(self, what: str) -> None:
         self._skipped.append(what)
 
-    def skip_row(self, grid: Grid, row: int) -> None:
+    def skip_row(self, grid: CellGrid, row: int) -> None:
         filled = [(c, cell) for c, cell in enumerate(grid.rows[row]) if cell is not None]
         if filled:
             words = " ".join(str(cell) for _, cell in filled)
             shown = words if len(words) <= 40 else words[:37] + "..."
             self.skip(f"{quoted(shown)} at {grid.address(row, filled[0][0])}")
 
-    def take(self, what: str) -> None:
-        self._taken.append(what)
+    def assume(self, what: str) -> None:
+        self._assumed.append(what)
 
     def add(self, sentence: str) -> None:
-        """It goes on from "read_totals"."""
+        """Note a sentence that goes on from "read_totals"."""
         self._others.append(sentence)
 
-    def tell(self) -> None:
+    def warn(self) -> None:
         parts = [
-            f"{verb} {some(told, len(told), 12, '; ')}."
-            for verb, listed in (("skipped", self._skipped), ("took", self._taken))
-            if (told := list(dict.fromkeys(listed)))
+            f"{verb} {some(distinct, len(distinct), 12, '; ')}."
+            for verb, listed in (("skipped", self._skipped), ("took", self._assumed))
+            if (distinct := list(dict.fromkeys(listed)))
         ]
         if parts := parts + list(dict.fromkeys(self._others)):
             warn("read_totals " + " It ".join(parts))

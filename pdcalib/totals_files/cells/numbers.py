@@ -19,7 +19,7 @@ from pdcalib.totals_files.cells.entries import Entries
 from pdcalib.totals_files.cells.grids import Cells, Percent, Uncalculated, filled
 from pdcalib.totals_files.cells.notes import Notes
 
-# A k or an m would be a unit.
+# A flag after a number, such as "[p]", "*" or "e". A k or an m is a unit, and no flag.
 FLAG = re.compile(
     r"(?<=[\d%])[^\S\n]*(?:\[[^\]\n]{1,12}\]|\([^)\n]{1,4}\)|[*†‡⁰¹²³⁴-⁹]+|"
     r"(?!(?i:k|m|mn|bn|mio|mrd|tsd|ths)$)[a-zA-Z]{1,4})$",
@@ -28,52 +28,53 @@ FLAG = re.compile(
 
 
 def read_cells(
-    cells: Cells, wanted: Bools, at: Callable[[int], str], point: str | None, *, flags: bool
+    cells: Cells, wanted: Bools, address: Callable[[int], str], point: str | None, *, flags: bool
 ) -> tuple[Floats, Bools]:
-    """NaN for what is no number, and whether each has a percent sign.
+    """Each cell's number, or NaN; and whether it has a percent sign.
 
-    The `wanted` cells must agree on a convention. The others only help to choose it.
+    The `wanted` cells must agree on a decimal `point`. The others only help to choose it.
     """
-    kinds, kind_of = pd.factorize(np.fromiter(map(type, cells), object, len(cells)))
+    kinds, types = pd.factorize(np.fromiter(map(type, cells), object, len(cells)))
     numeric = np.array(
-        [own is not bool and issubclass(own, Real | Decimal) for own in kind_of], bool
+        [kind is not bool and issubclass(kind, Real | Decimal) for kind in types], bool
     )[kinds]
-    texts = np.flatnonzero(np.array([own is str for own in kind_of], bool)[kinds])
+    texts = np.flatnonzero(np.array([kind is str for kind in types], bool)[kinds])
     values, signs = (
         np.full(len(cells), np.nan),
-        np.array([own is Percent for own in kind_of], bool)[kinds],
+        np.array([kind is Percent for kind in types], bool)[kinds],
     )
     values[numeric] = cells[numeric].astype(float)
     if len(texts):
         lines = "\n".join(cells[texts].tolist())
         if lines.count("\n") >= len(texts):
-            lines = "\n".join(own.replace("\n", " ") for own in cells[texts])
+            lines = "\n".join(text.replace("\n", " ") for text in cells[texts])
         lines = FLAG.sub("", lines) if flags else lines
         if "%" in lines:
-            signs[texts] = [own.endswith("%") for own in lines.split("\n")]
+            signs[texts] = [line.endswith("%") for line in lines.split("\n")]
             lines = re.sub(r"[^\S\n]*%$", "", lines, flags=re.MULTILINE)
         values[texts] = _by_one_convention(
-            lines, wanted[texts], point, lambda n: _at(cells, texts[n], at)
+            lines, wanted[texts], point, lambda n: _by_address(cells, texts[n], address)
         )
     return values, signs
 
 
-def _at(cells: Cells, positions: Ints, at: Callable[[int], str]) -> pd.Series:
-    """The cells by their addresses."""
-    return pd.Series(cells[positions], list(map(at, positions.tolist())), object)
+def _by_address(cells: Cells, positions: Ints, address: Callable[[int], str]) -> pd.Series:
+    return pd.Series(cells[positions], list(map(address, positions.tolist())), object)
 
 
-def _named(cases: pd.Series) -> str:
+def _listed(cases: pd.Series) -> str:
+    """Up to three of the cases, as in "'x' at B3"."""
     return some((f"{quoted(cell)} at {place}" for place, cell in cases.items()), len(cases), 3)
 
 
 def _by_one_convention(
     lines: str, wanted: Bools, point: str | None, cases_of: Callable[[Ints], pd.Series]
 ) -> Floats:
+    """Each line's number, or NaN, by the decimal mark that fits the wanted lines, or raise."""
     if "," not in lines and "." not in lines:
         return CONVENTIONS[0].read_lines(lines)
-    readings = {own.decimal: own.read_lines(lines) for own in CONVENTIONS}
-    unread = {mark: np.isnan(own) for mark, own in readings.items()}
+    readings = {convention.decimal: convention.read_lines(lines) for convention in CONVENTIONS}
+    unread = {mark: np.isnan(reading) for mark, reading in readings.items()}
     numerals = ~(unread["."] & unread[","])
     possible = [
         mark
@@ -89,21 +90,21 @@ def _by_one_convention(
         cases = cases_of(np.flatnonzero(differ))
         mark = "," if "," in cases.iloc[0] else "."
         message = (
-            f"{mark!r} could mark thousands or decimals in {_named(cases)}. Pass "
+            f"{mark!r} could mark thousands or decimals in {_listed(cases)}. Pass "
             f"thousands={mark!r} "
             f"or decimal={mark!r}."
         )
     else:
         failing = [np.flatnonzero(unread[mark] & numerals & wanted) for mark in point or ".,"]
         cases = cases_of(
-            np.unique(np.concatenate([own[: 1 + 20 * bool(point)] for own in failing]))
+            np.unique(np.concatenate([lost[: 1 + 20 * bool(point)] for lost in failing]))
         )
         rule = (
             f"With decimal={point!r}, some numbers cannot be read"
             if point
             else "The file writes numbers in two ways"
         )
-        message = f"{rule}; see {_named(cases)}."
+        message = f"{rule}; see {_listed(cases)}."
     raise InputError(message, failure_cases=failure_cases(cases, NOT_NUMERIC))
 
 
@@ -120,19 +121,19 @@ def require_numbers(entries: Entries) -> None:
             "that wrote it cannot. Open the workbook in a spreadsheet, recalculate it and save it."
         )
     cells = entries.cells
-    cases = _at(cells, unread[filled(cells[unread])], entries.address)
+    cases = _by_address(cells, unread[filled(cells[unread])], entries.address)
     raise InputError(
-        f"This is not a number: {_named(cases)}. {_advice(cell)}",
+        f"This is not a number: {_listed(cases)}. {_advice(cell)}",
         failure_cases=failure_cases(cases, NOT_NUMERIC),
     )
 
 
 def require_no_negatives(entries: Entries) -> None:
-    """Before counts are summed, which would hide a code such as -9."""
+    """Raise if a count is negative. Summing would hide a code such as -9."""
     if len(negative := np.flatnonzero(entries.values < 0)):
-        cases = _at(entries.cells, negative, entries.address)
+        cases = _by_address(entries.cells, negative, entries.address)
         raise InputError(
-            f"A count is negative: {_named(cases)}. If that is a code, say what it stands for, as "
+            f"A count is negative: {_listed(cases)}. If that is a code, say what it stands for, as "
             f"in replace={{{quoted(cases.iloc[0])}: 0}}.",
             failure_cases=failure_cases(cases, "is negative"),
         )
@@ -146,9 +147,9 @@ def _advice(cell: Any) -> str:
 
 
 def note_texts_among_numbers(entries: Entries, notes: Notes) -> None:
-    """A number with a raised footnote mark is text, and not every format shows the mark."""
+    """Note stray texts, which may end in a raised footnote mark that the format does not show."""
     if not any(grid.formatted for grid in entries.grids):
-        texts = [own for own, cell in enumerate(entries.cells) if isinstance(cell, str)]
+        texts = [entry for entry, cell in enumerate(entries.cells) if isinstance(cell, str)]
         if 0 < len(texts) <= len(entries) / 2:
-            cases = _named(_at(entries.cells, np.array(texts), entries.address))
-            notes.take(f"the text {cases} for a number, whose last digit may be a footnote mark")
+            cases = _listed(_by_address(entries.cells, np.array(texts), entries.address))
+            notes.assume(f"the text {cases} for a number, whose last digit may be a footnote mark")

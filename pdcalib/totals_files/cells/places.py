@@ -15,7 +15,7 @@ from pdcalib.arrays import Bools, Ints
 from pdcalib.columns.labels.spelling import assignments, closest, is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
 from pdcalib.totals_files.cells.entries import Labels
-from pdcalib.totals_files.cells.grids import Cells, Grid, any_filled, filled, letters
+from pdcalib.totals_files.cells.grids import CellGrid, Cells, any_filled, filled, letters
 from pdcalib.totals_files.cells.notes import Notes
 
 # Headings are looked for among this many rows, and this many stand over one another at most.
@@ -27,7 +27,7 @@ class AbsentError(InputError):
 
 
 class Place(NamedTuple):
-    """`heading` is the row in which a column's heading was found, or -1."""
+    """A column, a row or the sheet's name. `heading` is the row of a column's heading, or -1."""
 
     kind: Literal["column", "row", "sheet"]
     at: int = 0
@@ -38,36 +38,37 @@ class Place(NamedTuple):
         return self.at if self.kind == "row" else self.heading
 
     def by_entry(self, sheets: Ints, rows: Ints, columns: Ints) -> Ints:
-        """The position in its line of labels."""
+        """Each entry's position in this line of labels."""
         return {"column": rows, "row": columns, "sheet": sheets}[self.kind]
 
 
-def by_position(grid: Grid, spec: Hashable, option: str) -> Place | None:
+def by_position(grid: CellGrid, spec: Hashable, option: str) -> Place | None:
+    """The place that "column B", "row 8" or "sheet" names; None if `spec` is a heading."""
     form = r"column ([a-z]{1,3})|row ([1-9]\d*)|sheet"
-    if not isinstance(spec, str) or not (found := re.fullmatch(form, spec.strip().lower())):
+    if not isinstance(spec, str) or not (match := re.fullmatch(form, spec.strip().lower())):
         return None
-    if found[1]:
-        at = reduce(lambda sofar, own: 26 * sofar + ord(own) - ord("a") + 1, found[1], 0) - 1
+    if match[1]:
+        at = reduce(lambda sofar, letter: 26 * sofar + ord(letter) - ord("a") + 1, match[1], 0) - 1
         place = Place("column", at)
     else:
-        place = Place("row", int(found[2]) - 1) if found[2] else Place("sheet")
+        place = Place("row", int(match[2]) - 1) if match[2] else Place("sheet")
     if place.kind == "sheet" and grid.sheet is None:
         return None
     height, width = grid.cells.shape
     if place.at >= (height if place.kind == "row" else width):
         end = f"row {height} and column {letters(width - 1)}"
-        raise AbsentError(f"{option}= names {spec!r}, but {_name(grid)} ends at {end}.")
+        raise AbsentError(f"{option}= names {spec!r}, but {_say_sheet(grid)} ends at {end}.")
     return place
 
 
-def locate(grid: Grid, spec: Hashable, option: str) -> Place:
+def locate(grid: CellGrid, spec: Hashable, option: str) -> Place:
     if (place := by_position(grid, spec, option)) is not None:
         return place
     if grid.frame is not None and spec is not None and spec in grid.frame.columns.names:
         return Place("row", grid.frame.columns.names.index(spec))
     row, columns = find_heading(grid, spec, option)
     if columns[1:]:
-        others = some((f'"column {letters(own)}"' for own in columns), len(columns))
+        others = some((f'"column {letters(column)}"' for column in columns), len(columns))
         raise InputError(
             f"{option}= names {quoted(spec)}, which heads {others}. Name one of those."
         )
@@ -75,9 +76,12 @@ def locate(grid: Grid, spec: Hashable, option: str) -> Place:
 
 
 def find_heading(
-    grid: Grid, heading: Hashable, option: str, taken: Sequence[int] = ()
+    grid: CellGrid, heading: Hashable, option: str, taken: Sequence[int] = ()
 ) -> tuple[int, list[int]]:
-    """The first row that has it outside the columns `taken`, and where. Its own spelling wins."""
+    """The first row with the heading outside the columns `taken`, and its columns there.
+
+    Cells with the exact spelling win over others.
+    """
     if not isinstance(heading, Hashable):
         raise InputError(
             f'{option}= takes a heading, "column B", "row 8" or "sheet", not {heading!r}.'
@@ -86,46 +90,57 @@ def find_heading(
     for row, cells in enumerate(
         grid.cells[: max(min(_HEAD_ROWS, 50_000 // grid.cells.shape[1]), 20)]
     ):
-        own = {c: cell for c, cell in enumerate(cells) if cell is not None and c not in taken}
-        if alike := [column for column, cell in own.items() if key(cell) == wanted]:
-            return row, [column for column in alike if own[column] == heading] or alike
-        seen |= dict.fromkeys(own.values() if row < 2 * _DEEPEST_HEADER else ())
+        free = {c: cell for c, cell in enumerate(cells) if cell is not None and c not in taken}
+        if alike := [column for column, cell in free.items() if key(cell) == wanted]:
+            return row, [column for column in alike if free[column] == heading] or alike
+        seen |= dict.fromkeys(free.values() if row < 2 * _DEEPEST_HEADER else ())
     guess = closest(heading, seen, 0.7)
     raise AbsentError(
         f"{option}= names {quoted(heading)}, which heads no {'other ' * bool(taken)}column of "
-        f"{_name(grid)}." + (f" Did you mean {guess}?" if guess and isinstance(wanted, str) else "")
+        f"{_say_sheet(grid)}."
+        + (f" Did you mean {guess}?" if guess and isinstance(wanted, str) else "")
     )
 
 
-def _name(grid: Grid) -> str:
+def _say_sheet(grid: CellGrid) -> str:
     return "the file" if grid.sheet is None else f"the sheet {grid.sheet!r}"
 
 
-def along_row(grid: Grid, row: int, first: int) -> Cells:
-    """A merged heading reaches right, as far as the headings above it do. Stubs end at `first`."""
+def along_row(grid: CellGrid, row: int, first: int) -> Cells:
+    """A row's cells, with merged headings repeated to the right as far as those above reach.
+
+    Nothing is repeated up to the column `first`, where the stubs end.
+    """
     cells = grid.cells[max(row - _DEEPEST_HEADER, 0) : row + 1]
     starts = any_filled(cells, 0)
     starts[: first + 1] = True
-    return np.asarray(cells[-1, _last_of(starts)])
+    return np.asarray(cells[-1, _last_marked(starts)])
 
 
-def _last_of(marked: Bools) -> Ints:
+def _last_marked(marked: Bools) -> Ints:
+    """For each position, the last marked one up to it."""
     return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), 0))
 
 
-def _down_column(grid: Grid, column: int, stubs: Sequence[int], start: int) -> Cells:
-    """A blank repeats the label above, if there is one to its right and no new one to its left."""
+def _down_column(grid: CellGrid, column: int, stubs: Sequence[int], start: int) -> Cells:
+    """A column's cells, with merged labels repeated downwards.
+
+    A blank repeats the label above, if there is one to its right and no new one to its left.
+    """
     cells = grid.cells[:, column]
     inner, outer = [c for c in stubs if c > column], [c for c in stubs if c < column]
     if not inner or grid.frame is not None or (written := filled(cells))[start:].all():
         return cells
     starts = written | any_filled(grid.cells[:, outer], 1)
     starts[: start + 1] = True
-    return np.where(any_filled(grid.cells[:, inner], 1), cells[_last_of(starts)], cells)
+    return np.where(any_filled(grid.cells[:, inner], 1), cells[_last_marked(starts)], cells)
 
 
-def labels_at(grid: Grid, place: Place, stubs: Sequence[int], start: int) -> Labels:
-    """By row, by column or for the sheet. The body begins at the row `start`."""
+def labels_at(grid: CellGrid, place: Place, stubs: Sequence[int], start: int) -> Labels:
+    """A column's label for each row, a row's for each column, or the sheet's name.
+
+    `stubs` are the columns of labels, and the body begins at the row `start`.
+    """
     if place.kind == "sheet":
         return Labels.of([grid.sheet])
     if place.kind == "row":
@@ -137,13 +152,13 @@ def labels_at(grid: Grid, place: Place, stubs: Sequence[int], start: int) -> Lab
 
 
 class Filter:
-    """`where=`. Each value that it lists must turn up on some sheet."""
+    """The conditions of `where=`. Each value that they list must turn up on some sheet."""
 
     def __init__(self, where: Mapping[Any, Any] | None, notes: Notes) -> None:
         self._notes = notes
         self.wanted = {
-            spec: list(dict.fromkeys(own)) if pd.api.types.is_list_like(own) else [own]
-            for spec, own in (where or {}).items()
+            spec: list(dict.fromkeys(values)) if pd.api.types.is_list_like(values) else [values]
+            for spec, values in (where or {}).items()
         }
         for spec, values in self.wanted.items():
             if values[1:] and (sums := list(filter(is_total_word, values))):
@@ -154,32 +169,34 @@ class Filter:
         self._seen: dict[Hashable, dict[Any, None]] = {spec: {} for spec in self.wanted}
 
     def parts(self, spec: Hashable, labels: Labels, start: int = 0) -> Ints:
-        """For each position, which of the values it has, or -1. Those from `start` on are seen."""
-        found, keys = labels.matched(self.wanted[spec]), set(map(plain, self.wanted[spec]))
+        """Which listed value each position has, or -1. Labels from `start` on count as seen."""
+        part_of, keys = labels.matched(self.wanted[spec]), set(map(plain, self.wanted[spec]))
         met = Labels(labels.codes[start:], labels.distinct).in_use
         self._seen[spec] |= {
-            own: None for own, used in zip(labels.distinct, met, strict=True) if used
+            label: None for label, used in zip(labels.distinct, met, strict=True) if used
         }
-        for own in np.flatnonzero(met & (found < 0)):
-            if plain(label := labels.distinct[own]) in keys:
+        for code in np.flatnonzero(met & (part_of < 0)):
+            if plain(label := labels.distinct[code]) in keys:
                 self._notes.skip(f"{shown(label)} in {quoted(spec)}, which where= spells otherwise")
-        return found[labels.codes]
+        return part_of[labels.codes]
 
     def joined(self, parts: Iterable[Ints], length: int) -> Ints:
-        """Of entries that are kept, from their parts in each condition."""
-        found = np.zeros(length, np.intp)
-        for own, values in zip(parts, self.wanted.values(), strict=True):
-            found = found * len(values) + own
-        return found
+        """Each kept entry's combination of listed values, from its part in each condition."""
+        combined = np.zeros(length, np.intp)
+        for part, values in zip(parts, self.wanted.values(), strict=True):
+            combined = combined * len(values) + part
+        return combined
 
     def lacks(self, spec: Hashable) -> list[Any]:
+        """The values listed for `spec` that no sheet has shown."""
         seen, values = [*self._seen.get(spec, ())], self.wanted.get(spec, [])
-        found = set(Labels(np.zeros(0, np.intp), [*seen, None]).matched(values)[:-1].tolist())
-        return [own for position, own in enumerate(values) if position not in found]
+        matched = set(Labels(np.zeros(0, np.intp), [*seen, None]).matched(values)[:-1].tolist())
+        return [value for position, value in enumerate(values) if position not in matched]
 
     def check(self) -> None:
+        """Raise if a condition lists no value, or one that the file lacks."""
         for spec, values in self.wanted.items():
-            seen = [own for own in self._seen[spec] if own is not None]
+            seen = [label for label in self._seen[spec] if label is not None]
             if not values:
                 raise InputError(f"where= lists no value for {quoted(spec)}.")
             if lacking := self.lacks(spec):
@@ -190,19 +207,19 @@ class Filter:
                 )
 
     def check_kept(self, parts: Ints) -> None:
-        """A value may be in the file, and yet in no row that passes the other conditions."""
+        """Raise if the other conditions leave a value no entry. Note a combination with none."""
         lists = {spec: values for spec, values in self.wanted.items() if values[1:]}
         shape = [len(values) for values in lists.values()]
         if not lists or len(kept := np.unique(parts)) == prod(shape):
             return
-        for (spec, values), own in zip(lists.items(), np.unravel_index(kept, shape), strict=True):
-            if len(absent := np.setdiff1d(np.arange(len(values)), own)):
+        for (spec, values), used in zip(lists.items(), np.unravel_index(kept, shape), strict=True):
+            if len(absent := np.setdiff1d(np.arange(len(values)), used)):
                 raise InputError(
                     f"where= lists {quoted(values[absent[0]])} for {quoted(spec)}, but the other "
                     "conditions leave it no number. Leave it out, or change them."
                 )
         gap = np.unravel_index(np.setdiff1d(np.arange(len(kept) + 1), kept)[0], shape)
-        values = [own[position] for own, position in zip(lists.values(), gap, strict=True)]
+        values = [listed[position] for listed, position in zip(lists.values(), gap, strict=True)]
         self._notes.add(f"found nothing to add for ({assignments([*lists], values)}) of where=.")
 
 

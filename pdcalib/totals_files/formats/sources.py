@@ -13,7 +13,7 @@ import pandas as pd
 
 from pdcalib.errors import InputError, check_unused
 from pdcalib.totals_files.arguments import FileArguments
-from pdcalib.totals_files.cells.grids import Grid, grid_of_frame, too_large
+from pdcalib.totals_files.cells.grids import CellGrid, grid_of_frame, too_large
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.formats.text_files import read_text
 from pdcalib.totals_files.formats.workbooks import COMPOUND, ZIP, read_workbook
@@ -23,25 +23,25 @@ File: TypeAlias = str | PathLike[str] | IO[bytes] | IO[str] | pd.DataFrame | pd.
 MAX_BYTES = 100_000_000
 
 
-def read_grids(file: File, given: FileArguments, clues: Clues) -> list[Grid]:
-    """Those that have cells."""
-    of_text = {"encoding": given.encoding, "sep": given.sep}
+def read_grids(file: File, arguments: FileArguments, clues: Clues) -> list[CellGrid]:
+    """A grid for each sheet that has cells, or one for a text file or a frame."""
+    text_options = {"encoding": arguments.encoding, "sep": arguments.sep}
     if isinstance(file, pd.Series):
         file = file.rename("total" if file.name is None else file.name).to_frame()
     if isinstance(file, pd.DataFrame):
-        check_unused("with a DataFrame", sheet_name=given.sheet_name, **of_text)
+        check_unused("with a DataFrame", sheet_name=arguments.sheet_name, **text_options)
         grids = [grid_of_frame(file)] * (not file.empty)
     elif isinstance(content := _content(file), bytes) and content.startswith((ZIP, COMPOUND)):
-        if given.encoding is not None or given.sep is not None:
+        if arguments.encoding is not None or arguments.sep is not None:
             raise InputError("encoding= and sep= are for text files, and this is a workbook.")
-        grids = read_workbook(content, given.sheet_name)
-    elif given.sheet_name is not None:
+        grids = read_workbook(content, arguments.sheet_name)
+    elif arguments.sheet_name is not None:
         raise InputError("sheet_name= is for workbooks, and this is a text file.")
     else:
-        grids = [read_text(content, given.encoding, given.sep, clues)]
+        grids = [read_text(content, arguments.encoding, arguments.sep, clues)]
     if not (grids := [grid for grid in grids if grid.cells.size]):
         again = " If it is a buffer that was read before, seek(0) first." * hasattr(file, "seek")
-        what = "file" if given.sheet_name is None else "sheet"
+        what = "file" if arguments.sheet_name is None else "sheet"
         raise InputError(f"The {what} is empty, so it has no table.{again}")
     return grids
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import islice
 
 from pdcalib.errors import InputError
-from pdcalib.totals_files.cells.grids import INVISIBLE, Grid, cells_of, tidied
+from pdcalib.totals_files.cells.grids import INVISIBLE, CellGrid, cells_of, tidied
 from pdcalib.totals_files.clues import Clues
 
 _SEPARATORS = ",;\t|"
@@ -26,8 +26,10 @@ _CODE_PAGES += [f"cp{n}" for n in (850, 866, 932, 936, 949, 950)]
 _LINES_SAMPLED, _SAMPLE = 300, 100_000
 
 
-def read_text(content: bytes | str, encoding: str | None, sep: str | None, clues: Clues) -> Grid:
-    """The frame's own words show the code page of the file."""
+def read_text(
+    content: bytes | str, encoding: str | None, sep: str | None, clues: Clues
+) -> CellGrid:
+    """The file as a grid. The frame's names and labels help to guess code page and separator."""
     text = content if isinstance(content, str) else _decoded(content, encoding, clues.spellings)
     if re.match(r"\s*(%PDF|<(!doctype|html|\?xml|table)\b)", text, re.IGNORECASE):
         raise InputError(
@@ -37,10 +39,11 @@ def read_text(content: bytes | str, encoding: str | None, sep: str | None, clues
     for mark in INVISIBLE:
         text = text.replace(mark, "")
     rows = _parsed(text, sep, lambda cell: bool(clues.names_in(cell)))
-    return Grid(cells_of(rows, tidied if '="' in text else str.strip))
+    return CellGrid(cells_of(rows, tidied if '="' in text else str.strip))
 
 
 def _decoded(content: bytes, encoding: str | None, spellings: Callable[[], Iterable[str]]) -> str:
+    """The text. If it is not Unicode, the code page that shows most of `spellings` wins."""
     known = encoding or next(
         (name for mark, name in _MARKS.items() if content.startswith(mark)), ""
     )

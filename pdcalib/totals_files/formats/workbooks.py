@@ -14,7 +14,7 @@ from typing import Any, TypeAlias
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import InputError, missing_extra, some
 from pdcalib.totals_files.cells.grids import (
-    Grid,
+    CellGrid,
     Percent,
     Uncalculated,
     cells_of,
@@ -36,8 +36,8 @@ _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 _TO_BE_CALCULATED = re.compile(rb"fullCalcOnLoad=.(1|true)")
 
 
-def read_workbook(content: bytes, wanted: SheetNames) -> list[Grid]:
-    with _readable():
+def read_workbook(content: bytes, wanted: SheetNames) -> list[CellGrid]:
+    with _refusing_damage():
         parts = _unpacked(content) if content.startswith(ZIP) else {}
     if any(name.endswith("workbook.xml") for name in parts):
         return _by_openpyxl(parts, wanted)
@@ -45,8 +45,8 @@ def read_workbook(content: bytes, wanted: SheetNames) -> list[Grid]:
 
 
 @contextmanager
-def _readable() -> Iterator[None]:
-    """The readers raise errors of every kind for a damaged file, and warn of styles."""
+def _refusing_damage() -> Iterator[None]:
+    """Turn whatever a reader raises for a damaged file into InputError, and mute its warnings."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -64,61 +64,66 @@ def _unpacked(content: bytes) -> dict[str, bytes]:
         return {name: archive.read(name) for name in archive.namelist()}
 
 
-def _chosen(names: list[str], wanted: SheetNames) -> list[str]:
+def _chosen_sheets(names: list[str], wanted: SheetNames) -> list[str]:
     if wanted is None:
         return names
-    found = []
-    for own in [wanted] if isinstance(wanted, str | int) else wanted:
-        if isinstance(own, int) and 0 <= own < len(names):
-            own = names[own]
-        if own not in names:
+    chosen = []
+    for sheet in [wanted] if isinstance(wanted, str | int) else wanted:
+        if isinstance(sheet, int) and 0 <= sheet < len(names):
+            sheet = names[sheet]
+        if sheet not in names:
             have = some(map(quoted, names), len(names), 12)
-            raise InputError(f"The workbook has no sheet {quoted(own)}. It has {have}.")
-        found.append(str(own))
-    return found
+            raise InputError(f"The workbook has no sheet {quoted(sheet)}. It has {have}.")
+        chosen.append(str(sheet))
+    return chosen
 
 
-def _by_calamine(content: bytes, wanted: SheetNames) -> list[Grid]:
+def _by_calamine(content: bytes, wanted: SheetNames) -> list[CellGrid]:
     try:
         from python_calamine import CalamineWorkbook, SheetVisibleEnum
     except ImportError as error:
         raise missing_extra("Reading .xls or .ods", "python-calamine", "excel") from error
-    with _readable():
+    with _refusing_damage():
         book, grids = CalamineWorkbook.from_filelike(io.BytesIO(content)), []
         shown = {
-            own.name for own in book.sheets_metadata if own.visible == SheetVisibleEnum.Visible
+            tab.name for tab in book.sheets_metadata if tab.visible == SheetVisibleEnum.Visible
         }
-        for name in _chosen(book.sheet_names, wanted):
+        for name in _chosen_sheets(book.sheet_names, wanted):
             sheet = book.get_sheet_by_name(name)
             check_size(*(sheet.end or (0, 0)))
             cells = cells_of(sheet.to_python(False), tidied)
-            grids.append(Grid(cells, name, wanted is None and name not in shown, formatted=False))
+            grids.append(
+                CellGrid(cells, name, wanted is None and name not in shown, formatted=False)
+            )
     return grids
 
 
-def _by_openpyxl(parts: dict[str, bytes], wanted: SheetNames) -> list[Grid]:
+def _by_openpyxl(parts: dict[str, bytes], wanted: SheetNames) -> list[CellGrid]:
     try:
         from openpyxl import load_workbook
     except ImportError as error:
         raise missing_extra("Reading a workbook", "openpyxl", "excel") from error
     content = _repacked(parts)
-    has_formulas = any("sheets/" in name and _FORMULA.search(own) for name, own in parts.items())
-    stale = any("workbook" in name and _TO_BE_CALCULATED.search(own) for name, own in parts.items())
-    with _readable():
+    has_formulas = any("sheets/" in name and _FORMULA.search(xml) for name, xml in parts.items())
+    stale = any("workbook" in name and _TO_BE_CALCULATED.search(xml) for name, xml in parts.items())
+    with _refusing_damage():
         book, grids = load_workbook(io.BytesIO(content), read_only=True, data_only=True), []
         formulas = load_workbook(io.BytesIO(content), read_only=True) if has_formulas else None
-        for name in _chosen([sheet.title for sheet in book.worksheets], wanted):
-            rows = (list(map(_shown, row)) for row in _rows(book[name]))
+        for name in _chosen_sheets([sheet.title for sheet in book.worksheets], wanted):
+            rows = (list(map(_displayed_value, row)) for row in _rows(book[name]))
             if formulas is not None:
                 pairs = zip(rows, _rows(formulas[name]), strict=True)
                 rows = (_with_formulas(*pair, stale=stale) for pair in pairs)
             hidden = wanted is None and book[name].sheet_state != "visible"
-            grids.append(Grid(cells_of(rows, tidied), name, hidden))
+            grids.append(CellGrid(cells_of(rows, tidied), name, hidden))
     return grids
 
 
 def _repacked(parts: dict[str, bytes]) -> bytes:
-    """openpyxl knows no Strict workbook, and would join a raised footnote mark to its number."""
+    """The workbook zipped again, in the ordinary dialect and without raised footnote marks.
+
+    openpyxl knows no Strict workbook, and would join such a mark to its number.
+    """
     with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
         for name, part in parts.items():
             if b"purl.oclc.org" in part:
@@ -134,7 +139,10 @@ def _rows(sheet: Any) -> Any:
 
 
 def _with_formulas(values: list[Any], cells: Sequence[Any], *, stale: bool) -> list[Any]:
-    """A program that cannot calculate leaves no value, or 0 and a request to calculate."""
+    """The row's values, with `Uncalculated` for formulas that have none.
+
+    A program that cannot calculate leaves no value, or 0 and a request to calculate.
+    """
     return [
         Uncalculated(getattr(cell.value, "text", cell.value))
         if stale and cell.data_type == "f" and value in (None, 0)
@@ -143,7 +151,7 @@ def _with_formulas(values: list[Any], cells: Sequence[Any], *, stale: bool) -> l
     ]
 
 
-def _shown(cell: Any) -> Any:
+def _displayed_value(cell: Any) -> Any:
     value = cell.value
     if type(value) is str:
         return re.sub(r"_x00([01][\dA-F])_", _unescaped, value) if "_x" in value else value
@@ -152,15 +160,15 @@ def _shown(cell: Any) -> Any:
     return value
 
 
-def _unescaped(found: re.Match[str]) -> str:
-    return chr(int(found[1], 16))
+def _unescaped(escape: re.Match[str]) -> str:
+    return chr(int(escape[1], 16))
 
 
 @cache
 def _percent_factor(number_format: str) -> int:
-    """A quoted sign scales nothing, and one after _ or * is only padding."""
+    """100 for a percent format, 1 if its sign is quoted, else 0. After _ or * it is padding."""
     tokens = re.findall(r'"[^"]*"|\[[^\]]*\]|[\\_*].|.', number_format)
     tokens = tokens[: tokens.index(";")] if ";" in tokens else tokens
     if "%" in tokens:
         return 100
-    return int(any(own[0] in '"\\' and own.strip('"\\ ') == "%" for own in tokens))
+    return int(any(token[0] in '"\\' and token.strip('"\\ ') == "%" for token in tokens))

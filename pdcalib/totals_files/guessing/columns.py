@@ -11,23 +11,25 @@ from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.errors import InputError
 from pdcalib.totals_files.advice import LayoutError
 from pdcalib.totals_files.arguments import FileArguments
-from pdcalib.totals_files.cells.grids import Grid, letters
+from pdcalib.totals_files.cells.grids import CellGrid, letters
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.cells.numbers import FLAG
 from pdcalib.totals_files.cells.places import along_row
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.guessing.values import choose_values, headed_by
-from pdcalib.totals_files.meaning import totalled
+from pdcalib.totals_files.meaning import totalled_column
 
 _FLAGGED = re.compile(r"[$€£~<>]?\s*\d[\d.,\s]*")
 
 
 @dataclass(frozen=True)
 class Roles:
-    """
+    """What the columns of one table hold.
+
     Attributes
     ----------
     stubs : the variable of each column of labels
+    across : the variables whose labels head the numbers
     values : for each column of numbers, its labels in `across`, or "Total"
     of : for columns of numbers that total a column of the data, which; else None
     """
@@ -40,14 +42,19 @@ class Roles:
 
 
 def read_roles(
-    grid: Grid, header: list[int], body: list[int], clues: Clues, given: FileArguments, notes: Notes
+    grid: CellGrid,
+    header: list[int],
+    body: list[int],
+    clues: Clues,
+    arguments: FileArguments,
+    notes: Notes,
 ) -> Roles:
-    """`body` has the rows that hold a number."""
+    """The role of each column of a table. `body` has the rows that hold a number."""
     rows = grid.rows
     columns = {c: [rows[r][c] for r in body] for c in range(len(rows[0]))}
-    cells = {c: own for c, own in columns.items() if any(cell is not None for cell in own)}
+    cells = {c: below for c, below in columns.items() if any(cell is not None for cell in below)}
     heads = {c: [rows[r][c] for r in header if rows[r][c] is not None] for c in cells}
-    numeric = [c for c, own in cells.items() if _mostly_numerals(own, clues)]
+    numeric = [c for c, below in cells.items() if _mostly_numerals(below, clues)]
     stubs = _stubs(grid, cells, heads, numeric, clues, notes)
     numeric = [c for c in numeric if c not in stubs and not _numbers_the_rows(heads[c], cells[c])]
     if not numeric:
@@ -56,7 +63,7 @@ def read_roles(
         )
     if (
         len(numeric) > 1
-        and (given.values is None or not heads[numeric[-1]])
+        and (arguments.values is None or not heads[numeric[-1]])
         and (bare := [c for c in numeric if not heads[c]])
     ):
         row = next(r for r in body if rows[r][bare[0]] is not None)
@@ -75,31 +82,31 @@ def read_roles(
             notes.skip(f"the empty column {quoted(head)}")
     captions = {c: [str(head) for head in heads[c]] for c in numeric}
     place, taken = grid.address(max(header, default=0), numeric[0]), list(stubs.values())
-    if given.values is not None:
+    if arguments.values is not None:
         captions = _with_merged(grid, header, numeric)
-        numeric = headed_by(grid, captions, given.values)
+        numeric = headed_by(grid, captions, arguments.values)
     if len(numeric) > 1:
-        across, labels = _across(grid, header, numeric, taken, clues, given, notes)
+        across, labels = _across(grid, header, numeric, taken, clues, arguments, notes)
         if across:
-            used = {str(label) for own in labels.values() for label in own}
+            used = {str(label) for line in labels.values() for label in line}
             words = list(
-                dict.fromkeys(w for own in captions.values() for w in own if w not in used)
+                dict.fromkeys(w for line in captions.values() for w in line if w not in used)
             )
-            of = totalled(words, place, [*taken, *across], clues, given)
+            of = totalled_column(words, place, [*taken, *across], clues, arguments)
             return Roles(stubs, across, labels, words, dict.fromkeys(numeric, of))
         named = {c: clues.name(heads[c][-1]) if heads[c] else None for c in numeric}
         if (
-            given.values is None
-            and given.amounts is not False
+            arguments.values is None
+            and arguments.amounts is not False
             and all(n is not None and clues.is_amount(n) for n in named.values())
         ):
             return Roles(stubs, [], dict.fromkeys(numeric, ()), [], named)
-    value = choose_values(grid, captions, body, given, notes)
-    of = totalled(captions[value], place, taken, clues, given)
-    return Roles(stubs, [], {value: ()}, captions[value], {value: of})
+    chosen = choose_values(grid, captions, body, arguments, notes)
+    of = totalled_column(captions[chosen], place, taken, clues, arguments)
+    return Roles(stubs, [], {chosen: ()}, captions[chosen], {chosen: of})
 
 
-def _with_merged(grid: Grid, header: list[int], numeric: list[int]) -> dict[int, list[str]]:
+def _with_merged(grid: CellGrid, header: list[int], numeric: list[int]) -> dict[int, list[str]]:
     """The headings of each column, with those that are merged over it."""
     rows = [along_row(grid, row, numeric[0]) for row in header[:-1]] + [
         grid.cells[r] for r in header[-1:]
@@ -119,7 +126,7 @@ def _mostly_numerals(cells: list[Any], clues: Clues) -> bool:
 
 
 def _numbers_the_rows(heads: list[Any], cells: list[Any]) -> bool:
-    """As pandas and R do when they write a file."""
+    """Whether the column is the row numbers that pandas and R write to a file."""
     if not all(str(head).startswith("Unnamed: ") for head in heads):
         return False
     keys = [plain(cell) for cell in cells if cell is not None]
@@ -127,41 +134,42 @@ def _numbers_the_rows(heads: list[Any], cells: list[Any]) -> bool:
 
 
 def _stubs(
-    grid: Grid,
+    grid: CellGrid,
     cells: dict[int, list[Any]],
     heads: dict[int, list[Any]],
     numeric: list[int],
     clues: Clues,
     notes: Notes,
 ) -> dict[int, Hashable]:
+    """The variable of each column of labels, known by its heading or else by its labels."""
     stubs: dict[int, Hashable] = {}
-    for column, own in cells.items():
+    for column, below in cells.items():
         names = [name for head in heads[column][::-1] for name in clues.names_in(head)]
-        if not names or not clues.distinct(own):
+        if not names or not clues.distinct(below):
             continue
-        name = max(names, key=lambda name: clues.fit(name, own))
-        found, covered = clues.fit(name, own)
+        name = max(names, key=lambda name: clues.fit(name, below))
+        recognised, covered = clues.fit(name, below)
         first = column == min(cells) and len(numeric) > 1
         if (
             column not in numeric
-            or (found and first)
-            or (min(found, covered) >= 0.5 and max(found, covered) > 0.8)
+            or (recognised and first)
+            or (min(recognised, covered) >= 0.5 and max(recognised, covered) > 0.8)
         ):
             stubs[column] = name
     if numeric and set(numeric) <= set(stubs) and len(stubs) > 1:
         del stubs[numeric[-1]]
-    for column, own in cells.items():
+    for column, below in cells.items():
         coded = column in numeric and (stubs or column != min(cells) or len(numeric) < 2)
         if (
             column in stubs
             or coded
-            or not clues.distinct(own)
-            or (_numbers_the_rows(heads[column], own) and column + 1 not in numeric)
+            or not clues.distinct(below)
+            or (_numbers_the_rows(heads[column], below) and column + 1 not in numeric)
         ):
             continue
         sheet = clues.name(grid.sheet)
-        owners = clues.owners(own, stubs.values())
-        if sheet is not None and sheet not in stubs.values() and clues.fit(sheet, own)[0] >= 0.5:
+        owners = clues.owners(below, stubs.values())
+        if sheet is not None and sheet not in stubs.values() and clues.fit(sheet, below)[0] >= 0.5:
             owners = [sheet]
         heading = quoted(heads[column][-1]) if heads[column] else f'"column {letters(column)}"'
         if len(owners) > 1:
@@ -171,7 +179,7 @@ def _stubs(
             )
         if owners:
             stubs[column] = owners[0]
-            notes.take(f"the column {heading} for {quoted(owners[0])}, by its labels")
+            notes.assume(f"the column {heading} for {quoted(owners[0])}, by its labels")
     if len(set(stubs.values())) < len(stubs) or _side_by_side(list(stubs), numeric):
         raise LayoutError(
             f"Column {letters(max(stubs))} has labels again, as where tables stand side by side."
@@ -180,6 +188,7 @@ def _stubs(
 
 
 def _side_by_side(stubs: list[int], numeric: list[int]) -> bool:
+    """Whether a column of labels stands between columns of numbers."""
     values = [
         column for column in numeric if column not in stubs and column > min(stubs, default=0)
     ]
@@ -187,12 +196,12 @@ def _side_by_side(stubs: list[int], numeric: list[int]) -> bool:
 
 
 def _across(
-    grid: Grid,
+    grid: CellGrid,
     header: list[int],
     numeric: list[int],
     stubs: list[Hashable],
     clues: Clues,
-    given: FileArguments,
+    arguments: FileArguments,
     notes: Notes,
 ) -> tuple[list[Hashable], dict[int, tuple[Any, ...]]]:
     """The variables whose labels head the numbers, from the top down, and each column's labels."""
@@ -204,15 +213,15 @@ def _across(
         cells = clues.distinct(heads)
         likely = [
             n
-            for n in dict.fromkeys(clues.reader.listed(given.columns) or written)
+            for n in dict.fromkeys(clues.reader.listed(arguments.columns) or written)
             if n not in (*stubs, *names)
         ]
         likely.sort(key=lambda name: clues.fit(name, cells), reverse=True)
         owners = [name for name in likely[:1] if clues.fit(name, cells)[0] > 0]
-        if not owners and len(cells) > 1 and not given.columns:
+        if not owners and len(cells) > 1 and not arguments.columns:
             owners = clues.owners(cells, [*stubs, *names])
             if len(owners) == 1 and all(map(clues.is_numeral, cells)):
-                notes.take(f"the headings in row {row + 1} for {quoted(owners[0])}")
+                notes.assume(f"the headings in row {row + 1} for {quoted(owners[0])}")
         if len(owners) > 1:
             raise InputError(
                 f"The headings from {grid.address(row, numeric[0])} on could be labels of "

@@ -14,7 +14,7 @@ from pdcalib.errors import InputError, some
 from pdcalib.totals_files.advice import LayoutError, name_column
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.entries import Entries, Labels
-from pdcalib.totals_files.cells.grids import Grid, any_filled, filled
+from pdcalib.totals_files.cells.grids import CellGrid, any_filled, filled
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.cells.places import (
     AbsentError,
@@ -25,7 +25,7 @@ from pdcalib.totals_files.cells.places import (
     locate,
 )
 from pdcalib.totals_files.clues import Clues
-from pdcalib.totals_files.guessing.found import Found
+from pdcalib.totals_files.guessing.guessed_table import GuessedTable
 from pdcalib.totals_files.guessing.lists import read_list
 from pdcalib.totals_files.guessing.tables import read_tables
 
@@ -33,9 +33,9 @@ _UNREAD_ROWS_SEARCHED = 500
 
 
 def guessed_entries(
-    grids: list[Grid], given: FileArguments, clues: Clues, notes: Notes
+    grids: list[CellGrid], arguments: FileArguments, clues: Clues, notes: Notes
 ) -> list[Entries]:
-    where, found, entries, absent = Filter(given.where, notes), [], [], []
+    where, tables, entries, absent = Filter(arguments.where, notes), [], [], []
     for whole in grids:
         try:
             grid, parts = _filtered(whole, where)
@@ -43,12 +43,14 @@ def guessed_entries(
             absent.append(error)
             notes.skip(f"the sheet {quoted(whole.sheet)}")
             continue
-        own = read_list(grid, clues, given, notes) or read_tables(grid, clues, given, notes)
-        if not own:
+        on_sheet = read_list(grid, clues, arguments, notes) or read_tables(
+            grid, clues, arguments, notes
+        )
+        if not on_sheet:
             notes.skip(f"the sheet {quoted(grid.sheet)}")
-        found += (own := _joined([table for table in own if table.labels]))
-        entries += [kept for table in own if len(kept := _entries(table, whole, parts, where))]
-        _check_none_lost(grid, own, clues)
+        tables += (on_sheet := _joined([table for table in on_sheet if table.labels]))
+        entries += [kept for table in on_sheet if len(kept := _entries(table, whole, parts, where))]
+        _check_none_lost(grid, on_sheet, clues)
     if len(absent) == len(grids):
         raise LayoutError(str(absent[0]))
     where.check()
@@ -57,12 +59,12 @@ def guessed_entries(
         raise LayoutError(
             f"read_totals found no table that it is sure of for the frame's columns ({names})."
         )
-    where.check_kept(np.concatenate([own.part for own in entries]))
-    _refuse_rivals(found)
+    where.check_kept(np.concatenate([table.part for table in entries]))
+    _refuse_rivals(tables)
     return entries
 
 
-def _filtered(grid: Grid, where: Filter) -> tuple[Grid, list[Ints]]:
+def _filtered(grid: CellGrid, where: Filter) -> tuple[CellGrid, list[Ints]]:
     """The grid without the lines that `where` names, and for each of those the part of each cell.
 
     The other rows stay for now, as they may hold a label for those below.
@@ -74,22 +76,24 @@ def _filtered(grid: Grid, where: Filter) -> tuple[Grid, list[Ints]]:
         if place.kind == "column" and place.at:
             _check_not_merged(grid, spec, place)
             stubs = range(place.at, place.at + 1)
-        own = where.parts(spec, labels := labels_at(grid, place, stubs, start), start)
+        part = where.parts(spec, labels := labels_at(grid, place, stubs, start), start)
         if place.kind == "row":
             headed = labels.codes < len(labels.distinct) - 1
-            first = int(np.argmax(own >= 0))
+            first = int(np.argmax(part >= 0))
             for row in range(place.at):
                 cells[row, first] = along_row(grid, row, 1)[first]
-            cells[:, headed & (own < 0)] = None
-            cells[place.at, headed] = grid.cells[place.at, first] if (own >= 0).sum() == 1 else None
+            cells[:, headed & (part < 0)] = None
+            cells[place.at, headed] = (
+                grid.cells[place.at, first] if (part >= 0).sum() == 1 else None
+            )
         elif place.kind == "column":
-            cells[:, place.at], own = None, own[:, None]
-        parts.append(np.broadcast_to(own, cells.shape))
+            cells[:, place.at], part = None, part[:, None]
+        parts.append(np.broadcast_to(part, cells.shape))
     return replace(grid, cells=cells), parts
 
 
-def _check_not_merged(grid: Grid, spec: Hashable, place: Place) -> None:
-    """Without that column, nothing would show which labels a blank repeats."""
+def _check_not_merged(grid: CellGrid, spec: Hashable, place: Place) -> None:
+    """Raise if labels up to this column are merged: without it, their blanks cannot be filled."""
     body = grid.cells[place.heading + 1 :]
     written = filled(body[any_filled(body[:, place.at + 1 :], 1), : place.at + 1])
     if (written.any(axis=0) & ~written.all(axis=0)).any():
@@ -99,9 +103,10 @@ def _check_not_merged(grid: Grid, spec: Hashable, place: Place) -> None:
         )
 
 
-def _entries(table: Found, grid: Grid, parts: list[Ints], where: Filter) -> Entries:
+def _entries(table: GuessedTable, grid: CellGrid, parts: list[Ints], where: Filter) -> Entries:
+    """The table's entries that pass `where=`."""
     rows, columns = np.array(table.places).T
-    of_entries = [own[rows, columns] for own in parts]
+    of_entries = [part[rows, columns] for part in parts]
     entries = Entries(
         grids=[grid],
         labels=dict(zip(table.names, map(Labels.of, zip(*table.labels, strict=True)), strict=True)),
@@ -111,11 +116,11 @@ def _entries(table: Found, grid: Grid, parts: list[Ints], where: Filter) -> Entr
         of=table.of,
         listed=table.listed,
     )
-    return entries.take(np.all([rows >= 0, *(own >= 0 for own in of_entries)], axis=0))
+    return entries.take(np.all([rows >= 0, *(part >= 0 for part in of_entries)], axis=0))
 
 
-def _check_none_lost(grid: Grid, tables: list[Found], clues: Clues) -> None:
-    """Rows that were passed over may give the totals of another variable."""
+def _check_none_lost(grid: CellGrid, tables: list[GuessedTable], clues: Clues) -> None:
+    """Raise if rows that were passed over give the totals of another variable."""
     if not tables:
         return
     read = {row for table in tables for row, _ in table.places}
@@ -123,32 +128,32 @@ def _check_none_lost(grid: Grid, tables: list[Found], clues: Clues) -> None:
     labels: dict[int, dict[str, int]] = {}
     for row in unread:
         column, cell = next(
-            ((c, own) for c, own in enumerate(grid.rows[row]) if own is not None), (0, None)
+            ((c, text) for c, text in enumerate(grid.rows[row]) if text is not None), (0, None)
         )
         if isinstance(cell, str) and any(map(clues.is_numeral, grid.rows[row][column + 1 :])):
             labels.setdefault(column, {})[cell] = row
     taken = {name for table in tables for name in table.names}
     for column, rows in labels.items():
-        for name in [own for own in clues.class_names if own not in taken] if len(rows) > 1 else []:
-            own = [
+        for name in [n for n in clues.class_names if n not in taken] if len(rows) > 1 else []:
+            labelled = [
                 row
                 for cell, row in rows.items()
                 if clues.is_label(name, cell) and not clues.is_numeral(cell)
             ]
-            if len(own) >= max(2, len(clues.labels(name)) / 2):
+            if len(labelled) >= max(2, len(clues.labels(name)) / 2):
                 raise InputError(
-                    f"The rows from {grid.address(own[0], column)} on give totals of "
+                    f"The rows from {grid.address(labelled[0], column)} on give totals of "
                     f"{quoted(name)}, "
                     "among those of another variable. Read one variable at a time, as with "
                     f"classes={{{quoted(name)}: {name_column(grid, column)}}}, drop_others=True."
                 )
 
 
-def _joined(tables: list[Found]) -> list[Found]:
-    """A header that is repeated, as on each page, starts no new margin."""
-    joined: list[Found] = []
+def _joined(tables: list[GuessedTable]) -> list[GuessedTable]:
+    """The tables, with those of the same variables as one: a header may recur on each page."""
+    joined: list[GuessedTable] = []
     for table in tables:
-        same = (own for own in joined if (own.names, own.of) == (table.names, table.of))
+        same = (prior for prior in joined if (prior.names, prior.of) == (table.names, table.of))
         if (first := next(same, None)) is None:
             joined.append(table)
         else:
@@ -157,8 +162,8 @@ def _joined(tables: list[Found]) -> list[Found]:
     return joined
 
 
-def _refuse_rivals(tables: list[Found]) -> None:
-    """Sheets for two years, or for two classes, would pass for conflicting totals."""
+def _refuse_rivals(tables: list[GuessedTable]) -> None:
+    """Raise if two sheets give different totals of the same variables, as for two years."""
     for first, second in combinations(tables, 2):
         alike = (first.names, first.of) == (second.names, second.of)
         if alike and first.cells != second.cells:

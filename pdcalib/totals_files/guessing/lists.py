@@ -7,15 +7,17 @@ from itertools import pairwise
 from typing import Any
 
 from pdcalib.totals_files.arguments import FileArguments
-from pdcalib.totals_files.cells.grids import Grid
+from pdcalib.totals_files.cells.grids import CellGrid
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.clues import Clues
-from pdcalib.totals_files.guessing.found import Found
+from pdcalib.totals_files.guessing.guessed_table import GuessedTable
 from pdcalib.totals_files.guessing.values import choose_values
 
 
-def read_list(grid: Grid, clues: Clues, given: FileArguments, notes: Notes) -> list[Found] | None:
-    """None if the sheet is not of this kind."""
+def read_list(
+    grid: CellGrid, clues: Clues, arguments: FileArguments, notes: Notes
+) -> list[GuessedTable] | None:
+    """A table for each variable of the list, or None if the sheet is no such list."""
     if (layout := _layout(grid, clues)) is None:
         return None
     variable, level, start = layout
@@ -34,11 +36,11 @@ def read_list(grid: Grid, clues: Clues, given: FileArguments, notes: Notes) -> l
         c: [] if header is None or rows[header][c] is None else [str(rows[header][c])]
         for c in numeric
     }
-    value = choose_values(grid, captions, range(start, len(rows)), given, notes)
+    target = choose_values(grid, captions, range(start, len(rows)), arguments, notes)
     for row in range(start):
         if row != header:
             notes.skip_row(grid, row)
-    found: dict[Hashable, Found] = {}
+    tables: dict[Hashable, GuessedTable] = {}
     name = None
     for row, cells in enumerate(rows[start:], start):
         named, label = clues.name(cells[variable]), cells[level]
@@ -47,7 +49,7 @@ def read_list(grid: Grid, clues: Clues, given: FileArguments, notes: Notes) -> l
         if named is None and cells[variable] is not None and not whole:
             if (
                 label is None
-                or not clues.is_numeral(cells[value])
+                or not clues.is_numeral(cells[target])
                 or clues.is_remark(cells[variable])
             ):
                 notes.skip_row(grid, row)
@@ -55,17 +57,17 @@ def read_list(grid: Grid, clues: Clues, given: FileArguments, notes: Notes) -> l
             raise clues.reader.unknown(
                 cells[variable], f"The variable at {grid.address(row, variable)}"
             )
-        if cells[value] is None and not clues.is_label(name, label):
+        if cells[target] is None and not clues.is_label(name, label):
             if label is not None:
                 notes.skip_row(grid, row)
             continue
-        table = found.setdefault(name, Found(grid, [name], captions[value], listed=True))
+        table = tables.setdefault(name, GuessedTable(grid, [name], captions[target], listed=True))
         table.labels.append(("Total" if whole else label,))
-        table.places.append((row, value))
-    return list(found.values())
+        table.places.append((row, target))
+    return list(tables.values())
 
 
-def _layout(grid: Grid, clues: Clues) -> tuple[int, int, int] | None:
+def _layout(grid: CellGrid, clues: Clues) -> tuple[int, int, int] | None:
     """The columns of the variables and of their levels, and the first row with a target."""
     rows, width = grid.rows, len(grid.rows[0])
     filled = [c for c in range(width) if any(cells[c] is not None for cells in rows)]
@@ -90,9 +92,9 @@ def _layout(grid: Grid, clues: Clues) -> tuple[int, int, int] | None:
 
 
 def _is_entry(cells: list[Any], variable: int, level: int, clues: Clues) -> bool:
-    """The list may open with a level that the data lack, or with a dash for its target."""
+    """Whether a row belongs to the list, be its level unknown or its target a dash."""
     name = clues.name(cells[variable])
     if name is not None and clues.is_label(name, cells[level]):
         return True
-    ours = name is not None or cells[variable] is None
-    return ours and cells[level] is not None and any(map(clues.is_numeral, cells[level + 1 :]))
+    of_frame = name is not None or cells[variable] is None
+    return of_frame and cells[level] is not None and any(map(clues.is_numeral, cells[level + 1 :]))

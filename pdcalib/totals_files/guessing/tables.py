@@ -10,21 +10,23 @@ from typing import Any
 
 from pdcalib.columns.labels.spelling import is_total_word, plain
 from pdcalib.totals_files.arguments import FileArguments
-from pdcalib.totals_files.cells.grids import Grid
+from pdcalib.totals_files.cells.grids import CellGrid
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.guessing.columns import Roles, read_roles
-from pdcalib.totals_files.guessing.found import Found
+from pdcalib.totals_files.guessing.guessed_table import GuessedTable
 
 _DEEPEST_HEADER, _ROWS_SEARCHED = 5, 1000
 _TOTAL_WORD = re.compile(r"^(sub)?total\W+|\W+(sub)?total$", re.IGNORECASE)
 _NO_ANSWER = {"na", "n/a", "nan", "<na>", "none", "null", "missing", "(missing)"}
 
 
-def read_tables(grid: Grid, clues: Clues, given: FileArguments, notes: Notes) -> list[Found]:
-    found: list[Found] = []
+def read_tables(
+    grid: CellGrid, clues: Clues, arguments: FileArguments, notes: Notes
+) -> list[GuessedTable]:
+    tables: list[GuessedTable] = []
     done = 0
-    for header, start, stop in _Scanner(grid, clues, given.values).tables():
+    for header, start, stop in _Scanner(grid, clues, arguments.values).tables():
         for row in range(done, start):
             if row not in header:
                 notes.skip_row(grid, row)
@@ -35,29 +37,31 @@ def read_tables(grid: Grid, clues: Clues, given: FileArguments, notes: Notes) ->
         body = body if len(remarks) > len(body) / 2 else sorted(set(body) - set(remarks))
         if not body:
             continue
-        roles = read_roles(grid, header, body, clues, given, notes)
+        roles = read_roles(grid, header, body, clues, arguments, notes)
         if not roles.stubs and not roles.across:
             continue
-        found += _entries(grid, roles, range(start, stop), clues, notes)
+        tables += _tables_in(grid, roles, range(start, stop), clues, notes)
         done = stop
-    for row in range(done, len(grid.rows)) if found else ():
+    for row in range(done, len(grid.rows)) if tables else ():
         notes.skip_row(grid, row)
-    return found
+    return tables
 
 
 class _Scanner:
-    def __init__(self, grid: Grid, clues: Clues, values: Hashable) -> None:
+    """Splits a sheet into headers and bodies. An anchor is a row that names a variable."""
+
+    def __init__(self, grid: CellGrid, clues: Clues, values: Hashable) -> None:
         self._rows, self._clues, self._values = grid.rows, clues, values
 
     def tables(self) -> Iterator[tuple[list[int], int, int]]:
         """The rows of each header, and where its body starts and stops."""
         rows = self._rows
         anchor = self._next_anchor(0, {})
-        if anchor is None and (guess := self._without_names()) is not None:
+        if anchor is None and (guess := self._start_without_names()) is not None:
             yield self._header(guess, 0), guess, len(rows)
         floor = 0
         while anchor is not None:
-            named = self._named(anchor)
+            named = self._variables(anchor)
             start = next((r for r in range(anchor + 1, len(rows)) if self._is_data(r, named)), None)
             if start is None:
                 return
@@ -65,35 +69,36 @@ class _Scanner:
                 start -= 1
             header = self._header(start, floor, anchor)
             for row in header:
-                named |= self._named(row)
+                named |= self._variables(row)
             anchor = self._next_anchor(start, named)
             floor = len(rows) if anchor is None else self._top_of(anchor, start)
             yield header, start, floor
 
-    def _named(self, row: int) -> dict[int, Hashable]:
+    def _variables(self, row: int) -> dict[int, Hashable]:
+        """The variable that each cell of the row names, by column."""
         names = enumerate(map(self._clues.names_in, self._rows[row]))
-        return {column: own[0] for column, own in names if own}
+        return {column: variables[0] for column, variables in names if variables}
 
-    def _filled(self, row: int) -> int:
+    def _n_filled(self, row: int) -> int:
         return sum(cell is not None for cell in self._rows[row])
 
     def _has_label(self, row: int, named: dict[int, Hashable]) -> bool:
         return any(self._clues.is_label(name, self._rows[row][c]) for c, name in named.items())
 
     def _is_heading(self, row: int, named: dict[int, Hashable]) -> bool:
-        """Whether it names a column of the data. A label may read like such a name."""
+        """Whether the row names a column of the data. A label may read like such a name."""
         cells, is_label = self._rows[row], self._clues.is_label
-        own = (c for c in self._named(row) if not is_total_word(cells[c]))
-        return not all(c in named and is_label(named[c], cells[c]) for c in own)
+        naming = (c for c in self._variables(row) if not is_total_word(cells[c]))
+        return not all(c in named and is_label(named[c], cells[c]) for c in naming)
 
     def _next_anchor(self, start: int, named: dict[int, Hashable]) -> int | None:
         return next((r for r in range(start, len(self._rows)) if self._is_heading(r, named)), None)
 
     def _has_number(self, row: int) -> bool:
-        return self._filled(row) > 1 and any(map(self._clues.is_numeral, self._rows[row]))
+        return self._n_filled(row) > 1 and any(map(self._clues.is_numeral, self._rows[row]))
 
     def _is_data(self, row: int, named: dict[int, Hashable]) -> bool:
-        """It has a number, and a label at the left, where a row of headings has none."""
+        """Whether the row has a number, and a label at the left, where headings have none."""
         if not self._has_number(row) or self._is_heading(row, named):
             return False
         below = filter(self._has_number, range(row, min(row + _DEEPEST_HEADER, len(self._rows))))
@@ -101,21 +106,24 @@ class _Scanner:
         return self._rows[row][left] is not None
 
     def _lacks_only_numbers(self, row: int, named: dict[int, Hashable]) -> bool:
-        """A label that heads the rows below, or one with a dash for its number."""
+        """Whether the row's label heads the rows below, or has a dash for its number."""
         left = next((c for c, cell in enumerate(self._rows[row + 1]) if cell is not None), 0)
         labelled = any(cell is not None for cell in self._rows[row][: left + 1])
         return labelled and self._has_label(row, named) and not self._is_heading(row, named)
 
     def _header(self, start: int, floor: int, anchor: int | None = None) -> list[int]:
-        """A title has only a first cell, and a blank row ends the header."""
+        """The rows of the header above `start`. A blank row ends it, as does a one-cell title."""
         header: list[int] = []
         left = min(c for c, cell in enumerate(self._rows[start]) if cell is not None)
         for row in range(start - 1, floor - 1, -1):
-            if not self._filled(row) and (not header or (anchor is not None and row > anchor)):
+            if not self._n_filled(row) and (not header or (anchor is not None and row > anchor)):
                 continue
             wide = any(cell is not None for cell in self._rows[row][left + 1 :])
             remark = self._clues.is_remark(self._rows[row][left]) and bool(header)
-            if not ((wide and not remark) or self._named(row)) or len(header) == _DEEPEST_HEADER:
+            if (
+                not ((wide and not remark) or self._variables(row))
+                or len(header) == _DEEPEST_HEADER
+            ):
                 if anchor is not None and row > anchor:
                     continue
                 break
@@ -123,23 +131,23 @@ class _Scanner:
         return header[::-1]
 
     def _top_of(self, anchor: int, floor: int) -> int:
-        """Headings above the names have nothing at the left."""
-        left = min(self._named(anchor))
+        """The first row of the anchor's header. Rows above the names have nothing at the left."""
+        left = min(self._variables(anchor))
         while (
             anchor - 1 > floor
-            and self._filled(anchor - 1)
+            and self._n_filled(anchor - 1)
             and not any(self._rows[anchor - 1][: left + 1])
         ):
             anchor -= 1
         return anchor
 
-    def _without_names(self) -> int | None:
+    def _start_without_names(self) -> int | None:
         """The first row of numbers that is no header, where no cell names a column."""
         clues = self._clues
 
         @cache
         def owners(column: int, start: int) -> list[Hashable]:
-            return clues.owners(own[column] for own in self._rows[start:])
+            return clues.owners(line[column] for line in self._rows[start:])
 
         for row in range(min(len(self._rows), _ROWS_SEARCHED)):
             cells = [cell for cell in self._rows[row] if cell is not None]
@@ -152,11 +160,11 @@ class _Scanner:
                     clues.is_label(n, cells[0])
                     for n in owners(column, min(row, _DEEPEST_HEADER * 4))
                 ):
-                    return self._above_unknown(row)
+                    return self._start_above(row)
         return None
 
-    def _above_unknown(self, row: int) -> int:
-        """A table may open with classes that the data lack. Their top row is the header."""
+    def _start_above(self, row: int) -> int:
+        """The start of a body that may open, above `row`, with classes that the data lack."""
         top = row
         while top and self._is_data(top - 1, {}):
             top -= 1
@@ -165,9 +173,14 @@ class _Scanner:
         return top + 1 if row - top > 2 else row
 
 
-def _entries(grid: Grid, roles: Roles, span: range, clues: Clues, notes: Notes) -> list[Found]:
+def _tables_in(
+    grid: CellGrid, roles: Roles, span: range, clues: Clues, notes: Notes
+) -> list[GuessedTable]:
+    """A table for each column of the data that is totalled, or one of counts."""
     names = [*roles.stubs.values(), *roles.across]
-    tables = {of: Found(grid, names, roles.captions, of) for of in roles.of.values() or [None]}
+    tables = {
+        of: GuessedTable(grid, names, roles.captions, of) for of in roles.of.values() or [None]
+    }
     kept = _rows_with_entries(grid, roles, span, clues, notes)
     for row, labels in zip(kept, _filled_down(grid, roles, kept, clues), strict=True):
         cells = grid.rows[row]
@@ -176,7 +189,7 @@ def _entries(grid: Grid, roles: Roles, span: range, clues: Clues, notes: Notes) 
         ):
             continue
         # Where the data lack nothing, a row without its inner label can only be a subtotal.
-        own = [
+        stub_labels = [
             "Total"
             if label is None and grid.frame is None and not clues.has_missing(name)
             else label
@@ -185,15 +198,15 @@ def _entries(grid: Grid, roles: Roles, span: range, clues: Clues, notes: Notes) 
         for column, heads in roles.values.items():
             if cells[column] is not None or not roles.across:
                 table = tables[roles.of.get(column)]
-                table.labels.append((*own, *heads))
+                table.labels.append((*stub_labels, *heads))
                 table.places.append((row, column))
     return list(tables.values())
 
 
 def _rows_with_entries(
-    grid: Grid, roles: Roles, span: range, clues: Clues, notes: Notes
+    grid: CellGrid, roles: Roles, span: range, clues: Clues, notes: Notes
 ) -> list[int]:
-    """A row of unknown labels may be a class that the sample lacks, or else a note."""
+    """The rows that hold totals. Unknown labels may be a class the sample lacks, or a note."""
 
     def is_known(row: int) -> bool:
         pairs = [(name, grid.rows[row][column]) for column, name in roles.stubs.items()]
@@ -217,8 +230,13 @@ def _rows_with_entries(
     return kept
 
 
-def _filled_down(grid: Grid, roles: Roles, rows: list[int], clues: Clues) -> list[tuple[Any, ...]]:
-    """A blank repeats the label above. If that makes a row twice, it may be a missing class."""
+def _filled_down(
+    grid: CellGrid, roles: Roles, rows: list[int], clues: Clues
+) -> list[tuple[Any, ...]]:
+    """Each row's labels, where a blank repeats the label above.
+
+    If that makes a row twice and the data have missing values, the blanks stay: they are a class.
+    """
 
     def label(name: Hashable, cell: Any) -> Any:
         absent = isinstance(cell, str) and cell.casefold() in _NO_ANSWER
@@ -240,7 +258,7 @@ def _filled_down(grid: Grid, roles: Roles, rows: list[int], clues: Clues) -> lis
         return list(map(tuple, written))
     filled = [list(labels) for labels in written]
     # One row without any label is a grand total, but several are each a group's missing class.
-    unlabelled = sum(not any(own is not None for own in labels) for labels in written)
+    unlabelled = sum(not any(cell is not None for cell in labels) for labels in written)
     last = len(names) - 1 if unlabelled > 1 and names and clues.has_missing(names[-1]) else 0
     for above, labels in pairwise(filled):
         first = next((depth for depth, cell in enumerate(labels) if cell is not None), last)

@@ -12,7 +12,7 @@ from pdcalib.columns.numerals import CONVENTIONS
 from pdcalib.errors import some
 from pdcalib.totals_files.advice import LayoutError
 from pdcalib.totals_files.arguments import FileArguments
-from pdcalib.totals_files.cells.grids import Grid, Percent
+from pdcalib.totals_files.cells.grids import CellGrid, Percent
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.cells.places import by_position, shown
 from pdcalib.totals_files.meaning import SHARE_WORD
@@ -22,20 +22,23 @@ _NO_TOTALS = re.compile(
 )
 
 
-def headed_by(grid: Grid, captions: dict[int, list[str]], values: object) -> list[int]:
+def headed_by(grid: CellGrid, captions: dict[int, list[str]], values: object) -> list[int]:
+    """The columns among `captions` that `values=` names."""
     if (place := by_position(grid, values, "values")) is not None and place.kind == "column":
         return [column for column in captions if column == place.at]
-    return [column for column, own in captions.items() if plain(values) in map(plain, own)]
+    return [
+        column for column, headings in captions.items() if plain(values) in map(plain, headings)
+    ]
 
 
 def choose_values(
-    grid: Grid,
+    grid: CellGrid,
     captions: dict[int, list[str]],
     body: Sequence[int],
-    given: FileArguments,
+    arguments: FileArguments,
     notes: Notes,
 ) -> int:
-    """Beside counts, their own percentages are only a convenience."""
+    """The column that holds the totals. Counts win over their own percentages."""
 
     def is_share(column: int) -> bool:
         cells = (grid.rows[row][column] for row in body)
@@ -43,30 +46,30 @@ def choose_values(
         return any(map(SHARE_WORD.search, captions[column])) or any(signs)
 
     chosen = columns = list(captions)
-    if given.values is not None:
-        chosen = headed_by(grid, captions, given.values)
+    if arguments.values is not None:
+        chosen = headed_by(grid, captions, arguments.values)
     elif len(columns) > 1:
         signed = set(filter(is_share, columns))
         shares, counts = ([c for c in columns if (c in signed) == kind] for kind in (True, False))
-        if given.shares is not None:
-            chosen = (shares if given.shares else counts) or columns
-        elif len(counts) == 1 and all(_in_step(grid, body, counts[0], own) for own in shares):
+        if arguments.shares is not None:
+            chosen = (shares if arguments.shares else counts) or columns
+        elif len(counts) == 1 and all(_in_step(grid, body, counts[0], column) for column in shares):
             chosen = counts
-    names = {column: quoted(" ".join(own)) for column, own in captions.items()}
-    listed = some((names[own] for own in chosen or columns), len(chosen or columns), 8)
-    if given.values is not None and chosen[1:]:
-        raise LayoutError(f"values={quoted(given.values)} heads several columns: {listed}.")
+    names = {column: quoted(" ".join(headings)) for column, headings in captions.items()}
+    listed = some((names[column] for column in chosen or columns), len(chosen or columns), 8)
+    if arguments.values is not None and chosen[1:]:
+        raise LayoutError(f"values={quoted(arguments.values)} heads several columns: {listed}.")
     if not chosen:
         raise LayoutError(
-            f"values={quoted(given.values)} heads none of the columns of numbers {listed}."
+            f"values={quoted(arguments.values)} heads none of the columns of numbers {listed}."
         )
     if chosen[1:]:
-        first = some((shown(grid.rows[body[0]][own]) for own in chosen), len(chosen), 8)
+        first = some((shown(grid.rows[body[0]][column]) for column in chosen), len(chosen), 8)
         raise LayoutError(
             f"The columns of numbers {listed} could each hold the totals; they begin with {first}. "
             "If just one of them does, name it as values=."
         )
-    if given.values is None and _NO_TOTALS.fullmatch(" ".join(captions[chosen[0]])):
+    if arguments.values is None and _NO_TOTALS.fullmatch(" ".join(captions[chosen[0]])):
         raise LayoutError(
             f"The only column of numbers is {listed}. If it has the totals, name it as values=."
         )
@@ -76,8 +79,8 @@ def choose_values(
     return chosen[0]
 
 
-def _in_step(grid: Grid, body: Sequence[int], counts: int, shares: int) -> bool:
-    """Whether both are in proportion, but for rounding, in all or in groups that make 100%."""
+def _in_step(grid: CellGrid, body: Sequence[int], counts: int, shares: int) -> bool:
+    """Whether two columns are in proportion but for rounding, in all or in groups of 100%."""
     pairs = [(grid.rows[row][counts], grid.rows[row][shares]) for row in body]
     cells = [
         " ".join(str(c).removesuffix("%").split())
@@ -93,7 +96,7 @@ def _in_step(grid: Grid, body: Sequence[int], counts: int, shares: int) -> bool:
         whole = 100 if share.max(initial=0) > 1 else 1
         apart = np.abs(share[1:] * count[:-1] - share[:-1] * count[1:])
         breaks = 1 + np.flatnonzero(apart > 0.0055 * whole * (count[1:] + count[:-1]))
-        sums = np.array([own.sum() / whole for own in np.split(share, breaks)])
+        sums = np.array([run.sum() / whole for run in np.split(share, breaks)])
         if len(share) > 1 and (
             not len(breaks) or (np.abs(sums - np.maximum(sums.round(), 1)) < 0.03).all()
         ):

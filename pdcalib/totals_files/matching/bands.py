@@ -13,7 +13,7 @@ from pdcalib.columns.labels.spelling import plain
 
 
 class Band(NamedTuple):
-    """From `low` up to `high`, which is left out. Nothing lies below 0."""
+    """The range from `low` up to `high`, which is left out. Nothing lies below 0."""
 
     low: float
     high: float
@@ -47,23 +47,27 @@ _PATTERNS = {form: re.compile(pattern) for form, pattern in _FORMS.items()}
 
 
 def read_bands(labels: Sequence[object]) -> list[Band | None]:
-    """The labels together show whether "20 to 25" leaves out its end, and "over 65" its start."""
+    """Each label's range, or None.
+
+    The labels together show whether "20 to 25" leaves out its end, and "over 65" its start.
+    """
     forms = list(map(_form, labels))
-    known = [own for own in forms if own is not None]
-    starts = {own[1] for own in known if own[0] in ("range", "at least")}
-    ends = [own[2] for own in known if own[0] == "range"]
+    known = [form for form in forms if form is not None]
+    starts = {form[1] for form in known if form[0] in ("range", "at least")}
+    ends = [form[2] for form in known if form[0] == "range"]
     kept = sum(end in starts for end in ends) <= sum(end + 1 in starts for end in ends)
-    bands = [None if own is None else _band(*own, end_kept=kept) for own in forms]
+    bands = [None if form is None else _band(*form, end_kept=kept) for form in forms]
     tops = {band.high for band in bands if band is not None}
     return [
-        Band(own[1], inf)
-        if own and own[0] == "over" and {own[1], own[1] + 1} & tops == {own[1]}
+        Band(form[1], inf)
+        if form and form[0] == "over" and {form[1], form[1] + 1} & tops == {form[1]}
         else band
-        for own, band in zip(forms, bands, strict=True)
+        for form, band in zip(forms, bands, strict=True)
     ]
 
 
 def _form(label: object) -> tuple[str, float, float] | None:
+    """Which of `_FORMS` the label has, with its first and last number; else None."""
     key = plain(label)
     if isinstance(key, tuple):
         opening, low, high, closing = key
@@ -76,8 +80,8 @@ def _form(label: object) -> tuple[str, float, float] | None:
     words = re.sub(r"(?<=\d)[, ](?=\d{3}\b)", "", str(key).replace("_", " "))
     words = " ".join(_UNITS.sub(" ", words).split()).lstrip(".")
     for form, pattern in _PATTERNS.items():
-        if found := pattern.fullmatch(words.strip()):
-            numbers = [int(own) for own in found.groups() if own]
+        if match := pattern.fullmatch(words.strip()):
+            numbers = [int(digits) for digits in match.groups() if digits]
             return form, numbers[0], numbers[-1]
     return None
 
@@ -92,7 +96,7 @@ def _band(form: str, first: float, last: float, *, end_kept: bool) -> Band | Non
 
 
 def tiling(band: Band, pieces: Sequence[Band]) -> list[int] | None:
-    """The fewest of the pieces that fill the band exactly."""
+    """The positions of the fewest pieces that fill the band exactly, or None."""
     leaving: dict[float, list[int]] = {}
     for position, piece in enumerate(pieces):
         if band.holds(piece):
@@ -113,7 +117,7 @@ def cycles(pieces: Sequence[Band]) -> list[dict[int, int]]:
         touching.setdefault(low, []).append((position, 1, high))
         touching.setdefault(high, []).append((position, -1, low))
     paths: dict[float, dict[int, int]] = {}
-    found, used = [], set()
+    closed, used = [], set()
     for root in touching:
         queue = deque([] if root in paths else [root])
         paths.setdefault(root, {})
@@ -124,21 +128,24 @@ def cycles(pieces: Sequence[Band]) -> list[dict[int, int]]:
                 used.add(position)
                 path = paths[start] | {position: sign}
                 if end in paths:
-                    back = {own: -way for own, way in paths[end].items() if own not in path}
-                    found.append({o: way for o, way in path.items() if o not in paths[end]} | back)
+                    back = {piece: -way for piece, way in paths[end].items() if piece not in path}
+                    closed.append({o: way for o, way in path.items() if o not in paths[end]} | back)
                 else:
                     paths[end] = path
                     queue.append(end)
-    return found
+    return closed
 
 
 def widest_cover(pieces: Sequence[Band]) -> list[int]:
-    """Pieces that do not overlap, and that leave out as little as can be."""
-    order = sorted(range(len(pieces)), key=lambda own: pieces[own].high)
-    highs, best = [pieces[own].high for own in order], [(0.0, list[int]())]
-    for own in order:
-        width, chosen = best[bisect_right(highs, pieces[own].low)]
+    """The positions of pieces that do not overlap, and that leave out as little as can be."""
+    order = sorted(range(len(pieces)), key=lambda index: pieces[index].high)
+    highs, best = [pieces[index].high for index in order], [(0.0, list[int]())]
+    for index in order:
+        width, chosen = best[bisect_right(highs, pieces[index].low)]
         best.append(
-            max(best[-1], (width + min(pieces[own].high, 1e12) - pieces[own].low, [*chosen, own]))
+            max(
+                best[-1],
+                (width + min(pieces[index].high, 1e12) - pieces[index].low, [*chosen, index]),
+            )
         )
     return best[-1][1]

@@ -26,8 +26,8 @@ _SHORT_DATE = re.compile(rf"\d\d?-({'|'.join(_MONTHS)})|({'|'.join(_MONTHS)})-\d
 
 
 @dataclass(frozen=True, kw_only=True)
-class Classes:
-    """The lists and arrays are by distinct label of the file.
+class FileClasses:
+    """One variable's labels in a file, and what each distinct one means in the frame.
 
     Attributes
     ----------
@@ -53,9 +53,11 @@ class Classes:
     lacking: list[Hashable]
 
     @classmethod
-    def read(cls, name: Hashable, found: Labels, clues: Clues, *, blank_is_class: bool) -> Classes:
-        in_use, vocabulary = found.in_use, clues.reader.vocabulary(name)
-        labels, keys = clues.relabelled(name, found)
+    def read(
+        cls, name: Hashable, file_labels: Labels, clues: Clues, *, blank_is_class: bool
+    ) -> FileClasses:
+        in_use, vocabulary = file_labels.in_use, clues.reader.vocabulary(name)
+        labels, keys = clues.relabelled(name, file_labels)
         used = np.flatnonzero(in_use)
         codes = np.full(len(labels), -1)
         codes[used] = vocabulary.find(
@@ -65,29 +67,31 @@ class Classes:
         wanted = np.isin(codes, observed)
         if not blank_is_class and keys[-1] < 0:
             wanted[-1] = False
-        ours, bands = vocabulary.labels.to_numpy(object), {}
+        frame_labels, bands = vocabulary.labels.to_numpy(object), {}
         pieces: list[Band | None] = [None] * len(labels)
-        lacking = [own for own in ours[np.setdiff1d(observed, codes)] if not pd.isna(own)]
+        lacking = [
+            label for label in frame_labels[np.setdiff1d(observed, codes)] if not pd.isna(label)
+        ]
         if name in clues.banded:
-            bands = _bands_of_frame(name, ours[observed].tolist())
+            bands = _bands_of_frame(name, frame_labels[observed].tolist())
             pieces = read_bands(
-                [own if use else None for own, use in zip(labels, in_use, strict=True)]
+                [label if use else None for label, use in zip(labels, in_use, strict=True)]
             )
             meets = np.array(
-                [[bool(own and own.meets(b)) for b in bands.values()] for own in pieces]
+                [[bool(piece and piece.meets(b)) for b in bands.values()] for piece in pieces]
             )
-            wanted = np.where([own is None for own in pieces], wanted, meets.any(axis=1))
-            met = {label for label, own in zip(bands, meets.T, strict=True) if own.any()}
-            lacking = [own for own in lacking if own not in met]
+            wanted = np.where([piece is None for piece in pieces], wanted, meets.any(axis=1))
+            met = {label for label, meeting in zip(bands, meets.T, strict=True) if meeting.any()}
+            lacking = [label for label in lacking if label not in met]
         is_sum = np.zeros(len(labels), bool)
-        for own in np.flatnonzero(in_use & (codes < 0) & ~wanted):
-            is_sum[own] = pieces[own] is None and clues.is_sum(None, labels[own])
+        for position in np.flatnonzero(in_use & (codes < 0) & ~wanted):
+            is_sum[position] = pieces[position] is None and clues.is_sum(None, labels[position])
         return cls(
             name=name,
-            written=found.distinct,
+            written=file_labels.distinct,
             labels=[
-                ours[code] if own and piece is None else label
-                for label, code, own, piece in zip(labels, codes, wanted, pieces, strict=True)
+                frame_labels[code] if is_wanted and piece is None else label
+                for label, code, is_wanted, piece in zip(labels, codes, wanted, pieces, strict=True)
             ],
             keys=keys,
             pieces=pieces,
@@ -101,40 +105,43 @@ class Classes:
 
     @property
     def is_other(self) -> Bools:
+        """Per label: whether it is in use, but neither a class of the frame nor a sum."""
         return self.in_use & ~self.wanted & ~self.is_sum
 
     @property
     def others(self) -> list[Any]:
-        return [self.labels[own] for own in np.flatnonzero(self.is_other)]
+        return [self.labels[position] for position in np.flatnonzero(self.is_other)]
 
     def check_no_dates(self) -> None:
-        """Excel takes 5-9 for the 9th of May as it is typed, or as a CSV file is opened."""
-        dates = [own for own in self.others if _looks_like_date(own)]
-        ranges = [own for own in self.lacking if re.fullmatch(r"\d\d?-\d\d?", str(plain(own)))]
+        """Raise if ranges became dates, as Excel takes 5-9 for the 9th of May, even in CSV."""
+        dates = [label for label in self.others if _looks_like_date(label)]
+        ranges = [
+            label for label in self.lacking if re.fullmatch(r"\d\d?-\d\d?", str(plain(label)))
+        ]
         if dates and (ranges or self.bands):
-            meant = ", ".join(f"{shown(own)}: {_meant(own)!r}" for own in dates[:4])
+            meant = ", ".join(f"{shown(label)}: {_range_from_date(label)!r}" for label in dates[:4])
             raise InputError(
                 f"Some labels of {quoted(self.name)} are dates in the file, as a spreadsheet makes "
                 f"of 5-9. Say what they were, as in labels={{{quoted(self.name)}: {{{meant}}}}}."
             )
 
     def check_recognised(self) -> None:
-        """That the classes which the file seems to lack are not there in other words."""
-        others = [own for own in self.others if own is not None]
+        """Raise if classes that the file seems to lack may be there in other words."""
+        others = [label for label in self.others if label is not None]
         if not self.lacking or not others:
             return
         alike = (
-            own
-            for own in self.lacking[:20]
-            if closest(own, others, 0.8) and isinstance(plain(own), str)
+            label
+            for label in self.lacking[:20]
+            if closest(label, others, 0.8) and isinstance(plain(label), str)
         )
         if self.bands:
             unread = (self.labels[n] for n in np.flatnonzero(self.is_other) if not self.pieces[n])
-            alike = (own for own in unread if _MAY_BE_RANGE.fullmatch(str(own)))
+            alike = (label for label in unread if _MAY_BE_RANGE.fullmatch(str(label)))
         if (first := next(alike, None)) is None and self.wanted.any():
             return
         if self.bands and first is not None:
-            others = [first, *(own for own in others if own != first)]
+            others = [first, *(label for label in others if label != first)]
         name, example = quoted(self.name), f"{shown(others[0])}: ..."
         advice = (
             f"Say what they mean, as in labels={{{name}: {{{example}}}}}, or give a regular "
@@ -150,7 +157,7 @@ class Classes:
 
 def _bands_of_frame(name: Hashable, labels: list[Hashable]) -> dict[Hashable, Band]:
     read = zip(labels, read_bands(labels), strict=True)
-    bands = dict(sorted(((label, own) for label, own in read if own), key=lambda pair: pair[1]))
+    bands = dict(sorted(((label, band) for label, band in read if band), key=lambda pair: pair[1]))
     if not bands:
         raise InputError(
             f"bands= names {quoted(name)}, whose labels are no ranges such as '18-29' or '65+': "
@@ -165,19 +172,23 @@ def _bands_of_frame(name: Hashable, labels: list[Hashable]) -> dict[Hashable, Ba
 
 
 def _apart(pieces: list[Band | None], wanted: Bools) -> Bools:
-    """Packed headings have each range several times, as once for each sex."""
+    """Per label: whether it has no range, or one of a widest set that do not overlap.
+
+    Ranges are compared by value, as packed headings have each several times, say once for each sex.
+    """
     cover: set[Band | None] = {None}
     for side in (wanted, ~wanted):
         ranges = sorted({piece for piece in compress(pieces, side) if piece})
-        cover |= {ranges[own] for own in widest_cover(ranges)}
-    return np.array([own in cover for own in pieces])
+        cover |= {ranges[position] for position in widest_cover(ranges)}
+    return np.array([piece in cover for piece in pieces])
 
 
 def _looks_like_date(label: object) -> bool:
     return isinstance(label, dt.date) or bool(_SHORT_DATE.fullmatch(str(label).lower()))
 
 
-def _meant(label: Any) -> str:
+def _range_from_date(label: Any) -> str:
+    """The range, such as "5-9", that a spreadsheet turned into this date."""
     if isinstance(label, dt.date):
         ends = [
             label.month,
@@ -185,7 +196,7 @@ def _meant(label: Any) -> str:
         ]
     else:
         ends = [
-            _MONTHS.index(own) + 1 if own.isalpha() else int(own)
-            for own in label.lower().split("-")
+            _MONTHS.index(part) + 1 if part.isalpha() else int(part)
+            for part in label.lower().split("-")
         ]
     return f"{min(ends)}-{max(ends)}"

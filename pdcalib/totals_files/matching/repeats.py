@@ -20,17 +20,17 @@ _HEAD_ROWS, _COLUMNS_COMPARED = 30, 200
 def without_repeats(
     entries: Entries, counted: Bools, named: Entries, *, overlapping: bool
 ) -> Bools:
-    """The entries to keep. Only those `counted` must not repeat. Errors take the labels of `named`.
+    """Which entries to keep. Raises, in the labels of `named`, if a `counted` one is repeated.
 
-    Among `overlapping` bands an office may print one row twice.
+    Among `overlapping` bands an office may print one row twice, and the copy is dropped.
     """
     groups, count = entries.groups()
     first = first_of(groups, count)[groups]
     repeats = np.flatnonzero((first != np.arange(len(entries))) & counted)
     copies = repeats[:0]
     if overlapping:
-        pairs = [_rows_of(entries, own) for own in (first[repeats], repeats)]
-        copies = repeats[[one == other for one, other in zip(*pairs, strict=True)]]
+        pairs = [_rows_of(entries, chosen) for chosen in (first[repeats], repeats)]
+        copies = repeats[[original == repeat for original, repeat in zip(*pairs, strict=True)]]
     if len(real := np.setdiff1d(repeats, copies)):
         alike = np.flatnonzero(groups == groups[real[0]]).tolist()
         places = some(map(entries.address, alike), len(alike), 3)
@@ -42,6 +42,7 @@ def without_repeats(
 
 
 def _rows_of(entries: Entries, chosen: Any) -> list[tuple[Any, ...]]:
+    """The sheet, the column and the whole row's cells of each chosen entry."""
     return [
         (s, c, *entries.grids[s].cells[row].tolist())
         for s, row, c in entries.places[chosen].tolist()
@@ -49,9 +50,10 @@ def _rows_of(entries: Entries, chosen: Any) -> list[tuple[Any, ...]]:
 
 
 def _what_differs(entries: Entries, alike: list[int]) -> str:
-    sheets, rows, columns = (list(dict.fromkeys(own)) for own in entries.places[alike].T.tolist())
+    """Advice that names the sheet, row or column which tells these entries apart."""
+    sheets, rows, columns = (list(dict.fromkeys(axis)) for axis in entries.places[alike].T.tolist())
     if sheets[1:]:
-        names = [entries.grids[own].sheet for own in sheets]
+        names = [entries.grids[sheet].sheet for sheet in sheets]
         return _advice("The sheets", '"sheet"', names, f"sheet_name={names[0]!r}")
     grid = entries.grids[sheets[0]]
     if columns[1:]:
@@ -69,19 +71,19 @@ def _what_differs(entries: Entries, alike: list[int]) -> str:
             "No heading tells these columns apart. If a number such as 1,200 was split at its "
             'comma, put it in quotes in the file. Otherwise name one, as in values="column B".'
         )
-    found = []
+    compared = []
     for column in range(min(columns[0], _COLUMNS_COMPARED)):
-        found.append((column, list(dict.fromkeys(grid.cells[rows, column].tolist()))))
+        compared.append((column, list(dict.fromkeys(grid.cells[rows, column].tolist()))))
     for column in range(columns[0] + 1, min(grid.cells.shape[1], _COLUMNS_COMPARED)):
         cells = list(dict.fromkeys(grid.cells[rows, column].tolist()))
-        found += [(column, cells)] * (not any(map(_is_amount, cells)))
+        compared += [(column, cells)] * (not any(map(_is_amount, cells)))
     # A column of other numbers differs too, but has far more values than one of labels.
     telling = [
-        (len(Labels.of(grid.cells[:, c]).distinct), c, cells) for c, cells in found if cells[1:]
+        (len(Labels.of(grid.cells[:, c]).distinct), c, cells) for c, cells in compared if cells[1:]
     ]
     if not telling:
         return "Nothing else in their rows tells them apart."
-    _, column, cells = min(telling, key=lambda own: (None in own[2], -len(own[2]), *own[:2]))
+    _, column, cells = min(telling, key=lambda line: (None in line[2], -len(line[2]), *line[:2]))
     spec = name_column(grid, column)
     advice = _advice(f"The values of {spec}", spec, cells, f"where={{{spec}: {shown(cells[-1])}}}")
     merged = " A blank with labels to its right repeats the label above, so fill it in the file."

@@ -17,14 +17,17 @@ from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.cells.numbers import require_numbers
 from pdcalib.totals_files.cells.places import shown
 from pdcalib.totals_files.clues import Clues
-from pdcalib.totals_files.matching.classes import Classes
+from pdcalib.totals_files.matching.classes import FileClasses
 from pdcalib.totals_files.matching.repeats import without_repeats
 from pdcalib.totals_files.matching.summing import meanings, summed
 
 
 @dataclass(frozen=True)
 class Selected:
-    """`left_out` is what other classes held. The `doubtful` labels were taken for sums."""
+    """A table's entries for the frame's classes.
+
+    `left_out` is the sum of the other classes. The `doubtful` labels were taken for sums.
+    """
 
     entries: Entries
     left_out: float
@@ -32,48 +35,53 @@ class Selected:
 
 
 class Selection:
-    def __init__(self, entries: Entries, clues: Clues, given: FileArguments, notes: Notes) -> None:
-        self.entries, self._clues, self._given, self._notes = entries, clues, given, notes
-        self._stated = given.classes is not None
+    """Decides by their labels which entries of a table count, before any number is read."""
+
+    def __init__(
+        self, entries: Entries, clues: Clues, arguments: FileArguments, notes: Notes
+    ) -> None:
+        self.entries, self._clues, self._arguments, self._notes = entries, clues, arguments, notes
+        self._stated = arguments.classes is not None
         self._classes = [
-            Classes.read(name, own, clues, blank_is_class=not self._stated)
-            for name, own in entries.labels.items()
+            FileClasses.read(name, labels, clues, blank_is_class=not self._stated)
+            for name, labels in entries.labels.items()
         ]
         # Without these options, a class that the sample lacks is left for the fit to deal with.
-        self._is_exacting = self._stated or any(own.bands for own in self._classes)
-        for own in self._classes:
-            own.check_no_dates()
-            if self._is_exacting or given.drop_others:
-                own.check_recognised()
-        self._wanted = self._by_entry([own.wanted for own in self._classes])
-        self._is_sum = self._by_entry([own.is_sum for own in self._classes])
+        self._is_exacting = self._stated or any(classes.bands for classes in self._classes)
+        for classes in self._classes:
+            classes.check_no_dates()
+            if self._is_exacting or arguments.drop_others:
+                classes.check_recognised()
+        self._wanted = self._by_entry([classes.wanted for classes in self._classes])
+        self._is_sum = self._by_entry([classes.is_sum for classes in self._classes])
 
     def _by_entry(self, by_label: list[Bools]) -> Bools:
-        """(variables, entries)"""
+        """Each variable's flags, spread from its labels to the entries: (variables, entries)."""
         pairs = zip(by_label, self.entries.labels.values(), strict=True)
-        return np.array([own[labels.codes] for own, labels in pairs])
+        return np.array([flags[labels.codes] for flags, labels in pairs])
 
     @property
     def needed(self) -> Bools:
         """The entries whose numbers may count."""
-        if self._given.drop_others or self._is_exacting:
+        if self._arguments.drop_others or self._is_exacting:
             return np.asarray(
-                (self._wanted | (self._is_sum & (not self._given.drop_others))).all(axis=0)
+                (self._wanted | (self._is_sum & (not self._arguments.drop_others))).all(axis=0)
             )
         return np.ones(len(self.entries), bool)
 
-    def of(self, values: Floats) -> Selected:
-        entries, given = replace(self.entries, values=values), self._given
+    def select(self, values: Floats) -> Selected:
+        """The entries that count, with their `values`, summed as the options ask."""
+        entries, arguments = replace(self.entries, values=values), self._arguments
         unread, is_sum = np.isnan(values), np.asarray(self._is_sum.any(axis=0))
         kept, left_out = np.asarray(self._wanted.all(axis=0)), 0.0
         self._check_headed(entries)
-        if given.drop_others or (self._is_exacting and given.drop_others is None):
+        if arguments.drop_others or (self._is_exacting and arguments.drop_others is None):
             left_out = self._account_for_others(values)
             kept = self.needed & (kept | ~unread)
         else:
             kept |= ~unread | (not self._stated)
-        for own in np.flatnonzero(kept & is_sum & unread).tolist():
-            kept[own] = not isinstance(entries.cell(own), Uncalculated)
+        for entry in np.flatnonzero(kept & is_sum & unread).tolist():
+            kept[entry] = not isinstance(entries.cell(entry), Uncalculated)
         if not (kept & ~is_sum).any():
             raise InputError(
                 "The file has no total for any combination of the frame's classes. Each number "
@@ -85,22 +93,24 @@ class Selection:
         require_numbers(entries)
         sums = [
             label
-            for own in self._classes
-            for label, s in zip(own.labels, own.is_sum, strict=True)
-            if s
+            for classes in self._classes
+            for label, is_total in zip(classes.labels, classes.is_sum, strict=True)
+            if is_total
         ]
         for name, labels in entries.labels.items():
-            own_sums = {label for label in sums if not self._clues.is_label(name, label)}
+            sum_labels = {label for label in sums if not self._clues.is_label(name, label)}
             entries = entries.relabelled(
                 name,
                 labels._replace(
-                    distinct=["Total" if own in own_sums else own for own in labels.distinct]
+                    distinct=[
+                        "Total" if label in sum_labels else label for label in labels.distinct
+                    ]
                 ),
             )
-        return Selected(entries, left_out, [own for own in sums if not is_total_word(own)])
+        return Selected(entries, left_out, [label for label in sums if not is_total_word(label)])
 
     def _check_headed(self, entries: Entries) -> None:
-        """Labels that stand in the middle of their groups would be handed to the wrong numbers."""
+        """Raise if a number lacks an outer label, which may stand in the middle of its group."""
         for position, classes in enumerate(self._classes):
             name, blank = classes.name, len(classes.written) - 1
             if (
@@ -117,9 +127,9 @@ class Selection:
                     )
 
     def _account_for_others(self, values: Floats) -> float:
-        """Say what is left out, or refuse if that was not asked for."""
-        apart = self._by_entry([own.apart for own in self._classes]) & ~np.isnan(values)
-        told, everything = [], 0.0
+        """The sum of the classes that the frame lacks. Raises unless they may be dropped."""
+        apart = self._by_entry([classes.apart for classes in self._classes]) & ~np.isnan(values)
+        clauses, left_out = [], 0.0
         for position, classes in enumerate(self._classes):
             counted = apart.all(axis=0) & np.delete(self._wanted, position, 0).all(axis=0)
             labels = self.entries.labels[classes.name]
@@ -128,46 +138,46 @@ class Selection:
             held = sum_by(labels.codes, values[counted], len(labels.distinct))
             if len(others := np.flatnonzero(held)):
                 cases = (
-                    f"{shown(labels.distinct[own])} ({number(held[own] * self._given.scale)})"
-                    for own in others
+                    f"{shown(labels.distinct[code])} ({number(held[code] * self._arguments.scale)})"
+                    for code in others
                 )
-                whole = f", which add up to {number(held.sum() * self._given.scale)}" * (
+                whole = f", which add up to {number(held.sum() * self._arguments.scale)}" * (
                     len(others) > 1
                 )
-                told.append(f"of {quoted(classes.name)}, {some(cases, len(others))}{whole}")
-                everything += held.sum()
+                clauses.append(f"of {quoted(classes.name)}, {some(cases, len(others))}{whole}")
+                left_out += held.sum()
             if classes.lacking:
                 lacking = some(map(quoted, classes.lacking), len(classes.lacking))
                 self._notes.add(f"found no total for {lacking} of {quoted(classes.name)}.")
-        if told and not self._given.drop_others:
+        if clauses and not self._arguments.drop_others:
             raise InputError(
-                f"The file has classes that the frame lacks: {'; '.join(told)}. Pass "
+                f"The file has classes that the frame lacks: {'; '.join(clauses)}. Pass "
                 "drop_others=True "
                 "if they are not of the survey's population, or False to keep their totals."
             )
-        if told:
-            self._notes.add(f"left out the classes that the frame lacks: {'; '.join(told)}.")
-        return everything
+        if clauses:
+            self._notes.add(f"left out the classes that the frame lacks: {'; '.join(clauses)}.")
+        return left_out
 
     def _once_each(self, entries: Entries, counted: Bools) -> Entries:
-        """With the labels that a dict lists kept apart. No class must have two totals."""
+        """The entries, labelled by `meanings`, less copies. Raises if a class has two totals."""
         keyed, named = entries, entries
-        for own in self._classes:
-            labels = entries.labels[own.name]
-            keyed = keyed.relabelled(own.name, labels.renamed(meanings(own)))
-            named = named.relabelled(own.name, labels._replace(distinct=own.labels))
-            self._note_merged(own)
-        overlapping = any(own.bands for own in self._classes)
+        for classes in self._classes:
+            labels = entries.labels[classes.name]
+            keyed = keyed.relabelled(classes.name, labels.renamed(meanings(classes)))
+            named = named.relabelled(classes.name, labels._replace(distinct=classes.labels))
+            self._note_merged(classes)
+        overlapping = any(classes.bands for classes in self._classes)
         return keyed.take(without_repeats(keyed, counted, named, overlapping=overlapping))
 
-    def _note_merged(self, classes: Classes) -> None:
-        """Districts that are given their region's label may stand beside the region."""
-        listed, own = set[Hashable](), set[Hashable]()
+    def _note_merged(self, classes: FileClasses) -> None:
+        """Note classes that `labels=` adds to one in the file, as districts to their region."""
+        listed, unlisted = set[Hashable](), set[Hashable]()
         for position in (
-            np.flatnonzero(classes.in_use & classes.wanted) if self._given.labels else ()
+            np.flatnonzero(classes.in_use & classes.wanted) if self._arguments.labels else ()
         ):
-            (listed if classes.keys[position] >= 0 else own).add(classes.labels[position])
-        for label in sorted(listed & own, key=str):
+            (listed if classes.keys[position] >= 0 else unlisted).add(classes.labels[position])
+        for label in sorted(listed & unlisted, key=str):
             self._notes.add(
                 f"added the classes that labels= calls {quoted(label)} to the file's own "
                 f"{quoted(label)}. If that is their sum, they count twice."

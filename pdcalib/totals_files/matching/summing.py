@@ -12,7 +12,7 @@ from pdcalib.totals_files.cells.entries import Entries
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.cells.numbers import require_no_negatives
 from pdcalib.totals_files.cells.places import shown
-from pdcalib.totals_files.matching.classes import Classes
+from pdcalib.totals_files.matching.classes import FileClasses
 from pdcalib.totals_files.matching.tiling import in_bands
 
 
@@ -28,19 +28,22 @@ class _Listed:
         return text(self.written)
 
 
-def meanings(classes: Classes) -> list[Hashable]:
+def meanings(classes: FileClasses) -> list[Hashable]:
     """For each label of the file: its range if it is part of a band, and else the frame's label."""
-    found: list[Hashable] = []
+    by_label: list[Hashable] = []
     for position, (label, piece) in enumerate(zip(classes.labels, classes.pieces, strict=True)):
         meant, key = piece if piece and classes.wanted[position] else label, classes.keys[position]
-        found.append(meant if key < 0 else _Listed(int(key), meant, classes.written[position]))
-    return found
+        by_label.append(meant if key < 0 else _Listed(int(key), meant, classes.written[position]))
+    return by_label
 
 
-def summed(entries: Entries, variables: list[Classes], notes: Notes) -> Entries:
-    """Bands come first, so that each area of a sum may have classes of its own."""
-    banded = [own for own in variables if own.bands]
-    listed = any((own.keys >= 0).any() for own in variables)
+def summed(entries: Entries, variables: list[FileClasses], notes: Notes) -> Entries:
+    """The entries summed into bands, over labels with one meaning, and over `where=`.
+
+    Bands come first, so that each area of a sum may have classes of its own.
+    """
+    banded = [classes for classes in variables if classes.bands]
+    listed = any((classes.keys >= 0).any() for classes in variables)
     if entries.of is None and (banded or listed or entries.part.any()):
         require_no_negatives(entries)
     for classes in banded:
@@ -50,25 +53,29 @@ def summed(entries: Entries, variables: list[Classes], notes: Notes) -> Entries:
     return _parts_summed(entries, notes)
 
 
-def _labels_summed(entries: Entries, classes: Classes, notes: Notes) -> Entries:
-    """Those that a dict gives one meaning."""
+def _labels_summed(entries: Entries, classes: FileClasses, notes: Notes) -> Entries:
+    """The entries, summed over labels to which a dict of `labels=` gives one meaning."""
     labels = entries.labels[classes.name]
-    if not any(isinstance(own, _Listed) for own in labels.distinct):
+    if not any(isinstance(label, _Listed) for label in labels.distinct):
         return entries
     meant = labels.renamed(
-        own.meant if isinstance(own, _Listed) else own for own in labels.distinct
+        label.meant if isinstance(label, _Listed) else label for label in labels.distinct
     )
     entries = entries.relabelled(classes.name, meant)
     groups, count = entries.groups()
     members: dict[Hashable, list[_Listed]] = {}
-    for own in dict.fromkeys(meanings(classes)):
-        if isinstance(own, _Listed):
-            members.setdefault(own.meant, []).append(own)
-    sizes = np.array([len(members.get(own, ())) for own in meant.distinct])
+    for label in dict.fromkeys(meanings(classes)):
+        if isinstance(label, _Listed):
+            members.setdefault(label.meant, []).append(label)
+    sizes = np.array([len(members.get(label, ())) for label in meant.distinct])
     if (short := np.bincount(groups)[groups] < sizes[meant.codes]).any():
         first = int(short.argmax())
-        present = {labels.distinct[own] for own in labels.codes[groups == groups[first]]}
-        absent = [own for own in members[meant.distinct[meant.codes[first]]] if own not in present]
+        present = {labels.distinct[code] for code in labels.codes[groups == groups[first]]}
+        absent = [
+            member
+            for member in members[meant.distinct[meant.codes[first]]]
+            if member not in present
+        ]
         notes.add(
             f"found no number under {shown(absent[0].written)} to add to a class, at "
             f"{entries.address(first)}, that labels= gives the same name."
@@ -83,5 +90,5 @@ def _parts_summed(entries: Entries, notes: Notes) -> Entries:
     sizes = np.bincount(groups)
     if (short := sizes[groups] < len(np.unique(entries.part))).any():
         example = entries.describe(int(short.argmax()))
-        notes.take(f"classes such as ({example}) for 0 under values of where= that lack them")
+        notes.assume(f"classes such as ({example}) for 0 under values of where= that lack them")
     return entries.summed(groups, count)

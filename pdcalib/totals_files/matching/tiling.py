@@ -13,16 +13,16 @@ from pdcalib.errors import InputError, number, some
 from pdcalib.totals_files.cells.entries import Entries, Labels
 from pdcalib.totals_files.cells.places import shown
 from pdcalib.totals_files.matching.bands import Band, cycles, tiling
-from pdcalib.totals_files.matching.classes import Classes
+from pdcalib.totals_files.matching.classes import FileClasses
 
 # Offices round a total on its own, so it may miss the sum of its classes by this share.
 ROUNDED_APART = 0.005
 
 
-def in_bands(entries: Entries, classes: Classes) -> Entries:
-    """The labels of the pieces are their ranges. Entries with other labels stay as they are."""
+def in_bands(entries: Entries, classes: FileClasses) -> Entries:
+    """The entries whose labels are ranges, summed into the frame's bands; others as they are."""
     labels, bands = entries.labels[classes.name], classes.bands
-    is_piece = np.array([isinstance(own, Band) for own in labels.distinct])[labels.codes]
+    is_piece = np.array([isinstance(label, Band) for label in labels.distinct])[labels.codes]
     groups, count = entries.groups(without=classes.name)
     tiler, inside = _Tiler(entries, classes), np.flatnonzero(is_piece)
     at = np.full((count, len(labels.distinct)), -1, np.int32)
@@ -38,21 +38,26 @@ def in_bands(entries: Entries, classes: Classes) -> Entries:
         rows = at[alike.of(np.array([pattern]))]
         tiler.check_overlaps(rows)
         for position, label in enumerate(bands):
-            own = rows[:, tiler.pieces_of(label, rows[0])].ravel()
-            terms.append((own, np.full(len(own), position)))
+            members = rows[:, tiler.pieces_of(label, rows[0])].ravel()
+            terms.append((members, np.full(len(members), position)))
     chosen, codes = map(np.concatenate, zip(*terms, strict=True))
-    found = entries.take(chosen).relabelled(classes.name, Labels(codes, [*bands, *labels.distinct]))
-    return found.summed(*found.groups())
+    banded = entries.take(chosen).relabelled(
+        classes.name, Labels(codes, [*bands, *labels.distinct])
+    )
+    return banded.summed(*banded.groups())
 
 
 class _Tiler:
-    """`rows` are (groups, labels): each piece's entry or -1, for groups with the same pieces."""
+    """Fills the frame's bands with the file's ranges, which are called pieces.
 
-    def __init__(self, entries: Entries, classes: Classes) -> None:
+    `rows` are (groups, labels): each piece's entry or -1, for groups with the same pieces.
+    """
+
+    def __init__(self, entries: Entries, classes: FileClasses) -> None:
         self._entries, self._classes = entries, classes
         self._pieces = entries.labels[classes.name].distinct
         self._written = dict(zip(classes.pieces, classes.written, strict=True))
-        self._values, self._unit = np.append(entries.values, np.nan), _unit(entries.values)
+        self._values, self._unit = np.append(entries.values, np.nan), _rounding_unit(entries.values)
 
     def _name(self, piece: int) -> str:
         return shown(self._written[self._pieces[piece]])
@@ -62,34 +67,37 @@ class _Tiler:
         return f" for ({others})" * bool(others)
 
     def pieces_of(self, label: Hashable, row: Ints) -> Ints:
-        """One that has no number is taken only if need be, for the error that follows."""
+        """The pieces that fill a band. One with no number is a last resort, and fails later."""
         band = self._classes.bands[label]
         meeting = np.array(
-            [own for own in np.flatnonzero(row >= 0) if band.meets(self._pieces[own])], np.intp
+            [code for code in np.flatnonzero(row >= 0) if band.meets(self._pieces[code])], np.intp
         )
-        for own in (meeting[~np.isnan(self._values[row[meeting]])], meeting):
-            if (found := tiling(band, [self._pieces[piece] for piece in own])) is not None:
-                return own[found]
+        for candidates in (meeting[~np.isnan(self._values[row[meeting]])], meeting):
+            if (chosen := tiling(band, [self._pieces[piece] for piece in candidates])) is not None:
+                return candidates[chosen]
         if len(meeting):
             raise self._untiled(label, meeting.tolist(), self._where(row[meeting[0]]))
         return meeting
 
     def _untiled(self, label: Hashable, meeting: list[int], where: str) -> InputError:
+        """The error for a band that the pieces `meeting` it do not fill exactly."""
         band, name, pieces = self._classes.bands[label], quoted(self._classes.name), self._pieces
-        inside = sorted((own for own in meeting if band.holds(pieces[own])), key=pieces.__getitem__)
+        inside = sorted(
+            (piece for piece in meeting if band.holds(pieces[piece])), key=pieces.__getitem__
+        )
         reached, last = band.low, None
-        for own in inside:
-            if pieces[own].low <= reached < pieces[own].high:
-                reached, last = pieces[own].high, own
+        for piece in inside:
+            if pieces[piece].low <= reached < pieces[piece].high:
+                reached, last = pieces[piece].high, piece
         ends = band.high if reached == band.high else reached
-        cut = [own for own in meeting if pieces[own].low <= ends < pieces[own].high]
+        cut = [piece for piece in meeting if pieces[piece].low <= ends < pieces[piece].high]
         if cut or reached == band.high:
-            own = min(cut or meeting, key=lambda own: pieces[own].high - pieces[own].low)
-            endless = pieces[own].high == inf and pieces[own].low >= band.low
+            piece = min(cut or meeting, key=lambda piece: pieces[piece].high - pieces[piece].low)
+            endless = pieces[piece].high == inf and pieces[piece].low >= band.low
             return InputError(
                 f"The band {quoted(label)} of {name} cuts through the file's class "
-                f"{self._name(own)}{where}. Give the frame bands that end where the file's classes "
-                "do"
+                f"{self._name(piece)}{where}. Give the frame bands that end where the file's "
+                "classes do"
                 + (", and leave the last one open, as np.inf does in pd.cut." if endless else ".")
             )
         message = (
@@ -113,9 +121,12 @@ class _Tiler:
         return InputError(message)
 
     def check_overlaps(self, rows: Ints) -> None:
+        """Raise if pieces that cover the same range differ by more than their rounding."""
         known = np.flatnonzero(~np.isnan(self._values[rows[0]]))
-        for cycle in cycles([self._pieces[own] for own in known]):
-            sides = [known[[own for own, way in cycle.items() if way == sign]] for sign in (1, -1)]
+        for cycle in cycles([self._pieces[piece] for piece in known]):
+            sides = [
+                known[[piece for piece, way in cycle.items() if way == sign]] for sign in (1, -1)
+            ]
             sums = [self._values[rows[:, side]].sum(axis=1) for side in sides]
             room = np.minimum(self._unit * len(cycle), ROUNDED_APART * np.maximum(*sums))
             # However small the sums, each term may have lost half of its last digit.
@@ -123,8 +134,8 @@ class _Tiler:
             if (wrong := np.abs(sums[0] - sums[1]) > room).any():
                 first, second = (
                     f"{some(map(self._name, side), len(side), sep=' + ')} has "
-                    f"{number(own[wrong.argmax()], 12)}"
-                    for side, own in zip(sides, sums, strict=True)
+                    f"{number(side_sums[wrong.argmax()], 12)}"
+                    for side, side_sums in zip(sides, sums, strict=True)
                 )
                 entry = rows[wrong.argmax(), sides[0][0]]
                 raise InputError(
@@ -134,7 +145,7 @@ class _Tiler:
                 )
 
 
-def _unit(values: Floats) -> float:
-    """What they may have been rounded to."""
+def _rounding_unit(values: Floats) -> float:
+    """The largest unit that the values may have been rounded to; at least 0.001."""
     thousandths = np.round(1000 * values[np.abs(values) < 1e15]).astype(np.int64)
     return max(float(np.gcd.reduce(thousandths)), 1) / 1000

@@ -1,4 +1,4 @@
-"""The tables of a file, once they are found, and what was passed over on the way."""
+"""The numbers of a table whose layout was guessed, with their labels and places."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Any
 
-from pdcalib.totals_files.cells.grids import Grid
+from pdcalib.totals_files.cells.grids import CellGrid
 
 
 @dataclass
-class Found:
-    """One margin: an entry for each number.
+class GuessedTable:
+    """A table that was found without `classes=`: one margin, with an entry for each number.
 
     Attributes
     ----------
@@ -22,7 +22,7 @@ class Found:
     listed : whether it comes from a list of variables, levels and targets
     """
 
-    grid: Grid
+    grid: CellGrid
     names: list[Hashable]
     captions: list[str]
     of: Hashable = None
