@@ -16,32 +16,32 @@ from pdcalib.columns.schemas import totals_rules
 from pdcalib.columns.source import Source
 from pdcalib.columns.validation import enforce
 from pdcalib.errors import InputError, failure_cases
-from pdcalib.margins.matching import Table
+from pdcalib.margins.matching import MatchedTable
 
 
 @dataclass(frozen=True)
 class Submitted:
     """A table, what errors call it, and whether its values may be negative."""
 
-    table: Table
+    table: MatchedTable
     subject: str
     negative: bool = False
 
 
 def faults_of(tables: Sequence[Submitted], reader: Reader) -> list[InputError | None]:
-    """One answer per table. They are stacked, because each validation has a fixed cost."""
+    """Each table's error, or None. They are stacked, because each validation has a fixed cost."""
     faults: list[InputError | None] = [None] * len(tables)
     for negative in {submitted.negative for submitted in tables}:
         alike = [i for i, submitted in enumerate(tables) if submitted.negative == negative]
         values = [tables[i].table.values for i in alike]
-        starts = offsets(np.array([len(own) for own in values]))
+        starts = offsets(np.array([len(totals) for totals in values]))
         entries = [_entries(tables[i].table, reader) + starts[k] for k, i in enumerate(alike)]
         stacked = {"entry": np.concatenate(entries), "total": np.concatenate(values)}
         listed = totals_rules(["entry"], negative=negative)
         breaches = enforce(Source(pd.DataFrame(stacked, copy=False)), listed)
         for k, i in enumerate(alike):
-            own = {breach.check: breach.rows[starts[k] : starts[k + 1]] for breach in breaches}
-            faults[i] = _error(tables[i], own, reader)
+            breached = {breach.check: breach.rows[starts[k] : starts[k + 1]] for breach in breaches}
+            faults[i] = _error(tables[i], breached, reader)
     return faults
 
 
@@ -50,8 +50,8 @@ def check_table(submitted: Submitted, reader: Reader) -> None:
         raise fault
 
 
-def _entries(table: Table, reader: Reader) -> Ints:
-    """Equal for entries whose labels were matched to the same class."""
+def _entries(table: MatchedTable, reader: Reader) -> Ints:
+    """A code for each entry, equal for those whose labels were matched to the same class."""
     sizes = [reader.vocabulary(name).size for name in table.codes]
     return group(list(table.codes.values()), sizes, len(table.values))[0].astype(np.intp)
 

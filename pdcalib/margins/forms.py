@@ -38,61 +38,66 @@ class Excerpt:
     largest_sum: float = 0.0
 
 
-def raw_tables(given: object, of: Any, reader: Reader) -> list[RawTable]:
-    if isinstance(given, Excerpt):
-        (raw,) = raw_tables(given.rows, of, reader)
-        return [replace(raw, elsewhere=given.elsewhere, largest_sum=given.largest_sum)]
-    if isinstance(given, Mapping):
-        if not given:
+def raw_tables(totals: object, of: Any, reader: Reader) -> list[RawTable]:
+    """A table for each key of a dict, or one for any other form of totals."""
+    if isinstance(totals, Excerpt):
+        (raw,) = raw_tables(totals.rows, of, reader)
+        return [replace(raw, elsewhere=totals.elsewhere, largest_sum=totals.largest_sum)]
+    if isinstance(totals, Mapping):
+        if not totals:
             raise InputError("The dict of totals is empty.")
-        return [_from_item(key, value, of, reader) for key, value in given.items()]
-    if isinstance(given, pd.DataFrame):
-        given = _stack(given, reader)
-    if isinstance(given, pd.Series):
-        if None in given.index.names:
+        return [_table_of_key(key, value, of, reader) for key, value in totals.items()]
+    if isinstance(totals, pd.DataFrame):
+        totals = _stack(totals, reader)
+    if isinstance(totals, pd.Series):
+        if None in totals.index.names:
             raise InputError(
                 "A Series of totals needs index levels named after columns, as "
                 "groupby(...).size() gives. Name them with rename_axis, or pass {column: series}."
             )
-        return [RawTable(given, list(given.index.names), of)]
-    if is_number(given) or isinstance(given, str):
-        return [RawTable(pd.Series([given], ["all"]), [], of)]
+        return [RawTable(totals, list(totals.index.names), of)]
+    if is_number(totals) or isinstance(totals, str):
+        return [RawTable(pd.Series([totals], ["all"]), [], of)]
     raise InputError(
-        f"Totals must be a number, a dict, a Series or a DataFrame, not {type(given).__name__}."
+        f"Totals must be a number, a dict, a Series or a DataFrame, not {type(totals).__name__}."
     )
 
 
-def _from_item(key: Hashable, value: object, of: Any, reader: Reader) -> RawTable:
+def _table_of_key(key: Hashable, totals: object, of: Any, reader: Reader) -> RawTable:
     names = list(key) if isinstance(key, tuple) and not reader.knows(key) else [key]
-    if isinstance(value, Margin):
-        kind = type(value).__name__
+    if isinstance(totals, Margin):
+        kind = type(totals).__name__
         raise InputError(f"Put {kind} around the dict: {kind}({{{quoted(key)}: ...}}).")
-    if isinstance(value, Mapping):
-        if len(names) > 1 and not all(isinstance(k, tuple) and len(k) == len(names) for k in value):
+    if isinstance(totals, Mapping):
+        if len(names) > 1 and not all(
+            isinstance(k, tuple) and len(k) == len(names) for k in totals
+        ):
             raise InputError(f"The totals for {quoted(key)} need keys of {len(names)} labels each.")
-        levels = zip(*value, strict=True) if len(names) > 1 else [list(value)]
+        levels = zip(*totals, strict=True) if len(names) > 1 else [list(totals)]
         labels = [pd.Index(list(level), dtype=object, tupleize_cols=False) for level in levels]
         index = crossed(labels)
-        return RawTable(pd.Series(list(value.values()), index), names, of)
-    if isinstance(value, pd.DataFrame):
-        value = _stack(value, reader)
-    if isinstance(value, pd.Series):
-        own = list(value.index.names)
-        if all(map(reader.knows, own)) and set(names) <= set(own):
-            return RawTable(value, own, of)
-        if len(own) != len(names) or (all(map(reader.knows, own)) and not set(names) & set(own)):
+        return RawTable(pd.Series(list(totals.values()), index), names, of)
+    if isinstance(totals, pd.DataFrame):
+        totals = _stack(totals, reader)
+    if isinstance(totals, pd.Series):
+        indexed = list(totals.index.names)
+        if all(map(reader.knows, indexed)) and set(names) <= set(indexed):
+            return RawTable(totals, indexed, of)
+        if len(indexed) != len(names) or (
+            all(map(reader.knows, indexed)) and not set(names) & set(indexed)
+        ):
             raise InputError(
-                f"The totals for {quoted(key)} are indexed by {own}. For totals of a numeric "
+                f"The totals for {quoted(key)} are indexed by {indexed}. For totals of a numeric "
                 f"column by class, pass Totals(series, of={quoted(key)})."
             )
-        return RawTable(value, names, of)
+        return RawTable(totals, names, of)
     if of is not None:
         raise InputError(f"{{{quoted(key)}: number}} names a column to total, and so does of=.")
-    return raw_tables(value, key, reader)[0]
+    return raw_tables(totals, key, reader)[0]
 
 
 def crossed(levels: list[pd.Index]) -> pd.Index:
-    """`MultiIndex.from_arrays` would turn whole numbers beside a missing label into floats."""
+    """An index of these levels. `from_arrays` would make floats of integers beside a blank."""
     if len(levels) == 1:
         return levels[0]
     codes, labels = zip(*(level.factorize() for level in levels), strict=True)
@@ -106,7 +111,7 @@ def _blank(cells: pd.Series) -> pd.Series:
 
 
 def _says_nothing(cells: pd.Series) -> bool:
-    """Empty, or the row numbers that `to_csv` writes."""
+    """Whether the column is empty, or the row numbers that `to_csv` writes."""
     numbered = str(cells.name) == "Unnamed: 0" and cells.tolist() == list(range(len(cells)))
     return numbered or bool(_blank(cells).all())
 

@@ -17,33 +17,33 @@ from pdcalib.margins.kinds import Factors, Margin, Margins, Means, Shares, Total
 
 @dataclass(frozen=True, eq=False)
 class WideColumn:
-    """Stands as `of` for one column of a wide table. The columns of one `table` rank as one."""
+    """A margin's `of`, for one column of a wide table. Columns of one `table` rank as one."""
 
     column: Column
     label: Hashable
     table: int
 
 
-def as_margins(given: Margins) -> list[Margin]:
-    if isinstance(given, list | tuple):
-        return [margin for item in given for margin in as_margins(item)]
-    if isinstance(given, Totals | Means | Factors) and isinstance(
-        given.of, list | Mapping | pd.Index
+def as_margins(totals: Margins) -> list[Margin]:
+    if isinstance(totals, list | tuple):
+        return [margin for element in totals for margin in as_margins(element)]
+    if isinstance(totals, Totals | Means | Factors) and isinstance(
+        totals.of, list | Mapping | pd.Index
     ):
         return _columns_of(
-            given, dict(given.of if isinstance(given.of, Mapping) else {n: n for n in given.of})
+            totals, dict(totals.of if isinstance(totals.of, Mapping) else {n: n for n in totals.of})
         )
-    if isinstance(given, Shares):
-        inner = given.x if isinstance(given.x, list) else [given.x]
+    if isinstance(totals, Shares):
+        inner = totals.x if isinstance(totals.x, list) else [totals.x]
         if inner and all(isinstance(margin, Margin) for margin in inner):
-            return [_as_shares(given, margin) for margin in as_margins(inner)]
-    if given is None:
+            return [_as_shares(totals, margin) for margin in as_margins(inner)]
+    if totals is None:
         return []
-    return [given if isinstance(given, Margin) else Totals(given)]
+    return [totals if isinstance(totals, Margin) else Totals(totals)]
 
 
 def _as_shares(shares: Shares, margin: Margin) -> Margin:
-    """Counts by class, as `df.calib.totals` gives them, become shares. Other margins stay."""
+    """The margin as shares if it is counts by class, as from `df.calib.totals`; else as it is."""
     if not isinstance(margin, Totals) or margin.of is not None or is_number(margin.x):
         return margin
     counts = margin.x
@@ -53,6 +53,7 @@ def _as_shares(shares: Shares, margin: Margin) -> Margin:
 
 
 def _columns_of(margin: Totals | Means | Factors, amounts: dict[Hashable, Column]) -> list[Margin]:
+    """A margin for each column of a wide table."""
     if not amounts:
         raise InputError("of= lists no columns.")
     labels = list(amounts)
@@ -73,7 +74,7 @@ def _labels_of(table: Any) -> list[Hashable]:
 
 
 def _split(table: Any, labels: list[Hashable], subject: str) -> list[Any]:
-    """A frame's classes are its named index, or else its other columns."""
+    """The totals under each label. A frame's classes are its named index, else other columns."""
     present = _labels_of(table)
     if lacking := [label for label in labels if present.count(label) != 1]:
         raise InputError(
@@ -94,7 +95,7 @@ def _split(table: Any, labels: list[Hashable], subject: str) -> list[Any]:
 
 
 def named_columns(margin: Margin) -> list[object]:
-    """What its table plainly calls columns, before anything is checked."""
+    """The names in a margin's table that may be columns of the data, unchecked."""
     table = getattr(margin, "x", None)
     if isinstance(table, pd.Series):
         return list(table.index.names)

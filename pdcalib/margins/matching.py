@@ -20,21 +20,21 @@ _NO_LABELS = pd.Index([])
 
 
 @dataclass(frozen=True)
-class Table:
+class MatchedTable:
     """Totals whose labels have been matched to the data: one code array per variable."""
 
     codes: dict[Hashable, Ints]
     values: Floats
     percent: bool = False
 
-    def take(self, entries: Ints) -> Table:
+    def take(self, entries: Ints) -> MatchedTable:
         codes = {name: codes[entries] for name, codes in self.codes.items()}
         return replace(self, codes=codes, values=self.values[entries])
 
     def labels(self, reader: Reader, entries: Ints) -> pd.Index:
         names = list(self.codes)
         levels = [reader.vocabulary(name).labels for name in names]
-        codes = [own[entries] for own in self.codes.values()]
+        codes = [column[entries] for column in self.codes.values()]
         return make_index(levels, codes, names) if names else pd.Index(["all"] * len(entries))
 
     def describe(self, reader: Reader, entries: Ints) -> str:
@@ -49,10 +49,14 @@ class Table:
         return some((f"({case or 'all'})" for case in cases), len(entries))
 
 
+# The name by which `encoding.builder` and `weighting.undercount` import it.
+Table = MatchedTable
+
+
 def variables_of(raw: RawTable, reader: Reader, subject: str) -> list[Hashable]:
     """The columns of the data that the table's levels refer to."""
     names = [reader.find(name) for name in raw.names]
-    unknown = [name for name, found in zip(raw.names, names, strict=True) if found is None]
+    unknown = [name for name, column in zip(raw.names, names, strict=True) if column is None]
     for name in unknown[:-1]:
         reader.faults.add(reader.unknown(name, subject))
     if unknown:
@@ -67,22 +71,25 @@ def variables_of(raw: RawTable, reader: Reader, subject: str) -> list[Hashable]:
 
 
 @dataclass(frozen=True)
-class Matched:
+class TableWithSums:
     """A table, and apart from it the rows such as "Total" that it came with."""
 
-    table: Table
-    sums: Table
+    table: MatchedTable
+    sums: MatchedTable
     sum_labels: pd.Index
 
     def check_sums(self, reader: Reader, subject: str, tolerance: float | None) -> None:
-        """`tolerance` is relative; None means that the values do not add up, as with means."""
+        """Raise if a row of sums is off by more than the relative `tolerance`.
+
+        None means that the values do not add up, as with means, and refuses any such row.
+        """
         if count := len(self.sum_labels):
             _check_sums(self.table, self.sums, self.sum_labels, subject, tolerance)
             reader.notes.append(f"{subject}: checked {plural(count, 'total row')}.")
 
 
-def match_table(raw: RawTable, reader: Reader, subject: str) -> Matched:
-    """Match labels, drop blank rows, and set rows of sums aside."""
+def match_table(raw: RawTable, reader: Reader, subject: str) -> TableWithSums:
+    """The table matched to the data's labels, with blank rows dropped and sums set aside."""
     names = variables_of(raw, reader, subject)
     values, percent = read_numbers(raw.values.rename("total"), subject, raw.elsewhere)
     levels = [_level(raw.values.index, position) for position in range(len(names))]
@@ -104,14 +111,15 @@ def match_table(raw: RawTable, reader: Reader, subject: str) -> Matched:
         lookup = np.full(len(labels), -1, np.int32)
         lookup[used] = reader.vocabulary(name).add(labels if used.all() else labels[used])
         matched[name] = np.where(classed, lookup[codes], -1)
-    whole = Table(matched, values.copy(), percent)
+    whole = MatchedTable(matched, values.copy(), percent)
     table = whole.take(np.flatnonzero(~empty & ~is_sum)) if (empty | is_sum).any() else whole
     checked = np.flatnonzero(is_sum & ~np.isnan(values))
     labels = raw.values.index[checked] if len(checked) else _NO_LABELS
-    return Matched(table, whole.take(checked), labels)
+    return TableWithSums(table, whole.take(checked), labels)
 
 
 def _level(index: pd.Index, position: int) -> tuple[pd.Index, Ints]:
+    """The labels of one level of the index, and each entry's position among them."""
     if not isinstance(index, pd.MultiIndex):
         return index, np.arange(len(index))
     labels, codes = index.levels[position], np.asarray(index.codes[position])
@@ -119,7 +127,7 @@ def _level(index: pd.Index, position: int) -> tuple[pd.Index, Ints]:
 
 
 def _check_sums(
-    table: Table, sums: Table, labels: pd.Index, subject: str, tolerance: float | None
+    table: MatchedTable, sums: MatchedTable, labels: pd.Index, subject: str, tolerance: float | None
 ) -> None:
     if tolerance is None:
         raise InputError(
@@ -127,27 +135,27 @@ def _check_sums(
             "not add up. Remove it, or give it as a margin of its own."
         )
     kept = np.column_stack([codes >= 0 for codes in sums.codes.values()])
-    found = np.zeros(len(labels))
+    class_sums = np.zeros(len(labels))
     for pattern in np.unique(kept, axis=0):
         rows = np.flatnonzero((kept == pattern).all(axis=1))
         names = [name for name, keep in zip(sums.codes, pattern, strict=True) if keep]
         if not names:
-            found[rows] = table.values.sum()
+            class_sums[rows] = table.values.sum()
             continue
         both = [np.concatenate([table.codes[name], sums.codes[name][rows]]) for name in names]
         cell, count = group(both, [int(codes.max()) + 1 for codes in both], len(both[0]))
-        found[rows] = np.bincount(cell[: -len(rows)], table.values, count)[cell[-len(rows) :]]
-    wrong = np.flatnonzero(np.abs(found - sums.values) > tolerance * np.abs(sums.values))
+        class_sums[rows] = np.bincount(cell[: -len(rows)], table.values, count)[cell[-len(rows) :]]
+    wrong = np.flatnonzero(np.abs(class_sums - sums.values) > tolerance * np.abs(sums.values))
     if len(wrong):
         cases = (
             f"{quoted(labels[i])} says {number(sums.values[i], 12)}, but its classes sum to "
-            f"{number(found[i], 12)}"
+            f"{number(class_sums[i], 12)}"
             for i in wrong
         )
         raise InputError(f"{subject}: the row {some(cases, len(wrong), sep='; ')}.")
 
 
-def look_up(table: Table, other: Table, reader: Reader) -> Floats:
+def look_up(table: MatchedTable, other: MatchedTable, reader: Reader) -> Floats:
     """For each entry of `table`, the value in `other`, which may use fewer variables; else NaN."""
     names = list(other.codes)
     if not names:
@@ -155,5 +163,5 @@ def look_up(table: Table, other: Table, reader: Reader) -> Floats:
     if not set(names) <= set(table.codes):
         return np.full(len(table.values), np.nan)
     sizes = [reader.vocabulary(name).size for name in names]
-    found = join([table.codes[name] for name in names], list(other.codes.values()), sizes)
-    return np.append(other.values, np.nan)[found]
+    positions = join([table.codes[name] for name in names], list(other.codes.values()), sizes)
+    return np.append(other.values, np.nan)[positions]

@@ -13,7 +13,11 @@ from pdcalib.errors import InputError, some
 
 
 def refuse_if_misread(frame: pd.DataFrame, reader: Reader) -> None:
-    """Each sign rules out any right reading, so it only changes what the error says."""
+    """Raise if the frame shows a sign of having been misread.
+
+    Each sign rules out any right reading, so it only changes what the error says. The functions
+    below return their sign's sentence, or "".
+    """
     if frame.columns.nlevels > 1 or not frame.columns.is_unique:
         return
     for sign in (_separator, _title, _trailing_separator, _two_way, _blank_labels, _footnote):
@@ -21,7 +25,7 @@ def refuse_if_misread(frame: pd.DataFrame, reader: Reader) -> None:
             raise InputError(f"{cause} Or let df.calib.read_totals read the file.")
 
 
-def _total(frame: pd.DataFrame) -> pd.Series | None:
+def _total_column(frame: pd.DataFrame) -> pd.Series | None:
     names = [name for name in frame.columns if plain(name) == "total"]
     return frame[names[0]] if len(names) == 1 and frame.columns.name is None else None
 
@@ -53,7 +57,7 @@ def _title(frame: pd.DataFrame, reader: Reader) -> str:
 
 def _trailing_separator(frame: pd.DataFrame, reader: Reader) -> str:
     shifted = frame.index.names == [None] and not isinstance(frame.index, pd.RangeIndex)
-    total = _total(frame)
+    total = _total_column(frame)
     if total is None or not (shifted and len(total) and total.isna().all()):
         return ""
     return (
@@ -78,7 +82,7 @@ def _two_way(frame: pd.DataFrame, reader: Reader) -> str:
 
 
 def _blank_labels(frame: pd.DataFrame, reader: Reader) -> str:
-    total = _total(frame)
+    total = _total_column(frame)
     classes = [name for name in frame.columns if reader.find(name) is not None]
     if total is None or len(classes) < 2 or not _sees_every_label(reader):
         return ""
@@ -95,7 +99,7 @@ def _blank_labels(frame: pd.DataFrame, reader: Reader) -> str:
 
 
 def _footnote(frame: pd.DataFrame, reader: Reader) -> str:
-    total = _total(frame)
+    total = _total_column(frame)
     if total is None or not len(frame) or pd.notna(total.iloc[-1]):
         return ""
     name, note = reader.find(frame.columns[0]), frame.iloc[-1, 0]

@@ -15,7 +15,8 @@ from pdcalib.arrays import Floats, Ints, divide, indicator
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """
+    """What identifies a reference survey, and the sources of its errors.
+
     Attributes
     ----------
     weights : its distinct weights, in order
@@ -28,11 +29,15 @@ class Survey:
     signs: Floats
 
     def may_be(self, other: Survey) -> bool:
-        """A survey's persons, its households and any part of them have weights in common."""
+        """Whether both may be one survey: over half of the shorter list of weights is shared.
+
+        A survey's persons, its households and any part of them have weights in common.
+        """
         shared = len(np.intersect1d(self.weights, other.weights, assume_unique=True))
         return 2 * shared > min(len(self.weights), len(other.weights))
 
     def errs_with(self, other: Survey) -> bool:
+        """Whether both are one survey, with the same sources of error."""
         return self is other or (self.sources == other.sources and self.may_be(other))
 
 
@@ -48,14 +53,14 @@ class SamplingErrors:
     survey: Survey | None
 
     def take(self, entries: Ints) -> SamplingErrors:
-        """An entry of -1 has no error."""
+        """The errors of these entries. An entry of -1 has none."""
         picking = indicator(entries, len(self.values))
         return SamplingErrors(
             picking @ self.values, (self.loadings @ picking.T).tocsc(), self.survey
         )
 
     def of_shares(self, whole: Ints, size: int) -> SamplingErrors:
-        """Of each value over the sum of its `whole`."""
+        """The linearised errors of each value over the sum of its group in `whole`."""
         members = indicator(whole, size)
         reciprocal = divide(np.ones(1), members @ (members.T @ self.values), 0.0)
         shares = self.values * reciprocal
@@ -75,6 +80,6 @@ class Estimated:
 
 def can_be_combined(errors: list[SamplingErrors]) -> bool:
     """Whether all are known, and any two either err together or come from different surveys."""
-    surveys = {own.survey for own in errors if own.survey is not None}
+    surveys = {sampling.survey for sampling in errors if sampling.survey is not None}
     apart = (one.may_be(two) and not one.errs_with(two) for one, two in combinations(surveys, 2))
-    return all(own.survey is not None for own in errors) and not any(apart)
+    return all(sampling.survey is not None for sampling in errors) and not any(apart)

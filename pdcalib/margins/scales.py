@@ -30,20 +30,23 @@ def region_names(
 
 
 def largest_sum(stated: StatedMargin, regions: Sequence[Hashable]) -> float:
-    """Of the shares in any one region; 0 if they came with percent signs, and so need no guess."""
+    """The largest sum of shares in any region, or one that is known from elsewhere.
+
+    The table adds nothing if it has percent signs or is normalised, as that needs no guess.
+    """
     table = stated.table
     codes = [table.codes[name] for name in regions]
     region, count = group(codes, [int(c.max(initial=0)) + 1 for c in codes], len(table.values))
-    own = (
+    of_table = (
         0.0
         if table.percent or stated.normalize
         else float(sum_by(region, table.values, count).max(initial=0))
     )
-    return max(own, stated.largest_sum)
+    return max(of_table, stated.largest_sum)
 
 
 def with_scales(margins: list[StatedMargin], regions: list[list[Hashable]]) -> list[StatedMargin]:
-    """Give each table of shares the largest sum among all tables of its margin."""
+    """The margins, where each table of shares has the largest sum among all of its margin."""
     largest: dict[Hashable, float] = {}
     for stated, names in zip(margins, regions, strict=True):
         if stated.kind == "share":

@@ -33,7 +33,7 @@ from pdcalib.margins.kinds import (
     estimated_of,
 )
 from pdcalib.margins.listing import WideColumn, as_margins, named_columns
-from pdcalib.margins.matching import Matched, Table, look_up, match_table
+from pdcalib.margins.matching import MatchedTable, TableWithSums, look_up, match_table
 from pdcalib.margins.reference_surveys import Estimated, SamplingErrors
 
 Kind = Literal["total", "mean", "share", "factor", "agree"]
@@ -50,57 +50,59 @@ _KINDS: dict[type[Margin], Kind] = {
 
 @dataclass(frozen=True)
 class StandardErrors:
-    """As they were `given`, and as `needed` for each total. They are yet to be validated."""
+    """A margin's `se=`, as `written` and as `needed` for each total, yet to be validated."""
 
-    given: Table
-    needed: Table
+    written: MatchedTable
+    needed: MatchedTable
     subject: str
 
     @classmethod
     def read(
-        cls, reader: Reader, se: Any, raw: RawTable, table: Table, kind: str, subject: str
+        cls, reader: Reader, se: Any, raw: RawTable, table: MatchedTable, kind: str, subject: str
     ) -> StandardErrors:
         subject = f"se= of {subject}"
         if isinstance(se, Mapping) and raw.names and all(map(is_number, se.values())):
             se = {raw.names[0] if len(raw.names) == 1 else tuple(raw.names): se}
-        options = raw_tables(se, None, reader)
-        if len(options) > 1:
-            options = [o for o in options if o.names == raw.names and (o.names or o.of == raw.of)]
-        if not options:
+        tables = raw_tables(se, None, reader)
+        if len(tables) > 1:
+            tables = [t for t in tables if t.names == raw.names and (t.names or t.of == raw.of)]
+        if not tables:
             raise InputError(f"{subject} is missing.")
-        matched = match_table(options[0], reader, subject)
+        matched = match_table(tables[0], reader, subject)
         matched.check_sums(reader, subject, None)
-        given = matched.table
-        if given.percent != table.percent and (table.percent or kind not in ("share", "factor")):
+        written = matched.table
+        if written.percent != table.percent and (table.percent or kind not in ("share", "factor")):
             raise InputError(f"{subject} and its values must both have a percent sign, or neither.")
-        return cls(given, replace(table, values=look_up(table, given, reader)), subject)
+        return cls(written, replace(table, values=look_up(table, written, reader)), subject)
 
     def submitted(self) -> list[Submitted]:
-        """A value that is not needed may be missing, so of all only the labels are validated."""
-        labels = replace(self.given, values=np.zeros(len(self.given.values)))
+        """The tables to validate: all labels, but only the values that are needed."""
+        labels = replace(self.written, values=np.zeros(len(self.written.values)))
         return [Submitted(labels, self.subject), Submitted(self.needed, self.subject)]
 
     @property
     def values(self) -> Floats:
-        """Percentages become proportions."""
-        return self.needed.values / 100 if self.given.percent else self.needed.values
+        """Each total's standard error, with percentages as proportions."""
+        return self.needed.values / 100 if self.written.percent else self.needed.values
 
 
 def errors_of_table(
-    estimated: Estimated, reader: Reader, raw: RawTable, table: Table
+    estimated: Estimated, reader: Reader, raw: RawTable, table: MatchedTable
 ) -> SamplingErrors:
-    """Totals may have been left out or reordered since they were estimated."""
-    index, found = estimated.index, np.full(len(table.values), np.nan)
+    """The sampling errors in the table's order. Totals may have been left out or reordered."""
+    index, positions = estimated.index, np.full(len(table.values), np.nan)
     if list(index.names) == (raw.names or [None]):
         codes = {
             name: reader.vocabulary(name).find(index.get_level_values(level))
             for level, name in enumerate(table.codes)
         }
-        listed = np.all([np.ones(len(index), bool), *(own >= 0 for own in codes.values())], axis=0)
-        places = Table(codes, np.arange(1.0 * len(index))).take(np.flatnonzero(listed))
-        found = look_up(table, places, reader)
-    errors = estimated.errors.take(np.nan_to_num(found, nan=-1).astype(np.intp))
-    return replace(errors, survey=None) if np.isnan(found).any() else errors
+        listed = np.all(
+            [np.ones(len(index), bool), *(code >= 0 for code in codes.values())], axis=0
+        )
+        places = MatchedTable(codes, np.arange(1.0 * len(index))).take(np.flatnonzero(listed))
+        positions = look_up(table, places, reader)
+    errors = estimated.errors.take(np.nan_to_num(positions, nan=-1).astype(np.intp))
+    return replace(errors, survey=None) if np.isnan(positions).any() else errors
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,7 @@ class StatedMargin:
     """
 
     kind: Kind
-    table: Table
+    table: MatchedTable
     households: bool
     name: str | None = None
     priority: float | None = None
@@ -153,12 +155,12 @@ class StatedMargin:
 
 
 def read_margins(
-    reader: Reader, given: Margins, *, households: bool, argument: str = "", signed: bool = False
+    reader: Reader, totals: Margins, *, households: bool, argument: str = "", signed: bool = False
 ) -> list[StatedMargin]:
-    """With `signed`, the values are changes, and may be negative."""
+    """The checked tables of all margins. `signed` values are changes, and may be negative."""
     argument = argument or ("household_totals" if households else "totals")
     drafts: list[StatedMargin | _Draft] = []
-    margins = as_margins(given)
+    margins = as_margins(totals)
     reader.encode_ahead(name for margin in margins for name in named_columns(margin))
     for position, margin in enumerate(margins):
         with reader.faults.collecting():
@@ -178,7 +180,7 @@ def read_margins(
                     drafts.append(_draft(reader, named, raw, households, argument, position))
     tables = [draft for draft in drafts if isinstance(draft, _Draft)]
     submitted = [draft.submitted(signed) for draft in tables]
-    faults, stated_margins = iter(faults_of([t for own in submitted for t in own], reader)), []
+    faults, stated_margins = iter(faults_of([t for batch in submitted for t in batch], reader)), []
     counts = map(len, submitted)
     for draft in drafts:
         with reader.faults.collecting():
@@ -217,17 +219,20 @@ class _Draft:
     """A table whose labels are matched, and whose values are yet to be validated."""
 
     stated: StatedMargin
-    matched: Matched
+    matched: TableWithSums
     subject: str
     errors: StandardErrors | InputError | None
 
     def submitted(self, signed: bool) -> list[Submitted]:
         of_amounts = self.stated.kind in ("total", "mean") and self.stated.of is not None
-        own = Submitted(self.stated.table, self.subject, signed or of_amounts)
-        return [own, *(self.errors.submitted() if isinstance(self.errors, StandardErrors) else [])]
+        totals = Submitted(self.stated.table, self.subject, signed or of_amounts)
+        return [
+            totals,
+            *(self.errors.submitted() if isinstance(self.errors, StandardErrors) else []),
+        ]
 
     def finish(self, reader: Reader, faults: list[InputError | None]) -> StatedMargin:
-        """Given the `faults` of what was submitted."""
+        """The stated margin, or raise its first fault. `faults` has one per submitted table."""
         kind, table, errors = self.stated.kind, self.stated.table, self.errors
         if faults[0] is not None:
             raise faults[0]
@@ -242,7 +247,9 @@ class _Draft:
             table = replace(table, values=table.values / 100)
         if not isinstance(errors, StandardErrors):
             return replace(self.stated, table=table)
-        return replace(self.stated, table=table, se=errors.values, se_percent=errors.given.percent)
+        return replace(
+            self.stated, table=table, se=errors.values, se_percent=errors.written.percent
+        )
 
 
 def _draft(
@@ -270,7 +277,7 @@ def _draft(
         origin=(argument, position),
         largest_sum=raw.largest_sum,
         heading=raw.values.name,
-        summed=_summed(reader, amounts),
+        summed=_amounts_key(reader, amounts),
     )
     if wide is not None:
         stated = replace(stated, wide=wide.table, of=None if of is None else wide.label)
@@ -291,16 +298,19 @@ def _draft(
 def _amounts(reader: Reader, column: Column, subject: str) -> tuple[Hashable, Column]:
     """The name of the column to total, and the column as the reader knows it."""
     if not isinstance(column, pd.Series):
-        found = reader.find(column) if pd.api.types.is_hashable(column) else None
-        if found is None:
+        name = reader.find(column) if pd.api.types.is_hashable(column) else None
+        if name is None:
             raise reader.unknown(column, subject)
-        column = found
+        column = name
     reader.amounts(column, "of")
     return reader.series(column, "of").name, column
 
 
-def _summed(reader: Reader, amounts: Column) -> Hashable:
-    """A Series keeps its name through arithmetic, so only its values say what it is."""
+def _amounts_key(reader: Reader, amounts: Column) -> Hashable:
+    """A key that is equal for equal amounts: the column's name, or else a hash of its values.
+
+    A Series keeps its name through arithmetic, so only its values say what it is.
+    """
     if not isinstance(amounts, pd.Series):
         return amounts
     name: Hashable = amounts.name
@@ -338,7 +348,7 @@ def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[Sta
             )
         codes = {survey: np.repeat(others, count)}
         codes |= {name: np.tile(values, len(others)) for name, values in classes.items()}
-        table = Table(codes, np.ones(count * len(others)))
+        table = MatchedTable(codes, np.ones(count * len(others)))
         label = f"{margin.name or f'{survey} agrees'}: {' × '.join(map(str, names)) or of}"
         se = None if margin.se is None else np.full(len(table.values), margin.se, float)
         for name in [] if margin.partial else names:
@@ -351,6 +361,7 @@ def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[Sta
 
 
 def _is_quantity(reader: Reader, name: Hashable) -> bool:
+    """Whether `Agree` totals the column, instead of taking it for classes."""
     column = reader.series(name, "Agree: on")
     if not is_numeric(column) or column.dtype.kind == "b":
         return False
@@ -370,7 +381,7 @@ def _is_quantity(reader: Reader, name: Hashable) -> bool:
 
 
 def _complete_classes(reader: Reader, names: list[Hashable]) -> dict[Hashable, Any]:
-    """The combinations that occur, without missing values."""
+    """Each column's codes in the combinations that occur and have no missing value."""
     key = Key([reader.coded(name, "Agree: on") for name in names], reader.length)
     sample = first_of(key.codes, key.size)
     for column in key.columns:
