@@ -21,7 +21,7 @@ from pdcalib.report.display import Card, say_counts
 
 @dataclass(frozen=True)
 class AllAreas:
-    """With their statuses, where an attempt holds only those that fail."""
+    """Every area and its status, for an attempt that holds only those that fail."""
 
     areas: Regions
     status: Ints
@@ -77,10 +77,10 @@ class Diagnosis:
         value that this total could take if the others of its set hold) and `conflict`, which
         numbers the sets. Of linked areas it lists the shared totals, given the areas' own.
         """
-        found = [_rows(failure) for failure in self._all_failures()]
-        columns = zip((np.zeros(0, np.intp), np.zeros(0), np.zeros(0)), *found, strict=True)
+        by_failure = [_conflict_rows(failure) for failure in self._all_failures()]
+        columns = zip((np.zeros(0, np.intp), np.zeros(0), np.zeros(0)), *by_failure, strict=True)
         controls, target, nearest = (np.concatenate(column) for column in columns)
-        number = np.repeat(np.arange(len(found)), [len(entry[0]) for entry in found])
+        number = np.repeat(np.arange(len(by_failure)), [len(rows[0]) for rows in by_failure])
         order = np.argsort(controls, kind="stable")
         frame = self._encoded.controls.labels(controls[order])
         frame = frame.assign(target=target[order], nearest=nearest[order], conflict=number[order])
@@ -133,17 +133,17 @@ class Diagnosis:
         return self._card().html()
 
 
-def _rows(failure: Failure) -> tuple[Ints, Floats, Floats]:
+def _conflict_rows(failure: Failure) -> tuple[Ints, Floats, Floats]:
     """The user's controls, targets and nearest values. Totals that were added up have NaN."""
     conflict, encoded = failure.conflict, failure.encoded
     sources = [failure.sources(control) for control in conflict]
-    controls, counts = np.concatenate(sources), np.array([len(own) for own in sources])
+    controls, counts = np.concatenate(sources), np.array([len(summed) for summed in sources])
     is_ratio, values = encoded.controls.is_ratio[controls], encoded.controls.values[controls]
-    own = np.where(is_ratio, values, encoded.problem.targets[controls])
+    user_targets = np.where(is_ratio, values, encoded.problem.targets[controls])
     single = np.repeat(counts == 1, counts)
     return (
         controls,
-        np.where(single, np.repeat(failure.targets(conflict), counts), own),
+        np.where(single, np.repeat(failure.targets(conflict), counts), user_targets),
         np.where(single, np.repeat(failure.nearest, counts), np.nan),
     )
 

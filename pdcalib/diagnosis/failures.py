@@ -50,7 +50,7 @@ class Failure:
 
     @property
     def whole(self) -> Failure:
-        """What bounds must be wide enough for."""
+        """The failure that bounds must be wide enough for: its component's, or itself."""
         return self.component or self
 
     @property
@@ -64,21 +64,21 @@ class Failure:
         return None if mixing is None else mixing[:, self.part.controls].tocsc()
 
     def sources(self, control: int) -> Ints:
-        """The user's controls that one adds up."""
-        if (own := self._sources) is None:
+        """The user's controls that this control adds up."""
+        if (mixing := self._sources) is None:
             return self.part.controls[control : control + 1]
-        return np.sort(own.indices[own.indptr[control] : own.indptr[control + 1]])
+        return np.sort(mixing.indices[mixing.indptr[control] : mixing.indptr[control + 1]])
 
     @cached_property
     def origins(self) -> Ints:
-        """The user's control that each one is; -1 for a sum of several."""
-        if (own := self._sources) is None:
+        """The user's control that each control is; -1 for a sum of several."""
+        if (mixing := self._sources) is None:
             return self.part.controls
-        return np.where(np.diff(own.indptr) == 1, own.indices[own.indptr[:-1]], -1)
+        return np.where(np.diff(mixing.indptr) == 1, mixing.indices[mixing.indptr[:-1]], -1)
 
     @cached_property
-    def given(self) -> Ints:
-        """For linked areas, their own totals. These hold, so the blame lies with the others."""
+    def held(self) -> Ints:
+        """The exact unshared totals of linked areas. They hold, so the others are to blame."""
         problem = self.part.problem
         return np.flatnonzero(~problem.shared & (problem.softness == 0) & problem.shared.any())
 
@@ -91,17 +91,17 @@ class Failure:
 
     @cached_property
     def least_miss(self) -> tuple[Floats, Floats]:
-        """The prices and the values of the totals there, to about four digits."""
+        """The totals' prices, and their values, at the least miss; to about four digits."""
         return priced_miss(self.part.problem, self.attempt.method.workers)
 
     @cached_property
     def suspects(self) -> Ints:
-        """All that may be to blame: first those that ask too much, by their part in the miss."""
+        """The controls that may be to blame: first those that ask too much, the worst first."""
         problem, (prices, attained) = self.part.problem, self.least_miss
         share = prices * problem.beyond_leeway(problem.targets - attained) / problem.natural_sizes
-        open_ones = np.setdiff1d(np.flatnonzero(problem.softness == 0), self.given)
+        candidates = np.setdiff1d(np.flatnonzero(problem.softness == 0), self.held)
         keys = -np.abs(prices).round(6), -share.round(6), (prices < 0) | (share < 1e-6)
-        return open_ones[np.lexsort([key[open_ones] for key in keys])]
+        return candidates[np.lexsort([key[candidates] for key in keys])]
 
     @cached_property
     def lone_conflicts(self) -> tuple[Ints, Floats]:
@@ -110,35 +110,35 @@ class Failure:
 
     @property
     def _by_simplex(self) -> bool:
-        return not (self.is_large or len(self.given))
+        return not (self.is_large or len(self.held))
 
     @cached_property
     def conflict(self) -> Ints:
+        """A minimal set of controls that cannot hold together (an IIS)."""
         problem, method = self.part.problem, self.attempt.method
         if self._by_simplex:
             return iis_simplex.minimal_conflict(problem, method.aim)
-        if not len(self.given) and len(alone := self.lone_conflicts[0]):
+        if not len(self.held) and len(alone := self.lone_conflicts[0]):
             return alone[:1]
-        return iis_interior.minimal_conflict(problem, self.given, self.suspects, method)
+        return iis_interior.minimal_conflict(problem, self.held, self.suspects, method)
 
     def _is_ratio(self, controls: Ints) -> Bools:
         origins = self.origins[controls]
         return self.encoded.controls.is_ratio[origins] & (origins >= 0)
 
     def targets(self, controls: Ints) -> Floats:
-        """As users think of them: a mean as a mean."""
+        """The targets as users think of them: a mean as a mean."""
         values = self.encoded.controls.values[self.origins[controls]]
         return np.where(self._is_ratio(controls), values, self.part.problem.targets[controls])
 
     @cached_property
     def nearest(self) -> Floats:
+        """For each control of the conflict, its closest value at which the others can hold."""
         problem, conflict = self.part.problem, self.conflict
         if self._by_simplex:
             nearest = iis_simplex.nearest_totals(problem, conflict)
         else:
-            nearest = iis_interior.nearest_totals(
-                problem, self.given, conflict, self.attempt.method
-            )
+            nearest = iis_interior.nearest_totals(problem, self.held, conflict, self.attempt.method)
         for position in np.flatnonzero(self._is_ratio(conflict)):
             nearest[position] = self._nearest_ratio(int(position), self.origins[conflict[position]])
         return nearest
@@ -146,7 +146,7 @@ class Failure:
     def _nearest_ratio(self, position: int, control: int) -> float:
         incidence = self.encoded.incidence
         others = self.part.problem.with_controls(
-            np.union1d(self.given, np.delete(self.conflict, position))
+            np.union1d(self.held, np.delete(self.conflict, position))
         )
         if (
             incidence.denominators is None
@@ -171,7 +171,7 @@ class Failure:
 
     @cached_property
     def working_bounds(self) -> Bounds | None:
-        """The least widening of the bounds that lets the totals hold, if any does."""
+        """The bounds, widened as little as lets the totals hold; None if none are found."""
         bounds, encoded, problem = self.encoded.bounds, self.encoded, self.part.problem
         borrowed = self.part.units.max(initial=0) >= len(encoded.cell_area)
         unsettled = bounds.trims and not encoded.controls.fix_mean_weights
@@ -190,16 +190,16 @@ class Failure:
         base = encoded.base[units]
         relative = base if bounds.mean is None else np.nan_to_num(base / bounds.mean[units])
         ends, sides = np.array([*bounds.factor, *bounds.weight, *bounds.trim]), np.tile([-1, 1], 3)
-        given = np.flatnonzero(np.isfinite(ends))
+        finite = np.flatnonzero(np.isfinite(ends))
         multipliers = [np.ones(problem.n_units)] * 2 + [base] * 2 + [relative] * 2
-        limits = [(multipliers[i], ends[i], sides[i]) for i in given]
+        limits = [(multipliers[i], ends[i], sides[i]) for i in finite]
         if not self.is_large:
             moves = iis_simplex.least_widening(natural, limits)
-        elif (found := iis_interior.least_widening(natural, limits, method)) is None:
+        elif (widening := iis_interior.least_widening(natural, limits, method)) is None:
             return None
         else:
-            moves = found
-        for end, move in zip(given, moves, strict=True):
+            moves = widening
+        for end, move in zip(finite, moves, strict=True):
             if move > 1e-12:
                 ends[end] = _rounded_outwards(ends[end] + sides[end] * move, sides[end], floor)
         return Bounds(
@@ -207,12 +207,12 @@ class Failure:
         )
 
 
-def _rounded_outwards(value: float, side: int, floor: float) -> float:
-    """To five digits, and strictly outside, as the logit distance needs."""
-    if abs(value) < 1e-12:
+def _rounded_outwards(bound: float, side: int, floor: float) -> float:
+    """The bound to five digits, and strictly outside, as the logit distance needs."""
+    if abs(bound) < 1e-12:
         return 0.0
-    step = 10.0 ** (np.floor(np.log10(abs(value))) - 4)
-    return max(float(f"{side * (np.floor(side * value / step + 1e-6) + 1) * step:.5g}"), floor)
+    step = 10.0 ** (np.floor(np.log10(abs(bound))) - 4)
+    return max(float(f"{side * (np.floor(side * bound / step + 1e-6) + 1) * step:.5g}"), floor)
 
 
 def failures(attempt: Attempt) -> Iterator[Failure]:
@@ -232,6 +232,7 @@ def failures(attempt: Attempt) -> Iterator[Failure]:
 
 
 def _parts(problem: Problem, kept: Bools, areas: Bools) -> Iterator[Part]:
+    """The part for each component of these areas, with only the `kept` controls."""
     if not areas.any():
         return
     controls = np.flatnonzero(kept)

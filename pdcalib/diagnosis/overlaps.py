@@ -15,6 +15,7 @@ from pdcalib.encoding.binding import BoundMargin
 
 
 def count_the_same(first: BoundMargin, second: BoundMargin) -> bool:
+    """Whether two margins total the same amounts over the same units, so that sums compare."""
     alike = first.counts == second.counts or "rows" in (first.counts, second.counts)
     return alike and first.summed == second.summed and "ratio" not in (first.basis, second.basis)
 
@@ -40,7 +41,10 @@ class Disagreement:
 def find_disagreement(
     first: BoundMargin, second: BoundMargin, shared: list[Hashable], tol: float
 ) -> Disagreement | None:
-    """Compare two margins, whose values are their targets, on their sums by `shared`."""
+    """The first cell of the variables `shared` where two margins' sums differ, or None.
+
+    The margins' values must be their targets.
+    """
     *places, count = common_regions(first.regions, second.regions)
     pair = first, second
     columns = [np.concatenate([p[m.region] for p, m in zip(places, pair, strict=True)])]
@@ -51,16 +55,18 @@ def find_disagreement(
     cell, cells = group(columns, [count, *map(len, labels)], first.size + second.size)
     sums: list[Floats] = []
     whole = []
-    for margin, own in zip(pair, np.split(cell, [first.size]), strict=True):
-        sums.append(sum_by(own, margin.values, cells))
+    for margin, codes in zip(pair, np.split(cell, [first.size]), strict=True):
+        sums.append(sum_by(codes, margin.values, cells))
         # A partial margin says how many a cell holds only if it lists that very cell.
         listed = len(margin.variables) == len(shared) and margin.regions.size == count
-        whole.append((np.bincount(own, minlength=cells) > 0) & (listed or not margin.partial))
+        whole.append((np.bincount(codes, minlength=cells) > 0) & (listed or not margin.partial))
     apart = np.abs(sums[0] - sums[1]) > tol * np.maximum(np.abs(sums[0]), np.abs(sums[1]))
     exceeding = (whole[0] & (sums[1] > sums[0])) | (whole[1] & (sums[0] > sums[1]))
     wrong = np.flatnonzero(apart & ((whole[0] & whole[1]) | (exceeding & (first.of is None))))
     if not len(wrong):
         return None
     entry = first_of(cell, cells)[wrong[0]]
-    named = assignments(shared, (own[c[entry]] for own, c in zip(labels, columns[1:], strict=True)))
+    named = assignments(
+        shared, (level[c[entry]] for level, c in zip(labels, columns[1:], strict=True))
+    )
     return Disagreement(first, second, (float(sums[0][wrong[0]]), float(sums[1][wrong[0]])), named)

@@ -21,19 +21,23 @@ _MINIMISED_UP_TO = 60
 
 
 def explain(failure: Failure) -> str:
-    cause = _empty_class(failure) or _disagreement(failure) or _conflict(failure) + _level(failure)
-    return f"{where}: {cause}" if (where := _where(failure)) else cause
+    cause = (
+        _say_empty_class(failure)
+        or _say_any_disagreement(failure)
+        or _say_conflict(failure) + _say_level(failure)
+    )
+    return f"{where}: {cause}" if (where := _say_where(failure)) else cause
 
 
-def _level(failure: Failure) -> str:
-    """Shares stand for counts, which can clash with other totals for no reason but their level."""
+def _say_level(failure: Failure) -> str:
+    """A sentence, if shares may clash with counts only for the level that they were given."""
     margins = failure.encoded.controls.margins
     if any(m.basis == "area" for m in margins) and any(m.basis == "fixed" for m in margins):
         return " The shares take their level from the base weights."
     return ""
 
 
-def _where(failure: Failure) -> str:
+def _say_where(failure: Failure) -> str:
     controls, areas = failure.encoded.controls, failure.part.areas
     if len(areas) == 1:
         return controls.areas.describe(areas[0])
@@ -45,19 +49,20 @@ def _where(failure: Failure) -> str:
 
 
 def _entry(failure: Failure, control: int) -> tuple[BoundMargin, int]:
+    """The margin of a control's first source, and the position of that source in it."""
     controls, position = failure.encoded.controls, failure.sources(control)[0]
     owner = controls.margin_of[position]
     return controls.margins[owner], int(position - controls.starts[owner])
 
 
 def _name(failure: Failure, control: int) -> str:
-    """Such as "households", "(sex=M, age=15-29)" or "mean income (tenure=own)"."""
+    """A control's name: "households", "(sex=M, age=15-29)" or "mean income (tenure=own)"."""
     sources = failure.sources(control)
-    named = (_own_name(failure, source) for source in sources)
+    named = (_source_name(failure, source) for source in sources)
     return some(named, len(sources), 3, " + ")
 
 
-def _own_name(failure: Failure, source: int) -> str:
+def _source_name(failure: Failure, source: int) -> str:
     controls = failure.encoded.controls
     margin = controls.margins[owner := controls.margin_of[source]]
     parts = [margin.level(entry := int(source - controls.starts[owner]))]
@@ -76,7 +81,8 @@ def _own_name(failure: Failure, source: int) -> str:
     return f"{name} ({level})" if level else name
 
 
-def _empty_class(failure: Failure) -> str:
+def _say_empty_class(failure: Failure) -> str:
+    """A sentence on totals that no unit contributes to, or ""."""
     problem = failure.part.problem
     members = problem.magnitudes.T @ (problem.base != 0).astype(float)
     empty = np.flatnonzero((members == 0) & (problem.targets != 0) & (problem.softness == 0))
@@ -104,7 +110,8 @@ def _empty_class(failure: Failure) -> str:
     return f"{_name(failure, empty[0])} {needs}, but {why}.{more}"
 
 
-def _disagreement(failure: Failure) -> str:
+def _say_any_disagreement(failure: Failure) -> str:
+    """A sentence on two margins whose sums differ, or ""."""
     controls, problem = failure.encoded.controls, failure.part.problem
     if failure.lacks_totals:
         return ""
@@ -112,39 +119,42 @@ def _disagreement(failure: Failure) -> str:
     owner = controls.margin_of[origins]
     exact, margins = (problem.softness == 0) & ~problem.is_range, []
     for position in np.unique(owner[origins >= 0]):
-        own = np.flatnonzero((owner == position) & (origins >= 0) & exact)
-        margin = controls.margins[position].take(origins[own] - controls.starts[position])
-        partial = margin.partial or len(own) < (owner == position).sum() or (origins < 0).any()
-        margins.append(replace(margin, values=problem.targets[own], partial=partial))
+        members = np.flatnonzero((owner == position) & (origins >= 0) & exact)
+        margin = controls.margins[position].take(origins[members] - controls.starts[position])
+        partial = margin.partial or len(members) < (owner == position).sum() or (origins < 0).any()
+        margins.append(replace(margin, values=problem.targets[members], partial=partial))
     pairs = [pair for pair in combinations(margins, 2) if count_the_same(*pair)]
     for by_class in (False, True):
         for first, second in pairs:
             shared = [name for name in first.variables if by_class and name in second.variables]
             if (shared or not by_class) and (
-                found := find_disagreement(first, second, shared, failure.attempt.method.aim)
+                disagreement := find_disagreement(first, second, shared, failure.attempt.method.aim)
             ):
-                return _say_disagreement(found)
+                return _say_disagreement(disagreement)
     return ""
 
 
-def _say_disagreement(found: Disagreement) -> str:
-    sums, pair = contrast(*found.sums), (found.first, found.second)
+def _say_disagreement(disagreement: Disagreement) -> str:
+    sums, pair = contrast(*disagreement.sums), (disagreement.first, disagreement.second)
     names = [margin.name for margin in pair]
-    if found.first.regions.names != found.second.regions.names:
+    if disagreement.first.regions.names != disagreement.second.regions.names:
         names = [f"{m.name.removesuffix(' ' + m.regions.scope)} {m.regions.scope}" for m in pair]
-    cell = f" for ({found.cell})" if found.cell else ""
+    cell = f" for ({disagreement.cell})" if disagreement.cell else ""
     first = f"the totals of {names[0]} sum to {sums[0]}{cell}"
     return f"{first}, but those of {names[1]} to {sums[1]}."
 
 
-def _conflict(failure: Failure) -> str:
+def _say_conflict(failure: Failure) -> str:
+    """Sentences on the totals that conflict, and on bounds that would work."""
     problem = failure.part.problem
-    if failure.is_large or problem.n_controls - len(failure.given) > _MINIMISED_UP_TO:
-        sentence = _from_prices(failure)
-    elif len(failure.given) and len(failure.conflict) == 1 and not np.isnan(failure.nearest[0]):
-        sentence = _how_far(failure, failure.conflict, float(failure.nearest[0]), _given(failure))
+    if failure.is_large or problem.n_controls - len(failure.held) > _MINIMISED_UP_TO:
+        sentence = _say_blamed(failure)
+    elif len(failure.held) and len(failure.conflict) == 1 and not np.isnan(failure.nearest[0]):
+        sentence = _say_reach(
+            failure, failure.conflict, float(failure.nearest[0]), _say_held(failure)
+        )
     else:
-        sentence = f"{_listed(failure, failure.conflict)} {_verdict(failure)}."
+        sentence = f"{_targets(failure, failure.conflict)} {_verdict(failure)}."
     if failure.encoded.bounds.mean is not None and not failure.encoded.controls.fix_mean_weights:
         return (
             f"{sentence} That is for trim= around one mean weight, and another might do. To fix "
@@ -157,28 +167,30 @@ def _conflict(failure: Failure) -> str:
     return f"{sentence} The tightest bounds that work: {say_bounds(bounds)}."
 
 
-def _listed(failure: Failure, controls: Ints) -> str:
+def _targets(failure: Failure, controls: Ints) -> str:
     totals = (
         _name(failure, control)
         + ("" if _is_agreement(failure, control) else f"={number(target)}")
-        + _range(failure, control)
+        + _say_range(failure, control)
         for control, target in zip(controls, failure.targets(controls), strict=True)
     )
     return some(totals, len(controls), sep=" and " if len(controls) == 2 else ", ")
 
 
-def _range(failure: Failure, control: int) -> str:
+def _say_range(failure: Failure, control: int) -> str:
     within = _entry(failure, control)[0].within
     return f" ±{100 * within:g}%" if within else ""
 
 
-def _given(failure: Failure) -> str:
+def _say_held(failure: Failure) -> str:
     names = failure.encoded.controls.areas.names
-    return f"with the totals of each {', '.join(map(str, names))}" if len(failure.given) else ""
+    return f"with the totals of each {', '.join(map(str, names))}" if len(failure.held) else ""
 
 
-def _how_far(failure: Failure, controls: Ints, reach: float, given: str, digits: int = 7) -> str:
-    """For totals whose sum cannot go beyond `reach`, with what is `given`."""
+def _say_reach(
+    failure: Failure, controls: Ints, reach: float, condition: str, digits: int = 7
+) -> str:
+    """A sentence on totals whose sum cannot go beyond `reach`, under the `condition`."""
     target, several = float(failure.targets(controls).sum()), len(controls) > 1
     margin, entry = _entry(failure, controls[0])
     amounts = [number(target), number(float(f"{reach:.{digits}g}"))]
@@ -191,30 +203,30 @@ def _how_far(failure: Failure, controls: Ints, reach: float, given: str, digits:
         ]
     names = some((_name(failure, control) for control in controls), len(controls))
     limit = "can be at most" if reach < target else "must be at least"
-    parts = [given, "their sum" if several else "it", limit, amounts[1]]
-    asked = amounts[0] + _range(failure, controls[0])
+    parts = [condition, "their sum" if several else "it", limit, amounts[1]]
+    asked = amounts[0] + _say_range(failure, controls[0])
     asking = "together ask" if several else "asks"
     return f"{names} {asking} for {asked}; {' '.join(filter(None, parts))}."
 
 
-def _from_prices(failure: Failure) -> str:
-    """From one program at most, where finding a minimal conflict would take many."""
-    if not len(failure.given) or failure.encoded.bounds.given:
+def _say_blamed(failure: Failure) -> str:
+    """A sentence on the totals to blame, from one program: a minimal conflict would take many."""
+    if not len(failure.held) or failure.encoded.bounds.given:
         alone, reach = failure.lone_conflicts
         if len(alone) and _entry(failure, alone[0])[0].basis != "ratio":
             more = f" So it is with {plural(len(alone) - 1, 'more total')}." * (len(alone) > 1)
-            given = "even without the other totals" if len(failure.given) else ""
-            return _how_far(failure, alone[:1], float(reach[0]), given) + more
+            condition = "even without the other totals" if len(failure.held) else ""
+            return _say_reach(failure, alone[:1], float(reach[0]), condition) + more
     blamed, prices = priced_totals(failure)
     attained = failure.least_miss[1][blamed]
     margins = {id(_entry(failure, control)[0]) for control in blamed[: 10 * CASES_SHOWN]}
     plain = _entry(failure, blamed[0])[0].basis != "ratio"
     if plain and len(margins) == 1 and np.allclose(prices, prices[0], rtol=1e-2, atol=0):
-        return _how_far(failure, blamed, float(attained.sum()), _given(failure), 4)
+        return _say_reach(failure, blamed, float(attained.sum()), _say_held(failure), 4)
     if len(blamed) == 1:
-        return f"{_listed(failure, blamed)} is out of reach {_given(failure)}".rstrip() + "."
+        return f"{_targets(failure, blamed)} is out of reach {_say_held(failure)}".rstrip() + "."
     return (
-        f"{_listed(failure, blamed)} conflict {_given(failure)}".rstrip()
+        f"{_targets(failure, blamed)} conflict {_say_held(failure)}".rstrip()
         + "; the worst come first."
     )
 
@@ -224,17 +236,17 @@ def _is_agreement(failure: Failure, control: int) -> bool:
 
 
 def _verdict(failure: Failure) -> str:
-    """How far the last total of the conflict can go."""
-    count, last, given = len(failure.conflict), failure.conflict[-1], _given(failure)
+    """The predicate of a sentence on the conflict, with how far its last total can go."""
+    count, last, condition = len(failure.conflict), failure.conflict[-1], _say_held(failure)
     target, nearest = failure.targets(failure.conflict)[-1], failure.nearest[-1]
     if np.isnan(nearest) or _is_agreement(failure, last):
-        return f"{'cannot hold' if count == 1 else 'conflict'} {given}".rstrip()
+        return f"{'cannot hold' if count == 1 else 'conflict'} {condition}".rstrip()
     reach = "can be at most" if nearest < target else "must be at least"
     reach += f" {contrast(nearest, target)[0]}"
     if count == 1:
         return f"is out of reach; it {reach}"
     others = "other holds" if count == 2 else "others hold"
-    return f"conflict {given}".rstrip() + f"; if the {others}, {_name(failure, last)} {reach}"
+    return f"conflict {condition}".rstrip() + f"; if the {others}, {_name(failure, last)} {reach}"
 
 
 def say_bounds(bounds: Bounds) -> str:
@@ -258,10 +270,10 @@ def priced_totals(failure: Failure) -> tuple[Ints, Floats]:
     problem, (prices, attained) = failure.part.problem, failure.least_miss
     suspects, sizes = failure.suspects, problem.natural_sizes
     per_unit = (prices / sizes)[suspects]
-    for members in _whole_margins(failure, suspects) if len(failure.given) else ():
+    for members in _whole_margins(failure, suspects) if len(failure.held) else ():
         controls = suspects[members]
         if abs((attained - problem.targets)[controls].sum()) < 1e-5 * sizes[controls].sum():
-            per_unit[members] -= _usual(per_unit[members])
+            per_unit[members] -= _usual_price(per_unit[members])
     priced = np.abs(per_unit * sizes[suspects])
     blamed = priced >= 1e-2 * priced.max()
     return suspects[blamed], per_unit[blamed]
@@ -274,16 +286,16 @@ def _whole_margins(failure: Failure, suspects: Ints) -> list[Ints]:
     region = np.concatenate([m.region for m in controls.margins])[origins]
     codes, count = group([margin, region], [margin.max() + 1, region.max() + 1], len(margin))
     grouped = Grouped(codes, count)
-    found = (grouped.of(code) for code in np.flatnonzero(grouped.counts > 1)[:, None])
+    groups = (grouped.of(code) for code in np.flatnonzero(grouped.counts > 1)[:, None])
     return [
-        own
-        for own in found
-        if (origins[own] >= 0).all() and not controls.margins[margin[own[0]]].partial
+        members
+        for members in groups
+        if (origins[members] >= 0).all() and not controls.margins[margin[members[0]]].partial
     ]
 
 
-def _usual(prices: Floats) -> float:
-    """The most frequent; the lowest among equals, so that the blame goes to asking too much."""
+def _usual_price(prices: Floats) -> float:
+    """The most frequent price; the lowest among equals, so that asking too much is blamed."""
     ordered = np.sort(prices)
     near = np.searchsorted(ordered, ordered + 1e-2 * np.abs(ordered).max(), "right")
     return float(ordered[(near - np.arange(len(ordered))).argmax()])

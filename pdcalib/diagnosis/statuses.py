@@ -34,9 +34,11 @@ class TotalStatus(IntEnum):
 
 
 def words(kind: type[IntEnum], codes: Ints) -> pd.Index:
+    """Each status by its lower-case name."""
     return pd.Index([status.name.lower() for status in kind]).take(codes)
 
 
 def tally(kind: type[IntEnum], codes: Ints) -> dict[str, int]:
+    """How often each status occurs, by its lower-case name; none with a count of 0."""
     counts = np.bincount(codes, minlength=len(kind))
     return {status.name.lower(): int(counts[status]) for status in kind if counts[status]}
