@@ -58,9 +58,18 @@ def read_back(seed):
     return guessed
 
 
+# The seeds whose layout is guessed without classes=. More may join them, but none may be lost.
+GUESSED = [
+    {0, 1, 3, 4, 6, 7, 9, 11, 12, 13, 14, 17, 18, 19, 24, 27, 30, 32, 33},
+    {40, 41, 42, 43, 44, 45, 46, 47, 49, 51, 52, 53, 57}
+    | {60, 61, 62, 64, 65, 67, 68, 69, 72, 74, 75, 77, 78, 79},
+]
+
+
 @pytest.mark.parametrize("batch", range(2))
 def test_random_office_tables_are_read_exactly_or_refused(batch):
-    assert sum(map(read_back, range(40 * batch, 40 * batch + 40))) >= 10
+    guessed = set(filter(read_back, range(40 * batch, 40 * batch + 40)))
+    assert guessed >= GUESSED[batch]
 
 
 @pytest.mark.parametrize(
