@@ -76,7 +76,8 @@ class WarmStart:
         face = full.face if full.face is not None and inherits else encoded.problem
         face = face.fixing(full.solution.zeroed[: face.n_units], 0)
         self._face = face
-        self._ends = _ends_held(face, face.totals(full.cell_weights[: face.n_units]))
+        low, high = face.on_edges(face.totals(full.cell_weights[: face.n_units]))
+        self._ends: Ints = 1 * high - 1 * low
         self._kept = np.flatnonzero(~face.is_range | (self._ends != 0))
         self._guide = from_level(self._held(face), self._method.distance)[0]
         self._multipliers = full.solution.multipliers
@@ -97,9 +98,7 @@ class WarmStart:
         """With its ranges at the ends that hold the full sample back, and without the others."""
         if problem.leeway is None:
             return problem
-        ends, leeway = self._ends, problem.leeway
-        targets = problem.targets + np.select([ends < 0, ends > 0], [-leeway[:, 0], leeway[:, 1]])
-        return replace(problem, targets=targets, leeway=None).with_controls(self._kept)
+        return problem.held_at(self._ends).with_controls(self._kept)
 
     def fit(self, given: Resampled) -> WarmFits:
         if self._bounds.trims:
@@ -196,13 +195,6 @@ class WarmStart:
             wider = (problem.base < 0) | ((problem.base != 0) & (self._face.base == 0))
             failed |= any_by(problem.unit_area, wider, problem.n_areas) & self.inherited
         return self._face.linked_to(failed)
-
-
-def _ends_held(problem: Problem, totals: Floats) -> Ints:
-    """-1 for a total at the lower end of its range, and 1 for one at the upper end."""
-    excess, dust = totals - problem.targets, 1e-7 * problem.natural_sizes
-    low, high = (problem.beyond_leeway(excess + side * dust) * side > 0 for side in (-1, 1))
-    return np.where(problem.is_range, 1 * high - 1 * low, 0)
 
 
 class ReplicateFits:

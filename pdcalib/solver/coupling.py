@@ -61,9 +61,8 @@ def respond(problem: Problem, factors: Floats, shared: Sparse, method: Method) -
     weights = problem.base * factors
     if problem.leeway is not None:
         # A total inside its range holds nothing back.
-        excess, dust = problem.totals(weights) - problem.targets, 1e-7 * problem.natural_sizes
-        inside = np.all([problem.beyond_leeway(excess + s * dust) == 0 for s in (-1, 1)], axis=0)
-        problem = problem.with_controls(np.flatnonzero(~inside))
+        on_edge = problem.on_edges(problem.totals(weights)).any(axis=0)
+        problem = problem.with_controls(np.flatnonzero(~problem.is_range | on_edge))
     slopes = Link.of(problem, method.distance).slopes(factors, _RESIDUE)
     curvature = problem.base * problem.scale * slopes * (factors != 0)
     if problem.leeway is not None:

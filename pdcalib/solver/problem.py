@@ -180,6 +180,27 @@ class Problem:
             return np.zeros(self.n_controls, bool)
         return np.asarray(self.leeway.sum(axis=1) > 0)
 
+    def room(self, totals: Floats) -> Floats:
+        """How far each total is above its lower edge, and below its upper one, (2, controls)."""
+        excess = totals - self.targets
+        return np.array([excess, -excess]) + (0.0 if self.leeway is None else self.leeway.T)
+
+    def on_edges(self, totals: Floats, tolerance: Floats | None = None) -> Bools:
+        """Whether each range's total is on or past its lower edge, and its upper, (2, controls).
+
+        It is if it has less room than `tolerance`, which by default allows for the solver's
+        rounding. So a negative tolerance finds the totals that are clearly outside.
+        """
+        tolerance = 1e-7 * self.natural_sizes if tolerance is None else tolerance
+        return self.is_range & (self.room(totals) < tolerance)
+
+    def held_at(self, ends: Ints) -> Problem:
+        """The problem with each range made exact, at its lower (-1) or upper (1) end or target."""
+        if self.leeway is None:
+            return self
+        shift = np.select([ends < 0, ends > 0], [-self.leeway[:, 0], self.leeway[:, 1]])
+        return replace(self, targets=self.targets + shift, leeway=None)
+
     def with_leeway_as_units(self) -> Problem:
         """Exact totals only: a unit at the end takes up each one's leeway, and has no distance."""
         ranged = np.flatnonzero(self.is_range)

@@ -46,19 +46,16 @@ class Ranges:
     @classmethod
     def of(cls, outcome: Outcome, attained: Floats, amounts: Floats, se: Floats) -> Ranges:
         asked, controls = outcome.as_asked, outcome.encoded.controls
-        assert asked.leeway is not None
         half, ranged = controls.within * amounts, asked.is_range
-        excess = attained - asked.targets
-        room = np.minimum(asked.leeway[:, 0] + excess, asked.leeway[:, 1] - excess)
-        on_edge = ranged & (room <= 1e-6 * np.maximum(amounts, se))
+        room = asked.room(attained).min(axis=0)
+        # The default tolerance grows with the base weights, which may dwarf the totals.
+        on_edge = asked.on_edges(attained, 1e-6 * np.maximum(amounts, se)).any(axis=0)
         alone = _left_alone(outcome, attained)
         # A factor's target follows the sample, so only what the other totals do to it varies.
         own = controls.marked([margin.basis == "own" for margin in controls.margins])
         moved = np.abs(divide(alone, asked.totals(asked.base), 1.0) - 1)
         se = np.where(own, se * np.clip(moved, 1e-3, 1), se)
-        inside = np.minimum(
-            asked.leeway[:, 0] + alone - asked.targets, asked.leeway[:, 1] - alone + asked.targets
-        )
+        inside = asked.room(alone).min(axis=0)
         near_edge = divide(np.where(on_edge, np.minimum(inside, 0), room), se, 0.0)
         firmly, free = on_edge & (near_edge < -FAR), ranged & (near_edge > FAR + 0.5)
         # The two ends of a ratio's range are two controls, of which the nearer stands for both.

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
@@ -53,10 +51,8 @@ def held_at_ends(problem: Problem, distance: Distance, tol: float, factors: Floa
     for _ in range(_ROUNDS):
         part = part_of(problem, hopeful)
         own, end = part.problem, ends[part.controls]
-        assert own.leeway is not None
         kept = np.flatnonzero(~own.is_range | (end != 0))
-        shift = np.select([end < 0, end > 0], [-own.leeway[:, 0], own.leeway[:, 1]])
-        posed = replace(own, targets=own.targets + shift, leeway=None).with_controls(kept)
+        posed = own.held_at(end).with_controls(kept)
         run, multipliers = plain_run(posed, distance, tol), np.zeros(own.n_controls)
         multipliers[kept] = run.multipliers
         passed = _passed(own, run.factors, tol)
@@ -76,5 +72,6 @@ def held_at_ends(problem: Problem, distance: Distance, tol: float, factors: Floa
 def _passed(problem: Problem, factors: Floats, tol: float) -> Ints:
     """-1 for a total below its range, and 1 for one above it."""
     weights = problem.base * factors
-    outside = problem.is_range & (problem.gaps(weights) > tol)
-    return np.where(outside, np.where(problem.totals(weights) > problem.targets, 1, -1), 0)
+    tolerance = -tol * problem.sizes(weights, problem.targets)
+    below, above = problem.on_edges(problem.totals(weights), tolerance)
+    return 1 * above - 1 * below
