@@ -14,7 +14,8 @@ from pdcalib.arrays import Bools, Floats, Sparse, any_by, constant, divide, sum_
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.solver.problem import Problem
 
-# The least factor of a ratio's units, in areas that are known to fail.
+# The least factor of a ratio's units, in areas that are known to fail. A judgement: far enough
+# above the solver's rounding to keep a denominator, and small enough to add little to the misses.
 FLOOR = 1e-3
 
 

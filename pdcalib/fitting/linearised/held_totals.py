@@ -31,6 +31,9 @@ from pdcalib.variance.taylor.derivative import TargetErrors
 # A miss below this share of a total's size is rounding.
 _DUST = 1e-6
 _ROUNDS = 50
+# The least variance of a total, as a share of Σ (w x)². A count of equal weights has none, but
+# distances are measured in standard errors. A judgement: as if the weights varied by 1%.
+_LEAST_VARIANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -124,7 +127,7 @@ class HeldTotals:
         units = encoded.to_cells(1.0 * (encoded.base != 0))
         count = sum_by(problem.unit_component, units, problem.n_components)
         mean_square = divide(self.attained**2, count[problem.control_component], 0.0)
-        return np.asarray(np.sqrt(np.maximum(squares - mean_square, 1e-4 * squares)))
+        return np.asarray(np.sqrt(np.maximum(squares - mean_square, _LEAST_VARIANCE * squares)))
 
     @cached_property
     def ranges(self) -> Ranges:

@@ -14,6 +14,15 @@ from pdcalib.fitting.linearised.ranges import FAR
 
 _REWRITTEN = (TotalStatus.DROPPED, TotalStatus.COLLAPSED, TotalStatus.POOLED)
 
+# How far a total on its edge may move, as a multiple of its standard error, or of half its range
+# if that is less. They are judgements, which weigh needless warnings against missing ones.
+# A normal total that is clipped at its mean keeps 0.58 of its standard error.
+_EDGE_SHIFT = 0.6
+# One that is clipped FAR from its mean keeps 0.075.
+_FIRM_SHIFT = 0.1
+# The jackknife and Fay's method see none of the movement, so all of it is in doubt.
+_LOCAL_SHIFT = 1.0
+
 
 def range_shifts(held: HeldTotals, *, local: bool) -> Floats:
     """A total on its edge may be there in every sample, or cross the whole range in the next.
@@ -25,7 +34,8 @@ def range_shifts(held: HeldTotals, *, local: bool) -> Floats:
     if not ranges.half_width.any():
         return ranges.half_width
     se = held.user_se
-    on_edge = np.minimum(ranges.half_width, se) * np.where(ranges.firmly, 0.1, 1 if local else 0.6)
+    multiple = np.where(ranges.firmly, _FIRM_SHIFT, _LOCAL_SHIFT if local else _EDGE_SHIFT)
+    on_edge = np.minimum(ranges.half_width, se) * multiple
     narrow = (ranges.half_width > 0) & (ranges.half_width < se) & local
     return np.where(ranges.on_edge, on_edge, se * narrow)
 
@@ -57,6 +67,6 @@ def _at_risk(held: HeldTotals) -> Floats:
             problem.totals(np.where(problem.base == 0, 0.0, problem.base * end))
             for end in (problem.lower, problem.upper)
         )
-        reach = 2 * divide(held.user_se, np.abs(held.attained), 0.0)
+        reach = FAR * divide(held.user_se, np.abs(held.attained), 0.0)
         tight = (held.attained > most * (1 - reach)) | (held.attained < least * (1 + reach))
     return np.asarray(np.abs(held.attained - before) * (tight & (problem.softness == 0)))

@@ -16,8 +16,20 @@ from pdcalib.encoding.controls import shares_in_region
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.solver.regression import regress
 
-# A total that is this many standard errors from an edge stays on that side in nearly all samples.
+# These thresholds are judgements. The study in examples/studies/error_coverage.py checks the
+# standard errors that they give together, and tries no other values.
+
+# A normal total that is this many standard errors from an edge crosses it in 2.3% of samples.
 FAR = 2.0
+# A total this many standard errors inside its range counts as free. Clipping it there would take
+# 1.1% off its variance, against 4% at FAR. Any other keeps v < 0.99, so v / (1 - v) stays finite.
+_FREE_BEYOND = 2.5
+# A class's soft variance is divided by 1 - share, but by no less than this. Dividing is right if
+# the other classes hold it back, and overstates its error if they are free.
+_LEAST_REST = 0.1
+# The least share of its standard error that a factor's total keeps. At 0 its distance from an edge
+# could not be measured in standard errors, and much more would give a fixed factor an error.
+_LEAST_MOVED = 1e-3
 
 
 @dataclass(frozen=True)
@@ -54,17 +66,17 @@ class Ranges:
         # A factor's target follows the sample, so only what the other totals do to it varies.
         own = controls.marked([margin.basis == "own" for margin in controls.margins])
         moved = np.abs(divide(alone, asked.totals(asked.base), 1.0) - 1)
-        se = np.where(own, se * np.clip(moved, 1e-3, 1), se)
+        se = np.where(own, se * np.clip(moved, _LEAST_MOVED, 1), se)
         inside = asked.room(alone).min(axis=0)
         near_edge = divide(np.where(on_edge, np.minimum(inside, 0), room), se, 0.0)
-        firmly, free = on_edge & (near_edge < -FAR), ranged & (near_edge > FAR + 0.5)
+        firmly, free = on_edge & (near_edge < -FAR), ranged & (near_edge > _FREE_BEYOND)
         # The two ends of a ratio's range are two controls, of which the nearer stands for both.
         lower, upper = controls.ends < 0, controls.ends > 0
         free[lower] |= room[lower] > room[upper]
         free[upper] |= room[upper] >= room[lower]
         varying = ranged & ~free & ~firmly
         low = np.where(varying, -near_edge, 0.0)
-        kept = np.minimum(_clipped_variance(low, low + divide(2 * half, se, 0.0)), 0.99) * varying
+        kept = _clipped_variance(low, low + divide(2 * half, se, 0.0)) * varying
         play = se * np.sqrt(kept / (1 - kept) / _rest_of_margin(outcome, amounts))
         return cls(free, on_edge, firmly, play, half * (ranged & ~free))
 
@@ -95,5 +107,5 @@ def _rest_of_margin(outcome: Outcome, amounts: Floats) -> Floats:
     for margin, span in outcome.encoded.controls.spans():
         if margin.within and not margin.partial and margin.kind != "mean":
             share = shares_in_region(margin, amounts[span])
-            rest[span] = np.where(share < 1, np.maximum(1 - share, 0.1), 1)
+            rest[span] = np.where(share < 1, np.maximum(1 - share, _LEAST_REST), 1)
     return rest
