@@ -15,7 +15,7 @@ _REFINEMENTS = 4
 
 
 def consistent(problem: Problem, usable: Bools, tol: float) -> Bools:
-    """Per area: whether weights of any sign on the `usable` units meet the exact totals.
+    """Whether weights of any sign on the `usable` units meet the exact totals, (areas,).
 
     This is a rank test. Each refinement removes the part of the miss that the units can
     reach, so what is left lies outside their span.
@@ -59,7 +59,7 @@ def _gaps(problem: Problem, weights: Floats) -> Floats:
 
 
 def refuted(problem: Problem, direction: Floats, tol: float) -> Bools:
-    """Per area: whether the totals, combined by `direction`, ask for more than the limits allow.
+    """Whether the totals, combined by `direction`, ask for more than the limits allow, (areas,).
 
     Any direction may be tried. Newton's multipliers run off along one that succeeds.
     """
@@ -75,7 +75,7 @@ def refuted(problem: Problem, direction: Floats, tol: float) -> Bools:
 
 
 def _implied_upper(problem: Problem) -> Floats:
-    """No unit can give a total more than all of it, unless others may take something away."""
+    """The factor at which each unit alone would fill a total that no other can take from."""
     matrix, negative = problem.matrix, (problem.lower < 0) | (problem.base < 0)
     capping = (problem.softness == 0) & ~problem.is_range & (problem.targets > 0)
     capping &= ~_has_entries(problem, -1) if problem.signed else True
@@ -90,7 +90,7 @@ def _has_entries(problem: Problem, sign: int) -> Bools:
 
 
 def can_lift(problem: Problem, low: Bools, free: Bools) -> Bools:
-    """Per area: whether the `free` units can make room for all `low` units to rise together."""
+    """Whether the `free` units can make room for all `low` units to rise together, (areas,)."""
     return consistent(replace(problem, targets=problem.totals(low.astype(float))), free, 1e-9)
 
 

@@ -9,8 +9,8 @@ from pdcalib.solver.feasibility.linear_programs import Program, find_point, shor
 from pdcalib.solver.problem import Problem
 
 
-def choose_donors(problem: Problem, own: int, tol: float) -> Ints | None:
-    """Which of the units after the first `own` to add, or None if no choice was found.
+def choose_donors(problem: Problem, residents: int, tol: float) -> Ints | None:
+    """The units to add to the first `residents`, counted from there; None if none will do.
 
     The dual prices of the totals say which candidate would cut the misses fastest. Among equals
     the earliest wins, so the caller lists the nearest first.
@@ -19,7 +19,7 @@ def choose_donors(problem: Problem, own: int, tol: float) -> Ints | None:
     rows, right = program.rows.toarray(), program.right
     chosen: list[int] = []
     for _ in range(4 * problem.n_controls + 50):
-        units = np.array([*range(own), *chosen], np.intp)
+        units = np.array([*range(residents), *chosen], np.intp)
         prices = shortfall(rows[:, units], right, program.low[units], program.high[units], tol)
         if prices is None:
             break
@@ -32,10 +32,12 @@ def choose_donors(problem: Problem, own: int, tol: float) -> Ints | None:
     else:
         return None
     for donor in chosen[::-1]:
-        units = np.array([*range(own), *(other for other in chosen if other != donor)], np.intp)
+        units = np.array(
+            [*range(residents), *(other for other in chosen if other != donor)], np.intp
+        )
         if (
             find_point(rows[:, units], right, program.low[units], program.high[units], tol)
             is not None
         ):
             chosen.remove(donor)
-    return np.sort(np.array(chosen, np.intp)) - own
+    return np.sort(np.array(chosen, np.intp)) - residents

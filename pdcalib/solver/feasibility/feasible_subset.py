@@ -41,7 +41,7 @@ def keepable(problem: Problem, rank: Ints, areas: Bools, method: Method) -> Bool
 
 
 def _keep(problem: Problem, order: Ints, tol: float) -> Bools:
-    """For units and an `order` of controls that are both sorted by component."""
+    """Whether each control of `order` stays. It and the units must be sorted by component."""
     program = Program.of(problem)
     rows, right = program.rows[order], program.right[order]
     edges = np.arange(problem.n_components + 1)
@@ -55,16 +55,16 @@ def _keep(problem: Problem, order: Ints, tol: float) -> Bools:
     blocks = rows.toarray() if shape[0] * shape[1] <= _MAX_DENSE_CELLS else rows
     kept = np.zeros(len(order), bool)
     for component in range(problem.n_components):
-        own = slice(*control_ends[component : component + 2])
+        controls = slice(*control_ends[component : component + 2])
         units = slice(*unit_ends[component : component + 2])
         low, high = program.low[units], program.high[units]
-        block = dense(blocks[own, : len(low)])
-        kept[own] = _walk(block, right[own], low, high, start[units], tol)
+        block = dense(blocks[controls, : len(low)])
+        kept[controls] = _walk(block, right[controls], low, high, start[units], tol)
     return kept
 
 
 def _bisect(problem: Problem, order: Ints, method: Method) -> Bools:
-    """Try whole runs of totals at once, and halve the runs that fail."""
+    """Whether each control of `order` stays, by trying whole runs and halving those that fail."""
     kept = np.zeros(len(order), bool)
     waiting = [np.arange(len(order))]
     while waiting:
@@ -79,7 +79,7 @@ def _bisect(problem: Problem, order: Ints, method: Method) -> Bools:
 def _walk(
     rows: Floats, right: Floats, low: Floats, high: Floats, start: Floats, tol: float
 ) -> Bools:
-    """Carry a feasible point along, so that most totals are decided without a program.
+    """Whether each row stays. A feasible point is carried along, so that few need a program.
 
     `free` holds what is left of each row outside the span of the kept ones. With nothing left,
     a total is implied or contradicted. Otherwise moving along it meets the total and disturbs

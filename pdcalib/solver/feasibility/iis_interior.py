@@ -22,7 +22,7 @@ _MOST_CUTS = 60
 
 
 def is_feasible(problem: Problem, controls: Ints, method: Method) -> bool:
-    """Any distance gives the same answer, so the quickest is used."""
+    """Whether `controls` can hold together. Any distance would tell, so the quickest is used."""
     quickest = Method(
         LINEAR if (problem.lower < 0).any() else RAKING, method.tol, workers=method.workers
     )
@@ -33,11 +33,11 @@ def is_feasible(problem: Problem, controls: Ints, method: Method) -> bool:
     return not (solve(tried, quickest).verdict >= Verdict.INFEASIBLE).any()
 
 
-def minimal_conflict(problem: Problem, given: Ints, suspects: Ints, method: Method) -> Ints:
-    """A minimal conflict among `suspects`, which come the most suspect first, on top of `given`."""
+def minimal_conflict(problem: Problem, held: Ints, suspects: Ints, method: Method) -> Ints:
+    """A minimal set of `suspects`, listed likeliest first, that conflicts on top of `held`."""
 
     def conflict(controls: Ints) -> bool:
-        return not is_feasible(problem, np.sort(np.concatenate([given, controls])), method)
+        return not is_feasible(problem, np.sort(np.concatenate([held, controls])), method)
 
     needed = suspects[:0]
     for _ in method.workers.track(range(len(suspects)), len(suspects), "Conflicts"):
@@ -47,17 +47,17 @@ def minimal_conflict(problem: Problem, given: Ints, suspects: Ints, method: Meth
         passing, failing = 0, len(suspects)
         while failing - passing > 1:
             middle = min(2 * passing + 1, (passing + failing) // 2)
-            found = conflict(np.concatenate([needed, suspects[:middle]]))
-            passing, failing = (passing, middle) if found else (middle, failing)
+            conflicting = conflict(np.concatenate([needed, suspects[:middle]]))
+            passing, failing = (passing, middle) if conflicting else (middle, failing)
         needed, suspects = np.append(needed, suspects[failing - 1 : failing]), suspects[:passing]
         if not len(suspects):
             break
     return np.sort(needed)
 
 
-def nearest_totals(problem: Problem, given: Ints, conflict: Ints, method: Method) -> Floats:
-    """For each total of a minimal conflict, its closest value at which the others can hold."""
-    controls = np.sort(np.concatenate([given, conflict]))
+def nearest_totals(problem: Problem, held: Ints, conflict: Ints, method: Method) -> Floats:
+    """The closest value of each total of a minimal conflict at which the rest and `held` hold."""
+    controls = np.sort(np.concatenate([held, conflict]))
     posed, nearest = problem.with_controls(controls), []
     for control in method.workers.track(conflict.tolist(), len(conflict), "Nearest totals"):
         face = least_misses(posed, np.where(controls == control, 1.0, np.inf), method.workers)
@@ -66,7 +66,10 @@ def nearest_totals(problem: Problem, given: Ints, conflict: Ints, method: Method
 
 
 def least_widening(problem: Problem, limits: list[Limit], method: Method) -> Floats | None:
-    """By cutting planes: the prices of each failure rule out some widenings (Benders 1962)."""
+    """How far each limit must move for the totals to hold; None if no widening is found.
+
+    It uses cutting planes: the prices of each failure rule out some widenings (Benders 1962).
+    """
     problem = problem.exact()
     live, base = problem.base > 0, problem.base
     values, sides = (np.array([limit[i] for limit in limits], float) for i in (1, 2))
@@ -95,7 +98,7 @@ def least_widening(problem: Problem, limits: list[Limit], method: Method) -> Flo
         needs.append(1 + rates @ moves / objective)
         if not rates.any():
             return None
-        found = minimise(
+        optimum = minimise(
             np.ones(len(limits)),
             constant(0, len(limits)),
             constant(np.inf, len(limits)),
@@ -103,5 +106,5 @@ def least_widening(problem: Problem, limits: list[Limit], method: Method) -> Flo
             b_ub=-np.array(needs),
         )
         # A little further, so that the last cuts need not creep up on the edge.
-        moves = found.x * sizes * (1 + 1e-5)
+        moves = optimum.x * sizes * (1 + 1e-5)
     return None

@@ -24,7 +24,7 @@ Limit: TypeAlias = tuple[Floats, float, int]
 
 
 def as_one_area(problem: Problem, controls: Ints) -> Problem:
-    """Some totals of a component, on as few units as can stand for it."""
+    """A problem of one area with some totals of a component, on as few units as will do."""
     kept = problem.with_controls(controls).written_out().with_leeway_as_units()
     joined = replace(
         kept,
@@ -93,7 +93,7 @@ def minimal_conflict(problem: Problem, tol: float) -> Ints:
 
 
 def nearest_totals(problem: Problem, conflict: Ints) -> Floats:
-    """For each total of a minimal conflict, its closest value at which the others can hold."""
+    """The closest value of each total of a minimal conflict at which the others can hold."""
     program = Program.of(as_one_area(problem, conflict))
     count, units = program.rows.shape
     misses = np.empty(count)
@@ -103,7 +103,7 @@ def nearest_totals(problem: Problem, conflict: Ints) -> Floats:
         copies = len(freed)
         places = np.arange(copies) * count + freed, np.arange(copies)
         slack = sparse.csr_array((np.ones(copies), places), shape=(copies * count, copies))
-        found = minimise(
+        slacks = minimise(
             np.concatenate([np.zeros(copies * units), np.ones(2 * copies)]),
             np.concatenate([np.tile(program.low, copies), np.zeros(2 * copies)]),
             np.concatenate([np.tile(program.high, copies), np.full(2 * copies, np.inf)]),
@@ -112,7 +112,7 @@ def nearest_totals(problem: Problem, conflict: Ints) -> Floats:
             ),
             b_eq=np.tile(program.right, copies),
         ).x[copies * units :]
-        misses[freed] = found[:copies] - found[copies:]
+        misses[freed] = slacks[:copies] - slacks[copies:]
     nearest = problem.targets[conflict] - misses * program.total_unit
     if problem.leeway is not None:
         below, above = problem.leeway[conflict].T
@@ -139,7 +139,7 @@ def least_widening(problem: Problem, limits: list[Limit]) -> Floats:
         blocks.append(sparse.hstack([reach, sparse.csr_array(moves)]))
         allowed.append(np.full(len(live), side * value / size))
         sizes.append(size)
-    result = minimise(
+    optimum = minimise(
         np.concatenate([np.zeros(problem.n_units), np.ones(len(limits))]),
         np.concatenate([program.low, np.zeros(len(limits))]),
         np.concatenate([program.high, np.full(len(limits), np.inf)]),
@@ -148,7 +148,7 @@ def least_widening(problem: Problem, limits: list[Limit]) -> Floats:
         A_ub=sparse.vstack(blocks),
         b_ub=np.concatenate(allowed),
     )
-    return np.asarray(result.x[problem.n_units :] * sizes)
+    return np.asarray(optimum.x[problem.n_units :] * sizes)
 
 
 def nearest_ratio(problem: Problem, ratio: float) -> float:
@@ -168,7 +168,7 @@ def nearest_ratio(problem: Problem, ratio: float) -> float:
         beside = sparse.csr_array(values[held, None] * [-1.0, 0, 0])
         limits.append(side * sparse.hstack([identity[held], beside]))
     inequalities = sparse.vstack(limits)
-    result = scipy.optimize.linprog(
+    optimum = scipy.optimize.linprog(
         np.concatenate([np.zeros(units + 1), [1, 1]]),
         A_ub=inequalities,
         b_ub=np.zeros(inequalities.shape[0]),
@@ -176,4 +176,6 @@ def nearest_ratio(problem: Problem, ratio: float) -> float:
         b_eq=np.concatenate([np.zeros(count - 2), [ratio / rescale, 1]]),
         bounds=[(None, None)] * units + [(0, None)] * 3,
     )
-    return float(ratio - (result.x[-2] - result.x[-1]) * rescale) if result.status == 0 else np.nan
+    return (
+        float(ratio - (optimum.x[-2] - optimum.x[-1]) * rescale) if optimum.status == 0 else np.nan
+    )

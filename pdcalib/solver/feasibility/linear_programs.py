@@ -20,13 +20,13 @@ _TOLERANCES = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance
 
 
 def minimise(cost: Floats, low: Floats, high: Floats, **constraints: Any) -> Any:
-    """Solve a program that is known to have an optimum."""
+    """scipy's result for a program that is known to have an optimum."""
     bounds = np.column_stack([low, high])
     for options in ({**_TOLERANCES, "presolve": False}, _TOLERANCES, {}):
-        result = scipy.optimize.linprog(cost, bounds=bounds, options=options, **constraints)
-        if result.status == 0:
-            return result
-    raise ConvergenceError(f"A feasibility test broke down numerically: {result.message}")
+        optimum = scipy.optimize.linprog(cost, bounds=bounds, options=options, **constraints)
+        if optimum.status == 0:
+            return optimum
+    raise ConvergenceError(f"A feasibility test broke down numerically: {optimum.message}")
 
 
 def _least_misses(rows: Any, right: Floats, low: Floats, high: Floats) -> Any:
@@ -45,14 +45,16 @@ def elastic(rows: Any, right: Floats, low: Floats, high: Floats) -> tuple[Floats
     """The misses of least absolute sum, and the dual prices of the totals."""
     if not len(right):
         return right, right
-    result = _least_misses(rows, right, low, high)
-    short, over = result.x[len(low) :].reshape(2, -1)
-    return short - over, result.eqlin.marginals
+    optimum = _least_misses(rows, right, low, high)
+    short, over = optimum.x[len(low) :].reshape(2, -1)
+    return short - over, optimum.eqlin.marginals
 
 
 @dataclass(frozen=True)
 class Program:
-    """`rows @ z == right` with `low <= z <= high`; z is a weight over its component's typical one.
+    """The constraints `rows @ z == right` and `low <= z <= high` of a problem.
+
+    z is a weight over the typical weight of its component.
 
     Attributes
     ----------
@@ -73,7 +75,7 @@ class Program:
 
     @classmethod
     def of(cls, problem: Problem) -> Program:
-        """For a problem with exact totals only."""
+        """The scaled program of a problem that has exact totals only."""
         problem, count = problem.written_out(), problem.n_components
         rows = problem.transposed.tocsr()
         rows.sum_duplicates()
@@ -100,12 +102,12 @@ class Program:
 
 
 def shortfall(rows: Floats, right: Floats, low: Floats, high: Floats, tol: float) -> Floats | None:
-    """None if the totals can hold; else prices, under which a new unit helps if it earns any."""
+    """Prices under which a new unit helps if it earns any; None if the totals can hold."""
     allowed = tol * max(np.abs(right).max(initial=0), 1.0)
     if not rows.shape[1]:
         return None if np.abs(right).sum() <= allowed else right
-    if (found := _by_least_squares(rows, right, low, high, allowed)) is not None:
-        return None if found.holds else found.miss / np.abs(found.miss).max()
+    if (closest := _by_least_squares(rows, right, low, high, allowed)) is not None:
+        return None if closest.holds else closest.miss / np.abs(closest.miss).max()
     misses, prices = elastic(rows, right, low, high)
     return None if np.abs(misses).sum() <= allowed else prices
 
@@ -117,11 +119,11 @@ def find_point(rows: Any, right: Floats, low: Floats, high: Floats, tol: float) 
     if not units or not count:
         return np.clip(0, low, high) if np.abs(right).sum() <= allowed else None
     if isinstance(rows, np.ndarray) and (
-        found := _by_least_squares(rows, right, low, high, allowed)
+        closest := _by_least_squares(rows, right, low, high, allowed)
     ):
-        return found.point if found.holds else None
-    result = _least_misses(rows, right, low, high)
-    return result.x[:units] if result.fun <= allowed else None
+        return closest.point if closest.holds else None
+    optimum = _least_misses(rows, right, low, high)
+    return optimum.x[:units] if optimum.fun <= allowed else None
 
 
 class _Closest(NamedTuple):
@@ -133,7 +135,10 @@ class _Closest(NamedTuple):
 def _by_least_squares(
     rows: Floats, right: Floats, low: Floats, high: Floats, allowed: float
 ) -> _Closest | None:
-    """Many times quicker than a linear program on a small area. None if it proves nothing."""
+    """The closest point by non-negative least squares; None if that proves nothing.
+
+    On a small area it is many times quicker than a linear program.
+    """
     if not np.isfinite(low).all():
         return None
     capped = np.flatnonzero(high < np.inf)

@@ -18,7 +18,8 @@ _CLEAR_MISS = 1e-4
 
 @dataclass(frozen=True)
 class Face:
-    """
+    """All the weights that miss the totals by least.
+
     Attributes
     ----------
     problem : Problem
@@ -51,7 +52,7 @@ def least_misses(
     squared: bool = False,
     rough_above: float = np.inf,
 ) -> Face:
-    """Make the sum of `cost × |miss|`, or of its squares, least. All totals must be exact.
+    """The face with the least sum of `cost × |miss|`, or of its squares. No total may be soft.
 
     Totals of infinite cost hold, and must be able to.
     """
@@ -69,8 +70,8 @@ def least_misses(
         signs = np.repeat([1.0, -1.0], len(elastic))
         # The slack takes its size from the totals alone, not from the units of their leeway.
         slack = problem.with_slack(both, signs, constant(0, count), constant(np.inf, count))
-        own = np.arange(problem.n_units, slack.n_units)
-        posed = _joined(posed, slack.with_units(own))
+        slack_units = np.arange(problem.n_units, slack.n_units)
+        posed = _joined(posed, slack.with_units(slack_units))
         costs = np.concatenate([costs, worth, worth])
     best = minimise(posed, costs, workers, rough_above=rough_above)
     pinned = best.pinned | _idle_slack(posed, costs, best)
@@ -94,7 +95,8 @@ def _idle_slack(posed: Problem, costs: Floats, best: Optimum) -> Bools:
 
 @dataclass(frozen=True)
 class Feasibility:
-    """
+    """The verdict on whether the exact totals of a problem can hold.
+
     Attributes
     ----------
     infeasible : (areas,)
@@ -133,21 +135,24 @@ def check_feasibility(problem: Problem, tol: float, workers: Workers) -> Feasibi
 
 
 def priced_miss(problem: Problem, workers: Workers) -> tuple[Floats, Floats]:
-    """For totals that cannot hold: their prices, and their values at the least miss, roughly.
+    """The prices of totals that cannot hold, and roughly their values at the least miss.
 
     Of linked areas only the shared totals may be missed.
     """
     controls = np.flatnonzero(problem.softness == 0)
     exact = problem.with_controls(controls)
-    cost = _shared_only(exact) if exact.shared.any() else 1 / exact.natural_sizes
+    cost = _costs_of_shared(exact) if exact.shared.any() else 1 / exact.natural_sizes
     face = least_misses(exact, cost, workers, rough_above=_CLEAR_MISS)
     prices, attained = np.zeros((2, problem.n_controls))
     prices[controls], attained[controls] = face.prices, face.attained
     return prices, attained
 
 
-def _shared_only(problem: Problem) -> Floats:
-    """Counts cost 1, so that a margin's classes get equal prices, which are easy to read."""
+def _costs_of_shared(problem: Problem) -> Floats:
+    """The cost of missing each total, which is infinite unless it is shared.
+
+    Counts cost 1, so that a margin's classes get equal prices, which are easy to read.
+    """
     data = problem.magnitudes.data
     count, total, ones = (
         entrywise(problem.matrix, values).T @ np.ones(problem.n_units)
@@ -158,7 +163,7 @@ def _shared_only(problem: Problem) -> Floats:
 
 
 def _aimed(problem: Problem, totals: Floats) -> Problem:
-    """With each target moved as little as will let it take this total."""
+    """The problem with each target moved as little as will let it take these `totals`."""
     return replace(
         problem, targets=problem.targets + problem.beyond_leeway(totals - problem.targets)
     )
@@ -169,7 +174,7 @@ def _joined(problem: Problem, more: Problem) -> Problem:
 
 
 def _narrowed(problem: Problem, posed: Problem, factors: Floats) -> Problem:
-    """Aim at the totals attained, with the leeway that the slack which is not pinned allows."""
+    """The problem aimed at the totals attained, with the leeway that unpinned slack allows."""
     count = problem.n_units
     slack = posed.matrix[count:].tocsr()
     size = slack.data * posed.base[count:]

@@ -23,7 +23,7 @@ _FAINT, _SMALL = 1e-5, 1e-3
 
 @dataclass(frozen=True)
 class Misses:
-    """The sum of `cost × |miss|`, or of its squares, is made least in each `tier`, from 0 up.
+    """What to minimise: the sum of `cost × |miss|`, or of its squares, in each `tier` from 0 up.
 
     Totals of a higher `level` cover wider regions.
     """
@@ -37,23 +37,27 @@ class Misses:
 def solve_relaxed(
     problem: Problem, misses: Misses, areas: Bools, method: Method
 ) -> tuple[Solution, Problem]:
-    """Of all weights with the least misses, those closest to the base weights; and all of them.
+    """The closest weights with the least misses, and a problem that just such weights solve.
 
     Each tier narrows the problem to its best weights, so the order of ties decides nothing.
     """
     part, solution = part_of(problem, areas), Solution.blank(problem)
     smaller, merged = merge_alike(part.problem)
-    own = part.controls
-    misses = Misses(misses.tier[own], misses.cost[own], misses.level[own], misses.squared)
+    controls = part.controls
+    misses = Misses(
+        misses.tier[controls], misses.cost[controls], misses.level[controls], misses.squared
+    )
     narrowing = _Narrowing(smaller, misses, method)
     narrowing.by_levels(np.flatnonzero(smaller.softness == 0), known_to_fail=True)
-    found = solve(narrowing.problem, replace(method, proven=True))
-    found.verdict[narrowing.unsure] = Verdict.UNFINISHED
-    part.write(replace(found, factors=found.factors[merged], zeroed=found.zeroed[merged]), solution)
+    closest = solve(narrowing.problem, replace(method, proven=True))
+    closest.verdict[narrowing.unsure] = Verdict.UNFINISHED
+    part.write(
+        replace(closest, factors=closest.factors[merged], zeroed=closest.zeroed[merged]), solution
+    )
     face, lower, upper = narrowing.problem, np.array(problem.lower), np.array(problem.upper)
     lower[part.units], upper[part.units] = face.lower[merged], face.upper[merged]
     targets, leeway = problem.targets.copy(), _leeway(problem).copy()
-    targets[own], leeway[own] = face.targets, _leeway(face)
+    targets[controls], leeway[controls] = face.targets, _leeway(face)
     return solution, _with_limits(problem, lower, upper, targets, leeway)
 
 
@@ -99,16 +103,19 @@ class _Narrowing:
             self.problem.control_area[controls], cost[controls] < np.inf, len(areas)
         )
 
-        def narrowed(problem: Problem, own: Ints) -> tuple[Problem, Bools]:
+        def narrowed(problem: Problem, part_controls: Ints) -> tuple[Problem, Bools]:
             workers = self._method.inside(problem).workers
-            return _by_algebra(problem, cost[own] < np.inf) or _best(
-                problem, cost[own], misses.squared, workers
+            return _face_by_algebra(problem, cost[part_controls] < np.inf) or _best_face(
+                problem, cost[part_controls], misses.squared, workers
             )
 
         self.unsure |= ~self._narrow(controls, areas, narrowed)
 
     def _as_it_holds(self, problem: Problem, _: Ints) -> tuple[Problem, Bools]:
-        """Ranges are held to their middle, which leaves most room."""
+        """The problem with its forced zeros, and the areas in which Newton meets all its totals.
+
+        Ranges are held to their middle, which leaves most room.
+        """
         emptied, method = emptied_units(problem), self._method
         held = replace(problem.fixing(emptied, 0), leeway=None)
         holding = plain_run(held, method.distance, method.aim).converged
@@ -120,17 +127,17 @@ class _Narrowing:
         areas: Bools,
         narrowed: Callable[[Problem, Ints], tuple[Problem, Bools]],
     ) -> Bools:
-        """By some of the totals, in the components that they make of `areas`; says where it did."""
+        """Narrow the components that `controls` make of `areas`; return the areas that succeed."""
         old, succeeded = self.problem, np.ones(len(areas), bool)
         lower, upper, targets = (np.array(v) for v in (old.lower, old.upper, old.targets))
         leeway = _leeway(old).copy()
 
         def work(part: Part) -> None:
-            problem, own = part.problem, controls[part.controls]
+            problem, part_controls = part.problem, controls[part.controls]
             problem, unit = merged_if_worth_it(problem)
-            face, succeeded[part.areas] = narrowed(problem, own)
+            face, succeeded[part.areas] = narrowed(problem, part_controls)
             lower[part.units], upper[part.units] = face.lower[unit], face.upper[unit]
-            targets[own], leeway[own] = face.targets, _leeway(face)
+            targets[part_controls], leeway[part_controls] = face.targets, _leeway(face)
 
         quiet = replace(self._method.workers, progress=False)
         for_batches(old.with_controls(controls), work, quiet, "", areas)
@@ -161,8 +168,8 @@ def _leeway(problem: Problem) -> Floats:
     return np.zeros((problem.n_controls, 2)) if problem.leeway is None else problem.leeway
 
 
-def _by_algebra(problem: Problem, elastic: Bools) -> tuple[Problem, Bools] | None:
-    """Where the other totals leave the `elastic` ones no choice, as zones leave their region."""
+def _face_by_algebra(problem: Problem, elastic: Bools) -> tuple[Problem, Bools] | None:
+    """The face and its areas, if the other totals fix the `elastic` ones, as zones do a region."""
     if not (problem.is_large and problem.shared[elastic].all()):
         return None
     values = implied_totals(problem, ~elastic & ~problem.is_range)
@@ -173,9 +180,14 @@ def _by_algebra(problem: Problem, elastic: Bools) -> tuple[Problem, Bools] | Non
     return replace(problem, targets=targets, leeway=leeway), np.ones(problem.n_areas, bool)
 
 
-def _best(problem: Problem, cost: Floats, squared: bool, workers: Workers) -> tuple[Problem, Bools]:
-    """Beside billions, the miss of a count is lost in rounding, so it gets a turn of its own."""
-    found = least_misses(problem, cost, workers, squared=squared)
+def _best_face(
+    problem: Problem, cost: Floats, squared: bool, workers: Workers
+) -> tuple[Problem, Bools]:
+    """The face of the least misses, and the areas that converged.
+
+    Beside billions, the miss of a count is lost in rounding, so it gets a turn of its own.
+    """
+    first = least_misses(problem, cost, workers, squared=squared)
     worth = np.where(cost < np.inf, cost * problem.natural_sizes, 0.0)
     dearest = max_by(problem.control_component, worth, problem.n_components)[
         problem.control_component
@@ -184,11 +196,11 @@ def _best(problem: Problem, cost: Floats, squared: bool, workers: Workers) -> tu
     faint = any_by(problem.control_component, lost, problem.n_components)[problem.control_component]
     faint &= (worth > 0) & (worth < _SMALL * dearest)
     if squared or not faint.any():
-        return found.problem, found.converged
+        return first.problem, first.converged
     again = replace(
-        found.problem,
-        targets=np.where(faint, problem.targets, found.problem.targets),
-        leeway=np.where(faint[:, None], _leeway(problem), _leeway(found.problem)),
+        first.problem,
+        targets=np.where(faint, problem.targets, first.problem.targets),
+        leeway=np.where(faint[:, None], _leeway(problem), _leeway(first.problem)),
     )
-    face, converged = _best(again, np.where(faint, cost, np.inf), squared, workers)
-    return face, converged & found.converged
+    face, converged = _best_face(again, np.where(faint, cost, np.inf), squared, workers)
+    return face, converged & first.converged

@@ -35,42 +35,46 @@ def near_boundary(problem: Problem, run: Run) -> Bools:
 
 
 def plain_run(problem: Problem, distance: Distance, tol: float) -> Run:
-    """Without ranges. It counts as converged only where no doubt is left."""
+    """Newton's run on a problem without ranges, converged only where no doubt is left."""
     run = newton(problem, distance, tol, NEWTON_STEPS, patient=False)
     run.converged &= ~near_boundary(problem, run)
     return run
 
 
 def held_at_ends(problem: Problem, distance: Distance, tol: float, factors: Floats) -> Run:
-    """Hold each range that `factors` leave at the end that they pass, and let the others be.
+    """Newton's run with each range that `factors` break held at that end, and the others free.
 
     That is the optimum if no other range is left then, and every end holds its total back.
     """
-    result, ends = Run.start(problem, distance), _passed(problem, factors, tol)
+    overall, ends = Run.start(problem, distance), _ends_passed(problem, factors, tol)
     hopeful = np.ones(problem.n_areas, bool)
     for _ in range(_ROUNDS):
         part = part_of(problem, hopeful)
-        own, end = part.problem, ends[part.controls]
-        kept = np.flatnonzero(~own.is_range | (end != 0))
-        posed = own.held_at(end).with_controls(kept)
-        run, multipliers = plain_run(posed, distance, tol), np.zeros(own.n_controls)
+        pending, end = part.problem, ends[part.controls]
+        kept = np.flatnonzero(~pending.is_range | (end != 0))
+        posed = pending.held_at(end).with_controls(kept)
+        run, multipliers = plain_run(posed, distance, tol), np.zeros(pending.n_controls)
         multipliers[kept] = run.multipliers
-        passed = _passed(own, run.factors, tol)
-        idle = end * multipliers * own.largest_entries > tol
+        passed = _ends_passed(pending, run.factors, tol)
+        idle = end * multipliers * pending.largest_entries > tol
         ends[part.controls] = np.where(idle, 0, end + passed * (end == 0))
-        wrong = np.bincount(own.control_component[idle | (passed != 0)], minlength=own.n_components)
-        changed = wrong[own.area_component] > 0
-        failed = own.linked_to(~run.converged) | (wrong[own.area_component] > _MOST_WRONG_ENDS)
-        result.factors[part.units], result.multipliers[part.controls] = run.factors, multipliers
-        result.iterations[part.areas] += run.iterations
-        result.converged[part.areas], hopeful[part.areas] = ~failed & ~changed, ~failed & changed
+        wrong = np.bincount(
+            pending.control_component[idle | (passed != 0)], minlength=pending.n_components
+        )
+        changed = wrong[pending.area_component] > 0
+        failed = pending.linked_to(~run.converged) | (
+            wrong[pending.area_component] > _MOST_WRONG_ENDS
+        )
+        overall.factors[part.units], overall.multipliers[part.controls] = run.factors, multipliers
+        overall.iterations[part.areas] += run.iterations
+        overall.converged[part.areas], hopeful[part.areas] = ~failed & ~changed, ~failed & changed
         if not hopeful.any():
             break
-    return result
+    return overall
 
 
-def _passed(problem: Problem, factors: Floats, tol: float) -> Ints:
-    """-1 for a total below its range, and 1 for one above it."""
+def _ends_passed(problem: Problem, factors: Floats, tol: float) -> Ints:
+    """The end that each total has passed by over `tol`: -1 for the lower, 1 the upper, else 0."""
     weights = problem.base * factors
     tolerance = -tol * problem.sizes(weights, problem.targets)
     below, above = problem.on_edges(problem.totals(weights), tolerance)
