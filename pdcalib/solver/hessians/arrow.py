@@ -27,13 +27,13 @@ from pdcalib.solver.hessians.pairs import PairMap
 from pdcalib.solver.parts import MAX_BATCHED_CONTROLS
 from pdcalib.solver.problem import Problem
 
-_ENTRIES_PER_RUN = 60_000
-_CELLS_PER_RUN = 250_000
+_ENTRIES_PER_BATCH = 60_000
+_CELLS_PER_BATCH = 250_000
 _ALWAYS_FACTORISED = 4000
 
 
 @dataclass(frozen=True)
-class _Run:
+class _AreaBatch:
     """Some areas, with their local totals padded to one width.
 
     Attributes
@@ -76,6 +76,7 @@ def _is_sparse(rows: Sparse) -> bool:
 
 
 def _by_product(rows: Sparse, area: Ints, count: int, width: int) -> Callable[[Floats], Floats]:
+    """A function from curvatures to the areas' rows of the Hessian, by a sparse product."""
     left = rows[:, :width]
     indices = left.indices + np.repeat(area * width, np.diff(left.indptr))
     spread = sparse.csr_array((left.data, indices, left.indptr), shape=(len(area), count * width))
@@ -84,14 +85,14 @@ def _by_product(rows: Sparse, area: Ints, count: int, width: int) -> Callable[[F
 
 
 def _by_pairs(rows: Sparse, area: Ints, count: int, width: int) -> Callable[[Floats], Floats]:
-    """Dearer to set up, and quicker each time."""
+    """The function of `_by_product`, from listed pairs: dearer to set up, and quicker to call."""
     whole = rows.shape[1]
     pairs = PairMap(rows, area, np.arange(whole), count, whole)
     return lambda curvature: pairs.hessians(curvature)[:, :width].reshape(count * width, whole)
 
 
 class Arrow:
-    """Totals of an area too wide to eliminate densely are treated as shared."""
+    """A `Factoriser` for linked areas. Totals of an area too wide to eliminate count as shared."""
 
     def __init__(self, problem: Problem, reused: bool, workers: Workers) -> None:
         self._problem, self._reused, self._workers = problem, reused, workers
@@ -110,10 +111,10 @@ class Arrow:
         self._shared = shared[np.lexsort((reach[shared], span[shared]))]
         self._rows = self._matrix[:, self._shared]
         self._columns = self._rows.T.tocsr()
-        self._runs = list(self._cut(late, per_area[:, self._shared], (counts > 0) & ~wide))
+        self._batches = list(self._cut(late, per_area[:, self._shared], (counts > 0) & ~wide))
 
-    def _cut(self, late: Bools, touching: Sparse, wanted: Bools) -> Iterator[_Run]:
-        """Areas with the same narrowest shared total go together, which keeps borders narrow."""
+    def _cut(self, late: Bools, touching: Sparse, wanted: Bools) -> Iterator[_AreaBatch]:
+        """The `wanted` areas in batches, by narrowest shared total, which keeps borders narrow."""
         problem, count = self._problem, self._problem.n_areas
         local = np.flatnonzero(~late)
         units = Grouped(problem.unit_area, count)
@@ -122,17 +123,17 @@ class Arrow:
         areas = np.flatnonzero(wanted)
         areas = areas[np.argsort(narrowest[areas], kind="stable")]
         entries = np.bincount(problem.unit_area, np.diff(self._matrix.indptr), count)[areas]
-        cuts = np.flatnonzero(np.diff(np.cumsum(entries) // _ENTRIES_PER_RUN)) + 1
+        cuts = np.flatnonzero(np.diff(np.cumsum(entries) // _ENTRIES_PER_BATCH)) + 1
         waiting = np.split(areas, cuts) if len(areas) else []
         place = np.zeros(problem.n_controls, np.intp)
         place[local] = rank_within(problem.control_area[local], count)
         while waiting:
             areas = waiting.pop()
             touched, width = np.unique(touching[areas].indices), int(controls.counts[areas].max())
-            if len(areas) > 1 and len(areas) * width * (width + len(touched)) > _CELLS_PER_RUN:
+            if len(areas) > 1 and len(areas) * width * (width + len(touched)) > _CELLS_PER_BATCH:
                 waiting += np.array_split(areas, 2)
                 continue
-            members, own = units.of(areas), local[controls.of(areas)]
+            members, batch_controls = units.of(areas), local[controls.of(areas)]
             first_slot = np.arange(len(areas)) * width
             place[self._shared[touched]] = width + np.arange(len(touched))
             block = self._matrix[members]
@@ -143,20 +144,20 @@ class Arrow:
             area = np.repeat(np.arange(len(areas)), units.counts[areas])
             listed = self._reused and len(touched) <= width and _is_sparse(rows)
             assemble = (_by_pairs if listed else _by_product)(rows, area, len(areas), width)
-            slots = np.repeat(first_slot, controls.counts[areas]) + place[own]
-            yield _Run(members, own, slots, touched, width, assemble)
+            slots = np.repeat(first_slot, controls.counts[areas]) + place[batch_controls]
+            yield _AreaBatch(members, batch_controls, slots, touched, width, assemble)
 
     def __call__(self, curvature: Floats) -> Inverse:
         softness, size = self._problem.softness, len(self._shared)
         corner = self._columns @ scale_rows(self._rows, curvature)
         corner = corner + sparse.diags_array(softness[self._shared], shape=(size, size))
         eliminated = self._workers.map(
-            lambda run: run.eliminate(curvature, softness, self._reused), self._runs, ""
+            lambda b: b.eliminate(curvature, softness, self._reused), self._batches, ""
         )
         complement = corner
         if eliminated:
-            down = np.concatenate([np.repeat(run.touched, len(run.touched)) for run in self._runs])
-            across = np.concatenate([np.tile(run.touched, len(run.touched)) for run in self._runs])
+            down = np.concatenate([np.repeat(b.touched, len(b.touched)) for b in self._batches])
+            across = np.concatenate([np.tile(b.touched, len(b.touched)) for b in self._batches])
             values = np.concatenate([product.ravel() for _, _, product in eliminated])
             complement = corner - sparse.csr_array((values, (down, across)), shape=(size, size))
         invert = invert_sparse(complement, corner.diagonal(), iterate=self._iterate)
@@ -164,13 +165,13 @@ class Arrow:
         def inverse(right: Floats) -> Floats:
             columns = right.reshape(len(right), -1)
             answer, shared, padded = np.empty(columns.shape), columns[self._shared], []
-            for run, (_, solved, _) in zip(self._runs, eliminated, strict=True):
+            for b, (_, solved, _) in zip(self._batches, eliminated, strict=True):
                 padded.append(np.zeros((len(solved), columns.shape[1])))
-                padded[-1][run.slots] = columns[run.controls]
-                shared[run.touched] -= solved.T @ padded[-1]
+                padded[-1][b.slots] = columns[b.controls]
+                shared[b.touched] -= solved.T @ padded[-1]
             answer[self._shared] = shared = invert(shared) if size else shared
-            for run, (local, solved, _), own in zip(self._runs, eliminated, padded, strict=True):
-                answer[run.controls] = (local(own) - solved @ shared[run.touched])[run.slots]
+            for b, (local, solved, _), side in zip(self._batches, eliminated, padded, strict=True):
+                answer[b.controls] = (local(side) - solved @ shared[b.touched])[b.slots]
             return answer.reshape(right.shape)
 
         return inverse

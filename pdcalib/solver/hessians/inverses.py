@@ -22,7 +22,7 @@ Inverse: TypeAlias = Callable[[Floats], Floats]
 
 
 def invert_stack(hessians: Floats, *, reused: bool = False) -> Inverse:
-    """For (count, width, width), which it overwrites: a function of (count, width, columns).
+    """A solver of (count, width, columns) for a stack (count, width, width), which it overwrites.
 
     If it will be `reused`, keeping the factors pays. numpy cannot, so that takes another route.
     """
@@ -42,14 +42,14 @@ def invert_stack(hessians: Floats, *, reused: bool = False) -> Inverse:
 
 
 def explicit_inverses(hessians: Floats) -> Floats:
-    """Of a stack that is well conditioned. Built of products, it takes half the time of `inv`."""
+    """The inverses of a well-conditioned stack, by products, in half the time of `inv`."""
     factor = np.linalg.cholesky(hessians)
     _invert_lower(factor)
     return factor.transpose(0, 2, 1) @ factor
 
 
 def _invert_lower(factor: Floats) -> None:
-    """In place, half by half."""
+    """Invert a stack of lower triangles in place, half by half."""
     if (half := factor.shape[1] // 2) < 8:
         factor[:] = np.linalg.inv(factor)
         return
@@ -60,7 +60,7 @@ def _invert_lower(factor: Floats) -> None:
 
 
 def _by_cholesky(hessians: Floats, unmoved: Bools) -> Inverse | None:
-    """The factors are one banded matrix, which LAPACK solves in one call. None if not definite."""
+    """A solver that gives LAPACK all the factors as one banded matrix. None if not definite."""
     count, width, _ = hessians.shape
     padded = np.zeros((count, width, 2 * width))
     try:
@@ -84,7 +84,7 @@ def _by_cholesky(hessians: Floats, unmoved: Bools) -> Inverse | None:
 
 
 def invert_sparse(hessian: Sparse, sizes: Floats, *, iterate: bool) -> Inverse:
-    """A function of (width, columns), for a matrix already in a good order of elimination.
+    """A solver of (width, columns), for a matrix already in a good order of elimination.
 
     `sizes` is the diagonal that the ridge is relative to. With `iterate`, conjugate gradients
     are tried before a factorisation, which might fill in completely.
@@ -110,6 +110,7 @@ def invert_sparse(hessian: Sparse, sizes: Floats, *, iterate: bool) -> Inverse:
 
 
 def _by_gradients(matrix: Sparse, right: Floats) -> Floats | None:
+    """The solution by conjugate gradients; None if they do not converge."""
     answer = np.zeros(right.shape)
     for column in np.flatnonzero(right.any(axis=0)):
         answer[:, column], failed = scipy.sparse.linalg.cg(

@@ -9,7 +9,10 @@ from pdcalib.arrays import Bools, Floats, Ints, Sparse, offsets
 
 
 class PairMap:
-    """Each unit adds to one `block` of `count`, and each column has a `place` of `width`."""
+    """The products of each row's pairs of entries, as a linear map from curvatures to Hessians.
+
+    Each unit adds to one `block` of `count`, and each column has a `place` of `width`.
+    """
 
     def __init__(self, matrix: Sparse, block: Ints, place: Ints, count: int, width: int) -> None:
         self._shape = count, width, width
@@ -22,12 +25,12 @@ class PairMap:
         done = 0
         for length, units in enumerate(np.bincount(lengths)):
             if length and units:
-                own = order[done : done + units]
-                entries = matrix.indptr[own] + np.arange(length)[:, None]
+                rows = order[done : done + units]
+                entries = matrix.indptr[rows] + np.arange(length)[:, None]
                 places = place.take(matrix.indices.take(entries))
                 left, right = np.nonzero(np.tri(length, dtype=bool))
                 span = slice(ends[done], ends[done + units])
-                cells = ((block.take(own) + places) * np.int32(width))[left] + places[right]
+                cells = ((block.take(rows) + places) * np.int32(width))[left] + places[right]
                 targets[span].reshape(units, -1)[:] = cells.T
                 pairs = products[span].reshape(units, -1)
                 pairs[:] = np.where(left == right, 0.5, 1.0)
@@ -43,6 +46,6 @@ class PairMap:
         return np.asarray(half + half.transpose(0, 2, 1))
 
     def side_by_side(self, curvatures: Floats) -> Floats:
-        """Of the one block, under each column of (units, columns)."""
+        """The Hessian of the only block under each column of `curvatures`, (units, columns)."""
         half = (self._pairs @ curvatures[self._order]).T.reshape(-1, *self._shape[1:])
         return np.asarray(half + half.transpose(0, 2, 1))

@@ -66,7 +66,7 @@ def _is_crowded(problem: Problem) -> bool:
 
 
 class _Stacked:
-    """The Hessians of all components from one list of pairs, then one batched solve."""
+    """A `Factoriser` that makes all components' Hessians from one list of pairs, as a stack."""
 
     def __init__(self, problem: Problem, width: int, reused: bool) -> None:
         self._problem, self._width, self._reused = problem, width, reused
@@ -102,7 +102,7 @@ class _Stacked:
 
 
 class _Dense:
-    """Few totals: one dense Hessian."""
+    """A `Factoriser` for few totals, with one dense Hessian."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem

@@ -32,20 +32,20 @@ def _by_areas(rows: Floats, grid: Floats) -> Floats:
 
 
 def _assembler(seed: Sparse) -> Callable[[Floats], Floats]:
-    """From curvatures (kinds, areas) to (areas, columns, columns)."""
+    """A function from curvatures (kinds, areas) to Hessians (areas, columns, columns)."""
     kinds, width = seed.shape
     if np.square(np.diff(seed.indptr), dtype=float).sum() > 2 * _MOST_PAIRS:
         return partial(_by_areas, seed.toarray())
     return PairMap(seed, np.zeros(kinds, np.intp), np.arange(width), 1, width).side_by_side
 
 
-def _cut(blocks: Floats, down: Ints, across: Ints) -> Floats:
+def _submatrices(blocks: Floats, down: Ints, across: Ints) -> Floats:
     return blocks.take(down, axis=1).take(across, axis=2)
 
 
 @dataclass(frozen=True)
 class _Eliminated:
-    """The areas' own slots. Functions take and give (areas, slots, 1).
+    """The result of eliminating the areas' local slots. Functions map (areas, slots, 1).
 
     Attributes
     ----------
@@ -61,25 +61,25 @@ class _Eliminated:
 
 
 def _eliminate(
-    blocks: Floats, own: Ints, late: Ints, softness: Floats, present: Bools, reused: bool
+    blocks: Floats, early: Ints, late: Ints, softness: Floats, present: Bools, reused: bool
 ) -> _Eliminated:
-    local, border = _cut(blocks, own, own), _cut(blocks, own, late)
+    local, border = _submatrices(blocks, early, early), _submatrices(blocks, early, late)
     if not present.all():
         local *= present[:, :, None] & present[:, None, :]
         border *= present[:, :, None]
     np.einsum("aii->ai", local)[:] += softness
     invert = invert_stack(local, reused=reused)
     solved = invert(border) if border.size else border
-    rest = _cut(blocks, late, late) - border.transpose(0, 2, 1) @ solved
+    rest = _submatrices(blocks, late, late) - border.transpose(0, 2, 1) @ solved
     return _Eliminated(invert, solved.transpose(0, 2, 1).__matmul__, solved.__matmul__, rest)
 
 
-def _eliminate_twins(blocks: Floats, own: Ints, softness: Floats) -> _Eliminated:
-    """For the same soft totals at two levels, where all blocks are one H and an inverse will do.
+def _eliminate_twins(blocks: Floats, early: Ints, softness: Floats) -> _Eliminated:
+    """The elimination for the same soft totals at two levels, where all blocks are one H.
 
     With M the inverse of H + S, M H is I - M S, and H - H M H is S - S M S.
     """
-    local, soft = _cut(blocks, own, own), softness[:, :, None]
+    local, soft = _submatrices(blocks, early, early), softness[:, :, None]
     np.einsum("aii->ai", local)[:] += softness
     inverse = explicit_inverses(local)
     rest = np.multiply(inverse, -soft, out=local)
@@ -94,7 +94,7 @@ def _eliminate_twins(blocks: Floats, own: Ints, softness: Floats) -> _Eliminated
 
 
 class Tiled:
-    """Each area's own slots are eliminated, which leaves the Schur complement of the others."""
+    """A `Factoriser` that eliminates each area's local slots, then solves the Schur complement."""
 
     def __init__(self, matrix: SharedRows, softness: Floats, reused: bool) -> None:
         self._matrix, self._softness, self._reused = matrix, np.append(softness, 0.0), reused
@@ -102,18 +102,18 @@ class Tiled:
         control = matrix.control
         span = np.append(np.bincount(control.ravel() + 1, minlength=matrix.n_controls + 1)[1:], 0)
         late = (span[control] > 1).any(axis=0)
-        self._own, self._columns = control[:, ~late], (matrix.column[~late], matrix.column[late])
+        self._local, self._columns = control[:, ~late], (matrix.column[~late], matrix.column[late])
         self._complement = (
             _Complement(control[:, late], span, self._softness) if late.any() else None
         )
 
     def __call__(self, curvature: Floats) -> Inverse:
-        blocks, (own, late) = self._assemble(self._matrix.grid(curvature)), self._columns
-        diagonal, softness = np.einsum("aii->ai", blocks), self._softness[self._own]
-        if np.array_equal(own, late) and (softness > _FIRM * diagonal[:, own]).all():
-            areas = _eliminate_twins(blocks, own, softness)
+        blocks, (early, late) = self._assemble(self._matrix.grid(curvature)), self._columns
+        diagonal, softness = np.einsum("aii->ai", blocks), self._softness[self._local]
+        if np.array_equal(early, late) and (softness > _FIRM * diagonal[:, early]).all():
+            areas = _eliminate_twins(blocks, early, softness)
         else:
-            areas = _eliminate(blocks, own, late, softness, self._own >= 0, self._reused)
+            areas = _eliminate(blocks, early, late, softness, self._local >= 0, self._reused)
         if (complement := self._complement) is not None:
             invert_shared = complement.invert(areas.rest, diagonal[:, late])
 
@@ -121,18 +121,18 @@ class Tiled:
             # The last place stands for no control.
             right = np.append(right, 0.0)
             answer: Floats = np.zeros(len(right))
-            found = areas.invert(local := right[self._own][:, :, None])
+            local_answer = areas.invert(local := right[self._local][:, :, None])
             if complement is not None:
                 answer = invert_shared(right - complement.gathered(areas.forward(local)))
-                found -= areas.back(answer[complement.control][:, :, None])
-            answer[self._own] = found[:, :, 0]
+                local_answer -= areas.back(answer[complement.control][:, :, None])
+            answer[self._local] = local_answer[:, :, 0]
             return answer[:-1]
 
         return inverse
 
 
 class _Complement:
-    """Of the shared totals. The areas of a region have the same ones, so they are summed first."""
+    """The Schur complement of the shared totals, summed over the areas of each region first."""
 
     def __init__(self, control: Ints, span: Ints, softness: Floats) -> None:
         self.control, self._softness = control, softness
@@ -144,12 +144,15 @@ class _Complement:
         self._shared = shared[np.argsort(span[shared], kind="stable")]
 
     def gathered(self, values: Floats) -> Floats:
-        """From (areas, slots) to (controls + 1,)."""
+        """Each control's sum of `values`, (areas, slots), with a last place for no control."""
         size = len(self._softness)
         return sum_by(self.control.ravel() % size, values.ravel(), size)
 
     def invert(self, blocks: Floats, diagonal: Floats) -> Inverse:
-        """Cancelling leaves dust in proportion to the `diagonal` before it, as is the ridge."""
+        """The inverse of the complement that the areas' `blocks` add up to.
+
+        Cancelling leaves errors in proportion to the `diagonal` before it, so the ridge is too.
+        """
         regions, sizes = self._regions, self.gathered(diagonal) + self._softness
         blocks = (self._adding @ blocks.reshape(len(blocks), -1)).reshape(-1, *blocks.shape[1:])
         present = regions >= 0

@@ -26,7 +26,8 @@ _ZOOMED_REACH = 1e3
 
 @dataclass(frozen=True)
 class Optimum:
-    """
+    """The point at which the interior point method ends.
+
     Attributes
     ----------
     factors : (units,)
@@ -42,11 +43,12 @@ class Optimum:
     converged: Bools
     steps: Ints
 
-    def adopt(self, part: Part, found: Optimum) -> None:
-        self.factors[part.units], self.pinned[part.units] = found.factors, found.pinned
-        self.multipliers[part.controls] = found.multipliers
-        self.converged[part.areas] = found.converged
-        self.steps[part.areas] += found.steps
+    def adopt(self, part: Part, optimum: Optimum) -> None:
+        """Take over the optimum of one part."""
+        self.factors[part.units], self.pinned[part.units] = optimum.factors, optimum.pinned
+        self.multipliers[part.controls] = optimum.multipliers
+        self.converged[part.areas] = optimum.converged
+        self.steps[part.areas] += optimum.steps
 
 
 def minimise(
@@ -58,17 +60,17 @@ def minimise(
     rough_above: float = np.inf,
     max_steps: int = MAX_STEPS,
 ) -> Optimum:
-    """For a problem without leeway that has a solution. Costs should be at most about 1.
+    """The optimum of a problem that has a solution and no leeway. Costs should be at most 1 or so.
 
     A linear program whose objective is sure to exceed `rough_above` is solved to four digits only.
     """
-    best, gaps = _followed(problem, cost, workers, distance, rough_above, max_steps)
+    best, gaps = _end_of_path(problem, cost, workers, distance, rough_above, max_steps)
     if distance is None and not best.converged.all():
         part = part_of(problem, ~best.converged)
-        found, left = _followed(
+        retried, left = _end_of_path(
             part.problem, cost[part.units], workers, None, rough_above, 3 * max_steps, wary=True
         )
-        best.adopt(part, found)
+        best.adopt(part, retried)
         gaps[part.areas] = left
     if distance is None and not problem.softness.any() and (gaps > _WORTH_ZOOMING).any():
         return _zoomed(problem, cost, workers, best, gaps)
@@ -78,35 +80,36 @@ def minimise(
 def _zoomed(
     problem: Problem, cost: Floats, workers: Workers, first: Optimum, gaps: Floats
 ) -> Optimum:
-    """Solve again for the change from `first`, magnified so that what it left unmet is about 1.
+    """The optimum after solving for the change from `first`, magnified until its gap is 1.
 
     The Hessian's ridge hides a unit that is under a millionth of the others, such as the slack of
     two sums that barely disagree. `gaps` are by area.
     """
     part = part_of(problem, gaps > _WORTH_ZOOMING)
-    own, start = part.problem, first.factors[part.units]
-    size = max_by(own.area_component, gaps[part.areas], own.n_components)
-    step = size[own.unit_component]
-    below, above = (own.lower - start) / step, (own.upper - start) / step
+    inexact, start = part.problem, first.factors[part.units]
+    size = max_by(inexact.area_component, gaps[part.areas], inexact.n_components)
+    step = size[inexact.unit_component]
+    below, above = (inexact.lower - start) / step, (inexact.upper - start) / step
     magnified = replace(
-        own,
+        inexact,
         lower=np.maximum(below, -_ZOOMED_REACH),
         upper=np.minimum(above, _ZOOMED_REACH),
-        targets=(own.targets - own.totals(own.base * start)) / size[own.control_component],
+        targets=(inexact.targets - inexact.totals(inexact.base * start))
+        / size[inexact.control_component],
     )
-    found, left = _followed(magnified, cost[part.units], workers, None, np.inf, MAX_STEPS)
-    better = ~own.linked_to(~(found.converged & (left < 1e-3)))
-    low, high = (found.pinned & (found.factors == end) for end in (below, above))
-    moved = np.clip(start + step * found.factors, own.lower, own.upper)
-    moved = np.select([low, high], [own.lower, own.upper], moved)
-    units, controls = better[own.unit_area], better[own.control_area]
+    change, left = _end_of_path(magnified, cost[part.units], workers, None, np.inf, MAX_STEPS)
+    better = ~inexact.linked_to(~(change.converged & (left < 1e-3)))
+    low, high = (change.pinned & (change.factors == end) for end in (below, above))
+    moved = np.clip(start + step * change.factors, inexact.lower, inexact.upper)
+    moved = np.select([low, high], [inexact.lower, inexact.upper], moved)
+    units, controls = better[inexact.unit_area], better[inexact.control_area]
     first.factors[part.units[units]] = moved[units]
     first.pinned[part.units[units]] = (low | high)[units]
-    first.multipliers[part.controls[controls]] = found.multipliers[controls]
+    first.multipliers[part.controls[controls]] = change.multipliers[controls]
     return first
 
 
-def _followed(
+def _end_of_path(
     problem: Problem,
     cost: Floats,
     workers: Workers,
@@ -116,7 +119,10 @@ def _followed(
     *,
     wary: bool = False,
 ) -> tuple[Optimum, Floats]:
-    """Also by area, the gap left with its units put on their limits; 0 where it is only rough."""
+    """The optimum at the path's end, and each area's gap with its units put on their limits.
+
+    The gap is 0 where the optimum is only rough.
+    """
     moving = np.flatnonzero((problem.lower < problem.upper) & (problem.base != 0))
     factors = np.where(problem.base != 0, problem.lower, np.clip(1, problem.lower, problem.upper))
     factors[moving] = 0
@@ -145,26 +151,29 @@ def _followed(
 def closest_weights(
     problem: Problem, distance: Distance, workers: Workers, max_steps: int | None = None
 ) -> Optimum:
-    """Slower than Newton, but untroubled by ranges, tight soft totals and extreme factors."""
+    """The optimum under `distance`, by the interior point method.
+
+    It is slower than Newton, but untroubled by ranges, tight soft totals and extreme factors.
+    """
     posed, count = problem.with_leeway_as_units(), problem.n_units
     cost = constant(0, posed.n_units) if posed.offset is None else -posed.base * posed.offset
     steps = max_steps or MAX_STEPS
-    first, second = (_resolvable(problem, resolution) for resolution in (1e-10, 1e-8))
+    first, second = (_resolvable_softness(problem, resolution) for resolution in (1e-10, 1e-8))
     best = minimise(
         replace(posed, softness=first), cost, workers, distance=distance, max_steps=steps
     )
     retry = any_by(posed.control_area, first != second, posed.n_areas) & ~best.converged
     if retry.any():
         part = part_of(replace(posed, softness=second), retry)
-        found = minimise(
+        retried = minimise(
             part.problem, cost[part.units], workers, distance=distance, max_steps=steps
         )
-        best.adopt(part, found)
+        best.adopt(part, retried)
     return replace(best, factors=best.factors[:count], pinned=best.pinned[:count])
 
 
-def _resolvable(problem: Problem, resolution: float) -> Floats:
-    """Softness that rounding would swamp is raised in proportion, to where it hardly counts."""
+def _resolvable_softness(problem: Problem, resolution: float) -> Floats:
+    """The softness, raised in proportion where rounding would swamp it, until it barely counts."""
     if not problem.softness.any():
         return problem.softness
     spread = np.where(problem.lower < problem.upper, np.abs(problem.base) * problem.scale, 0.0)
@@ -180,7 +189,7 @@ def _resolvable(problem: Problem, resolution: float) -> Floats:
 def _linear_finish(
     problem: Problem, path: Path, cost: Floats, rough_above: float
 ) -> Callable[[], tuple[Bools, Floats]]:
-    """Which components are done, and the gap that they aim at."""
+    """A function that tells which components are done, and the gap that they aim at."""
 
     def finish() -> tuple[Bools, Floats]:
         squares = problem.softness * path.multipliers**2 / 2
@@ -206,7 +215,10 @@ def _convex_finish(path: Path) -> Callable[[], tuple[Bools, Floats]]:
 def _follow(
     path: Path, finish: Callable[[], tuple[Bools, Floats]], workers: Workers, max_steps: int
 ) -> tuple[Bools, Ints, list[Floats]]:
-    """Also each limit's room over its price, as it was when the gap was still far from its aim."""
+    """Follow the path; return which components finished, their steps, and earlier ratios.
+
+    Those are each limit's room over its price, as it was when the gap was still far from its aim.
+    """
     active, steps = path.units.sizes > 0, np.zeros(len(path.gap), np.int64)
     done = ~active
     earlier: list[Floats] = [side.room / side.price for side in path.sides]
@@ -247,7 +259,11 @@ def _candidate_limits(
 def _made_exact(
     problem: Problem, path: Path, candidates: Iterator[Floats], sizes: Floats, wanted: Bools
 ) -> tuple[Floats, Bools, Floats]:
-    """Put units on their limits, by the boldest guess for which the others can make up.
+    """The factors with units put on their limits, which units those are, and each component's gap.
+
+    The boldest guess is taken for which the other units can make up. The gap is that under the
+    boldest of all: where that fails, the limits are in doubt. Among a great many units some always
+    are, so a large component reports its best guess.
 
     Also each component's gap under the boldest guess: where that fails, the limits are in doubt.
     Among a great many units some always are, so a large component reports its best guess.
@@ -284,7 +300,7 @@ def _made_exact(
 def _projected(
     problem: Problem, factors: Floats, sizes: Floats, factorise: Factoriser | None
 ) -> tuple[Floats, Floats]:
-    """Meet the totals by moving each unit in step with its room. Also each area's worst gap."""
+    """Factors that meet the totals, each moved in step with its room; and each area's worst gap."""
     factors = np.clip(factors, problem.lower, problem.upper)
     room = np.minimum(
         np.minimum(factors - problem.lower, problem.upper - factors), 1 + np.abs(factors)

@@ -45,7 +45,7 @@ class _Groups:
         return np.add.reduceat(values, self._starts)
 
     def max(self, values: Floats) -> Floats:
-        """Never below 0."""
+        """Each component's largest value, and at least 0."""
         if self._starts is None:
             return max_by(self._component, values, self._count)
         return np.maximum(np.maximum.reduceat(values, self._starts), 0)
@@ -63,7 +63,9 @@ class _Side:
 
 
 @dataclass(frozen=True)
-class _Step:
+class _PrimalDualStep:
+    """The changes that a full step would make; `rooms` and `prices` have an array for each side."""
+
     factors: Floats
     multipliers: Floats
     rooms: list[Floats]
@@ -71,7 +73,9 @@ class _Step:
 
 
 class Path:
-    """No unit may be fixed or lack a base weight. A `wary` path is slower, and surer.
+    """The iterates of the interior point method. A `wary` path is slower, and surer.
+
+    No unit may be fixed or lack a base weight.
 
     Attributes
     ----------
@@ -115,9 +119,9 @@ class Path:
         self.gap = self._gap([s.room for s in self.sides], [s.price for s in self.sides])
 
     def _far_start(self, wary: bool) -> Floats:
-        """The path stalls if a unit must grow far beyond its start, as a rare and light one may.
+        """Factors that give each unit at least its component's mean weight, or if `wary` its sum.
 
-        So each starts with at least the mean weight of its component, or if `wary` with all of it.
+        The path stalls if a unit must grow far beyond its start, as a rare and light one may.
         """
         weights, real = np.abs(self._problem.base), np.isfinite(self._problem.scale)
         whole = self.units.sum(weights * real)
@@ -137,7 +141,7 @@ class Path:
         parts = zip(self.sides, rooms, prices, strict=True)
         return sum((s.groups.dot(r, p) for s, r, p in parts), np.zeros(len(self.unmet)))
 
-    def _gap_after(self, step: _Step, primal: Floats, dual: Floats) -> Floats:
+    def _gap_after(self, step: _PrimalDualStep, primal: Floats, dual: Floats) -> Floats:
         moves = list(zip(self.sides, step.rooms, step.prices, strict=True))
         return self._gap(
             [side.room + side.groups.spread(primal) * room for side, room, _ in moves],
@@ -145,7 +149,7 @@ class Path:
         )
 
     def advance(self, active: Bools, least_gap: Floats) -> Bools:
-        """One step in the active components; say which of them could move."""
+        """Take one step in the active components; return which of them could move."""
         problem = self._problem
         gradient, curvature = self._derivatives()
         gradient -= problem.base * (problem.matrix @ self.multipliers)
@@ -174,9 +178,9 @@ class Path:
     def _derivatives(self) -> tuple[Floats, Floats]:
         gradient, curvature = self._cost.copy(), np.zeros(len(self.factors))
         if self._distance is not None:
-            own = np.where(self.pull > 0, self.factors, 1.0)
-            gradient += self.pull * self._distance.gradient(own)
-            curvature += self.pull / self._distance.slope(own)
+            factors = np.where(self.pull > 0, self.factors, 1.0)
+            gradient += self.pull * self._distance.gradient(factors)
+            curvature += self.pull / self._distance.slope(factors)
         for side in self.sides:
             curvature[side.units] += side.price / side.room
         if self._distance is None and self._problem.softness.any():
@@ -196,8 +200,8 @@ class Path:
         lacking: Floats,
         gradient: Floats,
         aims: list[Floats] | None,
-    ) -> _Step:
-        """`aims` are what each price should become if its unit stood still; by default 0."""
+    ) -> _PrimalDualStep:
+        """Newton's step. `aims` are what each price should become if its unit stood still, or 0."""
         problem, push = self._problem, gradient / self._problem.base
         for side, aim in zip(self.sides, aims or (), strict=False):
             push[side.units] -= side.sign * aim / problem.base[side.units]
@@ -209,9 +213,10 @@ class Path:
         ]
         for price, aim in zip(prices, aims or (), strict=False):
             price += aim
-        return _Step(factors, multipliers, rooms, prices)
+        return _PrimalDualStep(factors, multipliers, rooms, prices)
 
-    def _corrections(self, step: _Step, least_gap: Floats) -> list[Floats]:
+    def _corrections(self, step: _PrimalDualStep, least_gap: Floats) -> list[Floats]:
+        """The `aims` of Mehrotra's corrector, after the predictor `step`."""
         primal, dual = self._lengths(step, 1.0)
         reached = self._gap_after(step, primal, dual)
         centring = np.clip(divide(reached, self.gap, 0.0) ** 3, np.where(self._wary, 0.15, 1e-4), 1)
@@ -223,7 +228,8 @@ class Path:
             for side, room, price in zip(self.sides, step.rooms, step.prices, strict=True)
         ]
 
-    def _lengths(self, step: _Step, boldness: Floats | float) -> tuple[Floats, Floats]:
+    def _lengths(self, step: _PrimalDualStep, boldness: Floats | float) -> tuple[Floats, Floats]:
+        """Each component's primal and dual step length, at most `boldness` of the way."""
         primal, dual = np.zeros((2, len(self.gap)))
         for side, room, price in zip(self.sides, step.rooms, step.prices, strict=True):
             primal = np.maximum(primal, side.groups.max(-room / side.room) / boldness)
@@ -237,7 +243,7 @@ class Path:
             primal = dual = np.maximum(primal, dual)
         return 1 / np.maximum(primal, 1), 1 / np.maximum(dual, 1)
 
-    def _take(self, step: _Step, primal: Floats, dual: Floats, all_sound: bool) -> None:
+    def _take(self, step: _PrimalDualStep, primal: Floats, dual: Floats, all_sound: bool) -> None:
         def scaled(length: Floats, change: Floats) -> Floats:
             return length * change if all_sound else np.where(length > 0, length * change, 0.0)
 
@@ -262,7 +268,7 @@ class Path:
 
 
 def _start(problem: Problem, far: Floats | float) -> Floats:
-    """As near as keeps well inside the limits to 1, or to `far` where there is no upper one."""
+    """Factors well inside their limits and near 1, or near `far` where there is no upper limit."""
     margin = np.minimum(0.25 * (problem.upper - problem.lower), 0.5)
     return np.clip(
         np.where(np.isinf(problem.upper), far, 1.0), problem.lower + margin, problem.upper - margin

@@ -12,7 +12,7 @@ from pdcalib.solver.problem import Problem
 
 
 def cyclic(problem: Problem, distance: Distance, tol: float, max_cycles: int) -> Run:
-    """Adjust one total at a time, by one safeguarded Newton step each, until all hold."""
+    """The run that adjusts one total at a time, by a safeguarded Newton step, until all hold."""
     run, link = Run.start(problem, distance), Link.of(problem, distance)
     turns = [_Turn(problem, link, controls) for controls in _schedule(problem)]
     with np.errstate(all="ignore"):
@@ -37,6 +37,8 @@ def _schedule(problem: Problem) -> list[Ints]:
 
 
 class _Turn:
+    """One step for each of some controls that have no unit in common."""
+
     def __init__(self, problem: Problem, link: Link, controls: Ints) -> None:
         columns = problem.matrix[:, controls].tocsr()
         columns.sum_duplicates()

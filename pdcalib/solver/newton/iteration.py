@@ -20,7 +20,7 @@ _PATIENCE = 6
 
 @dataclass
 class Run:
-    """Where the iteration stands.
+    """The state of an iteration on the dual.
 
     Attributes
     ----------
@@ -65,7 +65,7 @@ class Run:
 def newton(
     problem: Problem, distance: Distance, tol: float, max_iter: int, *, patient: bool
 ) -> Run:
-    """Iterate until the totals hold. Unless `patient`, give up early on components that stall."""
+    """The run that ends when the totals hold, or, unless `patient`, when a component stalls."""
     run = Run.start(problem, distance)
     with np.errstate(all="ignore"):
         _iterate(problem, distance, run, tol, range(max_iter), patient)
@@ -121,13 +121,13 @@ class _Stepper:
         self._in_runs = self._counts.all() and is_sorted(problem.unit_component)
 
     def _spread(self, values: Floats) -> Floats:
-        """From components to units."""
+        """Each unit's value, from those of the components."""
         if self._in_runs:
             return np.repeat(values, self._counts)
         return values[self._problem.unit_component]
 
     def _gather(self, values: Floats) -> Floats:
-        """From units to the sums of components."""
+        """Each component's sum of the units' values."""
         if self._in_runs:
             return np.add.reduceat(values, np.cumsum(self._counts) - self._counts)
         return sum_by(self._problem.unit_component, values, self._problem.n_components)

@@ -36,7 +36,7 @@ class Link:
         return Link(self.distance, lower, upper)
 
     def factors(self, predictor: Floats) -> Floats:
-        """For a predictor of shape (units,) or (units, columns)."""
+        """The factors, cut to their limits, for a predictor of (units,) or (units, columns)."""
         factors = self.distance.factor(predictor)
         if self.lower is not None:
             np.maximum(factors.T, self.lower, out=factors.T)
@@ -45,9 +45,10 @@ class Link:
         return factors
 
     def slopes(self, factors: Floats, residue: Floats | float) -> Floats:
-        """A unit on a limit keeps `residue` of its slope, or the dual would be flat there.
+        """The slope of the link at each factor.
 
-        A slope that grows faster than the factor would even so outweigh all the free units.
+        A unit on a limit keeps `residue` of its slope, or the dual would be flat there. That is
+        capped, since a slope that grows faster than the factor would outweigh all the free units.
         """
         slopes = self.distance.slope(factors)
         low = False if self.lower is None else factors <= self.lower

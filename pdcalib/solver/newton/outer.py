@@ -20,7 +20,8 @@ _SHORTENINGS = 30
 
 @dataclass(frozen=True)
 class Position:
-    """
+    """The state of the iteration on the shared totals.
+
     Attributes
     ----------
     gaps : the relative miss of each total
@@ -38,7 +39,10 @@ class Position:
 def outer_steps(
     respond: Callable[[Floats], Response | None], targets: Floats, first: Response, tol: float
 ) -> Iterator[Position]:
-    """From multipliers of 0, for as long as there is a way on. None answers a step too far."""
+    """Newton's positions, from multipliers of 0 for as long as there is a way on.
+
+    `respond` returns None for a step too far.
+    """
     multipliers, response = np.zeros(len(targets)), first
     while True:
         lacking, sizes = targets - response.totals, np.maximum(np.abs(targets), response.sizes)
@@ -51,10 +55,10 @@ def outer_steps(
         step: Floats = direction * (min(1.0, max(_LONGEST, so_far) / reach) if reach else 1.0)
         descent = step @ lacking
         for _ in range(_SHORTENINGS if descent > 0 else 0):
-            found = respond(multipliers + step)
-            risen = np.inf if found is None else step @ (found.totals - response.totals)
-            if found is not None and risen <= 1.6 * descent:
-                multipliers, response = multipliers + step, found
+            trial = respond(multipliers + step)
+            risen = np.inf if trial is None else step @ (trial.totals - response.totals)
+            if trial is not None and risen <= 1.6 * descent:
+                multipliers, response = multipliers + step, trial
                 break
             shorter = max(float(descent / risen), 0.2)
             step, descent = step * shorter, descent * shorter
@@ -64,7 +68,7 @@ def outer_steps(
 
 @single_threaded_blas()
 def _direction(response: Response, lacking: Floats) -> tuple[Floats, Floats, Floats]:
-    """Newton's; that in which nothing moves; and what is lacking there."""
+    """Newton's direction, that in which no total moves, and what is lacking along the latter."""
     root = np.sqrt(np.where(response.diagonal > 0, response.diagonal, 1.0))
     values, vectors = np.linalg.eigh(response.complement.toarray() / np.outer(root, root))
     along, free = vectors.T @ (lacking / root), values > _IMPLIED
