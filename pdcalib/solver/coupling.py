@@ -21,7 +21,7 @@ _RESIDUE = 1e-6
 
 @dataclass(frozen=True)
 class Response:
-    """To some multipliers of the shared totals, with each piece's own totals held.
+    """How shared totals respond to their multipliers, with each piece's local totals held.
 
     Attributes
     ----------
@@ -52,12 +52,12 @@ class Response:
 
 
 def shared_sums(shared: Sparse, weights: Floats) -> tuple[Floats, Floats]:
-    """Of the (units, shared) entries, and of their magnitudes."""
+    """The weighted sums of the (units, shared) entries, and those of their magnitudes."""
     return shared.T @ weights, with_entries(shared, np.abs(shared.data)).T @ np.abs(weights)
 
 
 def respond(problem: Problem, factors: Floats, shared: Sparse, method: Method) -> Response:
-    """For a problem that `factors` solve."""
+    """The response of the `shared` totals, in a problem that `factors` solve."""
     weights = problem.base * factors
     if problem.leeway is not None:
         # A total inside its range holds nothing back.
@@ -70,7 +70,7 @@ def respond(problem: Problem, factors: Floats, shared: Sparse, method: Method) -
         yielding = _RESIDUE * problem.is_range * squared_sums(problem, np.abs(curvature))
         problem = replace(problem, softness=problem.softness + yielding)
     weighted = scale_rows(shared, curvature)
-    corner, taken = (shared.T @ weighted).toarray(), {}
+    corner, absorbed = (shared.T @ weighted).toarray(), {}
 
     def work(part: Part) -> None:
         rows = weighted[part.units]
@@ -78,18 +78,18 @@ def respond(problem: Problem, factors: Floats, shared: Sparse, method: Method) -
         if len(touched) and part.problem.n_controls:
             border = part.problem.totals(rows[:, touched].toarray())
             solved = factoriser(part.problem)(curvature[part.units])(border)
-            taken[part.areas[0]] = touched, border.T @ solved
+            absorbed[part.areas[0]] = touched, border.T @ solved
 
     for_batches(problem, work, method.workers, "")
     diagonal = np.diag(corner).copy()
-    for _, (touched, product) in sorted(taken.items()):
+    for _, (touched, product) in sorted(absorbed.items()):
         corner[np.ix_(touched, touched)] -= product
     largest = max_by(shared.indices, np.abs(shared.data), shared.shape[1])
     return Response(*shared_sums(shared, weights), Sparse(corner), diagonal, largest)
 
 
 def furthest(problem: Problem, gain: Floats, method: Method) -> Floats:
-    """The weights that make `gain @ them` greatest; NaN where that has no limit."""
+    """The weights that make `gain @ weights` greatest; NaN where that has no limit."""
     posed = replace(problem.exact(), offset=None).with_leeway_as_units()
     cost = np.pad(-problem.base * gain, (0, posed.n_units - problem.n_units))
     cost /= np.abs(cost).max(initial=0) or 1

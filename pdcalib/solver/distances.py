@@ -14,7 +14,7 @@ from pdcalib.arrays import Floats
 
 @dataclass(frozen=True)
 class Distance:
-    """A unit's factor is `factor(origin + scale * x @ multipliers)`.
+    """A distance, by its link: a unit's factor is `factor(origin + scale * x @ multipliers)`.
 
     At `origin` the factor and its slope are both 1. The origin is placed so that extreme
     factors keep their precision. `slope` takes the factor, not the predictor, and so does
@@ -30,12 +30,12 @@ class Distance:
     highest: float = np.inf
 
 
-def _same(values: Floats) -> Floats:
+def _identity(values: Floats) -> Floats:
     return values.copy()
 
 
 def _reciprocal(predictor: Floats) -> Floats:
-    """Infinite outside the dual domain, which a line search reads as a step too far."""
+    """-1 / predictor; infinite outside the dual domain, which a line search reads as too far."""
     factors = np.full(predictor.shape, np.inf)
     np.divide(-1.0, predictor, out=factors, where=predictor < 0)
     return factors
@@ -79,8 +79,8 @@ def logit(low: float, high: float) -> Distance:
     return Distance("logit", 0.0, factor, slope, gradient, low, high)
 
 
-RAKING = Distance("raking", 0.0, np.exp, _same, np.log)
-LINEAR = Distance("linear", 1.0, _same, np.ones_like, partial(_power_gradient, 1), -np.inf)
+RAKING = Distance("raking", 0.0, np.exp, _identity, np.log)
+LINEAR = Distance("linear", 1.0, _identity, np.ones_like, partial(_power_gradient, 1), -np.inf)
 ML = Distance("ml", -1.0, _reciprocal, np.square, partial(_power_gradient, -1))
 CHI2 = Distance("chi2", -0.5, _reciprocal_root, _cube, partial(_power_gradient, -2))
 UNBOUNDED = {distance.name: distance for distance in (RAKING, LINEAR, ML, CHI2)}

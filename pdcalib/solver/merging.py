@@ -24,7 +24,7 @@ def _scramble(bits: Bits) -> Bits:
 
 
 def _traits(problem: Problem) -> list[Floats]:
-    """All that tells units apart, other than their rows."""
+    """The arrays that tell units apart, other than their rows."""
     traits = [problem.lower, problem.upper, problem.scale]
     traits += [] if problem.offset is None else [problem.offset]
     side = 2.0 * problem.unit_area + (problem.base < 0)
@@ -51,6 +51,7 @@ def distinct_rows(matrix: Sparse) -> Ints:
 
 
 def merged_if_worth_it(problem: Problem) -> tuple[Problem, Ints | slice]:
+    """What `merge_alike` returns, or the problem as it is if merging would not pay."""
     return merge_alike(problem) if _is_worth_merging(problem) else (problem, slice(None))
 
 
@@ -62,6 +63,7 @@ def _is_worth_merging(problem: Problem) -> bool:
 
 
 def _merged_kinds(matrix: SharedRows) -> Ints:
+    """A number for each kind of row, shared by kinds that are equal in the columns in use."""
     return distinct_rows(matrix.seed[:, np.unique(matrix.column)])
 
 
@@ -94,8 +96,8 @@ def merge_alike(problem: Problem) -> tuple[Problem, Ints]:
 
 
 def _truly_alike(problem: Problem, twin: Ints, direction: Floats) -> bool:
-    """An independent check on the fingerprints, by a random projection of the rows."""
-    shadow, size = problem.matrix @ direction, problem.magnitudes @ direction
-    return bool((np.abs(shadow - shadow[twin]) <= 1e-12 * size).all()) and all(
+    """Whether each unit equals its `twin`, by a random projection that no fingerprint affects."""
+    projection, size = problem.matrix @ direction, problem.magnitudes @ direction
+    return bool((np.abs(projection - projection[twin]) <= 1e-12 * size).all()) and all(
         np.array_equal(values, values[twin]) for values in _traits(problem)
     )

@@ -29,7 +29,7 @@ class Part:
     areas: Ints
 
     def read(self, whole: Solution) -> Solution:
-        """Its share of a solution, with no iterations counted."""
+        """The part's share of a solution, with no iterations counted."""
         return Solution(
             factors=whole.factors[self.units],
             zeroed=whole.zeroed[self.units],
@@ -40,6 +40,7 @@ class Part:
         )
 
     def write(self, solution: Solution, into: Solution) -> None:
+        """Copy the part's `solution` into that of the whole, and add its iterations."""
         into.factors[self.units] = solution.factors
         into.zeroed[self.units] = solution.zeroed
         into.multipliers[self.controls] = solution.multipliers
@@ -63,7 +64,7 @@ class Splitter:
     def take(self, components: Ints) -> Part:
         whole = self.problem
         units, controls, areas = (
-            m.of(components) for m in (self._units, self._controls, self._areas)
+            members.of(components) for members in (self._units, self._controls, self._areas)
         )
         if whole.n_components == len(components) == 1:
             return Part(whole, units, controls, areas)
@@ -105,7 +106,7 @@ class Splitter:
         return np.flatnonzero(any_by(problem.area_component, areas, problem.n_components))
 
     def batches(self, areas: Bools | None = None, budget: float = PART_COST) -> list[Ints]:
-        """Group the components of `areas` by width, so that padding wastes little."""
+        """The components of `areas` in batches of like width, so that padding wastes little."""
         components = self.components_of(areas)
         if len(components) < 2:
             return [components] if len(components) else []
@@ -117,7 +118,7 @@ class Splitter:
         return np.split(components[order], np.flatnonzero(cut) + 1)
 
     def _costs(self, components: Ints) -> tuple[Floats, Floats]:
-        """In Hessian terms; and a band, which components need to share to be batched."""
+        """Each component's cost in Hessian terms, and its band of width, which a batch shares."""
         problem = self.problem
         if isinstance(problem.matrix, SharedRows):
             blocks = self._areas.counts[components] * problem.matrix.seed.shape[1] ** 2 / 2

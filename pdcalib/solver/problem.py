@@ -82,7 +82,7 @@ class Problem:
 
     @classmethod
     def single(cls, matrix: Sparse, base: Floats, targets: Floats, lower: float = 0.0) -> Problem:
-        """One area, exact totals and no upper bounds."""
+        """A problem with one area, exact totals and no upper bounds."""
         units, controls = matrix.shape
         return cls(
             matrix=matrix,
@@ -108,6 +108,7 @@ class Problem:
 
     @cached_property
     def large_components(self) -> Bools:
+        """Whether each component is too large for the simplex method to be quick."""
         entries = sum_by(self.unit_component, row_lengths(self.matrix), self.n_components)
         return entries > _LARGE
 
@@ -118,7 +119,7 @@ class Problem:
 
     @cached_property
     def area_component(self) -> Ints:
-        """Areas that are joined by shared totals stand or fall together, as one component."""
+        """Each area's component: areas joined by shared totals, which stand or fall together."""
         if not self.shared.any():
             return np.arange(self.n_areas)
         if isinstance(self.matrix, SharedRows):
@@ -169,7 +170,7 @@ class Problem:
         return divide(np.abs(misses), self.sizes(weights, self.targets), 0.0)
 
     def beyond_leeway(self, excess: Floats) -> Floats:
-        """From each total less its target, the part that is a miss."""
+        """The part of each `excess`, a total less its target, that is a miss."""
         if self.leeway is None:
             return excess
         return excess - np.clip(excess, -self.leeway[:, 0], self.leeway[:, 1])
@@ -202,7 +203,7 @@ class Problem:
         return replace(self, targets=self.targets + shift, leeway=None)
 
     def with_leeway_as_units(self) -> Problem:
-        """Exact totals only: a unit at the end takes up each one's leeway, and has no distance."""
+        """The problem with no ranges: a last unit, with no distance, takes up each one's leeway."""
         ranged = np.flatnonzero(self.is_range)
         if self.leeway is None or not len(ranged):
             return self if self.leeway is None else replace(self, leeway=None)
@@ -211,7 +212,7 @@ class Problem:
         return replace(self, leeway=None).with_slack(ranged, np.ones(len(ranged)), -above, below)
 
     def with_slack(self, controls: Ints, signs: Floats, lower: Floats, upper: Floats) -> Problem:
-        """A unit for each of `controls`, whose factor of 1 is worth that total's natural size."""
+        """The problem with a unit for each of `controls`, worth its natural size at factor 1."""
         largest = self.largest_entries[controls]
         rows = indicator(controls, self.n_controls, signs * largest)
         base = self.natural_sizes[controls] / largest
@@ -226,13 +227,13 @@ class Problem:
 
     @cached_property
     def natural_sizes(self) -> Floats:
-        """Of each total before any weights are known; never 0."""
+        """The size of each total before any weights are known; never 0."""
         sizes = np.maximum(np.abs(self.targets), self.magnitudes.T @ np.abs(self.base))
         return np.where(sizes > 0, sizes, 1.0)
 
     @property
     def linked_components(self) -> Bools:
-        """Per component: whether it has a total that several areas share."""
+        """Whether each component has a total that several areas share."""
         return any_by(self.control_component, self.shared, self.n_components)
 
     def linked_to(self, areas: Bools) -> Bools:
@@ -279,18 +280,19 @@ class Problem:
         )
 
     def written_out(self) -> Problem:
-        """With a sparse matrix, for methods that have no use for shared rows."""
+        """The problem with a sparse matrix, for methods that have no use for shared rows."""
         if isinstance(self.matrix, SharedRows):
             return replace(self, matrix=self.matrix.tocsr())
         return self
 
     def exact(self) -> Problem:
-        """Only the exact totals, which alone decide whether a solution exists."""
+        """The problem without its soft totals, which have no say in whether a solution exists."""
         if not self.softness.any():
             return self
         return self.with_controls(np.flatnonzero(self.softness == 0))
 
     def fixing(self, units: Bools, factors: Floats | float) -> Problem:
+        """The problem with both limits of `units` set to `factors`."""
         if not units.any():
             return self
         return replace(
@@ -302,7 +304,7 @@ class Problem:
 
 @dataclass
 class Solution:
-    """Factors mean something only in areas that are solved.
+    """The solver's answer to a `Problem`. Factors mean something only in areas that are solved.
 
     Attributes
     ----------
@@ -323,7 +325,7 @@ class Solution:
     alone: Bools
 
     def widened(self, controls: Ints, count: int) -> Solution:
-        """From a problem that had only these of `count` controls."""
+        """The solution for `count` controls, of which its problem had only `controls`."""
         multipliers = np.zeros(count)
         multipliers[controls] = self.multipliers
         return replace(self, multipliers=multipliers)

@@ -33,39 +33,44 @@ def regress(problem: Problem, moments: Sparse) -> Sparse:
     A variable has coefficients only in the components that it touches.
     """
     none = np.zeros(0, np.intp)
-    found: list[tuple[Floats, Ints, Ints]] = [(np.zeros(0), none, none)]
+    entries: list[tuple[Floats, Ints, Ints]] = [(np.zeros(0), none, none)]
 
     def work(part: Part) -> None:
         values, controls, columns = _regress_part(part.problem, moments[part.controls])
-        found.append((values, part.controls[controls], columns))
+        entries.append((values, part.controls[controls], columns))
 
     touched = any_by(problem.control_area, np.diff(moments.indptr) > 0, problem.n_areas)
     for_batches(problem, work, Workers(progress=False), "Regressing", touched)
-    values, controls, columns = map(np.concatenate, zip(*found, strict=True))
+    values, controls, columns = map(np.concatenate, zip(*entries, strict=True))
     return sparse.csr_array((values, (controls, columns)), shape=moments.shape)
 
 
 def _regress_part(problem: Problem, moments: Sparse) -> tuple[Floats, Ints, Ints]:
-    """Variables of different components share a right-hand side."""
+    """The coefficients, as values with their controls and columns.
+
+    Variables of different components share a right-hand side.
+    """
     entries, width = moments.tocoo(), moments.shape[1]
     keys = problem.control_component[entries.row].astype(np.int64) * width + entries.col
     pairs, pair = np.unique(keys, return_inverse=True)
     component, column = np.divmod(pairs, width)
     slot = rank_within(component, problem.n_components)
-    wanted = np.zeros((problem.n_controls, slot.max() + 1))
-    wanted[entries.row, slot[pair]] = entries.data
+    right = np.zeros((problem.n_controls, slot.max() + 1))
+    right[entries.row, slot[pair]] = entries.data
     curvature = problem.base * problem.scale
     inverse = factoriser(problem)(curvature)
-    found = inverse(wanted)
-    reached = problem.totals(curvature[:, None] * (problem.matrix @ found))
-    found = found + inverse(wanted - reached - problem.softness[:, None] * found)
+    coefficients = inverse(right)
+    reached = problem.totals(curvature[:, None] * (problem.matrix @ coefficients))
+    coefficients = coefficients + inverse(
+        right - reached - problem.softness[:, None] * coefficients
+    )
     members = Grouped(problem.control_component, problem.n_components)
     controls, counts = members.of(component), members.counts[component]
-    return found[controls, np.repeat(slot, counts)], controls, np.repeat(column, counts)
+    return coefficients[controls, np.repeat(slot, counts)], controls, np.repeat(column, counts)
 
 
 def regression_matrix(problem: Problem) -> Floats:
-    """From moments to coefficients, (controls, controls): for few totals and many variables."""
+    """The (controls, controls) map from moments to coefficients, for few totals and many y."""
     weighted = scale_rows(problem.matrix, problem.base * problem.scale)
     hessian = (problem.transposed.tocsr() @ weighted).toarray() + np.diag(problem.softness)
     shrink = divide(np.ones(1), np.sqrt(np.abs(np.diag(hessian))), 0.0)
@@ -85,7 +90,7 @@ def squared_sums(problem: Problem, weights: Floats) -> Floats:
 
 
 def hessian_diagonal(problem: Problem) -> Floats:
-    """Without the softness."""
+    """The diagonal of X' diag(abs(base × scale)) X, which leaves out the softness."""
     return squared_sums(problem, np.abs(problem.base * problem.scale))
 
 
@@ -94,12 +99,15 @@ def hat_diagonal(problem: Problem, rows: Sparse, scales: Floats, areas: Bools) -
     by_control, diagonal = rows.T.tocsr(), np.zeros(problem.n_controls)
 
     def work(part: Part) -> None:
-        own = by_control[part.controls]
-        moments = with_entries(own, own.data * scales[own.indices]) @ own.T
+        part_columns = by_control[part.controls]
+        moments = (
+            with_entries(part_columns, part_columns.data * scales[part_columns.indices])
+            @ part_columns.T
+        )
         if moments.nnz:
             values, controls, columns = _regress_part(part.problem, moments)
-            on = controls == columns
-            diagonal[part.controls[controls[on]]] = values[on]
+            on_diagonal = controls == columns
+            diagonal[part.controls[controls[on_diagonal]]] = values[on_diagonal]
 
     for_batches(problem, work, Workers(progress=False), "Regressing", areas)
     return diagonal

@@ -57,7 +57,7 @@ class SharedRows:
 
     @cached_property
     def row_lengths(self) -> Ints:
-        """As if every area had a control in every slot."""
+        """The number of entries in each row, as if every area had a control in every slot."""
         uses = np.bincount(self.column, minlength=self.seed.shape[1])
         lengths = sum_by(entry_rows(self.seed), uses[self.seed.indices], self.seed.shape[0])
         return lengths.astype(np.int32).take(self.kind)
@@ -79,12 +79,12 @@ class SharedRows:
         return self.seed.T.tocsr()
 
     def grid(self, values: Floats) -> Floats:
-        """From (units,) to their sums in (kinds, areas)."""
+        """The sums of the units' `values`, (kinds, areas)."""
         shape = self.seed.shape[0], len(self.control)
         return sum_by(self._cell, values, shape[0] * shape[1]).reshape(shape)
 
     def _by_slot(self, values: Floats) -> Floats:
-        """From (controls,) to (slots, areas)."""
+        """The controls' `values` as (slots, areas); 0 where there is no control."""
         return np.append(values, 0.0).take(self.control.T)
 
     def __matmul__(self, values: Floats) -> Floats:
@@ -100,7 +100,7 @@ class SharedRows:
         return _Transposed(self)
 
     def __getitem__(self, key: Any) -> SharedRows:
-        """`[units]` or `[:, controls]`."""
+        """The matrix of some units, `[units]`, or of some controls, `[:, controls]`."""
         if isinstance(key, tuple):
             place = np.full(self.n_controls + 1, -1)
             place[key[1]] = np.arange(len(key[1]))
@@ -114,20 +114,20 @@ class SharedRows:
         return replace(self, seed=seed, kind=renumbered[kind], area=self.area[key])
 
     def with_table(self, control: Ints, n_controls: int) -> SharedRows:
-        """With other controls; slots that have none are dropped."""
+        """The matrix with another table of controls; slots that have none are dropped."""
         live = (control >= 0).any(axis=0)
         return replace(
             self, column=self.column[live], control=control[:, live], n_controls=n_controls
         )
 
     def largest_in_columns(self) -> Floats:
-        """Of the seed, so it may be more than any unit has."""
+        """Each control's largest entry in the seed, which may be more than any unit has."""
         largest = max_by(self.seed.indices, self.seed.data, self.seed.shape[1])[self.column]
         spread = np.tile(largest, len(self.control))
         return max_by(self.control.ravel() + 1, spread, self.n_controls + 1)[1:]
 
     def largest_in_rows(self, scale: Floats) -> Floats:
-        """With each control's entries multiplied by its `scale`. Never below 0."""
+        """Each unit's largest entry, with each control's multiplied by its `scale`; at least 0."""
         by_column = np.zeros((self.seed.shape[1], len(self.control)))
         np.maximum.at(by_column, self.column, self._by_slot(scale))
         largest, columns = np.zeros((self.seed.shape[0], len(self.control))), self._seed_columns
@@ -145,30 +145,31 @@ class SharedRows:
         return area, self.control[area, slot]
 
     def followed_by(self, rows: Sparse, area: Ints) -> SharedRows | None:
-        """With more units, which have one entry each. None if a slot cannot hold that alone."""
+        """The matrix with more units, of one entry each. None if a slot cannot hold that alone."""
         matches = self.control[area] == rows.indices[:, None] if rows.nnz == len(area) else None
         if matches is None or not matches.any(axis=1).all():
             return None
         # Columns may fill several slots, so each new kind needs a column and a slot of its own.
         entries, kind = np.unique(matches.argmax(axis=1) + 1j * rows.data, return_inverse=True)
         slots = entries.real.astype(np.intp)
-        own = self if self._is_plain(slots) else self._with_plain_columns()
-        added = indicator(own.column[slots], own.seed.shape[1], entries.imag)
+        plain = self if self._is_plain(slots) else self._with_plain_columns()
+        added = indicator(plain.column[slots], plain.seed.shape[1], entries.imag)
         return replace(
-            own,
-            seed=sparse.vstack([own.seed, added], format="csr"),
-            kind=np.concatenate([own.kind, own.seed.shape[0] + kind.astype(own.kind.dtype)]),
-            area=np.concatenate([own.area, area]),
+            plain,
+            seed=sparse.vstack([plain.seed, added], format="csr"),
+            kind=np.concatenate([plain.kind, plain.seed.shape[0] + kind.astype(plain.kind.dtype)]),
+            area=np.concatenate([plain.area, area]),
         )
 
     def _is_plain(self, slots: Ints) -> bool:
+        """Whether each of `slots` has a column to itself."""
         return bool((np.bincount(self.column)[self.column[slots]] == 1).all())
 
     def _with_plain_columns(self) -> SharedRows:
         return replace(self, seed=self.seed[:, self.column], column=np.arange(len(self.column)))
 
     def with_kinds(self, merged: Ints) -> SharedRows:
-        """Given for each kind the one that it becomes, with which it agrees in every slot."""
+        """The matrix with each kind turned into its `merged` one, which is equal in every slot."""
         live = any_by(self.column, np.ones(len(self.column), bool), self.seed.shape[1])
         seed = self.seed[first_of(merged, int(merged.max()) + 1)][:, np.flatnonzero(live)]
         column = (np.cumsum(live) - 1)[self.column]
@@ -194,7 +195,7 @@ Rows: TypeAlias = Sparse | SharedRows
 
 
 def entrywise(matrix: Rows, data: Floats) -> Rows:
-    """With other values in place of `matrix.data`."""
+    """The matrix with other values in place of `matrix.data`."""
     if isinstance(matrix, SharedRows):
         return replace(matrix, seed=with_entries(matrix.seed, data))
     return with_entries(matrix, data)
@@ -211,13 +212,13 @@ def largest_in_columns(matrix: Rows) -> Floats:
 
 
 def largest_in_rows(matrix: Rows, scale: Floats) -> Floats:
-    """With each column multiplied by its `scale`, which is not negative."""
+    """Each row's largest entry, after multiplying each column by its `scale`, which is ≥ 0."""
     if isinstance(matrix, SharedRows):
         return matrix.largest_in_rows(scale)
     return max_by(entry_rows(matrix), scale[matrix.indices] * matrix.data, matrix.shape[0])
 
 
 def stacked(matrix: Rows, rows: Rows, area: Ints) -> Rows:
-    """The rows of both. The new ones lie in `area`."""
+    """The matrix followed by `rows`, which lie in `area`."""
     grown = matrix.followed_by(rows.tocsr(), area) if isinstance(matrix, SharedRows) else None
     return grown or sparse.vstack([matrix.tocsr(), rows.tocsr()], format="csr")

@@ -48,11 +48,11 @@ class Method:
 
     @property
     def aim(self) -> float:
-        """Inside the tolerance, so that summing in another order cannot take a total outside."""
+        """A tolerance inside `tol`, so that summing in another order takes no total outside."""
         return 0.9 * self.tol
 
     def inside(self, problem: Problem) -> Method:
-        """For work within one part. Small parts run side by side, so they get no threads or bar."""
+        """The method for one part. Small parts run side by side, so they get no threads or bar."""
         return self if problem.is_large else replace(self, workers=Workers(1, False))
 
 
@@ -85,7 +85,7 @@ def solve(problem: Problem, method: Method, areas: Bools | None = None) -> Solut
 
 
 def from_level(problem: Problem, distance: Distance) -> tuple[Problem, Floats | float]:
-    """With the base weights moved to its level, and what that leaves factors to be multiplied by.
+    """The problem with its base weights moved to its level, and what to multiply its factors by.
 
     The logit distance is tied to bounds around 1, so it cannot start elsewhere.
     """
@@ -121,14 +121,15 @@ def _solve_part(problem: Problem, method: Method) -> Solution:
         return _solve_with_ranges(problem, newton_only)
     solution = _solve_by_newton(problem, newton_only, emptied_units(problem))
     if method.cyclic:
-        part = part_of(problem.fixing(solution.zeroed, 0), _solved(problem, solution))
+        part = part_of(problem.fixing(solution.zeroed, 0), _solved_areas(problem, solution))
         run = cyclic(part.problem, method.distance, method.aim, method.max_iter or CYCLES)
         solution.iterations[:] = 0
         part.write(_solution(part.problem, run, solution.zeroed[part.units]), solution)
     return solution
 
 
-def _solved(problem: Problem, solution: Solution) -> Bools:
+def _solved_areas(problem: Problem, solution: Solution) -> Bools:
+    """Whether each area's whole component is solved."""
     return ~problem.linked_to(solution.verdict != Verdict.SOLVED)
 
 
@@ -145,15 +146,16 @@ def _solution(problem: Problem, run: Run, zeroed: Bools) -> Solution:
 
 
 def _solve_subset(problem: Problem, controls: Bools, method: Method) -> Solution:
-    """With only some of the totals."""
+    """The solution that meets only the totals in `controls`."""
     kept = np.flatnonzero(controls)
     return solve(problem.with_controls(kept), method).widened(kept, problem.n_controls)
 
 
 def _solve_with_ranges(problem: Problem, method: Method) -> Solution:
-    """Often the weights that ignore the ranges lie within them, and then they are the closest.
+    """The solution of a problem with ranges, which are enforced only where they are broken.
 
-    Without the ranges of the widest regions a component falls apart, so those are left out first.
+    Often the weights that ignore the ranges lie within them, and then they are the closest. Without
+    the ranges of the widest regions a component falls apart, so those are left out first.
     """
     ignored = problem.is_range & problem.shared
     if ignored.any():
@@ -174,6 +176,7 @@ def _solve_with_ranges(problem: Problem, method: Method) -> Solution:
 
 
 def _enforce_ranges(problem: Problem, method: Method, first: Solution) -> Solution:
+    """The solution with the ranges held, from a `first` one that breaks some."""
     run = held_at_ends(problem.fixing(first.zeroed, 0), method.distance, method.aim, first.factors)
     solution = _solution(problem, run, first.zeroed)
     if not run.converged.all():
@@ -186,7 +189,10 @@ def _enforce_ranges(problem: Problem, method: Method, first: Solution) -> Soluti
 def _solve_by_newton(
     problem: Problem, method: Method, zeroed: Bools, locally_feasible: bool = False
 ) -> Solution:
-    """With `locally_feasible`, each area is known to be able to meet its own totals."""
+    """The solution by Newton's method, and by the feasibility tests where it leaves doubt.
+
+    With `locally_feasible`, each area is known to be able to meet its own totals.
+    """
     held, steps = problem.fixing(zeroed, 0), method.max_iter or NEWTON_STEPS
     run = newton(held, method.distance, method.aim, steps, patient=False)
     solution = _solution(problem, run, zeroed)
@@ -203,7 +209,7 @@ def _solve_by_newton(
 def _check_local_totals(
     problem: Problem, method: Method, first: Solution, locally_feasible: bool = False
 ) -> Solution:
-    """Try each area on its own totals first: that is cheap, and puts the blame where it lies."""
+    """The solution after trying each area on its own totals, which is cheap and places blame."""
     if method.proven:
         return _solution(
             problem, _solve_feasible(problem.fixing(first.zeroed, 0), method), first.zeroed
@@ -232,7 +238,7 @@ def _check_local_totals(
 
 
 def _check_consistency(problem: Problem, method: Method, solution: Solution) -> Solution:
-    """A rank test of X'w = t, then Newton's multipliers as a Farkas certificate."""
+    """The solution after a rank test of X'w = t, a Farkas test, and then a linear program."""
     may_hold = solution.verdict == Verdict.SOLVED
     may_hold |= consistent(problem, problem.base != 0, method.aim)
     solution.verdict[~may_hold] = Verdict.INCONSISTENT
@@ -249,7 +255,7 @@ def _check_consistency(problem: Problem, method: Method, solution: Solution) -> 
 
 
 def _solve_feasibility_lp(problem: Problem, method: Method, solution: Solution) -> Solution:
-    """Minimise the misses within the bounds, fix the forced zeros, and solve again."""
+    """The solution after minimising the misses within the bounds and fixing the forced zeros."""
     feasibility = check_feasibility(problem, method.aim, method.workers)
     infeasible = feasibility.infeasible & (solution.verdict != Verdict.SOLVED)
     solution.verdict[infeasible] = Verdict.INFEASIBLE
@@ -264,17 +270,19 @@ def _solve_feasibility_lp(problem: Problem, method: Method, solution: Solution) 
         part.write(_solution(part.problem, _solve_feasible(part.problem, method), zeroed), solution)
     if (infeasible & feasibility.unproven).any():
         part = part_of(problem, infeasible & feasibility.unproven)
-        own, run = part.problem, _solve_feasible(part.problem, method)
-        found = _solution(own, run, solution.zeroed[part.units])
-        missed = ~(own.gaps(own.base * run.factors) <= method.aim) & (own.softness == 0)
-        failed = ~run.converged | any_by(own.control_area, missed, own.n_areas)
-        found.verdict[own.linked_to(failed)] = Verdict.INFEASIBLE
-        part.write(found, solution)
+        unproven, run = part.problem, _solve_feasible(part.problem, method)
+        retried = _solution(unproven, run, solution.zeroed[part.units])
+        missed = ~(unproven.gaps(unproven.base * run.factors) <= method.aim) & (
+            unproven.softness == 0
+        )
+        failed = ~run.converged | any_by(unproven.control_area, missed, unproven.n_areas)
+        retried.verdict[unproven.linked_to(failed)] = Verdict.INFEASIBLE
+        part.write(retried, solution)
     return solution
 
 
 def _solve_feasible(problem: Problem, method: Method) -> Run:
-    """On a problem that has a solution, with no more units on a limit than need be."""
+    """The optimum of a problem that has a solution, with no more units on a limit than need be."""
     run = Run.start(problem, method.distance)
     if not problem.is_range.any():
         steps = method.max_iter or _SECOND_CHANCE

@@ -36,23 +36,25 @@ class Variants:
     lower: Floats | None = None
     upper: Floats | None = None
 
-    def of(self, part: Part, columns: slice) -> Variants:
-        found = {}
+    def for_part(self, part: Part, columns: slice) -> Variants:
+        """The variants of one part, in some columns."""
+        selected = {}
         for name in (field.name for field in fields(self)):
             if isinstance(values := getattr(self, name), np.ndarray):
                 rows = part.controls if name in _OF_CONTROLS else part.units
-                found[name] = np.ascontiguousarray(values[_as_slice(rows, len(values)), columns])
-        return replace(self, **found)
+                selected[name] = np.ascontiguousarray(values[_as_slice(rows, len(values)), columns])
+        return replace(self, **selected)
 
 
 def _as_slice(rows: Ints, count: int) -> Ints | slice:
-    """A slice copies far quicker."""
+    """The `rows`, or if they are all in order a slice, which copies far quicker."""
     return slice(None) if len(rows) == count and is_sorted(rows) else rows
 
 
 @dataclass(frozen=True)
 class Nearby:
-    """
+    """The solutions of the variants of a problem.
+
     Attributes
     ----------
     factors : (units, columns)
@@ -68,9 +70,9 @@ class Nearby:
 def solve_nearby(
     problem: Problem, method: Method, multipliers: Floats, variants: Variants, areas: Bools
 ) -> Nearby:
-    """In `areas`, start every column from the full-sample multipliers, and reuse their Hessian."""
+    """Each variant's solution in `areas`, from the full sample's multipliers and its Hessian."""
     count = variants.bases.shape[1]
-    found = Nearby(
+    nearby = Nearby(
         np.zeros(variants.bases.shape),
         np.zeros(variants.targets.shape),
         np.zeros((problem.n_areas, count), bool),
@@ -86,18 +88,20 @@ def solve_nearby(
 
         def solve_block(block: slice) -> None:
             with np.errstate(all="ignore"):
-                own = chord.run(variants.of(part, block))
-            found.factors[_as_slice(part.units, problem.n_units), block] = own.factors
-            found.multipliers[part.controls, block] = own.multipliers
-            found.converged[part.areas, block] = own.converged
+                solved = chord.run(variants.for_part(part, block))
+            nearby.factors[_as_slice(part.units, problem.n_units), block] = solved.factors
+            nearby.multipliers[part.controls, block] = solved.multipliers
+            nearby.converged[part.areas, block] = solved.converged
 
         inner.map(solve_block, blocks, "Replicates")
 
     method.workers.map(solve_batch, batches, "Replicates")
-    return found
+    return nearby
 
 
 class _Chord:
+    """The chord method: Newton's steps, all with the Hessian at the full sample's solution."""
+
     def __init__(self, problem: Problem, method: Method, multipliers: Floats) -> None:
         self._problem, self._aim, self._multipliers = problem, method.aim, multipliers
         self._link = Link.of(problem, method.distance)
@@ -148,6 +152,7 @@ class _Pace:
         self._waited: Ints | int = 0
 
     def is_hopeful(self, gaps: Floats, aim: float) -> Bools:
+        """Whether each column has yet to converge, and has gained in its last three steps."""
         worst = gaps.max(axis=0, initial=0.0)
         improved = worst < 0.8 * self._best
         self._best = np.where(improved, worst, self._best)
