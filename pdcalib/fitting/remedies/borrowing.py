@@ -37,6 +37,8 @@ class _Candidates:
 
 
 class Borrower:
+    """The `Borrow` remedy, ready to be applied to a `Repair`."""
+
     def __init__(self, choice: Borrow, builder: ProblemBuilder) -> None:
         self._choice, self._builder = choice, builder
         self._region = region_of_areas(builder, choice.within, "Borrow")
@@ -65,12 +67,12 @@ class Borrower:
                 part = splitter.take(np.array([area]))
                 caps = [np.inf] if limit is None else [limit, np.inf][: 1 + int(failing[area])]
                 for cap in caps:
-                    found = self._choose(
+                    donors = self._choose(
                         part.problem, local[part.controls], offered, area, cap, repair
                     )
-                    if found is not None:
-                        taken.append(found)
-                        capped[area], helped[area] = cap < np.inf, len(found) > 0 or cap < np.inf
+                    if donors is not None:
+                        taken.append(donors)
+                        capped[area], helped[area] = cap < np.inf, len(donors) > 0 or cap < np.inf
                         break
             grown = self._add(grown, offered, np.concatenate(taken), repair)
         if helped.any():
@@ -82,6 +84,7 @@ class Borrower:
         repair.note_extremes(limit)
 
     def _nearest(self, area: int) -> Ints:
+        """The units of other areas in the region that `area` may borrow, the nearest first."""
         region = self._region[area]
         start, stop = np.searchsorted(self._queue_region, [region, region + 1])
         before, after = start + np.searchsorted(self._queue_area[start:stop], [area, area + 1])
@@ -113,16 +116,17 @@ class Borrower:
 
     def _choose(
         self,
-        own: Problem,
+        problem: Problem,
         controls: Ints,
         offered: _Candidates,
         area: int,
         cap: float,
         repair: Repair,
     ) -> Ints | None:
+        """The positions in `offered` that let `area` meet its totals under `cap`, or None."""
         span = np.arange(*np.searchsorted(offered.area, [area, area + 1]))
-        own = as_one_area(own, np.arange(own.n_controls))
-        both = own.adding_units(
+        problem = as_one_area(problem, np.arange(problem.n_controls))
+        both = problem.adding_units(
             offered.rows[span][:, controls],
             repair.encoded.base[offered.unit[span]],
             offered.lower[span],
@@ -132,10 +136,11 @@ class Borrower:
         if (both.lower > cap).any():
             return None
         both = replace(both, upper=np.minimum(both.upper, cap))
-        found = choose_donors(both, own.n_units, repair.method.aim)
-        return None if found is None else span[found]
+        donors = choose_donors(both, problem.n_units, repair.method.aim)
+        return None if donors is None else span[donors]
 
     def _add(self, problem: Problem, offered: _Candidates, taken: Ints, repair: Repair) -> Problem:
+        """The problem with the `taken` candidates, which are also noted in `repair`."""
         if not len(taken):
             return problem
         unit, area, encoded = offered.unit[taken], offered.area[taken], repair.encoded

@@ -214,8 +214,8 @@ class Policy:
         return any(isinstance(repair, Pool | Borrow) for repair in self.repairs)
 
 
-def read_policy(given: OnInfeasible) -> Policy:
-    remedies: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
+def read_policy(choice: OnInfeasible) -> Policy:
+    remedies: list[Any] = list(choice) if isinstance(choice, list | tuple) else [choice]
     pooled = False
     for position, remedy in enumerate(remedies):
         named = isinstance(remedy, str) and remedy in get_args(RemedyName)

@@ -81,6 +81,7 @@ class _Ladder:
         return np.asarray(pd.Index(self.codes).get_indexer(classes))
 
     def describe(self, leader: Ints) -> str:
+        """The merged groups in words, such as " age 1+2", from each class's group `leader`."""
         groups = [np.flatnonzero(leader == first) for first in np.unique(leader)]
         merged = [
             "+".join(text(self.labels[r]) for r in rungs) for rungs in groups if len(rungs) > 1
@@ -89,9 +90,13 @@ class _Ladder:
 
 
 class Collapser:
+    """The `Collapse` remedy, ready to be applied to a `Repair`."""
+
     def __init__(self, choice: Collapse, reader: Reader, controls: Controls) -> None:
         self._choice = choice
-        self._ladders = [_Ladder.read(*item, reader, controls) for item in choice.classes.items()]
+        self._ladders = [
+            _Ladder.read(*ordering, reader, controls) for ordering in choice.classes.items()
+        ]
 
     def __call__(self, repair: Repair) -> None:
         component_of_area = repair.plan.problem.area_component
@@ -102,7 +107,10 @@ class Collapser:
         ]
         encoded = repair.encoded
         members = entrywise(counts := encoded.incidence.counts, np.ones(len(counts.data)))
-        units, is_count = encoded.units_in_cells, [own.is_count for own in encoded.controls.margins]
+        units, is_count = (
+            encoded.units_in_cells,
+            [margin.is_count for margin in encoded.controls.margins],
+        )
         rows = np.where(encoded.controls.marked(is_count), counts.T @ units, members.T @ units)
         touched = np.zeros(count, bool)
         while (merged := self._merge_once(repair, leaders, rows, component_of_area)).any():
@@ -121,7 +129,7 @@ class Collapser:
     def _urgency(
         self, repair: Repair, rows: Floats, component_of_area: Ints
     ) -> tuple[Ints, Floats]:
-        """Per control, a grade (3 for no reason to merge) and a score within it; low goes first."""
+        """Each control's grade (3 for no reason to merge) and a score within it; low goes first."""
         problem, choice = repair.plan.problem, self._choice
         extreme = any_by(
             component_of_area, repair.extreme(choice.max_factor), len(component_of_area)
@@ -183,13 +191,13 @@ def _join_neighbour(
     ladder: _Ladder, leader: Ints, sizes: Floats, components: Ints, first: Ints
 ) -> None:
     """Join the groups led by `first` to their closer kin, or else to the smaller neighbour."""
-    own = leader[components]
+    leaders = leader[components]
     last = len(ladder.codes) - 1
-    following = (own <= first[:, None]).sum(axis=1)
-    preceding = own[np.arange(len(own)), np.maximum(first - 1, 0)]
+    following = (leaders <= first[:, None]).sum(axis=1)
+    preceding = leaders[np.arange(len(leaders)), np.maximum(first - 1, 0)]
     kin_before = np.where(first > 0, ladder.depth[first - 1], -1)
     kin_after = np.where(following <= last, ladder.depth[following.clip(max=last) - 1], -1)
     smaller_before = sizes[components, preceding] <= sizes[components, following.clip(max=last)]
     backwards = (kin_before > kin_after) | ((kin_before == kin_after) & smaller_before)
     into, absorbed = np.where(backwards, preceding, first), np.where(backwards, first, following)
-    leader[components] = np.where(own == absorbed[:, None], into[:, None], own)
+    leader[components] = np.where(leaders == absorbed[:, None], into[:, None], leaders)

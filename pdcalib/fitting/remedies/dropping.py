@@ -37,6 +37,7 @@ def drop(repair: Repair) -> None:
 
 
 def _thinned(repair: Repair, areas: Bools, *, local_only: bool) -> Plan:
+    """The plan without the totals of `areas` that cannot hold with more important ones."""
     plan = repair.plan
     problem, excess = plan.problem, _excess(repair)
     # In a large component, the areas' own totals stay as they have been settled.
@@ -64,7 +65,7 @@ def _thinned(repair: Repair, areas: Bools, *, local_only: bool) -> Plan:
 
 
 def _excess(repair: Repair) -> Floats:
-    """(margins, regions): what each sum must grow by to agree with the more important margins."""
+    """What each sum must grow by to agree with the more important margins, (margins, regions)."""
     keys, targets = repair.plan.keys, repair.plan.problem.targets
     excess = np.zeros((len(repair.encoded.controls.margins), keys.region.max() + 1))
     # Pooled totals belong to no region of their margin, so their sums cannot be compared.
@@ -74,7 +75,7 @@ def _excess(repair: Repair) -> Floats:
 
 
 def _harm_of_dropping(problem: Problem, excess: Floats, distance: Distance) -> list[Floats]:
-    """Keys by which the total comes last whose loss moves the weights least; the main key last.
+    """Sort keys, the main one last, that put last the total whose loss moves the weights least.
 
     Where sums disagree, the dropped total takes the whole `excess`, at a cost in distance that
     Simpson's rule gives. Otherwise the total that pulls hardest is the best one to lose.

@@ -22,6 +22,7 @@ def region_of_areas(builder: ProblemBuilder, within: Columns | None, role: str) 
 
 
 def pool(choice: Pool, region: Ints, repair: Repair) -> None:
+    """Replace the totals of each area by their sums over its `region`, where any area fails."""
     at_fault = repair.solution.verdict >= Verdict.INFEASIBLE
     pooled = any_by(region, at_fault, int(region.max()) + 1)[region]
     if not pooled.any():
@@ -31,9 +32,9 @@ def pool(choice: Pool, region: Ints, repair: Repair) -> None:
     if choice.keep is not None:
         local &= plan.keys.order > choice.keep
     controls = np.flatnonzero(local)
-    own = plan.keys.take(controls)
+    keys = plan.keys.take(controls)
     wider = plan.keys.region.max() + 1 + region[plan.problem.control_area[controls]]
-    sums = [Sums(controls, replace(own, region=wider), own.family)]
+    sums = [Sums(controls, replace(keys, region=wider), keys.family)]
     if choice.keep is not None:
         sums += sub_margins(plan.keys, controls, [choice.keep])
     repair.record(pooled, "pool")

@@ -42,6 +42,7 @@ def _unexplained(problem: Problem, touched: Bools, moved: Bools) -> Bools:
 
 
 def _misses(choice: Relax | None, repair: Repair) -> Misses:
+    """The order and the costs by which totals give way under `choice`."""
     plan, controls = repair.plan, repair.encoded.controls
     margin, problem = plan.keys.margin, plan.problem
     # Pooling makes an area's own totals shared.

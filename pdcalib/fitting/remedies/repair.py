@@ -72,6 +72,7 @@ class Keys:
         return np.asarray((self.classes != SUMMED) @ (2 ** np.arange(self.classes.shape[1])))
 
     def groups(self, *more: Ints) -> tuple[Ints, int]:
+        """A code for each control, shared where the keys and `more` are equal; and their count."""
         columns = [self.margin, self.region, *(self.classes.T + 1), *more]
         return group(columns, [int(c.max(initial=0)) + 1 for c in columns], len(self.margin))
 
@@ -87,20 +88,23 @@ class Sums:
 
 def sub_margins(keys: Keys, controls: Ints, orders: Sequence[int]) -> Iterator[Sums]:
     """The sums of `controls` over all their variables but `order` of them, for each order."""
-    own = keys.take(controls)
-    crossed = own.classes != SUMMED
-    family = own.family
+    summed = keys.take(controls)
+    crossed = summed.classes != SUMMED
+    family = summed.family
     for order in orders:
         for kept in combinations(range(crossed.shape[1]), order):
-            chosen = np.flatnonzero(crossed[:, kept].all(axis=1) & (own.order > order))
+            chosen = np.flatnonzero(crossed[:, kept].all(axis=1) & (summed.order > order))
             classes = np.full((len(chosen), crossed.shape[1]), SUMMED, np.int32)
-            classes[:, kept] = own.classes[chosen][:, kept]
-            yield Sums(controls[chosen], replace(own.take(chosen), classes=classes), family[chosen])
+            classes[:, kept] = summed.classes[chosen][:, kept]
+            yield Sums(
+                controls[chosen], replace(summed.take(chosen), classes=classes), family[chosen]
+            )
 
 
 @dataclass(frozen=True)
 class Plan:
-    """
+    """The controls as remedies have rewritten them.
+
     Attributes
     ----------
     mixing : (user's controls, current controls)
@@ -122,6 +126,7 @@ class Plan:
         )
 
     def exact_in(self, areas: Bools) -> Bools:
+        """Whether each control lies in `areas` and is not soft."""
         return np.asarray(areas[self.problem.control_area] & (self.problem.softness == 0))
 
     def keeping(self, controls: Ints) -> Plan:
@@ -137,7 +142,7 @@ class Plan:
         return replace(self, problem=replace(self.problem, targets=targets), original=original)
 
     def regrouped(self, kept: Bools, sums: Sequence[Sums]) -> Plan:
-        """The `kept` controls, followed by the new ones that `sums` describe."""
+        """The plan of the `kept` controls, followed by the new ones that `sums` describe."""
         problem, unchanged = self.problem, np.flatnonzero(kept)
         keys = Keys.joined([self.keys.take(unchanged[:0]), *(piece.keys for piece in sums)])
         new, count = keys.groups(np.concatenate([unchanged[:0], *(piece.family for piece in sums)]))
@@ -186,7 +191,8 @@ class Donors:
 
 @dataclass
 class Repair:
-    """
+    """The state of a fit, which each remedy changes in turn.
+
     Attributes
     ----------
     given_up : (user's controls,)
@@ -227,7 +233,7 @@ class Repair:
         return np.asarray(self.done != "")
 
     def undo_where_in_vain(self, first: Solution, posed: Problem, failed: Bools) -> None:
-        """An area that was fine until it was pooled with a hopeless one gets its weights back."""
+        """Give an area its weights back if it was fine until it was pooled with a hopeless one."""
         spared = self.failing & ~posed.linked_to(failed)
         units = np.flatnonzero(spared[posed.unit_area])
         self.solution.factors[units] = first.factors[units]
@@ -252,7 +258,7 @@ class Repair:
     def adopt(
         self, plan: Plan, areas: Bools, status: TotalStatus, solved: Solution | None = None
     ) -> None:
-        """Go over to `plan`, which differs only in `areas`. Those are solved, unless they are."""
+        """Go over to `plan`, which differs only in `areas`, and solve those unless `solved` has."""
         areas = plan.problem.linked_to(self.plan.problem.linked_to(areas))
         surviving = np.zeros(len(self.given_up), bool)
         surviving[plan.original[plan.original >= 0]] = True
@@ -265,6 +271,6 @@ class Repair:
         self.plan, self.solution = plan, new
 
     def record(self, areas: Bools | Ints, words: Any) -> None:
-        """`words` is one text, or one per area."""
+        """Add to what was done in `areas`. `words` is one text, or one per area."""
         before = self.done[areas]
         self.done[areas] = np.where(before == "", "", before + "; ") + words

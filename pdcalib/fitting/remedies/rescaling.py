@@ -12,33 +12,33 @@ from pdcalib.fitting.remedies.repair import Repair
 
 
 def scaled_targets(repair: Repair) -> Floats:
-    """With each complete margin scaled to agree with the more important ones."""
+    """The targets, with each complete margin scaled to agree with the more important ones."""
     plan, failing, controls = repair.plan, repair.failing, repair.encoded.controls
     targets = plan.problem.targets.copy()
     settled: list[tuple[BoundMargin, Bools]] = []
     for position in controls.importance:
-        margin, own = controls.margins[position], plan.keys.margin == position
+        margin, in_margin = controls.margins[position], plan.keys.margin == position
         if (
             margin.partial
             or margin.basis == "ratio"
             or margin.within
-            or plan.problem.softness[own].any()
+            or plan.problem.softness[in_margin].any()
         ):
             continue
         shared = [
-            (common_regions(margin.regions, other.regions), theirs)
-            for other, theirs in settled
+            (common_regions(margin.regions, other.regions), in_other)
+            for other, in_other in settled
             if count_the_same(margin, other)
         ]
         if shared:
             # The settled margins agree with each other, so the finest comparison is enough.
-            (ours_in, theirs_in, count), theirs = max(shared, key=lambda pair: pair[0][2])
-            place = ours_in[plan.keys.region[own]]
-            wanted = sum_by(theirs_in[plan.keys.region[theirs]], targets[theirs], count)
-            ratio = divide(wanted, sum_by(place, targets[own], count), 1.0)[place]
-            off = plan.exact_in(failing)[own] & (np.abs(ratio - 1) > 1e-13) & (ratio >= 0)
-            targets[own] *= np.where(off, ratio, 1.0)
-        settled.append((margin, own))
+            (common, other_common, count), in_other = max(shared, key=lambda pair: pair[0][2])
+            place = common[plan.keys.region[in_margin]]
+            wanted = sum_by(other_common[plan.keys.region[in_other]], targets[in_other], count)
+            ratio = divide(wanted, sum_by(place, targets[in_margin], count), 1.0)[place]
+            off = plan.exact_in(failing)[in_margin] & (np.abs(ratio - 1) > 1e-13) & (ratio >= 0)
+            targets[in_margin] *= np.where(off, ratio, 1.0)
+        settled.append((margin, in_margin))
     return targets
 
 
