@@ -49,7 +49,7 @@ class SolvedAreas:
 def prepare_remedy(
     remedy: Remedy, reader: Reader, controls: Controls, regions: Callable[[Columns], Ints]
 ) -> Callable[[Repair], None]:
-    """Any but `Borrow`. `regions` gives each area's region, by some columns."""
+    """The function that applies any remedy but `Borrow`. `regions` gives each area's region."""
     if isinstance(remedy, Collapse):
         return Collapser(remedy, reader, controls)
     if isinstance(remedy, Pool):
@@ -72,7 +72,7 @@ class Fitter:
 
     @classmethod
     def of(cls, builder: ProblemBuilder, options: Options, *, merge: bool = True) -> Fitter:
-        """Remedies are read now, so that a mistake in one shows even if it is not needed."""
+        """The fitter of a builder's margins. Remedies are read now, so mistakes always show."""
         merge = merge and options.covariance is None and not options.policy.borrows
         options = require_for_options(builder, options)
         encoded = builder.encode(options.solver_bounds, merge=merge)
@@ -86,7 +86,7 @@ class Fitter:
         return cls(encoded, options, repairs)
 
     def attempt(self, encoded: EncodedProblem, known: SolvedAreas | None = None) -> Outcome:
-        """Areas that still fail keep their failing status; nothing is verified yet."""
+        """The outcome after any remedies, unverified. Areas that still fail keep that status."""
         if encoded.bounds.trims:
             return trimmed(encoded, self._solved)
         return self._solved(encoded, known)
@@ -157,7 +157,7 @@ class Fitter:
         return Diagnosis(Attempt(*parts, self.options.method), outcome.status, among)
 
     def _advice(self, outcome: Outcome) -> str:
-        """The mildest remedy that is sure to work. Relaxing always does."""
+        """A sentence that names the mildest remedy that is sure to work. Relaxing always does."""
         policy = self.options.policy
         if not policy.can_be_chosen:
             return ""
@@ -206,7 +206,7 @@ class Fitter:
 
 
 def _recoded(outcome: Outcome, bounds: Bounds) -> Outcome:
-    """Set factors that are out of bounds to the bound, and let the totals go."""
+    """The outcome with factors that are out of bounds set to the bound, and the totals let go."""
     encoded = outcome.encoded
     factors = divide(outcome.weights, encoded.base, 1.0)
     clipped = np.clip(factors, *bounds.factor_range(encoded.base))
@@ -246,14 +246,14 @@ def _needs_unasked_zeros(encoded: EncodedProblem, solution: Solution) -> Bools:
 
 
 def _statuses_after(repair: Repair, first: Outcome) -> Ints:
-    """An area that is still without weights keeps the verdict on the user's own totals."""
+    """Each area's status after repair. One that still fails keeps that on the user's totals."""
     status = _area_statuses(first.encoded, repair.plan.problem, repair.solution)
     status[repair.changed | first.failing] = AreaStatus.REPAIRED
     return np.where(repair.failing, first.status, status)
 
 
 def _weights(outcome: Outcome, factors: Floats, skipped: Bools) -> tuple[Floats, Floats | None]:
-    """Of the units, and of the donors."""
+    """The weights of the units, NaN in `skipped` areas; and those of any donors."""
     encoded, problem = outcome.encoded, outcome.solved
     if skipped.any():
         factors = np.where(skipped[problem.unit_area], np.nan, factors)

@@ -31,13 +31,13 @@ class Covariance:
     column_area: Ints
 
     @classmethod
-    def read(cls, given: Any, encoded: EncodedProblem) -> Covariance:
+    def read(cls, covariance: Any, encoded: EncodedProblem) -> Covariance:
         units, area = encoded.units, encoded.cell_area
-        if isinstance(given, pd.DataFrame):
-            given = _in_unit_order(given, units.index()[units.order], units.noun)
+        if isinstance(covariance, pd.DataFrame):
+            covariance = _in_unit_order(covariance, units.index()[units.order], units.noun)
         try:
             matrix = sparse.csr_array(
-                given if sparse.issparse(given) else np.asarray(given), dtype=float
+                covariance if sparse.issparse(covariance) else np.asarray(covariance), dtype=float
             )
         except (TypeError, ValueError):
             raise InputError("covariance= must be a numeric matrix.") from None
@@ -60,16 +60,20 @@ class Covariance:
         return cls(root, area[pivots])
 
     def rescaled(self, base: Floats, full_base: Floats) -> Covariance:
-        """For a replicate, Λ follows the base weights as diag(d) would."""
+        """The covariance of a replicate, where Λ follows the base weights as diag(d) would."""
         stretch = np.sqrt(np.maximum(divide(base, full_base, 0.0), 0))
         return replace(self, root=scale_rows(self.root, stretch))
 
     def sparing(self, units: Bools) -> Covariance:
+        """The covariance under which the weights of `units` cannot move."""
         return replace(self, root=scale_rows(self.root, 1.0 * ~units))
 
     def latent(self, problem: Problem, zero: Bools) -> Problem:
-        """The user's units stay fixed. Each column of the root adds a free unit, whose factor
-        is 1 + v, and a fixed opposite one that takes the 1 away again."""
+        """The problem in v, in which the user's units are fixed at 1, or at 0 where `zero`.
+
+        Each column of the root adds a free unit, whose factor is 1 + v, and a fixed opposite one
+        that takes the 1 away again.
+        """
         rows, count = (self.root.T @ problem.matrix).tocsr(), len(self.column_area)
         ones, endless = constant(1, count), constant(np.inf, count)
         held = problem.fixing(np.ones(problem.n_units, bool), 1.0 * ~zero)
@@ -78,6 +82,7 @@ class Covariance:
         return replace(both, scale=1.0 * (both.lower < both.upper), level=None)
 
     def weights(self, base: Floats, factors: Floats) -> Floats:
+        """d + root @ v, from the factors of the `latent` problem."""
         held, moves = factors[: len(base)], factors[len(base) :][: len(self.column_area)] - 1
         return np.asarray(base * held + self.root @ moves)
 
@@ -90,7 +95,10 @@ def _in_unit_order(frame: pd.DataFrame, units: pd.Index, noun: str) -> Floats:
 
 
 def _root(matrix: Sparse) -> tuple[Sparse, Ints]:
-    """By sparse LDL', with a ridge so that perfectly tied units are allowed."""
+    """A root of the matrix by sparse LDL', and the unit that each column pivots on.
+
+    A ridge allows units that are perfectly tied.
+    """
     diagonal = matrix.diagonal()
     refusal = InputError("covariance= is not positive semi-definite.")
     if (diagonal < 0).any() or abs(matrix)[diagonal == 0].sum():
@@ -114,9 +122,9 @@ def _root(matrix: Sparse) -> tuple[Sparse, Ints]:
 def bankier(
     problem: Problem, exact: Solution, method: Method, areas: Bools
 ) -> tuple[Solution, Floats]:
-    """Halve the Λ of units whose factor is out of bounds and fit again, until none is.
+    """The solution by Bankier's method, and what each unit's Λ was multiplied by.
 
-    Also what each Λ was multiplied by in the end.
+    It halves the Λ of units whose factor is out of bounds and fits again, until none is.
     """
     held = exact.zeroed | (problem.lower == problem.upper)
     loose = replace(
@@ -126,10 +134,10 @@ def bankier(
     ).fixing(held, exact.factors)
     factors, iterations = exact.factors.copy(), np.zeros_like(exact.iterations)
     for _ in range(_BANKIER_ROUNDS):
-        found, fitted = solve(loose, method, areas), areas[problem.unit_area]
-        if (found.verdict != Verdict.SOLVED).any():
+        solution, fitted = solve(loose, method, areas), areas[problem.unit_area]
+        if (solution.verdict != Verdict.SOLVED).any():
             break
-        factors[fitted] = found.factors[fitted]
+        factors[fitted] = solution.factors[fitted]
         iterations += areas
         outside = (
             fitted & (problem.base != 0) & ((factors < problem.lower) | (factors > problem.upper))

@@ -51,7 +51,8 @@ class Candidate:
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome(Candidate):
-    """
+    """A fit's weights, with the problem that they solve and all that remedies did to it.
+
     Attributes
     ----------
     posed, solved : Problem
@@ -97,7 +98,7 @@ class Outcome(Candidate):
 
     @cached_property
     def cell_weights(self) -> Floats:
-        """Of the cells and then the donors, summed from the weights that the user gets."""
+        """The weights of the cells and then the donors, summed from those that the user gets."""
         cells = self.encoded.to_cells(self.weights)
         return cells if self.donor_weights is None else np.concatenate([cells, self.donor_weights])
 
@@ -117,7 +118,7 @@ class Outcome(Candidate):
 
     @cached_property
     def total_status(self) -> Ints:
-        """A total that holds is met, whatever a remedy did to it."""
+        """Each control's `TotalStatus`. A total that holds is met, whatever a remedy did to it."""
         asked = self.as_asked
         status = np.where(self.gaps <= self.tol, TotalStatus.MET, self.given_up)
         status[asked.softness > 0] = TotalStatus.SOFT

@@ -36,7 +36,7 @@ def vanished(encoded: EncodedProblem, denominators: Floats) -> Bools:
 def with_floor(
     encoded: EncodedProblem, problem: Problem, factors: Floats, failing: Bools
 ) -> Problem:
-    """Where ratios vanish or totals fail, rule out the weights of 0. Else `problem` itself."""
+    """The problem with ratios' rows kept off 0 where they vanish or totals fail; else itself."""
     denominators = encoded.incidence.denominators
     if denominators is None or problem.n_units != denominators.shape[0]:
         return problem
@@ -51,7 +51,7 @@ def with_floor(
 
 
 def with_levels(problem: Problem, denominators: Sparse, ratios: Bools, counts: Bools) -> Problem:
-    """Add a total for the denominator of each of `ratios`: its base, grown as `counts` ask."""
+    """The problem with a total for each of `ratios`' denominators, grown as `counts` ask."""
     component, before = problem.control_component, problem.totals(problem.base)
     wanted, had = (
         sum_by(component[counts], v[counts], problem.n_components)

@@ -16,25 +16,28 @@ _ROUNDS = 50
 
 
 class MeanSearch:
-    """The secant method, since the mean follows the bounds by a nearly constant share."""
+    """The search for a mean weight that trimming around it gives back.
+
+    It is the secant method, since the mean follows the bounds by a nearly constant share.
+    """
 
     def __init__(self, mean: Floats, tol: float) -> None:
         self.mean, self._tol = mean, tol
         self._earlier: tuple[Floats, Floats] | None = None
 
-    def drifts(self, found: Floats) -> Bools:
-        """Where trimming around `mean` gave another, and `mean` has moved on."""
+    def drifts(self, attained: Floats) -> Bools:
+        """Whether each `attained` mean differs from `mean`, which then takes its next step."""
         mean, earlier = self.mean, self._earlier
-        drifting = np.abs(found - mean) > 5 * self._tol * mean
-        share = 0.0 if earlier is None else divide(found - earlier[1], mean - earlier[0], 0.0)
-        step = (found - mean) / (1 - np.clip(np.nan_to_num(share), 0, 0.99))
+        drifting = np.abs(attained - mean) > 5 * self._tol * mean
+        share = 0.0 if earlier is None else divide(attained - earlier[1], mean - earlier[0], 0.0)
+        step = (attained - mean) / (1 - np.clip(np.nan_to_num(share), 0, 0.99))
         self.mean = np.where(drifting, np.maximum(mean + step, mean / 2), mean)
-        self._earlier = mean, found
+        self._earlier = mean, attained
         return drifting
 
 
 def trimmed(encoded: EncodedProblem, attempt: Callable[[EncodedProblem], Outcome]) -> Outcome:
-    """Fit without trimming, then around that mean, until the mean stays.
+    """The outcome of fitting without trimming, then around that mean, until the mean stays.
 
     Where a count of the units is among the totals, it does so at once.
     """
@@ -62,12 +65,14 @@ def trimmed(encoded: EncodedProblem, attempt: Callable[[EncodedProblem], Outcome
 
 
 def _mean_weights(outcome: Outcome) -> Floats:
-    """By area, over the units of positive base weight and any donors; NaN where there are none."""
+    """Each area's mean weight, over donors and units of positive base weight; NaN if none."""
     encoded, problem = outcome.encoded, outcome.solved
     copies = 1.0 if encoded.bounds.copies is None else encoded.bounds.copies
     live = encoded.to_cells(copies * (encoded.base > 0))
     counts = np.concatenate([live, np.ones(problem.n_units - len(live))])
     weights = np.where(counts > 0, problem.base * outcome.solution.factors, 0.0)
-    total, count = (sum_by(problem.unit_area, own, problem.n_areas) for own in (weights, counts))
+    total, count = (
+        sum_by(problem.unit_area, summand, problem.n_areas) for summand in (weights, counts)
+    )
     mean = divide(total, count)
     return np.where(outcome.posed.linked_to(outcome.failing) | ~(mean > 0), np.nan, mean)

@@ -21,7 +21,7 @@ from pdcalib.solver.solve import from_level, solve
 from pdcalib.solver.warm_starts import Nearby, Variants, solve_nearby
 
 _TRIM_ROUNDS = 10
-_TOLD = {
+_TROUBLES = {
     AreaStatus.REPAIRED: "were repaired",
     AreaStatus.SKIPPED: "could not be fitted everywhere, and have NaN weights there",
     AreaStatus.BOUNDARY: "could be fitted only by giving some units weight 0",
@@ -30,7 +30,8 @@ _TOLD = {
 
 @dataclass(frozen=True)
 class WarmFits:
-    """
+    """The replicates' weights as solved from the full sample's multipliers.
+
     Attributes
     ----------
     weights : (units, replicates)
@@ -55,7 +56,8 @@ def can_start_warm(options: Options, full: Outcome) -> bool:
 
 
 class WarmStart:
-    """
+    """The full sample's solution, as the start from which replicates are solved together.
+
     Attributes
     ----------
     inherited : (areas,)
@@ -79,7 +81,7 @@ class WarmStart:
         low, high = face.on_edges(face.totals(full.cell_weights[: face.n_units]))
         self._ends: Ints = 1 * high - 1 * low
         self._kept = np.flatnonzero(~face.is_range | (self._ends != 0))
-        self._guide = from_level(self._held(face), self._method.distance)[0]
+        self._guide = from_level(self._held_at_ends(face), self._method.distance)[0]
         self._multipliers = full.solution.multipliers
         if troubled.any() or face.leeway is not None:
             solution = solve(self._guide, replace(self._method, proven=True), self._areas)
@@ -94,85 +96,96 @@ class WarmStart:
             or self.inherited.any()
         )
 
-    def _held(self, problem: Problem) -> Problem:
-        """With its ranges at the ends that hold the full sample back, and without the others."""
+    def _held_at_ends(self, problem: Problem) -> Problem:
+        """The problem with only the ranges that hold the full sample back, each at that end."""
         if problem.leeway is None:
             return problem
         return problem.held_at(self._ends).with_controls(self._kept)
 
-    def fit(self, given: Resampled) -> WarmFits:
+    def fit(self, resampled: Resampled) -> WarmFits:
         if self._bounds.trims:
-            return self._fit_trimmed(given)
-        return self._fit_plain(given) if self._is_plain else self._fit_each(given)
+            return self._fit_trimmed(resampled)
+        return self._fit_plain(resampled) if self._is_plain else self._fit_each(resampled)
 
     def _nearby(self, variants: Variants) -> Nearby:
         return solve_nearby(self._guide, self._method, self._multipliers, variants, self._areas)
 
-    def _fit_plain(self, given: Resampled) -> WarmFits:
-        encoded, problem, bases = self._full.encoded, self._guide, given.base
+    def _fit_plain(self, resampled: Resampled) -> WarmFits:
+        """The fits of replicates that differ only in their base weights and targets."""
+        encoded, problem, bases = self._full.encoded, self._guide, resampled.base
         cells, controls = encoded.to_cells(bases), encoded.controls
-        if given.earlier is not None:
-            controls = replace(controls, earlier=encoded.to_cells(given.earlier))
+        if resampled.earlier is not None:
+            controls = replace(controls, earlier=encoded.to_cells(resampled.earlier))
         targets = controls.targets(encoded.incidence, cells)
-        found = self._nearby(Variants(cells, targets))
+        nearby = self._nearby(Variants(cells, targets))
         with np.errstate(all="ignore"):
-            weights = encoded.bounds.weights(bases, encoded.to_units(found.factors))
+            weights = encoded.bounds.weights(bases, encoded.to_units(nearby.factors))
         posed = replace(encoded, base=bases, problem=replace(problem, base=cells, targets=targets))
-        return WarmFits(weights, found.factors, found.converged & self._verified(posed, weights))
+        return WarmFits(weights, nearby.factors, nearby.converged & self._verified(posed, weights))
 
     def _verified(self, posed: EncodedProblem, weights: Floats) -> Bools:
         candidate = Candidate(encoded=posed, weights=weights, tol=self._method.tol)
         return ~self._face.linked_to(~verified_areas(candidate))
 
-    def _fit_trimmed(self, given: Resampled) -> WarmFits:
-        """First around the mean that the full sample's sum gives, which a count makes right."""
-        encoded, positive = self._full.encoded, given.base > 0
-        assert given.copies is not None
+    def _fit_trimmed(self, resampled: Resampled) -> WarmFits:
+        """The fits under `trim=`, from the mean that the full sample's sum gives.
+
+        Where a count is among the totals, that mean is right at once.
+        """
+        encoded, positive = self._full.encoded, resampled.base > 0
+        assert resampled.copies is not None
         adding = indicator(encoded.unit_area, len(self._areas)).T
-        counts = adding @ (given.copies * positive)
+        counts = adding @ (resampled.copies * positive)
         sums = adding @ np.fmax(self._full.weights, 0)
         search = MeanSearch(divide(sums[:, None], counts), self._method.tol)
         for _ in range(_TRIM_ROUNDS):
-            warm = self._fit_each(given, search.mean)
-            found = divide(adding @ np.where(positive, warm.weights, 0), counts)
-            drifting = search.drifts(np.where(warm.done, found, search.mean))
+            warm = self._fit_each(resampled, search.mean)
+            attained = divide(adding @ np.where(positive, warm.weights, 0), counts)
+            drifting = search.drifts(np.where(warm.done, attained, search.mean))
             if not drifting.any():
                 break
         return replace(warm, done=warm.done & ~drifting)
 
-    def _fit_each(self, given: Resampled, means: Floats | None = None) -> WarmFits:
-        """Each replicate is posed and verified by itself, and all are solved together."""
-        workers, distance, count = self._method.workers, self._method.distance, given.base.shape[1]
+    def _fit_each(self, resampled: Resampled, means: Floats | None = None) -> WarmFits:
+        """The fits of replicates that are posed and verified one by one, but solved together."""
+        workers, distance, count = (
+            self._method.workers,
+            self._method.distance,
+            resampled.base.shape[1],
+        )
         posed = workers.map(
-            lambda i: self._posed(given.column(i), None if means is None else means[:, i]),
+            lambda i: self._posed(resampled.column(i), None if means is None else means[:, i]),
             range(count),
             "Replicates",
         )
         held, levels = zip(
-            *(from_level(self._held(p.problem), distance) for p in posed), strict=True
+            *(from_level(self._held_at_ends(p.problem), distance) for p in posed), strict=True
         )
         names = ["base", "targets", "softness"]
         names += ["lower", "upper"] * (self._bounds.given or bool(self.inherited.any()))
-        found = self._nearby(Variants(*(np.array([getattr(p, n) for p in held]).T for n in names)))
-        warm = WarmFits(np.empty(given.base.shape, order="F"), found.factors, found.converged)
+        nearby = self._nearby(Variants(*(np.array([getattr(p, n) for p in held]).T for n in names)))
+        warm = WarmFits(np.empty(resampled.base.shape, order="F"), nearby.factors, nearby.converged)
 
         def record(column: int) -> None:
             encoded, problem = posed[column], posed[column].problem
             factors = np.clip(
-                found.factors[:, column] * levels[column], problem.lower, problem.upper
+                nearby.factors[:, column] * levels[column], problem.lower, problem.upper
             )
             with np.errstate(all="ignore"):
                 weights = encoded.bounds.weights(encoded.base, encoded.to_units(factors))
             warm.factors[:, column], warm.weights[:, column] = factors, weights
-            worse = self._not_optimal(problem, found.multipliers[:, column])
+            worse = self._not_optimal(problem, nearby.multipliers[:, column])
             warm.done[:, column] &= self._verified(encoded, weights) & ~worse
 
         workers.map(record, range(count), "Replicates")
         return warm
 
-    def _posed(self, given: Resampled, mean: Floats | None) -> EncodedProblem:
+    def _posed(self, resampled: Resampled, mean: Floats | None) -> EncodedProblem:
+        """One replicate's problem, with the full sample's repairs where they are inherited."""
         encoded = self._full.encoded
-        encoded = encoded.for_replicate(given, None if mean is None else mean[encoded.unit_area])
+        encoded = encoded.for_replicate(
+            resampled, None if mean is None else mean[encoded.unit_area]
+        )
         if not self.inherited.any():
             return encoded
         face, problem = self._face, encoded.problem
@@ -198,15 +211,17 @@ class WarmStart:
 
 
 class ReplicateFits:
+    """Fits replicates from a warm start where that is verified, and otherwise in full."""
+
     def __init__(self, fitter: Fitter, full: Outcome) -> None:
         self._fitter, self._full, options = fitter, full, fitter.options
         self._start = WarmStart(options, full) if can_start_warm(options, full) else None
 
-    def fit(self, given: Resampled, names: list[object]) -> tuple[Floats, dict[str, list[int]]]:
-        """The weights (units, replicates), and the replicates that something is to be told of."""
+    def fit(self, resampled: Resampled, names: list[object]) -> tuple[Floats, dict[str, list[int]]]:
+        """The weights (units, replicates), and the replicates that each warning is about."""
         fitter, full, start = self._fitter, self._full, self._start
-        warm = None if start is None else start.fit(given)
-        weights = np.empty(given.base.shape) if warm is None else warm.weights
+        warm = None if start is None else start.fit(resampled)
+        weights = np.empty(resampled.base.shape) if warm is None else warm.weights
         statuses = [full.status] * len(names)
         left = np.arange(len(names)) if warm is None else np.flatnonzero(~warm.done.all(axis=0))
         for column in fitter.options.method.workers.track(left.tolist(), len(left), "Replicates"):
@@ -217,12 +232,14 @@ class ReplicateFits:
                 )
             try:
                 outcome = fitter.fit(
-                    full.encoded.for_replicate(given.column(column)), subject, known
+                    full.encoded.for_replicate(resampled.column(column)), subject, known
                 )
             except (ConvergenceError, InputError) as error:
                 raise type(error)(subject + str(error)) from None
             weights[:, column], statuses[column] = outcome.weights, outcome.status
         return weights, {
-            told: [column for column, own in enumerate(statuses) if (own == status).any()]
-            for status, told in _TOLD.items()
+            trouble: [
+                column for column, by_area in enumerate(statuses) if (by_area == status).any()
+            ]
+            for status, trouble in _TROUBLES.items()
         }

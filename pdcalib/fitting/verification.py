@@ -16,9 +16,10 @@ _ADVICE = "Try a larger max_iter=, a larger tol=, or another distance."
 
 
 def verify(outcome: Outcome, bounds: Bounds) -> None:
+    """Raise unless the weights keep their bounds and meet every total that was not given up."""
     _check_solver_finished(outcome)
-    _refuse(outcome, _not_finite(outcome) & (outcome.status != AreaStatus.SKIPPED))
-    _refuse(outcome, _areas_of(outcome, _missed_totals(outcome)))
+    _refuse_misses(outcome, _not_finite(outcome) & (outcome.status != AreaStatus.SKIPPED))
+    _refuse_misses(outcome, _areas_of(outcome, _missed_totals(outcome)))
     _check_rewritten_totals_hold(outcome)
     if _outside_bounds(outcome, bounds).any():
         raise ConvergenceError("The fitted weights break their bounds.")
@@ -26,7 +27,7 @@ def verify(outcome: Outcome, bounds: Bounds) -> None:
 
 
 def verified_areas(candidate: Candidate) -> Bools:
-    """(areas, ...): the checks of `verify`, for replicates that get a full fit where they fail."""
+    """Whether each area passes the checks of `verify`, (areas, ...), with no error raised."""
     with np.errstate(all="ignore"):
         totals = _areas_of(candidate, _missed_totals(candidate) | _emptied_ratios(candidate))
         outside = _outside_bounds(candidate, candidate.encoded.bounds)
@@ -47,7 +48,7 @@ def _outside_bounds(candidate: Candidate, bounds: Bounds) -> Bools:
 
 
 def _emptied_ratios(candidate: Candidate) -> Bools:
-    """Weights of 0 would meet any mean."""
+    """Whether each control is a ratio that holds only because its rows have weight 0."""
     if (denominators := candidate.incidence.denominators) is None:
         return np.zeros(candidate.gaps.shape, bool)
     gone = vanished(candidate.encoded, denominators.T @ candidate.cell_weights)
@@ -55,7 +56,7 @@ def _emptied_ratios(candidate: Candidate) -> Bools:
 
 
 def _check_solver_finished(outcome: Outcome) -> None:
-    """Weights can meet the exact totals and yet be far from the closest, or from the soft ones."""
+    """Raise if the solver stopped early: weights may meet exact totals and not be the closest."""
     unfinished = outcome.solution.verdict == Verdict.UNFINISHED
     if (areas := unfinished & (outcome.status != AreaStatus.SKIPPED)).any():
         raise ConvergenceError(
@@ -64,7 +65,7 @@ def _check_solver_finished(outcome: Outcome) -> None:
 
 
 def _check_rewritten_totals_hold(outcome: Outcome) -> None:
-    """What a remedy put in place of the user's totals, such as the sum of two classes."""
+    """Raise if a total that a remedy made, such as the sum of two classes, is missed."""
     mixing, solved = outcome.mixing, outcome.solved
     if mixing is None:
         return
@@ -76,7 +77,9 @@ def _check_rewritten_totals_hold(outcome: Outcome) -> None:
     repaired = outcome.status == AreaStatus.REPAIRED
     cut = None if outcome.unrecoded is None else outcome.weights != outcome.unrecoded
     recoded = solved.linked_to(outcome.posed.linked_to(_areas_of_units(outcome, cut)))
-    _refuse(outcome, any_by(solved.control_area, missed, solved.n_areas) & repaired & ~recoded)
+    _refuse_misses(
+        outcome, any_by(solved.control_area, missed, solved.n_areas) & repaired & ~recoded
+    )
 
 
 def _check_ratios_have_members(outcome: Outcome) -> None:
@@ -101,7 +104,8 @@ def _areas_of_units(candidate: Candidate, units: Bools | None) -> Bools:
     return any_by(candidate.encoded.unit_area, units, count)
 
 
-def _refuse(outcome: Outcome, areas: Bools) -> None:
+def _refuse_misses(outcome: Outcome, areas: Bools) -> None:
+    """Raise if there are any `areas`, with their worst miss."""
     if areas.any():
         worst = np.nanmax(outcome.gaps[areas[outcome.as_asked.control_area]], initial=0)
         raise ConvergenceError(

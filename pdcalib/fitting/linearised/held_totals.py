@@ -38,9 +38,10 @@ _LEAST_VARIANCE = 1e-4
 
 @dataclass(frozen=True)
 class HeldTotals:
-    """The arrays are by control of the problem that was solved, unless they say otherwise.
+    """The totals of a fit, with their misses and how far each can follow the sample.
 
-    `cell_weights` are those that the solver found, before any recoding.
+    The arrays are by control of the problem that was solved, unless they say that they are by the
+    user's. `cell_weights` are the solver's, before any recoding.
     """
 
     outcome: Outcome
@@ -48,19 +49,19 @@ class HeldTotals:
 
     @cached_property
     def mixing(self) -> Sparse:
-        """(the user's controls, controls)"""
+        """Which of the user's totals each control adds up, (the user's controls, controls)."""
         mixing = self.outcome.mixing
         count = self.outcome.solved.n_controls
         return sparse.eye_array(count, format="csr") if mixing is None else mixing
 
     @cached_property
     def attained(self) -> Floats:
-        """By the user's control."""
+        """The weighted total of each of the user's controls."""
         return self.outcome.as_asked.totals(self.cell_weights)
 
     @cached_property
     def user_misses(self) -> Floats:
-        """By the user's control: how far an exact total lies from its target, or its range."""
+        """How far each of the user's totals that was given up lies from its target or range."""
         asked = self.outcome.as_asked
         misses = np.abs(asked.beyond_leeway(self.attained - asked.targets))
         real = misses > _DUST * asked.sizes(self.cell_weights, asked.targets)
@@ -69,6 +70,7 @@ class HeldTotals:
 
     @cached_property
     def misses(self) -> Floats:
+        """How far each control lies from the sum of the user's targets; 0 unless given up."""
         asked = self.outcome.as_asked
         excess = self.mixing.T @ (self.attained - asked.targets)
         misses = np.abs(self.outcome.solved.beyond_leeway(excess))
@@ -86,13 +88,13 @@ class HeldTotals:
 
     @cached_property
     def user_amounts(self) -> Floats:
-        """By the user's control: what its value stands for, which for a mean is not its target."""
+        """The total that each of the user's values stands for; for a mean, not its target of 0."""
         encoded = self.outcome.encoded
         return np.abs(encoded.controls.values * self.user_multipliers)
 
     @cached_property
     def user_multipliers(self) -> Floats:
-        """By the user's control: from the units of its value to those that it is solved in."""
+        """The factor from each of the user's values to the units that it is solved in."""
         encoded, controls = self.outcome.encoded, self.outcome.encoded.controls
         fitted, base = (
             controls.multipliers(encoded.incidence, weights)
@@ -102,7 +104,7 @@ class HeldTotals:
 
     @cached_property
     def per_error(self) -> Floats:
-        """By the user's control: how far an error of 1 in its value moves it.
+        """How far each of the user's totals is moved by an error of 1 in its value.
 
         Rows that are left free count in every class by its share, and so move along.
         """
@@ -121,7 +123,7 @@ class HeldTotals:
 
     @cached_property
     def user_se(self) -> Floats:
-        """By the user's control: about how much its total varies between samples, left alone."""
+        """Roughly the standard error that each of the user's totals would have if left alone."""
         encoded, problem = self.outcome.encoded, self.outcome.as_asked
         squares = squared_sums(problem, encoded.to_cells(self.outcome.weights**2))
         units = encoded.to_cells(1.0 * (encoded.base != 0))
@@ -131,7 +133,6 @@ class HeldTotals:
 
     @cached_property
     def ranges(self) -> Ranges:
-        """By the user's control."""
         if self.outcome.as_asked.leeway is None:
             return Ranges.none(self.outcome.as_asked.n_controls)
         return Ranges.of(self.outcome, self.attained, self.user_amounts, self.user_se)
@@ -143,10 +144,11 @@ class HeldTotals:
         It acts as the standard error of a soft total. A relaxed total has the play of its miss: at
         0 it would be met, and hold again.
         """
-        return np.asarray(self.mixing.T @ self.ranges.play + self.misses * self._by_simplex)
+        return np.asarray(self.mixing.T @ self.ranges.play + self.misses * self._relaxed_linearly)
 
     @property
-    def _by_simplex(self) -> Bools:
+    def _relaxed_linearly(self) -> Bools:
+        """Whether each total was relaxed by the least absolute misses, not the least squares."""
         return self.relaxed & (not self.outcome.policy.least_squares)
 
     @property
@@ -156,31 +158,31 @@ class HeldTotals:
         return np.asarray(self.outcome.solved.is_range & ~holding & (self.misses == 0))
 
     def yielding(self, diagonal: Floats) -> Floats:
-        """A softness next to nothing, for a Hessian with this diagonal.
+        """A tiny softness for each rescaled or relaxed total, for a Hessian with this diagonal.
 
-        It changes only who gives way when the other totals or the bounds move: rescaled totals in
+        It decides only which totals give way when the others or the bounds move: rescaled totals in
         proportion to their size, and those with the least squared misses to its square.
         """
         problem = self.outcome.solved
         amounts = self.mixing.T @ self.user_amounts
-        pattern = amounts * self.rescaled + amounts**2 * (self.relaxed & ~self._by_simplex)
+        pattern = amounts * self.rescaled + amounts**2 * (self.relaxed & ~self._relaxed_linearly)
         component, count = problem.control_component, problem.n_components
         largest = max_by(component, divide(pattern, diagonal, 0.0), count)
         return 1e-8 * divide(pattern, largest[component], 0.0)
 
 
 def soft_errors(controls: Controls, se: Floats) -> TargetErrors:
-    """`se` is in the units that each control is solved in. Margins err independently."""
+    """The errors of soft totals, from `se` in the solver's units. Margins err independently."""
     errors = TargetErrors.none(len(se))
     for margin, span in controls.spans():
         if se[span].any():
             placing = indicator(np.arange(span.start, span.stop), len(se))
-            errors += _of_margin(margin, se[span]).through(placing)
+            errors += _margin_errors(margin, se[span]).through(placing)
     return errors
 
 
-def _of_margin(margin: BoundMargin, se: Floats) -> TargetErrors:
-    """A value that is repeated in several areas errs alike in all of them."""
+def _margin_errors(margin: BoundMargin, se: Floats) -> TargetErrors:
+    """The errors of one margin. A value that is repeated in several areas errs alike in all."""
     soft = np.flatnonzero(se)
     stated, entry = np.unique(
         soft if margin.entry is None else margin.entry[soft], return_inverse=True

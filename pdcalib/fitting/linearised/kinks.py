@@ -25,10 +25,11 @@ _LOCAL_SHIFT = 1.0
 
 
 def range_shifts(held: HeldTotals, *, local: bool) -> Floats:
-    """A total on its edge may be there in every sample, or cross the whole range in the next.
+    """How far each total may move because of its range.
 
-    One that is held firmly matters only to a figure that it leaves next to no error. A `local`
-    variance takes it for exact, and misjudges a total inside a narrow range too.
+    A total on its edge may be there in every sample, or cross the whole range in the next. One that
+    is held firmly matters only to a figure that it leaves next to no error. A `local` variance
+    takes it for exact, and misjudges a total inside a narrow range too.
     """
     ranges = held.ranges
     if not ranges.half_width.any():
@@ -41,7 +42,7 @@ def range_shifts(held: HeldTotals, *, local: bool) -> Floats:
 
 
 def remedy_shifts(held: HeldTotals) -> Floats:
-    """Which totals a remedy gives up depends on the sample, and so does whether it is needed."""
+    """How far each total may move, since the sample decides which ones a remedy gives up."""
     outcome = held.outcome
     if not outcome.policy.repairs:
         return np.zeros(outcome.as_asked.n_controls)
@@ -53,11 +54,11 @@ def remedy_shifts(held: HeldTotals) -> Floats:
         )
     if outcome.policy.keeps_controls:
         return shifts
-    return np.maximum(shifts, _at_risk(held))
+    return np.maximum(shifts, _adjustments_at_risk(held))
 
 
-def _at_risk(held: HeldTotals) -> Floats:
-    """A total that the bounds only just allow would lose its whole adjustment, if given up."""
+def _adjustments_at_risk(held: HeldTotals) -> Floats:
+    """The whole adjustment of each total that the bounds only just allow, and so may be lost."""
     problem = held.outcome.encoded.problem
     if not held.outcome.encoded.bounds.given or problem.signed:
         return np.zeros(problem.n_controls)

@@ -34,7 +34,7 @@ _LEAST_MOVED = 1e-3
 
 @dataclass(frozen=True)
 class Ranges:
-    """By the user's control.
+    """How each of the user's controls stands to its range.
 
     Attributes
     ----------
@@ -57,16 +57,17 @@ class Ranges:
 
     @classmethod
     def of(cls, outcome: Outcome, attained: Floats, amounts: Floats, se: Floats) -> Ranges:
+        """The ranges of a fit, from each total's `attained` value, its size and its error."""
         asked, controls = outcome.as_asked, outcome.encoded.controls
         half, ranged = controls.within * amounts, asked.is_range
         room = asked.room(attained).min(axis=0)
         # The default tolerance grows with the base weights, which may dwarf the totals.
         on_edge = asked.on_edges(attained, 1e-6 * np.maximum(amounts, se)).any(axis=0)
-        alone = _left_alone(outcome, attained)
+        alone = _totals_left_alone(outcome, attained)
         # A factor's target follows the sample, so only what the other totals do to it varies.
-        own = controls.marked([margin.basis == "own" for margin in controls.margins])
+        is_factor = controls.marked([margin.basis == "own" for margin in controls.margins])
         moved = np.abs(divide(alone, asked.totals(asked.base), 1.0) - 1)
-        se = np.where(own, se * np.clip(moved, _LEAST_MOVED, 1), se)
+        se = np.where(is_factor, se * np.clip(moved, _LEAST_MOVED, 1), se)
         inside = asked.room(alone).min(axis=0)
         near_edge = divide(np.where(on_edge, np.minimum(inside, 0), room), se, 0.0)
         firmly, free = on_edge & (near_edge < -FAR), ranged & (near_edge > _FREE_BEYOND)
@@ -81,7 +82,7 @@ class Ranges:
         return cls(free, on_edge, firmly, play, half * (ranged & ~free))
 
 
-def _left_alone(outcome: Outcome, attained: Floats) -> Floats:
+def _totals_left_alone(outcome: Outcome, attained: Floats) -> Floats:
     """The totals after a linear calibration to all but the ranges."""
     asked = outcome.as_asked
     exact, before = np.flatnonzero(~asked.is_range), asked.totals(asked.base)
@@ -93,7 +94,7 @@ def _left_alone(outcome: Outcome, attained: Floats) -> Floats:
 
 
 def _clipped_variance(low: Floats, high: Floats) -> Floats:
-    """Of a standard normal variable."""
+    """The variance of a standard normal variable that is clipped to [low, high]."""
     below, above = special.ndtr(low), special.ndtr(-high)
     at_low, at_high = (np.exp(-(end**2) / 2) / np.sqrt(2 * np.pi) for end in (low, high))
     mean = low * below + high * above + at_low - at_high
@@ -102,7 +103,10 @@ def _clipped_variance(low: Floats, high: Floats) -> Floats:
 
 
 def _rest_of_margin(outcome: Outcome, amounts: Floats) -> Floats:
-    """1 less each class's share. The classes restrict each other, which must not count twice."""
+    """1 less each class's share of its margin, and 1 for other totals.
+
+    The classes restrict each other, which must not count twice.
+    """
     rest = np.ones(len(amounts))
     for margin, span in outcome.encoded.controls.spans():
         if margin.within and not margin.partial and margin.kind != "mean":
