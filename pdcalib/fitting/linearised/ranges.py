@@ -62,7 +62,7 @@ class Ranges:
         half, ranged = controls.within * amounts, asked.is_range
         room = asked.room(attained).min(axis=0)
         # The default tolerance grows with the base weights, which may dwarf the totals.
-        on_edge = asked.on_edges(attained, 1e-6 * np.maximum(amounts, se)).any(axis=0)
+        on_edge = np.logical_or(*asked.on_edges(attained, 1e-6 * np.maximum(amounts, se)))
         alone = _totals_left_alone(outcome, attained)
         # A factor's target follows the sample, so only what the other totals do to it varies.
         is_factor = controls.marked([margin.basis == "own" for margin in controls.margins])

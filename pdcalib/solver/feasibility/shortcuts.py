@@ -78,4 +78,4 @@ def _ends_passed(problem: Problem, factors: Floats, tol: float) -> Ints:
     weights = problem.base * factors
     tolerance = -tol * problem.sizes(weights, problem.targets)
     below, above = problem.on_edges(problem.totals(weights), tolerance)
-    return 1 * above - 1 * below
+    return np.asarray(1 * above - 1 * below)
