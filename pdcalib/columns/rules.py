@@ -39,11 +39,21 @@ class Breach:
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """`breaches` looks at any frame, and at its `columns` alone if any are listed."""
+    """A requirement that any frame can be held to, named by its `check`.
+
+    Attributes
+    ----------
+    columns : all that `breaches` reads, if any are listed
+    role, test : of a rule about one column, the argument that names it, and what its numbers pass
+    shortcut : the breaches of the call's frame, from work that the caller has at hand
+    """
 
     check: str
     breaches: Callable[[Source], list[Breach]]
     columns: Sequence[Column] = ()
+    role: str | None = None
+    test: Test | None = None
+    shortcut: Callable[[], list[Breach]] | None = None
 
 
 def breach(
@@ -56,10 +66,24 @@ def breach(
 
 @dataclass(frozen=True)
 class Test:
-    """Of single numbers."""
+    """A test of each cell of a column. Without `failed_by`, it is that the cell is a number."""
 
-    fault: str
-    failed_by: Callable[[Floats], Bools]
+    check: str
+    failed_by: Callable[[Floats], Bools] | None = None
+
+    def breaches(self, spec: Column, role: str, source: Source, flag: bool = False) -> list[Breach]:
+        """The column's cells that fail. A `flag` that is no number is worded as no flag."""
+        column, subject = source.series(spec, role), source.subject(spec, role)
+        if self.failed_by is not None:
+            failed, fault = self.failed_by(source.floats(spec, role)), f"{subject} {self.check}"
+            return breach(source, column, failed, self.check, lambda rows: f"{fault} in {rows}.")
+        try:
+            source.parsed(spec, role)
+        except InputError as error:
+            failed = blamed_rows(column, error)
+            message = f"{subject} {_BOOLEAN.check} in {source.rows(failed)}."
+            return [Breach(column, failed, self.check, message if flag else str(error))]
+        return []
 
 
 def _negative(values: Floats) -> Bools:
@@ -73,12 +97,12 @@ def _not_boolean(values: Floats) -> Bools:
 
 Tests: TypeAlias = tuple[Test, ...]
 
-FINITE = Test("infinite", np.isinf)
-AMOUNT = (Test("missing", np.isnan), FINITE)
+FINITE = Test("is infinite", np.isinf)
+AMOUNT = (Test("is missing", np.isnan), FINITE)
 BOUND = AMOUNT[:1]
-COUNT = (*AMOUNT, Test("negative", _negative))
-PROBABILITY = (*AMOUNT, Test("not above 0 and at most 1", lambda p: (p <= 0) | (p > 1)))
-_BOOLEAN = Test("neither True nor False", _not_boolean)
+COUNT = (*AMOUNT, Test("is negative", _negative))
+PROBABILITY = (*AMOUNT, Test("is not above 0 and at most 1", lambda p: (p <= 0) | (p > 1)))
+_BOOLEAN = Test("is neither True nor False", _not_boolean)
 FLAG = (*AMOUNT, _BOOLEAN)
 FLAG_OR_BLANK = (_BOOLEAN,)
 
@@ -87,35 +111,15 @@ in_replicate: ContextVar[bool] = ContextVar("in_replicate", default=False)
 
 
 def numeric(spec: Column, role: str, tests: Tests) -> list[Rule]:
+    flag = _BOOLEAN in tests
     return [
-        Rule(NOT_NUMERIC, partial(_unreadable, spec, role, _BOOLEAN in tests), [spec]),
-        *(Rule(f"is {test.fault}", partial(_failing, spec, role, test), [spec]) for test in tests),
+        Rule(test.check, partial(test.breaches, spec, role, flag=flag), [spec], role, test)
+        for test in (Test(NOT_NUMERIC), *tests)
     ]
 
 
-def _unreadable(spec: Column, role: str, flag: bool, source: Source) -> list[Breach]:
-    column = source.series(spec, role)
-    try:
-        source.parsed(spec, role)
-    except InputError as error:
-        marked = blamed_rows(column, error)
-        message = f"{source.subject(spec, role)} is {_BOOLEAN.fault} in {source.rows(marked)}."
-        return [Breach(column, marked, NOT_NUMERIC, message if flag else str(error))]
-    return []
-
-
-def _failing(spec: Column, role: str, test: Test, source: Source) -> list[Breach]:
-    return breach(
-        source,
-        source.series(spec, role),
-        test.failed_by(source.floats(spec, role)),
-        f"is {test.fault}",
-        lambda rows: f"{source.subject(spec, role)} is {test.fault} in {rows}.",
-    )
-
-
 def not_null(spec: Column, role: str, subject: str = "", hint: str = "") -> Rule:
-    return Rule(NOT_NULL, partial(_nulls, spec, role, subject, hint), [spec])
+    return Rule(NOT_NULL, partial(_nulls, spec, role, subject, hint), [spec], role)
 
 
 def _nulls(spec: Column, role: str, subject: str, hint: str, source: Source) -> list[Breach]:

@@ -4,18 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
-from pandera.pandas import DataFrameModel, DataFrameSchema
+from pandera.pandas import Column, DataFrameModel, DataFrameSchema
 
 from pdcalib.columns import rules
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Source
-from pdcalib.columns.validation import build_schema, raise_together, run_schema
+from pdcalib.columns.validation import (
+    as_check,
+    build_schema,
+    raise_together,
+    rows_passing,
+    run_schema,
+)
 from pdcalib.errors import FAILURE_COLUMNS, InputError, plural, some
 
 Schema: TypeAlias = DataFrameSchema | type[DataFrameModel]
@@ -26,47 +31,70 @@ def _listed(names: ColumnNames) -> list[Any]:
     return list(names) if isinstance(names, list | tuple) else [] if names is None else [names]
 
 
-def _passing(
-    declared: Sequence[Hashable],
-    adopted: Mapping[Hashable, pd.Series],
-    rule: rules.Rule,
-    data: pd.Series | pd.DataFrame,
-) -> pd.Series | bool:
-    """The rows of a column or frame that obey the rule."""
-    source = Source(data.to_frame() if isinstance(data, pd.Series) else data)
-    if any(isinstance(c, Hashable) and c in declared and not source.has(c) for c in rule.columns):
-        # The absent column is reported on its own.
-        return True
-    for column in adopted.values() if isinstance(data, pd.DataFrame) else ():
-        source.adopt(column, str(column.name))
-    broken = [breach.rows for breach in rule.breaches(source)]
-    return pd.Series(~np.any(broken, axis=0), data.index) if broken else True
-
-
-def _standalone(
-    listed: Sequence[rules.Rule], names: Sequence[Hashable], title: str
+def _export(
+    listed: Sequence[rules.Rule],
+    names: Sequence[Hashable],
+    title: str,
+    adopted: Sequence[pd.Series] = (),
+    users: Schema | None = None,
 ) -> DataFrameSchema:
-    return build_schema(listed, names, names.__contains__, partial(_passing, names, {}), title)
+    """A schema of the rules that shares nothing with others, added to any of the user's."""
+    shared, of_frame = build_schema(listed, names)
+    schema = deepcopy(shared)
+    schema.name = title
+    if users is not None:
+        columns, schema = schema.columns, deepcopy(_as_schema(users))
+        for name, column in columns.items():
+            if name in schema.columns:
+                merged = schema.columns[name]
+                merged.checks = [*merged.checks, *column.checks]
+                merged.nullable, merged.required = merged.nullable and column.nullable, True
+            elif not schema.strict:
+                schema.columns[name] = column
+    for rule in of_frame + [rule for rule in listed if rule.check == rules.UNIQUE]:
+        needed = [spec for spec in rule.columns if isinstance(spec, Hashable) and spec in names]
+        passing = partial(_passing, replace(rule, shortcut=None), needed, schema.columns, adopted)
+        schema.checks = [*schema.checks, as_check(rule.check, passing)]
+    return schema
+
+
+def _passing(
+    rule: rules.Rule,
+    needed: Sequence[Hashable],
+    columns: Mapping[Hashable, Column],
+    adopted: Sequence[pd.Series],
+    frame: pd.DataFrame,
+) -> pd.Series | bool:
+    """pandera's check of a frame: which rows obey the rule, or True if all do.
+
+    `rename_columns` copies a schema with its checks, and then renames each `Column`. So `columns`
+    leads from the names that the rule knows to those in the frame.
+    """
+    renamed = {name: column.name for name, column in columns.items() if column.name != name}
+    if absent := [new for name in needed if (new := renamed.get(name, name)) not in frame.columns]:
+        schema, known = frame.pandera.schema, {column.name for column in columns.values()}
+        if schema and (set(absent) <= set(schema.columns) or set(schema.columns) <= known):
+            # The absent column is reported on its own, or was taken out of the schema.
+            return True
+        raise InputError(
+            f"This check needs the column {quoted(absent[0])}. If that has been renamed, make the "
+            "schema anew with the new name."
+        )
+    if rule.check == rules.UNIQUE and not renamed.keys() & needed:
+        # pandera's `unique` sees to it, but only under the first names.
+        return True
+    if renamed:
+        former = {new: name for name, new in renamed.items()}
+        frame = frame.loc[:, [name in former or name not in renamed for name in frame.columns]]
+        frame = frame.set_axis([former.get(name, name) for name in frame.columns], axis=1)
+    return rows_passing(rule, frame, adopted)
 
 
 def schema_of(reader: Reader, own: Schema | None) -> DataFrameSchema:
     """The rules that wait in the reader, added to the user's own."""
     raise_together(reader.faults.errors)
     names = [name for name in reader.in_use if reader.is_column(name)]
-    judge = partial(_passing, names, dict(reader.adopted))
-    ours = build_schema(reader.faults.rules, names, reader.is_column, judge, "microdata")
-    if own is None:
-        return ours
-    both = deepcopy(_as_schema(own))
-    both.checks = [*both.checks, *ours.checks]
-    for name, column in ours.columns.items():
-        if name in both.columns:
-            theirs = both.columns[name]
-            theirs.checks = [*theirs.checks, *column.checks]
-            theirs.nullable, theirs.required = theirs.nullable and column.nullable, True
-        elif not both.strict:
-            both.columns[name] = column
-    return both
+    return _export(reader.faults.rules, names, "microdata", list(reader.adopted.values()), own)
 
 
 def _as_schema(given: Schema) -> DataFrameSchema:
@@ -160,7 +188,7 @@ def microdata_schema(
     ]
     listed += [each.rule() for each in constant] if ids else []
     in_use = dict.fromkeys(name for rule in listed for name in rule.columns)
-    return _standalone(listed, list(in_use), "microdata")
+    return _export(listed, list(in_use), "microdata")
 
 
 def totals_rules(classes: Sequence[Hashable], *, negative: bool) -> list[rules.Rule]:
@@ -186,4 +214,4 @@ def totals_schema(classes: ColumnNames, *, negative: bool = False) -> DataFrameS
     0   F     50
     """
     names = _listed(classes)
-    return _standalone(totals_rules(names, negative=negative), [*names, "total"], "totals")
+    return _export(totals_rules(names, negative=negative), [*names, "total"], "totals")

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
 from copy import copy
-from functools import cache, partial
+from dataclasses import replace
+from functools import cache, lru_cache, partial
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 import pandera.pandas as pa
 from pandera.backends.pandas.components import ColumnBackend
@@ -16,34 +19,86 @@ from pandera.config import ValidationDepth, config_context, get_config_global
 from pandera.errors import SchemaErrors
 from pandera.pandas import DataFrameSchema
 
-from pdcalib.columns.rules import NOT_NULL, UNIQUE, Breach, Rule
+from pdcalib.columns.rules import NOT_NULL, UNIQUE, Breach, Rule, Test, Tests
 from pdcalib.columns.source import Column, Source
 from pdcalib.errors import InputError
 
+# While a call validates: by label, how the call's source knows each column that pandera was given.
+_already_read: ContextVar[Mapping[Hashable, tuple[Source, Column, str]]] = ContextVar("read")
+
 
 def build_schema(
-    rules: Iterable[Rule],
-    names: Iterable[Hashable],
-    is_column: Callable[[Column], bool],
-    judge: Callable[[Rule, Any], bool | pd.Series],
-    title: str | None = None,
-) -> DataFrameSchema:
-    """A rule about one column goes to that column, and any other to the frame."""
-    checks: dict[Hashable, list[pa.Check]] = {name: [] for name in names}
-    of_frame: list[pa.Check] = []
-    never_null, unique = set(), None
+    rules: Iterable[Rule], names: Collection[Hashable]
+) -> tuple[DataFrameSchema, list[Rule]]:
+    """A schema of these columns, and the rules that it leaves to checks of the whole frame.
+
+    Its columns are shared with other schemas, and must not be changed.
+    """
+    tests: dict[Hashable, Tests] = dict.fromkeys(names, ())
+    never_null, unique, of_frame = set(), None, []
     for rule in rules:
-        own = bool(rule.columns) and all(map(is_column, rule.columns))
-        if own and rule.check == NOT_NULL:
+        in_frame = all(isinstance(spec, Hashable) and spec in names for spec in rule.columns)
+        if in_frame and rule.test:
+            tests[rule.columns[0]] += (rule.test,)
+        elif in_frame and rule.check == NOT_NULL:
             never_null.add(rule.columns[0])
-        elif own and rule.check == UNIQUE:
+        elif in_frame and rule.check == UNIQUE:
             unique = list(rule.columns)
         else:
-            listed = checks[rule.columns[0]] if own and len(rule.columns) == 1 else of_frame
-            test = partial(judge, rule)
-            listed.append(pa.Check(test, ignore_na=False, name=rule.check, error=rule.check))
-    columns = {n: pa.Column(checks=own, nullable=n not in never_null) for n, own in checks.items()}
-    return _on_pandas_backend(DataFrameSchema(columns, checks=of_frame, unique=unique, name=title))
+            of_frame.append(rule)
+    # The repr keeps apart names that are equal, as 1 and True are.
+    columns = tuple((name, repr(name), tests[name], name not in never_null) for name in names)
+    schema: Any = copy(_schema_of_columns(columns))
+    schema.unique = unique
+    return _on_pandas_backend(schema), of_frame
+
+
+@lru_cache(maxsize=256)
+def _schema_of_columns(columns: tuple[tuple[Hashable, str, Tests, bool], ...]) -> DataFrameSchema:
+    return DataFrameSchema(
+        {
+            name: pa.Column(
+                checks=[as_check(test.check, partial(_cells_passing, test)) for test in tests],
+                nullable=nullable,
+            )
+            for name, _, tests, nullable in columns
+        }
+    )
+
+
+def as_check(name: str, passing: Callable[[Any], bool | pd.Series]) -> pa.Check:
+    return pa.Check(passing, ignore_na=False, name=name, error=name)
+
+
+def _cells_passing(test: Test, column: pd.Series) -> bool | pd.Series:
+    """pandera's check of one column, whatever its name: which cells pass, or whether all do."""
+    if known := _already_read.get({}).get(column.name):
+        source, spec, role = known
+        if _is_same(column, source.series(spec, role)):
+            # The source has parsed these very cells, and knows which rows are excused.
+            return not test.breaches(spec, role, source)
+    return _unbroken(test.breaches("cell", "", Source(column.to_frame("cell"))), column.index)
+
+
+def rows_passing(rule: Rule, frame: pd.DataFrame, adopted: Iterable[pd.Series]) -> bool | pd.Series:
+    """Which rows obey the rule, or True if all do. `adopted` Series count as columns."""
+    source = Source(frame)
+    for column in adopted:
+        source.adopt(column, str(column.name))
+    return _unbroken(rule.breaches(source), frame.index)
+
+
+def _unbroken(breaches: list[Breach], index: pd.Index) -> bool | pd.Series:
+    return not breaches or pd.Series(~np.any([breach.rows for breach in breaches], axis=0), index)
+
+
+def _is_same(first: pd.Series, second: pd.Series) -> bool:
+    """Whether they hold the same cells. Views of one array are not compared cell by cell."""
+    if isinstance(first.dtype, np.dtype) and first.dtype == second.dtype:
+        shared = first.values.__array_interface__ == second.values.__array_interface__
+    else:
+        shared = first.array is second.array
+    return bool(shared or first.equals(second))
 
 
 def run_schema(
@@ -69,24 +124,48 @@ def _on_pandas_backend(schema: DataFrameSchema) -> DataFrameSchema:
     return cast(DataFrameSchema, own)
 
 
-def enforce(
-    source: Source, rules: Sequence[Rule], breaches: Callable[[Rule], list[Breach]] | None = None
-) -> list[Breach]:
-    """Validate the columns in use. The checks share the codes and numbers that `source` holds."""
-    found = cache(breaches or (lambda rule: rule.breaches(source)))
-    ruled = [c for rule in rules for c in rule.columns if source.is_column(c)]
+def enforce(source: Source, rules: Sequence[Rule]) -> list[Breach]:
+    """Every breach of the rules, if pandera refuses the columns that they are about."""
+    return [breach for breaches in _validate(source, rules).values() for breach in breaches]
+
+
+def _validate(source: Source, rules: Sequence[Rule]) -> dict[Rule, list[Breach]]:
+    """The breaches of each rule; empty if pandera accepts the columns."""
+    breaches = cache(lambda rule: rule.shortcut() if rule.shortcut else rule.breaches(source))
     # Each column has a fixed cost, and reading has shown that those without a rule are there.
+    ruled = [c for rule in rules for c in rule.columns if source.is_column(c)]
+    read = {name: (source, name, "") for name in (ruled if rules else source.in_use)}
+    placed, labels = [], dict[int, str]()
+    for rule in rules:
+        if rule.role is not None and not source.is_column(spec := rule.columns[0]):
+            # A Series or a level of the index becomes a column too.
+            label = labels.setdefault(id(source.series(spec, rule.role)), f"<Series {len(labels)}>")
+            read[label], rule = (source, spec, rule.role), replace(rule, columns=[label])
+        placed.append(rule)
+    # A rule that lists no columns may read any.
+    columns = {} if all(rule.columns for rule in rules) else dict(source.in_use)
+    columns |= {label: source.series(spec, role) for label, (_, spec, role) in read.items()}
+
+    def passing(rule: Rule, frame: pd.DataFrame) -> bool | pd.Series:
+        names = filter(source.is_column, rule.columns or columns)
+        if all(_is_same(frame[name], columns[name]) for name in names):
+            return not breaches(rule)
+        return rows_passing(rule, frame, source.adopted.values())
+
+    schema, of_frame = build_schema(placed, read)
+    schema.checks = [as_check(rule.check, partial(passing, rule)) for rule in of_frame]
     # The caller's frame stays out of it: pandera marks the frames that it has seen.
-    columns = {name: source.series(name, "") for name in (ruled if rules else source.in_use)}
-    schema = build_schema(rules, columns, source.is_column, lambda rule, _: not found(rule))
-    verdict = run_schema(
-        schema, pd.DataFrame(columns, source.frame.index, copy=False), inplace=True
-    )
+    frame = pd.DataFrame(dict(enumerate(columns.values())), source.frame.index, copy=False)
+    # pandera looks a column up for every check, which is quickest among plain objects.
+    frame.columns = pd.Index(list(columns), object, tupleize_cols=False)
+    context = copy_context()
+    context.run(_already_read.set, read)
+    verdict = context.run(run_schema, schema, frame, inplace=True)
     if isinstance(verdict, pd.DataFrame):
-        return []
-    if not (every := [breach for rule in rules for breach in found(rule)]):
+        return {}
+    if not any(map(breaches, rules)):
         raise verdict
-    return every
+    return {rule: breaches(rule) for rule in rules}
 
 
 class Faults:
@@ -94,7 +173,6 @@ class Faults:
 
     def __init__(self) -> None:
         self._entries: list[InputError | Rule] = []
-        self._shortcuts: dict[Rule, Callable[[], list[Breach]]] = {}
         self._validated = False
 
     @property
@@ -111,11 +189,6 @@ class Faults:
     def require(self, *rules: Rule) -> None:
         self._entries += rules
 
-    def require_by_shortcut(self, rule: Rule, breaches: Callable[[], list[Breach]]) -> None:
-        """For a rule that would redo work which the caller has at hand."""
-        self.require(rule)
-        self._shortcuts[rule] = breaches
-
     @contextmanager
     def collecting(self) -> Iterator[None]:
         """Note an `InputError` and carry on after the block."""
@@ -125,22 +198,16 @@ class Faults:
             self.add(error)
 
     def check(self, source: Source) -> None:
-        shortcuts, rules = self._shortcuts, self.rules
-
-        @cache
-        def breaches(rule: Rule) -> list[Breach]:
-            return shortcuts[rule]() if rule in shortcuts else rule.breaches(source)
-
         # Once pandera has seen the frame, columns without a rule give it nothing to judge.
-        news = bool(rules or (source.in_use and not self._validated))
-        broken = news and enforce(source, rules, breaches)
+        news = bool(self.rules or (source.in_use and not self._validated))
+        breaches = _validate(source, self.rules) if news else {}
         errors = []
         for entry in self._entries:
             if isinstance(entry, InputError):
                 errors.append(entry)
-            elif broken:
-                errors += [breach.error() for breach in breaches(entry)]
-        self._entries, self._shortcuts = list(errors), {}
+            else:
+                errors += [breach.error() for breach in breaches.get(entry, ())]
+        self._entries = list(errors)
         self._validated |= news
         raise_together(errors)
 

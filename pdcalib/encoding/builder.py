@@ -128,7 +128,7 @@ class ProblemBuilder:
         # Which margins may have rows without a total; the matrix clears most, at no cost.
         self._suspect = [not margin.partial for margin in self._margins]
         self._check_size()
-        faults.require_by_shortcut(Rule(NO_TOTAL, partial(_uncovered_in, inputs)), self.uncovered)
+        faults.require(Rule(NO_TOTAL, partial(_uncovered_in, inputs), shortcut=self.uncovered))
 
     def _read_occupied(self, vacant: Column | None) -> Bools | None:
         if vacant is not None:
