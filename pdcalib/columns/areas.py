@@ -49,7 +49,7 @@ class Regions:
         return make_index(self.labels, self.codes, self.names)
 
     def frame(self, columns: dict[str, Any]) -> pd.DataFrame:
-        """A row per region, in the order of the labels."""
+        """A frame of these columns with a row per region, in the order of the labels."""
         index = self.index()
         frame = pd.DataFrame(columns).set_axis(index)
         return frame if index.is_monotonic_increasing else frame.take(label_order(index))
@@ -59,12 +59,16 @@ class Regions:
         return assignments(self.names, (labels[codes[region]] for labels, codes in pairs))
 
     def name(self, marked: Bools) -> str:
+        """The marked regions, listed for a message."""
         named = (f"({self.describe(region)})" for region in np.flatnonzero(marked))
         return some(named, int(marked.sum())) if self.names else "the frame"
 
 
 class Areas:
-    """Areas with rows come first, in the order of their labels; then those only in the totals."""
+    """The groups of `by=`.
+
+    Areas with rows come first, in the order of their labels; then those only in the totals.
+    """
 
     def __init__(self, reader: Reader, units: Units, by: Columns | None) -> None:
         self._reader = reader
@@ -81,7 +85,7 @@ class Areas:
         self._codes: list[Ints] = [
             column.codes[key.first].astype(np.intp) for column in key.columns
         ]
-        self._constant: dict[Hashable, bool] = {}
+        self._regional: dict[Hashable, bool] = {}
 
     @property
     def size(self) -> int:
@@ -91,22 +95,22 @@ class Areas:
         """The area of each entry of a table; new areas are added."""
         wanted = [codes[name] for name in self.names]
         sizes = [self._reader.vocabulary(name).size for name in self.names]
-        found = join(wanted, self._codes, sizes).astype(np.intp)
-        new = np.flatnonzero(found < 0)
+        area = join(wanted, self._codes, sizes).astype(np.intp)
+        new = np.flatnonzero(area < 0)
         if len(new):
             distinct, count = group([column[new] for column in wanted], sizes, len(new))
-            found[new] = self.size + distinct
+            area[new] = self.size + distinct
             sample = new[first_of(distinct, count)]
             pairs = zip(self._codes, wanted, strict=True)
             self._codes = [np.concatenate([old, column[sample]]) for old, column in pairs]
-        return found
+        return area
 
     def occupied(self, names: Sequence[Hashable]) -> tuple[Ints, list[Ints]]:
-        """Each pair of an area and a combination of these columns' classes that has rows."""
+        """The area and the class codes of each combination of them that has rows."""
         columns = [self._reader.coded(name, "totals") for name in names]
         codes = [self.of_row, *(column.codes for column in columns)]
         pair, count = group(codes, [self.size, *(c.size for c in columns)], len(self.of_row))
-        area, *classes = (own[first_of(pair, count)] for own in codes)
+        area, *classes = (by_row[first_of(pair, count)] for by_row in codes)
         return area.astype(np.intp), classes
 
     def is_regional(self, name: Hashable) -> bool:
@@ -115,15 +119,16 @@ class Areas:
             return name in self.names
         if self._reader.whole is not None:
             return name in self._reader.whole.regional
-        if name not in self._constant:
+        if name not in self._regional:
             codes, key = self._reader.coded(name, "totals").codes, self._key
             early = codes[key.first[key.codes[:1000]]] == codes[:1000]
-            self._constant[name] = bool(
+            self._regional[name] = bool(
                 early.all() and not rules.varies_within(codes, key.codes, key.first).any()
             )
-        return self._constant[name]
+        return self._regional[name]
 
     def each(self) -> Regions:
+        """The division in which each area is a region."""
         labels = [self._reader.vocabulary(name).labels for name in self.names]
         return Regions(self.names, labels, self._codes, np.arange(self.size), True)
 

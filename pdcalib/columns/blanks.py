@@ -36,32 +36,37 @@ class NonAnswers:
     roles: frozenset[str] = _ANSWER_ROLES
 
     @classmethod
-    def read(cls, given: AsMissing, *, domains: bool, option: str = "as_missing") -> NonAnswers:
-        """With `domains`, `by=` holds answers too, and not areas."""
-        if isinstance(given, Mapping):
-            return cls(by_column={name: _labels(own, option) for name, own in given.items()})
+    def read(
+        cls, as_missing: AsMissing, *, domains: bool, option: str = "as_missing"
+    ) -> NonAnswers:
+        """The labels that the option names. With `domains`, `by=` holds answers, not areas."""
+        if isinstance(as_missing, Mapping):
+            return cls(
+                by_column={name: _label_list(labels, option) for name, labels in as_missing.items()}
+            )
         return cls(
-            _labels(given, option), roles=_ANSWER_ROLES | {"by"} if domains else _ANSWER_ROLES
+            _label_list(as_missing, option),
+            roles=_ANSWER_ROLES | {"by"} if domains else _ANSWER_ROLES,
         )
 
     def blanked(self, column: pd.Series, role: str) -> pd.Series:
-        """The column itself, if it has none of the labels."""
+        """The column with these labels made blank; the same object if it has none of them."""
         labels = self.by_column.get(column.name, self.everywhere if role in self.roles else [])
         if labels and isinstance(column.dtype, pd.CategoricalDtype):
             categories = column.dtype.categories
-            named = categories[_holding(categories.to_series(), labels)]
+            named = categories[_rows_with_labels(categories.to_series(), labels)]
             kept = categories.drop(named)
             return column.cat.set_categories(kept) if len(named) else column
-        if not labels or not (rows := _holding(column, labels)).any():
+        if not labels or not (rows := _rows_with_labels(column, labels)).any():
             return column
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
             column = column.convert_dtypes()
         return column.mask(rows)
 
 
-def _labels(given: object, option: str) -> list[Hashable]:
-    labels = list(given) if pd.api.types.is_list_like(given) else [given]  # type: ignore[call-overload]
-    if isinstance(given, Mapping) or not all(map(pd.api.types.is_scalar, labels)):
+def _label_list(listed: object, option: str) -> list[Hashable]:
+    labels = list(listed) if pd.api.types.is_list_like(listed) else [listed]  # type: ignore[call-overload]
+    if isinstance(listed, Mapping) or not all(map(pd.api.types.is_scalar, labels)):
         raise InputError(
             f'{option}= takes a list of labels, such as ["Refused", 99], or a dict of such lists '
             "by column."
@@ -69,8 +74,8 @@ def _labels(given: object, option: str) -> list[Hashable]:
     return [label for label in labels if label is not None]
 
 
-def _holding(column: pd.Series, labels: list[Hashable]) -> Bools:
-    """Labels match whatever their type, case and spacing, as those of totals do."""
+def _rows_with_labels(column: pd.Series, labels: list[Hashable]) -> Bools:
+    """The rows that hold one of the labels, whatever its type, case and spacing."""
     wanted = set(map(plain, labels))
     if column.dtype.kind == "b" or pd.api.types.is_list_like(next(iter(column.dropna()), None)):
         return np.zeros(len(column), bool)
@@ -81,12 +86,12 @@ def _holding(column: pd.Series, labels: list[Hashable]) -> Bools:
             column.isin([*numbers, *(float(np.float32(n)) for n in numbers if n % 1)]), bool
         )
     coded = encode_column(column)
-    found = np.array([plain(label) in wanted for label in coded.labels], bool)
-    return np.asarray((found & coded.labels.notna())[coded.codes])
+    is_wanted = np.array([plain(label) in wanted for label in coded.labels], bool)
+    return np.asarray((is_wanted & coded.labels.notna())[coded.codes])
 
 
 def filled(column: pd.Series, excused: Bools) -> pd.Series:
-    """Blanks of `excused` rows take another row's value, and so form no class of their own."""
+    """The column with another row's value in its `excused` blanks, which so form no class."""
     blank = column.isna().to_numpy(bool)
     if not (blank & excused).any() or (blank | excused).all():
         return column

@@ -21,7 +21,7 @@ _SORTED_UP_TO = 20_000
 
 @dataclass(frozen=True)
 class Coded:
-    """`labels[codes]` is the column. A missing value has a label of its own, the last."""
+    """A column as `labels[codes]`. A missing value has a label of its own, the last."""
 
     name: Hashable
     codes: Ints
@@ -37,10 +37,10 @@ class Coded:
 
     @property
     def objects(self) -> NDArray[np.object_]:
-        """The labels. pandas is slow to convert categories."""
+        """The labels as an array of objects, without the slow conversion of categories."""
         if isinstance(labels := self.labels, pd.CategoricalIndex):
-            every = np.fromiter([*labels.categories.tolist(), np.nan], object)
-            return np.asarray(every[labels.codes])
+            categories = np.fromiter([*labels.categories.tolist(), np.nan], object)
+            return np.asarray(categories[labels.codes])
         return np.asarray(labels.to_numpy(object))
 
     def in_order(self) -> Coded:
@@ -53,12 +53,14 @@ class Coded:
 
 
 def inverse(order: Ints) -> Ints:
+    """The inverse of a permutation."""
     rank = np.empty(len(order), np.intp)
     rank[order] = np.arange(len(order))
     return rank
 
 
 def label_order(labels: pd.Index) -> Ints:
+    """The positions that sort the labels; by type and text if they cannot be compared."""
     try:
         return np.asarray(labels.argsort())
     except TypeError:
@@ -66,7 +68,7 @@ def label_order(labels: pd.Index) -> Ints:
 
 
 def decoded(column: pd.Series) -> pd.Series:
-    """An Arrow dictionary as the categorical that it stands for, which pandas handles better."""
+    """The column, with an Arrow dictionary made a categorical, which pandas handles better."""
     if isinstance(column.dtype, pd.ArrowDtype) and hasattr(
         column.dtype.pyarrow_dtype, "index_type"
     ):
@@ -77,7 +79,7 @@ def decoded(column: pd.Series) -> pd.Series:
 
 
 def natural_labels(labels: pd.Index) -> pd.Index:
-    """Objects in their natural type, unless that would turn whole numbers into floats."""
+    """The labels in their natural type, unless floats would round large whole numbers."""
     inferred = labels.infer_objects()
     rounds = (
         inferred.dtype.kind == "f" and labels.dtype == object and (abs(inferred) >= 2**53).any()
@@ -96,8 +98,10 @@ def labelled(values: Mapping[Any, Any] | pd.Series) -> pd.Series:
 def encode_column(column: pd.Series) -> Coded:
     column = decoded(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
-        every = np.arange(len(column.dtype.categories))
-        categories = pd.Index(pd.Categorical.from_codes(every, dtype=column.dtype, validate=False))
+        positions = np.arange(len(column.dtype.categories))
+        categories = pd.Index(
+            pd.Categorical.from_codes(positions, dtype=column.dtype, validate=False)
+        )
         return _with_missing(column.name, np.asarray(column.array.codes), categories, True)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
         codes, values, starts = compress(column.to_numpy())
@@ -170,7 +174,7 @@ def _mixed_radix(key: Ints, space: int, codes: Ints, size: int) -> Ints:
 
 
 def group(columns: Sequence[Ints], sizes: Sequence[int], length: int) -> tuple[Ints, int]:
-    """Number the combinations that occur, in lexicographic order."""
+    """Each row's combination of codes, numbered in lexicographic order, and how many occur."""
     if not columns:
         return np.zeros(length, np.intp), min(length, 1)
     key: Ints = np.zeros(length, np.int8)
@@ -185,13 +189,15 @@ def group(columns: Sequence[Ints], sizes: Sequence[int], length: int) -> tuple[I
 
 
 def join(left: Sequence[Ints], right: Sequence[Ints], sizes: Sequence[int]) -> Ints:
-    """For each combination on the left, its position on the right, or -1."""
+    """The position on the right of each combination on the left, or -1."""
     wanted: Ints = np.zeros(len(left[0]), np.int8)
     offered: Ints = np.zeros(len(right[0]), np.int8)
     space, roomy = 1, 8 * (len(wanted) + len(offered)) + 10_000
-    for ours, theirs, size in zip(left, right, (max(size, 1) for size in sizes), strict=True):
-        wanted = _mixed_radix(wanted, space, ours, size)
-        offered = _mixed_radix(offered, space, theirs, size)
+    for left_codes, right_codes, size in zip(
+        left, right, (max(size, 1) for size in sizes), strict=True
+    ):
+        wanted = _mixed_radix(wanted, space, left_codes, size)
+        offered = _mixed_radix(offered, space, right_codes, size)
         space *= size
         if space > roomy:
             offered, distinct = pd.factorize(offered)
@@ -224,6 +230,7 @@ class Key:
 
     @cached_property
     def first(self) -> Ints:
+        """The first row of each group."""
         return first_of(self.codes, self.size) if self.starts is None else self.starts
 
     @cached_property
@@ -252,6 +259,7 @@ def make_index(
 
 
 def check_dense_size(rows: int, columns: pd.Index, what: str, hint: str = "") -> None:
+    """Raise if a dense table of these rows and columns would be too large."""
     if rows * columns.size > MAX_DENSE_CELLS:
         raise InputError(
             f"{what} would have {rows:,} rows and {columns.size:,} columns, because "

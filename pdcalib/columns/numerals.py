@@ -25,6 +25,8 @@ _SPACERS = re.compile(r"[ '\u2019\u00a0\u202f\u2009](?<=\d.)(?=\d{3}(?!\d))")
 
 @dataclass(frozen=True)
 class Convention:
+    """A way of writing numbers: its mark for thousands, and its decimal mark."""
+
     thousands: str
     decimal: str
 
@@ -61,6 +63,7 @@ def is_number(value: object) -> bool:
 
 
 def _bare(cell: object) -> str:
+    """The cell as text, without padding or the spaces that group its digits."""
     return _SPACERS.sub("", str(cell).strip().replace("\u2212", "-"))
 
 
@@ -70,7 +73,7 @@ def is_numeral(cell: object) -> bool:
 
 
 def telling_cells(values: pd.Series) -> list[object]:
-    """One cell of each sort. They settle how the column is read, as all its cells would."""
+    """One cell of each sort of numeral, which settle how the column is read as all would."""
     sorts: dict[object, object] = {}
     for cell in [] if is_numeric(values) else values.dropna().unique():
         numeral = _bare(cell)
@@ -108,20 +111,20 @@ def read_numbers(
     numerals = {at: numeral.removesuffix("%").rstrip() for at, numeral in numerals.items()}
     readings = [[c.read(numeral) for numeral in numerals.values()] for c in CONVENTIONS]
     unread = [at for at, *read in zip(numerals, *readings, strict=True) if read == [None, None]]
-    whole = [reading for reading in readings if None not in reading]
+    complete = [reading for reading in readings if None not in reading]
     blamed, fault = unread, ""
     if unread:
         fault = _say_unread(values.index[np.isin(codes, unread)], cells, unread)
     elif any(percents) and not (all(percents) and np.isnan(numbers).all()):
         blamed = [at for at, percent in zip(numerals, percents, strict=True) if percent]
         fault = "mixes percentages with plain numbers."
-    elif not whole or whole[0] != whole[-1]:
+    elif not complete or complete[0] != complete[-1]:
         blamed = [at for at, *read in zip(numerals, *readings, strict=True) if read[0] != read[1]]
         fault = _say_unsettled(readings, list(numerals.values()))
     if fault:
         cases = failure_cases(values[np.isin(codes, blamed)], NOT_NUMERIC)
         raise InputError(f"{subject} {fault}", failure_cases=cases)
-    numbers[list(numerals)] = whole[0]
+    numbers[list(numerals)] = complete[0]
     return numbers[codes], any(percents)
 
 
@@ -136,7 +139,7 @@ def _say_unread(rows: pd.Index, cells: list[object], unread: list[int]) -> str:
 
 
 def _say_unsettled(readings: list[list[float | None]], numerals: list[str]) -> str:
-    """Neither convention reads every numeral, or both do and they differ."""
+    """The fault in words, where neither convention reads every numeral, or the two differ."""
     if None in readings[0]:
         english, continental = (numerals[reading.index(None)] for reading in readings[::-1])
         return (

@@ -19,6 +19,7 @@ from pdcalib.errors import InputError, failure_cases, plural, some
 def read_cells(
     table: pd.DataFrame, checks: rules.Tests, subject: str = "The table", hint: str = ""
 ) -> Floats:
+    """The cells as numbers, (rows, columns). Raises if any fails the `checks`."""
     if not table.size:
         raise InputError(f"{subject} is empty.")
     if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in table.dtypes):

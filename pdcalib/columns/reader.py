@@ -21,7 +21,10 @@ _CODE = re.compile(r"0\d*|\d\d?")
 
 
 class Reader(Source):
-    """What is read may be faulty until `check` has passed, so that one error can list it all."""
+    """A `Source` that notes the rules for what it reads.
+
+    What is read may be faulty until `check` has passed, so that one error can list it all.
+    """
 
     def __init__(
         self, frame: pd.DataFrame, whole: WholeFile | None = None, *, empty_ok: bool = False
@@ -56,12 +59,14 @@ class Reader(Source):
         return self._vocabularies[name]
 
     def key(self, spec: Columns | None, role: str, *, missing_ok: bool = False) -> Key:
+        """The groups of these columns, which may not be missing unless `missing_ok`."""
         key = self.grouping(spec, role)
         for column in [] if missing_ok else self.listed(spec):
             self.faults.require(rules.not_null(column, role))
         return key
 
     def numbers(self, spec: Column, role: str, tests: rules.Tests) -> Floats:
+        """The column's numbers, which must pass the tests at the next `check`."""
         values = self.floats(spec, role)
         if (required := (id(self.series(spec, role)), role, tests)) not in self._required:
             self._required.add(required)
@@ -87,7 +92,7 @@ class Reader(Source):
         return np.asarray(values == 1)
 
     def forbid(self, rows: Bools, column: pd.Series, check: str, say: Callable[[str], str]) -> None:
-        """A rule of one method's own. `say` words the fault, given the rows in words."""
+        """Refuse the marked rows at the next `check`. `say` words the fault, given their list."""
         self.faults.require(
             rules.Rule(check, lambda source: rules.breach(source, column, rows, check, say))
         )

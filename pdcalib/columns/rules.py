@@ -59,8 +59,8 @@ class Rule:
 def breach(
     source: Source, column: pd.Series, rows: Bools, check: str, say: Callable[[str], str]
 ) -> list[Breach]:
-    """Empty if no row is marked, or only rows that are excused."""
-    rows = source.answering(column, rows)
+    """A list of the one breach by these rows; empty if none is marked that is not excused."""
+    rows = source.unexcused(column, rows)
     return [Breach(column, rows, check, say(source.rows(rows)))] if rows.any() else []
 
 
@@ -111,6 +111,7 @@ in_replicate: ContextVar[bool] = ContextVar("in_replicate", default=False)
 
 
 def numeric(spec: Column, role: str, tests: Tests) -> list[Rule]:
+    """The rules that the column holds numbers, and that they pass each test."""
     flag = _BOOLEAN in tests
     return [
         Rule(test.check, partial(test.breaches, spec, role, flag=flag), [spec], role, test)
@@ -119,10 +120,12 @@ def numeric(spec: Column, role: str, tests: Tests) -> list[Rule]:
 
 
 def not_null(spec: Column, role: str, subject: str = "", hint: str = "") -> Rule:
-    return Rule(NOT_NULL, partial(_nulls, spec, role, subject, hint), [spec], role)
+    return Rule(NOT_NULL, partial(_null_breaches, spec, role, subject, hint), [spec], role)
 
 
-def _nulls(spec: Column, role: str, subject: str, hint: str, source: Source) -> list[Breach]:
+def _null_breaches(
+    spec: Column, role: str, subject: str, hint: str, source: Source
+) -> list[Breach]:
     column, subject = source.series(spec, role), subject or source.subject(spec, role)
     missing = column.isna().to_numpy(bool)
     return breach(
@@ -131,27 +134,27 @@ def _nulls(spec: Column, role: str, subject: str, hint: str, source: Source) -> 
 
 
 def unique(specs: Sequence[Column], message: str = "") -> Rule:
-    return Rule(UNIQUE, partial(_repeats, specs, message), specs)
+    return Rule(UNIQUE, partial(_repeat_breaches, specs, message), specs)
 
 
-def _repeats(specs: Sequence[Column], message: str, source: Source) -> list[Breach]:
+def _repeat_breaches(specs: Sequence[Column], message: str, source: Source) -> list[Breach]:
     key = source.grouping(list(specs), "")
     repeated = np.bincount(key.codes)[key.codes] > 1
     return breach(source, source.series(specs[0], ""), repeated, UNIQUE, lambda _: message)
 
 
-def codes_of(specs: Sequence[Column], role: str, source: Source) -> Ints:
+def read_codes(specs: Sequence[Column], role: str, source: Source) -> Ints:
     only = len(specs) == 1
     return (source.coded(specs[0], role) if only else source.grouping(list(specs), role)).codes
 
 
-def floats_of(spec: Column, role: str, source: Source) -> Floats:
+def read_floats(spec: Column, role: str, source: Source) -> Floats:
     return source.floats(spec, role)
 
 
 @dataclass(frozen=True, eq=False)
 class ConstantInHousehold:
-    """What `read` finds in `columns` may not vary among the rows of one `household`."""
+    """The rule that what `read` finds in `columns` does not vary within a `household`."""
 
     household: Sequence[Column]
     columns: Sequence[Column]
@@ -168,7 +171,7 @@ class ConstantInHousehold:
         key = source.grouping(list(self.household), "household")
         differs = varies_in_groups(self.read(source), key)
         if self.columns and differs.any():
-            differs = source.answering(source.series(self.columns[0], ""), differs)
+            differs = source.unexcused(source.series(self.columns[0], ""), differs)
         if not differs.any() or any(column.missing is not None for column in key.columns):
             return []
         faulty = np.unique(key.codes[differs])
@@ -181,7 +184,7 @@ class ConstantInHousehold:
 
 
 def varies_in_groups(values: NDArray[Any], key: Key) -> Bools:
-    """As `varies_within`, for values (rows, ...), and quick where nothing does."""
+    """The rows of values (rows, ...) that differ from their group's first; quick if none do."""
     if is_constant(values):
         return np.zeros(len(values), bool)
     if key.starts is not None:

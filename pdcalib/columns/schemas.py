@@ -36,14 +36,14 @@ def _export(
     names: Sequence[Hashable],
     title: str,
     adopted: Sequence[pd.Series] = (),
-    users: Schema | None = None,
+    user_schema: Schema | None = None,
 ) -> DataFrameSchema:
     """A schema of the rules that shares nothing with others, added to any of the user's."""
     shared, of_frame = build_schema(listed, names)
     schema = deepcopy(shared)
     schema.name = title
-    if users is not None:
-        columns, schema = schema.columns, deepcopy(_as_schema(users))
+    if user_schema is not None:
+        columns, schema = schema.columns, deepcopy(_as_schema(user_schema))
         for name, column in columns.items():
             if name in schema.columns:
                 merged = schema.columns[name]
@@ -53,19 +53,21 @@ def _export(
                 schema.columns[name] = column
     for rule in of_frame + [rule for rule in listed if rule.check == rules.UNIQUE]:
         needed = [spec for spec in rule.columns if isinstance(spec, Hashable) and spec in names]
-        passing = partial(_passing, replace(rule, shortcut=None), needed, schema.columns, adopted)
+        passing = partial(
+            _frame_check, replace(rule, shortcut=None), needed, schema.columns, adopted
+        )
         schema.checks = [*schema.checks, as_check(rule.check, passing)]
     return schema
 
 
-def _passing(
+def _frame_check(
     rule: rules.Rule,
     needed: Sequence[Hashable],
     columns: Mapping[Hashable, Column],
     adopted: Sequence[pd.Series],
     frame: pd.DataFrame,
 ) -> pd.Series | bool:
-    """pandera's check of a frame: which rows obey the rule, or True if all do.
+    """Which rows of the frame that pandera passes obey the rule, or True if all do.
 
     `rename_columns` copies a schema with its checks, and then renames each `Column`. So `columns`
     leads from the names that the rule knows to those in the frame.
@@ -90,42 +92,46 @@ def _passing(
     return rows_passing(rule, frame, adopted)
 
 
-def schema_of(reader: Reader, own: Schema | None) -> DataFrameSchema:
-    """The rules that wait in the reader, added to the user's own."""
+def schema_of(reader: Reader, user_schema: Schema | None) -> DataFrameSchema:
+    """A schema of the rules that wait in the reader, added to any of the user's."""
     raise_together(reader.faults.errors)
     names = [name for name in reader.in_use if reader.is_column(name)]
-    return _export(reader.faults.rules, names, "microdata", list(reader.adopted.values()), own)
+    return _export(
+        reader.faults.rules, names, "microdata", list(reader.adopted.values()), user_schema
+    )
 
 
-def _as_schema(given: Schema) -> DataFrameSchema:
-    if isinstance(given, type) and issubclass(given, DataFrameModel):
-        return given.to_schema()
-    if not isinstance(given, DataFrameSchema):
+def _as_schema(schema: Schema) -> DataFrameSchema:
+    if isinstance(schema, type) and issubclass(schema, DataFrameModel):
+        return schema.to_schema()
+    if not isinstance(schema, DataFrameSchema):
         raise InputError(
             "schema= takes a DataFrameSchema or DataFrameModel from pandera.pandas, not "
-            f"{type(given).__name__}."
+            f"{type(schema).__name__}."
         )
-    return given
+    return schema
 
 
-def apply_schema(frame: pd.DataFrame, own: Schema | None) -> tuple[pd.DataFrame, list[InputError]]:
+def apply_schema(
+    frame: pd.DataFrame, user_schema: Schema | None
+) -> tuple[pd.DataFrame, list[InputError]]:
     """The frame as the user's schema leaves it; or the frame as it was, and the faults."""
-    if own is None:
+    if user_schema is None:
         return frame, []
-    schema = _as_schema(own)
+    schema = _as_schema(user_schema)
     hint = "Call schema.validate(df, lazy=True) yourself, and weight what it returns."
     if schema.parsers:
         raise InputError(f"schema= has a parser of the whole frame, which may move rows. {hint}")
-    verdict = run_schema(schema, frame, inplace=False)
-    if not isinstance(verdict, pd.DataFrame):
-        return frame, _faults(verdict.failure_cases, frame.index)
-    if dropped := len(frame) - len(verdict):
+    validated = run_schema(schema, frame, inplace=False)
+    if not isinstance(validated, pd.DataFrame):
+        return frame, _faults(validated.failure_cases, frame.index)
+    if dropped := len(frame) - len(validated):
         raise InputError(f"schema= drops {plural(dropped, 'row')}, which need a weight. {hint}")
-    return verdict.set_axis(frame.index), []
+    return validated.set_axis(frame.index), []
 
 
 def _faults(cases: pd.DataFrame, index: pd.Index) -> list[InputError]:
-    """One per check. pandera repeats a check of the frame for every column."""
+    """One error for each check that failed. pandera repeats a frame's check for every column."""
     cases = cases.astype(object)
     if isinstance(index, pd.MultiIndex):
         # pandera turns these labels into text.
@@ -141,6 +147,7 @@ def _faults(cases: pd.DataFrame, index: pd.Index) -> list[InputError]:
 
 
 def _examples(cases: pd.DataFrame) -> str:
+    """The end of a message: the rows that failed and, if of one column, their values."""
     values, rows = (
         c.map(quoted).unique() for c in (cases["failure_case"], cases["index"].dropna())
     )
@@ -180,13 +187,13 @@ def microdata_schema(
     for names, tests in ((values, rules.AMOUNT), (weight, rules.COUNT)):
         listed += [rule for name in _listed(names) for rule in rules.numeric(name, "", tests)]
     constant = [
-        rules.ConstantInHousehold(ids, [n], partial(rules.codes_of, [n], ""), "") for n in labels
+        rules.ConstantInHousehold(ids, [n], partial(rules.read_codes, [n], ""), "") for n in labels
     ]
     constant += [
-        rules.ConstantInHousehold(ids, [n], partial(rules.floats_of, n, ""), "")
+        rules.ConstantInHousehold(ids, [n], partial(rules.read_floats, n, ""), "")
         for n in _listed(weight)
     ]
-    listed += [each.rule() for each in constant] if ids else []
+    listed += [constancy.rule() for constancy in constant] if ids else []
     in_use = dict.fromkeys(name for rule in listed for name in rule.columns)
     return _export(listed, list(in_use), "microdata")
 

@@ -35,7 +35,7 @@ def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def set_aside(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
-    """Its columns of these names get the suffix `_original`, as often as it takes to be new."""
+    """The frame with `_original` added to these names, as often as it takes to be new."""
     names = list(names)
     taken, renamed = {*frame.columns.get_level_values(0), *names}, dict[Hashable, str]()
     for name in names:
@@ -47,7 +47,7 @@ def set_aside(frame: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
 
 
 def with_columns(frame: pd.DataFrame, added: Mapping[str, Any]) -> pd.DataFrame:
-    """As `assign`, which cannot add a plain name to columns of several levels."""
+    """A snapshot with these columns added. `assign` fails on columns of several levels."""
     padding = ("",) * (frame.columns.nlevels - 1)
     frame = snapshot(frame)
     for name, values in added.items():
@@ -106,20 +106,20 @@ class Source:
         self._filled: list[dict[int, pd.Series]] = []
 
     def take_as_missing(self, labels: AsMissing, *, domains: bool = False) -> None:
-        """Before anything is read. With `domains`, a list of labels applies to `by=` too."""
+        """Treat these labels as blanks, in `by=` too with `domains`. Call it before reading."""
         self._non_answers = NonAnswers.read(labels, domains=domains)
         for name in self._non_answers.by_column:
             if not self.has(name):
                 raise self.unknown(name, "as_missing=")
 
     def excuse(self, rows: Bools) -> None:
-        """These rows, in place of any that were excused so far."""
+        """Excuse these rows, in place of any that were excused so far."""
         if rows.any() or self.excused is not None:
             self.excused = rows if rows.any() and not rows.all() else None
             self._filled.append({})
             self._floats.clear()
 
-    def answering(self, column: pd.Series, rows: Bools) -> Bools:
+    def unexcused(self, column: pd.Series, rows: Bools) -> Bools:
         """Those of `rows` whose value in the column counts."""
         if self.excused is None or id(column) in self._of_sample:
             return rows
@@ -138,6 +138,7 @@ class Source:
         return alike[0] if len(alike) == 1 and name is not None else None
 
     def unknown(self, name: object, role: str) -> InputError:
+        """The error for a column that the frame lacks."""
         guess = closest(name, self.frame.columns, 0.6)
         columns = some(map(quoted, self.frame.columns), self.frame.shape[1], 12)
         return InputError(
@@ -156,12 +157,15 @@ class Source:
         return self.has(spec) and spec not in self.adopted and spec in self.frame.columns
 
     def columns_read(self) -> list[Hashable] | None:
-        """None if anything was read that is not part of the frame."""
+        """The names of all that was read; None if some of it is not part of the frame."""
         others = [spec for spec, _ in self._loose.values()]
         return [*self.in_use, *others] if all(map(self.has, others)) else None
 
     def series(self, spec: Column, role: str) -> pd.Series:
-        """Always the same object for the same column, so that it can key the caches."""
+        """The column, with non-answers made blank and the blanks of excused rows filled.
+
+        It is always the same object for the same column, so that it can key the caches.
+        """
         column = self.as_given(spec, role)
         if role in SAMPLE_ROLES:
             self._of_sample.add(id(column))
@@ -177,7 +181,7 @@ class Source:
         return self._filled[-1][id(column)]
 
     def as_given(self, spec: Column, role: str) -> pd.Series:
-        """With its own blanks, no more and no fewer."""
+        """The column with the blanks that the user gave it, no more and no fewer."""
         if pd.api.types.is_hashable(spec):
             if spec in self.adopted:
                 return self.adopted[spec]
@@ -212,34 +216,35 @@ class Source:
             raise InputError(f"{role}=: the frame has more than one column {quoted(spec)}.")
         return column
 
-    def align(self, given: Any, role: str) -> Any:
+    def align(self, labelled: Any, role: str) -> Any:
         """A Series or frame in the order of the rows, matched by label."""
-        rows, names = self.frame.index, given.index.names
+        rows, names = self.frame.index, labelled.index.names
         if names != rows.names and all(name in self.frame.columns for name in names):
             rows = self.frame.set_index(list(names)).index
-        if given.index.equals(rows):
-            return given if rows is self.frame.index else given.set_axis(self.frame.index)
-        if not given.index.is_unique or given.index.nlevels != rows.nlevels:
+        if labelled.index.equals(rows):
+            return labelled if rows is self.frame.index else labelled.set_axis(self.frame.index)
+        if not labelled.index.is_unique or labelled.index.nlevels != rows.nlevels:
             raise InputError(
                 f"{role}= cannot be aligned with the frame: its index differs, and has "
-                + ("other levels." if given.index.is_unique else "repeated labels.")
+                + ("other levels." if labelled.index.is_unique else "repeated labels.")
             )
-        positions = given.index.get_indexer(rows)
+        positions = labelled.index.get_indexer(rows)
         if (positions < 0).any():
             lacking = pd.Series(None, self.frame.index[positions < 0], object, role)
             raise InputError(
                 f"{role}= cannot be aligned with the frame: it lacks {self.rows(positions < 0)}.",
                 failure_cases=failure_cases(lacking, "is missing"),
             )
-        return given.take(positions).set_axis(self.frame.index)
+        return labelled.take(positions).set_axis(self.frame.index)
 
     def rows(self, marked: Bools) -> str:
+        """The marked rows in words, such as "2 rows (4, 7)"."""
         positions = np.flatnonzero(marked)
         labels = map(quoted, self.frame.index[positions[:5]])
         return f"{plural(len(positions), 'row')} ({some(labels, len(positions))})"
 
     def adopt(self, spec: Column, role: str) -> Hashable:
-        """Let totals refer to a Series by its name, as they would to a column."""
+        """The column's name. Totals may from now on refer to a Series by it, as to a column."""
         column = self.series(spec, role)
         if isinstance(spec, pd.Series | np.ndarray):
             self.adopted[column.name] = self.as_given(spec, role)
@@ -247,7 +252,7 @@ class Source:
         return name
 
     def subject(self, spec: Column, role: str) -> str:
-        """Such as weight='w'."""
+        """The column as messages name it, such as weight='w'."""
         return f"{role}={quoted(self.series(spec, role).name)}"
 
     def coded(self, spec: Column, role: str) -> Coded:
@@ -290,7 +295,7 @@ class Source:
         return self._floats[id(column)]
 
     def floats(self, spec: Column, role: str) -> Floats:
-        """Zeros stand in for what is not a number, so that other checks can go on."""
+        """The numbers, with 0 for what is not a number, so that other checks can go on."""
         column = self.series(spec, role)
         try:
             return self.parsed(spec, role)
@@ -303,7 +308,7 @@ class Source:
 
 
 def blamed_rows(column: pd.Series, error: InputError) -> Bools:
-    """Those that `parsed` could not read."""
+    """The rows that `parsed` could not read, going by its error."""
     cells = error.failure_cases["failure_case"]
     rows = column.astype(object).isin(cells) if len(cells) else column.notna()
     return np.asarray(rows, bool)

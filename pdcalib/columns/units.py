@@ -21,19 +21,21 @@ from pdcalib.columns.source import Column, Columns, Source
 
 
 def is_relative(weights: Floats) -> bool:
-    """Weights that average less than 2 are taken to say nothing of the population's size."""
+    """Whether the weights average less than 2, and so say nothing of the population's size."""
     return bool(weights.sum() < 2 * np.count_nonzero(weights))
 
 
 @dataclass(frozen=True)
 class Units:
+    """The households of a frame, as its columns `ids` give them; without them, its rows."""
+
     rows: pd.Index
     households: Key | None = None
     ids: Sequence[Column] = ()
 
     @classmethod
     def read(cls, reader: Reader, household: Columns | None) -> Units:
-        """Falls back to single rows where the ids are faulty, so that other checks can go on."""
+        """The households; single rows where the ids are faulty, so that other checks can go on."""
         ids = reader.listed(household)
         with reader.faults.collecting():
             key = reader.key(ids, "household")
@@ -52,15 +54,15 @@ class Units:
 
     @property
     def why_none(self) -> str:
-        """Why an area has no units."""
+        """The reason that messages give for an area without units."""
         return "the data have no rows there"
 
     @property
     def is_first(self) -> Bools:
-        """By row: whether it is the one that stands for its unit."""
-        found = np.zeros(len(self.rows), bool)
-        found[self.first] = True
-        return found
+        """Whether each row is the one that stands for its unit, (rows,)."""
+        first = np.zeros(len(self.rows), bool)
+        first[self.first] = True
+        return first
 
     @property
     def of_row(self) -> Ints:
@@ -72,14 +74,14 @@ class Units:
 
     @cached_property
     def order(self) -> Ints:
-        """Households by id; rows as they stand."""
+        """The units in order: households by id, and rows as they stand."""
         return np.arange(self.size) if self.households is None else self.households.order
 
     def index(self) -> pd.Index:
         return self.rows if self.households is None else self.households.index()
 
     def canonical_order(self, frame: pd.DataFrame) -> Ints:
-        """An order that shuffling the rows does not change, for anything random."""
+        """The units in an order that shuffling the rows does not change, for anything random."""
         if self.households is not None:
             return self.order
         if self.rows.is_unique and self.rows.is_monotonic_increasing:
@@ -93,7 +95,7 @@ class Units:
     def identity(
         self, reader: Reader, weights: Floats, inputs: list[Hashable] | None
     ) -> RowIdentity:
-        """For weights (rows,) made from the reader's frame, which must be a snapshot."""
+        """The identity of weights (rows,) made from the reader's frame. That must be a snapshot."""
         named = all(map(reader.has, self.ids))
         return RowIdentity(reader.frame, weights, inputs, list(self.ids) if named else [])
 
@@ -101,13 +103,13 @@ class Units:
         return values if self.households is None else pick(values, self.households.codes)
 
     def series(self, values: NDArray[Any], name: str) -> pd.Series:
-        """One value per unit, spread over the frame's rows."""
+        """A Series over the frame's rows, from one value per unit."""
         spread = self.to_rows(values)
         copy = spread is values or not spread.flags.writeable
         return pd.Series(spread, self.rows, name=name, copy=copy)
 
     def of(self, values: NDArray[Any]) -> NDArray[Any]:
-        """From rows to units, for values that do not vary within a household."""
+        """Each unit's value, from values by row that do not vary within a household."""
         return values if self.households is None else pick(values, self.households.first)
 
     def _require_constant(
@@ -124,7 +126,7 @@ class Units:
             )
 
     def collapse(self, reader: Reader, values: NDArray[Any], role: str) -> NDArray[Any]:
-        """One value per unit, from (rows, ...) values that come from no one column."""
+        """Each unit's value, from an array (rows, ...) that must not vary within a household."""
         if self.ids:
             shown = values if values.ndim == 1 else values[:, 0]
             column = pd.Series(shown, self.rows, name=role, copy=False)
@@ -134,6 +136,7 @@ class Units:
     def numbers(
         self, reader: Reader, spec: Column, role: str, checks: rules.Tests = rules.COUNT
     ) -> Floats:
+        """Each unit's number in the column, which must not vary within a household."""
         values = reader.numbers(spec, role, checks)
         self.require_constant_numbers(reader, spec, role, reader.subject(spec, role))
         return self.of(values)
@@ -141,18 +144,20 @@ class Units:
     def require_constant_numbers(
         self, reader: Reader, spec: Column, role: str, subject: str, hint: str = ""
     ) -> None:
-        self._require_constant(reader, [spec], partial(rules.floats_of, spec, role), subject, hint)
+        self._require_constant(
+            reader, [spec], partial(rules.read_floats, spec, role), subject, hint
+        )
 
     def require_constant_classes(
         self, reader: Reader, specs: Sequence[Column], role: str, subject: str, hint: str = ""
     ) -> None:
-        self._require_constant(reader, specs, partial(rules.codes_of, specs, role), subject, hint)
+        self._require_constant(reader, specs, partial(rules.read_codes, specs, role), subject, hint)
 
     def flags(self, reader: Reader, spec: Column, role: str) -> Bools:
         return np.asarray(self.numbers(reader, spec, role, rules.FLAG) == 1)
 
     def base_weights(self, reader: Reader, weight: Column | None, role: str = "weight") -> Floats:
-        """1 by default, and also where the column is faulty, so that other checks can go on."""
+        """Each unit's weight; 1 without a column or with a faulty one, so that checks can go on."""
         if weight is not None:
             with reader.faults.collecting():
                 checks = rules.AMOUNT if rules.in_replicate.get() else rules.COUNT

@@ -71,7 +71,7 @@ def as_check(name: str, passing: Callable[[Any], bool | pd.Series]) -> pa.Check:
 
 
 def _cells_passing(test: Test, column: pd.Series) -> bool | pd.Series:
-    """pandera's check of one column, whatever its name: which cells pass, or whether all do."""
+    """Which cells of the column that pandera passes meet the test, or whether all do."""
     if known := _already_read.get({}).get(column.name):
         source, spec, role = known
         if _is_same(column, source.series(spec, role)):
@@ -104,7 +104,7 @@ def _is_same(first: pd.Series, second: pd.Series) -> bool:
 def run_schema(
     schema: DataFrameSchema, frame: pd.DataFrame, *, inplace: bool
 ) -> pd.DataFrame | SchemaErrors:
-    """Every check runs, even if pandera has been switched off or made shallow."""
+    """The validated frame, or pandera's errors. All checks run, even if it is switched off."""
     with config_context(validation_enabled=True, validation_depth=ValidationDepth.SCHEMA_AND_DATA):
         try:
             return _on_pandas_backend(schema).validate(frame, lazy=True, inplace=inplace)
@@ -113,15 +113,15 @@ def run_schema(
 
 
 def _on_pandas_backend(schema: DataFrameSchema) -> DataFrameSchema:
-    """pandera's Narwhals backend loses the labels of the rows, which errors have to name."""
+    """The schema, kept off pandera's Narwhals backend, which loses the labels of the rows."""
     if not getattr(get_config_global(), "use_narwhals_backend", False):
         return schema
-    own: Any = copy(schema)
-    own.columns = {name: copy(column) for name, column in own.columns.items()}
-    own.get_backend = lambda _: DataFrameSchemaBackend()
-    for column in own.columns.values():
+    pinned: Any = copy(schema)
+    pinned.columns = {name: copy(column) for name, column in pinned.columns.items()}
+    pinned.get_backend = lambda _: DataFrameSchemaBackend()
+    for column in pinned.columns.values():
         column.get_backend = lambda _: ColumnBackend()
-    return cast(DataFrameSchema, own)
+    return cast(DataFrameSchema, pinned)
 
 
 def enforce(source: Source, rules: Sequence[Rule]) -> list[Breach]:
@@ -198,9 +198,10 @@ class Faults:
             self.add(error)
 
     def check(self, source: Source) -> None:
+        """Put the waiting rules to pandera, and raise their breaches with the earlier errors."""
         # Once pandera has seen the frame, columns without a rule give it nothing to judge.
-        news = bool(self.rules or (source.in_use and not self._validated))
-        breaches = _validate(source, self.rules) if news else {}
+        due = bool(self.rules or (source.in_use and not self._validated))
+        breaches = _validate(source, self.rules) if due else {}
         errors = []
         for entry in self._entries:
             if isinstance(entry, InputError):
@@ -208,11 +209,12 @@ class Faults:
             else:
                 errors += [breach.error() for breach in breaches.get(entry, ())]
         self._entries = list(errors)
-        self._validated |= news
+        self._validated |= due
         raise_together(errors)
 
 
 def raise_together(errors: Sequence[InputError]) -> None:
+    """Raise one error that lists all these, if there are any."""
     if not errors:
         return
     messages = list(dict.fromkeys(map(str, errors)))

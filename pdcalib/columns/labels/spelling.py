@@ -44,17 +44,15 @@ def plain(label: object) -> Hashable:
 
 
 def may_be_one(first: object, second: object) -> bool:
-    """For labels with the same `plain` form, which is too coarse for fractions."""
+    """Whether two labels of one `plain` form, which is too coarse for fractions, are the same."""
     if not isinstance(plain(first), float):
         return True
     if isinstance(first, str) and isinstance(second, str):
         # As codes, "1.1" and "1.10" are the first and the tenth.
         return _tidy(first) == _tidy(second)
-    ours, theirs = (float(_tidy(str(label))) for label in (first, second))
-    as_single = float(np.float32(ours)), float(np.float32(theirs))
-    return (
-        math.isclose(ours, theirs, rel_tol=1e-14) or theirs == as_single[0] or ours == as_single[1]
-    )
+    left, right = (float(_tidy(str(label))) for label in (first, second))
+    as_single = float(np.float32(left)), float(np.float32(right))
+    return math.isclose(left, right, rel_tol=1e-14) or right == as_single[0] or left == as_single[1]
 
 
 def _tidy(label: str) -> str:
@@ -78,10 +76,12 @@ def quoted(label: object) -> str:
 
 
 def assignments(names: Sequence[Hashable], labels: Iterable[object]) -> str:
+    """Text such as "sex=F, age=30"."""
     return ", ".join(f"{name}={text(label)}" for name, label in zip(names, labels, strict=True))
 
 
 def closest(label: object, candidates: Iterable[object], likeness: float = 0.3) -> str | None:
+    """The candidate that is spelt most like the label, quoted; None if none is alike enough."""
     by_text = {str(plain(candidate)): candidate for candidate in islice(candidates, 2000)}
-    found = get_close_matches(str(plain(label)), by_text, n=1, cutoff=likeness)
-    return quoted(by_text[found[0]]) if found else None
+    matches = get_close_matches(str(plain(label)), by_text, n=1, cutoff=likeness)
+    return quoted(by_text[matches[0]]) if matches else None

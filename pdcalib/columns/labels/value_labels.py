@@ -30,101 +30,115 @@ ValueLabels: TypeAlias = Metadata | Mapping[Any, Mapping[Any, Any]]
 Headings: TypeAlias = Metadata | Mapping[Any, str | None] | None
 
 
-def read_headings(given: Headings) -> dict[Hashable, str]:
-    """Columns that share a text keep their names beside it."""
-    texts = {} if given is None else getattr(given, "column_names_to_labels", given)
+def read_headings(headings: Headings) -> dict[Hashable, str]:
+    """The heading of each column that has one. Columns that share one get their names added."""
+    texts = {} if headings is None else getattr(headings, "column_names_to_labels", headings)
     if not isinstance(texts, Mapping) or not all(isinstance(t, str | None) for t in texts.values()):
         raise InputError("labels= takes pyreadstat's metadata, or a dict from columns to headings.")
-    known = {name: own.strip() for name, own in texts.items() if own and own.strip()}
+    known = {
+        name: heading.strip() for name, heading in texts.items() if heading and heading.strip()
+    }
     count = Counter(known.values())
-    return {name: own + f" ({text(name)})" * (count[own] > 1) for name, own in known.items()}
+    return {
+        name: heading + f" ({text(name)})" * (count[heading] > 1) for name, heading in known.items()
+    }
 
 
-def apply_labels(frame: pd.DataFrame, given: ValueLabels, not_asked: AsMissing) -> pd.DataFrame:
-    labels = getattr(given, "variable_value_labels", given)
-    if not isinstance(labels, Mapping) or not all(isinstance(o, Mapping) for o in labels.values()):
+def apply_labels(
+    frame: pd.DataFrame, value_labels: ValueLabels, not_asked: AsMissing
+) -> pd.DataFrame:
+    """A copy of the frame, with labelled codes as categories and `not_asked` codes blank."""
+    labels = getattr(value_labels, "variable_value_labels", value_labels)
+    if not isinstance(labels, Mapping) or not all(isinstance(m, Mapping) for m in labels.values()):
         raise InputError("labelled takes pyreadstat's metadata, or {column: {code: label}}.")
     blanks = NonAnswers.read(not_asked, domains=False, option="not_asked")
     # The labels of a whole file also serve a frame with fewer columns.
     named = [*blanks.by_column, *(labels if not any(n in frame.columns for n in labels) else [])]
     if lacking := [name for name in named if name not in frame.columns]:
         raise InputError(f"The frame has no column {some(map(quoted, lacking), len(lacking))}.")
-    found, unsure, emptied = frame.copy(), list[Hashable](), list[Hashable]()
+    labelled, unsure, emptied = frame.copy(), list[Hashable](), list[Hashable]()
     for position, name in enumerate(frame.columns):
-        column, own = frame.iloc[:, position], labels.get(name, {})
+        column, code_labels = frame.iloc[:, position], labels.get(name, {})
         unasked = {plain(code) for code in blanks.by_column.get(name, blanks.everywhere)}
-        answers = {c: t for c, t in own.items() if not {plain(c), plain(t)} & unasked}
-        sure = NonAnswers([code for code in own if code not in answers]).blanked(column, "")
+        answers = {c: t for c, t in code_labels.items() if not {plain(c), plain(t)} & unasked}
+        sure = NonAnswers([code for code in code_labels if code not in answers]).blanked(column, "")
         blanked = blanks.blanked(sure, "")
         if blanked is not sure and name not in blanks.by_column:
             is_scale = bool(answers) and sure[~sure.isin([*answers])].nunique() <= MAX_CLASS_CODES
             if not (is_scale or _blanks_only_negatives(sure, blanked)):
-                blanked, unsure = sure, unsure + [name] * (not _numbers_the_rows(column))
+                blanked, unsure = sure, unsure + [name] * (not _is_row_number(column))
         if answers:
-            found.isetitem(position, _categorical(blanked, answers))
+            labelled.isetitem(position, _categorical(blanked, answers))
             emptied += [name] * _lacks_an_end(column, answers)
         elif blanked is not column:
-            found.isetitem(position, blanked.infer_objects())
-    _warn(unsure, [] if labels is given or _declares_missing(given) else emptied)
-    _warn_of_declared_codes(found, given)
-    return found
+            labelled.isetitem(position, blanked.infer_objects())
+    _warn_of_doubtful_columns(
+        unsure, [] if labels is value_labels or _declares_missing(value_labels) else emptied
+    )
+    _warn_of_declared_codes(labelled, value_labels)
+    return labelled
 
 
 def _categorical(column: pd.Series, answers: Mapping[Any, Any]) -> pd.Categorical:
     coded = encode_column(column)
     # A value is matched to a code as it stands, else as a number, else as a label already.
     code_of: dict[object, object] = {t: c for c, t in answers.items() if isinstance(t, str)}
-    code_of |= {_number(code): code for code in answers} | {code: code for code in answers}
+    code_of |= {_int_if_whole(code): code for code in answers} | {code: code for code in answers}
     held = [
-        None if pd.isna(own) else code_of.get(own, code_of.get(_number(own), _as_label(own)))
-        for own in coded.labels
+        None
+        if pd.isna(cell)
+        else code_of.get(cell, code_of.get(_int_if_whole(cell), _as_label(cell)))
+        for cell in coded.labels
     ]
     codes = sorted({*answers, *held} - {None}, key=_code_order)
     place = {code: position for position, code in enumerate(codes)}
-    places = np.array([place.get(own, -1) for own in held], np.intp)
-    return pd.Categorical.from_codes(places[coded.codes], _names(codes, answers), ordered=True)
+    places = np.array([place.get(code, -1) for code in held], np.intp)
+    return pd.Categorical.from_codes(
+        places[coded.codes], _category_names(codes, answers), ordered=True
+    )
 
 
-def _names(codes: list[Any], answers: Mapping[Any, Any]) -> list[object]:
-    """Two codes with one label are still two answers."""
-    given = [_as_label(answers.get(code)) for code in codes]
+def _category_names(codes: list[Any], answers: Mapping[Any, Any]) -> list[object]:
+    """Each code's label, or else the code. Codes that share a label are added to it."""
+    labels = [_as_label(answers.get(code)) for code in codes]
     names = [
-        _as_label(code) if own is None else own for own, code in zip(given, codes, strict=True)
+        _as_label(code) if label is None else label
+        for label, code in zip(labels, codes, strict=True)
     ]
     count = Counter(map(text, names))
     return [
-        f"{text(own)} ({text(_number(code))})" if count[text(own)] > 1 else own
-        for own, code in zip(names, codes, strict=True)
+        f"{text(label)} ({text(_int_if_whole(code))})" if count[text(label)] > 1 else label
+        for label, code in zip(names, codes, strict=True)
     ]
 
 
-def _number(value: object) -> object:
-    """Whole numbers lose the decimal point that the file gave them."""
+def _int_if_whole(value: object) -> object:
+    """The value, as an int if it is a whole number that the file wrote otherwise."""
     whole = plain(value) if is_number(value) or isinstance(value, str) else None
     return whole if isinstance(whole, int) and (isinstance(value, str) or whole == value) else value
 
 
 def _as_label(value: object) -> object:
-    """None for empty text."""
+    """The value as a label; None for empty text."""
     if isinstance(value, str):
         return value if value.strip() else None
-    return _number(value)
+    return _int_if_whole(value)
 
 
 def _code_order(code: Any) -> tuple[int, float, str]:
-    """Numbers come first, and then text such as Stata's letters for missing values."""
-    value: Any = _number(code)
+    """A sort key: numbers first, and then text such as Stata's letters for missing values."""
+    value: Any = _int_if_whole(code)
     return (0, value, text(code)) if is_number(value) else (1, 0, text(code))
 
 
 def _blanks_only_negatives(column: pd.Series, blanked: pd.Series) -> bool:
-    """Among ages, -1 is plainly a code, but 99 is not."""
+    """Whether just the negative values were blanked. Among ages -1 is plainly a code; 99 is not."""
     if column.dtype.kind not in "iuf":
         return False
     return bool((column[blanked.isna()].dropna() < 0).all() and (blanked.dropna() >= 0).all())
 
 
-def _numbers_the_rows(column: pd.Series) -> bool:
+def _is_row_number(column: pd.Series) -> bool:
     if column.dtype.kind not in "iuf" or not column.is_unique:
         return False
     return bool(float(column.max()) - float(column.min()) < 2 * len(column))
@@ -139,17 +153,19 @@ def _lacks_an_end(column: pd.Series, answers: Mapping[Any, Any]) -> bool:
 
 
 def _declares_missing(meta: object) -> bool:
-    return any(getattr(meta, own, None) for own in ("missing_ranges", "missing_user_values"))
+    return any(
+        getattr(meta, attribute, None) for attribute in ("missing_ranges", "missing_user_values")
+    )
 
 
 def _warn_of_declared_codes(frame: pd.DataFrame, meta: object) -> None:
-    """Without a label, nothing else tells such a code from an amount."""
+    """Warn of codes that the file declares missing and that, having no label, look like amounts."""
     declared = getattr(meta, "missing_ranges", None) or {}
     holding = [
         name
         for name, column in frame.items()
         if column.dtype.kind in "iuf"
-        and any(column.between(own["lo"], own["hi"]).any() for own in declared.get(name, []))
+        and any(column.between(span["lo"], span["hi"]).any() for span in declared.get(name, []))
     ]
     if holding:
         warn(
@@ -159,7 +175,7 @@ def _warn_of_declared_codes(frame: pd.DataFrame, meta: object) -> None:
         )
 
 
-def _warn(unsure: list[Hashable], emptied: list[Hashable]) -> None:
+def _warn_of_doubtful_columns(unsure: list[Hashable], emptied: list[Hashable]) -> None:
     if unsure:
         warn(
             f"A code of not_asked= is left in {some(map(quoted, unsure), len(unsure))}, where it "

@@ -13,12 +13,12 @@ from pdcalib.columns.labels.spelling import is_total_word, may_be_one, plain, qu
 from pdcalib.errors import InputError, some
 
 
-def _is_whole(labels: pd.Index) -> bool:
+def _are_integers(labels: pd.Index) -> bool:
     return isinstance(labels.dtype, np.dtype) and labels.dtype.kind == "i"
 
 
 def _keys(labels: pd.Index) -> list[Hashable]:
-    """Labels to compare by equality alone, where pandas would parse dates and search intervals."""
+    """The labels as a list, None if missing. An Index would parse dates and search intervals."""
     values: list[Hashable] = np.asarray(labels.array, object).tolist()
     gaps = pd.isna(labels.array)
     return (
@@ -36,7 +36,7 @@ class Vocabulary:
         self.column, self.labels, self._notes = column, column.labels, notes
         self._codes: dict[Hashable, int] = {}
         if elsewhere is not None:
-            known = self._known()
+            known = self._code_by_label()
             self._append([key for key in dict.fromkeys(_keys(elsewhere)) if key not in known])
         self.in_data = self.size
 
@@ -48,33 +48,34 @@ class Vocabulary:
     def has_missing(self) -> bool:
         return bool(self.labels[: self.in_data].hasnans)
 
-    def _known(self) -> dict[Hashable, int]:
+    def _code_by_label(self) -> dict[Hashable, int]:
         if len(self._codes) < self.size:
             self._codes = {key: code for code, key in enumerate(_keys(self.labels))}
         return self._codes
 
     def special(self, labels: pd.Index) -> tuple[Bools, Bools]:
-        """The labels that are blank, and those such as "Total" that are not classes in the data."""
+        """Which labels are blank, and which are words such as "Total" that the data lack."""
         blank, total = np.zeros((2, len(labels)), bool)
-        for position, key in enumerate([] if _is_whole(labels) else _keys(labels)):
+        for position, key in enumerate([] if _are_integers(labels) else _keys(labels)):
             blank[position] = key is None or (isinstance(key, str) and not key.strip())
-            if key not in self._known() and is_total_word(key):
-                total[position] = all(plain(label) != plain(key) for label in self._known())
+            if key not in self._code_by_label() and is_total_word(key):
+                total[position] = all(plain(label) != plain(key) for label in self._code_by_label())
         return blank, total
 
     def find(self, labels: pd.Index) -> Ints:
         """The code of each label, or -1. A loose match counts only if it is the only one."""
-        if _is_whole(labels) and _is_whole(self.labels):
+        if _are_integers(labels) and _are_integers(self.labels):
             return np.array(self.labels.get_indexer(labels))
-        known, keys = self._known(), _keys(labels)
+        known, keys = self._code_by_label(), _keys(labels)
         codes = np.array([known.get(key, -1) for key in keys], np.intp)
         if codes.min(initial=0) < 0:
             self._match_loosely(keys, codes)
         return codes
 
     def _match_loosely(self, keys: list[Hashable], codes: Ints) -> None:
+        """Fill in the `codes` of keys that match a label in their `plain` form, and note them."""
         by_plain: dict[Hashable, list[Hashable]] = {}
-        for label in self._known():
+        for label in self._code_by_label():
             by_plain.setdefault(plain(label), []).append(label)
         matched: dict[str, None] = {}
         listed = set(keys)
@@ -91,7 +92,7 @@ class Vocabulary:
                     "in both."
                 )
             if candidates:
-                codes[position] = self._known()[candidates[0]]
+                codes[position] = self._code_by_label()[candidates[0]]
                 matched[f"{quoted(keys[position])} as {quoted(candidates[0])}"] = None
         if matched:
             self._notes.append(f"In {self.column.name!r}, read {some(matched, len(matched))}.")
