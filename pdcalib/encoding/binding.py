@@ -33,7 +33,7 @@ _BASES: dict[Kind, Basis] = {"total": "fixed", "factor": "own", "share": "area"}
 
 @dataclass(frozen=True)
 class BoundMargin:
-    """One control per entry.
+    """A margin tied to the areas, with one control per entry.
 
     Attributes
     ----------
@@ -115,11 +115,12 @@ class BoundMargin:
         return join(wanted, offered, sizes)
 
     def level(self, entry: int) -> str:
+        """One control's class in words, such as "sex=F, age=30"."""
         pairs = zip(self.labels, self.classes, strict=True)
         return assignments(self.variables, (labels[codes[entry]] for labels, codes in pairs))
 
     def level_names(self) -> tuple[Ints, list[str]]:
-        """The class of every control, as codes into short texts."""
+        """Each control's class as a code, and the short text of each code."""
         codes, count = group(self.classes, [len(labels) for labels in self.labels], self.size)
         sample = first_of(codes, count)
         columns = [labels[c[sample]] for labels, c in zip(self.labels, self.classes, strict=True)]
@@ -130,7 +131,7 @@ class BoundMargin:
 def bind_all(
     stated_margins: list[StatedMargin], reader: Reader, areas: Areas, noun: str
 ) -> tuple[list[StatedMargin], list[BoundMargin]]:
-    """Those that can be bound, in both forms. The faults of the others go to the reader."""
+    """The margins that can be bound, as stated and as bound. The reader notes others' faults."""
     for stated in stated_margins:
         if stated.is_local(areas.names):
             areas.locate(stated.table.codes)
@@ -144,13 +145,13 @@ def bind_all(
 
 
 def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> BoundMargin:
-    """Once `areas` has located the areas of every table."""
+    """The margin tied to the areas, which must have located those of every table."""
     codes = stated.table.codes
     if stated.is_local(areas.names):
         regions, region = areas.each(), areas.locate(codes)
     else:
         regions = areas.regions(region_names(stated, areas.names, areas.is_regional))
-        region = _locate(stated, regions, reader)
+        region = _region_of_entries(stated, regions, reader)
     variables = [name for name in codes if name not in regions.names]
     counts = "households" if stated.households else "persons" if noun == "household" else "rows"
     margin = BoundMargin(
@@ -200,7 +201,10 @@ def bind(stated: StatedMargin, reader: Reader, areas: Areas, noun: str) -> Bound
 
 
 def _with_unanswered(margin: BoundMargin, reader: Reader, areas: Areas) -> BoundMargin:
-    """To keep, one more entry for each class with a missing label; `on_base` gives its share."""
+    """The margin, with an entry for each class with a missing label if those are to be kept.
+
+    `Controls.on_base` gives such an entry its share.
+    """
     columns = [reader.vocabulary(name).column for name in margin.variables]
     for column, listed in zip(columns, margin.classes, strict=True):
         if reader.vocabulary(column.name).labels[np.unique(listed)].hasnans:
@@ -236,7 +240,8 @@ def _default_name(stated: StatedMargin, variables: list[Hashable], counts: str) 
     return f"{subject} by {classes}" if classes else subject
 
 
-def _locate(stated: StatedMargin, regions: Regions, reader: Reader) -> Ints:
+def _region_of_entries(stated: StatedMargin, regions: Regions, reader: Reader) -> Ints:
+    """The region of each entry, or -1. A total other than 0 that has no region is a fault."""
     table = stated.table
     if not regions.names:
         return np.zeros(len(table.values), np.intp)
@@ -254,7 +259,7 @@ def _locate(stated: StatedMargin, regions: Regions, reader: Reader) -> Ints:
 
 
 def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
-    """Turn shares into proportions, which sum to 1 in each region unless they are partial."""
+    """The shares as proportions, which sum to 1 in each region unless they are partial."""
     percent = stated.table.percent
     sums = sum_by(margin.region, margin.values, margin.regions.size)
     whole = np.where(percent | (sums > 1 + SHARE_TOLERANCE), 100.0, 1.0)
@@ -299,7 +304,7 @@ def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
 
 
 def _repeat_in_areas(margin: BoundMargin, areas: Areas) -> BoundMargin:
-    """A copy of each entry for every area in its region."""
+    """The margin with a copy of each entry for every area in its region."""
     by_region = Grouped(margin.region, margin.regions.size)
     region = margin.regions.of_area
     if (count := int(by_region.counts[region].sum())) > MAX_REPEATED_TOTALS:
@@ -313,7 +318,7 @@ def _repeat_in_areas(margin: BoundMargin, areas: Areas) -> BoundMargin:
 
 
 def _repeat_where_present(margin: BoundMargin, areas: Areas) -> BoundMargin:
-    """A copy of each entry for every area that has rows of its class."""
+    """The margin with a copy of each entry for every area that has rows of its class."""
     area, classes = areas.occupied(margin.variables)
     entry = margin.find(classes, area)
     pairs = np.flatnonzero(entry >= 0)

@@ -23,33 +23,33 @@ UNLIMITED = (-np.inf, np.inf)
 _ROLES = ("bounds", "bounds", "weight_bounds", "weight_bounds")
 
 
-def read_bounds(given: BoundPair | None, option: str) -> tuple[tuple[float, float], list[Column]]:
-    """The ends that are numbers, and those that are columns."""
-    if given is None:
+def read_bounds(bounds: BoundPair | None, option: str) -> tuple[tuple[float, float], list[Column]]:
+    """The two ends as numbers, infinite if absent or a column, and as columns or None."""
+    if bounds is None:
         return UNLIMITED, [None, None]
-    pair = isinstance(given, tuple | list | np.ndarray) and len(given) == 2
+    is_pair = isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2
     named = [
-        pair and option != "trim" and isinstance(e, str | pd.Series)
-        for e in (given if pair else ())
+        is_pair and option != "trim" and isinstance(e, str | pd.Series)
+        for e in (bounds if is_pair else ())
     ]
-    if not pair or not all(
-        n or e is None or (is_number(e) and e == e) for e, n in zip(given, named, strict=True)
+    if not is_pair or not all(
+        n or e is None or (is_number(e) and e == e) for e, n in zip(bounds, named, strict=True)
     ):
-        raise InputError(f"{option}={given!r} must be (lower, upper), with None for no bound.")
+        raise InputError(f"{option}={bounds!r} must be (lower, upper), with None for no bound.")
     low, high = (
         default if column or end is None else float(end)  # type: ignore[arg-type]
-        for end, column, default in zip(given, named, UNLIMITED, strict=True)
+        for end, column, default in zip(bounds, named, UNLIMITED, strict=True)
     )
     if low >= high:
-        raise InputError(f"{option}={given!r}: the lower bound must be below the upper one.")
+        raise InputError(f"{option}={bounds!r}: the lower bound must be below the upper one.")
     if high <= 0:
-        raise InputError(f"{option}={given!r}: the upper bound must be positive.")
-    return (low, high), [end if column else None for end, column in zip(given, named, strict=True)]
+        raise InputError(f"{option}={bounds!r}: the upper bound must be positive.")
+    return (low, high), [end if column else None for end, column in zip(bounds, named, strict=True)]
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """Weight bounds and `trim` bind units of positive base weight.
+    """The limits on factors and weights. The latter, and `trim`, bind positive base weights only.
 
     Attributes
     ----------
@@ -87,13 +87,16 @@ class Bounds:
 
     @property
     def given(self) -> bool:
+        """Whether the user set any bound."""
         return self.on_weights or self.factor != UNLIMITED or self.has_columns
 
     @property
     def by_unit(self) -> list[Floats]:
+        """The ends that were read from columns, each (units,)."""
         return [values for values in self.values if values is not None]
 
     def read(self, reader: Reader, units: Units) -> Bounds:
+        """The bounds with their columns' values, by unit."""
         values: list[Floats | None] = [None] * 4
         for end, (column, role) in enumerate(zip(self.columns, _ROLES, strict=True)):
             with reader.faults.collecting():
@@ -102,17 +105,21 @@ class Bounds:
         return replace(self, values=tuple(values))
 
     def on_rows(self, source: Source) -> Bounds:
+        """The bounds with their columns' values, by row and unchecked."""
         ends = zip(self.columns, _ROLES, strict=True)
         values = (None if column is None else source.floats(column, role) for column, role in ends)
         return replace(self, values=tuple(values))
 
     def of(self, units: Ints) -> Bounds:
-        values = tuple(None if own is None else own[units] for own in self.values)
-        mean, copies = (None if own is None else own[units] for own in (self.mean, self.copies))
+        """The bounds of these units."""
+        values = tuple(None if by_unit is None else by_unit[units] for by_unit in self.values)
+        mean, copies = (
+            None if by_unit is None else by_unit[units] for by_unit in (self.mean, self.copies)
+        )
         return replace(self, values=values, mean=mean, copies=copies)
 
     def _ends(self) -> tuple[list[End], list[End]]:
-        """Of the factors, and of the weights."""
+        """The lower and upper end of the factors, and those of the weights."""
         numbers = (*self.factor, *self.weight)
         ends: list[End] = [n if v is None else v for n, v in zip(numbers, self.values, strict=True)]
         if self.mean is not None:
@@ -125,6 +132,7 @@ class Bounds:
         return ends[:2], ends[2:]
 
     def factor_range(self, base: Floats) -> tuple[Floats, Floats]:
+        """Each unit's lowest and highest factor under all the bounds."""
         if self.ranges is not None:
             return self.ranges
         (low, high), weight = self._ends()

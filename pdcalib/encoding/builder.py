@@ -23,7 +23,7 @@ from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.coverage import NO_TOTAL, check_labels_exist, leaves_room, uncovered
 from pdcalib.encoding.encoded import EncodedProblem
-from pdcalib.encoding.incidence import Contribution, IncidenceMatrix, Members, build_incidence
+from pdcalib.encoding.incidence import Contribution, CountedRows, IncidenceMatrix, build_incidence
 from pdcalib.encoding.shares import (
     level_left_open,
     levels_at_risk,
@@ -85,12 +85,13 @@ class Start:
         return cls(units, base, None if is_constant(base) or base.all() else base != 0)
 
     def excuse_others(self, reader: Reader) -> None:
+        """Excuse the rows of the units that are not `weighted`."""
         if self.weighted is not None:
             reader.excuse(self.units.to_rows(~self.weighted))
 
 
 class ProblemBuilder:
-    """Reads and checks everything, and stays at hand for remedies that need the frame again."""
+    """The frame and margins, read and checked; kept for remedies that need the frame again."""
 
     def __init__(
         self,
@@ -99,7 +100,7 @@ class ProblemBuilder:
         stated_margins: list[StatedMargin] | None = None,
         start: Start | None = None,
     ) -> None:
-        """`stated_margins` and `start` stand in for the margins and base weights of `inputs`."""
+        """Read `inputs`; `stated_margins` and `start` replace its margins and base weights."""
         self.reader, faults = reader, reader.faults
         self.inputs = inputs
         start = start or Start.read(reader, inputs)
@@ -120,8 +121,9 @@ class ProblemBuilder:
             raise InputError("Give totals, household_totals, or both.")
         self.areas = areas
         self._stated, self._margins = self._bind(stated_margins, areas)
-        self._sources = [
-            self._source(r, m) for r, m in zip(self._stated, self._margins, strict=True)
+        self._contributions = [
+            self._contribution(stated, bound)
+            for stated, bound in zip(self._stated, self._margins, strict=True)
         ]
         if not self._margins:
             reader.check()
@@ -146,6 +148,7 @@ class ProblemBuilder:
     def _bind(
         self, stated_margins: list[StatedMargin], areas: Areas
     ) -> tuple[list[StatedMargin], list[BoundMargin]]:
+        """The margins as stated and as bound, with any that keep the sum of the base weights."""
         for stated in stated_margins:
             if stated.partial and stated.kind in ("mean", "factor"):
                 check_labels_exist(self.reader, stated)
@@ -172,7 +175,7 @@ class ProblemBuilder:
                 kept.append(kept[position])
         return kept, _named_apart(margins)
 
-    def _source(self, stated: StatedMargin, margin: BoundMargin) -> Contribution:
+    def _contribution(self, stated: StatedMargin, margin: BoundMargin) -> Contribution:
         classes = [self.reader.coded(name, "totals").codes for name in margin.variables]
         hint = " Household totals need columns that describe the whole household."
         for name in margin.variables if margin.households else ():
@@ -188,11 +191,12 @@ class ProblemBuilder:
         return Contribution(classes, np.where(missing, 0.0, amounts) if missing.any() else amounts)
 
     def _counted(self, margin: BoundMargin) -> Bools | bool:
+        """The rows that the margin counts, which are neither vacant nor excused; True for all."""
         counted = True if self._occupied is None or margin.households else self._occupied
         return counted if self.reader.excused is None else counted & ~self.reader.excused
 
     def incidence_for(
-        self, everyone: Members, households: Members, n_units: int
+        self, everyone: CountedRows, households: CountedRows, n_units: int
     ) -> IncidenceMatrix:
         persons = (
             everyone if self._occupied is None else everyone.where(everyone.of(self._occupied))
@@ -200,35 +204,37 @@ class ProblemBuilder:
         blanks: dict[int, tuple[Ints, Sparse]] = {}
         for of_households, unanswered in self._unanswered.items():
             blanks |= unanswered.entries(households if of_households else persons)
-        return build_incidence(self._margins, self._sources, persons, households, n_units, blanks)
+        return build_incidence(
+            self._margins, self._contributions, persons, households, n_units, blanks
+        )
 
     @cached_property
     def _unanswered(self) -> dict[bool, Unanswered]:
-        """For the margins of households, and for the others."""
-        found = {}
+        """How blanks count, by whether the margins are those of households."""
+        unanswered = {}
         for households in {m.households for m in self._margins if m.missing != "raise"}:
             alike = {i: m for i, m in enumerate(self._margins) if m.households == households}
             base = self.units.to_rows(self.base)
             if households:
                 base = base * self.units.is_first
-            found[households] = Unanswered.read(self.reader, self.areas, alike, base)
-        return found
+            unanswered[households] = Unanswered.read(self.reader, self.areas, alike, base)
+        return unanswered
 
     def encode(self, bounds: Bounds, *, merge: bool = True) -> EncodedProblem:
-        """With `merge`, rows that are their own units and alike in all that matters become one."""
+        """The checked problem. With `merge`, rows that are units and count alike form one cell."""
         units, area = self.units, self.areas.of_unit
         cell_of_unit, sample = None, None
         if units.households is None and merge:
             cell_of_unit, sample = self._merge_rows(bounds)
             area = area[sample]
         count = len(area)
-        households = Members(
+        households = CountedRows(
             sample if units.households is None else units.first, np.arange(count), area
         )
         everyone = (
             households
             if units.households is None
-            else Members(None, units.of_row, self.areas.of_row)
+            else CountedRows(None, units.of_row, self.areas.of_row)
         )
         incidence = self.incidence_for(everyone, households, count)
         self._suspect = [
@@ -259,9 +265,12 @@ class ProblemBuilder:
         return encoded
 
     def _merge_rows(self, bounds: Bounds) -> tuple[Ints, Ints]:
+        """The cell of each row, and one row of each cell."""
         names = dict.fromkeys(name for margin in self._margins for name in margin.variables)
         columns = [self.reader.coded(name, "totals") for name in names]
-        numbers: list[np.ndarray | None] = [source.amounts for source in self._sources]
+        numbers: list[np.ndarray | None] = [
+            contribution.amounts for contribution in self._contributions
+        ]
         numbers += [self.scale, self._occupied, self.base if bounds.on_weights else None]
         numbers += bounds.by_unit
         columns += [
@@ -276,28 +285,30 @@ class ProblemBuilder:
         return cell, one_of(cell, count)
 
     def uncovered(self) -> list[Breach]:
-        """The rows that a margin should count but cannot, for want of a total or an amount."""
-        found = []
-        listed = zip(self._stated, self._margins, self._sources, self._suspect, strict=True)
-        for stated, margin, source, suspect in listed:
+        """The breaches by rows that a margin cannot count, for want of a total or an amount."""
+        breaches = []
+        listed = zip(self._stated, self._margins, self._contributions, self._suspect, strict=True)
+        for stated, margin, contribution, suspect in listed:
             if stated.amounts is not None:
-                found += self._without_amount(stated.amounts, margin, source)
+                breaches += self._without_amount(stated.amounts, margin, contribution)
             if suspect:
-                rows = (margin.find(source.classes, self.areas.of_row) < 0) & self._counted(margin)
+                rows = (margin.find(contribution.classes, self.areas.of_row) < 0) & self._counted(
+                    margin
+                )
                 for name in margin.variables if margin.missing == "free" else ():
                     column = self.reader.coded(name, "totals")
                     rows &= column.codes != column.missing
                 if rows.any():
                     room = leaves_room(margin, self._margins)
-                    found += uncovered(self.reader, stated, margin, rows, room=room)
-        return found
+                    breaches += uncovered(self.reader, stated, margin, rows, room=room)
+        return breaches
 
     def _without_amount(
-        self, of: Column, margin: BoundMargin, source: Contribution
+        self, of: Column, margin: BoundMargin, contribution: Contribution
     ) -> list[Breach]:
         needed = np.isnan(self.reader.floats(of, "of")) & self._counted(margin)
         if needed.any() and margin.kind != "agree":
-            needed &= margin.find(source.classes, self.areas.of_row) >= 0
+            needed &= margin.find(contribution.classes, self.areas.of_row) >= 0
         return breach(
             self.reader,
             self.reader.series(of, "of"),
@@ -320,7 +331,7 @@ class ProblemBuilder:
 
 
 def _uncovered_in(inputs: Inputs, source: Source) -> list[Breach]:
-    """Labels are matched to the frame at hand, so another frame means reading the margins anew."""
+    """The `uncovered` rows of another frame, to whose labels the margins are matched anew."""
     reader = Reader(source.frame)
     reader.take_as_missing(inputs.as_missing)
     builder = ProblemBuilder(reader, inputs)
@@ -329,7 +340,7 @@ def _uncovered_in(inputs: Inputs, source: Source) -> list[Breach]:
 
 
 def _named_apart(margins: list[BoundMargin]) -> list[BoundMargin]:
-    """Margins that would share a name get their region, their units or a number added."""
+    """The margins, with a region, units or a number added to names that would be shared."""
     named: dict[str, BoundMargin] = {}
     for margin in margins:
         twin = named.get(margin.name)

@@ -31,6 +31,8 @@ from pdcalib.solver.shared_rows import Rows
 
 @dataclass(frozen=True)
 class Controls:
+    """The controls of all margins, end to end."""
+
     margins: list[BoundMargin]
     areas: Regions
     # The margins before `on_base` made room for missing answers.
@@ -48,14 +50,14 @@ class Controls:
         return any(m.counts_units and m.is_exact and m.regions.are_areas for m in self.margins)
 
     def on_base(self, incidence: IncidenceMatrix, base: Floats) -> Controls:
-        """With missing answers at their base-weighted share, and the other classes in the rest."""
+        """The controls with missing answers at their base-weighted share, others in the rest."""
         if not self.keeps_missing:
             return self
         stated, before, margins = self.stated or self.margins, incidence.counts.T @ base, []
         for margin, (_, span) in zip(stated, self.spans(), strict=True):
             if margin.unanswered is not None:
                 share = shares_in_region(margin, before[span])
-                answered = 1 - _in_region(margin, share * margin.unanswered)
+                answered = 1 - _region_sums(margin, share * margin.unanswered)
                 answered[answered < 1e-12] = 0
                 factor = np.where(margin.unanswered, share, answered)
                 se = None if margin.se is None else margin.se * factor
@@ -84,7 +86,7 @@ class Controls:
         return np.concatenate([np.zeros(m.size) if m.se is None else m.se for m in self.margins])
 
     def marked(self, flags: list[bool]) -> Bools:
-        """From one flag per margin to one per control."""
+        """One flag per control, from one per margin."""
         return np.repeat(np.array(flags, bool), np.diff(self.starts))
 
     @cached_property
@@ -109,13 +111,14 @@ class Controls:
         return (self.values + self.ends * self.within * np.abs(self.values)) * self.is_ratio
 
     def leeway(self, targets: Floats) -> Floats | None:
+        """How far below and above its target each total may lie; None if there are no ranges."""
         if not any(margin.within for margin in self.margins):
             return None
         room, ends = self.within * np.abs(targets), self.ends * (self.values != 0)
         return np.column_stack([np.where(ends == side, np.inf, room) for side in (1, -1)])
 
     def as_listed(self, status: Ints) -> tuple[Bools, Ints]:
-        """The controls that users see, for whom both ends of a range are one, and their status."""
+        """Which controls users see, to whom a range's two ends are one, and every status."""
         status, lower, upper = status.copy(), self.ends < 0, self.ends > 0
         status[lower] = np.maximum(status[lower], status[upper])
         return ~upper, status
@@ -131,12 +134,12 @@ class Controls:
 
     @cached_property
     def importance(self) -> list[int]:
-        """The margins, the most important first."""
+        """The positions of the margins, the most important first."""
         return most_important_first(self.margins)
 
     @cached_property
     def tier(self) -> Ints:
-        """Per margin, 0 for the most important. A priority or a wide table is one tier."""
+        """Each margin's tier, 0 for the most important. A priority or a wide table is one tier."""
         tier = np.zeros(len(self.margins), np.intp)
         for earlier, later in zip(self.importance, self.importance[1:], strict=False):
             priority = self.margins[later].priority
@@ -156,7 +159,7 @@ class Controls:
         return rank
 
     def matrix(self, incidence: IncidenceMatrix) -> Rows:
-        """A ratio N'w / D'w = r is the total (N - r D)'w = 0."""
+        """The problem's matrix, in which a ratio N'w / D'w = r is the total (N - r D)'w = 0."""
         if incidence.denominators is None:
             return incidence.counts
         # Subtraction may sum the pieces of its operands in place, so it gets a copy.
@@ -165,23 +168,23 @@ class Controls:
 
     def multipliers(self, incidence: IncidenceMatrix, base: Floats) -> Floats:
         """What each value is multiplied by to become a total, for base weights (units, ...)."""
-        result = np.ones((len(self.values), *base.shape[1:]))
+        multipliers = np.ones((len(self.values), *base.shape[1:]))
         if all(margin.basis == "fixed" for margin in self.margins):
-            return result
-        own = incidence.counts.T @ base
+            return multipliers
+        before = incidence.counts.T @ base
         for margin, span in self.spans():
             if margin.basis == "own":
-                result[span] = own[span]
+                multipliers[span] = before[span]
             elif margin.basis == "sample":
                 assert self.earlier is not None
-                result[span] = (incidence.counts.T @ self.earlier)[span]
+                multipliers[span] = (incidence.counts.T @ self.earlier)[span]
             elif margin.basis == "area":
                 of_area = indicator(margin.region, margin.regions.size)
-                result[span] = of_area @ (of_area.T @ own[span])
+                multipliers[span] = of_area @ (of_area.T @ before[span])
             elif margin.basis == "ratio" and margin.kind != "agree":
                 assert incidence.denominators is not None
-                result[span] = (incidence.denominators.T @ base)[span]
-        return result
+                multipliers[span] = (incidence.denominators.T @ base)[span]
+        return multipliers
 
     def targets(self, incidence: IncidenceMatrix, base: Floats) -> Floats:
         return np.asarray((self.multipliers(incidence, base).T * (self.values * ~self.is_ratio)).T)
@@ -195,9 +198,9 @@ class Controls:
         group, count = np.full(len(self.values), -1), 0
         for margin, span in self.spans():
             if margin.basis in ("own", "area"):
-                own = margin.basis == "own"
-                group[span] = count + (np.arange(margin.size) if own else margin.region)
-                count += margin.size if own else margin.regions.size
+                by_control = margin.basis == "own"
+                group[span] = count + (np.arange(margin.size) if by_control else margin.region)
+                count += margin.size if by_control else margin.regions.size
         pairs = [(indicator(group, count).T, indicator(group, count, self.values).T)]
         for margin, span in self.spans():
             if margin.unanswered is not None:
@@ -210,15 +213,15 @@ class Controls:
     def reported(
         self, incidence: IncidenceMatrix, weights: Floats, targets: Floats
     ) -> tuple[Floats, Floats]:
-        """Targets and weighted totals as users think of them: a mean as a mean."""
+        """The targets and the weighted totals as users think of them: a mean as a mean."""
         totals = incidence.counts.T @ weights
         if incidence.denominators is None:
             return targets, totals
-        below = incidence.denominators.T @ weights
+        denominators = incidence.denominators.T @ weights
         wanted = np.where(
-            self.is_mean, self.values, np.where(self.is_ratio, self.values * below, targets)
+            self.is_mean, self.values, np.where(self.is_ratio, self.values * denominators, targets)
         )
-        return wanted, np.where(self.is_mean, divide(totals, below), totals)
+        return wanted, np.where(self.is_mean, divide(totals, denominators), totals)
 
     def labels(self, controls: Ints | None = None) -> pd.DataFrame:
         """The area columns, `margin` and `level` of some controls, given in rising order."""
@@ -232,45 +235,48 @@ class Controls:
         }
         levels = [margin.level_names() for margin in margins]
         sizes = [margin.size for margin in margins]
-        own = {
+        described = {
             "margin": pd.Index([m.name for m in margins]).repeat(sizes),
             "level": pd.Index(
                 np.concatenate([np.array(names, object)[codes] for codes, names in levels])
             ),
         }
-        return pd.DataFrame({area_column_name(name): v for name, v in columns.items()} | own)
+        return pd.DataFrame({area_column_name(name): v for name, v in columns.items()} | described)
 
 
-def _in_region(margin: BoundMargin, values: Floats) -> Floats:
+def _region_sums(margin: BoundMargin, values: Floats) -> Floats:
     return sum_by(margin.region, values, margin.regions.size)[margin.region]
 
 
 def shares_in_region(margin: BoundMargin, values: Floats) -> Floats:
-    return divide(values, _in_region(margin, values), 0.0)
+    return divide(values, _region_sums(margin, values), 0.0)
 
 
 def _through_unanswered(
     margin: BoundMargin, before: Floats, after: Floats
 ) -> tuple[Sparse, Sparse]:
-    """Each class of missing answers has a base-weighted share, which the others make room for."""
+    """The two factors of `through_base` for the classes of missing answers.
+
+    Each has a base-weighted share, which the other classes make room for.
+    """
     assert margin.unanswered is not None
     kept = np.flatnonzero(margin.unanswered)
-    own, regions = indicator(kept, margin.size), margin.regions.size
+    itself, regions = indicator(kept, margin.size), margin.regions.size
     beside = (indicator(margin.region[kept], regions) @ indicator(margin.region, regions).T).tocsr()
-    adding = own - scale_rows(beside, shares_in_region(margin, before)[kept])
+    adding = itself - scale_rows(beside, shares_in_region(margin, before)[kept])
     answered = shares_in_region(margin, margin.values * ~margin.unanswered)
-    growth = divide(_in_region(margin, after), _in_region(margin, before), 0.0)[kept]
-    return adding, scale_rows((own - beside * answered).tocsr(), growth)
+    growth = divide(_region_sums(margin, after), _region_sums(margin, before), 0.0)[kept]
+    return adding, scale_rows((itself - beside * answered).tocsr(), growth)
 
 
 def area_column_name(name: Hashable) -> Hashable:
-    """An area column steps aside if it is named like one of the result's own."""
+    """The name of an area column in results, with `_area` added if results use it themselves."""
     taken = ("margin", "level", "target", "before", "after", "status", "nearest", "conflict")
     return f"{name}_area" if name in taken else name
 
 
 def _area_column(name: Hashable, margins: list[BoundMargin]) -> pd.Index:
-    """Missing for totals that cover several values of the column."""
+    """Each control's label in an area column; missing if it covers several."""
     using = [margin.regions for margin in margins if name in margin.regions.names]
     if not using:
         return pd.Index(np.full(sum(margin.size for margin in margins), np.nan))

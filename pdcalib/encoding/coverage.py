@@ -23,10 +23,13 @@ _LABELS_SHOWN = 12
 def uncovered(
     reader: Reader, stated: StatedMargin, margin: BoundMargin, rows: Bools, *, room: bool
 ) -> list[Breach]:
-    """Why these rows have no total. `room` says that `partial=True` would leave them a weight."""
+    """The breaches that say why these rows have no total.
+
+    `room` says that `partial=True` would leave them a weight.
+    """
     kind = "Means" if margin.kind == "mean" else "Factors" if margin.kind == "factor" else "Totals"
     partial = f", or leave them free with {kind}(..., partial=True)" * room
-    listed, found = stated.table.codes, []
+    listed, breaches = stated.table.codes, []
     unexplained = rows.copy()
     for name, codes in listed.items():
         column, series = reader.coded(name, "totals"), reader.series(name, "totals")
@@ -37,23 +40,23 @@ def uncovered(
             unlisted &= ~missing
             if missing.any():
                 message = (
-                    f"{quoted(name)} is missing in {reader.rows(missing)}. {_if_missing(stated)}"
+                    f"{quoted(name)} is missing in {reader.rows(missing)}. {_blank_advice(stated)}"
                 )
-                found.append(Breach(series, missing, NO_TOTAL, message))
+                breaches.append(Breach(series, missing, NO_TOTAL, message))
         if unlisted.any():
-            message = _unlisted_labels(reader, name, codes, unlisted)
-            message += f"Add the totals{partial}.{_if_refusals(stated)}"
-            found.append(Breach(series, unlisted, NO_TOTAL, message))
+            message = _say_unlisted_labels(reader, name, codes, unlisted)
+            message += f"Add the totals{partial}.{_refusal_advice(stated)}"
+            breaches.append(Breach(series, unlisted, NO_TOTAL, message))
     if unexplained.any():
-        message = _unlisted_combinations(reader, list(listed), margin, unexplained)
+        message = _say_unlisted_combinations(reader, list(listed), margin, unexplained)
         for name, codes in listed.items():
             vocabulary = reader.vocabulary(name)
             if len(spare := vocabulary.labels[np.unique(codes[codes >= vocabulary.in_data])]):
                 labels = some(map(quoted, spare), len(spare))
                 message += f" It lists {labels} for {quoted(name)}, which the data lack."
         message += f" Add the totals{partial}."
-        found += [Breach(reader.series(n, ""), unexplained, NO_TOTAL, message) for n in listed]
-    return found
+        breaches += [Breach(reader.series(n, ""), unexplained, NO_TOTAL, message) for n in listed]
+    return breaches
 
 
 def leaves_room(margin: BoundMargin, margins: list[BoundMargin]) -> bool:
@@ -69,7 +72,7 @@ def leaves_room(margin: BoundMargin, margins: list[BoundMargin]) -> bool:
     return not any(m.kind in ("share", "factor") and m.of is None for m in alike)
 
 
-def _if_refusals(stated: StatedMargin) -> str:
+def _refusal_advice(stated: StatedMargin) -> str:
     if stated.of is not None or stated.kind not in ("share", "total"):
         return ""
     if stated.missing != "raise":
@@ -82,8 +85,11 @@ def _if_refusals(stated: StatedMargin) -> str:
     return f" If they are refusals, name them in as_missing=, and {shares}."
 
 
-def _if_missing(stated: StatedMargin) -> str:
-    """Beside a count, partial totals that leave nothing over would wipe those rows out."""
+def _blank_advice(stated: StatedMargin) -> str:
+    """What to do about rows whose class is missing.
+
+    Counts are not told to be partial: if they left nothing over, those rows would be wiped out.
+    """
     listing = "or list a missing class (None)"
     if stated.kind == "share":
         return (
@@ -103,7 +109,7 @@ def _if_missing(stated: StatedMargin) -> str:
     )
 
 
-def _unlisted_combinations(
+def _say_unlisted_combinations(
     reader: Reader, names: list[Hashable], margin: BoundMargin, rows: Bools
 ) -> str:
     columns, positions = [reader.coded(name, "totals") for name in names], np.flatnonzero(rows)
@@ -119,7 +125,7 @@ def _unlisted_combinations(
     )
 
 
-def _unlisted_labels(reader: Reader, name: Hashable, listed: Ints, rows: Bools) -> str:
+def _say_unlisted_labels(reader: Reader, name: Hashable, listed: Ints, rows: Bools) -> str:
     vocabulary = reader.vocabulary(name)
     in_data, in_totals = np.unique(vocabulary.column.codes), np.unique(listed)
     lacking = vocabulary.labels[np.unique(vocabulary.column.codes[rows])]
@@ -137,7 +143,7 @@ def _unlisted_labels(reader: Reader, name: Hashable, listed: Ints, rows: Bools) 
 
 
 def check_labels_exist(reader: Reader, stated: StatedMargin) -> None:
-    """A misspelt factor or mean in a partial margin would otherwise be passed over unseen."""
+    """Note a fault for labels that the data lack, which a partial margin would pass over."""
     for name, codes in stated.table.codes.items():
         vocabulary = reader.vocabulary(name)
         unknown = vocabulary.labels[np.unique(codes[codes >= vocabulary.in_data])]

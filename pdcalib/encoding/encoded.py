@@ -46,15 +46,17 @@ class Resampled:
     earlier: Floats | None
 
     def column(self, position: int) -> Resampled:
-        def of(values: Floats | None) -> Floats | None:
+        def column_of(values: Floats | None) -> Floats | None:
             return None if values is None else np.array(values[:, position])
 
-        return Resampled(np.array(self.base[:, position]), of(self.copies), of(self.earlier))
+        return Resampled(
+            np.array(self.base[:, position]), column_of(self.copies), column_of(self.earlier)
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class EncodedProblem:
-    """The problem has a row for each cell: one unit, or several that are identical.
+    """A `Problem` with its ties to the frame. Its rows are cells: one unit, or identical ones.
 
     Attributes
     ----------
@@ -101,12 +103,12 @@ class EncodedProblem:
 
     @property
     def units_in_cells(self) -> Floats:
-        """Of those that have a base weight."""
+        """How many units with a base weight each cell stands for."""
         weighted = self.to_cells(1.0 * (self.base != 0))
         return weighted if self.members is None else weighted * self.members
 
     def to_cells(self, values: Floats) -> Floats:
-        """Sum (units, ...) over the units of each cell."""
+        """The sums of values (units, ...) over each cell's units."""
         if self.cell_of_unit is None:
             return values
         if values.ndim == 1:
@@ -117,7 +119,7 @@ class EncodedProblem:
         return values if self.cell_of_unit is None else pick(values, self.cell_of_unit)
 
     def bounds_in(self, units: Ints, areas: Ints) -> Bounds:
-        """Of units that are lent to other areas, whose mean weight then counts for trimming."""
+        """The bounds of units lent to other areas, whose mean weight then counts for trimming."""
         bounds = self.bounds.of(units)
         if self.bounds.mean is None:
             return bounds
@@ -125,28 +127,28 @@ class EncodedProblem:
         mean[self.unit_area] = self.bounds.mean
         return replace(bounds, mean=mean[areas])
 
-    def _sampled(self, values: Floats) -> Floats:
+    def _one_per_cell(self, values: Floats) -> Floats:
         return values if self.cell_sample is None else pick(values, self.cell_sample)
 
-    def for_replicate(self, given: Resampled, mean: Floats | None = None) -> EncodedProblem:
+    def for_replicate(self, replicate: Resampled, mean: Floats | None = None) -> EncodedProblem:
         """The same estimator on a replicate: a unit that counts twice may weigh twice its limit.
 
         Soft totals are weighed against the whole sample, however many units the replicate omits.
         """
         sampled = self.to_cells(1.0 * (self.base != 0)) if self.controls.se.any() else None
-        bounds = replace(self.bounds, mean=mean, copies=given.copies)
-        return replace(self, bounds=bounds, sampled=sampled, earlier=given.earlier).with_base(
-            given.base
+        bounds = replace(self.bounds, mean=mean, copies=replicate.copies)
+        return replace(self, bounds=bounds, sampled=sampled, earlier=replicate.earlier).with_base(
+            replicate.base
         )
 
     def with_base(self, base: Floats, controls: Controls | None = None) -> EncodedProblem:
         """The same margins on other base weights, or with other values."""
-        cell_base, scale = self.to_cells(base), self._sampled(self.scale)
+        cell_base, scale = self.to_cells(base), self._one_per_cell(self.scale)
         controls = (controls or self.controls).on_base(self.incidence, cell_base)
         if self.earlier is not None:
             controls = replace(controls, earlier=self.to_cells(self.earlier))
         bounds = self.bounds if self.cell_sample is None else self.bounds.of(self.cell_sample)
-        lower, upper = bounds.factor_range(self._sampled(base))
+        lower, upper = bounds.factor_range(self._one_per_cell(base))
         control_area, shared = controls.placement()
         targets = controls.targets(self.incidence, cell_base)
         problem = Problem(
@@ -176,6 +178,7 @@ class EncodedProblem:
 
 
 def _asked_zero(problem: Problem, controls: Controls) -> Bools:
+    """The cells that count towards an exact total of 0, and so must weigh 0."""
     asked = (problem.targets == 0) & (problem.softness == 0) & ~problem.is_range
     asked &= ~controls.is_ratio | ((controls.values == 0) & ~controls.is_mean)
     if not asked.any():
@@ -187,7 +190,7 @@ def _asked_zero(problem: Problem, controls: Controls) -> Bools:
 def softened(
     problem: Problem, controls: Controls, incidence: IncidenceMatrix, live: Floats
 ) -> Problem:
-    """The softness is a total's variance over the typical fitted weight of its component.
+    """The problem with softness: a total's variance over its component's typical fitted weight.
 
     The sample's own total has a variance of about that weight times the Hessian, so the two are
     weighed by their precision. `live` counts each cell's units that have a base weight.
@@ -208,19 +211,19 @@ def softened(
     )
 
 
-def _sums(problem: Problem, values: Floats, controls: Bools) -> Floats:
+def _component_sums(problem: Problem, values: Floats, controls: Bools) -> Floats:
     return sum_by(problem.control_component[controls], values[controls], problem.n_components)
 
 
 def _growth(problem: Problem, counts: Bools) -> Floats:
-    """Per component, what these counts ask for over what the base weights give."""
-    wanted = _sums(problem, problem.targets, counts)
-    before = _sums(problem, problem.totals(problem.base), counts)
+    """Each component's ratio of what these counts ask for to what the base weights give."""
+    wanted = _component_sums(problem, problem.targets, counts)
+    before = _component_sums(problem, problem.totals(problem.base), counts)
     return np.where(wanted > 0, divide(wanted, before, 1.0), 1.0)
 
 
 def _level(problem: Problem, controls: Controls, se: Floats) -> Floats:
-    """Per component, the factor that brings base weights of another scale to that of the totals.
+    """Each component's factor that brings base weights of another scale to that of the totals.
 
     Such weights say nothing of the population's size, and must not hold a soft count back.
     """
@@ -230,8 +233,8 @@ def _level(problem: Problem, controls: Controls, se: Floats) -> Floats:
     level = np.ones(problem.n_components)
     # Later, better evidence overrides earlier.
     for counts in (fixed & soft, fixed & complete, complete & ~soft & ~controls.is_ratio):
-        wanted, growth = _sums(problem, problem.targets, counts), _growth(problem, counts)
-        error = divide(np.sqrt(_sums(problem, se**2, counts)), wanted, np.inf)
+        wanted, growth = _component_sums(problem, problem.targets, counts), _growth(problem, counts)
+        error = divide(np.sqrt(_component_sums(problem, se**2, counts)), wanted, np.inf)
         far = np.abs(np.log(np.abs(growth))) > np.maximum(np.log(_OTHER_SCALE), 3 * error)
         level = np.where(wanted > 0, np.where(far & (growth > 0), growth, 1.0), level)
-    return np.where(_sums(problem, se, se > 0) > 0, level, 1.0)
+    return np.where(_component_sums(problem, se, se > 0) > 0, level, 1.0)

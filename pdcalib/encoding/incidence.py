@@ -36,7 +36,7 @@ class Contribution:
 
 
 @dataclass(frozen=True)
-class Members:
+class CountedRows:
     """Rows of the frame (None for all of them), with the unit and the area each is counted in."""
 
     rows: Ints | None
@@ -46,9 +46,12 @@ class Members:
     def of(self, values: np.ndarray) -> np.ndarray:
         return values if self.rows is None else values.take(self.rows)
 
-    def where(self, kept: Bools) -> Members:
+    def where(self, kept: Bools) -> CountedRows:
         rows = np.flatnonzero(kept) if self.rows is None else self.rows[kept]
-        return Members(rows, self.unit[kept], self.area[kept])
+        return CountedRows(rows, self.unit[kept], self.area[kept])
+
+
+Members = CountedRows
 
 
 @dataclass(frozen=True)
@@ -68,8 +71,8 @@ class IncidenceMatrix:
     uncovered: list[Ints]
 
     def take(self, units: Ints) -> IncidenceMatrix:
-        below = None if self.denominators is None else self.denominators[units]
-        return IncidenceMatrix(self.counts[units], below, [])
+        denominators = None if self.denominators is None else self.denominators[units]
+        return IncidenceMatrix(self.counts[units], denominators, [])
 
     def followed_by(self, others: Sequence[IncidenceMatrix]) -> IncidenceMatrix:
         if not others:
@@ -77,29 +80,32 @@ class IncidenceMatrix:
         counts = sparse.vstack([incidence.counts for incidence in (self, *others)], format="csr")
         if self.denominators is None:
             return IncidenceMatrix(counts, None, [])
-        below = sparse.vstack(
+        denominators = sparse.vstack(
             [incidence.denominators for incidence in (self, *others)], format="csr"
         )
-        return IncidenceMatrix(counts, below, [])
+        return IncidenceMatrix(counts, denominators, [])
 
 
 def build_incidence(
     margins: Sequence[BoundMargin],
-    sources: Sequence[Contribution],
-    persons: Members,
-    households: Members,
+    contributions: Sequence[Contribution],
+    persons: CountedRows,
+    households: CountedRows,
     n_units: int,
     blanks: Mapping[int, tuple[Ints, Sparse]],
 ) -> IncidenceMatrix:
-    """`blanks` has, by the position of a margin, members that lack an answer and what they add."""
+    """What each unit adds to each control, through its persons or as a household.
+
+    `blanks` has, by the position of a margin, members that lack an answer and what they add.
+    """
     starts = offsets(np.array([margin.size for margin in margins], np.intp))
     entries: list[tuple[Ints, Ints, Floats | None]] = []
     denominators, uncovered = [], []
-    for position, (margin, source) in enumerate(zip(margins, sources, strict=True)):
+    for position, (margin, contribution) in enumerate(zip(margins, contributions, strict=True)):
         start = starts[position]
         members = households if margin.households else persons
-        classes = [members.of(codes) for codes in source.classes]
-        amounts = None if source.amounts is None else members.of(source.amounts)
+        classes = [members.of(codes) for codes in contribution.classes]
+        amounts = None if contribution.amounts is None else members.of(contribution.amounts)
         control = margin.find(classes, members.area)
         lost = np.flatnonzero(control < 0) if control.min(initial=0) < 0 else np.zeros(0, np.intp)
         uncovered.append(members.unit[lost])
@@ -133,7 +139,7 @@ def build_incidence(
 
 
 def _check_size(margin: BoundMargin, entries: int) -> None:
-    """Every unit enters the denominator of every share, so these rows are dense."""
+    """Raise if a ratio's denominators are too many: every unit enters that of every share."""
     if entries > MAX_RATIO_ENTRIES:
         raise InputError(
             f"The margin {margin.name} would tie each unit to so many totals that there are "

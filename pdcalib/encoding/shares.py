@@ -20,7 +20,7 @@ def sets_level(margin: BoundMargin) -> bool:
 
 
 def level_left_open(margins: list[BoundMargin]) -> bool | None:
-    """None if something holds the sum of the weights; else whether to hold that of households."""
+    """Whether the sum of weights to hold is that of households; None if none needs holding."""
     if any(map(sets_level, margins)):
         return None
     drifting = [m for m in margins if m.kind == "share" and m.partial]
@@ -30,18 +30,22 @@ def level_left_open(margins: list[BoundMargin]) -> bool | None:
 
 
 def levels_at_risk(margins: list[BoundMargin], *, repairs: bool) -> list[BoundMargin]:
-    """Complete shares hold the base-weighted total, but only as long as they are all met."""
+    """The shares that may be missed, one margin for each kind of unit that is counted.
+
+    Complete shares hold the base-weighted total, but only as long as they are all met.
+    """
     shares = [m for m in margins if m.basis == "area" and (repairs or not m.is_exact)]
     return list({margin.counts: margin for margin in shares}.values())
 
 
 def with_share_levels(margins: list[BoundMargin]) -> list[BoundMargin]:
-    """Decide what each margin of shares is a share of."""
+    """The margins, with each margin of shares tied to what it is a share of."""
     counts = [margins[i] for i in most_important_first(margins) if sets_level(margins[i])]
     return [_level_shares(m, counts) if m.kind == "share" else m for m in margins]
 
 
 def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin:
+    """The shares as totals if an exact count gives their level; as ratios beside other counts."""
     counts = [count for count in counts if not (count.of_areas and shares.of_areas)]
     for count in counts:
         alike = count.counts == shares.counts or "rows" in (count.counts, shares.counts)
@@ -57,7 +61,7 @@ def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin
 
 
 def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats) -> None:
-    """Counts that sum to 1 or 100, where the sample does not, are probably shares."""
+    """Warn of counts that sum to 1 or 100 where the sample does not: they are probably shares."""
     totals = [m for m in controls.margins if m.kind == "total" and m.of is None]
     if any(not margin.variables for margin in totals):
         return
@@ -81,7 +85,7 @@ def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats)
 def warn_if_in_thousands(
     controls: Controls, incidence: IncidenceMatrix, base: Floats, n_areas: int
 ) -> None:
-    """For base weights that are on the population's scale."""
+    """Warn of totals a thousandfold off base weights that are on the population's scale."""
     before, off = np.abs(incidence.counts.T @ base), {}
     for margin, span in controls.spans():
         if margin.kind == "total" and margin.places is None and before[span].any():

@@ -31,7 +31,7 @@ def warn_if_sums(
     stated: StatedMargin,
     margin: BoundMargin,
 ) -> None:
-    """The Series is named after a numeric column, and looks like its sums and not like counts."""
+    """Warn if counts are named after a numeric column, and look like its sums."""
     name, frame = stated.heading, reader.frame
     if margin.kind != "total" or margin.of is not None or not reader.is_column(name):
         return
@@ -45,19 +45,19 @@ def warn_if_sums(
     weights = units.to_rows(base)
     if margin.households:
         control, values, weights = units.of(control), units.of(values), base
-    counts, sums, plain = (
-        sum_inside(control, own, margin.size)
-        for own in (weights, weights * values, values * (weights != 0))
+    counts, sums, unweighted = (
+        sum_inside(control, terms, margin.size)
+        for terms in (weights, weights * values, values * (weights != 0))
     )
     wanted = margin.values
     if min(wanted.sum(), counts.sum(), sums.sum()) <= 0 or _is_near(wanted, counts):
         return
     if is_relative(base):
         # The level then says nothing, except that a column of weights sums to the counts.
-        plainly = not _is_near(wanted, plain) and _follows(wanted, sums, counts)
+        like_sums = not _is_near(wanted, unweighted) and _follows(wanted, sums, counts)
     else:
-        plainly = _is_near(wanted, sums)
-    if plainly:
+        like_sums = _is_near(wanted, sums)
+    if like_sums:
         warn(
             f"The totals for {margin.name} are taken for counts of {margin.counts}, "
             f"{number(wanted.sum())} in all, but they look like sums of {quoted(name)}. If they "
@@ -65,13 +65,14 @@ def warn_if_sums(
         )
 
 
-def _is_near(wanted: Floats, found: Floats) -> bool:
-    return bool(1 / _NEAR < wanted.sum() / found.sum() < _NEAR) if found.sum() else False
+def _is_near(wanted: Floats, in_sample: Floats) -> bool:
+    return bool(1 / _NEAR < wanted.sum() / in_sample.sum() < _NEAR) if in_sample.sum() else False
 
 
 def _follows(wanted: Floats, sums: Floats, counts: Floats) -> bool:
     """Whether the totals are divided among the classes like the sums, and far from the counts."""
     from_sums, from_counts = (
-        np.abs(wanted / wanted.sum() - own / own.sum()).sum() for own in (sums, counts)
+        np.abs(wanted / wanted.sum() - in_sample / in_sample.sum()).sum()
+        for in_sample in (sums, counts)
     )
     return bool(from_counts > 0.2 and from_sums < from_counts)

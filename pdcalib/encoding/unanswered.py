@@ -34,7 +34,7 @@ from pdcalib.columns.codes import Coded, group, join
 from pdcalib.columns.reader import Reader
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.controls import shares_in_region
-from pdcalib.encoding.incidence import Members
+from pdcalib.encoding.incidence import CountedRows
 
 # Rows with a blank can take up what the others leave of a class, if they have this many in it,
 # which hardly any replicate loses, and need their weights changed by no more than this factor.
@@ -44,7 +44,7 @@ _AREA, _PATTERN, _PART, _SHARE = "area", "pattern", "part", "share"
 
 @dataclass(frozen=True)
 class Unanswered:
-    """For margins that count the same members: persons, or households.
+    """The blanks in margins that count the same members: persons, or households.
 
     Attributes
     ----------
@@ -60,7 +60,7 @@ class Unanswered:
     def read(
         cls, reader: Reader, areas: Areas, margins: dict[int, BoundMargin], base: Floats
     ) -> Unanswered:
-        """`base` is by row, and 0 for those that the margins do not count."""
+        """The blanks of these margins. `base` is by row, and 0 for rows that they do not count."""
         names = [name for m in margins.values() if m.missing != "raise" for name in m.variables]
         columns = {name: reader.coded(name, "totals") for name in names}
         lacking = {
@@ -86,39 +86,42 @@ class Unanswered:
             )
         return cls(lacking, columns, joint)
 
-    def entries(self, members: Members) -> dict[int, tuple[Ints, Sparse]]:
-        """For each margin: the members with a blank, and what they add to its controls."""
+    def entries(self, members: CountedRows) -> dict[int, tuple[Ints, Sparse]]:
+        """The members with a blank and what they add to the controls, by the margin's position."""
         if not self.margins:
             return {}
         codes = [members.of(column.codes) for column in self.columns.values()]
         blank = np.array(
-            [own == c.missing for own, c in zip(codes, self.columns.values(), strict=True)]
+            [code == c.missing for code, c in zip(codes, self.columns.values(), strict=True)]
         )
-        some = np.flatnonzero(blank.any(axis=0))
-        keys = [members.area[some], *(own[some] for own in codes)]
+        with_blank = np.flatnonzero(blank.any(axis=0))
+        keys = [members.area[with_blank], *(code[with_blank] for code in codes)]
         sizes = [len(self.joint), *(column.size for column in self.columns.values())]
-        pattern, count = group(keys, sizes, len(some))
-        first = some[first_of(pattern, count)]
-        patterns = pd.DataFrame(np.where(blank[:, first], -1, [own[first] for own in codes]).T)
+        pattern, count = group(keys, sizes, len(with_blank))
+        first = with_blank[first_of(pattern, count)]
+        patterns = pd.DataFrame(np.where(blank[:, first], -1, [code[first] for code in codes]).T)
         patterns = patterns.assign(
             **{_AREA: members.area[first], _PATTERN: np.arange(count), _PART: 1.0}
         )
         completed = self._completed(patterns[self.joint[patterns[_AREA]]])
-        found: dict[int, tuple[Ints, Sparse]] = {}
+        entries: dict[int, tuple[Ints, Sparse]] = {}
         for position, margin in self.margins.items():
-            own = np.flatnonzero(blank[self._places(margin)][:, some].any(axis=0))
-            found[position] = some[own], self._spread(margin, patterns, completed)[pattern[own]]
-        return found
+            in_margin = np.flatnonzero(blank[self._places(margin)][:, with_blank].any(axis=0))
+            entries[position] = (
+                with_blank[in_margin],
+                self._spread(margin, patterns, completed)[pattern[in_margin]],
+            )
+        return entries
 
     def _places(self, margin: BoundMargin) -> list[int]:
-        """Its variables go by their places here, so that no name of the user's can clash."""
+        """The positions of the margin's variables in `columns`; unlike names, they cannot clash."""
         return [list(self.columns).index(name) for name in margin.variables]
 
     @cached_property
     def _tables(self) -> list[tuple[list[int], pd.DataFrame]]:
-        """The classes that have a share in each area, for the finest margins first."""
+        """Each margin's `_places` and its classes with a share in each area, the finest first."""
         tables = []
-        for margin in sorted(self.margins.values(), key=lambda own: -len(own.variables)):
+        for margin in sorted(self.margins.values(), key=lambda m: -len(m.variables)):
             places, shares = self._places(margin), _shares(margin)
             table = pd.DataFrame(dict(zip(places, margin.classes, strict=True)))
             tables.append(
@@ -131,10 +134,13 @@ class Unanswered:
         for places, table in self._tables:
             pieces = [patterns.iloc[:0]]
             for known, rows in patterns.groupby([patterns[place] >= 0 for place in places]):
-                given = [_AREA, *(p for p, is_known in zip(places, known, strict=True) if is_known)]
-                chance = table[_SHARE] / table.groupby(given)[_SHARE].transform("sum")
-                rows = rows.drop(columns=[p for p in places if p not in given])
-                rows = rows.merge(table.assign(**{_SHARE: chance}), on=given)
+                answered = [
+                    _AREA,
+                    *(p for p, is_known in zip(places, known, strict=True) if is_known),
+                ]
+                chance = table[_SHARE] / table.groupby(answered)[_SHARE].transform("sum")
+                rows = rows.drop(columns=[p for p in places if p not in answered])
+                rows = rows.merge(table.assign(**{_SHARE: chance}), on=answered)
                 pieces.append(rows.assign(**{_PART: rows[_PART] * rows.pop(_SHARE)}))
             patterns = pd.concat(pieces, ignore_index=True)
         whole = patterns.groupby(_PATTERN)[_PART].transform("sum")
@@ -143,7 +149,10 @@ class Unanswered:
     def _spread(
         self, margin: BoundMargin, patterns: pd.DataFrame, completed: pd.DataFrame
     ) -> Sparse:
-        """(patterns, controls). Under "keep" the row has a class of its own, so they sum to 0."""
+        """What each pattern of answers adds to the controls, (patterns, controls).
+
+        Under "keep" the row has a class of its own, so these sum to 0.
+        """
         count, pattern = len(patterns), completed[_PATTERN].to_numpy()
         by_area = indicator(margin.region, margin.regions.size, _shares(margin)).T.tocsr()
         evenly = by_area[margin.regions.of_area[patterns[_AREA].to_numpy()]]
@@ -163,7 +172,7 @@ def _shares(margin: BoundMargin) -> Floats:
 
 
 def _lopsided(margin: BoundMargin, column: Coded, areas: Areas, rows: Bools, base: Floats) -> Bools:
-    """By area: whether these `rows` cannot be given the margin's own shares of the column."""
+    """Whether, in each area, these `rows` cannot take the margin's shares of the column."""
     area = areas.of_row[rows]
     present = np.bincount(area, minlength=areas.size) > 0
     if margin.missing == "keep" or not present.any():
@@ -171,10 +180,10 @@ def _lopsided(margin: BoundMargin, column: Coded, areas: Areas, rows: Bools, bas
     place = margin.variables.index(column.name)
     keys, sizes = [margin.region, margin.classes[place]], [areas.size, len(margin.labels[place])]
     cell, count = group(keys, sizes, margin.size)
-    keys = [own[first_of(cell, count)] for own in keys]
-    own = join([area, column.codes[rows]], keys, sizes) + 1
+    keys = [key[first_of(cell, count)] for key in keys]
+    cell_of_row = join([area, column.codes[rows]], keys, sizes) + 1
     wanted = sum_by(cell, _shares(margin), count) * sum_by(area, base[rows], areas.size)[keys[0]]
-    change = divide(wanted, sum_by(own, base[rows], count + 1)[1:], np.inf)
-    few = np.bincount(own, minlength=count + 1)[1:] < _ENOUGH_ROWS
+    change = divide(wanted, sum_by(cell_of_row, base[rows], count + 1)[1:], np.inf)
+    few = np.bincount(cell_of_row, minlength=count + 1)[1:] < _ENOUGH_ROWS
     strained = few | (change > _MOST_CHANGE) | (change * _MOST_CHANGE < 1)
     return present & any_by(keys[0], strained & (wanted > 0), areas.size)
