@@ -31,6 +31,7 @@ class AllocateArguments(FitArguments):
         return True
 
     def options(self) -> Options:
+        """The options of the fit, once those that do not suit `allocate` have been refused."""
         check_unused("in allocate, whose areas are zones=", by=self.by)
         check_unused("in allocate", covariance=self.covariance, as_missing=self.as_missing)
         options = read_options(self)
@@ -52,6 +53,7 @@ class AllocateKeywords(UnitKeywords, total=False):
 def allocate(
     frame: pd.DataFrame, arguments: AllocateArguments, whole: WholeFile | None = None
 ) -> Allocation:
+    """The fitted allocation. `whole` describes the file, if `frame` is a partition of it."""
     options = arguments.options()
     frame, faults = apply_schema(snapshot(frame), arguments.schema)
     reader = SeedReader(
@@ -62,8 +64,8 @@ def allocate(
     builder = SeedBuilder(reader, zones := Zones(reader), arguments)
     seed = SeedSample.read(builder, reader, options.bounds.read(reader, builder.units))
     fitted = fit_spread(Spread.of(builder, seed), zones, reader, options)
-    if told := notices(fitted):
-        warn(" ".join([*told, "See `.controls` and `.areas`."]))
+    if sentences := notices(fitted):
+        warn(" ".join([*sentences, "See `.controls` and `.areas`."]))
     return Allocation(
         fitted, Sources.of(builder, reader), say_method(options), options.method.workers
     )

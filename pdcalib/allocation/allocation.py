@@ -67,10 +67,12 @@ class Allocation:
         weights, regions = np.zeros((len(zones), units.size)), len(seed.type_starts) - 1
         by_region = Grouped(np.where(spread.scale > 0, seed.region, regions)[order], regions + 1)
         for region in range(regions):
-            own = shares[slice(*seed.type_starts[region : region + 2])].tocoo()
+            region_shares = shares[slice(*seed.type_starts[region : region + 2])].tocoo()
             for column in by_region.of(np.array([region])):
-                cells = spread.cell_starts[order[column]] + own.row
-                weights[column, own.col] = self._fitted.weights[cells] * own.data
+                cells = spread.cell_starts[order[column]] + region_shares.row
+                weights[column, region_shares.col] = (
+                    self._fitted.weights[cells] * region_shares.data
+                )
         return pd.DataFrame(weights.T, units.index()[units.order], zones[order], copy=False)
 
     @cached_property
@@ -190,7 +192,7 @@ class Allocation:
         return (people, synthesis.misses()) if return_misses else people
 
     def summary(self) -> Summary:
-        """As for a `Calibration`, with each household's weights summed over the zones.
+        """A summary as for a `Calibration`, with each household's weights summed over the zones.
 
         Examples
         --------

@@ -19,17 +19,17 @@ from pdcalib.results.weighting import kish_effect
 
 
 def notices(fitted: FittedZones) -> list[str]:
-    """Weights of 0 are ordinary here, and go without saying."""
-    controls, least = fitted.spread.controls, np.fmin.reduce(fitted.weights, initial=0)
-    told = [
+    """The sentences to warn with. Weights of 0 are ordinary here, and get none."""
+    controls, min_weight = fitted.spread.controls, np.fmin.reduce(fitted.weights, initial=0)
+    sentences = [
         say_repaired(controls.areas, fitted.status, fitted.controls_table.status),
         *dict.fromkeys(fitted.remarks),
         say_skipped(controls.areas, fitted.status),
         "Some weights are negative. Pass bounds=(0, None), or use another distance."
-        * bool(least < 0),
+        * bool(min_weight < 0),
         say_soft_misses(controls, fitted.far),
     ]
-    return list(filter(None, told))
+    return list(filter(None, sentences))
 
 
 def card(fitted: FittedZones, sources: Sources, method: str) -> Card:
@@ -47,11 +47,11 @@ def _over_all_zones(fitted: FittedZones, sources: Sources) -> tuple[Floats, Floa
     """The weights and the scaled base weights of the seed's units, summed over the zones."""
     spread, seed = fitted.spread, fitted.spread.seed
     by_type, starts = np.zeros(len(seed.base)), spread.cell_starts
-    kept = np.flatnonzero((fitted.status != AreaStatus.SKIPPED) & (spread.scale > 0))
-    for zone, region in zip(kept.tolist(), seed.region[kept].tolist(), strict=True):
+    fitted_zones = np.flatnonzero((fitted.status != AreaStatus.SKIPPED) & (spread.scale > 0))
+    for zone, region in zip(fitted_zones.tolist(), seed.region[fitted_zones].tolist(), strict=True):
         types = slice(*seed.type_starts[region : region + 2])
         by_type[types] += fitted.weights[starts[zone] : starts[zone + 1]]
-    scale = sum_by(seed.region[kept], spread.scale[kept], len(seed.type_starts) - 1)
+    scale = sum_by(seed.region[fitted_zones], spread.scale[fitted_zones], len(seed.type_starts) - 1)
     shares = seed.shares(sources.units.size).T
     return shares @ by_type, shares @ (seed.base * scale.repeat(np.diff(seed.type_starts)))
 

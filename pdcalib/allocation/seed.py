@@ -26,11 +26,12 @@ from pdcalib.solver.merging import distinct_rows
 
 @dataclass(frozen=True)
 class Sources:
-    """Both are snapshots. `zones` is in the order that zones are numbered in, with a plain index.
+    """Snapshots of the seed and the zones, kept for the result.
 
     Attributes
     ----------
     base : (units,), of the seed
+    zones : in the order that zones are numbered in, with a plain index
     notes : on labels that were matched loosely
     """
 
@@ -57,16 +58,17 @@ class Sources:
 
 
 def flat_zones(zones: pd.DataFrame) -> pd.DataFrame:
+    """The zones with their ids as columns, on a plain index."""
     return zones.drop(columns=zones.index.names, errors="ignore").reset_index()
 
 
 class SeedBuilder(ProblemBuilder):
-    """Ties the margins to the zones, and encodes the seed as one area with a total per class.
+    """A builder that ties the margins to the zones, and encodes the seed as one area.
 
     Attributes
     ----------
     zoned : the margins on the zones
-    slots : the same, with an entry for each class of the seed's own columns
+    slots : the same, with an entry (a slot) for each class of the seed's own columns
     """
 
     def __init__(self, reader: SeedReader, zones: Zones, inputs: Inputs) -> None:
@@ -78,14 +80,16 @@ class SeedBuilder(ProblemBuilder):
     def _bind(
         self, stated_margins: list[StatedMargin], areas: Areas
     ) -> tuple[list[StatedMargin], list[BoundMargin]]:
-        known = []
+        """The margins by the seed's own columns, as stated and as slots. Also sets `zoned`."""
+        in_known_zones = []
         for stated in stated_margins:
             with self.reader.faults.collecting():
-                known.append(self._in_known_zones(stated))
-        kept, self.zoned = super()._bind(known, self.zones)
-        return list(map(self._of_seed, kept)), [self._slots(m, areas) for m in self.zoned]
+                in_known_zones.append(self._in_known_zones(stated))
+        kept, self.zoned = super()._bind(in_known_zones, self.zones)
+        return list(map(self._by_seed_only, kept)), [self._slots(m, areas) for m in self.zoned]
 
     def _in_known_zones(self, stated: StatedMargin) -> StatedMargin:
+        """The margin without its zeros for unlisted zones, and without empty zones' shares."""
         table, zones = stated.table, self.zones
         if stated.kind == "agree":
             raise InputError("Agree cannot be used in allocate.")
@@ -99,9 +103,9 @@ class SeedBuilder(ProblemBuilder):
                 )
             return stated
         outside = (zone := zones.find(table.codes)) < 0
-        if len(asking := np.flatnonzero(outside & (table.values != 0))):
+        if len(stray := np.flatnonzero(outside & (table.values != 0))):
             raise InputError(
-                f"The totals list {table.describe(self.reader, asking)}, but zones= has no such "
+                f"The totals list {table.describe(self.reader, stray)}, but zones= has no such "
                 "zone."
             )
         if stated.kind == "share" and not stated.partial and not stated.is_of_areas(zones.names):
@@ -110,22 +114,24 @@ class SeedBuilder(ProblemBuilder):
         table = table.take(np.flatnonzero(~outside))
         return replace(stated, table=table, se=None if stated.se is None else stated.se[~outside])
 
-    def _of_seed(self, stated: StatedMargin) -> StatedMargin:
-        codes = {n: own for n, own in stated.table.codes.items() if not self.zones.is_regional(n)}
+    def _by_seed_only(self, stated: StatedMargin) -> StatedMargin:
+        """The margin without its codes of the zones' columns."""
+        codes = {n: c for n, c in stated.table.codes.items() if not self.zones.is_regional(n)}
         return replace(stated, table=replace(stated.table, codes=codes))
 
     def _slots(self, margin: BoundMargin, whole: Areas) -> BoundMargin:
-        own = [i for i, name in enumerate(margin.variables) if not self.zones.is_regional(name)]
-        classes, labels = [margin.classes[i] for i in own], [margin.labels[i] for i in own]
-        sample = first_of(*group(classes, [len(known) for known in labels], margin.size))
+        """The margin over the `whole` seed, with one entry per class of the seed's own columns."""
+        of_seed = [i for i, name in enumerate(margin.variables) if not self.zones.is_regional(name)]
+        classes, labels = [margin.classes[i] for i in of_seed], [margin.labels[i] for i in of_seed]
+        first_entry = first_of(*group(classes, [len(levels) for levels in labels], margin.size))
         return replace(
             margin,
-            variables=[margin.variables[i] for i in own],
+            variables=[margin.variables[i] for i in of_seed],
             labels=labels,
-            classes=[codes[sample] for codes in classes],
+            classes=[codes[first_entry] for codes in classes],
             regions=whole.regions([]),
-            region=np.zeros(len(sample), np.intp),
-            values=np.ones(len(sample)),
+            region=np.zeros(len(first_entry), np.intp),
+            values=np.ones(len(first_entry)),
             se=None,
             missing="raise",
             unanswered=None,
@@ -134,7 +140,9 @@ class SeedBuilder(ProblemBuilder):
 
 @dataclass(frozen=True)
 class SeedSample:
-    """A type is the households of one seed region that get the same factor in every zone.
+    """The seed's households, merged into types.
+
+    A type is the households of one seed region that get the same factor in every zone.
 
     Attributes
     ----------
@@ -143,7 +151,8 @@ class SeedSample:
     member_starts : (types + 1,)
     type_starts : (seed regions + 1,)
     base, scale, kind : (types,); `bounds` is by type too
-    counts, denominators : (kinds, slots). Types of several regions may be of one kind.
+    counts, denominators : (kinds, slots). A kind is a distinct row of these, which types of
+        several regions may share.
     region : (zones,), the seed region that each draws on
     """
 
@@ -162,21 +171,21 @@ class SeedSample:
     @classmethod
     def read(cls, builder: SeedBuilder, reader: SeedReader, bounds: Bounds) -> SeedSample:
         units, zones = builder.units, builder.zones
-        of_unit, of_zone = zones.matched(units), zones.wider(list(reader.match), "match")
+        unit_region, zone_region = zones.matched(units), zones.wider(list(reader.match), "match")
         members = units.canonical_order(reader.frame)
-        members = members[(builder.base[members] > 0) & (of_unit[members] >= 0)]
-        region, regions = of_unit[members], int(of_zone.max()) + 1
-        if (lacking := np.bincount(region, minlength=regions)[of_zone] == 0).any():
+        members = members[(builder.base[members] > 0) & (unit_region[members] >= 0)]
+        region, regions = unit_region[members], int(zone_region.max()) + 1
+        if (lacking := np.bincount(region, minlength=regions)[zone_region] == 0).any():
             if reader.length:
                 reader.check()
-            raise InputError(_say_no_rows(zones, reader, of_zone, lacking))
+            raise InputError(_say_no_rows(zones, reader, zone_region, lacking))
         incidence = builder.encode(Bounds(0.0), merge=False).incidence
-        both = [
+        matrices = [
             m.tocsr()[members] for m in (incidence.counts, incidence.denominators) if m is not None
         ]
-        for matrix in both:
+        for matrix in matrices:
             matrix.sum_duplicates()
-        kind = distinct_rows(sparse.hstack(both, format="csr"))
+        kind = distinct_rows(sparse.hstack(matrices, format="csr"))
         # A bound on the weight holds for one household, so then each is a type of its own.
         traits = [np.arange(len(members))] if bounds.on_weights else []
         traits += [
@@ -184,45 +193,45 @@ class SeedSample:
             for values in (builder.scale, *bounds.by_unit)
         ]
         keys = [region, kind, *traits]
-        own, count = group(keys, [int(key.max()) + 1 for key in keys], len(members))
-        order, sample = order_by(own), first_of(own, count)
-        base = sum_by(own, builder.base[members], count)
-        counts, *denominators = (matrix[first_of(kind, int(kind.max()) + 1)] for matrix in both)
+        member_type, count = group(keys, [int(key.max()) + 1 for key in keys], len(members))
+        order, first_member = order_by(member_type), first_of(member_type, count)
+        base = sum_by(member_type, builder.base[members], count)
+        counts, *denominators = (matrix[first_of(kind, int(kind.max()) + 1)] for matrix in matrices)
         return cls(
             members=members[order],
-            share=(builder.base[members] / base[own])[order],
-            member_starts=offsets(np.bincount(own)),
-            type_starts=offsets(np.bincount(region[sample])),
+            share=(builder.base[members] / base[member_type])[order],
+            member_starts=offsets(np.bincount(member_type)),
+            type_starts=offsets(np.bincount(region[first_member])),
             base=base,
-            scale=pick(builder.scale, members[sample]),
-            kind=kind[sample],
-            bounds=bounds.of(members[sample]),
+            scale=pick(builder.scale, members[first_member]),
+            kind=kind[first_member],
+            bounds=bounds.of(members[first_member]),
             counts=counts,
             denominators=denominators[0] if denominators else None,
-            region=of_zone,
+            region=zone_region,
         )
 
     @property
     def sizes(self) -> Ints:
-        """The households of each type."""
+        """The number of households of each type."""
         return np.diff(self.member_starts)
 
     def by_region(self, values: Floats) -> Sparse:
-        """(types,) as (seed regions, kinds)."""
+        """The types' `values`, summed into a matrix (seed regions, kinds)."""
         shape = len(self.type_starts) - 1, self.counts.shape[0]
         return sparse.csr_array((values, self.kind, self.type_starts), shape=shape, copy=True)
 
     def shares(self, n_units: int) -> Sparse:
-        """(types, units)"""
+        """Each unit's part of its type's base weight, (types, units)."""
         parts = self.share, self.members, self.member_starts
         return sparse.csr_array(parts, shape=(len(self.base), n_units), copy=True)
 
 
-def _say_no_rows(zones: Zones, reader: SeedReader, of_zone: Ints, lacking: np.ndarray) -> str:
+def _say_no_rows(zones: Zones, reader: SeedReader, zone_region: Ints, lacking: np.ndarray) -> str:
     if not reader.match:
         return "The seed has no row with a positive weight."
     regions = zones.regions(reader.match)
-    where = regions.name(np.isin(np.arange(regions.size), of_zone[lacking]))
+    where = regions.name(np.isin(np.arange(regions.size), zone_region[lacking]))
     return (
         f"There are no seed rows for the zones {zones.each().name(lacking)}: the seed has none of "
         f"positive weight in {where}."

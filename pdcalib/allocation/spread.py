@@ -48,8 +48,8 @@ _NEXT_TO_NONE = 0.5
 
 
 @dataclass(frozen=True)
-class _Cells(Units):
-    """Messages speak of cells as of the units that they stand for."""
+class _ZoneCells(Units):
+    """Cells as the units of a problem, which messages call by the noun of the seed's units."""
 
     stand_for: str = ""
 
@@ -75,7 +75,8 @@ class Batch:
 
 @dataclass(frozen=True)
 class Spread:
-    """
+    """The seed in every zone, from which the problem of any batch of zones is built.
+
     Attributes
     ----------
     table : (zones, slots), the control that each class counts towards in each zone, or -1
@@ -92,12 +93,12 @@ class Spread:
     def of(cls, builder: SeedBuilder, seed: SeedSample) -> Spread:
         zones, margins = builder.zones, list(zip(builder.zoned, builder.slots, strict=True))
         controls = Controls(builder.zoned, zones.each())
-        _check_size(np.diff(seed.type_starts)[seed.region], sum(own.size for own in builder.slots))
+        _check_size(np.diff(seed.type_starts)[seed.region], sum(m.size for m in builder.slots))
         entries = [_entries(margin, slots, zones) for margin, slots in margins]
         table = np.hstack(
             [
-                np.where(own < 0, own, own + np.int32(start))
-                for own, start in zip(entries, controls.starts, strict=False)
+                np.where(entry < 0, entry, entry + np.int32(start))
+                for entry, start in zip(entries, controls.starts, strict=False)
             ]
         )
         ends = offsets(np.array([slots.size for slots in builder.slots]))
@@ -113,21 +114,22 @@ class Spread:
 
     @cached_property
     def cell_starts(self) -> Ints:
-        """(zones + 1,)"""
+        """The first cell of each zone, and then the number of cells, (zones + 1,)."""
         return offsets(np.diff(self.seed.type_starts)[self.seed.region] * (self.scale > 0))
 
     def cells_of(self, zones: Ints) -> tuple[Ints, Ints, Ints]:
-        """The cells, and for each its type and its position in `zones`."""
+        """The cells of these zones, each cell's type, and its zone's position in `zones`."""
         counts = self.cell_starts[zones + 1] - self.cell_starts[zones]
         types = ranges(self.seed.type_starts[self.seed.region[zones]], counts)
         return ranges(self.cell_starts[zones], counts), types, np.arange(len(zones)).repeat(counts)
 
-    def linked(self, regions: list[Ints]) -> Ints:
-        """A number for each group of zones that shared totals or these `regions` tie together."""
+    def components(self, regions: list[Ints]) -> Ints:
+        """Each zone's component: the zones that shared totals or these `regions` tie together."""
         divisions = {m.regions.scope: m.regions.of_area for m in self.controls.margins}
         return linked_zones([*divisions.values(), *regions], len(self.scale))
 
     def check_linked(self, component: Ints) -> None:
+        """Raise if a component has too many cells to be solved at once."""
         cells = sum_by(component, np.diff(self.cell_starts), len(component))
         if cells.max() > MAX_LINKED_CELLS:
             zones = np.count_nonzero(component == cells.argmax())
@@ -138,38 +140,38 @@ class Spread:
             )
 
     def batches(self, component: Ints) -> list[Ints]:
-        """Whole components, those of one seed region side by side."""
+        """The zones of each batch: whole components, those of one seed region side by side."""
         count = int(component.max()) + 1
         order = np.argsort(self.seed.region[first_of(component, count)], kind="stable")
         sizes = sum_by(component, np.diff(self.cell_starts) + self.table.shape[1], count)[order]
         cuts = np.flatnonzero(np.diff((np.cumsum(sizes) - sizes) // CELLS_PER_BATCH)) + 1
         grouped = Grouped(component, count)
-        return [np.sort(grouped.of(own)) for own in np.split(order, cuts)]
+        return [np.sort(grouped.of(batch_components)) for batch_components in np.split(order, cuts)]
 
     @cached_property
-    def _by_region(self) -> list[Grouped]:
+    def _region_entries(self) -> list[Grouped]:
         return [Grouped(margin.region, margin.regions.size) for margin in self.controls.margins]
 
     @cached_property
     def _part_of_sample(self) -> Floats:
-        """The seed is one sample, of which each zone holds a part."""
+        """The part of the seed that each zone holds, the seed being one sample of them all."""
         region = self.seed.region
         return divide(self.scale, sum_by(region, self.scale, len(region))[region], 0.0)
 
     def batch(self, zones: Ints, options: Options) -> Batch:
-        """For whole components, in rising order."""
+        """The problem of these zones, which must be whole components, in rising order."""
         seed, (controls, positions) = self.seed, self._controls_of(zones)
         cells, types, area = self.cells_of(zones)
         table = self.table[zones]
         table = np.where(table < 0, -1, np.searchsorted(positions, table))
         rows = seed.kind[types], area, table, len(positions)
-        counts, denominators = _shared(seed.counts, *rows), None
+        counts, denominators = _cell_rows(seed.counts, *rows), None
         if seed.denominators is not None:
             # A ratio's entries depend on its target, so the zones' rows differ after all.
-            counts, denominators = counts.tocsr(), _shared(seed.denominators, *rows).tocsr()
+            counts, denominators = counts.tocsr(), _cell_rows(seed.denominators, *rows).tocsr()
         soft, options = controls.se.any(), replace(options, bounds=seed.bounds.of(types))
         encoded = EncodedProblem.build(
-            units=_Cells(pd.RangeIndex(len(cells)), stand_for=self.noun),
+            units=_ZoneCells(pd.RangeIndex(len(cells)), stand_for=self.noun),
             base=seed.base[types] * self.scale[zones][area],
             scale=pick(seed.scale, types),
             cell_of_unit=None,
@@ -191,21 +193,26 @@ class Spread:
         return Batch(encoded, options, zones, cells, positions)
 
     def _controls_of(self, zones: Ints) -> tuple[Controls, Ints]:
+        """The controls of these zones alone, and their positions among all controls."""
         whole = self.controls.areas
         areas = replace(whole, codes=[c[zones] for c in whole.codes], of_area=np.arange(len(zones)))
         margins, positions = [], []
-        for (margin, span), grouped in zip(self.controls.spans(), self._by_region, strict=True):
+        for (margin, span), grouped in zip(
+            self.controls.spans(), self._region_entries, strict=True
+        ):
             used, of_area = np.unique(margin.regions.of_area[zones], return_inverse=True)
-            own = margin.take(entries := np.sort(grouped.of(used)))
+            kept = margin.take(entries := np.sort(grouped.of(used)))
             codes = [column[used] for column in margin.regions.codes]
             regions = replace(margin.regions, codes=codes, of_area=of_area)
-            margins.append(replace(own, regions=regions, region=np.searchsorted(used, own.region)))
+            margins.append(
+                replace(kept, regions=regions, region=np.searchsorted(used, kept.region))
+            )
             positions.append(span.start + entries)
         return Controls(margins, areas), np.concatenate(positions)
 
 
 def _check_size(types: Ints, slots: int) -> None:
-    """`types` are by zone."""
+    """Raise if there are too many weights or totals. `types` is each zone's number of types."""
     zones, cells = len(types), int(types.sum())
     if cells > MAX_CELLS or zones * slots > MAX_ZONE_TOTALS:
         raise InputError(
@@ -217,14 +224,17 @@ def _check_size(types: Ints, slots: int) -> None:
 
 
 def linked_zones(divisions: list[Ints], count: int) -> Ints:
-    """Zones are linked if they lie in one region of any of the `divisions`."""
-    firsts = [first_of(own, int(own.max()) + 1)[own] for own in [np.arange(count), *divisions]]
+    """Each zone's component. Zones are linked if they lie in one region of any of `divisions`."""
+    firsts = [
+        first_of(region, int(region.max()) + 1)[region] for region in [np.arange(count), *divisions]
+    ]
     return connected_components(
         np.tile(np.arange(count), len(firsts)), np.concatenate(firsts), count
     )
 
 
-def _shared(seed: Sparse, kind: Ints, area: Ints, table: Ints, n_controls: int) -> Rows:
+def _cell_rows(seed: Sparse, kind: Ints, area: Ints, table: Ints, n_controls: int) -> Rows:
+    """The (cells, controls) matrix, which stores each kind's row only once where that pays."""
     used, kind = np.unique(kind, return_inverse=True)
     seed = seed[used]
     # The same column often serves a zone's total and a tract's.
@@ -235,11 +245,11 @@ def _shared(seed: Sparse, kind: Ints, area: Ints, table: Ints, n_controls: int) 
 
 
 def _entries(margin: BoundMargin, slots: BoundMargin, zones: Zones) -> Ints:
-    """(zones, slots) of the margin's entries, or -1."""
+    """The margin's entry for each slot in each zone, or -1, (zones, slots)."""
     zone = np.arange(zones.size).repeat(slots.size)
-    own = dict(zip(slots.variables, slots.classes, strict=True))
+    slot_classes = dict(zip(slots.variables, slots.classes, strict=True))
     classes = [
-        np.tile(own[name], zones.size) if name in own else zones.codes(name)[zone]
+        np.tile(slot_classes[name], zones.size) if name in slot_classes else zones.codes(name)[zone]
         for name in margin.variables
     ]
     return margin.find(classes, zone).reshape(zones.size, slots.size)
@@ -257,9 +267,10 @@ def _say_lacking(margin: BoundMargin, slots: BoundMargin, lacking: np.ndarray) -
 
 
 def zone_scales(seed: SeedSample, controls: Controls, table: Ints, slots: list[slice]) -> Floats:
-    """Zones share their seed equally, until totals say more. Later evidence overrides earlier.
+    """What each zone multiplies the base weights by to come near its totals; 0 if it is empty.
 
-    `table` is (zones, slots) of controls, and `slots` are those of each margin.
+    Zones share their seed equally, until totals say more. Later evidence overrides earlier. `table`
+    is (zones, slots) of controls, and `slots` are those of each margin.
     """
     base = seed.by_region(seed.base)
     sums = (base @ seed.counts).toarray()
@@ -271,45 +282,49 @@ def zone_scales(seed: SeedSample, controls: Controls, table: Ints, slots: list[s
     for positions in _evidence(controls.margins):
         first = controls.margins[positions[0]]
         region = np.arange(len(scale)) if first.of_areas else first.regions.of_area
-        wanted, had = np.zeros((2, int(region.max()) + 1))
+        wanted, current = np.zeros((2, int(region.max()) + 1))
         for position in positions:
-            margin, own = controls.margins[position], table[:, slots[position]]
-            worth: Floats = np.ones(own.shape[1])
+            margin, control = controls.margins[position], table[:, slots[position]]
+            worth: Floats = np.ones(control.shape[1])
             if not _is_count(margin):
                 worth = divide(worth, typical[slots[position]], 0.0)
-            worth = worth * (own >= 0)
+            worth = worth * (control >= 0)
             before = scale * (sums[seed.region, slots[position]] * worth).sum(axis=1)
             level = 1.0 if margin.basis == "fixed" else before.sum()
-            asked = level * (controls.values[own] * worth).sum(axis=1)
-            had += sum_by(region, before, len(had))
-            wanted += sum_by(region, asked, len(had)) / np.bincount(region)
-        scale = scale * divide(np.where(wanted > 0, wanted, _NEXT_TO_NONE), had, 1.0)[region]
-    return np.where(_empty(controls, seed.bounds.given), 0.0, scale)
+            asked = level * (controls.values[control] * worth).sum(axis=1)
+            current += sum_by(region, before, len(current))
+            wanted += sum_by(region, asked, len(current)) / np.bincount(region)
+        scale = scale * divide(np.where(wanted > 0, wanted, _NEXT_TO_NONE), current, 1.0)[region]
+    return np.where(_empty_zones(controls, seed.bounds.given), 0.0, scale)
 
 
 def _is_count(margin: BoundMargin) -> bool:
+    """Whether the margin fixes how many persons or households there are, or each zone's share."""
     return margin.of_areas or (sets_level(margin) and margin.basis == "fixed")
 
 
 def _evidence(margins: list[BoundMargin]) -> Iterator[list[int]]:
-    """Amounts and partial counts, level by level; then one complete count after another."""
+    """The positions of the margins that set the zones' scales, in groups, the weakest first.
+
+    Amounts and partial counts come level by level; then one complete count after another.
+    """
     levels: dict[tuple[int, str], list[int]] = {}
     for position, margin in enumerate(margins):
         if margin.basis == "fixed" and not _is_count(margin):
             levels.setdefault((margin.regions.size, margin.regions.scope), []).append(position)
     yield from (levels[level] for level in sorted(levels))
 
-    def weight(position: int) -> tuple[float, bool, float, int]:
+    def precedence(position: int) -> tuple[float, bool, float, int]:
         margin = margins[position]
         fineness = margin.size if margin.of_areas else margin.regions.size
         return fineness, margin.counts != "persons", margin.priority or 0, -position
 
     counts = [position for position, margin in enumerate(margins) if _is_count(margin)]
-    yield from ([position] for position in sorted(counts, key=weight))
+    yield from ([position] for position in sorted(counts, key=precedence))
 
 
-def _empty(controls: Controls, bounded: bool) -> Bools:
-    """Zones with an exact count of 0, and no total of their own that says otherwise.
+def _empty_zones(controls: Controls, bounded: bool) -> Bools:
+    """Whether each zone has an exact count of 0, and no total of its own that says otherwise.
 
     Under bounds the count decides alone, since base weights above 0 might not let it hold.
     """
@@ -319,9 +334,9 @@ def _empty(controls: Controls, bounded: bool) -> Bools:
     for margin in controls.margins:
         regions = margin.regions
         if margin.basis == "fixed" and not margin.of_areas:
-            some = any_by(margin.region, margin.values != 0, regions.size)[regions.of_area]
+            nonzero = any_by(margin.region, margin.values != 0, regions.size)[regions.of_area]
             listed = np.bincount(margin.region, minlength=regions.size)[regions.of_area] > 0
-            claimed |= some & regions.are_areas
+            claimed |= nonzero & regions.are_areas
             if _is_count(margin) and margin.se is None and margin.households == by_households:
-                counted_out |= listed & ~some
+                counted_out |= listed & ~nonzero
     return np.asarray(counted_out & (bounded | ~claimed))

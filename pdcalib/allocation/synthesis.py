@@ -37,7 +37,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Synthesis:
-    """
+    """One draw of whole households for every zone.
+
     Attributes
     ----------
     zone, unit : (synthetic households,), in the order of the zones
@@ -46,25 +47,26 @@ class Synthesis:
     def __init__(
         self, fitted: FittedZones, sources: Sources, workers: Workers, rng: np.random.Generator
     ) -> None:
-        _check(fitted)
+        _check_weights(fitted)
         _check_size(fitted, sources)
         _warn_of_amounts_in_tiny_zones(fitted)
         self._fitted, spread = fitted, fitted.spread
-        batches = spread.batches(component := spread.linked([]))
-        inner = workers if len(batches) == 1 else Workers(progress=False)
-        found, carried = [], np.zeros(spread.table.shape[1])
+        batches = spread.batches(component := spread.components([]))
+        batch_workers = workers if len(batches) == 1 else Workers(progress=False)
+        drawn, carried = [], np.zeros(spread.table.shape[1])
         for zones in workers.track(batches, len(batches), "Synthesizing"):
             cells, types, area = spread.cells_of(zones)
-            copies = _rounded(
-                spread, zones, component[zones], fitted.weights[cells], carried, inner, rng
+            copies = _whole_copies(
+                spread, zones, component[zones], fitted.weights[cells], carried, batch_workers, rng
             )
             used = np.flatnonzero(copies)
-            found.append(np.array([zones[area[used]], types[used], copies[used]], np.int32))
-        zone, types, copies = (joined := np.hstack(found))[:, np.argsort(joined[0], kind="stable")]
+            drawn.append(np.array([zones[area[used]], types[used], copies[used]], np.int32))
+        zone, types, copies = (joined := np.hstack(drawn))[:, np.argsort(joined[0], kind="stable")]
         self._cells = zone, types, copies
-        self.zone, self.unit = zone.repeat(copies), _households(spread.seed, types, copies, rng)
+        self.zone, self.unit = (zone.repeat(copies), _draw_units(spread.seed, types, copies, rng))
 
     def people(self, sources: Sources) -> pd.DataFrame:
+        """A copy of the seed's rows for each synthetic household, with its zone and its new id."""
         units = sources.units
         members = Grouped(units.of_row, units.size)
         sizes = members.counts[self.unit]
@@ -73,32 +75,38 @@ class Synthesis:
         return joined_rows(rows, zones, sources.match, np.arange(len(sizes)).repeat(sizes))
 
     def misses(self) -> pd.DataFrame:
+        """A row per total, with its `target`, `fitted` and `synthetic` values, and the `miss`."""
         spread, controls_table = self._fitted.spread, self._fitted.controls_table
         seed, controls, (zone, types, copies) = spread.seed, spread.controls, self._cells
         shape = len(spread.scale), seed.counts.shape[0]
-        held = sparse.csr_array((copies.astype(float), (zone, seed.kind[types])), shape=shape)
+        by_kind = sparse.csr_array((copies.astype(float), (zone, seed.kind[types])), shape=shape)
 
         def totals(rows: Sparse) -> Floats:
-            entries = (held @ rows).tocoo()
+            entries = (by_kind @ rows).tocoo()
             control = spread.table[entries.row, entries.col] + 1
             return sum_by(control, entries.data, len(controls.values) + 1)[1:]
 
-        whole = totals(seed.counts)
+        synthetic = totals(seed.counts)
         if seed.denominators is not None:
-            whole = np.where(controls.is_mean, divide(whole, totals(seed.denominators)), whole)
+            synthetic = np.where(
+                controls.is_mean, divide(synthetic, totals(seed.denominators)), synthetic
+            )
         frame = (
             controls_table.frame()
             .drop(columns=["before", "status"])
             .rename(columns={"after": "fitted"})
         )
-        whole = whole[controls_table.listed]
-        return frame.assign(synthetic=whole, miss=whole - frame["target"].to_numpy())
+        synthetic = synthetic[controls_table.listed]
+        return frame.assign(synthetic=synthetic, miss=synthetic - frame["target"].to_numpy())
 
 
 def joined_rows(
     rows: pd.DataFrame, zones: pd.DataFrame, match: list[Hashable], ids: Ints
 ) -> pd.DataFrame:
-    """A column of the seed steps aside for the zones' of that name, unless it is the same."""
+    """The columns of `zones`, the new `ids` and the seed's `rows`, side by side.
+
+    The seed's `match` columns are dropped, and any other whose name is taken is renamed.
+    """
     named = [n for n in rows.index.names if n is not None and n not in rows.columns]
     levels = [pd.Series(rows.index.get_level_values(name)) for name in named]
     rows = pd.concat([*levels, rows.reset_index(drop=True)], axis=1)
@@ -107,7 +115,8 @@ def joined_rows(
     return pd.concat([added, rows], axis=1)
 
 
-def _check(fitted: FittedZones) -> None:
+def _check_weights(fitted: FittedZones) -> None:
+    """Raise if a zone was skipped, or a weight is negative."""
     areas = fitted.spread.controls.areas
     if (skipped := fitted.status == AreaStatus.SKIPPED).any():
         raise InputError(
@@ -122,6 +131,7 @@ def _check(fitted: FittedZones) -> None:
 
 
 def _check_size(fitted: FittedZones, sources: Sources) -> None:
+    """Raise if the synthetic population would have too many rows or cells."""
     spread, seed = fitted.spread, fitted.spread.seed
     members = np.bincount(sources.units.of_row)[seed.members]
     sizes, rows = np.add.reduceat(members * seed.share, seed.member_starts[:-1]), 0.0
@@ -138,18 +148,21 @@ def _check_size(fitted: FittedZones, sources: Sources) -> None:
 
 
 def _warn_of_amounts_in_tiny_zones(fitted: FittedZones) -> None:
-    """One household that must meet its zone's mean income is always a middling one."""
+    """Warn if many households live in tiny zones that have a mean or an amount to meet.
+
+    One household that must meet its zone's mean income is always a middling one.
+    """
     spread = fitted.spread
     amounts = spread.table[:, miss_costs(spread.seed.counts) != 1]
     zones_of_total = np.bincount(amounts.ravel() + 1)
-    has_own = ((amounts >= 0) & (zones_of_total[amounts + 1] == 1)).any(axis=1)
-    if not has_own.any():
+    has_amount = ((amounts >= 0) & (zones_of_total[amounts + 1] == 1)).any(axis=1)
+    if not has_amount.any():
         return
     sizes = np.zeros(len(spread.scale))
     for zones in spread.batches(np.arange(len(sizes))):
         cells, _, area = spread.cells_of(zones)
         sizes[zones] = sum_by(area, fitted.weights[cells], len(zones))
-    if (share := sizes[has_own & (sizes < _TINY_ZONE)].sum() / (sizes.sum() or 1)) > 0.1:
+    if (share := sizes[has_amount & (sizes < _TINY_ZONE)].sum() / (sizes.sum() or 1)) > 0.1:
         warn(
             f"{share:.0%} of the households live in zones of under {_TINY_ZONE} that have a mean "
             "or an amount among their totals. To meet it, those zones get households near the "
@@ -158,7 +171,7 @@ def _warn_of_amounts_in_tiny_zones(fitted: FittedZones) -> None:
         )
 
 
-def _rounded(
+def _whole_copies(
     spread: Spread,
     zones: Ints,
     component: Ints,
@@ -167,6 +180,10 @@ def _rounded(
     workers: Workers,
     rng: np.random.Generator,
 ) -> Floats:
+    """The weights of these zones' cells, rounded so that the totals stay close.
+
+    `carried` is what the zones so far have too much of each slot, and is added to.
+    """
     seed, controls = spread.seed, spread.controls
     _, types, area = spread.cells_of(zones)
     whole, chances = split_whole(weights)
@@ -195,8 +212,8 @@ def _rounded(
     return whole + round_closest(chances, block, sum_by(area, chances, len(zones)), rounding, rng)
 
 
-def _households(seed: SeedSample, types: Ints, copies: Ints, rng: np.random.Generator) -> Ints:
-    """A systematic draw within each cell, in proportion to the base weights.
+def _draw_units(seed: SeedSample, types: Ints, copies: Ints, rng: np.random.Generator) -> Ints:
+    """The seed household of each copy, drawn systematically within its cell, by base weight.
 
     Among the zones with as many copies of a type, the start steps on by the golden ratio, so that
     small zones share its households out evenly too.
@@ -205,9 +222,9 @@ def _households(seed: SeedSample, types: Ints, copies: Ints, rng: np.random.Gene
         [types, copies], [len(seed.base), int(copies.max(initial=0)) + 1], len(types)
     )
     start = (rng.random(count)[run] + _GOLDEN * rank_within(run, count)) % 1
-    own = types.repeat(copies)
+    copy_type = types.repeat(copies)
     along = (start.repeat(copies) + ranges(0 * copies, copies)) / copies.repeat(copies)
     running = np.concatenate([[0], np.cumsum(seed.share)])
-    first, last = seed.member_starts[own], seed.member_starts[own + 1] - 1
+    first, last = seed.member_starts[copy_type], seed.member_starts[copy_type + 1] - 1
     picked = np.searchsorted(running, running[first] + along, "right") - 1
     return np.asarray(seed.members[np.clip(picked, first, last)])

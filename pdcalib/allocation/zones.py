@@ -18,10 +18,11 @@ from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, some
 
 
-def zone_frame(given: object) -> pd.DataFrame:
-    if isinstance(given, pd.Index):
-        given = pd.DataFrame(index=given)
-    frame = given.to_frame() if isinstance(given, pd.Series) else given
+def zone_frame(zones: object) -> pd.DataFrame:
+    """A snapshot of `zones=` as a frame, checked to have a named index without repeats."""
+    if isinstance(zones, pd.Index):
+        zones = pd.DataFrame(index=zones)
+    frame = zones.to_frame() if isinstance(zones, pd.Series) else zones
     if not isinstance(frame, pd.DataFrame) or None in frame.index.names or not len(frame):
         raise InputError(
             "zones= takes a frame with a row per zone and the zone's id as its named index, as "
@@ -33,7 +34,7 @@ def zone_frame(given: object) -> pd.DataFrame:
 
 
 class SeedReader(Reader):
-    """Reads the seed. The labels of a column of the zones are the zones' own."""
+    """A reader of the seed that also knows the zones' columns, and takes their labels from them."""
 
     def __init__(
         self,
@@ -59,8 +60,8 @@ class SeedReader(Reader):
                 raise InputError(f"match=: zones= has no column {quoted(name)}.")
 
     def find(self, name: Hashable) -> Hashable | None:
-        found = name if self.zones.has(name) else super().find(name)
-        return self.zones.find(name) if found is None else found
+        column = name if self.zones.has(name) else super().find(name)
+        return self.zones.find(name) if column is None else column
 
     def knows(self, name: object) -> bool:
         return self.has(name) or self.zones.has(name)
@@ -86,7 +87,7 @@ class SeedReader(Reader):
 
 
 class Zones(Areas):
-    """In the order of their labels. Every zone holds all classes of the seed."""
+    """The zones as areas, in the order of their labels. Each holds all classes of the seed."""
 
     def __init__(self, seed: SeedReader) -> None:
         self._seed, self.frame = seed, seed.zones.frame
@@ -97,9 +98,11 @@ class Zones(Areas):
         self.rows = first_of(self.of_row, self.size)
 
     def is_regional(self, name: Hashable) -> bool:
+        """Whether `zones=` has this column or index level."""
         return self._reader.has(name)
 
     def codes(self, name: Hashable) -> Ints:
+        """Each zone's code in one of the zones' columns."""
         return self._reader.coded(name, "zones").codes[self.rows].astype(np.intp)
 
     def find(self, codes: dict[Hashable, Ints]) -> Ints:
@@ -108,11 +111,13 @@ class Zones(Areas):
         return join([codes[name] for name in self.names], self._codes, sizes)
 
     def occupied(self, names: Sequence[Hashable]) -> tuple[Ints, list[Ints]]:
-        own = {n: self._seed.coded(n, "totals") for n in names if not self.is_regional(n)}
-        codes, sizes = [c.codes for c in own.values()], [c.size for c in own.values()]
-        sample = first_of(*group(codes, sizes, self._seed.length))
-        zone, rows = np.arange(self.size).repeat(len(sample)), np.tile(sample, self.size)
-        return zone, [own[n].codes[rows] if n in own else self.codes(n)[zone] for n in names]
+        of_seed = {n: self._seed.coded(n, "totals") for n in names if not self.is_regional(n)}
+        codes, sizes = [c.codes for c in of_seed.values()], [c.size for c in of_seed.values()]
+        first_row = first_of(*group(codes, sizes, self._seed.length))
+        zone, rows = np.arange(self.size).repeat(len(first_row)), np.tile(first_row, self.size)
+        return zone, [
+            of_seed[n].codes[rows] if n in of_seed else self.codes(n)[zone] for n in names
+        ]
 
     def wider(self, within: Columns | None, role: str) -> Ints:
         """Each zone's region, by columns of the zones."""
@@ -123,13 +128,13 @@ class Zones(Areas):
         return self.regions(names).of_area
 
     def matched(self, units: Units) -> Ints:
-        """For each unit of the seed the region that draws on it, as `wider` numbers them, or -1."""
+        """The region that draws on each unit of the seed, as `wider` numbers them, or -1."""
         seed, regions = self._seed, self.regions(self._seed.match)
         if not seed.match:
             return np.zeros(units.size, np.intp)
         seed.key(list(seed.match), "match")
         units.groups(seed, list(seed.match), "match")
-        known = [
+        unit_codes = [
             self._reader.vocabulary(name).find(seed.coded(name, "match").labels)[
                 units.of(seed.coded(name, "match").codes)
             ]
@@ -137,4 +142,4 @@ class Zones(Areas):
             for name in seed.match
         ]
         sizes = [len(labels) + 1 for labels in regions.labels]
-        return join(known, [codes + 1 for codes in regions.codes], sizes)
+        return join(unit_codes, [codes + 1 for codes in regions.codes], sizes)
