@@ -26,8 +26,8 @@ from pdcalib.distributed.partitioning.partitions import (
     Lazy,
     Router,
     collect,
+    forwarding_warnings,
     pieces,
-    telling_the_user,
 )
 from pdcalib.distributed.partitioning.sheets import (
     Sheet,
@@ -59,7 +59,7 @@ class DaskAllocation:
         """A lazy row per zone, with its id as a column."""
         numbers = ["max_gap", "sum_weights", "min_factor", "max_factor", "scale", "n_effective"]
         types = {"status": str, "iterations": int, **dict.fromkeys(numbers, float), "remedy": str}
-        meta = self._zones[self._ids].assign(**_empty(types))
+        meta = self._zones[self._ids].assign(**_empty_columns(types))
         frame: dd.DataFrame = collect([delayed(_areas)(part) for part in self._parts], meta)
         return frame
 
@@ -76,7 +76,7 @@ class DaskAllocation:
     def synthesize(
         self, *, rng: Seed = None, return_misses: bool = False
     ) -> dd.DataFrame | tuple[dd.DataFrame, dd.DataFrame]:
-        """As in pandas, but lazy. The draw is another, and the new ids have gaps."""
+        """Whole households as in pandas, but lazy. The draw differs, and the new ids have gaps."""
         seeds = np.random.default_rng(rng).integers(2**63, size=len(self._parts)).tolist()
         drawn = [
             delayed(_synthesized)(part, seed, position, return_misses)
@@ -87,26 +87,27 @@ class DaskAllocation:
             return people
         types: dict[str, type] = dict.fromkeys(["margin", "level"], str)
         types |= dict.fromkeys(["target", "fitted", "synthetic", "miss"], float)
-        meta = self._zones.convert_dtypes().assign(**_empty(types))
-        return people, collect([delayed(_alike)(pair[1], meta) for pair in drawn], meta)
+        meta = self._zones.convert_dtypes().assign(**_empty_columns(types))
+        return people, collect([delayed(_with_all_columns)(pair[1], meta) for pair in drawn], meta)
 
 
-def _empty(types: dict[str, type]) -> dict[str, pd.Series]:
-    return {name: pd.Series(dtype=own) for name, own in types.items()}
+def _empty_columns(types: dict[str, type]) -> dict[str, pd.Series]:
+    return {name: pd.Series(dtype=dtype) for name, dtype in types.items()}
 
 
 def _areas(allocation: Allocation) -> pd.DataFrame:
     return allocation.areas.reset_index()
 
 
-def _alike(misses: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
-    """A task lists only the regions that its own totals name."""
+def _with_all_columns(misses: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
+    """The misses with the columns of `meta`: a task has only those that its own totals name."""
     return misses.reindex(columns=meta.columns).astype(meta.dtypes)
 
 
 def _synthesized(
     allocation: Allocation, seed: int, position: int, with_misses: bool
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """One task's synthetic people, with ids that no other task uses, and its misses or None."""
     if with_misses:
         people, misses = allocation.synthesize(rng=seed, return_misses=True)
     else:
@@ -115,22 +116,28 @@ def _synthesized(
     return people, misses
 
 
-def allocate_lazily(frame: Lazy, given: AllocateArguments) -> DaskAllocation:
-    check_unused("on Dask", progress=given.progress, schema=given.schema)
-    given = replace(given, n_jobs=given.n_jobs or 1, progress=False)
-    meta, options, table = make_meta(frame), given.options(), zone_frame(given.zones)
-    reader = SeedReader(meta, table, given.match, empty_ok=True)
+def allocate_lazily(frame: Lazy, arguments: AllocateArguments) -> DaskAllocation:
+    check_unused("on Dask", progress=arguments.progress, schema=arguments.schema)
+    arguments = replace(arguments, n_jobs=arguments.n_jobs or 1, progress=False)
+    meta, options, zone_table = make_meta(frame), arguments.options(), zone_frame(arguments.zones)
+    reader = SeedReader(meta, zone_table, arguments.match, empty_ok=True)
     zones = Zones(reader)
-    sheets = read_sheets(reader, "household_totals", given.household_totals)
-    sheets += read_sheets(reader, "totals", given.totals)
+    sheets = read_sheets(reader, "household_totals", arguments.household_totals)
+    sheets += read_sheets(reader, "totals", arguments.totals)
     sheets = [sheet.in_memory() for sheet in sheets]
     if not sheets:
         raise InputError("Give totals, household_totals, or both.")
-    column_names(reader, household=given.household, match=given.match)
+    column_names(reader, household=arguments.household, match=arguments.match)
     amounts = [column for sheet in sheets for column in sheet.columns(reader)[len(sheet.names) :]]
-    numbers = [given.weight, given.scale, given.vacant, *options.bounds.columns, *amounts]
+    numbers = [
+        arguments.weight,
+        arguments.scale,
+        arguments.vacant,
+        *options.bounds.columns,
+        *amounts,
+    ]
     classes = [name for sheet in sheets for name in sheet.names if not zones.is_regional(name)]
-    regional = [*zones.names, *table.columns]
+    regional = [*zones.names, *zone_table.columns]
     whole = whole_file(
         frame, [*dict.fromkeys(classes)], column_names(reader, given=numbers), regional
     )
@@ -138,8 +145,8 @@ def allocate_lazily(frame: Lazy, given: AllocateArguments) -> DaskAllocation:
     scopes = [_scope(sheet, zones) for sheet in sheets]
     pools = [reader.listed(r.within) for r in options.policy.repairs if isinstance(r, Pool)]
     linking = [reader.match, *pools, *(scope for scope in scopes if scope is not None)]
-    bucket = _buckets([zones.wider(names, "Pool") for names in linking], zones.size)
-    flat, count = flat_zones(table.take(zones.rows)), int(bucket.max()) + 1
+    bucket = _task_of_zone([zones.wider(names, "Pool") for names in linking], zones.size)
+    flat, count = flat_zones(zone_table.take(zones.rows)), int(bucket.max()) + 1
 
     def router(names: list[Hashable]) -> Router:
         return routing.router_by_table(flat, names, bucket, count)
@@ -148,22 +155,22 @@ def allocate_lazily(frame: Lazy, given: AllocateArguments) -> DaskAllocation:
         [sheet.rows] * count if not scope else partitions.split(sheet.rows, router(scope))
         for sheet, scope in zip(sheets, scopes, strict=True)
     ]
-    lazy = [[None if t is None else delayed(t, traverse=False) for t in own] for own in tables]
+    lazy = [[None if t is None else delayed(t, traverse=False) for t in split] for split in tables]
     people = joined_rows(meta, flat[:0], reader.match, np.zeros(0, np.int64))
-    cut = excerpts(sheets, lazy, people, zones.names, whole)
-    bare = replace(given, totals=None, household_totals=None, zones=table[:0])
+    sheet_excerpts = excerpts(sheets, lazy, people, zones.names, whole)
+    bare = replace(arguments, totals=None, household_totals=None, zones=zone_table[:0])
     job = delayed((bare, [(sheet.argument, sheet.margin) for sheet in sheets]), traverse=False)
     rows = shuffling.regroup(pieces(frame), meta, router(reader.match))
     parts = [
-        delayed(telling_the_user)(
+        delayed(forwarding_warnings)(
             _allocated,
             part,
-            delayed(table.take(zones.rows[bucket == i]), traverse=False),
-            own,
+            delayed(zone_table.take(zones.rows[bucket == i]), traverse=False),
+            totals,
             job,
             whole,
         )
-        for i, (part, *own) in enumerate(zip(rows, *cut, strict=True))
+        for i, (part, *totals) in enumerate(zip(rows, *sheet_excerpts, strict=True))
     ]
     keys = list(dict.fromkeys([*zones.names, *(name for scope in scopes for name in scope or ())]))
     return DaskAllocation(parts, people, flat[:0][keys], zones.names)
@@ -179,7 +186,8 @@ def _scope(sheet: Sheet, zones: Zones) -> list[Hashable] | None:
     return names if names or sheet.spans_areas else None
 
 
-def _buckets(divisions: list[Ints], count: int) -> Ints:
+def _task_of_zone(divisions: list[Ints], count: int) -> Ints:
+    """Each zone's task. Zones in one region of any of the `divisions` get the same."""
     component = linked_zones(divisions, count)
     sizes = np.bincount(component)
     return np.unique((np.cumsum(sizes) - sizes) // ZONES_PER_TASK, return_inverse=True)[1][
@@ -194,11 +202,12 @@ def _allocated(
     job: tuple[AllocateArguments, list[tuple[str, Margin]]],
     whole: WholeFile,
 ) -> Allocation:
+    """The allocation of one task's part of the seed to its zones."""
     arguments, margins = job
-    given: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
+    passed: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
     for (argument, margin), table in zip(margins, tables, strict=True):
-        given[argument].append(with_rows(margin, table))
+        passed[argument].append(with_rows(margin, table))
     arguments = replace(
-        arguments, zones=zones, totals=given["totals"], household_totals=given["household_totals"]
+        arguments, zones=zones, totals=passed["totals"], household_totals=passed["household_totals"]
     )
     return allocate(shuffling.without_stamps(part), arguments, whole)

@@ -11,7 +11,7 @@ import pandas as pd
 from dask.dataframe.utils import has_known_categories
 from dask.delayed import delayed
 
-from pdcalib.distributed.fitted_part import summed_up
+from pdcalib.distributed.fitted_part import summed_spanning_totals
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.distributed.partitioning.partitions import Lazy, collect
 from pdcalib.encoding.controls import area_column_name
@@ -48,7 +48,7 @@ class DaskCalibration:
 
     @cached_property
     def weights(self) -> dd.Series:
-        """As from `ddf.calib.rake`."""
+        """The lazy weights, as from `ddf.calib.rake`."""
         weights: dd.Series = self._fit.weights()
         return weights
 
@@ -65,15 +65,15 @@ class DaskCalibration:
     @cached_property
     def areas(self) -> dd.DataFrame:
         """A row per area, in no order. Its columns are the area's, and then those of pandas."""
-        return _collected([own.areas for own in self._tables], self._fit.area_columns, _AREAS)
+        return _as_frame([tables.areas for tables in self._tables], self._fit.area_columns, _AREAS)
 
     @cached_property
     def controls(self) -> dd.DataFrame:
         """A row per total, in no order, as in pandas: with its `status`, if it was given up."""
-        parts = [own.controls for own in self._tables]
-        parts.append(delayed(summed_up)([own.spanning for own in self._tables]))
+        parts = [tables.controls for tables in self._tables]
+        parts.append(delayed(summed_spanning_totals)([tables.spanning for tables in self._tables]))
         columns = self._fit.region_columns.rename(columns=area_column_name)
-        return _collected(parts, columns, _CONTROLS)
+        return _as_frame(parts, columns, _CONTROLS)
 
     def __repr__(self) -> str:
         areas = ", ".join(map(str, self._fit.area_columns))
@@ -81,12 +81,13 @@ class DaskCalibration:
 
 
 def base_weights(fit: DaskCalibration, frame: Lazy) -> Hashable:
-    """The way in for `sample`, kept off the class so that it is not public."""
+    """The name of the fit's base weights in `frame`, or None. A method would be public."""
     return fit._fit.base_in(frame)  # noqa: SLF001
 
 
-def _collected(parts: list[Lazy], areas: pd.DataFrame, others: dict[str, type]) -> dd.DataFrame:
-    meta = areas.assign(**{name: pd.Series(dtype=own) for name, own in others.items()})
+def _as_frame(parts: list[Lazy], areas: pd.DataFrame, others: dict[str, type]) -> dd.DataFrame:
+    """The parts as one Dask frame, with the columns of `areas` and then the `others`."""
+    meta = areas.assign(**{name: pd.Series(dtype=dtype) for name, dtype in others.items()})
     types: dict[Hashable, Any] = meta.dtypes.to_dict()
     # The totals may list areas that are no category of the frame.
     for name, column in areas.select_dtypes("category").items():
@@ -102,5 +103,6 @@ def _collected(parts: list[Lazy], areas: pd.DataFrame, others: dict[str, type]) 
 def _conformed(
     part: pd.DataFrame | None, meta: pd.DataFrame, types: dict[Hashable, Any]
 ) -> pd.DataFrame:
+    """The part with the columns of `meta` and these types; no rows if it is None."""
     rows = meta if part is None else part.reindex(columns=meta.columns)
     return rows.astype(types, errors="ignore")

@@ -22,16 +22,19 @@ PLACE = "_calib_place"
 
 @dataclass(frozen=True)
 class FittedPart:
-    """`spanning` gives its part of the totals that span partitions, as rows of `.controls`."""
+    """The fit of one partition.
+
+    `spanning` gives its part of the totals that span partitions, as rows of `.controls`.
+    """
 
     outcome: Outcome
     spanning: Callable[[], pd.DataFrame] | None = None
 
-    def tables(self) -> Tables:
+    def tables(self) -> PartTables:
         controls = self.outcome.encoded.controls
-        own = np.flatnonzero(controls.marked([m.places is None for m in controls.margins]))
-        frame = ControlsTable.of(self.outcome).frame(own) if len(own) else None
-        return Tables(
+        local = np.flatnonzero(controls.marked([m.places is None for m in controls.margins]))
+        frame = ControlsTable.of(self.outcome).frame(local) if len(local) else None
+        return PartTables(
             areas_frame(self.outcome).reset_index(),
             frame,
             self.spanning() if self.spanning else None,
@@ -39,7 +42,9 @@ class FittedPart:
 
 
 @dataclass(frozen=True)
-class Tables:
+class PartTables:
+    """One partition's rows of `.areas` and `.controls`, and its part of the spanning totals."""
+
     areas: pd.DataFrame | None = None
     controls: pd.DataFrame | None = None
     spanning: pd.DataFrame | None = None
@@ -49,11 +54,12 @@ Fit = Callable[[Reader, Inputs, Options], FittedPart]
 
 
 def fit_alone(reader: Reader, inputs: Inputs, options: Options) -> FittedPart:
+    """The fit of a partition that shares no total with another."""
     return FittedPart(outcome_of(calibrate(reader, inputs, options)))
 
 
-def tables(fit: Fit, reader: Reader, inputs: Inputs | None, options: Options) -> Tables:
-    return Tables() if inputs is None else fit(reader, inputs, options).tables()
+def part_tables(fit: Fit, reader: Reader, inputs: Inputs | None, options: Options) -> PartTables:
+    return PartTables() if inputs is None else fit(reader, inputs, options).tables()
 
 
 def by_row(
@@ -67,11 +73,11 @@ def by_row(
     return {"weight": units.to_rows(outcome.weights), "unit": units.of_row}
 
 
-def summed_up(parts: list[pd.DataFrame | None]) -> pd.DataFrame | None:
-    """The spanning totals, from each partition's part in them."""
-    if not (found := [part for part in parts if part is not None and len(part)]):
+def summed_spanning_totals(parts: list[pd.DataFrame | None]) -> pd.DataFrame | None:
+    """The spanning totals as rows of `.controls`, summed over the partitions; None if none."""
+    if not (filled := [part for part in parts if part is not None and len(part)]):
         return None
-    every = pd.concat(found, ignore_index=True)
-    sums = every.groupby(PLACE)[["before", "after"]].sum()
-    first = every.drop_duplicates(PLACE).set_index(PLACE).sort_index()
+    stacked = pd.concat(filled, ignore_index=True)
+    sums = stacked.groupby(PLACE)[["before", "after"]].sum()
+    first = stacked.drop_duplicates(PLACE).set_index(PLACE).sort_index()
     return first.assign(**sums, status="met").reset_index(drop=True)

@@ -10,12 +10,13 @@ from dask.dataframe.dispatch import make_meta
 
 from pdcalib.distributed.partitioning.partitions import Lazy
 
-# Marks our own results, whose steps Dask cannot show.
+# The prefix of our own results whose order varies, since Dask cannot show their steps.
 _UNORDERED = "calib-unordered"
 _NUMBERING = ("Merge", "Join", "ResetIndex")
 
 
 def _operand(step: Any, name: str) -> object:
+    """The step's argument of this name, or None if it takes none."""
     try:
         return step.operand(name)
     except ValueError:
@@ -23,16 +24,18 @@ def _operand(step: Any, name: str) -> object:
 
 
 def _is_kind(step: Any, kinds: tuple[str, ...]) -> bool:
+    """Whether the name of the step's class contains one of `kinds`."""
     return any(kind in type(step).__name__ for kind in kinds)
 
 
 def _numbers_rows(step: Any) -> bool:
-    ours = _operand(step, "prefix") == _UNORDERED
-    return ours or _is_kind(step, _NUMBERING) or _operand(step, "ignore_index") is True
+    """Whether the step may give the rows new labels, counting from 0."""
+    marked = _operand(step, "prefix") == _UNORDERED
+    return marked or _is_kind(step, _NUMBERING) or _operand(step, "ignore_index") is True
 
 
 def order_varies(frame: Lazy) -> bool:
-    """After a shuffle, two reads need not give the rows in one order."""
+    """Whether two reads may give the rows in different orders, as after a shuffle."""
     return any(
         _is_kind(step, ("Shuffle", "P2P")) or _operand(step, "prefix") == _UNORDERED
         for step in frame.expr.lower_completely().walk()
@@ -46,17 +49,17 @@ def labels_vary(frame: Lazy) -> bool:
 
 
 def same_column(first: Lazy, second: Lazy, name: Hashable) -> bool:
-    """Whether the same steps made it in both frames."""
+    """Whether the same steps made the column in both frames."""
     return tokenize(first[name].expr.simplify()) == tokenize(second[name].expr.simplify())
 
 
 def prefix_after(frame: Lazy) -> str | None:
-    """For a result that has the rows of this frame."""
+    """The task prefix for a result with this frame's rows: a mark if their order varies."""
     return _UNORDERED if order_varies(frame) else None
 
 
 def relabellings(frame: Lazy) -> set[str]:
-    """The steps that may have handed labels to other rows."""
+    """The tokens of the steps that may have handed labels to other rows."""
     steps, waiting = {}, [frame.expr]
     while waiting:
         if (name := tokenize(step := waiting.pop())) not in steps:

@@ -20,7 +20,7 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns, WholeFile, set_aside
 from pdcalib.distributed import lineage
-from pdcalib.distributed.fitted_part import Fit, by_row, fit_alone, tables
+from pdcalib.distributed.fitted_part import Fit, by_row, fit_alone, part_tables
 from pdcalib.distributed.lazy_weights import ADVICE, FittedFrame, lazy_weights
 from pdcalib.distributed.partitioning import shuffling
 from pdcalib.distributed.partitioning.layout import Layout
@@ -28,11 +28,11 @@ from pdcalib.distributed.partitioning.partitions import (
     Hashes,
     Lazy,
     collect,
+    forwarding_warnings,
     pieces,
-    telling_the_user,
 )
 from pdcalib.distributed.partitioning.sheets import excerpts, read_sheets, whole_file, with_rows
-from pdcalib.distributed.spanning import Spanning, Work
+from pdcalib.distributed.spanning import SpanningSolver, Work
 from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError, check_unused, warn
 from pdcalib.fitting.fitter import Fitter
@@ -61,7 +61,7 @@ def column_names(reader: Reader, **arguments: Columns | None) -> list[Hashable]:
 
 
 class PartitionedFit:
-    """Each task gets the rows of some areas and their totals, and does what pandas would."""
+    """A lazy fit, whose tasks each take some areas' rows and totals and do what pandas would."""
 
     def __init__(
         self, frame: Lazy, inputs: FitArguments, shuffle: bool, *, may_span: bool = True
@@ -104,15 +104,18 @@ class PartitionedFit:
         amounts = [c for sheet in self._sheets for c in sheet.columns(reader)[len(sheet.names) :]]
         numbers = column_names(reader, given=[inputs.weight, inputs.scale, inputs.vacant, *amounts])
         numbers += column_names(reader, bounds=list(self._options.bounds.columns))
-        self._whole = whole_file(frame, self._classes_to_survey(), numbers, self._layout.regional)
-        self._fits = self._settle() or [fit_alone] * frame.npartitions
+        self._whole = whole_file(frame, self._classes_to_gather(), numbers, self._layout.regional)
+        self._fits = self._spanning_fits() or [fit_alone] * frame.npartitions
 
     def _lay_out(self, may_span: bool) -> Layout:
         frame = self._frame[self._used]
         return Layout(frame, self._by, self._sheets, self._pools, self._shuffle, may_span)
 
-    def _settle(self) -> list[Fit] | None:
-        """A fit for each task, where totals span partitions. This makes the passes."""
+    def _spanning_fits(self) -> list[Fit] | None:
+        """A fit for each task, found by passes over the file; None if no totals span partitions.
+
+        If a small file is better fitted whole, it is laid out anew, and this is None too.
+        """
         if not self._layout.spanning:
             return None
         self._whole = delayed(self._whole.compute(), traverse=False)
@@ -121,17 +124,21 @@ class PartitionedFit:
             (arguments[i], arguments[:i].count(arguments[i])) for i in self._layout.spanning
         )
 
-        def each(work: Work) -> list[Any]:
+        def run_on_partitions(work: Work) -> list[Any]:
             return list(compute(*self._tasks(repeat(work), pieces(self._frame[self._used]))))
 
-        fits = Spanning(each, origins, self._options, self._by).fits()
+        fits = SpanningSolver(run_on_partitions, origins, self._options, self._by).fits()
         if fits is None:
             self._shuffle = True
             self._layout = self._lay_out(may_span=False)
         return fits
 
-    def _classes_to_survey(self) -> list[Hashable]:
-        """Areas that could be confused share a partition, and so do counts by whole numbers."""
+    def _classes_to_gather(self) -> list[Hashable]:
+        """The class columns whose labels must be gathered from all partitions.
+
+        Area columns are not, since areas that could be confused share a partition. Nor are counts
+        by whole numbers.
+        """
         names = [
             name
             for sheet in self._sheets
@@ -141,73 +148,79 @@ class PartitionedFit:
         return [name for name in dict.fromkeys(names) if name not in self._by]
 
     def _tasks(self, works: Iterable[Work], parts: list[Lazy]) -> list[Lazy]:
+        """What each of `works` returns on its task's rows and totals, lazily."""
         layout = self._layout
         margins = [(sheet.argument, sheet.margin) for sheet in self._sheets]
         job = delayed((margins, self._inputs, self._options), traverse=False)
-        cut = excerpts(self._sheets, layout.tables, self._meta, self._by, self._whole)
+        sheet_excerpts = excerpts(self._sheets, layout.tables, self._meta, self._by, self._whole)
         return [
-            delayed(telling_the_user)(_run, work, part, totals, job, self._whole, layout.checks)
+            delayed(forwarding_warnings)(
+                _run_task, work, part, totals, job, self._whole, layout.checks
+            )
             for work, (part, *totals) in zip(
-                works, zip(layout.deal(parts), *cut, strict=True), strict=False
+                works, zip(layout.deal(parts), *sheet_excerpts, strict=True), strict=False
             )
         ]
 
     def _collect(self, parts: list[Lazy], meta: pd.DataFrame | pd.Series) -> Lazy:
+        """The parts as one Dask collection, with the divisions of the fitted frame."""
         divisions = self._frame.divisions if self._frame.known_divisions else None
         return collect(parts, meta, divisions, lineage.prefix_after(self._frame))
 
     def weights(self) -> Lazy:
         works = [
-            partial(_stamped_weights if self._shuffle else _weights, own) for own in self._fits
+            partial(_stamped_weights if self._shuffle else _weights, fit) for fit in self._fits
         ]
         parts = pieces(self._frame[self._used])
         if self._shuffle:
-            found = self._tasks(works, parts)
-            found = shuffling.send_back(found, self._meta, {"weight": np.zeros(0)}, len(parts))
-            found = [part["weight"] for part in found]
+            fitted = self._tasks(works, parts)
+            fitted = shuffling.send_back(fitted, self._meta, {"weight": np.zeros(0)}, len(parts))
+            fitted = [part["weight"] for part in fitted]
         else:
-            found = self._tasks(works, parts)
+            fitted = self._tasks(works, parts)
         if lineage.labels_vary(self._frame):
-            found[0] = delayed(telling_the_user)(_warn_of_labels, found[0])
-        series = self._collect(found, pd.Series([], self._meta.index, float, "weight"))
+            fitted[0] = delayed(forwarding_warnings)(_warn_of_labels, fitted[0])
+        series = self._collect(fitted, pd.Series([], self._meta.index, float, "weight"))
         return lazy_weights(series, FittedFrame(self._frame, self.assigned))
 
     def assigned(self, name: str, columns: list[Hashable] | None = None) -> Lazy:
         """The frame or some of its `columns`, with the weights, both from one read."""
         frame = self._frame
         frame = frame if columns is None else frame[list(dict.fromkeys([*columns, *self._used]))]
-        return self._beside(frame, {"weight": name})
+        return self._with_results(frame, {"weight": name})
 
     def roster(self) -> Lazy:
+        """The frame with the columns `weight`, `borrowed` and `unit`."""
         names = {"weight": "_calib_weight", "unit": "_calib_unit"}
-        both = self._beside(self._frame, names)
+        fitted = self._with_results(self._frame, names)
         return self._collect(
-            [delayed(_as_roster)(own) for own in pieces(both)], _as_roster(make_meta(both))
+            [delayed(_as_roster)(part) for part in pieces(fitted)], _as_roster(make_meta(fitted))
         )
 
-    def _beside(self, frame: Lazy, names: dict[str, str]) -> Lazy:
-        """`names` says which results of `by_row` to add, and what to call them."""
-        blank = {own: _RESULTS[own] for own in names}
-        parts, meta = pieces(frame), _with(make_meta(frame), blank, names)
-        wrap = _signed if self._shuffle else _added
+    def _with_results(self, frame: Lazy, names: dict[str, str]) -> Lazy:
+        """The frame with results of `by_row` added. `names` maps each to its column's name."""
+        blank = {key: _RESULTS[key] for key in names}
+        parts, meta = pieces(frame), _assign_results(make_meta(frame), blank, names)
+        wrap = _signed_results if self._shuffle else _rows_with_results
         works = [
             partial(wrap, names, (n, self._frame.npartitions), fit)
             for n, fit in enumerate(self._fits)
         ]
         if not self._shuffle:
             return self._collect(self._tasks(works, parts), meta)
-        found = self._tasks(works, [part[self._used] for part in parts])
+        fitted = self._tasks(works, [part[self._used] for part in parts])
         results = blank | {"signature": np.zeros(0, np.uint64)}
-        found = shuffling.send_back(found, self._meta, results, len(parts))
-        pairs = zip(parts, found, strict=True)
+        fitted = shuffling.send_back(fitted, self._meta, results, len(parts))
+        pairs = zip(parts, fitted, strict=True)
         return self._collect([delayed(_rejoined)(*pair, self._used, names) for pair in pairs], meta)
 
     def tables(self) -> list[Lazy]:
-        works = [partial(tables, fit) for fit in self._fits]
+        """Each task's lazy `PartTables`."""
+        works = [partial(part_tables, fit) for fit in self._fits]
         return self._tasks(works, pieces(self._frame[self._used]))
 
     def base_in(self, frame: Lazy) -> Hashable:
-        """The column of base weights, if the frame still has it as it was fitted."""
+        """The column of base weights, or None. Raises unless the frame has it as it was fitted."""
         if (name := self._inputs.weight) is None:
             return None
         if name not in frame.columns or not lineage.same_column(frame, self._frame, name):
@@ -219,27 +232,32 @@ class PartitionedFit:
 
     @property
     def area_columns(self) -> pd.DataFrame:
+        """An empty frame of the `by` columns."""
         return self._meta[self._by].reset_index(drop=True)
 
     @property
     def region_columns(self) -> pd.DataFrame:
-        """Those of `.controls`, which are missing for a total that covers several values."""
+        """An empty frame of the area and region columns of `.controls`.
+
+        They are missing for a total that covers several of their values.
+        """
         wider = self._layout.wider_columns
         columns = self._meta[list(dict.fromkeys([*self._by, *(wider or [])]))].reset_index(
             drop=True
         )
-        whole = [
+        nullable = [
             name for name in columns if columns[name].dtype.kind in "iub" and wider is not None
         ]
-        return columns.astype(columns[whole].convert_dtypes().dtypes.to_dict())
+        return columns.astype(columns[nullable].convert_dtypes().dtypes.to_dict())
 
     def statuses(self) -> Lazy:
+        """A lazy row per area, with its `status`."""
         meta = self.area_columns.assign(status=pd.Series(dtype=str))
-        found = self._tasks(repeat(_statuses), pieces(self._frame[self._used]))
-        return collect([delayed(_or_empty)(part, meta) for part in found], meta)
+        parts = self._tasks(repeat(_statuses), pieces(self._frame[self._used]))
+        return collect([delayed(_or_empty)(part, meta) for part in parts], meta)
 
 
-def _run(
+def _run_task(
     work: Callable[..., Any],
     part: pd.DataFrame,
     totals: list[Excerpt | None],
@@ -247,17 +265,21 @@ def _run(
     whole: WholeFile,
     _checks: object,
 ) -> Any:
+    """What `work` returns for one partition. Its inputs are None if there is nothing to fit.
+
+    `_checks` is there so that the task waits for the layout's checks.
+    """
     margins, inputs, options = job
-    given: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
+    passed: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
     reader = Reader(part, whole, empty_ok=True)
     reader.take_as_missing(inputs.as_missing)
     by = set(reader.listed(inputs.by))
     for (argument, margin), table in zip(margins, totals, strict=True):
         # Without rows, only the totals of areas are left to speak of anything.
         if len(part) or (table is not None and len(table.rows) and by <= set(table.rows)):
-            given[argument].append(with_rows(margin, table))
-    inputs = replace(inputs, totals=given["totals"], household_totals=given["household_totals"])
-    return work(reader, inputs if any(given.values()) else None, options)
+            passed[argument].append(with_rows(margin, table))
+    inputs = replace(inputs, totals=passed["totals"], household_totals=passed["household_totals"])
+    return work(reader, inputs if any(passed.values()) else None, options)
 
 
 def _can_span(options: Options) -> bool:
@@ -271,27 +293,32 @@ def _weights(fit: Fit, reader: Reader, inputs: Inputs | None, options: Options) 
     return pd.Series(weights, reader.frame.index, float, "weight")
 
 
-def _results(names: Iterable[str], task: tuple[int, int], *fitting: Any) -> dict[str, np.ndarray]:
-    """`task` is its position and the number of tasks, which keep its units apart from others."""
-    found = by_row(*fitting)
-    found["unit"] = found["unit"].astype(np.int64) * task[1] + task[0]
-    return {name: found[name] for name in names}
+def _row_results(
+    names: Iterable[str], task: tuple[int, int], *fitting: Any
+) -> dict[str, np.ndarray]:
+    """The named results of `by_row`, with units numbered apart from those of other tasks.
+
+    `task` is this task's position and the number of tasks.
+    """
+    results = by_row(*fitting)
+    results["unit"] = results["unit"].astype(np.int64) * task[1] + task[0]
+    return {name: results[name] for name in names}
 
 
-def _with(frame: pd.DataFrame, results: Any, names: dict[str, str]) -> pd.DataFrame:
-    return frame.assign(**{name: np.asarray(results[own]) for own, name in names.items()})
+def _assign_results(frame: pd.DataFrame, results: Any, names: dict[str, str]) -> pd.DataFrame:
+    return frame.assign(**{name: np.asarray(results[key]) for key, name in names.items()})
 
 
-def _added(
+def _rows_with_results(
     names: dict[str, str], task: tuple[int, int], fit: Fit, reader: Reader, *rest: Any
 ) -> pd.DataFrame:
-    return _with(reader.frame, _results(names, task, fit, reader, *rest), names)
+    return _assign_results(reader.frame, _row_results(names, task, fit, reader, *rest), names)
 
 
 def _as_roster(part: pd.DataFrame) -> pd.DataFrame:
     added = {"weight": part["_calib_weight"], "borrowed": False, "unit": part["_calib_unit"]}
     rows = set_aside(part.drop(columns=["_calib_weight", "_calib_unit"]), added)
-    return rows.assign(**{name: getattr(own, "array", own) for name, own in added.items()})
+    return rows.assign(**{name: getattr(column, "array", column) for name, column in added.items()})
 
 
 def _stamped_weights(
@@ -303,33 +330,39 @@ def _stamped_weights(
 
 
 def _signatures(rows: pd.DataFrame) -> Hashes:
+    """A hash of each row's values."""
     return np.asarray(pd.util.hash_pandas_object(rows, index=False))
 
 
-def _signed(
+def _signed_results(
     names: dict[str, str], task: tuple[int, int], fit: Fit, reader: Reader, *rest: Any
 ) -> pd.DataFrame:
+    """The rows' results and signatures, stamped for `send_back`."""
     signatures = _signatures(shuffling.without_stamps(reader.frame))
-    results = _results(names, task, fit, reader, *rest)
+    results = _row_results(names, task, fit, reader, *rest)
     return shuffling.stamped(reader.frame, results | {"signature": signatures})
 
 
 def _rejoined(
-    part: pd.DataFrame, found: pd.DataFrame, used: list[Hashable], names: dict[str, str]
+    part: pd.DataFrame, results: pd.DataFrame, used: list[Hashable], names: dict[str, str]
 ) -> pd.DataFrame:
-    """A lost partition is read again, perhaps in another order. Equal rows weigh the same."""
-    ours, theirs = _signatures(part[used]), found["signature"].to_numpy()
-    if not np.array_equal(ours, theirs):
-        our_order, their_order = np.argsort(ours), np.argsort(theirs)
-        if not np.array_equal(ours[our_order], theirs[their_order]):
+    """The partition with its results, which are matched to the rows by their signatures.
+
+    A lost partition is read again, perhaps in another order. Equal rows weigh the same.
+    """
+    as_read, as_fitted = _signatures(part[used]), results["signature"].to_numpy()
+    if not np.array_equal(as_read, as_fitted):
+        read_order, fitted_order = np.argsort(as_read), np.argsort(as_fitted)
+        if not np.array_equal(as_read[read_order], as_fitted[fitted_order]):
             raise InputError(
                 "A partition held other rows when it was read again. Call persist() first."
             )
-        found = found.take(their_order[inverse(our_order)])
-    return _with(part, found, names)
+        results = results.take(fitted_order[inverse(read_order)])
+    return _assign_results(part, results, names)
 
 
 def _warn_of_labels(weights: pd.Series) -> pd.Series:
+    """The weights unchanged, after a warning that their labels mean nothing."""
     warn(
         "These weights cannot be matched to rows: after a merge, Dask orders and numbers them anew "
         f"in each read. {ADVICE}"

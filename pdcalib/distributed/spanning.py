@@ -14,7 +14,7 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.reader import Reader
 from pdcalib.distributed.fitted_part import Fit, FittedPart
-from pdcalib.distributed.spanning_part import UNSETTLED, Promise, Report, SpanningPart
+from pdcalib.distributed.spanning_part import UNSETTLED, PartReport, Promise, SpanningPart
 from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import (
     ConvergenceError,
@@ -41,20 +41,23 @@ Work = Callable[[Reader, Inputs | None, Options], Any]
 
 @dataclass(frozen=True)
 class SpanningDiagnosis:
-    """`conflicts` has the totals at fault: `margin`, `level`, `target`, and `nearest` or NaN."""
+    """Why totals that span partitions cannot be met.
+
+    `conflicts` has the totals at fault: `margin`, `level`, `target`, and `nearest` or NaN.
+    """
 
     conflicts: pd.DataFrame
     ok: bool = False
 
 
-def _quietly(
+def _ask_quietly(
     origins: frozenset[Hashable],
     ask: Callable[[SpanningPart], Any],
     reader: Reader,
     inputs: Inputs | None,
     options: Options,
 ) -> Any:
-    """Only the last pass may warn."""
+    """What `ask` returns for one partition, or None. Warnings are left for the last pass."""
     token = warning_sink.set(lambda _: None)
     try:
         return None if inputs is None else ask(SpanningPart(origins, reader, inputs, options))
@@ -63,17 +66,15 @@ def _quietly(
 
 
 def _fitted(
-    origins: frozenset[Hashable],
-    promise: Promise,
-    reader: Reader,
-    inputs: Inputs,
-    options: Options,
+    origins: frozenset[Hashable], promise: Promise, reader: Reader, inputs: Inputs, options: Options
 ) -> FittedPart:
     return SpanningPart(origins, reader, inputs, options).fitted(promise)
 
 
-class Spanning:
-    """`each` runs some work on every partition, and returns the answers.
+class SpanningSolver:
+    """Newton's method on the multipliers of the totals that span partitions.
+
+    `run_on_partitions` runs some work on every partition, and returns the answers.
 
     No problem is kept between passes. Memory would then grow with the file, and reading and
     encoding are only about a quarter of a pass. The rest is solving.
@@ -81,37 +82,41 @@ class Spanning:
 
     def __init__(
         self,
-        each: Callable[[Work], list[Any]],
+        run_on_partitions: Callable[[Work], list[Any]],
         origins: frozenset[Hashable],
         options: Options,
         by: list[Hashable],
     ) -> None:
-        self._each, self._origins, self._options = each, origins, options
-        self._given = f"with the totals of each {', '.join(map(str, by))}"
-        self._reports: list[Report | None] = []
+        self._run_on_partitions, self._origins, self._options = run_on_partitions, origins, options
+        self._condition = f"with the totals of each {', '.join(map(str, by))}"
+        self._reports: list[PartReport | None] = []
 
     def _ask(self, ask: Callable[[SpanningPart], Any]) -> list[Any]:
-        return self._each(partial(_quietly, self._origins, ask))
+        """Each partition's answer, from one pass over the file."""
+        return self._run_on_partitions(partial(_ask_quietly, self._origins, ask))
 
     def _respond(self, multipliers: Floats | None) -> Response | None:
+        """The partitions' summed response, or None if any fails. Their reports are kept."""
         self._reports = self._ask(partial(SpanningPart.report, multipliers=multipliers))
         # A partition without rows has no part in the spanning totals.
-        found = [
+        responses = [
             r.response for r in self._reports if r is not None and (r.rows or r.response is None)
         ]
-        return None if not found or any(r is None for r in found) else reduce(add, found)
+        return (
+            None if not responses or any(r is None for r in responses) else reduce(add, responses)
+        )
 
     def fits(self) -> list[Fit] | None:
-        """What gives each partition its weights. None if a small file is better fitted whole."""
+        """The function that fits each partition; None if a small file is better fitted whole."""
         first = self._respond(None)
         reports = [report for report in self._reports if report is not None]
         small = sum(report.rows for report in reports) <= SMALL_FILE
-        bound_up = next((report.repaired for report in reports if report.is_bound_up), "")
-        if small and (first is None or bound_up):
+        repaired = next((report.repaired for report in reports if report.repair_is_linked), "")
+        if small and (first is None or repaired):
             return None
-        if bound_up and first is not None:
+        if repaired and first is not None:
             raise InputError(
-                f"The totals of {bound_up} need a repair, which at this size cannot allow for the "
+                f"The totals of {repaired} need a repair, which at this size cannot allow for the "
                 'totals that span partitions. Use on_infeasible="drop" or "relax", and give each '
                 "area counts in place of means or of shares without a count."
             )
@@ -119,16 +124,16 @@ class Spanning:
             raise next((r.error for r in reports if r.error), ConvergenceError(UNSETTLED))
         totals = next(r.totals for r in reports if r.rows and r.totals is not None)
         targets, tol = totals["target"].to_numpy(), self._options.method.tol
-        best, waited, before = np.inf, 0, 0.0
+        best_gap, waited, gap_before = np.inf, 0, 0.0
         steps = outer_steps(self._respond, targets, first, tol)
         for step, position in zip(range(_MOST_STEPS), steps, strict=False):
             gap = position.gaps.max(initial=0)
             if gap <= 0.9 * tol:
-                return self._settled(position.multipliers, 0 * position.direction, tol - gap)
-            if _next_step_is_last(position, before, targets, tol):
-                return self._settled(position.multipliers, position.direction, 0.9 * tol)
-            before = gap
-            best, waited = (gap, 0) if gap < best / 2 else (best, waited + 1)
+                return self._promised_fits(position.multipliers, 0 * position.direction, tol - gap)
+            if _next_step_is_last(position, gap_before, targets, tol):
+                return self._promised_fits(position.multipliers, position.direction, 0.9 * tol)
+            gap_before = gap
+            best_gap, waited = (gap, 0) if gap < best_gap / 2 else (best_gap, waited + 1)
             stuck = step == 0 and position.stuck.any()
             if small and (stuck or waited > _PATIENCE or step > 12):
                 return None
@@ -140,19 +145,22 @@ class Spanning:
             return None
         raise self._out_of_reach(totals, position) or ConvergenceError(UNSETTLED)
 
-    def _settled(self, multipliers: Floats, step: Floats, tol: float) -> list[Fit]:
-        """Each partition is held to its part of the totals after a last `step`."""
+    def _promised_fits(self, multipliers: Floats, step: Floats, tol: float) -> list[Fit]:
+        """Each partition's fit, which is held to its part of the totals after a last `step`."""
         fits: list[Fit] = []
         for report in self._reports:
-            own = None if report is None or not report.rows else report.response
+            response = None if report is None or not report.rows else report.response
             promise = Promise(np.zeros(0), np.zeros(0), tol)
-            if own is not None:
-                promise = Promise(multipliers + step, own.after(step), tol)
+            if response is not None:
+                promise = Promise(multipliers + step, response.after(step), tol)
             fits.append(partial(_fitted, self._origins, promise))
         return fits
 
     def _contradiction(self, totals: pd.DataFrame, position: Position) -> InfeasibleError:
-        """Try the plainest causes first: a total that nothing moves, or the sum of a margin."""
+        """The error for totals that the areas' own totals fix at other values.
+
+        The plainest causes are tried first: a total that nothing moves, or the sum of a margin.
+        """
         response, scale = position.response, np.abs(position.stuck * position.response.sizes)
         complement, targets = response.complement, totals["target"].to_numpy()
         rigid = complement.diagonal() <= 1e-9 * response.diagonal
@@ -171,7 +179,10 @@ class Spanning:
         return self._error(totals.iloc[_blamed(scale)], "", np.nan)
 
     def _out_of_reach(self, totals: pd.DataFrame, position: Position) -> InfeasibleError | None:
-        """Newton's multipliers run off in a direction that the areas cannot follow."""
+        """The error for totals that no allowed weights reach, or None if that cannot be shown.
+
+        It is sought in the direction in which Newton's multipliers run off.
+        """
         targets, multipliers = totals["target"].to_numpy(), position.multipliers
         pulls = np.abs(multipliers) * np.maximum(np.abs(targets), position.response.sizes)
         worst = np.arange(len(targets)) == pulls.argmax()
@@ -186,6 +197,7 @@ class Spanning:
         return None
 
     def _error(self, totals: pd.DataFrame, limit: str, reached: float) -> InfeasibleError:
+        """The error that blames `totals`. `limit` says how `reached` bounds their sum, if known."""
         names = [
             f"{m} ({level})" if level else m for m, level in totals[["margin", "level"]].to_numpy()
         ]
@@ -194,10 +206,10 @@ class Spanning:
             wanted, possible = contrast(asked, reached)
             verb, subject = ("together ask", "their sum") if several else ("asks", "it")
             cause = f"{some(names, len(names))} {verb} for {wanted}; "
-            cause += f"{self._given} {subject} {limit} {possible}."
+            cause += f"{self._condition} {subject} {limit} {possible}."
         else:
             listed = (f"{n}={number(t)}" for n, t in zip(names, totals["target"], strict=True))
-            cause = f"{some(listed, len(names))} conflict {self._given}; the worst come first."
+            cause = f"{some(listed, len(names))} conflict {self._condition}; the worst come first."
         conflicts = totals.assign(nearest=np.nan if several else reached).reset_index(drop=True)
         return InfeasibleError(
             f"The totals that span partitions cannot be met.\n  {cause}{self._say_remedies()}",
@@ -217,7 +229,10 @@ class Spanning:
 
 
 def _next_step_is_last(position: Position, gap_before: float, targets: Floats, tol: float) -> bool:
-    """Newton's gaps fall quadratically, so the pass that gives the weights can take that step."""
+    """Whether one more step will meet the totals, given that Newton's gaps fall quadratically.
+
+    The pass that gives the weights can then take that step.
+    """
     gap, response = position.gaps.max(), position.response
     left = np.abs(targets - response.after(position.direction))
     lands = (left <= 0.1 * tol * np.maximum(np.abs(targets), response.sizes)).all()
@@ -225,5 +240,6 @@ def _next_step_is_last(position: Position, gap_before: float, targets: Floats, t
 
 
 def _blamed(pulls: Floats) -> Ints:
+    """The positions of the pulls that are at least 1% of the largest, the largest first."""
     order = np.argsort(-pulls, kind="stable")
     return order[: np.count_nonzero(pulls >= 0.01 * pulls.max())]

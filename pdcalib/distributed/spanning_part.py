@@ -44,7 +44,7 @@ _MENDING_STEPS = 8
 
 @dataclass(frozen=True)
 class Promise:
-    """Under the `multipliers`, a partition gives these `totals`, to a relative `tol`."""
+    """The `totals` that a partition must give under the `multipliers`, to a relative `tol`."""
 
     multipliers: Floats
     totals: Floats
@@ -52,12 +52,13 @@ class Promise:
 
 
 @dataclass(frozen=True)
-class Report:
-    """
+class PartReport:
+    """What one partition answers in one pass.
+
     Attributes
     ----------
     response : None if the partition's own totals fail, or the solver does
-    repaired : names the areas that were, if any
+    repaired : the names of the areas that were repaired, if any
     is_bound_up : whether the spanning totals could have changed their repair
     totals : `margin`, `level` and `target` of the spanning totals, on the first pass
     """
@@ -65,15 +66,16 @@ class Report:
     response: Response | None
     rows: int
     repaired: str
-    is_bound_up: bool = False
+    repair_is_linked: bool = False
     totals: pd.DataFrame | None = None
     error: CalibError | None = None
 
 
 class SpanningPart:
-    """Its own totals as a fit, and beside them the rows of those that come from `origins`.
+    """One partition's fit to its own totals, and its columns of X for the spanning totals.
 
-    A count of 0 holds in each partition by itself, and so stays in the fit.
+    Those are the totals of the margins in `origins`. A count of 0 holds in each partition by
+    itself, and so stays in the fit.
     """
 
     def __init__(
@@ -97,41 +99,42 @@ class SpanningPart:
                 for m in whole.controls.margins
             ]
         )
-        own, incidence = np.flatnonzero(place < 0), whole.incidence
+        inner, incidence = np.flatnonzero(place < 0), whole.incidence
         counts = incidence.counts.tocsr()
         self._shared = (counts @ indicator(place, count)).tocsr()
-        denominators = None if incidence.denominators is None else incidence.denominators[:, own]
+        denominators = None if incidence.denominators is None else incidence.denominators[:, inner]
         stated_margins = whole.controls.stated or whole.controls.margins
         kept = [
             margin if margin.places is None else margin.take(np.flatnonzero(place[span] < 0))
             for margin, (_, span) in zip(stated_margins, whole.controls.spans(), strict=True)
         ]
-        local = replace(whole, incidence=IncidenceMatrix(counts[:, own], denominators, []))
+        local = replace(whole, incidence=IncidenceMatrix(counts[:, inner], denominators, []))
         self._encoded = local.with_base(whole.base, Controls(kept, whole.controls.areas))
         self._whole, self._stated = whole, [m for m in margins if m.first_place is not None]
 
     def _attempt(self, multipliers: Floats | None) -> Outcome:
+        """The fit to the partition's own totals, given the spanning totals' multipliers."""
         encoded = self._encoded
         if multipliers is not None:
             pulled = replace(encoded.problem, offset=self._shared @ multipliers)
             encoded = replace(encoded, problem=pulled)
         return self._fitter.attempt(encoded)
 
-    def report(self, multipliers: Floats | None) -> Report:
-        """None stands for the first pass, in which all multipliers are 0."""
+    def report(self, multipliers: Floats | None) -> PartReport:
+        """The partition's answer to these multipliers. None is the first pass, with all at 0."""
         if multipliers is not None and self._runs_off(multipliers):
-            return Report(None, self._rows, "")
+            return PartReport(None, self._rows, "")
         outcome, first = self._attempt(multipliers), multipliers is None
         failed = outcome.failing.any() or (outcome.solution.verdict == Verdict.UNFINISHED).any()
         changed = outcome.status == AreaStatus.REPAIRED
         repaired = outcome.name_areas(changed) if changed.any() else ""
-        bound_up = bool(repaired) and not _repairs_alone(
-            self._fitter.options, self._encoded.controls
-        )
+        linked = bool(repaired) and not _repairs_alone(self._fitter.options, self._encoded.controls)
         totals = (
-            _listed(self._stated, self._encoded.controls.margins, self._reader) if first else None
+            _spanning_targets(self._stated, self._encoded.controls.margins, self._reader)
+            if first
+            else None
         )
-        report = Report(None, self._rows, repaired, bound_up, totals)
+        report = PartReport(None, self._rows, repaired, linked, totals)
         if failed:
             failing = first and outcome.failing.any()
             subject = _NO_SKIPPING * self._fitter.options.policy.skip
@@ -156,10 +159,10 @@ class SpanningPart:
         return np.asarray(self._shared.T @ furthest(outcome.face or outcome.solved, gain, method))
 
     def fitted(self, promise: Promise) -> FittedPart:
-        """Verified on its own totals, and on its part of the others."""
+        """The final fit, verified on the partition's own totals and on its part of the others."""
         outcome, gap = self._finished(promise.multipliers, promise)
         if promise.tol < gap <= _MENDABLE:
-            outcome, gap = self._finished(self._mended(promise), promise)
+            outcome, gap = self._finished(self._mended_multipliers(promise), promise)
         if not gap <= promise.tol:
             raise InputError(
                 "A partition held other rows when it was read again. Call persist() first."
@@ -168,13 +171,17 @@ class SpanningPart:
         return FittedPart(outcome, partial(_spanning_controls, self._whole, outcome))
 
     def _finished(self, multipliers: Floats, promise: Promise) -> tuple[Outcome, float]:
+        """The verified outcome, and its largest relative miss of the promised totals."""
         outcome = self._fitter.finish(self._attempt(multipliers))
         totals, sizes = shared_sums(self._shared, outcome.cell_weights)
         missed = np.abs(totals - promise.totals)
         return outcome, np.where(missed == 0, 0, divide(missed, sizes, np.inf)).max(initial=0)
 
-    def _mended(self, promise: Promise) -> Floats:
-        """The promise is of first order, and is a little off if a weight meets a bound."""
+    def _mended_multipliers(self, promise: Promise) -> Floats:
+        """Multipliers under which the partition keeps its promise.
+
+        The promise is of first order, and is a little off if a weight meets a bound.
+        """
 
         def respond_to(change: Floats) -> Response | None:
             return self.report(promise.multipliers + change).response
@@ -187,30 +194,39 @@ class SpanningPart:
         raise ConvergenceError(UNSETTLED)
 
 
-def _listed(stated: list[StatedMargin], bound: list[BoundMargin], reader: Reader) -> pd.DataFrame:
+def _spanning_targets(
+    stated: list[StatedMargin], bound: list[BoundMargin], reader: Reader
+) -> pd.DataFrame:
+    """A row per spanning total, with its `margin`, `level` and `target`."""
     names = [margin.name for margin in bound if margin.places is not None]
     rows = [
-        (name, own.table.describe(reader, np.array([entry]))[1:-1], target)
-        for name, own in zip(names, stated, strict=True)
-        for entry, target in enumerate(own.table.values)
+        (name, margin.table.describe(reader, np.array([entry]))[1:-1], target)
+        for name, margin in zip(names, stated, strict=True)
+        for entry, target in enumerate(margin.table.values)
     ]
     return pd.DataFrame(rows, columns=["margin", "level", "target"])
 
 
 def _spanning_controls(whole: EncodedProblem, outcome: Outcome) -> pd.DataFrame:
+    """The partition's part of each spanning total, before and after, with the total's place."""
     controls = whole.controls
-    own = np.flatnonzero(controls.marked([m.places is not None for m in controls.margins]))
+    wide = np.flatnonzero(controls.marked([m.places is not None for m in controls.margins]))
     places = [margin.places for margin in controls.margins if margin.places is not None]
     before, after = (
         whole.incidence.counts.T @ w for w in (whole.problem.base, outcome.cell_weights)
     )
-    figures = {"target": controls.values[own], "before": before[own], "after": after[own]}
-    return controls.labels(own).assign(**figures, **{PLACE: np.concatenate([own[:0], *places])})
+    figures = {"target": controls.values[wide], "before": before[wide], "after": after[wide]}
+    return controls.labels(wide).assign(**figures, **{PLACE: np.concatenate([wide[:0], *places])})
 
 
 def _repairs_alone(options: Options, controls: Controls) -> bool:
-    """Other remedies act on all linked areas. The miss of a ratio depends on the weights' level."""
+    """Whether an area's repair is the same whatever the spanning totals are.
+
+    Remedies other than dropping and relaxing act on all linked areas, and the miss of a ratio
+    depends on the weights' level.
+    """
     local = all(
-        own in ("drop", "relax") or isinstance(own, Relax) for own in options.policy.repairs
+        remedy in ("drop", "relax") or isinstance(remedy, Relax)
+        for remedy in options.policy.repairs
     )
     return local and not controls.is_ratio.any()

@@ -161,8 +161,10 @@ def test_rows_that_change_after_the_passes_are_noticed(tmp_path):
 def test_a_last_step_that_falls_short_is_mended(monkeypatch, options):
     monkeypatch.setattr(spanning, "_next_step_is_last", lambda at, *_: at.gaps.max() > 0)
     monkeypatch.setattr(spanning_part, "_MENDABLE", 1)
-    mended, mend = [], SpanningPart._mended
-    monkeypatch.setattr(SpanningPart, "_mended", lambda *own: mended.append(1) or mend(*own))
+    mended, mend = [], SpanningPart._mended_multipliers
+    monkeypatch.setattr(
+        SpanningPart, "_mended_multipliers", lambda *own: mended.append(1) or mend(*own)
+    )
     totals = [OWN, total("age")]
     found = lazy(False).calib.rake(totals, **GIVEN | options, shuffle=False).compute()
     assert mended

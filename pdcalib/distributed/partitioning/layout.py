@@ -18,12 +18,13 @@ from pdcalib.margins.kinds import Shares, Totals
 
 # The columns of an area or a region. The whole file is the region with no columns.
 Scope = tuple[Hashable, ...]
-# Their complement is dense.
+# The Schur complement of the spanning totals is dense, so they cannot be many.
 MAX_SPANNING_TOTALS = 3000
 
 
 class Layout:
-    """
+    """Which task gets which rows and which totals.
+
     Attributes
     ----------
     regional : the columns that vary within no area, among those for which it matters
@@ -48,7 +49,7 @@ class Layout:
         scopes = [self._scope(sheet) for sheet in sheets]
         wide = [scope for scope in scopes if scope is not None and scope != tuple(by)]
         self.wider_columns = [name for scope in wide for name in scope] if wide else None
-        self.spanning = self._spanning(sheets, scopes) if may_span and not pools else []
+        self.spanning = self._spanning_sheets(sheets, scopes) if may_span and not pools else []
         sheets = list(sheets)
         for position in self.spanning:
             sheets[position], scopes[position] = sheets[position].in_memory(), None
@@ -71,8 +72,11 @@ class Layout:
         ]
         self.checks = None if shuffle or self.spanning else delayed(len)(list(routers.values()))
 
-    def _spanning(self, sheets: list[Sheet], scopes: list[Scope | None]) -> list[int]:
-        """None unless all that are too wide can span: they must be exact, and not too many."""
+    def _spanning_sheets(self, sheets: list[Sheet], scopes: list[Scope | None]) -> list[int]:
+        """The positions of the sheets whose regions are too wide for one partition.
+
+        The list is empty unless all of them can span: they must be exact, and not too many.
+        """
         if self._areas is None or any(sheet.margin.se is not None for sheet in sheets):
             return []
         too_wide = {
@@ -94,11 +98,12 @@ class Layout:
         return wide if count <= MAX_SPANNING_TOTALS else []
 
     def deal(self, parts: list[Lazy]) -> list[Lazy]:
-        """From one read of the frame's partitions to the rows of each task."""
+        """The rows of each task, from one read of the frame's partitions."""
         meta = make_meta(self._frame)
         return shuffling.regroup(parts, meta, self._router) if self._shuffle else parts
 
     def _is_local(self, sheet: Sheet) -> bool:
+        """Whether each of the sheet's totals belongs to one area."""
         return set(self._by) <= set(sheet.names) and not sheet.is_of_areas(self._by)
 
     def _read_areas(self, sheets: list[Sheet], pools: list[Names]) -> pd.DataFrame | None:
@@ -120,7 +125,7 @@ class Layout:
         return areas
 
     def _scope(self, sheet: Sheet) -> Scope | None:
-        """What a sheet is cut by; None if every partition gets all of it."""
+        """The columns that a sheet is cut by; None if every partition gets all of it."""
         if self._is_local(sheet):
             return tuple(self._by)
         if sheet.is_of_areas(self._by):
@@ -132,6 +137,7 @@ class Layout:
     def _routers_in_place(
         self, regions: list[Names], sheets: list[tuple[Sheet, Scope | None]]
     ) -> dict[Scope, Lazy]:
+        """A lazy router for each kind of region, which follows the partitions as they are."""
         routers = {}
         for names in regions:
             lazy = [
@@ -147,6 +153,7 @@ class Layout:
         return routers
 
     def _cut(self, sheet: Sheet, router: Lazy) -> list[Lazy]:
+        """Each task's rows of the sheet; all of them if there is no `router`."""
         count = self._router.buckets if self._shuffle else self._frame.npartitions
         if sheet.rows is None:
             return [None] * count

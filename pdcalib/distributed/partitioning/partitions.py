@@ -28,7 +28,7 @@ INDEX_LOCK = threading.Lock()
 
 
 def pieces(frame: Lazy) -> list[Lazy]:
-    """The partitions as they stand: Dask's full optimiser might fuse some of them."""
+    """The partitions as delayed frames, as they stand: Dask's full optimiser might fuse some."""
     # Simplifying a choice of columns after `categorize` makes Dask lose that choice.
     categorized = any(type(step).__name__ == "Categorize" for step in frame.expr.walk())
     return list((frame if categorized else frame.simplify()).to_delayed(optimize_graph=False))
@@ -37,13 +37,14 @@ def pieces(frame: Lazy) -> list[Lazy]:
 def collect(
     parts: Sequence[Lazy], meta: Any, divisions: Any = None, prefix: str | None = None
 ) -> Lazy:
+    """The delayed parts as one Dask frame or Series, with their types unchanged."""
     # Dask would otherwise turn every column of objects into text.
     with dask.config.set({"dataframe.convert-string": False}):
         return dd.from_delayed(parts, meta, divisions, prefix, verify_meta=False)
 
 
-def telling_the_user(work: Callable[..., Any], *args: Any) -> Any:
-    """Run `work`, and pass its warnings from a cluster's worker on to the client."""
+def forwarding_warnings(work: Callable[..., Any], *args: Any) -> Any:
+    """What `work` returns, with its warnings passed from a cluster's worker on to the client."""
     try:
         from distributed import get_worker, warn
 
@@ -58,18 +59,18 @@ def telling_the_user(work: Callable[..., Any], *args: Any) -> Any:
 
 
 def key_hashes(frame: pd.DataFrame, names: Sequence[Hashable]) -> Hashes:
-    """Equal for labels that the fit would match, such as 1 and "01"."""
+    """A hash of each row's `names`, equal for labels that the fit would match, like 1 and "01"."""
     hashes = np.zeros(len(frame), np.uint64)
     for name in names:
         coded = encode_column(frame[name])
         if isinstance(coded.labels.dtype, np.dtype) and coded.labels.dtype.kind in "iu":
-            own = pd.util.hash_array(coded.labels.to_numpy().astype(np.int64))
+            by_label = pd.util.hash_array(coded.labels.to_numpy().astype(np.int64))
         else:
             labels = [plain(label) for label in coded.labels]
             whole = np.array([type(v) is int and abs(v) < 2**63 for v in labels], bool)
-            own = pd.util.hash_array(np.array([str(label) for label in labels], object))
-            own[whole] = pd.util.hash_array(np.array(list(compress(labels, whole)), np.int64))
-        hashes = hashes * np.uint64(1_000_003) + own[coded.codes]
+            by_label = pd.util.hash_array(np.array([str(label) for label in labels], object))
+            by_label[whole] = pd.util.hash_array(np.array(list(compress(labels, whole)), np.int64))
+        hashes = hashes * np.uint64(1_000_003) + by_label[coded.codes]
     return hashes
 
 
@@ -90,17 +91,19 @@ class Router:
         if self.table is None:
             return (hashes % np.uint64(self.buckets)).astype(np.int32)
         with INDEX_LOCK:
-            found = self.table.index.get_indexer(
+            position = self.table.index.get_indexer(
                 hashes if self.lots is None else hashes % self.lots
             )
-        return np.asarray(np.append(self.table.to_numpy(), 0)[found], np.int32)
+        return np.asarray(np.append(self.table.to_numpy(), 0)[position], np.int32)
 
 
 def rows_by_bucket(bucket: Ints, count: int) -> list[Ints]:
+    """The positions of the rows in each of `count` buckets, in their order."""
     # numpy sorts 16-bit numbers in linear time.
     order = np.argsort(bucket.astype(np.min_scalar_type(count)), kind="stable")
     return np.split(order, np.cumsum(np.bincount(bucket, minlength=count))[:-1])
 
 
 def split(table: pd.DataFrame, router: Router) -> list[pd.DataFrame]:
+    """The table's rows for each of the router's buckets."""
     return [table.take(rows) for rows in rows_by_bucket(router(table), router.buckets)]

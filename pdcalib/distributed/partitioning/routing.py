@@ -36,9 +36,9 @@ def regional_columns(frame: Lazy, by: Names, candidates: Names) -> pd.DataFrame:
     """
     columns = list(dict.fromkeys([*by, *candidates]))
     parts = compute(*(delayed(_examples)(part, by) for part in pieces(frame[columns])))
-    found = pd.concat(parts).set_axis(np.arange(len(parts)).repeat([len(part) for part in parts]))
-    areas = found.drop_duplicates(by)
-    constant = [n for n in columns if n in by or len(found.drop_duplicates([*by, n])) == len(areas)]
+    rows = pd.concat(parts).set_axis(np.arange(len(parts)).repeat([len(part) for part in parts]))
+    areas = rows.drop_duplicates(by)
+    constant = [n for n in columns if n in by or len(rows.drop_duplicates([*by, n])) == len(areas)]
     return areas[constant]
 
 
@@ -73,23 +73,25 @@ def linked_routers(
 
 
 def router_by_table(areas: pd.DataFrame, names: Names, bucket: Ints, count: int) -> Router:
-    """Rows go to the `bucket` of the area that they agree with, or else to the first."""
-    return Router(names, count, _table(key_hashes(areas, names), bucket))
+    """A router that sends a row to the `bucket` of the area it agrees with, else to the first."""
+    return Router(names, count, _bucket_by_hash(key_hashes(areas, names), bucket))
 
 
-def _table(hashes: Hashes, bucket: np.ndarray) -> pd.Series:
+def _bucket_by_hash(hashes: Hashes, bucket: np.ndarray) -> pd.Series:
     table = pd.Series(bucket, hashes)
     return table[~table.index.duplicated()]
 
 
-def _distinct(part: pd.DataFrame, names: Names, position: int) -> pd.DataFrame:
+def _distinct_keys(part: pd.DataFrame, names: Names, position: int) -> pd.DataFrame:
+    """A row per combination of `names` in the partition, with its hash and `position`."""
     key = Key([encode_column(part[name]) for name in names], len(part))
     keys = part[names].take(key.first)
     return keys.assign(_hash=key_hashes(keys, names), _partition=position)
 
 
-def _router_in_place(found: list[pd.DataFrame], names: Names, by: Names, buckets: int) -> Router:
-    keys = pd.concat([part for part in found if len(part)] or found[:1]).drop_duplicates(
+def _checked_router(part_keys: list[pd.DataFrame], names: Names, by: Names, buckets: int) -> Router:
+    """A router to the partition that holds each key. Raises if a key lies in several."""
+    keys = pd.concat([part for part in part_keys if len(part)] or part_keys[:1]).drop_duplicates(
         ["_hash", "_partition"]
     )
     if (split := keys["_hash"].duplicated()).any():
@@ -102,14 +104,16 @@ def _router_in_place(found: list[pd.DataFrame], names: Names, by: Names, buckets
             f"shuffle=False needs all rows and totals of {where} in one partition, but they lie "
             f"in several. Partition them alike, or leave shuffle=True.{why * (names != by)}"
         )
-    return Router(names, buckets, _table(keys["_hash"].to_numpy(), keys["_partition"].to_numpy()))
+    return Router(
+        names, buckets, _bucket_by_hash(keys["_hash"].to_numpy(), keys["_partition"].to_numpy())
+    )
 
 
 def router_in_place(frames: Sequence[Lazy], names: Names, by: Names) -> Lazy:
     """A lazy router that follows the partitions as they are, once it has checked that it can."""
-    found = [
-        delayed(_distinct)(part, names, position)
+    part_keys = [
+        delayed(_distinct_keys)(part, names, position)
         for frame in frames
         for position, part in enumerate(pieces(frame[names or by]))
     ]
-    return delayed(_router_in_place)(found, names, by, frames[0].npartitions)
+    return delayed(_checked_router)(part_keys, names, by, frames[0].npartitions)

@@ -26,7 +26,7 @@ from pdcalib.margins.scales import largest_sum, region_names
 from pdcalib.margins.stated import read_margins
 
 Names = list[Hashable]
-Seen = tuple[dict[Hashable, list[object]], dict[Hashable, list[object]]]
+LabelsAndNumerals = tuple[dict[Hashable, list[object]], dict[Hashable, list[object]]]
 
 
 @dataclass(frozen=True)
@@ -60,39 +60,42 @@ class Sheet:
         return isinstance(self.margin, Shares) and set(self.names) <= set(by)
 
     def columns(self, reader: Reader) -> list[Any]:
+        """The frame's columns that the sheet reads: its `names`, then those in its options."""
         margin = self.margin
         of = getattr(margin, "of", None)
         named = [of.column if isinstance(of, WideColumn) else of]
         if isinstance(margin, Agree):
             named = [margin.survey, *reader.listed(margin.of)]
-            named += [name for item in reader.listed(margin.on) for name in reader.listed(item)]
-        found = (
+            named += [name for spec in reader.listed(margin.on) for name in reader.listed(spec)]
+        others = (
             name if isinstance(name, pd.Series | dd.Series) else reader.find(name) or name
             for name in named
             if name is not None
         )
-        return [*self.names, *found]
+        return [*self.names, *others]
 
 
 def with_rows(margin: Margin, rows: Excerpt | None) -> Margin:
+    """The margin with `rows` as its table, if there are any."""
     return margin if rows is None else replace(margin, x=rows)  # type: ignore[call-arg]
 
 
-def read_sheets(reader: Reader, argument: str, given: Margins) -> list[Sheet]:
+def read_sheets(reader: Reader, argument: str, margins: Margins) -> list[Sheet]:
+    """A sheet for each table of the margins that were passed as `argument`."""
     return [
         replace(sheet, origin=(argument, position))
-        for position, margin in enumerate(as_margins(given))
+        for position, margin in enumerate(as_margins(margins))
         for sheet in _sheets(reader, argument, margin)
     ]
 
 
 def _sheets(reader: Reader, argument: str, margin: Margin) -> list[Sheet]:
-    x = getattr(margin, "x", None)
+    totals = getattr(margin, "x", None)
     if isinstance(margin, Agree):
         return [Sheet(argument, margin, [])]
-    if isinstance(x, dd.DataFrame | dd.Series):
-        return [_lazy_sheet(reader, argument, margin, x)]
-    raws = raw_tables(x, getattr(margin, "of", None), reader)
+    if isinstance(totals, dd.DataFrame | dd.Series):
+        return [_lazy_sheet(reader, argument, margin, totals)]
+    raws = raw_tables(totals, getattr(margin, "of", None), reader)
     return [_sheet(reader, argument, margin, raw) for raw in raws]
 
 
@@ -119,13 +122,13 @@ def _lazy_sheet(reader: Reader, argument: str, margin: Margin, table: Lazy) -> S
         table = table.rename("total").to_frame()
     if any(name is not None for name in make_meta(table).index.names):
         table = table.map_partitions(pd.DataFrame.reset_index)
-    given = [name for name in table.columns if plain(name) != "total"]
-    if len(given) != len(table.columns) - 1:
+    classes = [name for name in table.columns if plain(name) != "total"]
+    if len(classes) != len(table.columns) - 1:
         raise InputError(f"A Dask frame as {argument}= needs class columns and a column 'total'.")
-    names = variables_of(RawTable(pd.Series(), given), reader, argument)
-    total = next(name for name in table.columns if name not in given)
-    if [*names, "total"] != [*given, total]:
-        table = table.rename(columns=dict(zip([*given, total], [*names, "total"], strict=True)))
+    names = variables_of(RawTable(pd.Series(), classes), reader, argument)
+    total = next(name for name in table.columns if name not in classes)
+    if [*names, "total"] != [*classes, total]:
+        table = table.rename(columns=dict(zip([*classes, total], [*names, "total"], strict=True)))
     return Sheet(argument, replace(margin, x=0), names, table)  # type: ignore[call-arg]
 
 
@@ -137,33 +140,35 @@ def whole_file(
     numbers = [name for name in numbers if not is_numeric(meta[name])]
     columns = list(dict.fromkeys([*classes, *numbers]))
     seen = [
-        delayed(_seen)(part, classes, numbers)
+        delayed(_labels_and_numerals)(part, classes, numbers)
         for part in (pieces(frame[columns]) if columns else [])
     ]
-    return delayed(_together)(seen, list(regional))
+    return delayed(_merged_whole_file)(seen, list(regional))
 
 
-def _seen(part: pd.DataFrame, classes: Names, numbers: Names) -> Seen:
+def _labels_and_numerals(part: pd.DataFrame, classes: Names, numbers: Names) -> LabelsAndNumerals:
+    """One partition's labels of each class column, and `telling_cells` of each of `numbers`."""
     labels = {name: list(encode_column(part[name]).labels) for name in classes}
     return labels, {name: telling_cells(part[name]) for name in numbers}
 
 
-def _together(seen: list[Seen], regional: Names) -> WholeFile:
-    labels, numerals = seen[0] if seen else ({}, {})
+def _merged_whole_file(parts: list[LabelsAndNumerals], regional: Names) -> WholeFile:
+    labels, numerals = parts[0] if parts else ({}, {})
     return WholeFile(
-        labels={name: _distinct([own[name] for own, _ in seen]) for name in labels},
-        numerals={name: _telling([own[name] for _, own in seen]) for name in numerals},
+        labels={name: _distinct_labels([part[name] for part, _ in parts]) for name in labels},
+        numerals={name: _merged_cells([part[name] for _, part in parts]) for name in numerals},
         regional=frozenset(regional),
     )
 
 
-def _distinct(found: list[list[object]]) -> pd.Index:
-    every = [label for own in found for label in own]
-    return pd.Index(every, dtype=object, tupleize_cols=False).unique()
+def _distinct_labels(parts: list[list[object]]) -> pd.Index:
+    all_labels = [label for labels in parts for label in labels]
+    return pd.Index(all_labels, dtype=object, tupleize_cols=False).unique()
 
 
-def _telling(found: list[list[object]]) -> list[object]:
-    return telling_cells(pd.Series([cell for own in found for cell in own], dtype=object))
+def _merged_cells(parts: list[list[object]]) -> list[object]:
+    """The `telling_cells` of a whole column, from those of its parts."""
+    return telling_cells(pd.Series([cell for cells in parts for cell in cells], dtype=object))
 
 
 def _telling_totals(table: pd.DataFrame) -> list[object]:
@@ -173,37 +178,38 @@ def _telling_totals(table: pd.DataFrame) -> list[object]:
 def excerpts(
     sheets: Sequence[Sheet], tables: list[list[Lazy]], meta: pd.DataFrame, by: Names, whole: Lazy
 ) -> list[list[Lazy]]:
-    """For each sheet, each partition's rows as an `Excerpt`."""
-    formats = [_format_of(sheet, own) for sheet, own in zip(sheets, tables, strict=True)]
+    """Each partition's rows of each sheet as a lazy `Excerpt` or None, by sheet and partition."""
+    formats = [_format_clues(sheet, parts) for sheet, parts in zip(sheets, tables, strict=True)]
     sums: dict[Hashable, list[Lazy]] = {sheet.origin: [] for sheet in sheets}
-    for sheet, own, cells in zip(sheets, tables, formats, strict=True):
+    for sheet, parts, cells in zip(sheets, tables, formats, strict=True):
         if isinstance(sheet.margin, Shares) and sheet.margin.partial:
             margin = delayed(sheet.margin, traverse=False)
             sums[sheet.origin] += [
                 delayed(_largest_sum)(margin, delayed(Excerpt)(rows, cells), meta, by, whole)
-                for rows in own
+                for rows in parts
             ]
-    largest = {origin: delayed(max)(own) if own else 0.0 for origin, own in sums.items()}
+    largest = {origin: delayed(max)(parts) if parts else 0.0 for origin, parts in sums.items()}
     return [
         [
             None if rows is None else delayed(Excerpt)(rows, cells, largest[sheet.origin])
-            for rows in own
+            for rows in parts
         ]
-        for sheet, own, cells in zip(sheets, tables, formats, strict=True)
+        for sheet, parts, cells in zip(sheets, tables, formats, strict=True)
     ]
 
 
-def _format_of(sheet: Sheet, tables: list[Lazy]) -> Lazy:
+def _format_clues(sheet: Sheet, tables: list[Lazy]) -> Lazy:
+    """The cells that settle how a sheet's totals are read, if they are written as text."""
     if sheet.rows is None or is_numeric(make_meta(sheet.rows)["total"]):
         return []
-    return delayed(_telling)([delayed(_telling_totals)(table) for table in tables])
+    return delayed(_merged_cells)([delayed(_telling_totals)(table) for table in tables])
 
 
 def _largest_sum(
     margin: Margin, rows: Excerpt, meta: pd.DataFrame, by: Names, whole: WholeFile
 ) -> float:
-    """Faults are left for the fit to report."""
+    """The largest sum of these shares in one region. Faults are left for the fit to report."""
     reader = Reader(meta, whole, empty_ok=True)
-    found = read_margins(reader, with_rows(margin, rows), households=False)
-    regions = [region_names(stated, by, whole.regional.__contains__) for stated in found]
-    return max(map(largest_sum, found, regions), default=0.0)
+    stated_margins = read_margins(reader, with_rows(margin, rows), households=False)
+    regions = [region_names(stated, by, whole.regional.__contains__) for stated in stated_margins]
+    return max(map(largest_sum, stated_margins, regions), default=0.0)
