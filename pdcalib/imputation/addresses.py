@@ -24,7 +24,8 @@ _MAX_TYPES = 2000
 
 @dataclass(frozen=True)
 class Addresses:
-    """
+    """The address list as codes, with blocks in the order of their labels.
+
     Attributes
     ----------
     block, type, responded : (addresses,)
@@ -49,14 +50,15 @@ class Addresses:
     type_columns: list[Hashable]
 
     def observed(self) -> Floats:
-        """Resolved addresses as (blocks, 2, types): respondents, then nonrespondents."""
-        known, shape = self.type >= 0, (len(self.blocks), 2, len(self.types))
+        """Counts of resolved addresses, (blocks, 2, types): respondents, then nonrespondents."""
+        resolved, shape = self.type >= 0, (len(self.blocks), 2, len(self.types))
         cell = np.ravel_multi_index(
-            (self.block[known], 1 * ~self.responded[known], self.type[known]), shape
+            (self.block[resolved], 1 * ~self.responded[resolved], self.type[resolved]), shape
         )
         return np.bincount(cell, minlength=int(np.prod(shape))).reshape(shape).astype(float)
 
     def unresolved(self) -> Ints:
+        """The number of addresses without a type in each block."""
         return np.bincount(self.block[self.type < 0], minlength=len(self.blocks))
 
 
@@ -110,6 +112,7 @@ def read_addresses(
 
 
 def _require_whole_blocks(reader: Reader, blocks: Key, spec: Columns | None, role: str) -> None:
+    """Note a fault if a block lies in more than one group of `spec`."""
     if (key := reader.grouping(spec, role)).columns:
         hint = f"If block ids start again in each {role}, pass block={[*key.names, *blocks.names]}."
         reader.forbid(
@@ -127,7 +130,10 @@ def _plain_labels(labels: pd.Index) -> pd.Index:
 def type_features(
     reader: Reader, addresses: Addresses, spec: Columns | None, role: str
 ) -> Sparse | None:
-    """(types, features): the classes of the crossed columns, then each numeric column."""
+    """The (types, features) matrix of a term, or None if `spec` names no column.
+
+    The features are the classes of the crossed columns, then each numeric column.
+    """
     example = addresses.example
     classes, sizes, numbers = [], [], []
     for column in reader.listed(spec):
@@ -150,6 +156,7 @@ def type_features(
 
 
 def _varies_within_types(reader: Reader, addresses: Addresses, column: Column, role: str) -> bool:
+    """Whether the column differs among addresses of one type, which is noted as a fault."""
     codes = reader.coded(column, role).codes
     differs = (addresses.type >= 0) & (codes != codes[addresses.example][addresses.type])
     mixed = addresses.types[np.unique(addresses.type[differs])]
@@ -162,10 +169,11 @@ def _varies_within_types(reader: Reader, addresses: Addresses, column: Column, r
 
 
 def _warn_if_codes(values: Floats, subject: str) -> None:
-    known = np.unique(values[~np.isnan(values)])
-    if 1 < len(known) <= MAX_CLASS_CODES and (known % 1 == 0).all() and known.min() >= 0:
+    """Warn if a numeric covariate has only a few whole values, which could be class codes."""
+    seen = np.unique(values[~np.isnan(values)])
+    if 1 < len(seen) <= MAX_CLASS_CODES and (seen % 1 == 0).all() and seen.min() >= 0:
         warn(
-            f"{subject} enters linearly, but its values ({some(map(number, known), len(known))}) "
+            f"{subject} enters linearly, but its values ({some(map(number, seen), len(seen))}) "
             'could be codes. If they are, use astype("category"). If it is a quantity, subtract '
             "its mean to say so."
         )

@@ -22,15 +22,15 @@ def draw_donors(addresses: Addresses, counts: Floats, rng: np.random.Generator) 
     """The donor of each address, or -1 for one that is resolved."""
     donor = np.full(len(addresses.type), -1)
     order = Units(addresses.frame.index).canonical_order(addresses.frame)
-    needy = rng.permutation(order[addresses.type[order] < 0])
-    if not len(needy):
+    unresolved = rng.permutation(order[addresses.type[order] < 0])
+    if not len(unresolved):
         return donor
-    needy = needy[np.argsort(addresses.block[needy], kind="stable")]
-    areas = compress(addresses.area_of_block[np.unique(addresses.block[needy])])[0]
+    unresolved = unresolved[np.argsort(addresses.block[unresolved], kind="stable")]
+    areas = compress(addresses.area_of_block[np.unique(addresses.block[unresolved])])[0]
     whole = round_cells(counts, [areas], [], rng).astype(np.intp)
     types = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), whole.ravel())
-    donor[needy] = _nearest_of_type(
-        addresses, order[addresses.type[order] >= 0], addresses.block[needy], types, rng
+    donor[unresolved] = _nearest_of_type(
+        addresses, order[addresses.type[order] >= 0], addresses.block[unresolved], types, rng
     )
     return donor
 
@@ -38,7 +38,11 @@ def draw_donors(addresses: Addresses, counts: Floats, rng: np.random.Generator) 
 def _nearest_of_type(
     addresses: Addresses, pool: Ints, block: Ints, types: Ints, rng: np.random.Generator
 ) -> Ints:
-    """At random from the block, else from the area, else from the area next in label order."""
+    """A donor from `pool` for each pair of a block and a type.
+
+    It is drawn at random from the block, else from the area, else from the nearest area in label
+    order that has the type.
+    """
     n_blocks, n_areas = len(addresses.blocks), int(addresses.area_of_block.max()) + 1
 
     def place(kind: Ints, of_block: Ints) -> Ints:
@@ -47,11 +51,11 @@ def _nearest_of_type(
     places = place(addresses.type[pool], addresses.block[pool])
     order = np.argsort(places, kind="stable")
     pool, places, wanted = pool[order], places[order], place(types, block)
-    groups, own = places // n_blocks, wanted // n_blocks
-    after = np.searchsorted(groups, own)
+    groups, wanted_group = places // n_blocks, wanted // n_blocks
+    after = np.searchsorted(groups, wanted_group)
     sides = np.array([groups[np.maximum(after - 1, 0)], groups[np.minimum(after, len(pool) - 1)]])
-    distance = np.where(sides // n_areas == types, np.abs(sides - own), np.inf)
-    nearest = sides[distance.argmin(axis=0), np.arange(len(own))]
+    distance = np.where(sides // n_areas == types, np.abs(sides - wanted_group), np.inf)
+    nearest = sides[distance.argmin(axis=0), np.arange(len(wanted_group))]
     in_block = np.searchsorted(places, [wanted, wanted + 1])
     start, stop = np.where(
         in_block[1] > in_block[0], in_block, np.searchsorted(groups, [nearest, nearest + 1])
@@ -60,6 +64,7 @@ def _nearest_of_type(
 
 
 def _with_donor_columns(frame: pd.DataFrame, labels: pd.Index, donor: Ints) -> pd.DataFrame:
+    """The frame with the columns `imputed` and `donor`, which is the donor's label or missing."""
     if clashes := [name for name in ("imputed", "donor") if name in frame.columns]:
         raise InputError(f"draw adds {', '.join(map(repr, clashes))}, which the frame already has.")
     flat = labels.to_flat_index()
@@ -74,14 +79,17 @@ def _with_donor_columns(frame: pd.DataFrame, labels: pd.Index, donor: Ints) -> p
 
 
 def completed_addresses(addresses: Addresses, donor: Ints) -> pd.DataFrame:
-    """The type and its covariates come from the donor; other cells only where they are missing."""
-    frame, own = addresses.frame, np.arange(len(donor))
+    """The address list, with each unresolved address filled from its donor.
+
+    The type and its covariates come from the donor; other cells only where they are missing.
+    """
+    frame, rows = addresses.frame, np.arange(len(donor))
     completed = frame.copy()
     for position, name in enumerate(frame.columns):
         column = frame.iloc[:, position]
         taken = (donor >= 0) & (column.isna().to_numpy() | (name in addresses.type_columns))
         if taken.any():
-            completed.isetitem(position, column.array.take(np.where(taken, donor, own)))
+            completed.isetitem(position, column.array.take(np.where(taken, donor, rows)))
     return _with_donor_columns(completed, frame.index, donor)
 
 

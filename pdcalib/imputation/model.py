@@ -28,7 +28,10 @@ _MAX_STEPS = 200
 
 @dataclass(frozen=True)
 class Terms:
-    """The features (types, ...) of each term. Without an `overall` one, every type has its own."""
+    """The (types, features) matrix of each term of the model, or None if it is left out.
+
+    Without an `overall` term, every type has a main effect of its own.
+    """
 
     overall: Sparse | None
     by_block: Sparse | None
@@ -37,18 +40,21 @@ class Terms:
     by_cluster_response: Sparse | None
 
     @property
-    def _listed(self) -> list[Sparse | None]:
+    def _features(self) -> list[Sparse | None]:
         return [getattr(self, field.name) for field in fields(self)]
 
     def of_types(self, kept: Bools) -> Terms:
-        return Terms(*(None if features is None else features[kept] for features in self._listed))
+        return Terms(*(None if features is None else features[kept] for features in self._features))
 
     def hierarchical(self) -> Terms:
-        """A main effect must hold whatever interacts with something, or the prior would bias it."""
+        """The terms, with the features of every interaction among the main effects too.
+
+        The prior would otherwise bias them.
+        """
         if self.overall is None:
             return self
-        given = [features for features in self._listed if features is not None]
-        return replace(self, overall=sparse.hstack(given, format="csr"))
+        all_features = [features for features in self._features if features is not None]
+        return replace(self, overall=sparse.hstack(all_features, format="csr"))
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,7 @@ class Places:
     cluster: Ints
 
     def of(self, blocks: Ints) -> Places:
+        """The places of these blocks only."""
         return Places(self.area[blocks], self.cluster[blocks])
 
 
@@ -84,7 +91,8 @@ def fit_model(
     silent: Bools,
     offset: Floats | None = None,
 ) -> FittedModel:
-    """
+    """The log odds of the types among each block's nonrespondents, at the posterior mode.
+
     Parameters
     ----------
     observed : counts (blocks, 2, types), of respondents and then nonrespondents
@@ -96,18 +104,18 @@ def fit_model(
     """
     n_blocks, _, n_types = observed.shape
     seen = observed.any(axis=(1, 2))
-    own = np.where(seen, np.cumsum(seen) - 1, -1)
+    seen_block = np.where(seen, np.cumsum(seen) - 1, -1)
     n_seen, n_areas = int(seen.sum()), int(places.area.max()) + 1
     # The parameters of a cluster and of its blocks are eliminated together.
     clusters = np.unique(places.cluster[seen]) if terms.by_cluster_response is not None else None
-    piece = own if clusters is None else pd.Index(clusters).get_indexer(places.cluster)
+    piece = seen_block if clusters is None else pd.Index(clusters).get_indexer(places.cluster)
     n_pieces = n_seen if clusters is None else len(clusters)
     offset = np.zeros((n_blocks, n_types)) if offset is None else offset
 
     def design(block: Ints, status: Ints) -> list[Sparse]:
-        """Per term, a row for each type in each given cell. Local parameters come first."""
+        """Each term's matrix, with a row per type in each cell. Local parameters come first."""
         factors = [
-            (own[block], n_seen, terms.by_block),
+            (seen_block[block], n_seen, terms.by_block),
             (
                 np.where(piece[block] < 0, -1, 2 * piece[block] + status),
                 2 * n_pieces,
@@ -122,7 +130,9 @@ def fit_model(
             (2 * places.area[block] + status, 2 * n_areas, terms.by_area_response),
         ]
         return [
-            sparse.kron(indicator(g, size), x, "csr") for g, size, x in factors if x is not None
+            sparse.kron(indicator(codes, size), features, "csr")
+            for codes, size, features in factors
+            if features is not None
         ]
 
     block, status = np.nonzero(observed.any(axis=2))
@@ -165,8 +175,8 @@ def fit_model(
     everywhere = sparse.hstack(
         design(np.arange(n_blocks), np.ones(n_blocks, np.intp)), format="csr"
     )
-    whole, of_block = (
+    predictor, of_block = (
         (everywhere @ multipliers[cells:]).reshape(n_blocks, n_types)
         for multipliers in (run.multipliers, run.multipliers * (position < len(of_blocks)))
     )
-    return FittedModel(whole + offset, of_block, int(run.iterations.max()))
+    return FittedModel(predictor + offset, of_block, int(run.iterations.max()))

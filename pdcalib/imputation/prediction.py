@@ -19,7 +19,7 @@ _BLOCKS_SEARCHED = 500
 
 @dataclass(frozen=True)
 class Prediction:
-    """`probabilities` is (blocks, types)."""
+    """The (blocks, types) probabilities, the prior variance used, and the Newton steps taken."""
 
     probabilities: Floats
     variance: float
@@ -28,7 +28,10 @@ class Prediction:
 
 @dataclass(frozen=True)
 class ResponseCounts:
-    """`observed` is (blocks, 2, types); `silent` marks the types that never respond."""
+    """The counts that the model is fitted to.
+
+    `observed` is (blocks, 2, types); `silent` marks the types that never respond.
+    """
 
     observed: Floats
     places: Places
@@ -38,11 +41,13 @@ class ResponseCounts:
     def fit(
         self, terms: Terms, variances: tuple[float, float], offset: Floats | None = None
     ) -> FittedModel:
+        """The fitted model, given the prior variances of the blocks' and the common parameters."""
         priors = variances[0], self.cluster_variance, variances[1]
         return fit_model(self.observed, self.places, terms, priors, self.silent, offset)
 
     @property
     def followed_up(self) -> Bools:
+        """Whether each block has a nonrespondent whose type is known."""
         return np.asarray(self.observed[:, 1].any(axis=1))
 
     def of_responding_types(self) -> ResponseCounts:
@@ -56,20 +61,23 @@ class ResponseCounts:
 def predict(
     observed: Floats, places: Places, unresolved: Ints, terms: Terms, variance: float | None
 ) -> Prediction:
-    """`variance` None is estimated from the data."""
+    """The chance of each type among each block's nonrespondents.
+
+    A prior `variance` of None is estimated from the data.
+    """
     counts = ResponseCounts(observed, places, observed[:, 0].sum(axis=0) == 0, variance or _WEAK)
     if variance is None and terms.by_cluster_response is not None:
-        plain = replace(terms, by_cluster_response=None)
-        chances = predict(observed, places, 0 * unresolved, plain, None).probabilities
+        without_clusters = replace(terms, by_cluster_response=None)
+        chances = predict(observed, places, 0 * unresolved, without_clusters, None).probabilities
         spread = _cluster_variance(counts, chances, terms.by_cluster_response.toarray())
         counts = replace(counts, cluster_variance=spread)
     if variance is not None or terms.by_block is None or counts.silent.all():
         variance = variance or _WEAK
         fitted = counts.fit(terms, (variance, variance))
         return Prediction(scipy.special.softmax(fitted.predictor, axis=1), variance, fitted.steps)
-    responding, own_terms = counts.of_responding_types(), terms.of_types(~counts.silent)
-    variance = _estimated_variance(responding, replace(own_terms, by_cluster_response=None))
-    fitted = _from_respondents(responding, own_terms, variance)
+    responding, responding_terms = counts.of_responding_types(), terms.of_types(~counts.silent)
+    variance = _estimated_variance(responding, replace(responding_terms, by_cluster_response=None))
+    fitted = _from_respondents(responding, responding_terms, variance)
     chances = np.zeros(observed[:, 0].shape)
     if counts.silent.any():
         # A block's respondents say nothing of these types, so the block does not enter.
@@ -85,20 +93,20 @@ def predict(
 
 
 def _from_respondents(counts: ResponseCounts, terms: Terms, variance: float) -> FittedModel:
-    """Learn each block from its respondents alone, and then how nonrespondents differ.
+    """A fit in two stages: each block from its respondents alone, then how nonrespondents differ.
 
-    That is all there is in a block that was not followed up. Fitted at once, the terms for
+    Respondents are all there is in a block that was not followed up. Fitted at once, the terms for
     response would suit blocks whose make-up is known better, and be biased for the others.
     """
     respondents = replace(counts, observed=counts.observed * np.array([1, 0])[:, None])
-    own_terms = replace(terms, by_response=None, by_cluster_response=None)
-    blocks = respondents.fit(own_terms, (variance, _WEAK))
+    block_terms = replace(terms, by_response=None, by_cluster_response=None)
+    blocks = respondents.fit(block_terms, (variance, _WEAK))
     rest = counts.fit(replace(terms, by_block=None), (variance, _WEAK), blocks.of_block)
     return replace(rest, steps=blocks.steps + rest.steps)
 
 
 def _cluster_variance(counts: ResponseCounts, chances: Floats, features: Floats) -> float:
-    """By moments, from how much further than chance the clusters lie from a model without them.
+    """The variance of the cluster effects, by moments, from `chances` of a model without them.
 
     With effects of variance v, residuals whose multinomial covariance is V have V + v V².
     """
@@ -114,7 +122,7 @@ def _cluster_variance(counts: ResponseCounts, chances: Floats, features: Floats)
 
 
 def _estimated_variance(counts: ResponseCounts, terms: Terms) -> float:
-    """The one under which respondents best foretell the nonrespondents that were followed up."""
+    """The prior variance under which respondents best predict the followed-up nonrespondents."""
     blocks = np.flatnonzero(counts.observed.sum(axis=2).min(axis=1) > 0)
     if not len(blocks):
         return 1.0

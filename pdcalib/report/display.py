@@ -12,11 +12,14 @@ from pdcalib.errors import number
 
 
 def say_counts(counts: dict[str, int]) -> str:
+    """The counts as a phrase, such as "12 ok, 1 repaired"."""
     return ", ".join(f"{count:,} {word}" for word, count in counts.items())
 
 
 @dataclass(frozen=True)
 class Card:
+    """A short display: a title, a table of named facts, and lines of text below."""
+
     title: str
     facts: dict[str, str]
     lines: list[str]
@@ -37,7 +40,7 @@ class Card:
 
 
 def verbatim(html: str) -> str:
-    """Keep a notebook from typesetting labels with dollar signs as mathematics."""
+    """The HTML, wrapped so that a notebook does not typeset dollar signs as mathematics."""
     return f'<div class="tex2jax_ignore mathjax_ignore">{html}</div>'
 
 
@@ -46,6 +49,8 @@ def html_list(lines: list[str]) -> str:
 
 
 def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with each cell as text: floats to six digits, and missing values blank."""
+
     def cell(value: object) -> str:
         if value is None or value is pd.NA or value != value:
             return ""

@@ -22,7 +22,10 @@ _SPOTS_PER_E_FOLD = 60
 
 @dataclass(frozen=True)
 class PlotData:
-    """Each total has a `row` of the chart, named in `names`, and relative gaps."""
+    """The totals' relative gaps before and after a fit, and the units' factors.
+
+    Each total has a `row` of the chart, named in `names`.
+    """
 
     names: list[str]
     row: Ints
@@ -35,7 +38,10 @@ class PlotData:
 
 @dataclass(frozen=True)
 class AgreementData:
-    """Each total has a `kind`, such as its level, which `kinds` names."""
+    """The target and fitted totals of an allocation, and the units' factors.
+
+    Each total has a `kind`, such as its level, which `kinds` names.
+    """
 
     kinds: list[str]
     kind: Ints
@@ -48,7 +54,7 @@ class AgreementData:
 
 @dataclass(frozen=True)
 class BalanceData:
-    """Each total has a `row` of the chart, named in `names`, and standardised differences."""
+    """The totals' standardised differences, each in a `row` of the chart named in `names`."""
 
     names: list[str]
     row: Ints
@@ -57,6 +63,7 @@ class BalanceData:
 
 
 def plot_fit(data: PlotData | AgreementData | BalanceData) -> Figure:
+    """A new pyplot figure of the data."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
@@ -69,6 +76,7 @@ def plot_fit(data: PlotData | AgreementData | BalanceData) -> Figure:
 
 
 def draw(figure: Figure, data: PlotData | AgreementData | BalanceData) -> Figure:
+    """The `figure`, sized and drawn to suit the data."""
     rows = 14 if isinstance(data, AgreementData) else len(data.names)
     figure.set_size_inches(10, min(max(3.2, 1.4 + 0.26 * rows), 12))
     figure.set_layout_engine("constrained")
@@ -89,23 +97,26 @@ def draw(figure: Figure, data: PlotData | AgreementData | BalanceData) -> Figure
     return figure
 
 
-def _thinned(row: Ints, gaps: Floats) -> tuple[Floats, Floats]:
-    """Evenly spaced quantiles stand in for a row with very many totals; its extremes are kept."""
+def _dot_positions(row: Ints, gaps: Floats) -> tuple[Floats, Floats]:
+    """The x and y of the dots, with those of a crowded row jittered.
+
+    Evenly spaced quantiles stand in for a row with very many totals; its extremes are kept.
+    """
     across, down = [], []
     for position in range(int(row.max(initial=-1)) + 1):
-        own = gaps[(row == position) & np.isfinite(gaps)]
-        if len(own) > _DOTS_PER_ROW:
-            own = np.quantile(own, np.linspace(0, 1, _DOTS_PER_ROW))
+        dots = gaps[(row == position) & np.isfinite(gaps)]
+        if len(dots) > _DOTS_PER_ROW:
+            dots = np.quantile(dots, np.linspace(0, 1, _DOTS_PER_ROW))
         jitter = (
-            0.5 * (np.arange(len(own)) * 0.618 % 1 - 0.5) if len(own) > 5 else np.zeros(len(own))
+            0.5 * (np.arange(len(dots)) * 0.618 % 1 - 0.5) if len(dots) > 5 else np.zeros(len(dots))
         )
-        across.append(own)
+        across.append(dots)
         down.append(position + jitter)
     return np.concatenate(across), np.concatenate(down)
 
 
 def _short_names(names: list[str]) -> list[str]:
-    """Cut out a part of long names, at a place that keeps them apart."""
+    """The names, long ones cut at a place that keeps them apart, or else cut and numbered."""
     for head in (22, 12, 32, 0, _LABEL_WIDTH - 1):
         short = [
             name
@@ -115,20 +126,20 @@ def _short_names(names: list[str]) -> list[str]:
         ]
         if len(set(short)) == len(set(names)):
             return short
-    return [f"{number}. {name}" for number, name in enumerate(short, 1)]
+    return [f"{position}. {name}" for position, name in enumerate(short, 1)]
 
 
 def _draw_before_and_after(axes: Axes, data: PlotData | BalanceData) -> None:
     size = 28 if len(data.row) <= 100 else 10
     axes.axvline(0, color="0.8", zorder=0)
     axes.scatter(
-        *_thinned(data.row, data.before),
+        *_dot_positions(data.row, data.before),
         size,
         facecolors="none",
         edgecolors=_BEFORE,
         label="before",
     )
-    axes.scatter(*_thinned(data.row, data.after), size, color=_AFTER, label="after")
+    axes.scatter(*_dot_positions(data.row, data.after), size, color=_AFTER, label="after")
     names = _short_names(data.names)
     axes.set_yticks(range(len(names)), names, parse_math=False, usetex=False)
     axes.set_ylim(len(names) - 0.5, -0.5)

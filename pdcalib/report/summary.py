@@ -74,13 +74,15 @@ class Summary:
         return 1 / self.design_effect
 
     def _headline(self) -> Card:
+        """The card, with the design effect, the effective sample size and the efficiency."""
         effect = f"{self.design_effect:.3f} (base weights: {self.base_design_effect:.3f})"
         size = number(round(self.effective_sample_size, 1))
-        more = {"Kish design effect": effect, "Effective sample size": size}
-        more["Weighting efficiency"] = f"{self.efficiency:.1%}"
-        return replace(self.card, facts=self.card.facts | more)
+        facts = {"Kish design effect": effect, "Effective sample size": size}
+        facts["Weighting efficiency"] = f"{self.efficiency:.1%}"
+        return replace(self.card, facts=self.card.facts | facts)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
+        """The tables that have rows, by title."""
         count, shown = int(self.margins["totals"].sum()), len(self.totals)
         which = "" if shown == count else f" ({shown} of {count:,}: not met, or moved most)"
         gaps = {name: self.margins[name].map("{:.2%}".format) for name in self.margins.columns[-2:]}
@@ -90,7 +92,7 @@ class Summary:
             f"Totals before and after{which}": self.totals,
             "Most extreme factors": self.extremes,
         }
-        return {title: own for title, own in tables.items() if own is not None and len(own)}
+        return {title: table for title, table in tables.items() if table is not None and len(table)}
 
     def __repr__(self) -> str:
         parts = [self._headline().text()]
@@ -118,6 +120,7 @@ class Summary:
 
 
 def _picture(data: PlotData | AgreementData) -> str:
+    """The figure as an inline `<img>`, or a note if matplotlib is missing."""
     try:
         from matplotlib.figure import Figure
     except ImportError:
@@ -131,7 +134,7 @@ def _picture(data: PlotData | AgreementData) -> str:
 def report_page(
     summary: Summary, data: PlotData | AgreementData, path: str | PathLike[str] | None
 ) -> str | None:
-    """Written to `path`, or else returned."""
+    """The report as an HTML page; or None, once it is written to `path`."""
     page = (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
