@@ -38,17 +38,19 @@ def pick(values: NDArray[Any], positions: Ints) -> NDArray[Any]:
 
 
 def sum_by(codes: Ints, values: NDArray[Any], size: int) -> Floats:
+    """The sum of the values of each code, (size,)."""
     if is_constant(values):
         return np.bincount(codes, minlength=size) * float(values[0])
     return np.bincount(codes, values, size).astype(float, copy=False)
 
 
 def sum_inside(codes: Ints, values: NDArray[Any], size: int) -> Floats:
-    """`sum_by`, without the values whose code is -1."""
+    """The sum of the values of each code, leaving out those whose code is -1."""
     return sum_by(codes + np.intp(1), values, size + 1)[1:]
 
 
 def max_by(codes: Ints, values: NDArray[Any], size: int, empty: float = 0.0) -> Floats:
+    """The largest value of each code, and at least `empty`."""
     largest = np.full(size, empty, float)
     with np.errstate(invalid="ignore"):
         np.maximum.at(largest, codes, values.astype(float, copy=False))
@@ -56,11 +58,11 @@ def max_by(codes: Ints, values: NDArray[Any], size: int, empty: float = 0.0) -> 
 
 
 def any_by(codes: Ints, marked: Bools, size: int) -> Bools:
-    """`marked` may have further axes, which the result keeps."""
-    found = np.zeros((size, *marked.shape[1:]), bool)
+    """Whether each code has a marked position. Further axes of `marked` are kept."""
+    has_mark = np.zeros((size, *marked.shape[1:]), bool)
     rows, *others = np.nonzero(marked)
-    found[codes[rows], *others] = True
-    return found
+    has_mark[codes[rows], *others] = True
+    return has_mark
 
 
 def index_type(size: int) -> type[np.int32] | type[np.int64]:
@@ -76,12 +78,13 @@ def first_of(codes: Ints, size: int) -> Ints:
 
 def one_of(codes: Ints, size: int) -> Ints:
     """Some position at which each code appears. It is quicker than `first_of`."""
-    found = np.zeros(size, index_type(len(codes)))
-    found[codes] = np.arange(len(codes), dtype=found.dtype)
-    return found.astype(np.intp)
+    position = np.zeros(size, index_type(len(codes)))
+    position[codes] = np.arange(len(codes), dtype=position.dtype)
+    return position.astype(np.intp)
 
 
 def divide(top: NDArray[Any], bottom: NDArray[Any], otherwise: float = np.nan) -> Floats:
+    """`top / bottom`, and `otherwise` where `bottom` is 0."""
     out = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise, float)
     np.divide(top, bottom, out=out, where=bottom != 0)
     return out
@@ -120,11 +123,12 @@ class Grouped:
         self._order = order_by(codes)
 
     def of(self, codes: Ints) -> Ints:
+        """The positions that hold these codes, code after code."""
         return self._order[ranges(self._starts[codes], self.counts[codes])]
 
 
 def rank_within(codes: Ints, size: int) -> Ints:
-    """For each position, how many earlier positions hold the same code."""
+    """The number of earlier positions that hold the same code, for each position."""
     order = order_by(codes)
     rank = np.empty(len(codes), np.intp)
     rank[order] = np.arange(len(codes)) - offsets(np.bincount(codes, minlength=size))[codes[order]]
@@ -172,11 +176,12 @@ def chained(left: Sparse, right: Sparse) -> Sparse:
 
 
 def with_entries(matrix: Sparse, data: Floats) -> Sparse:
+    """A matrix with other stored values, which shares the index arrays of this one."""
     return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
 def compact(matrix: Sparse) -> Sparse | Floats:
-    """Dense where that is small, since products with it are then much quicker."""
+    """The matrix, made dense if it is small, since products with it are then much quicker."""
     return matrix.toarray() if prod(matrix.shape) <= ENTRIES_AT_ONCE else matrix
 
 
@@ -193,7 +198,10 @@ def are_equal(first: Sparse, second: Sparse) -> bool:
 
 
 def squared_entries(matrix: Sparse) -> Sparse:
-    """Not `power`, which sorts in place the indices that the matrix may share with another."""
+    """The matrix with each stored entry squared.
+
+    scipy's `power` would sort in place the indices that the matrix may share with another.
+    """
     return with_entries(matrix, matrix.data**2)
 
 

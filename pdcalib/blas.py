@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 
 class _SingleThreadedBlas:
-    """Holds BLAS to one thread while any caller is inside; the last one out restores it."""
+    """A context that holds BLAS to one thread, until the last caller inside has left."""
 
     def __init__(self) -> None:
         self._lock, self._callers = threading.Lock(), 0

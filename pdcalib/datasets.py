@@ -66,8 +66,8 @@ class Town:
         return f"Town: {len(self.persons):,} of {len(self.population):,} persons counted"
 
 
-def _pick(rng: np.random.Generator, shares: np.ndarray) -> np.ndarray:
-    """One class per row of `shares`."""
+def _draw_classes(rng: np.random.Generator, shares: np.ndarray) -> np.ndarray:
+    """A class for each row of `shares`, drawn in proportion to them."""
     running = shares.cumsum(axis=1)
     return np.asarray((rng.random((len(shares), 1)) * running[:, -1:] > running).sum(axis=1))
 
@@ -98,7 +98,7 @@ def town(
     count, tract = len(block), block // blocks_per_tract
     head_age = np.clip(18 + 74 * generator.beta(1.8, 2.4, count), 18, 95)
     wealth = generator.normal(0, 0.25, tracts)[tract] + generator.normal(0, 0.15, blocks)[block]
-    race = _pick(generator, generator.dirichlet([14, 6, 4], tracts)[tract])
+    race = _draw_classes(generator, generator.dirichlet([14, 6, 4], tracts)[tract])
     renting = generator.random(count) < 1 / (1 + np.exp(0.045 * (head_age - 38) + 2 * wealth))
     couple = generator.random(count) < np.interp(head_age, [18, 35, 65, 90], [0.2, 0.62, 0.6, 0.25])
     fertility = np.interp(head_age, [18, 28, 40, 52, 62], [0.1, 0.9, 1.7, 0.8, 0.05])
@@ -169,6 +169,7 @@ def district(
     count, area_of_block = len(block), np.arange(blocks) * areas // blocks
 
     def local(across_areas: float, across_blocks: float) -> np.ndarray:
+        """Each address's random effect: one of its area, and one of its block."""
         by_area = generator.normal(0, across_areas, areas)
         effect = (by_area - by_area.mean())[area_of_block] + generator.normal(
             0, across_blocks, blocks
@@ -178,13 +179,13 @@ def district(
     def happens(log_odds: np.ndarray) -> np.ndarray:
         return np.asarray(generator.logistic(size=count) < log_odds)
 
-    race = _pick(
+    race = _draw_classes(
         generator,
         np.exp(np.column_stack([np.zeros(count), local(0.8, 2) - 2.7, local(0.5, 1.2) - 2.9])),
     )
     renting = happens(local(0.4, 1.5) - 1.3 + 0.9 * (race > 0))
     sizes = np.array([[0.56, 0.34, 0.10], [0.46, 0.37, 0.17], [0.34, 0.41, 0.25]])
-    size = _pick(generator, sizes[race] * np.where(renting[:, None], [1.3, 0.85, 0.7], 1))
+    size = _draw_classes(generator, sizes[race] * np.where(renting[:, None], [1.3, 0.85, 0.7], 1))
     vacant = happens(local(0.3, 0.8) - 3.3 + 0.7 * renting)
     mailed = (
         happens(local(0.2, 0.4) + 1.8 - 0.8 * renting - 0.6 * (race > 0) - 0.25 * (size == 2))

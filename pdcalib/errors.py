@@ -63,7 +63,7 @@ class InputError(CalibError, ValueError):
 
 
 def failure_cases(values: pd.Series, check: str) -> pd.DataFrame:
-    """The values of one column that fail one check."""
+    """The rows of `InputError.failure_cases` for values of one column that fail one check."""
     parts = (
         [values.name] * len(values),
         check,
@@ -153,15 +153,17 @@ def some(cases: Iterable[object], count: int, limit: int = CASES_SHOWN, sep: str
 
 
 def plural(count: int, noun: str) -> str:
+    """The count with its noun, such as "1 zone" or "1,200 zones"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def number(value: float, digits: int = 7) -> str:
     """A number as people write it: thousands marked, no trailing zeros."""
-    return f"{value + 0.0:,.{digits}g}" if not 1e6 <= abs(value) < 1e15 else _large(value, digits)
+    return f"{value + 0.0:,.{digits}g}" if not 1e6 <= abs(value) < 1e15 else _plain(value, digits)
 
 
-def _large(value: float, digits: int) -> str:
+def _plain(value: float, digits: int) -> str:
+    """A large number, written without an exponent."""
     decimals = max(digits - len(str(int(abs(value)))), 0)
     text = f"{value:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text
@@ -184,10 +186,10 @@ def check_count(option: str, value: object, least: int = 1) -> None:
 
 
 def check_unused(reason: str, **options: object) -> None:
-    """Refuse options that would have no effect."""
-    given = [name for name, value in options.items() if value is not None and value is not False]
-    if given:
-        raise InputError(f"{' and '.join(f'{name}=' for name in given)} cannot be used {reason}.")
+    """Raise if any of these options, which would have no effect, is neither None nor False."""
+    passed = [name for name, value in options.items() if value is not None and value is not False]
+    if passed:
+        raise InputError(f"{' and '.join(f'{name}=' for name in passed)} cannot be used {reason}.")
 
 
 def missing_extra(feature: str, package: str, extra: str) -> ImportError:

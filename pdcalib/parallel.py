@@ -28,12 +28,16 @@ def _cores() -> int:
 
 @dataclass(frozen=True)
 class Workers:
-    """`n_jobs` None or -1 uses every core; `progress` None shows a bar only to a person."""
+    """How many threads run the jobs, and whether a progress bar is shown.
+
+    `n_jobs` None or -1 uses every core; `progress` None shows a bar only to a person.
+    """
 
     n_jobs: int | None = None
     progress: bool | None = None
 
     def map(self, work: Callable[[Job], Result], jobs: Sequence[Job], label: str) -> list[Result]:
+        """What `work` returns for each job, in order. BLAS is held to one thread meanwhile."""
         with ExitStack() as stack:
             stack.enter_context(single_threaded_blas())
             threads = min(_cores() if self.n_jobs in (None, -1) else self.n_jobs or 1, len(jobs))
@@ -48,13 +52,16 @@ class Workers:
     def stretches(
         self, work: Callable[[slice], Result], rows: int, width: int, least: int = 1
     ) -> list[Result]:
-        """For the rows of a wide array, some at a time, so that they stay in the cache."""
+        """What `work` returns for each slice of a wide array's rows, short enough for the cache.
+
+        Every slice but the last has at least `least` rows.
+        """
         length = max(_CELLS_IN_CACHE // max(width, 1), least)
         spans = [slice(start, min(start + length, rows)) for start in range(0, rows, length)]
         return replace(self, progress=False).map(work, spans, "")
 
     def take(self, values: Floats, rows: Ints, out: Floats) -> Floats:
-        """`out[:] = values[rows]`. Most of the time goes on new pages, which threads can share."""
+        """`out`, filled with `values[rows]`. Threads share the main cost, which is new pages."""
 
         def work(span: slice) -> None:
             out[span] = values[rows[span]]
