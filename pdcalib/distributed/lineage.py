@@ -12,7 +12,14 @@ from pdcalib.distributed.partitioning.partitions import Lazy
 
 # The prefix of our own results whose order varies, since Dask cannot show their steps.
 _UNORDERED = "calib-unordered"
+
+# Parts of the names of Dask's expression classes. These are internal, so a test checks each.
 _NUMBERING = ("Merge", "Join", "ResetIndex")
+_SHUFFLING = ("Shuffle", "P2P")
+_MAPPING = ("MapPartitions",)
+# Whole names: of a class, and of two operands.
+_ASSIGN = "Assign"
+_PREFIX, _IGNORE_INDEX = "prefix", "ignore_index"
 
 
 def _operand(step: Any, name: str) -> object:
@@ -30,14 +37,14 @@ def _is_kind(step: Any, kinds: tuple[str, ...]) -> bool:
 
 def _numbers_rows(step: Any) -> bool:
     """Whether the step may give the rows new labels, counting from 0."""
-    marked = _operand(step, "prefix") == _UNORDERED
-    return marked or _is_kind(step, _NUMBERING) or _operand(step, "ignore_index") is True
+    marked = _operand(step, _PREFIX) == _UNORDERED
+    return marked or _is_kind(step, _NUMBERING) or _operand(step, _IGNORE_INDEX) is True
 
 
 def order_varies(frame: Lazy) -> bool:
     """Whether two reads may give the rows in different orders, as after a shuffle."""
     return any(
-        _is_kind(step, ("Shuffle", "P2P")) or _operand(step, "prefix") == _UNORDERED
+        _is_kind(step, _SHUFFLING) or _operand(step, _PREFIX) == _UNORDERED
         for step in frame.expr.lower_completely().walk()
     )
 
@@ -65,5 +72,5 @@ def relabellings(frame: Lazy) -> set[str]:
         if (name := tokenize(step := waiting.pop())) not in steps:
             steps[name] = step
             # The rows of a frame keep their labels, wherever a new column came from.
-            waiting += [step.frame] if type(step).__name__ == "Assign" else step.dependencies()
-    return {n for n, s in steps.items() if _numbers_rows(s) or _is_kind(s, ("MapPartitions",))}
+            waiting += [step.frame] if type(step).__name__ == _ASSIGN else step.dependencies()
+    return {n for n, s in steps.items() if _numbers_rows(s) or _is_kind(s, _MAPPING)}
