@@ -7,16 +7,19 @@ column sums. A flow can always be rounded, edge by edge, to a neighbouring whole
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
-import scipy
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, first_of, indicator, offsets, sum_by
 from pdcalib.errors import ConvergenceError
 from pdcalib.rounding.cycles import round_flow
+from pdcalib.rounding.program import cheapest_steps, cost_of_raising
 
 _MOST_SNAPPED = 0.05
+# What a change in a sum costs, beside 1 in a cell: enough only to decide ties.
+_TIE_BREAK = 1e-6
 
 
 def round_cells(
@@ -73,27 +76,28 @@ def _sums(parts: Floats, noise: Floats, sets: Ints) -> Floats:
 
 
 def _closest(parts: Floats, noise: Floats, nested: list[Ints], corners: list[Ints]) -> Floats:
-    """Least sum of absolute changes in the cells. `corners` hold too, if they can."""
-    open_cells = np.flatnonzero(parts)
-    for families in (nested + corners, nested) if corners else (nested,):
+    """1 for each cell that goes up, so that the cells change by least in sum.
+
+    Every sum of the `nested` groupings goes to a neighbouring whole number, and so do those of the
+    `corners` if they can.
+    """
+    fractional, raised = np.flatnonzero(parts), np.zeros(len(parts))
+
+    def raised_within(families: list[Ints], *, network: bool) -> Floats:
         sums = np.concatenate([_sums(parts, noise, sets) for sets in families])
         members = sparse.vstack(
-            [indicator(sets[open_cells], int(sets.max()) + 1).T for sets in families]
+            [indicator(sets[fractional], int(sets.max()) + 1).T for sets in families]
         )
-        # Among equally close tables, prefer the one whose margins are closest.
-        cost = 1 - 2 * parts[open_cells] + 1e-6 * (members.T @ (1 - 2 * (sums % 1)))
-        result = scipy.optimize.milp(
-            cost,
-            constraints=scipy.optimize.LinearConstraint(members, np.floor(sums), np.ceil(sums)),
-            bounds=scipy.optimize.Bounds(0, 1),
-            integrality=int(families is not nested),
-            options={"mip_rel_gap": 0},
-        )
-        if result.status == 0 and np.abs(result.x - np.round(result.x)).max() < 1e-5:
-            raised = np.zeros(len(parts))
-            raised[open_cells] = np.round(result.x)
-            return raised
-    raise ConvergenceError(f"The table could not be rounded: {result.message}")
+        cost = cost_of_raising(parts[fractional])
+        cost += _TIE_BREAK * (members.T @ cost_of_raising(sums % 1))
+        low, high = np.floor(sums), np.ceil(sums)
+        raised[fractional] = cheapest_steps(cost, members, low, high, 1, network=network)
+        return raised
+
+    if corners:
+        with suppress(ConvergenceError):
+            return raised_within(nested + corners, network=False)
+    return raised_within(nested, network=True)
 
 
 def _unbiased(
