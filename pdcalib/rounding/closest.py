@@ -22,7 +22,7 @@ _SEARCHED_JOINTLY = 150
 
 
 @dataclass(frozen=True)
-class Block:
+class AreaUnits:
     """One area's units, the totals that they count in, and their (units, controls) rows."""
 
     units: Ints
@@ -30,12 +30,17 @@ class Block:
     rows: Floats | Sparse
 
 
+Block = AreaUnits
+
+
 @dataclass(frozen=True)
 class Rounding:
-    """
+    """What `round_closest` must know of the totals and the areas.
+
     Attributes
     ----------
-    cost, shared : (controls,)
+    cost : (controls,), of missing each total by 1
+    shared : (controls,), whether a total spans several areas
     classes : (controls,), alike for the totals of one class in different areas
     carried : (classes,), what the areas so far have too much. The rounding adds to it
     component : (areas,), alike for areas that share totals
@@ -61,7 +66,10 @@ def split_whole(weights: Floats) -> tuple[Floats, Floats]:
 
 
 def miss_costs(matrix: Sparse) -> Floats:
-    """1 for a count. An amount, such as income, is measured in what one unit brings to it."""
+    """The cost of missing each column's total by 1.
+
+    It is 1 for a count. An amount, such as income, is measured in what one unit brings to it.
+    """
     width = matrix.shape[1]
     entries = sum_by(matrix.indices, 1.0 * (matrix.data != 0), width)
     typical = divide(sum_by(matrix.indices, np.abs(matrix.data), width), entries, 1.0)
@@ -71,7 +79,7 @@ def miss_costs(matrix: Sparse) -> Floats:
 @single_threaded_blas()
 def round_closest(
     chances: Floats,
-    block: Callable[[int], Block],
+    units_of: Callable[[int], AreaUnits],
     sizes: Floats,
     rounding: Rounding,
     rng: np.random.Generator,
@@ -84,30 +92,33 @@ def round_closest(
     state = _State(chances, rounding, rng)
     areas = np.flatnonzero(sizes > 0)
     areas = areas[np.argsort(sizes[areas].astype(np.float32), kind="stable")]
-    shared: dict[int, Ints] = {}
-    units = np.zeros(len(sizes))
+    shared_controls: dict[int, Ints] = {}
+    unit_counts = np.zeros(len(sizes))
     for area in rounding.track(areas.tolist(), len(areas)):
-        state.start(own := block(area))
-        if rounding.shared[own.controls].any():
-            shared[area], units[area] = own.controls[rounding.shared[own.controls]], len(own.units)
-    for area in rounding.track(reversed(shared), len(shared)):
-        if state.misses(shared[area], 0.5):
-            state.improve([block(area)])
-    in_component = sum_by(rounding.component, units, len(units))
-    members = Grouped(rounding.component[areas], len(units))
+        state.start(started := units_of(area))
+        if rounding.shared[started.controls].any():
+            shared_controls[area], unit_counts[area] = (
+                started.controls[rounding.shared[started.controls]],
+                len(started.units),
+            )
+    for area in rounding.track(reversed(shared_controls), len(shared_controls)):
+        if state.misses(shared_controls[area], 0.5):
+            state.improve([units_of(area)])
+    in_component = sum_by(rounding.component, unit_counts, len(unit_counts))
+    members = Grouped(rounding.component[areas], len(unit_counts))
     for component in np.flatnonzero((in_component > 0) & (in_component <= _SEARCHED_JOINTLY))[
         :, None
     ]:
-        state.improve([block(area) for area in areas[members.of(component)]])
+        state.improve([units_of(area) for area in areas[members.of(component)]])
     state.carry_shared()
-    for area, controls in shared.items():
+    for area, controls in shared_controls.items():
         if state.owed(controls).any():
-            state.make_up(block(area))
+            state.make_up(units_of(area))
     return state.raised
 
 
 class _State:
-    """Which units are `raised` so far, and by how much that exceeds each total."""
+    """A rounding under way: which units are `raised`, and by how much each total is exceeded."""
 
     def __init__(self, chances: Floats, rounding: Rounding, rng: np.random.Generator) -> None:
         self._chances, self._rounding, self._rng = chances, rounding, rng
@@ -118,23 +129,27 @@ class _State:
         self._surplus = 0.0
 
     def misses(self, controls: Ints, more_than: float) -> bool:
+        """Whether the miss of any of these totals costs `more_than` this."""
         return bool(
             (np.abs(self._excess[controls]) * self._rounding.cost[controls] > more_than).any()
         )
 
-    def start(self, own: Block) -> None:
-        size = self._chances[own.units].sum()
+    def start(self, area: AreaUnits) -> None:
+        """Round an area for the first time, and carry what it misses on to later areas."""
+        size = self._chances[area.units].sum()
         count = int(np.clip(round(size - self._surplus), *_whole_counts(size)))
-        self.raised[own.units[np.argsort(-self._keys[own.units])[:count]]] = True
-        self._excess[own.controls] += (self.raised[own.units] - self._chances[own.units]) @ own.rows
-        rounding, local = self._rounding, ~self._rounding.shared[own.controls]
-        totals = self._chances[own.units] @ own.rows
-        shift = self._within_a_unit(own, self.owed(own.controls), totals) * local
-        self._excess[own.controls] -= shift
-        self.improve([own], carrying=True)
-        missed = self._excess[own.controls] + shift
-        np.add.at(rounding.carried, rounding.classes[own.controls], missed * local)
-        self._surplus += self.raised[own.units].sum() - size
+        self.raised[area.units[np.argsort(-self._keys[area.units])[:count]]] = True
+        self._excess[area.controls] += (
+            self.raised[area.units] - self._chances[area.units]
+        ) @ area.rows
+        rounding, local = self._rounding, ~self._rounding.shared[area.controls]
+        totals = self._chances[area.units] @ area.rows
+        shift = self._within_a_unit(area, self.owed(area.controls), totals) * local
+        self._excess[area.controls] -= shift
+        self.improve([area], carrying=True)
+        missed = self._excess[area.controls] + shift
+        np.add.at(rounding.carried, rounding.classes[area.controls], missed * local)
+        self._surplus += self.raised[area.units].sum() - size
 
     def owed(self, controls: Ints) -> Floats:
         """What the classes of these totals lack over all areas. Less than a unit is left owing."""
@@ -146,27 +161,27 @@ class _State:
         rounding = self._rounding
         np.add.at(rounding.carried, rounding.classes, self._excess * rounding.shared)
 
-    def make_up(self, own: Block) -> None:
+    def make_up(self, area: AreaUnits) -> None:
         """Move the area's shared totals towards what their classes lack."""
-        rounding, shared = self._rounding, self._rounding.shared[own.controls]
-        before = self._excess[own.controls]
-        aim = self._within_a_unit(own, before + self.owed(own.controls), -before) * shared
+        rounding, shared = self._rounding, self._rounding.shared[area.controls]
+        before = self._excess[area.controls]
+        aim = self._within_a_unit(area, before + self.owed(area.controls), -before) * shared
         if not ((np.abs(aim) > _DUST) & (np.abs(aim - before) > _DUST)).any():
             return
-        self._excess[own.controls] -= aim
-        self.improve([own])
-        self._excess[own.controls] += aim
-        moved = self._excess[own.controls] - before
-        np.add.at(rounding.carried, rounding.classes[own.controls], moved)
+        self._excess[area.controls] -= aim
+        self.improve([area])
+        self._excess[area.controls] += aim
+        moved = self._excess[area.controls] - before
+        np.add.at(rounding.carried, rounding.classes[area.controls], moved)
 
-    def _within_a_unit(self, own: Block, shift: Floats, totals: Floats) -> Floats:
+    def _within_a_unit(self, area: AreaUnits, shift: Floats, totals: Floats) -> Floats:
         """How far totals may move to make up for other areas (Floyd and Steinberg 1976).
 
         A count stays between the whole numbers next to it, and an amount within a unit's worth.
         Only the fractions of `totals` matter.
         """
-        worth = 1 / self._rounding.cost[own.controls]
-        if isinstance(rows := own.rows, np.ndarray):
+        worth = 1 / self._rounding.cost[area.controls]
+        if isinstance(rows := area.rows, np.ndarray):
             counts = (rows == rows.round()).all(axis=0)
         else:
             counts = ~any_by(rows.indices, rows.data % 1 != 0, rows.shape[1])
@@ -175,32 +190,38 @@ class _State:
         high = np.where(counts, np.ceil(totals - _DUST) - totals, worth)
         return np.asarray(np.clip(shift, low, high))
 
-    def improve(self, blocks: list[Block], *, carrying: bool = False) -> None:
-        own = blocks[0] if len(blocks) == 1 else _joined(blocks)
-        rounding, raised = self._rounding, self.raised[own.units]
-        urgent = ~(rounding.shared[own.controls] & carrying)
-        cost = rounding.cost[own.controls] * np.where(urgent, 1, _CARRIED)
+    def improve(self, areas: list[AreaUnits], *, carrying: bool = False) -> None:
+        """Swap units of these areas, up for down, to bring their totals closer.
+
+        When `carrying`, shared totals count for less, since later areas can make up for them.
+        """
+        joined = areas[0] if len(areas) == 1 else _joined(areas)
+        rounding, raised = self._rounding, self.raised[joined.units]
+        urgent = ~(rounding.shared[joined.controls] & carrying)
+        cost = rounding.cost[joined.controls] * np.where(urgent, 1, _CARRIED)
         counts = None
         if rounding.counted:
-            area = np.arange(len(blocks)).repeat([len(block.units) for block in blocks])
-            middle = [np.mean(_whole_counts(self._chances[b.units].sum())) for b in blocks]
-            counts = AreaCounts(area, sum_by(area, raised, len(blocks)) - middle)
-        order = np.argsort(-self._keys[own.units])
-        search = Search(own.rows, self._excess[own.controls], order, raised, counts)
+            unit_area = np.arange(len(areas)).repeat([len(area.units) for area in areas])
+            middle = [np.mean(_whole_counts(self._chances[area.units].sum())) for area in areas]
+            counts = AreaCounts(unit_area, sum_by(unit_area, raised, len(areas)) - middle)
+        order = np.argsort(-self._keys[joined.units])
+        search = Search(joined.rows, self._excess[joined.controls], order, raised, counts)
         search.run(cost, urgent, self._rng)
-        self.raised[own.units] = False
-        self.raised[own.units[search.raised]] = True
-        self._excess[own.controls] = search.excess
+        self.raised[joined.units] = False
+        self.raised[joined.units[search.raised]] = True
+        self._excess[joined.controls] = search.excess
 
 
 def _whole_counts(size: float) -> tuple[int, int]:
+    """The whole numbers just below and above `size`; both the same if it is whole."""
     return int(size + _DUST), int(np.ceil(size - _DUST))
 
 
-def _joined(blocks: list[Block]) -> Block:
-    controls = np.unique(np.concatenate([block.controls for block in blocks]))
+def _joined(areas: list[AreaUnits]) -> AreaUnits:
+    """Several areas as one, with dense rows over all their totals."""
+    controls = np.unique(np.concatenate([area.controls for area in areas]))
     rows = [
-        block.rows @ indicator(np.searchsorted(controls, block.controls), len(controls)).toarray()
-        for block in blocks
+        area.rows @ indicator(np.searchsorted(controls, area.controls), len(controls)).toarray()
+        for area in areas
     ]
-    return Block(np.concatenate([block.units for block in blocks]), controls, np.vstack(rows))
+    return AreaUnits(np.concatenate([area.units for area in areas]), controls, np.vstack(rows))

@@ -29,38 +29,39 @@ def round_cells(
     rng: np.random.Generator | None = None,
     precision: float = 0.0,
 ) -> Floats:
-    """The closest rounding, or with `rng` an unbiased one.
+    """The table in whole numbers: the closest rounding, or with `rng` an unbiased one.
 
     The groups are nested, the coarsest first, and each numbers the rows or columns from 0.
     `precision` is the relative error of values that were stored with few digits.
     """
     row, column = np.divmod(np.arange(table.size), table.shape[1])
-    rows, columns = [g[row] for g in row_groups], [g[column] for g in column_groups]
+    rows, columns = [group[row] for group in row_groups], [group[column] for group in column_groups]
     everything = np.zeros(table.size, np.intp)
     down = [everything, *rows, row, *(_crossed(row, group) for group in columns)]
     up = [everything, *columns, column, *(_crossed(group, column) for group in rows)]
     values = table.ravel()
     cells = _snapped(values, np.maximum(max(1e-12, precision) * np.abs(values), 1e-9))
     whole = np.floor(cells)
-    parts = np.clip(cells - whole, 0, 1)
+    fractions = np.clip(cells - whole, 0, 1)
     # Sums that were calibrated to a multiple meet it only to the solver's tolerance.
     noise = max(2e-9, precision) * np.abs(values)
     if rng is not None:
-        raised = _unbiased(parts, noise, down, up, rng)
-    elif parts.any():
+        raised = _raised_at_random(fractions, noise, down, up, rng)
+    elif fractions.any():
         corners = [_crossed(first, second) for first in rows for second in columns]
-        raised = _closest(parts, noise, [*down, *up[1:]], corners)
+        raised = _raised_closest(fractions, noise, [*down, *up[1:]], corners)
     else:
-        raised = parts
+        raised = fractions
     return np.asarray((whole + raised).reshape(table.shape))
 
 
 def _crossed(first: Ints, second: Ints) -> Ints:
+    """A code for each pair of codes."""
     return first * (int(second.max()) + 1) + second
 
 
 def _snapped(values: Floats, noise: Floats) -> Floats:
-    """Take values that are whole but for noise as whole; never so many that the flow breaks."""
+    """The values, made whole where only noise is left; never so many that the flow breaks."""
     nearest = np.round(values)
     moves = np.abs(values - nearest)
     near = moves <= noise
@@ -70,25 +71,29 @@ def _snapped(values: Floats, noise: Floats) -> Floats:
     return np.where(near, nearest, values)
 
 
-def _sums(parts: Floats, noise: Floats, sets: Ints) -> Floats:
-    count = int(sets.max()) + 1
-    return _snapped(sum_by(sets, parts, count), np.maximum(sum_by(sets, noise, count), 2e-9))
+def _group_sums(fractions: Floats, noise: Floats, grouping: Ints) -> Floats:
+    count = int(grouping.max()) + 1
+    return _snapped(
+        sum_by(grouping, fractions, count), np.maximum(sum_by(grouping, noise, count), 2e-9)
+    )
 
 
-def _closest(parts: Floats, noise: Floats, nested: list[Ints], corners: list[Ints]) -> Floats:
+def _raised_closest(
+    fractions: Floats, noise: Floats, nested: list[Ints], corners: list[Ints]
+) -> Floats:
     """1 for each cell that goes up, so that the cells change by least in sum.
 
     Every sum of the `nested` groupings goes to a neighbouring whole number, and so do those of the
     `corners` if they can.
     """
-    fractional, raised = np.flatnonzero(parts), np.zeros(len(parts))
+    fractional, raised = np.flatnonzero(fractions), np.zeros(len(fractions))
 
-    def raised_within(families: list[Ints], *, network: bool) -> Floats:
-        sums = np.concatenate([_sums(parts, noise, sets) for sets in families])
+    def raised_within(groupings: list[Ints], *, network: bool) -> Floats:
+        sums = np.concatenate([_group_sums(fractions, noise, grouping) for grouping in groupings])
         members = sparse.vstack(
-            [indicator(sets[fractional], int(sets.max()) + 1).T for sets in families]
+            [indicator(grouping[fractional], int(grouping.max()) + 1).T for grouping in groupings]
         )
-        cost = cost_of_raising(parts[fractional])
+        cost = cost_of_raising(fractions[fractional])
         cost += _TIE_BREAK * (members.T @ cost_of_raising(sums % 1))
         low, high = np.floor(sums), np.ceil(sums)
         raised[fractional] = cheapest_steps(cost, members, low, high, 1, network=network)
@@ -100,19 +105,27 @@ def _closest(parts: Floats, noise: Floats, nested: list[Ints], corners: list[Int
     return raised_within(nested, network=True)
 
 
-def _unbiased(
-    parts: Floats, noise: Floats, down: list[Ints], up: list[Ints], rng: np.random.Generator
+def _raised_at_random(
+    fractions: Floats, noise: Floats, down: list[Ints], up: list[Ints], rng: np.random.Generator
 ) -> Floats:
-    starts = offsets(np.array([int(sets.max()) + 1 for sets in (*down, *up)]))
-    nodes = [sets + start for sets, start in zip((*down, *up), starts, strict=False)]
+    """1 for each cell that goes up, which it does with its fraction as the probability.
+
+    The flow runs through the groupings of `down`, the cells, and those of `up` in reverse.
+    """
+    starts = offsets(np.array([int(grouping.max()) + 1 for grouping in (*down, *up)]))
+    nodes = [grouping + start for grouping, start in zip((*down, *up), starts, strict=False)]
     path = [*nodes[: len(down)], *nodes[len(down) :][::-1], nodes[0]]
-    carried = [*down[1:], np.arange(len(parts)), *up[::-1]]
+    carried = [*down[1:], np.arange(len(fractions)), *up[::-1]]
     tails, heads, flows = [], [], []
-    for tail, head, sets in zip(path, path[1:], carried, strict=False):
-        sample = first_of(sets, int(sets.max()) + 1)
-        tails.append(tail[sample])
-        heads.append(head[sample])
-        flows.append(parts if sets is carried[len(down) - 1] else _sums(parts, noise, sets) % 1)
+    for tail, head, grouping in zip(path, path[1:], carried, strict=False):
+        first_cell = first_of(grouping, int(grouping.max()) + 1)
+        tails.append(tail[first_cell])
+        heads.append(head[first_cell])
+        flows.append(
+            fractions
+            if grouping is carried[len(down) - 1]
+            else _group_sums(fractions, noise, grouping) % 1
+        )
     rounded = round_flow(np.concatenate(tails), np.concatenate(heads), np.concatenate(flows), rng)
     first = sum(map(len, flows[: len(down) - 1]))
-    return rounded[first : first + len(parts)]
+    return rounded[first : first + len(fractions)]

@@ -15,7 +15,7 @@ _CELLS_AT_ONCE = 200_000
 
 @single_threaded_blas()
 def cube(chances: Floats, balance: Sparse, stratum: Ints, rng: np.random.Generator) -> Bools:
-    """Draw units so that, in each stratum, `balance.T @ drawn` stays near `balance.T @ chances`.
+    """Which units are drawn. In each stratum `balance.T @ drawn` stays near `balance.T @ chances`.
 
     The flight keeps every column exactly. The landing gives them up one by one, the last first.
     """
@@ -46,6 +46,7 @@ def _settle(
     directions: Callable[[Floats], Floats],
     rng: np.random.Generator,
 ) -> None:
+    """Move `chances` to 0 or 1 in place, a unit per direction, in each row of `groups`."""
     step = max(_CELLS_AT_ONCE // (groups.shape[1] * max(groups.shape[1], balance.shape[1])), 1)
     for start in range(0, len(groups), step):
         units = groups[start : start + step]
@@ -54,7 +55,10 @@ def _settle(
 
 
 def _flight_directions(columns: Floats) -> Floats:
-    """From (groups, units, columns) to (groups, directions, units) that disturb no column."""
+    """Directions that disturb no column, (groups, directions, units).
+
+    `columns` is (groups, units, columns).
+    """
     return np.linalg.qr(columns, "complete")[0][:, :, columns.shape[2] :].transpose(0, 2, 1).copy()
 
 
@@ -63,18 +67,21 @@ def _landing_directions(columns: Floats) -> Floats:
     rest = columns.transpose(0, 2, 1).copy()
     redundant = np.zeros(rest.shape[:2], bool)
     for position in range(rest.shape[1]):
-        own, later = rest[:, position], rest[:, position + 1 :]
-        length = np.einsum("gu,gu->g", own, own)
+        column, later = rest[:, position], rest[:, position + 1 :]
+        length = np.einsum("gu,gu->g", column, column)
         redundant[:, position] = length < 1e-16
-        later -= (later @ own[:, :, None]) * (
-            own / np.where(length < 1e-16, np.inf, length)[:, None]
+        later -= (later @ column[:, :, None]) * (
+            column / np.where(length < 1e-16, np.inf, length)[:, None]
         )[:, None]
     ordered = np.take_along_axis(columns, np.argsort(redundant, axis=1, kind="stable")[:, None], 2)
     return np.linalg.qr(ordered, "complete")[0][:, :, ::-1].transpose(0, 2, 1).copy()
 
 
 def _walk(chances: Floats, directions: Floats, rng: np.random.Generator) -> Floats:
-    """Go along each direction, up or down without bias, until one more unit is settled."""
+    """The chances after a step along each direction, up or down without bias.
+
+    Each step goes on until one more unit is settled.
+    """
     groups = np.arange(len(chances))
     for position in range(directions.shape[1]):
         along, later = directions[:, position], directions[:, position + 1 :]

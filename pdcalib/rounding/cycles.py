@@ -10,7 +10,7 @@ _DUST = 1e-12
 
 
 def round_flow(tails: Ints, heads: Ints, fractions: Floats, rng: np.random.Generator) -> Floats:
-    """Round each fraction to 0 or 1, keeping its expectation and every node's balance.
+    """Each fraction rounded to 0 or 1, keeping its expectation and every node's balance.
 
     A node with one fractional edge has another, so a walk along them must close a cycle.
     Pushing flow round it, one way or the other, settles at least one edge.

@@ -18,8 +18,10 @@ from pdcalib.rounding.program import cheapest_steps, cost_of_raising
 
 # Sums that were calibrated to a multiple meet it only to the solver's tolerance.
 _NOISE = 2e-9
+# The cost of each step beyond a neighbouring whole number.
 _FURTHER = 10.0
-# Beyond this many values the simplex method is slow. Sums of more than `_SHORT` reach too far.
+# Beyond `_LARGE` values the simplex method is slow, so only some are searched. A sum of more than
+# `_SHORT` values would bring too many into that search.
 _LARGE, _SHORT = 10_000, 40
 
 
@@ -53,30 +55,43 @@ def round_linked(values: Floats, relations: Sparse, importance: Floats, empty: B
     raise ConvergenceError("The table could not be rounded as a whole. Tabulate it in parts.")
 
 
-def _near_relaxation(cost: Floats, matrix: Sparse, right: Floats, most: Floats) -> Floats | None:
-    """The linear program leaves few fractions, so only those and their neighbours are searched."""
+def _near_relaxation(
+    cost: Floats, relations: Sparse, lacking: Floats, most: Floats
+) -> Floats | None:
+    """Whole steps with `relations @ steps == lacking`, near the linear program's; or None.
+
+    That program leaves few fractions, so only those and their neighbours are searched.
+    """
     bounds = np.column_stack([np.zeros(len(most)), most])
     # Presolving would spend ten times as long on finding the sums that follow from others.
     relaxed = scipy.optimize.linprog(
         cost,
-        A_eq=matrix,
-        b_eq=right,
+        A_eq=relations,
+        b_eq=lacking,
         bounds=bounds,
         method="highs-ipm",
         options={"presolve": False},
     )
     if relaxed.x is None:
         return None
-    found = np.round(relaxed.x)
-    free, links = np.abs(relaxed.x - found) > 1e-6, abs(matrix[np.diff(matrix.indptr) <= _SHORT])
+    steps = np.round(relaxed.x)
+    free, links = (
+        np.abs(relaxed.x - steps) > 1e-6,
+        abs(relations[np.diff(relations.indptr) <= _SHORT]),
+    )
     if not free.any():
-        return found if np.array_equal(matrix @ found, right) else None
+        return steps if np.array_equal(relations @ steps, lacking) else None
     for _ in range(3):
         free |= links.T @ (links @ free) > 0
-        left = right - matrix @ (found * ~free)
+        still_lacking = lacking - relations @ (steps * ~free)
         with suppress(ConvergenceError):
-            found[free] = cheapest_steps(
-                cost[free], matrix[:, free], left, left, most[free], approximate=True
+            steps[free] = cheapest_steps(
+                cost[free],
+                relations[:, free],
+                still_lacking,
+                still_lacking,
+                most[free],
+                approximate=True,
             )
-            return np.asarray(found)
+            return np.asarray(steps)
     return None

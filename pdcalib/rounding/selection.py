@@ -11,6 +11,7 @@ from pdcalib.arrays import Bools, Floats, Ints, divide, order_by, ranges, rank_w
 
 
 def stratum_ends(stratum: Ints, count: int) -> Ints:
+    """The position at which each stratum starts, and then the end of the last."""
     return np.searchsorted(stratum, np.arange(count + 1))
 
 
@@ -20,7 +21,10 @@ def run_sums(values: NDArray[Any], ends: Ints) -> Floats:
 
 
 def inclusion_probabilities(sizes: Floats, stratum: Ints, wanted: Floats) -> Floats:
-    """Units that would exceed 1 are taken for certain, and the rest share what is left."""
+    """Each unit's chance, in proportion to its size, for `wanted` units in each stratum.
+
+    Units that would exceed 1 are taken for certain, and the rest share what is left.
+    """
     ends = stratum_ends(stratum, len(wanted))
     chances = np.repeat(divide(wanted, run_sums(sizes, ends), 0.0), np.diff(ends))
     chances *= sizes
@@ -38,7 +42,10 @@ def poisson(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bools:
 
 
 def systematic(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bools:
-    """One random start per stratum, then steps of 1 along the cumulated chances."""
+    """Which units are drawn by steps of 1 along the cumulated chances.
+
+    Each stratum has a random start.
+    """
     ends, certain = stratum_ends(stratum, int(stratum[-1]) + 1), chances == 1
     running = np.cumsum(np.where(certain, 0.0, chances) if certain.any() else chances)
     marks = np.concatenate([[0], running[ends[1:] - 1]])
@@ -47,9 +54,13 @@ def systematic(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bool
     exact = np.where(np.abs(sums - np.round(sums)) < 1e-6, np.round(sums), sums)
     start = rng.random(len(sums))
     taken = np.ceil(exact - start).astype(np.intp)
-    own = np.repeat(np.arange(len(sums)), taken)
-    points = marks[own] + (start[own] + ranges(0 * taken, taken)) * divide(sums, exact, 1.0)[own]
-    certain[np.searchsorted(running, points, "right").clip(max=ends[own + 1] - 1)] = True
+    point_stratum = np.repeat(np.arange(len(sums)), taken)
+    points = (
+        marks[point_stratum]
+        + (start[point_stratum] + ranges(0 * taken, taken))
+        * divide(sums, exact, 1.0)[point_stratum]
+    )
+    certain[np.searchsorted(running, points, "right").clip(max=ends[point_stratum + 1] - 1)] = True
     return np.asarray(certain)
 
 
@@ -59,7 +70,10 @@ def pivotal(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bools:
 
 
 def duel(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Floats:
-    """Random pairs duel until one unit per stratum is left open (Deville and Tillé 1998)."""
+    """The chances after random pairs have duelled until one unit per stratum is left open.
+
+    This is the pivotal method (Deville and Tillé 1998).
+    """
     chances, count = chances.copy(), int(stratum.max(initial=0)) + 1
     waiting = rng.permutation(len(chances))
     waiting = waiting[order_by(stratum[waiting])]

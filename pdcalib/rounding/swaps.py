@@ -30,7 +30,7 @@ class AreaCounts:
 
 
 class Search:
-    """Makes the totals' `excess` small, and keeps any `counts` within half a unit.
+    """A search that makes the totals' `excess` small, and keeps any `counts` within half a unit.
 
     Units come in the `order` of their claim to be raised. Those next to the divide are tried
     first, so that rare kinds of unit are not favoured for being useful.
@@ -63,7 +63,7 @@ class Search:
         return self._excess[: self._width]
 
     def run(self, cost: Floats, urgent: Bools, rng: np.random.Generator) -> None:
-        """Lowers `cost @ |excess|`, and goes on while one of the `urgent` totals is missed."""
+        """Lower `cost @ |excess|`, and go on while one of the `urgent` totals is missed."""
         if not (len(self._up) and len(self._down) and self._width):
             return
         self._urgent = np.flatnonzero(urgent)
@@ -77,9 +77,12 @@ class Search:
         if self._widen():
             self._take_detours(rng)
 
-    def _scaled(self, units: Ints) -> Floats:
-        own, rows = self._rows[units], np.zeros((len(units), len(self._cost)))
-        rows[:, : self._width] = own if isinstance(own, np.ndarray) else own.toarray()
+    def _costed_rows(self, units: Ints) -> Floats:
+        """What each unit adds to the totals and to the areas' counts, times their costs."""
+        unit_rows, rows = self._rows[units], np.zeros((len(units), len(self._cost)))
+        rows[:, : self._width] = (
+            unit_rows if isinstance(unit_rows, np.ndarray) else unit_rows.toarray()
+        )
         if self._counts is not None:
             rows[np.arange(len(units)), self._width + self._counts.area[units]] = 1
         rows[units < 0] = 0
@@ -89,7 +92,7 @@ class Search:
         return bool(np.abs(miss[self._urgent]).max(initial=0) < _DUST)
 
     def _widen(self) -> bool:
-        """Descend in ever wider windows. Say if it got stuck with all units in view."""
+        """Descend in ever wider windows, and return whether it got stuck with all units in view."""
         ups, downs, size, idle, shifts = len(self._up), len(self._down), _FIRST_WINDOW, 0, 0
         while idle < _IDLE_WINDOWS:
             up = (shifts * size + np.arange(min(size, ups))) % ups
@@ -106,8 +109,8 @@ class Search:
         return False
 
     def _descend(self, up: Ints, down: Ints) -> bool:
-        """Among these places, make swaps that help until none does. Say if there were any."""
-        leaving, entering = self._scaled(self._up[up]), self._scaled(self._down[down])
+        """Make swaps among these places until none helps, and return whether there were any."""
+        leaving, entering = self._costed_rows(self._up[up]), self._costed_rows(self._down[down])
         miss = self._excess * self._cost
         least = start = np.abs(miss).sum()
         while least > _GAIN:
@@ -118,9 +121,9 @@ class Search:
                 break
             for i in helping[np.argsort(best[helping], kind="stable")].tolist():
                 j = partner[i]
-                if (found := np.abs(miss - leaving[i] + entering[j]).sum()) < least - _GAIN:
+                if (swapped_miss := np.abs(miss - leaving[i] + entering[j]).sum()) < least - _GAIN:
                     self._swap(up[i], down[j], leaving[i], entering[j], miss)
-                    least = found
+                    least = swapped_miss
         self._excess = miss / self._cost
         return bool(least < start)
 
@@ -135,7 +138,7 @@ class Search:
         if min(ups, downs) == 1:
             # Every other choice is one swap away, and the descent has tried them all.
             return
-        leaving, entering = self._scaled(self._up), self._scaled(self._down)
+        leaving, entering = self._costed_rows(self._up), self._costed_rows(self._down)
         areas = len(self._cost) - self._width
         work = _WORK_ON_JOINT_DETOURS if areas > 1 else _WORK_ON_DETOURS
         steps = min(_MOST_DETOURS * max(areas, 1), work // (leaving.size * len(entering)))
@@ -145,7 +148,7 @@ class Search:
         least, best = np.abs(miss).sum(), (miss.copy(), self._up.copy(), self._down.copy())
         barred_up, barred_down = np.zeros(len(leaving)), np.zeros(len(entering))
         longest = [min(len(leaving) // 2, 8) + 2, min(len(entering) // 2, 12) + 2]
-        for step, terms in enumerate(rng.integers(1, longest, (steps, 2))):
+        for step, tenures in enumerate(rng.integers(1, longest, (steps, 2))):
             after = scipy.spatial.distance.cdist(leaving - miss, entering, "cityblock")
             i, j = divmod(int(after.argmin()), len(entering))
             if after[i, j] >= least - _GAIN:
@@ -154,9 +157,9 @@ class Search:
                     int((after + 0.01 * _COST_OF_COUNTS * barred).argmin()), len(entering)
                 )
             self._swap(i, j, leaving[i], entering[j], miss)
-            barred_up[i], barred_down[j] = step + terms
-            if (found := np.abs(miss).sum()) < least - _GAIN:
-                least, best = found, (miss.copy(), self._up.copy(), self._down.copy())
+            barred_up[i], barred_down[j] = step + tenures
+            if (swapped_miss := np.abs(miss).sum()) < least - _GAIN:
+                least, best = swapped_miss, (miss.copy(), self._up.copy(), self._down.copy())
                 if self._is_settled(miss):
                     break
         miss, self._up, self._down = best
