@@ -22,16 +22,20 @@ from pdcalib.tabulation.tabulate.cells import Tabulation
 
 
 @dataclass(frozen=True)
-class _Lines:
-    """An axis as it is shown, then a line for all, then who answered each variable and who not.
+class _AxisSums:
+    """The lines of an axis, and the sums that hold among them.
+
+    After the lines that are shown come one for all, then who answered each variable and who not.
 
     Attributes
     ----------
     members : (rows, lines)
     sums : (relations, lines)
         Each says that one line is the sum of some others.
+    everyone : int
+        The line for all.
     base : (variables,)
-        The line that each one's shares are of.
+        The line that each variable's shares are of.
     """
 
     members: Sparse
@@ -40,7 +44,7 @@ class _Lines:
     base: Ints
 
     @classmethod
-    def of(cls, axis: Axis, weighted: Bools, *, shown: bool = True) -> _Lines:
+    def of(cls, axis: Axis, weighted: Bools, *, shown: bool = True) -> _AxisSums:
         parts = [part for _, part, _ in axis.parts()] if shown else []
         everyone, base = sum(part.size for part in parts), []
         parts.append(Classes(np.zeros(len(weighted), np.intp), 1))
@@ -57,63 +61,71 @@ class _Lines:
 def rounded_figures(
     table: Tabulation, estimates: Floats, unit: float, *, census: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The estimates, and the weighted bases. Those take the `unit` only if it counts as they do.
+    """The rounded estimates, weighted bases, and unweighted bases (None if those stay exact).
 
-    In a census the unweighted bases are such counts too, and would give the exact ones away.
+    Bases are rounded to the `unit` only in a table of counts. In a census the unweighted bases are
+    such counts too, and would give the exact ones away.
     """
-    if (apart := table.side.is_summary).any():
+    if (is_summary := table.side.is_summary).any():
         # A mean score is in other units than the table, and adds up to nothing.
         side = Axis([variable.without_summaries() for variable in table.side.variables])
-        found = rounded_figures(replace(table, side=side), estimates[~apart], unit, census=census)
+        rounded = rounded_figures(
+            replace(table, side=side), estimates[~is_summary], unit, census=census
+        )
         estimates = estimates.copy()
-        estimates[~apart] = found[0]
-        return estimates, *found[1:]
+        estimates[~is_summary] = rounded[0]
+        return estimates, *rounded[1:]
     weights = table.weights
-    across = _Lines.of(table.banner, weights != 0)
+    across = _AxisSums.of(table.banner, weights != 0)
     height, width = table.shape
     if table.stat in ("mean", "median"):
-        estimates = _in_units(unit, np.round(estimates / unit))
+        estimates = _in_units_or_nan(unit, np.round(estimates / unit))
     else:
-        down = _Lines.of(table.side, weights != 0)
+        down = _AxisSums.of(table.side, weights != 0)
         if table.overall:
-            estimates = _in_units(unit, _overall_shares(table, down, across, unit) + 0 * estimates)
+            estimates = _in_units_or_nan(
+                unit, _rounded_overall_shares(table, down, across, unit) + 0 * estimates
+            )
         elif table.stat == "share":
-            estimates = _in_units(unit, _shares(table, down, across, estimates / unit, unit))
+            estimates = _in_units_or_nan(
+                unit, _rounded_column_shares(table, down, across, estimates / unit, unit)
+            )
         else:
             terms = weights if table.values is None else weights * table.values
-            totals = in_units_of(unit, _totals(down, across, terms / unit))
+            totals = in_units_of(unit, _rounded_totals(down, across, terms / unit))
             estimates = totals[:height, :width]
             if table.values is None:
                 cases = None
                 if census:
-                    cases = in_units_of(unit, _totals(down, across, (weights != 0) / unit))
+                    cases = in_units_of(unit, _rounded_totals(down, across, (weights != 0) / unit))
                     cases = cases[down.base, :width]
                 return estimates, totals[down.base, :width], cases
     step = 1 / 10**table.base_decimals
     if table.overall:
         bases = table.bases(effective=False)["weighted"]
         return estimates, in_units_of(step, np.round(bases / step)), None
-    down = _Lines.of(table.side, weights != 0, shown=False)
-    bases = in_units_of(step, _totals(down, across, weights / step))
+    down = _AxisSums.of(table.side, weights != 0, shown=False)
+    bases = in_units_of(step, _rounded_totals(down, across, weights / step))
     return estimates, bases[down.base, :width], None
 
 
-def _in_units(unit: float, multiples: Floats) -> Floats:
+def _in_units_or_nan(unit: float, multiples: Floats) -> Floats:
     return np.where(np.isnan(multiples), np.nan, in_units_of(unit, np.nan_to_num(multiples)))
 
 
-def _grid(down: _Lines, across: _Lines, terms: Floats) -> Floats:
+def _cell_sums(down: _AxisSums, across: _AxisSums, terms: Floats) -> Floats:
     return np.asarray((down.members.T @ scale_rows(across.members, terms)).toarray())
 
 
-def _signatures(down: _Lines, across: _Lines) -> Floats:
-    """Equal for cells of the same rows, and 0 for empty ones. The sums are exact."""
+def _signatures(down: _AxisSums, across: _AxisSums) -> Floats:
+    """A whole number per cell: equal for cells of the same rows, and 0 for empty ones."""
     rows = down.members.shape[0]
-    return _grid(down, across, row_marks(rows))
+    return _cell_sums(down, across, row_marks(rows))
 
 
-def _totals(down: _Lines, across: _Lines, terms: Floats) -> Floats:
-    totals, signatures = _grid(down, across, terms), _signatures(down, across)
+def _rounded_totals(down: _AxisSums, across: _AxisSums, terms: Floats) -> Floats:
+    """Each cell's sum of `terms`, rounded to whole numbers that add up along both axes."""
+    totals, signatures = _cell_sums(down, across, terms), _signatures(down, across)
     height, width = totals.shape
     relations = sparse.vstack(
         [
@@ -127,24 +139,33 @@ def _totals(down: _Lines, across: _Lines, terms: Floats) -> Floats:
     return round_alike(totals, signatures, relations, importance, signatures == 0)
 
 
-def _overall_shares(table: Tabulation, down: _Lines, across: _Lines, unit: float) -> Floats:
-    """The cells of one base add up both ways, as totals do."""
+def _rounded_overall_shares(
+    table: Tabulation, down: _AxisSums, across: _AxisSums, unit: float
+) -> Floats:
+    """Shares of the whole table, in multiples of `unit`. Those of one base add up both ways."""
     shares, values = np.zeros(table.shape), 1.0 if table.values is None else table.values
     blocks: dict[bytes, tuple[Bools, list[tuple[slice, slice]]]] = {}
     for (side, lines), (top, columns) in product(table.side.spans(), table.banner.spans()):
         base = table.in_base(side.answered, top.answered)
         blocks.setdefault(np.packbits(base).tobytes(), (base, []))[1].append((lines, columns))
     for base, places in blocks.values():
-        sets = np.array([own.weights * base * values for own in table.variance_estimators])
+        sets = np.array(
+            [estimator.weights * base * values for estimator in table.variance_estimators]
+        )
         terms = divide(sets, sets.sum(axis=1, keepdims=True), 0.0).mean(axis=0)
-        rounded = _totals(down, across, terms / unit)
+        rounded = _rounded_totals(down, across, terms / unit)
         for place in places:
             shares[place] = rounded[place]
     return shares
 
 
-def _shares(table: Tabulation, down: _Lines, across: _Lines, shown: Floats, unit: float) -> Floats:
-    """Shares add up only down a column, and only among lines of one base."""
+def _rounded_column_shares(
+    table: Tabulation, down: _AxisSums, across: _AxisSums, shown: Floats, unit: float
+) -> Floats:
+    """The `shown` shares, which are in multiples of `unit`, rounded to whole numbers.
+
+    They add up only down a column, and only among lines of one base.
+    """
     (height, width), signatures = shown.shape, _signatures(down, across)
     base = np.arange(len(signatures))
     base[:height] = np.repeat(down.base, [len(v.labels) for v in table.side.variables])
@@ -152,13 +173,13 @@ def _shares(table: Tabulation, down: _Lines, across: _Lines, shown: Floats, unit
     alike = np.diff((abs(down.sums) @ indicator(kind, len(kind))).indptr) == 1
     known = np.ones((len(base), width), bool)
     known[:height] = ~np.isnan(shown)
-    own, whole = signatures[:, :width], signatures[base, :width]
-    known &= whole != 0
+    of_cell, of_base = signatures[:, :width], signatures[base, :width]
+    known &= of_base != 0
     shares = np.where(known, 1 / unit, 0.0)
     shares[:height] = np.nan_to_num(shown)
     # A base whose amounts sum to 0 has no shares to add up.
     relations = sparse.kron(down.sums[np.flatnonzero(alike)], sparse.eye_array(width), "csr")
     relations = relations[np.flatnonzero(abs(relations) @ (1.0 * ~known.ravel()) == 0)]
-    importance = np.where(own == whole, GRAND_TOTAL, 1.0)
-    rounded = round_alike(shares, own + 1j * whole, relations, importance, own == 0)
+    importance = np.where(of_cell == of_base, GRAND_TOTAL, 1.0)
+    rounded = round_alike(shares, of_cell + 1j * of_base, relations, importance, of_cell == 0)
     return np.where(known, rounded, np.nan)[:height]

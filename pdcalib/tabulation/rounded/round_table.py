@@ -21,7 +21,7 @@ from pdcalib.rounding.controlled import round_cells
 from pdcalib.rounding.linked import round_linked
 
 MAX_ROUNDED_CELLS = 2_000_000
-# How much more a change counts in these than in a cell.
+# What a change in a margin or in the grand total of linked tables costs, beside 1 in a cell.
 MARGIN, GRAND_TOTAL = 3.0, 1000.0
 
 
@@ -40,7 +40,7 @@ def nesting(index: pd.Index) -> list[Ints]:
 
 
 def precision_of(dtypes: Iterable[Any]) -> float:
-    """The relative error of the coarsest floats among them, after a few operations."""
+    """The relative error of the coarsest floats among the dtypes, after a few operations."""
     sizes = {
         np.dtype(getattr(d, "numpy_dtype", d)).itemsize
         for d in dtypes
@@ -62,24 +62,27 @@ def generator(rng: Seed) -> np.random.Generator | None:
 
 
 def round_each_row(values: Floats, groups: list[Ints], rng: np.random.Generator | None) -> Floats:
-    """Rows that each add up on their own, such as percentages, with no tie between them."""
+    """The values in whole numbers, each row adding up by itself, as percentages do."""
     row, column = np.divmod(np.arange(values.size), values.shape[1])
-    nested = [row * (int(own.max()) + 1) + own[column] for own in groups]
+    nested = [row * (int(grouping.max()) + 1) + grouping[column] for grouping in groups]
     return round_cells(values.reshape(-1, 1), [row, *nested], [], rng).reshape(values.shape)
 
 
 def in_units_of(base: float, multiples: Floats) -> np.ndarray:
+    """`multiples * base`: as integers if the base is whole, and else with its decimals."""
     if float(base).is_integer():
         return np.round(multiples * base).astype(np.int64)
     return np.round(multiples * base, -int(Decimal(repr(float(base))).as_tuple().exponent)) + 0.0
 
 
 def with_sums(cells: Floats) -> Floats:
+    """The cells, with a last column of row sums and a last row of column sums."""
     across = np.column_stack([cells, cells.sum(axis=1)])
     return np.vstack([across, across.sum(axis=0)])
 
 
 def with_margin(index: pd.Index, name: Hashable) -> pd.Index:
+    """The index, with a last label `name` for the margin."""
     if name in index.get_level_values(0):
         raise InputError(
             f"The table already has a label {quoted(name)}. Pass another margins_name=."
@@ -115,12 +118,16 @@ def round_table(
 
 
 def row_marks(rows: int) -> Floats:
-    """Whole numbers whose sums are exact, and tell any two sets of rows apart."""
+    """A random whole number per row. Their sums are exact, and tell any two sets of rows apart."""
     return 1.0 * np.random.default_rng(0).integers(1, 2**53 // rows, rows)
 
 
 def sums_among(members: Sparse, part: Ints) -> Sparse:
-    """A line is a sum if the lines of another part that lie within it also fill it."""
+    """The sums that hold among lines, (relations, lines): 1 for each piece, -1 for their sum.
+
+    `members` is (rows, lines), and `part` numbers sets of lines that share no row. A line is a sum
+    if the lines of another part that lie within it also fill it.
+    """
     shared = (members.T @ members).tocoo()
     size = shared.diagonal()
     within = (shared.data == size[shared.row]) & (part[shared.row] != part[shared.col])
@@ -134,7 +141,7 @@ def sums_among(members: Sparse, part: Ints) -> Sparse:
 def round_alike(
     values: Floats, signatures: np.ndarray, relations: Sparse, importance: Floats, empty: Bools
 ) -> Floats:
-    """Whole numbers that keep the `relations`, and are equal where the `signatures` are."""
+    """The values in whole numbers that keep the `relations`, and are equal where signatures are."""
     _, first, figure = np.unique(signatures.ravel(), return_index=True, return_inverse=True)
     # Numbered as they stand in the table, so that the order of the rows decides no tie.
     order = np.argsort(first)
@@ -142,5 +149,5 @@ def round_alike(
     merged = (relations @ indicator(figure, len(first))).tocsr()
     merged = merged[np.flatnonzero(abs(merged).sum(axis=1))]
     weight = max_by(figure, importance.ravel(), len(first))
-    found = round_linked(values.ravel()[first], merged, weight, empty.ravel()[first])
-    return found[figure].reshape(values.shape)
+    rounded = round_linked(values.ravel()[first], merged, weight, empty.ravel()[first])
+    return rounded[figure].reshape(values.shape)
