@@ -7,7 +7,7 @@ from dataclasses import replace
 from os import PathLike
 
 from pdcalib.errors import InputError, plural
-from pdcalib.tabulation.book.methods import methods
+from pdcalib.tabulation.book.methods import methods_sections
 from pdcalib.tabulation.render.files import Document, save_page, word_document
 from pdcalib.tabulation.render.html import book_fragment, book_page
 from pdcalib.tabulation.render.model import Section, Volume
@@ -48,16 +48,22 @@ class Book:
         notes: str | Sequence[str] | None = None,
     ) -> None:
         listed = list(tables) if isinstance(tables, Iterable) else [tables]
-        if not listed or not all(isinstance(own, PublicationTable) for own in listed):
+        if not listed or not all(isinstance(table, PublicationTable) for table in listed):
             raise InputError("Book takes a list of one or more tables from df.calib.tabulate.")
         printouts, sources = zip(*map(parts_of, listed), strict=True)
         numbered = [
-            replace(own, title=f"Table {number}" + f". {own.title}" * bool(own.title))
-            for number, own in enumerate(printouts, 1)
+            replace(
+                printout, title=f"Table {number}" + f". {printout.title}" * bool(printout.title)
+            )
+            for number, printout in enumerate(printouts, 1)
         ]
         paragraphs = [notes] if isinstance(notes, str) else list(map(str, notes or []))
-        sections = [Section("The survey", [*paragraphs])] * bool(paragraphs) + methods([*sources])
-        self._volume = Volume(str(title), [own.subject for own in printouts], numbered, sections)
+        sections = [Section("The survey", [*paragraphs])] * bool(paragraphs) + methods_sections(
+            [*sources]
+        )
+        self._volume = Volume(
+            str(title), [printout.subject for printout in printouts], numbered, sections
+        )
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write one self-contained page, or return it as text if there is no `path`.

@@ -17,19 +17,20 @@ from pdcalib.tabulation.tabulate.display import number_format
 from pdcalib.tabulation.tabulate.layout import headings_between
 from pdcalib.tabulation.tabulate.provenance import Provenance
 
+# Tables by their number in the book.
 _Numbered = dict[int, Provenance]
 # A column of a banner: its headings, its cases and its effective size.
 _Group = tuple[tuple[str, ...], float, float]
 _WHOLE, _RATIO, _PERCENT = NumberFormat(), NumberFormat(2), NumberFormat(1, percent=True)
 
 
-def methods(sources: list[Provenance]) -> list[Section]:
-    """A section for each set of weights."""
-    groups = _grouped(dict(enumerate(sources, 1)), _weighting)
+def methods_sections(sources: list[Provenance]) -> list[Section]:
+    """The sections of the page on methods, one for each set of weights."""
+    groups = _grouped(dict(enumerate(sources, 1)), _weighting_key)
     return [
         Section(
-            f"Weighting of {_say_tables(tables)}" if groups[1:] else "Weighting",
-            [*_say_weighting(tables), *_say_samples(tables)],
+            f"Weighting of {_table_numbers(tables)}" if groups[1:] else "Weighting",
+            [*_weighting_contents(tables), *_error_contents(tables)],
         )
         for tables in groups
     ]
@@ -42,22 +43,24 @@ def _grouped(tables: _Numbered, key: Callable[[Provenance], Hashable]) -> list[_
     return list(groups.values())
 
 
-def _weighting(source: Provenance) -> Hashable:
+def _weighting_key(source: Provenance) -> Hashable:
     return source.weighted if source.account is None else source.account.key
 
 
-def _sample(source: Provenance) -> Hashable:
+def _sample_key(source: Provenance) -> Hashable:
     size = source.cases[0], f"{source.effective[0]:.9g}"
     return source.noun, source.level, source.errors, size
 
 
-def _say_tables(tables: _Numbered) -> str:
+def _table_numbers(tables: _Numbered) -> str:
+    """The tables' numbers as a phrase, such as "tables 1 to 3, 5"."""
     runs = [[n for _, n in run] for _, run in groupby(enumerate(tables), lambda at: at[1] - at[0])]
     spans = [f"{run[0]} to {run[-1]}" if run[2:] else ", ".join(map(str, run)) for run in runs]
     return f"table{'s' * (len(tables) > 1)} {', '.join(spans)}"
 
 
-def _say_weighting(tables: _Numbered) -> Iterator[str | Printout]:
+def _weighting_contents(tables: _Numbered) -> Iterator[str | Printout]:
+    """The paragraphs and tables that tell how these tables were weighted."""
     first = next(iter(tables.values()))
     if (account := first.account) is None:
         yield (
@@ -70,11 +73,11 @@ def _say_weighting(tables: _Numbered) -> Iterator[str | Printout]:
         yield "The census was weighted. No counts are given here, as they would undo the rounding."
         return
     yield from account.story
-    yield _steps(account)
+    yield _steps_table(account)
     for name, targets in account.targets.items():
         after = "the final weights" if name == account.last else "those that it gave"
         subtitle = f"Under the weights before the {name}, and under {after}"
-        yield _targets(f"Targets of the {name}", subtitle, targets)
+        yield _targets_table(f"Targets of the {name}", subtitle, targets)
 
 
 def _printout(
@@ -86,12 +89,12 @@ def _printout(
     )
 
 
-def _amounts(values: list[float]) -> NumberFormat:
+def _amount_format(values: list[float]) -> NumberFormat:
     return number_format(np.array(values), np.zeros(0), None, shares=False)
 
 
-def _steps(account: Account) -> Printout:
-    formats = _WHOLE, _amounts(account.steps.sum_weights.tolist()), _RATIO, _RATIO, _RATIO
+def _steps_table(account: Account) -> Printout:
+    formats = _WHOLE, _amount_format(account.steps.sum_weights.tolist()), _RATIO, _RATIO, _RATIO
     lines = [
         Line("figures", step.capitalize(), 0, list(map(Cell, figures, formats)))
         for step, *figures in account.steps.itertuples(index=False)
@@ -105,17 +108,17 @@ def _steps(account: Account) -> Printout:
     return _printout("Steps", "The weights after each step", [(c,) for c in columns], lines, [note])
 
 
-def _targets(title: str, subtitle: str, targets: list[Target]) -> Printout:
+def _targets_table(title: str, subtitle: str, targets: list[Target]) -> Printout:
     lines, above = list[Line](), tuple[str, ...]()
     for _, run in groupby(targets, lambda target: target.headings[0]):
         of_margin = list(run)
-        amounts = _amounts(
-            [own for target in of_margin for own in target.numbers[2:] if not isnan(own)]
+        amounts = _amount_format(
+            [number for target in of_margin for number in target.numbers[2:] if not isnan(number)]
         )
         for target in of_margin:
             lines += headings_between(above, above := target.headings)
             cells = [Cell(share, _PERCENT) for share in target.shares]
-            cells += [Cell(own, amounts) for own in target.numbers]
+            cells += [Cell(number, amounts) for number in target.numbers]
             label = ALL if target.level == "all" else target.level.replace("<missing>", MISSING)
             status = f" ({target.status})" * (target.status != "met")
             lines.append(Line("figures", label + status, len(above), cells))
@@ -123,33 +126,42 @@ def _targets(title: str, subtitle: str, targets: list[Target]) -> Printout:
     return _printout(title, subtitle, [*columns], lines, [])
 
 
-def _say_samples(tables: _Numbered) -> Iterator[str | Printout]:
-    """Tables may be of parts of the sample, or count its households."""
-    groups = _grouped(tables, _sample)
+def _error_contents(tables: _Numbered) -> Iterator[str | Printout]:
+    """A table of margins of error for each sample, or a sentence for a census.
+
+    The samples differ if tables are of parts of the sample, or count its households.
+    """
+    groups = _grouped(tables, _sample_key)
     for group in groups:
-        first, which = next(iter(group.values())), _say_tables(group)
+        first, which = next(iter(group.values())), _table_numbers(group)
         if first.census:
             yield f"{which.capitalize()}: {first.errors}" if groups[1:] else first.errors
         else:
-            yield _margins(
+            yield _margins_table(
                 f"Margins of error of {which}" if groups[1:] else "Margins of error", group
             )
 
 
 def _banner_groups(tables: _Numbered) -> Iterator[_Group]:
-    """Each once. A heading that tables define in several ways is given with their numbers."""
+    """The columns of the tables' banners, each once.
+
+    A heading that tables define in several ways is given with their numbers.
+    """
     by_heading: dict[str, dict[tuple[_Group, ...], _Numbered]] = {}
     for number, source in tables.items():
         groups = zip(source.columns, source.cases, source.effective.round(6), strict=True)
         for heading, run in groupby(groups, lambda group: group[0][0]):
             by_heading.setdefault(heading, {}).setdefault(tuple(run), {})[number] = source
     for heading, versions in by_heading.items():
-        for version, own in versions.items():
-            name = f"{heading}, in {_say_tables(own)}" if len(versions) > 1 else heading
+        for version, version_tables in versions.items():
+            name = (
+                f"{heading}, in {_table_numbers(version_tables)}" if len(versions) > 1 else heading
+            )
             yield from (((name, *path[1:]), cases, size) for path, cases, size in version)
 
 
-def _margins(title: str, tables: _Numbered) -> Printout:
+def _margins_table(title: str, tables: _Numbered) -> Printout:
+    """Each banner column's cases, effective size, design effect and margin of error at 50%."""
     first = next(iter(tables.values()))
     critical = NormalDist().inv_cdf(0.5 + first.level / 2)
     lines, above = list[Line](), tuple[str, ...]()
@@ -172,4 +184,4 @@ def _margins(title: str, tables: _Numbered) -> Printout:
     ]
     if first.clustered:
         notes.insert(0, "The sample is clustered, so rely on the tables' margins and not on these.")
-    return _printout(title, subtitle, [(own,) for own in columns], lines, notes)
+    return _printout(title, subtitle, [(heading,) for heading in columns], lines, notes)

@@ -31,14 +31,15 @@ from pdcalib.tabulation.render.workbook import Sheets
 _LINE_HEIGHT, _TALLEST_ROW, _UPRIGHT_WIDTH = 14.0, 409.0, 100
 _RULE, _HAIR = Side(style="thin"), Side(style="thin", color="BBBBBB")
 _GREY, _WIDEST_LABEL, _WIDEST_HEADING = "666666", 45, 18
-# In characters: the most that is shrunk to one page, and what a page holds at a scale in percent.
+# In characters: the widest table that is shrunk to one page, and what a page of a wider one holds.
+# Then the scale, in percent, at which the wider one is printed.
 _ONE_PAGE, _PAGE, _PAGED_SCALE = 200, 180, 70
 # In characters.
 _CONTENTS_WIDTHS, _METHODS_WIDTHS = [12.0, 85.0], [34.0, *[12.0] * 6]
 
 
 def lines_needed(text: str, room: float) -> int:
-    """`room` is in characters."""
+    """The number of lines that the text takes, when wrapped to `room` characters."""
     return sum(len(wrap(part, max(int(room), 1))) or 1 for part in text.split("\n"))
 
 
@@ -51,7 +52,7 @@ _alignment = cache(Alignment)
 
 
 class Page:
-    """`widths` are those of the sheet's columns, in characters."""
+    """A sheet that is being written, with the `widths` of its columns in characters."""
 
     def __init__(self, sheet: Any, widths: list[float]) -> None:
         self.sheet, self.widths = sheet, widths
@@ -79,23 +80,25 @@ class Page:
         self.sheet.row_dimensions[row].height = min(_LINE_HEIGHT * lines, _TALLEST_ROW)
 
     def merge(self, row: int, first: int) -> float:
-        """Over about a page's width, which is returned in characters."""
+        """Merge about a page of the row, after `first` columns; return its width in characters."""
         last, room = first, 0.0
-        end = min((own.id for own in self.sheet.col_breaks.brk), default=len(self.widths))
+        end = min(
+            (page_break.id for page_break in self.sheet.col_breaks.brk), default=len(self.widths)
+        )
         while last < end and room < _UPRIGHT_WIDTH:
             last, room = last + 1, room + self.widths[last]
         self.sheet.merge_cells(None, row, first + 1, row, last)
         return room
 
     def paragraph(self, row: int, text: str, font: Font) -> None:
-        """Merged cells do not grow to fit their text, so the row is given its height."""
+        """Write text over merged cells, and set the height, since those do not grow to fit it."""
         # Where the first column is repeated on every page, it would show half a sentence.
         first, scale = int(bool(self.sheet.print_title_cols)), (font.sz or 10) / 10
         self.text(row, first + 1, text, font, wrap_text=True, vertical="top")
         self.set_height(row, scale * lines_needed(text, self.merge(row, first) / (0.95 * scale)))
 
     def set_up(self, *, one_page_wide: bool = True) -> None:
-        """Once the widths are known."""
+        """Set the widths and the layout for printing. Call it once the widths are known."""
         sheet = self.sheet
         for column, width in enumerate(self.widths, 1):
             sheet.column_dimensions[get_column_letter(column)].width = width
@@ -108,7 +111,7 @@ class Page:
 
 
 def write_table(sheet: Any, table: Printout) -> tuple[Page, int]:
-    """On a sheet of its own. The page is returned with its first free row."""
+    """Write the table on a sheet by itself, and return the page and its first free row."""
     grid = TableOnPage(page := Page(sheet, []), table, 1)
     grid.write_figures()
     page.set_up(one_page_wide=sum(page.widths) <= _ONE_PAGE)
@@ -118,15 +121,16 @@ def write_table(sheet: Any, table: Printout) -> tuple[Page, int]:
     return page, grid.write_text()
 
 
-def _code(form: NumberFormat, *, margin: bool = False) -> str:
+def _format_code(form: NumberFormat, *, margin: bool = False) -> str:
     digits = "#,##0" + ("." + "0" * form.decimals if form.decimals else "")
     return '"±"' * margin + digits + "%" * form.percent
 
 
 class TableOnPage:
-    """A column of the table takes one for its figures, and any for margins, details and marks.
+    """A table at its place on a sheet.
 
-    Its title is in the row `start`, its headings begin at `top`, and its lines at `first`.
+    Its title is in the row `start`, its headings begin at `top`, and its lines at `first`. Each
+    column takes one of the sheet's for its figures, and others for any margins, details and marks.
     """
 
     def __init__(self, page: Page, table: Printout, start: int) -> None:
@@ -143,12 +147,12 @@ class TableOnPage:
 
     def write_figures(self) -> None:
         for row, line in enumerate(self._table.lines, self.first):
-            self._line(row, line)
-        self._headers(self.top)
-        self._rules(self.top, self.first, self._end)
+            self._write_line(row, line)
+        self._write_headers(self.top)
+        self._draw_rules(self.top, self.first, self._end)
 
     def write_text(self, title_size: float = 13) -> int:
-        """Once the page is set up. The first free row is returned."""
+        """Write the titles and notes, once the widths are known, and return the first free row."""
         page, table = self._page, self._table
         for row, line in enumerate(table.lines, self.first):
             self._make_room(row, line)
@@ -160,34 +164,37 @@ class TableOnPage:
         return self._end + 1 + len(table.notes) + bool(table.notes)
 
     def break_pages(self) -> None:
-        """Between headings or columns, where one page wide would not be legible."""
+        """Break a table too wide for one page, between top headings or else between columns."""
         sheet, widths = self._sheet, self._page.widths
         sheet.print_title_cols, sheet.page_setup.scale = "A:A", _PAGED_SCALE
         ends = list(accumulate(widths))[:: self._span]
         start, starts = 0, self._table.starts
         while (stop := bisect_right(ends, ends[start] + _PAGE - widths[0]) - 1) < len(ends) - 1:
             start = max(
-                (own for own in starts if start < own <= stop), default=max(stop, start + 1)
+                (column for column in starts if start < column <= stop),
+                default=max(stop, start + 1),
             )
             sheet.col_breaks.append(Break(id=1 + start * self._span))
 
-    def _line(self, row: int, line: Line) -> None:
-        usual = font(bold=line.kind == "heading" and not line.indent, italic=line.kind == "base")
+    def _write_line(self, row: int, line: Line) -> None:
+        line_font = font(
+            bold=line.kind == "heading" and not line.indent, italic=line.kind == "base"
+        )
         length = 1.1 * len(line.label) + 2 * line.indent
         wrapped = length > _WIDEST_LABEL or "\n" in line.label
         self._page.text(
-            row, 1, line.label, usual, horizontal="left", indent=line.indent, wrap_text=wrapped
+            row, 1, line.label, line_font, horizontal="left", indent=line.indent, wrap_text=wrapped
         )
         self._page.widen(1, min(length, _WIDEST_LABEL))
         for position, cell in enumerate(line.cells):
             column = 2 + position * self._span
             if (stand_in := cell.stand_in()) is not None:
-                self._page.text(row, column, stand_in, usual, horizontal="right")
+                self._page.text(row, column, stand_in, line_font, horizontal="right")
                 continue
-            self._page.number(row, column, cell.value, _code(cell.format), usual)
+            self._page.number(row, column, cell.value, _format_code(cell.format), line_font)
             self._page.widen(column, 1.1 * len(cell.text))
             if not isnan(cell.margin):
-                code = _code(cell.format, margin=True)
+                code = _format_code(cell.format, margin=True)
                 if cell.format.hides(cell.margin):
                     shown = cell.margin_text + "%" * cell.format.percent
                     code = f'"{shown}"'
@@ -204,7 +211,7 @@ class TableOnPage:
                 self._page.widen(column + self._span - 1, len(marks))
 
     def _make_room(self, row: int, line: Line) -> None:
-        """A long line without figures runs on over the cells beside it. Others get a taller row."""
+        """Fit a long label: heighten its row, and merge the cells beside it if they are empty."""
         if not self._sheet.cell(row, 1).alignment.wrap_text:
             return
         room = self._page.widths[0]
@@ -212,7 +219,7 @@ class TableOnPage:
             room = self._page.merge(row, 0)
         self._page.set_height(row, lines_needed(line.label, (room - 2 * line.indent) / 1.1))
 
-    def _headers(self, top: int) -> None:
+    def _write_headers(self, top: int) -> None:
         table, lines = self._table, [1] * self._table.depth
         for header in sorted(table.headers(), key=lambda header: -header.row):
             row, column = top + header.row, 2 + header.column * self._span
@@ -233,7 +240,7 @@ class TableOnPage:
         for row, count in enumerate(lines, top):
             self._page.set_height(row, count + 0.15)
 
-    def _rules(self, top: int, first: int, end: int) -> None:
+    def _draw_rules(self, top: int, first: int, end: int) -> None:
         starts = {2 + start * self._span for start in self._table.starts}
         breaks = {first + line for line in self._table.breaks}
         for row in range(top, end + 1):
@@ -267,18 +274,18 @@ def _write_contents(page: Page, book: Volume, sheets: list[Any]) -> None:
 
 
 def _write_methods(page: Page, sections: list[Section]) -> int:
-    """The first free row is returned."""
+    """Write the page on methods, and return its first free row."""
     page.paragraph(1, METHODS, font(size=15, bold=True))
     row = 3
     for section in sections:
         page.paragraph(row, section.heading, font(size=13, bold=True))
         row += 1
-        for own in section.contents:
-            if isinstance(own, Printout):
-                (table := TableOnPage(page, own, row + 1)).write_figures()
+        for content in section.contents:
+            if isinstance(content, Printout):
+                (table := TableOnPage(page, content, row + 1)).write_figures()
                 row = table.write_text(title_size=11)
             else:
-                page.paragraph(row, own, font())
+                page.paragraph(row, content, font())
                 row += 1
         row += 1
     page.set_up()

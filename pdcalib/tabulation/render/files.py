@@ -18,6 +18,7 @@ Document: TypeAlias = "str | PathLike[str] | IO[bytes]"
 
 
 def save_page(page: str, path: str | PathLike[str] | None) -> str | None:
+    """The page if there is no `path`. Otherwise it is written there, and None is returned."""
     if path is None:
         return page
     Path(path).write_text(page, encoding="utf-8")
@@ -26,7 +27,7 @@ def save_page(page: str, path: str | PathLike[str] | None) -> str | None:
 
 @contextmanager
 def word_document(path: Document, title: str, tables: list[Printout]) -> Iterator[WordDocument]:
-    """Its pages are turned if one of these tables needs it."""
+    """An empty document, saved to `path` on exit. It is landscape if one of `tables` needs it."""
     try:
         from pdcalib.tabulation.render.word import WordDocument
     except ImportError as error:

@@ -62,11 +62,11 @@ def escape(text: str) -> str:
 
 
 def table_fragment(table: Printout) -> str:
-    return verbatim(f"<style>{_STYLE}</style>{_body(table)}")
+    return verbatim(f"<style>{_STYLE}</style>{_table_body(table)}")
 
 
 def table_page(table: Printout) -> str:
-    return _page(table.title or table.subtitle, [table], _STYLE, _body(table))
+    return _page(table.title or table.subtitle, [table], _STYLE, _table_body(table))
 
 
 def book_fragment(book: Volume) -> str:
@@ -78,6 +78,7 @@ def book_page(book: Volume) -> str:
 
 
 def _page(title: str, tables: list[Printout], style: str, body: str) -> str:
+    """A whole HTML document, which prints in landscape if a table has many columns."""
     widest = max(len(table.columns) for table in tables)
     turned = "@page { size: landscape }" * (widest > _UPRIGHT_COLUMNS)
     return (
@@ -98,7 +99,7 @@ def _book_body(book: Volume) -> str:
     methods = f"<h2>{METHODS}</h2>" + "".join(map(_section, book.methods))
     pages = "".join(
         f'<section id="{anchor}">{page}<a class="back" href="#contents">{CONTENTS}</a></section>'
-        for anchor, page in zip(anchors, [*map(_body, book.tables), methods], strict=True)
+        for anchor, page in zip(anchors, [*map(_table_body, book.tables), methods], strict=True)
     )
     return (
         f'<div class="pdcalib-book"><h1 id="contents">{escape(book.title)}</h1>'
@@ -108,11 +109,12 @@ def _book_body(book: Volume) -> str:
 
 def _section(section: Section) -> str:
     return f"<h3>{escape(section.heading)}</h3>" + "".join(
-        f"<p>{escape(own)}</p>" if isinstance(own, str) else _body(own) for own in section.contents
+        f"<p>{escape(content)}</p>" if isinstance(content, str) else _table_body(content)
+        for content in section.contents
     )
 
 
-def _body(table: Printout) -> str:
+def _table_body(table: Printout) -> str:
     title = f'<p class="title">{escape(table.title)}</p>' if table.title else ""
     starts = table.starts
     lines = "".join(_line(line, starts, len(table.columns)) for line in table.lines)

@@ -17,7 +17,7 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 
 
 def printable(text: str) -> str:
-    """With a space for each character that would leave a file unable to open."""
+    """The text, with a space for each character that would leave a file unable to open."""
     return _NOT_IN_XML.sub(" ", text)
 
 
@@ -27,7 +27,7 @@ class NumberFormat:
     percent: bool = False
 
     def text(self, value: float, *, margin: bool = False) -> str:
-        """The margin of a percentage is in points, and has no sign of its own."""
+        """The value as printed. A `margin` of error has ±, and is in points, without a % sign."""
         shown = value * (100 if self.percent else 1)
         if margin and self.hides(value):
             return f"±<{10**-self.decimals:.{self.decimals}f}"
@@ -41,7 +41,10 @@ class NumberFormat:
 
 @dataclass(frozen=True)
 class Cell:
-    """`details` is whatever else is shown beside the figure, such as its interval."""
+    """A figure with its margin of error, its marks and its letters of significance.
+
+    `details` is whatever else is shown beside the figure, such as its interval.
+    """
 
     value: float
     format: NumberFormat
@@ -59,13 +62,13 @@ class Cell:
         return "" if isnan(self.margin) else self.format.text(self.margin, margin=True)
 
     def stand_in(self) -> str | None:
-        """What is printed in place of a figure that is not there."""
+        """What is printed in place of a missing figure; None if the figure is there."""
         return (self.marks or "\N{EN DASH}") if isnan(self.value) else None
 
 
 @dataclass(frozen=True)
 class Line:
-    """A heading has no cells, and nor has the line that says who is in a base."""
+    """A row of the table. A heading has no cells, nor has the line that says who is in a base."""
 
     kind: Literal["heading", "figures", "base"]
     label: str
@@ -86,7 +89,7 @@ class Header:
 
 @dataclass(frozen=True, kw_only=True)
 class Printout:
-    """`columns` has each column's headings, from the top down."""
+    """One table as it is printed. `columns` has each column's headings, from the top down."""
 
     title: str
     subtitle: str
@@ -97,12 +100,13 @@ class Printout:
 
     @property
     def subject(self) -> str:
-        """Its title, or else what stands down its side."""
+        """The table's title, or else the headings down its side, or else its subtitle."""
         headings = [line.label for line in self.lines if line.kind == "heading" and not line.indent]
         return self.title or some(headings, len(headings), 3, "; ") or self.subtitle
 
     @property
     def depth(self) -> int:
+        """The number of rows in the header."""
         return max(map(len, self.columns))
 
     @property
@@ -126,7 +130,7 @@ class Printout:
     def headers(self) -> Iterator[Header]:
         for row in range(self.depth):
             start = 0
-            # The last heading of a column is its own, even if its neighbour's reads the same.
+            # A column's last heading is never merged, even if its neighbour's reads the same.
             keys = [(c[: row + 1], n * (len(c) == row + 1)) for n, c in enumerate(self.columns, 1)]
             for (path, last), run in groupby(keys):
                 width = len(list(run))
@@ -137,7 +141,7 @@ class Printout:
 
 @dataclass(frozen=True)
 class Section:
-    """Paragraphs and tables in turn."""
+    """A part of the page on methods: a heading, then paragraphs and tables."""
 
     heading: str
     contents: list[str | Printout]

@@ -29,7 +29,8 @@ def book_text(book: Volume) -> str:
     for section in book.methods:
         parts.append(section.heading)
         parts += [
-            fill(own, 100) if isinstance(own, str) else table_text(own) for own in section.contents
+            fill(content, 100) if isinstance(content, str) else table_text(content)
+            for content in section.contents
         ]
     return "\n\n".join(parts)
 

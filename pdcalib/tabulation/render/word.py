@@ -27,8 +27,9 @@ from pdcalib.tabulation.render.model import (
 _SHORT_SIDE, _LONG_SIDE, _PAGE_MARGIN, _NUMBER = 595, 842, 42, 56
 _SIZES = {1: 16, 2: 12, 3: 10}
 _BLACK, _LINK = RGBColor(0, 0, 0), RGBColor(0x1A, 0x56, 0xA0)
-# In points: what the text takes.
+# In points: the least and the most room for the labels, and one step of indent.
 LABELS, _WIDEST_LABELS, _INDENT = 150, 220, 9
+# In points: a character, a cell's padding and the narrowest column. The last is in characters.
 _CHARACTER, _PADDING, _NARROWEST, _LONGEST_WORD = 5.2, 12, 46, 16
 _GREY = RGBColor(0x66, 0x66, 0x66)
 
@@ -56,11 +57,13 @@ class WordDocument:
         self._document.save(path)
 
     def add_table(self, table: Printout, level: int = 2) -> Any:
-        """Its first heading is returned, if it has a title."""
+        """Add the table, in parts if it is wide. Return its first heading, or None if untitled."""
         headings: list[Any] = []
         for part, widths in parts_to_fit(table, self._room):
             if table.title:
-                headings.append(self._heading(table.title + " (continued)" * bool(headings), level))
+                headings.append(
+                    self._add_heading(table.title + " (continued)" * bool(headings), level)
+                )
             subtitle = self._document.add_paragraph(printable(table.subtitle)).paragraph_format
             subtitle.keep_with_next = True
             subtitle.space_before = subtitle.space_after = Pt(4)
@@ -72,31 +75,31 @@ class WordDocument:
 
     def add_book(self, book: Volume) -> None:
         self._number_pages(book.title)
-        self._heading(book.title, 1)
-        self._heading(CONTENTS, 2)
+        self._add_heading(book.title, 1)
+        self._add_heading(CONTENTS, 2)
         for place, (name, subject) in enumerate(book.contents):
-            self._entry(place, name, subject)
+            self._add_contents_entry(place, name, subject)
         for place, table in enumerate(book.tables):
             _begin_page(self.add_table(table), place)
-        _begin_page(self._heading(METHODS, 1), len(book.tables))
+        _begin_page(self._add_heading(METHODS, 1), len(book.tables))
         for section in book.methods:
-            self._heading(section.heading, 2)
-            for own in section.contents:
-                if isinstance(own, Printout):
-                    self.add_table(own, 3)
+            self._add_heading(section.heading, 2)
+            for content in section.contents:
+                if isinstance(content, Printout):
+                    self.add_table(content, 3)
                 else:
-                    self._document.add_paragraph(printable(own)).paragraph_format.space_before = Pt(
-                        4
-                    )
+                    self._document.add_paragraph(
+                        printable(content)
+                    ).paragraph_format.space_before = Pt(4)
 
-    def _heading(self, text: str, level: int) -> Any:
+    def _add_heading(self, text: str, level: int) -> Any:
         run = write_run(
             heading := self._document.add_heading(level=level), text, size=_SIZES[level]
         )
         run.font.name, run.font.color.rgb = "Arial", _BLACK
         return heading
 
-    def _entry(self, place: int, name: str, subject: str) -> None:
+    def _add_contents_entry(self, place: int, name: str, subject: str) -> None:
         paragraph = self._document.add_paragraph()
         form = paragraph.paragraph_format
         form.left_indent, form.first_line_indent, form.space_before = (
@@ -122,6 +125,7 @@ class WordDocument:
 
 
 def _begin_page(heading: Any, place: int) -> None:
+    """Start a new page at the heading, with a bookmark that the contents link to."""
     heading.paragraph_format.page_break_before = True
     known_as, run = {qn("w:id"): str(place)}, heading.runs[0].element
     run.addprevious(OxmlElement("w:bookmarkStart", known_as | {qn("w:name"): f"page{place}"}))
@@ -131,22 +135,25 @@ def _begin_page(heading: Any, place: int) -> None:
 def parts_to_fit(table: Printout, room: float) -> Iterator[tuple[Printout, list[float]]]:
     """The table in parts as wide as the `room`, each with the widths of its labels and columns."""
     widths = column_widths(table)
-    for span in _spans(table, widths, room - LABELS):
-        yield _part(table, span), [min(room - sum(widths[span]), _WIDEST_LABELS), *widths[span]]
+    for span in _page_spans(table, widths, room - LABELS):
+        yield (
+            _with_columns(table, span),
+            [min(room - sum(widths[span]), _WIDEST_LABELS), *widths[span]],
+        )
 
 
 def column_widths(table: Printout) -> list[float]:
-    """No figure is broken, and nor is a word of a heading unless it is very long."""
-    words = [max(map(len, own[-1].split()), default=0) for own in table.columns]
-    lengths = [1.1 * min(own, _LONGEST_WORD) for own in words]
+    """Each column's width in points. It breaks no figure, and only very long words of headings."""
+    longest_words = [max(map(len, headings[-1].split()), default=0) for headings in table.columns]
+    lengths = [1.1 * min(length, _LONGEST_WORD) for length in longest_words]
     for line in table.lines:
         for column, cell in enumerate(line.cells):
             figure = cell.text + cell.marks
             lengths[column] = max(lengths[column], len(figure), 0.7 * min(len(cell.details), 20))
-    return [max(_CHARACTER * own + _PADDING, _NARROWEST) for own in lengths]
+    return [max(_CHARACTER * length + _PADDING, _NARROWEST) for length in lengths]
 
 
-def _spans(table: Printout, widths: list[float], room: float) -> Iterator[slice]:
+def _page_spans(table: Printout, widths: list[float], room: float) -> Iterator[slice]:
     """The columns that fit on a page in turn, broken between headings where they can be."""
     start, starts = 0, {*table.starts, len(widths)}
     while start < len(widths):
@@ -154,12 +161,12 @@ def _spans(table: Printout, widths: list[float], room: float) -> Iterator[slice]
         while stop < len(widths) and sum(widths[start : stop + 1]) <= room:
             stop += 1
         # The column for all is not left alone on a page.
-        stop = max((own for own in starts if max(start, 1) < own <= stop), default=stop)
+        stop = max((column for column in starts if max(start, 1) < column <= stop), default=stop)
         yield slice(start, stop)
         start = stop
 
 
-def _part(table: Printout, span: slice) -> Printout:
+def _with_columns(table: Printout, span: slice) -> Printout:
     lines = [replace(line, cells=line.cells[span]) for line in table.lines]
     return replace(table, columns=table.columns[span], letters=table.letters[span], lines=lines)
 
@@ -182,15 +189,17 @@ def add_grid(document: Any, table: Printout, widths: list[float]) -> None:
     breaks = table.breaks
     for position, line in enumerate(table.lines):
         cells = _add_row(grid, ruled=not position or position in breaks, repeats=False)
-        _fill(cells, line)
+        _write_line(cells, line)
         # Neither a heading nor a base stands alone at the edge of a page.
-        bases_follow = any(own.kind == "base" for own in table.lines[position + 1 : position + 2])
+        bases_follow = any(
+            below.kind == "base" for below in table.lines[position + 1 : position + 2]
+        )
         cells[0].paragraphs[0].paragraph_format.keep_with_next = bases_follow or not line.cells
-    _rule(grid.rows[-1].cells, "bottom")
+    _draw_rule(grid.rows[-1].cells, "bottom")
 
 
 def _add_row(grid: Any, *, ruled: bool, repeats: bool) -> Any:
-    """A row that `repeats` stands at the top of every page."""
+    """The cells of a new row. A row that `repeats` stands at the top of every page."""
     row = grid.add_row()
     # python-docx has no names for these properties.
     properties = row._tr.get_or_add_trPr()  # noqa: SLF001
@@ -198,23 +207,23 @@ def _add_row(grid: Any, *, ruled: bool, repeats: bool) -> Any:
         properties.append(OxmlElement(name))
     cells = row.cells
     if ruled:
-        _rule(cells, "top")
+        _draw_rule(cells, "top")
     for cell in cells if repeats else ():
         cell.paragraphs[0].paragraph_format.keep_with_next = True
     return cells
 
 
-def _rule(cells: Any, side: str) -> None:
-    for cell in dict.fromkeys(own._tc for own in cells):  # noqa: SLF001
-        properties = cell.get_or_add_tcPr()
+def _draw_rule(cells: Any, side: str) -> None:
+    for element in dict.fromkeys(cell._tc for cell in cells):  # noqa: SLF001
+        properties = element.get_or_add_tcPr()
         if (borders := properties.find(qn("w:tcBorders"))) is None:
             properties.append(borders := OxmlElement("w:tcBorders"))
         line = {qn("w:val"): "single", qn("w:sz"): "4", qn("w:color"): "888888"}
         borders.append(OxmlElement(f"w:{side}", line))
 
 
-def _fill(cells: Any, line: Line) -> None:
-    """A line without figures spans the table, so that a long question fits."""
+def _write_line(cells: Any, line: Line) -> None:
+    """Write a line into a row. One without figures spans the table, so that a question fits."""
     label = (cells[0] if line.cells else cells[0].merge(cells[-1])).paragraphs[0]
     label.paragraph_format.left_indent = Pt(_INDENT * line.indent)
     italic = line.kind == "base"
@@ -228,8 +237,8 @@ def _write_figure(paragraph: Any, cell: Cell, *, italic: bool) -> None:
     write_run(paragraph, cell.stand_in() or cell.text + cell.marks, italic=italic)
     if cell.stand_in() is not None:
         return
-    for own in filter(None, [cell.margin_text, cell.details]):
-        write_run(paragraph, "\n" + own, size=7).font.color.rgb = _GREY
+    for text in filter(None, [cell.margin_text, cell.details]):
+        write_run(paragraph, "\n" + text, size=7).font.color.rgb = _GREY
     if cell.letters:
         write_run(paragraph, "\n" + cell.letters, size=7, bold=True)
 

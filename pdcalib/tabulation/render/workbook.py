@@ -25,19 +25,19 @@ _written: WeakSet[Any] = WeakSet()
 
 
 class Sheets:
-    """`if_exists` is the `if_sheet_exists` of pandas."""
+    """The sheets of a workbook, to add to. `if_exists` is the `if_sheet_exists` of pandas."""
 
     def __init__(self, book: Any, if_exists: str) -> None:
         self._book, self._if_exists = book, if_exists
 
     def add(self, name: str | None, title: str) -> Any:
         """An empty sheet, named after the `title` if it has no `name`."""
-        stem = _stem(title) if name is None else _checked(name)
+        stem = _name_from_title(title) if name is None else _checked_name(name)
         sheets = {sheet.casefold(): self._book[sheet] for sheet in self._book.sheetnames}
         replaces = self._if_exists == "replace" and bool(stem)
         if name is not None and name.casefold() in sheets and not replaces:
             self._check_new(name)
-        for free in _numbered(stem or f"Table {len(sheets) + 1}"):
+        for free in _numbered_names(stem or f"Table {len(sheets) + 1}"):
             old, place = sheets.get(free.casefold()), None
             if old is not None and replaces and (name is not None or old not in _written):
                 place = self._book.sheetnames.index(old.title)
@@ -59,7 +59,7 @@ class Sheets:
 
 @contextmanager
 def sheets_of(path: Destination) -> Iterator[Sheets]:
-    """A new workbook is saved at the end. That of a writer is left for the writer to save."""
+    """The sheets of a new workbook, which is saved on exit, or of a writer's, which is not."""
     try:
         from openpyxl import Workbook
     except ImportError as error:
@@ -78,11 +78,11 @@ def sheets_of(path: Destination) -> Iterator[Sheets]:
 
 
 def _cut(text: str, length: int) -> str:
-    """Excel counts in units of UTF-16, of which an emoji takes two."""
+    """The text, cut to `length` as Excel counts it: in units of UTF-16, two for an emoji."""
     return text.encode("utf-16-le")[: 2 * length].decode("utf-16-le", "ignore")
 
 
-def _checked(name: str) -> str:
+def _checked_name(name: str) -> str:
     if not name or name != _cut(printable(name), _LONGEST_NAME) or _NOT_IN_NAMES.search(name):
         raise InputError(
             f"sheet_name={name!r} needs 1 to {_LONGEST_NAME} printable characters, and none of "
@@ -93,12 +93,12 @@ def _checked(name: str) -> str:
     return name
 
 
-def _stem(title: str) -> str:
+def _name_from_title(title: str) -> str:
     words = _NOT_IN_NAMES.sub(" ", printable(title)).split()
     return _cut(" ".join(words), _LONGEST_NAME).strip(" '")
 
 
-def _numbered(stem: str) -> Iterator[str]:
+def _numbered_names(stem: str) -> Iterator[str]:
     yield stem
     for number in count(2):
         yield f"{_cut(stem, _LONGEST_NAME - 6).strip()} ({number})"
