@@ -97,18 +97,15 @@ def round_closest(
     for area in rounding.track(areas.tolist(), len(areas)):
         state.start(started := units_of(area))
         if rounding.shared[started.controls].any():
-            shared_controls[area], unit_counts[area] = (
-                started.controls[rounding.shared[started.controls]],
-                len(started.units),
-            )
+            shared_controls[area] = started.controls[rounding.shared[started.controls]]
+            unit_counts[area] = len(started.units)
     for area in rounding.track(reversed(shared_controls), len(shared_controls)):
         if state.misses(shared_controls[area], 0.5):
             state.improve([units_of(area)])
     in_component = sum_by(rounding.component, unit_counts, len(unit_counts))
     members = Grouped(rounding.component[areas], len(unit_counts))
-    for component in np.flatnonzero((in_component > 0) & (in_component <= _SEARCHED_JOINTLY))[
-        :, None
-    ]:
+    small = (in_component > 0) & (in_component <= _SEARCHED_JOINTLY)
+    for component in np.flatnonzero(small)[:, None]:
         state.improve([units_of(area) for area in areas[members.of(component)]])
     state.carry_shared()
     for area, controls in shared_controls.items():

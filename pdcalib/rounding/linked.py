@@ -75,23 +75,14 @@ def _near_relaxation(
     if relaxed.x is None:
         return None
     steps = np.round(relaxed.x)
-    free, links = (
-        np.abs(relaxed.x - steps) > 1e-6,
-        abs(relations[np.diff(relations.indptr) <= _SHORT]),
-    )
+    free = np.abs(relaxed.x - steps) > 1e-6
+    links = abs(relations[np.diff(relations.indptr) <= _SHORT])
     if not free.any():
         return steps if np.array_equal(relations @ steps, lacking) else None
     for _ in range(3):
         free |= links.T @ (links @ free) > 0
-        still_lacking = lacking - relations @ (steps * ~free)
+        rest, sums = lacking - relations @ (steps * ~free), relations[:, free]
         with suppress(ConvergenceError):
-            steps[free] = cheapest_steps(
-                cost[free],
-                relations[:, free],
-                still_lacking,
-                still_lacking,
-                most[free],
-                approximate=True,
-            )
+            steps[free] = cheapest_steps(cost[free], sums, rest, rest, most[free], approximate=True)
             return np.asarray(steps)
     return None

@@ -55,11 +55,8 @@ def systematic(chances: Floats, stratum: Ints, rng: np.random.Generator) -> Bool
     start = rng.random(len(sums))
     taken = np.ceil(exact - start).astype(np.intp)
     point_stratum = np.repeat(np.arange(len(sums)), taken)
-    points = (
-        marks[point_stratum]
-        + (start[point_stratum] + ranges(0 * taken, taken))
-        * divide(sums, exact, 1.0)[point_stratum]
-    )
+    distances = start[point_stratum] + ranges(0 * taken, taken)
+    points = marks[point_stratum] + distances * divide(sums, exact, 1.0)[point_stratum]
     certain[np.searchsorted(running, points, "right").clip(max=ends[point_stratum + 1] - 1)] = True
     return np.asarray(certain)
 

@@ -88,9 +88,8 @@ class WordDocument:
                 if isinstance(content, Printout):
                     self.add_table(content, 3)
                 else:
-                    self._document.add_paragraph(
-                        printable(content)
-                    ).paragraph_format.space_before = Pt(4)
+                    paragraph = self._document.add_paragraph(printable(content))
+                    paragraph.paragraph_format.space_before = Pt(4)
 
     def _add_heading(self, text: str, level: int) -> Any:
         run = write_run(

@@ -83,13 +83,11 @@ def rounded_figures(
     else:
         down = _AxisSums.of(table.side, weights != 0)
         if table.overall:
-            estimates = _in_units_or_nan(
-                unit, _rounded_overall_shares(table, down, across, unit) + 0 * estimates
-            )
+            shares = _rounded_overall_shares(table, down, across, unit)
+            estimates = _in_units_or_nan(unit, shares + 0 * estimates)
         elif table.stat == "share":
-            estimates = _in_units_or_nan(
-                unit, _rounded_column_shares(table, down, across, estimates / unit, unit)
-            )
+            shares = _rounded_column_shares(table, down, across, estimates / unit, unit)
+            estimates = _in_units_or_nan(unit, shares)
         else:
             terms = weights if table.values is None else weights * table.values
             totals = in_units_of(unit, _rounded_totals(down, across, terms / unit))
