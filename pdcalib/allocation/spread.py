@@ -295,7 +295,7 @@ def zone_scales(seed: SeedSample, controls: Controls, table: Ints, slots: list[s
             current += sum_by(region, before, len(current))
             wanted += sum_by(region, asked, len(current)) / np.bincount(region)
         scale = scale * divide(np.where(wanted > 0, wanted, _NEXT_TO_NONE), current, 1.0)[region]
-    return np.where(_empty_zones(controls, seed.bounds.given), 0.0, scale)
+    return np.where(_empty_zones(controls, seed.bounds.are_set), 0.0, scale)
 
 
 def _is_count(margin: BoundMargin) -> bool:

@@ -28,7 +28,7 @@ from pdcalib.columns.source import set_aside
 from pdcalib.diagnosis.statuses import AreaStatus
 from pdcalib.errors import InputError, warn
 from pdcalib.parallel import Workers
-from pdcalib.rounding.closest import Block, Rounding, miss_costs, round_closest, split_whole
+from pdcalib.rounding.closest import AreaUnits, Rounding, miss_costs, round_closest, split_whole
 
 ID = "synthetic_household"
 MAX_ROWS, MAX_CELLS = 30_000_000, 200_000_000
@@ -197,13 +197,13 @@ def _whole_copies(
     slot = np.zeros(len(used), np.intp)
     slot[table] = np.arange(table.shape[1])
 
-    def block(zone: int) -> Block:
+    def block(zone: int) -> AreaUnits:
         units = starts[zone] + np.flatnonzero(chances[starts[zone] : starts[zone + 1]])
         slots = np.flatnonzero(used[table[zone]] >= 0)
         rows = counts[kind[units]][:, slots]
         if denominators is not None:
             rows -= denominators[kind[units]][:, slots] * controls.ratios[used[table[zone, slots]]]
-        return Block(units, table[zone, slots], rows)
+        return AreaUnits(units, table[zone, slots], rows)
 
     shared = np.bincount(table.ravel(), minlength=len(used)) > 1
     track = partial(workers.track, label="Synthesizing")

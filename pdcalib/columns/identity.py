@@ -340,7 +340,7 @@ def _rows_lost_error(role: str, frames: FramePair) -> InputError:
     )
 
 
-def locate_given(weights: pd.DataFrame, source: Source, role: str) -> Ints:
+def locate_weights(weights: pd.DataFrame, source: Source, role: str) -> Ints:
     """The row of `weights` for each row of the source.
 
     They are matched by the source's own copy of these columns if it has one, and else by label.

@@ -194,7 +194,7 @@ class Clusters:
     def of(self, rows: Ints) -> Clusters:
         return Clusters(self.psu[rows], self.stratum[rows], self.most)
 
-    def with_own(self, unit: Ints) -> Clusters:
+    def with_separate_units(self, unit: Ints) -> Clusters:
         """A `unit` that was certain to be drawn, but not to stay, is a PSU. The others have -1."""
         own = (self.psu < 0) & (unit >= 0)
         psu = np.where(own, self.psu.max() + 1 + unit, self.psu)

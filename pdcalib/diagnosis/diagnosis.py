@@ -94,7 +94,7 @@ class Diagnosis:
         `trim=` there are also `trim_lower` and `trim_upper`. Bounds from a column give no rows.
         """
         ends = np.full((len(self._status), 6), np.nan)
-        for failure in self._all_failures() if self._encoded.bounds.given else ():
+        for failure in self._all_failures() if self._encoded.bounds.are_set else ():
             if (bounds := failure.whole.working_bounds) is not None:
                 ends[failure.part.areas] = [*bounds.factor, *bounds.weight, *bounds.trim]
         names = ["lower", "upper", "weight_lower", "weight_upper"]

@@ -175,7 +175,7 @@ class Failure:
         bounds, encoded, problem = self.encoded.bounds, self.encoded, self.part.problem
         borrowed = self.part.units.max(initial=0) >= len(encoded.cell_area)
         unsettled = bounds.trims and not encoded.controls.fix_mean_weights
-        if not bounds.given or bounds.has_columns or borrowed or unsettled:
+        if not bounds.are_set or bounds.has_columns or borrowed or unsettled:
             return None
         floor = 0.0 if bounds.lowest >= 0 else -np.inf
         lower = np.where(encoded.asked_zero[self.part.units], 0.0, floor)

@@ -160,7 +160,7 @@ def _say_conflict(failure: Failure) -> str:
             f"{sentence} That is for trim= around one mean weight, and another might do. To fix "
             f"it, add the number of {failure.encoded.units.noun}s to the totals."
         )
-    if failure.whole.is_large and failure.encoded.bounds.given:
+    if failure.whole.is_large and failure.encoded.bounds.are_set:
         return f"{sentence} `.bounds` of the diagnosis works out which bounds would do."
     if (bounds := failure.whole.working_bounds) is None:
         return sentence
@@ -211,7 +211,7 @@ def _say_reach(
 
 def _say_blamed(failure: Failure) -> str:
     """A sentence on the totals to blame, from one program: a minimal conflict would take many."""
-    if not len(failure.held) or failure.encoded.bounds.given:
+    if not len(failure.held) or failure.encoded.bounds.are_set:
         alone, reach = failure.lone_conflicts
         if len(alone) and _entry(failure, alone[0])[0].basis != "ratio":
             more = f" So it is with {plural(len(alone) - 1, 'more total')}." * (len(alone) > 1)

@@ -26,9 +26,9 @@ from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, StatedMargin
 #   sample: the value times the control's total at an earlier step of the weighting.
 #   area: the value times the base-weighted count of the area.
 #   ratio: the total over a denominator, both under the fitted weights, is the value.
-Basis = Literal["fixed", "own", "sample", "area", "ratio"]
+Basis = Literal["fixed", "base", "sample", "area", "ratio"]
 MAX_REPEATED_TOTALS = 10_000_000
-_BASES: dict[Kind, Basis] = {"total": "fixed", "factor": "own", "share": "area"}
+_BASES: dict[Kind, Basis] = {"total": "fixed", "factor": "base", "share": "area"}
 
 
 @dataclass(frozen=True)

@@ -86,7 +86,7 @@ class Bounds:
         )
 
     @property
-    def given(self) -> bool:
+    def are_set(self) -> bool:
         """Whether the user set any bound."""
         return self.on_weights or self.factor != UNLIMITED or self.has_columns
 
@@ -152,7 +152,7 @@ class Bounds:
     def weights(self, base: Floats, factors: Floats) -> Floats:
         """`base * factors`, moved by the last bit where rounding would cross a bound."""
         weights = factors if is_constant(base) and base[0] == 1 else base * factors
-        if not self.given:
+        if not self.are_set:
             return weights
         positive = base > 0
         for side, factor, weight in zip((-1, 1), *self._ends(), strict=True):
@@ -176,7 +176,7 @@ class Bounds:
 
     def broken_by(self, base: Floats, weights: Floats) -> Bools | None:
         """Which of the weights (units, ...) are out of bounds; None if none is."""
-        if not self.given and self.ranges is None:
+        if not self.are_set and self.ranges is None:
             if self.lowest < 0 or np.fmin.reduce(weights, axis=None, initial=0) >= 0:
                 return None
             outside = weights * base < 0

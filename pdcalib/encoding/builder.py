@@ -35,7 +35,7 @@ from pdcalib.encoding.sums_as_counts import warn_if_sums
 from pdcalib.encoding.unanswered import Unanswered
 from pdcalib.errors import InputError
 from pdcalib.margins.kinds import Margins
-from pdcalib.margins.matching import Table
+from pdcalib.margins.matching import MatchedTable
 from pdcalib.margins.stated import MAX_TOTALS_PER_AREA, StatedMargin, read_margins
 
 
@@ -155,7 +155,7 @@ class ProblemBuilder:
         kept, margins = bind_all(stated_margins, self.reader, areas, self.units.noun)
 
         def keep_base_total(households: bool, of_file: bool = False) -> None:
-            level = Table({}, np.ones(1))
+            level = MatchedTable({}, np.ones(1))
             kept.append(StatedMargin("factor", level, households, priority=np.inf))
             margin = bind(kept[-1], self.reader, areas, self.units.noun)
             if of_file:

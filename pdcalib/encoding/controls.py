@@ -173,7 +173,7 @@ class Controls:
             return multipliers
         before = incidence.counts.T @ base
         for margin, span in self.spans():
-            if margin.basis == "own":
+            if margin.basis == "base":
                 multipliers[span] = before[span]
             elif margin.basis == "sample":
                 assert self.earlier is not None
@@ -197,8 +197,8 @@ class Controls:
         """
         group, count = np.full(len(self.values), -1), 0
         for margin, span in self.spans():
-            if margin.basis in ("own", "area"):
-                by_control = margin.basis == "own"
+            if margin.basis in ("base", "area"):
+                by_control = margin.basis == "base"
                 group[span] = count + (np.arange(margin.size) if by_control else margin.region)
                 count += margin.size if by_control else margin.regions.size
         pairs = [(indicator(group, count).T, indicator(group, count, self.values).T)]

@@ -51,9 +51,6 @@ class CountedRows:
         return CountedRows(rows, self.unit[kept], self.area[kept])
 
 
-Members = CountedRows
-
-
 @dataclass(frozen=True)
 class IncidenceMatrix:
     """What each unit adds to each control.

@@ -36,7 +36,7 @@ class FitEffects:
     def kept_shares(self, influence: Influence) -> Floats:
         """By figure, over the rows that it rests on. It is 1 where enough is kept."""
         if self.kept is None:
-            return np.ones(influence.own.shape[1])
+            return np.ones(influence.direct.shape[1])
         squares = squared_parts(influence, self.weights)
         kept = divide(squares @ self.kept, squares.sum(axis=1), 1.0)
         return np.where(kept < ENOUGH, kept, 1.0)
@@ -74,5 +74,5 @@ def inflation(kept: Floats) -> Floats:
 
 def squared_parts(influence: Influence, weights: Floats) -> Sparse:
     """(w z)², as (figures, rows)."""
-    parts = scale_rows(influence.own, weights).T.tocsr()
+    parts = scale_rows(influence.direct, weights).T.tocsr()
     return squared_entries(parts)

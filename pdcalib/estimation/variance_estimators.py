@@ -148,7 +148,7 @@ class TaylorVariance(VarianceEstimator):
         flags, kept, start = self._flags(statistic), np.ones(len(value)), 0
         if (effects := self.effects) is not None:
             for influence in influences:
-                span = slice(start, start := start + influence.own.shape[1])
+                span = slice(start, start := start + influence.direct.shape[1])
                 kept[span] = effects.kept_shares(influence)
                 if kept[span].min(initial=1) < 1:
                     value[span] += inflation(kept[span]) * self._of_residuals.variance(influence)
@@ -199,7 +199,7 @@ class ReplicateVariance(VarianceEstimator):
         elif self.soft or self.effects:
             start = 0
             for influence in statistic.influences(self.weights):
-                span = slice(start, start := start + influence.own.shape[1])
+                span = slice(start, start := start + influence.direct.shape[1])
                 if self.soft is not None:
                     value[span] += self.soft.variance(influence)
                 if self.effects is not None:

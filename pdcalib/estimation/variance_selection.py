@@ -125,7 +125,9 @@ def _of_fit(weights: Floats, fitted: FittedSample, rows: Ints, sample: Sample) -
         if (retention := linearisation.retention) is not None:
             retention = fitted.units.to_rows(retention)
             inclusion = inclusion * retention
-            clusters = clusters.with_own(np.where(retention < 1, fitted.units.of_row, -1))
+            clusters = clusters.with_separate_units(
+                np.where(retention < 1, fitted.units.of_row, -1)
+            )
     return TaylorVariance(
         weights,
         linearisation,

@@ -173,7 +173,7 @@ def _check_together(inputs: Inputs, options: Options) -> None:
         raise InputError(f'solver="cyclic" is for raking, ml and chi2, not distance="{name}".')
     if options.bounding != "exact":
         check_unused(f'with bounding="{options.bounding}"', trim=options.bounds.trims)
-        if not options.bounds.given:
+        if not options.bounds.are_set:
             raise InputError(f'bounding="{options.bounding}" needs bounds= or weight_bounds=.')
         if name == "logit":
             raise InputError(
@@ -190,7 +190,7 @@ def _check_together(inputs: Inputs, options: Options) -> None:
         check_unused("with covariance=", scale=inputs.scale, person_weighted=inputs.person_weighted)
         if name != "linear":
             raise InputError('covariance= needs distance="linear".')
-        if options.bounds.given and options.bounding != "recode":
+        if options.bounds.are_set and options.bounding != "recode":
             raise InputError('With covariance=, bounds can only be kept by bounding="recode".')
         if options.policy.borrows:
             raise InputError("Borrow cannot be used with covariance=, which does not cover donors.")

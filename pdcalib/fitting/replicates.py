@@ -70,7 +70,7 @@ class WarmStart:
         self._bounds = bounds = replace(encoded.bounds, mean=None)
         troubled = full.solved.linked_to(full.posed.linked_to(full.status != AreaStatus.OK))
         fixed = all(margin.basis == "fixed" for margin in encoded.controls.margins)
-        inherits = fixed and not bounds.given and full.face is not None
+        inherits = fixed and not bounds.are_set and full.face is not None
         inherits = inherits and bool(encoded.scale.all()) and not (encoded.base < 0).any()
         skipped = full.posed.linked_to(full.status == AreaStatus.SKIPPED)
         self.inherited = troubled & ~skipped & inherits
@@ -162,7 +162,7 @@ class WarmStart:
             *(from_level(self._held_at_ends(p.problem), distance) for p in posed), strict=True
         )
         names = ["base", "targets", "softness"]
-        names += ["lower", "upper"] * (self._bounds.given or bool(self.inherited.any()))
+        names += ["lower", "upper"] * (self._bounds.are_set or bool(self.inherited.any()))
         nearby = self._nearby(Variants(*(np.array([getattr(p, n) for p in held]).T for n in names)))
         warm = WarmFits(np.empty(resampled.base.shape, order="F"), nearby.factors, nearby.converged)
 

@@ -49,10 +49,6 @@ class MatchedTable:
         return some((f"({case or 'all'})" for case in cases), len(entries))
 
 
-# The name by which `encoding.builder` and `weighting.undercount` import it.
-Table = MatchedTable
-
-
 def variables_of(raw: RawTable, reader: Reader, subject: str) -> list[Hashable]:
     """The columns of the data that the table's levels refer to."""
     names = [reader.find(name) for name in raw.names]

@@ -14,7 +14,7 @@ from pdcalib.encoding.controls import Controls
 from pdcalib.errors import check_choice
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.parallel import Workers
-from pdcalib.rounding.closest import Block, Rounding, miss_costs, round_closest, split_whole
+from pdcalib.rounding.closest import AreaUnits, Rounding, miss_costs, round_closest, split_whole
 from pdcalib.rounding.cube import cube
 from pdcalib.rounding.selection import duel
 from pdcalib.solver.merging import distinct_rows
@@ -55,13 +55,13 @@ def _closest(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Gene
     encoded, problem = outcome.encoded, outcome.encoded.problem
     matrix, members = problem.matrix.tocsr(), Grouped(problem.unit_area[cells], problem.n_areas)
 
-    def block(area: int) -> Block:
+    def block(area: int) -> AreaUnits:
         units = members.of(np.array([area]))
         rows = matrix[cells[units]]
         controls, columns = np.unique(rows.indices, return_inverse=True)
         rows = sparse.csr_array((rows.data, columns, rows.indptr), (len(units), len(controls)))
         small = len(units) * len(controls) <= _DENSE_CELLS
-        return Block(units, controls, rows.toarray() if small else rows)
+        return AreaUnits(units, controls, rows.toarray() if small else rows)
 
     counted = any(margin.counts_units for margin in encoded.controls.margins)
     sizes = sum_by(problem.unit_area[cells], chances, problem.n_areas)

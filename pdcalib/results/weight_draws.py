@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats
-from pdcalib.columns.identity import RowIdentity, locate_given
+from pdcalib.columns.identity import RowIdentity, locate_weights
 from pdcalib.columns.source import Source
 from pdcalib.errors import InputError, plural
 from pdcalib.results.calibration import Calibration
@@ -65,5 +65,5 @@ def weights_for(draws: WeightDraws, source: Source) -> list[pd.Series]:
     if identity is not None and weights.index.equals(identity.frame.index):
         rows = identity.locate(source, "weight")
     else:
-        rows = locate_given(weights, source, "weight")
+        rows = locate_weights(weights, source, "weight")
     return [column.take(rows).set_axis(source.frame.index) for _, column in weights.items()]

@@ -30,9 +30,6 @@ class AreaUnits:
     rows: Floats | Sparse
 
 
-Block = AreaUnits
-
-
 @dataclass(frozen=True)
 class Rounding:
     """What `round_closest` must know of the totals and the areas.

@@ -18,7 +18,7 @@ from pdcalib.errors import InputError, check_unused, warn
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.options import FitArguments, UnitKeywords, read_options
 from pdcalib.margins.kinds import Margins
-from pdcalib.margins.matching import Table
+from pdcalib.margins.matching import MatchedTable
 from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.notices import announce
 from pdcalib.solver.problem import Verdict
@@ -77,7 +77,7 @@ class UndercountAdjuster:
             raise InputError("Give within=, whole= or whole_households=.")
         if inputs.household is None:
             check_unused("without household=", within=inputs.within)
-        self._bounded = ", within the bounds" if self._options.bounds.given else ""
+        self._bounded = ", within the bounds" if self._options.bounds.are_set else ""
         self.reader = reader = inputs.reader(frame)
         self.units = Units.read(reader, inputs.household)
         self._base = self.units.base_weights(reader, inputs.weight)
@@ -136,7 +136,7 @@ class UndercountAdjuster:
             within = self._fit_within(
                 omissions, least, np.fmax(upper - np.nan_to_num(added), least), subject
             )
-        if bounds.given and bounds.broken_by(base, within + whole) is not None:
+        if bounds.are_set and bounds.broken_by(base, within + whole) is not None:
             raise InputError("The bounds exclude the base weights, which whole= never lowers.")
         return within, whole
 
@@ -182,7 +182,7 @@ class UndercountAdjuster:
     def _fit_within(
         self, omissions: Omissions, least: Floats, most: Floats, subject: str
     ) -> Floats:
-        no_more_households = StatedMargin("factor", Table({}, np.zeros(1)), households=True)
+        no_more_households = StatedMargin("factor", MatchedTable({}, np.zeros(1)), households=True)
         fitter = self._fitter([no_more_households, *omissions.of("within", "means")])
         encoded = replace(
             fitter.encoded, bounds=Bounds(self._options.bounds.lowest, ranges=(least, most))

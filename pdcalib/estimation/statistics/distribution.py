@@ -117,7 +117,7 @@ class PovertyRate(Functional, stat="poverty_rate"):
         at_line = divide(self.totals(self._near(line, weights)), counts, 0.0)
         loadings = POVERTY_LINE * divide(at_line, np.array(at_median), 0.0)
         below = indicator(everyone, 1, (self.values <= median) - 0.5)
-        direct = self.as_influence(at_fixed_line).own
+        direct = self.as_influence(at_fixed_line).direct
         yield Influence(direct, below, sparse.csr_array(loadings[None]))
 
     def _near(self, point: float, weights: Floats) -> Floats:

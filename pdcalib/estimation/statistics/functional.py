@@ -76,7 +76,7 @@ class Functional(DomainStatistic):
         (influence,) = self.influences(weights)
         member = indicator(self.domain, self.size)
         shared, loadings = influence.shared, influence.loadings
-        inside = influence.own.sum(axis=1) - shared.multiply(member @ loadings.T).sum(axis=1)
+        inside = influence.direct.sum(axis=1) - shared.multiply(member @ loadings.T).sum(axis=1)
         squares = scale_rows(shared.multiply(shared).tocsr(), weights)
         outside = squares.sum(axis=0) - (member.T @ squares).toarray()
         interval = weights.sum() / np.count_nonzero(weights) - finite

@@ -165,7 +165,7 @@ class CalibrationAdjustment(Adjustment):
     @property
     def _varies_with_base(self) -> bool:
         controls = self.outcome.encoded.controls
-        return controls.keeps_missing or any(m.basis in ("own", "area") for m in controls.margins)
+        return controls.keeps_missing or any(m.basis in ("base", "area") for m in controls.margins)
 
     def _through_targets(self, cells: Sparse, mixing: Sparse) -> EquationTerm:
         """Targets that come from the base weights, as those of Factors do, vary with the sample."""
@@ -229,7 +229,7 @@ def regression_slopes(outcome: Outcome, altered: Bools) -> Floats:
 def barely_feasible(outcome: Outcome) -> Bools:
     """By control: whether nearly all the weight of its component lies on its bounds."""
     problem = outcome.solved
-    if outcome.covariance is not None or not outcome.encoded.bounds.given:
+    if outcome.covariance is not None or not outcome.encoded.bounds.are_set:
         return np.zeros(problem.n_controls, bool)
     live = np.abs(problem.base) * (outcome.solution.factors != 0) * (problem.scale != 0)
     whole, bound = (

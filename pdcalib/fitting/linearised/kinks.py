@@ -60,7 +60,7 @@ def remedy_shifts(held: HeldTotals) -> Floats:
 def _adjustments_at_risk(held: HeldTotals) -> Floats:
     """The whole adjustment of each total that the bounds only just allow, and so may be lost."""
     problem = held.outcome.encoded.problem
-    if not held.outcome.encoded.bounds.given or problem.signed:
+    if not held.outcome.encoded.bounds.are_set or problem.signed:
         return np.zeros(problem.n_controls)
     before = problem.totals(problem.base)
     with np.errstate(invalid="ignore"):

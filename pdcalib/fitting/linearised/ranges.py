@@ -65,7 +65,7 @@ class Ranges:
         on_edge = np.logical_or(*asked.on_edges(attained, 1e-6 * np.maximum(amounts, se)))
         alone = _totals_left_alone(outcome, attained)
         # A factor's target follows the sample, so only what the other totals do to it varies.
-        is_factor = controls.marked([margin.basis == "own" for margin in controls.margins])
+        is_factor = controls.marked([margin.basis == "base" for margin in controls.margins])
         moved = np.abs(divide(alone, asked.totals(asked.base), 1.0) - 1)
         se = np.where(is_factor, se * np.clip(moved, _LEAST_MOVED, 1), se)
         inside = asked.room(alone).min(axis=0)

@@ -11,7 +11,7 @@ from pdcalib.arrays import Floats, Grouped, Ints, pick
 from pdcalib.columns.codes import inverse
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.builder import ProblemBuilder
-from pdcalib.encoding.incidence import IncidenceMatrix, Members
+from pdcalib.encoding.incidence import CountedRows, IncidenceMatrix
 from pdcalib.fitting.remedies.choices import Borrow
 from pdcalib.fitting.remedies.pooling import region_of_areas
 from pdcalib.fitting.remedies.repair import Donors, Repair, add_columns
@@ -99,8 +99,8 @@ class Borrower:
         unit, area = np.concatenate(nearest), np.repeat(areas, [len(units) for units in nearest])
         sizes, copies = self._rows.counts[unit], np.arange(len(unit))
         rows = self._rows.of(unit)
-        everyone = Members(rows, np.repeat(copies, sizes), np.repeat(area, sizes))
-        households = Members(builder.units.first[unit], copies, area)
+        everyone = CountedRows(rows, np.repeat(copies, sizes), np.repeat(area, sizes))
+        households = CountedRows(builder.units.first[unit], copies, area)
         incidence = builder.incidence_for(everyone, households, len(unit))
         # A donor may bring nobody whom the area's totals do not provide for.
         zero = (encoded.problem.targets == 0) & ~encoded.controls.is_ratio

@@ -15,16 +15,16 @@ from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout, 
 from pdcalib.tabulation.tabulate.axes import ALL, MISSING
 from pdcalib.tabulation.tabulate.display import number_format
 from pdcalib.tabulation.tabulate.layout import headings_between
-from pdcalib.tabulation.tabulate.provenance import Provenance
+from pdcalib.tabulation.tabulate.provenance import TableOrigin
 
 # Tables by their number in the book.
-_Numbered = dict[int, Provenance]
+_Numbered = dict[int, TableOrigin]
 # A column of a banner: its headings, its cases and its effective size.
 _Group = tuple[tuple[str, ...], float, float]
 _WHOLE, _RATIO, _PERCENT = NumberFormat(), NumberFormat(2), NumberFormat(1, percent=True)
 
 
-def methods_sections(sources: list[Provenance]) -> list[Section]:
+def methods_sections(sources: list[TableOrigin]) -> list[Section]:
     """The sections of the page on methods, one for each set of weights."""
     groups = _grouped(dict(enumerate(sources, 1)), _weighting_key)
     return [
@@ -36,18 +36,18 @@ def methods_sections(sources: list[Provenance]) -> list[Section]:
     ]
 
 
-def _grouped(tables: _Numbered, key: Callable[[Provenance], Hashable]) -> list[_Numbered]:
+def _grouped(tables: _Numbered, key: Callable[[TableOrigin], Hashable]) -> list[_Numbered]:
     groups: dict[Hashable, _Numbered] = {}
     for number, source in tables.items():
         groups.setdefault(key(source), {})[number] = source
     return list(groups.values())
 
 
-def _weighting_key(source: Provenance) -> Hashable:
+def _weighting_key(source: TableOrigin) -> Hashable:
     return source.weighted if source.account is None else source.account.key
 
 
-def _sample_key(source: Provenance) -> Hashable:
+def _sample_key(source: TableOrigin) -> Hashable:
     size = source.cases[0], f"{source.effective[0]:.9g}"
     return source.noun, source.level, source.errors, size
 

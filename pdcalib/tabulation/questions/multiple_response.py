@@ -91,13 +91,17 @@ def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
         note="more than one answer was possible.",
     )
     if own_bases and found.blank is not None:
-        return list(_with_own_bases(variable, question, found.blank, found.chosen, options, asked))
+        return list(
+            _with_separate_units_bases(
+                variable, question, found.blank, found.chosen, options, asked
+            )
+        )
     if question.where is None and question.base is None:
         return [variable]
     return [replace(variable, base_text=base_text(question, blanks=(answered != asked).any()))]
 
 
-def _with_own_bases(
+def _with_separate_units_bases(
     whole: Variable,
     question: AnyOf,
     blank: Bools,

@@ -25,7 +25,14 @@ from pdcalib.tabulation.questions.questionnaire import (
     places,
     read_nets,
 )
-from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MISSING, Classes, Summary, Variable, printed
+from pdcalib.tabulation.tabulate.axes import (
+    MAX_CELLS,
+    MISSING,
+    Classes,
+    NumericSummary,
+    Variable,
+    printed,
+)
 
 
 def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
@@ -133,7 +140,9 @@ def read_numeric(form: Questionnaire, question: Numeric) -> Variable:
 
 
 def _summary(stat: NumericStat, values: Floats, counted: Bools) -> Classes:
-    return Classes(np.where(counted, 0, -1), 1, Summary(stat, np.where(counted, values, 0.0)))
+    return Classes(
+        np.where(counted, 0, -1), 1, NumericSummary(stat, np.where(counted, values, 0.0))
+    )
 
 
 def _shown(scale: Scale, asked: Bools, *, observed: bool) -> Ints:

@@ -20,7 +20,7 @@ MAX_CELLS, MAX_ROUNDED_CELLS, MAX_COLUMNS = 200_000, 20_000, 2000
 
 
 @dataclass(frozen=True)
-class Summary:
+class NumericSummary:
     """What a line estimates in place of the table's own statistic, such as a mean score."""
 
     stat: NumericStat
@@ -33,7 +33,7 @@ class Classes:
 
     of_row: Ints
     size: int
-    summary: Summary | None = None
+    summary: NumericSummary | None = None
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Axis:
         return np.repeat([variable.is_everyone for variable in self.variables], sizes)
 
     @property
-    def summaries(self) -> list[Summary]:
+    def summaries(self) -> list[NumericSummary]:
         parts = (part for own in self.variables if own.summaries for part in own.parts)
         return [part.summary for part in parts if part.summary is not None]
 

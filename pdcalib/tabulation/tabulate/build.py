@@ -19,7 +19,7 @@ from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MAX_COLUMNS, MAX_ROUNDED
 from pdcalib.tabulation.tabulate.cells import Tabulation
 from pdcalib.tabulation.tabulate.findings import find
 from pdcalib.tabulation.tabulate.layout import set_out
-from pdcalib.tabulation.tabulate.provenance import Provenance
+from pdcalib.tabulation.tabulate.provenance import TableOrigin
 from pdcalib.tabulation.tabulate.result import PublicationTable
 from pdcalib.tabulation.tabulate.significance import block_tests
 
@@ -30,7 +30,7 @@ def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
     found = find(table, given)
     printout = set_out(table, given, replace(found, remarks=found.remarks + remarks))
     axes = table.side.labels(), table.banner.labels()
-    source = Provenance.of(table, given)
+    source = TableOrigin.of(table, given)
     return PublicationTable(axes, found, printout, source, tests, by_row=given.normalize == "index")
 
 

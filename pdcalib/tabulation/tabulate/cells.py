@@ -17,7 +17,7 @@ from pdcalib.estimation.statistics.base import DomainStatistic
 from pdcalib.estimation.statistics.sums import Overlap
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.tabulation.grid import Members, TableGrid, TabulatedStat
-from pdcalib.tabulation.tabulate.axes import Axis, Part, Summary
+from pdcalib.tabulation.tabulate.axes import Axis, NumericSummary, Part
 
 # Up to here a statistic's time goes on fixed costs. Beyond, on covariances that no cell needs.
 _MOST_ENTRIES = 60_000
@@ -30,7 +30,7 @@ class Stack:
     members: Members
     span: slice
     answered: Bools | None
-    summary: Summary | None
+    summary: NumericSummary | None
 
 
 def stacks(parts: Iterable[Part], *, depth: float, by_base: bool) -> Iterator[Stack]:

@@ -25,7 +25,7 @@ _REPLICATES = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Provenance:
+class TableOrigin:
     """
     Attributes
     ----------
@@ -49,7 +49,7 @@ class Provenance:
     effective: Floats
 
     @classmethod
-    def of(cls, table: Tabulation, given: TabulateArguments) -> Provenance:
+    def of(cls, table: Tabulation, given: TabulateArguments) -> TableOrigin:
         if given.normalize == "index":
             rows = [own for own in table.side.variables if not own.is_everyone]
             table = replace(table, banner=Axis([table.banner.variables[0], *rows]))

@@ -15,7 +15,7 @@ from pdcalib.tabulation.render.text import table_text
 from pdcalib.tabulation.render.workbook import Destination, sheets_of
 from pdcalib.tabulation.tabulate.axes import AxisLabels
 from pdcalib.tabulation.tabulate.findings import Findings
-from pdcalib.tabulation.tabulate.provenance import Provenance
+from pdcalib.tabulation.tabulate.provenance import TableOrigin
 
 
 class PublicationTable:
@@ -45,7 +45,7 @@ class PublicationTable:
         axes: tuple[AxisLabels, AxisLabels],
         found: Findings,
         printout: Printout,
-        provenance: Provenance,
+        provenance: TableOrigin,
         tests: pd.DataFrame | None,
         *,
         by_row: bool,
@@ -161,6 +161,6 @@ class PublicationTable:
         return table_fragment(self._printout)
 
 
-def parts_of(table: PublicationTable) -> tuple[Printout, Provenance]:
+def parts_of(table: PublicationTable) -> tuple[Printout, TableOrigin]:
     """The way in for `Book`, kept off the class so that it is not public."""
     return table._printout, table._provenance  # noqa: SLF001

@@ -12,7 +12,7 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.columns import rules
-from pdcalib.columns.identity import RowIdentity, locate_given
+from pdcalib.columns.identity import RowIdentity, locate_weights
 from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units
@@ -106,7 +106,7 @@ class ReplicateMatrix:
                 self.inclusion = provenance.inclusion[rows]
             self._clusters = provenance.clusters and provenance.clusters.of(rows)
         else:
-            rows = locate_given(replicates.weights, reader, "replicates")
+            rows = locate_weights(replicates.weights, reader, "replicates")
         self.names = list(
             frame.columns if frame is not None else provenance.names if provenance else []
         )

@@ -44,30 +44,31 @@ _CANCELLED = 1e-6
 
 @dataclass(frozen=True)
 class Influence:
-    """Linearised variables z = `own - shared @ loadings`, which would be dense if written out.
+    """Linearised variables z = `direct - shared @ loadings`, which would be dense if written out.
 
     Attributes
     ----------
-    own : (rows, figures)
+    direct : (rows, figures)
     shared : (rows, denominators)
     loadings : (denominators, figures)
     """
 
-    own: Sparse
+    direct: Sparse
     shared: Sparse
     loadings: Sparse
 
     @classmethod
-    def of(cls, own: Sparse) -> Influence:
-        return cls(own, sparse.csr_array((own.shape[0], 0)), sparse.csr_array((0, own.shape[1])))
+    def of(cls, direct: Sparse) -> Influence:
+        rows, figures = direct.shape
+        return cls(direct, sparse.csr_array((rows, 0)), sparse.csr_array((0, figures)))
 
     def combined(self, weights: Sparse) -> Influence:
         """Of sums of these figures, by `weights` (figures, sums)."""
-        return Influence(self.own @ weights, self.shared, self.loadings @ weights)
+        return Influence(self.direct @ weights, self.shared, self.loadings @ weights)
 
     def summed(self, sums: sparse.csc_array) -> Iterator[Influence]:
         """As `combined`, in batches that fit in memory."""
-        entries = np.bincount(self.own.indices, minlength=self.own.shape[1])
+        entries = np.bincount(self.direct.indices, minlength=self.direct.shape[1])
         for run in in_batches((sums != 0).T @ entries):
             yield self.combined(sums[:, run].tocsr())
 
@@ -123,7 +124,7 @@ class Linearisation:
     def _on_units(self, influence: Influence) -> Influence:
         if (placing := self._placing) is None:
             return influence
-        return Influence(placing @ influence.own, placing @ influence.shared, influence.loadings)
+        return Influence(placing @ influence.direct, placing @ influence.shared, influence.loadings)
 
     def kept_shares(self, stages: list[Stage]) -> Floats | None:
         """By row of the frame: how much variance the adjustments leave in the residuals."""
@@ -144,14 +145,14 @@ class Linearisation:
 
     def variance(self, influence: Influence) -> Floats:
         shared, influence = influence.shared, self._on_units(influence)
-        cost, count = self._entries(influence), influence.own.shape[1]
+        cost, count = self._entries(influence), influence.direct.shape[1]
         variance, left = np.zeros(count), np.arange(count)
         if self._is_worth_expanding(influence, cost):
             expansion = self._expanded(shared, influence.shared)
             if count > _FEW_FIGURES:
-                variance, size = expansion.variance(influence.own, influence.loadings)
+                variance, size = expansion.variance(influence.direct, influence.loadings)
             else:
-                covariance, size = expansion.covariance(influence.own, influence.loadings)
+                covariance, size = expansion.covariance(influence.direct, influence.loadings)
                 variance = covariance.diagonal().copy()
             left = np.flatnonzero(variance < _CANCELLED * size)
         for run in in_batches(cost[left]):
@@ -168,7 +169,7 @@ class Linearisation:
         few = sums.shape[0] <= _FEW_FIGURES and count <= _FEW_SUMS
         if few and self._is_worth_expanding(placed, self._entries(placed)):
             expansion = self._expanded(figures.shared, placed.shared)
-            covariance, size = expansion.covariance(placed.own, placed.loadings)
+            covariance, size = expansion.covariance(placed.direct, placed.loadings)
             by_sum = sums.T
             moved = (by_sum @ covariance)[entry_rows(by_sum), by_sum.indices]
             variance = sum_by(entry_rows(by_sum), by_sum.data * moved, count)
@@ -180,8 +181,8 @@ class Linearisation:
     def _is_worth_expanding(self, influence: Influence, written_out: Floats) -> bool:
         shared = influence.shared.shape[1]
         shared += sum(derivative.hessian.size for derivative in self.derivatives)
-        entries = influence.own.nnz + len(self.weights)
-        return _worth_expanding(written_out.sum(), entries, influence.own.shape[1], shared)
+        entries = influence.direct.nnz + len(self.weights)
+        return _worth_expanding(written_out.sum(), entries, influence.direct.shape[1], shared)
 
     @cached_property
     def _reach(self) -> tuple[Ints, Ints]:
@@ -196,7 +197,7 @@ class Linearisation:
 
     def errors(self, influence: Influence) -> TargetErrors:
         """The whole covariance of these figures. Its sources are the same for any figures."""
-        found = TargetErrors.none(influence.own.shape[1])
+        found = TargetErrors.none(influence.direct.shape[1])
         for source, moves in self._sources(self._on_units(influence)):
             own = TargetErrors(*source.as_squares()) if isinstance(source, Stage) else source
             found += own.through(moves)
@@ -219,11 +220,11 @@ class Linearisation:
             return np.asarray((touched > 0) @ sizes, float)
 
         through_shared = (influence.loadings != 0).T @ residual_entries(influence.shared)
-        return np.asarray(residual_entries(influence.own) + through_shared)
+        return np.asarray(residual_entries(influence.direct) + through_shared)
 
     def _sources(self, influence: Influence) -> Iterator[tuple[Stage | TargetErrors, Sparse]]:
         """Walk the adjustments back. Each source of error comes with how it moves the figures."""
-        values = influence.own
+        values = influence.direct
         if influence.shared.shape[1]:
             values = values - influence.shared @ influence.loadings
         parts = scale_rows(values, self.weights)
