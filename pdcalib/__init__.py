@@ -27,7 +27,7 @@ from pdcalib.tabulation.tabulate.suppression import Suppress
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.tables import Screening
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Agree",

@@ -22,6 +22,8 @@ import pdcalib.distributed
 UNEXPORTED = [
     "pdcalib.datasets.Town",
     "pdcalib.datasets.district",
+    "pdcalib.datasets.fielded",
+    "pdcalib.datasets.poll",
     "pdcalib.datasets.town",
     "pdcalib.distributed.accessor.DaskDiagnosis",
     "pdcalib.distributed.allocation.DaskAllocation",
