@@ -116,6 +116,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(spanning, "SMALL_FILE", 0)
 
 
+@pytest.mark.simulation
 @pytest.mark.parametrize("batch", range(2))
 def test_every_kind_of_margin_and_remedy_gives_the_fit_of_pandas_or_is_refused(batch):
     with dask.config.set(scheduler="synchronous"):

@@ -66,6 +66,7 @@ def test_it_is_the_closest_such_table(seed):
     )
 
 
+@pytest.mark.simulation
 def test_random_rounding_is_unbiased():
     rng, draws = np.random.default_rng(0), 2000
     table = pd.DataFrame(rng.uniform(0, 3, (4, 3)), pd.MultiIndex.from_product([[0, 1]] * 2))
