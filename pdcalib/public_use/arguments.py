@@ -49,5 +49,5 @@ class PublicUseArguments(DrawArguments):
                 )
 
     @property
-    def of_source(self) -> SampleArguments:
-        return replace(super().of_source, design=self.design, census=self.census)
+    def source_arguments(self) -> SampleArguments:
+        return replace(super().source_arguments, design=self.design, census=self.census)

@@ -43,7 +43,7 @@ def holds_amounts(column: pd.Series, coded: Coded) -> bool:
 
 @dataclass(frozen=True)
 class KeptFigures:
-    """`sums` is (households, figures), and `members` counts each household's rows."""
+    """The kept columns' means and shares, by `sums` (households, figures) over `members` rows."""
 
     names: list[str]
     sums: Sparse
@@ -62,7 +62,7 @@ class KeptFigures:
                 blocks.append(indicator(np.searchsorted(cuts, values), len(cuts) + 1))
             elif coded[name].size <= _MOST_CLASSES:
                 names += [
-                    f"the share of {assignments([name], [own])}" for own in coded[name].labels
+                    f"the share of {assignments([name], [label])}" for label in coded[name].labels
                 ]
                 blocks.append(indicator(coded[name].codes, coded[name].size))
         adding = indicator(unit, int(unit.max()) + 1).T.tocsr()
@@ -70,7 +70,7 @@ class KeptFigures:
         return cls(names, sums, 1.0 * np.bincount(unit))
 
     def shifts(self, weights: Floats, changes: Sparse) -> Floats:
-        """(figures, columns): what changes to the weights do, in a simple sample's errors."""
+        """How far each change to the weights moves each figure, in a simple sample's errors."""
         members, by_figure = self.members, self.sums.T
         mean = by_figure @ weights / (weights @ members)
         squares = squared_entries(self.sums).T @ weights**2
@@ -91,7 +91,7 @@ class KeptFigures:
 
 @dataclass(frozen=True)
 class Coarsener:
-    """`kept` has each household's areas as the file shows them."""
+    """Groups a file's weights. `kept` has each household's areas as the file shows them."""
 
     hidden: list[HiddenAreas]
     min_count: int
@@ -104,11 +104,11 @@ class Coarsener:
 
     @cached_property
     def cell(self) -> Ints:
-        """Groups stay within these where they can, so that their totals hold too."""
+        """Each household's kept area and size. Groups try not to span these, to keep totals."""
         return crossed(self.kept, self.members.astype(np.intp))
 
     def exposed(self, groups: Ints) -> Bools:
-        """By group: whether it is too small, or one hidden area holds more than half of it."""
+        """Whether each group is too small, or one hidden area holds more than half of it."""
         exposed = np.bincount(groups) < self.min_count
         for areas in self.hidden:
             exposed |= areas.largest_shares(groups) > 0.5
@@ -123,32 +123,32 @@ class Coarsener:
         order = np.lexsort((values, self.cell))
         size, best = max(self.min_count, len(values) // _MOST_VALUES), None
         while True:
-            groups = self._safe(self._runs(values, order, size), values)
+            groups = self._merge_exposed(self._runs(values, order, size), values)
             means = _rounded(np.bincount(groups, wanted) / np.bincount(groups, weights))
             shift = self.figures.largest_shift(wanted, means[groups] * weights)[1]
             if best is not None and shift > _MOST_SHIFT:
                 break
-            # Groups of one mean are one to the reader.
+            # A reader cannot tell groups of equal means apart.
             best = np.unique(means, return_inverse=True)[1][groups]
             if worst_linkage(self.hidden, best) <= 0.9 * MOST_LINKAGE or size > len(values):
                 break
             size *= 2
-        return _rounded(self._balanced(best, wanted, weights))[best]
+        return _rounded(self._balanced_means(best, wanted, weights))[best]
 
     def _runs(self, values: Floats, order: Ints, size: int) -> Ints:
-        """Of about `size` households, or more, in each cell. Equal values stay together."""
+        """Groups of about `size` households, or more, in each cell. Equal values stay together."""
         cell, values, place = self.cell[order], values[order], np.arange(len(order))
         new_cell = np.append(True, cell[1:] != cell[:-1])
         new_value = new_cell | np.append(True, values[1:] != values[:-1])
-        start, tied = (np.maximum.accumulate(place * own) for own in (new_cell, new_value))
+        start, tied = (np.maximum.accumulate(place * is_new) for is_new in (new_cell, new_value))
         count = np.bincount(cell)[cell]
         run = (tied - start) * np.maximum(count // size, 1) // count
         groups = np.empty(len(order), np.intp)
         groups[order] = np.cumsum(new_cell | np.append(True, run[1:] != run[:-1])) - 1
         return groups
 
-    def _safe(self, groups: Ints, values: Floats) -> Ints:
-        """Each exposed group joins the neighbour of nearer value, in its own cell if it can."""
+    def _merge_exposed(self, groups: Ints, values: Floats) -> Ints:
+        """The groups, each exposed one joined to its nearer neighbour, in its cell if it can."""
         while groups.max() and (exposed := self.exposed(groups)).any():
             count = len(exposed)
             means = sum_by(groups, values, count) / np.bincount(groups)
@@ -164,7 +164,7 @@ class Coarsener:
         return groups
 
     @single_threaded_blas()
-    def _balanced(self, groups: Ints, wanted: Floats, weights: Floats) -> Floats:
+    def _balanced_means(self, groups: Ints, wanted: Floats, weights: Floats) -> Floats:
         """The groups' means, moved a little so that the sum over their members holds too.
 
         Means are less spread than what they replace, which biases whatever goes with the weights.
@@ -191,7 +191,7 @@ class Coarsener:
 
 
 def _rounded(values: Floats) -> Floats:
-    """Without the last digits, which differ by stratum even where the weights are equal."""
+    """The values without their last digits, which differ by stratum even for equal weights."""
     distinct, position = np.unique(values, return_inverse=True)
     places = _DIGITS - 1 - np.floor(np.log10(np.where(distinct > 0, distinct, 1)))
     return np.asarray((np.round(distinct * 10**places) / 10**places)[position])

@@ -24,16 +24,16 @@ def codebook(
     replicates: tuple[list[str], int],
     costs: dict[str, str],
 ) -> pd.DataFrame:
-    """`replicates` are their names, and their degrees of freedom."""
+    """A row for each column of the file. `replicates` has their names and degrees of freedom."""
     names, dof = replicates
     about: dict[Hashable, str] = dict.fromkeys(coded, "")
     about[data.columns[0]] = f"A number for each {noun}, given at random."
-    for name, own in top_codes.items():
-        if own.coded.any():
-            tied = ", and a few equal to it," * own.breaks_tie
+    for name, top_code in top_codes.items():
+        if top_code.coded.any():
+            tied = ", and a few equal to it," * top_code.breaks_tie
             about[name] = (
-                f"Top-coded: amounts above {number(own.limit)}{tied} are replaced by their "
-                f"weighted mean, {number(own.mean)}."
+                f"Top-coded: amounts above {number(top_code.limit)}{tied} are replaced by their "
+                f"weighted mean, {number(top_code.mean)}."
             )
     about["weight"] = "Estimates the adjusted population. It is the mean of a group of weights."
     about["inverse_factor"] = (
@@ -51,14 +51,14 @@ def codebook(
         )
     columns = {
         "type": [str(dtype) for dtype in data.dtypes],
-        "values": [_values(column, coded.get(name)) for name, column in data.items()],
+        "values": [_say_values(column, coded.get(name)) for name, column in data.items()],
         "missing": [int(column.isna().sum()) for _, column in data.items()],
         "description": [about[name] for name in data.columns],
     }
     return pd.DataFrame(columns, pd.Index(data.columns, name="column"))
 
 
-def _values(column: pd.Series, coded: Coded | None) -> str:
+def _say_values(column: pd.Series, coded: Coded | None) -> str:
     if coded is None or holds_amounts(column, coded):
         return f"{number(column.min())} to {number(column.max())}"
     labels = coded.labels[pd.unique(coded.codes)].dropna()

@@ -24,17 +24,20 @@ MOST_LINKAGE = 2.0
 _FEWEST_PSUS = 5
 
 
-def _pairs(codes: Ints) -> float:
+def _count_equal_pairs(codes: Ints) -> float:
     counts = np.bincount(codes).astype(float)
     return float(counts @ (counts - 1) / 2)
 
 
 def crossed(*codes: Ints) -> Ints:
-    return group(codes, [int(own.max()) + 1 for own in codes], len(codes[0]))[0]
+    return group(codes, [int(column.max()) + 1 for column in codes], len(codes[0]))[0]
 
 
-def same_division(one: Ints, other: Ints) -> bool:
-    return len({int(compress(codes)[0].max()) for codes in (one, other, crossed(one, other))}) == 1
+def same_division(first: Ints, second: Ints) -> bool:
+    return (
+        len({int(compress(codes)[0].max()) for codes in (first, second, crossed(first, second))})
+        == 1
+    )
 
 
 @dataclass(frozen=True)
@@ -45,21 +48,25 @@ class HiddenAreas:
     codes: Ints
 
     @property
-    def _chance(self) -> float:
+    def _chance_of_sharing(self) -> float:
         count = len(self.codes)
-        return _pairs(self.codes) / max(count * (count - 1) / 2, 1)
+        return _count_equal_pairs(self.codes) / max(count * (count - 1) / 2, 1)
 
     def linkage(self, clue: Ints) -> float:
         """How many times as often as random pairs, those with the same clue share an area."""
-        alike = _pairs(clue) * self._chance
-        return _pairs(crossed(clue, self.codes)) / alike if alike else np.nan
+        alike = _count_equal_pairs(clue) * self._chance_of_sharing
+        return _count_equal_pairs(crossed(clue, self.codes)) / alike if alike else np.nan
 
     def linkage_of_neighbours(self, order: Ints) -> float:
         codes = self.codes[order]
-        return float(np.mean(codes[1:] == codes[:-1]) / self._chance) if self._chance else np.nan
+        return (
+            float(np.mean(codes[1:] == codes[:-1]) / self._chance_of_sharing)
+            if self._chance_of_sharing
+            else np.nan
+        )
 
     def largest_shares(self, clue: Ints) -> Floats:
-        """By value of the clue: the most that any one area holds of its households."""
+        """The largest share that one area holds of the households with each value of the clue."""
         both, sizes = crossed(clue, self.codes), np.bincount(clue)
         counts = np.bincount(both)
         return divide(max_by(clue[first_of(both, len(counts))], counts, len(sizes)), sizes, 0.0)
@@ -71,7 +78,8 @@ def worst_linkage(hidden: list[HiddenAreas], clue: Ints) -> float:
 
 @dataclass(frozen=True)
 class Geography:
-    """
+    """The areas that a file hides, and those that it shows.
+
     Attributes
     ----------
     kept : (drawn units,), the strata and areas that the file shows
@@ -89,7 +97,7 @@ class Geography:
     def read(
         cls,
         sample: WeightedSample,
-        given: PublicUseArguments,
+        arguments: PublicUseArguments,
         source: SourceDesign,
         drawn: Drawn,
         keep: dict[Hashable, Ints],
@@ -104,28 +112,30 @@ class Geography:
         def names_of(columns: Columns | None, role: str) -> list[Hashable]:
             return [reader.series(column, role).name for column in reader.listed(columns)]
 
-        if both := [name for name in names_of(given.hidden, "strata") if name in keep]:
+        if both := [name for name in names_of(arguments.hidden, "strata") if name in keep]:
             raise InputError(f"{quoted(both[0])} is in both keep= and hidden=.")
-        divisions = [(names_of(given.strata, "strata"), drawn.stratum)]
-        for column in reader.listed(given.hidden):
+        divisions = [(names_of(arguments.strata, "strata"), drawn.stratum)]
+        for column in reader.listed(arguments.hidden):
             divisions.append((names_of([column], "strata"), codes([column], "strata")[drawn.units]))
         if (fit := sample.fit) is not None:
             fitted = fitted_sample(fit)
             place = fitted.units.of_row[fitted.locate(reader)[units.first[drawn.units]]]
-            divisions += [(names, own[place]) for names, own in fitted.divisions]
-        shown = [c for c in reader.listed(given.strata) if reader.series(c, "strata").name in keep]
+            divisions += [(names, area[place]) for names, area in fitted.divisions]
+        shown = [
+            c for c in reader.listed(arguments.strata) if reader.series(c, "strata").name in keep
+        ]
         strata = codes(shown, "strata")
         reader.check()
         psu: Ints = np.arange(len(drawn.units))
         stratum: Ints = np.zeros_like(psu)
         if source.clusters is not None:
             stratum = compress(source.clusters.stratum[drawn.units])[0]
-            own = source.clusters.psu[drawn.units]
-            psu = compress(np.where(own < 0, -1 - psu, own))[0]
+            cluster = source.clusters.psu[drawn.units]
+            psu = compress(np.where(cluster < 0, -1 - psu, cluster))[0]
             divisions += [(["the survey's strata"], stratum), (["the survey's PSUs"], psu)]
         kept, hidden = [strata[drawn.units]], list[HiddenAreas]()
-        for names, own in divisions:
-            if not 0 < (areas := compress(own)[0]).max() < len(areas) - 1:
+        for names, area in divisions:
+            if not 0 < (areas := compress(area)[0]).max() < len(areas) - 1:
                 continue
             if _is_shown(areas, names, keep):
                 kept.append(areas)
@@ -134,14 +144,14 @@ class Geography:
         return cls(hidden, crossed(*kept), strata, psu, stratum)
 
     def domains(self, drawn: Drawn) -> Ints:
-        """By unit of the frame: the kept strata, if each has enough PSUs in the file."""
-        own = self.strata[drawn.units]
-        pairs = np.unique(crossed(own, self.psu), return_index=True)[1]
-        psus = np.bincount(own[pairs], minlength=self.strata.max() + 1)
+        """Each frame unit's kept stratum, or 0 for all if any has too few PSUs in the file."""
+        stratum = self.strata[drawn.units]
+        pairs = np.unique(crossed(stratum, self.psu), return_index=True)[1]
+        psus = np.bincount(stratum[pairs], minlength=self.strata.max() + 1)
         return self.strata if psus.min() >= _FEWEST_PSUS else np.zeros_like(self.strata)
 
 
 def _is_shown(areas: Ints, names: list[Hashable], keep: dict[Hashable, Ints]) -> bool:
-    """By the values, since a column may have been renamed or recoded since the fit."""
+    """Whether kept columns give the areas. Values decide, as one may be renamed or recoded."""
     together = [crossed(*(keep[name] for name in names))] if set(names) <= set(keep) else []
     return any(same_division(areas, codes) for codes in (*together, *keep.values()))

@@ -62,12 +62,12 @@ class PublicUseFile:
     risk: pd.DataFrame
 
     def _card(self) -> Card:
-        found = dict(list(self.risk.groupby("finding")))
+        findings = dict(list(self.risk.groupby("finding")))
         ids = self.data.iloc[:, 0]
         facts = {"Columns": f"{self.data.shape[1]:,}", "Ids": f"{ids.nunique():,}"}
-        facts["Small classes"] = f"{len(found.get('small class', ())):,}"
-        if "linkage" in found and found["linkage"].figure.notna().any():
-            worst = found["linkage"].loc[found["linkage"].figure.idxmax()]
+        facts["Small classes"] = f"{len(findings.get('small class', ())):,}"
+        if "linkage" in findings and findings["linkage"].figure.notna().any():
+            worst = findings["linkage"].loc[findings["linkage"].figure.idxmax()]
             facts["Worst linkage"] = f"{worst.figure:.1f}, of {worst.detail} by {worst.column}"
         return Card(f"Public-use file of {plural(len(ids), 'row')}", facts, [])
 
@@ -79,7 +79,7 @@ class PublicUseFile:
 
 
 @dataclass(frozen=True)
-class _File:
+class _ShuffledRows:
     """The drawn rows in their new order. `unit` is each row's place among the drawn units."""
 
     drawn: Drawn
@@ -88,7 +88,7 @@ class _File:
     unit: Ints
 
     @classmethod
-    def shuffled(cls, drawn: Drawn, units: Units, rng: np.random.Generator) -> _File:
+    def shuffled(cls, drawn: Drawn, units: Units, rng: np.random.Generator) -> _ShuffledRows:
         rows, unit = drawn.rows(units)
         order = rng.permutation(len(drawn.units))
         moved = order_by(np.argsort(order)[unit])
@@ -99,36 +99,38 @@ class _File:
         return np.argsort(self.order)[self.unit] + 1
 
 
-def public_use(frame: pd.DataFrame, given: PublicUseArguments) -> PublicUseFile:
-    sample, generator = given.read_source(frame), np.random.default_rng(given.rng)
+def public_use(frame: pd.DataFrame, arguments: PublicUseArguments) -> PublicUseFile:
+    sample, generator = arguments.read_source(frame), np.random.default_rng(arguments.rng)
     reader, units = sample.reader, sample.units
-    names = [f"rep{number}" for number in range(1, int(given.replicates or 0) + 1)]
+    names = [f"rep{number}" for number in range(1, int(arguments.replicates or 0) + 1)]
     id_name = reader.series(units.ids[-1], "household").name if units.ids else "id"
-    kept = _kept_columns(reader, given, [id_name, "weight", "inverse_factor", *names], units)
+    kept = _kept_columns(reader, arguments, [id_name, "weight", "inverse_factor", *names], units)
     source = SourceDesign.read(sample)
-    drawn = _draw(sample, given, generator)
-    rng = _secret(generator, drawn, units)
-    file = _File.shuffled(drawn, units, rng)
-    data = _taken(kept, file.rows)
+    drawn = _checked_draw(sample, arguments, generator)
+    rng = _secret_generator(generator, drawn, units)
+    file = _ShuffledRows.shuffled(drawn, units, rng)
+    data = _take_rows(kept, file.rows)
     coded = {name: encode_column(column) for name, column in data.items()}
     first = first_of(file.unit, len(drawn.units))
-    shown = {name: own.codes[first] for name, own in coded.items()}
-    geography = Geography.read(sample, given, source, drawn, shown)
+    shown = {name: column.codes[first] for name, column in coded.items()}
+    geography = Geography.read(sample, arguments, source, drawn, shown)
     figures = KeptFigures.of(data, coded, file.unit)
-    coarsener = Coarsener(geography.hidden, given.min_count, geography.kept, figures)
+    coarsener = Coarsener(geography.hidden, arguments.min_count, geography.kept, figures)
     report = RiskReport(coarsener, file.unit)
     weights, inverse = _published_weights(drawn, units, coarsener, report)
-    if not geography.hidden and given.hidden is None:
+    if not geography.hidden and arguments.hidden is None:
         others = frame.loc[:, ~frame.columns.isin(list(kept))]
-        report.untold_areas(others.take(units.first[drawn.units]), weights, inverse)
+        report.unnamed_areas(others.take(units.first[drawn.units]), weights, inverse)
     top_codes = {}
-    for name, limit in (given.top_code or {}).items():
+    for name, limit in (arguments.top_code or {}).items():
         amounts = Source(data).parsed(name, "top_code")
-        top_codes[name] = own = top_code(amounts, file.unit, weights, limit, given.min_count)
-        data[name] = own.values
+        top_codes[name] = capped = top_code(amounts, file.unit, weights, limit, arguments.min_count)
+        data[name] = capped.values
         coded[name] = encode_column(data[name])
-        report.top_code(name, own)
-    report.classes({name: own for name, own in coded.items() if not holds_amounts(data[name], own)})
+        report.top_code(name, capped)
+    report.classes(
+        {name: codes for name, codes in coded.items() if not holds_amounts(data[name], codes)}
+    )
     report.order(file.order)
     report.telling_columns(coded)
     data.insert(0, id_name, file.ids)
@@ -137,7 +139,7 @@ def public_use(frame: pd.DataFrame, given: PublicUseArguments) -> PublicUseFile:
     if names:
         patterns = Patterns.deal(geography, len(names), rng)
         domain, dof = geography.domains(drawn), patterns.dof
-        errors = total_errors(source, drawn, units, domain, poisson=given.method == "poisson")
+        errors = total_errors(source, drawn, units, domain, poisson=arguments.method == "poisson")
         reach = reach_of(source, drawn, top_codes)
         factors, kind = patterns.factors(len(names), weights, domain[drawn.units], reach, errors)
         report.linkage("replicates", crossed(patterns.row, patterns.sign + 1))
@@ -147,15 +149,15 @@ def public_use(frame: pd.DataFrame, given: PublicUseArguments) -> PublicUseFile:
     return PublicUseFile(data, replicates, described, report.frame())
 
 
-def _draw(
-    sample: WeightedSample, given: PublicUseArguments, generator: np.random.Generator
+def _checked_draw(
+    sample: WeightedSample, arguments: PublicUseArguments, generator: np.random.Generator
 ) -> Drawn:
-    drawn, fit, units = draw(sample, given, generator), sample.fit, sample.units
+    drawn, fit, units = draw(sample, arguments, generator), sample.fit, sample.units
     if len(drawn.units) < 2:
         raise InputError(f"The draw has {plural(len(drawn.units), units.noun)}. Ask for more.")
     if fit is not None and fitted_sample(fit).units.ids and not units.ids:
         warn("The fit weights households, but without household= the file draws single rows.")
-    if given.base is None and fit is None and not is_relative(drawn.weights):
+    if arguments.base is None and fit is None and not is_relative(drawn.weights):
         # A survey's weights adjust nothing, and one over them would only give them away.
         return replace(drawn, bases=units.to_rows(drawn.weights))
     if lost := int(np.count_nonzero((drawn.weights == 0) & (units.of(drawn.bases) != 0))):
@@ -176,40 +178,42 @@ def _published_weights(
     inverse = coarsener.coarsened(unadjusted / exact, unadjusted, weights)
     report.weight_column("weight", weights, exact, weights)
     report.weight_column("inverse_factor", inverse, unadjusted, weights * inverse)
-    both = (np.unique(own, return_inverse=True)[1] for own in (weights, inverse))
+    both = (np.unique(column, return_inverse=True)[1] for column in (weights, inverse))
     report.linkage("weight and inverse_factor", crossed(*both))
     report.warn_if_exposed()
     return weights, inverse
 
 
 def _kept_columns(
-    reader: Reader, given: PublicUseArguments, added: list[Hashable], units: Units
+    reader: Reader, arguments: PublicUseArguments, added: list[Hashable], units: Units
 ) -> dict[Hashable, pd.Series]:
-    """The old id is replaced, even if it is listed."""
-    columns = {reader.as_given(own, "keep").name: own for own in reader.listed(given.keep)}
+    """The columns of `keep=` by name, without the old id even if it is listed."""
+    specs = {reader.as_given(spec, "keep").name: spec for spec in reader.listed(arguments.keep)}
     if units.ids:
-        columns.pop(added[0], None)
-    kept = {name: reader.as_given(own, "keep") for name, own in columns.items()}
+        specs.pop(added[0], None)
+    kept = {name: reader.as_given(spec, "keep") for name, spec in specs.items()}
     if clashes := [name for name in added if name in kept]:
         raise InputError(
             f"keep= lists {quoted(clashes[0])}, which is the name of a column that the file gets. "
             "Rename it, or leave it out."
         )
-    for name in given.top_code or {}:
+    for name in arguments.top_code or {}:
         if name not in kept:
             raise InputError(f"top_code= names {quoted(name)}, which is not in keep=.")
-        reader.numbers(columns[name], "top_code", (rules.FINITE,))
+        reader.numbers(specs[name], "top_code", (rules.FINITE,))
     return kept
 
 
-def _taken(kept: dict[Hashable, pd.Series], rows: Ints) -> pd.DataFrame:
-    """Without the old index, or the frame's `attrs`."""
-    columns = {name: pd.Series(own.array.take(rows)) for name, own in kept.items()}
+def _take_rows(kept: dict[Hashable, pd.Series], rows: Ints) -> pd.DataFrame:
+    """These rows of the columns, without the old index or the frame's `attrs`."""
+    columns = {name: pd.Series(column.array.take(rows)) for name, column in kept.items()}
     return pd.DataFrame(columns, pd.RangeIndex(len(rows)))
 
 
-def _secret(generator: np.random.Generator, drawn: Drawn, units: Units) -> np.random.Generator:
-    """A seed such as 0 is easy to guess, so the shuffling depends on who was drawn as well."""
+def _secret_generator(
+    generator: np.random.Generator, drawn: Drawn, units: Units
+) -> np.random.Generator:
+    """A generator that depends on who was drawn too, since a seed such as 0 is easy to guess."""
     ids = pd.util.hash_pandas_object(units.index()[drawn.units]).to_numpy()
     digest = blake2b(ids.tobytes() + drawn.chances.round(9).tobytes(), digest_size=16).digest()
     return np.random.default_rng([int.from_bytes(digest), int(generator.integers(2**63))])

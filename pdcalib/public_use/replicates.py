@@ -51,11 +51,11 @@ class Patterns:
 
     @classmethod
     def deal(cls, geography: Geography, replicates: int, rng: np.random.Generator) -> Patterns:
-        """Round the rows, area by area, so that those of one area get different rows."""
+        """Patterns dealt in turn, area by area, so that those of one area get different rows."""
         psu, hidden, labels = geography.psu, geography.hidden, rng.permutation(replicates - 1)
         count = int(psu.max()) + 1
         if count == len(psu):
-            widest_last = sorted((own.codes for own in hidden), key=lambda codes: -codes.max())
+            widest_last = sorted((areas.codes for areas in hidden), key=lambda codes: -codes.max())
             place = _shuffled_within(widest_last, count, rng)
             return cls(labels[place % len(labels)], rng.choice([-1, 1], count), psu)
         # Balance on anything but the survey's own strata would hide variance that is real.
@@ -73,7 +73,7 @@ class Patterns:
     def factors(
         self, replicates: int, weights: Floats, domain: Ints, reach: Floats, total_error: Floats
     ) -> tuple[Floats, Ints]:
-        """(kinds, replicates), and the kind of each household.
+        """The factors, (kinds, replicates), and the kind of each household.
 
         `reach` is how far each household's factors go, as a multiple of the usual. The sum of the
         weights in each `domain` gets the relative `total_error`, and no other.
@@ -97,20 +97,21 @@ class Patterns:
 
 
 def _shuffled_within(areas: list[Ints], count: int, rng: np.random.Generator) -> Ints:
-    """Each one's place in a random order that keeps the areas together."""
+    """The place of each of `count` PSUs in a random order that keeps the areas together."""
     keys = [rng.permutation(codes.max() + 1)[codes] for codes in areas]
     return np.argsort(np.lexsort([rng.permutation(count), *keys]))
 
 
 def reach_of(source: SourceDesign, drawn: Drawn, top_codes: dict[Hashable, TopCode]) -> Floats:
-    """Top-coded households move further, for the spread of their amounts that is now hidden.
+    """How far each household's factors go, as a multiple of the usual.
 
-    A finite population correction is the same for all, since it would tell the strata apart.
+    Top-coded households move further, for the spread of their amounts that is now hidden. A finite
+    population correction is the same for all, since it would tell the strata apart.
     """
     reach = np.ones(len(drawn.units))
-    for name, own in top_codes.items():
-        reach = np.maximum(reach, own.coded * min(own.hidden_spread, _FURTHEST))
-        if own.hidden_spread > _FURTHEST:
+    for name, top_code in top_codes.items():
+        reach = np.maximum(reach, top_code.coded * min(top_code.hidden_spread, _FURTHEST))
+        if top_code.hidden_spread > _FURTHEST:
             warn(
                 f"A few amounts of {quoted(name)} are so large that top-coding hides much of its "
                 "variance, so standard errors of its mean and total are too small."
@@ -123,39 +124,43 @@ def reach_of(source: SourceDesign, drawn: Drawn, top_codes: dict[Hashable, TopCo
 def total_errors(
     source: SourceDesign, drawn: Drawn, units: Units, domain: Ints, *, poisson: bool
 ) -> Floats:
-    """By domain: the relative error of the sum of the weights, adjusted or not."""
-    size, own = int(domain.max()) + 1, domain[drawn.units]
+    """The relative error of each domain's sum of weights: adjusted or base, whichever is larger."""
+    size, drawn_domain = int(domain.max()) + 1, domain[drawn.units]
     bases = units.of(drawn.bases) * (drawn.weights != 0)
-    found = []
-    for before in (drawn.weights, bases):
-        parts = before[drawn.units] / drawn.chances
-        # A stratum's count is fixed but for its fraction. Its mean part is then no error.
+    variances = []
+    for weights in (drawn.weights, bases):
+        expanded = weights[drawn.units] / drawn.chances
+        # A stratum's count varies only by rounding, so its mean weight adds only that variance.
         count, fraction = (
             np.bincount(drawn.stratum)[drawn.stratum],
             (drawn.expected % 1)[drawn.stratum],
         )
-        mean = sum_by(drawn.stratum, parts, len(drawn.expected))[drawn.stratum] / count
-        fixed = (1 - drawn.chances) * (parts - mean) ** 2 + mean**2 * fraction * (
+        mean = sum_by(drawn.stratum, expanded, len(drawn.expected))[drawn.stratum] / count
+        fixed = (1 - drawn.chances) * (expanded - mean) ** 2 + mean**2 * fraction * (
             1 - fraction
         ) / count
-        squares = (1 - drawn.chances) * parts**2 if poisson else fixed
-        of_draw = divide(sum_by(own, squares, size), sum_by(own, parts, size) ** 2, 0.0)
-        found.append(of_draw + source.relative_variances(before, domain, size))
-    return np.asarray(np.sqrt(np.max(found, axis=0)))
+        squares = (1 - drawn.chances) * expanded**2 if poisson else fixed
+        of_draw = divide(
+            sum_by(drawn_domain, squares, size), sum_by(drawn_domain, expanded, size) ** 2, 0.0
+        )
+        variances.append(of_draw + source.relative_variances(weights, domain, size))
+    return np.asarray(np.sqrt(np.max(variances, axis=0)))
 
 
 def with_replicates(
     data: pd.DataFrame, factors: Floats, kind: Ints, row: Ints, dof: int
 ) -> tuple[pd.DataFrame, Replicates]:
-    """`kind` and `row` are by row of the file."""
+    """The file with its replicate columns, and their `Replicates`. `kind` and `row` are by row."""
     names: list[object] = [f"rep{number}" for number in range(1, factors.shape[1] + 1)]
     weights = data["weight"].to_numpy()
-    values = np.ascontiguousarray(factors.T).take(kind, axis=1)
-    values *= weights
-    columns = pd.DataFrame(values.T, data.index, names, copy=False)
+    replicate_weights = np.ascontiguousarray(factors.T).take(kind, axis=1)
+    replicate_weights *= weights
+    columns = pd.DataFrame(replicate_weights.T, data.index, names, copy=False)
     inputs = [data.columns[0], "weight"]
     identity = RowIdentity(data[inputs].copy(), weights.copy(), inputs, inputs[:1])
     clusters = Clusters(row, np.zeros_like(row))
-    provenance = Provenance(identity, names, first_of_these(values.T), clusters, stated=True)
+    provenance = Provenance(
+        identity, names, first_of_these(replicate_weights.T), clusters, stated=True
+    )
     rule = Replicates(columns, "fay", rho=RHO, df=dof)
     return pd.concat([data, columns], axis=1), with_provenance(rule, provenance, columns)

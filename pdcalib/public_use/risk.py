@@ -33,7 +33,7 @@ _FINDINGS = [
 
 @dataclass
 class RiskReport:
-    """`unit` is the household of each row."""
+    """The findings about a file, as they are made. `unit` is the household of each row."""
 
     coarsener: Coarsener
     unit: Ints
@@ -48,20 +48,20 @@ class RiskReport:
     def frame(self) -> pd.DataFrame:
         frame = pd.DataFrame(self._rows, columns=["finding", "column", "detail", "figure"])
         frame = frame.sort_values(
-            "finding", key=lambda own: own.map(_FINDINGS.index), kind="stable"
+            "finding", key=lambda findings: findings.map(_FINDINGS.index), kind="stable"
         )
         return frame.reset_index(drop=True)
 
-    def _households(self, codes: Ints, size: int) -> Ints:
+    def _count_households(self, codes: Ints, size: int) -> Ints:
         both = crossed(codes, self.unit)
         return np.bincount(codes[first_of(both, int(both.max()) + 1)], minlength=size)
 
     def classes(self, columns: dict[Hashable, Coded]) -> None:
-        """Those of few households, in each column and in all of them together."""
+        """Note the classes of few households, in each column and in all of them together."""
         least, members = self.coarsener.min_count, self.coarsener.members.astype(np.intp)
         sizes = Coded("rows in the household", members[self.unit], pd.RangeIndex(members.max() + 1))
         for coded in (*columns.values(), sizes):
-            counts = self._households(coded.codes, coded.size)
+            counts = self._count_households(coded.codes, coded.size)
             small = np.flatnonzero((counts > 0) & (counts < least))
             name = text(coded.name)
             self._rows += [("small class", name, text(coded.labels[i]), counts[i]) for i in small]
@@ -71,12 +71,14 @@ class RiskReport:
                 )
         if len(columns) > 1:
             together = crossed(*(coded.codes for coded in columns.values()))
-            rare = (self._households(together, int(together.max()) + 1) < least)[together]
+            rare = (self._count_households(together, int(together.max()) + 1) < least)[together]
             detail = f"rows in combinations of under {least} households"
             self._rows.append(("rare combination", "all kept classes", detail, rare.sum()))
 
     def linkage(self, column: str, clue: Ints) -> None:
-        self._rows += [("linkage", column, own.name, own.linkage(clue)) for own in self._hidden]
+        self._rows += [
+            ("linkage", column, areas.name, areas.linkage(clue)) for areas in self._hidden
+        ]
 
     def order(self, order: Ints) -> None:
         for areas in self._hidden:
@@ -84,17 +86,17 @@ class RiskReport:
             self._rows.append(("linkage", "row order and ids", areas.name, figure))
 
     def telling_columns(self, columns: dict[Hashable, Coded]) -> None:
-        """Kept columns of whole households that point to the hidden areas themselves."""
+        """Note the kept columns of whole households that point to the hidden areas themselves."""
         first = first_of(self.unit, len(self.coarsener.members))
         for name, coded in columns.items():
             if not varies_within(coded.codes, self.unit, first).any():
-                found = [(own.name, own.linkage(coded.codes[first])) for own in self._hidden]
+                links = [(areas.name, areas.linkage(coded.codes[first])) for areas in self._hidden]
                 self._rows += [
-                    ("linkage", text(name), *own) for own in found if own[1] > MOST_LINKAGE
+                    ("linkage", text(name), *link) for link in links if link[1] > MOST_LINKAGE
                 ]
 
     def weight_column(self, column: str, values: Floats, exact: Floats, changed: Floats) -> None:
-        """`changed` is what the `exact` weights that go with this column have become."""
+        """Note a column's risk, and the cost of turning the `exact` weights into `changed`."""
         distinct, groups = np.unique(values, return_inverse=True)
         counts, exposed = np.bincount(groups), np.flatnonzero(self.coarsener.exposed(groups))
         self._rows += [("exposed value", column, number(distinct[i]), counts[i]) for i in exposed]
@@ -114,20 +116,22 @@ class RiskReport:
                 "Put those areas, or wider ones, in keep=." + _EQUAL_WEIGHTS * (column == "weight")
             )
 
-    def untold_areas(self, others: pd.DataFrame, weights: Floats, inverse: Floats) -> None:
-        """Where no area is hidden: the frame's `others` columns that the weights point to."""
+    def unnamed_areas(self, others: pd.DataFrame, weights: Floats, inverse: Floats) -> None:
+        """Note and warn of the columns left out, `others`, that the weights point to."""
         clues = {"weight": weights, "inverse_factor": inverse}
-        groups = {name: np.unique(own, return_inverse=True)[1] for name, own in clues.items()}
-        found = []
+        groups = {name: np.unique(clue, return_inverse=True)[1] for name, clue in clues.items()}
+        links = []
         for name, column in others.items():
             with suppress(InputError):
                 if column.dtype.kind != "f":
                     areas = HiddenAreas(text(name), compress(encode_column(column).codes)[0])
                     if self.coarsener.min_count * areas.codes.max() < len(column):
-                        found += [(c, areas.name, areas.linkage(own)) for c, own in groups.items()]
-        found = [own for own in found if own[2] > MOST_LINKAGE]
-        self._rows += [("linkage", *own) for own in found]
-        if names := list(dict.fromkeys(quoted(own[1]) for own in found)):
+                        links += [
+                            (c, areas.name, areas.linkage(clue)) for c, clue in groups.items()
+                        ]
+        links = [link for link in links if link[2] > MOST_LINKAGE]
+        self._rows += [("linkage", *link) for link in links]
+        if names := list(dict.fromkeys(quoted(link[1]) for link in links)):
             warn(
                 f"No areas are hidden, and the file's weights point to {some(names, len(names))}. "
                 "Name any area among them in hidden=, or pass hidden=[] if none is."

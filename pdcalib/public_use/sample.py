@@ -71,17 +71,20 @@ class DrawArguments:
             check_unused("with balance_on=, which draws by the cube method", sort_by=self.sort_by)
 
     @property
-    def of_source(self) -> SampleArguments:
+    def source_arguments(self) -> SampleArguments:
         """The arguments that describe the frame which is drawn from."""
         return SampleArguments(weight=self.weight, base=self.base, household=self.household)
 
     def read_source(self, frame: pd.DataFrame, whole: WholeFile | None = None) -> WeightedSample:
-        return WeightedSample.read(frame, self.of_source, weight_tests=rules.COUNT, whole=whole)
+        return WeightedSample.read(
+            frame, self.source_arguments, weight_tests=rules.COUNT, whole=whole
+        )
 
 
 @dataclass(frozen=True)
 class Drawn:
-    """
+    """The units of a frame that were drawn.
+
     Attributes
     ----------
     weights : (units,), of the whole frame
@@ -106,49 +109,51 @@ class Drawn:
 
 
 def sample(
-    frame: pd.DataFrame, given: DrawArguments, whole: WholeFile | None = None
+    frame: pd.DataFrame, arguments: DrawArguments, whole: WholeFile | None = None
 ) -> pd.DataFrame:
     check_no_clashes(frame)
-    source = given.read_source(frame, whole)
-    drawn = draw(source, given, np.random.default_rng(given.rng))
+    source = arguments.read_source(frame, whole)
+    drawn = draw(source, arguments, np.random.default_rng(arguments.rng))
     rows, place = drawn.rows(source.units)
     chance, weights = drawn.chances[place], drawn.weights[drawn.units[place]]
     added = chance, weights / chance, drawn.bases[rows] / weights
     return with_columns(frame.take(rows), dict(zip(ADDED_COLUMNS, added, strict=True)))
 
 
-def draw(source: WeightedSample, given: DrawArguments, generator: np.random.Generator) -> Drawn:
+def draw(source: WeightedSample, arguments: DrawArguments, generator: np.random.Generator) -> Drawn:
     reader, units = source.reader, source.units
     weights, bases = units.collapse(reader, source.weights, "weight"), source.base_weights()
-    if given.base is not None:
+    if arguments.base is not None:
         units.collapse(reader, bases, "base")
-    layers = reader.key(given.strata, "strata")
-    sorting = reader.key(given.sort_by, "sort_by", missing_ok=True)
-    stratum = units.groups(reader, given.strata, "strata")
+    strata = reader.key(arguments.strata, "strata")
+    sorting = reader.key(arguments.sort_by, "sort_by", missing_ok=True)
+    stratum = units.groups(reader, arguments.strata, "strata")
     order = units.canonical_order(reader.frame)
     for key, codes in (
-        (sorting, units.groups(reader, given.sort_by, "sort_by")),
-        (layers, stratum),
+        (sorting, units.groups(reader, arguments.sort_by, "sort_by")),
+        (strata, stratum),
     ):
         if key.columns:
             order = order[order_by(inverse(key.order)[codes[order]])]
     balance = (
-        None if given.balance_on is None else _balancing_columns(reader, units, given.balance_on)
+        None
+        if arguments.balance_on is None
+        else _balancing_columns(reader, units, arguments.balance_on)
     )
     reader.check()
     in_order = is_sorted(order)
     sizes = weights if in_order else pick(weights, order)
-    stratum = inverse(layers.order)[stratum[order]] if layers.columns else stratum
-    wanted = _wanted(given.n, given.frac, sizes, stratum, layers, units.noun)
-    chances = selection.inclusion_probabilities(sizes, stratum, wanted)
+    stratum = inverse(strata.order)[stratum[order]] if strata.columns else stratum
+    expected = _expected_counts(arguments.n, arguments.frac, sizes, stratum, strata, units.noun)
+    chances = selection.inclusion_probabilities(sizes, stratum, expected)
     if balance is None:
-        drawn: Bools = getattr(selection, given.method)(chances, stratum, generator)
+        drawn: Bools = getattr(selection, arguments.method)(chances, stratum, generator)
     else:
         expanded = scale_rows(balance[order], divide(sizes, chances, 0.0))
         ones = sparse.csr_array(np.ones((len(order), 1)))
         drawn = cube(chances, sparse.hstack([ones, expanded], format="csr"), stratum, generator)
     picked = np.flatnonzero(drawn)
-    return Drawn(weights, bases, order[picked], chances[picked], stratum[picked], wanted)
+    return Drawn(weights, bases, order[picked], chances[picked], stratum[picked], expected)
 
 
 def check_no_clashes(frame: pd.DataFrame) -> None:
@@ -168,25 +173,25 @@ def check_sizes_listed(sizes: pd.Series, strata: pd.Index) -> None:
         check_count("n", count, 0)
 
 
-def _wanted(
-    n: SampleSize | None, frac: float | None, sizes: Floats, stratum: Ints, layers: Key, noun: str
+def _expected_counts(
+    n: SampleSize | None, frac: float | None, sizes: Floats, stratum: Ints, strata: Key, noun: str
 ) -> Floats:
     """The expected number of units from each stratum."""
-    labels = layers.index()[layers.order] if layers.columns else pd.Index(["the frame"])
-    ends = selection.stratum_ends(stratum, layers.size)
+    labels = strata.index()[strata.order] if strata.columns else pd.Index(["the frame"])
+    ends = selection.stratum_ends(stratum, strata.size)
     if frac is not None:
         wanted = frac * selection.run_sums(sizes, ends)
     elif isinstance(n, Mapping | pd.Series):
-        given = labelled(n)
-        check_sizes_listed(given, labels)
-        wanted = given.reindex(labels).to_numpy(float)
+        counts = labelled(n)
+        check_sizes_listed(counts, labels)
+        wanted = counts.reindex(labels).to_numpy(float)
     else:
         check_count("n", n)
-        wanted = np.full(layers.size, n, float)
+        wanted = np.full(strata.size, n, float)
     drawable = selection.run_sums(sizes > 0, ends).astype(int)
     short = np.flatnonzero(wanted > drawable * (1 + 1e-12))
     if len(short):
-        where = (f"stratum {quoted(labels[s])}" if layers.columns else "the frame" for s in short)
+        where = (f"stratum {quoted(labels[s])}" if strata.columns else "the frame" for s in short)
         cases = (
             f"{number(wanted[s])} from {place}, which has {drawable[s]:,}"
             for s, place in zip(short, where, strict=True)
@@ -200,7 +205,7 @@ def _wanted(
 
 
 def _balancing_columns(reader: Reader, units: Units, balance_on: Columns) -> Sparse:
-    """(units, columns). What describes a whole household is balanced for households and persons."""
+    """The amounts to balance, (units, totals). A household trait counts for persons too."""
     adder, blocks = indicator(units.of_row, units.size).T, []
     for spec in reader.listed(balance_on):
         if is_numeric(reader.series(spec, "balance_on")):

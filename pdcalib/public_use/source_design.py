@@ -16,7 +16,7 @@ from pdcalib.variance.replication.matrix import ReplicateMatrix
 
 @dataclass(frozen=True)
 class SourceDesign:
-    """All by unit of the frame. Without `clusters` the units were drawn one by one.
+    """How the frame's units were drawn: in `clusters`, or else one by one.
 
     `inclusion` is set for a census: each unit's chance of being in the frame with a weight.
     """
@@ -39,7 +39,7 @@ class SourceDesign:
         return cls(clusters.of(units.first), None)
 
     def relative_variances(self, weights: Floats, domain: Ints, size: int) -> Floats:
-        """Of the sum of the weights in each domain, by the design alone."""
+        """The relative variance of each domain's sum of weights, by the design alone."""
         sums, live = sum_by(domain, weights, size), np.count_nonzero(weights)
         if self.inclusion is not None:
             variance = sum_by(domain, weights**2 * (1 - self.inclusion), size)
@@ -55,7 +55,7 @@ class SourceDesign:
 
 
 def _left_out_together(matrix: ReplicateMatrix, weights: Floats) -> Clusters:
-    """Rows of one PSU fall in the same replicates, even if each was calibrated in its own way."""
+    """PSUs as the rows whose weights drop in the same replicates, however each was calibrated."""
     live = weights != 0
     lowest = np.min(
         [(block[live] / weights[live, None]).min(axis=1) for _, block in matrix.blocks()], axis=0

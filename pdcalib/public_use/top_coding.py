@@ -12,7 +12,8 @@ from pdcalib.columns.rules import varies_within
 
 @dataclass(frozen=True)
 class TopCode:
-    """
+    """A column of amounts after top-coding.
+
     Attributes
     ----------
     values : (rows,), with the `mean` in place of those above the `limit`
@@ -30,7 +31,7 @@ class TopCode:
 
 
 def top_code(values: Floats, unit: Ints, weights: Floats, limit: float, min_count: int) -> TopCode:
-    """`weights` are by household, and a `limit` below 1 is a weighted quantile.
+    """The values, top-coded at `limit`, which is a quantile by household weight if it is below 1.
 
     An amount of the whole household counts once. The limit falls until `min_count` lie above it.
     """
@@ -59,8 +60,8 @@ def top_code(values: Floats, unit: Ints, weights: Floats, limit: float, min_coun
     replaced, coded = np.where(above, mean, values), any_by(unit, above, count)
     centre = np.average(values[known], weights=counted[known])
     before, after = (
-        np.sum(sum_by(unit, np.nan_to_num(counted * (own - centre)), count)[coded] ** 2)
-        for own in (values, replaced)
+        np.sum(sum_by(unit, np.nan_to_num(counted * (amounts - centre)), count)[coded] ** 2)
+        for amounts in (values, replaced)
     )
     spread = float(np.sqrt(divide(np.array(before), np.array(after), 1.0)))
     return TopCode(
