@@ -44,7 +44,9 @@ class Imputation:
 
     def _frame(self, values: Floats) -> pd.DataFrame:
         return pd.DataFrame(
-            values[self._open], self._addresses.blocks[self._open], self._addresses.types
+            values[self._open],
+            self._addresses.blocks[self._open],
+            self._addresses.types,
         )
 
     @property
@@ -166,15 +168,21 @@ class ImputationArguments:
         }
 
 
-def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Imputation:
-    reader, interactions = Reader(frame), given.interactions
-    if given.area is None and reader.listed(given.by_area_response):
+def impute_nonrespondents(frame: pd.DataFrame, arguments: ImputationArguments) -> Imputation:
+    reader, interactions = Reader(frame), arguments.interactions
+    if arguments.area is None and reader.listed(arguments.by_area_response):
         raise InputError("by_area_response= needs area=.")
-    if bool(reader.listed(given.cluster)) != bool(reader.listed(given.by_cluster_response)):
+    if bool(reader.listed(arguments.cluster)) != bool(reader.listed(arguments.by_cluster_response)):
         raise InputError("cluster= and by_cluster_response= go together.")
     covariates = [column for spec in interactions.values() for column in reader.listed(spec)]
     addresses = read_addresses(
-        reader, given.type, given.block, given.area, given.cluster, given.responded, covariates
+        reader,
+        arguments.type,
+        arguments.block,
+        arguments.area,
+        arguments.cluster,
+        arguments.responded,
+        covariates,
     )
     terms = Terms(
         **{
@@ -183,9 +191,9 @@ def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Im
         }
     )
     reader.check()
-    variance = None if given.prior_variance == "auto" else given.prior_variance
+    variance = None if arguments.prior_variance == "auto" else arguments.prior_variance
     places = Places(addresses.area_of_block, addresses.cluster_of_block)
-    found = predict(
+    prediction = predict(
         addresses.observed(), places, addresses.unresolved(), terms.hierarchical(), variance
     )
     facts = {
@@ -196,5 +204,7 @@ def impute_nonrespondents(frame: pd.DataFrame, given: ImputationArguments) -> Im
         if reader.listed(spec)
     }
     estimated = " (estimated)" * (variance is None and terms.by_block is not None)
-    facts["Fit"] = f"{found.steps} Newton steps, prior variance {number(found.variance)}{estimated}"
-    return Imputation(addresses, found.probabilities, facts)
+    facts["Fit"] = (
+        f"{prediction.steps} Newton steps, prior variance {number(prediction.variance)}{estimated}"
+    )
+    return Imputation(addresses, prediction.probabilities, facts)

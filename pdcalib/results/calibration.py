@@ -238,7 +238,7 @@ class Calibration:
 
 
 def fitted_sample(fit: Calibration) -> FittedSample:
-    """The way in for other packages, kept off the class so that it is not public."""
+    """What other packages may know of a fit. It is kept off the class so as not to be public."""
     return fit._sample  # noqa: SLF001
 
 
@@ -251,5 +251,5 @@ def account_of(fit: Calibration) -> Account:
 
 
 def has_design(fit: Calibration) -> bool:
-    """Whether it was told how the sample was drawn."""
+    """Whether the fit was told how the sample was drawn."""
     return fit.replicates is not None or fitted_sample(fit).sample is not None

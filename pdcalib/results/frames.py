@@ -19,7 +19,7 @@ _TOTALS_SHOWN = 40
 
 @dataclass(frozen=True)
 class ControlsTable:
-    """The arrays are (controls,), and hold totals as users think of them: a mean as a mean."""
+    """A fit's totals, (controls,), as users think of them: a mean as a mean."""
 
     controls: Controls
     target: Floats
@@ -57,7 +57,7 @@ class ControlsTable:
         )
 
     def relative_gaps(self) -> tuple[Floats, Floats]:
-        """Before and after. A target of 0 is measured against the base-weighted total."""
+        """The gaps before and after, relative to the target, or if that is 0 to `before`."""
         size = np.abs(np.where(self.target != 0, self.target, self.before))
         before, after = (divide(v - self.target, size, 0.0) for v in (self.before, self.after))
         return before, after

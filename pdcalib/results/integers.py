@@ -30,14 +30,16 @@ def round_weights(outcome: Outcome, order: Ints, method: RoundingMethod, rng: Se
     rounded, chances = split_whole(outcome.weights)
     undecided, encoded = order[chances[order] > 0], outcome.encoded
     cells = encoded.to_units(np.arange(len(encoded.cell_area)))[undecided]
-    draw = _unbiased if method == "unbiased" else _closest
+    draw = _unbiased_ups if method == "unbiased" else _closest_ups
     rounded[undecided] += draw(outcome, chances[undecided], cells, np.random.default_rng(rng))
     return rounded
 
 
-def _unbiased(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Generator) -> Bools:
+def _unbiased_ups(
+    outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Generator
+) -> Bools:
     encoded = outcome.encoded
-    by_class = encoded.problem.matrix.tocsr() @ _classes(encoded.controls)
+    by_class = encoded.problem.matrix.tocsr() @ _class_indicator(encoded.controls)
     area = encoded.cell_area[cells]
     if len(crowded := np.flatnonzero(np.bincount(area)[area] > _CROWDED)):
         # Units that are alike can settle among themselves, at no cost to any total.
@@ -51,11 +53,11 @@ def _unbiased(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Gen
     return drawn
 
 
-def _closest(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Generator) -> Bools:
+def _closest_ups(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Generator) -> Bools:
     encoded, problem = outcome.encoded, outcome.encoded.problem
     matrix, members = problem.matrix.tocsr(), Grouped(problem.unit_area[cells], problem.n_areas)
 
-    def block(area: int) -> AreaUnits:
+    def area_units(area: int) -> AreaUnits:
         units = members.of(np.array([area]))
         rows = matrix[cells[units]]
         controls, columns = np.unique(rows.indices, return_inverse=True)
@@ -76,11 +78,11 @@ def _closest(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Gene
         counted,
         track,
     )
-    return round_closest(chances, block, sizes, plan, rng)
+    return round_closest(chances, area_units, sizes, plan, rng)
 
 
 def _class_of_controls(controls: Controls) -> tuple[Ints, int]:
-    """The class that each counts in whichever area, the most important first; and their number."""
+    """Each control's class regardless of area, the most important first; and how many there are."""
     column, count = np.full(len(controls.values), -1), 0
     for position in controls.importance:
         margin = controls.margins[position]
@@ -90,6 +92,6 @@ def _class_of_controls(controls: Controls) -> tuple[Ints, int]:
     return column, count
 
 
-def _classes(controls: Controls) -> Sparse:
+def _class_indicator(controls: Controls) -> Sparse:
     column, count = _class_of_controls(controls)
     return indicator(np.where(column < MAX_BALANCED, column, -1), min(count, MAX_BALANCED))

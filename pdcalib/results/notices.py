@@ -16,20 +16,20 @@ _SOFT_MISS_IN_SE = 3
 
 
 def notices(outcome: Outcome) -> list[str]:
-    found = (_remedies, _boundary, _negative, _soft_misses)
-    return [notice for find in found if (notice := find(outcome))]
+    finders = (_say_remedies, _say_boundary, _say_negative, _soft_misses)
+    return [notice for find in finders if (notice := find(outcome))]
 
 
 def announce(outcome: Outcome, subject: str) -> None:
-    """One warning for all there is to tell."""
-    told = notices(outcome)
-    if (outcome.total_status != TotalStatus.MET).any() and told:
-        told.append("See `.controls` and `.areas` of `df.calib.fit`.")
-    if told:
-        warn(subject + " ".join(told))
+    """Give one warning with all the notices."""
+    sentences = notices(outcome)
+    if (outcome.total_status != TotalStatus.MET).any() and sentences:
+        sentences.append("See `.controls` and `.areas` of `df.calib.fit`.")
+    if sentences:
+        warn(subject + " ".join(sentences))
 
 
-def _zeroed(outcome: Outcome, status: AreaStatus) -> int:
+def _count_zeroed(outcome: Outcome, status: AreaStatus) -> int:
     encoded = outcome.encoded
     zero = (outcome.weights == 0) & (encoded.base != 0) & ~encoded.to_units(encoded.asked_zero)
     return int((zero & (outcome.status == status)[encoded.unit_area]).sum())
@@ -38,9 +38,11 @@ def _zeroed(outcome: Outcome, status: AreaStatus) -> int:
 def say_repaired(areas: Regions, status: Ints, total_status: Ints) -> str:
     if not (repaired := status == AreaStatus.REPAIRED).any():
         return ""
-    told = f"Repaired {repaired.sum():,} of {plural(len(status), 'area')}: {areas.name(repaired)}."
+    sentence = (
+        f"Repaired {repaired.sum():,} of {plural(len(status), 'area')}: {areas.name(repaired)}."
+    )
     counts = tally(TotalStatus, total_status[total_status > TotalStatus.SKIPPED])
-    return f"{told} Totals not met: {say_counts(counts)}." if counts else told
+    return f"{sentence} Totals not met: {say_counts(counts)}." if counts else sentence
 
 
 def say_skipped(areas: Regions, status: Ints) -> str:
@@ -52,30 +54,30 @@ def say_skipped(areas: Regions, status: Ints) -> str:
     )
 
 
-def _remedies(outcome: Outcome) -> str:
+def _say_remedies(outcome: Outcome) -> str:
     noun, areas = outcome.encoded.units.noun, outcome.encoded.controls.areas
     parts = [say_repaired(areas, outcome.status, outcome.total_status)]
     if parts[0]:
         if outcome.donor_weights is not None:
             borrowed = plural(len(outcome.donor_weights), noun)
             parts.append(f"Borrowed {borrowed}; the totals hold on `.roster`, not on `.weights`.")
-        if zeroed := _zeroed(outcome, AreaStatus.REPAIRED):
+        if zeroed := _count_zeroed(outcome, AreaStatus.REPAIRED):
             parts.append(f"That left {plural(zeroed, noun)} with weight 0.")
     return " ".join(filter(None, [*parts, *outcome.remarks, say_skipped(areas, outcome.status)]))
 
 
-def _boundary(outcome: Outcome) -> str:
+def _say_boundary(outcome: Outcome) -> str:
     boundary = outcome.status == AreaStatus.BOUNDARY
     if not boundary.any():
         return ""
-    zeroed = plural(_zeroed(outcome, AreaStatus.BOUNDARY), outcome.encoded.units.noun)
+    zeroed = plural(_count_zeroed(outcome, AreaStatus.BOUNDARY), outcome.encoded.units.noun)
     return (
         f"The totals for {outcome.name_areas(boundary)} lie on the boundary of what is possible: "
         f"they hold only with a weight of exactly 0 for {zeroed}."
     )
 
 
-def _negative(outcome: Outcome) -> str:
+def _say_negative(outcome: Outcome) -> str:
     if outcome.encoded.bounds.lowest >= 0:
         return ""
     negative = (outcome.weights < 0) & (outcome.encoded.base > 0)

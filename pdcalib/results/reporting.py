@@ -31,7 +31,7 @@ _EXTREMES_SHOWN = 5
 _MOST_TARGETS = 500
 
 
-def _weighted(outcome: Outcome) -> tuple[Floats, Floats]:
+def _live_weights(outcome: Outcome) -> tuple[Floats, Floats]:
     """Weights and base weights of the units that have both."""
     weights, base, _ = frames.with_donors(outcome)
     live = (base != 0) & ~np.isnan(weights)
@@ -51,7 +51,7 @@ def say_size(units: Units) -> str:
 
 def card(weighting: Weighting, settings: dict[str, str]) -> Card:
     outcome = weighting.outcome
-    encoded, (weights, base) = outcome.encoded, _weighted(outcome)
+    encoded, (weights, base) = outcome.encoded, _live_weights(outcome)
     facts = ({} if weighting.is_plain else {"Steps": ", ".join(weighting.names)}) | settings
     facts["Areas"] = say_counts(tally(AreaStatus, outcome.status))
     if weighting.calibrations:
@@ -69,7 +69,7 @@ def card(weighting: Weighting, settings: dict[str, str]) -> Card:
 
 def summarise(weighting: Weighting, settings: dict[str, str]) -> Summary:
     outcome = weighting.outcome
-    weights, base = _weighted(outcome)
+    weights, base = _live_weights(outcome)
     margins, totals = ControlsTable.of(outcome).overview()
     if not weighting.calibrations:
         margins, totals = margins.iloc[:0], totals.iloc[:0]
@@ -83,14 +83,14 @@ def summarise(weighting: Weighting, settings: dict[str, str]) -> Summary:
         effective_sample_size=len(weights) / effect,
         margins=margins,
         totals=totals,
-        extremes=_extremes(outcome),
+        extremes=_extremes_frame(outcome),
         notes=weighting.notes(),
         steps=None if weighting.is_plain else weighting.table_from_base(),
     )
 
 
 def extreme_units(factors: Floats) -> Ints:
-    """Those with the highest and the lowest factors, from the top down."""
+    """The units with the highest and the lowest factors, from the top down."""
     known = np.flatnonzero(~np.isnan(factors))
     if len(known) > 2 * _EXTREMES_SHOWN:
         known = known[np.argpartition(factors[known], [_EXTREMES_SHOWN, -_EXTREMES_SHOWN])]
@@ -102,7 +102,7 @@ def id_columns(index: pd.Index) -> dict[Hashable, pd.Index]:
     return {name or "row": index.get_level_values(i) for i, name in enumerate(index.names)}
 
 
-def _extremes(outcome: Outcome) -> pd.DataFrame:
+def _extremes_frame(outcome: Outcome) -> pd.DataFrame:
     encoded = outcome.encoded
     units = extreme_units(factors := divide(outcome.weights, encoded.base))
     ids = id_columns(encoded.units.index()[units])
@@ -121,7 +121,7 @@ def _extremes(outcome: Outcome) -> pd.DataFrame:
 
 def plot_data(weighting: Weighting) -> PlotData:
     outcome = weighting.outcome
-    controls, (weights, base) = outcome.encoded.controls, _weighted(outcome)
+    controls, (weights, base) = outcome.encoded.controls, _live_weights(outcome)
     before, after = ControlsTable.of(outcome).relative_gaps()
     listed = np.flatnonzero(controls.as_listed(outcome.total_status)[0])
     names, row = [m.name for m in controls.margins if m.end <= 0], controls.margin_of[listed]
@@ -137,7 +137,7 @@ def plot_data(weighting: Weighting) -> PlotData:
 
 
 class Target(NamedTuple):
-    """`shares` and `numbers` are before, after and as wanted; NaN where they do not apply."""
+    """A total. `shares` and `numbers` are before, after and as wanted, or NaN if meaningless."""
 
     headings: tuple[str, ...]
     level: str
@@ -148,7 +148,8 @@ class Target(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Account:
-    """
+    """How the weights were made, for the notes on methods of tables.
+
     Attributes
     ----------
     story : a paragraph for each step
@@ -200,7 +201,11 @@ def _say_misses(outcome: Outcome, weights: str) -> Iterator[str]:
         yield "Some had only to be met within a range."
     if free := [margin.name for margin in controls.margins if margin.missing == "free"]:
         yield f"The targets for {', '.join(free)} are shares of those who answered."
-    kept = (own for own in controls.margins if own.missing == "keep" and own.unanswered is not None)
+    kept = (
+        margin
+        for margin in controls.margins
+        if margin.missing == "keep" and margin.unanswered is not None
+    )
     if names := [margin.name for margin in kept if np.any(margin.unanswered)]:
         yield (
             f"Cases with no answer for {' or '.join(names)} keep their share of the sample. The "
@@ -222,7 +227,7 @@ def _targets(outcome: Outcome) -> Iterator[Target]:
     after = controls.multipliers(outcome.incidence, outcome.cell_weights)
     for margin, span in controls.spans():
         if margin.is_count and margin.variables and not margin.partial:
-            shares[:, span] = [shares_in_region(margin, own[span]) for own in numbers]
+            shares[:, span] = [shares_in_region(margin, row[span]) for row in numbers]
         elif margin.kind == "share" and margin.basis == "ratio":
             shares[:, span] = divide(numbers, np.array([before, after, after]))[:, span]
         if margin.missing == "free":

@@ -60,7 +60,7 @@ def drawn_weights(columns: list[Floats], identity: RowIdentity) -> WeightDraws:
 
 
 def weights_for(draws: WeightDraws, source: Source) -> list[pd.Series]:
-    """Each set on the rows of a frame."""
+    """Each set of weights, on the rows of the source."""
     identity, weights = draws._identity, draws.weights  # noqa: SLF001
     if identity is not None and weights.index.equals(identity.frame.index):
         rows = identity.locate(source, "weight")

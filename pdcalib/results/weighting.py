@@ -30,7 +30,7 @@ def kish_effect(weights: Floats) -> float:
 
 @dataclass(frozen=True)
 class Weighting:
-    """`last_fit` is the last calibration. Without one, it holds the weights to their own sums."""
+    """The steps of a fit. `last_fit` is the last calibration, or else one to the weights' sums."""
 
     steps: list[AppliedStep]
     last_fit: Outcome
@@ -41,7 +41,7 @@ class Weighting:
 
     @property
     def unadjusted(self) -> Floats:
-        """What inverse factors lead back to. No factor brings back the units that were dropped."""
+        """The weights that inverse factors lead back to. No factor restores dropped units."""
         dropping = [step.weights for step in self.steps if step.kept is not None]
         return dropping[-1] if dropping else self.base
 
@@ -60,7 +60,7 @@ class Weighting:
 
     @cached_property
     def dropped(self) -> Bools | None:
-        """By unit, if there is a step of a kind that drops units."""
+        """Whether each unit was dropped; None if no step is of a kind that drops units."""
         kept = [step.kept for step in self.steps if step.kept is not None]
         return ~np.all(kept, axis=0) if kept else None
 
@@ -82,12 +82,12 @@ class Weighting:
         missed = any_by(problem.control_area, fit.total_status == cause, problem.n_areas)
         missed = problem.linked_to(missed)
         done = np.full(len(missed), "", object) if fit.done is None else fit.done.copy()
-        done[missed] = [f"{own}; {later}" if own else later for own in done[missed]]
+        done[missed] = [f"{remedy}; {later}" if remedy else later for remedy in done[missed]]
         return replace(fit, status=np.where(missed, AreaStatus.REPAIRED, fit.status), done=done)
 
     @cached_property
     def names(self) -> pd.Index:
-        """A step of the same kind as an earlier one is numbered."""
+        """The steps' names. One of the same kind as an earlier one is numbered."""
         seen: Counter[str] = Counter()
         names = []
         for step in self.steps:
@@ -96,22 +96,24 @@ class Weighting:
         return pd.Index(names, name="step")
 
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame([_figures(s.before, s.weights) for s in self.steps], self.names)
+        return pd.DataFrame([_step_figures(s.before, s.weights) for s in self.steps], self.names)
 
     def table_from_base(self) -> pd.DataFrame:
-        base = _figures(self.base, self.base) | {"min_factor": np.nan, "max_factor": np.nan}
+        base = _step_figures(self.base, self.base) | {"min_factor": np.nan, "max_factor": np.nan}
         first = pd.DataFrame([base], pd.Index(["base weights"], name="step"))
         return pd.concat([first, self.table()]).reset_index()
 
     def notes(self) -> list[str]:
         notes = []
         for name, step in zip(self.names, self.steps, strict=True):
-            own = [*step.remarks, *([] if step.outcome is None else notices(step.outcome))]
-            notes += own if self.is_plain else [f"{name.capitalize()}: {note}" for note in own]
+            remarks = [*step.remarks, *([] if step.outcome is None else notices(step.outcome))]
+            notes += (
+                remarks if self.is_plain else [f"{name.capitalize()}: {note}" for note in remarks]
+            )
         return [*notes, *self.last_fit.encoded.notes]
 
 
-def _figures(before: Floats, weights: Floats) -> dict[str, float]:
+def _step_figures(before: Floats, weights: Floats) -> dict[str, float]:
     live = (weights != 0) & ~np.isnan(weights)
     factors = weights[live] / before[live] if live.any() else np.full(1, np.nan)
     return {
@@ -161,13 +163,13 @@ class FittedSample:
     @property
     def divisions(self) -> list[tuple[list[Hashable], Ints]]:
         """The columns, and each unit's code, of all areas that weights were fitted within."""
-        found = {}
+        divisions = {}
         for fit in (self._weighting.last_fit, *self._weighting.calibrations):
             controls, area = fit.encoded.controls, fit.encoded.unit_area
             for regions in (controls.areas, *(margin.regions for margin in controls.margins)):
-                if regions.names and tuple(regions.names) not in found:
-                    found[tuple(regions.names)] = regions.of_area[area]
-        return [(list(names), codes) for names, codes in found.items()]
+                if regions.names and tuple(regions.names) not in divisions:
+                    divisions[tuple(regions.names)] = regions.of_area[area]
+        return [(list(names), codes) for names, codes in divisions.items()]
 
     @property
     def _margins(self) -> list[BoundMargin]:
@@ -184,12 +186,12 @@ class FittedSample:
 
     @property
     def caveats(self) -> Caveat:
-        """Those of every estimate."""
+        """The caveats that every estimate from these weights has."""
         errors = [margin.sampling for margin in self._margins if margin.sampling is not None]
         return NO_CAVEAT if can_be_combined(errors) else Caveat.REFERENCE
 
     def left_out_of_replicates(self) -> Caveat:
-        """What only linearisation can add to the variance of the replicates."""
+        """Caveats for the variance that replicates miss, and only linearisation can add."""
         caveats = Caveat.SOFT_TOTALS if self.has_uncertain_totals else NO_CAVEAT
         inclusion, dropped = self.resampled_inclusion, self.dropped
         if inclusion is not None and dropped is not None:

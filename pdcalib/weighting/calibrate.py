@@ -74,7 +74,7 @@ def fit(
 
 
 def diagnose(frame: pd.DataFrame, arguments: FitArguments, steps: Steps) -> Diagnosis:
-    """Of the first calibration that fails, or else the last."""
+    """The diagnosis of the first calibration that fails, or else of the last."""
     try:
         return _last_calibration(frame, arguments, steps).fitter.diagnose()
     except InfeasibleError as error:
@@ -82,7 +82,7 @@ def diagnose(frame: pd.DataFrame, arguments: FitArguments, steps: Steps) -> Diag
 
 
 def validate(frame: pd.DataFrame, arguments: FitArguments, steps: Steps) -> None:
-    """All that `fit` does before it solves the last calibration."""
+    """Do all that `fit` does before it solves the last calibration."""
     _last_calibration(frame, arguments, steps)
 
 
@@ -115,7 +115,7 @@ def calibrate(
     stated_margins: list[StatedMargin] | None = None,
     subject: str = "",
 ) -> Calibration:
-    """A result that outlives the call needs a reader of a snapshot."""
+    """The fit, after any steps. One that outlives the call needs a reader of a snapshot."""
     start, bases = _read_start(reader, inputs, replicates)
     units, chain = start.units, Chain(reader, inputs, options, start, replicated=bases is not None)
     if steps:
@@ -133,14 +133,14 @@ def calibrate(
     fits = [step.outcome for step in chain.steps if step.outcome is not None]
     weighting = Weighting(chain.steps, fits[-1] if fits else last.fitter.fit(last.fitter.encoded))
     _announce(weighting, subject)
-    inputs_read = _inputs(reader, units, weighting, bases)
+    inputs_read = _input_columns(reader, units, weighting, bases)
     identity = units.identity(reader, units.to_rows(weighting.weights), inputs_read)
     fitted = FittedSample(weighting, identity, sample, bases.inclusion if bases else None)
     if bases is not None:
         bases.caveats |= fitted.caveats
         weights = chain.replicated(bases)
         replicates = bases.refitted(weights, identity, sample, fitted.left_out_of_replicates())
-    regions = _regions(last) if weighting.last_fit.donors else {}
+    regions = _area_labels(last) if weighting.last_fit.donors else {}
     settings = {"Method": say_method(last.fitter.options)} if fits else {}
     if replicates is not None:
         settings["Replicates"] = f"{shape_of(replicates)[1]} ({replicates.method})"
@@ -173,26 +173,26 @@ def _announce(weighting: Weighting, subject: str) -> None:
         )
 
 
-def _inputs(
+def _input_columns(
     reader: Reader, units: Units, weighting: Weighting, bases: ReplicateMatrix | None
 ) -> list[Hashable] | None:
     """The columns that a row's weight and replicate weights follow from, if they do."""
     tied = any(fit.covariance is not None for fit in weighting.calibrations)
-    own = None if tied else reader.columns_read()
-    if bases is None or units.ids or own is None:
-        return own
-    return None if bases.inputs is None else [*own, *bases.inputs]
+    columns = None if tied else reader.columns_read()
+    if bases is None or units.ids or columns is None:
+        return columns
+    return None if bases.inputs is None else [*columns, *bases.inputs]
 
 
-def _regions(posed: PosedCalibration) -> dict[Hashable, pd.Index]:
+def _area_labels(posed: PosedCalibration) -> dict[Hashable, pd.Index]:
     """Each area's label in every column that a borrowed row must take from its new area."""
     margins, areas = posed.fitter.encoded.controls.margins, posed.builder.areas
     names = [name for margin in margins for name in margin.regions.names]
-    found = {}
+    labels = {}
     for name in dict.fromkeys([*areas.names, *names]):
         regions = areas.regions([name])
-        found[name] = regions.index().take(regions.of_area)
-    return found
+        labels[name] = regions.index().take(regions.of_area)
+    return labels
 
 
 def adjust_nonresponse(

@@ -26,7 +26,7 @@ from pdcalib.weighting.undercount import UndercountAdjuster, UndercountArguments
 def _noise(
     stated_margins: Sequence[StatedMargin], covariance: ArrayLike | None, count: int, rng: Seed
 ) -> Floats:
-    """(draws, totals)"""
+    """Normal errors to add to the totals, (draws, totals)."""
     generator = np.random.default_rng(rng)
     sizes = [len(stated.table.values) for stated in stated_margins]
     with_se = any(stated.se is not None for stated in stated_margins)
@@ -37,8 +37,8 @@ def _noise(
     if covariance is None:
         se = np.concatenate(
             [
-                np.zeros(n) if r.se is None else r.se
-                for r, n in zip(stated_margins, sizes, strict=True)
+                np.zeros(size) if stated.se is None else stated.se
+                for stated, size in zip(stated_margins, sizes, strict=True)
             ]
         )
         return np.asarray(generator.standard_normal((count, len(se))) * se)
@@ -56,22 +56,24 @@ def _noise(
     spread = np.sqrt(np.abs(np.diag(matrix)))
     correlation = matrix / np.outer(*[np.where(spread > 0, spread, 1)] * 2)
     if np.isfinite(matrix).all() and np.allclose(correlation, correlation.T):
-        values, vectors = np.linalg.eigh(correlation)
-        if values.min() > -1e-8:
-            # Dust in the null directions would break totals that are tied to a common sum.
-            root = vectors * np.sqrt(np.where(values > 1e-10, values, 0)) * spread[:, None]
-            return np.asarray(generator.standard_normal((count, len(values))) @ root.T)
+        eigenvalues, vectors = np.linalg.eigh(correlation)
+        if eigenvalues.min() > -1e-8:
+            # Rounding error in the null directions would break totals tied to a common sum.
+            root = (
+                vectors * np.sqrt(np.where(eigenvalues > 1e-10, eigenvalues, 0)) * spread[:, None]
+            )
+            return np.asarray(generator.standard_normal((count, len(eigenvalues))) @ root.T)
     raise InputError("totals_covariance= must be symmetric and positive semi-definite.")
 
 
-def _drawn(
+def _drawn_margins(
     stated_margins: Sequence[StatedMargin],
     signed: Sequence[bool],
     covariance: ArrayLike | None,
     count: int,
     rng: Seed,
 ) -> Iterator[list[StatedMargin]]:
-    """Totals are drawn as listed, so one rate that serves many areas errs alike in all."""
+    """Each draw's margins. They are drawn as listed, so a rate for many areas errs alike in all."""
     check_count("draws", count, 2)
     noise = _noise(stated_margins, covariance, count, rng)
     ends, cut = offsets(np.array([len(stated.table.values) for stated in stated_margins])), 0
@@ -118,13 +120,16 @@ def draw_weights(
             subject=f"Draw {i}: ",
         )
         for i, drawn in enumerate(
-            _drawn(stated_margins, [False] * len(stated_margins), totals_covariance, draws, rng), 1
+            _drawn_margins(
+                stated_margins, [False] * len(stated_margins), totals_covariance, draws, rng
+            ),
+            1,
         )
     ]
     samples = [fitted_sample(fit) for fit in fits]
-    result = drawn_weights([sample.weights for sample in samples], samples[0].identity)
-    result.fits = tuple(fits)
-    return result
+    weight_draws = drawn_weights([sample.weights for sample in samples], samples[0].identity)
+    weight_draws.fits = tuple(fits)
+    return weight_draws
 
 
 def draw_undercount(
@@ -135,13 +140,13 @@ def draw_undercount(
     rng: Seed,
 ) -> WeightDraws:
     adjuster = UndercountAdjuster(snapshot(frame), arguments)
-    given = adjuster.omissions
-    signed = [argument == "within" for argument in given.arguments]
+    omissions = adjuster.omissions
+    signed = [argument == "within" for argument in omissions.arguments]
     columns = []
     for i, drawn in enumerate(
-        _drawn(given.stated_margins, signed, totals_covariance, draws, rng), 1
+        _drawn_margins(omissions.stated_margins, signed, totals_covariance, draws, rng), 1
     ):
-        within, whole = adjuster.adjust(replace(given, stated_margins=drawn), f"Draw {i}: ")
+        within, whole = adjuster.adjust(replace(omissions, stated_margins=drawn), f"Draw {i}: ")
         columns.append(adjuster.units.to_rows(within + whole))
     reader = adjuster.reader
     return drawn_weights(

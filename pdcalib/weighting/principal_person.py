@@ -49,15 +49,15 @@ def principal_person(
     reader.check()
     inputs = FitArguments(weight=weight)
     options = replace(read_options(inputs), policy=Policy(can_be_chosen=False))
-    own = calibrate(reader, inputs, options, stated_margins=stated_margins).weights.to_numpy()
+    weights = calibrate(reader, inputs, options, stated_margins=stated_margins).weights.to_numpy()
     if wedded is not None:
         candidates = (
             [name for stated in stated_margins for name in stated.table.codes]
             if sex is None
             else [sex]
         )
-        own = own * _marriage_factors(reader, units, own, leads, wedded, candidates)
-    return units.series(sum_by(units.of_row, own * leads, units.size), "weight")
+        weights = weights * _marriage_factors(reader, units, weights, leads, wedded, candidates)
+    return units.series(sum_by(units.of_row, weights * leads, units.size), "weight")
 
 
 def _marriage_factors(
@@ -68,7 +68,7 @@ def _marriage_factors(
     wedded: Bools,
     candidates: list[Column],
 ) -> Floats:
-    """Couples show how far the spouses' sex is undercovered; that corrects its single heads."""
+    """Each person's factor: single heads of the spouses' sex get the undercoverage of spouses."""
     heads = leads & wedded
     spouses = wedded & ~leads & units.to_rows(sum_by(units.of_row, heads, units.size) > 0)
     heads &= units.to_rows(sum_by(units.of_row, spouses, units.size) > 0)
@@ -82,6 +82,7 @@ def _marriage_factors(
 def _sex_of_spouses(
     reader: Reader, heads: Bools, spouses: Bools, candidates: list[Hashable]
 ) -> tuple[Ints, int]:
+    """The codes of the first column that tells spouses from heads, and the spouses' usual code."""
     for candidate in candidates:
         codes = reader.coded(candidate, "sex").codes
         usual = int(np.bincount(codes[spouses]).argmax())

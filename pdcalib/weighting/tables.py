@@ -51,56 +51,58 @@ class _LongTable:
         axes = zip(
             self.names, table.axes, self.places, (rows, columns), ("rows", "columns"), strict=True
         )
-        for name, axis, place, given, option in axes:
+        for name, axis, place, totals, option in axes:
             if not axis.is_unique:
                 raise InputError(f"The table's {option} have repeated labels.")
-            self.frame[name] = pd.Categorical.from_codes(place, _flat(axis))
-            if given is not None:
-                self.totals[name] = _labelled(given, axis, option).rename_axis(name)
+            self.frame[name] = pd.Categorical.from_codes(place, _flat_labels(axis))
+            if totals is not None:
+                self.totals[name] = _labelled_totals(totals, axis, option).rename_axis(name)
         if not self.totals:
             raise InputError("Give rows=, columns=, or both.")
 
 
-def _flat(index: pd.Index) -> pd.Index:
+def _flat_labels(index: pd.Index) -> pd.Index:
     """Labels that can be the categories of a column."""
     if index.nlevels > 1:
         return pd.Index([", ".join(map(text, labels)) for labels in index])
     return pd.Index([text(label) if pd.isna(label) else label for label in index], dtype=object)
 
 
-def _labelled(given: AxisTotals, axis: pd.Index, option: str) -> pd.Series:
-    if isinstance(given, pd.Series | Mapping):
-        totals = labelled(given)
+def _labelled_totals(stated: AxisTotals, axis: pd.Index, option: str) -> pd.Series:
+    if isinstance(stated, pd.Series | Mapping):
+        totals = labelled(stated)
         names = totals.index.names
         if len(set(names) - {None}) == axis.nlevels > 1 and set(names) == set(axis.names):
             totals = totals.reorder_levels(axis.names)
-    elif np.ndim(given) == 1 and len(given) == len(axis):
-        totals = pd.Series(list(given), axis)
+    elif np.ndim(stated) == 1 and len(stated) == len(axis):
+        totals = pd.Series(list(stated), axis)
     else:
         raise InputError(
             f"{option}= needs a Series, a dict, or {len(axis)} totals in the table's order."
         )
-    return totals.set_axis(_flat(totals.index))
+    return totals.set_axis(_flat_labels(totals.index))
 
 
 def adjust_table(
-    table: pd.DataFrame, rows: AxisTotals | None, columns: AxisTotals | None, given: FitArguments
+    table: pd.DataFrame, rows: AxisTotals | None, columns: AxisTotals | None, options: FitArguments
 ) -> pd.DataFrame:
-    check_choice("distance", given.distance, get_args(TableDistance))
+    check_choice("distance", options.distance, get_args(TableDistance))
     check_unused(
         "on a table",
-        totals=given.totals,
-        household=given.household,
-        household_totals=given.household_totals,
-        weight=given.weight,
-        by=given.by,
-        scale=given.scale,
-        vacant=given.vacant,
-        covariance=given.covariance,
-        schema=given.schema,
+        totals=options.totals,
+        household=options.household,
+        household_totals=options.household_totals,
+        weight=options.weight,
+        by=options.by,
+        scale=options.scale,
+        vacant=options.vacant,
+        covariance=options.covariance,
+        schema=options.schema,
     )
     long = _LongTable(table, rows, columns)
-    arguments = replace(given, totals=list(long.totals.values()), weight="cell", hint_shares=False)
+    arguments = replace(
+        options, totals=list(long.totals.values()), weight="cell", hint_shares=False
+    )
     adjusted = np.zeros(table.shape)
     adjusted[long.places] = rake(long.frame, arguments)
     return pd.DataFrame(adjusted, table.index, table.columns)
@@ -168,7 +170,7 @@ def screen_table(table: pd.DataFrame, rows: AxisTotals, columns: AxisTotals) -> 
         factors.all() and problem.gaps(problem.base * factors).max() <= 1e-9 and ratio.all()
     )
     real = np.flatnonzero((np.bincount(component) > 1) | (row_total + column_total > 0))
-    found = pd.DataFrame(
+    components = pd.DataFrame(
         {
             "rows": [list(table.index[component[:height] == c]) for c in real],
             "columns": [list(table.columns[component[height:] == c]) for c in real],
@@ -184,6 +186,6 @@ def screen_table(table: pd.DataFrame, rows: AxisTotals, columns: AxisTotals) -> 
     return Screening(
         setting=4 if not adjustable else 3 if len(real) > 1 else 1 if long.values.all() else 2,
         feasible=bool(adjustable and np.allclose(ratio, 1, rtol=1e-9, atol=0)),
-        components=found,
+        components=components,
         forced_zeros=pd.MultiIndex.from_arrays(zeros, names=long.names),
     )

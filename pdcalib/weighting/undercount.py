@@ -55,7 +55,7 @@ class Omissions:
 
     def of(self, *arguments: str) -> list[StatedMargin]:
         pairs = list(zip(self.stated_margins, self.arguments, strict=True))
-        return [stated for wanted in arguments for stated, given in pairs if given == wanted]
+        return [stated for wanted in arguments for stated, source in pairs if source == wanted]
 
 
 class UndercountAdjuster:
@@ -82,24 +82,24 @@ class UndercountAdjuster:
         self.units = Units.read(reader, inputs.household)
         self._base = self.units.base_weights(reader, inputs.weight)
         self._bounds = self._options.bounds.read(reader, self.units)
-        given = {
+        by_argument = {
             "within": inputs.within,
             "whole": inputs.whole,
             "whole_households": inputs.whole_households,
             "means": inputs.means,
         }
-        read = {name: self._read(name, margins) for name, margins in given.items()}
+        read = {name: self._read(name, margins) for name, margins in by_argument.items()}
         reader.check()
         self.omissions = Omissions(
             [stated for stated_margins in read.values() for stated in stated_margins],
             [name for name, stated_margins in read.items() for _ in stated_margins],
         )
 
-    def _read(self, argument: str, given: Margins) -> list[StatedMargin]:
+    def _read(self, argument: str, margins: Margins) -> list[StatedMargin]:
         households = argument in ("whole_households", "means")
         stated_margins = read_margins(
             self.reader,
-            given,
+            margins,
             households=households,
             argument=argument,
             signed=argument == "within",
@@ -120,7 +120,7 @@ class UndercountAdjuster:
         return stated_margins
 
     def adjust(self, omissions: Omissions, subject: str = "") -> tuple[Floats, Floats]:
-        """The two weights of each unit. The bounds hold for their sum."""
+        """Each unit's `within` and `whole` weights. The bounds hold for their sum."""
         base, bounds = self._base, self._bounds
         lower, upper = bounds.factor_range(base)
         within, whole = base, constant(0, len(base))
@@ -141,7 +141,7 @@ class UndercountAdjuster:
         return within, whole
 
     def _fit(self, fitter: Fitter, encoded: EncodedProblem, subject: str) -> Floats:
-        """Omissions are met as stated. Their errors only say which give way where they conflict."""
+        """Weights that meet the omissions. Errors only say which give way where they conflict."""
         posed, conflicting = encoded, False
         if encoded.controls.se.any():
             posed = _with_errors(encoded, None)
@@ -193,10 +193,10 @@ class UndercountAdjuster:
 
 
 def _with_errors(encoded: EncodedProblem, multiple: float | None) -> EncodedProblem:
-    """With their standard errors times `multiple`, or exact."""
+    """The problem with its standard errors times `multiple`, or exact for None."""
     margins = [
-        replace(own, se=None if own.se is None or multiple is None else own.se * multiple)
-        for own in encoded.controls.margins
+        replace(margin, se=None if margin.se is None or multiple is None else margin.se * multiple)
+        for margin in encoded.controls.margins
     ]
     return encoded.with_base(encoded.base, Controls(margins, encoded.controls.areas))
 
@@ -224,5 +224,5 @@ def adjust_undercount(frame: pd.DataFrame, arguments: UndercountArguments) -> pd
     within, whole = adjuster.adjust(adjuster.omissions)
     columns = {"within": within, "whole": whole, "weight": within + whole}
     return pd.DataFrame(
-        {name: adjuster.units.to_rows(v) for name, v in columns.items()}, frame.index
+        {name: adjuster.units.to_rows(weights) for name, weights in columns.items()}, frame.index
     )
