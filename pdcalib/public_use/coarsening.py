@@ -10,17 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Sparse,
-    divide,
-    first_of,
-    indicator,
-    squared_entries,
-    sum_by,
-)
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, first_of, indicator, squared_entries
 from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.codes import Coded
 from pdcalib.columns.labels.spelling import assignments, text
@@ -61,9 +51,8 @@ class KeptFigures:
                 blocks.append(sparse.csr_array(values[:, None]))
                 blocks.append(indicator(np.searchsorted(cuts, values), len(cuts) + 1))
             elif coded[name].size <= _MOST_CLASSES:
-                names += [
-                    f"the share of {assignments([name], [label])}" for label in coded[name].labels
-                ]
+                classes = (assignments([name], [label]) for label in coded[name].labels)
+                names += [f"the share of {label}" for label in classes]
                 blocks.append(indicator(coded[name].codes, coded[name].size))
         adding = indicator(unit, int(unit.max()) + 1).T.tocsr()
         sums = adding @ sparse.hstack(blocks, format="csr")
@@ -84,9 +73,9 @@ class KeptFigures:
         """The figure that moves most, and how far. Rounding error singles out none."""
         shifts = np.abs(self.shifts(weights, sparse.csr_array((changed - weights)[:, None])))
         largest = float(shifts.max())
-        return (
-            ("no figure moves", 0.0) if largest < 1e-9 else (self.names[shifts.argmax()], largest)
-        )
+        if largest < 1e-9:
+            return "no figure moves", 0.0
+        return self.names[shifts.argmax()], largest
 
 
 @dataclass(frozen=True)
@@ -98,14 +87,10 @@ class Coarsener:
     kept: Ints
     figures: KeptFigures
 
-    @property
-    def members(self) -> Floats:
-        return self.figures.members
-
     @cached_property
     def cell(self) -> Ints:
         """Each household's kept area and size. Groups try not to span these, to keep totals."""
-        return crossed(self.kept, self.members.astype(np.intp))
+        return crossed(self.kept, self.figures.members.astype(np.intp))
 
     def exposed(self, groups: Ints) -> Bools:
         """Whether each group is too small, or one hidden area holds more than half of it."""
@@ -151,7 +136,7 @@ class Coarsener:
         """The groups, each exposed one joined to its nearer neighbour, in its cell if it can."""
         while groups.max() and (exposed := self.exposed(groups)).any():
             count = len(exposed)
-            means = sum_by(groups, values, count) / np.bincount(groups)
+            means = np.bincount(groups, values) / np.bincount(groups)
             apart = np.abs(np.diff(means)) / (np.ptp(means) or 1.0)
             apart += 2 * (np.diff(self.cell[first_of(groups, count)]) != 0)
             before, after = np.append(np.inf, apart), np.append(apart, np.inf)
@@ -174,7 +159,7 @@ class Coarsener:
         means = sums / np.bincount(groups, weights)
         published = means[groups] * weights
         by_group = indicator(groups, len(means), published)
-        counted = np.array([np.ones(len(groups)), self.members]) / wanted.sum()
+        counted = np.array([np.ones(len(groups)), self.figures.members]) / wanted.sum()
         effects = np.vstack([(by_group.T @ counted.T).T, self.figures.shifts(wanted, by_group)])
         lost = sparse.csr_array((wanted - published)[:, None])
         gaps = np.append(counted @ (wanted - published), self.figures.shifts(wanted, lost))

@@ -34,10 +34,8 @@ def crossed(*codes: Ints) -> Ints:
 
 
 def same_division(first: Ints, second: Ints) -> bool:
-    return (
-        len({int(compress(codes)[0].max()) for codes in (first, second, crossed(first, second))})
-        == 1
-    )
+    counts = {int(compress(codes)[0].max()) for codes in (first, second, crossed(first, second))}
+    return len(counts) == 1
 
 
 @dataclass(frozen=True)
@@ -58,12 +56,8 @@ class HiddenAreas:
         return _count_equal_pairs(crossed(clue, self.codes)) / alike if alike else np.nan
 
     def linkage_of_neighbours(self, order: Ints) -> float:
-        codes = self.codes[order]
-        return (
-            float(np.mean(codes[1:] == codes[:-1]) / self._chance_of_sharing)
-            if self._chance_of_sharing
-            else np.nan
-        )
+        codes, chance = self.codes[order], self._chance_of_sharing
+        return float(np.mean(codes[1:] == codes[:-1]) / chance) if chance else np.nan
 
     def largest_shares(self, clue: Ints) -> Floats:
         """The largest share that one area holds of the households with each value of the clue."""
@@ -121,10 +115,8 @@ class Geography:
             fitted = fitted_sample(fit)
             place = fitted.units.of_row[fitted.locate(reader)[units.first[drawn.units]]]
             divisions += [(names, area[place]) for names, area in fitted.divisions]
-        shown = [
-            c for c in reader.listed(arguments.strata) if reader.series(c, "strata").name in keep
-        ]
-        strata = codes(shown, "strata")
+        listed = reader.listed(arguments.strata)
+        strata = codes([c for c in listed if reader.series(c, "strata").name in keep], "strata")
         reader.check()
         psu: Ints = np.arange(len(drawn.units))
         stratum: Ints = np.zeros_like(psu)

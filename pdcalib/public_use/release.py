@@ -78,25 +78,11 @@ class PublicUseFile:
         return self._card().html()
 
 
-@dataclass(frozen=True)
-class _ShuffledRows:
-    """The drawn rows in their new order. `unit` is each row's place among the drawn units."""
-
-    drawn: Drawn
-    order: Ints
-    rows: Ints
-    unit: Ints
-
-    @classmethod
-    def shuffled(cls, drawn: Drawn, units: Units, rng: np.random.Generator) -> _ShuffledRows:
-        rows, unit = drawn.rows(units)
-        order = rng.permutation(len(drawn.units))
-        moved = order_by(np.argsort(order)[unit])
-        return cls(drawn, order, rows[moved], unit[moved])
-
-    @property
-    def ids(self) -> Ints:
-        return np.argsort(self.order)[self.unit] + 1
+def _shuffled_rows(drawn: Drawn, units: Units, order: Ints) -> tuple[Ints, Ints]:
+    """`drawn.rows`, with the drawn units in this order."""
+    rows, unit = drawn.rows(units)
+    moved = order_by(np.argsort(order)[unit])
+    return rows[moved], unit[moved]
 
 
 def public_use(frame: pd.DataFrame, arguments: PublicUseArguments) -> PublicUseFile:
@@ -108,15 +94,18 @@ def public_use(frame: pd.DataFrame, arguments: PublicUseArguments) -> PublicUseF
     source = SourceDesign.read(sample)
     drawn = _checked_draw(sample, arguments, generator)
     rng = _secret_generator(generator, drawn, units)
-    file = _ShuffledRows.shuffled(drawn, units, rng)
-    data = _take_rows(kept, file.rows)
+    order = rng.permutation(len(drawn.units))
+    rows, unit = _shuffled_rows(drawn, units, order)
+    # A new frame has neither the old index nor the old `attrs`.
+    columns = {name: pd.Series(column.array.take(rows)) for name, column in kept.items()}
+    data = pd.DataFrame(columns, pd.RangeIndex(len(rows)))
     coded = {name: encode_column(column) for name, column in data.items()}
-    first = first_of(file.unit, len(drawn.units))
+    first = first_of(unit, len(drawn.units))
     shown = {name: column.codes[first] for name, column in coded.items()}
     geography = Geography.read(sample, arguments, source, drawn, shown)
-    figures = KeptFigures.of(data, coded, file.unit)
+    figures = KeptFigures.of(data, coded, unit)
     coarsener = Coarsener(geography.hidden, arguments.min_count, geography.kept, figures)
-    report = RiskReport(coarsener, file.unit)
+    report = RiskReport(coarsener, unit)
     weights, inverse = _published_weights(drawn, units, coarsener, report)
     if not geography.hidden and arguments.hidden is None:
         others = frame.loc[:, ~frame.columns.isin(list(kept))]
@@ -124,17 +113,15 @@ def public_use(frame: pd.DataFrame, arguments: PublicUseArguments) -> PublicUseF
     top_codes = {}
     for name, limit in (arguments.top_code or {}).items():
         amounts = Source(data).parsed(name, "top_code")
-        top_codes[name] = capped = top_code(amounts, file.unit, weights, limit, arguments.min_count)
+        top_codes[name] = capped = top_code(amounts, unit, weights, limit, arguments.min_count)
         data[name] = capped.values
         coded[name] = encode_column(data[name])
         report.top_code(name, capped)
-    report.classes(
-        {name: codes for name, codes in coded.items() if not holds_amounts(data[name], codes)}
-    )
-    report.order(file.order)
+    report.classes([coded[name] for name in coded if not holds_amounts(data[name], coded[name])])
+    report.order(order)
     report.telling_columns(coded)
-    data.insert(0, id_name, file.ids)
-    data["weight"], data["inverse_factor"] = weights[file.unit], inverse[file.unit]
+    data.insert(0, id_name, np.argsort(order)[unit] + 1)
+    data["weight"], data["inverse_factor"] = weights[unit], inverse[unit]
     replicates, dof = None, 0
     if names:
         patterns = Patterns.deal(geography, len(names), rng)
@@ -143,16 +130,16 @@ def public_use(frame: pd.DataFrame, arguments: PublicUseArguments) -> PublicUseF
         reach = reach_of(source, drawn, top_codes)
         factors, kind = patterns.factors(len(names), weights, domain[drawn.units], reach, errors)
         report.linkage("replicates", crossed(patterns.row, patterns.sign + 1))
-        rows = kind[file.unit], patterns.row[file.unit]
-        data, replicates = with_replicates(data, factors, *rows, dof)
+        row = patterns.row[unit]
+        data, replicates = with_replicates(data, names, factors, kind[unit], row, dof)
     described = codebook(data, coded, top_codes, units.noun, (names, dof), report.costs)
     return PublicUseFile(data, replicates, described, report.frame())
 
 
 def _checked_draw(
-    sample: WeightedSample, arguments: PublicUseArguments, generator: np.random.Generator
+    sample: WeightedSample, arguments: PublicUseArguments, rng: np.random.Generator
 ) -> Drawn:
-    drawn, fit, units = draw(sample, arguments, generator), sample.fit, sample.units
+    drawn, fit, units = draw(sample, arguments, rng), sample.fit, sample.units
     if len(drawn.units) < 2:
         raise InputError(f"The draw has {plural(len(drawn.units), units.noun)}. Ask for more.")
     if fit is not None and fitted_sample(fit).units.ids and not units.ids:
@@ -202,12 +189,6 @@ def _kept_columns(
             raise InputError(f"top_code= names {quoted(name)}, which is not in keep=.")
         reader.numbers(specs[name], "top_code", (rules.FINITE,))
     return kept
-
-
-def _take_rows(kept: dict[Hashable, pd.Series], rows: Ints) -> pd.DataFrame:
-    """These rows of the columns, without the old index or the frame's `attrs`."""
-    columns = {name: pd.Series(column.array.take(rows)) for name, column in kept.items()}
-    return pd.DataFrame(columns, pd.RangeIndex(len(rows)))
 
 
 def _secret_generator(

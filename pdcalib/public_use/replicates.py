@@ -85,13 +85,11 @@ class Patterns:
         shares = sum_by(kind, weights / sum_by(domain, weights, size)[domain], len(first))
         means = indicator(domain[first], size, shares).T @ moves
         groups = np.bincount(domain[np.unique(crossed(domain, self.group), return_index=True)[1]])
-        moves = (moves - means[domain[first]]) * np.sqrt(divide(groups, groups - 1, 1.0))[
-            domain[first], None
-        ]
+        correction = np.sqrt(divide(groups, groups - 1, 1.0))
+        moves = (moves - means[domain[first]]) * correction[domain[first], None]
         # Where the signs happen to cancel, the total moves up and down in turn.
-        means = np.where(
-            np.abs(means).max(axis=1, keepdims=True) > 1e-9, means, (-1) ** np.arange(replicates)
-        )
+        varies = np.abs(means).max(axis=1, keepdims=True) > 1e-9
+        means = np.where(varies, means, (-1) ** np.arange(replicates))
         common = means * (total_error / np.sqrt(np.mean(means**2, axis=1)))[:, None]
         return 1 + (1 - RHO) * (moves + common[domain[first]]), kind
 
@@ -127,31 +125,26 @@ def total_errors(
     """The relative error of each domain's sum of weights: adjusted or base, whichever is larger."""
     size, drawn_domain = int(domain.max()) + 1, domain[drawn.units]
     bases = units.of(drawn.bases) * (drawn.weights != 0)
+    count = np.bincount(drawn.stratum)[drawn.stratum]
+    fraction = (drawn.expected % 1)[drawn.stratum]
     variances = []
     for weights in (drawn.weights, bases):
         expanded = weights[drawn.units] / drawn.chances
-        # A stratum's count varies only by rounding, so its mean weight adds only that variance.
-        count, fraction = (
-            np.bincount(drawn.stratum)[drawn.stratum],
-            (drawn.expected % 1)[drawn.stratum],
-        )
         mean = sum_by(drawn.stratum, expanded, len(drawn.expected))[drawn.stratum] / count
-        fixed = (1 - drawn.chances) * (expanded - mean) ** 2 + mean**2 * fraction * (
-            1 - fraction
-        ) / count
+        # A stratum's count varies only by rounding, so its mean weight adds only that variance.
+        rounding = mean**2 * fraction * (1 - fraction) / count
+        fixed = (1 - drawn.chances) * (expanded - mean) ** 2 + rounding
         squares = (1 - drawn.chances) * expanded**2 if poisson else fixed
-        of_draw = divide(
-            sum_by(drawn_domain, squares, size), sum_by(drawn_domain, expanded, size) ** 2, 0.0
-        )
+        totals = sum_by(drawn_domain, expanded, size)
+        of_draw = divide(sum_by(drawn_domain, squares, size), totals**2, 0.0)
         variances.append(of_draw + source.relative_variances(weights, domain, size))
     return np.asarray(np.sqrt(np.max(variances, axis=0)))
 
 
 def with_replicates(
-    data: pd.DataFrame, factors: Floats, kind: Ints, row: Ints, dof: int
+    data: pd.DataFrame, names: list[str], factors: Floats, kind: Ints, row: Ints, dof: int
 ) -> tuple[pd.DataFrame, Replicates]:
     """The file with its replicate columns, and their `Replicates`. `kind` and `row` are by row."""
-    names: list[object] = [f"rep{number}" for number in range(1, factors.shape[1] + 1)]
     weights = data["weight"].to_numpy()
     replicate_weights = np.ascontiguousarray(factors.T).take(kind, axis=1)
     replicate_weights *= weights
@@ -159,8 +152,7 @@ def with_replicates(
     inputs = [data.columns[0], "weight"]
     identity = RowIdentity(data[inputs].copy(), weights.copy(), inputs, inputs[:1])
     clusters = Clusters(row, np.zeros_like(row))
-    provenance = Provenance(
-        identity, names, first_of_these(replicate_weights.T), clusters, stated=True
-    )
+    first = first_of_these(replicate_weights.T)
+    provenance = Provenance(identity, list(names), first, clusters, stated=True)
     rule = Replicates(columns, "fay", rho=RHO, df=dof)
     return pd.concat([data, columns], axis=1), with_provenance(rule, provenance, columns)

@@ -21,14 +21,7 @@ from pdcalib.public_use.top_coding import TopCode
 # A shift of more standard errors than this lowers the coverage of intervals to 92%.
 _COSTLY = 0.5
 _EQUAL_WEIGHTS = " Or draw with frac=, at a rate that takes no household for certain."
-_FINDINGS = [
-    "exposed value",
-    "linkage",
-    "small class",
-    "rare combination",
-    "top code",
-    "coarsening",
-]
+_ORDER = ["exposed value", "linkage", "small class", "rare combination", "top code", "coarsening"]
 
 
 @dataclass
@@ -41,26 +34,19 @@ class RiskReport:
     costs: dict[str, str] = field(default_factory=dict)
     _rows: list[tuple[str, str, str, float]] = field(default_factory=list)
 
-    @property
-    def _hidden(self) -> list[HiddenAreas]:
-        return self.coarsener.hidden
-
     def frame(self) -> pd.DataFrame:
-        frame = pd.DataFrame(self._rows, columns=["finding", "column", "detail", "figure"])
-        frame = frame.sort_values(
-            "finding", key=lambda findings: findings.map(_FINDINGS.index), kind="stable"
-        )
-        return frame.reset_index(drop=True)
+        rows = sorted(self._rows, key=lambda row: _ORDER.index(row[0]))
+        return pd.DataFrame(rows, columns=["finding", "column", "detail", "figure"])
 
     def _count_households(self, codes: Ints, size: int) -> Ints:
         both = crossed(codes, self.unit)
         return np.bincount(codes[first_of(both, int(both.max()) + 1)], minlength=size)
 
-    def classes(self, columns: dict[Hashable, Coded]) -> None:
+    def classes(self, columns: list[Coded]) -> None:
         """Note the classes of few households, in each column and in all of them together."""
-        least, members = self.coarsener.min_count, self.coarsener.members.astype(np.intp)
+        least, members = self.coarsener.min_count, self.coarsener.figures.members.astype(np.intp)
         sizes = Coded("rows in the household", members[self.unit], pd.RangeIndex(members.max() + 1))
-        for coded in (*columns.values(), sizes):
+        for coded in (*columns, sizes):
             counts = self._count_households(coded.codes, coded.size)
             small = np.flatnonzero((counts > 0) & (counts < least))
             name = text(coded.name)
@@ -70,30 +56,28 @@ class RiskReport:
                     f"{quoted(coded.name)} has a value of its own for most households. Is it an id?"
                 )
         if len(columns) > 1:
-            together = crossed(*(coded.codes for coded in columns.values()))
+            together = crossed(*(coded.codes for coded in columns))
             rare = (self._count_households(together, int(together.max()) + 1) < least)[together]
             detail = f"rows in combinations of under {least} households"
             self._rows.append(("rare combination", "all kept classes", detail, rare.sum()))
 
     def linkage(self, column: str, clue: Ints) -> None:
-        self._rows += [
-            ("linkage", column, areas.name, areas.linkage(clue)) for areas in self._hidden
-        ]
+        for areas in self.coarsener.hidden:
+            self._rows.append(("linkage", column, areas.name, areas.linkage(clue)))
 
     def order(self, order: Ints) -> None:
-        for areas in self._hidden:
+        for areas in self.coarsener.hidden:
             figure = areas.linkage_of_neighbours(order)
             self._rows.append(("linkage", "row order and ids", areas.name, figure))
 
     def telling_columns(self, columns: dict[Hashable, Coded]) -> None:
         """Note the kept columns of whole households that point to the hidden areas themselves."""
-        first = first_of(self.unit, len(self.coarsener.members))
+        first = first_of(self.unit, len(self.coarsener.figures.members))
         for name, coded in columns.items():
             if not varies_within(coded.codes, self.unit, first).any():
-                links = [(areas.name, areas.linkage(coded.codes[first])) for areas in self._hidden]
-                self._rows += [
-                    ("linkage", text(name), *link) for link in links if link[1] > MOST_LINKAGE
-                ]
+                for areas in self.coarsener.hidden:
+                    if (linkage := areas.linkage(coded.codes[first])) > MOST_LINKAGE:
+                        self._rows.append(("linkage", text(name), areas.name, linkage))
 
     def weight_column(self, column: str, values: Floats, exact: Floats, changed: Floats) -> None:
         """Note a column's risk, and the cost of turning the `exact` weights into `changed`."""
@@ -126,9 +110,8 @@ class RiskReport:
                 if column.dtype.kind != "f":
                     areas = HiddenAreas(text(name), compress(encode_column(column).codes)[0])
                     if self.coarsener.min_count * areas.codes.max() < len(column):
-                        links += [
-                            (c, areas.name, areas.linkage(clue)) for c, clue in groups.items()
-                        ]
+                        for weight, clue in groups.items():
+                            links.append((weight, areas.name, areas.linkage(clue)))
         links = [link for link in links if link[2] > MOST_LINKAGE]
         self._rows += [("linkage", *link) for link in links]
         if names := list(dict.fromkeys(quoted(link[1]) for link in links)):
@@ -138,9 +121,8 @@ class RiskReport:
             )
 
     def top_code(self, name: Hashable, coded: TopCode) -> None:
-        self._rows.append(
-            ("top code", text(name), f"above {number(coded.limit)}", coded.coded.sum())
-        )
+        detail = f"above {number(coded.limit)}"
+        self._rows.append(("top code", text(name), detail, coded.coded.sum()))
 
     def warn_if_exposed(self) -> None:
         if names := list(dict.fromkeys(row[1] for row in self._rows if row[0] == "exposed value")):

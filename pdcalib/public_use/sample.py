@@ -76,9 +76,8 @@ class DrawArguments:
         return SampleArguments(weight=self.weight, base=self.base, household=self.household)
 
     def read_source(self, frame: pd.DataFrame, whole: WholeFile | None = None) -> WeightedSample:
-        return WeightedSample.read(
-            frame, self.source_arguments, weight_tests=rules.COUNT, whole=whole
-        )
+        arguments = self.source_arguments
+        return WeightedSample.read(frame, arguments, weight_tests=rules.COUNT, whole=whole)
 
 
 @dataclass(frozen=True)
@@ -129,20 +128,15 @@ def draw(source: WeightedSample, arguments: DrawArguments, generator: np.random.
     sorting = reader.key(arguments.sort_by, "sort_by", missing_ok=True)
     stratum = units.groups(reader, arguments.strata, "strata")
     order = units.canonical_order(reader.frame)
-    for key, codes in (
-        (sorting, units.groups(reader, arguments.sort_by, "sort_by")),
-        (strata, stratum),
-    ):
+    place = units.groups(reader, arguments.sort_by, "sort_by")
+    for key, codes in ((sorting, place), (strata, stratum)):
         if key.columns:
             order = order[order_by(inverse(key.order)[codes[order]])]
-    balance = (
-        None
-        if arguments.balance_on is None
-        else _balancing_columns(reader, units, arguments.balance_on)
-    )
+    balance = None
+    if arguments.balance_on is not None:
+        balance = _balancing_columns(reader, units, arguments.balance_on)
     reader.check()
-    in_order = is_sorted(order)
-    sizes = weights if in_order else pick(weights, order)
+    sizes = weights if is_sorted(order) else pick(weights, order)
     stratum = inverse(strata.order)[stratum[order]] if strata.columns else stratum
     expected = _expected_counts(arguments.n, arguments.frac, sizes, stratum, strata, units.noun)
     chances = selection.inclusion_probabilities(sizes, stratum, expected)
@@ -198,8 +192,7 @@ def _expected_counts(
         )
         raise InputError(
             f"{'n=' if frac is None else 'frac='} asks for more {noun}s than have a "
-            "positive weight: "
-            f"{some(cases, len(short), sep='; ')}."
+            f"positive weight: {some(cases, len(short), sep='; ')}."
         )
     return wanted
 
@@ -214,10 +207,8 @@ def _balancing_columns(reader: Reader, units: Units, balance_on: Columns) -> Spa
         else:
             key = reader.key(spec, "balance_on", missing_ok=True)
             values, rows = key.codes, indicator(inverse(key.order)[key.codes], key.size)
-        if (
-            units.households is not None
-            and not rules.varies_within(values, units.of_row, units.first).any()
-        ):
+        grouped = units.households is not None
+        if grouped and not rules.varies_within(values, units.of_row, units.first).any():
             blocks.append(rows[units.first])
         blocks.append(adder @ rows)
     if not 0 < sum(block.shape[1] for block in blocks) <= _MAX_BALANCED:

@@ -64,6 +64,5 @@ def top_code(values: Floats, unit: Ints, weights: Floats, limit: float, min_coun
         for amounts in (values, replaced)
     )
     spread = float(np.sqrt(divide(np.array(before), np.array(after), 1.0)))
-    return TopCode(
-        replaced, limit, mean, coded, max(spread, 1.0), bool((values[above] == limit).any())
-    )
+    breaks_tie = bool((values[above] == limit).any())
+    return TopCode(replaced, limit, mean, coded, max(spread, 1.0), breaks_tie)
