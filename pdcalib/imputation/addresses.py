@@ -31,8 +31,7 @@ class Addresses:
     block, type, responded : (addresses,)
         `type` is -1 where the address is unresolved.
     area_of_block, cluster_of_block : (blocks,)
-    example : (types,)
-        A resolved address of each type.
+    example : (types,), a resolved address of each type
     place_columns, type_columns : list
         The columns that say where an address is, and those that describe its type.
     """
@@ -52,9 +51,8 @@ class Addresses:
     def observed(self) -> Floats:
         """Counts of resolved addresses, (blocks, 2, types): respondents, then nonrespondents."""
         resolved, shape = self.type >= 0, (len(self.blocks), 2, len(self.types))
-        cell = np.ravel_multi_index(
-            (self.block[resolved], 1 * ~self.responded[resolved], self.type[resolved]), shape
-        )
+        place = self.block[resolved], 1 * ~self.responded[resolved], self.type[resolved]
+        cell = np.ravel_multi_index(place, shape)
         return np.bincount(cell, minlength=int(np.prod(shape))).reshape(shape).astype(float)
 
     def unresolved(self) -> Ints:
@@ -93,10 +91,11 @@ def read_addresses(
             f"{quoted(coded.name)} has {len(present):,} types, too many for "
             f"{blocks.size:,} blocks. Is it an id? If not, impute district by district."
         )
+    covariate_names = [reader.series(column, "covariate").name for column in covariates]
     return Addresses(
         frame=snapshot(reader.frame),
         blocks=blocks.index()[blocks.order],
-        types=_plain_labels(coded.labels[present]).rename(coded.name),
+        types=pd.Index(list(coded.labels[present]), tupleize_cols=False).rename(coded.name),
         block=inverse(blocks.order)[blocks.codes],
         type=types,
         responded=answered,
@@ -104,10 +103,7 @@ def read_addresses(
         example=np.flatnonzero(resolved)[first_of(types[resolved], len(present))],
         cluster_of_block=inverse(clusters.order)[clusters.codes[blocks.first[blocks.order]]],
         place_columns=[*blocks.names, *areas.names, *clusters.names],
-        type_columns=[
-            coded.name,
-            *(reader.series(column, "covariate").name for column in covariates),
-        ],
+        type_columns=[coded.name, *covariate_names],
     )
 
 
@@ -121,10 +117,6 @@ def _require_whole_blocks(reader: Reader, blocks: Key, spec: Columns | None, rol
             "varies within a block",
             lambda rows: f"A block lies in more than one {role}, in {rows}. {hint}",
         )
-
-
-def _plain_labels(labels: pd.Index) -> pd.Index:
-    return pd.Index(list(labels), tupleize_cols=False)
 
 
 def type_features(

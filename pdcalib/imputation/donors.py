@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 
@@ -29,9 +27,8 @@ def draw_donors(addresses: Addresses, counts: Floats, rng: np.random.Generator) 
     areas = compress(addresses.area_of_block[np.unique(addresses.block[unresolved])])[0]
     whole = round_cells(counts, [areas], [], rng).astype(np.intp)
     types = np.repeat(np.tile(np.arange(counts.shape[1]), len(counts)), whole.ravel())
-    donor[unresolved] = _nearest_of_type(
-        addresses, order[addresses.type[order] >= 0], addresses.block[unresolved], types, rng
-    )
+    pool = order[addresses.type[order] >= 0]
+    donor[unresolved] = _nearest_of_type(addresses, pool, addresses.block[unresolved], types, rng)
     return donor
 
 
@@ -57,9 +54,8 @@ def _nearest_of_type(
     distance = np.where(sides // n_areas == types, np.abs(sides - wanted_group), np.inf)
     nearest = sides[distance.argmin(axis=0), np.arange(len(wanted_group))]
     in_block = np.searchsorted(places, [wanted, wanted + 1])
-    start, stop = np.where(
-        in_block[1] > in_block[0], in_block, np.searchsorted(groups, [nearest, nearest + 1])
-    )
+    in_area = np.searchsorted(groups, [nearest, nearest + 1])
+    start, stop = np.where(in_block[1] > in_block[0], in_block, in_area)
     return np.asarray(pool[rng.integers(start, stop)])
 
 
@@ -68,14 +64,10 @@ def _with_donor_columns(frame: pd.DataFrame, labels: pd.Index, donor: Ints) -> p
     if clashes := [name for name in ("imputed", "donor") if name in frame.columns]:
         raise InputError(f"draw adds {', '.join(map(repr, clashes))}, which the frame already has.")
     flat = labels.to_flat_index()
-    nullable = (
-        pd.array(flat.to_numpy())
-        if isinstance(flat.dtype, np.dtype) and flat.dtype.kind in "iu"
-        else flat.array
-    )
-    return with_columns(
-        frame, {"imputed": donor >= 0, "donor": nullable.take(donor, allow_fill=True)}
-    )
+    holds_integers = isinstance(flat.dtype, np.dtype) and flat.dtype.kind in "iu"
+    nullable = pd.array(flat.to_numpy()) if holds_integers else flat.array
+    added = {"imputed": donor >= 0, "donor": nullable.take(donor, allow_fill=True)}
+    return with_columns(frame, added)
 
 
 def completed_addresses(addresses: Addresses, donor: Ints) -> pd.DataFrame:
@@ -116,8 +108,7 @@ def completed_persons(
     copied = residents.of(donor[filled])
     lives_at = np.concatenate([home, np.repeat(filled, residents.counts[donor[filled]])])
     roster = persons.take(np.concatenate([np.arange(len(persons)), copied])).reset_index(drop=True)
-    places: list[Hashable] = [*ids.names, *addresses.place_columns]
-    for name in places:
+    for name in (*ids.names, *addresses.place_columns):
         if name in roster.columns and listing.has(name):
             roster[name] = listing.series(name, "address").array.take(lives_at)
     return _with_donor_columns(roster, labels, donor[lives_at])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Literal
 
@@ -43,11 +43,8 @@ class Imputation:
         self._open = np.flatnonzero(self._unresolved)
 
     def _frame(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(
-            values[self._open],
-            self._addresses.blocks[self._open],
-            self._addresses.types,
-        )
+        blocks = self._addresses.blocks[self._open]
+        return pd.DataFrame(values[self._open], blocks, self._addresses.types)
 
     @property
     def _expected(self) -> Floats:
@@ -66,10 +63,8 @@ class Imputation:
     @cached_property
     def totals(self) -> pd.DataFrame:
         """Blocks × types, for every block: resolved addresses plus the expected counts."""
-        addresses = self._addresses
-        return pd.DataFrame(
-            addresses.observed().sum(axis=1) + self._expected, addresses.blocks, addresses.types
-        )
+        totals = self._addresses.observed().sum(axis=1) + self._expected
+        return pd.DataFrame(totals, self._addresses.blocks, self._addresses.types)
 
     def draw(
         self,
@@ -113,9 +108,8 @@ class Imputation:
         """
         if (persons is None) != (address is None):
             raise InputError("persons= and address= go together.")
-        donor = donors.draw_donors(
-            self._addresses, self._expected[self._open], np.random.default_rng(rng)
-        )
+        generator = np.random.default_rng(rng)
+        donor = donors.draw_donors(self._addresses, self._expected[self._open], generator)
         if persons is None:
             return donors.completed_addresses(self._addresses, donor)
         return donors.completed_persons(self._addresses, donor, persons, address)
@@ -157,54 +151,28 @@ class ImputationArguments:
                 f'prior_variance={variance!r} must be a positive, finite number, or "auto".'
             )
 
-    @property
-    def interactions(self) -> dict[str, Columns | None]:
-        return {
-            "overall": self.overall,
-            "by_block": self.by_block,
-            "by_response": self.by_response,
-            "by_area_response": self.by_area_response,
-            "by_cluster_response": self.by_cluster_response,
-        }
-
 
 def impute_nonrespondents(frame: pd.DataFrame, arguments: ImputationArguments) -> Imputation:
-    reader, interactions = Reader(frame), arguments.interactions
+    reader = Reader(frame)
+    interactions = {term.name: getattr(arguments, term.name) for term in fields(Terms)}
     if arguments.area is None and reader.listed(arguments.by_area_response):
         raise InputError("by_area_response= needs area=.")
     if bool(reader.listed(arguments.cluster)) != bool(reader.listed(arguments.by_cluster_response)):
         raise InputError("cluster= and by_cluster_response= go together.")
     covariates = [column for spec in interactions.values() for column in reader.listed(spec)]
-    addresses = read_addresses(
-        reader,
-        arguments.type,
-        arguments.block,
-        arguments.area,
-        arguments.cluster,
-        arguments.responded,
-        covariates,
-    )
-    terms = Terms(
-        **{
-            role: type_features(reader, addresses, spec, role)
-            for role, spec in interactions.items()
-        }
-    )
+    where = arguments.block, arguments.area, arguments.cluster
+    addresses = read_addresses(reader, arguments.type, *where, arguments.responded, covariates)
+    features = [type_features(reader, addresses, spec, role) for role, spec in interactions.items()]
     reader.check()
+    terms = Terms(*features).hierarchical()
     variance = None if arguments.prior_variance == "auto" else arguments.prior_variance
     places = Places(addresses.area_of_block, addresses.cluster_of_block)
-    prediction = predict(
-        addresses.observed(), places, addresses.unresolved(), terms.hierarchical(), variance
-    )
-    facts = {
-        role.replace("_", " ").capitalize(): " × ".join(
-            str(reader.series(c, role).name) for c in reader.listed(spec)
-        )
-        for role, spec in interactions.items()
-        if reader.listed(spec)
-    }
+    prediction = predict(addresses.observed(), places, addresses.unresolved(), terms, variance)
+    facts = {}
+    for role, spec in interactions.items():
+        if names := [str(reader.series(column, role).name) for column in reader.listed(spec)]:
+            facts[role.replace("_", " ").capitalize()] = " × ".join(names)
     estimated = " (estimated)" * (variance is None and terms.by_block is not None)
-    facts["Fit"] = (
-        f"{prediction.steps} Newton steps, prior variance {number(prediction.variance)}{estimated}"
-    )
+    prior = f"prior variance {number(prediction.variance)}{estimated}"
+    facts["Fit"] = f"{prediction.steps} Newton steps, {prior}"
     return Imputation(addresses, prediction.probabilities, facts)

@@ -62,12 +62,9 @@ def imputation_errors(
     reader, true = Reader(truth), read_cells(truth, rules.COUNT, "truth")
     if any(not estimate.columns.isin(truth.columns).all() for estimate in estimates):
         raise InputError("The estimates have types that truth lacks.")
-    aligned = (
-        reader.align(e, "estimates").reindex(columns=truth.columns, fill_value=0) for e in estimates
-    )
-    errors = np.array(
-        [read_cells(estimate, rules.AMOUNT, "estimates") - true for estimate in aligned]
-    )
+    aligned = (reader.align(estimate, "estimates") for estimate in estimates)
+    filled = (estimate.reindex(columns=truth.columns, fill_value=0) for estimate in aligned)
+    errors = np.array([read_cells(counts, rules.AMOUNT, "estimates") - true for counts in filled])
     sizes = true.sum(axis=1) if size is None else reader.numbers(size, "size", rules.COUNT)
     levels: dict[str, Ints] = {"block": np.arange(len(truth))}
     if area is not None:

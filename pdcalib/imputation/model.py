@@ -64,19 +64,24 @@ class Places:
     area: Ints
     cluster: Ints
 
-    def of(self, blocks: Ints) -> Places:
-        """The places of these blocks only."""
-        return Places(self.area[blocks], self.cluster[blocks])
+
+@dataclass(frozen=True)
+class ResponseCounts:
+    """The counts that the model is fitted to, and the prior variance of the clusters' parameters.
+
+    `observed` is (blocks, 2, types), of respondents and then nonrespondents. `silent` marks the
+    types that cannot respond, such as vacant: their cells among respondents are left out.
+    """
+
+    observed: Floats
+    places: Places
+    silent: Bools
+    cluster_variance: float
 
 
 @dataclass(frozen=True)
 class FittedModel:
-    """Log odds for the nonrespondents, (blocks, types).
-
-    Attributes
-    ----------
-    of_block : the part of `predictor` that comes from the block's own parameters
-    """
+    """The nonrespondents' log odds, (blocks, types), and the part that is the block's own."""
 
     predictor: Floats
     of_block: Floats
@@ -84,24 +89,14 @@ class FittedModel:
 
 
 def fit_model(
-    observed: Floats,
-    places: Places,
-    terms: Terms,
-    variances: tuple[float, float, float],
-    silent: Bools,
-    offset: Floats | None = None,
+    data: ResponseCounts, terms: Terms, variances: tuple[float, float], offset: Floats | None = None
 ) -> FittedModel:
     """The log odds of the types among each block's nonrespondents, at the posterior mode.
 
-    Parameters
-    ----------
-    observed : counts (blocks, 2, types), of respondents and then nonrespondents
-    variances : of the prior on the parameters of blocks, of clusters, and on all others
-    silent : (types,)
-        Types that cannot respond, such as vacant: their cells among respondents are left out.
-    offset : (blocks, types), optional
-        A known part of the log odds.
+    `variances` are of the prior on the blocks' parameters, and on the common ones. `offset` is a
+    known part of the log odds, (blocks, types).
     """
+    observed, places = data.observed, data.places
     n_blocks, _, n_types = observed.shape
     seen = observed.any(axis=(1, 2))
     seen_block = np.where(seen, np.cumsum(seen) - 1, -1)
@@ -114,18 +109,12 @@ def fit_model(
 
     def design(block: Ints, status: Ints) -> list[Sparse]:
         """Each term's matrix, with a row per type in each cell. Local parameters come first."""
+        cluster_cell = np.where(piece[block] < 0, -1, 2 * piece[block] + status)
+        overall = sparse.eye_array(n_types) if terms.overall is None else terms.overall
         factors = [
             (seen_block[block], n_seen, terms.by_block),
-            (
-                np.where(piece[block] < 0, -1, 2 * piece[block] + status),
-                2 * n_pieces,
-                terms.by_cluster_response,
-            ),
-            (
-                np.zeros_like(block),
-                1,
-                sparse.eye_array(n_types) if terms.overall is None else terms.overall,
-            ),
+            (cluster_cell, 2 * n_pieces, terms.by_cluster_response),
+            (np.zeros_like(block), 1, overall),
             (status, 2, terms.by_response),
             (2 * places.area[block] + status, 2 * n_areas, terms.by_area_response),
         ]
@@ -146,7 +135,7 @@ def fit_model(
     of_blocks = np.concatenate([piece[block], np.repeat(piece[seen], per_block)])
     local = np.append(of_blocks, np.repeat(np.arange(n_pieces), 2 * per_cluster))
     position = np.arange(matrix.shape[1])
-    impossible = (status == 0)[:, None] & silent
+    impossible = (status == 0)[:, None] & data.silent
     start = scipy.special.softmax(np.where(impossible, -np.inf, offset[block]), axis=1)
     problem = Problem(
         matrix=matrix,
@@ -158,8 +147,8 @@ def fit_model(
         targets=matrix.T @ counts.ravel(),
         softness=np.select(
             [position < cells, position < len(of_blocks), position < len(local)],
-            [0.0, 1 / variances[0], 1 / variances[1]],
-            1 / variances[2],
+            [0.0, 1 / variances[0], 1 / data.cluster_variance],
+            1 / variances[1],
         ),
         control_area=np.pad(local, (0, len(position) - len(local))),
         shared=position >= len(local),
@@ -172,9 +161,8 @@ def fit_model(
         raise ConvergenceError(
             "The loglinear model did not converge. Try a smaller prior_variance=."
         )
-    everywhere = sparse.hstack(
-        design(np.arange(n_blocks), np.ones(n_blocks, np.intp)), format="csr"
-    )
+    nonrespondents = design(np.arange(n_blocks), np.ones(n_blocks, np.intp))
+    everywhere = sparse.hstack(nonrespondents, format="csr")
     predictor, of_block = (
         (everywhere @ multipliers[cells:]).reshape(n_blocks, n_types)
         for multipliers in (run.multipliers, run.multipliers * (position < len(of_blocks)))

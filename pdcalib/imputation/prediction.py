@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from pdcalib.arrays import Bools, Floats, Ints, indicator
-from pdcalib.imputation.model import FittedModel, Places, Terms, fit_model
+from pdcalib.arrays import Floats, Ints, indicator
+from pdcalib.imputation.model import FittedModel, Places, ResponseCounts, Terms, fit_model
 
 # The prior on parameters that many blocks inform only has to keep them finite.
 _WEAK = 100.0
@@ -26,38 +26,6 @@ class Prediction:
     steps: int
 
 
-@dataclass(frozen=True)
-class ResponseCounts:
-    """The counts that the model is fitted to.
-
-    `observed` is (blocks, 2, types); `silent` marks the types that never respond.
-    """
-
-    observed: Floats
-    places: Places
-    silent: Bools
-    cluster_variance: float
-
-    def fit(
-        self, terms: Terms, variances: tuple[float, float], offset: Floats | None = None
-    ) -> FittedModel:
-        """The fitted model, given the prior variances of the blocks' and the common parameters."""
-        priors = variances[0], self.cluster_variance, variances[1]
-        return fit_model(self.observed, self.places, terms, priors, self.silent, offset)
-
-    @property
-    def followed_up(self) -> Bools:
-        """Whether each block has a nonrespondent whose type is known."""
-        return np.asarray(self.observed[:, 1].any(axis=1))
-
-    def of_responding_types(self) -> ResponseCounts:
-        kept = ~self.silent
-        return replace(self, observed=self.observed[:, :, kept], silent=self.silent[kept])
-
-    def of_blocks(self, blocks: Ints) -> ResponseCounts:
-        return replace(self, observed=self.observed[blocks], places=self.places.of(blocks))
-
-
 def predict(
     observed: Floats, places: Places, unresolved: Ints, terms: Terms, variance: float | None
 ) -> Prediction:
@@ -73,21 +41,23 @@ def predict(
         counts = replace(counts, cluster_variance=spread)
     if variance is not None or terms.by_block is None or counts.silent.all():
         variance = variance or _WEAK
-        fitted = counts.fit(terms, (variance, variance))
+        fitted = fit_model(counts, terms, (variance, variance))
         return Prediction(scipy.special.softmax(fitted.predictor, axis=1), variance, fitted.steps)
-    responding, responding_terms = counts.of_responding_types(), terms.of_types(~counts.silent)
+    responds = ~counts.silent
+    responding = replace(counts, observed=observed[:, :, responds], silent=counts.silent[responds])
+    responding_terms = terms.of_types(responds)
     variance = _estimated_variance(responding, replace(responding_terms, by_cluster_response=None))
     fitted = _from_respondents(responding, responding_terms, variance)
     chances = np.zeros(observed[:, 0].shape)
     if counts.silent.any():
         # A block's respondents say nothing of these types, so the block does not enter.
-        pooled = counts.fit(replace(terms, by_block=None), (_WEAK, _WEAK))
+        pooled = fit_model(counts, replace(terms, by_block=None), (_WEAK, _WEAK))
         chances = scipy.special.softmax(pooled.predictor, axis=1) * counts.silent
     rest = 1 - chances.sum(axis=1, keepdims=True)
-    chances[:, ~counts.silent] = rest * scipy.special.softmax(fitted.predictor, axis=1)
+    chances[:, responds] = rest * scipy.special.softmax(fitted.predictor, axis=1)
     # A block in which only some nonrespondents were followed up learns from those as well.
-    if (partly := counts.followed_up & (unresolved > 0)).any():
-        together = counts.fit(terms, (variance, _WEAK))
+    if (partly := observed[:, 1].any(axis=1) & (unresolved > 0)).any():
+        together = fit_model(counts, terms, (variance, _WEAK))
         chances[partly] = scipy.special.softmax(together.predictor[partly], axis=1)
     return Prediction(chances, variance, fitted.steps)
 
@@ -100,8 +70,8 @@ def _from_respondents(counts: ResponseCounts, terms: Terms, variance: float) -> 
     """
     respondents = replace(counts, observed=counts.observed * np.array([1, 0])[:, None])
     block_terms = replace(terms, by_response=None, by_cluster_response=None)
-    blocks = respondents.fit(block_terms, (variance, _WEAK))
-    rest = counts.fit(replace(terms, by_block=None), (variance, _WEAK), blocks.of_block)
+    blocks = fit_model(respondents, block_terms, (variance, _WEAK))
+    rest = fit_model(counts, replace(terms, by_block=None), (variance, _WEAK), blocks.of_block)
     return replace(rest, steps=blocks.steps + rest.steps)
 
 
@@ -126,7 +96,9 @@ def _estimated_variance(counts: ResponseCounts, terms: Terms) -> float:
     blocks = np.flatnonzero(counts.observed.sum(axis=2).min(axis=1) > 0)
     if not len(blocks):
         return 1.0
-    sample = counts.of_blocks(blocks[:: -(-len(blocks) // _BLOCKS_SEARCHED)])
+    blocks = blocks[:: -(-len(blocks) // _BLOCKS_SEARCHED)]
+    places = Places(counts.places.area[blocks], counts.places.cluster[blocks])
+    sample = replace(counts, observed=counts.observed[blocks], places=places)
 
     def loss(log_variance: float) -> float:
         predictor = _from_respondents(sample, terms, np.exp(log_variance)).predictor
