@@ -107,11 +107,9 @@ def _dot_positions(row: Ints, gaps: Floats) -> tuple[Floats, Floats]:
         dots = gaps[(row == position) & np.isfinite(gaps)]
         if len(dots) > _DOTS_PER_ROW:
             dots = np.quantile(dots, np.linspace(0, 1, _DOTS_PER_ROW))
-        jitter = (
-            0.5 * (np.arange(len(dots)) * 0.618 % 1 - 0.5) if len(dots) > 5 else np.zeros(len(dots))
-        )
+        jitter = 0.5 * (np.arange(len(dots)) * 0.618 % 1 - 0.5)
         across.append(dots)
-        down.append(position + jitter)
+        down.append(position + jitter * (len(dots) > 5))
     return np.concatenate(across), np.concatenate(down)
 
 
@@ -132,13 +130,8 @@ def _short_names(names: list[str]) -> list[str]:
 def _draw_before_and_after(axes: Axes, data: PlotData | BalanceData) -> None:
     size = 28 if len(data.row) <= 100 else 10
     axes.axvline(0, color="0.8", zorder=0)
-    axes.scatter(
-        *_dot_positions(data.row, data.before),
-        size,
-        facecolors="none",
-        edgecolors=_BEFORE,
-        label="before",
-    )
+    before = _dot_positions(data.row, data.before)
+    axes.scatter(*before, size, facecolors="none", edgecolors=_BEFORE, label="before")
     axes.scatter(*_dot_positions(data.row, data.after), size, color=_AFTER, label="after")
     names = _short_names(data.names)
     axes.set_yticks(range(len(names)), names, parse_math=False, usetex=False)
@@ -193,6 +186,5 @@ def _draw_factors(axes: Axes, data: PlotData | AgreementData) -> None:
     margin = 0.05 * max(abs(high), 1e-12) if high - low <= 1e-6 * abs(high) else 0.0
     counts, edges = np.histogram(data.factors, 40, (low - margin, high + margin))
     axes.stairs(counts, edges, fill=True, color=_AFTER)
-    axes.set_xlabel("weight / base weight")
-    axes.set_ylabel(f"{data.noun}s")
+    axes.set(xlabel="weight / base weight", ylabel=f"{data.noun}s")
     axes.set_title("Factors", loc="left")

@@ -102,17 +102,14 @@ class Summary:
                 for note in self.notes
             )
             parts.append("\n".join(["Remedies and notes", *notes]))
-        parts += [
-            f"{title}\n{indent(text_table(table), '  ')}" for title, table in self._tables().items()
-        ]
+        for title, table in self._tables().items():
+            parts.append(f"{title}\n{indent(text_table(table), '  ')}")
         return "\n\n".join(parts)
 
     def _html(self, figure: str) -> str:
         notes = f"<h3>Remedies and notes</h3>{html_list(self.notes)}" if self.notes else ""
-        tables = "".join(
-            f"<h3>{escape(title)}</h3>{html_table(table)}"
-            for title, table in self._tables().items()
-        )
+        titled = self._tables().items()
+        tables = "".join(f"<h3>{escape(title)}</h3>{html_table(table)}" for title, table in titled)
         return verbatim(self._headline().html() + notes + figure + tables)
 
     def _repr_html_(self) -> str:

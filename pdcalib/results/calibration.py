@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, Seed, divide
-from pdcalib.columns.units import Units
 from pdcalib.errors import plural, warn
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.plots import plot_fit
@@ -61,14 +60,11 @@ class Calibration:
     ) -> None:
         self._weighting, self._sample, self._settings = weighting, sample, settings
         self._regions, self._replicates = regions, replicates
+        self._units = sample.units
 
     @property
     def _outcome(self) -> Outcome:
         return self._weighting.outcome
-
-    @property
-    def _units(self) -> Units:
-        return self._sample.units
 
     @cached_property
     def _account(self) -> Account:
@@ -97,9 +93,8 @@ class Calibration:
         After steps that drop rows, the base weights are those that the last of them gave.
         """
         weighting, units = self._weighting, self._units
-        return units.series(
-            inverse_factors(weighting.unadjusted, weighting.weights, units.noun), "inverse_factor"
-        )
+        factors = inverse_factors(weighting.unadjusted, weighting.weights, units.noun)
+        return units.series(factors, "inverse_factor")
 
     @cached_property
     def steps(self) -> pd.DataFrame:

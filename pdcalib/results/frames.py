@@ -107,10 +107,8 @@ def areas_frame(outcome: Outcome) -> pd.DataFrame:
 
     gaps = np.where(problem.softness == 0, outcome.gaps, 0.0)
     worst = max_by(problem.control_area[~problem.shared], gaps[~problem.shared], count)
-    component = problem.control_component[problem.shared]
-    worst = np.maximum(
-        worst, max_by(component, gaps[problem.shared], count)[problem.area_component]
-    )
+    shared = max_by(problem.control_component[problem.shared], gaps[problem.shared], count)
+    worst = np.maximum(worst, shared[problem.area_component])
     columns = {
         "status": words(AreaStatus, outcome.status),
         "iterations": outcome.solution.iterations,

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Grouped, Ints, Seed, Sparse, indicator, sum_by
+from pdcalib.arrays import Bools, Floats, Grouped, Ints, Seed, indicator, sum_by
 from pdcalib.columns.codes import group
 from pdcalib.encoding.controls import Controls
 from pdcalib.errors import check_choice
@@ -39,7 +39,9 @@ def _unbiased_ups(
     outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.Generator
 ) -> Bools:
     encoded = outcome.encoded
-    by_class = encoded.problem.matrix.tocsr() @ _class_indicator(encoded.controls)
+    column, size = _class_of_controls(encoded.controls)
+    balanced = indicator(np.where(column < MAX_BALANCED, column, -1), min(size, MAX_BALANCED))
+    by_class = encoded.problem.matrix.tocsr() @ balanced
     area = encoded.cell_area[cells]
     if len(crowded := np.flatnonzero(np.bincount(area)[area] > _CROWDED)):
         # Units that are alike can settle among themselves, at no cost to any total.
@@ -69,15 +71,8 @@ def _closest_ups(outcome: Outcome, chances: Floats, cells: Ints, rng: np.random.
     sizes = sum_by(problem.unit_area[cells], chances, problem.n_areas)
     track = partial(Workers().track, label="Rounding")
     classes, count = _class_of_controls(encoded.controls)
-    plan = Rounding(
-        miss_costs(matrix),
-        problem.shared,
-        classes,
-        np.zeros(count),
-        problem.area_component,
-        counted,
-        track,
-    )
+    costs, carried = miss_costs(matrix), np.zeros(count)
+    plan = Rounding(costs, problem.shared, classes, carried, problem.area_component, counted, track)
     return round_closest(chances, area_units, sizes, plan, rng)
 
 
@@ -90,8 +85,3 @@ def _class_of_controls(controls: Controls) -> tuple[Ints, int]:
         column[controls.margin_of == position] = count + codes.astype(np.intp)
         count += size
     return column, count
-
-
-def _class_indicator(controls: Controls) -> Sparse:
-    column, count = _class_of_controls(controls)
-    return indicator(np.where(column < MAX_BALANCED, column, -1), min(count, MAX_BALANCED))

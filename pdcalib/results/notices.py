@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Ints, any_by
+from pdcalib.arrays import Bools, Ints
 from pdcalib.columns.areas import Regions
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus, tally
 from pdcalib.encoding.controls import Controls
@@ -16,8 +16,9 @@ _SOFT_MISS_IN_SE = 3
 
 
 def notices(outcome: Outcome) -> list[str]:
-    finders = (_say_remedies, _say_boundary, _say_negative, _soft_misses)
-    return [notice for find in finders if (notice := find(outcome))]
+    sentences = [_say_remedies(outcome), _say_boundary(outcome), _say_negative(outcome)]
+    sentences.append(say_soft_misses(outcome.encoded.controls, far_soft_totals(outcome)))
+    return [sentence for sentence in sentences if sentence]
 
 
 def announce(outcome: Outcome, subject: str) -> None:
@@ -90,10 +91,6 @@ def _say_negative(outcome: Outcome) -> str:
     )
 
 
-def _soft_misses(outcome: Outcome) -> str:
-    return say_soft_misses(outcome.encoded.controls, far_soft_totals(outcome))
-
-
 def far_soft_totals(outcome: Outcome) -> Bools:
     encoded, soft = outcome.encoded, outcome.total_status == TotalStatus.SOFT
     if not soft.any():
@@ -110,10 +107,7 @@ def far_soft_totals(outcome: Outcome) -> Bools:
 def say_soft_misses(controls: Controls, far: Bools) -> str:
     if not far.any():
         return ""
-    names = [
-        controls.margins[i].name
-        for i in np.flatnonzero(any_by(controls.margin_of, far, len(controls.margins)))
-    ]
+    names = [controls.margins[i].name for i in np.unique(controls.margin_of[far])]
     return (
         f"The weights miss {plural(int(far.sum()), 'soft total')} of {some(names, len(names))} by "
         f"more than {_SOFT_MISS_IN_SE} standard errors."

@@ -73,13 +73,13 @@ def summarise(weighting: Weighting, settings: dict[str, str]) -> Summary:
     margins, totals = ControlsTable.of(outcome).overview()
     if not weighting.calibrations:
         margins, totals = margins.iloc[:0], totals.iloc[:0]
+    if not weighting.is_plain:
+        base = weighting.base[weighting.base != 0]
     effect = kish_effect(weights)
     return Summary(
         card=card(weighting, settings),
         design_effect=effect,
-        base_design_effect=kish_effect(
-            base if weighting.is_plain else weighting.base[weighting.base != 0]
-        ),
+        base_design_effect=kish_effect(base),
         effective_sample_size=len(weights) / effect,
         margins=margins,
         totals=totals,
@@ -111,11 +111,8 @@ def _extremes_frame(outcome: Outcome) -> pd.DataFrame:
         name: labels[codes[encoded.unit_area[units]]]
         for name, labels, codes in zip(areas.names, areas.labels, areas.codes, strict=True)
     }
-    figures = {
-        "base weight": encoded.base[units],
-        "weight": outcome.weights[units],
-        "factor": factors[units],
-    }
+    base, weights = encoded.base[units], outcome.weights[units]
+    figures = {"base weight": base, "weight": weights, "factor": factors[units]}
     return pd.DataFrame(where | ids | figures)
 
 
@@ -168,25 +165,21 @@ class Account:
 
     @classmethod
     def of(cls, weighting: Weighting) -> Account:
-        story, targets, noun = [], {}, weighting.last_fit.encoded.units.noun
+        story, targets, last = [], {}, ""
         for name, step in zip(weighting.names, weighting.steps, strict=True):
             sentences = [step.description, *step.remarks]
             if step.outcome is not None:
-                last = step.outcome is weighting.last_fit
-                outcome = weighting.outcome if last else step.outcome
-                sentences += _say_misses(
-                    outcome, "final weights" if last else "weights of this step"
-                )
+                last, is_final = name, step.outcome is weighting.last_fit
+                outcome = weighting.outcome if is_final else step.outcome
+                weights = "final weights" if is_final else "weights of this step"
+                sentences += _say_misses(outcome, weights)
                 if outcome.encoded.problem.n_controls <= _MOST_TARGETS:
                     targets[name] = list(_targets(outcome))
             story.append(" ".join(sentences))
+        noun, steps = weighting.last_fit.encoded.units.noun, weighting.table_from_base()
         if negative := int((weighting.weights < 0).sum()):
             story.append(f"The weight is negative for {plural(negative, noun)}.")
-        names = (
-            n for n, step in zip(weighting.names, weighting.steps, strict=True) if step.outcome
-        )
-        steps, last_name = weighting.table_from_base(), ["", *names][-1]
-        return cls(noun=noun, story=story, steps=steps, targets=targets, last=last_name)
+        return cls(noun=noun, story=story, steps=steps, targets=targets, last=last)
 
 
 def _say_misses(outcome: Outcome, weights: str) -> Iterator[str]:
@@ -201,11 +194,7 @@ def _say_misses(outcome: Outcome, weights: str) -> Iterator[str]:
         yield "Some had only to be met within a range."
     if free := [margin.name for margin in controls.margins if margin.missing == "free"]:
         yield f"The targets for {', '.join(free)} are shares of those who answered."
-    kept = (
-        margin
-        for margin in controls.margins
-        if margin.missing == "keep" and margin.unanswered is not None
-    )
+    kept = (m for m in controls.margins if m.missing == "keep" and m.unanswered is not None)
     if names := [margin.name for margin in kept if np.any(margin.unanswered)]:
         yield (
             f"Cases with no answer for {' or '.join(names)} keep their share of the sample. The "
@@ -233,19 +222,15 @@ def _targets(outcome: Outcome) -> Iterator[Target]:
         if margin.missing == "free":
             # Its blanks are spread over the classes, so the other figures are in no table.
             shares[0, span] = numbers[:, span] = np.nan
-    frame, listed = table.frame(), table.listed
+    frame, shown = table.frame(), np.flatnonzero(table.listed)
     areas = frame.iloc[:, : frame.columns.get_loc("margin")]
     region = np.concatenate([margin.region for margin in controls.margins])
-    shown = np.flatnonzero(listed)
     for place in np.lexsort((region[shown], controls.margin_of[shown])).tolist():
         control = shown[place]
         known = areas.iloc[place].dropna().items() if areas.shape[1] else ()
         area = ", ".join(f"{text(name)}: {text(label)}" for name, label in known)
         title = margin_title(controls.margins[controls.margin_of[control]])
-        yield Target(
-            tuple(filter(None, [title, area])),
-            frame["level"].iloc[place],
-            frame["status"].iloc[place],
-            shares[:, control].tolist(),
-            numbers[:, control].tolist(),
-        )
+        headings = tuple(filter(None, [title, area]))
+        level, status = frame["level"].iloc[place], frame["status"].iloc[place]
+        figures = shares[:, control].tolist(), numbers[:, control].tolist()
+        yield Target(headings, level, status, *figures)

@@ -52,9 +52,8 @@ class WeightDraws:
 
 def drawn_weights(columns: list[Floats], identity: RowIdentity) -> WeightDraws:
     names = [f"draw{number}" for number in range(1, len(columns) + 1)]
-    draws = WeightDraws(
-        pd.DataFrame(np.column_stack(columns), identity.frame.index, names, copy=False)
-    )
+    weights = pd.DataFrame(np.column_stack(columns), identity.frame.index, names, copy=False)
+    draws = WeightDraws(weights)
     draws._identity = identity  # noqa: SLF001
     return draws
 

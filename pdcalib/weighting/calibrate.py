@@ -199,8 +199,7 @@ def adjust_nonresponse(
     frame: pd.DataFrame, step: Nonresponse, weight: Column | None, household: Columns | None
 ) -> pd.Series:
     reader, inputs = Reader(frame), FitArguments(weight=weight, household=household)
-    chain = Chain(
-        reader, inputs, read_options(inputs), Start.read(reader, inputs), replicated=False
-    )
+    options = read_options(inputs)
+    chain = Chain(reader, inputs, options, Start.read(reader, inputs), replicated=False)
     chain.apply(step)
     return chain.start.units.series(chain.weights, "weight")

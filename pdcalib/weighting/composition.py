@@ -54,6 +54,5 @@ def template(
         groups = units.groups(reader, columns, "classes")
     reader.check()
     counts = np.bincount(groups) if weight is None else sum_by(groups, base, key.size)
-    return (
-        key.index()[key.order].to_frame(index=False).assign(total=counts[key.order].astype(float))
-    )
+    labels = key.index()[key.order].to_frame(index=False)
+    return labels.assign(total=counts[key.order].astype(float))

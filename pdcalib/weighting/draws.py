@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -35,12 +36,8 @@ def _noise(
             "Give the uncertainty either as se= on the margins, or as totals_covariance=."
         )
     if covariance is None:
-        se = np.concatenate(
-            [
-                np.zeros(size) if stated.se is None else stated.se
-                for stated, size in zip(stated_margins, sizes, strict=True)
-            ]
-        )
+        pairs = zip(stated_margins, sizes, strict=True)
+        se = np.concatenate([np.zeros(size) if m.se is None else m.se for m, size in pairs])
         return np.asarray(generator.standard_normal((count, len(se))) * se)
     if isinstance(covariance, pd.DataFrame):
         raise InputError(
@@ -79,18 +76,16 @@ def _drawn_margins(
     ends, cut = offsets(np.array([len(stated.table.values) for stated in stated_margins])), 0
     for shifts in noise:
         drawn = []
-        for stated, may_be_negative, shift in zip(
-            stated_margins, signed, np.split(shifts, ends[1:-1]), strict=True
-        ):
+        by_margin = np.split(shifts, ends[1:-1])
+        for stated, may_be_negative, shift in zip(stated_margins, signed, by_margin, strict=True):
             if stated.kind in ("share", "agree") and shift.any():
                 raise InputError("Only Totals, Factors and Means can be drawn.")
             values = stated.table.values + shift
             if stated.of is None and not may_be_negative:
                 cut += int((values < 0).sum())
                 values = np.maximum(values, 0)
-            drawn.append(
-                replace(stated, table=replace(stated.table, values=values), se=None, sampling=None)
-            )
+            table = replace(stated.table, values=values)
+            drawn.append(replace(stated, table=table, se=None, sampling=None))
         yield drawn
     if cut:
         warn(f"{plural(cut, 'drawn total')} fell below 0, and 0 was used.")
@@ -110,22 +105,10 @@ def draw_weights(
     stated_margins = read_margins(reader, inputs.totals, households=False)
     stated_margins += read_margins(reader, inputs.household_totals, households=True)
     reader.check()
-    fits = [
-        calibrate(
-            reader,
-            inputs,
-            options,
-            replicates=replicates,
-            stated_margins=drawn,
-            subject=f"Draw {i}: ",
-        )
-        for i, drawn in enumerate(
-            _drawn_margins(
-                stated_margins, [False] * len(stated_margins), totals_covariance, draws, rng
-            ),
-            1,
-        )
-    ]
+    signed = [False] * len(stated_margins)
+    margins = _drawn_margins(stated_margins, signed, totals_covariance, draws, rng)
+    fit = partial(calibrate, reader, inputs, options, replicates=replicates)
+    fits = [fit(stated_margins=drawn, subject=f"Draw {i}: ") for i, drawn in enumerate(margins, 1)]
     samples = [fitted_sample(fit) for fit in fits]
     weight_draws = drawn_weights([sample.weights for sample in samples], samples[0].identity)
     weight_draws.fits = tuple(fits)
@@ -140,15 +123,11 @@ def draw_undercount(
     rng: Seed,
 ) -> WeightDraws:
     adjuster = UndercountAdjuster(snapshot(frame), arguments)
-    omissions = adjuster.omissions
+    omissions, reader, units = adjuster.omissions, adjuster.reader, adjuster.units
     signed = [argument == "within" for argument in omissions.arguments]
+    margins = _drawn_margins(omissions.stated_margins, signed, totals_covariance, draws, rng)
     columns = []
-    for i, drawn in enumerate(
-        _drawn_margins(omissions.stated_margins, signed, totals_covariance, draws, rng), 1
-    ):
+    for i, drawn in enumerate(margins, 1):
         within, whole = adjuster.adjust(replace(omissions, stated_margins=drawn), f"Draw {i}: ")
-        columns.append(adjuster.units.to_rows(within + whole))
-    reader = adjuster.reader
-    return drawn_weights(
-        columns, adjuster.units.identity(reader, columns[0], reader.columns_read())
-    )
+        columns.append(units.to_rows(within + whole))
+    return drawn_weights(columns, units.identity(reader, columns[0], reader.columns_read()))

@@ -51,11 +51,8 @@ def principal_person(
     options = replace(read_options(inputs), policy=Policy(can_be_chosen=False))
     weights = calibrate(reader, inputs, options, stated_margins=stated_margins).weights.to_numpy()
     if wedded is not None:
-        candidates = (
-            [name for stated in stated_margins for name in stated.table.codes]
-            if sex is None
-            else [sex]
-        )
+        classes = [name for stated in stated_margins for name in stated.table.codes]
+        candidates = classes if sex is None else [sex]
         weights = weights * _marriage_factors(reader, units, weights, leads, wedded, candidates)
     return units.series(sum_by(units.of_row, weights * leads, units.size), "weight")
 

@@ -48,10 +48,9 @@ class _LongTable:
         self.names: Sequence[Hashable] = names if distinct else ("row", "column")
         self.frame = pd.DataFrame({"cell": self.values[self.places]})
         self.totals = {}
-        axes = zip(
-            self.names, table.axes, self.places, (rows, columns), ("rows", "columns"), strict=True
-        )
-        for name, axis, place, totals, option in axes:
+        stated = {"rows": rows, "columns": columns}
+        axes = zip(self.names, table.axes, self.places, stated.items(), strict=True)
+        for name, axis, place, (option, totals) in axes:
             if not axis.is_unique:
                 raise InputError(f"The table's {option} have repeated labels.")
             self.frame[name] = pd.Categorical.from_codes(place, _flat_labels(axis))
@@ -166,26 +165,21 @@ def screen_table(table: pd.DataFrame, rows: AxisTotals, columns: AxisTotals) -> 
     problem = Problem.single(encoded.problem.matrix, encoded.problem.base, scaled)
     misses = Misses(1 * ~is_row, np.ones(len(node)), np.zeros(len(node), np.intp))
     factors = solve_relaxed(problem, misses, np.ones(1, bool), Method(tol=1e-11))[0].factors
-    adjustable = (
-        factors.all() and problem.gaps(problem.base * factors).max() <= 1e-9 and ratio.all()
-    )
+    is_met = problem.gaps(problem.base * factors).max() <= 1e-9
+    adjustable = factors.all() and is_met and ratio.all()
     real = np.flatnonzero((np.bincount(component) > 1) | (row_total + column_total > 0))
-    components = pd.DataFrame(
-        {
-            "rows": [list(table.index[component[:height] == c]) for c in real],
-            "columns": [list(table.columns[component[height:] == c]) for c in real],
-            "row_total": row_total[real],
-            "column_total": column_total[real],
-            "ratio": ratio[real],
-        }
-    ).rename_axis("component")
-    zeros = [
-        axis.to_flat_index()[place[factors == 0]]
-        for axis, place in zip(table.axes, long.places, strict=True)
-    ]
+    parts = {
+        "rows": [list(table.index[component[:height] == c]) for c in real],
+        "columns": [list(table.columns[component[height:] == c]) for c in real],
+        "row_total": row_total[real],
+        "column_total": column_total[real],
+        "ratio": ratio[real],
+    }
+    places = zip(table.axes, long.places, strict=True)
+    zeros = [axis.to_flat_index()[place[factors == 0]] for axis, place in places]
     return Screening(
         setting=4 if not adjustable else 3 if len(real) > 1 else 1 if long.values.all() else 2,
         feasible=bool(adjustable and np.allclose(ratio, 1, rtol=1e-9, atol=0)),
-        components=components,
+        components=pd.DataFrame(parts).rename_axis("component"),
         forced_zeros=pd.MultiIndex.from_arrays(zeros, names=long.names),
     )

@@ -82,13 +82,8 @@ class UndercountAdjuster:
         self.units = Units.read(reader, inputs.household)
         self._base = self.units.base_weights(reader, inputs.weight)
         self._bounds = self._options.bounds.read(reader, self.units)
-        by_argument = {
-            "within": inputs.within,
-            "whole": inputs.whole,
-            "whole_households": inputs.whole_households,
-            "means": inputs.means,
-        }
-        read = {name: self._read(name, margins) for name, margins in by_argument.items()}
+        arguments = ("within", "whole", "whole_households", "means")
+        read = {name: self._read(name, getattr(inputs, name)) for name in arguments}
         reader.check()
         self.omissions = Omissions(
             [stated for stated_margins in read.values() for stated in stated_margins],
@@ -96,20 +91,15 @@ class UndercountAdjuster:
         )
 
     def _read(self, argument: str, margins: Margins) -> list[StatedMargin]:
-        households = argument in ("whole_households", "means")
+        households, signed = argument in ("whole_households", "means"), argument == "within"
         stated_margins = read_margins(
-            self.reader,
-            margins,
-            households=households,
-            argument=argument,
-            signed=argument == "within",
+            self.reader, margins, households=households, argument=argument, signed=signed
         )
+        kinds = ("mean",) if argument == "means" else ("total", "factor", "mean")
         for stated in stated_margins:
             if stated.within:
                 self.reader.faults.add(f"The margins of {argument}= take se=, but not within=.")
-            if stated.kind not in (
-                ("mean",) if argument == "means" else ("total", "factor", "mean")
-            ):
+            if stated.kind not in kinds:
                 takes = "Means" if argument == "means" else "counts, rates as Factors, and Means"
                 self.reader.faults.add(f"{argument}= takes {takes} only.")
             elif stated.kind == "factor" and stated.table.values.min(initial=1) > 0.9:
@@ -124,18 +114,16 @@ class UndercountAdjuster:
         base, bounds = self._base, self._bounds
         lower, upper = bounds.factor_range(base)
         within, whole = base, constant(0, len(base))
+        fits_within = bool(omissions.of("within", "means"))
         if omissions.of("whole_households", "whole"):
             # Without a second fit to make up for it, this one must reach the lower bound too.
-            least = (
-                np.zeros(len(base)) if omissions.of("within", "means") else np.maximum(lower - 1, 0)
-            )
+            least = np.zeros(len(base)) if fits_within else np.maximum(lower - 1, 0)
             whole = self._fit_whole(omissions, least, np.maximum(upper - 1, 0), subject)
         added = divide(whole, base, 0.0)
-        if omissions.of("within", "means"):
+        if fits_within:
             least = np.fmax(lower - added, bounds.lowest)
-            within = self._fit_within(
-                omissions, least, np.fmax(upper - np.nan_to_num(added), least), subject
-            )
+            most = np.fmax(upper - np.nan_to_num(added), least)
+            within = self._fit_within(omissions, least, most, subject)
         if bounds.are_set and bounds.broken_by(base, within + whole) is not None:
             raise InputError("The bounds exclude the base weights, which whole= never lowers.")
         return within, whole
@@ -157,9 +145,8 @@ class UndercountAdjuster:
 
     def _fitter(self, stated_margins: list[StatedMargin]) -> Fitter:
         options = replace(self._options, bounds=Bounds(self._options.bounds.lowest))
-        return Fitter.of(
-            ProblemBuilder(self.reader, self._inputs, stated_margins), options, merge=False
-        )
+        builder = ProblemBuilder(self.reader, self._inputs, stated_margins)
+        return Fitter.of(builder, options, merge=False)
 
     def _fit_whole(self, omissions: Omissions, least: Floats, most: Floats, subject: str) -> Floats:
         fitter = self._fitter(omissions.of("whole_households", "whole", "means"))
@@ -174,9 +161,8 @@ class UndercountAdjuster:
         )
         rate = np.where(missed > 0, divide(missed, counted, 1.0), 1.0)[problem.unit_component]
         encoded = replace(encoded, bounds=Bounds(0.0, ranges=(least / rate, most / rate)))
-        encoded = encoded.with_base(
-            self._base * rate, _as_counts(encoded, constant(0, problem.n_controls))
-        )
+        controls = _as_counts(encoded, constant(0, problem.n_controls))
+        encoded = encoded.with_base(self._base * rate, controls)
         return self._fit(fitter, encoded, f"{subject}Whole-household omissions{self._bounded}: ")
 
     def _fit_within(
@@ -184,9 +170,8 @@ class UndercountAdjuster:
     ) -> Floats:
         no_more_households = StatedMargin("factor", MatchedTable({}, np.zeros(1)), households=True)
         fitter = self._fitter([no_more_households, *omissions.of("within", "means")])
-        encoded = replace(
-            fitter.encoded, bounds=Bounds(self._options.bounds.lowest, ranges=(least, most))
-        )
+        bounds = Bounds(self._options.bounds.lowest, ranges=(least, most))
+        encoded = replace(fitter.encoded, bounds=bounds)
         counted = encoded.incidence.counts.T @ self._base
         encoded = encoded.with_base(self._base, _as_counts(encoded, counted))
         return self._fit(fitter, encoded, f"{subject}Within-household omissions{self._bounded}: ")
@@ -205,17 +190,13 @@ def _as_counts(encoded: EncodedProblem, added: Floats) -> Controls:
     """The same margins with rates turned into counts, and `added` on top. Means stay."""
     controls = encoded.controls
     size = controls.multipliers(encoded.incidence, encoded.problem.base)
-    margins = [
-        margin
-        if margin.basis == "ratio"
-        else replace(
-            margin,
-            basis="fixed",
-            values=margin.values * size[span] + added[span],
-            se=None if margin.se is None else margin.se * size[span],
-        )
-        for margin, span in controls.spans()
-    ]
+    margins = []
+    for margin, span in controls.spans():
+        if margin.basis != "ratio":
+            values = margin.values * size[span] + added[span]
+            se = None if margin.se is None else margin.se * size[span]
+            margin = replace(margin, basis="fixed", values=values, se=se)
+        margins.append(margin)
     return Controls(margins, controls.areas)
 
 
@@ -223,6 +204,5 @@ def adjust_undercount(frame: pd.DataFrame, arguments: UndercountArguments) -> pd
     adjuster = UndercountAdjuster(frame, arguments)
     within, whole = adjuster.adjust(adjuster.omissions)
     columns = {"within": within, "whole": whole, "weight": within + whole}
-    return pd.DataFrame(
-        {name: adjuster.units.to_rows(weights) for name, weights in columns.items()}, frame.index
-    )
+    by_row = {name: adjuster.units.to_rows(weights) for name, weights in columns.items()}
+    return pd.DataFrame(by_row, frame.index)
