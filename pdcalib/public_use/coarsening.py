@@ -15,15 +15,19 @@ from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.codes import Coded
 from pdcalib.columns.labels.spelling import assignments, text
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
-from pdcalib.public_use.geography import MOST_LINKAGE, HiddenAreas, crossed, worst_linkage
+from pdcalib.public_use.geography import LINKAGE_AIM, HiddenAreas, crossed, worst_linkage
 
 _MOST_CLASSES = 50
 # More values than this add nothing to an estimate.
 _MOST_VALUES = 256
+# The next four are judgements. examples/studies/public_file.py checks only these values.
+# If one area holds more of a group, a reader who guesses that area is more often right than wrong.
+_MOST_OF_ONE_AREA = 0.5
 # Groups stop growing for the sake of linkage once a figure would move by so many standard errors.
+# That bias lowers the coverage of a 95% interval to 94%.
 _MOST_SHIFT = 0.3
-# Means are moved to bring shifts down to about this, but by no more than this share.
-_TOLERATED, _FURTHEST = 0.05, 0.5
+# Means are moved to bring shifts down to about this, but not if one would move by this share.
+_TOLERATED_SHIFT, _LARGEST_MOVE = 0.05, 0.5
 _DIGITS = 12
 
 
@@ -96,7 +100,7 @@ class Coarsener:
         """Whether each group is too small, or one hidden area holds more than half of it."""
         exposed = np.bincount(groups) < self.min_count
         for areas in self.hidden:
-            exposed |= areas.largest_shares(groups) > 0.5
+            exposed |= areas.largest_shares(groups) > _MOST_OF_ONE_AREA
         return exposed
 
     def coarsened(self, values: Floats, wanted: Floats, weights: Floats) -> Floats:
@@ -115,7 +119,7 @@ class Coarsener:
                 break
             # A reader cannot tell groups of equal means apart.
             best = np.unique(means, return_inverse=True)[1][groups]
-            if worst_linkage(self.hidden, best) <= 0.9 * MOST_LINKAGE or size > len(values):
+            if worst_linkage(self.hidden, best) <= LINKAGE_AIM or size > len(values):
                 break
             size *= 2
         return _rounded(self._balanced_means(best, wanted, weights))[best]
@@ -168,11 +172,12 @@ class Coarsener:
         if spread < 1e-20:
             return np.asarray(means)
         freedom = effects * divide(sums.mean() * np.ones(1), sums, 0.0)
-        system = freedom @ effects.T + np.diag(_TOLERATED**2 / spread * (np.arange(len(gaps)) > 1))
+        ridge = _TOLERATED_SHIFT**2 / spread * (np.arange(len(gaps)) > 1)
+        system = freedom @ effects.T + np.diag(ridge)
         scale = np.sqrt(np.diag(system))
         moves = np.linalg.lstsq(system / np.outer(scale, scale), gaps / scale, rcond=1e-12)[0]
         moves = moves / scale @ freedom
-        return np.asarray(means * (1 + moves) if np.abs(moves).max() < _FURTHEST else means)
+        return np.asarray(means * (1 + moves) if np.abs(moves).max() < _LARGEST_MOVE else means)
 
 
 def _rounded(values: Floats) -> Floats:

@@ -18,9 +18,11 @@ from pdcalib.public_use.sample import Drawn
 from pdcalib.public_use.source_design import SourceDesign
 from pdcalib.results.calibration import fitted_sample
 
-# Households that share a clue may share a hidden area this many times as often as any two do.
+# Judgements. Households that share a clue may share a hidden area this many times as often as any
+# two do; less would cost accuracy. Grouping aims a little lower, to leave a margin.
 MOST_LINKAGE = 2.0
-# A kept stratum with fewer PSUs in the file cannot show its own variance.
+LINKAGE_AIM = 0.9 * MOST_LINKAGE
+# A judgement: a kept stratum with fewer PSUs in the file cannot show its own variance.
 _FEWEST_PSUS = 5
 
 

@@ -14,7 +14,7 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.design.stages import Clusters
 from pdcalib.errors import warn
-from pdcalib.public_use.geography import MOST_LINKAGE, Geography, crossed, worst_linkage
+from pdcalib.public_use.geography import LINKAGE_AIM, Geography, crossed, worst_linkage
 from pdcalib.public_use.sample import Drawn
 from pdcalib.public_use.source_design import SourceDesign
 from pdcalib.public_use.top_coding import TopCode
@@ -28,10 +28,10 @@ from pdcalib.variance.replication.replicates import (
 
 # Fay's coefficient. It makes the variance 4 / R times the sum of squares, as in the ACS.
 RHO = 0.5
-# Rows are not shared further for the sake of linkage once so few degrees of freedom are left.
+# Linkage may cut the rows down to this, a judgement: with 19 degrees of freedom, t is 2.09.
 _FEWEST_ROWS = 20
-# Beyond this, a replicate weight could fall below 0.
-_FURTHEST = 1.8
+# At a reach of 2 a factor is 0. This much is a judgement, to leave room for the total's own error.
+_MOST_REACH = 1.8
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Patterns:
         place = _shuffled_within([geography.survey_strata[first_of(psu, count)]], count, rng)[psu]
         rows = min(len(labels), max(count // 2, 2))
         wider = [areas for areas in hidden if areas.codes.max() + 1 < count]
-        while rows > _FEWEST_ROWS and worst_linkage(wider, place % rows) > 0.9 * MOST_LINKAGE:
+        while rows > _FEWEST_ROWS and worst_linkage(wider, place % rows) > LINKAGE_AIM:
             rows = max(rows * 4 // 5, _FEWEST_ROWS)
         return cls(labels[place % rows], np.ones(len(psu), np.intp), place % rows)
 
@@ -108,8 +108,8 @@ def reach_of(source: SourceDesign, drawn: Drawn, top_codes: dict[Hashable, TopCo
     """
     reach = np.ones(len(drawn.units))
     for name, top_code in top_codes.items():
-        reach = np.maximum(reach, top_code.coded * min(top_code.hidden_spread, _FURTHEST))
-        if top_code.hidden_spread > _FURTHEST:
+        reach = np.maximum(reach, top_code.coded * min(top_code.hidden_spread, _MOST_REACH))
+        if top_code.hidden_spread > _MOST_REACH:
             warn(
                 f"A few amounts of {quoted(name)} are so large that top-coding hides much of its "
                 "variance, so standard errors of its mean and total are too small."

@@ -18,8 +18,11 @@ from pdcalib.public_use.coarsening import Coarsener
 from pdcalib.public_use.geography import MOST_LINKAGE, HiddenAreas, crossed
 from pdcalib.public_use.top_coding import TopCode
 
-# A shift of more standard errors than this lowers the coverage of intervals to 92%.
+# A shift of more standard errors than this lowers the coverage of 95% intervals to 92%.
 _COSTLY = 0.5
+# Text may be an id if more than this share, and number, of households are in its small classes.
+# Both are judgements: in a tiny file, most classes are small.
+_ID_SHARE, _ID_COUNT = 0.5, 100
 _EQUAL_WEIGHTS = " Or draw with frac=, at a rate that takes no household for certain."
 _ORDER = ["exposed value", "linkage", "small class", "rare combination", "top code", "coarsening"]
 
@@ -51,7 +54,8 @@ class RiskReport:
             small = np.flatnonzero((counts > 0) & (counts < least))
             name = text(coded.name)
             self._rows += [("small class", name, text(coded.labels[i]), counts[i]) for i in small]
-            if counts[small].sum() > max(len(members) / 2, 100) and coded.labels.dtype.kind == "O":
+            mostly_small = counts[small].sum() > max(_ID_SHARE * len(members), _ID_COUNT)
+            if mostly_small and coded.labels.dtype.kind == "O":
                 warn(
                     f"{quoted(coded.name)} has a value of its own for most households. Is it an id?"
                 )
