@@ -10,9 +10,11 @@ import scipy
 from pdcalib.arrays import Floats, Ints, indicator
 from pdcalib.imputation.model import FittedModel, Places, ResponseCounts, Terms, fit_model
 
-# The prior on parameters that many blocks inform only has to keep them finite.
+# The prior on parameters that many blocks inform only has to keep them finite. This variance is
+# the weak prior of Zanutto and Zaslavsky.
 _WEAK = 100.0
-# With few followed-up addresses, the estimate stays near 1: the spread of its logarithm.
+# With few followed-up addresses, the estimate stays near 1: the spread of its logarithm. It is a
+# judgement. examples/studies/followup.py checks the estimates that it gives, and tries no other.
 _SPREAD = 1.5
 _BLOCKS_SEARCHED = 500
 

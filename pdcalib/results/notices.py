@@ -12,6 +12,7 @@ from pdcalib.errors import number, plural, some, warn
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.display import say_counts
 
+# A normal error is larger than this in 0.27% of cases, so the stated one is then in doubt.
 _SOFT_MISS_IN_SE = 3
 
 

@@ -23,6 +23,9 @@ from pdcalib.margins.reference_surveys import can_be_combined
 from pdcalib.results.notices import notices
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 
+# A judgement: a sampling fraction that takes 2% off a variance, 1% off its root, needs no warning.
+_SMALL_FRACTION = 0.02
+
 
 def kish_effect(weights: Floats) -> float:
     return float(divide(np.array(len(weights) * (weights @ weights)), np.array(weights.sum() ** 2)))
@@ -195,9 +198,8 @@ class FittedSample:
         caveats = Caveat.SOFT_TOTALS if self.has_uncertain_totals else NO_CAVEAT
         inclusion, dropped = self.resampled_inclusion, self.dropped
         if inclusion is not None and dropped is not None:
-            # Below 2% of the variance, 1% of the standard error, it is not worth a warning.
-            material = dropped.any() and np.average(inclusion, weights=self.weights**2) > 0.02
-            caveats |= Caveat.PHASES if material else NO_CAVEAT
+            fraction = np.average(inclusion, weights=self.weights**2) if dropped.any() else 0
+            caveats |= Caveat.PHASES if fraction > _SMALL_FRACTION else NO_CAVEAT
         return caveats
 
     def check_own_rows(self, use: str) -> None:

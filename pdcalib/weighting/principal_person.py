@@ -20,6 +20,10 @@ from pdcalib.margins.kinds import Margins
 from pdcalib.margins.stated import read_margins
 from pdcalib.weighting.calibrate import calibrate
 
+# A column is sex if a class has over the first share of spouses, and under the second of heads.
+# They are judgements, which allow for some couples of one sex or with the other as head.
+_MOST_SPOUSES, _FEW_HEADS = 0.8, 0.2
+
 
 def principal_person(
     frame: pd.DataFrame,
@@ -83,7 +87,8 @@ def _sex_of_spouses(
     for candidate in candidates:
         codes = reader.coded(candidate, "sex").codes
         usual = int(np.bincount(codes[spouses]).argmax())
-        if (codes[spouses] == usual).mean() > 0.8 and (codes[heads] == usual).mean() < 0.2:
+        is_usual = codes == usual
+        if is_usual[spouses].mean() > _MOST_SPOUSES and is_usual[heads].mean() < _FEW_HEADS:
             return codes, usual
     raise InputError(
         "The marriage adjustment needs a column in which principal persons and their spouses "

@@ -25,7 +25,10 @@ from pdcalib.solver.problem import Verdict
 from pdcalib.solver.solve import solve
 
 # The counted persons say nothing of those who were missed, so they must not hold a rate back.
+# Errors are scaled by this, a judgement. It keeps their ratios, which settle a conflict.
 _FIRMER = 0.01
+# A judgement: omission rates are seldom all above this, and adjustment factors seldom below it.
+_LIKE_A_FACTOR = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +105,7 @@ class UndercountAdjuster:
             if stated.kind not in kinds:
                 takes = "Means" if argument == "means" else "counts, rates as Factors, and Means"
                 self.reader.faults.add(f"{argument}= takes {takes} only.")
-            elif stated.kind == "factor" and stated.table.values.min(initial=1) > 0.9:
+            elif stated.kind == "factor" and stated.table.values.min(initial=1) > _LIKE_A_FACTOR:
                 self.reader.faults.add(
                     f"{argument}= takes rates of omission, such as Factors(0.05) for 5%. These "
                     "look like adjustment factors: subtract 1."
