@@ -152,12 +152,9 @@ class RowIdentity:
 
     Attributes
     ----------
-    frame : DataFrame
-        A snapshot from when the `weights` (rows,) were made.
-    inputs : columns, or None
-        All that the weights were made from; None if some of it was not a column.
-    ids : columns
-        Those of `household=`.
+    frame : a snapshot from when the `weights` (rows,) were made
+    inputs : the columns that the weights were made from; None if some input was not a column
+    ids : the columns of `household=`
     """
 
     frame: pd.DataFrame

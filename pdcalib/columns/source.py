@@ -76,13 +76,9 @@ class Source:
 
     Attributes
     ----------
-    in_use : dict
-        The frame's own columns that have been asked for.
-    adopted : dict
-        Series that go by their names, as if they were columns.
-    located : dict
-        For each earlier result in use, where the rows stood when it was made.
-    workers : the threads that reading may use
+    in_use : the frame's own columns that have been asked for
+    adopted : Series that go by their names, as if they were columns
+    located : for each earlier result in use, where the rows stood when it was made
     excused : (rows,), or None
         Rows of weight 0, which may hold anything outside the columns that describe the sample.
     """

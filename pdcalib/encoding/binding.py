@@ -22,7 +22,7 @@ from pdcalib.margins.stated import SHARE_TOLERANCE, Kind, StatedMargin
 
 # How a control's target follows from its value.
 #   fixed: it is the value.
-#   own: the value times the control's base-weighted total.
+#   base: the value times the control's base-weighted total.
 #   sample: the value times the control's total at an earlier step of the weighting.
 #   area: the value times the base-weighted count of the area.
 #   ratio: the total over a denominator, both under the fitted weights, is the value.

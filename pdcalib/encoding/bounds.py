@@ -150,7 +150,7 @@ class Bounds:
         )
 
     def weights(self, base: Floats, factors: Floats) -> Floats:
-        """`base * factors`, moved by the last bit where rounding would cross a bound."""
+        """The weights `base * factors`, moved by one bit where rounding would cross a bound."""
         weights = factors if is_constant(base) and base[0] == 1 else base * factors
         if not self.are_set:
             return weights

@@ -61,16 +61,11 @@ class EncodedProblem:
     Attributes
     ----------
     base, scale, cell_of_unit : (units,)
-    cell_sample : (cells,)
-        One unit of each cell. Both maps are None where every unit is a cell.
-    asked_zero : (cells,)
-        Cells in a class whose total is 0.
-    sampled : (cells,), optional
-        How many sampled units each cell is worth. By default, as many as have a base weight.
-    members : (cells,), optional
-        How many units each cell stands for, if the units are themselves kinds of unit.
-    earlier : (units,), optional
-        The weights of an earlier step, from which margins of the sample take their targets.
+    cell_sample : (cells,), one unit of each cell. Both maps are None where every unit is a cell
+    asked_zero : (cells,), those in a class whose total is 0
+    sampled : (cells,), how many sampled units each is worth; by default, those with a base weight
+    members : (cells,), how many units each stands for, if the units are themselves kinds of unit
+    earlier : (units,), an earlier step's weights, from which margins of the sample take targets
     """
 
     units: Units
@@ -167,7 +162,7 @@ class EncodedProblem:
         )
         if any(margin.se is not None for margin in controls.margins):
             live = self.to_cells(1.0 * (base != 0)) if self.sampled is None else self.sampled
-            problem = softened(problem, controls, self.incidence, live)
+            problem = _softened(problem, controls, self.incidence, live)
         asked_zero = _asked_zero(problem, controls)
         if self.bounds.lowest < 0 and asked_zero.any():
             # Otherwise weights of both signs could cancel to meet a total of 0.
@@ -187,7 +182,7 @@ def _asked_zero(problem: Problem, controls: Controls) -> Bools:
     return emptied_units(zero_totals)
 
 
-def softened(
+def _softened(
     problem: Problem, controls: Controls, incidence: IncidenceMatrix, live: Floats
 ) -> Problem:
     """The problem with softness: a total's variance over its component's typical fitted weight.
