@@ -9,9 +9,9 @@ from typing import Any, SupportsIndex
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Ints, first_of
+from pdcalib.arrays import Bools, Ints
 from pdcalib.columns import rules
-from pdcalib.columns.codes import Key, group, join, label_order, make_index
+from pdcalib.columns.codes import combine, join, label_order, make_index
 from pdcalib.columns.labels.spelling import assignments
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
@@ -73,18 +73,15 @@ class Areas:
     def __init__(self, reader: Reader, units: Units, by: Columns | None) -> None:
         self._reader = reader
         self.names = [reader.adopt(column, "by") for column in reader.listed(by)]
-        key = reader.key(list(self.names), "by")
+        self._key = key = reader.key(list(self.names), "by")
         ids = [] if units.households is None else units.households.names
         hint = (
             " An id may appear in one area only. If ids start again in each area, pass "
             f"household={[*self.names, *ids]}."
         )
-        self._key: Key = key
         self.of_unit = units.groups(reader, list(self.names), "by", hint)
         self.of_row = key.codes
-        self._codes: list[Ints] = [
-            column.codes[key.first].astype(np.intp) for column in key.columns
-        ]
+        self._codes: list[Ints] = [c.codes[key.first].astype(np.intp) for c in key.columns]
         self._regional: dict[Hashable, bool] = {}
 
     @property
@@ -98,19 +95,17 @@ class Areas:
         area = join(wanted, self._codes, sizes).astype(np.intp)
         new = np.flatnonzero(area < 0)
         if len(new):
-            distinct, count = group([column[new] for column in wanted], sizes, len(new))
-            area[new] = self.size + distinct
-            sample = new[first_of(distinct, count)]
-            pairs = zip(self._codes, wanted, strict=True)
-            self._codes = [np.concatenate([old, column[sample]]) for old, column in pairs]
+            number, added = combine([column[new] for column in wanted], sizes, len(new))
+            area[new] = self.size + number
+            self._codes = [np.concatenate(pair) for pair in zip(self._codes, added, strict=True)]
         return area
 
     def occupied(self, names: Sequence[Hashable]) -> tuple[Ints, list[Ints]]:
         """The area and the class codes of each combination of them that has rows."""
         columns = [self._reader.coded(name, "totals") for name in names]
         codes = [self.of_row, *(column.codes for column in columns)]
-        pair, count = group(codes, [self.size, *(c.size for c in columns)], len(self.of_row))
-        area, *classes = (by_row[first_of(pair, count)] for by_row in codes)
+        sizes = [self.size, *(column.size for column in columns)]
+        area, *classes = combine(codes, sizes, len(self.of_row))[1]
         return area.astype(np.intp), classes
 
     def is_regional(self, name: Hashable) -> bool:
@@ -147,7 +142,5 @@ class Areas:
             if self.size > self._key.size:
                 codes[self._key.size :] = vocabulary.add(pd.Index(["<no rows>"]))[0]
             columns.append(codes)
-        of_area, count = group(columns, [v.size for v in vocabularies], self.size)
-        sample = first_of(of_area, count)
-        labels = [vocabulary.labels for vocabulary in vocabularies]
-        return Regions(list(names), labels, [codes[sample] for codes in columns], of_area)
+        of_area, by_region = combine(columns, [v.size for v in vocabularies], self.size)
+        return Regions(list(names), [v.labels for v in vocabularies], by_region, of_area)

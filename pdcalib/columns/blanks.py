@@ -41,13 +41,10 @@ class NonAnswers:
     ) -> NonAnswers:
         """The labels that the option names. With `domains`, `by=` holds answers, not areas."""
         if isinstance(as_missing, Mapping):
-            return cls(
-                by_column={name: _label_list(labels, option) for name, labels in as_missing.items()}
-            )
-        return cls(
-            _label_list(as_missing, option),
-            roles=_ANSWER_ROLES | {"by"} if domains else _ANSWER_ROLES,
-        )
+            by_column = {name: _label_list(labels, option) for name, labels in as_missing.items()}
+            return cls(by_column=by_column)
+        roles = _ANSWER_ROLES | {"by"} if domains else _ANSWER_ROLES
+        return cls(_label_list(as_missing, option), roles=roles)
 
     def blanked(self, column: pd.Series, role: str) -> pd.Series:
         """The column with these labels made blank; the same object if it has none of them."""
@@ -55,8 +52,7 @@ class NonAnswers:
         if labels and isinstance(column.dtype, pd.CategoricalDtype):
             categories = column.dtype.categories
             named = categories[_rows_with_labels(categories.to_series(), labels)]
-            kept = categories.drop(named)
-            return column.cat.set_categories(kept) if len(named) else column
+            return column.cat.set_categories(categories.drop(named)) if len(named) else column
         if not labels or not (rows := _rows_with_labels(column, labels)).any():
             return column
         if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
@@ -82,9 +78,8 @@ def _rows_with_labels(column: pd.Series, labels: list[Hashable]) -> Bools:
     if column.dtype.kind in "iuf":
         numbers = [label for label in wanted if isinstance(label, int | float)]
         # Single precision stores 99.9 as another number.
-        return np.asarray(
-            column.isin([*numbers, *(float(np.float32(n)) for n in numbers if n % 1)]), bool
-        )
+        singles = [float(np.float32(number)) for number in numbers if number % 1]
+        return np.asarray(column.isin([*numbers, *singles]), bool)
     coded = encode_column(column)
     is_wanted = np.array([plain(label) in wanted for label in coded.labels], bool)
     return np.asarray((is_wanted & coded.labels.notna())[coded.codes])

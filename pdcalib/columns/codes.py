@@ -69,22 +69,18 @@ def label_order(labels: pd.Index) -> Ints:
 
 def decoded(column: pd.Series) -> pd.Series:
     """The column, with an Arrow dictionary made a categorical, which pandas handles better."""
-    if isinstance(column.dtype, pd.ArrowDtype) and hasattr(
-        column.dtype.pyarrow_dtype, "index_type"
-    ):
-        return pd.Series(
-            column.array.__arrow_array__().to_pandas().array, column.index, name=column.name
-        )
+    dtype = column.dtype
+    if isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "index_type"):
+        categorical = column.array.__arrow_array__().to_pandas().array
+        return pd.Series(categorical, column.index, name=column.name)
     return column
 
 
 def natural_labels(labels: pd.Index) -> pd.Index:
     """The labels in their natural type, unless floats would round large whole numbers."""
     inferred = labels.infer_objects()
-    rounds = (
-        inferred.dtype.kind == "f" and labels.dtype == object and (abs(inferred) >= 2**53).any()
-    )
-    return labels if rounds else inferred
+    made_floats = inferred.dtype.kind == "f" and labels.dtype == object
+    return labels if made_floats and (abs(inferred) >= 2**53).any() else inferred
 
 
 def labelled(values: Mapping[Any, Any] | pd.Series) -> pd.Series:
@@ -99,10 +95,8 @@ def encode_column(column: pd.Series) -> Coded:
     column = decoded(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         positions = np.arange(len(column.dtype.categories))
-        categories = pd.Index(
-            pd.Categorical.from_codes(positions, dtype=column.dtype, validate=False)
-        )
-        return _with_missing(column.name, np.asarray(column.array.codes), categories, True)
+        labels = pd.Index(pd.Categorical.from_codes(positions, dtype=column.dtype, validate=False))
+        return _with_missing(column.name, np.asarray(column.array.codes), labels, True)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
         codes, values, starts = compress(column.to_numpy())
         return Coded(column.name, codes, pd.Index(values, copy=False), starts=starts)
@@ -128,11 +122,9 @@ def with_missing_label(labels: pd.Index) -> pd.Index:
     if isinstance(labels, pd.CategoricalIndex):
         codes = np.append(labels.codes, -1)
         return pd.CategoricalIndex(pd.Categorical.from_codes(codes, dtype=labels.dtype))
-    return (
-        labels.take(np.append(np.arange(len(labels)), -1), fill_value=np.nan)
-        if len(labels)
-        else pd.Index([np.nan])
-    )
+    if not len(labels):
+        return pd.Index([np.nan])
+    return labels.take(np.append(np.arange(len(labels)), -1), fill_value=np.nan)
 
 
 def compress(values: Ints) -> tuple[Ints, Ints, Ints | None]:
@@ -165,9 +157,8 @@ def compress(values: Ints) -> tuple[Ints, Ints, Ints | None]:
 
 def _mixed_radix(key: Ints, space: int, codes: Ints, size: int) -> Ints:
     """`key * size + codes`, in the narrowest type that holds it."""
-    dtype = next(
-        t for t in (np.int8, np.int16, np.int32, np.int64) if space * size <= np.iinfo(t).max
-    )
+    widths = np.int8, np.int16, np.int32, np.int64
+    dtype = next(width for width in widths if space * size <= np.iinfo(width).max)
     key = key.astype(dtype)
     key *= dtype(size)
     return np.add(key, codes, out=key, casting="unsafe")
@@ -188,14 +179,20 @@ def group(columns: Sequence[Ints], sizes: Sequence[int], length: int) -> tuple[I
     return key, len(distinct)
 
 
+def combine(columns: Sequence[Ints], sizes: Sequence[int], length: int) -> tuple[Ints, list[Ints]]:
+    """Each row's combination as `group` numbers it, and each column's code in each combination."""
+    combination, count = group(columns, sizes, length)
+    first = first_of(combination, count)
+    return combination, [codes[first] for codes in columns]
+
+
 def join(left: Sequence[Ints], right: Sequence[Ints], sizes: Sequence[int]) -> Ints:
     """The position on the right of each combination on the left, or -1."""
     wanted: Ints = np.zeros(len(left[0]), np.int8)
     offered: Ints = np.zeros(len(right[0]), np.int8)
     space, roomy = 1, 8 * (len(wanted) + len(offered)) + 10_000
-    for left_codes, right_codes, size in zip(
-        left, right, (max(size, 1) for size in sizes), strict=True
-    ):
+    sizes = [max(size, 1) for size in sizes]
+    for left_codes, right_codes, size in zip(left, right, sizes, strict=True):
         wanted = _mixed_radix(wanted, space, left_codes, size)
         offered = _mixed_radix(offered, space, right_codes, size)
         space *= size

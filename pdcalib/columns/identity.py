@@ -123,17 +123,12 @@ def _label_positions(new: Coded, old: Coded) -> Ints:
     """The position of each new label among the old, by value or else as text; -1 if none."""
     new_labels, old_labels = (_known_labels(column) for column in (new, old))
     positions = np.full(len(new_labels), -1)
-    for as_type in (None, np.float32, str):
-        if as_type is np.float32 and not (
-            new_labels.dtype == np.float32 and old_labels.dtype.kind == "f"
-        ):
-            continue
+    narrowed = new_labels.dtype == np.float32 and old_labels.dtype.kind == "f"
+    for as_type in (None, np.float32, str) if narrowed else (None, str):
         with suppress(TypeError, ValueError, pd.errors.InvalidIndexError):
-            pair = [
-                labels if as_type is None else labels.astype(as_type)
-                for labels in (old_labels, new_labels)
-            ]
-            positions = np.where(positions < 0, pair[0].get_indexer(pair[1]), positions)
+            offered = old_labels if as_type is None else old_labels.astype(as_type)
+            wanted = new_labels if as_type is None else new_labels.astype(as_type)
+            positions = np.where(positions < 0, offered.get_indexer(wanted), positions)
         if positions.min(initial=0) >= 0:
             break
     return np.append(positions, -1 if old.missing is None else old.missing)
@@ -180,9 +175,8 @@ class RowIdentity:
         moved = None if labels.equals(earlier) else rows
         if moved is not None and not labels.is_unique and not _copies_agree(frames, rows):
             return False
-        if self.inputs is not None and all(
-            frames.now.has(name) and frames.same(name, moved) for name in self.inputs
-        ):
+        same = (frames.now.has(name) and frames.same(name, moved) for name in self.inputs or ())
+        if self.inputs is not None and all(same):
             # Whichever rows these are, they would have been given these weights.
             return True
         kept = [name for name in frames.common if frames.same(name, moved)]
@@ -204,9 +198,8 @@ class RowIdentity:
         """Whether more columns speak against the labels than for, as with another wave's ids."""
         against = sum(not frames.is_recoding(name, rows) for name in changed)
         others = (name for name in kept if name not in self.ids)
-        return against > 0 and against > sum(
-            1 < frames.profiles([n])[1] < len(self.frame) for n in others
-        )
+        varying = (1 < frames.profiles([name])[1] < len(self.frame) for name in others)
+        return against > 0 and against > sum(varying)
 
     def _weights_follow_from(self, frames: FramePair, names: list[Hashable]) -> bool:
         profile, count = frames.profiles(names)
@@ -227,10 +220,8 @@ class RowIdentity:
         if not _is_no_accident(profile, rows):
             return False
         # Had a few rows been dropped and the rest renumbered, the last would come from further on.
-        renumbered = (
-            looks_renumbered(frames.now.frame.index, len(profile))
-            and profile[count - 1] in profile[count:]
-        )
+        renumbered = looks_renumbered(frames.now.frame.index, len(profile))
+        renumbered = renumbered and profile[count - 1] in profile[count:]
         return self._single_out(frames, rows, kept) or (recoded and not renumbered)
 
     def _single_out(self, frames: FramePair, rows: Ints, names: list[Hashable]) -> bool:
@@ -286,9 +277,8 @@ def _is_rearranged(frames: FramePair, changed: list[Hashable]) -> bool:
     """Whether the changed columns hold the same rows as before, in another order."""
     if not any(map(frames.has_only_old_values, changed)):
         return False
-    now, then, count = frames.joint_profiles(
-        [n for n in frames.common if frames.has_only_old_values(n)]
-    )
+    names = [name for name in frames.common if frames.has_only_old_values(name)]
+    now, then, count = frames.joint_profiles(names)
     return np.array_equal(np.bincount(now, minlength=count), np.bincount(then, minlength=count))
 
 
@@ -312,9 +302,8 @@ def _is_no_accident(profile: Ints, rows: Ints) -> bool:
     if len(telling) < max(_TELLING_ROWS, _TELLING_SHARE * len(rows)):
         return False
     shifts = np.arange(1, len(profile))
-    for row in np.concatenate(
-        [candidates[:: max(len(candidates) // 100, 1)] for candidates in (telling, rows)]
-    ):
+    probes = [candidates[:: max(len(candidates) // 100, 1)] for candidates in (telling, rows)]
+    for row in np.concatenate(probes):
         shifts = shifts[profile[(row + shifts) % len(profile)] == profile[row]]
     return not len(shifts)
 

@@ -25,12 +25,8 @@ def read_cells(
     if all(isinstance(dtype, np.dtype) and dtype.kind in "fiub" for dtype in table.dtypes):
         values: Floats = table.to_numpy(float)
     else:
-        values = np.column_stack(
-            [
-                read_numbers(cells, f"{subject}: column {quoted(name)}")[0]
-                for name, cells in table.items()
-            ]
-        )
+        named_columns = ((cells, f"{subject}: column {quoted(n)}") for n, cells in table.items())
+        values = np.column_stack([read_numbers(cells, name)[0] for cells, name in named_columns])
     # One long column is one pass for each test, and needs no copy in the order of memory.
     order: Literal["C", "F"] = "F" if values.flags.f_contiguous else "C"
     cells = Source(pd.DataFrame({"cell": values.ravel(order)}, copy=False))
@@ -38,13 +34,11 @@ def read_cells(
     for breach in enforce(cells, rules.numeric("cell", "", checks)):
         broken = breach.rows.reshape(values.shape, order=order)
         rows, columns = np.nonzero(broken)
-        named = (
-            quoted((table.index[r], table.columns[c])) for r, c in zip(rows, columns, strict=True)
-        )
+        places = zip(rows, columns, strict=True)
+        named = (quoted((table.index[row], table.columns[column])) for row, column in places)
         faults.append(f"{breach.check} in {plural(len(rows), 'cell')}: {some(named, len(rows))}")
-        cases += [
-            failure_cases(table.iloc[broken[:, c], c], breach.check) for c in np.unique(columns)
-        ]
+        for column in np.unique(columns):
+            cases.append(failure_cases(table.iloc[broken[:, column], column], breach.check))
     if faults:
         raise InputError(
             f"{subject} is {', and '.join(f.removeprefix('is ') for f in faults)}.{hint}",

@@ -77,9 +77,7 @@ class Reader(Source):
         """Numbers to add up. They may be missing, and should not be codes for classes."""
         values = self.numbers(spec, role, (rules.FINITE,))
         column = self.series(spec, role)
-        if not is_numeric(column) and _looks_like_codes(
-            column.dtype, self.coded(spec, role).labels
-        ):
+        if not is_numeric(column) and _looks_like_codes(self.coded(spec, role).labels):
             warn(
                 f"{self.subject(spec, role)} is added up, although it holds text or categories "
                 "that could be codes. If they are amounts, use pd.to_numeric; for a row per class, "
@@ -88,19 +86,17 @@ class Reader(Source):
         return values
 
     def flags(self, spec: Column, role: str) -> Bools:
-        values = self.numbers(spec, role, rules.FLAG)
-        return np.asarray(values == 1)
+        return np.asarray(self.numbers(spec, role, rules.FLAG) == 1)
 
     def forbid(self, rows: Bools, column: pd.Series, check: str, say: Callable[[str], str]) -> None:
         """Refuse the marked rows at the next `check`. `say` words the fault, given their list."""
-        self.faults.require(
-            rules.Rule(check, lambda source: rules.breach(source, column, rows, check, say))
-        )
+        rule = rules.Rule(check, lambda source: rules.breach(source, column, rows, check, say))
+        self.faults.require(rule)
 
 
-def _looks_like_codes(dtype: object, labels: pd.Index) -> bool:
+def _looks_like_codes(labels: pd.Index) -> bool:
     if len(labels) > MAX_CLASS_CODES + 1:
         return False
     known = labels.dropna()
-    textual = isinstance(dtype, pd.CategoricalDtype) or all(isinstance(c, str) for c in known)
+    textual = isinstance(labels, pd.CategoricalIndex) or all(isinstance(c, str) for c in known)
     return textual and len(known) > 0 and all(_CODE.fullmatch(str(c).strip()) for c in known)

@@ -128,9 +128,8 @@ def _null_breaches(
 ) -> list[Breach]:
     column, subject = source.series(spec, role), subject or source.subject(spec, role)
     missing = column.isna().to_numpy(bool)
-    return breach(
-        source, column, missing, NOT_NULL, lambda rows: f"{subject} is missing in {rows}.{hint}"
-    )
+    fault = f"{subject} is missing"
+    return breach(source, column, missing, NOT_NULL, lambda rows: f"{fault} in {rows}.{hint}")
 
 
 def unique(specs: Sequence[Column], message: str = "") -> Rule:

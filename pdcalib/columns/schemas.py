@@ -11,16 +11,9 @@ from typing import Any, TypeAlias
 import pandas as pd
 from pandera.pandas import Column, DataFrameModel, DataFrameSchema
 
-from pdcalib.columns import rules
+from pdcalib.columns import rules, validation
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.validation import (
-    as_check,
-    build_schema,
-    raise_together,
-    rows_passing,
-    run_schema,
-)
 from pdcalib.errors import FAILURE_COLUMNS, InputError, plural, some
 
 Schema: TypeAlias = DataFrameSchema | type[DataFrameModel]
@@ -39,7 +32,7 @@ def _export(
     user_schema: Schema | None = None,
 ) -> DataFrameSchema:
     """A schema of the rules that shares nothing with others, added to any of the user's."""
-    shared, of_frame = build_schema(listed, names)
+    shared, of_frame = validation.build_schema(listed, names)
     schema = deepcopy(shared)
     schema.name = title
     if user_schema is not None:
@@ -53,10 +46,9 @@ def _export(
                 schema.columns[name] = column
     for rule in of_frame + [rule for rule in listed if rule.check == rules.UNIQUE]:
         needed = [spec for spec in rule.columns if isinstance(spec, Hashable) and spec in names]
-        passing = partial(
-            _frame_check, replace(rule, shortcut=None), needed, schema.columns, adopted
-        )
-        schema.checks = [*schema.checks, as_check(rule.check, passing)]
+        unaided = replace(rule, shortcut=None)
+        passing = partial(_frame_check, unaided, needed, schema.columns, adopted)
+        schema.checks = [*schema.checks, validation.as_check(rule.check, passing)]
     return schema
 
 
@@ -89,16 +81,15 @@ def _frame_check(
         former = {new: name for name, new in renamed.items()}
         frame = frame.loc[:, [name in former or name not in renamed for name in frame.columns]]
         frame = frame.set_axis([former.get(name, name) for name in frame.columns], axis=1)
-    return rows_passing(rule, frame, adopted)
+    return validation.rows_passing(rule, frame, adopted)
 
 
 def schema_of(reader: Reader, user_schema: Schema | None) -> DataFrameSchema:
     """A schema of the rules that wait in the reader, added to any of the user's."""
-    raise_together(reader.faults.errors)
+    validation.raise_together(reader.faults.errors)
     names = [name for name in reader.in_use if reader.is_column(name)]
-    return _export(
-        reader.faults.rules, names, "microdata", list(reader.adopted.values()), user_schema
-    )
+    adopted = list(reader.adopted.values())
+    return _export(reader.faults.rules, names, "microdata", adopted, user_schema)
 
 
 def _as_schema(schema: Schema) -> DataFrameSchema:
@@ -122,7 +113,7 @@ def apply_schema(
     hint = "Call schema.validate(df, lazy=True) yourself, and weight what it returns."
     if schema.parsers:
         raise InputError(f"schema= has a parser of the whole frame, which may move rows. {hint}")
-    validated = run_schema(schema, frame, inplace=False)
+    validated = validation.run_schema(schema, frame, inplace=False)
     if not isinstance(validated, pd.DataFrame):
         return frame, _faults(validated.failure_cases, frame.index)
     if dropped := len(frame) - len(validated):
@@ -148,9 +139,8 @@ def _faults(cases: pd.DataFrame, index: pd.Index) -> list[InputError]:
 
 def _examples(cases: pd.DataFrame) -> str:
     """The end of a message: the rows that failed and, if of one column, their values."""
-    values, rows = (
-        c.map(quoted).unique() for c in (cases["failure_case"], cases["index"].dropna())
-    )
+    values = cases["failure_case"].map(quoted).unique()
+    rows = cases["index"].dropna().map(quoted).unique()
     where = f" in {plural(len(rows), 'row')} ({some(rows, len(rows))})" if len(rows) else ""
     return where + (f": {some(values, len(values))}" if cases["column"].nunique() < 2 else "")
 
@@ -186,14 +176,12 @@ def microdata_schema(
     listed = [rules.not_null(name, "") for name in [*ids, *_listed(classes), *labels]]
     for names, tests in ((values, rules.AMOUNT), (weight, rules.COUNT)):
         listed += [rule for name in _listed(names) for rule in rules.numeric(name, "", tests)]
-    constant = [
-        rules.ConstantInHousehold(ids, [n], partial(rules.read_codes, [n], ""), "") for n in labels
-    ]
-    constant += [
-        rules.ConstantInHousehold(ids, [n], partial(rules.read_floats, n, ""), "")
-        for n in _listed(weight)
-    ]
-    listed += [constancy.rule() for constancy in constant] if ids else []
+    for name in labels if ids else []:
+        codes = partial(rules.read_codes, [name], "")
+        listed.append(rules.ConstantInHousehold(ids, [name], codes, "").rule())
+    for name in _listed(weight) if ids else []:
+        floats = partial(rules.read_floats, name, "")
+        listed.append(rules.ConstantInHousehold(ids, [name], floats, "").rule())
     in_use = dict.fromkeys(name for rule in listed for name in rule.columns)
     return _export(listed, list(in_use), "microdata")
 

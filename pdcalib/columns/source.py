@@ -255,9 +255,8 @@ class Source:
         column = self.series(spec, role)
         if id(column) not in self._coded:
             # Codes may share the column's memory, and a snapshot of the frame covers no Series.
-            self._coded[id(column)] = encode_column(
-                column if self.is_column(spec) else column.copy()
-            )
+            kept = column if self.is_column(spec) else column.copy()
+            self._coded[id(column)] = encode_column(kept)
         return self._coded[id(column)]
 
     def encode_ahead(self, names: Iterable[object]) -> None:
@@ -267,9 +266,8 @@ class Source:
         known = dict.fromkeys(name for name in names if self.is_column(name))
         texts = [self.series(n, "") for n in known if _is_arrow_text(self.frame[n].dtype)]
         texts = [column for column in texts if id(column) not in self._coded]
-        self._coded.update(
-            zip(map(id, texts), self.workers.map(encode_column, texts, ""), strict=True)
-        )
+        coded = self.workers.map(encode_column, texts, "")
+        self._coded.update(zip(map(id, texts), coded, strict=True))
 
     def grouping(self, spec: Columns | None, role: str) -> Key:
         """The groups of one or more columns; one group if there are none."""

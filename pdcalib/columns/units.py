@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
@@ -17,7 +17,8 @@ from pdcalib.columns.codes import Key, encode_column
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Column, Columns, Source
+from pdcalib.columns.rules import ConstantInHousehold
+from pdcalib.columns.source import Column, Columns
 
 
 def is_relative(weights: Floats) -> bool:
@@ -112,25 +113,13 @@ class Units:
         """Each unit's value, from values by row that do not vary within a household."""
         return values if self.households is None else pick(values, self.households.first)
 
-    def _require_constant(
-        self,
-        reader: Reader,
-        columns: Sequence[Column],
-        read: Callable[[Source], NDArray[Any]],
-        subject: str,
-        hint: str = "",
-    ) -> None:
-        if self.ids:
-            reader.faults.require(
-                rules.ConstantInHousehold(self.ids, columns, read, subject, hint).rule()
-            )
-
     def collapse(self, reader: Reader, values: NDArray[Any], role: str) -> NDArray[Any]:
         """Each unit's value, from an array (rows, ...) that must not vary within a household."""
         if self.ids:
             shown = values if values.ndim == 1 else values[:, 0]
             column = pd.Series(shown, self.rows, name=role, copy=False)
-            self._require_constant(reader, [column], lambda _: values, f"{role}=")
+            constancy = ConstantInHousehold(self.ids, [column], lambda _: values, f"{role}=")
+            reader.faults.require(constancy.rule())
         return self.of(values)
 
     def numbers(
@@ -144,14 +133,16 @@ class Units:
     def require_constant_numbers(
         self, reader: Reader, spec: Column, role: str, subject: str, hint: str = ""
     ) -> None:
-        self._require_constant(
-            reader, [spec], partial(rules.read_floats, spec, role), subject, hint
-        )
+        if self.ids:
+            read = partial(rules.read_floats, spec, role)
+            reader.faults.require(ConstantInHousehold(self.ids, [spec], read, subject, hint).rule())
 
     def require_constant_classes(
         self, reader: Reader, specs: Sequence[Column], role: str, subject: str, hint: str = ""
     ) -> None:
-        self._require_constant(reader, specs, partial(rules.read_codes, specs, role), subject, hint)
+        if self.ids:
+            read = partial(rules.read_codes, specs, role)
+            reader.faults.require(ConstantInHousehold(self.ids, specs, read, subject, hint).rule())
 
     def flags(self, reader: Reader, spec: Column, role: str) -> Bools:
         return np.asarray(self.numbers(reader, spec, role, rules.FLAG) == 1)

@@ -35,13 +35,9 @@ def read_headings(headings: Headings) -> dict[Hashable, str]:
     texts = {} if headings is None else getattr(headings, "column_names_to_labels", headings)
     if not isinstance(texts, Mapping) or not all(isinstance(t, str | None) for t in texts.values()):
         raise InputError("labels= takes pyreadstat's metadata, or a dict from columns to headings.")
-    known = {
-        name: heading.strip() for name, heading in texts.items() if heading and heading.strip()
-    }
+    known = {name: words.strip() for name, words in texts.items() if words and words.strip()}
     count = Counter(known.values())
-    return {
-        name: heading + f" ({text(name)})" * (count[heading] > 1) for name, heading in known.items()
-    }
+    return {name: words + f" ({text(name)})" * (count[words] > 1) for name, words in known.items()}
 
 
 def apply_labels(
@@ -72,9 +68,8 @@ def apply_labels(
             emptied += [name] * _lacks_an_end(column, answers)
         elif blanked is not column:
             labelled.isetitem(position, blanked.infer_objects())
-    _warn_of_doubtful_columns(
-        unsure, [] if labels is value_labels or _declares_missing(value_labels) else emptied
-    )
+    answers_may_be_lost = labels is not value_labels and not _declares_missing(value_labels)
+    _warn_of_doubtful_columns(unsure, emptied if answers_may_be_lost else [])
     _warn_of_declared_codes(labelled, value_labels)
     return labelled
 
@@ -93,22 +88,18 @@ def _categorical(column: pd.Series, answers: Mapping[Any, Any]) -> pd.Categorica
     codes = sorted({*answers, *held} - {None}, key=_code_order)
     place = {code: position for position, code in enumerate(codes)}
     places = np.array([place.get(code, -1) for code in held], np.intp)
-    return pd.Categorical.from_codes(
-        places[coded.codes], _category_names(codes, answers), ordered=True
-    )
+    categories = _category_names(codes, answers)
+    return pd.Categorical.from_codes(places[coded.codes], categories, ordered=True)
 
 
 def _category_names(codes: list[Any], answers: Mapping[Any, Any]) -> list[object]:
     """Each code's label, or else the code. Codes that share a label are added to it."""
-    labels = [_as_label(answers.get(code)) for code in codes]
-    names = [
-        _as_label(code) if label is None else label
-        for label, code in zip(labels, codes, strict=True)
-    ]
-    count = Counter(map(text, names))
+    labels = {code: _as_label(answers.get(code)) for code in codes}
+    names = {code: _as_label(code) if label is None else label for code, label in labels.items()}
+    count = Counter(map(text, names.values()))
     return [
         f"{text(label)} ({text(_int_if_whole(code))})" if count[text(label)] > 1 else label
-        for label, code in zip(names, codes, strict=True)
+        for code, label in names.items()
     ]
 
 
@@ -153,9 +144,7 @@ def _lacks_an_end(column: pd.Series, answers: Mapping[Any, Any]) -> bool:
 
 
 def _declares_missing(meta: object) -> bool:
-    return any(
-        getattr(meta, attribute, None) for attribute in ("missing_ranges", "missing_user_values")
-    )
+    return any(getattr(meta, name, None) for name in ("missing_ranges", "missing_user_values"))
 
 
 def _warn_of_declared_codes(frame: pd.DataFrame, meta: object) -> None:

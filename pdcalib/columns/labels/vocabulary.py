@@ -19,11 +19,10 @@ def _are_integers(labels: pd.Index) -> bool:
 
 def _keys(labels: pd.Index) -> list[Hashable]:
     """The labels as a list, None if missing. An Index would parse dates and search intervals."""
-    values: list[Hashable] = np.asarray(labels.array, object).tolist()
-    gaps = pd.isna(labels.array)
-    return (
-        [None if gap else v for v, gap in zip(values, gaps, strict=True)] if gaps.any() else values
-    )
+    keys: list[Hashable] = np.asarray(labels.array, object).tolist()
+    for position in np.flatnonzero(pd.isna(labels.array)):
+        keys[position] = None
+    return keys
 
 
 class Vocabulary:
@@ -87,13 +86,12 @@ class Vocabulary:
                 candidates = [c for c in candidates if not (isinstance(c, str) and c in listed)]
             if len(candidates) > 1:
                 raise InputError(
-                    f"The totals' label {quoted(keys[position])} for {self.column.name!r} could "
-                    f"mean {' or '.join(map(quoted, candidates))} in the data. Use one spelling "
-                    "in both."
+                    f"The totals' label {quoted(key)} for {self.column.name!r} could mean "
+                    f"{' or '.join(map(quoted, candidates))} in the data. Use one spelling in both."
                 )
             if candidates:
                 codes[position] = self._code_by_label()[candidates[0]]
-                matched[f"{quoted(keys[position])} as {quoted(candidates[0])}"] = None
+                matched[f"{quoted(key)} as {quoted(candidates[0])}"] = None
         if matched:
             self._notes.append(f"In {self.column.name!r}, read {some(matched, len(matched))}.")
 
@@ -103,9 +101,8 @@ class Vocabulary:
         new = np.flatnonzero(codes < 0)
         if len(new):
             added: dict[Hashable, int] = {}
-            codes[new] = [
-                self.size + added.setdefault(key, len(added)) for key in _keys(labels[new])
-            ]
+            keys = _keys(labels[new])
+            codes[new] = [self.size + added.setdefault(key, len(added)) for key in keys]
             self._append(list(added))
         return codes
 
