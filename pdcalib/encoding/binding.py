@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Grouped, Ints, first_of, sum_by
 from pdcalib.columns.areas import Areas, Regions
-from pdcalib.columns.codes import group, join
+from pdcalib.columns.codes import combine, join
 from pdcalib.columns.labels.spelling import assignments, quoted, text
 from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError, check_unused, number, some
@@ -121,11 +121,20 @@ class BoundMargin:
 
     def level_names(self) -> tuple[Ints, list[str]]:
         """Each control's class as a code, and the short text of each code."""
-        codes, count = group(self.classes, [len(labels) for labels in self.labels], self.size)
-        sample = first_of(codes, count)
-        columns = [labels[c[sample]] for labels, c in zip(self.labels, self.classes, strict=True)]
+        codes, classes = combine(self.classes, [len(labels) for labels in self.labels], self.size)
+        columns = [labels[c] for labels, c in zip(self.labels, classes, strict=True)]
         names = [", ".join(map(text, parts)) for parts in zip(*columns, strict=True)]
-        return codes, names if columns else ["all"] * count
+        return codes, names if columns else ["all"]
+
+    def region_sums(self, values: Floats) -> Floats:
+        """Each region's sum of one value per control, (regions,)."""
+        return sum_by(self.region, values, self.regions.size)
+
+    def placement(self) -> tuple[Ints, Bools]:
+        """An area of each control, and whether it covers others too."""
+        of_area, size = self.regions.of_area, self.regions.size
+        shared = np.bincount(of_area, minlength=size) > 1
+        return first_of(of_area, size)[self.region], shared[self.region]
 
 
 def bind_all(
@@ -261,7 +270,7 @@ def _region_of_entries(stated: StatedMargin, regions: Regions, reader: Reader) -
 def _normalise(margin: BoundMargin, stated: StatedMargin) -> BoundMargin:
     """The shares as proportions, which sum to 1 in each region unless they are partial."""
     percent = stated.table.percent
-    sums = sum_by(margin.region, margin.values, margin.regions.size)
+    sums = margin.region_sums(margin.values)
     whole = np.where(percent | (sums > 1 + SHARE_TOLERANCE), 100.0, 1.0)
     if margin.partial:
         in_percent = percent or stated.largest_sum > 1 + SHARE_TOLERANCE

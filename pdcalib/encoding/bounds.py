@@ -28,23 +28,22 @@ def read_bounds(bounds: BoundPair | None, option: str) -> tuple[tuple[float, flo
     if bounds is None:
         return UNLIMITED, [None, None]
     is_pair = isinstance(bounds, tuple | list | np.ndarray) and len(bounds) == 2
-    named = [
-        is_pair and option != "trim" and isinstance(e, str | pd.Series)
-        for e in (bounds if is_pair else ())
-    ]
+    column_types = () if option == "trim" else (str, pd.Series)
     if not is_pair or not all(
-        n or e is None or (is_number(e) and e == e) for e, n in zip(bounds, named, strict=True)
+        isinstance(end, column_types) or end is None or (is_number(end) and end == end)
+        for end in bounds
     ):
         raise InputError(f"{option}={bounds!r} must be (lower, upper), with None for no bound.")
+    columns = [end if isinstance(end, column_types) else None for end in bounds]
     low, high = (
-        default if column or end is None else float(end)  # type: ignore[arg-type]
-        for end, column, default in zip(bounds, named, UNLIMITED, strict=True)
+        float(end) if is_number(end) else default  # type: ignore[arg-type]
+        for end, default in zip(bounds, UNLIMITED, strict=True)
     )
     if low >= high:
         raise InputError(f"{option}={bounds!r}: the lower bound must be below the upper one.")
     if high <= 0:
         raise InputError(f"{option}={bounds!r}: the upper bound must be positive.")
-    return (low, high), [end if column else None for end, column in zip(bounds, named, strict=True)]
+    return (low, high), columns
 
 
 @dataclass(frozen=True)
@@ -81,9 +80,8 @@ class Bounds:
 
     @property
     def on_weights(self) -> bool:
-        return (
-            self.weight != UNLIMITED or self.trims or any(c is not None for c in self.columns[2:])
-        )
+        has_column = any(column is not None for column in self.columns[2:])
+        return self.weight != UNLIMITED or self.trims or has_column
 
     @property
     def are_set(self) -> bool:
@@ -113,9 +111,8 @@ class Bounds:
     def of(self, units: Ints) -> Bounds:
         """The bounds of these units."""
         values = tuple(None if by_unit is None else by_unit[units] for by_unit in self.values)
-        mean, copies = (
-            None if by_unit is None else by_unit[units] for by_unit in (self.mean, self.copies)
-        )
+        mean = None if self.mean is None else self.mean[units]
+        copies = None if self.copies is None else self.copies[units]
         return replace(self, values=values, mean=mean, copies=copies)
 
     def _ends(self) -> tuple[list[End], list[End]]:
@@ -144,10 +141,9 @@ class Bounds:
             return lower, upper
         positive = base > 0
         divisor = np.where(positive, base, 1.0)
-        return (
-            np.where(positive, np.maximum(lower, weight[0] / divisor), lower),
-            np.where(positive, np.minimum(upper, weight[1] / divisor), upper),
-        )
+        lower = np.where(positive, np.maximum(lower, weight[0] / divisor), lower)
+        upper = np.where(positive, np.minimum(upper, weight[1] / divisor), upper)
+        return lower, upper
 
     def weights(self, base: Floats, factors: Floats) -> Floats:
         """The weights `base * factors`, moved by one bit where rounding would cross a bound."""
@@ -159,11 +155,8 @@ class Bounds:
             with np.errstate(all="ignore"):
                 grazing = positive & (side * weights / base > side * factor)
                 weights = np.where(grazing, np.nextafter(weights, -side * np.inf), weights)
-                grazing = (
-                    positive
-                    & (side * (weights - weight) > 0)
-                    & np.isclose(weights, weight, 1e-12, 0)
-                )
+                beyond = positive & (side * (weights - weight) > 0)
+                grazing = beyond & np.isclose(weights, weight, 1e-12, 0)
             weights = np.where(grazing, weight, weights)
         return weights
 

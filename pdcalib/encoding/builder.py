@@ -121,10 +121,7 @@ class ProblemBuilder:
             raise InputError("Give totals, household_totals, or both.")
         self.areas = areas
         self._stated, self._margins = self._bind(stated_margins, areas)
-        self._contributions = [
-            self._contribution(stated, bound)
-            for stated, bound in zip(self._stated, self._margins, strict=True)
-        ]
+        self._contributions = list(map(self._contribution, self._stated, self._margins))
         if not self._margins:
             reader.check()
         # Which margins may have rows without a total; the matrix clears most, at no cost.
@@ -183,9 +180,8 @@ class ProblemBuilder:
         if stated.amounts is None:
             return Contribution(classes, None)
         if margin.households:
-            self.units.require_constant_numbers(
-                self.reader, stated.amounts, "of", quoted(margin.of), hint
-            )
+            subject = quoted(margin.of)
+            self.units.require_constant_numbers(self.reader, stated.amounts, "of", subject, hint)
         amounts = self.reader.floats(stated.amounts, "of")
         missing = np.isnan(amounts)
         return Contribution(classes, np.where(missing, 0.0, amounts) if missing.any() else amounts)
@@ -198,9 +194,8 @@ class ProblemBuilder:
     def incidence_for(
         self, everyone: CountedRows, households: CountedRows, n_units: int
     ) -> IncidenceMatrix:
-        persons = (
-            everyone if self._occupied is None else everyone.where(everyone.of(self._occupied))
-        )
+        occupied = self._occupied
+        persons = everyone if occupied is None else everyone.where(everyone.of(occupied))
         blanks: dict[int, tuple[Ints, Sparse]] = {}
         for of_households, unanswered in self._unanswered.items():
             blanks |= unanswered.entries(households if of_households else persons)
@@ -228,19 +223,14 @@ class ProblemBuilder:
             cell_of_unit, sample = self._merge_rows(bounds)
             area = area[sample]
         count = len(area)
-        households = CountedRows(
-            sample if units.households is None else units.first, np.arange(count), area
-        )
-        everyone = (
-            households
-            if units.households is None
-            else CountedRows(None, units.of_row, self.areas.of_row)
-        )
+        if units.households is None:
+            everyone = households = CountedRows(sample, np.arange(count), area)
+        else:
+            households = CountedRows(units.first, np.arange(count), area)
+            everyone = CountedRows(None, units.of_row, self.areas.of_row)
         incidence = self.incidence_for(everyone, households, count)
-        self._suspect = [
-            suspect and len(lost) > 0
-            for suspect, lost in zip(self._suspect, incidence.uncovered, strict=True)
-        ]
+        for position, lost in enumerate(incidence.uncovered):
+            self._suspect[position] &= len(lost) > 0
         self.reader.check()
         controls = Controls(self._margins, self.areas.each())
         encoded = EncodedProblem.build(
@@ -268,9 +258,7 @@ class ProblemBuilder:
         """The cell of each row, and one row of each cell."""
         names = dict.fromkeys(name for margin in self._margins for name in margin.variables)
         columns = [self.reader.coded(name, "totals") for name in names]
-        numbers: list[np.ndarray | None] = [
-            contribution.amounts for contribution in self._contributions
-        ]
+        numbers: list[np.ndarray | None] = [c.amounts for c in self._contributions]
         numbers += [self.scale, self._occupied, self.base if bounds.on_weights else None]
         numbers += bounds.by_unit
         columns += [
@@ -292,9 +280,8 @@ class ProblemBuilder:
             if stated.amounts is not None:
                 breaches += self._without_amount(stated.amounts, margin, contribution)
             if suspect:
-                rows = (margin.find(contribution.classes, self.areas.of_row) < 0) & self._counted(
-                    margin
-                )
+                control = margin.find(contribution.classes, self.areas.of_row)
+                rows = (control < 0) & self._counted(margin)
                 for name in margin.variables if margin.missing == "free" else ():
                     column = self.reader.coded(name, "totals")
                     rows &= column.codes != column.missing
@@ -309,13 +296,9 @@ class ProblemBuilder:
         needed = np.isnan(self.reader.floats(of, "of")) & self._counted(margin)
         if needed.any() and margin.kind != "agree":
             needed &= margin.find(contribution.classes, self.areas.of_row) >= 0
-        return breach(
-            self.reader,
-            self.reader.series(of, "of"),
-            needed,
-            "is missing",
-            lambda rows: f"of={quoted(margin.of)} is missing in {rows}.",
-        )
+        column = self.reader.series(of, "of")
+        fault = f"of={quoted(margin.of)} is missing"
+        return breach(self.reader, column, needed, "is missing", lambda rows: f"{fault} in {rows}.")
 
     def _check_size(self) -> None:
         for margin in self._margins:
@@ -335,7 +318,7 @@ def _uncovered_in(inputs: Inputs, source: Source) -> list[Breach]:
     reader = Reader(source.frame)
     reader.take_as_missing(inputs.as_missing)
     builder = ProblemBuilder(reader, inputs)
-    raise_together(builder.reader.faults.errors)
+    raise_together(reader.faults.errors)
     return builder.uncovered()
 
 

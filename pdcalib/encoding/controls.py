@@ -10,18 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Sparse,
-    divide,
-    first_of,
-    indicator,
-    offsets,
-    scale_rows,
-    sum_by,
-)
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, offsets, scale_rows
 from pdcalib.columns.areas import Regions
 from pdcalib.columns.codes import natural_labels
 from pdcalib.encoding.binding import BoundMargin
@@ -57,7 +46,7 @@ class Controls:
         for margin, (_, span) in zip(stated, self.spans(), strict=True):
             if margin.unanswered is not None:
                 share = shares_in_region(margin, before[span])
-                answered = 1 - _region_sums(margin, share * margin.unanswered)
+                answered = 1 - margin.region_sums(share * margin.unanswered)[margin.region]
                 answered[answered < 1e-12] = 0
                 factor = np.where(margin.unanswered, share, answered)
                 se = None if margin.se is None else margin.se * factor
@@ -122,15 +111,6 @@ class Controls:
         status, lower, upper = status.copy(), self.ends < 0, self.ends > 0
         status[lower] = np.maximum(status[lower], status[upper])
         return ~upper, status
-
-    def placement(self) -> tuple[Ints, Bools]:
-        """An area of each control, and whether it covers others too."""
-        area, shared = [], []
-        for margin in self.margins:
-            regions = margin.regions
-            area.append(first_of(regions.of_area, regions.size)[margin.region])
-            shared.append((np.bincount(regions.of_area, minlength=regions.size) > 1)[margin.region])
-        return np.concatenate(area), np.concatenate(shared)
 
     @cached_property
     def importance(self) -> list[int]:
@@ -218,9 +198,8 @@ class Controls:
         if incidence.denominators is None:
             return targets, totals
         denominators = incidence.denominators.T @ weights
-        wanted = np.where(
-            self.is_mean, self.values, np.where(self.is_ratio, self.values * denominators, targets)
-        )
+        wanted = np.where(self.is_ratio, self.values * denominators, targets)
+        wanted = np.where(self.is_mean, self.values, wanted)
         return wanted, np.where(self.is_mean, divide(totals, denominators), totals)
 
     def labels(self, controls: Ints | None = None) -> pd.DataFrame:
@@ -230,26 +209,16 @@ class Controls:
             owner = self.margin_of[controls]
             margins = [m.take(controls[owner == i] - self.starts[i]) for i, m in enumerate(margins)]
         wider = [name for margin in margins for name in margin.regions.names]
-        columns = {
-            name: _area_column(name, margins) for name in dict.fromkeys([*self.areas.names, *wider])
-        }
+        names = dict.fromkeys([*self.areas.names, *wider])
+        columns = {area_column_name(name): _area_column(name, margins) for name in names}
+        columns["margin"] = pd.Index([m.name for m in margins]).repeat([m.size for m in margins])
         levels = [margin.level_names() for margin in margins]
-        sizes = [margin.size for margin in margins]
-        described = {
-            "margin": pd.Index([m.name for m in margins]).repeat(sizes),
-            "level": pd.Index(
-                np.concatenate([np.array(names, object)[codes] for codes, names in levels])
-            ),
-        }
-        return pd.DataFrame({area_column_name(name): v for name, v in columns.items()} | described)
-
-
-def _region_sums(margin: BoundMargin, values: Floats) -> Floats:
-    return sum_by(margin.region, values, margin.regions.size)[margin.region]
+        texts = np.concatenate([np.array(text, object)[codes] for codes, text in levels])
+        return pd.DataFrame(columns | {"level": pd.Index(texts)})
 
 
 def shares_in_region(margin: BoundMargin, values: Floats) -> Floats:
-    return divide(values, _region_sums(margin, values), 0.0)
+    return divide(values, margin.region_sums(values)[margin.region], 0.0)
 
 
 def _through_unanswered(
@@ -265,7 +234,7 @@ def _through_unanswered(
     beside = (indicator(margin.region[kept], regions) @ indicator(margin.region, regions).T).tocsr()
     adding = itself - scale_rows(beside, shares_in_region(margin, before)[kept])
     answered = shares_in_region(margin, margin.values * ~margin.unanswered)
-    growth = divide(_region_sums(margin, after), _region_sums(margin, before), 0.0)[kept]
+    growth = divide(margin.region_sums(after), margin.region_sums(before), 0.0)[margin.region[kept]]
     return adding, scale_rows((itself - beside * answered).tocsr(), growth)
 
 
@@ -281,27 +250,23 @@ def _area_column(name: Hashable, margins: list[BoundMargin]) -> pd.Index:
     if not using:
         return pd.Index(np.full(sum(margin.size for margin in margins), np.nan))
     labels = max((regions.labels[regions.names.index(name)] for regions in using), key=len)
-    codes = np.concatenate(
-        [
-            m.regions.codes[m.regions.names.index(name)][m.region]
-            if name in m.regions.names
-            else np.full(m.size, -1)
-            for m in margins
-        ]
-    )
+    by_margin = [
+        m.regions.codes[m.regions.names.index(name)][m.region]
+        if name in m.regions.names
+        else np.full(m.size, -1)
+        for m in margins
+    ]
+    codes = np.concatenate(by_margin)
     if (codes >= 0).all():
         return natural_labels(labels.take(codes))
     if labels.dtype == object:
         used, codes = np.unique(codes, return_inverse=True)
         labels, codes = natural_labels(labels[used[1:]]), codes - 1
-    if labels.dtype.kind in "iub":
-        labels = pd.Index(
-            pd.array(labels.to_numpy()) if isinstance(labels.dtype, np.dtype) else labels
-        )
+    if labels.dtype.kind in "iub" and isinstance(labels.dtype, np.dtype):
+        labels = pd.Index(pd.array(labels.to_numpy()))
     return pd.Index(labels.array.take(codes, allow_fill=True))
 
 
 def most_important_first(margins: list[BoundMargin]) -> list[int]:
-    return sorted(
-        range(len(margins)), key=lambda i: (-(margins[i].priority or 0), not margins[i].households)
-    )
+    keys = [(-(margin.priority or 0), not margin.households) for margin in margins]
+    return sorted(range(len(margins)), key=keys.__getitem__)

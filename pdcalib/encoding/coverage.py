@@ -39,10 +39,8 @@ def uncovered(
             missing = unlisted & (column.codes == column.missing)
             unlisted &= ~missing
             if missing.any():
-                message = (
-                    f"{quoted(name)} is missing in {reader.rows(missing)}. {_blank_advice(stated)}"
-                )
-                breaches.append(Breach(series, missing, NO_TOTAL, message))
+                message = f"{quoted(name)} is missing in {reader.rows(missing)}. "
+                breaches.append(Breach(series, missing, NO_TOTAL, message + _blank_advice(stated)))
         if unlisted.any():
             message = _say_unlisted_labels(reader, name, codes, unlisted)
             message += f"Add the totals{partial}.{_refusal_advice(stated)}"
@@ -113,16 +111,12 @@ def _say_unlisted_combinations(
     reader: Reader, names: list[Hashable], margin: BoundMargin, rows: Bools
 ) -> str:
     columns, positions = [reader.coded(name, "totals") for name in names], np.flatnonzero(rows)
-    codes, count = group(
-        [c.codes[positions] for c in columns], [c.size for c in columns], len(positions)
-    )
-    cases = (
-        f"({assignments(names, (c.labels[c.codes[row]] for c in columns))})"
-        for row in positions[first_of(codes, count)]
-    )
-    return (
-        f"The margin {margin.name} has no total for {some(cases, count)}, in {reader.rows(rows)}."
-    )
+    codes = [column.codes[positions] for column in columns]
+    combination, count = group(codes, [column.size for column in columns], len(positions))
+    first = positions[first_of(combination, count)]
+    cases = (assignments(names, (c.labels[c.codes[row]] for c in columns)) for row in first)
+    listed = some((f"({case})" for case in cases), count)
+    return f"The margin {margin.name} has no total for {listed}, in {reader.rows(rows)}."
 
 
 def _say_unlisted_labels(reader: Reader, name: Hashable, listed: Ints, rows: Bools) -> str:

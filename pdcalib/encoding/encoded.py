@@ -46,12 +46,9 @@ class Resampled:
     earlier: Floats | None
 
     def column(self, position: int) -> Resampled:
-        def column_of(values: Floats | None) -> Floats | None:
-            return None if values is None else np.array(values[:, position])
-
-        return Resampled(
-            np.array(self.base[:, position]), column_of(self.copies), column_of(self.earlier)
-        )
+        copies = None if self.copies is None else np.array(self.copies[:, position])
+        earlier = None if self.earlier is None else np.array(self.earlier[:, position])
+        return Resampled(np.array(self.base[:, position]), copies, earlier)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,9 +129,8 @@ class EncodedProblem:
         """
         sampled = self.to_cells(1.0 * (self.base != 0)) if self.controls.se.any() else None
         bounds = replace(self.bounds, mean=mean, copies=replicate.copies)
-        return replace(self, bounds=bounds, sampled=sampled, earlier=replicate.earlier).with_base(
-            replicate.base
-        )
+        encoded = replace(self, bounds=bounds, sampled=sampled, earlier=replicate.earlier)
+        return encoded.with_base(replicate.base)
 
     def with_base(self, base: Floats, controls: Controls | None = None) -> EncodedProblem:
         """The same margins on other base weights, or with other values."""
@@ -144,7 +140,8 @@ class EncodedProblem:
             controls = replace(controls, earlier=self.to_cells(self.earlier))
         bounds = self.bounds if self.cell_sample is None else self.bounds.of(self.cell_sample)
         lower, upper = bounds.factor_range(self._one_per_cell(base))
-        control_area, shared = controls.placement()
+        placements = (margin.placement() for margin in controls.margins)
+        control_area, shared = map(np.concatenate, zip(*placements, strict=True))
         targets = controls.targets(self.incidence, cell_base)
         problem = Problem(
             matrix=controls.matrix(self.incidence),

@@ -8,18 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import (
-    Bools,
-    Floats,
-    Ints,
-    Sparse,
-    first_of,
-    index_type,
-    indicator,
-    is_sorted,
-    offsets,
-)
-from pdcalib.columns.codes import group, join
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, index_type, indicator, is_sorted, offsets
+from pdcalib.columns.codes import combine, join
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import InputError
 from pdcalib.solver.shared_rows import Rows
@@ -74,12 +64,11 @@ class IncidenceMatrix:
     def followed_by(self, others: Sequence[IncidenceMatrix]) -> IncidenceMatrix:
         if not others:
             return self
-        counts = sparse.vstack([incidence.counts for incidence in (self, *others)], format="csr")
+        parts = self, *others
+        counts = sparse.vstack([part.counts for part in parts], format="csr")
         if self.denominators is None:
             return IncidenceMatrix(counts, None, [])
-        denominators = sparse.vstack(
-            [incidence.denominators for incidence in (self, *others)], format="csr"
-        )
+        denominators = sparse.vstack([part.denominators for part in parts], format="csr")
         return IncidenceMatrix(counts, denominators, [])
 
 
@@ -111,16 +100,12 @@ def build_incidence(
             entries.append((members.unit[lacking[added.row]], start + added.col, added.data))
         if margin.basis == "ratio":
             part, whole = _denominator_groups(margin, classes, members.area, control)
-            counted = indicator(
-                part, int(whole.max(initial=0)) + 1, amounts if margin.kind == "agree" else None
-            )
-            spread = indicator(whole, counted.shape[1]).T @ indicator(
-                start + np.arange(margin.size), starts[-1]
-            )
+            count = int(whole.max(initial=0)) + 1
+            counted = indicator(part, count, amounts if margin.kind == "agree" else None)
+            placing = indicator(start + np.arange(margin.size), starts[-1])
+            spread = indicator(whole, count).T @ placing
             by_unit = (indicator(members.unit, n_units).T @ counted).tocsr()
-            _check_size(
-                margin, int(np.bincount(whole, minlength=counted.shape[1])[by_unit.indices].sum())
-            )
+            _check_size(margin, int(np.bincount(whole, minlength=count)[by_unit.indices].sum()))
             denominators.append(by_unit @ spread)
         unit = members.unit
         if len(lost) or amounts is not None:
@@ -130,9 +115,8 @@ def build_incidence(
         control += int(start)
         entries.append((unit, control, amounts))
     counts = assemble(entries, (n_units, int(starts[-1])))
-    return IncidenceMatrix(
-        counts, sum(denominators[1:], denominators[0]).tocsr() if denominators else None, uncovered
-    )
+    summed = sum(denominators[1:], denominators[0]).tocsr() if denominators else None
+    return IncidenceMatrix(counts, summed, uncovered)
 
 
 def _check_size(margin: BoundMargin, entries: int) -> None:
@@ -157,9 +141,8 @@ def _denominator_groups(
     # Surveys are compared with the first one, which has no controls of its own.
     in_first = ~np.isin(classes[0], margin.classes[0])
     sizes = [len(labels) for labels in margin.labels[1:]]
-    whole, count = group(margin.classes[1:], sizes, margin.size)
-    sample = first_of(whole, count)
-    part = join(classes[1:], [c[sample] for c in margin.classes[1:]], sizes) if sizes else 0
+    whole, offered = combine(margin.classes[1:], sizes, margin.size)
+    part = join(classes[1:], offered, sizes) if sizes else 0
     return np.where(in_first, part, -1), whole
 
 

@@ -62,15 +62,13 @@ def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin
 
 def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats) -> None:
     """Warn of counts that sum to 1 or 100 where the sample does not: they are probably shares."""
-    totals = [m for m in controls.margins if m.kind == "total" and m.of is None]
-    if any(not margin.variables for margin in totals):
+    counts = [(m, span) for m, span in controls.spans() if m.kind == "total" and m.of is None]
+    if any(not margin.variables for margin, _ in counts):
         return
-    for margin, span in controls.spans():
-        if margin.kind != "total" or margin.of is not None or margin.partial or not margin.size:
+    for margin, span in counts:
+        if margin.partial or not margin.size or margin.places is not None:
             continue
-        if margin.places is not None:
-            continue
-        sums = sum_by(margin.region, margin.values, margin.regions.size)
+        sums = margin.region_sums(margin.values)
         sums = sums[sums > 0]
         for whole in (1, 100):
             if len(sums) and np.allclose(sums, whole, rtol=0.011, atol=0):

@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,6 @@ from pdcalib.encoding.incidence import CountedRows
 # Rows with a blank can take up what the others leave of a class, if they have this many in it,
 # which hardly any replicate loses, and need their weights changed by no more than this factor.
 _ENOUGH_ROWS, _MOST_CHANGE = 8, 2.0
-_AREA, _PATTERN, _PART, _SHARE = "area", "pattern", "part", "share"
 
 
 @dataclass(frozen=True)
@@ -61,24 +61,18 @@ class Unanswered:
         cls, reader: Reader, areas: Areas, margins: dict[int, BoundMargin], base: Floats
     ) -> Unanswered:
         """The blanks of these margins. `base` is by row, and 0 for rows that they do not count."""
-        names = [name for m in margins.values() if m.missing != "raise" for name in m.variables]
-        columns = {name: reader.coded(name, "totals") for name in names}
-        lacking = {
-            position: margin
-            for position, margin in margins.items()
-            if margin.missing != "raise"
-            and any(columns[name].missing is not None for name in margin.variables)
-        }
+        allowing = {i: m for i, m in margins.items() if m.missing != "raise"}
+        columns = {n: reader.coded(n, "totals") for m in allowing.values() for n in m.variables}
+        with_blanks = {name for name, column in columns.items() if column.missing is not None}
+        lacking = {i: m for i, m in allowing.items() if with_blanks & set(m.variables)}
         joint = np.zeros(areas.size, bool)
         for position, margin in lacking.items():
             others = [m for place, m in margins.items() if place != position and m.of is None]
-            blank = np.any(
-                [columns[n].codes == columns[n].missing for n in margin.variables], axis=0
-            )
-            for name in margin.variables:
+            blanks = {n: columns[n].codes == columns[n].missing for n in margin.variables}
+            incomplete = np.any(list(blanks.values()), axis=0) & (base != 0)
+            for name, blank in blanks.items():
                 if any(name in other.variables for other in others):
-                    rows = blank & (columns[name].codes != columns[name].missing) & (base != 0)
-                    joint |= _lopsided(margin, columns[name], areas, rows, base)
+                    joint |= _lopsided(margin, columns[name], areas, incomplete & ~blank, base)
         if joint.any():
             reader.notes.append(
                 "The margins overlap, so rows with a missing answer count in the classes that fit "
@@ -91,26 +85,21 @@ class Unanswered:
         if not self.margins:
             return {}
         codes = [members.of(column.codes) for column in self.columns.values()]
-        blank = np.array(
-            [code == c.missing for code, c in zip(codes, self.columns.values(), strict=True)]
-        )
+        pairs = zip(codes, self.columns.values(), strict=True)
+        blank = np.array([code == column.missing for code, column in pairs])
         with_blank = np.flatnonzero(blank.any(axis=0))
         keys = [members.area[with_blank], *(code[with_blank] for code in codes)]
         sizes = [len(self.joint), *(column.size for column in self.columns.values())]
         pattern, count = group(keys, sizes, len(with_blank))
         first = with_blank[first_of(pattern, count)]
         patterns = pd.DataFrame(np.where(blank[:, first], -1, [code[first] for code in codes]).T)
-        patterns = patterns.assign(
-            **{_AREA: members.area[first], _PATTERN: np.arange(count), _PART: 1.0}
-        )
-        completed = self._completed(patterns[self.joint[patterns[_AREA]]])
+        patterns = patterns.assign(area=members.area[first], pattern=np.arange(count), part=1.0)
+        completed = self._completed(patterns[self.joint[patterns["area"]]])
         entries: dict[int, tuple[Ints, Sparse]] = {}
         for position, margin in self.margins.items():
             in_margin = np.flatnonzero(blank[self._places(margin)][:, with_blank].any(axis=0))
-            entries[position] = (
-                with_blank[in_margin],
-                self._spread(margin, patterns, completed)[pattern[in_margin]],
-            )
+            spread = self._spread(margin, patterns, completed)
+            entries[position] = with_blank[in_margin], spread[pattern[in_margin]]
         return entries
 
     def _places(self, margin: BoundMargin) -> list[int]:
@@ -124,9 +113,7 @@ class Unanswered:
         for margin in sorted(self.margins.values(), key=lambda m: -len(m.variables)):
             places, shares = self._places(margin), _shares(margin)
             table = pd.DataFrame(dict(zip(places, margin.classes, strict=True)))
-            tables.append(
-                (places, table.assign(**{_AREA: margin.region, _SHARE: shares})[shares > 0])
-            )
+            tables.append((places, table.assign(area=margin.region, share=shares)[shares > 0]))
         return tables
 
     def _completed(self, patterns: pd.DataFrame) -> pd.DataFrame:
@@ -134,17 +121,14 @@ class Unanswered:
         for places, table in self._tables:
             pieces = [patterns.iloc[:0]]
             for known, rows in patterns.groupby([patterns[place] >= 0 for place in places]):
-                answered = [
-                    _AREA,
-                    *(p for p, is_known in zip(places, known, strict=True) if is_known),
-                ]
-                chance = table[_SHARE] / table.groupby(answered)[_SHARE].transform("sum")
+                answered = ["area", *compress(places, known)]
+                chance = table["share"] / table.groupby(answered)["share"].transform("sum")
                 rows = rows.drop(columns=[p for p in places if p not in answered])
-                rows = rows.merge(table.assign(**{_SHARE: chance}), on=answered)
-                pieces.append(rows.assign(**{_PART: rows[_PART] * rows.pop(_SHARE)}))
+                rows = rows.merge(table.assign(share=chance), on=answered)
+                pieces.append(rows.assign(part=rows["part"] * rows.pop("share")))
             patterns = pd.concat(pieces, ignore_index=True)
-        whole = patterns.groupby(_PATTERN)[_PART].transform("sum")
-        return patterns.assign(**{_PART: patterns[_PART] / whole})
+        whole = patterns.groupby("pattern")["part"].transform("sum")
+        return patterns.assign(part=patterns["part"] / whole)
 
     def _spread(
         self, margin: BoundMargin, patterns: pd.DataFrame, completed: pd.DataFrame
@@ -153,14 +137,13 @@ class Unanswered:
 
         Under "keep" the row has a class of its own, so these sum to 0.
         """
-        count, pattern = len(patterns), completed[_PATTERN].to_numpy()
+        count, pattern = len(patterns), completed["pattern"].to_numpy()
         by_area = indicator(margin.region, margin.regions.size, _shares(margin)).T.tocsr()
-        evenly = by_area[margin.regions.of_area[patterns[_AREA].to_numpy()]]
+        evenly = by_area[margin.regions.of_area[patterns["area"].to_numpy()]]
         classes = [completed[place].to_numpy() for place in self._places(margin)]
-        control = margin.find(classes, completed[_AREA].to_numpy())
-        fitting = indicator(pattern, count).T @ indicator(
-            control, margin.size, completed[_PART].to_numpy()
-        )
+        control = margin.find(classes, completed["area"].to_numpy())
+        parts = indicator(control, margin.size, completed["part"].to_numpy())
+        fitting = indicator(pattern, count).T @ parts
         replaced = any_by(pattern, control >= 0, count)
         spread = fitting + scale_rows(evenly, 1.0 * (margin.missing == "free") - replaced)
         return sparse.csr_array(spread)
