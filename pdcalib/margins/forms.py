@@ -69,23 +69,20 @@ def _table_of_key(key: Hashable, totals: object, of: Any, reader: Reader) -> Raw
         kind = type(totals).__name__
         raise InputError(f"Put {kind} around the dict: {kind}({{{quoted(key)}: ...}}).")
     if isinstance(totals, Mapping):
-        if len(names) > 1 and not all(
-            isinstance(k, tuple) and len(k) == len(names) for k in totals
-        ):
+        fitting = (isinstance(labels, tuple) and len(labels) == len(names) for labels in totals)
+        if len(names) > 1 and not all(fitting):
             raise InputError(f"The totals for {quoted(key)} need keys of {len(names)} labels each.")
         levels = zip(*totals, strict=True) if len(names) > 1 else [list(totals)]
         labels = [pd.Index(list(level), dtype=object, tupleize_cols=False) for level in levels]
-        index = crossed(labels)
-        return RawTable(pd.Series(list(totals.values()), index), names, of)
+        return RawTable(pd.Series(list(totals.values()), crossed(labels)), names, of)
     if isinstance(totals, pd.DataFrame):
         totals = _stack(totals, reader)
     if isinstance(totals, pd.Series):
         indexed = list(totals.index.names)
-        if all(map(reader.knows, indexed)) and set(names) <= set(indexed):
+        by_columns = all(map(reader.knows, indexed))
+        if by_columns and set(names) <= set(indexed):
             return RawTable(totals, indexed, of)
-        if len(indexed) != len(names) or (
-            all(map(reader.knows, indexed)) and not set(names) & set(indexed)
-        ):
+        if len(indexed) != len(names) or (by_columns and not set(names) & set(indexed)):
             raise InputError(
                 f"The totals for {quoted(key)} are indexed by {indexed}. For totals of a numeric "
                 f"column by class, pass Totals(series, of={quoted(key)})."
@@ -120,9 +117,8 @@ def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
     """A long frame with a column `total`, or a two-way table, as a Series."""
     refuse_if_misread(frame, reader)
     unnamed = [plain(name) == "" or str(name).startswith("Unnamed: ") for name in frame.columns]
-    frame = frame.iloc[
-        :, [i for i, bare in enumerate(unnamed) if not (bare and _says_nothing(frame.iloc[:, i]))]
-    ]
+    kept = [i for i, bare in enumerate(unnamed) if not (bare and _says_nothing(frame.iloc[:, i]))]
+    frame = frame.iloc[:, kept]
     totals = [i for i, name in enumerate(frame.columns) if plain(name) == "total"]
     two_way = None not in frame.columns.names and None not in frame.index.names
     if two_way and (not totals or all(reader.find(n) is not None for n in frame.columns.names)):
@@ -144,9 +140,8 @@ def _stack(frame: pd.DataFrame, reader: Reader) -> pd.Series:
         )
     named = [level for level, name in enumerate(frame.index.names) if name is not None]
     classes = [frame.index.get_level_values(level) for level in named]
-    classes += [
-        pd.Index(decoded(frame.iloc[:, i])) for i in range(frame.shape[1]) if i != totals[0]
-    ]
+    others = [i for i in range(frame.shape[1]) if i != totals[0]]
+    classes += [pd.Index(decoded(frame.iloc[:, i])) for i in others]
     if not classes:
         raise InputError("The frame of totals has a column 'total', but no class columns.")
     return frame.iloc[:, totals[0]].set_axis(crossed(classes))

@@ -181,8 +181,4 @@ class Agree(Margin):
     of: Hashable | Sequence[Hashable] = None
 
 
-def estimated_of(margin: Margin) -> Estimated | None:
-    return margin._estimated  # noqa: SLF001
-
-
 Margins: TypeAlias = PlainMargin | Margin | Sequence[PlainMargin | Margin] | None

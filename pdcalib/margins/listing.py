@@ -12,7 +12,8 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, some
-from pdcalib.margins.kinds import Factors, Margin, Margins, Means, Shares, Totals, estimated_of
+from pdcalib.margins.kinds import Factors, Margin, Margins, Means, Shares, Totals
+from pdcalib.margins.reference_surveys import Estimated
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,12 +28,11 @@ class WideColumn:
 def as_margins(totals: Margins) -> list[Margin]:
     if isinstance(totals, list | tuple):
         return [margin for element in totals for margin in as_margins(element)]
-    if isinstance(totals, Totals | Means | Factors) and isinstance(
-        totals.of, list | Mapping | pd.Index
-    ):
-        return _columns_of(
-            totals, dict(totals.of if isinstance(totals.of, Mapping) else {n: n for n in totals.of})
-        )
+    if isinstance(totals, Totals | Means | Factors):
+        if isinstance(totals.of, Mapping):
+            return _columns_of(totals, dict(totals.of))
+        if isinstance(totals.of, list | pd.Index):
+            return _columns_of(totals, {name: name for name in totals.of})
     if isinstance(totals, Shares):
         inner = totals.x if isinstance(totals.x, list) else [totals.x]
         if inner and all(isinstance(margin, Margin) for margin in inner):
@@ -40,6 +40,10 @@ def as_margins(totals: Margins) -> list[Margin]:
     if totals is None:
         return []
     return [totals if isinstance(totals, Margin) else Totals(totals)]
+
+
+def estimated_of(margin: Margin) -> Estimated | None:
+    return margin._estimated  # noqa: SLF001
 
 
 def _as_shares(shares: Shares, margin: Margin) -> Margin:

@@ -39,13 +39,9 @@ class MatchedTable:
 
     def describe(self, reader: Reader, entries: Ints) -> str:
         """Up to five entries in the user's labels."""
-        cases = (
-            assignments(
-                list(self.codes),
-                (reader.vocabulary(name).labels[codes[e]] for name, codes in self.codes.items()),
-            )
-            for e in entries
-        )
+        columns = [(reader.vocabulary(name).labels, codes) for name, codes in self.codes.items()]
+        classes = ([labels[codes[entry]] for labels, codes in columns] for entry in entries)
+        cases = (assignments(list(self.codes), labels) for labels in classes)
         return some((f"({case or 'all'})" for case in cases), len(entries))
 
 
@@ -56,9 +52,8 @@ def variables_of(raw: RawTable, reader: Reader, subject: str) -> list[Hashable]:
     for name in unknown[:-1]:
         reader.faults.add(reader.unknown(name, subject))
     if unknown:
-        hint = " Every column of the totals but 'total' names a class." * (
-            len(unknown) < len(names)
-        )
+        some_known = len(unknown) < len(names)
+        hint = " Every column of the totals but 'total' names a class." if some_known else ""
         error = reader.unknown(unknown[-1], subject)
         raise InputError(f"{error}{hint}", failure_cases=error.failure_cases)
     if len(set(names)) < len(names):
@@ -79,9 +74,24 @@ class TableWithSums:
 
         None means that the values do not add up, as with means, and refuses any such row.
         """
-        if count := len(self.sum_labels):
-            _check_sums(self.table, self.sums, self.sum_labels, subject, tolerance)
-            reader.notes.append(f"{subject}: checked {plural(count, 'total row')}.")
+        labels, stated = self.sum_labels, self.sums.values
+        if not len(labels):
+            return
+        if tolerance is None:
+            raise InputError(
+                f"{subject}: the row {quoted(labels[0])} cannot be checked, because these values "
+                "do not add up. Remove it, or give it as a margin of its own."
+            )
+        class_sums = _class_sums(self.table, self.sums)
+        wrong = np.flatnonzero(np.abs(class_sums - stated) > tolerance * np.abs(stated))
+        if len(wrong):
+            cases = (
+                f"{quoted(labels[i])} says {number(stated[i], 12)}, but its classes sum to "
+                f"{number(class_sums[i], 12)}"
+                for i in wrong
+            )
+            raise InputError(f"{subject}: the row {some(cases, len(wrong), sep='; ')}.")
+        reader.notes.append(f"{subject}: checked {plural(len(labels), 'total row')}.")
 
 
 def match_table(raw: RawTable, reader: Reader, subject: str) -> TableWithSums:
@@ -122,16 +132,10 @@ def _level(index: pd.Index, position: int) -> tuple[pd.Index, Ints]:
     return (with_missing_label(labels) if codes.min(initial=0) < 0 else labels), codes
 
 
-def _check_sums(
-    table: MatchedTable, sums: MatchedTable, labels: pd.Index, subject: str, tolerance: float | None
-) -> None:
-    if tolerance is None:
-        raise InputError(
-            f"{subject}: the row {quoted(labels[0])} cannot be checked, because these values do "
-            "not add up. Remove it, or give it as a margin of its own."
-        )
+def _class_sums(table: MatchedTable, sums: MatchedTable) -> Floats:
+    """The sum of the table's classes that each row of `sums` covers. Its code -1 covers all."""
     kept = np.column_stack([codes >= 0 for codes in sums.codes.values()])
-    class_sums = np.zeros(len(labels))
+    class_sums = np.zeros(len(sums.values))
     for pattern in np.unique(kept, axis=0):
         rows = np.flatnonzero((kept == pattern).all(axis=1))
         names = [name for name, keep in zip(sums.codes, pattern, strict=True) if keep]
@@ -141,14 +145,7 @@ def _check_sums(
         both = [np.concatenate([table.codes[name], sums.codes[name][rows]]) for name in names]
         cell, count = group(both, [int(codes.max()) + 1 for codes in both], len(both[0]))
         class_sums[rows] = np.bincount(cell[: -len(rows)], table.values, count)[cell[-len(rows) :]]
-    wrong = np.flatnonzero(np.abs(class_sums - sums.values) > tolerance * np.abs(sums.values))
-    if len(wrong):
-        cases = (
-            f"{quoted(labels[i])} says {number(sums.values[i], 12)}, but its classes sum to "
-            f"{number(class_sums[i], 12)}"
-            for i in wrong
-        )
-        raise InputError(f"{subject}: the row {some(cases, len(wrong), sep='; ')}.")
+    return class_sums
 
 
 def look_up(table: MatchedTable, other: MatchedTable, reader: Reader) -> Floats:

@@ -69,11 +69,9 @@ def _trailing_separator(frame: pd.DataFrame, reader: Reader) -> str:
 def _two_way(frame: pd.DataFrame, reader: Reader) -> str:
     strays = [n for n in frame.columns if reader.find(n) is None and not is_total_word(n)]
     strays = [name for name in strays if not str(name).startswith("Unnamed: ")]
-    if (
-        frame.columns.name is not None
-        or len(strays) < 2
-        or not all(is_numeric(frame[n]) for n in strays)
-    ):
+    if frame.columns.name is not None or len(strays) < 2:
+        return ""
+    if not all(is_numeric(frame[name]) for name in strays):
         return ""
     return (
         f"{some(map(quoted, strays), len(strays))} are not columns of the data. If they are the "
@@ -105,10 +103,7 @@ def _footnote(frame: pd.DataFrame, reader: Reader) -> str:
     name, note = reader.find(frame.columns[0]), frame.iloc[-1, 0]
     if name is None or not isinstance(note, str) or not _sees_every_label(reader):
         return ""
-    if (
-        " " in note.strip()
-        and not is_total_word(note)
-        and reader.vocabulary(name).find(pd.Index([note]))[0] < 0
-    ):
+    is_prose = " " in note.strip() and not is_total_word(note)
+    if is_prose and reader.vocabulary(name).find(pd.Index([note]))[0] < 0:
         return f"The last row, {quoted(note)}, seems to be a footnote. Remove it."
     return ""

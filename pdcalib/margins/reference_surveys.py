@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -55,9 +55,8 @@ class SamplingErrors:
     def take(self, entries: Ints) -> SamplingErrors:
         """The errors of these entries. An entry of -1 has none."""
         picking = indicator(entries, len(self.values))
-        return SamplingErrors(
-            picking @ self.values, (self.loadings @ picking.T).tocsc(), self.survey
-        )
+        loadings = (self.loadings @ picking.T).tocsc()
+        return SamplingErrors(picking @ self.values, loadings, self.survey)
 
     def of_shares(self, whole: Ints, size: int) -> SamplingErrors:
         """The linearised errors of each value over the sum of its group in `whole`."""
@@ -65,9 +64,8 @@ class SamplingErrors:
         reciprocal = divide(np.ones(1), members @ (members.T @ self.values), 0.0)
         shares = self.values * reciprocal
         centred = self.loadings - (self.loadings @ members) @ indicator(whole, size, shares).T
-        return replace(
-            self, values=shares, loadings=(centred @ sparse.diags_array(reciprocal)).tocsc()
-        )
+        loadings = (centred @ sparse.diags_array(reciprocal)).tocsc()
+        return SamplingErrors(shares, loadings, self.survey)
 
 
 @dataclass(frozen=True, eq=False)

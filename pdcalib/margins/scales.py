@@ -35,14 +35,11 @@ def largest_sum(stated: StatedMargin, regions: Sequence[Hashable]) -> float:
     The table adds nothing if it has percent signs or is normalised, as that needs no guess.
     """
     table = stated.table
+    if table.percent or stated.normalize:
+        return stated.largest_sum
     codes = [table.codes[name] for name in regions]
     region, count = group(codes, [int(c.max(initial=0)) + 1 for c in codes], len(table.values))
-    of_table = (
-        0.0
-        if table.percent or stated.normalize
-        else float(sum_by(region, table.values, count).max(initial=0))
-    )
-    return max(of_table, stated.largest_sum)
+    return max(float(sum_by(region, table.values, count).max(initial=0)), stated.largest_sum)
 
 
 def with_scales(margins: list[StatedMargin], regions: list[list[Hashable]]) -> list[StatedMargin]:

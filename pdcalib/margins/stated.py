@@ -11,7 +11,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, first_of
+from pdcalib.arrays import Floats
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key
 from pdcalib.columns.labels.spelling import quoted
@@ -21,18 +21,8 @@ from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, check_choice, check_unused, plural, warn
 from pdcalib.margins.checking import Submitted, faults_of
 from pdcalib.margins.forms import RawTable, raw_tables
-from pdcalib.margins.kinds import (
-    Agree,
-    Factors,
-    Margin,
-    Margins,
-    Means,
-    Missing,
-    Shares,
-    Totals,
-    estimated_of,
-)
-from pdcalib.margins.listing import WideColumn, as_margins, named_columns
+from pdcalib.margins.kinds import Agree, Factors, Margin, Margins, Means, Missing, Shares, Totals
+from pdcalib.margins.listing import WideColumn, as_margins, estimated_of, named_columns
 from pdcalib.margins.matching import MatchedTable, TableWithSums, look_up, match_table
 from pdcalib.margins.reference_surveys import Estimated, SamplingErrors
 
@@ -40,12 +30,7 @@ Kind = Literal["total", "mean", "share", "factor", "agree"]
 
 MAX_TOTALS_PER_AREA = 20_000
 SHARE_TOLERANCE = 0.025
-_KINDS: dict[type[Margin], Kind] = {
-    Totals: "total",
-    Means: "mean",
-    Shares: "share",
-    Factors: "factor",
-}
+_KINDS: dict[type, Kind] = {Totals: "total", Means: "mean", Shares: "share", Factors: "factor"}
 
 
 @dataclass(frozen=True)
@@ -96,9 +81,7 @@ def errors_of_table(
             name: reader.vocabulary(name).find(index.get_level_values(level))
             for level, name in enumerate(table.codes)
         }
-        listed = np.all(
-            [np.ones(len(index), bool), *(code >= 0 for code in codes.values())], axis=0
-        )
+        listed = np.all([np.ones(len(index), bool), *(c >= 0 for c in codes.values())], axis=0)
         places = MatchedTable(codes, np.arange(1.0 * len(index))).take(np.flatnonzero(listed))
         positions = look_up(table, places, reader)
     errors = estimated.errors.take(np.nan_to_num(positions, nan=-1).astype(np.intp))
@@ -178,16 +161,14 @@ def read_margins(
                 with reader.faults.collecting():
                     named = _named_by_table(margin, raw) if len(raws) > 1 else margin
                     drafts.append(_draft(reader, named, raw, households, argument, position))
-    tables = [draft for draft in drafts if isinstance(draft, _Draft)]
-    submitted = [draft.submitted(signed) for draft in tables]
-    faults, stated_margins = iter(faults_of([t for batch in submitted for t in batch], reader)), []
-    counts = map(len, submitted)
-    for draft in drafts:
+    submitted = [d.submitted(signed) if isinstance(d, _Draft) else [] for d in drafts]
+    faults = iter(faults_of([table for tables in submitted for table in tables], reader))
+    stated_margins = []
+    for draft, tables in zip(drafts, submitted, strict=True):
+        of_draft = list(islice(faults, len(tables)))
         with reader.faults.collecting():
-            if isinstance(draft, _Draft):
-                stated_margins.append(draft.finish(reader, list(islice(faults, next(counts)))))
-            else:
-                stated_margins.append(draft)
+            stated = draft.finish(reader, of_draft) if isinstance(draft, _Draft) else draft
+            stated_margins.append(stated)
     return stated_margins
 
 
@@ -204,9 +185,8 @@ def _check_within(margin: Margin) -> None:
 def _check_shares(margin: Shares) -> None:
     check_choice("missing", margin.missing, get_args(Missing))
     if margin.partial:
-        check_unused(
-            "with partial=True", missing=margin.missing != "raise", normalize=margin.normalize
-        )
+        allows_blanks = margin.missing != "raise"
+        check_unused("with partial=True", missing=allows_blanks, normalize=margin.normalize)
 
 
 def _named_by_table(margin: Margin, raw: RawTable) -> Margin:
@@ -225,11 +205,8 @@ class _Draft:
 
     def submitted(self, signed: bool) -> list[Submitted]:
         of_amounts = self.stated.kind in ("total", "mean") and self.stated.of is not None
-        totals = Submitted(self.stated.table, self.subject, signed or of_amounts)
-        return [
-            totals,
-            *(self.errors.submitted() if isinstance(self.errors, StandardErrors) else []),
-        ]
+        errors = self.errors.submitted() if isinstance(self.errors, StandardErrors) else []
+        return [Submitted(self.stated.table, self.subject, signed or of_amounts), *errors]
 
     def finish(self, reader: Reader, faults: list[InputError | None]) -> StatedMargin:
         """The stated margin, or raise its first fault. `faults` has one per submitted table."""
@@ -245,11 +222,10 @@ class _Draft:
                 raise fault
         if table.percent and kind != "share":
             table = replace(table, values=table.values / 100)
-        if not isinstance(errors, StandardErrors):
-            return replace(self.stated, table=table)
-        return replace(
-            self.stated, table=table, se=errors.values, se_percent=errors.written.percent
-        )
+        stated = replace(self.stated, table=table)
+        if isinstance(errors, StandardErrors):
+            return replace(stated, se=errors.values, se_percent=errors.written.percent)
+        return stated
 
 
 def _draft(
@@ -383,7 +359,7 @@ def _is_quantity(reader: Reader, name: Hashable) -> bool:
 def _complete_classes(reader: Reader, names: list[Hashable]) -> dict[Hashable, Any]:
     """Each column's codes in the combinations that occur and have no missing value."""
     key = Key([reader.coded(name, "Agree: on") for name in names], reader.length)
-    sample = first_of(key.codes, key.size)
+    sample = key.first
     for column in key.columns:
         sample = sample[column.codes[sample] != column.missing]
     return {column.name: column.codes[sample] for column in key.columns}
