@@ -22,16 +22,10 @@ from pdcalib.encoding.binding import BoundMargin, bind, bind_all
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.coverage import NO_TOTAL, check_labels_exist, leaves_room, uncovered
+from pdcalib.encoding.doubtful_totals import warn_if_in_thousands, warn_if_shares, warn_if_sums
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import Contribution, CountedRows, IncidenceMatrix, build_incidence
-from pdcalib.encoding.shares import (
-    level_left_open,
-    levels_at_risk,
-    warn_if_in_thousands,
-    warn_if_shares,
-    with_share_levels,
-)
-from pdcalib.encoding.sums_as_counts import warn_if_sums
+from pdcalib.encoding.shares import level_left_open, levels_at_risk, with_share_levels
 from pdcalib.encoding.unanswered import Unanswered
 from pdcalib.errors import InputError
 from pdcalib.margins.kinds import Margins

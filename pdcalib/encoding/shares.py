@@ -1,16 +1,12 @@
-"""What shares are shares of, and counts that look like shares."""
+"""What shares are shares of: a count among the margins, or else the base weights."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 
-import numpy as np
-
-from pdcalib.arrays import Floats, sum_by
+from pdcalib.arrays import sum_by
 from pdcalib.encoding.binding import BoundMargin
-from pdcalib.encoding.controls import Controls, most_important_first
-from pdcalib.encoding.incidence import IncidenceMatrix
-from pdcalib.errors import some, warn
+from pdcalib.encoding.controls import most_important_first
 
 
 def sets_level(margin: BoundMargin) -> bool:
@@ -58,44 +54,3 @@ def _level_shares(shares: BoundMargin, counts: list[BoundMargin]) -> BoundMargin
             return replace(shares, basis="fixed", values=shares.values * level, se=se)
     # A count of other units, or of a wider region, leaves each area's level to the fit.
     return replace(shares, basis="ratio") if counts else shares
-
-
-def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats) -> None:
-    """Warn of counts that sum to 1 or 100 where the sample does not: they are probably shares."""
-    counts = [(m, span) for m, span in controls.spans() if m.kind == "total" and m.of is None]
-    if any(not margin.variables for margin, _ in counts):
-        return
-    for margin, span in counts:
-        if margin.partial or not margin.size or margin.places is not None:
-            continue
-        sums = margin.region_sums(margin.values)
-        sums = sums[sums > 0]
-        for whole in (1, 100):
-            if len(sums) and np.allclose(sums, whole, rtol=0.011, atol=0):
-                before = (incidence.counts.T @ base)[span].sum() / len(sums)
-                if not 0.8 * whole <= before <= 1.25 * whole:
-                    warn(
-                        f"The totals for {margin.name} sum to {whole}, and are taken for counts. "
-                        "If they are proportions or percentages, pass them as Shares(...)."
-                    )
-
-
-def warn_if_in_thousands(
-    controls: Controls, incidence: IncidenceMatrix, base: Floats, n_areas: int
-) -> None:
-    """Warn of totals a thousandfold off base weights that are on the population's scale."""
-    before, off = np.abs(incidence.counts.T @ base), {}
-    for margin, span in controls.spans():
-        if margin.kind == "total" and margin.places is None and before[span].any():
-            ratio = np.abs(margin.values).sum() / before[span].sum()
-            # One sample, copied into each of about a thousand areas, is as far off by design.
-            copied = 0.5 < ratio * n_areas < 2
-            if 500 < ratio < 2000 or (500 * ratio < 1 < 2000 * ratio and not copied):
-                off[margin.name] = ratio
-    if off:
-        ratio = next(iter(off.values()))
-        size = f"{ratio:,.0f} times" if ratio > 1 else f"1/{1 / ratio:,.0f} of"
-        warn(
-            f"The totals for {some(off, len(off))} are {size} what the base weights give. Is one "
-            "of them in thousands, or was 1.200 read as 1.2? df.calib.read_totals reads such files."
-        )

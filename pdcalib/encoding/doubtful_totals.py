@@ -1,4 +1,4 @@
-"""Sums of a column, such as beds by kind of hospital, that are about to be taken for counts."""
+"""Warnings of counts that look like something else: sums of a column, shares, or thousands."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.encoding.binding import BoundMargin
-from pdcalib.errors import number, warn
+from pdcalib.encoding.controls import Controls
+from pdcalib.encoding.incidence import IncidenceMatrix
+from pdcalib.errors import number, some, warn
 from pdcalib.margins.stated import StatedMargin
 
 _WEIGHT = re.compile(
@@ -31,7 +33,7 @@ def warn_if_sums(
     stated: StatedMargin,
     margin: BoundMargin,
 ) -> None:
-    """Warn if counts are named after a numeric column, and look like its sums."""
+    """Warn if counts are named after a numeric column, such as beds, and look like its sums."""
     name, frame = stated.heading, reader.frame
     if margin.kind != "total" or margin.of is not None or not reader.is_column(name):
         return
@@ -76,3 +78,44 @@ def _follows(wanted: Floats, sums: Floats, counts: Floats) -> bool:
         for in_sample in (sums, counts)
     )
     return bool(from_counts > 0.2 and from_sums < from_counts)
+
+
+def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats) -> None:
+    """Warn of counts that sum to 1 or 100 where the sample does not: they are probably shares."""
+    counts = [(m, span) for m, span in controls.spans() if m.kind == "total" and m.of is None]
+    if any(not margin.variables for margin, _ in counts):
+        return
+    for margin, span in counts:
+        if margin.partial or not margin.size or margin.places is not None:
+            continue
+        sums = margin.region_sums(margin.values)
+        sums = sums[sums > 0]
+        for whole in (1, 100):
+            if len(sums) and np.allclose(sums, whole, rtol=0.011, atol=0):
+                before = (incidence.counts.T @ base)[span].sum() / len(sums)
+                if not 0.8 * whole <= before <= 1.25 * whole:
+                    warn(
+                        f"The totals for {margin.name} sum to {whole}, and are taken for counts. "
+                        "If they are proportions or percentages, pass them as Shares(...)."
+                    )
+
+
+def warn_if_in_thousands(
+    controls: Controls, incidence: IncidenceMatrix, base: Floats, n_areas: int
+) -> None:
+    """Warn of totals a thousandfold off base weights that are on the population's scale."""
+    before, off = np.abs(incidence.counts.T @ base), {}
+    for margin, span in controls.spans():
+        if margin.kind == "total" and margin.places is None and before[span].any():
+            ratio = np.abs(margin.values).sum() / before[span].sum()
+            # One sample, copied into each of about a thousand areas, is as far off by design.
+            copied = 0.5 < ratio * n_areas < 2
+            if 500 < ratio < 2000 or (500 * ratio < 1 < 2000 * ratio and not copied):
+                off[margin.name] = ratio
+    if off:
+        ratio = next(iter(off.values()))
+        size = f"{ratio:,.0f} times" if ratio > 1 else f"1/{1 / ratio:,.0f} of"
+        warn(
+            f"The totals for {some(off, len(off))} are {size} what the base weights give. Is one "
+            "of them in thousands, or was 1.200 read as 1.2? df.calib.read_totals reads such files."
+        )
