@@ -23,6 +23,7 @@ from pdcalib.columns.source import Source
 from pdcalib.errors import InputError, some, warn
 
 # Agreement counts as no accident if this many rows, and this share, differ from their neighbour.
+# Both are judgements, which weigh refusing a small frame against giving rows others' weights.
 _TELLING_ROWS, _TELLING_SHARE = 30, 0.1
 
 

@@ -17,7 +17,7 @@ from pdcalib.arrays import Floats
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import InputError, failure_cases, number, plural, some
 
-# Up to this many distinct whole numbers may be codes for classes.
+# Up to this many distinct whole numbers may be codes for classes. It is a judgement.
 MAX_CLASS_CODES = 20
 NOT_NUMERIC = "is not numeric"
 _SPACERS = re.compile(r"[ '\u2019\u00a0\u202f\u2009](?<=\d.)(?=\d{3}(?!\d))")

@@ -20,10 +20,14 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.rules import ConstantInHousehold
 from pdcalib.columns.source import Column, Columns
 
+# A judgement. Weights that are scaled to the sample average 1. Those that sum to the population
+# average less than this only if over half of it was sampled.
+_LEAST_MEAN_WEIGHT = 2
+
 
 def is_relative(weights: Floats) -> bool:
-    """Whether the weights average less than 2, and so say nothing of the population's size."""
-    return bool(weights.sum() < 2 * np.count_nonzero(weights))
+    """Whether the weights other than 0 are too small to tell the population's size."""
+    return bool(weights.sum() < _LEAST_MEAN_WEIGHT * np.count_nonzero(weights))
 
 
 @dataclass(frozen=True)

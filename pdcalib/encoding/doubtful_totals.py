@@ -21,8 +21,17 @@ from pdcalib.margins.stated import StatedMargin
 _WEIGHT = re.compile(
     r"weight|wgt|wght|wt|pond|gewicht|peso|factor|^p?w\d*$|_w$|^w_|^d$", re.IGNORECASE
 )
+
+# These thresholds are judgements, which weigh a slip that goes unseen against a needless warning.
 # Totals within this factor of what the sample gives are taken to be of the same thing.
 _NEAR = 1.5
+# Totals are unlike the sample's counts if more than this share of them lies in other classes.
+_MISPLACED = 0.1
+# Totals that sum to 1 or 100 within this share, as 99 and 101 do, look like rounded shares. They
+# pass for counts if the base weights come within this factor of the same sum.
+_ROUNDING, _SAME_SIZE = 0.011, 1.25
+# Totals are a thousandfold off if they are within this factor of being so.
+_ROUGHLY = 2
 
 
 def warn_if_sums(
@@ -74,10 +83,10 @@ def _is_near(wanted: Floats, in_sample: Floats) -> bool:
 def _follows(wanted: Floats, sums: Floats, counts: Floats) -> bool:
     """Whether the totals are divided among the classes like the sums, and far from the counts."""
     from_sums, from_counts = (
-        np.abs(wanted / wanted.sum() - in_sample / in_sample.sum()).sum()
+        np.abs(wanted / wanted.sum() - in_sample / in_sample.sum()).sum() / 2
         for in_sample in (sums, counts)
     )
-    return bool(from_counts > 0.2 and from_sums < from_counts)
+    return bool(from_counts > _MISPLACED and from_sums < from_counts)
 
 
 def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats) -> None:
@@ -91,9 +100,9 @@ def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats)
         sums = margin.region_sums(margin.values)
         sums = sums[sums > 0]
         for whole in (1, 100):
-            if len(sums) and np.allclose(sums, whole, rtol=0.011, atol=0):
+            if len(sums) and np.allclose(sums, whole, rtol=_ROUNDING, atol=0):
                 before = (incidence.counts.T @ base)[span].sum() / len(sums)
-                if not 0.8 * whole <= before <= 1.25 * whole:
+                if not whole / _SAME_SIZE <= before <= whole * _SAME_SIZE:
                     warn(
                         f"The totals for {margin.name} sum to {whole}, and are taken for counts. "
                         "If they are proportions or percentages, pass them as Shares(...)."
@@ -109,8 +118,8 @@ def warn_if_in_thousands(
         if margin.kind == "total" and margin.places is None and before[span].any():
             ratio = np.abs(margin.values).sum() / before[span].sum()
             # One sample, copied into each of about a thousand areas, is as far off by design.
-            copied = 0.5 < ratio * n_areas < 2
-            if 500 < ratio < 2000 or (500 * ratio < 1 < 2000 * ratio and not copied):
+            copied = _is_about(ratio * n_areas, 1)
+            if _is_about(ratio, 1000) or (_is_about(ratio * 1000, 1) and not copied):
                 off[margin.name] = ratio
     if off:
         ratio = next(iter(off.values()))
@@ -119,3 +128,7 @@ def warn_if_in_thousands(
             f"The totals for {some(off, len(off))} are {size} what the base weights give. Is one "
             "of them in thousands, or was 1.200 read as 1.2? df.calib.read_totals reads such files."
         )
+
+
+def _is_about(ratio: float, expected: float) -> bool:
+    return expected / _ROUGHLY < ratio < expected * _ROUGHLY

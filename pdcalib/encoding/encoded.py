@@ -26,8 +26,10 @@ from pdcalib.encoding.shares import sets_level
 from pdcalib.solver.feasibility.consistency import emptied_units
 from pdcalib.solver.problem import Problem
 
-# Base weights that are off by more than this factor were never meant to sum to the population.
-_OTHER_SCALE = 2.0
+# Base weights were never meant to sum to the population if they are off by more than this factor,
+# and by this many standard errors of the counts. Both are judgements: an undercount seldom halves
+# a total, and chance gives three standard errors in 0.3% of samples.
+_OTHER_SCALE, _BEYOND_CHANCE = 2.0, 3
 
 
 @dataclass(frozen=True)
@@ -227,6 +229,7 @@ def _level(problem: Problem, controls: Controls, se: Floats) -> Floats:
     for counts in (fixed & soft, fixed & complete, complete & ~soft & ~controls.is_ratio):
         wanted, growth = _component_sums(problem, problem.targets, counts), _growth(problem, counts)
         error = divide(np.sqrt(_component_sums(problem, se**2, counts)), wanted, np.inf)
-        far = np.abs(np.log(np.abs(growth))) > np.maximum(np.log(_OTHER_SCALE), 3 * error)
+        limit = np.maximum(np.log(_OTHER_SCALE), _BEYOND_CHANCE * error)
+        far = np.abs(np.log(np.abs(growth))) > limit
         level = np.where(wanted > 0, np.where(far & (growth > 0), growth, 1.0), level)
     return np.where(_component_sums(problem, se, se > 0) > 0, level, 1.0)

@@ -38,7 +38,8 @@ from pdcalib.encoding.controls import shares_in_region
 from pdcalib.encoding.incidence import CountedRows
 
 # Rows with a blank can take up what the others leave of a class, if they have this many in it,
-# which hardly any replicate loses, and need their weights changed by no more than this factor.
+# and need their weights changed by no more than this factor. Both are judgements, which weigh exact
+# shares against extreme weights. A half-sample loses 8 independent rows once in 2⁸ = 256 times.
 _ENOUGH_ROWS, _MOST_CHANGE = 8, 2.0
 
 

@@ -12,6 +12,9 @@ from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, divide, indicator
 
+# A judgement. Parts of one survey share nearly all their weights; two surveys, a few by chance.
+_SHARED_WEIGHTS = 0.5
+
 
 @dataclass(frozen=True, eq=False)
 class Survey:
@@ -29,12 +32,12 @@ class Survey:
     signs: Floats
 
     def may_be(self, other: Survey) -> bool:
-        """Whether both may be one survey: over half of the shorter list of weights is shared.
+        """Whether both may be one survey: most of the shorter list of weights is shared.
 
         A survey's persons, its households and any part of them have weights in common.
         """
         shared = len(np.intersect1d(self.weights, other.weights, assume_unique=True))
-        return 2 * shared > min(len(self.weights), len(other.weights))
+        return shared > _SHARED_WEIGHTS * min(len(self.weights), len(other.weights))
 
     def errs_with(self, other: Survey) -> bool:
         """Whether both are one survey, with the same sources of error."""

@@ -29,6 +29,7 @@ from pdcalib.margins.reference_surveys import Estimated, SamplingErrors
 Kind = Literal["total", "mean", "share", "factor", "agree"]
 
 MAX_TOTALS_PER_AREA = 20_000
+# A judgement: five shares that are rounded to whole percents can be off by this much in all.
 SHARE_TOLERANCE = 0.025
 _KINDS: dict[type, Kind] = {Totals: "total", Means: "mean", Shares: "share", Factors: "factor"}
 
