@@ -28,7 +28,7 @@ Entries: TypeAlias = Entry | Sequence[Entry] | None
 
 
 def read_axis(form: Questionnaire, entries: Entries, *, everyone: bool) -> Axis:
-    """With `everyone`, or without entries, the first line is for all rows."""
+    """The entries' variables, after a line for all rows if `everyone` or if there are none."""
     listed = list(entries) if isinstance(entries, list | pd.Index) else [entries]
     listed = [entry for entry in listed if entry is not None]
     reader, variables, names = form.records.reader, [], Counter[str]()
@@ -38,11 +38,14 @@ def read_axis(form: Questionnaire, entries: Entries, *, everyone: bool) -> Axis:
         names[ALL] += 1
     for entry in listed:
         with reader.faults.collecting():
-            found = _variables(form, entry)
-            variables += found
-            names.update(own.name for own in (found if isinstance(entry, Grid) else found[:1]))
+            of_entry = _read_entry(form, entry)
+            variables += of_entry
+            names.update(
+                variable.name
+                for variable in (of_entry if isinstance(entry, Grid) else of_entry[:1])
+            )
             if isinstance(entry, AnyQuestion):
-                _check_rows(found[0])
+                _check_distinct_labels(of_entry[0])
     if twice := [name for name, count in names.items() if count > 1]:
         raise InputError(
             f"{form.role}= has more than one variable called {quoted(twice[0])}. "
@@ -51,7 +54,7 @@ def read_axis(form: Questionnaire, entries: Entries, *, everyone: bool) -> Axis:
     return Axis(variables)
 
 
-def _variables(form: Questionnaire, entry: Entry) -> list[Variable]:
+def _read_entry(form: Questionnaire, entry: Entry) -> list[Variable]:
     scored = isinstance(entry, Question) and entry.scores is not None
     if form.role == "columns" and (scored or isinstance(entry, Grid | Numeric)):
         raise InputError("Grid, Numeric and scores= go down the side, in index=, not in columns=.")
@@ -72,7 +75,7 @@ def _variables(form: Questionnaire, entry: Entry) -> list[Variable]:
     return [read_classes(form, columns)]
 
 
-def _check_rows(variable: Variable) -> None:
+def _check_distinct_labels(variable: Variable) -> None:
     if twice := [label for label, count in Counter(variable.labels).items() if count > 1]:
         raise InputError(
             f"{quoted(variable.name)} has more than one row called {quoted(twice[0][0])}."

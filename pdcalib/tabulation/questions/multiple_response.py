@@ -28,7 +28,8 @@ from pdcalib.tabulation.tabulate.axes import MISSING, Classes, Variable
 
 @dataclass(frozen=True)
 class _Choices:
-    """
+    """The options of a question, and who chose them.
+
     Attributes
     ----------
     chosen : (options, rows)
@@ -45,7 +46,7 @@ class _Choices:
 
 @dataclass(frozen=True)
 class _Lines:
-    """Each is made when it is needed, so that a table can be refused before any is."""
+    """A class for each set of `options`, made late so that a table can be refused before any is."""
 
     chosen: Sparse
     options: list[Ints]
@@ -53,9 +54,9 @@ class _Lines:
     missing: Bools | None = None
 
     def __iter__(self) -> Iterator[Classes]:
-        for own in self.options:
+        for options in self.options:
             of_row = np.full(len(self.within), -1)
-            of_row[self.chosen[own].indices] = 0
+            of_row[self.chosen[options].indices] = 0
             yield Classes(np.where(self.within, of_row, -1), 1)
         if self.missing is not None:
             yield Classes(np.where(self.missing, 0, -1), 1)
@@ -63,45 +64,43 @@ class _Lines:
 
 def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
     """One variable, or with `own_bases` one for each line."""
-    found, asked = _choices(form, question), form.asked(question)
-    name, own_bases = question.name or text(found.name), bool(question.own_bases)
-    _require_constant(form, found, name)
-    if form.bases_matter and question.own_bases is None and found.blank is not None:
-        _warn_of_blanks(found, found.blank, asked & ~found.missing, name)
-    order = np.arange(len(found.labels))
+    choices, asked = _read_choices(form, question), form.asked(question)
+    name, own_bases = question.name or text(choices.name), bool(question.own_bases)
+    _require_constant(form, choices, name)
+    if form.bases_matter and question.own_bases is None and choices.blank is not None:
+        _warn_of_blanks(choices, choices.blank, asked & ~choices.missing, name)
+    order = np.arange(len(choices.labels))
     if question.sort:
-        sizes = found.chosen @ (form.weights * asked)
-        if own_bases and found.blank is not None:
-            sizes = divide(sizes, ~found.blank @ (form.weights * asked), 0)
+        sizes = choices.chosen @ (form.weights * asked)
+        if own_bases and choices.blank is not None:
+            sizes = divide(sizes, ~choices.blank @ (form.weights * asked), 0)
         order = np.argsort(-sizes, kind="stable")
-    nets = read_nets(question.nets, found.labels, name)
-    labels = [*(found.labels[own] for own in order), *nets]
+    nets = read_nets(question.nets, choices.labels, name)
+    labels = [*(choices.labels[option] for option in order), *nets]
     options = [*order[:, None], *nets.values()]
-    missing = asked & found.missing
+    missing = asked & choices.missing
     listed = bool(missing.any()) and not form.records.skipna and not own_bases
     answered = asked if listed else asked & ~missing
     variable = Variable(
         name,
-        (question.name or form.heading(found.name),),
+        (question.name or form.heading(choices.name),),
         [(label,) for label in [*labels, *[MISSING] * listed]],
-        _Lines(found.chosen, options, asked, missing if listed else None),
+        _Lines(choices.chosen, options, asked, missing if listed else None),
         answered=None if answered.all() else answered,
         nets=range(len(order), len(labels)),
-        captions={} if found.blank is None else form.texts,
+        captions={} if choices.blank is None else form.texts,
         note="more than one answer was possible.",
     )
-    if own_bases and found.blank is not None:
+    if own_bases and choices.blank is not None:
         return list(
-            _with_separate_units_bases(
-                variable, question, found.blank, found.chosen, options, asked
-            )
+            _with_own_bases(variable, question, choices.blank, choices.chosen, options, asked)
         )
     if question.where is None and question.base is None:
         return [variable]
     return [replace(variable, base_text=base_text(question, blanks=(answered != asked).any()))]
 
 
-def _with_separate_units_bases(
+def _with_own_bases(
     whole: Variable,
     question: AnyOf,
     blank: Bools,
@@ -109,23 +108,23 @@ def _with_separate_units_bases(
     options: list[Ints],
     asked: Bools,
 ) -> Iterator[Variable]:
-    """A net is of those who were asked all its items, since the others' No is not known."""
-    for line, (label, own) in enumerate(zip(whole.labels, options, strict=True)):
-        answered = asked & ~blank[own].any(axis=0)
+    """A variable per line. A net is of those asked all its items: the others' No is not known."""
+    for line, (label, items) in enumerate(zip(whole.labels, options, strict=True)):
+        answered = asked & ~blank[items].any(axis=0)
         blanks = bool((answered != asked).any())
         yield replace(
             whole,
             labels=[label],
-            parts=_Lines(chosen, [own], answered),
+            parts=_Lines(chosen, [items], answered),
             answered=answered,
             base_text=base_text(question, blanks=blanks)
-            + " all its items" * (blanks and len(own) > 1),
+            + " all its items" * (blanks and len(items) > 1),
             own_base=True,
             nets=range(line in whole.nets),
         )
 
 
-def _choices(form: Questionnaire, question: AnyOf) -> _Choices:
+def _read_choices(form: Questionnaire, question: AnyOf) -> _Choices:
     options, reader = question.options, form.records.reader
     if isinstance(options, Mapping | pd.DataFrame):
         labels, columns = by_column(options)
@@ -136,7 +135,7 @@ def _choices(form: Questionnaire, question: AnyOf) -> _Choices:
         raise InputError("AnyOf needs one or more columns, each with a name of its own.")
     name = f"Any of {', '.join(map(text, labels))}"
     if not (question.mentions or (columns[0] is options and question.yes is None)):
-        values = _flags(form, columns, question.yes)
+        values = _read_flags(form, columns, question.yes)
         blank = np.isnan(values)
         missing = np.asarray(blank.all(axis=0))
         return _Choices(name, labels, sparse.csr_array(values == 1), missing, blank)
@@ -144,31 +143,36 @@ def _choices(form: Questionnaire, question: AnyOf) -> _Choices:
         raise InputError(
             "yes= and own_bases= of AnyOf need a column for each option, not mentions or lists."
         )
-    return _mentions(form, columns, name) if question.mentions else _lists(form, columns[0])
+    return (
+        _read_mentions(form, columns, name) if question.mentions else _read_lists(form, columns[0])
+    )
 
 
-def _flags(form: Questionnaire, columns: list[Column], yes: object) -> Floats:
+def _read_flags(form: Questionnaire, columns: list[Column], yes: object) -> Floats:
+    """1 for chosen, 0 for not chosen and NaN for blank, (options, rows)."""
     if yes is None:
         reader = form.records.reader
-        return np.array([reader.numbers(own, "AnyOf", rules.FLAG_OR_BLANK) for own in columns])
+        return np.array(
+            [reader.numbers(column, "AnyOf", rules.FLAG_OR_BLANK) for column in columns]
+        )
     scale = form.scale(columns)
     meaning = np.append(np.zeros(len(scale.labels)), np.nan)
     meaning[places(yes, scale.labels, "yes= of AnyOf")] = 1
     return meaning.take(np.array(scale.codes))
 
 
-def _mentions(form: Questionnaire, columns: list[Column], name: str) -> _Choices:
+def _read_mentions(form: Questionnaire, columns: list[Column], name: str) -> _Choices:
     scale = form.scale(columns)
     codes = np.array(scale.codes)
-    chosen = _chosen(
+    chosen = _choice_matrix(
         codes[codes >= 0], np.nonzero(codes >= 0)[1], scale.labels, codes.shape[1], name
     )
     shown = np.flatnonzero((np.diff(chosen.indptr) > 0) | (not form.observed))
-    labels = [scale.labels[own] for own in shown]
+    labels = [scale.labels[option] for option in shown]
     return _Choices(name, labels, chosen[shown], np.asarray((codes < 0).all(axis=0)))
 
 
-def _lists(form: Questionnaire, spec: Column) -> _Choices:
+def _read_lists(form: Questionnaire, spec: Column) -> _Choices:
     reader = form.records.reader
     column = reader.series(spec, "AnyOf")
     cells, missing = column.tolist(), column.isna().to_numpy()
@@ -180,34 +184,36 @@ def _lists(form: Questionnaire, spec: Column) -> _Choices:
         )
     rows = np.flatnonzero(listed)
     # Splitting "a; b;" leaves a space before one answer, and an empty one after it.
-    given = [a.strip() or None if isinstance(a, str) else a for row in rows for a in cells[row]]
-    answers = encode_column(pd.Series(given, dtype=object)).in_order()
+    mentioned = [a.strip() or None if isinstance(a, str) else a for row in rows for a in cells[row]]
+    answers = encode_column(pd.Series(mentioned, dtype=object)).in_order()
     labels = list(answers.labels[: answers.size - (answers.missing is not None)])
     known, rows = answers.codes < len(labels), np.repeat(rows, [len(cells[row]) for row in rows])
-    chosen = _chosen(answers.codes[known], rows[known], labels, len(cells), column.name)
+    chosen = _choice_matrix(answers.codes[known], rows[known], labels, len(cells), column.name)
     return _Choices(column.name, labels, chosen, missing)
 
 
-def _chosen(codes: Ints, rows: Ints, labels: list[Hashable], length: int, name: Hashable) -> Sparse:
+def _choice_matrix(
+    codes: Ints, rows: Ints, labels: list[Hashable], length: int, name: Hashable
+) -> Sparse:
     check_dense_size(length, pd.RangeIndex(len(labels), name=name), "AnyOf")
     return sparse.csr_array((np.ones(len(rows), bool), (codes, rows)), (len(labels), length))
 
 
-def _require_constant(form: Questionnaire, found: _Choices, name: str) -> None:
+def _require_constant(form: Questionnaire, choices: _Choices, name: str) -> None:
     if (units := form.records.units).households is not None:
         head = units.first[units.of_row]
-        differs = found.missing != found.missing[head]
-        differs[(found.chosen != found.chosen[:, head]).tocsr().indices] = True
-        if found.blank is not None:
-            differs |= (found.blank != found.blank[:, head]).any(axis=0)
+        differs = choices.missing != choices.missing[head]
+        differs[(choices.chosen != choices.chosen[:, head]).tocsr().indices] = True
+        if choices.blank is not None:
+            differs |= (choices.blank != choices.blank[:, head]).any(axis=0)
         units.collapse(form.records.reader, differs, f"AnyOf({quoted(name)}): options")
 
 
-def _warn_of_blanks(found: _Choices, blank: Bools, answered: Bools, name: str) -> None:
-    """Beside False, a blank seldom means the same."""
-    says_no = (~blank & ~found.chosen.toarray())[:, answered].any(axis=1)
+def _warn_of_blanks(choices: _Choices, blank: Bools, answered: Bools, name: str) -> None:
+    """Warn of options that have both blanks and False, which seldom mean the same."""
+    says_no = (~blank & ~choices.chosen.toarray())[:, answered].any(axis=1)
     if len(mixed := np.flatnonzero(says_no & blank[:, answered].any(axis=1))):
-        items = some((quoted(found.labels[own]) for own in mixed), len(mixed))
+        items = some((quoted(choices.labels[option]) for option in mixed), len(mixed))
         warn(
             f"AnyOf({quoted(name)}) counts the blanks of {items} as not chosen. If they were not "
             "asked, the shares are too low: pass own_bases=True. Otherwise pass own_bases=False."

@@ -22,7 +22,8 @@ from pdcalib.tabulation.questions.kinds import AnyQuestion, Nets
 
 @dataclass(frozen=True)
 class Scale:
-    """
+    """The answers that some columns share.
+
     Attributes
     ----------
     codes : for each column, each row's place among the labels, or -1 if it is blank
@@ -56,12 +57,13 @@ class Questionnaire:
         return self.texts.get(name, text(name))
 
     def asked(self, question: AnyQuestion) -> Bools:
+        """Whether each row passes the question's filter."""
         reader, where = self.records.reader, question.where
         if where is None:
             return np.ones(reader.length, bool)
         if callable(where):
             where = where(reader.frame)
-        elif isinstance(where, pd.Series) and _renumbered(reader.frame.index, where.index):
+        elif isinstance(where, pd.Series) and _may_be_renumbered(reader.frame.index, where.index):
             warn(
                 "where= is a Series of another frame, and this one's index was reset or repeats, "
                 "so it may pick the wrong rows. Pass a function, such as lambda df: df.age >= 18."
@@ -72,30 +74,34 @@ class Questionnaire:
 
     def scale(self, columns: Sequence[Column]) -> Scale:
         coded = [self.records.classes([c], self.role)[0].columns[0].in_order() for c in columns]
-        known = [own.labels[: own.size - (own.missing is not None)] for own in coded]
-        categories = [own for own in known if isinstance(own, pd.CategoricalIndex)]
-        labels = _merged(known) if categories else _sorted({own for k in known for own in k})
+        scales = [column.labels[: column.size - (column.missing is not None)] for column in coded]
+        categories = [scale for scale in scales if isinstance(scale, pd.CategoricalIndex)]
+        labels = (
+            _merged_labels(scales)
+            if categories
+            else _sorted_labels({label for scale in scales for label in scale})
+        )
         place = {label: position for position, label in enumerate(labels)}
-        declared = {label for own in categories for label in own}
+        declared = {label for scale in categories for label in scale}
         codes = [
-            np.array([*(place[label] for label in own), -1])[column.codes]
-            for own, column in zip(known, coded, strict=True)
+            np.array([*(place[label] for label in scale), -1])[column.codes]
+            for scale, column in zip(scales, coded, strict=True)
         ]
         return Scale(labels, codes, np.array([label in declared for label in labels], bool))
 
 
-def _renumbered(rows: pd.Index, known: pd.Index) -> bool:
+def _may_be_renumbered(rows: pd.Index, known: pd.Index) -> bool:
     return not rows.equals(known) and (rows.has_duplicates or rows.equals(pd.RangeIndex(len(rows))))
 
 
-def by_column(given: Mapping[Any, Column] | pd.DataFrame) -> tuple[list[Hashable], list[Column]]:
+def by_column(columns: Mapping[Any, Column] | pd.DataFrame) -> tuple[list[Hashable], list[Column]]:
     """The labels, and the columns. A Series takes its label as the name that errors give it."""
-    pairs = [(label, given[label]) for label in given]
-    return list(given), [c.rename(label) if isinstance(c, pd.Series) else c for label, c in pairs]
+    pairs = [(label, columns[label]) for label in columns]
+    return list(columns), [c.rename(label) if isinstance(c, pd.Series) else c for label, c in pairs]
 
 
 def base_text(question: AnyQuestion, *, blanks: bool) -> str:
-    """`blanks` says that some who pass the filter have left the base."""
+    """The words for who is in the base. With `blanks`, some who pass the filter have left it."""
     if question.base is not None:
         return str(question.base) + ", if they answered" * blanks
     if question.where is None:
@@ -104,12 +110,12 @@ def base_text(question: AnyQuestion, *, blanks: bool) -> str:
 
 
 def places(wanted: object, labels: Sequence[Hashable], subject: str) -> Ints:
-    """Of one label or several. They match whatever their type, case and spacing."""
+    """The positions of one label or several, which match whatever their type, case and spacing."""
     exact = {label: position for position, label in enumerate(labels)}
     listed = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]  # type: ignore[call-overload]
-    found = []
+    positions = []
     for label in listed:
-        alike = (place for place, own in enumerate(labels) if plain(own) == plain(label))
+        alike = (place for place, answer in enumerate(labels) if plain(answer) == plain(label))
         matches = [exact[label]] if pd.api.types.is_hashable(label) and label in exact else [*alike]
         if len(matches) != 1:
             raise InputError(
@@ -118,30 +124,30 @@ def places(wanted: object, labels: Sequence[Hashable], subject: str) -> Ints:
                 "as_missing= are not among them, and nor is one that nobody gave, unless it is a "
                 "category of a categorical column."
             )
-        found.append(matches[0])
-    return np.array(found, np.intp)
+        positions.append(matches[0])
+    return np.array(positions, np.intp)
 
 
 def read_nets(nets: Nets | None, labels: Sequence[Hashable], name: str) -> dict[Hashable, Ints]:
-    """A net that is called as one of its answers, such as "Agree", is told apart by "Net:"."""
+    """The positions of each net's answers. One that is called as an answer is given "Net:"."""
     if nets is not None and not isinstance(nets, Mapping):
         raise InputError('nets= takes a dict, such as {"Agree": ["Strongly", "Somewhat"]}.')
-    found: dict[Hashable, Ints] = {}
+    by_net: dict[Hashable, Ints] = {}
     for net, answers in (nets or {}).items():
         subject = f"The net {quoted(net)} of {quoted(name)}"
         if not len(members := places(answers, labels, subject)):
             raise InputError(f"{subject} has no answers.")
-        found[f"Net: {text(net)}" if net in labels else net] = members
-    return found
+        by_net[f"Net: {text(net)}" if net in labels else net] = members
+    return by_net
 
 
-def _sorted(labels: Iterable[Hashable]) -> list[Hashable]:
+def _sorted_labels(labels: Iterable[Hashable]) -> list[Hashable]:
     index = pd.Index(list(labels), dtype=object, tupleize_cols=False)
     return list(index[label_order(index)])
 
 
-def _merged(scales: Sequence[pd.Index]) -> list[Hashable]:
-    """A label that earlier scales lack comes after the one that it follows in its own."""
+def _merged_labels(scales: Sequence[pd.Index]) -> list[Hashable]:
+    """The labels of all scales. One that earlier scales lack stays after its predecessor."""
     keys: dict[Hashable, tuple[int, ...]] = {}
     for number, scale in enumerate(scales):
         after: tuple[int, ...] = ()
@@ -152,5 +158,5 @@ def _merged(scales: Sequence[pd.Index]) -> list[Hashable]:
     if len(labels) == len(scales[0]):
         return labels
     # Each item of a partly labelled scale may have met other points of it.
-    points = iter(_sorted(filter(is_number, labels)))
+    points = iter(_sorted_labels(filter(is_number, labels)))
     return [next(points) if is_number(label) else label for label in labels]

@@ -36,9 +36,9 @@ from pdcalib.tabulation.tabulate.axes import (
 
 
 def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
-    """Of one column, or of several nested."""
+    """The variable of one column, or of several nested."""
     key, line = form.records.classes(columns, form.role)
-    name, coded = " / ".join(map(text, key.names)), [own.in_order() for own in key.columns]
+    name, coded = " / ".join(map(text, key.names)), [column.in_order() for column in key.columns]
     codes = np.array([column.codes[key.first[key.order]] for column in coded], np.intp)
     known = [column.size - (column.missing is not None) for column in coded]
     if not form.observed:
@@ -53,8 +53,8 @@ def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
     blank = codes == np.array(known)[:, None]
     shown = ~(blank.any(axis=0) & form.records.skipna)
     levels = [
-        np.where(lacking, MISSING, column.objects[own])[shown]
-        for column, own, lacking in zip(coded, codes, blank, strict=True)
+        np.where(lacking, MISSING, column.objects[column_codes])[shown]
+        for column, column_codes, lacking in zip(coded, codes, blank, strict=True)
     ]
     place = np.where(shown, np.cumsum(shown) - 1, -1)[line]
     return Variable(
@@ -70,12 +70,12 @@ def read_question(form: Questionnaire, question: Question) -> Variable:
     column = form.name_of(question.column)
     name, scale = question.name or text(column), form.scale([question.column])
     asked = form.asked(question)
-    order = _shown(scale, asked, observed=question.observed)
+    order = _shown_answers(scale, asked, observed=question.observed)
     if question.sort:
         counted = asked & (scale.codes[0] >= 0)
         sizes = np.bincount(scale.codes[0][counted], form.weights[counted], len(scale.labels))
         order = order[np.argsort(-sizes[order], kind="stable")]
-    (variable,) = _items(question, name, scale, order, asked)
+    (variable,) = _item_variables(question, name, scale, order, asked)
     return replace(variable, headings=(question.name or form.heading(column),))
 
 
@@ -89,29 +89,31 @@ def read_grid(form: Questionnaire, grid: Grid) -> list[Variable]:
         raise InputError("Grid needs one or more columns.")
     scale, asked = form.scale(columns), form.asked(grid)
     _warn_of_other_wording(form, columns)
-    order = _shown(scale, asked, observed=grid.observed)
-    variables = _items(grid, grid.name or text(items[0]), scale, order, asked)
+    order = _shown_answers(scale, asked, observed=grid.observed)
+    variables = _item_variables(grid, grid.name or text(items[0]), scale, order, asked)
     over = [grid.name] if grid.name else []
     return [
-        replace(own, name=": ".join([*over, text(item)]), headings=(*over, form.heading(item)))
-        for item, own in zip(items, variables, strict=True)
+        replace(variable, name=": ".join([*over, text(item)]), headings=(*over, form.heading(item)))
+        for item, variable in zip(items, variables, strict=True)
     ]
 
 
 def _warn_of_other_wording(form: Questionnaire, columns: list[Column]) -> None:
-    """An item may lack an answer. If two each lack one of the other's, their scales differ."""
+    """Warn if two items each lack an answer of the other's, so that their scales differ."""
     scales: dict[frozenset[Hashable], Hashable] = {}
     for column in columns:
         if isinstance(
-            (own := form.records.reader.series(column, form.role)).dtype, pd.CategoricalDtype
+            (series := form.records.reader.series(column, form.role)).dtype, pd.CategoricalDtype
         ):
-            scales.setdefault(frozenset(filterfalse(is_number, own.cat.categories)), own.name)
+            scales.setdefault(frozenset(filterfalse(is_number, series.cat.categories)), series.name)
     for first, second in combinations(scales, 2):
         if first - second and second - first:
-            ours, theirs = (quoted(min(own, key=str)) for own in (first - second, second - first))
+            extra, lacking = (
+                quoted(min(answers, key=str)) for answers in (first - second, second - first)
+            )
             warn(
-                f"The items of a Grid have different scales: {quoted(scales[first])} has {ours}, "
-                f"and {quoted(scales[second])} has {theirs}. These count as two answers in its "
+                f"The items of a Grid have different scales: {quoted(scales[first])} has {extra}, "
+                f"and {quoted(scales[second])} has {lacking}. These count as two answers in its "
                 "rows, nets and scores. If they are one, give them the same label."
             )
             return
@@ -145,25 +147,26 @@ def _summary(stat: NumericStat, values: Floats, counted: Bools) -> Classes:
     )
 
 
-def _shown(scale: Scale, asked: Bools, *, observed: bool) -> Ints:
+def _shown_answers(scale: Scale, asked: Bools, *, observed: bool) -> Ints:
+    """The answers that get a line: those given, and unless `observed` every category."""
     shown = np.append(scale.declared & (not observed), False)
     for codes in scale.codes:
         shown[codes[asked]] = True
     return np.flatnonzero(shown[:-1])
 
 
-def _items(
+def _item_variables(
     question: Question | Grid, name: str, scale: Scale, order: Ints, asked: Bools
 ) -> list[Variable]:
-    """One for each column of the scale: its classes in this `order`, the nets, and the mean."""
-    nets, scores = read_nets(question.nets, scale.labels, name), _scores(question, scale, name)
-    labels = [*(scale.labels[own] for own in order), *nets, *["Mean"] * (scores is not None)]
+    """A variable per column of the scale: its classes in this `order`, the nets, and the mean."""
+    nets, scores = read_nets(question.nets, scale.labels, name), _read_scores(question, scale, name)
+    labels = [*(scale.labels[answer] for answer in order), *nets, *["Mean"] * (scores is not None)]
     # The last entry of this and of the scores is for blanks, whose code is -1.
     line = np.full(len(scale.labels) + 1, -1)
     line[order] = np.arange(len(order))
     variables = []
-    for own in scale.codes:
-        codes = np.where(asked, own, -1)
+    for answers in scale.codes:
+        codes = np.where(asked, answers, -1)
         parts = [Classes(line[codes], len(order))]
         parts += [Classes(np.where(np.isin(codes, net), 0, -1), 1) for net in nets.values()]
         if scores is not None:
@@ -175,7 +178,7 @@ def _items(
                 [(label,) for label in labels],
                 parts,
                 answered=None if (codes >= 0).all() else codes >= 0,
-                base_text=base_text(question, blanks=bool((asked & (own < 0)).any())),
+                base_text=base_text(question, blanks=bool((asked & (answers < 0)).any())),
                 nets=range(len(order), len(order) + len(nets)),
                 summaries=int(scores is not None),
                 note="" if scores is None else _explain_scores(scale.labels, scores[:-1]),
@@ -184,22 +187,23 @@ def _items(
     return variables
 
 
-def _scores(question: Question | Grid, scale: Scale, name: str) -> Floats | None:
-    if (given := question.scores) is None:
+def _read_scores(question: Question | Grid, scale: Scale, name: str) -> Floats | None:
+    """Each answer's score or NaN, and a last NaN for blanks; None if there are no scores."""
+    if (by_answer := question.scores) is None:
         return None
     subject = f"scores= of {quoted(name)}"
-    values = list(given.values()) if isinstance(given, Mapping) else []
-    if not values or not all(is_number(own) and isfinite(own) for own in values):
+    values = list(by_answer.values()) if isinstance(by_answer, Mapping) else []
+    if not values or not all(is_number(score) and isfinite(score) for score in values):
         raise InputError(
             f'{subject} takes a number for each answer, as in {{"Good": 2, "Bad": 1}}.'
         )
     scores = np.full(len(scale.labels) + 1, np.nan)
-    scores[places(list(given), scale.labels, subject)] = values
+    scores[places(list(by_answer), scale.labels, subject)] = values
     return scores
 
 
 def _explain_scores(labels: list[Hashable], scores: Floats) -> str:
-    known = [(label, own) for label, own in zip(labels, scores, strict=True) if isfinite(own)]
-    listed = "; ".join(f"{printed(label)} = {number(own)}" for label, own in known)
+    known = [(label, score) for label, score in zip(labels, scores, strict=True) if isfinite(score)]
+    listed = "; ".join(f"{printed(label)} = {number(score)}" for label, score in known)
     rest = " Other answers are left out of it." * (len(known) < len(labels))
     return f"the mean is of the scores {listed}.{rest}"
