@@ -29,7 +29,7 @@ class NumericSummary:
 
 @dataclass(frozen=True)
 class Classes:
-    """Classes that do not overlap: each row's, or -1."""
+    """Classes that do not overlap. `of_row` is each row's class, or -1."""
 
     of_row: Ints
     size: int
@@ -74,12 +74,12 @@ class Variable:
         return f"Base of {self.printed(0)[-1] if self.own_base else self.headings[0]}"
 
     def printed(self, line: int) -> tuple[str, ...]:
-        """The headings, and then the line's own labels."""
+        """The line's path as it is printed: the variable's headings, and then the line's labels."""
         *above, last = self.labels[line]
-        own = printed(last) if line in self.nets else self.captions.get(last, printed(last))
-        if line in self.nets and not own.lower().startswith(("net:", "net ")):
-            own = f"Net: {own}"
-        return (own,) if self.is_everyone else (*self.headings, *map(printed, above), own)
+        caption = printed(last) if line in self.nets else self.captions.get(last, printed(last))
+        if line in self.nets and not caption.lower().startswith(("net:", "net ")):
+            caption = f"Net: {caption}"
+        return (caption,) if self.is_everyone else (*self.headings, *map(printed, above), caption)
 
     def without_summaries(self) -> Variable:
         if not self.summaries:
@@ -88,12 +88,14 @@ class Variable:
         return replace(self, labels=self.labels[: -self.summaries], parts=parts, summaries=0)
 
 
-# With its place on the axis.
+# One part of a variable, with its place on the axis.
 Part: TypeAlias = tuple[Variable, Classes, slice]
 
 
 @dataclass(frozen=True)
 class Axis:
+    """The variables down the side of a table, or across its top. Their lines follow in turn."""
+
     variables: list[Variable]
 
     @property
@@ -102,10 +104,10 @@ class Axis:
 
     @property
     def is_summary(self) -> Bools:
-        found = np.zeros(self.size, bool)
+        is_summary = np.zeros(self.size, bool)
         for variable, span in self.spans():
-            found[span.stop - variable.summaries : span.stop] = True
-        return found
+            is_summary[span.stop - variable.summaries : span.stop] = True
+        return is_summary
 
     @property
     def is_everyone(self) -> Bools:
@@ -114,7 +116,9 @@ class Axis:
 
     @property
     def summaries(self) -> list[NumericSummary]:
-        parts = (part for own in self.variables if own.summaries for part in own.parts)
+        parts = (
+            part for variable in self.variables if variable.summaries for part in variable.parts
+        )
         return [part.summary for part in parts if part.summary is not None]
 
     def spans(self) -> Iterator[tuple[Variable, slice]]:
@@ -131,24 +135,28 @@ class Axis:
                 start += part.size
 
     def printed(self) -> list[tuple[str, ...]]:
-        return [own.printed(line) for own in self.variables for line in range(len(own.labels))]
+        return [
+            variable.printed(line)
+            for variable in self.variables
+            for line in range(len(variable.labels))
+        ]
 
     def labels(self) -> AxisLabels:
         return AxisLabels(
             [variable.name for variable in self.variables for _ in variable.labels],
-            [_level(label) for variable in self.variables for label in variable.labels],
+            [_joined_label(label) for variable in self.variables for label in variable.labels],
             [variable.base_name for variable in self.variables],
         )
 
-    def name_of(self, line: int) -> str:
-        """Such as sex=F, for a warning."""
-        variable, span = next(own for own in self.spans() if line < own[1].stop)
+    def line_name(self, line: int) -> str:
+        """The line's name for a warning, such as sex=F."""
+        variable, span = next(placed for placed in self.spans() if line < placed[1].stop)
         return "=".join(
-            dict.fromkeys([variable.name, text(_level(variable.labels[line - span.start]))])
+            dict.fromkeys([variable.name, text(_joined_label(variable.labels[line - span.start]))])
         )
 
 
-def _level(label: tuple[Hashable, ...]) -> Hashable:
+def _joined_label(label: tuple[Hashable, ...]) -> Hashable:
     return label[0] if len(label) == 1 else " / ".join(map(printed, label))
 
 
@@ -164,14 +172,16 @@ class AxisLabels:
         names, labels = self.variables, self.levels
         if any(is_number(label) and label in (0, 1) for label in labels):
             # In one level of an index, True and 1 would be one label.
-            labels = [str(own) if isinstance(own, bool | np.bool_) else own for own in labels]
+            labels = [
+                str(label) if isinstance(label, bool | np.bool_) else label for label in labels
+            ]
         codes, distinct = pd.factorize(pd.Series(labels, dtype=object))
         outer, variables = pd.factorize(pd.Series(names, dtype=object))
         return pd.MultiIndex([variables, distinct], [outer, codes], names=["variable", "level"])
 
 
 def printed(label: object) -> str:
-    """Without the decimals of a code, or the midnight of a date."""
+    """The label as text, without the decimals of a code or the midnight of a date."""
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
     return text(label).removesuffix(" 00:00:00") if isinstance(label, datetime) else text(label)

@@ -17,24 +17,26 @@ from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
 from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MAX_COLUMNS, MAX_ROUNDED_CELLS, Axis
 from pdcalib.tabulation.tabulate.cells import Tabulation
-from pdcalib.tabulation.tabulate.findings import find
-from pdcalib.tabulation.tabulate.layout import set_out
+from pdcalib.tabulation.tabulate.findings import table_findings
+from pdcalib.tabulation.tabulate.layout import lay_out
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 from pdcalib.tabulation.tabulate.result import PublicationTable
 from pdcalib.tabulation.tabulate.significance import block_tests
 
 
-def tabulate(frame: pd.DataFrame, given: TabulateArguments) -> PublicationTable:
-    table = _read(WeightedSample.read(frame, given), given)
-    tests, remarks = block_tests(table) if given.test else (None, [])
-    found = find(table, given)
-    printout = set_out(table, given, replace(found, remarks=found.remarks + remarks))
+def tabulate(frame: pd.DataFrame, arguments: TabulateArguments) -> PublicationTable:
+    table = _read_tabulation(WeightedSample.read(frame, arguments), arguments)
+    tests, remarks = block_tests(table) if arguments.test else (None, [])
+    findings = table_findings(table, arguments)
+    printout = lay_out(table, arguments, replace(findings, remarks=findings.remarks + remarks))
     axes = table.side.labels(), table.banner.labels()
-    source = TableOrigin.of(table, given)
-    return PublicationTable(axes, found, printout, source, tests, by_row=given.normalize == "index")
+    origin = TableOrigin.of(table, arguments)
+    return PublicationTable(
+        axes, findings, printout, origin, tests, by_row=arguments.normalize == "index"
+    )
 
 
-def _read(sample: WeightedSample, given: TabulateArguments) -> Tabulation:
+def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Tabulation:
     reader, values = sample.reader, None
     variance_estimators, records = sample.estimators, sample.records
     everyone = np.zeros(reader.length, np.intp)
@@ -43,38 +45,44 @@ def _read(sample: WeightedSample, given: TabulateArguments) -> Tabulation:
     form = Questionnaire(
         records=records,
         role="index",
-        observed=given.observed,
+        observed=arguments.observed,
         weights=weights,
-        texts=read_headings(given.labels),
+        texts=read_headings(arguments.labels),
     )
-    side = read_axis(form, given.index, everyone=given.margins)
-    bases_matter = given.normalize != "columns" or given.against == "rest"
+    side = read_axis(form, arguments.index, everyone=arguments.margins)
+    bases_matter = arguments.normalize != "columns" or arguments.against == "rest"
     form = replace(form, role="columns", bases_matter=bases_matter)
-    banner = read_axis(form, given.columns, everyone=True)
-    if given.values is not None:
+    banner = read_axis(form, arguments.columns, everyone=True)
+    if arguments.values is not None:
         with reader.faults.collecting():
-            values = records.values(given.values, "values", variance_estimators[0].weights)
+            values = records.values(arguments.values, "values", variance_estimators[0].weights)
     reader.check()
-    _check_axes(side, banner, given)
-    usual = usual_interval(stated=variance_estimators[0].stated, shares=given.stat == "share")
+    _check_axes(side, banner, arguments)
+    usual = usual_interval(stated=variance_estimators[0].stated, shares=arguments.stat == "share")
     return Tabulation(
         side=side,
         banner=banner,
-        stat=given.stat,
-        overall=given.normalize == "all",
+        stat=arguments.stat,
+        overall=arguments.normalize == "all",
         counted=records.counted(everyone) == 0,
         values=values,
-        subject=None if values is None else form.heading(form.name_of(given.values)),
+        subject=None if values is None else form.heading(form.name_of(arguments.values)),
         noun="household" if records.units.ids else "case",
         variance_estimators=variance_estimators,
-        rule=IntervalRule(given.interval or usual, given.level),
+        rule=IntervalRule(arguments.interval or usual, arguments.level),
     )
 
 
-def _check_axes(side: Axis, banner: Axis, given: TabulateArguments) -> None:
-    most = MAX_ROUNDED_CELLS if given.round_to and given.stat in ("share", "total") else MAX_CELLS
+def _check_axes(side: Axis, banner: Axis, arguments: TabulateArguments) -> None:
+    most = (
+        MAX_ROUNDED_CELLS
+        if arguments.round_to and arguments.stat in ("share", "total")
+        else MAX_CELLS
+    )
     if side.size * banner.size > most or banner.size > MAX_COLUMNS:
-        largest = max([*side.variables, *banner.variables], key=lambda own: len(own.labels))
+        largest = max(
+            [*side.variables, *banner.variables], key=lambda variable: len(variable.labels)
+        )
         raise InputError(
             f"The table would have {side.size:,} rows and {banner.size:,} columns, and the most is "
             f"{most:,} cells{' with round_to=' * (most < MAX_CELLS)} and {MAX_COLUMNS:,} columns. "
@@ -82,12 +90,12 @@ def _check_axes(side: Axis, banner: Axis, given: TabulateArguments) -> None:
         )
     if not side.size:
         raise InputError("Nobody answered the variables of index=, so the table has no rows.")
-    if given.suppress == "nchs" and side.is_summary.any():
+    if arguments.suppress == "nchs" and side.is_summary.any():
         raise InputError(
             'suppress="nchs" is for shares, and has no rule for Numeric or scores=. Use Suppress.'
         )
-    if given.normalize != "columns" and side.is_summary.any():
+    if arguments.normalize != "columns" and side.is_summary.any():
         raise InputError(
-            f'normalize="{given.normalize}" is for shares, and Numeric and scores= give means. '
+            f'normalize="{arguments.normalize}" is for shares, and Numeric and scores= give means. '
             "Put those in a table of their own."
         )

@@ -25,7 +25,7 @@ _MOST_ENTRIES = 60_000
 
 @dataclass(frozen=True)
 class Stack:
-    """Neighbouring parts. `span` is their place on the axis, and `answered` is as in `Variable`."""
+    """Neighbouring parts, estimated together, at `span`. `answered` is as in `Variable`."""
 
     members: Members
     span: slice
@@ -34,26 +34,26 @@ class Stack:
 
 
 def stacks(parts: Iterable[Part], *, depth: float, by_base: bool) -> Iterator[Stack]:
-    """They will be crossed with classes of this `depth`; if it is endless, none are stacked.
+    """The parts, stacked as far as is quick. With `by_base` a stack has one base, and else none.
 
-    With `by_base`, the parts of a stack have one base, and otherwise the stack has none.
+    They will be crossed with classes of this `depth`; if it is endless, none are stacked.
     """
-    first, held, entries = None, list[tuple[Ints, Ints]](), 0.0
+    first, pending, entries = None, list[tuple[Ints, Ints]](), 0.0
     for variable, part, span in parts:
         rows = np.flatnonzero(part.of_row >= 0)
         answered = variable.answered if by_base else None
-        own = Stack(Members(part.of_row, part.size), span, answered, part.summary)
+        single = Stack(Members(part.of_row, part.size), span, answered, part.summary)
         entries += (added := depth * max(len(rows), 1))
-        if first is not None and (entries > _MOST_ENTRIES or not _alike(first, own)):
-            yield _stacked(first, held, span.start)
-            first, held, entries = None, [], added
-        first, end = first or own, span.stop
-        held.append((rows, part.of_row[rows] + np.intp(span.start - first.span.start)))
+        if first is not None and (entries > _MOST_ENTRIES or not _can_stack(first, single)):
+            yield _stacked(first, pending, span.start)
+            first, pending, entries = None, [], added
+        first, end = first or single, span.stop
+        pending.append((rows, part.of_row[rows] + np.intp(span.start - first.span.start)))
     if first is not None:
-        yield _stacked(first, held, end)
+        yield _stacked(first, pending, end)
 
 
-def _alike(first: Stack, other: Stack) -> bool:
+def _can_stack(first: Stack, other: Stack) -> bool:
     if first.summary is not None or other.summary is not None:
         return False
     if first.answered is None or other.answered is None:
@@ -61,20 +61,20 @@ def _alike(first: Stack, other: Stack) -> bool:
     return np.array_equal(first.answered, other.answered)
 
 
-def _stacked(first: Stack, held: list[tuple[Ints, Ints]], end: int) -> Stack:
-    """`held` has the rows of each part, and their classes."""
-    if len(held) == 1:
+def _stacked(first: Stack, pending: list[tuple[Ints, Ints]], end: int) -> Stack:
+    """One stack, from `first` to the line `end`. `pending` has each part's rows and classes."""
+    if len(pending) == 1:
         return first
-    rows, codes = map(np.concatenate, zip(*held, strict=True))
+    rows, codes = map(np.concatenate, zip(*pending, strict=True))
     overlap = Overlap(np.bincount(rows, minlength=len(first.members.codes)))
     members = Members(codes[order_by(rows)], end - first.span.start, overlap)
     return Stack(members, slice(first.span.start, end), first.answered, None)
 
 
 class Measured(NamedTuple):
-    """By cell: its figures, the rows that it counts, and its margin of error."""
+    """Each cell's figures, the number of rows that it counts, and its margin of error."""
 
-    found: Estimates
+    figures: Estimates
     counts: Ints
     moe: Floats
 
@@ -89,49 +89,61 @@ class Block:
     columns: slice
 
     @cached_property
-    def sets(self) -> list[Estimates]:
-        """One for each set of weights."""
+    def by_weight_set(self) -> list[Estimates]:
+        """The cells' estimates under each set of weights."""
         return [
-            own.measure(self.statistic, self.table.rule) for own in self.table.variance_estimators
+            estimator.measure(self.statistic, self.table.rule)
+            for estimator in self.table.variance_estimators
         ]
 
     @property
     def cells(self) -> Ints:
-        lines, columns = (np.arange(own.start, own.stop) for own in (self.lines, self.columns))
+        """The numbers of its cells in the whole table."""
+        lines, columns = (np.arange(span.start, span.stop) for span in (self.lines, self.columns))
         return np.ravel(lines[:, None] * self.table.banner.size + columns)
 
     def measured(self) -> Measured:
-        table, found = self.table, combine_draws(self.sets, self.table.rule)
+        table, figures = self.table, combine_draws(self.by_weight_set, self.table.rule)
         if table.stat == "share":
-            found = _certain(found, table.is_whole[self.lines, self.columns].ravel())
+            figures = _with_certain_shares(
+                figures, table.is_whole[self.lines, self.columns].ravel()
+            )
         counts = self.statistic.rows_counted(table.variance_estimators[0].weights)
-        return Measured(found, counts, table.margins_of_error(self.statistic, found, counts))
+        return Measured(figures, counts, table.margins_of_error(self.statistic, figures, counts))
 
 
 def joined(blocks: list[tuple[Ints, Measured]]) -> Measured:
-    """From the cells of each block, and what was measured there."""
+    """The measurements of the whole table, from each block's cell numbers and measurements."""
     order = np.argsort(np.concatenate([cells for cells, _ in blocks]))
-    found, counts, moe = zip(*(own for _, own in blocks), strict=True)
-    figures = {
-        each.name: np.concatenate([getattr(own, each.name) for own in found])[order]
-        for each in fields(Estimates)
+    figures, counts, moe = zip(*(measured for _, measured in blocks), strict=True)
+    by_field = {
+        column.name: np.concatenate([getattr(of_block, column.name) for of_block in figures])[order]
+        for column in fields(Estimates)
     }
-    return Measured(Estimates(**figures), np.concatenate(counts)[order], np.concatenate(moe)[order])
+    return Measured(
+        Estimates(**by_field), np.concatenate(counts)[order], np.concatenate(moe)[order]
+    )
 
 
-def _certain(found: Estimates, whole: Bools) -> Estimates:
-    """The share of the `whole` base is 1 by definition."""
-    one = found.estimate.round()
-    fixed: dict[str, Floats | float] = {"estimate": one, "low": one, "high": one, "se": 0 * one}
+def _with_certain_shares(figures: Estimates, whole: Bools) -> Estimates:
+    """The figures, without error where a share is of the `whole` base, and so 1 by definition."""
+    exact = figures.estimate.round()
+    fixed: dict[str, Floats | float] = {
+        "estimate": exact,
+        "low": exact,
+        "high": exact,
+        "se": 0 * exact,
+    }
     fixed |= {"caveats": 0, "dof": np.inf, "reference": np.inf}
     return replace(
-        found, **{name: np.where(whole, own, getattr(found, name)) for name, own in fixed.items()}
+        figures,
+        **{name: np.where(whole, values, getattr(figures, name)) for name, values in fixed.items()},
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tabulation:
-    """Cells are numbered line by line.
+    """A table that is read and ready to be estimated. Its cells are numbered line by line.
 
     Attributes
     ----------
@@ -150,7 +162,7 @@ class Tabulation:
     noun: str
     variance_estimators: list[VarianceEstimator]
     rule: IntervalRule
-    _only_stacks: dict[tuple[float, bool], list[Stack]] = field(default_factory=dict, init=False)
+    _kept_stacks: dict[tuple[float, bool], list[Stack]] = field(default_factory=dict, init=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -158,25 +170,26 @@ class Tabulation:
 
     @property
     def symmetric_rule(self) -> IntervalRule:
-        """For means and differences, which take no beta or logit interval."""
+        """The interval for means and differences, which take no beta or logit one."""
         return IntervalRule("normal" if self.rule.name == "normal" else "t", self.rule.level)
 
     @property
     def has_errors(self) -> bool:
-        """Even a census has, with draws of its weights or with nonresponse."""
+        """Whether the figures have errors, as even a census's do with draws or nonresponse."""
         estimators = self.variance_estimators
         return len(estimators) > 1 or estimators[0].clusters is not None
 
     @cached_property
     def weights(self) -> Floats:
-        """By row; 0 where it is not counted."""
+        """Each row's mean weight over the sets of weights; 0 where it is not counted."""
         return np.asarray(
-            np.mean([own.weights for own in self.variance_estimators], axis=0) * self.counted
+            np.mean([estimator.weights for estimator in self.variance_estimators], axis=0)
+            * self.counted
         )
 
     @property
     def base_decimals(self) -> int:
-        """Whole numbers do for any population, but not for weights that sum to 1 or 100."""
+        """The decimals of a weighted base: none, unless the weights sum to little, as to 1."""
         weights = self.weights
         if not 0 < (total := weights.sum()) < np.count_nonzero(weights) / 2:
             return 0
@@ -184,82 +197,86 @@ class Tabulation:
 
     @property
     def is_whole(self) -> Bools:
-        """(lines, columns): the cells that are their own base."""
+        """Whether each cell is its own base, (lines, columns)."""
         return np.outer(self.side.is_everyone, self.banner.is_everyone | (not self.overall))
 
     def in_base(self, *answered: Bools | None) -> Bools:
-        return reduce(and_, (own for own in answered if own is not None), self.counted)
+        """Whether each row is counted and answered all of these variables."""
+        return reduce(and_, (rows for rows in answered if rows is not None), self.counted)
 
     def _banner_stacks(self, depth: float, *, by_base: bool) -> Iterable[Stack]:
-        """A banner that makes one stack is small, and is kept for the bases."""
-        if (kept := self._only_stacks.get((depth, by_base))) is not None:
+        """The banner's stacks. If there is only one, it is small, and is kept for the bases."""
+        if (kept := self._kept_stacks.get((depth, by_base))) is not None:
             return kept
-        found = stacks(self.banner.parts(), depth=depth, by_base=by_base)
-        if len(first := list(islice(found, 2))) == 1:
-            self._only_stacks[depth, by_base] = first
-        return chain(first, found)
+        remaining = stacks(self.banner.parts(), depth=depth, by_base=by_base)
+        if len(first := list(islice(remaining, 2))) == 1:
+            self._kept_stacks[depth, by_base] = first
+        return chain(first, remaining)
 
     def blocks(self, columns: Iterable[Part] | None = None) -> Iterator[Block]:
-        """The side under the banner, or under other `columns`. Medians cannot be stacked."""
-        stats = {self.stat, *(own.stat for own in self.side.summaries)}
+        """The blocks of the side under the banner or other `columns`. Medians are not stacked."""
+        stats = {self.stat, *(summary.stat for summary in self.side.summaries)}
         depth = np.inf if "median" in stats else 1.0
-        given = columns and stacks(columns, depth=depth, by_base=self.overall)
-        for across in given or self._banner_stacks(depth, by_base=self.overall):
+        others = columns and stacks(columns, depth=depth, by_base=self.overall)
+        for across in others or self._banner_stacks(depth, by_base=self.overall):
             everyone = across.members.within(self.counted)
             for down in stacks(self.side.parts(), depth=depth * everyone.depth, by_base=True):
                 table = self
                 base = everyone if down.answered is None else everyone.within(down.answered)
-                if (own := down.summary) is not None:
+                if (summary := down.summary) is not None:
                     rule = self.symmetric_rule
-                    table = replace(self, stat=own.stat, values=own.values, rule=rule)
+                    table = replace(self, stat=summary.stat, values=summary.values, rule=rule)
                 grid = TableGrid(down.members, base, self.in_base(down.answered, across.answered))
                 whole = grid.summed(rows=True, columns=self.overall)
                 statistic = grid.statistic(table.stat, table.values, whole)
                 yield Block(table, statistic, down.span, across.span)
 
     def margins_of_error(
-        self, statistic: DomainStatistic, found: Estimates, counts: Ints
+        self, statistic: DomainStatistic, figures: Estimates, counts: Ints
     ) -> Floats:
-        """A cell with none of its base, or all, has a standard error of 0 but is not certain.
+        """Each cell's margin of error. An amount that nobody has gets none.
 
-        It gets the width of the exact binomial interval. An amount that nobody has gets no margin.
+        A cell with none of its base, or all, has a standard error of 0 but is not certain. It gets
+        the width of the exact binomial interval.
         """
-        moe = IntervalRule("t", self.rule.level).critical(found.reference) * found.se
-        sampled = (found.dof < np.inf) & ~np.isnan(found.se)
+        moe = IntervalRule("t", self.rule.level).critical(figures.reference) * figures.se
+        sampled = (figures.dof < np.inf) & ~np.isnan(figures.se)
         is_count = self.stat == "total" and self.values is None
         is_share = self.stat == "share" or statistic.is_proportion
         if not (is_share or is_count):
-            return np.where(sampled & (found.se == 0) & (found.estimate == 0), np.nan, moe)
-        at_end = sampled & (counts == 0 if is_count else np.abs(found.estimate - 0.5) > 0.5 - 1e-14)
+            return np.where(sampled & (figures.se == 0) & (figures.estimate == 0), np.nan, moe)
+        at_end = sampled & (
+            counts == 0 if is_count else np.abs(figures.estimate - 0.5) > 0.5 - 1e-14
+        )
         if not at_end.any():
             return moe
-        width = 1 - ((1 - self.rule.level) / 2) ** divide(np.ones(1), found.rows)
+        width = 1 - ((1 - self.rule.level) / 2) ** divide(np.ones(1), figures.rows)
         return np.where(
             at_end, width * (statistic.domains.sums(self.weights) if is_count else 1), moe
         )
 
     def bases(self, *, effective: bool) -> dict[str, Floats]:
-        """By kind, (variables of the side, columns)."""
+        """The weighted, unweighted and any effective bases, (variables of the side, columns)."""
         answered = [variable.answered for variable in self.side.variables]
         return self._sizes(answered, overall=self.overall, effective=effective)
 
     def column_sizes(self) -> dict[str, Floats]:
-        """As `bases`, of a variable that everyone answered."""
+        """The three bases of a variable that everyone answered, (1, columns)."""
         return self._sizes([None], overall=False, effective=True)
 
     def _sizes(
         self, answered: list[Bools | None], *, overall: bool, effective: bool
     ) -> dict[str, Floats]:
-        """The effective base is Kish's (1965)."""
-        found = np.zeros((3, len(answered), self.banner.size))
+        """The bases among those who `answered`, by kind. The effective one is Kish's (1965)."""
+        sums = np.zeros((3, len(answered), self.banner.size))
         for across in self._banner_stacks(1, by_base=overall):
-            for position, own in enumerate(answered):
-                base = self.in_base(own, across.answered)
-                adding = (Members.everyone(base) if overall else across.members).total()
+            for position, rows in enumerate(answered):
+                base = self.in_base(rows, across.answered)
+                total = (Members.everyone(base) if overall else across.members).total()
                 weights = self.weights * base
-                found[0, position, across.span] = adding.under(weights)
-                found[1, position, across.span] = adding.contributors(weights)
+                sums[0, position, across.span] = total.under(weights)
+                sums[1, position, across.span] = total.contributors(weights)
                 if effective:
-                    found[2, position, across.span] = adding.under(weights**2)
-        bases = {"weighted": found[0], "unweighted": found[1]}
-        return bases | {"effective": divide(found[0] ** 2, found[2], 0)} if effective else bases
+                    sums[2, position, across.span] = total.under(weights**2)
+        bases = {"weighted": sums[0], "unweighted": sums[1]}
+        return bases | {"effective": divide(sums[0] ** 2, sums[2], 0)} if effective else bases

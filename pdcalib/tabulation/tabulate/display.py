@@ -28,8 +28,8 @@ class Display:
     @classmethod
     def read(cls, show: Shown | Sequence[Shown], decimals: int | None) -> Display:
         shown = [show] if isinstance(show, str) else list(show)
-        for own in shown:
-            check_choice("show", own, get_args(Shown))
+        for name in shown:
+            check_choice("show", name, get_args(Shown))
         if "estimate" not in shown:
             raise InputError('show= must include "estimate", beside which the others stand.')
         if decimals is not None:
@@ -40,15 +40,15 @@ class Display:
         return Display(self.shown - {"moe", "se", "ci"}, self.decimals)
 
     def described(self, level: float, *, shares: bool) -> str:
-        """The end of a subtitle."""
+        """The end of a subtitle, such as ", with 95% intervals", which says what is shown."""
         percent, points = f"{100 * level:g}%", " in percentage points" * shares
-        names = {
+        phrases = {
             "moe": f"{percent} margins of error{points}",
             "se": "standard errors (se)",
             "ci": f"{percent} intervals",
             "n": "the number of cases (n)",
         }
-        shown = [name for own, name in names.items() if own in self.shown]
+        shown = [phrase for name, phrase in phrases.items() if name in self.shown]
         return ", with " * bool(shown) + " and ".join(
             filter(None, [", ".join(shown[:-1]), *shown[-1:]])
         )
@@ -56,7 +56,7 @@ class Display:
     def cells(
         self, figures: Mapping[str, NDArray[Any]], line: int, form: NumberFormat
     ) -> list[Cell]:
-        """`figures` are the columns of `.cells`, each as (lines, columns)."""
+        """A line's cells as printed. `figures` are as in `Findings`."""
         estimates, margins, marks, letters, *details = (
             figures[name][line].tolist()
             for name in ("estimate", "moe", "marks", "letters", "se", "ci_low", "ci_high", "n")
@@ -84,7 +84,7 @@ class Display:
 def number_format(
     estimates: Floats, moe: Floats, unit: float | None, *, shares: bool
 ) -> NumberFormat:
-    """Without a `unit`, tenths of a percent, or about three digits of a typical figure."""
+    """The decimals of the `unit`, or else tenths of a percent or about three digits."""
     if unit is not None:
         exponent = int(Decimal(repr(float(unit))).normalize().as_tuple().exponent)
         return NumberFormat(max(-exponent - 2 * shares, 0), shares)

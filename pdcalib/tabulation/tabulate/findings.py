@@ -22,7 +22,12 @@ from pdcalib.tabulation.tabulate.significance import (
     column_letters,
     explain_letters,
 )
-from pdcalib.tabulation.tabulate.suppression import Mark, caveat_marks, low_base_marks, marks
+from pdcalib.tabulation.tabulate.suppression import (
+    Mark,
+    caveat_marks,
+    low_base_marks,
+    suppression_marks,
+)
 
 # The columns of `PublicationTable.cells`, each as (lines, columns).
 Figures: TypeAlias = dict[str, NDArray[Any]]
@@ -30,7 +35,7 @@ Figures: TypeAlias = dict[str, NDArray[Any]]
 
 @dataclass(frozen=True, kw_only=True)
 class Findings:
-    """For row percentages, `bases` and `letters` have the side in place of the banner.
+    """All that a table says of its cells. For row percentages, its rows are the "columns" below.
 
     Attributes
     ----------
@@ -46,54 +51,60 @@ class Findings:
     remarks: list[str]
 
 
-def find(table: Tabulation, given: TabulateArguments) -> Findings:
-    if given.normalize != "index":
-        return _by_column(table, given)
+def table_findings(table: Tabulation, arguments: TabulateArguments) -> Findings:
+    if arguments.normalize != "index":
+        return _findings_by_column(table, arguments)
     # Row percentages are the column percentages of the table turned on its side.
-    found = _by_column(replace(table, side=table.banner, banner=table.side), given)
-    return replace(found, figures={name: own.T for name, own in found.figures.items()})
+    turned = _findings_by_column(replace(table, side=table.banner, banner=table.side), arguments)
+    return replace(turned, figures={name: values.T for name, values in turned.figures.items()})
 
 
-def _by_column(table: Tabulation, given: TabulateArguments) -> Findings:
-    measured, pairs = _measured(table, given.against if given.letters else None)
-    found, counts = measured.found, measured.counts
-    marked = marks(given.suppress, found, counts, table.noun)
-    shown = ~marked[0].cells if marked else np.ones(len(counts), bool)
-    marked += caveat_marks(found, shown) + low_base_marks(given.low_base, found, shown, table.noun)
+def _findings_by_column(table: Tabulation, arguments: TabulateArguments) -> Findings:
+    measured, pairs = _measure_and_compare(table, arguments.against if arguments.letters else None)
+    figures, counts = measured.figures, measured.counts
+    marks = suppression_marks(arguments.suppress, figures, counts, table.noun)
+    shown = ~marks[0].cells if marks else np.ones(len(counts), bool)
+    marks += caveat_marks(figures, shown) + low_base_marks(
+        arguments.low_base, figures, shown, table.noun
+    )
     summaries = np.repeat(table.side.is_summary, table.banner.size)
-    _warn(table, given, found, shown, summaries)
-    bases = table.bases(effective="effective_base" in given.display.shown)
-    estimates, unweighted = found.estimate.reshape(table.shape), bases["unweighted"]
-    if given.round_to is not None:
+    _warn_of_intervals(table, arguments, figures, shown, summaries)
+    bases = table.bases(effective="effective_base" in arguments.display.shown)
+    estimates, unweighted = figures.estimate.reshape(table.shape), bases["unweighted"]
+    if arguments.round_to is not None:
         estimates, bases["weighted"], cases = rounded_figures(
-            table, estimates, given.round_to, census=given.census
+            table, estimates, arguments.round_to, census=arguments.census
         )
         bases["unweighted"] = unweighted if cases is None else 1.0 * cases
-    if given.stat == "total" and given.values is None:
+    if arguments.stat == "total" and arguments.values is None:
         withheld = np.where(shown | summaries, -1, counts).reshape(table.shape)
         bases["weighted"] = _without_withheld(bases["weighted"], unweighted, withheld)
     letters, signs, remarks = [""] * table.banner.size, [""] * len(counts), []
-    if pairs is not None and (correction := given.correction) is not None:
-        if given.against == "each":
+    if pairs is not None and (correction := arguments.correction) is not None:
+        if arguments.against == "each":
             letters = column_letters(table.banner)
-            signs = cell_letters(pairs, shown, letters, correction, given.level)
+            signs = cell_letters(pairs, shown, letters, correction, arguments.level)
         else:
-            signs = cell_arrows(pairs, shown, given.against, correction, given.level)
+            signs = cell_arrows(pairs, shown, arguments.against, correction, arguments.level)
         if len(pairs.p):
-            rows = given.normalize == "index"
-            remarks = [explain_letters(given.against, correction, given.level, of_rows=rows)]
-    figures = _figures(measured, estimates.ravel(), shown, marked)
-    figures["letters"] = np.array(signs, object)
+            of_rows = arguments.normalize == "index"
+            remarks = [
+                explain_letters(arguments.against, correction, arguments.level, of_rows=of_rows)
+            ]
+    by_name = _cell_figures(measured, estimates.ravel(), shown, marks)
+    by_name["letters"] = np.array(signs, object)
     return Findings(
-        figures={name: own.reshape(table.shape) for name, own in figures.items()},
+        figures={name: values.reshape(table.shape) for name, values in by_name.items()},
         bases=bases,
         letters=letters,
-        marks=[f"{mark.sign} {mark.footnote}" for mark in marked if mark.cells.any()],
+        marks=[f"{mark.sign} {mark.footnote}" for mark in marks if mark.cells.any()],
         remarks=remarks,
     )
 
 
-def _measured(table: Tabulation, against: Against | None) -> tuple[Measured, PairTests | None]:
+def _measure_and_compare(
+    table: Tabulation, against: Against | None
+) -> tuple[Measured, PairTests | None]:
     comparisons, blocks = against and Comparisons(table, against), []
     for block in table.blocks():
         blocks.append((block.cells, block.measured()))
@@ -102,41 +113,51 @@ def _measured(table: Tabulation, against: Against | None) -> tuple[Measured, Pai
     return joined(blocks), comparisons.tests() if comparisons else None
 
 
-def _warn(
-    table: Tabulation, given: TabulateArguments, found: Estimates, shown: Bools, summaries: Bools
+def _warn_of_intervals(
+    table: Tabulation,
+    arguments: TabulateArguments,
+    figures: Estimates,
+    shown: Bools,
+    summaries: Bools,
 ) -> None:
     def cell_name(cell: int) -> str:
         line, column = divmod(cell, table.banner.size)
-        return f"{table.side.name_of(line)} by {table.banner.name_of(column)}"
+        return f"{table.side.line_name(line)} by {table.banner.line_name(column)}"
 
     warnings = IntervalWarnings(cell_name, shown)
-    warnings.about_errors(found)
-    if given.interval is None and table.rule.name == "normal":
-        for own, shares in ((~summaries, given.stat == "share"), (summaries, False)):
-            replace(warnings, shown=shown & own).about_normal_intervals(found, shares=shares)
+    warnings.about_errors(figures)
+    if arguments.interval is None and table.rule.name == "normal":
+        for cells, shares in ((~summaries, arguments.stat == "share"), (summaries, False)):
+            replace(warnings, shown=shown & cells).about_normal_intervals(figures, shares=shares)
 
 
-def _figures(measured: Measured, estimates: Floats, shown: Bools, marked: list[Mark]) -> Figures:
-    found = measured.found
+def _cell_figures(
+    measured: Measured, estimates: Floats, shown: Bools, marks: list[Mark]
+) -> Figures:
+    """The columns of `PublicationTable.cells` but for the letters, with NaN where withheld."""
+    figures = measured.figures
     secret = {
         "estimate": estimates,
-        "unrounded": found.estimate,
-        "se": found.se,
+        "unrounded": figures.estimate,
+        "se": figures.se,
         "moe": measured.moe,
-        "ci_low": found.low,
-        "ci_high": found.high,
-        "cv": divide(found.se, np.abs(found.estimate)),
+        "ci_low": figures.low,
+        "ci_high": figures.high,
+        "cv": divide(figures.se, np.abs(figures.estimate)),
     }
     if not shown.all():
-        secret = {name: np.where(shown, own, np.nan) for name, own in secret.items()}
+        secret = {name: np.where(shown, values, np.nan) for name, values in secret.items()}
     signs = np.full(len(shown), "", object)
-    for mark in marked:
+    for mark in marks:
         signs[mark.cells] += mark.sign
-    known: Figures = {"n": measured.counts, "n_domain": found.rows, "df": found.least_dof}
+    known: Figures = {"n": measured.counts, "n_domain": figures.rows, "df": figures.least_dof}
     return {**secret, **known, "suppressed": ~shown, "marks": signs}
 
 
 def _without_withheld(weighted: Floats, unweighted: Floats, withheld: Ints) -> Floats:
-    """A count of a whole column is also its base. `withheld` has those cells' rows, and else -1."""
+    """The weighted bases, with NaN for any that equals a withheld count of a whole column.
+
+    `withheld` has the number of rows in each withheld cell, and -1 for the others.
+    """
     same = np.array([(withheld == base).any(axis=0) & (base > 0) for base in unweighted])
     return np.where(same, np.nan, weighted) if same.any() else weighted

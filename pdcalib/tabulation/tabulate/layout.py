@@ -24,46 +24,50 @@ _SHARES = {
 }
 
 
-def set_out(table: Tabulation, given: TabulateArguments, found: Findings) -> Printout:
-    side, figures, by_row = table.side, found.figures, given.normalize == "index"
-    display = given.display if table.has_errors else given.display.without_errors()
-    usual, of_bases = _usual_formats(table, given, figures)
-    forms = _formats(side, figures, usual, display.decimals)
+def lay_out(table: Tabulation, arguments: TabulateArguments, findings: Findings) -> Printout:
+    side, figures, by_row = table.side, findings.figures, arguments.normalize == "index"
+    display = arguments.display if table.has_errors else arguments.display.without_errors()
+    usual, of_bases = _usual_formats(table, arguments, figures)
+    forms = _line_formats(side, figures, usual, display.decimals)
     cells = [display.cells(figures, line, form) for line, form in enumerate(forms)]
     columns = table.banner.printed()
     if by_row:
-        for heading, kind, values in _base_columns(table.banner, found.bases):
+        for heading, kind, values in _base_columns(table.banner, findings.bases):
             columns.append((heading, kind.title()))
-            for own, base in zip(cells, _base_cells(kind, values, of_bases), strict=True):
-                own.append(base)
-    lines = _lines(side, cells, found.letters * by_row, {} if by_row else found.bases, of_bases)
-    notes, absent = list(found.marks), np.isnan(figures["estimate"])
+            for of_line, base in zip(cells, _base_cells(kind, values, of_bases), strict=True):
+                of_line.append(base)
+    lines = _lines(
+        side, cells, findings.letters * by_row, {} if by_row else findings.bases, of_bases
+    )
+    notes, absent = list(findings.marks), np.isnan(figures["estimate"])
     if (absent & ~figures["suppressed"]).any():
         notes.append("\N{EN DASH} The sample has no cases.")
     if "moe" in display.shown and (~absent & np.isnan(figures["moe"])).any():
         notes.append("Where a figure has no margin of error, the sample is too small to give one.")
-    notes += found.remarks + _notes_on_questions(table)
-    notes += [given.notes] if isinstance(given.notes, str) else map(str, given.notes or [])
+    notes += findings.remarks + _notes_on_questions(table)
+    notes += (
+        [arguments.notes] if isinstance(arguments.notes, str) else map(str, arguments.notes or [])
+    )
     return Printout(
-        title="" if given.title is None else str(given.title),
-        subtitle=_subtitle(table, display, _SHARES[given.normalize]),
+        title="" if arguments.title is None else str(arguments.title),
+        subtitle=_subtitle(table, display, _SHARES[arguments.normalize]),
         columns=columns,
-        letters=[""] * len(columns) if by_row else found.letters,
+        letters=[""] * len(columns) if by_row else findings.letters,
         lines=list(lines),
         notes=notes,
     )
 
 
 def _usual_formats(
-    table: Tabulation, given: TabulateArguments, figures: Figures
+    table: Tabulation, arguments: TabulateArguments, figures: Figures
 ) -> tuple[NumberFormat, NumberFormat]:
-    """Of the figures, and of the weighted bases."""
-    counts = given.stat == "total" and table.values is None
+    """The number formats of the figures, and of the weighted bases."""
+    counts = arguments.stat == "total" and table.values is None
     form = of_bases = NumberFormat(table.base_decimals)
-    if not counts or given.round_to is not None:
+    if not counts or arguments.round_to is not None:
         estimates, moe = (figures[name][~table.side.is_summary] for name in ("estimate", "moe"))
-        form = number_format(estimates, moe, given.round_to, shares=given.stat == "share")
-    shown = form if given.decimals is None else replace(form, decimals=given.decimals)
+        form = number_format(estimates, moe, arguments.round_to, shares=arguments.stat == "share")
+    shown = form if arguments.decimals is None else replace(form, decimals=arguments.decimals)
     return shown, form if counts else of_bases
 
 
@@ -83,13 +87,21 @@ def _subtitle(table: Tabulation, display: Display, percentages: str) -> str:
 
 def _notes_on_questions(table: Tabulation) -> list[str]:
     side, banner = table.side.variables, table.banner.variables
-    notes = [_under(own.headings[0], own.note) for own in (*side, *banner) if own.note]
-    notes += [f"{own.base_heading}: {own.base_text}." for own in banner if own.base_text]
+    notes = [
+        _note_under(variable.headings[0], variable.note)
+        for variable in (*side, *banner)
+        if variable.note
+    ]
+    notes += [
+        f"{variable.base_heading}: {variable.base_text}."
+        for variable in banner
+        if variable.base_text
+    ]
     return list(dict.fromkeys(notes))
 
 
-def _under(heading: str, note: str) -> str:
-    """A question needs no colon."""
+def _note_under(heading: str, note: str) -> str:
+    """The note after its heading, with a colon unless the heading ends a sentence."""
     return (
         f"{heading} {note[0].upper()}{note[1:]}"
         if heading.endswith((*"?.…",))
@@ -97,10 +109,10 @@ def _under(heading: str, note: str) -> str:
     )
 
 
-def _formats(
+def _line_formats(
     side: Axis, figures: Figures, usual: NumberFormat, decimals: int | None
 ) -> list[NumberFormat]:
-    """For each line. The means of a grid's items have the same decimals."""
+    """Each line's number format. The means of a grid's items have the same decimals."""
     if decimals is not None and side.is_summary.all():
         return [NumberFormat(decimals)] * side.size
     alike: dict[tuple[str, str], list[int]] = {}
@@ -108,11 +120,11 @@ def _formats(
         for line in range(span.stop - variable.summaries, span.stop):
             path = variable.printed(line - span.start)
             alike.setdefault((path[0], path[-1]), []).append(line)
-    found: dict[int, NumberFormat] = {}
+    of_summaries: dict[int, NumberFormat] = {}
     for lines in alike.values():
         form = number_format(figures["estimate"][lines], figures["moe"][lines], None, shares=False)
-        found |= dict.fromkeys(lines, form)
-    return [found.get(line, usual) for line in range(side.size)]
+        of_summaries |= dict.fromkeys(lines, form)
+    return [of_summaries.get(line, usual) for line in range(side.size)]
 
 
 def _lines(
@@ -122,9 +134,9 @@ def _lines(
     bases: dict[str, Floats],
     weighted: NumberFormat,
 ) -> Iterator[Line]:
-    """The `bases` come once if they can. There are `letters` where rows are compared."""
+    """The printed lines, with the `bases` once if they can be. Compared rows have `letters`."""
     same_bases = len({variable.base_text for variable in side.variables}) == 1 and all(
-        _are_same(own, own[0]) for own in bases.values()
+        _are_same(sizes, sizes[0]) for sizes in bases.values()
     )
     above: tuple[str, ...] = ()
     for position, (variable, span) in enumerate(side.spans()):
@@ -140,12 +152,12 @@ def _lines(
             if variable.base_text:
                 yield Line("base", f"Base: {variable.base_text}", indent, [])
             for kind, values in bases.items():
-                own = _base_cells(kind, values[position], weighted)
-                yield Line("base", f"{kind.title()} base", indent, own)
+                base_cells = _base_cells(kind, values[position], weighted)
+                yield Line("base", f"{kind.title()} base", indent, base_cells)
 
 
 def headings_between(above: tuple[str, ...], headings: tuple[str, ...]) -> Iterator[Line]:
-    """Those that a line does not share with the line above."""
+    """A line for each of the `headings` that a line does not share with the line above."""
     for depth, heading in enumerate(headings):
         if headings[: depth + 1] != above[: depth + 1]:
             yield Line("heading", heading, depth, [])
@@ -161,8 +173,13 @@ def _base_cells(kind: str, values: Floats, weighted: NumberFormat) -> list[Cell]
 
 
 def _base_columns(banner: Axis, bases: dict[str, Floats]) -> Iterator[tuple[str, str, Floats]]:
-    """Of row percentages: everyone's, and that of each variable which some did not answer."""
+    """The heading, kind and values of each column of bases, for row percentages.
+
+    They are everyone's, and those of each variable which some did not answer.
+    """
     for position, variable in enumerate(banner.variables):
-        if not position or not all(_are_same(own[position], own[0]) for own in bases.values()):
+        if not position or not all(
+            _are_same(sizes[position], sizes[0]) for sizes in bases.values()
+        ):
             heading = variable.base_heading if position else "Base"
             yield from ((heading, kind, values[position]) for kind, values in bases.items())

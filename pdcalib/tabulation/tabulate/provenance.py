@@ -26,7 +26,8 @@ _REPLICATES = {
 
 @dataclass(frozen=True, kw_only=True)
 class TableOrigin:
-    """
+    """What a table remembers of its weights and its sample.
+
     Attributes
     ----------
     account : of the fit, if there is one
@@ -49,20 +50,20 @@ class TableOrigin:
     effective: Floats
 
     @classmethod
-    def of(cls, table: Tabulation, given: TabulateArguments) -> TableOrigin:
-        if given.normalize == "index":
-            rows = [own for own in table.side.variables if not own.is_everyone]
+    def of(cls, table: Tabulation, arguments: TabulateArguments) -> TableOrigin:
+        if arguments.normalize == "index":
+            rows = [variable for variable in table.side.variables if not variable.is_everyone]
             table = replace(table, banner=Axis([table.banner.variables[0], *rows]))
-        fit, bases = given.weight, table.column_sizes()
+        fit, bases = arguments.weight, table.column_sizes()
         return cls(
             account=account_of(fit) if isinstance(fit, Calibration) else None,
             weighted=bool((table.weights[table.counted] != 1).any()),
-            errors=_say_errors(table, given),
-            census=given.census,
+            errors=_describe_errors(table, arguments),
+            census=arguments.census,
             clustered=_is_clustered(table),
-            confidential=given.census and given.round_to is not None,
+            confidential=arguments.census and arguments.round_to is not None,
             noun=table.noun,
-            level=given.level,
+            level=arguments.level,
             columns=table.banner.printed(),
             cases=bases["unweighted"][0],
             effective=bases["effective"][0],
@@ -75,31 +76,33 @@ def _is_clustered(table: Tabulation) -> bool:
     return bool(np.bincount(clusters.psu[table.weights != 0] + 1)[1:].max(initial=0) > 1)
 
 
-def _say_errors(table: Tabulation, given: TabulateArguments) -> str:
+def _describe_errors(table: Tabulation, arguments: TabulateArguments) -> str:
     if not table.has_errors:
         return "The figures are from a census, and have no sampling error."
     estimator, draws = table.variance_estimators[0], len(table.variance_estimators)
-    fitted = isinstance(given.weight, Calibration) or bool(getattr(given.weight, "fits", ()))
-    if given.census:
-        said = "The figures are from a census. Their margins of error are those of its weights."
+    fitted = isinstance(arguments.weight, Calibration) or bool(
+        getattr(arguments.weight, "fits", ())
+    )
+    if arguments.census:
+        sentence = "The figures are from a census. Their margins of error are those of its weights."
     elif isinstance(estimator, ReplicateVariance):
         matrix = estimator.matrix
         kind = _REPLICATES[matrix.replicates.method]
-        said = f"The tables' margins of error come from {len(matrix.names):,} {kind} replicates"
-        said += ", each of which was weighted in the same steps." if fitted else "."
+        sentence = f"The tables' margins of error come from {len(matrix.names):,} {kind} replicates"
+        sentence += ", each of which was weighted in the same steps." if fitted else "."
     else:
         weighting = (
             "allows for the steps of the weighting" if fitted else "takes the weights as given"
         )
-        said = (
+        sentence = (
             f"The tables' margins of error come from Taylor linearisation, which {weighting}. "
-            + _say_design(table)
+            + _describe_design(table)
         )
-    return said + f" They combine {draws} draws of the weights by Rubin's rules." * (draws > 1)
+    return sentence + f" They combine {draws} draws of the weights by Rubin's rules." * (draws > 1)
 
 
-def _say_design(table: Tabulation) -> str:
-    """No counts are given, as the table may be of a part of the sample."""
+def _describe_design(table: Tabulation) -> str:
+    """A sentence on the design. It has no counts, as the table may be of a part of the sample."""
     estimator = table.variance_estimators[0]
     assert estimator.clusters is not None
     drawn = "in clusters" if _is_clustered(table) else "one by one"

@@ -43,14 +43,14 @@ class PublicationTable:
     def __init__(
         self,
         axes: tuple[AxisLabels, AxisLabels],
-        found: Findings,
+        findings: Findings,
         printout: Printout,
         provenance: TableOrigin,
         tests: pd.DataFrame | None,
         *,
         by_row: bool,
     ) -> None:
-        self._axes, self._found, self._printout, self._by_row = axes, found, printout, by_row
+        self._axes, self._findings, self._printout, self._by_row = axes, findings, printout, by_row
         self._provenance, self.tests = provenance, tests
 
     @cached_property
@@ -59,7 +59,7 @@ class PublicationTable:
 
     def _wide(self, name: str) -> pd.DataFrame:
         return pd.DataFrame(
-            self._found.figures[name], *(own.copy() for own in self._indexes), copy=True
+            self._findings.figures[name], *(index.copy() for index in self._indexes), copy=True
         )
 
     @cached_property
@@ -93,7 +93,7 @@ class PublicationTable:
 
         The `effective` one follows if it is shown. For row percentages, the axes change places.
         """
-        bases, down, across = self._found.bases, int(self._by_row), int(not self._by_row)
+        bases, down, across = self._findings.bases, int(self._by_row), int(not self._by_row)
         names = [self._axes[down].bases, list(bases)]
         index = pd.MultiIndex.from_product(names, names=["variable", "base"])
         values = np.stack([*bases.values()], 1).reshape(len(index), -1)
@@ -109,7 +109,9 @@ class PublicationTable:
         `marks` and `letters`.
         """
         lines, columns = (axis.to_frame(index=False) for axis in self._indexes)
-        figures = pd.DataFrame({name: own.ravel() for name, own in self._found.figures.items()})
+        figures = pd.DataFrame(
+            {name: values.ravel() for name, values in self._findings.figures.items()}
+        )
         return lines.merge(columns.add_prefix("column_"), how="cross").join(figures)
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
@@ -162,5 +164,5 @@ class PublicationTable:
 
 
 def parts_of(table: PublicationTable) -> tuple[Printout, TableOrigin]:
-    """The way in for `Book`, kept off the class so that it is not public."""
+    """The table's printout and origin, for `Book`. As a method, this would be public."""
     return table._printout, table._provenance  # noqa: SLF001

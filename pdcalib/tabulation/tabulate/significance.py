@@ -32,7 +32,7 @@ _FIGURES = ["statistic", "df", "df_denominator", "p", "few_cases"]
 
 @dataclass(frozen=True)
 class PairTests:
-    """Between pairs of cells in one line, by their flat positions; `family` is by pair too.
+    """Tests between pairs of cells in one line, by their numbers. A `family` is corrected as one.
 
     Where the second of a pair is the rest of the sample and has no cell, it has that of the first.
     """
@@ -45,10 +45,10 @@ class PairTests:
 
 
 class Comparisons:
-    """Pairs of columns. Against the rest they are not the banner's, but two for each of those."""
+    """The tests between a table's columns. Against the rest, each column becomes a pair."""
 
     def __init__(self, table: Tabulation, against: Against) -> None:
-        self._table, self._against, self._found = table, against, [_NO_TESTS]
+        self._table, self._against, self._tested = table, against, [_NO_TESTS]
         pairs, columns, families = [np.zeros((2, 0), np.intp)], list[int](), list[int]()
         family_of: dict[str, int] = {}
         for variable, span in table.banner.spans():
@@ -71,17 +71,17 @@ class Comparisons:
             self._pairs = np.arange(len(columns)).reshape(-1, 2).T
 
     def take(self, block: Block) -> None:
-        """A block of the table, whose figures then need not be measured twice."""
+        """Test the pairs in a block of the table, whose figures then need not be measured twice."""
         if self._against != "rest":
             self._test(block)
 
     def tests(self) -> PairTests:
-        """Once every block has been taken."""
+        """All the tests, once every block has been taken."""
         if self._against == "rest":
             for block in self._table.blocks(_with_the_rest(self._table.banner)):
                 if block.table.stat != "total":
                     self._test(block)
-        return PairTests(*map(np.concatenate, zip(*self._found, strict=True)))
+        return PairTests(*map(np.concatenate, zip(*self._tested, strict=True)))
 
     def _test(self, block: Block) -> None:
         table, columns = block.table, block.columns
@@ -91,40 +91,41 @@ class Comparisons:
         starts = table.banner.size * np.arange(block.lines.start, block.lines.stop)[:, None]
         check_pair_count(len(starts) * pairs.shape[1])
         offsets = (columns.stop - columns.start) * np.arange(len(starts))[:, None] - columns.start
-        found = differences(
+        contrasts = differences(
             table.variance_estimators,
             block.statistic,
-            block.sets,
+            block.by_weight_set,
             ((offsets + pairs[0]).ravel(), (offsets + pairs[1]).ravel()),
             table.symmetric_rule,
             shares=table.stat == "share",
         )
-        first, second = ((starts + self._columns[own]).ravel() for own in pairs)
+        first, second = ((starts + self._columns[end]).ravel() for end in pairs)
         family = (starts + self._families[pairs[0]]).ravel()
-        self._found.append((first, second, family, found.estimate, found.p))
+        self._tested.append((first, second, family, contrasts.estimate, contrasts.p))
 
 
 def _are_rest_to_each_other(variable: Variable, part: Classes) -> bool:
-    """That is one test, and not two."""
-    return part.size == 2 and not ((part.of_row < 0) & _base(variable)).any()
+    """Whether two classes make up the whole base, so that one test against the rest does both."""
+    return part.size == 2 and not ((part.of_row < 0) & _answered(variable)).any()
 
 
-def _base(variable: Variable) -> Bools | bool:
+def _answered(variable: Variable) -> Bools | bool:
     return True if variable.answered is None else variable.answered
 
 
 def _with_the_rest(banner: Axis) -> Iterator[Part]:
+    """A part of two classes for each column to test: the column, and the rest of its base."""
     start = 0
     for variable, part, _ in banner.parts():
         if variable.is_everyone:
             continue
-        for own in range(1 if _are_rest_to_each_other(variable, part) else part.size):
-            inside = Classes(np.where(_base(variable), part.of_row != own, -1), 2)
+        for code in range(1 if _are_rest_to_each_other(variable, part) else part.size):
+            inside = Classes(np.where(_answered(variable), part.of_row != code, -1), 2)
             yield variable, inside, slice(start, start := start + 2)
 
 
 def _pairs_among(labels: list[tuple[Hashable, ...]], against: Against) -> Ints:
-    """(2, pairs), of the classes of one part."""
+    """The pairs to compare among the classes of one part, (2, pairs)."""
     if against == "each":
         check_pair_count(len(labels) * (len(labels) - 1) // 2)
         return np.array(np.nonzero(~np.tri(len(labels), dtype=bool)))
@@ -133,16 +134,16 @@ def _pairs_among(labels: list[tuple[Hashable, ...]], against: Against) -> Ints:
 
 
 def _followers(labels: list[tuple[Hashable, ...]]) -> list[int]:
-    """The first wave of the men does not follow the last of the women."""
+    """The classes that follow another. The men's first wave does not follow the women's last."""
     return [
-        own
-        for own in range(1, len(labels))
-        if labels[own][:-1] == labels[own - 1][:-1] and labels[own][-1] != MISSING
+        line
+        for line in range(1, len(labels))
+        if labels[line][:-1] == labels[line - 1][:-1] and labels[line][-1] != MISSING
     ]
 
 
 def column_letters(banner: Axis) -> list[str]:
-    """Empty for a column that is compared with no other."""
+    """Each column's letter, which is empty if it is compared with no other."""
     letters, count = [""] * banner.size, 0
     for _, part, span in banner.parts():
         for column in range(span.start, span.stop) if part.size > 1 else ():
@@ -156,7 +157,7 @@ def _letter(position: int) -> str:
 
 
 def _significant(tests: PairTests, shown: Bools, correction: Correction, level: float) -> Ints:
-    """A cell that is not `shown`, or has no error, is in no pair."""
+    """The positions of the significant pairs, among those whose cells are `shown` with errors."""
     pairs = np.flatnonzero(shown[tests.first] & shown[tests.second] & ~np.isnan(tests.p))
     pairs = pairs[np.lexsort((tests.p[pairs], tests.family[pairs]))]
     family = tests.family[pairs]
@@ -183,13 +184,14 @@ def cell_arrows(
 def cell_letters(
     tests: PairTests, shown: Bools, letters: list[str], correction: Correction, level: float
 ) -> list[str]:
+    """Each cell's `letters`: those of the columns that it is significantly above."""
     pairs = _significant(tests, shown, correction, level)
     ends = np.array([tests.first[pairs], tests.second[pairs]])
     higher, lower = np.where(tests.difference[pairs] > 0, ends, ends[::-1])
     beaten: list[list[str]] = [[] for _ in shown]
     for cell, other in sorted(zip(higher.tolist(), lower.tolist(), strict=True)):
         beaten[cell].append(letters[other % len(letters)])
-    return [" ".join(own) for own in beaten]
+    return [" ".join(below) for below in beaten]
 
 
 def explain_letters(
@@ -210,51 +212,58 @@ def explain_letters(
 
 
 def block_tests(table: Tabulation) -> tuple[pd.DataFrame, list[str]]:
-    """The figures, and a footnote for each variable of the side."""
+    """Each block's test of independence, and a footnote for each variable of the side."""
     if len(table.variance_estimators) > 1 or not table.has_errors:
         raise InputError("test=True is for a sample with one set of weights: no census or draws.")
     tested = [
-        (side, top, _test(table, down, across, f"{quoted(side.name)} by {quoted(top.name)}"))
-        for side, down in _classified(table.side)
-        for top, across in _classified(table.banner)
+        (
+            side,
+            top,
+            _test_independence(table, down, across, f"{quoted(side.name)} by {quoted(top.name)}"),
+        )
+        for side, down in _testable_parts(table.side)
+        for top, across in _testable_parts(table.banner)
     ]
     if not tested:
         raise InputError("test=True needs a variable with one answer in both index= and columns=.")
     notes = [
         f"Rao and Scott's test of independence for {heading}: "
-        + "; ".join(f"by {top.headings[-1]}, {_outcome(*found[3:])}" for _, top, found in own)
+        + "; ".join(
+            f"by {top.headings[-1]}, {_describe_p(*outcome[3:])}" for _, top, outcome in blocks
+        )
         + "."
-        for heading, own in groupby(tested, lambda block: ", ".join(block[0].headings))
+        for heading, blocks in groupby(tested, lambda block: ", ".join(block[0].headings))
     ]
     names = [(side.name, top.name) for side, top, _ in tested]
     index = pd.MultiIndex.from_tuples(names, names=["variable", "column_variable"])
-    figures = pd.DataFrame([found for *_, found in tested], index, _FIGURES)
+    figures = pd.DataFrame([outcome for *_, outcome in tested], index, _FIGURES)
     return figures.astype({"few_cases": bool}), notes
 
 
-def _classified(axis: Axis) -> Iterator[tuple[Variable, Ints]]:
-    """Nets, means and the options of `AnyOf` are single lines, and form no table to test."""
+def _testable_parts(axis: Axis) -> Iterator[tuple[Variable, Ints]]:
+    """Each variable with its class by row. Nets, means and `AnyOf` form no table to test."""
     return ((variable, part.of_row) for variable, part, _ in axis.parts() if part.size > 1)
 
 
-def _test(table: Tabulation, down: Ints, across: Ints, name: str) -> list[float]:
+def _test_independence(table: Tabulation, down: Ints, across: Ints, name: str) -> list[float]:
+    """Rao and Scott's test as the `_FIGURES`, with NaN if none is possible."""
     weights = table.weights
     counted = (weights != 0) & (down >= 0) & (across >= 0)
     (lines, line), (columns, column) = (
-        np.unique(own[counted], return_inverse=True) for own in (down, across)
+        np.unique(codes[counted], return_inverse=True) for codes in (down, across)
     )
     shape, cell = (len(lines), len(columns)), np.full(len(weights), -1)
     cell[counted] = line * len(columns) + column
     if min(shape) >= 2 and np.prod(shape) <= MAX_CELLS:
         # One block that cannot be tested, such as one that the totals fix, stops no table.
         with suppress(InputError):
-            found = table_test(table.variance_estimators[0], cell, shape, "F", name)
+            outcome = table_test(table.variance_estimators[0], cell, shape, "F", name)
             totals = np.bincount(cell[counted], weights[counted], shape[0] * shape[1])
-            return [*found, expects_few(totals.reshape(shape) / totals.sum(), len(line))]
+            return [*outcome, expects_few(totals.reshape(shape) / totals.sum(), len(line))]
     return [nan] * 4 + [False]
 
 
-def _outcome(p: float, few_cases: float) -> str:
+def _describe_p(p: float, few_cases: float) -> str:
     if isnan(p):
         return "none is possible"
     doubt = " (in doubt, as the cells have few cases)" * bool(few_cases)

@@ -67,10 +67,10 @@ class Mark:
     footnote: str
 
 
-def marks(rule: Suppression, figures: Estimates, counts: Ints, noun: str) -> list[Mark]:
-    """The first, if there is any, is for the cells that are withheld."""
+def suppression_marks(rule: Suppression, figures: Estimates, counts: Ints, noun: str) -> list[Mark]:
+    """The marks that the rule gives. The first, if any, is for the cells that are withheld."""
     if not isinstance(rule, Suppress):
-        return [] if rule is None else _nchs(figures)
+        return [] if rule is None else _nchs_marks(figures)
     withheld, reasons = np.zeros(len(counts), bool), []
     if rule.min_n is not None:
         withheld |= counts < rule.min_n
@@ -101,8 +101,8 @@ def low_base_marks(least: int | None, figures: Estimates, shown: Bools, noun: st
     return [Mark(LOW_BASE, low, f"Read with caution: the base has fewer than {least:,} {noun}s.")]
 
 
-def _nchs(figures: Estimates) -> list[Mark]:
-    """Parker et al. (2017). The standard is for 95% intervals, whatever the table's level."""
+def _nchs_marks(figures: Estimates) -> list[Mark]:
+    """The marks of Parker et al. (2017), which rest on 95% intervals whatever the table's level."""
     p, interval = figures.estimate, IntervalRule("beta", 0.95, capped=True).applied(figures)
     width, at_end = interval.high - interval.low, (p < 1e-14) | (p > 1 - 1e-14)
     effective = np.where(at_end, np.inf, divide(p * (1 - p), figures.se**2, np.inf))
