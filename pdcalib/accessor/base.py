@@ -17,8 +17,8 @@ class FrameMethods:
 
 
 def packed(
-    kind: type[Arguments], given: Mapping[str, Any], options: Mapping[str, Any] | None = None
+    kind: type[Arguments], arguments: Mapping[str, Any], options: Mapping[str, Any] | None = None
 ) -> Arguments:
     """The dataclass `kind`, from a method's `locals()` and any `**options`."""
     names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
-    return kind(**{name: given[name] for name in names if name in given}, **(options or {}))
+    return kind(**{name: arguments[name] for name in names if name in arguments}, **(options or {}))

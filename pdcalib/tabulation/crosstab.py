@@ -28,13 +28,12 @@ TableStat = Literal["total", "mean", "median"]
 Normalize = bool | Literal["all", "index", "columns", 0, 1]
 # In larger tables, only the cells that have rows are worked out.
 _WORTH_THINNING = 100_000
-
-
+# Writes the figures of a grid into a block of the table.
 _Filler = Callable[[TableGrid, Floats], None]
 
 
-def _normalised_over(normalize: Normalize) -> tuple[bool, bool] | None:
-    """Whether the denominators sum over the rows, and over the columns."""
+def _summed_axes(normalize: Normalize) -> tuple[bool, bool] | None:
+    """Whether the denominators sum over the rows, and over the columns; None without shares."""
     if normalize is False:
         return None
     name = "all" if normalize is True else {0: "index", 1: "columns"}.get(normalize, normalize)  # type: ignore[arg-type]
@@ -67,7 +66,7 @@ class CrosstabArguments(TableArguments):
     se: bool = False
 
     def __post_init__(self) -> None:
-        normalized = _normalised_over(self.normalize) is not None
+        normalized = _summed_axes(self.normalize) is not None
         check_choice("stat", self.stat, get_args(TableStat))
         if self.stat != "total":
             reason = f'with stat="{self.stat}", which does not add up'
@@ -85,39 +84,43 @@ class CrosstabArguments(TableArguments):
             )
 
 
-def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
-    over, stat, values = _normalised_over(given.normalize), given.stat, given.values
-    sample = WeightedSample.read(frame, given)
-    estimators = sample.estimators if given.se else []
-    reader, records, sets = sample.reader, sample.records, sample.weight_sets
-    weights, only = sets[0], stat
+def crosstab(frame: pd.DataFrame, arguments: CrosstabArguments) -> pd.DataFrame:
+    summed, stat, values = _summed_axes(arguments.normalize), arguments.stat, arguments.values
+    sample = WeightedSample.read(frame, arguments)
+    estimators = sample.estimators if arguments.se else []
+    reader, records, weight_sets = sample.reader, sample.records, sample.weight_sets
+    weights, sole_label = weight_sets[0], stat
     with reader.faults.collecting():
         amounts = None if values is None else records.values(values, "values", weights)
-        only = stat if values is None else reader.series(values, "values").name
-    skipping = given.skips_blank_classes
-    grid, axes = read_grid(records, given.index, given.columns, only, skipping=skipping)
-    if given.round_to is not None:
+        sole_label = stat if values is None else reader.series(values, "values").name
+    skipping = arguments.skips_blank_classes
+    grid, axes = read_grid(
+        records, arguments.index, arguments.columns, sole_label, skipping=skipping
+    )
+    if arguments.round_to is not None:
         round_table.check_size(grid.size)
     if not grid.size:
         return pd.DataFrame(np.zeros(grid.shape), *axes)
     # Woodruff's standard error comes from an interval, which is that of `estimate`.
-    by_t = stat == "median" and given.se and estimators[0].stated
+    uses_t = stat == "median" and arguments.se and estimators[0].stated
 
     def fill(part: TableGrid, block: Floats) -> None:
         if part.size > max(reader.length, _WORTH_THINNING):
             part = part.thinned()
-        if over is None:
+        if summed is None:
             statistic = part.statistic(stat, amounts)
         else:
-            statistic = part.statistic("share", amounts, part.summed(*over))
-        if given.se:
-            measured = measure(estimators, statistic, IntervalRule("t" if by_t else "normal", 0.95))
+            statistic = part.statistic("share", amounts, part.summed(*summed))
+        if arguments.se:
+            measured = measure(
+                estimators, statistic, IntervalRule("t" if uses_t else "normal", 0.95)
+            )
             IntervalWarnings(partial(_cell_name, axes, part)).about_errors(measured)
             figures = measured.se
         else:
-            figures = np.mean(list(map(statistic.under, sets)), axis=0)
+            figures = np.mean(list(map(statistic.under, weight_sets)), axis=0)
             # As in pandas, the shares of an empty row or column are 0.
-            figures = figures if over is None else np.nan_to_num(figures)
+            figures = figures if summed is None else np.nan_to_num(figures)
         if part.occupied is None:
             block[:] = figures.reshape(part.shape)
         else:
@@ -125,59 +128,64 @@ def crosstab(frame: pd.DataFrame, given: CrosstabArguments) -> pd.DataFrame:
             block[part.places()] = figures
 
     # As in pandas, a margin that would be all ones is left out.
-    more_rows = given.margins and over != (True, False)
-    more_columns = given.margins and over != (False, True) and grid.across is not None
-    if given.round_to is None:
-        table = _with_margins(fill, grid, more_rows, more_columns)
+    more_rows = arguments.margins and summed != (True, False)
+    more_columns = arguments.margins and summed != (False, True) and grid.across is not None
+    if arguments.round_to is None:
+        table = _filled_table(fill, grid, more_rows, more_columns)
     else:
         precision = round_table.precision_of(
             reader.series(column, "").dtype
-            for column in (given.weight, values)
+            for column in (arguments.weight, values)
             if column is not None and not isinstance(column, Calibration | WeightDraws)
         )
-        table = _rounded(fill, grid, axes, over, given, precision)
+        table = _rounded_table(fill, grid, axes, summed, arguments, precision)
         table = table[: grid.shape[0] + more_rows, : grid.shape[1] + more_columns]
     labels = (
-        round_table.with_margin(axis, given.margins_name) if more else axis
+        round_table.with_margin(axis, arguments.margins_name) if more else axis
         for axis, more in zip(axes, (more_rows, more_columns), strict=True)
     )
     return pd.DataFrame(table, *labels, copy=False)
 
 
 def _cell_name(axes: tuple[pd.Index, pd.Index], part: TableGrid, figure: int) -> str:
+    """A figure's labels for a warning, such as "'F' by 'own'", or "all"."""
     places = (place[figure] for place in part.places())
     kept = zip(axes, places, (part.down, part.across), strict=True)
-    return " by ".join(quoted(axis[place]) for axis, place, on in kept if on is not None) or "all"
+    return (
+        " by ".join(quoted(axis[place]) for axis, place, classes in kept if classes is not None)
+        or "all"
+    )
 
 
-def _with_margins(fill: _Filler, grid: TableGrid, rows: bool, columns: bool) -> Floats:
+def _filled_table(fill: _Filler, grid: TableGrid, more_rows: bool, more_columns: bool) -> Floats:
+    """The figures, with a last row of margins if `more_rows`, and a column if `more_columns`."""
     height, width = grid.shape
-    table = np.empty((height + rows, width + columns))
-    for down, own_rows in enumerate([np.s_[:height], np.s_[height:]][: 1 + rows]):
-        for across, own_columns in enumerate([np.s_[:width], np.s_[width:]][: 1 + columns]):
-            fill(grid.summed(bool(down), bool(across)), table[own_rows, own_columns])
+    table = np.empty((height + more_rows, width + more_columns))
+    for down, rows in enumerate([np.s_[:height], np.s_[height:]][: 1 + more_rows]):
+        for across, columns in enumerate([np.s_[:width], np.s_[width:]][: 1 + more_columns]):
+            fill(grid.summed(bool(down), bool(across)), table[rows, columns])
     return table
 
 
-def _rounded(
+def _rounded_table(
     fill: _Filler,
     grid: TableGrid,
     axes: tuple[pd.Index, pd.Index],
-    over: tuple[bool, bool] | None,
-    given: CrosstabArguments,
+    summed: tuple[bool, bool] | None,
+    arguments: CrosstabArguments,
     precision: float,
 ) -> np.ndarray:
-    """The table, with at least the margins that are wanted."""
-    base, margins = given.round_to, given.margins
+    """The rounded figures, with at least the margins that are wanted."""
+    base, margins = arguments.round_to, arguments.margins
     assert base is not None
     groups = [round_table.nesting(axis) for axis in axes]
-    generator = round_table.generator(given.rng)
-    if over is None or all(over):
-        cells = _with_margins(fill, grid, False, False) / base
+    generator = round_table.generator(arguments.rng)
+    if summed is None or all(summed):
+        cells = _filled_table(fill, grid, False, False) / base
         whole = round_cells(cells, groups[0], groups[1], generator, precision)
         return round_table.in_units_of(base, round_table.with_sums(whole))
-    by_row = over[1]
-    lines = _with_margins(fill, grid, margins and by_row, margins and not by_row) / base
+    by_row = summed[1]
+    lines = _filled_table(fill, grid, margins and by_row, margins and not by_row) / base
     lines = lines if by_row else lines.T
     multiples = round_table.round_each_row(lines, groups[by_row], generator)
     table = round_table.in_units_of(base, multiples)

@@ -36,7 +36,7 @@ MAX_LINKED_CELLS = 200_000
 
 @dataclass(frozen=True)
 class _Table:
-    """`down` and `across` are the names of its columns, and `cell` is by row, or -1."""
+    """One table: the names of its classifying columns, its labels, and each row's cell or -1."""
 
     down: list[Hashable]
     across: list[Hashable]
@@ -49,50 +49,56 @@ class _Table:
 
 
 def crosstabs(
-    frame: pd.DataFrame, entries: Sequence[TableColumns], given: TableArguments
+    frame: pd.DataFrame, entries: Sequence[TableColumns], arguments: TableArguments
 ) -> list[pd.DataFrame]:
     if not isinstance(entries, list) or not entries:
         raise InputError('crosstabs takes a list of tables, such as [("age", "sex"), "race"].')
-    if given.round_to is not None:
-        round_table.check_base("round_to", given.round_to)
-    sample = WeightedSample.read(frame, given)
+    if arguments.round_to is not None:
+        round_table.check_base("round_to", arguments.round_to)
+    sample = WeightedSample.read(frame, arguments)
     reader, records, terms = sample.reader, sample.records, np.mean(sample.weight_sets, axis=0)
-    if given.values is not None:
-        terms = terms * records.values(given.values, "values", terms)
-    listed = [_split(reader, entry) for entry in entries]
-    columns = _by_name(reader, [column for pair in listed for own in pair for column in own])
+    if arguments.values is not None:
+        terms = terms * records.values(arguments.values, "values", terms)
+    listed = [_index_and_columns(reader, entry) for entry in entries]
+    columns = _columns_by_name(
+        reader, [column for pair in listed for axis in pair for column in axis]
+    )
     for column in columns.values():
         records.classes(column, "tables")
     reader.check()
-    # Rows that fall together in every table count as one from here on.
+    # Rows that fall together in every table count as one, an atom, from here on.
     key = reader.grouping(list(columns.values()), "index")
     terms = sum_inside(records.counted(key.codes), terms, key.size)
     merged = [reader.series(column, "index").take(key.first).array for column in columns.values()]
     names = pd.Index(list(columns), tupleize_cols=False)
     atoms = Reader(pd.DataFrame(dict(enumerate(merged))).set_axis(names, axis=1))
-    only = "total" if given.values is None else reader.series(given.values, "values").name
-    skipping = given.skips_blank_classes
+    sole_label = (
+        "total" if arguments.values is None else reader.series(arguments.values, "values").name
+    )
+    skipping = arguments.skips_blank_classes
     tables = []
     for pair in listed:
-        down, across = (list(_by_name(reader, own)) for own in pair)
-        tables.append(_read(atoms, down, across, only, skipping))
-    if given.round_to is None:
-        cells = [sum_inside(own.cell, terms, own.size) for own in tables]
+        down, across = (list(_columns_by_name(reader, axis)) for axis in pair)
+        tables.append(_read_table(atoms, down, across, sole_label, skipping))
+    if arguments.round_to is None:
+        cells = [sum_inside(table.cell, terms, table.size) for table in tables]
     else:
-        cells = _rounded(atoms, tables, terms / given.round_to)
-    return [_frame(own, found, given) for own, found in zip(tables, cells, strict=True)]
+        cells = _rounded_cells(atoms, tables, terms / arguments.round_to)
+    return [
+        _table_frame(table, totals, arguments) for table, totals in zip(tables, cells, strict=True)
+    ]
 
 
-def _by_name(reader: Reader, columns: list[Column]) -> dict[Hashable, Column]:
-    found: dict[Hashable, Column] = {}
+def _columns_by_name(reader: Reader, columns: list[Column]) -> dict[Hashable, Column]:
+    by_name: dict[Hashable, Column] = {}
     for column in columns:
         series = reader.series(column, "index")
-        if not reader.series(found.setdefault(series.name, column), "index").equals(series):
+        if not reader.series(by_name.setdefault(series.name, column), "index").equals(series):
             raise InputError(f"Two columns of the tables are called {quoted(series.name)}.")
-    return found
+    return by_name
 
 
-def _split(reader: Reader, entry: TableColumns) -> tuple[list[Column], list[Column]]:
+def _index_and_columns(reader: Reader, entry: TableColumns) -> tuple[list[Column], list[Column]]:
     index, columns = entry, None
     if isinstance(entry, tuple) and not reader.has(entry):
         if len(entry) not in (1, 2):
@@ -106,16 +112,20 @@ def _split(reader: Reader, entry: TableColumns) -> tuple[list[Column], list[Colu
     return reader.listed(index), reader.listed(columns)
 
 
-def _read(
-    atoms: Reader, down: list[Hashable], across: list[Hashable], only: Hashable, skipping: bool
+def _read_table(
+    atoms: Reader,
+    down: list[Hashable],
+    across: list[Hashable],
+    sole_label: Hashable,
+    skipping: bool,
 ) -> _Table:
     records = Records(atoms, Units(atoms.frame.index))
-    grid, axes = read_grid(records, list(down), list(across), only, skipping=skipping)
+    grid, axes = read_grid(records, list(down), list(across), sole_label, skipping=skipping)
     return _Table(down, across, axes, grid.cells().codes)
 
 
-def _parts(atoms: Reader, tables: list[_Table], live: Bools) -> list[tuple[Ints, float]]:
-    """Every way in which the tables sum their rows, once: as codes by row, and its importance.
+def _groupings(atoms: Reader, tables: list[_Table], live: Bools) -> list[tuple[Ints, float]]:
+    """Each distinct way in which the tables sum the `live` rows: codes by row, and an importance.
 
     That includes what two tables both imply, even if neither prints it.
     """
@@ -123,23 +133,27 @@ def _parts(atoms: Reader, tables: list[_Table], live: Bools) -> list[tuple[Ints,
     for table in tables:
         for depth, width in np.ndindex(len(table.down) + 1, len(table.across) + 1):
             wanted.append(([*table.down[:depth], *table.across[:width]], live & (table.cell >= 0)))
-    for one, other in combinations(tables, 2):
-        if np.array_equal(one.cell >= 0, other.cell >= 0):
-            shared = [n for n in (*one.down, *one.across) if n in (*other.down, *other.across)]
-            wanted.append((shared, live & (one.cell >= 0)))
-    whole = {frozenset([*table.down, *table.across]) for table in tables}
-    parts = {}
+    for first, second in combinations(tables, 2):
+        if np.array_equal(first.cell >= 0, second.cell >= 0):
+            shared = [
+                name
+                for name in (*first.down, *first.across)
+                if name in (*second.down, *second.across)
+            ]
+            wanted.append((shared, live & (first.cell >= 0)))
+    of_cells = {frozenset([*table.down, *table.across]) for table in tables}
+    groupings = {}
     for names, inside in wanted:
-        if (known_as := (frozenset(names), inside.tobytes())) not in parts:
+        if (known_as := (frozenset(names), inside.tobytes())) not in groupings:
             codes = np.where(inside, atoms.grouping(list(names), "index").codes, -1)
-            parts[known_as] = (
+            groupings[known_as] = (
                 codes,
-                1.0 if known_as[0] in whole else MARGIN if names else GRAND_TOTAL,
+                1.0 if known_as[0] in of_cells else MARGIN if names else GRAND_TOTAL,
             )
-    return list(parts.values())
+    return list(groupings.values())
 
 
-def _rounded(atoms: Reader, tables: list[_Table], terms: Floats) -> list[Floats]:
+def _rounded_cells(atoms: Reader, tables: list[_Table], terms: Floats) -> list[Floats]:
     """The cells of each table, in multiples of the unit."""
     if (count := sum(table.size for table in tables)) > MAX_LINKED_CELLS:
         raise InputError(
@@ -147,28 +161,30 @@ def _rounded(atoms: Reader, tables: list[_Table], terms: Floats) -> list[Floats]
             "together. Round them region by region."
         )
     live, marks = terms != 0, row_marks(len(terms))
-    codes, importance = zip(*_parts(atoms, tables, live), strict=True)
-    sizes = [int(own.max(initial=0)) + 1 for own in codes]
+    codes, importance = zip(*_groupings(atoms, tables, live), strict=True)
+    sizes = [int(grouping.max(initial=0)) + 1 for grouping in codes]
     members = sparse.hstack(list(map(indicator, codes, sizes)), format="csr")
     part, signatures = np.repeat(np.arange(len(sizes)), sizes), members.T @ marks
     relations = sums_among(members, part)
-    found = round_alike(
+    rounded = round_alike(
         members.T @ terms, signatures, relations, np.array(importance)[part], signatures == 0
     )
-    known, first = np.unique(np.append(signatures, 0), return_index=True)
-    cells = (sum_inside(own.cell, marks * live, own.size) for own in tables)
-    return [np.append(found, 0)[first[np.searchsorted(known, own)]] for own in cells]
+    distinct, first = np.unique(np.append(signatures, 0), return_index=True)
+    by_table = (sum_inside(table.cell, marks * live, table.size) for table in tables)
+    return [np.append(rounded, 0)[first[np.searchsorted(distinct, wanted)]] for wanted in by_table]
 
 
-def _frame(table: _Table, cells: Floats, given: TableArguments) -> pd.DataFrame:
+def _table_frame(table: _Table, cells: Floats, arguments: TableArguments) -> pd.DataFrame:
     index, columns = table.axes
     values = cells.reshape(len(index), len(columns))
-    if given.margins:
+    if arguments.margins:
         values, index = (
             round_table.with_sums(values),
-            round_table.with_margin(index, given.margins_name),
+            round_table.with_margin(index, arguments.margins_name),
         )
-        columns = round_table.with_margin(columns, given.margins_name) if table.across else columns
-    if given.round_to is not None:
-        values = round_table.in_units_of(given.round_to, values)
+        columns = (
+            round_table.with_margin(columns, arguments.margins_name) if table.across else columns
+        )
+    if arguments.round_to is not None:
+        values = round_table.in_units_of(arguments.round_to, values)
     return pd.DataFrame(values[:, : len(columns)], index, columns)

@@ -32,6 +32,7 @@ class Members:
 
     @classmethod
     def everyone(cls, inside: Bools) -> Members:
+        """One class, of the rows that are `inside`."""
         return cls(np.where(inside, 0, -1), 1)
 
     @property
@@ -44,10 +45,11 @@ class Members:
 
     @property
     def depth(self) -> float:
-        """The entries of a row, on average."""
+        """The mean number of classes that a row is in, and at least 1."""
         return 1.0 if self.overlap is None else max(float(self.overlap.counts.mean()), 1.0)
 
     def within(self, inside: Bools) -> Members:
+        """These classes, without the rows that are not `inside`."""
         return self if inside.all() else Members.everyone(inside).crossed(self)
 
     def crossed(self, inner: Members) -> Members:
@@ -95,6 +97,7 @@ class TableGrid:
         return self.shape[0] * self.shape[1]
 
     def summed(self, rows: bool, columns: bool) -> TableGrid:
+        """The grid with its `rows` merged into one, or its `columns`, or both."""
         return TableGrid(
             None if rows else self.down, None if columns else self.across, self.counted
         )
@@ -140,11 +143,16 @@ class TableGrid:
 
 
 def read_grid(
-    records: Records, index: Columns, columns: Columns | None, only: Hashable, *, skipping: bool
+    records: Records,
+    index: Columns,
+    columns: Columns | None,
+    sole_label: Hashable,
+    *,
+    skipping: bool,
 ) -> tuple[TableGrid, tuple[pd.Index, pd.Index]]:
     """The grid of a crosstab and the labels of its axes, once the reader's checks have passed.
 
-    Without `columns` there is one, called `only`. `skipping` leaves out the missing classes.
+    Without `columns` there is one, called `sole_label`. `skipping` leaves out the missing classes.
     """
     reader = records.reader
     with reader.faults.collecting():
@@ -155,7 +163,7 @@ def read_grid(
         headings, across = _read_axis(records, columns, "columns", skipping)
     reader.check()
     assert lines is not None
-    axes = lines, pd.Index([only]) if headings is None else headings
+    axes = lines, pd.Index([sole_label]) if headings is None else headings
     check_dense_size(len(lines), axes[1], "The table")
     side = Members(records.counted(down), len(lines))
     top = None if headings is None else Members(records.counted(across), len(headings))
