@@ -190,7 +190,10 @@ class TableMethods(FrameMethods):
         ----------
         tables : list
             For each table, `(index, columns)` or just its index. Either may be a list of columns.
-        weight, values, household, margins, margins_name, round_to, skipna, as_missing, dropna
+        round_to : number, optional
+            Round to multiples of this. Keeping margins close counts for more than keeping cells
+            close, whereas `crosstab` counts only cells, so the two may round one table differently.
+        weight, values, household, margins, margins_name, skipna, as_missing, dropna
             As in `crosstab`.
 
         Examples
