@@ -20,7 +20,7 @@ from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.rounding.controlled import round_cells
-from pdcalib.tabulation.grid import TableGrid, read_grid
+from pdcalib.tabulation.grid import Axes, TableGrid, read_grid
 from pdcalib.tabulation.rounded import round_table
 from pdcalib.variance.sample_arguments import SampleArguments
 
@@ -79,9 +79,8 @@ class CrosstabArguments(TableArguments):
             round_table.check_base("round_to", self.round_to)
             check_unused("with round_to=", se=self.se)
         if not self.se:
-            check_unused(
-                "without se=True", replicates=self.replicates, census=self.census, **self.shorthand
-            )
+            reason = "without se=True"
+            check_unused(reason, replicates=self.replicates, census=self.census, **self.shorthand)
 
 
 def crosstab(frame: pd.DataFrame, arguments: CrosstabArguments) -> pd.DataFrame:
@@ -89,20 +88,19 @@ def crosstab(frame: pd.DataFrame, arguments: CrosstabArguments) -> pd.DataFrame:
     sample = WeightedSample.read(frame, arguments)
     estimators = sample.estimators if arguments.se else []
     reader, records, weight_sets = sample.reader, sample.records, sample.weight_sets
-    weights, sole_label = weight_sets[0], stat
+    weights, label = weight_sets[0], stat
     with reader.faults.collecting():
         amounts = None if values is None else records.values(values, "values", weights)
-        sole_label = stat if values is None else reader.series(values, "values").name
+        label = stat if values is None else reader.series(values, "values").name
     skipping = arguments.skips_blank_classes
-    grid, axes = read_grid(
-        records, arguments.index, arguments.columns, sole_label, skipping=skipping
-    )
+    grid, axes = read_grid(records, arguments.index, arguments.columns, label, skipping=skipping)
     if arguments.round_to is not None:
         round_table.check_size(grid.size)
     if not grid.size:
         return pd.DataFrame(np.zeros(grid.shape), *axes)
     # Woodruff's standard error comes from an interval, which is that of `estimate`.
     uses_t = stat == "median" and arguments.se and estimators[0].stated
+    rule = IntervalRule("t" if uses_t else "normal", 0.95)
 
     def fill(part: TableGrid, block: Floats) -> None:
         if part.size > max(reader.length, _WORTH_THINNING):
@@ -112,9 +110,7 @@ def crosstab(frame: pd.DataFrame, arguments: CrosstabArguments) -> pd.DataFrame:
         else:
             statistic = part.statistic("share", amounts, part.summed(*summed))
         if arguments.se:
-            measured = measure(
-                estimators, statistic, IntervalRule("t" if uses_t else "normal", 0.95)
-            )
+            measured = measure(estimators, statistic, rule)
             IntervalWarnings(partial(_cell_name, axes, part)).about_errors(measured)
             figures = measured.se
         else:
@@ -138,7 +134,7 @@ def crosstab(frame: pd.DataFrame, arguments: CrosstabArguments) -> pd.DataFrame:
             for column in (arguments.weight, values)
             if column is not None and not isinstance(column, Calibration | WeightDraws)
         )
-        table = _rounded_table(fill, grid, axes, summed, arguments, precision)
+        table = _rounded_table(fill, grid, axes, arguments, precision)
         table = table[: grid.shape[0] + more_rows, : grid.shape[1] + more_columns]
     labels = (
         round_table.with_margin(axis, arguments.margins_name) if more else axis
@@ -147,14 +143,12 @@ def crosstab(frame: pd.DataFrame, arguments: CrosstabArguments) -> pd.DataFrame:
     return pd.DataFrame(table, *labels, copy=False)
 
 
-def _cell_name(axes: tuple[pd.Index, pd.Index], part: TableGrid, figure: int) -> str:
+def _cell_name(axes: Axes, part: TableGrid, figure: int) -> str:
     """A figure's labels for a warning, such as "'F' by 'own'", or "all"."""
     places = (place[figure] for place in part.places())
     kept = zip(axes, places, (part.down, part.across), strict=True)
-    return (
-        " by ".join(quoted(axis[place]) for axis, place, classes in kept if classes is not None)
-        or "all"
-    )
+    labels = [quoted(axis[place]) for axis, place, classes in kept if classes is not None]
+    return " by ".join(labels) or "all"
 
 
 def _filled_table(fill: _Filler, grid: TableGrid, more_rows: bool, more_columns: bool) -> Floats:
@@ -168,19 +162,14 @@ def _filled_table(fill: _Filler, grid: TableGrid, more_rows: bool, more_columns:
 
 
 def _rounded_table(
-    fill: _Filler,
-    grid: TableGrid,
-    axes: tuple[pd.Index, pd.Index],
-    summed: tuple[bool, bool] | None,
-    arguments: CrosstabArguments,
-    precision: float,
+    fill: _Filler, grid: TableGrid, axes: Axes, arguments: CrosstabArguments, precision: float
 ) -> np.ndarray:
     """The rounded figures, with at least the margins that are wanted."""
     base, margins = arguments.round_to, arguments.margins
     assert base is not None
     groups = [round_table.nesting(axis) for axis in axes]
     generator = round_table.generator(arguments.rng)
-    if summed is None or all(summed):
+    if (summed := _summed_axes(arguments.normalize)) is None or all(summed):
         cells = _filled_table(fill, grid, False, False) / base
         whole = round_cells(cells, groups[0], groups[1], generator, precision)
         return round_table.in_units_of(base, round_table.with_sums(whole))

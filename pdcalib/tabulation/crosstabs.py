@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import TypeAlias
 
@@ -20,15 +21,8 @@ from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.tabulation.crosstab import TableArguments
-from pdcalib.tabulation.grid import read_grid
+from pdcalib.tabulation.grid import Axes, read_grid
 from pdcalib.tabulation.rounded import round_table
-from pdcalib.tabulation.rounded.round_table import (
-    GRAND_TOTAL,
-    MARGIN,
-    round_alike,
-    row_marks,
-    sums_among,
-)
 
 TableColumns: TypeAlias = Columns | tuple[Columns, Columns | None]
 MAX_LINKED_CELLS = 200_000
@@ -40,7 +34,7 @@ class _Table:
 
     down: list[Hashable]
     across: list[Hashable]
-    axes: tuple[pd.Index, pd.Index]
+    axes: Axes
     cell: Ints
 
     @property
@@ -60,9 +54,8 @@ def crosstabs(
     if arguments.values is not None:
         terms = terms * records.values(arguments.values, "values", terms)
     listed = [_index_and_columns(reader, entry) for entry in entries]
-    columns = _columns_by_name(
-        reader, [column for pair in listed for axis in pair for column in axis]
-    )
+    named = [column for pair in listed for axis in pair for column in axis]
+    columns = _columns_by_name(reader, named)
     for column in columns.values():
         records.classes(column, "tables")
     reader.check()
@@ -72,21 +65,20 @@ def crosstabs(
     merged = [reader.series(column, "index").take(key.first).array for column in columns.values()]
     names = pd.Index(list(columns), tupleize_cols=False)
     atoms = Reader(pd.DataFrame(dict(enumerate(merged))).set_axis(names, axis=1))
-    sole_label = (
-        "total" if arguments.values is None else reader.series(arguments.values, "values").name
-    )
+    label = "total" if arguments.values is None else reader.series(arguments.values, "values").name
     skipping = arguments.skips_blank_classes
     tables = []
     for pair in listed:
         down, across = (list(_columns_by_name(reader, axis)) for axis in pair)
-        tables.append(_read_table(atoms, down, across, sole_label, skipping))
+        # Each table leaves out its own missing classes.
+        atom_records = Records(atoms, Units(atoms.frame.index))
+        grid, axes = read_grid(atom_records, list(down), list(across), label, skipping=skipping)
+        tables.append(_Table(down, across, axes, grid.cells().codes))
     if arguments.round_to is None:
         cells = [sum_inside(table.cell, terms, table.size) for table in tables]
     else:
         cells = _rounded_cells(atoms, tables, terms / arguments.round_to)
-    return [
-        _table_frame(table, totals, arguments) for table, totals in zip(tables, cells, strict=True)
-    ]
+    return list(map(partial(_table_frame, arguments), tables, cells))
 
 
 def _columns_by_name(reader: Reader, columns: list[Column]) -> dict[Hashable, Column]:
@@ -112,18 +104,6 @@ def _index_and_columns(reader: Reader, entry: TableColumns) -> tuple[list[Column
     return reader.listed(index), reader.listed(columns)
 
 
-def _read_table(
-    atoms: Reader,
-    down: list[Hashable],
-    across: list[Hashable],
-    sole_label: Hashable,
-    skipping: bool,
-) -> _Table:
-    records = Records(atoms, Units(atoms.frame.index))
-    grid, axes = read_grid(records, list(down), list(across), sole_label, skipping=skipping)
-    return _Table(down, across, axes, grid.cells().codes)
-
-
 def _groupings(atoms: Reader, tables: list[_Table], live: Bools) -> list[tuple[Ints, float]]:
     """Each distinct way in which the tables sum the `live` rows: codes by row, and an importance.
 
@@ -135,21 +115,16 @@ def _groupings(atoms: Reader, tables: list[_Table], live: Bools) -> list[tuple[I
             wanted.append(([*table.down[:depth], *table.across[:width]], live & (table.cell >= 0)))
     for first, second in combinations(tables, 2):
         if np.array_equal(first.cell >= 0, second.cell >= 0):
-            shared = [
-                name
-                for name in (*first.down, *first.across)
-                if name in (*second.down, *second.across)
-            ]
+            in_second = *second.down, *second.across
+            shared = [name for name in (*first.down, *first.across) if name in in_second]
             wanted.append((shared, live & (first.cell >= 0)))
     of_cells = {frozenset([*table.down, *table.across]) for table in tables}
     groupings = {}
     for names, inside in wanted:
         if (known_as := (frozenset(names), inside.tobytes())) not in groupings:
             codes = np.where(inside, atoms.grouping(list(names), "index").codes, -1)
-            groupings[known_as] = (
-                codes,
-                1.0 if known_as[0] in of_cells else MARGIN if names else GRAND_TOTAL,
-            )
+            of_sum = round_table.MARGIN if names else round_table.GRAND_TOTAL
+            groupings[known_as] = codes, 1.0 if known_as[0] in of_cells else of_sum
     return list(groupings.values())
 
 
@@ -160,13 +135,13 @@ def _rounded_cells(atoms: Reader, tables: list[_Table], terms: Floats) -> list[F
             f"The tables have {count:,} cells, and at most {MAX_LINKED_CELLS:,} can be rounded "
             "together. Round them region by region."
         )
-    live, marks = terms != 0, row_marks(len(terms))
+    live, marks = terms != 0, round_table.row_marks(len(terms))
     codes, importance = zip(*_groupings(atoms, tables, live), strict=True)
     sizes = [int(grouping.max(initial=0)) + 1 for grouping in codes]
     members = sparse.hstack(list(map(indicator, codes, sizes)), format="csr")
     part, signatures = np.repeat(np.arange(len(sizes)), sizes), members.T @ marks
-    relations = sums_among(members, part)
-    rounded = round_alike(
+    relations = round_table.sums_among(members, part)
+    rounded = round_table.round_alike(
         members.T @ terms, signatures, relations, np.array(importance)[part], signatures == 0
     )
     distinct, first = np.unique(np.append(signatures, 0), return_index=True)
@@ -174,17 +149,14 @@ def _rounded_cells(atoms: Reader, tables: list[_Table], terms: Floats) -> list[F
     return [np.append(rounded, 0)[first[np.searchsorted(distinct, wanted)]] for wanted in by_table]
 
 
-def _table_frame(table: _Table, cells: Floats, arguments: TableArguments) -> pd.DataFrame:
+def _table_frame(arguments: TableArguments, table: _Table, cells: Floats) -> pd.DataFrame:
     index, columns = table.axes
     values = cells.reshape(len(index), len(columns))
     if arguments.margins:
-        values, index = (
-            round_table.with_sums(values),
-            round_table.with_margin(index, arguments.margins_name),
-        )
-        columns = (
-            round_table.with_margin(columns, arguments.margins_name) if table.across else columns
-        )
+        values = round_table.with_sums(values)
+        index = round_table.with_margin(index, arguments.margins_name)
+        if table.across:
+            columns = round_table.with_margin(columns, arguments.margins_name)
     if arguments.round_to is not None:
         values = round_table.in_units_of(arguments.round_to, values)
     return pd.DataFrame(values[:, : len(columns)], index, columns)

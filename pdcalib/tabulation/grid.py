@@ -20,6 +20,7 @@ from pdcalib.estimation.statistics.ratio import Ratio
 from pdcalib.estimation.statistics.sums import Domains, Overlap, Sum
 
 TabulatedStat = Literal["share", "total", "mean", "median"]
+Axes = tuple[pd.Index, pd.Index]
 
 
 @dataclass(frozen=True)
@@ -98,9 +99,8 @@ class TableGrid:
 
     def summed(self, rows: bool, columns: bool) -> TableGrid:
         """The grid with its `rows` merged into one, or its `columns`, or both."""
-        return TableGrid(
-            None if rows else self.down, None if columns else self.across, self.counted
-        )
+        down, across = None if rows else self.down, None if columns else self.across
+        return TableGrid(down, across, self.counted)
 
     def thinned(self) -> TableGrid:
         """The grid with figures only for the cells that have rows."""
@@ -137,22 +137,16 @@ class TableGrid:
         parent = line % height * width + column % width
         if stat == "share":
             return Ratio(cells.total(values), wholes.total(values), parent)
-        return Ratio(
-            cells.total(), among=Domains(wholes.codes, wholes.size, parent, wholes.overlap)
-        )
+        among = Domains(wholes.codes, wholes.size, parent, wholes.overlap)
+        return Ratio(cells.total(), among=among)
 
 
 def read_grid(
-    records: Records,
-    index: Columns,
-    columns: Columns | None,
-    sole_label: Hashable,
-    *,
-    skipping: bool,
-) -> tuple[TableGrid, tuple[pd.Index, pd.Index]]:
+    records: Records, index: Columns, columns: Columns | None, label: Hashable, *, skipping: bool
+) -> tuple[TableGrid, Axes]:
     """The grid of a crosstab and the labels of its axes, once the reader's checks have passed.
 
-    Without `columns` there is one, called `sole_label`. `skipping` leaves out the missing classes.
+    Without `columns` there is one, called `label`. `skipping` leaves out the missing classes.
     """
     reader = records.reader
     with reader.faults.collecting():
@@ -163,7 +157,7 @@ def read_grid(
         headings, across = _read_axis(records, columns, "columns", skipping)
     reader.check()
     assert lines is not None
-    axes = lines, pd.Index([sole_label]) if headings is None else headings
+    axes = lines, pd.Index([label]) if headings is None else headings
     check_dense_size(len(lines), axes[1], "The table")
     side = Members(records.counted(down), len(lines))
     top = None if headings is None else Members(records.counted(across), len(headings))

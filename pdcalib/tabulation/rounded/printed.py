@@ -9,14 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, scale_rows
-from pdcalib.tabulation.rounded.round_table import (
-    GRAND_TOTAL,
-    MARGIN,
-    in_units_of,
-    round_alike,
-    row_marks,
-    sums_among,
-)
+from pdcalib.tabulation.rounded import round_table
+from pdcalib.tabulation.rounded.round_table import in_units_of, round_alike, row_marks, sums_among
 from pdcalib.tabulation.tabulate.axes import Axis, Classes
 from pdcalib.tabulation.tabulate.cells import Tabulation
 
@@ -69,9 +63,8 @@ def rounded_figures(
     if (is_summary := table.side.is_summary).any():
         # A mean score is in other units than the table, and adds up to nothing.
         side = Axis([variable.without_summaries() for variable in table.side.variables])
-        rounded = rounded_figures(
-            replace(table, side=side), estimates[~is_summary], unit, census=census
-        )
+        table = replace(table, side=side)
+        rounded = rounded_figures(table, estimates[~is_summary], unit, census=census)
         estimates = estimates.copy()
         estimates[~is_summary] = rounded[0]
         return estimates, *rounded[1:]
@@ -117,23 +110,19 @@ def _cell_sums(down: _AxisSums, across: _AxisSums, terms: Floats) -> Floats:
 
 def _signatures(down: _AxisSums, across: _AxisSums) -> Floats:
     """A whole number per cell: equal for cells of the same rows, and 0 for empty ones."""
-    rows = down.members.shape[0]
-    return _cell_sums(down, across, row_marks(rows))
+    return _cell_sums(down, across, row_marks(down.members.shape[0]))
 
 
 def _rounded_totals(down: _AxisSums, across: _AxisSums, terms: Floats) -> Floats:
     """Each cell's sum of `terms`, rounded to whole numbers that add up along both axes."""
     totals, signatures = _cell_sums(down, across, terms), _signatures(down, across)
     height, width = totals.shape
-    relations = sparse.vstack(
-        [
-            sparse.kron(down.sums, sparse.eye_array(width)),
-            sparse.kron(sparse.eye_array(height), across.sums),
-        ]
-    )
+    in_columns = sparse.kron(down.sums, sparse.eye_array(width))
+    in_lines = sparse.kron(sparse.eye_array(height), across.sums)
+    relations = sparse.vstack([in_columns, in_lines])
     importance = np.ones(totals.shape)
-    importance[down.everyone, :] = importance[:, across.everyone] = MARGIN
-    importance[down.everyone, across.everyone] = GRAND_TOTAL
+    importance[down.everyone, :] = importance[:, across.everyone] = round_table.MARGIN
+    importance[down.everyone, across.everyone] = round_table.GRAND_TOTAL
     return round_alike(totals, signatures, relations, importance, signatures == 0)
 
 
@@ -146,10 +135,9 @@ def _rounded_overall_shares(
     for (side, lines), (top, columns) in product(table.side.spans(), table.banner.spans()):
         base = table.in_base(side.answered, top.answered)
         blocks.setdefault(np.packbits(base).tobytes(), (base, []))[1].append((lines, columns))
+    weight_sets = np.array([estimator.weights for estimator in table.variance_estimators])
     for base, places in blocks.values():
-        sets = np.array(
-            [estimator.weights * base * values for estimator in table.variance_estimators]
-        )
+        sets = weight_sets * base * values
         terms = divide(sets, sets.sum(axis=1, keepdims=True), 0.0).mean(axis=0)
         rounded = _rounded_totals(down, across, terms / unit)
         for place in places:
@@ -178,6 +166,6 @@ def _rounded_column_shares(
     # A base whose amounts sum to 0 has no shares to add up.
     relations = sparse.kron(down.sums[np.flatnonzero(alike)], sparse.eye_array(width), "csr")
     relations = relations[np.flatnonzero(abs(relations) @ (1.0 * ~known.ravel()) == 0)]
-    importance = np.where(of_cell == of_base, GRAND_TOTAL, 1.0)
+    importance = np.where(of_cell == of_base, round_table.GRAND_TOTAL, 1.0)
     rounded = round_alike(shares, of_cell + 1j * of_base, relations, importance, of_cell == 0)
     return np.where(known, rounded, np.nan)[:height]

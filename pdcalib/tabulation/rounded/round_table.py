@@ -104,13 +104,9 @@ def round_table(
             f"{quoted(label)} holds the table's sums, which would not add up if rounded as "
             "cells. Drop it, and pass margins=True."
         )
-    multiples = round_cells(
-        values / base,
-        nesting(table.index),
-        nesting(table.columns),
-        generator(rng),
-        precision_of(table.dtypes),
-    )
+    rows, columns = map(nesting, table.axes)
+    precision = precision_of(table.dtypes)
+    multiples = round_cells(values / base, rows, columns, generator(rng), precision)
     if not margins:
         return pd.DataFrame(in_units_of(base, multiples), table.index, table.columns)
     axes = (with_margin(axis, margins_name) for axis in table.axes)
