@@ -12,15 +12,9 @@ import pandas as pd
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.source import Column
 from pdcalib.errors import InputError
+from pdcalib.tabulation.questions import multiple_response, single_response
 from pdcalib.tabulation.questions.kinds import AnyOf, AnyQuestion, Grid, Numeric, Question
-from pdcalib.tabulation.questions.multiple_response import read_any_of
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
-from pdcalib.tabulation.questions.single_response import (
-    read_classes,
-    read_grid,
-    read_numeric,
-    read_question,
-)
 from pdcalib.tabulation.tabulate.axes import ALL, Axis, Classes, Variable
 
 Entry: TypeAlias = Column | AnyQuestion | tuple[Column, ...]
@@ -40,10 +34,8 @@ def read_axis(form: Questionnaire, entries: Entries, *, everyone: bool) -> Axis:
         with reader.faults.collecting():
             of_entry = _read_entry(form, entry)
             variables += of_entry
-            names.update(
-                variable.name
-                for variable in (of_entry if isinstance(entry, Grid) else of_entry[:1])
-            )
+            named = of_entry if isinstance(entry, Grid) else of_entry[:1]
+            names.update(variable.name for variable in named)
             if isinstance(entry, AnyQuestion):
                 _check_distinct_labels(of_entry[0])
     if twice := [name for name, count in names.items() if count > 1]:
@@ -59,20 +51,20 @@ def _read_entry(form: Questionnaire, entry: Entry) -> list[Variable]:
     if form.role == "columns" and (scored or isinstance(entry, Grid | Numeric)):
         raise InputError("Grid, Numeric and scores= go down the side, in index=, not in columns=.")
     if isinstance(entry, AnyOf):
-        return read_any_of(form, entry)
+        return multiple_response.read_any_of(form, entry)
     if isinstance(entry, Grid):
-        return read_grid(form, entry)
+        return single_response.read_grid(form, entry)
     if isinstance(entry, Question):
-        return [read_question(form, entry)]
+        return [single_response.read_question(form, entry)]
     if isinstance(entry, Numeric):
-        return [read_numeric(form, entry)]
+        return [single_response.read_numeric(form, entry)]
     columns = form.records.reader.listed(entry)
     if isinstance(entry, list) or not columns or any(isinstance(c, AnyQuestion) for c in columns):
         raise InputError(
             f'{form.role}= takes a list of columns. A tuple nests them, as in ("sex", "age"). '
             "Question, Grid, Numeric and AnyOf cannot be nested."
         )
-    return [read_classes(form, columns)]
+    return [single_response.read_classes(form, columns)]
 
 
 def _check_distinct_labels(variable: Variable) -> None:

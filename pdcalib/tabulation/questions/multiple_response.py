@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,13 +16,7 @@ from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, some, warn
 from pdcalib.tabulation.questions.kinds import AnyOf
-from pdcalib.tabulation.questions.questionnaire import (
-    Questionnaire,
-    base_text,
-    by_column,
-    places,
-    read_nets,
-)
+from pdcalib.tabulation.questions.questionnaire import Questionnaire, base_text, places, read_nets
 from pdcalib.tabulation.tabulate.axes import MISSING, Classes, Variable
 
 
@@ -81,41 +75,35 @@ def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
     missing = asked & choices.missing
     listed = bool(missing.any()) and not form.records.skipna and not own_bases
     answered = asked if listed else asked & ~missing
+    lines = _Lines(choices.chosen, options, asked, missing if listed else None)
     variable = Variable(
         name,
         (question.name or form.heading(choices.name),),
         [(label,) for label in [*labels, *[MISSING] * listed]],
-        _Lines(choices.chosen, options, asked, missing if listed else None),
+        lines,
         answered=None if answered.all() else answered,
         nets=range(len(order), len(labels)),
         captions={} if choices.blank is None else form.texts,
         note="more than one answer was possible.",
     )
     if own_bases and choices.blank is not None:
-        return list(
-            _with_own_bases(variable, question, choices.blank, choices.chosen, options, asked)
-        )
+        return list(_with_own_bases(variable, question, choices.blank, lines))
     if question.where is None and question.base is None:
         return [variable]
     return [replace(variable, base_text=base_text(question, blanks=(answered != asked).any()))]
 
 
 def _with_own_bases(
-    whole: Variable,
-    question: AnyOf,
-    blank: Bools,
-    chosen: Sparse,
-    options: list[Ints],
-    asked: Bools,
+    whole: Variable, question: AnyOf, blank: Bools, lines: _Lines
 ) -> Iterator[Variable]:
     """A variable per line. A net is of those asked all its items: the others' No is not known."""
-    for line, (label, items) in enumerate(zip(whole.labels, options, strict=True)):
-        answered = asked & ~blank[items].any(axis=0)
-        blanks = bool((answered != asked).any())
+    for line, (label, items) in enumerate(zip(whole.labels, lines.options, strict=True)):
+        answered = lines.within & ~blank[items].any(axis=0)
+        blanks = bool((answered != lines.within).any())
         yield replace(
             whole,
             labels=[label],
-            parts=_Lines(chosen, [items], answered),
+            parts=_Lines(lines.chosen, [items], answered),
             answered=answered,
             base_text=base_text(question, blanks=blanks)
             + " all its items" * (blanks and len(items) > 1),
@@ -125,16 +113,11 @@ def _with_own_bases(
 
 
 def _read_choices(form: Questionnaire, question: AnyOf) -> _Choices:
-    options, reader = question.options, form.records.reader
-    if isinstance(options, Mapping | pd.DataFrame):
-        labels, columns = by_column(options)
-    else:
-        columns = reader.listed(options)
-        labels = [reader.series(column, "AnyOf").name for column in columns]
+    labels, columns = form.labelled(question.options, "AnyOf")
     if not columns or len(set(labels)) < len(labels):
         raise InputError("AnyOf needs one or more columns, each with a name of its own.")
     name = f"Any of {', '.join(map(text, labels))}"
-    if not (question.mentions or (columns[0] is options and question.yes is None)):
+    if not (question.mentions or (columns[0] is question.options and question.yes is None)):
         values = _read_flags(form, columns, question.yes)
         blank = np.isnan(values)
         missing = np.asarray(blank.all(axis=0))
@@ -143,18 +126,16 @@ def _read_choices(form: Questionnaire, question: AnyOf) -> _Choices:
         raise InputError(
             "yes= and own_bases= of AnyOf need a column for each option, not mentions or lists."
         )
-    return (
-        _read_mentions(form, columns, name) if question.mentions else _read_lists(form, columns[0])
-    )
+    if question.mentions:
+        return _read_mentions(form, columns, name)
+    return _read_lists(form, columns[0])
 
 
 def _read_flags(form: Questionnaire, columns: list[Column], yes: object) -> Floats:
     """1 for chosen, 0 for not chosen and NaN for blank, (options, rows)."""
     if yes is None:
-        reader = form.records.reader
-        return np.array(
-            [reader.numbers(column, "AnyOf", rules.FLAG_OR_BLANK) for column in columns]
-        )
+        numbers = form.records.reader.numbers
+        return np.array([numbers(column, "AnyOf", rules.FLAG_OR_BLANK) for column in columns])
     scale = form.scale(columns)
     meaning = np.append(np.zeros(len(scale.labels)), np.nan)
     meaning[places(yes, scale.labels, "yes= of AnyOf")] = 1
@@ -164,12 +145,11 @@ def _read_flags(form: Questionnaire, columns: list[Column], yes: object) -> Floa
 def _read_mentions(form: Questionnaire, columns: list[Column], name: str) -> _Choices:
     scale = form.scale(columns)
     codes = np.array(scale.codes)
-    chosen = _choice_matrix(
-        codes[codes >= 0], np.nonzero(codes >= 0)[1], scale.labels, codes.shape[1], name
-    )
+    known = codes >= 0
+    chosen = _choice_matrix(codes[known], np.nonzero(known)[1], scale.labels, codes.shape[1], name)
     shown = np.flatnonzero((np.diff(chosen.indptr) > 0) | (not form.observed))
     labels = [scale.labels[option] for option in shown]
-    return _Choices(name, labels, chosen[shown], np.asarray((codes < 0).all(axis=0)))
+    return _Choices(name, labels, chosen[shown], np.asarray(~known.any(axis=0)))
 
 
 def _read_lists(form: Questionnaire, spec: Column) -> _Choices:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,14 @@ class Questionnaire:
     def heading(self, name: Hashable) -> str:
         return self.texts.get(name, text(name))
 
+    def labelled(self, spec: Any, role: str) -> tuple[list[Hashable], list[Column]]:
+        """The labels and columns of a list, dict or frame. A Series takes its key, for errors."""
+        if not isinstance(spec, Mapping | pd.DataFrame):
+            columns = self.records.reader.listed(spec)
+            return [self.records.reader.series(column, role).name for column in columns], columns
+        pairs = [(label, spec[label]) for label in spec]
+        return list(spec), [c.rename(key) if isinstance(c, pd.Series) else c for key, c in pairs]
+
     def asked(self, question: AnyQuestion) -> Bools:
         """Whether each row passes the question's filter."""
         reader, where = self.records.reader, question.where
@@ -76,13 +85,9 @@ class Questionnaire:
         coded = [self.records.classes([c], self.role)[0].columns[0].in_order() for c in columns]
         scales = [column.labels[: column.size - (column.missing is not None)] for column in coded]
         categories = [scale for scale in scales if isinstance(scale, pd.CategoricalIndex)]
-        labels = (
-            _merged_labels(scales)
-            if categories
-            else _sorted_labels({label for scale in scales for label in scale})
-        )
+        labels = _merged_labels(scales) if categories else _sorted_labels(set(chain(*scales)))
         place = {label: position for position, label in enumerate(labels)}
-        declared = {label for scale in categories for label in scale}
+        declared = set(chain(*categories))
         codes = [
             np.array([*(place[label] for label in scale), -1])[column.codes]
             for scale, column in zip(scales, coded, strict=True)
@@ -92,12 +97,6 @@ class Questionnaire:
 
 def _may_be_renumbered(rows: pd.Index, known: pd.Index) -> bool:
     return not rows.equals(known) and (rows.has_duplicates or rows.equals(pd.RangeIndex(len(rows))))
-
-
-def by_column(columns: Mapping[Any, Column] | pd.DataFrame) -> tuple[list[Hashable], list[Column]]:
-    """The labels, and the columns. A Series takes its label as the name that errors give it."""
-    pairs = [(label, columns[label]) for label in columns]
-    return list(columns), [c.rename(label) if isinstance(c, pd.Series) else c for label, c in pairs]
 
 
 def base_text(question: AnyQuestion, *, blanks: bool) -> str:

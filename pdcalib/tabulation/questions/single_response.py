@@ -21,18 +21,10 @@ from pdcalib.tabulation.questions.questionnaire import (
     Questionnaire,
     Scale,
     base_text,
-    by_column,
     places,
     read_nets,
 )
-from pdcalib.tabulation.tabulate.axes import (
-    MAX_CELLS,
-    MISSING,
-    Classes,
-    NumericSummary,
-    Variable,
-    printed,
-)
+from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MISSING, Classes, Variable, printed
 
 
 def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
@@ -80,11 +72,7 @@ def read_question(form: Questionnaire, question: Question) -> Variable:
 
 
 def read_grid(form: Questionnaire, grid: Grid) -> list[Variable]:
-    if isinstance(grid.items, Mapping | pd.DataFrame):
-        items, columns = by_column(grid.items)
-    else:
-        columns = form.records.reader.listed(grid.items)
-        items = [form.name_of(column) for column in columns]
+    items, columns = form.labelled(grid.items, form.role)
     if not columns:
         raise InputError("Grid needs one or more columns.")
     scale, asked = form.scale(columns), form.asked(grid)
@@ -102,9 +90,8 @@ def _warn_of_other_wording(form: Questionnaire, columns: list[Column]) -> None:
     """Warn if two items each lack an answer of the other's, so that their scales differ."""
     scales: dict[frozenset[Hashable], Hashable] = {}
     for column in columns:
-        if isinstance(
-            (series := form.records.reader.series(column, form.role)).dtype, pd.CategoricalDtype
-        ):
+        series = form.records.reader.series(column, form.role)
+        if isinstance(series.dtype, pd.CategoricalDtype):
             scales.setdefault(frozenset(filterfalse(is_number, series.cat.categories)), series.name)
     for first, second in combinations(scales, 2):
         if first - second and second - first:
@@ -134,16 +121,10 @@ def read_numeric(form: Questionnaire, question: Numeric) -> Variable:
         question.name or text(name),
         (question.name or form.heading(name),),
         [(stat.title(),) for stat in stats],
-        [_summary(stat, values, answered) for stat in stats],
+        [Classes.of_summary(stat, values, answered) for stat in stats],
         answered=None if answered.all() else answered,
         base_text=base_text(question, blanks=bool((asked != answered).any())),
         summaries=len(stats),
-    )
-
-
-def _summary(stat: NumericStat, values: Floats, counted: Bools) -> Classes:
-    return Classes(
-        np.where(counted, 0, -1), 1, NumericSummary(stat, np.where(counted, values, 0.0))
     )
 
 
@@ -170,7 +151,7 @@ def _item_variables(
         parts = [Classes(line[codes], len(order))]
         parts += [Classes(np.where(np.isin(codes, net), 0, -1), 1) for net in nets.values()]
         if scores is not None:
-            parts.append(_summary("mean", scores[codes], ~np.isnan(scores[codes])))
+            parts.append(Classes.of_summary("mean", scores[codes], ~np.isnan(scores[codes])))
         variables.append(
             Variable(
                 name,

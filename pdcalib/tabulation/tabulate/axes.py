@@ -35,6 +35,10 @@ class Classes:
     size: int
     summary: NumericSummary | None = None
 
+    @classmethod
+    def of_summary(cls, stat: NumericStat, values: Floats, counted: Bools) -> Classes:
+        return cls(np.where(counted, 0, -1), 1, NumericSummary(stat, np.where(counted, values, 0)))
+
 
 @dataclass(frozen=True)
 class Variable:
@@ -151,9 +155,8 @@ class Axis:
     def line_name(self, line: int) -> str:
         """The line's name for a warning, such as sex=F."""
         variable, span = next(placed for placed in self.spans() if line < placed[1].stop)
-        return "=".join(
-            dict.fromkeys([variable.name, text(_joined_label(variable.labels[line - span.start]))])
-        )
+        label = _joined_label(variable.labels[line - span.start])
+        return "=".join(dict.fromkeys([variable.name, text(label)]))
 
 
 def _joined_label(label: tuple[Hashable, ...]) -> Hashable:
@@ -169,14 +172,14 @@ class AxisLabels:
     bases: list[str]
 
     def index(self) -> pd.MultiIndex:
-        names, labels = self.variables, self.levels
+        labels = self.levels
         if any(is_number(label) and label in (0, 1) for label in labels):
             # In one level of an index, True and 1 would be one label.
             labels = [
                 str(label) if isinstance(label, bool | np.bool_) else label for label in labels
             ]
         codes, distinct = pd.factorize(pd.Series(labels, dtype=object))
-        outer, variables = pd.factorize(pd.Series(names, dtype=object))
+        outer, variables = pd.factorize(pd.Series(self.variables, dtype=object))
         return pd.MultiIndex([variables, distinct], [outer, codes], names=["variable", "level"])
 
 
