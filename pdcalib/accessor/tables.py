@@ -28,9 +28,8 @@ from pdcalib.tabulation.crosstabs import TableColumns, crosstabs
 from pdcalib.tabulation.grid import TabulatedStat
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import round_table
-from pdcalib.tabulation.tabulate.arguments import ShareOf, TabulateArguments
+from pdcalib.tabulation.tabulate.arguments import ShareOf, Shown, TabulateArguments
 from pdcalib.tabulation.tabulate.build import tabulate
-from pdcalib.tabulation.tabulate.display import Shown
 from pdcalib.tabulation.tabulate.result import PublicationTable
 from pdcalib.tabulation.tabulate.significance import Against, Correction
 from pdcalib.tabulation.tabulate.suppression import Suppression

@@ -8,11 +8,17 @@ from os import PathLike
 
 from pdcalib.errors import InputError, plural
 from pdcalib.tabulation.book.methods import methods_sections
-from pdcalib.tabulation.render.files import Document, save_page, word_document
+from pdcalib.tabulation.render.files import (
+    Destination,
+    Document,
+    save_page,
+    sheets_of,
+    word_document,
+)
 from pdcalib.tabulation.render.html import book_fragment, book_page
 from pdcalib.tabulation.render.model import Section, Volume
 from pdcalib.tabulation.render.text import book_text
-from pdcalib.tabulation.render.workbook import Destination, sheets_of
+from pdcalib.tabulation.tabulate.layout import paragraphs
 from pdcalib.tabulation.tabulate.result import PublicationTable, parts_of
 
 
@@ -51,19 +57,14 @@ class Book:
         if not listed or not all(isinstance(table, PublicationTable) for table in listed):
             raise InputError("Book takes a list of one or more tables from df.calib.tabulate.")
         printouts, sources = zip(*map(parts_of, listed), strict=True)
-        numbered = [
-            replace(
-                printout, title=f"Table {number}" + f". {printout.title}" * bool(printout.title)
-            )
-            for number, printout in enumerate(printouts, 1)
-        ]
-        paragraphs = [notes] if isinstance(notes, str) else list(map(str, notes or []))
-        sections = [Section("The survey", [*paragraphs])] * bool(paragraphs) + methods_sections(
-            [*sources]
-        )
-        self._volume = Volume(
-            str(title), [printout.subject for printout in printouts], numbered, sections
-        )
+        numbered = []
+        for number, printout in enumerate(printouts, 1):
+            heading = f"Table {number}. {printout.title}" if printout.title else f"Table {number}"
+            numbered.append(replace(printout, title=heading))
+        opening = paragraphs(notes)
+        sections = [Section("The survey", [*opening])] if opening else []
+        subjects = [printout.subject for printout in printouts]
+        self._volume = Volume(str(title), subjects, numbered, sections + methods_sections(sources))
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write one self-contained page, or return it as text if there is no `path`.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from itertools import groupby, product
 from math import isnan, nan, sqrt
 from statistics import NormalDist
@@ -13,8 +13,7 @@ from pdcalib.errors import plural
 from pdcalib.results.reporting import Account, Target
 from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout, Section
 from pdcalib.tabulation.tabulate.axes import ALL, MISSING
-from pdcalib.tabulation.tabulate.display import number_format
-from pdcalib.tabulation.tabulate.layout import headings_between
+from pdcalib.tabulation.tabulate.layout import headings_between, number_format
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 
 # Tables by their number in the book.
@@ -24,7 +23,7 @@ _Group = tuple[tuple[str, ...], float, float]
 _WHOLE, _RATIO, _PERCENT = NumberFormat(), NumberFormat(2), NumberFormat(1, percent=True)
 
 
-def methods_sections(sources: list[TableOrigin]) -> list[Section]:
+def methods_sections(sources: Iterable[TableOrigin]) -> list[Section]:
     """The sections of the page on methods, one for each set of weights."""
     groups = _grouped(dict(enumerate(sources, 1)), _weighting_key)
     return [
@@ -63,11 +62,8 @@ def _weighting_contents(tables: _Numbered) -> Iterator[str | Printout]:
     """The paragraphs and tables that tell how these tables were weighted."""
     first = next(iter(tables.values()))
     if (account := first.account) is None:
-        yield (
-            "The tables use weights that were made beforehand."
-            if first.weighted
-            else ("The tables are not weighted.")
-        )
+        beforehand = "The tables use weights that were made beforehand."
+        yield beforehand if first.weighted else "The tables are not weighted."
         return
     if any(source.confidential for source in tables.values()):
         yield "The census was weighted. No counts are given here, as they would undo the rounding."
@@ -78,15 +74,6 @@ def _weighting_contents(tables: _Numbered) -> Iterator[str | Printout]:
         after = "the final weights" if name == account.last else "those that it gave"
         subtitle = f"Under the weights before the {name}, and under {after}"
         yield _targets_table(f"Targets of the {name}", subtitle, targets)
-
-
-def _printout(
-    title: str, subtitle: str, columns: list[tuple[str, ...]], lines: list[Line], notes: list[str]
-) -> Printout:
-    letters = [""] * len(columns)
-    return Printout(
-        title=title, subtitle=subtitle, columns=columns, letters=letters, lines=lines, notes=notes
-    )
 
 
 def _amount_format(values: list[float]) -> NumberFormat:
@@ -105,16 +92,15 @@ def _steps_table(account: Account) -> Printout:
         "The design effect is Kish's: n times the sum of the squared weights, over the square of "
         "their sum. A factor is what a step multiplied a weight by."
     )
-    return _printout("Steps", "The weights after each step", [(c,) for c in columns], lines, [note])
+    return Printout("Steps", "The weights after each step", [(c,) for c in columns], lines, [note])
 
 
 def _targets_table(title: str, subtitle: str, targets: list[Target]) -> Printout:
     lines, above = list[Line](), tuple[str, ...]()
     for _, run in groupby(targets, lambda target: target.headings[0]):
         of_margin = list(run)
-        amounts = _amount_format(
-            [number for target in of_margin for number in target.numbers[2:] if not isnan(number)]
-        )
+        totals = [number for target in of_margin for number in target.numbers[2:]]
+        amounts = _amount_format([total for total in totals if not isnan(total)])
         for target in of_margin:
             lines += headings_between(above, above := target.headings)
             cells = [Cell(share, _PERCENT) for share in target.shares]
@@ -123,7 +109,7 @@ def _targets_table(title: str, subtitle: str, targets: list[Target]) -> Printout
             status = f" ({target.status})" * (target.status != "met")
             lines.append(Line("figures", label + status, len(above), cells))
     columns = product(["Share", "Total or mean"], ["Before", "Weighted", "Target"])
-    return _printout(title, subtitle, [*columns], lines, [])
+    return Printout(title, subtitle, [*columns], lines, [])
 
 
 def _error_contents(tables: _Numbered) -> Iterator[str | Printout]:
@@ -137,9 +123,8 @@ def _error_contents(tables: _Numbered) -> Iterator[str | Printout]:
         if first.census:
             yield f"{which.capitalize()}: {first.errors}" if groups[1:] else first.errors
         else:
-            yield _margins_table(
-                f"Margins of error of {which}" if groups[1:] else "Margins of error", group
-            )
+            title = f"Margins of error of {which}" if groups[1:] else "Margins of error"
+            yield _margins_table(title, group)
 
 
 def _banner_groups(tables: _Numbered) -> Iterator[_Group]:
@@ -153,10 +138,8 @@ def _banner_groups(tables: _Numbered) -> Iterator[_Group]:
         for heading, run in groupby(groups, lambda group: group[0][0]):
             by_heading.setdefault(heading, {}).setdefault(tuple(run), {})[number] = source
     for heading, versions in by_heading.items():
-        for version, version_tables in versions.items():
-            name = (
-                f"{heading}, in {_table_numbers(version_tables)}" if len(versions) > 1 else heading
-            )
+        for version, its_tables in versions.items():
+            name = f"{heading}, in {_table_numbers(its_tables)}" if len(versions) > 1 else heading
             yield from (((name, *path[1:]), cases, size) for path, cases, size in version)
 
 
@@ -184,4 +167,4 @@ def _margins_table(title: str, tables: _Numbered) -> Printout:
     ]
     if first.clustered:
         notes.insert(0, "The sample is clustered, so rely on the tables' margins and not on these.")
-    return _printout(title, subtitle, [(heading,) for heading in columns], lines, notes)
+    return Printout(title, subtitle, [(heading,) for heading in columns], lines, notes)

@@ -16,6 +16,7 @@ from openpyxl.worksheet.page import PageMargins
 from openpyxl.worksheet.pagebreak import Break
 from openpyxl.worksheet.properties import PageSetupProperties
 
+from pdcalib.tabulation.render.files import Sheets
 from pdcalib.tabulation.render.model import (
     CONTENTS,
     METHODS,
@@ -26,11 +27,10 @@ from pdcalib.tabulation.render.model import (
     Volume,
     printable,
 )
-from pdcalib.tabulation.render.workbook import Sheets
 
 _LINE_HEIGHT, _TALLEST_ROW, _UPRIGHT_WIDTH = 14.0, 409.0, 100
 _RULE, _HAIR = Side(style="thin"), Side(style="thin", color="BBBBBB")
-_GREY, _WIDEST_LABEL, _WIDEST_HEADING = "666666", 45, 18
+_WIDEST_LABEL, _WIDEST_HEADING = 45, 18
 # In characters: the widest table that is shrunk to one page, and what a page of a wider one holds.
 # Then the scale, in percent, at which the wider one is printed.
 _ONE_PAGE, _PAGE, _PAGED_SCALE = 200, 180, 70
@@ -49,6 +49,7 @@ def font(size: float = 10, **style: Any) -> Font:
 
 
 _alignment = cache(Alignment)
+_SMALL_GREY = font(size=9, color="666666")
 
 
 class Page:
@@ -82,9 +83,8 @@ class Page:
     def merge(self, row: int, first: int) -> float:
         """Merge about a page of the row, after `first` columns; return its width in characters."""
         last, room = first, 0.0
-        end = min(
-            (page_break.id for page_break in self.sheet.col_breaks.brk), default=len(self.widths)
-        )
+        breaks = (page_break.id for page_break in self.sheet.col_breaks.brk)
+        end = min(breaks, default=len(self.widths))
         while last < end and room < _UPRIGHT_WIDTH:
             last, room = last + 1, room + self.widths[last]
         self.sheet.merge_cells(None, row, first + 1, row, last)
@@ -170,16 +170,13 @@ class TableOnPage:
         ends = list(accumulate(widths))[:: self._span]
         start, starts = 0, self._table.starts
         while (stop := bisect_right(ends, ends[start] + _PAGE - widths[0]) - 1) < len(ends) - 1:
-            start = max(
-                (column for column in starts if start < column <= stop),
-                default=max(stop, start + 1),
-            )
+            fitting = (column for column in starts if start < column <= stop)
+            start = max(fitting, default=max(stop, start + 1))
             sheet.col_breaks.append(Break(id=1 + start * self._span))
 
     def _write_line(self, row: int, line: Line) -> None:
-        line_font = font(
-            bold=line.kind == "heading" and not line.indent, italic=line.kind == "base"
-        )
+        bold = line.kind == "heading" and not line.indent
+        line_font = font(bold=bold, italic=line.kind == "base")
         length = 1.1 * len(line.label) + 2 * line.indent
         wrapped = length > _WIDEST_LABEL or "\n" in line.label
         self._page.text(
@@ -198,13 +195,11 @@ class TableOnPage:
                 if cell.format.hides(cell.margin):
                     shown = cell.margin_text + "%" * cell.format.percent
                     code = f'"{shown}"'
-                self._page.number(row, column + 1, cell.margin, code, font(size=9, color=_GREY))
+                self._page.number(row, column + 1, cell.margin, code, _SMALL_GREY)
                 self._page.widen(column + 1, len(cell.format.text(cell.margin)) + 1)
             if cell.details:
                 beside = column + 1 + self._margins
-                self._page.text(
-                    row, beside, cell.details, font(size=9, color=_GREY), horizontal="right"
-                )
+                self._page.text(row, beside, cell.details, _SMALL_GREY, horizontal="right")
                 self._page.widen(beside, 0.9 * len(cell.details))
             if marks := f"{cell.marks} {cell.letters}".strip():
                 self._page.text(row, column + self._span - 1, marks, font(size=9, bold=True))
@@ -224,9 +219,7 @@ class TableOnPage:
         for header in sorted(table.headers(), key=lambda header: -header.row):
             row, column = top + header.row, 2 + header.column * self._span
             width = header.width * self._span
-            last = header.row + header.height == table.depth
-            letter = table.letters[header.column] if last else ""
-            text = f"{header.text} ({letter})" if letter else header.text
+            text = header.lettered_text
             room = sum(self._page.widths[column - 1 : column - 1 + width])
             wanted = max(min(1.2 * len(text) + 2, _WIDEST_HEADING), room)
             self._page.widths[column - 1] += wanted - room
@@ -234,9 +227,8 @@ class TableOnPage:
             lines[header.row] = max(lines[header.row], needed)
             self._page.text(row, column, text, font(bold=True), horizontal="center", wrap_text=True)
             if width > 1 or header.height > 1:
-                self._sheet.merge_cells(
-                    None, row, column, row + header.height - 1, column + width - 1
-                )
+                last_row = row + header.height - 1
+                self._sheet.merge_cells(None, row, column, last_row, column + width - 1)
         for row, count in enumerate(lines, top):
             self._page.set_height(row, count + 0.15)
 

@@ -128,8 +128,7 @@ def _table_body(table: Printout) -> str:
 def _head(table: Printout) -> str:
     rows, starts = [f'<td rowspan="{table.depth}"></td>', *[""] * (table.depth - 1)], table.starts
     for header in table.headers():
-        last = header.row + header.height == table.depth
-        letter = table.letters[header.column] if last else ""
+        last, letter = header.last, header.letter
         kinds = " ".join(["first"] * (header.column in starts) + ["over"] * (not last))
         rows[header.row] += (
             f'<th scope="{"col" if last else "colgroup"}" class="{kinds}" colspan="{header.width}" '

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from math import isnan, nan
 from typing import Literal
@@ -78,25 +78,31 @@ class Line:
 
 @dataclass(frozen=True)
 class Header:
-    """A merged cell of the header."""
+    """A merged cell of the header. The `last` above a column has that column's `letter`, if any."""
 
     text: str
     row: int
     column: int
     height: int
     width: int
+    last: bool
+    letter: str
+
+    @property
+    def lettered_text(self) -> str:
+        return f"{self.text} ({self.letter})" if self.letter else self.text
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Printout:
     """One table as it is printed. `columns` has each column's headings, from the top down."""
 
     title: str
     subtitle: str
     columns: list[tuple[str, ...]]
-    letters: list[str]
     lines: list[Line]
     notes: list[str]
+    letters: list[str] = field(default_factory=list)
 
     @property
     def subject(self) -> str:
@@ -117,15 +123,12 @@ class Printout:
     @property
     def breaks(self) -> set[int]:
         """The lines with a rule above them: those that begin a variable, or its bases."""
-        return {
-            position
-            for position, (before, line) in enumerate(pairwise(self.lines), 1)
-            if (
-                before.kind != "base"
-                if line.kind == "base"
-                else before.kind == "base" or not line.indent
-            )
-        }
+        breaks = set()
+        for position, (before, line) in enumerate(pairwise(self.lines), 1):
+            is_base = line.kind == "base"
+            if is_base != (before.kind == "base") or not (is_base or line.indent):
+                breaks.add(position)
+        return breaks
 
     def headers(self) -> Iterator[Header]:
         for row in range(self.depth):
@@ -135,7 +138,9 @@ class Printout:
             for (path, last), run in groupby(keys):
                 width = len(list(run))
                 if len(path) > row:
-                    yield Header(path[row], row, start, self.depth - row if last else 1, width)
+                    height = self.depth - row if last else 1
+                    letter = self.letters[start] if last and self.letters else ""
+                    yield Header(path[row], row, start, height, width, bool(last), letter)
                 start += width
 
 

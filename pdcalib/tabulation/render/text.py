@@ -10,11 +10,7 @@ from pdcalib.tabulation.render.model import METHODS, Cell, Printout, Volume
 def table_text(table: Printout) -> str:
     head = [[""] * (len(table.columns) + 1) for _ in range(table.depth)]
     for header in table.headers():
-        last = header.row + header.height == table.depth
-        letter = (
-            f" ({table.letters[header.column]})" if last and table.letters[header.column] else ""
-        )
-        head[header.row + header.height - 1][header.column + 1] = header.text + letter
+        head[header.row + header.height - 1][header.column + 1] = header.lettered_text
     body = [["  " * line.indent + line.label, *map(_cell, line.cells)] for line in table.lines]
     rows = [*head, *body]
     # A long question has no figures beside it, and so need not push the others' aside.
@@ -28,16 +24,13 @@ def book_text(book: Volume) -> str:
     parts += [*map(table_text, book.tables), METHODS]
     for section in book.methods:
         parts.append(section.heading)
-        parts += [
-            fill(content, 100) if isinstance(content, str) else table_text(content)
-            for content in section.contents
-        ]
+        for content in section.contents:
+            parts.append(fill(content, 100) if isinstance(content, str) else table_text(content))
     return "\n\n".join(parts)
 
 
 def _cell(cell: Cell) -> str:
     if (stand_in := cell.stand_in()) is not None:
         return stand_in
-    return " ".join(
-        filter(None, [cell.text + cell.marks, cell.margin_text, cell.details, cell.letters])
-    )
+    parts = cell.text + cell.marks, cell.margin_text, cell.details, cell.letters
+    return " ".join(filter(None, parts))

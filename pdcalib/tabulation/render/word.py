@@ -61,9 +61,8 @@ class WordDocument:
         headings: list[Any] = []
         for part, widths in parts_to_fit(table, self._room):
             if table.title:
-                headings.append(
-                    self._add_heading(table.title + " (continued)" * bool(headings), level)
-                )
+                title = table.title + " (continued)" * bool(headings)
+                headings.append(self._add_heading(title, level))
             subtitle = self._document.add_paragraph(printable(table.subtitle)).paragraph_format
             subtitle.keep_with_next = True
             subtitle.space_before = subtitle.space_after = Pt(4)
@@ -92,20 +91,16 @@ class WordDocument:
                     paragraph.paragraph_format.space_before = Pt(4)
 
     def _add_heading(self, text: str, level: int) -> Any:
-        run = write_run(
-            heading := self._document.add_heading(level=level), text, size=_SIZES[level]
-        )
+        heading = self._document.add_heading(level=level)
+        run = write_run(heading, text, size=_SIZES[level])
         run.font.name, run.font.color.rgb = "Arial", _BLACK
         return heading
 
     def _add_contents_entry(self, place: int, name: str, subject: str) -> None:
         paragraph = self._document.add_paragraph()
         form = paragraph.paragraph_format
-        form.left_indent, form.first_line_indent, form.space_before = (
-            Pt(_NUMBER),
-            -Pt(_NUMBER),
-            Pt(3),
-        )
+        form.left_indent, form.first_line_indent = Pt(_NUMBER), -Pt(_NUMBER)
+        form.space_before = Pt(3)
         form.tab_stops.add_tab_stop(Pt(_NUMBER))
         write_run(paragraph, f"{name}\t", bold=True).font.color.rgb = _LINK
         write_run(paragraph, subject)
@@ -135,10 +130,9 @@ def parts_to_fit(table: Printout, room: float) -> Iterator[tuple[Printout, list[
     """The table in parts as wide as the `room`, each with the widths of its labels and columns."""
     widths = column_widths(table)
     for span in _page_spans(table, widths, room - LABELS):
-        yield (
-            _with_columns(table, span),
-            [min(room - sum(widths[span]), _WIDEST_LABELS), *widths[span]],
-        )
+        lines = [replace(line, cells=line.cells[span]) for line in table.lines]
+        part = replace(table, columns=table.columns[span], letters=table.letters[span], lines=lines)
+        yield part, [min(room - sum(widths[span]), _WIDEST_LABELS), *widths[span]]
 
 
 def column_widths(table: Printout) -> list[float]:
@@ -165,11 +159,6 @@ def _page_spans(table: Printout, widths: list[float], room: float) -> Iterator[s
         start = stop
 
 
-def _with_columns(table: Printout, span: slice) -> Printout:
-    lines = [replace(line, cells=line.cells[span]) for line in table.lines]
-    return replace(table, columns=table.columns[span], letters=table.letters[span], lines=lines)
-
-
 def add_grid(document: Any, table: Printout, widths: list[float]) -> None:
     grid = document.add_table(0, len(widths))
     grid.autofit = False
@@ -177,22 +166,18 @@ def add_grid(document: Any, table: Printout, widths: list[float]) -> None:
         column.width = Pt(width)
     head = [_add_row(grid, ruled=not n, repeats=True) for n in range(table.depth)]
     for header in table.headers():
-        last = header.row + header.height == table.depth
         cell = head[header.row + header.height - 1][header.column + 1]
         if header.width > 1:
             cell = cell.merge(head[header.row][header.column + header.width])
-        letter = table.letters[header.column] if last else ""
         paragraph = cell.paragraphs[0]
-        paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if last else WD_ALIGN_PARAGRAPH.CENTER
-        write_run(paragraph, header.text + f"\n({letter})" * bool(letter), bold=True)
+        paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT if header.last else WD_ALIGN_PARAGRAPH.CENTER
+        write_run(paragraph, header.text + f"\n({header.letter})" * bool(header.letter), bold=True)
     breaks = table.breaks
     for position, line in enumerate(table.lines):
         cells = _add_row(grid, ruled=not position or position in breaks, repeats=False)
         _write_line(cells, line)
         # Neither a heading nor a base stands alone at the edge of a page.
-        bases_follow = any(
-            below.kind == "base" for below in table.lines[position + 1 : position + 2]
-        )
+        bases_follow = position + 1 < len(table.lines) and table.lines[position + 1].kind == "base"
         cells[0].paragraphs[0].paragraph_format.keep_with_next = bases_follow or not line.cells
     _draw_rule(grid.rows[-1].cells, "bottom")
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, get_args
 
 from pdcalib.columns.labels.value_labels import Headings
@@ -13,12 +14,12 @@ from pdcalib.estimation.intervals import IntervalName, check_interval, check_lev
 from pdcalib.tabulation.grid import TabulatedStat
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
-from pdcalib.tabulation.tabulate.display import Display, Shown
 from pdcalib.tabulation.tabulate.significance import Against, Correction
 from pdcalib.tabulation.tabulate.suppression import Suppress, Suppression
 from pdcalib.variance.sample_arguments import SampleArguments
 
 ShareOf = Literal["columns", "index", "all"]
+Shown = Literal["estimate", "moe", "se", "ci", "n", "effective_base"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +64,11 @@ class TabulateArguments(SampleArguments):
         self._check_tests()
         if self.low_base is not None:
             check_count("low_base", self.low_base)
-        if self.display.shown & {"n", "effective_base"} and self.census and self.round_to:
+        if "estimate" not in self.shown:
+            raise InputError('show= must include "estimate", beside which the others stand.')
+        if self.decimals is not None:
+            check_count("decimals", self.decimals, 0)
+        if self.shown & {"n", "effective_base"} and self.census and self.round_to:
             raise InputError(
                 'In a census, showing "n" or "effective_base" would give away the counts that '
                 "round_to= rounds."
@@ -89,9 +94,12 @@ class TabulateArguments(SampleArguments):
         if self.test and self.values is not None:
             raise InputError("test=True is for tables of counts or their shares, without values=.")
 
-    @property
-    def display(self) -> Display:
-        return Display.read(self.show, self.decimals)
+    @cached_property
+    def shown(self) -> frozenset[str]:
+        names = [self.show] if isinstance(self.show, str) else list(self.show)
+        for name in names:
+            check_choice("show", name, get_args(Shown))
+        return frozenset(names)
 
     @property
     def correction(self) -> Correction | None:

@@ -31,9 +31,7 @@ def tabulate(frame: pd.DataFrame, arguments: TabulateArguments) -> PublicationTa
     printout = lay_out(table, arguments, replace(findings, remarks=findings.remarks + remarks))
     axes = table.side.labels(), table.banner.labels()
     origin = TableOrigin.of(table, arguments)
-    return PublicationTable(
-        axes, findings, printout, origin, tests, by_row=arguments.normalize == "index"
-    )
+    return PublicationTable(axes, findings, printout, origin, tests)
 
 
 def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Tabulation:
@@ -74,15 +72,10 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
 
 
 def _check_axes(side: Axis, banner: Axis, arguments: TabulateArguments) -> None:
-    most = (
-        MAX_ROUNDED_CELLS
-        if arguments.round_to and arguments.stat in ("share", "total")
-        else MAX_CELLS
-    )
+    is_linked = arguments.round_to and arguments.stat in ("share", "total")
+    most = MAX_ROUNDED_CELLS if is_linked else MAX_CELLS
     if side.size * banner.size > most or banner.size > MAX_COLUMNS:
-        largest = max(
-            [*side.variables, *banner.variables], key=lambda variable: len(variable.labels)
-        )
+        largest = max(side.variables + banner.variables, key=lambda variable: len(variable.labels))
         raise InputError(
             f"The table would have {side.size:,} rows and {banner.size:,} columns, and the most is "
             f"{most:,} cells{' with round_to=' * (most < MAX_CELLS)} and {MAX_COLUMNS:,} columns. "

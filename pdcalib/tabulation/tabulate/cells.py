@@ -21,6 +21,8 @@ from pdcalib.tabulation.tabulate.axes import Axis, NumericSummary, Part
 
 # Up to here a statistic's time goes on fixed costs. Beyond, on covariances that no cell needs.
 _MOST_ENTRIES = 60_000
+# By kind: "weighted", "unweighted" and, if it is asked for, "effective".
+Bases = dict[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -91,10 +93,8 @@ class Block:
     @cached_property
     def by_weight_set(self) -> list[Estimates]:
         """The cells' estimates under each set of weights."""
-        return [
-            estimator.measure(self.statistic, self.table.rule)
-            for estimator in self.table.variance_estimators
-        ]
+        estimators = self.table.variance_estimators
+        return [estimator.measure(self.statistic, self.table.rule) for estimator in estimators]
 
     @property
     def cells(self) -> Ints:
@@ -105,40 +105,50 @@ class Block:
     def measured(self) -> Measured:
         table, figures = self.table, combine_draws(self.by_weight_set, self.table.rule)
         if table.stat == "share":
-            figures = _with_certain_shares(
-                figures, table.is_whole[self.lines, self.columns].ravel()
-            )
+            whole = table.is_whole[self.lines, self.columns].ravel()
+            figures = _with_certain_shares(figures, whole)
         counts = self.statistic.rows_counted(table.variance_estimators[0].weights)
-        return Measured(figures, counts, table.margins_of_error(self.statistic, figures, counts))
+        return Measured(figures, counts, self._margins_of_error(figures, counts))
+
+    def _margins_of_error(self, figures: Estimates, counts: Ints) -> Floats:
+        """Each cell's margin of error. An amount that nobody has gets none.
+
+        A cell with none of its base, or all, has a standard error of 0 but is not certain. It gets
+        the width of the exact binomial interval.
+        """
+        table, level = self.table, self.table.rule.level
+        moe = IntervalRule("t", level).critical(figures.reference) * figures.se
+        sampled = (figures.dof < np.inf) & ~np.isnan(figures.se)
+        is_count = table.stat == "total" and table.values is None
+        if not (is_count or table.stat == "share" or self.statistic.is_proportion):
+            return np.where(sampled & (figures.se == 0) & (figures.estimate == 0), np.nan, moe)
+        at_end = counts == 0 if is_count else np.abs(figures.estimate - 0.5) > 0.5 - 1e-14
+        at_end &= sampled
+        if not at_end.any():
+            return moe
+        width = 1 - ((1 - level) / 2) ** divide(np.ones(1), figures.rows)
+        base = self.statistic.domains.sums(table.weights) if is_count else 1
+        return np.where(at_end, width * base, moe)
 
 
 def joined(blocks: list[tuple[Ints, Measured]]) -> Measured:
     """The measurements of the whole table, from each block's cell numbers and measurements."""
     order = np.argsort(np.concatenate([cells for cells, _ in blocks]))
     figures, counts, moe = zip(*(measured for _, measured in blocks), strict=True)
-    by_field = {
+    by_name = {
         column.name: np.concatenate([getattr(of_block, column.name) for of_block in figures])[order]
         for column in fields(Estimates)
     }
-    return Measured(
-        Estimates(**by_field), np.concatenate(counts)[order], np.concatenate(moe)[order]
-    )
+    return Measured(Estimates(**by_name), np.concatenate(counts)[order], np.concatenate(moe)[order])
 
 
 def _with_certain_shares(figures: Estimates, whole: Bools) -> Estimates:
     """The figures, without error where a share is of the `whole` base, and so 1 by definition."""
     exact = figures.estimate.round()
-    fixed: dict[str, Floats | float] = {
-        "estimate": exact,
-        "low": exact,
-        "high": exact,
-        "se": 0 * exact,
-    }
-    fixed |= {"caveats": 0, "dof": np.inf, "reference": np.inf}
-    return replace(
-        figures,
-        **{name: np.where(whole, values, getattr(figures, name)) for name, values in fixed.items()},
-    )
+    fixed: dict[str, Floats | float] = dict.fromkeys(["estimate", "low", "high"], exact)
+    fixed |= {"se": 0 * exact, "caveats": 0, "dof": np.inf, "reference": np.inf}
+    changes = {name: np.where(whole, fixed[name], getattr(figures, name)) for name in fixed}
+    return replace(figures, **changes)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -182,10 +192,8 @@ class Tabulation:
     @cached_property
     def weights(self) -> Floats:
         """Each row's mean weight over the sets of weights; 0 where it is not counted."""
-        return np.asarray(
-            np.mean([estimator.weights for estimator in self.variance_estimators], axis=0)
-            * self.counted
-        )
+        weight_sets = [estimator.weights for estimator in self.variance_estimators]
+        return np.asarray(np.mean(weight_sets, axis=0) * self.counted)
 
     @property
     def base_decimals(self) -> int:
@@ -231,42 +239,16 @@ class Tabulation:
                 statistic = grid.statistic(table.stat, table.values, whole)
                 yield Block(table, statistic, down.span, across.span)
 
-    def margins_of_error(
-        self, statistic: DomainStatistic, figures: Estimates, counts: Ints
-    ) -> Floats:
-        """Each cell's margin of error. An amount that nobody has gets none.
-
-        A cell with none of its base, or all, has a standard error of 0 but is not certain. It gets
-        the width of the exact binomial interval.
-        """
-        moe = IntervalRule("t", self.rule.level).critical(figures.reference) * figures.se
-        sampled = (figures.dof < np.inf) & ~np.isnan(figures.se)
-        is_count = self.stat == "total" and self.values is None
-        is_share = self.stat == "share" or statistic.is_proportion
-        if not (is_share or is_count):
-            return np.where(sampled & (figures.se == 0) & (figures.estimate == 0), np.nan, moe)
-        at_end = sampled & (
-            counts == 0 if is_count else np.abs(figures.estimate - 0.5) > 0.5 - 1e-14
-        )
-        if not at_end.any():
-            return moe
-        width = 1 - ((1 - self.rule.level) / 2) ** divide(np.ones(1), figures.rows)
-        return np.where(
-            at_end, width * (statistic.domains.sums(self.weights) if is_count else 1), moe
-        )
-
-    def bases(self, *, effective: bool) -> dict[str, Floats]:
-        """The weighted, unweighted and any effective bases, (variables of the side, columns)."""
+    def bases(self, *, effective: bool) -> Bases:
+        """The bases of the figures, each as (variables of the side, columns)."""
         answered = [variable.answered for variable in self.side.variables]
         return self._sizes(answered, overall=self.overall, effective=effective)
 
-    def column_sizes(self) -> dict[str, Floats]:
+    def column_sizes(self) -> Bases:
         """The three bases of a variable that everyone answered, (1, columns)."""
         return self._sizes([None], overall=False, effective=True)
 
-    def _sizes(
-        self, answered: list[Bools | None], *, overall: bool, effective: bool
-    ) -> dict[str, Floats]:
+    def _sizes(self, answered: list[Bools | None], *, overall: bool, effective: bool) -> Bases:
         """The bases among those who `answered`, by kind. The effective one is Kish's (1965)."""
         sums = np.zeros((3, len(answered), self.banner.size))
         for across in self._banner_stacks(1, by_base=overall):

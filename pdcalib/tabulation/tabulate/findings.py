@@ -12,43 +12,31 @@ from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.estimation.intervals import Estimates, IntervalWarnings
 from pdcalib.tabulation.rounded.printed import rounded_figures
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
-from pdcalib.tabulation.tabulate.cells import Measured, Tabulation, joined
-from pdcalib.tabulation.tabulate.significance import (
-    Against,
-    Comparisons,
-    PairTests,
-    cell_arrows,
-    cell_letters,
-    column_letters,
-    explain_letters,
-)
-from pdcalib.tabulation.tabulate.suppression import (
-    Mark,
-    caveat_marks,
-    low_base_marks,
-    suppression_marks,
-)
+from pdcalib.tabulation.tabulate.cells import Bases, Measured, Tabulation, joined
+from pdcalib.tabulation.tabulate.significance import Comparisons, column_letters, explain_letters
+from pdcalib.tabulation.tabulate.suppression import Mark, cell_marks
 
 # The columns of `PublicationTable.cells`, each as (lines, columns).
 Figures: TypeAlias = dict[str, NDArray[Any]]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Findings:
-    """All that a table says of its cells. For row percentages, its rows are the "columns" below.
+    """All that a table says of its cells. If shares are `by_row`, its rows are the columns below.
 
     Attributes
     ----------
-    bases : by kind, (variables of the side, columns)
+    bases : each (variables of the side, columns)
     letters : the letter of each column, or ""
     marks, remarks : the footnotes on marks, and on letters
     """
 
     figures: Figures
-    bases: dict[str, Floats]
+    bases: Bases
     letters: list[str]
     marks: list[str]
     remarks: list[str]
+    by_row: bool
 
 
 def table_findings(table: Tabulation, arguments: TabulateArguments) -> Findings:
@@ -60,16 +48,14 @@ def table_findings(table: Tabulation, arguments: TabulateArguments) -> Findings:
 
 
 def _findings_by_column(table: Tabulation, arguments: TabulateArguments) -> Findings:
-    measured, pairs = _measure_and_compare(table, arguments.against if arguments.letters else None)
+    against, level, by_row = arguments.against, arguments.level, arguments.normalize == "index"
+    comparisons = Comparisons(table, against) if arguments.letters else None
+    measured = _measure(table, comparisons)
+    pairs = comparisons.tests() if comparisons else None
     figures, counts = measured.figures, measured.counts
-    marks = suppression_marks(arguments.suppress, figures, counts, table.noun)
-    shown = ~marks[0].cells if marks else np.ones(len(counts), bool)
-    marks += caveat_marks(figures, shown) + low_base_marks(
-        arguments.low_base, figures, shown, table.noun
-    )
-    summaries = np.repeat(table.side.is_summary, table.banner.size)
-    _warn_of_intervals(table, arguments, figures, shown, summaries)
-    bases = table.bases(effective="effective_base" in arguments.display.shown)
+    shown, marks = cell_marks(arguments.suppress, arguments.low_base, figures, counts, table.noun)
+    _warn_of_intervals(table, arguments, figures, shown)
+    bases = table.bases(effective="effective_base" in arguments.shown)
     estimates, unweighted = figures.estimate.reshape(table.shape), bases["unweighted"]
     if arguments.round_to is not None:
         estimates, bases["weighted"], cases = rounded_figures(
@@ -77,48 +63,38 @@ def _findings_by_column(table: Tabulation, arguments: TabulateArguments) -> Find
         )
         bases["unweighted"] = unweighted if cases is None else 1.0 * cases
     if arguments.stat == "total" and arguments.values is None:
+        summaries = np.repeat(table.side.is_summary, table.banner.size)
         withheld = np.where(shown | summaries, -1, counts).reshape(table.shape)
         bases["weighted"] = _without_withheld(bases["weighted"], unweighted, withheld)
     letters, signs, remarks = [""] * table.banner.size, [""] * len(counts), []
     if pairs is not None and (correction := arguments.correction) is not None:
-        if arguments.against == "each":
+        significant = pairs.significant(shown, correction, level)
+        if against == "each":
             letters = column_letters(table.banner)
-            signs = cell_letters(pairs, shown, letters, correction, arguments.level)
+            signs = significant.cell_letters(len(counts), letters)
         else:
-            signs = cell_arrows(pairs, shown, arguments.against, correction, arguments.level)
+            signs = significant.cell_arrows(len(counts), against)
         if len(pairs.p):
-            of_rows = arguments.normalize == "index"
-            remarks = [
-                explain_letters(arguments.against, correction, arguments.level, of_rows=of_rows)
-            ]
-    by_name = _cell_figures(measured, estimates.ravel(), shown, marks)
+            remarks = [explain_letters(against, correction, level, of_rows=by_row)]
+    by_name = _cell_table(measured, estimates.ravel(), shown, marks)
     by_name["letters"] = np.array(signs, object)
-    return Findings(
-        figures={name: values.reshape(table.shape) for name, values in by_name.items()},
-        bases=bases,
-        letters=letters,
-        marks=[f"{mark.sign} {mark.footnote}" for mark in marks if mark.cells.any()],
-        remarks=remarks,
-    )
+    by_name = {name: values.reshape(table.shape) for name, values in by_name.items()}
+    footnotes = [f"{mark.sign} {mark.footnote}" for mark in marks if mark.cells.any()]
+    return Findings(by_name, bases, letters, footnotes, remarks, by_row)
 
 
-def _measure_and_compare(
-    table: Tabulation, against: Against | None
-) -> tuple[Measured, PairTests | None]:
-    comparisons, blocks = against and Comparisons(table, against), []
+def _measure(table: Tabulation, comparisons: Comparisons | None) -> Measured:
+    """The measurements of all cells. Any `comparisons` take each block on the way."""
+    blocks = []
     for block in table.blocks():
         blocks.append((block.cells, block.measured()))
         if comparisons:
             comparisons.take(block)
-    return joined(blocks), comparisons.tests() if comparisons else None
+    return joined(blocks)
 
 
 def _warn_of_intervals(
-    table: Tabulation,
-    arguments: TabulateArguments,
-    figures: Estimates,
-    shown: Bools,
-    summaries: Bools,
+    table: Tabulation, arguments: TabulateArguments, figures: Estimates, shown: Bools
 ) -> None:
     def cell_name(cell: int) -> str:
         line, column = divmod(cell, table.banner.size)
@@ -127,13 +103,12 @@ def _warn_of_intervals(
     warnings = IntervalWarnings(cell_name, shown)
     warnings.about_errors(figures)
     if arguments.interval is None and table.rule.name == "normal":
+        summaries = np.repeat(table.side.is_summary, table.banner.size)
         for cells, shares in ((~summaries, arguments.stat == "share"), (summaries, False)):
             replace(warnings, shown=shown & cells).about_normal_intervals(figures, shares=shares)
 
 
-def _cell_figures(
-    measured: Measured, estimates: Floats, shown: Bools, marks: list[Mark]
-) -> Figures:
+def _cell_table(measured: Measured, estimates: Floats, shown: Bools, marks: list[Mark]) -> Figures:
     """The columns of `PublicationTable.cells` but for the letters, with NaN where withheld."""
     figures = measured.figures
     secret = {

@@ -80,9 +80,8 @@ def _describe_errors(table: Tabulation, arguments: TabulateArguments) -> str:
     if not table.has_errors:
         return "The figures are from a census, and have no sampling error."
     estimator, draws = table.variance_estimators[0], len(table.variance_estimators)
-    fitted = isinstance(arguments.weight, Calibration) or bool(
-        getattr(arguments.weight, "fits", ())
-    )
+    weight = arguments.weight
+    fitted = isinstance(weight, Calibration) or bool(getattr(weight, "fits", ()))
     if arguments.census:
         sentence = "The figures are from a census. Their margins of error are those of its weights."
     elif isinstance(estimator, ReplicateVariance):
@@ -91,13 +90,9 @@ def _describe_errors(table: Tabulation, arguments: TabulateArguments) -> str:
         sentence = f"The tables' margins of error come from {len(matrix.names):,} {kind} replicates"
         sentence += ", each of which was weighted in the same steps." if fitted else "."
     else:
-        weighting = (
-            "allows for the steps of the weighting" if fitted else "takes the weights as given"
-        )
-        sentence = (
-            f"The tables' margins of error come from Taylor linearisation, which {weighting}. "
-            + _describe_design(table)
-        )
+        how = "allows for the steps of the weighting" if fitted else "takes the weights as given"
+        sentence = f"The tables' margins of error come from Taylor linearisation, which {how}. "
+        sentence += _describe_design(table)
     return sentence + f" They combine {draws} draws of the weights by Rubin's rules." * (draws > 1)
 
 
@@ -106,8 +101,7 @@ def _describe_design(table: Tabulation) -> str:
     estimator = table.variance_estimators[0]
     assert estimator.clusters is not None
     drawn = "in clusters" if _is_clustered(table) else "one by one"
-    strata = " within strata" * bool(
-        np.count_nonzero(np.bincount(estimator.clusters.stratum + 1)[1:]) > 1
-    )
+    count = np.count_nonzero(np.bincount(estimator.clusters.stratum + 1)[1:])
+    strata = " within strata" if count > 1 else ""
     finite = ", from a finite population" * estimator.finite
     return f"It assumes that the cases were drawn at random, {drawn}{strata}{finite}."

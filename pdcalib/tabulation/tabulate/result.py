@@ -8,11 +8,16 @@ from os import PathLike
 import numpy as np
 import pandas as pd
 
-from pdcalib.tabulation.render.files import Document, save_page, word_document
+from pdcalib.tabulation.render.files import (
+    Destination,
+    Document,
+    save_page,
+    sheets_of,
+    word_document,
+)
 from pdcalib.tabulation.render.html import table_fragment, table_page
 from pdcalib.tabulation.render.model import Printout
 from pdcalib.tabulation.render.text import table_text
-from pdcalib.tabulation.render.workbook import Destination, sheets_of
 from pdcalib.tabulation.tabulate.axes import AxisLabels
 from pdcalib.tabulation.tabulate.findings import Findings
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
@@ -47,10 +52,8 @@ class PublicationTable:
         printout: Printout,
         provenance: TableOrigin,
         tests: pd.DataFrame | None,
-        *,
-        by_row: bool,
     ) -> None:
-        self._axes, self._findings, self._printout, self._by_row = axes, findings, printout, by_row
+        self._axes, self._findings, self._printout = axes, findings, printout
         self._provenance, self.tests = provenance, tests
 
     @cached_property
@@ -58,9 +61,8 @@ class PublicationTable:
         return [axis.index() for axis in self._axes]
 
     def _wide(self, name: str) -> pd.DataFrame:
-        return pd.DataFrame(
-            self._findings.figures[name], *(index.copy() for index in self._indexes), copy=True
-        )
+        index, columns = (axis.copy() for axis in self._indexes)
+        return pd.DataFrame(self._findings.figures[name], index, columns, copy=True)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -93,12 +95,12 @@ class PublicationTable:
 
         The `effective` one follows if it is shown. For row percentages, the axes change places.
         """
-        bases, down, across = self._findings.bases, int(self._by_row), int(not self._by_row)
-        names = [self._axes[down].bases, list(bases)]
+        bases, by_row = self._findings.bases, self._findings.by_row
+        names = [self._axes[by_row].bases, list(bases)]
         index = pd.MultiIndex.from_product(names, names=["variable", "base"])
         values = np.stack([*bases.values()], 1).reshape(len(index), -1)
-        frame = pd.DataFrame(values, index, self._indexes[across].copy())
-        return frame.T if self._by_row else frame
+        frame = pd.DataFrame(values, index, self._indexes[not by_row].copy())
+        return frame.T if by_row else frame
 
     @cached_property
     def cells(self) -> pd.DataFrame:
@@ -109,10 +111,8 @@ class PublicationTable:
         `marks` and `letters`.
         """
         lines, columns = (axis.to_frame(index=False) for axis in self._indexes)
-        figures = pd.DataFrame(
-            {name: values.ravel() for name, values in self._findings.figures.items()}
-        )
-        return lines.merge(columns.add_prefix("column_"), how="cross").join(figures)
+        figures = {name: values.ravel() for name, values in self._findings.figures.items()}
+        return lines.merge(columns.add_prefix("column_"), how="cross").join(pd.DataFrame(figures))
 
     def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
         """Write a self-contained page, or return it as text if there is no `path`.

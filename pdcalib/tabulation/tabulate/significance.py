@@ -4,11 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, pairwise
 from math import isnan, nan
 from string import ascii_lowercase
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,16 +21,14 @@ from pdcalib.tabulation.tabulate.axes import MISSING, Axis, Classes, Part, Varia
 from pdcalib.tabulation.tabulate.cells import Block, Tabulation
 
 Against = Literal["each", "rest", "previous"]
-
-_NO_TESTS = (*np.zeros((3, 0), np.intp), *np.zeros((2, 0)))
 Correction = Literal["holm", "bonferroni", "none"]
 
+_NO_TESTS = (*np.zeros((3, 0), np.intp), *np.zeros((2, 0)))
 ABOVE, BELOW = "▲", "▼"
 _FIGURES = ["statistic", "df", "df_denominator", "p", "few_cases"]
 
 
-@dataclass(frozen=True)
-class PairTests:
+class PairTests(NamedTuple):
     """Tests between pairs of cells in one line, by their numbers. A `family` is corrected as one.
 
     Where the second of a pair is the rest of the sample and has no cell, it has that of the first.
@@ -42,6 +39,36 @@ class PairTests:
     family: Ints
     difference: Floats
     p: Floats
+
+    def significant(self, shown: Bools, correction: Correction, level: float) -> PairTests:
+        """The significant tests. A cell that is not `shown`, or has no error, is in no pair."""
+        pairs = np.flatnonzero(shown[self.first] & shown[self.second] & ~np.isnan(self.p))
+        pairs = pairs[np.lexsort((self.p[pairs], self.family[pairs]))]
+        family = self.family[pairs]
+        size = np.bincount(family, minlength=len(shown))[family]
+        if correction == "holm":
+            size = size - rank_within(family, len(shown))
+        failed = self.p[pairs] * (1 if correction == "none" else size) >= 1 - level
+        # Holm's method stops at a family's first failure.
+        failures = offsets(failed)
+        pairs = pairs[failures[1:] == failures[np.searchsorted(family, family)]]
+        return PairTests(*(np.take(values, pairs) for values in self))
+
+    def cell_arrows(self, cells: int, against: Against) -> list[str]:
+        arrows, above = np.full(cells, ""), self.difference > 0
+        if against == "rest":
+            arrows[self.second] = np.where(above, BELOW, ABOVE)
+        arrows[self.first] = np.where(above, ABOVE, BELOW)
+        return list(map(str, arrows))
+
+    def cell_letters(self, cells: int, letters: list[str]) -> list[str]:
+        """Each cell's `letters`: those of the columns that it is above in these tests."""
+        ends = np.array([self.first, self.second])
+        higher, lower = np.where(self.difference > 0, ends, ends[::-1])
+        beaten: list[list[str]] = [[] for _ in range(cells)]
+        for cell, other in sorted(zip(higher.tolist(), lower.tolist(), strict=True)):
+            beaten[cell].append(letters[other % len(letters)])
+        return [" ".join(below) for below in beaten]
 
 
 class Comparisons:
@@ -129,17 +156,10 @@ def _pairs_among(labels: list[tuple[Hashable, ...]], against: Against) -> Ints:
     if against == "each":
         check_pair_count(len(labels) * (len(labels) - 1) // 2)
         return np.array(np.nonzero(~np.tri(len(labels), dtype=bool)))
-    later = np.array(_followers(labels), np.intp)
-    return np.array([later, later - 1])
-
-
-def _followers(labels: list[tuple[Hashable, ...]]) -> list[int]:
-    """The classes that follow another. The men's first wave does not follow the women's last."""
-    return [
-        line
-        for line in range(1, len(labels))
-        if labels[line][:-1] == labels[line - 1][:-1] and labels[line][-1] != MISSING
-    ]
+    # The first wave of the men does not follow the last of the women.
+    follows = [right[:-1] == left[:-1] and right[-1] != MISSING for left, right in pairwise(labels)]
+    earlier = np.flatnonzero(follows)
+    return np.array([earlier + 1, earlier])
 
 
 def column_letters(banner: Axis) -> list[str]:
@@ -154,44 +174,6 @@ def column_letters(banner: Axis) -> list[str]:
 def _letter(position: int) -> str:
     rounds, last = divmod(position, 26)
     return (_letter(rounds - 1) if rounds else "") + ascii_lowercase[last]
-
-
-def _significant(tests: PairTests, shown: Bools, correction: Correction, level: float) -> Ints:
-    """The positions of the significant pairs, among those whose cells are `shown` with errors."""
-    pairs = np.flatnonzero(shown[tests.first] & shown[tests.second] & ~np.isnan(tests.p))
-    pairs = pairs[np.lexsort((tests.p[pairs], tests.family[pairs]))]
-    family = tests.family[pairs]
-    size = np.bincount(family, minlength=len(shown))[family]
-    if correction == "holm":
-        size = size - rank_within(family, len(shown))
-    failed = tests.p[pairs] * (1 if correction == "none" else size) >= 1 - level
-    # Holm's method stops at a family's first failure.
-    failures = offsets(failed)
-    return np.asarray(pairs[failures[1:] == failures[np.searchsorted(family, family)]])
-
-
-def cell_arrows(
-    tests: PairTests, shown: Bools, against: Against, correction: Correction, level: float
-) -> list[str]:
-    pairs, arrows = _significant(tests, shown, correction, level), np.full(len(shown), "")
-    above = tests.difference[pairs] > 0
-    if against == "rest":
-        arrows[tests.second[pairs]] = np.where(above, BELOW, ABOVE)
-    arrows[tests.first[pairs]] = np.where(above, ABOVE, BELOW)
-    return list(map(str, arrows))
-
-
-def cell_letters(
-    tests: PairTests, shown: Bools, letters: list[str], correction: Correction, level: float
-) -> list[str]:
-    """Each cell's `letters`: those of the columns that it is significantly above."""
-    pairs = _significant(tests, shown, correction, level)
-    ends = np.array([tests.first[pairs], tests.second[pairs]])
-    higher, lower = np.where(tests.difference[pairs] > 0, ends, ends[::-1])
-    beaten: list[list[str]] = [[] for _ in shown]
-    for cell, other in sorted(zip(higher.tolist(), lower.tolist(), strict=True)):
-        beaten[cell].append(letters[other % len(letters)])
-    return [" ".join(below) for below in beaten]
 
 
 def explain_letters(
@@ -215,28 +197,20 @@ def block_tests(table: Tabulation) -> tuple[pd.DataFrame, list[str]]:
     """Each block's test of independence, and a footnote for each variable of the side."""
     if len(table.variance_estimators) > 1 or not table.has_errors:
         raise InputError("test=True is for a sample with one set of weights: no census or draws.")
-    tested = [
-        (
-            side,
-            top,
-            _test_independence(table, down, across, f"{quoted(side.name)} by {quoted(top.name)}"),
-        )
-        for side, down in _testable_parts(table.side)
-        for top, across in _testable_parts(table.banner)
-    ]
+    tested = []
+    for side, down in _testable_parts(table.side):
+        for top, across in _testable_parts(table.banner):
+            name = f"{quoted(side.name)} by {quoted(top.name)}"
+            tested.append((side, top, _test_independence(table, down, across, name)))
     if not tested:
         raise InputError("test=True needs a variable with one answer in both index= and columns=.")
-    notes = [
-        f"Rao and Scott's test of independence for {heading}: "
-        + "; ".join(
-            f"by {top.headings[-1]}, {_describe_p(*outcome[3:])}" for _, top, outcome in blocks
-        )
-        + "."
-        for heading, blocks in groupby(tested, lambda block: ", ".join(block[0].headings))
-    ]
+    notes = []
+    for heading, blocks in groupby(tested, lambda block: ", ".join(block[0].headings)):
+        verdicts = (f"by {top.headings[-1]}, {_describe_p(*test[3:])}" for _, top, test in blocks)
+        notes.append(f"Rao and Scott's test of independence for {heading}: {'; '.join(verdicts)}.")
     names = [(side.name, top.name) for side, top, _ in tested]
     index = pd.MultiIndex.from_tuples(names, names=["variable", "column_variable"])
-    figures = pd.DataFrame([outcome for *_, outcome in tested], index, _FIGURES)
+    figures = pd.DataFrame([test for *_, test in tested], index, _FIGURES)
     return figures.astype({"few_cases": bool}), notes
 
 
@@ -249,9 +223,8 @@ def _test_independence(table: Tabulation, down: Ints, across: Ints, name: str) -
     """Rao and Scott's test as the `_FIGURES`, with NaN if none is possible."""
     weights = table.weights
     counted = (weights != 0) & (down >= 0) & (across >= 0)
-    (lines, line), (columns, column) = (
-        np.unique(codes[counted], return_inverse=True) for codes in (down, across)
-    )
+    lines, line = np.unique(down[counted], return_inverse=True)
+    columns, column = np.unique(across[counted], return_inverse=True)
     shape, cell = (len(lines), len(columns)), np.full(len(weights), -1)
     cell[counted] = line * len(columns) + column
     if min(shape) >= 2 and np.prod(shape) <= MAX_CELLS:

@@ -67,7 +67,25 @@ class Mark:
     footnote: str
 
 
-def suppression_marks(rule: Suppression, figures: Estimates, counts: Ints, noun: str) -> list[Mark]:
+def cell_marks(
+    rule: Suppression, low_base: int | None, figures: Estimates, counts: Ints, noun: str
+) -> tuple[Bools, list[Mark]]:
+    """Whether each cell is shown, and the marks for suppression, caveats and low bases."""
+    marks = _rule_marks(rule, figures, counts, noun)
+    shown = ~marks[0].cells if marks else np.ones(len(counts), bool)
+    # One sign stands for every doubt about a margin of error, and its footnote gives the reasons.
+    flagged = {caveat: figures.flagged(caveat) & shown for caveat in Caveat}
+    reasons = dict.fromkeys(WORDING[caveat].footnote for caveat in Caveat if flagged[caveat].any())
+    if reasons:
+        marks.append(Mark(CAUTION, np.any([*flagged.values()], axis=0), " ".join(reasons)))
+    if low_base is not None:
+        low = shown & (figures.rows < low_base) & ~np.isnan(figures.estimate)
+        footnote = f"Read with caution: the base has fewer than {low_base:,} {noun}s."
+        marks.append(Mark(LOW_BASE, low, footnote))
+    return shown, marks
+
+
+def _rule_marks(rule: Suppression, figures: Estimates, counts: Ints, noun: str) -> list[Mark]:
     """The marks that the rule gives. The first, if any, is for the cells that are withheld."""
     if not isinstance(rule, Suppress):
         return [] if rule is None else _nchs_marks(figures)
@@ -85,22 +103,6 @@ def suppression_marks(rule: Suppression, figures: Estimates, counts: Ints, noun:
     return [Mark(SUPPRESSED, withheld, f"Not shown, because {', or '.join(reasons)}.")]
 
 
-def caveat_marks(figures: Estimates, shown: Bools) -> list[Mark]:
-    """One sign for every doubt about a margin of error, with a footnote that gives the reasons."""
-    flagged = {caveat: figures.flagged(caveat) & shown for caveat in Caveat}
-    reasons = dict.fromkeys(WORDING[caveat].footnote for caveat in Caveat if flagged[caveat].any())
-    return (
-        [Mark(CAUTION, np.any([*flagged.values()], axis=0), " ".join(reasons))] if reasons else []
-    )
-
-
-def low_base_marks(least: int | None, figures: Estimates, shown: Bools, noun: str) -> list[Mark]:
-    if least is None:
-        return []
-    low = shown & (figures.rows < least) & ~np.isnan(figures.estimate)
-    return [Mark(LOW_BASE, low, f"Read with caution: the base has fewer than {least:,} {noun}s.")]
-
-
 def _nchs_marks(figures: Estimates) -> list[Mark]:
     """The marks of Parker et al. (2017), which rest on 95% intervals whatever the table's level."""
     p, interval = figures.estimate, IntervalRule("beta", 0.95, capped=True).applied(figures)
@@ -113,21 +115,14 @@ def _nchs_marks(figures: Estimates) -> list[Mark]:
 
     certain = (figures.dof == np.inf) & (width == 0)
     shown = (large & precise(p)) | certain
+    unmet = "Not shown, because it does not meet the NCHS standard for proportions."
+    review = (
+        "The NCHS standard asks for a review: the share is 0 or 100%, or has fewer than 8 "
+        "degrees of freedom."
+    )
+    complement = "The share meets the NCHS standard, but its complement does not."
     return [
-        Mark(
-            SUPPRESSED,
-            ~shown,
-            "Not shown, because it does not meet the NCHS standard for proportions.",
-        ),
-        Mark(
-            REVIEW,
-            shown & (at_end | (figures.dof < 8)) & ~certain,
-            "The NCHS standard asks for a review: the share is 0 or 100%, or has fewer than 8 "
-            "degrees of freedom.",
-        ),
-        Mark(
-            COMPLEMENT,
-            shown & ~precise(1 - p) & ~certain,
-            "The share meets the NCHS standard, but its complement does not.",
-        ),
+        Mark(SUPPRESSED, ~shown, unmet),
+        Mark(REVIEW, shown & (at_end | (figures.dof < 8)) & ~certain, review),
+        Mark(COMPLEMENT, shown & ~precise(1 - p) & ~certain, complement),
     ]
