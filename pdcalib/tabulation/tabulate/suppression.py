@@ -16,6 +16,15 @@ from pdcalib.variance.caveats import WORDING, Caveat
 SUPPRESSED, REVIEW, COMPLEMENT = "*", "†", "‡"
 CAUTION, LOW_BASE = "§", "!"
 
+# The NCHS standard for proportions (Parker et al. 2017): the least effective size, and the level.
+_NCHS_SIZE, _NCHS_LEVEL = 30, 0.95
+# A narrow interval passes, and a wide one fails. Between, it may be this many times the share.
+_NCHS_NARROW, _NCHS_WIDE, _NCHS_RELATIVE = 0.05, 0.3, 1.3
+# With fewer degrees of freedom, the standard asks for a review.
+_NCHS_DOF = 8
+# A judgement: from here on, max_cv= is more likely a percentage by mistake than a lax rule.
+_CV_LIMIT = 5
+
 
 @dataclass(frozen=True, kw_only=True)
 class Suppress:
@@ -53,7 +62,7 @@ class Suppress:
         for name, least in {"min_n": self.min_n, "min_base": self.min_base}.items():
             if least is not None:
                 check_count(name, least)
-        if self.max_cv is not None and not (is_number(self.max_cv) and 0 < self.max_cv < 5):
+        if self.max_cv is not None and not (is_number(self.max_cv) and 0 < self.max_cv < _CV_LIMIT):
             raise InputError(f"max_cv={self.max_cv!r} must be a positive fraction, such as 0.3.")
 
 
@@ -104,25 +113,26 @@ def _rule_marks(rule: Suppression, figures: Estimates, counts: Ints, noun: str) 
 
 
 def _nchs_marks(figures: Estimates) -> list[Mark]:
-    """The marks of Parker et al. (2017), which rest on 95% intervals whatever the table's level."""
-    p, interval = figures.estimate, IntervalRule("beta", 0.95, capped=True).applied(figures)
+    """The marks of the NCHS standard, whose intervals do not follow the table's level."""
+    p, interval = figures.estimate, IntervalRule("beta", _NCHS_LEVEL, capped=True).applied(figures)
     width, at_end = interval.high - interval.low, (p < 1e-14) | (p > 1 - 1e-14)
     effective = np.where(at_end, np.inf, divide(p * (1 - p), figures.se**2, np.inf))
-    large = np.minimum(effective, figures.rows) >= 30
+    large = np.minimum(effective, figures.rows) >= _NCHS_SIZE
 
     def precise(share: np.ndarray) -> Bools:
-        return np.asarray((width <= 0.05) | ((width < 0.3) & (width <= 1.3 * share)))
+        moderate = (width < _NCHS_WIDE) & (width <= _NCHS_RELATIVE * share)
+        return np.asarray((width <= _NCHS_NARROW) | moderate)
 
     certain = (figures.dof == np.inf) & (width == 0)
     shown = (large & precise(p)) | certain
     unmet = "Not shown, because it does not meet the NCHS standard for proportions."
     review = (
-        "The NCHS standard asks for a review: the share is 0 or 100%, or has fewer than 8 "
-        "degrees of freedom."
+        "The NCHS standard asks for a review: the share is 0 or 100%, or has fewer than "
+        f"{_NCHS_DOF} degrees of freedom."
     )
     complement = "The share meets the NCHS standard, but its complement does not."
     return [
         Mark(SUPPRESSED, ~shown, unmet),
-        Mark(REVIEW, shown & (at_end | (figures.dof < 8)) & ~certain, review),
+        Mark(REVIEW, shown & (at_end | (figures.dof < _NCHS_DOF)) & ~certain, review),
         Mark(COMPLEMENT, shown & ~precise(1 - p) & ~certain, complement),
     ]
