@@ -40,7 +40,7 @@ _NOT_REGIONAL = "varies within an area"
 
 @dataclass(frozen=True, kw_only=True)
 class FitArguments(Inputs):
-    """As the user gave them; `CalibAccessor.rake` says what each means."""
+    """A fit's arguments, as the user gave them. `CalibAccessor.rake` says what each means."""
 
     distance: DistanceName = "raking"
     bounds: BoundPair | None = None
@@ -61,7 +61,7 @@ class FitArguments(Inputs):
         return bool(read_policy(self.on_infeasible).repairs)
 
     def reader(self, frame: pd.DataFrame) -> Reader:
-        """Of the frame as the user's own schema leaves it."""
+        """A reader of the frame as the user's schema leaves it, with that schema's faults."""
         frame, faults = apply_schema(frame, self.schema)
         reader = Reader(frame)
         reader.take_as_missing(self.as_missing)
@@ -109,6 +109,8 @@ class FitKeywords(AreaKeywords, total=False):
 
 @dataclass(frozen=True)
 class Options:
+    """The options of a fit, checked and converted."""
+
     method: Method
     bounds: Bounds
     bounding: Bounding
@@ -117,7 +119,7 @@ class Options:
 
     @property
     def solver_bounds(self) -> Bounds:
-        """Recoding applies the bounds only after the fit."""
+        """The bounds that the solver keeps. Recoding applies the user's only after the fit."""
         return Bounds(self.bounds.lowest) if self.bounding == "recode" else self.bounds
 
     def check_no_borrowing(self, where: str) -> None:
@@ -128,46 +130,49 @@ class Options:
             )
 
 
-def read_options(given: FitArguments) -> Options:
-    check_choice("distance", given.distance, get_args(DistanceName))
-    check_choice("bounding", given.bounding, get_args(Bounding))
-    check_choice("solver", given.solver, get_args(SolverName))
-    if not (is_number(given.tol) and 0 < given.tol < 1):
-        raise InputError(f"tol={given.tol!r} must be a relative gap between 0 and 1.")
-    if given.max_iter is not None:
-        check_count("max_iter", given.max_iter)
-    if given.n_jobs not in (None, -1):
-        check_count("n_jobs", given.n_jobs)
-    factor, of_factors = read_bounds(given.bounds, "bounds")
-    weight, of_weights = read_bounds(given.weight_bounds, "weight_bounds")
-    trim = read_bounds(given.trim, "trim")[0]
+def read_options(arguments: FitArguments) -> Options:
+    check_choice("distance", arguments.distance, get_args(DistanceName))
+    check_choice("bounding", arguments.bounding, get_args(Bounding))
+    check_choice("solver", arguments.solver, get_args(SolverName))
+    if not (is_number(arguments.tol) and 0 < arguments.tol < 1):
+        raise InputError(f"tol={arguments.tol!r} must be a relative gap between 0 and 1.")
+    if arguments.max_iter is not None:
+        check_count("max_iter", arguments.max_iter)
+    if arguments.n_jobs not in (None, -1):
+        check_count("n_jobs", arguments.n_jobs)
+    factor, factor_columns = read_bounds(arguments.bounds, "bounds")
+    weight, weight_columns = read_bounds(arguments.weight_bounds, "weight_bounds")
+    trim = read_bounds(arguments.trim, "trim")[0]
     if not trim[0] < 1 < trim[1]:
         raise InputError(
-            f"trim={given.trim!r} is in multiples of the mean weight, so it must hold 1."
+            f"trim={arguments.trim!r} is in multiples of the mean weight, so it must hold 1."
         )
-    distance = _distance(given.distance, factor)
-    bounds = Bounds(distance.lowest, factor, weight, trim=trim, columns=(*of_factors, *of_weights))
-    workers = Workers(given.n_jobs, given.progress)
-    policy = read_policy(given.on_infeasible)
-    method = Method(distance, given.tol, given.max_iter, given.solver == "cyclic", workers)
+    distance = _read_distance(arguments.distance, factor)
+    columns = (*factor_columns, *weight_columns)
+    bounds = Bounds(distance.lowest, factor, weight, trim=trim, columns=columns)
+    workers = Workers(arguments.n_jobs, arguments.progress)
+    policy = read_policy(arguments.on_infeasible)
+    method = Method(
+        distance, arguments.tol, arguments.max_iter, arguments.solver == "cyclic", workers
+    )
     method = replace(method, finds_every_failure=not policy.only_relaxes)
-    options = Options(method, bounds, given.bounding, policy, given.covariance)
-    _check_together(given, options)
+    options = Options(method, bounds, arguments.bounding, policy, arguments.covariance)
+    _check_compatible(arguments, options)
     return options
 
 
-def _distance(name: str, bounds: tuple[float, float]) -> Distance:
+def _read_distance(name: str, bounds: tuple[float, float]) -> Distance:
     if name != "logit":
         return UNBOUNDED[name]
     if not -np.inf < bounds[0] < 1 < bounds[1] < np.inf:
-        given = "" if bounds == UNLIMITED else f", not {bounds}"
+        instead = "" if bounds == UNLIMITED else f", not {bounds}"
         raise InputError(
-            f'distance="logit" needs two numbers as bounds=, on either side of 1{given}.'
+            f'distance="logit" needs two numbers as bounds=, on either side of 1{instead}.'
         )
     return logit(*bounds)
 
 
-def _check_together(inputs: Inputs, options: Options) -> None:
+def _check_compatible(inputs: Inputs, options: Options) -> None:
     name = options.method.distance.name
     if options.method.cyclic and name in ("linear", "logit"):
         raise InputError(f'solver="cyclic" is for raking, ml and chi2, not distance="{name}".')
@@ -197,7 +202,7 @@ def _check_together(inputs: Inputs, options: Options) -> None:
 
 
 def require_for_options(builder: ProblemBuilder, options: Options) -> Options:
-    """Also reads the columns of the bounds."""
+    """The options with any columns of bounds read. It notes the rules that they set the frame."""
     options = replace(options, bounds=options.bounds.read(builder.reader, builder.units))
     if builder.reader.faults.errors and options.bounds.has_columns:
         builder.reader.check()
@@ -206,7 +211,7 @@ def require_for_options(builder: ProblemBuilder, options: Options) -> Options:
     bounds = options.bounds if options.bounds.has_columns else bounds
     if bounds.on_weights or bounds.has_columns:
         weight = None if is_constant(builder.base) else builder.inputs.weight
-        reader.faults.require(rules.Rule(_NO_ROOM, partial(_without_room, bounds, weight)))
+        reader.faults.require(rules.Rule(_NO_ROOM, partial(_crossed_bounds, bounds, weight)))
     for remedy in options.policy.repairs:
         if isinstance(remedy, Pool | Borrow):
             role = type(remedy).__name__
@@ -214,12 +219,13 @@ def require_for_options(builder: ProblemBuilder, options: Options) -> Options:
                 names = [reader.adopt(column, role) for column in reader.listed(remedy.within)]
                 reader.key(names, role)
                 for name in names:
-                    straying = partial(_straying, builder.areas.names, name, role)
-                    reader.faults.require(rules.Rule(_NOT_REGIONAL, straying))
+                    split_areas = partial(_split_areas, builder.areas.names, name, role)
+                    reader.faults.require(rules.Rule(_NOT_REGIONAL, split_areas))
     return options
 
 
-def _without_room(bounds: Bounds, weight: Column | None, source: Source) -> list[rules.Breach]:
+def _crossed_bounds(bounds: Bounds, weight: Column | None, source: Source) -> list[rules.Breach]:
+    """The breach by rows whose lower bound exceeds their upper one, if there are any."""
     weight = np.ones(source.length) if weight is None else weight
     lower, upper = bounds.on_rows(source).factor_range(source.floats(weight, "weight"))
     return rules.breach(
@@ -227,17 +233,20 @@ def _without_room(bounds: Bounds, weight: Column | None, source: Source) -> list
         source.series(weight, "weight"),
         lower > upper,
         _NO_ROOM,
-        lambda rows: f"No weight meets {_named(bounds)} in {rows}.",
+        lambda rows: f"No weight meets {_say_both_bounds(bounds)} in {rows}.",
     )
 
 
-def _named(bounds: Bounds) -> str:
+def _say_both_bounds(bounds: Bounds) -> str:
     if not bounds.has_columns:
         return "both bounds= and weight_bounds="
     return f"the bounds, {say_bounds(bounds)},"
 
 
-def _straying(by: list[Hashable], name: Hashable, role: str, source: Source) -> list[rules.Breach]:
+def _split_areas(
+    by: list[Hashable], name: Hashable, role: str, source: Source
+) -> list[rules.Breach]:
+    """The breach by areas that lie in several regions of the column `name`, if there are any."""
     areas = source.grouping(by, "by")
     return rules.breach(
         source,

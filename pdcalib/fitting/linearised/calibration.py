@@ -43,47 +43,49 @@ _MOSTLY = 0.75
 
 @dataclass(frozen=True)
 class CalibrationAdjustment(Adjustment):
-    """`lag` says how many adjustments back the sample lies that any margins are taken from."""
+    """A solved calibration. Any margins from the sample take it as it was `lag` steps back."""
 
     outcome: Outcome
     lag: int = 1
 
     def derivative(self, *, replicated: bool) -> Derivative:
         held, solved, controls = self._held, self.outcome.solved, self.outcome.encoded.controls
-        errors = soft_errors(controls, controls.se * held.per_error).through(held.mixing)
+        errors = soft_errors(controls, controls.se * held.shift_per_error).through(held.mixing)
         problem = replace(solved, scale=solved.scale * self._slopes)
         if self._is_altered.any():
             if not replicated:
-                errors += TargetErrors.independent(held.play)
-            softness = problem.softness + held.play**2 / self._typical_weight(problem)
-            problem = replace(problem, softness=softness + held.yielding(hessian_diagonal(problem)))
+                errors += TargetErrors.independent(held.stand_in_se)
+            softness = problem.softness + held.stand_in_se**2 / self._typical_weight(problem)
+            softness = softness + held.tie_breaking_softness(hessian_diagonal(problem))
+            problem = replace(problem, softness=softness)
         kept = np.flatnonzero(~held.is_free)
         errors = errors.through(indicator(kept, solved.n_controls).T.tocsr())
         mixing = held.mixing[:, kept]
         derivative = self._derivative(problem.with_controls(kept), mixing, errors)
-        return replace(derivative, from_surveys=tuple(self._from_surveys(mixing)))
+        return replace(derivative, from_surveys=tuple(self._survey_loadings(mixing)))
 
     def kinks(self, *, local: bool) -> dict[Caveat, Derivative]:
         shifts = {
             Caveat.RANGE: range_shifts(self._held, local=local),
             Caveat.REMEDY: remedy_shifts(self._held),
         }
-        found = {caveat: self._shifted(own) for caveat, own in shifts.items() if own.any()}
-        if (strained := barely_feasible(self.outcome)).any():
+        kinks = {caveat: self._shifted(shift) for caveat, shift in shifts.items() if shift.any()}
+        if (strained := _barely_feasible(self.outcome)).any():
             # The few weights that are free take up all the noise of the totals, and soon are not.
             held = self._held
             noise = (held.mixing.T @ held.user_se * strained)[~held.is_free]
             errors = TargetErrors.independent(noise)
             derivative = self.derivative(replicated=True)
-            found[Caveat.BOUNDS] = replace(derivative, target_errors=errors, from_surveys=())
-        return found
+            kinks[Caveat.BOUNDS] = replace(derivative, target_errors=errors, from_surveys=())
+        return kinks
 
     def _shifted(self, shifts: Floats) -> Derivative:
-        """With all the user's totals held, and those that may move credited last."""
+        """The derivative with all the user's totals held, and `shifts` as their errors."""
         posed, encoded = self.outcome.posed, self.outcome.encoded
         margin, component = encoded.controls.margin_of, posed.control_component
         family = margin * posed.n_components + component
         doubtful = np.isin(family, family[shifts > 0])
+        # Shifted margins are slightly softened, so that the others explain shared variation first.
         softness = posed.softness + 1e-8 * hessian_diagonal(posed) * doubtful
         errors = TargetErrors.independent(shifts)
         derivative = self._derivative(replace(posed, softness=softness), None, errors)
@@ -92,22 +94,23 @@ class CalibrationAdjustment(Adjustment):
     def _derivative(
         self, problem: Problem, mixing: Sparse | None, errors: TargetErrors
     ) -> Derivative:
+        """The derivative with the Hessian of `problem`. Without `mixing`, targets are fixed."""
         outcome, encoded = self.outcome, self.outcome.encoded
         count = len(encoded.cell_area)
         cells = indicator(encoded.to_units(np.arange(count)), count)
-        solved = outcome.weights if outcome.unrecoded is None else outcome.unrecoded
+        unrecoded = outcome.weights if outcome.unrecoded is None else outcome.unrecoded
         response = encoded.base * encoded.scale * encoded.to_units(self._slopes[:count])
         # A weight on a limit of its own does not follow the weight that the unit came with.
         factors, slope = (
             divide(weights, encoded.base, 0.0) * ~encoded.bounds.hold_weights(weights)
-            for weights in (solved, outcome.weights)
+            for weights in (unrecoded, outcome.weights)
         )
-        terms = [EquationTerm(cells, problem.matrix[:count], solved, factors)]
-        if mixing is not None and self._varies_with_base:
-            terms.append(self._through_targets(cells, mixing))
+        terms = [EquationTerm(cells, problem.matrix[:count], unrecoded, factors)]
+        if mixing is not None and self._targets_follow_base:
+            terms.append(self._base_targets_term(cells, mixing))
         if mixing is not None and encoded.earlier is not None:
-            terms.append(self._through_sample(cells, mixing, encoded.earlier))
-        response = response * (solved == outcome.weights)
+            terms.append(self._sample_targets_term(cells, mixing, encoded.earlier))
+        response = response * (unrecoded == outcome.weights)
         root = None if outcome.covariance is None else outcome.covariance.root
         return Derivative(
             hessian=Hessian(problem),
@@ -128,33 +131,33 @@ class CalibrationAdjustment(Adjustment):
             return HeldTotals(outcome, outcome.cell_weights)
         return HeldTotals(outcome, outcome.encoded.to_cells(outcome.unrecoded))
 
-    def _from_surveys(self, mixing: Sparse) -> Iterator[tuple[Survey, Sparse]]:
-        """Values may have been scaled since they were estimated, and their errors follow."""
+    def _survey_loadings(self, mixing: Sparse) -> Iterator[tuple[Survey, Sparse]]:
+        """Each reference survey and its loadings, scaled as its estimates have been since."""
         controls = self.outcome.encoded.controls
         for margin, span in controls.spans():
             if (errors := margin.sampling) is not None and errors.survey is not None:
                 scale = divide(margin.values, errors.values, 1.0)
-                scale *= (self._held.per_error * self._growth)[span]
+                scale *= (self._held.shift_per_error * self._growth)[span]
                 yield errors.survey, errors.loadings.tocsr() @ scale_rows(mixing[span], scale)
 
     @cached_property
     def _is_altered(self) -> Bools:
-        """By control: whether it is anything but an exact total that holds."""
+        """Whether each control is anything but an exact total that holds."""
         solved = self.outcome.solved
         return np.asarray((solved.softness > 0) | solved.is_range | (self._held.misses > 0))
 
     @cached_property
     def _slopes(self) -> Floats:
-        """Targets that are estimates move the weights by the exact derivative."""
+        """The regression slopes, which are the exact ones also where targets are estimates."""
         controls = self.outcome.encoded.controls
         moving = [
             m.basis == "sample" or bool(m.sampling and m.sampling.survey) for m in controls.margins
         ]
         estimated = self._held.mixing.T @ (1.0 * controls.marked(moving)) > 0
-        return regression_slopes(self.outcome, self._is_altered | estimated)
+        return _regression_slopes(self.outcome, self._is_altered | estimated)
 
     def _typical_weight(self, problem: Problem) -> Floats:
-        """By control: Σ w² over Σ (regression weights), which turns a variance into a softness."""
+        """Σ w² / Σ (regression weights), by control. A variance divided by it is a softness."""
         encoded, count = self.outcome.encoded, problem.n_components
         component = problem.area_component[encoded.unit_area]
         squares = sum_by(component, self.outcome.weights**2, count)
@@ -163,12 +166,12 @@ class CalibrationAdjustment(Adjustment):
         return np.where(typical > 0, typical, 1.0)[problem.control_component]
 
     @property
-    def _varies_with_base(self) -> bool:
+    def _targets_follow_base(self) -> bool:
         controls = self.outcome.encoded.controls
         return controls.keeps_missing or any(m.basis in ("base", "area") for m in controls.margins)
 
-    def _through_targets(self, cells: Sparse, mixing: Sparse) -> EquationTerm:
-        """Targets that come from the base weights, as those of Factors do, vary with the sample."""
+    def _base_targets_term(self, cells: Sparse, mixing: Sparse) -> EquationTerm:
+        """The term for targets that come from the base weights, as those of Factors do."""
         encoded, held = self.outcome.encoded, self._held
         counts = encoded.incidence.counts
         before, after = (counts.T @ w for w in (encoded.problem.base, held.cell_weights))
@@ -181,7 +184,8 @@ class CalibrationAdjustment(Adjustment):
             lag=1,
         )
 
-    def _through_sample(self, cells: Sparse, mixing: Sparse, earlier: Floats) -> EquationTerm:
+    def _sample_targets_term(self, cells: Sparse, mixing: Sparse, earlier: Floats) -> EquationTerm:
+        """The term for targets that come from the `earlier` weights of the sample."""
         encoded = self.outcome.encoded
         controls = encoded.controls
         taken = controls.marked([margin.basis == "sample" for margin in controls.margins])
@@ -190,21 +194,22 @@ class CalibrationAdjustment(Adjustment):
 
     @property
     def _growth(self) -> Floats:
-        """A range's edge, or a rescaled total, is a multiple of the target, and moves as one."""
+        """Each total as a multiple of its target, if it is a range or was rescaled; else 1."""
         asked = self.outcome.as_asked
         multiple = asked.is_range | (self.outcome.given_up == TotalStatus.RESCALED)
         return np.where(multiple, divide(self._held.attained, asked.targets, 1.0), 1.0)
 
 
 def _on_bound(outcome: Outcome) -> Bools:
+    """Whether each row of the problem could move, but has its factor on a bound."""
     problem, factors = outcome.solved, outcome.solution.factors
     dust = 1e-7 * np.abs(factors)
     on_bound = (factors <= problem.lower + dust) | (factors >= problem.upper - dust)
     return np.asarray(on_bound & (problem.base * problem.scale != 0))
 
 
-def regression_slopes(outcome: Outcome, altered: Bools) -> Floats:
-    """By row of the problem: its weight in the regression, over base weight × scale.
+def _regression_slopes(outcome: Outcome, altered: Bools) -> Floats:
+    """The weight in the regression of each row of the problem, over base weight × scale.
 
     That is 1 in plain calibration, as in the textbook. In components with active bounds, or with
     controls that are `altered`, it is the slope F' of the link, which gives the exact derivative.
@@ -226,14 +231,14 @@ def regression_slopes(outcome: Outcome, altered: Bools) -> Floats:
     return np.where(problem.linked_to(areas)[problem.unit_area], slopes, ~on_bound)
 
 
-def barely_feasible(outcome: Outcome) -> Bools:
-    """By control: whether nearly all the weight of its component lies on its bounds."""
+def _barely_feasible(outcome: Outcome) -> Bools:
+    """Whether most of the weight of each control's component lies on its bounds."""
     problem = outcome.solved
     if outcome.covariance is not None or not outcome.encoded.bounds.are_set:
         return np.zeros(problem.n_controls, bool)
     live = np.abs(problem.base) * (outcome.solution.factors != 0) * (problem.scale != 0)
     whole, bound = (
-        sum_by(problem.unit_component, own, problem.n_components)
-        for own in (live, live * _on_bound(outcome))
+        sum_by(problem.unit_component, weights, problem.n_components)
+        for weights in (live, live * _on_bound(outcome))
     )
     return np.asarray((bound > _MOSTLY * whole)[problem.control_component])

@@ -103,7 +103,7 @@ class HeldTotals:
         return np.abs(np.where(controls.is_ratio, fitted, base))
 
     @cached_property
-    def per_error(self) -> Floats:
+    def shift_per_error(self) -> Floats:
         """How far each of the user's totals is moved by an error of 1 in its value.
 
         Rows that are left free count in every class by its share, and so move along.
@@ -138,13 +138,13 @@ class HeldTotals:
         return Ranges.of(self.outcome, self.attained, self.user_amounts, self.user_se)
 
     @cached_property
-    def play(self) -> Floats:
-        """How far a total can follow the sample before something stops it.
+    def stand_in_se(self) -> Floats:
+        """The standard error of a soft total that follows the sample as far as each total can.
 
-        It acts as the standard error of a soft total. A relaxed total has the play of its miss: at
-        0 it would be met, and hold again.
+        For a relaxed total that is its miss: at 0 it would be met, and hold again.
         """
-        return np.asarray(self.mixing.T @ self.ranges.play + self.misses * self._relaxed_linearly)
+        of_ranges = self.mixing.T @ self.ranges.stand_in_se
+        return np.asarray(of_ranges + self.misses * self._relaxed_linearly)
 
     @property
     def _relaxed_linearly(self) -> Bools:
@@ -157,7 +157,7 @@ class HeldTotals:
         holding = self.mixing.T @ (1.0 * ~self.ranges.free) > 0
         return np.asarray(self.outcome.solved.is_range & ~holding & (self.misses == 0))
 
-    def yielding(self, diagonal: Floats) -> Floats:
+    def tie_breaking_softness(self, diagonal: Floats) -> Floats:
         """A tiny softness for each rescaled or relaxed total, for a Hessian with this diagonal.
 
         It decides only which totals give way when the others or the bounds move: rescaled totals in

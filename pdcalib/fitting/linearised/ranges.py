@@ -40,14 +40,14 @@ class Ranges:
     ----------
     free : well inside its range, so that it holds nothing back
     on_edge, firmly : held by its range in this sample; and in nearly all
-    play : the standard error of the soft total that stands in for it; 0 if it is exact or free
+    stand_in_se : that of the soft total that stands in for it; 0 if it is exact or free
     half_width : 0 unless it may be on its edge in some samples
     """
 
     free: Bools
     on_edge: Bools
     firmly: Bools
-    play: Floats
+    stand_in_se: Floats
     half_width: Floats
 
     @classmethod
@@ -78,8 +78,8 @@ class Ranges:
         varying = ranged & ~free & ~firmly
         low = np.where(varying, -near_edge, 0.0)
         kept = _clipped_variance(low, low + divide(2 * half, se, 0.0)) * varying
-        play = se * np.sqrt(kept / (1 - kept) / _rest_of_margin(outcome, amounts))
-        return cls(free, on_edge, firmly, play, half * (ranged & ~free))
+        stand_in_se = se * np.sqrt(kept / (1 - kept) / _rest_of_margin(outcome, amounts))
+        return cls(free, on_edge, firmly, stand_in_se, half * (ranged & ~free))
 
 
 def _totals_left_alone(outcome: Outcome, attained: Floats) -> Floats:

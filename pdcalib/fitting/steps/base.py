@@ -87,6 +87,7 @@ class ReplicateBlock:
         return np.where(base != 0, divide(bases, base), bases != 0)
 
     def report(self, trouble: str, replicates: Ints | list[int]) -> None:
+        """Note the replicates, by position, that a warning is to name for this `trouble`."""
         if len(replicates):
             self.troubles[trouble] += list(replicates)
 

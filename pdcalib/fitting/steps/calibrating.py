@@ -82,7 +82,7 @@ class Calibrate(Step):
             raise InputError("Calibrate needs totals, household_totals=, classes= or sums=.")
 
     def _apply(self, chain: Chain) -> tuple[AppliedStep, Replicator]:
-        inputs, options = _arguments(self, chain.inputs, chain.options)
+        inputs, options = _step_arguments(self, chain.inputs, chain.options)
         options.check_no_borrowing("in Calibrate; give the totals to the fit itself")
         if options.policy.skip and not chain.at_last_step:
             raise InputError('on_infeasible="skip" leaves NaN weights, so it is for the last step.')
@@ -115,7 +115,7 @@ def _last_to_drop(chain: Chain) -> int:
     return max(dropping)[1]
 
 
-def _arguments(step: Calibrate, inputs: Inputs, options: Options) -> tuple[Inputs, Options]:
+def _step_arguments(step: Calibrate, inputs: Inputs, options: Options) -> tuple[Inputs, Options]:
     """The step's arguments, with those of the fit that describe the frame or the solver."""
     names = {field.name for field in fields(FitArguments)} & {field.name for field in fields(step)}
     stated = {name: getattr(step, name) for name in names if getattr(step, name) is not None}
@@ -174,8 +174,8 @@ def check_no_idle_options(inputs: Inputs) -> None:
     changed = {}
     for option in fields(Calibrate):
         setting = getattr(inputs, option.name, option.default)
-        usual = setting is option.default or (
+        is_default = setting is option.default or (
             isinstance(setting, str) and setting == option.default
         )
-        changed[option.name] = not usual and option.name not in shared
+        changed[option.name] = not is_default and option.name not in shared
     check_unused("without totals. For a step, give it to Calibrate(...)", **changed)

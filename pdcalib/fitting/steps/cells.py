@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
@@ -59,7 +59,7 @@ class Cells:
         return Cells(of_unit, self.kinship[np.diff(into) > 0])
 
 
-def joined(kinship: Ints, sums: Floats, is_weak: Callable[[Floats], Bools]) -> Ints:
+def joined_groups(kinship: Ints, sums: Floats, is_weak: Callable[[Floats], Bools]) -> Ints:
     """The group of each cell. A weak one joins its closer kin, or else the smaller neighbour.
 
     `sums` is (figures, cells), with the size first. Cells of a `kinship` below 0 stay apart.
@@ -76,12 +76,12 @@ def joined(kinship: Ints, sums: Floats, is_weak: Callable[[Floats], Bools]) -> I
         in_area = place - np.maximum.accumulate(place * (before < 0))
         # Of two weak neighbours the weaker goes first, which may be enough for both.
         turn = np.where(weak, inverse(np.lexsort((in_area % 2, size))), len(weak))
-        first = ((before < 0) | (turn < np.roll(turn, 1))) & (
+        goes_first = ((before < 0) | (turn < np.roll(turn, 1))) & (
             (after < 0) | (turn < np.roll(turn, -1))
         )
         smaller_before = np.roll(size, 1) <= np.roll(size, -1)
         backwards = (before > after) | ((before == after) & smaller_before)
-        apart[gaps[(place - backwards)[weak & first]]] = False
+        apart[gaps[(place - backwards)[weak & goes_first]]] = False
 
 
 @dataclass(frozen=True)
@@ -114,10 +114,11 @@ class CellAdjustment(Adjustment):
 
     @cached_property
     def sums(self) -> Floats:
-        """(3, cells): how many are kept, and Σ c over those and over everyone."""
+        """How many units are kept, Σ c over those, and Σ c over everyone, (3, cells)."""
         return np.array([self._sums(1.0 * (self.before != 0))[0], *self._sums(self._counted)])
 
     def _on_units(self, factors: Floats) -> Floats:
+        """Each unit's factor: its cell's if it is kept, 0 if dropped, and 1 if outside."""
         outside = np.ones((1, *factors.shape[1:]))
         return np.concatenate([factors, np.zeros(factors.shape), outside]).take(self._slot, axis=0)
 
@@ -129,15 +130,16 @@ class CellAdjustment(Adjustment):
     def weights(self) -> Floats:
         return self.before * self.factors
 
-    def weak(self, sums: Floats, min_count: int | None, max_factor: float | None) -> Bools:
+    def is_weak(self, sums: Floats, min_count: int | None, max_factor: float | None) -> Bools:
         """Whether each cell with these `sums` keeps too few units, or has too large a factor."""
         count, kept, everyone = sums
         too_large = everyone > max_factor * kept * (1 + 1e-12) if max_factor else False
         return np.asarray(((count < (min_count or 0)) | too_large) & (everyone != 0))
 
-    def strengthened(self, min_count: int | None, max_factor: float | None) -> Ints:
+    def groups_to_join(self, min_count: int | None, max_factor: float | None) -> Ints:
         """The group that each cell must join, within its area."""
-        return joined(self.cells.kinship, self.sums, lambda s: self.weak(s, min_count, max_factor))
+        is_weak = partial(self.is_weak, min_count=min_count, max_factor=max_factor)
+        return joined_groups(self.cells.kinship, self.sums, is_weak)
 
     def merged(self, into: Ints) -> CellAdjustment:
         return replace(self, cells=self.cells.merged(into))
@@ -155,7 +157,7 @@ class CellAdjustment(Adjustment):
         for column in emptied:
             sums = np.array([self.sums[0], kept[:, column], everyone[:, column]])
             # A whole area may be emptied too, and then it joins the next.
-            into = joined(self.cells.kinship + 1, sums, lambda s: (s[1] == 0) & (s[2] != 0))
+            into = joined_groups(self.cells.kinship + 1, sums, lambda s: (s[1] == 0) & (s[2] != 0))
             kept[:, column], everyone[:, column] = (
                 sum_by(into, by_cell, len(into))[into] for by_cell in sums[1:]
             )

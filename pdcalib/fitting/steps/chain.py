@@ -90,6 +90,7 @@ class PosedCalibration:
     lag: int
 
     def solved(self, subject: str = "") -> tuple[AppliedStep, Replicator]:
+        """The applied step, and the way to repeat it. An error starts with `subject`."""
         outcome = self.fitter.fit(self.fitter.encoded, subject)
         applied = AppliedStep(
             before=self.before,

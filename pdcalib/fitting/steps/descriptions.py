@@ -28,7 +28,7 @@ def describe_calibration(options: Options, outcome: Outcome) -> str:
     if options.covariance is not None:
         method = "generalised least squares"
     margins = dict.fromkeys(
-        margin_title(margin) + (f" within each {areas}" if (areas := _say_areas(margin)) else "")
+        margin_title(margin) + (f" within each {areas}" if (areas := _say_regions(margin)) else "")
         for margin in controls.margins
     )
     sentences = f"The weights were adjusted by {method} to targets for {say_list(margins)}."
@@ -45,7 +45,7 @@ def margin_title(margin: BoundMargin) -> str:
     return margin.name + " (of households)" * margin.households
 
 
-def _say_areas(margin: BoundMargin) -> str:
+def _say_regions(margin: BoundMargin) -> str:
     return " by ".join(map(text, margin.regions.names))
 
 

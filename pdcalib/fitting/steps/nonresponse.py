@@ -158,7 +158,9 @@ def _adjust_in_classes(
 ) -> tuple[AppliedStep, Replicator]:
     """The step whose cells are `count` classes of the propensity, cut anew in each replicate."""
     areas = phase.incoming.areas
-    adjustment, classes = _cut(phase, count, model.propensities, phase.incoming.weights)
+    adjustment, classes = _class_adjustment(
+        phase, count, model.propensities, phase.incoming.weights
+    )
 
     def describe(unit: int) -> str:
         area = areas.each().describe(areas.of_unit[unit])
@@ -167,18 +169,20 @@ def _adjust_in_classes(
     def replicated(block: ReplicateBlock) -> Floats:
         weights = model.propensities_in(block)
         for column, before in enumerate(block.weights.T):
-            recut = _cut(phase, count, np.array(weights[:, column]), np.array(before))[0]
-            recut = recut.merged(recut.strengthened(*limits))
+            recut = _class_adjustment(phase, count, np.array(weights[:, column]), np.array(before))[
+                0
+            ]
+            recut = recut.merged(recut.groups_to_join(*limits))
             weights[:, [column]], emptied = recut.applied_to(*[recut.before[:, None]] * 2)
             block.report(JOINED, emptied + column)
         return weights
 
-    adjustment, remarks = phase.strengthened(adjustment, limits, describe)
+    adjustment, remarks = phase.with_weak_cells_joined(adjustment, limits, describe)
     remarks = [*model.predictors.remarks, *remarks]
     return phase.applied(adjustment, adjustment.factors, remarks), replicated
 
 
-def _cut(
+def _class_adjustment(
     phase: Phase, count: int, propensities: Floats, weights: Floats
 ) -> tuple[CellAdjustment, Ints]:
     """The adjustment within classes of the propensity, and each unit's class.

@@ -92,10 +92,10 @@ class Phase:
             return key.describe(key.codes[units.first[unit]]) or "all"
 
         adjustment = CellAdjustment(cells, self.flagged, self.incoming.weights, weighted)
-        adjustment, remarks = self.strengthened(adjustment, limits, describe)
+        adjustment, remarks = self.with_weak_cells_joined(adjustment, limits, describe)
         return self.applied(adjustment, adjustment.factors, remarks), adjustment.replicated
 
-    def strengthened(
+    def with_weak_cells_joined(
         self,
         adjustment: CellAdjustment,
         limits: CellLimits,
@@ -106,16 +106,16 @@ class Phase:
         if rules.in_replicate.get() and not any(limits):
             # Within `Replicates.apply`, these weights are those of a replicate.
             limits = 1, None
-            if adjustment.weak(adjustment.sums, *limits).any() and adjustment.sums[0].any():
+            if adjustment.is_weak(adjustment.sums, *limits).any() and adjustment.sums[0].any():
                 warn(f"A replicate {JOINED}.")
-        into = adjustment.strengthened(*limits)
+        into = adjustment.groups_to_join(*limits)
 
-        def name(groups: Ints) -> str:
-            def name_group(group: int) -> str:
+        def say(groups: Ints) -> str:
+            def say_group(group: int) -> str:
                 members = first[into == group]
                 return some((f"({describe(unit)})" for unit in members), len(members), sep=" + ")
 
-            return some(map(name_group, groups.tolist()), len(groups), sep="; ")
+            return some(map(say_group, groups.tolist()), len(groups), sep="; ")
 
         adjustment = adjustment.merged(into)
         count, kept, everyone = adjustment.sums
@@ -125,13 +125,13 @@ class Phase:
                 hint = "There are none in the whole area, so merge it with another."
                 hint = hint if self.incoming.areas.names else "There are none at all."
             cells = plural(len(empty), "cell")
-            raise InputError(f"There are no {self.noun} in {cells}: {name(empty)}. {hint}")
-        if len(weak := np.flatnonzero(adjustment.weak(adjustment.sums, *limits))):
+            raise InputError(f"There are no {self.noun} in {cells}: {say(empty)}. {hint}")
+        if len(weak := np.flatnonzero(adjustment.is_weak(adjustment.sums, *limits))):
             warn(
-                f"min_count= or max_factor= cannot be kept in {name(weak)}, which has no neighbour "
+                f"min_count= or max_factor= cannot be kept in {say(weak)}, which has no neighbour "
                 f"left to join. There are as few as {count[weak].min():.0f} {self.noun}, with a "
                 f"factor of up to {number((everyone[weak] / kept[weak]).max(), 3)}."
             )
         grown = np.flatnonzero(np.bincount(into) > 1)
-        remark = f"Joined {len(into):,} cells into {into[-1] + 1:,}: {name(grown)}."
+        remark = f"Joined {len(into):,} cells into {into[-1] + 1:,}: {say(grown)}."
         return adjustment, [remark] * bool(len(grown))

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -54,7 +55,8 @@ _SPREAD = "had a class of the predictors without respondents, whose weight went 
 
 @dataclass(frozen=True)
 class Predictors:
-    """
+    """The design matrix of the regression, with separate columns for each area.
+
     Attributes
     ----------
     cell : (units,)
@@ -74,12 +76,12 @@ class Predictors:
     remarks: list[str]
 
     @classmethod
-    def read(cls, incoming: Incoming, given: Columns, taking_part: Bools) -> Predictors:
+    def read(cls, incoming: Incoming, predictors: Columns, taking_part: Bools) -> Predictors:
         reader, units = incoming.reader, incoming.units
         variables: list[list[Column]] = [[]]
         classes: list[Ints] = [np.zeros(units.size, np.intp)]
         amounts = []
-        for entry in [given] if isinstance(given, tuple) else reader.listed(given):
+        for entry in [predictors] if isinstance(predictors, tuple) else reader.listed(predictors):
             with reader.faults.collecting():
                 columns = reader.listed(entry)
                 if len(columns) == 1 and _is_amount(reader, columns[0]):
@@ -89,11 +91,12 @@ class Predictors:
                     variables.append(columns)
         reader.check()
         area, n_areas = incoming.areas.of_unit, incoming.areas.size
-        keys = [area, *classes, *(encode_column(pd.Series(own)).codes for own in amounts)]
-        cell, count = group(keys, [int(own.max()) + 1 for own in keys], units.size)
+        keys = [area, *classes, *(encode_column(pd.Series(amount)).codes for amount in amounts)]
+        cell, count = group(keys, [int(codes.max()) + 1 for codes in keys], units.size)
         first = first_of(cell, count)
-        terms: list[tuple[Ints, Floats | None]] = [(own[first], None) for own in classes]
-        terms += [(classes[0][first], _standard(own, taking_part)[first]) for own in amounts]
+        terms: list[tuple[Ints, Floats | None]] = [(codes[first], None) for codes in classes]
+        for amount in amounts:
+            terms.append((classes[0][first], _standardised(amount, taking_part)[first]))
         entries, column_area = [], area[:0]
         for codes, values in terms:
             column, width = group([area[first], codes], [n_areas, int(codes.max()) + 1], count)
@@ -107,7 +110,7 @@ class Predictors:
             n_areas=n_areas,
             classes=[column for _, column, _ in entries[: len(classes)]],
             variables=variables,
-            remarks=_say_coded([reader.series(c, "predictors") for own in variables for c in own]),
+            remarks=_say_coded([reader.series(name, "predictors") for name in chain(*variables)]),
         )
 
     def problem(self, base: Floats, targets: Floats) -> Problem:
@@ -120,13 +123,16 @@ class Predictors:
         )
 
     def unanswered(self, respondents: Floats) -> Bools:
-        """(variables, cells, ...): whether nobody in the cell's class responded."""
-        sums = (indicator(own, self.matrix.shape[1]).T @ respondents for own in self.classes)
-        return np.array([own[c] == 0 for own, c in zip(sums, self.classes, strict=True)])
+        """Whether nobody in each cell's class responded, (variables, cells, ...)."""
+        width = self.matrix.shape[1]
+        return np.array([(indicator(c, width).T @ respondents)[c] == 0 for c in self.classes])
 
 
 def _is_amount(reader: Reader, spec: Column) -> bool:
-    """Floats are, unless blanks have made floats of a few codes. Numbers may be text."""
+    """Whether the predictor enters linearly, and not as classes.
+
+    Floats do, unless blanks have made floats of a few codes. Numbers may be text.
+    """
     column = reader.series(spec, "predictors")
     if column.dtype.kind in "Mm":
         raise InputError(
@@ -163,20 +169,21 @@ def _read_classes(incoming: Incoming, columns: list[Column], taking_part: Bools)
     return codes
 
 
-def _standard(values: Floats, taking_part: Bools) -> Floats:
-    own = values[taking_part]
-    return np.asarray((values - own.mean()) / (own.std() or 1.0))
+def _standardised(values: Floats, taking_part: Bools) -> Floats:
+    counted = values[taking_part]
+    return np.asarray((values - counted.mean()) / (counted.std() or 1.0))
 
 
 def _say_coded(columns: list[pd.Series]) -> list[str]:
-    names = [own.name for own in columns if is_numeric(own) and own.nunique() > 2]
+    """A remark on the numeric columns that were taken for classes, if there are any."""
+    names = [column.name for column in columns if is_numeric(column) and column.nunique() > 2]
     named = some(map(quoted, names), len(names), 20)
     return [f"Took {named} for class codes; as floats they would enter linearly."] * bool(names)
 
 
 @dataclass(frozen=True)
 class PropensityModel(Adjustment):
-    """As an adjustment, it divides the respondents' weights by their propensities."""
+    """The fitted regression, which divides respondents' weights by their propensities."""
 
     predictors: Predictors
     taking_part: Bools
@@ -202,11 +209,12 @@ class PropensityModel(Adjustment):
 
     @cached_property
     def _counted(self) -> Floats:
+        """What each unit counts for in the regression, c."""
         live = self.taking_part & (self.before != 0)
         return np.asarray(live * (self.before if self.weighted else self.before[live].mean()))
 
     def _posed(self, counted: Floats) -> tuple[Floats, Floats, Bools]:
-        """Base weights and targets, without the cells of classes in which nobody responded."""
+        """Base weights, targets, and the cells left out, as nobody in their class responded."""
         predictors = self.predictors
         count = len(predictors.cell_area)
         slot = np.where(self.taking_part, predictors.cell + count * self.responded, -1)
@@ -216,7 +224,7 @@ class PropensityModel(Adjustment):
         return (silent + answering) / 2, predictors.matrix.T @ silent, hopeless
 
     @cached_property
-    def _full(self) -> tuple[Problem, Solution, Bools]:
+    def _full_fit(self) -> tuple[Problem, Solution, Bools]:
         base, targets, hopeless = self._posed(self._counted)
         problem = self.predictors.problem(base, targets)
         return problem, self._solved(problem, ""), hopeless
@@ -230,22 +238,22 @@ class PropensityModel(Adjustment):
             )
         return solution
 
-    def _on_units(self, factors: Floats, hopeless: Bools) -> Floats:
-        found = np.where(hopeless, 0.0, 1 - factors / 2).take(self.predictors.cell, axis=0)
-        found[~self.taking_part] = 1
-        return found
+    def _unit_propensities(self, factors: Floats, hopeless: Bools) -> Floats:
+        propensities = np.where(hopeless, 0.0, 1 - factors / 2).take(self.predictors.cell, axis=0)
+        propensities[~self.taking_part] = 1
+        return propensities
 
     @cached_property
     def propensities(self) -> Floats:
-        _, solution, hopeless = self._full
-        return self._on_units(solution.factors, hopeless)
+        _, solution, hopeless = self._full_fit
+        return self._unit_propensities(solution.factors, hopeless)
 
     @cached_property
     def factors(self) -> Floats:
         return divide(1.0 * (self.responded | ~self.taking_part), self.propensities, 0.0)
 
     def check_represented(self, incoming: Incoming) -> None:
-        """Name the nonrespondents who have no counterpart among the respondents."""
+        """Raise if some nonrespondents have no counterpart among the respondents."""
         lost = (self.propensities < _HOPELESS) & (self.before != 0)
         if not lost.any():
             return
@@ -257,8 +265,8 @@ class PropensityModel(Adjustment):
             predictors.variables, predictors.unanswered(answering), strict=True
         ):
             key = reader.grouping([*incoming.areas.names, *columns], "predictors")
-            found = np.unique(incoming.units.of(key.codes)[lost & empty[predictors.cell]])
-            cases += [f"({key.describe(own) or 'all'})" for own in found]
+            lost_classes = np.unique(incoming.units.of(key.codes)[lost & empty[predictors.cell]])
+            cases += [f"({key.describe(code) or 'all'})" for code in lost_classes]
         cause = (
             f"There are no respondents in {some(cases, len(cases))}"
             if cases
@@ -271,26 +279,26 @@ class PropensityModel(Adjustment):
         )
 
     def propensities_in(self, block: ReplicateBlock) -> Floats:
-        """(units, replicates), from the model fitted to each."""
+        """The propensities (units, replicates), from the model fitted to each replicate."""
         live = block.weights != 0
         bases, targets, hopeless = self._posed(
             block.weights if self.weighted else block.copies * live
         )
-        problem, full, _ = self._full
+        problem, full, _ = self._full_fit
         if not self.weighted:
-            bases, targets = (own * self._counted.max() for own in (bases, targets))
+            bases, targets = (sums * self._counted.max() for sums in (bases, targets))
         guide = problem.fixing(full.zeroed, 0)
         everywhere = np.ones(problem.n_areas, bool)
-        found = solve_nearby(
+        nearby = solve_nearby(
             guide, self.method, full.multipliers, Variants(bases, targets), everywhere
         )
-        for column in np.flatnonzero(~found.converged.all(axis=0)):
+        for column in np.flatnonzero(~nearby.converged.all(axis=0)):
             posed = self.predictors.problem(
                 np.array(bases[:, column]), np.array(targets[:, column])
             )
             subject = f"Replicate {quoted(block.names[column])}: "
-            found.factors[:, column] = self._solved(posed, subject).factors
-        return self._on_units(found.factors, hopeless)
+            nearby.factors[:, column] = self._solved(posed, subject).factors
+        return self._unit_propensities(nearby.factors, hopeless)
 
     def replicated(self, block: ReplicateBlock) -> Floats:
         propensities, before = self.propensities_in(block), block.weights
@@ -312,7 +320,7 @@ class PropensityModel(Adjustment):
         members, follows = indicator(predictors.cell, count), 1.0 * self.taking_part * self.weighted
         curvature = counted * chance * (1 - chance)
         problem = predictors.problem(
-            sum_by(predictors.cell, curvature, count), self._full[0].targets
+            sum_by(predictors.cell, curvature, count), self._full_fit[0].targets
         )
         return Derivative(
             hessian=Hessian(problem),

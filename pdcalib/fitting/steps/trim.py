@@ -81,11 +81,11 @@ class Trim(Step):
         if trimmed.stuck.any():
             stuck = before[(areas.of_unit == trimmed.stuck.argmax()) & (before != 0)]
             low, high, mean = (number(end, 4) for end in (stuck.min(), stuck.max(), stuck.mean()))
-            which = " in the first" if trimmed.stuck.sum() > 1 else ""
+            in_first = " in the first" if trimmed.stuck.sum() > 1 else ""
             raise InputError(
                 f"All the weights of {areas.each().name(trimmed.stuck)} would be cut, which leaves "
                 f"none to share the excess. They run from {low} to {high}, with a mean of {mean}"
-                f"{which}. The limits are weights, not multiples of their mean; widen them."
+                f"{in_first}. The limits are weights, not multiples of their mean; widen them."
             )
         counts = np.bincount(trimmed.state, minlength=3)
         raised, cut = (plural(int(counts[end]), "weight") for end in (_LOW, _HIGH))
@@ -119,6 +119,8 @@ class _Trimmed:
 
 @dataclass(frozen=True)
 class TrimAdjustment(Adjustment):
+    """A `Trim` of the weights `before`, in the `area` of each unit."""
+
     step: Trim
     before: Floats
     area: Ints
@@ -184,7 +186,7 @@ class TrimAdjustment(Adjustment):
         for side, share in zip((_LOW, _HIGH), self.step.shares, strict=True):
             if share is not None:
                 members = indicator(3 * self.area + side, size)
-                terms.append(EquationTerm(members, rows, *self._through_quantile(share)))
+                terms.append(EquationTerm(members, rows, *self._quantile_influence(share)))
         diagonal = np.where(equation % 3, 1.0, np.maximum(counts, 1))
         return Derivative(
             hessian=Hessian.diagonal(diagonal, matrix, equation // 3),
@@ -198,7 +200,7 @@ class TrimAdjustment(Adjustment):
             target_errors=TargetErrors.none(size),
         )
 
-    def _through_quantile(self, share: float) -> tuple[Floats, Floats]:
+    def _quantile_influence(self, share: float) -> tuple[Floats, Floats]:
         """How far the limit falls for a copy of each unit, and for one more of its weight.
 
         The density of the weights is taken over Woodruff's (1952) interval for the quantile.
@@ -210,6 +212,6 @@ class TrimAdjustment(Adjustment):
         ends = np.clip([share - reach, share + reach], 0, 1)
         low, limit, high = (np.nan_to_num(quantiles.at(q)) for q in (ends[0], share, ends[1]))
         near = live & (before >= low[area]) & (before <= high[area])
-        step = ((high - low) / (ends[1] - ends[0]) / count)[area]
+        per_rank = ((high - low) / (ends[1] - ends[0]) / count)[area]
         per_weight = divide(-1.0 * near, sum_by(area, 1.0 * near, self.n_areas)[area], 0.0)
-        return live * step * ((before <= limit[area]) - share), per_weight
+        return live * per_rank * ((before <= limit[area]) - share), per_weight

@@ -85,9 +85,9 @@ class TestErrors:
     def test_a_factor_keeps_a_thousandth_of_its_error_at_least(self, growth, moved):
         """The count of rows takes the factor to the lower edge of its range."""
         factor = Factors({"x": {1: (1 + growth) / 0.8}}, partial=True, within=0.2)
-        play = held_totals(DF, [ROWS * (1 + growth), factor]).ranges.play[1]
+        stand_in_se = held_totals(DF, [ROWS * (1 + growth), factor]).ranges.stand_in_se[1]
         kept = clipped_variance(0)
-        assert play == pytest.approx(moved * SE * np.sqrt(kept / (1 - kept)), rel=0.01)
+        assert stand_in_se == pytest.approx(moved * SE * np.sqrt(kept / (1 - kept)), rel=0.01)
 
     @pytest.mark.parametrize(("spread", "counted"), [(0.009, 0.01), (0.011, 0.011)])
     def test_weights_are_taken_to_vary_by_one_percent_at_least(self, spread, counted):
