@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
@@ -61,13 +61,9 @@ class Diagnosis:
         """A row per area, with its `status`."""
         return self._all.areas.frame({"status": words(AreaStatus, self._all.status)})
 
-    def _failures(self) -> Iterator[Failure]:
-        return failures(self._attempt)
-
     def _all_failures(self) -> Iterable[Failure]:
-        return self._attempt.method.workers.track(
-            self._failures(), int(self._failing.sum()), "Conflicts"
-        )
+        workers = self._attempt.method.workers
+        return workers.track(failures(self._attempt), int(self._failing.sum()), "Conflicts")
 
     @cached_property
     def conflicts(self) -> pd.DataFrame:
@@ -103,7 +99,7 @@ class Diagnosis:
 
     @cached_property
     def _lines(self) -> list[str]:
-        shown = list(islice(self._failures(), CASES_SHOWN))
+        shown = list(islice(failures(self._attempt), CASES_SHOWN))
         rest = int(self._failing.sum()) - sum(int(self._failing[c.part.areas].sum()) for c in shown)
         more = [f"... and {plural(rest, 'more area')}."] if rest > 0 else []
         return [*map(explain, shown), *more]
@@ -141,11 +137,8 @@ def _conflict_rows(failure: Failure) -> tuple[Ints, Floats, Floats]:
     is_ratio, values = encoded.controls.is_ratio[controls], encoded.controls.values[controls]
     user_targets = np.where(is_ratio, values, encoded.problem.targets[controls])
     single = np.repeat(counts == 1, counts)
-    return (
-        controls,
-        np.where(single, np.repeat(failure.targets(conflict), counts), user_targets),
-        np.where(single, np.repeat(failure.nearest, counts), np.nan),
-    )
+    targets = np.where(single, np.repeat(failure.targets(conflict), counts), user_targets)
+    return controls, targets, np.where(single, np.repeat(failure.nearest, counts), np.nan)
 
 
 def infeasible_error(

@@ -144,19 +144,12 @@ class Failure:
         return nearest
 
     def _nearest_ratio(self, position: int, control: int) -> float:
-        incidence = self.encoded.incidence
-        others = self.part.problem.with_controls(
-            np.union1d(self.held, np.delete(self.conflict, position))
-        )
-        if (
-            incidence.denominators is None
-            or self.part.units.max(initial=0) >= incidence.counts.shape[0]
-        ):
+        incidence, units = self.encoded.incidence, self.part.units
+        holding = np.union1d(self.held, np.delete(self.conflict, position))
+        others = self.part.problem.with_controls(holding)
+        if incidence.denominators is None or units.max(initial=0) >= incidence.counts.shape[0]:
             return np.nan
-        columns = [
-            matrix[self.part.units][:, [control]]
-            for matrix in (incidence.counts, incidence.denominators)
-        ]
+        columns = [part[units][:, [control]] for part in (incidence.counts, incidence.denominators)]
         count = others.n_controls + 2
         problem = replace(
             others,
@@ -202,9 +195,8 @@ class Failure:
         for end, move in zip(finite, moves, strict=True):
             if move > 1e-12:
                 ends[end] = _rounded_outwards(ends[end] + sides[end] * move, sides[end], floor)
-        return Bounds(
-            bounds.lowest, (ends[0], ends[1]), (ends[2], ends[3]), trim=(ends[4], ends[5])
-        )
+        factor, weight, trim = zip(ends[::2], ends[1::2], strict=True)
+        return Bounds(bounds.lowest, factor, weight, trim=trim)
 
 
 def _rounded_outwards(bound: float, side: int, floor: float) -> float:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -22,35 +21,23 @@ def count_the_same(first: BoundMargin, second: BoundMargin) -> bool:
 
 def common_regions(first: Regions, second: Regions) -> tuple[Ints, Ints, int]:
     """The smallest regions made of whole regions of both: the one each lies in, and their count."""
-    place = connected_components(
-        first.of_area, first.size + second.of_area, first.size + second.size
-    )
+    count = first.size + second.size
+    place = connected_components(first.of_area, first.size + second.of_area, count)
     return place[: first.size], place[first.size :], int(place.max()) + 1
-
-
-@dataclass(frozen=True)
-class Disagreement:
-    """Two margins give different sums for `cell`, which is empty for the grand total."""
-
-    first: BoundMargin
-    second: BoundMargin
-    sums: tuple[float, float]
-    cell: str
 
 
 def find_disagreement(
     first: BoundMargin, second: BoundMargin, shared: list[Hashable], tol: float
-) -> Disagreement | None:
-    """The first cell of the variables `shared` where two margins' sums differ, or None.
+) -> tuple[str, float, float] | None:
+    """The first cell of the variables `shared` where two margins' sums differ, and both sums.
 
-    The margins' values must be their targets.
+    The cell is "" for the grand total. The margins' values must be their targets.
     """
     *places, count = common_regions(first.regions, second.regions)
     pair = first, second
     columns = [np.concatenate([p[m.region] for p, m in zip(places, pair, strict=True)])]
-    columns += [
-        np.concatenate([m.classes[m.variables.index(name)] for m in pair]) for name in shared
-    ]
+    for name in shared:
+        columns.append(np.concatenate([m.classes[m.variables.index(name)] for m in pair]))
     labels = [max((m.labels[m.variables.index(name)] for m in pair), key=len) for name in shared]
     cell, cells = group(columns, [count, *map(len, labels)], first.size + second.size)
     sums: list[Floats] = []
@@ -66,7 +53,5 @@ def find_disagreement(
     if not len(wrong):
         return None
     entry = first_of(cell, cells)[wrong[0]]
-    named = assignments(
-        shared, (level[c[entry]] for level, c in zip(labels, columns[1:], strict=True))
-    )
-    return Disagreement(first, second, (float(sums[0][wrong[0]]), float(sums[1][wrong[0]])), named)
+    cell_labels = (level[c[entry]] for level, c in zip(labels, columns[1:], strict=True))
+    return assignments(shared, cell_labels), float(sums[0][wrong[0]]), float(sums[1][wrong[0]])

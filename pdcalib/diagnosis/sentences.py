@@ -11,7 +11,7 @@ from pdcalib.arrays import Floats, Grouped, Ints
 from pdcalib.columns.codes import group
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.diagnosis.failures import Failure
-from pdcalib.diagnosis.overlaps import Disagreement, count_the_same, find_disagreement
+from pdcalib.diagnosis.overlaps import count_the_same, find_disagreement
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.errors import CASES_SHOWN, contrast, number, plural, some
@@ -21,11 +21,8 @@ _MINIMISED_UP_TO = 60
 
 
 def explain(failure: Failure) -> str:
-    cause = (
-        _say_empty_class(failure)
-        or _say_any_disagreement(failure)
-        or _say_conflict(failure) + _say_level(failure)
-    )
+    cause = _say_empty_class(failure) or _say_any_disagreement(failure)
+    cause = cause or _say_conflict(failure) + _say_level(failure)
     return f"{where}: {cause}" if (where := _say_where(failure)) else cause
 
 
@@ -72,11 +69,8 @@ def _source_name(failure: Failure, source: int) -> str:
     namesakes = (m for m in controls.margins if m.variables == margin.variables and m.is_count)
     mistakable = margin.kind == "share" and any(m.kind != "share" for m in namesakes)
     if margin.is_count and margin.variables and not mistakable:
-        return (
-            f"households ({level})"
-            if margin.households and margin.counts != "rows"
-            else f"({level})"
-        )
+        of_households = margin.households and margin.counts != "rows"
+        return f"households ({level})" if of_households else f"({level})"
     name = "share" if margin.kind == "share" else margin.name
     return f"{name} ({level})" if level else name
 
@@ -96,11 +90,8 @@ def _say_empty_class(failure: Failure) -> str:
         why = failure.encoded.units.why_none
     else:
         why = "no household there has one" if margin.counts == "persons" else "the data have none"
-    needs = (
-        f"needs {target} {margin.counts}"
-        if margin.variables and margin.is_count
-        else f"must be {target}"
-    )
+    counts_class = margin.variables and margin.is_count
+    needs = f"needs {target} {margin.counts}" if counts_class else f"must be {target}"
     more = f" So it is with {plural(len(empty) - 1, 'more total')}." if len(empty) > 1 else ""
     if why == "the data have none" and margin.variables and not margin.regions.names:
         more += (
@@ -127,21 +118,20 @@ def _say_any_disagreement(failure: Failure) -> str:
     for by_class in (False, True):
         for first, second in pairs:
             shared = [name for name in first.variables if by_class and name in second.variables]
-            if (shared or not by_class) and (
-                disagreement := find_disagreement(first, second, shared, failure.attempt.method.aim)
-            ):
-                return _say_disagreement(disagreement)
+            if by_class and not shared:
+                continue
+            if disagreement := find_disagreement(first, second, shared, failure.attempt.method.aim):
+                return _say_disagreement((first, second), *disagreement)
     return ""
 
 
-def _say_disagreement(disagreement: Disagreement) -> str:
-    sums, pair = contrast(*disagreement.sums), (disagreement.first, disagreement.second)
-    names = [margin.name for margin in pair]
-    if disagreement.first.regions.names != disagreement.second.regions.names:
+def _say_disagreement(pair: tuple[BoundMargin, BoundMargin], cell: str, *sums: float) -> str:
+    amounts, names = contrast(*sums), [margin.name for margin in pair]
+    if pair[0].regions.names != pair[1].regions.names:
         names = [f"{m.name.removesuffix(' ' + m.regions.scope)} {m.regions.scope}" for m in pair]
-    cell = f" for ({disagreement.cell})" if disagreement.cell else ""
-    first = f"the totals of {names[0]} sum to {sums[0]}{cell}"
-    return f"{first}, but those of {names[1]} to {sums[1]}."
+    where = f" for ({cell})" if cell else ""
+    first = f"the totals of {names[0]} sum to {amounts[0]}{where}"
+    return f"{first}, but those of {names[1]} to {amounts[1]}."
 
 
 def _say_conflict(failure: Failure) -> str:
@@ -150,9 +140,8 @@ def _say_conflict(failure: Failure) -> str:
     if failure.is_large or problem.n_controls - len(failure.held) > _MINIMISED_UP_TO:
         sentence = _say_blamed(failure)
     elif len(failure.held) and len(failure.conflict) == 1 and not np.isnan(failure.nearest[0]):
-        sentence = _say_reach(
-            failure, failure.conflict, float(failure.nearest[0]), _say_held(failure)
-        )
+        reach = float(failure.nearest[0])
+        sentence = _say_reach(failure, failure.conflict, reach, _say_held(failure))
     else:
         sentence = f"{_targets(failure, failure.conflict)} {_verdict(failure)}."
     if failure.encoded.bounds.mean is not None and not failure.encoded.controls.fix_mean_weights:
@@ -197,10 +186,8 @@ def _say_reach(
     amounts = list(contrast(target, reach)) if amounts[0] == amounts[1] else amounts
     whole = margin.values[margin.region == margin.region[entry]].sum()
     if margin.basis == "fixed" and margin.is_count and margin.variables and not margin.partial:
-        amounts = [
-            f"{amounts[0]} {margin.counts} ({target / whole:.1%})",
-            f"{amounts[1]} ({reach / whole:.1%})",
-        ]
+        amounts[0] += f" {margin.counts} ({target / whole:.1%})"
+        amounts[1] += f" ({reach / whole:.1%})"
     names = some((_name(failure, control) for control in controls), len(controls))
     limit = "can be at most" if reach < target else "must be at least"
     parts = [condition, "their sum" if several else "it", limit, amounts[1]]
@@ -217,18 +204,16 @@ def _say_blamed(failure: Failure) -> str:
             more = f" So it is with {plural(len(alone) - 1, 'more total')}." * (len(alone) > 1)
             condition = "even without the other totals" if len(failure.held) else ""
             return _say_reach(failure, alone[:1], float(reach[0]), condition) + more
-    blamed, prices = priced_totals(failure)
+    blamed, prices = _priced_totals(failure)
     attained = failure.least_miss[1][blamed]
     margins = {id(_entry(failure, control)[0]) for control in blamed[: 10 * CASES_SHOWN]}
     plain = _entry(failure, blamed[0])[0].basis != "ratio"
+    condition = _say_held(failure)
     if plain and len(margins) == 1 and np.allclose(prices, prices[0], rtol=1e-2, atol=0):
-        return _say_reach(failure, blamed, float(attained.sum()), _say_held(failure), 4)
+        return _say_reach(failure, blamed, float(attained.sum()), condition, 4)
     if len(blamed) == 1:
-        return f"{_targets(failure, blamed)} is out of reach {_say_held(failure)}".rstrip() + "."
-    return (
-        f"{_targets(failure, blamed)} conflict {_say_held(failure)}".rstrip()
-        + "; the worst come first."
-    )
+        return f"{_targets(failure, blamed)} is out of reach {condition}".rstrip() + "."
+    return f"{_targets(failure, blamed)} conflict {condition}".rstrip() + "; the worst come first."
 
 
 def _is_agreement(failure: Failure, control: int) -> bool:
@@ -256,12 +241,11 @@ def say_bounds(bounds: Bounds) -> str:
         if column is not None:
             ends[end] = quoted(getattr(column, "name", column) or "a Series")
     pairs = zip(("bounds", "weight_bounds", "trim"), ends[::2], ends[1::2], strict=True)
-    return ", ".join(
-        f"{name}=({low}, {high})" for name, low, high in pairs if {low, high} != {"None"}
-    )
+    stated = (f"{name}=({low}, {high})" for name, low, high in pairs if {low, high} != {"None"})
+    return ", ".join(stated)
 
 
-def priced_totals(failure: Failure) -> tuple[Ints, Floats]:
+def _priced_totals(failure: Failure) -> tuple[Ints, Floats]:
     """The totals that have a price, the worst first, and that price per unit of the total.
 
     Where other totals fix the sum of a margin, one class that asks for too much makes all the
@@ -287,11 +271,8 @@ def _whole_margins(failure: Failure, suspects: Ints) -> list[Ints]:
     codes, count = group([margin, region], [margin.max() + 1, region.max() + 1], len(margin))
     grouped = Grouped(codes, count)
     groups = (grouped.of(code) for code in np.flatnonzero(grouped.counts > 1)[:, None])
-    return [
-        members
-        for members in groups
-        if (origins[members] >= 0).all() and not controls.margins[margin[members[0]]].partial
-    ]
+    complete = (origins >= 0) & ~controls.marked([m.partial for m in controls.margins])[origins]
+    return [members for members in groups if complete[members].all()]
 
 
 def _usual_price(prices: Floats) -> float:
