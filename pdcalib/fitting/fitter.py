@@ -31,7 +31,7 @@ from pdcalib.fitting.remedies.collapsing import Collapser
 from pdcalib.fitting.remedies.dropping import drop
 from pdcalib.fitting.remedies.pooling import pool, region_of_areas
 from pdcalib.fitting.remedies.relaxing import relax
-from pdcalib.fitting.remedies.repair import Plan, Repair
+from pdcalib.fitting.remedies.repair import Repair
 from pdcalib.fitting.remedies.rescaling import rescale
 from pdcalib.fitting.verification import verify
 from pdcalib.solver.problem import Problem, Solution, Verdict
@@ -102,9 +102,7 @@ class Fitter:
         solution = solve(problem, method, None if known is None else ~known.areas)
         if known is not None:
             np.copyto(solution.factors, known.factors, where=known.areas[problem.unit_area])
-        floored = with_floor(
-            encoded, problem, solution.factors, solution.verdict >= Verdict.INFEASIBLE
-        )
+        floored = with_floor(encoded, problem, solution)
         if floored is not problem:
             problem, solution = floored, solve(floored, self.options.method)
         outcome = Outcome(
@@ -128,8 +126,7 @@ class Fitter:
         encoded, policy = first.encoded, self.options.policy
         if not first.failing.any() and not policy.acts_on_merit:
             return first
-        plan = Plan.start(first.posed, encoded.controls)
-        repair = Repair.start(encoded, self.options.method, plan, first.solution)
+        repair = Repair.start(encoded, self.options.method, first.posed, first.solution)
         for apply, remedy in zip(self._repairs, policy.repairs, strict=True):
             if acts_on_merit(remedy) or repair.failing.any():
                 apply(repair)
@@ -163,8 +160,7 @@ class Fitter:
             return ""
         if policy.repairs:
             return 'End `on_infeasible` with "relax" to miss these totals by as little as can be. '
-        plan = Plan.start(outcome.posed, outcome.encoded.controls)
-        trial = Repair.start(outcome.encoded, self.options.method, plan, outcome.solution)
+        trial = Repair.start(outcome.encoded, self.options.method, outcome.posed, outcome.solution)
         rescale(trial)
         if not trial.failing.any():
             return 'Pass `on_infeasible="rescale"` to scale one to the other. '
@@ -189,15 +185,12 @@ class Fitter:
         """The verified weights of an attempt; areas that fail are skipped."""
         options = self.options
         skipped = outcome.posed.linked_to(outcome.failing)
-        solution = outcome.solution
         if options.bounding == "bankier":
-            solution, halving = bankier(outcome.solved, solution, options.method, ~skipped)
-            outcome = replace(outcome, halving=halving)
-        weights, donor_weights = _weights(outcome, solution.factors, skipped)
+            solution, halving = bankier(outcome.solved, outcome.solution, options.method, ~skipped)
+            outcome = replace(outcome, solution=solution, halving=halving)
+        weights, donor_weights = _weights(outcome, skipped)
         status = np.where(skipped, AreaStatus.SKIPPED, outcome.status)
-        outcome = replace(
-            outcome, solution=solution, weights=weights, donor_weights=donor_weights, status=status
-        )
+        outcome = replace(outcome, weights=weights, donor_weights=donor_weights, status=status)
         if options.bounding == "recode":
             verify(outcome, options.solver_bounds)
             outcome = _recoded(outcome, options.bounds)
@@ -252,9 +245,9 @@ def _statuses_after(repair: Repair, first: Outcome) -> Ints:
     return np.where(repair.failing, first.status, status)
 
 
-def _weights(outcome: Outcome, factors: Floats, skipped: Bools) -> tuple[Floats, Floats | None]:
+def _weights(outcome: Outcome, skipped: Bools) -> tuple[Floats, Floats | None]:
     """The weights of the units, NaN in `skipped` areas; and those of any donors."""
-    encoded, problem = outcome.encoded, outcome.solved
+    encoded, problem, factors = outcome.encoded, outcome.solved, outcome.solution.factors
     if skipped.any():
         factors = np.where(skipped[problem.unit_area], np.nan, factors)
     if outcome.covariance is not None:

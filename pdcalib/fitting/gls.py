@@ -36,9 +36,8 @@ class Covariance:
         if isinstance(covariance, pd.DataFrame):
             covariance = _in_unit_order(covariance, units.index()[units.order], units.noun)
         try:
-            matrix = sparse.csr_array(
-                covariance if sparse.issparse(covariance) else np.asarray(covariance), dtype=float
-            )
+            entries = covariance if sparse.issparse(covariance) else np.asarray(covariance)
+            matrix = sparse.csr_array(entries, dtype=float)
         except (TypeError, ValueError):
             raise InputError("covariance= must be a numeric matrix.") from None
         if matrix.shape != (units.size, units.size):
@@ -48,10 +47,8 @@ class Covariance:
             )
         place = inverse(units.order)
         matrix = matrix[place][:, place]
-        if (
-            not np.isfinite(matrix.data).all()
-            or abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max()
-        ):
+        finite = np.isfinite(matrix.data).all()
+        if not finite or abs(matrix - matrix.T).max() > 1e-10 * abs(matrix).max():
             raise InputError("covariance= must be finite and symmetric.")
         first, second = matrix.nonzero()
         if (area[first] != area[second]).any():
@@ -113,10 +110,8 @@ def _root(matrix: Sparse) -> tuple[Sparse, Ints]:
         raise refusal
     kept = np.flatnonzero(pivots > 1e-10)
     lower = sparse.csr_array(factors.L)[factors.perm_r][:, kept]
-    root = scale_rows(
-        (lower @ sparse.diags_array(np.sqrt(pivots[kept]))).tocsr(), np.sqrt(diagonal)
-    )
-    return root, inverse(factors.perm_r)[kept]
+    root = (lower @ sparse.diags_array(np.sqrt(pivots[kept]))).tocsr()
+    return scale_rows(root, np.sqrt(diagonal)), inverse(factors.perm_r)[kept]
 
 
 def bankier(
@@ -127,11 +122,9 @@ def bankier(
     It halves the Λ of units whose factor is out of bounds and fits again, until none is.
     """
     held = exact.zeroed | (problem.lower == problem.upper)
-    loose = replace(
-        problem,
-        lower=constant(method.distance.lowest, problem.n_units),
-        upper=constant(np.inf, problem.n_units),
-    ).fixing(held, exact.factors)
+    lower = constant(method.distance.lowest, problem.n_units)
+    upper = constant(np.inf, problem.n_units)
+    loose = replace(problem, lower=lower, upper=upper).fixing(held, exact.factors)
     factors, iterations = exact.factors.copy(), np.zeros_like(exact.iterations)
     for _ in range(_BANKIER_ROUNDS):
         solution, fitted = solve(loose, method, areas), areas[problem.unit_area]
@@ -139,13 +132,11 @@ def bankier(
             break
         factors[fitted] = solution.factors[fitted]
         iterations += areas
-        outside = (
-            fitted & (problem.base != 0) & ((factors < problem.lower) | (factors > problem.upper))
-        )
+        outside = (factors < problem.lower) | (factors > problem.upper)
+        outside &= fitted & (problem.base != 0)
         if not outside.any():
-            return replace(exact, factors=factors, iterations=iterations), divide(
-                loose.scale, problem.scale, 1.0
-            )
+            halving = divide(loose.scale, problem.scale, 1.0)
+            return replace(exact, factors=factors, iterations=iterations), halving
         areas = problem.linked_to(any_by(problem.unit_area, outside, problem.n_areas))
         loose = replace(loose, scale=np.where(outside, loose.scale / 2, loose.scale))
     raise ConvergenceError(

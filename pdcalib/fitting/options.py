@@ -150,11 +150,10 @@ def read_options(arguments: FitArguments) -> Options:
     distance = _read_distance(arguments.distance, factor)
     columns = (*factor_columns, *weight_columns)
     bounds = Bounds(distance.lowest, factor, weight, trim=trim, columns=columns)
+    cyclic = arguments.solver == "cyclic"
     workers = Workers(arguments.n_jobs, arguments.progress)
     policy = read_policy(arguments.on_infeasible)
-    method = Method(
-        distance, arguments.tol, arguments.max_iter, arguments.solver == "cyclic", workers
-    )
+    method = Method(distance, arguments.tol, arguments.max_iter, cyclic, workers)
     method = replace(method, finds_every_failure=not policy.only_relaxes)
     options = Options(method, bounds, arguments.bounding, policy, arguments.covariance)
     _check_compatible(arguments, options)
@@ -177,13 +176,12 @@ def _check_compatible(inputs: Inputs, options: Options) -> None:
     if options.method.cyclic and name in ("linear", "logit"):
         raise InputError(f'solver="cyclic" is for raking, ml and chi2, not distance="{name}".')
     if options.bounding != "exact":
-        check_unused(f'with bounding="{options.bounding}"', trim=options.bounds.trims)
+        bounding = f'bounding="{options.bounding}"'
+        check_unused(f"with {bounding}", trim=options.bounds.trims)
         if not options.bounds.are_set:
-            raise InputError(f'bounding="{options.bounding}" needs bounds= or weight_bounds=.')
+            raise InputError(f"{bounding} needs bounds= or weight_bounds=.")
         if name == "logit":
-            raise InputError(
-                f'distance="logit" keeps its own bounds; drop bounding="{options.bounding}".'
-            )
+            raise InputError(f'distance="logit" keeps its own bounds; drop {bounding}.')
         if options.policy.borrows:
             raise InputError(f'Borrow needs bounding="exact", not "{options.bounding}".')
     if inputs.household is None:
@@ -203,12 +201,12 @@ def _check_compatible(inputs: Inputs, options: Options) -> None:
 
 def require_for_options(builder: ProblemBuilder, options: Options) -> Options:
     """The options with any columns of bounds read. It notes the rules that they set the frame."""
-    options = replace(options, bounds=options.bounds.read(builder.reader, builder.units))
-    if builder.reader.faults.errors and options.bounds.has_columns:
-        builder.reader.check()
-    reader, bounds = builder.reader, options.solver_bounds
+    reader = builder.reader
+    options = replace(options, bounds=options.bounds.read(reader, builder.units))
+    if reader.faults.errors and options.bounds.has_columns:
+        reader.check()
     # Recoding leaves the solver no bounds, but columns that cross are a fault all the same.
-    bounds = options.bounds if options.bounds.has_columns else bounds
+    bounds = options.bounds if options.bounds.has_columns else options.solver_bounds
     if bounds.on_weights or bounds.has_columns:
         weight = None if is_constant(builder.base) else builder.inputs.weight
         reader.faults.require(rules.Rule(_NO_ROOM, partial(_crossed_bounds, bounds, weight)))
@@ -228,19 +226,13 @@ def _crossed_bounds(bounds: Bounds, weight: Column | None, source: Source) -> li
     """The breach by rows whose lower bound exceeds their upper one, if there are any."""
     weight = np.ones(source.length) if weight is None else weight
     lower, upper = bounds.on_rows(source).factor_range(source.floats(weight, "weight"))
-    return rules.breach(
-        source,
-        source.series(weight, "weight"),
-        lower > upper,
-        _NO_ROOM,
-        lambda rows: f"No weight meets {_say_both_bounds(bounds)} in {rows}.",
-    )
 
+    def say(rows: str) -> str:
+        if bounds.has_columns:
+            return f"No weight meets the bounds, {say_bounds(bounds)}, in {rows}."
+        return f"No weight meets both bounds= and weight_bounds= in {rows}."
 
-def _say_both_bounds(bounds: Bounds) -> str:
-    if not bounds.has_columns:
-        return "both bounds= and weight_bounds="
-    return f"the bounds, {say_bounds(bounds)},"
+    return rules.breach(source, source.series(weight, "weight"), lower > upper, _NO_ROOM, say)
 
 
 def _split_areas(
@@ -248,10 +240,7 @@ def _split_areas(
 ) -> list[rules.Breach]:
     """The breach by areas that lie in several regions of the column `name`, if there are any."""
     areas = source.grouping(by, "by")
-    return rules.breach(
-        source,
-        source.series(name, role),
-        rules.varies_within(source.coded(name, role).codes, areas.codes, areas.first),
-        _NOT_REGIONAL,
-        lambda _: f"{role}: {quoted(name)} varies within an area of by={by}.",
-    )
+    column = source.series(name, role)
+    varying = rules.varies_within(source.coded(name, role).codes, areas.codes, areas.first)
+    message = f"{role}: {quoted(name)} varies within an area of by={by}."
+    return rules.breach(source, column, varying, _NOT_REGIONAL, lambda _: message)

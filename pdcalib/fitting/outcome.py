@@ -63,12 +63,9 @@ class Outcome(Candidate):
     weights : (units,)
     donor_weights : (donors,)
     status, done : (areas,)
-    given_up : (controls,)
-        The remedy that excuses a miss of each total, as a `TotalStatus`.
-    unrecoded : (units,), or None
-        The weights before any were cut to their bounds.
-    halving : (cells,), or None
-        What Bankier's method multiplied Λ by.
+    given_up : (controls,), the remedy that excuses a miss of each total, as a `TotalStatus`
+    unrecoded : (units,), the weights before they were cut to their bounds, if any were
+    halving : (cells,), what Bankier's method multiplied Λ by, if it was used
     """
 
     posed: Problem
@@ -105,12 +102,9 @@ class Outcome(Candidate):
     @cached_property
     def as_asked(self) -> Problem:
         """The user's totals, on cells and donors. Only its matrix and targets are meant."""
-        problem = self.encoded.problem
-        return (
-            replace(problem, matrix=self.encoded.controls.matrix(self.incidence))
-            if self.donors
-            else problem
-        )
+        if not self.donors:
+            return self.encoded.problem
+        return replace(self.encoded.problem, matrix=self.encoded.controls.matrix(self.incidence))
 
     @property
     def must_hold(self) -> Bools:

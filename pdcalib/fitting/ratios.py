@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Sparse, any_by, constant, divide, sum_by
 from pdcalib.encoding.encoded import EncodedProblem
-from pdcalib.solver.problem import Problem
+from pdcalib.solver.problem import Problem, Solution, Verdict
 
 # The least factor of a ratio's units, in areas that are known to fail. A judgement: far enough
 # above the solver's rounding to keep a denominator, and small enough to add little to the misses.
@@ -33,32 +33,30 @@ def vanished(encoded: EncodedProblem, denominators: Floats) -> Bools:
     return np.asarray(needs_members(encoded) & (encoded.problem.softness == 0) & gone.T).T
 
 
-def with_floor(
-    encoded: EncodedProblem, problem: Problem, factors: Floats, failing: Bools
-) -> Problem:
+def with_floor(encoded: EncodedProblem, problem: Problem, solution: Solution) -> Problem:
     """The problem with ratios' rows kept off 0 where they vanish or totals fail; else itself."""
     denominators = encoded.incidence.denominators
     if denominators is None or problem.n_units != denominators.shape[0]:
         return problem
-    gone = vanished(encoded, denominators.T @ (problem.base * factors))
+    gone = vanished(encoded, denominators.T @ (problem.base * solution.factors))
+    failing = solution.verdict >= Verdict.INFEASIBLE
     areas = problem.linked_to(failing | any_by(problem.control_area, gone, problem.n_areas))
     members = denominators @ (1.0 * needs_members(encoded)) != 0
     raised = members & areas[problem.unit_area] & ~encoded.asked_zero
     raised &= (problem.lower == 0) & (problem.upper > FLOOR)
-    return (
-        replace(problem, lower=np.where(raised, FLOOR, problem.lower)) if raised.any() else problem
-    )
+    if not raised.any():
+        return problem
+    return replace(problem, lower=np.where(raised, FLOOR, problem.lower))
 
 
 def with_levels(problem: Problem, denominators: Sparse, ratios: Bools, counts: Bools) -> Problem:
     """The problem with a total for each of `ratios`' denominators, grown as `counts` ask."""
     component, before = problem.control_component, problem.totals(problem.base)
-    wanted, had = (
-        sum_by(component[counts], v[counts], problem.n_components)
-        for v in (problem.targets, before)
-    )
+    wanted = sum_by(component[counts], problem.targets[counts], problem.n_components)
+    had = sum_by(component[counts], before[counts], problem.n_components)
     columns = denominators[:, np.flatnonzero(ratios)]
     levels = (columns.T @ problem.base) * divide(wanted, had, 1.0)[component[ratios]]
+    leeway = None if problem.leeway is None else np.pad(problem.leeway, ((0, len(levels)), (0, 0)))
     return replace(
         problem,
         matrix=sparse.hstack([problem.matrix, columns], format="csr"),
@@ -66,7 +64,5 @@ def with_levels(problem: Problem, denominators: Sparse, ratios: Bools, counts: B
         softness=np.concatenate([problem.softness, constant(0, len(levels))]),
         control_area=np.concatenate([problem.control_area, problem.control_area[ratios]]),
         shared=np.concatenate([problem.shared, problem.shared[ratios]]),
-        leeway=None
-        if problem.leeway is None
-        else np.pad(problem.leeway, ((0, len(levels)), (0, 0))),
+        leeway=leeway,
     )

@@ -41,9 +41,8 @@ def trimmed(encoded: EncodedProblem, attempt: Callable[[EncodedProblem], Outcome
 
     Where a count of the units is among the totals, it does so at once.
     """
-    outcome = attempt(
-        replace(encoded, bounds=replace(encoded.bounds, mean=None)).with_base(encoded.base)
-    )
+    bounds = replace(encoded.bounds, mean=None)
+    outcome = attempt(replace(encoded, bounds=bounds).with_base(encoded.base))
     search = MeanSearch(_mean_weights(outcome), outcome.tol)
     for _ in range(_ROUNDS):
         bounds = replace(encoded.bounds, mean=search.mean[encoded.unit_area])
@@ -71,8 +70,6 @@ def _mean_weights(outcome: Outcome) -> Floats:
     live = encoded.to_cells(copies * (encoded.base > 0))
     counts = np.concatenate([live, np.ones(problem.n_units - len(live))])
     weights = np.where(counts > 0, problem.base * outcome.solution.factors, 0.0)
-    total, count = (
-        sum_by(problem.unit_area, summand, problem.n_areas) for summand in (weights, counts)
-    )
-    mean = divide(total, count)
+    total = sum_by(problem.unit_area, weights, problem.n_areas)
+    mean = divide(total, sum_by(problem.unit_area, counts, problem.n_areas))
     return np.where(outcome.posed.linked_to(outcome.failing) | ~(mean > 0), np.nan, mean)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -58,11 +59,8 @@ def can_start_warm(options: Options, full: Outcome) -> bool:
 class WarmStart:
     """The full sample's solution, as the start from which replicates are solved together.
 
-    Attributes
-    ----------
-    inherited : (areas,)
-        Those that take over the full sample's zeros and repairs. Without bounds, and with targets
-        that are fixed, these depend only on which units have a base weight.
+    `inherited` marks the areas that take over the full sample's zeros and repairs. Without bounds,
+    and with targets that are fixed, these depend only on which units have a base weight.
     """
 
     def __init__(self, options: Options, full: Outcome) -> None:
@@ -148,19 +146,11 @@ class WarmStart:
 
     def _fit_each(self, resampled: Resampled, means: Floats | None = None) -> WarmFits:
         """The fits of replicates that are posed and verified one by one, but solved together."""
-        workers, distance, count = (
-            self._method.workers,
-            self._method.distance,
-            resampled.base.shape[1],
-        )
-        posed = workers.map(
-            lambda i: self._posed(resampled.column(i), None if means is None else means[:, i]),
-            range(count),
-            "Replicates",
-        )
-        held, levels = zip(
-            *(from_level(self._held_at_ends(p.problem), distance) for p in posed), strict=True
-        )
+        workers, distance = self._method.workers, self._method.distance
+        columns = range(resampled.base.shape[1])
+        posed = workers.map(partial(self._posed, resampled, means), columns, "Replicates")
+        levelled = (from_level(self._held_at_ends(p.problem), distance) for p in posed)
+        held, levels = zip(*levelled, strict=True)
         names = ["base", "targets", "softness"]
         names += ["lower", "upper"] * (self._bounds.are_set or bool(self.inherited.any()))
         nearby = self._nearby(Variants(*(np.array([getattr(p, n) for p in held]).T for n in names)))
@@ -168,24 +158,21 @@ class WarmStart:
 
         def record(column: int) -> None:
             encoded, problem = posed[column], posed[column].problem
-            factors = np.clip(
-                nearby.factors[:, column] * levels[column], problem.lower, problem.upper
-            )
+            factors = nearby.factors[:, column] * levels[column]
+            factors = np.clip(factors, problem.lower, problem.upper)
             with np.errstate(all="ignore"):
                 weights = encoded.bounds.weights(encoded.base, encoded.to_units(factors))
             warm.factors[:, column], warm.weights[:, column] = factors, weights
             worse = self._not_optimal(problem, nearby.multipliers[:, column])
             warm.done[:, column] &= self._verified(encoded, weights) & ~worse
 
-        workers.map(record, range(count), "Replicates")
+        workers.map(record, columns, "Replicates")
         return warm
 
-    def _posed(self, resampled: Resampled, mean: Floats | None) -> EncodedProblem:
+    def _posed(self, resampled: Resampled, means: Floats | None, column: int) -> EncodedProblem:
         """One replicate's problem, with the full sample's repairs where they are inherited."""
-        encoded = self._full.encoded
-        encoded = encoded.for_replicate(
-            resampled, None if mean is None else mean[encoded.unit_area]
-        )
+        mean = None if means is None else means[self._full.encoded.unit_area, column]
+        encoded = self._full.encoded.for_replicate(resampled.column(column), mean)
         if not self.inherited.any():
             return encoded
         face, problem = self._face, encoded.problem
@@ -227,19 +214,15 @@ class ReplicateFits:
         for column in fitter.options.method.workers.track(left.tolist(), len(left), "Replicates"):
             subject, known = f"Replicate {quoted(names[column])}: ", None
             if start is not None and warm is not None:
-                known = SolvedAreas(
-                    warm.done[:, column] & ~start.inherited, warm.factors[:, column]
-                )
+                solved = warm.done[:, column] & ~start.inherited
+                known = SolvedAreas(solved, warm.factors[:, column])
             try:
-                outcome = fitter.fit(
-                    full.encoded.for_replicate(resampled.column(column)), subject, known
-                )
+                encoded = full.encoded.for_replicate(resampled.column(column))
+                outcome = fitter.fit(encoded, subject, known)
             except (ConvergenceError, InputError) as error:
                 raise type(error)(subject + str(error)) from None
             weights[:, column], statuses[column] = outcome.weights, outcome.status
         return weights, {
-            trouble: [
-                column for column, by_area in enumerate(statuses) if (by_area == status).any()
-            ]
+            trouble: [column for column, by_area in enumerate(statuses) if status in by_area]
             for status, trouble in _TROUBLES.items()
         }

@@ -59,9 +59,8 @@ def _check_solver_finished(outcome: Outcome) -> None:
     """Raise if the solver stopped early: weights may meet exact totals and not be the closest."""
     unfinished = outcome.solution.verdict == Verdict.UNFINISHED
     if (areas := unfinished & (outcome.status != AreaStatus.SKIPPED)).any():
-        raise ConvergenceError(
-            f"The solver did not finish for {outcome.name_areas(areas)}. {_ADVICE}"
-        )
+        names = outcome.name_areas(areas)
+        raise ConvergenceError(f"The solver did not finish for {names}. {_ADVICE}")
 
 
 def _check_rewritten_totals_hold(outcome: Outcome) -> None:
@@ -77,9 +76,8 @@ def _check_rewritten_totals_hold(outcome: Outcome) -> None:
     repaired = outcome.status == AreaStatus.REPAIRED
     cut = None if outcome.unrecoded is None else outcome.weights != outcome.unrecoded
     recoded = solved.linked_to(outcome.posed.linked_to(_areas_of_units(outcome, cut)))
-    _refuse_misses(
-        outcome, any_by(solved.control_area, missed, solved.n_areas) & repaired & ~recoded
-    )
+    missing = any_by(solved.control_area, missed, solved.n_areas)
+    _refuse_misses(outcome, missing & repaired & ~recoded)
 
 
 def _check_ratios_have_members(outcome: Outcome) -> None:

@@ -65,11 +65,10 @@ class Borrower:
             taken: list[Ints] = [needy[:0]]
             for area in batch:
                 part = splitter.take(np.array([area]))
+                controls = local[part.controls]
                 caps = [np.inf] if limit is None else [limit, np.inf][: 1 + int(failing[area])]
                 for cap in caps:
-                    donors = self._choose(
-                        part.problem, local[part.controls], offered, area, cap, repair
-                    )
+                    donors = self._choose(part.problem, controls, offered, area, cap, repair)
                     if donors is not None:
                         taken.append(donors)
                         capped[area], helped[area] = cap < np.inf, len(donors) > 0 or cap < np.inf
@@ -126,13 +125,9 @@ class Borrower:
         """The positions in `offered` that let `area` meet its totals under `cap`, or None."""
         span = np.arange(*np.searchsorted(offered.area, [area, area + 1]))
         problem = as_one_area(problem, np.arange(problem.n_controls))
-        both = problem.adding_units(
-            offered.rows[span][:, controls],
-            repair.encoded.base[offered.unit[span]],
-            offered.lower[span],
-            offered.upper[span],
-            np.zeros(len(span), np.intp),
-        )
+        rows, base = offered.rows[span][:, controls], repair.encoded.base[offered.unit[span]]
+        lower, upper = offered.lower[span], offered.upper[span]
+        both = problem.adding_units(rows, base, lower, upper, np.zeros(len(span), np.intp))
         if (both.lower > cap).any():
             return None
         both = replace(both, upper=np.minimum(both.upper, cap))
@@ -145,11 +140,6 @@ class Borrower:
             return problem
         unit, area, encoded = offered.unit[taken], offered.area[taken], repair.encoded
         repair.donors.append(Donors(unit, area, offered.incidence.take(taken)))
-        grown = problem.adding_units(
-            offered.rows[taken],
-            encoded.base[unit],
-            offered.lower[taken],
-            offered.upper[taken],
-            area,
-        )
+        lower, upper = offered.lower[taken], offered.upper[taken]
+        grown = problem.adding_units(offered.rows[taken], encoded.base[unit], lower, upper, area)
         return replace(grown, scale=np.concatenate([problem.scale, encoded.scale[unit]]))

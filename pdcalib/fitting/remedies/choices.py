@@ -197,9 +197,7 @@ class Policy:
 
     @property
     def only_relaxes(self) -> bool:
-        return len(self.repairs) == 1 and (
-            isinstance(self.repairs[0], Relax) or self.repairs[0] == "relax"
-        )
+        return len(self.repairs) == 1 and self.keeps_controls and "rescale" not in self.repairs
 
     @property
     def least_squares(self) -> bool:

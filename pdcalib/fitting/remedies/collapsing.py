@@ -43,8 +43,7 @@ class _Ladder:
     ----------
     codes : (classes,)
     depth : (classes - 1,)
-    column : (margins,)
-        Where the variable stands in each margin, or -1.
+    column : (margins,), where the variable stands in each margin, or -1
     """
 
     name: Hashable
@@ -55,9 +54,8 @@ class _Ladder:
 
     @classmethod
     def read(cls, name: Hashable, order: Any, reader: Reader, controls: Controls) -> _Ladder:
-        column = np.array(
-            [m.variables.index(name) if name in m.variables else -1 for m in controls.margins]
-        )
+        variables = [margin.variables for margin in controls.margins]
+        column = np.array([names.index(name) if name in names else -1 for names in variables])
         if (column < 0).all():
             raise InputError(f"Collapse: no margin has classes of {quoted(name)}.")
         labels, gaps = _flatten(order)
@@ -66,9 +64,8 @@ class _Ladder:
         # A class that this file lacks is harmless, unless it is a misspelling of one it has.
         if (codes < 0).any() and not np.isin(np.concatenate(used), codes).all():
             unknown = [quoted(labels[position]) for position in np.flatnonzero(codes < 0)]
-            raise InputError(
-                f"Collapse: {quoted(name)} has no class {some(unknown, len(unknown))}."
-            )
+            listed = some(unknown, len(unknown))
+            raise InputError(f"Collapse: {quoted(name)} has no class {listed}.")
         codes = reader.vocabulary(name).add(pd.Index(labels, dtype=object))
         if len(labels) < 2 or len(set(codes)) < len(codes):
             raise InputError(f"Collapse: list two or more classes of {quoted(name)}, each once.")
@@ -82,10 +79,9 @@ class _Ladder:
 
     def describe(self, leader: Ints) -> str:
         """The merged groups in words, such as " age 1+2", from each class's group `leader`."""
-        groups = [np.flatnonzero(leader == first) for first in np.unique(leader)]
-        merged = [
-            "+".join(text(self.labels[r]) for r in rungs) for rungs in groups if len(rungs) > 1
-        ]
+        leaders = np.flatnonzero(np.bincount(leader) > 1)
+        groups = [np.flatnonzero(leader == first) for first in leaders]
+        merged = ["+".join(text(self.labels[rung]) for rung in rungs) for rungs in groups]
         return f" {self.name} {', '.join(merged)}" if merged else ""
 
 
@@ -94,47 +90,36 @@ class Collapser:
 
     def __init__(self, choice: Collapse, reader: Reader, controls: Controls) -> None:
         self._choice = choice
-        self._ladders = [
-            _Ladder.read(*ordering, reader, controls) for ordering in choice.classes.items()
-        ]
+        orders = choice.classes.items()
+        self._ladders = [_Ladder.read(name, order, reader, controls) for name, order in orders]
 
     def __call__(self, repair: Repair) -> None:
-        component_of_area = repair.plan.problem.area_component
+        area_component = repair.plan.problem.area_component
         count = repair.plan.problem.n_components
         # For each component and class, the first class of the group that it is now in.
-        leaders: list[Ints] = [
-            np.tile(np.arange(len(ladder.codes)), (count, 1)) for ladder in self._ladders
-        ]
-        encoded = repair.encoded
-        members = entrywise(counts := encoded.incidence.counts, np.ones(len(counts.data)))
-        units, is_count = (
-            encoded.units_in_cells,
-            [margin.is_count for margin in encoded.controls.margins],
-        )
-        rows = np.where(encoded.controls.marked(is_count), counts.T @ units, members.T @ units)
+        leaders = [np.tile(np.arange(len(ladder.codes)), (count, 1)) for ladder in self._ladders]
+        controls, counts = repair.encoded.controls, repair.encoded.incidence.counts
+        members, units = entrywise(counts, np.ones(len(counts.data))), repair.encoded.units_in_cells
+        is_count = controls.marked([margin.is_count for margin in controls.margins])
+        rows = np.where(is_count, counts.T @ units, members.T @ units)
         touched = np.zeros(count, bool)
-        while (merged := self._merge_once(repair, leaders, rows, component_of_area)).any():
+        while (merged := self._merge_once(repair, leaders, rows, area_component)).any():
             touched |= merged
         components = np.flatnonzero(touched)
         words = np.full(count, "collapse", object)
         for ladder, leader in zip(self._ladders, leaders, strict=True):
             patterns, pattern = np.unique(leader[components], axis=0, return_inverse=True)
-            words[components] += np.array([ladder.describe(p) for p in patterns], object)[
-                pattern.ravel()
-            ]
-        areas = touched[component_of_area]
-        repair.record(areas, words[component_of_area[areas]])
+            described = np.array([ladder.describe(p) for p in patterns], object)
+            words[components] += described[pattern.ravel()]
+        areas = touched[area_component]
+        repair.record(areas, words[area_component[areas]])
         repair.note_extremes(self._choice.max_factor)
 
-    def _urgency(
-        self, repair: Repair, rows: Floats, component_of_area: Ints
-    ) -> tuple[Ints, Floats]:
+    def _urgency(self, repair: Repair, rows: Floats, area_component: Ints) -> tuple[Ints, Floats]:
         """Each control's grade (3 for no reason to merge) and a score within it; low goes first."""
         problem, choice = repair.plan.problem, self._choice
-        extreme = any_by(
-            component_of_area, repair.extreme(choice.max_factor), len(component_of_area)
-        )
-        extreme = extreme[component_of_area[problem.control_area]]
+        extreme = any_by(area_component, repair.extreme(choice.max_factor), len(area_component))
+        extreme = extreme[area_component[problem.control_area]]
         failing = repair.failing[problem.control_area]
         ratio = divide(problem.targets, problem.totals(problem.base), 1.0)
         ratio[problem.targets == 0] = 1
@@ -148,13 +133,13 @@ class Collapser:
         return grade, np.where(grade == 1, -strain, rows)
 
     def _merge_once(
-        self, repair: Repair, leaders: list[Ints], original_rows: Floats, component_of_area: Ints
+        self, repair: Repair, leaders: list[Ints], original_rows: Floats, area_component: Ints
     ) -> Bools:
         """Merge one pair of groups in every component that needs it; say which components did."""
         plan = repair.plan
         rows = plan.mixing.T @ original_rows
-        component = component_of_area[plan.problem.control_area]
-        grade, score = self._urgency(repair, rows, component_of_area)
+        component = area_component[plan.problem.control_area]
+        grade, score = self._urgency(repair, rows, area_component)
         rungs = [ladder.rungs(plan.keys) for ladder in self._ladders]
         option = np.full(len(grade), -1)
         for position in reversed(range(len(rungs))):
@@ -165,11 +150,10 @@ class Collapser:
         merged = any_by(component[weakest], np.ones(len(weakest), bool), len(leaders[0]))
         if not len(weakest):
             return merged
-        changing = plan.exact_in(merged[component_of_area])
+        changing = plan.exact_in(merged[area_component])
         classes = plan.keys.classes.copy()
-        for position, (ladder, leader, rung) in enumerate(
-            zip(self._ladders, leaders, rungs, strict=True)
-        ):
+        for position, ladder in enumerate(self._ladders):
+            leader, rung = leaders[position], rungs[position]
             listed = np.flatnonzero(changing & (rung >= 0))
             sizes = np.zeros(leader.shape)
             np.add.at(sizes, (component[listed], rung[listed]), rows[listed])
@@ -178,12 +162,9 @@ class Collapser:
             column = ladder.column[plan.keys.margin[listed]]
             classes[listed, column] = ladder.codes[leader[component[listed], rung[listed]]]
         sources = np.flatnonzero(changing)
-        sums = Sums(
-            sources, replace(plan.keys, classes=classes).take(sources), np.zeros_like(sources)
-        )
-        repair.adopt(
-            plan.regrouped(~changing, [sums]), merged[component_of_area], TotalStatus.COLLAPSED
-        )
+        keys = replace(plan.keys, classes=classes).take(sources)
+        plan = plan.regrouped(~changing, [Sums(sources, keys, np.zeros_like(sources))])
+        repair.adopt(plan, merged[area_component], TotalStatus.COLLAPSED)
         return merged
 
 

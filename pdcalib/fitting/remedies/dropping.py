@@ -41,10 +41,8 @@ def _thinned(repair: Repair, areas: Bools, *, local_only: bool) -> Plan:
     plan = repair.plan
     problem, excess = plan.problem, _excess(repair)
     # In a large component, the areas' own totals stay as they have been settled.
-    settled = (
-        ~problem.shared & problem.large_components[problem.control_component] & (not local_only)
-    )
-    settled &= problem.linked_components[problem.control_component]
+    large = (problem.large_components & problem.linked_components)[problem.control_component]
+    settled = large & ~problem.shared & (not local_only)
     open_to_drop = np.flatnonzero(plan.exact_in(areas) & ~(local_only & problem.shared) & ~settled)
     width = plan.keys.classes.shape[1]
     orders = range(width if width <= _FULLY_REFRAMED else 3)
@@ -55,9 +53,8 @@ def _thinned(repair: Repair, areas: Bools, *, local_only: bool) -> Plan:
     importance[np.flatnonzero(settled)] = -1
     crossing = (keys.classes == SUMMED).T[::-1]
     harm = _harm_of_dropping(problem, excess[keys.margin, keys.region], repair.method.distance)
-    rank = inverse(
-        np.lexsort([keys.region, *keys.classes.T[::-1], *harm, *crossing, keys.order, importance])
-    )
+    sort_keys = [keys.region, *keys.classes.T[::-1], *harm, *crossing, keys.order, importance]
+    rank = inverse(np.lexsort(sort_keys))
     tried = np.flatnonzero(~(local_only & problem.shared))
     kept = np.ones(problem.n_controls, bool)
     kept[tried] = keepable(problem.with_controls(tried), rank[tried], areas, repair.method)

@@ -58,12 +58,8 @@ def _misses(choice: Relax | None, repair: Repair) -> Misses:
     encoded = repair.encoded
     sizes = controls.values * controls.multipliers(encoded.incidence, encoded.problem.base)
     sizes = np.abs(plan.mixing.T @ sizes)
-    return Misses(
-        tier,
-        1 / np.where(sizes > 0, sizes, problem.natural_sizes),
-        level,
-        choice.misses == "squared",
-    )
+    cost = 1 / np.where(sizes > 0, sizes, problem.natural_sizes)
+    return Misses(tier, cost, level, choice.misses == "squared")
 
 
 def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Floats, Bools]:
@@ -74,9 +70,8 @@ def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Float
     """
     failing, plan, controls = repair.failing, repair.plan, repair.encoded.controls
     problem, margin = plan.problem, plan.keys.margin
-    denominators = repair.encoded.incidence.followed_by(
-        [d.incidence for d in repair.donors]
-    ).denominators
+    borrowed = [donors.incidence for donors in repair.donors]
+    denominators = repair.encoded.incidence.followed_by(borrowed).denominators
     is_ratio = np.array([m.basis == "ratio" for m in controls.margins])[margin]
     is_count = np.array([m.is_count for m in controls.margins])[margin]
     posed, demoted = problem, np.zeros(len(margin), bool)
@@ -85,22 +80,14 @@ def _least_misses(choice: Relax | None, repair: Repair) -> tuple[Solution, Float
         solution, repair.face = solve_relaxed(posed, misses, failing, repair.method)
         weights = np.where(failing[problem.unit_area], problem.base * solution.factors, 0.0)
         moved = plan.exact_in(failing) & (problem.gaps(weights) > 0.95 * repair.method.tol)
-        if (
-            denominators is None
-            or denominators.shape[0] != problem.n_units
-            or not (moved & is_ratio & ~demoted).any()
-        ):
-            return (
-                replace(solution, multipliers=solution.multipliers[: len(margin)]),
-                weights,
-                moved,
-            )
+        settled = not (moved & is_ratio & ~demoted).any()
+        if settled or denominators is None or denominators.shape[0] != problem.n_units:
+            multipliers = solution.multipliers[: len(margin)]
+            return replace(solution, multipliers=multipliers), weights, moved
         demoted |= moved & is_ratio
         posed = with_levels(problem, denominators @ plan.mixing, demoted, is_count)
         last = len(controls.margins)
-        misses = Misses(
-            np.concatenate([first.tier + (last + 1) * demoted, np.full(demoted.sum(), last)]),
-            np.concatenate([first.cost, 1 / posed.natural_sizes[len(margin) :]]),
-            np.concatenate([first.level, first.level[demoted]]),
-            first.squared,
-        )
+        tier = np.concatenate([first.tier + (last + 1) * demoted, np.full(demoted.sum(), last)])
+        cost = np.concatenate([first.cost, 1 / posed.natural_sizes[len(margin) :]])
+        level = np.concatenate([first.level, first.level[demoted]])
+        misses = Misses(tier, cost, level, first.squared)

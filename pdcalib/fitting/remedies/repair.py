@@ -49,9 +49,8 @@ class Keys:
         for margin, span in controls.spans():
             for position, codes in enumerate(margin.classes):
                 classes[span, position] = codes
-        return cls(
-            controls.margin_of, np.concatenate([m.region for m in controls.margins]), classes
-        )
+        region = np.concatenate([margin.region for margin in controls.margins])
+        return cls(controls.margin_of, region, classes)
 
     @classmethod
     def joined(cls, pieces: Sequence[Keys]) -> Keys:
@@ -96,9 +95,8 @@ def sub_margins(keys: Keys, controls: Ints, orders: Sequence[int]) -> Iterator[S
             chosen = np.flatnonzero(crossed[:, kept].all(axis=1) & (summed.order > order))
             classes = np.full((len(chosen), crossed.shape[1]), SUMMED, np.int32)
             classes[:, kept] = summed.classes[chosen][:, kept]
-            yield Sums(
-                controls[chosen], replace(summed.take(chosen), classes=classes), family[chosen]
-            )
+            sum_keys = replace(summed.take(chosen), classes=classes)
+            yield Sums(controls[chosen], sum_keys, family[chosen])
 
 
 @dataclass(frozen=True)
@@ -107,10 +105,8 @@ class Plan:
 
     Attributes
     ----------
-    mixing : (user's controls, current controls)
-        Which of the user's totals each current one adds up.
-    original : (current controls,)
-        The user's control that this one still is, unchanged, or -1.
+    mixing : (user's controls, current controls), which of the user's totals each one adds up
+    original : (current controls,), the user's control that each one still is, unchanged, or -1
     """
 
     problem: Problem
@@ -118,24 +114,13 @@ class Plan:
     mixing: Sparse
     original: Ints
 
-    @classmethod
-    def start(cls, problem: Problem, controls: Controls) -> Plan:
-        count = problem.n_controls
-        return cls(
-            problem, Keys.of(controls), sparse.eye_array(count, format="csr"), np.arange(count)
-        )
-
     def exact_in(self, areas: Bools) -> Bools:
         """Whether each control lies in `areas` and is not soft."""
         return np.asarray(areas[self.problem.control_area] & (self.problem.softness == 0))
 
     def keeping(self, controls: Ints) -> Plan:
-        return Plan(
-            self.problem.with_controls(controls),
-            self.keys.take(controls),
-            self.mixing[:, controls],
-            self.original[controls],
-        )
+        problem, keys = self.problem.with_controls(controls), self.keys.take(controls)
+        return Plan(problem, keys, self.mixing[:, controls], self.original[controls])
 
     def aiming_at(self, targets: Floats, changed: Bools) -> Plan:
         original = np.where(changed, -1, self.original)
@@ -164,12 +149,9 @@ class Plan:
             if problem.leeway is None
             else np.column_stack([sum_by(into, side, total) for side in problem.leeway[sources].T]),
         )
-        return Plan(
-            merged,
-            Keys.joined([self.keys.take(unchanged), keys.take(first_of(new, count))]),
-            self.mixing @ adder,
-            np.where(np.bincount(into, minlength=total) == 1, self.original[sample], -1),
-        )
+        keys = Keys.joined([self.keys.take(unchanged), keys.take(first_of(new, count))])
+        original = np.where(np.bincount(into, minlength=total) == 1, self.original[sample], -1)
+        return Plan(merged, keys, self.mixing @ adder, original)
 
 
 def add_columns(matrix: Sparse, adder: Sparse) -> Sparse:
@@ -195,12 +177,9 @@ class Repair:
 
     Attributes
     ----------
-    given_up : (user's controls,)
-        The remedy that first altered each total, as a `TotalStatus`.
-    done : (areas,)
-        What was done in each area, in words.
-    face : Problem, optional
-        After relaxing, one whose solutions are the weights with the least misses.
+    given_up : (user's controls,), the remedy that first altered each total, as a `TotalStatus`
+    done : (areas,), what was done in each area, in words
+    face : after relaxing, a problem whose solutions are the weights with the least misses
     """
 
     encoded: EncodedProblem
@@ -215,12 +194,13 @@ class Repair:
 
     @classmethod
     def start(
-        cls, encoded: EncodedProblem, method: Method, plan: Plan, solution: Solution
+        cls, encoded: EncodedProblem, method: Method, problem: Problem, solution: Solution
     ) -> Repair:
-        given_up = np.full(plan.problem.n_controls, TotalStatus.MET, np.int8)
-        return cls(
-            encoded, method, plan, solution, given_up, np.full(plan.problem.n_areas, "", object)
-        )
+        count = problem.n_controls
+        identity = sparse.eye_array(count, format="csr")
+        plan = Plan(problem, Keys.of(encoded.controls), identity, np.arange(count))
+        given_up = np.full(count, TotalStatus.MET, np.int8)
+        return cls(encoded, method, plan, solution, given_up, np.full(problem.n_areas, "", object))
 
     @property
     def failing(self) -> Bools:
@@ -251,9 +231,8 @@ class Repair:
 
     def note_extremes(self, max_factor: float | None) -> None:
         if count := int(self.extreme(max_factor).sum()):
-            self.remarks.append(
-                f"max_factor={max_factor} could not be reached in {count:,} of them."
-            )
+            remark = f"max_factor={max_factor} could not be reached in {count:,} of them."
+            self.remarks.append(remark)
 
     def adopt(
         self, plan: Plan, areas: Bools, status: TotalStatus, solved: Solution | None = None

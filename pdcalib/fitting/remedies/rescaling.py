@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, divide, sum_by
+from pdcalib.arrays import Bools, Floats, any_by, divide, sum_by
 from pdcalib.diagnosis.overlaps import common_regions, count_the_same
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.encoding.binding import BoundMargin
@@ -18,12 +18,8 @@ def scaled_targets(repair: Repair) -> Floats:
     settled: list[tuple[BoundMargin, Bools]] = []
     for position in controls.importance:
         margin, in_margin = controls.margins[position], plan.keys.margin == position
-        if (
-            margin.partial
-            or margin.basis == "ratio"
-            or margin.within
-            or plan.problem.softness[in_margin].any()
-        ):
+        is_loose = margin.within or plan.problem.softness[in_margin].any()
+        if margin.partial or margin.basis == "ratio" or is_loose:
             continue
         shared = [
             (common_regions(margin.regions, other.regions), in_other)
@@ -44,10 +40,8 @@ def scaled_targets(repair: Repair) -> Floats:
 
 def rescale(repair: Repair) -> None:
     plan, targets = repair.plan, scaled_targets(repair)
-    changed = np.zeros(plan.problem.n_areas, bool)
-    changed[plan.problem.control_area[targets != plan.problem.targets]] = True
+    moved = targets != plan.problem.targets
+    changed = any_by(plan.problem.control_area, moved, plan.problem.n_areas)
     if changed.any():
         repair.record(plan.problem.linked_to(changed), "rescale")
-        repair.adopt(
-            plan.aiming_at(targets, targets != plan.problem.targets), changed, TotalStatus.RESCALED
-        )
+        repair.adopt(plan.aiming_at(targets, moved), changed, TotalStatus.RESCALED)
