@@ -106,7 +106,8 @@ class CalibrationAdjustment(Adjustment):
             for weights in (unrecoded, outcome.weights)
         )
         terms = [EquationTerm(cells, problem.matrix[:count], unrecoded, factors)]
-        if mixing is not None and self._targets_follow_base:
+        follows_base = any(margin.basis in ("base", "area") for margin in encoded.controls.margins)
+        if mixing is not None and (follows_base or encoded.controls.keeps_missing):
             terms.append(self._base_targets_term(cells, mixing))
         if mixing is not None and encoded.earlier is not None:
             terms.append(self._sample_targets_term(cells, mixing, encoded.earlier))
@@ -150,9 +151,8 @@ class CalibrationAdjustment(Adjustment):
     def _slopes(self) -> Floats:
         """The regression slopes, which are the exact ones also where targets are estimates."""
         controls = self.outcome.encoded.controls
-        moving = [
-            m.basis == "sample" or bool(m.sampling and m.sampling.survey) for m in controls.margins
-        ]
+        margins = controls.margins
+        moving = [m.basis == "sample" or bool(m.sampling and m.sampling.survey) for m in margins]
         estimated = self._held.mixing.T @ (1.0 * controls.marked(moving)) > 0
         return _regression_slopes(self.outcome, self._is_altered | estimated)
 
@@ -165,31 +165,20 @@ class CalibrationAdjustment(Adjustment):
         typical = divide(squares, regressed, 1.0)
         return np.where(typical > 0, typical, 1.0)[problem.control_component]
 
-    @property
-    def _targets_follow_base(self) -> bool:
-        controls = self.outcome.encoded.controls
-        return controls.keeps_missing or any(m.basis in ("base", "area") for m in controls.margins)
-
     def _base_targets_term(self, cells: Sparse, mixing: Sparse) -> EquationTerm:
         """The term for targets that come from the base weights, as those of Factors do."""
         encoded, held = self.outcome.encoded, self._held
         counts = encoded.incidence.counts
         before, after = (counts.T @ w for w in (encoded.problem.base, held.cell_weights))
         adding, taking = encoded.controls.through_base(before, after)
-        return EquationTerm(
-            cells @ (counts @ adding.T),
-            taking @ scale_rows(mixing, self._growth),
-            -encoded.base,
-            constant(-1, len(encoded.base)),
-            lag=1,
-        )
+        members, rows = cells @ (counts @ adding.T), taking @ scale_rows(mixing, self._growth)
+        return EquationTerm(members, rows, -encoded.base, constant(-1, len(encoded.base)), lag=1)
 
     def _sample_targets_term(self, cells: Sparse, mixing: Sparse, earlier: Floats) -> EquationTerm:
         """The term for targets that come from the `earlier` weights of the sample."""
-        encoded = self.outcome.encoded
-        controls = encoded.controls
+        controls, counts = self.outcome.encoded.controls, self.outcome.encoded.incidence.counts
         taken = controls.marked([margin.basis == "sample" for margin in controls.margins])
-        rows = encoded.incidence.counts @ scale_rows(mixing, self._growth * taken)
+        rows = counts @ scale_rows(mixing, self._growth * taken)
         return EquationTerm(cells, rows, -earlier, constant(-1, len(earlier)), self.lag)
 
     @property
@@ -237,8 +226,6 @@ def _barely_feasible(outcome: Outcome) -> Bools:
     if outcome.covariance is not None or not outcome.encoded.bounds.are_set:
         return np.zeros(problem.n_controls, bool)
     live = np.abs(problem.base) * (outcome.solution.factors != 0) * (problem.scale != 0)
-    whole, bound = (
-        sum_by(problem.unit_component, weights, problem.n_components)
-        for weights in (live, live * _on_bound(outcome))
-    )
+    whole = sum_by(problem.unit_component, live, problem.n_components)
+    bound = sum_by(problem.unit_component, live * _on_bound(outcome), problem.n_components)
     return np.asarray((bound > _MOSTLY * whole)[problem.control_component])

@@ -89,17 +89,14 @@ class HeldTotals:
     @cached_property
     def user_amounts(self) -> Floats:
         """The total that each of the user's values stands for; for a mean, not its target of 0."""
-        encoded = self.outcome.encoded
-        return np.abs(encoded.controls.values * self.user_multipliers)
+        return np.abs(self.outcome.encoded.controls.values * self.user_multipliers)
 
     @cached_property
     def user_multipliers(self) -> Floats:
         """The factor from each of the user's values to the units that it is solved in."""
         encoded, controls = self.outcome.encoded, self.outcome.encoded.controls
-        fitted, base = (
-            controls.multipliers(encoded.incidence, weights)
-            for weights in (self.cell_weights, encoded.problem.base)
-        )
+        fitted = controls.multipliers(encoded.incidence, self.cell_weights)
+        base = controls.multipliers(encoded.incidence, encoded.problem.base)
         return np.abs(np.where(controls.is_ratio, fitted, base))
 
     @cached_property
@@ -109,9 +106,8 @@ class HeldTotals:
         Rows that are left free count in every class by its share, and so move along.
         """
         encoded, moves = self.outcome.encoded, self.user_multipliers.copy()
-        for (margin, span), cells in zip(
-            encoded.controls.spans(), encoded.incidence.uncovered, strict=False
-        ):
+        spans = encoded.controls.spans()
+        for (margin, span), cells in zip(spans, encoded.incidence.uncovered, strict=False):
             if margin.missing == "free":
                 regions = margin.regions
                 region = regions.of_area[encoded.cell_area[cells]]
@@ -141,15 +137,10 @@ class HeldTotals:
     def stand_in_se(self) -> Floats:
         """The standard error of a soft total that follows the sample as far as each total can.
 
-        For a relaxed total that is its miss: at 0 it would be met, and hold again.
+        After the least absolute misses, that is its miss: at 0 it would be met, and hold again.
         """
-        of_ranges = self.mixing.T @ self.ranges.stand_in_se
-        return np.asarray(of_ranges + self.misses * self._relaxed_linearly)
-
-    @property
-    def _relaxed_linearly(self) -> Bools:
-        """Whether each total was relaxed by the least absolute misses, not the least squares."""
-        return self.relaxed & (not self.outcome.policy.least_squares)
+        linearly = self.relaxed & (not self.outcome.policy.least_squares)
+        return np.asarray(self.mixing.T @ self.ranges.stand_in_se + self.misses * linearly)
 
     @property
     def is_free(self) -> Bools:
@@ -163,9 +154,9 @@ class HeldTotals:
         It decides only which totals give way when the others or the bounds move: rescaled totals in
         proportion to their size, and those with the least squared misses to its square.
         """
-        problem = self.outcome.solved
+        problem, least_squares = self.outcome.solved, self.outcome.policy.least_squares
         amounts = self.mixing.T @ self.user_amounts
-        pattern = amounts * self.rescaled + amounts**2 * (self.relaxed & ~self._relaxed_linearly)
+        pattern = amounts * self.rescaled + amounts**2 * (self.relaxed & least_squares)
         component, count = problem.control_component, problem.n_components
         largest = max_by(component, divide(pattern, diagonal, 0.0), count)
         return 1e-8 * divide(pattern, largest[component], 0.0)
@@ -184,9 +175,8 @@ def soft_errors(controls: Controls, se: Floats) -> TargetErrors:
 def _margin_errors(margin: BoundMargin, se: Floats) -> TargetErrors:
     """The errors of one margin. A value that is repeated in several areas errs alike in all."""
     soft = np.flatnonzero(se)
-    stated, entry = np.unique(
-        soft if margin.entry is None else margin.entry[soft], return_inverse=True
-    )
+    entries = soft if margin.entry is None else margin.entry[soft]
+    stated, entry = np.unique(entries, return_inverse=True)
     repeats = sparse.csr_array((se[soft], (entry, soft)), shape=(len(stated), margin.size))
     if margin.kind != "share" or margin.partial:
         return TargetErrors(repeats, np.ones(len(stated)))
@@ -210,8 +200,6 @@ def _summing_to_zero(se: Floats, shares: Floats, table: Ints) -> TargetErrors:
     # No such covariance exists if one error exceeds the sum of the others. Their mean then holds.
     reached = sum_by(table, v - v**2 / sum_by(table, v, size)[table], size)
     v *= divide(sum_by(table, se**2, size), reached, 1.0)[table]
-    sums = scale_rows(
-        indicator(table, size, v / se).T.tocsr(),
-        divide(np.ones(1), sum_by(table, v, size) ** 0.5, 0.0),
-    )
+    norms = divide(np.ones(1), sum_by(table, v, size) ** 0.5, 0.0)
+    sums = scale_rows(indicator(table, size, v / se).T.tocsr(), norms)
     return TargetErrors.independent(np.sqrt(v) / se) + TargetErrors(sums, -np.ones(size))

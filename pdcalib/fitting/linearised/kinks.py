@@ -49,9 +49,8 @@ def remedy_shifts(held: HeldTotals) -> Floats:
     misses, se = held.user_misses, held.user_se
     shifts = misses * np.isin(outcome.given_up, _REWRITTEN)
     if not outcome.policy.least_squares:
-        shifts += (
-            np.minimum(misses, se) * (outcome.given_up == TotalStatus.RELAXED) * (misses < FAR * se)
-        )
+        nearly_met = (outcome.given_up == TotalStatus.RELAXED) & (misses < FAR * se)
+        shifts += np.minimum(misses, se) * nearly_met
     if outcome.policy.keeps_controls:
         return shifts
     return np.maximum(shifts, _adjustments_at_risk(held))
@@ -64,10 +63,8 @@ def _adjustments_at_risk(held: HeldTotals) -> Floats:
         return np.zeros(problem.n_controls)
     before = problem.totals(problem.base)
     with np.errstate(invalid="ignore"):
-        least, most = (
-            problem.totals(np.where(problem.base == 0, 0.0, problem.base * end))
-            for end in (problem.lower, problem.upper)
-        )
+        least = problem.totals(np.where(problem.base == 0, 0.0, problem.base * problem.lower))
+        most = problem.totals(np.where(problem.base == 0, 0.0, problem.base * problem.upper))
         reach = FAR * divide(held.user_se, np.abs(held.attained), 0.0)
         tight = (held.attained > most * (1 - reach)) | (held.attained < least * (1 + reach))
     return np.asarray(np.abs(held.attained - before) * (tight & (problem.softness == 0)))

@@ -21,13 +21,9 @@ from pdcalib.variance.taylor.derivative import Adjustment, Derivative, Hessian, 
 
 @dataclass(frozen=True)
 class Incoming:
-    """The sample as a step finds it.
+    """The sample as a step finds it. The arrays are by unit.
 
-    Attributes
-    ----------
-    weights : (units,)
-    weighted : (units,)
-        Those that have a weight here or in some replicate. The rest may be blank.
+    `weighted` marks those that have a weight here or in some replicate. The rest may be blank.
     """
 
     reader: Reader
@@ -65,8 +61,7 @@ class ReplicateBlock:
 
     Attributes
     ----------
-    base : (units,)
-        The full sample's base weights.
+    base : (units,), the full sample's base weights
     history : (units, replicates) for the base weights, and then for each step so far
     troubles : the positions of the replicates that something is to be said about
     """
@@ -103,7 +98,6 @@ class AppliedStep:
     Attributes
     ----------
     before, weights : (units,)
-    adjustment : gives the derivative
     kept : (units,), if the step is of a kind that drops units
     outcome : if it is a calibration
     limits_weights : whether it has limits on the weights themselves

@@ -174,8 +174,7 @@ def check_no_idle_options(inputs: Inputs) -> None:
     changed = {}
     for option in fields(Calibrate):
         setting = getattr(inputs, option.name, option.default)
-        is_default = setting is option.default or (
-            isinstance(setting, str) and setting == option.default
-        )
+        default = option.default
+        is_default = setting == default if isinstance(setting, str) else setting is default
         changed[option.name] = not is_default and option.name not in shared
     check_unused("without totals. For a step, give it to Calibrate(...)", **changed)

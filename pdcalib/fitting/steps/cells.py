@@ -29,8 +29,7 @@ class Cells:
 
     Attributes
     ----------
-    of_unit : (units,)
-        -1 for a unit that takes no part.
+    of_unit : (units,), -1 for a unit that takes no part
     kinship : (cells - 1,)
         For two neighbours: -1 in different areas, else how many leading columns they share.
     """
@@ -54,10 +53,6 @@ class Cells:
     def size(self) -> int:
         return len(self.kinship) + 1
 
-    def merged(self, into: Ints) -> Cells:
-        of_unit = np.where(self.of_unit < 0, -1, into[self.of_unit])
-        return Cells(of_unit, self.kinship[np.diff(into) > 0])
-
 
 def joined_groups(kinship: Ints, sums: Floats, is_weak: Callable[[Floats], Bools]) -> Ints:
     """The group of each cell. A weak one joins its closer kin, or else the smaller neighbour.
@@ -76,9 +71,8 @@ def joined_groups(kinship: Ints, sums: Floats, is_weak: Callable[[Floats], Bools
         in_area = place - np.maximum.accumulate(place * (before < 0))
         # Of two weak neighbours the weaker goes first, which may be enough for both.
         turn = np.where(weak, inverse(np.lexsort((in_area % 2, size))), len(weak))
-        goes_first = ((before < 0) | (turn < np.roll(turn, 1))) & (
-            (after < 0) | (turn < np.roll(turn, -1))
-        )
+        goes_first = (before < 0) | (turn < np.roll(turn, 1))
+        goes_first &= (after < 0) | (turn < np.roll(turn, -1))
         smaller_before = np.roll(size, 1) <= np.roll(size, -1)
         backwards = (before > after) | ((before == after) & smaller_before)
         apart[gaps[(place - backwards)[weak & goes_first]]] = False
@@ -126,10 +120,6 @@ class CellAdjustment(Adjustment):
     def factors(self) -> Floats:
         return self._on_units(divide(self.sums[2], self.sums[1], 0.0))
 
-    @property
-    def weights(self) -> Floats:
-        return self.before * self.factors
-
     def is_weak(self, sums: Floats, min_count: int | None, max_factor: float | None) -> Bools:
         """Whether each cell with these `sums` keeps too few units, or has too large a factor."""
         count, kept, everyone = sums
@@ -142,7 +132,8 @@ class CellAdjustment(Adjustment):
         return joined_groups(self.cells.kinship, self.sums, is_weak)
 
     def merged(self, into: Ints) -> CellAdjustment:
-        return replace(self, cells=self.cells.merged(into))
+        of_unit = np.where(self.cells.of_unit < 0, -1, into[self.cells.of_unit])
+        return replace(self, cells=Cells(of_unit, self.cells.kinship[np.diff(into) > 0]))
 
     def replicated(self, block: ReplicateBlock) -> Floats:
         counted = block.weights if self.weighted else block.copies * (block.weights != 0)
@@ -158,9 +149,8 @@ class CellAdjustment(Adjustment):
             sums = np.array([self.sums[0], kept[:, column], everyone[:, column]])
             # A whole area may be emptied too, and then it joins the next.
             into = joined_groups(self.cells.kinship + 1, sums, lambda s: (s[1] == 0) & (s[2] != 0))
-            kept[:, column], everyone[:, column] = (
-                sum_by(into, by_cell, len(into))[into] for by_cell in sums[1:]
-            )
+            kept[:, column] = sum_by(into, sums[1], len(into))[into]
+            everyone[:, column] = sum_by(into, sums[2], len(into))[into]
         adjusted = self._on_units(divide(everyone, kept, 0.0))
         adjusted *= weights
         return adjusted, emptied

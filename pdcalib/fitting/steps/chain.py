@@ -7,7 +7,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -25,7 +25,6 @@ from pdcalib.errors import CalibError, InputError, plural, some, warn
 from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.linearised.calibration import CalibrationAdjustment
 from pdcalib.fitting.options import FitArguments, Options, read_options
-from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.replicates import ReplicateFits
 from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
 from pdcalib.fitting.steps.descriptions import describe_calibration, say_crossed
@@ -99,28 +98,17 @@ class PosedCalibration:
             outcome=outcome,
             limits_weights=self.fitter.options.bounds.on_weights,
         )
-        return applied, _CalibrationReplicator(self, outcome)
+        fits = cache(lambda: ReplicateFits(self.fitter, outcome))
 
+        def replicated(block: ReplicateBlock) -> Floats:
+            copies = block.copies if outcome.encoded.bounds.on_weights else None
+            earlier = None if self.earlier is None else block.history[self.earlier]
+            weights, troubles = fits().fit(Resampled(block.weights, copies, earlier), block.names)
+            for trouble, replicates in troubles.items():
+                block.report(trouble, replicates)
+            return weights
 
-@dataclass(frozen=True)
-class _CalibrationReplicator:
-    posed: PosedCalibration
-    outcome: Outcome
-
-    @cached_property
-    def _fits(self) -> ReplicateFits:
-        return ReplicateFits(self.posed.fitter, self.outcome)
-
-    def __call__(self, block: ReplicateBlock) -> Floats:
-        resampled = Resampled(
-            block.weights,
-            block.copies if self.outcome.encoded.bounds.on_weights else None,
-            None if self.posed.earlier is None else block.history[self.posed.earlier],
-        )
-        weights, troubles = self._fits.fit(resampled, block.names)
-        for trouble, replicates in troubles.items():
-            block.report(trouble, replicates)
-        return weights
+        return applied, replicated
 
 
 class Chain:
@@ -210,9 +198,8 @@ class Chain:
             start = Start(start.units, self.weights, self.weighted_after(count), before)
             # The rules on bounds look at this column.
             name = f"the weight after step {count}"
-            reader.adopted[name] = pd.Series(
-                start.units.to_rows(self.weights), reader.frame.index, name=name
-            )
+            on_rows = start.units.to_rows(self.weights)
+            reader.adopted[name] = pd.Series(on_rows, reader.frame.index, name=name)
             inputs = replace(inputs, weight=name)
             if (self.weights < 0).any() and not rules.in_replicate.get():
                 raise InputError(

@@ -27,16 +27,12 @@ def describe_calibration(options: Options, outcome: Outcome) -> str:
     method = _METHODS[options.method.distance.name]
     if options.covariance is not None:
         method = "generalised least squares"
-    margins = dict.fromkeys(
-        margin_title(margin) + (f" within each {areas}" if (areas := _say_regions(margin)) else "")
-        for margin in controls.margins
-    )
+    margins = dict.fromkeys(map(_say_margin, controls.margins))
     sentences = f"The weights were adjusted by {method} to targets for {say_list(margins)}."
     if outcome.encoded.units.households is not None:
         sentences += " All members of a household have one weight."
-    return " ".join(
-        [sentences, *_limit_sentences(options, " by ".join(map(text, controls.areas.names)))]
-    )
+    areas = " by ".join(map(text, controls.areas.names))
+    return " ".join([sentences, *_limit_sentences(options, areas)])
 
 
 def margin_title(margin: BoundMargin) -> str:
@@ -45,8 +41,9 @@ def margin_title(margin: BoundMargin) -> str:
     return margin.name + " (of households)" * margin.households
 
 
-def _say_regions(margin: BoundMargin) -> str:
-    return " by ".join(map(text, margin.regions.names))
+def _say_margin(margin: BoundMargin) -> str:
+    areas = " by ".join(map(text, margin.regions.names))
+    return margin_title(margin) + (f" within each {areas}" if areas else "")
 
 
 def _limit_sentences(options: Options, areas: str) -> Iterator[str]:
@@ -59,7 +56,7 @@ def _limit_sentences(options: Options, areas: str) -> Iterator[str]:
     if limits := say_limits(*bounds.trim):
         where = f" in each {areas}" if areas else ""
         yield f"The weights were {verb} {limits} times their mean{where}."
-    if any(column is not None for column in bounds.columns):
+    if bounds.has_columns:
         yield "Each case had limits of its own."
 
 

@@ -125,9 +125,7 @@ class Nonresponse(Step):
         if self.predictors is None:
             return phase.adjust_in_cells(self.cells, "cells", limits, weighted=self.weighted)
         predictors = Predictors.read(incoming, self.predictors, phase.taking_part)
-        model = PropensityModel.of(
-            incoming, predictors, phase.taking_part, phase.flagged, weighted=self.weighted
-        )
+        model = PropensityModel.of(phase, predictors, weighted=self.weighted)
         if self.classes is not None:
             return _adjust_in_classes(phase, model, self.classes, limits)
         model.check_represented(incoming)
@@ -158,9 +156,7 @@ def _adjust_in_classes(
 ) -> tuple[AppliedStep, Replicator]:
     """The step whose cells are `count` classes of the propensity, cut anew in each replicate."""
     areas = phase.incoming.areas
-    adjustment, classes = _class_adjustment(
-        phase, count, model.propensities, phase.incoming.weights
-    )
+    adjustment, classes = _cut_classes(phase, count, model.propensities, phase.incoming.weights)
 
     def describe(unit: int) -> str:
         area = areas.each().describe(areas.of_unit[unit])
@@ -169,9 +165,7 @@ def _adjust_in_classes(
     def replicated(block: ReplicateBlock) -> Floats:
         weights = model.propensities_in(block)
         for column, before in enumerate(block.weights.T):
-            recut = _class_adjustment(phase, count, np.array(weights[:, column]), np.array(before))[
-                0
-            ]
+            recut = _cut_classes(phase, count, np.array(weights[:, column]), np.array(before))[0]
             recut = recut.merged(recut.groups_to_join(*limits))
             weights[:, [column]], emptied = recut.applied_to(*[recut.before[:, None]] * 2)
             block.report(JOINED, emptied + column)
@@ -182,7 +176,7 @@ def _adjust_in_classes(
     return phase.applied(adjustment, adjustment.factors, remarks), replicated
 
 
-def _class_adjustment(
+def _cut_classes(
     phase: Phase, count: int, propensities: Floats, weights: Floats
 ) -> tuple[CellAdjustment, Ints]:
     """The adjustment within classes of the propensity, and each unit's class.

@@ -42,9 +42,8 @@ class Phase:
             taking_part = taking_part & units.flags(reader, among, "among")
             reader.check()
             if not taking_part.any():
-                raise InputError(
-                    f"{reader.subject(among, 'among')} is False for all with a weight."
-                )
+                subject = reader.subject(among, "among")
+                raise InputError(f"{subject} is False for all with a weight.")
             incoming.read_only(taking_part)
         flagged = taking_part
         with reader.faults.collecting():
@@ -96,10 +95,7 @@ class Phase:
         return self.applied(adjustment, adjustment.factors, remarks), adjustment.replicated
 
     def with_weak_cells_joined(
-        self,
-        adjustment: CellAdjustment,
-        limits: CellLimits,
-        describe: Callable[[int], str],
+        self, adjustment: CellAdjustment, limits: CellLimits, describe: Callable[[int], str]
     ) -> tuple[CellAdjustment, list[str]]:
         """The adjustment with weak cells joined, and remarks. `describe` names a unit's cell."""
         first = first_of(adjustment.cells.of_unit + 1, adjustment.cells.size + 1)[1:]

@@ -34,6 +34,7 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.encoding.incidence import assemble
 from pdcalib.errors import ConvergenceError, InputError, some, warn
 from pdcalib.fitting.steps.base import Incoming, ReplicateBlock
+from pdcalib.fitting.steps.phases import Phase
 from pdcalib.solver.distances import logit
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, solve
@@ -59,8 +60,7 @@ class Predictors:
 
     Attributes
     ----------
-    cell : (units,)
-        Units with the same predictors share a row.
+    cell : (units,), shared by those with the same predictors
     matrix : (cells, columns)
     classes : (cells,) for the intercept and for each class variable, into the columns
     variables : the frame's columns behind each of those
@@ -135,9 +135,8 @@ def _is_amount(reader: Reader, spec: Column) -> bool:
     """
     column = reader.series(spec, "predictors")
     if column.dtype.kind in "Mm":
-        raise InputError(
-            f"{reader.subject(spec, 'predictors')} holds times. Give numbers or classes."
-        )
+        subject = reader.subject(spec, "predictors")
+        raise InputError(f"{subject} holds times. Give numbers or classes.")
     if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         return False
     if column.dtype.kind == "f" and not reader.as_given(spec, "predictors").hasnans:
@@ -193,19 +192,12 @@ class PropensityModel(Adjustment):
     method: Method
 
     @classmethod
-    def of(
-        cls,
-        incoming: Incoming,
-        predictors: Predictors,
-        taking_part: Bools,
-        responded: Bools,
-        *,
-        weighted: bool,
-    ) -> PropensityModel:
-        if (incoming.weights[taking_part] < 0).any() and weighted:
+    def of(cls, phase: Phase, predictors: Predictors, *, weighted: bool) -> PropensityModel:
+        before = phase.incoming.weights
+        if (before[phase.taking_part] < 0).any() and weighted:
             raise InputError("A model cannot be fitted with negative weights. Pass weighted=False.")
-        method = Method(logit(0, 2), _TOL, workers=incoming.workers, merged=True)
-        return cls(predictors, taking_part, responded, incoming.weights, weighted, method)
+        method = Method(logit(0, 2), _TOL, workers=phase.incoming.workers, merged=True)
+        return cls(predictors, phase.taking_part, phase.flagged, before, weighted, method)
 
     @cached_property
     def _counted(self) -> Floats:
@@ -258,20 +250,16 @@ class PropensityModel(Adjustment):
         if not lost.any():
             return
         reader, predictors, cases = incoming.reader, self.predictors, []
-        answering = sum_by(
-            predictors.cell, self._counted * self.responded, len(predictors.cell_area)
-        )
-        for columns, empty in zip(
-            predictors.variables, predictors.unanswered(answering), strict=True
-        ):
+        count = len(predictors.cell_area)
+        answering = sum_by(predictors.cell, self._counted * self.responded, count)
+        unanswered = predictors.unanswered(answering)
+        for columns, empty in zip(predictors.variables, unanswered, strict=True):
             key = reader.grouping([*incoming.areas.names, *columns], "predictors")
             lost_classes = np.unique(incoming.units.of(key.codes)[lost & empty[predictors.cell]])
             cases += [f"({key.describe(code) or 'all'})" for code in lost_classes]
-        cause = (
-            f"There are no respondents in {some(cases, len(cases))}"
-            if cases
-            else "The predictors tell nonrespondents from respondents perfectly"
-        )
+        cause = "The predictors tell nonrespondents from respondents perfectly"
+        if cases:
+            cause = f"There are no respondents in {some(cases, len(cases))}"
         raise InputError(
             f"{cause}. So the propensity is 0 in {reader.rows(incoming.units.to_rows(lost))}, and "
             "nobody stands in for them. Merge classes, use fewer predictors, or pass classes=5 "
@@ -280,22 +268,17 @@ class PropensityModel(Adjustment):
 
     def propensities_in(self, block: ReplicateBlock) -> Floats:
         """The propensities (units, replicates), from the model fitted to each replicate."""
-        live = block.weights != 0
-        bases, targets, hopeless = self._posed(
-            block.weights if self.weighted else block.copies * live
-        )
+        counted = block.weights if self.weighted else block.copies * (block.weights != 0)
+        bases, targets, hopeless = self._posed(counted)
         problem, full, _ = self._full_fit
         if not self.weighted:
             bases, targets = (sums * self._counted.max() for sums in (bases, targets))
         guide = problem.fixing(full.zeroed, 0)
         everywhere = np.ones(problem.n_areas, bool)
-        nearby = solve_nearby(
-            guide, self.method, full.multipliers, Variants(bases, targets), everywhere
-        )
+        variants = Variants(bases, targets)
+        nearby = solve_nearby(guide, self.method, full.multipliers, variants, everywhere)
         for column in np.flatnonzero(~nearby.converged.all(axis=0)):
-            posed = self.predictors.problem(
-                np.array(bases[:, column]), np.array(targets[:, column])
-            )
+            posed = self.predictors.problem(bases[:, column].copy(), targets[:, column].copy())
             subject = f"Replicate {quoted(block.names[column])}: "
             nearby.factors[:, column] = self._solved(posed, subject).factors
         return self._unit_propensities(nearby.factors, hopeless)
@@ -303,9 +286,8 @@ class PropensityModel(Adjustment):
     def replicated(self, block: ReplicateBlock) -> Floats:
         propensities, before = self.propensities_in(block), block.weights
         lost = propensities < _HOPELESS
-        weights = divide(
-            before * (self.responded | ~self.taking_part)[:, None], propensities * ~lost, 0.0
-        )
+        kept = self.responded | ~self.taking_part
+        weights = divide(before * kept[:, None], propensities * ~lost, 0.0)
         if (troubled := np.flatnonzero((lost & (before != 0)).any(axis=0))).size:
             area = np.where(self.taking_part, self.predictors.cell_area[self.predictors.cell], -1)
             members = indicator(area, self.predictors.n_areas)
@@ -319,9 +301,8 @@ class PropensityModel(Adjustment):
         count, matrix = len(predictors.cell_area), predictors.matrix
         members, follows = indicator(predictors.cell, count), 1.0 * self.taking_part * self.weighted
         curvature = counted * chance * (1 - chance)
-        problem = predictors.problem(
-            sum_by(predictors.cell, curvature, count), self._full_fit[0].targets
-        )
+        by_cell = sum_by(predictors.cell, curvature, count)
+        problem = predictors.problem(by_cell, self._full_fit[0].targets)
         return Derivative(
             hessian=Hessian(problem),
             cells=members,

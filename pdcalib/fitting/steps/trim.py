@@ -141,14 +141,12 @@ class TrimAdjustment(Adjustment):
     def _limits(self, per_copy: Floats, copies: Floats) -> list[Floats]:
         """Each area's lower and upper limit."""
         step = self.step
-        ends = [
-            constant(open_end if end is None else end, self.n_areas)
-            for end, open_end in ((step.lower, -np.inf), (step.upper, np.inf))
-        ]
+        lower = constant(-np.inf if step.lower is None else step.lower, self.n_areas)
+        upper = constant(np.inf if step.upper is None else step.upper, self.n_areas)
         if step.quantiles is None:
-            return ends
+            return [lower, upper]
         quantiles = AreaQuantiles(per_copy, copies, self.area, self.n_areas)
-        pairs = zip(ends, step.shares, strict=True)
+        pairs = zip((lower, upper), step.shares, strict=True)
         return [end if share is None else quantiles.at(share) for end, share in pairs]
 
     def _trim(self, weights: Floats, copies: Floats) -> _Trimmed:
@@ -177,9 +175,8 @@ class TrimAdjustment(Adjustment):
         counts, sharing = sum_by(cell, 1.0 * live, size), equation - equation % 3
         limits = np.flatnonzero(equation % 3)
         making_up = -divide(counts, counts[sharing], 0.0)[limits]
-        matrix = assemble(
-            [(equation, equation, None), (sharing[limits], limits, making_up)], (size, size)
-        )
+        entries = [(equation, equation, None), (sharing[limits], limits, making_up)]
+        matrix = assemble(entries, (size, size))
         rows, slope = sparse.eye_array(size, format="csr"), 1.0 * (live & (state == _FREE))
         excess = self.trimmed.weights - self.before
         terms = [EquationTerm(indicator(3 * self.area, size), rows, excess, slope - live)]
