@@ -1,4 +1,7 @@
-"""A calibration as an adjustment with a derivative."""
+"""A calibration as an adjustment, with its derivative and its kinks.
+
+At a kink, another sample would be calibrated by another rule, so that no derivative describes it.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,7 @@ from pdcalib.arrays import (
 )
 from pdcalib.diagnosis.statuses import TotalStatus
 from pdcalib.fitting.linearised.held_totals import HeldTotals, soft_errors
-from pdcalib.fitting.linearised.kinks import range_shifts, remedy_shifts
+from pdcalib.fitting.linearised.ranges import FAR
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.margins.reference_surveys import Survey
 from pdcalib.solver.problem import Problem
@@ -39,6 +42,16 @@ from pdcalib.variance.taylor.derivative import (
 _SATURATED = 0.2
 # The share of the weight that may lie on its bounds, before the totals count as barely feasible.
 _MOSTLY = 0.75
+_REWRITTEN = (TotalStatus.DROPPED, TotalStatus.COLLAPSED, TotalStatus.POOLED)
+
+# How far a total on its edge may move, as a multiple of its standard error, or of half its range
+# if that is less. They are judgements, which weigh needless warnings against missing ones.
+# A normal total that is clipped at its mean keeps 0.58 of its standard error.
+_EDGE_SHIFT = 0.6
+# One that is clipped FAR from its mean keeps 0.075.
+_FIRM_SHIFT = 0.1
+# The jackknife and Fay's method see none of the movement, so all of it is in doubt.
+_LOCAL_SHIFT = 1.0
 
 
 @dataclass(frozen=True)
@@ -66,8 +79,8 @@ class CalibrationAdjustment(Adjustment):
 
     def kinks(self, *, local: bool) -> dict[Caveat, Derivative]:
         shifts = {
-            Caveat.RANGE: range_shifts(self._held, local=local),
-            Caveat.REMEDY: remedy_shifts(self._held),
+            Caveat.RANGE: _range_shifts(self._held, local=local),
+            Caveat.REMEDY: _remedy_shifts(self._held),
         }
         kinks = {caveat: self._shifted(shift) for caveat, shift in shifts.items() if shift.any()}
         if (strained := _barely_feasible(self.outcome)).any():
@@ -229,3 +242,49 @@ def _barely_feasible(outcome: Outcome) -> Bools:
     whole = sum_by(problem.unit_component, live, problem.n_components)
     bound = sum_by(problem.unit_component, live * _on_bound(outcome), problem.n_components)
     return np.asarray((bound > _MOSTLY * whole)[problem.control_component])
+
+
+def _range_shifts(held: HeldTotals, *, local: bool) -> Floats:
+    """How far each of the user's totals may move because of its range.
+
+    A total on its edge may be there in every sample, or cross the whole range in the next. One that
+    is held firmly matters only to a figure that it leaves next to no error. A `local` variance
+    takes it for exact, and misjudges a total inside a narrow range too.
+    """
+    ranges = held.ranges
+    if not ranges.half_width.any():
+        return ranges.half_width
+    se = held.user_se
+    multiple = np.where(ranges.firmly, _FIRM_SHIFT, _LOCAL_SHIFT if local else _EDGE_SHIFT)
+    on_edge = np.minimum(ranges.half_width, se) * multiple
+    narrow = (ranges.half_width > 0) & (ranges.half_width < se) & local
+    return np.where(ranges.on_edge, on_edge, se * narrow)
+
+
+def _remedy_shifts(held: HeldTotals) -> Floats:
+    """How far each of the user's totals may move, as the sample decides which are given up."""
+    outcome = held.outcome
+    if not outcome.policy.repairs:
+        return np.zeros(outcome.as_asked.n_controls)
+    misses, se = held.user_misses, held.user_se
+    shifts = misses * np.isin(outcome.given_up, _REWRITTEN)
+    if not outcome.policy.least_squares:
+        nearly_met = (outcome.given_up == TotalStatus.RELAXED) & (misses < FAR * se)
+        shifts += np.minimum(misses, se) * nearly_met
+    if outcome.policy.keeps_controls:
+        return shifts
+    return np.maximum(shifts, _adjustments_at_risk(held))
+
+
+def _adjustments_at_risk(held: HeldTotals) -> Floats:
+    """The whole adjustment of each total that the bounds only just allow, and so may be lost."""
+    problem = held.outcome.encoded.problem
+    if not held.outcome.encoded.bounds.are_set or problem.signed:
+        return np.zeros(problem.n_controls)
+    before = problem.totals(problem.base)
+    with np.errstate(invalid="ignore"):
+        least = problem.totals(np.where(problem.base == 0, 0.0, problem.base * problem.lower))
+        most = problem.totals(np.where(problem.base == 0, 0.0, problem.base * problem.upper))
+        reach = FAR * divide(held.user_se, np.abs(held.attained), 0.0)
+        tight = (held.attained > most * (1 - reach)) | (held.attained < least * (1 + reach))
+    return np.asarray(np.abs(held.attained - before) * (tight & (problem.softness == 0)))

@@ -11,10 +11,9 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_count, check_unused
 from pdcalib.fitting.steps.base import AppliedStep, ReplicateBlock, Replicator
-from pdcalib.fitting.steps.cells import JOINED, CellAdjustment
 from pdcalib.fitting.steps.chain import Chain, Step
 from pdcalib.fitting.steps.descriptions import say_crossed, say_list
-from pdcalib.fitting.steps.phases import CellLimits, Phase
+from pdcalib.fitting.steps.phases import JOINED, CellAdjustment, CellLimits, Phase
 from pdcalib.fitting.steps.propensity import Predictors, PropensityModel
 from pdcalib.fitting.steps.quantiles import AreaQuantiles
 
