@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -133,7 +133,7 @@ class Collapser:
         return grade, np.where(grade == 1, -strain, rows)
 
     def _merge_once(
-        self, repair: Repair, leaders: list[Ints], original_rows: Floats, area_component: Ints
+        self, repair: Repair, leaders: Sequence[Ints], original_rows: Floats, area_component: Ints
     ) -> Bools:
         """Merge one pair of groups in every component that needs it; say which components did."""
         plan = repair.plan
