@@ -38,11 +38,13 @@ from pdcalib.variance.taylor.derivative import (
     TargetErrors,
 )
 
-# Under the logit distance, a unit whose slope has fallen to this is about to reach its bound.
+# A logit fit counts as bounded once some slope, which is 1 at a factor of 1, is below this. It is a
+# judgement, which weighs agreement with the textbook's errors against the exact derivative.
 _SATURATED = 0.2
-# The share of the weight that may lie on its bounds, before the totals count as barely feasible.
+# The share of the base weight that may lie on its bounds without a warning. A judgement: the free
+# weights must then move four times as far as all would. In docs/studies.md, the two worst
+# ratios of errors come from a sample with nine tenths on their bounds.
 _MOSTLY = 0.75
-_REWRITTEN = (TotalStatus.DROPPED, TotalStatus.COLLAPSED, TotalStatus.POOLED)
 
 # How far a total on its edge may move, as a multiple of its standard error, or of half its range
 # if that is less. They are judgements, which weigh needless warnings against missing ones.
@@ -52,6 +54,8 @@ _EDGE_SHIFT = 0.6
 _FIRM_SHIFT = 0.1
 # The jackknife and Fay's method see none of the movement, so all of it is in doubt.
 _LOCAL_SHIFT = 1.0
+
+_REWRITTEN = (TotalStatus.DROPPED, TotalStatus.COLLAPSED, TotalStatus.POOLED)
 
 
 @dataclass(frozen=True)

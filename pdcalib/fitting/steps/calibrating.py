@@ -28,6 +28,10 @@ from pdcalib.fitting.steps.chain import CALIBRATION, Chain, Step, states_totals
 from pdcalib.margins.kinds import Factors, Margins
 from pdcalib.margins.stated import StatedMargin, read_margins
 
+# The level of the test that dropped households have single rows only as often as kept ones. It is
+# the conventional one, and weighs counting households needlessly against losing unlisted members.
+_BY_CHANCE = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class Calibrate(Step):
@@ -163,7 +167,7 @@ def _members_are_unknown(incoming: Incoming, kept: Bools) -> bool:
     """Whether all the households that were dropped have a single row, and not by chance."""
     single = np.bincount(incoming.units.of_row) == 1
     dropped = single[incoming.weighted & ~kept]
-    return bool(dropped.all() and kept.any() and single[kept].mean() ** len(dropped) < 0.05)
+    return bool(dropped.all() and kept.any() and single[kept].mean() ** len(dropped) < _BY_CHANCE)
 
 
 def check_no_idle_options(inputs: Inputs) -> None:

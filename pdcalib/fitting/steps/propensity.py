@@ -49,7 +49,8 @@ from pdcalib.variance.taylor.derivative import (
 
 MAX_PREDICTOR_CLASSES = 2000
 _TOL = 1e-11
-# A nonrespondent with a smaller propensity has no respondent to stand in for it.
+# A unit with a smaller propensity has no respondent to stand in for it. A judgement: far below any
+# real response rate, and far above `_TOL`, which limits how near a fit comes to a propensity of 0.
 _HOPELESS = 1e-6
 _SPREAD = "had a class of the predictors without respondents, whose weight went to the others"
 

@@ -16,7 +16,8 @@ from pdcalib.fitting.steps.base import AppliedStep, KnownFactors, Replicator
 from pdcalib.fitting.steps.chain import Chain, Step
 from pdcalib.fitting.steps.phases import Phase
 
-# Chance moves the sum of the weights by this many standard errors in under one sample of a million.
+# The sum of the weights may move by this many standard errors without a warning. A normal sum moves
+# further in 6 samples of ten million. That is a judgement, which leaves room for skewed weights.
 _IMPLAUSIBLE_SCORE = 5
 
 

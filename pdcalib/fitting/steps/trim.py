@@ -27,6 +27,11 @@ from pdcalib.variance.taylor.derivative import (
 
 _FREE, _LOW, _HIGH = 0, 1, 2
 _STUCK = "had no weights left within the limits to share the excess, so their sum has changed"
+# The density at a quantile is taken over this many standard errors of its rank on either side,
+# which is Woodruff's (1952) interval at about 95%.
+_REACH_IN_ERRORS = 2
+# And over this many ranks at least. A judgement: fewer give a noisier density, more a biased one.
+_LEAST_REACH = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,14 +203,12 @@ class TrimAdjustment(Adjustment):
         )
 
     def _quantile_influence(self, share: float) -> tuple[Floats, Floats]:
-        """How far the limit falls for a copy of each unit, and for one more of its weight.
-
-        The density of the weights is taken over Woodruff's (1952) interval for the quantile.
-        """
+        """How far the limit falls for a copy of each unit, and for one more of its weight."""
         area, before, live = self.area, self.before, self.before != 0
         quantiles = AreaQuantiles(before, 1.0 * live, area, self.n_areas)
         count = np.maximum(quantiles.counts, 1)
-        reach = np.maximum(2 * np.sqrt(share * (1 - share) / count), 2 / count)
+        se = np.sqrt(share * (1 - share) / count)
+        reach = np.maximum(_REACH_IN_ERRORS * se, _LEAST_REACH / count)
         ends = np.clip([share - reach, share + reach], 0, 1)
         low, limit, high = (np.nan_to_num(quantiles.at(q)) for q in (ends[0], share, ends[1]))
         near = live & (before >= low[area]) & (before <= high[area])
