@@ -52,14 +52,11 @@ def distinct_rows(matrix: Sparse) -> Ints:
 
 def merged_if_worth_it(problem: Problem) -> tuple[Problem, Ints | slice]:
     """What `merge_alike` returns, or the problem as it is if merging would not pay."""
-    return merge_alike(problem) if _is_worth_merging(problem) else (problem, slice(None))
-
-
-def _is_worth_merging(problem: Problem) -> bool:
-    matrix = problem.matrix
-    if not isinstance(matrix, SharedRows):
-        return problem.n_units >= _WORTH_MERGING * problem.n_areas
-    return bool(_merged_kinds(matrix).max(initial=0) + 1 < 0.7 * matrix.seed.shape[0])
+    if isinstance(matrix := problem.matrix, SharedRows):
+        pays = _merged_kinds(matrix).max(initial=0) + 1 < 0.7 * matrix.seed.shape[0]
+    else:
+        pays = problem.n_units >= _WORTH_MERGING * problem.n_areas
+    return merge_alike(problem) if pays else (problem, slice(None))
 
 
 def _merged_kinds(matrix: SharedRows) -> Ints:
@@ -98,6 +95,5 @@ def merge_alike(problem: Problem) -> tuple[Problem, Ints]:
 def _truly_alike(problem: Problem, twin: Ints, direction: Floats) -> bool:
     """Whether each unit equals its `twin`, by a random projection that no fingerprint affects."""
     projection, size = problem.matrix @ direction, problem.magnitudes @ direction
-    return bool((np.abs(projection - projection[twin]) <= 1e-12 * size).all()) and all(
-        np.array_equal(values, values[twin]) for values in _traits(problem)
-    )
+    same_rows = bool((np.abs(projection - projection[twin]) <= 1e-12 * size).all())
+    return same_rows and all(np.array_equal(trait, trait[twin]) for trait in _traits(problem))

@@ -63,9 +63,8 @@ class Splitter:
 
     def take(self, components: Ints) -> Part:
         whole = self.problem
-        units, controls, areas = (
-            members.of(components) for members in (self._units, self._controls, self._areas)
-        )
+        units, controls = self._units.of(components), self._controls.of(components)
+        areas = self._areas.of(components)
         if whole.n_components == len(components) == 1:
             return Part(whole, units, controls, areas)
         self._new_control[controls] = np.arange(len(controls))
@@ -122,9 +121,8 @@ class Splitter:
         problem = self.problem
         if isinstance(problem.matrix, SharedRows):
             blocks = self._areas.counts[components] * problem.matrix.seed.shape[1] ** 2 / 2
-            return _SHARED_ROW_COST * self._units.counts[components] + blocks, np.zeros(
-                len(components)
-            )
+            cost = _SHARED_ROW_COST * self._units.counts[components] + blocks
+            return cost, np.zeros(len(components))
         entries = row_lengths(problem.matrix)
         terms = sum_by(problem.unit_component, entries * (entries + 1.0) / 2, problem.n_components)
         width = self._controls.counts[components]

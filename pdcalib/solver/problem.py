@@ -21,17 +21,11 @@ from pdcalib.arrays import (
     entry_rows,
     indicator,
     is_sorted,
+    max_by,
     pick,
     sum_by,
 )
-from pdcalib.solver.shared_rows import (
-    Rows,
-    SharedRows,
-    entrywise,
-    largest_in_columns,
-    row_lengths,
-    stacked,
-)
+from pdcalib.solver.shared_rows import Rows, SharedRows, entrywise, row_lengths, stacked
 
 _LARGE = 20_000
 
@@ -124,12 +118,11 @@ class Problem:
             return np.arange(self.n_areas)
         if isinstance(self.matrix, SharedRows):
             area, control = self.matrix.reach()
-            return connected_components(area, self.control_area[control], self.n_areas)
-        linking = self.shared[self.matrix.indices]
-        reached = self.unit_area[entry_rows(self.matrix)[linking]]
-        return connected_components(
-            reached, self.control_area[self.matrix.indices[linking]], self.n_areas
-        )
+        else:
+            linking = self.shared[self.matrix.indices]
+            area = self.unit_area[entry_rows(self.matrix)[linking]]
+            control = self.matrix.indices[linking]
+        return connected_components(area, self.control_area[control], self.n_areas)
 
     @cached_property
     def n_components(self) -> int:
@@ -222,7 +215,10 @@ class Problem:
 
     @cached_property
     def largest_entries(self) -> Floats:
-        largest = largest_in_columns(self.magnitudes)
+        if isinstance(self.magnitudes, SharedRows):
+            largest = self.magnitudes.largest_in_columns()
+        else:
+            largest = max_by(self.magnitudes.indices, self.magnitudes.data, self.n_controls)
         return np.where(largest > 0, largest, 1.0)
 
     @cached_property

@@ -61,9 +61,8 @@ def _regress_part(problem: Problem, moments: Sparse) -> tuple[Floats, Ints, Ints
     inverse = factoriser(problem)(curvature)
     coefficients = inverse(right)
     reached = problem.totals(curvature[:, None] * (problem.matrix @ coefficients))
-    coefficients = coefficients + inverse(
-        right - reached - problem.softness[:, None] * coefficients
-    )
+    lacking = right - reached - problem.softness[:, None] * coefficients
+    coefficients = coefficients + inverse(lacking)
     members = Grouped(problem.control_component, problem.n_components)
     controls, counts = members.of(component), members.counts[component]
     return coefficients[controls, np.repeat(slot, counts)], controls, np.repeat(column, counts)
@@ -73,13 +72,11 @@ def regression_matrix(problem: Problem) -> Floats:
     """The (controls, controls) map from moments to coefficients, for few totals and many y."""
     weighted = scale_rows(problem.matrix, problem.base * problem.scale)
     hessian = (problem.transposed.tocsr() @ weighted).toarray() + np.diag(problem.softness)
+    if not len(hessian):
+        return np.zeros((0, 0))
     shrink = divide(np.ones(1), np.sqrt(np.abs(np.diag(hessian))), 0.0)
     shrink = np.outer(shrink, shrink)
-    return (
-        np.asarray(scipy.linalg.pinvh(hessian * shrink, rtol=RIDGE) * shrink)
-        if len(hessian)
-        else hessian
-    )
+    return np.asarray(scipy.linalg.pinvh(hessian * shrink, rtol=RIDGE) * shrink)
 
 
 def squared_sums(problem: Problem, weights: Floats) -> Floats:
@@ -100,10 +97,8 @@ def hat_diagonal(problem: Problem, rows: Sparse, scales: Floats, areas: Bools) -
 
     def work(part: Part) -> None:
         part_columns = by_control[part.controls]
-        moments = (
-            with_entries(part_columns, part_columns.data * scales[part_columns.indices])
-            @ part_columns.T
-        )
+        scaled = with_entries(part_columns, part_columns.data * scales[part_columns.indices])
+        moments = scaled @ part_columns.T
         if moments.nnz:
             values, controls, columns = _regress_part(part.problem, moments)
             on_diagonal = controls == columns

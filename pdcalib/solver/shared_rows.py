@@ -116,9 +116,8 @@ class SharedRows:
     def with_table(self, control: Ints, n_controls: int) -> SharedRows:
         """The matrix with another table of controls; slots that have none are dropped."""
         live = (control >= 0).any(axis=0)
-        return replace(
-            self, column=self.column[live], control=control[:, live], n_controls=n_controls
-        )
+        column = self.column[live]
+        return replace(self, column=column, control=control[:, live], n_controls=n_controls)
 
     def largest_in_columns(self) -> Floats:
         """Each control's largest entry in the seed, which may be more than any unit has."""
@@ -152,7 +151,10 @@ class SharedRows:
         # Columns may fill several slots, so each new kind needs a column and a slot of its own.
         entries, kind = np.unique(matches.argmax(axis=1) + 1j * rows.data, return_inverse=True)
         slots = entries.real.astype(np.intp)
-        plain = self if self._is_plain(slots) else self._with_plain_columns()
+        plain = self
+        if (np.bincount(self.column)[self.column[slots]] > 1).any():
+            seed = self.seed[:, self.column]
+            plain = replace(self, seed=seed, column=np.arange(len(self.column)))
         added = indicator(plain.column[slots], plain.seed.shape[1], entries.imag)
         return replace(
             plain,
@@ -160,13 +162,6 @@ class SharedRows:
             kind=np.concatenate([plain.kind, plain.seed.shape[0] + kind.astype(plain.kind.dtype)]),
             area=np.concatenate([plain.area, area]),
         )
-
-    def _is_plain(self, slots: Ints) -> bool:
-        """Whether each of `slots` has a column to itself."""
-        return bool((np.bincount(self.column)[self.column[slots]] == 1).all())
-
-    def _with_plain_columns(self) -> SharedRows:
-        return replace(self, seed=self.seed[:, self.column], column=np.arange(len(self.column)))
 
     def with_kinds(self, merged: Ints) -> SharedRows:
         """The matrix with each kind turned into its `merged` one, which is equal in every slot."""
@@ -203,12 +198,6 @@ def entrywise(matrix: Rows, data: Floats) -> Rows:
 
 def row_lengths(matrix: Rows) -> Ints:
     return matrix.row_lengths if isinstance(matrix, SharedRows) else np.diff(matrix.indptr)
-
-
-def largest_in_columns(matrix: Rows) -> Floats:
-    if isinstance(matrix, SharedRows):
-        return matrix.largest_in_columns()
-    return max_by(matrix.indices, matrix.data, matrix.shape[1])
 
 
 def largest_in_rows(matrix: Rows, scale: Floats) -> Floats:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, any_by, max_by
+from pdcalib.arrays import Bools, Floats, any_by, max_by
 from pdcalib.parallel import Workers
 from pdcalib.solver.distances import RAKING, Distance
 from pdcalib.solver.feasibility.consistency import consistent, emptied_units, refuted
@@ -66,11 +66,8 @@ def for_batches(
 ) -> None:
     """Call `work` on every batch of the components of `areas`."""
     splitter = Splitter(problem)
-
-    def job(components: Ints) -> None:
-        work(splitter.take(components))
-
-    workers.map(job, splitter.batches(areas, **size), label)
+    batches = splitter.batches(areas, **size)
+    workers.map(lambda components: work(splitter.take(components)), batches, label)
 
 
 def solve(problem: Problem, method: Method, areas: Bools | None = None) -> Solution:
@@ -98,18 +95,12 @@ def from_level(problem: Problem, distance: Distance) -> tuple[Problem, Floats | 
 
 def _solve_from_level(problem: Problem, method: Method) -> Solution:
     scaled, level = from_level(problem, method.distance)
-    solution = _solve_merged(scaled, method)
-    if scaled is problem:
-        return solution
-    return replace(
-        solution, factors=np.clip(solution.factors * level, problem.lower, problem.upper)
-    )
-
-
-def _solve_merged(problem: Problem, method: Method) -> Solution:
-    smaller, merged = (problem, slice(None)) if method.merged else merged_if_worth_it(problem)
+    smaller, merged = (scaled, slice(None)) if method.merged else merged_if_worth_it(scaled)
     solution = _solve_part(smaller, replace(method, merged=False))
-    return replace(solution, factors=solution.factors[merged], zeroed=solution.zeroed[merged])
+    factors = solution.factors[merged]
+    if scaled is not problem:
+        factors = np.clip(factors * level, problem.lower, problem.upper)
+    return replace(solution, factors=factors, zeroed=solution.zeroed[merged])
 
 
 def _solve_part(problem: Problem, method: Method) -> Solution:
@@ -121,28 +112,18 @@ def _solve_part(problem: Problem, method: Method) -> Solution:
         return _solve_with_ranges(problem, newton_only)
     solution = _solve_by_newton(problem, newton_only, emptied_units(problem))
     if method.cyclic:
-        part = part_of(problem.fixing(solution.zeroed, 0), _solved_areas(problem, solution))
+        solved = ~problem.linked_to(solution.verdict != Verdict.SOLVED)
+        part = part_of(problem.fixing(solution.zeroed, 0), solved)
         run = cyclic(part.problem, method.distance, method.aim, method.max_iter or CYCLES)
         solution.iterations[:] = 0
-        part.write(_solution(part.problem, run, solution.zeroed[part.units]), solution)
+        part.write(_solution(run, solution.zeroed[part.units]), solution)
     return solution
 
 
-def _solved_areas(problem: Problem, solution: Solution) -> Bools:
-    """Whether each area's whole component is solved."""
-    return ~problem.linked_to(solution.verdict != Verdict.SOLVED)
-
-
-def _solution(problem: Problem, run: Run, zeroed: Bools) -> Solution:
+def _solution(run: Run, zeroed: Bools) -> Solution:
     verdict = np.where(run.converged, Verdict.SOLVED, Verdict.UNFINISHED).astype(np.int8)
-    return replace(
-        Solution.blank(problem),
-        factors=run.factors,
-        zeroed=zeroed.copy(),
-        multipliers=run.multipliers,
-        verdict=verdict,
-        iterations=run.iterations,
-    )
+    alone = np.zeros(len(verdict), bool)
+    return Solution(run.factors, zeroed.copy(), run.multipliers, verdict, run.iterations, alone)
 
 
 def _solve_subset(problem: Problem, controls: Bools, method: Method) -> Solution:
@@ -159,9 +140,8 @@ def _solve_with_ranges(problem: Problem, method: Method) -> Solution:
     """
     ignored = problem.is_range & problem.shared
     if ignored.any():
-        members = entrywise(problem.matrix, np.ones(len(problem.matrix.data))).T @ np.ones(
-            problem.n_units
-        )
+        pattern = entrywise(problem.matrix, np.ones(len(problem.matrix.data)))
+        members = pattern.T @ np.ones(problem.n_units)
         widest = max_by(problem.control_component, members * problem.shared, problem.n_components)
         ignored &= members > 0.5 * widest[problem.control_component]
     ignored = ignored if ignored.any() else problem.is_range
@@ -178,7 +158,7 @@ def _solve_with_ranges(problem: Problem, method: Method) -> Solution:
 def _enforce_ranges(problem: Problem, method: Method, first: Solution) -> Solution:
     """The solution with the ranges held, from a `first` one that breaks some."""
     run = held_at_ends(problem.fixing(first.zeroed, 0), method.distance, method.aim, first.factors)
-    solution = _solution(problem, run, first.zeroed)
+    solution = _solution(run, first.zeroed)
     if not run.converged.all():
         part = part_of(problem, ~run.converged)
         first.verdict[:] = Verdict.UNFINISHED
@@ -195,14 +175,12 @@ def _solve_by_newton(
     """
     held, steps = problem.fixing(zeroed, 0), method.max_iter or NEWTON_STEPS
     run = newton(held, method.distance, method.aim, steps, patient=False)
-    solution = _solution(problem, run, zeroed)
+    solution = _solution(run, zeroed)
     undecided = ~run.converged if method.proven else ~run.converged | near_boundary(held, run)
     if undecided.any():
         part = part_of(problem, undecided)
-        part.write(
-            _check_local_totals(part.problem, method, part.read(solution), locally_feasible),
-            solution,
-        )
+        checked = _check_local_totals(part.problem, method, part.read(solution), locally_feasible)
+        part.write(checked, solution)
     return solution
 
 
@@ -211,9 +189,7 @@ def _check_local_totals(
 ) -> Solution:
     """The solution after trying each area on its own totals, which is cheap and places blame."""
     if method.proven:
-        return _solution(
-            problem, _solve_feasible(problem.fixing(first.zeroed, 0), method), first.zeroed
-        )
+        return _solution(_solve_feasible(problem.fixing(first.zeroed, 0), method), first.zeroed)
     if locally_feasible or problem.shared.all() or not problem.shared.any():
         return _check_consistency(problem, method, first)
     local = _solve_subset(problem, ~problem.shared, method)
@@ -231,10 +207,8 @@ def _check_local_totals(
         solution = _check_consistency(rest, method, blank)
     else:
         solution = _solve_by_newton(rest, method, zeroed, locally_feasible=True)
-    solution = solution.widened(kept, problem.n_controls)
-    return replace(
-        solution, verdict=np.where(failed, local.verdict, solution.verdict), alone=failed
-    )
+    verdict = np.where(failed, local.verdict, solution.verdict)
+    return replace(solution.widened(kept, problem.n_controls), verdict=verdict, alone=failed)
 
 
 def _check_consistency(problem: Problem, method: Method, solution: Solution) -> Solution:
@@ -248,9 +222,8 @@ def _check_consistency(problem: Problem, method: Method, solution: Solution) -> 
     if may_hold.any():
         part = part_of(problem, may_hold)
         first = part.read(solution)
-        part.write(
-            _solve_feasibility_lp(part.problem.fixing(first.zeroed, 0), method, first), solution
-        )
+        held = part.problem.fixing(first.zeroed, 0)
+        part.write(_solve_feasibility_lp(held, method, first), solution)
     return solution
 
 
@@ -261,20 +234,18 @@ def _solve_feasibility_lp(problem: Problem, method: Method, solution: Solution) 
     solution.verdict[infeasible] = Verdict.INFEASIBLE
     forced_zero = (feasibility.problem.upper == 0) & (problem.lower == 0) & (problem.upper > 0)
     # An area that Newton solved needs no second run, unless some of its weights must be 0.
-    again = any_by(problem.unit_area, forced_zero, problem.n_areas) | (
-        solution.verdict != Verdict.SOLVED
-    )
+    again = any_by(problem.unit_area, forced_zero, problem.n_areas)
+    again |= solution.verdict != Verdict.SOLVED
     if (again := problem.linked_to(again) & ~feasibility.infeasible).any():
         part = part_of(feasibility.problem, again)
         zeroed = (solution.zeroed | forced_zero)[part.units]
-        part.write(_solution(part.problem, _solve_feasible(part.problem, method), zeroed), solution)
+        part.write(_solution(_solve_feasible(part.problem, method), zeroed), solution)
     if (infeasible & feasibility.unproven).any():
         part = part_of(problem, infeasible & feasibility.unproven)
         unproven, run = part.problem, _solve_feasible(part.problem, method)
-        retried = _solution(unproven, run, solution.zeroed[part.units])
-        missed = ~(unproven.gaps(unproven.base * run.factors) <= method.aim) & (
-            unproven.softness == 0
-        )
+        retried = _solution(run, solution.zeroed[part.units])
+        gaps = unproven.gaps(unproven.base * run.factors)
+        missed = ~(gaps <= method.aim) & (unproven.softness == 0)
         failed = ~run.converged | any_by(unproven.control_area, missed, unproven.n_areas)
         retried.verdict[unproven.linked_to(failed)] = Verdict.INFEASIBLE
         part.write(retried, solution)
