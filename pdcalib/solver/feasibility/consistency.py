@@ -26,7 +26,11 @@ def consistent(problem: Problem, usable: Bools, tol: float) -> Bools:
     weights, inverse = np.zeros(problem.n_units), factoriser(exact)(usable.astype(float))
     for _ in range(_REFINEMENTS):
         weights += usable * (exact.matrix @ inverse(exact.targets - exact.totals(weights)))
-    gaps = _gaps(exact, weights)
+    # Weights of both signs cancel, so a small total is judged against its component's weights.
+    level = max_by(exact.unit_component, np.abs(weights), exact.n_components)
+    noise = 1e-4 * (exact.magnitudes.T @ level[exact.unit_component])
+    sizes = np.maximum(exact.sizes(weights, exact.targets), noise)
+    gaps = divide(np.abs(exact.totals(weights) - exact.targets), sizes, 0.0)
     failed = any_by(exact.control_area, ~(gaps <= tol), problem.n_areas)
     return ~problem.linked_to(failed)
 
@@ -48,14 +52,6 @@ def implied_totals(problem: Problem, held: Bools) -> Floats:
             weights += spread * (exact_only.matrix @ inverse(wanted - exact_only.totals(weights)))
     fixed = np.abs(problem.totals(change)) <= 1e-13 * sizes
     return np.where(fixed, problem.totals(point), np.nan)
-
-
-def _gaps(problem: Problem, weights: Floats) -> Floats:
-    # Weights of both signs cancel, so a small total is judged against its component's weights.
-    level = max_by(problem.unit_component, np.abs(weights), problem.n_components)
-    noise = 1e-4 * (problem.magnitudes.T @ level[problem.unit_component])
-    sizes = np.maximum(problem.sizes(weights, problem.targets), noise)
-    return divide(np.abs(problem.totals(weights) - problem.targets), sizes, 0.0)
 
 
 def refuted(problem: Problem, direction: Floats, tol: float) -> Bools:

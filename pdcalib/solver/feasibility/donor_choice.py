@@ -16,15 +16,15 @@ def choose_donors(problem: Problem, residents: int, tol: float) -> Ints | None:
     the earliest wins, so the caller lists the nearest first.
     """
     program = Program.of(problem)
-    rows, right = program.rows.toarray(), program.right
+    rows, right, low, high = program.rows.toarray(), program.right, program.low, program.high
     chosen: list[int] = []
     for _ in range(4 * problem.n_controls + 50):
         units = np.array([*range(residents), *chosen], np.intp)
-        prices = shortfall(rows[:, units], right, program.low[units], program.high[units], tol)
+        prices = shortfall(rows[:, units], right, low[units], high[units], tol)
         if prices is None:
             break
         worth = prices @ rows
-        gain = np.where(program.low < 0, np.abs(worth), worth)
+        gain = np.where(low < 0, np.abs(worth), worth)
         gain[units] = 0
         if gain.max(initial=0) <= 1e-9:
             return None
@@ -32,12 +32,8 @@ def choose_donors(problem: Problem, residents: int, tol: float) -> Ints | None:
     else:
         return None
     for donor in chosen[::-1]:
-        units = np.array(
-            [*range(residents), *(other for other in chosen if other != donor)], np.intp
-        )
-        if (
-            find_point(rows[:, units], right, program.low[units], program.high[units], tol)
-            is not None
-        ):
+        others = [other for other in chosen if other != donor]
+        units = np.array([*range(residents), *others], np.intp)
+        if find_point(rows[:, units], right, low[units], high[units], tol) is not None:
             chosen.remove(donor)
     return np.sort(np.array(chosen, np.intp)) - residents

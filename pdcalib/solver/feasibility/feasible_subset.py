@@ -105,13 +105,8 @@ def _walk(
             continue
         point, rest = moved, free[position + 1 :]
         if len(rest):
-            scipy.linalg.blas.dger(
-                -1 / length,
-                direction,
-                scipy.linalg.blas.dgemv(1, rest.T, direction, trans=1),
-                a=rest.T,
-                overwrite_a=1,
-            )
+            overlaps = scipy.linalg.blas.dgemv(1, rest.T, direction, trans=1)
+            scipy.linalg.blas.dger(-1 / length, direction, overlaps, a=rest.T, overwrite_a=1)
     # Implied totals need not be stated, but a zero tells the solver directly which units are 0.
     implied = np.einsum("ij,ij->i", free, free) <= floor
     return np.asarray(kept | (implied & (right == 0) & (np.abs(rows @ point) <= 1e-3 * tol)))

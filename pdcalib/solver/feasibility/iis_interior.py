@@ -23,13 +23,12 @@ _MOST_CUTS = 60
 
 def is_feasible(problem: Problem, controls: Ints, method: Method) -> bool:
     """Whether `controls` can hold together. Any distance would tell, so the quickest is used."""
-    quickest = Method(
-        LINEAR if (problem.lower < 0).any() else RAKING, method.tol, workers=method.workers
-    )
     tried = problem.with_controls(controls)
     # Units that stand for leeway have no distance, so Newton cannot take them.
     if np.isinf(problem.scale).any():
         return not check_feasibility(tried, method.aim, method.workers).infeasible.any()
+    distance = LINEAR if (problem.lower < 0).any() else RAKING
+    quickest = Method(distance, method.tol, workers=method.workers)
     return not (solve(tried, quickest).verdict >= Verdict.INFEASIBLE).any()
 
 
@@ -73,20 +72,19 @@ def least_widening(problem: Problem, limits: list[Limit], method: Method) -> Flo
     problem = problem.exact()
     live, base = problem.base > 0, problem.base
     values, sides = (np.array([limit[i] for limit in limits], float) for i in (1, 2))
-    per_unit = np.array(
-        [np.where(live, 1 / np.where(live, limit[0], 1), np.nan) for limit in limits]
-    )
-    sizes = np.array([limit[0][live].mean() for limit in limits])
+    multipliers = [limit[0] for limit in limits]
+    per_unit = np.where(live, 1 / np.where(live, multipliers, 1), np.nan)
+    sizes = np.array([multiplier[live].mean() for multiplier in multipliers])
     moves, cuts, needs = np.zeros(len(limits)), [], []
+    cost, low, high = np.ones(len(limits)), constant(0, len(limits)), constant(np.inf, len(limits))
     for _ in method.workers.track(range(_MOST_CUTS), _MOST_CUTS, "Bounds"):
         ends = (values + sides * moves)[:, None] * per_unit
         lower = np.fmax.reduce([problem.lower, *ends[sides < 0]])
         upper = np.fmin.reduce([problem.upper, *ends[sides > 0]])
         bounded = replace(problem, lower=np.minimum(lower, upper), upper=upper)
         face = least_misses(bounded, 1 / problem.natural_sizes, method.workers)
-        missed = bounded.gaps(base * face.factors) * bounded.sizes(
-            base * face.factors, problem.targets
-        )
+        weights = base * face.factors
+        missed = bounded.gaps(weights) * bounded.sizes(weights, problem.targets)
         objective = (missed / problem.natural_sizes).sum()
         if objective <= 0.1 * method.aim:
             return moves
@@ -98,13 +96,7 @@ def least_widening(problem: Problem, limits: list[Limit], method: Method) -> Flo
         needs.append(1 + rates @ moves / objective)
         if not rates.any():
             return None
-        optimum = minimise(
-            np.ones(len(limits)),
-            constant(0, len(limits)),
-            constant(np.inf, len(limits)),
-            A_ub=-np.array(cuts),
-            b_ub=-np.array(needs),
-        )
+        optimum = minimise(cost, low, high, A_ub=-np.array(cuts), b_ub=-np.array(needs))
         # A little further, so that the last cuts need not creep up on the edge.
         moves = optimum.x * sizes * (1 + 1e-5)
     return None

@@ -12,8 +12,8 @@ import numpy as np
 import scipy
 from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, constant, entry_rows, sum_by
-from pdcalib.solver.feasibility.linear_programs import Program, find_point, minimise
+from pdcalib.arrays import Floats, Ints, Sparse, constant, entry_rows, sum_by
+from pdcalib.solver.feasibility.linear_programs import Program, elastic, find_point, minimise
 from pdcalib.solver.merging import merge_alike
 from pdcalib.solver.problem import Problem
 
@@ -39,11 +39,8 @@ def as_one_area(problem: Problem, controls: Ints) -> Problem:
     return merge_alike(joined)[0]
 
 
-def _is_feasible(program: Program, controls: Ints, tol: float) -> bool:
-    rows = program.rows[controls]
-    if rows.shape[0] * rows.shape[1] <= _MAX_DENSE_CELLS:
-        rows = rows.toarray()
-    return find_point(rows, program.right[controls], program.low, program.high, tol) is not None
+def _dense_if_small(rows: Sparse) -> Floats | Sparse:
+    return rows.toarray() if rows.shape[0] * rows.shape[1] <= _MAX_DENSE_CELLS else rows
 
 
 def infeasible_alone(problem: Problem, tol: float) -> tuple[Ints, Floats]:
@@ -52,13 +49,11 @@ def infeasible_alone(problem: Problem, tol: float) -> tuple[Ints, Floats]:
     matrix.sum_duplicates()
     unit = entry_rows(matrix)
     entry = matrix.data * problem.base[unit]
+    limits = np.array([problem.lower[unit], problem.upper[unit]])
     with np.errstate(invalid="ignore"):
-        ends = np.where(
-            entry == 0, 0.0, entry * np.array([problem.lower[unit], problem.upper[unit]])
-        )
-    least, most = (
-        sum_by(matrix.indices, end, problem.n_controls) for end in (ends.min(0), ends.max(0))
-    )
+        ends = np.where(entry == 0, 0.0, entry * limits)
+    least = sum_by(matrix.indices, ends.min(0), problem.n_controls)
+    most = sum_by(matrix.indices, ends.max(0), problem.n_controls)
     reach = np.clip(problem.targets, least, most)
     gaps = np.abs(problem.beyond_leeway(reach - problem.targets)) / problem.natural_sizes
     beyond = np.flatnonzero((gaps > tol) & (problem.softness == 0))
@@ -72,17 +67,17 @@ def _suspects(problem: Problem, tol: float) -> Ints:
         return alone[:1]
     exact = np.flatnonzero(problem.softness == 0)
     program = Program.of(as_one_area(problem, exact))
-    priced = np.flatnonzero(np.abs(program.elastic()[1]) > 1e-9)
-    return exact if _is_feasible(program, priced, tol) else exact[priced]
+    rows, right, low, high = program.rows, program.right, program.low, program.high
+    priced = np.flatnonzero(np.abs(elastic(rows, right, low, high)[1]) > 1e-9)
+    point = find_point(_dense_if_small(rows[priced]), right[priced], low, high, tol)
+    return exact[priced] if point is None else exact
 
 
 def minimal_conflict(problem: Problem, tol: float) -> Ints:
     """Totals that cannot hold together, but can once any one of them is taken away."""
     controls = _suspects(problem, tol)
     program = Program.of(as_one_area(problem, controls))
-    rows = (
-        program.rows.toarray() if np.prod(program.rows.shape) <= _MAX_DENSE_CELLS else program.rows
-    )
+    rows = _dense_if_small(program.rows)
     kept = np.ones(len(controls), bool)
     for position in reversed(range(len(controls))):
         kept[position] = False
@@ -103,13 +98,12 @@ def nearest_totals(problem: Problem, conflict: Ints) -> Floats:
         copies = len(freed)
         places = np.arange(copies) * count + freed, np.arange(copies)
         slack = sparse.csr_array((np.ones(copies), places), shape=(copies * count, copies))
+        repeated = sparse.kron(sparse.eye_array(copies), program.rows)
         slacks = minimise(
             np.concatenate([np.zeros(copies * units), np.ones(2 * copies)]),
             np.concatenate([np.tile(program.low, copies), np.zeros(2 * copies)]),
             np.concatenate([np.tile(program.high, copies), np.full(2 * copies, np.inf)]),
-            A_eq=sparse.hstack(
-                [sparse.kron(sparse.eye_array(copies), program.rows), slack, -slack]
-            ),
+            A_eq=sparse.hstack([repeated, slack, -slack]),
             b_eq=np.tile(program.right, copies),
         ).x[copies * units :]
         misses[freed] = slacks[:copies] - slacks[copies:]
@@ -176,6 +170,6 @@ def nearest_ratio(problem: Problem, ratio: float) -> float:
         b_eq=np.concatenate([np.zeros(count - 2), [ratio / rescale, 1]]),
         bounds=[(None, None)] * units + [(0, None)] * 3,
     )
-    return (
-        float(ratio - (optimum.x[-2] - optimum.x[-1]) * rescale) if optimum.status == 0 else np.nan
-    )
+    if optimum.status != 0:
+        return np.nan
+    return float(ratio - (optimum.x[-2] - optimum.x[-1]) * rescale)

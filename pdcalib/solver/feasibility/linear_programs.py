@@ -65,7 +65,6 @@ class Program:
         What z = 1, and 1 on the right, stand for.
     """
 
-    problem: Problem
     rows: sparse.csr_array
     right: Floats
     low: Floats
@@ -81,9 +80,8 @@ class Program:
         rows.sum_duplicates()
         largest = problem.largest_entries
         units = np.maximum(np.bincount(problem.unit_component, minlength=count), 1)
-        typical = (
-            max_by(problem.control_component, np.abs(problem.targets) / largest, count) / units
-        )
+        typical = max_by(problem.control_component, np.abs(problem.targets) / largest, count)
+        typical = typical / units
         fallback = sum_by(problem.unit_component, np.abs(problem.base), count) / units
         typical = np.where(typical > 0, typical, np.where(fallback > 0, fallback, 1.0))
         weight_unit = typical[problem.unit_component]
@@ -93,12 +91,7 @@ class Program:
         ends[:, problem.base == 0] = 0
         low, high = ends.min(axis=0), ends.max(axis=0)
         right = problem.targets / total_unit
-        return cls(
-            problem, scale_rows(rows, 1 / largest), right, low, high, weight_unit, total_unit
-        )
-
-    def elastic(self) -> tuple[Floats, Floats]:
-        return elastic(self.rows, self.right, self.low, self.high)
+        return cls(scale_rows(rows, 1 / largest), right, low, high, weight_unit, total_unit)
 
 
 def shortfall(rows: Floats, right: Floats, low: Floats, high: Floats, tol: float) -> Floats | None:
@@ -118,9 +111,8 @@ def find_point(rows: Any, right: Floats, low: Floats, high: Floats, tol: float) 
     count, units = rows.shape
     if not units or not count:
         return np.clip(0, low, high) if np.abs(right).sum() <= allowed else None
-    if isinstance(rows, np.ndarray) and (
-        closest := _by_least_squares(rows, right, low, high, allowed)
-    ):
+    is_dense = isinstance(rows, np.ndarray)
+    if is_dense and (closest := _by_least_squares(rows, right, low, high, allowed)):
         return closest.point if closest.holds else None
     optimum = _least_misses(rows, right, low, high)
     return optimum.x[:units] if optimum.fun <= allowed else None

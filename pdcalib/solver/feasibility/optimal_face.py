@@ -45,16 +45,11 @@ class Face:
 
 
 def least_misses(
-    problem: Problem,
-    cost: Floats,
-    workers: Workers,
-    *,
-    squared: bool = False,
-    rough_above: float = np.inf,
+    problem: Problem, cost: Floats, workers: Workers, *, squared: bool = False, rough: bool = False
 ) -> Face:
     """The face with the least sum of `cost × |miss|`, or of its squares. No total may be soft.
 
-    Totals of infinite cost hold, and must be able to.
+    Totals of infinite cost hold, and must be able to. If `rough`, a clear miss gets four digits.
     """
     sizes, elastic = problem.natural_sizes, np.flatnonzero(cost < np.inf)
     worth, component = cost[elastic] * sizes[elastic], problem.control_component[elastic]
@@ -70,10 +65,10 @@ def least_misses(
         signs = np.repeat([1.0, -1.0], len(elastic))
         # The slack takes its size from the totals alone, not from the units of their leeway.
         slack = problem.with_slack(both, signs, constant(0, count), constant(np.inf, count))
-        slack_units = np.arange(problem.n_units, slack.n_units)
-        posed = _joined(posed, slack.with_units(slack_units))
+        new = slack.with_units(np.arange(problem.n_units, slack.n_units))
+        posed = posed.adding_units(new.matrix, new.base, new.lower, new.upper, new.unit_area)
         costs = np.concatenate([costs, worth, worth])
-    best = minimise(posed, costs, workers, rough_above=rough_above)
+    best = minimise(posed, costs, workers, rough_above=_CLEAR_MISS if rough else np.inf)
     pinned = best.pinned | _idle_slack(posed, costs, best)
     narrowed = _narrowed(problem, posed.fixing(pinned, best.factors), best.factors)
     taken = sum_by(posed.unit_component, (costs > 0) * best.factors, posed.n_components)
@@ -118,7 +113,7 @@ def check_feasibility(problem: Problem, tol: float, workers: Workers) -> Feasibi
         nowhere = np.zeros(problem.n_areas, bool)
         return Feasibility(nowhere, nowhere, problem)
     exact = problem.with_controls(controls)
-    face = least_misses(exact, 1 / exact.natural_sizes, workers, rough_above=_CLEAR_MISS)
+    face = least_misses(exact, 1 / exact.natural_sizes, workers, rough=True)
     gaps = exact.gaps(exact.base * face.factors)
     missed = ~(gaps <= 0.5 * tol)
     missing = problem.linked_to(any_by(exact.control_area, missed, problem.n_areas))
@@ -128,7 +123,9 @@ def check_feasibility(problem: Problem, tol: float, workers: Workers) -> Feasibi
     shown = ~missing[problem.unit_area]
     narrowed = problem.fixing(shown & (face.problem.lower == face.problem.upper), face.factors)
     agreed = (problem.softness == 0) & ~missing[problem.control_area]
-    narrowed = _aimed(narrowed, np.where(agreed, attained, problem.targets))
+    # Each target moves as little as will let its total take the value attained.
+    moves = problem.beyond_leeway(np.where(agreed, attained, problem.targets) - problem.targets)
+    narrowed = replace(narrowed, targets=problem.targets + moves)
     lost = missing & ~problem.linked_to(~face.converged)
     worst = max_by(exact.control_component, gaps, exact.n_components)[exact.area_component]
     return Feasibility(lost, lost & (face.slack < np.minimum(0.1 * worst, 1e-7)), narrowed)
@@ -142,7 +139,7 @@ def priced_miss(problem: Problem, workers: Workers) -> tuple[Floats, Floats]:
     controls = np.flatnonzero(problem.softness == 0)
     exact = problem.with_controls(controls)
     cost = _costs_of_shared(exact) if exact.shared.any() else 1 / exact.natural_sizes
-    face = least_misses(exact, cost, workers, rough_above=_CLEAR_MISS)
+    face = least_misses(exact, cost, workers, rough=True)
     prices, attained = np.zeros((2, problem.n_controls))
     prices[controls], attained[controls] = face.prices, face.attained
     return prices, attained
@@ -162,29 +159,15 @@ def _costs_of_shared(problem: Problem) -> Floats:
     return np.where(problem.shared, 1 / typical, np.inf)
 
 
-def _aimed(problem: Problem, totals: Floats) -> Problem:
-    """The problem with each target moved as little as will let it take these `totals`."""
-    return replace(
-        problem, targets=problem.targets + problem.beyond_leeway(totals - problem.targets)
-    )
-
-
-def _joined(problem: Problem, more: Problem) -> Problem:
-    return problem.adding_units(more.matrix, more.base, more.lower, more.upper, more.unit_area)
-
-
 def _narrowed(problem: Problem, posed: Problem, factors: Floats) -> Problem:
     """The problem aimed at the totals attained, with the leeway that unpinned slack allows."""
     count = problem.n_units
     slack = posed.matrix[count:].tocsr()
     size = slack.data * posed.base[count:]
     ends = (np.array([posed.lower[count:], posed.upper[count:]]) - factors[count:]) * size
-    leeway = np.column_stack(
-        [
-            sum_by(slack.indices, side, problem.n_controls)
-            for side in (ends.max(axis=0), -ends.min(axis=0))
-        ]
-    )
+    below = sum_by(slack.indices, ends.max(axis=0), problem.n_controls)
+    above = sum_by(slack.indices, -ends.min(axis=0), problem.n_controls)
+    leeway = np.column_stack([below, above])
     return replace(
         problem,
         lower=posed.lower[:count],

@@ -44,16 +44,13 @@ def solve_relaxed(
     part, solution = part_of(problem, areas), Solution.blank(problem)
     smaller, merged = merge_alike(part.problem)
     controls = part.controls
-    misses = Misses(
-        misses.tier[controls], misses.cost[controls], misses.level[controls], misses.squared
-    )
-    narrowing = _Narrowing(smaller, misses, method)
+    tier, cost, level = misses.tier[controls], misses.cost[controls], misses.level[controls]
+    narrowing = _Narrowing(smaller, Misses(tier, cost, level, misses.squared), method)
     narrowing.by_levels(np.flatnonzero(smaller.softness == 0), known_to_fail=True)
     closest = solve(narrowing.problem, replace(method, proven=True))
     closest.verdict[narrowing.unsure] = Verdict.UNFINISHED
-    part.write(
-        replace(closest, factors=closest.factors[merged], zeroed=closest.zeroed[merged]), solution
-    )
+    closest = replace(closest, factors=closest.factors[merged], zeroed=closest.zeroed[merged])
+    part.write(closest, solution)
     face, lower, upper = narrowing.problem, np.array(problem.lower), np.array(problem.upper)
     lower[part.units], upper[part.units] = face.lower[merged], face.upper[merged]
     targets, leeway = problem.targets.copy(), _leeway(problem).copy()
@@ -99,17 +96,14 @@ class _Narrowing:
     def _by_tier(self, controls: Ints, tier: int, areas: Bools) -> None:
         misses = self._misses
         cost = np.where(misses.tier == tier, misses.cost, np.inf)
-        areas = areas & any_by(
-            self.problem.control_area[controls], cost[controls] < np.inf, len(areas)
-        )
+        priced = any_by(self.problem.control_area[controls], cost[controls] < np.inf, len(areas))
 
         def narrowed(problem: Problem, part_controls: Ints) -> tuple[Problem, Bools]:
             workers = self._method.inside(problem).workers
-            return _face_by_algebra(problem, cost[part_controls] < np.inf) or _best_face(
-                problem, cost[part_controls], misses.squared, workers
-            )
+            by_algebra = _face_by_algebra(problem, cost[part_controls] < np.inf)
+            return by_algebra or _best_face(problem, cost[part_controls], misses.squared, workers)
 
-        self.unsure |= ~self._narrow(controls, areas, narrowed)
+        self.unsure |= ~self._narrow(controls, areas & priced, narrowed)
 
     def _as_it_holds(self, problem: Problem, _: Ints) -> tuple[Problem, Bools]:
         """The problem with its forced zeros, and the areas in which Newton meets all its totals.
@@ -189,11 +183,10 @@ def _best_face(
     """
     first = least_misses(problem, cost, workers, squared=squared)
     worth = np.where(cost < np.inf, cost * problem.natural_sizes, 0.0)
-    dearest = max_by(problem.control_component, worth, problem.n_components)[
-        problem.control_component
-    ]
+    component = problem.control_component
+    dearest = max_by(component, worth, problem.n_components)[component]
     lost = (worth > 0) & (worth < _FAINT * dearest)
-    faint = any_by(problem.control_component, lost, problem.n_components)[problem.control_component]
+    faint = any_by(component, lost, problem.n_components)[component]
     faint &= (worth > 0) & (worth < _SMALL * dearest)
     if squared or not faint.any():
         return first.problem, first.converged

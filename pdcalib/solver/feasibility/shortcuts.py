@@ -58,13 +58,10 @@ def held_at_ends(problem: Problem, distance: Distance, tol: float, factors: Floa
         passed = _ends_passed(pending, run.factors, tol)
         idle = end * multipliers * pending.largest_entries > tol
         ends[part.controls] = np.where(idle, 0, end + passed * (end == 0))
-        wrong = np.bincount(
-            pending.control_component[idle | (passed != 0)], minlength=pending.n_components
-        )
-        changed = wrong[pending.area_component] > 0
-        failed = pending.linked_to(~run.converged) | (
-            wrong[pending.area_component] > _MOST_WRONG_ENDS
-        )
+        wrong = pending.control_component[idle | (passed != 0)]
+        n_wrong = np.bincount(wrong, minlength=pending.n_components)[pending.area_component]
+        changed = n_wrong > 0
+        failed = pending.linked_to(~run.converged) | (n_wrong > _MOST_WRONG_ENDS)
         overall.factors[part.units], overall.multipliers[part.controls] = run.factors, multipliers
         overall.iterations[part.areas] += run.iterations
         overall.converged[part.areas], hopeful[part.areas] = ~failed & ~changed, ~failed & changed
