@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Grouped, Ints, any_by, pick, sum_by
+from pdcalib.arrays import Bools, Floats, Grouped, Ints, any_by, is_sorted, max_by, pick, sum_by
 from pdcalib.solver.problem import Problem, Solution
 from pdcalib.solver.shared_rows import Rows, SharedRows, row_lengths
 
@@ -135,3 +137,33 @@ def part_of(problem: Problem, areas: Bools) -> Part:
     """The components of `areas` as one part."""
     splitter = Splitter(problem)
     return splitter.take(splitter.components_of(areas))
+
+
+class ByComponent:
+    """Sums, maxima and spreading by component, with shortcuts for one component and for runs."""
+
+    def __init__(self, component: Ints, count: int) -> None:
+        self._component, self._count = component, count
+        self.sizes = np.bincount(component, minlength=count)
+        in_runs = self.sizes.all() and is_sorted(component)
+        self._starts = np.cumsum(self.sizes) - self.sizes if in_runs else None
+
+    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Each unit's value, from those of the components; left to broadcast if there is one."""
+        if self._count == 1:
+            return values
+        return values.take(self._component) if self._starts is None else values.repeat(self.sizes)
+
+    def dot(self, first: Floats, second: Floats) -> Floats:
+        return np.array([first @ second]) if self._count == 1 else self.sum(first * second)
+
+    def sum(self, values: Floats) -> Floats:
+        if self._starts is None:
+            return sum_by(self._component, values, self._count)
+        return np.add.reduceat(values, self._starts)
+
+    def max(self, values: Floats) -> Floats:
+        """Each component's largest value, and at least 0."""
+        if self._starts is None:
+            return max_by(self._component, values, self._count)
+        return np.maximum(np.maximum.reduceat(values, self._starts), 0)

@@ -103,9 +103,8 @@ class Arrow:
         self._iterate = bool(wide.any()) and not (reused and late.sum() <= _ALWAYS_FACTORISED)
         # Tracts come before the whole file, so that factorising the complement fills in little.
         reach = np.bincount(self._matrix.indices, minlength=problem.n_controls)
-        per_area = indicator(problem.unit_area, problem.n_areas).T.tocsr() @ with_entries(
-            self._matrix, np.ones(self._matrix.nnz)
-        )
+        pattern = with_entries(self._matrix, np.ones(self._matrix.nnz))
+        per_area = indicator(problem.unit_area, problem.n_areas).T.tocsr() @ pattern
         span = np.bincount(per_area.indices, minlength=problem.n_controls)
         shared = np.flatnonzero(late)
         self._shared = shared[np.lexsort((reach[shared], span[shared]))]
@@ -137,10 +136,8 @@ class Arrow:
             first_slot = np.arange(len(areas)) * width
             place[self._shared[touched]] = width + np.arange(len(touched))
             block = self._matrix[members]
-            rows = sparse.csr_array(
-                (block.data, place[block.indices], block.indptr),
-                shape=(len(members), width + len(touched)),
-            )
+            parts = block.data, place[block.indices], block.indptr
+            rows = sparse.csr_array(parts, shape=(len(members), width + len(touched)))
             area = np.repeat(np.arange(len(areas)), units.counts[areas])
             listed = self._reused and len(touched) <= width and _is_sparse(rows)
             assemble = (_by_pairs if listed else _by_product)(rows, area, len(areas), width)

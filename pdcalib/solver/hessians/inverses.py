@@ -76,9 +76,8 @@ def _by_cholesky(hessians: Floats, unmoved: Bools) -> Inverse | None:
         # One block's infinity would spread through the zeros between the blocks.
         flat = np.nan_to_num(right * ~unmoved[:, :, None], nan=0, posinf=0, neginf=0)
         flat = flat.reshape(count * width, right.shape[2])
-        return np.asarray(
-            scipy.linalg.lapack.dpbtrs(factor, flat, lower=1)[0] if flat.size else flat
-        ).reshape(right.shape)
+        solved = scipy.linalg.lapack.dpbtrs(factor, flat, lower=1)[0] if flat.size else flat
+        return np.asarray(solved).reshape(right.shape)
 
     return inverse
 

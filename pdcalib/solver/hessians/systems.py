@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Sparse, any_by, rank_within, scale_rows
+from pdcalib.arrays import Bools, Floats, Sparse, any_by, dense, rank_within, scale_rows
 from pdcalib.parallel import Workers
 from pdcalib.solver.hessians.arrow import Arrow
 from pdcalib.solver.hessians.inverses import Inverse, invert_stack
@@ -40,12 +40,8 @@ def factoriser(problem: Problem, *, reused: bool = False, n_jobs: int | None = 1
     width = int(np.bincount(problem.control_component).max(initial=1))
     terms = np.square(row_lengths(problem.matrix), dtype=float).sum() / 2
     short = 4 * problem.matrix.nnz < problem.n_units * width and problem.n_units > 1000
-    batched = (
-        (problem.n_components > 1 or short)
-        and width <= MAX_BATCHED_CONTROLS
-        and terms <= 4 * PART_COST
-    )
-    if batched or _has_long_rows(problem, terms):
+    small = width <= MAX_BATCHED_CONTROLS and terms <= 4 * PART_COST
+    if (small and (problem.n_components > 1 or short)) or _has_long_rows(problem, terms):
         return _Stacked(problem, width, reused)
     few = problem.n_controls <= (MAX_BATCHED_CONTROLS if problem.n_areas > 1 else _ALWAYS_DENSE)
     if few or (_is_crowded(problem) and problem.n_controls <= _EVER_DENSE):
@@ -70,11 +66,10 @@ class _Stacked:
 
     def __init__(self, problem: Problem, width: int, reused: bool) -> None:
         self._problem, self._width, self._reused = problem, width, reused
-        place = rank_within(problem.control_component, problem.n_components)
+        count = problem.n_components
+        place = rank_within(problem.control_component, count)
         self._slot = problem.control_component * width + place
-        self._pairs = PairMap(
-            problem.matrix, problem.unit_component, place, problem.n_components, width
-        )
+        self._pairs = PairMap(problem.matrix, problem.unit_component, place, count, width)
 
     def __call__(self, curvature: Floats) -> Inverse:
         problem, width = self._problem, self._width
@@ -121,7 +116,7 @@ class _Dense:
             signed = curvature.min(initial=0) < 0
             roots = curvature if signed else np.sqrt(curvature)
             for span, run in self._runs:
-                rows = run if isinstance(run, np.ndarray) else run.toarray()
+                rows = dense(run)
                 scaled = rows * roots[span, None]
                 # A product with its own transpose takes half the work.
                 hessian += (rows if signed else scaled).T @ scaled

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -27,15 +26,12 @@ _MOST_PAIRS = 10_000_000
 _FIRM = 1e-6
 
 
-def _by_areas(rows: Floats, grid: Floats) -> Floats:
-    return np.array([rows.T @ (rows * curvature[:, None]) for curvature in grid.T])
-
-
 def _assembler(seed: Sparse) -> Callable[[Floats], Floats]:
     """A function from curvatures (kinds, areas) to Hessians (areas, columns, columns)."""
     kinds, width = seed.shape
     if np.square(np.diff(seed.indptr), dtype=float).sum() > 2 * _MOST_PAIRS:
-        return partial(_by_areas, seed.toarray())
+        rows = seed.toarray()
+        return lambda grid: np.array([rows.T @ (rows * curvature[:, None]) for curvature in grid.T])
     return PairMap(seed, np.zeros(kinds, np.intp), np.arange(width), 1, width).side_by_side
 
 
@@ -103,9 +99,8 @@ class Tiled:
         span = np.append(np.bincount(control.ravel() + 1, minlength=matrix.n_controls + 1)[1:], 0)
         late = (span[control] > 1).any(axis=0)
         self._local, self._columns = control[:, ~late], (matrix.column[~late], matrix.column[late])
-        self._complement = (
-            _Complement(control[:, late], span, self._softness) if late.any() else None
-        )
+        shared = control[:, late]
+        self._complement = _Complement(shared, span, self._softness) if late.any() else None
 
     def __call__(self, curvature: Floats) -> Inverse:
         blocks, (early, late) = self._assemble(self._matrix.grid(curvature)), self._columns
@@ -175,9 +170,8 @@ class _Complement:
     def _sparse(self, blocks: Floats, sizes: Floats) -> Inverse:
         shared, place = self._shared, np.zeros(len(sizes), np.intp)
         place[shared] = np.arange(len(shared))
-        down, across = np.broadcast_arrays(
-            place[self._regions][:, :, None], place[self._regions][:, None]
-        )
+        places = place[self._regions]
+        down, across = np.broadcast_arrays(places[:, :, None], places[:, None])
         entries = blocks.ravel(), (down.ravel(), across.ravel())
         complement = sparse.csr_array(entries, shape=(len(shared), len(shared)))
         complement = complement + sparse.diags_array(self._softness[shared])

@@ -52,27 +52,21 @@ class Optimum:
 
 
 def minimise(
-    problem: Problem,
-    cost: Floats,
-    workers: Workers,
-    *,
-    distance: Distance | None = None,
-    rough_above: float = np.inf,
-    max_steps: int = MAX_STEPS,
+    problem: Problem, cost: Floats, workers: Workers, *, rough_above: float = np.inf
 ) -> Optimum:
     """The optimum of a problem that has a solution and no leeway. Costs should be at most 1 or so.
 
     A linear program whose objective is sure to exceed `rough_above` is solved to four digits only.
     """
-    best, gaps = _end_of_path(problem, cost, workers, distance, rough_above, max_steps)
-    if distance is None and not best.converged.all():
+    best, gaps = _end_of_path(problem, cost, workers, None, rough_above, MAX_STEPS)
+    if not best.converged.all():
         part = part_of(problem, ~best.converged)
         retried, left = _end_of_path(
-            part.problem, cost[part.units], workers, None, rough_above, 3 * max_steps, wary=True
+            part.problem, cost[part.units], workers, None, rough_above, 3 * MAX_STEPS, wary=True
         )
         best.adopt(part, retried)
         gaps[part.areas] = left
-    if distance is None and not problem.softness.any() and (gaps > _WORTH_ZOOMING).any():
+    if not problem.softness.any() and (gaps > _WORTH_ZOOMING).any():
         return _zoomed(problem, cost, workers, best, gaps)
     return best
 
@@ -90,13 +84,10 @@ def _zoomed(
     size = max_by(inexact.area_component, gaps[part.areas], inexact.n_components)
     step = size[inexact.unit_component]
     below, above = (inexact.lower - start) / step, (inexact.upper - start) / step
-    magnified = replace(
-        inexact,
-        lower=np.maximum(below, -_ZOOMED_REACH),
-        upper=np.minimum(above, _ZOOMED_REACH),
-        targets=(inexact.targets - inexact.totals(inexact.base * start))
-        / size[inexact.control_component],
-    )
+    lower, upper = np.maximum(below, -_ZOOMED_REACH), np.minimum(above, _ZOOMED_REACH)
+    lacking = inexact.targets - inexact.totals(inexact.base * start)
+    targets = lacking / size[inexact.control_component]
+    magnified = replace(inexact, lower=lower, upper=upper, targets=targets)
     change, left = _end_of_path(magnified, cost[part.units], workers, None, np.inf, MAX_STEPS)
     better = ~inexact.linked_to(~(change.converged & (left < 1e-3)))
     low, high = (change.pinned & (change.factors == end) for end in (below, above))
@@ -159,15 +150,11 @@ def closest_weights(
     cost = constant(0, posed.n_units) if posed.offset is None else -posed.base * posed.offset
     steps = max_steps or MAX_STEPS
     first, second = (_resolvable_softness(problem, resolution) for resolution in (1e-10, 1e-8))
-    best = minimise(
-        replace(posed, softness=first), cost, workers, distance=distance, max_steps=steps
-    )
+    best, _ = _end_of_path(replace(posed, softness=first), cost, workers, distance, np.inf, steps)
     retry = any_by(posed.control_area, first != second, posed.n_areas) & ~best.converged
     if retry.any():
         part = part_of(replace(posed, softness=second), retry)
-        retried = minimise(
-            part.problem, cost[part.units], workers, distance=distance, max_steps=steps
-        )
+        retried, _ = _end_of_path(part.problem, cost[part.units], workers, distance, np.inf, steps)
         best.adopt(part, retried)
     return replace(best, factors=best.factors[:count], pinned=best.pinned[:count])
 
@@ -179,9 +166,8 @@ def _resolvable_softness(problem: Problem, resolution: float) -> Floats:
     spread = np.where(problem.lower < problem.upper, np.abs(problem.base) * problem.scale, 0.0)
     diagonal = entrywise(problem.matrix, problem.matrix.data**2).T @ spread
     tightness = divide(diagonal, problem.softness, 0.0)
-    most = max_by(problem.control_component, tightness, problem.n_components)[
-        problem.control_component
-    ]
+    component = problem.control_component
+    most = max_by(component, tightness, problem.n_components)[component]
     raised = np.minimum(problem.softness * most * resolution, 1e-4 * diagonal)
     return np.asarray(np.maximum(problem.softness, raised))
 
@@ -205,11 +191,7 @@ def _linear_finish(
 def _convex_finish(path: Path) -> Callable[[], tuple[Bools, Floats]]:
     least_pull = 1 / path.units.max(divide(np.ones(1), path.pull, 0.0))
     aim = 1e-12 * np.where(least_pull < np.inf, least_pull, 1) * np.maximum(path.units.sizes, 1)
-
-    def finish() -> tuple[Bools, Floats]:
-        return (path.gap <= aim) & (path.unmet < 1e-10) & (path.moved < 1e-7), aim
-
-    return finish
+    return lambda: ((path.gap <= aim) & (path.unmet < 1e-10) & (path.moved < 1e-7), aim)
 
 
 def _follow(
@@ -264,9 +246,6 @@ def _made_exact(
     The boldest guess is taken for which the other units can make up. The gap is that under the
     boldest of all: where that fails, the limits are in doubt. Among a great many units some always
     are, so a large component reports its best guess.
-
-    Also each component's gap under the boldest guess: where that fails, the limits are in doubt.
-    Among a great many units some always are, so a large component reports its best guess.
     """
     factors = path.factors
     best, pinned = np.clip(factors, problem.lower, problem.upper), np.zeros(len(factors), bool)
@@ -281,12 +260,8 @@ def _made_exact(
         exact = part.problem.exact()
         same = exact.n_controls == problem.n_controls and bool(pending.all())
         same = same and is_sorted(part.units) and is_sorted(part.controls)
-        trial, gaps = _projected(
-            exact,
-            start,
-            sizes[part.controls[part.problem.softness == 0]],
-            path.factorise if same else None,
-        )
+        exact_sizes = sizes[part.controls[part.problem.softness == 0]]
+        trial, gaps = _projected(exact, start, exact_sizes, path.factorise if same else None)
         worst = np.full(problem.n_components, np.inf)
         worst[pending] = max_by(problem.area_component[part.areas], gaps, len(worst))[pending]
         better = (worst < 0.5 * least)[problem.unit_component[part.units]]
@@ -302,9 +277,8 @@ def _projected(
 ) -> tuple[Floats, Floats]:
     """Factors that meet the totals, each moved in step with its room; and each area's worst gap."""
     factors = np.clip(factors, problem.lower, problem.upper)
-    room = np.minimum(
-        np.minimum(factors - problem.lower, problem.upper - factors), 1 + np.abs(factors)
-    )
+    to_limit = np.minimum(factors - problem.lower, problem.upper - factors)
+    room = np.minimum(to_limit, 1 + np.abs(factors))
     inverse = None
     for attempt in range(5):
         weights = problem.base * factors

@@ -7,15 +7,14 @@ equations are `X' diag(c) X + diag(softness)`, which is the Hessian that Newton 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pdcalib.arrays import Bools, Floats, Ints, divide, is_sorted, max_by, sum_by
+from pdcalib.arrays import Bools, Floats, Ints, divide, max_by
 from pdcalib.solver.distances import Distance
 from pdcalib.solver.hessians.inverses import Inverse
 from pdcalib.solver.hessians.systems import factoriser
+from pdcalib.solver.parts import ByComponent
 from pdcalib.solver.problem import Problem
 
 # How far to go towards the nearest limit.
@@ -24,40 +23,13 @@ _BOLDNESS, _WARY_BOLDNESS = 0.9995, 0.9
 NEAR = 1e6
 
 
-class _Groups:
-    """Sums, maxima and spreading by component, with shortcuts for one component and for runs."""
-
-    def __init__(self, component: Ints, count: int) -> None:
-        self._component, self._count = component, count
-        self.sizes = np.bincount(component, minlength=count)
-        in_runs = self.sizes.all() and is_sorted(component)
-        self._starts = np.cumsum(self.sizes) - self.sizes if in_runs else None
-
-    def spread(self, values: NDArray[Any]) -> NDArray[Any]:
-        return values if self._count == 1 else values.take(self._component)
-
-    def dot(self, first: Floats, second: Floats) -> Floats:
-        return np.array([first @ second]) if self._count == 1 else self.sum(first * second)
-
-    def sum(self, values: Floats) -> Floats:
-        if self._starts is None:
-            return sum_by(self._component, values, self._count)
-        return np.add.reduceat(values, self._starts)
-
-    def max(self, values: Floats) -> Floats:
-        """Each component's largest value, and at least 0."""
-        if self._starts is None:
-            return max_by(self._component, values, self._count)
-        return np.maximum(np.maximum.reduceat(values, self._starts), 0)
-
-
 @dataclass
 class _Side:
     """The units with a lower limit, or with an upper one: their `room` to it, and its `price`."""
 
     sign: float
     units: Ints | slice
-    groups: _Groups
+    groups: ByComponent
     room: Floats
     price: Floats
 
@@ -99,7 +71,7 @@ class Path:
         self._problem, self._cost, self._distance = problem, cost, distance
         self.factorise = factoriser(problem, reused=True, n_jobs=n_jobs)
         count = problem.n_components
-        self.units = _Groups(problem.unit_component, count)
+        self.units = ByComponent(problem.unit_component, count)
         self.pull = np.abs(problem.base) / problem.scale
         self.factors = _start(problem, self._far_start(wary) if distance is None else 1.0)
         self.multipliers = np.zeros(problem.n_controls)
@@ -133,7 +105,7 @@ class Path:
         if not finite.any():
             return None
         units = slice(None) if finite.all() else np.flatnonzero(finite)
-        groups = _Groups(self._problem.unit_component[units], len(level))
+        groups = ByComponent(self._problem.unit_component[units], len(level))
         room = sign * (self.factors[units] - limit[units])
         return _Side(sign, units, groups, room, groups.spread(level) / room)
 
@@ -159,20 +131,18 @@ class Path:
         lacking = problem.targets - problem.totals(problem.base * self.factors)
         lacking -= problem.softness * self.multipliers
         lacking[~active[problem.control_component]] = 0
-        step = self._direction(inverse, reach, lacking, gradient, None)
+        step = self._direction(inverse, reach, lacking, gradient, [])
         if self.sides:
-            step = self._direction(
-                inverse, reach, lacking, gradient, self._corrections(step, least_gap)
-            )
+            aims = self._corrections(step, least_gap)
+            step = self._direction(inverse, reach, lacking, gradient, aims)
         primal, dual = self._lengths(step, np.where(self._wary, _WARY_BOLDNESS, _BOLDNESS))
         sound = active & np.isfinite(self.units.sum(step.factors) + primal + dual)
         near = (self.gap < NEAR * least_gap) & (self.unmet < 1e-10)
         if (near & sound).any():
             leap = self._gap_after(step, primal, dual) > np.maximum(2 * self.gap, 100 * least_gap)
             sound &= ~(near & leap)
-        self._take(
-            step, np.where(sound, primal, 0.0), np.where(sound, dual, 0.0), bool(sound.all())
-        )
+        primal, dual = np.where(sound, primal, 0.0), np.where(sound, dual, 0.0)
+        self._take(step, primal, dual, bool(sound.all()))
         return np.asarray(sound & (np.maximum(primal, dual) > 1e-10))
 
     def _derivatives(self) -> tuple[Floats, Floats]:
@@ -194,16 +164,11 @@ class Path:
         return gradient, curvature
 
     def _direction(
-        self,
-        inverse: Inverse,
-        reach: Floats,
-        lacking: Floats,
-        gradient: Floats,
-        aims: list[Floats] | None,
+        self, inverse: Inverse, reach: Floats, lacking: Floats, gradient: Floats, aims: list[Floats]
     ) -> _PrimalDualStep:
-        """Newton's step. `aims` are what each price should become if its unit stood still, or 0."""
+        """Newton's step. `aims` are what each price becomes if its unit stands still; 0 if none."""
         problem, push = self._problem, gradient / self._problem.base
-        for side, aim in zip(self.sides, aims or (), strict=False):
+        for side, aim in zip(self.sides, aims, strict=False):
             push[side.units] -= side.sign * aim / problem.base[side.units]
         multipliers = inverse(lacking + problem.totals(problem.base * reach * push))
         factors = reach * (problem.matrix @ multipliers - push)
@@ -211,7 +176,7 @@ class Path:
         prices: list[Floats] = [
             -s.price * (1 + room / s.room) for s, room in zip(self.sides, rooms, strict=True)
         ]
-        for price, aim in zip(prices, aims or (), strict=False):
+        for price, aim in zip(prices, aims, strict=False):
             price += aim
         return _PrimalDualStep(factors, multipliers, rooms, prices)
 
@@ -270,6 +235,5 @@ class Path:
 def _start(problem: Problem, far: Floats | float) -> Floats:
     """Factors well inside their limits and near 1, or near `far` where there is no upper limit."""
     margin = np.minimum(0.25 * (problem.upper - problem.lower), 0.5)
-    return np.clip(
-        np.where(np.isinf(problem.upper), far, 1.0), problem.lower + margin, problem.upper - margin
-    )
+    wanted = np.where(np.isinf(problem.upper), far, 1.0)
+    return np.clip(wanted, problem.lower + margin, problem.upper - margin)

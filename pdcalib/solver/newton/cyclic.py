@@ -29,9 +29,8 @@ def cyclic(problem: Problem, distance: Distance, tol: float, max_cycles: int) ->
 
 def _schedule(problem: Problem) -> list[Ints]:
     """Groups of controls that have no unit in common, and so can take their turn together."""
-    owner = np.where(
-        problem.shared, problem.n_areas + problem.control_component, problem.control_area
-    )
+    component = problem.n_areas + problem.control_component
+    owner = np.where(problem.shared, component, problem.control_area)
     turn = 2 * rank_within(owner, 2 * problem.n_areas) + problem.shared
     return [np.flatnonzero(turn == value) for value in np.unique(turn)]
 
@@ -63,7 +62,6 @@ class _Turn:
             gained = sum_by(column, self._pull * (after - before), count)
             return np.asarray(step * (gained + softness * length * step))
 
-        length = step_lengths(
-            rise, step * lacking, active[problem.control_component[controls]], 0.2
-        )
+        moving = active[problem.control_component[controls]]
+        length = step_lengths(rise, step * lacking, moving, 0.2)
         run.multipliers[controls] += length * step

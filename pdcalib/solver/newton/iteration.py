@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, divide, is_constant, is_sorted, max_by, sum_by
+from pdcalib.arrays import Bools, Floats, Ints, divide, is_constant, max_by, sum_by
 from pdcalib.solver.distances import Distance
 from pdcalib.solver.hessians.systems import Factoriser, factoriser
 from pdcalib.solver.newton.link import Link, step_lengths
-from pdcalib.solver.parts import part_of
+from pdcalib.solver.parts import ByComponent, Part, part_of
 from pdcalib.solver.problem import Problem
 
 NEWTON_STEPS = 300
@@ -87,23 +87,17 @@ def _iterate(
         if step == steps.stop or not active.any():
             return
         if problem.n_components > 8 and active.mean() < 0.4:
-            _continue_alone(problem, distance, run, tol, range(step, steps.stop), patient, active)
+            part = part_of(problem, active[problem.area_component])
+            _continue_alone(part, distance, run, tol, range(step, steps.stop), patient)
             return
         run.iterations += active[problem.area_component]
         active &= stepper.advance(run, lacking, gap, active, 0.4 if step < 5 else 0.01, patient)
 
 
 def _continue_alone(
-    problem: Problem,
-    distance: Distance,
-    run: Run,
-    tol: float,
-    steps: range,
-    patient: bool,
-    active: Bools,
+    part: Part, distance: Distance, run: Run, tol: float, steps: range, patient: bool
 ) -> None:
-    """Go on with the active components only, so that finished ones cost nothing."""
-    part = part_of(problem, active[problem.area_component])
+    """Go on with one part only, so that the finished components cost nothing."""
     places = {"predictor": part.units, "factors": part.units, "fading": part.units}
     places |= {"multipliers": part.controls, "converged": part.areas, "iterations": part.areas}
     rest = Run(**{name: getattr(run, name)[place] for name, place in places.items()})
@@ -117,20 +111,7 @@ class _Stepper:
         self._problem, self._link = problem, Link.of(problem, distance)
         self._factorise: Factoriser | None = None
         self._scaled = not (is_constant(problem.scale) and problem.scale[0] == 1)
-        self._counts = np.bincount(problem.unit_component, minlength=problem.n_components)
-        self._in_runs = self._counts.all() and is_sorted(problem.unit_component)
-
-    def _spread(self, values: Floats) -> Floats:
-        """Each unit's value, from those of the components."""
-        if self._in_runs:
-            return np.repeat(values, self._counts)
-        return values[self._problem.unit_component]
-
-    def _gather(self, values: Floats) -> Floats:
-        """Each component's sum of the units' values."""
-        if self._in_runs:
-            return np.add.reduceat(values, np.cumsum(self._counts) - self._counts)
-        return sum_by(self._problem.unit_component, values, self._problem.n_components)
+        self._units = ByComponent(problem.unit_component, problem.n_components)
 
     def advance(
         self, run: Run, lacking: Floats, gap: Floats, active: Bools, overshoot: float, patient: bool
@@ -141,7 +122,7 @@ class _Stepper:
         self._factorise = self._factorise or factoriser(problem)
         residue: Floats | float = 0.0
         if link.lower is not None or link.upper is not None:
-            residue = self._spread(np.clip(1e-3 * gap, 1e-10, 1e-3))
+            residue = self._units.spread(np.clip(1e-3 * gap, 1e-10, 1e-3))
         curvature = problem.base * link.slopes(run.factors, residue)
         if self._scaled:
             curvature *= problem.scale
@@ -156,22 +137,20 @@ class _Stepper:
 
         def rise(length: Floats) -> Floats:
             nonlocal predictor, factors
-            predictor = run.predictor + (
-                drift if (length == 1).all() else self._spread(length) * drift
-            )
+            change = drift if (length == 1).all() else self._units.spread(length) * drift
+            predictor = run.predictor + change
             factors = link.factors(predictor)
-            return self._gather((factors - run.factors) * pull) + length * stiffness
+            return self._units.sum((factors - run.factors) * pull) + length * stiffness
 
         length = step_lengths(rise, descent, active, overshoot)
         moved = length > 0
         fading = factors < 0.9 * run.factors
-        run.fading = (
-            fading if moved.all() else np.where(moved[problem.unit_component], fading, run.fading)
-        )
-        run.predictor, run.factors = predictor, factors
+        if not moved.all():
+            fading = np.where(moved[problem.unit_component], fading, run.fading)
+        run.predictor, run.factors, run.fading = predictor, factors, fading
         run.multipliers += length[component] * direction
         if patient:
             return moved
         # Where the ridge, not the units, absorbs nearly all of the descent, totals contradict.
-        absorbed = self._gather(curvature * lever * lever) + stiffness
+        absorbed = self._units.sum(curvature * lever * lever) + stiffness
         return moved & ((absorbed > 1e-4 * descent) | (gap < 1e-6))

@@ -81,9 +81,8 @@ def step_lengths(
         long, short = np.where(too_far, length, long), np.where(too_near, length, short)
         # On a plateau the secant barely moves, so each trial must cut more than the last.
         secant = np.clip(np.nan_to_num(descent / risen), 0.1, max(0.95 - 0.2 * trial, 0.1))
-        length = np.where(
-            searching, np.where(short > 0, (short + long) / 2, length * secant), length
-        )
+        next_length = np.where(short > 0, (short + long) / 2, length * secant)
+        length = np.where(searching, next_length, length)
     length = np.where(searching, short, length)
     rise(length)
     return length
