@@ -124,21 +124,18 @@ class _State:
 
     def misses(self, controls: Ints, more_than: float) -> bool:
         """Whether the miss of any of these totals costs `more_than` this."""
-        return bool(
-            (np.abs(self._excess[controls]) * self._rounding.cost[controls] > more_than).any()
-        )
+        costs = np.abs(self._excess[controls]) * self._rounding.cost[controls]
+        return bool((costs > more_than).any())
 
     def start(self, area: AreaUnits) -> None:
         """Round an area for the first time, and carry what it misses on to later areas."""
-        size = self._chances[area.units].sum()
+        chances = self._chances[area.units]
+        size = chances.sum()
         count = int(np.clip(round(size - self._surplus), *_whole_counts(size)))
         self.raised[area.units[np.argsort(-self._keys[area.units])[:count]]] = True
-        self._excess[area.controls] += (
-            self.raised[area.units] - self._chances[area.units]
-        ) @ area.rows
+        self._excess[area.controls] += (self.raised[area.units] - chances) @ area.rows
         rounding, local = self._rounding, ~self._rounding.shared[area.controls]
-        totals = self._chances[area.units] @ area.rows
-        shift = self._within_a_unit(area, self.owed(area.controls), totals) * local
+        shift = self._within_a_unit(area, self.owed(area.controls), chances @ area.rows) * local
         self._excess[area.controls] -= shift
         self.improve([area], carrying=True)
         missed = self._excess[area.controls] + shift

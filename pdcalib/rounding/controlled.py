@@ -73,9 +73,8 @@ def _snapped(values: Floats, noise: Floats) -> Floats:
 
 def _group_sums(fractions: Floats, noise: Floats, grouping: Ints) -> Floats:
     count = int(grouping.max()) + 1
-    return _snapped(
-        sum_by(grouping, fractions, count), np.maximum(sum_by(grouping, noise, count), 2e-9)
-    )
+    sums_noise = np.maximum(sum_by(grouping, noise, count), 2e-9)
+    return _snapped(sum_by(grouping, fractions, count), sums_noise)
 
 
 def _raised_closest(
@@ -121,11 +120,8 @@ def _raised_at_random(
         first_cell = first_of(grouping, int(grouping.max()) + 1)
         tails.append(tail[first_cell])
         heads.append(head[first_cell])
-        flows.append(
-            fractions
-            if grouping is carried[len(down) - 1]
-            else _group_sums(fractions, noise, grouping) % 1
-        )
+        is_cells = grouping is carried[len(down) - 1]
+        flows.append(fractions if is_cells else _group_sums(fractions, noise, grouping) % 1)
     rounded = round_flow(np.concatenate(tails), np.concatenate(heads), np.concatenate(flows), rng)
     first = sum(map(len, flows[: len(down) - 1]))
     return rounded[first : first + len(fractions)]

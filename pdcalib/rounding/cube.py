@@ -33,9 +33,8 @@ def cube(chances: Floats, balance: Sparse, stratum: Ints, rng: np.random.Generat
             break
         _settle(chances, balance, waiting[flying].reshape(-1, size), _flight_directions, rng)
     for left in np.unique(peers):
-        _settle(
-            chances, balance, waiting[peers == left].reshape(-1, left), _landing_directions, rng
-        )
+        groups = waiting[peers == left].reshape(-1, left)
+        _settle(chances, balance, groups, _landing_directions, rng)
     return chances > 0.5
 
 
@@ -70,9 +69,8 @@ def _landing_directions(columns: Floats) -> Floats:
         column, later = rest[:, position], rest[:, position + 1 :]
         length = np.einsum("gu,gu->g", column, column)
         redundant[:, position] = length < 1e-16
-        later -= (later @ column[:, :, None]) * (
-            column / np.where(length < 1e-16, np.inf, length)[:, None]
-        )[:, None]
+        scaled = column / np.where(length < 1e-16, np.inf, length)[:, None]
+        later -= (later @ column[:, :, None]) * scaled[:, None]
     ordered = np.take_along_axis(columns, np.argsort(redundant, axis=1, kind="stable")[:, None], 2)
     return np.linalg.qr(ordered, "complete")[0][:, :, ::-1].transpose(0, 2, 1).copy()
 
@@ -94,8 +92,7 @@ def _walk(chances: Floats, directions: Floats, rng: np.random.Generator) -> Floa
         settled = np.where(rising, room_up.argmin(axis=1), room_down.argmin(axis=1))
         chances = np.clip(chances + np.where(rising, up, -down)[:, None] * along, 0, 1)
         chances[groups, settled] = np.round(chances[groups, settled])
-        later -= (later[groups, :, settled] / along[groups, settled, None])[:, :, None] * along[
-            :, None
-        ]
+        multiples = later[groups, :, settled] / along[groups, settled, None]
+        later -= multiples[:, :, None] * along[:, None]
         later[groups, :, settled] = 0
     return chances

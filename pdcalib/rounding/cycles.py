@@ -67,9 +67,7 @@ def _push(
     cycle: list[int], forward: list[bool], flow: list[float], is_open: list[bool], chance: float
 ) -> int:
     """Push until an edge is whole, and return the position of the first that is."""
-    along = [
-        flow[edge] if ahead else 1 - flow[edge] for edge, ahead in zip(cycle, forward, strict=True)
-    ]
+    along = [flow[e] if ahead else 1 - flow[e] for e, ahead in zip(cycle, forward, strict=True)]
     most, least = 1 - max(along), min(along)
     shift = most if chance * (most + least) < least else -least
     first = len(cycle)

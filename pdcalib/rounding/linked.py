@@ -64,13 +64,9 @@ def _near_relaxation(
     """
     bounds = np.column_stack([np.zeros(len(most)), most])
     # Presolving would spend ten times as long on finding the sums that follow from others.
+    options = {"presolve": False}
     relaxed = scipy.optimize.linprog(
-        cost,
-        A_eq=relations,
-        b_eq=lacking,
-        bounds=bounds,
-        method="highs-ipm",
-        options={"presolve": False},
+        cost, A_eq=relations, b_eq=lacking, bounds=bounds, method="highs-ipm", options=options
     )
     if relaxed.x is None:
         return None

@@ -8,7 +8,7 @@ from math import comb
 import numpy as np
 import scipy
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, dense
 
 _FIRST_WINDOW = 12
 # Work is counted in the entries that are compared: pairs of units times totals.
@@ -48,9 +48,8 @@ class Search:
         self._excess = excess if counts is None else np.concatenate([excess, counts.excess])
         self._cost = np.full(len(self._excess), _COST_OF_COUNTS)
         # A blank unit, numbered -1, changes the count when it is swapped.
-        blanks = np.full(
-            _FIRST_WINDOW // 2 if counts is None else np.count_nonzero(counts.excess), -1
-        )
+        n_blanks = _FIRST_WINDOW // 2 if counts is None else np.count_nonzero(counts.excess)
+        blanks = np.full(n_blanks, -1)
         self._up = np.concatenate([blanks, order[raised[order]][::-1]])
         self._down = np.concatenate([blanks, order[~raised[order]]])
 
@@ -79,10 +78,8 @@ class Search:
 
     def _costed_rows(self, units: Ints) -> Floats:
         """What each unit adds to the totals and to the areas' counts, times their costs."""
-        unit_rows, rows = self._rows[units], np.zeros((len(units), len(self._cost)))
-        rows[:, : self._width] = (
-            unit_rows if isinstance(unit_rows, np.ndarray) else unit_rows.toarray()
-        )
+        rows = np.zeros((len(units), len(self._cost)))
+        rows[:, : self._width] = dense(self._rows[units])
         if self._counts is not None:
             rows[np.arange(len(units)), self._width + self._counts.area[units]] = 1
         rows[units < 0] = 0
@@ -153,9 +150,8 @@ class Search:
             i, j = divmod(int(after.argmin()), len(entering))
             if after[i, j] >= least - _GAIN:
                 barred = (barred_up > step)[:, None] + 1.0 * (barred_down > step)
-                i, j = divmod(
-                    int((after + 0.01 * _COST_OF_COUNTS * barred).argmin()), len(entering)
-                )
+                penalised = after + 0.01 * _COST_OF_COUNTS * barred
+                i, j = divmod(int(penalised.argmin()), len(entering))
             self._swap(i, j, leaving[i], entering[j], miss)
             barred_up[i], barred_down[j] = step + tenures
             if (swapped_miss := np.abs(miss).sum()) < least - _GAIN:
