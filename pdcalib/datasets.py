@@ -105,29 +105,23 @@ def town(
     children = generator.poisson(fertility * np.where(couple, 1, 0.45)).clip(max=6)
     others = generator.poisson(np.where(renting, 0.3, 0.12)).clip(max=3)
     earning = np.interp(head_age, [18, 30, 50, 65, 80], [0.5, 0.9, 1.15, 0.85, 0.6])
-    income = (
-        46_000 * earning * (1 + 0.6 * couple) * generator.lognormal(wealth - 0.25 * renting, 0.55)
-    )
+    luck = generator.lognormal(wealth - 0.25 * renting, 0.55)
+    income = 46_000 * earning * (1 + 0.6 * couple) * luck
 
     members = np.column_stack([np.ones(count, int), couple, children, others])
     hh, role = np.divmod(np.repeat(np.arange(4 * count), members.ravel()), 4)
     noise, eldest = generator.normal(size=len(hh)), head_age[hh]
     child_age = np.clip(eldest - 30 + 5 * noise, 0, eldest - 17)
     other_age = np.clip(generator.gamma(3, 7, len(hh)) + 14, 16, 95)
-    age = np.choose(
-        role, [eldest, np.maximum(eldest + 3 * noise, 18), child_age, other_age]
-    ).astype(int)
-    head_is_male = generator.random(count) < 0.5
-    male = np.choose(
-        role.clip(max=2), [head_is_male[hh], ~head_is_male[hh], generator.random(len(hh)) < 0.5]
-    )
+    spouse_age = np.maximum(eldest + 3 * noise, 18)
+    age = np.choose(role, [eldest, spouse_age, child_age, other_age]).astype(int)
+    head_is_male = (generator.random(count) < 0.5)[hh]
+    other_is_male = generator.random(len(hh)) < 0.5
+    male = np.choose(role.clip(max=2), [head_is_male, ~head_is_male, other_is_male])
 
     lost_home = generator.random(count) < np.where(renting, 0.05, 0.015)
-    risk = (
-        np.array([0, 0.008, 0.025, 0.10])[role]
-        * (1 + renting[hh])
-        * (1 + (male & (age >= 15) & (age < 30)))
-    )
+    young_man = male & (age >= 15) & (age < 30)
+    risk = np.array([0, 0.008, 0.025, 0.10])[role] * (1 + renting[hh]) * (1 + young_man)
     missed = np.where(lost_home[hh], 2, 1 * (generator.random(len(hh)) < risk))
     category = pd.Categorical.from_codes
     population = pd.DataFrame(
@@ -171,35 +165,28 @@ def district(
     def local(across_areas: float, across_blocks: float) -> np.ndarray:
         """Each address's random effect: one of its area, and one of its block."""
         by_area = generator.normal(0, across_areas, areas)
-        effect = (by_area - by_area.mean())[area_of_block] + generator.normal(
-            0, across_blocks, blocks
-        )
-        return np.asarray(effect[block])
+        by_block = generator.normal(0, across_blocks, blocks)
+        return np.asarray((by_area - by_area.mean())[area_of_block] + by_block)[block]
 
     def happens(log_odds: np.ndarray) -> np.ndarray:
         return np.asarray(generator.logistic(size=count) < log_odds)
 
-    race = _draw_classes(
-        generator,
-        np.exp(np.column_stack([np.zeros(count), local(0.8, 2) - 2.7, local(0.5, 1.2) - 2.9])),
-    )
+    log_shares = np.column_stack([np.zeros(count), local(0.8, 2) - 2.7, local(0.5, 1.2) - 2.9])
+    race = _draw_classes(generator, np.exp(log_shares))
     renting = happens(local(0.4, 1.5) - 1.3 + 0.9 * (race > 0))
     sizes = np.array([[0.56, 0.34, 0.10], [0.46, 0.37, 0.17], [0.34, 0.41, 0.25]])
     size = _draw_classes(generator, sizes[race] * np.where(renting[:, None], [1.3, 0.85, 0.7], 1))
     vacant = happens(local(0.3, 0.8) - 3.3 + 0.7 * renting)
-    mailed = (
-        happens(local(0.2, 0.4) + 1.8 - 0.8 * renting - 0.6 * (race > 0) - 0.25 * (size == 2))
-        & ~vacant
-    )
+    willingness = local(0.2, 0.4) + 1.8 - 0.8 * renting - 0.6 * (race > 0) - 0.25 * (size == 2)
+    mailed = happens(willingness) & ~vacant
     labels = {"race": _RACES, "tenure": ["own", "rent"], "size": ["1-2", "3-4", "5+"]}
     types = [" ".join(parts) for parts in pd.MultiIndex.from_product(list(labels.values()))]
     kind = np.where(vacant, len(types), np.ravel_multi_index((race, 1 * renting, size), (3, 2, 3)))
     columns = {"ara": area_of_block[block] + 1, "block": block + 1, "mailed_back": mailed}
     columns["type"] = pd.Categorical.from_codes(kind, [*types, "vacant"])
     for (name, classes), codes in zip(labels.items(), (race, renting, size), strict=True):
-        columns[name] = pd.Categorical.from_codes(
-            np.where(vacant, 3 if name != "tenure" else 2, codes), [*classes, "vacant"]
-        )
+        with_vacant = np.where(vacant, len(classes), codes)
+        columns[name] = pd.Categorical.from_codes(with_vacant, [*classes, "vacant"])
     return pd.DataFrame(columns)
 
 

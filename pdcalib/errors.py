@@ -64,12 +64,8 @@ class InputError(CalibError, ValueError):
 
 def failure_cases(values: pd.Series, check: str) -> pd.DataFrame:
     """The rows of `InputError.failure_cases` for values of one column that fail one check."""
-    parts = (
-        [values.name] * len(values),
-        check,
-        values.to_numpy(object),
-        values.index.to_numpy(object),
-    )
+    columns = [values.name] * len(values)
+    parts = columns, check, values.to_numpy(object), values.index.to_numpy(object)
     return pd.DataFrame(dict(zip(FAILURE_COLUMNS, parts, strict=True)), dtype=object)
 
 
@@ -159,11 +155,9 @@ def plural(count: int, noun: str) -> str:
 
 def number(value: float, digits: int = 7) -> str:
     """A number as people write it: thousands marked, no trailing zeros."""
-    return f"{value + 0.0:,.{digits}g}" if not 1e6 <= abs(value) < 1e15 else _plain(value, digits)
-
-
-def _plain(value: float, digits: int) -> str:
-    """A large number, written without an exponent."""
+    if not 1e6 <= abs(value) < 1e15:
+        return f"{value + 0.0:,.{digits}g}"
+    # A large number is written without an exponent.
     decimals = max(digits - len(str(int(abs(value)))), 0)
     text = f"{value:,.{decimals}f}"
     return text.rstrip("0").rstrip(".") if decimals else text
