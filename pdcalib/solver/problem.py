@@ -215,10 +215,10 @@ class Problem:
 
     @cached_property
     def largest_entries(self) -> Floats:
-        if isinstance(self.magnitudes, SharedRows):
-            largest = self.magnitudes.largest_in_columns()
+        if isinstance(matrix := self.magnitudes, SharedRows):
+            largest = matrix.largest_in_columns()
         else:
-            largest = max_by(self.magnitudes.indices, self.magnitudes.data, self.n_controls)
+            largest = max_by(matrix.indices, matrix.data, matrix.shape[1])
         return np.where(largest > 0, largest, 1.0)
 
     @cached_property
