@@ -31,24 +31,26 @@ _WAYS_OUT = (
 def read_sample(
     reader: Reader, units: Units, sampled: Bools, design: SampleDesign, *, stated: bool
 ) -> Sample:
-    """At a stage without `psu`, each unit that has `sampled` rows is its own PSU."""
+    """The sample's stages. At one without `psu`, each unit that has `sampled` rows is a PSU."""
     stages: list[Stage] = []
     keys: list[Key] = []
     reached, single_psu = np.ones(1), design.single_psu
-    for own in stages_of(design):
-        if stages and (own.single_psu != "raise" or single_psu == "merge"):
-            single_psu = own.single_psu
+    for level in stages_of(design):
+        if stages and (level.single_psu != "raise" or single_psu == "merge"):
+            single_psu = level.single_psu
         above = units.of(stages[-1].psu_of_row) if stages else np.zeros(units.size, np.intp)
-        draw = _read_draw(reader, units, sampled, own, above, keys)
-        stages.append(_stage(draw, units, own.poisson, single_psu, reached, len(stages) + 1))
+        psus = _read_psus(reader, units, sampled, level, above, keys)
+        stages.append(_stage(psus, units, level.poisson, single_psu, reached, len(stages) + 1))
         reached = reached[stages[-1].parent] * stages[-1].probability
-        keys = draw.keys
+        keys = psus.keys
     return Sample(stages, stated)
 
 
 def design_weights(reader: Reader, units: Units, design: SampleDesign) -> pd.Series | None:
     """One over each row's probability. None if the design states none."""
-    finite = [s.population is not None or s.probability is not None for s in stages_of(design)]
+    finite = [
+        stage.population is not None or stage.probability is not None for stage in stages_of(design)
+    ]
     if not any(finite):
         return None
     if not all(finite):
@@ -64,26 +66,26 @@ def design_weights(reader: Reader, units: Units, design: SampleDesign) -> pd.Ser
 def warn_if_other_population(
     sample: Sample, design: SampleDesign, units: Units, weights: Floats
 ) -> None:
-    """If populations are given down to the units that have weights, these should add up to them."""
-    stated = stages_of(design)
-    if stated[-1].psu is not None or any(stage.population is None for stage in stated):
+    """Warn if the weights do not add up to the populations, where these reach down to the units."""
+    stages = stages_of(design)
+    if stages[-1].psu is not None or any(stage.population is None for stage in stages):
         return
     drawn = units.first[units.of(sample.stages[-1].psu_of_row) >= 0]
     inclusion = np.prod(
         [stage.probability[stage.psu_of_row[drawn]] for stage in sample.stages], axis=0
     )
-    implied, given = (1 / inclusion).sum(), weights[drawn].sum()
-    if not is_relative(weights[drawn]) and not 1 / 1.5 < given / implied < 1.5:
+    implied, total = (1 / inclusion).sum(), weights[drawn].sum()
+    if not is_relative(weights[drawn]) and not 1 / 1.5 < total / implied < 1.5:
         warn(
             f"By population=, there are about {number(implied, 4)} {units.noun}s, but the weights "
-            f"sum to {number(given, 4)}, so standard errors may be wrong. Is psu= missing? If the "
+            f"sum to {number(total, 4)}, so standard errors may be wrong. Is psu= missing? If the "
             "frame was filtered, use the whole sample with by=."
         )
 
 
 @dataclass(frozen=True)
-class _Draw:
-    """One stage as the frame has it. All but the first are by PSU; `keys` name a PSU."""
+class _DrawnPsus:
+    """One stage as the frame has it. All arrays but the first are by PSU; `keys` name a PSU."""
 
     psu_of_unit: Ints
     stratum: Ints
@@ -93,7 +95,8 @@ class _Draw:
     name_strata: Callable[[Ints], str]
 
 
-def _in_label_order(reader: Reader, units: Units, spec: Columns | None, role: str) -> Ints:
+def _ordered_groups(reader: Reader, units: Units, spec: Columns | None, role: str) -> Ints:
+    """Each unit's group, numbered in the order of the labels."""
     key, groups = reader.key(spec, role), units.groups(reader, spec, role)
     for column in key.columns:
         _warn_of_two_spellings(column, role)
@@ -113,39 +116,44 @@ def _warn_of_two_spellings(column: Coded, role: str) -> None:
         )
 
 
-def _read_draw(
+def _read_psus(
     reader: Reader, units: Units, sampled: Bools, design: SampleDesign, above: Ints, keys: list[Key]
-) -> _Draw:
-    layer, inside = _in_label_order(reader, units, design.strata, "strata"), above >= 0
-    layers = [*keys, reader.grouping(design.strata, "strata")]
+) -> _DrawnPsus:
+    """The PSUs of one stage. `above` is each unit's PSU at the stage before, named by `keys`."""
+    stratum_code, inside = _ordered_groups(reader, units, design.strata, "strata"), above >= 0
+    stratum_keys = [*keys, reader.grouping(design.strata, "strata")]
     if design.psu is None:
-        cluster = inverse(units.canonical_order(reader.frame))
+        psu_code = inverse(units.canonical_order(reader.frame))
         inside &= any_by(units.of_row, sampled, units.size)
     else:
-        cluster = _in_label_order(reader, units, design.psu, "psu")
-    population = _numbers(reader, units, design.population, "population", rules.COUNT)
-    probability = _numbers(reader, units, design.probability, "probability", rules.PROBABILITY)
+        psu_code = _ordered_groups(reader, units, design.psu, "psu")
+    population = _numbers_by_unit(reader, units, design.population, "population", rules.COUNT)
+    probability = _numbers_by_unit(
+        reader, units, design.probability, "probability", rules.PROBABILITY
+    )
     reader.check()
     members = slice(None) if inside.all() else np.flatnonzero(inside)
-    stratum, strata = layer[members], layers[-1].size
+    stratum, strata = stratum_code[members], stratum_keys[-1].size
     if keys or not inside.all():
         stratum, strata = group([above[members], stratum], [above.max() + 1, strata], len(stratum))
-    psu, count = group([stratum, cluster[members]], [strata, cluster.max() + 1], len(stratum))
+    psu, count = group([stratum, psu_code[members]], [strata, psu_code.max() + 1], len(stratum))
     first = first_of(psu, count)
 
-    def name(psus: Ints, by: list[Key] = layers) -> str:
+    def name(psus: Ints, by: list[Key] = stratum_keys) -> str:
         rows = units.first[members][first[psus]]
-        labels = (", ".join(k.describe(k.codes[row]) for k in by if k.columns) for row in rows)
+        labels = (
+            ", ".join(key.describe(key.codes[row]) for key in by if key.columns) for row in rows
+        )
         return some((f"({label or 'the whole sample'})" for label in labels), len(psus))
 
-    clusters = [*layers, reader.grouping(design.psu, "psu")]
+    psu_keys = [*stratum_keys, reader.grouping(design.psu, "psu")]
     inclusion: Floats = np.zeros(count)
     if probability is not None:
         inclusion = probability[members][first]
-        if len(odd := np.unique(psu[probability[members] != inclusion[psu]])):
+        if len(varying := np.unique(psu[probability[members] != inclusion[psu]])):
             raise InputError(
-                f"probability= differs within {len(odd)} of the PSUs: {name(odd, clusters)}. It is "
-                "that of the PSU; a later stage goes in within=."
+                f"probability= differs within {len(varying)} of the PSUs: "
+                f"{name(varying, psu_keys)}. It is that of the PSU; a later stage goes in within=."
             )
     if population is not None:
         inclusion = _sampling_fractions(population[members], stratum, psu, first, name)
@@ -154,10 +162,10 @@ def _read_draw(
         psu_of_unit = np.full(units.size, -1)
         psu_of_unit[members] = psu
     inclusion = np.where(inclusion > _NEARLY_CERTAIN, 1.0, inclusion)
-    return _Draw(psu_of_unit, stratum[first], above[members][first], inclusion, clusters, name)
+    return _DrawnPsus(psu_of_unit, stratum[first], above[members][first], inclusion, psu_keys, name)
 
 
-def _numbers(
+def _numbers_by_unit(
     reader: Reader, units: Units, spec: Column | None, role: str, tests: rules.Tests
 ) -> Floats | None:
     if spec is None:
@@ -170,28 +178,34 @@ def _numbers(
 def _sampling_fractions(
     population: Floats, stratum: Ints, psu: Ints, first: Ints, name: Callable[[Ints], str]
 ) -> Floats:
-    """By PSU, from `population`, `stratum` and `psu` by unit."""
+    """Each PSU's n / N. `population`, `stratum` and `psu` are by unit, and `first` is by PSU."""
     drawn = np.bincount(stratum[first])
-    sample = first_of(stratum, len(drawn))
-    size = population[sample]
-    if len(odd := np.unique(stratum[population != size[stratum]])):
+    member = first_of(stratum, len(drawn))
+    size = population[member]
+    if len(wrong := np.unique(stratum[population != size[stratum]])):
         raise InputError(
-            f"population= differs within {len(odd)} of the strata: {name(psu[sample[odd]])}. It is "
-            "the number of PSUs that the whole stratum has."
+            f"population= differs within {len(wrong)} of the strata: {name(psu[member[wrong]])}. "
+            "It is the number of PSUs that the whole stratum has."
         )
-    if len(odd := np.flatnonzero(drawn * _NEARLY_CERTAIN > size)):
+    if len(wrong := np.flatnonzero(drawn * _NEARLY_CERTAIN > size)):
         raise InputError(
-            f"population= is less than the number of PSUs drawn in {len(odd)} of the strata: "
-            f"{name(psu[sample[odd]])}, as with {number(size[odd[0]])} for {drawn[odd[0]]:,}. It "
-            "counts the units of psu=. A sampling fraction goes in probability=."
+            f"population= is less than the number of PSUs drawn in {len(wrong)} of the strata: "
+            f"{name(psu[member[wrong]])}, as with {number(size[wrong[0]])} for "
+            f"{drawn[wrong[0]]:,}. It counts the units of psu=. A sampling fraction goes in "
+            "probability=."
         )
     return np.asarray((drawn / size)[stratum[first]])
 
 
 def _stage(
-    draw: _Draw, units: Units, poisson: bool, single_psu: SinglePsu, reached: Floats, position: int
+    draw: _DrawnPsus,
+    units: Units,
+    poisson: bool,
+    single_psu: SinglePsu,
+    reached: Floats,
+    position: int,
 ) -> Stage:
-    """`reached` is the chance of each PSU of the stage before, over all the stages so far."""
+    """The stage, with single PSUs settled. `reached` is the overall chance of each parent PSU."""
     certain, count = draw.probability == 1, len(draw.probability)
     if position == 1 and count < 2 and not (count and (certain.all() or poisson)):
         raise InputError("A variance needs at least two primary sampling units.")
@@ -204,7 +218,7 @@ def _stage(
     if lonely.any() and (single_psu == "raise" or hopeless):
         raise _single_psu_error(draw, np.flatnonzero(lonely), position, hopeless)
     if lonely.any() and single_psu == "merge":
-        merged = _merged(np.bincount(stratum[~certain]))
+        merged = _merged_strata(np.bincount(stratum[~certain]))
         stratum = np.concatenate([merged, merged[-1] + 1 + np.arange(count)])[stratum]
         lonely[:] = False
     fpc = (1 - draw.probability) * reached[draw.parent]
@@ -236,7 +250,7 @@ def _stage(
     )
 
 
-def _single_psu_error(draw: _Draw, psus: Ints, position: int, hopeless: bool) -> InputError:
+def _single_psu_error(draw: _DrawnPsus, psus: Ints, position: int, hopeless: bool) -> InputError:
     where = "" if position == 1 else f" of stage {position}"
     if hopeless:
         advice = "No other stratum can stand in."
@@ -250,8 +264,8 @@ def _single_psu_error(draw: _Draw, psus: Ints, position: int, hopeless: bool) ->
     )
 
 
-def _merged(sizes: Ints) -> Ints:
-    """Join each stratum of one PSU to the next; the last, to the one before."""
+def _merged_strata(sizes: Ints) -> Ints:
+    """Each stratum's new number: one with a single PSU joins the next, or else the one before."""
     merged, current, held = np.zeros(len(sizes), np.intp), 0, 0
     for stratum, size in enumerate(sizes):
         merged[stratum], held = current, held + size

@@ -29,7 +29,7 @@ from pdcalib.columns.codes import group
 
 @dataclass(frozen=True, kw_only=True)
 class Stage:
-    """PSUs are numbered by stratum and label. Those drawn with certainty have strata of their own.
+    """One stage's PSUs, in order of stratum and label. Certain PSUs have strata of their own.
 
     Attributes
     ----------
@@ -57,7 +57,7 @@ class Stage:
 
     @classmethod
     def of_independent_units(cls, fpc: Floats) -> Stage:
-        """Each unit adds `fpc` times the square of its part."""
+        """A stage at which each unit adds `fpc` times the square of its part."""
         zeros = np.zeros(len(fpc), np.intp)
         return cls(
             psu_of_row=np.arange(len(fpc)),
@@ -86,70 +86,72 @@ class Stage:
 
     @cached_property
     def scale(self) -> Floats:
+        """What each PSU's square is multiplied by: `fpc` × n / (n - 1), or `fpc` if Poisson."""
         if self.poisson:
             return self.fpc
         return self.fpc * divide(self.sizes, self.sizes - 1, 1.0)[self.stratum_of_psu]
 
     @cached_property
     def by_centre(self) -> Sparse:
-        """(centres, psus): sums, by `scale`, over the PSUs that are compared with each centre."""
+        """The matrix (centres, psus) that sums, by `scale`, the PSUs compared with each centre."""
         return indicator(self.centre_of_psu, self.centres.shape[0], self.scale).T.tocsr()
 
     @cached_property
     def to_centres(self) -> list[Sparse | Floats]:
-        """(psus, centres): `centres` and `by_centre`, for totals that come by figure."""
+        """`centres` and `by_centre` transposed, (psus, centres), for totals that come by figure."""
         return [
-            own.T.toarray() if own.shape[0] == 1 else own.T.tocsr()
-            for own in (self.centres, self.by_centre)
+            matrix.T.toarray() if matrix.shape[0] == 1 else matrix.T.tocsr()
+            for matrix in (self.centres, self.by_centre)
         ]
 
     @cached_property
     def mass(self) -> Floats:
+        """The sum of `scale` over the PSUs that are compared with each centre."""
         return sum_by(self.centre_of_psu, self.scale, self.centres.shape[0])
 
     def as_squares(self) -> tuple[Sparse, Floats]:
         """Rows r and signs s such that the variance of PSU totals z is Σ s (r z)²."""
-        own = sparse.diags_array(np.sqrt(self.scale), format="csr")
+        of_psus = sparse.diags_array(np.sqrt(self.scale), format="csr")
         if self.poisson:
-            return own, np.ones(self.n_psus)
+            return of_psus, np.ones(self.n_psus)
         means = scale_rows(self.by_centre, divide(np.ones(1), self.mass, 0.0))
         root = np.sqrt(self.mass)
         # Σ a (z - c)² = Σ a z² - mass × mean² + mass × (mean - c)², for the mean weighted by a.
-        rows = [own, scale_rows(means, root), scale_rows((means - self.centres).tocsr(), root)]
-        signs = np.repeat([1.0, -1.0, 1.0], [own.shape[0] for own in rows])
+        rows = [of_psus, scale_rows(means, root), scale_rows((means - self.centres).tocsr(), root)]
+        signs = np.repeat([1.0, -1.0, 1.0], [block.shape[0] for block in rows])
         return sparse.vstack(rows, format="csr"), signs
 
     def covariance(self, totals: Sparse, transposed: Sparse) -> Floats:
-        """Of the columns of (psus, columns). Unlike `variance`, it takes squares from squares."""
+        """The covariances of totals (psus, columns). Unlike `variance`, it subtracts squares."""
         if totals.nnz > np.prod(totals.shape) / 10:
-            whole = totals.toarray()
-            centred = whole - (self.centres @ whole)[self.centre_of_psu]
+            filled = totals.toarray()
+            centred = filled - (self.centres @ filled)[self.centre_of_psu]
             return np.asarray(centred.T @ (self.scale[:, None] * centred))
-        means, sums = (transposed @ own for own in self.to_centres)
+        means, sums = (transposed @ to_centre for to_centre in self.to_centres)
         crossed = dense(means @ (means * (self.mass / 2) - sums).T)
         squares = (transposed @ scale_rows(totals, self.scale)).toarray()
         return np.asarray(squares + crossed + crossed.T)
 
     def variance(self, totals: Sparse) -> Floats:
-        """For each column of (psus, columns). A domain lies in few PSUs; the others are counted."""
+        """The variance of each column of (psus, columns). PSUs without an entry are counted."""
         psu, count, width = entry_rows(totals), totals.nnz, totals.shape[1]
         means = (self.centres @ totals).tocoo()
         centres = np.concatenate([self.centre_of_psu[psu], means.row])
         columns = np.concatenate([totals.indices, means.col])
         cell, cells = group([centres, columns], [len(self.mass), width], len(columns))
-        own, averaged, scale = cell[:count], cell[count:], self.scale[psu]
+        of_entry, averaged, scale = cell[:count], cell[count:], self.scale[psu]
         mean = np.zeros(cells)
         mean[averaged] = means.data
         members = np.bincount(self.centre_of_psu, minlength=len(self.mass))[means.row]
-        absent = self.mass[means.row] - sum_by(own, scale, cells)[averaged]
-        absent *= np.bincount(own, minlength=cells)[averaged] < members
-        present = sum_by(totals.indices, scale * (totals.data - mean[own]) ** 2, width)
+        absent = self.mass[means.row] - sum_by(of_entry, scale, cells)[averaged]
+        absent *= np.bincount(of_entry, minlength=cells)[averaged] < members
+        present = sum_by(totals.indices, scale * (totals.data - mean[of_entry]) ** 2, width)
         return present + sum_by(means.col, np.maximum(absent, 0) * means.data**2, width)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """`stated` says that it comes from a `SampleDesign`, and not from the shorthand."""
+    """The stages of a sample. It is `stated` if a `SampleDesign` gave it, and not the shorthand."""
 
     stages: list[Stage]
     stated: bool
@@ -160,32 +162,32 @@ class Sample:
 
     @cached_property
     def inclusion(self) -> Floats:
-        """By row, its probability over all stages; 0 with replacement or outside the sample."""
-        own = [
+        """Each row's probability over all stages; 0 with replacement or outside the sample."""
+        chances = [
             stage.probability[stage.psu_of_row] * (stage.psu_of_row >= 0) for stage in self.stages
         ]
-        return np.asarray(np.prod(own, axis=0))
+        return np.asarray(np.prod(chances, axis=0))
 
     @cached_property
     def clusters(self) -> Clusters:
-        """A PSU that was certain is no draw, so the units within it take its place."""
+        """Each row's PSU and stratum. A certain PSU is no draw, so its units take its place."""
         first = self.stages[0]
         if (first.probability < 1).all() and first.psu_of_row.min() >= 0:
             return Clusters(first.psu_of_row, first.stratum_of_psu[first.psu_of_row])
         psu, stratum = np.full((2, len(first.psu_of_row)), -1)
         psus = strata = 0
         for stage in self.stages:
-            own = stage.psu_of_row
-            drawn = (psu < 0) & (own >= 0) & (stage.probability < 1)[own]
-            np.copyto(psu, psus + own, where=drawn)
-            np.copyto(stratum, strata + stage.stratum_of_psu[own], where=drawn)
+            at_stage = stage.psu_of_row
+            drawn = (psu < 0) & (at_stage >= 0) & (stage.probability < 1)[at_stage]
+            np.copyto(psu, psus + at_stage, where=drawn)
+            np.copyto(stratum, strata + stage.stratum_of_psu[at_stage], where=drawn)
             psus, strata = psus + stage.n_psus, strata + len(stage.sizes)
         return Clusters(psu, stratum)
 
 
 @dataclass(frozen=True)
 class Clusters:
-    """What degrees of freedom are counted from: each row's PSU and stratum, or -1 if certain."""
+    """Each row's PSU and stratum, or -1 if certain, which give up to `most` degrees of freedom."""
 
     psu: Ints
     stratum: Ints
@@ -195,13 +197,13 @@ class Clusters:
         return Clusters(self.psu[rows], self.stratum[rows], self.most)
 
     def with_separate_units(self, unit: Ints) -> Clusters:
-        """A `unit` that was certain to be drawn, but not to stay, is a PSU. The others have -1."""
-        own = (self.psu < 0) & (unit >= 0)
-        psu = np.where(own, self.psu.max() + 1 + unit, self.psu)
-        return Clusters(psu, np.where(own, self.stratum.max() + 1, self.stratum), self.most)
+        """These clusters, with a PSU for each certain `unit` that might drop out; others are -1."""
+        added = (self.psu < 0) & (unit >= 0)
+        psu = np.where(added, self.psu.max() + 1 + unit, self.psu)
+        return Clusters(psu, np.where(added, self.stratum.max() + 1, self.stratum), self.most)
 
     def as_stage(self) -> Stage:
-        """These PSUs, as drawn with replacement."""
+        """A stage at which these PSUs were drawn with replacement."""
         drawn = self.psu >= 0
         psu, stratum = np.full(len(drawn), -1), self.stratum[drawn]
         strata, stratum = np.unique(stratum, return_inverse=True)
@@ -224,27 +226,29 @@ class Clusters:
 
         Where domains overlap, `rows` has the row of each entry of `domain`.
         """
-        own = self if rows is None else self.of(rows)
+        entries = self if rows is None else self.of(rows)
         psus, strata = (
-            _distinct(codes, domain, size, unshared=np.bincount(whole + 1)[1:].max(initial=0) == 1)
-            for codes, whole in ((own.psu, self.psu), (own.stratum, self.stratum))
+            _count_distinct(
+                codes, domain, size, unshared=np.bincount(whole + 1)[1:].max(initial=0) == 1
+            )
+            for codes, whole in ((entries.psu, self.psu), (entries.stratum, self.stratum))
         )
-        certain = np.bincount(domain[(domain >= 0) & (own.psu < 0)], minlength=size) > 0
+        certain = np.bincount(domain[(domain >= 0) & (entries.psu < 0)], minlength=size) > 0
         dof = np.where((psus == 1) & ~certain, 0.0, np.maximum(psus - strata, 1))
         if not psus.all():
             # Whatever error such a domain has comes from the rest of the sample.
-            drawn, layers = (len(np.unique(c[c >= 0])) for c in (self.psu, self.stratum))
-            dof[psus == 0] = max(drawn - layers, 1) if drawn else np.inf
+            drawn, all_strata = (len(np.unique(c[c >= 0])) for c in (self.psu, self.stratum))
+            dof[psus == 0] = max(drawn - all_strata, 1) if drawn else np.inf
         return np.asarray(np.minimum(dof, self.most))
 
 
 def averages(codes: Ints, size: int) -> Sparse:
-    """(size, positions): the mean over the positions of each code."""
+    """The matrix (size, positions) that takes the mean over the positions of each code."""
     shares = divide(np.ones(1), np.bincount(codes[codes >= 0], minlength=size), 0.0)
     return indicator(codes, size, shares[codes]).T.tocsr()
 
 
-def _distinct(codes: Ints, domain: Ints, size: int, *, unshared: bool) -> Ints:
+def _count_distinct(codes: Ints, domain: Ints, size: int, *, unshared: bool) -> Ints:
     """How many different codes each domain has. `unshared` says that no two rows have the same."""
     inside = (domain >= 0) & (codes >= 0)
     if not inside.all():

@@ -89,15 +89,16 @@ class VarianceEstimator:
         return TargetErrors.none(statistic.size)
 
     def measure(self, statistic: DomainStatistic, rule: IntervalRule) -> Estimates:
+        """The figures with their standard errors and intervals."""
         estimate = statistic.under(self.weights)
-        dof, rows = self._support(statistic.domains)
+        dof, rows = self._dof_and_rows(statistic.domains)
         unknown, none = np.full(len(rows), np.nan), np.zeros(len(rows), np.intp)
         figures = Estimates(
             estimate=estimate, se=unknown, dof=dof, rows=rows, left_out=none, caveats=none
         )
         return statistic.with_intervals(self, figures, rule)
 
-    def _support(self, domains: Domains) -> tuple[Floats, Ints]:
+    def _dof_and_rows(self, domains: Domains) -> tuple[Floats, Ints]:
         """Each figure's degrees of freedom, and the rows of its domain that have a weight."""
         weighted, overlap = by_entry(domains.overlap, self.weights != 0), domains.overlap
         domain = domains.of_row if weighted.all() else np.where(weighted, domains.of_row, -1)
@@ -141,7 +142,7 @@ class TaylorVariance(VarianceEstimator):
 
     @cached_property
     def _of_residuals(self) -> Linearisation:
-        return self.linearisation.of_residuals()
+        return self.linearisation.with_fixed_targets()
 
     def variance(self, statistic: Statistic) -> Variance:
         value, influences = statistic.linearised(self.linearisation, self.weights)

@@ -50,7 +50,7 @@ def select_variance_estimator(
 ) -> VarianceEstimator:
     """The estimator for these weights (rows,), which are those of the `fit` if there is one."""
     if sampling.census:
-        return _of_census(reader, weights, fit)
+        return _census_estimator(reader, weights, fit)
     fitted, replicates = fitted_sample(fit) if fit else None, sampling.replicates
     if replicates is not None:
         check_unused("with replicates=", **sampling.design_options)
@@ -67,10 +67,10 @@ def select_variance_estimator(
         matrix = ReplicateMatrix(replicates, reader)
         if isinstance(weight := sampling.weight, str) and weight in matrix.names:
             warn(f"weight={weight!r} is itself among the replicates, so errors come out too small.")
-        return _replicated(reader, weights, matrix, fitted)
+        return _replicate_estimator(reader, weights, matrix, fitted)
     if fitted is not None:
         _check_not_skipped(fitted)
-        return _of_fitted_rows(reader, units, weights, fitted, sampling)
+        return _cached_fit_estimator(reader, units, weights, fitted, sampling)
     stated = sampling.design is not None
     sample = read_sample(reader, units, weights != 0, sampling.as_design(), stated=stated)
     warn_if_other_population(sample, sampling.as_design(), units, weights)
@@ -86,8 +86,10 @@ def select_variance_estimator(
     )
 
 
-def _of_census(reader: Reader, weights: Floats, fit: Calibration | None) -> VarianceEstimator:
-    """No variance, apart from that of the census's nonresponse and of any reference survey."""
+def _census_estimator(
+    reader: Reader, weights: Floats, fit: Calibration | None
+) -> VarianceEstimator:
+    """An estimator with no variance but that of nonresponse and of any reference survey."""
     if fit is None:
         return VarianceEstimator(weights)
     fitted = fitted_sample(fit)
@@ -95,7 +97,7 @@ def _of_census(reader: Reader, weights: Floats, fit: Calibration | None) -> Vari
         return VarianceEstimator(weights, caveats=fitted.caveats)
     _check_not_skipped(fitted)
     certain = Stage.of_independent_units(np.zeros(len(fitted.weights)))
-    return _of_fit(weights, fitted, fitted.locate(reader), Sample([certain], stated=False))
+    return _fit_estimator(weights, fitted, fitted.locate(reader), Sample([certain], stated=False))
 
 
 def _check_not_skipped(fitted: FittedSample) -> None:
@@ -103,23 +105,27 @@ def _check_not_skipped(fitted: FittedSample) -> None:
         raise InputError("The fit has skipped areas. Fit again without them to linearise.")
 
 
-def _of_fitted_rows(
+def _cached_fit_estimator(
     reader: Reader, units: Units, weights: Floats, fitted: FittedSample, sampling: SampleArguments
 ) -> TaylorVariance:
     rows = fitted.locate(reader)
     adds_nothing = _is_whole(rows, fitted) and not sampling.names_a_design and not units.ids
     if adds_nothing and fitted in _OF_FITS:
         return _OF_FITS[fitted]
-    found = _of_fit(weights, fitted, rows, _sample_of_fit(reader, units, fitted, sampling))
+    estimator = _fit_estimator(
+        weights, fitted, rows, _sample_of_fit(reader, units, fitted, sampling)
+    )
     if adds_nothing and len(rows) <= _MOST_ROWS_KEPT:
-        _OF_FITS[fitted] = found
-    return found
+        _OF_FITS[fitted] = estimator
+    return estimator
 
 
-def _of_fit(weights: Floats, fitted: FittedSample, rows: Ints, sample: Sample) -> TaylorVariance:
+def _fit_estimator(
+    weights: Floats, fitted: FittedSample, rows: Ints, sample: Sample
+) -> TaylorVariance:
     finite, clusters, caveats = sample.is_finite, sample.clusters, fitted.caveats
     inclusion = sample.inclusion if finite else None
-    linearisation = _linearised(sample.stages, fitted, rows, inclusion, replicated=False)
+    linearisation = _linearisation(sample.stages, fitted, rows, inclusion, replicated=False)
     if inclusion is not None:
         caveats |= nonresponse_caveat(inclusion, fitted.base)
         if (retention := linearisation.retention) is not None:
@@ -136,11 +142,11 @@ def _of_fit(weights: Floats, fitted: FittedSample, rows: Ints, sample: Sample) -
         finite=finite,
         inclusion=0.0 if inclusion is None else inclusion[rows],
         caveats=caveats,
-        effects=_effects(weights, fitted, linearisation, sample.stages, local=False),
+        effects=_fit_effects(weights, fitted, linearisation, sample.stages, local=False),
     )
 
 
-def _replicated(
+def _replicate_estimator(
     reader: Reader, weights: Floats, matrix: ReplicateMatrix, fitted: FittedSample | None
 ) -> ReplicateVariance:
     caveats, soft, effects = matrix.caveats, None, None
@@ -156,11 +162,11 @@ def _replicated(
         caveats |= matrix.fit_caveats
     else:
         rows, inclusion = fitted.locate(reader), fitted.resampled_inclusion
-        linearisation = _linearised([], fitted, rows, inclusion, replicated=True)
+        linearisation = _linearisation([], fitted, rows, inclusion, replicated=True)
         soft = linearisation if fitted.has_uncertain_totals or linearisation.phases else None
         drawn = _fitted_clusters(matrix.replicates, fitted)
         stages = [drawn.as_stage()] if drawn.psu.max() >= 0 else []
-        effects = _effects(
+        effects = _fit_effects(
             weights, fitted, linearisation, stages, local=matrix.replicates.method != "bootstrap"
         )
     return ReplicateVariance(
@@ -176,7 +182,7 @@ def _replicated(
 
 
 def _fitted_clusters(replicates: Replicates, fitted: FittedSample) -> Clusters:
-    """On all the rows of the fit. Where the design is not known, each unit counts as a PSU."""
+    """The clusters of all the fit's rows. Where the design is not known, each unit is a PSU."""
     provenance = parts_of(replicates)[0]
     if provenance is not None and provenance.clusters is not None:
         return provenance.clusters
@@ -188,7 +194,7 @@ def _is_whole(rows: Ints, fitted: FittedSample) -> bool:
     return np.array_equal(rows, np.arange(len(fitted.weights)))
 
 
-def _linearised(
+def _linearisation(
     stages: list[Stage],
     fitted: FittedSample,
     rows: Ints,
@@ -196,7 +202,7 @@ def _linearised(
     *,
     replicated: bool,
 ) -> Linearisation:
-    derivatives = [own.derivative(replicated=replicated) for own in fitted.adjustments]
+    derivatives = [step.derivative(replicated=replicated) for step in fitted.adjustments]
     units = fitted.units
     if units.households is None:
         of_row = None if _is_whole(rows, fitted) else rows
@@ -208,7 +214,7 @@ def _linearised(
     return Linearisation(stages, weights, units.first, units.of_row[rows], derivatives, inclusion)
 
 
-def _effects(
+def _fit_effects(
     weights: Floats,
     fitted: FittedSample,
     linearisation: Linearisation,
@@ -219,7 +225,7 @@ def _effects(
     kinks = []
     for position, adjustment in enumerate(fitted.adjustments):
         for caveat, kink in adjustment.kinks(local=local).items():
-            later = linearisation.of_residuals().derivatives[position + 1 :]
+            later = linearisation.with_fixed_targets().derivatives[position + 1 :]
             moved = replace(linearisation, stages=[], derivatives=[kink, *later], inclusion=None)
             kinks.append((caveat, moved))
     kept = linearisation.kept_shares(stages)
@@ -229,7 +235,7 @@ def _effects(
 def _sample_of_fit(
     reader: Reader, units: Units, fitted: FittedSample, sampling: SampleArguments
 ) -> Sample:
-    """The residuals reach rows that a filter has removed, so the fitted frame is the sample."""
+    """The design on the whole fitted frame, since residuals reach rows that a filter removed."""
     if fitted.sample is not None and not sampling.names_a_design:
         return fitted.sample
     if fitted.sample is not None and sampling.design is None:
@@ -237,7 +243,11 @@ def _sample_of_fit(
     design, rows = sampling.as_design(), fitted.locate(reader)
     if not _is_whole(rows, fitted):
         earlier = Reader(fitted.frame)
-        ids = [] if fitted.units.ids else [_as_fitted(c, reader, earlier, rows) for c in units.ids]
+        ids = (
+            []
+            if fitted.units.ids
+            else [_column_as_fitted(c, reader, earlier, rows) for c in units.ids]
+        )
         design = _design_as_fitted(design, reader, earlier, rows)
         reader, units = earlier, Units.read(earlier, ids)
     if fitted.units.households is not None:
@@ -251,10 +261,10 @@ def _design_as_fitted(
     def numbers(column: Column | None) -> Column | None:
         if column is None or (is_number(column) and not reader.has(column)):
             return column
-        return _as_fitted(column, reader, earlier, rows, same_values=True)
+        return _column_as_fitted(column, reader, earlier, rows, same_values=True)
 
     strata, psu = (
-        [_as_fitted(column, reader, earlier, rows) for column in reader.listed(spec)] or None
+        [_column_as_fitted(column, reader, earlier, rows) for column in reader.listed(spec)] or None
         for spec in (design.strata, design.psu)
     )
     return replace(
@@ -267,7 +277,7 @@ def _design_as_fitted(
     )
 
 
-def _as_fitted(
+def _column_as_fitted(
     column: Column, reader: Reader, earlier: Reader, rows: Ints, *, same_values: bool = False
 ) -> pd.Series:
     """A column of the design, on all the rows that were fitted."""

@@ -33,7 +33,7 @@ NO_CAVEAT = Caveat(0)
 
 
 class Wording(NamedTuple):
-    """`warning` has a place for the figures. It is None where a fuller one is given elsewhere."""
+    """A caveat's texts. `warning` has a place for the figures, or is None if given elsewhere."""
 
     footnote: str
     warning: str | None
@@ -125,11 +125,11 @@ def nonresponse_caveat(inclusion: Floats, weights: Floats) -> Caveat:
     responding = (weights > 0) & (inclusion > 0)
     if not responding.any() or weights.all():
         return NO_CAVEAT
-    sampled, own = inclusion[responding], weights[responding]
-    rate = (1 / sampled).sum() / own.sum()
-    missing, whole = (1 - rate) * own**2 @ sampled, own**2 @ (1 - sampled * rate)
+    chances, adjusted = inclusion[responding], weights[responding]
+    rate = (1 / chances).sum() / adjusted.sum()
+    missing, whole = (1 - rate) * adjusted**2 @ chances, adjusted**2 @ (1 - chances * rate)
     return (
         Caveat.NONRESPONSE
-        if missing > max(_TOLERATED * whole, 1e-3 * np.sum(own**2))
+        if missing > max(_TOLERATED * whole, 1e-3 * np.sum(adjusted**2))
         else NO_CAVEAT
     )

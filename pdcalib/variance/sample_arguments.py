@@ -45,7 +45,9 @@ class SampleArguments:
 
     @property
     def names_a_design(self) -> bool:
-        return any(v is not None and v is not False for v in self.design_options.values())
+        return any(
+            option is not None and option is not False for option in self.design_options.values()
+        )
 
     def as_design(self) -> SampleDesign:
         if self.design is None:
@@ -55,7 +57,7 @@ class SampleArguments:
         return self.design
 
     def effective_weight(self, reader: Reader) -> Column | None:
-        """`weight`; without it the design's weights, or those behind the replicates."""
+        """The weights to use: `weight`, else the design's, else those behind the replicates."""
         weight = self.weight
         if weight is None and self.design is not None:
             weight = design_weights(reader, Units.read(reader, self.household), self.as_design())

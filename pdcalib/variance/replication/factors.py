@@ -44,7 +44,7 @@ def has_hadamard(order: int) -> bool:
 
 
 def hadamard(order: int) -> Ints:
-    """Its first row is all ones, so that every other row sums to 0."""
+    """A Hadamard matrix whose first row is all ones, so that every other row sums to 0."""
     size = _paley_order(order)
     assert size is not None
     core = np.ones((size, size), np.int8)
@@ -56,7 +56,7 @@ def hadamard(order: int) -> Ints:
 
 
 def _factors(stage: Stage, deviations: Floats, fpc: Floats) -> Floats:
-    """Shrink deviations by the correction, and keep each stratum's sum of factors as it was."""
+    """1 + the deviations shrunk by the correction, with each stratum's sum kept as it was."""
     if (fpc != 1).any() or stage.adjusts:
         deviations *= np.sqrt(fpc)[:, None]
         summed = indicator(stage.centre_of_psu, stage.centres.shape[0]).T @ deviations
@@ -67,14 +67,14 @@ def _factors(stage: Stage, deviations: Floats, fpc: Floats) -> Floats:
 
 
 def jackknife(stage: Stage) -> tuple[FactorMaker, Floats]:
-    """Delete one PSU, and scale the rest of its stratum by n / (n - 1). Also the scales."""
+    """The factors and scales. Each replicate drops a PSU, and its stratum grows by n / (n - 1)."""
     left_out = np.flatnonzero(stage.fpc)
     members = np.diff(stage.centres.indptr)[stage.centre_of_psu[left_out]]
     growth = np.where(members > 0, divide(members, members - 1, 1.0), 1.0)
-    return partial(_without, stage, left_out, growth), stage.scale[left_out] / growth**2
+    return partial(_jackknife_factors, stage, left_out, growth), stage.scale[left_out] / growth**2
 
 
-def _without(stage: Stage, left_out: Ints, growth: Floats, numbers: Ints) -> Floats:
+def _jackknife_factors(stage: Stage, left_out: Ints, growth: Floats, numbers: Ints) -> Floats:
     psus = left_out[numbers]
     beside = (stage.centres[stage.centre_of_psu[psus]] != 0).T.toarray()
     factors = np.where(beside, growth[numbers], 1.0)
@@ -83,7 +83,10 @@ def _without(stage: Stage, left_out: Ints, growth: Floats, numbers: Ints) -> Flo
 
 
 def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[FactorMaker, float, Bools]:
-    """BRR (McCarthy 1969), or Fay's 1 ± (1 - rho). Also the scale's multiplier, and the halves."""
+    """The factors, the scale's multiplier, and whether each PSU is in its stratum's second half.
+
+    They are those of BRR (McCarthy 1969), or Fay's 1 ± (1 - rho).
+    """
     stratum, size = stage.stratum_of_psu, stage.sizes[stage.stratum_of_psu]
     order = (
         np.arange(len(size)) if rng is None else np.random.default_rng(rng).permutation(len(size))
@@ -94,11 +97,15 @@ def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[FactorMaker, floa
     balance = np.sqrt(np.maximum(size // 2, 1) / ((size + 1) // 2))
     deviations = (1 - rho) * np.where(second, -1 / balance, balance)
     inflation = float(stage.fpc.max(initial=1))
-    return partial(_balanced, stage, deviations, stage.fpc / inflation), inflation, second
+    return (
+        partial(_half_sample_factors, stage, deviations, stage.fpc / inflation),
+        inflation,
+        second,
+    )
 
 
-def _balanced(stage: Stage, deviations: Floats, fpc: Floats, numbers: Ints) -> Floats:
-    """Sylvester's Hadamard matrix has -1 where its row and column share an odd number of bits."""
+def _half_sample_factors(stage: Stage, deviations: Floats, fpc: Floats, numbers: Ints) -> Floats:
+    # Sylvester's Hadamard matrix has -1 where its row and column share an odd number of bits.
     shared = (np.arange(len(stage.sizes))[:, None] + 1) & numbers
     for shift in (16, 8, 4, 2, 1):
         shared ^= shared >> shift
@@ -107,10 +114,10 @@ def _balanced(stage: Stage, deviations: Floats, fpc: Floats, numbers: Ints) -> F
 
 
 def successive_differences(stage: Stage, place: Ints, count: int) -> tuple[FactorMaker, float]:
-    """Fay and Train (1995): 1 + (h - h') / √8, for a PSU's Hadamard row h and the next one's h'.
+    """The factors 1 + (h - h') / √8 of Fay and Train (1995), and the scale's multiplier.
 
-    `place` orders the PSUs, and each stratum is a loop. That gives ½ Σ (z - the z before)². Also
-    what the usual scale is multiplied by.
+    h is a PSU's Hadamard row, and h' the next one's. `place` orders the PSUs, and each stratum is
+    a loop. That gives ½ Σ (z - the z before)².
     """
     order = np.lexsort([place, stage.stratum_of_psu])
     ends = offsets(stage.sizes)
@@ -123,26 +130,26 @@ def successive_differences(stage: Stage, place: Ints, count: int) -> tuple[Facto
     )
     signs = np.ones(rows.shape)
     rows[1:], signs[1:] = rng.permuted(rows[1:], axis=1), rng.choice([-1, 1], rows[1:].shape)
-    own = indicator(rows.ravel()[: stage.n_psus], count, signs.ravel()[: stage.n_psus])
+    row_of_psu = indicator(rows.ravel()[: stage.n_psus], count, signs.ravel()[: stage.n_psus])
     alone = following == np.arange(stage.n_psus)
-    steps = scale_rows(own, np.where(alone, 0.5, 8**-0.5)) - scale_rows(
-        own[following], 8**-0.5 * ~alone
+    steps = scale_rows(row_of_psu, np.where(alone, 0.5, 8**-0.5)) - scale_rows(
+        row_of_psu[following], 8**-0.5 * ~alone
     )
     inflation = float(stage.fpc.max(initial=1))
     make = partial(
-        _differenced, stage, steps[inverse(order)], hadamard(count), stage.fpc / inflation
+        _sdr_factors, stage, steps[inverse(order)], hadamard(count), stage.fpc / inflation
     )
     return make, inflation
 
 
-def _differenced(stage: Stage, steps: Sparse, rows: Ints, fpc: Floats, numbers: Ints) -> Floats:
+def _sdr_factors(stage: Stage, steps: Sparse, rows: Ints, fpc: Floats, numbers: Ints) -> Floats:
     return _factors(stage, steps @ rows[:, numbers], fpc)
 
 
 def bootstrap(
     stages: list[Stage], count: int, rng: np.random.Generator
 ) -> tuple[FactorMaker, float]:
-    """Of the last stage's PSUs. Also what the usual scale is multiplied by.
+    """The factors of the last stage's PSUs, and the scale's multiplier.
 
     The stages' factors multiply. A later one is shrunk by the mean square of those before it, so
     that each adds its own variance and no more (Beaumont and Émond 2022).
@@ -155,12 +162,12 @@ def bootstrap(
     for stage in stages:
         fpcs.append(stage.fpc / inflation / square[stage.parent])
         square = square[stage.parent] * (1 + fpcs[-1])
-    draws = [_draw(stage, count, rng) for stage in stages]
-    return partial(_resampled, stages, draws, fpcs), inflation
+    draws = [_bootstrap_counts(stage, count, rng) for stage in stages]
+    return partial(_bootstrap_factors, stages, draws, fpcs), inflation
 
 
-def _draw(stage: Stage, count: int, rng: np.random.Generator) -> Ints:
-    """Rao and Wu (1988): how often each PSU is among n - 1 draws from its stratum's n.
+def _bootstrap_counts(stage: Stage, count: int, rng: np.random.Generator) -> Ints:
+    """How often each PSU is among n - 1 draws from its stratum's n (Rao and Wu 1988).
 
     A PSU that is not compared with its stratum gets a Poisson count.
     """
@@ -178,13 +185,15 @@ def _draw(stage: Stage, count: int, rng: np.random.Generator) -> Ints:
     return draws
 
 
-def _resampled(stages: list[Stage], draws: list[Ints], fpcs: list[Floats], numbers: Ints) -> Floats:
+def _bootstrap_factors(
+    stages: list[Stage], draws: list[Ints], fpcs: list[Floats], numbers: Ints
+) -> Floats:
     factors: Floats | None = None
     for stage, counts, fpc in zip(stages, draws, fpcs, strict=True):
         growth = divide(stage.scale, stage.fpc, 1.0)
-        own = _factors(stage, counts[:, numbers] * growth[:, None] - 1, fpc)
+        of_stage = _factors(stage, counts[:, numbers] * growth[:, None] - 1, fpc)
         # Where corrections differ, keeping a stratum's sum can take a factor just below 0.
-        np.maximum(own, 0, out=own)
-        factors = own if factors is None else own * factors[stage.parent]
+        np.maximum(of_stage, 0, out=of_stage)
+        factors = of_stage if factors is None else of_stage * factors[stage.parent]
     assert factors is not None
     return factors

@@ -128,7 +128,7 @@ def make_replicates(
         clusters = Clusters(half, clusters.stratum)
         rule.scale = rule.scale * inflation
     names: list[object] = [f"rep{number}" for number in range(1, count + 1)]
-    make = partial(_weights, base, stages[-1].psu_of_row, factors, np.arange(count))
+    make = partial(_replicate_weights, base, stages[-1].psu_of_row, factors, np.arange(count))
     identity = units.identity(reader, base, reader.columns_read())
     everyone = np.where(base != 0, 0, -1)
     rule.df = min(float(clusters.dof(everyone, 1)[0]), count - 1.0) or None
@@ -138,7 +138,7 @@ def make_replicates(
     return with_provenance(rule, provenance)
 
 
-def _weights(
+def _replicate_weights(
     base: Floats, psu: Ints, factors: FactorMaker, numbers: Ints, columns: slice
 ) -> Floats:
     weights = factors(numbers[columns])[psu]

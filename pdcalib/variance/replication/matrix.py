@@ -36,7 +36,7 @@ _ROWS_COMPARED, _LEAST_CELLS = 500, 1_000_000
 
 @dataclass
 class CheckMemory:
-    """No estimate rests on it: the weights themselves are read anew in every call.
+    """What checks of large replicates have shown. Estimates read the weights anew in every call.
 
     Attributes
     ----------
@@ -116,7 +116,7 @@ class ReplicateMatrix:
         self._memory = CheckMemory.of(replicates, frame) if is_whole else None
 
     def passed_with(self, weights: Floats) -> Clusters | None:
-        """Their clusters, if an earlier call found that they belong to these weights."""
+        """The clusters, if an earlier call showed that the replicates belong to these weights."""
         passed = self._memory and self._memory.passed
         return passed[1] if passed and np.array_equal(passed[0], weights) else None
 
@@ -129,6 +129,7 @@ class ReplicateMatrix:
         return column_slices(len(self.names), min(widest, CELLS_AT_ONCE // longest))
 
     def blocks(self, widest: int = CELLS_AT_ONCE) -> Iterator[tuple[slice, Floats]]:
+        """Slices of the replicates, each with its weights (rows, replicates)."""
         for columns in self._slices(widest):
             if self._last is None or self._last[0] != columns:
                 self._last = columns, self._read(columns)
@@ -156,7 +157,7 @@ class ReplicateMatrix:
 
     @cached_property
     def means(self) -> Floats:
-        """(2, rows): the mean of each row's replicates, and an uneven one that tells rows apart.
+        """The mean of each row's replicates, and an uneven one that tells rows apart, (2, rows).
 
         They are finite only if every weight is, which spares a frame of floats any other check.
         """
@@ -183,7 +184,7 @@ class ReplicateMatrix:
     def refitted(
         self, weights: Floats, identity: RowIdentity, sample: Sample | None, caveats: Caveat
     ) -> Replicates:
-        """`sample` is the design that the fit was given, and `caveats` are the fit's own."""
+        """The replicates that a fit gave, with the `sample` and the `caveats` of that fit."""
         frame = pd.DataFrame(weights, identity.frame.index, self._columns, copy=False)
         clusters = self._clusters or (sample.clusters if sample else None)
         stated, make = self.stated or sample is not None, first_of_these(weights)
@@ -198,7 +199,7 @@ class ReplicateMatrix:
         return self._clusters is not None
 
     def clusters(self, weights: Floats) -> Clusters:
-        """Those of the design. Where that is not known, rows that move as one form a PSU."""
+        """The design's clusters. Where those are not known, rows that move as one form a PSU."""
         replicates, count = self.replicates, len(self.names)
         most = replicates.df or count - 1.0
         if replicates.df is None and replicates.method == "jkn" and self._clusters is None:
@@ -215,7 +216,7 @@ class ReplicateMatrix:
         return self.names if self._frame is None else self._frame.columns
 
     def deviations(self, under: Callable[[Floats], Floats], estimate: Floats) -> Deviations:
-        """A replicate in which a figure has no value is left out of that figure's variance."""
+        """Each figure's spread over the replicates, leaving out those where it has no value."""
         scale = np.broadcast_to(self.replicates.scale, len(self.names))
         plain, first, second, mass = np.zeros((4, len(estimate)))
         used = np.zeros(len(estimate), np.intp)
@@ -245,7 +246,7 @@ def _add_products(sums: Floats, shares: Floats, block: Floats, rows: slice) -> N
 
 @dataclass(frozen=True)
 class Deviations:
-    """By figure. `shift` is their mean deviation, and `share` its part of the variance."""
+    """Figures over replicates. `shift` is the mean deviation, `share` its part of the variance."""
 
     variance: Floats
     shift: Floats

@@ -34,7 +34,7 @@ _ADVICE = (
 
 
 def warn_if_mismatched(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataFrame) -> bool:
-    """Whether it warned."""
+    """Whether the replicates do not belong to the weights, which brings a warning."""
     closer = ""
     if matrix.made_from is not None:
         centre = matrix.made_from
@@ -68,7 +68,7 @@ def _differs(centre: Floats, weights: Floats) -> Bools:
 
 
 def _warn_of_strays(matrix: ReplicateMatrix, columns: Floats, weights: Floats) -> bool:
-    """A flag or an id differs from all replicates: in its sum, or in not following the others."""
+    """Whether it warned of a flag or an id, which shows by its sum or by not following the rest."""
     if columns.shape[1] < _ENOUGH_COLUMNS:
         return False
     sums = np.abs(columns).sum(axis=0)
@@ -96,6 +96,7 @@ def _warn_of_strays(matrix: ReplicateMatrix, columns: Floats, weights: Floats) -
 
 
 def _lie_too_far(centre: Floats, error: Floats, weights: Floats, method: str) -> bool:
+    """Whether the weights are too many standard errors from the means of their replicates."""
     apart = _differs(centre, weights)
     distance = np.where(apart, divide(np.abs(centre - weights), error, np.inf), 0.0)
     distance = np.where(apart & (weights == 0), np.inf, distance)[(weights != 0) | apart]
@@ -110,18 +111,21 @@ def _lie_too_far(centre: Floats, error: Floats, weights: Floats, method: str) ->
 def _closer_column(
     matrix: ReplicateMatrix, centre: Floats, weights: Floats, frame: pd.DataFrame
 ) -> str:
-    """A light adjustment hides in the scatter, but the unadjusted column fits clearly better."""
+    """A sentence that names a column which fits the replicates clearly better; else empty."""
     step = len(frame) // _ROWS_COMPARED + 1
     centre, weights = centre[::step], weights[::step]
     if _differs(centre, weights).sum() < _ENOUGH_ROWS:
         return ""
-    ours = np.abs(centre - weights)
+    from_weights = np.abs(centre - weights)
     clearly = 0.6 if matrix.replicates.method == "bootstrap" else 0.9
     for name, column in frame.iloc[::step].items():
         if is_numeric(column) and name not in matrix.names:
-            theirs = np.abs(centre - column.to_numpy(float, na_value=np.nan))
-            lead = np.sign(ours - theirs)
-            if theirs.sum() < clearly * ours.sum() and lead.sum() > 4 * np.abs(lead).sum() ** 0.5:
+            from_column = np.abs(centre - column.to_numpy(float, na_value=np.nan))
+            lead = np.sign(from_weights - from_column)
+            if (
+                from_column.sum() < clearly * from_weights.sum()
+                and lead.sum() > 4 * np.abs(lead).sum() ** 0.5
+            ):
                 return f" They fit the column {quoted(name)} better."
     return ""
 
@@ -129,7 +133,7 @@ def _closer_column(
 def warn_if_off_centre(
     estimate: Floats, shift: Floats, share: Floats, rows: Callable[[], Floats]
 ) -> bool:
-    """Small differences in every unit can add up in a figure, and swamp its standard error.
+    """Whether it warned that small differences in every unit add up to swamp a figure's error.
 
     `shift` is the replicates' mean less the estimate, and `share` its part of the variance.
     """

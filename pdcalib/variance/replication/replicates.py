@@ -81,10 +81,10 @@ class Replicates:
         self._provenance: Provenance | None = None
         self.method, self.rho, self.center = method, rho, center
         count = frame.shape[1]
-        given = np.asarray(_usual_scale(method, count, rho) if scale is None else scale, float)
-        if given.shape not in ((), (count,)) or not (np.isfinite(given) & (given >= 0)).all():
+        scales = np.asarray(_usual_scale(method, count, rho) if scale is None else scale, float)
+        if scales.shape not in ((), (count,)) or not (np.isfinite(scales) & (scales >= 0)).all():
             raise InputError(f"scale= must be one non-negative number, or {count} of them.")
-        self.scale: float | Floats = given if given.ndim else float(given)
+        self.scale: float | Floats = scales if scales.ndim else float(scales)
         if df is not None and not (is_number(df) and df > 0):
             raise InputError(f"df={df!r} must be a positive number.")
         self.df = df
@@ -179,7 +179,7 @@ class Provenance:
 
 
 def first_of_these(weights: Floats) -> Callable[[slice], Floats]:
-    """A `make` for weights that are written out."""
+    """A `Provenance.make` that gives only the first of these replicates."""
     return partial(_columns_of, weights[:, :1].copy())
 
 
@@ -188,7 +188,7 @@ def _columns_of(matrix: Floats, columns: slice) -> Floats:
 
 
 def known_provenance(replicates: Replicates) -> Provenance | None:
-    """None also if the weights have been replaced since."""
+    """The provenance; None if there is none, or if the weights have been replaced since."""
     provenance, frame = parts_of(replicates)
     if provenance is None or frame is None:
         return provenance
@@ -225,7 +225,7 @@ def with_provenance(
 
 
 def parts_of(replicates: Replicates) -> tuple[Provenance | None, pd.DataFrame | None]:
-    """The origin if it is known, and the weights if they are written out."""
+    """The provenance if there is one, and the weights if they are written out."""
     return replicates._provenance, replicates._frame
 
 
@@ -255,10 +255,10 @@ def _usual_scale(method: str, count: int, rho: float | None) -> float:
 
 
 def run_step(step: Callable[[pd.Series], pd.Series], weights: pd.Series, subject: str) -> Floats:
-    """The result in the order of `weights`, with 0 for the rows that it lacks."""
+    """What the step makes of `weights`, in their order, with 0 for the rows that it leaves out."""
     token = rules.in_replicate.set(True)
     try:
-        result = step(weights.copy())
+        returned = step(weights.copy())
     except CalibError as error:
         error.args = (f"{subject}: {error}", *error.args[1:])
         raise
@@ -267,16 +267,18 @@ def run_step(step: Callable[[pd.Series], pd.Series], weights: pd.Series, subject
         raise
     finally:
         rules.in_replicate.reset(token)
-    if not isinstance(result, pd.Series):
-        hint = " Return its `.weights`." if hasattr(result, "household_weights") else ""
-        raise InputError(f"The step must return a Series, not a {type(result).__name__}.{hint}")
+    if not isinstance(returned, pd.Series):
+        hint = " Return its `.weights`." if hasattr(returned, "household_weights") else ""
+        raise InputError(f"The step must return a Series, not a {type(returned).__name__}.{hint}")
     hint = " For a weight of 0, use fillna(0)."
-    values = read_cells(result.to_frame(weights.name), rules.AMOUNT, f"{subject}: the result", hint)
-    if result.index.equals(weights.index):
+    values = read_cells(
+        returned.to_frame(weights.name), rules.AMOUNT, f"{subject}: the result", hint
+    )
+    if returned.index.equals(weights.index):
         return values[:, 0]
-    unique = weights.index.is_unique and result.index.is_unique
-    rows = weights.index.get_indexer(result.index) if unique else np.array([-1])
-    if rows.min() < 0 or looks_renumbered(result.index, len(weights)):
+    unique = weights.index.is_unique and returned.index.is_unique
+    rows = weights.index.get_indexer(returned.index) if unique else np.array([-1])
+    if rows.min() < 0 or looks_renumbered(returned.index, len(weights)):
         raise InputError(
             "The step must keep the index labels of the weights that it is given. Was the frame "
             "renumbered, as by merge or reset_index? If the step only leaves out the last rows, "

@@ -81,7 +81,7 @@ class TargetErrors:
         return TargetErrors(loadings, np.concatenate([self.signs, other.signs]))
 
     def through(self, mixing: Sparse) -> TargetErrors:
-        """Of the sums of targets that are the columns of `mixing`."""
+        """The errors of the sums of targets that are the columns of `mixing`."""
         return TargetErrors(self.loadings @ mixing, self.signs)
 
     @property
@@ -90,8 +90,8 @@ class TargetErrors:
 
     def variance(self, coefficients: Sparse) -> Floats:
         """B' Cov(t) B, for each column B."""
-        passed = (self.loadings @ coefficients).tocoo()
-        squares = sum_by(passed.col, self.signs[passed.row] * passed.data**2, passed.shape[1])
+        moves = (self.loadings @ coefficients).tocoo()
+        squares = sum_by(moves.col, self.signs[moves.row] * moves.data**2, moves.shape[1])
         return np.maximum(squares, 0)
 
 
@@ -172,7 +172,7 @@ class Derivative:
         return scale_rows(self.cells, self.response)
 
     def cell_moments(self, values: Sparse) -> Sparse:
-        """(figures, cells), from z as (figures, units). Times `cell_rows`, it is Σ (∂w/∂λ) z."""
+        """Σ (∂w/∂(x'λ)) z as (figures, cells), for z as (figures, units)."""
         if self.root is None:
             return chained(values, self._responding_cells)
         responding = scale_rows(self.root, 1.0 * (self.response != 0))
@@ -189,11 +189,12 @@ class Derivative:
         return replace(self, terms=terms, target_errors=exact, from_surveys=())
 
     def of_units(self, of_cells: Ints) -> Ints:
+        """Each unit's value, from values by cell."""
         return np.asarray(of_cells[self.cells.indices])
 
     @property
     def unit_component(self) -> Ints:
-        """Residuals reach all the units of a component."""
+        """Each unit's component: the units that its residuals reach."""
         if self.root is not None:
             return np.zeros(len(self.slope), np.intp)
         return self.of_units(self.hessian.problem.unit_component)
@@ -208,7 +209,7 @@ class Adjustment(ABC):
 
     @abstractmethod
     def derivative(self, *, replicated: bool) -> Derivative:
-        """At the weights that it gave. If `replicated`, target errors omit what replicates show."""
+        """The derivative at its weights. If `replicated`, it omits errors that replicates show."""
 
     def kinks(self, *, local: bool) -> dict[Caveat, Derivative]:
         """Choices that may fall otherwise in another sample, which no derivative can see.
@@ -220,21 +221,21 @@ class Adjustment(ABC):
 
 
 def reference_errors(derivatives: list[Derivative]) -> TargetErrors | None:
-    """On the equations of all the derivatives, in the order given."""
+    """The errors from reference surveys, on the equations of all the derivatives in turn."""
     starts = offsets(np.array([derivative.hessian.size for derivative in derivatives], np.intp))
     surveys: dict[Survey, Sparse] = {}
     for derivative, start, end in zip(derivatives, starts, starts[1:], strict=False):
         for survey, loadings in derivative.from_surveys:
             placed = loadings @ indicator(np.arange(start, end), int(starts[-1]))
-            known = next((own for own in surveys if own.errs_with(survey)), survey)
+            known = next((other for other in surveys if other.errs_with(survey)), survey)
             surveys[known] = surveys[known] + placed if known in surveys else placed
-    errors = [_compact(TargetErrors(own, survey.signs)) for survey, own in surveys.items()]
+    errors = [_compact(TargetErrors(summed, survey.signs)) for survey, summed in surveys.items()]
     return sum(errors[1:], errors[0]) if errors else None
 
 
 @single_threaded_blas()
 def _compact(errors: TargetErrors) -> TargetErrors:
-    """With no more sources than totals, where a survey has one for each of its PSUs."""
+    """The same errors from no more sources than totals, where a survey has one for each PSU."""
     sources, totals = errors.loadings.shape
     if totals > min(sources, _FEW_TOTALS):
         return errors

@@ -36,7 +36,7 @@ _WIDEST = 2000
 def kept_shares(
     derivative: Derivative, position: int, weights: Floats, draws: list[Draw]
 ) -> Floats | None:
-    """For each unit, that of its area; None if all keep enough."""
+    """The share of variance that residuals keep in each unit's area; None if all keep enough."""
     problem = derivative.hessian.problem
     if not problem.n_controls or not draws or not derivative.pull.any():
         return None
@@ -54,8 +54,8 @@ def kept_shares(
             pull = pull * (1 - derivative.retention)
         units = scale_rows(derivative.cells, weights * np.sqrt(pull))
         parts.append(_psu_rows(draw.stage, draw.psu, problem.area_component[area], units))
-    rows = sparse.vstack([own for own, _ in parts], "csr") @ problem.matrix[: units.shape[1]]
-    scales = np.concatenate([own for _, own in parts])
+    rows = sparse.vstack([block for block, _ in parts], "csr") @ problem.matrix[: units.shape[1]]
+    scales = np.concatenate([scale for _, scale in parts])
     squares, diagonal = (
         squared_entries(rows).T,
         hessian_diagonal(problem) + problem.softness,
@@ -72,7 +72,7 @@ def kept_shares(
 
 
 def _is_wide(problem: Problem) -> np.ndarray:
-    """By control: whether its component is too wide for a dense inverse."""
+    """Whether each control's component is too wide for a dense inverse."""
     return (np.bincount(problem.control_component) > _WIDEST)[problem.control_component]
 
 
@@ -88,16 +88,18 @@ def _psu_rows(stage: Stage, psu: Ints, component: Ints, units: Sparse) -> tuple[
     if stage.poisson:
         return totals, scale
     centre = stage.centre_of_psu[psu[first]]
-    layer, layers = group([centre, component[first]], [len(stage.mass), width], count)
-    sums = indicator(layer, layers, scale).T.tocsr() @ totals
-    drawn = np.bincount(stage.centre_of_psu, minlength=len(stage.mass)) > 1
-    against = divide(-1.0 * drawn, stage.mass, 0.0)[centre[first_of(layer, layers)]]
+    stratum, strata = group([centre, component[first]], [len(stage.mass), width], count)
+    sums = indicator(stratum, strata, scale).T.tocsr() @ totals
+    several = np.bincount(stage.centre_of_psu, minlength=len(stage.mass)) > 1
+    against = divide(-1.0 * several, stage.mass, 0.0)[centre[first_of(stratum, strata)]]
     return sparse.vstack([totals, sums], "csr"), np.concatenate([scale, against])
 
 
 def _lost_shares(problem: Problem, lost: Floats, whole: Floats) -> Floats:
-    """By area, from what each control takes. A shared one takes evenly from its component."""
-    own = sum_by(problem.control_area, lost * ~problem.shared, problem.n_areas)
+    """The share of variance that each area loses. Shared controls spread theirs by component."""
+    local = sum_by(problem.control_area, lost * ~problem.shared, problem.n_areas)
     count, component = problem.n_components, problem.area_component
     shared = sum_by(problem.control_component, lost * problem.shared, count)
-    return divide(own, whole, 0.0) + divide(shared, sum_by(component, whole, count), 0.0)[component]
+    return (
+        divide(local, whole, 0.0) + divide(shared, sum_by(component, whole, count), 0.0)[component]
+    )

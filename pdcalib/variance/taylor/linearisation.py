@@ -63,11 +63,11 @@ class Influence:
         return cls(direct, sparse.csr_array((rows, 0)), sparse.csr_array((0, figures)))
 
     def combined(self, weights: Sparse) -> Influence:
-        """Of sums of these figures, by `weights` (figures, sums)."""
+        """The influence of sums of these figures, by `weights` (figures, sums)."""
         return Influence(self.direct @ weights, self.shared, self.loadings @ weights)
 
     def summed(self, sums: sparse.csc_array) -> Iterator[Influence]:
-        """As `combined`, in batches that fit in memory."""
+        """The influences that `combined` would give, in batches that fit in memory."""
         entries = np.bincount(self.direct.indices, minlength=self.direct.shape[1])
         for run in in_batches((sums != 0).T @ entries):
             yield self.combined(sums[:, run].tocsr())
@@ -75,7 +75,7 @@ class Influence:
 
 @dataclass
 class Linearisation:
-    """Its units are those of the fit, or else the rows.
+    """The variance of influences under a design and a fit. Its units are the fit's, or the rows.
 
     Attributes
     ----------
@@ -92,9 +92,9 @@ class Linearisation:
     unit_of_row: Ints | None = None
     derivatives: list[Derivative] = field(default_factory=list)
     inclusion: Floats | None = None
-    _kept: tuple[Sparse, ExpandedVariance] | None = field(default=None, init=False)
+    _last_expansion: tuple[Sparse, ExpandedVariance] | None = field(default=None, init=False)
 
-    def _of_design(self, stages: list[Stage]) -> list[Draw]:
+    def _design_draws(self, stages: list[Stage]) -> list[Draw]:
         first = slice(None) if self.first_row is None else self.first_row
         return [Draw(stage, stage.psu_of_row[first]) for stage in stages if stage.fpc.any()]
 
@@ -105,12 +105,12 @@ class Linearisation:
     @property
     def retention(self) -> Floats | None:
         """Each unit's chance of being kept through all the phases, if there are any."""
-        chances = [own.retention for own in self.derivatives if own.retention is not None]
+        chances = [step.retention for step in self.derivatives if step.retention is not None]
         return np.prod(chances, axis=0) if chances else None
 
     @cached_property
     def _draws(self) -> list[Draw]:
-        return [*self._of_design(self.stages), *self.phases]
+        return [*self._design_draws(self.stages), *self.phases]
 
     @cached_property
     def _reference(self) -> TargetErrors | None:
@@ -127,8 +127,8 @@ class Linearisation:
         return Influence(placing @ influence.direct, placing @ influence.shared, influence.loadings)
 
     def kept_shares(self, stages: list[Stage]) -> Floats | None:
-        """By row of the frame: how much variance the adjustments leave in the residuals."""
-        draws = [*self._of_design(stages), *self.phases]
+        """The share of variance that the adjustments leave in residuals, by row of the frame."""
+        draws = [*self._design_draws(stages), *self.phases]
         shares = [
             kept
             for position, derivative in enumerate(self.derivatives)
@@ -139,13 +139,12 @@ class Linearisation:
         kept = np.prod(shares, axis=0)
         return np.asarray(kept if self.unit_of_row is None else kept[self.unit_of_row])
 
-    def of_residuals(self) -> Linearisation:
-        """With every target taken as a constant."""
-        return replace(self, derivatives=[own.with_fixed_targets() for own in self.derivatives])
+    def with_fixed_targets(self) -> Linearisation:
+        return replace(self, derivatives=[step.with_fixed_targets() for step in self.derivatives])
 
     def variance(self, influence: Influence) -> Floats:
         shared, influence = influence.shared, self._on_units(influence)
-        cost, count = self._entries(influence), influence.direct.shape[1]
+        cost, count = self._entries_by_figure(influence), influence.direct.shape[1]
         variance, left = np.zeros(count), np.arange(count)
         if self._is_worth_expanding(influence, cost):
             expansion = self._expanded(shared, influence.shared)
@@ -163,11 +162,11 @@ class Linearisation:
         return variance
 
     def variance_of_sums(self, figures: Influence, sums: sparse.csc_array) -> Floats:
-        """`sums` is (figures, sums). Those of a few figures need only their covariances."""
+        """The variances of `sums` (figures, sums). For a few figures, covariances give them."""
         placed, count = self._on_units(figures), sums.shape[1]
         variance, left = np.zeros(count), np.arange(count)
         few = sums.shape[0] <= _FEW_FIGURES and count <= _FEW_SUMS
-        if few and self._is_worth_expanding(placed, self._entries(placed)):
+        if few and self._is_worth_expanding(placed, self._entries_by_figure(placed)):
             expansion = self._expanded(figures.shared, placed.shared)
             covariance, size = expansion.covariance(placed.direct, placed.loadings)
             by_sum = sums.T
@@ -197,18 +196,18 @@ class Linearisation:
 
     def errors(self, influence: Influence) -> TargetErrors:
         """The whole covariance of these figures. Its sources are the same for any figures."""
-        found = TargetErrors.none(influence.direct.shape[1])
+        errors = TargetErrors.none(influence.direct.shape[1])
         for source, moves in self._sources(self._on_units(influence)):
-            own = TargetErrors(*source.as_squares()) if isinstance(source, Stage) else source
-            found += own.through(moves)
-        return found
+            of_source = TargetErrors(*source.as_squares()) if isinstance(source, Stage) else source
+            errors += of_source.through(moves)
+        return errors
 
     def entries(self, influence: Influence) -> float:
         """About how many numbers `errors` would hold."""
-        return float(self._entries(self._on_units(influence)).sum())
+        return float(self._entries_by_figure(self._on_units(influence)).sum())
 
-    def _entries(self, influence: Influence) -> Floats:
-        """What writing out each figure's residuals would take."""
+    def _entries_by_figure(self, influence: Influence) -> Floats:
+        """How many entries each figure's residuals would have if they were written out."""
 
         def residual_entries(values: Sparse) -> Floats:
             if not self.derivatives:
@@ -223,7 +222,7 @@ class Linearisation:
         return np.asarray(residual_entries(influence.direct) + through_shared)
 
     def _sources(self, influence: Influence) -> Iterator[tuple[Stage | TargetErrors, Sparse]]:
-        """Walk the adjustments back. Each source of error comes with how it moves the figures."""
+        """Each source of error and how it moves the figures, by walking the adjustments back."""
         values = influence.direct
         if influence.shared.shape[1]:
             values = values - influence.shared @ influence.loadings
@@ -258,9 +257,9 @@ class Linearisation:
 
     def _expanded(self, shared: Sparse, placed: Sparse) -> ExpandedVariance:
         """The last is kept, since the blocks of a table, and many tables, share denominators."""
-        if (kept := self._kept) is None or not are_equal(kept[0], shared):
+        if (kept := self._last_expansion) is None or not are_equal(kept[0], shared):
             parts = self._draws, self.weights, self.derivatives, self._reference, placed
-            self._kept = kept = shared, ExpandedVariance(*parts)
+            self._last_expansion = kept = shared, ExpandedVariance(*parts)
         return kept[1]
 
 

@@ -39,7 +39,7 @@ def in_batches(entries: Floats) -> list[Ints]:
 
 
 class ExpandedVariance:
-    """All that depends only on the shared variables.
+    """The expansion of variances, with all that depends only on the shared variables at hand.
 
     Those are the `denominators`, and then the equations of each adjustment, the last one first.
     """
@@ -64,80 +64,84 @@ class ExpandedVariance:
             for term in derivatives[position].terms
         ]
         self._weights = weights
-        self._kept: tuple[Sparse, Sparse, tuple[Floats, Floats]] | None = None
-        self._steps = _steps_backwards(derivatives, starts, terms, (denominators, of_all))
+        self._last_covariance: tuple[Sparse, Sparse, tuple[Floats, Floats]] | None = None
+        self._steps = _regressions_backwards(derivatives, starts, terms, (denominators, of_all))
         self._stages = []
         for draw in draws:
-            own = [placed for placed in terms if placed.source >= draw.position]
-            pairs = [(scale_rows(denominators, weights), of_all)] * bool(count or not own)
-            groups, rows = zip(*pairs, *((t.term.by_copy, t.rows) for t in own), strict=True)
+            later = [placed for placed in terms if placed.source >= draw.position]
+            pairs = [(scale_rows(denominators, weights), of_all)] * bool(count or not later)
+            groups, rows = zip(*pairs, *((t.term.by_copy, t.rows) for t in later), strict=True)
             totals = draw.totals(side_by_side(list(groups)))
             shared = _SharedTotals(draw.stage, totals, sparse.vstack(rows, format="csr"))
             self._stages.append((draw.totals, shared))
-        errors = [own.target_errors.covariance for own in backwards]
+        errors = [step.target_errors.covariance for step in backwards]
         self._covariance = scipy.linalg.block_diag(np.zeros((count, count)), *errors)
         if reference is not None:
             self._covariance[count:, count:] += reference.covariance
         for _, shared in self._stages:
             self._covariance += shared.covariance
 
-    def variance(self, own: Sparse, loadings: Sparse) -> tuple[Floats, Floats]:
-        """Of `own - denominators @ loadings`. Also the size of the terms that cancel."""
-        parts, crossing = scale_rows(own, self._weights), []
-        variance, size = np.zeros((2, own.shape[1]))
-        for adder, shared in self._stages:
-            totals = adder(parts)
+    def variance(self, direct: Sparse, loadings: Sparse) -> tuple[Floats, Floats]:
+        """The variances of `direct - denominators @ loadings`, and the size of what cancels."""
+        parts, crossing = scale_rows(direct, self._weights), []
+        variance, size = np.zeros((2, direct.shape[1]))
+        for sum_by_psu, shared in self._stages:
+            totals = sum_by_psu(parts)
             crossing.append((totals.T.tocsr(), shared))
             variance += shared.stage.variance(totals)
             size += squared_entries(totals).T @ shared.stage.scale
-        by_figure, loadings = own.T.tocsr(), loadings.T.tocsr()
-        for run in in_batches(np.full(own.shape[1], len(self._covariance))):
+        by_figure, loadings = direct.T.tocsr(), loadings.T.tocsr()
+        for run in in_batches(np.full(direct.shape[1], len(self._covariance))):
             span = slice(run[0], run[-1] + 1)
-            coefficients = self._coefficients(_rows(by_figure, span), loadings[span])
+            coefficients = self._coefficients(_row_span(by_figure, span), loadings[span])
             rest = np.einsum("ij,ij->i", coefficients @ self._covariance, coefficients)
             variance[span] += rest
             size[span] += np.abs(rest)
             for totals, shared in crossing:
                 variance[span] -= 2 * np.einsum(
-                    "ij,ij->i", shared.cross(_rows(totals, span)), coefficients
+                    "ij,ij->i", shared.cross(_row_span(totals, span)), coefficients
                 )
         return variance, size
 
     @single_threaded_blas()
-    def covariance(self, own: Sparse, loadings: Sparse) -> tuple[Floats, Floats]:
-        """As `variance`, for a few figures. The last is kept, as their differences may follow."""
-        if (kept := self._kept) and are_equal(kept[0], own) and are_equal(kept[1], loadings):
-            return kept[2]
-        parts = scale_rows(own, self._weights)
-        coefficients = self._coefficients(own.T.tocsr(), loadings.T.tocsr())
+    def covariance(self, direct: Sparse, loadings: Sparse) -> tuple[Floats, Floats]:
+        """The covariances of a few figures, and that size. They are kept for any differences."""
+        if (
+            (last := self._last_covariance)
+            and are_equal(last[0], direct)
+            and are_equal(last[1], loadings)
+        ):
+            return last[2]
+        parts = scale_rows(direct, self._weights)
+        coefficients = self._coefficients(direct.T.tocsr(), loadings.T.tocsr())
         covariance = coefficients @ self._covariance @ coefficients.T
         size = np.abs(covariance.diagonal())
-        for adder, shared in self._stages:
-            totals = adder(parts)
+        for sum_by_psu, shared in self._stages:
+            totals = sum_by_psu(parts)
             by_figure = totals.T.tocsr()
             crossed = shared.cross(by_figure) @ coefficients.T
             covariance += shared.stage.covariance(totals, by_figure) - crossed - crossed.T
             size += squared_entries(by_figure) @ shared.stage.scale
-        self._kept = own, loadings, (covariance, size)
+        self._last_covariance = direct, loadings, (covariance, size)
         return covariance, size
 
-    def _coefficients(self, own: Sparse, loadings: Sparse) -> Floats:
-        """For some figures, on all the shared variables."""
-        found = dense(loadings)
+    def _coefficients(self, direct: Sparse, loadings: Sparse) -> Floats:
+        """The coefficients (figures, shared variables), from arguments that come by figure."""
+        coefficients = dense(loadings)
         for step in self._steps:
-            moments = dense(step.derivative.cell_moments(own) @ step.cell_rows)
-            if found.shape[1]:
-                moments -= found @ step.moments_of_shared
+            moments = dense(step.derivative.cell_moments(direct) @ step.cell_rows)
+            if coefficients.shape[1]:
+                moments -= coefficients @ step.moments_of_shared
             solved = moments @ step.inverse_hessian
-            found = np.hstack([found, solved]) if found.shape[1] else solved
+            coefficients = np.hstack([coefficients, solved]) if coefficients.shape[1] else solved
             if step is not self._steps[-1]:
-                own = with_entries(own, own.data * step.derivative.slope[own.indices])
-        return found
+                direct = with_entries(direct, direct.data * step.derivative.slope[direct.indices])
+        return coefficients
 
 
 @dataclass(frozen=True)
-class _Step:
-    """`moments_of_shared` is (the shared variables that come before its own, its equations)."""
+class _Regression:
+    """One adjustment's regression. `moments_of_shared` is (earlier variables, its equations)."""
 
     derivative: Derivative
     cell_rows: Sparse | Floats
@@ -164,26 +168,26 @@ class _PlacedTerm:
         return self.position - max(self.term.lag, 1)
 
 
-def _steps_backwards(
+def _regressions_backwards(
     derivatives: list[Derivative],
     starts: Ints,
     terms: list[_PlacedTerm],
     denominators: tuple[Sparse, Sparse],
-) -> list[_Step]:
-    steps: list[_Step] = []
+) -> list[_Regression]:
+    steps: list[_Regression] = []
     shared = [denominators]
     for position, start in zip(reversed(range(len(derivatives))), starts, strict=False):
         derivative = derivatives[position]
-        shared += [(own.term.by_weight, own.rows) for own in terms if own.moved_by == position]
+        shared += [(t.term.by_weight, t.rows) for t in terms if t.moved_by == position]
         rows = compact(derivative.cell_rows)
         moments = sum(
             dense(group_rows[:, :start].T @ derivative.cell_moments(groups.T.tocsr()) @ rows)
             for groups, group_rows in shared
         )
         inverse = derivative.hessian.inverse()
-        steps.append(_Step(derivative, rows, inverse, np.asarray(moments)))
+        steps.append(_Regression(derivative, rows, inverse, np.asarray(moments)))
         if position:
-            shared = [(scale_rows(groups, derivative.slope), own) for groups, own in shared]
+            shared = [(scale_rows(groups, derivative.slope), placed) for groups, placed in shared]
     return steps
 
 
@@ -204,7 +208,7 @@ class _SharedTotals:
         self.stage = stage
         self._group_rows = compact(group_rows)
         self._scaled = scale_rows(groups, stage.scale)
-        means, sums = (each @ groups @ group_rows for each in (stage.centres, stage.by_centre))
+        means, sums = (left @ groups @ group_rows for left in (stage.centres, stage.by_centre))
         self._means, self._against = compact(means), compact(scale_rows(means, stage.mass) - sums)
         self._to_means, self._to_sums = stage.to_centres
         self.covariance = dense(
@@ -226,5 +230,5 @@ class _SharedTotals:
         return plain
 
 
-def _rows(matrix: Sparse, span: slice) -> Sparse:
+def _row_span(matrix: Sparse, span: slice) -> Sparse:
     return matrix if span.stop - span.start == matrix.shape[0] else matrix[span]

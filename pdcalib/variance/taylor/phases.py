@@ -33,7 +33,7 @@ class Draw:
         return indicator(self.psu, self.stage.n_psus).T.tocsr()
 
     def totals(self, values: Sparse) -> Sparse:
-        """From (units, columns) to (psus, columns)."""
+        """The totals (psus, columns) of values (units, columns)."""
         return values if self._summing is None else self._summing @ values
 
 
