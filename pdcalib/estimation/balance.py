@@ -98,7 +98,7 @@ def balance(
     areas = Areas(reader, units, by)
     stated = read_margins(reader, household_totals, households=True)
     stated += read_margins(reader, totals, households=False)
-    if any(own.kind == "agree" for own in stated):
+    if any(margin.kind == "agree" for margin in stated):
         raise InputError("Agree has no target to compare with. Use df.calib.compare.")
     # Blanks are set aside below, for every kind of margin.
     stated, margins = bind_all(
@@ -130,7 +130,7 @@ class _MarginComparison:
     final: Floats
 
     def figures(self, stated: StatedMargin, margin: BoundMargin) -> Floats:
-        """(columns of the table, totals), over the rows that have a weight and an answer."""
+        """The figures (columns of the table, totals), over rows with a weight and an answer."""
         reader = self.reader
         columns = [reader.coded(name, "totals") for name in margin.variables]
         control = margin.find([column.codes for column in columns], self.areas.of_row)
@@ -143,7 +143,9 @@ class _MarginComparison:
             blank |= (column.codes == column.missing) & (control < 0)
         counted, values = member & (self.final != 0) & ~blank, np.nan_to_num(values)
         if (lost := counted & (control < 0)).any() and not margin.partial:
-            raise_together([b.error() for b in uncovered(reader, stated, margin, lost, room=True)])
+            raise_together(
+                [breach.error() for breach in uncovered(reader, stated, margin, lost, room=True)]
+            )
         region = margin.regions.of_area[self.areas.of_row]
 
         def in_class(terms: Floats) -> Floats:
@@ -164,20 +166,25 @@ class _MarginComparison:
                 else target
             )
             complete = sets_level(margin) and bool(margin.variables)
-            own = sum_by(margin.region, totals, margin.regions.size)[margin.region]
+            of_classes = sum_by(margin.region, totals, margin.regions.size)[margin.region]
             target = divide(
-                totals, own if complete else self._size(margin, in_region(self.final * member))
+                totals,
+                of_classes
+                if complete
+                else self._population(margin, in_region(self.final * member)),
             )
-        unweighted, before, after = (mean(values, own) for own in (1.0, self.base, self.final))
+        unweighted, before, after = (
+            mean(values, weights) for weights in (1.0, self.base, self.final)
+        )
         variance = (
             target * (1 - target) if margin.of is None else mean(values**2, self.base) - before**2
         )
         spread = np.sqrt(np.maximum(variance, 0))
-        differences = (divide(own - target, spread) for own in (before, after))
+        differences = (divide(figure - target, spread) for figure in (before, after))
         return np.array([target, unweighted, before, after, *differences])
 
-    def _size(self, margin: BoundMargin, weighted: Floats) -> Floats:
-        """By total, the population of its region: by a count among the margins, or the weights."""
+    def _population(self, margin: BoundMargin, weighted: Floats) -> Floats:
+        """The population of each total's region: a count among the margins, or else `weighted`."""
         for other in self.margins:
             alike = other.counts == margin.counts and other.kind == "total" and sets_level(other)
             if alike and other.regions.names == margin.regions.names:

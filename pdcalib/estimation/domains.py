@@ -36,6 +36,7 @@ class Records:
         return key, key.codes if ordered else inverse(key.order)[key.codes]
 
     def values(self, spec: Column, role: str, weights: Floats) -> Floats:
+        """The numbers of a column. A missing one is 0, and its row is left out."""
         reader = self.reader
         values, subject = reader.amounts(spec, role), reader.subject(spec, role)
         self.units.require_constant_numbers(reader, spec, role, subject, _ONCE)
@@ -74,7 +75,7 @@ class Records:
 
 
 def holds_classes(column: pd.Series) -> bool:
-    """Whether to give a row per value, or to add the values up. Text is judged as a whole."""
+    """Whether the column holds classes, and not amounts to add up. Text is judged as a whole."""
     if isinstance(column.dtype, pd.CategoricalDtype) or is_numeric(column):
         return not is_numeric(column)
     labels = encode_column(column).labels.dropna()

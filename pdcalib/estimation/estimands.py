@@ -84,7 +84,8 @@ class EstimateKeywords(VarianceKeywords, total=False):
 
 @dataclass(frozen=True)
 class Estimands:
-    """
+    """The figures that a call asks for, and the estimators of their variance.
+
     Attributes
     ----------
     index : each figure's domain if it `has_domains`, and then its class if it `has_classes`
@@ -101,44 +102,42 @@ class Estimands:
     statistics: list[DomainStatistic]
     variance_estimators: list[VarianceEstimator]
 
-    def rule(self, given: EstimateArguments, *, shares: bool) -> IntervalRule:
+    def rule(self, arguments: EstimateArguments, *, shares: bool) -> IntervalRule:
         usual = usual_interval(stated=self.variance_estimators[0].stated, shares=shares)
-        return IntervalRule(given.interval or usual, given.level)
+        return IntervalRule(arguments.interval or usual, arguments.level)
 
 
 def read_estimands(
-    frame: pd.DataFrame, given: EstimateArguments, *, complete: bool = False
+    frame: pd.DataFrame, arguments: EstimateArguments, *, complete: bool = False
 ) -> Estimands:
-    """With `complete`, every domain has a figure for every class, even one that it lacks."""
-    sample = WeightedSample.read(frame, given, blank_domains=True)
+    """The estimands. If `complete`, each domain has a figure for every class, even one it lacks."""
+    sample = WeightedSample.read(frame, arguments, blank_domains=True)
     reader = sample.reader
-    columns = reader.listed(given.values)
-    columns += [] if given.denominator is None else [given.denominator]
-    if not callable(given.stat):
-        _check_arguments(given.stat, len(columns), given.denominator, given.q)
-    variance_estimators, records = sample.estimators, sample.records
-    has_domains = bool(reader.listed(given.by))
-    if callable(given.stat):
-        return _of_function(records, given.stat, given.by, variance_estimators)
-    quantiles = _quantiles(given.stat, given.q)
+    columns = reader.listed(arguments.values)
+    columns += [] if arguments.denominator is None else [arguments.denominator]
+    if not callable(arguments.stat):
+        _check_arguments(arguments.stat, len(columns), arguments.denominator, arguments.q)
+    estimators, records = sample.estimators, sample.records
+    has_domains = bool(reader.listed(arguments.by))
+    if callable(arguments.stat):
+        return _estimands_of_function(records, arguments.stat, arguments.by, estimators)
+    quantiles = _quantiles(arguments.stat, arguments.q)
     with reader.faults.collecting():
         index, listed, has_classes, statistics = _statistics(
             records,
             columns,
-            given.stat,
-            given.by,
+            arguments.stat,
+            arguments.by,
             quantiles,
-            variance_estimators[0].weights,
+            estimators[0].weights,
             complete,
         )
     reader.check()
-    _warn_if_meaningless(given.stat, statistics[0], variance_estimators[0].weights, index)
-    return Estimands(
-        index, listed, has_domains, has_classes, quantiles, statistics, variance_estimators
-    )
+    _warn_if_meaningless(arguments.stat, statistics[0], estimators[0].weights, index)
+    return Estimands(index, listed, has_domains, has_classes, quantiles, statistics, estimators)
 
 
-def _of_function(
+def _estimands_of_function(
     records: Records,
     function: StatFunction,
     by: Columns | None,
@@ -166,8 +165,8 @@ def _crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
 def _warn_if_meaningless(
     stat: str, statistic: DomainStatistic, weights: Floats, index: pd.Index
 ) -> None:
-    if len(odd := np.flatnonzero(statistic.meaningless(weights))):
-        named = some(map(quoted, index[odd]), len(odd))
+    if len(positions := np.flatnonzero(statistic.meaningless(weights))):
+        named = some(map(quoted, index[positions]), len(positions))
         warn(f'stat="{stat}" has no meaning for {named}, where too many values are 0 or negative.')
 
 
@@ -221,7 +220,7 @@ def _statistics(
                     f"the most is {_MOST_CROSSED:,} figures. Is a column an id?"
                 )
             domain = whole.astype(np.intp) * inner.size + place
-            index = _crossed(*(own.index()[own.order] for own in (outer, inner)))
+            index = _crossed(*(side.index()[side.order] for side in (outer, inner)))
             listed = np.tile(records.listed(inner, len(skipped)), outer.size)
             parent = np.arange(outer.size).repeat(inner.size)
         wholes = Domains(records.counted(whole), outer.size, parent)

@@ -14,51 +14,52 @@ from pdcalib.estimation.statistics.base import DomainStatistic
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 
-def estimate(frame: pd.DataFrame, given: EstimateArguments, *, details: bool) -> pd.DataFrame:
-    estimands, shares = read_estimands(frame, given), given.is_share
-    rule, first = estimands.rule(given, shares=shares), estimands.variance_estimators[0]
+def estimate(frame: pd.DataFrame, arguments: EstimateArguments, *, details: bool) -> pd.DataFrame:
+    estimands, shares = read_estimands(frame, arguments), arguments.is_share
+    rule, estimator = estimands.rule(arguments, shares=shares), estimands.variance_estimators[0]
     warnings = IntervalWarnings(
         lambda position: quoted(estimands.index[position]), estimands.listed
     )
     tables = []
     for statistic in estimands.statistics:
-        found = measure(estimands.variance_estimators, statistic, rule)
-        warnings.about_errors(found)
-        if given.interval is None and rule.name == "normal":
-            warnings.about_normal_intervals(found, shares=shares)
-        if given.stat == "mean" and (found.se == 0).any() and statistic.is_proportion:
-            warnings.about_constant_flags(found)
-        columns = figure_columns(found, statistic, first, details=details)
+        figures = measure(estimands.variance_estimators, statistic, rule)
+        warnings.about_errors(figures)
+        if arguments.interval is None and rule.name == "normal":
+            warnings.about_normal_intervals(figures, shares=shares)
+        if arguments.stat == "mean" and (figures.se == 0).any() and statistic.is_proportion:
+            warnings.about_constant_flags(figures)
+        columns = figure_columns(figures, statistic, estimator, details=details)
         tables.append(pd.DataFrame(columns, estimands.index)[estimands.listed])
-    if given.q is None or is_number(given.q):
+    if arguments.q is None or is_number(arguments.q):
         return tables[0]
     stacked = pd.concat(tables, keys=estimands.quantiles, names=["q"])
     return stacked if estimands.has_domains else stacked.droplevel(1)
 
 
 def measure(
-    variance_estimators: list[VarianceEstimator], statistic: DomainStatistic, rule: IntervalRule
+    estimators: list[VarianceEstimator], statistic: DomainStatistic, rule: IntervalRule
 ) -> Estimates:
-    return combine_draws([own.measure(statistic, rule) for own in variance_estimators], rule)
+    """The figures with their errors and intervals, combined over the sets of weights."""
+    return combine_draws([estimator.measure(statistic, rule) for estimator in estimators], rule)
 
 
 def figure_columns(
-    found: Estimates,
+    figures: Estimates,
     statistic: DomainStatistic,
-    variance_estimator: VarianceEstimator,
+    estimator: VarianceEstimator,
     *,
     details: bool,
 ) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {
-        "estimate": found.estimate,
-        "se": found.se,
-        "ci_low": found.low,
-        "ci_high": found.high,
-        "cv": divide(found.se, np.abs(found.estimate)),
-        "n": statistic.rows_counted(variance_estimator.weights),
+        "estimate": figures.estimate,
+        "se": figures.se,
+        "ci_low": figures.low,
+        "ci_high": figures.high,
+        "cv": divide(figures.se, np.abs(figures.estimate)),
+        "n": statistic.rows_counted(estimator.weights),
     }
     if details:
-        effects = statistic.design_effects(variance_estimator, found)
-        columns |= {"df": found.least_dof, "deff": effects}
-        columns |= {"n_effective": divide(found.rows, effects, np.inf), "n_domain": found.rows}
+        effects = statistic.design_effects(estimator, figures)
+        columns |= {"df": figures.least_dof, "deff": effects}
+        columns |= {"n_effective": divide(figures.rows, effects, np.inf), "n_domain": figures.rows}
     return columns

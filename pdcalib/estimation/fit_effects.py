@@ -20,7 +20,8 @@ _FOR_REPLICATES, _FOR_CORRECTION, _NOTHING = 0.75, 0.25, 1e-6
 
 @dataclass(frozen=True)
 class FitEffects:
-    """
+    """The overfitting and the kinks of a fit.
+
     Attributes
     ----------
     weights : (rows,)
@@ -34,7 +35,7 @@ class FitEffects:
     kinks: list[tuple[Caveat, Linearisation]]
 
     def kept_shares(self, influence: Influence) -> Floats:
-        """By figure, over the rows that it rests on. It is 1 where enough is kept."""
+        """The share of each figure's variance that residuals keep; 1 where that is enough."""
         if self.kept is None:
             return np.ones(influence.direct.shape[1])
         squares = squared_parts(influence, self.weights)
@@ -44,7 +45,7 @@ class FitEffects:
     def caveats(
         self, influence: Influence, variance: Floats, kept: Floats, *, replicated: bool
     ) -> Ints:
-        """`kept` is what `kept_shares` gives for these figures."""
+        """The flags of each figure's caveats. `kept` is what `kept_shares` gives."""
         flags = np.zeros(len(variance), np.intp)
         # A figure that the totals fix has no error, however few rows they have.
         dust = 1e-10 * squared_parts(influence, self.weights).sum(axis=1)
@@ -57,18 +58,18 @@ class FitEffects:
 
     @property
     def possible_caveats(self) -> Caveat:
-        """For a statistic whose influence function is not known."""
-        found = Caveat(sum({caveat for caveat, _ in self.kinks}))
+        """The caveats that may hold for a statistic whose influence function is not known."""
+        caveats = Caveat(sum({caveat for caveat, _ in self.kinks}))
         if (
             self.kept is not None
             and np.average(self.kept, weights=self.weights**2) < _FOR_REPLICATES
         ):
-            found |= Caveat.FEW_ROWS
-        return found
+            caveats |= Caveat.FEW_ROWS
+        return caveats
 
 
 def inflation(kept: Floats) -> Floats:
-    """What the variance of the residuals lacks, as a multiple of itself."""
+    """(1 - kept) / kept: the multiple of the residuals' variance that overfitting has taken."""
     return np.where(kept < _NOTHING, 0.0, divide(1 - kept, kept, 0.0))
 
 

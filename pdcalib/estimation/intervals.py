@@ -47,7 +47,7 @@ class Estimates:
 
     @property
     def least_dof(self) -> Floats:
-        """Those of the domain, or fewer where the interval rests on a few draws."""
+        """The domain's degrees of freedom, or fewer where the interval rests on a few draws."""
         return np.fmin(self.dof, self.reference)
 
     def flagged(self, caveat: Caveat) -> Bools:
@@ -61,28 +61,29 @@ def check_level(level: float) -> None:
 
 @dataclass(frozen=True)
 class IntervalRule:
-    """With `capped`, the effective size of a beta interval is at most the number of rows."""
+    """A kind of interval. If `capped`, a beta interval's effective size is at most its rows."""
 
     name: IntervalName
     level: float
     capped: bool = False
 
     def reference(self, dof: Floats) -> Floats:
+        """The degrees of freedom of the distribution that the intervals use."""
         return np.where(self.name == "normal", np.inf, dof)
 
     def critical(self, dof: Floats) -> Floats:
-        """NaN for t without degrees of freedom."""
+        """The critical values; NaN for t without degrees of freedom."""
         normal = scipy.special.ndtri(0.5 + self.level / 2)
         if self.name == "normal":
             return np.full(len(dof), normal)
         distinct, position = np.unique(dof, return_inverse=True)
-        found = scipy.special.stdtrit(
+        student = scipy.special.stdtrit(
             np.where(distinct > 0, distinct, np.nan), 0.5 + self.level / 2
         )
-        return np.asarray(np.where(distinct == np.inf, normal, found)[position])
+        return np.asarray(np.where(distinct == np.inf, normal, student)[position])
 
     def applied(self, figures: Estimates) -> Estimates:
-        """With `low` and `high` filled in."""
+        """The figures with their intervals filled in."""
         p, se = figures.estimate, figures.se
         margin = self.critical(figures.dof) * se
         ends = np.array([p - margin, p + margin])
@@ -94,15 +95,15 @@ class IntervalRule:
             by_beta = at_end | (inside & (self.name == "beta"))
             ends[:, by_beta] = self._beta(p[by_beta], figures, by_beta)
             if self.name == "logit":
-                own = p[inside]
-                wide = margin[inside] / (own * (1 - own))
+                shares = p[inside]
+                wide = margin[inside] / (shares * (1 - shares))
                 ends[:, inside] = scipy.special.expit(
-                    scipy.special.logit(own) + np.array([-wide, wide])
+                    scipy.special.logit(shares) + np.array([-wide, wide])
                 )
         return replace(figures, low=ends[0], high=ends[1], reference=self.reference(figures.dof))
 
     def _beta(self, p: Floats, figures: Estimates, chosen: Bools) -> Floats:
-        """Korn and Graubard (1998): the exact binomial interval, for the effective sample size."""
+        """The ends of Korn and Graubard's (1998) interval: exact, for the effective size."""
         rows, tail = figures.rows[chosen], (1 - self.level) / 2
         penalty = self.critical(np.maximum(rows - 1.0, 1)) / self.critical(figures.dof[chosen])
         # Beyond 1e14 the beta function loses its way, and the interval has no width to speak of.
@@ -117,7 +118,7 @@ class IntervalRule:
 
 
 def usual_interval(*, stated: bool, shares: bool) -> IntervalName:
-    """`stated` says that there is a `SampleDesign`."""
+    """The default interval. `stated` says that there is a `SampleDesign`."""
     return "normal" if not stated else "beta" if shares else "t"
 
 
@@ -129,12 +130,14 @@ def check_interval(interval: IntervalName | None, stat: str) -> None:
 
 
 def combine_draws(sets: list[Estimates], rule: IntervalRule) -> Estimates:
-    """Rubin's (1987) rules. But for the normal interval, the design's degrees of freedom count too,
-    as in Barnard and Rubin (1999)."""
+    """The figures over all sets of weights, by Rubin's (1987) rules.
+
+    But for the normal interval, the design's degrees of freedom count too (Barnard and Rubin 1999).
+    """
     if len(sets) == 1:
         return sets[0]
-    estimates, count = np.array([own.estimate for own in sets]), len(sets)
-    within = np.mean([own.se**2 for own in sets], axis=0)
+    estimates, count = np.array([draw.estimate for draw in sets]), len(sets)
+    within = np.mean([draw.se**2 for draw in sets], axis=0)
     between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
     rubin = (count - 1) * np.minimum(1 + divide(within, between, np.inf), 1e6) ** 2
     complete = sets[0].dof
@@ -147,8 +150,8 @@ def combine_draws(sets: list[Estimates], rule: IntervalRule) -> Estimates:
         estimate=estimates.mean(axis=0),
         se=np.sqrt(within + between),
         dof=both,
-        left_out=np.max([own.left_out for own in sets], axis=0),
-        caveats=np.bitwise_or.reduce([own.caveats for own in sets]),
+        left_out=np.max([draw.left_out for draw in sets], axis=0),
+        caveats=np.bitwise_or.reduce([draw.caveats for draw in sets]),
     )
     if rule.name != "normal":
         return rule.applied(combined)
@@ -158,19 +161,19 @@ def combine_draws(sets: list[Estimates], rule: IntervalRule) -> Estimates:
 
 @dataclass(frozen=True)
 class IntervalWarnings:
-    """`label` names a figure by its position, and only those that are `shown` count."""
+    """Warnings about the figures that are `shown`. `label` names a figure by its position."""
 
     label: Callable[[int], str]
     shown: Bools | bool = True
 
-    def _tell(self, marked: Bools, say: Callable[[str], str]) -> None:
+    def _warn(self, marked: Bools, say: Callable[[str], str]) -> None:
         positions = np.flatnonzero(marked & self.shown)
         if len(positions):
             named = some(map(self.label, positions.tolist()), len(positions))
             warn(say(f"{plural(len(positions), 'figure')} ({named})"))
 
     def about_errors(self, figures: Estimates) -> None:
-        self._tell(
+        self._warn(
             figures.in_one_psu & np.isnan(figures.low),
             lambda named: (
                 f"The domain lies in a single PSU for {named}, which leaves no degrees of freedom. "
@@ -178,7 +181,7 @@ class IntervalWarnings:
             ),
         )
         most = (figures.left_out * self.shown * ~figures.in_one_psu).max(initial=0)
-        self._tell(
+        self._warn(
             (figures.left_out > 0) & ~figures.in_one_psu,
             lambda named: (
                 f"The domain is empty in up to {plural(most, 'replicate')} for {named}. Those "
@@ -187,12 +190,12 @@ class IntervalWarnings:
         )
         for caveat in Caveat(int(np.bitwise_or.reduce(figures.caveats, initial=0))):
             if (warning := WORDING[caveat].warning) is not None:
-                self._tell(figures.flagged(caveat), warning.format)
+                self._warn(figures.flagged(caveat), warning.format)
 
     def about_constant_flags(self, figures: Estimates) -> None:
         """Warn of means of 0 and 1 whose rows all have the same value."""
         at_end = (figures.se == 0) & np.isin(figures.estimate, (0, 1)) & (figures.dof < np.inf)
-        self._tell(
+        self._warn(
             at_end,
             lambda named: (
                 f"The interval has no width for {named}, as every row has the same value. For "
@@ -204,7 +207,7 @@ class IntervalWarnings:
         known = ~np.isnan(figures.se)
         better = 'interval="beta"' if shares else 'interval="t"'
         advice = f'Pass {better}, or interval="normal" to keep them without this warning.'
-        self._tell(
+        self._warn(
             known & (figures.dof < _FEW_DEGREES),
             lambda named: (
                 f"Normal intervals are too narrow for {named}, with fewer than {_FEW_DEGREES} "
@@ -212,7 +215,7 @@ class IntervalWarnings:
             ),
         )
         at_end = np.isin(figures.estimate, (0, 1)) & (figures.dof < np.inf)
-        self._tell(
+        self._warn(
             known & shares & ((figures.low < -1e-12) | (figures.high > 1 + 1e-12) | at_end),
             lambda named: (
                 f"Normal intervals of shares reach outside 0 to 1, or have no width, for {named}. "

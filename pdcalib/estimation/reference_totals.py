@@ -33,7 +33,7 @@ def reference_totals(
     by: Columns | None,
 ) -> list[Margin]:
     sample = WeightedSample.read(frame, arguments)
-    errors_of = _errors_of_totals(sample)
+    errors_of = _error_function(sample)
     reader, records, weights = sample.reader, sample.records, sample.weights
     areas = reader.listed(by)
     reader.key(areas, "by")
@@ -52,10 +52,10 @@ def reference_totals(
         )
         errors = errors_of(statistic)
         estimated = None if errors is None else Estimated(values.index, errors)
-        x = values if columns else float(values.item())
+        targets = values if columns else float(values.item())
         if mean_of is None:
-            return Totals(x, _estimated=estimated)
-        return Means(x, of=reader.series(mean_of, "means").name, _estimated=estimated)
+            return Totals(targets, _estimated=estimated)
+        return Means(targets, of=reader.series(mean_of, "means").name, _estimated=estimated)
 
     listed = [classes] if isinstance(classes, tuple) else reader.listed(classes)
     counts = [margin([*areas, *reader.listed(entry)]) for entry in listed or [None]]
@@ -70,7 +70,7 @@ def _amounts(records: Records, column: Column) -> Floats:
     return values
 
 
-def _errors_of_totals(sample: WeightedSample) -> _Errors:
+def _error_function(sample: WeightedSample) -> _Errors:
     """A function that gives a statistic's sampling errors. A frame without weights has none."""
     if not sample.says_how_drawn:
 
@@ -94,12 +94,12 @@ def _errors_of_totals(sample: WeightedSample) -> _Errors:
 
 
 def _survey(estimator: VarianceEstimator, labels: pd.Index) -> Survey:
-    """Two calls have the same sources of error if these move some odd total of the rows alike.
+    """The survey, with a fingerprint of its design: how its errors move a pseudo-random total.
 
     The replicate columns of a file are known by their names, in its persons and its households.
     """
-    odd = pd.util.hash_pandas_object(labels).to_numpy() % 1009 - 504.0
-    errors = estimator.errors(Ratio(Sum(np.zeros(len(odd), np.intp), 1, odd)))
+    scrambled = pd.util.hash_pandas_object(labels).to_numpy() % 1009 - 504.0
+    errors = estimator.errors(Ratio(Sum(np.zeros(len(scrambled), np.intp), 1, scrambled)))
     moves = errors.loadings.toarray()
     rough = np.round(1e4 * moves / (np.abs(moves).max(initial=0) or 1)).astype(np.int64)
     sources: Hashable = blake2b(rough.tobytes()).digest()

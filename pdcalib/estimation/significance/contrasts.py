@@ -31,29 +31,32 @@ _FEW = 10
 _HIGHEST_SCORE = 8.0
 
 
-def compare(frame: pd.DataFrame, given: EstimateArguments) -> pd.DataFrame:
-    if given.interval in ("logit", "beta"):
+def compare(frame: pd.DataFrame, arguments: EstimateArguments) -> pd.DataFrame:
+    if arguments.interval in ("logit", "beta"):
         raise InputError('A difference takes interval="t" or "normal".')
-    if given.q is not None and not is_number(given.q):
+    if arguments.q is not None and not is_number(arguments.q):
         raise InputError("compare takes one number as q=.")
-    estimands = read_estimands(frame, given, complete=True)
+    estimands = read_estimands(frame, arguments, complete=True)
     first, second, index = _pairs(estimands)
-    rule = estimands.rule(given, shares=False)
-    (statistic,), shares = estimands.statistics, given.is_share
+    rule = estimands.rule(arguments, shares=False)
+    (statistic,), shares = estimands.statistics, arguments.is_share
     estimators = estimands.variance_estimators
-    each = [own.measure(statistic, rule) for own in estimators]
-    found = differences(estimators, statistic, each, (first, second), rule, shares=shares)
+    by_draw = [estimator.measure(statistic, rule) for estimator in estimators]
+    contrasts = differences(estimators, statistic, by_draw, (first, second), rule, shares=shares)
     warnings = IntervalWarnings(lambda position: quoted(index[position]))
-    warnings.about_errors(found)
-    if given.interval is None and rule.name == "normal":
-        warnings.about_normal_intervals(found, shares=False)
-    columns = {"difference": found.estimate, "se": found.se}
-    columns |= {"ci_low": found.low, "ci_high": found.high, "p": found.p}
+    warnings.about_errors(contrasts)
+    if arguments.interval is None and rule.name == "normal":
+        warnings.about_normal_intervals(contrasts, shares=False)
+    columns = {"difference": contrasts.estimate, "se": contrasts.se}
+    columns |= {"ci_low": contrasts.low, "ci_high": contrasts.high, "p": contrasts.p}
     return pd.DataFrame(columns, index)
 
 
 def _pairs(estimands: Estimands) -> tuple[Ints, Ints, pd.Index]:
-    """Domains are compared within each class, and classes only if there are no domains."""
+    """The positions of each pair's first and second figure, and the pairs' labels.
+
+    Domains are compared within each class, and classes only if there are no domains.
+    """
     shown = np.flatnonzero(estimands.listed)
     labels, classes = estimands.index[shown], None
     if estimands.has_domains and estimands.has_classes:
@@ -61,7 +64,7 @@ def _pairs(estimands: Estimands) -> tuple[Ints, Ints, pd.Index]:
     kind = np.zeros(len(shown), np.intp)
     if classes is not None:
         kind = pd.factorize(classes, sort=True, use_na_sentinel=False)[0]
-    first, second = pairs_within(kind)
+    first, second = _pairs_within(kind)
     if not len(first):
         raise InputError("compare needs two or more domains in by=, or classes in values=.")
     domain = pd.factorize(labels, use_na_sentinel=False)[0]
@@ -81,7 +84,7 @@ def check_pair_count(count: int) -> None:
         )
 
 
-def pairs_within(kind: Ints) -> tuple[Ints, Ints]:
+def _pairs_within(kind: Ints) -> tuple[Ints, Ints]:
     """Every two positions of one kind, the earlier first."""
     size = int(kind.max(initial=0)) + 1
     grouped = Grouped(kind, size)
@@ -93,57 +96,55 @@ def pairs_within(kind: Ints) -> tuple[Ints, Ints]:
 
 @dataclass(frozen=True, kw_only=True)
 class Differences(Estimates):
-    """`score` is the critical value at which the interval would just reach 0."""
+    """Differences of figures. `score` is the critical value at which an interval just reaches 0."""
 
     score: Floats
 
     @property
     def p(self) -> Floats:
-        """Two-sided, from the distribution that gave the intervals."""
+        """The two-sided p-values, from the distribution that gave the intervals."""
         dof = self.reference
         tails = scipy.special.stdtr(np.where(dof > 0, dof, np.nan), -self.score)
         return np.asarray(2 * np.where(dof == np.inf, scipy.special.ndtr(-self.score), tails))
 
 
 def differences(
-    variance_estimators: list[VarianceEstimator],
+    estimators: list[VarianceEstimator],
     statistic: DomainStatistic,
-    each: list[Estimates],
+    by_draw: list[Estimates],
     pairs: tuple[Ints, Ints],
     rule: IntervalRule,
     *,
     shares: bool,
 ) -> Differences:
-    """`each` is what the estimators measured. A pair has the lesser degrees of freedom."""
+    """The pairs' differences, from what each estimator measured, with the lesser dof of the two."""
     first, second = pairs
     sets = [
-        _wald(own, statistic, figures, first, second, rule)
-        for own, figures in zip(variance_estimators, each, strict=True)
+        _wald_differences(estimator, statistic, figures, first, second, rule)
+        for estimator, figures in zip(estimators, by_draw, strict=True)
     ]
-    found, figures = combine_draws(sets, rule), combine_draws(each, rule)
-    score = np.abs(divide(found.estimate, found.se, np.inf))
-    score[(found.se == 0) & (found.estimate == 0)] = 0
-    score[np.isnan(found.se)] = np.nan
-    low, high = np.array([found.low, found.high])
+    wald, figures = combine_draws(sets, rule), combine_draws(by_draw, rule)
+    score = np.abs(divide(wald.estimate, wald.se, np.inf))
+    score[(wald.se == 0) & (wald.estimate == 0)] = 0
+    score[np.isnan(wald.se)] = np.nan
+    low, high = np.array([wald.low, wald.high])
     if shares or statistic.is_proportion:
-        estimator, domains = variance_estimators[0], statistic.domains
+        estimator, domains = estimators[0], statistic.domains
         kish = estimator.kish_sizes(domains)
         sizes = effective_sizes(figures.estimate, figures.se, kish, figures.rows)
         failing = wald_fails(figures.estimate, sizes, domains, estimator.weights)
-        small = (failing[first] | failing[second]) & ~np.isnan(found.se) & (found.reference > 0)
+        small = (failing[first] | failing[second]) & ~np.isnan(wald.se) & (wald.reference > 0)
         both = np.array([first[small], second[small]])
-        exact = SharePairs.of(
-            figures.estimate[both], figures.se[both], sizes[both], found.se[small]
-        )
-        critical = IntervalRule("t", rule.level).critical(found.reference[small])
+        exact = SharePairs.of(figures.estimate[both], figures.se[both], sizes[both], wald.se[small])
+        critical = IntervalRule("t", rule.level).critical(wald.reference[small])
         (low[small], high[small]), score[small] = exact.interval(critical), exact.scores()
-    return Differences(**vars(found) | {"low": low, "high": high, "score": score})
+    return Differences(**vars(wald) | {"low": low, "high": high, "score": score})
 
 
-def _wald(
+def _wald_differences(
     estimator: VarianceEstimator,
     statistic: DomainStatistic,
-    each: Estimates,
+    figures: Estimates,
     first: Ints,
     second: Ints,
     rule: IntervalRule,
@@ -151,47 +152,47 @@ def _wald(
     count = len(first)
     entries = np.tile([1.0, -1.0], count), np.column_stack([first, second]).ravel()
     signs = sparse.csc_array((*entries, 2 * np.arange(count + 1)), shape=(statistic.size, count))
-    variance = statistic.contrast_variance(estimator, signs, each)
-    se = np.where(np.isnan(each.se[first] + each.se[second]), np.nan, np.sqrt(variance.value))
-    if (tied := statistic.tied(each.estimate, estimator.weights)).any():
-        cautious = np.maximum(se, _among_ties(each, first, second, rule))
+    variance = statistic.contrast_variance(estimator, signs, figures)
+    se = np.where(np.isnan(figures.se[first] + figures.se[second]), np.nan, np.sqrt(variance.value))
+    if (tied := statistic.tied(figures.estimate, estimator.weights)).any():
+        cautious = np.maximum(se, _se_among_ties(figures, first, second, rule))
         se = np.where(tied[first] | tied[second], cautious, se)
-    difference = each.estimate[first] - each.estimate[second]
-    noise, size = np.abs(difference) + se, np.abs(each.estimate[first])
+    difference = figures.estimate[first] - figures.estimate[second]
+    noise, size = np.abs(difference) + se, np.abs(figures.estimate[first])
     if (close := noise < _TOLERANCE * size).any():
         # Figures that were calibrated to one value differ by the fit's tolerance, with no error.
         spread = _uncalibrated_se(statistic, estimator.weights)
         fixed = noise < 1e-3 * (spread[first] + spread[second]) + 1e-13 * size
         difference[close & fixed] = 0
-    found = Estimates(
+    contrasts = Estimates(
         estimate=difference,
         se=se,
-        dof=np.minimum(each.dof[first], each.dof[second]),
-        rows=each.rows[first] + each.rows[second],
+        dof=np.minimum(figures.dof[first], figures.dof[second]),
+        rows=figures.rows[first] + figures.rows[second],
         left_out=variance.left_out,
         caveats=variance.caveats,
     )
-    return rule.applied(found)
+    return rule.applied(contrasts)
 
 
 def _uncalibrated_se(statistic: DomainStatistic, weights: Floats) -> Floats:
-    """Roughly. Unlike the figure's own size, it does not grow when a constant is added."""
+    """Each figure's rough error without the fit, which does not grow if a constant is added."""
     if not statistic.sums:
         return np.zeros(statistic.size)
     (influence,) = statistic.influences(weights)
     return np.asarray(np.sqrt(squared_parts(influence, weights).sum(axis=1)))
 
 
-def _among_ties(each: Estimates, first: Ints, second: Ints, rule: IntervalRule) -> Floats:
-    """Such quantiles jump, so their difference gets an error that spans both intervals in full."""
-    below, above = each.estimate - each.low, each.high - each.estimate
+def _se_among_ties(figures: Estimates, first: Ints, second: Ints, rule: IntervalRule) -> Floats:
+    """An error for the difference of quantiles that jump, which spans both intervals in full."""
+    below, above = figures.estimate - figures.low, figures.high - figures.estimate
     margin = np.maximum(below[first] + above[second], above[first] + below[second])
-    critical = rule.critical(np.minimum(each.dof[first], each.dof[second]))
+    critical = rule.critical(np.minimum(figures.dof[first], figures.dof[second]))
     return np.asarray((1 + 1e-9) * margin / critical)
 
 
 def effective_sizes(shares: Floats, se: Floats, kish: Floats, rows: Ints) -> Floats:
-    """p (1 - p) / se², but at most `kish` where few cases decide it. Endless without an error."""
+    """p (1 - p) / se², but at most `kish` where few cases decide it. Infinite without an error."""
     size = divide(shares * (1 - shares), se**2, np.inf)
     few = np.minimum(shares, 1 - shares) * rows < _FEW
     at_end = (shares < 1e-14) | (shares > 1 - 1e-14)
@@ -199,8 +200,9 @@ def effective_sizes(shares: Floats, se: Floats, kish: Floats, rows: Ints) -> Flo
 
 
 def wald_fails(shares: Floats, sizes: Floats, domains: Domains, weights: Floats) -> Bools:
-    """A weighted sum is as near normal as a plain one of (Σ w²)³ / (Σ |w|³)² terms (Berry 1941).
+    """Whether each share has too few effective cases for Wald's test.
 
+    A weighted sum is as near normal as a plain one of (Σ w²)³ / (Σ |w|³)² terms (Berry 1941).
     Negative weights can take a share outside 0 to 1, where it is no binomial one.
     """
     squares = weights * weights
@@ -211,7 +213,7 @@ def wald_fails(shares: Floats, sizes: Floats, domains: Domains, weights: Floats)
 
 
 def _at_most(sizes: Floats, most: Floats) -> Floats:
-    """A share that the totals fix keeps its endless size."""
+    """The sizes, capped at `most`. A share that the totals fix keeps its infinite size."""
     return np.where(sizes < 1e6 * most, np.minimum(sizes, most), sizes)
 
 
@@ -247,16 +249,16 @@ class SharePairs:
         """The critical value at which the interval just reaches 0."""
         first_higher = self.shares[0] >= self.shares[1]
         shares, sizes = (
-            np.where(first_higher, own, own[::-1]) for own in (self.shares, self.sizes)
+            np.where(first_higher, pair, pair[::-1]) for pair in (self.shares, self.sizes)
         )
-        apart, given = shares[0] - shares[1], (*shares, *sizes, self.correlation)
-        least, most = (_reach(np.full(len(apart), end), *given) for end in (0, _HIGHEST_SCORE))
+        apart, arrays = shares[0] - shares[1], (*shares, *sizes, self.correlation)
+        least, most = (_reach(np.full(len(apart), end), *arrays) for end in (0, _HIGHEST_SCORE))
         scores = np.where(apart <= least, 0.0, _HIGHEST_SCORE * divide(apart, most, np.inf))
         if (between := (apart > least) & (apart < most)).any():
             scores[between] = find_root(
-                lambda score, *own: _reach(score, *own) - (own[0] - own[1]),
+                lambda score, *pair: _reach(score, *pair) - (pair[0] - pair[1]),
                 (0.0, _HIGHEST_SCORE),
-                args=tuple(own[between] for own in given),
+                args=tuple(array[between] for array in arrays),
                 tolerances={"xatol": 1e-9},
             ).x
         return scores
@@ -274,5 +276,6 @@ def _reach(
 
 
 def _lower_end(share: Floats, size: Floats, tail: Floats) -> Floats:
+    """The lower end of Clopper and Pearson's interval."""
     hits = np.maximum(share * size, 1e-300)
     return np.where(share > 0, special.betaincinv(hits, size - hits + 1, tail), 0.0)

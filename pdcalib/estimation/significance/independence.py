@@ -62,7 +62,7 @@ def independence(
 def table_test(
     estimator: VarianceEstimator, cell: Ints, shape: tuple[int, int], test: str, name: str
 ) -> pd.Series:
-    """`cell` has each row's place in the table, line by line, or -1."""
+    """The statistic, its degrees of freedom and p. `cell` has each row's flat position, or -1."""
     size, rows = shape[0] * shape[1], int((cell >= 0).sum())
     counts = Sum(cell, size)
     shares = Ratio(counts, Sum(np.minimum(cell, 0), 1), np.zeros(size, np.intp))
@@ -82,26 +82,26 @@ def table_test(
     if figures.se.max() < 1e-6 / np.sqrt(rows):
         raise InputError(f"The table of {name} has no sampling error, so there is nothing to test.")
     if np.isnan(figures.se).any():
-        found = np.full(4, np.nan)
+        outcome = np.full(4, np.nan)
     elif test in ("F", "chisq"):
         pearson = rows * float(((p - expected) ** 2 / expected).sum())
         effects = rows * _design_effects(p, _covariance(estimator, shares))
-        found = _rao_scott(pearson, effects, dof, second_order=test == "F")
+        outcome = _rao_scott(pearson, effects, dof, second_order=test == "F")
     else:
         totals = counts.under(estimator.weights).reshape(shape)
-        found = _wald(
+        outcome = _wald(
             totals, _covariance(estimator, Ratio(counts)), dof, name, adjusted=test != "wald"
         )
-    return pd.Series(found, ["statistic", "df", "df_denominator", "p"], name=test)
+    return pd.Series(outcome, ["statistic", "df", "df_denominator", "p"], name=test)
 
 
 def expects_few(p: Floats, rows: int) -> bool:
-    """`p` has the shares of a table's cells."""
+    """Whether a table whose cells have the shares `p` breaks Cochran's rule."""
     return bool(np.mean(rows * np.outer(p.sum(axis=1), p.sum(axis=0)) < _FEW_EXPECTED) > 0.2)
 
 
 def _covariance(estimator: VarianceEstimator, statistic: Ratio) -> Floats:
-    """By Cov(a, b) = (Var(a) + Var(b) - Var(a - b)) / 2, which any variance estimator can give."""
+    """The figures' covariances (Var(a) + Var(b) - Var(a - b)) / 2, which any estimator can give."""
     variance = estimator.variance(statistic).value
     first, second = np.triu_indices(statistic.size, 1)
     identity = sparse.eye_array(statistic.size, format="csc")
@@ -131,7 +131,7 @@ def _rao_scott(pearson: float, effects: Floats, dof: float, *, second_order: boo
 
 
 def _wald(totals: Floats, covariance: Floats, dof: float, name: str, *, adjusted: bool) -> Floats:
-    """Of the differences N_ij - N_i N_j / N, but for the first row and column."""
+    """Wald's test of the differences N_ij - N_i N_j / N, but for the first row and column."""
     whole, (height, width) = totals.sum(), totals.shape
     down, across = totals.sum(axis=1) / whole, totals.sum(axis=0) / whole
     apart = (totals - whole * np.outer(down, across))[1:, 1:].ravel()

@@ -113,14 +113,14 @@ class PovertyRate(Functional, stat="poverty_rate"):
         line, rate = POVERTY_LINE * median, self.under_one(weights)
         at_fixed_line = divide((self.values < line) - rate[self.domain], counts[self.domain])
         everyone = self._median.domain
-        at_median = self._near(median, weights).sum()
-        at_line = divide(self.totals(self._near(line, weights)), counts, 0.0)
+        at_median = self._kernel_terms(median, weights).sum()
+        at_line = divide(self.totals(self._kernel_terms(line, weights)), counts, 0.0)
         loadings = POVERTY_LINE * divide(at_line, np.array(at_median), 0.0)
         below = indicator(everyone, 1, (self.values <= median) - 0.5)
         direct = self.as_influence(at_fixed_line).direct
         yield Influence(direct, below, sparse.csr_array(loadings[None]))
 
-    def _near(self, point: float, weights: Floats) -> Floats:
+    def _kernel_terms(self, point: float, weights: Floats) -> Floats:
         """Each row's part of a Gaussian kernel density, with Silverman's (1986) bandwidth."""
         weights = weights * (self.domain >= 0)
         low, high = (self._median.at(weights, np.array([q])).item() for q in (0.25, 0.75))

@@ -43,7 +43,7 @@ class Quantile(Functional):
         return self.at(weights, np.full(self.size, self.q))
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
-        """None, since they would need a density. `share_below` is linearised instead."""
+        """No influences, since they would need a density. `share_below` is linearised instead."""
         return iter(())
 
     def at(self, weights: Floats, shares: Floats) -> Floats:

@@ -46,6 +46,7 @@ class Overlap:
 
 
 def by_entry(overlap: Overlap | None, by_row: _Values) -> _Values:
+    """The value of each entry's row."""
     return by_row if overlap is None else by_row[overlap.rows]  # type: ignore[return-value]
 
 
@@ -76,6 +77,7 @@ class Sum:
 
     @cached_property
     def matrix(self) -> Sparse:
+        """The values as a matrix (rows, domains)."""
         return self.matrix_of(self.entry_values)
 
     def matrix_of(self, by_entry: Floats | None) -> Sparse:

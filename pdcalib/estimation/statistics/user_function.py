@@ -46,8 +46,8 @@ class UserFunction(Functional):
         rows = [grouped.of(code) for code in np.arange(1, size + 1)[:, None]]
         frames = [frame.take(inside) for inside in rows]
         unlabelled = cls(domain, size, np.zeros(0), function, rows, frames, None)
-        results = unlabelled.results(weights)
-        if not (indexes := [result.index for result in results if isinstance(result, pd.Series)]):
+        answers = unlabelled.results(weights)
+        if not (indexes := [answer.index for answer in answers if isinstance(answer, pd.Series)]):
             return unlabelled
         labels = indexes[0].append(indexes[1:]).unique()
         return replace(unlabelled, size=size * len(labels), labels=labels)
@@ -65,7 +65,7 @@ class UserFunction(Functional):
                 yield None
                 continue
             try:
-                result = self.function(
+                answer = self.function(
                     frame.copy(), pd.Series(in_domain, frame.index, name="weight")
                 )
             except Exception as error:
@@ -74,23 +74,23 @@ class UserFunction(Functional):
                     "of one domain. The weights of a replicate may be 0 or negative."
                 )
                 raise
-            numeric = isinstance(result, pd.Series) and pd.api.types.is_numeric_dtype(result)
-            if not (is_number(result) or (numeric and result.index.is_unique)):  # type: ignore[union-attr]
+            numeric = isinstance(answer, pd.Series) and pd.api.types.is_numeric_dtype(answer)
+            if not (is_number(answer) or (numeric and answer.index.is_unique)):  # type: ignore[union-attr]
                 raise InputError(
                     "The function in stat= must return a number, or a Series of numbers with "
-                    f"distinct labels, not this {type(result).__name__}."
+                    f"distinct labels, not this {type(answer).__name__}."
                 )
-            yield result
+            yield answer
 
     def under_one(self, weights: Floats) -> Floats:
         figures = np.full((len(self.rows), 1 if self.labels is None else len(self.labels)), np.nan)
-        for line, result in zip(figures, self.results(weights), strict=True):
-            if result is not None and isinstance(result, pd.Series) != (self.labels is not None):
+        for line, answer in zip(figures, self.results(weights), strict=True):
+            if answer is not None and isinstance(answer, pd.Series) != (self.labels is not None):
                 raise InputError("The function in stat= returns now a number and now a Series.")
-            if isinstance(result, pd.Series):
-                line[:] = result.reindex(self.labels).to_numpy(float, na_value=np.nan)
-            elif result is not None:
-                line[:] = result
+            if isinstance(answer, pd.Series):
+                line[:] = answer.reindex(self.labels).to_numpy(float, na_value=np.nan)
+            elif answer is not None:
+                line[:] = answer
         return figures.ravel()
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
