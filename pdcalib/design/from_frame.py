@@ -35,22 +35,22 @@ def read_sample(
     stages: list[Stage] = []
     keys: list[Key] = []
     reached, single_psu = np.ones(1), design.single_psu
-    for level in stages_of(design):
-        if stages and (level.single_psu != "raise" or single_psu == "merge"):
-            single_psu = level.single_psu
+    for stage_design in stages_of(design):
+        if stages and (stage_design.single_psu != "raise" or single_psu == "merge"):
+            single_psu = stage_design.single_psu
         above = units.of(stages[-1].psu_of_row) if stages else np.zeros(units.size, np.intp)
-        psus = _read_psus(reader, units, sampled, level, above, keys)
-        stages.append(_stage(psus, units, level.poisson, single_psu, reached, len(stages) + 1))
-        reached = reached[stages[-1].parent] * stages[-1].probability
+        psus = _read_psus(reader, units, sampled, stage_design, above, keys)
+        stage = _stage(psus, units, stage_design.poisson, single_psu, reached, len(stages) + 1)
+        stages.append(stage)
+        reached = reached[stage.parent] * stage.probability
         keys = psus.keys
     return Sample(stages, stated)
 
 
 def design_weights(reader: Reader, units: Units, design: SampleDesign) -> pd.Series | None:
     """One over each row's probability. None if the design states none."""
-    finite = [
-        stage.population is not None or stage.probability is not None for stage in stages_of(design)
-    ]
+    stages = stages_of(design)
+    finite = [stage.population is not None or stage.probability is not None for stage in stages]
     if not any(finite):
         return None
     if not all(finite):
@@ -58,9 +58,8 @@ def design_weights(reader: Reader, units: Units, design: SampleDesign) -> pd.Ser
             "Pass weight=. The design gives no weights, since one of its stages has neither "
             "population= nor probability=."
         )
-    stages = read_sample(reader, units, np.ones(reader.length, bool), design, stated=True).stages
-    inclusion = np.prod([stage.probability[stage.psu_of_row] for stage in stages], axis=0)
-    return pd.Series(1 / inclusion, reader.frame.index, name="weight")
+    sample = read_sample(reader, units, np.ones(reader.length, bool), design, stated=True)
+    return pd.Series(1 / sample.inclusion, reader.frame.index, name="weight")
 
 
 def warn_if_other_population(
@@ -71,10 +70,7 @@ def warn_if_other_population(
     if stages[-1].psu is not None or any(stage.population is None for stage in stages):
         return
     drawn = units.first[units.of(sample.stages[-1].psu_of_row) >= 0]
-    inclusion = np.prod(
-        [stage.probability[stage.psu_of_row[drawn]] for stage in sample.stages], axis=0
-    )
-    implied, total = (1 / inclusion).sum(), weights[drawn].sum()
+    implied, total = (1 / sample.inclusion[drawn]).sum(), weights[drawn].sum()
     if not is_relative(weights[drawn]) and not 1 / 1.5 < total / implied < 1.5:
         warn(
             f"By population=, there are about {number(implied, 4)} {units.noun}s, but the weights "
@@ -127,10 +123,8 @@ def _read_psus(
         inside &= any_by(units.of_row, sampled, units.size)
     else:
         psu_code = _ordered_groups(reader, units, design.psu, "psu")
-    population = _numbers_by_unit(reader, units, design.population, "population", rules.COUNT)
-    probability = _numbers_by_unit(
-        reader, units, design.probability, "probability", rules.PROBABILITY
-    )
+    population = _unit_numbers(reader, units, design.population, "population", rules.COUNT)
+    probability = _unit_numbers(reader, units, design.probability, "probability", rules.PROBABILITY)
     reader.check()
     members = slice(None) if inside.all() else np.flatnonzero(inside)
     stratum, strata = stratum_code[members], stratum_keys[-1].size
@@ -141,9 +135,8 @@ def _read_psus(
 
     def name(psus: Ints, by: list[Key] = stratum_keys) -> str:
         rows = units.first[members][first[psus]]
-        labels = (
-            ", ".join(key.describe(key.codes[row]) for key in by if key.columns) for row in rows
-        )
+        named = [key for key in by if key.columns]
+        labels = (", ".join(key.describe(key.codes[row]) for key in named) for row in rows)
         return some((f"({label or 'the whole sample'})" for label in labels), len(psus))
 
     psu_keys = [*stratum_keys, reader.grouping(design.psu, "psu")]
@@ -165,7 +158,7 @@ def _read_psus(
     return _DrawnPsus(psu_of_unit, stratum[first], above[members][first], inclusion, psu_keys, name)
 
 
-def _numbers_by_unit(
+def _unit_numbers(
     reader: Reader, units: Units, spec: Column | None, role: str, tests: rules.Tests
 ) -> Floats | None:
     if spec is None:
@@ -252,11 +245,9 @@ def _stage(
 
 def _single_psu_error(draw: _DrawnPsus, psus: Ints, position: int, hopeless: bool) -> InputError:
     where = "" if position == 1 else f" of stage {position}"
-    if hopeless:
-        advice = "No other stratum can stand in."
-    else:
-        merging = '"merge" to join each to its neighbour, ' if position == 1 else ""
-        advice = f"Pass single_psu={merging}{_WAYS_OUT}."
+    merging = '"merge" to join each to its neighbour, ' if position == 1 else ""
+    ways_out = f"Pass single_psu={merging}{_WAYS_OUT}."
+    advice = "No other stratum can stand in." if hopeless else ways_out
     beside = ", beside those that are certain" if (draw.probability == 1).any() else ""
     return InputError(
         f"There is a single PSU in {len(psus)} of the strata{where}{beside}: "

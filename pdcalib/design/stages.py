@@ -33,17 +33,11 @@ class Stage:
 
     Attributes
     ----------
-    psu_of_row : (rows,)
-        -1 outside the sample.
-    stratum_of_psu, centre_of_psu : (psus,)
-    parent : (psus,)
-        Its PSU of the stage before.
-    probability : (psus,)
-        Of being drawn at this stage; 0 with replacement.
-    fpc : (psus,)
-        The finite population correction 1 - π, times the probabilities of the stages before.
-    centres : (centres, psus)
-        The averages that PSUs are compared with. Under Poisson sampling that is 0.
+    psu_of_row : -1 outside the sample
+    parent : the PSU of the stage before that each PSU lies in
+    probability : each PSU's chance of being drawn at this stage; 0 with replacement
+    fpc : each PSU's finite population correction 1 - π, times the chances of the stages before
+    centres : (centres, psus), the averages that PSUs are compared with; 0 under Poisson sampling
     """
 
     psu_of_row: Ints
@@ -99,10 +93,8 @@ class Stage:
     @cached_property
     def to_centres(self) -> list[Sparse | Floats]:
         """`centres` and `by_centre` transposed, (psus, centres), for totals that come by figure."""
-        return [
-            matrix.T.toarray() if matrix.shape[0] == 1 else matrix.T.tocsr()
-            for matrix in (self.centres, self.by_centre)
-        ]
+        both = self.centres.T, self.by_centre.T
+        return [matrix.toarray() if matrix.shape[1] == 1 else matrix.tocsr() for matrix in both]
 
     @cached_property
     def mass(self) -> Floats:
@@ -123,7 +115,7 @@ class Stage:
 
     def covariance(self, totals: Sparse, transposed: Sparse) -> Floats:
         """The covariances of totals (psus, columns). Unlike `variance`, it subtracts squares."""
-        if totals.nnz > np.prod(totals.shape) / 10:
+        if is_well_filled(totals):
             filled = totals.toarray()
             centred = filled - (self.centres @ filled)[self.centre_of_psu]
             return np.asarray(centred.T @ (self.scale[:, None] * centred))
@@ -150,6 +142,25 @@ class Stage:
 
 
 @dataclass(frozen=True)
+class Draw:
+    """A stage, with the PSU of each unit. `position` is that of a phase among the adjustments."""
+
+    stage: Stage
+    psu: Ints
+    position: int = -1
+
+    @cached_property
+    def _summing(self) -> Sparse | None:
+        if np.array_equal(self.psu, np.arange(self.stage.n_psus)):
+            return None
+        return indicator(self.psu, self.stage.n_psus).T.tocsr()
+
+    def totals(self, values: Sparse) -> Sparse:
+        """The totals (psus, columns) of values (units, columns)."""
+        return values if self._summing is None else self._summing @ values
+
+
+@dataclass(frozen=True)
 class Sample:
     """The stages of a sample. It is `stated` if a `SampleDesign` gave it, and not the shorthand."""
 
@@ -163,9 +174,7 @@ class Sample:
     @cached_property
     def inclusion(self) -> Floats:
         """Each row's probability over all stages; 0 with replacement or outside the sample."""
-        chances = [
-            stage.probability[stage.psu_of_row] * (stage.psu_of_row >= 0) for stage in self.stages
-        ]
+        chances = [np.append(stage.probability, 0)[stage.psu_of_row] for stage in self.stages]
         return np.asarray(np.prod(chances, axis=0))
 
     @cached_property
@@ -227,12 +236,8 @@ class Clusters:
         Where domains overlap, `rows` has the row of each entry of `domain`.
         """
         entries = self if rows is None else self.of(rows)
-        psus, strata = (
-            _count_distinct(
-                codes, domain, size, unshared=np.bincount(whole + 1)[1:].max(initial=0) == 1
-            )
-            for codes, whole in ((entries.psu, self.psu), (entries.stratum, self.stratum))
-        )
+        psus = _count_distinct(entries.psu, self.psu, domain, size)
+        strata = _count_distinct(entries.stratum, self.stratum, domain, size)
         certain = np.bincount(domain[(domain >= 0) & (entries.psu < 0)], minlength=size) > 0
         dof = np.where((psus == 1) & ~certain, 0.0, np.maximum(psus - strata, 1))
         if not psus.all():
@@ -242,14 +247,20 @@ class Clusters:
         return np.asarray(np.minimum(dof, self.most))
 
 
+def is_well_filled(matrix: Sparse) -> bool:
+    """Whether products with it are quicker once it is made dense."""
+    return bool(matrix.nnz > np.prod(matrix.shape) / 10)
+
+
 def averages(codes: Ints, size: int) -> Sparse:
     """The matrix (size, positions) that takes the mean over the positions of each code."""
     shares = divide(np.ones(1), np.bincount(codes[codes >= 0], minlength=size), 0.0)
     return indicator(codes, size, shares[codes]).T.tocsr()
 
 
-def _count_distinct(codes: Ints, domain: Ints, size: int, *, unshared: bool) -> Ints:
-    """How many different codes each domain has. `unshared` says that no two rows have the same."""
+def _count_distinct(codes: Ints, code_of_row: Ints, domain: Ints, size: int) -> Ints:
+    """How many different codes each domain has. `codes` and `domain` are by entry."""
+    unshared = np.bincount(code_of_row + 1)[1:].max(initial=0) == 1
     inside = (domain >= 0) & (codes >= 0)
     if not inside.all():
         codes, domain = codes[inside], domain[inside]

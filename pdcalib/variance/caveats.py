@@ -128,8 +128,5 @@ def nonresponse_caveat(inclusion: Floats, weights: Floats) -> Caveat:
     chances, adjusted = inclusion[responding], weights[responding]
     rate = (1 / chances).sum() / adjusted.sum()
     missing, whole = (1 - rate) * adjusted**2 @ chances, adjusted**2 @ (1 - chances * rate)
-    return (
-        Caveat.NONRESPONSE
-        if missing > max(_TOLERATED * whole, 1e-3 * np.sum(adjusted**2))
-        else NO_CAVEAT
-    )
+    too_much = missing > max(_TOLERATED * whole, 1e-3 * np.sum(adjusted**2))
+    return Caveat.NONRESPONSE if too_much else NO_CAVEAT

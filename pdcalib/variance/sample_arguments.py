@@ -45,9 +45,8 @@ class SampleArguments:
 
     @property
     def names_a_design(self) -> bool:
-        return any(
-            option is not None and option is not False for option in self.design_options.values()
-        )
+        options = self.design_options.values()
+        return any(option is not None and option is not False for option in options)
 
     def as_design(self) -> SampleDesign:
         if self.design is None:

@@ -88,20 +88,16 @@ def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[FactorMaker, floa
     They are those of BRR (McCarthy 1969), or Fay's 1 ± (1 - rho).
     """
     stratum, size = stage.stratum_of_psu, stage.sizes[stage.stratum_of_psu]
-    order = (
-        np.arange(len(size)) if rng is None else np.random.default_rng(rng).permutation(len(size))
-    )
-    second = np.empty(len(size), bool)
+    count = stage.n_psus
+    order = np.arange(count) if rng is None else np.random.default_rng(rng).permutation(count)
+    second = np.empty(count, bool)
     second[order] = rank_within(stratum[order], len(stage.sizes)) % 2 == 1
     # With unequal halves these deviations still cancel, and give an unbiased variance.
     balance = np.sqrt(np.maximum(size // 2, 1) / ((size + 1) // 2))
     deviations = (1 - rho) * np.where(second, -1 / balance, balance)
     inflation = float(stage.fpc.max(initial=1))
-    return (
-        partial(_half_sample_factors, stage, deviations, stage.fpc / inflation),
-        inflation,
-        second,
-    )
+    factors = partial(_half_sample_factors, stage, deviations, stage.fpc / inflation)
+    return factors, inflation, second
 
 
 def _half_sample_factors(stage: Stage, deviations: Floats, fpc: Floats, numbers: Ints) -> Floats:
@@ -124,22 +120,17 @@ def successive_differences(stage: Stage, place: Ints, count: int) -> tuple[Facto
     following = np.arange(1, stage.n_psus + 1)
     following[ends[1:] - 1] = ends[:-1]
     # Rows come round again, in another order and with other signs, so that no pattern adds up.
-    rng, rows = (
-        np.random.default_rng(0),
-        np.tile(np.arange(1, count), (stage.n_psus // (count - 1) + 1, 1)),
-    )
+    rng = np.random.default_rng(0)
+    rows = np.tile(np.arange(1, count), (stage.n_psus // (count - 1) + 1, 1))
     signs = np.ones(rows.shape)
     rows[1:], signs[1:] = rng.permuted(rows[1:], axis=1), rng.choice([-1, 1], rows[1:].shape)
     row_of_psu = indicator(rows.ravel()[: stage.n_psus], count, signs.ravel()[: stage.n_psus])
     alone = following == np.arange(stage.n_psus)
-    steps = scale_rows(row_of_psu, np.where(alone, 0.5, 8**-0.5)) - scale_rows(
-        row_of_psu[following], 8**-0.5 * ~alone
-    )
+    row_of_next = scale_rows(row_of_psu[following], 8**-0.5 * ~alone)
+    steps = scale_rows(row_of_psu, np.where(alone, 0.5, 8**-0.5)) - row_of_next
     inflation = float(stage.fpc.max(initial=1))
-    make = partial(
-        _sdr_factors, stage, steps[inverse(order)], hadamard(count), stage.fpc / inflation
-    )
-    return make, inflation
+    fpc = stage.fpc / inflation
+    return partial(_sdr_factors, stage, steps[inverse(order)], hadamard(count), fpc), inflation
 
 
 def _sdr_factors(stage: Stage, steps: Sparse, rows: Ints, fpc: Floats, numbers: Ints) -> Floats:

@@ -24,12 +24,7 @@ from pdcalib.variance.replication.factors import (
     jackknife,
     successive_differences,
 )
-from pdcalib.variance.replication.replicates import (
-    Provenance,
-    Replicates,
-    check_rho,
-    with_provenance,
-)
+from pdcalib.variance.replication.replicates import Provenance, Replicates, with_provenance
 from pdcalib.variance.sample_arguments import SampleArguments
 
 MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap", "sdr"]
@@ -107,8 +102,10 @@ def make_replicates(
             f'method="{method}" resamples the first stage only. With a finite population that '
             'leaves out some variance. method="bootstrap" covers every stage.'
         )
-    rho = check_rho(0.5 if rho is None else rho) if method == "fay" else None
-    clusters = Sample(stages, stated).clusters
+    fay = 0.5 if rho is None else rho
+    rho = fay if method == "fay" else None
+    resampled = Sample(stages, stated)
+    clusters = resampled.clusters
     blank = pd.DataFrame(np.zeros((0, count)))
     rule = Replicates(blank, method, rho=rho, scale=1 if method == "jkn" else None)
     if method == "bootstrap":
@@ -132,7 +129,7 @@ def make_replicates(
     identity = units.identity(reader, base, reader.columns_read())
     everyone = np.where(base != 0, 0, -1)
     rule.df = min(float(clusters.dof(everyone, 1)[0]), count - 1.0) or None
-    inclusion = Sample(stages, stated).inclusion if first.probability.any() else None
+    inclusion = resampled.inclusion if resampled.is_finite else None
     caveats = NO_CAVEAT if inclusion is None else nonresponse_caveat(sample.inclusion, base)
     provenance = Provenance(identity, names, make, clusters, stated, inclusion, caveats)
     return with_provenance(rule, provenance)

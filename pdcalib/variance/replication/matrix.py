@@ -68,16 +68,9 @@ class ReplicateMatrix:
 
     Attributes
     ----------
-    made_from : (rows,), or None
-        The full-sample weights that they belong to, where that is known.
-    inputs : columns, or None
-        Those that they were made from.
-    inclusion : (rows,), or None
-        As in `Provenance`.
-    stated : bool
-        They were made from a `SampleDesign`.
-    caveats, fit_caveats : Caveat
-        As in `Provenance`.
+    made_from : the full-sample weights (rows,) that they belong to, where that is known
+    inputs : the columns that they were made from, where that is known
+    inclusion, stated, caveats, fit_caveats : as in `Provenance`, for these rows
     """
 
     def __init__(self, replicates: Replicates, reader: Reader) -> None:
@@ -107,9 +100,8 @@ class ReplicateMatrix:
             self._clusters = provenance.clusters and provenance.clusters.of(rows)
         else:
             rows = locate_weights(replicates.weights, reader, "replicates")
-        self.names = list(
-            frame.columns if frame is not None else provenance.names if provenance else []
-        )
+        made_names = provenance.names if provenance else []
+        self.names = list(made_names if frame is None else frame.columns)
         self._rows = None if np.array_equal(rows, np.arange(shape_of(replicates)[0])) else rows
         self._last: tuple[slice, Floats] | None = None
         is_whole = frame is not None and self._rows is None
@@ -185,7 +177,8 @@ class ReplicateMatrix:
         self, weights: Floats, identity: RowIdentity, sample: Sample | None, caveats: Caveat
     ) -> Replicates:
         """The replicates that a fit gave, with the `sample` and the `caveats` of that fit."""
-        frame = pd.DataFrame(weights, identity.frame.index, self._columns, copy=False)
+        columns = self.names if self._frame is None else self._frame.columns
+        frame = pd.DataFrame(weights, identity.frame.index, columns, copy=False)
         clusters = self._clusters or (sample.clusters if sample else None)
         stated, make = self.stated or sample is not None, first_of_these(weights)
         lasting = self.caveats | self.fit_caveats
@@ -202,18 +195,14 @@ class ReplicateMatrix:
         """The design's clusters. Where those are not known, rows that move as one form a PSU."""
         replicates, count = self.replicates, len(self.names)
         most = replicates.df or count - 1.0
-        if replicates.df is None and replicates.method == "jkn" and self._clusters is None:
-            most = max(np.broadcast_to(replicates.scale, count).sum().round(6), 1.0)
         if self._clusters is not None:
             return replace(self._clusters, most=most)
+        if replicates.df is None and replicates.method == "jkn":
+            most = max(np.broadcast_to(replicates.scale, count).sum().round(6), 1.0)
         moves = divide(self.means[1], weights, 1.0)
         moves = np.rint((moves - 1) * 1e11)
         psu = np.where(moves == 0, -1, pd.factorize(moves)[0])
         return Clusters(psu, np.minimum(psu, 0), most)
-
-    @property
-    def _columns(self) -> pd.Index | list[object]:
-        return self.names if self._frame is None else self._frame.columns
 
     def deviations(self, under: Callable[[Floats], Floats], estimate: Floats) -> Deviations:
         """Each figure's spread over the replicates, leaving out those where it has no value."""
@@ -234,9 +223,8 @@ class ReplicateMatrix:
         centred = np.maximum(second - 2 * shift * first + bias, 0)
         spread = centred if self.replicates.center == "mean" else second
         left_out = np.where(np.isnan(estimate), 0, len(scale) - used)
-        return Deviations(
-            np.where(used > 0, spread, np.nan), shift, divide(bias, second, 0.0), left_out
-        )
+        variance = np.where(used > 0, spread, np.nan)
+        return Deviations(variance, shift, divide(bias, second, 0.0), left_out)
 
 
 def _add_products(sums: Floats, shares: Floats, block: Floats, rows: slice) -> None:

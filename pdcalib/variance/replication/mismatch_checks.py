@@ -47,9 +47,8 @@ def warn_if_mismatched(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataF
             return True
         error = columns.std(axis=1, ddof=1) / np.sqrt(columns.shape[1])
         closer = _closer_column(matrix, centre, weights, frame)
-        mismatched = bool(closer) or _lie_too_far(
-            centre[sampled], error, weights[sampled], matrix.replicates.method
-        )
+        method = matrix.replicates.method
+        mismatched = bool(closer) or _lie_too_far(centre[sampled], error, weights[sampled], method)
     total, typical = weights.sum(), centre.sum()
     if not mismatched and total / 1.5 <= typical <= total * 1.5:
         return False
@@ -122,10 +121,8 @@ def _closer_column(
         if is_numeric(column) and name not in matrix.names:
             from_column = np.abs(centre - column.to_numpy(float, na_value=np.nan))
             lead = np.sign(from_weights - from_column)
-            if (
-                from_column.sum() < clearly * from_weights.sum()
-                and lead.sum() > 4 * np.abs(lead).sum() ** 0.5
-            ):
+            closer = from_column.sum() < clearly * from_weights.sum()
+            if closer and lead.sum() > 4 * np.abs(lead).sum() ** 0.5:
                 return f" They fit the column {quoted(name)} better."
     return ""
 

@@ -130,20 +130,16 @@ class Replicates:
                 "The step gives every replicate the same weights, so all standard errors would be "
                 "0. Does it use the weights that it is given, as in weight=weight?"
             )
-        changed = copy(self)
-        changed._frame = pd.DataFrame(after, before.index, before.columns, copy=False)
-        changed._provenance = None
         if provenance is not None:
             full = pd.Series(provenance.identity.weights, before.index, name="weight")
             weights = run_step(step, full, "The full sample")
             identity = replace(provenance.identity, weights=weights, inputs=None)
-            caveats = provenance.caveats
+            make, caveats = first_of_these(after), provenance.caveats
             if provenance.inclusion is not None:
                 caveats |= nonresponse_caveat(provenance.inclusion, weights)
-            changed._provenance = replace(
-                provenance, identity=identity, make=first_of_these(after), caveats=caveats
-            )
-        return changed
+            provenance = replace(provenance, identity=identity, make=make, caveats=caveats)
+        frame = pd.DataFrame(after, before.index, before.columns, copy=False)
+        return with_provenance(self, provenance, frame)
 
     def __repr__(self) -> str:
         rows, count = shape_of(self)
@@ -194,11 +190,8 @@ def known_provenance(replicates: Replicates) -> Provenance | None:
         return provenance
     first = slice(0, 1)
     same = frame.index.equals(provenance.identity.frame.index)
-    return (
-        provenance
-        if same and np.array_equal(frame.iloc[:, first], provenance.make(first))
-        else None
-    )
+    same = same and np.array_equal(frame.iloc[:, first], provenance.make(first))
+    return provenance if same else None
 
 
 def stated_weights(replicates: Replicates | None, source: Source) -> pd.Series | None:
@@ -216,7 +209,7 @@ def column_slices(count: int, width: int) -> list[slice]:
 
 
 def with_provenance(
-    like: Replicates, provenance: Provenance, frame: pd.DataFrame | None = None
+    like: Replicates, provenance: Provenance | None, frame: pd.DataFrame | None = None
 ) -> Replicates:
     """Other weights under the same rule for the variance."""
     changed = copy(like)
@@ -236,22 +229,17 @@ def shape_of(replicates: Replicates) -> tuple[int, int]:
     return len(replicates.weights), replicates.weights.shape[1]
 
 
-def check_rho(rho: float | None) -> float:
-    if rho is None or not is_number(rho) or not 0 <= rho < 1:
-        raise InputError(f'method="fay" needs rho= between 0 and 1, such as 0.5, not {rho!r}.')
-    return rho
-
-
 def _usual_scale(method: str, count: int, rho: float | None) -> float:
     if method == "jkn":
         raise InputError(
             'method="jkn" needs scale=: (n - 1)/n for each replicate\'s stratum of n PSUs.'
         )
     if method == "fay":
-        return 1 / (count * (1 - check_rho(rho)) ** 2)
-    return {"sdr": 4 / count, "brr": 1 / count, "jk1": 1 - 1 / count, "bootstrap": 1 / (count - 1)}[
-        method
-    ]
+        if rho is None or not is_number(rho) or not 0 <= rho < 1:
+            raise InputError(f'method="fay" needs rho= between 0 and 1, such as 0.5, not {rho!r}.')
+        return 1 / (count * (1 - rho) ** 2)
+    scales = {"sdr": 4 / count, "brr": 1 / count, "jk1": 1 - 1 / count}
+    return 1 / (count - 1) if method == "bootstrap" else scales[method]
 
 
 def run_step(step: Callable[[pd.Series], pd.Series], weights: pd.Series, subject: str) -> Floats:
@@ -271,9 +259,8 @@ def run_step(step: Callable[[pd.Series], pd.Series], weights: pd.Series, subject
         hint = " Return its `.weights`." if hasattr(returned, "household_weights") else ""
         raise InputError(f"The step must return a Series, not a {type(returned).__name__}.{hint}")
     hint = " For a weight of 0, use fillna(0)."
-    values = read_cells(
-        returned.to_frame(weights.name), rules.AMOUNT, f"{subject}: the result", hint
-    )
+    cells = returned.to_frame(weights.name)
+    values = read_cells(cells, rules.AMOUNT, f"{subject}: the result", hint)
     if returned.index.equals(weights.index):
         return values[:, 0]
     unique = weights.index.is_unique and returned.index.is_unique

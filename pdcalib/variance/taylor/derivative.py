@@ -19,7 +19,7 @@ from pdcalib.arrays import Floats, Ints, Sparse, chained, indicator, offsets, sc
 from pdcalib.blas import single_threaded_blas
 from pdcalib.margins.reference_surveys import Survey
 from pdcalib.solver.problem import Problem
-from pdcalib.solver.regression import regress, regression_matrix
+from pdcalib.solver.regression import regress
 from pdcalib.variance.caveats import Caveat
 
 _FEW_TOTALS = 2000
@@ -33,10 +33,8 @@ class EquationTerm:
     ----------
     members : (units, groups)
     rows : (groups, equations)
-    per_copy : (units,)
-        The multiple for one more copy of the unit in the sample.
-    per_weight : (units,)
-        The multiple for one more of the weight v that it comes with.
+    per_copy, per_weight : (units,)
+        The multiple for one more copy of the unit in the sample, and for one more of its weight v.
     lag : int
         0 for a term of the units that the adjustment keeps. Otherwise it is how the targets move
         with the sample, as that was before this many adjustments, this one included. `per_weight`
@@ -51,12 +49,10 @@ class EquationTerm:
 
     @cached_property
     def by_copy(self) -> Sparse:
-        """(units, groups)"""
         return scale_rows(self.members, self.per_copy)
 
     @cached_property
     def by_weight(self) -> Sparse:
-        """(units, groups)"""
         return scale_rows(self.members, self.per_weight)
 
 
@@ -120,13 +116,6 @@ class Hessian:
     def size(self) -> int:
         return self.problem.n_controls
 
-    def solve(self, moments: Sparse) -> Sparse:
-        """H⁻¹ times `moments`, both (equations, figures)."""
-        return regress(self.problem, moments)
-
-    def inverse(self) -> Floats:
-        return regression_matrix(self.problem)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Derivative:
@@ -181,7 +170,7 @@ class Derivative:
     def coefficients(self, values: Sparse) -> Sparse:
         """B as (equations, figures), from z as (units, figures)."""
         moments = self.cell_moments(values.T.tocsr()) @ self.cell_rows
-        return self.hessian.solve(moments.T.tocsr())
+        return regress(self.hessian.problem, moments.T.tocsr())
 
     def with_fixed_targets(self) -> Derivative:
         terms = [term for term in self.terms if not term.lag]

@@ -22,11 +22,10 @@ from pdcalib.arrays import (
     sum_by,
 )
 from pdcalib.columns.codes import group
-from pdcalib.design.stages import Stage
+from pdcalib.design.stages import Draw
 from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import hat_diagonal, hessian_diagonal
 from pdcalib.variance.taylor.derivative import Derivative
-from pdcalib.variance.taylor.phases import Draw
 
 # Residuals that keep this much are taken as they are, as in the textbook.
 ENOUGH = 0.8
@@ -53,13 +52,10 @@ def kept_shares(
             # The targets, which come from the units before the phase, give the rest back.
             pull = pull * (1 - derivative.retention)
         units = scale_rows(derivative.cells, weights * np.sqrt(pull))
-        parts.append(_psu_rows(draw.stage, draw.psu, problem.area_component[area], units))
+        parts.append(_psu_rows(draw, problem.area_component[area], units))
     rows = sparse.vstack([block for block, _ in parts], "csr") @ problem.matrix[: units.shape[1]]
     scales = np.concatenate([scale for _, scale in parts])
-    squares, diagonal = (
-        squared_entries(rows).T,
-        hessian_diagonal(problem) + problem.softness,
-    )
+    squares, diagonal = squared_entries(rows).T, hessian_diagonal(problem) + problem.softness
     at_most = _lost_shares(problem, divide(squares @ np.maximum(scales, 0), diagonal, 0.0), whole)
     if not (doubtful := at_most > 1 - ENOUGH).any():
         return None
@@ -76,14 +72,14 @@ def _is_wide(problem: Problem) -> np.ndarray:
     return (np.bincount(problem.control_component) > _WIDEST)[problem.control_component]
 
 
-def _psu_rows(stage: Stage, psu: Ints, component: Ints, units: Sparse) -> tuple[Sparse, Floats]:
+def _psu_rows(draw: Draw, component: Ints, units: Sparse) -> tuple[Sparse, Floats]:
     """Rows t and scales a with Cov(X) = Σ a t t' in each component: of PSUs, then of strata."""
+    stage, psu = draw.stage, draw.psu
     inside, width = np.flatnonzero(psu >= 0), int(component.max()) + 1
     piece, count = group([psu[inside], component[inside]], [stage.n_psus, width], len(inside))
     first = inside[first_of(piece, count)]
-    totals = indicator(piece, count).T.tocsr() @ (
-        units if len(inside) == len(psu) else units[inside]
-    )
+    sampled = units if len(inside) == len(psu) else units[inside]
+    totals = indicator(piece, count).T.tocsr() @ sampled
     scale = stage.scale[psu[first]]
     if stage.poisson:
         return totals, scale
@@ -100,6 +96,5 @@ def _lost_shares(problem: Problem, lost: Floats, whole: Floats) -> Floats:
     local = sum_by(problem.control_area, lost * ~problem.shared, problem.n_areas)
     count, component = problem.n_components, problem.area_component
     shared = sum_by(problem.control_component, lost * problem.shared, count)
-    return (
-        divide(local, whole, 0.0) + divide(shared, sum_by(component, whole, count), 0.0)[component]
-    )
+    of_component = divide(shared, sum_by(component, whole, count), 0.0)[component]
+    return divide(local, whole, 0.0) + of_component

@@ -23,7 +23,7 @@ from pdcalib.arrays import (
     squared_entries,
     sum_by,
 )
-from pdcalib.design.stages import Stage
+from pdcalib.design.stages import Draw, Stage
 from pdcalib.variance.taylor.derivative import (
     Derivative,
     EquationTerm,
@@ -31,8 +31,7 @@ from pdcalib.variance.taylor.derivative import (
     reference_errors,
 )
 from pdcalib.variance.taylor.leverage import kept_shares
-from pdcalib.variance.taylor.many_domains import ExpandedVariance, in_batches
-from pdcalib.variance.taylor.phases import Draw, phase_draws
+from pdcalib.variance.taylor.many_domains import Expansion, in_batches
 
 # Up to this many totals and denominators, their products with each other are cheap.
 _FEW_SHARED = 2000
@@ -82,8 +81,7 @@ class Linearisation:
     weights, first_row : (units,)
     unit_of_row : (rows of the frame,), or None if they are the units
     derivatives : of the fit's adjustments, in the order in which they were made
-    inclusion : (units,), optional
-        The chance of being drawn, if the variance of the design is that of a finite population.
+    inclusion : each unit's chance of being drawn, if the population is finite
     """
 
     stages: list[Stage]
@@ -92,7 +90,7 @@ class Linearisation:
     unit_of_row: Ints | None = None
     derivatives: list[Derivative] = field(default_factory=list)
     inclusion: Floats | None = None
-    _last_expansion: tuple[Sparse, ExpandedVariance] | None = field(default=None, init=False)
+    _last_expansion: tuple[Sparse, Expansion] | None = field(default=None, init=False)
 
     def _design_draws(self, stages: list[Stage]) -> list[Draw]:
         first = slice(None) if self.first_row is None else self.first_row
@@ -100,7 +98,19 @@ class Linearisation:
 
     @cached_property
     def phases(self) -> list[Draw]:
-        return [] if self.inclusion is None else phase_draws(self.derivatives, self.inclusion)
+        """The error of phases, such as nonresponse, that the finite population correction took.
+
+        Each unit that a phase kept adds π (1 - p) e², where π is its chance of reaching the phase,
+        p that of being kept, and e what it adds to the estimate if kept (Shao and Steel 1999).
+        """
+        draws, inclusion = [], self.inclusion
+        for position, derivative in enumerate(self.derivatives):
+            if inclusion is not None and derivative.retention is not None:
+                if (lacking := inclusion * (1 - derivative.retention)).any():
+                    stage = Stage.of_independent_units(lacking)
+                    draws.append(Draw(stage, stage.psu_of_row, position))
+                inclusion = inclusion * derivative.retention
+        return draws
 
     @property
     def retention(self) -> Floats | None:
@@ -144,10 +154,9 @@ class Linearisation:
 
     def variance(self, influence: Influence) -> Floats:
         shared, influence = influence.shared, self._on_units(influence)
-        cost, count = self._entries_by_figure(influence), influence.direct.shape[1]
+        cost, count = self._cost(influence), influence.direct.shape[1]
         variance, left = np.zeros(count), np.arange(count)
-        if self._is_worth_expanding(influence, cost):
-            expansion = self._expanded(shared, influence.shared)
+        if expansion := self._expansion(shared, influence, cost):
             if count > _FEW_FIGURES:
                 variance, size = expansion.variance(influence.direct, influence.loadings)
             else:
@@ -166,8 +175,7 @@ class Linearisation:
         placed, count = self._on_units(figures), sums.shape[1]
         variance, left = np.zeros(count), np.arange(count)
         few = sums.shape[0] <= _FEW_FIGURES and count <= _FEW_SUMS
-        if few and self._is_worth_expanding(placed, self._entries_by_figure(placed)):
-            expansion = self._expanded(figures.shared, placed.shared)
+        if few and (expansion := self._expansion(figures.shared, placed, self._cost(placed))):
             covariance, size = expansion.covariance(placed.direct, placed.loadings)
             by_sum = sums.T
             moved = (by_sum @ covariance)[entry_rows(by_sum), by_sum.indices]
@@ -177,11 +185,17 @@ class Linearisation:
             variance[left] = np.concatenate([*map(self.variance, figures.summed(sums[:, left]))])
         return variance
 
-    def _is_worth_expanding(self, influence: Influence, written_out: Floats) -> bool:
-        shared = influence.shared.shape[1]
-        shared += sum(derivative.hessian.size for derivative in self.derivatives)
-        entries = influence.direct.nnz + len(self.weights)
-        return _worth_expanding(written_out.sum(), entries, influence.direct.shape[1], shared)
+    def _expansion(self, shared: Sparse, placed: Influence, cost: Floats) -> Expansion | None:
+        """The expansion for these denominators, or None if writing out the residuals is quicker."""
+        width = shared.shape[1] + sum(derivative.hessian.size for derivative in self.derivatives)
+        entries = placed.direct.nnz + len(self.weights)
+        if not _worth_expanding(cost.sum(), entries, placed.direct.shape[1], width):
+            return None
+        # The blocks of a table, and many tables, share their denominators.
+        if (last := self._last_expansion) is None or not are_equal(last[0], shared):
+            parts = self._draws, self.weights, self.derivatives, self._reference, placed.shared
+            self._last_expansion = last = shared, Expansion(*parts)
+        return last[1]
 
     @cached_property
     def _reach(self) -> tuple[Ints, Ints]:
@@ -204,10 +218,10 @@ class Linearisation:
 
     def entries(self, influence: Influence) -> float:
         """About how many numbers `errors` would hold."""
-        return float(self._entries_by_figure(self._on_units(influence)).sum())
+        return float(self._cost(self._on_units(influence)).sum())
 
-    def _entries_by_figure(self, influence: Influence) -> Floats:
-        """How many entries each figure's residuals would have if they were written out."""
+    def _cost(self, influence: Influence) -> Floats:
+        """The number of entries that each figure's residuals would have, if written out."""
 
         def residual_entries(values: Sparse) -> Floats:
             if not self.derivatives:
@@ -254,13 +268,6 @@ class Linearisation:
                     yield draw.stage, draw.totals(parts)
         if self._reference is not None:
             yield self._reference, sparse.vstack(backwards, format="csr")
-
-    def _expanded(self, shared: Sparse, placed: Sparse) -> ExpandedVariance:
-        """The last is kept, since the blocks of a table, and many tables, share denominators."""
-        if (kept := self._last_expansion) is None or not are_equal(kept[0], shared):
-            parts = self._draws, self.weights, self.derivatives, self._reference, placed
-            self._last_expansion = kept = shared, ExpandedVariance(*parts)
-        return kept[1]
 
 
 def _worth_expanding(written_out: float, entries: int, figures: int, shared: int) -> bool:

@@ -27,9 +27,9 @@ from pdcalib.arrays import (
     with_entries,
 )
 from pdcalib.blas import single_threaded_blas
-from pdcalib.design.stages import Stage
+from pdcalib.design.stages import Draw, Stage, is_well_filled
+from pdcalib.solver.regression import regression_matrix
 from pdcalib.variance.taylor.derivative import Derivative, EquationTerm, TargetErrors, side_by_side
-from pdcalib.variance.taylor.phases import Draw
 
 
 def in_batches(entries: Floats) -> list[Ints]:
@@ -38,7 +38,7 @@ def in_batches(entries: Floats) -> list[Ints]:
     return np.split(np.arange(len(entries)), cuts) if len(entries) else []
 
 
-class ExpandedVariance:
+class Expansion:
     """The expansion of variances, with all that depends only on the shared variables at hand.
 
     Those are the `denominators`, and then the equations of each adjustment, the last one first.
@@ -56,11 +56,10 @@ class ExpandedVariance:
         starts = count + offsets(np.array([step.hessian.size for step in backwards], np.intp))
         width = int(starts[-1])
         of_all = indicator(np.arange(count), width)
+        positions = reversed(range(len(derivatives)))
         terms = [
             _PlacedTerm(position, term, term.rows @ indicator(np.arange(start, end), width))
-            for position, start, end in zip(
-                reversed(range(len(derivatives))), starts, starts[1:], strict=False
-            )
+            for position, start, end in zip(positions, starts, starts[1:], strict=False)
             for term in derivatives[position].terms
         ]
         self._weights = weights
@@ -73,7 +72,7 @@ class ExpandedVariance:
             groups, rows = zip(*pairs, *((t.term.by_copy, t.rows) for t in later), strict=True)
             totals = draw.totals(side_by_side(list(groups)))
             shared = _SharedTotals(draw.stage, totals, sparse.vstack(rows, format="csr"))
-            self._stages.append((draw.totals, shared))
+            self._stages.append((draw, shared))
         errors = [step.target_errors.covariance for step in backwards]
         self._covariance = scipy.linalg.block_diag(np.zeros((count, count)), *errors)
         if reference is not None:
@@ -85,11 +84,11 @@ class ExpandedVariance:
         """The variances of `direct - denominators @ loadings`, and the size of what cancels."""
         parts, crossing = scale_rows(direct, self._weights), []
         variance, size = np.zeros((2, direct.shape[1]))
-        for sum_by_psu, shared in self._stages:
-            totals = sum_by_psu(parts)
+        for draw, shared in self._stages:
+            totals = draw.totals(parts)
             crossing.append((totals.T.tocsr(), shared))
-            variance += shared.stage.variance(totals)
-            size += squared_entries(totals).T @ shared.stage.scale
+            variance += draw.stage.variance(totals)
+            size += squared_entries(totals).T @ draw.stage.scale
         by_figure, loadings = direct.T.tocsr(), loadings.T.tocsr()
         for run in in_batches(np.full(direct.shape[1], len(self._covariance))):
             span = slice(run[0], run[-1] + 1)
@@ -98,30 +97,27 @@ class ExpandedVariance:
             variance[span] += rest
             size[span] += np.abs(rest)
             for totals, shared in crossing:
-                variance[span] -= 2 * np.einsum(
-                    "ij,ij->i", shared.cross(_row_span(totals, span)), coefficients
-                )
+                crossed = shared.cross(_row_span(totals, span))
+                variance[span] -= 2 * np.einsum("ij,ij->i", crossed, coefficients)
         return variance, size
 
     @single_threaded_blas()
     def covariance(self, direct: Sparse, loadings: Sparse) -> tuple[Floats, Floats]:
-        """The covariances of a few figures, and that size. They are kept for any differences."""
-        if (
-            (last := self._last_covariance)
-            and are_equal(last[0], direct)
-            and are_equal(last[1], loadings)
-        ):
+        """The covariances of a few figures, and the size of what cancels."""
+        # The differences of the same figures often follow.
+        last = self._last_covariance
+        if last and are_equal(last[0], direct) and are_equal(last[1], loadings):
             return last[2]
         parts = scale_rows(direct, self._weights)
         coefficients = self._coefficients(direct.T.tocsr(), loadings.T.tocsr())
         covariance = coefficients @ self._covariance @ coefficients.T
         size = np.abs(covariance.diagonal())
-        for sum_by_psu, shared in self._stages:
-            totals = sum_by_psu(parts)
+        for draw, shared in self._stages:
+            totals = draw.totals(parts)
             by_figure = totals.T.tocsr()
             crossed = shared.cross(by_figure) @ coefficients.T
-            covariance += shared.stage.covariance(totals, by_figure) - crossed - crossed.T
-            size += squared_entries(by_figure) @ shared.stage.scale
+            covariance += draw.stage.covariance(totals, by_figure) - crossed - crossed.T
+            size += squared_entries(by_figure) @ draw.stage.scale
         self._last_covariance = direct, loadings, (covariance, size)
         return covariance, size
 
@@ -184,7 +180,7 @@ def _regressions_backwards(
             dense(group_rows[:, :start].T @ derivative.cell_moments(groups.T.tocsr()) @ rows)
             for groups, group_rows in shared
         )
-        inverse = derivative.hessian.inverse()
+        inverse = regression_matrix(derivative.hessian.problem)
         steps.append(_Regression(derivative, rows, inverse, np.asarray(moments)))
         if position:
             shared = [(scale_rows(groups, derivative.slope), placed) for groups, placed in shared]
@@ -192,29 +188,21 @@ def _regressions_backwards(
 
 
 class _SharedTotals:
-    """A stage's totals of the variables that figures share: `groups @ group_rows`, by PSU.
-
-    Attributes
-    ----------
-    covariance : (shared, shared)
-        Their covariances with each other.
-    """
+    """A stage's totals `groups @ group_rows` of the shared variables, and their `covariance`."""
 
     def __init__(self, stage: Stage, groups: Sparse, group_rows: Sparse) -> None:
         if groups.nnz > 3 * stage.n_psus:
             # Only for PSUs of a unit or so does it pay to keep the product apart.
             groups = groups @ group_rows
             group_rows = sparse.eye_array(group_rows.shape[1], format="csr")
-        self.stage = stage
         self._group_rows = compact(group_rows)
         self._scaled = scale_rows(groups, stage.scale)
         means, sums = (left @ groups @ group_rows for left in (stage.centres, stage.by_centre))
         self._means, self._against = compact(means), compact(scale_rows(means, stage.mass) - sums)
         self._to_means, self._to_sums = stage.to_centres
-        self.covariance = dense(
-            self._group_rows.T @ ((groups.T.tocsr() @ self._scaled) @ self._group_rows)
-        )
-        if self._scaled.nnz > np.prod(self._scaled.shape) / 10:
+        products = groups.T.tocsr() @ self._scaled
+        self.covariance = dense(self._group_rows.T @ (products @ self._group_rows))
+        if is_well_filled(self._scaled):
             self._scaled = compact(self._scaled)
         self.covariance += dense(self._means.T @ self._against) - dense(sums.T @ self._means)
 
