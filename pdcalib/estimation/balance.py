@@ -66,10 +66,8 @@ class Balance:
         >>> figure = df.calib.balance({"sex": {"F": 50, "M": 50}}, weight="w").plot()
         """
         table = self.table
-        names = [
-            margin if level == "all" else f"{margin}: {level}"
-            for margin, level in zip(*map(table.index.get_level_values, (-2, -1)), strict=True)
-        ]
+        labels = zip(*map(table.index.get_level_values, (-2, -1)), strict=True)
+        names = [margin if level == "all" else f"{margin}: {level}" for margin, level in labels]
         row, distinct = pd.factorize(pd.Index(names))
         if len(distinct) > _ROWS_DRAWN:
             row, distinct = pd.factorize(table.index.get_level_values(-2))
@@ -101,9 +99,8 @@ def balance(
     if any(margin.kind == "agree" for margin in stated):
         raise InputError("Agree has no target to compare with. Use df.calib.compare.")
     # Blanks are set aside below, for every kind of margin.
-    stated, margins = bind_all(
-        [replace(s, missing="raise") for s in stated], reader, areas, units.noun
-    )
+    stated = [replace(margin, missing="raise") for margin in stated]
+    stated, margins = bind_all(stated, reader, areas, units.noun)
     reader.check()
     if not margins:
         raise InputError("Give totals, household_totals, or both.")
@@ -112,10 +109,8 @@ def balance(
     index = pd.MultiIndex.from_frame(Controls(margins, areas.each()).labels())
     table = pd.DataFrame(np.hstack(figures).T, index, _COLUMNS)
     # An overall count is all of itself.
-    telling = np.repeat(
-        [bool(m.variables) or m.of is not None for m in margins], [m.size for m in margins]
-    )
-    return Balance(table[telling])
+    telling = [bool(margin.variables) or margin.of is not None for margin in margins]
+    return Balance(table[np.repeat(telling, [margin.size for margin in margins])])
 
 
 @dataclass(frozen=True)
@@ -135,17 +130,15 @@ class _MarginComparison:
         columns = [reader.coded(name, "totals") for name in margin.variables]
         control = margin.find([column.codes for column in columns], self.areas.of_row)
         member = self.units.is_first if margin.households else np.ones(reader.length, bool)
-        values = (
-            np.ones(reader.length) if margin.of is None else reader.floats(stated.amounts, "of")
-        )
+        is_count = margin.of is None
+        values = np.ones(reader.length) if is_count else reader.floats(stated.amounts, "of")
         blank = np.isnan(values)
         for column in columns:
             blank |= (column.codes == column.missing) & (control < 0)
         counted, values = member & (self.final != 0) & ~blank, np.nan_to_num(values)
         if (lost := counted & (control < 0)).any() and not margin.partial:
-            raise_together(
-                [breach.error() for breach in uncovered(reader, stated, margin, lost, room=True)]
-            )
+            breaches = uncovered(reader, stated, margin, lost, room=True)
+            raise_together([breach.error() for breach in breaches])
         region = margin.regions.of_area[self.areas.of_row]
 
         def in_class(terms: Floats) -> Floats:
@@ -159,26 +152,16 @@ class _MarginComparison:
             return divide(in_class(terms * weights * counted), whole(1.0 * weights * counted))
 
         target = margin.values
+        if margin.kind == "factor":
+            target = target * in_class(values * self.base * member)
         if margin.kind in ("total", "factor"):
-            totals = (
-                target * in_class(values * self.base * member)
-                if margin.kind == "factor"
-                else target
-            )
-            complete = sets_level(margin) and bool(margin.variables)
-            of_classes = sum_by(margin.region, totals, margin.regions.size)[margin.region]
-            target = divide(
-                totals,
-                of_classes
-                if complete
-                else self._population(margin, in_region(self.final * member)),
-            )
-        unweighted, before, after = (
-            mean(values, weights) for weights in (1.0, self.base, self.final)
-        )
-        variance = (
-            target * (1 - target) if margin.of is None else mean(values**2, self.base) - before**2
-        )
+            if sets_level(margin) and margin.variables:
+                population = sum_by(margin.region, target, margin.regions.size)[margin.region]
+            else:
+                population = self._population(margin, in_region(self.final * member))
+            target = divide(target, population)
+        unweighted, before, after = (mean(values, w) for w in (1.0, self.base, self.final))
+        variance = target * (1 - target) if is_count else mean(values**2, self.base) - before**2
         spread = np.sqrt(np.maximum(variance, 0))
         differences = (divide(figure - target, spread) for figure in (before, after))
         return np.array([target, unweighted, before, after, *differences])

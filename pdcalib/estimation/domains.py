@@ -24,9 +24,8 @@ class Records:
 
     def __init__(self, reader: Reader, units: Units, skipna: bool = False) -> None:
         self.reader, self.units, self.skipna = reader, units, skipna
-        self._left_out = np.zeros(reader.length, bool)
-        if self.units.households is not None:
-            self._left_out = ~self.units.is_first
+        by_row = units.households is None
+        self._left_out = np.zeros(reader.length, bool) if by_row else ~units.is_first
 
     def classes(self, spec: Columns | None, role: str) -> tuple[Key, Ints]:
         """The key, and each row's group in the order of the labels. Missing is a class."""
@@ -91,8 +90,9 @@ def holds_classes(column: pd.Series) -> bool:
     if not all(text.isdecimal() for text in texts) or not texts:
         return False
     padded = next((text for text in texts if text[0] == "0" and len(text) > 1), None)
-    subject = f"values={quoted(column.name)} holds text such as"
-    advice = 'If they are codes, use astype("category"); if they are amounts, pd.to_numeric.'
     if padded is not None and not few:
-        raise InputError(f"{subject} {padded!r}. {advice}")
+        raise InputError(
+            f"values={quoted(column.name)} holds text such as {padded!r}. If they are codes, use "
+            'astype("category"); if they are amounts, pd.to_numeric.'
+        )
     return padded is not None

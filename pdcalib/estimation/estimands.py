@@ -55,10 +55,8 @@ class EstimateArguments(SampleArguments):
     def __post_init__(self) -> None:
         if callable(self.stat):
             unused = {"values": self.values, "denominator": self.denominator, "q": self.q}
-            unused["as_missing"] = self.as_missing
-            check_unused(
-                "with a function as stat=, which gets the whole frame", **unused, skipna=self.skipna
-            )
+            unused |= {"as_missing": self.as_missing, "skipna": self.skipna}
+            check_unused("with a function as stat=, which gets the whole frame", **unused)
         else:
             check_choice("stat", self.stat, [*get_args(PlainStat), *FUNCTIONALS])
         check_level(self.level)
@@ -112,62 +110,45 @@ def read_estimands(
 ) -> Estimands:
     """The estimands. If `complete`, each domain has a figure for every class, even one it lacks."""
     sample = WeightedSample.read(frame, arguments, blank_domains=True)
-    reader = sample.reader
+    reader, stat = sample.reader, arguments.stat
+    if callable(stat):
+        return _estimands_of_function(sample, stat, arguments.by)
     columns = reader.listed(arguments.values)
     columns += [] if arguments.denominator is None else [arguments.denominator]
-    if not callable(arguments.stat):
-        _check_arguments(arguments.stat, len(columns), arguments.denominator, arguments.q)
-    estimators, records = sample.estimators, sample.records
-    has_domains = bool(reader.listed(arguments.by))
-    if callable(arguments.stat):
-        return _estimands_of_function(records, arguments.stat, arguments.by, estimators)
-    quantiles = _quantiles(arguments.stat, arguments.q)
+    _check_arguments(stat, len(columns), arguments.denominator, arguments.q)
+    weights, records = sample.estimators[0].weights, sample.records
+    quantiles = _quantiles(stat, arguments.q)
     with reader.faults.collecting():
         index, listed, has_classes, statistics = _statistics(
-            records,
-            columns,
-            arguments.stat,
-            arguments.by,
-            quantiles,
-            estimators[0].weights,
-            complete,
+            records, columns, stat, arguments.by, quantiles, weights, complete
         )
     reader.check()
-    _warn_if_meaningless(arguments.stat, statistics[0], estimators[0].weights, index)
+    if len(meaningless := index[statistics[0].meaningless(weights)]):
+        named = some(map(quoted, meaningless), len(meaningless))
+        warn(f'stat="{stat}" has no meaning for {named}, where too many values are 0 or negative.')
+    has_domains, estimators = bool(reader.listed(arguments.by)), sample.estimators
     return Estimands(index, listed, has_domains, has_classes, quantiles, statistics, estimators)
 
 
 def _estimands_of_function(
-    records: Records,
-    function: StatFunction,
-    by: Columns | None,
-    estimators: list[VarianceEstimator],
+    sample: WeightedSample, function: StatFunction, by: Columns | None
 ) -> Estimands:
+    estimators, records = sample.estimators, sample.records
     key, domain = records.classes(by, "by")
-    records.reader.check()
-    frame, weights = records.reader.frame, estimators[0].weights
+    sample.reader.check()
+    frame, weights = sample.reader.frame, estimators[0].weights
     statistic = UserFunction.read(function, frame, records.counted(domain), key.size, weights)
     index, labels = key.index()[key.order] if key.columns else pd.Index(["all"]), statistic.labels
     if labels is not None:
         labels = labels.to_flat_index()
         index = _crossed(index, labels) if key.columns else labels
-    listed = np.ones(len(index), bool)
-    return Estimands(
-        index, listed, bool(key.columns), labels is not None, [], [statistic], estimators
-    )
+    listed, has_domains = np.ones(len(index), bool), bool(key.columns)
+    return Estimands(index, listed, has_domains, labels is not None, [], [statistic], estimators)
 
 
 def _crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     levels = [outer.get_level_values(i).repeat(len(inner)) for i in range(outer.nlevels)]
     return pd.MultiIndex.from_arrays([*levels, inner[np.tile(np.arange(len(inner)), len(outer))]])
-
-
-def _warn_if_meaningless(
-    stat: str, statistic: DomainStatistic, weights: Floats, index: pd.Index
-) -> None:
-    if len(positions := np.flatnonzero(statistic.meaningless(weights))):
-        named = some(map(quoted, index[positions]), len(positions))
-        warn(f'stat="{stat}" has no meaning for {named}, where too many values are 0 or negative.')
 
 
 def _check_arguments(stat: str, columns: int, denominator: object, q: object) -> None:
@@ -198,11 +179,11 @@ def _statistics(
     weights: Floats,
     complete: bool,
 ) -> tuple[pd.Index, Bools, bool, list[DomainStatistic]]:
+    """The figures' index, which of them to list, whether they have classes, and the statistics."""
     reader = records.reader
     first = reader.series(columns[0], "values") if columns else None
-    classes = (
-        columns if first is not None and stat in ("total", "share") and holds_classes(first) else []
-    )
+    by_class = first is not None and stat in ("total", "share") and holds_classes(first)
+    classes = columns if by_class else []
     numbers = [records.values(column, "values", weights) for column in ([] if classes else columns)]
     skipped = (classes if columns else reader.listed(by)) if records.skipna else []
     records.skip_missing(skipped)
@@ -240,4 +221,4 @@ def _statistics(
         statistics = [Ratio(numerator, base, wholes.of_figure)]
     else:
         raise InputError('stat="share" needs by=, or values= that are classes or True and False.')
-    return index, listed, bool(classes), statistics
+    return index, listed, by_class, statistics

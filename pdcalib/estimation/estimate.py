@@ -17,9 +17,8 @@ from pdcalib.estimation.variance_estimators import VarianceEstimator
 def estimate(frame: pd.DataFrame, arguments: EstimateArguments, *, details: bool) -> pd.DataFrame:
     estimands, shares = read_estimands(frame, arguments), arguments.is_share
     rule, estimator = estimands.rule(arguments, shares=shares), estimands.variance_estimators[0]
-    warnings = IntervalWarnings(
-        lambda position: quoted(estimands.index[position]), estimands.listed
-    )
+    index, listed = estimands.index, estimands.listed
+    warnings = IntervalWarnings(lambda position: quoted(index[position]), listed)
     tables = []
     for statistic in estimands.statistics:
         figures = measure(estimands.variance_estimators, statistic, rule)
@@ -28,8 +27,15 @@ def estimate(frame: pd.DataFrame, arguments: EstimateArguments, *, details: bool
             warnings.about_normal_intervals(figures, shares=shares)
         if arguments.stat == "mean" and (figures.se == 0).any() and statistic.is_proportion:
             warnings.about_constant_flags(figures)
-        columns = figure_columns(figures, statistic, estimator, details=details)
-        tables.append(pd.DataFrame(columns, estimands.index)[estimands.listed])
+        columns: dict[str, np.ndarray] = {"estimate": figures.estimate, "se": figures.se}
+        columns |= {"ci_low": figures.low, "ci_high": figures.high}
+        columns["cv"] = divide(figures.se, np.abs(figures.estimate))
+        columns["n"] = statistic.rows_counted(estimator.weights)
+        if details:
+            deff = statistic.design_effects(estimator, figures)
+            columns |= {"df": figures.least_dof, "deff": deff}
+            columns |= {"n_effective": divide(figures.rows, deff, np.inf), "n_domain": figures.rows}
+        tables.append(pd.DataFrame(columns, index)[listed])
     if arguments.q is None or is_number(arguments.q):
         return tables[0]
     stacked = pd.concat(tables, keys=estimands.quantiles, names=["q"])
@@ -41,25 +47,3 @@ def measure(
 ) -> Estimates:
     """The figures with their errors and intervals, combined over the sets of weights."""
     return combine_draws([estimator.measure(statistic, rule) for estimator in estimators], rule)
-
-
-def figure_columns(
-    figures: Estimates,
-    statistic: DomainStatistic,
-    estimator: VarianceEstimator,
-    *,
-    details: bool,
-) -> dict[str, np.ndarray]:
-    columns: dict[str, np.ndarray] = {
-        "estimate": figures.estimate,
-        "se": figures.se,
-        "ci_low": figures.low,
-        "ci_high": figures.high,
-        "cv": divide(figures.se, np.abs(figures.estimate)),
-        "n": statistic.rows_counted(estimator.weights),
-    }
-    if details:
-        effects = statistic.design_effects(estimator, figures)
-        columns |= {"df": figures.least_dof, "deff": effects}
-        columns |= {"n_effective": divide(figures.rows, effects, np.inf), "n_domain": figures.rows}
-    return columns

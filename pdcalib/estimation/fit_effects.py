@@ -60,12 +60,8 @@ class FitEffects:
     def possible_caveats(self) -> Caveat:
         """The caveats that may hold for a statistic whose influence function is not known."""
         caveats = Caveat(sum({caveat for caveat, _ in self.kinks}))
-        if (
-            self.kept is not None
-            and np.average(self.kept, weights=self.weights**2) < _FOR_REPLICATES
-        ):
-            caveats |= Caveat.FEW_ROWS
-        return caveats
+        kept = 1.0 if self.kept is None else np.average(self.kept, weights=self.weights**2)
+        return caveats | Caveat.FEW_ROWS if kept < _FOR_REPLICATES else caveats
 
 
 def inflation(kept: Floats) -> Floats:
@@ -75,5 +71,4 @@ def inflation(kept: Floats) -> Floats:
 
 def squared_parts(influence: Influence, weights: Floats) -> Sparse:
     """(w z)², as (figures, rows)."""
-    parts = scale_rows(influence.direct, weights).T.tocsr()
-    return squared_entries(parts)
+    return squared_entries(scale_rows(influence.direct, weights).T.tocsr())

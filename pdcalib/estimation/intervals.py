@@ -77,9 +77,8 @@ class IntervalRule:
         if self.name == "normal":
             return np.full(len(dof), normal)
         distinct, position = np.unique(dof, return_inverse=True)
-        student = scipy.special.stdtrit(
-            np.where(distinct > 0, distinct, np.nan), 0.5 + self.level / 2
-        )
+        positive = np.where(distinct > 0, distinct, np.nan)
+        student = scipy.special.stdtrit(positive, 0.5 + self.level / 2)
         return np.asarray(np.where(distinct == np.inf, normal, student)[position])
 
     def applied(self, figures: Estimates) -> Estimates:
@@ -97,9 +96,8 @@ class IntervalRule:
             if self.name == "logit":
                 shares = p[inside]
                 wide = margin[inside] / (shares * (1 - shares))
-                ends[:, inside] = scipy.special.expit(
-                    scipy.special.logit(shares) + np.array([-wide, wide])
-                )
+                logits = scipy.special.logit(shares) + np.array([-wide, wide])
+                ends[:, inside] = scipy.special.expit(logits)
         return replace(figures, low=ends[0], high=ends[1], reference=self.reference(figures.dof))
 
     def _beta(self, p: Floats, figures: Estimates, chosen: Bools) -> Floats:
@@ -112,9 +110,8 @@ class IntervalRule:
         size = np.where((p == 0) | (p == 1), rows, np.minimum(size * penalty**2, most))
         hits, misses = size * p, size * (1 - p)
         low = np.where(p == 0, 0.0, scipy.special.betaincinv(hits, misses + 1, tail))
-        return np.array(
-            [low, np.where(p == 1, 1.0, scipy.special.betaincinv(hits + 1, misses, 1 - tail))]
-        )
+        high = np.where(p == 1, 1.0, scipy.special.betaincinv(hits + 1, misses, 1 - tail))
+        return np.array([low, high])
 
 
 def usual_interval(*, stated: bool, shares: bool) -> IntervalName:
@@ -166,41 +163,34 @@ class IntervalWarnings:
     label: Callable[[int], str]
     shown: Bools | bool = True
 
-    def _warn(self, marked: Bools, say: Callable[[str], str]) -> None:
+    def _warn(self, marked: Bools, template: str) -> None:
         positions = np.flatnonzero(marked & self.shown)
         if len(positions):
             named = some(map(self.label, positions.tolist()), len(positions))
-            warn(say(f"{plural(len(positions), 'figure')} ({named})"))
+            warn(template.format(f"{plural(len(positions), 'figure')} ({named})"))
 
     def about_errors(self, figures: Estimates) -> None:
         self._warn(
             figures.in_one_psu & np.isnan(figures.low),
-            lambda named: (
-                f"The domain lies in a single PSU for {named}, which leaves no degrees of freedom. "
-                "What cannot be estimated is NaN. Use larger domains."
-            ),
+            "The domain lies in a single PSU for {}, which leaves no degrees of freedom. What "
+            "cannot be estimated is NaN. Use larger domains.",
         )
         most = (figures.left_out * self.shown * ~figures.in_one_psu).max(initial=0)
         self._warn(
             (figures.left_out > 0) & ~figures.in_one_psu,
-            lambda named: (
-                f"The domain is empty in up to {plural(most, 'replicate')} for {named}. Those "
-                "replicates are left out, so the standard error may be too small."
-            ),
+            f"The domain is empty in up to {plural(most, 'replicate')} for {{}}. Those replicates "
+            "are left out, so the standard error may be too small.",
         )
         for caveat in Caveat(int(np.bitwise_or.reduce(figures.caveats, initial=0))):
             if (warning := WORDING[caveat].warning) is not None:
-                self._warn(figures.flagged(caveat), warning.format)
+                self._warn(figures.flagged(caveat), warning)
 
     def about_constant_flags(self, figures: Estimates) -> None:
         """Warn of means of 0 and 1 whose rows all have the same value."""
-        at_end = (figures.se == 0) & np.isin(figures.estimate, (0, 1)) & (figures.dof < np.inf)
         self._warn(
-            at_end,
-            lambda named: (
-                f"The interval has no width for {named}, as every row has the same value. For "
-                'a column of 0 and 1, use astype(bool), stat="share" and interval="beta".'
-            ),
+            (figures.se == 0) & np.isin(figures.estimate, (0, 1)) & (figures.dof < np.inf),
+            "The interval has no width for {}, as every row has the same value. For a column of 0 "
+            'and 1, use astype(bool), stat="share" and interval="beta".',
         )
 
     def about_normal_intervals(self, figures: Estimates, *, shares: bool) -> None:
@@ -209,16 +199,11 @@ class IntervalWarnings:
         advice = f'Pass {better}, or interval="normal" to keep them without this warning.'
         self._warn(
             known & (figures.dof < _FEW_DEGREES),
-            lambda named: (
-                f"Normal intervals are too narrow for {named}, with fewer than {_FEW_DEGREES} "
-                f"degrees of freedom. {advice}"
-            ),
+            f"Normal intervals are too narrow for {{}}, with fewer than {_FEW_DEGREES} degrees of "
+            f"freedom. {advice}",
         )
         at_end = np.isin(figures.estimate, (0, 1)) & (figures.dof < np.inf)
         self._warn(
             known & shares & ((figures.low < -1e-12) | (figures.high > 1 + 1e-12) | at_end),
-            lambda named: (
-                f"Normal intervals of shares reach outside 0 to 1, or have no width, for {named}. "
-                f"{advice}"
-            ),
+            "Normal intervals of shares reach outside 0 to 1, or have no width, for {}. " + advice,
         )

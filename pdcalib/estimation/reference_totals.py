@@ -22,8 +22,6 @@ from pdcalib.margins.kinds import Margin, Means, Totals
 from pdcalib.margins.reference_surveys import Estimated, SamplingErrors, Survey
 from pdcalib.variance.sample_arguments import SampleArguments
 
-_Errors = Callable[[Ratio], SamplingErrors | None]
-
 
 def reference_totals(
     frame: pd.DataFrame,
@@ -47,9 +45,8 @@ def reference_totals(
             statistic = Ratio(Sum(count.domain, key.size, _amounts(records, mean_of)), count)
         reader.check()
         index = key.index()[key.order] if columns else None
-        values = pd.Series(
-            statistic.under(weights), index, name="total" if mean_of is None else None
-        )
+        name = "total" if mean_of is None else None
+        values = pd.Series(statistic.under(weights), index, name=name)
         errors = errors_of(statistic)
         estimated = None if errors is None else Estimated(values.index, errors)
         targets = values if columns else float(values.item())
@@ -70,7 +67,7 @@ def _amounts(records: Records, column: Column) -> Floats:
     return values
 
 
-def _error_function(sample: WeightedSample) -> _Errors:
+def _error_function(sample: WeightedSample) -> Callable[[Ratio], SamplingErrors | None]:
     """A function that gives a statistic's sampling errors. A frame without weights has none."""
     if not sample.says_how_drawn:
 

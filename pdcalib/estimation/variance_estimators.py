@@ -31,12 +31,9 @@ _MOST_RESIDUALS = 50_000_000
 
 
 class Variance(NamedTuple):
-    """Each figure's variance.
+    """Each figure's variance, with `left_out` and `caveats` as in `Estimates`.
 
-    Attributes
-    ----------
-    left_out, caveats : as in `Estimates`
-    kept : the share of its degrees of freedom that a fit has left
+    `kept` is the share of its degrees of freedom that a fit has left.
     """
 
     value: Floats
@@ -51,14 +48,9 @@ class VarianceEstimator:
 
     Attributes
     ----------
-    stated : bool
-        Whether there is a `SampleDesign`.
-    finite : bool
-        Whether that has a finite population.
-    inclusion : (rows,), or 0
-        Each row's probability of being drawn, without replacement.
-    caveats : Caveat
-        Those that hold for every figure.
+    stated, finite : whether there is a `SampleDesign`, and whether it has a finite population
+    inclusion : each row's probability of being drawn without replacement, or 0
+    caveats : those that hold for every figure
     """
 
     weights: Floats
@@ -124,16 +116,12 @@ class VarianceEstimator:
         left_out, caveats = variance.left_out, variance.caveats
         return replace(figures, se=se, dof=dof, left_out=left_out, caveats=caveats)
 
-    def _flags(self, statistic: Statistic) -> Ints:
+    def _flags(self, statistic: Statistic, *, minds_ties: bool = True) -> Ints:
         """The caveats that do not depend on the size of the variance."""
         flags = np.full(statistic.size, self.caveats.value)
-        if self._minds_ties:
+        if minds_ties:
             flags[statistic.jumps(self.weights)] |= Caveat.TIES
         return flags
-
-    @property
-    def _minds_ties(self) -> bool:
-        return True
 
 
 @dataclass
@@ -172,11 +160,9 @@ class ReplicateVariance(VarianceEstimator):
 
     Attributes
     ----------
-    unverified : bool
-        The replicates may yet turn out to belong to other weights.
-    soft : Linearisation, optional
-        What the replicates lack: the error of the totals, and what a finite population correction
-        took from that of nonresponse.
+    unverified : whether the replicates may yet turn out to belong to other weights
+    soft : the linearisation of what the replicates lack: the error of the totals, and what a
+        finite population correction took from that of nonresponse
     """
 
     matrix: ReplicateMatrix
@@ -190,7 +176,8 @@ class ReplicateVariance(VarianceEstimator):
             rows = partial(statistic.sums[0].contributors, self.weights)
             if warn_if_off_centre(estimate, spread.shift, spread.share, rows):
                 self.unverified, self.caveats = False, self.caveats | Caveat.MISMATCH
-        value, flags = spread.variance, self._flags(statistic)
+        minds_ties = self.matrix.replicates.method != "bootstrap"
+        value, flags = spread.variance, self._flags(statistic, minds_ties=minds_ties)
         flags[spread.left_out > 0] |= Caveat.EMPTY_REPLICATES
         if self._is_jackknife:
             flags[self._defeats_jackknife(statistic, estimate, value)] |= Caveat.JACKKNIFE
@@ -203,11 +190,9 @@ class ReplicateVariance(VarianceEstimator):
                 span = slice(start, start := start + influence.direct.shape[1])
                 if self.soft is not None:
                     value[span] += self.soft.variance(influence)
-                if self.effects is not None:
-                    kept = self.effects.kept_shares(influence)
-                    flags[span] |= self.effects.caveats(
-                        influence, value[span], kept, replicated=True
-                    )
+                if (effects := self.effects) is not None:
+                    kept = effects.kept_shares(influence)
+                    flags[span] |= effects.caveats(influence, value[span], kept, replicated=True)
         return Variance(value, spread.left_out, flags)
 
     def errors(self, statistic: Statistic) -> TargetErrors:
@@ -237,10 +222,6 @@ class ReplicateVariance(VarianceEstimator):
     @property
     def _is_jackknife(self) -> bool:
         return self.matrix.replicates.method in ("jk1", "jkn")
-
-    @property
-    def _minds_ties(self) -> bool:
-        return self.matrix.replicates.method != "bootstrap"
 
     @property
     def replicates_quantiles(self) -> bool:

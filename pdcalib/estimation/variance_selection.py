@@ -112,9 +112,8 @@ def _cached_fit_estimator(
     adds_nothing = _is_whole(rows, fitted) and not sampling.names_a_design and not units.ids
     if adds_nothing and fitted in _OF_FITS:
         return _OF_FITS[fitted]
-    estimator = _fit_estimator(
-        weights, fitted, rows, _sample_of_fit(reader, units, fitted, sampling)
-    )
+    sample = _sample_of_fit(reader, units, fitted, sampling)
+    estimator = _fit_estimator(weights, fitted, rows, sample)
     if adds_nothing and len(rows) <= _MOST_ROWS_KEPT:
         _OF_FITS[fitted] = estimator
     return estimator
@@ -125,15 +124,14 @@ def _fit_estimator(
 ) -> TaylorVariance:
     finite, clusters, caveats = sample.is_finite, sample.clusters, fitted.caveats
     inclusion = sample.inclusion if finite else None
-    linearisation = _linearisation(sample.stages, fitted, rows, inclusion, replicated=False)
+    linearisation = _linearisation(fitted, rows, sample.stages, inclusion)
     if inclusion is not None:
         caveats |= nonresponse_caveat(inclusion, fitted.base)
         if (retention := linearisation.retention) is not None:
             retention = fitted.units.to_rows(retention)
             inclusion = inclusion * retention
-            clusters = clusters.with_separate_units(
-                np.where(retention < 1, fitted.units.of_row, -1)
-            )
+            uncertain = np.where(retention < 1, fitted.units.of_row, -1)
+            clusters = clusters.with_separate_units(uncertain)
     return TaylorVariance(
         weights,
         linearisation,
@@ -161,14 +159,13 @@ def _replicate_estimator(
     elif np.isnan(fitted.weights).any():
         caveats |= matrix.fit_caveats
     else:
-        rows, inclusion = fitted.locate(reader), fitted.resampled_inclusion
-        linearisation = _linearisation([], fitted, rows, inclusion, replicated=True)
+        rows = fitted.locate(reader)
+        linearisation = _linearisation(fitted, rows, [], fitted.resampled_inclusion)
         soft = linearisation if fitted.has_uncertain_totals or linearisation.phases else None
         drawn = _fitted_clusters(matrix.replicates, fitted)
         stages = [drawn.as_stage()] if drawn.psu.max() >= 0 else []
-        effects = _fit_effects(
-            weights, fitted, linearisation, stages, local=matrix.replicates.method != "bootstrap"
-        )
+        local = matrix.replicates.method != "bootstrap"
+        effects = _fit_effects(weights, fitted, linearisation, stages, local=local)
     return ReplicateVariance(
         weights,
         matrix,
@@ -195,22 +192,16 @@ def _is_whole(rows: Ints, fitted: FittedSample) -> bool:
 
 
 def _linearisation(
-    stages: list[Stage],
-    fitted: FittedSample,
-    rows: Ints,
-    inclusion: Floats | None,
-    *,
-    replicated: bool,
+    fitted: FittedSample, rows: Ints, stages: list[Stage], inclusion: Floats | None
 ) -> Linearisation:
-    derivatives = [step.derivative(replicated=replicated) for step in fitted.adjustments]
+    """The linearisation of a fit. Without `stages`, it holds only what replicates lack."""
+    derivatives = [step.derivative(replicated=not stages) for step in fitted.adjustments]
     units = fitted.units
     if units.households is None:
         of_row = None if _is_whole(rows, fitted) else rows
         return Linearisation(stages, fitted.weights, None, of_row, derivatives, inclusion)
-    weights, inclusion = (
-        units.of(fitted.weights),
-        None if inclusion is None else units.of(inclusion),
-    )
+    weights = units.of(fitted.weights)
+    inclusion = None if inclusion is None else units.of(inclusion)
     return Linearisation(stages, weights, units.first, units.of_row[rows], derivatives, inclusion)
 
 
@@ -243,11 +234,8 @@ def _sample_of_fit(
     design, rows = sampling.as_design(), fitted.locate(reader)
     if not _is_whole(rows, fitted):
         earlier = Reader(fitted.frame)
-        ids = (
-            []
-            if fitted.units.ids
-            else [_column_as_fitted(c, reader, earlier, rows) for c in units.ids]
-        )
+        added_ids = [] if fitted.units.ids else units.ids
+        ids = [_column_as_fitted(column, reader, earlier, rows) for column in added_ids]
         design = _design_as_fitted(design, reader, earlier, rows)
         reader, units = earlier, Units.read(earlier, ids)
     if fitted.units.households is not None:

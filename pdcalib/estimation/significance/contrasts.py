@@ -248,9 +248,8 @@ class SharePairs:
     def scores(self) -> Floats:
         """The critical value at which the interval just reaches 0."""
         first_higher = self.shares[0] >= self.shares[1]
-        shares, sizes = (
-            np.where(first_higher, pair, pair[::-1]) for pair in (self.shares, self.sizes)
-        )
+        shares = np.where(first_higher, self.shares, self.shares[::-1])
+        sizes = np.where(first_higher, self.sizes, self.sizes[::-1])
         apart, arrays = shares[0] - shares[1], (*shares, *sizes, self.correlation)
         least, most = (_reach(np.full(len(apart), end), *arrays) for end in (0, _HIGHEST_SCORE))
         scores = np.where(apart <= least, 0.0, _HIGHEST_SCORE * divide(apart, most, np.inf))

@@ -49,9 +49,8 @@ def independence(
         if not 2 <= len(present) <= MAX_CELLS // max(shape, default=2):
             cells = f", which makes {len(present) * shape[0]:,} cells" if shape else ""
             raise InputError(
-                f"{name} has {plural(len(present), 'value')} with weight{cells}. "
-                "The test needs two or "
-                f"more classes each way, and at most {MAX_CELLS} cells."
+                f"{name} has {plural(len(present), 'value')} with weight{cells}. The test needs "
+                f"two or more classes each way, and at most {MAX_CELLS} cells."
             )
         cell[counted] = cell[counted] * len(present) + place
         shape.append(len(present))
@@ -67,9 +66,8 @@ def table_test(
     counts = Sum(cell, size)
     shares = Ratio(counts, Sum(np.minimum(cell, 0), 1), np.zeros(size, np.intp))
     figures = estimator.measure(shares, IntervalRule("t", 0.95))
-    IntervalWarnings(lambda _: name, np.arange(size) == figures.caveats.argmax()).about_errors(
-        figures
-    )
+    worst = np.arange(size) == figures.caveats.argmax()
+    IntervalWarnings(lambda _: name, worst).about_errors(figures)
     p, dof = figures.estimate.reshape(shape), float(figures.dof[0])
     if (p < 0).any():
         raise InputError(f"Some cells of {name} have a negative weight, so it cannot be tested.")
@@ -89,9 +87,8 @@ def table_test(
         outcome = _rao_scott(pearson, effects, dof, second_order=test == "F")
     else:
         totals = counts.under(estimator.weights).reshape(shape)
-        outcome = _wald(
-            totals, _covariance(estimator, Ratio(counts)), dof, name, adjusted=test != "wald"
-        )
+        covariance = _covariance(estimator, Ratio(counts))
+        outcome = _wald(totals, covariance, dof, name, adjusted=test != "wald")
     return pd.Series(outcome, ["statistic", "df", "df_denominator", "p"], name=test)
 
 
@@ -107,9 +104,8 @@ def _covariance(estimator: VarianceEstimator, statistic: Ratio) -> Floats:
     identity = sparse.eye_array(statistic.size, format="csc")
     apart = estimator.variance(Contrast(statistic, identity[:, first] - identity[:, second])).value
     covariance = np.diag(variance)
-    covariance[first, second] = covariance[second, first] = (
-        variance[first] + variance[second] - apart
-    ) / 2
+    between = (variance[first] + variance[second] - apart) / 2
+    covariance[first, second] = covariance[second, first] = between
     return covariance
 
 

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, divide, indicator, offsets
 from pdcalib.estimation.statistics.functional import Functional
-from pdcalib.estimation.statistics.quantile import Quantile, rising_order
+from pdcalib.estimation.statistics.quantile import Quantile
 from pdcalib.estimation.statistics.sums import Sum
 from pdcalib.variance.taylor.linearisation import Influence
 
@@ -55,14 +55,10 @@ class PopulationVariance(Functional, stat="variance"):
 class Gini(Functional, stat="gini"):
     """G = Σ Σ w w' |y - y'| / (2 N Y), for the totals N = Σ w and Y = Σ w y."""
 
-    @cached_property
-    def _order(self) -> Ints:
-        return rising_order(self.domain, self.values)
-
     def _parts(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """Each row's Σ w' |y - y'| / Y, and each domain's N and Y."""
         count, total = self.totals(weights), self.totals(weights * self.values)
-        order = self._order
+        order = self.rising_order
         domain, values = self.domain[order], self.values[order]
         starts = offsets(np.bincount(domain, minlength=self.size))[domain]
 
@@ -103,20 +99,18 @@ class PovertyRate(Functional, stat="poverty_rate"):
 
     def under_one(self, weights: Floats) -> Floats:
         (median,) = self._median.under(weights)
-        return divide(
-            self.totals(weights * (self.values < POVERTY_LINE * median)), self.totals(weights)
-        )
+        poor = self.values < POVERTY_LINE * median
+        return divide(self.totals(weights * poor), self.totals(weights))
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
         # The line moves with the median, and each rate with the density of incomes at the line.
         (median,), counts = self._median.under(weights), self.totals(weights)
         line, rate = POVERTY_LINE * median, self.under_one(weights)
         at_fixed_line = divide((self.values < line) - rate[self.domain], counts[self.domain])
-        everyone = self._median.domain
         at_median = self._kernel_terms(median, weights).sum()
         at_line = divide(self.totals(self._kernel_terms(line, weights)), counts, 0.0)
         loadings = POVERTY_LINE * divide(at_line, np.array(at_median), 0.0)
-        below = indicator(everyone, 1, (self.values <= median) - 0.5)
+        below = indicator(self._median.domain, 1, (self.values <= median) - 0.5)
         direct = self.as_influence(at_fixed_line).direct
         yield Influence(direct, below, sparse.csr_array(loadings[None]))
 
@@ -132,13 +126,11 @@ class PovertyRate(Functional, stat="poverty_rate"):
     def jumps(self, weights: Floats) -> Bools:
         """Whether many rows share the median, or the value nearest to the line."""
         median = self._median.under(weights)
-        apart = np.where(
-            (self.domain >= 0) & (weights != 0), np.abs(self.values - POVERTY_LINE * median), np.inf
-        )
+        counted = (self.domain >= 0) & (weights != 0)
+        apart = np.where(counted, np.abs(self.values - POVERTY_LINE * median), np.inf)
         nearest = self.values[[np.argmin(np.nan_to_num(apart, nan=np.inf))]]
-        return np.full(
-            self.size, any(self._median.tied(at, weights).item() for at in (median, nearest))
-        )
+        tied = any(self._median.tied(point, weights).item() for point in (median, nearest))
+        return np.full(self.size, tied)
 
 
 @dataclass(frozen=True)
@@ -156,9 +148,8 @@ class QuintileRatio(Functional, stat="quintile_ratio"):
         """The two points by row, and the bottom's and the top's income by domain."""
         low, high = (point.under(weights)[self.domain] for point in self._quintiles)
         income = weights * self.values
-        bottom, top = (
-            self.totals(income * end) for end in (self.values <= low, self.values > high)
-        )
+        bottom = self.totals(income * (self.values <= low))
+        top = self.totals(income * (self.values > high))
         return low, high, bottom, top
 
     def under_one(self, weights: Floats) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
@@ -48,6 +49,12 @@ class Functional(DomainStatistic):
     @property
     def domains(self) -> Domains:
         return Domains(self.domain, self.size)
+
+    @cached_property
+    def rising_order(self) -> Ints:
+        """The rows that are in a domain, by domain and then by value."""
+        inside = np.flatnonzero(self.domain >= 0)
+        return inside[np.lexsort((self.values[inside], self.domain[inside]))]
 
     def totals(self, terms: Floats) -> Floats:
         """Each domain's sum of these terms by row."""

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, divide, offsets, sum_by
+from pdcalib.arrays import Bools, Floats, divide, offsets, sum_by
 from pdcalib.estimation.intervals import Estimates, IntervalRule
 from pdcalib.estimation.statistics.base import Contrast
 from pdcalib.estimation.statistics.functional import Functional
@@ -21,12 +20,6 @@ from pdcalib.variance.taylor.linearisation import Influence
 _ROWS_OF_ONE_HOUSEHOLD = 5
 
 
-def rising_order(domain: Ints, values: Floats) -> Ints:
-    """The rows that are in a domain, by domain and then by value."""
-    inside = np.flatnonzero(domain >= 0)
-    return inside[np.lexsort((values[inside], domain[inside]))]
-
-
 @dataclass(frozen=True)
 class Quantile(Functional):
     """The smallest value at or below which the share `q` of a domain's weight lies."""
@@ -34,10 +27,6 @@ class Quantile(Functional):
     q: float
 
     is_smooth = False
-
-    @cached_property
-    def _order(self) -> Ints:
-        return rising_order(self.domain, self.values)
 
     def under_one(self, weights: Floats) -> Floats:
         return self.at(weights, np.full(self.size, self.q))
@@ -48,7 +37,7 @@ class Quantile(Functional):
 
     def at(self, weights: Floats, shares: Floats) -> Floats:
         """Each domain's quantile for its entry of `shares`, which is NaN outside 0 to 1."""
-        order = self._order[weights[self._order] != 0]
+        order = self.rising_order[weights[self.rising_order] != 0]
         domain, values = self.domain[order], self.values[order]
         ends = offsets(np.bincount(domain, minlength=self.size))
         # Shares, not weights, are cumulated, so that a large domain cannot swamp a small one.
@@ -60,8 +49,8 @@ class Quantile(Functional):
         quantiles[domain[hits]] = values[hits]
         return np.where((shares >= 0) & (totals > 0), quantiles, np.nan)
 
-    def _share(self, inside: Bools) -> Ratio:
-        return Ratio(Sum(self.domain, self.size, 1.0 * inside), Sum(self.domain, self.size))
+    def _count(self, marked: Bools) -> Sum:
+        return Sum(self.domain, self.size, 1.0 * marked)
 
     def share_below(self, estimates: Floats, weights: Floats) -> Ratio:
         """The share at or below each estimate.
@@ -69,13 +58,14 @@ class Quantile(Functional):
         For a tied highest value that would never vary, so there it is the share strictly below.
         """
         at = estimates[self.domain]
-        highest = self._share(self.values > at).numerator.contributors(weights) == 0
+        highest = self._count(self.values > at).contributors(weights) == 0
         strictly = (highest & self.tied(estimates, weights))[self.domain]
-        return self._share(np.where(strictly, self.values < at, self.values <= at))
+        below = np.where(strictly, self.values < at, self.values <= at)
+        return Ratio(self._count(below), Sum(self.domain, self.size))
 
     def tied(self, estimates: Floats, weights: Floats) -> Bools:
         """Whether the estimate's value is shared by more rows than one household could explain."""
-        equal = self._share(self.values == estimates[self.domain]).numerator.contributors(weights)
+        equal = self._count(self.values == estimates[self.domain]).contributors(weights)
         rows = Sum(self.domain, self.size).contributors(weights)
         return np.asarray(equal > np.maximum(np.sqrt(rows) / 4, _ROWS_OF_ONE_HOUSEHOLD))
 
@@ -86,9 +76,8 @@ class Quantile(Functional):
             return self._by_woodruff(estimator, figures, rule)
         variance = estimator.variance(self)
         se = np.where(figures.in_one_psu, np.nan, np.sqrt(variance.value))
-        direct = rule.applied(
-            replace(figures, se=se, left_out=variance.left_out, caveats=variance.caveats)
-        )
+        direct = replace(figures, se=se, left_out=variance.left_out, caveats=variance.caveats)
+        direct = rule.applied(direct)
         tied = self.tied(figures.estimate, estimator.weights)
         if not tied.any() and estimator.effects is None:
             return direct

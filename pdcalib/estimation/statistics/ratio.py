@@ -88,33 +88,23 @@ class Ratio(DomainStatistic):
             domains = Domains(np.minimum(numerator.domain, 0), 1, np.zeros(numerator.size, np.intp))
         size, rows = domains.sums(weights), domains.sums(1.0 * (weights != 0))
         denominator = self.denominator
-        unit = (
-            np.ones(len(weights))
-            if denominator is None or denominator.values is None
-            else denominator.values
-        )
+        unit = None if denominator is None else denominator.values
+        unit = np.ones(len(weights)) if unit is None else unit
         whole = domains.sums(weights * unit)
-        centre, inside = (
-            divide(numerator.under(weights), whole),
-            Sum(numerator.domain, numerator.size),
-        )
+        centre = divide(numerator.under(weights), whole)
+        inside = Sum(numerator.domain, numerator.size)
         values = 1.0 if numerator.values is None else numerator.values
         squares = inside.under(weights * (values - centre[numerator.domain] * unit) ** 2)
         if domains.of_figure is not None:
-            squares += centre**2 * (
-                domains.sums(weights * unit**2) - inside.under(weights * unit**2)
-            )
+            outside = domains.sums(weights * unit**2) - inside.under(weights * unit**2)
+            squares += centre**2 * outside
         variance = divide(size * squares, rows - 1) * (1 - divide(rows, size) * finite)
         return variance if denominator is None else divide(variance, whole**2)
 
     def under_sparse(self, runs: Iterable[Sparse], shares: Sparse) -> Floats:
         summing = sparse.hstack([shares @ total.matrix for total in self.sums], format="csr")
         # One NaN among a set's weights makes all its figures NaN.
-        totals = np.hstack(
-            [
-                np.where(np.isnan(run.sum(axis=1)), np.nan, (run @ summing).toarray().T)
-                for run in runs
-            ]
-        )
+        by_run = ((run.sum(axis=1), (run @ summing).toarray().T) for run in runs)
+        totals = np.hstack([np.where(np.isnan(weight), np.nan, sums) for weight, sums in by_run])
         denominators = None if self.denominator is None else totals[self.size :]
         return self._of_sums(totals[: self.size], denominators).T

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,6 @@ from pdcalib.arrays import (
 )
 from pdcalib.parallel import Workers
 
-_Values = TypeVar("_Values", bound=NDArray[Any])
 _ROWS_BY_STRETCH = 20_000
 
 
@@ -45,18 +44,9 @@ class Overlap:
         return offsets(self.counts).astype(index_type(len(self.rows)))
 
 
-def by_entry(overlap: Overlap | None, by_row: _Values) -> _Values:
+def by_entry(overlap: Overlap | None, by_row: NDArray[Any]) -> NDArray[Any]:
     """The value of each entry's row."""
-    return by_row if overlap is None else by_row[overlap.rows]  # type: ignore[return-value]
-
-
-def entry_matrix(overlap: Overlap | None, domain: Ints, size: int, values: Floats | None) -> Sparse:
-    """The matrix (rows, domains), from the domain and the value of each entry."""
-    domain = domain.astype(index_type(size), copy=False)
-    if overlap is None:
-        return indicator(domain, size, values)
-    data = np.ones(len(domain)) if values is None else values
-    return sparse.csr_array((data, domain, overlap.starts), shape=(len(overlap.counts), size))
+    return by_row if overlap is None else by_row[overlap.rows]
 
 
 @dataclass(frozen=True)
@@ -77,11 +67,15 @@ class Sum:
 
     @cached_property
     def matrix(self) -> Sparse:
-        """The values as a matrix (rows, domains)."""
         return self.matrix_of(self.entry_values)
 
-    def matrix_of(self, by_entry: Floats | None) -> Sparse:
-        return entry_matrix(self.overlap, self.domain, self.size, by_entry)
+    def matrix_of(self, values: Floats | None) -> Sparse:
+        """The matrix (rows, domains) with these values by entry, or else with ones."""
+        domain: Ints = self.domain.astype(index_type(self.size), copy=False)
+        if (overlap := self.overlap) is None:
+            return indicator(domain, self.size, values)
+        data = np.ones(len(domain)) if values is None else values
+        return sparse.csr_array((data, domain, overlap.starts), (len(overlap.counts), self.size))
 
     def under(self, weights: Floats) -> Floats:
         if weights.ndim > 1:

@@ -23,11 +23,7 @@ StatFunction: TypeAlias = Callable[[pd.DataFrame, pd.Series], float | pd.Series]
 class UserFunction(Functional):
     """The user's `function`: a figure for each domain, or one for each of its `labels`.
 
-    It reads the domain's frame, and has no `values`.
-
-    Attributes
-    ----------
-    rows, frames : those of each domain
+    It has no `values`, but reads each domain's `rows` and `frames`.
     """
 
     function: StatFunction
@@ -64,10 +60,9 @@ class UserFunction(Functional):
             if not in_domain.any():
                 yield None
                 continue
+            series = pd.Series(in_domain, frame.index, name="weight")
             try:
-                answer = self.function(
-                    frame.copy(), pd.Series(in_domain, frame.index, name="weight")
-                )
+                answer = self.function(frame.copy(), series)
             except Exception as error:
                 error.add_note(
                     "The function in stat= was called as function(frame, weights), with the rows "
