@@ -22,6 +22,9 @@ from pdcalib.design.stages import Sample, Stage, averages
 from pdcalib.errors import InputError, number, some, warn
 
 _NEARLY_CERTAIN = 1 - 1e-12
+# Weights this many times off the population bring a warning. It is a judgement: calibration seldom
+# moves their sum so far, and a missing psu= or a filter often does.
+_OTHER_POPULATION = 1.5
 _WAYS_OUT = (
     '"adjust" to compare it with the mean of all PSUs, "average" to give it the mean variance of '
     'the other strata, or "certainty" if it adds no variance'
@@ -71,7 +74,9 @@ def warn_if_other_population(
         return
     drawn = units.first[units.of(sample.stages[-1].psu_of_row) >= 0]
     implied, total = (1 / sample.inclusion[drawn]).sum(), weights[drawn].sum()
-    if not is_relative(weights[drawn]) and not 1 / 1.5 < total / implied < 1.5:
+    if is_relative(weights[drawn]):
+        return
+    if not 1 / _OTHER_POPULATION < total / implied < _OTHER_POPULATION:
         warn(
             f"By population=, there are about {number(implied, 4)} {units.noun}s, but the weights "
             f"sum to {number(total, 4)}, so standard errors may be wrong. Is psu= missing? If the "

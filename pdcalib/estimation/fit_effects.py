@@ -11,10 +11,11 @@ from pdcalib.variance.caveats import Caveat
 from pdcalib.variance.taylor.leverage import ENOUGH
 from pdcalib.variance.taylor.linearisation import Influence, Linearisation
 
-# A kink counts if it could add this share to a variance.
+# Judgements, between needless warnings and wrong errors. examples/studies/error_coverage.py counts
+# the warnings. A kink counts if it could add this share to a variance, or 16% to the error.
 _MATERIAL = 0.35
-# The least share of a variance that residuals must keep: for replicates, which are not corrected,
-# for a correction to be believed, and for there to be anything to correct.
+# The least share of a variance that residuals must keep: for replicates, whose error is then 13%
+# too small; for a correction, which then doubles it; and for there to be anything to correct.
 _FOR_REPLICATES, _FOR_CORRECTION, _NOTHING = 0.75, 0.25, 1e-6
 
 

@@ -25,8 +25,11 @@ from pdcalib.variance.taylor.linearisation import Linearisation
 if TYPE_CHECKING:
     from pdcalib.estimation.statistics.base import DomainStatistic, Statistic
 
-# The jackknife of a statistic with a quantile in it needs groups of about this many rows.
+# Judgements. Leaving out one row moves a quantile by a whole step or not at all, so its jackknife
+# needs groups of about this many rows.
 _ROWS_LEFT_OUT = 10
+# A figure jumps if it moves by this share of its error when the weights change by a millionth.
+_JUMP = 0.01
 _MOST_RESIDUALS = 50_000_000
 
 
@@ -215,7 +218,8 @@ class ReplicateVariance(VarianceEstimator):
             # A smooth statistic answers a tiny change in the weights with a tiny change.
             nudged = self.weights * (1 + 1e-6 * np.sin(np.arange(len(self.weights))))
             moved, se = np.abs(statistic.under(nudged) - estimate), np.sqrt(variance)
-            return np.asarray(((moved == 0) | (moved > 1e-2 * se)) & (se > 1e-7 * np.abs(estimate)))
+            in_steps = (moved == 0) | (moved > _JUMP * se)
+            return np.asarray(in_steps & (se > 1e-7 * np.abs(estimate)))
         few = np.count_nonzero(self.weights) < _ROWS_LEFT_OUT * len(self.matrix.names)
         return np.full(statistic.size, few and not statistic.is_smooth)
 

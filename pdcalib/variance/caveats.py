@@ -9,8 +9,10 @@ import numpy as np
 
 from pdcalib.arrays import Floats
 
-# The share of the variance that may be left out unsaid.
+# Judgements. This share of a variance may be left out unsaid, which takes 11% off the error.
 _TOLERATED = 0.2
+# A census leaves out all of its variance, so it may lose this share of its units unsaid.
+_NEGLIGIBLE = 1e-3
 
 
 class Caveat(IntFlag):
@@ -128,5 +130,5 @@ def nonresponse_caveat(inclusion: Floats, weights: Floats) -> Caveat:
     chances, adjusted = inclusion[responding], weights[responding]
     rate = (1 / chances).sum() / adjusted.sum()
     missing, whole = (1 - rate) * adjusted**2 @ chances, adjusted**2 @ (1 - chances * rate)
-    too_much = missing > max(_TOLERATED * whole, 1e-3 * np.sum(adjusted**2))
+    too_much = missing > max(_TOLERATED * whole, _NEGLIGIBLE * np.sum(adjusted**2))
     return Caveat.NONRESPONSE if too_much else NO_CAVEAT

@@ -23,7 +23,8 @@ from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 MAX_PAIRS = 500_000
 _TOLERANCE = 1e-8
-# With this many effective cases on either side of both shares, Wald's test holds its level.
+# Two judgements, whose false findings examples/studies/share_tests.py counts. With this many
+# effective cases on either side of both shares, Wald's test holds its level.
 _MANY = 30
 # A variance from fewer cases than this may be far too small.
 _FEW = 10

@@ -26,8 +26,8 @@ from pdcalib.variance.sample_arguments import SampleArguments
 
 IndependenceTest = Literal["F", "chisq", "wald", "adjusted_wald"]
 MAX_CELLS = 400
-# Cochran's (1954) rule: at most a fifth of the cells may expect fewer rows than this.
-_FEW_EXPECTED = 5
+# Cochran's (1954) rule: at most a fifth of the cells may expect fewer than five rows.
+_FEW_EXPECTED, _SPARSE_CELLS = 5, 0.2
 
 
 def independence(
@@ -94,7 +94,8 @@ def table_test(
 
 def expects_few(p: Floats, rows: int) -> bool:
     """Whether a table whose cells have the shares `p` breaks Cochran's rule."""
-    return bool(np.mean(rows * np.outer(p.sum(axis=1), p.sum(axis=0)) < _FEW_EXPECTED) > 0.2)
+    expected = rows * np.outer(p.sum(axis=1), p.sum(axis=0))
+    return bool(np.mean(expected < _FEW_EXPECTED) > _SPARSE_CELLS)
 
 
 def _covariance(estimator: VarianceEstimator, statistic: Ratio) -> Floats:

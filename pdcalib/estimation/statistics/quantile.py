@@ -17,7 +17,9 @@ from pdcalib.estimation.statistics.sums import Sum
 from pdcalib.estimation.variance_estimators import Variance, VarianceEstimator
 from pdcalib.variance.taylor.linearisation import Influence
 
-_ROWS_OF_ONE_HOUSEHOLD = 5
+# Judgements. A tie needs more rows than one household has, and more than this multiple of √n, which
+# is half the standard error of the number of rows below a median.
+_ROWS_OF_ONE_HOUSEHOLD, _TIED_PER_ROOT = 5, 0.25
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,9 @@ class Quantile(Functional):
         """Whether the estimate's value is shared by more rows than one household could explain."""
         equal = self._count(self.values == estimates[self.domain]).contributors(weights)
         rows = Sum(self.domain, self.size).contributors(weights)
-        return np.asarray(equal > np.maximum(np.sqrt(rows) / 4, _ROWS_OF_ONE_HOUSEHOLD))
+        return np.asarray(
+            equal > np.maximum(_TIED_PER_ROOT * np.sqrt(rows), _ROWS_OF_ONE_HOUSEHOLD)
+        )
 
     def with_intervals(
         self, estimator: VarianceEstimator, figures: Estimates, rule: IntervalRule

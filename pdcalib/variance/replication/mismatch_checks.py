@@ -18,12 +18,24 @@ from pdcalib.columns.numerals import is_numeric
 from pdcalib.errors import number, plural, some, warn
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 
+# These thresholds are judgements, between false alarms on published files and missed adjustments.
 # Weights that were stored with few digits differ by less than this share.
 _ROUNDING = 0.005
 # Limits on a unit's distance from the mean of its replicates, in standard errors of that mean: for
 # the middle unit, and for all but a few. The ACS and CE files stay within half of them. Bootstrap
 # means are noisy, and alike in all units of a PSU.
-_TYPICAL, _TYPICAL_OF_BOOTSTRAP, _FAR, _FAR_SHARE = 1.3, 3.5, 12.0, 0.01
+_TYPICAL, _TYPICAL_OF_BOOTSTRAP, _FAR, _FAR_SHARE, _FAR_ROWS = 1.3, 3.5, 12.0, 0.01, 10
+# Sums may differ by this factor. A jackknife may leave out one PSU that holds much of the weight.
+_SUM_RATIO, _SUM_RATIO_OF_JACKKNIFE = 1.5, 4
+# A stray column lies this many median deviations off: in its log sum, or in its mean correlation.
+_STRAY_SUM, _STRAY_AGREEMENT = 8, 10
+# Its correlation is also under this share of the typical one, which must be large enough to tell.
+_STRAY_SHARE, _LEAST_AGREEMENT = 0.25, 0.1
+# A closer column leaves under this share of the distance, and wins a sign test with this z-score.
+_CLOSER, _CLOSER_OF_BOOTSTRAP, _SIGN_SCORE = 0.9, 0.6, 4
+# Replicates are off centre if their shift is over this share of the variance, and of the estimate.
+_SHIFT_OF_VARIANCE, _SHIFT_OF_ESTIMATE = 0.5, 0.01
+# With fewer than these, chance alone would trip the checks.
 _ENOUGH_ROWS, _ENOUGH_COLUMNS = 50, 8
 _ROWS_COMPARED, _CELLS_COMPARED = 5000, 5_000_000
 _ADVICE = (
@@ -50,7 +62,7 @@ def warn_if_mismatched(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataF
         method = matrix.replicates.method
         mismatched = bool(closer) or _lie_too_far(centre[sampled], error, weights[sampled], method)
     total, typical = weights.sum(), centre.sum()
-    if not mismatched and total / 1.5 <= typical <= total * 1.5:
+    if not mismatched and total / _SUM_RATIO <= typical <= total * _SUM_RATIO:
         return False
     row, off = np.abs(centre - weights).argmax(), int(_differs(centre, weights).sum())
     warn(
@@ -72,9 +84,8 @@ def _warn_of_strays(matrix: ReplicateMatrix, columns: Floats, weights: Floats) -
         return False
     sums = np.abs(columns).sum(axis=0)
     apart = np.abs(np.log(np.maximum(divide(sums, np.median(sums), 1.0), 1e-300)))
-    # A jackknife may leave out one PSU that holds much of the weight.
-    least = np.log(4 if matrix.replicates.method in ("jk1", "jkn") else 1.5)
-    stray = apart > max(least, 8 * np.median(apart))
+    ratio = _SUM_RATIO_OF_JACKKNIFE if matrix.replicates.method in ("jk1", "jkn") else _SUM_RATIO
+    stray = apart > max(np.log(ratio), _STRAY_SUM * np.median(apart))
     if len(columns) >= _ENOUGH_ROWS:
         centred = columns - columns.mean(axis=0)
         spread = np.linalg.norm(centred, axis=0)
@@ -83,7 +94,8 @@ def _warn_of_strays(matrix: ReplicateMatrix, columns: Floats, weights: Floats) -
         stray |= (np.ptp(columns, axis=0) == 0) & (np.ptp(weights) > 0)
         typical = np.median(agreement)
         scatter = np.median(np.abs(agreement - typical))
-        stray |= (agreement < min(typical / 4, typical - 10 * scatter)) & (typical > 0.1)
+        least = min(_STRAY_SHARE * typical, typical - _STRAY_AGREEMENT * scatter)
+        stray |= (agreement < least) & (typical > _LEAST_AGREEMENT)
     if stray.any():
         names = [quoted(matrix.names[position]) for position in np.flatnonzero(stray)]
         warn(
@@ -103,7 +115,7 @@ def _lie_too_far(centre: Floats, error: Floats, weights: Floats, method: str) ->
     if len(distance) < (1 if method in ("jk1", "jkn") else _ENOUGH_ROWS):
         return False
     typical = _TYPICAL_OF_BOOTSTRAP if method == "bootstrap" else _TYPICAL
-    few = max(_FAR_SHARE * len(distance), 10)
+    few = max(_FAR_SHARE * len(distance), _FAR_ROWS)
     return bool(np.median(distance) > typical or (distance > _FAR).sum() > few)
 
 
@@ -116,13 +128,13 @@ def _closer_column(
     if _differs(centre, weights).sum() < _ENOUGH_ROWS:
         return ""
     from_weights = np.abs(centre - weights)
-    clearly = 0.6 if matrix.replicates.method == "bootstrap" else 0.9
+    clearly = _CLOSER_OF_BOOTSTRAP if matrix.replicates.method == "bootstrap" else _CLOSER
     for name, column in frame.iloc[::step].items():
         if is_numeric(column) and name not in matrix.names:
             from_column = np.abs(centre - column.to_numpy(float, na_value=np.nan))
             lead = np.sign(from_weights - from_column)
             closer = from_column.sum() < clearly * from_weights.sum()
-            if closer and lead.sum() > 4 * np.abs(lead).sum() ** 0.5:
+            if closer and lead.sum() > _SIGN_SCORE * np.abs(lead).sum() ** 0.5:
                 return f" They fit the column {quoted(name)} better."
     return ""
 
@@ -134,7 +146,7 @@ def warn_if_off_centre(
 
     `shift` is the replicates' mean less the estimate, and `share` its part of the variance.
     """
-    off = (share > 0.5) & (np.abs(shift) > 0.01 * np.abs(estimate))
+    off = (share > _SHIFT_OF_VARIANCE) & (np.abs(shift) > _SHIFT_OF_ESTIMATE * np.abs(estimate))
     if off.any() and (off := off & (rows() >= _ENOUGH_ROWS)).any():
         first = off.argmax()
         warn(

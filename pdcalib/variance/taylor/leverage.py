@@ -27,7 +27,8 @@ from pdcalib.solver.problem import Problem
 from pdcalib.solver.regression import hat_diagonal, hessian_diagonal
 from pdcalib.variance.taylor.derivative import Derivative
 
-# Residuals that keep this much are taken as they are, as in the textbook.
+# Residuals that keep this share of the variance are taken as they are, as in the textbook. It is a
+# judgement: ordinary fits keep the textbook's error, which is then at most 11% too small.
 ENOUGH = 0.8
 _WIDEST = 2000
 
