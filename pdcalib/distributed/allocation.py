@@ -20,7 +20,7 @@ from pdcalib.allocation.synthesis import ID, joined_rows
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
 from pdcalib.arrays import Ints, Seed
 from pdcalib.columns.source import WholeFile
-from pdcalib.distributed.partitioned_fit import column_names
+from pdcalib.distributed.partitioned_fit import column_names, number_columns
 from pdcalib.distributed.partitioning import partitions, routing, shuffling
 from pdcalib.distributed.partitioning.partitions import (
     Lazy,
@@ -128,19 +128,10 @@ def allocate_lazily(frame: Lazy, arguments: AllocateArguments) -> DaskAllocation
     if not sheets:
         raise InputError("Give totals, household_totals, or both.")
     column_names(reader, household=arguments.household, match=arguments.match)
-    amounts = [column for sheet in sheets for column in sheet.columns(reader)[len(sheet.names) :]]
-    numbers = [
-        arguments.weight,
-        arguments.scale,
-        arguments.vacant,
-        *options.bounds.columns,
-        *amounts,
-    ]
+    numbers = number_columns(reader, arguments, options, sheets)
     classes = [name for sheet in sheets for name in sheet.names if not zones.is_regional(name)]
     regional = [*zones.names, *zone_table.columns]
-    whole = whole_file(
-        frame, [*dict.fromkeys(classes)], column_names(reader, given=numbers), regional
-    )
+    whole = whole_file(frame, [*dict.fromkeys(classes)], numbers, regional)
 
     scopes = [_scope(sheet, zones) for sheet in sheets]
     pools = [reader.listed(r.within) for r in options.policy.repairs if isinstance(r, Pool)]

@@ -31,7 +31,13 @@ from pdcalib.distributed.partitioning.partitions import (
     forwarding_warnings,
     pieces,
 )
-from pdcalib.distributed.partitioning.sheets import excerpts, read_sheets, whole_file, with_rows
+from pdcalib.distributed.partitioning.sheets import (
+    Sheet,
+    excerpts,
+    read_sheets,
+    whole_file,
+    with_rows,
+)
 from pdcalib.distributed.spanning import SpanningSolver, Work
 from pdcalib.encoding.builder import Inputs, ProblemBuilder
 from pdcalib.errors import InputError, check_unused, warn
@@ -58,6 +64,20 @@ def column_names(reader: Reader, **arguments: Columns | None) -> list[Hashable]:
                 raise reader.unknown(name, f"{role}=")
             names.append(name)
     return list(dict.fromkeys(names))
+
+
+def number_columns(
+    reader: Reader, inputs: Inputs, options: Options, sheets: list[Sheet]
+) -> list[Hashable]:
+    """The columns that the fit reads as numbers, checked against the frame's metadata."""
+    ends = list(options.bounds.columns)
+    names = column_names(
+        reader, weight=[inputs.weight], scale=[inputs.scale], vacant=[inputs.vacant]
+    )
+    names += column_names(reader, bounds=ends[:2], weight_bounds=ends[2:])
+    for sheet in sheets:
+        names += column_names(reader, **{sheet.argument: sheet.columns(reader)[len(sheet.names) :]})
+    return names
 
 
 class PartitionedFit:
@@ -101,9 +121,7 @@ class PartitionedFit:
         self._inputs = replace(inputs, totals=None, household_totals=None)
         self._meta = make_meta(frame)[self._used]
         self._layout = self._lay_out(may_span and _can_span(self._options))
-        amounts = [c for sheet in self._sheets for c in sheet.columns(reader)[len(sheet.names) :]]
-        numbers = column_names(reader, given=[inputs.weight, inputs.scale, inputs.vacant, *amounts])
-        numbers += column_names(reader, bounds=list(self._options.bounds.columns))
+        numbers = number_columns(reader, inputs, self._options, self._sheets)
         self._whole = whole_file(frame, self._classes_to_gather(), numbers, self._layout.regional)
         self._fits = self._spanning_fits() or [fit_alone] * frame.npartitions
 

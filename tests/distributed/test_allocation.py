@@ -65,3 +65,29 @@ def test_faults_are_those_of_pandas():
         lazy(2, None, zones=TOWN.zones[1:]).areas.compute()
     with pytest.raises(pdcalib.InputError, match="takes column names"):
         lazy(2, None, weight=TOWN.seed.d)
+
+
+@pytest.mark.parametrize(
+    ("argument", "passed"),
+    [
+        ("weight", "nope"),
+        ("scale", "nope"),
+        ("vacant", "nope"),
+        ("bounds", ("nope", None)),
+        ("weight_bounds", (None, "nope")),
+        ("totals", Totals(5, of="nope")),
+        ("household_totals", Totals(5, of="nope")),
+    ],
+)
+def test_an_unknown_column_is_blamed_on_its_argument(argument, passed):
+    arguments = GIVEN | {"household_totals": COUNTS, argument: passed}
+    with pytest.raises(pdcalib.InputError, match=f"^{argument}=: the frame has no column 'nope'"):
+        dd.from_pandas(TOWN.seed, 2).calib.allocate(**arguments)
+
+
+def test_a_list_as_weight_is_blamed_on_weight():
+    seed = dd.from_pandas(TOWN.seed, 2)
+    with pytest.raises(pdcalib.InputError, match="weight= takes column names"):
+        lazy(2, None, weight=["d"])
+    with pytest.raises(pdcalib.InputError, match="weight= takes column names"):
+        seed.calib.rake(TOWN.seed.groupby("puma").size(), by="puma", weight=["d"])
