@@ -106,7 +106,7 @@ def with_weight(frame: Lazy, columns: list[Hashable], series: Lazy, name: str) -
         origin = series.calib_origin
         if origin.assigned is not None and tokenize(origin.frame.expr) == tokenize(frame.expr):
             return origin.assigned(name, columns)
-    elif type((assigned := frame.assign(**{name: series})).expr).__name__ == "Assign":
+    elif lineage.is_assignment((assigned := frame.assign(**{name: series})).expr):
         # It was worked out from this frame, so Dask makes both from one read.
         return assigned[[*columns, name]]
     _check_same_labels(frame, series)

@@ -35,6 +35,11 @@ def _is_kind(step: Any, kinds: tuple[str, ...]) -> bool:
     return any(kind in type(step).__name__ for kind in kinds)
 
 
+def is_assignment(step: Any) -> bool:
+    """Whether the step adds columns to a frame without having to align them."""
+    return type(step).__name__ == _ASSIGN
+
+
 def _numbers_rows(step: Any) -> bool:
     """Whether the step may give the rows new labels, counting from 0."""
     marked = _operand(step, _PREFIX) == _UNORDERED
@@ -72,5 +77,5 @@ def relabellings(frame: Lazy) -> set[str]:
         if (name := tokenize(step := waiting.pop())) not in steps:
             steps[name] = step
             # The rows of a frame keep their labels, wherever a new column came from.
-            waiting += [step.frame] if type(step).__name__ == _ASSIGN else step.dependencies()
+            waiting += [step.frame] if is_assignment(step) else step.dependencies()
     return {n for n, s in steps.items() if _numbers_rows(s) or _is_kind(s, _MAPPING)}

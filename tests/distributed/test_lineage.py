@@ -1,6 +1,6 @@
-"""Each name of Dask's internals that `lineage` looks for still matches what it is meant to.
+"""Each name of Dask's internals that pdcalib looks for still matches what it is meant to.
 
-A name that Dask has changed raises nothing: it only switches a guard off. Nothing is computed here.
+A name that Dask has changed raises nothing: it only switches a guard off.
 """
 
 import ast
@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 from pdcalib.distributed import lineage
+from pdcalib.distributed.partitioning import partitions
 from pdcalib.distributed.partitioning.partitions import collect
 
 ROWS = pd.DataFrame({"key": range(8)})
@@ -76,6 +77,24 @@ def test_an_operation_is_recognised_by_its_name(name, monkeypatch):
     assert is_recognised(rows), f"{name!r} no longer matches in Dask {dask.__version__}"
     misspell(name, monkeypatch)
     assert not is_recognised(rows), f"the case does not depend on {name!r}"
+
+
+def test_only_a_column_of_the_same_frame_is_an_assignment():
+    rows = frame()
+    other = dd.from_pandas(ROWS, npartitions=3)["key"]
+    assert lineage.is_assignment(rows.assign(twice=2 * rows["key"]).expr)
+    assert not lineage.is_assignment(rows.assign(other=other).expr)
+
+
+def test_a_categorized_frame_is_not_simplified(monkeypatch):
+    rows = frame("kind", "unused").categorize(["kind"])[["key", "kind"]]
+    simplified = []
+    monkeypatch.setattr(dd.DataFrame, "simplify", lambda rows: simplified.append(rows) or rows)
+    partitions.pieces(rows)
+    assert not simplified, f"'Categorize' no longer matches in Dask {dask.__version__}"
+    monkeypatch.setattr(partitions, "_CATEGORIZE", "no such name")
+    partitions.pieces(rows)
+    assert simplified, "the case does not depend on 'Categorize'"
 
 
 def test_every_name_has_a_case():

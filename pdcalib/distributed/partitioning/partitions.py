@@ -25,12 +25,14 @@ Hashes = NDArray[np.uint64]
 
 # pandas builds an index's hash table on first use, and threads that share the index race for it.
 INDEX_LOCK = threading.Lock()
+# The name of one of Dask's expression classes. It is internal, so a test checks it.
+_CATEGORIZE = "Categorize"
 
 
 def pieces(frame: Lazy) -> list[Lazy]:
     """The partitions as delayed frames, as they stand: Dask's full optimiser might fuse some."""
     # Simplifying a choice of columns after `categorize` makes Dask lose that choice.
-    categorized = any(type(step).__name__ == "Categorize" for step in frame.expr.walk())
+    categorized = any(type(step).__name__ == _CATEGORIZE for step in frame.expr.walk())
     return list((frame if categorized else frame.simplify()).to_delayed(optimize_graph=False))
 
 
