@@ -21,28 +21,31 @@ from pdcalib.estimation.estimands import EstimateArguments, PlainStat, read_esti
 
 
 def estimate(
-    fitted: FittedZones, sources: Sources, given: EstimateArguments, frame: pd.DataFrame | None
+    fitted: FittedZones, sources: Sources, arguments: EstimateArguments, frame: pd.DataFrame | None
 ) -> pd.DataFrame:
-    check_choice("stat", given.stat, get_args(PlainStat))
+    """The figures of `Allocation.estimate`. `frame` is the seed as it is now, if it was passed."""
+    check_choice("stat", arguments.stat, get_args(PlainStat))
     of_row = sources.units.of_row
     if frame is not None:
         of_row = of_row[sources.identity.locate(Source(frame), "seed")]
         sources = replace(sources, seed=frame)
-    by = sources.ids if given.by is None else Source(sources.seed).listed(given.by)
-    wider: list[Hashable] = [n for n in by if _is_of_zones(n, sources)]
-    own: list[Column] = [n for n in by if not _is_of_zones(n, sources)]
-    if not np.isscalar(given.q or 0):
+    by = sources.ids if arguments.by is None else Source(sources.seed).listed(arguments.by)
+    zone_columns: list[Hashable] = [n for n in by if _is_zone_column(n, sources)]
+    seed_columns: list[Column] = [n for n in by if not _is_zone_column(n, sources)]
+    if not np.isscalar(arguments.q or 0):
         raise InputError("Give one number as q=.")
     units, seed = sources.units, fitted.spread.seed
-    drawn = sum_by(seed.members, sources.base[seed.members], units.size)[of_row]
-    estimands = read_estimands(sources.seed, replace(given, by=own, weight=drawn, census=True))
-    key = Key([encode_column(sources.zones[name]) for name in wider], len(sources.zones))
+    row_base = sum_by(seed.members, sources.base[seed.members], units.size)[of_row]
+    estimands = read_estimands(
+        sources.seed, replace(arguments, by=seed_columns, weight=row_base, census=True)
+    )
+    key = Key([encode_column(sources.zones[name]) for name in zone_columns], len(sources.zones))
     check_dense_size(key.size, estimands.index, "The estimates")
     shares = (seed.shares(units.size) @ indicator(of_row, units.size).T).tocsr()
-    weights = _by_region(fitted, Grouped(inverse(key.order)[key.codes], key.size))
+    weights = _weights_by_region(fitted, Grouped(inverse(key.order)[key.codes], key.size))
     figures = estimands.statistics[0].under_sparse(weights, shares)[:, estimands.listed]
     index = estimands.index[estimands.listed]
-    if wider:
+    if zone_columns:
         levels = [key.index()[key.order].repeat(len(index)).to_frame(index=False)]
         if estimands.has_domains or estimands.has_classes:
             levels.append(index[np.tile(np.arange(len(index)), key.size)].to_frame(index=False))
@@ -52,7 +55,8 @@ def estimate(
     return pd.DataFrame({"estimate": figures.ravel()}, index)
 
 
-def _is_of_zones(name: Column, sources: Sources) -> bool:
+def _is_zone_column(name: Column, sources: Sources) -> bool:
+    """Whether `name` is a column of the zones. Raises if it could as well be the seed's."""
     if not (pd.api.types.is_hashable(name) and name in sources.zones.columns):
         return False
     if name in sources.seed.columns and name not in [*sources.match, *sources.ids]:
@@ -62,13 +66,13 @@ def _is_of_zones(name: Column, sources: Sources) -> bool:
     return True
 
 
-def _by_region(fitted: FittedZones, regions: Grouped) -> Iterator[Sparse]:
+def _weights_by_region(fitted: FittedZones, regions: Grouped) -> Iterator[Sparse]:
     """The weights (regions, types), for a run of regions at a time."""
     spread, count = fitted.spread, len(regions.counts)
     step = max(CELLS_PER_BATCH * count // max(len(fitted.weights), 1), 1)
     for start in range(0, count, step):
-        own = np.arange(start, min(start + step, count))
-        cells, types, zone = spread.cells_of(regions.of(own))
-        region = np.arange(len(own)).repeat(regions.counts[own])[zone]
-        shape = len(own), len(spread.seed.base)
+        run = np.arange(start, min(start + step, count))
+        cells, types, zone = spread.cells_of(regions.of(run))
+        region = np.arange(len(run)).repeat(regions.counts[run])[zone]
+        shape = len(run), len(spread.seed.base)
         yield sparse.csr_array((fitted.weights[cells], (region, types)), shape=shape)

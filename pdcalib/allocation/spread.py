@@ -51,11 +51,11 @@ _NEXT_TO_NONE = 0.5
 class _ZoneCells(Units):
     """Cells as the units of a problem, which messages call by the noun of the seed's units."""
 
-    stand_for: str = ""
+    unit_noun: str = ""
 
     @property
     def noun(self) -> str:
-        return self.stand_for
+        return self.unit_noun
 
     @property
     def why_none(self) -> str:
@@ -171,7 +171,7 @@ class Spread:
             counts, denominators = counts.tocsr(), _cell_rows(seed.denominators, *rows).tocsr()
         soft, options = controls.se.any(), replace(options, bounds=seed.bounds.of(types))
         encoded = EncodedProblem.build(
-            units=_ZoneCells(pd.RangeIndex(len(cells)), stand_for=self.noun),
+            units=_ZoneCells(pd.RangeIndex(len(cells)), unit_noun=self.noun),
             base=seed.base[types] * self.scale[zones][area],
             scale=pick(seed.scale, types),
             cell_of_unit=None,

@@ -36,11 +36,9 @@ class LayoutKeywords(TypedDict, total=False):
 
 @dataclass(frozen=True)
 class DaskDiagnosis:
-    """
-    Attributes
-    ----------
-    areas : Dask DataFrame
-        A lazy row per area, with the area columns and `status`.
+    """The result of `ddf.calib.diagnose`.
+
+    `areas` is a Dask DataFrame: a lazy row per area, with the area columns and `status`.
     """
 
     areas: dd.DataFrame
@@ -51,12 +49,12 @@ class DaskDiagnosis:
         return not self.areas["status"].isin(["infeasible", "inconsistent"]).any().compute()
 
 
-def _weights_of(weight: Hashable | dd.Series | DaskCalibration) -> Hashable | dd.Series:
+def _as_weight(weight: Hashable | dd.Series | DaskCalibration) -> Hashable | dd.Series:
     return weight.weights if isinstance(weight, DaskCalibration) else weight
 
 
 class DaskCalibAccessor:
-    """`ddf.calib`. Arguments are those of the pandas methods, with columns given by name.
+    """The methods of `ddf.calib`. Arguments are those of pandas, with columns given by name.
 
     Examples
     --------
@@ -125,7 +123,7 @@ class DaskCalibAccessor:
         shuffle: bool = True,
         **options: Unpack[AreaKeywords],
     ) -> DaskCalibration:
-        """As `rake`, but also with what became of each area and each total.
+        """The lazy weights of `rake`, with what became of each area and each total.
 
         Parameters
         ----------
@@ -236,7 +234,7 @@ class DaskCalibAccessor:
         match: Columns | None = None,
         **options: Unpack[AllocateKeywords],
     ) -> DaskAllocation:
-        """As in pandas, but lazy. Seed regions that share no total are fitted in separate tasks.
+        """A lazy allocation to zones. Seed regions that share no total go to separate tasks.
 
         Parameters
         ----------
@@ -298,7 +296,7 @@ class DaskCalibAccessor:
         F      8.0
         M      6.0
         """
-        weight = _weights_of(weight)
+        weight = _as_weight(weight)
         return publishing.crosstab(self._frame, packed(CrosstabArguments, locals(), options))
 
     def sample(
@@ -332,7 +330,7 @@ class DaskCalibAccessor:
         """
         if base is None and isinstance(weight, DaskCalibration):
             base = base_weights(weight, self._frame)
-        weight = _weights_of(weight)
+        weight = _as_weight(weight)
         arguments = packed(DrawArguments, locals())
         drawn: dd.DataFrame = publishing.sample(self._frame, arguments)
         return drawn

@@ -101,7 +101,7 @@ def _weights_of(rows: pd.DataFrame | pd.Series, weights: pd.Series, in_order: bo
 
 
 def with_weight(frame: Lazy, columns: list[Hashable], series: Lazy, name: str) -> Lazy:
-    """These columns of the frame, and the Series beside them."""
+    """A frame of these `columns`, with the Series beside them as the column `name`."""
     if isinstance(series, LazyWeights):
         origin = series.calib_origin
         if origin.assigned is not None and tokenize(origin.frame.expr) == tokenize(frame.expr):

@@ -38,33 +38,34 @@ from pdcalib.tabulation.crosstab import crosstab as crosstab_in_memory
 
 # Errors may quote these names.
 _WEIGHT, _VALUE = "<the weights>", "<the values>"
+# Strata are hashed into this many lots, each of which is drawn with a seed of its own.
 _LOTS = 1024
 
 
-def _rows(frame: Lazy, columns: list[Hashable], weight: Any) -> tuple[Lazy, Any]:
-    """These columns and the weight, and what the weight is now called."""
+def _rows_and_weight(frame: Lazy, columns: list[Hashable], weight: Any) -> tuple[Lazy, Any]:
+    """A frame of the `columns` and any Series of weights, and the weight's name in it."""
     columns = list(dict.fromkeys(columns))
     if isinstance(weight, dd.Series):
         return with_weight(frame, columns, weight, _WEIGHT), _WEIGHT
     return frame[columns], weight
 
 
-def _numbers_in(rows: Lazy, *names: Hashable) -> Lazy:
+def _whole_file_of_numbers(rows: Lazy, *names: Hashable) -> Lazy:
     return whole_file(rows, [], [name for name in names if name is not None])
 
 
-def _condense(
-    part: pd.DataFrame, classes: list[Hashable], given: CrosstabArguments, whole: WholeFile
+def _condensed(
+    part: pd.DataFrame, classes: list[Hashable], arguments: CrosstabArguments, whole: WholeFile
 ) -> pd.DataFrame | None:
-    """The fewest weighted rows that give the same table."""
+    """The fewest weighted rows that give the same table as the partition; None if it is empty."""
     if not len(part):
         return None
-    sample, stat = WeightedSample.read(part, given, whole=whole), given.stat
+    sample, stat = WeightedSample.read(part, arguments, whole=whole), arguments.stat
     reader, records, weights = sample.reader, sample.records, sample.weights
     values = (
         np.ones(len(part))
-        if given.values is None
-        else records.values(given.values, "values", weights)
+        if arguments.values is None
+        else records.values(arguments.values, "values", weights)
     )
     key, cell = records.classes([*classes, *([values] if stat == "median" else [])], "index")
     reader.check()
@@ -77,76 +78,84 @@ def _condense(
     return part[classes].take(first).assign(**{_WEIGHT: weight, _VALUE: value})
 
 
-def crosstab(frame: Lazy, given: CrosstabArguments) -> pd.DataFrame:
-    check_unused("on Dask", se=given.se, design=given.design)
+def crosstab(frame: Lazy, arguments: CrosstabArguments) -> pd.DataFrame:
+    """The table, made in memory from each partition's condensed rows."""
+    check_unused("on Dask", se=arguments.se, design=arguments.design)
     reader = Reader(make_meta(frame), empty_ok=True)
-    lazy_weight = hasattr(given.weight, "npartitions")
-    classes = column_names(reader, index=given.index, columns=given.columns)
-    households = column_names(reader, household=given.household)
-    others = column_names(reader, values=given.values, weight=None if lazy_weight else given.weight)
-    frame, weight = _rows(frame, [*classes, *households, *others], given.weight)
-    parts, whole = partitions.pieces(frame), _numbers_in(frame, weight, given.values)
+    lazy_weight = hasattr(arguments.weight, "npartitions")
+    classes = column_names(reader, index=arguments.index, columns=arguments.columns)
+    households = column_names(reader, household=arguments.household)
+    others = column_names(
+        reader, values=arguments.values, weight=None if lazy_weight else arguments.weight
+    )
+    frame, weight = _rows_and_weight(frame, [*classes, *households, *others], arguments.weight)
+    parts, whole = partitions.pieces(frame), _whole_file_of_numbers(frame, weight, arguments.values)
     if households:
         parts = shuffling.regroup(parts, make_meta(frame), Router(households, len(parts)))
-    job = delayed(replace(given, weight=weight), traverse=False)
-    found = compute(*(delayed(_condense)(part, classes, job, whole) for part in parts))
-    if all(part is None for part in found):
+    job = delayed(replace(arguments, weight=weight), traverse=False)
+    condensed = compute(*(delayed(_condensed)(part, classes, job, whole) for part in parts))
+    if all(part is None for part in condensed):
         raise InputError("The frame has no rows.")
-    cells = pd.concat(found, ignore_index=True)
-    values = None if given.values is None else cells[_VALUE].rename(given.values)
-    return crosstab_in_memory(cells, replace(given, weight=_WEIGHT, values=values, household=None))
+    cells = pd.concat(condensed, ignore_index=True)
+    values = None if arguments.values is None else cells[_VALUE].rename(arguments.values)
+    return crosstab_in_memory(
+        cells, replace(arguments, weight=_WEIGHT, values=values, household=None)
+    )
 
 
-def _draw(
+def _drawn_rows(
     part: pd.DataFrame,
     entropy: int,
     meta: pd.DataFrame,
     strata: list[Hashable],
-    given: DrawArguments,
+    arguments: DrawArguments,
     whole: WholeFile,
 ) -> pd.DataFrame:
-    """Each lot of strata has its own seed, so the draw does not depend on the partitions."""
-    rows, n, drawn = shuffling.without_stamps(part), given.n, []
-    rows = _with_settled_categories(rows, meta)
+    """One partition's sample. It is seeded by lot, and so does not depend on the partitions."""
+    rows, n, drawn = shuffling.without_stamps(part), arguments.n, []
+    rows = _with_sorted_categories(rows, meta)
     lots = key_hashes(rows, strata) % _LOTS
-    for lot, own in pd.Series(lots).groupby(lots).indices.items():
-        size = n[_lots_of(n, strata) == lot] if isinstance(n, pd.Series) else n
+    for lot, positions in pd.Series(lots).groupby(lots).indices.items():
+        size = n[_lots_of_sizes(n, strata) == lot] if isinstance(n, pd.Series) else n
         seed = np.random.SeedSequence([entropy, int(lot)])
-        found = sample_in_memory(rows.take(own), replace(given, n=size, rng=seed), whole)
-        drawn.append(found.drop(columns=_WEIGHT, errors="ignore"))
+        lot_sample = sample_in_memory(
+            rows.take(positions), replace(arguments, n=size, rng=seed), whole
+        )
+        drawn.append(lot_sample.drop(columns=_WEIGHT, errors="ignore"))
     return pd.concat(drawn) if drawn else meta
 
 
-def _with_settled_categories(rows: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
-    """The draw follows their order, which for unknown categories is as the partitions fell."""
+def _with_sorted_categories(rows: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
+    """The rows with unknown categories sorted, since the draw follows their order."""
     rows = rows.copy(deep=False)
     for name, column in meta.select_dtypes("category").items():
-        own = rows[name].dtype
-        if isinstance(own, pd.CategoricalDtype) and not (
-            own.ordered or has_known_categories(column)
+        dtype = rows[name].dtype
+        if isinstance(dtype, pd.CategoricalDtype) and not (
+            dtype.ordered or has_known_categories(column)
         ):
             rows[name] = rows[name].cat.reorder_categories(
-                own.categories[label_order(own.categories)]
+                dtype.categories[label_order(dtype.categories)]
             )
     return rows
 
 
-def _lots_of(sizes: pd.Series, strata: list[Hashable]) -> Hashes:
+def _lots_of_sizes(sizes: pd.Series, strata: list[Hashable]) -> Hashes:
     return key_hashes(sizes.index.to_frame(index=False).set_axis(strata, axis=1), strata) % _LOTS
 
 
-def sample(frame: Lazy, given: DrawArguments) -> Lazy:
+def sample(frame: Lazy, arguments: DrawArguments) -> Lazy:
+    """A lazy sample, whose tasks each draw from whole strata."""
     reader = Reader(make_meta(frame), empty_ok=True)
     check_no_clashes(make_meta(frame))
-    strata = column_names(reader, strata=given.strata)
+    strata = column_names(reader, strata=arguments.strata)
     if not strata:
         raise InputError("On Dask, sample needs strata=: they are what is drawn in parallel.")
     meta = make_meta(frame).assign(**dict.fromkeys(ADDED_COLUMNS, np.zeros(0)))
-    lazy_weight = isinstance(given.weight, dd.Series)
-    column_names(reader, weight=None if lazy_weight else given.weight, base=given.base)
-    rows, weight = _rows(frame, list(frame.columns), given.weight)
-    whole = _numbers_in(rows, weight, given.base)
-    n = labelled(given.n) if isinstance(given.n, Mapping) else given.n
+    lazy_weight = isinstance(arguments.weight, dd.Series)
+    column_names(reader, weight=None if lazy_weight else arguments.weight, base=arguments.base)
+    rows, weight = _rows_and_weight(frame, list(frame.columns), arguments.weight)
+    whole = _whole_file_of_numbers(rows, weight, arguments.base)
+    n = labelled(arguments.n) if isinstance(arguments.n, Mapping) else arguments.n
     if isinstance(n, pd.Series):
         present = frame[strata].drop_duplicates().compute().set_index(strata).index
         check_sizes_listed(n, present)
@@ -154,7 +163,7 @@ def sample(frame: Lazy, given: DrawArguments) -> Lazy:
     by_lot = pd.Series(np.arange(_LOTS) % len(parts))
     parts = shuffling.regroup(parts, make_meta(rows), Router(strata, len(parts), by_lot, _LOTS))
     # The seed is fixed now, so that a task that is run again draws the same households.
-    entropy = int(np.random.default_rng(given.rng).integers(2**63))
-    job = delayed(replace(given, n=n, weight=weight, rng=None), traverse=False)
-    drawn = [delayed(_draw)(part, entropy, meta, strata, job, whole) for part in parts]
+    entropy = int(np.random.default_rng(arguments.rng).integers(2**63))
+    job = delayed(replace(arguments, n=n, weight=weight, rng=None), traverse=False)
+    drawn = [delayed(_drawn_rows)(part, entropy, meta, strata, job, whole) for part in parts]
     return partitions.collect(drawn, meta, prefix=lineage.prefix_after(frame))

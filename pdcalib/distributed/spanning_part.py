@@ -59,7 +59,7 @@ class PartReport:
     ----------
     response : None if the partition's own totals fail, or the solver does
     repaired : the names of the areas that were repaired, if any
-    is_bound_up : whether the spanning totals could have changed their repair
+    repair_is_linked : whether the spanning totals could have changed their repair
     totals : `margin`, `level` and `target` of the spanning totals, on the first pass
     """
 

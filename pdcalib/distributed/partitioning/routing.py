@@ -19,7 +19,7 @@ from pdcalib.errors import InputError
 Names = list[Hashable]
 
 
-def _examples(part: pd.DataFrame, by: Names) -> pd.DataFrame:
+def _sample_rows(part: pd.DataFrame, by: Names) -> pd.DataFrame:
     """A row per area, and a second one for each column that varies within it."""
     key = Key([encode_column(part[name]) for name in by], len(part))
     rows = [key.first]
@@ -35,7 +35,7 @@ def regional_columns(frame: Lazy, by: Names, candidates: Names) -> pd.DataFrame:
     Its index is the first partition that holds the area.
     """
     columns = list(dict.fromkeys([*by, *candidates]))
-    parts = compute(*(delayed(_examples)(part, by) for part in pieces(frame[columns])))
+    parts = compute(*(delayed(_sample_rows)(part, by) for part in pieces(frame[columns])))
     rows = pd.concat(parts).set_axis(np.arange(len(parts)).repeat([len(part) for part in parts]))
     areas = rows.drop_duplicates(by)
     constant = [n for n in columns if n in by or len(rows.drop_duplicates([*by, n])) == len(areas)]
