@@ -56,9 +56,8 @@ def allocate(
     """The fitted allocation. `whole` describes the file, if `frame` is a partition of it."""
     options = arguments.options()
     frame, faults = apply_schema(snapshot(frame), arguments.schema)
-    reader = SeedReader(
-        frame, zone_frame(arguments.zones), arguments.match, whole, empty_ok=whole is not None
-    )
+    zone_table = zone_frame(arguments.zones)
+    reader = SeedReader(frame, zone_table, arguments.match, whole, empty_ok=whole is not None)
     for fault in faults:
         reader.faults.add(fault)
     builder = SeedBuilder(reader, zones := Zones(reader), arguments)
@@ -66,6 +65,5 @@ def allocate(
     fitted = fit_spread(Spread.of(builder, seed), zones, reader, options)
     if sentences := notices(fitted):
         warn(" ".join([*sentences, "See `.controls` and `.areas`."]))
-    return Allocation(
-        fitted, Sources.of(builder, reader), say_method(options), options.method.workers
-    )
+    sources = Sources.of(builder, reader)
+    return Allocation(fitted, sources, say_method(options), options.method.workers)

@@ -67,12 +67,10 @@ class Allocation:
         weights, regions = np.zeros((len(zones), units.size)), len(seed.type_starts) - 1
         by_region = Grouped(np.where(spread.scale > 0, seed.region, regions)[order], regions + 1)
         for region in range(regions):
-            region_shares = shares[slice(*seed.type_starts[region : region + 2])].tocoo()
+            in_region = shares[slice(*seed.type_starts[region : region + 2])].tocoo()
             for column in by_region.of(np.array([region])):
-                cells = spread.cell_starts[order[column]] + region_shares.row
-                weights[column, region_shares.col] = (
-                    self._fitted.weights[cells] * region_shares.data
-                )
+                cells = spread.cell_starts[order[column]] + in_region.row
+                weights[column, in_region.col] = self._fitted.weights[cells] * in_region.data
         return pd.DataFrame(weights.T, units.index()[units.order], zones[order], copy=False)
 
     @cached_property
@@ -185,9 +183,7 @@ class Allocation:
         3  west                    3   rent      30
         4  west                    4    own      60
         """
-        synthesis = Synthesis(
-            self._fitted, self._sources, self._workers, np.random.default_rng(rng)
-        )
+        synthesis = Synthesis(self._fitted, self._sources, self._workers, rng)
         people = synthesis.people(self._sources)
         return (people, synthesis.misses()) if return_misses else people
 

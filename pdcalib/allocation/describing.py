@@ -75,12 +75,10 @@ def summarise(fitted: FittedZones, sources: Sources, method: str) -> Summary:
 
 
 def plot_data(fitted: FittedZones, sources: Sources) -> AgreementData:
-    controls_table, (weights, base) = fitted.controls_table, _over_all_zones(fitted, sources)
-    level, levels = pd.factorize(
-        pd.Index([m.regions.scope for m in controls_table.controls.margins])
-    )
-    kind = level[controls_table.controls.margin_of[controls_table.listed]]
-    target = controls_table.target[controls_table.listed]
-    after = controls_table.after[controls_table.listed]
+    weights, base = _over_all_zones(fitted, sources)
+    table = fitted.controls_table
+    level, levels = pd.factorize(pd.Index([m.regions.scope for m in table.controls.margins]))
+    kind = level[table.controls.margin_of[table.listed]]
+    target, after = table.target[table.listed], table.after[table.listed]
     factors = weights[base > 0] / base[base > 0]
     return AgreementData(list(levels), kind, target, after, factors, f"seed {sources.units.noun}")

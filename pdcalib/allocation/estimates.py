@@ -36,9 +36,8 @@ def estimate(
         raise InputError("Give one number as q=.")
     units, seed = sources.units, fitted.spread.seed
     row_base = sum_by(seed.members, sources.base[seed.members], units.size)[of_row]
-    estimands = read_estimands(
-        sources.seed, replace(arguments, by=seed_columns, weight=row_base, census=True)
-    )
+    of_seed = replace(arguments, by=seed_columns, weight=row_base, census=True)
+    estimands = read_estimands(sources.seed, of_seed)
     key = Key([encode_column(sources.zones[name]) for name in zone_columns], len(sources.zones))
     check_dense_size(key.size, estimands.index, "The estimates")
     shares = (seed.shares(units.size) @ indicator(of_row, units.size).T).tocsr()
@@ -49,8 +48,7 @@ def estimate(
         levels = [key.index()[key.order].repeat(len(index)).to_frame(index=False)]
         if estimands.has_domains or estimands.has_classes:
             levels.append(index[np.tile(np.arange(len(index)), key.size)].to_frame(index=False))
-        labels = pd.concat(levels, axis=1)
-        index = pd.MultiIndex.from_frame(labels)
+        index = pd.MultiIndex.from_frame(pd.concat(levels, axis=1))
         index = index if index.nlevels > 1 else index.get_level_values(0)
     return pd.DataFrame({"estimate": figures.ravel()}, index)
 

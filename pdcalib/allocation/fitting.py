@@ -48,11 +48,9 @@ class FittedZones:
     def blank(cls, spread: Spread) -> FittedZones:
         count = len(spread.controls.values)
         target, before, after = np.zeros((3, count))
-        controls_table = ControlsTable(
-            spread.controls, target, before, after, np.zeros(count, np.int8)
-        )
+        table = ControlsTable(spread.controls, target, before, after, np.zeros(count, np.int8))
         weights, status = np.empty(spread.cell_starts[-1]), np.zeros(len(spread.scale), np.int8)
-        return cls(spread, weights, status, controls_table, np.zeros(count, bool), [], [])
+        return cls(spread, weights, status, table, np.zeros(count, bool), [], [])
 
     def record(self, batch: Batch, outcome: Outcome) -> None:
         """Copy a batch's outcome into its places among all zones."""
@@ -113,8 +111,7 @@ def fit_spread(spread: Spread, zones: Zones, reader: Reader, options: Options) -
         del batch, fitter, outcome
     if failing.any():
         # One problem of all the components that fail, so that the diagnosis covers them all.
-        _, fitter, outcome = attempt(
-            np.flatnonzero(any_by(component, failing, zones.size)[component])
-        )
+        is_tied = any_by(component, failing, zones.size)[component]
+        _, fitter, outcome = attempt(np.flatnonzero(is_tied))
         raise fitter.error(outcome, among=AllAreas(spread.controls.areas, fitted.status))
     return fitted

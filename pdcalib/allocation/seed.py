@@ -104,10 +104,8 @@ class SeedBuilder(ProblemBuilder):
             return stated
         outside = (zone := zones.find(table.codes)) < 0
         if len(stray := np.flatnonzero(outside & (table.values != 0))):
-            raise InputError(
-                f"The totals list {table.describe(self.reader, stray)}, but zones= has no such "
-                "zone."
-            )
+            entries = table.describe(self.reader, stray)
+            raise InputError(f"The totals list {entries}, but zones= has no such zone.")
         if stated.kind == "share" and not stated.partial and not stated.is_of_areas(zones.names):
             # An empty zone has no shares. Any other is told later that it lacks them.
             outside |= (sum_by(zone + 1, table.values, zones.size + 1) == 0)[zone + 1]
@@ -180,18 +178,15 @@ class SeedSample:
                 reader.check()
             raise InputError(_say_no_rows(zones, reader, zone_region, lacking))
         incidence = builder.encode(Bounds(0.0), merge=False).incidence
-        matrices = [
-            m.tocsr()[members] for m in (incidence.counts, incidence.denominators) if m is not None
-        ]
+        encoded = incidence.counts, incidence.denominators
+        matrices = [matrix.tocsr()[members] for matrix in encoded if matrix is not None]
         for matrix in matrices:
             matrix.sum_duplicates()
         kind = distinct_rows(sparse.hstack(matrices, format="csr"))
         # A bound on the weight holds for one household, so then each is a type of its own.
         traits = [np.arange(len(members))] if bounds.on_weights else []
-        traits += [
-            np.unique(values[members], return_inverse=True)[1]
-            for values in (builder.scale, *bounds.by_unit)
-        ]
+        for values in (builder.scale, *bounds.by_unit):
+            traits.append(np.unique(values[members], return_inverse=True)[1])
         keys = [region, kind, *traits]
         member_type, count = group(keys, [int(key.max()) + 1 for key in keys], len(members))
         order, first_member = order_by(member_type), first_of(member_type, count)

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pdcalib.allocation.seed import SeedBuilder, SeedSample
 from pdcalib.allocation.zones import Zones
@@ -25,6 +26,7 @@ from pdcalib.arrays import (
     pick,
     ranges,
     sum_by,
+    sum_inside,
     with_entries,
 )
 from pdcalib.columns.units import Units
@@ -94,13 +96,11 @@ class Spread:
         zones, margins = builder.zones, list(zip(builder.zoned, builder.slots, strict=True))
         controls = Controls(builder.zoned, zones.each())
         _check_size(np.diff(seed.type_starts)[seed.region], sum(m.size for m in builder.slots))
-        entries = [_entries(margin, slots, zones) for margin, slots in margins]
-        table = np.hstack(
-            [
-                np.where(entry < 0, entry, entry + np.int32(start))
-                for entry, start in zip(entries, controls.starts, strict=False)
-            ]
-        )
+        by_margin = []
+        for (margin, slots), start in zip(margins, controls.starts, strict=False):
+            entry = _entries(margin, slots, zones)
+            by_margin.append(np.where(entry < 0, entry, entry + np.int32(start)))
+        table = np.hstack(by_margin)
         ends = offsets(np.array([slots.size for slots in builder.slots]))
         spans = list(map(slice, ends, ends[1:]))
         scale = zone_scales(seed, controls, table, spans)
@@ -123,10 +123,25 @@ class Spread:
         types = ranges(self.seed.type_starts[self.seed.region[zones]], counts)
         return ranges(self.cell_starts[zones], counts), types, np.arange(len(zones)).repeat(counts)
 
+    def totals(self, zone: Ints, types: Ints, weights: Floats) -> Floats:
+        """The totals, (controls,), that these weights of types in zones give; a mean as a mean."""
+        seed, controls = self.seed, self.controls
+        shape = len(self.scale), seed.counts.shape[0]
+        by_kind = sparse.csr_array((weights, (zone, seed.kind[types])), shape=shape)
+
+        def summed(rows: Sparse) -> Floats:
+            sums = (by_kind @ rows).tocoo()
+            return sum_inside(self.table[sums.row, sums.col], sums.data, len(controls.values))
+
+        totals = summed(seed.counts)
+        if seed.denominators is None:
+            return totals
+        return np.where(controls.is_mean, divide(totals, summed(seed.denominators)), totals)
+
     def components(self, regions: list[Ints]) -> Ints:
         """Each zone's component: the zones that shared totals or these `regions` tie together."""
         divisions = {m.regions.scope: m.regions.of_area for m in self.controls.margins}
-        return linked_zones([*divisions.values(), *regions], len(self.scale))
+        return linked_areas([*divisions.values(), *regions], len(self.scale))
 
     def check_linked(self, component: Ints) -> None:
         """Raise if a component has too many cells to be solved at once."""
@@ -197,16 +212,14 @@ class Spread:
         whole = self.controls.areas
         areas = replace(whole, codes=[c[zones] for c in whole.codes], of_area=np.arange(len(zones)))
         margins, positions = [], []
-        for (margin, span), grouped in zip(
-            self.controls.spans(), self._region_entries, strict=True
-        ):
+        spans = self.controls.spans()
+        for (margin, span), grouped in zip(spans, self._region_entries, strict=True):
             used, of_area = np.unique(margin.regions.of_area[zones], return_inverse=True)
             kept = margin.take(entries := np.sort(grouped.of(used)))
             codes = [column[used] for column in margin.regions.codes]
             regions = replace(margin.regions, codes=codes, of_area=of_area)
-            margins.append(
-                replace(kept, regions=regions, region=np.searchsorted(used, kept.region))
-            )
+            region = np.searchsorted(used, kept.region)
+            margins.append(replace(kept, regions=regions, region=region))
             positions.append(span.start + entries)
         return Controls(margins, areas), np.concatenate(positions)
 
@@ -223,14 +236,11 @@ def _check_size(types: Ints, slots: int) -> None:
         )
 
 
-def linked_zones(divisions: list[Ints], count: int) -> Ints:
-    """Each zone's component. Zones are linked if they lie in one region of any of `divisions`."""
-    firsts = [
-        first_of(region, int(region.max()) + 1)[region] for region in [np.arange(count), *divisions]
-    ]
-    return connected_components(
-        np.tile(np.arange(count), len(firsts)), np.concatenate(firsts), count
-    )
+def linked_areas(divisions: list[Ints], count: int) -> Ints:
+    """Each area's component. Areas are linked if they lie in one region of any of `divisions`."""
+    areas = np.arange(count)
+    firsts = [first_of(region, int(region.max(initial=0)) + 1)[region] for region in divisions]
+    return connected_components(np.tile(areas, len(firsts)), np.concatenate(firsts), count)
 
 
 def _cell_rows(seed: Sparse, kind: Ints, area: Ints, table: Ints, n_controls: int) -> Rows:

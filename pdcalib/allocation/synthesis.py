@@ -7,22 +7,10 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from pdcalib.allocation.fitting import FittedZones
 from pdcalib.allocation.seed import SeedSample, Sources
-from pdcalib.allocation.spread import Spread
-from pdcalib.arrays import (
-    Floats,
-    Grouped,
-    Ints,
-    Sparse,
-    divide,
-    offsets,
-    ranges,
-    rank_within,
-    sum_by,
-)
+from pdcalib.arrays import Floats, Grouped, Ints, Seed, offsets, ranges, rank_within, sum_by
 from pdcalib.columns.codes import group
 from pdcalib.columns.source import set_aside
 from pdcalib.diagnosis.statuses import AreaStatus
@@ -39,14 +27,11 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Synthesis:
     """One draw of whole households for every zone.
 
-    Attributes
-    ----------
-    zone, unit : (synthetic households,), in the order of the zones
+    `zone` and `unit` are each synthetic household's, in the order of the zones.
     """
 
-    def __init__(
-        self, fitted: FittedZones, sources: Sources, workers: Workers, rng: np.random.Generator
-    ) -> None:
+    def __init__(self, fitted: FittedZones, sources: Sources, workers: Workers, rng: Seed) -> None:
+        rng = np.random.default_rng(rng)
         _check_weights(fitted)
         _check_size(fitted, sources)
         _warn_of_amounts_in_tiny_zones(fitted)
@@ -55,10 +40,8 @@ class Synthesis:
         batch_workers = workers if len(batches) == 1 else Workers(progress=False)
         drawn, carried = [], np.zeros(spread.table.shape[1])
         for zones in workers.track(batches, len(batches), "Synthesizing"):
-            cells, types, area = spread.cells_of(zones)
-            copies = _whole_copies(
-                spread, zones, component[zones], fitted.weights[cells], carried, batch_workers, rng
-            )
+            _, types, area = spread.cells_of(zones)
+            copies = _whole_copies(fitted, zones, component[zones], carried, batch_workers, rng)
             used = np.flatnonzero(copies)
             drawn.append(np.array([zones[area[used]], types[used], copies[used]], np.int32))
         zone, types, copies = (joined := np.hstack(drawn))[:, np.argsort(joined[0], kind="stable")]
@@ -76,27 +59,10 @@ class Synthesis:
 
     def misses(self) -> pd.DataFrame:
         """A row per total, with its `target`, `fitted` and `synthetic` values, and the `miss`."""
-        spread, controls_table = self._fitted.spread, self._fitted.controls_table
-        seed, controls, (zone, types, copies) = spread.seed, spread.controls, self._cells
-        shape = len(spread.scale), seed.counts.shape[0]
-        by_kind = sparse.csr_array((copies.astype(float), (zone, seed.kind[types])), shape=shape)
-
-        def totals(rows: Sparse) -> Floats:
-            entries = (by_kind @ rows).tocoo()
-            control = spread.table[entries.row, entries.col] + 1
-            return sum_by(control, entries.data, len(controls.values) + 1)[1:]
-
-        synthetic = totals(seed.counts)
-        if seed.denominators is not None:
-            synthetic = np.where(
-                controls.is_mean, divide(synthetic, totals(seed.denominators)), synthetic
-            )
-        frame = (
-            controls_table.frame()
-            .drop(columns=["before", "status"])
-            .rename(columns={"after": "fitted"})
-        )
-        synthetic = synthetic[controls_table.listed]
+        table = self._fitted.controls_table
+        zone, types, copies = self._cells
+        synthetic = self._fitted.spread.totals(zone, types, copies.astype(float))[table.listed]
+        frame = table.frame().drop(columns=["before", "status"]).rename(columns={"after": "fitted"})
         return frame.assign(synthetic=synthetic, miss=synthetic - frame["target"].to_numpy())
 
 
@@ -172,10 +138,9 @@ def _warn_of_amounts_in_tiny_zones(fitted: FittedZones) -> None:
 
 
 def _whole_copies(
-    spread: Spread,
+    fitted: FittedZones,
     zones: Ints,
     component: Ints,
-    weights: Floats,
     carried: Floats,
     workers: Workers,
     rng: np.random.Generator,
@@ -184,9 +149,10 @@ def _whole_copies(
 
     `carried` is what the zones so far have too much of each slot, and is added to.
     """
+    spread = fitted.spread
     seed, controls = spread.seed, spread.controls
-    _, types, area = spread.cells_of(zones)
-    whole, chances = split_whole(weights)
+    cells, types, area = spread.cells_of(zones)
+    whole, chances = split_whole(fitted.weights[cells])
     kinds, kind = np.unique(seed.kind[types], return_inverse=True)
     counts = seed.counts[kinds].toarray()
     denominators = None if seed.denominators is None else seed.denominators[kinds].toarray()

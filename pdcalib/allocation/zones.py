@@ -115,9 +115,8 @@ class Zones(Areas):
         codes, sizes = [c.codes for c in of_seed.values()], [c.size for c in of_seed.values()]
         first_row = first_of(*group(codes, sizes, self._seed.length))
         zone, rows = np.arange(self.size).repeat(len(first_row)), np.tile(first_row, self.size)
-        return zone, [
-            of_seed[n].codes[rows] if n in of_seed else self.codes(n)[zone] for n in names
-        ]
+        classes = [of_seed[n].codes[rows] if n in of_seed else self.codes(n)[zone] for n in names]
+        return zone, classes
 
     def wider(self, within: Columns | None, role: str) -> Ints:
         """Each zone's region, by columns of the zones."""
@@ -134,12 +133,10 @@ class Zones(Areas):
             return np.zeros(units.size, np.intp)
         seed.key(list(seed.match), "match")
         units.groups(seed, list(seed.match), "match")
-        unit_codes = [
-            self._reader.vocabulary(name).find(seed.coded(name, "match").labels)[
-                units.of(seed.coded(name, "match").codes)
-            ]
-            + 1
-            for name in seed.match
-        ]
+        unit_codes = []
+        for name in seed.match:
+            column = seed.coded(name, "match")
+            in_zones = self._reader.vocabulary(name).find(column.labels)
+            unit_codes.append(in_zones[units.of(column.codes)] + 1)
         sizes = [len(labels) + 1 for labels in regions.labels]
         return join(unit_codes, [codes + 1 for codes in regions.codes], sizes)

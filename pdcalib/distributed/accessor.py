@@ -112,8 +112,7 @@ class DaskCalibAccessor:
         [3.0, 2.0, 5.0, 4.0]
         """
         arguments = FitArguments(totals=totals, by=by, **options)
-        weights: dd.Series = PartitionedFit(self._frame, arguments, shuffle).weights()
-        return weights
+        return PartitionedFit(self._frame, arguments, shuffle).weights()
 
     def fit(
         self,
@@ -222,9 +221,8 @@ class DaskCalibAccessor:
         True
         """
         arguments = FitArguments(totals=totals, by=by, **options)
-        return DaskDiagnosis(
-            PartitionedFit(self._frame, arguments, shuffle, may_span=False).statuses()
-        )
+        fit = PartitionedFit(self._frame, arguments, shuffle, may_span=False)
+        return DaskDiagnosis(fit.statuses())
 
     def allocate(
         self,
@@ -331,6 +329,5 @@ class DaskCalibAccessor:
         if base is None and isinstance(weight, DaskCalibration):
             base = base_weights(weight, self._frame)
         weight = _as_weight(weight)
-        arguments = packed(DrawArguments, locals())
-        drawn: dd.DataFrame = publishing.sample(self._frame, arguments)
+        drawn: dd.DataFrame = publishing.sample(self._frame, packed(DrawArguments, locals()))
         return drawn

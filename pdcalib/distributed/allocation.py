@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Literal, overload
+from typing import Any, Literal, overload
 
 import dask.dataframe as dd
 import numpy as np
@@ -15,7 +15,7 @@ from dask.delayed import delayed
 from pdcalib.allocation.allocate import AllocateArguments, allocate
 from pdcalib.allocation.allocation import Allocation
 from pdcalib.allocation.seed import flat_zones
-from pdcalib.allocation.spread import linked_zones
+from pdcalib.allocation.spread import linked_areas
 from pdcalib.allocation.synthesis import ID, joined_rows
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
 from pdcalib.arrays import Ints, Seed
@@ -36,7 +36,7 @@ from pdcalib.distributed.partitioning.sheets import (
     whole_file,
     with_rows,
 )
-from pdcalib.errors import InputError, check_unused
+from pdcalib.errors import check_unused
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.forms import Excerpt
 from pdcalib.margins.kinds import Margin
@@ -122,11 +122,7 @@ def allocate_lazily(frame: Lazy, arguments: AllocateArguments) -> DaskAllocation
     meta, options, zone_table = make_meta(frame), arguments.options(), zone_frame(arguments.zones)
     reader = SeedReader(meta, zone_table, arguments.match, empty_ok=True)
     zones = Zones(reader)
-    sheets = read_sheets(reader, "household_totals", arguments.household_totals)
-    sheets += read_sheets(reader, "totals", arguments.totals)
-    sheets = [sheet.in_memory() for sheet in sheets]
-    if not sheets:
-        raise InputError("Give totals, household_totals, or both.")
+    sheets = [sheet.in_memory() for sheet in read_sheets(reader, arguments)]
     column_names(reader, household=arguments.household, match=arguments.match)
     numbers = number_columns(reader, arguments, options, sheets)
     classes = [name for sheet in sheets for name in sheet.names if not zones.is_regional(name)]
@@ -152,17 +148,10 @@ def allocate_lazily(frame: Lazy, arguments: AllocateArguments) -> DaskAllocation
     bare = replace(arguments, totals=None, household_totals=None, zones=zone_table[:0])
     job = delayed((bare, [(sheet.argument, sheet.margin) for sheet in sheets]), traverse=False)
     rows = shuffling.regroup(pieces(frame), meta, router(reader.match))
-    parts = [
-        delayed(forwarding_warnings)(
-            _allocated,
-            part,
-            delayed(zone_table.take(zones.rows[bucket == i]), traverse=False),
-            totals,
-            job,
-            whole,
-        )
-        for i, (part, *totals) in enumerate(zip(rows, *sheet_excerpts, strict=True))
-    ]
+    parts = []
+    for task, (part, *totals) in enumerate(zip(rows, *sheet_excerpts, strict=True)):
+        task_zones = delayed(zone_table.take(zones.rows[bucket == task]), traverse=False)
+        parts.append(delayed(forwarding_warnings)(_allocated, part, task_zones, totals, job, whole))
     keys = list(dict.fromkeys([*zones.names, *(name for scope in scopes for name in scope or ())]))
     return DaskAllocation(parts, people, flat[:0][keys], zones.names)
 
@@ -179,11 +168,10 @@ def _scope(sheet: Sheet, zones: Zones) -> list[Hashable] | None:
 
 def _task_of_zone(divisions: list[Ints], count: int) -> Ints:
     """Each zone's task. Zones in one region of any of the `divisions` get the same."""
-    component = linked_zones(divisions, count)
+    component = linked_areas(divisions, count)
     sizes = np.bincount(component)
-    return np.unique((np.cumsum(sizes) - sizes) // ZONES_PER_TASK, return_inverse=True)[1][
-        component
-    ]
+    task = np.unique((np.cumsum(sizes) - sizes) // ZONES_PER_TASK, return_inverse=True)[1]
+    return task[component]
 
 
 def _allocated(
@@ -195,10 +183,8 @@ def _allocated(
 ) -> Allocation:
     """The allocation of one task's part of the seed to its zones."""
     arguments, margins = job
-    passed: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
+    passed: dict[str, Any] = {"totals": [], "household_totals": []}
     for (argument, margin), table in zip(margins, tables, strict=True):
         passed[argument].append(with_rows(margin, table))
-    arguments = replace(
-        arguments, zones=zones, totals=passed["totals"], household_totals=passed["household_totals"]
-    )
+    arguments = replace(arguments, zones=zones, **passed)
     return allocate(shuffling.without_stamps(part), arguments, whole)

@@ -49,8 +49,7 @@ class DaskCalibration:
     @cached_property
     def weights(self) -> dd.Series:
         """The lazy weights, as from `ddf.calib.rake`."""
-        weights: dd.Series = self._fit.weights()
-        return weights
+        return self._fit.weights()
 
     @cached_property
     def roster(self) -> dd.DataFrame:

@@ -65,7 +65,7 @@ for _name in ("astype", "clip", "fillna", "rename", "round"):
     setattr(LazyWeights, _name, _guarded_method(_name))
 
 
-def lazy_weights(series: Lazy, origin: FittedFrame) -> Lazy:
+def lazy_weights(series: Lazy, origin: FittedFrame) -> LazyWeights:
     weights = LazyWeights(series.expr)  # type: ignore[no-untyped-call]
     weights.calib_origin = origin
     return weights

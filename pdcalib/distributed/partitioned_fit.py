@@ -71,10 +71,8 @@ def number_columns(
 ) -> list[Hashable]:
     """The columns that the fit reads as numbers, checked against the frame's metadata."""
     ends = list(options.bounds.columns)
-    names = column_names(
-        reader, weight=[inputs.weight], scale=[inputs.scale], vacant=[inputs.vacant]
-    )
-    names += column_names(reader, bounds=ends[:2], weight_bounds=ends[2:])
+    names = column_names(reader, weight=[inputs.weight], scale=[inputs.scale])
+    names += column_names(reader, vacant=[inputs.vacant], bounds=ends[:2], weight_bounds=ends[2:])
     for sheet in sheets:
         names += column_names(reader, **{sheet.argument: sheet.columns(reader)[len(sheet.names) :]})
     return names
@@ -96,15 +94,9 @@ class PartitionedFit:
         self._by = column_names(reader, by=inputs.by)
         if not self._by:
             raise InputError("On Dask, by= is needed: the areas are what is fitted in parallel.")
-        self._sheets = read_sheets(reader, "household_totals", inputs.household_totals)
-        self._sheets += read_sheets(reader, "totals", inputs.totals)
-        if not self._sheets:
-            raise InputError("Give totals, household_totals, or both.")
-        self._pools = [
-            column_names(reader, Pool=r.within)
-            for r in self._options.policy.repairs
-            if isinstance(r, Pool)
-        ]
+        self._sheets = read_sheets(reader, inputs)
+        pools = [remedy for remedy in self._options.policy.repairs if isinstance(remedy, Pool)]
+        self._pools = [column_names(reader, Pool=pool.within) for pool in pools]
         used = column_names(
             reader,
             by=inputs.by,
@@ -171,13 +163,11 @@ class PartitionedFit:
         margins = [(sheet.argument, sheet.margin) for sheet in self._sheets]
         job = delayed((margins, self._inputs, self._options), traverse=False)
         sheet_excerpts = excerpts(self._sheets, layout.tables, self._meta, self._by, self._whole)
+        dealt = zip(layout.deal(parts), *sheet_excerpts, strict=True)
+        run = delayed(forwarding_warnings)
         return [
-            delayed(forwarding_warnings)(
-                _run_task, work, part, totals, job, self._whole, layout.checks
-            )
-            for work, (part, *totals) in zip(
-                works, zip(layout.deal(parts), *sheet_excerpts, strict=True), strict=False
-            )
+            run(_run_task, work, part, totals, job, self._whole, layout.checks)
+            for work, (part, *totals) in zip(works, dealt, strict=False)
         ]
 
     def _collect(self, parts: list[Lazy], meta: pd.DataFrame | pd.Series) -> Lazy:
@@ -185,17 +175,13 @@ class PartitionedFit:
         divisions = self._frame.divisions if self._frame.known_divisions else None
         return collect(parts, meta, divisions, lineage.prefix_after(self._frame))
 
-    def weights(self) -> Lazy:
-        works = [
-            partial(_stamped_weights if self._shuffle else _weights, fit) for fit in self._fits
-        ]
+    def weights(self) -> dd.Series:
+        work = _stamped_weights if self._shuffle else _weights
         parts = pieces(self._frame[self._used])
+        fitted = self._tasks([partial(work, fit) for fit in self._fits], parts)
         if self._shuffle:
-            fitted = self._tasks(works, parts)
             fitted = shuffling.send_back(fitted, self._meta, {"weight": np.zeros(0)}, len(parts))
             fitted = [part["weight"] for part in fitted]
-        else:
-            fitted = self._tasks(works, parts)
         if lineage.labels_vary(self._frame):
             fitted[0] = delayed(forwarding_warnings)(_warn_of_labels, fitted[0])
         series = self._collect(fitted, pd.Series([], self._meta.index, float, "weight"))
@@ -211,19 +197,16 @@ class PartitionedFit:
         """The frame with the columns `weight`, `borrowed` and `unit`."""
         names = {"weight": "_calib_weight", "unit": "_calib_unit"}
         fitted = self._with_results(self._frame, names)
-        return self._collect(
-            [delayed(_as_roster)(part) for part in pieces(fitted)], _as_roster(make_meta(fitted))
-        )
+        parts = [delayed(_as_roster)(part) for part in pieces(fitted)]
+        return self._collect(parts, _as_roster(make_meta(fitted)))
 
     def _with_results(self, frame: Lazy, names: dict[str, str]) -> Lazy:
         """The frame with results of `by_row` added. `names` maps each to its column's name."""
         blank = {key: _RESULTS[key] for key in names}
         parts, meta = pieces(frame), _assign_results(make_meta(frame), blank, names)
         wrap = _signed_results if self._shuffle else _rows_with_results
-        works = [
-            partial(wrap, names, (n, self._frame.npartitions), fit)
-            for n, fit in enumerate(self._fits)
-        ]
+        count = self._frame.npartitions
+        works = [partial(wrap, names, (n, count), fit) for n, fit in enumerate(self._fits)]
         if not self._shuffle:
             return self._collect(self._tasks(works, parts), meta)
         fitted = self._tasks(works, [part[self._used] for part in parts])
@@ -259,20 +242,17 @@ class PartitionedFit:
 
         They are missing for a total that covers several of their values.
         """
-        wider = self._layout.wider_columns
-        columns = self._meta[list(dict.fromkeys([*self._by, *(wider or [])]))].reset_index(
-            drop=True
-        )
-        nullable = [
-            name for name in columns if columns[name].dtype.kind in "iub" and wider is not None
-        ]
+        if (wider := self._layout.wider_columns) is None:
+            return self.area_columns
+        columns = self._meta[list(dict.fromkeys([*self._by, *wider]))].reset_index(drop=True)
+        nullable = [name for name in columns if columns[name].dtype.kind in "iub"]
         return columns.astype(columns[nullable].convert_dtypes().dtypes.to_dict())
 
     def statuses(self) -> Lazy:
         """A lazy row per area, with its `status`."""
         meta = self.area_columns.assign(status=pd.Series(dtype=str))
-        parts = self._tasks(repeat(_statuses), pieces(self._frame[self._used]))
-        return collect([delayed(_or_empty)(part, meta) for part in parts], meta)
+        parts = self._tasks(repeat(partial(_statuses, meta)), pieces(self._frame[self._used]))
+        return collect(parts, meta)
 
 
 def _run_task(
@@ -288,7 +268,7 @@ def _run_task(
     `_checks` is there so that the task waits for the layout's checks.
     """
     margins, inputs, options = job
-    passed: dict[str, list[Margin]] = {"totals": [], "household_totals": []}
+    passed: dict[str, Any] = {"totals": [], "household_totals": []}
     reader = Reader(part, whole, empty_ok=True)
     reader.take_as_missing(inputs.as_missing)
     by = set(reader.listed(inputs.by))
@@ -296,8 +276,7 @@ def _run_task(
         # Without rows, only the totals of areas are left to speak of anything.
         if len(part) or (table is not None and len(table.rows) and by <= set(table.rows)):
             passed[argument].append(with_rows(margin, table))
-    inputs = replace(inputs, totals=passed["totals"], household_totals=passed["household_totals"])
-    return work(reader, inputs if any(passed.values()) else None, options)
+    return work(reader, replace(inputs, **passed) if any(passed.values()) else None, options)
 
 
 def _can_span(options: Options) -> bool:
@@ -342,9 +321,8 @@ def _as_roster(part: pd.DataFrame) -> pd.DataFrame:
 def _stamped_weights(
     fit: Fit, reader: Reader, inputs: Inputs | None, options: Options
 ) -> pd.DataFrame:
-    return shuffling.stamped(
-        reader.frame, {"weight": _weights(fit, reader, inputs, options).to_numpy()}
-    )
+    weights = _weights(fit, reader, inputs, options)
+    return shuffling.stamped(reader.frame, {"weight": weights.to_numpy()})
 
 
 def _signatures(rows: pd.DataFrame) -> Hashes:
@@ -388,11 +366,9 @@ def _warn_of_labels(weights: pd.Series) -> pd.Series:
     return weights
 
 
-def _statuses(reader: Reader, inputs: Inputs | None, options: Options) -> pd.DataFrame | None:
+def _statuses(
+    meta: pd.DataFrame, reader: Reader, inputs: Inputs | None, options: Options
+) -> pd.DataFrame:
     if inputs is None:
-        return None
+        return meta
     return Fitter.of(ProblemBuilder(reader, inputs), options).diagnose().areas.reset_index()
-
-
-def _or_empty(part: pd.DataFrame | None, meta: pd.DataFrame) -> pd.DataFrame:
-    return meta if part is None else part

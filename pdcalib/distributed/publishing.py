@@ -14,7 +14,7 @@ from dask.dataframe.dispatch import make_meta
 from dask.dataframe.utils import has_known_categories
 from dask.delayed import delayed
 
-from pdcalib.arrays import constant, divide, first_of, sum_by
+from pdcalib.arrays import Floats, constant, divide, first_of, sum_by
 from pdcalib.columns.codes import label_order, labelled
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import WholeFile
@@ -62,11 +62,9 @@ def _condensed(
         return None
     sample, stat = WeightedSample.read(part, arguments, whole=whole), arguments.stat
     reader, records, weights = sample.reader, sample.records, sample.weights
-    values = (
-        np.ones(len(part))
-        if arguments.values is None
-        else records.values(arguments.values, "values", weights)
-    )
+    values: Floats = np.ones(len(part))
+    if arguments.values is not None:
+        values = records.values(arguments.values, "values", weights)
     key, cell = records.classes([*classes, *([values] if stat == "median" else [])], "index")
     reader.check()
     counted, first = weights * (records.counted(cell) >= 0), first_of(cell, key.size)
@@ -82,12 +80,10 @@ def crosstab(frame: Lazy, arguments: CrosstabArguments) -> pd.DataFrame:
     """The table, made in memory from each partition's condensed rows."""
     check_unused("on Dask", se=arguments.se, design=arguments.design)
     reader = Reader(make_meta(frame), empty_ok=True)
-    lazy_weight = hasattr(arguments.weight, "npartitions")
     classes = column_names(reader, index=arguments.index, columns=arguments.columns)
     households = column_names(reader, household=arguments.household)
-    others = column_names(
-        reader, values=arguments.values, weight=None if lazy_weight else arguments.weight
-    )
+    named = None if hasattr(arguments.weight, "npartitions") else arguments.weight
+    others = column_names(reader, values=arguments.values, weight=named)
     frame, weight = _rows_and_weight(frame, [*classes, *households, *others], arguments.weight)
     parts, whole = partitions.pieces(frame), _whole_file_of_numbers(frame, weight, arguments.values)
     if households:
@@ -98,9 +94,8 @@ def crosstab(frame: Lazy, arguments: CrosstabArguments) -> pd.DataFrame:
         raise InputError("The frame has no rows.")
     cells = pd.concat(condensed, ignore_index=True)
     values = None if arguments.values is None else cells[_VALUE].rename(arguments.values)
-    return crosstab_in_memory(
-        cells, replace(arguments, weight=_WEIGHT, values=values, household=None)
-    )
+    of_cells = replace(arguments, weight=_WEIGHT, values=values, household=None)
+    return crosstab_in_memory(cells, of_cells)
 
 
 def _drawn_rows(
@@ -130,12 +125,10 @@ def _with_sorted_categories(rows: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFr
     rows = rows.copy(deep=False)
     for name, column in meta.select_dtypes("category").items():
         dtype = rows[name].dtype
-        if isinstance(dtype, pd.CategoricalDtype) and not (
-            dtype.ordered or has_known_categories(column)
-        ):
-            rows[name] = rows[name].cat.reorder_categories(
-                dtype.categories[label_order(dtype.categories)]
-            )
+        is_known = has_known_categories(column)
+        if isinstance(dtype, pd.CategoricalDtype) and not (dtype.ordered or is_known):
+            in_order = dtype.categories[label_order(dtype.categories)]
+            rows[name] = rows[name].cat.reorder_categories(in_order)
     return rows
 
 

@@ -98,13 +98,11 @@ class SpanningSolver:
     def _respond(self, multipliers: Floats | None) -> Response | None:
         """The partitions' summed response, or None if any fails. Their reports are kept."""
         self._reports = self._ask(partial(SpanningPart.report, multipliers=multipliers))
+        reports = [report for report in self._reports if report is not None]
         # A partition without rows has no part in the spanning totals.
-        responses = [
-            r.response for r in self._reports if r is not None and (r.rows or r.response is None)
-        ]
-        return (
-            None if not responses or any(r is None for r in responses) else reduce(add, responses)
-        )
+        responses = [r.response for r in reports if r.rows or r.response is None]
+        failed = not responses or any(response is None for response in responses)
+        return None if failed else reduce(add, responses)
 
     def fits(self) -> list[Fit] | None:
         """The function that fits each partition; None if a small file is better fitted whole."""
@@ -171,11 +169,8 @@ class SpanningSolver:
             wanted, reached = targets @ chosen, response.totals @ chosen
             fixed = chosen @ (complement @ (1.0 * chosen)) <= 1e-9 * (response.diagonal @ chosen)
             if fixed and abs(wanted - reached) > self._options.method.tol * abs(wanted):
-                return self._error(
-                    totals[chosen],
-                    "must be" if response.sizes @ chosen else "has no rows, and so is",
-                    reached,
-                )
+                limit = "must be" if response.sizes @ chosen else "has no rows, and so is"
+                return self._error(totals[chosen], limit, reached)
         return self._error(totals.iloc[_blamed(scale)], "", np.nan)
 
     def _out_of_reach(self, totals: pd.DataFrame, position: Position) -> InfeasibleError | None:
@@ -198,9 +193,8 @@ class SpanningSolver:
 
     def _error(self, totals: pd.DataFrame, limit: str, reached: float) -> InfeasibleError:
         """The error that blames `totals`. `limit` says how `reached` bounds their sum, if known."""
-        names = [
-            f"{m} ({level})" if level else m for m, level in totals[["margin", "level"]].to_numpy()
-        ]
+        labels = totals[["margin", "level"]].to_numpy()
+        names = [f"{margin} ({level})" if level else margin for margin, level in labels]
         several, asked = len(totals) > 1, totals["target"].sum()
         if limit:
             wanted, possible = contrast(asked, reached)

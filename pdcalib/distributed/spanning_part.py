@@ -91,14 +91,10 @@ class SpanningPart:
         self._reader, self._rows = reader, reader.length
         self._fitter = Fitter.of(ProblemBuilder(reader, inputs, margins), options)
         whole = self._fitter.encoded
-        place = np.concatenate(
-            [
-                np.full(m.size, -1)
-                if m.places is None
-                else np.where(m.is_count & (m.values == 0), -1, m.places)
-                for m in whole.controls.margins
-            ]
-        )
+        place = np.full(len(whole.controls.values), -1)
+        for margin, span in whole.controls.spans():
+            if margin.places is not None:
+                place[span] = np.where(margin.is_count & (margin.values == 0), -1, margin.places)
         inner, incidence = np.flatnonzero(place < 0), whole.incidence
         counts = incidence.counts.tocsr()
         self._shared = (counts @ indicator(place, count)).tocsr()
@@ -128,22 +124,17 @@ class SpanningPart:
         failed = outcome.failing.any() or (outcome.solution.verdict == Verdict.UNFINISHED).any()
         changed = outcome.status == AreaStatus.REPAIRED
         repaired = outcome.name_areas(changed) if changed.any() else ""
-        linked = bool(repaired) and not _repairs_alone(self._fitter.options, self._encoded.controls)
-        totals = (
-            _spanning_targets(self._stated, self._encoded.controls.margins, self._reader)
-            if first
-            else None
-        )
+        controls, options = self._encoded.controls, self._fitter.options
+        linked = bool(repaired) and not _repairs_alone(options, controls)
+        totals = _spanning_targets(self._stated, controls.margins, self._reader) if first else None
         report = PartReport(None, self._rows, repaired, linked, totals)
         if failed:
             failing = first and outcome.failing.any()
-            subject = _NO_SKIPPING * self._fitter.options.policy.skip
+            subject = _NO_SKIPPING * options.policy.skip
             return replace(report, error=self._fitter.error(outcome, subject) if failing else None)
         solved = outcome.solved.fixing(outcome.solution.zeroed, 0)
-        method = self._fitter.options.method
-        return replace(
-            report, response=respond(solved, outcome.solution.factors, self._shared, method)
-        )
+        response = respond(solved, outcome.solution.factors, self._shared, options.method)
+        return replace(report, response=response)
 
     def _runs_off(self, multipliers: Floats) -> bool:
         """Whether a unit that no total of the partition holds back gets an endless factor."""
@@ -212,9 +203,8 @@ def _spanning_controls(whole: EncodedProblem, outcome: Outcome) -> pd.DataFrame:
     controls = whole.controls
     wide = np.flatnonzero(controls.marked([m.places is not None for m in controls.margins]))
     places = [margin.places for margin in controls.margins if margin.places is not None]
-    before, after = (
-        whole.incidence.counts.T @ w for w in (whole.problem.base, outcome.cell_weights)
-    )
+    before = whole.incidence.counts.T @ whole.problem.base
+    after = whole.incidence.counts.T @ outcome.cell_weights
     figures = {"target": controls.values[wide], "before": before[wide], "after": after[wide]}
     return controls.labels(wide).assign(**figures, **{PLACE: np.concatenate([wide[:0], *places])})
 
@@ -225,8 +215,6 @@ def _repairs_alone(options: Options, controls: Controls) -> bool:
     Remedies other than dropping and relaxing act on all linked areas, and the miss of a ratio
     depends on the weights' level.
     """
-    local = all(
-        remedy in ("drop", "relax") or isinstance(remedy, Relax)
-        for remedy in options.policy.repairs
-    )
+    repairs = options.policy.repairs
+    local = all(remedy in ("drop", "relax") or isinstance(remedy, Relax) for remedy in repairs)
     return local and not controls.is_ratio.any()

@@ -80,17 +80,14 @@ class Layout:
         if self._areas is None or any(sheet.margin.se is not None for sheet in sheets):
             return []
         too_wide = {
-            scope: routing.is_too_wide(
-                self._areas, list(scope), self._frame.npartitions, self._shuffle
-            )
+            scope
             for scope in set(scopes) - {tuple(self._by)}
             if scope is not None
+            and routing.is_too_wide(
+                self._areas, list(scope), self._frame.npartitions, self._shuffle
+            )
         }
-        wide = [
-            position
-            for position, scope in enumerate(scopes)
-            if scope is not None and too_wide.get(scope)
-        ]
+        wide = [position for position, scope in enumerate(scopes) if scope in too_wide]
         margins = [sheets[position].margin for position in wide]
         if not all(isinstance(margin, Totals) and not margin.within for margin in margins):
             return []
@@ -140,11 +137,8 @@ class Layout:
         """A lazy router for each kind of region, which follows the partitions as they are."""
         routers = {}
         for names in regions:
-            lazy = [
-                sheet.rows
-                for sheet, scope in sheets
-                if names and scope == tuple(names) and sheet.is_lazy
-            ]
+            cut_alike = [sheet for sheet, scope in sheets if names and scope == tuple(names)]
+            lazy = [sheet.rows for sheet in cut_alike if sheet.is_lazy]
             if any(rows.npartitions != self._frame.npartitions for rows in lazy):
                 raise InputError(
                     "With shuffle=False, Dask totals need the same partitions as the frame."

@@ -92,10 +92,9 @@ class Router:
         hashes = key_hashes(frame, self.names)
         if self.table is None:
             return (hashes % np.uint64(self.buckets)).astype(np.int32)
+        keys = hashes if self.lots is None else hashes % self.lots
         with INDEX_LOCK:
-            position = self.table.index.get_indexer(
-                hashes if self.lots is None else hashes % self.lots
-            )
+            position = self.table.index.get_indexer(keys)
         return np.asarray(np.append(self.table.to_numpy(), 0)[position], np.int32)
 
 

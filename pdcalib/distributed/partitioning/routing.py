@@ -9,11 +9,12 @@ import pandas as pd
 from dask.base import compute
 from dask.delayed import delayed
 
-from pdcalib.arrays import Ints, connected_components, first_of
+from pdcalib.allocation.spread import linked_areas
+from pdcalib.arrays import Ints, first_of
 from pdcalib.columns import rules
 from pdcalib.columns.codes import Key, encode_column
 from pdcalib.columns.labels.spelling import assignments
-from pdcalib.distributed.partitioning.partitions import Hashes, Lazy, Router, key_hashes, pieces
+from pdcalib.distributed.partitioning.partitions import Lazy, Router, key_hashes, pieces
 from pdcalib.errors import InputError
 
 Names = list[Hashable]
@@ -47,22 +48,16 @@ def is_too_wide(areas: pd.DataFrame, names: Names, partitions: int, shuffle: boo
     region = pd.factorize(key_hashes(areas, names))[0]
     if shuffle:
         return bool(np.bincount(region, minlength=1).max() > max(1.5 * len(areas) / partitions, 1))
-    return bool(
-        rules.varies_within(areas.index.to_numpy(), region, first_of(region, len(areas))).any()
-    )
+    partition = areas.index.to_numpy()
+    return bool(rules.varies_within(partition, region, first_of(region, len(areas))).any())
 
 
 def linked_routers(
     areas: pd.DataFrame, by: Names, regions: Sequence[Names], buckets: int
 ) -> dict[tuple[Hashable, ...], Router]:
     """Routers for areas and for each kind of region, which keep every region in one bucket."""
-    first = []
-    for names in regions:
-        codes, distinct = pd.factorize(key_hashes(areas, names))
-        first.append(first_of(codes, len(distinct))[codes])
-    component = connected_components(
-        np.tile(np.arange(len(areas)), len(first)), np.concatenate(first), len(areas)
-    )
+    divisions = [pd.factorize(key_hashes(areas, names))[0] for names in regions]
+    component = linked_areas(divisions, len(areas))
     count = min(buckets, int(component.max(initial=0)) + 1)
     # Areas that lie together stay together, so that a partition meets few of the wider regions.
     sizes = np.bincount(component)
@@ -74,12 +69,8 @@ def linked_routers(
 
 def router_by_table(areas: pd.DataFrame, names: Names, bucket: Ints, count: int) -> Router:
     """A router that sends a row to the `bucket` of the area it agrees with, else to the first."""
-    return Router(names, count, _bucket_by_hash(key_hashes(areas, names), bucket))
-
-
-def _bucket_by_hash(hashes: Hashes, bucket: np.ndarray) -> pd.Series:
-    table = pd.Series(bucket, hashes)
-    return table[~table.index.duplicated()]
+    table = pd.Series(bucket, key_hashes(areas, names))
+    return Router(names, count, table[~table.index.duplicated()])
 
 
 def _distinct_keys(part: pd.DataFrame, names: Names, position: int) -> pd.DataFrame:
@@ -91,9 +82,8 @@ def _distinct_keys(part: pd.DataFrame, names: Names, position: int) -> pd.DataFr
 
 def _checked_router(part_keys: list[pd.DataFrame], names: Names, by: Names, buckets: int) -> Router:
     """A router to the partition that holds each key. Raises if a key lies in several."""
-    keys = pd.concat([part for part in part_keys if len(part)] or part_keys[:1]).drop_duplicates(
-        ["_hash", "_partition"]
-    )
+    keys = pd.concat([part for part in part_keys if len(part)] or part_keys[:1])
+    keys = keys.drop_duplicates(["_hash", "_partition"])
     if (split := keys["_hash"].duplicated()).any():
         where = assignments(names, keys.loc[split.to_numpy(), names].iloc[0]) or "the whole file"
         why = (
@@ -104,9 +94,8 @@ def _checked_router(part_keys: list[pd.DataFrame], names: Names, by: Names, buck
             f"shuffle=False needs all rows and totals of {where} in one partition, but they lie "
             f"in several. Partition them alike, or leave shuffle=True.{why * (names != by)}"
         )
-    return Router(
-        names, buckets, _bucket_by_hash(keys["_hash"].to_numpy(), keys["_partition"].to_numpy())
-    )
+    table = pd.Series(keys["_partition"].to_numpy(), keys["_hash"].to_numpy())
+    return Router(names, buckets, table)
 
 
 def router_in_place(frames: Sequence[Lazy], names: Names, by: Names) -> Lazy:

@@ -17,9 +17,10 @@ from pdcalib.columns.numerals import is_numeric, telling_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import WholeFile
 from pdcalib.distributed.partitioning.partitions import Lazy, pieces
+from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import InputError
 from pdcalib.margins.forms import Excerpt, RawTable, raw_tables
-from pdcalib.margins.kinds import Agree, Margin, Margins, Shares, Totals
+from pdcalib.margins.kinds import Agree, Margin, Shares, Totals
 from pdcalib.margins.listing import WideColumn, as_margins
 from pdcalib.margins.matching import variables_of
 from pdcalib.margins.scales import largest_sum, region_names
@@ -80,13 +81,17 @@ def with_rows(margin: Margin, rows: Excerpt | None) -> Margin:
     return margin if rows is None else replace(margin, x=rows)  # type: ignore[call-arg]
 
 
-def read_sheets(reader: Reader, argument: str, margins: Margins) -> list[Sheet]:
-    """A sheet for each table of the margins that were passed as `argument`."""
-    return [
+def read_sheets(reader: Reader, inputs: Inputs) -> list[Sheet]:
+    """A sheet for each table of `household_totals=` and of `totals=`. Raises if there is none."""
+    sheets = [
         replace(sheet, origin=(argument, position))
-        for position, margin in enumerate(as_margins(margins))
+        for argument in ("household_totals", "totals")
+        for position, margin in enumerate(as_margins(getattr(inputs, argument)))
         for sheet in _sheets(reader, argument, margin)
     ]
+    if not sheets:
+        raise InputError("Give totals, household_totals, or both.")
+    return sheets
 
 
 def _sheets(reader: Reader, argument: str, margin: Margin) -> list[Sheet]:
@@ -107,11 +112,9 @@ def _sheet(reader: Reader, argument: str, margin: Margin, raw: RawTable) -> Shee
     if not names:
         return Sheet(argument, replace(margin, x=raw.values.iloc[0], **options), [])  # type: ignore[call-arg]
     # Not reset_index, which would turn whole numbers beside a missing label into floats.
-    levels = (raw.values.index.get_level_values(level) for level in range(len(names)))
-    columns = {
-        name: pd.Series(level.array, dtype=level.dtype)
-        for name, level in zip(names, levels, strict=True)
-    }
+    levels = [raw.values.index.get_level_values(level) for level in range(len(names))]
+    arrays = (pd.Series(level.array, dtype=level.dtype) for level in levels)
+    columns = dict(zip(names, arrays, strict=True))
     rows = pd.DataFrame(columns | {"total": raw.values.reset_index(drop=True)})
     return Sheet(argument, replace(margin, x=0, **options), names, rows)  # type: ignore[call-arg]
 
@@ -139,10 +142,8 @@ def whole_file(
     meta = make_meta(frame)
     numbers = [name for name in numbers if not is_numeric(meta[name])]
     columns = list(dict.fromkeys([*classes, *numbers]))
-    seen = [
-        delayed(_labels_and_numerals)(part, classes, numbers)
-        for part in (pieces(frame[columns]) if columns else [])
-    ]
+    parts = pieces(frame[columns]) if columns else []
+    seen = [delayed(_labels_and_numerals)(part, classes, numbers) for part in parts]
     return delayed(_merged_whole_file)(seen, list(regional))
 
 
@@ -169,10 +170,6 @@ def _distinct_labels(parts: list[list[object]]) -> pd.Index:
 def _merged_cells(parts: list[list[object]]) -> list[object]:
     """The `telling_cells` of a whole column, from those of its parts."""
     return telling_cells(pd.Series([cell for cells in parts for cell in cells], dtype=object))
-
-
-def _telling_totals(table: pd.DataFrame) -> list[object]:
-    return telling_cells(table["total"])
 
 
 def excerpts(
@@ -202,7 +199,7 @@ def _format_clues(sheet: Sheet, tables: list[Lazy]) -> Lazy:
     """The cells that settle how a sheet's totals are read, if they are written as text."""
     if sheet.rows is None or is_numeric(make_meta(sheet.rows)["total"]):
         return []
-    return delayed(_merged_cells)([delayed(_telling_totals)(table) for table in tables])
+    return delayed(_merged_cells)([delayed(telling_cells)(table["total"]) for table in tables])
 
 
 def _largest_sum(

@@ -135,9 +135,8 @@ def _opened(parcels: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
     if parcels.empty:
         return meta
     by_column = zip(*map(pickle.loads, parcels["contents"]), strict=True)
-    columns = [
-        _unpacked(packed, like) for packed, like in zip(by_column, _columns(meta), strict=True)
-    ]
+    pairs = zip(by_column, _columns(meta), strict=True)
+    columns = [_unpacked(packed, like) for packed, like in pairs]
     levels = [pd.Index(column, dtype=column.dtype) for column in columns[: meta.index.nlevels]]
     part = pd.concat(columns[len(levels) :], axis=1).set_axis(meta.columns, axis=1)
     return part.set_index(levels).rename_axis(meta.index.names)
@@ -148,9 +147,8 @@ def _unpacked(packed: Sequence[Packed], like: Values) -> pd.Series:
     arrays, (dtype, *others) = zip(*packed, strict=True)
     alike = all(other == dtype for other in others)
     if alike and isinstance(dtype, np.dtype):
-        return pd.Series(
-            np.concatenate(arrays, dtype=dtype, casting="unsafe"), dtype=dtype, copy=False
-        )
+        restored = np.concatenate(arrays, dtype=dtype, casting="unsafe")
+        return pd.Series(restored, dtype=dtype, copy=False)
     series = [pd.Series(values, dtype=part_dtype, copy=False) for values, part_dtype in packed]
     joined: pd.Series = concat(series, ignore_order=not alike).reset_index(drop=True)
     if isinstance(like, pd.Categorical) and has_known_categories(pd.Series(like)):
