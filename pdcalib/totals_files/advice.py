@@ -59,21 +59,18 @@ class _CellLine:
 
     def __str__(self) -> str:
         most = 16 if self.title.startswith("row") and len(self.text) < 200 else 6
-        first = self.cells if len(self.cells) <= most else self.cells[: most - 3]
-        cells = [
-            *map(_shortened, first),
-            *(["...", *map(_shortened, self.cells[-2:])] if self.cells[most:] else []),
-        ]
+        cells = list(map(_shortened, self.cells[:most]))
+        if len(self.cells) > most:
+            cells[-3:] = ["...", *map(_shortened, self.cells[-2:])]
         return f"  {self.title}: {', '.join(cells)}"
 
     @cached_property
     def is_numeric(self) -> bool:
         """Whether it seems to hold amounts, and not codes or years, which are short and few."""
-        numbers = [
-            cell for cell in self.cells[:50] if re.match(r"-?\d[\d,. ]*( \w{1,3})?$", str(cell))
-        ]
+        first = self.cells[:50]
+        numbers = [cell for cell in first if re.match(r"-?\d[\d,. ]*( \w{1,3})?$", str(cell))]
         large = sum(len(str(cell)) > 4 or not isinstance(plain(cell), int) for cell in numbers)
-        return len(numbers) > min(len(self.cells), 50) / 2 and (large > 1 or len(self.cells) > 200)
+        return len(numbers) > len(first) / 2 and (large > 1 or len(self.cells) > 200)
 
     @cached_property
     def keys(self) -> set[Hashable]:
@@ -170,15 +167,13 @@ def with_advice(
     telling.sort(key=lambda column: (column.spec not in specs, len(column.cells) == 1))
     parts = [str(error)]
     if len(sheets) > 1:
-        parts.append(
-            f"The workbook has the sheets {some(map(quoted, sheets), len(sheets), _SHEETS)}."
-        )
+        listed = some(map(quoted, sheets), len(sheets), _SHEETS)
+        parts.append(f"The workbook has the sheets {listed}.")
     parts.append("The file has:" if grid.sheet is None else f"The sheet {grid.sheet!r} has:")
     parts += map(str, [*rows, *(column for column in columns if column in telling[:_LINES_SHOWN])])
     if not stated:
-        parts += _suggest_call(
-            sightings, clues, grid.sheet if len(sheets) > 1 and '"sheet"' not in specs else None
-        )
+        needs_sheet = len(sheets) > 1 and '"sheet"' not in specs
+        parts += _suggest_call(sightings, clues, grid.sheet if needs_sheet else None)
     return InputError("\n".join(parts), failure_cases=error.failure_cases)
 
 
@@ -192,16 +187,13 @@ def _suggest_call(
     bands = [name for name, seen in sighted.items() if "bands" in seen.needs]
     options += [f"bands={bands if bands[1:] else bands[0]!r}"] if bands else []
     yield (
-        'Say where each variable stands: under a heading, or in "column B", "row 8" or "sheet". Try'
-    )
-    yield f"  read_totals(file, {', '.join(options)}, drop_others=True)"
-    yield (
+        'Say where each variable stands: under a heading, or in "column B", "row 8" or "sheet". '
+        f"Try\n  read_totals(file, {', '.join(options)}, drop_others=True)\n"
         "Add values= for the heading of the totals, and where= to keep only some rows, such as a "
         "year."
     )
-    unseen = [
-        name for name in clues.class_names if name not in places and not clues.is_amount(name)
-    ]
+    unplaced = [name for name in clues.class_names if name not in places]
+    unseen = [name for name in unplaced if not clues.is_amount(name)]
     if unseen and sighted:
         names = some(map(quoted, unseen), len(unseen))
         yield f"If the file has {names} in other words, add that to classes= and labels=."

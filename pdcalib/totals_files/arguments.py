@@ -61,9 +61,8 @@ class FileArguments:
             if not self.classes:
                 raise InputError(f"classes= needs a variable, as in {_EXAMPLES['classes']}.")
         for rule in (self.replace, *(self.labels or {}).values()):
-            if isinstance(rule, Mapping) and not all(
-                isinstance(meaning, Hashable) for meaning in rule.values()
-            ):
+            meanings = rule.values() if isinstance(rule, Mapping) else ()
+            if not all(isinstance(meaning, Hashable) for meaning in meanings):
                 raise InputError("labels= and replace= take one meaning for each cell, not a list.")
         for name, rule in (self.labels or {}).items():
             if not isinstance(rule, Mapping) and _count_groups(rule) != 1:

@@ -73,11 +73,9 @@ class Clues:
     def _is_numeral(self, cell: Any) -> bool:
         if self._has_flags and type(cell) is str:
             cell = FLAG.sub("", cell)
-        return (
-            is_number(cell)
-            or isinstance(cell, Uncalculated)
-            or (isinstance(cell, str) and is_numeral(cell))
-        )
+        if isinstance(cell, Uncalculated):
+            return True
+        return is_number(cell) or (isinstance(cell, str) and is_numeral(cell))
 
     def _names_in(self, cell: Any) -> list[Hashable]:
         """The columns that a cell names: one, or two in a corner such as "region / sex"."""
@@ -105,9 +103,8 @@ class Clues:
             return cell
         if isinstance(rule, dict):
             return rule.get(self._plain(cell), cell)
-        match = cell is not None and rule.search(
-            cell if isinstance(cell, str) else str(plain(cell))
-        )
+        written = cell if isinstance(cell, str) else str(plain(cell))
+        match = cell is not None and rule.search(written)
         return match[1].strip() if match and match[1] else cell
 
     def _labels_meant(self, name: Hashable, cell: Any) -> frozenset[Hashable]:
@@ -122,13 +119,10 @@ class Clues:
 
     def _is_sum(self, name: Hashable | None, cell: Any) -> bool:
         """Whether the cell is a word for a sum, and no label of the column `name`."""
-        if (
-            not isinstance(cell, str)
-            or cell.isdecimal()
-            or (name is not None and self.is_label(name, cell))
-        ):
+        if not isinstance(cell, str) or cell.isdecimal():
             return False
-        return is_total_word(cell) or bool(_SUM.search(cell.casefold()))
+        is_label = name is not None and self.is_label(name, cell)
+        return not is_label and (is_total_word(cell) or bool(_SUM.search(cell.casefold())))
 
     @staticmethod
     def _is_remark(cell: Any) -> bool:
@@ -168,18 +162,15 @@ class Clues:
     @cached_property
     def class_names(self) -> list[Hashable]:
         """The frame's columns that may hold classes."""
-        return list(self._classes())
+        return list(filter(self._may_hold_classes, self.names))
 
-    def _classes(self) -> Iterator[Hashable]:
-        for name in self.names:
-            try:
-                column = self.reader.series(name, "totals")
-                if self.reader.coded(name, "totals").size <= _MOST_LABELS and not _has_fractions(
-                    column
-                ):
-                    yield name
-            except InputError:
-                continue
+    def _may_hold_classes(self, name: Hashable) -> bool:
+        try:
+            column = self.reader.series(name, "totals")
+            coded = self.reader.coded(name, "totals")
+        except InputError:
+            return False
+        return coded.size <= _MOST_LABELS and not _has_fractions(column)
 
     def spellings(self) -> Iterator[str]:
         yield from map(str, self.names)

@@ -36,20 +36,16 @@ _ROWS_AROUND = 20
 
 def note_thousands(table: Entries, notes: Notes) -> None:
     """Note a unit such as "thousands" in a title, a heading, a column or a footnote."""
-    labels = {
-        label for level in table.labels.values() for label in compress(level.distinct, level.in_use)
-    }
+    levels = table.labels.values()
+    labels = {label for level in levels for label in compress(level.distinct, level.in_use)}
     for sheet, grid in enumerate(table.grids):
         rows = table.places[table.places[:, 0] == sheet, 1]
         above = range(max(rows.min() - _ROWS_AROUND, 0), rows.min() + 1)
         around = [*above, *range(rows.max(), min(rows.max() + _ROWS_AROUND, len(grid.cells)))]
         for row in around:
             for column, cell in enumerate(grid.cells[row, : _ROWS_AROUND * 5]):
-                if (
-                    isinstance(cell, str)
-                    and _THOUSANDS.search(cell)
-                    and not (cell in labels or is_numeral(cell))
-                ):
+                has_unit = isinstance(cell, str) and _THOUSANDS.search(cell)
+                if has_unit and not (cell in labels or is_numeral(cell)):
                     notes.add(
                         f"did not scale the numbers, although {grid.address(row, column)} says "
                         f"{cell[:80]!r}. If that is their unit, pass scale=."
@@ -65,16 +61,13 @@ def look_like_shares(totals: pd.Series, table: Entries, left_out: float, notes: 
     if any(map(SHARE_WORD.search, table.captions)):
         return True
     levels = range(totals.index.nlevels) if totals.index.nlevels > 1 else []
-    sums = [
-        np.array([totals.sum() + left_out]),
-        *(totals.groupby(level=d, observed=True).sum() for d in levels),
-    ]
+    sums = [totals.groupby(level=level, observed=True).sum().to_numpy() for level in levels]
+    sums.append(np.array([totals.sum() + left_out]))
     counted = any(map(COUNT_WORD.search, table.captions))
     fractions = bool((totals % 1 != 0).any())
     for whole, possible in ((1, fractions), (100, (fractions or table.listed) and not counted)):
-        if possible and any(
-            np.allclose(summed, whole, rtol=SHARE_TOLERANCE, atol=0) for summed in sums
-        ):
+        add_up = (np.allclose(summed, whole, rtol=SHARE_TOLERANCE, atol=0) for summed in sums)
+        if possible and any(add_up):
             if whole == 100:
                 notes.assume("targets that sum to 100 for percentages")
             return True
@@ -93,19 +86,10 @@ def totalled_column(
             f"The numbers under {heading} at {place} seem to be means. Read them with pandas, and "
             "pass Means(...). If they are counts, pass amounts=False."
         )
-    words = [
-        *captions,
-        *(word for caption in captions for word in re.split(r"[^\w]+", caption) if len(word) > 2),
-    ]
-    named = (name for name in map(clues.name, words) if name is not None and name not in taken)
-    name = next(
-        (
-            name
-            for name in named
-            if clues.is_amount(name) and (arguments.amounts or not COUNT_WORD.fullmatch(str(name)))
-        ),
-        None,
-    )
+    words = [word for caption in captions for word in re.split(r"[^\w]+", caption) if len(word) > 2]
+    named = [name for name in map(clues.name, [*captions, *words]) if name is not None]
+    amounts = (name for name in named if name not in taken and clues.is_amount(name))
+    name = next((n for n in amounts if arguments.amounts or not COUNT_WORD.fullmatch(str(n))), None)
     if arguments.amounts and name is None:
         raise InputError(
             f"amounts=True, but {heading} at {place} names no numeric column of the data."

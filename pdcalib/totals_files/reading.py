@@ -36,11 +36,8 @@ from pdcalib.totals_files.stated_layout import stated_entries
 def read_totals(frame: pd.DataFrame, file: File, arguments: FileArguments) -> list[Margin]:
     reader, notes = Reader(frame), Notes()
     arguments.check_names(reader)
-    arguments = replace(
-        arguments,
-        columns=[reader.series(name, "columns").name for name in reader.listed(arguments.columns)]
-        or None,
-    )
+    columns = [reader.series(name, "columns").name for name in reader.listed(arguments.columns)]
+    arguments = replace(arguments, columns=columns or None)
     clues, grids = Clues(reader, arguments), []
     for grid in read_grids(file, arguments, clues):
         if grid.hidden:
@@ -50,10 +47,8 @@ def read_totals(frame: pd.DataFrame, file: File, arguments: FileArguments) -> li
     if not grids:
         raise InputError("Only hidden sheets have cells. Name one in sheet_name=.")
     try:
-        selections = [
-            Selection(table, clues, arguments, notes)
-            for table in _tables(grids, arguments, clues, notes)
-        ]
+        tables = _tables(grids, arguments, clues, notes)
+        selections = [Selection(table, clues, arguments, notes) for table in tables]
         margins = _margins(_selected_tables(selections, arguments, notes), reader, arguments, notes)
     except LayoutError as error:
         raise with_advice(error, grids, clues, stated=arguments.classes is not None) from None
@@ -79,23 +74,13 @@ def _tables(
         tables = guessed_entries(grids, arguments, clues, notes)
     else:
         table = stated_entries(grids, arguments, notes)
-        tables = [
-            replace(
-                table,
-                of=totalled_column(
-                    table.captions, table.address(0), [*table.labels], clues, arguments
-                ),
-            )
-        ]
+        of = totalled_column(table.captions, table.address(0), [*table.labels], clues, arguments)
+        tables = [replace(table, of=of)]
+    source = "classes= does" if arguments.classes else "the tables that were found do"
     for option, names in {"bands": clues.banded, "labels": arguments.labels or ()}.items():
         for name in names:
             if not any(name in table.labels for table in tables):
-                how = (
-                    "classes= does not"
-                    if arguments.classes
-                    else "the tables that were found do not"
-                )
-                raise LayoutError(f"{option}= names {quoted(name)}, and {how}.")
+                raise LayoutError(f"{option}= names {quoted(name)}, and {source} not.")
     return tables
 
 
@@ -104,23 +89,18 @@ def _selected_tables(
 ) -> Iterator[tuple[Selected, bool]]:
     """Each table with its numbers read and selected, and whether they have percent signs."""
     tables = [selection.entries for selection in selections]
-    starts, needed = (
-        offsets(np.array(list(map(len, tables)))),
-        [selection.needed for selection in selections],
-    )
+    starts = offsets(np.array(list(map(len, tables))))
+    needed = [selection.needed for selection in selections]
 
     def address_of(position: int) -> str:
         table = int(np.searchsorted(starts, position, "right")) - 1
         return tables[table].address(position - starts[table])
 
     cells = np.concatenate([table.cells for table in tables])
-    numbers = read_cells(
-        cells, np.concatenate(needed), address_of, arguments.point, flags=arguments.flags
-    )
-    by_table = zip(
-        selections, needed, *(np.split(array, starts[1:-1]) for array in numbers), strict=True
-    )
-    for selection, counted, values, signs in by_table:
+    wanted = np.concatenate(needed)
+    numbers = read_cells(cells, wanted, address_of, arguments.point, flags=arguments.flags)
+    by_table = [np.split(array, starts[1:-1]) for array in numbers]
+    for selection, counted, values, signs in zip(selections, needed, *by_table, strict=True):
         signed = bool((signs & counted).any())
         if signed and (bare := counted & ~signs & (np.nan_to_num(values) != 0)).any():
             table, first = selection.entries, int(bare.argmax())
@@ -143,16 +123,11 @@ def _margins(
     wide: dict[tuple[Any, ...], dict[Hashable, pd.Series]] = {}
     counts: list[float] = []
     for selected, signed in tables:
-        table, (totals, shares) = (
-            selected.entries,
-            _checked_totals(selected, signed, reader, arguments, notes),
-        )
+        table = selected.entries
+        totals, shares = _checked_totals(selected, signed, reader, arguments, notes)
         unanswered = any(reader.coded(name, "totals").missing is not None for name in table.labels)
-        keep = (
-            arguments.missing != "raise"
-            and unanswered
-            and not totals.index.to_frame().isna().any(axis=None)
-        )
+        keep = arguments.missing != "raise" and unanswered
+        keep = keep and not totals.index.to_frame().isna().any(axis=None)
         if table.of is not None:
             wide.setdefault((table.grids[0].sheet, *table.labels), {})[table.of] = totals
         elif shares:
@@ -165,10 +140,7 @@ def _margins(
             margins.append(Totals(totals))
     if counts and not any(isinstance(margin, Totals) for margin in margins):
         margins.insert(0, Totals(max(counts)))
-    return [
-        *margins,
-        *(Totals(pd.DataFrame(columns), of=list(columns)) for columns in wide.values()),
-    ]
+    return margins + [Totals(pd.DataFrame(columns), of=list(columns)) for columns in wide.values()]
 
 
 def _checked_totals(
@@ -177,27 +149,22 @@ def _checked_totals(
     """The totals by the frame's labels, less any checked sums; and whether they are shares."""
     table, shares = selected.entries, arguments.shares
     subject = f"The table at {table.address(0)}"
-    raw = RawTable(
-        pd.Series(_scaled(table.values, arguments.scale), _index(table)), [*table.labels]
-    )
-    matched = match_table(raw, reader, subject)
+    values = pd.Series(_scaled(table.values, arguments.scale), _index(table))
+    matched = match_table(RawTable(values, [*table.labels]), reader, subject)
     subject += f" by {', '.join(map(quoted, table.labels))}"
     check_table(Submitted(matched.table, subject, negative=table.of is not None), reader)
     index = matched.table.labels(reader, np.arange(len(matched.table.values)))
     totals = pd.Series(matched.table.values, index, name="total")
-    if shares is None:
-        counts = table.of is not None or arguments.scale != 1
-        shares = not counts and (
-            signed or look_like_shares(totals, table, selected.left_out, notes)
-        )
+    if shares is None and (table.of is not None or arguments.scale != 1):
+        shares = False
+    elif shares is None:
+        shares = signed or look_like_shares(totals, table, selected.left_out, notes)
     try:
         matched.check_sums(reader, subject, SHARE_TOLERANCE if shares else ROUNDED_APART)
     except InputError as error:
-        if doubtful := selected.doubtful:
-            error.args = (
-                f"{error} That row is {some(map(quoted, doubtful), len(doubtful), sep=' or ')} in "
-                "the file.",
-            )
+        if selected.doubtful:
+            labels = some(map(quoted, selected.doubtful), len(selected.doubtful), sep=" or ")
+            error.args = (f"{error} That row is {labels} in the file.",)
         raise
     return totals / (100 if signed and shares else 1), shares and table.of is None
 
@@ -205,9 +172,8 @@ def _checked_totals(
 def _scaled(values: Floats, scale: float) -> Floats:
     """The values times `scale`, rid of float error: 31,072.945 thousand is a whole number."""
     scaled = values * scale
-    return np.where(
-        np.abs(scaled - scaled.round()) < 1e-14 * np.abs(scaled), scaled.round(), scaled
-    )
+    is_whole = np.abs(scaled - scaled.round()) < 1e-14 * np.abs(scaled)
+    return np.where(is_whole, scaled.round(), scaled)
 
 
 def _index(table: Entries) -> pd.Index:

@@ -47,16 +47,9 @@ def stated_entries(grids: list[CellGrid], arguments: FileArguments, notes: Notes
         raise LayoutError("No number is left for these classes= and this where=.")
     where.check_kept(part := np.concatenate([table.part for table in tables]))
     places = [table.places + np.array([sheet, 0, 0]) for sheet, table in enumerate(tables)]
-    return replace(
-        tables[0],
-        grids=[table.grids[0] for table in tables],
-        labels={
-            name: Labels.joined([table.labels[name] for table in tables])
-            for name in tables[0].labels
-        },
-        places=np.vstack(places),
-        part=part,
-    )
+    labels = {n: Labels.joined([table.labels[n] for table in tables]) for n in tables[0].labels}
+    sheets = [table.grids[0] for table in tables]
+    return replace(tables[0], grids=sheets, labels=labels, places=np.vstack(places), part=part)
 
 
 class _StatedSheet:
@@ -64,9 +57,8 @@ class _StatedSheet:
 
     def __init__(self, grid: CellGrid, arguments: FileArguments, where: Filter) -> None:
         self._grid, self._values, self._where = grid, arguments.values, where
-        self._classes = {
-            name: locate(grid, spec, "classes") for name, spec in (arguments.classes or {}).items()
-        }
+        classes = arguments.classes or {}
+        self._classes = {name: locate(grid, spec, "classes") for name, spec in classes.items()}
         self._filters = {spec: locate(grid, spec, "where") for spec in where.wanted}
         places = [*self._classes.values(), *self._filters.values()]
         self._stubs = sorted({place.at for place in places if place.kind == "column"})
@@ -80,9 +72,8 @@ class _StatedSheet:
     def _check_one_table(self, row: int, header: list[int]) -> None:
         """Raise if the header's `row` comes again with other headings. An exact repeat is fine."""
         cells, stubs = self._grid.cells, self._stubs
-        alike = self._start + np.flatnonzero(
-            np.all(cells[self._start :, stubs] == cells[row, stubs], axis=1)
-        )
+        is_alike = np.all(cells[self._start :, stubs] == cells[row, stubs], axis=1)
+        alike = self._start + np.flatnonzero(is_alike)
         headings = set(np.delete(cells[row], stubs).tolist()) - {None}
         for later in alike.tolist() if stubs else ():
             same = any((cells[later] == cells[above]).all() for above in header)
@@ -114,26 +105,19 @@ class _StatedSheet:
             kept[place.kind] = kept[place.kind][part[kept[place.kind]] >= 0]
         rows = kept["column"][: len(grid.cells) * len(kept["sheet"])]
         columns = self._columns_with_numbers(rows, kept["row"])
-        rows = rows[
-            any_filled(grid.cells[rows[:, None], np.append(self._stubs, columns).astype(int)], 1)
-        ]
+        read = np.append(self._stubs, columns).astype(int)
+        rows = rows[any_filled(grid.cells[rows[:, None], read], 1)]
         size = len(rows) * len(columns)
         at = np.zeros(size, np.intp), np.repeat(rows, len(columns)), np.tile(columns, len(rows))
         filters = zip(parts, self._filters.values(), strict=True)
+        classes = self._classes.items()
         return Entries(
             grids=[grid],
-            labels={
-                n: self._labels(place).take(place.by_entry(*at))
-                for n, place in self._classes.items()
-            },
+            labels={name: self._labels(place).take(place.by_entry(*at)) for name, place in classes},
             places=np.column_stack(at),
             part=self._where.joined((part[place.by_entry(*at)] for part, place in filters), size),
             captions=self._captions(columns),
-            outer=[
-                n
-                for n, place in self._classes.items()
-                if grid.frame is None and self._is_outer(place)
-            ],
+            outer=[name for name, place in classes if grid.frame is None and self._is_outer(place)],
         )
 
     def _labels(self, place: Place) -> Labels:
@@ -141,20 +125,16 @@ class _StatedSheet:
 
     def _is_outer(self, place: Place) -> bool:
         """Whether another line of labels lies between this one and the numbers."""
-        return (
-            place.at
-            in {"column": self._stubs, "row": self._rows_of_labels}.get(place.kind, [])[:-1]
-        )
+        lines = {"column": self._stubs, "row": self._rows_of_labels}.get(place.kind, [])
+        return place.at in lines[:-1]
 
     def _captions(self, columns: Ints) -> list[str]:
         if self._row_of_values >= 0:
             return [str(self._values)]
-        named = len(columns) == 1 and not self._rows_of_labels
-        return (
-            [head for head in [heading_of(self._grid, columns[0])] if isinstance(head, str)]
-            if named
-            else []
-        )
+        if len(columns) != 1 or self._rows_of_labels:
+            return []
+        heading = heading_of(self._grid, columns[0])
+        return [heading] if isinstance(heading, str) else []
 
     def _columns_with_numbers(self, rows: Ints, columns: Ints) -> Ints:
         """The `columns` with a number in these rows, or a heading of their own."""
@@ -163,11 +143,7 @@ class _StatedSheet:
             return columns[:0]
         named = self._rows_of_labels[-1:] or [self._row_of_values] * (self._row_of_values >= 0)
         headed = any_filled(grid.cells[named], 0)
-        kept = [
-            column
-            for column in columns.tolist()
-            if headed[column] or self._first_number(rows, column) is not None
-        ]
+        kept = [c for c in columns.tolist() if headed[c] or self._first_number(rows, c) is not None]
         if self._values is None and not self._rows_of_labels and kept[1:]:
             cases = (
                 f"{name_column(grid, column)} ({shown(self._first_number(rows, column))})"
@@ -190,9 +166,8 @@ class _StatedSheet:
     def _check_is_heading(self, rows: Ints, column: int) -> None:
         """Raise if `values=` fills the column and does not head it, as a year may."""
         cells: list[Hashable] = [cell for cell in self._grid.cells[rows[:1000], column] if cell]
-        if sum(plain(cell) == plain(self._values) for cell in cells) > len(cells) / 50 and (
-            len(set(cells)) <= len(cells) / 2 or len(set(cells)) == 1
-        ):
+        recurs = sum(plain(cell) == plain(self._values) for cell in cells) > len(cells) / 50
+        if recurs and (len(set(cells)) <= len(cells) / 2 or len(set(cells)) == 1):
             raise InputError(
                 f"values= names {quoted(self._values)}, which is no heading but fills column "
                 f"{letters(column)}. Pass where={{{name_column(self._grid, column)}: "

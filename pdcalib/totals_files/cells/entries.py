@@ -134,11 +134,8 @@ class Entries:
 
     def groups(self, *, without: Hashable = None, by_part: bool = True) -> tuple[Ints, int]:
         """A code shared by entries with the same labels and part, and the number of codes."""
-        keys = [
-            (labels.codes, len(labels.distinct))
-            for name, labels in self.labels.items()
-            if name != without
-        ]
+        variables = [labels for name, labels in self.labels.items() if name != without]
+        keys = [(labels.codes, len(labels.distinct)) for labels in variables]
         keys += [(self.part, int(self.part.max(initial=0)) + 1)] * by_part
         return group([codes for codes, _ in keys], [size for _, size in keys], len(self))
 

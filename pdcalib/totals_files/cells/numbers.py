@@ -35,14 +35,11 @@ def read_cells(
     The `wanted` cells must agree on a decimal `point`. The others only help to choose it.
     """
     kinds, types = pd.factorize(np.fromiter(map(type, cells), object, len(cells)))
-    numeric = np.array(
-        [kind is not bool and issubclass(kind, Real | Decimal) for kind in types], bool
-    )[kinds]
+    is_real = [kind is not bool and issubclass(kind, Real | Decimal) for kind in types]
+    numeric = np.array(is_real, bool)[kinds]
     texts = np.flatnonzero(np.array([kind is str for kind in types], bool)[kinds])
-    values, signs = (
-        np.full(len(cells), np.nan),
-        np.array([kind is Percent for kind in types], bool)[kinds],
-    )
+    signs = np.array([kind is Percent for kind in types], bool)[kinds]
+    values = np.full(len(cells), np.nan)
     values[numeric] = cells[numeric].astype(float)
     if len(texts):
         lines = "\n".join(cells[texts].tolist())
@@ -76,11 +73,8 @@ def _by_one_convention(
     readings = {convention.decimal: convention.read_lines(lines) for convention in CONVENTIONS}
     unread = {mark: np.isnan(reading) for mark, reading in readings.items()}
     numerals = ~(unread["."] & unread[","])
-    possible = [
-        mark
-        for mark in readings
-        if point in (None, mark) and not (unread[mark] & numerals & wanted).any()
-    ]
+    failing = {mark: np.flatnonzero(unread[mark] & numerals & wanted) for mark in point or readings}
+    possible = [mark for mark, lost in failing.items() if not len(lost)]
     differ = wanted & numerals & (readings["."] != readings[","])
     if possible[1:] and differ.any():
         possible = [mark for mark in possible if not (unread[mark] & numerals).any()] or possible
@@ -91,20 +85,15 @@ def _by_one_convention(
         mark = "," if "," in cases.iloc[0] else "."
         message = (
             f"{mark!r} could mark thousands or decimals in {_listed(cases)}. Pass "
-            f"thousands={mark!r} "
-            f"or decimal={mark!r}."
+            f"thousands={mark!r} or decimal={mark!r}."
         )
     else:
-        failing = [np.flatnonzero(unread[mark] & numerals & wanted) for mark in point or ".,"]
-        cases = cases_of(
-            np.unique(np.concatenate([lost[: 1 + 20 * bool(point)] for lost in failing]))
-        )
-        rule = (
-            f"With decimal={point!r}, some numbers cannot be read"
-            if point
-            else "The file writes numbers in two ways"
-        )
-        message = f"{rule}; see {_listed(cases)}."
+        examples = [lost[: 21 if point else 1] for lost in failing.values()]
+        cases = cases_of(np.unique(np.concatenate(examples)))
+        if point:
+            message = f"With decimal={point!r}, some numbers cannot be read; see {_listed(cases)}."
+        else:
+            message = f"The file writes numbers in two ways; see {_listed(cases)}."
     raise InputError(message, failure_cases=failure_cases(cases, NOT_NUMERIC))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cache, reduce
+from itertools import compress
 from math import prod
 from typing import Any, Literal, NamedTuple
 
@@ -87,9 +88,8 @@ def find_heading(
             f'{option}= takes a heading, "column B", "row 8" or "sheet", not {heading!r}.'
         )
     wanted, key, seen = plain(heading), cache(plain), dict[Any, None]()
-    for row, cells in enumerate(
-        grid.cells[: max(min(_HEAD_ROWS, 50_000 // grid.cells.shape[1]), 20)]
-    ):
+    depth = max(min(_HEAD_ROWS, 50_000 // grid.cells.shape[1]), 20)
+    for row, cells in enumerate(grid.cells[:depth]):
         free = {c: cell for c, cell in enumerate(cells) if cell is not None and c not in taken}
         if alike := [column for column, cell in free.items() if key(cell) == wanted]:
             return row, [column for column in alike if free[column] == heading] or alike
@@ -172,9 +172,7 @@ class Filter:
         """Which listed value each position has, or -1. Labels from `start` on count as seen."""
         part_of, keys = labels.matched(self.wanted[spec]), set(map(plain, self.wanted[spec]))
         met = Labels(labels.codes[start:], labels.distinct).in_use
-        self._seen[spec] |= {
-            label: None for label, used in zip(labels.distinct, met, strict=True) if used
-        }
+        self._seen[spec] |= dict.fromkeys(compress(labels.distinct, met))
         for code in np.flatnonzero(met & (part_of < 0)):
             if plain(label := labels.distinct[code]) in keys:
                 self._notes.skip(f"{shown(label)} in {quoted(spec)}, which where= spells otherwise")
@@ -200,9 +198,8 @@ class Filter:
             if not values:
                 raise InputError(f"where= lists no value for {quoted(spec)}.")
             if lacking := self.lacks(spec):
-                first = quoted(lacking[0])
                 raise InputError(
-                    f"where= asks for {first} in {quoted(spec)}, which has "
+                    f"where= asks for {quoted(lacking[0])} in {quoted(spec)}, which has "
                     f"{some(map(shown, seen), len(seen), 8) or 'only blanks'}."
                 )
 

@@ -44,9 +44,8 @@ def read_text(
 
 def _decoded(content: bytes, encoding: str | None, spellings: Callable[[], Iterable[str]]) -> str:
     """The text. If it is not Unicode, the code page that shows most of `spellings` wins."""
-    known = encoding or next(
-        (name for mark, name in _MARKS.items() if content.startswith(mark)), ""
-    )
+    marked = (name for mark, name in _MARKS.items() if content.startswith(mark))
+    known = encoding or next(marked, "")
     if not known and content[:200].count(0) > len(content[:200]) / 10:
         known = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     try:
@@ -72,10 +71,9 @@ def _parsed(text: str, sep: str | None, is_name: Callable[[Hashable], bool]) -> 
         raise InputError(f"sep={sep!r} must be one character.")
 
     def split(mark: str, lines: str) -> Iterator[list[str]]:
+        buffer = io.StringIO(lines, newline="")
         try:
-            yield from csv.reader(
-                io.StringIO(lines, newline=""), delimiter=mark, skipinitialspace=True
-            )
+            yield from csv.reader(buffer, delimiter=mark, skipinitialspace=True)
         except csv.Error as error:
             raise InputError(f"The file is not a table of text: {error}.") from None
 

@@ -85,16 +85,14 @@ def _by_calamine(content: bytes, wanted: SheetNames) -> list[CellGrid]:
         raise missing_extra("Reading .xls or .ods", "python-calamine", "excel") from error
     with _refusing_damage():
         book, grids = CalamineWorkbook.from_filelike(io.BytesIO(content)), []
-        shown = {
-            tab.name for tab in book.sheets_metadata if tab.visible == SheetVisibleEnum.Visible
-        }
+        tabs = book.sheets_metadata
+        shown = {tab.name for tab in tabs if tab.visible == SheetVisibleEnum.Visible}
         for name in _chosen_sheets(book.sheet_names, wanted):
             sheet = book.get_sheet_by_name(name)
             check_size(*(sheet.end or (0, 0)))
             cells = cells_of(sheet.to_python(False), tidied)
-            grids.append(
-                CellGrid(cells, name, wanted is None and name not in shown, formatted=False)
-            )
+            hidden = wanted is None and name not in shown
+            grids.append(CellGrid(cells, name, hidden, formatted=False))
     return grids
 
 
@@ -153,15 +151,11 @@ def _with_formulas(values: list[Any], cells: Sequence[Any], *, stale: bool) -> l
 
 def _displayed_value(cell: Any) -> Any:
     value = cell.value
-    if type(value) is str:
-        return re.sub(r"_x00([01][\dA-F])_", _unescaped, value) if "_x" in value else value
+    if type(value) is str and "_x" in value:
+        return re.sub(r"_x00([01][\dA-F])_", lambda escape: chr(int(escape[1], 16)), value)
     if type(value) in (int, float) and (factor := _percent_factor(cell.number_format)):
         return Percent(factor * value)
     return value
-
-
-def _unescaped(escape: re.Match[str]) -> str:
-    return chr(int(escape[1], 16))
 
 
 @cache

@@ -61,11 +61,8 @@ def read_roles(
         raise LayoutError(
             f"read_totals found no column of totals in the table at {grid.address(body[0], 0)}."
         )
-    if (
-        len(numeric) > 1
-        and (arguments.values is None or not heads[numeric[-1]])
-        and (bare := [c for c in numeric if not heads[c]])
-    ):
+    needs_headings = len(numeric) > 1 and (arguments.values is None or not heads[numeric[-1]])
+    if needs_headings and (bare := [c for c in numeric if not heads[c]]):
         row = next(r for r in body if rows[r][bare[0]] is not None)
         if not any(rows[r][bare[0] - 1] is not None for r in header) or len(header) < 2:
             raise LayoutError(
@@ -89,17 +86,13 @@ def read_roles(
         across, labels = _across(grid, header, numeric, taken, clues, arguments, notes)
         if across:
             used = {str(label) for line in labels.values() for label in line}
-            words = list(
-                dict.fromkeys(w for line in captions.values() for w in line if w not in used)
-            )
+            unused = (word for line in captions.values() for word in line if word not in used)
+            words = list(dict.fromkeys(unused))
             of = totalled_column(words, place, [*taken, *across], clues, arguments)
             return Roles(stubs, across, labels, words, dict.fromkeys(numeric, of))
         named = {c: clues.name(heads[c][-1]) if heads[c] else None for c in numeric}
-        if (
-            arguments.values is None
-            and arguments.amounts is not False
-            and all(n is not None and clues.is_amount(n) for n in named.values())
-        ):
+        may_be_amounts = arguments.values is None and arguments.amounts is not False
+        if may_be_amounts and all(n is not None and clues.is_amount(n) for n in named.values()):
             return Roles(stubs, [], dict.fromkeys(numeric, ()), [], named)
     chosen = choose_values(grid, captions, body, arguments, notes)
     of = totalled_column(captions[chosen], place, taken, clues, arguments)
@@ -108,9 +101,8 @@ def read_roles(
 
 def _with_merged(grid: CellGrid, header: list[int], numeric: list[int]) -> dict[int, list[str]]:
     """The headings of each column, with those that are merged over it."""
-    rows = [along_row(grid, row, numeric[0]) for row in header[:-1]] + [
-        grid.cells[r] for r in header[-1:]
-    ]
+    rows = [along_row(grid, row, numeric[0]) for row in header[:-1]]
+    rows += [grid.cells[row] for row in header[-1:]]
     return {c: [str(row[c]) for row in rows if row[c] is not None] for c in numeric}
 
 
@@ -150,22 +142,16 @@ def _stubs(
         name = max(names, key=lambda name: clues.fit(name, below))
         recognised, covered = clues.fit(name, below)
         first = column == min(cells) and len(numeric) > 1
-        if (
-            column not in numeric
-            or (recognised and first)
-            or (min(recognised, covered) >= 0.5 and max(recognised, covered) > 0.8)
-        ):
+        fits_well = min(recognised, covered) >= 0.5 and max(recognised, covered) > 0.8
+        if column not in numeric or (recognised and first) or fits_well:
             stubs[column] = name
     if numeric and set(numeric) <= set(stubs) and len(stubs) > 1:
         del stubs[numeric[-1]]
     for column, below in cells.items():
         coded = column in numeric and (stubs or column != min(cells) or len(numeric) < 2)
-        if (
-            column in stubs
-            or coded
-            or not clues.distinct(below)
-            or (_numbers_the_rows(heads[column], below) and column + 1 not in numeric)
-        ):
+        if column in stubs or coded or not clues.distinct(below):
+            continue
+        if _numbers_the_rows(heads[column], below) and column + 1 not in numeric:
             continue
         sheet = clues.name(grid.sheet)
         owners = clues.owners(below, stubs.values())
@@ -189,9 +175,7 @@ def _stubs(
 
 def _side_by_side(stubs: list[int], numeric: list[int]) -> bool:
     """Whether a column of labels stands between columns of numbers."""
-    values = [
-        column for column in numeric if column not in stubs and column > min(stubs, default=0)
-    ]
+    values = [c for c in numeric if c not in stubs and c > min(stubs, default=0)]
     return any(min(values, default=c) < c < max(values, default=c) for c in stubs)
 
 
@@ -208,14 +192,11 @@ def _across(
     names: list[Hashable] = []
     rows, levels = grid.rows, []
     written = [name for r in header for cell in rows[r] for name in clues.names_in(cell)]
+    candidates = dict.fromkeys(clues.reader.listed(arguments.columns) or written)
     for row in header:
         heads = [rows[row][column] for column in numeric]
         cells = clues.distinct(heads)
-        likely = [
-            n
-            for n in dict.fromkeys(clues.reader.listed(arguments.columns) or written)
-            if n not in (*stubs, *names)
-        ]
+        likely = [name for name in candidates if name not in (*stubs, *names)]
         likely.sort(key=lambda name: clues.fit(name, cells), reverse=True)
         owners = [name for name in likely[:1] if clues.fit(name, cells)[0] > 0]
         if not owners and len(cells) > 1 and not arguments.columns:
@@ -231,13 +212,9 @@ def _across(
             names.append(owners[0])
             levels.append(heads)
     for position, column in enumerate(numeric):
-        summed = any(clues.is_sum(None, rows[row][column]) for row in header)
-        if summed and any(level[position] is None for level in levels):
-            lowest = max(
-                (d for d, level in enumerate(levels) if level[position] is not None), default=-1
-            )
-            inner = lowest == len(levels) - 1
-            for level in [] if inner else levels[lowest + 1 :]:
+        if any(clues.is_sum(None, rows[row][column]) for row in header):
+            labelled = (depth for depth, level in enumerate(levels) if level[position] is not None)
+            for level in levels[max(labelled, default=-1) + 1 :]:
                 level[position] = "Total"
         for level in levels[:-1]:
             if level[position] is None and position:

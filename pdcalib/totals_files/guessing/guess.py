@@ -43,9 +43,8 @@ def guessed_entries(
             absent.append(error)
             notes.skip(f"the sheet {quoted(whole.sheet)}")
             continue
-        on_sheet = read_list(grid, clues, arguments, notes) or read_tables(
-            grid, clues, arguments, notes
-        )
+        listed = read_list(grid, clues, arguments, notes)
+        on_sheet = listed or read_tables(grid, clues, arguments, notes)
         if not on_sheet:
             notes.skip(f"the sheet {quoted(grid.sheet)}")
         tables += (on_sheet := _joined([table for table in on_sheet if table.labels]))
@@ -83,9 +82,8 @@ def _filtered(grid: CellGrid, where: Filter) -> tuple[CellGrid, list[Ints]]:
             for row in range(place.at):
                 cells[row, first] = along_row(grid, row, 1)[first]
             cells[:, headed & (part < 0)] = None
-            cells[place.at, headed] = (
-                grid.cells[place.at, first] if (part >= 0).sum() == 1 else None
-            )
+            only_one = (part >= 0).sum() == 1
+            cells[place.at, headed] = grid.cells[place.at, first] if only_one else None
         elif place.kind == "column":
             cells[:, place.at], part = None, part[:, None]
         parts.append(np.broadcast_to(part, cells.shape))
@@ -127,25 +125,21 @@ def _check_none_lost(grid: CellGrid, tables: list[GuessedTable], clues: Clues) -
     unread = [row for row in range(len(grid.rows)) if row not in read][:_UNREAD_ROWS_SEARCHED]
     labels: dict[int, dict[str, int]] = {}
     for row in unread:
-        column, cell = next(
-            ((c, text) for c, text in enumerate(grid.rows[row]) if text is not None), (0, None)
-        )
+        written = ((c, text) for c, text in enumerate(grid.rows[row]) if text is not None)
+        column, cell = next(written, (0, None))
         if isinstance(cell, str) and any(map(clues.is_numeral, grid.rows[row][column + 1 :])):
             labels.setdefault(column, {})[cell] = row
     taken = {name for table in tables for name in table.names}
     for column, rows in labels.items():
+        words = {cell: row for cell, row in rows.items() if not clues.is_numeral(cell)}
         for name in [n for n in clues.class_names if n not in taken] if len(rows) > 1 else []:
-            labelled = [
-                row
-                for cell, row in rows.items()
-                if clues.is_label(name, cell) and not clues.is_numeral(cell)
-            ]
+            labelled = [row for cell, row in words.items() if clues.is_label(name, cell)]
             if len(labelled) >= max(2, len(clues.labels(name)) / 2):
                 raise InputError(
                     f"The rows from {grid.address(labelled[0], column)} on give totals of "
-                    f"{quoted(name)}, "
-                    "among those of another variable. Read one variable at a time, as with "
-                    f"classes={{{quoted(name)}: {name_column(grid, column)}}}, drop_others=True."
+                    f"{quoted(name)}, among those of another variable. Read one variable at a "
+                    f"time, as with classes={{{quoted(name)}: {name_column(grid, column)}}}, "
+                    "drop_others=True."
                 )
 
 

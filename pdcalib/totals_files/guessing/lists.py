@@ -22,12 +22,8 @@ def read_list(
         return None
     variable, level, start = layout
     rows = grid.rows
-    numeric = [
-        column
-        for column in range(len(rows[0]))
-        if column not in (variable, level)
-        and any(clues.is_numeral(r[column]) for r in rows[start : start + 3])
-    ]
+    others = [column for column in range(len(rows[0])) if column not in (variable, level)]
+    numeric = [c for c in others if any(clues.is_numeral(r[c]) for r in rows[start : start + 3])]
     if start and rows[start][variable] is None:
         start = max(row for row in range(start) if clues.name(rows[row][variable]) is not None)
     above = next((r for r in range(start - 1, -1, -1) if any(rows[r])), None)
@@ -47,16 +43,12 @@ def read_list(
         name = name if named is None else named
         whole = named is None and clues.is_sum(None, cells[variable]) and label is None
         if named is None and cells[variable] is not None and not whole:
-            if (
-                label is None
-                or not clues.is_numeral(cells[target])
-                or clues.is_remark(cells[variable])
-            ):
-                notes.skip_row(grid, row)
-                continue
-            raise clues.reader.unknown(
-                cells[variable], f"The variable at {grid.address(row, variable)}"
-            )
+            has_target = label is not None and clues.is_numeral(cells[target])
+            if has_target and not clues.is_remark(cells[variable]):
+                role = f"The variable at {grid.address(row, variable)}"
+                raise clues.reader.unknown(cells[variable], role)
+            notes.skip_row(grid, row)
+            continue
         if cells[target] is None and not clues.is_label(name, label):
             if label is not None:
                 notes.skip_row(grid, row)

@@ -31,9 +31,8 @@ def read_tables(
             if row not in header:
                 notes.skip_row(grid, row)
         body = [r for r in range(start, stop) if any(map(clues.is_numeral, grid.rows[r]))]
-        remarks = [
-            r for r in body if clues.is_remark(next(c for c in grid.rows[r] if c is not None))
-        ]
+        first = {r: next(cell for cell in grid.rows[r] if cell is not None) for r in body}
+        remarks = [r for r in body if clues.is_remark(first[r])]
         body = body if len(remarks) > len(body) / 2 else sorted(set(body) - set(remarks))
         if not body:
             continue
@@ -120,10 +119,8 @@ class _Scanner:
                 continue
             wide = any(cell is not None for cell in self._rows[row][left + 1 :])
             remark = self._clues.is_remark(self._rows[row][left]) and bool(header)
-            if (
-                not ((wide and not remark) or self._variables(row))
-                or len(header) == _DEEPEST_HEADER
-            ):
+            belongs = (wide and not remark) or self._variables(row)
+            if not belongs or len(header) == _DEEPEST_HEADER:
                 if anchor is not None and row > anchor:
                     continue
                 break
@@ -133,12 +130,10 @@ class _Scanner:
     def _top_of(self, anchor: int, floor: int) -> int:
         """The first row of the anchor's header. Rows above the names have nothing at the left."""
         left = min(self._variables(anchor))
-        while (
-            anchor - 1 > floor
-            and self._n_filled(anchor - 1)
-            and not any(self._rows[anchor - 1][: left + 1])
-        ):
-            anchor -= 1
+        for above in range(anchor - 1, floor, -1):
+            if not self._n_filled(above) or any(self._rows[above][: left + 1]):
+                break
+            anchor = above
         return anchor
 
     def _start_without_names(self) -> int | None:
@@ -156,10 +151,8 @@ class _Scanner:
                     return row
                 known = any(clues.is_label(name, cells[0]) for name in clues.class_names)
                 column = self._rows[row].index(cells[0])
-                if known and any(
-                    clues.is_label(n, cells[0])
-                    for n in owners(column, min(row, _DEEPEST_HEADER * 4))
-                ):
+                start = min(row, _DEEPEST_HEADER * 4)
+                if known and any(clues.is_label(name, cells[0]) for name in owners(column, start)):
                     return self._start_above(row)
         return None
 
@@ -178,15 +171,12 @@ def _tables_in(
 ) -> list[GuessedTable]:
     """A table for each column of the data that is totalled, or one of counts."""
     names = [*roles.stubs.values(), *roles.across]
-    tables = {
-        of: GuessedTable(grid, names, roles.captions, of) for of in roles.of.values() or [None]
-    }
+    tables = {of: GuessedTable(grid, names, roles.captions, of) for of in roles.of.values()}
     kept = _rows_with_entries(grid, roles, span, clues, notes)
     for row, labels in zip(kept, _filled_down(grid, roles, kept, clues), strict=True):
         cells = grid.rows[row]
-        if all(cells[column] is None for column in roles.values) and (
-            None in labels or roles.across
-        ):
+        is_blank = all(cells[column] is None for column in roles.values)
+        if is_blank and (None in labels or roles.across):
             continue
         # Where the data lack nothing, a row without its inner label can only be a subtotal.
         stub_labels = [

@@ -26,9 +26,7 @@ def headed_by(grid: CellGrid, captions: dict[int, list[str]], values: object) ->
     """The columns among `captions` that `values=` names."""
     if (place := by_position(grid, values, "values")) is not None and place.kind == "column":
         return [column for column in captions if column == place.at]
-    return [
-        column for column, headings in captions.items() if plain(values) in map(plain, headings)
-    ]
+    return [column for column, heads in captions.items() if plain(values) in map(plain, heads)]
 
 
 def choose_values(
@@ -82,12 +80,8 @@ def choose_values(
 def _in_step(grid: CellGrid, body: Sequence[int], counts: int, shares: int) -> bool:
     """Whether two columns are in proportion but for rounding, in all or in groups of 100%."""
     pairs = [(grid.rows[row][counts], grid.rows[row][shares]) for row in body]
-    cells = [
-        " ".join(str(c).removesuffix("%").split())
-        for pair in pairs
-        if None not in pair
-        for c in pair
-    ]
+    complete = [pair for pair in pairs if None not in pair]
+    cells = [" ".join(str(cell).removesuffix("%").split()) for pair in complete for cell in pair]
     for convention in CONVENTIONS if cells else ():
         read = convention.read_lines("\n".join(cells)).reshape(-1, 2)
         if np.isnan(read[:, 0]).sum() > 1:
@@ -97,8 +91,7 @@ def _in_step(grid: CellGrid, body: Sequence[int], counts: int, shares: int) -> b
         apart = np.abs(share[1:] * count[:-1] - share[:-1] * count[1:])
         breaks = 1 + np.flatnonzero(apart > 0.0055 * whole * (count[1:] + count[:-1]))
         sums = np.array([run.sum() / whole for run in np.split(share, breaks)])
-        if len(share) > 1 and (
-            not len(breaks) or (np.abs(sums - np.maximum(sums.round(), 1)) < 0.03).all()
-        ):
+        are_wholes = (np.abs(sums - np.maximum(sums.round(), 1)) < 0.03).all()
+        if len(share) > 1 and (not len(breaks) or are_wholes):
             return True
     return False

@@ -72,11 +72,9 @@ def _form(label: object) -> tuple[str, float, float] | None:
     if isinstance(key, tuple):
         opening, low, high, closing = key
         low = 0 if low < 0 else floor(low) + 1 if opening == "(" else ceil(low)
-        return (
-            "short of",
-            low,
-            high if isinf(high) else ceil(high) if closing == ")" else floor(high) + 1,
-        )
+        if not isinf(high):
+            high = ceil(high) if closing == ")" else floor(high) + 1
+        return "short of", low, high
     words = re.sub(r"(?<=\d)[, ](?=\d{3}\b)", "", str(key).replace("_", " "))
     words = " ".join(_UNITS.sub(" ", words).split()).lstrip(".")
     for form, pattern in _PATTERNS.items():
@@ -142,10 +140,6 @@ def widest_cover(pieces: Sequence[Band]) -> list[int]:
     highs, best = [pieces[index].high for index in order], [(0.0, list[int]())]
     for index in order:
         width, chosen = best[bisect_right(highs, pieces[index].low)]
-        best.append(
-            max(
-                best[-1],
-                (width + min(pieces[index].high, 1e12) - pieces[index].low, [*chosen, index]),
-            )
-        )
+        widened = width + min(pieces[index].high, 1e12) - pieces[index].low
+        best.append(max(best[-1], (widened, [*chosen, index])))
     return best[-1][1]

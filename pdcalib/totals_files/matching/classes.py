@@ -60,23 +60,19 @@ class FileClasses:
         labels, keys = clues.relabelled(name, file_labels)
         used = np.flatnonzero(in_use)
         codes = np.full(len(labels), -1)
-        codes[used] = vocabulary.find(
-            pd.Index([labels[n] for n in used], object, tupleize_cols=False)
-        )
+        used_labels = pd.Index([labels[n] for n in used], object, tupleize_cols=False)
+        codes[used] = vocabulary.find(used_labels)
         observed = np.flatnonzero(np.bincount(vocabulary.column.codes))
         wanted = np.isin(codes, observed)
         if not blank_is_class and keys[-1] < 0:
             wanted[-1] = False
         frame_labels, bands = vocabulary.labels.to_numpy(object), {}
         pieces: list[Band | None] = [None] * len(labels)
-        lacking = [
-            label for label in frame_labels[np.setdiff1d(observed, codes)] if not pd.isna(label)
-        ]
+        unmatched = frame_labels[np.setdiff1d(observed, codes)]
+        lacking = [label for label in unmatched if not pd.isna(label)]
         if name in clues.banded:
             bands = _bands_of_frame(name, frame_labels[observed].tolist())
-            pieces = read_bands(
-                [label if use else None for label, use in zip(labels, in_use, strict=True)]
-            )
+            pieces = read_bands([label if in_use[n] else None for n, label in enumerate(labels)])
             meets = np.array(
                 [[bool(piece and piece.meets(b)) for b in bands.values()] for piece in pieces]
             )
@@ -115,10 +111,8 @@ class FileClasses:
     def check_no_dates(self) -> None:
         """Raise if ranges became dates, as Excel takes 5-9 for the 9th of May, even in CSV."""
         dates = [label for label in self.others if _looks_like_date(label)]
-        ranges = [
-            label for label in self.lacking if re.fullmatch(r"\d\d?-\d\d?", str(plain(label)))
-        ]
-        if dates and (ranges or self.bands):
+        lacks_range = any(re.fullmatch(r"\d\d?-\d\d?", str(plain(label))) for label in self.lacking)
+        if dates and (lacks_range or self.bands):
             meant = ", ".join(f"{shown(label)}: {_range_from_date(label)!r}" for label in dates[:4])
             raise InputError(
                 f"Some labels of {quoted(self.name)} are dates in the file, as a spreadsheet makes "
@@ -130,11 +124,8 @@ class FileClasses:
         others = [label for label in self.others if label is not None]
         if not self.lacking or not others:
             return
-        alike = (
-            label
-            for label in self.lacking[:20]
-            if closest(label, others, 0.8) and isinstance(plain(label), str)
-        )
+        words = (label for label in self.lacking[:20] if isinstance(plain(label), str))
+        alike = (label for label in words if closest(label, others, 0.8))
         if self.bands:
             unread = (self.labels[n] for n in np.flatnonzero(self.is_other) if not self.pieces[n])
             alike = (label for label in unread if _MAY_BE_RANGE.fullmatch(str(label)))
@@ -190,13 +181,9 @@ def _looks_like_date(label: object) -> bool:
 def _range_from_date(label: Any) -> str:
     """The range, such as "5-9", that a spreadsheet turned into this date."""
     if isinstance(label, dt.date):
-        ends = [
-            label.month,
-            label.year % 100 if label.day == 1 and label.year % 100 < 20 else label.day,
-        ]
+        is_month_and_year = label.day == 1 and label.year % 100 < 20
+        ends = [label.month, label.year % 100 if is_month_and_year else label.day]
     else:
-        ends = [
-            _MONTHS.index(part) + 1 if part.isalpha() else int(part)
-            for part in label.lower().split("-")
-        ]
+        parts = label.lower().split("-")
+        ends = [_MONTHS.index(part) + 1 if part.isalpha() else int(part) for part in parts]
     return f"{min(ends)}-{max(ends)}"

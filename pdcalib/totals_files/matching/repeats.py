@@ -43,10 +43,8 @@ def without_repeats(
 
 def _rows_of(entries: Entries, chosen: Any) -> list[tuple[Any, ...]]:
     """The sheet, the column and the whole row's cells of each chosen entry."""
-    return [
-        (s, c, *entries.grids[s].cells[row].tolist())
-        for s, row, c in entries.places[chosen].tolist()
-    ]
+    places = entries.places[chosen].tolist()
+    return [(s, column, *entries.grids[s].cells[row].tolist()) for s, row, column in places]
 
 
 def _what_differs(entries: Entries, alike: list[int]) -> str:
@@ -61,28 +59,21 @@ def _what_differs(entries: Entries, alike: list[int]) -> str:
             heads = list(dict.fromkeys(along_row(grid, row, 0)[columns].tolist()))
             if heads[1:]:
                 spec = f'"row {row + 1}"'
-                return _advice(
-                    f"The headings of row {row + 1}",
-                    spec,
-                    heads,
-                    f"where={{{spec}: {shown(heads[0])}}}",
-                )
+                choice = f"where={{{spec}: {shown(heads[0])}}}"
+                return _advice(f"The headings of row {row + 1}", spec, heads, choice)
         return (
             "No heading tells these columns apart. If a number such as 1,200 was split at its "
             'comma, put it in quotes in the file. Otherwise name one, as in values="column B".'
         )
-    compared = []
-    for column in range(min(columns[0], _COLUMNS_COMPARED)):
-        compared.append((column, list(dict.fromkeys(grid.cells[rows, column].tolist()))))
-    for column in range(columns[0] + 1, min(grid.cells.shape[1], _COLUMNS_COMPARED)):
+    telling = []
+    for column in range(min(grid.cells.shape[1], _COLUMNS_COMPARED)):
         cells = list(dict.fromkeys(grid.cells[rows, column].tolist()))
-        compared += [(column, cells)] * (not any(map(_is_amount, cells)))
-    # A column of other numbers differs too, but has far more values than one of labels.
-    telling = [
-        (len(Labels.of(grid.cells[:, c]).distinct), c, cells) for c, cells in compared if cells[1:]
-    ]
+        has_totals = column == columns[0] or (column > columns[0] and any(map(_is_amount, cells)))
+        if cells[1:] and not has_totals:
+            telling.append((len(Labels.of(grid.cells[:, column]).distinct), column, cells))
     if not telling:
         return "Nothing else in their rows tells them apart."
+    # A column of other numbers differs too, but has far more values than one of labels.
     _, column, cells = min(telling, key=lambda line: (None in line[2], -len(line[2]), *line[:2]))
     spec = name_column(grid, column)
     advice = _advice(f"The values of {spec}", spec, cells, f"where={{{spec}: {shown(cells[-1])}}}")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from itertools import chain, compress
 
 import numpy as np
 
@@ -64,9 +64,8 @@ class Selection:
     def needed(self) -> Bools:
         """The entries whose numbers may count."""
         if self._arguments.drop_others or self._is_exacting:
-            return np.asarray(
-                (self._wanted | (self._is_sum & (not self._arguments.drop_others))).all(axis=0)
-            )
+            sums = self._is_sum & (not self._arguments.drop_others)
+            return np.asarray((self._wanted | sums).all(axis=0))
         return np.ones(len(self.entries), bool)
 
     def select(self, values: Floats) -> Selected:
@@ -91,33 +90,20 @@ class Selection:
         entries = self._once_each(entries.take(kept), ~is_sum[kept])
         entries = summed(entries, self._classes, self._notes)
         require_numbers(entries)
-        sums = [
-            label
-            for classes in self._classes
-            for label, is_total in zip(classes.labels, classes.is_sum, strict=True)
-            if is_total
-        ]
+        sum_words = (compress(classes.labels, classes.is_sum) for classes in self._classes)
+        sums = list(chain.from_iterable(sum_words))
         for name, labels in entries.labels.items():
             sum_labels = {label for label in sums if not self._clues.is_label(name, label)}
-            entries = entries.relabelled(
-                name,
-                labels._replace(
-                    distinct=[
-                        "Total" if label in sum_labels else label for label in labels.distinct
-                    ]
-                ),
-            )
+            distinct = ["Total" if label in sum_labels else label for label in labels.distinct]
+            entries = entries.relabelled(name, labels._replace(distinct=distinct))
         return Selected(entries, left_out, [label for label in sums if not is_total_word(label)])
 
     def _check_headed(self, entries: Entries) -> None:
         """Raise if a number lacks an outer label, which may stand in the middle of its group."""
         for position, classes in enumerate(self._classes):
             name, blank = classes.name, len(classes.written) - 1
-            if (
-                name in entries.outer
-                and classes.labels[blank] is None
-                and not classes.wanted[blank]
-            ):
+            is_unexplained = classes.labels[blank] is None and not classes.wanted[blank]
+            if name in entries.outer and is_unexplained:
                 bare = (entries.labels[name].codes == blank) & ~np.isnan(entries.values)
                 if (bare := bare & np.delete(self._wanted, position, 0).all(axis=0)).any():
                     raise InputError(
@@ -136,14 +122,10 @@ class Selection:
             counted &= classes.is_other[labels.codes]
             labels = labels.take(counted).renamed(classes.labels)
             held = sum_by(labels.codes, values[counted], len(labels.distinct))
+            scale = self._arguments.scale
             if len(others := np.flatnonzero(held)):
-                cases = (
-                    f"{shown(labels.distinct[code])} ({number(held[code] * self._arguments.scale)})"
-                    for code in others
-                )
-                whole = f", which add up to {number(held.sum() * self._arguments.scale)}" * (
-                    len(others) > 1
-                )
+                cases = (f"{shown(labels.distinct[c])} ({number(held[c] * scale)})" for c in others)
+                whole = f", which add up to {number(held.sum() * scale)}" * (len(others) > 1)
                 clauses.append(f"of {quoted(classes.name)}, {some(cases, len(others))}{whole}")
                 left_out += held.sum()
             if classes.lacking:
@@ -152,8 +134,8 @@ class Selection:
         if clauses and not self._arguments.drop_others:
             raise InputError(
                 f"The file has classes that the frame lacks: {'; '.join(clauses)}. Pass "
-                "drop_others=True "
-                "if they are not of the survey's population, or False to keep their totals."
+                "drop_others=True if they are not of the survey's population, or False to keep "
+                "their totals."
             )
         if clauses:
             self._notes.add(f"left out the classes that the frame lacks: {'; '.join(clauses)}.")
@@ -172,11 +154,11 @@ class Selection:
 
     def _note_merged(self, classes: FileClasses) -> None:
         """Note classes that `labels=` adds to one in the file, as districts to their region."""
-        listed, unlisted = set[Hashable](), set[Hashable]()
-        for position in (
-            np.flatnonzero(classes.in_use & classes.wanted) if self._arguments.labels else ()
-        ):
-            (listed if classes.keys[position] >= 0 else unlisted).add(classes.labels[position])
+        if not self._arguments.labels:
+            return
+        used = np.flatnonzero(classes.in_use & classes.wanted)
+        listed = {classes.labels[n] for n in used if classes.keys[n] >= 0}
+        unlisted = {classes.labels[n] for n in used if classes.keys[n] < 0}
         for label in sorted(listed & unlisted, key=str):
             self._notes.add(
                 f"added the classes that labels= calls {quoted(label)} to the file's own "

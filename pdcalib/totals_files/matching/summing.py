@@ -71,11 +71,8 @@ def _labels_summed(entries: Entries, classes: FileClasses, notes: Notes) -> Entr
     if (short := np.bincount(groups)[groups] < sizes[meant.codes]).any():
         first = int(short.argmax())
         present = {labels.distinct[code] for code in labels.codes[groups == groups[first]]}
-        absent = [
-            member
-            for member in members[meant.distinct[meant.codes[first]]]
-            if member not in present
-        ]
+        expected = members[meant.distinct[meant.codes[first]]]
+        absent = [member for member in expected if member not in present]
         notes.add(
             f"found no number under {shown(absent[0].written)} to add to a class, at "
             f"{entries.address(first)}, that labels= gives the same name."

@@ -41,9 +41,8 @@ def in_bands(entries: Entries, classes: FileClasses) -> Entries:
             members = rows[:, tiler.pieces_of(label, rows[0])].ravel()
             terms.append((members, np.full(len(members), position)))
     chosen, codes = map(np.concatenate, zip(*terms, strict=True))
-    banded = entries.take(chosen).relabelled(
-        classes.name, Labels(codes, [*bands, *labels.distinct])
-    )
+    band_labels = Labels(codes, [*bands, *labels.distinct])
+    banded = entries.take(chosen).relabelled(classes.name, band_labels)
     return banded.summed(*banded.groups())
 
 
@@ -69,9 +68,8 @@ class _Tiler:
     def pieces_of(self, label: Hashable, row: Ints) -> Ints:
         """The pieces that fill a band. One with no number is a last resort, and fails later."""
         band = self._classes.bands[label]
-        meeting = np.array(
-            [code for code in np.flatnonzero(row >= 0) if band.meets(self._pieces[code])], np.intp
-        )
+        present = np.flatnonzero(row >= 0)
+        meeting = np.array([code for code in present if band.meets(self._pieces[code])], np.intp)
         for candidates in (meeting[~np.isnan(self._values[row[meeting]])], meeting):
             if (chosen := tiling(band, [self._pieces[piece] for piece in candidates])) is not None:
                 return candidates[chosen]
@@ -82,11 +80,9 @@ class _Tiler:
     def _untiled(self, label: Hashable, meeting: list[int], where: str) -> InputError:
         """The error for a band that the pieces `meeting` it do not fill exactly."""
         band, name, pieces = self._classes.bands[label], quoted(self._classes.name), self._pieces
-        inside = sorted(
-            (piece for piece in meeting if band.holds(pieces[piece])), key=pieces.__getitem__
-        )
+        inside = [piece for piece in meeting if band.holds(pieces[piece])]
         reached, last = band.low, None
-        for piece in inside:
+        for piece in sorted(inside, key=pieces.__getitem__):
             if pieces[piece].low <= reached < pieces[piece].high:
                 reached, last = pieces[piece].high, piece
         ends = band.high if reached == band.high else reached
@@ -110,23 +106,18 @@ class _Tiler:
                 f"{message} If {self._name(last)} has all the older ones too, pass labels={meant}."
             )
         classes = self._classes
-        unread = [
-            classes.written[n] for n in np.flatnonzero(classes.is_other) if not classes.pieces[n]
-        ]
+        others = np.flatnonzero(classes.is_other)
+        unread = [classes.written[n] for n in others if not classes.pieces[n]]
         if unread:
-            message += (
-                f" These are not read as ranges: {some(map(shown, unread), len(unread))}. Respell "
-                "one with labels=."
-            )
+            listed = some(map(shown, unread), len(unread))
+            message += f" These are not read as ranges: {listed}. Respell one with labels=."
         return InputError(message)
 
     def check_overlaps(self, rows: Ints) -> None:
         """Raise if pieces that cover the same range differ by more than their rounding."""
         known = np.flatnonzero(~np.isnan(self._values[rows[0]]))
         for cycle in cycles([self._pieces[piece] for piece in known]):
-            sides = [
-                known[[piece for piece, way in cycle.items() if way == sign]] for sign in (1, -1)
-            ]
+            sides = [known[[n for n, way in cycle.items() if way == sign]] for sign in (1, -1)]
             sums = [self._values[rows[:, side]].sum(axis=1) for side in sides]
             room = np.minimum(self._unit * len(cycle), ROUNDED_APART * np.maximum(*sums))
             # However small the sums, each term may have lost half of its last digit.
