@@ -28,7 +28,7 @@ from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.formats.sources import File, read_grids
 from pdcalib.totals_files.guessing.guess import guessed_entries
 from pdcalib.totals_files.matching.selection import Selected, Selection
-from pdcalib.totals_files.matching.tiling import ROUNDED_APART
+from pdcalib.totals_files.matching.summing import ROUNDED_APART
 from pdcalib.totals_files.meaning import look_like_shares, note_thousands, totalled_column
 from pdcalib.totals_files.stated_layout import stated_entries
 
