@@ -131,7 +131,7 @@ def _sightings(name: Hashable, lines: list[_CellLine], clues: Clues) -> Iterator
     labels = clues.labels(name)
     words = [label for label in labels if isinstance(label, str) and len(label) > 1][:30]
     banded = 1 < len(labels) < 200 and any(not isinstance(label, int) for label in labels)
-    banded = banded and sum(map(bool, read_bands(clues.written(name)))) > len(labels) / 2
+    banded = banded and sum(map(bool, read_bands(clues.written_labels(name)))) > len(labels) / 2
     for line in lines:
         shared = len(line.keys & labels) / len(labels)
         if banded and line.n_ranges > 1:

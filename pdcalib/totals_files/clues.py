@@ -85,7 +85,7 @@ class Clues:
         names = [self.name(part) for part in parts]
         return names if len(names) == 2 and None not in names else []
 
-    def written(self, name: Hashable) -> list[Hashable]:
+    def written_labels(self, name: Hashable) -> list[Hashable]:
         return list(self.reader.coded(name, "totals").labels.dropna())
 
     def relabelled(self, name: Hashable, cells: Labels) -> tuple[list[Any], Ints]:

@@ -43,7 +43,7 @@ def read_totals(frame: pd.DataFrame, file: File, arguments: FileArguments) -> li
         if grid.hidden:
             notes.skip(f"the hidden sheet {quoted(grid.sheet)}")
         else:
-            grids.append(_replaced(grid, arguments.replace))
+            grids.append(_with_replacements(grid, arguments.replace))
     if not grids:
         raise InputError("Only hidden sheets have cells. Name one in sheet_name=.")
     try:
@@ -56,7 +56,7 @@ def read_totals(frame: pd.DataFrame, file: File, arguments: FileArguments) -> li
     return margins
 
 
-def _replaced(grid: CellGrid, replacements: Mapping[Any, Any] | None) -> CellGrid:
+def _with_replacements(grid: CellGrid, replacements: Mapping[Any, Any] | None) -> CellGrid:
     if not replacements:
         return grid
     new, cells = {plain(old): cell for old, cell in replacements.items()}, grid.cells.flatten()
@@ -149,7 +149,7 @@ def _checked_totals(
     """The totals by the frame's labels, less any checked sums; and whether they are shares."""
     table, shares = selected.entries, arguments.shares
     subject = f"The table at {table.address(0)}"
-    values = pd.Series(_scaled(table.values, arguments.scale), _index(table))
+    values = pd.Series(_scaled(table.values, arguments.scale), _label_index(table))
     matched = match_table(RawTable(values, [*table.labels]), reader, subject)
     subject += f" by {', '.join(map(quoted, table.labels))}"
     check_table(Submitted(matched.table, subject, negative=table.of is not None), reader)
@@ -176,7 +176,7 @@ def _scaled(values: Floats, scale: float) -> Floats:
     return np.where(is_whole, scaled.round(), scaled)
 
 
-def _index(table: Entries) -> pd.Index:
+def _label_index(table: Entries) -> pd.Index:
     columns = [labels.renamed(labels.distinct) for labels in table.labels.values()]
     levels = [pd.Index(level.distinct, object, tupleize_cols=False) for level in columns]
     if len(levels) == 1:

@@ -112,7 +112,7 @@ def require_numbers(entries: Entries) -> None:
     cells = entries.cells
     cases = _by_address(cells, unread[filled(cells[unread])], entries.address)
     raise InputError(
-        f"This is not a number: {_listed(cases)}. {_advice(cell)}",
+        f"This is not a number: {_listed(cases)}. {_advice_on_cell(cell)}",
         failure_cases=failure_cases(cases, NOT_NUMERIC),
     )
 
@@ -128,7 +128,7 @@ def require_no_negatives(entries: Entries) -> None:
         )
 
 
-def _advice(cell: Any) -> str:
+def _advice_on_cell(cell: Any) -> str:
     if isinstance(cell, str) and is_numeral(FLAG.sub("", cell)):
         return "If what follows the number is only a flag, pass flags=True."
     meant = "..." if re.search(r"\d", str(cell)) else 0

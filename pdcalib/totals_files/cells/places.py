@@ -118,7 +118,7 @@ def along_row(grid: CellGrid, row: int, first: int) -> Cells:
 
 
 def _last_marked(marked: Bools) -> Ints:
-    """For each position, the last marked one up to it."""
+    """The last marked position up to each position."""
     return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), 0))
 
 

@@ -35,7 +35,7 @@ class _Listed:
 
 
 def meanings(classes: FileClasses) -> list[Hashable]:
-    """For each label of the file: its range if it is part of a band, and else the frame's label."""
+    """What each label of the file means: its range if part of a band, else the frame's label."""
     by_label: list[Hashable] = []
     for position, (label, piece) in enumerate(zip(classes.labels, classes.pieces, strict=True)):
         meant, key = piece if piece and classes.wanted[position] else label, classes.keys[position]
