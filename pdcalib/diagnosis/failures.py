@@ -167,7 +167,7 @@ class Failure:
         """The bounds, widened as little as lets the totals hold; None if none are found."""
         bounds, encoded, problem = self.encoded.bounds, self.encoded, self.part.problem
         borrowed = self.part.units.max(initial=0) >= len(encoded.cell_area)
-        unsettled = bounds.trims and not encoded.controls.fix_mean_weights
+        unsettled = bounds.trims and not encoded.controls.fixes_mean_weights
         if not bounds.are_set or bounds.has_columns or borrowed or unsettled:
             return None
         floor = 0.0 if bounds.lowest >= 0 else -np.inf

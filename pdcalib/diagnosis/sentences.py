@@ -144,7 +144,7 @@ def _say_conflict(failure: Failure) -> str:
         sentence = _say_reach(failure, failure.conflict, reach, _say_held(failure))
     else:
         sentence = f"{_targets(failure, failure.conflict)} {_verdict(failure)}."
-    if failure.encoded.bounds.mean is not None and not failure.encoded.controls.fix_mean_weights:
+    if failure.encoded.bounds.mean is not None and not failure.encoded.controls.fixes_mean_weights:
         return (
             f"{sentence} That is for trim= around one mean weight, and another might do. To fix "
             f"it, add the number of {failure.encoded.units.noun}s to the totals."

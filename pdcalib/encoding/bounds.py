@@ -160,7 +160,7 @@ class Bounds:
             weights = np.where(grazing, weight, weights)
         return weights
 
-    def hold_weights(self, weights: Floats) -> Bools:
+    def is_on_weight_bound(self, weights: Floats) -> Bools:
         """Which weights lie on a bound of the weight itself, and not of the factor."""
         if not self.on_weights:
             return np.zeros(len(weights), bool)

@@ -34,7 +34,7 @@ class Controls:
         return any(margin.unanswered is not None for margin in self.margins)
 
     @property
-    def fix_mean_weights(self) -> bool:
+    def fixes_mean_weights(self) -> bool:
         """Whether the number of units in each area is among the totals."""
         return any(m.counts_units and m.is_exact and m.regions.are_areas for m in self.margins)
 

@@ -32,7 +32,7 @@ from pdcalib.results.weighting import FittedSample
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
-from pdcalib.variance.replication.replicates import Replicates, parts_of
+from pdcalib.variance.replication.replicates import Replicates, provenance_and_frame
 from pdcalib.variance.sample_arguments import SampleArguments
 from pdcalib.variance.taylor.linearisation import Linearisation
 
@@ -180,7 +180,7 @@ def _replicate_estimator(
 
 def _fitted_clusters(replicates: Replicates, fitted: FittedSample) -> Clusters:
     """The clusters of all the fit's rows. Where the design is not known, each unit is a PSU."""
-    provenance = parts_of(replicates)[0]
+    provenance = provenance_and_frame(replicates)[0]
     if provenance is not None and provenance.clusters is not None:
         return provenance.clusters
     psu = np.where(fitted.base != 0, fitted.units.of_row, -1)

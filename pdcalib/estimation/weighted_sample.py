@@ -19,7 +19,7 @@ from pdcalib.estimation.domains import Records
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.estimation.variance_selection import select_variance_estimator
 from pdcalib.results.calibration import Calibration, fitted_sample, has_design, inverse_factors
-from pdcalib.results.weight_draws import WeightDraws, weights_for
+from pdcalib.results.weight_draws import WeightDraws, weights_on_rows
 from pdcalib.variance.sample_arguments import SampleArguments
 
 Weight: TypeAlias = Column | Calibration
@@ -65,7 +65,7 @@ class WeightedSample:
         if isinstance(weight, WeightDraws):
             reason = "with WeightDraws; pass them to draw_weights"
             check_unused(reason, replicates=arguments.replicates)
-            sources = weight.fits or weights_for(weight, reader)
+            sources = weight.fits or weights_on_rows(weight, reader)
         weight_sets = [_read_weights(reader, source, weight_tests) for source in sources]
         fits = [source if isinstance(source, Calibration) else None for source in sources]
         return cls(reader, units, arguments, weight_sets, fits)
@@ -131,7 +131,7 @@ def _read_weights(reader: Reader, weight: Weight | None, tests: rules.Tests) -> 
     """Each row's weight, which is 1 by default."""
     if isinstance(weight, Calibration):
         fitted = fitted_sample(weight)
-        fitted.check_own_rows("weight=")
+        fitted.check_no_donors("weight=")
         if (dropped := fitted.dropped) is not None:
             reader.excuse(dropped[fitted.locate(reader)])
         weight = pd.Series(fitted.weights[fitted.locate(reader)], reader.frame.index, copy=False)

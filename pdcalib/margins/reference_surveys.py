@@ -39,7 +39,7 @@ class Survey:
         shared = len(np.intersect1d(self.weights, other.weights, assume_unique=True))
         return shared > _SHARED_WEIGHTS * min(len(self.weights), len(other.weights))
 
-    def errs_with(self, other: Survey) -> bool:
+    def shares_errors_with(self, other: Survey) -> bool:
         """Whether both are one survey, with the same sources of error."""
         return self is other or (self.sources == other.sources and self.may_be(other))
 
@@ -82,5 +82,7 @@ class Estimated:
 def can_be_combined(errors: list[SamplingErrors]) -> bool:
     """Whether all are known, and any two either err together or come from different surveys."""
     surveys = {sampling.survey for sampling in errors if sampling.survey is not None}
-    apart = (one.may_be(two) and not one.errs_with(two) for one, two in combinations(surveys, 2))
+    apart = (
+        one.may_be(two) and not one.shares_errors_with(two) for one, two in combinations(surveys, 2)
+    )
     return all(sampling.survey is not None for sampling in errors) and not any(apart)

@@ -22,7 +22,7 @@ from pdcalib.variance.replication.factors import hadamard, has_hadamard
 from pdcalib.variance.replication.replicates import (
     Provenance,
     Replicates,
-    first_of_these,
+    first_replicate_maker,
     with_provenance,
 )
 
@@ -152,7 +152,7 @@ def with_replicates(
     inputs = [data.columns[0], "weight"]
     identity = RowIdentity(data[inputs].copy(), weights.copy(), inputs, inputs[:1])
     clusters = Clusters(row, np.zeros_like(row))
-    first = first_of_these(replicate_weights.T)
+    first = first_replicate_maker(replicate_weights.T)
     provenance = Provenance(identity, list(names), first, clusters, stated=True)
     rule = Replicates(columns, "fay", rho=RHO, df=dof)
     return pd.concat([data, columns], axis=1), with_provenance(rule, provenance, columns)

@@ -182,7 +182,7 @@ class Calibration:
         >>> fit.integer_weights(rng=0).tolist()
         [4, 3, 3, 5]
         """
-        self._sample.check_own_rows("integer_weights")
+        self._sample.check_no_donors("integer_weights")
         order = self._units.canonical_order(self._sample.frame)
         rounded = self._units.series(round_weights(self._outcome, order, method, rng), "weight")
         return rounded.astype("Int64" if rounded.hasnans else np.int64)

@@ -50,7 +50,7 @@ class WeightDraws:
         return f"WeightDraws: {count} sets of weights for {plural(rows, 'row')}"
 
 
-def drawn_weights(columns: list[Floats], identity: RowIdentity) -> WeightDraws:
+def as_weight_draws(columns: list[Floats], identity: RowIdentity) -> WeightDraws:
     names = [f"draw{number}" for number in range(1, len(columns) + 1)]
     weights = pd.DataFrame(np.column_stack(columns), identity.frame.index, names, copy=False)
     draws = WeightDraws(weights)
@@ -58,7 +58,7 @@ def drawn_weights(columns: list[Floats], identity: RowIdentity) -> WeightDraws:
     return draws
 
 
-def weights_for(draws: WeightDraws, source: Source) -> list[pd.Series]:
+def weights_on_rows(draws: WeightDraws, source: Source) -> list[pd.Series]:
     """Each set of weights, on the rows of the source."""
     identity, weights = draws._identity, draws.weights  # noqa: SLF001
     if identity is not None and weights.index.equals(identity.frame.index):

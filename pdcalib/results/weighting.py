@@ -202,7 +202,7 @@ class FittedSample:
             caveats |= Caveat.PHASES if fraction > _SMALL_FRACTION else NO_CAVEAT
         return caveats
 
-    def check_own_rows(self, use: str) -> None:
+    def check_no_donors(self, use: str) -> None:
         if self._weighting.last_fit.donors:
             raise InputError(
                 f"{use} cannot be used on a fit with borrowed households, because its weights "

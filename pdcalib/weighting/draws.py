@@ -17,7 +17,7 @@ from pdcalib.errors import InputError, check_count, plural, warn
 from pdcalib.fitting.options import FitArguments, read_options
 from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.calibration import fitted_sample
-from pdcalib.results.weight_draws import WeightDraws, drawn_weights
+from pdcalib.results.weight_draws import WeightDraws, as_weight_draws
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.calibrate import calibrate
 from pdcalib.weighting.undercount import UndercountAdjuster, UndercountArguments
@@ -110,7 +110,7 @@ def draw_weights(
     fit = partial(calibrate, reader, inputs, options, replicates=replicates)
     fits = [fit(stated_margins=drawn, subject=f"Draw {i}: ") for i, drawn in enumerate(margins, 1)]
     samples = [fitted_sample(fit) for fit in fits]
-    weight_draws = drawn_weights([sample.weights for sample in samples], samples[0].identity)
+    weight_draws = as_weight_draws([sample.weights for sample in samples], samples[0].identity)
     weight_draws.fits = tuple(fits)
     return weight_draws
 
@@ -130,4 +130,4 @@ def draw_undercount(
     for i, drawn in enumerate(margins, 1):
         within, whole = adjuster.adjust(replace(omissions, stated_margins=drawn), f"Draw {i}: ")
         columns.append(units.to_rows(within + whole))
-    return drawn_weights(columns, units.identity(reader, columns[0], reader.columns_read()))
+    return as_weight_draws(columns, units.identity(reader, columns[0], reader.columns_read()))

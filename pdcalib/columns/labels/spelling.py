@@ -43,7 +43,7 @@ def plain(label: object) -> Hashable:
     return {"true": 1, "false": 0}.get(text, text)
 
 
-def may_be_one(first: object, second: object) -> bool:
+def are_same_label(first: object, second: object) -> bool:
     """Whether two labels of one `plain` form, which is too coarse for fractions, are the same."""
     if not isinstance(plain(first), float):
         return True

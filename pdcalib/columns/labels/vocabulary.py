@@ -9,7 +9,7 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, Ints
 from pdcalib.columns.codes import Coded, natural_labels
-from pdcalib.columns.labels.spelling import is_total_word, may_be_one, plain, quoted
+from pdcalib.columns.labels.spelling import are_same_label, is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
 
 
@@ -80,7 +80,7 @@ class Vocabulary:
         listed = set(keys)
         for position in np.flatnonzero(codes < 0):
             key = keys[position]
-            candidates = [c for c in by_plain.get(plain(key), []) if may_be_one(key, c)]
+            candidates = [c for c in by_plain.get(plain(key), []) if are_same_label(key, c)]
             if isinstance(key, str) and isinstance(plain(key), int):
                 # Totals that list both "1" and "01" show that these are two codes.
                 candidates = [c for c in candidates if not (isinstance(c, str) and c in listed)]

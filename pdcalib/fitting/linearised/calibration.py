@@ -119,7 +119,7 @@ class CalibrationAdjustment(Adjustment):
         response = encoded.base * encoded.scale * encoded.to_units(self._slopes[:count])
         # A weight on a limit of its own does not follow the weight that the unit came with.
         factors, slope = (
-            divide(weights, encoded.base, 0.0) * ~encoded.bounds.hold_weights(weights)
+            divide(weights, encoded.base, 0.0) * ~encoded.bounds.is_on_weight_bound(weights)
             for weights in (unrecoded, outcome.weights)
         )
         terms = [EquationTerm(cells, problem.matrix[:count], unrecoded, factors)]

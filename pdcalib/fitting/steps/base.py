@@ -33,7 +33,7 @@ class Incoming:
     weighted: Bools
     workers: Workers
 
-    def read_only(self, units: Bools) -> None:
+    def excuse_all_but(self, units: Bools) -> None:
         """From here on, let all other units be blank."""
         self.reader.excuse(self.units.to_rows(~units))
 

@@ -149,7 +149,7 @@ class Chain:
         weights = self.steps[count - 1].weights if count else self.start.base
         workers, weighted = self.options.method.workers, self.weighted_after(count)
         incoming = Incoming(self.reader, self.start.units, self._areas, weights, weighted, workers)
-        incoming.read_only(weighted)
+        incoming.excuse_all_but(weighted)
         return incoming
 
     def apply(self, step: Step, subject: str = "") -> None:

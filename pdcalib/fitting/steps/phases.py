@@ -208,7 +208,7 @@ class Phase:
             if not taking_part.any():
                 subject = reader.subject(among, "among")
                 raise InputError(f"{subject} is False for all with a weight.")
-            incoming.read_only(taking_part)
+            incoming.excuse_all_but(taking_part)
         flagged = taking_part
         with reader.faults.collecting():
             flagged = units.flags(reader, flag, role)

@@ -64,7 +64,7 @@ class Subsample(Step):
         kept = phase.flagged & phase.taking_part
         if not kept.any():
             raise InputError(f"{reader.subject(self.selected, 'selected')} is False in every row.")
-        incoming.read_only(kept)
+        incoming.excuse_all_but(kept)
         if is_number(column) and not reader.has(column):
             column = pd.Series(column, reader.frame.index, float, "probability")
         chance = incoming.units.numbers(reader, column, "Subsample: probability", rules.PROBABILITY)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, first_of, sum_by
 from pdcalib.columns.codes import group
-from pdcalib.columns.labels.spelling import assignments, may_be_one, plain
+from pdcalib.columns.labels.spelling import are_same_label, assignments, plain
 from pdcalib.totals_files.cells.grids import CellGrid, Cells
 
 
@@ -56,7 +56,7 @@ class Labels(NamedTuple):
         unused = {plain(key): n for n, key in enumerate(keys) if n not in taken}
         for position in np.flatnonzero(key_of < 0) if unused else ():
             key = unused.get(plain(label := self.distinct[position]), -1)
-            key_of[position] = key if key >= 0 and may_be_one(keys[key], label) else -1
+            key_of[position] = key if key >= 0 and are_same_label(keys[key], label) else -1
         return key_of
 
     @property

@@ -24,9 +24,9 @@ from pdcalib.variance.replication.replicates import (
     Provenance,
     Replicates,
     column_slices,
-    first_of_these,
+    first_replicate_maker,
     known_provenance,
-    parts_of,
+    provenance_and_frame,
     shape_of,
     with_provenance,
 )
@@ -80,7 +80,7 @@ class ReplicateMatrix:
             )
         self.replicates, self.length = replicates, reader.length
         self._workers = reader.workers
-        self._provenance, self._frame = provenance, frame = parts_of(replicates)
+        self._provenance, self._frame = provenance, frame = provenance_and_frame(replicates)
         self.made_from: Floats | None = None
         self.inputs: Sequence[Hashable] | None = None
         self.inclusion: Floats | None = None
@@ -180,7 +180,7 @@ class ReplicateMatrix:
         columns = self.names if self._frame is None else self._frame.columns
         frame = pd.DataFrame(weights, identity.frame.index, columns, copy=False)
         clusters = self._clusters or (sample.clusters if sample else None)
-        stated, make = self.stated or sample is not None, first_of_these(weights)
+        stated, make = self.stated or sample is not None, first_replicate_maker(weights)
         lasting = self.caveats | self.fit_caveats
         provenance = Provenance(
             identity, self.names, make, clusters, stated, None, lasting, caveats

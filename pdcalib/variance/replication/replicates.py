@@ -134,7 +134,7 @@ class Replicates:
             full = pd.Series(provenance.identity.weights, before.index, name="weight")
             weights = run_step(step, full, "The full sample")
             identity = replace(provenance.identity, weights=weights, inputs=None)
-            make, caveats = first_of_these(after), provenance.caveats
+            make, caveats = first_replicate_maker(after), provenance.caveats
             if provenance.inclusion is not None:
                 caveats |= nonresponse_caveat(provenance.inclusion, weights)
             provenance = replace(provenance, identity=identity, make=make, caveats=caveats)
@@ -174,7 +174,7 @@ class Provenance:
         return pd.DataFrame(weights, index, self.names, copy=False)
 
 
-def first_of_these(weights: Floats) -> Callable[[slice], Floats]:
+def first_replicate_maker(weights: Floats) -> Callable[[slice], Floats]:
     """A `Provenance.make` that gives only the first of these replicates."""
     return partial(_columns_of, weights[:, :1].copy())
 
@@ -185,7 +185,7 @@ def _columns_of(matrix: Floats, columns: slice) -> Floats:
 
 def known_provenance(replicates: Replicates) -> Provenance | None:
     """The provenance; None if there is none, or if the weights have been replaced since."""
-    provenance, frame = parts_of(replicates)
+    provenance, frame = provenance_and_frame(replicates)
     if provenance is None or frame is None:
         return provenance
     first = slice(0, 1)
@@ -217,13 +217,13 @@ def with_provenance(
     return changed
 
 
-def parts_of(replicates: Replicates) -> tuple[Provenance | None, pd.DataFrame | None]:
+def provenance_and_frame(replicates: Replicates) -> tuple[Provenance | None, pd.DataFrame | None]:
     """The provenance if there is one, and the weights if they are written out."""
     return replicates._provenance, replicates._frame
 
 
 def shape_of(replicates: Replicates) -> tuple[int, int]:
-    provenance, frame = parts_of(replicates)
+    provenance, frame = provenance_and_frame(replicates)
     if frame is None and provenance is not None:
         return len(provenance.identity.frame), len(provenance.names)
     return len(replicates.weights), replicates.weights.shape[1]

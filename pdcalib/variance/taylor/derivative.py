@@ -216,7 +216,7 @@ def reference_errors(derivatives: list[Derivative]) -> TargetErrors | None:
     for derivative, start, end in zip(derivatives, starts, starts[1:], strict=False):
         for survey, loadings in derivative.from_surveys:
             placed = loadings @ indicator(np.arange(start, end), int(starts[-1]))
-            known = next((other for other in surveys if other.errs_with(survey)), survey)
+            known = next((other for other in surveys if other.shares_errors_with(survey)), survey)
             surveys[known] = surveys[known] + placed if known in surveys else placed
     errors = [_compact(TargetErrors(summed, survey.signs)) for survey, summed in surveys.items()]
     return sum(errors[1:], errors[0]) if errors else None
