@@ -116,7 +116,7 @@ class Source:
             self._floats.clear()
 
     def unexcused(self, column: pd.Series, rows: Bools) -> Bools:
-        """Those of `rows` whose value in the column counts."""
+        """The marked `rows`, without any that are excused in this column."""
         if self.excused is None or id(column) in self._of_sample:
             return rows
         return rows & ~self.excused

@@ -20,7 +20,7 @@ from pdcalib.allocation.synthesis import ID, joined_rows
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
 from pdcalib.arrays import Ints, Seed
 from pdcalib.columns.source import WholeFile
-from pdcalib.distributed.partitioned_fit import column_names, number_columns
+from pdcalib.distributed.partitioned_fit import column_names, numeric_columns
 from pdcalib.distributed.partitioning import partitions, routing, shuffling
 from pdcalib.distributed.partitioning.partitions import (
     Lazy,
@@ -124,7 +124,7 @@ def allocate_lazily(frame: Lazy, arguments: AllocateArguments) -> DaskAllocation
     zones = Zones(reader)
     sheets = [sheet.in_memory() for sheet in read_sheets(reader, arguments)]
     column_names(reader, household=arguments.household, match=arguments.match)
-    numbers = number_columns(reader, arguments, options, sheets)
+    numbers = numeric_columns(reader, arguments, options, sheets)
     classes = [name for sheet in sheets for name in sheet.names if not zones.is_regional(name)]
     regional = [*zones.names, *zone_table.columns]
     whole = whole_file(frame, [*dict.fromkeys(classes)], numbers, regional)

@@ -66,7 +66,7 @@ def column_names(reader: Reader, **arguments: Columns | None) -> list[Hashable]:
     return list(dict.fromkeys(names))
 
 
-def number_columns(
+def numeric_columns(
     reader: Reader, inputs: Inputs, options: Options, sheets: list[Sheet]
 ) -> list[Hashable]:
     """The columns that the fit reads as numbers, checked against the frame's metadata."""
@@ -113,16 +113,17 @@ class PartitionedFit:
         self._inputs = replace(inputs, totals=None, household_totals=None)
         self._meta = make_meta(frame)[self._used]
         self._layout = self._lay_out(may_span and _can_span(self._options))
-        numbers = number_columns(reader, inputs, self._options, self._sheets)
+        numbers = numeric_columns(reader, inputs, self._options, self._sheets)
         self._whole = whole_file(frame, self._classes_to_gather(), numbers, self._layout.regional)
-        self._fits = self._spanning_fits() or [fit_alone] * frame.npartitions
+        self._fits = self._solve_spanning() or [fit_alone] * frame.npartitions
 
     def _lay_out(self, may_span: bool) -> Layout:
+        """Which areas and totals each task gets. With `may_span`, a total may cover several."""
         frame = self._frame[self._used]
         return Layout(frame, self._by, self._sheets, self._pools, self._shuffle, may_span)
 
-    def _spanning_fits(self) -> list[Fit] | None:
-        """A fit for each task, found by passes over the file; None if no totals span partitions.
+    def _solve_spanning(self) -> list[Fit] | None:
+        """Solve the totals that span partitions, and return each task's fit function, or else None.
 
         If a small file is better fitted whole, it is laid out anew, and this is None too.
         """
@@ -146,8 +147,8 @@ class PartitionedFit:
     def _classes_to_gather(self) -> list[Hashable]:
         """The class columns whose labels must be gathered from all partitions.
 
-        Area columns are not, since areas that could be confused share a partition. Nor are counts
-        by whole numbers.
+        Area columns are not, since areas that could be confused share a partition. Nor are the
+        integer classes of plain counts.
         """
         names = [
             name
@@ -188,13 +189,13 @@ class PartitionedFit:
         return lazy_weights(series, FittedFrame(self._frame, self.assigned))
 
     def assigned(self, name: str, columns: list[Hashable] | None = None) -> Lazy:
-        """The frame or some of its `columns`, with the weights, both from one read."""
+        """The frame, or `columns` and the fit's, with the weights as `name`, from one read."""
         frame = self._frame
         frame = frame if columns is None else frame[list(dict.fromkeys([*columns, *self._used]))]
         return self._with_results(frame, {"weight": name})
 
     def roster(self) -> Lazy:
-        """The frame with the columns `weight`, `borrowed` and `unit`."""
+        """The frame with `weight`, `borrowed` (always False), and a number for each `unit`."""
         names = {"weight": "_calib_weight", "unit": "_calib_unit"}
         fitted = self._with_results(self._frame, names)
         parts = [delayed(_as_roster)(part) for part in pieces(fitted)]
@@ -204,7 +205,7 @@ class PartitionedFit:
         """The frame with results of `by_row` added. `names` maps each to its column's name."""
         blank = {key: _RESULTS[key] for key in names}
         parts, meta = pieces(frame), _assign_results(make_meta(frame), blank, names)
-        wrap = _signed_results if self._shuffle else _rows_with_results
+        wrap = _hashed_results if self._shuffle else _rows_with_results
         count = self._frame.npartitions
         works = [partial(wrap, names, (n, count), fit) for n, fit in enumerate(self._fits)]
         if not self._shuffle:
@@ -216,12 +217,12 @@ class PartitionedFit:
         return self._collect([delayed(_rejoined)(*pair, self._used, names) for pair in pairs], meta)
 
     def tables(self) -> list[Lazy]:
-        """Each task's lazy `PartTables`."""
+        """Each task's lazy tables of results: its rows of `.areas` and of `.controls`."""
         works = [partial(part_tables, fit) for fit in self._fits]
         return self._tasks(works, pieces(self._frame[self._used]))
 
     def base_in(self, frame: Lazy) -> Hashable:
-        """The column of base weights, or None. Raises unless the frame has it as it was fitted."""
+        """The name of the base weights, or None. Raises if they have changed since the fit."""
         if (name := self._inputs.weight) is None:
             return None
         if name not in frame.columns or not lineage.same_column(frame, self._frame, name):
@@ -238,9 +239,9 @@ class PartitionedFit:
 
     @property
     def region_columns(self) -> pd.DataFrame:
-        """An empty frame of the area and region columns of `.controls`.
+        """An empty frame of the geographic columns of the fit's table of totals.
 
-        They are missing for a total that covers several of their values.
+        Their types allow blanks, for a total that covers several of their values.
         """
         if (wider := self._layout.wider_columns) is None:
             return self.area_columns
@@ -280,7 +281,7 @@ def _run_task(
 
 
 def _can_span(options: Options) -> bool:
-    """Whether each area's weights follow from its own totals and the multipliers of the others."""
+    """Whether totals that span partitions can be fitted under these options without a shuffle."""
     special = options.bounds.trims or options.method.cyclic or options.policy.acts_on_merit
     return options.bounding == "exact" and not special
 
@@ -313,6 +314,7 @@ def _rows_with_results(
 
 
 def _as_roster(part: pd.DataFrame) -> pd.DataFrame:
+    """The partition with its results under the names that `roster` gives them."""
     added = {"weight": part["_calib_weight"], "borrowed": False, "unit": part["_calib_unit"]}
     rows = set_aside(part.drop(columns=["_calib_weight", "_calib_unit"]), added)
     return rows.assign(**{name: getattr(column, "array", column) for name, column in added.items()})
@@ -321,6 +323,7 @@ def _as_roster(part: pd.DataFrame) -> pd.DataFrame:
 def _stamped_weights(
     fit: Fit, reader: Reader, inputs: Inputs | None, options: Options
 ) -> pd.DataFrame:
+    """The weights, with the partition and place that each row came from, for `send_back`."""
     weights = _weights(fit, reader, inputs, options)
     return shuffling.stamped(reader.frame, {"weight": weights.to_numpy()})
 
@@ -330,10 +333,10 @@ def _signatures(rows: pd.DataFrame) -> Hashes:
     return np.asarray(pd.util.hash_pandas_object(rows, index=False))
 
 
-def _signed_results(
+def _hashed_results(
     names: dict[str, str], task: tuple[int, int], fit: Fit, reader: Reader, *rest: Any
 ) -> pd.DataFrame:
-    """The rows' results and signatures, stamped for `send_back`."""
+    """Each row's results, its hash, and where it came from, for `send_back`."""
     signatures = _signatures(shuffling.without_stamps(reader.frame))
     results = _row_results(names, task, fit, reader, *rest)
     return shuffling.stamped(reader.frame, results | {"signature": signatures})

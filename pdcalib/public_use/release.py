@@ -22,7 +22,7 @@ from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.coarsening import Coarsener, KeptFigures, holds_amounts
 from pdcalib.public_use.codebook import codebook
 from pdcalib.public_use.geography import Geography, crossed
-from pdcalib.public_use.replicates import Patterns, reach_of, total_errors, with_replicates
+from pdcalib.public_use.replicates import Patterns, factor_reach, weight_sum_cvs, with_replicates
 from pdcalib.public_use.risk import RiskReport
 from pdcalib.public_use.sample import Drawn, draw
 from pdcalib.public_use.source_design import SourceDesign
@@ -126,8 +126,8 @@ def public_use(frame: pd.DataFrame, arguments: PublicUseArguments) -> PublicUseF
     if names:
         patterns = Patterns.deal(geography, len(names), rng)
         domain, dof = geography.domains(drawn), patterns.dof
-        errors = total_errors(source, drawn, units, domain, poisson=arguments.method == "poisson")
-        reach = reach_of(source, drawn, top_codes)
+        errors = weight_sum_cvs(source, drawn, units, domain, poisson=arguments.method == "poisson")
+        reach = factor_reach(source, drawn, top_codes)
         factors, kind = patterns.factors(len(names), weights, domain[drawn.units], reach, errors)
         report.linkage("replicates", crossed(patterns.row, patterns.sign + 1))
         row = patterns.row[unit]

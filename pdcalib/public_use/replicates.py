@@ -51,7 +51,7 @@ class Patterns:
 
     @classmethod
     def deal(cls, geography: Geography, replicates: int, rng: np.random.Generator) -> Patterns:
-        """Patterns dealt in turn, area by area, so that those of one area get different rows."""
+        """Patterns with rows dealt in rotation: by hidden area, or to whole PSUs by stratum."""
         psu, hidden, labels = geography.psu, geography.hidden, rng.permutation(replicates - 1)
         count = int(psu.max()) + 1
         if count == len(psu):
@@ -71,15 +71,15 @@ class Patterns:
         return max(len(np.unique(self.row)) - 1, 1)
 
     def factors(
-        self, replicates: int, weights: Floats, domain: Ints, reach: Floats, total_error: Floats
+        self, replicates: int, weights: Floats, domain: Ints, reach: Floats, sum_cv: Floats
     ) -> tuple[Floats, Ints]:
-        """The factors, (kinds, replicates), and the kind of each household.
+        """The distinct rows of Fay's factors, (kinds, replicates), and each household's among them.
 
-        `reach` is how far each household's factors go, as a multiple of the usual. The sum of the
-        weights in each `domain` gets the relative `total_error`, and no other.
+        A household's factors lie `reach` times Fay's 1 - RHO from 1. The sum of the weights in each
+        `domain` varies by exactly its coefficient of variation, `sum_cv`.
         """
         kind = crossed(domain, self.row, self.sign + 1, np.unique(reach, return_inverse=True)[1])
-        first, size = first_of(kind, int(kind.max()) + 1), len(total_error)
+        first, size = first_of(kind, int(kind.max()) + 1), len(sum_cv)
         order = next(n for n in range(replicates, 2 * replicates + 4) if has_hadamard(n))
         moves = hadamard(order)[1 + self.row[first], :replicates] * (self.sign * reach)[first, None]
         shares = sum_by(kind, weights / sum_by(domain, weights, size)[domain], len(first))
@@ -90,7 +90,7 @@ class Patterns:
         # Where the signs happen to cancel, the total moves up and down in turn.
         varies = np.abs(means).max(axis=1, keepdims=True) > 1e-9
         means = np.where(varies, means, (-1) ** np.arange(replicates))
-        common = means * (total_error / np.sqrt(np.mean(means**2, axis=1)))[:, None]
+        common = means * (sum_cv / np.sqrt(np.mean(means**2, axis=1)))[:, None]
         return 1 + (1 - RHO) * (moves + common[domain[first]]), kind
 
 
@@ -100,8 +100,8 @@ def _shuffled_within(areas: list[Ints], count: int, rng: np.random.Generator) ->
     return np.argsort(np.lexsort([rng.permutation(count), *keys]))
 
 
-def reach_of(source: SourceDesign, drawn: Drawn, top_codes: dict[Hashable, TopCode]) -> Floats:
-    """How far each household's factors go, as a multiple of the usual.
+def factor_reach(source: SourceDesign, drawn: Drawn, top_codes: dict[Hashable, TopCode]) -> Floats:
+    """How far each household's replicate factors lie from 1, in multiples of Fay's 1 - RHO.
 
     Top-coded households move further, for the spread of their amounts that is now hidden. A finite
     population correction is the same for all, since it would tell the strata apart.
@@ -119,10 +119,10 @@ def reach_of(source: SourceDesign, drawn: Drawn, top_codes: dict[Hashable, TopCo
     return reach
 
 
-def total_errors(
+def weight_sum_cvs(
     source: SourceDesign, drawn: Drawn, units: Units, domain: Ints, *, poisson: bool
 ) -> Floats:
-    """The relative error of each domain's sum of weights: adjusted or base, whichever is larger."""
+    """The CV of each domain's sum of weights: the larger of those of adjusted and base weights."""
     size, drawn_domain = int(domain.max()) + 1, domain[drawn.units]
     bases = units.of(drawn.bases) * (drawn.weights != 0)
     count = np.bincount(drawn.stratum)[drawn.stratum]
@@ -144,7 +144,10 @@ def total_errors(
 def with_replicates(
     data: pd.DataFrame, names: list[str], factors: Floats, kind: Ints, row: Ints, dof: int
 ) -> tuple[pd.DataFrame, Replicates]:
-    """The file with its replicate columns, and their `Replicates`. `kind` and `row` are by row."""
+    """The file with its replicate columns, and their `Replicates`.
+
+    For each record, `kind` picks its `factors`, and `row` is its row of the Hadamard matrix.
+    """
     weights = data["weight"].to_numpy()
     replicate_weights = np.ascontiguousarray(factors.T).take(kind, axis=1)
     replicate_weights *= weights

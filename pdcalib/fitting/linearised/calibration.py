@@ -23,7 +23,7 @@ from pdcalib.arrays import (
     sum_by,
 )
 from pdcalib.diagnosis.statuses import TotalStatus
-from pdcalib.fitting.linearised.held_totals import HeldTotals, soft_errors
+from pdcalib.fitting.linearised.held_totals import HeldTotals, soft_covariance
 from pdcalib.fitting.linearised.ranges import FAR
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.margins.reference_surveys import Survey
@@ -67,7 +67,7 @@ class CalibrationAdjustment(Adjustment):
 
     def derivative(self, *, replicated: bool) -> Derivative:
         held, solved, controls = self._held, self.outcome.solved, self.outcome.encoded.controls
-        errors = soft_errors(controls, controls.se * held.shift_per_error).through(held.mixing)
+        errors = soft_covariance(controls, controls.se * held.shift_per_error).through(held.mixing)
         problem = replace(solved, scale=solved.scale * self._slopes)
         if self._is_altered.any():
             if not replicated:
@@ -90,7 +90,7 @@ class CalibrationAdjustment(Adjustment):
         if (strained := _barely_feasible(self.outcome)).any():
             # The few weights that are free take up all the noise of the totals, and soon are not.
             held = self._held
-            noise = (held.mixing.T @ held.user_se * strained)[~held.is_free]
+            noise = (held.mixing.T @ held.uncalibrated_se * strained)[~held.is_free]
             errors = TargetErrors.independent(noise)
             derivative = self.derivative(replicated=True)
             kinks[Caveat.BOUNDS] = replace(derivative, target_errors=errors, from_surveys=())
@@ -258,7 +258,7 @@ def _range_shifts(held: HeldTotals, *, local: bool) -> Floats:
     ranges = held.ranges
     if not ranges.half_width.any():
         return ranges.half_width
-    se = held.user_se
+    se = held.uncalibrated_se
     multiple = np.where(ranges.firmly, _FIRM_SHIFT, _LOCAL_SHIFT if local else _EDGE_SHIFT)
     on_edge = np.minimum(ranges.half_width, se) * multiple
     narrow = (ranges.half_width > 0) & (ranges.half_width < se) & local
@@ -270,7 +270,7 @@ def _remedy_shifts(held: HeldTotals) -> Floats:
     outcome = held.outcome
     if not outcome.policy.repairs:
         return np.zeros(outcome.as_asked.n_controls)
-    misses, se = held.user_misses, held.user_se
+    misses, se = held.user_misses, held.uncalibrated_se
     shifts = misses * np.isin(outcome.given_up, _REWRITTEN)
     if not outcome.policy.least_squares:
         nearly_met = (outcome.given_up == TotalStatus.RELAXED) & (misses < FAR * se)
@@ -289,6 +289,6 @@ def _adjustments_at_risk(held: HeldTotals) -> Floats:
     with np.errstate(invalid="ignore"):
         least = problem.totals(np.where(problem.base == 0, 0.0, problem.base * problem.lower))
         most = problem.totals(np.where(problem.base == 0, 0.0, problem.base * problem.upper))
-        reach = FAR * divide(held.user_se, np.abs(held.attained), 0.0)
+        reach = FAR * divide(held.uncalibrated_se, np.abs(held.attained), 0.0)
         tight = (held.attained > most * (1 - reach)) | (held.attained < least * (1 + reach))
     return np.asarray(np.abs(held.attained - before) * (tight & (problem.softness == 0)))

@@ -61,7 +61,7 @@ class HeldTotals:
 
     @cached_property
     def user_misses(self) -> Floats:
-        """How far each of the user's totals that was given up lies from its target or range."""
+        """How far each of the user's totals lies from its target or range; 0 if met, or soft."""
         asked = self.outcome.as_asked
         misses = np.abs(asked.beyond_leeway(self.attained - asked.targets))
         real = misses > _DUST * asked.sizes(self.cell_weights, asked.targets)
@@ -78,17 +78,19 @@ class HeldTotals:
         return np.where(real & (self.mixing.T @ self.user_misses > 0), misses, 0.0)
 
     @cached_property
-    def rescaled(self) -> Bools:
+    def is_rescaled(self) -> Bools:
+        """Whether each control is missed because a remedy rescaled it."""
         scaled = self.mixing.T @ (1.0 * (self.outcome.given_up == TotalStatus.RESCALED)) > 0
         return np.asarray(scaled & (self.misses > 0))
 
     @cached_property
-    def relaxed(self) -> Bools:
-        return np.asarray((self.misses > 0) & ~self.rescaled)
+    def is_relaxed(self) -> Bools:
+        """Whether each control is missed for any other reason."""
+        return np.asarray((self.misses > 0) & ~self.is_rescaled)
 
     @cached_property
     def user_amounts(self) -> Floats:
-        """The total that each of the user's values stands for; for a mean, not its target of 0."""
+        """The size of each of the user's targets as a total: for a mean, times its count."""
         return np.abs(self.outcome.encoded.controls.values * self.user_multipliers)
 
     @cached_property
@@ -103,7 +105,7 @@ class HeldTotals:
     def shift_per_error(self) -> Floats:
         """How far each of the user's totals is moved by an error of 1 in its value.
 
-        Rows that are left free count in every class by its share, and so move along.
+        Under missing="free", blank rows count in every class by its share, and so move along.
         """
         encoded, moves = self.outcome.encoded, self.user_multipliers.copy()
         spans = encoded.controls.spans()
@@ -118,8 +120,8 @@ class HeldTotals:
         return moves
 
     @cached_property
-    def user_se(self) -> Floats:
-        """Roughly the standard error that each of the user's totals would have if left alone."""
+    def uncalibrated_se(self) -> Floats:
+        """Roughly the standard error that each of the user's totals would have without the fit."""
         encoded, problem = self.outcome.encoded, self.outcome.as_asked
         squares = squared_sums(problem, encoded.to_cells(self.outcome.weights**2))
         units = encoded.to_cells(1.0 * (encoded.base != 0))
@@ -129,17 +131,19 @@ class HeldTotals:
 
     @cached_property
     def ranges(self) -> Ranges:
+        """How much room each of the user's totals has in its `within=` range."""
         if self.outcome.as_asked.leeway is None:
             return Ranges.none(self.outcome.as_asked.n_controls)
-        return Ranges.of(self.outcome, self.attained, self.user_amounts, self.user_se)
+        return Ranges.of(self.outcome, self.attained, self.user_amounts, self.uncalibrated_se)
 
     @cached_property
     def stand_in_se(self) -> Floats:
-        """The standard error of a soft total that follows the sample as far as each total can.
+        """The standard error with which each control is linearised as if it were a soft total.
 
-        After the least absolute misses, that is its miss: at 0 it would be met, and hold again.
+        A range gets that of `Ranges`. A total relaxed by least absolute misses gets its miss, since
+        a sample that moved it so far would meet it again.
         """
-        linearly = self.relaxed & (not self.outcome.policy.least_squares)
+        linearly = self.is_relaxed & (not self.outcome.policy.least_squares)
         return np.asarray(self.mixing.T @ self.ranges.stand_in_se + self.misses * linearly)
 
     @property
@@ -149,31 +153,31 @@ class HeldTotals:
         return np.asarray(self.outcome.solved.is_range & ~holding & (self.misses == 0))
 
     def tie_breaking_softness(self, diagonal: Floats) -> Floats:
-        """A tiny softness for each rescaled or relaxed total, for a Hessian with this diagonal.
+        """A tiny addition to the Hessian's `diagonal`, for each rescaled or relaxed total.
 
         It decides only which totals give way when the others or the bounds move: rescaled totals in
         proportion to their size, and those with the least squared misses to its square.
         """
         problem, least_squares = self.outcome.solved, self.outcome.policy.least_squares
         amounts = self.mixing.T @ self.user_amounts
-        pattern = amounts * self.rescaled + amounts**2 * (self.relaxed & least_squares)
+        pattern = amounts * self.is_rescaled + amounts**2 * (self.is_relaxed & least_squares)
         component, count = problem.control_component, problem.n_components
         largest = max_by(component, divide(pattern, diagonal, 0.0), count)
         return 1e-8 * divide(pattern, largest[component], 0.0)
 
 
-def soft_errors(controls: Controls, se: Floats) -> TargetErrors:
-    """The errors of soft totals, from `se` in the solver's units. Margins err independently."""
+def soft_covariance(controls: Controls, se: Floats) -> TargetErrors:
+    """The covariance of soft totals, from `se` in the solver's units. Margins are independent."""
     errors = TargetErrors.none(len(se))
     for margin, span in controls.spans():
         if se[span].any():
             placing = indicator(np.arange(span.start, span.stop), len(se))
-            errors += _margin_errors(margin, se[span]).through(placing)
+            errors += _margin_covariance(margin, se[span]).through(placing)
     return errors
 
 
-def _margin_errors(margin: BoundMargin, se: Floats) -> TargetErrors:
-    """The errors of one margin. A value that is repeated in several areas errs alike in all."""
+def _margin_covariance(margin: BoundMargin, se: Floats) -> TargetErrors:
+    """The covariance of one margin. Copies of a value in several areas share one error."""
     soft = np.flatnonzero(se)
     entries = soft if margin.entry is None else margin.entry[soft]
     stated, entry = np.unique(entries, return_inverse=True)
@@ -184,11 +188,11 @@ def _margin_errors(margin: BoundMargin, se: Floats) -> TargetErrors:
     whole = sum_by(margin.region, margin.values, margin.regions.size)[margin.region]
     shares = divide(margin.values, whole, 0.0)[first]
     assert margin.se is not None
-    return _summing_to_zero(margin.se[first], shares, margin.region[first]).through(repeats)
+    return _share_correlations(margin.se[first], shares, margin.region[first]).through(repeats)
 
 
-def _summing_to_zero(se: Floats, shares: Floats, table: Ints) -> TargetErrors:
-    """The correlations of shares that sum to 1 in each `table`.
+def _share_correlations(se: Floats, shares: Floats, table: Ints) -> TargetErrors:
+    """The correlations among the errors of shares, which cancel within each `table`.
 
     The covariance is diag(v) - v v' / Σ v, with v chosen so that its diagonal is se². For
     v = se² / (1 - share), where the search starts, that is the multinomial covariance.

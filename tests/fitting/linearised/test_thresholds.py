@@ -91,7 +91,7 @@ class TestErrors:
 
     @pytest.mark.parametrize(("spread", "counted"), [(0.009, 0.01), (0.011, 0.011)])
     def test_weights_are_taken_to_vary_by_one_percent_at_least(self, spread, counted):
-        se = held_totals(DF.assign(d=1 + spread * DF.noise), ROWS).user_se.item()
+        se = held_totals(DF.assign(d=1 + spread * DF.noise), ROWS).uncalibrated_se.item()
         assert se == pytest.approx(counted * np.sqrt(ROWS), rel=1e-3)
 
 
