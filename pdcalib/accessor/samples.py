@@ -14,7 +14,6 @@ from pdcalib.estimation.weighted_sample import Weight, inverse_factor
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.release import PublicUseFile, public_use
 from pdcalib.public_use.sample import DrawArguments, SampleMethod, SampleSize, sample
-from pdcalib.variance.sample_arguments import SampleArguments
 
 
 class SampleMethods(FrameMethods):
@@ -145,4 +144,4 @@ class SampleMethods(FrameMethods):
         >>> pd.DataFrame({"w": [2.0, 0.5]}).calib.inverse_factor("w").tolist()
         [0.5, 2.0]
         """
-        return inverse_factor(self._frame, SampleArguments(weight=weight, base=base))
+        return inverse_factor(self._frame, weight, base)

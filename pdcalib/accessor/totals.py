@@ -239,4 +239,5 @@ class TotalsMethods(FrameMethods):
                  M         0.5        0.25   0.25       0.5      -0.500      0.000
         mean age all      48.0       45.00  45.00      50.0      -0.268      0.179
         """
-        return balance(self._frame, packed(SampleArguments, locals()), totals, household_totals, by)
+        arguments = packed(SampleArguments, locals())
+        return balance(self._frame, arguments, totals, household_totals, by, base)

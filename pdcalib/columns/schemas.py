@@ -65,7 +65,8 @@ def _frame_check(
     leads from the names that the rule knows to those in the frame.
     """
     renamed = {name: column.name for name, column in columns.items() if column.name != name}
-    if absent := [new for name in needed if (new := renamed.get(name, name)) not in frame.columns]:
+    present = {*frame.columns, *frame.index.names}
+    if absent := [new for name in needed if (new := renamed.get(name, name)) not in present]:
         schema, known = frame.pandera.schema, {column.name for column in columns.values()}
         if schema and (set(absent) <= set(schema.columns) or set(schema.columns) <= known):
             # The absent column is reported on its own, or was taken out of the schema.
@@ -81,6 +82,7 @@ def _frame_check(
         former = {new: name for name, new in renamed.items()}
         frame = frame.loc[:, [name in former or name not in renamed for name in frame.columns]]
         frame = frame.set_axis([former.get(name, name) for name in frame.columns], axis=1)
+        frame = frame.rename_axis([former.get(name, name) for name in frame.index.names])
     return validation.rows_passing(rule, frame, adopted)
 
 

@@ -12,7 +12,7 @@ from pdcalib.arrays import Floats, divide, sum_by, sum_inside
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.labels.spelling import text
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Columns
+from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
 from pdcalib.columns.validation import raise_together
 from pdcalib.encoding.binding import BoundMargin, bind_all
@@ -87,10 +87,11 @@ def balance(
     totals: Margins,
     household_totals: Margins,
     by: Columns | None,
+    base_column: Column | None,
 ) -> Balance:
     sample = WeightedSample.read(frame, arguments)
     reader, units = sample.reader, sample.units
-    final, base = sample.weights, sample.base_weights(of_design=True)
+    final, base = sample.weights, sample.base_weights(base_column, of_design=True)
     reader.check()
     reader.excuse(final == 0)
     areas = Areas(reader, units, by)

@@ -124,7 +124,7 @@ def _fit_estimator(
 ) -> TaylorVariance:
     finite, clusters, caveats = sample.is_finite, sample.clusters, fitted.caveats
     inclusion = sample.inclusion if finite else None
-    linearisation = _linearisation(fitted, rows, sample.stages, inclusion)
+    linearisation = _linearisation(fitted, rows, sample.stages, inclusion, replicated=False)
     if inclusion is not None:
         caveats |= nonresponse_caveat(inclusion, fitted.base)
         if (retention := linearisation.retention) is not None:
@@ -160,7 +160,9 @@ def _replicate_estimator(
         caveats |= matrix.fit_caveats
     else:
         rows = fitted.locate(reader)
-        linearisation = _linearisation(fitted, rows, [], fitted.resampled_inclusion)
+        linearisation = _linearisation(
+            fitted, rows, [], fitted.resampled_inclusion, replicated=True
+        )
         soft = linearisation if fitted.has_uncertain_totals or linearisation.phases else None
         drawn = _fitted_clusters(matrix.replicates, fitted)
         stages = [drawn.as_stage()] if drawn.psu.max() >= 0 else []
@@ -192,10 +194,15 @@ def _is_whole(rows: Ints, fitted: FittedSample) -> bool:
 
 
 def _linearisation(
-    fitted: FittedSample, rows: Ints, stages: list[Stage], inclusion: Floats | None
+    fitted: FittedSample,
+    rows: Ints,
+    stages: list[Stage],
+    inclusion: Floats | None,
+    *,
+    replicated: bool,
 ) -> Linearisation:
-    """The linearisation of a fit. Without `stages`, it holds only what replicates lack."""
-    derivatives = [step.derivative(replicated=not stages) for step in fitted.adjustments]
+    """The linearisation of a fit. If `replicated`, it holds only what replicates lack."""
+    derivatives = [step.derivative(replicated=replicated) for step in fitted.adjustments]
     units = fitted.units
     if units.households is None:
         of_row = None if _is_whole(rows, fitted) else rows

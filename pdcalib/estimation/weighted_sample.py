@@ -81,12 +81,12 @@ class WeightedSample:
         self._refuse_draws()
         return self.fits[0]
 
-    def base_weights(self, *, of_design: bool = False) -> Floats:
-        """The weights before adjustment, (rows,): `base=`, else those of the fit, else 1.
+    def base_weights(self, base: Column | None, *, of_design: bool = False) -> Floats:
+        """The weights before adjustment, (rows,): `base`, else those of the fit, else 1.
 
         Those of a fit make up for the rows that its steps dropped, unless they are `of_design`.
         """
-        reader, base = self.reader, self.arguments.base
+        reader = self.reader
         if base is None and (fit := self.fit) is not None:
             fitted = fitted_sample(fit)
             return pick(fitted.base if of_design else fitted.unadjusted, fitted.locate(reader))
@@ -141,8 +141,8 @@ def _read_weights(reader: Reader, weight: Weight | None, tests: rules.Tests) -> 
     return constant(1, reader.length)
 
 
-def inverse_factor(frame: pd.DataFrame, arguments: SampleArguments) -> pd.Series:
-    sample = WeightedSample.read(frame, arguments)
-    weights, bases = sample.weights, sample.base_weights()
+def inverse_factor(frame: pd.DataFrame, weight: Weight, base: Column | None) -> pd.Series:
+    sample = WeightedSample.read(frame, SampleArguments(weight=weight))
+    weights, bases = sample.weights, sample.base_weights(base)
     sample.reader.check()
     return pd.Series(inverse_factors(bases, weights, "row"), frame.index, name="inverse_factor")

@@ -73,7 +73,7 @@ class DrawArguments:
     @property
     def source_arguments(self) -> SampleArguments:
         """The arguments that describe the frame which is drawn from."""
-        return SampleArguments(weight=self.weight, base=self.base, household=self.household)
+        return SampleArguments(weight=self.weight, household=self.household)
 
     def read_source(self, frame: pd.DataFrame, whole: WholeFile | None = None) -> WeightedSample:
         arguments = self.source_arguments
@@ -121,7 +121,8 @@ def sample(
 
 def draw(source: WeightedSample, arguments: DrawArguments, generator: np.random.Generator) -> Drawn:
     reader, units = source.reader, source.units
-    weights, bases = units.collapse(reader, source.weights, "weight"), source.base_weights()
+    weights = units.collapse(reader, source.weights, "weight")
+    bases = source.base_weights(arguments.base)
     if arguments.base is not None:
         units.collapse(reader, bases, "base")
     strata = reader.key(arguments.strata, "strata")

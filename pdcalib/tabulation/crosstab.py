@@ -121,6 +121,11 @@ def crosstab(frame: pd.DataFrame, arguments: CrosstabArguments) -> pd.DataFrame:
             block[:] = figures.reshape(part.shape)
         else:
             block[:] = 0 if stat == "total" else np.nan
+            if summed is not None and arguments.se:
+                # A share without a base has no standard error.
+                wholes = part.summed(*summed)
+                bases = wholes.statistic("total", amounts).under(weight_sets[0])
+                np.copyto(block, np.nan, where=bases.reshape(wholes.shape) == 0)
             block[part.places()] = figures
 
     # As in pandas, a margin that would be all ones is left out.

@@ -23,7 +23,6 @@ class SampleArguments:
     """
 
     weight: Column | None = None
-    base: Column | None = None
     household: Columns | None = None
     replicates: Replicates | None = None
     design: SampleDesign | None = None

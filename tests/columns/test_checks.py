@@ -143,3 +143,13 @@ def test_checks_are_built_once_and_keep_no_frame(people, monkeypatch):
     del df, seen[:]
     gc.collect()
     assert alive() is None
+
+
+@pytest.mark.parametrize("name", ["hh", "home"])
+def test_a_household_id_may_be_moved_to_the_index(name):
+    schema = pdcalib.microdata_schema(weight="w", household="hh")
+    schema = schema.rename_columns({"hh": name}).set_index([name])
+    sound = pd.DataFrame({name: [1, 1, 2], "w": [1.0, 1, 3]}).set_index(name)
+    schema.validate(sound, lazy=True)
+    with pytest.raises(SchemaErrors, match="varies within a household"):
+        schema.validate(sound.assign(w=[1.0, 2, 3]), lazy=True)

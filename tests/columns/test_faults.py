@@ -167,3 +167,9 @@ for attempt in (lambda: df.calib.rake(4, weight="w"), fit.plot, on_dask):
     ).stdout.splitlines()
     for part, line in zip(("negative", "extra 'plot'", "extra 'dask'"), lines, strict=True):
         assert part in line
+
+
+def test_adjust_nonresponse_lists_the_faults_of_its_weights_and_its_cells_together():
+    df = pd.DataFrame({"w": [1, None, 1], "responded": [1, 0, None]})
+    with pytest.raises(InputError, match="has 3 faults"):
+        df.calib.adjust_nonresponse(responded="responded", weight="w", cells="nope")

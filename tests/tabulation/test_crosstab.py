@@ -109,3 +109,11 @@ def test_errors(people, options, message):
         people.assign(gap=people.w.where(people.index != 2)).calib.crosstab(
             "sex", "tenure", **options
         )
+
+
+@pytest.mark.parametrize("size", [5, 350])
+def test_a_share_without_a_base_has_no_error_in_a_table_of_any_size(size):
+    df = pd.DataFrame({"a": np.arange(4 * size) % size, "b": np.arange(4 * size) // 4, "y": 1.0})
+    df.loc[df["a"] == 0, "y"] = np.nan
+    se = df.calib.crosstab("a", "b", values="y", skipna=True, normalize="index", se=True)
+    assert se.isna().sum(axis=1).tolist() == [size] + [0] * (size - 1)

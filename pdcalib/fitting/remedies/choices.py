@@ -197,7 +197,7 @@ class Policy:
 
     @property
     def only_relaxes(self) -> bool:
-        return len(self.repairs) == 1 and self.keeps_controls and "rescale" not in self.repairs
+        return [isinstance(r, Relax) or r == "relax" for r in self.repairs] == [True]
 
     @property
     def least_squares(self) -> bool:

@@ -138,10 +138,7 @@ class Chain:
     @cached_property
     def _areas(self) -> Areas:
         self.start.excuse_others(self.reader)
-        with self.reader.faults.collecting():
-            areas = Areas(self.reader, self.start.units, self.inputs.by)
-        self.reader.check()
-        return areas
+        return Areas(self.reader, self.start.units, self.inputs.by)
 
     def incoming(self, count: int | None = None) -> Incoming:
         """The sample after so many steps, by default all. From here on, only its rows are read."""
@@ -165,9 +162,13 @@ class Chain:
     ) -> PosedCalibration | None:
         """The calibration to the fit's own totals, if it has any, posed after these steps."""
         has_totals = states_totals(self.inputs)
-        # Faults of the frame as a whole are no step's.
-        if steps and not self.incoming().weights.any():
-            raise InputError("All the base weights are 0.")
+        if steps:
+            # Faults of the frame as a whole are no step's.
+            with self.reader.faults.collecting():
+                self.incoming()
+            self.reader.check()
+            if not self.start.base.any():
+                raise InputError("All the base weights are 0.")
         for position, step in enumerate(steps, 1):
             self.at_last_step = position == len(steps) and not has_totals
             self.apply(step, f"Step {position} ({type(step).__name__}): ")

@@ -96,10 +96,11 @@ class PublicationTable:
         The `effective` one follows if it is shown. For row percentages, the axes change places.
         """
         bases, by_row = self._findings.bases, self._findings.by_row
-        names = [self._axes[by_row].bases, list(bases)]
+        down, across = (1, 0) if by_row else (0, 1)
+        names = [self._axes[down].bases, list(bases)]
         index = pd.MultiIndex.from_product(names, names=["variable", "base"])
         values = np.stack([*bases.values()], 1).reshape(len(index), -1)
-        frame = pd.DataFrame(values, index, self._indexes[not by_row].copy())
+        frame = pd.DataFrame(values, index, self._indexes[across].copy())
         return frame.T if by_row else frame
 
     @cached_property

@@ -102,8 +102,8 @@ def make_replicates(
             f'method="{method}" resamples the first stage only. With a finite population that '
             'leaves out some variance. method="bootstrap" covers every stage.'
         )
-    fay = 0.5 if rho is None else rho
-    rho = fay if method == "fay" else None
+    if method == "fay" and rho is None:
+        rho = 0.5
     resampled = Sample(stages, stated)
     clusters = resampled.clusters
     blank = pd.DataFrame(np.zeros((0, count)))
