@@ -197,7 +197,10 @@ class IntervalWarnings:
             'and 1, use astype(bool), stat="share" and interval="beta".',
         )
 
-    def about_normal_intervals(self, figures: Estimates, *, shares: bool) -> None:
+    def about_normal_intervals(
+        self, figures: Estimates, *, shares: bool, ends: bool = True
+    ) -> None:
+        """Warn of few degrees of freedom and, if the `ends` are shown, of impossible ones."""
         known = ~np.isnan(figures.se)
         better = 'interval="beta"' if shares else 'interval="t"'
         advice = f'Pass {better}, or interval="normal" to keep them without this warning.'
@@ -208,6 +211,8 @@ class IntervalWarnings:
         )
         at_end = np.isin(figures.estimate, (0, 1)) & (figures.dof < np.inf)
         self._warn(
-            known & shares & ((figures.low < -1e-12) | (figures.high > 1 + 1e-12) | at_end),
+            known
+            & (shares and ends)
+            & ((figures.low < -1e-12) | (figures.high > 1 + 1e-12) | at_end),
             "Normal intervals of shares reach outside 0 to 1, or have no width, for {}. " + advice,
         )

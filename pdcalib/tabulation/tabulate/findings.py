@@ -102,10 +102,12 @@ def _warn_of_intervals(
 
     warnings = IntervalWarnings(cell_name, shown)
     warnings.about_errors(figures)
-    if arguments.interval is None and table.rule.name == "normal":
+    uses_intervals = arguments.letters or arguments.shown & {"moe", "ci"}
+    if arguments.interval is None and table.rule.name == "normal" and uses_intervals:
         summaries = np.repeat(table.side.is_summary, table.banner.size)
         for cells, shares in ((~summaries, arguments.stat == "share"), (summaries, False)):
-            replace(warnings, shown=shown & cells).about_normal_intervals(figures, shares=shares)
+            about_cells = replace(warnings, shown=shown & cells)
+            about_cells.about_normal_intervals(figures, shares=shares, ends="ci" in arguments.shown)
 
 
 def _cell_table(measured: Measured, estimates: Floats, shown: Bools, marks: list[Mark]) -> Figures:
