@@ -207,7 +207,9 @@ class TableMethods(FrameMethods):
         """
         return crosstabs(self._frame, tables, packed(TableArguments, locals()))
 
-    def labelled(self, labels: ValueLabels, *, not_asked: AsMissing = None) -> pd.DataFrame:
+    def labelled(
+        self, labels: ValueLabels, *, not_asked: AsMissing = None, amounts: Columns | None = None
+    ) -> pd.DataFrame:
         """A copy in which columns of codes are ordered categoricals of their labels.
 
         The order is that of the codes, and a code without a label keeps its number.
@@ -217,8 +219,11 @@ class TableMethods(FrameMethods):
         labels : pyreadstat's metadata, or {column: {code: label}}
             Read the file with `user_missing=True`, so that "Don't know" stays an answer.
         not_asked : list of codes or labels, or dict of them by column, optional
-            Only these become missing. In a column of amounts, the codes of a list apply only if
-            they have labels, or are its only negative values.
+            These become missing. A code of a list stays wherever it may be a real answer, such as
+            an age or a point of a scale, and then a warning asks for a dict.
+        amounts : column or list of columns, optional
+            These stay numbers, although some values have a label, such as "80 or older". Codes
+            that the file declares missing become missing in them.
 
         Examples
         --------
@@ -229,7 +234,7 @@ class TableMethods(FrameMethods):
         >>> raw.calib.labelled(labels, not_asked=[-1]).trust.tolist()
         ['None', 2, 'Full', "Don't know", nan]
         """
-        return apply_labels(self._frame, labels, not_asked)
+        return apply_labels(self._frame, labels, not_asked, amounts)
 
     def tabulate(
         self,
@@ -287,7 +292,9 @@ class TableMethods(FrameMethods):
             If False, categories that nobody chose keep their row or column. `Question` and `Grid`
             have this option for themselves.
         labels : pyreadstat's metadata, or {column: heading}, optional
-            What to print in place of the columns' names, which the frames of figures keep.
+            What to print in place of the columns' names, which the frames of figures keep. With
+            the metadata, codes are printed as their labels, answers can be named by either, and
+            codes that the file declares missing are left out of amounts.
         round_to : number, optional
             Round to multiples of this, so that every block still adds up and a total has one value
             throughout. 0.01 gives whole percentages.

@@ -115,6 +115,8 @@ def read_numbers(
     blamed, fault = unread, ""
     if unread:
         fault = _say_unread(values.index[np.isin(codes, unread)], cells, unread)
+        if getattr(values.dtype, "ordered", False) and len(unread) < len(cells):
+            fault += f" If labelled made it so, pass it amounts=[{quoted(values.name)}]."
     elif any(percents) and not (all(percents) and np.isnan(numbers).all()):
         blamed = [at for at, percent in zip(numerals, percents, strict=True) if percent]
         fault = "mixes percentages with plain numbers."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.blanks import SAMPLE_ROLES, AsMissing, NonAnswers, filled
 from pdcalib.columns.codes import Coded, Key, decoded, encode_column
+from pdcalib.columns.labels.answers import Coding
 from pdcalib.columns.labels.spelling import closest, plain, quoted
 from pdcalib.columns.numerals import read_numbers
 from pdcalib.errors import InputError, failure_cases, plural, some
@@ -95,18 +96,30 @@ class Source:
         self._keys: dict[tuple[int, ...], Key] = {}
         self._floats: dict[int, Floats] = {}
         self.excused: Bools | None = None
-        self._non_answers = NonAnswers()
+        self.non_answers = NonAnswers()
         self._of_sample: set[int] = set()
         self._blanked: dict[int, pd.Series] = {}
         # One for each set of excused rows. Earlier ones are held so that ids stay their own.
         self._filled: list[dict[int, pd.Series]] = []
 
-    def take_as_missing(self, labels: AsMissing, *, domains: bool = False) -> None:
-        """Treat these labels as blanks, in `by=` too with `domains`. Call it before reading."""
-        self._non_answers = NonAnswers.read(labels, domains=domains)
-        for name in self._non_answers.by_column:
+    def take_as_missing(
+        self,
+        labels: AsMissing,
+        *,
+        domains: bool = False,
+        codings: Mapping[Hashable, Coding] | None = None,
+    ) -> None:
+        """Treat these answers as blanks, in `by=` too with `domains`. Call it before reading."""
+        self.non_answers = replace(NonAnswers.read(labels, domains=domains), codings=codings or {})
+        for name in self.non_answers.by_column:
             if not self.has(name):
                 raise self.unknown(name, "as_missing=")
+
+    def warn_of_unused_answers(self) -> None:
+        """Warn of `as_missing=` that matched nothing. Call it once every column has been read."""
+        # A partition may lack an answer that the file has.
+        if self.whole is None:
+            self.non_answers.warn_if_not_found(self.frame)
 
     def excuse(self, rows: Bools) -> None:
         """Excuse these rows, in place of any that were excused so far."""
@@ -168,7 +181,7 @@ class Source:
         if id(column) in self._of_sample:
             return column
         if id(column) not in self._blanked:
-            self._blanked[id(column)] = self._non_answers.blanked(column, role)
+            self._blanked[id(column)] = self.non_answers.blanked(column, role)
         column = self._blanked[id(column)]
         if self.excused is None:
             return column

@@ -103,6 +103,7 @@ def balance(
     stated = [replace(margin, missing="raise") for margin in stated]
     stated, margins = bind_all(stated, reader, areas, units.noun)
     reader.check()
+    reader.warn_of_unused_answers()
     if not margins:
         raise InputError("Give totals, household_totals, or both.")
     comparison = _MarginComparison(reader, units, areas, margins, base, final)

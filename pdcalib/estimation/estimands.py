@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, get_args
 
@@ -123,6 +123,7 @@ def read_estimands(
             records, columns, stat, arguments.by, quantiles, weights, complete
         )
     reader.check()
+    reader.warn_of_unused_answers()
     if len(meaningless := index[statistics[0].meaningless(weights)]):
         named = some(map(quoted, meaningless), len(meaningless))
         warn(f'stat="{stat}" has no meaning for {named}, where too many values are 0 or negative.')
@@ -217,8 +218,22 @@ def _statistics(
     elif wholes is None or (first is not None and pd.api.types.infer_dtype(first) == "boolean"):
         statistics = [Ratio(numerator, Sum(domain, size, numbers[1] if stat == "ratio" else None))]
     elif key.columns:
+        if first is not None and numbers:
+            _warn_of_coded_outcome(first.name, numbers[0][(domain >= 0) & (weights != 0)])
         base = Sum(wholes.of_row, wholes.size, numerator.values)
         statistics = [Ratio(numerator, base, wholes.of_figure)]
     else:
         raise InputError('stat="share" needs by=, or values= that are classes or True and False.')
     return index, listed, by_class, statistics
+
+
+def _warn_of_coded_outcome(name: Hashable, values: Floats) -> None:
+    """Warn of a share of 0 and 1, or of 1 and 2, which is seldom meant as that of an amount."""
+    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    if (low, high) in ((0, 1), (1, 2)) and ((values == low) | (values == high)).all():
+        warn(
+            f'stat="share" gives each domain\'s part of the total of {quoted(name)}, which holds '
+            f"only {low:.0f} and {high:.0f}. For the share of 1 within each domain, pass "
+            f"df[{quoted(name)}] == 1. For the domains' shares among those with 1, make them the "
+            f"values, with by={quoted(name)}."
+        )

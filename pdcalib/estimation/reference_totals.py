@@ -56,7 +56,9 @@ def reference_totals(
 
     listed = [classes] if isinstance(classes, tuple) else reader.listed(classes)
     counts = [margin([*areas, *reader.listed(entry)]) for entry in listed or [None]]
-    return [*counts, *(margin(areas, column) for column in reader.listed(means))]
+    margins = [*counts, *(margin(areas, column) for column in reader.listed(means))]
+    reader.warn_of_unused_answers()
+    return margins
 
 
 def _amounts(records: Records, column: Column) -> Floats:

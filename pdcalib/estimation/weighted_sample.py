@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
@@ -11,6 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, constant, pick
 from pdcalib.columns import rules
+from pdcalib.columns.labels.answers import Coding
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, WholeFile
 from pdcalib.columns.units import Units
@@ -51,11 +52,12 @@ class WeightedSample:
         *,
         weight_tests: rules.Tests = rules.AMOUNT,
         blank_domains: bool = False,
+        codings: Mapping[Hashable, Coding] | None = None,
         whole: WholeFile | None = None,
     ) -> WeightedSample:
         """The sample. With `blank_domains`, a list in `as_missing=` applies to `by=` too."""
         reader = Reader(frame, whole)
-        reader.take_as_missing(arguments.as_missing, domains=blank_domains)
+        reader.take_as_missing(arguments.as_missing, domains=blank_domains, codings=codings)
         units = Units.read(reader, arguments.household)
         if arguments.census:
             unused = {"replicates": arguments.replicates, **arguments.design_options}

@@ -59,6 +59,7 @@ def crosstabs(
     for column in columns.values():
         records.classes(column, "tables")
     reader.check()
+    reader.warn_of_unused_answers()
     # Rows that fall together in every table count as one, an atom, from here on.
     key = reader.grouping(list(columns.values()), "index")
     terms = sum_inside(records.counted(key.codes), terms, key.size)

@@ -156,6 +156,7 @@ def read_grid(
     with reader.faults.collecting():
         headings, across = _read_axis(records, columns, "columns", skipping)
     reader.check()
+    reader.warn_of_unused_answers()
     assert lines is not None
     axes = lines, pd.Index([label]) if headings is None else headings
     check_dense_size(len(lines), axes[1], "The table")

@@ -93,7 +93,9 @@ def _last_calibration(
     chain = Chain(reader, arguments, options, Start.read(reader, arguments), replicated=False)
     if listed := read_steps(steps):
         check_no_idle_options(arguments)
-    return chain.up_to_last_solve(listed) or chain.last_posed()
+    posed = chain.up_to_last_solve(listed) or chain.last_posed()
+    reader.warn_of_unused_answers()
+    return posed
 
 
 def schema(frame: pd.DataFrame, arguments: FitArguments) -> DataFrameSchema:
@@ -101,6 +103,7 @@ def schema(frame: pd.DataFrame, arguments: FitArguments) -> DataFrameSchema:
     reader = Reader(apply_schema(frame, arguments.schema)[0])
     reader.take_as_missing(arguments.as_missing)
     require_for_options(ProblemBuilder(reader, arguments), options)
+    reader.warn_of_unused_answers()
     return schema_of(reader, arguments.schema)
 
 
@@ -121,6 +124,7 @@ def calibrate(
     if steps:
         check_no_idle_options(inputs)
     final = chain.up_to_last_solve(steps, stated_margins)
+    reader.warn_of_unused_answers()
     sample = None
     if design is not None:
         sample = read_sample(reader, units, units.to_rows(start.base != 0), design, stated=True)

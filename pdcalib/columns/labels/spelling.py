@@ -9,6 +9,7 @@ import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from difflib import get_close_matches
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ _INTERVAL = re.compile(rf"([(\[]) ?({_NUMBER}) ?, ?({_NUMBER}) ?([)\]])")
 _LOOKALIKES = {0x2010: "-", 0x2013: "-", 0x2014: "-", 0x2212: "-", 0x2019: "'", 0xFEFF: None}
 
 
-def plain(label: object) -> Hashable:
+def plain(label: object) -> Any:
     """What is left of a label once its type, case, spacing and padding are set aside."""
     if type(label) is str and label.isdecimal() and len(label) < 100:
         return int(label)
@@ -66,6 +67,13 @@ def is_total_word(label: object) -> bool:
 def text(label: object) -> str:
     """A label as it reads in a sentence."""
     return "<missing>" if pd.api.types.is_scalar(label) and pd.isna(label) else str(label)
+
+
+def printed(label: object) -> str:
+    """The label as text, without the decimals of a code or the midnight of a date."""
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return text(label).removesuffix(" 00:00:00") if isinstance(label, dt.datetime) else text(label)
 
 
 def quoted(label: object) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any, Protocol, TypeAlias
@@ -9,11 +10,20 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pdcalib.columns.blanks import AsMissing, NonAnswers
+from pdcalib.columns.blanks import AsMissing, NonAnswers, without_values
 from pdcalib.columns.codes import encode_column
-from pdcalib.columns.labels.spelling import plain, quoted, text
-from pdcalib.columns.numerals import MAX_CLASS_CODES, is_number
+from pdcalib.columns.labels.answers import Answers, Coding, code_order
+from pdcalib.columns.labels.not_asked import CodedColumn, unasked_codes
+from pdcalib.columns.labels.spelling import plain, printed, quoted, text
+from pdcalib.columns.numerals import is_number
+from pdcalib.columns.source import Columns, Source
 from pdcalib.errors import InputError, some, warn
+
+# Codes as surveys write them for no answer: 8, 97, 999, 6666.
+_NINES = re.compile(r"9*[6-9]|6+|7+|8+")
+# The metadata do not say how a file was read. A judgement: one answer that nobody gave is usual
+# in a filtered question, but not this many that are absent from the whole file.
+_TELLING_ABSENCES = 2
 
 
 class Metadata(Protocol):
@@ -40,140 +50,152 @@ def read_headings(headings: Headings) -> dict[Hashable, str]:
     return {name: words + f" ({text(name)})" * (count[words] > 1) for name, words in known.items()}
 
 
+def read_codings(meta: object) -> dict[Hashable, Coding]:
+    """Each column's coding, from pyreadstat's metadata. Anything else has none."""
+    labels = getattr(meta, "variable_value_labels", None) or {}
+    spans = getattr(meta, "missing_ranges", None) or {}
+    letters = getattr(meta, "missing_user_values", None) or {}
+    return {
+        name: Coding(
+            labels.get(name, {}),
+            [(span["lo"], span["hi"]) for span in spans.get(name, [])]
+            + [(letter, letter) for letter in letters.get(name, [])],
+        )
+        for name in {*labels, *spans, *letters}
+    }
+
+
 def apply_labels(
-    frame: pd.DataFrame, value_labels: ValueLabels, not_asked: AsMissing
+    frame: pd.DataFrame, value_labels: ValueLabels, not_asked: AsMissing, amounts: Columns | None
 ) -> pd.DataFrame:
     """A copy of the frame, with labelled codes as categories and `not_asked` codes blank."""
-    labels = getattr(value_labels, "variable_value_labels", value_labels)
-    if not isinstance(labels, Mapping) or not all(isinstance(m, Mapping) for m in labels.values()):
-        raise InputError("labelled takes pyreadstat's metadata, or {column: {code: label}}.")
-    blanks = NonAnswers.read(not_asked, domains=False, option="not_asked")
+    codings = _checked_codings(value_labels)
+    blanks = NonAnswers.read(not_asked, option="not_asked=")
+    amounts = Source(frame).listed(amounts)
+    if not all(map(pd.api.types.is_hashable, amounts)):
+        raise InputError("amounts= takes the names of columns.")
     # The labels of a whole file also serve a frame with fewer columns.
-    named = [*blanks.by_column, *(labels if not any(n in frame.columns for n in labels) else [])]
-    if lacking := [name for name in named if name not in frame.columns]:
+    labelled_names = [name for name, coding in codings.items() if coding.labels]
+    foreign = [] if any(name in frame.columns for name in labelled_names) else labelled_names
+    if lacking := [name for name in (*blanks.by_column, *amounts, *foreign) if name not in frame]:
         raise InputError(f"The frame has no column {some(map(quoted, lacking), len(lacking))}.")
-    labelled, unsure, emptied = frame.copy(), list[Hashable](), list[Hashable]()
-    for position, name in enumerate(frame.columns):
-        column, code_labels = frame.iloc[:, position], labels.get(name, {})
-        unasked = {plain(code) for code in blanks.by_column.get(name, blanks.everywhere)}
-        answers = {c: t for c, t in code_labels.items() if not {plain(c), plain(t)} & unasked}
-        sure = NonAnswers([code for code in code_labels if code not in answers]).blanked(column, "")
-        blanked = blanks.blanked(sure, "")
-        if blanked is not sure and name not in blanks.by_column:
-            is_scale = bool(answers) and sure[~sure.isin([*answers])].nunique() <= MAX_CLASS_CODES
-            if not (is_scale or _blanks_only_negatives(sure, blanked)):
-                blanked, unsure = sure, unsure + [name] * (not _is_row_number(column))
-        if answers:
-            labelled.isetitem(position, _categorical(blanked, answers))
-            emptied += [name] * _lacks_an_end(column, answers)
-        elif blanked is not column:
-            labelled.isetitem(position, blanked.infer_objects())
-    answers_may_be_lost = labels is not value_labels and not _declares_missing(value_labels)
-    _warn_of_doubtful_columns(unsure, emptied if answers_may_be_lost else [])
-    _warn_of_declared_codes(labelled, value_labels)
+    columns = [
+        CodedColumn.read(column, codings.get(name, Coding()), blanks, is_amount=name in amounts)
+        for name, column in frame.items()
+    ]
+    unasked, doubtful = unasked_codes(columns)
+    labelled = frame.copy()
+    for position, (coded, codes) in enumerate(zip(columns, unasked, strict=True)):
+        if (column := _labelled_column(coded, codes)) is not coded.column:
+            labelled.isetitem(position, column)
+    if doubtful:
+        warn(
+            f"A code of not_asked= is left in {some(map(quoted, doubtful), len(doubtful))}, where "
+            "it may be a real answer. Give not_asked= as a dict by column."
+        )
+    blanks.warn_if_not_found(frame.iloc[:, :0])
+    if not isinstance(value_labels, Mapping) and not any(c.missing for c in codings.values()):
+        _warn_of_lost_answers(columns)
+    _warn_of_declared_codes(labelled, codings)
     return labelled
 
 
-def _categorical(column: pd.Series, answers: Mapping[Any, Any]) -> pd.Categorical:
-    coded = encode_column(column)
-    # A value is matched to a code as it stands, else as a number, else as a label already.
-    code_of: dict[object, object] = {t: c for c, t in answers.items() if isinstance(t, str)}
-    code_of |= {_int_if_whole(code): code for code in answers} | {code: code for code in answers}
-    held = [
-        None
-        if pd.isna(cell)
-        else code_of.get(cell, code_of.get(_int_if_whole(cell), _as_label(cell)))
-        for cell in coded.labels
-    ]
-    codes = sorted({*answers, *held} - {None}, key=_code_order)
+def _checked_codings(value_labels: ValueLabels) -> dict[Hashable, Coding]:
+    labels = getattr(value_labels, "variable_value_labels", value_labels)
+    if not isinstance(labels, Mapping) or not all(
+        isinstance(by_code, Mapping)
+        and all(map(pd.api.types.is_scalar, [*by_code, *by_code.values()]))
+        for by_code in labels.values()
+    ):
+        raise InputError("labels= takes pyreadstat's metadata, or {column: {code: label}}.")
+    return {name: Coding(by_code) for name, by_code in labels.items()} | read_codings(value_labels)
+
+
+def _labelled_column(coded: CodedColumn, unasked: set[Any]) -> pd.Series | pd.Categorical:
+    """The column as categories, or with just its `unasked` codes blank if no label is left."""
+    column, answers, coding = coded.column, coded.answers, coded.answers.coding
+    labels = {code: label for code, label in coding.labels.items() if code not in unasked}
+    if coded.is_amount or not labels:
+        if values := [answers.values[position] for position in answers.positions(unasked)]:
+            column = without_values(column, values).infer_objects()
+        return as_amounts(column, coding)[0] if coded.is_amount else column
+    held = [None if c in unasked or plain(c) == "" else c for c in answers.codes]
+    codes = sorted({*labels, *held} - {None}, key=code_order)
     place = {code: position for position, code in enumerate(codes)}
-    places = np.array([place.get(code, -1) for code in held], np.intp)
-    categories = _category_names(codes, answers)
-    return pd.Categorical.from_codes(places[coded.codes], categories, ordered=True)
+    of_value = dict(zip(answers.values, (place.get(code, -1) for code in held), strict=True))
+    distinct = encode_column(column)
+    places = np.array([of_value.get(value, -1) for value in distinct.objects], np.intp)
+    categories = list(Coding(labels).names(codes).values())
+    return pd.Categorical.from_codes(places[distinct.codes], categories, ordered=True)
 
 
-def _category_names(codes: list[Any], answers: Mapping[Any, Any]) -> list[object]:
-    """Each code's label, or else the code. Codes that share a label are added to it."""
-    labels = {code: _as_label(answers.get(code)) for code in codes}
-    names = {code: _as_label(code) if label is None else label for code, label in labels.items()}
-    count = Counter(map(text, names.values()))
-    return [
-        f"{text(label)} ({text(_int_if_whole(code))})" if count[text(label)] > 1 else label
-        for code, label in names.items()
-    ]
+def as_amounts(column: pd.Series, coding: Coding) -> tuple[pd.Series, list[Any]]:
+    """The column without the codes that the file declares missing, and those that it held.
+
+    It warns of labelled codes that stay, if they do not look like amounts.
+    """
+    if not coding.labels and not coding.missing:
+        return column, []
+    answers = Answers.of(column, coding)
+    pairs = list(zip(answers.values, answers.codes, strict=True))
+    declared = [value for value, code in pairs if coding.declares_missing(code)]
+    numbers: list[Any] = [plain(code) for _, code in pairs if not coding.declares_missing(code)]
+    numbers = sorted(filter(is_number, numbers))
+    for code, label in {} if answers.holds_labels else coding.labels.items():
+        if plain(code) in numbers and _is_no_amount(plain(code), plain(label), numbers, coding):
+            warn(
+                f"In {quoted(column.name)}, the code {printed(code)} ({quoted(label)}) counts as "
+                "an amount. If it is none, name it in not_asked= of labelled, or in as_missing=."
+            )
+            break
+    return (without_values(column, declared).infer_objects() if declared else column), declared
 
 
-def _int_if_whole(value: object) -> object:
-    """The value, as an int if it is a whole number that the file wrote otherwise."""
-    whole = plain(value) if is_number(value) or isinstance(value, str) else None
-    return whole if isinstance(whole, int) and (isinstance(value, str) or whole == value) else value
-
-
-def _as_label(value: object) -> object:
-    """The value as a label; None for empty text."""
-    if isinstance(value, str):
-        return value if value.strip() else None
-    return _int_if_whole(value)
-
-
-def _code_order(code: Any) -> tuple[int, float, str]:
-    """A sort key: numbers first, and then text such as Stata's letters for missing values."""
-    value: Any = _int_if_whole(code)
-    return (0, value, text(code)) if is_number(value) else (1, 0, text(code))
-
-
-def _blanks_only_negatives(column: pd.Series, blanked: pd.Series) -> bool:
-    """Whether just the negative values were blanked. Among ages -1 is plainly a code; 99 is not."""
-    if column.dtype.kind not in "iuf":
+def _is_no_amount(code: Any, label: Any, numbers: list[Any], coding: Coding) -> bool:
+    """Whether a labelled code reads as another number, or lies apart as -9 or 999 do."""
+    if is_number(label):
+        return bool(label != code)
+    codes = set(map(plain, coding.labels))
+    others = [number for number in numbers if number not in codes]
+    if not others:
         return False
-    return bool((column[blanked.isna()].dropna() < 0).all() and (blanked.dropna() >= 0).all())
+    beyond = code > others[-1] + 1 and _NINES.fullmatch(str(code))
+    return bool(beyond or code < 0 <= others[0])
 
 
-def _is_row_number(column: pd.Series) -> bool:
-    if column.dtype.kind not in "iuf" or not column.is_unique:
-        return False
-    return bool(float(column.max()) - float(column.min()) < 2 * len(column))
-
-
-def _lacks_an_end(column: pd.Series, answers: Mapping[Any, Any]) -> bool:
-    """Whether it has blanks, but nobody gave its first or its last answer."""
-    if column.dtype.kind != "f" or not column.hasnans:
-        return False
-    low, high = column.min(), column.max()
-    return any(not is_number(code) or code < low or code > high for code in answers)
-
-
-def _declares_missing(meta: object) -> bool:
-    return any(getattr(meta, name, None) for name in ("missing_ranges", "missing_user_values"))
-
-
-def _warn_of_declared_codes(frame: pd.DataFrame, meta: object) -> None:
+def _warn_of_declared_codes(frame: pd.DataFrame, codings: Mapping[Hashable, Coding]) -> None:
     """Warn of codes that the file declares missing and that, having no label, look like amounts."""
-    declared = getattr(meta, "missing_ranges", None) or {}
-    holding = [
-        name
-        for name, column in frame.items()
-        if column.dtype.kind in "iuf"
-        and any(column.between(span["lo"], span["hi"]).any() for span in declared.get(name, []))
-    ]
+    holding = []
+    for name, column in frame.items():
+        if (coding := codings.get(name)) and coding.missing:
+            values = Answers.of(column, Coding()).values
+            if all(is_number(plain(value)) for value in values):
+                numbers = filter(is_number, values)
+                holding += [name] * any(map(coding.declares_missing, numbers))
     if holding:
         warn(
             f"Codes that the file declares missing have no label in "
-            f"{some(map(quoted, holding), len(holding))}, and would count as amounts. Name them in "
-            "not_asked=, as a dict by column."
+            f"{some(map(quoted, holding), len(holding))}, and would count as amounts. List those "
+            "columns in amounts=, which makes such codes blank."
         )
 
 
-def _warn_of_doubtful_columns(unsure: list[Hashable], emptied: list[Hashable]) -> None:
-    if unsure:
+def _warn_of_lost_answers(columns: list[CodedColumn]) -> None:
+    """Warn if the file seems to have been read with its declared answers turned into blanks."""
+    chosen, absent = set(), []
+    for coded in columns:
+        column, labels = coded.column, coded.answers.coding.labels
+        chosen |= {labels[code] for code in coded.answers.codes if code in labels}
+        if labels and column.dtype.kind == "f" and column.hasnans:
+            low, high = column.min(), column.max()
+            ends = [c for c in labels if not is_number(c) or c < low or c > high]
+            absent += [(column.name, labels[code]) for code in ends]
+    lost = [name for name, label in absent if label not in chosen]
+    if len(lost) >= _TELLING_ABSENCES:
+        names = list(dict.fromkeys(lost))
         warn(
-            f"A code of not_asked= is left in {some(map(quoted, unsure), len(unsure))}, where it "
-            "has no label and may be a real value. Give not_asked= as a dict by column."
-        )
-    if emptied:
-        warn(
-            f"There are blanks, and a labelled answer that nobody gave, in "
-            f"{some(map(quoted, emptied), len(emptied))}. Read the file with user_missing=True, or "
+            f"There are blanks, and labelled answers that nobody gave, in "
+            f"{some(map(quoted, names), len(names))}. Read the file with user_missing=True, or "
             'pyreadstat turns answers such as "Don\'t know" into blanks. If you did, pass '
             "meta.variable_value_labels in place of the metadata."
         )

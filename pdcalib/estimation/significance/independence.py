@@ -40,6 +40,7 @@ def independence(
     if arguments.skipna:
         records.skip_missing([*reader.listed(index), *reader.listed(columns)])
     reader.check()
+    reader.warn_of_unused_answers()
     counted = (records.counted(np.zeros(len(frame), np.intp)) == 0) & (estimator.weights != 0)
     cell = np.where(counted, 0, -1)
     shape: list[int] = []
