@@ -10,7 +10,7 @@ import pandas as pd
 
 from pdcalib.columns.source import Column
 
-Nets: TypeAlias = Mapping[Any, Collection[Hashable] | Hashable]
+Nets: TypeAlias = Mapping[Any, Mapping[Any, int] | Collection[Hashable] | Hashable]
 Filter: TypeAlias = Column | Callable[[pd.DataFrame], pd.Series]
 NumericStat: TypeAlias = Literal["mean", "median", "total"]
 
@@ -26,7 +26,8 @@ class Question:
     name : str, optional
         The heading; by default the name of the column.
     nets : dict, optional
-        For each further row, the answers that it adds up.
+        For each further row, the answers that it adds up; or a dict of their signs, such as
+        `{"For": 1, "Against": -1}`, for a difference.
     scores : dict, optional
         A number for each answer, which adds a row for the mean. Other answers leave the mean.
     where : column of True and False, or function of the frame that gives one, optional

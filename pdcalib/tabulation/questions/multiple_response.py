@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,13 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide
 from pdcalib.columns import rules
 from pdcalib.columns.codes import check_dense_size, encode_column
+from pdcalib.columns.labels.answers import Coding, listed_answers
 from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, some, warn
 from pdcalib.tabulation.questions.kinds import AnyOf
-from pdcalib.tabulation.questions.questionnaire import Questionnaire, base_text, places, read_nets
+from pdcalib.tabulation.questions.questionnaire import Questionnaire, base_text
+from pdcalib.tabulation.questions.scales import Scale
 from pdcalib.tabulation.tabulate.axes import MISSING, Classes, Variable
 
 
@@ -29,6 +32,7 @@ class _Choices:
     chosen : (options, rows)
     missing : (rows,), those with no answer at all
     blank : (options, rows), where each option has a column of its own
+    coding : of the labels, where they are answers and not the names of columns
     """
 
     name: Hashable
@@ -36,6 +40,7 @@ class _Choices:
     chosen: Sparse
     missing: Bools
     blank: Bools | None = None
+    coding: Coding = field(default_factory=Coding)
 
 
 @dataclass(frozen=True)
@@ -58,7 +63,8 @@ class _Lines:
 
 def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
     """One variable, or with `own_bases` one for each line."""
-    choices, asked = _read_choices(form, question), form.asked(question)
+    headings, columns = form.labelled(question.options, "AnyOf")
+    choices, asked = _read_choices(form, question, headings, columns), form.asked(question)
     name, own_bases = question.name or text(choices.name), bool(question.own_bases)
     _require_constant(form, choices, name)
     if form.bases_matter and question.own_bases is None and choices.blank is not None:
@@ -69,9 +75,12 @@ def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
         if own_bases and choices.blank is not None:
             sizes = divide(sizes, ~choices.blank @ (form.weights * asked), 0)
         order = np.argsort(-sizes, kind="stable")
-    nets = read_nets(question.nets, choices.labels, name)
+    scale = Scale.of_options(choices.name, choices.labels, choices.coding)
+    nets = scale.nets(question.nets, name)
+    if any((signs < 0).any() for signs in nets.values()):
+        raise InputError(f"The nets of AnyOf({quoted(name)}) take lists of options, without signs.")
     labels = [*(choices.labels[option] for option in order), *nets]
-    options = [*order[:, None], *nets.values()]
+    options = [*order[:, None], *map(np.flatnonzero, nets.values())]
     missing = asked & choices.missing
     listed = bool(missing.any()) and not form.records.skipna and not own_bases
     answered = asked if listed else asked & ~missing
@@ -83,18 +92,18 @@ def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
         lines,
         answered=None if answered.all() else answered,
         nets=range(len(order), len(labels)),
-        captions={} if choices.blank is None else form.texts,
+        captions=[scale.captions(0) if choices.blank is None else form.texts],
         note="more than one answer was possible.",
     )
+    excluded = form.excluded(columns)
     if own_bases and choices.blank is not None:
-        return list(_with_own_bases(variable, question, choices.blank, lines))
-    if question.where is None and question.base is None:
-        return [variable]
-    return [replace(variable, base_text=base_text(question, blanks=(answered != asked).any()))]
+        return list(_with_own_bases(variable, question, choices.blank, lines, excluded))
+    blanks = bool((answered != asked).any())
+    return [replace(variable, base_text=base_text(question, blanks=blanks, excluded=excluded))]
 
 
 def _with_own_bases(
-    whole: Variable, question: AnyOf, blank: Bools, lines: _Lines
+    whole: Variable, question: AnyOf, blank: Bools, lines: _Lines, excluded: list[str]
 ) -> Iterator[Variable]:
     """A variable per line. A net is of those asked all its items: the others' No is not known."""
     for line, (label, items) in enumerate(zip(whole.labels, lines.options, strict=True)):
@@ -105,15 +114,15 @@ def _with_own_bases(
             labels=[label],
             parts=_Lines(lines.chosen, [items], answered),
             answered=answered,
-            base_text=base_text(question, blanks=blanks)
-            + " all its items" * (blanks and len(items) > 1),
+            base_text=base_text(question, blanks=blanks, excluded=excluded, several=len(items) > 1),
             own_base=True,
             nets=range(line in whole.nets),
         )
 
 
-def _read_choices(form: Questionnaire, question: AnyOf) -> _Choices:
-    labels, columns = form.labelled(question.options, "AnyOf")
+def _read_choices(
+    form: Questionnaire, question: AnyOf, labels: list[Hashable], columns: list[Column]
+) -> _Choices:
     if not columns or len(set(labels)) < len(labels):
         raise InputError("AnyOf needs one or more columns, each with a name of its own.")
     name = f"Any of {', '.join(map(text, labels))}"
@@ -137,9 +146,11 @@ def _read_flags(form: Questionnaire, columns: list[Column], yes: object) -> Floa
         numbers = form.records.reader.numbers
         return np.array([numbers(column, "AnyOf", rules.FLAG_OR_BLANK) for column in columns])
     scale = form.scale(columns)
-    meaning = np.append(np.zeros(len(scale.labels)), np.nan)
-    meaning[places(yes, scale.labels, "yes= of AnyOf")] = 1
-    return meaning.take(np.array(scale.codes))
+    if not (wanted := listed_answers(yes)):
+        raise InputError("yes= of AnyOf has no answers.")
+    meanings = np.nan_to_num(scale.values(wanted, "yes= of AnyOf"))
+    pairs = zip(meanings, scale.codes, strict=True)
+    return np.array([np.append(meaning, np.nan)[codes] for meaning, codes in pairs])
 
 
 def _read_mentions(form: Questionnaire, columns: list[Column], name: str) -> _Choices:
@@ -149,7 +160,8 @@ def _read_mentions(form: Questionnaire, columns: list[Column], name: str) -> _Ch
     chosen = _choice_matrix(codes[known], np.nonzero(known)[1], scale.labels, codes.shape[1], name)
     shown = np.flatnonzero((np.diff(chosen.indptr) > 0) | (not form.observed))
     labels = [scale.labels[option] for option in shown]
-    return _Choices(name, labels, chosen[shown], np.asarray(~known.any(axis=0)))
+    coding = Coding(dict(ChainMap(*(dict(answers.coding.labels) for answers in scale.columns))))
+    return _Choices(name, labels, chosen[shown], np.asarray(~known.any(axis=0)), coding=coding)
 
 
 def _read_lists(form: Questionnaire, spec: Column) -> _Choices:
@@ -169,7 +181,7 @@ def _read_lists(form: Questionnaire, spec: Column) -> _Choices:
     labels = list(answers.labels[: answers.size - (answers.missing is not None)])
     known, rows = answers.codes < len(labels), np.repeat(rows, [len(cells[row]) for row in rows])
     chosen = _choice_matrix(answers.codes[known], rows[known], labels, len(cells), column.name)
-    return _Choices(column.name, labels, chosen, missing)
+    return _Choices(column.name, labels, chosen, missing, coding=form.coding(spec))
 
 
 def _choice_matrix(

@@ -1,8 +1,8 @@
-"""What every kind of question reads in the same way: its filter, its scale and its nets."""
+"""What every kind of question reads in the same way: its filter, its answers and its base."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -10,30 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, Ints
+from pdcalib.arrays import Bools, Floats
 from pdcalib.columns import rules
-from pdcalib.columns.codes import label_order
-from pdcalib.columns.labels.spelling import plain, quoted, text
-from pdcalib.columns.numerals import is_number
+from pdcalib.columns.codes import Coded
+from pdcalib.columns.labels.answers import Answers, Coding
+from pdcalib.columns.labels.spelling import text
+from pdcalib.columns.labels.value_labels import as_amounts
 from pdcalib.columns.source import Column
-from pdcalib.errors import InputError, some, warn
+from pdcalib.errors import some, warn
 from pdcalib.estimation.domains import Records
-from pdcalib.tabulation.questions.kinds import AnyQuestion, Nets
-
-
-@dataclass(frozen=True)
-class Scale:
-    """The answers that some columns share.
-
-    Attributes
-    ----------
-    codes : for each column, each row's place among the labels, or -1 if it is blank
-    declared : (labels,), whether it is a category, and so exists even if nobody chose it
-    """
-
-    labels: list[Hashable]
-    codes: list[Ints]
-    declared: Bools
+from pdcalib.tabulation.questions.kinds import AnyQuestion, NumericStat
+from pdcalib.tabulation.questions.scales import Scale
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +28,7 @@ class Questionnaire:
     """The frame as one axis reads it. `weights` are by row, and `texts` are headings by column.
 
     `bases_matter` is False where a class is only a group, so that who else was asked is not used.
+    `net_stat` turns a net's signs into a figure like the table's, if any statistic does.
     """
 
     records: Records
@@ -48,6 +36,7 @@ class Questionnaire:
     observed: bool
     weights: Floats
     texts: Mapping[Hashable, str]
+    net_stat: NumericStat | None
     bases_matter: bool = True
 
     def name_of(self, column: Column) -> Hashable:
@@ -81,81 +70,55 @@ class Questionnaire:
         self.records.units.collapse(reader, passes, "where")
         return np.asarray(passes)
 
+    def coding(self, column: Column) -> Coding:
+        return self.records.reader.non_answers.coding(self.name_of(column))
+
+    def answers(self, column: Column, coded: Coded) -> Answers:
+        """The column's answers, in the order of `coded`."""
+        values = coded.labels[: coded.size - (coded.missing is not None)].tolist()
+        original, coding = self.records.reader.as_given(column, self.role), self.coding(column)
+        ordered, labelled = bool(getattr(original.dtype, "ordered", False)), False
+        if coding.labels:
+            before_blanking = Answers.of(original, coding, near=[])
+            before_blanking.warn_if_undecided()
+            labelled = before_blanking.holds_labels
+        return Answers(coded.name, values, coding, ordered, labelled)
+
     def scale(self, columns: Sequence[Column]) -> Scale:
         coded = [self.records.classes([c], self.role)[0].columns[0].in_order() for c in columns]
-        scales = [column.labels[: column.size - (column.missing is not None)] for column in coded]
-        categories = [scale for scale in scales if isinstance(scale, pd.CategoricalIndex)]
-        labels = _merged_labels(scales) if categories else _sorted_labels(set(chain(*scales)))
-        place = {label: position for position, label in enumerate(labels)}
-        declared = set(chain(*categories))
-        codes = [
-            np.array([*(place[label] for label in scale), -1])[column.codes]
-            for scale, column in zip(scales, coded, strict=True)
-        ]
-        return Scale(labels, codes, np.array([label in declared for label in labels], bool))
+        return Scale.of(coded, list(map(self.answers, columns, coded)))
+
+    def amounts(self, column: Column, role: str) -> Column:
+        """The column to add up, which is without the codes that the file declares missing."""
+        reader = self.records.reader
+        series, coding = reader.series(column, role), self.coding(column)
+        amounts, declared = as_amounts(series, coding)
+        if not declared:
+            return column
+        reader.non_answers.note_blanked(series, Answers.of(series, coding), declared)
+        return amounts
+
+    def excluded(self, columns: Sequence[Column]) -> list[str]:
+        """The answers in these columns that were taken for blanks."""
+        blanked = self.records.reader.non_answers.blanked_answers
+        return list(dict.fromkeys(chain(*(blanked.get(self.name_of(c), []) for c in columns))))
 
 
 def _may_be_renumbered(rows: pd.Index, known: pd.Index) -> bool:
     return not rows.equals(known) and (rows.has_duplicates or rows.equals(pd.RangeIndex(len(rows))))
 
 
-def base_text(question: AnyQuestion, *, blanks: bool) -> str:
-    """The words for who is in the base. With `blanks`, some who pass the filter have left it."""
-    if question.base is not None:
-        return str(question.base) + ", if they answered" * blanks
-    if question.where is None:
-        return "Those who answered" * blanks
-    return "Those who were asked" + " and answered" * blanks
+def base_text(
+    question: AnyQuestion | None, *, blanks: bool, excluded: Sequence[str], several: bool = False
+) -> str:
+    """The words for who is in the base. With `blanks`, some who pass the filter have left it.
 
-
-def places(wanted: object, labels: Sequence[Hashable], subject: str) -> Ints:
-    """The positions of one label or several, which match whatever their type, case and spacing."""
-    exact = {label: position for position, label in enumerate(labels)}
-    listed = list(wanted) if pd.api.types.is_list_like(wanted) else [wanted]  # type: ignore[call-overload]
-    positions = []
-    for label in listed:
-        alike = (place for place, answer in enumerate(labels) if plain(answer) == plain(label))
-        matches = [exact[label]] if pd.api.types.is_hashable(label) and label in exact else [*alike]
-        if len(matches) != 1:
-            raise InputError(
-                f"{subject} names {quoted(label)}, but the answers are "
-                f"{some(map(quoted, labels), len(labels), 12) or 'all blank'}. Those of "
-                "as_missing= are not among them, and nor is one that nobody gave, unless it is a "
-                "category of a categorical column."
-            )
-        positions.append(matches[0])
-    return np.array(positions, np.intp)
-
-
-def read_nets(nets: Nets | None, labels: Sequence[Hashable], name: str) -> dict[Hashable, Ints]:
-    """The positions of each net's answers. One that is called as an answer is given "Net:"."""
-    if nets is not None and not isinstance(nets, Mapping):
-        raise InputError('nets= takes a dict, such as {"Agree": ["Strongly", "Somewhat"]}.')
-    by_net: dict[Hashable, Ints] = {}
-    for net, answers in (nets or {}).items():
-        subject = f"The net {quoted(net)} of {quoted(name)}"
-        if not len(members := places(answers, labels, subject)):
-            raise InputError(f"{subject} has no answers.")
-        by_net[f"Net: {text(net)}" if net in labels else net] = members
-    return by_net
-
-
-def _sorted_labels(labels: Iterable[Hashable]) -> list[Hashable]:
-    index = pd.Index(list(labels), dtype=object, tupleize_cols=False)
-    return list(index[label_order(index)])
-
-
-def _merged_labels(scales: Sequence[pd.Index]) -> list[Hashable]:
-    """The labels of all scales. One that earlier scales lack stays after its predecessor."""
-    keys: dict[Hashable, tuple[int, ...]] = {}
-    for number, scale in enumerate(scales):
-        after: tuple[int, ...] = ()
-        for position, label in enumerate(scale):
-            after = keys.get(label, after)
-            keys.setdefault(label, (*after, number, position))
-    labels = sorted(keys, key=keys.__getitem__)
-    if len(labels) == len(scales[0]):
-        return labels
-    # Each item of a partly labelled scale may have met other points of it.
-    points = iter(_sorted_labels(filter(is_number, labels)))
-    return [next(points) if is_number(label) else label for label in labels]
+    `excluded` are the answers that count among those blanks, and `several` items need answers.
+    """
+    but = " all its items" * (blanks and several)
+    but += f", excluding {some(excluded, len(excluded))}" * bool(blanks and excluded)
+    if question is not None and question.base is not None:
+        return str(question.base) + ", if they answered" * blanks + but
+    if question is None or question.where is None:
+        return "Those who answered" * blanks + but
+    return "Those who were asked" + " and answered" * blanks + but

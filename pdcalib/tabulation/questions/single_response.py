@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import replace
 from itertools import combinations, filterfalse
-from math import isfinite, prod
+from math import prod
 from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints
-from pdcalib.columns.labels.spelling import quoted, text
+from pdcalib.columns.labels.spelling import printed, quoted, text
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, check_choice, number, warn
 from pdcalib.tabulation.questions.kinds import Grid, Numeric, NumericStat, Question
-from pdcalib.tabulation.questions.questionnaire import (
-    Questionnaire,
-    Scale,
-    base_text,
-    places,
-    read_nets,
-)
-from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MISSING, Classes, Variable, printed
+from pdcalib.tabulation.questions.questionnaire import Questionnaire, base_text
+from pdcalib.tabulation.questions.scales import Scale
+from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MISSING, Classes, NumericSummary, Variable
 
 
 def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
@@ -49,12 +44,15 @@ def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
         for column, column_codes, lacking in zip(coded, codes, blank, strict=True)
     ]
     place = np.where(shown, np.cumsum(shown) - 1, -1)[line]
+    skipped = form.bases_matter and not shown.all()
     return Variable(
         name,
         (" / ".join(map(form.heading, key.names)),),
         list(zip(*levels, strict=True)),
         [Classes(place, int(shown.sum()))],
         answered=None if shown.all() else place >= 0,
+        base_text=base_text(None, blanks=skipped, excluded=form.excluded(columns)),
+        captions=[answers.captions for answers in map(form.answers, columns, coded)],
     )
 
 
@@ -67,7 +65,7 @@ def read_question(form: Questionnaire, question: Question) -> Variable:
         counted = asked & (scale.codes[0] >= 0)
         sizes = np.bincount(scale.codes[0][counted], form.weights[counted], len(scale.labels))
         order = order[np.argsort(-sizes[order], kind="stable")]
-    (variable,) = _item_variables(question, name, scale, order, asked)
+    (variable,) = _item_variables(form, question, [question.column], name, scale, order, asked)
     return replace(variable, headings=(question.name or form.heading(column),))
 
 
@@ -78,7 +76,9 @@ def read_grid(form: Questionnaire, grid: Grid) -> list[Variable]:
     scale, asked = form.scale(columns), form.asked(grid)
     _warn_of_other_wording(form, columns)
     order = _shown_answers(scale, asked, observed=grid.observed)
-    variables = _item_variables(grid, grid.name or text(items[0]), scale, order, asked)
+    variables = _item_variables(
+        form, grid, columns, grid.name or text(items[0]), scale, order, asked
+    )
     over = [grid.name] if grid.name else []
     return [
         replace(variable, name=": ".join([*over, text(item)]), headings=(*over, form.heading(item)))
@@ -112,18 +112,19 @@ def read_numeric(form: Questionnaire, question: Numeric) -> Variable:
         raise InputError('Numeric needs one or more stats=, such as "mean".')
     for stat in stats:
         check_choice("stats", stat, get_args(NumericStat))
-    reader, column = form.records.reader, question.column
+    reader, column = form.records.reader, form.amounts(question.column, form.role)
     values, asked = reader.amounts(column, form.role), form.asked(question)
     subject = reader.subject(column, form.role)
     form.records.units.require_constant_numbers(reader, column, form.role, subject)
     answered, name = asked & ~np.isnan(values), form.name_of(column)
+    blanks = bool((asked != answered).any())
     return Variable(
         question.name or text(name),
         (question.name or form.heading(name),),
         [(stat.title(),) for stat in stats],
         [Classes.of_summary(stat, values, answered) for stat in stats],
         answered=None if answered.all() else answered,
-        base_text=base_text(question, blanks=bool((asked != answered).any())),
+        base_text=base_text(question, blanks=blanks, excluded=form.excluded([column])),
         summaries=len(stats),
     )
 
@@ -137,54 +138,69 @@ def _shown_answers(scale: Scale, asked: Bools, *, observed: bool) -> Ints:
 
 
 def _item_variables(
-    question: Question | Grid, name: str, scale: Scale, order: Ints, asked: Bools
+    form: Questionnaire,
+    question: Question | Grid,
+    columns: list[Column],
+    name: str,
+    scale: Scale,
+    order: Ints,
+    asked: Bools,
 ) -> list[Variable]:
-    """A variable per column of the scale: its classes in this `order`, the nets, and the mean."""
-    nets, scores = read_nets(question.nets, scale.labels, name), _read_scores(question, scale, name)
-    labels = [*(scale.labels[answer] for answer in order), *nets, *["Mean"] * (scores is not None)]
-    # The last entry of this and of the scores is for blanks, whose code is -1.
+    """A variable per column: its classes in this `order`, the nets, those with signs, the mean."""
+    nets = scale.nets(question.nets, name)
+    signed = {net: nets.pop(net) for net, signs in list(nets.items()) if (signs < 0).any()}
+    if signed and (form.role == "columns" or form.net_stat is None):
+        raise InputError(
+            f"The net {quoted(next(iter(signed)))} of {quoted(name)} has signs, so it goes in "
+            "index= of a table of column percentages or counts, without values=."
+        )
+    scores = None if question.scores is None else scale.scores(question.scores, name)
+    labels = [*(scale.labels[answer] for answer in order), *nets, *signed]
+    # The last entry of this, and of all that `codes` looks up, is for blanks, whose code is -1.
     line = np.full(len(scale.labels) + 1, -1)
     line[order] = np.arange(len(order))
     variables = []
-    for answers in scale.codes:
-        codes = np.where(asked, answers, -1)
+    for item, answers in enumerate(scale.codes):
+        codes, captions = np.where(asked, answers, -1), scale.captions(item)
         parts = [Classes(line[codes], len(order))]
-        parts += [Classes(np.where(np.isin(codes, net), 0, -1), 1) for net in nets.values()]
+        parts += [
+            Classes(np.append(net[item], 0).astype(int)[codes] - 1, 1) for net in nets.values()
+        ]
+        for signs in (net[item] for net in signed.values()):
+            difference = NumericSummary(
+                form.net_stat or "mean", np.append(signs, 0)[codes], signs[order]
+            )
+            parts.append(Classes(np.minimum(codes, 0), 1, difference))
         if scores is not None:
-            parts.append(Classes.of_summary("mean", scores[codes], ~np.isnan(scores[codes])))
+            scored = np.append(scores[item], np.nan)[codes]
+            parts.append(Classes.of_summary("mean", scored, ~np.isnan(scored)))
+        blanks = bool((asked & (answers < 0)).any())
         variables.append(
             Variable(
                 name,
                 (name,),
-                [(label,) for label in labels],
+                [(label,) for label in [*labels, *["Mean"] * (scores is not None)]],
                 parts,
                 answered=None if (codes >= 0).all() else codes >= 0,
-                base_text=base_text(question, blanks=bool((asked & (answers < 0)).any())),
-                nets=range(len(order), len(order) + len(nets)),
-                summaries=int(scores is not None),
-                note="" if scores is None else _explain_scores(scale.labels, scores[:-1]),
+                base_text=base_text(
+                    question, blanks=blanks, excluded=form.excluded([columns[item]])
+                ),
+                nets=range(len(order), len(labels)),
+                summaries=len(signed) + (scores is not None),
+                captions=[captions],
+                note="" if scores is None else _explain_scores(scale, scores),
             )
         )
     return variables
 
 
-def _read_scores(question: Question | Grid, scale: Scale, name: str) -> Floats | None:
-    """Each answer's score or NaN, and a last NaN for blanks; None if there are no scores."""
-    if (by_answer := question.scores) is None:
-        return None
-    subject = f"scores= of {quoted(name)}"
-    values = list(by_answer.values()) if isinstance(by_answer, Mapping) else []
-    if not values or not all(is_number(score) and isfinite(score) for score in values):
-        raise InputError(
-            f'{subject} takes a number for each answer, as in {{"Good": 2, "Bad": 1}}.'
-        )
-    scores = np.full(len(scale.labels) + 1, np.nan)
-    scores[places(list(by_answer), scale.labels, subject)] = values
-    return scores
-
-
-def _explain_scores(labels: list[Hashable], scores: Floats) -> str:
-    known = [(label, score) for label, score in zip(labels, scores, strict=True) if isfinite(score)]
-    listed = "; ".join(f"{printed(label)} = {number(score)}" for label, score in known)
-    rest = " Other answers are left out of it." * (len(known) < len(labels))
-    return f"the mean is of the scores {listed}.{rest}"
+def _explain_scores(scale: Scale, scores: Floats) -> str:
+    """The footnote that gives the score of each answer, in any of the columns."""
+    captions = list(map(scale.captions, range(len(scores))))
+    entries = (
+        f"{captions[item].get(label, printed(label))} = {number(scores[item, place])}"
+        for place, label in enumerate(scale.labels)
+        for item in np.flatnonzero(~np.isnan(scores[:, place]))
+    )
+    rest = " Other answers are left out of it." * bool(np.isnan(scores).all(axis=0).any())
+    return f"the mean is of the scores {'; '.join(dict.fromkeys(entries))}.{rest}"

@@ -62,11 +62,14 @@ def rounded_figures(
     """
     if (is_summary := table.side.is_summary).any():
         # A mean score is in other units than the table, and adds up to nothing.
+        signed = list(table.side.signed_nets())
         side = Axis([variable.without_summaries() for variable in table.side.variables])
         table = replace(table, side=side)
         rounded = rounded_figures(table, estimates[~is_summary], unit, census=census)
         estimates = estimates.copy()
         estimates[~is_summary] = rounded[0]
+        for line, classes, signs in signed:
+            estimates[line] = _in_units_or_nan(unit, np.round(signs @ estimates[classes] / unit))
         return estimates, *rounded[1:]
     weights = table.weights
     across = _AxisSums.of(table.banner, weights != 0)

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
-from datetime import datetime
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, offsets
-from pdcalib.columns.labels.spelling import text
+from pdcalib.columns.labels.spelling import printed, text
 from pdcalib.columns.numerals import is_number
 from pdcalib.tabulation.questions.kinds import NumericStat
 
@@ -21,10 +20,14 @@ MAX_CELLS, MAX_ROUNDED_CELLS, MAX_COLUMNS = 200_000, 20_000, 2000
 
 @dataclass(frozen=True)
 class NumericSummary:
-    """What a line estimates in place of the table's own statistic, such as a mean score."""
+    """What a line estimates in place of the table's own statistic, such as a mean score.
+
+    A net with signs is in the table's own units, and has the `signs` of its variable's classes.
+    """
 
     stat: NumericStat
     values: Floats
+    signs: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Variable:
     answered : (rows,), or None if the base is everyone
     own_base : whether it is one line of a question, whose other lines have other bases
     nets, summaries : which lines are nets, and how many at the end are summaries
-    captions : what to print for a label, if not the label itself
+    captions : for each level, what to print for a label, if not the label itself
     """
 
     name: str
@@ -65,7 +68,7 @@ class Variable:
     own_base: bool = False
     nets: range = range(0)
     summaries: int = 0
-    captions: Mapping[Hashable, str] = field(default_factory=dict)
+    captions: Sequence[Mapping[Hashable, str]] = ()
     note: str = ""
     is_everyone: bool = False
 
@@ -79,11 +82,13 @@ class Variable:
 
     def printed(self, line: int) -> tuple[str, ...]:
         """The line's path as it is printed: the variable's headings, and then the line's labels."""
-        *above, last = self.labels[line]
-        caption = printed(last) if line in self.nets else self.captions.get(last, printed(last))
-        if line in self.nets and not caption.lower().startswith(("net:", "net ")):
-            caption = f"Net: {caption}"
-        return (caption,) if self.is_everyone else (*self.headings, *map(printed, above), caption)
+        words = list(map(printed, self.labels[line]))
+        for level, captions in enumerate(() if line in self.nets else self.captions):
+            words[level] = captions.get(self.labels[line][level], words[level])
+        *above, last = words
+        if line in self.nets and not last.lower().startswith(("net:", "net ")):
+            last = f"Net: {last}"
+        return (last,) if self.is_everyone else (*self.headings, *above, last)
 
     def without_summaries(self) -> Variable:
         if not self.summaries:
@@ -124,6 +129,14 @@ class Axis:
             part for variable in self.variables if variable.summaries for part in variable.parts
         )
         return [part.summary for part in parts if part.summary is not None]
+
+    def signed_nets(self) -> Iterator[tuple[int, slice, Floats]]:
+        """The line of each net with signs, the lines of its question's classes, and their signs."""
+        for variable, span in self.spans():
+            parts = list(variable.parts)[-variable.summaries :] if variable.summaries else []
+            for line, part in enumerate(parts, span.stop - len(parts)):
+                if part.summary is not None and (signs := part.summary.signs) is not None:
+                    yield line, slice(span.start, span.start + len(signs)), signs
 
     def spans(self) -> Iterator[tuple[Variable, slice]]:
         starts = offsets(np.array([len(variable.labels) for variable in self.variables]))
@@ -181,10 +194,3 @@ class AxisLabels:
         codes, distinct = pd.factorize(pd.Series(labels, dtype=object))
         outer, variables = pd.factorize(pd.Series(self.variables, dtype=object))
         return pd.MultiIndex([variables, distinct], [outer, codes], names=["variable", "level"])
-
-
-def printed(label: object) -> str:
-    """The label as text, without the decimals of a code or the midnight of a date."""
-    if isinstance(label, float) and label.is_integer():
-        return str(int(label))
-    return text(label).removesuffix(" 00:00:00") if isinstance(label, datetime) else text(label)

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.columns.labels.spelling import quoted
-from pdcalib.columns.labels.value_labels import read_headings
+from pdcalib.columns.labels.value_labels import read_codings, read_headings
 from pdcalib.errors import InputError
 from pdcalib.estimation.intervals import IntervalRule, usual_interval
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.tabulation.questions.entries import read_axis
+from pdcalib.tabulation.questions.kinds import NumericStat
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
 from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MAX_COLUMNS, MAX_ROUNDED_CELLS, Axis
@@ -23,9 +24,13 @@ from pdcalib.tabulation.tabulate.provenance import TableOrigin
 from pdcalib.tabulation.tabulate.result import PublicationTable
 from pdcalib.tabulation.tabulate.significance import block_tests
 
+# A difference of shares is the mean of the signs, and one of counts is their total.
+_NET_STATS: dict[str, NumericStat] = {"share": "mean", "total": "total"}
+
 
 def tabulate(frame: pd.DataFrame, arguments: TabulateArguments) -> PublicationTable:
-    table = _read_tabulation(WeightedSample.read(frame, arguments), arguments)
+    sample = WeightedSample.read(frame, arguments, codings=read_codings(arguments.labels))
+    table = _read_tabulation(sample, arguments)
     tests, remarks = block_tests(table) if arguments.test else (None, [])
     findings = table_findings(table, arguments)
     printout = lay_out(table, arguments, replace(findings, remarks=findings.remarks + remarks))
@@ -40,12 +45,14 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
     everyone = np.zeros(reader.length, np.intp)
     weights = np.mean(sample.weight_sets, axis=0)
     weights = np.where(records.counted(everyone) == 0, weights, 0.0)
+    of_cases = arguments.values is None and arguments.normalize == "columns"
     form = Questionnaire(
         records=records,
         role="index",
         observed=arguments.observed,
         weights=weights,
         texts=read_headings(arguments.labels),
+        net_stat=_NET_STATS.get(arguments.stat) if of_cases else None,
     )
     side = read_axis(form, arguments.index, everyone=arguments.margins)
     bases_matter = arguments.normalize != "columns" or arguments.against == "rest"
@@ -53,8 +60,10 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
     banner = read_axis(form, arguments.columns, everyone=True)
     if arguments.values is not None:
         with reader.faults.collecting():
-            values = records.values(arguments.values, "values", variance_estimators[0].weights)
+            amounts = form.amounts(arguments.values, "values")
+            values = records.values(amounts, "values", variance_estimators[0].weights)
     reader.check()
+    reader.warn_of_unused_answers()
     _check_axes(side, banner, arguments)
     usual = usual_interval(stated=variance_estimators[0].stated, shares=arguments.stat == "share")
     return Tabulation(
@@ -85,7 +94,8 @@ def _check_axes(side: Axis, banner: Axis, arguments: TabulateArguments) -> None:
         raise InputError("Nobody answered the variables of index=, so the table has no rows.")
     if arguments.suppress == "nchs" and side.is_summary.any():
         raise InputError(
-            'suppress="nchs" is for shares, and has no rule for Numeric or scores=. Use Suppress.'
+            'suppress="nchs" is for shares, and has no rule for Numeric, scores= or a net with '
+            "signs. Use Suppress."
         )
     if arguments.normalize != "columns" and side.is_summary.any():
         raise InputError(

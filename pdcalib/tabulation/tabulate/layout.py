@@ -158,6 +158,7 @@ def _line_formats(
     for lines in alike.values():
         form = number_format(figures["estimate"][lines], figures["moe"][lines], None, shares=False)
         of_summaries |= dict.fromkeys(lines, form)
+    of_summaries |= {line: usual for line, _, _ in side.signed_nets()}
     return [of_summaries.get(line, usual) for line in range(side.size)]
 
 
