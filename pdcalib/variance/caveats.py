@@ -59,8 +59,8 @@ WORDING = {
     ),
     Caveat.BOUNDS: Wording(
         "The margin of error is unreliable: most of the weights lie on their limits.",
-        "The standard error is unreliable for {}: over three quarters of the weight lies on its "
-        "bounds, and the rest must take up every change in the sample. Widen the bounds.",
+        "The standard error is unreliable for {}: over three quarters of the base weight lies on "
+        "its bounds, and the rest must take up every change in the sample. Widen the bounds.",
     ),
     Caveat.FEW_ROWS: Wording(
         "The margin of error is unreliable: the weighting has too few cases for each total.",
