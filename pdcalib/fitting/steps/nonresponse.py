@@ -17,6 +17,11 @@ from pdcalib.fitting.steps.phases import JOINED, CellAdjustment, CellLimits, Pha
 from pdcalib.fitting.steps.propensity import Predictors, PropensityModel
 from pdcalib.fitting.steps.quantiles import AreaQuantiles
 
+# Each class takes a pass over the units, in every replicate. Five or ten are usual.
+MAX_PROPENSITY_CLASSES = 1000
+# Propensities this close are equal. A judgement: a thousand times the tolerance of their fit.
+_TIED = 1e-8
+
 
 def _check_joining(min_count: int | None, max_factor: float | None) -> None:
     if min_count is not None:
@@ -77,7 +82,8 @@ class Nonresponse(Step):
         fitted in each area. Text, categories and up to 20 distinct integers are classes, and
         other numbers enter linearly. A tuple of columns is their cross-classification.
     classes : int, optional
-        Cut the propensities at their quantiles into this many cells, and adjust within those.
+        Cut the propensities at their quantiles into this many cells, at most 1,000, and adjust
+        within those. Equal propensities share a cell.
     weighted : bool
         Whether the model, or the response rates of `cells`, use the weights.
     among : boolean column, optional
@@ -117,6 +123,11 @@ class Nonresponse(Step):
             check_unused("with predictors=, unless classes= makes cells of them", **limits)
         else:
             check_count("classes", self.classes, 2)
+            if self.classes > MAX_PROPENSITY_CLASSES:
+                raise InputError(
+                    f"classes={self.classes} is over the limit of {MAX_PROPENSITY_CLASSES:,}. "
+                    "Five are usual. To give each unit its own factor, leave classes= out."
+                )
 
     def _apply(self, chain: Chain) -> tuple[AppliedStep, Replicator]:
         incoming, limits = chain.incoming(), (self.min_count, self.max_factor)
@@ -184,6 +195,7 @@ def _cut_classes(
     """
     areas, live = phase.incoming.areas, phase.taking_part & (weights != 0)
     quantiles = AreaQuantiles(propensities, 1.0 * live, areas.of_unit, areas.size)
-    above = [propensities > quantiles.at(cut / count)[areas.of_unit] for cut in range(1, count)]
-    classes = np.sum(above, axis=0)
+    classes = np.zeros(len(live), np.intp)
+    for cut in range(1, count):
+        classes += propensities > (quantiles.at(cut / count) + _TIED)[areas.of_unit]
     return CellAdjustment(phase.cells([classes]), phase.flagged, weights), classes

@@ -32,6 +32,8 @@ _STUCK = "had no weights left within the limits to share the excess, so their su
 _REACH_IN_ERRORS = 2
 # And over this many ranks at least. A judgement: fewer give a noisier density, more a biased one.
 _LEAST_REACH = 2
+# A weight that passes a limit by this share of it or less is on the limit, but for rounding.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,16 +160,18 @@ class TrimAdjustment(Adjustment):
         """The trimmed weights. A unit with two copies stands for two, with half its weight each."""
         area, size = self.area, self.n_areas
         per_copy, state = divide(weights, copies, 0.0), np.full(len(weights), _FREE)
-        low, high = (limit[area] for limit in self._limits(per_copy, copies))
+        lower, upper = self._limits(per_copy, copies)
+        low, high = (lower - _ROUNDING * abs(lower))[area], (upper + _ROUNDING * abs(upper))[area]
         free, stuck = copies != 0, np.zeros(size, bool)
         while (outside := np.flatnonzero(free & ((per_copy < low) | (per_copy > high)))).size:
             state[outside] = np.where(per_copy[outside] < low[outside], _LOW, _HIGH)
-            cut = np.clip(per_copy[outside], low[outside], high[outside])
+            cut = np.clip(per_copy[outside], lower[area[outside]], upper[area[outside]])
             excess = sum_by(area[outside], copies[outside] * (per_copy[outside] - cut), size)
             per_copy[outside], free[outside] = cut, False
             sharing = sum_by(area, copies * free, size)
             stuck |= (sharing == 0) & (np.abs(excess) > 1e-12 * sum_by(area, weights, size))
             per_copy += free * divide(excess, sharing, 0.0)[area]
+        np.clip(per_copy, lower[area], upper[area], out=per_copy, where=free)
         return _Trimmed(per_copy * copies, state, stuck)
 
     def derivative(self, *, replicated: bool) -> Derivative:
