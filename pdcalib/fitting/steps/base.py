@@ -18,6 +18,10 @@ from pdcalib.fitting.outcome import Outcome
 from pdcalib.parallel import Workers
 from pdcalib.variance.taylor.derivative import Adjustment, Derivative, Hessian, TargetErrors
 
+# Blanks are taken to come of being dropped if their rows are kept at most this many times as often
+# as other rows. It is a judgement, and decides only which advice an error gives.
+_BLANKS_FOLLOW_DROPPING = 0.5
+
 
 @dataclass(frozen=True)
 class Incoming:
@@ -37,22 +41,34 @@ class Incoming:
         """From here on, let all other units be blank."""
         self.reader.excuse(self.units.to_rows(~units))
 
-    def require_classes(self, column: Column, role: str) -> None:
-        """Refuse blanks, which more likely mean a question that only respondents were asked.
+    def require_classes(
+        self, column: Column, role: str, kept: Bools, exempt: Bools | None = None
+    ) -> None:
+        """Refuse blanks, which more likely mean a question that only the `kept` units were asked.
 
-        The labels of `as_missing=` form a class.
+        The labels of `as_missing=` form a class, and the `exempt` rows may be blank.
         """
         answers = self.reader.as_given(column, role)
         subject = self.reader.subject(column, role)
-        self.reader.forbid(
-            answers.isna().to_numpy(bool),
-            answers,
-            "is missing",
-            lambda rows: (
+        counted = self.reader.unexcused(answers, np.ones(len(answers), bool))
+        counted = counted if exempt is None else counted & ~exempt
+        blank = answers.isna().to_numpy(bool) & counted
+
+        def say(rows: str) -> str:
+            is_kept = self.units.to_rows(kept)
+            known = is_kept[counted & ~blank]
+            hint = 'To make a class of the blanks, use astype("string").fillna("unknown").'
+            if not len(known) or is_kept[blank].mean() <= _BLANKS_FOLLOW_DROPPING * known.mean():
+                hint = (
+                    "Too few of the blank rows are kept to stand for a class of their own. Fill "
+                    "in their true classes, or leave the column out."
+                )
+            return (
                 f"{subject} is missing in {rows}. It must be known for those who are dropped as "
-                "well as those who are kept. To make a class of the blanks, use fillna."
-            ),
-        )
+                f"well as those who are kept. {hint}"
+            )
+
+        self.reader.forbid(blank, answers, "is missing", say)
 
 
 @dataclass

@@ -44,7 +44,8 @@ class Calibrate(Step):
     classes, sums : list of columns, optional
         Meet the counts of these classes and the totals of these numeric columns, as the sample
         gave them before the last step that dropped rows. A tuple of columns is crossed. They count
-        rows, or households if each dropped household has only one row.
+        rows, or households if each dropped household has only one row. Rows that are
+        `vacant` count only as households.
     by, tol, max_iter
         By default those of the fit.
     bounds, weight_bounds, trim, bounding
@@ -93,7 +94,7 @@ class Calibrate(Step):
         if self.classes is None and self.sums is None:
             return chain.pose(inputs, options).solved()
         earlier, kept = _last_to_drop(chain), chain.incoming().weighted
-        margins = _margins_with_sample(self, chain.incoming(earlier), kept)
+        margins = _margins_with_sample(self, chain.incoming(earlier), kept, inputs.vacant)
         return chain.pose(inputs, options, margins, earlier).solved()
 
     def _describe(self, chain: Chain) -> str:
@@ -138,20 +139,27 @@ def _step_arguments(step: Calibrate, inputs: Inputs, options: Options) -> tuple[
     return arguments, replace(options, method=replace(options.method, workers=method.workers))
 
 
-def _margins_with_sample(step: Calibrate, incoming: Incoming, kept: Bools) -> list[StatedMargin]:
+def _margins_with_sample(
+    step: Calibrate, incoming: Incoming, kept: Bools, vacant: Column | None
+) -> list[StatedMargin]:
     """The step's margins, with factors of 1 on the totals of the earlier sample, `incoming`."""
     reader, rows = incoming.reader, incoming.units.to_rows(incoming.weighted)
+    households, uncounted = _members_are_unknown(incoming, kept), None
+    if vacant is not None and not households:
+        with reader.faults.collecting():
+            uncounted = reader.flags(vacant, "vacant")
+            rows = rows & ~uncounted
     listed = [step.classes] if isinstance(step.classes, tuple) else reader.listed(step.classes)
     margins = [] if listed else [Factors(1.0)]
     for entry in listed:
         with reader.faults.collecting():
             names: list[Column] = [reader.adopt(part, "classes") for part in reader.listed(entry)]
             for name in names:
-                incoming.require_classes(name, "classes")
+                incoming.require_classes(name, "classes", kept, uncounted)
             key = reader.grouping(names, "classes")
             margins.append(Factors(pd.Series(1.0, key.index()[np.unique(key.codes[rows])])))
     margins += [Factors(1.0, of=column) for column in reader.listed(step.sums)]
-    if households := _members_are_unknown(incoming, kept):
+    if households:
         reader.notes.append(
             "The households that were dropped have one row each, so Calibrate counts households."
         )

@@ -80,7 +80,8 @@ class Nonresponse(Step):
     predictors : column or list of columns, optional
         In place of `cells`: weights are divided by the propensities of a logistic regression,
         fitted in each area. Text, categories and up to 20 distinct integers are classes, and
-        other numbers enter linearly. A tuple of columns is their cross-classification.
+        other numbers enter linearly. Only the rows that take part in the step decide that. A tuple
+        of columns is their cross-classification.
     classes : int, optional
         Cut the propensities at their quantiles into this many cells, at most 1,000, and adjust
         within those. Equal propensities share a cell.
@@ -90,7 +91,8 @@ class Nonresponse(Step):
         Only these rows take part. The others, such as the ineligible, keep their weight.
     min_count, max_factor : number, optional
         A cell with fewer respondents, or a larger factor, is joined to its neighbour in the order
-        of the labels. The last column of `cells` gives way first.
+        of the labels. The last column of `cells` gives way first. Joining cells whose response
+        rates plainly differ brings a warning.
 
     Examples
     --------
@@ -134,7 +136,7 @@ class Nonresponse(Step):
         phase = Phase.read(incoming, "respondents", self.responded, "responded", self.among)
         if self.predictors is None:
             return phase.adjust_in_cells(self.cells, "cells", limits, weighted=self.weighted)
-        predictors = Predictors.read(incoming, self.predictors, phase.taking_part)
+        predictors = Predictors.read(phase, self.predictors)
         model = PropensityModel.of(phase, predictors, weighted=self.weighted)
         if self.classes is not None:
             return _adjust_in_classes(phase, model, self.classes, limits)
@@ -181,7 +183,8 @@ def _adjust_in_classes(
             block.report(JOINED, emptied + column)
         return weights
 
-    adjustment, remarks = phase.with_weak_cells_joined(adjustment, limits, describe)
+    variables = model.predictors.variables[1:]
+    adjustment, remarks = phase.with_weak_cells_joined(adjustment, limits, describe, variables)
     remarks = [*model.predictors.remarks, *remarks]
     return phase.applied(adjustment, adjustment.factors, remarks), replicated
 

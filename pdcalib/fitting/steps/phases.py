@@ -15,6 +15,7 @@ from pdcalib.columns.codes import group, inverse
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, number, plural, some, warn
 from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
+from pdcalib.fitting.steps.unlike_rates import JoinedCells
 from pdcalib.variance.taylor.derivative import (
     Adjustment,
     Derivative,
@@ -24,6 +25,7 @@ from pdcalib.variance.taylor.derivative import (
 )
 
 JOINED = "had a cell in which nobody was left, and joined it to a neighbour"
+_JOIN = "Pass min_count=1 to join each to a neighbouring cell, or merge classes yourself."
 # A cell's `min_count` and `max_factor`.
 CellLimits = tuple[int | None, float | None]
 
@@ -184,18 +186,26 @@ class CellAdjustment(Adjustment):
         )
 
 
+def say_none_in_area(incoming: Incoming) -> str:
+    """The hint for an area in which no unit is kept."""
+    if incoming.areas.names:
+        return "There are none in the whole area, so merge it with another."
+    return "There are none at all."
+
+
 @dataclass(frozen=True)
 class Phase:
     """A step that keeps the `flagged` of the units `taking_part`. Others keep their weight.
 
-    Messages call the kept units by the `noun`, and give the `hint` for a cell without any.
+    Messages call the kept units by the `noun`. A step that cannot join cells has a `hint` for a
+    cell without any.
     """
 
     incoming: Incoming
     noun: str
     taking_part: Bools
     flagged: Bools
-    hint: str = "Pass min_count=1 to join each to a neighbouring cell, or merge classes yourself."
+    hint: str = ""
 
     @classmethod
     def read(
@@ -245,7 +255,7 @@ class Phase:
         with reader.faults.collecting():
             units.groups(reader, columns, role)
             for column in reader.listed(columns):
-                self.incoming.require_classes(column, role)
+                self.incoming.require_classes(column, role, self.flagged)
         reader.check()
         coded = [reader.coded(column, role).in_order() for column in reader.listed(columns)]
         cells = self.cells([units.of(column.codes) for column in coded])
@@ -255,13 +265,21 @@ class Phase:
             return key.describe(key.codes[units.first[unit]]) or "all"
 
         adjustment = CellAdjustment(cells, self.flagged, self.incoming.weights, weighted)
-        adjustment, remarks = self.with_weak_cells_joined(adjustment, limits, describe)
+        variables = [[column] for column in reader.listed(columns)]
+        adjustment, remarks = self.with_weak_cells_joined(adjustment, limits, describe, variables)
         return self.applied(adjustment, adjustment.factors, remarks), adjustment.replicated
 
     def with_weak_cells_joined(
-        self, adjustment: CellAdjustment, limits: CellLimits, describe: Callable[[int], str]
+        self,
+        adjustment: CellAdjustment,
+        limits: CellLimits,
+        describe: Callable[[int], str],
+        variables: list[list[Column]],
     ) -> tuple[CellAdjustment, list[str]]:
-        """The adjustment with weak cells joined, and remarks. `describe` names a unit's cell."""
+        """The adjustment with weak cells joined, and remarks.
+
+        `describe` names a unit's cell, and `variables` has the columns of the classes behind it.
+        """
         first = first_of(adjustment.cells.of_unit + 1, adjustment.cells.size + 1)[1:]
         if rules.in_replicate.get() and not any(limits):
             # Within `Replicates.apply`, these weights are those of a replicate.
@@ -277,15 +295,28 @@ class Phase:
 
             return some(map(say_group, groups.tolist()), len(groups), sep="; ")
 
-        adjustment = adjustment.merged(into)
+        apart, adjustment = adjustment, adjustment.merged(into)
+
+        def say_unlike(groups: Ints) -> str:
+            if groups[-1] + 1 == len(groups) or rules.in_replicate.get():
+                return ""
+            joined = JoinedCells(
+                self.incoming, apart.cells.of_unit, self.flagged, groups, self.noun
+            )
+            return joined.say_unlike(lambda cell: describe(first[cell]), variables)
+
         count, kept, everyone = adjustment.sums
         if len(empty := np.flatnonzero((kept == 0) & (everyone != 0))):
             area, hint = np.append(0, np.cumsum(adjustment.cells.kinship < 0)), self.hint
             if not sum_by(area, count, len(area))[area[empty]].all():
-                hint = "There are none in the whole area, so merge it with another."
-                hint = hint if self.incoming.areas.names else "There are none at all."
+                hint = say_none_in_area(self.incoming)
+            elif not hint:
+                unlike = say_unlike(apart.groups_to_join(1, None))
+                hint = f"Their neighbours cannot stand in for them. {unlike}" if unlike else _JOIN
             cells = plural(len(empty), "cell")
             raise InputError(f"There are no {self.noun} in {cells}: {say(empty)}. {hint}")
+        if unlike := say_unlike(into):
+            warn(f"min_count= or max_factor= joined cells whose rates plainly differ. {unlike}")
         if len(weak := np.flatnonzero(adjustment.is_weak(adjustment.sums, *limits))):
             warn(
                 f"min_count= or max_factor= cannot be kept in {say(weak)}, which has no neighbour "

@@ -28,13 +28,13 @@ from pdcalib.arrays import (
 from pdcalib.columns import rules
 from pdcalib.columns.codes import encode_column, group
 from pdcalib.columns.labels.spelling import quoted
-from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
+from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric, read_numbers
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.encoding.incidence import assemble
 from pdcalib.errors import ConvergenceError, InputError, some, warn
 from pdcalib.fitting.steps.base import Incoming, ReplicateBlock
-from pdcalib.fitting.steps.phases import Phase
+from pdcalib.fitting.steps.phases import Phase, say_none_in_area
 from pdcalib.solver.distances import logit
 from pdcalib.solver.problem import Problem, Solution, Verdict
 from pdcalib.solver.solve import Method, solve
@@ -77,18 +77,20 @@ class Predictors:
     remarks: list[str]
 
     @classmethod
-    def read(cls, incoming: Incoming, predictors: Columns, taking_part: Bools) -> Predictors:
+    def read(cls, phase: Phase, predictors: Columns) -> Predictors:
+        incoming, taking_part = phase.incoming, phase.taking_part
         reader, units = incoming.reader, incoming.units
+        rows = units.to_rows(taking_part)
         variables: list[list[Column]] = [[]]
         classes: list[Ints] = [np.zeros(units.size, np.intp)]
         amounts = []
         for entry in [predictors] if isinstance(predictors, tuple) else reader.listed(predictors):
             with reader.faults.collecting():
                 columns = reader.listed(entry)
-                if len(columns) == 1 and _is_amount(reader, columns[0]):
-                    amounts.append(units.numbers(reader, columns[0], "predictors", rules.AMOUNT))
+                if len(columns) == 1 and _is_amount(reader, columns[0], rows):
+                    amounts.append(_read_amounts(incoming, columns[0], rows))
                 else:
-                    classes.append(_read_classes(incoming, columns, taking_part))
+                    classes.append(_read_classes(phase, columns))
                     variables.append(columns)
         reader.check()
         area, n_areas = incoming.areas.of_unit, incoming.areas.size
@@ -111,7 +113,9 @@ class Predictors:
             n_areas=n_areas,
             classes=[column for _, column, _ in entries[: len(classes)]],
             variables=variables,
-            remarks=_say_coded([reader.series(name, "predictors") for name in chain(*variables)]),
+            remarks=_say_coded(
+                [reader.series(name, "predictors") for name in chain(*variables)], rows
+            ),
         )
 
     def problem(self, base: Floats, targets: Floats) -> Problem:
@@ -129,42 +133,82 @@ class Predictors:
         return np.array([(indicator(c, width).T @ respondents)[c] == 0 for c in self.classes])
 
 
-def _is_amount(reader: Reader, spec: Column) -> bool:
-    """Whether the predictor enters linearly, and not as classes.
+def _is_amount(reader: Reader, spec: Column, rows: Bools) -> bool:
+    """Whether the predictor enters linearly, and not as classes, judged on these `rows` alone.
 
-    Floats do, unless blanks have made floats of a few codes. Numbers may be text.
+    Floats do, unless blanks in those rows have made floats of a few codes. Numbers may be text.
     """
-    column = reader.series(spec, "predictors")
+    column, subject = reader.series(spec, "predictors"), reader.subject(spec, "predictors")
     if column.dtype.kind in "Mm":
-        subject = reader.subject(spec, "predictors")
-        raise InputError(f"{subject} holds times. Give numbers or classes.")
+        raise InputError(f"{subject} holds times. Give numbers or classes, such as .dt.month.")
     if column.dtype.kind == "b" or isinstance(column.dtype, pd.CategoricalDtype):
         return False
-    if column.dtype.kind == "f" and not reader.as_given(spec, "predictors").hasnans:
+    blank = reader.as_given(spec, "predictors").isna().to_numpy(bool)
+    if column.dtype.kind == "f" and not blank.any():
         return True
     try:
-        values = reader.parsed(spec, "predictors")
+        values = read_numbers(column[rows], subject)[0]
     except InputError:
         return False
     distinct = np.unique(values[np.isfinite(values)])
     if (distinct % 1).any():
         return True
-    if len(distinct) > MAX_CLASS_CODES and not is_numeric(column):
+    if len(distinct) > MAX_CLASS_CODES:
+        if not is_numeric(column[rows].infer_objects()):
+            warn(
+                f"{subject} holds whole numbers as text, and gets one slope. If they are codes, "
+                'use astype("category"); if they are amounts, pd.to_numeric(errors="coerce").'
+            )
+        return True
+    if blank[rows].any() or not (
+        column.dtype.kind == "f" or _is_floats_among_text(reader, spec, rows)
+    ):
+        return False
+    # Blanks turn integers into plain floats. For two values, a slope and classes are the same.
+    if len(distinct) > 2 and not isinstance(column.dtype, pd.Float32Dtype | pd.Float64Dtype):
         warn(
-            f"{reader.subject(spec, 'predictors')} holds whole numbers as text, and gets one "
-            'slope. If they are codes, use astype("category"); if they are amounts, pd.to_numeric.'
+            f"{subject} holds floats, and gets one slope. But they are {len(distinct)} whole "
+            "numbers, which may be floats only because rows outside this step are blank. If they "
+            'are codes, use astype("category"); if they are amounts, '
+            'pd.to_numeric(errors="coerce").astype("Float64").'
         )
-    return len(distinct) > MAX_CLASS_CODES
+    return True
 
 
-def _read_classes(incoming: Incoming, columns: list[Column], taking_part: Bools) -> Ints:
+def _is_floats_among_text(reader: Reader, spec: Column, rows: Bools) -> bool:
+    """Whether these `rows` hold numbers like 2.0, in a column that other rows have made text."""
+    return not _is_readable(reader, spec) and all(
+        "." in str(cell) for cell in reader.series(spec, "predictors")[rows].unique()
+    )
+
+
+def _is_readable(reader: Reader, spec: Column) -> bool:
+    """Whether the whole column holds only numbers and blanks."""
+    try:
+        reader.parsed(spec, "predictors")
+    except InputError:
+        return False
+    return True
+
+
+def _read_amounts(incoming: Incoming, spec: Column, rows: Bools) -> Floats:
+    """Each unit's number. Outside these `rows`, the column may hold any text."""
+    reader = incoming.reader
+    if not _is_readable(reader, spec):
+        spec = reader.series(spec, "predictors").where(rows)
+    return incoming.units.numbers(reader, spec, "predictors", rules.AMOUNT)
+
+
+def _read_classes(phase: Phase, columns: list[Column]) -> Ints:
+    incoming = phase.incoming
     for column in columns:
-        incoming.require_classes(column, "predictors")
+        incoming.require_classes(column, "predictors", phase.flagged)
     codes = incoming.units.groups(incoming.reader, columns, "predictors")
-    if (count := len(np.unique(codes[taking_part]))) > MAX_PREDICTOR_CLASSES:
+    if (count := len(np.unique(codes[phase.taking_part]))) > MAX_PREDICTOR_CLASSES:
         raise InputError(
             f"{incoming.reader.subject(columns[0], 'predictors')} has {count:,} classes, and the "
-            f"limit is {MAX_PREDICTOR_CLASSES:,}. Is it an id, or numbers written as text?"
+            f"limit is {MAX_PREDICTOR_CLASSES:,}. If it is an id, leave it out. If it holds "
+            "amounts, make floats of them."
         )
     return codes
 
@@ -174,9 +218,9 @@ def _standardised(values: Floats, taking_part: Bools) -> Floats:
     return np.asarray((values - counted.mean()) / (counted.std() or 1.0))
 
 
-def _say_coded(columns: list[pd.Series]) -> list[str]:
+def _say_coded(columns: list[pd.Series], rows: Bools) -> list[str]:
     """A remark on the numeric columns that were taken for classes, if there are any."""
-    names = [column.name for column in columns if is_numeric(column) and column.nunique() > 2]
+    names = [c.name for c in columns if is_numeric(c) and c[rows].nunique() > 2]
     named = some(map(quoted, names), len(names), 20)
     return [f"Took {named} for class codes; as floats they would enter linearly."] * bool(names)
 
@@ -259,12 +303,18 @@ class PropensityModel(Adjustment):
             lost_classes = np.unique(incoming.units.of(key.codes)[lost & empty[predictors.cell]])
             cases += [f"({key.describe(code) or 'all'})" for code in lost_classes]
         cause = "The predictors tell nonrespondents from respondents perfectly"
+        hint = "Use fewer predictors, and none that is known only for respondents."
         if cases:
             cause = f"There are no respondents in {some(cases, len(cases))}"
+            hint += (
+                " If a class is merely small, merge it with a similar one, or pass classes=5 and "
+                "min_count=1 to adjust within classes of the propensity."
+            )
+        if (lost & unanswered[0][predictors.cell]).any():
+            hint = say_none_in_area(incoming)
         raise InputError(
             f"{cause}. So the propensity is 0 in {reader.rows(incoming.units.to_rows(lost))}, and "
-            "nobody stands in for them. Merge classes, use fewer predictors, or pass classes=5 "
-            "and min_count=1 to adjust within classes of the propensity."
+            f"nobody stands in for them. {hint}"
         )
 
     def propensities_in(self, block: ReplicateBlock) -> Floats:
