@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from os import PathLike
 from typing import TYPE_CHECKING, Literal, overload
 
 import numpy as np
@@ -19,6 +18,7 @@ from pdcalib.columns.codes import label_order
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
 from pdcalib.estimation.estimands import EstimateArguments, PlainStat
+from pdcalib.files import TextFile, save_page
 from pdcalib.parallel import Workers
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary, report_page
@@ -220,8 +220,10 @@ class Allocation:
         """
         return plot_fit(describing.plot_data(self._fitted, self._sources))
 
-    def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
+    def to_html(self, path: TextFile | None = None) -> str | None:
         """Write a self-contained report, or return it as text if there is no `path`.
+
+        `path` is the name of a file, or a buffer. If the write fails, an existing file stays whole.
 
         Examples
         --------
@@ -232,7 +234,8 @@ class Allocation:
         >>> spread = seed.calib.allocate(homes.rename_axis(columns="tenure"), zones=zones)
         >>> spread.to_html("zones.html")
         """
-        return report_page(self.summary(), describing.plot_data(self._fitted, self._sources), path)
+        page = report_page(self.summary(), describing.plot_data(self._fitted, self._sources))
+        return save_page(page, path)
 
     def __repr__(self) -> str:
         return describing.card(self._fitted, self._sources, self._method).text()

@@ -6,8 +6,6 @@ from base64 import b64encode
 from dataclasses import dataclass, replace
 from html import escape
 from io import BytesIO
-from os import PathLike
-from pathlib import Path
 from textwrap import fill, indent
 
 import pandas as pd
@@ -128,17 +126,11 @@ def _picture(data: PlotData | AgreementData) -> str:
     return f'<img alt="{data.caption}" src="{source}">'
 
 
-def report_page(
-    summary: Summary, data: PlotData | AgreementData, path: str | PathLike[str] | None
-) -> str | None:
-    """The report as an HTML page; or None, once it is written to `path`."""
-    page = (
+def report_page(summary: Summary, data: PlotData | AgreementData) -> str:
+    """The report as an HTML page."""
+    return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>Weighting report</title><style>{_STYLE}</style></head>"
         f"<body><h1>Weighting report</h1>{summary._html(_picture(data))}</body></html>\n"  # noqa: SLF001
     )
-    if path is None:
-        return page
-    Path(path).write_text(page, encoding="utf-8")
-    return None

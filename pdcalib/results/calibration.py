@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from functools import cached_property
-from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +11,7 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Seed, divide
 from pdcalib.errors import plural, warn
+from pdcalib.files import TextFile, save_page
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary, report_page
@@ -213,8 +213,10 @@ class Calibration:
         """
         return plot_fit(reporting.plot_data(self._weighting))
 
-    def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
+    def to_html(self, path: TextFile | None = None) -> str | None:
         """Write a self-contained report, or return it as text if there is no `path`.
+
+        `path` is the name of a file, or a buffer. If the write fails, an existing file stays whole.
 
         Examples
         --------
@@ -223,7 +225,8 @@ class Calibration:
         >>> fit = df.calib.fit({"sex": {"F": 45, "M": 45}})
         >>> fit.to_html("fit.html")
         """
-        return report_page(self.summary(), reporting.plot_data(self._weighting), path)
+        page = report_page(self.summary(), reporting.plot_data(self._weighting))
+        return save_page(page, path)
 
     def __repr__(self) -> str:
         return reporting.card(self._weighting, self._settings).text()

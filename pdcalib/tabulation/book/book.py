@@ -4,17 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from os import PathLike
 
 from pdcalib.errors import InputError, plural
+from pdcalib.files import BinaryFile, TextFile, save_page
 from pdcalib.tabulation.book.methods import methods_sections
-from pdcalib.tabulation.render.files import (
-    Destination,
-    Document,
-    save_page,
-    sheets_of,
-    word_document,
-)
+from pdcalib.tabulation.render.files import Destination, sheets_of, word_document
 from pdcalib.tabulation.render.html import book_fragment, book_page
 from pdcalib.tabulation.render.model import Section, Volume
 from pdcalib.tabulation.render.text import book_text
@@ -66,8 +60,10 @@ class Book:
         subjects = [printout.subject for printout in printouts]
         self._volume = Volume(str(title), subjects, numbered, sections + methods_sections(sources))
 
-    def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
+    def to_html(self, path: TextFile | None = None) -> str | None:
         """Write one self-contained page, or return it as text if there is no `path`.
+
+        `path` is the name of a file, or a buffer. If the write fails, an existing file stays whole.
 
         Examples
         --------
@@ -80,6 +76,9 @@ class Book:
     def to_excel(self, path: Destination) -> None:
         """Write a workbook to `path`, with a sheet for each table. This needs the extra `excel`.
 
+        `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
+        whole.
+
         Examples
         --------
         >>> import pdcalib
@@ -91,8 +90,11 @@ class Book:
 
             write_book(sheets, self._volume)
 
-    def to_docx(self, path: Document) -> None:
+    def to_docx(self, path: BinaryFile) -> None:
         """Write a Word document to `path`, with a page for each table. It needs the extra `word`.
+
+        `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
+        whole.
 
         Examples
         --------

@@ -1,26 +1,27 @@
-"""Saving a web page, a Word document or a workbook, whose sheets get names that Excel allows."""
+"""Saving a Word document or a workbook, whose sheets get names that Excel allows."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import BytesIO
 from itertools import count
 from os import PathLike
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 from weakref import WeakSet
 
 import pandas as pd
 
 from pdcalib.errors import InputError, missing_extra
+from pdcalib.files import BinaryFile, write_file
 from pdcalib.tabulation.render.model import Printout, printable
 
 if TYPE_CHECKING:
     from pdcalib.tabulation.render.word import WordDocument
 
-Document: TypeAlias = "str | PathLike[str] | IO[bytes]"
-Destination: TypeAlias = "str | PathLike[str] | IO[bytes] | pd.ExcelWriter"
+Destination: TypeAlias = "BinaryFile | pd.ExcelWriter"
 
 _NOT_IN_NAMES = re.compile(r"[\\/*?:\[\]\t\n\r]|^'|'$")
 _LONGEST_NAME, _RESERVED = 31, "history"
@@ -28,27 +29,23 @@ _LONGEST_NAME, _RESERVED = 31, "history"
 _written: WeakSet[Any] = WeakSet()
 
 
-def save_page(page: str, path: str | PathLike[str] | None) -> str | None:
-    """The page if there is no `path`. Otherwise it is written there, and None is returned."""
-    if path is None:
-        return page
-    Path(path).write_text(page, encoding="utf-8")
-    return None
+def _check_suffix(path: BinaryFile, noun: str, suffix: str) -> None:
+    if isinstance(path, str | PathLike) and Path(path).suffix.lower() != suffix:
+        raise InputError(
+            f"The name of a {noun} ends in {suffix}, which path={str(path)!r} does not."
+        )
 
 
 @contextmanager
-def word_document(path: Document, title: str, tables: list[Printout]) -> Iterator[WordDocument]:
+def word_document(path: BinaryFile, title: str, tables: list[Printout]) -> Iterator[WordDocument]:
     """An empty document, saved to `path` on exit. It is landscape if one of `tables` needs it."""
     try:
         from pdcalib.tabulation.render.word import WordDocument
     except ImportError as error:
         raise missing_extra("to_docx", "python-docx", "word") from error
-    if isinstance(path, str | PathLike):
-        if Path(path).suffix.lower() != ".docx":
-            raise InputError(f"The name of a document ends in .docx, which {str(path)!r} does not.")
-        path = str(Path(path))
+    _check_suffix(path, "document", ".docx")
     yield (document := WordDocument(title, tables))
-    document.save(path)
+    write_file(path, document.content())
 
 
 class Sheets:
@@ -96,12 +93,12 @@ def sheets_of(path: Destination) -> Iterator[Sheets]:
             raise InputError('to_excel needs pd.ExcelWriter(path, engine="openpyxl").')
         yield Sheets(path.book, path.if_sheet_exists)
         return
-    if isinstance(path, str | PathLike) and Path(path).suffix.lower() != ".xlsx":
-        raise InputError(f"The name of a workbook ends in .xlsx, which {str(path)!r} does not.")
+    _check_suffix(path, "workbook", ".xlsx")
     book = Workbook()
     book.remove(book.worksheets[0])
     yield Sheets(book, "error")
-    book.save(path)
+    book.save(packed := BytesIO())
+    write_file(path, packed.getvalue())
 
 
 def _cut(text: str, length: int) -> str:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import IO, Any
+from io import BytesIO
+from typing import Any
 
 from docx import Document
 from docx.enum.section import WD_ORIENT
@@ -53,8 +54,10 @@ class WordDocument:
         section.footer_distance = Pt(_PAGE_MARGIN / 2)
         self._room = width - 2 * _PAGE_MARGIN
 
-    def save(self, path: str | IO[bytes]) -> None:
-        self._document.save(path)
+    def content(self) -> bytes:
+        """The bytes of the document's file."""
+        self._document.save(packed := BytesIO())
+        return packed.getvalue()
 
     def add_table(self, table: Printout, level: int = 2) -> Any:
         """Add the table, in parts if it is wide. Return its first heading, or None if untitled."""

@@ -3,18 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from os import PathLike
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.tabulation.render.files import (
-    Destination,
-    Document,
-    save_page,
-    sheets_of,
-    word_document,
-)
+from pdcalib.files import BinaryFile, TextFile, save_page
+from pdcalib.tabulation.render.files import Destination, sheets_of, word_document
 from pdcalib.tabulation.render.html import table_fragment, table_page
 from pdcalib.tabulation.render.model import Printout
 from pdcalib.tabulation.render.text import table_text
@@ -115,8 +109,10 @@ class PublicationTable:
         figures = {name: values.ravel() for name, values in self._findings.figures.items()}
         return lines.merge(columns.add_prefix("column_"), how="cross").join(pd.DataFrame(figures))
 
-    def to_html(self, path: str | PathLike[str] | None = None) -> str | None:
+    def to_html(self, path: TextFile | None = None) -> str | None:
         """Write a self-contained page, or return it as text if there is no `path`.
+
+        `path` is the name of a file, or a buffer. If the write fails, an existing file stays whole.
 
         Examples
         --------
@@ -132,6 +128,9 @@ class PublicationTable:
         Without `sheet_name`, the sheet is named after the title. A writer's `if_sheet_exists` is
         obeyed. This needs the extra `excel`.
 
+        `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
+        whole.
+
         Examples
         --------
         >>> import pdcalib
@@ -143,10 +142,13 @@ class PublicationTable:
 
             write_table(sheets.add(sheet_name, self._printout.title), self._printout)
 
-    def to_docx(self, path: Document) -> None:
+    def to_docx(self, path: BinaryFile) -> None:
         """Write a Word document to `path`. This needs the extra `word`.
 
         The headings repeat on every page, and a table too wide for a page is continued below.
+
+        `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
+        whole.
 
         Examples
         --------
