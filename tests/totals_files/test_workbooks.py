@@ -1,6 +1,10 @@
 import gzip
 import io
+import re
+import threading
+import warnings
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import layouts
@@ -140,3 +144,32 @@ def test_damaged_and_empty_files():
     for file in (io.BytesIO(b" \n"), layouts.as_workbook([[]])):
         with pytest.raises(InputError, match="empty"):
             read(file)
+
+
+def test_reads_that_overlap_mute_only_openpyxl_and_leave_the_filters(monkeypatch):
+    parts = parts_of(by_xlsxwriter(lambda book, sheet: None))
+    parts["xl/styles.xml"] = re.sub("<cellStyles.*</cellStyles>", "", parts["xl/styles.xml"])
+    file, load = zipped(parts), openpyxl.load_workbook
+    with pytest.warns(UserWarning, match="no default style"):
+        load(file)
+    gates = [(threading.Event(), threading.Event()) for _ in range(2)]
+    waiting = iter(gates)
+
+    def held(*arguments, **options):
+        arrived, released = next(waiting)
+        arrived.set()
+        released.wait(10)
+        return load(*arguments, **options)
+
+    monkeypatch.setattr(openpyxl, "load_workbook", held)
+    before, reads = list(warnings.filters), []
+    with ThreadPoolExecutor(2) as pool:
+        for arrived, _ in gates:
+            reads.append(pool.submit(read, file))
+            assert arrived.wait(10)
+        with pytest.raises(CalibWarning):
+            warnings.warn("meanwhile", CalibWarning, stacklevel=1)
+        for (_, released), result in zip(gates, reads, strict=True):
+            released.set()
+            assert result.result().x.tolist() == [5100, 4900]
+    assert warnings.filters == before

@@ -7,7 +7,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -34,6 +34,7 @@ _RAISED_MARK = re.compile(
 )
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 _TO_BE_CALCULATED = re.compile(rb"fullCalcOnLoad=.(1|true)")
+_IGNORE_OPENPYXL = ("ignore", None, Warning, re.compile(r"openpyxl(\.|$)"), 0)
 
 
 def read_workbook(content: bytes, wanted: SheetNames) -> list[CellGrid]:
@@ -45,10 +46,26 @@ def read_workbook(content: bytes, wanted: SheetNames) -> list[CellGrid]:
 
 
 @contextmanager
+def _muting_openpyxl() -> Iterator[None]:
+    """Mute openpyxl's warnings, which are about styles and other parts that are not read.
+
+    Each call adds one filter and takes it out again. `warnings.catch_warnings` would swap the
+    whole list, which threads that overlap then put back in the wrong order.
+    """
+    filters: Any = warnings.filters
+    filters.insert(0, _IGNORE_OPENPYXL)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(_IGNORE_OPENPYXL)
+
+
+@contextmanager
 def _refusing_damage() -> Iterator[None]:
     """Turn whatever a reader raises for a damaged file into InputError, and mute its warnings."""
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with _muting_openpyxl():
             yield
     except (InputError, MemoryError):
         raise
