@@ -193,7 +193,7 @@ def varies_in_groups(values: NDArray[Any], key: Key) -> Bools:
         if not changes.any():
             return np.zeros(len(values), bool)
     differs = varies_within(values, key.codes, key.first)
-    return np.asarray(differs.reshape(len(differs), -1).any(axis=1))
+    return np.asarray(differs.any(axis=tuple(range(1, differs.ndim))))
 
 
 def varies_within(values: NDArray[np.generic], groups: Ints, first: Ints) -> Bools:
