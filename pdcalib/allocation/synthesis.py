@@ -14,6 +14,7 @@ from pdcalib.arrays import Floats, Grouped, Ints, Seed, offsets, ranges, rank_wi
 from pdcalib.columns.codes import group
 from pdcalib.columns.source import set_aside
 from pdcalib.diagnosis.statuses import AreaStatus
+from pdcalib.encoding.controls import area_names_beside
 from pdcalib.errors import InputError, warn
 from pdcalib.parallel import Workers
 from pdcalib.rounding.closest import AreaUnits, Rounding, miss_costs, round_closest, split_whole
@@ -62,7 +63,9 @@ class Synthesis:
         table = self._fitted.controls_table
         zone, types, copies = self._cells
         synthetic = self._fitted.spread.totals(zone, types, copies.astype(float))[table.listed]
-        frame = table.frame().drop(columns=["before", "status"]).rename(columns={"after": "fitted"})
+        frame = table.frame().drop(columns=["before", "status"])
+        names = area_names_beside(list(frame.columns), ["fitted", "synthetic", "miss"])
+        frame = frame.set_axis(names, axis=1).rename(columns={"after": "fitted"})
         return frame.assign(synthetic=synthetic, miss=synthetic - frame["target"].to_numpy())
 
 

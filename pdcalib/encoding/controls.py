@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -242,6 +242,17 @@ def area_column_name(name: Hashable) -> Hashable:
     """The name of an area column in results, with `_area` added if results use it themselves."""
     taken = ("margin", "level", "target", "before", "after", "status", "nearest", "conflict")
     return f"{name}_area" if name in taken else name
+
+
+def area_names_beside(names: Sequence[Hashable], results: Collection[Hashable]) -> list[Hashable]:
+    """The names of area columns, with `_area` added until none is a name of the `results`."""
+    renamed = list(names)
+    for position, name in enumerate(names):
+        if name in results:
+            while name in results or name in renamed:
+                name = f"{name}_area"
+            renamed[position] = name
+    return renamed
 
 
 def _area_column(name: Hashable, margins: list[BoundMargin]) -> pd.Index:
