@@ -20,6 +20,7 @@ from pdcalib.allocation.synthesis import ID, joined_rows
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
 from pdcalib.arrays import Ints, Seed
 from pdcalib.columns.source import WholeFile
+from pdcalib.distributed.fitted_part import with_area_columns, with_result_columns
 from pdcalib.distributed.partitioned_fit import column_names, numeric_columns
 from pdcalib.distributed.partitioning import partitions, routing, shuffling
 from pdcalib.distributed.partitioning.partitions import (
@@ -33,9 +34,11 @@ from pdcalib.distributed.partitioning.sheets import (
     Sheet,
     excerpts,
     read_sheets,
+    spans_areas,
     whole_file,
     with_rows,
 )
+from pdcalib.encoding.controls import area_column_name
 from pdcalib.errors import check_unused
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.forms import Excerpt
@@ -59,7 +62,7 @@ class DaskAllocation:
         """A lazy row per zone, with its id as a column."""
         numbers = ["max_gap", "sum_weights", "min_factor", "max_factor", "scale", "n_effective"]
         types = {"status": str, "iterations": int, **dict.fromkeys(numbers, float), "remedy": str}
-        meta = self._zones[self._ids].assign(**_empty_columns(types))
+        meta = with_result_columns(self._zones[self._ids], types)
         frame: dd.DataFrame = collect([delayed(_areas)(part) for part in self._parts], meta)
         return frame
 
@@ -87,16 +90,14 @@ class DaskAllocation:
             return people
         types: dict[str, type] = dict.fromkeys(["margin", "level"], str)
         types |= dict.fromkeys(["target", "fitted", "synthetic", "miss"], float)
-        meta = self._zones.convert_dtypes().assign(**_empty_columns(types))
+        meta = with_result_columns(
+            self._zones.convert_dtypes().rename(columns=area_column_name), types
+        )
         return people, collect([delayed(_with_all_columns)(pair[1], meta) for pair in drawn], meta)
 
 
-def _empty_columns(types: dict[str, type]) -> dict[str, pd.Series]:
-    return {name: pd.Series(dtype=dtype) for name, dtype in types.items()}
-
-
 def _areas(allocation: Allocation) -> pd.DataFrame:
-    return allocation.areas.reset_index()
+    return with_area_columns(allocation.areas)
 
 
 def _with_all_columns(misses: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
@@ -163,7 +164,7 @@ def _scope(sheet: Sheet, zones: Zones) -> list[Hashable] | None:
     names = [name for name in sheet.names if zones.is_regional(name)]
     if set(zones.names) <= set(names):
         return list(zones.names)
-    return names if names or sheet.spans_areas else None
+    return names if names or spans_areas(sheet.margin) else None
 
 
 def _task_of_zone(divisions: list[Ints], count: int) -> Ints:

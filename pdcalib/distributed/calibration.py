@@ -11,7 +11,7 @@ import pandas as pd
 from dask.dataframe.utils import has_known_categories
 from dask.delayed import delayed
 
-from pdcalib.distributed.fitted_part import summed_spanning_totals
+from pdcalib.distributed.fitted_part import summed_spanning_totals, with_result_columns
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.distributed.partitioning.partitions import Lazy, collect
 from pdcalib.encoding.controls import area_column_name
@@ -86,10 +86,10 @@ def base_weights(fit: DaskCalibration, frame: Lazy) -> Hashable:
 
 def _as_frame(parts: list[Lazy], areas: pd.DataFrame, others: dict[str, type]) -> dd.DataFrame:
     """The parts as one Dask frame, with the columns of `areas` and then the `others`."""
-    meta = areas.assign(**{name: pd.Series(dtype=dtype) for name, dtype in others.items()})
+    meta = with_result_columns(areas, others)
     types: dict[Hashable, Any] = meta.dtypes.to_dict()
     # The totals may list areas that are no category of the frame.
-    for name, column in areas.select_dtypes("category").items():
+    for name, column in meta.select_dtypes("category").items():
         labels = pd.Series(column.cat.categories).convert_dtypes()
         meta[name] = labels[:0]
         # Dask takes unknown categories for text, which they need not be.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pdcalib.columns.reader import Reader
 from pdcalib.encoding.builder import Inputs
+from pdcalib.encoding.controls import area_names_beside
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.results.calibration import outcome_of
@@ -18,6 +19,18 @@ from pdcalib.weighting.calibrate import calibrate
 
 # The column that says which of the spanning totals a row is a part of.
 PLACE = "_calib_place"
+
+
+def with_area_columns(table: pd.DataFrame) -> pd.DataFrame:
+    """A table that is indexed by area, with the levels of its index as its first columns."""
+    names = area_names_beside(table.index.names, table.columns)
+    return table.rename_axis(names).reset_index()
+
+
+def with_result_columns(areas: pd.DataFrame, types: dict[str, type]) -> pd.DataFrame:
+    """An empty frame of area columns, followed by results of these types: a meta for Dask."""
+    areas = areas.set_axis(area_names_beside(list(areas.columns), types), axis=1)
+    return areas.assign(**{name: pd.Series(dtype=dtype) for name, dtype in types.items()})
 
 
 @dataclass(frozen=True)
@@ -35,7 +48,7 @@ class FittedPart:
         local = np.flatnonzero(controls.marked([m.places is None for m in controls.margins]))
         frame = ControlsTable.of(self.outcome).frame(local) if len(local) else None
         return PartTables(
-            areas_frame(self.outcome).reset_index(),
+            with_area_columns(areas_frame(self.outcome)),
             frame,
             self.spanning() if self.spanning else None,
         )

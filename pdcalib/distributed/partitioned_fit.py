@@ -20,7 +20,14 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns, WholeFile, set_aside
 from pdcalib.distributed import lineage
-from pdcalib.distributed.fitted_part import Fit, by_row, fit_alone, part_tables
+from pdcalib.distributed.fitted_part import (
+    Fit,
+    by_row,
+    fit_alone,
+    part_tables,
+    with_area_columns,
+    with_result_columns,
+)
 from pdcalib.distributed.lazy_weights import ADVICE, FittedFrame, lazy_weights
 from pdcalib.distributed.partitioning import shuffling
 from pdcalib.distributed.partitioning.layout import Layout
@@ -35,6 +42,7 @@ from pdcalib.distributed.partitioning.sheets import (
     Sheet,
     excerpts,
     read_sheets,
+    spans_areas,
     whole_file,
     with_rows,
 )
@@ -104,16 +112,17 @@ class PartitionedFit:
             weight=inputs.weight,
             scale=inputs.scale,
             vacant=inputs.vacant,
-            bounds=list(self._options.bounds.columns),
-            totals=[column for sheet in self._sheets for column in sheet.columns(reader)],
         )
+        numbers = numeric_columns(reader, inputs, self._options, self._sheets)
+        for sheet in self._sheets:
+            used += column_names(reader, **{sheet.argument: sheet.columns(reader)})
+        used += numbers
         # Setting a column changes a Dask frame in place.
         self._frame, self._shuffle = (frame := frame.copy()), shuffle
         self._used = list(dict.fromkeys([*used, *(name for pool in self._pools for name in pool)]))
         self._inputs = replace(inputs, totals=None, household_totals=None)
         self._meta = make_meta(frame)[self._used]
         self._layout = self._lay_out(may_span and _can_span(self._options))
-        numbers = numeric_columns(reader, inputs, self._options, self._sheets)
         self._whole = whole_file(frame, self._classes_to_gather(), numbers, self._layout.regional)
         self._fits = self._solve_spanning() or [fit_alone] * frame.npartitions
 
@@ -251,7 +260,7 @@ class PartitionedFit:
 
     def statuses(self) -> Lazy:
         """A lazy row per area, with its `status`."""
-        meta = self.area_columns.assign(status=pd.Series(dtype=str))
+        meta = with_result_columns(self.area_columns, {"status": str})
         parts = self._tasks(repeat(partial(_statuses, meta)), pieces(self._frame[self._used]))
         return collect(parts, meta)
 
@@ -273,11 +282,15 @@ def _run_task(
     reader = Reader(part, whole, empty_ok=True)
     reader.take_as_missing(inputs.as_missing)
     by = set(reader.listed(inputs.by))
-    for (argument, margin), table in zip(margins, totals, strict=True):
-        # Without rows, only the totals of areas are left to speak of anything.
-        if len(part) or (table is not None and len(table.rows) and by <= set(table.rows)):
+    of_areas = [t is not None and len(t.rows) > 0 and by <= set(t.rows) for t in totals]
+    if not len(part) and not any(of_areas):
+        return work(reader, None, options)
+    for (argument, margin), table, local in zip(margins, totals, of_areas, strict=True):
+        # Areas without rows have their own totals, and whatever holds in every area.
+        in_every_area = not spans_areas(margin) and (table is None or len(table.rows) > 0)
+        if len(part) or local or in_every_area:
             passed[argument].append(with_rows(margin, table))
-    return work(reader, replace(inputs, **passed) if any(passed.values()) else None, options)
+    return work(reader, replace(inputs, **passed), options)
 
 
 def _can_span(options: Options) -> bool:
@@ -374,4 +387,4 @@ def _statuses(
 ) -> pd.DataFrame:
     if inputs is None:
         return meta
-    return Fitter.of(ProblemBuilder(reader, inputs), options).diagnose().areas.reset_index()
+    return with_area_columns(Fitter.of(ProblemBuilder(reader, inputs), options).diagnose().areas)

@@ -12,7 +12,7 @@ from dask.delayed import delayed
 from pdcalib.distributed.partitioning import partitions, routing, shuffling
 from pdcalib.distributed.partitioning.partitions import Lazy, Router, pieces
 from pdcalib.distributed.partitioning.routing import Names
-from pdcalib.distributed.partitioning.sheets import Sheet
+from pdcalib.distributed.partitioning.sheets import Sheet, spans_areas
 from pdcalib.errors import InputError
 from pdcalib.margins.kinds import Shares, Totals
 
@@ -109,7 +109,7 @@ class Layout:
         linking = [
             s.names
             for s in wider
-            if s.spans_areas
+            if spans_areas(s.margin)
             or s.is_of_areas(self._by)
             or (isinstance(s.margin, Shares) and s.names[1:])
         ]
@@ -127,7 +127,7 @@ class Layout:
             return tuple(self._by)
         if sheet.is_of_areas(self._by):
             return ()
-        if self._areas is None or not sheet.spans_areas:
+        if self._areas is None or not spans_areas(sheet.margin):
             return None
         return tuple(name for name in sheet.names if name in self._areas)
 

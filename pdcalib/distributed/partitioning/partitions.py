@@ -95,7 +95,9 @@ class Router:
         keys = hashes if self.lots is None else hashes % self.lots
         with INDEX_LOCK:
             position = self.table.index.get_indexer(keys)
-        return np.asarray(np.append(self.table.to_numpy(), 0)[position], np.int32)
+        # An unknown key goes to a bucket that has rows: one without would pass over its totals.
+        spare = self.table.min() if len(self.table) else 0
+        return np.asarray(np.append(self.table.to_numpy(), spare)[position], np.int32)
 
 
 def rows_by_bucket(bucket: Ints, count: int) -> list[Ints]:

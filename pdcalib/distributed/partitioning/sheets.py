@@ -51,11 +51,6 @@ class Sheet:
     def in_memory(self) -> Sheet:
         return replace(self, rows=self.rows.compute()) if self.is_lazy else self
 
-    @property
-    def spans_areas(self) -> bool:
-        """Whether, if it is not indexed by area, it holds over several areas together."""
-        return isinstance(self.margin, Totals | Agree)
-
     def is_of_areas(self, by: list[Hashable]) -> bool:
         """Whether these are the areas' shares of the whole file."""
         return isinstance(self.margin, Shares) and set(self.names) <= set(by)
@@ -74,6 +69,11 @@ class Sheet:
             if name is not None
         )
         return [*self.names, *others]
+
+
+def spans_areas(margin: Margin) -> bool:
+    """Whether a margin that is not indexed by area holds over several areas together."""
+    return isinstance(margin, Totals | Agree)
 
 
 def with_rows(margin: Margin, rows: Excerpt | None) -> Margin:
@@ -111,6 +111,11 @@ def _sheet(reader: Reader, argument: str, margin: Margin, raw: RawTable) -> Shee
         raise InputError("Shares needs classes, not a numeric column.")
     if not names:
         return Sheet(argument, replace(margin, x=raw.values.iloc[0], **options), [])  # type: ignore[call-arg]
+    if clashing := [name for name in names if plain(name) == "total"]:
+        raise InputError(
+            f"On Dask, {argument}= cannot be indexed by a column called {clashing[0]!r}. "
+            "Rename it, in the frame and in the totals."
+        )
     # Not reset_index, which would turn whole numbers beside a missing label into floats.
     levels = [raw.values.index.get_level_values(level) for level in range(len(names))]
     arrays = (pd.Series(level.array, dtype=level.dtype) for level in levels)
