@@ -19,6 +19,7 @@ from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.calibration import fitted_sample
 from pdcalib.results.weight_draws import WeightDraws, as_weight_draws
 from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.variance.sample_arguments import SampleArguments
 from pdcalib.weighting.calibrate import calibrate
 from pdcalib.weighting.undercount import UndercountAdjuster, UndercountArguments
 
@@ -102,6 +103,8 @@ def draw_weights(
     options = read_options(inputs)
     options.check_no_borrowing("in draw_weights")
     reader = inputs.reader(snapshot(frame))
+    sampling = SampleArguments(weight=inputs.weight, replicates=replicates)
+    inputs = replace(inputs, weight=sampling.effective_weight(reader))
     stated_margins = read_margins(reader, inputs.totals, households=False)
     stated_margins += read_margins(reader, inputs.household_totals, households=True)
     reader.check()

@@ -167,3 +167,11 @@ def test_tables_of_draws_follow_rubins_rules(counted):
     assert f"±{table.moe.iloc[0, 0]:.0f}" in repr(table)
     assert (table.cells.df == 3).all()
     assert "±" not in repr(counted.calib.tabulate("area", weight=draws.weights.draw1, census=True))
+
+
+def test_draws_start_from_the_weights_behind_a_designs_replicates():
+    df = pd.DataFrame({"s": list("aabb"), "N": [20, 20, 60, 60], "y": [0, 0, 1, 1]})
+    replicates = df.calib.replicates("jkn", design=pdcalib.SampleDesign(strata="s", population="N"))
+    draws = df.calib.draw_weights(pdcalib.Totals(80, se=1), draws=2, replicates=replicates, rng=0)
+    shares = draws.weights.mul(df["y"], axis=0).sum() / draws.weights.sum()
+    assert shares.tolist() == pytest.approx([60 / 80] * 2)
