@@ -17,7 +17,7 @@ from pdcalib.columns.numeric_frames import margin_label, read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import Inputs, ProblemBuilder
-from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.errors import InputError, check_choice, check_unused, some
 from pdcalib.fitting.options import FitArguments
 from pdcalib.solver.feasibility.relaxation import Misses, solve_relaxed
 from pdcalib.solver.problem import Problem
@@ -151,8 +151,9 @@ def screen_table(table: pd.DataFrame, rows: AxisTotals, columns: AxisTotals) -> 
     # Rows and then columns are the nodes of a graph, and the cells its links.
     node_of = []
     for margin, start, size in zip(encoded.controls.margins, (0, height), table.shape, strict=True):
-        if (margin.classes[0] >= size).any():
-            raise InputError(f"The totals list a {margin.name} that the table does not have.")
+        if len(absent := margin.classes[0][margin.classes[0] >= size]):
+            labels = some(map(quoted, margin.labels[0][absent]), len(absent))
+            raise InputError(f"The totals of {margin.name} list {labels}, which the table lacks.")
         node_of.append(start + margin.classes[0])
     node: Ints = np.concatenate(node_of)
     component = connected_components(long.places[0], height + long.places[1], count)
