@@ -189,6 +189,10 @@ def _as_step(step, df):
     return _mean(df, weight=df.calib.fit(**FIT, steps=[step]))
 
 
+def _after_nonresponse(step, df):
+    return _mean(df, weight=df.calib.fit(**FIT, steps=[pc.Nonresponse("responded"), step]))
+
+
 def _as_remedy(remedy, df):
     return df.calib.fit(**AREA_FIT, on_infeasible=remedy)
 
@@ -264,7 +268,7 @@ CALLS = [
     on_frame("composition", {"household": "hh", "classes": "sex"}),
     on_frame("inverse_factor", {"weight": "w"}),
     on_frame("sample", _SAMPLE),
-    on_frame("public_use", _SAMPLE | {"keep": ["sex", "tenure"], "replicates": 8}),
+    on_frame("public_use", _SAMPLE | {"keep": ["sex"], "strata": "stratum", "replicates": 8}),
     on_dask("rake", AREA_FIT),
     on_dask("assign_weights", AREA_FIT),
     on_dask("fit", AREA_FIT, lambda fit, df: fit.weights.compute()),
@@ -281,7 +285,7 @@ CALLS = [
     function("Nonresponse", {"responded": "responded", "cells": "area"}, _as_step),
     function("Subsample", {"selected": "responded", "strata": "area"}, _as_step),
     function("Trim", {"upper": 11.5}, _as_step),
-    function("Calibrate", {"totals": {"tenure": {"own": 1000, "rent": 950}}}, _as_step),
+    function("Calibrate", {"totals": {"tenure": {"own": 1000, "rent": 950}}}, _after_nonresponse),
     function("Borrow", {"within": "state"}, _as_remedy),
     function("Pool", {"within": "state"}, _as_remedy),
     function("Collapse", {"classes": {"sex": ["F", "M"]}}, _as_remedy),
