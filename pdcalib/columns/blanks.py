@@ -110,7 +110,7 @@ class NonAnswers:
         # One list often serves all the tables of a survey, though some hold none of it.
         if (hint := _hint(searched, wanted)) or not self._is_in_another_column(frame):
             named = some(map(quoted, wanted), len(wanted))
-            warn(f"{self.option} names {named}, but no column has such an answer.{hint}")
+            warn(f"{self.option} names {named}, but no column in use has such an answer.{hint}")
 
     def _is_in_another_column(self, frame: pd.DataFrame) -> bool:
         """Whether the frame holds any of the list, other than among its ids."""

@@ -43,6 +43,7 @@ from pdcalib.distributed.partitioning.sheets import (
     excerpts,
     read_sheets,
     spans_areas,
+    warning_of_unused_answers,
     whole_file,
     with_rows,
 )
@@ -123,7 +124,10 @@ class PartitionedFit:
         self._inputs = replace(inputs, totals=None, household_totals=None)
         self._meta = make_meta(frame)[self._used]
         self._layout = self._lay_out(may_span and _can_span(self._options))
-        self._whole = whole_file(frame, self._classes_to_gather(), numbers, self._layout.regional)
+        whole = whole_file(frame, self._classes_to_gather(), numbers, self._layout.regional)
+        answers = {name for sheet in self._sheets for name in sheet.columns(reader)}
+        names = [name for name in self._used if name in answers and name not in self._by]
+        self._whole = warning_of_unused_answers(whole, frame, names, inputs.as_missing)
         self._fits = self._solve_spanning() or [fit_alone] * frame.npartitions
 
     def _lay_out(self, may_span: bool) -> Layout:

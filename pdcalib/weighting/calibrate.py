@@ -103,7 +103,6 @@ def schema(frame: pd.DataFrame, arguments: FitArguments) -> DataFrameSchema:
     reader = Reader(apply_schema(frame, arguments.schema)[0])
     reader.take_as_missing(arguments.as_missing)
     require_for_options(ProblemBuilder(reader, arguments), options)
-    reader.warn_of_unused_answers()
     return schema_of(reader, arguments.schema)
 
 

@@ -188,12 +188,12 @@ class TestAsMissing:
     def test_a_list_may_serve_a_table_that_holds_none_of_it(self):
         assert figures(RAW, "sex", as_missing=[8, 9]) == [0.5, 0.5]
         assert figures(LABELLED, "sex", as_missing=["Refused"]) == [0.5, 0.5]
-        with pytest.warns(CalibWarning, match="names 77, but no column has"):
+        with pytest.warns(CalibWarning, match="names 77, but no column in use has"):
             figures(RAW.assign(id=range(80)), "sex", as_missing=[77])
 
     def test_draws_warn_once(self):
         totals = Totals({"sex": {"F": 50, "M": 50}}, se=1)
-        with pytest.warns(CalibWarning, match="no column has") as caught:
+        with pytest.warns(CalibWarning, match="no column in use has") as caught:
             RAW.calib.draw_weights(totals, draws=3, as_missing=["Refusal"], rng=0)
         assert len(caught) == 1
 

@@ -11,12 +11,13 @@ import pandas as pd
 from dask.dataframe.dispatch import make_meta
 from dask.delayed import delayed
 
+from pdcalib.columns.blanks import AsMissing, NonAnswers
 from pdcalib.columns.codes import encode_column
 from pdcalib.columns.labels.spelling import plain
 from pdcalib.columns.numerals import is_numeric, telling_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import WholeFile
-from pdcalib.distributed.partitioning.partitions import Lazy, pieces
+from pdcalib.distributed.partitioning.partitions import Lazy, forwarding_warnings, pieces
 from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import InputError
 from pdcalib.margins.forms import Excerpt, RawTable, raw_tables
@@ -150,6 +151,37 @@ def whole_file(
     parts = pieces(frame[columns]) if columns else []
     seen = [delayed(_labels_and_numerals)(part, classes, numbers) for part in parts]
     return delayed(_merged_whole_file)(seen, list(regional))
+
+
+def warning_of_unused_answers(
+    whole: Lazy, frame: Lazy, names: Names, as_missing: AsMissing
+) -> Lazy:
+    """`whole`, which now also warns if `as_missing=` matches nothing in these columns."""
+    if as_missing is None:
+        return whole
+    non_answers = delayed(as_missing, traverse=False)
+    held = [delayed(_non_answers_held)(part, non_answers) for part in pieces(frame[names])]
+    return delayed(forwarding_warnings)(_warn_of_unused, whole, held, non_answers)
+
+
+def _non_answers_held(part: pd.DataFrame, as_missing: AsMissing) -> dict[Hashable, pd.Series]:
+    """The distinct values of each column that `as_missing=` makes blank in this partition."""
+    non_answers = NonAnswers.read(as_missing)
+    return {
+        name: column[column.notna() & non_answers.blanked(column, "").isna()].drop_duplicates()
+        for name, column in part.items()
+    }
+
+
+def _warn_of_unused(
+    whole: WholeFile, held: list[dict[Hashable, pd.Series]], as_missing: AsMissing
+) -> WholeFile:
+    non_answers = NonAnswers.read(as_missing)
+    for name in held[0]:
+        values = [part[name] for part in held if len(part[name])] or [held[0][name]]
+        non_answers.blanked(pd.concat(values), "")
+    non_answers.warn_if_not_found(pd.DataFrame())
+    return whole
 
 
 def _labels_and_numerals(part: pd.DataFrame, classes: Names, numbers: Names) -> LabelsAndNumerals:

@@ -2,21 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.labels.value_labels import read_codings, read_headings
-from pdcalib.errors import InputError
+from pdcalib.columns.reader import Reader
+from pdcalib.errors import InputError, some, warn
 from pdcalib.estimation.intervals import IntervalRule, usual_interval
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.tabulation.questions.entries import read_axis
 from pdcalib.tabulation.questions.kinds import NumericStat
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
-from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MAX_COLUMNS, MAX_ROUNDED_CELLS, Axis
+from pdcalib.tabulation.tabulate.axes import (
+    MAX_CELLS,
+    MAX_COLUMNS,
+    MAX_ROUNDED_CELLS,
+    Axis,
+    Variable,
+)
 from pdcalib.tabulation.tabulate.cells import Tabulation
 from pdcalib.tabulation.tabulate.findings import table_findings
 from pdcalib.tabulation.tabulate.layout import lay_out
@@ -45,13 +54,14 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
     everyone = np.zeros(reader.length, np.intp)
     weights = np.mean(sample.weight_sets, axis=0)
     weights = np.where(records.counted(everyone) == 0, weights, 0.0)
+    texts = read_headings(arguments.labels)
     of_cases = arguments.values is None and arguments.normalize == "columns"
     form = Questionnaire(
         records=records,
         role="index",
         observed=arguments.observed,
         weights=weights,
-        texts=read_headings(arguments.labels),
+        texts=texts,
         net_stat=_NET_STATS.get(arguments.stat) if of_cases else None,
     )
     side = read_axis(form, arguments.index, everyone=arguments.margins)
@@ -64,6 +74,7 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
             values = records.values(amounts, "values", variance_estimators[0].weights)
     reader.check()
     reader.warn_of_unused_answers()
+    _warn_of_unused_headings(texts, reader, [*side.variables, *banner.variables])
     _check_axes(side, banner, arguments)
     usual = usual_interval(stated=variance_estimators[0].stated, shares=arguments.stat == "share")
     return Tabulation(
@@ -78,6 +89,17 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
         variance_estimators=variance_estimators,
         rule=IntervalRule(arguments.interval or usual, arguments.level),
     )
+
+
+def _warn_of_unused_headings(
+    texts: dict[Hashable, str], reader: Reader, variables: list[Variable]
+) -> None:
+    """Warn if `labels=` names no column of the frame, and nothing else that the table prints."""
+    if texts and not any(map(reader.has, texts)):
+        paths = (v.printed(line) for v in variables for line in range(len(v.labels)))
+        if set(texts.values()).isdisjoint(chain(*paths)):
+            named = some(map(quoted, texts), len(texts))
+            warn(f"labels= names {named}, but the frame has no such column.")
 
 
 def _check_axes(side: Axis, banner: Axis, arguments: TabulateArguments) -> None:
