@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 
 import numpy as np
@@ -25,6 +26,13 @@ from pdcalib.errors import InputError, some, warn
 # Agreement counts as no accident if this many rows, and this share, differ from their neighbour.
 # Both are judgements, which weigh refusing a small frame against giving rows others' weights.
 _TELLING_ROWS, _TELLING_SHARE = 30, 0.1
+
+
+class Input(Enum):
+    """What weights follow from, other than columns."""
+
+    # Rows that are alike in every input differ all the same, as when single rows are resampled.
+    ROW = auto()
 
 
 class FramePair:
@@ -149,7 +157,7 @@ class RowIdentity:
     Attributes
     ----------
     frame : a snapshot from when the `weights` (rows,) were made
-    inputs : the columns that the weights were made from; None if some input was not a column
+    inputs : the columns, and any `Input`, that the weights were made from; None if not all known
     ids : the columns of `household=`
     """
 
@@ -176,22 +184,26 @@ class RowIdentity:
         moved = None if labels.equals(earlier) else rows
         if moved is not None and not labels.is_unique and not _copies_agree(frames, rows):
             return False
-        same = (frames.now.has(name) and frames.same(name, moved) for name in self.inputs or ())
-        if self.inputs is not None and all(same):
+        columns = [name for name in self.inputs or () if name is not Input.ROW]
+        same = (frames.now.has(name) and frames.same(name, moved) for name in columns)
+        same_inputs = self.inputs is not None and all(same)
+        if same_inputs and Input.ROW not in (self.inputs or ()):
             # Whichever rows these are, they would have been given these weights.
             return True
         kept = [name for name in frames.common if frames.same(name, moved)]
         changed = [name for name in frames.common if name not in kept]
         if labels.is_(earlier):
             # No step that moves rows leaves the very same index in place, short of set_axis.
-            return not _is_rearranged(frames, changed)
+            return not _is_rearranged(frames, changed, kept)
         if self._is_scrambled(frames, rows, kept, changed):
             return False
         if earlier.is_unique and earlier.dtype.kind not in "iuf" and earlier.nlevels == 1:
             return True
         if len(kept) == len(frames.earlier) and self._weights_follow_from(frames, kept):
             return True
-        return self._are_vouched_for(frames, rows, kept, changed)
+        if same_inputs and not changed and not labels.equals(pd.RangeIndex(len(labels))):
+            return True
+        return self._are_vouched_for(frames, rows, kept, changed, same_inputs=same_inputs)
 
     def _is_scrambled(
         self, frames: FramePair, rows: Ints, kept: list[Hashable], changed: list[Hashable]
@@ -207,7 +219,13 @@ class RowIdentity:
         return not varies_within(self.weights, profile, first_of(profile, count)).any()
 
     def _are_vouched_for(
-        self, frames: FramePair, rows: Ints, kept: list[Hashable], changed: list[Hashable]
+        self,
+        frames: FramePair,
+        rows: Ints,
+        kept: list[Hashable],
+        changed: list[Hashable],
+        *,
+        same_inputs: bool,
     ) -> bool:
         """Whether the unchanged columns confirm the rows, though others were recoded or lost."""
         recoded = all(frames.is_recoding(name, rows) for name in changed)
@@ -218,12 +236,15 @@ class RowIdentity:
         if self._single_out(frames, rows, trusted):
             return True
         profile, count = frames.profiles(trusted)[0], len(rows)
-        if not _is_no_accident(profile, rows):
+        # A sort within strata leaves their columns as they were, however many there are.
+        sortable = [name for name in changed if not _is_plainly_recoded(frames, name, rows)]
+        beside = trusted if count == len(profile) else kept
+        if not _is_no_accident(profile, rows) or _is_rearranged(frames, sortable, beside):
             return False
         # Had a few rows been dropped and the rest renumbered, the last would come from further on.
         renumbered = looks_renumbered(frames.now.frame.index, len(profile))
         renumbered = renumbered and profile[count - 1] in profile[count:]
-        return self._single_out(frames, rows, kept) or (recoded and not renumbered)
+        return self._single_out(frames, rows, kept) or ((recoded or same_inputs) and not renumbered)
 
     def _single_out(self, frames: FramePair, rows: Ints, names: list[Hashable]) -> bool:
         """Whether these columns include the households' ids, or tell the rows from all others."""
@@ -274,13 +295,17 @@ def _copies_agree(frames: FramePair, rows: Ints) -> bool:
     return all(frames.is_constant_within(name, rows, frames.then.length) for name in frames.common)
 
 
-def _is_rearranged(frames: FramePair, changed: list[Hashable]) -> bool:
-    """Whether the changed columns hold the same rows as before, in another order."""
-    if not any(map(frames.has_only_old_values, changed)):
+def _is_rearranged(frames: FramePair, changed: list[Hashable], kept: list[Hashable]) -> bool:
+    """Whether these columns hold the same rows as before, or some of them, in another order."""
+    if not (moved := list(filter(frames.has_only_old_values, changed))):
         return False
-    names = [name for name in frames.common if frames.has_only_old_values(name)]
-    now, then, count = frames.joint_profiles(names)
-    return np.array_equal(np.bincount(now, minlength=count), np.bincount(then, minlength=count))
+    now, then, count = frames.joint_profiles([*moved, *filter(frames.has_only_old_values, kept)])
+    return bool((np.bincount(now, minlength=count) <= np.bincount(then, minlength=count)).all())
+
+
+def _is_plainly_recoded(frames: FramePair, name: Hashable, rows: Ints) -> bool:
+    """Whether it is a recoding of values that repeat. Any order of distinct ones passes for one."""
+    return 2 * frames.earlier_coded(name).size <= len(rows) and frames.is_recoding(name, rows)
 
 
 def _is_dense(frames: FramePair, name: Hashable) -> bool:

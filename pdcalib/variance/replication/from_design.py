@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import MAX_DENSE_CELLS, Floats, Ints, Seed, first_of
+from pdcalib.columns.identity import Input
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import snapshot
 from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import read_sample, warn_if_other_population
+from pdcalib.design.sample_design import stages_of
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError, check_choice, check_count, check_unused, warn
 from pdcalib.variance.caveats import NO_CAVEAT, nonresponse_caveat
@@ -126,7 +128,10 @@ def make_replicates(
         rule.scale = rule.scale * inflation
     names: list[object] = [f"rep{number}" for number in range(1, count + 1)]
     make = partial(_replicate_weights, base, stages[-1].psu_of_row, factors, np.arange(count))
-    identity = units.identity(reader, base, reader.columns_read())
+    inputs = reader.columns_read()
+    if inputs is not None and not units.ids and stages_of(design)[len(stages) - 1].psu is None:
+        inputs.append(Input.ROW)
+    identity = units.identity(reader, base, inputs)
     everyone = np.where(base != 0, 0, -1)
     rule.df = min(float(clusters.dof(everyone, 1)[0]), count - 1.0) or None
     inclusion = resampled.inclusion if resampled.is_finite else None
