@@ -23,6 +23,22 @@ from pdcalib.columns.source import Column, Columns
 # A judgement. Weights that are scaled to the sample average 1. Those that sum to the population
 # average less than this only if over half of it was sampled.
 _LEAST_MEAN_WEIGHT = 2
+# pandas reads the 0 of a SAS transport file as this, the least number of IBM's format.
+_SAS_ZERO = 16.0**-65
+# A judgement. It takes in that number after any rescaling, and is far below what a sum can show.
+_NEGLIGIBLE_SHARE = 1e-60
+
+
+def with_true_zeros(weights: Floats) -> Floats:
+    """The weights, with 0 for those that are 0 in all but name; the same array if none is."""
+    lowest = weights.min(initial=np.inf)
+    largest = max(weights.max(initial=0), -lowest)
+    all_zero = abs(largest - _SAS_ZERO) < 1e-6 * _SAS_ZERO
+    limit = 2 * largest if all_zero else _NEGLIGIBLE_SHARE * largest
+    if lowest >= limit or not np.isfinite(limit):
+        return weights
+    tiny = (weights < limit) & (weights > -limit) & (weights != 0)
+    return np.where(tiny, 0.0, weights) if tiny.any() else weights
 
 
 def is_relative(weights: Floats) -> bool:
@@ -157,7 +173,7 @@ class Units:
             with reader.faults.collecting():
                 checks = rules.AMOUNT if rules.in_replicate.get() else rules.COUNT
                 # A copy, because the result outlives the call and the frame may change.
-                return self.numbers(reader, weight, role, checks).copy()
+                return with_true_zeros(self.numbers(reader, weight, role, checks)).copy()
         return constant(1, self.size)
 
     def groups(self, reader: Reader, spec: Columns | None, role: str, hint: str = "") -> Ints:

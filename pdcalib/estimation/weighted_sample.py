@@ -14,7 +14,7 @@ from pdcalib.columns import rules
 from pdcalib.columns.labels.answers import Coding
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, WholeFile
-from pdcalib.columns.units import Units
+from pdcalib.columns.units import Units, with_true_zeros
 from pdcalib.errors import InputError, check_unused
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.variance_estimators import VarianceEstimator
@@ -137,9 +137,10 @@ def _read_weights(reader: Reader, weight: Weight | None, tests: rules.Tests) -> 
         if (dropped := fitted.dropped) is not None:
             reader.excuse(dropped[fitted.locate(reader)])
         weight = pd.Series(fitted.weights[fitted.locate(reader)], reader.frame.index, copy=False)
+        return reader.numbers(weight, "weight", tests)
     if weight is not None:
         with reader.faults.collecting():
-            return reader.numbers(weight, "weight", tests)
+            return with_true_zeros(reader.numbers(weight, "weight", tests))
     return constant(1, reader.length)
 
 
