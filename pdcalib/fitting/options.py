@@ -20,6 +20,7 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import Schema, apply_schema
 from pdcalib.columns.source import Column, Columns, Source
+from pdcalib.columns.units import with_true_zeros
 from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.bounds import UNLIMITED, BoundPair, Bounds, NumberPair, read_bounds
 from pdcalib.encoding.builder import Inputs, ProblemBuilder
@@ -225,7 +226,8 @@ def require_for_options(builder: ProblemBuilder, options: Options) -> Options:
 def _crossed_bounds(bounds: Bounds, weight: Column | None, source: Source) -> list[rules.Breach]:
     """The breach by rows whose lower bound exceeds their upper one, if there are any."""
     weight = np.ones(source.length) if weight is None else weight
-    lower, upper = bounds.on_rows(source).factor_range(source.floats(weight, "weight"))
+    base = with_true_zeros(source.floats(weight, "weight"))
+    lower, upper = bounds.on_rows(source).factor_range(base)
 
     def say(rows: str) -> str:
         if bounds.has_columns:
