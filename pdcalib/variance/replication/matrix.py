@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -13,9 +14,10 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.columns import rules
 from pdcalib.columns.identity import RowIdentity, locate_weights
+from pdcalib.columns.numerals import is_numeric, read_numbers
 from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.units import Units
+from pdcalib.columns.units import Units, with_true_zeros
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.errors import InputError
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
@@ -31,33 +33,58 @@ from pdcalib.variance.replication.replicates import (
     with_provenance,
 )
 
-_ROWS_COMPARED, _LEAST_CELLS = 500, 1_000_000
+# Smaller frames are checked anew in no time.
+_LEAST_CELLS = 1_000_000
+
+
+class Scan(NamedTuple):
+    """`means` as in `ReplicateMatrix`, and whether the cells can be used as they stand."""
+
+    means: Floats
+    is_clean: bool
 
 
 @dataclass
 class CheckMemory:
-    """What checks of large replicates have shown. Estimates read the weights anew in every call.
+    """What checks of large replicates have shown, which holds while no cell changes.
 
     Attributes
     ----------
-    sample : some rows of the `frame`, which show if a column has been changed in place
-    means : as in `ReplicateMatrix`
+    fingerprint : each column's sum under the random `multipliers` of the rows
     passed : weights that they were found to belong to, and their clusters under those
     """
 
-    frame: pd.DataFrame
-    sample: pd.DataFrame
-    means: Floats | None = None
+    multipliers: Floats
+    fingerprint: Floats
+    scan: Scan | None = None
     passed: tuple[Floats, Clusters] | None = None
 
     @classmethod
     def of(cls, replicates: Replicates, frame: pd.DataFrame) -> CheckMemory | None:
+        """The memory of these very cells, each of which is read to tell; None for small frames."""
         if frame.size < _LEAST_CELLS:
             return None
-        known, sample = _MEMORIES.get(replicates), frame.iloc[:: len(frame) // _ROWS_COMPARED + 1]
-        if known is None or known.frame is not frame or not known.sample.equals(sample):
-            known = _MEMORIES[replicates] = cls(frame, sample.copy())
+        known = _MEMORIES.get(replicates)
+        if known is not None and len(known.multipliers) == len(frame):
+            multipliers = known.multipliers
+        else:
+            known, multipliers = None, np.random.default_rng(0).uniform(1, 2, len(frame))
+        fingerprint = _column_sums(frame, multipliers)
+        if known is None or not np.array_equal(known.fingerprint, fingerprint):
+            known = _MEMORIES[replicates] = cls(multipliers, fingerprint)
         return known
+
+
+def _column_sums(frame: pd.DataFrame, multipliers: Floats) -> Floats:
+    """Each column's sum of products, read in the order of memory; NaN unless it holds numbers."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        if (frame.dtypes == np.float64).all() and not frame.iloc[:, 0].to_numpy().flags.contiguous:
+            return np.asarray(multipliers @ frame.to_numpy())
+        sums = [
+            multipliers @ read_numbers(column, "")[0] if is_numeric(column) else np.nan
+            for _, column in frame.items()
+        ]
+    return np.array(sums)
 
 
 _MEMORIES: WeakKeyDictionary[Replicates, CheckMemory] = WeakKeyDictionary()
@@ -138,33 +165,41 @@ class ReplicateMatrix:
             block = self._provenance.make(columns)
             return block if self._rows is None else block[self._rows]
         cells = self._cells(columns)
-        if self._all_floats and np.isfinite(self.means).all():
-            return np.asarray(cells.to_numpy())
-        hint = " If a blank means a weight of 0, use fillna(0); a skipped replicate cannot be used."
-        return read_cells(cells, rules.AMOUNT, "replicates=", hint)
+        return np.asarray(cells.to_numpy(float)) if self._scan.is_clean else _checked_cells(cells)
 
-    @cached_property
-    def _all_floats(self) -> bool:
-        return self._frame is not None and bool((self._frame.dtypes == np.float64).all())
-
-    @cached_property
+    @property
     def means(self) -> Floats:
-        """The mean of each row's replicates, and an uneven one that tells rows apart, (2, rows).
+        """The mean of each row's replicates, and an uneven one that tells rows apart, (2, rows)."""
+        return self._scan.means
 
-        They are finite only if every weight is, which spares a frame of floats any other check.
-        """
-        if self._memory is not None and self._memory.means is not None:
-            return self._memory.means
+    @cached_property
+    def _scan(self) -> Scan:
+        """The means are finite only if every weight is, which spares plain numbers that check."""
+        if self._memory is not None and self._memory.scan is not None:
+            return self._memory.scan
+        frame = self._frame
+        is_plain = is_clean = frame is not None and all(
+            isinstance(dtype, np.dtype) and dtype.kind in "fiu" for dtype in frame.dtypes
+        )
         count, means = len(self.names), np.zeros((2, self.length))
         shares = np.array([np.ones(count), np.sqrt(np.arange(2.0, count + 2))])
         shares /= shares.sum(axis=1, keepdims=True)
         for columns in self._slices(CELLS_AT_ONCE):
-            block = self._cells(columns).to_numpy() if self._all_floats else self._read(columns)
+            if frame is None:
+                block = self._read(columns)
+            elif is_plain:
+                block = self._cells(columns).to_numpy(float)
+                is_clean = is_clean and (
+                    self.made_from is not None or with_true_zeros(block) is block
+                )
+            else:
+                block = _checked_cells(self._cells(columns))
             add = partial(_add_products, means, shares[:, columns], block)
             self._workers.stretches(add, *block.shape)
+        scan = Scan(with_true_zeros(means), is_clean and bool(np.isfinite(means).all()))
         if self._memory is not None:
-            self._memory.means = means
-        return means
+            self._memory.scan = scan
+        return scan
 
     def require_constant(self, reader: Reader, units: Units) -> None:
         varies = np.zeros(reader.length, bool)
@@ -225,6 +260,11 @@ class ReplicateMatrix:
         left_out = np.where(np.isnan(estimate), 0, len(scale) - used)
         variance = np.where(used > 0, spread, np.nan)
         return Deviations(variance, shift, divide(bias, second, 0.0), left_out)
+
+
+def _checked_cells(cells: pd.DataFrame) -> Floats:
+    hint = " If a blank means a weight of 0, use fillna(0); a skipped replicate cannot be used."
+    return with_true_zeros(read_cells(cells, rules.AMOUNT, "replicates=", hint))
 
 
 def _add_products(sums: Floats, shares: Floats, block: Floats, rows: slice) -> None:
