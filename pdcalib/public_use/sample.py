@@ -30,7 +30,7 @@ from pdcalib.columns.numerals import is_number, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, WholeFile, with_columns
 from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some
+from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some, warn
 from pdcalib.estimation.weighted_sample import Weight, WeightedSample
 from pdcalib.rounding import selection
 from pdcalib.rounding.cube import cube
@@ -113,10 +113,35 @@ def sample(
     check_no_clashes(frame)
     source = arguments.read_source(frame, whole)
     drawn = draw(source, arguments, np.random.default_rng(arguments.rng))
+    _warn_if_empty(source, arguments, drawn, is_whole=whole is None)
     rows, place = drawn.rows(source.units)
     chance, weights = drawn.chances[place], drawn.weights[drawn.units[place]]
     added = chance, weights / chance, drawn.bases[rows] / weights
     return with_columns(frame.take(rows), dict(zip(ADDED_COLUMNS, added, strict=True)))
+
+
+def _warn_if_empty(
+    source: WeightedSample, arguments: DrawArguments, drawn: Drawn, *, is_whole: bool
+) -> None:
+    """Warn of strata that should give units and gave none, or else of an empty draw."""
+    noun, strata = source.units.noun, source.reader.grouping(arguments.strata, "strata")
+    counts = np.bincount(drawn.stratum, minlength=len(drawn.expected))
+    empty = np.flatnonzero((counts == 0) & (drawn.expected > 0))
+    if len(empty):
+        where = "the frame"
+        if strata.columns:
+            labels = some(map(quoted, strata.index()[strata.order[empty]]), len(empty))
+            where = f"{len(empty):,} of the strata ({labels})"
+        advice = 'A fixed size needs another method=, such as "systematic".'
+        if drawn.expected[empty].min() < 1:
+            advice = "frac= is a share of the sum of the weights. Raise it, or give a number as n=."
+        warn(
+            f"No {noun} was drawn from {where}, where {number(drawn.expected[empty].sum(), 3)} "
+            f"would be on average. {advice}"
+        )
+    elif is_whole and not len(drawn.units):
+        reason = "n= asks for none" if arguments.frac is None else "every weight is 0"
+        warn(f"No {noun} was drawn, since {reason}.")
 
 
 def draw(source: WeightedSample, arguments: DrawArguments, generator: np.random.Generator) -> Drawn:
