@@ -22,7 +22,12 @@ from pdcalib.encoding.binding import BoundMargin, bind, bind_all
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.coverage import NO_TOTAL, check_labels_exist, leaves_room, uncovered
-from pdcalib.encoding.doubtful_totals import warn_if_in_thousands, warn_if_shares, warn_if_sums
+from pdcalib.encoding.doubtful_totals import (
+    warn_if_in_thousands,
+    warn_if_other_units,
+    warn_if_shares,
+    warn_if_sums,
+)
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.encoding.incidence import Contribution, CountedRows, IncidenceMatrix, build_incidence
 from pdcalib.encoding.shares import level_left_open, levels_at_risk, with_share_levels
@@ -240,6 +245,7 @@ class ProblemBuilder:
             bounds=bounds,
             notes=list(dict.fromkeys(self.reader.notes)),
         )
+        warn_if_other_units(self.reader, units, self._stated, self._margins)
         if self.inputs.hint_shares:
             for stated, margin in zip(self._stated, self._margins, strict=True):
                 warn_if_sums(self.reader, self.units, self.areas, self.base, stated, margin)

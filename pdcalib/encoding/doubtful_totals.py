@@ -1,4 +1,4 @@
-"""Warnings of counts that look like something else: sums of a column, shares, or thousands."""
+"""Warnings of counts that look like something else: sums, shares, thousands, or other units."""
 
 from __future__ import annotations
 
@@ -87,6 +87,41 @@ def _follows(wanted: Floats, sums: Floats, counts: Floats) -> bool:
         for in_sample in (sums, counts)
     )
     return bool(from_counts > _MISPLACED and from_sums < from_counts)
+
+
+def warn_if_other_units(
+    reader: Reader, units: Units, stated_margins: list[StatedMargin], margins: list[BoundMargin]
+) -> None:
+    """Warn of margins from `df.calib.totals` of households taken for rows, or the reverse."""
+    of_households, of_rows, ids = [], [], units.ids
+    for stated, margin in zip(stated_margins, margins, strict=True):
+        if (counted := stated.counted) is None:
+            continue
+        if stated.households and units.households is not None:
+            if len(ids) == 1 and units.households.names[0] in counted.repeating:
+                of_rows.append(margin.name)
+        elif counted.household:
+            of_households.append(margin.name)
+            # Without household=, the reference's ids may yet show that the rows are persons.
+            ids = units.ids or [*counted.household]
+    if not (of_households or of_rows) or not (units.ids or all(map(reader.has, ids))):
+        return
+    key = reader.grouping(ids, "household")
+    if key.size == reader.length:
+        return
+    household = f"household={quoted(key.names[0]) if len(key.names) == 1 else key.names}"
+    if of_households:
+        warn(
+            f"The totals for {some(of_households, len(of_households))} count households, but are "
+            f"taken to count rows, of which a household has several here. Pass them as "
+            f"household_totals=, with {household}."
+        )
+    if of_rows:
+        warn(
+            f"The totals for {some(of_rows, len(of_rows))} count the rows of a frame in which a "
+            f"household has several, but are taken to count households. Pass them as totals=, or "
+            f"give df.calib.totals {household}."
+        )
 
 
 def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats) -> None:

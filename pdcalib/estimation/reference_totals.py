@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from hashlib import blake2b
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.arrays import Floats
+from pdcalib.arrays import Bools, Floats
 from pdcalib.columns import rules
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
@@ -19,8 +20,11 @@ from pdcalib.estimation.statistics.sums import Sum
 from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEstimator
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.margins.kinds import Margin, Means, Totals
-from pdcalib.margins.reference_surveys import Estimated, SamplingErrors, Survey
+from pdcalib.margins.reference_surveys import CountedUnits, Estimated, SamplingErrors, Survey
 from pdcalib.variance.sample_arguments import SampleArguments
+
+# Among this many rows of a file of persons, some share a household even if it is shuffled.
+_ROWS_SEARCHED = (100, 20_000)
 
 
 def reference_totals(
@@ -33,22 +37,27 @@ def reference_totals(
     sample = WeightedSample.read(frame, arguments)
     errors_of = _error_function(sample)
     reader, records, weights = sample.reader, sample.records, sample.weights
-    areas = reader.listed(by)
+    reader.excuse(_weightless(sample))
+    areas, counted = reader.listed(by), _counted_units(sample)
     reader.key(areas, "by")
 
     def margin(columns: list[Column], mean_of: Column = None) -> Margin:
         key, group = records.classes(columns, "classes")
         if len(set(key.names)) < len(key.names):
             raise InputError(f"A margin names a column twice, or one that is in by=: {key.names}.")
-        statistic = Ratio(count := Sum(records.counted(group), key.size))
+        domain = records.counted(group)
+        # A total of 0 for a class that only weightless rows have would zero another sample's rows.
+        held = np.bincount(domain + np.intp(1), minlength=key.size + 1)[1:] > 0
+        if not held.all():
+            domain = np.append(np.cumsum(held) - 1, -1)[domain]
+        statistic = Ratio(count := Sum(domain, int(held.sum())))
         if mean_of is not None:
-            statistic = Ratio(Sum(count.domain, key.size, _amounts(records, mean_of)), count)
+            statistic = Ratio(Sum(domain, count.size, _amounts(records, mean_of)), count)
         reader.check()
-        index = key.index()[key.order] if columns else None
+        index = key.index()[key.order[held]] if columns else None
         name = "total" if mean_of is None else None
         values = pd.Series(statistic.under(weights), index, name=name)
-        errors = errors_of(statistic)
-        estimated = None if errors is None else Estimated(values.index, errors)
+        estimated = Estimated(values.index, errors_of(statistic), counted)
         targets = values if columns else float(values.item())
         if mean_of is None:
             return Totals(targets, _estimated=estimated)
@@ -59,6 +68,32 @@ def reference_totals(
     margins = [*counts, *(margin(areas, column) for column in reader.listed(means))]
     reader.warn_of_unused_answers()
     return margins
+
+
+def _weightless(sample: WeightedSample) -> Bools:
+    """The rows that have no weight, in the sample or in any replicate."""
+    weightless = sample.weights == 0
+    if weightless.any() and sample.says_how_drawn:
+        estimator = sample.estimator
+        if isinstance(estimator, ReplicateVariance):
+            weightless &= estimator.matrix.means[1] == 0
+    return np.asarray(weightless)
+
+
+def _counted_units(sample: WeightedSample) -> CountedUnits:
+    if (households := sample.units.households) is not None:
+        return CountedUnits(tuple(households.names))
+    head = sample.reader.frame.iloc[: _ROWS_SEARCHED[-1]]
+    levels = map(head.index.get_level_values, range(head.index.nlevels))
+    columns = [*head.items(), *zip(head.index.names, levels, strict=True)]
+    return CountedUnits((), frozenset(name for name, column in columns if _repeats(column.array)))
+
+
+def _repeats(values: pd.api.extensions.ExtensionArray) -> bool:
+    """Whether a value occurs twice, which the first few mostly settle. Collections do not count."""
+    with suppress(TypeError, NotImplementedError):
+        return any(values[:rows].dropna().duplicated().any() for rows in _ROWS_SEARCHED)
+    return False
 
 
 def _amounts(records: Records, column: Column) -> Floats:

@@ -71,12 +71,27 @@ class SamplingErrors:
         return SamplingErrors(shares, loadings, self.survey)
 
 
+@dataclass(frozen=True)
+class CountedUnits:
+    """What a margin of a reference frame counted.
+
+    Attributes
+    ----------
+    household : the names of the ids if it counted households, and empty if it counted rows
+    repeating : if it counted rows, the columns in which some of them are known to share a value
+    """
+
+    household: tuple[Hashable, ...]
+    repeating: frozenset[Hashable] = frozenset()
+
+
 @dataclass(frozen=True, eq=False)
 class Estimated:
-    """What a margin listed when it was estimated, and the errors of its values in that order."""
+    """What a margin listed and counted, and the errors of its values in that order, if any."""
 
     index: pd.Index
-    errors: SamplingErrors
+    errors: SamplingErrors | None
+    counted: CountedUnits
 
 
 def can_be_combined(errors: list[SamplingErrors]) -> bool:

@@ -24,7 +24,7 @@ from pdcalib.margins.forms import RawTable, raw_tables
 from pdcalib.margins.kinds import Agree, Factors, Margin, Margins, Means, Missing, Shares, Totals
 from pdcalib.margins.listing import WideColumn, as_margins, estimated_of, named_columns
 from pdcalib.margins.matching import MatchedTable, TableWithSums, look_up, match_table
-from pdcalib.margins.reference_surveys import Estimated, SamplingErrors
+from pdcalib.margins.reference_surveys import CountedUnits, SamplingErrors
 
 Kind = Literal["total", "mean", "share", "factor", "agree"]
 
@@ -73,10 +73,14 @@ class StandardErrors:
 
 
 def errors_of_table(
-    estimated: Estimated, reader: Reader, raw: RawTable, table: MatchedTable
+    index: pd.Index,
+    listed_errors: SamplingErrors,
+    reader: Reader,
+    raw: RawTable,
+    table: MatchedTable,
 ) -> SamplingErrors:
-    """The sampling errors in the table's order. Totals may have been left out or reordered."""
-    index, positions = estimated.index, np.full(len(table.values), np.nan)
+    """The errors, listed by `index`, in the table's order. It may lack or reorder some totals."""
+    positions = np.full(len(table.values), np.nan)
     if list(index.names) == (raw.names or [None]):
         codes = {
             name: reader.vocabulary(name).find(index.get_level_values(level))
@@ -85,7 +89,7 @@ def errors_of_table(
         listed = np.all([np.ones(len(index), bool), *(c >= 0 for c in codes.values())], axis=0)
         places = MatchedTable(codes, np.arange(1.0 * len(index))).take(np.flatnonzero(listed))
         positions = look_up(table, places, reader)
-    errors = estimated.errors.take(np.nan_to_num(positions, nan=-1).astype(np.intp))
+    errors = listed_errors.take(np.nan_to_num(positions, nan=-1).astype(np.intp))
     return replace(errors, survey=None) if np.isnan(positions).any() else errors
 
 
@@ -104,6 +108,7 @@ class StatedMargin:
     first_place : for totals that span partitions, where the table starts among all such
     heading : the name of the Series that held the values
     of_sample : whether these factors refer to the sample at an earlier step
+    sampling, counted : what is known of a margin from `df.calib.totals`
     """
 
     kind: Kind
@@ -127,6 +132,7 @@ class StatedMargin:
     of_sample: bool = False
     heading: Hashable = None
     sampling: SamplingErrors | None = None
+    counted: CountedUnits | None = None
 
     def is_of_areas(self, by: Sequence[Hashable]) -> bool:
         """Whether these are the areas' shares of the whole file."""
@@ -260,8 +266,13 @@ def _draft(
         stated = replace(stated, wide=wide.table, of=None if of is None else wide.label)
     if isinstance(margin, Shares):
         stated = replace(stated, missing=margin.missing, normalize=margin.normalize)
-    if (estimated := estimated_of(margin)) is not None and margin.se is None:
-        stated = replace(stated, sampling=errors_of_table(estimated, reader, raw, matched.table))
+    if (estimated := estimated_of(margin)) is not None:
+        stated = replace(stated, counted=estimated.counted)
+        if estimated.errors is not None and margin.se is None:
+            sampling = errors_of_table(
+                estimated.index, estimated.errors, reader, raw, matched.table
+            )
+            stated = replace(stated, sampling=sampling)
     errors: StandardErrors | InputError | None = None
     if margin.se is not None:
         try:
