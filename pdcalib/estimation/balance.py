@@ -18,6 +18,7 @@ from pdcalib.columns.validation import raise_together
 from pdcalib.encoding.binding import BoundMargin, bind_all
 from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.coverage import uncovered
+from pdcalib.encoding.doubtful_totals import warn_if_other_units
 from pdcalib.encoding.shares import sets_level
 from pdcalib.errors import InputError
 from pdcalib.estimation.weighted_sample import WeightedSample
@@ -106,6 +107,7 @@ def balance(
     reader.warn_of_unused_answers()
     if not margins:
         raise InputError("Give totals, household_totals, or both.")
+    warn_if_other_units(reader, units, stated, margins)
     comparison = _MarginComparison(reader, units, areas, margins, base, final)
     figures = [comparison.figures(*pair) for pair in zip(stated, margins, strict=True)]
     index = pd.MultiIndex.from_frame(Controls(margins, areas.each()).labels())
@@ -149,9 +151,20 @@ class _MarginComparison:
         def in_region(terms: Floats) -> Floats:
             return sum_by(region, terms, margin.regions.size)[margin.region]
 
+        whole = in_class if margin.kind == "mean" else in_region
+
         def mean(terms: Floats, weights: Floats | float) -> Floats:
-            whole = in_class if margin.kind == "mean" else in_region
             return divide(in_class(terms * weights * counted), whole(1.0 * weights * counted))
+
+        def variance_about(centre: Floats) -> Floats:
+            """The variance under the base weights. Rows of other classes count as 0."""
+            weights, rows = self.base * counted, 1.0 * counted
+            inside = mean((values - np.append(centre, 0)[control]) ** 2, self.base)
+            # Whether there are any is counted, as a large centre would magnify rounding error.
+            others = (whole(rows) > in_class(rows)) * (
+                1 - divide(in_class(weights), whole(weights))
+            )
+            return np.asarray(inside + others * centre**2)
 
         target = margin.values
         if margin.kind == "factor":
@@ -163,7 +176,7 @@ class _MarginComparison:
                 population = self._population(margin, in_region(self.final * member))
             target = divide(target, population)
         unweighted, before, after = (mean(values, w) for w in (1.0, self.base, self.final))
-        variance = target * (1 - target) if is_count else mean(values**2, self.base) - before**2
+        variance = target * (1 - target) if is_count else variance_about(before)
         spread = np.sqrt(np.maximum(variance, 0))
         differences = (divide(figure - target, spread) for figure in (before, after))
         return np.array([target, unweighted, before, after, *differences])

@@ -60,3 +60,20 @@ def test_labels_stay_text_and_must_match():
     plt.close(figure)
     with pytest.raises(InputError, match="no total for 'b'"):
         df.calib.balance({"kind": {"<b>$a$": 1, "c": 1}})
+
+
+@pytest.mark.parametrize("shift", [0, 1.7e9])
+def test_a_constant_added_to_a_column_changes_no_standardised_difference(shift):
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(
+        {"y": rng.integers(1, 90, 800), "g": [0, 1] * 400, "d": rng.uniform(1, 3, 800)}
+    )
+    moved = df.assign(y=df.y + shift)
+    for margin, part in [
+        (Means({"y": 40 + shift}), df),
+        (Means({"g": {0: 40 + shift}}, of="y", partial=True), df[df.g == 0]),
+        (Totals((40 + shift) * df.d.sum(), of="y"), df),
+    ]:
+        sd = np.sqrt(np.cov(part.y, aweights=part.d, ddof=0))
+        smd = moved.calib.balance(margin, weight="d", base="d").table.smd_after.item()
+        assert smd == pytest.approx((np.average(part.y, weights=part.d) - 40) / sd, rel=1e-4)
