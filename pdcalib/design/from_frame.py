@@ -25,6 +25,9 @@ _NEARLY_CERTAIN = 1 - 1e-12
 # Weights this many times off the population bring a warning. It is a judgement: calibration seldom
 # moves their sum so far, and a missing psu= or a filter often does.
 _OTHER_POPULATION = 1.5
+_IF_FILTERED = (
+    "If the frame was filtered, estimate on the whole sample, with the filter's condition as by=."
+)
 _WAYS_OUT = (
     '"adjust" to compare it with the mean of all PSUs, "average" to give it the mean variance of '
     'the other strata, or "certainty" if it adds no variance'
@@ -79,8 +82,8 @@ def warn_if_other_population(
     if not 1 / _OTHER_POPULATION < total / implied < _OTHER_POPULATION:
         warn(
             f"By population=, there are about {number(implied, 4)} {units.noun}s, but the weights "
-            f"sum to {number(total, 4)}, so standard errors may be wrong. Is psu= missing? If the "
-            "frame was filtered, use the whole sample with by=."
+            f"sum to {number(total, 4)}, so standard errors may be wrong. Is psu= missing? "
+            + _IF_FILTERED
         )
 
 
@@ -206,7 +209,7 @@ def _stage(
     """The stage, with single PSUs settled. `reached` is the overall chance of each parent PSU."""
     certain, count = draw.probability == 1, len(draw.probability)
     if position == 1 and count < 2 and not (count and (certain.all() or poisson)):
-        raise InputError("A variance needs at least two primary sampling units.")
+        raise InputError(f"A variance needs at least two primary sampling units. {_IF_FILTERED}")
     stratum, _ = group([certain.view(np.int8), draw.stratum], [2, count], count)
     lonely = (np.bincount(stratum) == 1)[stratum] & ~certain & (not poisson)
     # After a stage with replacement, the spread of its PSUs already holds this stage's variance.
@@ -251,12 +254,12 @@ def _stage(
 def _single_psu_error(draw: _DrawnPsus, psus: Ints, position: int, hopeless: bool) -> InputError:
     where = "" if position == 1 else f" of stage {position}"
     merging = '"merge" to join each to its neighbour, ' if position == 1 else ""
-    ways_out = f"Pass single_psu={merging}{_WAYS_OUT}."
+    ways_out = f"Otherwise pass, in the SampleDesign if any, single_psu={merging}{_WAYS_OUT}."
     advice = "No other stratum can stand in." if hopeless else ways_out
     beside = ", beside those that are certain" if (draw.probability == 1).any() else ""
     return InputError(
         f"There is a single PSU in {len(psus)} of the strata{where}{beside}: "
-        f"{draw.name_strata(psus)}. {advice}"
+        f"{draw.name_strata(psus)}. {_IF_FILTERED} {advice}"
     )
 
 
