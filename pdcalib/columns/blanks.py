@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain
+from itertools import chain, count
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools
-from pdcalib.columns.labels.answers import Answers, Coding, listed_answers
+from pdcalib.columns.labels.answers import Answers, Coding, code_order, listed_answers
 from pdcalib.columns.labels.spelling import plain, printed, quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError, some, warn
@@ -83,13 +83,29 @@ class NonAnswers:
         if not (values := [answers.values[position] for position in positions]):
             return column
         self.note_blanked(cells, answers, values)
+        if column.name not in self.by_column:
+            self._warn_of_real_values(column, answers.coding, values)
         if has_lists:
             return column.map(partial(_list_without, set(values)), na_action="ignore")
         return without_values(column, values)
 
+    def _warn_of_real_values(self, column: pd.Series, coding: Coding, values: list[Any]) -> None:
+        """Warn of values without a label inside a run of others, as 8 and 9 between 7 and 10."""
+        for value in values if column.dtype.kind in "iuf" else ():
+            low, high = (next(v for v in count(value, step) if v not in values) for step in (-1, 1))
+            is_code = value in coding.labels or coding.declares_missing(value)
+            if not is_code and low >= 0 and (column == low).any() and (column == high).any():
+                warn(
+                    f"{self.option} makes {printed(value)} blank in {quoted(column.name)}, where "
+                    f"it lies between {printed(low)} and {printed(high)} and may be a real answer. "
+                    f"Give {self.option} as a dict by column."
+                )
+                return
+
     def note_blanked(self, column: pd.Series, answers: Answers, values: list[Any]) -> None:
         """Remember which of these values the column held, for the wording of a base."""
         held = set(column[column.isin(values)].unique())
+        values = values if answers.ordered else sorted(values, key=code_order)
         names = [answers.captions.get(value, printed(value)) for value in values if value in held]
         earlier = self.blanked_answers.get(column.name, [])
         self.blanked_answers[column.name] = list(dict.fromkeys([*earlier, *names]))

@@ -114,9 +114,9 @@ def read_numbers(
     complete = [reading for reading in readings if None not in reading]
     blamed, fault = unread, ""
     if unread:
-        fault = _say_unread(values.index[np.isin(codes, unread)], cells, unread)
-        if getattr(values.dtype, "ordered", False) and len(unread) < len(cells):
-            fault += f" If labelled made it so, pass it amounts=[{quoted(values.name)}]."
+        is_labelled = getattr(values.dtype, "ordered", False) and len(unread) < len(cells)
+        advice = f" If labelled made it so, pass it amounts=[{quoted(values.name)}]." * is_labelled
+        fault = _say_unread(values.index[np.isin(codes, unread)], cells, unread, advice)
     elif any(percents) and not (all(percents) and np.isnan(numbers).all()):
         blamed = [at for at, percent in zip(numerals, percents, strict=True) if percent]
         fault = "mixes percentages with plain numbers."
@@ -130,13 +130,14 @@ def read_numbers(
     return numbers[codes], any(percents)
 
 
-def _say_unread(rows: pd.Index, cells: list[object], unread: list[int]) -> str:
+def _say_unread(rows: pd.Index, cells: list[object], unread: list[int], advice: str) -> str:
     mark = cells[unread[0]]
     blank_like = isinstance(mark, str) and (len(unread) < len(cells) or not mark.isalnum())
-    advice = f" If that marks a blank, pass na_values={quoted(mark)} to read_csv, or mask it."
+    if blank_like and not advice:
+        advice = f" If that marks a blank, pass na_values={quoted(mark)} to read_csv, or mask it."
     return (
         f"is not numeric in {plural(len(rows), 'row')} ({some(map(quoted, rows), len(rows))}): "
-        f"{some((quoted(cells[at]) for at in unread), len(unread))}." + advice * blank_like
+        f"{some((quoted(cells[at]) for at in unread), len(unread))}.{advice}"
     )
 
 

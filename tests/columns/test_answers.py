@@ -55,6 +55,15 @@ class TestNotAsked:
         }
         assert raw.calib.labelled(codes, not_asked=[6]).isna().sum().tolist() == [4, 2]
 
+    def test_an_amount_with_few_values_is_no_scale(self):
+        raw, codes = pd.DataFrame({"hours": [6, 20, 40, 66, 666, 777]}), {777: "Refusal"}
+        wide = raw.calib.labelled(
+            {"hours": codes | {666: "Not applicable"}}, not_asked=[6, 66, 666]
+        )
+        assert wide["hours"].dropna().tolist() == [6, 20, 40, 66, "Refusal"]
+        with pytest.warns(CalibWarning, match="left in 'hours'"):
+            assert raw.calib.labelled({"hours": codes}, not_asked=[6, 66])["hours"].count() == 6
+
     @pytest.mark.parametrize("held", [[-1], []])
     def test_a_number_is_never_a_label(self, held):
         raw = pd.DataFrame({"q": [1, 2, 3, *held], "r": -1})
@@ -81,6 +90,20 @@ class TestLabelled:
     def test_two_spellings_in_one_column_are_two_codes(self, code, expected):
         df = pd.DataFrame({"job": ["01", "1"]}).calib.labelled({"job": {code: "Army"}})
         assert df["job"].tolist() == expected
+
+    def test_numerals_that_were_labelled_and_read_back_as_numbers_are_told(self):
+        labels = meta({"k": {1: "0", 2: "1", 3: "2"}})
+        raw = pd.DataFrame({"k": [1, 2, 3, 3]})
+        again = raw.calib.labelled(labels).astype(int)
+        for call in (again.calib.labelled, lambda labels: figures(again, "k", labels=labels)):
+            with pytest.warns(CalibWarning, match="holds 0, which is a label but no code"):
+                call(labels)
+        assert (
+            figures(again.astype(str), Question("k", nets={"None": 1}), labels=labels)[-1] == 0.25
+        )
+        with pytest.warns(CalibWarning, match="counts as 1, and not as its label.* scores="):
+            figures(raw, Numeric("k"), labels=labels)
+        assert figures(raw, Question("k", scores={1: 0, 2: 1, 3: 2}), labels=labels)[-1] == 1.25
 
     def test_a_blank_label_is_none_and_a_list_is_refused(self):
         assert RAW.calib.labelled({"vote": {1: "Red", 2: np.nan}})["vote"][20] == 2
@@ -144,7 +167,7 @@ class TestDeclaredMissing:
     def test_it_is_blank_among_amounts(self, file):
         raw, labels = file
         assert raw.calib.labelled(labels, amounts="pay")["pay"].mean() == 200
-        assert raw.calib.labelled(labels, not_asked=["a", 999999])["pay"].mean() == 200
+        assert raw.calib.labelled(labels, not_asked=[".a", 999999])["pay"].mean() == 200
 
     def test_without_a_label_it_is_told_and_the_advice_works(self):
         raw, labels = pd.DataFrame({"pay": [100, 300, 999]}), meta({}, pay=[999])
@@ -191,6 +214,13 @@ class TestAsMissing:
         with pytest.warns(CalibWarning, match="names 77, but no column in use has"):
             figures(RAW.assign(id=range(80)), "sex", as_missing=[77])
 
+    def test_a_list_that_cuts_into_a_scale_is_told(self):
+        df, codes = pd.DataFrame({"trust": [*range(11), 88], "q": [1, 7, 8] * 4}), [8, 9, 88]
+        with pytest.warns(CalibWarning, match="8 blank in 'trust', where it lies between 7 and 10"):
+            figures(df, Numeric("trust"), as_missing=codes)
+        assert figures(df, Numeric("trust"), as_missing={"trust": 88}) == [5]
+        assert figures(df, Numeric("q"), as_missing=codes) == [4]
+
     def test_draws_warn_once(self):
         totals = Totals({"sex": {"F": 50, "M": 50}}, se=1)
         with pytest.warns(CalibWarning, match="no column in use has") as caught:
@@ -203,7 +233,7 @@ class TestAsMissing:
         df["modes"] = df["modes"].str.split(";")
         table = df.calib.tabulate(AnyOf("modes"), as_missing=named, skipna=True, census=True)
         assert table.estimates.iloc[:, 0].tolist() == pytest.approx([2 / 3, 2 / 3])
-        assert "excluding" in str(table)
+        assert "Base: Those who answered, excluding those with only" in str(table)
 
     def test_a_number_taken_for_a_label_is_told(self):
         codes = {"q": {1: "0", 2: "1", 3: "2"}}

@@ -95,6 +95,16 @@ class Answers:
             return False
         return self.ordered or bool(self._as_labels.keys() - texts)
 
+    def warn_if_labelled_before(self) -> None:
+        """Warn if every value is a number that a label spells, and some are no codes."""
+        numerals = set(map(plain, self.coding.labels.values()))
+        strays = [value for at, value in enumerate(self.values) if at not in self._as_codes]
+        if strays and all(is_number(value) and value in numerals for value in self.values):
+            warn(
+                f"{quoted(self.column)} holds {quoted(strays[0])}, which is a label but no code. "
+                "If it holds its labels already, read it as text."
+            )
+
     def warn_if_undecided(self) -> None:
         """Warn if every value is text that is both a label and the spelling of another number."""
         as_codes, as_labels = self._as_codes, self._as_labels
@@ -133,6 +143,9 @@ class Answers:
         named = []
         for answer in wanted:
             as_code = [codes[at] for at in by_code.find(answer, [*wanted, *labels])]
+            if not as_code and isinstance(answer, str) and answer.startswith("."):
+                # Stata's and SAS's .a is read as "a".
+                as_code = [codes[at] for at in by_code.find(answer[1:], ()) if answer[1:].isalpha()]
             places = by_label.find(answer, wanted) if isinstance(answer, str) else []
             as_label = list(dict.fromkeys(labelled[at] for at in places))
             self._warn_if_ambiguous(answer, as_code, as_label, option)

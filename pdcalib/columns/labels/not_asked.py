@@ -76,8 +76,22 @@ class CodedColumn:
 
     @property
     def is_scale(self) -> bool:
-        has_answers = bool(self.labels.keys() - self.sure - self.listed)
-        return has_answers and not self.is_amount and len(self._bare_points) <= MAX_CLASS_CODES
+        """Whether it has few values without a label, and labels that are not all far above them."""
+        if self.is_amount or len(self._bare_points) > MAX_CLASS_CODES:
+            return False
+        if not self._labelled_points:
+            return bool(self.labels.keys() - self.sure - self.listed) and not self._bare_points
+        return bool(min(self._labelled_points) <= max(self._bare_points, default=inf) + 1)
+
+    def has_wider_code(self, code: Any) -> bool:
+        """Whether it labels a longer code of the list that ends alike, as 666 is beside 6."""
+        labelled = map(plain, self.labels.keys() & (self.sure | self.listed))
+        return any(
+            is_number(other)
+            and other > plain(code) + 10
+            and _last_digit(other) == _last_digit(code)
+            for other in labelled
+        )
 
     def is_scale_point(self, code: Any) -> bool:
         """Whether a code without a label lies among the points of a partly labelled scale."""
@@ -114,6 +128,8 @@ def unasked_codes(columns: list[CodedColumn]) -> tuple[list[set[Any]], list[Hash
                 is_answer = doubt = bool(usual) and plain(coded.labels[code]) not in usual
             elif coded.is_only_negative(code):
                 is_answer = doubt = False
+            elif coded.has_wider_code(code):
+                is_answer, doubt = True, False
             elif coded.is_scale:
                 is_answer = coded.is_scale_point(code)
                 doubt = is_answer and not coded.labels_unasked

@@ -119,6 +119,7 @@ def _labelled_column(coded: CodedColumn, unasked: set[Any]) -> pd.Series | pd.Ca
         if values := [answers.values[position] for position in answers.positions(unasked)]:
             column = without_values(column, values).infer_objects()
         return as_amounts(column, coding)[0] if coded.is_amount else column
+    answers.warn_if_labelled_before()
     held = [None if c in unasked or plain(c) == "" else c for c in answers.codes]
     codes = sorted({*labels, *held} - {None}, key=code_order)
     place = {code: position for position, code in enumerate(codes)}
@@ -141,26 +142,30 @@ def as_amounts(column: pd.Series, coding: Coding) -> tuple[pd.Series, list[Any]]
     declared = [value for value, code in pairs if coding.declares_missing(code)]
     numbers: list[Any] = [plain(code) for _, code in pairs if not coding.declares_missing(code)]
     numbers = sorted(filter(is_number, numbers))
-    for code, label in {} if answers.holds_labels else coding.labels.items():
-        if plain(code) in numbers and _is_no_amount(plain(code), plain(label), numbers, coding):
-            warn(
-                f"In {quoted(column.name)}, the code {printed(code)} ({quoted(label)}) counts as "
-                "an amount. If it is none, name it in not_asked= of labelled, or in as_missing=."
-            )
-            break
+    labels = {} if answers.holds_labels else coding.labels
+    held = {plain(code): label for code, label in labels.items() if plain(code) in numbers}
+    _warn_of_codes(column.name, held, numbers)
     return (without_values(column, declared).infer_objects() if declared else column), declared
 
 
-def _is_no_amount(code: Any, label: Any, numbers: list[Any], coding: Coding) -> bool:
-    """Whether a labelled code reads as another number, or lies apart as -9 or 999 do."""
-    if is_number(label):
-        return bool(label != code)
-    codes = set(map(plain, coding.labels))
-    others = [number for number in numbers if number not in codes]
-    if not others:
-        return False
-    beyond = code > others[-1] + 1 and _NINES.fullmatch(str(code))
-    return bool(beyond or code < 0 <= others[0])
+def _warn_of_codes(name: Hashable, labels: dict[Any, Any], numbers: list[Any]) -> None:
+    """Warn if a labelled one of these rising numbers is no amount, as 999 is none beside ages."""
+    others = [number for number in numbers if number not in labels]
+    for code, label in labels.items():
+        subject = f"In {quoted(name)}, the code {printed(code)} ({quoted(label)}) counts as"
+        if is_number(plain(label)) and plain(label) != code:
+            warn(
+                f"{subject} {printed(code)}, and not as its label. To average the labels, use a "
+                "Question with scores= that give each code its number."
+            )
+            return
+        is_beyond = others and code > others[-1] + 1 and _NINES.fullmatch(str(code))
+        if is_beyond or (others and code < 0 <= others[0]):
+            warn(
+                f"{subject} an amount. If it is none, name it in not_asked= of labelled, or in "
+                "as_missing=."
+            )
+            return
 
 
 def _warn_of_declared_codes(frame: pd.DataFrame, codings: Mapping[Hashable, Coding]) -> None:

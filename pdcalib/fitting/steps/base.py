@@ -57,7 +57,9 @@ class Incoming:
         def say(rows: str) -> str:
             is_kept = self.units.to_rows(kept)
             known = is_kept[counted & ~blank]
-            hint = 'To make a class of the blanks, use astype("string").fillna("unknown").'
+            ordered = getattr(answers.dtype, "ordered", False)
+            widen = 'cat.add_categories("unknown")' if ordered else 'astype("string")'
+            hint = f'To make a class of the blanks, use {widen}.fillna("unknown").'
             if not len(known) or is_kept[blank].mean() <= _BLANKS_FOLLOW_DROPPING * known.mean():
                 hint = (
                     "Too few of the blank rows are kept to stand for a class of their own. Fill "

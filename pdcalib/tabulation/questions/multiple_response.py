@@ -99,6 +99,8 @@ def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
     if own_bases and choices.blank is not None:
         return list(_with_own_bases(variable, question, choices.blank, lines, excluded))
     blanks = bool((answered != asked).any())
+    # Beside any other answer, these count as not chosen.
+    excluded = [f"those with only {some(excluded, len(excluded))}"] if excluded else []
     return [replace(variable, base_text=base_text(question, blanks=blanks, excluded=excluded))]
 
 

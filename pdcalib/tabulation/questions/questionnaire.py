@@ -79,8 +79,9 @@ class Questionnaire:
         original, coding = self.records.reader.as_given(column, self.role), self.coding(column)
         ordered, labelled = bool(getattr(original.dtype, "ordered", False)), False
         if coding.labels:
-            before_blanking = Answers.of(original, coding, near=[])
+            before_blanking = Answers.of(original, coding)
             before_blanking.warn_if_undecided()
+            before_blanking.warn_if_labelled_before()
             labelled = before_blanking.holds_labels
         return Answers(coded.name, values, coding, ordered, labelled)
 

@@ -303,3 +303,16 @@ def test_trimming_within_apply():
         replicates.apply(lambda weight: df.calib.rake(weight=weight, steps=[step]))
     fit = df.calib.fit(weight="d", steps=[step], replicates=replicates)
     np.testing.assert_allclose(fit.replicates.weights["rep1"], np.array([0, 25, 35, 60]) * 4 / 3)
+
+
+def test_blanks_of_an_ordered_column_become_a_class_that_keeps_the_order():
+    levels = pd.CategoricalDtype(["Low", "Mid", "High"], ordered=True)
+    df = pd.DataFrame({"c": pd.Series(np.repeat(["Low", "Mid", "High", None], [8, 8, 4, 20]))})
+    df = df.astype(levels).assign(responded=df.index % 4 > 0)
+    steps = [Nonresponse("responded", cells="c", min_count=5)]
+    with refused(r'cat.add_categories\("unknown"\).fillna'):
+        df.calib.fit(steps=steps)
+    df["c"] = df["c"].cat.add_categories("unknown").fillna("unknown")
+    fit = df.calib.fit(steps=steps)
+    assert "(c=Mid) + (c=High)" in " ".join(fit.summary().notes)
+    assert fit.weights[df["responded"]].tolist() == pytest.approx([4 / 3] * 30)
