@@ -7,12 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments.calls import checked
+from pdcalib.errors import InputError
+
 __all__ = ["Town", "district", "fielded", "poll", "town"]
 
 _AGE_GROUPS = ["0-14", "15-29", "30-44", "45-64", "65+"]
 _RACES = ["a", "b", "c"]
 
 
+@checked()
 @dataclass(frozen=True, repr=False)
 class Town:
     """A population, and a census of it that missed some people.
@@ -72,6 +76,7 @@ def _draw_classes(rng: np.random.Generator, shares: np.ndarray) -> np.ndarray:
     return np.asarray((rng.random((len(shares), 1)) * running[:, -1:] > running).sum(axis=1))
 
 
+@checked()
 def town(
     *,
     tracts: int = 4,
@@ -142,6 +147,7 @@ def town(
     return Town(population[missed == 0].drop(columns="missed").reset_index(drop=True), population)
 
 
+@checked()
 def district(
     *, blocks: int = 4907, areas: int = 10, rng: int | np.random.Generator | None = 0
 ) -> pd.DataFrame:
@@ -190,6 +196,7 @@ def district(
     return pd.DataFrame(columns)
 
 
+@checked()
 def fielded(
     town: Town, *, households: int = 300, rng: int | np.random.Generator | None = 0
 ) -> pd.DataFrame:
@@ -209,6 +216,8 @@ def fielded(
     generator = np.random.default_rng(rng)
     homes = town.population.drop_duplicates("hh")[["hh", "tract", "tenure"]]
     homes = homes.assign(addresses=homes.groupby("tract")["hh"].transform("size"))
+    if households > (fewest := homes["addresses"].min()):
+        raise InputError(f"households={households} is more than the {fewest:,} of a tract.")
     homes = homes.groupby("tract").sample(households, random_state=generator)
     resolved = generator.random(len(homes)) < 0.93
     willing = generator.random(len(homes)) < np.where(homes["tenure"] == "own", 0.78, 0.55)
@@ -219,6 +228,7 @@ def fielded(
     return sample.assign(**{name: sample[name].where(sample["responded"]) for name in asked})
 
 
+@checked()
 def poll(*, size: int = 1500, rng: int | np.random.Generator | None = 0) -> pd.DataFrame:
     """A poll about a tram line, with `size` rows of codes. Another `rng` gives another poll.
 

@@ -62,6 +62,10 @@ class InputError(CalibError, ValueError):
         )
 
 
+class CallError(InputError, TypeError):
+    """The arguments do not fit the call's signature, as with a mistyped keyword."""
+
+
 def failure_cases(values: pd.Series, check: str) -> pd.DataFrame:
     """The rows of `InputError.failure_cases` for values of one column that fail one check."""
     columns = [values.name] * len(values)

@@ -8,10 +8,12 @@ from pdcalib.accessor.estimates import EstimateMethods
 from pdcalib.accessor.samples import SampleMethods
 from pdcalib.accessor.tables import TableMethods
 from pdcalib.accessor.totals import TotalsMethods
+from pdcalib.accessor.validation import ValidationMethods
 
 
 class CalibAccessor(
     CalibrationMethods,
+    ValidationMethods,
     TotalsMethods,
     AdjustmentMethods,
     TableMethods,

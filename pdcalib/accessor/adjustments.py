@@ -7,10 +7,11 @@ from typing import Literal, Unpack
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.accessor.base import FrameMethods, packed, refer_to_fit
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
-from pdcalib.fitting.options import FitArguments, FitKeywords, UnitKeywords
+from pdcalib.fitting.options import FitArguments, FitKeywords, RowKeywords
 from pdcalib.fitting.steps.nonresponse import Nonresponse
 from pdcalib.imputation.imputation import Imputation, ImputationArguments, impute_nonrespondents
 from pdcalib.margins.kinds import Margins
@@ -19,9 +20,10 @@ from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting.calibrate import adjust_nonresponse
 from pdcalib.weighting.draws import draw_undercount, draw_weights
 from pdcalib.weighting.principal_person import principal_person
-from pdcalib.weighting.undercount import UndercountArguments, UndercountKeywords, adjust_undercount
+from pdcalib.weighting.undercount import UndercountArguments, adjust_undercount
 
 
+@checked("df.calib", refer_to_fit)
 class AdjustmentMethods(FrameMethods):
     def adjust_undercount(
         self,
@@ -33,7 +35,7 @@ class AdjustmentMethods(FrameMethods):
         household: Columns | None = None,
         by: Columns | None = None,
         weight: Column | None = None,
-        **options: Unpack[UnitKeywords],
+        **options: Unpack[RowKeywords],
     ) -> pd.DataFrame:
         """Two fits, added: for persons missed in counted households, and for missed households.
 
@@ -56,7 +58,7 @@ class AdjustmentMethods(FrameMethods):
         **options
             As in `rake`: `distance`, `bounds`, `weight_bounds`, `on_infeasible`, `vacant`,
             `scale`, `person_weighted`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`,
-            `progress` and `schema`.
+            `progress`, `schema` and `as_missing`.
             Bounds hold for the final weight. The logit distance and `Borrow` are refused.
 
         Returns
@@ -83,6 +85,10 @@ class AdjustmentMethods(FrameMethods):
         self,
         totals: Margins = None,
         *,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        weight: Column | None = None,
+        by: Columns | None = None,
         draws: int = 20,
         totals_covariance: ArrayLike | None = None,
         replicates: Replicates | None = None,
@@ -93,7 +99,7 @@ class AdjustmentMethods(FrameMethods):
 
         Parameters
         ----------
-        totals, replicates
+        totals, household, household_totals, weight, by, replicates
             As in `fit`. Here `se=` on a margin is the spread of its draws, and makes nothing soft.
         draws : int
             How many sets of weights to make.
@@ -102,10 +108,9 @@ class AdjustmentMethods(FrameMethods):
         rng : seed or Generator, optional
             The same seed gives the same result.
         **options
-            As in `rake`: `household`, `household_totals`, `weight`, `by`, `distance`, `bounds`,
-            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
-            `covariance`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`,
-            `schema` and `as_missing`.
+            As in `rake`: `distance`, `bounds`, `weight_bounds`, `trim`, `on_infeasible`, `vacant`,
+            `scale`, `person_weighted`, `covariance`, `bounding`, `solver`, `tol`, `max_iter`,
+            `n_jobs`, `progress`, `schema` and `as_missing`.
 
         Examples
         --------
@@ -115,28 +120,36 @@ class AdjustmentMethods(FrameMethods):
         >>> draws.weights.sum().round(1).tolist()
         [100.6, 99.3, 103.2]
         """
-        arguments = FitArguments(totals=totals, **options)
+        arguments = packed(FitArguments, locals(), options)
         return draw_weights(self._frame, arguments, draws, totals_covariance, replicates, rng)
 
     def draw_undercount(
         self,
         *,
+        within: Margins = None,
+        whole: Margins = None,
+        whole_households: Margins = None,
+        means: Margins = None,
+        household: Columns | None = None,
+        by: Columns | None = None,
+        weight: Column | None = None,
         draws: int = 20,
         totals_covariance: ArrayLike | None = None,
         rng: Seed = None,
-        **options: Unpack[UndercountKeywords],
+        **options: Unpack[RowKeywords],
     ) -> WeightDraws:
         """Draw the omissions from a normal distribution, and adjust for each draw.
 
         Parameters
         ----------
+        within, whole, whole_households, means, household, by, weight
+            As in `adjust_undercount`.
         draws, totals_covariance, rng
-            As in `draw_weights`. The covariance is in the order of the options below.
+            As in `draw_weights`. The covariance is in the order of the arguments above.
         **options
-            As in `adjust_undercount`: `within`, `whole`, `whole_households`, `means`,
-            `household`, `weight`, `by`, `distance`, `bounds`, `weight_bounds`, `on_infeasible`,
+            As in `adjust_undercount`: `distance`, `bounds`, `weight_bounds`, `on_infeasible`,
             `vacant`, `scale`, `person_weighted`, `bounding`, `solver`, `tol`, `max_iter`,
-            `n_jobs`, `progress` and `schema`.
+            `n_jobs`, `progress`, `schema` and `as_missing`.
 
         Examples
         --------
@@ -148,7 +161,7 @@ class AdjustmentMethods(FrameMethods):
         >>> draws.weights.sum().round().tolist()
         [9041.0, 9035.0, 9051.0]
         """
-        arguments = UndercountArguments(**options)
+        arguments = packed(UndercountArguments, locals(), options)
         return draw_undercount(self._frame, arguments, draws, totals_covariance, rng)
 
     def principal_person(

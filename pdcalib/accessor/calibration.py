@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Unpack
 
 import pandas as pd
-from pandera.pandas import DataFrameSchema
 
-from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.accessor.base import FrameMethods, packed, refer_to_fit
 from pdcalib.allocation.allocate import AllocateArguments, AllocateKeywords, allocate
 from pdcalib.allocation.allocation import Allocation
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.schemas import Schema
@@ -17,14 +17,7 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.bounds import BoundPair, NumberPair
-from pdcalib.fitting.options import (
-    Bounding,
-    DistanceName,
-    FitArguments,
-    FitKeywords,
-    Matrix,
-    SolverName,
-)
+from pdcalib.fitting.options import Bounding, DistanceName, FitArguments, Matrix, SolverName
 from pdcalib.fitting.remedies.choices import OnInfeasible
 from pdcalib.fitting.steps.chain import Steps
 from pdcalib.margins.kinds import Margins
@@ -34,6 +27,7 @@ from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting import calibrate
 
 
+@checked("df.calib", refer_to_fit)
 class CalibrationMethods(FrameMethods):
     def rake(
         self,
@@ -266,78 +260,15 @@ class CalibrationMethods(FrameMethods):
         """
         return calibrate.diagnose(self._frame, packed(FitArguments, locals()), steps)
 
-    def validate(
-        self, totals: Margins = None, *, steps: Steps = None, **options: Unpack[FitKeywords]
-    ) -> pd.DataFrame:
-        """Check the frame, totals and options as `rake` would, and solve nothing.
-
-        Whether the totals can be met is a question for `diagnose`.
-        Any `steps` are carried out, since each decides which rows the next must read.
-
-        Parameters
-        ----------
-        totals, steps
-            As in `rake`.
-        **options
-            As in `rake`: `household`, `household_totals`, `weight`, `by`, `distance`, `bounds`,
-            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
-            `covariance`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`,
-            `schema` and `as_missing`.
-
-        Returns
-        -------
-        DataFrame
-            The frame itself, so that calls chain.
-
-        Raises
-        ------
-        InputError
-            Listing every fault; its `failure_cases` has a row per faulty value.
-
-        Examples
-        --------
-        >>> import pandas as pd, pdcalib
-        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
-        >>> df.calib.validate({"sex": {"F": 60, "M": 50}}) is df
-        True
-        """
-        calibrate.validate(self._frame, FitArguments(totals=totals, **options), steps)
-        return self._frame
-
-    def schema(self, totals: Margins = None, **options: Unpack[FitKeywords]) -> DataFrameSchema:
-        """The pandera schema that `rake`, with these arguments, applies to the frame.
-
-        It can validate other frames too. Faults in the totals or options raise here, and so does
-        a column that the frame lacks; faulty values in the frame are left for the schema to find.
-
-        Parameters
-        ----------
-        totals
-            As in `rake`.
-        **options
-            As in `rake`: `household`, `household_totals`, `weight`, `by`, `distance`, `bounds`,
-            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
-            `covariance`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress`,
-            `schema` and `as_missing`.
-
-        Examples
-        --------
-        >>> import pandas as pd, pdcalib
-        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
-        >>> schema = df.calib.schema({"sex": {"F": 60, "M": 50}})
-        >>> schema.validate(df.head(2))
-          sex  age
-        0   F   30
-        1   F   40
-        """
-        return calibrate.schema(self._frame, FitArguments(totals=totals, **options))
-
     def allocate(
         self,
         totals: Margins = None,
         *,
         zones: pd.DataFrame,
         match: Columns | None = None,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        weight: Column | None = None,
         **options: Unpack[AllocateKeywords],
     ) -> Allocation:
         """Spread this sample, the seed, over zones: each household gets a weight in each zone.
@@ -351,10 +282,12 @@ class CalibrationMethods(FrameMethods):
         match : column or list of columns, optional
             Of both the seed and `zones`. A zone draws on the seed rows that agree with it; by
             default on all.
+        household, household_totals, weight
+            As in `rake`.
         **options
-            As in `rake`: `household`, `household_totals`, `weight`, `distance`, `bounds`,
-            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
-            `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress` and `schema`.
+            As in `rake`: `distance`, `bounds`, `weight_bounds`, `trim`, `on_infeasible`, `vacant`,
+            `scale`, `person_weighted`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`,
+            `progress` and `schema`.
             The base weights are scaled to each zone's size, and `bounds` are relative to that.
             `Borrow` is not among the remedies.
 
@@ -375,5 +308,5 @@ class CalibrationMethods(FrameMethods):
         0      2.0   1.0
         1      1.0   1.0
         """
-        arguments = AllocateArguments(totals=totals, zones=zones, match=match, **options)
+        arguments = packed(AllocateArguments, locals(), options)
         return allocate(self._frame, arguments)

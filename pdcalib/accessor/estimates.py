@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Unpack
 
 import pandas as pd
 
 from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
-from pdcalib.estimation.estimands import EstimateArguments, EstimateKeywords, EstimateStat
+from pdcalib.estimation.estimands import EstimateArguments, EstimateStat
 from pdcalib.estimation.estimate import estimate
 from pdcalib.estimation.intervals import IntervalName
 from pdcalib.estimation.significance.contrasts import compare
@@ -24,6 +25,7 @@ from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.variance.sample_arguments import SampleArguments
 
 
+@checked("df.calib", n=forms.optional(forms.count(2)))
 class EstimateMethods(FrameMethods):
     def estimate(
         self,
@@ -125,7 +127,20 @@ class EstimateMethods(FrameMethods):
         *,
         stat: EstimateStat = "total",
         by: Columns | None = None,
-        **options: Unpack[EstimateKeywords],
+        weight: Weight | WeightDraws | None = None,
+        household: Columns | None = None,
+        denominator: Column | None = None,
+        q: float | Sequence[float] | None = None,
+        replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
+        census: bool = False,
+        level: float = 0.95,
+        interval: IntervalName | None = None,
+        skipna: bool = False,
+        as_missing: AsMissing = None,
     ) -> pd.DataFrame:
         """The difference between every two domains, with an error that allows for their covariance.
 
@@ -135,12 +150,10 @@ class EstimateMethods(FrameMethods):
 
         Parameters
         ----------
-        values, stat, by
+        values, stat, by, weight, household, denominator, q, level, interval, skipna, as_missing
             As in `estimate`.
-        **options
-            As in `estimate`: `weight`, `household`, `denominator`, `q`, `replicates`, `design`,
-            `strata`, `psu`, `single_psu`, `census`, `level`, `interval`, `skipna` and
-            `as_missing`.
+        replicates, design, strata, psu, single_psu, census
+            How the sample was drawn, as in `estimate`.
 
         Returns
         -------
@@ -158,7 +171,7 @@ class EstimateMethods(FrameMethods):
         first second
         F     M            -0.43  0.37   -1.16      0.3  0.25
         """
-        return compare(self._frame, EstimateArguments(values=values, stat=stat, by=by, **options))
+        return compare(self._frame, packed(EstimateArguments, locals()))
 
     def independence(
         self,

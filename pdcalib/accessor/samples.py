@@ -7,6 +7,8 @@ from collections.abc import Hashable, Mapping
 import pandas as pd
 
 from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
@@ -16,6 +18,7 @@ from pdcalib.public_use.release import PublicUseFile, public_use
 from pdcalib.public_use.sample import DrawArguments, SampleMethod, SampleSize, sample
 
 
+@checked("df.calib", replicates=forms.ANYTHING, top_code=forms.ANYTHING)
 class SampleMethods(FrameMethods):
     def sample(
         self,

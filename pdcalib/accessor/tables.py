@@ -7,7 +7,8 @@ from typing import Unpack
 
 import pandas as pd
 
-from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.accessor.base import FrameMethods, packed, refer_to_fit
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.labels.value_labels import Headings, ValueLabels, apply_labels
@@ -34,7 +35,6 @@ from pdcalib.tabulation.tabulate.result import PublicationTable
 from pdcalib.tabulation.tabulate.significance import Against, Correction
 from pdcalib.tabulation.tabulate.suppression import Suppression
 from pdcalib.variance.replication.replicates import Replicates
-from pdcalib.variance.sample_arguments import VarianceKeywords
 from pdcalib.weighting.tables import (
     AxisTotals,
     Screening,
@@ -44,6 +44,7 @@ from pdcalib.weighting.tables import (
 )
 
 
+@checked("df.calib", refer_to_fit)
 class TableMethods(FrameMethods):
     def adjust_table(
         self,
@@ -64,8 +65,8 @@ class TableMethods(FrameMethods):
         distance : {"raking", "linear", "ml", "chi2"}
             As in `rake`.
         **options
-            As in `rake`: `bounds`, `weight_bounds`, `on_infeasible`, `bounding`, `solver`,
-            `tol`, `max_iter`, `n_jobs` and `progress`.
+            As in `rake`: `bounds`, `weight_bounds`, `trim`, `on_infeasible`, `bounding`,
+            `solver`, `tol`, `max_iter`, `n_jobs` and `progress`.
 
         Examples
         --------
@@ -264,7 +265,11 @@ class TableMethods(FrameMethods):
         census: bool = False,
         title: str | None = None,
         notes: str | Sequence[str] | None = None,
-        **sampling: Unpack[VarianceKeywords],
+        replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
     ) -> PublicationTable:
         """A table to publish: several variables by a banner, with bases and margins of error.
 
@@ -316,10 +321,8 @@ class TableMethods(FrameMethods):
             Add Rao and Scott's test of independence for each block.
         title, notes : str or, for notes, list of str, optional
             Printed above the table, and below it.
-        weight, household, level, interval, census
+        weight, household, level, interval, census, replicates, design, strata, psu, single_psu
             As in `estimate`.
-        **sampling
-            As in `estimate`: `replicates`, `design`, `strata`, `psu` and `single_psu`.
 
         Examples
         --------
@@ -335,7 +338,7 @@ class TableMethods(FrameMethods):
         Weighted base    8,838       4,485       4,353
         Unweighted base  8,838       4,485       4,353
         """
-        return tabulate(self._frame, packed(TabulateArguments, locals(), sampling))
+        return tabulate(self._frame, packed(TabulateArguments, locals()))
 
     def round_table(
         self,

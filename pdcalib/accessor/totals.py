@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 
 from pdcalib.accessor.base import FrameMethods, packed
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
@@ -23,6 +25,7 @@ from pdcalib.variance.sample_arguments import SampleArguments
 from pdcalib.weighting.composition import composition, template
 
 
+@checked("df.calib", values=forms.ANYTHING)
 class TotalsMethods(FrameMethods):
     def composition(
         self, *, household: Columns, classes: Columns, sparse: bool = False

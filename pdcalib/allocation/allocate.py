@@ -13,11 +13,10 @@ from pdcalib.allocation.seed import SeedBuilder, SeedSample, Sources
 from pdcalib.allocation.spread import Spread
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
 from pdcalib.columns.schemas import apply_schema
-from pdcalib.columns.source import Column, Columns, WholeFile, snapshot
+from pdcalib.columns.source import Columns, WholeFile, snapshot
 from pdcalib.encoding.bounds import NumberPair
-from pdcalib.errors import InputError, check_unused, warn
+from pdcalib.errors import InputError, warn
 from pdcalib.fitting.options import FitArguments, Options, UnitKeywords, read_options
-from pdcalib.margins.kinds import Margins
 from pdcalib.results.reporting import say_method
 
 
@@ -32,8 +31,6 @@ class AllocateArguments(FitArguments):
 
     def options(self) -> Options:
         """The options of the fit, once those that do not suit `allocate` have been refused."""
-        check_unused("in allocate, whose areas are zones=", by=self.by)
-        check_unused("in allocate", covariance=self.covariance, as_missing=self.as_missing)
         options = read_options(self)
         if options.policy.borrows:
             raise InputError(
@@ -44,9 +41,6 @@ class AllocateArguments(FitArguments):
 
 
 class AllocateKeywords(UnitKeywords, total=False):
-    household: Columns | None
-    household_totals: Margins
-    weight: Column | None
     trim: NumberPair | None
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
-from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -16,15 +15,14 @@ from pdcalib.allocation.spread import CELLS_PER_BATCH
 from pdcalib.arrays import Grouped, Sparse, indicator, sum_by
 from pdcalib.columns.codes import Key, check_dense_size, encode_column, inverse
 from pdcalib.columns.source import Column, Source
-from pdcalib.errors import InputError, check_choice
-from pdcalib.estimation.estimands import EstimateArguments, PlainStat, read_estimands
+from pdcalib.errors import InputError
+from pdcalib.estimation.estimands import EstimateArguments, read_estimands
 
 
 def estimate(
     fitted: FittedZones, sources: Sources, arguments: EstimateArguments, frame: pd.DataFrame | None
 ) -> pd.DataFrame:
     """The figures of `Allocation.estimate`. `frame` is the seed as it is now, if it was passed."""
-    check_choice("stat", arguments.stat, get_args(PlainStat))
     of_row = sources.units.of_row
     if frame is not None:
         of_row = of_row[sources.identity.locate(Source(frame), "seed")]

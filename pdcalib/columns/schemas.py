@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 import pandas as pd
 from pandera.pandas import Column, DataFrameModel, DataFrameSchema
 
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked
 from pdcalib.columns import rules, validation
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
@@ -18,6 +20,7 @@ from pdcalib.errors import FAILURE_COLUMNS, InputError, plural, some
 
 Schema: TypeAlias = DataFrameSchema | type[DataFrameModel]
 ColumnNames = Hashable | Sequence[Hashable]
+_ROLES = "household", "weight", "by", "classes", "household_classes", "values"
 
 
 def _listed(names: ColumnNames) -> list[Any]:
@@ -147,6 +150,7 @@ def _examples(cases: pd.DataFrame) -> str:
     return where + (f": {some(values, len(values))}" if cases["column"].nunique() < 2 else "")
 
 
+@checked(**dict.fromkeys(_ROLES, forms.LABELS))
 def microdata_schema(
     *,
     household: ColumnNames = None,
@@ -193,6 +197,7 @@ def totals_rules(classes: Sequence[Hashable], *, negative: bool) -> list[rules.R
     return [rules.unique(classes), *listed] if classes else listed
 
 
+@checked(classes=forms.LABELS)
 def totals_schema(classes: ColumnNames, *, negative: bool = False) -> DataFrameSchema:
     """A pandera schema for a frame with class columns and a column `total`.
 

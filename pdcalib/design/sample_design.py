@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Literal
 
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.columns.source import Column, Columns
-from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.errors import InputError, check_unused
 
 SinglePsu = Literal["raise", "certainty", "merge", "adjust", "average"]
 
 
+@checked_constructor(poisson=forms.FLAG.with_hint("Give the column as probability=."))
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SampleDesign:
     """One stage of sampling. Pass it as `design=` to `fit`, `estimate`, `crosstab` or `replicates`.
@@ -60,25 +63,12 @@ class SampleDesign:
     within: SampleDesign | None = None
 
     def __post_init__(self) -> None:
-        check_choice("single_psu", self.single_psu, get_args(SinglePsu))
         if self.probability is not None:
             check_unused("with probability=", population=self.population)
         elif self.poisson:
             raise InputError("poisson=True needs probability=.")
-        if not isinstance(self.poisson, bool):
-            raise InputError("poisson= is True or False. Give the column as probability=.")
-        if self.within is not None:
-            check_design("within", self.within)
-            if self.within.single_psu == "merge":
-                raise InputError('single_psu="merge" is for the first stage only.')
-
-
-def check_design(option: str, design: object) -> None:
-    if not isinstance(design, SampleDesign):
-        raise InputError(
-            f'{option}= takes a SampleDesign, such as SampleDesign(psu="school"), not a '
-            f"{type(design).__name__}."
-        )
+        if self.within is not None and self.within.single_psu == "merge":
+            raise InputError('single_psu="merge" is for the first stage only.')
 
 
 def stages_of(design: SampleDesign) -> list[SampleDesign]:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TypeAlias, TypedDict, Unpack
 
 import dask.dataframe as dd
 import pandas as pd
 
-from pdcalib.accessor.base import packed
+from pdcalib.accessor.base import packed, refer_to_fit
 from pdcalib.allocation.allocate import AllocateArguments, AllocateKeywords
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
-from pdcalib.columns.source import Columns
+from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.source import Column, Columns
 from pdcalib.distributed import publishing
 from pdcalib.distributed.allocation import DaskAllocation, allocate_lazily
 from pdcalib.distributed.calibration import DaskCalibration, base_weights
@@ -30,6 +33,7 @@ class LayoutKeywords(TypedDict, total=False):
     margins_name: Hashable
     normalize: Normalize
     dropna: bool
+    as_missing: AsMissing
     round_to: float | None
     rng: Seed
 
@@ -53,6 +57,15 @@ def _as_weight(weight: Hashable | dd.Series | DaskCalibration) -> Hashable | dd.
     return weight.weights if isinstance(weight, DaskCalibration) else weight
 
 
+def _refer_to_pandas(method: str, keyword: str) -> str:
+    """A sentence that says so if `keyword`, which `method` lacks, is for pandas alone, or ""."""
+    advice = refer_to_fit(method, keyword)
+    if method == "crosstab" and keyword in {field.name for field in fields(CrosstabArguments)}:
+        advice = "That is an option of df.calib.crosstab on a pandas frame."
+    return advice and f"It cannot be used on Dask. {advice}"
+
+
+@checked("ddf.calib", _refer_to_pandas, name=forms.LABEL)
 class DaskCalibAccessor:
     """The methods of `ddf.calib`. Arguments are those of pandas, with columns given by name.
 
@@ -230,6 +243,9 @@ class DaskCalibAccessor:
         *,
         zones: pd.DataFrame,
         match: Columns | None = None,
+        household: Columns | None = None,
+        household_totals: Margins = None,
+        weight: Column | None = None,
         **options: Unpack[AllocateKeywords],
     ) -> DaskAllocation:
         """A lazy allocation to zones. Seed regions that share no total go to separate tasks.
@@ -238,10 +254,12 @@ class DaskCalibAccessor:
         ----------
         totals, zones, match
             As in pandas. `zones` is a pandas frame, and the totals are held in memory.
+        household, household_totals, weight
+            As in pandas.
         **options
-            As in pandas: `household`, `household_totals`, `weight`, `distance`, `bounds`,
-            `weight_bounds`, `trim`, `on_infeasible`, `vacant`, `scale`, `person_weighted`,
-            `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`, `progress` and `schema`.
+            As in pandas: `distance`, `bounds`, `weight_bounds`, `trim`, `on_infeasible`, `vacant`,
+            `scale`, `person_weighted`, `bounding`, `solver`, `tol`, `max_iter`, `n_jobs`,
+            `progress` and `schema`.
 
         Returns
         -------
@@ -258,7 +276,7 @@ class DaskCalibAccessor:
         >>> len(spread.synthesize(rng=0))
         10
         """
-        arguments = AllocateArguments(totals=totals, zones=zones, match=match, **options)
+        arguments = packed(AllocateArguments, locals(), options)
         return allocate_lazily(self._frame, arguments)
 
     def crosstab(
@@ -280,7 +298,8 @@ class DaskCalibAccessor:
         index, columns, weight, values, stat, household, skipna
             As in pandas.
         **options
-            As in pandas: `margins`, `margins_name`, `normalize`, `dropna`, `round_to` and `rng`.
+            As in pandas: `margins`, `margins_name`, `normalize`, `dropna`, `as_missing`,
+            `round_to` and `rng`.
 
         Examples
         --------

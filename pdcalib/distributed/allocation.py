@@ -18,6 +18,7 @@ from pdcalib.allocation.seed import flat_zones
 from pdcalib.allocation.spread import linked_areas
 from pdcalib.allocation.synthesis import ID, joined_rows
 from pdcalib.allocation.zones import SeedReader, Zones, zone_frame
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Ints, Seed
 from pdcalib.columns.source import WholeFile
 from pdcalib.distributed.fitted_part import with_area_columns, with_result_columns
@@ -49,6 +50,7 @@ ZONES_PER_TASK = 1000
 _IDS_PER_TASK = 10**9
 
 
+@checked()
 class DaskAllocation:
     """The lazy result of `ddf.calib.allocate`. Each frame that is computed fits anew."""
 

@@ -93,9 +93,7 @@ class PartitionedFit:
     def __init__(
         self, frame: Lazy, inputs: FitArguments, shuffle: bool, *, may_span: bool = True
     ) -> None:
-        check_unused(
-            "on Dask", covariance=inputs.covariance, progress=inputs.progress, schema=inputs.schema
-        )
+        check_unused("on Dask", progress=inputs.progress, schema=inputs.schema)
         jobs = 1 if inputs.n_jobs is None else inputs.n_jobs
         self._options = read_options(replace(inputs, n_jobs=jobs, progress=False))
         self._options.check_no_borrowing("on Dask")

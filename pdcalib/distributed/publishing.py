@@ -24,7 +24,7 @@ from pdcalib.distributed.partitioned_fit import column_names
 from pdcalib.distributed.partitioning import partitions, shuffling
 from pdcalib.distributed.partitioning.partitions import Hashes, Lazy, Router, key_hashes
 from pdcalib.distributed.partitioning.sheets import whole_file
-from pdcalib.errors import InputError, check_unused
+from pdcalib.errors import InputError
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.public_use.sample import (
     ADDED_COLUMNS,
@@ -78,7 +78,6 @@ def _condensed(
 
 def crosstab(frame: Lazy, arguments: CrosstabArguments) -> pd.DataFrame:
     """The table, made in memory from each partition's condensed rows."""
-    check_unused("on Dask", se=arguments.se, design=arguments.design)
     reader = Reader(make_meta(frame), empty_ok=True)
     classes = column_names(reader, index=arguments.index, columns=arguments.columns)
     households = column_names(reader, household=arguments.household)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Floats, divide, sum_by, sum_inside
 from pdcalib.columns.areas import Areas
 from pdcalib.columns.labels.spelling import text
@@ -35,6 +36,7 @@ _ROWS_DRAWN = 60
 _COLUMNS = ["target", "unweighted", "base", "weighted", "smd_before", "smd_after"]
 
 
+@checked()
 @dataclass(frozen=True, repr=False, eq=False)
 class Balance:
     """The result of `df.calib.balance`.

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, first_of
-from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column, Columns
@@ -31,9 +30,8 @@ from pdcalib.estimation.statistics.ratio import Ratio
 from pdcalib.estimation.statistics.sums import Domains, Sum
 from pdcalib.estimation.statistics.user_function import StatFunction, UserFunction
 from pdcalib.estimation.variance_estimators import VarianceEstimator
-from pdcalib.estimation.weighted_sample import Weight, WeightedSample
-from pdcalib.results.weight_draws import WeightDraws
-from pdcalib.variance.sample_arguments import SampleArguments, VarianceKeywords
+from pdcalib.estimation.weighted_sample import WeightedSample
+from pdcalib.variance.sample_arguments import SampleArguments
 
 PlainStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
 # For type checkers alone. What is offered is in `FUNCTIONALS`.
@@ -66,18 +64,6 @@ class EstimateArguments(SampleArguments):
     def is_share(self) -> bool:
         functional = FUNCTIONALS.get(self.stat) if isinstance(self.stat, str) else None
         return self.stat == "share" or (functional is not None and functional.is_share)
-
-
-class EstimateKeywords(VarianceKeywords, total=False):
-    weight: Weight | WeightDraws | None
-    household: Columns | None
-    denominator: Column | None
-    q: float | None
-    census: bool
-    level: float
-    skipna: bool
-    as_missing: AsMissing
-    interval: IntervalName | None
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 import scipy
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.numerals import is_number
-from pdcalib.errors import InputError, check_choice, plural, some, warn
+from pdcalib.errors import InputError, plural, some, warn
 from pdcalib.variance.caveats import WORDING, Caveat
 
 IntervalName = Literal["normal", "t", "logit", "beta"]
@@ -124,8 +124,6 @@ def usual_interval(*, stated: bool, shares: bool) -> IntervalName:
 
 
 def check_interval(interval: IntervalName | None, stat: str) -> None:
-    if interval is not None:
-        check_choice("interval", interval, get_args(IntervalName))
     if interval in ("logit", "beta") and stat != "share":
         raise InputError(f'interval="{interval}" is for shares only. Use "t".')
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, TypeAlias, TypedDict, get_args
+from typing import Literal, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,6 @@ from pdcalib.arrays import is_constant
 from pdcalib.columns import rules
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.labels.spelling import quoted
-from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import Schema, apply_schema
 from pdcalib.columns.source import Column, Columns, Source
@@ -24,7 +23,7 @@ from pdcalib.columns.units import with_true_zeros
 from pdcalib.diagnosis.sentences import say_bounds
 from pdcalib.encoding.bounds import UNLIMITED, BoundPair, Bounds, NumberPair, read_bounds
 from pdcalib.encoding.builder import Inputs, ProblemBuilder
-from pdcalib.errors import InputError, check_choice, check_count, check_unused
+from pdcalib.errors import InputError, check_unused
 from pdcalib.fitting.remedies.choices import Borrow, OnInfeasible, Policy, Pool, read_policy
 from pdcalib.margins.kinds import Margins
 from pdcalib.parallel import Workers
@@ -72,10 +71,10 @@ class FitArguments(Inputs):
         return reader
 
 
-# The types of `**options`. Each adds what the methods that use the one before it name or forbid.
+# The types of `**options`. Each adds what the methods that use its base name or forbid.
 
 
-class TableKeywords(TypedDict, total=False):
+class SolverKeywords(TypedDict, total=False):
     bounds: BoundPair | None
     weight_bounds: BoundPair | None
     on_infeasible: OnInfeasible
@@ -87,7 +86,11 @@ class TableKeywords(TypedDict, total=False):
     progress: bool | None
 
 
-class UnitKeywords(TableKeywords, total=False):
+class TableKeywords(SolverKeywords, total=False):
+    trim: NumberPair | None
+
+
+class UnitKeywords(SolverKeywords, total=False):
     distance: DistanceName
     vacant: Column | None
     scale: Column | None
@@ -95,17 +98,20 @@ class UnitKeywords(TableKeywords, total=False):
     schema: Schema | None
 
 
-class AreaKeywords(UnitKeywords, total=False):
+class RowKeywords(UnitKeywords, total=False):
+    as_missing: AsMissing
+
+
+class FitKeywords(RowKeywords, total=False):
+    trim: NumberPair | None
+    covariance: Matrix | None
+
+
+class AreaKeywords(RowKeywords, total=False):
     household: Columns | None
     household_totals: Margins
     trim: NumberPair | None
     weight: Column | None
-    as_missing: AsMissing
-
-
-class FitKeywords(AreaKeywords, total=False):
-    by: Columns | None
-    covariance: Matrix | None
 
 
 @dataclass(frozen=True)
@@ -132,15 +138,8 @@ class Options:
 
 
 def read_options(arguments: FitArguments) -> Options:
-    check_choice("distance", arguments.distance, get_args(DistanceName))
-    check_choice("bounding", arguments.bounding, get_args(Bounding))
-    check_choice("solver", arguments.solver, get_args(SolverName))
-    if not (is_number(arguments.tol) and 0 < arguments.tol < 1):
+    if not 0 < arguments.tol < 1:
         raise InputError(f"tol={arguments.tol!r} must be a relative gap between 0 and 1.")
-    if arguments.max_iter is not None:
-        check_count("max_iter", arguments.max_iter)
-    if arguments.n_jobs not in (None, -1):
-        check_count("n_jobs", arguments.n_jobs)
     factor, factor_columns = read_bounds(arguments.bounds, "bounds")
     weight, weight_columns = read_bounds(arguments.weight_bounds, "weight_bounds")
     trim = read_bounds(arguments.trim, "trim")[0]
@@ -213,7 +212,7 @@ def require_for_options(builder: ProblemBuilder, options: Options) -> Options:
         reader.faults.require(rules.Rule(_NO_ROOM, partial(_crossed_bounds, bounds, weight)))
     for remedy in options.policy.repairs:
         if isinstance(remedy, Pool | Borrow):
-            role = type(remedy).__name__
+            role = f"{type(remedy).__name__}: within"
             with reader.faults.collecting():
                 names = [reader.adopt(column, role) for column in reader.listed(remedy.within)]
                 reader.key(names, role)
@@ -244,5 +243,5 @@ def _split_areas(
     areas = source.grouping(by, "by")
     column = source.series(name, role)
     varying = rules.varies_within(source.coded(name, role).codes, areas.codes, areas.first)
-    message = f"{role}: {quoted(name)} varies within an area of by={by}."
+    message = f"{role}={quoted(name)} varies within an area of by={by}."
     return rules.breach(source, column, varying, _NOT_REGIONAL, lambda _: message)

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Floats, Seed
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.reader import Reader
@@ -21,6 +22,7 @@ from pdcalib.imputation.prediction import predict
 from pdcalib.report.display import Card
 
 
+@checked()
 class Imputation:
     """The result of `df.calib.impute_nonrespondents`.
 

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Floats, Ints, divide, indicator
 from pdcalib.columns import rules
 from pdcalib.columns.numeric_frames import read_cells
@@ -15,6 +17,7 @@ from pdcalib.columns.source import Column
 from pdcalib.errors import InputError
 
 
+@checked(estimates=forms.list_of(forms.FRAME), truth=forms.FRAME, size=forms.COLUMN)
 def imputation_errors(
     estimates: Sequence[pd.DataFrame],
     truth: pd.DataFrame,
@@ -57,7 +60,7 @@ def imputation_errors(
     district bias     0.1   0.1
              rmse     0.1   0.1
     """
-    if isinstance(estimates, pd.DataFrame) or len(estimates) < 2:
+    if len(estimates) < 2:
         raise InputError("estimates must be a list of two or more frames, one per sample.")
     reader, true = Reader(truth), read_cells(truth, rules.COUNT, "truth")
     if any(not estimate.columns.isin(truth.columns).all() for estimate in estimates):

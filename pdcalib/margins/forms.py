@@ -63,6 +63,16 @@ def raw_tables(totals: object, of: Any, reader: Reader) -> list[RawTable]:
     )
 
 
+def raw_tables_of(argument: str, totals: object, of: Any, reader: Reader) -> list[RawTable]:
+    """The `raw_tables` of this argument, which an error names if it is not `totals`."""
+    try:
+        return raw_tables(totals, of, reader)
+    except InputError as error:
+        if argument != "totals":
+            error.args = (f"{argument}=: {error}",)
+        raise
+
+
 def _table_of_key(key: Hashable, totals: object, of: Any, reader: Reader) -> RawTable:
     names = list(key) if isinstance(key, tuple) and not reader.knows(key) else [key]
     if isinstance(totals, Margin):

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.margins.reference_surveys import Estimated
 
 PlainMargin: TypeAlias = float | Mapping[Any, Any] | pd.Series | pd.DataFrame
@@ -29,6 +30,7 @@ class Margin:
     _estimated: Estimated | None = field(default=None, repr=False)
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Totals(Margin):
     """Counts, or totals of a numeric column, overall or by class.
@@ -67,6 +69,7 @@ class Totals(Margin):
     of: Amounts = None
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Means(Margin):
     """Means of the numeric column `of`, overall or by class, within each area.
@@ -89,6 +92,7 @@ class Means(Margin):
     of: Amounts = None
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Shares(Margin):
     """Proportions or percentages by class, within each area.
@@ -122,6 +126,7 @@ class Shares(Margin):
     normalize: bool = False
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Factors(Margin):
     """Targets given as multiples of the base-weighted count, within each area.
@@ -146,6 +151,7 @@ class Factors(Margin):
     of: Amounts = None
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Agree(Margin):
     """Surveys stacked in one frame give equal totals (Zieschang 1990, section 3.4).

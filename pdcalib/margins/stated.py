@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from hashlib import blake2b
 from itertools import islice
-from typing import Any, Literal, get_args
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,9 +18,9 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_number, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column
-from pdcalib.errors import InputError, check_choice, check_unused, plural, warn
+from pdcalib.errors import InputError, check_unused, plural, warn
 from pdcalib.margins.checking import Submitted, faults_of
-from pdcalib.margins.forms import RawTable, raw_tables
+from pdcalib.margins.forms import RawTable, raw_tables_of
 from pdcalib.margins.kinds import Agree, Factors, Margin, Margins, Means, Missing, Shares, Totals
 from pdcalib.margins.listing import WideColumn, as_margins, estimated_of, named_columns
 from pdcalib.margins.matching import MatchedTable, TableWithSums, look_up, match_table
@@ -49,7 +49,7 @@ class StandardErrors:
         subject = f"se= of {subject}"
         if isinstance(se, Mapping) and raw.names and all(map(is_number, se.values())):
             se = {raw.names[0] if len(raw.names) == 1 else tuple(raw.names): se}
-        tables = raw_tables(se, None, reader)
+        tables = raw_tables_of(se, None, reader)
         if len(tables) > 1:
             tables = [t for t in tables if t.names == raw.names and (t.names or t.of == raw.of)]
         if not tables:
@@ -154,8 +154,6 @@ def read_margins(
     reader.encode_ahead(name for margin in margins for name in named_columns(margin))
     for position, margin in enumerate(margins):
         with reader.faults.collecting():
-            if margin.priority is not None and not is_number(margin.priority):
-                raise InputError(f"priority={margin.priority!r} is not a number.")
             _check_within(margin)
             if isinstance(margin, Shares):
                 _check_shares(margin)
@@ -163,7 +161,7 @@ def read_margins(
                 drafts += _read_agreement(reader, margin, households)
                 continue
             assert isinstance(margin, Totals | Means | Shares | Factors)
-            raws = raw_tables(margin.x, getattr(margin, "of", None), reader)
+            raws = raw_tables_of(argument, margin.x, getattr(margin, "of", None), reader)
             for raw in raws:
                 with reader.faults.collecting():
                     named = _named_by_table(margin, raw) if len(raws) > 1 else margin
@@ -190,7 +188,6 @@ def _check_within(margin: Margin) -> None:
 
 
 def _check_shares(margin: Shares) -> None:
-    check_choice("missing", margin.missing, get_args(Missing))
     if margin.partial:
         allows_blanks = margin.missing != "raise"
         check_unused("with partial=True", missing=allows_blanks, normalize=margin.normalize)
@@ -286,8 +283,9 @@ def _draft(
 def _amounts(reader: Reader, column: Column, subject: str) -> tuple[Hashable, Column]:
     """The name of the column to total, and the column as the reader knows it."""
     if not isinstance(column, pd.Series):
-        name = reader.find(column) if pd.api.types.is_hashable(column) else None
-        if name is None:
+        if not pd.api.types.is_hashable(column):
+            raise InputError(f"of= takes a column or a Series, not a {type(column).__name__}.")
+        if (name := reader.find(column)) is None:
             raise reader.unknown(column, subject)
         column = name
     reader.amounts(column, "of")
@@ -322,7 +320,10 @@ def _read_agreement(reader: Reader, margin: Agree, households: bool) -> list[Sta
     others = surveys.columns[0].codes[surveys.first][surveys.order[1:]]
     stated_margins = []
     for position, column in enumerate([*on, *totalled]):
-        names = [reader.adopt(name, "Agree: on") for name in reader.listed(column)]
+        role = "Agree: on" if position < len(on) else "Agree: of"
+        names = [reader.adopt(name, role) for name in reader.listed(column)]
+        if not names and position >= len(on):
+            raise InputError("of= holds an empty list, in place of a column.")
         of, amounts = None, None
         if position >= len(on) or (len(names) == 1 and _is_quantity(reader, names[0])):
             (of, amounts), names = _amounts(reader, names[0], "Agree"), []

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Columns
-from pdcalib.design.sample_design import SampleDesign, check_design
-from pdcalib.errors import InputError, check_count
+from pdcalib.design.sample_design import SampleDesign
+from pdcalib.errors import InputError
 from pdcalib.public_use.sample import DrawArguments
 from pdcalib.variance.sample_arguments import SampleArguments
 
@@ -28,9 +28,6 @@ class PublicUseArguments(DrawArguments):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_count("min_count", self.min_count)
-        if self.design is not None:
-            check_design("design", self.design)
         count = self.replicates
         if count is not None and not (
             is_number(count) and count in (0, *range(4, MOST_REPLICATES + 1))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,7 @@ from pdcalib.columns.numerals import is_number, is_numeric
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns, WholeFile, with_columns
 from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, check_choice, check_count, check_unused, number, some, warn
+from pdcalib.errors import InputError, check_count, check_unused, number, some, warn
 from pdcalib.estimation.weighted_sample import Weight, WeightedSample
 from pdcalib.rounding import selection
 from pdcalib.rounding.cube import cube
@@ -59,7 +59,6 @@ class DrawArguments:
     rng: Seed
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, get_args(SampleMethod))
         if (self.n is None) == (self.frac is None):
             raise InputError("Give either n= or frac=.")
         if self.frac is not None and not (is_number(self.frac) and 0 < self.frac <= 1):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Floats, Seed, divide
 from pdcalib.errors import plural, warn
 from pdcalib.files import TextFile, save_page
@@ -32,6 +33,7 @@ def inverse_factors(base: Floats, weights: Floats, noun: str) -> Floats:
     return divide(base, weights)
 
 
+@checked()
 class Calibration:
     """The result of `df.calib.fit`. Its Series and frames are built on first use.
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -11,7 +11,6 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Grouped, Ints, Seed, indicator, sum_by
 from pdcalib.columns.codes import group
 from pdcalib.encoding.controls import Controls
-from pdcalib.errors import check_choice
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.parallel import Workers
 from pdcalib.rounding.closest import AreaUnits, Rounding, miss_costs, round_closest, split_whole
@@ -26,7 +25,6 @@ _CROWDED = 500
 
 
 def round_weights(outcome: Outcome, order: Ints, method: RoundingMethod, rng: Seed) -> Floats:
-    check_choice("method", method, get_args(RoundingMethod))
     rounded, chances = split_whole(outcome.weights)
     undecided, encoded = order[chances[order] > 0], outcome.encoded
     cells = encoded.to_units(np.arange(len(encoded.cell_area)))[undecided]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import Floats
 from pdcalib.columns.identity import RowIdentity, locate_weights
 from pdcalib.columns.source import Source
@@ -12,6 +13,7 @@ from pdcalib.errors import InputError, plural
 from pdcalib.results.calibration import Calibration
 
 
+@checked_constructor()
 class WeightDraws:
     """Sets of weights, each fitted to one draw of uncertain totals.
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ import pandas as pd
 from pdcalib.arrays import Floats, Seed
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.source import Column, Columns
-from pdcalib.errors import InputError, check_choice, check_unused
+from pdcalib.errors import InputError, check_unused
 from pdcalib.estimation.estimate import measure
 from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
 from pdcalib.estimation.weighted_sample import WeightedSample
@@ -37,7 +37,6 @@ def _summed_axes(normalize: Normalize) -> tuple[bool, bool] | None:
     if normalize is False:
         return None
     name = "all" if normalize is True else {0: "index", 1: "columns"}.get(normalize, normalize)  # type: ignore[arg-type]
-    check_choice("normalize", name, ("all", "index", "columns"))
     return name != "index", name != "columns"
 
 
@@ -67,7 +66,6 @@ class CrosstabArguments(TableArguments):
 
     def __post_init__(self) -> None:
         normalized = _summed_axes(self.normalize) is not None
-        check_choice("stat", self.stat, get_args(TableStat))
         if self.stat != "total":
             reason = f'with stat="{self.stat}", which does not add up'
             check_unused(reason, normalize=normalized, round_to=self.round_to)

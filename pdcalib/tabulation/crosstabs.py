@@ -101,7 +101,7 @@ def _index_and_columns(reader: Reader, entry: TableColumns) -> tuple[list[Column
             )
         index, columns = (*entry, None)[:2]
     if not reader.listed(index):
-        raise InputError("Each table needs at least one column for its index.")
+        raise InputError("Each table needs at least one column for its index, in tables=.")
     return reader.listed(index), reader.listed(columns)
 
 

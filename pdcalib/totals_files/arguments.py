@@ -6,7 +6,7 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from math import inf
-from typing import Any, TypeAlias, get_args
+from typing import Any, TypeAlias
 
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
@@ -40,7 +40,6 @@ class FileArguments:
     sep: str | None
 
     def __post_init__(self) -> None:
-        check_choice("missing", self.missing, get_args(Missing))
         if self.decimal is not None:
             check_choice("decimal", self.decimal, (".", ","))
         if self.thousands is not None:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TypedDict
 
 from pdcalib.columns.blanks import AsMissing
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import design_weights
-from pdcalib.design.sample_design import SampleDesign, SinglePsu, check_design
+from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.errors import check_unused
 from pdcalib.variance.replication.replicates import Replicates, stated_weights
 
@@ -50,7 +49,6 @@ class SampleArguments:
     def as_design(self) -> SampleDesign:
         if self.design is None:
             return SampleDesign(strata=self.strata, psu=self.psu, single_psu=self.single_psu)
-        check_design("design", self.design)
         check_unused("with design=; put it in the SampleDesign", **self.shorthand)
         return self.design
 
@@ -60,11 +58,3 @@ class SampleArguments:
         if weight is None and self.design is not None:
             weight = design_weights(reader, Units.read(reader, self.household), self.as_design())
         return stated_weights(self.replicates, reader) if weight is None else weight
-
-
-class VarianceKeywords(TypedDict, total=False):
-    replicates: Replicates | None
-    design: SampleDesign | None
-    strata: Columns | None
-    psu: Columns | None
-    single_psu: SinglePsu

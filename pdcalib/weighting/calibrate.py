@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import cast, get_args
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -17,10 +17,10 @@ from pdcalib.columns.schemas import apply_schema, schema_of
 from pdcalib.columns.source import Column, Columns, snapshot
 from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import read_sample, warn_if_other_population
-from pdcalib.design.sample_design import SampleDesign, check_design
+from pdcalib.design.sample_design import SampleDesign
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.builder import Inputs, ProblemBuilder, Start
-from pdcalib.errors import InfeasibleError, check_choice, check_unused, warn
+from pdcalib.errors import InfeasibleError, check_unused, warn
 from pdcalib.fitting.options import FitArguments, Options, read_options, require_for_options
 from pdcalib.fitting.steps.calibrating import check_no_idle_options
 from pdcalib.fitting.steps.chain import Chain, PosedCalibration, Step, Steps, read_steps
@@ -57,13 +57,10 @@ def fit(
 ) -> Calibration:
     options, reader = read_options(arguments), arguments.reader(snapshot(frame))
     listed = read_steps(steps)
-    if design is not None:
-        check_design("design", design)
     sampling = SampleArguments(
         weight=arguments.weight, household=arguments.household, design=design
     )
     if isinstance(replicates, str):
-        check_choice("replicates", replicates, get_args(MadeMethod))
         seed = None if replicates in ("jk1", "jkn", "sdr") else rng
         replicates = make_replicates(reader.frame, sampling, replicates, rng=seed)
     else:

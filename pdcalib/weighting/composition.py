@@ -45,6 +45,7 @@ def template(
     units = Units.read(reader, household)
     base = units.base_weights(reader, weight)
     with reader.faults.collecting():
+        reader.grouping(by, "by")
         columns = [*reader.listed(by), *reader.listed(classes)]
         key = reader.key(columns, "classes", missing_ok=True)
         if not key.columns or len({"total", *key.names}) <= len(key.names):

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pdcalib.arrays import Floats, Seed, offsets
 from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.source import snapshot
-from pdcalib.errors import InputError, check_count, plural, warn
+from pdcalib.errors import InputError, plural, warn
 from pdcalib.fitting.options import FitArguments, read_options
 from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.calibration import fitted_sample
@@ -72,7 +72,6 @@ def _drawn_margins(
     rng: Seed,
 ) -> Iterator[list[StatedMargin]]:
     """Each draw's margins. They are drawn as listed, so a rate for many areas errs alike in all."""
-    check_count("draws", count, 2)
     noise = _noise(stated_margins, covariance, count, rng)
     ends, cut = offsets(np.array([len(stated.table.values) for stated in stated_margins])), 0
     for shifts in noise:

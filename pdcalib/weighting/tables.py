@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from pdcalib.columns.numeric_frames import margin_label, read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import Inputs, ProblemBuilder
-from pdcalib.errors import InputError, check_choice, check_unused, some
+from pdcalib.errors import InputError, some
 from pdcalib.fitting.options import FitArguments
 from pdcalib.solver.feasibility.relaxation import Misses, solve_relaxed
 from pdcalib.solver.problem import Problem
@@ -85,19 +85,6 @@ def _labelled_totals(stated: AxisTotals, axis: pd.Index, option: str) -> pd.Seri
 def adjust_table(
     table: pd.DataFrame, rows: AxisTotals | None, columns: AxisTotals | None, options: FitArguments
 ) -> pd.DataFrame:
-    check_choice("distance", options.distance, get_args(TableDistance))
-    check_unused(
-        "on a table",
-        totals=options.totals,
-        household=options.household,
-        household_totals=options.household_totals,
-        weight=options.weight,
-        by=options.by,
-        scale=options.scale,
-        vacant=options.vacant,
-        covariance=options.covariance,
-        schema=options.schema,
-    )
     long = _LongTable(table, rows, columns)
     arguments = replace(
         options, totals=list(long.totals.values()), weight="cell", hint_shares=False

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Floats, constant, divide, sum_by
-from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
 from pdcalib.encoding.bounds import Bounds
 from pdcalib.encoding.builder import ProblemBuilder
@@ -16,7 +15,7 @@ from pdcalib.encoding.controls import Controls
 from pdcalib.encoding.encoded import EncodedProblem
 from pdcalib.errors import InputError, check_unused, warn
 from pdcalib.fitting.fitter import Fitter
-from pdcalib.fitting.options import FitArguments, UnitKeywords, read_options
+from pdcalib.fitting.options import FitArguments, read_options
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.matching import MatchedTable
 from pdcalib.margins.stated import StatedMargin, read_margins
@@ -39,16 +38,6 @@ class UndercountArguments(FitArguments):
     means: Margins = None
 
 
-class UndercountKeywords(UnitKeywords, total=False):
-    within: Margins
-    whole: Margins
-    whole_households: Margins
-    means: Margins
-    household: Columns | None
-    by: Columns | None
-    weight: Column | None
-
-
 @dataclass(frozen=True)
 class Omissions:
     """The margins of an adjustment in one list, and the argument that each came from."""
@@ -63,14 +52,7 @@ class Omissions:
 
 class UndercountAdjuster:
     def __init__(self, frame: pd.DataFrame, inputs: UndercountArguments) -> None:
-        check_unused(
-            "in adjust_undercount",
-            totals=inputs.totals,
-            household_totals=inputs.household_totals,
-            covariance=inputs.covariance,
-            trim=inputs.trim,
-            bounding=inputs.bounding != "exact",
-        )
+        check_unused("in adjust_undercount", bounding=inputs.bounding != "exact")
         self._inputs = replace(inputs, hint_shares=False, keep_level=False)
         self._options = read_options(inputs)
         self._options.check_no_borrowing("in adjust_undercount")

@@ -40,7 +40,9 @@ PUBLIC = EXPORTED | {
 def arguments(thing):
     for name, parameter in inspect.signature(thing).parameters.items():
         if parameter.kind is parameter.VAR_KEYWORD:
-            (keywords,) = typing.get_args(eval(parameter.annotation, thing.__globals__))
+            (keywords,) = typing.get_args(
+                eval(parameter.annotation, inspect.unwrap(thing).__globals__)
+            )
             yield from keywords.__annotations__
         elif name != "self" and not name.startswith("_"):
             yield name

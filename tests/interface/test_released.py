@@ -60,7 +60,8 @@ def parameters(function):
 def keywords(function):
     """The names behind `**options`."""
     given = inspect.signature(function).parameters.values()
-    hints = [eval(p.annotation, function.__globals__) for p in given if p.kind is p.VAR_KEYWORD]
+    scope = inspect.unwrap(function).__globals__
+    hints = [eval(p.annotation, scope) for p in given if p.kind is p.VAR_KEYWORD]
     return sorted(name for hint in hints for name in typing.get_args(hint)[0].__annotations__)
 
 
@@ -108,9 +109,14 @@ def interface():
 @pytest.mark.parametrize(("name", "released"), RELEASED)
 def test_what_was_released_is_still_there(name, released):
     now = describe(pkgutil.resolve_name(name))
+    before, after = released.get("parameters", []), now.get("parameters", [])
+    if released.get("keywords"):
+        # A keyword behind `**options` may be named in the signature, and `**options` go if all are.
+        named = [p.split()[1].split("=")[0] for p in after if p.startswith("KEYWORD_ONLY")]
+        now["keywords"] += named
+        now["parameters"] = after + [p for p in before if p.startswith("VAR_KEYWORD")]
     for part, entries in released.items():
         assert {CORRECTED.get(entry, entry) for entry in entries} <= set(now[part])
-    before, after = released.get("parameters", []), now.get("parameters", [])
     by_position = [p for p in before if p.startswith("POSITIONAL")]
     assert after[: len(by_position)] == by_position
     added = set(after) - set(before)

@@ -5,7 +5,7 @@ They are those of R survey's `svychisq`.
 
 from __future__ import annotations
 
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.source import Columns
-from pdcalib.errors import InputError, check_choice, plural, warn
+from pdcalib.errors import InputError, plural, warn
 from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
 from pdcalib.estimation.statistics.base import Contrast
 from pdcalib.estimation.statistics.ratio import Ratio
@@ -33,7 +33,6 @@ _FEW_EXPECTED, _SPARSE_CELLS = 5, 0.2
 def independence(
     frame: pd.DataFrame, arguments: SampleArguments, index: Columns, columns: Columns, test: str
 ) -> pd.Series:
-    check_choice("test", test, get_args(IndependenceTest))
     sample = WeightedSample.read(frame, arguments)
     reader, estimator, records = sample.reader, sample.estimator, sample.records
     sides = records.classes(index, "index"), records.classes(columns, "columns")

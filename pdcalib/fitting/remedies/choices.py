@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any, Literal, TypeAlias
 
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Columns
-from pdcalib.errors import InputError, check_choice, check_count
+from pdcalib.errors import InputError
 
 
 def _check_max_factor(value: float | None) -> None:
@@ -16,6 +18,7 @@ def _check_max_factor(value: float | None) -> None:
         raise InputError(f"max_factor={value!r} must be a positive number.")
 
 
+@checked_constructor(classes=forms.ANYTHING, min_count=forms.optional(forms.NUMBER))
 @dataclass(frozen=True, eq=False)
 class Collapse:
     """Merge neighbouring classes in an area, the weakest first, until its totals hold.
@@ -58,6 +61,7 @@ class Collapse:
         _check_max_factor(self.max_factor)
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Pool:
     """Fit all areas of a region together, if any of them fails.
@@ -88,11 +92,8 @@ class Pool:
     _: KW_ONLY
     keep: int | None = None
 
-    def __post_init__(self) -> None:
-        if self.keep is not None:
-            check_count("keep", self.keep, 0)
 
-
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Borrow:
     """Add copies of households from nearby areas. See `Calibration.roster`.
@@ -134,6 +135,7 @@ class Borrow:
 MissMeasure = Literal["absolute", "relative", "squared"]
 
 
+@checked_constructor()
 @dataclass(frozen=True)
 class Relax:
     """Keep the overall counts, and let the other margins of each `priority` give way together.
@@ -162,9 +164,6 @@ class Relax:
     """
 
     misses: MissMeasure = "relative"
-
-    def __post_init__(self) -> None:
-        check_choice("Relax: misses", self.misses, get_args(MissMeasure))
 
 
 RemedyName = Literal["raise", "skip", "rescale", "drop", "relax"]
@@ -216,12 +215,6 @@ def read_policy(choice: OnInfeasible) -> Policy:
     remedies: list[Any] = list(choice) if isinstance(choice, list | tuple) else [choice]
     pooled = False
     for position, remedy in enumerate(remedies):
-        named = isinstance(remedy, str) and remedy in get_args(RemedyName)
-        if not named and not isinstance(remedy, Collapse | Pool | Borrow | Relax):
-            raise InputError(
-                f"on_infeasible={remedy!r} is not one of "
-                f"{', '.join(map(repr, get_args(RemedyName)))}, Relax, Collapse, Pool or Borrow."
-            )
         later = [other for other in remedies[position + 1 :] if other not in ("raise", "skip")]
         if (remedy in ("raise", "skip") and remedies[position + 1 :]) or (
             (remedy in ("drop", "relax") or isinstance(remedy, Relax)) and later

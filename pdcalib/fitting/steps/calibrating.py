@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass, fields, replace
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import Bools
 from pdcalib.columns.source import Column, Columns
 from pdcalib.encoding.bounds import BoundPair, NumberPair
@@ -33,6 +34,7 @@ from pdcalib.margins.stated import StatedMargin, read_margins
 _BY_CHANCE = 0.05
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Calibrate(Step):
     """A calibration that is not the last step, or one to the sample itself.
@@ -154,6 +156,8 @@ def _margins_with_sample(
     for entry in listed:
         with reader.faults.collecting():
             names: list[Column] = [reader.adopt(part, "classes") for part in reader.listed(entry)]
+            if not names:
+                raise InputError("classes= holds an empty list, in place of a column.")
             for name in names:
                 incoming.require_classes(name, "classes", kept, uncounted)
             key = reader.grouping(names, "classes")

@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
+import pandas as pd
 
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column, Columns
@@ -21,15 +24,16 @@ from pdcalib.fitting.steps.quantiles import AreaQuantiles
 MAX_PROPENSITY_CLASSES = 1000
 # Propensities this close are equal. A judgement: a thousand times the tolerance of their fit.
 _TIED = 1e-8
+# None is refused, as it could mean the default or False.
+_WEIGHTED = forms.STRICT_FLAG.with_hint("The weights go in weight= of the fit.")
 
 
-def _check_joining(min_count: int | None, max_factor: float | None) -> None:
-    if min_count is not None:
-        check_count("min_count", min_count)
+def _check_max_factor(max_factor: float | None) -> None:
     if max_factor is not None and not (is_number(max_factor) and max_factor > 1):
         raise InputError(f"max_factor={max_factor!r} must be a number above 1.")
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Eligibility(Step):
     """The weight of cases whose eligibility is unknown goes to all the others in their cell.
@@ -56,7 +60,7 @@ class Eligibility(Step):
     max_factor: float | None = None
 
     def __post_init__(self) -> None:
-        _check_joining(self.min_count, self.max_factor)
+        _check_max_factor(self.max_factor)
 
     def _apply(self, chain: Chain) -> tuple[AppliedStep, Replicator]:
         phase = Phase.read(chain.incoming(), "resolved cases", self.resolved, "resolved")
@@ -67,6 +71,7 @@ class Eligibility(Step):
         return f"Cases whose eligibility was resolved took over the weight of the others{cells}."
 
 
+@checked_constructor(weighted=_WEIGHTED)
 @dataclass(frozen=True, eq=False)
 class Nonresponse(Step):
     """Respondents stand in for nonrespondents, by weighting cells or by a propensity model.
@@ -113,13 +118,13 @@ class Nonresponse(Step):
     max_factor: float | None = None
 
     def __post_init__(self) -> None:
-        _check_joining(self.min_count, self.max_factor)
-        if not isinstance(self.weighted, bool):
-            raise InputError("weighted= is True or False. The weights go in weight= of the fit.")
+        _check_max_factor(self.max_factor)
         if self.predictors is None:
             check_unused("without predictors=", classes=self.classes)
             return
         check_unused("with predictors=", cells=self.cells)
+        if isinstance(self.predictors, list | tuple | pd.Index) and not len(self.predictors):
+            raise InputError("predictors= needs one or more columns.")
         if self.classes is None:
             limits = {"min_count": self.min_count, "max_factor": self.max_factor}
             check_unused("with predictors=, unless classes= makes cells of them", **limits)

@@ -7,6 +7,7 @@ from dataclasses import KW_ONLY, dataclass, replace
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import divide
 from pdcalib.columns import rules
 from pdcalib.columns.numerals import is_number
@@ -21,6 +22,7 @@ from pdcalib.fitting.steps.phases import Phase
 _IMPLAUSIBLE_SCORE = 5
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Subsample(Step):
     """A second phase of sampling, drawn from the units that have weight so far.

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import Bools, Floats, Ints, constant, divide, indicator, sum_by
 from pdcalib.columns.numerals import is_number
 from pdcalib.encoding.bounds import NumberPair, read_bounds
@@ -36,6 +37,7 @@ _LEAST_REACH = 2
 _ROUNDING = 1e-12
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Trim(Step):
     """Cut weights to limits, and share what was cut equally among the others in their area.
@@ -64,8 +66,6 @@ class Trim(Step):
 
     def __post_init__(self) -> None:
         ends = self.lower, self.upper
-        if not all(end is None or is_number(end) for end in ends):
-            raise InputError("lower= and upper= of Trim are numbers.")
         read_bounds(ends, "Trim(lower, upper)")
         read_bounds(self.quantiles, "quantiles")
         for name, end, share in zip(("lower", "upper"), ends, self.shares, strict=True):

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.errors import InputError, plural
 from pdcalib.files import BinaryFile, TextFile, save_page
 from pdcalib.tabulation.book.methods import methods_sections
@@ -16,6 +18,7 @@ from pdcalib.tabulation.tabulate.layout import paragraphs
 from pdcalib.tabulation.tabulate.result import PublicationTable, parts_of
 
 
+@checked_constructor(tables=forms.ANYTHING)
 class Book:
     """A report: contents with links, the numbered tables, and a page on methods.
 
@@ -58,7 +61,7 @@ class Book:
         opening = paragraphs(notes)
         sections = [Section("The survey", [*opening])] if opening else []
         subjects = [printout.subject for printout in printouts]
-        self._volume = Volume(str(title), subjects, numbered, sections + methods_sections(sources))
+        self._volume = Volume(title, subjects, numbered, sections + methods_sections(sources))
 
     def to_html(self, path: TextFile | None = None) -> str | None:
         """Write one self-contained page, or return it as text if there is no `path`.

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.columns.source import Column
 
 Nets: TypeAlias = Mapping[Any, Mapping[Any, int] | Collection[Hashable] | Hashable]
@@ -15,6 +16,7 @@ Filter: TypeAlias = Column | Callable[[pd.DataFrame], pd.Series]
 NumericStat: TypeAlias = Literal["mean", "median", "total"]
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Question:
     """A question with one answer, for `tabulate`. Blanks leave its base, as not asked.
@@ -69,6 +71,7 @@ class Question:
     observed: bool = False
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Several items on one scale, for `tabulate`. Each has a base of its own.
@@ -102,6 +105,7 @@ class Grid:
     observed: bool = False
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class Numeric:
     """A question whose answer is a number, for `tabulate`. Blanks leave its base.
@@ -138,6 +142,7 @@ class Numeric:
     base: str | None = None
 
 
+@checked_constructor()
 @dataclass(frozen=True, eq=False)
 class AnyOf:
     """A multiple-choice question, for `tabulate`. Its shares may sum to more than 1.

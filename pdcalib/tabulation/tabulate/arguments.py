@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, get_args
+from typing import Literal
 
 from pdcalib.columns.labels.value_labels import Headings
 from pdcalib.columns.source import Column
-from pdcalib.errors import InputError, check_choice, check_count, check_unused
+from pdcalib.errors import InputError, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
 from pdcalib.tabulation.grid import TabulatedStat
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
 from pdcalib.tabulation.tabulate.significance import Against, Correction
-from pdcalib.tabulation.tabulate.suppression import Suppress, Suppression
+from pdcalib.tabulation.tabulate.suppression import Suppression
 from pdcalib.variance.sample_arguments import SampleArguments
 
 ShareOf = Literal["columns", "index", "all"]
@@ -46,8 +46,6 @@ class TabulateArguments(SampleArguments):
     notes: str | Sequence[str] | None
 
     def __post_init__(self) -> None:
-        check_choice("stat", self.stat, get_args(TabulatedStat))
-        check_choice("normalize", self.normalize, get_args(ShareOf))
         if self.normalize != "columns" and self.stat != "share":
             raise InputError(f'normalize="{self.normalize}" is for stat="share".')
         check_level(self.level)
@@ -62,28 +60,19 @@ class TabulateArguments(SampleArguments):
                     "Shares are fractions, so round_to= must divide 1: 0.01 gives whole percent."
                 )
         self._check_tests()
-        if self.low_base is not None:
-            check_count("low_base", self.low_base)
         if "estimate" not in self.shown:
             raise InputError('show= must include "estimate", beside which the others stand.')
-        if self.decimals is not None:
-            check_count("decimals", self.decimals, 0)
         if self.shown & {"n", "effective_base"} and self.census and self.round_to:
             raise InputError(
                 'In a census, showing "n" or "effective_base" would give away the counts that '
                 "round_to= rounds."
             )
-        if self.suppress is not None and not isinstance(self.suppress, Suppress):
-            if not (isinstance(self.suppress, str) and self.suppress == "nchs"):
-                raise InputError('suppress= takes Suppress(min_n=, max_cv=, min_base=) or "nchs".')
+        if self.suppress == "nchs":
             if self.stat != "share":
                 raise InputError('suppress="nchs" is for stat="share". Use Suppress(max_cv=).')
             check_unused('with suppress="nchs"', values=self.values, census=self.census)
 
     def _check_tests(self) -> None:
-        if not isinstance(self.letters, bool):
-            check_choice("letters", self.letters, get_args(Correction))
-        check_choice("against", self.against, get_args(Against))
         if self.against != "each" and not self.letters:
             raise InputError(f'against="{self.against}" needs letters=True.')
         if self.against == "rest" and (self.stat == "total" or self.normalize == "all"):
@@ -96,10 +85,7 @@ class TabulateArguments(SampleArguments):
 
     @cached_property
     def shown(self) -> frozenset[str]:
-        names = [self.show] if isinstance(self.show, str) else list(self.show)
-        for name in names:
-            check_choice("show", name, get_args(Shown))
-        return frozenset(names)
+        return frozenset([self.show] if isinstance(self.show, str) else self.show)
 
     @property
     def correction(self) -> Correction | None:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments.calls import checked
 from pdcalib.files import BinaryFile, TextFile, save_page
 from pdcalib.tabulation.render.files import Destination, sheets_of, word_document
 from pdcalib.tabulation.render.html import table_fragment, table_page
@@ -17,6 +18,7 @@ from pdcalib.tabulation.tabulate.findings import Findings
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 
 
+@checked()
 class PublicationTable:
     """The result of `df.calib.tabulate`. Where a cell is suppressed, its figures are NaN.
 

@@ -7,9 +7,10 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import Bools, Ints, divide
 from pdcalib.columns.numerals import is_number
-from pdcalib.errors import InputError, check_count
+from pdcalib.errors import InputError
 from pdcalib.estimation.intervals import Estimates, IntervalRule
 from pdcalib.variance.caveats import WORDING, Caveat
 
@@ -26,6 +27,7 @@ _NCHS_DOF = 8
 _CV_LIMIT = 5
 
 
+@checked_constructor()
 @dataclass(frozen=True, kw_only=True)
 class Suppress:
     """When `tabulate` withholds a figure as unreliable. This is not disclosure control.
@@ -59,9 +61,6 @@ class Suppress:
     def __post_init__(self) -> None:
         if self.min_n is None and self.max_cv is None and self.min_base is None:
             raise InputError("Suppress needs min_n=, max_cv= or min_base=.")
-        for name, least in {"min_n": self.min_n, "min_base": self.min_base}.items():
-            if least is not None:
-                check_count(name, least)
         if self.max_cv is not None and not (is_number(self.max_cv) and 0 < self.max_cv < _CV_LIMIT):
             raise InputError(f"max_cv={self.max_cv!r} must be a positive fraction, such as 0.3.")
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import read_sample, warn_if_other_population
 from pdcalib.design.sample_design import stages_of
 from pdcalib.design.stages import Clusters, Sample
-from pdcalib.errors import InputError, check_choice, check_count, check_unused, warn
+from pdcalib.errors import InputError, check_unused, warn
 from pdcalib.variance.caveats import NO_CAVEAT, nonresponse_caveat
 from pdcalib.variance.replication.factors import (
     FactorMaker,
@@ -38,7 +38,6 @@ _MOST_SDR = 4096
 def _check_options(
     method: MadeMethod, arguments: SampleArguments, n: int | None, rho: float | None, rng: Seed
 ) -> None:
-    check_choice("method", method, get_args(MadeMethod))
     reason = f'with method="{method}"'
     if method != "fay":
         check_unused(reason, rho=rho)
@@ -53,8 +52,6 @@ def _check_options(
         check_unused(f'{reason}; use "bootstrap"', poisson=design.poisson)
     if method in ("brr", "fay") and design.strata is None:
         raise InputError(f'method="{method}" needs strata=.')
-    if n is not None:
-        check_count("n", n, 2)
     if method == "sdr" and n and not (n <= _MOST_SDR and has_hadamard(n)):
         nearest = min(filter(has_hadamard, range(4, _MOST_SDR + 1)), key=lambda m: abs(m - n))
         raise InputError(

@@ -19,7 +19,6 @@ from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units, with_true_zeros
 from pdcalib.design.stages import Clusters, Sample
-from pdcalib.errors import InputError
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.replicates import (
     CELLS_AT_ONCE,
@@ -101,10 +100,6 @@ class ReplicateMatrix:
     """
 
     def __init__(self, replicates: Replicates, reader: Reader) -> None:
-        if not isinstance(replicates, Replicates):
-            raise InputError(
-                'replicates= takes Replicates, such as Replicates(df[columns], method="sdr").'
-            )
         self.replicates, self.length = replicates, reader.length
         self._workers = reader.workers
         self._provenance, self._frame = provenance, frame = provenance_and_frame(replicates)

@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, get_args
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from pdcalib.arguments import forms
+from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import Floats
 from pdcalib.columns import rules
 from pdcalib.columns.identity import RowIdentity, looks_renumbered
@@ -19,7 +21,7 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.source import Source
 from pdcalib.design.stages import Clusters
-from pdcalib.errors import CalibError, InputError, check_choice, check_unused, plural
+from pdcalib.errors import CalibError, InputError, check_unused, plural
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat
 
 ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jkn", "bootstrap"]
@@ -27,6 +29,7 @@ Center = Literal["estimate", "mean"]
 CELLS_AT_ONCE = 25_000_000
 
 
+@checked_constructor(scale=forms.optional(forms.NUMBERS))
 class Replicates:
     """Columns of replicate weights, and the rule that turns them into a variance.
 
@@ -71,8 +74,6 @@ class Replicates:
         center: Center = "estimate",
         df: float | None = None,
     ) -> None:
-        check_choice("method", method, get_args(ReplicateMethod))
-        check_choice("center", center, get_args(Center))
         if not isinstance(frame, pd.DataFrame) or frame.shape[1] < 2:
             raise InputError("Replicates needs a frame with two or more columns of weights.")
         if method != "fay" or scale is not None:
@@ -85,7 +86,7 @@ class Replicates:
         if scales.shape not in ((), (count,)) or not (np.isfinite(scales) & (scales >= 0)).all():
             raise InputError(f"scale= must be one non-negative number, or {count} of them.")
         self.scale: float | Floats = scales if scales.ndim else float(scales)
-        if df is not None and not (is_number(df) and df > 0):
+        if df is not None and df <= 0:
             raise InputError(f"df={df!r} must be a positive number.")
         self.df = df
 
