@@ -9,6 +9,7 @@ import pandas as pd
 from pdcalib.accessor.base import FrameMethods, packed, refer_to_fit
 from pdcalib.allocation.allocate import AllocateArguments, AllocateKeywords, allocate
 from pdcalib.allocation.allocation import Allocation
+from pdcalib.arguments import forms
 from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
@@ -27,7 +28,7 @@ from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.weighting import calibrate
 
 
-@checked("df.calib", refer_to_fit)
+@checked("df.calib", refer_to_fit, steps=forms.ANYTHING)
 class CalibrationMethods(FrameMethods):
     def rake(
         self,

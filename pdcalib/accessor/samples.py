@@ -18,7 +18,7 @@ from pdcalib.public_use.release import PublicUseFile, public_use
 from pdcalib.public_use.sample import DrawArguments, SampleMethod, SampleSize, sample
 
 
-@checked("df.calib", replicates=forms.ANYTHING, top_code=forms.ANYTHING)
+@checked("df.calib", replicates=forms.ANYTHING)
 class SampleMethods(FrameMethods):
     def sample(
         self,

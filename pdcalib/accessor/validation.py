@@ -8,6 +8,7 @@ import pandas as pd
 from pandera.pandas import DataFrameSchema
 
 from pdcalib.accessor.base import FrameMethods, packed, refer_to_fit
+from pdcalib.arguments import forms
 from pdcalib.arguments.calls import checked
 from pdcalib.columns.source import Column, Columns
 from pdcalib.fitting.options import FitArguments, FitKeywords
@@ -16,7 +17,7 @@ from pdcalib.margins.kinds import Margins
 from pdcalib.weighting import calibrate
 
 
-@checked("df.calib", refer_to_fit)
+@checked("df.calib", refer_to_fit, steps=forms.ANYTHING)
 class ValidationMethods(FrameMethods):
     def validate(
         self,

@@ -25,7 +25,7 @@ _WHOLE_NUMBERS = {
     "decimals": forms.count(0, MOST_DECIMALS),
     "draws": forms.count(2),
     "keep": forms.count(0),
-    "n_jobs": forms.either(forms.count(), forms.Form("-1", forms.choice(-1).read)),
+    "n_jobs": forms.either(forms.count(), forms.choice(-1)),
     "sheet_name": forms.count(-sys.maxsize),
 }
 # Annotations that are not evaluated, as they name optional packages. The writer judges these.

@@ -1,6 +1,6 @@
 """The forms that an argument may take, and which of them an annotation stands for.
 
-A column, a margin, a frame or a file has no form here: it can only be judged by its reader.
+A column, a margin, a dict or a file has no form here: it can only be judged by its reader.
 """
 
 from __future__ import annotations
@@ -26,7 +26,6 @@ _LONGEST_SHOWN = 40
 _EXAMPLES = {
     "Replicates": 'Replicates, such as Replicates(df[columns], method="sdr")',
     "SampleDesign": 'a SampleDesign, such as SampleDesign(psu="school")',
-    "Step": 'a step, such as Nonresponse("responded")',
     "Suppress": "Suppress(min_n=, max_cv=, min_base=)",
 }
 _LARGEST = np.finfo(float).max.item()
@@ -48,7 +47,8 @@ class Form:
     hint: str = ""
 
     def refusal(self, name: str, value: object) -> InputError:
-        verb = "is not" if self.wanted.startswith("one of") else "must be"
+        is_choice = self.wanted.startswith("one of") and ", or " not in self.wanted
+        verb = "is not" if is_choice else "must be"
         written = repr(value) if isinstance(value, str | list | tuple) or _is_scalar(value) else ""
         if written and len(written) <= _LONGEST_SHOWN and "\n" not in written:
             problem = f"{name}={written} {verb} {self.wanted}."
@@ -88,7 +88,7 @@ def _read_text(value: Any) -> Any:
     if isinstance(value, str):
         return value
     is_blank = _is_scalar(value) and pd.isna(value)
-    prints = type(value).__str__ is not object.__str__ or isinstance(value, Real | tuple)
+    prints = isinstance(value, Real) or any("__str__" in vars(k) for k in type(value).__mro__[:-1])
     is_label = pd.api.types.is_hashable(value) and not callable(value)
     return str(value) if prints and is_label and not is_blank else REFUSED
 
@@ -109,10 +109,6 @@ def _read_label(value: Any) -> Any:
     return value if pd.api.types.is_hashable(value) and value is not pd.NA else REFUSED
 
 
-def _read_dict(value: Any) -> Any:
-    return value if isinstance(value, Mapping | pd.Series) else REFUSED
-
-
 ANYTHING = Form("anything", lambda value: value)
 FLAG = Form("True or False", _read_flag)
 STRICT_FLAG = Form(FLAG.wanted, lambda value: REFUSED if value is None else _read_flag(value))
@@ -120,7 +116,6 @@ NUMBER = Form("a number", _read_number)
 TEXT = Form("text", _read_text)
 SEED = Form("a seed: a whole number, 0 or more, or a numpy Generator", _read_seed)
 LABEL = Form("one label", _read_label)
-DICT = Form("a dict", _read_dict)
 NOTHING = Form("", lambda value: None if value is None else REFUSED)
 
 
@@ -143,7 +138,7 @@ def choice(*choices: object) -> Form:
         value = value if isinstance(value, str) else _read_number(value)
         return choices[choices.index(value)] if value in choices else REFUSED
 
-    return Form(f"one of {', '.join(map(repr, choices))}", read)
+    return Form("one of " * (len(choices) > 1) + ", ".join(map(repr, choices)), read)
 
 
 def instance(kind: type) -> Form:
@@ -221,8 +216,6 @@ def _form_of_member(member: Any, whole_number: Form) -> Form:
     if origin in (Sequence, Iterable):
         entry = form_of(get_args(member)[0], whole_number)
         return ANYTHING if entry in (ANYTHING, COLUMN) else list_of(entry)
-    if origin is Mapping:
-        return DICT
     if member is int:
         return whole_number
     # A protocol, such as that of a file's labels, is met by objects of any class.

@@ -161,6 +161,9 @@ def impute_nonrespondents(frame: pd.DataFrame, arguments: ImputationArguments) -
         raise InputError("by_area_response= needs area=.")
     if bool(reader.listed(arguments.cluster)) != bool(reader.listed(arguments.by_cluster_response)):
         raise InputError("cluster= and by_cluster_response= go together.")
+    for option, spec in interactions.items():
+        for column in reader.listed(spec):
+            reader.series(column, option)
     covariates = [column for spec in interactions.values() for column in reader.listed(spec)]
     where = arguments.block, arguments.area, arguments.cluster
     addresses = read_addresses(reader, arguments.type, *where, arguments.responded, covariates)

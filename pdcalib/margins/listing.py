@@ -32,6 +32,8 @@ def as_margins(totals: Margins) -> list[Margin]:
         if isinstance(totals.of, Mapping):
             return _columns_of(totals, dict(totals.of))
         if isinstance(totals.of, list | pd.Index):
+            if not all(map(pd.api.types.is_hashable, totals.of)):
+                raise InputError("A list as of= holds the names of columns, and nothing else.")
             return _columns_of(totals, {name: name for name in totals.of})
     if isinstance(totals, Shares):
         inner = totals.x if isinstance(totals.x, list) else [totals.x]

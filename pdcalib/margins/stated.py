@@ -49,7 +49,7 @@ class StandardErrors:
         subject = f"se= of {subject}"
         if isinstance(se, Mapping) and raw.names and all(map(is_number, se.values())):
             se = {raw.names[0] if len(raw.names) == 1 else tuple(raw.names): se}
-        tables = raw_tables_of(se, None, reader)
+        tables = raw_tables_of("se", se, None, reader)
         if len(tables) > 1:
             tables = [t for t in tables if t.names == raw.names and (t.names or t.of == raw.of)]
         if not tables:

@@ -108,7 +108,7 @@ class Geography:
         def names_of(columns: Columns | None, role: str) -> list[Hashable]:
             return [reader.series(column, role).name for column in reader.listed(columns)]
 
-        if both := [name for name in names_of(arguments.hidden, "strata") if name in keep]:
+        if both := [name for name in names_of(arguments.hidden, "hidden") if name in keep]:
             raise InputError(f"{quoted(both[0])} is in both keep= and hidden=.")
         divisions = [(names_of(arguments.strata, "strata"), drawn.stratum)]
         for column in reader.listed(arguments.hidden):

@@ -18,7 +18,7 @@ def _check_max_factor(value: float | None) -> None:
         raise InputError(f"max_factor={value!r} must be a positive number.")
 
 
-@checked_constructor(classes=forms.ANYTHING, min_count=forms.optional(forms.NUMBER))
+@checked_constructor(min_count=forms.optional(forms.NUMBER))
 @dataclass(frozen=True, eq=False)
 class Collapse:
     """Merge neighbouring classes in an area, the weakest first, until its totals hold.
