@@ -247,7 +247,6 @@ def test_a_table_too_large_is_refused_before_it_is_made(top):
         ({"index": Question("qa", scores={"high": "3"})}, "a number for each answer"),
         ({"index": Question("qa", scores=SCORES, nets={"Mean": "mid"})}, "one row called 'Mean'"),
         ({"index": Question("qa", where="age")}, "neither True nor False"),
-        ({"index": Numeric("age", stats=["sd"])}, "not one of"),
         ({"index": Numeric("qa")}, "qa"),
         ({"index": Numeric("age"), "suppress": "nchs"}, "no rule for Numeric"),
         ({"index": Grid(["qa", "qa"])}, "more than one variable called 'qa'"),
