@@ -13,6 +13,7 @@ from pdcalib.allocation.estimates import estimate
 from pdcalib.allocation.fitting import FittedZones
 from pdcalib.allocation.seed import Sources
 from pdcalib.allocation.synthesis import Synthesis
+from pdcalib.arguments import forms
 from pdcalib.arguments.calls import checked
 from pdcalib.arrays import MAX_DENSE_CELLS, Grouped, Seed
 from pdcalib.columns.codes import label_order
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@checked()
+@checked(seed=forms.optional(forms.FRAME))
 class Allocation:
     """The result of `seed.calib.allocate`. Its frames are built on first use.
 

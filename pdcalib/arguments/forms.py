@@ -47,7 +47,7 @@ class Form:
     hint: str = ""
 
     def refusal(self, name: str, value: object) -> InputError:
-        is_choice = self.wanted.startswith("one of") and ", or " not in self.wanted
+        is_choice = self.wanted.startswith("one of") and isinstance(value, str)
         verb = "is not" if is_choice else "must be"
         written = repr(value) if isinstance(value, str | list | tuple) or _is_scalar(value) else ""
         if written and len(written) <= _LONGEST_SHOWN and "\n" not in written:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from pdcalib.accessor.base import packed, refer_to_fit
 from pdcalib.allocation.allocate import AllocateArguments, AllocateKeywords
-from pdcalib.arguments import forms
 from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
@@ -65,7 +64,7 @@ def _refer_to_pandas(method: str, keyword: str) -> str:
     return advice and f"It cannot be used on Dask. {advice}"
 
 
-@checked("ddf.calib", _refer_to_pandas, name=forms.LABEL)
+@checked("ddf.calib", _refer_to_pandas)
 class DaskCalibAccessor:
     """The methods of `ddf.calib`. Arguments are those of pandas, with columns given by name.
 

@@ -82,7 +82,7 @@ def crosstab(frame: Lazy, arguments: CrosstabArguments) -> pd.DataFrame:
     classes = column_names(reader, index=arguments.index, columns=arguments.columns)
     households = column_names(reader, household=arguments.household)
     named = None if hasattr(arguments.weight, "npartitions") else arguments.weight
-    others = column_names(reader, values=arguments.values, weight=named)
+    others = column_names(reader, values=arguments.values, weight=[named])
     frame, weight = _rows_and_weight(frame, [*classes, *households, *others], arguments.weight)
     parts, whole = partitions.pieces(frame), _whole_file_of_numbers(frame, weight, arguments.values)
     if households:
@@ -144,7 +144,7 @@ def sample(frame: Lazy, arguments: DrawArguments) -> Lazy:
         raise InputError("On Dask, sample needs strata=: they are what is drawn in parallel.")
     meta = make_meta(frame).assign(**dict.fromkeys(ADDED_COLUMNS, np.zeros(0)))
     lazy_weight = isinstance(arguments.weight, dd.Series)
-    column_names(reader, weight=None if lazy_weight else arguments.weight, base=arguments.base)
+    column_names(reader, weight=[None if lazy_weight else arguments.weight], base=arguments.base)
     rows, weight = _rows_and_weight(frame, list(frame.columns), arguments.weight)
     whole = _whole_file_of_numbers(rows, weight, arguments.base)
     n = labelled(arguments.n) if isinstance(arguments.n, Mapping) else arguments.n

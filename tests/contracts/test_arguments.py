@@ -114,14 +114,16 @@ def fault(call, argument, wrong, folder):
 
 def test_some_wrong_values(tmp_path):
     trials = random.Random(0).sample(TRIALS, QUICK_TRIALS)
-    assert not [told for trial in trials if (told := fault(*trial, tmp_path))]
+    faults = [told for trial in trials if (told := fault(*trial, tmp_path))]
+    assert not faults, "\n".join(faults)
 
 
 @pytest.mark.simulation
 @pytest.mark.parametrize("call", CALLS, ids=str)
 def test_every_wrong_value(call, tmp_path):
     trials = [trial for trial in TRIALS if trial[0] is call]
-    assert not [told for trial in trials if (told := fault(*trial, tmp_path))]
+    faults = [told for trial in trials if (told := fault(*trial, tmp_path))]
+    assert not faults, "\n".join(faults)
 
 
 def bare(call):

@@ -20,7 +20,7 @@ from pdcalib.columns.source import WholeFile
 from pdcalib.distributed.partitioning.partitions import Lazy, forwarding_warnings, pieces
 from pdcalib.encoding.builder import Inputs
 from pdcalib.errors import InputError
-from pdcalib.margins.forms import Excerpt, RawTable, raw_tables
+from pdcalib.margins.forms import Excerpt, RawTable, raw_tables_of
 from pdcalib.margins.kinds import Agree, Margin, Shares, Totals
 from pdcalib.margins.listing import WideColumn, as_margins
 from pdcalib.margins.matching import variables_of
@@ -101,7 +101,7 @@ def _sheets(reader: Reader, argument: str, margin: Margin) -> list[Sheet]:
         return [Sheet(argument, margin, [])]
     if isinstance(totals, dd.DataFrame | dd.Series):
         return [_lazy_sheet(reader, argument, margin, totals)]
-    raws = raw_tables(totals, getattr(margin, "of", None), reader)
+    raws = raw_tables_of(argument, totals, getattr(margin, "of", None), reader)
     return [_sheet(reader, argument, margin, raw) for raw in raws]
 
 

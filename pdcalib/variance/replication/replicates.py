@@ -122,7 +122,9 @@ class Replicates:
         """
         before, provenance = self.weights, known_provenance(self)
         if not callable(step):
-            raise InputError("apply takes a function, from a Series of weights to another.")
+            raise InputError(
+                "apply takes a function as step=, from a Series of weights to another."
+            )
         after = np.empty(before.shape, order="F")
         for position, (name, column) in enumerate(before.items()):
             after[:, position] = run_step(step, column, f"Replicate {quoted(name)}")
