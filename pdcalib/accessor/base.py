@@ -35,7 +35,7 @@ def packed(
 def refer_to_fit(method: str, keyword: str) -> str:
     """A sentence that says so if `keyword`, which `method` lacks, is an option of `fit`, or ""."""
     if (method, keyword) == ("allocate", "by"):
-        return "Its areas are zones=."
+        return "by= cannot be used, as its areas are zones=."
     if method in _FITTING and keyword in _FIT_OPTIONS:
         return "That is an option of df.calib.fit on a pandas frame."
     return ""

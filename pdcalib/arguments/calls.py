@@ -161,6 +161,9 @@ class _Call:
         if value is None and form is forms.TEXT and isinstance(default, str):
             return default
         if (accepted := form.read(value)) is REFUSED:
+            # False leaves an option out, as in `design=clustered and design`.
+            if value is False and default is None:
+                return None
             raise form.refusal(name, value)
         return accepted
 

@@ -47,11 +47,12 @@ class Form:
     hint: str = ""
 
     def refusal(self, name: str, value: object) -> InputError:
-        is_choice = self.wanted.startswith("one of") and isinstance(value, str)
-        verb = "is not" if is_choice else "must be"
+        is_choice = self.wanted.startswith("one of") and isinstance(value, str | list)
         written = repr(value) if isinstance(value, str | list | tuple) or _is_scalar(value) else ""
-        if written and len(written) <= _LONGEST_SHOWN and "\n" not in written:
-            problem = f"{name}={written} {verb} {self.wanted}."
+        if self.wanted.startswith(tuple(_EXAMPLES.values())):
+            problem = f"{name}= takes {self.wanted}, not this {type(value).__name__}."
+        elif written and len(written) <= _LONGEST_SHOWN and "\n" not in written:
+            problem = f"{name}={written} {'is not' if is_choice else 'must be'} {self.wanted}."
         else:
             problem = f"{name}= must be {self.wanted}, not this {type(value).__name__}."
         return InputError(f"{problem} {self.hint}".rstrip())
@@ -88,7 +89,9 @@ def _read_text(value: Any) -> Any:
     if isinstance(value, str):
         return value
     is_blank = _is_scalar(value) and pd.isna(value)
-    prints = isinstance(value, Real) or any("__str__" in vars(k) for k in type(value).__mro__[:-1])
+    prints = isinstance(value, Real | tuple) or any(
+        "__str__" in vars(k) for k in type(value).__mro__[:-1]
+    )
     is_label = pd.api.types.is_hashable(value) and not callable(value)
     return str(value) if prints and is_label and not is_blank else REFUSED
 
@@ -172,6 +175,7 @@ def either(*forms: Form) -> Form:
         return REFUSED
 
     wanted = [form.wanted for form in forms if form.wanted]
+    wanted.sort(key=lambda phrase: phrase not in _EXAMPLES.values())
     alone = ", or ".join(phrase for phrase in wanted if not phrase.startswith("a list"))
     listed = bool(alone) and any(phrase.startswith("a list") for phrase in wanted)
     return Form(f"{alone}, or a list of such" if listed else alone or wanted[0], read)

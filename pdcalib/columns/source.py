@@ -214,7 +214,7 @@ class Source:
             hint = " Pass its `.weights`; replicates are made from base weights, and given to fit."
             raise InputError(
                 f"{role}= takes one column or a Series, not a {type(spec).__name__}."
-                + (hint if hasattr(spec, "household_weights") else "")
+                + (hint if hasattr(type(spec), "household_weights") else "")
             )
         if not self.has(spec):
             raise self.unknown(spec, f"{role}=")

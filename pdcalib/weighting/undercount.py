@@ -131,7 +131,9 @@ class UndercountAdjuster:
     def _fitter(self, stated_margins: list[StatedMargin]) -> Fitter:
         options = replace(self._options, bounds=Bounds(self._options.bounds.lowest))
         builder = ProblemBuilder(self.reader, self._inputs, stated_margins)
-        return Fitter.of(builder, options, merge=False)
+        fitter = Fitter.of(builder, options, merge=False)
+        self.reader.warn_of_unused_answers()
+        return fitter
 
     def _fit_whole(self, omissions: Omissions, least: Floats, most: Floats, subject: str) -> Floats:
         fitter = self._fitter(omissions.of("whole_households", "whole", "means"))

@@ -108,7 +108,7 @@ def test_labels_match_loosely_and_ids_may_have_levels():
         ({"totals": TOWN.persons("age")[1:]}, "'age' has no total for 0"),
         ({"totals": {"county": {1: 5}}}, "no column 'county'.*zones= has 'zone', 'tract'"),
         ({"totals": Shares({"tract": {0: 0.5, 1: 0.5}})}, "regions' counts"),
-        ({"by": "zone"}, "no option by=. Its areas are zones="),
+        ({"by": "zone"}, "by= cannot be used"),
         ({"on_infeasible": Borrow()}, "widen match="),
         ({"on_infeasible": Pool("sex")}, "zones= has no column 'sex'"),
         ({"bounds": (2, 3), "weight_bounds": (0, 1)}, "no weight within"),

@@ -286,6 +286,12 @@ class TestQuestions:
         df = pd.DataFrame({"tv": [True, False, True, True], "adult": [True, True, False, False]})
         assert figures(df, AnyOf(["tv"], **options)) == [0.5]
 
+    @pytest.mark.skipif(not hasattr(pd, "col"), reason="pd.col came with pandas 3")
+    def test_a_filter_may_be_an_expression(self):
+        assert figures(RAW, Question("vote", where=pd.col("vote") < 8)) == [0.5, 0.5]
+        with pytest.raises(InputError, match=r"takes one column or a Series, not a Expression\.$"):
+            RAW.calib.estimate(pd.col("vote"))
+
     def test_raw_codes_are_printed_as_labels_in_both_axes_and_kept_in_frames(self):
         labels = meta({"vote": VOTE, "sex": {"F": "Women", "M": "Men"}})
         table = RAW.calib.tabulate(("sex", "vote"), "vote", labels=labels, census=True)

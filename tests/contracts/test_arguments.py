@@ -118,7 +118,7 @@ def test_some_wrong_values(tmp_path):
     assert not faults, "\n".join(faults)
 
 
-@pytest.mark.simulation
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS, ids=str)
 def test_every_wrong_value(call, tmp_path):
     trials = [trial for trial in TRIALS if trial[0] is call]
@@ -275,7 +275,11 @@ def test_a_checked_object_and_method_can_be_pickled():
 
 
 def test_each_entry_of_a_list_is_checked():
-    with pytest.raises(
-        InputError, match=r"stats=\['sd'\] must be one of 'mean', 'median', 'total'"
-    ):
+    with pytest.raises(InputError, match=r"stats=\['sd'\] is not one of 'mean', 'median', 'total'"):
         pdcalib.Numeric("age", stats=["sd"])
+
+
+def test_false_and_none_may_leave_an_option_out():
+    assert SURVEY.calib.crosstab("sex", design=False).equals(SURVEY.calib.crosstab("sex"))
+    step = pdcalib.Calibrate(1000, distance=None, solver=None, bounding=None, on_infeasible=None)
+    assert SURVEY.calib.rake(steps=[step]).sum() == pytest.approx(1000)

@@ -82,6 +82,7 @@ CASES = {
 }
 
 
+@pytest.mark.simulation
 @pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
 @pytest.mark.usefixtures("never_whole")
 @pytest.mark.parametrize("shuffle", [False, True])

@@ -70,16 +70,16 @@ class Calibrate(Step):
     classes: Column | Sequence[Columns] | None = None
     sums: Columns | None = None
     by: Columns | None = None
-    distance: DistanceName = "raking"
+    distance: DistanceName | None = "raking"
     bounds: BoundPair | None = None
     weight_bounds: BoundPair | None = None
     trim: NumberPair | None = None
-    on_infeasible: OnInfeasible = "raise"
+    on_infeasible: OnInfeasible | None = "raise"
     scale: Column | None = None
     person_weighted: bool = False
     covariance: Matrix | None = None
-    bounding: Bounding = "exact"
-    solver: SolverName = "newton"
+    bounding: Bounding | None = "exact"
+    solver: SolverName | None = "newton"
     tol: float | None = None
     max_iter: int | None = None
 

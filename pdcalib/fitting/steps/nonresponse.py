@@ -12,7 +12,7 @@ from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column, Columns
-from pdcalib.errors import InputError, check_count, check_unused
+from pdcalib.errors import InputError, check_unused
 from pdcalib.fitting.steps.base import AppliedStep, ReplicateBlock, Replicator
 from pdcalib.fitting.steps.chain import Chain, Step
 from pdcalib.fitting.steps.descriptions import say_crossed, say_list
@@ -129,7 +129,6 @@ class Nonresponse(Step):
             limits = {"min_count": self.min_count, "max_factor": self.max_factor}
             check_unused("with predictors=, unless classes= makes cells of them", **limits)
         else:
-            check_count("classes", self.classes, 2)
             if self.classes > MAX_PROPENSITY_CLASSES:
                 raise InputError(
                     f"classes={self.classes} is over the limit of {MAX_PROPENSITY_CLASSES:,}. "

@@ -32,7 +32,7 @@ class Question:
         `{"For": 1, "Against": -1}`, for a difference.
     scores : dict, optional
         A number for each answer, which adds a row for the mean. Other answers leave the mean.
-    where : column of True and False, or function of the frame that gives one, optional
+    where : column of True and False, or a function or `pd.col` that gives one, optional
         The filter. Rows that are False or blank leave the base.
     base : str, optional
         Says who is in the base.

@@ -59,7 +59,9 @@ class Questionnaire:
         reader, where = self.records.reader, question.where
         if where is None:
             return np.ones(reader.length, bool)
-        if callable(where):
+        if isinstance(where, getattr(pd.api.typing, "Expression", ())):
+            where = reader.frame.assign(where=where)["where"]
+        elif callable(where):
             where = where(reader.frame)
         elif isinstance(where, pd.Series) and _may_be_renumbered(reader.frame.index, where.index):
             warn(

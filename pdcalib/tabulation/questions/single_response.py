@@ -6,7 +6,6 @@ from collections.abc import Hashable
 from dataclasses import replace
 from itertools import combinations, filterfalse
 from math import prod
-from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -15,8 +14,8 @@ from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.labels.spelling import printed, quoted, text
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
-from pdcalib.errors import InputError, check_choice, number, warn
-from pdcalib.tabulation.questions.kinds import Grid, Numeric, NumericStat, Question
+from pdcalib.errors import InputError, number, warn
+from pdcalib.tabulation.questions.kinds import Grid, Numeric, Question
 from pdcalib.tabulation.questions.questionnaire import Questionnaire, base_text
 from pdcalib.tabulation.questions.scales import Scale
 from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MISSING, Classes, NumericSummary, Variable
@@ -110,8 +109,6 @@ def read_numeric(form: Questionnaire, question: Numeric) -> Variable:
     stats = [question.stats] if isinstance(question.stats, str) else list(question.stats)
     if not stats:
         raise InputError('Numeric needs one or more stats=, such as "mean".')
-    for stat in stats:
-        check_choice("stats", stat, get_args(NumericStat))
     reader, column = form.records.reader, form.amounts(question.column, form.role)
     values, asked = reader.amounts(column, form.role), form.asked(question)
     subject = reader.subject(column, form.role)

@@ -126,7 +126,7 @@ def test_crosstab_can_leave_out_missing_classes_beside_values(survey):
         ({"index": "sex", "stat": "mean"}, "needs values="),
         ({"index": "sex", "round_to": 5}, "whole percent"),
         ({"index": "sex", "stat": "total", "suppress": "nchs"}, 'for stat="share"'),
-        ({"index": "sex", "suppress": 30}, "suppress=30 must be 'nchs', or Suppress"),
+        ({"index": "sex", "suppress": 30}, "takes Suppress"),
         ({"index": "sex", "letters": "tukey"}, "not one of"),
     ],
 )
