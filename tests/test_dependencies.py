@@ -41,10 +41,12 @@ def test_rows_are_named_under_the_narwhals_backend_of_pandera():
     assert printed(NARWHALS, PANDERA_USE_NARWHALS_BACKEND="True") == "b"
 
 
+@pytest.mark.extended
 def test_a_failed_import_of_dask_keeps_its_cause():
     assert "pyarrow" in printed(BROKEN_PYARROW)
 
 
+@pytest.mark.extended
 def test_weights_do_not_depend_on_blas_threads():
     one, two = (printed(WIDE_FIT, OPENBLAS_NUM_THREADS=threads) for threads in "12")
     assert one == two

@@ -49,7 +49,9 @@ class Form:
     def refusal(self, name: str, value: object) -> InputError:
         is_choice = self.wanted.startswith("one of") and isinstance(value, str | list)
         written = repr(value) if isinstance(value, str | list | tuple) or _is_scalar(value) else ""
-        if self.wanted.startswith(tuple(_EXAMPLES.values())):
+        if isinstance(value, str) and (names := self.wanted.partition(", or one of ")[2]):
+            problem = f"{name}={value!r} is not one of {names}."
+        elif self.wanted.startswith(tuple(_EXAMPLES.values())):
             problem = f"{name}= takes {self.wanted}, not this {type(value).__name__}."
         elif written and len(written) <= _LONGEST_SHOWN and "\n" not in written:
             problem = f"{name}={written} {'is not' if is_choice else 'must be'} {self.wanted}."

@@ -115,6 +115,9 @@ class NonAnswers:
         if self._told:
             return
         self._told = True
+        for name in self.by_column.keys() - {answers.column for answers, _ in self._searches}:
+            if name in frame.columns and isinstance(column := frame[name], pd.Series):
+                self.blanked(column, "")
         for answers, unknown in self._searches:
             if unknown and answers.column in self.by_column:
                 named, hint = some(map(quoted, unknown), len(unknown)), _hint([answers], unknown)

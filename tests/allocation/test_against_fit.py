@@ -202,7 +202,7 @@ def extreme_case(seed):
     return town, [*totals, ages], given
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
 @pytest.mark.parametrize("batch", range(2))
 def test_extreme_zones_under_every_margin(batch):

@@ -13,7 +13,7 @@ def zones_of(count):
     return pd.DataFrame(index=pd.RangeIndex(count, name="zone"))
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("rng", range(3))
 def test_rounding_errors_do_not_pile_up_over_small_zones(rng):
     draw, zones = np.random.default_rng(rng), zones_of(200)
@@ -30,7 +30,7 @@ def test_rounding_errors_do_not_pile_up_over_small_zones(rng):
         assert homes.pay.mean() == pytest.approx(seed.pay.mean(), rel=0.01)
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("per_tract", [2, 4, 20])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_rounding_errors_do_not_pile_up_over_small_tracts(per_tract, shuffled):

@@ -82,6 +82,7 @@ def missed(people, table):
     return table.sub(counts, fill_value=0).abs().to_numpy().sum()
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("with_persons", [False, True])
 def test_the_oregon_zones(data, with_persons):
     seed, zones, by_zone, by_tract = zone_seed(data / "acs_oregon")
@@ -101,6 +102,7 @@ def test_the_oregon_zones(data, with_persons):
         assert sum(missed(people, table) for table in by_zone[1:4]) <= 12
 
 
+@pytest.mark.extended
 def test_knox(data):
     seed, zones, totals = knox_case(data / "acs_knox")
     with pytest.warns(pdcalib.CalibWarning, match="soft totals"):

@@ -122,7 +122,7 @@ def check_publishing(df, truth, rng, fit, refitted, draws):
     np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-5)
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("kind", range(4))
 def test_any_chain_of_steps_gives_the_right_figure_or_is_refused(kind):
     rng, answered = np.random.default_rng(kind), 0

@@ -72,7 +72,7 @@ def refusal(call, *args, **kwargs):
     return None
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 def test_validate_rake_and_the_schema_refuse_the_same_inputs():
     rng, refused = np.random.default_rng(0), []
     for _ in range(150):

@@ -149,7 +149,7 @@ def test_a_design_and_its_shorthand_do_not_mix(pupils):
             pupils.calib.estimate("y", psu="school", **given)
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("method", ["systematic", "pivotal", "poisson"])
 def test_the_error_of_a_pps_sample_is_its_true_spread(method):
     rng = np.random.default_rng(0)

@@ -18,7 +18,7 @@ def blocks(size, count, seed=0):
     return df, given, systems
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("size", [20, 50, 100])
 @pytest.mark.parametrize("bounds", [(0, None), (0.4, 2.5)])
 def test_verdicts_agree_with_a_rank_test_and_a_linear_program(size, bounds):

@@ -115,7 +115,7 @@ def check_against_pandas(margin, rng, folder):
             np.testing.assert_allclose(found.w, expected[found.pid], rtol=1e-6, atol=1e-7)
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("margin", MARGINS)
 def test_on_threads(margin, tmp_path):
     rng = np.random.default_rng(list(MARGINS).index(margin))

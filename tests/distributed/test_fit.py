@@ -116,7 +116,7 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr(spanning, "SMALL_FILE", 0)
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("batch", range(2))
 def test_every_kind_of_margin_and_remedy_gives_the_fit_of_pandas_or_is_refused(batch):
     with dask.config.set(scheduler="synchronous"):
@@ -184,6 +184,7 @@ def test_a_killed_worker_changes_neither_weights_nor_controls(tmp_path):
             np.testing.assert_allclose(in_order(controls).after, in_order(expected.controls).after)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("labels", [list("xxyy"), [1, 1, 2, 2]])
 @pytest.mark.parametrize("national", [False, True])
 @pytest.mark.parametrize("shuffle", [False, True])

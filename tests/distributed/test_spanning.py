@@ -82,7 +82,7 @@ CASES = {
 }
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
 @pytest.mark.usefixtures("never_whole")
 @pytest.mark.parametrize("shuffle", [False, True])

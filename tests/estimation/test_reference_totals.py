@@ -103,6 +103,7 @@ def before_nonresponse(df, **drawn):
     }
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("replicates", [None, "jk1"])
 @pytest.mark.parametrize(
     "margins",

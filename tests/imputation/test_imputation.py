@@ -223,7 +223,7 @@ def test_a_draw_is_within_1_and_takes_the_nearest_donor(sparse):
     assert pickle.loads(pickle.dumps(imputation)).draw(rng=0).equals(drawn)
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 def test_draws_are_unbiased(sparse):
     _, imputation = sparse
     rng = np.random.default_rng(0)

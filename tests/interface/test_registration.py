@@ -17,6 +17,7 @@ assert not {"matplotlib", "openpyxl"} & set(sys.modules)
 """
 
 
+@pytest.mark.extended
 def test_pandas_warns_of_another_accessor_of_the_same_name():
     done = subprocess.run([sys.executable, "-c", CLASH], capture_output=True, text=True, check=True)
     assert "overriding a preexisting attribute" in done.stderr

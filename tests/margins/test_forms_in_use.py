@@ -104,7 +104,7 @@ def test_the_unanswered_keep_their_share(poll, count, by):
         np.testing.assert_allclose(on_dask(df, totals, **given), weights)
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("count", [[], [5000]])
 def test_their_share_varies_with_the_sample(poll, count):
     df, totals = poll[:60], [Shares(AGES, missing="keep"), *count]

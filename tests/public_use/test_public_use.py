@@ -173,7 +173,7 @@ def test_a_poisson_draw_has_an_uncertain_total():
     assert found == pytest.approx(4000 * 0.75 / 0.25, rel=0.1)
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("told", ["design", "fit", "replicates", "wrapped replicates"])
 def test_the_error_of_a_clustered_survey_is_carried(told):
     rng, psu = np.random.default_rng(0), np.arange(3200) // 20

@@ -112,7 +112,7 @@ def test_inverse_factors(people):
     np.testing.assert_allclose(people.calib.sample(2, weight=fit, rng=0).inverse_factor, 0.5)
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 def test_integer_weights_are_unbiased_and_balanced(town):
     df = town.persons
     fit = df.calib.fit(

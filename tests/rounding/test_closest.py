@@ -48,7 +48,7 @@ def is_optimal(seed, areas, whole):
     return np.abs((rounded - weights) @ rows).sum() <= least_miss(rows, weights, members) + 1e-5
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
 @pytest.mark.parametrize("areas", [1, 2])
 @pytest.mark.parametrize("whole", [True, False])

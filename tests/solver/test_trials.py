@@ -3,7 +3,7 @@ import pytest
 import trials
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize(
     "seed", [*range(8), 57, 114, 190, 326, 483, 487, 579, 889, 1579, 1819, 2809, 1045, 1355, 2128]
 )

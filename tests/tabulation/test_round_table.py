@@ -29,6 +29,7 @@ def random_table(seed, nested_rows, nested_columns):
     return pd.DataFrame(cells * (rng.random(cells.shape) < 0.8), index, columns)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("unbiased", [False, True])
 @pytest.mark.parametrize("nested", list(product([False, True], repeat=2)))
 @pytest.mark.parametrize("base", [1, 5, 0.1])
@@ -66,7 +67,7 @@ def test_it_is_the_closest_such_table(seed):
     )
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 def test_random_rounding_is_unbiased():
     rng, draws = np.random.default_rng(0), 2000
     table = pd.DataFrame(rng.uniform(0, 3, (4, 3)), pd.MultiIndex.from_product([[0, 1]] * 2))

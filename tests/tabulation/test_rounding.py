@@ -17,6 +17,7 @@ def frame(seed):
     )
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("seed", range(12))
 def test_counts_add_up_and_a_total_has_one_value(seed):
     df, given = frame(seed), {"weight": "w", "stat": "total", "census": True}

@@ -66,7 +66,7 @@ GUESSED = [
 ]
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("batch", range(2))
 def test_random_office_tables_are_read_exactly_or_refused(batch):
     guessed = set(filter(read_back, range(40 * batch, 40 * batch + 40)))

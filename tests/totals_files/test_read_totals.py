@@ -56,7 +56,7 @@ def round_trip(seed):
     assert [entries(margin.x) for margin in found] == list(map(entries, margins))
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("batch", range(4))
 def test_random_tables_in_random_layouts_are_read_back(batch):
     for seed in range(50 * batch, 50 * batch + 50):

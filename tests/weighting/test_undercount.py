@@ -104,7 +104,7 @@ class TestDraws:
             [each.estimate.mean(), np.sqrt(within + between), each.estimate.mean() + reach]
         )
 
-    @pytest.mark.simulation
+    @pytest.mark.extended
     def test_totals_are_drawn_with_the_given_covariance(self, people):
         covariance = np.array([[4.0, -3], [-3, 9]])
         draws = people.calib.draw_weights(

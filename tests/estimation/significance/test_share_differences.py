@@ -67,7 +67,7 @@ def test_false_findings(bases, share):
     assert exact_rate(bases, [share] * 2) < 0.07
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("share", [0.03, 0.3])
 def test_false_findings_with_unequal_weights(share):
     assert simulated_rates([15, 50, 300], 5, 1, share).max() < 0.07

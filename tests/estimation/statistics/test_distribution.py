@@ -66,7 +66,7 @@ def test_all_domains_share_one_poverty_line():
     assert found.estimate.tolist() == [0.25, 0.25]
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("stat", ["poverty_rate", "quintile_ratio"])
 def test_linearised_errors_match_the_spread_of_samples(stat):
     samples = (incomes(1500, seed) for seed in range(200))

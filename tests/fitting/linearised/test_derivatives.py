@@ -51,7 +51,7 @@ CASES = {
 }
 
 
-@pytest.mark.simulation
+@pytest.mark.extended
 @pytest.mark.parametrize("name", CASES)
 def test_the_error_of_a_total(name):
     df, (totals, options) = sample(), CASES[name]

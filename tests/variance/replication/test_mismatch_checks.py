@@ -41,6 +41,7 @@ def test_base_replicates_beside_raked_weights_of_the_same_sum(df, method, known)
     )
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("known", [True, False])
 @pytest.mark.parametrize("method", METHODS)
 def test_replicates_that_missed_the_nonresponse_adjustment(df, method, known):
