@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 NARWHALS = """
 import pandas as pd, pandera.pandas as pa, pdcalib
 df = pd.DataFrame({"sex": ["F", "M"] * 2, "age": [30, 200, 40, 50]}, index=list("abcd"))
