@@ -269,6 +269,15 @@ class TestQuestions:
             figures(df, AnyOf(["a", "b"], yes="Yes"))
         assert figures(df, AnyOf(["a", "b"], yes=["Yes", 1])) == [0.5, 0.5]
 
+    def test_numerals_in_a_labelled_and_a_raw_column_are_told(self):
+        raw, scale = pd.DataFrame({"a": [1, 2, 2, 2], "b": [1, 2, 2, 2]}), {1: "0", 2: "1"}
+        df = raw.calib.labelled({"a": scale})
+        with pytest.warns(CalibWarning, match="labels in 'a' but may be codes in 'b'. Label both"):
+            figures(df, AnyOf(["a", "b"], yes="1"))
+        assert figures(df.calib.labelled({"b": scale}), AnyOf(["a", "b"], yes="1")) == [0.75] * 2
+        labels = meta({"a": scale, "b": scale})
+        assert figures(df, AnyOf(["a", "b"], yes=2), labels=labels) == [0.75] * 2
+
     def test_scores_may_tell_cases_apart_but_give_no_answer_two_values(self):
         df = pd.DataFrame({"q": list("aaaA")})
         assert figures(df, Question("q", scores={"a": 0, "A": 4}))[-1] == 1

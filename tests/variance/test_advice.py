@@ -12,11 +12,13 @@ from pdcalib import (
     CalibWarning,
     InputError,
     Nonresponse,
+    Relax,
     Replicates,
     SampleDesign,
     Totals,
     WeightDraws,
 )
+from pdcalib.estimation import variance_estimators
 
 DESIGN = SampleDesign(strata="stratum", psu="psu")
 SEXES = {"sex": {"F": 1300, "M": 1100}}
@@ -173,6 +175,15 @@ class TestMakingReplicates:
         for design, variance in zip((poisson, staged), variances, strict=True):
             replicates = df.calib.replicates("bootstrap", design=design, n=2000, rng=0)
             assert se(df, replicates=replicates) == pytest.approx(variance**0.5, rel=0.05)
+
+    def test_the_nearest_count_of_successive_differences(self, df):
+        df = df[:40]
+        with refused("nearest that works is 48"):
+            df.calib.replicates("sdr", weight="w", n=50)
+        terms = (df.w * df.y).to_numpy()
+        expected = np.sqrt(((terms - np.roll(terms, 1)) ** 2).sum() / 2)
+        replicates = df.calib.replicates("sdr", weight="w", n=48)
+        assert se(df, weight="w", replicates=replicates) == pytest.approx(expected)
 
     def test_too_many_for_memory(self, df):
         large = df.loc[df.index.repeat(300)].reset_index(drop=True)
@@ -348,6 +359,38 @@ class TestCaveats:
             se(df, "woman", weight=fit)
         fit = df.calib.fit(totals[:1], weight="w", bounds=bounds)
         assert se(df, "woman", weight=fit) == pytest.approx(2400 * df.woman.sem())
+
+    def test_misses_are_shared_out(self, df):
+        df = df.assign(woman=1.0 * (df.sex == "F"))
+        totals, options = [2700, Totals(2200, of="woman")], {"weight": "w", "bounds": (0.5, 1.5)}
+        with warned("Repaired"):
+            dropped = df.calib.fit(totals, **options, on_infeasible="drop")
+        with warned(r'Relax\("squared"\)'):
+            se(df, "woman", weight=dropped)
+        with warned("Repaired"):
+            fit = df.calib.fit(totals, **options, on_infeasible=Relax("squared"))
+        # Every woman is on the upper bound, in any sample.
+        assert se(df, "woman", weight=fit) == pytest.approx(1.5 * 2400 * df.woman.sem())
+
+    def test_ties_are_bootstrapped(self, df):
+        df, options = df.assign(y=df.y.round()), {"stat": "poverty_rate", "weight": "w"}
+        with warned("Bootstrap replicates are the best guide"):
+            se(df, **options)
+        resampled = np.sort(np.random.default_rng(1).choice(df.y, (4000, 240)))
+        rates = (resampled < 0.6 * resampled[:, [120]]).mean(axis=1)
+        bootstrap = df.calib.replicates("bootstrap", weight="w", n=1000, rng=0)
+        assert se(df, **options, replicates=bootstrap) == pytest.approx(rates.std(), rel=0.08)
+
+    def test_a_reference_survey_too_large_to_linearise_gets_replicates(self, df, monkeypatch):
+        monkeypatch.setattr(variance_estimators, "_MOST_RESIDUALS", 0)
+        options = {"weight": "w", "design": DESIGN}
+        with refused("Fit it with replicates="):
+            df.calib.totals(["sex"], weight=df.calib.fit(2400, **options))
+        margins = df.calib.totals(["sex"], weight=df.calib.fit(2400, **options, replicates="jkn"))
+        poll = df.assign(woman=1.0 * (df.sex == "F"))
+        # The poll's count of women is the survey's, and so has its error.
+        expected = clustered(poll, poll.w * poll.woman)
+        assert se(poll, "woman", weight=poll.calib.fit(margins, weight="w")) == expected
 
     def test_fewer_totals(self, df):
         df = df.assign(pair=df.index // 2)
