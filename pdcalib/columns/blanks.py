@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import chain, count
+from itertools import chain
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools
+from pdcalib.columns.codes import encode_column
 from pdcalib.columns.labels.answers import Answers, Coding, code_order, listed_answers
 from pdcalib.columns.labels.spelling import plain, printed, quoted
 from pdcalib.columns.numerals import is_number
@@ -19,6 +21,8 @@ from pdcalib.errors import InputError, some, warn
 
 AsMissing: TypeAlias = Hashable | Collection[Hashable] | Mapping[Any, Any] | None
 
+# Text with more values than this holds ids or free answers.
+_MOST_ANSWERS = 10_000
 # These columns say who is in the sample, and so they count in every row, as they stand.
 SAMPLE_ROLES = frozenset(
     {"household", "weight", "base", "design", "strata", "psu", "population", "probability"}
@@ -37,7 +41,8 @@ class NonAnswers:
     Attributes
     ----------
     codings : by column, where the call was given the file's metadata
-    blanked_answers : for each column that was searched, the names of those that some row held
+    blanked_codes : for each column that was searched, the codes that were named
+    blanked_answers : and the names of those that some row held
     """
 
     option: str = "as_missing="
@@ -45,6 +50,7 @@ class NonAnswers:
     by_column: dict[Hashable, list[Hashable]] = field(default_factory=dict)
     roles: frozenset[str] = _ANSWER_ROLES
     codings: Mapping[Hashable, Coding] = field(default_factory=dict)
+    blanked_codes: dict[Hashable, set[Any]] = field(default_factory=dict, init=False)
     blanked_answers: dict[Hashable, list[str]] = field(default_factory=dict, init=False)
     # Each column that was searched, with the wanted answers that it does not know.
     _searches: list[tuple[Answers, list[Hashable]]] = field(default_factory=list, init=False)
@@ -69,6 +75,7 @@ class NonAnswers:
         named = answers.find(wanted, self.option)
         unknown = [answer for answer, codes in zip(wanted, named, strict=True) if not codes]
         self._searches.append((answers, unknown))
+        self.blanked_codes[answers.column] = set(chain(*named))
         return named
 
     def blanked(self, column: pd.Series, role: str) -> pd.Series:
@@ -91,12 +98,18 @@ class NonAnswers:
 
     def _warn_of_real_values(self, column: pd.Series, coding: Coding, values: list[Any]) -> None:
         """Warn of values without a label inside a run of others, as 8 and 9 between 7 and 10."""
-        for value in values if column.dtype.kind in "iuf" else ():
-            low, high = (next(v for v in count(value, step) if v not in values) for step in (-1, 1))
-            is_code = value in coding.labels or coding.declares_missing(value)
-            if not is_code and low >= 0 and (column == low).any() and (column == high).any():
+        if column.dtype.kind not in "iuf":
+            return
+        blanked = np.array(values, float)
+        below, above = (np.setdiff1d(blanked + step, blanked) for step in (-1, 1))
+        if len(below) != len(above):
+            return
+        held = column[column.isin([*below, *above])].unique()
+        inside = np.isin(below, held) & np.isin(above, held) & (below >= 0)
+        for low, high in zip(below[inside].tolist(), above[inside].tolist(), strict=True):
+            if low + 1 not in coding.labels and not coding.declares_missing(low + 1):
                 warn(
-                    f"{self.option} makes {printed(value)} blank in {quoted(column.name)}, where "
+                    f"{self.option} makes {printed(low + 1)} blank in {quoted(column.name)}, where "
                     f"it lies between {printed(low)} and {printed(high)} and may be a real answer. "
                     f"Give {self.option} as a dict by column."
                 )
@@ -134,13 +147,14 @@ class NonAnswers:
     def _is_in_another_column(self, frame: pd.DataFrame) -> bool:
         """Whether the frame holds any of the list, other than among its ids."""
         for name, column in frame.items():
-            cells = column.explode() if holds_lists(column) else column
-            if cells.dtype.kind in "iufO":
+            with suppress(InputError, NotImplementedError):
+                cells = column.explode() if holds_lists(column) else column
+                if cells.dtype.kind not in "iuf" and encode_column(cells).size > _MOST_ANSWERS:
+                    continue
+                answers = Answers.of(cells, self.coding(name), near=self.everywhere)
                 # Without `ordered`, a column that is not in use brings no warning.
-                answers = replace(
-                    Answers.of(cells, self.coding(name), self.everywhere), ordered=False
-                )
-                if any(answers.find(self.everywhere, self.option)) and not is_row_number(cells):
+                named = replace(answers, ordered=False).find(self.everywhere, self.option)
+                if cells.dtype.kind != "b" and any(named) and not is_row_number(cells):
                     return True
         return False
 

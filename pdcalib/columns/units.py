@@ -110,7 +110,12 @@ class Units:
         levels = [pd.Series(self.rows.get_level_values(i)) for i in range(self.rows.nlevels)]
         keys = [encode_column(level).in_order().codes for level in levels]
         if not self.rows.is_unique:
-            keys.append(pd.util.hash_pandas_object(frame, index=False).to_numpy())
+            try:
+                hashes = pd.util.hash_pandas_object(frame, index=False)
+            except TypeError:
+                # Lists, such as the answers to a multiple-choice question, have no hash.
+                hashes = pd.util.hash_pandas_object(frame.astype(str), index=False)
+            keys.append(hashes.to_numpy())
         return np.lexsort(keys[::-1])
 
     def identity(

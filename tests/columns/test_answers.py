@@ -7,7 +7,17 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from pdcalib import AnyOf, CalibWarning, InputError, Numeric, Question, Shares, Totals
+from pdcalib import (
+    AnyOf,
+    CalibWarning,
+    Grid,
+    InputError,
+    Numeric,
+    Question,
+    Shares,
+    Suppress,
+    Totals,
+)
 
 VOTE = {1: "Red", 2: "Blue", 8: "Don't know", 9: "Refused"}
 RAW = pd.DataFrame({"vote": [1] * 20 + [2] * 20 + [8] * 30 + [9] * 10, "sex": ["F", "M"] * 40})
@@ -221,6 +231,16 @@ class TestAsMissing:
         assert figures(df, Numeric("trust"), as_missing={"trust": 88}) == [5]
         assert figures(df, Numeric("q"), as_missing=codes) == [4]
 
+    @pytest.mark.parametrize("code", [np.inf, 1e17, 99.9])
+    @pytest.mark.parametrize("dtype", ["float64", "Float64", "float32"])
+    def test_any_number_may_be_named(self, code, dtype):
+        df = pd.DataFrame({"q": pd.Series([code, 1, 3], dtype=dtype)})
+        assert figures(df, Numeric("q"), as_missing=[df["q"][0]]) == [2]
+
+    def test_odd_columns_that_are_not_in_use_do_no_harm(self):
+        df = RAW.assign(half=np.float16(3), odd=[{"a": 1}, "b"] * 40).iloc[:, ::-1]
+        assert figures(df, "sex", as_missing=[9]) == [0.5, 0.5]
+
     def test_draws_warn_once(self):
         totals = Totals({"sex": {"F": 50, "M": 50}}, se=1)
         with pytest.warns(CalibWarning, match="no column in use has") as caught:
@@ -278,6 +298,38 @@ class TestQuestions:
         labels = meta({"a": scale, "b": scale})
         assert figures(df, AnyOf(["a", "b"], yes=2), labels=labels) == [0.75] * 2
 
+    def test_true_and_false_as_labels_are_no_codes(self):
+        labels, raw = meta({"q": {1: "False", 2: "True"}}), pd.DataFrame({"q": [2, 2, 2, 1]})
+        for df in (raw, raw.calib.labelled(labels), raw.calib.labelled(labels).astype(str)):
+            assert figures(df, AnyOf(["q"], yes="True"), labels=labels) == [0.75]
+
+    def test_columns_that_word_one_code_differently_are_told(self):
+        raw = pd.DataFrame({"a": [1, 2, 2, 2], "b": [1, 2, 2, 2]})
+        labels = meta({"a": {1: "Good", 2: "Bad"}, "b": {1: "Good", 2: "Poor"}})
+        with pytest.warns(CalibWarning, match="in 'b' its code means 'Poor'.* by its code"):
+            figures(raw, Grid(["a", "b"], scores={"Good": 1, "Bad": 0}), labels=labels)
+        assert (
+            figures(raw, Grid(["a", "b"], scores={1: 1, 2: 0}), labels=labels)[2::3] == [0.25] * 2
+        )
+        mentions = AnyOf(["a", "b"], mentions=True)
+        with pytest.raises(InputError, match="means 'Poor' in 'b', but 'Bad' elsewhere"):
+            figures(raw, mentions, labels=labels)
+        assert sorted(figures(raw.calib.labelled(labels), mentions)) == [0.25, 0.75, 0.75]
+
+    def test_a_column_in_which_nobody_gave_the_answer_is_no_fault(self):
+        assert figures(pd.DataFrame({"a": [1, 1], "b": 2}), AnyOf(["a", "b"], yes=1)) == [1, 0]
+
+    def test_an_answer_that_is_missing_is_in_no_net(self):
+        options = {"labels": meta({"vote": VOTE}), "as_missing": [8]}
+        with pytest.raises(InputError, match="Those of as_missing= are not among them"):
+            figures(RAW, Question("vote", nets={"Unsure": 8}), **options)
+
+    def test_lists_on_an_index_that_repeats(self):
+        df = pd.DataFrame({"m": [["a"], ["a", "b"], ["b"], []]}, [0, 0, 1, 1])
+        assert (
+            df.calib.tabulate(AnyOf("m"), interval="t").estimates.iloc[:, 0].tolist() == [0.5] * 2
+        )
+
     def test_scores_may_tell_cases_apart_but_give_no_answer_two_values(self):
         df = pd.DataFrame({"q": list("aaaA")})
         assert figures(df, Question("q", scores={"a": 0, "A": 4}))[-1] == 1
@@ -332,6 +384,19 @@ class TestNetsWithSigns:
             for entry in (self.LEAD, Numeric("sign"))
         )
         assert lead.to_numpy().tolist() == mean.to_numpy().tolist()
+
+    @pytest.mark.parametrize(("answer", "reach"), [("For", 2), ("Against", 2), ("Unsure", 1)])
+    def test_if_all_agree_it_has_the_margin_of_the_exact_interval(self, answer, reach):
+        df = pd.DataFrame({"q": pd.Categorical([answer] * 40, ["For", "Against", "Unsure"])})
+        margin = df.calib.tabulate(self.LEAD).cells["moe"].iloc[-1]
+        assert margin == pytest.approx(reach * (1 - 0.025 ** (1 / 40)))
+
+    def test_it_rests_on_those_who_gave_its_answers(self):
+        df = pd.concat([self.DF[251:254], self.DF[450:]])
+        lead = df.calib.tabulate(self.LEAD, suppress=Suppress(min_n=30)).cells.iloc[-1]
+        assert (lead["n"], lead["suppressed"]) == (3, True)
+        nobody = Question("q", nets=self.LEAD.nets, where=lambda df: df["w"] < 0)
+        assert np.isnan(figures(df, nobody, round_to=0.01)[-1])
 
     def test_where_it_has_no_meaning_it_is_refused(self):
         for options in ({"normalize": "index"}, {"values": "w"}):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pdcalib.columns.codes import encode_column
 from pdcalib.columns.labels.spelling import plain, quoted, text
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import warn
@@ -56,26 +57,38 @@ class Answers:
 
     @classmethod
     def of(cls, column: pd.Series, coding: Coding, near: Iterable[object] | None = None) -> Answers:
-        """A column's categories or values. Of numbers, only those `near` these answers if given."""
+        """A column's categories or values.
+
+        Amounts may have millions. With `near`, numbers are listed only if they are among those
+        answers, or labelled, or declared missing, or the least or greatest of the others.
+        """
         if isinstance(dtype := column.dtype, pd.CategoricalDtype):
             return cls(column.name, dtype.categories.tolist(), coding, bool(dtype.ordered))
-        if near is not None and dtype.kind in "iuf":
-            numbers: list[Any] = list(filter(is_number, map(plain, [*near, *coding.labels])))
+        if dtype.kind not in "iuf":
+            return cls(column.name, encode_column(column).labels.dropna().tolist(), coding)
+        numbers = column.dropna().to_numpy()
+        if near is not None:
+            codes = list(filter(is_number, map(plain, [*near, *coding.labels])))
             # Single precision stores 99.9 as another number.
-            column = column[
-                column.isin([*numbers, *(float(np.float32(n)) for n in numbers if n % 1)])
-            ]
-        return cls(column.name, pd.Index(column.dropna().unique()).tolist(), coding)
+            listed = np.isin(numbers, [*codes, *(np.float32(c) for c in codes if abs(c) < 2**24)])
+            for low, high in coding.missing:
+                listed |= is_number(low) and (low <= numbers) & (numbers <= high)
+            others = numbers[~listed]
+            numbers = np.append(
+                numbers[listed], [others.min(), others.max()] if len(others) else others
+            )
+        return cls(column.name, np.unique(numbers).tolist(), coding)
 
     @cached_property
     def _as_codes(self) -> dict[int, Any]:
         """For the position of each value that spells a labelled code, that code."""
-        labels, spellings = self.coding.labels, _Spellings(self.values)
+        labels = self.coding.labels
+        spellings = _Spellings(self.values if labels else [])
         return {
             position: code
             for code in labels
             for position in spellings.find(code, labels)
-            if self.values[position] == code or is_number(plain(code))
+            if self.values[position] == code or _is_numeral(self.values[position])
         }
 
     @cached_property
@@ -148,6 +161,9 @@ class Answers:
                 as_code = [codes[at] for at in by_code.find(answer[1:], ()) if answer[1:].isalpha()]
             places = by_label.find(answer, wanted) if isinstance(answer, str) else []
             as_label = list(dict.fromkeys(labelled[at] for at in places))
+            if as_label and not _is_numeral(answer):
+                # "True" is a label, though it also spells the code 1.
+                as_code = [code for code in as_code if isinstance(code, str)]
             self._warn_if_ambiguous(answer, as_code, as_label, option)
             named.append(as_code or as_label)
         return named
@@ -207,6 +223,10 @@ def code_order(code: Any) -> tuple[int, float, str]:
     """A sort key: numbers first, and then text such as Stata's letters for missing values."""
     value: Any = _int_if_whole(code)
     return (0, value, text(code)) if is_number(value) else (1, 0, text(code))
+
+
+def _is_numeral(value: object) -> bool:
+    return is_number(plain(value)) and not (isinstance(value, str) and value.strip().isalpha())
 
 
 def _with_code(label: object, code: object) -> str:

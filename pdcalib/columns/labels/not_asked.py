@@ -10,6 +10,7 @@ from itertools import chain
 from math import inf
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pdcalib.columns.blanks import NonAnswers, holds_lists, is_row_number
@@ -42,7 +43,7 @@ class CodedColumn:
         is_plain = column.dtype.kind == "b" or holds_lists(column)
         if not coding.labels and (is_plain or not wanted):
             return cls(column, Answers(column.name, [], coding), is_amount, set(), set())
-        answers = Answers.of(column, coding, near=None if coding.labels else wanted)
+        answers = Answers.of(column, coding, near=wanted)
         named = set(chain(*blanks.search(answers, wanted)))
         numbers = [] if blanks.by_column else list(filter(is_number, map(plain, wanted)))
         listed = {c for c in named if plain(c) in numbers and not coding.declares_missing(c)}
@@ -62,8 +63,9 @@ class CodedColumn:
     def _bare_points(self) -> set[Any]:
         """The other numbers in the column, which have no label."""
         known = set(map(plain, [*self.labels, *self.sure, *self.listed]))
-        codes = self.answers.codes if self.labels else self.column.dropna().unique().tolist()
-        return {number for c in codes if is_number(number := plain(c)) and number not in known}
+        if self.column.dtype.kind in "iuf":
+            return set(np.unique(self.column.dropna().to_numpy()).tolist()) - known
+        return set(filter(is_number, map(plain, self.answers.codes))) - known
 
     def continues_the_scale(self, code: Any) -> bool:
         """Whether the code comes right after an answer, as the 6 of a scale from 1 to 7 does."""

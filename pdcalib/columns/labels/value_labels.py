@@ -119,6 +119,8 @@ def _labelled_column(coded: CodedColumn, unasked: set[Any]) -> pd.Series | pd.Ca
         if values := [answers.values[position] for position in answers.positions(unasked)]:
             column = without_values(column, values).infer_objects()
         return as_amounts(column, coding)[0] if coded.is_amount else column
+    if column.dtype.kind in "iuf":
+        answers = Answers.of(column, coding)
     answers.warn_if_labelled_before()
     held = [None if c in unasked or plain(c) == "" else c for c in answers.codes]
     codes = sorted({*labels, *held} - {None}, key=code_order)
@@ -137,7 +139,7 @@ def as_amounts(column: pd.Series, coding: Coding) -> tuple[pd.Series, list[Any]]
     """
     if not coding.labels and not coding.missing:
         return column, []
-    answers = Answers.of(column, coding)
+    answers = Answers.of(column, coding, near=[])
     pairs = list(zip(answers.values, answers.codes, strict=True))
     declared = [value for value, code in pairs if coding.declares_missing(code)]
     numbers: list[Any] = [plain(code) for _, code in pairs if not coding.declares_missing(code)]
@@ -173,7 +175,7 @@ def _warn_of_declared_codes(frame: pd.DataFrame, codings: Mapping[Hashable, Codi
     holding = []
     for name, column in frame.items():
         if (coding := codings.get(name)) and coding.missing:
-            values = Answers.of(column, Coding()).values
+            values = Answers.of(column, coding, near=[]).values
             if all(is_number(plain(value)) for value in values):
                 numbers = filter(is_number, values)
                 holding += [name] * any(map(coding.declares_missing, numbers))

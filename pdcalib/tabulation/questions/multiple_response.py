@@ -14,7 +14,7 @@ from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide
 from pdcalib.columns import rules
 from pdcalib.columns.codes import check_dense_size, encode_column
 from pdcalib.columns.labels.answers import Coding, listed_answers
-from pdcalib.columns.labels.spelling import quoted, text
+from pdcalib.columns.labels.spelling import plain, printed, quoted, text
 from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, some, warn
 from pdcalib.tabulation.questions.kinds import AnyOf
@@ -163,7 +163,22 @@ def _read_mentions(form: Questionnaire, columns: list[Column], name: str) -> _Ch
     shown = np.flatnonzero((np.diff(chosen.indptr) > 0) | (not form.observed))
     labels = [scale.labels[option] for option in shown]
     coding = Coding(dict(ChainMap(*(dict(answers.coding.labels) for answers in scale.columns))))
+    _require_one_coding(scale, coding, name)
     return _Choices(name, labels, chosen[shown], np.asarray(~known.any(axis=0)), coding=coding)
+
+
+def _require_one_coding(scale: Scale, coding: Coding, name: str) -> None:
+    """Refuse mentions whose codes mean different things in different columns."""
+    if all(answers.holds_labels for answers in scale.columns):
+        return
+    for answers in scale.columns:
+        for code, label in answers.coding.labels.items():
+            if code in answers.codes and plain(label) != plain(coding.labels[code]):
+                raise InputError(
+                    f"In AnyOf({quoted(name)}), the code {printed(code)} means {quoted(label)} in "
+                    f"{quoted(answers.column)}, but {quoted(coding.labels[code])} elsewhere. "
+                    "Tabulate the frame that labelled returns."
+                )
 
 
 def _read_lists(form: Questionnaire, spec: Column) -> _Choices:
@@ -183,7 +198,7 @@ def _read_lists(form: Questionnaire, spec: Column) -> _Choices:
     labels = list(answers.labels[: answers.size - (answers.missing is not None)])
     known, rows = answers.codes < len(labels), np.repeat(rows, [len(cells[row]) for row in rows])
     chosen = _choice_matrix(answers.codes[known], rows[known], labels, len(cells), column.name)
-    return _Choices(column.name, labels, chosen, missing, coding=form.coding(spec))
+    return _Choices(column.name, labels, chosen, missing, coding=form.coding_of_answers(spec))
 
 
 def _choice_matrix(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -75,6 +75,12 @@ class Questionnaire:
     def coding(self, column: Column) -> Coding:
         return self.records.reader.non_answers.coding(self.name_of(column))
 
+    def coding_of_answers(self, column: Column) -> Coding:
+        """The column's coding, without the codes that `as_missing=` has made blank."""
+        coding = self.coding(column)
+        blank = self.records.reader.non_answers.blanked_codes.get(self.name_of(column), ())
+        return replace(coding, labels={c: t for c, t in coding.labels.items() if c not in blank})
+
     def answers(self, column: Column, coded: Coded) -> Answers:
         """The column's answers, in the order of `coded`."""
         values = coded.labels[: coded.size - (coded.missing is not None)].tolist()
@@ -85,7 +91,7 @@ class Questionnaire:
             before_blanking.warn_if_undecided()
             before_blanking.warn_if_labelled_before()
             labelled = before_blanking.holds_labels
-        return Answers(coded.name, values, coding, ordered, labelled)
+        return Answers(coded.name, values, self.coding_of_answers(column), ordered, labelled)
 
     def scale(self, columns: Sequence[Column]) -> Scale:
         coded = [self.records.classes([c], self.role)[0].columns[0].in_order() for c in columns]
@@ -98,7 +104,7 @@ class Questionnaire:
         amounts, declared = as_amounts(series, coding)
         if not declared:
             return column
-        reader.non_answers.note_blanked(series, Answers.of(series, coding), declared)
+        reader.non_answers.note_blanked(series, Answers.of(series, coding, near=[]), declared)
         return amounts
 
     def excluded(self, columns: Sequence[Column]) -> list[str]:

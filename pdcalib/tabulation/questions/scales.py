@@ -74,6 +74,7 @@ class Scale:
                 raise self._unknown(answer, subject)
         self._warn_of_other_scales([any(by_answer) for by_answer in codes], subject)
         self._warn_of_numerals(codes, subject)
+        self._warn_of_other_wording(wanted, codes, subject)
         values = np.full((len(codes), len(self.labels)), np.nan)
         for line, answers, places, by_answer in zip(
             values, self.columns, self.places, codes, strict=True
@@ -99,12 +100,32 @@ class Scale:
         """Warn of a column with none of the named answers, and with one that the others lack."""
         pairs = list(zip(self.columns, knows_any, strict=True))
         usual = {plain(code) for answers, knows in pairs if knows for code in answers.codes}
+        # Beside numbers, another number is just an answer that the others did not get.
+        of_numbers = any(map(is_number, usual))
         for answers, knows in pairs:
-            if not knows and (other := [c for c in answers.codes if plain(c) not in usual]):
+            other = [code for code in answers.codes if plain(code) not in usual]
+            other = [code for code in other if not (of_numbers and is_number(plain(code)))]
+            if other and not knows:
                 warn(
                     f"{subject} names none of the answers of {quoted(answers.column)}, such as "
                     f"{quoted(other[0])}. If it is coded differently, list its answers too."
                 )
+
+    def _warn_of_other_wording(
+        self, wanted: list[Any], codes: list[list[list[Any]]], subject: str
+    ) -> None:
+        """Warn if a label's code has another label in some column, which nothing else names."""
+        for answers, by_answer in zip(self.columns, codes, strict=True):
+            unnamed = answers.coding.labels.keys() - set(chain(*by_answer))
+            for position, answer in enumerate(wanted):
+                elsewhere = {code for of_column in codes for code in of_column[position]}
+                if not by_answer[position] and (alike := elsewhere & unnamed):
+                    label = answers.coding.labels[min(alike, key=str)]
+                    warn(
+                        f"{subject} names {quoted(answer)}, but in {quoted(answers.column)} its "
+                        f"code means {quoted(label)}. If they are one answer, name it by its code."
+                    )
+                    return
 
     def _warn_of_numerals(self, codes: list[list[list[Any]]], subject: str) -> None:
         """Warn if a numeral was found as a label in one column, and as a code in another."""

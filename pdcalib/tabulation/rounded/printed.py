@@ -69,7 +69,9 @@ def rounded_figures(
         estimates = estimates.copy()
         estimates[~is_summary] = rounded[0]
         for line, classes, signs in signed:
-            estimates[line] = _in_units_or_nan(unit, np.round(signs @ estimates[classes] / unit))
+            # A net without a base stays NaN.
+            multiples = np.round(signs @ estimates[classes] / unit) + 0 * estimates[line]
+            estimates[line] = _in_units_or_nan(unit, multiples)
         return estimates, *rounded[1:]
     weights = table.weights
     across = _AxisSums.of(table.banner, weights != 0)

@@ -83,12 +83,16 @@ class Measured(NamedTuple):
 
 @dataclass(frozen=True)
 class Block:
-    """Cells that are one statistic. `table` has their stat, values and rule."""
+    """Cells that are one statistic. `table` has their stat, values and rule.
+
+    They are `signed` if they are a net whose values are 1, -1 or 0.
+    """
 
     table: Tabulation
     statistic: DomainStatistic
     lines: slice
     columns: slice
+    signed: bool
 
     @cached_property
     def by_weight_set(self) -> list[Estimates]:
@@ -107,7 +111,10 @@ class Block:
         if table.stat == "share":
             whole = table.is_whole[self.lines, self.columns].ravel()
             figures = _with_certain_shares(figures, whole)
-        counts = self.statistic.rows_counted(table.variance_estimators[0].weights)
+        weights = table.variance_estimators[0].weights
+        counts = self.statistic.rows_counted(weights)
+        if self.signed:
+            counts = self.statistic.sums[0].contributors(weights).astype(np.intp)
         return Measured(figures, counts, self._margins_of_error(figures, counts))
 
     def _margins_of_error(self, figures: Estimates, counts: Ints) -> Floats:
@@ -119,16 +126,20 @@ class Block:
         table, level = self.table, self.table.rule.level
         moe = IntervalRule("t", level).critical(figures.reference) * figures.se
         sampled = (figures.dof < np.inf) & ~np.isnan(figures.se)
-        is_count = table.stat == "total" and table.values is None
-        if not (is_count or table.stat == "share" or self.statistic.is_proportion):
+        is_count = table.stat == "total" and (table.values is None or self.signed)
+        if not (is_count or self.signed or table.stat == "share" or self.statistic.is_proportion):
             return np.where(sampled & (figures.se == 0) & (figures.estimate == 0), np.nan, moe)
-        at_end = counts == 0 if is_count else np.abs(figures.estimate - 0.5) > 0.5 - 1e-14
+        unanimous = np.abs(figures.estimate) > 1 - 1e-14
+        at_end = np.abs(figures.estimate - 0.5) > 0.5 - 1e-14
+        if is_count or self.signed:
+            at_end = (counts == 0) | (unanimous & (not is_count))
         at_end &= sampled
         if not at_end.any():
             return moe
         width = 1 - ((1 - level) / 2) ** divide(np.ones(1), figures.rows)
         base = self.statistic.domains.sums(table.weights) if is_count else 1
-        return np.where(at_end, width * base, moe)
+        # Whoever leaves one side of a lead may join the other.
+        return np.where(at_end, width * base * (1 + (unanimous & self.signed)), moe)
 
 
 def joined(blocks: list[tuple[Ints, Measured]]) -> Measured:
@@ -237,7 +248,8 @@ class Tabulation:
                 grid = TableGrid(down.members, base, self.in_base(down.answered, across.answered))
                 whole = grid.summed(rows=True, columns=self.overall)
                 statistic = grid.statistic(table.stat, table.values, whole)
-                yield Block(table, statistic, down.span, across.span)
+                signed = summary is not None and summary.signs is not None
+                yield Block(table, statistic, down.span, across.span, signed)
 
     def bases(self, *, effective: bool) -> Bases:
         """The bases of the figures, each as (variables of the side, columns)."""
