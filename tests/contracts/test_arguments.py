@@ -69,7 +69,6 @@ ALSO_CALLED = {
     "AnyOf.options": "index|AnyOf",
     "AnyOf.nets": "net",
     "labelled.labels": "label|code",
-    "labelled.not_asked": "no column",
     "read_totals.file": "a path",
     "draw_weights.totals": "margins",
     "draw_undercount.within": "margins",

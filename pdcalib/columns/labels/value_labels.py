@@ -77,8 +77,14 @@ def apply_labels(
     # The labels of a whole file also serve a frame with fewer columns.
     labelled_names = [name for name, coding in codings.items() if coding.labels]
     foreign = [] if any(name in frame.columns for name in labelled_names) else labelled_names
-    if lacking := [name for name in (*blanks.by_column, *amounts, *foreign) if name not in frame]:
-        raise InputError(f"The frame has no column {some(map(quoted, lacking), len(lacking))}.")
+    for option, names in (
+        ("not_asked", blanks.by_column),
+        ("amounts", amounts),
+        ("labels", foreign),
+    ):
+        if lacking := [name for name in names if name not in frame]:
+            named = some(map(quoted, lacking), len(lacking))
+            raise InputError(f"{option}=: the frame has no column {named}.")
     columns = [
         CodedColumn.read(column, codings.get(name, Coding()), blanks, is_amount=name in amounts)
         for name, column in frame.items()

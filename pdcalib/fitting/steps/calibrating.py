@@ -162,7 +162,10 @@ def _margins_with_sample(
                 incoming.require_classes(name, "classes", kept, uncounted)
             key = reader.grouping(names, "classes")
             margins.append(Factors(pd.Series(1.0, key.index()[np.unique(key.codes[rows])])))
-    margins += [Factors(1.0, of=column) for column in reader.listed(step.sums)]
+    for column in reader.listed(step.sums):
+        with reader.faults.collecting():
+            reader.as_given(column, "sums")
+            margins.append(Factors(1.0, of=column))
     if households:
         reader.notes.append(
             "The households that were dropped have one row each, so Calibrate counts households."
