@@ -21,7 +21,7 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.rules import varies_within
 from pdcalib.columns.source import Source
-from pdcalib.errors import InputError, some, warn
+from pdcalib.errors import InputError, some
 
 # Agreement counts as no accident if this many rows, and this share, differ from their neighbour.
 # Both are judgements, which weigh refusing a small frame against giving rows others' weights.
@@ -201,7 +201,8 @@ class RowIdentity:
             return True
         if len(kept) == len(frames.earlier) and self._weights_follow_from(frames, kept):
             return True
-        if same_inputs and not changed and not labels.equals(pd.RangeIndex(len(labels))):
+        filtered = same_inputs and not labels.equals(pd.RangeIndex(len(labels)))
+        if filtered and _is_only_recoded(frames, rows, kept, changed):
             return True
         return self._are_vouched_for(frames, rows, kept, changed, same_inputs=same_inputs)
 
@@ -237,7 +238,7 @@ class RowIdentity:
             return True
         profile, count = frames.profiles(trusted)[0], len(rows)
         # A sort within strata leaves their columns as they were, however many there are.
-        sortable = [name for name in changed if not _is_plainly_recoded(frames, name, rows)]
+        sortable = _sortable(frames, changed, rows)
         beside = trusted if count == len(profile) else kept
         if not _is_no_accident(profile, rows) or _is_rearranged(frames, sortable, beside):
             return False
@@ -303,9 +304,18 @@ def _is_rearranged(frames: FramePair, changed: list[Hashable], kept: list[Hashab
     return bool((np.bincount(now, minlength=count) <= np.bincount(then, minlength=count)).all())
 
 
-def _is_plainly_recoded(frames: FramePair, name: Hashable, rows: Ints) -> bool:
-    """Whether it is a recoding of values that repeat. Any order of distinct ones passes for one."""
-    return 2 * frames.earlier_coded(name).size <= len(rows) and frames.is_recoding(name, rows)
+def _is_only_recoded(
+    frames: FramePair, rows: Ints, kept: list[Hashable], changed: list[Hashable]
+) -> bool:
+    recoded = all(frames.is_recoding(name, rows) for name in changed)
+    return recoded and not _is_rearranged(frames, _sortable(frames, changed, rows), kept)
+
+
+def _sortable(frames: FramePair, changed: list[Hashable], rows: Ints) -> list[Hashable]:
+    """The columns that a sort may have changed: all but recodings of values that repeat."""
+    # Any order of distinct values passes for a recoding.
+    repeating = [name for name in changed if 2 * frames.earlier_coded(name).size <= len(rows)]
+    return [name for name in changed if not (name in repeating and frames.is_recoding(name, rows))]
 
 
 def _is_dense(frames: FramePair, name: Hashable) -> bool:
@@ -350,42 +360,3 @@ def _rows_lost_error(role: str, frames: FramePair) -> InputError:
         "the fit, and keep it. Recode into new columns, and drop none. Rows that were added since "
         "need a new fit."
     )
-
-
-def locate_weights(weights: pd.DataFrame, source: Source, role: str) -> Ints:
-    """The row of `weights` for each row of the source.
-
-    They are matched by the source's own copy of these columns if it has one, and else by label.
-    """
-    if (rows := _rows_by_content(weights, source.frame)) is not None:
-        return rows
-    if looks_renumbered(source.frame.index, len(weights)):
-        warn(
-            f"{role}= has {len(weights):,} rows, and the frame only the first {source.length:,} "
-            "labels. If the frame was renumbered, as by merge or reset_index, its rows get other "
-            "rows' weights: keep the weights as columns of the frame instead. If not, select "
-            "the same rows of the weights."
-        )
-    positions = pd.Series(np.arange(len(weights)), weights.index)
-    return np.asarray(source.align(positions, role))
-
-
-def _rows_by_content(weights: pd.DataFrame, frame: pd.DataFrame) -> Ints | None:
-    names = weights.columns
-    if not (names.is_unique and frame.columns.is_unique and names.isin(frame.columns).all()):
-        return None
-    if frame.index.is_(weights.index):
-        return None
-    frame_hashes, weight_hashes = (_row_hashes(table, names) for table in (frame, weights))
-    distinct, first = np.unique(weight_hashes, return_index=True)
-    positions = pd.Index(distinct).get_indexer(frame_hashes)
-    return first[positions] if positions.min() >= 0 else None
-
-
-def _row_hashes(table: pd.DataFrame, names: pd.Index) -> np.ndarray:
-    """A hash of each row's numbers. A blank is taken for 0, as files of half-samples mean it."""
-    hashes = np.zeros(len(table), np.uint64)
-    for name in names:
-        values = pd.to_numeric(table[name], errors="coerce").to_numpy(float, na_value=np.nan)
-        hashes = hashes * np.uint64(1_000_003) + pd.util.hash_array(np.nan_to_num(values) + 0.0)
-    return hashes

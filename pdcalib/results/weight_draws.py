@@ -7,8 +7,9 @@ import pandas as pd
 
 from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import Floats
-from pdcalib.columns.identity import RowIdentity, locate_weights
+from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.source import Source
+from pdcalib.columns.weight_tables import locate_weights
 from pdcalib.errors import InputError, plural
 from pdcalib.results.calibration import Calibration
 

@@ -13,11 +13,12 @@ import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.columns import rules
-from pdcalib.columns.identity import RowIdentity, locate_weights
+from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.numerals import is_numeric, read_numbers
 from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units, with_true_zeros
+from pdcalib.columns.weight_tables import locate_weights
 from pdcalib.design.stages import Clusters, Sample
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.replicates import (

@@ -82,3 +82,23 @@ def test_filters_and_edits_that_keep_the_labels_need_no_id(df):
         se = frame.calib.estimate(name, weight=fit).se.item()
         frame = frame.assign(y=frame[name])
         assert se == pytest.approx(by_hand(frame, fit.weights, fit.replicates))
+
+
+@pytest.mark.parametrize("column", ["answer", "y"])
+def test_a_small_group_may_be_recoded(df, column):
+    df = df.assign(id=range(240), answer=(df.y > 0).astype(int))
+    df = df[["id", "sex", "zone", "w", column]]
+    fit = df.calib.fit(SEXES, weight="w", replicates="sdr")
+    group = df[df.zone == 3]
+    group = group.assign(**{column: 1 - group[column].round()})
+    se = group.calib.estimate(column, weight=fit).se.item()
+    assert se == pytest.approx(by_hand(group.assign(y=group[column]), fit.weights, fit.replicates))
+
+
+@pytest.mark.parametrize("factor", [-1, 100])
+def test_a_recoding_does_not_hide_a_sort_before_a_filter(df, factor):
+    df = df.assign(y=np.sign(df.y))
+    fit = df.calib.fit(SEXES, weight="w", replicates="sdr")
+    moved = df.sort_values(["block", "y"], ignore_index=True).query("zone > 0")
+    with pytest.raises(InputError, match="cannot find its rows"):
+        moved.assign(y=moved.y * factor).calib.estimate("y", weight=fit)
