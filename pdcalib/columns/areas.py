@@ -12,7 +12,7 @@ import pandas as pd
 from pdcalib.arrays import Bools, Ints
 from pdcalib.columns import rules
 from pdcalib.columns.codes import combine, join, label_order, make_index
-from pdcalib.columns.labels.spelling import assignments
+from pdcalib.columns.labels.spelling import assignments, quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Columns
 from pdcalib.columns.units import Units
@@ -77,7 +77,10 @@ class Areas:
         ids = [] if units.households is None else units.households.names
         hint = (
             " An id may appear in one area only. If ids start again in each area, pass "
-            f"household={[*self.names, *ids]}."
+            f"household={[*self.names, *ids]}. If the same households return in several waves, "
+            f"also pass design=SampleDesign(psu={quoted(ids[0]) if len(ids) == 1 else ids}), or "
+            'the survey\'s own PSUs, as under "Repeated surveys" in the manual. Otherwise the '
+            "waves count as independent, and the errors of averages and changes are wrong."
         )
         self.of_unit = units.groups(reader, list(self.names), "by", hint)
         self.of_row = key.codes
