@@ -240,20 +240,22 @@ class EstimateMethods(FrameMethods):
 
         Parameters
         ----------
-        method : {"brr", "fay", "jk1", "jkn", "bootstrap", "sdr"}
-            Balanced half-samples, Fay's variant, the jackknife without and with strata, the
-            bootstrap of Rao and Wu, and successive differences in the order of the rows.
+        method : {"brr", "fay", "jk1", "jk2", "jkn", "bootstrap", "sdr"}
+            Balanced half-samples, Fay's variant, the plain, the paired and the stratified
+            jackknife, the bootstrap of Rao and Wu, and successive differences in the order of the
+            rows.
         weight : column, optional
             The base weights.
         design, strata, psu, household, single_psu
             As in `estimate`. Only the bootstrap covers the stages after the first.
         n : int, optional
             The number of replicates: by default 200 for the bootstrap, 80 for "sdr", and for
-            half-samples the smallest power of 2 above the number of strata.
+            half-samples the smallest power of 2 above the number of strata. With `n`, "jk1"
+            deals the PSUs of each stratum into so many groups, and deletes one group at a time.
         rho : float, optional
             Fay's coefficient, by default 0.5.
         rng : seed or Generator, optional
-            For the bootstrap, and for dealing more than two PSUs into halves.
+            For the bootstrap, and for dealing PSUs into halves or groups.
 
         Examples
         --------

@@ -19,6 +19,7 @@ from pdcalib.estimation.statistics.sums import Domains, by_entry
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_off_centre
+from pdcalib.variance.replication.replicates import JACKKNIVES
 from pdcalib.variance.taylor.derivative import TargetErrors
 from pdcalib.variance.taylor.linearisation import Linearisation
 
@@ -225,7 +226,7 @@ class ReplicateVariance(VarianceEstimator):
 
     @property
     def _is_jackknife(self) -> bool:
-        return self.matrix.replicates.method in ("jk1", "jkn")
+        return self.matrix.replicates.method in JACKKNIVES
 
     @property
     def replicates_quantiles(self) -> bool:

@@ -19,6 +19,7 @@ _REPLICATES = {
     "brr": "balanced half-sample",
     "fay": "Fay",
     "jk1": "jackknife",
+    "jk2": "paired jackknife",
     "jkn": "stratified jackknife",
     "bootstrap": "bootstrap",
 }

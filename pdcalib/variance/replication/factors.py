@@ -82,10 +82,38 @@ def _jackknife_factors(stage: Stage, left_out: Ints, growth: Floats, numbers: In
     return factors
 
 
-def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[FactorMaker, float, Bools]:
+def grouped_jackknife(stage: Stage, count: int, rng: Seed) -> tuple[FactorMaker, float]:
+    """The factors that delete one of `count` groups of PSUs, and the scale's multiplier.
+
+    Each stratum's PSUs are dealt at random into the groups. A stratum with fewer PSUs than groups
+    gets smaller moves, which keep its variance unbiased (Kott 2001).
+    """
+    # Without a seed the deal is fixed, but still no sort order or period of the ids shows in it.
+    places = np.random.default_rng(0 if rng is None else rng).random(stage.n_psus)
+    order = np.lexsort([places, stage.stratum_of_psu])
+    order = order[stage.fpc[order] > 0]
+    group = np.full(stage.n_psus, -1)
+    group[order] = np.arange(len(order)) % count
+    inflation = float(stage.fpc.max(initial=1))
+    return partial(_group_factors, stage, group, count, stage.fpc / inflation), inflation
+
+
+def _group_factors(stage: Stage, group: Ints, count: int, fpc: Floats, numbers: Ints) -> Floats:
+    deleted, size = group[:, None] == numbers, stage.sizes[:, None]
+    lost = indicator(stage.stratum_of_psu, len(size)).T @ (1.0 * deleted)
+    reach = np.sqrt(np.minimum(count * (size - 1) / ((count - 1) * size), 1))
+    reach[size == 1] = 1
+    growth = divide(lost, size - lost, 0.0)[stage.stratum_of_psu]
+    return _factors(stage, np.where(deleted, -1.0, growth) * reach[stage.stratum_of_psu], fpc)
+
+
+def half_samples(
+    stage: Stage, rho: float, rng: Seed, *, balanced: bool
+) -> tuple[FactorMaker, float, Bools]:
     """The factors, the scale's multiplier, and whether each PSU is in its stratum's second half.
 
-    They are those of BRR (McCarthy 1969), or Fay's 1 ± (1 - rho).
+    If `balanced`, they are those of BRR (McCarthy 1969), or Fay's 1 ± (1 - rho). Otherwise each
+    replicate moves one stratum, which is the paired jackknife.
     """
     stratum, size = stage.stratum_of_psu, stage.sizes[stage.stratum_of_psu]
     count = stage.n_psus
@@ -96,8 +124,13 @@ def half_samples(stage: Stage, rho: float, rng: Seed) -> tuple[FactorMaker, floa
     balance = np.sqrt(np.maximum(size // 2, 1) / ((size + 1) // 2))
     deviations = (1 - rho) * np.where(second, -1 / balance, balance)
     inflation = float(stage.fpc.max(initial=1))
-    factors = partial(_half_sample_factors, stage, deviations, stage.fpc / inflation)
-    return factors, inflation, second
+    maker = _half_sample_factors if balanced else _paired_factors
+    return partial(maker, stage, deviations, stage.fpc / inflation), inflation, second
+
+
+def _paired_factors(stage: Stage, deviations: Floats, fpc: Floats, numbers: Ints) -> Floats:
+    moved = stage.stratum_of_psu[:, None] == np.unique(stage.stratum_of_psu[fpc > 0])[numbers]
+    return _factors(stage, deviations[:, None] * moved, fpc)
 
 
 def _half_sample_factors(stage: Stage, deviations: Floats, fpc: Floats, numbers: Ints) -> Floats:

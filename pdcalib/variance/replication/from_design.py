@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import secrets
+from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import Literal
 
 import numpy as np
@@ -15,12 +18,13 @@ from pdcalib.columns.source import snapshot
 from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import read_sample, warn_if_other_population
 from pdcalib.design.sample_design import stages_of
-from pdcalib.design.stages import Clusters, Sample
-from pdcalib.errors import InputError, check_unused, warn
+from pdcalib.design.stages import Clusters, Sample, Stage
+from pdcalib.errors import InputError, check_unused, plural, warn
 from pdcalib.variance.caveats import NO_CAVEAT, nonresponse_caveat
 from pdcalib.variance.replication.factors import (
     FactorMaker,
     bootstrap,
+    grouped_jackknife,
     half_samples,
     has_hadamard,
     jackknife,
@@ -29,10 +33,13 @@ from pdcalib.variance.replication.factors import (
 from pdcalib.variance.replication.replicates import Provenance, Replicates, with_provenance
 from pdcalib.variance.sample_arguments import SampleArguments
 
-MadeMethod = Literal["brr", "fay", "jk1", "jkn", "bootstrap", "sdr"]
+MadeMethod = Literal["brr", "fay", "jk1", "jk2", "jkn", "bootstrap", "sdr"]
 MAX_REPLICATES = 65_536
 _USUAL_COUNTS = {"bootstrap": 200, "sdr": 80}
 _MOST_SDR = 4096
+_OF_HALVES = ("brr", "fay", "jk2")
+_SEED_BITS = 32
+UNKNOWN_SEED = "not known, as rng= was a generator"
 
 
 def _check_options(
@@ -41,16 +48,17 @@ def _check_options(
     reason = f'with method="{method}"'
     if method != "fay":
         check_unused(reason, rho=rho)
-    if method in ("jk1", "jkn"):
-        check_unused(reason, n=n, rng=rng)
-    design = arguments.as_design()
-    if method == "jk1":
-        check_unused(f'{reason}; use "jkn"', strata=design.strata)
-    if method == "sdr":
+    design, grouped = arguments.as_design(), method == "jk1" and n is not None
+    if method in ("jk2", "jkn"):
+        check_unused(f'{reason}; to delete groups, use "jk1"', n=n)
+    if method in ("jkn", "sdr"):
         check_unused(reason, rng=rng)
-    if method in ("brr", "fay", "sdr"):
+    if method == "jk1" and not grouped:
+        check_unused(f"{reason}, unless n= makes groups", rng=rng)
+        check_unused(f'{reason}; use "jkn"', strata=design.strata)
+    if method in (*_OF_HALVES, "sdr") or grouped:
         check_unused(f'{reason}; use "bootstrap"', poisson=design.poisson)
-    if method in ("brr", "fay") and design.strata is None:
+    if method in _OF_HALVES and design.strata is None:
         raise InputError(f'method="{method}" needs strata=.')
     if method == "sdr" and n and not (n <= _MOST_SDR and has_hadamard(n)):
         nearest = min(filter(has_hadamard, range(4, _MOST_SDR + 1)), key=lambda m: abs(m - n))
@@ -79,17 +87,7 @@ def make_replicates(
     stages = sample.stages if method == "bootstrap" else sample.stages[:1]
     while len(stages) > 1 and not stages[-1].fpc.any():
         stages = stages[:-1]
-    first = stages[0]
-    varying = int(np.count_nonzero(first.fpc))
-    if not stages[-1].fpc.any() or (method in ("jk1", "jkn") and varying < 2):
-        raise InputError(
-            "Every stratum has a single PSU or is certain, so there is nothing to resample. "
-            "Without replicates, a fit still has the error of its nonresponse."
-        )
-    if method in _USUAL_COUNTS:
-        count = n or _USUAL_COUNTS[method]
-    else:
-        count = varying if method in ("jk1", "jkn") else _hadamard_order(len(first.sizes), n)
+    count = _count_replicates(method, stages, n)
     if count * len(frame) > MAX_DENSE_CELLS or count > MAX_REPLICATES:
         raise InputError(
             f"{count:,} replicates of {len(frame):,} rows would not fit in memory. The most is "
@@ -103,26 +101,29 @@ def make_replicates(
         )
     if method == "fay" and rho is None:
         rho = 0.5
+    if method == "bootstrap" and rng is None:
+        # A seed that is drawn here can be reported, so that the run can be repeated.
+        rng = secrets.randbits(_SEED_BITS)
     resampled = Sample(stages, stated)
-    clusters = resampled.clusters
+    clusters, first = resampled.clusters, stages[0]
     blank = pd.DataFrame(np.zeros((0, count)))
     rule = Replicates(blank, method, rho=rho, scale=1 if method == "jkn" else None)
     if method == "bootstrap":
         factors, inflation = bootstrap(stages, count, np.random.default_rng(rng))
-        rule.scale = rule.scale * inflation
     elif method == "sdr":
         place = first_of(first.psu_of_row + 1, first.n_psus + 1)[1:]
         factors, inflation = successive_differences(first, place, count)
-        rule.scale = rule.scale * inflation
-    elif method in ("jk1", "jkn"):
-        factors, scale = jackknife(first)
-        rule.scale = float(scale[0]) if method == "jk1" and not np.ptp(scale) else scale
-    else:
-        factors, inflation, second = half_samples(first, rho or 0.0, rng)
+    elif method in _OF_HALVES:
+        factors, inflation, second = half_samples(first, rho or 0.0, rng, balanced=method != "jk2")
         # However many PSUs a stratum has, its two halves give one degree of freedom.
         half = np.where(clusters.psu < 0, -1, 2 * clusters.stratum + second[clusters.psu])
         clusters = Clusters(half, clusters.stratum)
-        rule.scale = rule.scale * inflation
+    elif n is not None:
+        factors, inflation = grouped_jackknife(first, count, rng)
+    else:
+        (factors, scale), inflation = jackknife(first), 1.0
+        rule.scale = float(scale[0]) if method == "jk1" and not np.ptp(scale) else scale
+    rule.scale = rule.scale * inflation
     names: list[object] = [f"rep{number}" for number in range(1, count + 1)]
     make = partial(_replicate_weights, base, stages[-1].psu_of_row, factors, np.arange(count))
     inputs = reader.columns_read()
@@ -130,11 +131,45 @@ def make_replicates(
         inputs.append(Input.ROW)
     identity = units.identity(reader, base, inputs)
     everyone = np.where(base != 0, 0, -1)
-    rule.df = min(float(clusters.dof(everyone, 1)[0]), count - 1.0) or None
+    most = float(count - (method != "jk2"))
+    rule.df = min(float(clusters.dof(everyone, 1)[0]), most) or None
     inclusion = resampled.inclusion if resampled.is_finite else None
     caveats = NO_CAVEAT if inclusion is None else nonresponse_caveat(sample.inclusion, base)
     provenance = Provenance(identity, names, make, clusters, stated, inclusion, caveats)
-    return with_provenance(rule, provenance)
+    return with_provenance(rule, replace(provenance, seed=_say_seed(rng)))
+
+
+def _count_replicates(method: MadeMethod, stages: list[Stage], n: int | None) -> int:
+    """How many replicates the method makes of these stages, if `n` were asked for."""
+    first = stages[0]
+    varying = first.stratum_of_psu[first.fpc > 0]
+    if not stages[-1].fpc.any() or (method in ("jk1", "jkn") and len(varying) < 2):
+        raise InputError(
+            "Every stratum has a single PSU or is certain, so there is nothing to resample. "
+            "Without replicates, a fit still has the error of its nonresponse."
+        )
+    if method in _USUAL_COUNTS:
+        return n or _USUAL_COUNTS[method]
+    if method in ("brr", "fay"):
+        return _hadamard_order(len(first.sizes), n)
+    if method == "jk2":
+        if (pairs := len(np.unique(varying))) < 2:
+            raise InputError('method="jk2" needs two or more strata that vary. Use "jkn".')
+        return pairs
+    if n is not None and n > len(varying):
+        raise InputError(
+            f"n={n} groups cannot be made of {plural(len(varying), 'PSU')}. Ask for fewer, or use "
+            '"jkn", which deletes one PSU at a time.'
+        )
+    return n or len(varying)
+
+
+def _say_seed(rng: Seed) -> str:
+    """The seed as a report gives it, which is empty if there is none."""
+    if rng is None:
+        return ""
+    is_written = isinstance(rng, Integral | list | tuple | range | np.ndarray)
+    return str(np.asarray(rng).tolist()) if is_written else UNKNOWN_SEED
 
 
 def _replicate_weights(

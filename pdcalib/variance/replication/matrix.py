@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns import rules
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.numerals import is_numeric, read_numbers
@@ -35,6 +35,9 @@ from pdcalib.variance.replication.replicates import (
 
 # Smaller frames are checked anew in no time.
 _LEAST_CELLS = 1_000_000
+# A judgement: a copy of a weight that was stored with fewer digits differs by less than this share.
+_SAME_WEIGHT = 1e-3
+_ROWS_GLANCED_AT = 2000
 
 
 class Scan(NamedTuple):
@@ -97,7 +100,7 @@ class ReplicateMatrix:
     ----------
     made_from : the full-sample weights (rows,) that they belong to, where that is known
     inputs : the columns that they were made from, where that is known
-    inclusion, stated, caveats, fit_caveats : as in `Provenance`, for these rows
+    inclusion, stated, caveats, fit_caveats, seed : as in `Provenance`, for these rows
     """
 
     def __init__(self, replicates: Replicates, reader: Reader) -> None:
@@ -109,6 +112,7 @@ class ReplicateMatrix:
         self.inclusion: Floats | None = None
         self._clusters: Clusters | None = None
         self.stated = provenance is not None and provenance.stated
+        self.seed = provenance.seed if provenance else ""
         self.caveats = provenance.caveats if provenance else NO_CAVEAT
         self.fit_caveats = provenance.fit_caveats if provenance else NO_CAVEAT
         if provenance is not None and (
@@ -214,7 +218,7 @@ class ReplicateMatrix:
         stated, make = self.stated or sample is not None, first_replicate_maker(weights)
         lasting = self.caveats | self.fit_caveats
         provenance = Provenance(
-            identity, self.names, make, clusters, stated, None, lasting, caveats
+            identity, self.names, make, clusters, stated, None, lasting, caveats, self.seed
         )
         return with_provenance(self.replicates, provenance, frame)
 
@@ -224,16 +228,26 @@ class ReplicateMatrix:
 
     def clusters(self, weights: Floats) -> Clusters:
         """The design's clusters. Where those are not known, rows that move as one form a PSU."""
-        replicates, count = self.replicates, len(self.names)
-        most = replicates.df or count - 1.0
+        stated = self.replicates.df
         if self._clusters is not None:
-            return replace(self._clusters, most=most)
-        if replicates.df is None and replicates.method == "jkn":
-            most = max(np.broadcast_to(replicates.scale, count).sum().round(6), 1.0)
+            return replace(self._clusters, most=stated or len(self.names) - 1.0)
         moves = divide(self.means[1], weights, 1.0)
         moves = np.rint((moves - 1) * 1e11)
         psu = np.where(moves == 0, -1, pd.factorize(moves)[0])
-        return Clusters(psu, np.minimum(psu, 0), most)
+        return Clusters(psu, np.minimum(psu, 0), stated or self._usual_dof(weights))
+
+    def _usual_dof(self, weights: Floats) -> float:
+        """The method's degrees of freedom, from the replicates that differ from the weights."""
+        method, varies = self.replicates.method, np.zeros(len(self.names), bool)
+        some = slice(None, None, self.length // _ROWS_GLANCED_AT + 1)
+        for columns, block in self.blocks():
+            of_block = _departs(block[some], weights[some, None]).any(axis=0)
+            for column in np.flatnonzero(~of_block):
+                of_block[column] = _departs(block[:, column], weights).any()
+            varies[columns] = of_block
+        if method == "jkn":
+            return float(max((self.replicates.scale * varies).sum().round(6), 1.0))
+        return max(float(varies.sum()) - (method != "jk2"), 1.0)
 
     def deviations(self, under: Callable[[Floats], Floats], estimate: Floats) -> Deviations:
         """Each figure's spread over the replicates, leaving out those where it has no value."""
@@ -256,6 +270,10 @@ class ReplicateMatrix:
         left_out = np.where(np.isnan(estimate), 0, len(scale) - used)
         variance = np.where(used > 0, spread, np.nan)
         return Deviations(variance, shift, divide(bias, second, 0.0), left_out)
+
+
+def _departs(replicate: Floats, weights: Floats) -> Bools:
+    return np.abs(replicate - weights) > _SAME_WEIGHT * np.abs(weights)
 
 
 def _checked_cells(cells: pd.DataFrame) -> Floats:

@@ -17,6 +17,7 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.errors import number, plural, some, warn
 from pdcalib.variance.replication.matrix import ReplicateMatrix
+from pdcalib.variance.replication.replicates import JACKKNIVES, Replicates, is_method_assumed
 
 # These thresholds are judgements, between false alarms on published files and missed adjustments.
 # Weights that were stored with few digits differ by less than this share.
@@ -37,6 +38,10 @@ _CLOSER, _CLOSER_OF_BOOTSTRAP, _SIGN_SCORE = 0.9, 0.6, 4
 _SHIFT_OF_VARIANCE, _SHIFT_OF_ESTIMATE = 0.5, 0.01
 # With fewer than these, chance alone would trip the checks.
 _ENOUGH_ROWS, _ENOUGH_COLUMNS = 50, 8
+# Under the right method, Σ scale (factor - 1)² is about 1 for a unit. A finite population lowers
+# that, so a low sum tells only if few replicates move a unit, or if none leaves it near 1.
+_LEAST_VARIANCE, _MOST_VARIANCE, _OF_FAY = 0.6, 2.5, (0.7, 1.6)
+_FEW_MOVED, _NEAR_ONE, _FEW_NEAR_ONE = 0.3, 0.1, 0.1
 _ROWS_COMPARED, _CELLS_COMPARED = 5000, 5_000_000
 _ADVICE = (
     "They must be full weights of the same rows, taken through the same steps as weight=. Pass "
@@ -47,7 +52,7 @@ _ADVICE = (
 
 def warn_if_mismatched(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataFrame) -> bool:
     """Whether the replicates do not belong to the weights, which brings a warning."""
-    closer = ""
+    closer, other_method = "", ""
     if matrix.made_from is not None:
         centre = matrix.made_from
         mismatched = bool(_differs(centre, weights).any())
@@ -60,10 +65,13 @@ def warn_if_mismatched(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataF
         error = columns.std(axis=1, ddof=1) / np.sqrt(columns.shape[1])
         closer = _closer_column(matrix, centre, weights, frame)
         method = matrix.replicates.method
+        other_method = _say_other_method(matrix.replicates, columns, weights[sampled])
         mismatched = bool(closer) or _lie_too_far(centre[sampled], error, weights[sampled], method)
     total, typical = weights.sum(), centre.sum()
     if not mismatched and total / _SUM_RATIO <= typical <= total * _SUM_RATIO:
-        return False
+        if other_method:
+            warn(other_method)
+        return bool(other_method)
     row, off = np.abs(centre - weights).argmax(), int(_differs(centre, weights).sum())
     warn(
         "The replicates do not belong to these weights, so standard errors will be wrong. They "
@@ -84,7 +92,7 @@ def _warn_of_strays(matrix: ReplicateMatrix, columns: Floats, weights: Floats) -
         return False
     sums = np.abs(columns).sum(axis=0)
     apart = np.abs(np.log(np.maximum(divide(sums, np.median(sums), 1.0), 1e-300)))
-    ratio = _SUM_RATIO_OF_JACKKNIFE if matrix.replicates.method in ("jk1", "jkn") else _SUM_RATIO
+    ratio = _SUM_RATIO_OF_JACKKNIFE if matrix.replicates.method in JACKKNIVES else _SUM_RATIO
     stray = apart > max(np.log(ratio), _STRAY_SUM * np.median(apart))
     if len(columns) >= _ENOUGH_ROWS:
         centred = columns - columns.mean(axis=0)
@@ -106,13 +114,40 @@ def _warn_of_strays(matrix: ReplicateMatrix, columns: Floats, weights: Floats) -
     return bool(stray.any())
 
 
+def _say_other_method(replicates: Replicates, columns: Floats, weights: Floats) -> str:
+    """A warning if columns under the default method are plainly of another; else empty."""
+    count, live = columns.shape[1], weights != 0
+    if not is_method_assumed(replicates) or count < _ENOUGH_COLUMNS:
+        return ""
+    moves = np.abs(columns[live] / weights[live, None] - 1)
+    moves = moves[moves.max(axis=1) > _ROUNDING]
+    if len(moves) < _ENOUGH_ROWS:
+        return ""
+    variance = float(np.median(4 * np.mean(moves**2, axis=1)))
+    moved = np.mean(moves > moves.max(axis=1, keepdims=True) / 2)
+    if variance > _MOST_VARIANCE:
+        kind = 'half-samples ("brr") or a "bootstrap"'
+    elif variance < _LEAST_VARIANCE and moved < _FEW_MOVED:
+        kind = 'a jackknife ("jk1", "jk2" or "jkn")'
+    elif np.mean(moves < _NEAR_ONE) < _FEW_NEAR_ONE and not _OF_FAY[0] < variance < _OF_FAY[1]:
+        kind = f'Fay\'s ("fay" with rho={1 - variance**0.5 / 2:.1f})'
+    else:
+        return ""
+    return (
+        'Replicates are taken for successive differences ("sdr") by default, but these columns '
+        f"look like {kind}. If they are, standard errors come out {number(variance**0.5, 2)} times "
+        "the right ones. Name the method that the file's documentation gives, as in "
+        "Replicates(columns, method)."
+    )
+
+
 def _lie_too_far(centre: Floats, error: Floats, weights: Floats, method: str) -> bool:
     """Whether the weights are too many standard errors from the means of their replicates."""
     apart = _differs(centre, weights)
     distance = np.where(apart, divide(np.abs(centre - weights), error, np.inf), 0.0)
     distance = np.where(apart & (weights == 0), np.inf, distance)[(weights != 0) | apart]
     # A few rows of a published file can be far off, but a jackknife's mean is all but exact.
-    if len(distance) < (1 if method in ("jk1", "jkn") else _ENOUGH_ROWS):
+    if len(distance) < (1 if method in JACKKNIVES else _ENOUGH_ROWS):
         return False
     typical = _TYPICAL_OF_BOOTSTRAP if method == "bootstrap" else _TYPICAL
     few = max(_FAR_SHARE * len(distance), _FAR_ROWS)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,17 @@ from pdcalib.design.stages import Clusters
 from pdcalib.errors import CalibError, InputError, check_unused, plural
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat
 
-ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jkn", "bootstrap"]
+ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jk2", "jkn", "bootstrap"]
+JACKKNIVES = ("jk1", "jk2", "jkn")
 Center = Literal["estimate", "mean"]
 CELLS_AT_ONCE = 25_000_000
+
+
+class _Unnamed(str):
+    """The default method, as distinct from the same one named by the user."""
+
+
+_DEFAULT_METHOD = cast(ReplicateMethod, _Unnamed("sdr"))
 
 
 @checked_constructor(scale=forms.optional(forms.NUMBERS))
@@ -39,9 +47,9 @@ class Replicates:
     ----------
     frame : DataFrame, (rows, replicates)
         Full weights, not multipliers, on the index of the data. They may be 0 or negative.
-    method : {"sdr", "brr", "fay", "jk1", "jkn", "bootstrap"}
-        With R replicates, `scale` is 4/R, 1/R, 1/(R (1 - rho)²), (R - 1)/R, not known, and
-        1/(R - 1).
+    method : {"sdr", "brr", "fay", "jk1", "jk2", "jkn", "bootstrap"}
+        With R replicates, `scale` is 4/R, 1/R, 1/(R (1 - rho)²), (R - 1)/R, 1, not known, and
+        1/(R - 1). "jk2" is the paired jackknife, with one replicate for each pair of PSUs.
     rho : float, optional
         Fay's coefficient: the half-samples have factors rho and 2 - rho.
     scale : float or (replicates,), optional
@@ -49,8 +57,8 @@ class Replicates:
     center : {"estimate", "mean"}
         Take deviations from the full-sample estimate, or from the mean of the replicates.
     df : float, optional
-        The degrees of freedom, as the file's documentation gives them. By default R - 1, or for
-        "jkn" the sum of `scale`: the PSUs less the strata, or fewer with a finite population.
+        The degrees of freedom, as the file's documentation gives them. By default R - 1, for "jk2"
+        R, and for "jkn" the sum of `scale`. Columns that only repeat the weight do not count.
 
     Examples
     --------
@@ -67,7 +75,7 @@ class Replicates:
     def __init__(
         self,
         frame: pd.DataFrame,
-        method: ReplicateMethod = "sdr",
+        method: ReplicateMethod = _DEFAULT_METHOD,
         *,
         rho: float | None = None,
         scale: float | Sequence[float] | Floats | None = None,
@@ -80,9 +88,11 @@ class Replicates:
             check_unused("with scale=" if method == "fay" else f'with method="{method}"', rho=rho)
         self._frame: pd.DataFrame | None = frame
         self._provenance: Provenance | None = None
-        self.method, self.rho, self.center = method, rho, center
+        self._is_assumed = isinstance(method, _Unnamed) and scale is None
+        self.method: str = str(method)
+        self.rho, self.center = rho, center
         count = frame.shape[1]
-        scales = np.asarray(_usual_scale(method, count, rho) if scale is None else scale, float)
+        scales = np.asarray(usual_scale(method, count, rho) if scale is None else scale, float)
         if scales.shape not in ((), (count,)) or not (np.isfinite(scales) & (scales >= 0)).all():
             raise InputError(f"scale= must be one non-negative number, or {count} of them.")
         self.scale: float | Floats = scales if scales.ndim else float(scales)
@@ -157,7 +167,7 @@ class Provenance:
     weights are written out anyway. `clusters` are on the rows of `identity`, and `stated` says that
     they come from a `SampleDesign`. `inclusion` is by row too, if they were shrunk for a finite
     population. `caveats` hold for every estimate with them, and `fit_caveats` unless the estimate
-    has their fit at hand.
+    has their fit at hand. `seed` is as reports give it.
     """
 
     identity: RowIdentity
@@ -168,6 +178,7 @@ class Provenance:
     inclusion: Floats | None = None
     caveats: Caveat = NO_CAVEAT
     fit_caveats: Caveat = NO_CAVEAT
+    seed: str = ""
 
     def written_out(self) -> pd.DataFrame:
         index = self.identity.frame.index
@@ -225,6 +236,11 @@ def provenance_and_frame(replicates: Replicates) -> tuple[Provenance | None, pd.
     return replicates._provenance, replicates._frame
 
 
+def is_method_assumed(replicates: Replicates) -> bool:
+    """Whether they were wrapped with neither a method nor a scale."""
+    return replicates._is_assumed
+
+
 def shape_of(replicates: Replicates) -> tuple[int, int]:
     provenance, frame = provenance_and_frame(replicates)
     if frame is None and provenance is not None:
@@ -232,7 +248,7 @@ def shape_of(replicates: Replicates) -> tuple[int, int]:
     return len(replicates.weights), replicates.weights.shape[1]
 
 
-def _usual_scale(method: str, count: int, rho: float | None) -> float:
+def usual_scale(method: str, count: int, rho: float | None) -> float:
     if method == "jkn":
         raise InputError(
             'method="jkn" needs scale=: (n - 1)/n for each replicate\'s stratum of n PSUs.'
@@ -241,7 +257,7 @@ def _usual_scale(method: str, count: int, rho: float | None) -> float:
         if rho is None or not is_number(rho) or not 0 <= rho < 1:
             raise InputError(f'method="fay" needs rho= between 0 and 1, such as 0.5, not {rho!r}.')
         return 1 / (count * (1 - rho) ** 2)
-    scales = {"sdr": 4 / count, "brr": 1 / count, "jk1": 1 - 1 / count}
+    scales = {"sdr": 4 / count, "brr": 1 / count, "jk1": 1 - 1 / count, "jk2": 1.0}
     return 1 / (count - 1) if method == "bootstrap" else scales[method]
 
 
