@@ -25,9 +25,10 @@ from pdcalib.tabulation.questions.kinds import AnyOf, Grid, Numeric, Question
 from pdcalib.tabulation.tabulate.result import PublicationTable
 from pdcalib.tabulation.tabulate.suppression import Suppress
 from pdcalib.variance.replication.replicates import Replicates
+from pdcalib.version import VERSION
 from pdcalib.weighting.tables import Screening
 
-__version__ = "0.4.0"
+__version__ = VERSION
 
 __all__ = [
     "Agree",

@@ -5,7 +5,8 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from numbers import Integral
@@ -144,6 +145,16 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, CalibWarning, stacklevel=depth)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop this thread's warnings, for work that has given them once already."""
+    token = warning_sink.set(lambda message: None)
+    try:
+        yield
+    finally:
+        warning_sink.reset(token)
 
 
 def some(cases: Iterable[object], count: int, limit: int = CASES_SHOWN, sep: str = ", ") -> str:

@@ -21,6 +21,7 @@ from pdcalib.encoding.bounds import BoundPair, NumberPair
 from pdcalib.fitting.options import Bounding, DistanceName, FitArguments, Matrix, SolverName
 from pdcalib.fitting.remedies.choices import OnInfeasible
 from pdcalib.fitting.steps.chain import Steps
+from pdcalib.fitting.steps.given import CalibratedTo
 from pdcalib.margins.kinds import Margins
 from pdcalib.results.calibration import Calibration
 from pdcalib.variance.replication.from_design import MadeMethod
@@ -71,8 +72,9 @@ class CalibrationMethods(FrameMethods):
             Rows with the same id get one weight. By default every row is a unit.
         household_totals : margins, optional
             Totals that count each household once.
-        weight : column, optional
-            Base weights, by default 1. A unit with base weight 0 keeps weight 0.
+        weight : column or Calibration, optional
+            Base weights, by default 1. A unit with base weight 0 keeps weight 0. A fit brings its
+            steps, design and replicates, and its households may be larger than the units here.
         by : column or list of columns, optional
             Areas, each with its own status. Totals indexed by area hold in each one; totals
             indexed by a wider region, or by none, hold over those areas together.
@@ -179,6 +181,7 @@ class CalibrationMethods(FrameMethods):
         replicates: Replicates | MadeMethod | None = None,
         design: SampleDesign | None = None,
         rng: Seed = None,
+        calibrated_to: CalibratedTo | None = None,
     ) -> Calibration:
         """As `rake`, but returns the weights with everything there is to know about them.
 
@@ -186,6 +189,9 @@ class CalibrationMethods(FrameMethods):
         `weight`, `by`, `steps`, `distance`, `bounds`, `weight_bounds`, `trim`, `on_infeasible`,
         `vacant`, `scale`, `person_weighted`, `covariance`, `bounding`, `solver`, `tol`,
         `max_iter`, `n_jobs`, `progress`, `schema` and `as_missing`.
+
+        Without totals and steps, the weights stay as they are. The fit then holds a file's own
+        weights together with its design or replicates.
 
         Parameters
         ----------
@@ -195,7 +201,11 @@ class CalibrationMethods(FrameMethods):
         design : SampleDesign, optional
             How the sample was drawn. Estimates with this fit as `weight` use it.
         rng : seed or Generator, optional
-            For replicates that are made here.
+            For replicates that are made here. Reports give the seed.
+        calibrated_to : list of columns, optional
+            What `weight` was calibrated to elsewhere, so that standard errors allow for it. A tuple
+            of columns is crossed, and a column of amounts is totalled. They count rows; for
+            households too, pass `{"totals": [...], "household_totals": [...]}`.
 
         Examples
         --------
@@ -210,7 +220,7 @@ class CalibrationMethods(FrameMethods):
         1    sex     M    50.0    10.0   50.0    met
         """
         arguments = packed(FitArguments, locals())
-        return calibrate.fit(self._frame, arguments, steps, replicates, design, rng)
+        return calibrate.fit(self._frame, arguments, steps, replicates, design, rng, calibrated_to)
 
     def diagnose(
         self,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -14,7 +16,7 @@ from pdcalib.report.display import Card, say_counts
 from pdcalib.report.plots import AgreementData
 from pdcalib.report.summary import Summary
 from pdcalib.results.notices import say_repaired, say_skipped, say_soft_misses
-from pdcalib.results.reporting import extreme_units, id_columns, say_size
+from pdcalib.results.reporting import Stamp, extreme_units, id_columns, say_size
 from pdcalib.results.weighting import kish_effect
 
 
@@ -61,9 +63,9 @@ def summarise(fitted: FittedZones, sources: Sources, method: str) -> Summary:
     units = extreme_units(factors := divide(weights, base))
     figures = {"base weight": base[units], "weight": weights[units], "factor": factors[units]}
     margins, totals = fitted.controls_table.overview()
-    effect = kish_effect(weights[base > 0])
+    effect, headline = kish_effect(weights[base > 0]), card(fitted, sources, method)
     return Summary(
-        card=card(fitted, sources, method),
+        card=replace(headline, facts=headline.facts | Stamp().facts()),
         design_effect=effect,
         base_design_effect=kish_effect(base[base > 0]),
         effective_sample_size=np.count_nonzero(base) / effect,

@@ -172,11 +172,13 @@ class Units:
     def flags(self, reader: Reader, spec: Column, role: str) -> Bools:
         return np.asarray(self.numbers(reader, spec, role, rules.FLAG) == 1)
 
-    def base_weights(self, reader: Reader, weight: Column | None, role: str = "weight") -> Floats:
+    def base_weights(
+        self, reader: Reader, weight: Column | None, role: str = "weight", *, signed: bool = False
+    ) -> Floats:
         """Each unit's weight; 1 without a column or with a faulty one, so that checks can go on."""
         if weight is not None:
             with reader.faults.collecting():
-                checks = rules.AMOUNT if rules.in_replicate.get() else rules.COUNT
+                checks = rules.AMOUNT if signed or rules.in_replicate.get() else rules.COUNT
                 # A copy, because the result outlives the call and the frame may change.
                 return with_true_zeros(self.numbers(reader, weight, role, checks)).copy()
         return constant(1, self.size)

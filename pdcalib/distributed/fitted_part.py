@@ -13,9 +13,8 @@ from pdcalib.encoding.builder import Inputs
 from pdcalib.encoding.controls import area_names_beside
 from pdcalib.fitting.options import Options
 from pdcalib.fitting.outcome import Outcome
-from pdcalib.results.calibration import outcome_of
 from pdcalib.results.frames import ControlsTable, areas_frame
-from pdcalib.weighting.calibrate import calibrate
+from pdcalib.weighting.calibrate import calibrate_frame
 
 # The column that says which of the spanning totals a row is a part of.
 PLACE = "_calib_place"
@@ -68,7 +67,7 @@ Fit = Callable[[Reader, Inputs, Options], FittedPart]
 
 def fit_alone(reader: Reader, inputs: Inputs, options: Options) -> FittedPart:
     """The fit of a partition that shares no total with another."""
-    return FittedPart(outcome_of(calibrate(reader, inputs, options)))
+    return FittedPart(calibrate_frame(reader, inputs, options).weighting.outcome)
 
 
 def part_tables(fit: Fit, reader: Reader, inputs: Inputs | None, options: Options) -> PartTables:

@@ -78,9 +78,9 @@ class Start:
     earlier: Floats | None = None
 
     @classmethod
-    def read(cls, reader: Reader, inputs: Inputs) -> Start:
+    def read(cls, reader: Reader, inputs: Inputs, *, signed: bool = False) -> Start:
         units = Units.read(reader, inputs.household)
-        base = units.base_weights(reader, inputs.weight)
+        base = units.base_weights(reader, inputs.weight, signed=signed)
         return cls(units, base, None if is_constant(base) or base.all() else base != 0)
 
     def excuse_others(self, reader: Reader) -> None:

@@ -28,11 +28,10 @@ from pdcalib.estimation.variance_estimators import (
 )
 from pdcalib.parallel import Workers
 from pdcalib.results.calibration import Calibration, fitted_sample
-from pdcalib.results.weighting import FittedSample
+from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
-from pdcalib.variance.replication.replicates import Replicates, provenance_and_frame
 from pdcalib.variance.sample_arguments import SampleArguments
 from pdcalib.variance.taylor.linearisation import Linearisation
 
@@ -69,7 +68,7 @@ def select_variance_estimator(
             warn(f"weight={weight!r} is itself among the replicates, so errors come out too small.")
         return _replicate_estimator(reader, weights, matrix, fitted)
     if fitted is not None:
-        _check_not_skipped(fitted)
+        fitted.check_not_skipped("linearise")
         return _cached_fit_estimator(reader, units, weights, fitted, sampling)
     stated = sampling.design is not None
     sample = read_sample(reader, units, weights != 0, sampling.as_design(), stated=stated)
@@ -93,23 +92,18 @@ def _census_estimator(
     if fit is None:
         return VarianceEstimator(weights)
     fitted = fitted_sample(fit)
-    if fitted.dropped is None and not fitted.has_reference_errors:
+    if not fitted.has_phases and not fitted.has_reference_errors:
         return VarianceEstimator(weights, caveats=fitted.caveats)
-    _check_not_skipped(fitted)
-    certain = Stage.of_independent_units(np.zeros(len(fitted.weights)))
+    fitted.check_not_skipped("linearise")
+    certain = Stage.of_independent_units(np.zeros(len(fitted.origin.weights)))
     return _fit_estimator(weights, fitted, fitted.locate(reader), Sample([certain], stated=False))
-
-
-def _check_not_skipped(fitted: FittedSample) -> None:
-    if np.isnan(fitted.weights).any():
-        raise InputError("The fit has skipped areas. Fit again without them to linearise.")
 
 
 def _cached_fit_estimator(
     reader: Reader, units: Units, weights: Floats, fitted: FittedSample, sampling: SampleArguments
 ) -> TaylorVariance:
     rows = fitted.locate(reader)
-    adds_nothing = _is_whole(rows, fitted) and not sampling.names_a_design and not units.ids
+    adds_nothing = fitted.is_whole(rows) and not sampling.names_a_design and not units.ids
     if adds_nothing and fitted in _OF_FITS:
         return _OF_FITS[fitted]
     sample = _sample_of_fit(reader, units, fitted, sampling)
@@ -124,21 +118,24 @@ def _fit_estimator(
 ) -> TaylorVariance:
     finite, clusters, caveats = sample.is_finite, sample.clusters, fitted.caveats
     inclusion = sample.inclusion if finite else None
-    linearisation = _linearisation(fitted, rows, sample.stages, inclusion, replicated=False)
+    linearisation = fitted.linearisation(rows, sample.stages, inclusion, replicated=False)
+    origin, places = fitted.origin, fitted.in_origin(rows)
+    clusters = clusters if origin.is_whole(places) else clusters.of(places)
     if inclusion is not None:
-        caveats |= nonresponse_caveat(inclusion, fitted.base)
+        caveats |= nonresponse_caveat(inclusion, origin.base)
+        inclusion = inclusion[places]
         if (retention := linearisation.retention) is not None:
-            retention = fitted.units.to_rows(retention)
+            retention = retention[fitted.units.of_row[rows]]
             inclusion = inclusion * retention
-            uncertain = np.where(retention < 1, fitted.units.of_row, -1)
+            uncertain = np.where(retention < 1, origin.units.of_row[places], -1)
             clusters = clusters.with_separate_units(uncertain)
     return TaylorVariance(
         weights,
         linearisation,
-        clusters=clusters if _is_whole(rows, fitted) else clusters.of(rows),
+        clusters=clusters,
         stated=sample.stated,
         finite=finite,
-        inclusion=0.0 if inclusion is None else inclusion[rows],
+        inclusion=0.0 if inclusion is None else inclusion,
         caveats=caveats,
         effects=_fit_effects(weights, fitted, linearisation, sample.stages, local=False),
     )
@@ -159,19 +156,19 @@ def _replicate_estimator(
     elif np.isnan(fitted.weights).any():
         caveats |= matrix.fit_caveats
     else:
-        rows = fitted.locate(reader)
-        linearisation = _linearisation(
-            fitted, rows, [], fitted.resampled_inclusion, replicated=True
-        )
+        rows, caveats = fitted.locate(reader), caveats | fitted.doubts
+        linearisation = fitted.linearisation(rows, [], fitted.drawing.inclusion, replicated=True)
         soft = linearisation if fitted.has_uncertain_totals or linearisation.phases else None
-        drawn = _fitted_clusters(matrix.replicates, fitted)
+        drawn = _resampled_clusters(fitted.origin)
         stages = [drawn.as_stage()] if drawn.psu.max() >= 0 else []
         local = matrix.replicates.method != "bootstrap"
         effects = _fit_effects(weights, fitted, linearisation, stages, local=local)
+    is_wrapped = fitted is not None and fitted.weighting.is_given and not matrix.knows_clusters
+    is_unverified = matrix.made_from is None or is_wrapped
     return ReplicateVariance(
         weights,
         matrix,
-        Caveat.MISMATCH not in caveats and matrix.made_from is None,
+        is_unverified and not caveats & (Caveat.MISMATCH | Caveat.MISMATCH_IN_FIT),
         soft,
         clusters=clusters,
         stated=matrix.stated,
@@ -180,36 +177,12 @@ def _replicate_estimator(
     )
 
 
-def _fitted_clusters(replicates: Replicates, fitted: FittedSample) -> Clusters:
+def _resampled_clusters(origin: FittedSample) -> Clusters:
     """The clusters of all the fit's rows. Where the design is not known, each unit is a PSU."""
-    provenance = provenance_and_frame(replicates)[0]
-    if provenance is not None and provenance.clusters is not None:
-        return provenance.clusters
-    psu = np.where(fitted.base != 0, fitted.units.of_row, -1)
+    if origin.drawing.resampled is not None:
+        return origin.drawing.resampled
+    psu = np.where(origin.base != 0, origin.units.of_row, -1)
     return Clusters(psu, np.minimum(psu, 0))
-
-
-def _is_whole(rows: Ints, fitted: FittedSample) -> bool:
-    return np.array_equal(rows, np.arange(len(fitted.weights)))
-
-
-def _linearisation(
-    fitted: FittedSample,
-    rows: Ints,
-    stages: list[Stage],
-    inclusion: Floats | None,
-    *,
-    replicated: bool,
-) -> Linearisation:
-    """The linearisation of a fit. If `replicated`, it holds only what replicates lack."""
-    derivatives = [step.derivative(replicated=replicated) for step in fitted.adjustments]
-    units = fitted.units
-    if units.households is None:
-        of_row = None if _is_whole(rows, fitted) else rows
-        return Linearisation(stages, fitted.weights, None, of_row, derivatives, inclusion)
-    weights = units.of(fitted.weights)
-    inclusion = None if inclusion is None else units.of(inclusion)
-    return Linearisation(stages, weights, units.first, units.of_row[rows], derivatives, inclusion)
 
 
 def _fit_effects(
@@ -221,7 +194,7 @@ def _fit_effects(
     local: bool,
 ) -> FitEffects | None:
     kinks = []
-    for position, adjustment in enumerate(fitted.adjustments):
+    for position, adjustment in enumerate(fitted.pieces[0]):
         for caveat, kink in adjustment.kinks(local=local).items():
             later = linearisation.with_fixed_targets().derivatives[position + 1 :]
             moved = replace(linearisation, stages=[], derivatives=[kink, *later], inclusion=None)
@@ -234,12 +207,13 @@ def _sample_of_fit(
     reader: Reader, units: Units, fitted: FittedSample, sampling: SampleArguments
 ) -> Sample:
     """The design on the whole fitted frame, since residuals reach rows that a filter removed."""
-    if fitted.sample is not None and not sampling.names_a_design:
-        return fitted.sample
-    if fitted.sample is not None and sampling.design is None:
+    if fitted.drawing.sample is not None and not sampling.names_a_design:
+        return fitted.drawing.sample
+    if fitted.drawing.sample is not None and sampling.design is None:
         check_unused("with a fit that has a design; pass a whole design=", **sampling.shorthand)
-    design, rows = sampling.as_design(), fitted.locate(reader)
-    if not _is_whole(rows, fitted):
+    design, rows = sampling.as_design(), fitted.in_origin(fitted.locate(reader))
+    fitted = fitted.origin
+    if not fitted.is_whole(rows):
         earlier = Reader(fitted.frame)
         added_ids = [] if fitted.units.ids else units.ids
         ids = [_column_as_fitted(column, reader, earlier, rows) for column in added_ids]

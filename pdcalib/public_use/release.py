@@ -142,7 +142,7 @@ def _checked_draw(
     drawn, fit, units = draw(sample, arguments, rng), sample.fit, sample.units
     if len(drawn.units) < 2:
         raise InputError(f"The draw has {plural(len(drawn.units), units.noun)}. Ask for more.")
-    if fit is not None and fitted_sample(fit).units.ids and not units.ids:
+    if fit is not None and fitted_sample(fit).origin.units.ids and not units.ids:
         warn("The fit weights households, but without household= the file draws single rows.")
     if arguments.base is None and fit is None and not is_relative(drawn.weights):
         # A survey's weights adjust nothing, and one over them would only give them away.

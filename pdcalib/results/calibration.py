@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,16 +12,21 @@ import pandas as pd
 
 from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Floats, Seed, divide
-from pdcalib.errors import plural, warn
+from pdcalib.columns.identity import RowIdentity
+from pdcalib.columns.source import snapshot
+from pdcalib.columns.units import Units
+from pdcalib.errors import InputError, plural, warn
 from pdcalib.files import TextFile, save_page
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary, report_page
 from pdcalib.results import frames, reporting
+from pdcalib.results.call import FitCall
+from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.frames import ControlsTable
 from pdcalib.results.integers import RoundingMethod, round_weights
-from pdcalib.results.reporting import Account
-from pdcalib.results.weighting import FittedSample, Weighting
+from pdcalib.results.reporting import Account, Stamp
+from pdcalib.results.weighting import Weighting
 from pdcalib.variance.replication.replicates import Replicates
 
 if TYPE_CHECKING:
@@ -31,6 +37,30 @@ def inverse_factors(base: Floats, weights: Floats, noun: str) -> Floats:
     if zeros := int((weights == 0).sum()):
         warn(f"The inverse factor is NaN for {plural(zeros, noun)} with weight 0.")
     return divide(base, weights)
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """What a run of a fit leaves.
+
+    Attributes
+    ----------
+    settings : facts for its displays
+    regions : each area's label in every column that a borrowed row takes from its new area
+    """
+
+    sample: FittedSample
+    settings: dict[str, str]
+    regions: dict[Hashable, pd.Index]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """What a saved fit knows without being run, and the way to run it."""
+
+    identity: RowIdentity
+    controls: pd.DataFrame
+    run: Callable[[], Fitted]
 
 
 @checked()
@@ -54,15 +84,29 @@ class Calibration:
 
     def __init__(
         self,
-        weighting: Weighting,
-        sample: FittedSample,
-        settings: dict[str, str],
-        regions: dict[Hashable, pd.Index],
+        source: Fitted | Stored,
         replicates: Replicates | None,
+        call: FitCall | None,
+        stamp: Stamp,
     ) -> None:
-        self._weighting, self._sample, self._settings = weighting, sample, settings
-        self._regions, self._replicates = regions, replicates
-        self._units = sample.units
+        self._source, self._replicates, self._call, self._stamp = source, replicates, call, stamp
+        self._identity = source.identity if isinstance(source, Stored) else source.sample.identity
+
+    @cached_property
+    def _fitted(self) -> Fitted:
+        return self._source.run() if isinstance(self._source, Stored) else self._source
+
+    @property
+    def _sample(self) -> FittedSample:
+        return self._fitted.sample
+
+    @property
+    def _weighting(self) -> Weighting:
+        return self._sample.weighting
+
+    @property
+    def _units(self) -> Units:
+        return self._sample.units
 
     @property
     def _outcome(self) -> Outcome:
@@ -70,12 +114,18 @@ class Calibration:
 
     @cached_property
     def _account(self) -> Account:
-        return Account.of(self._weighting)
+        return Account.of(self._weighting, self._stamp)
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the frame that was fitted, as it was then."""
+        return snapshot(self._identity.frame)
 
     @cached_property
     def weights(self) -> pd.Series:
         """The weight of each row, on the frame's index."""
-        return self._units.series(self._outcome.weights, "weight")
+        identity = self._identity
+        return pd.Series(identity.weights, identity.frame.index, name="weight", copy=True)
 
     @cached_property
     def household_weights(self) -> pd.Series:
@@ -132,6 +182,26 @@ class Calibration:
         weights = np.column_stack([step.weights for step in self._weighting.steps])
         return pd.DataFrame(self._units.to_rows(weights), self._units.rows, self._weighting.names)
 
+    @cached_property
+    def response_rates(self) -> pd.DataFrame:
+        """A row per weighting cell of each step that drops units, indexed by `step` and `cell`.
+
+        It has the `cases`, the `respondents` among them, their `weighted_rate`, the `factor` that
+        they got, and any cells that it was `joined_to`. A step without cells has a row per area,
+        with its mean factor.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFFM"), "responded": [1, 1, 0, 0, 1]})
+        >>> df.calib.fit(steps=[pdcalib.Nonresponse("responded", cells="sex")]).response_rates
+                           cases  respondents  weighted_rate  factor joined_to
+        step        cell
+        nonresponse sex=F      4            2            0.5     2.0
+                    sex=M      1            1            1.0     1.0
+        """
+        return self._weighting.response_rates()
+
     @property
     def replicates(self) -> Replicates | None:
         """The calibrated replicate weights, if `fit` was given `replicates=`."""
@@ -145,7 +215,7 @@ class Calibration:
         numbers the households afresh. With borrowed rows the index is new too. A column of
         the frame with one of the three names gets the suffix `_original`.
         """
-        return frames.roster_frame(self._outcome, self._sample.frame, self._regions)
+        return frames.roster_frame(self._outcome, self._sample.frame, self._fitted.regions)
 
     @cached_property
     def controls(self) -> pd.DataFrame:
@@ -153,8 +223,10 @@ class Calibration:
 
         They are those of the last calibration, and `after` is under the final weights.
         """
+        if isinstance(self._source, Stored):
+            return snapshot(self._source.controls)
         controls = ControlsTable.of(self._outcome).frame()
-        return controls if self._weighting.calibrations else controls.iloc[:0]
+        return controls if self._weighting.has_totals else controls.iloc[:0]
 
     @cached_property
     def areas(self) -> pd.DataFrame:
@@ -201,7 +273,7 @@ class Calibration:
           margin  totals  not met  worst gap before  worst gap after
         0    sex       2        0              0.98              0.0
         """
-        return reporting.summarise(self._weighting, self._settings)
+        return reporting.summarise(self._weighting, self._fitted.settings, self._stamp)
 
     def plot(self) -> Figure:
         """A matplotlib figure of the gaps before and after, and of the factors.
@@ -231,15 +303,26 @@ class Calibration:
         return save_page(page, path)
 
     def __repr__(self) -> str:
-        return reporting.card(self._weighting, self._settings).text()
+        return reporting.card(self._weighting, self._fitted.settings).text()
 
     def _repr_html_(self) -> str:
-        return reporting.card(self._weighting, self._settings).html()
+        return reporting.card(self._weighting, self._fitted.settings).html()
 
 
 def fitted_sample(fit: Calibration) -> FittedSample:
     """What other packages may know of a fit. It is kept off the class so as not to be public."""
     return fit._sample  # noqa: SLF001
+
+
+def settings_of(fit: Calibration) -> dict[str, str]:
+    return fit._fitted.settings  # noqa: SLF001
+
+
+def call_of(fit: Calibration, use: str) -> FitCall:
+    """The call that made the fit. `use` is what an error says cannot be done without one."""
+    if (call := fit._call) is None:  # noqa: SLF001
+        raise InputError(f"A fit of draw_weights cannot be {use}. Use the `.weights` of the draws.")
+    return call
 
 
 def outcome_of(fit: Calibration) -> Outcome:
@@ -252,4 +335,4 @@ def account_of(fit: Calibration) -> Account:
 
 def has_design(fit: Calibration) -> bool:
     """Whether the fit was told how the sample was drawn."""
-    return fit.replicates is not None or fitted_sample(fit).sample is not None
+    return fit.replicates is not None or fitted_sample(fit).drawing.sample is not None

@@ -26,9 +26,27 @@ from pdcalib.report.summary import Summary
 from pdcalib.results import frames
 from pdcalib.results.frames import ControlsTable
 from pdcalib.results.weighting import Weighting, kish_effect
+from pdcalib.version import VERSION
 
 _EXTREMES_SHOWN = 5
 _MOST_TARGETS = 500
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """What it takes to repeat a fit, and a `key` that is the same in all copies of it."""
+
+    seed: str = ""
+    release: str = VERSION
+    key: UUID = field(default_factory=uuid4)
+
+    def facts(self) -> dict[str, str]:
+        seed = {"Seed": self.seed} if self.seed else {}
+        return {"Release": f"pdcalib {self.release}", **seed}
+
+    def sentences(self) -> str:
+        seed = f" The seed of the replicates is {self.seed}." * bool(self.seed)
+        return f"The weighting was run with pdcalib {self.release}.{seed}"
 
 
 def _live_weights(outcome: Outcome) -> tuple[Floats, Floats]:
@@ -54,7 +72,7 @@ def card(weighting: Weighting, settings: dict[str, str]) -> Card:
     encoded, (weights, base) = outcome.encoded, _live_weights(outcome)
     facts = ({} if weighting.is_plain else {"Steps": ", ".join(weighting.names)}) | settings
     facts["Areas"] = say_counts(tally(AreaStatus, outcome.status))
-    if weighting.calibrations:
+    if weighting.has_totals:
         listed, status = encoded.controls.as_listed(outcome.total_status)
         facts["Totals"] = say_counts(tally(TotalStatus, status[listed]))
     if len(weights):
@@ -67,17 +85,17 @@ def card(weighting: Weighting, settings: dict[str, str]) -> Card:
     return Card(f"Calibration of {say_size(encoded.units)}", facts, [])
 
 
-def summarise(weighting: Weighting, settings: dict[str, str]) -> Summary:
+def summarise(weighting: Weighting, settings: dict[str, str], stamp: Stamp) -> Summary:
     outcome = weighting.outcome
     weights, base = _live_weights(outcome)
     margins, totals = ControlsTable.of(outcome).overview()
-    if not weighting.calibrations:
+    if not weighting.has_totals:
         margins, totals = margins.iloc[:0], totals.iloc[:0]
     if not weighting.is_plain:
         base = weighting.base[weighting.base != 0]
     effect = kish_effect(weights)
     return Summary(
-        card=card(weighting, settings),
+        card=card(weighting, settings | stamp.facts()),
         design_effect=effect,
         base_design_effect=kish_effect(base),
         effective_sample_size=len(weights) / effect,
@@ -128,7 +146,7 @@ def plot_data(weighting: Weighting) -> PlotData:
         pairs = zip(labels["margin"], labels["level"], strict=True)
         names = [margin if level == "all" else f"{margin}: {level}" for margin, level in pairs]
         row = np.arange(len(row))
-    if not weighting.calibrations:
+    if not weighting.has_totals:
         names, row, before, after = [], row[:0], before[:0], after[:0]
     return PlotData(names, row, before, after, weights / base, outcome.encoded.units.noun)
 
@@ -153,6 +171,7 @@ class Account:
     steps : as in `Summary`
     targets : by step, unless they are too many to list
     last : the last calibration, whose targets are under the final weights
+    is_given : whether the weights are taken as they came
     key : the same in all copies
     """
 
@@ -161,15 +180,17 @@ class Account:
     steps: pd.DataFrame
     targets: dict[str, list[Target]]
     last: str
-    key: UUID = field(default_factory=uuid4)
+    is_given: bool
+    key: UUID
 
     @classmethod
-    def of(cls, weighting: Weighting) -> Account:
-        story, targets, last = [], {}, ""
-        for name, step in zip(weighting.names, weighting.steps, strict=True):
-            sentences = [step.description, *step.remarks]
+    def of(cls, weighting: Weighting, stamp: Stamp) -> Account:
+        story, targets, last, changes = [], {}, "", _changes_of_units(weighting)
+        for position, (name, step) in enumerate(zip(weighting.names, weighting.steps, strict=True)):
+            sentences = [*changes.get(position, []), step.description, *step.remarks]
             if step.outcome is not None:
-                last, is_final = name, step.outcome is weighting.last_fit
+                is_final = step.outcome is weighting.last_fit
+                last = name if is_final else last
                 outcome = weighting.outcome if is_final else step.outcome
                 weights = "final weights" if is_final else "weights of this step"
                 sentences += _say_misses(outcome, weights)
@@ -179,7 +200,27 @@ class Account:
         noun, steps = weighting.last_fit.encoded.units.noun, weighting.table_from_base()
         if negative := int((weighting.weights < 0).sum()):
             story.append(f"The weight is negative for {plural(negative, noun)}.")
-        return cls(noun=noun, story=story, steps=steps, targets=targets, last=last)
+        return cls(
+            noun="row" if changes else noun,
+            story=[*story, stamp.sentences()],
+            steps=steps,
+            targets=targets,
+            last=last,
+            is_given=weighting.is_given,
+            key=stamp.key,
+        )
+
+
+def _changes_of_units(weighting: Weighting) -> dict[int, list[str]]:
+    """A sentence for each step at which a fit with other units took over, by its position."""
+    if (earlier := weighting.earlier) is None:
+        return {}
+    old, new = (w.last_fit.encoded.units for w in (earlier, weighting))
+    if (old.size, old.noun) == (new.size, new.noun):
+        return _changes_of_units(earlier)
+    before, after = (plural(u.size, u.noun.replace("row", "case")) for u in (old, new))
+    sentence = f"So far {before} were weighted. From here on there are {after}."
+    return _changes_of_units(earlier) | {weighting.inherited: [sentence]}
 
 
 def _say_misses(outcome: Outcome, weights: str) -> Iterator[str]:

@@ -1,30 +1,21 @@
-"""The steps of a weighting taken together, and what estimates and tables may know of them."""
+"""The steps of a weighting taken together."""
 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
-from pdcalib.columns.identity import RowIdentity
-from pdcalib.columns.reader import Reader
-from pdcalib.design.stages import Sample
+from pdcalib.arrays import Bools, Floats, any_by, divide
 from pdcalib.diagnosis.statuses import AreaStatus, TotalStatus
-from pdcalib.encoding.binding import BoundMargin
-from pdcalib.errors import InputError
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.fitting.steps.base import AppliedStep
-from pdcalib.margins.reference_surveys import can_be_combined
+from pdcalib.fitting.steps.given import GIVEN
+from pdcalib.fitting.steps.rates import RATE_COLUMNS
 from pdcalib.results.notices import notices
-from pdcalib.variance.caveats import NO_CAVEAT, Caveat
-
-# A judgement: a sampling fraction that takes 2% off a variance, 1% off its root, needs no warning.
-_SMALL_FRACTION = 0.02
 
 
 def kish_effect(weights: Floats) -> float:
@@ -33,10 +24,40 @@ def kish_effect(weights: Floats) -> float:
 
 @dataclass(frozen=True)
 class Weighting:
-    """The steps of a fit. `last_fit` is the last calibration, or else one to the weights' sums."""
+    """The steps of a fit, from the first on, even if that was done by an `earlier` fit.
+
+    Attributes
+    ----------
+    last_fit : the last calibration of these units, or else one to the weights' sums
+    weighted : (units,), those with a base weight here or in a replicate, unless all have one
+    """
 
     steps: list[AppliedStep]
     last_fit: Outcome
+    weighted: Bools | None = None
+    earlier: Weighting | None = None
+
+    @property
+    def inherited(self) -> int:
+        """How many of the steps are those of the earlier fit."""
+        return len(self.earlier.steps) if self.earlier else 0
+
+    @property
+    def has_totals(self) -> bool:
+        return any(fit is self.last_fit for fit in self.calibrations)
+
+    @property
+    def is_given(self) -> bool:
+        """Whether the weights came with the file, and nothing is known of how they were made."""
+        return [step.name for step in self.steps] == [GIVEN]
+
+    def with_weights(self, weights: Floats) -> Weighting:
+        """The same steps, which end in these weights (units,)."""
+        last, fit = replace(self.steps[-1], weights=weights), self.last_fit
+        if last.outcome is fit or not self.has_totals:
+            fit = replace(fit, weights=weights)
+            last = replace(last, outcome=fit) if last.outcome is self.last_fit else last
+        return replace(self, steps=[*self.steps[:-1], last], last_fit=fit)
 
     @property
     def base(self) -> Floats:
@@ -59,7 +80,7 @@ class Weighting:
     @property
     def is_plain(self) -> bool:
         """Whether it is a single calibration."""
-        return len(self.steps) == len(self.calibrations) == 1
+        return len(self.steps) == 1 and self.has_totals
 
     @cached_property
     def dropped(self) -> Bools | None:
@@ -75,7 +96,7 @@ class Weighting:
             return fit
         base = self.base if self.dropped is None else self.base * ~self.dropped
         fit = replace(fit, encoded=replace(fit.encoded, base=base))
-        if not self.calibrations or self.steps[-1].outcome is not None:
+        if not self.has_totals or self.steps[-1].outcome is not None:
             return fit
         later = self.steps[-1].name
         cause = TotalStatus.TRIMMED if self.steps[-1].limits_weights else TotalStatus.SUPERSEDED
@@ -98,13 +119,30 @@ class Weighting:
             names.append(step.name if seen[step.name] == 1 else f"{step.name} {seen[step.name]}")
         return pd.Index(names, name="step")
 
+    def figures(self) -> list[dict[str, float]]:
+        """Those of the base weights, and then of each step. Each fit counts its own units."""
+        if self.earlier is None:
+            first = [
+                _step_figures(self.base, self.base) | {"min_factor": np.nan, "max_factor": np.nan}
+            ]
+        else:
+            first = self.earlier.figures()
+        return first + [_step_figures(s.before, s.weights) for s in self.steps[self.inherited :]]
+
     def table(self) -> pd.DataFrame:
-        return pd.DataFrame([_step_figures(s.before, s.weights) for s in self.steps], self.names)
+        return pd.DataFrame(self.figures()[1:], self.names)
 
     def table_from_base(self) -> pd.DataFrame:
-        base = _step_figures(self.base, self.base) | {"min_factor": np.nan, "max_factor": np.nan}
-        first = pd.DataFrame([base], pd.Index(["base weights"], name="step"))
-        return pd.concat([first, self.table()]).reset_index()
+        return pd.DataFrame(self.figures(), self.names.insert(0, "base weights")).reset_index()
+
+    def response_rates(self) -> pd.DataFrame:
+        named = zip(self.names, self.steps, strict=True)
+        tables = {name: step.rates.frame() for name, step in named if step.rates is not None}
+        if tables:
+            return pd.concat(tables, names=["step"])
+        return pd.DataFrame(
+            None, pd.MultiIndex.from_tuples([], names=["step", "cell"]), RATE_COLUMNS
+        )
 
     def notes(self) -> list[str]:
         notes = []
@@ -126,89 +164,3 @@ def _step_figures(before: Floats, weights: Floats) -> dict[str, float]:
         "min_factor": factors.min(),
         "max_factor": factors.max(),
     }
-
-
-class FittedSample:
-    """The frame that was fitted, its units, and a weight and a base weight for each row.
-
-    `sample` is its design, if one was stated. `resampled_inclusion` is by row, if its replicates
-    were shrunk for a finite population.
-    """
-
-    def __init__(
-        self,
-        weighting: Weighting,
-        identity: RowIdentity,
-        sample: Sample | None,
-        resampled_inclusion: Floats | None,
-    ) -> None:
-        self._weighting, self.identity, self.sample = weighting, identity, sample
-        self.resampled_inclusion = resampled_inclusion
-        self.frame = identity.frame
-        self.weights = identity.weights
-        self.units = weighting.last_fit.encoded.units
-        self.adjustments = [step.adjustment for step in weighting.steps]
-
-    @property
-    def base(self) -> Floats:
-        return self.units.to_rows(self._weighting.base)
-
-    @property
-    def unadjusted(self) -> Floats:
-        return self.units.to_rows(self._weighting.unadjusted)
-
-    @property
-    def dropped(self) -> Bools | None:
-        """The rows that a step left out, if there is a step of that kind."""
-        dropped = self._weighting.dropped
-        return None if dropped is None else self.units.to_rows(dropped)
-
-    @property
-    def divisions(self) -> list[tuple[list[Hashable], Ints]]:
-        """The columns, and each unit's code, of all areas that weights were fitted within."""
-        divisions = {}
-        for fit in (self._weighting.last_fit, *self._weighting.calibrations):
-            controls, area = fit.encoded.controls, fit.encoded.unit_area
-            for regions in (controls.areas, *(margin.regions for margin in controls.margins)):
-                if regions.names and tuple(regions.names) not in divisions:
-                    divisions[tuple(regions.names)] = regions.of_area[area]
-        return [(list(names), codes) for names, codes in divisions.items()]
-
-    @property
-    def _margins(self) -> list[BoundMargin]:
-        return [m for fit in self._weighting.calibrations for m in fit.encoded.controls.margins]
-
-    @property
-    def has_uncertain_totals(self) -> bool:
-        soft = any(m.se is not None and m.se.any() for m in self._margins)
-        return soft or self.has_reference_errors
-
-    @property
-    def has_reference_errors(self) -> bool:
-        return any(m.sampling is not None and m.sampling.survey is not None for m in self._margins)
-
-    @property
-    def caveats(self) -> Caveat:
-        """The caveats that every estimate from these weights has."""
-        errors = [margin.sampling for margin in self._margins if margin.sampling is not None]
-        return NO_CAVEAT if can_be_combined(errors) else Caveat.REFERENCE
-
-    def left_out_of_replicates(self) -> Caveat:
-        """Caveats for the variance that replicates miss, and only linearisation can add."""
-        caveats = Caveat.SOFT_TOTALS if self.has_uncertain_totals else NO_CAVEAT
-        inclusion, dropped = self.resampled_inclusion, self.dropped
-        if inclusion is not None and dropped is not None:
-            fraction = np.average(inclusion, weights=self.weights**2) if dropped.any() else 0
-            caveats |= Caveat.PHASES if fraction > _SMALL_FRACTION else NO_CAVEAT
-        return caveats
-
-    def check_no_donors(self, use: str) -> None:
-        if self._weighting.last_fit.donors:
-            raise InputError(
-                f"{use} cannot be used on a fit with borrowed households, because its weights "
-                "miss the totals without them. Work on `.roster`, with its column 'weight'."
-            )
-
-    def locate(self, reader: Reader) -> Ints:
-        """Where each row of another frame stands in this one."""
-        return self.identity.locate(reader, "weight")

@@ -29,6 +29,7 @@ class Caveat(IntFlag):
     TIES = auto()
     PHASES = auto()
     REFERENCE = auto()
+    OTHER_WEIGHTS = auto()
 
 
 NO_CAVEAT = Caveat(0)
@@ -94,6 +95,12 @@ WORDING = {
         "totals. Give df.calib.totals its design= or replicates=, or census=True if it has no such "
         "error. Take all its margins from one frame, under one design, with psu= if some count "
         "households.",
+    ),
+    Caveat.OTHER_WEIGHTS: Wording(
+        "The margin of error is approximate: the saved weights could not be reproduced.",
+        "The standard error is only approximate for {}. It needs the saved fit to be run again, "
+        "and that gives other weights than those stored, which the estimate uses. Use the release "
+        "that saved it, which `.summary()` names, or fit `.frame` anew.",
     ),
     Caveat.MISMATCH: Wording(_MISMATCH, None),
     Caveat.MISMATCH_IN_FIT: Wording(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -11,39 +10,36 @@ import pandas as pd
 from pandera.pandas import DataFrameSchema
 
 from pdcalib.arrays import Seed
-from pdcalib.columns import rules
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.schemas import apply_schema, schema_of
 from pdcalib.columns.source import Column, Columns, snapshot
-from pdcalib.columns.units import Units
-from pdcalib.design.from_frame import read_sample, warn_if_other_population
 from pdcalib.design.sample_design import SampleDesign
 from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.builder import Inputs, ProblemBuilder, Start
-from pdcalib.errors import InfeasibleError, check_unused, warn
+from pdcalib.errors import InfeasibleError, InputError, check_unused
 from pdcalib.fitting.options import FitArguments, Options, read_options, require_for_options
-from pdcalib.fitting.steps.calibrating import check_no_idle_options
 from pdcalib.fitting.steps.chain import Chain, PosedCalibration, Step, Steps, read_steps
+from pdcalib.fitting.steps.given import CalibratedTo, Given
 from pdcalib.fitting.steps.nonresponse import Nonresponse
 from pdcalib.margins.stated import StatedMargin
-from pdcalib.results.calibration import Calibration, fitted_sample
-from pdcalib.results.notices import announce
-from pdcalib.results.reporting import say_method
-from pdcalib.results.weighting import FittedSample, Weighting
-from pdcalib.variance.caveats import Caveat
+from pdcalib.results.calibration import Calibration
+from pdcalib.results.call import FitCall
+from pdcalib.results.fitted_sample import FittedSample
+from pdcalib.results.reporting import Stamp
 from pdcalib.variance.replication.from_design import MadeMethod, make_replicates
-from pdcalib.variance.replication.matrix import ReplicateMatrix
-from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
-from pdcalib.variance.replication.replicates import Replicates, shape_of
+from pdcalib.variance.replication.replicates import Replicates, seed_of
 from pdcalib.variance.sample_arguments import SampleArguments
+from pdcalib.weighting.base_fits import check_same_drawing, read_base
+from pdcalib.weighting.running import open_chain, run
 
 
 def rake(frame: pd.DataFrame, arguments: FitArguments, steps: Steps = None) -> pd.Series:
-    options, listed = read_options(arguments), read_steps(steps)
+    options, listed, reader = read_options(arguments), read_steps(steps), arguments.reader(frame)
     options.check_no_borrowing("in rake")
-    fitted = fitted_sample(calibrate(arguments.reader(frame), arguments, options, steps=listed))
+    call = _call_on(reader, arguments, listed)
+    fitted, _ = run(reader, call, options, with_replicates=False)
     # Nothing else holds these weights, so the copy that `.weights` makes can be spared.
-    weights = np.require(fitted.weights, requirements="W")
+    weights = np.require(fitted.sample.weights, requirements="W")
     return pd.Series(weights, frame.index, name="weight", copy=False)
 
 
@@ -54,20 +50,52 @@ def fit(
     replicates: Replicates | MadeMethod | None,
     design: SampleDesign | None,
     rng: Seed,
+    calibrated_to: CalibratedTo | None,
 ) -> Calibration:
     options, reader = read_options(arguments), arguments.reader(snapshot(frame))
-    listed = read_steps(steps)
+    call = _call_on(reader, arguments, read_steps(steps))
+    if not isinstance(replicates, str):
+        check_unused('unless replicates= names a method, such as "bootstrap"', rng=rng)
+    if call.base is not None:
+        check_same_drawing(call.base, design, replicates)
+        check_unused("with a fit as weight=; give it to that fit", calibrated_to=calibrated_to)
+        return calibrate(reader, call, options, keep_call=True)
     sampling = SampleArguments(
         weight=arguments.weight, household=arguments.household, design=design
     )
     if isinstance(replicates, str):
         seed = None if replicates in ("jk1", "jkn", "sdr") else rng
         replicates = make_replicates(reader.frame, sampling, replicates, rng=seed)
-    else:
-        check_unused('unless replicates= names a method, such as "bootstrap"', rng=rng)
     weight = replace(sampling, replicates=replicates).effective_weight(reader)
-    arguments = replace(arguments, weight=weight)
-    return calibrate(reader, arguments, options, steps=listed, replicates=replicates, design=design)
+    call = replace(call, design=design, replicates=replicates)
+    call = replace(call, steps=[*_given_step(call, weight, calibrated_to), *call.steps])
+    call = replace(call, arguments=replace(arguments, weight=weight))
+    return calibrate(reader, call, options, keep_call=True)
+
+
+def _call_on(reader: Reader, arguments: FitArguments, steps: list[Step]) -> FitCall:
+    """The call, with any fit in `weight=` as its base."""
+    base = read_base(reader, arguments.weight)
+    arguments = arguments if base is None else replace(arguments, weight=None)
+    return FitCall(frame=reader.frame, arguments=arguments, steps=steps, base=base)
+
+
+def _given_step(
+    call: FitCall, weight: Column | None, calibrated_to: CalibratedTo | None
+) -> list[Step]:
+    """The step for weights that are given, if nothing is done to them or something was."""
+    arguments = call.arguments
+    if calibrated_to is not None and arguments.weight is None:
+        raise InputError("calibrated_to= needs weight=, the weights that were calibrated.")
+    # An empty list of totals is more likely a slip than a wish for none.
+    is_idle = arguments.totals is None and arguments.household_totals is None and not call.steps
+    is_described = any(part is not None for part in (weight, call.design, call.replicates))
+    if calibrated_to is None and not (is_idle and is_described):
+        return []
+    if arguments.weight is not None:
+        return [Given("The weights came with the file.", calibrated_to)]
+    by_design = "The weights are those of the sample design."
+    return [Given("All cases have the same weight." if weight is None else by_design)]
 
 
 def diagnose(frame: pd.DataFrame, arguments: FitArguments, steps: Steps) -> Diagnosis:
@@ -87,10 +115,9 @@ def _last_calibration(
     frame: pd.DataFrame, arguments: FitArguments, steps: Steps
 ) -> PosedCalibration:
     options, reader = read_options(arguments), arguments.reader(frame)
-    chain = Chain(reader, arguments, options, Start.read(reader, arguments), replicated=False)
-    if listed := read_steps(steps):
-        check_no_idle_options(arguments)
-    posed = chain.up_to_last_solve(listed) or chain.last_posed()
+    call = _call_on(reader, arguments, read_steps(steps))
+    chain, _ = open_chain(reader, call, options, with_replicates=False)
+    posed = chain.up_to_last_solve(call.steps) or chain.last_posed()
     reader.warn_of_unused_answers()
     return posed
 
@@ -105,94 +132,28 @@ def schema(frame: pd.DataFrame, arguments: FitArguments) -> DataFrameSchema:
 
 def calibrate(
     reader: Reader,
-    inputs: Inputs,
+    call: FitCall,
     options: Options,
     *,
-    steps: Sequence[Step] = (),
-    replicates: Replicates | None = None,
-    design: SampleDesign | None = None,
+    keep_call: bool = False,
     stated_margins: list[StatedMargin] | None = None,
     subject: str = "",
 ) -> Calibration:
-    """The fit, after any steps. One that outlives the call needs a reader of a snapshot."""
-    start, bases = _read_start(reader, inputs, replicates)
-    units, chain = start.units, Chain(reader, inputs, options, start, replicated=bases is not None)
-    if steps:
-        check_no_idle_options(inputs)
-    final = chain.up_to_last_solve(steps, stated_margins)
-    reader.warn_of_unused_answers()
-    sample = None
-    if design is not None:
-        sample = read_sample(reader, units, units.to_rows(start.base != 0), design, stated=True)
-        warn_if_other_population(sample, design, units, units.to_rows(start.base))
-    if bases is not None and warn_if_mismatched(bases, units.to_rows(start.base), reader.frame):
-        bases.caveats |= Caveat.MISMATCH_IN_FIT
-    if final is not None:
-        chain.solve(final, subject)
-    last = chain.last_posed()
-    fits = [step.outcome for step in chain.steps if step.outcome is not None]
-    weighting = Weighting(chain.steps, fits[-1] if fits else last.fitter.fit(last.fitter.encoded))
-    _announce(weighting, subject)
-    inputs_read = _input_columns(reader, units, weighting, bases)
-    identity = units.identity(reader, units.to_rows(weighting.weights), inputs_read)
-    fitted = FittedSample(weighting, identity, sample, bases.inclusion if bases else None)
-    if bases is not None:
-        bases.caveats |= fitted.caveats
-        weights = chain.replicated(bases)
-        replicates = bases.refitted(weights, identity, sample, fitted.left_out_of_replicates())
-    regions = _area_labels(last) if weighting.last_fit.donors else {}
-    settings = {"Method": say_method(last.fitter.options)} if fits else {}
-    if replicates is not None:
-        settings["Replicates"] = f"{shape_of(replicates)[1]} ({replicates.method})"
-    return Calibration(weighting, fitted, settings, regions, replicates)
+    """The fit. One that outlives the call needs a reader of a snapshot."""
+    fitted, replicates = run(reader, call, options, stated_margins=stated_margins, subject=subject)
+    stamp = Stamp(seed_of(replicates))
+    return Calibration(fitted, replicates, call.frozen() if keep_call else None, stamp)
 
 
-def _read_start(
-    reader: Reader, inputs: Inputs, replicates: Replicates | None
-) -> tuple[Start, ReplicateMatrix | None]:
-    start, bases = Start.read(reader, inputs), None
-    if replicates is not None:
-        with reader.faults.collecting():
-            bases = ReplicateMatrix(replicates, reader)
-            bases.require_constant(reader, start.units)
-            if start.weighted is not None:
-                resampled = start.units.of(bases.means[1] != 0)
-                start = replace(start, weighted=start.weighted | resampled)
-    return start, bases
-
-
-def _announce(weighting: Weighting, subject: str) -> None:
-    for name, step in zip(weighting.names, weighting.steps, strict=True):
-        if step.outcome is not None:
-            several = len(weighting.calibrations) > 1
-            announce(step.outcome, f"{subject}{name.capitalize()}: " if several else subject)
-    if rules.in_replicate.get() and any(step.limits_weights for step in weighting.steps):
-        warn(
-            "Within apply, weight_bounds=, trim= and Trim do not scale with a replicate's factors, "
-            "so standard errors come out too small. Pass the replicates to df.calib.fit instead."
-        )
-
-
-def _input_columns(
-    reader: Reader, units: Units, weighting: Weighting, bases: ReplicateMatrix | None
-) -> list[Hashable] | None:
-    """The columns that a row's weight and replicate weights follow from, if they do."""
-    tied = any(fit.covariance is not None for fit in weighting.calibrations)
-    columns = None if tied else reader.columns_read()
-    if bases is None or units.ids or columns is None:
-        return columns
-    return None if bases.inputs is None else [*columns, *bases.inputs]
-
-
-def _area_labels(posed: PosedCalibration) -> dict[Hashable, pd.Index]:
-    """Each area's label in every column that a borrowed row must take from its new area."""
-    margins, areas = posed.fitter.encoded.controls.margins, posed.builder.areas
-    names = [name for margin in margins for name in margin.regions.names]
-    labels = {}
-    for name in dict.fromkeys([*areas.names, *names]):
-        regions = areas.regions([name])
-        labels[name] = regions.index().take(regions.of_area)
-    return labels
+def calibrate_frame(
+    reader: Reader,
+    inputs: Inputs,
+    options: Options,
+    stated_margins: list[StatedMargin] | None = None,
+) -> FittedSample:
+    """A single calibration of the reader's frame, with no steps, design or replicates."""
+    call = FitCall(frame=reader.frame, arguments=cast(FitArguments, inputs), steps=[])
+    return run(reader, call, options, stated_margins=stated_margins)[0].sample
 
 
 def adjust_nonresponse(

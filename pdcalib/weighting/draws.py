@@ -17,6 +17,7 @@ from pdcalib.errors import InputError, plural, warn
 from pdcalib.fitting.options import FitArguments, read_options
 from pdcalib.margins.stated import StatedMargin, read_margins
 from pdcalib.results.calibration import fitted_sample
+from pdcalib.results.call import FitCall
 from pdcalib.results.weight_draws import WeightDraws, as_weight_draws
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.variance.sample_arguments import SampleArguments
@@ -109,7 +110,8 @@ def draw_weights(
     reader.check()
     signed = [False] * len(stated_margins)
     margins = _drawn_margins(stated_margins, signed, totals_covariance, draws, rng)
-    fit = partial(calibrate, reader, inputs, options, replicates=replicates)
+    call = FitCall(frame=reader.frame, arguments=inputs, steps=[], replicates=replicates)
+    fit = partial(calibrate, reader, call, options)
     fits = [fit(stated_margins=drawn, subject=f"Draw {i}: ") for i, drawn in enumerate(margins, 1)]
     samples = [fitted_sample(fit) for fit in fits]
     weight_draws = as_weight_draws([sample.weights for sample in samples], samples[0].identity)

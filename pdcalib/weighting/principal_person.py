@@ -18,7 +18,7 @@ from pdcalib.fitting.options import FitArguments, read_options
 from pdcalib.fitting.remedies.choices import Policy
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.stated import read_margins
-from pdcalib.weighting.calibrate import calibrate
+from pdcalib.weighting.calibrate import calibrate_frame
 
 # A column is sex if a class has over the first share of spouses, and under the second of heads.
 # They are judgements, which allow for some couples of one sex or with the other as head.
@@ -53,7 +53,7 @@ def principal_person(
     reader.check()
     inputs = FitArguments(weight=weight)
     options = replace(read_options(inputs), policy=Policy(can_be_chosen=False))
-    weights = calibrate(reader, inputs, options, stated_margins=stated_margins).weights.to_numpy()
+    weights = np.array(calibrate_frame(reader, inputs, options, stated_margins).weights)
     if wedded is not None:
         classes = [name for stated in stated_margins for name in stated.table.codes]
         candidates = classes if sex is None else [sex]

@@ -14,8 +14,6 @@ DF = numbered_survey().copy()
 DF["w"] = 8.0 + DF["stratum"]
 DF["population"] = 12 * DF["w"]
 DESIGN = pc.SampleDesign(strata="stratum", psu="psu", population="population")
-# Trimming that cuts nothing leaves the weights as they are.
-UNCHANGED = [pc.Trim(upper=1e6)]
 
 
 @cache
@@ -30,13 +28,13 @@ WITH_ERRORS = {
     "CalibAccessor.tabulate": {"stat": "total", "interval": "t"},
     "CalibAccessor.crosstab": {"se": True},
     "CalibAccessor.independence": {"test": "wald"},
-    "CalibAccessor.fit": {"totals": None, "steps": UNCHANGED},
+    "CalibAccessor.fit": {"totals": None},
     "CalibAccessor.replicates": {"strata": None, "psu": None},
 }
 # These start from base weights, or are on Dask. They refuse a fit, and say what to pass.
 FROM_BASE_WEIGHTS = """
-    rake fit diagnose validate schema allocate adjust_nonresponse adjust_undercount draw_undercount
-    draw_weights principal_person replicates template
+    schema allocate adjust_nonresponse adjust_undercount draw_undercount draw_weights
+    principal_person replicates template
 """
 REFUSE_A_FIT = {f"CalibAccessor.{name}" for name in FROM_BASE_WEIGHTS.split()}
 REFUSE_A_FIT |= {call.name for call in CALLS if call.name.startswith("Dask")}
@@ -59,7 +57,7 @@ def result(call, **sample):
 
 @pytest.mark.parametrize("call", taking("weight"), ids=str)
 def test_a_fit_gives_the_weights_of_a_column(call):
-    fit = DF.calib.fit(weight="w", steps=UNCHANGED)
+    fit = DF.calib.fit(weight="w")
     if call.name in REFUSE_A_FIT:
         on_dask = call.name.startswith("Dask")
         with pytest.raises(
@@ -102,7 +100,7 @@ def test_errors_are_those_of_the_design(call):
     expected = errors(call, design=DESIGN)
     sources = [sampled_by("replicates")]
     if call.name not in REFUSE_A_FIT:
-        fits = [DF.calib.fit(steps=UNCHANGED, **sampled_by(s)) for s in ["design", "replicates"]]
+        fits = [DF.calib.fit(**sampled_by(s)) for s in ["design", "replicates"]]
         sources += [{"weight": fit} for fit in fits]
     for sample in sources:
         assert_same(errors(call, **sample), expected)

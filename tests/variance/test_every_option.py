@@ -26,6 +26,8 @@ EXACT = {"tol": 1e-11}
 WITHOUT_EFFECT = {"self", "tol", "max_iter", "n_jobs", "progress", "schema", "design", "replicates"}
 # One only seeds the replicates, and the other recodes the frame before it is read.
 WITHOUT_EFFECT |= {"rng", "as_missing"}
+# It moves no weight, and tests/weighting/test_given_weights.py has its residuals.
+WITHOUT_EFFECT |= {"calibrated_to"}
 
 
 def sample(number):
@@ -86,6 +88,7 @@ def test_no_option_of_fit_is_left_out():
     parameters = set(inspect.signature(CalibAccessor.fit).parameters)
     assert parameters - WITHOUT_EFFECT == set().union(*given, *chains)
     kinds = {kind for kind in Step.__subclasses__() if kind.__module__.startswith("pdcalib")}
+    kinds = {kind for kind in kinds if kind._is_listed}
     assert {type(step) for own in chains for step in own["steps"] or ()} == kinds
     for name, choices in {
         "distance": DistanceName,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column
 from pdcalib.columns.units import Units
 from pdcalib.fitting.outcome import Outcome
+from pdcalib.fitting.steps.rates import ResponseRates
 from pdcalib.parallel import Workers
 from pdcalib.variance.taylor.derivative import Adjustment, Derivative, Hessian, TargetErrors
 
@@ -80,23 +81,32 @@ class ReplicateBlock:
     Attributes
     ----------
     base : (units,), the full sample's base weights
-    history : (units, replicates) for the base weights, and then for each step so far
+    history : (units, replicates) that came to each of the fit's own steps, by its position
+    replay : gives those that came to an inherited step
     troubles : the positions of the replicates that something is to be said about
     """
 
     names: list[object]
     base: Floats
-    history: list[Floats]
+    history: dict[int, Floats]
+    replay: Callable[[int], Floats]
     troubles: dict[str, list[int]] = field(default_factory=lambda: defaultdict(list))
 
     @property
     def weights(self) -> Floats:
-        return self.history[-1]
+        return self.history[max(self.history)]
+
+    def before(self, position: int) -> Floats:
+        """The weights that came to the step at this position."""
+        return self.history[position] if position in self.history else self.replay(position)
+
+    def advance(self, weights: Floats) -> None:
+        self.history[max(self.history) + 1] = weights
 
     @cached_property
     def copies(self) -> Floats:
         """How many times each unit counts in each replicate."""
-        bases, base = self.history[0], self.base[:, None]
+        bases, base = self.before(0), self.base[:, None]
         return np.where(base != 0, divide(bases, base), bases != 0)
 
     def report(self, trouble: str, replicates: Ints | list[int]) -> None:
@@ -117,6 +127,7 @@ class AppliedStep:
     ----------
     before, weights : (units,)
     kept : (units,), if the step is of a kind that drops units
+    rates : if it drops units by chance, as nonresponse does
     outcome : if it is a calibration
     limits_weights : whether it has limits on the weights themselves
     name, description : for the reader of a report; the chain adds them
@@ -126,11 +137,33 @@ class AppliedStep:
     weights: Floats
     adjustment: Adjustment
     kept: Bools | None = None
+    rates: ResponseRates | None = None
     outcome: Outcome | None = None
     limits_weights: bool = False
     remarks: tuple[str, ...] = ()
     name: str = ""
     description: str = ""
+
+    def on(self, units: Ints) -> AppliedStep:
+        """The step as a later fit's units see it, each of which lies in one of these `units`."""
+        kept = None if self.kept is None else self.kept[units]
+        return replace(self, before=self.before[units], weights=self.weights[units], kept=kept)
+
+
+@dataclass(frozen=True)
+class Inherited:
+    """The steps of the fit that another is built upon.
+
+    Attributes
+    ----------
+    steps : on the units of the new fit
+    is_whole : for each step, whether the new frame has all the units that came to it
+    replicates_before : gives the replicate weights (rows, replicates) that came to a step
+    """
+
+    steps: list[AppliedStep]
+    is_whole: list[bool]
+    replicates_before: Callable[[int], Floats]
 
 
 @dataclass(frozen=True)

@@ -89,7 +89,7 @@ class Calibrate(Step):
             raise InputError("Calibrate needs totals, household_totals=, classes= or sums=.")
 
     def _apply(self, chain: Chain) -> tuple[AppliedStep, Replicator]:
-        inputs, options = _step_arguments(self, chain.inputs, chain.options)
+        inputs, options = step_arguments(self, chain.inputs, chain.options)
         options.check_no_borrowing("in Calibrate; give the totals to the fit itself")
         if options.policy.skip and not chain.at_last_step:
             raise InputError('on_infeasible="skip" leaves NaN weights, so it is for the last step.')
@@ -119,10 +119,17 @@ def _last_to_drop(chain: Chain) -> int:
             "classes= and sums= refer to the sample before rows were dropped, but no "
             "Eligibility, Nonresponse or Subsample comes before this step."
         )
-    return max(dropping)[1]
+    position, inherited = max(dropping)[1], chain.inherited
+    if inherited and position < len(inherited.steps) and not inherited.is_whole[position]:
+        raise InputError(
+            "classes= and sums= refer to the sample before the fit in weight= dropped rows, but "
+            "this frame lacks some of that sample. Fit the whole frame, or give this step to "
+            "that fit."
+        )
+    return position
 
 
-def _step_arguments(step: Calibrate, inputs: Inputs, options: Options) -> tuple[Inputs, Options]:
+def step_arguments(step: Calibrate, inputs: Inputs, options: Options) -> tuple[Inputs, Options]:
     """The step's arguments, with those of the fit that describe the frame or the solver."""
     names = {field.name for field in fields(FitArguments)} & {field.name for field in fields(step)}
     stated = {name: getattr(step, name) for name in names if getattr(step, name) is not None}

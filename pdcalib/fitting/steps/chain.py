@@ -7,8 +7,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import TypeAlias
+from functools import cache, cached_property, partial
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ from pdcalib.fitting.fitter import Fitter
 from pdcalib.fitting.linearised.calibration import CalibrationAdjustment
 from pdcalib.fitting.options import FitArguments, Options, read_options
 from pdcalib.fitting.replicates import ReplicateFits
-from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
+from pdcalib.fitting.steps.base import AppliedStep, Incoming, Inherited, ReplicateBlock, Replicator
 from pdcalib.fitting.steps.descriptions import describe_calibration, say_crossed
 from pdcalib.margins.kinds import Factors
 from pdcalib.margins.listing import as_margins
@@ -39,6 +39,9 @@ _UNIT_CELLS_AT_ONCE = 8_000_000
 
 class Step(ABC):
     """What users list in `steps=`. The methods are private, as users only construct steps."""
+
+    # Whether users write it in `steps=`, by whose numbers errors then name it.
+    _is_listed: ClassVar[bool] = True
 
     @abstractmethod
     def _apply(self, chain: Chain) -> tuple[AppliedStep, Replicator]:
@@ -102,7 +105,7 @@ class PosedCalibration:
 
         def replicated(block: ReplicateBlock) -> Floats:
             copies = block.copies if outcome.encoded.bounds.on_weights else None
-            earlier = None if self.earlier is None else block.history[self.earlier]
+            earlier = None if self.earlier is None else block.before(self.earlier)
             weights, troubles = fits().fit(Resampled(block.weights, copies, earlier), block.names)
             for trouble, replicates in troubles.items():
                 block.report(trouble, replicates)
@@ -115,11 +118,18 @@ class Chain:
     """The steps of a fit so far. With `replicated`, each is kept ready for the replicates."""
 
     def __init__(
-        self, reader: Reader, inputs: Inputs, options: Options, start: Start, *, replicated: bool
+        self,
+        reader: Reader,
+        inputs: Inputs,
+        options: Options,
+        start: Start,
+        *,
+        replicated: bool,
+        inherited: Inherited | None = None,
     ) -> None:
         self.reader, self.inputs, self.options = reader, inputs, options
-        self.start, self._replicated = start, replicated
-        self.steps: list[AppliedStep] = []
+        self.start, self._replicated, self.inherited = start, replicated, inherited
+        self.steps: list[AppliedStep] = [*inherited.steps] if inherited else []
         self.at_last_step = False
         self._replicators: list[tuple[str, Replicator]] = []
         self._last_posed: PosedCalibration | None = None
@@ -161,18 +171,20 @@ class Chain:
         self, steps: Sequence[Step], stated_margins: list[StatedMargin] | None = None
     ) -> PosedCalibration | None:
         """The calibration to the fit's own totals, if it has any, posed after these steps."""
-        has_totals = states_totals(self.inputs)
-        if steps:
+        has_totals, follows = states_totals(self.inputs), bool(steps or self.inherited)
+        if follows:
             # Faults of the frame as a whole are no step's.
             with self.reader.faults.collecting():
                 self.incoming()
             self.reader.check()
             if not self.start.base.any():
                 raise InputError("All the base weights are 0.")
+        listed = 0
         for position, step in enumerate(steps, 1):
             self.at_last_step = position == len(steps) and not has_totals
-            self.apply(step, f"Step {position} ({type(step).__name__}): ")
-        if steps and not has_totals:
+            listed += step._is_listed
+            self.apply(step, f"Step {listed} ({type(step).__name__}): " * step._is_listed)
+        if follows and not has_totals:
             return None
         return self.pose(self.inputs, self.options, stated_margins)
 
@@ -189,8 +201,13 @@ class Chain:
         options: Options,
         stated_margins: list[StatedMargin] | None = None,
         earlier: int | None = None,
+        *,
+        signed: bool = False,
     ) -> PosedCalibration:
-        """A calibration of the weights so far. `earlier` is as in `PosedCalibration`."""
+        """A calibration of the weights so far, which may be negative only if `signed`.
+
+        `earlier` is as in `PosedCalibration`.
+        """
         start, reader, count = self.start, self.reader, len(self.steps)
         if self._replicated:
             options.check_no_borrowing("with replicates=")
@@ -202,7 +219,7 @@ class Chain:
             on_rows = start.units.to_rows(self.weights)
             reader.adopted[name] = pd.Series(on_rows, reader.frame.index, name=name)
             inputs = replace(inputs, weight=name)
-            if (self.weights < 0).any() and not rules.in_replicate.get():
+            if (self.weights < 0).any() and not (signed or rules.in_replicate.get()):
                 raise InputError(
                     "An earlier step left negative weights, which cannot be calibrated again. "
                     "Give it bounds=(0, None)."
@@ -221,7 +238,7 @@ class Chain:
             return self._last_posed
         household, by = self.inputs.household, self.inputs.by
         inputs = FitArguments(totals=Factors(1.0), household=household, by=by)
-        return self.pose(inputs, read_options(inputs))
+        return self.pose(inputs, read_options(inputs), signed=True)
 
     def describe_calibration(self) -> str:
         """What the last step did, which must be a calibration."""
@@ -238,13 +255,15 @@ class Chain:
         units, names, workers = self.start.units, bases.names, self.options.method.workers
         weights = np.empty((len(units.rows), len(names)))
         troubles: dict[tuple[str, str], list[str]] = defaultdict(list)
+        first = len(self.steps) - len(self._replicators)
         for columns, base in bases.blocks(max(_UNIT_CELLS_AT_ONCE // units.size, 1)):
             if units.households is not None:
                 base = workers.take(base, units.first, np.empty((units.size, base.shape[1])))
-            block = ReplicateBlock(names[columns], self.start.base, [base])
+            replay = partial(self._replayed, columns)
+            block = ReplicateBlock(names[columns], self.start.base, {first: base}, replay)
             for subject, replicator in self._replicators:
                 with _prefixing_errors(subject):
-                    block.history.append(replicator(block))
+                    block.advance(replicator(block))
                 for trouble, positions in block.troubles.items():
                     troubles[subject, trouble] += [quoted(block.names[at]) for at in positions]
                 block.troubles.clear()
@@ -257,6 +276,13 @@ class Chain:
         if sentences:
             warn(" ".join(sentences))
         return weights
+
+    def _replayed(self, columns: slice, position: int) -> Floats:
+        """These replicates' weights (units, replicates), as they came to an inherited step."""
+        assert self.inherited is not None
+        return np.asarray(
+            self.start.units.of(self.inherited.replicates_before(position)[:, columns])
+        )
 
 
 @contextmanager

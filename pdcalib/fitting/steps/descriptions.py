@@ -27,12 +27,15 @@ def describe_calibration(options: Options, outcome: Outcome) -> str:
     method = _METHODS[options.method.distance.name]
     if options.covariance is not None:
         method = "generalised least squares"
-    margins = dict.fromkeys(map(_say_margin, controls.margins))
-    sentences = f"The weights were adjusted by {method} to targets for {say_list(margins)}."
+    sentences = f"The weights were adjusted by {method} to targets for {say_margins(outcome)}."
     if outcome.encoded.units.households is not None:
         sentences += " All members of a household have one weight."
     areas = " by ".join(map(text, controls.areas.names))
     return " ".join([sentences, *_limit_sentences(options, areas)])
+
+
+def say_margins(outcome: Outcome) -> str:
+    return say_list(dict.fromkeys(map(_say_margin, outcome.encoded.controls.margins)))
 
 
 def margin_title(margin: BoundMargin) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 from pdcalib.arguments import forms
 from pdcalib.arguments.calls import checked_constructor
 from pdcalib.arrays import Floats, Ints
+from pdcalib.columns.codes import encode_column
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_unused
@@ -188,9 +189,11 @@ def _adjust_in_classes(
         return weights
 
     variables = model.predictors.variables[1:]
-    adjustment, remarks = phase.with_weak_cells_joined(adjustment, limits, describe, variables)
+    joined, into, remarks = phase.with_weak_cells_joined(adjustment, limits, describe, variables)
+    numbers = pd.Series(phase.incoming.units.to_rows(classes + 1), name="propensity class")
+    cells = phase.labelled(adjustment.cells, into, [encode_column(numbers)])
     remarks = [*model.predictors.remarks, *remarks]
-    return phase.applied(adjustment, adjustment.factors, remarks), replicated
+    return phase.applied(joined, joined.factors, remarks, cells), replicated
 
 
 def _cut_classes(

@@ -11,10 +11,11 @@ from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, first_of, indicator, sum_by
 from pdcalib.columns import rules
-from pdcalib.columns.codes import group, inverse
+from pdcalib.columns.codes import Coded, group, inverse
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, number, plural, some, warn
 from pdcalib.fitting.steps.base import AppliedStep, Incoming, ReplicateBlock, Replicator
+from pdcalib.fitting.steps.rates import ResponseRates, WeightingCells
 from pdcalib.fitting.steps.unlike_rates import JoinedCells
 from pdcalib.variance.taylor.derivative import (
     Adjustment,
@@ -225,16 +226,34 @@ class Phase:
         return cls(incoming, noun, taking_part, flagged)
 
     def applied(
-        self, adjustment: Adjustment, factors: Floats, remarks: Sequence[str] = ()
+        self,
+        adjustment: Adjustment,
+        factors: Floats,
+        remarks: Sequence[str] = (),
+        cells: WeightingCells | None = None,
     ) -> AppliedStep:
+        """The step. Without `cells`, its rates are those of each area."""
         before = self.incoming.weights
+        if cells is None:
+            areas = self.cells([])
+            cells = self.labelled(areas, np.arange(areas.size), [])
+        weights = before * factors
         return AppliedStep(
             before=before,
-            weights=before * factors,
+            weights=weights,
             adjustment=adjustment,
             kept=self.flagged | ~self.taking_part,
+            rates=ResponseRates.of(cells, self.flagged, before, weights),
             remarks=tuple(remarks),
         )
+
+    def labelled(self, cells: Cells, group: Ints, classes: Sequence[Coded]) -> WeightingCells:
+        """The cells with the labels of their areas and `classes`, which are by row."""
+        reader, units = self.incoming.reader, self.incoming.units
+        rows = units.first[first_of(cells.of_unit + 1, cells.size + 1)[1:]]
+        columns = [*(reader.coded(name, "by") for name in self.incoming.areas.names), *classes]
+        labels = [(column.name, column.labels.take(column.codes[rows])) for column in columns]
+        return WeightingCells(cells.of_unit, labels, group)
 
     def cells(self, classes: list[Ints]) -> Cells:
         """The cells of these classes, which are codes by unit, within each area."""
@@ -266,8 +285,13 @@ class Phase:
 
         adjustment = CellAdjustment(cells, self.flagged, self.incoming.weights, weighted)
         variables = [[column] for column in reader.listed(columns)]
-        adjustment, remarks = self.with_weak_cells_joined(adjustment, limits, describe, variables)
-        return self.applied(adjustment, adjustment.factors, remarks), adjustment.replicated
+        adjustment, into, remarks = self.with_weak_cells_joined(
+            adjustment, limits, describe, variables
+        )
+        applied = self.applied(
+            adjustment, adjustment.factors, remarks, self.labelled(cells, into, coded)
+        )
+        return applied, adjustment.replicated
 
     def with_weak_cells_joined(
         self,
@@ -275,8 +299,8 @@ class Phase:
         limits: CellLimits,
         describe: Callable[[int], str],
         variables: list[list[Column]],
-    ) -> tuple[CellAdjustment, list[str]]:
-        """The adjustment with weak cells joined, and remarks.
+    ) -> tuple[CellAdjustment, Ints, list[str]]:
+        """The adjustment with weak cells joined, the group that each cell went into, and remarks.
 
         `describe` names a unit's cell, and `variables` has the columns of the classes behind it.
         """
@@ -325,4 +349,4 @@ class Phase:
             )
         grown = np.flatnonzero(np.bincount(into) > 1)
         remark = f"Joined {len(into):,} cells into {into[-1] + 1:,}: {say(grown)}."
-        return adjustment, [remark] * bool(len(grown))
+        return adjustment, into, [remark] * bool(len(grown))

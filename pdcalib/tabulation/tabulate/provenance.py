@@ -82,7 +82,9 @@ def _describe_errors(table: Tabulation, arguments: TabulateArguments) -> str:
         return "The figures are from a census, and have no sampling error."
     estimator, draws = table.variance_estimators[0], len(table.variance_estimators)
     weight = arguments.weight
-    fitted = isinstance(weight, Calibration) or bool(getattr(weight, "fits", ()))
+    fitted = bool(getattr(weight, "fits", ()))
+    if isinstance(weight, Calibration):
+        fitted = not account_of(weight).is_given
     if arguments.census:
         sentence = "The figures are from a census. Their margins of error are those of its weights."
     elif isinstance(estimator, ReplicateVariance):

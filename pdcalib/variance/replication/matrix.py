@@ -99,6 +99,7 @@ class ReplicateMatrix:
     Attributes
     ----------
     made_from : the full-sample weights (rows,) that they belong to, where that is known
+    design_clusters : those of the design that they were made from, where that is known
     inputs : the columns that they were made from, where that is known
     inclusion, stated, caveats, fit_caveats, seed : as in `Provenance`, for these rows
     """
@@ -110,7 +111,7 @@ class ReplicateMatrix:
         self.made_from: Floats | None = None
         self.inputs: Sequence[Hashable] | None = None
         self.inclusion: Floats | None = None
-        self._clusters: Clusters | None = None
+        self.design_clusters: Clusters | None = None
         self.stated = provenance is not None and provenance.stated
         self.seed = provenance.seed if provenance else ""
         self.caveats = provenance.caveats if provenance else NO_CAVEAT
@@ -124,7 +125,7 @@ class ReplicateMatrix:
                 self.inputs = provenance.identity.inputs
             if provenance.inclusion is not None:
                 self.inclusion = provenance.inclusion[rows]
-            self._clusters = provenance.clusters and provenance.clusters.of(rows)
+            self.design_clusters = provenance.clusters and provenance.clusters.of(rows)
         else:
             rows = locate_weights(replicates.weights, reader, "replicates")
         made_names = provenance.names if provenance else []
@@ -214,7 +215,7 @@ class ReplicateMatrix:
         """The replicates that a fit gave, with the `sample` and the `caveats` of that fit."""
         columns = self.names if self._frame is None else self._frame.columns
         frame = pd.DataFrame(weights, identity.frame.index, columns, copy=False)
-        clusters = self._clusters or (sample.clusters if sample else None)
+        clusters = self.design_clusters or (sample.clusters if sample else None)
         stated, make = self.stated or sample is not None, first_replicate_maker(weights)
         lasting = self.caveats | self.fit_caveats
         provenance = Provenance(
@@ -224,13 +225,13 @@ class ReplicateMatrix:
 
     @property
     def knows_clusters(self) -> bool:
-        return self._clusters is not None
+        return self.design_clusters is not None
 
     def clusters(self, weights: Floats) -> Clusters:
         """The design's clusters. Where those are not known, rows that move as one form a PSU."""
         stated = self.replicates.df
-        if self._clusters is not None:
-            return replace(self._clusters, most=stated or len(self.names) - 1.0)
+        if self.design_clusters is not None:
+            return replace(self.design_clusters, most=stated or len(self.names) - 1.0)
         moves = divide(self.means[1], weights, 1.0)
         moves = np.rint((moves - 1) * 1e11)
         psu = np.where(moves == 0, -1, pd.factorize(moves)[0])
@@ -241,7 +242,7 @@ class ReplicateMatrix:
         method, varies = self.replicates.method, np.zeros(len(self.names), bool)
         some = slice(None, None, self.length // _ROWS_GLANCED_AT + 1)
         for columns, block in self.blocks():
-            of_block = _departs(block[some], weights[some, None]).any(axis=0)
+            of_block = np.asarray(_departs(block[some], weights[some, None]).any(axis=0))
             for column in np.flatnonzero(~of_block):
                 of_block[column] = _departs(block[:, column], weights).any()
             varies[columns] = of_block

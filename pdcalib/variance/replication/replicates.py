@@ -241,6 +241,12 @@ def is_method_assumed(replicates: Replicates) -> bool:
     return replicates._is_assumed
 
 
+def seed_of(replicates: Replicates | None) -> str:
+    """The seed that they were made with, as reports give it; empty if there was none."""
+    provenance = replicates and replicates._provenance
+    return provenance.seed if provenance else ""
+
+
 def shape_of(replicates: Replicates) -> tuple[int, int]:
     provenance, frame = provenance_and_frame(replicates)
     if frame is None and provenance is not None:

@@ -121,7 +121,7 @@ class Hessian:
 class Derivative:
     """How the weights of one adjustment respond to the sample.
 
-    Only the last field has a default, so that no adjustment can leave out a part unawares.
+    Only the last two fields have defaults, so that no adjustment can leave out a part unawares.
 
     Attributes
     ----------
@@ -139,6 +139,7 @@ class Derivative:
     terms : what the units add to the equations
     target_errors : the error of targets that come from outside the sample
     from_surveys : that of targets from reference surveys, as loadings (sources, equations)
+    unit : if the rows are pieces of the units that were adjusted, the unit of each, or -1
     """
 
     hessian: Hessian
@@ -151,6 +152,7 @@ class Derivative:
     terms: list[EquationTerm]
     target_errors: TargetErrors
     from_surveys: tuple[tuple[Survey, Sparse], ...] = ()
+    unit: Ints | None = None
 
     @cached_property
     def cell_rows(self) -> Sparse:
@@ -164,8 +166,25 @@ class Derivative:
         """Σ (∂w/∂(x'λ)) z as (figures, cells), for z as (figures, units)."""
         if self.root is None:
             return chained(values, self._responding_cells)
-        responding = scale_rows(self.root, 1.0 * (self.response != 0))
-        return (values @ responding) @ self.root.T @ self.cells
+        responding, on_cells = self._tied_cells
+        return values @ responding @ on_cells
+
+    def responses(self, multipliers: Floats) -> Floats:
+        """How the weights (units, columns) move with the multipliers (equations, columns)."""
+        by_cell = self.cell_rows @ multipliers
+        if self.root is None:
+            return np.asarray(self._responding_cells @ by_cell)
+        responding, on_cells = self._tied_cells
+        return np.asarray(responding @ (on_cells @ by_cell))
+
+    @cached_property
+    def _tied_cells(self) -> tuple[Sparse, Sparse]:
+        """The two factors of `_responding_cells` under a non-diagonal Λ."""
+        assert self.root is not None
+        cells = (
+            self.cells if self.unit is None else scale_rows(self.cells, shares_of_units(self.unit))
+        )
+        return scale_rows(self.root, 1.0 * (self.response != 0)), (self.root.T @ cells).tocsr()
 
     def coefficients(self, values: Sparse) -> Sparse:
         """B as (equations, figures), from z as (units, figures)."""
@@ -187,6 +206,11 @@ class Derivative:
         if self.root is not None:
             return np.zeros(len(self.slope), np.intp)
         return self.of_units(self.hessian.problem.unit_component)
+
+
+def shares_of_units(unit: Ints) -> Floats:
+    """One over the number of pieces of each piece's unit, and 0 where that is -1."""
+    return np.asarray((unit >= 0) / np.bincount(unit + 1)[unit + 1])
 
 
 def side_by_side(blocks: list[Sparse]) -> Sparse:

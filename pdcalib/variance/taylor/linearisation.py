@@ -18,6 +18,7 @@ from pdcalib.arrays import (
     are_equal,
     connected_components,
     entry_rows,
+    first_of,
     indicator,
     scale_rows,
     squared_entries,
@@ -76,6 +77,8 @@ class Influence:
 class Linearisation:
     """The variance of influences under a design and a fit. Its units are the fit's, or the rows.
 
+    After a fit that was built upon another, they are the pieces that the units of both consist of.
+
     Attributes
     ----------
     weights, first_row : (units,)
@@ -107,8 +110,9 @@ class Linearisation:
         for position, derivative in enumerate(self.derivatives):
             if inclusion is not None and derivative.retention is not None:
                 if (lacking := inclusion * (1 - derivative.retention)).any():
-                    stage = Stage.of_independent_units(lacking)
-                    draws.append(Draw(stage, stage.psu_of_row, position))
+                    unit = np.arange(len(lacking)) if derivative.unit is None else derivative.unit
+                    by_unit = lacking[first_of(unit + 1, unit.max() + 2)[1:]]
+                    draws.append(Draw(Stage.of_independent_units(by_unit), unit, position))
                 inclusion = inclusion * derivative.retention
         return draws
 

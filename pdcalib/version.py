@@ -1,0 +1,3 @@
+"""The release, which reports and saved fits name."""
+
+VERSION = "0.4.0"
