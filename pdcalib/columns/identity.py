@@ -194,7 +194,7 @@ class RowIdentity:
         changed = [name for name in frames.common if name not in kept]
         if labels.is_(earlier):
             # No step that moves rows leaves the very same index in place, short of set_axis.
-            return not _is_rearranged(frames, changed, kept)
+            return not is_rearranged(frames, changed, kept)
         if self._is_scrambled(frames, rows, kept, changed):
             return False
         if earlier.is_unique and earlier.dtype.kind not in "iuf" and earlier.nlevels == 1:
@@ -240,7 +240,7 @@ class RowIdentity:
         # A sort within strata leaves their columns as they were, however many there are.
         sortable = _sortable(frames, changed, rows)
         beside = trusted if count == len(profile) else kept
-        if not _is_no_accident(profile, rows) or _is_rearranged(frames, sortable, beside):
+        if not is_no_accident(profile, rows) or is_rearranged(frames, sortable, beside):
             return False
         # Had a few rows been dropped and the rest renumbered, the last would come from further on.
         renumbered = looks_renumbered(frames.now.frame.index, len(profile))
@@ -296,7 +296,7 @@ def _copies_agree(frames: FramePair, rows: Ints) -> bool:
     return all(frames.is_constant_within(name, rows, frames.then.length) for name in frames.common)
 
 
-def _is_rearranged(frames: FramePair, changed: list[Hashable], kept: list[Hashable]) -> bool:
+def is_rearranged(frames: FramePair, changed: list[Hashable], kept: list[Hashable]) -> bool:
     """Whether these columns hold the same rows as before, or some of them, in another order."""
     if not (moved := list(filter(frames.has_only_old_values, changed))):
         return False
@@ -308,7 +308,7 @@ def _is_only_recoded(
     frames: FramePair, rows: Ints, kept: list[Hashable], changed: list[Hashable]
 ) -> bool:
     recoded = all(frames.is_recoding(name, rows) for name in changed)
-    return recoded and not _is_rearranged(frames, _sortable(frames, changed, rows), kept)
+    return recoded and not is_rearranged(frames, _sortable(frames, changed, rows), kept)
 
 
 def _sortable(frames: FramePair, changed: list[Hashable], rows: Ints) -> list[Hashable]:
@@ -332,7 +332,7 @@ def _is_counter(frames: FramePair, name: Hashable) -> bool:
     return _is_dense(frames, name) and bool(frames.then.series(name, "").is_monotonic_increasing)
 
 
-def _is_no_accident(profile: Ints, rows: Ints) -> bool:
+def is_no_accident(profile: Ints, rows: Ints) -> bool:
     """Whether other rows would have disagreed. Not so if the frame is sorted or repeats itself."""
     telling = rows[profile[rows] != profile[(rows + 1) % len(profile)]]
     if len(telling) < max(_TELLING_ROWS, _TELLING_SHARE * len(rows)):

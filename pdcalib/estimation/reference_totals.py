@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from hashlib import blake2b
 
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats
 from pdcalib.columns import rules
+from pdcalib.columns.identity import FramePair, RowIdentity, is_rearranged
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
@@ -21,6 +22,10 @@ from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEs
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.margins.kinds import Margin, Means, Totals
 from pdcalib.margins.reference_surveys import CountedUnits, Estimated, SamplingErrors, Survey
+from pdcalib.margins.survey_identity import Fingerprint
+from pdcalib.results.calibration import fitted_sample, stamp_of
+from pdcalib.variance.replication.matrix import ReplicateMatrix
+from pdcalib.variance.replication.replicates import known_provenance
 from pdcalib.variance.sample_arguments import SampleArguments
 
 # Among this many rows of a file of persons, some share a household even if it is shuffled.
@@ -116,7 +121,7 @@ def _error_function(sample: WeightedSample) -> Callable[[Ratio], SamplingErrors 
         return unknown
     estimator, records = sample.estimator, sample.records
     records.reader.check()
-    survey = None if estimator.caveats else _survey(estimator, records.reader.frame.index)
+    survey = None if estimator.caveats else _survey(sample)
 
     def known(statistic: Ratio) -> SamplingErrors | None:
         if survey is not None and not len(survey.signs):
@@ -127,16 +132,45 @@ def _error_function(sample: WeightedSample) -> Callable[[Ratio], SamplingErrors 
     return known
 
 
-def _survey(estimator: VarianceEstimator, labels: pd.Index) -> Survey:
-    """The survey, with a fingerprint of its design: how its errors move a pseudo-random total.
+def _survey(sample: WeightedSample) -> Survey:
+    estimator, frame, weights, fit = (
+        sample.estimator,
+        sample.reader.frame,
+        sample.weights,
+        sample.fit,
+    )
+    matrix = estimator.matrix if isinstance(estimator, ReplicateVariance) else None
+    (sources, signs), key, columns = _sources(estimator, frame.index), "", None
+    if (whole := _whole_survey(sample, matrix)) is not None and fit is not None:
+        has_its_design = not (sample.arguments.names_a_design or sample.arguments.census)
+        key = str(stamp_of(fit).key) * has_its_design
+    if matrix is not None and not matrix.knows_clusters:
+        sources, columns = repr((matrix.names, len(signs))), (matrix.names, matrix.means[1])
+    elif whole is not None:
+        frame, weights = whole.frame, whole.weights
+    return Survey(Fingerprint.of(frame, weights, columns), key, sources, columns is not None, signs)
 
-    The replicate columns of a file are known by their names, in its persons and its households.
-    """
+
+def _whole_survey(sample: WeightedSample, matrix: ReplicateMatrix | None) -> RowIdentity | None:
+    """The frame that a fit or replicates were made for, if this one surely has rows of it."""
+    provenance = known_provenance(matrix.replicates) if matrix else None
+    identity = provenance.identity if provenance else None
+    identity = identity if sample.fit is None else fitted_sample(sample.fit).identity
+    if identity is None:
+        return None
+    # Rows that weigh alike may stand in for each other in an estimate, but not across two.
+    rows, frames = (
+        identity.locate(sample.reader, "weight"),
+        FramePair(sample.reader.frame, identity.frame),
+    )
+    changed = [name for name in frames.common if not frames.same(name, rows)]
+    return None if is_rearranged(frames, changed, []) else identity
+
+
+def _sources(estimator: VarianceEstimator, labels: pd.Index) -> tuple[str, Floats]:
+    """A digest of how the sources of error move a pseudo-random total, and their signs."""
     scrambled = pd.util.hash_pandas_object(labels).to_numpy() % 1009 - 504.0
     errors = estimator.errors(Ratio(Sum(np.zeros(len(scrambled), np.intp), 1, scrambled)))
     moves = errors.loadings.toarray()
     rough = np.round(1e4 * moves / (np.abs(moves).max(initial=0) or 1)).astype(np.int64)
-    sources: Hashable = blake2b(rough.tobytes()).digest()
-    if isinstance(estimator, ReplicateVariance) and estimator.matrix.made_from is None:
-        sources = tuple(estimator.matrix.names)
-    return Survey(np.unique(estimator.weights[estimator.weights != 0]), sources, errors.signs)
+    return blake2b(rough.tobytes()).hexdigest(), errors.signs

@@ -11,9 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from pdcalib.arrays import Floats, Ints, divide, indicator
-
-# A judgement. Parts of one survey share nearly all their weights; two surveys, a few by chance.
-_SHARED_WEIGHTS = 0.5
+from pdcalib.margins.survey_identity import Fingerprint
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,26 +20,27 @@ class Survey:
 
     Attributes
     ----------
-    weights : its distinct weights, in order
-    sources : equal where its errors come from the same things in the same order, such as PSUs
+    fit : the key of the fit that gave its weights and its design, or else empty
+    sources : equal where its errors come from like things in the same order, such as PSUs
+    by_name : whether those are a file's replicate columns, which do not depend on its rows
     signs : (sources,)
     """
 
-    weights: Floats
-    sources: Hashable
+    fingerprint: Fingerprint
+    fit: str
+    sources: str
+    by_name: bool
     signs: Floats
 
     def may_be(self, other: Survey) -> bool:
-        """Whether both may be one survey: most of the shorter list of weights is shared.
-
-        A survey's persons, its households and any part of them have weights in common.
-        """
-        shared = len(np.intersect1d(self.weights, other.weights, assume_unique=True))
-        return shared > _SHARED_WEIGHTS * min(len(self.weights), len(other.weights))
+        return self.fingerprint.may_be(other.fingerprint)
 
     def shares_errors_with(self, other: Survey) -> bool:
         """Whether both are one survey, with the same sources of error."""
-        return self is other or (self.sources == other.sources and self.may_be(other))
+        if self is other or (self.fit and self.fit == other.fit):
+            return True
+        matches = Fingerprint.has_units_of if self.by_name else Fingerprint.has_rows_of
+        return self.sources == other.sources and matches(self.fingerprint, other.fingerprint)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +94,8 @@ class Estimated:
 
 
 def can_be_combined(errors: list[SamplingErrors]) -> bool:
-    """Whether all are known, and any two either err together or come from different surveys."""
+    """Whether any two either err together, or come from different surveys."""
     surveys = {sampling.survey for sampling in errors if sampling.survey is not None}
-    apart = (
-        one.may_be(two) and not one.shares_errors_with(two) for one, two in combinations(surveys, 2)
+    return all(
+        one.shares_errors_with(two) or not one.may_be(two) for one, two in combinations(surveys, 2)
     )
-    return all(sampling.survey is not None for sampling in errors) and not any(apart)

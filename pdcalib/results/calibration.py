@@ -318,15 +318,15 @@ def settings_of(fit: Calibration) -> dict[str, str]:
     return fit._fitted.settings  # noqa: SLF001
 
 
+def stamp_of(fit: Calibration) -> Stamp:
+    return fit._stamp  # noqa: SLF001
+
+
 def call_of(fit: Calibration, use: str) -> FitCall:
     """The call that made the fit. `use` is what an error says cannot be done without one."""
     if (call := fit._call) is None:  # noqa: SLF001
         raise InputError(f"A fit of draw_weights cannot be {use}. Use the `.weights` of the draws.")
     return call
-
-
-def outcome_of(fit: Calibration) -> Outcome:
-    return fit._outcome  # noqa: SLF001
 
 
 def account_of(fit: Calibration) -> Account:

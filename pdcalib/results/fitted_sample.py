@@ -164,7 +164,9 @@ class FittedSample:
     def caveats(self) -> Caveat:
         """The caveats that every estimate from these weights has."""
         errors = [margin.sampling for margin in self._margins if margin.sampling is not None]
-        return self.doubts | (NO_CAVEAT if can_be_combined(errors) else Caveat.REFERENCE)
+        caveats = NO_CAVEAT if can_be_combined(errors) else Caveat.ONE_OR_TWO_SURVEYS
+        unknown = any(sampling.survey is None for sampling in errors)
+        return self.doubts | caveats | (Caveat.REFERENCE if unknown else NO_CAVEAT)
 
     @property
     def share_lost_to_shrinking(self) -> float:

@@ -29,6 +29,7 @@ class Caveat(IntFlag):
     TIES = auto()
     PHASES = auto()
     REFERENCE = auto()
+    ONE_OR_TWO_SURVEYS = auto()
     OTHER_WEIGHTS = auto()
 
 
@@ -93,8 +94,15 @@ WORDING = {
         "that the totals come from.",
         "The standard error of {} leaves out sampling error of the reference survey that gave the "
         "totals. Give df.calib.totals its design= or replicates=, or census=True if it has no such "
-        "error. Take all its margins from one frame, under one design, with psu= if some count "
-        "households.",
+        "error.",
+    ),
+    Caveat.ONE_OR_TWO_SURVEYS: Wording(
+        "The margin of error is approximate: totals that may come from one survey are taken to err "
+        "independently.",
+        "The standard error of {} takes margins from several calls of df.calib.totals for those of "
+        "independent surveys, but they may come from one reference survey. If they do, take all "
+        "its margins from one frame, under one design, with psu= if some count households. If they "
+        "do not, keep a column of amounts or of distinct ids in both frames, which shows it.",
     ),
     Caveat.OTHER_WEIGHTS: Wording(
         "The margin of error is approximate: the saved weights could not be reproduced.",
