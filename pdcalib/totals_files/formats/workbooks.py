@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import io
 import re
 import warnings
@@ -100,12 +101,15 @@ def _by_calamine(content: bytes, wanted: SheetNames) -> list[CellGrid]:
         from python_calamine import CalamineWorkbook, SheetVisibleEnum
     except ImportError as error:
         raise missing_extra("Reading .xls or .ods", "python-calamine", "excel") from error
+    # Newer releases warn unless they are told about merged cells. Older ones lack the keyword.
+    keywords = inspect.signature(CalamineWorkbook.get_sheet_by_name).parameters
+    options = {"load_merged_cells": False} if "load_merged_cells" in keywords else {}
     with _refusing_damage():
         book, grids = CalamineWorkbook.from_filelike(io.BytesIO(content)), []
         tabs = book.sheets_metadata
         shown = {tab.name for tab in tabs if tab.visible == SheetVisibleEnum.Visible}
         for name in _chosen_sheets(book.sheet_names, wanted):
-            sheet = book.get_sheet_by_name(name)
+            sheet = book.get_sheet_by_name(name, **options)
             check_size(*(sheet.end or (0, 0)))
             cells = cells_of(sheet.to_python(False), tidied)
             hidden = wanted is None and name not in shown
