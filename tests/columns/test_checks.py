@@ -141,6 +141,8 @@ def test_checks_are_built_once_and_keep_no_frame(people, monkeypatch):
     assert first is second
     alive = weakref.ref(df)
     del df, seen[:]
+    # pandas 2 keeps the accessor on the frame, and that cycle takes a second pass.
+    gc.collect()
     gc.collect()
     assert alive() is None
 
