@@ -1,4 +1,4 @@
-"""The one way to write a file: to a temporary name beside it, and then moved into place."""
+"""Opening files, and the one way to write one: to a temporary name, and then moved into place."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ import os
 import secrets
 import shutil
 import stat
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
@@ -76,6 +77,33 @@ def write_file(path: TextFile, content: str | bytes) -> None:
         refusal = kind(f"path={name!r} cannot be written. {reason}.")
         refusal.errno, refusal.strerror, refusal.filename = error.errno, error.strerror, name
         raise refusal from None
+
+
+@contextmanager
+def opened(path: BinaryFile) -> Iterator[tuple[IO[bytes], str]]:
+    """A path or a buffer as a file to seek in, and what errors call it. A buffer is left open."""
+    if not isinstance(path, str | os.PathLike):
+        if not isinstance(content := _read_buffer(path), bytes):
+            raise _NotAFileError("path= takes the name of a file, or an open binary buffer.")
+        yield io.BytesIO(content), "The buffer in path="
+        return
+    name = os.fsdecode(path)
+    try:
+        file = open(os.path.expanduser(name), "rb")  # noqa: SIM115
+    except (OSError, ValueError) as error:
+        kind = _REFUSALS.get(type(error), (_PathError,))[0]  # type: ignore[arg-type]
+        raise kind(f"path={name!r} cannot be read: {getattr(error, 'strerror', error)}.") from None
+    with file:
+        yield file, f"path={name!r}"
+
+
+def _read_buffer(buffer: Any) -> object:
+    """The whole content, even just after it was written; None if it cannot be read."""
+    with suppress(AttributeError, OSError, ValueError):
+        if buffer.seekable():
+            buffer.seek(0)
+        return buffer.read()
+    return None
 
 
 def save_page(page: str, path: TextFile | None) -> str | None:
