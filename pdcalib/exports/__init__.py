@@ -1,0 +1,1 @@
+"""A weighted survey as a file for other programs, with the lines that declare its design."""
