@@ -26,6 +26,7 @@ from pdcalib.tabulation.tabulate.result import PublicationTable
 from pdcalib.tabulation.tabulate.suppression import Suppress
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.version import VERSION
+from pdcalib.weighting.loading import load
 from pdcalib.weighting.tables import Screening
 
 __version__ = VERSION
@@ -71,6 +72,7 @@ __all__ = [
     "WeightDraws",
     "datasets",
     "imputation_errors",
+    "load",
     "microdata_schema",
     "totals_schema",
 ]

@@ -24,13 +24,14 @@ from pdcalib.files import TextFile, save_page
 from pdcalib.parallel import Workers
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary, report_page
+from pdcalib.results.unsaved import NotSaved
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
 @checked(seed=forms.optional(forms.FRAME))
-class Allocation:
+class Allocation(NotSaved):
     """The result of `seed.calib.allocate`. Its frames are built on first use.
 
     Examples
@@ -46,6 +47,8 @@ class Allocation:
     east     ok          3.0
     west     ok          2.0
     """
+
+    _instead = "Write its `.weights` or `.synthesize()` with pandas."
 
     def __init__(
         self, fitted: FittedZones, sources: Sources, method: str, workers: Workers

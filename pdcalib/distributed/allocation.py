@@ -44,6 +44,7 @@ from pdcalib.errors import check_unused
 from pdcalib.fitting.remedies.choices import Pool
 from pdcalib.margins.forms import Excerpt
 from pdcalib.margins.kinds import Margin
+from pdcalib.results.unsaved import NotSaved
 
 ZONES_PER_TASK = 1000
 # A task numbers its households from its own multiple of this.
@@ -51,8 +52,10 @@ _IDS_PER_TASK = 10**9
 
 
 @checked()
-class DaskAllocation:
+class DaskAllocation(NotSaved):
     """The lazy result of `ddf.calib.allocate`. Each frame that is computed fits anew."""
+
+    _instead = "Write its `.synthesize()` with Dask's to_parquet."
 
     def __init__(
         self, parts: list[Lazy], people: pd.DataFrame, zones: pd.DataFrame, ids: list[Hashable]

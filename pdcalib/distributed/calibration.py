@@ -15,6 +15,7 @@ from pdcalib.distributed.fitted_part import summed_spanning_totals, with_result_
 from pdcalib.distributed.partitioned_fit import PartitionedFit
 from pdcalib.distributed.partitioning.partitions import Lazy, collect
 from pdcalib.encoding.controls import area_column_name
+from pdcalib.results.unsaved import NotSaved
 
 _AREAS = {"status": str, "iterations": int, "max_gap": float, "units": int, "zero_weights": int}
 _AREAS |= dict.fromkeys(["sum_weights", "min_weight", "max_weight", "min_factor"], float)
@@ -23,7 +24,7 @@ _CONTROLS = {"margin": str, "level": str, "target": float, "before": float, "aft
 _CONTROLS |= {"status": str}
 
 
-class DaskCalibration:
+class DaskCalibration(NotSaved):
     """The lazy result of `ddf.calib.fit`. Pass it as `weight=` to `crosstab` or `sample`.
 
     Whatever is computed fits the areas anew. `.areas` and `.controls` share that work if they are
@@ -42,6 +43,8 @@ class DaskCalibration:
     x        ok          5.0
     y        ok          9.0
     """
+
+    _instead = "Write its `.roster`, which has the weights, with Dask's to_parquet."
 
     def __init__(self, fit: PartitionedFit) -> None:
         self._fit = fit

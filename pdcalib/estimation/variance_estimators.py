@@ -13,10 +13,10 @@ from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.units import is_relative
 from pdcalib.design.stages import Clusters
 from pdcalib.errors import InputError
-from pdcalib.estimation.fit_effects import FitEffects, inflation
 from pdcalib.estimation.intervals import Estimates, IntervalRule
 from pdcalib.estimation.statistics.sums import Domains, by_entry
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
+from pdcalib.variance.fit_effects import FitEffects, inflation
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_off_centre
 from pdcalib.variance.replication.replicates import JACKKNIVES

@@ -18,9 +18,8 @@ from pdcalib.columns.source import Column
 from pdcalib.columns.units import Units
 from pdcalib.design.from_frame import read_sample, warn_if_other_population
 from pdcalib.design.sample_design import SampleDesign
-from pdcalib.design.stages import Clusters, Sample, Stage
+from pdcalib.design.stages import Sample, Stage
 from pdcalib.errors import InputError, check_unused, warn
-from pdcalib.estimation.fit_effects import FitEffects
 from pdcalib.estimation.variance_estimators import (
     ReplicateVariance,
     TaylorVariance,
@@ -137,7 +136,7 @@ def _fit_estimator(
         finite=finite,
         inclusion=0.0 if inclusion is None else inclusion,
         caveats=caveats,
-        effects=_fit_effects(weights, fitted, linearisation, sample.stages, local=False),
+        effects=fitted.effects(weights, linearisation, sample.stages, local=False),
     )
 
 
@@ -159,10 +158,7 @@ def _replicate_estimator(
         rows, caveats = fitted.locate(reader), caveats | fitted.doubts
         linearisation = fitted.linearisation(rows, [], fitted.drawing.inclusion, replicated=True)
         soft = linearisation if fitted.has_uncertain_totals or linearisation.phases else None
-        drawn = _resampled_clusters(fitted.origin)
-        stages = [drawn.as_stage()] if drawn.psu.max() >= 0 else []
-        local = matrix.replicates.method != "bootstrap"
-        effects = _fit_effects(weights, fitted, linearisation, stages, local=local)
+        effects = fitted.effects_on_replicates(weights, linearisation, matrix.replicates.method)
     is_wrapped = fitted is not None and fitted.weighting.is_given and not matrix.knows_clusters
     is_unverified = matrix.made_from is None or is_wrapped
     return ReplicateVariance(
@@ -175,32 +171,6 @@ def _replicate_estimator(
         caveats=caveats,
         effects=effects,
     )
-
-
-def _resampled_clusters(origin: FittedSample) -> Clusters:
-    """The clusters of all the fit's rows. Where the design is not known, each unit is a PSU."""
-    if origin.drawing.resampled is not None:
-        return origin.drawing.resampled
-    psu = np.where(origin.base != 0, origin.units.of_row, -1)
-    return Clusters(psu, np.minimum(psu, 0))
-
-
-def _fit_effects(
-    weights: Floats,
-    fitted: FittedSample,
-    linearisation: Linearisation,
-    stages: list[Stage],
-    *,
-    local: bool,
-) -> FitEffects | None:
-    kinks = []
-    for position, adjustment in enumerate(fitted.pieces[0]):
-        for caveat, kink in adjustment.kinks(local=local).items():
-            later = linearisation.with_fixed_targets().derivatives[position + 1 :]
-            moved = replace(linearisation, stages=[], derivatives=[kink, *later], inclusion=None)
-            kinks.append((caveat, moved))
-    kept = linearisation.kept_shares(stages)
-    return FitEffects(weights, kept, kinks) if kinks or kept is not None else None
 
 
 def _sample_of_fit(

@@ -13,15 +13,18 @@ import pandas as pd
 from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Floats, Seed, divide
 from pdcalib.columns.identity import RowIdentity
-from pdcalib.columns.source import snapshot
+from pdcalib.columns.source import Columns, snapshot
 from pdcalib.columns.units import Units
-from pdcalib.errors import InputError, plural, warn
-from pdcalib.files import TextFile, save_page
+from pdcalib.errors import InputError, missing_extra, plural, warn
+from pdcalib.exports.setup_lines import Program, setup_lines
+from pdcalib.exports.writers import FileFormat, FileLabels, export
+from pdcalib.files import BinaryFile, TextFile, save_page, write_file
 from pdcalib.fitting.outcome import Outcome
 from pdcalib.report.plots import plot_fit
 from pdcalib.report.summary import Summary, report_page
 from pdcalib.results import frames, reporting
 from pdcalib.results.call import FitCall
+from pdcalib.results.exporting import exported
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.frames import ControlsTable
 from pdcalib.results.integers import RoundingMethod, round_weights
@@ -301,6 +304,93 @@ class Calibration:
         """
         page = report_page(self.summary(), reporting.plot_data(self._weighting))
         return save_page(page, path)
+
+    def save(self, path: BinaryFile) -> None:
+        """Write the fit and its frame to a file that `pdcalib.load` opens, in any later release.
+
+        `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
+        whole. The file holds every column of the frame, so it is as confidential as that is.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+        >>> df.calib.fit({"sex": {"F": 45, "M": 45}}).save("wave.pdcalib")
+        >>> pdcalib.load("wave.pdcalib").weights.round(1).tolist()
+        [15.0, 15.0, 15.0, 45.0]
+        """
+        try:
+            from pdcalib.results.saving import saved
+        except ImportError as error:
+            raise missing_extra("save", "pyarrow", "io") from error
+        write_file(path, saved(self))
+
+    def export(
+        self,
+        path: BinaryFile,
+        *,
+        keep: Columns | None = None,
+        labels: FileLabels = None,
+        format: FileFormat | None = None,
+    ) -> None:
+        """Write the frame with `weight` and `rep1`, `rep2`, ... for another program.
+
+        The replicate columns carry the whole error of the fit. If it has no replicates, the columns
+        of its design are written in their place. `setup` gives the lines that declare either.
+
+        Parameters
+        ----------
+        path : path or binary buffer
+            Ending in .csv, .parquet, .dta for Stata or .sav for SPSS. If the write fails, an
+            existing file stays whole.
+        keep : column or list of columns, optional
+            By default all, and any named index. One with the name of an added column gets the
+            suffix `_original`.
+        labels : pyreadstat's metadata, or dict, optional
+            A dict gives a column its label, or `{code: label}`. CSV has no place for labels.
+        format : {"csv", "parquet", "dta", "sav"}, optional
+            By default the ending of `path` says, and a buffer gets CSV.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"age": [30, 40, 50]})
+        >>> df.calib.fit(90, replicates="jk1").export("wave.csv")
+        >>> pd.read_csv("wave.csv").round(1)
+           age  weight  rep1  rep2  rep3
+        0   30    30.0   0.0  45.0  45.0
+        1   40    30.0  45.0   0.0  45.0
+        2   50    30.0  45.0  45.0   0.0
+        """
+        export(
+            exported(self._sample, self._replicates),
+            self._identity.frame,
+            path,
+            keep,
+            labels,
+            format,
+        )
+
+    def setup(self, program: Program) -> str:
+        """The lines that declare the design of the file from `export`, and comment on its errors.
+
+        Parameters
+        ----------
+        program : {"r", "stata", "sas", "python"}
+            The lines take the file's content as `data`, or in Stata as the data in memory. Those
+            for R define `design`, and those for Python `fit`.
+
+        Examples
+        --------
+        >>> import pandas as pd, pdcalib
+        >>> df = pd.DataFrame({"age": [30, 40, 50, 60]})
+        >>> print(df.calib.fit(90, replicates="jk1").setup("stata"))
+        * The standard errors come from 4 replicates (jk1), which allow for the weighting.
+        svyset [pweight=weight], jkrweight(rep1-rep4, multiplier(0.75)) vce(jackknife) mse ///
+            dof(3)
+        <BLANKLINE>
+        """
+        return setup_lines(exported(self._sample, self._replicates), program)
 
     def __repr__(self) -> str:
         return reporting.card(self._weighting, self._fitted.settings).text()

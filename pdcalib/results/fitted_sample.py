@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,12 +12,14 @@ from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units
+from pdcalib.design.sample_design import SampleDesign
 from pdcalib.design.stages import Clusters, Sample, Stage
 from pdcalib.encoding.binding import BoundMargin
 from pdcalib.errors import InputError
 from pdcalib.margins.reference_surveys import can_be_combined
 from pdcalib.results.weighting import Weighting
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
+from pdcalib.variance.fit_effects import FitEffects
 from pdcalib.variance.taylor.derivative import Adjustment
 from pdcalib.variance.taylor.linearisation import Linearisation
 from pdcalib.variance.taylor.regrouping import Regrouped
@@ -33,6 +35,7 @@ class Drawing:
     `inclusion` is known if the replicates were shrunk for a finite population.
     """
 
+    design: SampleDesign | None
     sample: Sample | None
     resampled: Clusters | None
     inclusion: Floats | None
@@ -143,6 +146,31 @@ class FittedSample:
         weights = np.pad(units.of(self.weights), (0, len(first) - units.size))
         inclusion = None if inclusion is None else inclusion[first]
         return Linearisation(stages, weights, first, units.of_row[rows], derivatives, inclusion)
+
+    def effects(
+        self, weights: Floats, linearisation: Linearisation, stages: list[Stage], *, local: bool
+    ) -> FitEffects | None:
+        """The overfitting and the kinks, if there are any. `local` is as in `Adjustment.kinks`."""
+        kinks = []
+        for position, adjustment in enumerate(self.pieces[0]):
+            for caveat, kink in adjustment.kinks(local=local).items():
+                later = linearisation.with_fixed_targets().derivatives[position + 1 :]
+                moved = replace(
+                    linearisation, stages=[], derivatives=[kink, *later], inclusion=None
+                )
+                kinks.append((caveat, moved))
+        kept = linearisation.kept_shares(stages)
+        return FitEffects(weights, kept, kinks) if kinks or kept is not None else None
+
+    def effects_on_replicates(
+        self, weights: Floats, linearisation: Linearisation, method: str
+    ) -> FitEffects | None:
+        """The `effects` under replicates. Where their design is not known, each unit is a PSU."""
+        origin = self.origin
+        psu = np.where(origin.base != 0, origin.units.of_row, -1)
+        drawn = self.drawing.resampled or Clusters(psu, np.minimum(psu, 0))
+        stages = [drawn.as_stage()] if drawn.psu.max() >= 0 else []
+        return self.effects(weights, linearisation, stages, local=method != "bootstrap")
 
     def is_whole(self, rows: Ints) -> bool:
         return np.array_equal(rows, np.arange(len(self.weights)))

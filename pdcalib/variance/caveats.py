@@ -132,6 +132,15 @@ WORDING = {
 }
 
 
+def say_parts(lacking: Caveat) -> str:
+    """The parts of a variance that replicates lack, as a phrase."""
+    parts = {
+        Caveat.SOFT_TOTALS: "the error of soft totals, or of those from a reference survey",
+        Caveat.PHASES: "the error of nonresponse or subsampling in a finite population",
+    }
+    return ", and ".join(words for caveat, words in parts.items() if caveat in lacking)
+
+
 def nonresponse_caveat(inclusion: Floats, weights: Floats) -> Caveat:
     """The caveat for nonresponse that was adjusted for outside the fit, or else none.
 

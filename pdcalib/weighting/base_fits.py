@@ -32,11 +32,8 @@ def read_base(reader: Reader, weight: object) -> BaseFit | None:
 
 def check_same_drawing(base: BaseFit, design: SampleDesign | None, replicates: object) -> None:
     """Refuse a design or replicates beside a fit, unless they only repeat what it has."""
-    call = call_of(base.fit, "built upon")
-    while call.base is not None:
-        call = call_of(call.base.fit, "built upon")
     repeats = {
-        "design": design is None or repr(design) == repr(call.design),
+        "design": design is None or repr(design) == repr(fitted_sample(base.fit).drawing.design),
         "replicates": replicates is None or replicates is base.fit.replicates,
     }
     for name in (name for name, same in repeats.items() if not same):

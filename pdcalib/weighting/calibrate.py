@@ -18,11 +18,18 @@ from pdcalib.diagnosis.diagnosis import Diagnosis
 from pdcalib.encoding.builder import Inputs, ProblemBuilder, Start
 from pdcalib.errors import InfeasibleError, InputError, check_unused
 from pdcalib.fitting.options import FitArguments, Options, read_options, require_for_options
-from pdcalib.fitting.steps.chain import Chain, PosedCalibration, Step, Steps, read_steps
+from pdcalib.fitting.steps.chain import (
+    Chain,
+    PosedCalibration,
+    Step,
+    Steps,
+    read_steps,
+    states_totals,
+)
 from pdcalib.fitting.steps.given import CalibratedTo, Given
 from pdcalib.fitting.steps.nonresponse import Nonresponse
 from pdcalib.margins.stated import StatedMargin
-from pdcalib.results.calibration import Calibration
+from pdcalib.results.calibration import Calibration, fitted_sample
 from pdcalib.results.call import FitCall
 from pdcalib.results.fitted_sample import FittedSample
 from pdcalib.results.reporting import Stamp
@@ -76,7 +83,12 @@ def fit(
 def _call_on(reader: Reader, arguments: FitArguments, steps: list[Step]) -> FitCall:
     """The call, with any fit in `weight=` as its base."""
     base = read_base(reader, arguments.weight)
-    arguments = arguments if base is None else replace(arguments, weight=None)
+    if base is not None:
+        arguments, ids = replace(arguments, weight=None), fitted_sample(base.fit).identity.ids
+        is_idle = not (steps or states_totals(arguments)) and arguments.household is None
+        if is_idle and ids and all(map(reader.has, ids)):
+            # A fit that only moves to another frame keeps its households.
+            arguments = replace(arguments, household=list(ids))
     return FitCall(frame=reader.frame, arguments=arguments, steps=steps, base=base)
 
 

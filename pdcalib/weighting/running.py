@@ -141,11 +141,11 @@ def _read_drawing(chain: Chain, call: FitCall, bases: ReplicateMatrix | None) ->
         sample = read_sample(reader, units, base != 0, call.design, stated=True)
         warn_if_other_population(sample, call.design, units, base)
     if bases is None:
-        return Drawing(sample, None, None)
+        return Drawing(call.design, sample, None, None)
     if warn_if_mismatched(bases, base, reader.frame):
         bases.caveats |= Caveat.MISMATCH_IN_FIT
     clusters = bases.design_clusters or (sample.clusters if sample else None)
-    return Drawing(sample, clusters, bases.inclusion)
+    return Drawing(call.design, sample, clusters, bases.inclusion)
 
 
 def _weighting(

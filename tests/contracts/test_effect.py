@@ -13,10 +13,10 @@ NOTHING = "nowhere"
 # Arguments that name a column, or several.
 COLUMNS = """
     address among area balance_on bands base block by by_area_response by_block by_cluster_response
-    by_response cells classes cluster column columns denominator hidden household household_classes
-    index keep married match means of on overall population predictors principal probability psu
-    resolved responded scale selected sex sort_by strata sums survey type vacant values weight where
-    within
+    by_response calibrated_to cells classes cluster column columns denominator hidden household
+    household_classes index keep married match means of on overall population predictors principal
+    probability psu resolved responded scale selected sex sort_by strata sums survey type vacant
+    values weight where within
 """
 # Flags, numbers, choices, text to print, and objects with an entry of their own in CALLS. They
 # are not looked for in the data; the contract on arguments is for them. So is `replace`, which
@@ -24,13 +24,13 @@ COLUMNS = """
 NOT_LOOKED_FOR = """
     against amounts areas block_size blocks blocks_per_tract bounding census center covariance
     decimal decimals design details df distance draws drop_others dropna encoding estimates file
-    flags frac frame households interval letters level low_base lower margins margins_name max_cv
-    max_factor max_iter mentions method min_base min_count min_n misses missing n n_jobs name
+    flags format frac frame households interval letters level low_base lower margins margins_name
+    max_cv max_factor max_iter mentions method min_base min_count min_n misses missing n n_jobs name
     negative normalize notes observed on_infeasible own_bases partial path person_weighted persons
-    poisson prior_variance priority progress q quantiles replace replicates return_misses rho rng
-    round_to schema se seed sep shares sheet_name show shuffle single_psu size skipna solver sort
-    sparse stat stats step steps suppress test thousands title tol totals_covariance town tracts
-    trim truth upper weighted zones
+    poisson prior_variance priority program progress q quantiles replace replicates return_misses
+    rho rng round_to schema se seed sep shares sheet_name show shuffle single_psu size skipna solver
+    sort sparse stat stats step steps suppress test thousands title tol totals_covariance town
+    tracts trim truth upper weighted zones
 """
 ABSENT_CLASS = {"sex": {"F": 1000, "M": 950, NOTHING: 50}}
 UNMATCHED = {
@@ -91,6 +91,7 @@ BY_CALL = {
 }
 # By argument, or by call and argument.
 BESIDE = {
+    "calibrated_to": {"totals": None},
     "address": {"persons": DF},
     "by_area_response": {"area": "area"},
     "by_cluster_response": {"cluster": "area"},
@@ -119,9 +120,10 @@ def test_every_argument_is_classed():
 
 
 @pytest.mark.parametrize(("call", "name", "value"), CASES)
-def test_what_matches_nothing_is_told(call, name, value):
+def test_what_matches_nothing_is_told(call, name, value, tmp_path):
     # Warnings are errors in these tests.
     beside = BESIDE.get((call.name, name), BESIDE.get(name, {}))
+    beside = beside | ({call.path: tmp_path / f"file{call.suffix}"} if call.path else {})
     with pytest.raises((pc.CalibError, pc.CalibWarning, SchemaError), match=NOTHING):
         call.run(DF, **beside, **{name: value})
 

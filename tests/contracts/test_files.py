@@ -1,5 +1,6 @@
 """Every call leaves an existing file whole if a write fails, and users' text stays text."""
 
+import csv
 import io
 import os
 import zipfile
@@ -9,7 +10,7 @@ from xml.etree import ElementTree
 import pytest
 from calls import CALLS, survey
 
-from pdcalib import Book, InputError, Question
+from pdcalib import Book, InputError, Question, load
 from pdcalib.report import summary
 
 WRITERS = [call for call in CALLS if call.path]
@@ -42,6 +43,10 @@ class Page(HTMLParser):
 
 def text_of(content, suffix):
     """What a reader sees in the file, which must hold no formula and no element of the user's."""
+    if suffix == ".pdcalib":
+        return load(io.BytesIO(content)).frame.to_csv().replace('""', '"')
+    if suffix == ".csv":
+        return "\n".join(cell for row in csv.reader(io.StringIO(content.decode())) for cell in row)
     if suffix == ".html":
         page = Page(content.decode())
         assert "mark" not in page.tags
@@ -55,7 +60,7 @@ def text_of(content, suffix):
 
 
 def test_every_call_with_a_path_is_listed_as_a_writer():
-    assert [call for call in CALLS if "path" in call.parameters] == WRITERS
+    assert [call for call in CALLS if "path" in call.parameters and call.name != "load"] == WRITERS
 
 
 @every_writer

@@ -57,10 +57,13 @@ READ_NO_WEIGHT = {
     "CalibAccessor.impute_nonrespondents",
     "Imputation.draw",
 }
+# The lines for other programs tell them to leave such rows out.
+SET_ROWS_ASIDE = {"Calibration.setup"}
+WEIGHTED = [call for call in COMPARED if call.name not in READ_NO_WEIGHT | SET_ROWS_ASIDE]
 
 
 @pytest.mark.filterwarnings("ignore:The inverse factor is NaN")
-@pytest.mark.parametrize("call", [case(c) for c in COMPARED if c.name not in READ_NO_WEIGHT])
+@pytest.mark.parametrize("call", [case(call) for call in WEIGHTED])
 def test_rows_of_weight_0_do_not_matter(call):
     df = numbered_survey()
     # Copies of households, in the same PSUs, with amounts that would be noticed.

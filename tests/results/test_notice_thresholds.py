@@ -19,11 +19,13 @@ def test_a_soft_total_may_be_missed_by_three_standard_errors(miss):
     assert any("miss 1 soft total" in str(warning.message) for warning in caught) == (miss > 3)
 
 
-@pytest.mark.parametrize("fraction", [0.019, 0.021])
-def test_replicates_may_shrink_the_error_of_nonresponse_by_two_percent(fraction):
+@pytest.mark.parametrize("lost", [0.019, 0.021])
+def test_replicates_may_shrink_the_error_of_nonresponse_by_two_percent(lost):
+    # With 80% responding, the variance goes with 1 - 0.8 f, and the replicates' with 1 - f.
+    fraction = lost / (0.2 + 0.8 * lost)
     df = DF.assign(d=1 / fraction, population=100 / fraction)
     design, steps = SampleDesign(population="population"), [Nonresponse("responded")]
     fit = df.calib.fit(weight="d", steps=steps, design=design, replicates="jk1")
     with warnings.catch_warnings(record=True, action="always") as caught:
         df.calib.estimate("x", weight=fit.weights, replicates=fit.replicates)
-    assert any("nonresponse" in str(warning.message) for warning in caught) == (fraction > 0.02)
+    assert any("nonresponse" in str(warning.message) for warning in caught) == (lost > 0.02)

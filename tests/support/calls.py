@@ -6,6 +6,7 @@ for call in CALLS:
 """
 
 import inspect
+import io
 import typing
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -145,6 +146,11 @@ def _addresses(df):
 
 def _fit(df):
     return df.calib.fit(**FIT)
+
+
+def _saved(fit):
+    fit.save(buffer := io.BytesIO())
+    return buffer
 
 
 def _allocation(df):
@@ -324,6 +330,10 @@ CALLS = [
     method(pc.Calibration, _fit, "summary"),
     method(pc.Calibration, _fit, "plot", then=_closed),
     method(pc.Calibration, _fit, "to_html", suffix=".html"),
+    method(pc.Calibration, _fit, "save", suffix=".pdcalib"),
+    method(pc.Calibration, _fit, "export", {"keep": ["sex"]}, suffix=".csv"),
+    method(pc.Calibration, _fit, "setup", {"program": "r"}),
+    function("load", lambda df: {"path": _saved(_fit(df))}, lambda fit, df: _mean(df, weight=fit)),
     method(pc.Allocation, _allocation, "estimate", {"values": "income", "stat": "mean"}),
     method(pc.Allocation, _allocation, "synthesize", {"rng": 0}),
     method(pc.Allocation, _allocation, "summary"),

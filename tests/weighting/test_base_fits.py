@@ -62,7 +62,9 @@ def test_ties_between_households_are_kept_for_their_members(df):
     options = {"distance": "linear", "household": "hh", "weight": "d", "design": DESIGN}
     options["covariance"] = sparse.diags_array([ties, root**2, ties], offsets=[-1, 0, 1])
     homes, part = df.calib.fit({"owner": {0: 2900, 1: 3100}}, **options), df[df.spoke]
-    assert se(part, part.calib.fit(weight=homes)) == pytest.approx(se(part, homes))
+    assert se(part, part.calib.fit(weight=homes, steps=Trim(upper=1e9))) == pytest.approx(
+        se(part, homes)
+    )
 
 
 @pytest.mark.parametrize("frame", ["whole", "respondents", "a part", "merged"])
@@ -188,6 +190,14 @@ def test_the_reports_show_the_whole_chain(df):
         assert words in page
     assert "nonresponse 2" in repr(fit.summary())
     assert df.calib.fit(weight=homes, steps=PERSONS).controls.empty
+
+
+def test_a_fit_moves_to_another_frame_unchanged(df):
+    homes = df.calib.fit(household="hh", weight="d", design=DESIGN, steps=HOMES)
+    moved = df.assign(new=1).calib.fit(weight=homes)
+    assert ("new" in moved.frame, repr(moved)) == (True, repr(homes))
+    pd.testing.assert_frame_equal(moved.controls, homes.controls)
+    assert se(df, moved) == se(df, homes)
 
 
 def test_rake_and_diagnose_take_a_fit_too(df):

@@ -15,11 +15,11 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError
 from pdcalib.estimation.estimands import Estimands, EstimateArguments, read_estimands
-from pdcalib.estimation.fit_effects import squared_parts
 from pdcalib.estimation.intervals import Estimates, IntervalRule, IntervalWarnings, combine_draws
 from pdcalib.estimation.statistics.base import DomainStatistic
 from pdcalib.estimation.statistics.sums import Domains
 from pdcalib.estimation.variance_estimators import VarianceEstimator
+from pdcalib.variance.fit_effects import squared_parts
 
 MAX_PAIRS = 500_000
 _TOLERANCE = 1e-8

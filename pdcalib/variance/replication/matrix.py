@@ -30,6 +30,7 @@ from pdcalib.variance.replication.replicates import (
     known_provenance,
     provenance_and_frame,
     shape_of,
+    weights_of,
     with_provenance,
 )
 
@@ -127,7 +128,7 @@ class ReplicateMatrix:
                 self.inclusion = provenance.inclusion[rows]
             self.design_clusters = provenance.clusters and provenance.clusters.of(rows)
         else:
-            rows = locate_weights(replicates.weights, reader, "replicates")
+            rows = locate_weights(weights_of(replicates), reader, "replicates")
         made_names = provenance.names if provenance else []
         self.names = list(made_names if frame is None else frame.columns)
         self._rows = None if np.array_equal(rows, np.arange(shape_of(replicates)[0])) else rows

@@ -88,7 +88,8 @@ def _differs(centre: Floats, weights: Floats) -> Bools:
 
 def _warn_of_strays(matrix: ReplicateMatrix, columns: Floats, weights: Floats) -> bool:
     """Whether it warned of a flag or an id, which shows by its sum or by not following the rest."""
-    if columns.shape[1] < _ENOUGH_COLUMNS:
+    # Columns with scales of their own have been counted, and may be of several kinds.
+    if columns.shape[1] < _ENOUGH_COLUMNS or np.ptp(matrix.replicates.scale):
         return False
     sums = np.abs(columns).sum(axis=0)
     apart = np.abs(np.log(np.maximum(divide(sums, np.median(sums), 1.0), 1e-300)))

@@ -21,8 +21,8 @@ from pdcalib.columns.numerals import is_number
 from pdcalib.columns.numeric_frames import read_cells
 from pdcalib.columns.source import Source
 from pdcalib.design.stages import Clusters
-from pdcalib.errors import CalibError, InputError, check_unused, plural
-from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat
+from pdcalib.errors import CalibError, InputError, check_unused, plural, warn
+from pdcalib.variance.caveats import NO_CAVEAT, Caveat, nonresponse_caveat, say_parts
 
 ReplicateMethod = Literal["sdr", "brr", "fay", "jk1", "jk2", "jkn", "bootstrap"]
 JACKKNIVES = ("jk1", "jk2", "jkn")
@@ -102,11 +102,14 @@ class Replicates:
 
     @property
     def weights(self) -> pd.DataFrame:
-        """A column per replicate. Those from `df.calib.replicates` are written out on first use."""
-        if self._frame is None:
-            assert self._provenance is not None
-            self._frame = self._provenance.written_out()
-        return self._frame
+        """A column per replicate. It warns if they are a fit's, and lack a part of its error."""
+        if (provenance := known_provenance(self)) and (lacking := provenance.fit_caveats):
+            warn(
+                f"These columns leave out {say_parts(lacking)}, which their fit adds. Standard "
+                "errors from them alone are too small. Keep the fit with `fit.save`, or write "
+                "columns that carry the whole error with `fit.export`."
+            )
+        return weights_of(self)
 
     @weights.setter
     def weights(self, frame: pd.DataFrame) -> None:
@@ -130,7 +133,7 @@ class Replicates:
         0  75.0  20.0
         1  25.0  80.0
         """
-        before, provenance = self.weights, known_provenance(self)
+        before, provenance = weights_of(self), known_provenance(self)
         if not callable(step):
             raise InputError(
                 "apply takes a function as step=, from a Series of weights to another."
@@ -182,8 +185,13 @@ class Provenance:
 
     def written_out(self) -> pd.DataFrame:
         index = self.identity.frame.index
+        slices = column_slices(len(self.names), CELLS_AT_ONCE // len(index))
+        if len(slices) == 1:
+            return pd.DataFrame(
+                np.asfortranarray(self.make(slices[0])), index, self.names, copy=False
+            )
         weights = np.empty((len(index), len(self.names)), order="F")
-        for columns in column_slices(len(self.names), CELLS_AT_ONCE // len(index)):
+        for columns in slices:
             weights[:, columns] = self.make(columns)
         return pd.DataFrame(weights, index, self.names, copy=False)
 
@@ -203,8 +211,9 @@ def known_provenance(replicates: Replicates) -> Provenance | None:
     if provenance is None or frame is None:
         return provenance
     first = slice(0, 1)
+    is_float = frame.dtypes.iloc[0] == np.float64
     same = frame.index.equals(provenance.identity.frame.index)
-    same = same and np.array_equal(frame.iloc[:, first], provenance.make(first))
+    same = same and np.array_equal(frame.iloc[:, first], provenance.make(first), equal_nan=is_float)
     return provenance if same else None
 
 
@@ -231,6 +240,14 @@ def with_provenance(
     return changed
 
 
+def weights_of(replicates: Replicates) -> pd.DataFrame:
+    """A column per replicate. Those from `df.calib.replicates` are written out on first use."""
+    if replicates._frame is None:
+        assert replicates._provenance is not None
+        replicates._frame = replicates._provenance.written_out()
+    return replicates._frame
+
+
 def provenance_and_frame(replicates: Replicates) -> tuple[Provenance | None, pd.DataFrame | None]:
     """The provenance if there is one, and the weights if they are written out."""
     return replicates._provenance, replicates._frame
@@ -251,7 +268,7 @@ def shape_of(replicates: Replicates) -> tuple[int, int]:
     provenance, frame = provenance_and_frame(replicates)
     if frame is None and provenance is not None:
         return len(provenance.identity.frame), len(provenance.names)
-    return len(replicates.weights), replicates.weights.shape[1]
+    return len(weights_of(replicates)), weights_of(replicates).shape[1]
 
 
 def usual_scale(method: str, count: int, rho: float | None) -> float:

@@ -246,12 +246,15 @@ def reference_errors(derivatives: list[Derivative]) -> TargetErrors | None:
     return sum(errors[1:], errors[0]) if errors else None
 
 
-@single_threaded_blas()
 def _compact(errors: TargetErrors) -> TargetErrors:
     """The same errors from no more sources than totals, where a survey has one for each PSU."""
     sources, totals = errors.loadings.shape
-    if totals > min(sources, _FEW_TOTALS):
-        return errors
+    return errors if totals > min(sources, _FEW_TOTALS) else diagonalised(errors)
+
+
+@single_threaded_blas()
+def diagonalised(errors: TargetErrors) -> TargetErrors:
+    """The same errors from their principal components, all of which have the sign 1."""
     covariance = errors.covariance
     spread = np.sqrt(np.abs(np.diag(covariance)))
     spread[spread == 0] = 1

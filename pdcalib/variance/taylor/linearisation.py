@@ -127,7 +127,8 @@ class Linearisation:
         return [*self._design_draws(self.stages), *self.phases]
 
     @cached_property
-    def _reference(self) -> TargetErrors | None:
+    def reference(self) -> TargetErrors | None:
+        """The errors from reference surveys, on the equations of the last adjustment first."""
         return reference_errors(self.derivatives[::-1])
 
     @cached_property
@@ -197,7 +198,7 @@ class Linearisation:
             return None
         # The blocks of a table, and many tables, share their denominators.
         if (last := self._last_expansion) is None or not are_equal(last[0], shared):
-            parts = self._draws, self.weights, self.derivatives, self._reference, placed.shared
+            parts = self._draws, self.weights, self.derivatives, self.reference, placed.shared
             self._last_expansion = last = shared, Expansion(*parts)
         return last[1]
 
@@ -270,8 +271,8 @@ class Linearisation:
             for draw in self._draws:
                 if draw.position == position:
                     yield draw.stage, draw.totals(parts)
-        if self._reference is not None:
-            yield self._reference, sparse.vstack(backwards, format="csr")
+        if self.reference is not None:
+            yield self.reference, sparse.vstack(backwards, format="csr")
 
 
 def _worth_expanding(written_out: float, entries: int, figures: int, shared: int) -> bool:
