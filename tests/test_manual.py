@@ -22,6 +22,7 @@ EXAMPLES = {
     "studies/error_coverage.py": (["--samples", "5", "--cases", "0", "105"], "linearised"),
     "studies/share_tests.py": (["--rounds", "1", "--bases", "10"], "Power"),
     "studies/two_surveys.py": ([], "with composition"),
+    "studies/two_fits.py": (["--samples", "2"], "bootstrap"),
     "national_census.py": (["20000", "--national"], "holds to 1e-9 in 100 blocks"),
 }
 ON_REAL_DATA = {

@@ -8,6 +8,7 @@ Each case runs in a process of its own, so that its peak memory is its own.
 import io
 import os
 import sys
+import tempfile
 import warnings
 from functools import partial
 from itertools import combinations
@@ -78,6 +79,25 @@ def census():
         *in_turn(call, lambda: df.groupby(["block", *CLASSES], observed=True).size()),
         "groupby",
     )
+
+
+def saving():
+    """Both write to a folder on disk. Only pdcalib waits until the disk has the file."""
+    fit = survey_call()()
+    table = fit.frame.join(fit.replicates.weights)
+    with tempfile.TemporaryDirectory() as folder:
+        ours, theirs = Path(folder, "fit.pdcalib"), Path(folder, "fit.parquet")
+        show(
+            "save survey()",
+            *in_turn(lambda: fit.save(ours), lambda: table.to_parquet(theirs)),
+            "to_parquet",
+        )
+        fit = table = None
+        times = in_turn(lambda: pdcalib.load(ours), lambda: pd.read_parquet(theirs))
+        show("load survey()", *times, "read_parquet")
+        print(
+            f"Files of {ours.stat().st_size / 1e6:.0f} MB and {theirs.stat().st_size / 1e6:.0f} MB"
+        )
 
 
 def poll():
@@ -456,6 +476,7 @@ CASES = [
     poll,
     survey,
     replicates,
+    saving,
     chain,
     infeasible,
     national,
