@@ -56,6 +56,7 @@ nav:
       - report.md
       - publishing.md
       - public_files.md
+      - saving.md
   - Censuses and small areas:
       - undercount.md
       - imputation.md
@@ -72,5 +73,6 @@ nav:
       - studies.md
       - performance.md
       - limits.md
+      - format.md
       - upgrading.md
       - contributing.md
