@@ -35,7 +35,10 @@ def as_text(column: pd.Series, blank: str | None = "") -> pd.Series:
 
 def coded(column: pd.Series, coding: Coding) -> FileColumn:
     """The column with any categories as codes: the file's own, or else 1, 2, 3 in their order."""
-    labels = {code: printed(label) for code, label in coding.labels.items()}
+    labels = {
+        int(code) if isinstance(code, bool | np.bool_) else code: printed(label)
+        for code, label in coding.labels.items()
+    }
     if isinstance(column.dtype, pd.CategoricalDtype):
         categories = column.cat.categories.tolist()
         if (codes := _own_codes(categories, coding)) is None:

@@ -91,16 +91,22 @@ def _r_design(survey: ExportedSurvey, notes: list[str]) -> Iterator[str]:
     yield (
         f"drawn <- data[!is.na(data${last}), ]" if survey.design[last].hasnans else "drawn <- data"
     )
-    options = f"data = drawn, weights = ~{WEIGHT}, nest = TRUE"
+    ids, is_unequal = [stage.psu for stage in stages], not all(s.is_simple for s in stages)
+    if is_unequal:
+        # R pairs probabilities in the order of the rows with PSUs in the order of their ids.
+        ids, nested = [f".psu{number}" for number in range(1, len(stages) + 1)], list[str]()
+        for name, stage in zip(ids, stages, strict=True):
+            nested += [f"drawn${stage.strata}", f"drawn${stage.psu}"]
+            yield _wrapped(f'key <- paste({", ".join(nested)}, sep = "\\r")', "  ")
+            yield f'drawn${name} <- sprintf("%09d", match(key, unique(key)))'
+    options = f"data = drawn, weights = ~{WEIGHT}" + ", nest = TRUE" * (not is_unequal)
     if stages[0].probability is not None:
         # R refuses fractions that are all 1, as they might be counts.
         is_census = all(s.probability and survey.design[s.probability].min() == 1 for s in stages)
         chances = [stage.probability or "0" for stage in stages]
         frame = ", ".join(c if c == "0" else f"drawn${c}" + " - 1e-12" * is_census for c in chances)
-        options += f", fpc = data.frame({frame})" + ', pps = "brewer"' * (
-            not all(s.is_simple for s in stages)
-        )
-    psus, strata = _formula(s.psu for s in stages), _formula(s.strata for s in stages)
+        options += f", fpc = data.frame({frame})" + ', pps = "brewer"' * is_unequal
+    psus, strata = _formula(ids), _formula(s.strata for s in stages)
     yield from ("design <- svydesign(", f"  ids = {psus}, strata = {strata},")
     yield _wrapped(f"  {options}", "  ")
     yield ")"

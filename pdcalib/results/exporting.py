@@ -7,10 +7,10 @@ import numpy as np
 from pdcalib.columns.reader import Reader
 from pdcalib.design.from_frame import read_sample
 from pdcalib.design.sample_design import SampleDesign
-from pdcalib.errors import plural
+from pdcalib.errors import plural, warn
 from pdcalib.exports.survey import ExportedSurvey, ReplicateColumns, design_columns
 from pdcalib.results.fitted_sample import FittedSample
-from pdcalib.variance.caveats import WORDING, Caveat, nonresponse_caveat, say_parts
+from pdcalib.variance.caveats import NO_CAVEAT, WORDING, Caveat, nonresponse_caveat, say_parts
 from pdcalib.variance.replication.added import added_replicates
 from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.replicates import Replicates
@@ -19,7 +19,28 @@ from pdcalib.variance.replication.replicates import Replicates
 def exported(fitted: FittedSample, replicates: Replicates | None) -> ExportedSurvey:
     fitted.check_no_donors("export or setup")
     fitted.check_not_skipped("export it")
-    return _with_design(fitted) if replicates is None else _with_replicates(fitted, replicates)
+    if replicates is not None:
+        return _with_replicates(fitted, replicates)
+    return _of_census(fitted) or _with_design(fitted)
+
+
+def _of_census(fitted: FittedSample) -> ExportedSurvey | None:
+    """Replicates for a census with errors of another kind, as it has no sample to resample."""
+    sample, rows = fitted.drawing.sample, np.arange(len(fitted.weights))
+    if sample is None or any(stage.fpc.any() for stage in sample.stages):
+        return None
+    linearisation = fitted.linearisation(rows, [], sample.inclusion, replicated=True)
+    if not (added := list(added_replicates(linearisation, 1.0))):
+        return None
+    weights = (
+        fitted.weights[:, None] + np.hstack([part.moves for part in added])[fitted.units.of_row]
+    )
+    scale = np.concatenate([np.full(part.moves.shape[1], part.scale) for part in added])
+    parts = Caveat.SOFT_TOTALS if fitted.has_uncertain_totals else NO_CAVEAT
+    parts |= Caveat.PHASES if linearisation.phases else NO_CAVEAT
+    note = f"This is a census. Its {len(scale)} replicates carry {say_parts(parts)}."
+    columns = ReplicateColumns(weights, scale, "fay", "estimate", len(scale) - 1.0)
+    return ExportedSurvey(fitted.weights, [note, *_say_caveats(fitted.caveats)], columns)
 
 
 def _with_replicates(fitted: FittedSample, replicates: Replicates) -> ExportedSurvey:
@@ -81,12 +102,18 @@ def _with_design(fitted: FittedSample) -> ExportedSurvey:
             step.limits_weights and step.outcome is None for step in fitted.weighting.steps
         ),
         f"{say_parts(Caveat.SOFT_TOTALS)}, which makes them too small": fitted.has_uncertain_totals,
-        "the PSUs that have no row in this file": is_part,
+        "the PSUs that have no row in this file, which may make them far too small": is_part,
     }
+    if is_part and fitted.is_filtered:
+        warn(
+            "The frame is a part of the sample, and lacks some of its PSUs. Standard errors from "
+            "its design columns may be far too small, or fail. Export the fit of the whole sample, "
+            "and select the part in the other program."
+        )
     notes = ["The standard errors come from the sample design, and take the weights as given."]
     if left_out := [words for words, applies in omissions.items() if applies]:
         notes.append(f"They leave out {'; and '.join(left_out)}.")
-        notes.append("For the fit's own errors, fit with replicates= and export again.")
+        notes.append("For the fit's own errors, make the weights with replicates= from the start.")
     caveats = fitted.caveats
     if sample.is_finite:
         caveats |= nonresponse_caveat(sample.inclusion, origin.base)

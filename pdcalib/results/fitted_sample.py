@@ -104,6 +104,15 @@ class FittedSample:
         return [(list(names), codes) for names, codes in divisions.items()]
 
     @property
+    def is_filtered(self) -> bool:
+        """Whether the frame lacks units to which an earlier fit gave a weight."""
+        if self._earlier is None:
+            return False
+        earlier = self._earlier[0]
+        absent = np.bincount(self._parent, minlength=earlier.units.size) == 0
+        return bool(earlier.weighting.weights[absent].any()) or earlier.is_filtered
+
+    @property
     def _parent(self) -> Ints:
         """The unit of the earlier fit that each unit lies in."""
         assert self._earlier is not None

@@ -47,12 +47,12 @@ def load(path: BinaryFile) -> Calibration:
     Examples
     --------
     >>> import pandas as pd, pdcalib
-    >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
+    >>> df = pd.DataFrame({"sex": list("FFFM") * 10, "age": [30, 40, 50, 60] * 10})
     >>> df.calib.fit({"sex": {"F": 45, "M": 45}}).save("wave.pdcalib")
     >>> fit = pdcalib.load("wave.pdcalib")
     >>> fit.frame.calib.estimate("age", stat="mean", weight=fit, interval="t")[["estimate", "n"]]
-         estimate  n
-    all      50.0  4
+         estimate   n
+    all      50.0  40
     """
     try:
         from pdcalib.storage.archive import ArchiveReader, UnreadableError

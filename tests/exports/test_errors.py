@@ -31,6 +31,7 @@ def survey(seed=1, homes=400):
 
 
 DF = survey()
+SHUFFLED = DF.assign(of_home=0.1 + DF.hh % 17 / 20).sample(frac=1, random_state=0)
 CLUSTERS = SampleDesign(strata="stratum", psu="psu")
 FINITE = SampleDesign(strata="stratum", psu="psu", population=10)
 TAKE_ALL = SampleDesign(strata="stratum", psu="hh", population="listed")
@@ -84,6 +85,17 @@ EXACT = {
     "finite": lambda: of_design(FINITE),
     "take-all": lambda: DF.calib.fit(design=TAKE_ALL),
     "unequal": lambda: of_design(SampleDesign(strata="stratum", psu="psu", probability="chance")),
+    "unequal, many": lambda: SHUFFLED.calib.fit(
+        design=SampleDesign(strata="stratum", psu="hh", probability="of_home")
+    ),
+    "unequal, twice": lambda: SHUFFLED.calib.fit(
+        design=SampleDesign(
+            strata="stratum",
+            psu="psu",
+            probability="chance",
+            within=SampleDesign(psu="hh", probability="of_home"),
+        )
+    ),
     "two stages": lambda: of_design(
         SampleDesign(
             strata="stratum", psu="psu", population=10, within=SampleDesign(psu="hh", population=50)
@@ -117,6 +129,9 @@ ADDED = {
         design=TAKE_ALL,
         steps=[Nonresponse("opened", predictors="income"), Calibrate(classes=["age", "stratum"])],
         replicates="sdr",
+    ),
+    "census": lambda: DF.calib.fit(
+        household="hh", design=SampleDesign(psu="hh", population=400), steps=NONRESPONSE
     ),
     "two phases": lambda: in_two_phases("bootstrap"),
 }
@@ -223,7 +238,12 @@ def test_the_lines_say_what_the_errors_leave_out(program):
     for words in ("leave out the calibration", "for nonresponse", "soft totals", "replicates="):
         assert words in comments(fit)
     assert "leave out" not in comments(of_design(CLUSTERS))
-    assert "PSUs that have no row" in comments(DF[DF.psu > 0].calib.fit(weight=of_design(CLUSTERS)))
+    with pytest.warns(CalibWarning, match="lacks some of its PSUs"):
+        assert "PSUs that have no row" in comments(
+            DF[DF.psu > 0].calib.fit(weight=of_design(CLUSTERS))
+        )
+    homes = of_design(None, household="hh", steps=NONRESPONSE)
+    assert "PSUs that have no row" in comments(DF[DF.opened].calib.fit(weight=homes))
     unknown = with_totals(REFERENCE.calib.totals("age", weight="d"))
     assert "sampling error of the survey that the totals come from" in comments(unknown)
 

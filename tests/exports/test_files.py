@@ -170,3 +170,11 @@ def test_what_cannot_be_written_is_refused(name, suffix, options, message, tmp_p
     with pytest.raises(InputError, match=message):
         exported(df, tmp_path, suffix, **options)
     assert "y" in exported(df, tmp_path, "dta", keep=df[name].rename("y"))[0]
+
+
+@pytest.mark.parametrize("suffix", ["dta", "sav"])
+def test_true_and_false_take_labels(suffix, tmp_path):
+    fit = pd.DataFrame({"poor": [True, False, True], "w": 2.0}).calib.fit(weight="w")
+    fit.export(path := tmp_path / f"file.{suffix}", labels={"poor": {True: "yes", False: "no"}})
+    read = getattr(pyreadstat, f"read_{suffix}")
+    assert read(str(path), apply_value_formats=True)[0].poor.tolist() == ["yes", "no", "yes"]

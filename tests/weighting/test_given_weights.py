@@ -117,10 +117,24 @@ def test_faults_of_calibrated_to_are_named(df):
         df.calib.fit(calibrated_to="sex")
 
 
-@pytest.mark.parametrize(("codes", "totals"), [(100, 100), (101, 2)])
+@pytest.mark.parametrize("count", [[], [()]])
+def test_an_amount_fixes_the_count_only_if_that_is_named(df, count):
+    fit = df.calib.fit(weight="d", design=DESIGN, calibrated_to=["rooms", *count])
+    x = np.column_stack([df.rooms, *[np.ones(len(df))] * len(count)])
+    assert total(df, weight=fit).se.item() == pytest.approx(residual_se(df, x))
+
+
+def test_many_codes_of_which_one_is_rare_may_be_amounts(df):
+    df = df.assign(code=np.where(df.index < 3, 99, df.index % 20))
+    df.calib.fit(weight="d", calibrated_to="code")
+    with pytest.warns(CalibWarning, match="21 whole numbers, which are taken for classes"):
+        df.iloc[1:].calib.fit(weight="d", calibrated_to="code")
+
+
+@pytest.mark.parametrize(("codes", "totals"), [(100, 100), (101, 1)])
 def test_over_a_hundred_whole_numbers_are_amounts_with_a_warning(df, codes, totals):
     df = df.assign(code=df.index % codes)
-    if totals == 2:
+    if totals == 1:
         with pytest.warns(CalibWarning, match="taken for amounts"):
             df.calib.fit(weight="d", calibrated_to="code")
         assert (

@@ -12,6 +12,7 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, constant, sum_by
 from pdcalib.columns import rules
 from pdcalib.columns.labels.spelling import quoted
+from pdcalib.columns.numerals import MAX_CLASS_CODES
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, warn
@@ -29,6 +30,8 @@ GIVEN, CALIBRATED_ELSEWHERE = "given", "earlier calibration"
 _ROLE = "calibrated_to"
 # A judgement. Weights are seldom calibrated to more classes of one column, and amounts have more.
 _MOST_CODES = 100
+# Another. Nor are they often calibrated to a class with fewer rows than this.
+_FEWEST_IN_CLASS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,7 @@ def _by_unit(calibrated_to: CalibratedTo, incoming: Incoming) -> dict[bool, list
 def _met_margins(
     incoming: Incoming, entries: list[Columns], vacant: Column | None, households: bool
 ) -> list[StatedMargin]:
-    """The totals that the weights give within each area: a count, and one margin for each entry."""
+    """The totals that the weights give within each area, as one margin for each entry."""
     reader, units = incoming.reader, incoming.units
     counted = units.to_rows(incoming.weighted) & (units.is_first if households else True)
     if vacant is not None and not households:
@@ -106,8 +109,8 @@ def _met_margins(
     margins = []
     for entry in entries:
         names: list[Column] = [reader.adopt(part, _ROLE) for part in reader.listed(entry)]
-        if not names:
-            raise InputError("calibrated_to= holds an empty list, in place of a column.")
+        if not names and not isinstance(entry, tuple):
+            raise InputError("calibrated_to= holds an empty list. For the count, write ().")
         for name in names:
             _require_answers(reader, name, counted)
         reader.check()
@@ -117,8 +120,8 @@ def _met_margins(
             margins.append(margin([], weights * np.where(counted, amounts, 0), names[0]))
         else:
             margins.append(margin([n for n in names if n not in incoming.areas.names], weights))
-    if all(totals.of is not None for totals in margins):
-        margins.insert(0, margin([], weights))
+    if not margins:
+        raise InputError("calibrated_to= names no column. For the count alone, write [()].")
     return read_margins(reader, margins, households=households, argument=_ROLE)
 
 
@@ -142,9 +145,12 @@ def _holds_amounts(reader: Reader, name: Column, counted: Bools) -> bool:
     distinct = column.unique()
     if isinstance(column.dtype, pd.Float32Dtype | pd.Float64Dtype) or (distinct % 1 != 0).any():
         return True
-    if len(distinct) > _MOST_CODES:
+    are_amounts = len(distinct) > _MOST_CODES
+    are_sparse = len(distinct) > MAX_CLASS_CODES and column.value_counts().min() < _FEWEST_IN_CLASS
+    if are_amounts or are_sparse:
         warn(
             f"calibrated_to={quoted(name)} holds {len(distinct):,} whole numbers, which are taken "
-            'for amounts. If they are codes, use astype("category"); if not, astype("Float64").'
+            f"for {'amounts' if are_amounts else 'classes'}. If they are codes, use "
+            'astype("category"); if not, astype("Float64").'
         )
-    return len(distinct) > _MOST_CODES
+    return are_amounts
