@@ -14,8 +14,8 @@ from pdcalib.columns.source import Columns
 from pdcalib.errors import InputError
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.public_use.arguments import PublicUseArguments
+from pdcalib.public_use.replication.source_design import SourceDesign
 from pdcalib.public_use.sample import Drawn
-from pdcalib.public_use.source_design import SourceDesign
 from pdcalib.results.calibration import fitted_sample
 
 # Judgements. Households that share a clue may share a hidden area this many times as often as any

@@ -22,10 +22,15 @@ from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.coarsening import Coarsener, KeptFigures, holds_amounts
 from pdcalib.public_use.codebook import codebook
 from pdcalib.public_use.geography import Geography, crossed
-from pdcalib.public_use.replicates import Patterns, factor_reach, weight_sum_cvs, with_replicates
+from pdcalib.public_use.replication.factors import (
+    Patterns,
+    factor_reach,
+    weight_sum_cvs,
+    with_replicates,
+)
+from pdcalib.public_use.replication.source_design import SourceDesign
 from pdcalib.public_use.risk import RiskReport
 from pdcalib.public_use.sample import Drawn, draw
-from pdcalib.public_use.source_design import SourceDesign
 from pdcalib.public_use.top_coding import top_code
 from pdcalib.report.display import Card
 from pdcalib.results.calibration import fitted_sample
