@@ -89,6 +89,7 @@ class SampleMethods(FrameMethods):
         balance_on: Columns | None = None,
         hidden: Columns | None = None,
         top_code: Mapping[Hashable, float] | None = None,
+        bottom_code: Mapping[Hashable, float] | None = None,
         min_count: int = 5,
         replicates: int | None = 80,
         design: SampleDesign | None = None,
@@ -108,6 +109,8 @@ class SampleMethods(FrameMethods):
             Further areas to hide, such as those that totals were given for without `by=`.
         top_code : dict, optional
             For each amount, a quantile below 1 or a limit. Values above it get their mean.
+        bottom_code : dict, optional
+            The same for the lowest values. A number between 0 and 1 is a quantile.
         min_count : int
             The fewest households that share a weight or a top code. Smaller classes are reported.
         replicates : int or None

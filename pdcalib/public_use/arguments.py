@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from math import isfinite
 
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
@@ -21,6 +22,7 @@ class PublicUseArguments(DrawArguments):
     keep: Columns
     hidden: Columns | None
     top_code: Mapping[Hashable, float] | None
+    bottom_code: Mapping[Hashable, float] | None
     min_count: int
     replicates: int | None
     design: SampleDesign | None
@@ -36,14 +38,28 @@ class PublicUseArguments(DrawArguments):
                 f"replicates= is how many the file gets: 4 to {MOST_REPLICATES:,}, or None. A "
                 "survey's own replicates go to df.calib.fit, and that fit to weight=."
             )
-        if self.top_code is not None and not isinstance(self.top_code, Mapping):
+        if not isinstance(self.top_code, Mapping | None):
             raise InputError('top_code= takes a dict, such as {"income": 0.99, "age": 90}.')
+        if not isinstance(self.bottom_code, Mapping | None):
+            raise InputError('bottom_code= takes a dict, such as {"profit": 0.01, "rent": 100}.')
         for name, limit in (self.top_code or {}).items():
             if not (is_number(limit) and limit > 0):
                 raise InputError(
                     f"top_code= for {quoted(name)} must be a quantile below 1, or an amount of 1 "
                     f"or more, not {limit!r}."
                 )
+        for name, limit in (self.bottom_code or {}).items():
+            if not (is_number(limit) and isfinite(limit)):
+                raise InputError(
+                    f"bottom_code= for {quoted(name)} must be a quantile between 0 and 1, or an "
+                    f"amount outside that range, not {limit!r}."
+                )
+
+    @property
+    def tail_coded(self) -> dict[Hashable, str]:
+        """The columns with a top or a bottom code, each with the argument that names it."""
+        bottoms = dict.fromkeys(self.bottom_code or {}, "bottom_code")
+        return bottoms | dict.fromkeys(self.top_code or {}, "top_code")
 
     @property
     def source_arguments(self) -> SampleArguments:

@@ -96,7 +96,7 @@ class Coarsener:
         """Each household's kept area and size. Groups try not to span these, to keep totals."""
         return crossed(self.kept, self.figures.members.astype(np.intp))
 
-    def exposed(self, groups: Ints) -> Bools:
+    def _exposed(self, groups: Ints) -> Bools:
         """Whether each group is too small, or one hidden area holds more than half of it."""
         exposed = np.bincount(groups) < self.min_count
         for areas in self.hidden:
@@ -138,7 +138,7 @@ class Coarsener:
 
     def _merge_exposed(self, groups: Ints, values: Floats) -> Ints:
         """The groups, each exposed one joined to its nearer neighbour, in its cell if it can."""
-        while groups.max() and (exposed := self.exposed(groups)).any():
+        while groups.max() and (exposed := self._exposed(groups)).any():
             count = len(exposed)
             means = np.bincount(groups, values) / np.bincount(groups)
             apart = np.abs(np.diff(means)) / (np.ptp(means) or 1.0)

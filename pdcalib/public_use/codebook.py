@@ -11,7 +11,7 @@ from pdcalib.columns.labels.spelling import text
 from pdcalib.errors import number, some
 from pdcalib.public_use.coarsening import holds_amounts
 from pdcalib.public_use.replication.factors import RHO
-from pdcalib.public_use.top_coding import TopCode
+from pdcalib.public_use.top_coding import TailCode
 
 _LABELS_LISTED = 50
 
@@ -19,7 +19,7 @@ _LABELS_LISTED = 50
 def codebook(
     data: pd.DataFrame,
     coded: dict[Hashable, Coded],
-    top_codes: dict[Hashable, TopCode],
+    tail_codes: list[TailCode],
     noun: str,
     replicates: tuple[list[str], int],
     costs: dict[str, str],
@@ -28,13 +28,12 @@ def codebook(
     names, dof = replicates
     about: dict[Hashable, str] = dict.fromkeys(coded, "")
     about[data.columns[0]] = f"A number for each {noun}, given at random."
-    for name, top_code in top_codes.items():
-        if top_code.coded.any():
-            tied = ", and a few equal to it," * top_code.breaks_tie
-            about[name] = (
-                f"Top-coded: amounts above {number(top_code.limit)}{tied} are replaced by their "
-                f"weighted mean, {number(top_code.mean)}."
-            )
+    for code in (code for code in tail_codes if code.coded.any()):
+        tied = ", and a few equal to it," * code.breaks_tie
+        about[code.name] += " " * bool(about[code.name]) + (
+            f"{code.end.capitalize()}-coded: amounts {code.beyond}{tied} are replaced by their "
+            f"weighted mean, {number(code.mean)}."
+        )
     about["weight"] = "Estimates the adjusted population. It is the mean of a group of weights."
     about["inverse_factor"] = (
         "Multiply the weight, and each replicate weight, by this for the unadjusted population."

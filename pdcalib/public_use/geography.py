@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,9 @@ MOST_LINKAGE = 2.0
 LINKAGE_AIM = 0.9 * MOST_LINKAGE
 # A judgement: a kept stratum with fewer PSUs in the file cannot show its own variance.
 _FEWEST_PSUS = 5
+# Judgements. A clue is reported only if so many pairs of households share it and an area, which
+# must be so many standard deviations more than by chance.
+_FEWEST_PAIRS, _DEVIATIONS = 10, 4
 
 
 def _count_equal_pairs(codes: Ints) -> float:
@@ -40,12 +44,23 @@ def same_division(first: Ints, second: Ints) -> bool:
     return len(counts) == 1
 
 
+class Link(NamedTuple):
+    """A clue's linkage. It `gives_away` the area if it is over halfway from chance to certainty."""
+
+    linkage: float
+    gives_away: bool
+
+
 @dataclass(frozen=True)
 class HiddenAreas:
-    """One division of the file's households. The `codes` run from 0 without a gap."""
+    """One division of the file's households. The `codes` run from 0 without a gap.
+
+    It `is_named` if the user put it in `hidden=`.
+    """
 
     name: str
     codes: Ints
+    is_named: bool = False
 
     @property
     def _chance_of_sharing(self) -> float:
@@ -56,6 +71,20 @@ class HiddenAreas:
         """How many times as often as random pairs, those with the same clue share an area."""
         alike = _count_equal_pairs(clue) * self._chance_of_sharing
         return _count_equal_pairs(crossed(clue, self.codes)) / alike if alike else np.nan
+
+    def link(self, clue: Ints, unit: Ints | None = None) -> Link | None:
+        """How the clue points to the areas; None if little, or if that may be chance.
+
+        A household may have several values of the clue, and then `unit` has each one's household.
+        """
+        pairs, chance = _count_equal_pairs(clue), self._chance_of_sharing
+        sharing = _count_equal_pairs(
+            crossed(clue, self.codes if unit is None else self.codes[unit])
+        )
+        if sharing < max(_FEWEST_PAIRS, pairs * chance + _DEVIATIONS * np.sqrt(pairs * chance)):
+            return None
+        link = Link(sharing / pairs / chance, sharing / pairs > (1 + chance) / 2)
+        return link if link.linkage > MOST_LINKAGE or link.gives_away else None
 
     def linkage_of_neighbours(self, order: Ints) -> float:
         codes, chance = self.codes[order], self._chance_of_sharing
@@ -113,6 +142,7 @@ class Geography:
         divisions = [(names_of(arguments.strata, "strata"), drawn.stratum)]
         for column in reader.listed(arguments.hidden):
             divisions.append((names_of([column], "strata"), codes([column], "strata")[drawn.units]))
+        named = [area for _, area in divisions[1:]]
         if (fit := sample.fit) is not None:
             fitted = fitted_sample(fit)
             place = fitted.units.of_row[fitted.locate(reader)[units.first[drawn.units]]]
@@ -131,10 +161,11 @@ class Geography:
         for names, area in divisions:
             if not 0 < (areas := compress(area)[0]).max() < len(areas) - 1:
                 continue
-            if _is_shown(areas, names, keep):
+            is_named = any(same_division(areas, other) for other in named)
+            if not is_named and _is_shown(areas, names, keep):
                 kept.append(areas)
             elif not any(same_division(areas, known.codes) for known in hidden):
-                hidden.append(HiddenAreas(" × ".join(map(text, names)), areas))
+                hidden.append(HiddenAreas(" × ".join(map(text, names)), areas, is_named))
         return cls(hidden, crossed(*kept), strata, psu, stratum)
 
     def domains(self, drawn: Drawn) -> Ints:

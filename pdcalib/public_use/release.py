@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from hashlib import blake2b
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Floats, Ints, first_of, order_by
+from pdcalib.arrays import Ints, first_of, order_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import encode_column
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
-from pdcalib.columns.source import Source
-from pdcalib.columns.units import Units, is_relative
+from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, plural, warn
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.public_use.arguments import PublicUseArguments
@@ -31,7 +30,8 @@ from pdcalib.public_use.replication.factors import (
 from pdcalib.public_use.replication.source_design import SourceDesign
 from pdcalib.public_use.risk import RiskReport
 from pdcalib.public_use.sample import Drawn, draw
-from pdcalib.public_use.top_coding import top_code
+from pdcalib.public_use.top_coding import code_tails
+from pdcalib.public_use.weights import FileWeights, with_bases
 from pdcalib.report.display import Card
 from pdcalib.results.calibration import fitted_sample
 from pdcalib.variance.replication.replicates import Replicates
@@ -101,8 +101,7 @@ def public_use(frame: pd.DataFrame, arguments: PublicUseArguments) -> PublicUseF
     rng = _secret_generator(generator, drawn, units)
     order = rng.permutation(len(drawn.units))
     rows, unit = _shuffled_rows(drawn, units, order)
-    # A new frame has neither the old index nor the old `attrs`.
-    columns = {name: pd.Series(column.array.take(rows)) for name, column in kept.items()}
+    columns = {name: _taken(column, rows) for name, column in kept.items()}
     data = pd.DataFrame(columns, pd.RangeIndex(len(rows)))
     coded = {name: encode_column(column) for name, column in data.items()}
     first = first_of(unit, len(drawn.units))
@@ -111,20 +110,24 @@ def public_use(frame: pd.DataFrame, arguments: PublicUseArguments) -> PublicUseF
     figures = KeptFigures.of(data, coded, unit)
     coarsener = Coarsener(geography.hidden, arguments.min_count, geography.kept, figures)
     report = RiskReport(coarsener, unit)
-    weights, inverse = _published_weights(drawn, units, coarsener, report)
+    published = FileWeights.coarsened(drawn, units, coarsener)
+    costs, weights, inverse = (
+        published.costs(coarsener, arguments),
+        published.weights,
+        published.inverse,
+    )
+    published.report_to(report)
     if not geography.hidden and arguments.hidden is None:
         others = frame.loc[:, ~frame.columns.isin(list(kept))]
         report.unnamed_areas(others.take(units.first[drawn.units]), weights, inverse)
-    top_codes = {}
-    for name, limit in (arguments.top_code or {}).items():
-        amounts = Source(data).parsed(name, "top_code")
-        top_codes[name] = capped = top_code(amounts, unit, weights, limit, arguments.min_count)
-        data[name] = capped.values
-        coded[name] = encode_column(data[name])
-        report.top_code(name, capped)
+    tail_codes = code_tails(data, arguments, unit, weights)
+    for code in tail_codes:
+        data[code.name] = code.values
+        coded[code.name] = encode_column(data[code.name])
+    report.tail_codes(data, tail_codes)
     report.classes([coded[name] for name in coded if not holds_amounts(data[name], coded[name])])
     report.order(order)
-    report.telling_columns(coded)
+    report.telling_columns(data, coded)
     data.insert(0, id_name, np.argsort(order)[unit] + 1)
     data["weight"], data["inverse_factor"] = weights[unit], inverse[unit]
     replicates, dof = None, 0
@@ -132,12 +135,12 @@ def public_use(frame: pd.DataFrame, arguments: PublicUseArguments) -> PublicUseF
         patterns = Patterns.deal(geography, len(names), rng)
         domain, dof = geography.domains(drawn), patterns.dof
         errors = weight_sum_cvs(source, drawn, units, domain, poisson=arguments.method == "poisson")
-        reach = factor_reach(source, drawn, top_codes)
+        reach = factor_reach(source, drawn, tail_codes)
         factors, kind = patterns.factors(len(names), weights, domain[drawn.units], reach, errors)
         report.linkage("replicates", crossed(patterns.row, patterns.sign + 1))
         row = patterns.row[unit]
         data, replicates = with_replicates(data, names, factors, kind[unit], row, dof)
-    described = codebook(data, coded, top_codes, units.noun, (names, dof), report.costs)
+    described = codebook(data, coded, tail_codes, units.noun, (names, dof), costs)
     return PublicUseFile(data, replicates, described, report.frame())
 
 
@@ -149,31 +152,14 @@ def _checked_draw(
         raise InputError(f"The draw has {plural(len(drawn.units), units.noun)}. Ask for more.")
     if fit is not None and fitted_sample(fit).origin.units.ids and not units.ids:
         warn("The fit weights households, but without household= the file draws single rows.")
-    if arguments.base is None and fit is None and not is_relative(drawn.weights):
-        # A survey's weights adjust nothing, and one over them would only give them away.
-        return replace(drawn, bases=units.to_rows(drawn.weights))
-    if lost := int(np.count_nonzero((drawn.weights == 0) & (units.of(drawn.bases) != 0))):
-        warn(
-            f"The weight is 0 for {plural(lost, units.noun)} with a base weight, so the inverse "
-            "factors lead to an unadjusted population without them."
-        )
-    return drawn
+    return with_bases(drawn, sample, arguments)
 
 
-def _published_weights(
-    drawn: Drawn, units: Units, coarsener: Coarsener, report: RiskReport
-) -> tuple[Floats, Floats]:
-    """The weight and the inverse factor of each drawn unit."""
-    exact = drawn.weights[drawn.units] / drawn.chances
-    unadjusted = drawn.bases[units.first[drawn.units]] / drawn.chances
-    weights = coarsener.coarsened(exact, exact, np.ones(len(exact)))
-    inverse = coarsener.coarsened(unadjusted / exact, unadjusted, weights)
-    report.weight_column("weight", weights, exact, weights)
-    report.weight_column("inverse_factor", inverse, unadjusted, weights * inverse)
-    both = (np.unique(column, return_inverse=True)[1] for column in (weights, inverse))
-    report.linkage("weight and inverse_factor", crossed(*both))
-    report.warn_if_exposed()
-    return weights, inverse
+def _taken(column: pd.Series, rows: Ints) -> pd.Series:
+    """These rows, without the old index and `attrs`, or any category that none of them has."""
+    taken = pd.Series(column.array.take(rows))
+    is_categorical = isinstance(taken.dtype, pd.CategoricalDtype)
+    return taken.cat.remove_unused_categories() if is_categorical else taken
 
 
 def _kept_columns(
@@ -189,10 +175,10 @@ def _kept_columns(
             f"keep= lists {quoted(clashes[0])}, which is the name of a column that the file gets. "
             "Rename it, or leave it out."
         )
-    for name in arguments.top_code or {}:
+    for name, option in arguments.tail_coded.items():
         if name not in kept:
-            raise InputError(f"top_code= names {quoted(name)}, which is not in keep=.")
-        reader.numbers(specs[name], "top_code", (rules.FINITE,))
+            raise InputError(f"{option}= names {quoted(name)}, which is not in keep=.")
+        reader.numbers(specs[name], option, (rules.FINITE,))
     return kept
 
 

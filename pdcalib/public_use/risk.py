@@ -8,23 +8,28 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+from scipy.special import bdtrc
 
-from pdcalib.arrays import Floats, Ints, first_of
+from pdcalib.arrays import Floats, Ints, divide, first_of, sum_by
 from pdcalib.columns.codes import Coded, compress, encode_column
 from pdcalib.columns.labels.spelling import quoted, text
-from pdcalib.columns.rules import varies_within
-from pdcalib.errors import InputError, number, some, warn
-from pdcalib.public_use.coarsening import Coarsener
+from pdcalib.errors import InputError, plural, some, warn
+from pdcalib.public_use.coarsening import Coarsener, holds_amounts
 from pdcalib.public_use.geography import MOST_LINKAGE, HiddenAreas, crossed
-from pdcalib.public_use.top_coding import TopCode
+from pdcalib.public_use.subtraction import recovered_households
+from pdcalib.public_use.top_coding import TailCode
 
-# A shift of more standard errors than this lowers the coverage of 95% intervals to 92%.
-_COSTLY = 0.5
 # Text may be an id if more than this share, and number, of households are in its small classes.
 # Both are judgements: in a tiny file, most classes are small.
 _ID_SHARE, _ID_COUNT = 0.5, 100
-_EQUAL_WEIGHTS = " Or draw with frac=, at a rate that takes no household for certain."
-_ORDER = ["exposed value", "linkage", "small class", "rare combination", "top code", "coarsening"]
+# Judgements. A class names an area that holds this share of it, unless that has this chance.
+_NAMING_SHARE, _BY_CHANCE = 0.9, 1e-6
+# A judgement: amounts count as alike within runs of so many households.
+_RUN = 10
+_ORDER = [
+    *["recoverable amount", "exposed value", "linkage", "small class", "rare combination"],
+    *["top code", "bottom code", "coarsening"],
+]
 
 
 @dataclass
@@ -33,8 +38,6 @@ class RiskReport:
 
     coarsener: Coarsener
     unit: Ints
-    # What readers must be told about a column of weights.
-    costs: dict[str, str] = field(default_factory=dict)
     _rows: list[tuple[str, str, str, float]] = field(default_factory=list)
 
     def frame(self) -> pd.DataFrame:
@@ -42,8 +45,7 @@ class RiskReport:
         return pd.DataFrame(rows, columns=["finding", "column", "detail", "figure"])
 
     def _count_households(self, codes: Ints, size: int) -> Ints:
-        both = crossed(codes, self.unit)
-        return np.bincount(codes[first_of(both, int(both.max()) + 1)], minlength=size)
+        return np.bincount(self._by_household(codes)[0], minlength=size)
 
     def classes(self, columns: list[Coded]) -> None:
         """Note the classes of few households, in each column and in all of them together."""
@@ -74,20 +76,71 @@ class RiskReport:
             figure = areas.linkage_of_neighbours(order)
             self._rows.append(("linkage", "row order and ids", areas.name, figure))
 
-    def telling_columns(self, columns: dict[Hashable, Coded]) -> None:
-        """Note the kept columns of whole households that point to the hidden areas themselves."""
-        first = first_of(self.unit, len(self.coarsener.figures.members))
+    def telling_columns(self, data: pd.DataFrame, columns: dict[Hashable, Coded]) -> None:
+        """Note the kept columns that point to the hidden areas, alone or together."""
+        if not self.coarsener.hidden:
+            return
+        classes = {name: c for name, c in columns.items() if not holds_amounts(data[name], c)}
+        telling = set()
         for name, coded in columns.items():
-            if not varies_within(coded.codes, self.unit, first).any():
-                for areas in self.coarsener.hidden:
-                    if (linkage := areas.linkage(coded.codes[first])) > MOST_LINKAGE:
-                        self._rows.append(("linkage", text(name), areas.name, linkage))
+            clues = [self._by_household(coded.codes)]
+            clues += [] if name in classes else [self._runs(data[name])]
+            for areas in self.coarsener.hidden:
+                if self._note_link(text(name), areas, clues):
+                    telling.add(areas.name)
+                elif name in classes:
+                    self._note_naming_classes(coded, areas, *clues[0])
+        if len(classes) > 1:
+            clues = [self._by_household(crossed(*(coded.codes for coded in classes.values())))]
+            for areas in (a for a in self.coarsener.hidden if a.name not in telling):
+                self._note_link("all kept classes", areas, clues)
+
+    def _by_household(self, codes: Ints) -> tuple[Ints, Ints]:
+        """The distinct codes of each household, and that household."""
+        both = crossed(codes, self.unit)
+        rows = first_of(both, int(both.max()) + 1)
+        return codes[rows], self.unit[rows]
+
+    def _runs(self, column: pd.Series) -> tuple[Ints, Ints]:
+        """Codes for runs of households with nearly the same mean amount, and those households."""
+        amounts, count = column.to_numpy(float, na_value=np.nan), int(self.unit.max()) + 1
+        known = np.isfinite(amounts)
+        unit = self.unit[known]
+        means = divide(sum_by(unit, amounts[known], count), np.bincount(unit, minlength=count))
+        # Ties go by the file's order, which is random.
+        order = np.lexsort((first_of(self.unit, count), means))[: max(np.isfinite(means).sum(), 1)]
+        return np.arange(len(order)) // _RUN, order
+
+    def _note_link(self, column: str, areas: HiddenAreas, clues: list[tuple[Ints, Ints]]) -> bool:
+        """Whether any of the clues points to the areas, which is then noted."""
+        if not (links := [link for clue in clues if (link := areas.link(*clue))]):
+            return False
+        self._rows.append(("linkage", column, areas.name, max(links).linkage))
+        if areas.is_named and max(links).gives_away:
+            warn(
+                f"The file gives away {areas.name}, which is in hidden=, by {column}. Leave that "
+                "out of keep=, or make it coarser."
+            )
+        return True
+
+    def _note_naming_classes(
+        self, coded: Coded, areas: HiddenAreas, codes: Ints, unit: Ints
+    ) -> None:
+        """Note the classes whose households nearly all lie in one area."""
+        area, sizes = areas.codes[unit], np.bincount(codes)
+        both = crossed(codes, area)
+        counts = np.bincount(both)
+        first = first_of(both, len(counts))
+        label, shares = codes[first], np.bincount(areas.codes)[area[first]] / len(areas.codes)
+        cells = np.flatnonzero((counts >= _NAMING_SHARE * sizes[label]) & (shares <= 0.5))
+        cells = cells[bdtrc(counts[cells] - 1, sizes[label[cells]], shares[cells]) < _BY_CHANCE]
+        for code in label[cells]:
+            detail = f"{text(coded.labels[code])}, in one area of {areas.name}"
+            self._rows.append(("exposed value", text(coded.name), detail, sizes[code]))
 
     def weight_column(self, column: str, values: Floats, exact: Floats, changed: Floats) -> None:
         """Note a column's risk, and the cost of turning the `exact` weights into `changed`."""
         distinct, groups = np.unique(values, return_inverse=True)
-        counts, exposed = np.bincount(groups), np.flatnonzero(self.coarsener.exposed(groups))
-        self._rows += [("exposed value", column, number(distinct[i]), counts[i]) for i in exposed]
         self.linkage(column, groups)
         figure, shift = self.coarsener.figures.largest_shift(exact, changed)
         change = np.sqrt(np.mean((changed - exact) ** 2)) / np.mean(exact)
@@ -96,13 +149,6 @@ class RiskReport:
             ("coarsening", column, "typical change in a weight, relative", change),
             ("coarsening", column, f"largest shift in standard errors: {figure}", shift),
         ]
-        if shift > _COSTLY:
-            moved = f"moves {figure} by {shift:.1f} standard errors"
-            self.costs[column] = f" Coarsening it {moved}."
-            warn(
-                f"Coarsening {column} {moved}, because it differs much between the hidden areas. "
-                "Put those areas, or wider ones, in keep=." + _EQUAL_WEIGHTS * (column == "weight")
-            )
 
     def unnamed_areas(self, others: pd.DataFrame, weights: Floats, inverse: Floats) -> None:
         """Note and warn of the columns left out, `others`, that the weights point to."""
@@ -115,8 +161,8 @@ class RiskReport:
                     areas = HiddenAreas(text(name), compress(encode_column(column).codes)[0])
                     if self.coarsener.min_count * areas.codes.max() < len(column):
                         for weight, clue in groups.items():
-                            links.append((weight, areas.name, areas.linkage(clue)))
-        links = [link for link in links if link[2] > MOST_LINKAGE]
+                            if (link := areas.link(clue)) and link.linkage > MOST_LINKAGE:
+                                links.append((weight, areas.name, link.linkage))
         self._rows += [("linkage", *link) for link in links]
         if names := list(dict.fromkeys(quoted(link[1]) for link in links)):
             warn(
@@ -124,14 +170,15 @@ class RiskReport:
                 "Name any area among them in hidden=, or pass hidden=[] if none is."
             )
 
-    def top_code(self, name: Hashable, coded: TopCode) -> None:
-        detail = f"above {number(coded.limit)}"
-        self._rows.append(("top code", text(name), detail, coded.coded.sum()))
-
-    def warn_if_exposed(self) -> None:
-        if names := list(dict.fromkeys(row[1] for row in self._rows if row[0] == "exposed value")):
+    def tail_codes(self, data: pd.DataFrame, codes: list[TailCode]) -> None:
+        """Note the codes, and warn of the amounts that the file's other columns give back."""
+        for code in codes:
+            self._rows.append((f"{code.end} code", text(code.name), code.beyond, code.coded.sum()))
+        for name, count in recovered_households(data, codes, self.unit).items():
+            detail = "follows from other kept amounts"
+            self._rows.append(("recoverable amount", text(name), detail, count))
             warn(
-                f"Even a single value of {some(names, len(names), sep=' and ')} cannot meet the "
-                "rule: the file has fewer than min_count households, or one hidden area holds more "
-                "than half of them. See `.risk`."
+                f"The true amount of {quoted(name)} can be worked out from the other kept amounts "
+                f"for {plural(count, 'household')}, in spite of its code. Leave the total, or "
+                "one of its parts, out of keep=."
             )

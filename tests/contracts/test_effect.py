@@ -47,6 +47,7 @@ UNMATCHED = {
     "yes": [NOTHING],
     "labels": [{NOTHING: "Heading"}],
     "top_code": [{NOTHING: 0.9}],
+    "bottom_code": [{NOTHING: 0.1}],
     "rows": [{"F": 60, "M": 30, NOTHING: 10}],
     "tables": [[("sex", NOTHING)]],
 }

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import sparse
 
-from pdcalib import SampleDesign
+from pdcalib import InputError, SampleDesign
 from pdcalib.public_use.coarsening import Coarsener, KeptFigures
 
 
@@ -72,11 +72,16 @@ class TestCoarsening:
     def test_a_group_is_merged_at_any_cost_if_one_area_holds_over_half(self, largest, left):
         assert self.weights_left(self.halves(0.4, [largest, 200 - largest, 100, 100]))[0] == left
 
-    @pytest.mark.parametrize("shift", [0.48, 0.52])
-    def test_a_shift_of_over_half_an_error_brings_a_warning(self, shift):
-        left, warned = self.weights_left(self.halves(shift, [150, 50, 150, 50]))
-        assert left == 1
-        assert ("Coarsening weight moves" in warned) == (shift > 0.5)
+    def test_a_shift_of_over_half_an_error_is_refused(self):
+        assert self.weights_left(self.halves(0.48, [150, 50, 150, 50])) == (1, "")
+        with pytest.raises(InputError, match=r"reveal area.* 0\.5 standard errors"):
+            self.weights_left(self.halves(0.52, [150, 50, 150, 50]))
+
+    def test_a_tenth_of_the_population_may_end_up_in_the_wrong_area(self):
+        """Equal weights in place of 1 ± d move d / 2 of it."""
+        assert self.weights_left(self.halves(20 * 0.19, [200, 200]).assign(x=0)) == (1, "")
+        with pytest.raises(InputError, match="puts 11% of the population in the wrong areas"):
+            self.weights_left(self.halves(20 * 0.22, [200, 200]).assign(x=0))
 
     @pytest.mark.parametrize(("strays", "left"), [(6, 2), (4, 1)])
     def test_groups_grow_until_their_linkage_is_well_under_two(self, strays, left):

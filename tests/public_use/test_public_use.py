@@ -267,20 +267,30 @@ def test_areas_that_nobody_named_bring_a_warning(census):
     released((df, "w"), frac=0.1, hidden=[])
 
 
-@pytest.mark.filterwarnings("ignore::pdcalib.CalibWarning")
-def test_warnings(census):
-    df, fit = census
-    df = df.assign(side=df.tract > 3, name=df.hh.astype(str))
-    with pytest.warns(CalibWarning, match="more than half"):
-        file, _ = released((df, fit), frac=0.05, hidden="side")
-    assert set(file.risk.query("finding == 'exposed value'").column) == {"weight", "inverse_factor"}
+def test_a_kept_id_brings_a_warning(census):
+    df = census[0].assign(name=census[0].hh.astype(str))
     with pytest.warns(CalibWarning, match="Is it an id"):
-        released((df, fit), frac=0.05, keep=["key", "name"])
-    sizes = {tract: 150 if tract % 2 else 10 for tract in range(1, 13)}
-    with pytest.warns(CalibWarning, match="Coarsening .* standard errors"):
-        released(
-            (df.assign(income=df.tract % 2), fit), n=sizes | {2: 1}, strata="tract", min_count=300
-        )
+        released((df, census[1]), frac=0.05, keep=["key", "name"])
+
+
+def test_a_biased_draw_is_refused_and_both_ways_out_give_the_mean():
+    df = pd.DataFrame({"region": np.repeat([0, 1, 2], [12_000, 2400, 600])})
+    df["y"] = 10.0 * df.region + np.random.default_rng(0).normal(size=len(df))
+    options = {"strata": "region", "census": True, "rng": 0}
+    with pytest.raises(InputError, match=r"would reveal region.*keep=.*frac="):
+        df.calib.public_use(150, keep="y", **options)
+    for way_out in ({"n": 150, "keep": ["y", "region"]}, {"frac": 0.03, "keep": "y"}):
+        data = df.calib.public_use(**way_out, **options).data
+        assert np.average(data.y, weights=data.weight) == pytest.approx(df.y.mean(), abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("mean", "census", "undone"), [(1, False, False), (1, True, True), (1.05, False, True)]
+)
+def test_weights_that_average_1_are_a_polls_unless_it_is_a_census(mean, census, undone):
+    df = pd.DataFrame({"w": mean * np.tile([0.5, 1, 1.5], 700), "sex": [*"FM"] * 1050})
+    data = df.calib.public_use(200, weight="w", keep="sex", census=census, hidden=[], rng=0).data
+    assert (data.inverse_factor != 1).any() == undone
 
 
 @pytest.mark.parametrize(
@@ -302,7 +312,6 @@ def test_faults(census, given, message):
         df.calib.public_use(**{"frac": 0.05, "household": "hh", "keep": KEEP} | given)
 
 
-@pytest.mark.filterwarnings("ignore:Even a single value")
 def test_without_weight_the_design_gives_the_weights():
     df = pd.DataFrame({"s": np.repeat([0, 1], 200), "N": np.repeat([2000, 38000], 200)})
     df["y"] = 10.0 * df["s"]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +16,7 @@ from pdcalib.errors import warn
 from pdcalib.public_use.geography import LINKAGE_AIM, Geography, crossed, worst_linkage
 from pdcalib.public_use.replication.source_design import SourceDesign
 from pdcalib.public_use.sample import Drawn
-from pdcalib.public_use.top_coding import TopCode
+from pdcalib.public_use.top_coding import TailCode
 from pdcalib.variance.replication.factors import hadamard, has_hadamard
 from pdcalib.variance.replication.replicates import (
     Provenance,
@@ -100,19 +99,19 @@ def _shuffled_within(areas: list[Ints], count: int, rng: np.random.Generator) ->
     return np.argsort(np.lexsort([rng.permutation(count), *keys]))
 
 
-def factor_reach(source: SourceDesign, drawn: Drawn, top_codes: dict[Hashable, TopCode]) -> Floats:
+def factor_reach(source: SourceDesign, drawn: Drawn, tail_codes: list[TailCode]) -> Floats:
     """How far each household's replicate factors lie from 1, in multiples of Fay's 1 - RHO.
 
     Top-coded households move further, for the spread of their amounts that is now hidden. A finite
     population correction is the same for all, since it would tell the strata apart.
     """
     reach = np.ones(len(drawn.units))
-    for name, top_code in top_codes.items():
-        reach = np.maximum(reach, top_code.coded * min(top_code.hidden_spread, _MOST_REACH))
-        if top_code.hidden_spread > _MOST_REACH:
+    for code in tail_codes:
+        reach = np.maximum(reach, code.coded * min(code.hidden_spread, _MOST_REACH))
+        if code.hidden_spread > _MOST_REACH:
             warn(
-                f"A few amounts of {quoted(name)} are so large that top-coding hides much of its "
-                "variance, so standard errors of its mean and total are too small."
+                f"A few amounts of {quoted(code.name)} are so large that {code.end}-coding hides "
+                "much of its variance, so standard errors of its mean and total are too small."
             )
     if source.inclusion is not None:
         reach *= np.sqrt(np.max(1 - drawn.chances * source.inclusion[drawn.units]))
