@@ -15,7 +15,7 @@ from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.codes import Coded
 from pdcalib.columns.labels.spelling import assignments, text
 from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
-from pdcalib.public_use.geography import LINKAGE_AIM, HiddenAreas, crossed, worst_linkage
+from pdcalib.public_use.disclosure.geography import LINKAGE_AIM, HiddenAreas, crossed, worst_linkage
 
 _MOST_CLASSES = 50
 # More values than this add nothing to an estimate.

@@ -10,8 +10,8 @@ from pdcalib.columns.codes import Coded, label_order
 from pdcalib.columns.labels.spelling import text
 from pdcalib.errors import number, some
 from pdcalib.public_use.coarsening import holds_amounts
+from pdcalib.public_use.disclosure.top_coding import TailCode
 from pdcalib.public_use.replication.factors import RHO
-from pdcalib.public_use.top_coding import TailCode
 
 _LABELS_LISTED = 50
 

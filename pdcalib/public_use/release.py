@@ -20,7 +20,9 @@ from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.coarsening import Coarsener, KeptFigures, holds_amounts
 from pdcalib.public_use.codebook import codebook
-from pdcalib.public_use.geography import Geography, crossed
+from pdcalib.public_use.disclosure.geography import Geography, crossed
+from pdcalib.public_use.disclosure.risk import RiskReport
+from pdcalib.public_use.disclosure.top_coding import code_tails
 from pdcalib.public_use.replication.factors import (
     Patterns,
     factor_reach,
@@ -28,9 +30,7 @@ from pdcalib.public_use.replication.factors import (
     with_replicates,
 )
 from pdcalib.public_use.replication.source_design import SourceDesign
-from pdcalib.public_use.risk import RiskReport
 from pdcalib.public_use.sample import Drawn, draw
-from pdcalib.public_use.top_coding import code_tails
 from pdcalib.public_use.weights import FileWeights, with_bases
 from pdcalib.report.display import Card
 from pdcalib.results.calibration import fitted_sample

@@ -12,8 +12,8 @@ from pdcalib.errors import InputError, plural, warn
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.coarsening import Coarsener
-from pdcalib.public_use.geography import crossed
-from pdcalib.public_use.risk import RiskReport
+from pdcalib.public_use.disclosure.geography import crossed
+from pdcalib.public_use.disclosure.risk import RiskReport
 from pdcalib.public_use.sample import Drawn
 
 # A shift of more standard errors than this lowers the coverage of 95% intervals to 92%.

@@ -13,10 +13,10 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.design.stages import Clusters
 from pdcalib.errors import warn
-from pdcalib.public_use.geography import LINKAGE_AIM, Geography, crossed, worst_linkage
+from pdcalib.public_use.disclosure.geography import LINKAGE_AIM, Geography, crossed, worst_linkage
+from pdcalib.public_use.disclosure.top_coding import TailCode
 from pdcalib.public_use.replication.source_design import SourceDesign
 from pdcalib.public_use.sample import Drawn
-from pdcalib.public_use.top_coding import TailCode
 from pdcalib.variance.replication.factors import hadamard, has_hadamard
 from pdcalib.variance.replication.replicates import (
     Provenance,

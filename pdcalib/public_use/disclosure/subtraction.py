@@ -15,7 +15,7 @@ from pdcalib.arrays import Bools, Floats, Ints, first_of, sum_by
 from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.rules import varies_within
-from pdcalib.public_use.top_coding import TailCode
+from pdcalib.public_use.disclosure.top_coding import TailCode
 
 # Judgements. An identity may be off by this share of an amount, as by rounding, and an amount
 # counts as recovered if it is known as closely.

@@ -15,9 +15,9 @@ from pdcalib.columns.codes import Coded, compress, encode_column
 from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.errors import InputError, plural, some, warn
 from pdcalib.public_use.coarsening import Coarsener, holds_amounts
-from pdcalib.public_use.geography import MOST_LINKAGE, HiddenAreas, crossed
-from pdcalib.public_use.subtraction import recovered_households
-from pdcalib.public_use.top_coding import TailCode
+from pdcalib.public_use.disclosure.geography import MOST_LINKAGE, HiddenAreas, crossed
+from pdcalib.public_use.disclosure.subtraction import recovered_households
+from pdcalib.public_use.disclosure.top_coding import TailCode
 
 # Text may be an id if more than this share, and number, of households are in its small classes.
 # Both are judgements: in a tiny file, most classes are small.

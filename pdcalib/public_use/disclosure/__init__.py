@@ -1,0 +1,1 @@
+"""What a public file hides, and the report of what it still gives away."""
