@@ -16,7 +16,7 @@ from pdcalib.fitting.steps.trim import Trim
 from pdcalib.imputation.imputation import Imputation
 from pdcalib.imputation.measures import imputation_errors
 from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
-from pdcalib.public_use.release import PublicUseFile
+from pdcalib.public_use.file import PublicUseFile
 from pdcalib.report.summary import Summary
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws

@@ -13,8 +13,10 @@ from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
 from pdcalib.estimation.weighted_sample import Weight, inverse_factor
-from pdcalib.public_use.arguments import PublicUseArguments
-from pdcalib.public_use.release import PublicUseFile, public_use
+from pdcalib.exports.writers import FileLabels
+from pdcalib.public_use.arguments import USUAL_REPLICATES, Match, PublicUseArguments
+from pdcalib.public_use.file import PublicUseFile
+from pdcalib.public_use.release import public_use
 from pdcalib.public_use.sample import DrawArguments, SampleMethod, SampleSize, sample
 
 
@@ -87,17 +89,20 @@ class SampleMethods(FrameMethods):
         sort_by: Columns | None = None,
         method: SampleMethod = "systematic",
         balance_on: Columns | None = None,
+        match: Match = None,
         hidden: Columns | None = None,
         top_code: Mapping[Hashable, float] | None = None,
         bottom_code: Mapping[Hashable, float] | None = None,
         min_count: int = 5,
-        replicates: int | None = 80,
+        replicates: int | None = USUAL_REPLICATES,
         design: SampleDesign | None = None,
         census: bool = False,
+        labels: FileLabels = None,
         rng: Seed = None,
     ) -> PublicUseFile:
-        """Draw a sample as `sample` does, and make a file of it that hides the geography.
+        """A file that hides the geography, of a sample drawn as `sample` does or of everyone.
 
+        With neither `n` nor `frac`, it holds the whole survey.
         Strata, PSUs and the fit's areas are hidden unless they are in `keep`. This is no formal
         guarantee of privacy: read the result's `risk` before you publish.
 
@@ -105,6 +110,9 @@ class SampleMethods(FrameMethods):
         ----------
         keep : list of columns
             The only ones that the file shows.
+        match : list or bool, optional
+            Kept columns, or tuples of them to cross, whose totals the file reproduces. True takes
+            the kept part of the fit's margins, and is the default for a whole survey.
         hidden : column or list of columns, optional
             Further areas to hide, such as those that totals were given for without `by=`.
         top_code : dict, optional
@@ -114,13 +122,16 @@ class SampleMethods(FrameMethods):
         min_count : int
             The fewest households that share a weight or a top code. Smaller classes are reported.
         replicates : int or None
-            How many columns of replicate weights the file gets.
+            How many columns of replicate weights the file gets. A whole survey with nothing hidden
+            keeps its own, unless this is given.
         design : SampleDesign, optional
             How the frame itself was sampled; by default as the Calibration was told.
         census : bool
             The frame has no sampling error, so a finite population correction applies.
+        labels : pyreadstat's metadata, or dict, optional
+            For the codebook and `export`. A dict gives a column its label, or `{code: label}`.
         n, frac, weight, base, household, strata, sort_by, method, balance_on, rng
-            As in `sample`.
+            As in `sample`. `weight` may also be `WeightDraws`, whose sets the file then carries.
 
         Examples
         --------

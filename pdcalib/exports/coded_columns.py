@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,18 @@ def coded(column: pd.Series, coding: Coding) -> FileColumn:
     if column.dtype.kind in "biuf":
         return FileColumn(_numbers(column), labels)
     return _of_objects(column.astype(object), coding, labels)
+
+
+def without_absent(column: pd.Series, coding: Coding) -> Coding:
+    """The coding without the codes that are in no row, either as they are or by their label."""
+    present, names = set(column.dropna().unique()), coding.names(coding.labels)
+    labels = {}
+    for code, label in coding.labels.items():
+        if code in present or label in present:
+            labels[code] = label
+        elif names[code] in present:
+            labels[code] = names[code]
+    return replace(coding, labels=labels)
 
 
 def _own_codes(categories: list[Any], coding: Coding) -> list[Any] | None:

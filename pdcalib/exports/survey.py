@@ -64,6 +64,7 @@ class ExportedSurvey:
     ----------
     design : the columns that the `stages` name
     notes : sentences that whoever uses the file must know
+    is_public : whether the labels of codes that are in no row must be left out
     """
 
     weights: Floats
@@ -71,6 +72,7 @@ class ExportedSurvey:
     replicates: ReplicateColumns | None = None
     stages: list[StageColumns] = field(default_factory=list)
     design: dict[str, pd.Series] = field(default_factory=dict)
+    is_public: bool = False
 
     @property
     def has_idle_rows(self) -> bool:

@@ -19,7 +19,7 @@ from pdcalib.columns.labels.value_labels import Metadata, read_codings
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Columns
 from pdcalib.errors import InputError, missing_extra, some, warn
-from pdcalib.exports.coded_columns import FileColumn, as_text, coded
+from pdcalib.exports.coded_columns import FileColumn, as_text, coded, without_absent
 from pdcalib.exports.survey import ExportedSurvey
 from pdcalib.files import BinaryFile, write_file
 
@@ -53,7 +53,7 @@ def export(
     """Write the kept columns of the frame, and then those of the survey."""
     file_format = file_format or _format_of(path)
     table, kept = survey.table(frame, keep)
-    headings, codings = _read_labels(labels, frame, kept)
+    headings, codings = read_labels(labels, [*frame.columns, *kept], strict=not survey.is_public)
     new_names = {name: name for name in table} | dict(zip(kept, table.columns, strict=False))
     headings = {
         new_names[name]: text
@@ -63,6 +63,8 @@ def export(
     codings = {
         new_names[name]: c for name, c in codings.items() if name in kept or name in survey.design
     }
+    if survey.is_public:
+        codings = {name: without_absent(table[name], coding) for name, coding in codings.items()}
     if file_format == "csv":
         content = table.to_csv(index=False, lineterminator="\n").encode()
     elif file_format == "parquet":
@@ -84,10 +86,10 @@ def _format_of(path: BinaryFile) -> Any:
     return suffix
 
 
-def _read_labels(
-    labels: FileLabels, frame: pd.DataFrame, kept: list[Hashable]
+def read_labels(
+    labels: FileLabels, columns: list[Hashable], *, strict: bool = True
 ) -> tuple[dict[Hashable, str], dict[Hashable, Coding]]:
-    """The label of each column, and those of its codes."""
+    """The label of each column, and those of its codes. If `strict`, a dict names only columns."""
     if labels is None:
         return {}, {}
     if hasattr(labels, "column_names_to_labels"):
@@ -103,9 +105,9 @@ def _read_labels(
             "{code: label}."
         )
     named = [*texts, *codings]
-    lacking = [name for name in named if name not in frame and name not in kept]
+    lacking = [name for name in named if name not in columns]
     # The labels of a whole file also serve a frame with fewer columns.
-    if lacking and (isinstance(labels, Mapping) or len(lacking) == len(named)):
+    if lacking and ((strict and isinstance(labels, Mapping)) or len(lacking) == len(named)):
         raise InputError(
             f"labels=: the frame has no column {some(map(quoted, lacking), len(lacking))}."
         )

@@ -2,19 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import isfinite
+from typing import TypeAlias
 
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
-from pdcalib.columns.source import Columns
+from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign
-from pdcalib.errors import InputError
+from pdcalib.errors import InputError, check_unused
+from pdcalib.exports.writers import FileLabels
 from pdcalib.public_use.sample import DrawArguments
 from pdcalib.variance.sample_arguments import SampleArguments
 
 MOST_REPLICATES = 1000
+Match: TypeAlias = bool | Column | Sequence[Columns] | None
+
+
+class _Unstated(int):
+    """The default number of replicates, as distinct from the same one given by the user."""
+
+
+USUAL_REPLICATES: int = _Unstated(80)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +33,8 @@ class PublicUseArguments(DrawArguments):
     hidden: Columns | None
     top_code: Mapping[Hashable, float] | None
     bottom_code: Mapping[Hashable, float] | None
+    match: Match
+    labels: FileLabels
     min_count: int
     replicates: int | None
     design: SampleDesign | None
@@ -30,6 +42,9 @@ class PublicUseArguments(DrawArguments):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.is_whole:
+            drawing = {"sort_by": self.sort_by, "balance_on": self.balance_on}
+            check_unused("without n= or frac=", **drawing, method=self.method != "systematic")
         count = self.replicates
         if count is not None and not (
             is_number(count) and count in (0, *range(4, MOST_REPLICATES + 1))
@@ -54,6 +69,22 @@ class PublicUseArguments(DrawArguments):
                     f"bottom_code= for {quoted(name)} must be a quantile between 0 and 1, or an "
                     f"amount outside that range, not {limit!r}."
                 )
+
+    @property
+    def is_whole(self) -> bool:
+        return self.n is None and self.frac is None
+
+    @property
+    def effective_match(self) -> Match:
+        return True if self.match is None and self.is_whole else self.match
+
+    @property
+    def replicate_count(self) -> int:
+        return int(self.replicates or 0)
+
+    @property
+    def states_replicates(self) -> bool:
+        return not isinstance(self.replicates, _Unstated)
 
     @property
     def tail_coded(self) -> dict[Hashable, str]:

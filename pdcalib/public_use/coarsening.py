@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, first_of, indicator, squared_entries
 from pdcalib.blas import single_threaded_blas
-from pdcalib.columns.codes import Coded
 from pdcalib.columns.labels.spelling import assignments, text
-from pdcalib.columns.numerals import MAX_CLASS_CODES, is_numeric
 from pdcalib.public_use.disclosure.geography import LINKAGE_AIM, HiddenAreas, crossed, worst_linkage
+from pdcalib.public_use.tallies import MOST_CLASSES, KeptColumns, as_amounts, households_in
 
-_MOST_CLASSES = 50
 # More values than this add nothing to an estimate.
 _MOST_VALUES = 256
 # The next four are judgements. examples/studies/public_file.py checks only these values.
@@ -31,10 +27,6 @@ _TOLERATED_SHIFT, _LARGEST_MOVE = 0.05, 0.5
 _DIGITS = 12
 
 
-def holds_amounts(column: pd.Series, coded: Coded) -> bool:
-    return is_numeric(column) and coded.size > MAX_CLASS_CODES
-
-
 @dataclass(frozen=True)
 class KeptFigures:
     """The kept columns' means and shares, by `sums` (households, figures) over `members` rows."""
@@ -44,20 +36,21 @@ class KeptFigures:
     members: Floats
 
     @classmethod
-    def of(cls, data: pd.DataFrame, coded: dict[Hashable, Coded], unit: Ints) -> KeptFigures:
+    def of(cls, kept: KeptColumns, unit: Ints) -> KeptFigures:
         names, blocks = ["the count of rows"], [sparse.csr_array(np.ones((len(unit), 1)))]
-        for name, column in data.items():
-            if holds_amounts(column, coded[name]):
-                values = np.nan_to_num(column.to_numpy(float, na_value=np.nan), posinf=0, neginf=0)
+        for name, column in kept.columns.items():
+            coded = kept.coded(name)
+            if kept.holds_amounts(name):
+                values = as_amounts(column)
                 names.append(f"the mean of {text(name)}")
                 cuts = np.unique(np.quantile(values, np.arange(1, 10) / 10, method="lower"))
                 names += [f"the share of a tenth of {text(name)}"] * (len(cuts) + 1)
                 blocks.append(sparse.csr_array(values[:, None]))
                 blocks.append(indicator(np.searchsorted(cuts, values), len(cuts) + 1))
-            elif coded[name].size <= _MOST_CLASSES:
-                classes = (assignments([name], [label]) for label in coded[name].labels)
+            elif coded.size <= MOST_CLASSES:
+                classes = (assignments([name], [label]) for label in coded.labels)
                 names += [f"the share of {label}" for label in classes]
-                blocks.append(indicator(coded[name].codes, coded[name].size))
+                blocks.append(indicator(coded.codes, coded.size))
         adding = indicator(unit, int(unit.max()) + 1).T.tocsr()
         sums = adding @ sparse.hstack(blocks, format="csr")
         return cls(names, sums, 1.0 * np.bincount(unit))
@@ -73,10 +66,13 @@ class KeptFigures:
         moved = (changes.T @ self.sums).toarray().T - np.outer(mean, changes.T @ members)
         return divide(moved, se[:, None], 0.0)
 
-    def largest_shift(self, weights: Floats, changed: Floats) -> tuple[str, float]:
-        """The figure that moves most, and how far. Rounding error singles out none."""
+    def largest_shift(self, weights: Floats, changed: Floats, fewest: int = 0) -> tuple[str, float]:
+        """The figure that moves most, and how far, of those that the `fewest` households add to."""
         shifts = np.abs(self.shifts(weights, sparse.csr_array((changed - weights)[:, None])))
+        if fewest:
+            shifts[households_in(self.sums) < fewest] = 0
         largest = float(shifts.max())
+        # Rounding error singles out none.
         if largest < 1e-9:
             return "no figure moves", 0.0
         return self.names[shifts.argmax()], largest
@@ -84,12 +80,17 @@ class KeptFigures:
 
 @dataclass(frozen=True)
 class Coarsener:
-    """Groups a file's weights. `kept` has each household's areas as the file shows them."""
+    """Groups a file's weights. `kept` has each household's areas as the file shows them.
+
+    An area with most of the file has most of some group too. That leaves a single group, unless
+    the coarsener `allows_majority`.
+    """
 
     hidden: list[HiddenAreas]
     min_count: int
     kept: Ints
     figures: KeptFigures
+    allows_majority: bool = False
 
     @cached_property
     def cell(self) -> Ints:
@@ -97,10 +98,13 @@ class Coarsener:
         return crossed(self.kept, self.figures.members.astype(np.intp))
 
     def _exposed(self, groups: Ints) -> Bools:
-        """Whether each group is too small, or one hidden area holds more than half of it."""
+        """Whether each group is too small, or one hidden area holds too much of it."""
         exposed = np.bincount(groups) < self.min_count
         for areas in self.hidden:
-            exposed |= areas.largest_shares(groups) > _MOST_OF_ONE_AREA
+            limits = np.full(len(areas.shares), _MOST_OF_ONE_AREA)
+            if self.allows_majority:
+                limits = np.where(areas.shares > limits, (1 + areas.shares) / 2, limits)
+            exposed |= areas.exceed(limits, groups)
         return exposed
 
     def coarsened(self, values: Floats, wanted: Floats, weights: Floats) -> Floats:

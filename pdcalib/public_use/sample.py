@@ -59,7 +59,7 @@ class DrawArguments:
     rng: Seed
 
     def __post_init__(self) -> None:
-        if (self.n is None) == (self.frac is None):
+        if (self.n is None) == (self.frac is None) and not self.is_whole:
             raise InputError("Give either n= or frac=.")
         if self.frac is not None and not (is_number(self.frac) and 0 < self.frac <= 1):
             raise InputError(f"frac={self.frac!r} must be above 0 and at most 1.")
@@ -68,6 +68,11 @@ class DrawArguments:
             check_unused(reason, sort_by=self.sort_by, balance_on=self.balance_on)
         if self.balance_on is not None:
             check_unused("with balance_on=, which draws by the cube method", sort_by=self.sort_by)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every unit with a weight is taken, which `sample` does not offer."""
+        return False
 
     @property
     def source_arguments(self) -> SampleArguments:
@@ -164,6 +169,9 @@ def draw(source: WeightedSample, arguments: DrawArguments, generator: np.random.
     sizes = weights if is_sorted(order) else pick(weights, order)
     stratum = inverse(strata.order)[stratum[order]] if strata.columns else stratum
     expected = _expected_counts(arguments.n, arguments.frac, sizes, stratum, strata, units.noun)
+    if arguments.is_whole:
+        picked = np.flatnonzero(sizes > 0)
+        return Drawn(weights, bases, order[picked], np.ones(len(picked)), stratum[picked], expected)
     chances = selection.inclusion_probabilities(sizes, stratum, expected)
     if balance is None:
         drawn: Bools = getattr(selection, arguments.method)(chances, stratum, generator)
@@ -198,6 +206,9 @@ def _expected_counts(
     """The expected number of units from each stratum."""
     labels = strata.index()[strata.order] if strata.columns else pd.Index(["the frame"])
     ends = selection.stratum_ends(stratum, strata.size)
+    drawable = selection.run_sums(sizes > 0, ends).astype(int)
+    if n is None and frac is None:
+        return np.asarray(drawable, float)
     if frac is not None:
         wanted = frac * selection.run_sums(sizes, ends)
     elif isinstance(n, Mapping | pd.Series):
@@ -207,7 +218,6 @@ def _expected_counts(
     else:
         check_count("n", n)
         wanted = np.full(strata.size, n, float)
-    drawable = selection.run_sums(sizes > 0, ends).astype(int)
     short = np.flatnonzero(wanted > drawable * (1 + 1e-12))
     if len(short):
         where = (f"stratum {quoted(labels[s])}" if strata.columns else "the frame" for s in short)

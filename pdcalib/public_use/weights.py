@@ -2,49 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from pdcalib.arrays import Floats, Ints, sum_by
-from pdcalib.columns.units import Units, is_relative
-from pdcalib.errors import InputError, plural, warn
-from pdcalib.estimation.weighted_sample import WeightedSample
+from pdcalib.arrays import Floats, Ints, Sparse, sum_by
+from pdcalib.errors import InputError, warn
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.coarsening import Coarsener
 from pdcalib.public_use.disclosure.geography import crossed
 from pdcalib.public_use.disclosure.risk import RiskReport
-from pdcalib.public_use.sample import Drawn
+from pdcalib.public_use.extract import Extract
+from pdcalib.public_use.matching import MatchedTotals, regression
+from pdcalib.public_use.tallies import FEWEST_HOUSEHOLDS, KeptColumns, Tally, households_in
 
 # A shift of more standard errors than this lowers the coverage of 95% intervals to 92%.
 _COSTLY = 0.5
 # A judgement: with this share of the population in the wrong areas, any figure may be biased.
 _MOST_MISPLACED = 0.1
-# A judgement: weights average 1 if their mean is within so many standard errors of it.
-_DEVIATIONS = 3
-
-
-def with_bases(drawn: Drawn, sample: WeightedSample, arguments: PublicUseArguments) -> Drawn:
-    """The draw, with the weights that its inverse factors lead back to."""
-    units = sample.units
-    if arguments.base is None and sample.fit is None and not _adjust_a_census(drawn, arguments):
-        # A survey's weights adjust nothing, and one over them would only give them away.
-        return replace(drawn, bases=units.to_rows(drawn.weights))
-    if lost := int(np.count_nonzero((drawn.weights == 0) & (units.of(drawn.bases) != 0))):
-        warn(
-            f"The weight is 0 for {plural(lost, units.noun)} with a base weight, so the inverse "
-            "factors lead to an unadjusted population without them."
-        )
-    return drawn
-
-
-def _adjust_a_census(drawn: Drawn, arguments: PublicUseArguments) -> bool:
-    """Whether a plain column of weights started from 1. A poll's average 1, and a census's more."""
-    if not is_relative(drawn.weights) or arguments.design is not None:
-        return False
-    weights = drawn.weights[drawn.weights != 0]
-    noise = _DEVIATIONS * weights.std() / np.sqrt(len(weights))
-    return arguments.census or bool(weights.mean() > 1 + noise)
 
 
 @dataclass(frozen=True)
@@ -55,40 +31,65 @@ class FileWeights:
     exact_unadjusted: Floats
     weights: Floats
     inverse: Floats
+    before_matching: Floats | None = None
 
     @classmethod
-    def coarsened(cls, drawn: Drawn, units: Units, coarsener: Coarsener) -> FileWeights:
-        exact = drawn.weights[drawn.units] / drawn.chances
-        unadjusted = drawn.bases[units.first[drawn.units]] / drawn.chances
-        weights = coarsener.coarsened(exact, exact, np.ones(len(exact)))
-        inverse = coarsener.coarsened(unadjusted / exact, unadjusted, weights)
-        return cls(exact, unadjusted, weights, inverse)
+    def of(cls, totals: MatchedTotals, coarsener: Coarsener | None) -> FileWeights:
+        """The weights as the `coarsener` leaves them, if there is one, and then matched."""
+        drawn, first = totals.extract.drawn, totals.extract.sample.units.first
+        exact: Floats = drawn.weights[drawn.units] / drawn.chances
+        unadjusted: Floats = drawn.bases[first[drawn.units]] / drawn.chances
+        ratios: Floats = unadjusted / exact
+        weights, before, is_whole = exact, None, (drawn.chances == 1).all()
+        if coarsener is not None:
+            weights = coarsener.coarsened(exact, exact, np.ones(len(exact)))
+        if totals.size and not (is_whole and coarsener is None):
+            before, weights = weights, totals.matched(weights)
+            if not is_whole:
+                # Here the factors make up for the draw, which is no cost of coarsening.
+                exact, unadjusted = exact * weights / before, unadjusted * weights / before
+                totals.warn_if_crowded()
+        if coarsener is not None and (before is None or (ratios != 1).any()):
+            ratios = coarsener.coarsened(ratios, unadjusted, weights)
+        return cls(exact, unadjusted, weights, ratios, before)
+
+    @property
+    def is_coarsened(self) -> bool:
+        return not np.allclose(self.weights, self.exact, rtol=1e-9, atol=0)
 
     @property
     def unadjusted(self) -> Floats:
         return self.weights * self.inverse
 
-    def report_to(self, report: RiskReport) -> None:
-        report.weight_column("weight", self.weights, self.exact, self.weights)
-        report.weight_column("inverse_factor", self.inverse, self.exact_unadjusted, self.unadjusted)
-        both = (np.unique(c, return_inverse=True)[1] for c in (self.weights, self.inverse))
-        report.linkage("weight and inverse_factor", crossed(*both))
-
-    def costs(self, coarsener: Coarsener, arguments: PublicUseArguments) -> dict[str, str]:
+    def report_to(self, report: RiskReport, arguments: PublicUseArguments) -> dict[str, str]:
         """What readers must be told of each column, which also warns. A biased file is refused."""
         shifts = {
-            "weight": coarsener.figures.largest_shift(self.exact, self.weights),
-            "inverse_factor": coarsener.figures.largest_shift(
-                self.exact_unadjusted, self.unadjusted
+            "weight": report.weight_column("weight", self.weights, self.exact, self.weights),
+            "inverse_factor": report.weight_column(
+                "inverse_factor", self.inverse, self.exact_unadjusted, self.unadjusted
             ),
         }
+        both = (np.unique(c, return_inverse=True)[1] for c in (self.weights, self.inverse))
+        report.linkage("weight and inverse_factor", crossed(*both))
+        if self.before_matching is not None:
+            # A reader who knows the method can divide the factors out.
+            groups = np.unique(self.before_matching, return_inverse=True)[1]
+            report.linkage("weight before matching", groups)
+        return self._costs(shifts, report.coarsener, arguments)
+
+    def _costs(
+        self,
+        shifts: dict[str, tuple[str, float]],
+        coarsener: Coarsener,
+        arguments: PublicUseArguments,
+    ) -> dict[str, str]:
         costs = {
-            column: f"moves {figure} by {shift:.1f} standard errors"
+            column: _say_shift(figure, shift)
             for column, (figure, shift) in shifts.items()
-            if shift > _COSTLY
+            if shift > _COSTLY and (column == "weight" or (self.inverse != 1).any())
         }
         if arguments.frac is None and coarsener.hidden:
-            self._refuse_bias(coarsener, costs.get("weight"))
+            self._refuse_bias(coarsener)
         for column, cost in costs.items():
             advice = "Lower min_count."
             if coarsener.hidden:
@@ -96,15 +97,20 @@ class FileWeights:
                     "It differs much between the hidden areas. Put those, or wider ones, in keep=."
                 )
             warn(f"Coarsening {column} {cost}. {advice}")
-        return {column: f" Coarsening it {cost}." for column, cost in costs.items()}
+        return {column: f"Coarsening it {cost}." for column, cost in costs.items()}
 
-    def _refuse_bias(self, coarsener: Coarsener, cost: str | None) -> None:
+    def _refuse_bias(self, coarsener: Coarsener) -> None:
+        # The report lists smaller classes, whose figures mean little anyway.
+        figure, shift = coarsener.figures.largest_shift(
+            self.exact, self.weights, coarsener.min_count
+        )
         moved = self.weights / self.weights.sum() - self.exact / self.exact.sum()
         misplaced = {areas.name: _misplaced(areas.codes, moved) for areas in coarsener.hidden}
         name = max(misplaced, key=misplaced.__getitem__)
-        if cost is None and misplaced[name] <= _MOST_MISPLACED:
+        if shift <= _COSTLY and misplaced[name] <= _MOST_MISPLACED:
             return
-        cost = cost or f"puts {misplaced[name]:.0%} of the population in the wrong areas"
+        cost = f"puts {misplaced[name]:.0%} of the population in the wrong areas"
+        cost = _say_shift(figure, shift) if shift > _COSTLY else cost
         raise InputError(
             f"The right weights would reveal {name}, and hiding that {cost}, so the file would be "
             "biased. Either put those strata or areas in keep=, or draw with frac=, at a rate that "
@@ -112,8 +118,43 @@ class FileWeights:
         )
 
 
+def _say_shift(figure: str, shift: float) -> str:
+    return f"moves {figure} by {shift:.1f} standard errors"
+
+
 def _misplaced(area: Ints, moved: Floats) -> float:
     """The share of the weight that changes areas, less what moves at random within them would."""
     count = int(area.max()) + 1
     net, squares = sum_by(area, moved, count), sum_by(area, moved**2, count)
     return float(np.sqrt(np.maximum(net**2 - squares, 0)).sum() / 2)
+
+
+def weight_sets(weights: Floats, totals: MatchedTotals, shown: KeptColumns | None) -> Floats:
+    """The weights (drawn units, sets) under each set of `WeightDraws`. They average to `weights`.
+
+    How a household's weight varies over the sets would mark its area. So only as much of that is
+    kept as the `shown` columns predict, unless those are None.
+    """
+    extract, drawn = totals.extract, totals.extract.drawn
+    sets = np.column_stack([of_set[drawn.units] for of_set in extract.weight_sets])
+    moves = sets / drawn.weights[drawn.units, None] - 1
+    if shown is not None:
+        basis = _predictors(extract, shown)
+        moves = basis @ regression(basis, weights, basis.T @ (weights[:, None] * moves))
+    if totals.size:
+        wanted = np.column_stack([*map(totals.of_frame, extract.weight_sets)])
+        gaps = wanted - totals.matrix.T @ (weights[:, None] * (1 + moves))
+        moves += totals.matrix @ regression(totals.matrix, weights, gaps)
+    return np.asarray(weights[:, None] * (1 + moves))
+
+
+def _predictors(extract: Extract, shown: KeptColumns) -> Sparse:
+    """What each drawn unit adds to the totals of each column, and of all classes crossed."""
+    classes = shown.class_names
+    tallies = [Tally(), Tally(classes), *(Tally((name,)) for name in classes), *shown.one_way()]
+    tallies = [both for tally in tallies for both in extract.with_households(tally)]
+    sums = [extract.adding @ shown.sum(tally).matrix for tally in dict.fromkeys(tallies)]
+    stacked = sparse.hstack(sums, format="csr")
+    return stacked[
+        :, np.flatnonzero(households_in(stacked) >= min(FEWEST_HOUSEHOLDS, extract.size))
+    ]

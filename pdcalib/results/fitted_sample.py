@@ -185,22 +185,22 @@ class FittedSample:
         return np.array_equal(rows, np.arange(len(self.weights)))
 
     @property
-    def _margins(self) -> list[BoundMargin]:
+    def margins(self) -> list[BoundMargin]:
         return [m for fit in self.weighting.calibrations for m in fit.encoded.controls.margins]
 
     @property
     def has_uncertain_totals(self) -> bool:
-        soft = any(m.se is not None and m.se.any() for m in self._margins)
+        soft = any(m.se is not None and m.se.any() for m in self.margins)
         return soft or self.has_reference_errors
 
     @property
     def has_reference_errors(self) -> bool:
-        return any(m.sampling is not None and m.sampling.survey is not None for m in self._margins)
+        return any(m.sampling is not None and m.sampling.survey is not None for m in self.margins)
 
     @property
     def caveats(self) -> Caveat:
         """The caveats that every estimate from these weights has."""
-        errors = [margin.sampling for margin in self._margins if margin.sampling is not None]
+        errors = [margin.sampling for margin in self.margins if margin.sampling is not None]
         caveats = NO_CAVEAT if can_be_combined(errors) else Caveat.ONE_OR_TWO_SURVEYS
         unknown = any(sampling.survey is None for sampling in errors)
         return self.doubts | caveats | (Caveat.REFERENCE if unknown else NO_CAVEAT)

@@ -91,6 +91,7 @@ def marked_up():
     zones = by_zone.unstack()[[]]
     return {
         "Calibration": fit,
+        "PublicUseFile": df.calib.public_use(weight=fit, keep=[sex, area], hidden=[], rng=0),
         "Allocation": df.calib.allocate(by_zone, zones=zones, weight=weight),
         "PublicationTable": table,
         "Book": Book([table], title=f"{MARKUP} book", notes=f"{MARKUP} survey"),

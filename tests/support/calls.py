@@ -153,6 +153,10 @@ def _saved(fit):
     return buffer
 
 
+def _release(df):
+    return df.calib.public_use(**_SAMPLE | {"keep": ["sex"], "strata": "stratum", "replicates": 8})
+
+
 def _allocation(df):
     return df.calib.allocate(**ALLOCATE)
 
@@ -334,6 +338,8 @@ CALLS = [
     method(pc.Calibration, _fit, "export", {"keep": ["sex"]}, suffix=".csv"),
     method(pc.Calibration, _fit, "setup", {"program": "r"}),
     function("load", lambda df: {"path": _saved(_fit(df))}, lambda fit, df: _mean(df, weight=fit)),
+    method(pc.PublicUseFile, _release, "export", suffix=".csv"),
+    method(pc.PublicUseFile, _release, "setup", {"program": "r"}),
     method(pc.Allocation, _allocation, "estimate", {"values": "income", "stat": "mean"}),
     method(pc.Allocation, _allocation, "synthesize", {"rng": 0}),
     method(pc.Allocation, _allocation, "summary"),

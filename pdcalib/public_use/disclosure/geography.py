@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdcalib.arrays import Floats, Ints, divide, first_of, max_by
+from pdcalib.arrays import Bools, Floats, Ints, any_by, first_of
 from pdcalib.columns.codes import compress, group, inverse
 from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.columns.source import Columns
 from pdcalib.errors import InputError
-from pdcalib.estimation.weighted_sample import WeightedSample
-from pdcalib.public_use.arguments import PublicUseArguments
+from pdcalib.public_use.extract import Extract
 from pdcalib.public_use.replication.source_design import SourceDesign
 from pdcalib.public_use.sample import Drawn
 from pdcalib.results.calibration import fitted_sample
@@ -25,6 +24,7 @@ MOST_LINKAGE = 2.0
 LINKAGE_AIM = 0.9 * MOST_LINKAGE
 # A judgement: a kept stratum with fewer PSUs in the file cannot show its own variance.
 _FEWEST_PSUS = 5
+_PSUS = "the survey's PSUs"
 # Judgements. A clue is reported only if so many pairs of households share it and an area, which
 # must be so many standard deviations more than by chance.
 _FEWEST_PAIRS, _DEVIATIONS = 10, 4
@@ -33,6 +33,11 @@ _FEWEST_PAIRS, _DEVIATIONS = 10, 4
 def _count_equal_pairs(codes: Ints) -> float:
     counts = np.bincount(codes).astype(float)
     return float(counts @ (counts - 1) / 2)
+
+
+def has_enough_ties(clue: Ints) -> bool:
+    """Whether so many households share a value that a linkage means something."""
+    return _count_equal_pairs(clue) >= _FEWEST_PAIRS
 
 
 def crossed(*codes: Ints) -> Ints:
@@ -90,11 +95,18 @@ class HiddenAreas:
         codes, chance = self.codes[order], self._chance_of_sharing
         return float(np.mean(codes[1:] == codes[:-1]) / chance) if chance else np.nan
 
-    def largest_shares(self, clue: Ints) -> Floats:
-        """The largest share that one area holds of the households with each value of the clue."""
+    @property
+    def shares(self) -> Floats:
+        return np.bincount(self.codes) / len(self.codes)
+
+    def exceed(self, limits: Floats, clue: Ints) -> Bools:
+        """For each value of the clue, whether an area has a share of it above that area's limit."""
         both, sizes = crossed(clue, self.codes), np.bincount(clue)
         counts = np.bincount(both)
-        return divide(max_by(clue[first_of(both, len(counts))], counts, len(sizes)), sizes, 0.0)
+        first = first_of(both, len(counts))
+        return any_by(
+            clue[first], counts > limits[self.codes[first]] * sizes[clue[first]], len(sizes)
+        )
 
 
 def worst_linkage(hidden: list[HiddenAreas], clue: Ints) -> float:
@@ -109,26 +121,26 @@ class Geography:
     ----------
     kept : (drawn units,), the strata and areas that the file shows
     strata : (units of the frame,), the draw's strata as far as the file shows them
-    psu, survey_strata : (drawn units,), of the frame's design; without one, each unit is a PSU
+    psu : (drawn units,), of the frame's design; without one, each unit is a PSU
+    unhidden : PSUs that only a whole survey's own replicates tell of, which are reported on
     """
 
     hidden: list[HiddenAreas]
     kept: Ints
     strata: Ints
     psu: Ints
-    survey_strata: Ints
+    unhidden: list[HiddenAreas]
 
     @classmethod
-    def read(
-        cls,
-        sample: WeightedSample,
-        arguments: PublicUseArguments,
-        source: SourceDesign,
-        drawn: Drawn,
-        keep: dict[Hashable, Ints],
-    ) -> Geography:
-        """The geography of a file. `keep` has the codes of its columns, by drawn unit."""
+    def read(cls, extract: Extract, source: SourceDesign) -> Geography:
+        sample, arguments, drawn, columns = (
+            extract.sample,
+            extract.arguments,
+            extract.drawn,
+            extract.of_file,
+        )
         reader, units = sample.reader, sample.units
+        keep = {name: columns.coded(name).codes[extract.first] for name in columns.columns}
 
         def codes(columns: Columns, role: str) -> Ints:
             key = reader.key(columns, role, missing_ok=True)
@@ -151,12 +163,16 @@ class Geography:
         strata = codes([c for c in listed if reader.series(c, "strata").name in keep], "strata")
         reader.check()
         psu: Ints = np.arange(len(drawn.units))
-        stratum: Ints = np.zeros_like(psu)
+        unhidden = []
         if source.clusters is not None:
-            stratum = compress(source.clusters.stratum[drawn.units])[0]
             cluster = source.clusters.psu[drawn.units]
             psu = compress(np.where(cluster < 0, -1 - psu, cluster))[0]
-            divisions += [(["the survey's strata"], stratum), (["the survey's PSUs"], psu)]
+            if not source.is_inferred:
+                divisions.append((["the survey's strata"], source.clusters.stratum[drawn.units]))
+            if not (source.is_inferred and arguments.is_whole):
+                divisions.append(([_PSUS], psu))
+            elif psu.max() < len(psu) - 1:
+                unhidden.append(HiddenAreas(_PSUS, psu))
         kept, hidden = [strata[drawn.units]], list[HiddenAreas]()
         for names, area in divisions:
             if not 0 < (areas := compress(area)[0]).max() < len(areas) - 1:
@@ -166,7 +182,7 @@ class Geography:
                 kept.append(areas)
             elif not any(same_division(areas, known.codes) for known in hidden):
                 hidden.append(HiddenAreas(" × ".join(map(text, names)), areas, is_named))
-        return cls(hidden, crossed(*kept), strata, psu, stratum)
+        return cls(hidden, crossed(*kept), strata, psu, unhidden)
 
     def domains(self, drawn: Drawn) -> Ints:
         """Each frame unit's kept stratum, or 0 for all if any has too few PSUs in the file."""

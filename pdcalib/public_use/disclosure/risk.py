@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -11,13 +11,20 @@ import pandas as pd
 from scipy.special import bdtrc
 
 from pdcalib.arrays import Floats, Ints, divide, first_of, sum_by
-from pdcalib.columns.codes import Coded, compress, encode_column
+from pdcalib.columns.codes import Coded, compress, encode_column, inverse
 from pdcalib.columns.labels.spelling import quoted, text
 from pdcalib.errors import InputError, plural, some, warn
-from pdcalib.public_use.coarsening import Coarsener, holds_amounts
-from pdcalib.public_use.disclosure.geography import MOST_LINKAGE, HiddenAreas, crossed
+from pdcalib.public_use.coarsening import Coarsener
+from pdcalib.public_use.disclosure.geography import (
+    MOST_LINKAGE,
+    HiddenAreas,
+    crossed,
+    has_enough_ties,
+    same_division,
+)
 from pdcalib.public_use.disclosure.subtraction import recovered_households
 from pdcalib.public_use.disclosure.top_coding import TailCode
+from pdcalib.public_use.tallies import KeptColumns
 
 # Text may be an id if more than this share, and number, of households are in its small classes.
 # Both are judgements: in a tiny file, most classes are small.
@@ -47,8 +54,9 @@ class RiskReport:
     def _count_households(self, codes: Ints, size: int) -> Ints:
         return np.bincount(self._by_household(codes)[0], minlength=size)
 
-    def classes(self, columns: list[Coded]) -> None:
+    def classes(self, shown: KeptColumns) -> None:
         """Note the classes of few households, in each column and in all of them together."""
+        columns = [*map(shown.coded, shown.class_names)]
         least, members = self.coarsener.min_count, self.coarsener.figures.members.astype(np.intp)
         sizes = Coded("rows in the household", members[self.unit], pd.RangeIndex(members.max() + 1))
         for coded in (*columns, sizes):
@@ -67,24 +75,31 @@ class RiskReport:
             detail = f"rows in combinations of under {least} households"
             self._rows.append(("rare combination", "all kept classes", detail, rare.sum()))
 
-    def linkage(self, column: str, clue: Ints) -> None:
-        for areas in self.coarsener.hidden:
-            self._rows.append(("linkage", column, areas.name, areas.linkage(clue)))
+    def linkage(self, column: str, clue: Ints, others: Sequence[HiddenAreas] = ()) -> None:
+        for areas in (*self.coarsener.hidden, *others):
+            figure = areas.linkage(clue) if has_enough_ties(clue) else np.nan
+            self._rows.append(("linkage", column, areas.name, figure))
+
+    def weight_sets(self, factors: Floats) -> None:
+        """Note the linkage of the `factors` (rows,) that lead from the weight to the first set."""
+        runs, households = self._runs(pd.Series(factors.round(9)))
+        self.linkage("sets of weights", runs[inverse(households)])
 
     def order(self, order: Ints) -> None:
         for areas in self.coarsener.hidden:
             figure = areas.linkage_of_neighbours(order)
             self._rows.append(("linkage", "row order and ids", areas.name, figure))
 
-    def telling_columns(self, data: pd.DataFrame, columns: dict[Hashable, Coded]) -> None:
+    def telling_columns(self, shown: KeptColumns) -> None:
         """Note the kept columns that point to the hidden areas, alone or together."""
         if not self.coarsener.hidden:
             return
-        classes = {name: c for name, c in columns.items() if not holds_amounts(data[name], c)}
+        classes = {name: shown.coded(name) for name in shown.class_names}
         telling = set()
-        for name, coded in columns.items():
+        for name, column in shown.columns.items():
+            coded = shown.coded(name)
             clues = [self._by_household(coded.codes)]
-            clues += [] if name in classes else [self._runs(data[name])]
+            clues += [] if name in classes else [self._runs(column)]
             for areas in self.coarsener.hidden:
                 if self._note_link(text(name), areas, clues):
                     telling.add(areas.name)
@@ -131,15 +146,17 @@ class RiskReport:
         both = crossed(codes, area)
         counts = np.bincount(both)
         first = first_of(both, len(counts))
-        label, shares = codes[first], np.bincount(areas.codes)[area[first]] / len(areas.codes)
+        label, shares = codes[first], areas.shares[area[first]]
         cells = np.flatnonzero((counts >= _NAMING_SHARE * sizes[label]) & (shares <= 0.5))
         cells = cells[bdtrc(counts[cells] - 1, sizes[label[cells]], shares[cells]) < _BY_CHANCE]
         for code in label[cells]:
             detail = f"{text(coded.labels[code])}, in one area of {areas.name}"
             self._rows.append(("exposed value", text(coded.name), detail, sizes[code]))
 
-    def weight_column(self, column: str, values: Floats, exact: Floats, changed: Floats) -> None:
-        """Note a column's risk, and the cost of turning the `exact` weights into `changed`."""
+    def weight_column(
+        self, column: str, values: Floats, exact: Floats, changed: Floats
+    ) -> tuple[str, float]:
+        """The figure that moves most as `exact` becomes `changed`, and how far. It is noted."""
         distinct, groups = np.unique(values, return_inverse=True)
         self.linkage(column, groups)
         figure, shift = self.coarsener.figures.largest_shift(exact, changed)
@@ -149,20 +166,18 @@ class RiskReport:
             ("coarsening", column, "typical change in a weight, relative", change),
             ("coarsening", column, f"largest shift in standard errors: {figure}", shift),
         ]
+        return figure, shift
 
     def unnamed_areas(self, others: pd.DataFrame, weights: Floats, inverse: Floats) -> None:
         """Note and warn of the columns left out, `others`, that the weights point to."""
         clues = {"weight": weights, "inverse_factor": inverse}
         groups = {name: np.unique(clue, return_inverse=True)[1] for name, clue in clues.items()}
-        links = []
-        for name, column in others.items():
-            with suppress(InputError):
-                if column.dtype.kind != "f":
-                    areas = HiddenAreas(text(name), compress(encode_column(column).codes)[0])
-                    if self.coarsener.min_count * areas.codes.max() < len(column):
-                        for weight, clue in groups.items():
-                            if (link := areas.link(clue)) and link.linkage > MOST_LINKAGE:
-                                links.append((weight, areas.name, link.linkage))
+        links = [
+            (weight, areas.name, link.linkage)
+            for areas in self._possible_areas(others)
+            for weight, clue in groups.items()
+            if (link := areas.link(clue)) and link.linkage > MOST_LINKAGE
+        ]
         self._rows += [("linkage", *link) for link in links]
         if names := list(dict.fromkeys(quoted(link[1]) for link in links)):
             warn(
@@ -170,11 +185,22 @@ class RiskReport:
                 "Name any area among them in hidden=, or pass hidden=[] if none is."
             )
 
-    def tail_codes(self, data: pd.DataFrame, codes: list[TailCode]) -> None:
+    def _possible_areas(self, others: pd.DataFrame) -> Iterator[HiddenAreas]:
+        """The columns that might mark areas, other than those which the kept areas give anyway."""
+        kept = self.coarsener.kept
+        for name, column in others.items():
+            with suppress(InputError):
+                if column.dtype.kind != "f":
+                    codes = compress(encode_column(column).codes)[0]
+                    are_large = self.coarsener.min_count * codes.max() < len(column)
+                    if are_large and not same_division(kept, crossed(kept, codes)):
+                        yield HiddenAreas(text(name), codes)
+
+    def tail_codes(self, shown: KeptColumns, codes: list[TailCode]) -> None:
         """Note the codes, and warn of the amounts that the file's other columns give back."""
         for code in codes:
             self._rows.append((f"{code.end} code", text(code.name), code.beyond, code.coded.sum()))
-        for name, count in recovered_households(data, codes, self.unit).items():
+        for name, count in recovered_households(shown, codes, self.unit).items():
             detail = "follows from other kept amounts"
             self._rows.append(("recoverable amount", text(name), detail, count))
             warn(

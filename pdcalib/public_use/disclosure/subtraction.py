@@ -9,13 +9,13 @@ from __future__ import annotations
 from collections.abc import Hashable
 
 import numpy as np
-import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, first_of, sum_by
 from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.columns.rules import varies_within
 from pdcalib.public_use.disclosure.top_coding import TailCode
+from pdcalib.public_use.tallies import KeptColumns, as_amounts
 
 # Judgements. An identity may be off by this share of an amount, as by rounding, and an amount
 # counts as recovered if it is known as closely.
@@ -27,15 +27,13 @@ _MOST_ROWS = 2000
 
 @single_threaded_blas()
 def recovered_households(
-    data: pd.DataFrame, codes: list[TailCode], unit: Ints
+    shown: KeptColumns, codes: list[TailCode], unit: Ints
 ) -> dict[Hashable, int]:
     """For each coded column of the file, the households with an amount that can be worked out."""
     if not codes:
         return {}
     amounts = {
-        name: np.nan_to_num(column.to_numpy(float, na_value=np.nan), posinf=0, neginf=0)
-        for name, column in data.items()
-        if is_numeric(column)
+        name: as_amounts(column) for name, column in shown.columns.items() if is_numeric(column)
     }
     true = {code.name: np.nan_to_num(code.before) for code in reversed(codes)}
     unknown = {name: amounts[name] != values for name, values in true.items()}

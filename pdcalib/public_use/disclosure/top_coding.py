@@ -15,6 +15,7 @@ from pdcalib.columns.rules import varies_within
 from pdcalib.columns.source import Source
 from pdcalib.errors import InputError, number
 from pdcalib.public_use.arguments import PublicUseArguments
+from pdcalib.public_use.tallies import KeptColumns
 
 # A judgement: a column that has lost more than this share of its amounts is flat.
 _MOST_REPLACED = 0.5
@@ -50,12 +51,13 @@ class TailCode:
 
 
 def code_tails(
-    data: pd.DataFrame, arguments: PublicUseArguments, unit: Ints, weights: Floats
+    kept: KeptColumns, arguments: PublicUseArguments, unit: Ints, weights: Floats
 ) -> list[TailCode]:
     """The codes that were asked for. That of a column's bottom starts from that of its top."""
     tops, bottoms, codes = arguments.top_code or {}, arguments.bottom_code or {}, []
     for name in dict.fromkeys([*tops, *bottoms]):
-        amounts, replaced = Source(data).parsed(name, "top_code"), np.zeros(len(data), bool)
+        source = Source(pd.DataFrame({name: kept.columns[name]}))
+        amounts, replaced = source.parsed(name, "top_code"), np.zeros(len(unit), bool)
         for end, limits in (("top", tops), ("bottom", bottoms)):
             if name in limits:
                 coder = _top_code if end == "top" else _bottom_code

@@ -1,124 +1,218 @@
-"""The replicate weights of a public file, from which its strata and PSUs cannot be read."""
+"""The replicate weights of a public file: new ones, or those that a whole survey came with."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pdcalib.arrays import Floats, Ints, divide, first_of, indicator, sum_by
-from pdcalib.columns.identity import RowIdentity
+from pdcalib.columns.codes import compress
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.units import Units
-from pdcalib.design.stages import Clusters
 from pdcalib.errors import warn
-from pdcalib.public_use.disclosure.geography import LINKAGE_AIM, Geography, crossed, worst_linkage
+from pdcalib.estimation.variance_estimators import ReplicateVariance
+from pdcalib.exports.survey import ReplicateColumns
+from pdcalib.public_use.disclosure.geography import Geography
 from pdcalib.public_use.disclosure.top_coding import TailCode
+from pdcalib.public_use.extract import Extract
+from pdcalib.public_use.matching import MatchedTotals, regression
+from pdcalib.public_use.replication.patterns import MOST_REACH, RHO, Patterns, VarianceUnits
+from pdcalib.public_use.replication.precision import Precision, Spread, draw_strata
 from pdcalib.public_use.replication.source_design import SourceDesign
 from pdcalib.public_use.sample import Drawn
-from pdcalib.variance.replication.factors import hadamard, has_hadamard
-from pdcalib.variance.replication.replicates import (
-    Provenance,
-    Replicates,
-    first_replicate_maker,
-    with_provenance,
-)
+from pdcalib.results.calibration import fitted_sample
+from pdcalib.results.exporting import exported
 
-# Fay's coefficient. It makes the variance 4 / R times the sum of squares, as in the ACS.
-RHO = 0.5
-# Linkage may cut the rows down to this, a judgement: with 19 degrees of freedom, t is 2.09.
-_FEWEST_ROWS = 20
-# At a reach of 2 a factor is 0. This much is a judgement, to leave room for the total's own error.
-_MOST_REACH = 1.8
+# Judgements. Patterns are dealt again until each kept figure's error is within this factor of the
+# right one. Large files get the fewest deals.
+_CLOSE_ENOUGH, _FEWEST_DEALS, _MOST_DEALS, _UNITS_DEALT = 1.2, 5, 100, 300_000
 
 
 @dataclass(frozen=True)
-class Patterns:
-    """How each household's weight varies over the replicates.
+class FileReplicates:
+    """The replicates on the file's rows.
 
-    The households are put into groups that each span many hidden areas, and a group follows one
-    row of a Hadamard matrix. Whole PSUs of a survey are dealt into random groups (Wolter 2007).
-    Other households get random signs, which make the variance unbiased however they are dealt.
-
-    By household: its `row` of the matrix, its `sign`, and the `group` that it moves with by chance.
+    Attributes
+    ----------
+    clue : (drawn units,), the same for those that a reader sees moving alike
+    patterns : None for the survey's own replicates
+    differences : by column, a sentence on standard errors that differ much from the right ones
     """
 
-    row: Ints
-    sign: Ints
-    group: Ints
-
-    @classmethod
-    def deal(cls, geography: Geography, replicates: int, rng: np.random.Generator) -> Patterns:
-        """Patterns with rows dealt in rotation: by hidden area, or to whole PSUs by stratum."""
-        psu, hidden, labels = geography.psu, geography.hidden, rng.permutation(replicates - 1)
-        count = int(psu.max()) + 1
-        if count == len(psu):
-            widest_last = sorted((areas.codes for areas in hidden), key=lambda codes: -codes.max())
-            place = _shuffled_within(widest_last, count, rng)
-            return cls(labels[place % len(labels)], rng.choice([-1, 1], count), psu)
-        # Balance on anything but the survey's own strata would hide variance that is real.
-        place = _shuffled_within([geography.survey_strata[first_of(psu, count)]], count, rng)[psu]
-        rows = min(len(labels), max(count // 2, 2))
-        wider = [areas for areas in hidden if areas.codes.max() + 1 < count]
-        while rows > _FEWEST_ROWS and worst_linkage(wider, place % rows) > LINKAGE_AIM:
-            rows = max(rows * 4 // 5, _FEWEST_ROWS)
-        return cls(labels[place % rows], np.ones(len(psu), np.intp), place % rows)
-
-    @property
-    def dof(self) -> int:
-        return max(len(np.unique(self.row)) - 1, 1)
-
-    def factors(
-        self, replicates: int, weights: Floats, domain: Ints, reach: Floats, sum_cv: Floats
-    ) -> tuple[Floats, Ints]:
-        """The distinct rows of Fay's factors, (kinds, replicates), and each household's among them.
-
-        A household's factors lie `reach` times Fay's 1 - RHO from 1. The sum of the weights in each
-        `domain` varies by exactly its coefficient of variation, `sum_cv`.
-        """
-        kind = crossed(domain, self.row, self.sign + 1, np.unique(reach, return_inverse=True)[1])
-        first, size = first_of(kind, int(kind.max()) + 1), len(sum_cv)
-        order = next(n for n in range(replicates, 2 * replicates + 4) if has_hadamard(n))
-        moves = hadamard(order)[1 + self.row[first], :replicates] * (self.sign * reach)[first, None]
-        shares = sum_by(kind, weights / sum_by(domain, weights, size)[domain], len(first))
-        means = indicator(domain[first], size, shares).T @ moves
-        groups = np.bincount(domain[np.unique(crossed(domain, self.group), return_index=True)[1]])
-        correction = np.sqrt(divide(groups, groups - 1, 1.0))
-        moves = (moves - means[domain[first]]) * correction[domain[first], None]
-        # Where the signs happen to cancel, the total moves up and down in turn.
-        varies = np.abs(means).max(axis=1, keepdims=True) > 1e-9
-        means = np.where(varies, means, (-1) ** np.arange(replicates))
-        common = means * (sum_cv / np.sqrt(np.mean(means**2, axis=1)))[:, None]
-        return 1 + (1 - RHO) * (moves + common[domain[first]]), kind
+    columns: ReplicateColumns
+    clue: Ints
+    patterns: Patterns | None
+    differences: dict[Hashable, str]
 
 
-def _shuffled_within(areas: list[Ints], count: int, rng: np.random.Generator) -> Ints:
-    """The place of each of `count` PSUs in a random order that keeps the areas together."""
-    keys = [rng.permutation(codes.max() + 1)[codes] for codes in areas]
-    return np.argsort(np.lexsort([rng.permutation(count), *keys]))
+def has_own_replicates(extract: Extract) -> bool:
+    """Whether the file is of a whole survey with replicates, and no others were asked for."""
+    arguments, sample = extract.arguments, extract.sample
+    if not arguments.is_whole or not sample.says_how_drawn:
+        return False
+    if not isinstance(estimator := sample.estimator, ReplicateVariance):
+        return False
+    return not arguments.states_replicates or arguments.replicates == len(estimator.matrix.names)
 
 
-def factor_reach(source: SourceDesign, drawn: Drawn, tail_codes: list[TailCode]) -> Floats:
+def own_replicates(extract: Extract, psu: Ints, precision: Precision) -> FileReplicates:
+    """The replicates of the fit, as it would export them."""
+    fit = extract.sample.fit
+    assert fit is not None
+    fitted, differences = fitted_sample(fit), {}
+    columns = exported(fitted, fit.replicates).replicates
+    assert columns is not None
+    weights = columns.weights[fitted.locate(extract.sample.reader)[extract.rows]]
+    if extract.arguments.tail_coded:
+        moves = weights[extract.first] / precision.weights[:, None] - 1
+        none = np.zeros((precision.totals.size, len(columns.scale)))
+        variances = precision.of_replicates(precision.weighted_sums.T @ moves, none, columns.scale)
+        differences = precision.differences(variances)
+    return FileReplicates(replace(columns, weights=weights), psu, None, differences)
+
+
+class _Deal(NamedTuple):
+    """Patterns, their `moves` by `kind`, and the `corrections` that the matched totals need."""
+
+    patterns: Patterns
+    moves: Floats
+    kind: Ints
+    corrections: Floats
+    variances: Floats
+
+
+def new_replicates(
+    precision: Precision, geography: Geography, source: SourceDesign, tail_codes: list[TailCode]
+) -> FileReplicates:
+    """Fay's replicates of combined strata, each calibrated to the matched totals."""
+    totals, weights, domain = precision.totals, precision.weights, precision.domain
+    extract = totals.extract
+    count, rng = extract.arguments.replicate_count, extract.rng
+    scale, spread = 1 / (count * (1 - RHO) ** 2), precision.needed_spread
+    reach = _reach(source, extract.drawn, tail_codes, uniform=bool(geography.hidden))
+    reach, sum_cv = reach * precision.overfitting, None
+    if domain.any() or not totals.size:
+        by_domain = extract.drawn, extract.sample.units, geography.domains(extract.drawn)
+        sum_cv = _weight_sum_cvs(source, *by_domain, poisson=extract.arguments.method == "poisson")
+
+    of_survey = _survey_units(precision, geography, source)
+
+    def deal() -> _Deal:
+        units = _with_draw(of_survey, extract, spread)
+        patterns = Patterns.deal(units, geography.hidden, count, rng)
+        moves, kind = patterns.moves(count, weights, reach, domain, sum_cv)
+        moved = (indicator(kind, len(moves)).T @ precision.weighted_sums).T @ moves
+        of_totals = moved[len(moved) - totals.size :]
+        corrections = precision.target_moves.near(of_totals, scale, rng) - of_totals
+        variances = precision.of_replicates(moved, corrections, scale)
+        return _Deal(patterns, moves, kind, corrections, variances)
+
+    deals = int(np.clip(_UNITS_DEALT // extract.size, _FEWEST_DEALS, _MOST_DEALS))
+    best = _closest((deal() for _ in range(deals)), precision)
+    by_row = np.ascontiguousarray(_calibrated(best, totals, weights).T).take(extract.unit, axis=1).T
+    columns = ReplicateColumns(by_row, np.full(count, scale), "fay", "estimate", best.patterns.dof)
+    return FileReplicates(
+        columns, best.patterns.clue, best.patterns, precision.differences(best.variances)
+    )
+
+
+def _calibrated(deal: _Deal, totals: MatchedTotals, weights: Floats) -> Floats:
+    """The replicate weights (drawn units, replicates), which meet their own matched totals.
+
+    One regression calibrates them all. Those that it takes below 0 are raked in its place.
+    """
+    replicates = (1 + deal.moves)[deal.kind]
+    if totals.size:
+        replicates += totals.matrix @ regression(totals.matrix, weights, deal.corrections)
+    replicates *= weights[:, None]
+    for column in np.flatnonzero(replicates.min(axis=0) < 0) if totals.size else ():
+        base = weights * (1 + deal.moves[deal.kind, column]).clip(1 - MOST_REACH * (1 - RHO))
+        if (raked := totals.raked(base, totals.matrix.T @ replicates[:, column])) is not None:
+            replicates[:, column] = raked
+    return np.asarray(replicates)
+
+
+def _closest(deals: Iterator[_Deal], precision: Precision) -> _Deal:
+    """The first deal whose errors are all close to the right ones, or else the closest."""
+    best, least = None, np.inf
+    for deal in deals:
+        # A figure that no deal can mend must not decide among them.
+        misses = np.abs(np.log(precision.ratios(deal.variances))).clip(max=1) / np.log(
+            _CLOSE_ENOUGH
+        )
+        if (misses < 1).all():
+            return deal
+        if (loss := np.nansum(misses**4)) < least:
+            best, least = deal, loss
+    assert best is not None
+    return best
+
+
+def _survey_units(
+    precision: Precision, geography: Geography, source: SourceDesign
+) -> VarianceUnits:
+    """The survey's PSUs, with its strata if they bring a gain. By default a household is a PSU."""
+    drawn, clusters = precision.totals.extract.drawn, source.clusters
+    size = len(drawn.units)
+    if clusters is None or clusters.psu.max() < 0:
+        return VarianceUnits(np.arange(size), np.full(size, -1))
+    psu: Ints
+    if geography.psu.max() == size - 1:
+        psu, stratum = np.arange(size), clusters.stratum[drawn.units]
+    else:
+        # A household that was certain is a PSU of its own.
+        certain = np.full(len(clusters.psu), -1)
+        certain[drawn.units] = clusters.psu.max() + 1 + np.arange(size)
+        of_unit = compress(np.append(-1, np.where(clusters.psu < 0, certain, clusters.psu)))[0][1:]
+        first = first_of(of_unit, int(of_unit.max()) + 1)[1:]
+        psu, stratum = of_unit[drawn.units] - 1, clusters.stratum[first]
+    if np.ptp(stratum) and precision.gains_from(psu, stratum + 1):
+        return VarianceUnits(psu, stratum)
+    return VarianceUnits(psu, np.full(len(stratum), -1), stratum)
+
+
+def _with_draw(units: VarianceUnits, extract: Extract, spread: Spread) -> VarianceUnits:
+    """The units, with the strata of the draw for a random part of the single households.
+
+    Of a household's variance, the share of its chance is the frame's, and the rest the draw's.
+    """
+    if units.is_clustered:
+        return units
+    drawn, stratum = extract.drawn, units.stratum.copy()
+    of_draw = (extract.rng.random(extract.size) >= drawn.chances) | extract.arguments.census
+    if spread is Spread.NOTHING:
+        stratum[of_draw] = -1
+    elif of_draw.any():
+        stratum[of_draw] = stratum.max() + 1 + draw_strata(drawn.stratum[of_draw], spread)
+    return VarianceUnits(units.psu, stratum)
+
+
+def _reach(
+    source: SourceDesign, drawn: Drawn, tail_codes: list[TailCode], *, uniform: bool
+) -> Floats:
     """How far each household's replicate factors lie from 1, in multiples of Fay's 1 - RHO.
 
     Top-coded households move further, for the spread of their amounts that is now hidden. A finite
-    population correction is the same for all, since it would tell the strata apart.
+    population correction is `uniform` where it would tell hidden strata apart.
     """
     reach = np.ones(len(drawn.units))
     for code in tail_codes:
-        reach = np.maximum(reach, code.coded * min(code.hidden_spread, _MOST_REACH))
-        if code.hidden_spread > _MOST_REACH:
+        reach = np.maximum(reach, code.coded * min(code.hidden_spread, MOST_REACH))
+        if code.hidden_spread > MOST_REACH:
             warn(
                 f"A few amounts of {quoted(code.name)} are so large that {code.end}-coding hides "
                 "much of its variance, so standard errors of its mean and total are too small."
             )
     if source.inclusion is not None:
-        reach *= np.sqrt(np.max(1 - drawn.chances * source.inclusion[drawn.units]))
+        fpc = (1 - drawn.chances * source.inclusion[drawn.units]).round(9)
+        reach *= np.sqrt(fpc.max() if uniform else fpc)
     return reach
 
 
-def weight_sum_cvs(
+def _weight_sum_cvs(
     source: SourceDesign, drawn: Drawn, units: Units, domain: Ints, *, poisson: bool
 ) -> Floats:
     """The CV of each domain's sum of weights: the larger of those of adjusted and base weights."""
@@ -138,23 +232,3 @@ def weight_sum_cvs(
         of_draw = divide(sum_by(drawn_domain, squares, size), totals**2, 0.0)
         variances.append(of_draw + source.relative_variances(weights, domain, size))
     return np.asarray(np.sqrt(np.max(variances, axis=0)))
-
-
-def with_replicates(
-    data: pd.DataFrame, names: list[str], factors: Floats, kind: Ints, row: Ints, dof: int
-) -> tuple[pd.DataFrame, Replicates]:
-    """The file with its replicate columns, and their `Replicates`.
-
-    For each record, `kind` picks its `factors`, and `row` is its row of the Hadamard matrix.
-    """
-    weights = data["weight"].to_numpy()
-    replicate_weights = np.ascontiguousarray(factors.T).take(kind, axis=1)
-    replicate_weights *= weights
-    columns = pd.DataFrame(replicate_weights.T, data.index, names, copy=False)
-    inputs = [data.columns[0], "weight"]
-    identity = RowIdentity(data[inputs].copy(), weights.copy(), inputs, inputs[:1])
-    clusters = Clusters(row, np.zeros_like(row))
-    first = first_replicate_maker(replicate_weights.T)
-    provenance = Provenance(identity, list(names), first, clusters, stated=True)
-    rule = Replicates(columns, "fay", rho=RHO, df=dof)
-    return pd.concat([data, columns], axis=1), with_provenance(rule, provenance, columns)
