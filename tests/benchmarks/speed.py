@@ -242,7 +242,7 @@ def publishing():
     show("integer weights, 100,000 households", seconds(fit.integer_weights, 1))
 
 
-def release():
+def public_file():
     df, call = census_call(method="fit")
     given = {"frac": 0.05, "weight": call(), "household": "hh", "strata": "tract", "rng": 0}
     ours = partial(df.calib.public_use, **given, keep=CLASSES)
@@ -251,6 +251,15 @@ def release():
         *in_turn(ours, partial(df.calib.sample, **given)),
         "sample",
     )
+    margins = {"match": [("sex", "age"), "race", "tenure"], "census": True}
+    for name, options in (("the fit's margins", {"match": True}), ("three margins", margins)):
+        times = in_turn(partial(ours, **options), partial(df.calib.sample, **given))
+        show(f"matched to {name}", *times, "sample")
+
+
+def linked_tables():
+    df, call = census_call(method="fit")
+    given = {"weight": call()}
     df["size"], df["county"] = df.groupby("hh").hh.transform("size"), df.tract // 25
     pairs = list(combinations([*CLASSES, "size"], 2))
     for area in ("county", "tract"):
@@ -483,7 +492,8 @@ CASES = [
     tax,
     zones,
     publishing,
-    release,
+    public_file,
+    linked_tables,
     domains,
     tabulate,
     questionnaire,
