@@ -156,7 +156,7 @@ def _checked_draw(
     is_of_households = fit is not None and fitted_sample(fit).origin.units.ids
     if is_of_households and not units.ids and not arguments.is_whole:
         warn("The fit weights households, but without household= the file draws single rows.")
-    if arguments.base is None and fit is None and not _adjust_a_census(drawn.weights, arguments):
+    if arguments.base is None and fit is None and not _adjust_a_census(drawn, units, arguments):
         # A survey's weights adjust nothing, and one over them would only give them away.
         return replace(drawn, bases=units.to_rows(drawn.weights))
     if lost := int(np.count_nonzero((drawn.weights == 0) & (units.of(drawn.bases) != 0))):
@@ -167,13 +167,16 @@ def _checked_draw(
     return drawn
 
 
-def _adjust_a_census(weights: Floats, arguments: PublicUseArguments) -> bool:
-    """Whether a plain column of weights started from 1. A poll's average 1, and a census's more."""
-    if not is_relative(weights) or arguments.design is not None:
+def _adjust_a_census(drawn: Drawn, units: Units, arguments: PublicUseArguments) -> bool:
+    """Whether a plain column of weights started from 1.
+
+    A poll's average 1. A census's average more, over its households or else over their members.
+    """
+    if not is_relative(drawn.weights) or arguments.design is not None:
         return False
-    weights = weights[weights != 0]
+    weights, by_row = (w[w != 0] for w in (drawn.weights, units.to_rows(drawn.weights)))
     noise = _DEVIATIONS * weights.std() / np.sqrt(len(weights))
-    return arguments.census or bool(weights.mean() > 1 + noise)
+    return arguments.census or bool(max(weights.mean(), by_row.mean()) > 1 + noise)
 
 
 def _taken(column: pd.Series, rows: Ints) -> pd.Series:

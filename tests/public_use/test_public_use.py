@@ -293,6 +293,13 @@ def test_weights_that_average_1_are_a_polls_unless_it_is_a_census(mean, census, 
     assert (data.inverse_factor != 1).any() == undone
 
 
+def test_an_adjustment_that_adds_persons_but_no_households_is_undone(census):
+    df = census[0]
+    added = df.calib.adjust_undercount(within=pdcalib.Factors(0.03), household="hh").weight
+    data = released((df, added), frac=0.2, hidden=[])[0].data
+    assert data.weight.sum() / (data.weight @ data.inverse_factor) == pytest.approx(1.03, abs=0.003)
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
