@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations, islice
 
 import numpy as np
 from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, first_of, indicator, squared_entries
 from pdcalib.blas import single_threaded_blas
+from pdcalib.columns.codes import Key
 from pdcalib.columns.labels.spelling import assignments, text
-from pdcalib.public_use.disclosure.geography import LINKAGE_AIM, HiddenAreas, crossed, worst_linkage
+from pdcalib.public_use.disclosure.geography import LINKAGE_AIM, HiddenAreas, crossed
 from pdcalib.public_use.tallies import MOST_CLASSES, KeptColumns, as_amounts, households_in
 
 # More values than this add nothing to an estimate.
 _MOST_VALUES = 256
+_MOST_TABLES = 300
 # The next four are judgements. examples/studies/public_file.py checks only these values.
 # If one area holds more of a group, a reader who guesses that area is more often right than wrong.
 _MOST_OF_ONE_AREA = 0.5
@@ -24,6 +28,8 @@ _MOST_OF_ONE_AREA = 0.5
 _MOST_SHIFT = 0.3
 # Means are moved to bring shifts down to about this, but not if one would move by this share.
 _TOLERATED_SHIFT, _LARGEST_MOVE = 0.05, 0.5
+# A judgement: an area with this share of its kept area cannot keep to half of every group.
+_NEARLY_HALF = 0.4
 _DIGITS = 12
 
 
@@ -55,6 +61,15 @@ class KeptFigures:
         sums = adding @ sparse.hstack(blocks, format="csr")
         return cls(names, sums, 1.0 * np.bincount(unit))
 
+    @classmethod
+    def of_pairs(cls, kept: KeptColumns, adding: Sparse) -> Iterator[KeptFigures]:
+        """The shares in each table of two columns of classes. `adding` sums over households."""
+        names = [tally.classes[0] for tally in kept.one_way() if tally.classes]
+        for pair in islice(combinations(names, 2), _MOST_TABLES):
+            key = Key([*map(kept.coded, pair)], adding.shape[1])
+            cells = [f"the share of a cell of {text(pair[0])} by {text(pair[1])}"] * key.size
+            yield cls(cells, adding @ indicator(key.codes, key.size), adding.sum(axis=1))
+
     def shifts(self, weights: Floats, changes: Sparse) -> Floats:
         """How far each change to the weights moves each figure, in a simple sample's errors."""
         members, by_figure = self.members, self.sums.T
@@ -82,28 +97,40 @@ class KeptFigures:
 class Coarsener:
     """Groups a file's weights. `kept` has each household's areas as the file shows them.
 
-    An area with most of the file has most of some group too. That leaves a single group, unless
-    the coarsener `allows_majority`.
+    If it `is_relative`, groups are judged by what they tell beyond the kept areas.
+    Otherwise an area that fills much of its kept area leaves the weights flat.
     """
 
     hidden: list[HiddenAreas]
     min_count: int
     kept: Ints
     figures: KeptFigures
-    allows_majority: bool = False
+    is_relative: bool = False
 
     @cached_property
     def cell(self) -> Ints:
         """Each household's kept area and size. Groups try not to span these, to keep totals."""
         return crossed(self.kept, self.figures.members.astype(np.intp))
 
+    @cached_property
+    def _limits(self) -> list[Floats]:
+        """For each hidden division, the share of a group that each of its areas may hold."""
+        if not self.is_relative:
+            return [np.full(len(areas.shares), _MOST_OF_ONE_AREA) for areas in self.hidden]
+        shares = (areas.shares_within(self.kept) for areas in self.hidden)
+        return [np.where(s > _NEARLY_HALF, (1 + s) / 2, _MOST_OF_ONE_AREA) for s in shares]
+
+    def _tell_little(self, groups: Ints) -> bool:
+        return not any(
+            areas.linkage(groups)
+            > LINKAGE_AIM * (max(areas.linkage(self.kept), 1) if self.is_relative else 1)
+            for areas in self.hidden
+        )
+
     def _exposed(self, groups: Ints) -> Bools:
         """Whether each group is too small, or one hidden area holds too much of it."""
         exposed = np.bincount(groups) < self.min_count
-        for areas in self.hidden:
-            limits = np.full(len(areas.shares), _MOST_OF_ONE_AREA)
-            if self.allows_majority:
-                limits = np.where(areas.shares > limits, (1 + areas.shares) / 2, limits)
+        for areas, limits in zip(self.hidden, self._limits, strict=True):
             exposed |= areas.exceed(limits, groups)
         return exposed
 
@@ -123,7 +150,7 @@ class Coarsener:
                 break
             # A reader cannot tell groups of equal means apart.
             best = np.unique(means, return_inverse=True)[1][groups]
-            if worst_linkage(self.hidden, best) <= LINKAGE_AIM or size > len(values):
+            if self._tell_little(best) or size > len(values):
                 break
             size *= 2
         return _rounded(self._balanced_means(best, wanted, weights))[best]

@@ -164,15 +164,17 @@ def _asked(extract: Extract) -> list[Tally] | None:
         return _kept_margins(extract)
     if match is None or isinstance(match, bool | np.bool_):
         return None
+    match = sorted(match, key=str) if isinstance(match, set) else match
     entries = [match] if isinstance(match, tuple) else extract.sample.reader.listed(match)
     tallies = (_tally_of(entry, extract) for entry in entries)
-    return [both for tally in tallies for both in extract.with_households(tally)]
+    listed = [both for tally in tallies for both in extract.with_households(tally)]
+    return listed + (_kept_margins(extract) if extract.arguments.is_whole else [])
 
 
 def _unasked(extract: Extract) -> list[Tally]:
     """The tallies that a whole survey matches too: each column, then each amount by each class."""
     arguments = extract.arguments
-    if not (arguments.is_whole and _is_true(arguments.effective_match)):
+    if not arguments.is_whole:
         return []
     tallies = [t for t in extract.of_file.one_way() if t.names[0] not in arguments.tail_coded]
     amounts = [tally.of for tally in tallies if not tally.classes]

@@ -112,9 +112,9 @@ class _Release:
         extract, coarsener = self.extract, self.coarsener
         published = FileWeights.of(self.totals, None if self._keeps_weights else coarsener)
         self.codebook.weights(published, self.totals, are_calibrated=are_calibrated)
-        for column, cost in published.report_to(self.report, self.arguments).items():
+        for column, cost in published.report_to(self.report, extract).items():
             self.codebook.say(column, cost)
-        if not self.geography.hidden and self.arguments.hidden is None:
+        if self.geography.hides_only_the_design and self.arguments.hidden is None:
             frame, first = extract.sample.reader.frame, extract.rows[extract.first]
             others = frame.loc[:, ~frame.columns.isin(list(extract.of_file.columns))]
             weights = (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from operator import itemgetter
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +11,7 @@ from scipy import sparse
 from pdcalib.arrays import Floats, Ints, Sparse, sum_by
 from pdcalib.errors import InputError, warn
 from pdcalib.public_use.arguments import PublicUseArguments
-from pdcalib.public_use.coarsening import Coarsener
+from pdcalib.public_use.coarsening import Coarsener, KeptFigures
 from pdcalib.public_use.disclosure.geography import crossed
 from pdcalib.public_use.disclosure.risk import RiskReport
 from pdcalib.public_use.extract import Extract
@@ -19,6 +20,8 @@ from pdcalib.public_use.tallies import FEWEST_HOUSEHOLDS, KeptColumns, Tally, ho
 
 # A shift of more standard errors than this lowers the coverage of 95% intervals to 92%.
 _COSTLY = 0.5
+# A judgement. Among the many cells of two-way tables, chance can give more, but not this much.
+_BIASED_TABLE = 1.0
 # A judgement: with this share of the population in the wrong areas, any figure may be biased.
 _MOST_MISPLACED = 0.1
 
@@ -61,7 +64,7 @@ class FileWeights:
     def unadjusted(self) -> Floats:
         return self.weights * self.inverse
 
-    def report_to(self, report: RiskReport, arguments: PublicUseArguments) -> dict[str, str]:
+    def report_to(self, report: RiskReport, extract: Extract) -> dict[str, str]:
         """What readers must be told of each column, which also warns. A biased file is refused."""
         shifts = {
             "weight": report.weight_column("weight", self.weights, self.exact, self.weights),
@@ -75,7 +78,19 @@ class FileWeights:
             # A reader who knows the method can divide the factors out.
             groups = np.unique(self.before_matching, return_inverse=True)[1]
             report.linkage("weight before matching", groups)
-        return self._costs(shifts, report.coarsener, arguments)
+        if self.before_matching is not None and (extract.drawn.chances == 1).all():
+            shifts["weight"] = max(
+                shifts["weight"], self._shift_in_tables(extract), key=itemgetter(1)
+            )
+            if shifts["weight"][1] > _BIASED_TABLE and report.coarsener.hidden:
+                self._refuse_bias(report.coarsener, shifts["weight"])
+        return self._costs(shifts, report.coarsener, extract.arguments)
+
+    def _shift_in_tables(self, extract: Extract) -> tuple[str, float]:
+        """The cell of a two-way table that moves most. Matched columns would show no bias."""
+        tables = KeptFigures.of_pairs(extract.of_file, extract.adding)
+        shifts = (t.largest_shift(self.exact, self.weights, FEWEST_HOUSEHOLDS) for t in tables)
+        return max(shifts, key=itemgetter(1), default=("", 0.0))
 
     def _costs(
         self,
@@ -89,7 +104,9 @@ class FileWeights:
             if shift > _COSTLY and (column == "weight" or (self.inverse != 1).any())
         }
         if arguments.frac is None and coarsener.hidden:
-            self._refuse_bias(coarsener)
+            # The report lists smaller classes, whose figures mean little anyway.
+            largest = coarsener.figures.largest_shift(self.exact, self.weights, coarsener.min_count)
+            self._refuse_bias(coarsener, largest)
         for column, cost in costs.items():
             advice = "Lower min_count."
             if coarsener.hidden:
@@ -99,11 +116,8 @@ class FileWeights:
             warn(f"Coarsening {column} {cost}. {advice}")
         return {column: f"Coarsening it {cost}." for column, cost in costs.items()}
 
-    def _refuse_bias(self, coarsener: Coarsener) -> None:
-        # The report lists smaller classes, whose figures mean little anyway.
-        figure, shift = coarsener.figures.largest_shift(
-            self.exact, self.weights, coarsener.min_count
-        )
+    def _refuse_bias(self, coarsener: Coarsener, largest: tuple[str, float]) -> None:
+        figure, shift = largest
         moved = self.weights / self.weights.sum() - self.exact / self.exact.sum()
         misplaced = {areas.name: _misplaced(areas.codes, moved) for areas in coarsener.hidden}
         name = max(misplaced, key=misplaced.__getitem__)

@@ -211,3 +211,47 @@ def test_totals_that_the_draw_cannot_meet_or_only_just():
     df.calib.public_use(55, match="a", **options)
     with pytest.warns(CalibWarning, match="54 rows to meet 11 totals"):
         df.calib.public_use(54, match="a", **options)
+
+
+def oversampled(predicted):
+    """Strata of two PSUs. Weights go with race, and with age or a PSU that predicts it."""
+    rng, row = np.random.default_rng(0), np.arange(4000)
+    df = pd.DataFrame({"stratum": row // 400, "psu": row // 200 % 2})
+    df["race"], df["old"] = rng.integers(0, 2, (2, 4000))
+    df["old"] = df.old.where(rng.random(4000) > predicted, df.psu)
+    factors = np.where(df.race == df.old, 3, 1) * rng.uniform(0.5, 1.5, 4000)
+    df["w"] = 100 * (np.where(df.race == df.psu, 3, 1) if predicted else factors)
+    return df, {"weight": "w", "design": SampleDesign(strata="stratum", psu="psu"), "rng": 0}
+
+
+@pytest.mark.parametrize("keep", [["stratum"], ["stratum", "psu"]])
+def test_psus_within_kept_strata_do_not_flatten_the_weights(keep):
+    df, options = oversampled(0)
+    data = df.calib.public_use(keep=[*keep, "race", "old"], **options).data
+    expected = df.groupby(["race", "old"]).w.sum()
+    np.testing.assert_allclose(data.groupby(["race", "old"]).weight.sum(), expected, 0.005)
+    assert (sorted(data.weight) == sorted(df.w)) == ("psu" in keep)
+
+
+def test_matching_does_not_hide_a_bias_in_two_way_tables():
+    df, options = oversampled(0.9)
+    df = df.assign(half=df.race ^ df.psu)
+    with pytest.raises(InputError, match="a cell of race by old"):
+        df.calib.public_use(keep=["race", "old"], hidden="half", **options)
+
+
+def test_a_top_code_under_the_surveys_own_replicates_is_told_and_new_ones_mend_it():
+    df = pd.DataFrame({"y": np.random.default_rng(0).lognormal(0, 1, 2000), "w": 50.0})
+    fit = df.calib.fit(weight="w", replicates="bootstrap", rng=0)
+    options = {"weight": fit, "keep": "y", "top_code": {"y": 0.9}, "rng": 0}
+    with pytest.warns(CalibWarning, match=r"figures of y 0\.[78].*replicates= another number"):
+        df.calib.public_use(**options)
+    file = df.calib.public_use(**options, replicates=100)
+    found = file.data.calib.estimate("y", stat="mean", replicates=file.replicates).se.item()
+    assert found == pytest.approx(df.y.sem(), rel=0.2)
+
+
+def test_an_area_that_shaped_the_weights_is_listed_in_a_clustered_survey_too(df):
+    options = {"design": SampleDesign(psu=df.hh % 50), "household": "hh", "keep": "sex", "rng": 0}
+    risk = df.calib.public_use(weight=df.d + df.tract / 9, **options).risk
+    assert risk.set_index(["column", "detail"]).figure["weight", "tract"] > 2

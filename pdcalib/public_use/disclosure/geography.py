@@ -24,7 +24,7 @@ MOST_LINKAGE = 2.0
 LINKAGE_AIM = 0.9 * MOST_LINKAGE
 # A judgement: a kept stratum with fewer PSUs in the file cannot show its own variance.
 _FEWEST_PSUS = 5
-_PSUS = "the survey's PSUs"
+_STRATA, _PSUS = "the survey's strata", "the survey's PSUs"
 # Judgements. A clue is reported only if so many pairs of households share it and an area, which
 # must be so many standard deviations more than by chance.
 _FEWEST_PAIRS, _DEVIATIONS = 10, 4
@@ -99,6 +99,12 @@ class HiddenAreas:
     def shares(self) -> Floats:
         return np.bincount(self.codes) / len(self.codes)
 
+    def shares_within(self, kept: Ints) -> Floats:
+        """Each area's share of the `kept` area that its households lie in, on average."""
+        both = crossed(kept, self.codes)
+        shares = np.bincount(both)[both] / np.bincount(kept)[kept]
+        return np.asarray(np.bincount(self.codes, shares) / np.bincount(self.codes))
+
     def exceed(self, limits: Floats, clue: Ints) -> Bools:
         """For each value of the clue, whether an area has a share of it above that area's limit."""
         both, sizes = crossed(clue, self.codes), np.bincount(clue)
@@ -168,7 +174,7 @@ class Geography:
             cluster = source.clusters.psu[drawn.units]
             psu = compress(np.where(cluster < 0, -1 - psu, cluster))[0]
             if not source.is_inferred:
-                divisions.append((["the survey's strata"], source.clusters.stratum[drawn.units]))
+                divisions.append(([_STRATA], source.clusters.stratum[drawn.units]))
             if not (source.is_inferred and arguments.is_whole):
                 divisions.append(([_PSUS], psu))
             elif psu.max() < len(psu) - 1:
@@ -178,11 +184,15 @@ class Geography:
             if not 0 < (areas := compress(area)[0]).max() < len(areas) - 1:
                 continue
             is_named = any(same_division(areas, other) for other in named)
-            if not is_named and _is_shown(areas, names, keep):
+            if not is_named and _is_shown(areas, names, keep, crossed(*kept)):
                 kept.append(areas)
             elif not any(same_division(areas, known.codes) for known in hidden):
                 hidden.append(HiddenAreas(" × ".join(map(text, names)), areas, is_named))
         return cls(hidden, crossed(*kept), strata, psu, unhidden)
+
+    @property
+    def hides_only_the_design(self) -> bool:
+        return all(areas.name in (_STRATA, _PSUS) for areas in self.hidden)
 
     def domains(self, drawn: Drawn) -> Ints:
         """Each frame unit's kept stratum, or 0 for all if any has too few PSUs in the file."""
@@ -192,7 +202,11 @@ class Geography:
         return self.strata if psus.min() >= _FEWEST_PSUS else np.zeros_like(self.strata)
 
 
-def _is_shown(areas: Ints, names: list[Hashable], keep: dict[Hashable, Ints]) -> bool:
+def _is_shown(areas: Ints, names: list[Hashable], keep: dict[Hashable, Ints], kept: Ints) -> bool:
     """Whether kept columns give the areas. Values decide, as one may be renamed or recoded."""
     together = [crossed(*(keep[name] for name in names))] if set(names) <= set(keep) else []
-    return any(same_division(areas, codes) for codes in (*together, *keep.values()))
+    # The labels of PSUs may repeat between the strata that are `kept`.
+    nested = (
+        [crossed(kept, codes) for codes in keep.values()] if names == [_PSUS] and kept.any() else []
+    )
+    return any(same_division(areas, codes) for codes in (*together, *keep.values(), *nested))

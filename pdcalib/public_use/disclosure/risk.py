@@ -169,7 +169,7 @@ class RiskReport:
         return figure, shift
 
     def unnamed_areas(self, others: pd.DataFrame, weights: Floats, inverse: Floats) -> None:
-        """Note and warn of the columns left out, `others`, that the weights point to."""
+        """Note the columns left out, `others`, that the weights point to. They may be areas."""
         clues = {"weight": weights, "inverse_factor": inverse}
         groups = {name: np.unique(clue, return_inverse=True)[1] for name, clue in clues.items()}
         links = [
@@ -179,21 +179,27 @@ class RiskReport:
             if (link := areas.link(clue)) and link.linkage > MOST_LINKAGE
         ]
         self._rows += [("linkage", *link) for link in links]
-        if names := list(dict.fromkeys(quoted(link[1]) for link in links)):
+        names = list(dict.fromkeys(quoted(link[1]) for link in links))
+        if names and not self.coarsener.hidden:
             warn(
                 f"No areas are hidden, and the file's weights point to {some(names, len(names))}. "
                 "Name any area among them in hidden=, or pass hidden=[] if none is."
             )
 
     def _possible_areas(self, others: pd.DataFrame) -> Iterator[HiddenAreas]:
-        """The columns that might mark areas, other than those which the kept areas give anyway."""
+        """The columns that might mark areas, unless they are hidden, or follow from kept areas."""
         kept = self.coarsener.kept
         for name, column in others.items():
             with suppress(InputError):
                 if column.dtype.kind != "f":
                     codes = compress(encode_column(column).codes)[0]
                     are_large = self.coarsener.min_count * codes.max() < len(column)
-                    if are_large and not same_division(kept, crossed(kept, codes)):
+                    is_hidden = any(same_division(codes, a.codes) for a in self.coarsener.hidden)
+                    if (
+                        are_large
+                        and not is_hidden
+                        and not same_division(kept, crossed(kept, codes))
+                    ):
                         yield HiddenAreas(text(name), codes)
 
     def tail_codes(self, shown: KeptColumns, codes: list[TailCode]) -> None:

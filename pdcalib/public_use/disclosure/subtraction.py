@@ -17,9 +17,9 @@ from pdcalib.columns.rules import varies_within
 from pdcalib.public_use.disclosure.top_coding import TailCode
 from pdcalib.public_use.tallies import KeptColumns, as_amounts
 
-# Judgements. An identity may be off by this share of an amount, as by rounding, and an amount
-# counts as recovered if it is known as closely.
-_CLOSE = 0.01
+# Judgements. An identity may be off by the first share of an amount, as by rounding or inflation,
+# and an amount counts as recovered if it is known to the second.
+_ROUGH, _CLOSE = 0.05, 0.01
 # It must hold in half of the rows, so the worst are left out a few times while it is sought.
 _ROUNDS, _KEPT_EACH_ROUND = 4, 0.85
 _MOST_ROWS = 2000
@@ -84,4 +84,4 @@ def _identity(clues: Floats, amounts: Floats) -> Floats | None:
         misses = np.abs(clues @ coefficients - amounts)
         used = np.argsort(misses)[: int(_KEPT_EACH_ROUND * len(used))]
     spread = np.minimum(np.abs(amounts), 10 * amounts.std())
-    return coefficients if np.median(misses - _CLOSE * spread) < 0 else None
+    return coefficients if np.median(misses - _ROUGH * spread) < 0 else None

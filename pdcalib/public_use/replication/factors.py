@@ -70,7 +70,7 @@ def own_replicates(extract: Extract, psu: Ints, precision: Precision) -> FileRep
         moves = weights[extract.first] / precision.weights[:, None] - 1
         none = np.zeros((precision.totals.size, len(columns.scale)))
         variances = precision.of_replicates(precision.weighted_sums.T @ moves, none, columns.scale)
-        differences = precision.differences(variances)
+        differences = precision.differences(variances, are_own=True)
     return FileReplicates(replace(columns, weights=weights), psu, None, differences)
 
 

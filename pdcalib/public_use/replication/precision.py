@@ -39,7 +39,7 @@ from pdcalib.public_use.tallies import FEWEST_HOUSEHOLDS, KeptColumns, Tally, ho
 from pdcalib.variance.replication.replicates import column_slices
 
 # All are judgements. An error differs much from the right one outside these ratios.
-_LOWEST, _HIGHEST = 0.7, 1.5
+_LOWEST, _LOWEST_OF_OWN, _HIGHEST = 0.7, 0.9, 1.5
 # Errors are not compared below this share of a simple sample's.
 _SLIGHT = 0.1
 # Strata are ignored, and so stay best hidden, while no error grows by more than this factor.
@@ -236,22 +236,32 @@ class Precision:
             np.sqrt((variances + self._slight) / (self._by_spread[-1] + self._slight))
         )
 
-    def differences(self, variances: Floats) -> dict[Hashable, str]:
-        """For each column whose errors differ much, a sentence on how; it warns of those."""
+    def differences(self, variances: Floats, *, are_own: bool = False) -> dict[Hashable, str]:
+        """For each column whose errors differ much, a sentence on how; it warns of those.
+
+        The survey's own replicates differ only by what top codes hide, and not by chance.
+        """
         ratios, right = self.ratios(variances), self._by_spread[-1]
         factors = np.sqrt(divide(variances, right * (right > 1e-6 * self._slight), np.inf))
         places = np.append(self._places, self._places)
         tally = np.searchsorted(self._starts, places, side="right") - 1
-        differs, sentences = (ratios < _LOWEST) | (ratios > _HIGHEST), {}
+        differs, sentences = (
+            (ratios < (_LOWEST_OF_OWN if are_own else _LOWEST)) | (ratios > _HIGHEST),
+            {},
+        )
         for position in np.unique(tally[differs]):
             (name,) = self._tallies[position].names
             sentences[name] = _say_factors(
                 f"some figures of {text(name)}", factors[differs & (tally == position)]
             )
         if sentences:
+            advice = "For the right errors of a column's totals, list it in match=."
+            if are_own:
+                advice = "New ones allow for coded amounts, so give replicates= another number."
+            elif {*sentences} <= {*self._extract.arguments.tail_coded}:
+                advice = "If the fit was calibrated to classes of it, keep and match those."
             warn(
-                f"{some(sentences.values(), len(sentences), 3, ' ')} The codebook says so. For "
-                "the right errors of a column's totals, list it in match=."
+                f"{some(sentences.values(), len(sentences), 3, ' ')} The codebook says so. {advice}"
             )
         return sentences
 
