@@ -11,6 +11,7 @@ from pdcalib.arguments import forms
 from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.filters import Filter
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.estimands import EstimateArguments, EstimateStat
@@ -33,10 +34,12 @@ class EstimateMethods(FrameMethods):
         *,
         stat: EstimateStat = "total",
         by: Columns | None = None,
+        where: Filter | None = None,
         weight: Weight | WeightDraws | None = None,
         household: Columns | None = None,
         denominator: Column | None = None,
         q: float | Sequence[float] | None = None,
+        line_by: Columns | None = None,
         replicates: Replicates | None = None,
         design: SampleDesign | None = None,
         strata: Columns | None = None,
@@ -58,16 +61,19 @@ class EstimateMethods(FrameMethods):
 
         Parameters
         ----------
-        values : column, optional
-            By default rows are counted. Totals and shares of classes give a row per class.
+        values : column or list of columns, optional
+            By default rows are counted. Totals and shares of classes give a row per class. Two or
+            more columns add the level `variable`, and each loses only its own blanks to `skipna`.
         stat : str or function
-            "total", "mean", "share", "ratio", "quantile", "median", "variance", "gini",
+            "total", "mean", "share", "ratio", "quantile", "median", "variance", "sd", "gini",
             "poverty_rate" or "quintile_ratio". A share is that of each class, or of True, within
             the domain; for numbers or no `values`, it is the domain's share of the whole. The
             poverty line is 60% of the median of the whole frame. A function takes a domain's rows
             and their weights, returns a number or a Series, and needs replicates.
         by : column or list of columns, optional
             The domains. Missing values form one of their own.
+        where : column of True and False, or a function or `pd.col` that gives one, optional
+            Count only these rows. Unlike a filter on the frame, it keeps the whole design.
         weight : column, Calibration or WeightDraws, optional
             The weights. Pass a fit itself, so that the errors allow for its steps.
         household : column or list of columns, optional
@@ -76,6 +82,8 @@ class EstimateMethods(FrameMethods):
             For a ratio.
         q : float or list of floats, optional
             For a quantile; by default 0.5.
+        line_by : column or list of columns, optional
+            For a poverty rate, the groups with a line of their own, such as years.
         replicates : Replicates, optional
             Replicate weights that belong to `weight`. A fit brings its own.
         design : SampleDesign, optional
@@ -114,10 +122,10 @@ class EstimateMethods(FrameMethods):
         Examples
         --------
         >>> import pandas as pd, pdcalib
-        >>> df = pd.DataFrame({"income": [10, 20, 30, 40] * 25, "w": [4, 3, 2, 1] * 25})
+        >>> df = pd.DataFrame({"income": [10, 20, 30, 40] * 50, "w": [4, 3, 2, 1] * 50})
         >>> df.calib.estimate("income", stat="gini", weight="w")[["estimate", "n"]].round(3)
              estimate    n
-        all      0.27  100
+        all      0.27  200
         """
         return estimate(self._frame, packed(EstimateArguments, locals()), details=details)
 
@@ -127,10 +135,12 @@ class EstimateMethods(FrameMethods):
         *,
         stat: EstimateStat = "total",
         by: Columns | None = None,
+        where: Filter | None = None,
         weight: Weight | WeightDraws | None = None,
         household: Columns | None = None,
         denominator: Column | None = None,
         q: float | Sequence[float] | None = None,
+        line_by: Columns | None = None,
         replicates: Replicates | None = None,
         design: SampleDesign | None = None,
         strata: Columns | None = None,
@@ -150,10 +160,10 @@ class EstimateMethods(FrameMethods):
 
         Parameters
         ----------
-        values, stat, by, weight, household, denominator, q, level, interval, skipna, as_missing
+        values, stat, by, where, weight, household, denominator, q, line_by, skipna, as_missing
             As in `estimate`.
-        replicates, design, strata, psu, single_psu, census
-            How the sample was drawn, as in `estimate`.
+        replicates, design, strata, psu, single_psu, census, level, interval
+            How the sample was drawn, and the interval, as in `estimate`.
 
         Returns
         -------
@@ -180,6 +190,7 @@ class EstimateMethods(FrameMethods):
         *,
         weight: Weight | None = None,
         test: IndependenceTest = "F",
+        where: Filter | None = None,
         household: Columns | None = None,
         skipna: bool = False,
         as_missing: AsMissing = None,
@@ -200,7 +211,7 @@ class EstimateMethods(FrameMethods):
             and of first order. "chisq" reports the statistic uncorrected, and corrects only `p`.
         skipna : bool
             Leave out rows in which either class is missing. Otherwise missing is a class.
-        weight, household, as_missing, replicates, design, strata, psu, single_psu
+        weight, where, household, as_missing, replicates, design, strata, psu, single_psu
             As in `estimate`.
 
         Returns

@@ -11,6 +11,7 @@ from pdcalib.accessor.base import FrameMethods, packed, refer_to_fit
 from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.filters import Filter
 from pdcalib.columns.labels.value_labels import Headings, ValueLabels, apply_labels
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
@@ -108,6 +109,7 @@ class TableMethods(FrameMethods):
         weight: Weight | WeightDraws | None = None,
         values: Column | None = None,
         stat: TableStat = "total",
+        where: Filter | None = None,
         household: Columns | None = None,
         margins: bool = False,
         margins_name: Hashable = "All",
@@ -139,6 +141,8 @@ class TableMethods(FrameMethods):
             What each cell holds. A mean or median needs `values`.
         household : column or list of columns, optional
             Count each household once.
+        where : column of True and False, or a function that gives one, optional
+            Count only these rows, as in `estimate`.
         margins, margins_name, normalize
             As in `pd.crosstab`.
         round_to : number, optional
@@ -246,6 +250,7 @@ class TableMethods(FrameMethods):
         stat: TabulatedStat = "share",
         values: Column | None = None,
         normalize: ShareOf = "columns",
+        where: Filter | None = None,
         household: Columns | None = None,
         margins: bool = False,
         skipna: bool = False,
@@ -321,8 +326,10 @@ class TableMethods(FrameMethods):
             Add Rao and Scott's test of independence for each block.
         title, notes : str or, for notes, list of str, optional
             Printed above the table, and below it.
-        weight, household, level, interval, census, replicates, design, strata, psu, single_psu
+        weight, where, household, level, interval
             As in `estimate`.
+        census, replicates, design, strata, psu, single_psu
+            How the sample was drawn, as in `estimate`.
 
         Examples
         --------

@@ -16,7 +16,7 @@ from pdcalib.arrays import Grouped, Sparse, indicator, sum_by
 from pdcalib.columns.codes import Key, check_dense_size, encode_column, inverse
 from pdcalib.columns.source import Column, Source
 from pdcalib.errors import InputError
-from pdcalib.estimation.estimands import EstimateArguments, read_estimands
+from pdcalib.estimation.estimands import EstimateArguments, read_variables
 
 
 def estimate(
@@ -35,7 +35,9 @@ def estimate(
     units, seed = sources.units, fitted.spread.seed
     row_base = sum_by(seed.members, sources.base[seed.members], units.size)[of_row]
     of_seed = replace(arguments, by=seed_columns, weight=row_base, census=True)
-    estimands = read_estimands(sources.seed, of_seed)
+    estimands, *others = read_variables(sources.seed, of_seed)
+    if others:
+        raise InputError("An allocation's estimate takes one column as values=.")
     key = Key([encode_column(sources.zones[name]) for name in zone_columns], len(sources.zones))
     check_dense_size(key.size, estimands.index, "The estimates")
     shares = (seed.shares(units.size) @ indicator(of_row, units.size).T).tocsr()

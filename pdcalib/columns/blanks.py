@@ -30,7 +30,7 @@ SAMPLE_ROLES = frozenset(
 # A list of labels applies to these alone. Household 99, or area 98, is no refusal.
 _ANSWER_ROLES = frozenset(
     {"", "totals", "of", "Agree: on", "classes", "means", "sums", "cells", "predictors"}
-    | {"values", "index", "columns", "AnyOf", "where"}
+    | {"values", "index", "columns", "AnyOf", "where", "formula"}
 )
 
 
@@ -215,10 +215,15 @@ def is_row_number(column: pd.Series) -> bool:
     return bool(float(column.max()) - float(column.min()) < 2 * len(column))
 
 
-def filled(column: pd.Series, excused: Bools) -> pd.Series:
-    """The column with another row's value in its `excused` blanks, which so form no class."""
+def filled(column: pd.Series, excused: Bools, outside: Bools | None = None) -> pd.Series:
+    """The column with another row's value in its `excused` blanks, which so form no class.
+
+    Rows `outside` a domain, which are excused too, get that value whatever they hold.
+    """
     blank = column.isna().to_numpy(bool)
-    if not (blank & excused).any() or (blank | excused).all():
+    replaced = np.zeros(len(column), bool) if (blank | excused).all() else blank & excused
+    replaced = replaced if outside is None else replaced | outside
+    if not replaced.any():
         return column
-    rows = np.where(blank & excused, np.argmin(blank | excused), np.arange(len(column)))
+    rows = np.where(replaced, np.argmin(blank + 2 * excused), np.arange(len(column)))
     return column.take(rows).set_axis(column.index)

@@ -96,6 +96,7 @@ class Source:
         self._keys: dict[tuple[int, ...], Key] = {}
         self._floats: dict[int, Floats] = {}
         self.excused: Bools | None = None
+        self._outside: Bools | None = None
         self.non_answers = NonAnswers()
         self._of_sample: set[int] = set()
         self._blanked: dict[int, pd.Series] = {}
@@ -127,6 +128,11 @@ class Source:
             self.excused = rows if rows.any() and not rows.all() else None
             self._filled.append({})
             self._floats.clear()
+
+    def narrow(self, inside: Bools) -> None:
+        """Read all but the sample's own columns as if the frame had only the rows `inside`."""
+        self.excuse(~inside if self.excused is None else ~inside | self.excused)
+        self._outside = self.excused
 
     def unexcused(self, column: pd.Series, rows: Bools) -> Bools:
         """The marked `rows`, without any that are excused in this column."""
@@ -178,15 +184,16 @@ class Source:
         column = self.as_given(spec, role)
         if role in SAMPLE_ROLES:
             self._of_sample.add(id(column))
-        if id(column) in self._of_sample:
+        if id(column) not in self._of_sample:
+            if id(column) not in self._blanked:
+                self._blanked[id(column)] = self.non_answers.blanked(column, role)
+            column = self._blanked[id(column)]
+        elif self._outside is None or role in SAMPLE_ROLES:
             return column
-        if id(column) not in self._blanked:
-            self._blanked[id(column)] = self.non_answers.blanked(column, role)
-        column = self._blanked[id(column)]
         if self.excused is None:
             return column
         if id(column) not in self._filled[-1]:
-            self._filled[-1][id(column)] = filled(column, self.excused)
+            self._filled[-1][id(column)] = filled(column, self.excused, self._outside)
         return self._filled[-1][id(column)]
 
     def as_given(self, spec: Column, role: str) -> pd.Series:

@@ -113,12 +113,14 @@ class Stage:
         signs = np.repeat([1.0, -1.0, 1.0], [block.shape[0] for block in rows])
         return sparse.vstack(rows, format="csr"), signs
 
-    def covariance(self, totals: Sparse, transposed: Sparse) -> Floats:
+    def covariance(self, totals: Sparse, transposed: Sparse | None = None) -> Floats:
         """The covariances of totals (psus, columns). Unlike `variance`, it subtracts squares."""
         if is_well_filled(totals):
             filled = totals.toarray()
-            centred = filled - (self.centres @ filled)[self.centre_of_psu]
-            return np.asarray(centred.T @ (self.scale[:, None] * centred))
+            filled -= (self.centres @ filled)[self.centre_of_psu]
+            filled *= np.sqrt(self.scale)[:, None]
+            return np.asarray(filled.T @ filled)
+        transposed = totals.T.tocsr() if transposed is None else transposed
         means, sums = (transposed @ to_centre for to_centre in self.to_centres)
         crossed = dense(means @ (means * (self.mass / 2) - sums).T)
         squares = (transposed @ scale_rows(totals, self.scale)).toarray()

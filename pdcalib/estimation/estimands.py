@@ -1,9 +1,9 @@
-"""What `estimate` and `compare` are asked for, read into domains, statistics and weights."""
+"""What `estimate` and its siblings are asked for, read into domains, statistics and weights."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -22,8 +22,8 @@ from pdcalib.estimation.intervals import (
     check_level,
     usual_interval,
 )
-from pdcalib.estimation.statistics import distribution  # noqa: F401 (fills FUNCTIONALS)
 from pdcalib.estimation.statistics.base import DomainStatistic
+from pdcalib.estimation.statistics.distribution import PovertyRate
 from pdcalib.estimation.statistics.functional import FUNCTIONALS
 from pdcalib.estimation.statistics.quantile import Quantile
 from pdcalib.estimation.statistics.ratio import Ratio
@@ -35,7 +35,7 @@ from pdcalib.variance.sample_arguments import SampleArguments
 
 PlainStat = Literal["total", "mean", "share", "ratio", "quantile", "median"]
 # For type checkers alone. What is offered is in `FUNCTIONALS`.
-DistributionStat = Literal["variance", "gini", "poverty_rate", "quintile_ratio"]
+DistributionStat = Literal["variance", "sd", "gini", "poverty_rate", "quintile_ratio"]
 EstimateStat: TypeAlias = PlainStat | DistributionStat | StatFunction
 _MOST_CROSSED = 1_000_000
 
@@ -47,6 +47,7 @@ class EstimateArguments(SampleArguments):
     by: Columns | None
     denominator: Column | None = None
     q: float | Sequence[float] | None = None
+    line_by: Columns | None = None
     level: float = 0.95
     interval: IntervalName | None = None
 
@@ -57,6 +58,8 @@ class EstimateArguments(SampleArguments):
             check_unused("with a function as stat=, which gets the whole frame", **unused)
         else:
             check_choice("stat", self.stat, [*get_args(PlainStat), *FUNCTIONALS])
+        if self.stat != "poverty_rate":
+            check_unused('unless stat="poverty_rate"', line_by=self.line_by)
         check_level(self.level)
         check_interval(self.interval, "share" if self.is_share else "")
 
@@ -76,6 +79,7 @@ class Estimands:
     listed : which of them to show
     statistics : one for each of `quantiles`, or else one
     variance_estimators : one for each set of weights
+    variable : the name of the column, if it is one of a list
     """
 
     index: pd.Index
@@ -85,36 +89,109 @@ class Estimands:
     quantiles: list[float]
     statistics: list[DomainStatistic]
     variance_estimators: list[VarianceEstimator]
+    variable: Hashable = None
+
+    def name(self, label: Hashable) -> str:
+        """A figure as warnings name it."""
+        return quoted(label) + f" of {quoted(self.variable)}" * (self.variable is not None)
 
     def rule(self, arguments: EstimateArguments, *, shares: bool) -> IntervalRule:
         usual = usual_interval(stated=self.variance_estimators[0].stated, shares=shares)
         return IntervalRule(arguments.interval or usual, arguments.level)
 
 
-def read_estimands(
+def read_variables(
     frame: pd.DataFrame, arguments: EstimateArguments, *, complete: bool = False
-) -> Estimands:
-    """The estimands. If `complete`, each domain has a figure for every class, even one it lacks."""
+) -> list[Estimands]:
+    """The estimands of each column in `values=`.
+
+    If `complete`, each domain has a figure for every class, even one that it lacks.
+    """
     sample = WeightedSample.read(frame, arguments, blank_domains=True)
-    reader, stat = sample.reader, arguments.stat
+    reader, stat, denominator = sample.reader, arguments.stat, arguments.denominator
     if callable(stat):
-        return _estimands_of_function(sample, stat, arguments.by)
-    columns = reader.listed(arguments.values)
-    columns += [] if arguments.denominator is None else [arguments.denominator]
+        return [_estimands_of_function(sample, stat, arguments.by)]
+    values = reader.listed(arguments.values)
+    # Two columns alone are also a way to write one ratio.
+    if len(values) < 2 or (stat == "ratio" and denominator is None):
+        variables = [_estimands(sample, arguments, values, complete)]
+    else:
+        names = [reader.series(column, "values").name for column in values]
+        if len(set(names)) < len(names):
+            raise InputError("values= lists two columns of one name. Rename one.")
+        variables = [
+            replace(_estimands(sample, arguments, [column], complete), variable=name)
+            for column, name in zip(values, names, strict=True)
+        ]
+    reader.warn_of_unused_answers()
+    return variables
+
+
+def by_quantile(
+    tables: list[pd.DataFrame], estimands: Estimands, arguments: EstimateArguments
+) -> pd.DataFrame:
+    """The one table, or those of a list in `q=` under a first level `q`."""
+    if arguments.q is None or is_number(arguments.q):
+        return tables[0]
+    stacked = pd.concat(tables, keys=estimands.quantiles, names=["q"])
+    return stacked if estimands.has_domains else stacked.droplevel(1)
+
+
+def by_variable(tables: list[pd.DataFrame], variables: list[Estimands]) -> pd.DataFrame:
+    """The one table, or those of a list of variables under a first level `variable`."""
+    if len(tables) == 1:
+        return tables[0]
+    with_classes, parts = any(estimands.has_classes for estimands in variables), []
+    for table, estimands in zip(tables, variables, strict=True):
+        levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
+        if table.index.names == [None] and not estimands.has_domains:
+            # It holds only "all".
+            levels = []
+        if with_classes and table.index.names[0] != "first" and not estimands.has_classes:
+            levels.append(pd.Index(["all"] * len(table), name="level"))
+        elif with_classes and estimands.has_classes and (estimands.has_domains or len(levels) == 1):
+            levels[-1] = levels[-1].astype(object).rename("level")
+        name = pd.Index([estimands.variable] * len(table), name="variable", tupleize_cols=False)
+        parts.append(table.set_axis(pd.MultiIndex.from_arrays([name, *levels]) if levels else name))
+    if len({part.index.nlevels for part in parts}) > 1:
+        raise InputError("values= mixes classes and numbers. Compare those in two calls.")
+    return pd.concat(parts)
+
+
+def _estimands(
+    sample: WeightedSample, arguments: EstimateArguments, values: list[Column], complete: bool
+) -> Estimands:
+    reader, stat = sample.reader, str(arguments.stat)
+    columns = values + ([] if arguments.denominator is None else [arguments.denominator])
     _check_arguments(stat, len(columns), arguments.denominator, arguments.q)
-    weights, records = sample.estimators[0].weights, sample.records
+    weights, records = sample.estimators[0].weights, sample.new_records()
     quantiles = _quantiles(stat, arguments.q)
     with reader.faults.collecting():
         index, listed, has_classes, statistics = _statistics(
             records, columns, stat, arguments.by, quantiles, weights, complete
         )
     reader.check()
-    reader.warn_of_unused_answers()
+    if stat == "poverty_rate" and (arguments.where is not None or arguments.line_by is not None):
+        statistics = [_poverty_rate(sample, arguments, values[0], statistics[0].domains)]
     if len(meaningless := index[statistics[0].meaningless(weights)]):
         named = some(map(quoted, meaningless), len(meaningless))
         warn(f'stat="{stat}" has no meaning for {named}, where too many values are 0 or negative.')
     has_domains, estimators = bool(reader.listed(arguments.by)), sample.estimators
     return Estimands(index, listed, has_domains, has_classes, quantiles, statistics, estimators)
+
+
+def _poverty_rate(
+    sample: WeightedSample, arguments: EstimateArguments, column: Column, domains: Domains
+) -> PovertyRate:
+    """The rates of the domains, against lines that rest on the rows outside `where=` too."""
+    if arguments.where is not None:
+        sample = WeightedSample.read(sample.reader.frame, replace(arguments, where=None))
+    records = sample.new_records()
+    incomes = records.values(column, "values", sample.weight_sets[0])
+    sample.reader.key(arguments.line_by, "line_by")
+    _, line = records.classes(arguments.line_by, "line_by")
+    sample.reader.check()
+    return PovertyRate(domains.of_row, domains.size, incomes, records.counted(line))
 
 
 def _estimands_of_function(

@@ -6,19 +6,28 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import divide
-from pdcalib.columns.labels.spelling import quoted
-from pdcalib.columns.numerals import is_number
-from pdcalib.estimation.estimands import EstimateArguments, read_estimands
+from pdcalib.estimation.estimands import (
+    Estimands,
+    EstimateArguments,
+    by_quantile,
+    by_variable,
+    read_variables,
+)
 from pdcalib.estimation.intervals import Estimates, IntervalRule, IntervalWarnings, combine_draws
 from pdcalib.estimation.statistics.base import DomainStatistic
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 
 
 def estimate(frame: pd.DataFrame, arguments: EstimateArguments, *, details: bool) -> pd.DataFrame:
-    estimands, shares = read_estimands(frame, arguments), arguments.is_share
+    variables = read_variables(frame, arguments)
+    return by_variable([_table(each, arguments, details) for each in variables], variables)
+
+
+def _table(estimands: Estimands, arguments: EstimateArguments, details: bool) -> pd.DataFrame:
+    shares = arguments.is_share
     rule, estimator = estimands.rule(arguments, shares=shares), estimands.variance_estimators[0]
     index, listed = estimands.index, estimands.listed
-    warnings = IntervalWarnings(lambda position: quoted(index[position]), listed)
+    warnings = IntervalWarnings(lambda position: estimands.name(index[position]), listed)
     tables = []
     for statistic in estimands.statistics:
         figures = measure(estimands.variance_estimators, statistic, rule)
@@ -36,10 +45,7 @@ def estimate(frame: pd.DataFrame, arguments: EstimateArguments, *, details: bool
             columns |= {"df": figures.least_dof, "deff": deff}
             columns |= {"n_effective": divide(figures.rows, deff, np.inf), "n_domain": figures.rows}
         tables.append(pd.DataFrame(columns, index)[listed])
-    if arguments.q is None or is_number(arguments.q):
-        return tables[0]
-    stacked = pd.concat(tables, keys=estimands.quantiles, names=["q"])
-    return stacked if estimands.has_domains else stacked.droplevel(1)
+    return by_quantile(tables, estimands, arguments)
 
 
 def measure(

@@ -54,8 +54,22 @@ class Estimates:
         """The domain's degrees of freedom, or fewer where the interval rests on a few draws."""
         return np.fmin(self.dof, self.reference)
 
+    @property
+    def scores(self) -> Floats:
+        """How many standard errors each figure lies from 0."""
+        scores = np.abs(divide(self.estimate, self.se, np.inf))
+        scores[(self.se == 0) & (self.estimate == 0)] = 0
+        scores[np.isnan(self.se)] = np.nan
+        return scores
+
     def flagged(self, caveat: Caveat) -> Bools:
         return np.asarray((self.caveats & caveat.value != 0) & ~np.isnan(self.se))
+
+
+def p_values(scores: Floats, dof: Floats) -> Floats:
+    """The two-sided p-values under Student's t; NaN without degrees of freedom."""
+    tails = scipy.special.stdtr(np.where(dof > 0, dof, np.nan), -scores)
+    return np.asarray(2 * np.where(dof == np.inf, scipy.special.ndtr(-scores), tails))
 
 
 def check_level(level: float) -> None:
@@ -214,3 +228,11 @@ class IntervalWarnings:
             & ((figures.low < -1e-12) | (figures.high > 1 + 1e-12) | at_end),
             "Normal intervals of shares reach outside 0 to 1, or have no width, for {}. " + advice,
         )
+
+
+def combine_covariances(estimates: list[Floats], covariances: list[Floats]) -> Floats:
+    """The covariance of figures over all sets of weights, by Rubin's rules."""
+    if (count := len(estimates)) == 1:
+        return covariances[0]
+    between = np.atleast_2d(np.cov(estimates, rowvar=False))
+    return np.asarray(np.mean(covariances, axis=0) + (1 + 1 / count) * between)

@@ -17,7 +17,7 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError
 from pdcalib.estimation.domains import Records
 from pdcalib.estimation.statistics.ratio import Ratio
-from pdcalib.estimation.statistics.sums import Sum
+from pdcalib.estimation.statistics.sums import Domains, Sum
 from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEstimator
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.margins.kinds import Margin, Means, Totals
@@ -148,7 +148,9 @@ def _survey(sample: WeightedSample) -> Survey:
         sources, columns = repr((matrix.names, len(signs))), (matrix.names, matrix.means[1])
     elif whole is not None:
         frame, weights = whole.frame, whole.weights
-    return Survey(Fingerprint.of(frame, weights, columns), key, sources, columns is not None, signs)
+    (dof,), _ = estimator.dof_and_rows(Domains(np.zeros(len(estimator.weights), np.intp), 1))
+    fingerprint = Fingerprint.of(frame, weights, columns)
+    return Survey(fingerprint, key, sources, columns is not None, signs, max(float(dof), 1.0))
 
 
 def _whole_survey(sample: WeightedSample, matrix: ReplicateMatrix | None) -> RowIdentity | None:

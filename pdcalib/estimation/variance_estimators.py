@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
@@ -21,7 +22,8 @@ from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_off_centre
 from pdcalib.variance.replication.replicates import JACKKNIVES
 from pdcalib.variance.taylor.derivative import TargetErrors
-from pdcalib.variance.taylor.linearisation import Linearisation
+from pdcalib.variance.taylor.linearisation import Influence, Linearisation
+from pdcalib.variance.taylor.small_sources import SmallSources
 
 if TYPE_CHECKING:
     from pdcalib.estimation.statistics.base import DomainStatistic, Statistic
@@ -37,13 +39,35 @@ _MOST_RESIDUALS = 50_000_000
 class Variance(NamedTuple):
     """Each figure's variance, with `left_out` and `caveats` as in `Estimates`.
 
-    `kept` is the share of its degrees of freedom that a fit has left.
+    Attributes
+    ----------
+    kept : the share of its degrees of freedom that a fit has left
+    small_parts : (2, figures), as `SmallSources.parts` gives them; None if there are none
+    covariance : (figures, figures), if it was asked for
+    failed : if it was, the replicates that gave no figure at all
     """
 
     value: Floats
     left_out: Ints
     caveats: Ints
     kept: Floats | float = 1.0
+    small_parts: Floats | None = None
+    covariance: Floats | None = None
+    failed: tuple[object, ...] = ()
+
+    def dof(self, of_design: Floats) -> Floats:
+        """The degrees of freedom, given those of the design."""
+        left = np.maximum(of_design * np.maximum(self.kept, 1e-9), 1)
+        return self.with_small_parts(np.minimum(of_design, left))
+
+    def with_small_parts(self, dof: Floats) -> Floats:
+        """Satterthwaite's (1946) degrees of freedom, if `dof` are those of the rest, and more."""
+        if self.small_parts is None:
+            return dof
+        small, spread = self.small_parts
+        whole = np.maximum(self.value, small)
+        spread = spread + divide((whole - small) ** 2, dof, np.inf)
+        return np.asarray(np.fmin(dof, divide(whole**2, spread, np.inf).clip(1)))
 
 
 @dataclass
@@ -65,6 +89,7 @@ class VarianceEstimator:
     inclusion: Floats | float = 0.0
     caveats: Caveat = NO_CAVEAT
     effects: FitEffects | None = None
+    small_sources: SmallSources | None = None
 
     @property
     def knows_population(self) -> bool:
@@ -76,9 +101,11 @@ class VarianceEstimator:
         """Whether `variance` holds for a quantile itself, and not just for the share below it."""
         return False
 
-    def variance(self, statistic: Statistic) -> Variance:
-        none = np.zeros(statistic.size, np.intp)
-        return Variance(np.zeros(statistic.size), none, none + self.caveats.value)
+    def variance(self, statistic: Statistic, *, jointly: bool = False) -> Variance:
+        """The variance of each figure, and `jointly` their covariances too."""
+        none = np.zeros(size := statistic.size, np.intp)
+        covariance = np.zeros((size, size)) if jointly else None
+        return Variance(np.zeros(size), none, none + self.caveats.value, covariance=covariance)
 
     def errors(self, statistic: Statistic) -> TargetErrors:
         """The covariance of its figures, from sources that are the same for any statistic."""
@@ -87,14 +114,14 @@ class VarianceEstimator:
     def measure(self, statistic: DomainStatistic, rule: IntervalRule) -> Estimates:
         """The figures with their standard errors and intervals."""
         estimate = statistic.under(self.weights)
-        dof, rows = self._dof_and_rows(statistic.domains)
+        dof, rows = self.dof_and_rows(statistic.domains)
         unknown, none = np.full(len(rows), np.nan), np.zeros(len(rows), np.intp)
         figures = Estimates(
             estimate=estimate, se=unknown, dof=dof, rows=rows, left_out=none, caveats=none
         )
         return statistic.with_intervals(self, figures, rule)
 
-    def _dof_and_rows(self, domains: Domains) -> tuple[Floats, Ints]:
+    def dof_and_rows(self, domains: Domains) -> tuple[Floats, Ints]:
         """Each figure's degrees of freedom, and the rows of its domain that have a weight."""
         weighted, overlap = by_entry(domains.overlap, self.weights != 0), domains.overlap
         domain = domains.of_row if weighted.all() else np.where(weighted, domains.of_row, -1)
@@ -115,17 +142,29 @@ class VarianceEstimator:
         # One PSU can be compared with the zeros of the others, but its mean with nothing.
         is_total = len(statistic.sums) == 1
         blind = np.isnan(figures.estimate) | (figures.in_one_psu & (not is_total))
-        dof = np.minimum(figures.dof, np.maximum(figures.dof * np.maximum(variance.kept, 1e-9), 1))
+        dof = variance.dof(figures.dof)
         se = np.where(blind, np.nan, np.sqrt(variance.value))
         left_out, caveats = variance.left_out, variance.caveats
         return replace(figures, se=se, dof=dof, left_out=left_out, caveats=caveats)
 
-    def _flags(self, statistic: Statistic, *, minds_ties: bool = True) -> Ints:
+    def flags(self, statistic: Statistic) -> Ints:
         """The caveats that do not depend on the size of the variance."""
         flags = np.full(statistic.size, self.caveats.value)
-        if minds_ties:
-            flags[statistic.jumps(self.weights)] |= Caveat.TIES
+        if self.clusters is not None:
+            flags |= statistic.doubts(self.weights)
+            if self._minds_ties:
+                flags[statistic.jumps(self.weights)] |= Caveat.TIES
         return flags
+
+    @property
+    def _minds_ties(self) -> bool:
+        return True
+
+    def _small_parts(self, statistic: Statistic) -> Floats | None:
+        if self.small_sources is None or statistic.is_smooth is None:
+            return None
+        parts = [*map(self.small_sources.parts, statistic.influences(self.weights))]
+        return np.hstack(parts) if parts else None
 
 
 @dataclass
@@ -136,9 +175,16 @@ class TaylorVariance(VarianceEstimator):
     def _of_residuals(self) -> Linearisation:
         return self.linearisation.with_fixed_targets()
 
-    def variance(self, statistic: Statistic) -> Variance:
-        value, influences = statistic.linearised(self.linearisation, self.weights)
-        flags, kept, start = self._flags(statistic), np.ones(len(value)), 0
+    def variance(self, statistic: Statistic, *, jointly: bool = False) -> Variance:
+        covariance = None
+        influences: Iterable[Influence]
+        if jointly:
+            influences = [whole := Influence.side_by_side(statistic.influences(self.weights))]
+            covariance = self.linearisation.covariance(whole, _MOST_RESIDUALS)
+            value = covariance.diagonal().clip(0)
+        else:
+            value, influences = statistic.linearised(self.linearisation, self.weights)
+        flags, kept, start = self.flags(statistic), np.ones(len(value)), 0
         if (effects := self.effects) is not None:
             for influence in influences:
                 span = slice(start, start := start + influence.direct.shape[1])
@@ -146,7 +192,9 @@ class TaylorVariance(VarianceEstimator):
                 if kept[span].min(initial=1) < 1:
                     value[span] += inflation(kept[span]) * self._of_residuals.variance(influence)
                 flags[span] |= effects.caveats(influence, value[span], kept[span], replicated=False)
-        return Variance(value, np.zeros(len(value), np.intp), flags, kept)
+        covariance = None if covariance is None else rescaled(covariance, value)
+        none = np.zeros(len(value), np.intp)
+        return Variance(value, none, flags, kept, self._small_parts(statistic), covariance)
 
     def errors(self, statistic: Statistic) -> TargetErrors:
         (influence,) = statistic.influences(self.weights)
@@ -173,15 +221,15 @@ class ReplicateVariance(VarianceEstimator):
     unverified: bool
     soft: Linearisation | None
 
-    def variance(self, statistic: Statistic) -> Variance:
+    def variance(self, statistic: Statistic, *, jointly: bool = False) -> Variance:
         estimate = statistic.under(self.weights)
-        spread = self.matrix.deviations(statistic.under, estimate)
+        spread = self.matrix.deviations(statistic.under, estimate, jointly=jointly)
+        covariance = spread.covariance
         if self.unverified and statistic.sums:
             rows = partial(statistic.sums[0].contributors, self.weights)
             if warn_if_off_centre(estimate, spread.shift, spread.share, rows):
                 self.unverified, self.caveats = False, self.caveats | Caveat.MISMATCH
-        minds_ties = self.matrix.replicates.method != "bootstrap"
-        value, flags = spread.variance, self._flags(statistic, minds_ties=minds_ties)
+        value, flags = spread.variance, self.flags(statistic)
         flags[spread.left_out > 0] |= Caveat.EMPTY_REPLICATES
         if self._is_jackknife:
             flags[self._defeats_jackknife(statistic, estimate, value)] |= Caveat.JACKKNIFE
@@ -197,7 +245,15 @@ class ReplicateVariance(VarianceEstimator):
                 if (effects := self.effects) is not None:
                     kept = effects.kept_shares(influence)
                     flags[span] |= effects.caveats(influence, value[span], kept, replicated=True)
-        return Variance(value, spread.left_out, flags)
+            if covariance is not None and self.soft is not None:
+                whole = Influence.side_by_side(statistic.influences(self.weights))
+                covariance += self.soft.covariance(whole, _MOST_RESIDUALS)
+        small = self._small_parts(statistic)
+        return Variance(value, spread.left_out, flags, 1.0, small, covariance, spread.failed)
+
+    @property
+    def _minds_ties(self) -> bool:
+        return self.matrix.replicates.method != "bootstrap"
 
     def errors(self, statistic: Statistic) -> TargetErrors:
         replicates = self.matrix.replicates
@@ -231,3 +287,11 @@ class ReplicateVariance(VarianceEstimator):
     @property
     def replicates_quantiles(self) -> bool:
         return not self._is_jackknife and self.soft is None
+
+
+def rescaled(covariance: Floats, variances: Floats) -> Floats:
+    """The covariances that have the same correlations, and these variances."""
+    factors = np.sqrt(divide(variances, covariance.diagonal().clip(0), 0.0))
+    scaled = covariance * np.outer(factors, factors)
+    np.fill_diagonal(scaled, variances)
+    return np.asarray(scaled)

@@ -33,6 +33,7 @@ from pdcalib.variance.replication.matrix import ReplicateMatrix
 from pdcalib.variance.replication.mismatch_checks import warn_if_mismatched
 from pdcalib.variance.sample_arguments import SampleArguments
 from pdcalib.variance.taylor.linearisation import Linearisation
+from pdcalib.variance.taylor.small_sources import SmallSources
 
 # A report asks one fit for hundreds of tables. That of a large fit would hold too much memory.
 _OF_FITS: WeakKeyDictionary[FittedSample, TaylorVariance] = WeakKeyDictionary()
@@ -137,13 +138,14 @@ def _fit_estimator(
         inclusion=0.0 if inclusion is None else inclusion,
         caveats=caveats,
         effects=fitted.effects(weights, linearisation, sample.stages, local=False),
+        small_sources=SmallSources.of(linearisation),
     )
 
 
 def _replicate_estimator(
     reader: Reader, weights: Floats, matrix: ReplicateMatrix, fitted: FittedSample | None
 ) -> ReplicateVariance:
-    caveats, soft, effects = matrix.caveats, None, None
+    caveats, soft, effects, small = matrix.caveats, None, None, None
     passed = matrix.passed_with(weights)
     clusters = passed or matrix.clusters(weights)
     if fitted is None:
@@ -159,6 +161,7 @@ def _replicate_estimator(
         linearisation = fitted.linearisation(rows, [], fitted.drawing.inclusion, replicated=True)
         soft = linearisation if fitted.has_uncertain_totals or linearisation.phases else None
         effects = fitted.effects_on_replicates(weights, linearisation, matrix.replicates.method)
+        small = SmallSources.of(linearisation)
     is_wrapped = fitted is not None and fitted.weighting.is_given and not matrix.knows_clusters
     is_unverified = matrix.made_from is None or is_wrapped
     return ReplicateVariance(
@@ -170,6 +173,7 @@ def _replicate_estimator(
         stated=matrix.stated,
         caveats=caveats,
         effects=effects,
+        small_sources=small,
     )
 
 

@@ -9,8 +9,9 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from pdcalib.arrays import Floats, constant, pick
+from pdcalib.arrays import Bools, Floats, constant, pick
 from pdcalib.columns import rules
+from pdcalib.columns.filters import passing
 from pdcalib.columns.labels.answers import Coding
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, WholeFile
@@ -70,7 +71,17 @@ class WeightedSample:
             sources = weight.fits or weights_on_rows(weight, reader)
         weight_sets = [_read_weights(reader, source, weight_tests) for source in sources]
         fits = [source if isinstance(source, Calibration) else None for source in sources]
-        return cls(reader, units, arguments, weight_sets, fits)
+        sample = cls(reader, units, arguments, weight_sets, fits)
+        if arguments.where is not None:
+            sample.narrow(passing(reader, units, arguments.where))
+        return sample
+
+    def narrow(self, inside: Bools) -> None:
+        """Make these rows a domain, outside which only the design is read."""
+        self.reader.check()
+        if not any(weights[inside].any() for weights in self.weight_sets):
+            raise InputError("where= holds for no row that has a weight.")
+        self.reader.narrow(inside)
 
     @property
     def weights(self) -> Floats:
@@ -117,6 +128,9 @@ class WeightedSample:
 
     @cached_property
     def records(self) -> Records:
+        return self.new_records()
+
+    def new_records(self) -> Records:
         """The rows that count. A household counts once, so it must have one weight."""
         for weights in self.weight_sets:
             self.units.collapse(self.reader, weights, "weight")

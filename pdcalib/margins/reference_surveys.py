@@ -24,6 +24,7 @@ class Survey:
     sources : equal where its errors come from like things in the same order, such as PSUs
     by_name : whether those are a file's replicate columns, which do not depend on its rows
     signs : (sources,)
+    dof : the degrees of freedom of its design
     """
 
     fingerprint: Fingerprint
@@ -31,6 +32,7 @@ class Survey:
     sources: str
     by_name: bool
     signs: Floats
+    dof: float = np.inf
 
     def may_be(self, other: Survey) -> bool:
         return self.fingerprint.may_be(other.fingerprint)

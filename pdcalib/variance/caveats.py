@@ -31,6 +31,7 @@ class Caveat(IntFlag):
     REFERENCE = auto()
     ONE_OR_TWO_SURVEYS = auto()
     OTHER_WEIGHTS = auto()
+    SMALL_DOMAIN = auto()
 
 
 NO_CAVEAT = Caveat(0)
@@ -123,6 +124,11 @@ WORDING = {
         "The margin of error is unreliable: the jackknife does not suit this statistic.",
         "The standard error is unreliable for {}: the statistic moves in steps, as a quantile "
         "does, which the jackknife misjudges. Use bootstrap or Fay replicates, or linearise.",
+    ),
+    Caveat.SMALL_DOMAIN: Wording(
+        "The figure is likely too low, and its margin of error too small: it rests on few cases.",
+        "The estimate is biased, and its interval too narrow, for {}: a measure of inequality "
+        "needs 200 rows or more. Use larger domains.",
     ),
     Caveat.TIES: Wording(
         "The margin of error is unreliable: many cases have the value at a cut point.",

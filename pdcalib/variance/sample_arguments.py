@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pdcalib.columns.blanks import AsMissing
+from pdcalib.columns.filters import Filter
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
@@ -29,6 +30,7 @@ class SampleArguments:
     psu: Columns | None = None
     single_psu: SinglePsu = "raise"
     census: bool = False
+    where: Filter | None = None
     skipna: bool = False
     as_missing: AsMissing = None
 

@@ -29,7 +29,7 @@ class TestJackknife:
     def test_quantiles_need_ten_rows_to_each_replicate(self, rows, warns):
         df = incomes(rows)
         options = {"weight": "d", "replicates": df.calib.replicates("jk1", weight="d", psu="psu")}
-        warned = warnings_of(df.calib.estimate, "y", stat="quintile_ratio", **options)
+        warned = warnings_of(df.calib.estimate, "y", stat="poverty_rate", **options)
         assert ("jackknife misjudges" in warned) == warns
 
     @pytest.mark.parametrize(("jump", "warns"), [(0.0095, False), (0.0105, True)])
@@ -95,16 +95,50 @@ class TestIntervals:
 
     @pytest.mark.parametrize(
         ("rows", "equal", "tied"),
-        [(100, 5, False), (100, 6, True), (1600, 10, False), (1600, 11, True)],
+        [(64, 10, False), (64, 11, True), (1600, 40, False), (1600, 41, True)],
     )
-    def test_a_tie_takes_over_five_rows_and_a_quarter_of_the_root_of_all(self, rows, equal, tied):
-        df, start = incomes(rows), rows // 5 - 2
+    def test_a_heap_takes_over_ten_rows_and_the_root_of_all(self, rows, equal, tied):
+        df, start = incomes(rows), rows // 2 - 2
         df.loc[start : start + equal - 1, "y"] = df.y[start]
-        warned = warnings_of(df.calib.estimate, "y", stat="quintile_ratio")
-        assert ("many rows tie" in warned) == tied
+        assert ("many rows tie" in warnings_of(df.calib.estimate, "y", stat="median")) == tied
+
+    @pytest.mark.parametrize(("points", "tied"), [(12, False), (14, True), (26, False)])
+    def test_even_heaps_take_twice_that_and_more_points_than_a_scale(self, points, tied):
+        df = pd.DataFrame({"y": np.arange(2184) % points})
+        assert ("many rows tie" in warnings_of(df.calib.estimate, "y", stat="median")) == tied
+
+    @pytest.mark.parametrize("stat", ["gini", "quintile_ratio"])
+    @pytest.mark.parametrize(("rows", "warns"), [(199, True), (200, False)])
+    def test_inequality_needs_two_hundred_rows(self, stat, rows, warns):
+        df = incomes(rows)
+        assert ("is biased" in warnings_of(df.calib.estimate, "y", stat=stat)) == warns
+        assert not warnings_of(df.calib.estimate, "y", stat=stat, census=True)
+
+    @pytest.mark.parametrize(("share", "largest"), [(0, 7), (0.7, 1)])
+    def test_heaps_that_the_poverty_line_will_not_cross_are_no_fault(self, share, largest):
+        rng = np.random.default_rng(0)
+        y = pd.Series(rng.lognormal(10, 0.8, 1000)).repeat(rng.integers(1, largest + 1, 1000))
+        y = y.round(-2).mask(rng.random(1000)[y.index] < share, (y / 5000).round() * 5000)
+        assert not warnings_of(y.to_frame("y").calib.estimate, "y", stat="poverty_rate")
 
 
 class TestSignificance:
+    @staticmethod
+    def cells(rows, spread=0.0):
+        """Four equal cells with weights of 1 ± spread, worth rows / (1 + spread²) cases."""
+        row = np.arange(rows)
+        return pd.DataFrame({"a": row % 2, "b": row // 2 % 2, "w": 1 + spread * (-1) ** (row // 4)})
+
+    @pytest.mark.parametrize(("spread", "warns"), [(0.44, False), (0.46, True)])
+    def test_cochrans_rule_counts_effective_cases(self, spread, warns):
+        warned = warnings_of(self.cells(24, spread).calib.independence, "a", "b", weight="w")
+        assert ("Over a fifth" in warned) == warns
+
+    @pytest.mark.parametrize(("rows", "warns"), [(36, True), (40, False)])
+    def test_walds_test_of_independence_needs_ten_in_every_cell(self, rows, warns):
+        warned = warnings_of(self.cells(rows).calib.independence, "a", "b", test="wald")
+        assert ("finds too much" in warned) == warns
+
     @pytest.mark.parametrize(("cases", "by_wald"), [(30, False), (31, True)])
     def test_walds_test_needs_thirty_effective_cases(self, cases, by_wald):
         """The factor n / (n - 1) in the variance makes 30 rows count as 29.9 cases."""

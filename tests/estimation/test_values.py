@@ -1,6 +1,7 @@
 """What `values=` holds, and figures that must not depend on its type."""
 
 import io
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -66,7 +67,8 @@ def test_intervals_of_a_median_of_rounded_incomes_cover(method):
     design = {"strata": "sample"}
     if method:
         design = {"replicates": df.calib.replicates(method, **design, n=50, rng=0)}
-    found = df.calib.estimate("y", stat="median", by="sample", **design)
+    with nullcontext() if method else pytest.warns(CalibWarning, match="many rows tie"):
+        found = df.calib.estimate("y", stat="median", by="sample", **design)
     # The true median rounds to 35,000. With 95% coverage, 180 of 200 has a chance of 0.001.
     assert ((found.ci_low <= 35_000) & (found.ci_high >= 35_000)).sum() > 180
 

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-import scipy
 from scipy import sparse, special
 from scipy.optimize.elementwise import find_root
 
 from pdcalib.arrays import Bools, Floats, Grouped, Ints, divide, ranges, rank_within
-from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError
-from pdcalib.estimation.estimands import Estimands, EstimateArguments, read_estimands
-from pdcalib.estimation.intervals import Estimates, IntervalRule, IntervalWarnings, combine_draws
-from pdcalib.estimation.statistics.base import DomainStatistic
+from pdcalib.estimation.estimands import Estimands, EstimateArguments, by_variable, read_variables
+from pdcalib.estimation.intervals import (
+    Estimates,
+    IntervalRule,
+    IntervalWarnings,
+    combine_draws,
+    p_values,
+)
+from pdcalib.estimation.statistics.base import Contrast, DomainStatistic
 from pdcalib.estimation.statistics.sums import Domains
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.variance.fit_effects import squared_parts
@@ -37,14 +41,18 @@ def compare(frame: pd.DataFrame, arguments: EstimateArguments) -> pd.DataFrame:
         raise InputError('A difference takes interval="t" or "normal".')
     if arguments.q is not None and not is_number(arguments.q):
         raise InputError("compare takes one number as q=.")
-    estimands = read_estimands(frame, arguments, complete=True)
+    variables = read_variables(frame, arguments, complete=True)
+    return by_variable([_compared(each, arguments) for each in variables], variables)
+
+
+def _compared(estimands: Estimands, arguments: EstimateArguments) -> pd.DataFrame:
     first, second, index = _pairs(estimands)
     rule = estimands.rule(arguments, shares=False)
     (statistic,), shares = estimands.statistics, arguments.is_share
     estimators = estimands.variance_estimators
     by_draw = [estimator.measure(statistic, rule) for estimator in estimators]
     contrasts = differences(estimators, statistic, by_draw, (first, second), rule, shares=shares)
-    warnings = IntervalWarnings(lambda position: quoted(index[position]))
+    warnings = IntervalWarnings(lambda position: estimands.name(index[position]))
     warnings.about_errors(contrasts)
     if arguments.interval is None and rule.name == "normal":
         warnings.about_normal_intervals(contrasts, shares=False)
@@ -104,9 +112,7 @@ class Differences(Estimates):
     @property
     def p(self) -> Floats:
         """The two-sided p-values, from the distribution that gave the intervals."""
-        dof = self.reference
-        tails = scipy.special.stdtr(np.where(dof > 0, dof, np.nan), -self.score)
-        return np.asarray(2 * np.where(dof == np.inf, scipy.special.ndtr(-self.score), tails))
+        return p_values(self.score, self.reference)
 
 
 def differences(
@@ -125,9 +131,7 @@ def differences(
         for estimator, figures in zip(estimators, by_draw, strict=True)
     ]
     wald, figures = combine_draws(sets, rule), combine_draws(by_draw, rule)
-    score = np.abs(divide(wald.estimate, wald.se, np.inf))
-    score[(wald.se == 0) & (wald.estimate == 0)] = 0
-    score[np.isnan(wald.se)] = np.nan
+    score: Floats = wald.scores
     low, high = np.array([wald.low, wald.high])
     if shares or statistic.is_proportion:
         estimator, domains = estimators[0], statistic.domains
@@ -139,7 +143,7 @@ def differences(
         exact = SharePairs.of(figures.estimate[both], figures.se[both], sizes[both], wald.se[small])
         critical = IntervalRule("t", rule.level).critical(wald.reference[small])
         (low[small], high[small]), score[small] = exact.interval(critical), exact.scores()
-    return Differences(**vars(wald) | {"low": low, "high": high, "score": score})
+    return Differences(**vars(replace(wald, low=low, high=high)), score=score)
 
 
 def _wald_differences(
@@ -153,7 +157,7 @@ def _wald_differences(
     count = len(first)
     entries = np.tile([1.0, -1.0], count), np.column_stack([first, second]).ravel()
     signs = sparse.csc_array((*entries, 2 * np.arange(count + 1)), shape=(statistic.size, count))
-    variance = statistic.contrast_variance(estimator, signs, figures)
+    variance = estimator.variance(Contrast(statistic.smoothed(estimator, figures), signs))
     se = np.where(np.isnan(figures.se[first] + figures.se[second]), np.nan, np.sqrt(variance.value))
     if (tied := statistic.tied(figures.estimate, estimator.weights)).any():
         cautious = np.maximum(se, _se_among_ties(figures, first, second, rule))
@@ -168,7 +172,7 @@ def _wald_differences(
     contrasts = Estimates(
         estimate=difference,
         se=se,
-        dof=np.minimum(figures.dof[first], figures.dof[second]),
+        dof=variance.with_small_parts(np.minimum(figures.dof[first], figures.dof[second])),
         rows=figures.rows[first] + figures.rows[second],
         left_out=variance.left_out,
         caveats=variance.caveats,

@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, sparse, special
+from scipy import linalg, special
 
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.blas import single_threaded_blas
@@ -17,7 +17,6 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.source import Columns
 from pdcalib.errors import InputError, plural, warn
 from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
-from pdcalib.estimation.statistics.base import Contrast
 from pdcalib.estimation.statistics.ratio import Ratio
 from pdcalib.estimation.statistics.sums import Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
@@ -28,6 +27,8 @@ IndependenceTest = Literal["F", "chisq", "wald", "adjusted_wald"]
 MAX_CELLS = 400
 # Cochran's (1954) rule: at most a fifth of the cells may expect fewer than five rows.
 _FEW_EXPECTED, _SPARSE_CELLS = 5, 0.2
+# A judgement, which examples/studies/weak_spots.py checks.
+_FOR_WALD = 10
 
 
 def independence(
@@ -72,10 +73,15 @@ def table_test(
     if (p < 0).any():
         raise InputError(f"Some cells of {name} have a negative weight, so it cannot be tested.")
     expected = np.outer(p.sum(axis=1), p.sum(axis=0))
-    if expects_few(p, rows):
+    if expects_few(p, estimator.weights[cell >= 0]):
         warn(
-            f"Over a fifth of the cells of {name} expect fewer than {_FEW_EXPECTED} rows, so p may "
-            "be wrong. Merge the rare classes."
+            f"Over a fifth of the cells of {name} expect fewer than {_FEW_EXPECTED} rows, counted "
+            "as effective cases, so p may be wrong. Merge the rare classes."
+        )
+    elif "wald" in test and _effective(estimator.weights[cell >= 0]) * expected.min() < _FOR_WALD:
+        warn(
+            f"A cell of {name} expects fewer than {_FOR_WALD} effective cases, and Wald's test "
+            'then finds too much. Use test="F", or merge the rare classes.'
         )
     if figures.se.max() < 1e-6 / np.sqrt(rows):
         raise InputError(f"The table of {name} has no sampling error, so there is nothing to test.")
@@ -92,21 +98,19 @@ def table_test(
     return pd.Series(outcome, ["statistic", "df", "df_denominator", "p"], name=test)
 
 
-def expects_few(p: Floats, rows: int) -> bool:
-    """Whether a table whose cells have the shares `p` breaks Cochran's rule."""
-    expected = rows * np.outer(p.sum(axis=1), p.sum(axis=0))
-    return bool(np.mean(expected < _FEW_EXPECTED) > _SPARSE_CELLS)
+def _effective(weights: Floats) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def expects_few(p: Floats, weights: Floats) -> bool:
+    """Whether a table with the shares `p` breaks Cochran's rule, at the weights' effective size."""
+    expected = _effective(weights) * np.outer(p.sum(axis=1), p.sum(axis=0))
+    return bool(np.mean(expected < _FEW_EXPECTED - 1e-9) > _SPARSE_CELLS)
 
 
 def _covariance(estimator: VarianceEstimator, statistic: Ratio) -> Floats:
-    """The figures' covariances (Var(a) + Var(b) - Var(a - b)) / 2, which any estimator can give."""
-    variance = estimator.variance(statistic).value
-    first, second = np.triu_indices(statistic.size, 1)
-    identity = sparse.eye_array(statistic.size, format="csc")
-    apart = estimator.variance(Contrast(statistic, identity[:, first] - identity[:, second])).value
-    covariance = np.diag(variance)
-    between = (variance[first] + variance[second] - apart) / 2
-    covariance[first, second] = covariance[second, first] = between
+    covariance = estimator.variance(statistic, jointly=True).covariance
+    assert covariance is not None
     return covariance
 
 
@@ -124,7 +128,7 @@ def _rao_scott(pearson: float, effects: Floats, dof: float, *, second_order: boo
             df = len(effects)
             return np.array([pearson, df, np.nan, special.chdtrc(df, pearson * df / trace)])
         df = trace**2 / np.trace(effects @ effects)
-        return _f_test(pearson / trace, df, df * dof)
+        return f_test(pearson / trace, df, df * dof)
 
 
 def _wald(totals: Floats, covariance: Floats, dof: float, name: str, *, adjusted: bool) -> Floats:
@@ -141,10 +145,10 @@ def _wald(totals: Floats, covariance: Floats, dof: float, name: str, *, adjusted
         )
     statistic = apart @ np.linalg.solve(covariance, apart) / df
     if adjusted and dof < np.inf:
-        return _f_test(statistic * (dof - df + 1) / dof, df, dof - df + 1)
-    return _f_test(statistic, df, dof)
+        return f_test(statistic * (dof - df + 1) / dof, df, dof - df + 1)
+    return f_test(statistic, df, dof)
 
 
-def _f_test(statistic: float, df: float, dof: float) -> Floats:
+def f_test(statistic: float, df: float, dof: float) -> Floats:
     p = special.chdtrc(df, statistic * df) if dof == np.inf else special.fdtrc(df, dof, statistic)
     return np.array([statistic, df, dof, p])

@@ -12,7 +12,7 @@ from scipy import sparse
 from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide
 from pdcalib.estimation.intervals import Estimates, IntervalRule
 from pdcalib.estimation.statistics.sums import Domains, Sum
-from pdcalib.estimation.variance_estimators import Variance, VarianceEstimator
+from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.variance.taylor.linearisation import Influence, Linearisation
 
 
@@ -42,6 +42,10 @@ class Statistic(ABC):
     def jumps(self, weights: Floats) -> Bools:
         """Whether ties make each figure jump from sample to sample."""
         return np.zeros(self.size, bool)
+
+    def doubts(self, weights: Floats) -> Ints:
+        """The flags of the caveats that each figure has under any estimator of its variance."""
+        return np.zeros(self.size, np.intp)
 
     def linearised(
         self, linearisation: Linearisation, weights: Floats
@@ -89,11 +93,9 @@ class DomainStatistic(Statistic):
         """The `figures`, with their standard errors and intervals filled in."""
         return rule.applied(estimator.with_errors(self, figures))
 
-    def contrast_variance(
-        self, estimator: VarianceEstimator, coefficients: sparse.csc_array, figures: Estimates
-    ) -> Variance:
-        """The variances of sums of the `figures`, by `coefficients` (figures, sums)."""
-        return estimator.variance(Contrast(self, coefficients))
+    def smoothed(self, estimator: VarianceEstimator, figures: Estimates) -> Statistic:
+        """The statistic near its `figures`, in a form that the estimator can give covariances."""
+        return self
 
     def design_effects(self, estimator: VarianceEstimator, figures: Estimates) -> Floats:
         """Each variance over that of a simple random sample of equal size (Kish 1965)."""
@@ -128,9 +130,45 @@ class Contrast(Statistic):
             return super().jumps(weights)
         return np.asarray(abs(self.coefficients).T @ jumping > 0)
 
+    def doubts(self, weights: Floats) -> Ints:
+        of_figures, flags = self.of.doubts(weights), super().doubts(weights)
+        for flag in np.unique(of_figures[of_figures != 0]):
+            flags[abs(self.coefficients).T @ (of_figures == flag) > 0] |= flag
+        return flags
+
     def linearised(
         self, linearisation: Linearisation, weights: Floats
     ) -> tuple[Floats, Iterable[Influence]]:
         (of_figures,) = self.of.influences(weights)
         variance = linearisation.variance_of_sums(of_figures, self.coefficients)
         return variance, of_figures.summed(self.coefficients)
+
+
+@dataclass(frozen=True)
+class Stacked(Statistic):
+    """The figures of several statistics, one after another."""
+
+    parts: list[Statistic]
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return sum(part.size for part in self.parts)
+
+    @property
+    def is_smooth(self) -> bool | None:
+        kinds = [part.is_smooth for part in self.parts]
+        return None if None in kinds else all(kinds)
+
+    def under(self, weights: Floats) -> Floats:
+        return np.concatenate([part.under(weights) for part in self.parts])
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        yield Influence.side_by_side(
+            each for part in self.parts for each in part.influences(weights)
+        )
+
+    def jumps(self, weights: Floats) -> Bools:
+        return np.concatenate([part.jumps(weights) for part in self.parts])
+
+    def doubts(self, weights: Floats) -> Ints:
+        return np.concatenate([part.doubts(weights) for part in self.parts])

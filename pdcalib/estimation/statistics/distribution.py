@@ -6,22 +6,24 @@ Their influence functions are those of Deville (1999), Osier (2009) and Langel a
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, divide, indicator, offsets
+from pdcalib.arrays import Bools, Floats, Ints, any_by, divide, indicator, offsets
 from pdcalib.estimation.statistics.functional import Functional
 from pdcalib.estimation.statistics.quantile import Quantile
 from pdcalib.estimation.statistics.sums import Sum
+from pdcalib.variance.caveats import Caveat
 from pdcalib.variance.taylor.linearisation import Influence
 
 POVERTY_LINE = 0.6
-# These indicators take the first value whose cumulative share exceeds q, and not just reaches it.
+# The poverty line takes the first value whose cumulative share exceeds q, and not just reaches it.
 _BEYOND = 2e-10
+# With fewer rows, intervals for inequality cover under 90%, by examples/studies/weak_spots.py.
+_FEWEST_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,20 @@ class PopulationVariance(Functional, stat="variance"):
         squares, totals = self._squares(weights)
         variance = self.under_one(weights)
         yield self.as_influence(divide(squares - variance[self.domain], totals[self.domain]))
+
+
+@dataclass(frozen=True)
+class StandardDeviation(PopulationVariance, stat="sd"):
+    """The root of the variance."""
+
+    def under_one(self, weights: Floats) -> Floats:
+        variance = super().under_one(weights)
+        return np.sqrt(np.where(variance < 0, np.nan, variance))
+
+    def influences(self, weights: Floats) -> Iterator[Influence]:
+        squares, totals = self._squares(weights)
+        sd = self.under_one(weights)[self.domain]
+        yield self.as_influence(divide(squares - sd**2, 2 * sd * totals[self.domain]))
 
 
 @dataclass(frozen=True)
@@ -85,90 +101,107 @@ class Gini(Functional, stat="gini"):
     def meaningless(self, weights: Floats) -> Bools:
         return _out_of_range(self, weights, 1)
 
+    def doubts(self, weights: Floats) -> Ints:
+        return _few_rows(self, weights)
+
 
 @dataclass(frozen=True)
 class PovertyRate(Functional, stat="poverty_rate"):
-    """The share below 60% of the median of all domains together."""
+    """The share below 60% of a median.
+
+    `line` has each row's group with a median of its own, or -1. By default all domains share one.
+    """
+
+    line: Ints | None = None
 
     is_smooth = False
     is_share = True
 
     @cached_property
     def _median(self) -> Quantile:
-        return Quantile(np.minimum(self.domain, 0), 1, self.values, 0.5 + _BEYOND)
+        line = np.minimum(self.domain, 0) if self.line is None else self.line
+        return Quantile(line, max(int(line.max(initial=0)), 0) + 1, self.values, 0.5 + _BEYOND)
+
+    def on_rows(self, rows: Ints) -> Self:
+        return replace(super().on_rows(rows), line=None if self.line is None else self.line[rows])
 
     def under_one(self, weights: Floats) -> Floats:
-        (median,) = self._median.under(weights)
-        poor = self.values < POVERTY_LINE * median
+        poor = self.values < POVERTY_LINE * self._median.under(weights)[self._median.domain]
         return divide(self.totals(weights * poor), self.totals(weights))
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
-        # The line moves with the median, and each rate with the density of incomes at the line.
-        (median,), counts = self._median.under(weights), self.totals(weights)
-        line, rate = POVERTY_LINE * median, self.under_one(weights)
-        at_fixed_line = divide((self.values < line) - rate[self.domain], counts[self.domain])
-        at_median = self._kernel_terms(median, weights).sum()
-        at_line = divide(self.totals(self._kernel_terms(line, weights)), counts, 0.0)
-        loadings = POVERTY_LINE * divide(at_line, np.array(at_median), 0.0)
-        below = indicator(self._median.domain, 1, (self.values <= median) - 0.5)
-        direct = self.as_influence(at_fixed_line).direct
-        yield Influence(direct, below, sparse.csr_array(loadings[None]))
+        # A line moves with its median, and each rate with the density of incomes at the line.
+        group, lines, counts = self._median.domain, self._median.size, self.totals(weights)
+        median, rate = self._median.under(weights)[group], self.under_one(weights)
+        poor, width = self.values < POVERTY_LINE * median, self._bandwidths(weights)[group]
 
-    def _kernel_terms(self, point: float, weights: Floats) -> Floats:
-        """Each row's part of a Gaussian kernel density, with Silverman's (1986) bandwidth."""
-        weights = weights * (self.domain >= 0)
-        low, high = (self._median.at(weights, np.array([q])).item() for q in (0.25, 0.75))
-        if not high > low:
-            return np.zeros(len(weights))
-        width = 0.9 * (high - low) / 1.34 * (weights.sum() ** 2 / (weights @ weights)) ** -0.2
-        return np.asarray(weights * np.exp(-0.5 * ((self.values - point) / width) ** 2) / width)
+        def kernel_terms(point: Floats) -> Floats:
+            return np.nan_to_num(weights * np.exp(-0.5 * ((self.values - point) / width) ** 2))
+
+        at_median = self._median.totals(kernel_terms(median))
+        at_line = divide(
+            kernel_terms(POVERTY_LINE * median), at_median[group] * counts[self.domain], 0.0
+        )
+        loadings = indicator(group, lines).T @ indicator(self.domain, self.size, at_line)
+        direct = self.as_influence(divide(poor - rate[self.domain], counts[self.domain])).direct
+        below = indicator(group, lines, (self.values <= median) - 0.5)
+        yield Influence(direct, below, (POVERTY_LINE * loadings).tocsr())
+
+    def _bandwidths(self, weights: Floats) -> Floats:
+        """Silverman's (1986) bandwidth in each group with a line; NaN if it has no spread."""
+        median = self._median
+        low, high = (median.at(weights, np.full(median.size, q)) for q in (0.25, 0.75))
+        effective = divide(median.totals(weights) ** 2, median.totals(weights**2))
+        return np.where(high > low, 0.9 * (high - low) / 1.34 * effective**-0.2, np.nan)
 
     def jumps(self, weights: Floats) -> Bools:
-        """Whether many rows share the median, or the value nearest to the line."""
-        median = self._median.under(weights)
-        counted = (self.domain >= 0) & (weights != 0)
-        apart = np.where(counted, np.abs(self.values - POVERTY_LINE * median), np.inf)
-        nearest = self.values[[np.argmin(np.nan_to_num(apart, nan=np.inf))]]
-        tied = any(self._median.tied(point, weights).item() for point in (median, nearest))
-        return np.full(self.size, tied)
+        """Whether the line may well cross a heap of values, or is held fast by one."""
+        median = self._median
+        heaps, (low, high) = median.heaps(weights), median.likely_range(weights)
+        group, values = heaps.domain[heaps.is_large], heaps.values[heaps.is_large]
+        is_crossed = (POVERTY_LINE * low[group] <= values) & (values < POVERTY_LINE * high[group])
+        is_held = (low[group] == values) & (values == high[group])
+        jumping = any_by(group, is_crossed | is_held, median.size)
+        return np.asarray(self.totals(weights * np.append(jumping, False)[median.domain]) != 0)
 
 
 @dataclass(frozen=True)
 class QuintileRatio(Functional, stat="quintile_ratio"):
-    """S80/S20: the income above the 80% point, over that up to and including the 20% point."""
+    """S80/S20: the income of the top fifth of the weight, over that of the bottom fifth.
 
-    is_smooth = False
+    The rows on the two limits are split, so it does not jump as they change.
+    """
+
+    def _parts(self, weights: Floats) -> tuple[Floats, Floats]:
+        """What each row's weight is multiplied by in the income of the bottom, and of the top."""
+        low, high = (
+            self._quantile.at(weights, np.full(self.size, q))[self.domain] for q in (0.2, 0.8)
+        )
+        of_bottom = 0.2 * low - np.maximum(low - self.values, 0)
+        return of_bottom, 0.2 * high + np.maximum(self.values - high, 0)
 
     @cached_property
-    def _quintiles(self) -> tuple[Quantile, Quantile]:
-        low, high = (Quantile(self.domain, self.size, self.values, q + _BEYOND) for q in (0.2, 0.8))
-        return low, high
-
-    def _parts(self, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """The two points by row, and the bottom's and the top's income by domain."""
-        low, high = (point.under(weights)[self.domain] for point in self._quintiles)
-        income = weights * self.values
-        bottom = self.totals(income * (self.values <= low))
-        top = self.totals(income * (self.values > high))
-        return low, high, bottom, top
+    def _quantile(self) -> Quantile:
+        return Quantile(self.domain, self.size, self.values, 0.2)
 
     def under_one(self, weights: Floats) -> Floats:
-        *_, bottom, top = self._parts(weights)
+        bottom, top = (self.totals(weights * part) for part in self._parts(weights))
         return divide(top, bottom)
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
-        low, high, bottom, top = self._parts(weights)
-        of_bottom = 0.2 * low - np.maximum(low - self.values, 0)
-        of_top = 0.2 * high + np.maximum(self.values - high, 0)
-        ratio = divide(top, bottom)[self.domain]
-        yield self.as_influence(divide(of_top - ratio * of_bottom, bottom[self.domain]))
-
-    def jumps(self, weights: Floats) -> Bools:
-        low, high = (point.tied(point.under(weights), weights) for point in self._quintiles)
-        return low | high
+        of_bottom, of_top = self._parts(weights)
+        bottom, top = (self.totals(weights * part)[self.domain] for part in (of_bottom, of_top))
+        yield self.as_influence(divide(of_top - divide(top, bottom) * of_bottom, bottom))
 
     def meaningless(self, weights: Floats) -> Bools:
         return _out_of_range(self, weights, np.inf)
+
+    def doubts(self, weights: Floats) -> Ints:
+        return _few_rows(self, weights)
+
+
+def _few_rows(measure: Functional, weights: Floats) -> Ints:
+    return np.where(measure.rows_counted(weights) < _FEWEST_ROWS, Caveat.SMALL_DOMAIN.value, 0)
 
 
 def _out_of_range(measure: Functional, weights: Floats, most: float) -> Bools:

@@ -70,12 +70,13 @@ class Functional(DomainStatistic):
             return np.column_stack([self.under_one(np.array(column)) for column in weights.T])
         return self.under_one(weights)
 
+    def on_rows(self, rows: Ints) -> Self:
+        return replace(self, domain=self.domain[rows], values=self.values[rows])
+
     def under_sparse(self, runs: Iterable[Sparse], shares: Sparse) -> Floats:
         figures = []
         for weights in (run[[i]] @ shares for run in runs for i in range(run.shape[0])):
-            rows = weights.indices
-            on_rows = replace(self, domain=self.domain[rows], values=self.values[rows])
-            figures.append(on_rows.under_one(weights.data))
+            figures.append(self.on_rows(weights.indices).under_one(weights.data))
         return np.array(figures)
 
     def simple_variance(self, weights: Floats, finite: bool) -> Floats:

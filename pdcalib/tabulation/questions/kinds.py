@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
 from pdcalib.arguments.calls import checked_constructor
+from pdcalib.columns.filters import Filter
 from pdcalib.columns.source import Column
 
 Nets: TypeAlias = Mapping[Any, Mapping[Any, int] | Collection[Hashable] | Hashable]
-Filter: TypeAlias = Column | Callable[[pd.DataFrame], pd.Series]
 NumericStat: TypeAlias = Literal["mean", "median", "total"]
 
 

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats
-from pdcalib.columns import rules
 from pdcalib.columns.codes import Coded
+from pdcalib.columns.filters import passing
 from pdcalib.columns.labels.answers import Answers, Coding
 from pdcalib.columns.labels.spelling import text
 from pdcalib.columns.labels.value_labels import as_amounts
 from pdcalib.columns.source import Column
-from pdcalib.errors import some, warn
+from pdcalib.errors import some
 from pdcalib.estimation.domains import Records
 from pdcalib.tabulation.questions.kinds import AnyQuestion, NumericStat
 from pdcalib.tabulation.questions.scales import Scale
@@ -59,18 +59,7 @@ class Questionnaire:
         reader, where = self.records.reader, question.where
         if where is None:
             return np.ones(reader.length, bool)
-        if isinstance(where, getattr(pd.api.typing, "Expression", ())):
-            where = reader.frame.assign(where=where)["where"]
-        elif callable(where):
-            where = where(reader.frame)
-        elif isinstance(where, pd.Series) and _may_be_renumbered(reader.frame.index, where.index):
-            warn(
-                "where= is a Series of another frame, and this one's index was reset or repeats, "
-                "so it may pick the wrong rows. Pass a function, such as lambda df: df.age >= 18."
-            )
-        passes = reader.numbers(where, "where", rules.FLAG_OR_BLANK) == 1
-        self.records.units.collapse(reader, passes, "where")
-        return np.asarray(passes)
+        return passing(reader, self.records.units, where)
 
     def coding(self, column: Column) -> Coding:
         return self.records.reader.non_answers.coding(self.name_of(column))
@@ -111,10 +100,6 @@ class Questionnaire:
         """The answers in these columns that were taken for blanks."""
         blanked = self.records.reader.non_answers.blanked_answers
         return list(dict.fromkeys(chain(*(blanked.get(self.name_of(c), []) for c in columns))))
-
-
-def _may_be_renumbered(rows: pd.Index, known: pd.Index) -> bool:
-    return not rows.equals(known) and (rows.has_duplicates or rows.equals(pd.RangeIndex(len(rows))))
 
 
 def base_text(

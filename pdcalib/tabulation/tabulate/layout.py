@@ -12,6 +12,7 @@ from math import isnan
 import numpy as np
 
 from pdcalib.arrays import Floats
+from pdcalib.columns.filters import Filter
 from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
 from pdcalib.tabulation.tabulate.axes import Axis
@@ -42,10 +43,17 @@ def lay_out(table: Tabulation, arguments: TabulateArguments, findings: Findings)
     if "moe" in shown and (~absent & np.isnan(figures["moe"])).any():
         notes.append("Where a figure has no margin of error, the sample is too small to give one.")
     notes += findings.remarks + _notes_on_questions(table)
-    notes += paragraphs(arguments.notes)
+    notes += say_domain(arguments.where, table.noun) + paragraphs(arguments.notes)
     title = "" if arguments.title is None else str(arguments.title)
     subtitle = _subtitle(table, shown, f"{_SHARES[arguments.normalize]} percentages")
     return Printout(title, subtitle, columns, lines, notes, [] if by_row else findings.letters)
+
+
+def say_domain(where: Filter | None, noun: str) -> list[str]:
+    """The note, if any, that tells readers of `where=`."""
+    if isinstance(where, str):
+        return [f"Only {noun}s for which {where} holds are counted."]
+    return [] if where is None else [f"Only a part of the {noun}s is counted."]
 
 
 def paragraphs(notes: str | Sequence[str] | None) -> list[str]:

@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pdcalib.arrays import Floats
-from pdcalib.estimation.variance_estimators import ReplicateVariance
+from pdcalib.arrays import Floats, divide
+from pdcalib.estimation.variance_estimators import ReplicateVariance, VarianceEstimator
 from pdcalib.results.calibration import Calibration, account_of
 from pdcalib.results.reporting import Account
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
-from pdcalib.tabulation.tabulate.axes import Axis
+from pdcalib.tabulation.tabulate.axes import ALL, Axis
 from pdcalib.tabulation.tabulate.cells import Tabulation
+from pdcalib.variance.sample_arguments import SampleArguments
 
 _REPLICATES = {
     "sdr": "successive difference",
@@ -55,33 +56,54 @@ class TableOrigin:
         if arguments.normalize == "index":
             rows = [variable for variable in table.side.variables if not variable.is_everyone]
             table = replace(table, banner=Axis([table.banner.variables[0], *rows]))
-        fit, bases = arguments.weight, table.column_sizes()
-        return cls(
-            account=account_of(fit) if isinstance(fit, Calibration) else None,
+        bases, estimators = table.column_sizes(), table.variance_estimators
+        return replace(
+            cls.of_everyone(estimators, table.weights, arguments, table.noun, arguments.level),
             weighted=bool((table.weights[table.counted] != 1).any()),
-            errors=_describe_errors(table, arguments),
-            census=arguments.census,
-            clustered=_is_clustered(table),
             confidential=arguments.census and arguments.round_to is not None,
-            noun=table.noun,
-            level=arguments.level,
             columns=table.banner.printed(),
             cases=bases["unweighted"][0],
             effective=bases["effective"][0],
         )
 
+    @classmethod
+    def of_everyone(
+        cls,
+        estimators: list[VarianceEstimator],
+        weights: Floats,
+        arguments: SampleArguments,
+        noun: str,
+        level: float,
+    ) -> TableOrigin:
+        """The origin of a table with one column, for the rows that have these weights."""
+        fit, clustered = arguments.weight, _is_clustered(estimators[0], weights)
+        return cls(
+            account=account_of(fit) if isinstance(fit, Calibration) else None,
+            weighted=bool(((weights != 1) & (weights != 0)).any()),
+            errors=_describe_errors(estimators, arguments, clustered),
+            census=arguments.census,
+            clustered=clustered,
+            confidential=False,
+            noun=noun,
+            level=level,
+            columns=[(ALL,)],
+            cases=np.array([np.count_nonzero(weights)], float),
+            effective=divide(np.array([weights.sum() ** 2]), np.array(weights @ weights), 0.0),
+        )
 
-def _is_clustered(table: Tabulation) -> bool:
-    if (clusters := table.variance_estimators[0].clusters) is None:
+
+def _is_clustered(estimator: VarianceEstimator, weights: Floats) -> bool:
+    if (clusters := estimator.clusters) is None:
         return False
-    return bool(np.bincount(clusters.psu[table.weights != 0] + 1)[1:].max(initial=0) > 1)
+    return bool(np.bincount(clusters.psu[weights != 0] + 1)[1:].max(initial=0) > 1)
 
 
-def _describe_errors(table: Tabulation, arguments: TabulateArguments) -> str:
-    if not table.has_errors:
+def _describe_errors(
+    estimators: list[VarianceEstimator], arguments: SampleArguments, clustered: bool
+) -> str:
+    estimator, draws, weight = estimators[0], len(estimators), arguments.weight
+    if estimator.clusters is None and draws == 1:
         return "The figures are from a census, and have no sampling error."
-    estimator, draws = table.variance_estimators[0], len(table.variance_estimators)
-    weight = arguments.weight
     fitted = bool(getattr(weight, "fits", ()))
     if isinstance(weight, Calibration):
         fitted = not account_of(weight).is_given
@@ -95,15 +117,14 @@ def _describe_errors(table: Tabulation, arguments: TabulateArguments) -> str:
     else:
         how = "allows for the steps of the weighting" if fitted else "takes the weights as given"
         sentence = f"The tables' margins of error come from Taylor linearisation, which {how}. "
-        sentence += _describe_design(table)
+        sentence += _describe_design(estimator, clustered)
     return sentence + f" They combine {draws} draws of the weights by Rubin's rules." * (draws > 1)
 
 
-def _describe_design(table: Tabulation) -> str:
+def _describe_design(estimator: VarianceEstimator, clustered: bool) -> str:
     """A sentence on the design. It has no counts, as the table may be of a part of the sample."""
-    estimator = table.variance_estimators[0]
     assert estimator.clusters is not None
-    drawn = "in clusters" if _is_clustered(table) else "one by one"
+    drawn = "in clusters" if clustered else "one by one"
     count = np.count_nonzero(np.bincount(estimator.clusters.stratum + 1)[1:])
     strata = " within strata" if count > 1 else ""
     finite = ", from a finite population" * estimator.finite

@@ -206,7 +206,7 @@ def block_tests(table: Tabulation) -> tuple[pd.DataFrame, list[str]]:
         raise InputError("test=True needs a variable with one answer in both index= and columns=.")
     notes = []
     for heading, blocks in groupby(tested, lambda block: ", ".join(block[0].headings)):
-        verdicts = (f"by {top.headings[-1]}, {_describe_p(*test[3:])}" for _, top, test in blocks)
+        verdicts = (f"by {top.headings[-1]}, {describe_p(*test[3:])}" for _, top, test in blocks)
         notes.append(f"Rao and Scott's test of independence for {heading}: {'; '.join(verdicts)}.")
     names = [(side.name, top.name) for side, top, _ in tested]
     index = pd.MultiIndex.from_tuples(names, names=["variable", "column_variable"])
@@ -232,11 +232,11 @@ def _test_independence(table: Tabulation, down: Ints, across: Ints, name: str) -
         with suppress(InputError):
             outcome = table_test(table.variance_estimators[0], cell, shape, "F", name)
             totals = np.bincount(cell[counted], weights[counted], shape[0] * shape[1])
-            return [*outcome, expects_few(totals.reshape(shape) / totals.sum(), len(line))]
+            return [*outcome, expects_few(totals.reshape(shape) / totals.sum(), weights[counted])]
     return [nan] * 4 + [False]
 
 
-def _describe_p(p: float, few_cases: float) -> str:
+def describe_p(p: float, few_cases: float = 0) -> str:
     if isnan(p):
         return "none is possible"
     doubt = " (in doubt, as the cells have few cases)" * bool(few_cases)

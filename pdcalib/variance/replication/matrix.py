@@ -251,13 +251,18 @@ class ReplicateMatrix:
             return float(max((self.replicates.scale * varies).sum().round(6), 1.0))
         return max(float(varies.sum()) - (method != "jk2"), 1.0)
 
-    def deviations(self, under: Callable[[Floats], Floats], estimate: Floats) -> Deviations:
+    def deviations(
+        self, under: Callable[[Floats], Floats], estimate: Floats, *, jointly: bool = False
+    ) -> Deviations:
         """Each figure's spread over the replicates, leaving out those where it has no value."""
+        blocks = []
         scale = np.broadcast_to(self.replicates.scale, len(self.names))
         plain, first, second, mass = np.zeros((4, len(estimate)))
         used = np.zeros(len(estimate), np.intp)
         for columns, block in self.blocks(CELLS_AT_ONCE // len(estimate)):
             deviation = under(block) - estimate[:, None]
+            if jointly:
+                blocks.append(deviation.copy())
             known = ~np.isnan(deviation)
             deviation[~known] = 0
             used += known.sum(axis=1)
@@ -271,7 +276,13 @@ class ReplicateMatrix:
         spread = centred if self.replicates.center == "mean" else second
         left_out = np.where(np.isnan(estimate), 0, len(scale) - used)
         variance = np.where(used > 0, spread, np.nan)
-        return Deviations(variance, shift, divide(bias, second, 0.0), left_out)
+        deviations = Deviations(variance, shift, divide(bias, second, 0.0), left_out)
+        if not jointly:
+            return deviations
+        each = np.hstack(blocks) - shift[:, None] * (self.replicates.center == "mean")
+        failed = tuple(self.names[column] for column in np.flatnonzero(np.isnan(each).all(axis=0)))
+        each = np.nan_to_num(each) * np.sqrt(scale)
+        return replace(deviations, covariance=each @ each.T, failed=failed)
 
 
 def _departs(replicate: Floats, weights: Floats) -> Bools:
@@ -290,9 +301,14 @@ def _add_products(sums: Floats, shares: Floats, block: Floats, rows: slice) -> N
 
 @dataclass(frozen=True)
 class Deviations:
-    """Figures over replicates. `shift` is the mean deviation, `share` its part of the variance."""
+    """Figures over replicates. `shift` is the mean deviation, `share` its part of the variance.
+
+    The `covariance`, and the replicates that `failed` to give any figure, come on request.
+    """
 
     variance: Floats
     shift: Floats
     share: Floats
     left_out: Ints
+    covariance: Floats | None = None
+    failed: tuple[object, ...] = ()

@@ -235,6 +235,11 @@ class Adjustment(ABC):
 
 def reference_errors(derivatives: list[Derivative]) -> TargetErrors | None:
     """The errors from reference surveys, on the equations of all the derivatives in turn."""
+    errors = [*errors_by_survey(derivatives).values()]
+    return sum(errors[1:], errors[0]) if errors else None
+
+
+def errors_by_survey(derivatives: list[Derivative]) -> dict[Survey, TargetErrors]:
     starts = offsets(np.array([derivative.hessian.size for derivative in derivatives], np.intp))
     surveys: dict[Survey, Sparse] = {}
     for derivative, start, end in zip(derivatives, starts, starts[1:], strict=False):
@@ -242,8 +247,9 @@ def reference_errors(derivatives: list[Derivative]) -> TargetErrors | None:
             placed = loadings @ indicator(np.arange(start, end), int(starts[-1]))
             known = next((other for other in surveys if other.shares_errors_with(survey)), survey)
             surveys[known] = surveys[known] + placed if known in surveys else placed
-    errors = [_compact(TargetErrors(summed, survey.signs)) for survey, summed in surveys.items()]
-    return sum(errors[1:], errors[0]) if errors else None
+    return {
+        survey: _compact(TargetErrors(summed, survey.signs)) for survey, summed in surveys.items()
+    }
 
 
 def _compact(errors: TargetErrors) -> TargetErrors:

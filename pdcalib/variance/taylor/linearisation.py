@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -25,11 +25,13 @@ from pdcalib.arrays import (
     sum_by,
 )
 from pdcalib.design.stages import Draw, Stage
+from pdcalib.errors import InputError
 from pdcalib.variance.taylor.derivative import (
     Derivative,
     EquationTerm,
     TargetErrors,
     reference_errors,
+    side_by_side,
 )
 from pdcalib.variance.taylor.leverage import kept_shares
 from pdcalib.variance.taylor.many_domains import Expansion, in_batches
@@ -62,6 +64,15 @@ class Influence:
         rows, figures = direct.shape
         return cls(direct, sparse.csr_array((rows, 0)), sparse.csr_array((0, figures)))
 
+    @classmethod
+    def side_by_side(cls, influences: Iterable[Influence]) -> Influence:
+        """The influence of the figures of all these, one after another."""
+        if len(each := list(influences)) == 1:
+            return each[0]
+        direct, shared = ([getattr(one, name) for one in each] for name in ("direct", "shared"))
+        loadings = sparse.csr_array(sparse.block_diag([one.loadings for one in each]))
+        return cls(side_by_side(direct), side_by_side(shared), loadings)
+
     def combined(self, weights: Sparse) -> Influence:
         """The influence of sums of these figures, by `weights` (figures, sums)."""
         return Influence(self.direct @ weights, self.shared, self.loadings @ weights)
@@ -85,6 +96,7 @@ class Linearisation:
     unit_of_row : (rows of the frame,), or None if they are the units
     derivatives : of the fit's adjustments, in the order in which they were made
     inclusion : each unit's chance of being drawn, if the population is finite
+    draws : if given, the only ones whose error counts
     """
 
     stages: list[Stage]
@@ -93,6 +105,7 @@ class Linearisation:
     unit_of_row: Ints | None = None
     derivatives: list[Derivative] = field(default_factory=list)
     inclusion: Floats | None = None
+    draws: list[Draw] | None = None
     _last_expansion: tuple[Sparse, Expansion] | None = field(default=None, init=False)
 
     def _design_draws(self, stages: list[Stage]) -> list[Draw]:
@@ -110,11 +123,16 @@ class Linearisation:
         for position, derivative in enumerate(self.derivatives):
             if inclusion is not None and derivative.retention is not None:
                 if (lacking := inclusion * (1 - derivative.retention)).any():
-                    unit = np.arange(len(lacking)) if derivative.unit is None else derivative.unit
-                    by_unit = lacking[first_of(unit + 1, unit.max() + 2)[1:]]
-                    draws.append(Draw(Stage.of_independent_units(by_unit), unit, position))
+                    draws.append(self.phase_draw(position, lacking))
                 inclusion = inclusion * derivative.retention
         return draws
+
+    def phase_draw(self, position: int, fpc: Floats) -> Draw:
+        """The draw in which each unit of this phase adds `fpc` times its square, given by piece."""
+        unit = self.derivatives[position].unit
+        unit = np.arange(len(fpc)) if unit is None else unit
+        by_unit = fpc[first_of(unit + 1, unit.max() + 2)[1:]]
+        return Draw(Stage.of_independent_units(by_unit), unit, position)
 
     @property
     def retention(self) -> Floats | None:
@@ -124,6 +142,8 @@ class Linearisation:
 
     @cached_property
     def _draws(self) -> list[Draw]:
+        if self.draws is not None:
+            return self.draws
         return [*self._design_draws(self.stages), *self.phases]
 
     @cached_property
@@ -174,6 +194,36 @@ class Linearisation:
             sources = self._sources(influence if whole else influence.combined(chosen))
             variance[left[run]] = sum(source.variance(moves) for source, moves in sources)
         return variance
+
+    def covariance(self, influence: Influence, most: int) -> Floats:
+        """The covariances (figures, figures), for which `most` residuals may be written out."""
+        placed = self._on_units(influence)
+        count = placed.direct.shape[1]
+        is_plain = not self.derivatives and not placed.shared.shape[1]
+        cost = np.zeros(count) if is_plain else self._cost(placed)
+        if expansion := self._expansion(influence.shared, placed, cost):
+            covariance, size = expansion.covariance(placed.direct, placed.loadings)
+            if (covariance.diagonal() >= _CANCELLED * size).all() or cost.sum() > most:
+                return covariance.copy()
+        if cost.sum() > max(most, placed.direct.nnz):
+            raise InputError(
+                f"The covariance of {count:,} figures of so large a calibrated survey would not "
+                "fit in memory. Fit it with replicates=, or ask for fewer figures."
+            )
+        covariance = np.zeros((count, count))
+        for source, moves in self._sources(placed):
+            if isinstance(source, Stage):
+                covariance += source.covariance(moves)
+            else:
+                covariance += source.through(moves).covariance
+        return covariance
+
+    def moves(self, influence: Influence) -> Iterator[tuple[Ints, Stage | TargetErrors, Sparse]]:
+        """Some of the figures at a time, with each source of error and how it moves them."""
+        placed = self._on_units(influence)
+        for run in in_batches(self._cost(placed)):
+            chosen = placed.combined(indicator(run, placed.direct.shape[1]).T.tocsr())
+            yield from ((run, source, moves) for source, moves in self._sources(chosen))
 
     def variance_of_sums(self, figures: Influence, sums: sparse.csc_array) -> Floats:
         """The variances of `sums` (figures, sums). For a few figures, covariances give them."""

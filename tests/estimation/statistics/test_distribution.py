@@ -9,7 +9,6 @@ from pdcalib import CalibWarning, InputError, SampleDesign, Totals
 EUSILC = {
     "gini": (0.2648962, 0.003641384),
     "poverty_rate": (0.1444422, 0.005835178),
-    "quintile_ratio": (3.970004, 0.08145914),
 }
 
 
@@ -25,7 +24,36 @@ def test_the_indicators_of_eusilc(data, stat):
     assert linearised == pytest.approx(EUSILC[stat][1], rel=0.05)
 
 
-def incomes(rows=400, seed=0):
+def quintile_ratio(frame, weights):
+    """From the Lorenz curve, which is straight between rows."""
+    order = np.argsort(frame.y.to_numpy())
+    y, w = frame.y.to_numpy()[order], np.asarray(weights)[order]
+    curve = np.interp(
+        [0.2, 0.8, 1], np.append(0, w.cumsum()) / w.sum(), np.append(0, (w * y).cumsum())
+    )
+    return (curve[2] - curve[1]) / curve[0]
+
+
+def test_the_quintile_ratio_of_eusilc_splits_the_rows_on_its_limits(data):
+    df = pd.read_csv(data / "jobs/eusilc.csv.gz").rename(columns={"income": "y"})
+    replicates = df.calib.replicates("jk1", weight="weight", psu="group")
+    given = {"stat": "quintile_ratio", "weight": "weight", "interval": "t"}
+    found = df.calib.estimate("y", **given, replicates=replicates).iloc[0]
+    each = np.array([quintile_ratio(df, weights) for _, weights in replicates.weights.items()])
+    assert found.estimate == pytest.approx(3.971440, rel=1e-6)
+    assert found.se == pytest.approx(np.sqrt(39 / 40 * ((each - found.estimate) ** 2).sum()))
+    assert df.calib.estimate("y", **given, psu="group").se.item() == pytest.approx(found.se, 0.02)
+
+
+def test_the_quintile_ratio_of_bands():
+    df = pd.DataFrame({"y": np.repeat([10.0, 20, 30, 40, 50], [100, 200, 200, 200, 300])})
+    found = df.calib.estimate("y", stat="quintile_ratio").iloc[0]
+    # The bottom fifth averages 20 - 50 p, for the share p at 10.
+    assert found.estimate == pytest.approx(50 / 15)
+    assert found.se == pytest.approx(50 / 15**2 * 50 * np.sqrt(0.09 / 999))
+
+
+def incomes(rows=800, seed=0):
     rng = np.random.default_rng(seed)
     df = pd.DataFrame({"area": rng.integers(0, 2, rows), "w": rng.uniform(50, 150, rows)})
     return df.assign(y=rng.lognormal(10 + 0.4 * df.area, 0.5), psu=df.index % 20)
@@ -81,9 +109,9 @@ def test_linearised_errors_match_the_spread_of_samples(stat):
 def test_ties_and_the_plain_jackknife_bring_a_warning():
     df = incomes()
     with pytest.warns(CalibWarning, match="many rows tie"):
-        df.calib.estimate(df.y.round(-4), stat="poverty_rate", weight="w")
+        df.calib.estimate((df.y / 2000).round(), stat="poverty_rate", weight="w")
     with pytest.warns(CalibWarning, match="jackknife misjudges"):
-        df.calib.estimate("y", stat="quintile_ratio", replicates=df.calib.replicates("jk1"))
+        df.calib.estimate("y", stat="poverty_rate", replicates=df.calib.replicates("jk1"))
 
 
 def test_a_function_sees_only_its_domain_and_gets_the_errors_of_replicates():
@@ -116,7 +144,7 @@ def test_what_a_function_cannot_have():
         df.calib.estimate(stat=gini, weight="w")
     with pytest.raises(InputError, match="must return a number"):
         df.calib.estimate(stat=lambda *_: "high", weight="w", replicates=replicates)
-    soft = df.calib.fit(Totals(41_000, se=500), weight="w", replicates=replicates)
+    soft = df.calib.fit(Totals(82_000, se=1000), weight="w", replicates=replicates)
     with pytest.warns(CalibWarning, match="soft totals"):
         df.calib.estimate(stat=gini, weight=soft)
 
