@@ -17,7 +17,9 @@ from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.estimands import EstimateArguments, EstimateStat
 from pdcalib.estimation.estimate import estimate
 from pdcalib.estimation.intervals import IntervalName
+from pdcalib.estimation.joint import covariance
 from pdcalib.estimation.significance.contrasts import compare
+from pdcalib.estimation.significance.functions import FigureFunction, contrast
 from pdcalib.estimation.significance.independence import IndependenceTest, independence
 from pdcalib.estimation.weighted_sample import Weight
 from pdcalib.results.weight_draws import WeightDraws
@@ -182,6 +184,106 @@ class EstimateMethods(FrameMethods):
         F     M            -0.43  0.37   -1.16      0.3  0.25
         """
         return compare(self._frame, packed(EstimateArguments, locals()))
+
+    def covariance(
+        self,
+        values: Columns | None = None,
+        *,
+        stat: EstimateStat = "total",
+        by: Columns | None = None,
+        where: Filter | None = None,
+        weight: Weight | WeightDraws | None = None,
+        household: Columns | None = None,
+        denominator: Column | None = None,
+        q: float | Sequence[float] | None = None,
+        line_by: Columns | None = None,
+        replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
+        census: bool = False,
+        skipna: bool = False,
+        as_missing: AsMissing = None,
+    ) -> pd.DataFrame:
+        """The covariances of the figures that `estimate` gives, as a square frame on its index.
+
+        The diagonal has the squares of their standard errors.
+
+        Parameters
+        ----------
+        values, stat, by, where, weight, household, denominator, q, line_by, skipna, as_missing
+            As in `estimate`.
+        replicates, design, strata, psu, single_psu, census
+            How the sample was drawn, as in `estimate`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> town = pdcalib.datasets.town()
+        >>> town.persons.calib.covariance("age", stat="mean", by="sex", psu="hh").round(2)
+        sex     F     M
+        sex
+        F    0.13  0.06
+        M    0.06  0.13
+        """
+        return covariance(self._frame, packed(EstimateArguments, locals()))
+
+    def contrast(
+        self,
+        function: FigureFunction,
+        values: Columns | None = None,
+        *,
+        stat: EstimateStat = "total",
+        by: Columns | None = None,
+        where: Filter | None = None,
+        weight: Weight | WeightDraws | None = None,
+        household: Columns | None = None,
+        denominator: Column | None = None,
+        q: float | Sequence[float] | None = None,
+        line_by: Columns | None = None,
+        replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
+        census: bool = False,
+        level: float = 0.95,
+        interval: IntervalName | None = None,
+        skipna: bool = False,
+        as_missing: AsMissing = None,
+    ) -> pd.DataFrame:
+        """Any function of the figures that `estimate` gives, such as a change, with its error.
+
+        The error comes from the function of each replicate, or else from the delta method.
+
+        Parameters
+        ----------
+        function : function or dict
+            A function takes the estimates as a Series, and returns a number, or a Series or dict
+            of several. A dict gives some labels their coefficients in a sum, as {2025: 1, 2024: -1}
+            does; a dict of such dicts names several sums.
+        values, stat, by, where, weight, household, denominator, q, line_by, skipna, as_missing
+            As in `estimate`.
+        replicates, design, strata, psu, single_psu, census, level, interval
+            How the sample was drawn, and the interval, as in `estimate`.
+
+        Returns
+        -------
+        DataFrame
+            A row per result, with the columns of `estimate` and `p`, the two-sided p-value against
+            0. `n` counts the rows in the domains of the figures that the result depends on.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> df = pdcalib.datasets.town().persons
+        >>> ratio = df.calib.contrast(lambda e: e["F"] / e["M"], "age", stat="mean", by="sex")
+        >>> ratio[["estimate", "se", "n"]].round(3)
+                  estimate     se     n
+        contrast     0.989  0.011  8838
+        """
+        return contrast(self._frame, function, packed(EstimateArguments, locals()))
 
     def independence(
         self,
