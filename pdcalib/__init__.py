@@ -17,6 +17,7 @@ from pdcalib.imputation.imputation import Imputation
 from pdcalib.imputation.measures import imputation_errors
 from pdcalib.margins.kinds import Agree, Factors, Means, Shares, Totals
 from pdcalib.public_use.file import PublicUseFile
+from pdcalib.regression.model import Model
 from pdcalib.report.summary import Summary
 from pdcalib.results.calibration import Calibration
 from pdcalib.results.weight_draws import WeightDraws
@@ -53,6 +54,7 @@ __all__ = [
     "InfeasibleError",
     "InputError",
     "Means",
+    "Model",
     "Nonresponse",
     "Numeric",
     "Pool",

@@ -5,6 +5,7 @@ from pandas.api.extensions import register_dataframe_accessor
 from pdcalib.accessor.adjustments import AdjustmentMethods
 from pdcalib.accessor.calibration import CalibrationMethods
 from pdcalib.accessor.estimates import EstimateMethods
+from pdcalib.accessor.models import ModelMethods
 from pdcalib.accessor.samples import SampleMethods
 from pdcalib.accessor.tables import TableMethods
 from pdcalib.accessor.totals import TotalsMethods
@@ -19,6 +20,7 @@ class CalibAccessor(
     TableMethods,
     SampleMethods,
     EstimateMethods,
+    ModelMethods,
 ):
     """`df.calib`, under a name that type checkers know: `CalibAccessor(df)`.
 

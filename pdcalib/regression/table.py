@@ -1,0 +1,173 @@
+"""A model's coefficients as a publication table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from math import isnan, nan
+
+import numpy as np
+import pandas as pd
+
+from pdcalib.arrays import Floats, divide
+from pdcalib.columns.labels.spelling import quoted
+from pdcalib.errors import some, warn
+from pdcalib.estimation.intervals import Estimates, p_values
+from pdcalib.regression.families import Family
+from pdcalib.regression.formula import Term
+from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
+from pdcalib.tabulation.tabulate.axes import ALL, AxisLabels
+from pdcalib.tabulation.tabulate.findings import Figures, Findings
+from pdcalib.tabulation.tabulate.provenance import TableOrigin
+from pdcalib.tabulation.tabulate.result import PublicationTable
+from pdcalib.tabulation.tabulate.significance import describe_p
+from pdcalib.variance.caveats import WORDING, Caveat
+
+_DOUBT = "§"
+_LEAST_P = 0.001
+
+
+@dataclass(frozen=True, kw_only=True)
+class FittedModel:
+    """All that a model's table needs. `notes` are footnotes, and `tests` those of whole terms."""
+
+    family: Family
+    outcome: str
+    names: list[str]
+    terms: list[Term]
+    figures: Estimates
+    tests: pd.DataFrame
+    notes: list[str]
+    weighted_base: float
+    origin: TableOrigin
+
+    @property
+    def p(self) -> Floats:
+        return p_values(self.figures.scores, self.figures.reference)
+
+
+def model_table(
+    model: FittedModel,
+    exp: bool,
+    headings: Mapping[Hashable, str],
+    decimals: int | None,
+    title: str | None,
+) -> PublicationTable:
+    known = {model.outcome, *(name for term in model.terms for name in (term.name, *term.columns))}
+    if headings and known.isdisjoint(headings):
+        warn(f"labels= names {some(map(quoted, headings), len(headings))}, but the model has none.")
+    figures, origin = _figures(model, exp), model.origin
+    what = model.family.ratio if exp and model.family.ratio else "Coefficient"
+    interval = f"{100 * origin.level:g}% interval"
+    lines = [*_lines(model, figures, headings, decimals, exp)]
+    lines.append(
+        Line("base", f"{origin.noun.title()}s", 0, _padded(Cell(origin.cases[0], NumberFormat())))
+    )
+    caveats = Caveat(int(np.bitwise_or.reduce(model.figures.caveats)))
+    marks = [f"{_DOUBT} {text}" for text in dict.fromkeys(WORDING[c].footnote for c in caveats)]
+    printout = Printout(
+        title or "",
+        f"{model.family.model} regression of {headings.get(model.outcome, model.outcome)}",
+        [(what,), (interval, "From"), (interval, "To"), ("p",)],
+        lines,
+        [*marks, *_say_tests(model, headings), *model.notes],
+    )
+    terms = [term for term in model.terms for _ in term.places]
+    levels = [_level(term, name) for term, name in zip(terms, model.names, strict=True)]
+    side = AxisLabels([term.name for term in terms], [*levels], [ALL])
+    bases = {"weighted": np.full((1, 1), model.weighted_base), "unweighted": origin.cases[:, None]}
+    findings = Findings(figures, bases, [""], marks, [], by_row=False)
+    axes = side, AxisLabels([what], [ALL], [ALL])
+    return PublicationTable(axes, findings, printout, origin, model.tests.copy())
+
+
+def _figures(model: FittedModel, exp: bool) -> Figures:
+    """The columns of `PublicationTable.cells`. The error of a ratio is by the delta method."""
+    measured, count = model.figures, len(model.names)
+    estimate, low, high, se = measured.estimate, measured.low, measured.high, measured.se
+    if exp:
+        with np.errstate(over="ignore"):
+            estimate, low, high = np.exp([estimate, low, high])
+        se = se * estimate
+    figures: Figures = {"estimate": estimate, "unrounded": estimate, "se": se}
+    figures |= {"moe": (high - low) / 2, "ci_low": low, "ci_high": high}
+    figures |= {"cv": divide(se, np.abs(estimate)), "n": measured.rows, "n_domain": measured.rows}
+    figures |= {"df": measured.least_dof, "suppressed": np.zeros(count, bool)}
+    figures["marks"] = np.where(measured.caveats != 0, _DOUBT, "").astype(object)
+    figures |= {"letters": np.full(count, "", object), "p": model.p}
+    return {name: values[:, None] for name, values in figures.items()}
+
+
+def _heading(term: Term, headings: Mapping[Hashable, str]) -> str:
+    """What is printed for a term: its label, or else those of its factors, without any C()."""
+    factors = term.name.split(":") if "(" not in term.name.replace("C(", "") else [term.name]
+    if term.reference is not None and len(term.columns) == 1 and term.name.startswith("C("):
+        factors = term.columns
+    names = (f[2:-1] if f[2:-1] in term.columns and f.startswith("C(") else f for f in factors)
+    return headings.get(term.name) or " × ".join(headings.get(name, name) for name in names)
+
+
+def _level(term: Term, name: str) -> str:
+    """A coefficient's classes, or else the name of its term."""
+    classes = re.findall(r"\[(?:T\.)?(.*?)\](?=:|$)", name) if name != term.name else []
+    return " × ".join(classes) or name
+
+
+def _lines(
+    model: FittedModel,
+    figures: Figures,
+    headings: Mapping[Hashable, str],
+    decimals: int | None,
+    exp: bool,
+) -> Iterator[Line]:
+    for term in model.terms:
+        heading, is_single = _heading(term, headings), model.names[term.places[0]] == term.name
+        form = _format(figures, term, exp) if decimals is None else NumberFormat(decimals)
+        if not is_single:
+            yield Line("heading", heading, 0, [])
+        if term.reference is not None:
+            yield Line(
+                "figures", f"{term.reference} (reference)", 1, _padded(Cell(1.0 * exp, form))
+            )
+        for place in term.places:
+            estimate, low, high, p, marks = (
+                figures[name][place, 0] for name in ("estimate", "ci_low", "ci_high", "p", "marks")
+            )
+            cells = [
+                Cell(estimate, form, marks=marks),
+                Cell(low, form),
+                Cell(high, form),
+                _p_cell(p),
+            ]
+            label = heading if is_single else _level(term, model.names[place])
+            yield Line("figures", label, 1 - is_single, cells)
+
+
+def _format(figures: Figures, term: Term, exp: bool) -> NumberFormat:
+    """Decimals that show two digits of the term's narrowest margin, and two at least of a ratio."""
+    margins, sizes = (np.abs(figures[name][term.places, 0]) for name in ("moe", "estimate"))
+    sizes = np.where(margins > 0, margins, sizes / 10)
+    least = sizes[np.isfinite(sizes) & (sizes > 0)].min(initial=100)
+    return NumberFormat(int(np.clip(1 - np.floor(np.log10(least)), 2 * exp, 12)))
+
+
+def _p_cell(p: float) -> Cell:
+    form = NumberFormat(3)
+    return Cell(nan, form, marks=f"<{_LEAST_P}") if p < _LEAST_P else Cell(p, form)
+
+
+def _padded(cell: Cell) -> list[Cell]:
+    return [cell, *[Cell(nan, NumberFormat(), marks=" ")] * 3]
+
+
+def _say_tests(model: FittedModel, headings: Mapping[Hashable, str]) -> Iterator[str]:
+    verdicts = [
+        f"{_heading(term, headings)}, {describe_p(model.tests['p'][term.name])}"
+        for term in model.terms
+        if len(term.places) > 1
+    ]
+    if verdicts:
+        yield f"Wald's F test of each whole term: {'; '.join(verdicts)}."
+    if any(map(isnan, model.p)):
+        yield "\N{EN DASH} The sample has too few degrees of freedom for this."
