@@ -13,7 +13,7 @@ from pdcalib.distributed.accessor import DaskDiagnosis
 MADE_BY_CALLS = {
     *["CalibAccessor", "DaskCalibAccessor", "DaskAllocation", "DaskCalibration", "DaskDiagnosis"],
     *["Allocation", "Balance", "Calibration", "Diagnosis", "Imputation", "PublicUseFile"],
-    *["PublicationTable", "Screening", "Summary", "Town"],
+    *["Model", "PublicationTable", "Screening", "Summary", "Town"],
 }
 
 

@@ -141,6 +141,11 @@ def ordinary_work(s):
         "median": lambda: calib.estimate(stat="median", **amount),
         "shares": lambda: calib.estimate(classes, stat="share", by=s.top, **sample),
         "compare": lambda: calib.compare(stat="mean", by=s.top, **amount),
+        "covariance": lambda: calib.covariance(stat="mean", by=s.top, **amount),
+        "contrast": lambda: calib.contrast(
+            lambda e: e.iloc[0] / e.mean(), stat="mean", by=s.top, **amount
+        ),
+        "glm": lambda: calib.glm(f"{s.amount} ~ C({s.top})", **sample, skipna=True),
         "independence": lambda: calib.independence(s.side, s.top, **sample, skipna=True),
         "crosstab": lambda: calib.crosstab(s.side, s.top, **sample, se=True),
         "table": lambda: calib.tabulate(s.side, s.top, **sample),
@@ -165,6 +170,8 @@ SURVEYS = [
 # Without a SampleDesign, `estimate` gives normal intervals, and those of rare classes go below 0.
 OUTSIDE_0_TO_1 = "Normal intervals of shares reach outside 0 to 1"
 DESERVED = {(rare, "shares"): OUTSIDE_0_TO_1 for rare in [oregon, expenditure, smho, involvement]}
+# Its 80 rows have uneven weights, and fill eight cells.
+DESERVED[smho, "independence"] = "Over a fifth of the cells"
 
 
 @pytest.mark.parametrize("prepare", SURVEYS)
@@ -175,6 +182,6 @@ def test_real_surveys_bring_no_needless_warning(prepare, data):
             returned = work()
         if deserved := DESERVED.get((prepare, task)):
             assert str(caught.pop().message).startswith(deserved)
-            assert (returned["ci_low"] <= 0).any()
+            assert task != "shares" or (returned["ci_low"] <= 0).any()
         needless += [f"{task}: {warning.message}" for warning in caught]
     assert not needless, "\n".join(needless)

@@ -25,6 +25,8 @@ def jackknife():
 WITH_ERRORS = {
     "CalibAccessor.estimate": {"stat": "total", "interval": "t"},
     "CalibAccessor.compare": {"stat": "total", "interval": "t"},
+    "CalibAccessor.covariance": {"stat": "total"},
+    "CalibAccessor.contrast": {"stat": "total", "interval": "t"},
     "CalibAccessor.tabulate": {"stat": "total", "interval": "t"},
     "CalibAccessor.crosstab": {"se": True},
     "CalibAccessor.independence": {"test": "wald"},
@@ -99,7 +101,11 @@ def errors(call, **sample):
 def test_errors_are_those_of_the_design(call):
     expected = errors(call, design=DESIGN)
     sources = [sampled_by("replicates")]
-    if call.name not in REFUSE_A_FIT:
+    if call.name == "CalibAccessor.glm":
+        # Coefficients are no totals, so each way to their errors is compared with itself.
+        assert_same(errors(call, weight=DF.calib.fit(design=DESIGN)), expected)
+        expected, sources = errors(call, **sources[0]), [{"weight": DF.calib.fit(**sources[0])}]
+    elif call.name not in REFUSE_A_FIT:
         fits = [DF.calib.fit(**sampled_by(s)) for s in ["design", "replicates"]]
         sources += [{"weight": fit} for fit in fits]
     for sample in sources:

@@ -247,6 +247,8 @@ def _truth(df):
 _OFFICE = pd.DataFrame({"gender": ["F", "M"], "persons": [1000, 950]})
 _UNDERCOUNT = {"within": 40, "whole": 60, "household": "hh", "weight": "w"}
 _UNCERTAIN = pc.Totals(SEX, se=20)
+_BY_SEX = {"values": "income", "stat": "mean", "by": "sex", "weight": "w"}
+_GLM = {"formula": "income ~ age + tenure", "weight": "w"}
 _DRAW = {"draws": 3, "rng": 0}
 _SAMPLE = {"frac": 0.04, "weight": "w", "household": "hh", "strata": "area", "rng": 0}
 _FILES = {"to_html": ".html", "to_excel": ".xlsx", "to_docx": ".docx"}
@@ -261,8 +263,11 @@ CALLS = [
     on_frame("draw_weights", FIT | _DRAW | {"totals": _UNCERTAIN}),
     on_frame("principal_person", FIT | {"household": "hh", "principal": "head"}),
     on_frame("impute_nonrespondents", IMPUTE, frame=_addresses),
-    on_frame("estimate", {"values": "income", "stat": "mean", "by": "sex", "weight": "w"}),
-    on_frame("compare", {"values": "income", "stat": "mean", "by": "sex", "weight": "w"}),
+    on_frame("estimate", _BY_SEX),
+    on_frame("compare", _BY_SEX),
+    on_frame("covariance", _BY_SEX),
+    on_frame("contrast", _BY_SEX | {"function": {"F": 1, "M": -1}}),
+    on_frame("glm", _GLM),
     on_frame("independence", TABLE),
     on_frame("replicates", {"method": "jkn", "weight": "w", "strata": "stratum", "psu": "psu"}),
     on_frame("crosstab", TABLE),
@@ -346,6 +351,7 @@ CALLS = [
     method(pc.Allocation, _allocation, "plot", then=_closed),
     method(pc.Allocation, _allocation, "to_html", suffix=".html"),
     method(DaskAllocation, _dask_allocation, "synthesize", {"rng": 0}, _computed),
+    method(pc.Model, lambda df: df.calib.glm(**_GLM), "table"),
     method(pc.Balance, lambda df: df.calib.balance(**FIT), "plot", then=_closed),
     method(pc.Imputation, _imputation, "draw", {"rng": 0}),
     method(pc.Replicates, _replicates, "apply", {"step": lambda w: w * 1.0}, _as_replicates),

@@ -16,6 +16,7 @@ _PARTS = {
     pc.Calibration: ["weights", "controls"],
     pc.Diagnosis: ["ok", "areas"],
     pc.Imputation: ["counts"],
+    pc.Model: ["coefficients", "terms"],
     pc.PublicationTable: ["estimates", "moe", "n"],
     pc.PublicUseFile: ["data"],
     pc.Replicates: ["weights"],
