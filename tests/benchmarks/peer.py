@@ -108,7 +108,8 @@ def svy_rake(given):
     return lambda: sample.weighting.rake(controls=totals, tol=1e-7).data["rk_wgt"].to_numpy()
 
 
-def svy_means(given, from_frame=False):
+def _svy_sample(given):
+    """The frame, the design, and the options that choose its variance."""
     import polars as pl
     import svy
 
@@ -118,7 +119,14 @@ def svy_means(given, from_frame=False):
         given |= {f"rep{i}": np.array(column) for i, column in enumerate(replicates.T, 1)}
         design = svy.Design(wgt="w", rep_wgts=svy.RepWeights("brr", "rep", 80, fay_coef=0.5))
         options = {"method": "replication", "fay_coef": 0.5, "variance_center": "estimate"}
-    frame = pl.DataFrame(given)
+    return pl.DataFrame(given), design, options
+
+
+def svy_means(given, from_frame=False):
+    import polars as pl
+    import svy
+
+    frame, design, options = _svy_sample(given)
     ready = None if from_frame else svy.Sample(frame, design)
 
     def call():
@@ -131,6 +139,19 @@ def svy_means(given, from_frame=False):
 
 def svy_means_from_frame(given):
     return svy_means(given, from_frame=True)
+
+
+def svy_logistic(given):
+    import svy
+
+    frame, design, options = _svy_sample(given)
+    sample, predictors = svy.Sample(frame, design), [f"x{number}" for number in range(1, 20)]
+
+    def call():
+        model = sample.glm.fit(y="y", x=predictors, family="binomial", method=options["method"])
+        return model.to_polars()["std_err"].to_numpy()
+
+    return call
 
 
 if __name__ == "__main__":

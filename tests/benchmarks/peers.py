@@ -260,6 +260,33 @@ def replicated_means(bench):
     means(bench, replicated=True)
 
 
+def logistic(bench, replicated=False):
+    """The gap is between the tools' standard errors. The peers' designs are made beforehand."""
+    df, factors = workloads.logistic()
+    formula, given = "y ~ " + " + ".join(df.columns[4:]), {"strata": "stratum", "psu": "psu"}
+    replicates = {}
+    if replicated:
+        replicates["replicates"] = weights = factors[df.psu]
+        weights *= df.w.to_numpy()[:, None]
+        given = {
+            "replicates": pdcalib.Replicates(pd.DataFrame(weights, copy=False), "fay", rho=0.5)
+        }
+    call = partial(df.calib.glm, formula, family="binomial", weight="w", **given)
+    bench.rows.append(("pdcalib", seconds(call), peak_gb(), 0.0))
+    check = partial(gap, wanted=call().coefficients.se)
+    bench.python("svy", "svy", "svy_logistic", dict(df.items()) | replicates, check)
+    arrays = {
+        name: np.transpose(array)
+        for name, array in {"frame": df.to_numpy(float), **replicates}.items()
+    }
+    how = "replicated" if replicated else "linearised"
+    bench.r("R survey::svyglm", how, arrays, [len(df)], check, script="logistic.R")
+
+
+def replicated_logistic(bench):
+    logistic(bench, replicated=True)
+
+
 def chain(bench):
     """The gap is between the two tools' estimates. Their replicates differ."""
     call = chain_call()
@@ -281,7 +308,10 @@ def chain(bench):
 
 def main():
     fits = (census, linear, survey, poll)
-    cases = {case.__name__: case for case in (*fits, means, replicated_means, chain)}
+    cases = {
+        case.__name__: case
+        for case in (*fits, means, replicated_means, logistic, replicated_logistic, chain)
+    }
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
