@@ -28,6 +28,7 @@ _MOST_COEFFICIENTS = 1000
 _WORDS = re.compile(
     r"""`([^`]+)`|\bQ\((['"])(.*?)\2\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)\b(?!\s*(?:\(|=[^=]))"""
 )
+_QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
 _EXAMPLE = '"ill ~ age + C(race)"'
 
 
@@ -37,12 +38,13 @@ class Term:
 
     Attributes
     ----------
-    columns : those of the frame that it reads
+    factors, columns : what it is the product of, and the columns of the frame that those read
     reference : the class that the others are compared with, if it has one
     """
 
     name: str
     places: Ints
+    factors: list[str]
     columns: list[str]
     reference: str | None
 
@@ -68,7 +70,7 @@ class ModelMatrix:
             {name: _plain(reader, name, rows) for name in names}, range(len(rows)), copy=False
         )
         _check_size(formula, data)
-        left, right = _evaluated(formula, data)
+        left, right = _complete_matrices(formula, data, partial(_say_rows, reader, rows))
         outcome_name, labels = str(formula.lhs), list(right.model_spec.column_names)
         if left.shape[1] != 1 or left.model_spec.factor_contrasts:
             raise _outcome_error(outcome_name, data)
@@ -77,11 +79,7 @@ class ModelMatrix:
             suspects = () if np.isfinite(matrix.sum()) else zip(labels, matrix.T, strict=True)
         for name, values in ((outcome_name, outcome), *suspects):
             if not (is_finite := np.isfinite(values)).all():
-                raise InputError(
-                    f"formula=: {name} is infinite or undefined in "
-                    f"{_say_rows(reader, rows, ~is_finite)}. "
-                    "Leave those out with where=, or change the term."
-                )
+                raise _undefined_error(name, _say_rows(reader, rows, ~is_finite))
         _check_outcome(outcome, outcome_name, family)
         is_offset = np.array([label.startswith(_OFFSET) for label in labels], bool)
         if is_offset.all():
@@ -104,6 +102,9 @@ def _parsed(text: str) -> Any:
     sides = (getattr(formula, side, None) for side in ("lhs", "rhs"))
     if not all(isinstance(side, SimpleFormula) for side in sides):
         raise InputError(f"formula={text!r} needs an outcome, ~ and predictors, as in {_EXAMPLE}.")
+    for factor in (factor for term in (*formula.lhs, *formula.rhs) for factor in term.factors):
+        if factor.eval_method.value == "python" and "^" in _QUOTED.sub("", factor.expr):
+            raise InputError(f"formula=: in {factor.expr}, ^ is no power. Write ** for that.")
     return formula
 
 
@@ -159,26 +160,29 @@ def _plain(reader: Reader, name: str, rows: Ints) -> Any:
     if pd.api.types.infer_dtype(column) == "boolean" and column.dtype != "category":
         return column.to_numpy(np.int64)
     if is_numeric(column):
-        return column.to_numpy(np.int64 if column.dtype.kind == "i" else float)
+        # Powers of integers would overflow unsaid.
+        return column.to_numpy(float)
     if column.dtype.kind in "mM":
         raise InputError(f"formula=: {quoted(name)} holds times. Make numbers or classes of them.")
     coded = encode_column(column).in_order()
     if coded.size > MAX_CLASS_CODES and not holds_classes(column):
         return reader.amounts(name, _ROLE)[rows]
     present, codes = np.unique(coded.codes, return_inverse=True)
-    return pd.Categorical.from_codes(codes, pd.Index(coded.objects[present], dtype=object))
+    labels = pd.Index(coded.objects[present], dtype=object)
+    return pd.Categorical.from_codes(codes, labels, getattr(column.dtype, "ordered", False))
 
 
 def _check_size(formula: Any, data: pd.DataFrame) -> None:
     """Refuse a model of too many classes, before its matrix is made."""
 
     def classes(factor: Any) -> int:
-        names = _columns_in(factor, data.__contains__)
-        is_classed = factor.expr.startswith("C(") or factor.expr in data
-        is_classed = is_classed and (
-            factor.expr not in data or data[factor.expr].dtype == "category"
+        if factor.expr in data:
+            return len(getattr(data[factor.expr].dtype, "categories", [0]))
+        if not factor.expr.startswith("C("):
+            return 1
+        return int(
+            _evaluated(_parsed(f"1 ~ 0 + {factor.expr}"), data, output="sparse").rhs.shape[1]
         )
-        return prod(data[name].nunique() for name in names) if is_classed else 1
 
     sizes = {str(term): prod(map(classes, term.factors)) for term in (*formula.lhs, *formula.rhs)}
     most = min(_MOST_COEFFICIENTS, MAX_DENSE_CELLS // len(data))
@@ -191,17 +195,56 @@ def _check_size(formula: Any, data: pd.DataFrame) -> None:
         )
 
 
-def _evaluated(formula: Any, data: pd.DataFrame) -> tuple[Any, Any]:
+def _classes(values: Any, *contrasts: Any, levels: Any = None, **options: Any) -> Any:
+    """formulaic's `C`, with whole numbers as integers, and no class left out of `levels`."""
+    from formulaic.transforms import C
+
+    values = pd.Series(values)
+    if len(distinct := values.dropna().unique()) > _MOST_COEFFICIENTS:
+        raise InputError(
+            f"formula=: C({values.name or '...'}) has {len(distinct):,} classes, and the most is "
+            f"{_MOST_COEFFICIENTS:,}. Is it an id or an amount?"
+        )
+    if levels is not None and (absent := [printed(x) for x in distinct if x not in levels]):
+        raise InputError(f"formula=: levels= of C() lacks {some(absent, len(absent))}.")
+    if values.dtype.kind == "f" and (values % 1 == 0).all() and values.abs().max() < 2**53:
+        values = values.astype(np.int64)
+    return C(values, *contrasts, levels=levels, **options)
+
+
+def _evaluated(formula: Any, data: pd.DataFrame, *, output: str = "numpy", **options: Any) -> Any:
+    context = {"offset": np.asarray, "C": _classes}
     try:
         with np.errstate(all="ignore"):
-            matrices = formula.get_model_matrix(
-                data, context={"offset": np.asarray}, na_action="ignore", output="numpy"
-            )
+            return formula.get_model_matrix(data, context=context, output=output, **options)
     except MemoryError:
         raise
     except Exception as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
         raise InputError(f"formula= cannot be worked out: {_first_line(error)}") from error
-    return matrices.lhs, matrices.rhs
+
+
+def _complete_matrices(
+    formula: Any, data: pd.DataFrame, say_rows: Callable[[Bools], str]
+) -> tuple[Any, Any]:
+    """The two sides' matrices. A blank that a term makes is a fault, since it has no class."""
+    matrices = _evaluated(formula, data)
+    if len(matrices.rhs) == len(data):
+        return matrices.lhs, matrices.rhs
+    for factor in (factor for term in (*formula.lhs, *formula.rhs) for factor in term.factors):
+        if factor.eval_method.value == "python":
+            kept = _evaluated(_parsed(f"1 ~ {{{factor.expr}}}"), data, output="pandas").rhs.index
+            if len(kept) < len(data):
+                raise _undefined_error(factor.expr, say_rows(~data.index.isin(kept)))
+    raise InputError("formula= has a term that is blank in some rows.")
+
+
+def _undefined_error(name: str, rows: str) -> InputError:
+    return InputError(
+        f"formula=: {name} is infinite or undefined in {rows}. Leave those out with where=, or "
+        "change the term."
+    )
 
 
 def _outcome_error(name: str, data: pd.DataFrame) -> InputError:
@@ -246,7 +289,8 @@ def _terms(spec: Any, is_offset: Bools, data: pd.DataFrame) -> list[Term]:
         if not is_offset[positions].any():
             labels = [spec.column_names[position] for position in positions]
             name = INTERCEPT if str(term) == "1" else str(term)
-            terms.append(Term(name, place[positions], columns, _reference(spec, term, labels)))
+            factors, reference = [f.expr for f in term.factors], _reference(spec, term, labels)
+            terms.append(Term(name, place[positions], factors, columns, reference))
     return terms
 
 

@@ -15,7 +15,7 @@ from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import some, warn
 from pdcalib.estimation.intervals import Estimates, p_values
 from pdcalib.regression.families import Family
-from pdcalib.regression.formula import Term
+from pdcalib.regression.formula import INTERCEPT, Term
 from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
 from pdcalib.tabulation.tabulate.axes import ALL, AxisLabels
 from pdcalib.tabulation.tabulate.findings import Figures, Findings
@@ -101,17 +101,19 @@ def _figures(model: FittedModel, exp: bool) -> Figures:
 
 def _heading(term: Term, headings: Mapping[Hashable, str]) -> str:
     """What is printed for a term: its label, or else those of its factors, without any C()."""
-    factors = term.name.split(":") if "(" not in term.name.replace("C(", "") else [term.name]
-    if term.reference is not None and len(term.columns) == 1 and term.name.startswith("C("):
-        factors = term.columns
-    names = (f[2:-1] if f[2:-1] in term.columns and f.startswith("C(") else f for f in factors)
+    names = []
+    for factor in term.factors:
+        plain = (c for c in term.columns if re.match(rf"C\(`?{re.escape(c)}`?[,)]", factor))
+        names.append(next(plain, factor[2:-1] if factor.startswith("C(") else factor))
+    names = [term.name] if term.name == INTERCEPT else names
     return headings.get(term.name) or " × ".join(headings.get(name, name) for name in names)
 
 
 def _level(term: Term, name: str) -> str:
     """A coefficient's classes, or else the name of its term."""
-    classes = re.findall(r"\[(?:T\.)?(.*?)\](?=:|$)", name) if name != term.name else []
-    return " × ".join(classes) or name
+    pattern = ":".join(rf"{re.escape(factor)}(?:\[(?:T\.)?(.*)\])?" for factor in term.factors)
+    classes = re.fullmatch(pattern, name, re.DOTALL)
+    return " × ".join(filter(None, classes.groups() if classes else ())) or name
 
 
 def _lines(
@@ -147,7 +149,7 @@ def _lines(
 def _format(figures: Figures, term: Term, exp: bool) -> NumberFormat:
     """Decimals that show two digits of the term's narrowest margin, and two at least of a ratio."""
     margins, sizes = (np.abs(figures[name][term.places, 0]) for name in ("moe", "estimate"))
-    sizes = np.where(margins > 0, margins, sizes / 10)
+    sizes = np.where(margins > 1e-6 * sizes, margins, sizes / 10)
     least = sizes[np.isfinite(sizes) & (sizes > 0)].min(initial=100)
     return NumberFormat(int(np.clip(1 - np.floor(np.log10(least)), 2 * exp, 12)))
 

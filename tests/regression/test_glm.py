@@ -4,6 +4,7 @@ import io
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from oracles import random_survey
 from scipy import optimize, special
@@ -204,3 +205,43 @@ def test_the_table_of_odds_ratios():
     assert isinstance(model, pdcalib.Model)
     with pytest.raises(InputError, match="exp=True"):
         glm("gaussian").table(exp=True)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("C(age.map({0: 'a', 1: 'b'}))", r"C\(age.map.* is infinite or undefined in"),
+        ("I(age.map({0: 'a', 1: 'b'}))", "is infinite or undefined in"),
+        ("C(age, levels=[1, 0])", "levels= of C.. lacks 2"),
+        ("I(age^2)", "is no power"),
+    ],
+)
+@pytest.mark.parametrize("skipna", [False, True])
+def test_terms_that_would_mean_something_else_are_refused(term, message, skipna):
+    with pytest.raises(InputError, match=message):
+        DF.calib.glm(f"gaussian ~ {term}", skipna=skipna)
+
+
+def test_powers_of_integers_do_not_overflow():
+    df = DF.assign(pay=(1e5 * (5 + DF.x)).astype(int))
+    slope = df.calib.glm("gaussian ~ I(pay ** 4)").coefficients.estimate.iloc[1]
+    assert slope == pytest.approx(
+        np.polyfit((1.0 * df.pay) ** 4, df.gaussian, 1)[0], abs=0, rel=1e-6
+    )
+
+
+def test_classes_of_a_calculation_are_counted_and_printed_as_such():
+    df = pd.concat([DF] * 4, ignore_index=True)
+    df["amount"], df["code"] = np.arange(len(df)) * 7.5, 1.0 * df.age % 2
+    df["band"] = pd.cut(df.x, 2, labels=["low", "high"])
+    formula = "gaussian ~ C(amount > 900) + C(code, levels=[1, 0]) * I(band > 'low')"
+    lines = [line.split("  ")[line[0] == " "] for line in str(df.calib.glm(formula)).splitlines()]
+    assert lines[4:10] == [
+        "amount > 900",
+        "False (reference)",
+        "True",
+        "code",
+        "1 (reference)",
+        "0",
+    ]
+    assert lines[11:13] == ["code × I(band > 'low')", "0"]
