@@ -190,7 +190,11 @@ def _poverty_rate(
     incomes = records.values(column, "values", sample.weight_sets[0])
     sample.reader.key(arguments.line_by, "line_by")
     _, line = records.classes(arguments.line_by, "line_by")
-    sample.reader.check()
+    try:
+        sample.reader.check()
+    except InputError as error:
+        error.add_note("The poverty line rests on all rows, also those outside where=.")
+        raise
     return PovertyRate(domains.of_row, domains.size, incomes, records.counted(line))
 
 

@@ -17,9 +17,6 @@ from pdcalib.variance.caveats import WORDING, Caveat
 IntervalName = Literal["normal", "t", "logit", "beta"]
 # A judgement. With this many degrees of freedom, a normal 95% interval covers 93.6%.
 _FEW_DEGREES = 20
-# The least share of a variance that counts as within draws. It is a judgement: at 0, Barnard and
-# Rubin's formula would leave no degrees of freedom to a figure that only the draws move.
-_LEAST_WITHIN = 0.01
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -154,9 +151,12 @@ def combine_draws(sets: list[Estimates], rule: IntervalRule) -> Estimates:
     between = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
     rubin = (count - 1) * np.minimum(1 + divide(within, between, np.inf), 1e6) ** 2
     complete = sets[0].dof
-    sampling = np.maximum(divide(within, within + between, 1.0), _LEAST_WITHIN)
-    observed = complete * (1 - 2 / (complete + 3)) * sampling
+    sampling = divide(within, within + between, 1.0)
+    observed = complete * (1 - 2 / (complete + 3)) * np.maximum(sampling, 1e-12)
     both = divide(np.ones(1), 1 / rubin + divide(np.ones(1), observed, np.inf))
+    # That falls to 0 where only the draws move a figure. Satterthwaite's rule never gives less than
+    # the poorer part has, so this floor is safe.
+    both = np.maximum(both, np.minimum(complete, count - 1) * (1 - sampling) ** 2)
     both = np.where(complete == 0, 0, both)
     combined = replace(
         sets[0],

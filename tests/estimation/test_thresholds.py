@@ -80,8 +80,8 @@ class TestIntervals:
     def test_normal_intervals_need_twenty_degrees_of_freedom(self, dof, warns):
         assert ("too narrow" in warnings_of(incomes(dof + 1).calib.estimate, "y")) == warns
 
-    @pytest.mark.parametrize(("within", "counted"), [(0.009, 0.01), (0.011, 0.011)])
-    def test_a_hundredth_of_the_variance_counts_as_within_draws(self, within, counted):
+    @pytest.mark.parametrize(("within", "floored"), [(0, True), (0.02, True), (0.5, False)])
+    def test_draws_that_hold_all_the_variance_keep_their_degrees_of_freedom(self, within, floored):
         """Two draws of ±√(b / 3) have the variance b between them, with Rubin's 1 + 1 / m."""
         between, dof, none = 1 - within, 100, np.zeros(1, int)
         alike = {"se": np.sqrt([within]), "dof": np.full(1, dof), "rows": none + dof + 1}
@@ -89,9 +89,10 @@ class TestIntervals:
             Estimates(estimate=sign * np.sqrt([between / 3]), left_out=none, caveats=none, **alike)
             for sign in (-1, 1)
         ]
-        observed = (dof + 1) / (dof + 3) * dof * counted
+        observed = (dof + 1) / (dof + 3) * dof * within
+        expected = between**2 if floored else 1 / (between**2 + 1 / observed)
         combined = combine_draws(draws, IntervalRule("t", 0.95))
-        assert combined.dof.item() == pytest.approx(1 / (between**2 + 1 / observed))
+        assert combined.dof.item() == pytest.approx(expected)
 
     @pytest.mark.parametrize(
         ("rows", "equal", "tied"),

@@ -160,8 +160,8 @@ def contrast(
         warn(
             f"The interval is unreliable for {plural(len(named), 'result')} "
             f"({some(map(quoted, named), len(named))}): the function is far from straight within "
-            "the errors of its figures, as when a denominator is uncertain. Use a difference, or "
-            "larger domains."
+            "the errors of its figures, as when it rounds or a denominator is uncertain. Round "
+            "afterwards, or use a difference or larger domains."
         )
     columns = {"estimate": results.estimate, "se": results.se}
     columns |= {"ci_low": results.low, "ci_high": results.high}
@@ -194,8 +194,29 @@ def _measured(function: _Function, estimator: VarianceEstimator) -> tuple[Estima
         left_out=variance.left_out,
         caveats=variance.caveats,
     )
-    is_bent = ~(bends.max(axis=0) <= _MOST_BEND * se + _ROUNDING * terms) & ~unknown
+    allowed = np.where(unknown, np.inf, _MOST_BEND * se + _ROUNDING * terms)
+    if (is_bent := bends.max(axis=0) > allowed).any():
+        # Figures that move together, as a ratio's two totals do, may never reach the bend.
+        moves = _joint_moves(estimator, statistic, np.flatnonzero(used[:, is_bent].any(axis=1)))
+        together = [_bend(function, figures.estimate, move, slopes) for move in moves]
+        is_bent &= np.max(together, axis=0) > allowed
     return joint.rule.applied(results), is_bent
+
+
+def _joint_moves(estimator: VarianceEstimator, statistic: Statistic, places: Ints) -> Floats:
+    """How all figures move, (places, figures), as each of these moves by its standard error."""
+    chosen = indicator(places, statistic.size)
+    variance = estimator.variance(Contrast(statistic, sparse.csc_array(chosen.T)), jointly=True)
+    assert variance.covariance is not None
+    moves = divide(variance.covariance, np.sqrt(variance.value)[:, None], 0.0)
+    return np.asarray(np.nan_to_num(moves) @ chosen)
+
+
+def _bend(function: _Function, values: Floats, move: Floats, slopes: Floats) -> Floats:
+    """How far each result leaves its tangent, as the figures move this far either way."""
+    results, line = function(values), move @ slopes
+    apart = [function(values + side * move) - results - side * line for side in (-1, 1)]
+    return np.where(np.isnan(results), 0, np.nan_to_num(np.abs(apart).max(axis=0), nan=np.inf))
 
 
 def _slopes(function: _Function, figures: Estimates, results: Floats) -> tuple[Floats, Floats]:
@@ -206,11 +227,9 @@ def _slopes(function: _Function, figures: Estimates, results: Floats) -> tuple[F
         error = errors[place]
         step = max(_STEP * error, _LEAST_STEP * abs(values[place])) or _LEAST_STEP
         unit = np.arange(len(values)) == place
-        down, up, low, high = (function(values + unit * by) for by in (-step, step, -error, error))
+        down, up = (function(values + unit * by) for by in (-step, step))
         slopes[place] = np.nan_to_num((up - down) / (2 * step))
-        line = slopes[place] * error
-        apart = np.maximum(np.abs(high - results - line), np.abs(low - results + line))
-        bends[place] = np.where(np.isnan(results), 0, np.nan_to_num(apart, nan=np.inf))
+        bends[place] = _bend(function, values, unit * error, slopes)
     return slopes, bends
 
 

@@ -181,3 +181,12 @@ def test_a_small_second_phase_lends_its_degrees_of_freedom(replicates):
     assert found.df == pytest.approx(satterthwaite((followed, 9), (rest, 209)), rel=0.01)
     early = df.calib.estimate("y", stat="mean", where=~df.late, weight=fit, details=True)
     assert early.df.item() == 199
+
+
+def test_a_ratio_of_totals_that_move_together_is_no_fault():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"x": rng.lognormal(0, 0.7, 30)})
+    df["y"] = df.x * rng.normal(1, 0.01, 30)
+    ratio = df.calib.contrast(lambda e: e["y"] / e["x"], ["x", "y"])
+    residuals = (df.y - df.x * df.y.sum() / df.x.sum()) / df.x.sum()
+    assert ratio.se.item() == pytest.approx(np.sqrt(30 * residuals.var()), 1e-5)
