@@ -50,6 +50,8 @@ nav:
       - designs.md
       - replicates.md
       - statistics.md
+      - contrasts.md
+      - regression.md
   - Publish:
       - tabulate.md
       - questionnaires.md
