@@ -1,0 +1,1 @@
+"""How a table writes its fixed phrases and its numbers."""
