@@ -121,7 +121,7 @@ class IntervalRule:
         penalty = self.critical(np.maximum(rows - 1.0, 1)) / self.critical(figures.dof[chosen])
         # Beyond 1e14 the beta function loses its way, and the interval has no width to speak of.
         most = rows if self.capped else 1e14
-        size = np.minimum(divide(p * (1 - p), figures.se[chosen] ** 2, np.inf), most)
+        size = np.minimum(divide(p * (1 - p), figures.se[chosen] ** 2, np.inf), 1e14)
         size = np.where((p == 0) | (p == 1), rows, np.minimum(size * penalty**2, most))
         hits, misses = size * p, size * (1 - p)
         low = np.where(p == 0, 0.0, scipy.special.betaincinv(hits, misses + 1, tail))
