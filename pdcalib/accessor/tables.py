@@ -28,6 +28,7 @@ from pdcalib.tabulation.crosstab import (
 )
 from pdcalib.tabulation.crosstabs import TableColumns, crosstabs
 from pdcalib.tabulation.grid import TabulatedStat
+from pdcalib.tabulation.language.language import LanguageChoice
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import round_table
 from pdcalib.tabulation.tabulate.arguments import ShareOf, Shown, TabulateArguments
@@ -262,6 +263,7 @@ class TableMethods(FrameMethods):
         low_base: int | None = None,
         show: Shown | Sequence[Shown] = ("estimate", "moe"),
         decimals: int | None = None,
+        unit: float = 1,
         letters: bool | Correction = False,
         against: Against = "each",
         test: bool = False,
@@ -270,6 +272,9 @@ class TableMethods(FrameMethods):
         census: bool = False,
         title: str | None = None,
         notes: str | Sequence[str] | None = None,
+        language: LanguageChoice = "en",
+        decimal: str | None = None,
+        thousands: str | None = None,
         replicates: Replicates | None = None,
         design: SampleDesign | None = None,
         strata: Columns | None = None,
@@ -312,10 +317,13 @@ class TableMethods(FrameMethods):
             Withhold unreliable figures. "nchs" is the standard of Parker et al. (2017) for shares.
         low_base : int, optional
             Mark the figures whose base has fewer rows, or households, than this.
-        show : list of {"estimate", "moe", "se", "ci", "n", "effective_base"}
-            What is printed in each cell. The last is a line of Kish's effective bases.
+        show : list of {"estimate", "moe", "se", "ci", "cv", "count", "n", "effective_base"}
+            What is printed in each cell. "count" is the weighted count, and the last is a line of
+            Kish's effective bases.
         decimals : int, optional
             How many are printed, of a percentage for shares. The figures stay as they are.
+        unit : number
+            Print amounts and weighted counts, with their errors, in this unit, such as 1000.
         letters : bool, or {"holm", "bonferroni", "none"}
             Mark the columns of the same variable that a cell is significantly above, at 1 - `level`
             with this correction for the number of pairs. True is "holm".
@@ -323,9 +331,13 @@ class TableMethods(FrameMethods):
             With `letters`, what a cell is tested against: each column of the same variable, the
             rest of the sample, or the column to its left. The last two are marked by arrows.
         test : bool
-            Add Rao and Scott's test of independence for each block.
+            Test each block: classes for independence, means for equality, and medians by ranks.
         title, notes : str or, for notes, list of str, optional
             Printed above the table, and below it.
+        language : {"en", "fr", "de", "es"}, or dict
+            The language of the fixed phrases. A dict gives your own wording for English ones.
+        decimal, thousands : str, optional
+            The marks in numbers; by default those of the language.
         weight, where, household, level, interval
             As in `estimate`.
         census, replicates, design, strata, psu, single_psu

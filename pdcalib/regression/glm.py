@@ -29,9 +29,9 @@ from pdcalib.regression.families import FAMILIES, FamilyName
 from pdcalib.regression.formula import INTERCEPT, ModelMatrix, Term
 from pdcalib.regression.likelihood import CollinearError, Likelihood, Predictors, SeparationError
 from pdcalib.regression.model import Model
-from pdcalib.regression.table import FittedModel
-from pdcalib.tabulation.tabulate.layout import say_domain
+from pdcalib.regression.table import LONE_CLASSES, FittedModel
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
+from pdcalib.tabulation.tabulate.wording import domain_name
 from pdcalib.variance.sample_arguments import SampleArguments
 
 # Correlations with an eigenvalue below this leave a test undefined.
@@ -73,10 +73,8 @@ def glm(frame: pd.DataFrame, arguments: GlmArguments) -> Model:
             terms=matrix.terms,
             figures=figures,
             tests=_term_tests(matrix, figures, covariance),
-            notes=[
-                *_warn_of_lone_classes(matrix, estimators[0]),
-                *say_domain(arguments.where, noun),
-            ],
+            lone=_lone_classes(matrix, estimators[0]),
+            domain=domain_name(arguments.where),
             weighted_base=float(weights.sum()),
             origin=TableOrigin.of_everyone(estimators, weights, arguments, noun, arguments.level),
         ),
@@ -162,8 +160,8 @@ def _separation_error(error: SeparationError, matrix: ModelMatrix, negative: boo
     )
 
 
-def _warn_of_lone_classes(matrix: ModelMatrix, estimator: VarianceEstimator) -> list[str]:
-    """The note, if any, on classes that lie in one PSU, whose residuals cannot show an error."""
+def _lone_classes(matrix: ModelMatrix, estimator: VarianceEstimator) -> list[str]:
+    """The classes that lie in one PSU, with a warning, as their residuals cannot show an error."""
     if (
         estimator.clusters is None
         or (psu := estimator.clusters.psu[matrix.rows]).min() == psu.max()
@@ -180,13 +178,9 @@ def _warn_of_lone_classes(matrix: ModelMatrix, estimator: VarianceEstimator) -> 
         for name, rows in _classes_of(term, matrix, slice(None)).items()
         if _is_one_psu(psu[rows])
     ]
-    if not lone:
-        return []
-    note = (
-        f"The standard errors are too small for {some(lone, len(lone))}, whose rows lie in one PSU."
-    )
-    warn(f"{note} Merge such classes with others.")
-    return [note]
+    if lone:
+        warn(f"{LONE_CLASSES.format(names=some(lone, len(lone)))} Merge such classes with others.")
+    return lone
 
 
 def _classes_of(term: Term, matrix: ModelMatrix, span: slice) -> dict[str, Bools]:

@@ -9,6 +9,7 @@ from pdcalib.arrays import Floats
 from pdcalib.columns.labels.value_labels import Headings, read_headings
 from pdcalib.errors import InputError
 from pdcalib.regression.table import FittedModel, model_table
+from pdcalib.tabulation.language.language import Language, LanguageChoice
 from pdcalib.tabulation.tabulate.result import PublicationTable
 
 
@@ -53,6 +54,9 @@ class Model:
         labels: Headings = None,
         decimals: int | None = None,
         title: str | None = None,
+        language: LanguageChoice = "en",
+        decimal: str | None = None,
+        thousands: str | None = None,
     ) -> PublicationTable:
         """The coefficients as a table to publish, with their intervals and tests.
 
@@ -64,7 +68,8 @@ class Model:
             The text to print for a column or a term.
         decimals : int, optional
             By default each line has about three digits.
-        title : str, optional
+        title, language, decimal, thousands
+            As in `tabulate`.
 
         Examples
         --------
@@ -80,7 +85,8 @@ class Model:
         """
         if exp and self._fitted.family.ratio is None:
             raise InputError('exp=True gives odds or rate ratios, which family="gaussian" lacks.')
-        return model_table(self._fitted, exp, read_headings(labels), decimals, title)
+        wording = Language.read(language, decimal, thousands)
+        return model_table(self._fitted, exp, read_headings(labels), decimals, title, wording)
 
     def __repr__(self) -> str:
         return repr(self.table())

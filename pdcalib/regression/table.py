@@ -16,21 +16,23 @@ from pdcalib.errors import some, warn
 from pdcalib.estimation.intervals import Estimates, p_values
 from pdcalib.regression.families import Family
 from pdcalib.regression.formula import INTERCEPT, Term
-from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout
+from pdcalib.tabulation.language.language import Language, capitalised
+from pdcalib.tabulation.render.model import ABSENT, BLANK, Cell, Line, Printout
 from pdcalib.tabulation.tabulate.axes import ALL, AxisLabels
+from pdcalib.tabulation.tabulate.block_tests import p_cell, say_p
 from pdcalib.tabulation.tabulate.findings import Figures, Findings
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 from pdcalib.tabulation.tabulate.result import PublicationTable
-from pdcalib.tabulation.tabulate.significance import describe_p
+from pdcalib.tabulation.tabulate.suppression import CAUTION
+from pdcalib.tabulation.tabulate.wording import say_domain
 from pdcalib.variance.caveats import WORDING, Caveat
 
-_DOUBT = "§"
-_LEAST_P = 0.001
+LONE_CLASSES = "The standard errors are too small for {names}, whose rows lie in one PSU."
 
 
 @dataclass(frozen=True, kw_only=True)
 class FittedModel:
-    """All that a model's table needs. `notes` are footnotes, and `tests` those of whole terms."""
+    """All that a model's table needs. `tests` are of whole terms, and `lone` classes in one PSU."""
 
     family: Family
     outcome: str
@@ -38,7 +40,8 @@ class FittedModel:
     terms: list[Term]
     figures: Estimates
     tests: pd.DataFrame
-    notes: list[str]
+    lone: list[str]
+    domain: str | None
     weighted_base: float
     origin: TableOrigin
 
@@ -53,25 +56,30 @@ def model_table(
     headings: Mapping[Hashable, str],
     decimals: int | None,
     title: str | None,
+    language: Language,
 ) -> PublicationTable:
     known = {model.outcome, *(name for term in model.terms for name in (term.name, *term.columns))}
     if headings and known.isdisjoint(headings):
         warn(f"labels= names {some(map(quoted, headings), len(headings))}, but the model has none.")
     figures, origin = _figures(model, exp), model.origin
     what = model.family.ratio if exp and model.family.ratio else "Coefficient"
-    interval = f"{100 * origin.level:g}% interval"
-    lines = [*_lines(model, figures, headings, decimals, exp)]
-    lines.append(
-        Line("base", f"{origin.noun.title()}s", 0, _padded(Cell(origin.cases[0], NumberFormat())))
-    )
+    say, outcome = language.say, headings.get(model.outcome, model.outcome)
+    interval = say("{level} interval", level=language.percent(origin.level))
+    headings = {INTERCEPT: say(INTERCEPT), **headings}
+    lines = [*_lines(model, figures, headings, decimals, exp, language)]
+    cases = _padded(Cell(origin.cases[0], language.format()))
+    lines.append(Line("base", capitalised(language.plural(origin.noun)), 0, cases))
     caveats = Caveat(int(np.bitwise_or.reduce(model.figures.caveats)))
-    marks = [f"{_DOUBT} {text}" for text in dict.fromkeys(WORDING[c].footnote for c in caveats)]
+    marks = [
+        f"{CAUTION} {say(text)}" for text in dict.fromkeys(WORDING[c].footnote for c in caveats)
+    ]
     printout = Printout(
         title or "",
-        f"{model.family.model} regression of {headings.get(model.outcome, model.outcome)}",
-        [(what,), (interval, "From"), (interval, "To"), ("p",)],
+        say(f"{model.family.model} regression of {{outcome}}", outcome=outcome),
+        [(say(what),), (interval, say("From")), (interval, say("To")), ("p",)],
         lines,
-        [*marks, *_say_tests(model, headings), *model.notes],
+        [*marks, *_notes(model, headings, language)],
+        language=language,
     )
     terms = [term for term in model.terms for _ in term.places]
     levels = [_level(term, name) for term, name in zip(terms, model.names, strict=True)]
@@ -94,7 +102,7 @@ def _figures(model: FittedModel, exp: bool) -> Figures:
     figures |= {"moe": (high - low) / 2, "ci_low": low, "ci_high": high}
     figures |= {"cv": divide(se, np.abs(estimate)), "n": measured.rows, "n_domain": measured.rows}
     figures |= {"df": measured.least_dof, "suppressed": np.zeros(count, bool)}
-    figures["marks"] = np.where(measured.caveats != 0, _DOUBT, "").astype(object)
+    figures["marks"] = np.where(measured.caveats != 0, CAUTION, "").astype(object)
     figures |= {"letters": np.full(count, "", object), "p": model.p}
     return {name: values[:, None] for name, values in figures.items()}
 
@@ -122,54 +130,55 @@ def _lines(
     headings: Mapping[Hashable, str],
     decimals: int | None,
     exp: bool,
+    language: Language,
 ) -> Iterator[Line]:
     for term in model.terms:
         heading, is_single = _heading(term, headings), model.names[term.places[0]] == term.name
-        form = _format(figures, term, exp) if decimals is None else NumberFormat(decimals)
+        form = language.format(_decimals(figures, term, exp) if decimals is None else decimals)
         if not is_single:
             yield Line("heading", heading, 0, [])
         if term.reference is not None:
-            yield Line(
-                "figures", f"{term.reference} (reference)", 1, _padded(Cell(1.0 * exp, form))
-            )
+            label, neutral = language.say("{name} (reference)", name=term.reference), 1.0 * exp
+            yield Line("figures", label, 1, _padded(Cell(neutral, form, point=(neutral, nan, nan))))
         for place in term.places:
             estimate, low, high, p, marks = (
                 figures[name][place, 0] for name in ("estimate", "ci_low", "ci_high", "p", "marks")
             )
+            point = None if term.name == INTERCEPT and model.terms[1:] else (estimate, low, high)
             cells = [
-                Cell(estimate, form, marks=marks),
+                Cell(estimate, form, marks=marks, point=point),
                 Cell(low, form),
                 Cell(high, form),
-                _p_cell(p),
             ]
             label = heading if is_single else _level(term, model.names[place])
-            yield Line("figures", label, 1 - is_single, cells)
+            yield Line("figures", label, 1 - is_single, [*cells, p_cell(p, language)])
 
 
-def _format(figures: Figures, term: Term, exp: bool) -> NumberFormat:
+def _decimals(figures: Figures, term: Term, exp: bool) -> int:
     """Decimals that show two digits of the term's narrowest margin, and two at least of a ratio."""
     margins, sizes = (np.abs(figures[name][term.places, 0]) for name in ("moe", "estimate"))
     sizes = np.where(margins > 1e-6 * sizes, margins, sizes / 10)
     least = sizes[np.isfinite(sizes) & (sizes > 0)].min(initial=100)
-    return NumberFormat(int(np.clip(1 - np.floor(np.log10(least)), 2 * exp, 12)))
-
-
-def _p_cell(p: float) -> Cell:
-    form = NumberFormat(3)
-    return Cell(nan, form, marks=f"<{_LEAST_P}") if p < _LEAST_P else Cell(p, form)
+    return int(np.clip(1 - np.floor(np.log10(least)), 2 * exp, 12))
 
 
 def _padded(cell: Cell) -> list[Cell]:
-    return [cell, *[Cell(nan, NumberFormat(), marks=" ")] * 3]
+    return [cell, BLANK, BLANK, BLANK]
 
 
-def _say_tests(model: FittedModel, headings: Mapping[Hashable, str]) -> Iterator[str]:
+def _notes(
+    model: FittedModel, headings: Mapping[Hashable, str], language: Language
+) -> Iterator[str]:
     verdicts = [
-        f"{_heading(term, headings)}, {describe_p(model.tests['p'][term.name])}"
+        f"{_heading(term, headings)}, {say_p(language, model.tests['p'][term.name])}"
         for term in model.terms
         if len(term.places) > 1
     ]
     if verdicts:
-        yield f"Wald's F test of each whole term: {'; '.join(verdicts)}."
+        results = language.semicolons(verdicts)
+        yield language.say("Wald's F test of each whole term: {results}.", results=results)
     if any(map(isnan, model.p)):
-        yield "\N{EN DASH} The sample has too few degrees of freedom for this."
+        yield f"{ABSENT} {language.say('The sample has too few degrees of freedom for this.')}"
+    if model.lone:
+        yield language.say(LONE_CLASSES, names=language.some(model.lone))
+    yield from say_domain(model.domain, model.origin.noun, language)

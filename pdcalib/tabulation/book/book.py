@@ -14,8 +14,8 @@ from pdcalib.tabulation.render.files import Destination, sheets_of, word_documen
 from pdcalib.tabulation.render.html import book_fragment, book_page
 from pdcalib.tabulation.render.model import Section, Volume
 from pdcalib.tabulation.render.text import book_text
-from pdcalib.tabulation.tabulate.layout import paragraphs
 from pdcalib.tabulation.tabulate.result import PublicationTable, parts_of
+from pdcalib.tabulation.tabulate.wording import paragraphs
 
 
 @checked_constructor(tables=forms.ANYTHING)
@@ -24,6 +24,7 @@ class Book:
 
     That page is written from the fits that the tables were given as `weight=`. It has their steps
     and targets, Kish's design effect, and the margin of error of each column of the banners.
+    It is in English, and the rest of the book is in the language of the first table.
 
     Parameters
     ----------
@@ -54,14 +55,17 @@ class Book:
         if not listed or not all(isinstance(table, PublicationTable) for table in listed):
             raise InputError("Book takes a list of one or more tables from df.calib.tabulate.")
         printouts, sources = zip(*map(parts_of, listed), strict=True)
-        numbered = []
+        language, numbered = printouts[0].language, []
         for number, printout in enumerate(printouts, 1):
-            heading = f"Table {number}. {printout.title}" if printout.title else f"Table {number}"
+            heading = language.say("Table {number}", number=number)
+            heading += f". {printout.title}" * bool(printout.title)
             numbered.append(replace(printout, title=heading))
         opening = paragraphs(notes)
         sections = [Section("The survey", [*opening])] if opening else []
         subjects = [printout.subject for printout in printouts]
-        self._volume = Volume(title, subjects, numbered, sections + methods_sections(sources))
+        title = language.say(title) if title == "Tables" else title
+        sections += methods_sections(sources)
+        self._volume = Volume(title, subjects, numbered, sections, language)
 
     def to_html(self, path: TextFile | None = None) -> str | None:
         """Write one self-contained page, or return it as text if there is no `path`.

@@ -11,9 +11,12 @@ import numpy as np
 
 from pdcalib.errors import plural
 from pdcalib.results.reporting import Account, Target
-from pdcalib.tabulation.render.model import Cell, Line, NumberFormat, Printout, Section
+from pdcalib.tabulation.language.language import ENGLISH
+from pdcalib.tabulation.language.numbers import NumberFormat
+from pdcalib.tabulation.render.model import Cell, Line, Printout, Section
 from pdcalib.tabulation.tabulate.axes import ALL, MISSING
-from pdcalib.tabulation.tabulate.layout import headings_between, number_format
+from pdcalib.tabulation.tabulate.formats import number_format
+from pdcalib.tabulation.tabulate.layout import headings_between
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 
 # Tables by their number in the book.
@@ -77,7 +80,7 @@ def _weighting_contents(tables: _Numbered) -> Iterator[str | Printout]:
 
 
 def _amount_format(values: list[float]) -> NumberFormat:
-    return number_format(np.array(values), np.zeros(0), None, shares=False)
+    return number_format(np.array(values), np.zeros(0), ENGLISH)
 
 
 def _steps_table(account: Account) -> Printout:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
@@ -43,7 +44,7 @@ def read_axis(form: Questionnaire, entries: Entries, *, everyone: bool) -> Axis:
             f"{form.role}= has more than one variable called {quoted(twice[0])}. "
             "Rename one of them."
         )
-    return Axis(variables)
+    return Axis([replace(variable, language=form.language) for variable in variables])
 
 
 def _read_entry(form: Questionnaire, entry: Entry) -> list[Variable]:

@@ -18,7 +18,7 @@ from pdcalib.columns.labels.spelling import plain, printed, quoted, text
 from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, some, warn
 from pdcalib.tabulation.questions.kinds import AnyOf
-from pdcalib.tabulation.questions.questionnaire import Questionnaire, base_text
+from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.questions.scales import Scale
 from pdcalib.tabulation.tabulate.axes import MISSING, Classes, Variable
 
@@ -85,27 +85,36 @@ def read_any_of(form: Questionnaire, question: AnyOf) -> list[Variable]:
     listed = bool(missing.any()) and not form.records.skipna and not own_bases
     answered = asked if listed else asked & ~missing
     lines = _Lines(choices.chosen, options, asked, missing if listed else None)
+    say, heading = form.language.say, form.heading(choices.name)
+    if choices.name not in form.texts and (question.mentions or choices.blank is not None):
+        heading = say("Any of {options}", options=", ".join(map(text, headings)))
     variable = Variable(
         name,
-        (question.name or form.heading(choices.name),),
+        (question.name or heading,),
         [(label,) for label in [*labels, *[MISSING] * listed]],
         lines,
         answered=None if answered.all() else answered,
+        asked=None if question.where is None else asked,
         nets=range(len(order), len(labels)),
         captions=[scale.captions(0) if choices.blank is None else form.texts],
-        note="more than one answer was possible.",
+        note=say("more than one answer was possible."),
     )
     excluded = form.excluded(columns)
     if own_bases and choices.blank is not None:
-        return list(_with_own_bases(variable, question, choices.blank, lines, excluded))
+        return list(_with_own_bases(form, variable, question, choices.blank, lines, excluded))
     blanks = bool((answered != asked).any())
     # Beside any other answer, these count as not chosen.
-    excluded = [f"those with only {some(excluded, len(excluded))}"] if excluded else []
-    return [replace(variable, base_text=base_text(question, blanks=blanks, excluded=excluded))]
+    only = excluded and [say("those with only {answers}", answers=form.language.some(excluded))]
+    return [replace(variable, base_text=form.base_text(question, blanks=blanks, excluded=only))]
 
 
 def _with_own_bases(
-    whole: Variable, question: AnyOf, blank: Bools, lines: _Lines, excluded: list[str]
+    form: Questionnaire,
+    whole: Variable,
+    question: AnyOf,
+    blank: Bools,
+    lines: _Lines,
+    excluded: list[str],
 ) -> Iterator[Variable]:
     """A variable per line. A net is of those asked all its items: the others' No is not known."""
     for line, (label, items) in enumerate(zip(whole.labels, lines.options, strict=True)):
@@ -116,7 +125,9 @@ def _with_own_bases(
             labels=[label],
             parts=_Lines(lines.chosen, [items], answered),
             answered=answered,
-            base_text=base_text(question, blanks=blanks, excluded=excluded, several=len(items) > 1),
+            base_text=form.base_text(
+                question, blanks=blanks, excluded=excluded, several=len(items) > 1
+            ),
             own_base=True,
             nets=range(line in whole.nets),
         )

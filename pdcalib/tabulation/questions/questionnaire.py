@@ -17,8 +17,8 @@ from pdcalib.columns.labels.answers import Answers, Coding
 from pdcalib.columns.labels.spelling import text
 from pdcalib.columns.labels.value_labels import as_amounts
 from pdcalib.columns.source import Column
-from pdcalib.errors import some
 from pdcalib.estimation.domains import Records
+from pdcalib.tabulation.language.language import Language
 from pdcalib.tabulation.questions.kinds import AnyQuestion, NumericStat
 from pdcalib.tabulation.questions.scales import Scale
 
@@ -37,6 +37,7 @@ class Questionnaire:
     weights: Floats
     texts: Mapping[Hashable, str]
     net_stat: NumericStat | None
+    language: Language
     bases_matter: bool = True
 
     def name_of(self, column: Column) -> Hashable:
@@ -101,18 +102,28 @@ class Questionnaire:
         blanked = self.records.reader.non_answers.blanked_answers
         return list(dict.fromkeys(chain(*(blanked.get(self.name_of(c), []) for c in columns))))
 
+    def base_text(
+        self,
+        question: AnyQuestion | None,
+        *,
+        blanks: bool,
+        excluded: Sequence[str],
+        several: bool = False,
+    ) -> str:
+        """The words for who is in the base. With `blanks`, some who pass the filter have left it.
 
-def base_text(
-    question: AnyQuestion | None, *, blanks: bool, excluded: Sequence[str], several: bool = False
-) -> str:
-    """The words for who is in the base. With `blanks`, some who pass the filter have left it.
-
-    `excluded` are the answers that count among those blanks, and `several` items need answers.
-    """
-    but = " all its items" * (blanks and several)
-    but += f", excluding {some(excluded, len(excluded))}" * bool(blanks and excluded)
-    if question is not None and question.base is not None:
-        return str(question.base) + ", if they answered" * blanks + but
-    if question is None or question.where is None:
-        return "Those who answered" * blanks + but
-    return "Those who were asked" + " and answered" * blanks + but
+        `excluded` are the answers that count among those blanks, and `several` items need answers.
+        """
+        say, items = self.language.say, " all its items" * several
+        is_filtered = question is not None and question.where is not None
+        if question is not None and question.base is not None:
+            who = str(question.base)
+            who = say("{who}, if they answered" + items, who=who) if blanks else who
+        elif blanks:
+            answered = "Those who were asked and answered" if is_filtered else "Those who answered"
+            who = say(answered + items)
+        else:
+            who = say("Those who were asked") if is_filtered else ""
+        if not (blanks and excluded):
+            return who
+        return say("{who}, excluding {answers}", who=who, answers=self.language.some(excluded))

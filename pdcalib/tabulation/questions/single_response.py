@@ -14,9 +14,10 @@ from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.labels.spelling import printed, quoted, text
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column
-from pdcalib.errors import InputError, number, warn
+from pdcalib.errors import InputError, warn
+from pdcalib.tabulation.language.language import Language
 from pdcalib.tabulation.questions.kinds import Grid, Numeric, Question
-from pdcalib.tabulation.questions.questionnaire import Questionnaire, base_text
+from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.questions.scales import Scale
 from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MISSING, Classes, NumericSummary, Variable
 
@@ -50,7 +51,7 @@ def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
         list(zip(*levels, strict=True)),
         [Classes(place, int(shown.sum()))],
         answered=None if shown.all() else place >= 0,
-        base_text=base_text(None, blanks=skipped, excluded=form.excluded(columns)),
+        base_text=form.base_text(None, blanks=skipped, excluded=form.excluded(columns)),
         captions=[answers.captions for answers in map(form.answers, columns, coded)],
     )
 
@@ -121,7 +122,8 @@ def read_numeric(form: Questionnaire, question: Numeric) -> Variable:
         [(stat.title(),) for stat in stats],
         [Classes.of_summary(stat, values, answered) for stat in stats],
         answered=None if answered.all() else answered,
-        base_text=base_text(question, blanks=blanks, excluded=form.excluded([column])),
+        asked=None if question.where is None else asked,
+        base_text=form.base_text(question, blanks=blanks, excluded=form.excluded([column])),
         summaries=len(stats),
     )
 
@@ -179,25 +181,29 @@ def _item_variables(
                 [(label,) for label in [*labels, *["Mean"] * (scores is not None)]],
                 parts,
                 answered=None if (codes >= 0).all() else codes >= 0,
-                base_text=base_text(
+                asked=None if question.where is None else asked,
+                base_text=form.base_text(
                     question, blanks=blanks, excluded=form.excluded([columns[item]])
                 ),
                 nets=range(len(order), len(labels)),
                 summaries=len(signed) + (scores is not None),
                 captions=[captions],
-                note="" if scores is None else _explain_scores(scale, scores),
+                note="" if scores is None else _explain_scores(scale, scores, form.language),
             )
         )
     return variables
 
 
-def _explain_scores(scale: Scale, scores: Floats) -> str:
+def _explain_scores(scale: Scale, scores: Floats, language: Language) -> str:
     """The footnote that gives the score of each answer, in any of the columns."""
     captions = list(map(scale.captions, range(len(scores))))
     entries = (
-        f"{captions[item].get(label, printed(label))} = {number(scores[item, place])}"
+        f"{captions[item].get(label, printed(label))} = {language.number(scores[item, place])}"
         for place, label in enumerate(scale.labels)
         for item in np.flatnonzero(~np.isnan(scores[:, place]))
     )
-    rest = " Other answers are left out of it." * bool(np.isnan(scores).all(axis=0).any())
-    return f"the mean is of the scores {'; '.join(dict.fromkeys(entries))}.{rest}"
+    listed = language.semicolons(dict.fromkeys(entries))
+    note = language.say("the mean is of the scores {scores}.", scores=listed)
+    if np.isnan(scores).all(axis=0).any():
+        note += " " + language.say("Other answers are left out of it.")
+    return note

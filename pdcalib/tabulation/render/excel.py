@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from bisect import bisect_right
 from functools import cache
 from itertools import accumulate
@@ -16,17 +17,9 @@ from openpyxl.worksheet.page import PageMargins
 from openpyxl.worksheet.pagebreak import Break
 from openpyxl.worksheet.properties import PageSetupProperties
 
+from pdcalib.tabulation.language.numbers import NumberFormat
 from pdcalib.tabulation.render.files import Sheets
-from pdcalib.tabulation.render.model import (
-    CONTENTS,
-    METHODS,
-    Line,
-    NumberFormat,
-    Printout,
-    Section,
-    Volume,
-    printable,
-)
+from pdcalib.tabulation.render.model import METHODS, Line, Printout, Section, Volume, printable
 
 _LINE_HEIGHT, _TALLEST_ROW, _UPRIGHT_WIDTH = 14.0, 409.0, 100
 _RULE, _HAIR = Side(style="thin"), Side(style="thin", color="BBBBBB")
@@ -36,6 +29,10 @@ _WIDEST_LABEL, _WIDEST_HEADING = 45, 18
 _ONE_PAGE, _PAGE, _PAGED_SCALE = 200, 180, 70
 # In characters.
 _CONTENTS_WIDTHS, _METHODS_WIDTHS = [12.0, 85.0], [34.0, *[12.0] * 6]
+# A workbook's marks for decimals and thousands are those of a locale, named here by its code.
+_LOCALES = {(",", " "): "[$-40C]", (",", "."): "[$-407]", (".", "'"): "[$-807]"}
+# A workbook reads this as the code of a character.
+_CHARACTER_CODE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def lines_needed(text: str, room: float) -> int:
@@ -60,7 +57,7 @@ class Page:
         sheet.sheet_view.showGridLines = False
 
     def text(self, row: int, column: int, text: str, font: Font, **alignment: Any) -> None:
-        cell = self.sheet.cell(row, column, printable(text))
+        cell = self.sheet.cell(row, column, _CHARACTER_CODE.sub("_x005F_", printable(text)))
         # Otherwise "=1+1" would be a formula, at once or when the cell is next edited.
         cell.data_type, cell.quotePrefix = "s", text.startswith(("=", "+", "-", "@"))
         cell.font, cell.alignment = font, _alignment(**alignment)
@@ -71,7 +68,7 @@ class Page:
 
     def link(self, row: int, text: str, to: Any) -> None:
         self.text(row, 1, text, font(color="1A56A0", underline="single"), vertical="top")
-        place = f"'{to.title}'!A1"
+        place = "'{}'!A1".format(to.title.replace("'", "''"))
         self.sheet.cell(row, 1).hyperlink = Hyperlink(ref="", location=place, display=text)
 
     def widen(self, column: int, characters: float) -> None:
@@ -122,8 +119,11 @@ def write_table(sheet: Any, table: Printout) -> tuple[Page, int]:
 
 
 def _format_code(form: NumberFormat, *, margin: bool = False) -> str:
-    digits = "#,##0" + ("." + "0" * form.decimals if form.decimals else "")
-    return '"±"' * margin + digits + "%" * form.percent
+    decimal, thousands = form.notation.decimal, form.notation.thousands
+    digits = ("#,##0" if thousands else "0") + ("." + "0" * form.decimals if form.decimals else "")
+    locale = _LOCALES.get((decimal, thousands.strip().replace("\u2019", "'") or " "), "")
+    percent = ("%" if form.notation.percent == "%" else "\\ %") * form.percent
+    return locale + '"±"' * margin + digits + percent
 
 
 class TableOnPage:
@@ -175,8 +175,7 @@ class TableOnPage:
             sheet.col_breaks.append(Break(id=1 + start * self._span))
 
     def _write_line(self, row: int, line: Line) -> None:
-        bold = line.kind == "heading" and not line.indent
-        line_font = font(bold=bold, italic=line.kind == "base")
+        line_font = font(bold=line.is_bold, italic=line.kind == "base")
         length = 1.1 * len(line.label) + 2 * line.indent
         wrapped = length > _WIDEST_LABEL or "\n" in line.label
         self._page.text(
@@ -184,22 +183,26 @@ class TableOnPage:
         )
         self._page.widen(1, min(length, _WIDEST_LABEL))
         for position, cell in enumerate(line.cells):
-            column = 2 + position * self._span
+            column, form = 2 + position * self._span, cell.format
+            cell_font = font(bold=cell.strong, italic=line.kind == "base")
             if (stand_in := cell.stand_in()) is not None:
-                self._page.text(row, column, stand_in, line_font, horizontal="right")
+                if stand_in:
+                    self._page.text(row, column, stand_in, cell_font, horizontal="right")
+                    self._page.widen(column, 1.1 * len(stand_in))
                 continue
-            self._page.number(row, column, cell.value, _format_code(cell.format), line_font)
+            self._page.number(row, column, form.stored(cell.value), _format_code(form), cell_font)
             self._page.widen(column, 1.1 * len(cell.text))
             if not isnan(cell.margin):
-                code = _format_code(cell.format, margin=True)
-                if cell.format.hides(cell.margin):
-                    shown = cell.margin_text + "%" * cell.format.percent
-                    code = f'"{shown}"'
-                self._page.number(row, column + 1, cell.margin, code, _SMALL_GREY)
-                self._page.widen(column + 1, len(cell.format.text(cell.margin)) + 1)
+                shown = cell.margin_text + form.notation.percent * form.percent
+                margin, code = form.stepped(cell.margin), _format_code(form, margin=True)
+                if form.hides(cell.margin):
+                    margin, code = cell.margin, f'"{shown}"'
+                self._page.number(row, column + 1, form.stored(margin), code, _SMALL_GREY)
+                self._page.widen(column + 1, len(shown))
             if cell.details:
                 beside = column + 1 + self._margins
-                self._page.text(row, beside, cell.details, _SMALL_GREY, horizontal="right")
+                style, side = (cell_font, "left") if self._table.inline else (_SMALL_GREY, "right")
+                self._page.text(row, beside, cell.details, style, horizontal=side)
                 self._page.widen(beside, 0.9 * len(cell.details))
             if marks := f"{cell.marks} {cell.letters}".strip():
                 self._page.text(row, column + self._span - 1, marks, font(size=9, bold=True))
@@ -245,20 +248,20 @@ class TableOnPage:
 
 
 def write_book(sheets: Sheets, book: Volume) -> None:
-    contents = sheets.add(None, CONTENTS)
+    contents = sheets.add(None, back := book.language.say("Contents"))
     *of_tables, of_methods = pages = [sheets.add(None, name) for name, _ in book.contents]
     _write_contents(Page(contents, [*_CONTENTS_WIDTHS]), book, pages)
     for sheet, table in zip(of_tables, book.tables, strict=True):
         page, free = write_table(sheet, table)
-        page.link(free + 1, CONTENTS, contents)
+        page.link(free + 1, back, contents)
     page = Page(of_methods, [*_METHODS_WIDTHS])
-    page.link(_write_methods(page, book.methods), CONTENTS, contents)
+    page.link(_write_methods(page, book.methods), back, contents)
 
 
 def _write_contents(page: Page, book: Volume, sheets: list[Any]) -> None:
     page.set_up()
     page.paragraph(1, book.title, font(size=15, bold=True))
-    page.paragraph(3, CONTENTS, font(size=12, bold=True))
+    page.paragraph(3, book.language.say("Contents"), font(size=12, bold=True))
     for row, (sheet, (name, subject)) in enumerate(zip(sheets, book.contents, strict=True), 4):
         page.link(row, name, sheet)
         page.text(row, 2, subject, font(), wrap_text=True, vertical="top")

@@ -16,6 +16,7 @@ import pandas as pd
 
 from pdcalib.errors import InputError, missing_extra
 from pdcalib.files import BinaryFile, write_file
+from pdcalib.tabulation.language.language import ENGLISH, Language
 from pdcalib.tabulation.render.model import Printout, printable
 
 if TYPE_CHECKING:
@@ -54,14 +55,15 @@ class Sheets:
     def __init__(self, book: Any, if_exists: str) -> None:
         self._book, self._if_exists = book, if_exists
 
-    def add(self, name: str | None, title: str) -> Any:
+    def add(self, name: str | None, title: str, language: Language = ENGLISH) -> Any:
         """An empty sheet, named after the `title` if it has no `name`."""
         stem = _name_from_title(title) if name is None else _checked_name(name)
         sheets = {sheet.casefold(): self._book[sheet] for sheet in self._book.sheetnames}
         replaces = self._if_exists == "replace" and bool(stem)
         if name is not None and name.casefold() in sheets and not replaces:
             self._check_new(name)
-        for free in _numbered_names(stem or f"Table {len(sheets) + 1}"):
+        untitled = _name_from_title(language.say("Table {number}", number=len(sheets) + 1))
+        for free in _numbered_names(stem or untitled):
             old, place = sheets.get(free.casefold()), None
             if old is not None and replaces and (name is not None or old not in _written):
                 place = self._book.sheetnames.index(old.title)

@@ -7,11 +7,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from math import isnan, nan
-from typing import Literal
+from typing import Literal, NamedTuple
 
-from pdcalib.errors import some
+from pdcalib.tabulation.language.language import ENGLISH, Language
+from pdcalib.tabulation.language.numbers import NumberFormat
 
-CONTENTS, METHODS = "Contents", "Methods"
+ABSENT = "\N{EN DASH}"
+
+# The page on methods is in English, whatever the language of the book.
+METHODS = "Methods"
 
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -21,29 +25,15 @@ def printable(text: str) -> str:
     return _NOT_IN_XML.sub(" ", text)
 
 
-@dataclass(frozen=True)
-class NumberFormat:
-    decimals: int = 0
-    percent: bool = False
-
-    def text(self, value: float, *, margin: bool = False) -> str:
-        """The value as printed. A `margin` of error has ±, and is in points, without a % sign."""
-        shown = value * (100 if self.percent else 1)
-        if margin and self.hides(value):
-            return f"±<{10**-self.decimals:.{self.decimals}f}"
-        digits = f"{shown:z,.{self.decimals}f}"
-        return f"±{digits}" if margin else digits + "%" * self.percent
-
-    def hides(self, margin: float) -> bool:
-        """Whether a margin of error is real, but would be printed as 0."""
-        return 1e-4 < margin * 10.0 ** (self.decimals + 2 * self.percent) <= 0.5
-
-
-@dataclass(frozen=True)
-class Cell:
+class Cell(NamedTuple):
     """A figure with its margin of error, its marks and its letters of significance.
 
-    `details` is whatever else is shown beside the figure, such as its interval.
+    Attributes
+    ----------
+    details : whatever else is shown beside the figure, such as its interval
+    words : text that stands in place of a figure, such as a p-value
+    point : the estimate and the ends of its interval, as a plot has them; None if it is not drawn
+    strong : whether it stands out from the answers, as a net or a mean does
     """
 
     value: float
@@ -52,6 +42,13 @@ class Cell:
     marks: str = ""
     letters: str = ""
     details: str = ""
+    point: tuple[float, float, float] | None = None
+    strong: bool = False
+    words: str | None = None
+
+    @classmethod
+    def of_words(cls, words: str) -> Cell:
+        return cls(nan, NumberFormat(), words=words)
 
     @property
     def text(self) -> str:
@@ -59,21 +56,43 @@ class Cell:
 
     @property
     def margin_text(self) -> str:
-        return "" if isnan(self.margin) else self.format.text(self.margin, margin=True)
+        return "" if isnan(self.margin) else "±" + self.format.error_text(self.margin)
 
     def stand_in(self) -> str | None:
-        """What is printed in place of a missing figure; None if the figure is there."""
-        return (self.marks or "\N{EN DASH}") if isnan(self.value) else None
+        """What is printed in place of a figure; None if the figure is there."""
+        if self.words is not None:
+            return self.words
+        return (self.marks or ABSENT) if isnan(self.value) else None
+
+    def one_line(self) -> str:
+        """All that the cell holds."""
+        if (stand_in := self.stand_in()) is not None:
+            return stand_in
+        parts = self.text + self.marks, self.margin_text, self.details, self.letters
+        return " ".join(filter(None, parts))
+
+
+BLANK = Cell.of_words("")
 
 
 @dataclass(frozen=True)
 class Line:
-    """A row of the table. A heading has no cells, nor has the line that says who is in a base."""
+    """A row of the table. Most headings have no cells, nor has the line that says who is in a base.
+
+    Neighbouring lines whose figures are on one `scale` share an axis in a plot.
+    """
 
     kind: Literal["heading", "figures", "base"]
     label: str
     indent: int
     cells: list[Cell]
+    scale: str = ""
+
+    @property
+    def is_bold(self) -> bool:
+        if self.kind == "heading":
+            return not self.indent
+        return bool(self.cells) and self.cells[0].strong
 
 
 @dataclass(frozen=True)
@@ -95,7 +114,14 @@ class Header:
 
 @dataclass(frozen=True)
 class Printout:
-    """One table as it is printed. `columns` has each column's headings, from the top down."""
+    """One table as it is printed.
+
+    Attributes
+    ----------
+    columns : each column's headings, from the top down
+    repeated : how many of them, such as the one for all, stand in every part of a wide table
+    inline : whether details stand beside their figures even where they could stand below
+    """
 
     title: str
     subtitle: str
@@ -103,12 +129,15 @@ class Printout:
     lines: list[Line]
     notes: list[str]
     letters: list[str] = field(default_factory=list)
+    language: Language = ENGLISH
+    repeated: int = 0
+    inline: bool = False
 
     @property
     def subject(self) -> str:
         """The table's title, or else the headings down its side, or else its subtitle."""
         headings = [line.label for line in self.lines if line.kind == "heading" and not line.indent]
-        return self.title or some(headings, len(headings), 3, "; ") or self.subtitle
+        return self.title or self.language.some(headings, 3, "; ") or self.subtitle
 
     @property
     def depth(self) -> int:
@@ -160,10 +189,12 @@ class Volume:
     subjects: list[str]
     tables: list[Printout]
     methods: list[Section]
+    language: Language
 
     @property
     def contents(self) -> list[tuple[str, str]]:
         """The name and the subject of each table, and of the methods."""
-        names = [f"Table {number}" for number in range(1, len(self.tables) + 1)]
-        subjects = [*self.subjects, "Sample, weighting and margins of error"]
-        return list(zip([*names, METHODS], subjects, strict=True))
+        say = self.language.say
+        names = [say("Table {number}", number=n) for n in range(1, len(self.tables) + 1)]
+        subjects = [*self.subjects, say("Sample, weighting and margins of error")]
+        return list(zip([*names, say("Methods")], subjects, strict=True))

@@ -11,7 +11,9 @@ def table_text(table: Printout) -> str:
     head = [[""] * (len(table.columns) + 1) for _ in range(table.depth)]
     for header in table.headers():
         head[header.row + header.height - 1][header.column + 1] = header.lettered_text
-    body = [["  " * line.indent + line.label, *map(_cell, line.cells)] for line in table.lines]
+    body = [
+        ["  " * line.indent + line.label, *map(Cell.one_line, line.cells)] for line in table.lines
+    ]
     rows = [*head, *body]
     # A long question has no figures beside it, and so need not push the others' aside.
     widths = [max(map(len, column)) for column in zip(*(r for r in rows if r[1:]), strict=True)]
@@ -27,10 +29,3 @@ def book_text(book: Volume) -> str:
         for content in section.contents:
             parts.append(fill(content, 100) if isinstance(content, str) else table_text(content))
     return "\n\n".join(parts)
-
-
-def _cell(cell: Cell) -> str:
-    if (stand_in := cell.stand_in()) is not None:
-        return stand_in
-    parts = cell.text + cell.marks, cell.margin_text, cell.details, cell.letters
-    return " ".join(filter(None, parts))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import replace
+from datetime import UTC, datetime
 from io import BytesIO
 from typing import Any
 
@@ -14,15 +13,8 @@ from docx.oxml import OxmlElement
 from docx.oxml.ns import qn
 from docx.shared import Pt, RGBColor
 
-from pdcalib.tabulation.render.model import (
-    CONTENTS,
-    METHODS,
-    Cell,
-    Line,
-    Printout,
-    Volume,
-    printable,
-)
+from pdcalib.tabulation.render.model import METHODS, Cell, Line, Printout, Volume, printable
+from pdcalib.tabulation.render.paging import parts_to_fit
 
 # In points: an A4 page, and the room for a table's number in the contents.
 _SHORT_SIDE, _LONG_SIDE, _PAGE_MARGIN, _NUMBER = 595, 842, 42, 56
@@ -32,6 +24,9 @@ _BLACK, _LINK = RGBColor(0, 0, 0), RGBColor(0x1A, 0x56, 0xA0)
 LABELS, _WIDEST_LABELS, _INDENT = 150, 220, 9
 # In points: a character, a cell's padding and the narrowest column. The last is in characters.
 _CHARACTER, _PADDING, _NARROWEST, _LONGEST_WORD = 5.2, 12, 46, 16
+_SPELLINGS = {"en": "en-GB", "fr": "fr-FR", "de": "de-DE", "es": "es-ES"}
+# A table of up to this many lines is not broken across pages.
+_SHORT_TABLE = 12
 _GREY = RGBColor(0x66, 0x66, 0x66)
 
 
@@ -40,7 +35,11 @@ class WordDocument:
         self._document = document = Document()
         about = document.core_properties
         about.author = about.comments = ""
-        about.title = printable(title)[:255]
+        about.title, about.last_modified_by = printable(title)[:255], ""
+        about.created = about.modified = datetime.now(UTC).replace(microsecond=0)
+        about.language = code = tables[0].language.code
+        for spelling in document.styles.element.iter(qn("w:lang")):
+            spelling.set(qn("w:val"), _SPELLINGS[code])
         normal: Any = document.styles["Normal"]
         normal.font.name, normal.font.size = "Arial", Pt(9)
         normal.paragraph_format.space_after, normal.paragraph_format.line_spacing = Pt(2), 1
@@ -62,23 +61,22 @@ class WordDocument:
     def add_table(self, table: Printout, level: int = 2) -> Any:
         """Add the table, in parts if it is wide. Return its first heading, or None if untitled."""
         headings: list[Any] = []
-        for part, widths in parts_to_fit(table, self._room):
-            if table.title:
-                title = table.title + " (continued)" * bool(headings)
-                headings.append(self._add_heading(title, level))
+        for part, widths in parts_to_fit(table, column_widths(table), self._room - LABELS):
+            if part.title:
+                headings.append(self._add_heading(part.title, level))
             subtitle = self._document.add_paragraph(printable(table.subtitle)).paragraph_format
             subtitle.keep_with_next = True
-            subtitle.space_before = subtitle.space_after = Pt(4)
-            add_grid(self._document, part, widths)
-            for position, note in enumerate(table.notes):
+            subtitle.space_before, subtitle.space_after = Pt(4 if part.title else 12), Pt(4)
+            add_grid(self._document, part, [min(self._room - sum(widths), _WIDEST_LABELS), *widths])
+            for position, note in enumerate(part.notes):
                 write_run(paragraph := self._document.add_paragraph(), note, size=8)
                 paragraph.paragraph_format.space_before = Pt(0 if position else 6)
         return headings[0] if headings else None
 
     def add_book(self, book: Volume) -> None:
-        self._number_pages(book.title)
+        self._number_pages(book.language.say("{title}, page", title=book.title))
         self._add_heading(book.title, 1)
-        self._add_heading(CONTENTS, 2)
+        self._add_heading(book.language.say("Contents"), 2)
         for place, (name, subject) in enumerate(book.contents):
             self._add_contents_entry(place, name, subject)
         for place, table in enumerate(book.tables):
@@ -112,10 +110,10 @@ class WordDocument:
         link.extend([run.element for run in paragraph.runs])
         paragraph._p.append(link)  # noqa: SLF001
 
-    def _number_pages(self, title: str) -> None:
+    def _number_pages(self, words: str) -> None:
         footer = self._document.sections[0].footer.paragraphs[0]
         footer.alignment = WD_ALIGN_PARAGRAPH.RIGHT
-        write_run(footer, f"{title}, page ", size=8)
+        write_run(footer, f"{words} ", size=8)
         field = OxmlElement("w:fldSimple", {qn("w:instr"): "PAGE"})
         field.append(write_run(footer, "1", size=8).element)
         footer._p.append(field)  # noqa: SLF001
@@ -129,37 +127,16 @@ def _begin_page(heading: Any, place: int) -> None:
     run.addnext(OxmlElement("w:bookmarkEnd", known_as))
 
 
-def parts_to_fit(table: Printout, room: float) -> Iterator[tuple[Printout, list[float]]]:
-    """The table in parts as wide as the `room`, each with the widths of its labels and columns."""
-    widths = column_widths(table)
-    for span in _page_spans(table, widths, room - LABELS):
-        lines = [replace(line, cells=line.cells[span]) for line in table.lines]
-        part = replace(table, columns=table.columns[span], letters=table.letters[span], lines=lines)
-        yield part, [min(room - sum(widths[span]), _WIDEST_LABELS), *widths[span]]
-
-
 def column_widths(table: Printout) -> list[float]:
     """Each column's width in points. It breaks no figure, and only very long words of headings."""
     longest_words = [max(map(len, headings[-1].split()), default=0) for headings in table.columns]
     lengths = [1.1 * min(length, _LONGEST_WORD) for length in longest_words]
     for line in table.lines:
         for column, cell in enumerate(line.cells):
-            figure = cell.text + cell.marks
-            lengths[column] = max(lengths[column], len(figure), 0.7 * min(len(cell.details), 20))
+            figure = cell.one_line() if table.inline else cell.stand_in() or cell.text + cell.marks
+            small = max(min(len(cell.details), 20), len(cell.margin_text))
+            lengths[column] = max(lengths[column], len(figure), 0.7 * small)
     return [max(_CHARACTER * length + _PADDING, _NARROWEST) for length in lengths]
-
-
-def _page_spans(table: Printout, widths: list[float], room: float) -> Iterator[slice]:
-    """The columns that fit on a page in turn, broken between headings where they can be."""
-    start, starts = 0, {*table.starts, len(widths)}
-    while start < len(widths):
-        stop = start + 1
-        while stop < len(widths) and sum(widths[start : stop + 1]) <= room:
-            stop += 1
-        # The column for all is not left alone on a page.
-        stop = max((column for column in starts if max(start, 1) < column <= stop), default=stop)
-        yield slice(start, stop)
-        start = stop
 
 
 def add_grid(document: Any, table: Printout, widths: list[float]) -> None:
@@ -178,10 +155,12 @@ def add_grid(document: Any, table: Printout, widths: list[float]) -> None:
     breaks = table.breaks
     for position, line in enumerate(table.lines):
         cells = _add_row(grid, ruled=not position or position in breaks, repeats=False)
-        _write_line(cells, line)
+        _write_line(cells, line, inline=table.inline)
         # Neither a heading nor a base stands alone at the edge of a page.
         bases_follow = position + 1 < len(table.lines) and table.lines[position + 1].kind == "base"
-        cells[0].paragraphs[0].paragraph_format.keep_with_next = bases_follow or not line.cells
+        is_held = len(table.lines) <= _SHORT_TABLE and position + 1 < len(table.lines)
+        is_held |= bases_follow or line.kind == "heading" or not line.cells
+        cells[0].paragraphs[0].paragraph_format.keep_with_next = is_held
     _draw_rule(grid.rows[-1].cells, "bottom")
 
 
@@ -209,21 +188,22 @@ def _draw_rule(cells: Any, side: str) -> None:
         borders.append(OxmlElement(f"w:{side}", line))
 
 
-def _write_line(cells: Any, line: Line) -> None:
+def _write_line(cells: Any, line: Line, *, inline: bool) -> None:
     """Write a line into a row. One without figures spans the table, so that a question fits."""
     label = (cells[0] if line.cells else cells[0].merge(cells[-1])).paragraphs[0]
     label.paragraph_format.left_indent = Pt(_INDENT * line.indent)
     italic = line.kind == "base"
-    write_run(label, line.label, bold=line.kind == "heading" and not line.indent, italic=italic)
+    write_run(label, line.label, bold=line.is_bold, italic=italic)
     for cell, figure in zip(cells[1:], line.cells, strict=False):
-        _write_figure(cell.paragraphs[0], figure, italic=italic)
+        _write_figure(cell.paragraphs[0], figure, italic=italic, inline=inline)
 
 
-def _write_figure(paragraph: Any, cell: Cell, *, italic: bool) -> None:
+def _write_figure(paragraph: Any, cell: Cell, *, italic: bool, inline: bool) -> None:
     paragraph.alignment = WD_ALIGN_PARAGRAPH.RIGHT
-    write_run(paragraph, cell.stand_in() or cell.text + cell.marks, italic=italic)
-    if cell.stand_in() is not None:
+    if inline or cell.stand_in() is not None:
+        write_run(paragraph, cell.one_line(), bold=cell.strong, italic=italic)
         return
+    write_run(paragraph, cell.text + cell.marks, bold=cell.strong, italic=italic)
     for text in filter(None, [cell.margin_text, cell.details]):
         write_run(paragraph, "\n" + text, size=7).font.color.rgb = _GREY
     if cell.letters:

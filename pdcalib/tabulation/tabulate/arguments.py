@@ -12,6 +12,7 @@ from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, check_unused
 from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
 from pdcalib.tabulation.grid import TabulatedStat
+from pdcalib.tabulation.language.language import LanguageChoice
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
 from pdcalib.tabulation.tabulate.significance import Against, Correction
@@ -19,31 +20,35 @@ from pdcalib.tabulation.tabulate.suppression import Suppression
 from pdcalib.variance.sample_arguments import SampleArguments
 
 ShareOf = Literal["columns", "index", "all"]
-Shown = Literal["estimate", "moe", "se", "ci", "n", "effective_base"]
+Shown = Literal["estimate", "moe", "se", "ci", "cv", "count", "n", "effective_base"]
 
 
 @dataclass(frozen=True, kw_only=True)
 class TabulateArguments(SampleArguments):
     index: Entries
     columns: Entries
-    stat: TabulatedStat
-    values: Column | None
-    normalize: ShareOf
-    margins: bool
-    observed: bool
-    labels: Headings
-    round_to: float | None
-    suppress: Suppression
-    letters: bool | Correction
-    low_base: int | None
-    show: Shown | Sequence[Shown]
-    decimals: int | None
-    against: Against
-    test: bool
-    level: float
-    interval: IntervalName | None
-    title: str | None
-    notes: str | Sequence[str] | None
+    stat: TabulatedStat = "share"
+    values: Column | None = None
+    normalize: ShareOf = "columns"
+    margins: bool = False
+    observed: bool = True
+    labels: Headings = None
+    round_to: float | None = None
+    suppress: Suppression = None
+    letters: bool | Correction = False
+    low_base: int | None = None
+    show: Shown | Sequence[Shown] = "estimate"
+    decimals: int | None = None
+    unit: float = 1
+    against: Against = "each"
+    test: bool = False
+    level: float = 0.95
+    interval: IntervalName | None = None
+    title: str | None = None
+    notes: str | Sequence[str] | None = None
+    language: LanguageChoice = "en"
+    decimal: str | None = None
+    thousands: str | None = None
 
     def __post_init__(self) -> None:
         if self.normalize != "columns" and self.stat != "share":
@@ -59,14 +64,17 @@ class TabulateArguments(SampleArguments):
                 raise InputError(
                     "Shares are fractions, so round_to= must divide 1: 0.01 gives whole percent."
                 )
+        check_base("unit", self.unit)
         self._check_tests()
         if "estimate" not in self.shown:
             raise InputError('show= must include "estimate", beside which the others stand.')
-        if self.shown & {"n", "effective_base"} and self.census and self.round_to:
+        if self.shown & {"n", "count", "effective_base"} and self.census and self.round_to:
             raise InputError(
-                'In a census, showing "n" or "effective_base" would give away the counts that '
-                "round_to= rounds."
+                'In a census, showing "n", "count" or "effective_base" would give away the counts '
+                "that round_to= rounds."
             )
+        if "count" in self.shown and self.stat == ("total" if self.values is None else "share"):
+            raise InputError('show="count" is not for a table of counts, or of shares of a sum.')
         if self.suppress == "nchs":
             if self.stat != "share":
                 raise InputError('suppress="nchs" is for stat="share". Use Suppress(max_cv=).')
@@ -80,8 +88,10 @@ class TabulateArguments(SampleArguments):
                 'against="rest" is not for totals or overall percentages, which differ with the '
                 "size of the column."
             )
-        if self.test and self.values is not None:
-            raise InputError("test=True is for tables of counts or their shares, without values=.")
+        if self.test and self.values is not None and self.stat not in ("mean", "median"):
+            raise InputError(
+                "test=True is for means, medians, and counts or their shares without values=."
+            )
 
     @cached_property
     def shown(self) -> frozenset[str]:

@@ -12,6 +12,7 @@ import pandas as pd
 from pdcalib.arrays import Bools, Floats, Ints, offsets
 from pdcalib.columns.labels.spelling import printed, text
 from pdcalib.columns.numerals import is_number
+from pdcalib.tabulation.language.language import ENGLISH, Language
 from pdcalib.tabulation.questions.kinds import NumericStat
 
 ALL, MISSING = "All", "(missing)"
@@ -53,6 +54,7 @@ class Variable:
     labels : for each line, a label for each level of nesting
     parts : the lines in turn; several parts if they overlap
     answered : (rows,), or None if the base is everyone
+    asked : (rows,), those who pass its filter, or None if it has none
     own_base : whether it is one line of a question, whose other lines have other bases
     nets, summaries : which lines are nets, and how many at the end are summaries
     captions : for each level, what to print for a label, if not the label itself
@@ -64,6 +66,7 @@ class Variable:
     parts: Iterable[Classes]
     _: KW_ONLY
     answered: Bools | None = None
+    asked: Bools | None = None
     base_text: str = ""
     own_base: bool = False
     nets: range = range(0)
@@ -71,6 +74,7 @@ class Variable:
     captions: Sequence[Mapping[Hashable, str]] = ()
     note: str = ""
     is_everyone: bool = False
+    language: Language = ENGLISH
 
     @property
     def base_name(self) -> str:
@@ -78,17 +82,31 @@ class Variable:
 
     @property
     def base_heading(self) -> str:
-        return f"Base of {self.printed(0)[-1] if self.own_base else self.headings[0]}"
+        name = self.printed(0)[-1] if self.own_base else self.headings[0]
+        return self.language.say("Base of {name}", name=name)
+
+    def stands_out(self, line: int) -> bool:
+        """Whether the line is a net, or a mean that follows answers."""
+        return line in self.nets or 0 < len(self.labels) - self.summaries <= line
 
     def printed(self, line: int) -> tuple[str, ...]:
         """The line's path as it is printed: the variable's headings, and then the line's labels."""
-        words = list(map(printed, self.labels[line]))
-        for level, captions in enumerate(() if line in self.nets else self.captions):
+        say, words = self.language.say, list(map(printed, self.labels[line]))
+        if self.is_everyone:
+            return (say(ALL),)
+        is_summary = line >= len(self.labels) - self.summaries
+        if line in self.nets:
+            name = words[0].removeprefix("Net: ")
+            if not name.lower().startswith(("net:", "net ")):
+                phrase = "Net: {difference}" if is_summary else "Net: {name}"
+                name = say(phrase, name=name, difference=name)
+            return (*self.headings, name)
+        if is_summary:
+            return (*self.headings, say(words[0]))
+        words = [say(MISSING) if word == MISSING else word for word in words]
+        for level, captions in enumerate(self.captions):
             words[level] = captions.get(self.labels[line][level], words[level])
-        *above, last = words
-        if line in self.nets and not last.lower().startswith(("net:", "net ")):
-            last = f"Net: {last}"
-        return (last,) if self.is_everyone else (*self.headings, *above, last)
+        return (*self.headings, *words)
 
     def without_summaries(self) -> Variable:
         if not self.summaries:

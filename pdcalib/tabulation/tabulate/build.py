@@ -15,6 +15,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError, some, warn
 from pdcalib.estimation.intervals import IntervalRule, usual_interval
 from pdcalib.estimation.weighted_sample import WeightedSample
+from pdcalib.tabulation.language.language import Language
 from pdcalib.tabulation.questions.entries import read_axis
 from pdcalib.tabulation.questions.kinds import NumericStat
 from pdcalib.tabulation.questions.questionnaire import Questionnaire
@@ -26,12 +27,12 @@ from pdcalib.tabulation.tabulate.axes import (
     Axis,
     Variable,
 )
+from pdcalib.tabulation.tabulate.block_tests import block_tests, say_tests, tests_frame
 from pdcalib.tabulation.tabulate.cells import Tabulation
 from pdcalib.tabulation.tabulate.findings import table_findings
-from pdcalib.tabulation.tabulate.layout import lay_out
+from pdcalib.tabulation.tabulate.layout import Layout
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 from pdcalib.tabulation.tabulate.result import PublicationTable
-from pdcalib.tabulation.tabulate.significance import block_tests
 
 # A difference of shares is the mean of the signs, and one of counts is their total.
 _NET_STATS: dict[str, NumericStat] = {"share": "mean", "total": "total"}
@@ -40,12 +41,18 @@ _NET_STATS: dict[str, NumericStat] = {"share": "mean", "total": "total"}
 def tabulate(frame: pd.DataFrame, arguments: TabulateArguments) -> PublicationTable:
     sample = WeightedSample.read(frame, arguments, codings=read_codings(arguments.labels))
     table = _read_tabulation(sample, arguments)
-    tests, remarks = block_tests(table) if arguments.test else (None, [])
+    tests = block_tests(table) if arguments.test else []
+    if arguments.test and not tests:
+        raise InputError(
+            "test=True needs a variable with one answer in both index= and columns=. In index=, a "
+            "mean or a median will do too."
+        )
     findings = table_findings(table, arguments)
-    printout = lay_out(table, arguments, replace(findings, remarks=findings.remarks + remarks))
+    findings = replace(findings, remarks=[*findings.remarks, *say_tests(tests, table.language)])
+    printout = Layout(table, arguments, findings).printout()
     axes = table.side.labels(), table.banner.labels()
     origin = TableOrigin.of(table, arguments)
-    return PublicationTable(axes, findings, printout, origin, tests)
+    return PublicationTable(axes, findings, printout, origin, tests_frame(tests) if tests else None)
 
 
 def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Tabulation:
@@ -55,6 +62,7 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
     weights = np.mean(sample.weight_sets, axis=0)
     weights = np.where(records.counted(everyone) == 0, weights, 0.0)
     texts = read_headings(arguments.labels)
+    language = Language.read(arguments.language, arguments.decimal, arguments.thousands)
     of_cases = arguments.values is None and arguments.normalize == "columns"
     form = Questionnaire(
         records=records,
@@ -63,6 +71,7 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
         weights=weights,
         texts=texts,
         net_stat=_NET_STATS.get(arguments.stat) if of_cases else None,
+        language=language,
     )
     side = read_axis(form, arguments.index, everyone=arguments.margins)
     bases_matter = arguments.normalize != "columns" or arguments.against == "rest"
@@ -81,6 +90,8 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
         side=side,
         banner=banner,
         stat=arguments.stat,
+        in_percent=arguments.stat == "share",
+        shows_counts="count" in arguments.shown,
         overall=arguments.normalize == "all",
         counted=records.counted(everyone) == 0,
         values=values,
@@ -88,6 +99,7 @@ def _read_tabulation(sample: WeightedSample, arguments: TabulateArguments) -> Ta
         noun="household" if records.units.ids else "case",
         variance_estimators=variance_estimators,
         rule=IntervalRule(arguments.interval or usual, arguments.level),
+        language=language,
     )
 
 

@@ -17,6 +17,7 @@ from pdcalib.estimation.statistics.base import DomainStatistic
 from pdcalib.estimation.statistics.sums import Overlap
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.tabulation.grid import Members, TableGrid, TabulatedStat
+from pdcalib.tabulation.language.language import Language
 from pdcalib.tabulation.tabulate.axes import Axis, NumericSummary, Part
 
 # Up to here a statistic's time goes on fixed costs. Beyond, on covariances that no cell needs.
@@ -74,11 +75,15 @@ def _stacked(first: Stack, pending: list[tuple[Ints, Ints]], end: int) -> Stack:
 
 
 class Measured(NamedTuple):
-    """Each cell's figures, the number of rows that it counts, and its margin of error."""
+    """Each cell's figures, the number of rows that it counts, and its margin of error.
+
+    `weighted` is the weight of those rows, if the table `shows_counts` and it is not a summary.
+    """
 
     figures: Estimates
     counts: Ints
     moe: Floats
+    weighted: Floats
 
 
 @dataclass(frozen=True)
@@ -115,7 +120,17 @@ class Block:
         counts = self.statistic.rows_counted(weights)
         if self.signed:
             counts = self.statistic.sums[0].contributors(weights).astype(np.intp)
-        return Measured(figures, counts, self._margins_of_error(figures, counts))
+        moe = self._margins_of_error(figures, counts)
+        return Measured(figures, counts, moe, self._weighted_counts(figures))
+
+    def _weighted_counts(self, figures: Estimates) -> Floats:
+        table, statistic = self.table, self.statistic
+        if not table.shows_counts:
+            return np.full(statistic.size, np.nan)
+        if table.in_percent and statistic.sums:
+            return statistic.sums[0].under(table.weights) + 0 * figures.estimate
+        part = figures.estimate if table.in_percent else 1 + 0 * figures.estimate
+        return np.asarray(part * statistic.domains.sums(table.weights))
 
     def _margins_of_error(self, figures: Estimates, counts: Ints) -> Floats:
         """Each cell's margin of error. An amount that nobody has gets none.
@@ -127,7 +142,7 @@ class Block:
         moe = IntervalRule("t", level).critical(figures.reference) * figures.se
         sampled = (figures.dof < np.inf) & ~np.isnan(figures.se)
         is_count = table.stat == "total" and (table.values is None or self.signed)
-        if not (is_count or self.signed or table.stat == "share" or self.statistic.is_proportion):
+        if not (is_count or self.signed or table.in_percent or self.statistic.is_proportion):
             return np.where(sampled & (figures.se == 0) & (figures.estimate == 0), np.nan, moe)
         unanimous = np.abs(figures.estimate) > 1 - 1e-14
         at_end = np.abs(figures.estimate - 0.5) > 0.5 - 1e-14
@@ -145,12 +160,12 @@ class Block:
 def joined(blocks: list[tuple[Ints, Measured]]) -> Measured:
     """The measurements of the whole table, from each block's cell numbers and measurements."""
     order = np.argsort(np.concatenate([cells for cells, _ in blocks]))
-    figures, counts, moe = zip(*(measured for _, measured in blocks), strict=True)
+    figures, *others = zip(*(measured for _, measured in blocks), strict=True)
     by_name = {
         column.name: np.concatenate([getattr(of_block, column.name) for of_block in figures])[order]
         for column in fields(Estimates)
     }
-    return Measured(Estimates(**by_name), np.concatenate(counts)[order], np.concatenate(moe)[order])
+    return Measured(Estimates(**by_name), *(np.concatenate(arrays)[order] for arrays in others))
 
 
 def _with_certain_shares(figures: Estimates, whole: Bools) -> Estimates:
@@ -168,6 +183,7 @@ class Tabulation:
 
     Attributes
     ----------
+    in_percent : whether its figures are shares, and are printed as percentages
     overall : whether shares are of everyone, and not of their column
     counted, values : (rows,)
     subject, noun : the name of the values, and of what is counted
@@ -176,6 +192,8 @@ class Tabulation:
     side: Axis
     banner: Axis
     stat: TabulatedStat
+    in_percent: bool
+    shows_counts: bool
     overall: bool
     counted: Bools
     values: Floats | None
@@ -183,6 +201,7 @@ class Tabulation:
     noun: str
     variance_estimators: list[VarianceEstimator]
     rule: IntervalRule
+    language: Language
     _kept_stacks: dict[tuple[float, bool], list[Stack]] = field(default_factory=dict, init=False)
 
     @property
@@ -243,13 +262,17 @@ class Tabulation:
                 table = self
                 base = everyone if down.answered is None else everyone.within(down.answered)
                 if (summary := down.summary) is not None:
-                    rule = self.symmetric_rule
-                    table = replace(self, stat=summary.stat, values=summary.values, rule=rule)
+                    table = self._of_summary(summary)
                 grid = TableGrid(down.members, base, self.in_base(down.answered, across.answered))
                 whole = grid.summed(rows=True, columns=self.overall)
                 statistic = grid.statistic(table.stat, table.values, whole)
                 signed = summary is not None and summary.signs is not None
                 yield Block(table, statistic, down.span, across.span, signed)
+
+    def _of_summary(self, summary: NumericSummary) -> Tabulation:
+        """The table, as it would be if all its lines were like this one."""
+        table = replace(self, stat=summary.stat, values=summary.values, rule=self.symmetric_rule)
+        return replace(table, in_percent=False, shows_counts=False)
 
     def bases(self, *, effective: bool) -> Bases:
         """The bases of the figures, each as (variables of the side, columns)."""

@@ -53,7 +53,7 @@ def _findings_by_column(table: Tabulation, arguments: TabulateArguments) -> Find
     measured = _measure(table, comparisons)
     pairs = comparisons.tests() if comparisons else None
     figures, counts = measured.figures, measured.counts
-    shown, marks = cell_marks(arguments.suppress, arguments.low_base, figures, counts, table.noun)
+    shown, marks = cell_marks(table, measured, arguments.suppress, arguments.low_base)
     _warn_of_intervals(table, arguments, figures, shown)
     bases = table.bases(effective="effective_base" in arguments.shown)
     estimates, unweighted = figures.estimate.reshape(table.shape), bases["unweighted"]
@@ -75,8 +75,10 @@ def _findings_by_column(table: Tabulation, arguments: TabulateArguments) -> Find
         else:
             signs = significant.cell_arrows(len(counts), against)
         if len(pairs.p):
-            remarks = [explain_letters(against, correction, level, of_rows=by_row)]
+            remarks = [explain_letters(table, against, correction, of_rows=by_row)]
     by_name = _cell_table(measured, estimates.ravel(), shown, marks)
+    if table.shows_counts:
+        by_name["count"] = np.where(shown, measured.weighted, np.nan)
     by_name["letters"] = np.array(signs, object)
     by_name = {name: values.reshape(table.shape) for name, values in by_name.items()}
     footnotes = [f"{mark.sign} {mark.footnote}" for mark in marks if mark.cells.any()]
@@ -105,7 +107,7 @@ def _warn_of_intervals(
     uses_intervals = arguments.letters or arguments.shown & {"moe", "ci"}
     if arguments.interval is None and table.rule.name == "normal" and uses_intervals:
         summaries = np.repeat(table.side.is_summary, table.banner.size)
-        for cells, shares in ((~summaries, arguments.stat == "share"), (summaries, False)):
+        for cells, shares in ((~summaries, table.in_percent), (summaries, False)):
             about_cells = replace(warnings, shown=shown & cells)
             about_cells.about_normal_intervals(figures, shares=shares, ends="ci" in arguments.shown)
 

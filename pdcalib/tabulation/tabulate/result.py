@@ -142,7 +142,8 @@ class PublicationTable:
         with sheets_of(path) as sheets:
             from pdcalib.tabulation.render.excel import write_table
 
-            write_table(sheets.add(sheet_name, self._printout.title), self._printout)
+            printout = self._printout
+            write_table(sheets.add(sheet_name, printout.title, printout.language), printout)
 
     def to_docx(self, path: BinaryFile) -> None:
         """Write a Word document to `path`. This needs the extra `word`.

@@ -1,22 +1,16 @@
-"""The tests of a table: which cells are compared, their letters and arrows, and independence."""
+"""The tests of a table: which cells are compared, and their letters and arrows."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from contextlib import suppress
-from itertools import groupby, pairwise
-from math import isnan, nan
+from itertools import pairwise
 from string import ascii_lowercase
 from typing import Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, Ints, offsets, rank_within
-from pdcalib.columns.labels.spelling import quoted
-from pdcalib.errors import InputError
 from pdcalib.estimation.significance.contrasts import check_pair_count, differences
-from pdcalib.estimation.significance.independence import MAX_CELLS, expects_few, table_test
 from pdcalib.tabulation.tabulate.axes import MISSING, Axis, Classes, Part, Variable
 from pdcalib.tabulation.tabulate.cells import Block, Tabulation
 
@@ -25,7 +19,6 @@ Correction = Literal["holm", "bonferroni", "none"]
 
 _NO_TESTS = (*np.zeros((3, 0), np.intp), *np.zeros((2, 0)))
 ABOVE, BELOW = "▲", "▼"
-_FIGURES = ["statistic", "df", "df_denominator", "p", "few_cases"]
 
 
 class PairTests(NamedTuple):
@@ -124,7 +117,7 @@ class Comparisons:
             block.by_weight_set,
             ((offsets + pairs[0]).ravel(), (offsets + pairs[1]).ravel()),
             table.symmetric_rule,
-            shares=table.stat == "share",
+            shares=table.in_percent,
         )
         first, second = ((starts + self._columns[end]).ravel() for end in pairs)
         family = (starts + self._families[pairs[0]]).ravel()
@@ -177,67 +170,22 @@ def _letter(position: int) -> str:
 
 
 def explain_letters(
-    against: Against, correction: Correction, level: float, *, of_rows: bool
+    table: Tabulation, against: Against, correction: Correction, *, of_rows: bool
 ) -> str:
-    compared, line = ("row", "column") if of_rows else ("column", "row")
-    meaning = (
+    say, (compared, line) = table.language.say, ("row", "column") if of_rows else ("column", "row")
+    meaning = say(
         f"Letters name the {compared}s under the same heading that a figure is significantly above"
     )
     if against != "each":
         before = "the row above it" if of_rows else "the column to its left"
-        other = "the other cases under its heading" if against == "rest" else before
-        meaning = f"{ABOVE} and {BELOW} mark a figure significantly above or below {other}"
-    rule = f"{correction.title()}'s correction for the pairs within each {line} and heading"
+        other = say("the other cases under its heading" if against == "rest" else before)
+        meaning = say("▲ and ▼ mark a figure significantly above or below {other}", other=other)
+    rule = f"{{author}}'s correction for the pairs within each {line} and heading"
     if correction == "none":
         rule = "no correction for the number of pairs"
-    return f"{meaning}: two-sided tests at the {100 * (1 - level):.3g}% level, with {rule}."
-
-
-def block_tests(table: Tabulation) -> tuple[pd.DataFrame, list[str]]:
-    """Each block's test of independence, and a footnote for each variable of the side."""
-    if len(table.variance_estimators) > 1 or not table.has_errors:
-        raise InputError("test=True is for a sample with one set of weights: no census or draws.")
-    tested = []
-    for side, down in _testable_parts(table.side):
-        for top, across in _testable_parts(table.banner):
-            name = f"{quoted(side.name)} by {quoted(top.name)}"
-            tested.append((side, top, _test_independence(table, down, across, name)))
-    if not tested:
-        raise InputError("test=True needs a variable with one answer in both index= and columns=.")
-    notes = []
-    for heading, blocks in groupby(tested, lambda block: ", ".join(block[0].headings)):
-        verdicts = (f"by {top.headings[-1]}, {describe_p(*test[3:])}" for _, top, test in blocks)
-        notes.append(f"Rao and Scott's test of independence for {heading}: {'; '.join(verdicts)}.")
-    names = [(side.name, top.name) for side, top, _ in tested]
-    index = pd.MultiIndex.from_tuples(names, names=["variable", "column_variable"])
-    figures = pd.DataFrame([test for *_, test in tested], index, _FIGURES)
-    return figures.astype({"few_cases": bool}), notes
-
-
-def _testable_parts(axis: Axis) -> Iterator[tuple[Variable, Ints]]:
-    """Each variable with its class by row. Nets, means and `AnyOf` form no table to test."""
-    return ((variable, part.of_row) for variable, part, _ in axis.parts() if part.size > 1)
-
-
-def _test_independence(table: Tabulation, down: Ints, across: Ints, name: str) -> list[float]:
-    """Rao and Scott's test as the `_FIGURES`, with NaN if none is possible."""
-    weights = table.weights
-    counted = (weights != 0) & (down >= 0) & (across >= 0)
-    lines, line = np.unique(down[counted], return_inverse=True)
-    columns, column = np.unique(across[counted], return_inverse=True)
-    shape, cell = (len(lines), len(columns)), np.full(len(weights), -1)
-    cell[counted] = line * len(columns) + column
-    if min(shape) >= 2 and np.prod(shape) <= MAX_CELLS:
-        # One block that cannot be tested, such as one that the totals fix, stops no table.
-        with suppress(InputError):
-            outcome = table_test(table.variance_estimators[0], cell, shape, "F", name)
-            totals = np.bincount(cell[counted], weights[counted], shape[0] * shape[1])
-            return [*outcome, expects_few(totals.reshape(shape) / totals.sum(), weights[counted])]
-    return [nan] * 4 + [False]
-
-
-def describe_p(p: float, few_cases: float = 0) -> str:
-    if isnan(p):
-        return "none is possible"
-    doubt = " (in doubt, as the cells have few cases)" * bool(few_cases)
-    return ("p < 0.001" if p < 0.001 else f"p = {p:.3f}") + doubt
+    return say(
+        "{meaning}: two-sided tests at the {level} level, with {rule}.",
+        meaning=meaning,
+        level=table.language.percent(1 - table.rule.level),
+        rule=say(rule, author=correction.title()),
+    )

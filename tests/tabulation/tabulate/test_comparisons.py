@@ -76,7 +76,7 @@ def test_each_block_has_the_test_of_its_own_two_variables(tracker):
         [asked, "sex"], ["wave", AnyOf(["web"]), "one"], weight=fit, test=True
     )
     expected = df[df.web].calib.independence("yes", "wave", weight=fit)
-    assert list(table.tests.index) == [("yes", "wave"), ("sex", "wave")]
+    assert list(table.tests.index) == [("yes", "wave"), ("yes: Mean", "wave"), ("sex", "wave")]
     assert table.tests.iloc[0, :4].tolist() == pytest.approx(expected.tolist())
     assert "independence for sex: by wave, none is possible." in str(table)
 
@@ -97,7 +97,7 @@ def test_without_weights_the_block_test_is_close_to_pearsons(tracker):
         ({"against": "rest"}, "needs letters=True"),
         ({"against": "last", "letters": True}, "not one of"),
         ({"against": "rest", "letters": True, "stat": "total"}, "not for totals"),
-        ({"test": True, "stat": "mean", "values": "y"}, "without values="),
+        ({"test": True, "stat": "total", "values": "y"}, "without values="),
         ({"test": True, "census": True}, "no census or draws"),
         ({"test": True, "columns": None}, "in both index= and columns="),
     ],

@@ -64,7 +64,7 @@ def test_every_file_has_the_details_but_of_no_withheld_figure(poll, tmp_path):
     ("given", "message"),
     [
         ({"show": ["moe"]}, 'must include "estimate"'),
-        ({"show": ["estimate", "cv"]}, "not one of"),
+        ({"show": ["estimate", "rse"]}, "not one of"),
         ({"decimals": -1}, "decimals"),
         ({"low_base": 0.5}, "low_base"),
         ({"show": EVERYTHING, "stat": "total", "census": True, "round_to": 5}, "give away"),
