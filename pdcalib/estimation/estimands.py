@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, first_of
+from pdcalib.arrays import Bools, Floats, Ints, first_of
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_number
 from pdcalib.columns.source import Column, Columns
@@ -163,39 +163,45 @@ def _estimands(
 ) -> Estimands:
     reader, stat = sample.reader, str(arguments.stat)
     columns = values + ([] if arguments.denominator is None else [arguments.denominator])
-    _check_arguments(stat, len(columns), arguments.denominator, arguments.q)
+    check_stat_arguments(stat, len(columns), arguments.denominator, arguments.q)
     weights, records = sample.estimators[0].weights, sample.new_records()
-    quantiles = _quantiles(stat, arguments.q)
+    quantiles = read_quantiles(stat, arguments.q)
     with reader.faults.collecting():
         index, listed, has_classes, statistics = _statistics(
             records, columns, stat, arguments.by, quantiles, weights, complete
         )
     reader.check()
     if stat == "poverty_rate" and (arguments.where is not None or arguments.line_by is not None):
-        statistics = [_poverty_rate(sample, arguments, values[0], statistics[0].domains)]
+        everyone, domains = sample, statistics[0].domains
+        if arguments.where is not None:
+            everyone = WeightedSample.read(reader.frame, replace(arguments, where=None))
+        lines = poverty_lines(everyone, values[0], arguments.line_by)
+        statistics = [PovertyRate(domains.of_row, domains.size, *lines)]
     if len(meaningless := index[statistics[0].meaningless(weights)]):
-        named = some(map(quoted, meaningless), len(meaningless))
-        warn(f'stat="{stat}" has no meaning for {named}, where too many values are 0 or negative.')
+        warn_of_meaningless(stat, [*map(quoted, meaningless)])
     has_domains, estimators = bool(reader.listed(arguments.by)), sample.estimators
     return Estimands(index, listed, has_domains, has_classes, quantiles, statistics, estimators)
 
 
-def _poverty_rate(
-    sample: WeightedSample, arguments: EstimateArguments, column: Column, domains: Domains
-) -> PovertyRate:
-    """The rates of the domains, against lines that rest on the rows outside `where=` too."""
-    if arguments.where is not None:
-        sample = WeightedSample.read(sample.reader.frame, replace(arguments, where=None))
-    records = sample.new_records()
-    incomes = records.values(column, "values", sample.weight_sets[0])
-    sample.reader.key(arguments.line_by, "line_by")
-    _, line = records.classes(arguments.line_by, "line_by")
+def warn_of_meaningless(stat: str, figures: list[str]) -> None:
+    named = some(figures, len(figures))
+    warn(f'stat="{stat}" has no meaning for {named}, where too many values are 0 or negative.')
+
+
+def poverty_lines(
+    everyone: WeightedSample, column: Column, line_by: Columns | None
+) -> tuple[Floats, Ints]:
+    """Each row's income, and its group with a line of its own, or -1 if it does not count."""
+    records = everyone.new_records()
+    incomes = records.values(column, "values", everyone.weight_sets[0])
+    everyone.reader.key(line_by, "line_by")
+    _, line = records.classes(line_by, "line_by")
     try:
-        sample.reader.check()
+        everyone.reader.check()
     except InputError as error:
         error.add_note("The poverty line rests on all rows, also those outside where=.")
         raise
-    return PovertyRate(domains.of_row, domains.size, incomes, records.counted(line))
+    return incomes, records.counted(line)
 
 
 def _estimands_of_function(
@@ -219,7 +225,7 @@ def _crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex.from_arrays([*levels, inner[np.tile(np.arange(len(inner)), len(outer))]])
 
 
-def _check_arguments(stat: str, columns: int, denominator: object, q: object) -> None:
+def check_stat_arguments(stat: str, columns: int, denominator: object, q: object) -> None:
     reason = f'with stat="{stat}"'
     if stat != "ratio":
         check_unused(reason, denominator=denominator)
@@ -231,7 +237,7 @@ def _check_arguments(stat: str, columns: int, denominator: object, q: object) ->
         raise InputError(f'stat="{stat}" needs one column as values=.')
 
 
-def _quantiles(stat: str, q: float | Sequence[float] | None) -> list[float]:
+def read_quantiles(stat: str, q: float | Sequence[float] | None) -> list[float]:
     shares = list(np.ravel(0.5 if q is None else q))
     if not shares or not all(is_number(share) and 0 <= share <= 1 for share in shares):
         raise InputError(f"q={q!r} must lie between 0 and 1.")

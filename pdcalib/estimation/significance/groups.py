@@ -10,8 +10,8 @@ from scipy import linalg
 
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.errors import InputError, warn
-from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
-from pdcalib.estimation.significance.independence import f_test
+from pdcalib.estimation.intervals import IntervalRule
+from pdcalib.estimation.significance.independence import f_test, warn_of_caveats
 from pdcalib.estimation.statistics.ratio import Ratio
 from pdcalib.estimation.statistics.sums import Domains, Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
@@ -37,12 +37,14 @@ def has_few_cases(group: Ints, size: int, weights: Floats) -> bool:
 
 def equal_means_test(
     estimator: VarianceEstimator, group: Ints, size: int, values: Floats, name: str
-) -> Floats:
-    """Wald's F, its two degrees of freedom and p. `group` has each row's group, or -1."""
+) -> tuple[Floats, bool]:
+    """Wald's F, its two degrees of freedom and p; and whether the errors have a caveat.
+
+    `group` has each row's group, or -1.
+    """
     means = Ratio(Sum(group, size, values), Sum(group, size))
     figures = estimator.measure(means, IntervalRule("t", 0.95))
-    worst = np.arange(size) == figures.caveats.argmax()
-    IntervalWarnings(lambda _: name, worst).about_errors(figures)
+    has_caveat = warn_of_caveats(figures, name)
     variance = estimator.variance(means, jointly=True)
     assert variance.covariance is not None
     contrasts = linalg.null_space(np.ones((1, size)))
@@ -62,4 +64,4 @@ def equal_means_test(
             "small. Merge the rare classes."
         )
     statistic = differences @ np.linalg.solve(covariance, differences) / (size - 1)
-    return f_test(statistic, size - 1, dof)
+    return f_test(statistic, size - 1, dof), has_caveat

@@ -16,7 +16,7 @@ from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.source import Columns
 from pdcalib.errors import InputError, plural, warn
-from pdcalib.estimation.intervals import IntervalRule, IntervalWarnings
+from pdcalib.estimation.intervals import Estimates, IntervalRule, IntervalWarnings
 from pdcalib.estimation.statistics.ratio import Ratio
 from pdcalib.estimation.statistics.sums import Sum
 from pdcalib.estimation.variance_estimators import VarianceEstimator
@@ -55,20 +55,30 @@ def independence(
             )
         cell[counted] = cell[counted] * len(present) + place
         shape.append(len(present))
-    return table_test(estimator, cell, (shape[0], shape[1]), test, " by ".join(names))
+    outcome, _ = table_test(estimator, cell, (shape[0], shape[1]), test, " by ".join(names))
+    return pd.Series(outcome, ["statistic", "df", "df_denominator", "p"], name=test)
+
+
+def warn_of_caveats(figures: Estimates, name: str) -> bool:
+    """Whether the errors behind a test are in doubt, with one warning if they are."""
+    worst = np.arange(len(figures.se)) == figures.caveats.argmax()
+    IntervalWarnings(lambda _: name, worst).about_errors(figures)
+    return bool(figures.caveats.any())
 
 
 @single_threaded_blas()
 def table_test(
     estimator: VarianceEstimator, cell: Ints, shape: tuple[int, int], test: str, name: str
-) -> pd.Series:
-    """The statistic, its degrees of freedom and p. `cell` has each row's flat position, or -1."""
+) -> tuple[Floats, bool]:
+    """The statistic, its degrees of freedom and p; and whether the errors have a caveat.
+
+    `cell` has each row's flat position, or -1.
+    """
     size, rows = shape[0] * shape[1], int((cell >= 0).sum())
     counts = Sum(cell, size)
     shares = Ratio(counts, Sum(np.minimum(cell, 0), 1), np.zeros(size, np.intp))
     figures = estimator.measure(shares, IntervalRule("t", 0.95))
-    worst = np.arange(size) == figures.caveats.argmax()
-    IntervalWarnings(lambda _: name, worst).about_errors(figures)
+    has_caveat = warn_of_caveats(figures, name)
     p, dof = figures.estimate.reshape(shape), float(figures.dof[0])
     if (p < 0).any():
         raise InputError(f"Some cells of {name} have a negative weight, so it cannot be tested.")
@@ -95,7 +105,7 @@ def table_test(
         totals = counts.under(estimator.weights).reshape(shape)
         covariance = _covariance(estimator, Ratio(counts))
         outcome = _wald(totals, covariance, dof, name, adjusted=test != "wald")
-    return pd.Series(outcome, ["statistic", "df", "df_denominator", "p"], name=test)
+    return outcome, has_caveat
 
 
 def _effective(weights: Floats) -> float:

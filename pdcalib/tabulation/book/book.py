@@ -53,7 +53,7 @@ class Book:
     ) -> None:
         listed = list(tables) if isinstance(tables, Iterable) else [tables]
         if not listed or not all(isinstance(table, PublicationTable) for table in listed):
-            raise InputError("Book takes a list of one or more tables from df.calib.tabulate.")
+            raise InputError("Book takes a list of one or more tables from tabulate or describe.")
         printouts, sources = zip(*map(parts_of, listed), strict=True)
         language, numbered = printouts[0].language, []
         for number, printout in enumerate(printouts, 1):

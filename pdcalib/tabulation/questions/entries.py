@@ -22,10 +22,14 @@ Entry: TypeAlias = Column | AnyQuestion | tuple[Column, ...]
 Entries: TypeAlias = Entry | Sequence[Entry] | None
 
 
+def listed_entries(entries: Entries) -> list[Entry]:
+    listed = list(entries) if isinstance(entries, list | pd.Index) else [entries]
+    return [entry for entry in listed if entry is not None]
+
+
 def read_axis(form: Questionnaire, entries: Entries, *, everyone: bool) -> Axis:
     """The entries' variables, after a line for all rows if `everyone` or if there are none."""
-    listed = list(entries) if isinstance(entries, list | pd.Index) else [entries]
-    listed = [entry for entry in listed if entry is not None]
+    listed = listed_entries(entries)
     reader, variables, names = form.records.reader, [], Counter[str]()
     if everyone or not listed:
         rows = Classes(np.zeros(reader.length, np.intp), 1)

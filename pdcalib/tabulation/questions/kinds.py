@@ -13,7 +13,7 @@ from pdcalib.columns.filters import Filter
 from pdcalib.columns.source import Column
 
 Nets: TypeAlias = Mapping[Any, Mapping[Any, int] | Collection[Hashable] | Hashable]
-NumericStat: TypeAlias = Literal["mean", "median", "total"]
+NumericStat: TypeAlias = Literal["mean", "median", "total", "sd", "q1", "q3"]
 
 
 @checked_constructor()
@@ -84,6 +84,9 @@ class Grid:
         The heading over all items.
     nets, scores, where, base, observed
         As in `Question`, for every item.
+    across : bool
+        Print a line for each item, with the scale across the top. The grid then stands alone in
+        `index`, and the frames of figures keep their usual shape.
 
     Examples
     --------
@@ -103,6 +106,7 @@ class Grid:
     where: Filter | None = None
     base: str | None = None
     observed: bool = False
+    across: bool = False
 
 
 @checked_constructor()
@@ -114,8 +118,8 @@ class Numeric:
     ----------
     column : column
         The numbers.
-    stats : list of {"mean", "median", "total"}
-        A row for each.
+    stats : list of {"mean", "median", "total", "sd", "q1", "q3"}
+        A row for each. The last three are the standard deviation and the quartiles.
     name, where, base
         As in `Question`.
 

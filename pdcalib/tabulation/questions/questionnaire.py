@@ -18,6 +18,7 @@ from pdcalib.columns.labels.spelling import text
 from pdcalib.columns.labels.value_labels import as_amounts
 from pdcalib.columns.source import Column
 from pdcalib.estimation.domains import Records
+from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.tabulation.language.language import Language
 from pdcalib.tabulation.questions.kinds import AnyQuestion, NumericStat
 from pdcalib.tabulation.questions.scales import Scale
@@ -31,7 +32,7 @@ class Questionnaire:
     `net_stat` turns a net's signs into a figure like the table's, if any statistic does.
     """
 
-    records: Records
+    sample: WeightedSample
     role: str
     observed: bool
     weights: Floats
@@ -39,6 +40,10 @@ class Questionnaire:
     net_stat: NumericStat | None
     language: Language
     bases_matter: bool = True
+
+    @property
+    def records(self) -> Records:
+        return self.sample.records
 
     def name_of(self, column: Column) -> Hashable:
         name: Hashable = self.records.reader.series(column, self.role).name

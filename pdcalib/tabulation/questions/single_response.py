@@ -21,6 +21,8 @@ from pdcalib.tabulation.questions.questionnaire import Questionnaire
 from pdcalib.tabulation.questions.scales import Scale
 from pdcalib.tabulation.tabulate.axes import MAX_CELLS, MISSING, Classes, NumericSummary, Variable
 
+_STAT_LABELS = {"sd": "Standard deviation", "q1": "First quartile", "q3": "Third quartile"}
+
 
 def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
     """The variable of one column, or of several nested."""
@@ -119,7 +121,7 @@ def read_numeric(form: Questionnaire, question: Numeric) -> Variable:
     return Variable(
         question.name or text(name),
         (question.name or form.heading(name),),
-        [(stat.title(),) for stat in stats],
+        [(_STAT_LABELS.get(stat, stat.title()),) for stat in stats],
         [Classes.of_summary(stat, values, answered) for stat in stats],
         answered=None if answered.all() else answered,
         asked=None if question.where is None else asked,

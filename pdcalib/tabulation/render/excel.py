@@ -20,6 +20,7 @@ from openpyxl.worksheet.properties import PageSetupProperties
 from pdcalib.tabulation.language.numbers import NumberFormat
 from pdcalib.tabulation.render.files import Sheets
 from pdcalib.tabulation.render.model import METHODS, Line, Printout, Section, Volume, printable
+from pdcalib.tabulation.render.paging import parts_to_fit
 
 _LINE_HEIGHT, _TALLEST_ROW, _UPRIGHT_WIDTH = 14.0, 409.0, 100
 _RULE, _HAIR = Side(style="thin"), Side(style="thin", color="BBBBBB")
@@ -27,6 +28,8 @@ _WIDEST_LABEL, _WIDEST_HEADING = 45, 18
 # In characters: the widest table that is shrunk to one page, and what a page of a wider one holds.
 # Then the scale, in percent, at which the wider one is printed.
 _ONE_PAGE, _PAGE, _PAGED_SCALE = 200, 180, 70
+# A far wider table of up to so many lines is written in parts of so many characters.
+_FEW_LINES, _PART, _ROWS_ON_A_PAGE = 12, 150, 40
 # In characters.
 _CONTENTS_WIDTHS, _METHODS_WIDTHS = [12.0, 85.0], [34.0, *[12.0] * 6]
 # A workbook's marks for decimals and thousands are those of a locale, named here by its code.
@@ -109,13 +112,40 @@ class Page:
 
 def write_table(sheet: Any, table: Printout) -> tuple[Page, int]:
     """Write the table on a sheet by itself, and return the page and its first free row."""
-    grid = TableOnPage(page := Page(sheet, []), table, 1)
+    page, widest = Page(sheet, []), _widest_column(table)
+    if len(table.lines) <= _FEW_LINES and widest * len(table.columns) > 2 * _PART:
+        return page, _write_in_parts(page, table, widest)
+    grid = TableOnPage(page, table, 1)
     grid.write_figures()
     page.set_up(one_page_wide=sum(page.widths) <= _ONE_PAGE)
     if sum(page.widths) > _ONE_PAGE:
         grid.break_pages()
     sheet.freeze_panes, sheet.print_title_rows = f"B{grid.first}", f"{grid.top}:{grid.first - 1}"
     return page, grid.write_text()
+
+
+def _widest_column(table: Printout) -> float:
+    """About how many characters the widest column takes, with its margins, details and marks."""
+    cells = (cell for line in table.lines for cell in line.cells)
+    figures = max((len(cell.one_line()) for cell in cells), default=0)
+    heading = max(len(path[-1]) for path in table.lettered_columns())
+    return max(1.1 * figures + 3, min(1.2 * heading + 2, _WIDEST_HEADING))
+
+
+def _write_in_parts(page: Page, table: Printout, widest: float) -> int:
+    """Write a short, wide table as parts one below another, and return the first free row.
+
+    Side by side, its few lines would take a printed page for every ten columns or so.
+    """
+    grids, start, first_on_page = [], 1, 1
+    for part, _ in parts_to_fit(table, [widest] * len(table.columns), _PART):
+        grids.append(grid := TableOnPage(page, part, start, like=table))
+        grid.write_figures()
+        if grid.end - first_on_page > _ROWS_ON_A_PAGE:
+            page.sheet.row_breaks.append(Break(id=(first_on_page := start) - 1))
+        start = grid.end + 2
+    page.set_up()
+    return [grid.write_text() for grid in grids][-1]
 
 
 def _format_code(form: NumberFormat, *, margin: bool = False) -> str:
@@ -131,11 +161,14 @@ class TableOnPage:
 
     Its title is in the row `start`, its headings begin at `top`, and its lines at `first`. Each
     column takes one of the sheet's for its figures, and others for any margins, details and marks.
+    A part of a table takes as many as the whole, which it is `like`.
     """
 
-    def __init__(self, page: Page, table: Printout, start: int) -> None:
+    def __init__(
+        self, page: Page, table: Printout, start: int, like: Printout | None = None
+    ) -> None:
         self._page, self._sheet, self._table, self._start = page, page.sheet, table, start
-        cells = [cell for line in table.lines for cell in line.cells if not isnan(cell.value)]
+        cells = [c for line in (like or table).lines for c in line.cells if not isnan(c.value)]
         self._margins = any(not isnan(cell.margin) for cell in cells)
         self._marks = any(cell.marks or cell.letters for cell in cells)
         self._span = 1 + self._margins + any(cell.details for cell in cells) + self._marks
@@ -143,13 +176,13 @@ class TableOnPage:
         page.widths += [1.0] * (self._width - len(page.widths))
         self.top = start + 2 + bool(table.title)
         self.first = self.top + table.depth
-        self._end = self.first + len(table.lines) - 1
+        self.end = self.first + len(table.lines) - 1
 
     def write_figures(self) -> None:
         for row, line in enumerate(self._table.lines, self.first):
             self._write_line(row, line)
         self._write_headers(self.top)
-        self._draw_rules(self.top, self.first, self._end)
+        self._draw_rules(self.top, self.first, self.end)
 
     def write_text(self, title_size: float = 13) -> int:
         """Write the titles and notes, once the widths are known, and return the first free row."""
@@ -159,9 +192,9 @@ class TableOnPage:
         if table.title:
             page.paragraph(self._start, table.title, font(size=title_size, bold=True))
         page.paragraph(self.top - 2, table.subtitle, font())
-        for row, note in enumerate(table.notes, self._end + 2):
+        for row, note in enumerate(table.notes, self.end + 2):
             page.paragraph(row, note, font(size=9))
-        return self._end + 1 + len(table.notes) + bool(table.notes)
+        return self.end + 1 + len(table.notes) + bool(table.notes)
 
     def break_pages(self) -> None:
         """Break a table too wide for one page, between top headings or else between columns."""
@@ -202,8 +235,15 @@ class TableOnPage:
             if cell.details:
                 beside = column + 1 + self._margins
                 style, side = (cell_font, "left") if self._table.inline else (_SMALL_GREY, "right")
-                self._page.text(row, beside, cell.details, style, horizontal=side)
-                self._page.widen(beside, 0.9 * len(cell.details))
+                self._page.text(
+                    row,
+                    beside,
+                    cell.details,
+                    style,
+                    horizontal=side,
+                    indent=int(self._table.inline),
+                )
+                self._page.widen(beside, 0.9 * len(cell.details) + 2 * self._table.inline)
             if marks := f"{cell.marks} {cell.letters}".strip():
                 self._page.text(row, column + self._span - 1, marks, font(size=9, bold=True))
                 self._page.widen(column + self._span - 1, len(marks))

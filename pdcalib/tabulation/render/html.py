@@ -27,7 +27,9 @@ _STYLE = """
 .pdcalib table td { text-align: right; white-space: nowrap }
 .pdcalib table thead th { text-align: right; vertical-align: bottom; font-weight: 600 }
 .pdcalib table thead th.over { text-align: center; border-bottom: 1px solid #8886 }
-.pdcalib table tfoot td { text-align: left; white-space: normal; padding: 0.3em 0 0 }
+.pdcalib table tfoot td { text-align: left; white-space: normal; padding: 0.3em 0 0;
+  border: none }
+.pdcalib table tfoot tr { border: none }
 .pdcalib .note { font-size: 0.85em; width: 0; min-width: 100% }
 .pdcalib table .whole { white-space: nowrap }
 .pdcalib table thead { border-top: 2px solid; border-bottom: 1px solid }

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby, pairwise
 from math import isnan, nan
@@ -79,7 +79,8 @@ BLANK = Cell.of_words("")
 class Line:
     """A row of the table. Most headings have no cells, nor has the line that says who is in a base.
 
-    Neighbouring lines whose figures are on one `scale` share an axis in a plot.
+    Neighbouring lines whose figures are on one `scale` share an axis in a plot. A `strong` line
+    stands out from the answers.
     """
 
     kind: Literal["heading", "figures", "base"]
@@ -87,12 +88,11 @@ class Line:
     indent: int
     cells: list[Cell]
     scale: str = ""
+    strong: bool = False
 
     @property
     def is_bold(self) -> bool:
-        if self.kind == "heading":
-            return not self.indent
-        return bool(self.cells) and self.cells[0].strong
+        return self.strong or (self.kind == "heading" and not self.indent)
 
 
 @dataclass(frozen=True)
@@ -113,6 +113,22 @@ class Header:
 
 
 @dataclass(frozen=True)
+class Chart:
+    """What a plot says in place of a table's subtitle and notes, which tell of printed cells.
+
+    Attributes
+    ----------
+    level : that of the intervals
+    neutral : for a model, the value that stands for no effect; 1 for ratios
+    """
+
+    subtitle: str = ""
+    notes: Sequence[str] = ()
+    level: float = 0.95
+    neutral: float | None = None
+
+
+@dataclass(frozen=True)
 class Printout:
     """One table as it is printed.
 
@@ -121,6 +137,7 @@ class Printout:
     columns : each column's headings, from the top down
     repeated : how many of them, such as the one for all, stand in every part of a wide table
     inline : whether details stand beside their figures even where they could stand below
+    chart : what a plot of it says
     """
 
     title: str
@@ -132,6 +149,7 @@ class Printout:
     language: Language = ENGLISH
     repeated: int = 0
     inline: bool = False
+    chart: Chart = Chart()
 
     @property
     def subject(self) -> str:
@@ -158,6 +176,20 @@ class Printout:
             if is_base != (before.kind == "base") or not (is_base or line.indent):
                 breaks.add(position)
         return breaks
+
+    def paths(self) -> Iterator[tuple[tuple[str, ...], Line]]:
+        """Each line, after the labels of the lines that it is indented under and its own."""
+        path: tuple[str, ...] = ()
+        for line in self.lines:
+            yield (path := (*path[: line.indent], line.label)), line
+
+    def lettered_columns(self) -> list[tuple[str, ...]]:
+        """Each column's headings, of which the last has any letter."""
+        letters = self.letters or [""] * len(self.columns)
+        return [
+            (*path[:-1], path[-1] + f" ({letter})" * bool(letter))
+            for path, letter in zip(self.columns, letters, strict=True)
+        ]
 
     def headers(self) -> Iterator[Header]:
         for row in range(self.depth):

@@ -159,7 +159,7 @@ def add_grid(document: Any, table: Printout, widths: list[float]) -> None:
         # Neither a heading nor a base stands alone at the edge of a page.
         bases_follow = position + 1 < len(table.lines) and table.lines[position + 1].kind == "base"
         is_held = len(table.lines) <= _SHORT_TABLE and position + 1 < len(table.lines)
-        is_held |= bases_follow or line.kind == "heading" or not line.cells
+        is_held |= bases_follow or not any(cell.stand_in() is None for cell in line.cells)
         cells[0].paragraphs[0].paragraph_format.keep_with_next = is_held
     _draw_rule(grid.rows[-1].cells, "bottom")
 

@@ -76,7 +76,7 @@ def rounded_figures(
     weights = table.weights
     across = _AxisSums.of(table.banner, weights != 0)
     height, width = table.shape
-    if table.stat in ("mean", "median"):
+    if table.stat not in ("share", "total"):
         estimates = _in_units_or_nan(unit, np.round(estimates / unit))
     else:
         down = _AxisSums.of(table.side, weights != 0)

@@ -8,10 +8,10 @@ from functools import cached_property
 from typing import Literal
 
 from pdcalib.columns.labels.value_labels import Headings
-from pdcalib.columns.source import Column
+from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_unused
-from pdcalib.estimation.intervals import IntervalName, check_interval, check_level
-from pdcalib.tabulation.grid import TabulatedStat
+from pdcalib.estimation.estimands import EstimateStat, check_stat_arguments, read_quantiles
+from pdcalib.estimation.intervals import IntervalName, check_level
 from pdcalib.tabulation.language.language import LanguageChoice
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import check_base
@@ -27,8 +27,11 @@ Shown = Literal["estimate", "moe", "se", "ci", "cv", "count", "n", "effective_ba
 class TabulateArguments(SampleArguments):
     index: Entries
     columns: Entries
-    stat: TabulatedStat = "share"
+    stat: EstimateStat = "share"
     values: Column | None = None
+    denominator: Column | None = None
+    q: float | None = None
+    line_by: Columns | None = None
     normalize: ShareOf = "columns"
     margins: bool = False
     observed: bool = True
@@ -49,14 +52,14 @@ class TabulateArguments(SampleArguments):
     language: LanguageChoice = "en"
     decimal: str | None = None
     thousands: str | None = None
+    # For `describe`, which warns of no errors as it prints none, and has decimals for all lines.
+    is_description: bool = False
 
     def __post_init__(self) -> None:
         if self.normalize != "columns" and self.stat != "share":
             raise InputError(f'normalize="{self.normalize}" is for stat="share".')
         check_level(self.level)
-        check_interval(self.interval, self.stat)
-        if self.stat in ("mean", "median") and self.values is None:
-            raise InputError(f'stat="{self.stat}" needs values=.')
+        self._check_stat()
         if self.round_to is not None:
             check_base("round_to", self.round_to)
             steps = 1 / self.round_to
@@ -76,9 +79,21 @@ class TabulateArguments(SampleArguments):
         if "count" in self.shown and self.stat == ("total" if self.values is None else "share"):
             raise InputError('show="count" is not for a table of counts, or of shares of a sum.')
         if self.suppress == "nchs":
-            if self.stat != "share":
-                raise InputError('suppress="nchs" is for stat="share". Use Suppress(max_cv=).')
-            check_unused('with suppress="nchs"', values=self.values, census=self.census)
+            summed = self.values if self.stat == "share" else None
+            check_unused('with suppress="nchs"', values=summed, census=self.census)
+
+    def _check_stat(self) -> None:
+        if self.stat != "poverty_rate":
+            check_unused('unless stat="poverty_rate"', line_by=self.line_by)
+        if callable(self.stat):
+            unused = {"values": self.values, "denominator": self.denominator, "q": self.q}
+            check_unused("with a function as stat=, which gets the whole frame", **unused)
+        elif self.stat not in ("share", "total") and self.values is None:
+            raise InputError(f'stat="{self.stat}" needs values=.')
+        else:
+            columns = (self.values is not None) + (self.denominator is not None)
+            check_stat_arguments(self.stat, columns, self.denominator, self.q)
+            read_quantiles(self.stat, self.q)
 
     def _check_tests(self) -> None:
         if self.against != "each" and not self.letters:
@@ -88,7 +103,8 @@ class TabulateArguments(SampleArguments):
                 'against="rest" is not for totals or overall percentages, which differ with the '
                 "size of the column."
             )
-        if self.test and self.values is not None and self.stat not in ("mean", "median"):
+        is_counted = self.values is None and not callable(self.stat)
+        if self.test and not is_counted and self.stat not in ("mean", "median"):
             raise InputError(
                 "test=True is for means, medians, and counts or their shares without values=."
             )

@@ -27,13 +27,14 @@ _OF_AMOUNTS = {"mean": "Wald's test of equal means", "median": "Lumley and Scott
 
 
 class Outcome(NamedTuple):
-    """The figures of a test, which are NaN if none is possible."""
+    """The figures of a test, which are NaN if none is possible, and the reasons to doubt it."""
 
     statistic: float = nan
     df: float = nan
     df_denominator: float = nan
     p: float = nan
     few_cases: bool = False
+    has_caveat: bool = False
 
 
 @dataclass(frozen=True)
@@ -119,23 +120,24 @@ def _outcome(table: Tabulation, tested: Tested, across: Ints, across_name: str) 
     # One block that cannot be tested, such as one that the totals fix, stops no table.
     with suppress(InputError):
         if values is None:
-            figures = table_test(estimator, cell, shape, "F", name).to_numpy()
+            figures, has_caveat = table_test(estimator, cell, shape, "F", name)
             totals = np.bincount(cell[counted], weights[counted], shape[0] * shape[1])
             few_cases = expects_few(totals.reshape(shape) / totals.sum(), weights[counted])
         else:
             values = (
                 mid_ranks(values, weights) if tested.method == _OF_AMOUNTS["median"] else values
             )
-            figures = equal_means_test(estimator, cell, len(columns), values, name)
+            figures, has_caveat = equal_means_test(estimator, cell, len(columns), values, name)
             few_cases = has_few_cases(cell, len(columns), weights)
-        return Outcome._make([*figures, few_cases])
+        return Outcome._make([*figures, few_cases, has_caveat])
     return Outcome()
 
 
 def tests_frame(tests: list[BlockTest]) -> pd.DataFrame:
     names = [(test.tested.name, test.across.name) for test in tests]
     index = pd.MultiIndex.from_tuples(names, names=["variable", "column_variable"])
-    return pd.DataFrame([test.outcome for test in tests], index, list(Outcome._fields))
+    figures = pd.DataFrame([test.outcome for test in tests], index, list(Outcome._fields))
+    return figures.drop(columns="has_caveat")
 
 
 def say_tests(tests: list[BlockTest], language: Language) -> Iterator[str]:
@@ -143,7 +145,9 @@ def say_tests(tests: list[BlockTest], language: Language) -> Iterator[str]:
     for (method, heading), run in groupby(tests, lambda t: (t.tested.method, t.tested.heading)):
         results = language.semicolons(
             language.say(
-                "by {name}, {result}", name=top.headings[-1], result=say_p(language, *outcome[3:])
+                "by {name}, {result}",
+                name=top.headings[-1],
+                result=say_p(language, outcome.p, outcome.few_cases),
             )
             for _, top, outcome in run
         )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, reduce
 from itertools import chain, islice
 from operator import and_
-from typing import NamedTuple
+from typing import NamedTuple, cast, get_args
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.tabulation.grid import Members, TableGrid, TabulatedStat
 from pdcalib.tabulation.language.language import Language
 from pdcalib.tabulation.tabulate.axes import Axis, NumericSummary, Part
+from pdcalib.tabulation.tabulate.statistics import StatOptions
 
 # Up to here a statistic's time goes on fixed costs. Beyond, on covariances that no cell needs.
 _MOST_ENTRIES = 60_000
@@ -191,7 +192,8 @@ class Tabulation:
 
     side: Axis
     banner: Axis
-    stat: TabulatedStat
+    stat: str
+    options: StatOptions
     in_percent: bool
     shows_counts: bool
     overall: bool
@@ -238,6 +240,11 @@ class Tabulation:
         """Whether each cell is its own base, (lines, columns)."""
         return np.outer(self.side.is_everyone, self.banner.is_everyone | (not self.overall))
 
+    def cell_name(self, cell: int) -> str:
+        """The cell's name for a warning."""
+        line, column = divmod(cell, self.banner.size)
+        return f"{self.side.line_name(line)} by {self.banner.line_name(column)}"
+
     def in_base(self, *answered: Bools | None) -> Bools:
         """Whether each row is counted and answered all of these variables."""
         return reduce(and_, (rows for rows in answered if rows is not None), self.counted)
@@ -252,9 +259,9 @@ class Tabulation:
         return chain(first, remaining)
 
     def blocks(self, columns: Iterable[Part] | None = None) -> Iterator[Block]:
-        """The blocks of the side under the banner or other `columns`. Medians are not stacked."""
+        """The blocks of the side under the banner or other `columns`. Only sums are stacked."""
         stats = {self.stat, *(summary.stat for summary in self.side.summaries)}
-        depth = np.inf if "median" in stats else 1.0
+        depth = 1.0 if stats <= {"share", "total", "mean"} else np.inf
         others = columns and stacks(columns, depth=depth, by_base=self.overall)
         for across in others or self._banner_stacks(depth, by_base=self.overall):
             everyone = across.members.within(self.counted)
@@ -264,10 +271,15 @@ class Tabulation:
                 if (summary := down.summary) is not None:
                     table = self._of_summary(summary)
                 grid = TableGrid(down.members, base, self.in_base(down.answered, across.answered))
-                whole = grid.summed(rows=True, columns=self.overall)
-                statistic = grid.statistic(table.stat, table.values, whole)
                 signed = summary is not None and summary.signs is not None
-                yield Block(table, statistic, down.span, across.span, signed)
+                yield Block(table, table.statistic(grid), down.span, across.span, signed)
+
+    def statistic(self, grid: TableGrid) -> DomainStatistic:
+        if self.stat in get_args(TabulatedStat):
+            whole = grid.summed(rows=True, columns=self.overall)
+            return grid.statistic(cast(TabulatedStat, self.stat), self.values, whole)
+        weights = self.variance_estimators[0].weights
+        return self.options.statistic(self.stat, grid.cells(), self.values, weights)
 
     def _of_summary(self, summary: NumericSummary) -> Tabulation:
         """The table, as it would be if all its lines were like this one."""
@@ -277,13 +289,13 @@ class Tabulation:
     def bases(self, *, effective: bool) -> Bases:
         """The bases of the figures, each as (variables of the side, columns)."""
         answered = [variable.answered for variable in self.side.variables]
-        return self._sizes(answered, overall=self.overall, effective=effective)
+        return self.sizes(answered, overall=self.overall, effective=effective)
 
     def column_sizes(self) -> Bases:
         """The three bases of a variable that everyone answered, (1, columns)."""
-        return self._sizes([None], overall=False, effective=True)
+        return self.sizes([None], overall=False, effective=True)
 
-    def _sizes(self, answered: list[Bools | None], *, overall: bool, effective: bool) -> Bases:
+    def sizes(self, answered: list[Bools | None], *, overall: bool, effective: bool) -> Bases:
         """The bases among those who `answered`, by kind. The effective one is Kish's (1965)."""
         sums = np.zeros((3, len(answered), self.banner.size))
         for across in self._banner_stacks(1, by_base=overall):

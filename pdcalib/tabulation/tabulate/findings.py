@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pdcalib.arrays import Bools, Floats, Ints, divide
+from pdcalib.estimation.estimands import warn_of_meaningless
 from pdcalib.estimation.intervals import Estimates, IntervalWarnings
 from pdcalib.tabulation.rounded.printed import rounded_figures
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
@@ -39,22 +40,27 @@ class Findings:
     by_row: bool
 
 
-def table_findings(table: Tabulation, arguments: TabulateArguments) -> Findings:
+def table_findings(table: Tabulation, arguments: TabulateArguments, *, across: bool) -> Findings:
+    """The findings. A grid that is printed `across` has its banner's columns as rows."""
     if arguments.normalize != "index":
-        return _findings_by_column(table, arguments)
+        return _findings_by_column(table, arguments, compares_rows=across)
     # Row percentages are the column percentages of the table turned on its side.
-    turned = _findings_by_column(replace(table, side=table.banner, banner=table.side), arguments)
+    table = replace(table, side=table.banner, banner=table.side)
+    turned = _findings_by_column(table, arguments, compares_rows=True)
     return replace(turned, figures={name: values.T for name, values in turned.figures.items()})
 
 
-def _findings_by_column(table: Tabulation, arguments: TabulateArguments) -> Findings:
+def _findings_by_column(
+    table: Tabulation, arguments: TabulateArguments, *, compares_rows: bool
+) -> Findings:
     against, level, by_row = arguments.against, arguments.level, arguments.normalize == "index"
     comparisons = Comparisons(table, against) if arguments.letters else None
     measured = _measure(table, comparisons)
     pairs = comparisons.tests() if comparisons else None
     figures, counts = measured.figures, measured.counts
     shown, marks = cell_marks(table, measured, arguments.suppress, arguments.low_base)
-    _warn_of_intervals(table, arguments, figures, shown)
+    if not arguments.is_description:
+        _warn_of_intervals(table, arguments, figures, shown)
     bases = table.bases(effective="effective_base" in arguments.shown)
     estimates, unweighted = figures.estimate.reshape(table.shape), bases["unweighted"]
     if arguments.round_to is not None:
@@ -75,7 +81,7 @@ def _findings_by_column(table: Tabulation, arguments: TabulateArguments) -> Find
         else:
             signs = significant.cell_arrows(len(counts), against)
         if len(pairs.p):
-            remarks = [explain_letters(table, against, correction, of_rows=by_row)]
+            remarks = [explain_letters(table, against, correction, of_rows=compares_rows)]
     by_name = _cell_table(measured, estimates.ravel(), shown, marks)
     if table.shows_counts:
         by_name["count"] = np.where(shown, measured.weighted, np.nan)
@@ -87,22 +93,21 @@ def _findings_by_column(table: Tabulation, arguments: TabulateArguments) -> Find
 
 def _measure(table: Tabulation, comparisons: Comparisons | None) -> Measured:
     """The measurements of all cells. Any `comparisons` take each block on the way."""
-    blocks = []
+    blocks, meaningless = [], list[int]()
     for block in table.blocks():
+        meaningless += block.cells[block.statistic.meaningless(table.weights)].tolist()
         blocks.append((block.cells, block.measured()))
         if comparisons:
             comparisons.take(block)
+    if meaningless:
+        warn_of_meaningless(table.stat, [*map(table.cell_name, meaningless)])
     return joined(blocks)
 
 
 def _warn_of_intervals(
     table: Tabulation, arguments: TabulateArguments, figures: Estimates, shown: Bools
 ) -> None:
-    def cell_name(cell: int) -> str:
-        line, column = divmod(cell, table.banner.size)
-        return f"{table.side.line_name(line)} by {table.banner.line_name(column)}"
-
-    warnings = IntervalWarnings(cell_name, shown)
+    warnings = IntervalWarnings(table.cell_name, shown)
     warnings.about_errors(figures)
     uses_intervals = arguments.letters or arguments.shown & {"moe", "ci"}
     if arguments.interval is None and table.rule.name == "normal" and uses_intervals:

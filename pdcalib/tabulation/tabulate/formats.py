@@ -67,8 +67,9 @@ def _line_formats(
     """Each line's number format. The means of a grid's items have the same decimals."""
     side, language = table.side, table.language
     unit = arguments.unit if side.is_summary.all() else 1
-    if arguments.decimals is not None and side.is_summary.all():
-        return [replace(language.format(arguments.decimals), unit=unit)] * side.size
+    if arguments.decimals is not None and (side.is_summary.all() or arguments.is_description):
+        stated = replace(language.format(arguments.decimals), unit=unit)
+        return [stated if is_summary else usual for is_summary in side.is_summary]
     alike: dict[tuple[str, str], list[int]] = {}
     for variable, span in side.spans():
         for line in range(span.stop - variable.summaries, span.stop):

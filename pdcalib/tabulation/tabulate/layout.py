@@ -12,7 +12,7 @@ import numpy as np
 
 from pdcalib.arrays import Floats
 from pdcalib.tabulation.language.numbers import NumberFormat
-from pdcalib.tabulation.render.model import ABSENT, Cell, Line, Printout
+from pdcalib.tabulation.render.model import ABSENT, Cell, Chart, Line, Printout
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
 from pdcalib.tabulation.tabulate.axes import Variable
 from pdcalib.tabulation.tabulate.cells import Tabulation
@@ -66,7 +66,12 @@ class Layout:
             [] if by_row else self.findings.letters,
             table.language,
             repeated=0 if by_row else 1,
+            chart=self.chart(self.arguments),
         )
+
+    def chart(self, arguments: TabulateArguments) -> Chart:
+        words = subtitle(self.table, arguments, frozenset())
+        return Chart(words, self.closing_notes(), self.table.rule.level)
 
     def notes(self) -> list[str]:
         figures, say = self.findings.figures, self.table.language.say
@@ -151,8 +156,9 @@ class Layout:
                 yield from headings_between(above, above := path[:-1])
                 if paths:
                     letter = f" ({letters[line]})" if letters and letters[line] else ""
-                    scale = self.scale(variable, line - span.start)
-                    yield Line("figures", path[-1] + letter, len(above), cells[line], scale)
+                    place = line - span.start
+                    style = self.scale(variable, place), variable.stands_out(place)
+                    yield Line("figures", path[-1] + letter, len(above), cells[line], *style)
             if not same_bases or position == len(side.variables) - 1:
                 indent = 0 if same_bases else len(variable.headings) + variable.own_base
                 if variable.base_text:

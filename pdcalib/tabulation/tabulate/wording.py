@@ -14,7 +14,18 @@ _SHARES = {
     "index": "Row percentages",
     "all": "Overall percentages",
 }
-_STATS = {"total": "Totals", "mean": "Mean", "median": "Median"}
+_STATS = {
+    "total": "Totals",
+    "mean": "Mean",
+    "median": "Median",
+    "ratio": "Ratio",
+    "quantile": "{share} quantile",
+    "variance": "Variance",
+    "sd": "Standard deviation",
+    "gini": "Gini coefficient",
+    "poverty_rate": "At-risk-of-poverty rate",
+    "quintile_ratio": "Quintile share ratio",
+}
 
 
 def subtitle(table: Tabulation, arguments: TabulateArguments, shown: Set[str]) -> str:
@@ -37,9 +48,12 @@ def subtitle(table: Tabulation, arguments: TabulateArguments, shown: Set[str]) -
 
 def _say_figures(table: Tabulation, arguments: TabulateArguments) -> str:
     say, of_households = table.language.say, table.noun == "household"
-    figures = say(_STATS.get(table.stat, _SHARES[arguments.normalize]))
-    if table.side.is_summary.all():
+    phrase = _SHARES[arguments.normalize] if table.stat == "share" else _STATS.get(table.stat)
+    figures = say(phrase or "Estimates", share=table.language.percent(table.options.q))
+    if table.side.is_summary.all() or table.stat == "function":
         figures = say("Estimates")
+    elif table.stat == "mean" and table.in_percent:
+        figures = say("Percentage with {subject}", subject=table.subject)
     elif table.subject is not None:
         figures = say("{figures} of {subject}", figures=figures, subject=table.subject)
     else:
@@ -50,12 +64,14 @@ def _say_figures(table: Tabulation, arguments: TabulateArguments) -> str:
 
 def notes_on_questions(table: Tabulation) -> list[str]:
     notes, colon = [], table.language.colon
+    headings: dict[str, dict[str, None]] = {}
     for variable in (*table.side.variables, *table.banner.variables):
-        heading, note = variable.headings[0], variable.note
-        if note and heading.endswith((*"?.…",)):
-            notes.append(f"{heading} {capitalised(note)}")
-        elif note:
-            notes.append(colon(heading, note))
+        if variable.note:
+            headings.setdefault(variable.note, {})[variable.headings[0]] = None
+    for note, names in headings.items():
+        heading = table.language.semicolons(names)
+        is_sentence = heading.endswith((*"?.…",))
+        notes.append(f"{heading} {capitalised(note)}" if is_sentence else colon(heading, note))
     for variable in table.banner.variables:
         if variable.base_text:
             notes.append(colon(variable.base_heading, variable.base_text) + ".")
