@@ -15,6 +15,7 @@ from pdcalib.columns.filters import Filter
 from pdcalib.columns.labels.value_labels import Headings, ValueLabels, apply_labels
 from pdcalib.columns.source import Column, Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
+from pdcalib.estimation.estimands import EstimateStat
 from pdcalib.estimation.intervals import IntervalName
 from pdcalib.estimation.weighted_sample import Weight
 from pdcalib.fitting.options import FitArguments, TableKeywords
@@ -27,7 +28,7 @@ from pdcalib.tabulation.crosstab import (
     crosstab,
 )
 from pdcalib.tabulation.crosstabs import TableColumns, crosstabs
-from pdcalib.tabulation.grid import TabulatedStat
+from pdcalib.tabulation.describe import describe
 from pdcalib.tabulation.language.language import LanguageChoice
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import round_table
@@ -248,8 +249,11 @@ class TableMethods(FrameMethods):
         columns: Entries = None,
         *,
         weight: Weight | WeightDraws | None = None,
-        stat: TabulatedStat = "share",
+        stat: EstimateStat = "share",
         values: Column | None = None,
+        denominator: Column | None = None,
+        q: float | None = None,
+        line_by: Columns | None = None,
         normalize: ShareOf = "columns",
         where: Filter | None = None,
         household: Columns | None = None,
@@ -289,10 +293,12 @@ class TableMethods(FrameMethods):
             The variables stacked down the side, and those set across the top after a column for
             all. A tuple of columns nests them. `Question`, `Grid`, `Numeric` and `AnyOf` may stand
             in place of a column.
-        stat : {"share", "total", "mean", "median"}
-            Without `values`, shares and totals count the rows.
+        stat : str or function
+            Any statistic of `estimate`. Without `values`, shares and totals count the rows.
         values : column, optional
-            The numbers to total or average.
+            The numbers that the statistic is of. A mean of True and False is a percentage.
+        denominator, q, line_by
+            As in `estimate`, with one number as `q`.
         normalize : {"columns", "index", "all"}
             What a share is of: its column, its row, or everyone. With "index", the bases stand at
             the right, and `letters` compare rows.
@@ -358,6 +364,63 @@ class TableMethods(FrameMethods):
         Unweighted base  8,838       4,485       4,353
         """
         return tabulate(self._frame, packed(TabulateArguments, locals()))
+
+    def describe(
+        self,
+        variables: Entries,
+        *,
+        by: Columns | None = None,
+        weight: Weight | WeightDraws | None = None,
+        where: Filter | None = None,
+        household: Columns | None = None,
+        as_missing: AsMissing = None,
+        labels: Headings = None,
+        test: bool | None = None,
+        decimals: int | None = None,
+        title: str | None = None,
+        notes: str | Sequence[str] | None = None,
+        language: LanguageChoice = "en",
+        decimal: str | None = None,
+        thousands: str | None = None,
+        census: bool = False,
+        replicates: Replicates | None = None,
+        design: SampleDesign | None = None,
+        strata: Columns | None = None,
+        psu: Columns | None = None,
+        single_psu: SinglePsu = "raise",
+    ) -> PublicationTable:
+        """A journal's Table 1: the characteristics of the sample, by group and with p-values.
+
+        Counts are unweighted, and all other figures are weighted. Missing answers are counted, and
+        are left out of the rest.
+
+        Parameters
+        ----------
+        variables : list of columns
+            Classes get "n (%)" and amounts "mean (SD)". Fewer than ten distinct whole numbers are
+            taken as classes. `Question` makes classes of any column, `Numeric` makes amounts, and
+            `Numeric(stats="median")` gives "median (Q1, Q3)".
+        by : column or list of columns, optional
+            The groups, which get a column each after the one for all.
+        test : bool, optional
+            Whether to add p-values. By default there are some if there are groups, unless the
+            weights are draws or those of a census.
+        decimals : int, optional
+            How many are printed, of percentages and amounts alike.
+        weight, where, household, as_missing, labels, title, notes, language, decimal, thousands
+            As in `tabulate`.
+        census, replicates, design, strata, psu, single_psu
+            How the sample was drawn, as in `estimate`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> df = pdcalib.datasets.town().persons
+        >>> df.calib.describe(["age", "tenure"], by="sex", psu="hh").tests[["df", "p"]].round(2)
+        """
+        given = locals() | {"index": variables, "columns": None, "test": False}
+        arguments = packed(TabulateArguments, given, {"skipna": True, "is_description": True})
+        return describe(self._frame, arguments, by, test)
 
     def round_table(
         self,
