@@ -106,16 +106,21 @@ def _read_buffer(buffer: Any) -> object:
     return None
 
 
-def save_page(page: str, path: TextFile | None) -> str | None:
-    """The HTML page if there is no `path`. Otherwise it is written there, and None is returned."""
+def save_text(text: str, path: TextFile | None) -> str | None:
+    """The text if there is no `path`. Otherwise it is written there, and None is returned."""
     if path is None:
-        return page
+        return text
+    write_file(path, text)
+    return None
+
+
+def save_page(page: str, path: TextFile | None) -> str | None:
+    """As `save_text`, for a page of HTML."""
     encoding = getattr(path, "encoding", None)
     if isinstance(encoding, str) and codecs.lookup(encoding).name != "utf-8":
         # The page declares UTF-8, so a browser would misread this buffer's other characters.
         page = page.encode("ascii", "xmlcharrefreplace").decode()
-    write_file(path, page)
-    return None
+    return save_text(page, path)
 
 
 def _write_to_buffer(buffer: Any, content: str | bytes) -> None:

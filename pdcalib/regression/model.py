@@ -93,3 +93,6 @@ class Model:
 
     def _repr_html_(self) -> str:
         return self.table()._repr_html_()
+
+    def _repr_latex_(self) -> str:
+        return self.table()._repr_latex_()

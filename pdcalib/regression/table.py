@@ -17,7 +17,7 @@ from pdcalib.estimation.intervals import Estimates, p_values
 from pdcalib.regression.families import Family
 from pdcalib.regression.formula import INTERCEPT, Term
 from pdcalib.tabulation.language.language import Language, capitalised
-from pdcalib.tabulation.render.model import ABSENT, BLANK, Cell, Line, Printout
+from pdcalib.tabulation.render.model import ABSENT, BLANK, Cell, Chart, Line, Printout
 from pdcalib.tabulation.tabulate.axes import ALL, AxisLabels
 from pdcalib.tabulation.tabulate.block_tests import p_cell, say_p
 from pdcalib.tabulation.tabulate.findings import Figures, Findings
@@ -73,13 +73,17 @@ def model_table(
     marks = [
         f"{CAUTION} {say(text)}" for text in dict.fromkeys(WORDING[c].footnote for c in caveats)
     ]
+    subtitle = say(f"{model.family.model} regression of {{outcome}}", outcome=outcome)
     printout = Printout(
         title or "",
-        say(f"{model.family.model} regression of {{outcome}}", outcome=outcome),
+        subtitle,
         [(say(what),), (interval, say("From")), (interval, say("To")), ("p",)],
         lines,
         [*marks, *_notes(model, headings, language)],
         language=language,
+        chart=Chart(
+            subtitle, say_domain(model.domain, origin.noun, language), origin.level, 1.0 * exp
+        ),
     )
     terms = [term for term in model.terms for _ in term.places]
     levels = [_level(term, name) for term, name in zip(terms, model.names, strict=True)]
@@ -132,6 +136,7 @@ def _lines(
     exp: bool,
     language: Language,
 ) -> Iterator[Line]:
+    scale = language.say(model.family.ratio if exp and model.family.ratio else "Coefficient")
     for term in model.terms:
         heading, is_single = _heading(term, headings), model.names[term.places[0]] == term.name
         form = language.format(_decimals(figures, term, exp) if decimals is None else decimals)
@@ -139,7 +144,9 @@ def _lines(
             yield Line("heading", heading, 0, [])
         if term.reference is not None:
             label, neutral = language.say("{name} (reference)", name=term.reference), 1.0 * exp
-            yield Line("figures", label, 1, _padded(Cell(neutral, form, point=(neutral, nan, nan))))
+            yield Line(
+                "figures", label, 1, _padded(Cell(neutral, form, point=(neutral, nan, nan))), scale
+            )
         for place in term.places:
             estimate, low, high, p, marks = (
                 figures[name][place, 0] for name in ("estimate", "ci_low", "ci_high", "p", "marks")
@@ -151,7 +158,7 @@ def _lines(
                 Cell(high, form),
             ]
             label = heading if is_single else _level(term, model.names[place])
-            yield Line("figures", label, 1 - is_single, [*cells, p_cell(p, language)])
+            yield Line("figures", label, 1 - is_single, [*cells, p_cell(p, language)], scale)
 
 
 def _decimals(figures: Figures, term: Term, exp: bool) -> int:

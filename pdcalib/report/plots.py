@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar
 
@@ -64,11 +65,21 @@ class BalanceData:
 
 def plot_fit(data: PlotData | AgreementData | BalanceData) -> Figure:
     """A new pyplot figure of the data."""
+    return new_figure(lambda figure: draw(figure, data))
+
+
+def new_figure(drawing: Callable[[Figure], object]) -> Figure:
+    """A new pyplot figure, after the `drawing` on it."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise missing_extra("Plotting", "matplotlib", "plot") from error
-    figure = draw(plt.figure(), data)
+    figure = plt.figure()
+    try:
+        drawing(figure)
+    except BaseException:
+        plt.close(figure)
+        raise
     if "inline" in plt.get_backend():
         # A notebook would show it twice: once as the result, once as an open figure.
         plt.close(figure)

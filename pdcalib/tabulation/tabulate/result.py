@@ -3,24 +3,33 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pdcalib.arguments.calls import checked
-from pdcalib.files import BinaryFile, TextFile, save_page
+from pdcalib.files import BinaryFile, TextFile, save_page, save_text
+from pdcalib.report.plots import new_figure
 from pdcalib.tabulation.render.files import Destination, sheets_of, word_document
+from pdcalib.tabulation.render.frame import table_frame
 from pdcalib.tabulation.render.html import table_fragment, table_page
+from pdcalib.tabulation.render.latex import table_latex
+from pdcalib.tabulation.render.markdown import table_markdown
 from pdcalib.tabulation.render.model import Printout
+from pdcalib.tabulation.render.plot import draw_table
 from pdcalib.tabulation.render.text import table_text
 from pdcalib.tabulation.tabulate.axes import AxisLabels
 from pdcalib.tabulation.tabulate.findings import Findings
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 @checked()
 class PublicationTable:
-    """The result of `df.calib.tabulate`. Where a cell is suppressed, its figures are NaN.
+    """The result of `tabulate` or `describe`. Where a cell is suppressed, its figures are NaN.
 
     Its frames are built on first use.
 
@@ -105,11 +114,64 @@ class PublicationTable:
 
         The columns are `variable`, `level`, `column_variable` and `column_level`; `estimate`,
         `unrounded`, `se`, `moe`, `ci_low`, `ci_high`, `cv`, `n`, `n_domain` and `df`; `suppressed`,
-        `marks` and `letters`.
+        `marks` and `letters`; and `count`, if it is shown.
         """
         lines, columns = (axis.to_frame(index=False) for axis in self._indexes)
         figures = {name: values.ravel() for name, values in self._findings.figures.items()}
         return lines.merge(columns.add_prefix("column_"), how="cross").join(pd.DataFrame(figures))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The printed text of every cell. The title, subtitle and notes are in its `attrs`.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", psu="hh")
+        >>> table.to_frame().loc["tenure", "All"].tolist()
+        ['62.1% ±1.7', '37.9% ±1.7']
+        """
+        return table_frame(self._printout)
+
+    def to_markdown(self, path: TextFile | None = None) -> str | None:
+        """Write a pipe table with its title and notes, or return it as text if there is no `path`.
+
+        `path` is the name of a file, or a buffer. If the write fails, an existing file stays whole.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+        >>> table.to_markdown("table.md")
+        """
+        return save_text(table_markdown(self._printout), path)
+
+    def to_latex(self, path: TextFile | None = None) -> str | None:
+        """Write a LaTeX table, or return it as text if there is no `path`.
+
+        The document needs the package booktabs, and for a table of over 40 rows longtable too.
+
+        `path` is the name of a file, or a buffer. If the write fails, an existing file stays whole.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+        >>> table.to_latex("table.tex")
+        """
+        return save_text(table_latex(self._printout), path)
+
+    def plot(self) -> Figure:
+        """A figure of the estimates with their intervals. This needs the extra `plot`.
+
+        Suppressed estimates are left out, and the others keep their marks.
+
+        Examples
+        --------
+        >>> import pdcalib
+        >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
+        >>> table.plot().savefig("table.png")
+        """
+        return new_figure(lambda figure: draw_table(figure, self._printout))
 
     def to_html(self, path: TextFile | None = None) -> str | None:
         """Write a self-contained page, or return it as text if there is no `path`.
@@ -167,6 +229,9 @@ class PublicationTable:
 
     def _repr_html_(self) -> str:
         return table_fragment(self._printout)
+
+    def _repr_latex_(self) -> str:
+        return table_latex(self._printout, embedded=True)
 
 
 def parts_of(table: PublicationTable) -> tuple[Printout, TableOrigin]:
