@@ -274,8 +274,8 @@ def test_a_checked_object_and_method_can_be_pickled():
 
 
 def test_each_entry_of_a_list_is_checked():
-    with pytest.raises(InputError, match=r"stats=\['sd'\] is not one of 'mean', 'median', 'total'"):
-        pdcalib.Numeric("age", stats=["sd"])
+    with pytest.raises(InputError, match=r"stats=\['se'\] is not one of 'mean', 'median', 'total'"):
+        pdcalib.Numeric("age", stats=["se"])
 
 
 def test_false_and_none_may_leave_an_option_out():

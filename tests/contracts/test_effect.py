@@ -16,21 +16,21 @@ COLUMNS = """
     by_response calibrated_to cells classes cluster column columns denominator hidden household
     household_classes index keep line_by married match means of on overall population predictors
     principal probability psu resolved responded scale selected sex sort_by strata sums survey type
-    vacant values weight where within
+    vacant values variables weight where within
 """
 # Flags, numbers, choices, text to print, and objects with an entry of their own in CALLS. They
 # are not looked for in the data; the contract on arguments is for them. So is `replace`, which
 # provides for cells that a file may hold: one that stays unread is an error.
 NOT_LOOKED_FOR = """
-    against amounts areas block_size blocks blocks_per_tract bounding census center covariance
-    decimal decimals design details df distance draws drop_others dropna encoding estimates exp
-    family file flags format frac frame households interval letters level low_base lower margins
-    margins_name max_cv max_factor max_iter mentions method min_base min_count min_n misses missing
-    n n_jobs name negative normalize notes observed on_infeasible own_bases partial path
-    person_weighted persons poisson prior_variance priority program progress q quantiles replace
-    replicates return_misses rho rng round_to schema se seed sep shares sheet_name show shuffle
-    single_psu size skipna solver sort sparse stat stats step steps suppress test thousands title
-    tol totals_covariance town tracts trim truth upper weighted zones
+    across against amounts areas block_size blocks blocks_per_tract bounding census center
+    covariance decimal decimals design details df distance draws drop_others dropna encoding
+    estimates exp family file flag_cv flags format frac frame households interval letters level
+    low_base lower margins margins_name max_cv max_factor max_iter mentions method min_base
+    min_count min_n misses missing n n_jobs name negative normalize notes observed on_infeasible
+    own_bases partial path person_weighted persons poisson prior_variance priority program progress
+    q quantiles replace replicates return_misses rho rng round_to schema se seed sep shares
+    sheet_name show shuffle single_psu size skipna solver sort sparse stat stats step steps suppress
+    test thousands title tol totals_covariance town tracts trim truth unit upper weighted zones
 """
 ABSENT_CLASS = {"sex": {"F": 1000, "M": 950, NOTHING: 50}}
 UNMATCHED = {
@@ -48,6 +48,7 @@ UNMATCHED = {
     "formula": [f"income ~ {NOTHING}", f"income ~ np.log({NOTHING})"],
     "function": [{"F": 1, NOTHING: -1}],
     "labels": [{NOTHING: "Heading"}],
+    "language": [{NOTHING: "Wording"}],
     "top_code": [{NOTHING: 0.9}],
     "bottom_code": [{NOTHING: 0.1}],
     "rows": [{"F": 60, "M": 30, NOTHING: 10}],
@@ -101,6 +102,8 @@ BESIDE = {
     "by_cluster_response": {"cluster": "area"},
     "cluster": {"by_cluster_response": "tenure"},
     "denominator": {"stat": "ratio"},
+    ("CalibAccessor.tabulate", "denominator"): {"stat": "ratio", "values": "age"},
+    ("CalibAccessor.tabulate", "line_by"): {"stat": "poverty_rate", "values": "age"},
     "predictors": {"cells": None},
     "sex": {"married": DF.groupby("hh")["hh"].transform("size") == 2},
     ("CalibAccessor.crosstab", "psu"): {"se": True},

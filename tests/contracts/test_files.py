@@ -3,7 +3,9 @@
 import csv
 import io
 import os
+import re
 import zipfile
+from functools import reduce
 from html.parser import HTMLParser
 from xml.etree import ElementTree
 
@@ -47,6 +49,17 @@ def text_of(content, suffix):
         return load(io.BytesIO(content)).frame.to_csv().replace('""', '"')
     if suffix == ".csv":
         return "\n".join(cell for row in csv.reader(io.StringIO(content.decode())) for cell in row)
+    if suffix == ".md":
+        assert not re.search(r"(?<!\\)<", content.decode())
+        return content.decode().replace("\\", "")
+    if suffix == ".tex":
+        signs = {
+            r"\textless{}": "<",
+            r"\textgreater{}": ">",
+            r"{\ttfamily\char34}": '"',
+            r"\&": "&",
+        }
+        return reduce(lambda text, sign: text.replace(*sign), signs.items(), content.decode())
     if suffix == ".html":
         page = Page(content.decode())
         assert "mark" not in page.tags
@@ -114,4 +127,4 @@ def test_what_cannot_be_written_to_is_refused_by_name(call, tmp_path):
     with pytest.raises(InputError, match=r"path=.*folder does not exist"):
         write(call, tmp_path / "absent" / f"new{call.suffix}")
     with pytest.raises(InputError, match="path= takes"):
-        write(call, 1 if call.suffix == ".html" else None)
+        write(call, 1 if call.suffix in (".html", ".md", ".tex") else None)

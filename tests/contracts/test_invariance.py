@@ -79,7 +79,7 @@ def test_rows_of_weight_0_do_not_matter(call):
 # or print weighted bases.
 SCALE_FREE = {
     **{f"CalibAccessor.{name}": {} for name in ["estimate", "compare", "independence", "tabulate"]},
-    **{f"CalibAccessor.{name}": {} for name in ["covariance", "contrast", "glm"]},
+    **{f"CalibAccessor.{name}": {} for name in ["covariance", "contrast", "glm", "describe"]},
     **{name: {} for name in ["Question", "Grid", "Numeric", "AnyOf", "Suppress"]},
     **{name: {} for name in ["Totals", "Means", "Shares", "Factors", "Agree"]},
     **{name: {} for name in ["Eligibility", "Nonresponse", "Subsample", "Calibrate"]},

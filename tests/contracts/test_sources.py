@@ -101,8 +101,8 @@ def errors(call, **sample):
 def test_errors_are_those_of_the_design(call):
     expected = errors(call, design=DESIGN)
     sources = [sampled_by("replicates")]
-    if call.name == "CalibAccessor.glm":
-        # Coefficients are no totals, so each way to their errors is compared with itself.
+    if call.name in ("CalibAccessor.glm", "CalibAccessor.describe"):
+        # Their figures are no totals, so each way to their errors is compared with itself.
         assert_same(errors(call, weight=DF.calib.fit(design=DESIGN)), expected)
         expected, sources = errors(call, **sources[0]), [{"weight": DF.calib.fit(**sources[0])}]
     elif call.name not in REFUSE_A_FIT:

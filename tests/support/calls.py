@@ -273,6 +273,7 @@ CALLS = [
     on_frame("crosstab", TABLE),
     on_frame("crosstabs", {"tables": [("sex", "tenure"), ("sex", "area")], "weight": "w"}),
     on_frame("tabulate", TABLE),
+    on_frame("describe", {"variables": ["income", "tenure"], "by": "sex", "weight": "w"}),
     on_frame("labelled", {"labels": LABELS}),
     on_frame("adjust_table", SIDES, frame=_counts),
     on_frame("screen_table", SIDES, frame=_counts),
@@ -356,5 +357,9 @@ CALLS = [
     method(pc.Imputation, _imputation, "draw", {"rng": 0}),
     method(pc.Replicates, _replicates, "apply", {"step": lambda w: w * 1.0}, _as_replicates),
     *[method(pc.PublicationTable, _table, name, suffix=end) for name, end in _FILES.items()],
+    method(pc.PublicationTable, _table, "to_markdown", suffix=".md"),
+    method(pc.PublicationTable, _table, "to_latex", suffix=".tex"),
+    method(pc.PublicationTable, _table, "to_frame"),
+    method(pc.PublicationTable, _table, "plot", then=_closed),
     *[method(pc.Book, _book, name, suffix=end) for name, end in _FILES.items()],
 ]
