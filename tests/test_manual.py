@@ -23,6 +23,8 @@ EXAMPLES = {
     "studies/share_tests.py": (["--rounds", "1", "--bases", "10"], "Power"),
     "studies/two_surveys.py": ([], "with composition"),
     "studies/two_fits.py": (["--samples", "2"], "bootstrap"),
+    "studies/models_and_changes.py": (["--samples", "2"], "change in mean income"),
+    "studies/weak_spots.py": (["--samples", "2"], "shortcuts"),
     "national_census.py": (["20000", "--national"], "holds to 1e-9 in 100 blocks"),
 }
 ON_REAL_DATA = {

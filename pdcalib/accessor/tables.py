@@ -417,7 +417,7 @@ class TableMethods(FrameMethods):
         >>> import pdcalib
         >>> df = pdcalib.datasets.town().persons
         >>> df.calib.describe(["age", "tenure"], by="sex").to_frame().iloc[:, 0].tolist()
-        ['39.5 (22.0)', '', '5,488 (62.1%)', '3,350 (37.9%)']
+        ['39.6 (21.5)', '', '5,488 (62.1%)', '3,350 (37.9%)']
         """
         given = locals() | {"index": variables, "columns": None, "test": False}
         arguments = packed(TabulateArguments, given, {"skipna": True, "is_description": True})

@@ -56,8 +56,7 @@ class EstimateArguments(SampleArguments):
             unused = {"values": self.values, "denominator": self.denominator, "q": self.q}
             unused |= {"as_missing": self.as_missing, "skipna": self.skipna}
             check_unused("with a function as stat=, which gets the whole frame", **unused)
-        else:
-            check_choice("stat", self.stat, [*get_args(PlainStat), *FUNCTIONALS])
+        check_stat(self.stat)
         if self.stat != "poverty_rate":
             check_unused('unless stat="poverty_rate"', line_by=self.line_by)
         check_level(self.level)
@@ -223,6 +222,11 @@ def _estimands_of_function(
 def _crossed(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     levels = [outer.get_level_values(i).repeat(len(inner)) for i in range(outer.nlevels)]
     return pd.MultiIndex.from_arrays([*levels, inner[np.tile(np.arange(len(inner)), len(outer))]])
+
+
+def check_stat(stat: EstimateStat) -> None:
+    if not callable(stat):
+        check_choice("stat", stat, [*get_args(PlainStat), *FUNCTIONALS])
 
 
 def check_stat_arguments(stat: str, columns: int, denominator: object, q: object) -> None:

@@ -89,10 +89,14 @@ class UserFunction(Functional):
         return figures.ravel()
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
-        raise InputError(
-            "A function as stat= cannot be linearised. Make replicates with df.calib.replicates, "
-            "and pass them as replicates= here, or to fit."
-        )
+        raise not_linear_error()
 
     def simple_variance(self, weights: Floats, finite: bool) -> Floats:
         return np.full(self.size, np.nan)
+
+
+def not_linear_error() -> InputError:
+    return InputError(
+        "A function as stat= cannot be linearised. Make replicates with df.calib.replicates, and "
+        "pass them as replicates= here, or to fit."
+    )

@@ -45,7 +45,7 @@ class Language:
 
     @classmethod
     def read(cls, choice: LanguageChoice, decimal: str | None, thousands: str | None) -> Language:
-        reworded = {"language": choice} if isinstance(choice, str) else dict(choice)
+        reworded = dict(choice) if isinstance(choice, Mapping) else {"language": choice}
         code = reworded.pop("language", "en")
         check_choice("language", code, list(_NOTATIONS))
         for phrase, wording in reworded.items():

@@ -10,7 +10,12 @@ from typing import Literal
 from pdcalib.columns.labels.value_labels import Headings
 from pdcalib.columns.source import Column, Columns
 from pdcalib.errors import InputError, check_unused
-from pdcalib.estimation.estimands import EstimateStat, check_stat_arguments, read_quantiles
+from pdcalib.estimation.estimands import (
+    EstimateStat,
+    check_stat,
+    check_stat_arguments,
+    read_quantiles,
+)
 from pdcalib.estimation.intervals import IntervalName, check_level
 from pdcalib.tabulation.language.language import LanguageChoice
 from pdcalib.tabulation.questions.entries import Entries
@@ -56,10 +61,10 @@ class TabulateArguments(SampleArguments):
     is_description: bool = False
 
     def __post_init__(self) -> None:
+        self._check_stat()
         if self.normalize != "columns" and self.stat != "share":
             raise InputError(f'normalize="{self.normalize}" is for stat="share".')
         check_level(self.level)
-        self._check_stat()
         if self.round_to is not None:
             check_base("round_to", self.round_to)
             steps = 1 / self.round_to
@@ -83,6 +88,7 @@ class TabulateArguments(SampleArguments):
             check_unused('with suppress="nchs"', values=summed, census=self.census)
 
     def _check_stat(self) -> None:
+        check_stat(self.stat)
         if self.stat != "poverty_rate":
             check_unused('unless stat="poverty_rate"', line_by=self.line_by)
         if callable(self.stat):

@@ -17,6 +17,8 @@ from pdcalib.columns.source import Column
 from pdcalib.errors import InputError, some, warn
 from pdcalib.estimation.estimands import poverty_lines
 from pdcalib.estimation.intervals import IntervalRule, check_interval, usual_interval
+from pdcalib.estimation.statistics.user_function import not_linear_error
+from pdcalib.estimation.variance_estimators import TaylorVariance
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.tabulation.language.language import Language
 from pdcalib.tabulation.questions.entries import read_axis
@@ -114,6 +116,8 @@ def _is_prevalence(
 def _read_options(form: Questionnaire, arguments: TabulateArguments) -> StatOptions:
     frame = form.records.reader.frame
     if callable(arguments.stat):
+        if isinstance(form.sample.estimators[0], TaylorVariance):
+            raise not_linear_error()
         return StatOptions(function=arguments.stat, frame=frame)
     if arguments.stat != "poverty_rate":
         return StatOptions(q=0.5 if arguments.q is None else arguments.q)
