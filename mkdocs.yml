@@ -54,6 +54,8 @@ nav:
       - regression.md
   - Publish:
       - tabulate.md
+      - describe.md
+      - formats.md
       - questionnaires.md
       - report.md
       - publishing.md
