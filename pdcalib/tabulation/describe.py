@@ -154,7 +154,7 @@ class _DescriptionLayout(Layout):
 
     def _amounts(self, variable: Variable, span: slice, indent: int) -> Iterator[Line]:
         language, estimates = self.table.language, self.findings.figures["estimate"]
-        comma = "; " if language.notation.decimal == "," else ", "
+        join = language.semicolons if language.notation.decimal == "," else ", ".join
         for line, (label,) in enumerate(variable.labels, span.start):
             if label not in _PHRASES:
                 continue
@@ -163,7 +163,7 @@ class _DescriptionLayout(Layout):
             for (value, *spread), point in zip(
                 estimates[line : line + 1 + after].T, self.points(line, form), strict=True
             ):
-                listed = comma.join(ABSENT if isnan(each) else form.text(each) for each in spread)
+                listed = join(ABSENT if isnan(each) else form.text(each) for each in spread)
                 cells.append(Cell(value, form, details=f"({listed})", point=point))
             words = language.say(_PHRASES[str(label)], name=variable.headings[-1])
             yield Line("heading", words, indent, cells + self._p_cells(line), variable.headings[-1])
@@ -223,7 +223,7 @@ class _DescriptionLayout(Layout):
             )
             yield f"{CAUTION} {doubt}"
         if methods := dict.fromkeys(language.say(test.tested.method) for test in self.tests):
-            yield language.colon("p", language.semicolons(methods)) + "."
+            yield language.colon("p", ". ".join(methods)) + "."
         if any(missing[0] for missing in self._missing):
             yield language.say(
                 "Missing answers are counted, and are left out of all other figures."

@@ -72,7 +72,8 @@ class _Function:
 
 
 def _say_labels(index: pd.Index) -> str:
-    return f"which is no figure of these values= and by=. Those are {some(map(quoted, index), len(index), 12)}."
+    labels = some(map(quoted, index), len(index), 12)
+    return f"which is no figure of these values= and by=. Those are {labels}."
 
 
 def _as_function(given: FigureFunction, index: pd.Index) -> Callable[[pd.Series], Any]:

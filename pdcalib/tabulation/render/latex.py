@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 
 from pdcalib.tabulation.render.model import Cell, Line, Printout, printable
 from pdcalib.tabulation.render.paging import parts_to_fit
@@ -51,6 +52,8 @@ def table_latex(table: Printout, *, embedded: bool = False) -> str:
     One that is `embedded` in a notebook has no float and no caption, since Quarto adds its own.
     """
     labels = min(max(len(line.label) + 2 * line.indent for line in table.lines), _WIDEST_LABELS)
+    if sum(_column_widths(table)) > _PAGE - labels:
+        table = replace(table, inline=False)
     parts = parts_to_fit(table, _column_widths(table), _PAGE - labels)
     return "\n".join(
         _part(part, widths, embedded=embedded, has_caption=not (number or embedded))

@@ -22,7 +22,7 @@ def table_text(table: Printout) -> str:
 
 
 def book_text(book: Volume) -> str:
-    parts = [book.title, "\n".join(f"{name}: {subject}" for name, subject in book.contents)]
+    parts = [book.title, "\n".join(book.language.colon(*entry) for entry in book.contents)]
     parts += [*map(table_text, book.tables), METHODS]
     for section in book.methods:
         parts.append(section.heading)

@@ -73,6 +73,8 @@ class TabulateArguments(SampleArguments):
                     "Shares are fractions, so round_to= must divide 1: 0.01 gives whole percent."
                 )
         check_base("unit", self.unit)
+        if self.unit != 1 and self.stat in ("gini", "quintile_ratio"):
+            raise InputError(f'unit= is for amounts, and stat="{self.stat}" has no unit.')
         self._check_tests()
         if "estimate" not in self.shown:
             raise InputError('show= must include "estimate", beside which the others stand.')

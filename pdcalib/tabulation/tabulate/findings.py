@@ -68,7 +68,8 @@ def _findings_by_column(
             table, estimates, arguments.round_to, census=arguments.census
         )
         bases["unweighted"] = unweighted if cases is None else 1.0 * cases
-    if arguments.stat == "total" and arguments.values is None:
+    of_counts = table.stat == "total" or (table.stat == "share" and table.shows_counts)
+    if of_counts and table.values is None:
         summaries = np.repeat(table.side.is_summary, table.banner.size)
         withheld = np.where(shown | summaries, -1, counts).reshape(table.shape)
         bases["weighted"] = _without_withheld(bases["weighted"], unweighted, withheld)

@@ -41,6 +41,7 @@ class TableFormats:
         weighted, usual = usual if is_counts else weighted, replace(usual, step=step or 0)
         if arguments.decimals is not None:
             usual = replace(usual, decimals=arguments.decimals)
+            weighted = replace(usual, step=0) if is_counts and unit != 1 else weighted
         return cls(_line_formats(table, arguments, figures, usual), weighted, language.format())
 
 

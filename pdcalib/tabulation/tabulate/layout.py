@@ -82,7 +82,19 @@ class Layout:
             notes.append(
                 say("Where a figure has no margin of error, the sample is too small to give one.")
             )
-        return notes + self.findings.remarks + self.closing_notes()
+        return notes + self.findings.remarks + self._note_on_unit() + self.closing_notes()
+
+    def _note_on_unit(self) -> list[str]:
+        """The note, if any, on lines that lack the unit which the subtitle gives."""
+        table, formats = self.table, self.formats.lines
+        if self.arguments.unit == 1 or table.in_percent:
+            return []
+        pairs = zip(table.side.printed(), formats, strict=True)
+        names = [f"{path[-2]} ({path[-1]})" for path, form in pairs if form.unit == 1]
+        note = table.language.say(
+            "The unit does not apply to {names}.", names=table.language.listed(names)
+        )
+        return [note] if names else []
 
     def closing_notes(self) -> list[str]:
         """The notes on the questions and the domain, and then the user's."""

@@ -162,6 +162,8 @@ def _check_axes(side: Axis, banner: Axis, arguments: TabulateArguments, in_perce
         )
     if not side.size:
         raise InputError("Nobody answered the variables of index=, so the table has no rows.")
+    if in_percent and (arguments.round_to or 0) >= 1:
+        raise InputError("Shares are fractions, so round_to=0.01 gives whole percent.")
     if arguments.suppress == "nchs" and not in_percent:
         raise InputError(
             'suppress="nchs" is for stat="share", or the mean of True and False. '

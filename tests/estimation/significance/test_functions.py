@@ -129,7 +129,7 @@ def test_a_function_that_bends_within_its_errors_brings_a_warning(cv, warns, rec
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        ({"F": 1, "X": -1}, "names 'X', which is no figure of this call. Those are 'F', 'M'"),
+        ({"F": 1, "X": -1}, "names 'X', which is no figure .* Those are 'F', 'M'"),
         (lambda e: e["X"], "asks for 'X', which is no figure"),
         (lambda e: [e.F], "must return a number"),
         ({"F": "1"}, "takes a function of the estimates"),

@@ -186,9 +186,26 @@ def test_a_grid_across_has_the_cells_of_one_that_is_not(banner):
         ({"stat": "mean", "values": "y", "interval": "beta"}, "for shares only"),
         ({"stat": "sd", "values": "y", "test": True}, "is for means"),
         ({"stat": "total", "show": ["estimate", "count"]}, "not for a table of counts"),
+        ({"stat": "gini", "values": "y", "unit": 1000}, "has no unit"),
+        ({"stat": "mean", "values": "ill", "round_to": 1}, "Shares are fractions"),
         ({"unit": 0}, "positive number"),
     ],
 )
 def test_faults_are_named(options, message):
     with pytest.raises(InputError, match=message):
         DF.calib.tabulate("a", **options)
+
+
+def test_rows_that_lack_the_tables_unit_are_named():
+    table = DF.calib.tabulate(["a", Numeric("y", stats="total")], stat="total", unit=1000)
+    assert (
+        table.to_frame().loc["y", "All"].item()
+        == f"{DF.y.sum():,.0f} ±{table.moe.iloc[-1, 0]:,.0f}"
+    )
+    assert "The unit does not apply to y (Total)." in str(table)
+
+
+def test_a_withheld_weighted_count_is_not_shown_as_a_base():
+    options = {"show": ["estimate", "count"], "suppress": Suppress(min_n=1000), "margins": True}
+    table = DF.calib.tabulate("a", "ill", weight="w", **options)
+    assert f"{DF.w[DF.ill].sum():,.0f}" not in str(table)
