@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import isnan
+from math import isnan, nan
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,7 @@ from pdcalib.tabulation.tabulate.suppression import CAUTION
 _FEWEST_AMOUNTS = 10
 # What stands in brackets after a statistic, and the words for the whole line.
 _SPREADS: dict[str, list[NumericStat]] = {"mean": ["sd"], "median": ["q1", "q3"]}
+_SIZE_IS = "n\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}"
 _PHRASES = {"Mean": "{name}, mean (SD)", "Median": "{name}, median (Q1, Q3)"}
 
 
@@ -99,13 +100,8 @@ class _DescriptionLayout(Layout):
     def printout(self) -> Printout:
         table, language = self.table, self.table.language
         sizes = table.column_sizes()["unweighted"][0]
-        columns = [
-            (
-                *path[:-1],
-                f"{path[-1]} (n\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{language.number(size)})",
-            )
-            for path, size in zip(table.banner.printed(), sizes, strict=True)
-        ]
+        pairs = zip(table.banner.printed(), map(language.number, sizes), strict=True)
+        columns = [(*path[:-1], f"{path[-1]} ({_SIZE_IS}{size})") for path, size in pairs]
         lines = list(self._described_lines())
         weighted = "Counts (n) are of the sample's {cases}. All other figures are weighted."
         is_weighted = (table.weights[table.counted] != 1).any()
@@ -143,10 +139,8 @@ class _DescriptionLayout(Layout):
             if variable.own_base:
                 outer.append(heading)
             yield from headings_between(above, above := tuple(outer))
-            of_variable = (
-                self._amounts if variable.summaries == len(variable.labels) else self._classes
-            )
-            yield from of_variable(variable, span, len(outer))
+            is_amount = variable.summaries == len(variable.labels)
+            yield from (self._amounts if is_amount else self._classes)(variable, span, len(outer))
             if missing[0]:
                 cells = [Cell(count, self.formats.cases) for count in missing]
                 label = self.table.language.say(MISSING)
@@ -159,10 +153,8 @@ class _DescriptionLayout(Layout):
             if label not in _PHRASES:
                 continue
             form, after = self.formats.lines[line], len(_SPREADS[str(label).lower()])
-            cells = []
-            for (value, *spread), point in zip(
-                estimates[line : line + 1 + after].T, self.points(line, form), strict=True
-            ):
+            cells, by_column = [], estimates[line : line + 1 + after].T
+            for (value, *spread), point in zip(by_column, self.points(line, form), strict=True):
                 listed = join(ABSENT if isnan(each) else form.text(each) for each in spread)
                 cells.append(Cell(value, form, details=f"({listed})", point=point))
             words = language.say(_PHRASES[str(label)], name=variable.headings[-1])
@@ -171,38 +163,30 @@ class _DescriptionLayout(Layout):
     def _classes(self, variable: Variable, span: slice, indent: int) -> Iterator[Line]:
         """The lines of classes. True and False need only one, and so does an item of `AnyOf`."""
         heading, p = f"{variable.headings[-1]}, n (%)", self._p_cells(span.start)
-        labels = [label[0] if len(label) == 1 else None for label in variable.labels]
+        labels = variable.labels
         if variable.own_base:
             label = f"{variable.printed(0)[-1]}, n (%)"
             yield Line("figures", label, indent, self._shares(span.start) + p, "%")
-        elif (
-            [label for label in labels if isinstance(label, bool | np.bool_)]
-            == labels
-            == [False, True]
-        ):
+        elif labels == [(False,), (True,)] and isinstance(labels[0][0], bool | np.bool_):
             yield Line("heading", heading, indent, self._shares(span.stop - 1) + p, "%")
         else:
             yield Line("heading", heading, indent, p and [BLANK] * self.table.banner.size + p)
             for line in range(len(labels)):
                 label = " / ".join(variable.printed(line)[len(variable.headings) :])
-                cells = self._shares(
-                    span.start + line, strong=(strong := variable.stands_out(line))
-                )
+                strong = variable.stands_out(line)
+                cells = self._shares(span.start + line, strong=strong)
                 yield Line("figures", label, indent + 1, cells + [BLANK] * len(p), "%", strong)
 
     def _shares(self, line: int, *, strong: bool = False) -> list[Cell]:
         form, figures = self.formats.lines[line], self.findings.figures
         by_column = figures["estimate"][line], figures["n"][line], self.points(line, form)
-        return [
-            Cell(
-                n + 0 * share,
-                self.formats.cases,
-                details=f"({form.text(share)})",
-                point=point,
-                strong=strong,
+        cells = []
+        for share, n, point in zip(*by_column, strict=True):
+            count, details = nan if isnan(share) else n, f"({form.text(share)})"
+            cells.append(
+                Cell(count, self.formats.cases, details=details, point=point, strong=strong)
             )
-            for share, n, point in zip(*by_column, strict=True)
-        ]
+        return cells
 
     def _p_cells(self, line: int) -> list[Cell]:
         """The cell for the test that begins at this line, if the table has tests."""

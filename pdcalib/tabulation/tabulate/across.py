@@ -36,9 +36,9 @@ class AcrossLayout(Layout):
         columns = [(*over, answer) for answer in self._answers()]
         base = table.language.say("Base")
         columns += [(base, self.base_name(kind, kind.title())) for kind in bases]
-        arguments = (
-            replace(self.arguments, normalize="index") if table.stat == "share" else self.arguments
-        )
+        arguments = self.arguments
+        if table.stat == "share":
+            arguments = replace(arguments, normalize="index")
         return Printout(
             self.title,
             subtitle(table, arguments, self.shown),
@@ -58,28 +58,19 @@ class AcrossLayout(Layout):
 
     def _item_lines(self) -> Iterator[Line]:
         cells, groups, above = self.cells(), self.table.banner.printed(), tuple[str, ...]()
+        letters = [f" ({letter})" * bool(letter) for letter in self.findings.letters]
         for position, (item, span) in enumerate(self.table.side.spans()):
-            bases = [
-                self.base_cells(kind, sizes[position])
-                for kind, sizes in self.findings.bases.items()
-            ]
-            # A mean score is not on the axis of the answers.
-            answers = [
-                line
-                if self.scale(item, place) == self.scale(item, 0)
-                else [c._replace(point=None) for c in line]
-                for place, line in enumerate(cells[span])
-            ]
-            for column, (group, letter) in enumerate(
-                zip(groups, self.findings.letters, strict=True)
-            ):
+            scale, by_answer = self.scale(item, 0), cells[span]
+            for place, of_answer in enumerate(by_answer):
+                # A mean score is not on the axis of the answers.
+                if self.scale(item, place) != scale:
+                    by_answer[place] = [cell._replace(point=None) for cell in of_answer]
+            for kind, sizes in self.findings.bases.items():
+                by_answer.append(self.base_cells(kind, sizes[position]))
+            for group, letter, *of_line in zip(groups, letters, *by_answer, strict=True):
                 path = (item.headings[-1], *group) if groups[1:] else item.headings[-1:]
                 yield from headings_between(above, above := path[:-1])
-                label, of_line = (
-                    path[-1] + f" ({letter})" * bool(letter),
-                    [line[column] for line in (*answers, *bases)],
-                )
-                yield Line("figures", label, len(above), of_line, self.scale(item, 0))
+                yield Line("figures", path[-1] + letter, len(above), of_line, scale)
 
     def _notes_on_bases(self) -> Iterator[str]:
         language, items = self.table.language, self.table.side.variables
