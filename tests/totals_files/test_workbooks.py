@@ -8,10 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 
 import layouts
+import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 import xlsxwriter
+import xlwt
 
 from pdcalib import CalibWarning, InputError, Shares, Totals
 
@@ -173,3 +175,67 @@ def test_reads_that_overlap_mute_only_openpyxl_and_leave_the_filters(monkeypatch
             released.set()
             assert result.result().x.tolist() == [5100, 4900]
     assert warnings.filters == before
+
+
+def with_cell(kind, odd):
+    """A two-way table whose cells are all percentages, or that has one odd cell."""
+    rows = [["region", "F", "M"], ["N", 0.1, 0.2], ["S", 0.3, 0.4]]
+    if kind == "ods":
+        parts, cell = (
+            parts_of(as_ods(rows)),
+            'office:value-type="float" office:value="0.3"><text:p>0.3</text:p>',
+        )
+        old, new = {
+            "percent": ('"float"', '"percentage"'),
+            "error": (
+                cell,
+                'office:value-type="float" office:value="0" calcext:value-type="error">'
+                "<text:p>#DIV/0!</text:p>",
+            ),
+            "formula": (cell, 'table:formula="of:=1/3">'),
+        }[odd]
+        return zipped(parts | {"content.xml": parts["content.xml"].replace(old, new)})
+    if kind == "xls":
+        sheet = (book := xlwt.Workbook()).add_sheet("T", cell_overwrite_ok=True)
+        for row, column in np.ndindex(3, 3):
+            sheet.write(
+                row,
+                column,
+                rows[row][column],
+                xlwt.easyxf(num_format_str="0%" if odd == "percent" else "0.0"),
+            )
+        if odd == "error":
+            sheet.row(2).set_cell_error(1, "#DIV/0!")
+    else:
+        book = openpyxl.load_workbook(layouts.as_workbook([rows]))
+        book.calculation.fullCalcOnLoad = None
+        book.worksheets[-1]["B3"] = {"percent": 0.3, "error": "#DIV/0!", "formula": "=1/3"}[odd]
+        for cell in (cell for row in book.worksheets[-1] for cell in row if odd == "percent"):
+            cell.number_format = "0%"
+    book.save(file := io.BytesIO())
+    return file
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+def test_a_cell_means_the_same_in_every_kind_of_workbook(kind):
+    frame = pd.DataFrame({"sex": [*"FMFM"], "region": [*"NNSS"]})
+    with pytest.raises(InputError, match="scale= is for counts"):
+        read(with_cell(kind, "percent"), frame, scale=2)
+    assert read(with_cell(kind, "percent"), frame).x.tolist() == pytest.approx([0.1, 0.2, 0.3, 0.4])
+    with pytest.raises(InputError, match=r"not a number: '#DIV/0!' at .*B3"):
+        read(with_cell(kind, "error"), frame)
+    # An .xls file has no way to say that a formula lacks its value.
+    if kind != "xls":
+        with pytest.raises(InputError, match=r"formula =1/3 at .*B3"):
+            read(with_cell(kind, "formula"), frame)
+
+
+@pytest.mark.parametrize("labels", [[0.5, 1.0], [50, 100], ["50%", "100%"]], ids=str)
+def test_labels_in_a_percent_format(labels):
+    book = openpyxl.load_workbook(layouts.as_workbook([[["hours", "n"], [0.5, 30], [1.0, 700]]]))
+    for cell in book.worksheets[-1]["A"]:
+        cell.number_format = "0%"
+    book.save(file := io.BytesIO())
+    assert read(file, pd.DataFrame({"hours": labels})).x.to_dict() == dict(
+        zip(labels, [30, 700], strict=True)
+    )

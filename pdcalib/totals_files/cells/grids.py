@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from pdcalib.arrays import Ints
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.errors import InputError
 
@@ -36,7 +36,8 @@ class CellGrid:
     """The cells of one sheet, text file or frame, with None for a blank.
 
     `sheet` is None for a text file, and `frame` is the DataFrame that it was made of, if any.
-    `formatted` is False if raised text could not be told from the rest.
+    `formatted` is False if raised text could not be told from the rest. A text file has the number
+    of `fields` in each row, and may be `garbled` if nothing showed its code page.
     """
 
     cells: Cells
@@ -44,10 +45,8 @@ class CellGrid:
     hidden: bool = False
     formatted: bool = True
     frame: pd.DataFrame | None = None
-
-    @cached_property
-    def rows(self) -> list[list[Any]]:
-        return list(self.cells.tolist())
+    fields: Ints | None = None
+    garbled: bool = False
 
     def address(self, row: int, column: int) -> str:
         """A cell's name for messages: "Sheet1!B3", or in a frame its row and column."""
@@ -81,8 +80,11 @@ def check_size(height: int, width: int) -> None:
         raise too_large(f"{MAX_CELLS:,} cells in a sheet")
 
 
-def cells_of(rows: Iterable[Iterable[Any]], tidy: Callable[[Any], Any]) -> Cells:
-    """The rows as an array, less blanks at the right and the end. `tidy` may give "" for one."""
+def cells_of(rows: Iterable[Iterable[Any]], tidy: Callable[[Any], Any]) -> tuple[Cells, Ints]:
+    """The rows as an array, less blanks at the right and the end; and each one's length.
+
+    `tidy` may give "" for a blank.
+    """
     flat: list[Any] = []
     ends = [0]
     for row in rows:
@@ -94,13 +96,13 @@ def cells_of(rows: Iterable[Iterable[Any]], tidy: Callable[[Any], Any]) -> Cells
     written = filled(tidy_cells) & (tidy_cells != "")
     if written.all() and len(flat) == len(lengths) * lengths.max(initial=0) > 0:
         check_size(len(lengths), lengths[0])
-        return tidy_cells.reshape(len(lengths), -1)
+        return tidy_cells.reshape(len(lengths), -1), lengths
     down = np.repeat(np.arange(len(lengths)), lengths)[written]
     across = np.flatnonzero(written) - np.take(ends, down)
     check_size(*(shape := (down.max(initial=-1) + 1, across.max(initial=-1) + 1)))
     cells = np.full(shape, None, object)
     cells[down, across] = tidy_cells[written]
-    return cells
+    return cells, lengths
 
 
 def tidied(cell: Any) -> Any:

@@ -24,13 +24,36 @@ _MARKS = {
 _CODE_PAGES = [*(f"cp{n}" for n in (1252, 1250, 1251, *range(1253, 1259), 874)), "mac_roman"]
 _CODE_PAGES += [f"cp{n}" for n in (850, 866, 932, 936, 949, 950)]
 _LINES_SAMPLED, _SAMPLE = 300, 100_000
+# How each begins, and the lines that read it. Under pandas 3, pyjstat needs every `index` given.
+_OTHER_FORMATS = {
+    "PC-Axis": (
+        r"\s*(CHARSET|AXIS-VERSION|CODEPAGE|MATRIX|LANGUAGE|CREATION-DATE|DECIMALS) ?=[^\n]*;",
+        '  from pyaxis import pyaxis\n  table = pyaxis.parse(path, encoding="latin-1")["DATA"]',
+    ),
+    "JSON-stat": (
+        r'\s*\{.*"(dimension|class|value)"\s*:',
+        "  import json; from pathlib import Path; from pyjstat import pyjstat\n"
+        "  table = pyjstat.Dataset(json.loads(Path(path).read_bytes(), object_hook=lambda d: "
+        '{"index": list(d["label"]), **d} if type(d.get("label")) is dict else d))'
+        '.write("dataframe")',
+    ),
+}
 
 
 def read_text(
     content: bytes | str, encoding: str | None, sep: str | None, clues: Clues
 ) -> CellGrid:
     """The file as a grid. The frame's names and labels help to guess code page and separator."""
-    text = content if isinstance(content, str) else _decoded(content, encoding, clues.spellings)
+    text, garbled = (
+        (content, False)
+        if isinstance(content, str)
+        else _decoded(content, encoding, clues.spellings)
+    )
+    for name, (opening, lines) in _OTHER_FORMATS.items():
+        if re.match(opening, text.lstrip(INVISIBLE)[:_SAMPLE], re.DOTALL):
+            raise InputError(
+                f"The file is {name}. Read it as follows, and pass the table.\n{lines}"
+            )
     if re.match(r"\s*(%PDF|<(!doctype|html|\?xml|table)\b)", text, re.IGNORECASE):
         raise InputError(
             "The file is a web page, XML or PDF, whatever its name says. Save its table as CSV or "
@@ -39,17 +62,20 @@ def read_text(
     for mark in INVISIBLE:
         text = text.replace(mark, "")
     rows = _parsed(text, sep, lambda cell: bool(clues.names_in(cell)))
-    return CellGrid(cells_of(rows, tidied if '="' in text else str.strip))
+    cells, fields = cells_of(rows, tidied if '="' in text else str.strip)
+    return CellGrid(cells, fields=fields, garbled=garbled)
 
 
-def _decoded(content: bytes, encoding: str | None, spellings: Callable[[], Iterable[str]]) -> str:
-    """The text. If it is not Unicode, the code page that shows most of `spellings` wins."""
+def _decoded(
+    content: bytes, encoding: str | None, spellings: Callable[[], Iterable[str]]
+) -> tuple[str, bool]:
+    """The text, in Unicode or the code page that shows most `spellings`; and whether none did."""
     marked = (name for mark, name in _MARKS.items() if content.startswith(mark))
     known = encoding or next(marked, "")
     if not known and content[:200].count(0) > len(content[:200]) / 10:
         known = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     try:
-        return content.decode(known or "utf-8")
+        return content.decode(known or "utf-8"), False
     except LookupError:
         raise InputError(f"encoding={encoding!r} is not known.") from None
     except UnicodeError as error:
@@ -61,7 +87,8 @@ def _decoded(content: bytes, encoding: str | None, spellings: Callable[[], Itera
         sample = content[:200_000].decode(page, "replace").casefold()
         return sum(word in sample for word in words)
 
-    return content.decode(max(_CODE_PAGES, key=matches), "replace")
+    page = max(_CODE_PAGES, key=matches)
+    return content.decode(page, "replace"), not matches(page)
 
 
 def _parsed(text: str, sep: str | None, is_name: Callable[[Hashable], bool]) -> Iterator[list[str]]:

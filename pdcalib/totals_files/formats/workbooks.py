@@ -35,6 +35,12 @@ _RAISED_MARK = re.compile(
 )
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >]")
 _TO_BE_CALCULATED = re.compile(rb"fullCalcOnLoad=.(1|true)")
+_ODS_CELL = re.compile(
+    rb'<table:table-cell( (?=[^>]*(?:"percentage"|"error"|:formula=))[^>]*?)'
+    rb"(?:/>|>(.*?)</table:table-cell>)",
+    re.DOTALL,
+)
+_ATTRIBUTE, _MARK = re.compile(rb'([\w:-]+)="([^"]*)"'), "\ue000"
 _IGNORE_OPENPYXL = ("ignore", None, Warning, re.compile(r"openpyxl(\.|$)"), 0)
 
 
@@ -43,7 +49,7 @@ def read_workbook(content: bytes, wanted: SheetNames) -> list[CellGrid]:
         parts = _unpacked(content) if content.startswith(ZIP) else {}
     if any(name.endswith("workbook.xml") for name in parts):
         return _by_openpyxl(parts, wanted)
-    return _by_calamine(content, wanted)
+    return _by_calamine(parts, wanted) if parts else _by_xlrd(content, wanted)
 
 
 @contextmanager
@@ -96,25 +102,83 @@ def _chosen_sheets(names: list[str], wanted: SheetNames) -> list[str]:
     return chosen
 
 
-def _by_calamine(content: bytes, wanted: SheetNames) -> list[CellGrid]:
+def _by_calamine(parts: dict[str, bytes], wanted: SheetNames) -> list[CellGrid]:
     try:
         from python_calamine import CalamineWorkbook, SheetVisibleEnum
     except ImportError as error:
-        raise missing_extra("Reading .xls or .ods", "python-calamine", "excel") from error
+        raise missing_extra("Reading .ods", "python-calamine", "excel") from error
     # Newer releases warn unless they are told about merged cells. Older ones lack the keyword.
     keywords = inspect.signature(CalamineWorkbook.get_sheet_by_name).parameters
     options = {"load_merged_cells": False} if "load_merged_cells" in keywords else {}
     with _refusing_damage():
-        book, grids = CalamineWorkbook.from_filelike(io.BytesIO(content)), []
+        if "content.xml" in parts:
+            parts = parts | {"content.xml": _ODS_CELL.sub(_ods_cell, parts["content.xml"])}
+        book, grids = CalamineWorkbook.from_filelike(io.BytesIO(_repacked(parts))), []
         tabs = book.sheets_metadata
         shown = {tab.name for tab in tabs if tab.visible == SheetVisibleEnum.Visible}
         for name in _chosen_sheets(book.sheet_names, wanted):
             sheet = book.get_sheet_by_name(name, **options)
             check_size(*(sheet.end or (0, 0)))
-            cells = cells_of(sheet.to_python(False), tidied)
+            cells, _ = cells_of(sheet.to_python(False), _ods_value)
             hidden = wanted is None and name not in shown
             grids.append(CellGrid(cells, name, hidden, formatted=False))
     return grids
+
+
+def _ods_cell(cell: re.Match[bytes]) -> bytes:
+    """A cell of .ods, as marked text if it is a percentage, an error or a formula with no value."""
+    named = dict(_ATTRIBUTE.findall(cell[1]))
+    if named.get(b"calcext:value-type") == b"error":
+        text = re.sub(rb"<[^>]*>", b"", cell[2] or b"").strip() or b"#N/A"
+    elif named.get(b"office:value-type") == b"percentage":
+        text = f"{_MARK}%".encode() + named[b"office:value"]
+    elif b"table:formula" in named and b"office:value-type" not in named and not cell[2]:
+        text = f"{_MARK}=".encode() + named[b"table:formula"].partition(b"=")[2]
+    else:
+        return cell[0]
+    spans = b"".join(b' %s="%s"' % pair for pair in named.items() if b":number-" in pair[0])
+    return (
+        b'<table:table-cell%s office:value-type="string"><text:p>%s</text:p></table:table-cell>'
+        % (spans, text)
+    )
+
+
+def _ods_value(cell: Any) -> Any:
+    if type(cell) is str and cell.startswith(_MARK):
+        return Percent(100 * float(cell[2:])) if cell[1] == "%" else Uncalculated(cell[1:])
+    return tidied(cell)
+
+
+def _by_xlrd(content: bytes, wanted: SheetNames) -> list[CellGrid]:
+    try:
+        import xlrd
+    except ImportError as error:
+        raise missing_extra("Reading .xls", "xlrd", "excel") from error
+
+    def value(cell: Any) -> Any:
+        if cell.ctype == xlrd.XL_CELL_NUMBER:
+            number_format = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+            return _in_format(cell.value, number_format or "")
+        if cell.ctype == xlrd.XL_CELL_DATE:
+            return xlrd.xldate_as_datetime(cell.value, book.datemode)
+        if cell.ctype == xlrd.XL_CELL_ERROR:
+            return xlrd.error_text_from_code[cell.value]
+        return bool(cell.value) if cell.ctype == xlrd.XL_CELL_BOOLEAN else tidied(cell.value)
+
+    with _refusing_damage():
+        book = xlrd.open_workbook(
+            file_contents=content, formatting_info=True, logfile=io.StringIO()
+        )
+        sheets = map(book.sheet_by_name, _chosen_sheets(book.sheet_names(), wanted))
+        return [
+            CellGrid(
+                cells_of(s.get_rows(), value)[0],
+                s.name,
+                wanted is None and s.visibility > 0,
+                formatted=False,
+            )
+            for s in sheets
+        ]
 
 
 def _by_openpyxl(parts: dict[str, bytes], wanted: SheetNames) -> list[CellGrid]:
@@ -134,7 +198,7 @@ def _by_openpyxl(parts: dict[str, bytes], wanted: SheetNames) -> list[CellGrid]:
                 pairs = zip(rows, _rows(formulas[name]), strict=True)
                 rows = (_with_formulas(*pair, stale=stale) for pair in pairs)
             hidden = wanted is None and book[name].sheet_state != "visible"
-            grids.append(CellGrid(cells_of(rows, tidied), name, hidden))
+            grids.append(CellGrid(cells_of(rows, tidied)[0], name, hidden))
     return grids
 
 
@@ -164,7 +228,7 @@ def _with_formulas(values: list[Any], cells: Sequence[Any], *, stale: bool) -> l
     """
     return [
         Uncalculated(getattr(cell.value, "text", cell.value))
-        if stale and cell.data_type == "f" and value in (None, 0)
+        if cell.data_type == "f" and (value is None or (stale and value == 0))
         else value
         for value, cell in zip(values, cells, strict=True)
     ]
@@ -174,9 +238,14 @@ def _displayed_value(cell: Any) -> Any:
     value = cell.value
     if type(value) is str and "_x" in value:
         return re.sub(r"_x00([01][\dA-F])_", lambda escape: chr(int(escape[1], 16)), value)
-    if type(value) in (int, float) and (factor := _percent_factor(cell.number_format)):
-        return Percent(factor * value)
-    return value
+    if value is None and cell.data_type == "str":
+        # A formula whose value is empty text has been calculated.
+        return ""
+    return _in_format(value, cell.number_format) if type(value) in (int, float) else value
+
+
+def _in_format(number: float, number_format: str) -> float:
+    return Percent(factor * number) if (factor := _percent_factor(number_format)) else number
 
 
 @cache
