@@ -17,7 +17,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.entries import Labels
-from pdcalib.totals_files.cells.grids import Uncalculated
+from pdcalib.totals_files.cells.grids import Percent, Uncalculated
 from pdcalib.totals_files.cells.numbers import FLAG
 from pdcalib.totals_files.matching.bands import read_bands
 
@@ -79,6 +79,8 @@ class Clues:
 
     def _names_in(self, cell: Any) -> list[Hashable]:
         """The columns that a cell names: one, or two in a corner such as "region / sex"."""
+        if type(cell) is str and cell.isdecimal() and cell.lstrip("0") not in self._alike:
+            return []
         if (name := self.name(cell)) is not None:
             return [name]
         parts = re.split(r"[\\/×]| by | x ", cell) if isinstance(cell, str) else []
@@ -100,7 +102,9 @@ class Clues:
     def _translated(self, name: Hashable, cell: Any) -> Any:
         """One cell after `labels=`, regardless of the others; unchanged if nothing matches it."""
         if (rule := self._relabellings.get(name)) is None:
-            return cell
+            # A label in a percent format may be meant as it is stored, or as it is shown.
+            forms = [cell, cell / 100, f"{cell:g}%"] if isinstance(cell, Percent) else ()
+            return next((form for form in forms if plain(form) in self.labels(name)), cell)
         if isinstance(rule, dict):
             return rule.get(self._plain(cell), cell)
         written = cell if isinstance(cell, str) else str(plain(cell))

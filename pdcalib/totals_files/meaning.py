@@ -17,6 +17,7 @@ from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.entries import Entries
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.clues import Clues
+from pdcalib.totals_files.refusals import LayoutError
 
 
 def _words(pattern: str) -> re.Pattern[str]:
@@ -26,8 +27,18 @@ def _words(pattern: str) -> re.Pattern[str]:
 SHARE_WORD = _words(r".*%.*|per ?cent\w*|prozent|anteil|pct|shares?|prop|proportions?|fractions?")
 COUNT_WORD = _words(r"totals?|counts?|number|population|freq\w*|n|weights?|anzahl")
 _MEAN_WORD = _words("mean|average|avg|median|mittelwert")
+PERIOD = re.compile(r"(\d\d?[./]\d\d?[./])?(19|20)\d\d([-/ ]?[a-z]\w{0,8}|[-/]\d\d(\d\d|-\d\d)?)?")
+TIME_OR_UNIT = re.compile(
+    r"year|time(.period)?|period\w*|date|quarter|month|jahr|zeit|année|año|ann?o|år|jaar|tid|"
+    r"units?(.*measure)?|uom|measure|einheit|unité|unidad",
+    re.IGNORECASE,
+)
+UNIT = re.compile(
+    rf"{SHARE_WORD.pattern}|persons?|number|count|thousands?|nr|pc|ths", re.IGNORECASE
+)
 _THOUSANDS = re.compile(
-    r"thousand|million|tausend|millier|\bths(?![a-z])|"
+    r"thousand|mill?i[oó]n|milh[aoõ]|tausend|millier|miglia[ia]|tusen|duizend|tuhat|\bmiles de\b|"
+    r"\ben miles\b|\bmil\b|\btys\.|千人|천 ?명|\bths(?![a-z])|"
     r"(?<![\d,. ])\s*['\u2019]?000s?\b|\b1[,. ]?000s?\b(?![-\d,.])",
     re.IGNORECASE,
 )
@@ -40,6 +51,8 @@ def note_thousands(table: Entries, notes: Notes) -> None:
     labels = {label for level in levels for label in compress(level.distinct, level.in_use)}
     for sheet, grid in enumerate(table.grids):
         rows = table.places[table.places[:, 0] == sheet, 1]
+        if not len(rows):
+            continue
         above = range(max(rows.min() - _ROWS_AROUND, 0), rows.min() + 1)
         around = [*above, *range(rows.max(), min(rows.max() + _ROWS_AROUND, len(grid.cells)))]
         for row in around:
@@ -78,11 +91,11 @@ def totalled_column(
     captions: list[str], place: str, taken: list[Hashable], clues: Clues, arguments: FileArguments
 ) -> Hashable | None:
     """The numeric column of the data that the numbers are sums of, if they are not counts."""
-    heading = quoted(" ".join(captions))
+    heading = quoted(" ".join(captions[:4]))
     if arguments.amounts is False:
         return None
-    if _MEAN_WORD.search(heading):
-        raise InputError(
+    if _MEAN_WORD.search(" ".join(captions)):
+        raise (InputError if arguments.classes else LayoutError)(
             f"The numbers under {heading} at {place} seem to be means. Read them with pandas, and "
             "pass Means(...). If they are counts, pass amounts=False."
         )

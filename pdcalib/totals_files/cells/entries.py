@@ -68,13 +68,23 @@ def _as_typed(label: object) -> str:
     return label.strip() if isinstance(label, str) else str(plain(label))
 
 
+class Outline(NamedTuple):
+    """Where one table stands: its `header` rows, and the columns and rows that the call names."""
+
+    grid: CellGrid
+    header: list[int]
+    stubs: list[int]
+    label_rows: list[int]
+    names_sheet: bool
+
+
 @dataclass(frozen=True, kw_only=True)
 class Entries:
     """The numbers of one table, each with its labels and its place in the file.
 
     Attributes
     ----------
-    places : (entries, 3), each one's grid, row and column
+    places : (entries, 3), each one's outline, row and column
     part : (entries,), which of the values that `where` lists it has. The parts are summed
     values : (entries,), once they are read; NaN if the cell holds no number
     captions : the headings of the numbers
@@ -83,7 +93,7 @@ class Entries:
     outer : the variables whose blank labels repeat the one before
     """
 
-    grids: list[CellGrid]
+    outlines: list[Outline]
     labels: dict[Hashable, Labels]
     places: Ints
     part: Ints
@@ -93,8 +103,26 @@ class Entries:
     listed: bool = False
     outer: Sequence[Hashable] = ()
 
+    @classmethod
+    def joined(cls, tables: Sequence[Entries]) -> Entries:
+        """Tables of the same variables as one, such as those of several pages or sheets."""
+        if len(tables) == 1:
+            return tables[0]
+        places = [table.places + np.array([n, 0, 0]) for n, table in enumerate(tables)]
+        return replace(
+            tables[0],
+            outlines=[outline for table in tables for outline in table.outlines],
+            labels={n: Labels.joined([t.labels[n] for t in tables]) for n in tables[0].labels},
+            places=np.vstack(places),
+            part=np.concatenate([table.part for table in tables]),
+        )
+
     def __len__(self) -> int:
         return len(self.part)
+
+    @property
+    def grids(self) -> list[CellGrid]:
+        return [outline.grid for outline in self.outlines]
 
     @property
     def cells(self) -> Cells:

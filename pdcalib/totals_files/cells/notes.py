@@ -19,7 +19,7 @@ class Notes:
         self._skipped.append(what)
 
     def skip_row(self, grid: CellGrid, row: int) -> None:
-        filled = [(c, cell) for c, cell in enumerate(grid.rows[row]) if cell is not None]
+        filled = [(c, cell) for c, cell in enumerate(grid.cells[row]) if cell is not None]
         if filled:
             words = " ".join(str(cell) for _, cell in filled)
             shown = words if len(words) <= 40 else words[:37] + "..."

@@ -6,7 +6,6 @@ import re
 from collections.abc import Callable
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ from pdcalib.errors import InputError, failure_cases, some
 from pdcalib.totals_files.cells.entries import Entries
 from pdcalib.totals_files.cells.grids import Cells, Percent, Uncalculated, filled
 from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.refusals import Choice, ChoiceError
 
 # A flag after a number, such as "[p]", "*" or "e". A k or an m is a unit, and no flag.
 FLAG = re.compile(
@@ -83,18 +83,23 @@ def _by_one_convention(
     if possible:
         cases = cases_of(np.flatnonzero(differ))
         mark = "," if "," in cases.iloc[0] else "."
-        message = (
+        raise ChoiceError(
             f"{mark!r} could mark thousands or decimals in {_listed(cases)}. Pass "
-            f"thousands={mark!r} or decimal={mark!r}."
+            f"thousands={mark!r} or decimal={mark!r}.",
+            Choice("thousands", [".", ","]),
+            failure_cases=failure_cases(cases, NOT_NUMERIC),
         )
-    else:
-        examples = [lost[: 21 if point else 1] for lost in failing.values()]
-        cases = cases_of(np.unique(np.concatenate(examples)))
-        if point:
-            message = f"With decimal={point!r}, some numbers cannot be read; see {_listed(cases)}."
-        else:
-            message = f"The file writes numbers in two ways; see {_listed(cases)}."
-    raise InputError(message, failure_cases=failure_cases(cases, NOT_NUMERIC))
+    cases = cases_of(
+        np.unique(np.concatenate([lost[: 21 if point else 1] for lost in failing.values()]))
+    )
+    fault = (
+        f"With decimal={point!r}, some numbers cannot be read"
+        if point
+        else "The file writes numbers in two ways"
+    )
+    raise InputError(
+        f"{fault}; see {_listed(cases)}.", failure_cases=failure_cases(cases, NOT_NUMERIC)
+    )
 
 
 def require_numbers(entries: Entries) -> None:
@@ -111,10 +116,14 @@ def require_numbers(entries: Entries) -> None:
         )
     cells = entries.cells
     cases = _by_address(cells, unread[filled(cells[unread])], entries.address)
-    raise InputError(
-        f"This is not a number: {_listed(cases)}. {_advice_on_cell(cell)}",
-        failure_cases=failure_cases(cases, NOT_NUMERIC),
-    )
+    meant = "..." if re.search(r"\d", str(cell)) else 0
+    advice = f"Say what it stands for, as in replace={{{quoted(cell)}: {meant}}}."
+    choice = Choice("replace", [], cell)
+    if isinstance(cell, str) and is_numeral(FLAG.sub("", cell)):
+        advice = "If what follows the number is only a flag, pass flags=True."
+        choice = Choice("flags", [True])
+    message = f"This is not a number: {_listed(cases)}. {advice}"
+    raise ChoiceError(message, choice, failure_cases=failure_cases(cases, NOT_NUMERIC))
 
 
 def require_no_negatives(entries: Entries) -> None:
@@ -126,13 +135,6 @@ def require_no_negatives(entries: Entries) -> None:
             f"in replace={{{quoted(cases.iloc[0])}: 0}}.",
             failure_cases=failure_cases(cases, "is negative"),
         )
-
-
-def _advice_on_cell(cell: Any) -> str:
-    if isinstance(cell, str) and is_numeral(FLAG.sub("", cell)):
-        return "If what follows the number is only a flag, pass flags=True."
-    meant = "..." if re.search(r"\d", str(cell)) else 0
-    return f"Say what it stands for, as in replace={{{quoted(cell)}: {meant}}}."
 
 
 def note_texts_among_numbers(entries: Entries, notes: Notes) -> None:

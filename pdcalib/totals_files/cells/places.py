@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache, reduce
 from itertools import compress
 from math import prod
@@ -15,7 +16,7 @@ import pandas as pd
 from pdcalib.arrays import Bools, Ints
 from pdcalib.columns.labels.spelling import assignments, closest, is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
-from pdcalib.totals_files.cells.entries import Labels
+from pdcalib.totals_files.cells.entries import Entries, Labels
 from pdcalib.totals_files.cells.grids import CellGrid, Cells, any_filled, filled, letters
 from pdcalib.totals_files.cells.notes import Notes
 
@@ -102,16 +103,31 @@ def find_heading(
     )
 
 
+def row_of_headings(grid: CellGrid) -> int:
+    """The first row that is over half as full as the fullest near the top."""
+    counts = filled(grid.cells[: 4 * _DEEPEST_HEADER]).sum(axis=1)
+    return int(np.argmax(counts >= min(counts.max(), max(0.55 * counts.max(), 2))))
+
+
+def column_spec(grid: CellGrid, column: int) -> Hashable:
+    """The column as an option would name it: by its heading if unique, else as "column B"."""
+    row = row_of_headings(grid)
+    heading, above = grid.cells[row, column], grid.cells[: row + 1].ravel().tolist()
+    is_unique = heading is not None and above.count(heading) == 1
+    return as_option(heading) if is_unique else f"column {letters(column)}"
+
+
 def _say_sheet(grid: CellGrid) -> str:
     return "the file" if grid.sheet is None else f"the sheet {grid.sheet!r}"
 
 
-def along_row(grid: CellGrid, row: int, first: int) -> Cells:
+def along_row(grid: CellGrid, row: int, first: int, top: int = 0) -> Cells:
     """A row's cells, with merged headings repeated to the right as far as those above reach.
 
-    Nothing is repeated up to the column `first`, where the stubs end.
+    Nothing is repeated up to the column `first`, where the stubs end. Rows above `top` are no
+    part of the header.
     """
-    cells = grid.cells[max(row - _DEEPEST_HEADER, 0) : row + 1]
+    cells = grid.cells[max(row - _DEEPEST_HEADER, min(top, row)) : row + 1]
     starts = any_filled(cells, 0)
     starts[: first + 1] = True
     return np.asarray(cells[-1, _last_marked(starts)])
@@ -122,7 +138,7 @@ def _last_marked(marked: Bools) -> Ints:
     return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), 0))
 
 
-def _down_column(grid: CellGrid, column: int, stubs: Sequence[int], start: int) -> Cells:
+def down_column(grid: CellGrid, column: int, stubs: Sequence[int], start: int) -> Cells:
     """A column's cells, with merged labels repeated downwards.
 
     A blank repeats the label above, if there is one to its right and no new one to its left.
@@ -134,21 +150,6 @@ def _down_column(grid: CellGrid, column: int, stubs: Sequence[int], start: int) 
     starts = written | any_filled(grid.cells[:, outer], 1)
     starts[: start + 1] = True
     return np.where(any_filled(grid.cells[:, inner], 1), cells[_last_marked(starts)], cells)
-
-
-def labels_at(grid: CellGrid, place: Place, stubs: Sequence[int], start: int) -> Labels:
-    """A column's label for each row, a row's for each column, or the sheet's name.
-
-    `stubs` are the columns of labels, and the body begins at the row `start`.
-    """
-    if place.kind == "sheet":
-        return Labels.of([grid.sheet])
-    if place.kind == "row":
-        first = next(column for column in range(len(stubs) + 1) if column not in stubs)
-        cells = along_row(grid, place.at, first)
-        cells[list(stubs)] = None
-        return Labels.of(cells)
-    return Labels.of(_down_column(grid, place.at, stubs, start))
 
 
 class Filter:
@@ -166,6 +167,8 @@ class Filter:
                     f"where= lists {quoted(sums[0])} for {quoted(spec)} beside other values, "
                     "which would then count twice."
                 )
+        # Conditions on the place of a variable pick among its classes, and add nothing up.
+        self.picking: set[Hashable] = set()
         self._seen: dict[Hashable, dict[Any, None]] = {spec: {} for spec in self.wanted}
 
     def parts(self, spec: Hashable, labels: Labels, start: int = 0) -> Ints:
@@ -203,7 +206,17 @@ class Filter:
                     f"{some(map(shown, seen), len(seen), 8) or 'only blanks'}."
                 )
 
-    def check_kept(self, parts: Ints) -> None:
+    def checked(self, tables: list[Entries]) -> list[Entries]:
+        """The tables, whose parts are then only those to add up."""
+        self._check_kept(np.concatenate([table.part for table in tables]))
+        if not self.picking:
+            return tables
+        shape = [len(values) for values in self.wanted.values()]
+        is_summed = np.array([spec not in self.picking for spec in self.wanted])[:, None]
+        parts = (np.array(np.unravel_index(table.part, shape)) * is_summed for table in tables)
+        return [replace(t, part=self.joined(p, len(t))) for t, p in zip(tables, parts, strict=True)]
+
+    def _check_kept(self, parts: Ints) -> None:
         """Raise if the other conditions leave a value no entry. Note a combination with none."""
         lists = {spec: values for spec, values in self.wanted.items() if values[1:]}
         shape = [len(values) for values in lists.values()]
@@ -220,9 +233,12 @@ class Filter:
         self._notes.add(f"found nothing to add for ({assignments([*lists], values)}) of where=.")
 
 
-def shown(cell: Any) -> str:
-    """A cell as it would be typed in an option."""
+def as_option(cell: Any) -> Hashable:
+    """A cell as it would be given in an option."""
     if isinstance(cell, float) and not cell.is_integer():
-        return f"{cell:.12g}"
-    key = plain(cell)
-    return quoted(cell) if isinstance(cell, str) else repr(key if key != "" else None)
+        return float(f"{cell:.12g}")
+    return str(cell) if isinstance(cell, str) else None if (key := plain(cell)) == "" else key
+
+
+def shown(cell: Any) -> str:
+    return repr(as_option(cell))

@@ -4,57 +4,59 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.errors import InputError
-from pdcalib.totals_files.advice import LayoutError
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.grids import CellGrid, letters
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.cells.numbers import FLAG
-from pdcalib.totals_files.cells.places import along_row
+from pdcalib.totals_files.cells.places import Place, along_row
 from pdcalib.totals_files.clues import Clues
-from pdcalib.totals_files.guessing.values import choose_values, headed_by
+from pdcalib.totals_files.guessing.values import NO_TOTALS, choose_values, headed_by
+from pdcalib.totals_files.layout import Layout
 from pdcalib.totals_files.meaning import totalled_column
+from pdcalib.totals_files.refusals import Choice, ChoiceError, LayoutError
 
 _FLAGGED = re.compile(r"[$€£~<>]?\s*\d[\d.,\s]*")
 
 
-@dataclass(frozen=True)
-class Roles:
-    """What the columns of one table hold.
-
-    Attributes
-    ----------
-    stubs : the variable of each column of labels
-    across : the variables whose labels head the numbers
-    values : for each column of numbers, its labels in `across`, or "Total"
-    of : for columns of numbers that total a column of the data, which; else None
-    """
-
-    stubs: dict[int, Hashable]
-    across: list[Hashable]
-    values: dict[int, tuple[Any, ...]]
-    captions: list[str]
-    of: dict[int, Hashable]
+# A layout is proposed from about this many cells, in so many rows at least and at most.
+_CELLS_SEEN, _FEWEST_ROWS, _MOST_ROWS = 10_000, 100, 1000
 
 
-def read_roles(
+def first_rows(grid: CellGrid, start: int, stop: int) -> range:
+    count = min(max(_CELLS_SEEN // grid.cells.shape[1], _FEWEST_ROWS), _MOST_ROWS)
+    return range(start, min(start + count, stop))
+
+
+def propose_columns(
     grid: CellGrid,
     header: list[int],
     body: list[int],
+    span: range,
     clues: Clues,
     arguments: FileArguments,
     notes: Notes,
-) -> Roles:
-    """The role of each column of a table. `body` has the rows that hold a number."""
-    rows = grid.rows
-    columns = {c: [rows[r][c] for r in body] for c in range(len(rows[0]))}
+) -> list[Layout]:
+    """A layout of the `span` for its counts, or for each column of the data that it totals.
+
+    `body` has its first rows that hold a number.
+    """
+    rows, later = grid.cells, first_rows(grid, span.start, span.stop).stop
+    columns = dict(enumerate(rows[body].T.tolist()))
     cells = {c: below for c, below in columns.items() if any(cell is not None for cell in below)}
     heads = {c: [rows[r][c] for r in header if rows[r][c] is not None] for c in cells}
     numeric = [c for c, below in cells.items() if _mostly_numerals(below, clues)]
+    for column in cells:
+        if column not in numeric or column == min(cells) or any(map(clues.names_in, heads[column])):
+            # A variable's classes may be spread over the whole of a long file.
+            cells[column] += pd.unique(rows[later : span.stop, column]).tolist()
     stubs = _stubs(grid, cells, heads, numeric, clues, notes)
     numeric = [c for c in numeric if c not in stubs and not _numbers_the_rows(heads[c], cells[c])]
     if not numeric:
@@ -79,24 +81,29 @@ def read_roles(
             notes.skip(f"the empty column {quoted(head)}")
     captions = {c: [str(head) for head in heads[c]] for c in numeric}
     place, taken = grid.address(max(header, default=0), numeric[0]), list(stubs.values())
+    classes = {name: Place("column", column) for column, name in stubs.items()}
+    layout = Layout(grid, classes, header, np.arange(span.start, span.stop), np.array(numeric))
     if arguments.values is not None:
         captions = _with_merged(grid, header, numeric)
         numeric = headed_by(grid, captions, arguments.values)
     if len(numeric) > 1:
-        across, labels = _across(grid, header, numeric, taken, clues, arguments, notes)
-        if across:
-            used = {str(label) for line in labels.values() for label in line}
-            unused = (word for line in captions.values() for word in line if word not in used)
-            words = list(dict.fromkeys(unused))
+        totals = [c for c in numeric if not NO_TOTALS.fullmatch(" ".join(captions[c]))]
+        if across := _across(grid, header, totals, taken, clues, arguments, notes):
+            for column in (column for column in numeric if column not in totals):
+                notes.skip(f"the column {quoted(heads[column][-1])}")
+            used = {str(rows[row, column]) for row in across.values() for column in totals}
+            words = [*dict.fromkeys(w for c in totals for w in captions[c] if w not in used)]
             of = totalled_column(words, place, [*taken, *across], clues, arguments)
-            return Roles(stubs, across, labels, words, dict.fromkeys(numeric, of))
+            classes = classes | {name: Place("row", row) for name, row in across.items()}
+            layout = replace(layout, classes=classes, top=min(across.values()))
+            return [replace(layout, columns=np.array(totals), captions=words, of=of)]
         named = {c: clues.name(heads[c][-1]) if heads[c] else None for c in numeric}
         may_be_amounts = arguments.values is None and arguments.amounts is not False
         if may_be_amounts and all(n is not None and clues.is_amount(n) for n in named.values()):
-            return Roles(stubs, [], dict.fromkeys(numeric, ()), [], named)
+            return [replace(layout, columns=np.array([c]), of=name) for c, name in named.items()]
     chosen = choose_values(grid, captions, body, arguments, notes)
     of = totalled_column(captions[chosen], place, taken, clues, arguments)
-    return Roles(stubs, [], {chosen: ()}, captions[chosen], {chosen: of})
+    return [replace(layout, columns=np.array([chosen]), captions=captions[chosen], of=of)]
 
 
 def _with_merged(grid: CellGrid, header: list[int], numeric: list[int]) -> dict[int, list[str]]:
@@ -121,7 +128,7 @@ def _numbers_the_rows(heads: list[Any], cells: list[Any]) -> bool:
     """Whether the column is the row numbers that pandas and R write to a file."""
     if not all(str(head).startswith("Unnamed: ") for head in heads):
         return False
-    keys = [plain(cell) for cell in cells if cell is not None]
+    keys = [plain(cell) for cell in cells[:_FEWEST_ROWS] if cell is not None]
     return len(keys) > 1 and keys in (list(range(len(keys))), list(range(1, len(keys) + 1)))
 
 
@@ -187,10 +194,9 @@ def _across(
     clues: Clues,
     arguments: FileArguments,
     notes: Notes,
-) -> tuple[list[Hashable], dict[int, tuple[Any, ...]]]:
-    """The variables whose labels head the numbers, from the top down, and each column's labels."""
-    names: list[Hashable] = []
-    rows, levels = grid.rows, []
+) -> dict[Hashable, int]:
+    """The row of each variable whose labels head the numbers. Sums get a label in each such row."""
+    names, rows = dict[Hashable, int](), grid.cells
     written = [name for r in header for cell in rows[r] for name in clues.names_in(cell)]
     candidates = dict.fromkeys(clues.reader.listed(arguments.columns) or written)
     for row in header:
@@ -204,19 +210,14 @@ def _across(
             if len(owners) == 1 and all(map(clues.is_numeral, cells)):
                 notes.assume(f"the headings in row {row + 1} for {quoted(owners[0])}")
         if len(owners) > 1:
-            raise InputError(
+            raise ChoiceError(
                 f"The headings from {grid.address(row, numeric[0])} on could be labels of "
-                f"{' or '.join(map(quoted, owners))}. Pass columns={quoted(owners[0])} or another."
+                f"{' or '.join(map(quoted, owners))}. Pass one as columns=.",
+                Choice("columns", owners),
             )
         if owners:
-            names.append(owners[0])
-            levels.append(heads)
-    for position, column in enumerate(numeric):
-        if any(clues.is_sum(None, rows[row][column]) for row in header):
-            labelled = (depth for depth, level in enumerate(levels) if level[position] is not None)
-            for level in levels[max(labelled, default=-1) + 1 :]:
-                level[position] = "Total"
-        for level in levels[:-1]:
-            if level[position] is None and position:
-                level[position] = level[position - 1]
-    return names, dict(zip(numeric, zip(*levels, strict=True), strict=False))
+            names[owners[0]] = row
+    for column in (c for c in numeric if any(clues.is_sum(None, cell) for cell in rows[header, c])):
+        labelled = max((row for row in names.values() if rows[row, column] is not None), default=-1)
+        rows[[row for row in names.values() if row > labelled], column] = "Total"
+    return names

@@ -3,25 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
+
+import numpy as np
 
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.grids import CellGrid
 from pdcalib.totals_files.cells.notes import Notes
+from pdcalib.totals_files.cells.places import Place
 from pdcalib.totals_files.clues import Clues
-from pdcalib.totals_files.guessing.guessed_table import GuessedTable
+from pdcalib.totals_files.guessing.columns import first_rows
 from pdcalib.totals_files.guessing.values import choose_values
+from pdcalib.totals_files.layout import Layout
 
 
-def read_list(
+def propose_list(
     grid: CellGrid, clues: Clues, arguments: FileArguments, notes: Notes
-) -> list[GuessedTable] | None:
-    """A table for each variable of the list, or None if the sheet is no such list."""
-    if (layout := _layout(grid, clues)) is None:
-        return None
-    variable, level, start = layout
-    rows = grid.rows
+) -> list[Layout]:
+    """A layout for each variable of the list; none if the sheet is no such list."""
+    if (found := _list_columns(grid, clues)) is None:
+        return []
+    variable, level, start = found
+    rows = grid.cells.tolist()
     others = [column for column in range(len(rows[0])) if column not in (variable, level)]
     numeric = [c for c in others if any(clues.is_numeral(r[c]) for r in rows[start : start + 3])]
     if start and rows[start][variable] is None:
@@ -36,7 +41,7 @@ def read_list(
     for row in range(start):
         if row != header:
             notes.skip_row(grid, row)
-    tables: dict[Hashable, GuessedTable] = {}
+    rows_of: dict[Hashable, list[int]] = {}
     name = None
     for row, cells in enumerate(rows[start:], start):
         named, label = clues.name(cells[variable]), cells[level]
@@ -53,18 +58,21 @@ def read_list(
             if label is not None:
                 notes.skip_row(grid, row)
             continue
-        table = tables.setdefault(name, GuessedTable(grid, [name], captions[target], listed=True))
-        table.labels.append(("Total" if whole else label,))
-        table.places.append((row, target))
-    return list(tables.values())
+        rows_of.setdefault(name, []).append(row)
+        grid.cells[row, level] = "Total" if whole else label
+    head, columns, layouts = [] if header is None else [header], np.array([target]), []
+    for name, of_name in rows_of.items():
+        layout = Layout(grid, {name: Place("column", level)}, head, np.array(of_name), columns)
+        layouts.append(replace(layout, is_merged=False, captions=captions[target], listed=True))
+    return layouts
 
 
-def _layout(grid: CellGrid, clues: Clues) -> tuple[int, int, int] | None:
+def _list_columns(grid: CellGrid, clues: Clues) -> tuple[int, int, int] | None:
     """The columns of the variables and of their levels, and the first row with a target."""
-    rows, width = grid.rows, len(grid.rows[0])
+    rows, width = grid.cells[first_rows(grid, 0, len(grid.cells))].tolist(), grid.cells.shape[1]
     filled = [c for c in range(width) if any(cells[c] is not None for cells in rows)]
     for variable, level in pairwise(filled[:-1]):
-        if not any(map(clues.name, set(grid.cells[:, variable]))):
+        if not any(map(clues.name, {cells[variable] for cells in rows})):
             continue
         name, counted, fitting = None, 0, []
         for row, cells in enumerate(rows):

@@ -2,55 +2,53 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import cache
-from itertools import pairwise
-from typing import Any
 
+import numpy as np
+
+from pdcalib.arrays import Bools, Ints
 from pdcalib.columns.labels.spelling import is_total_word, plain
 from pdcalib.totals_files.arguments import FileArguments
-from pdcalib.totals_files.cells.grids import CellGrid
+from pdcalib.totals_files.cells.entries import Labels
+from pdcalib.totals_files.cells.grids import CellGrid, any_filled, filled
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.clues import Clues
-from pdcalib.totals_files.guessing.columns import Roles, read_roles
-from pdcalib.totals_files.guessing.guessed_table import GuessedTable
+from pdcalib.totals_files.guessing.columns import first_rows, propose_columns
+from pdcalib.totals_files.layout import Layout
 
-_DEEPEST_HEADER, _ROWS_SEARCHED = 5, 1000
-_TOTAL_WORD = re.compile(r"^(sub)?total\W+|\W+(sub)?total$", re.IGNORECASE)
-_NO_ANSWER = {"na", "n/a", "nan", "<na>", "none", "null", "missing", "(missing)"}
+_DEEPEST_HEADER = 5
 
 
-def read_tables(
+def propose_tables(
     grid: CellGrid, clues: Clues, arguments: FileArguments, notes: Notes
-) -> list[GuessedTable]:
-    tables: list[GuessedTable] = []
-    done = 0
-    for header, start, stop in _Scanner(grid, clues, arguments.values).tables():
-        for row in range(done, start):
-            if row not in header:
-                notes.skip_row(grid, row)
-        body = [r for r in range(start, stop) if any(map(clues.is_numeral, grid.rows[r]))]
-        first = {r: next(cell for cell in grid.rows[r] if cell is not None) for r in body}
-        remarks = [r for r in body if clues.is_remark(first[r])]
-        body = body if len(remarks) > len(body) / 2 else sorted(set(body) - set(remarks))
-        if not body:
+) -> list[Layout]:
+    layouts, done = list[Layout](), 0
+    for header, start, stop in _Headers(grid, clues, arguments.values).tables():
+        for row in (row for row in range(done, start) if row not in header):
+            notes.skip_row(grid, row)
+        rows_seen = {row: grid.cells[row] for row in first_rows(grid, start, stop)}
+        body = [row for row, cells in rows_seen.items() if any(map(clues.is_numeral, cells))]
+        remarks = [r for r in body if clues.is_remark(rows_seen[r][filled(rows_seen[r])][0])]
+        if not (body := body if len(remarks) > len(body) / 2 else sorted(set(body) - set(remarks))):
             continue
-        roles = read_roles(grid, header, body, clues, arguments, notes)
-        if not roles.stubs and not roles.across:
-            continue
-        tables += _tables_in(grid, roles, range(start, stop), clues, notes)
-        done = stop
-    for row in range(done, len(grid.rows)) if tables else ():
+        proposed = propose_columns(grid, header, body, range(start, stop), clues, arguments, notes)
+        if proposed[0].classes:
+            columns = np.concatenate([layout.columns for layout in proposed])
+            rows = _rows_with_entries(replace(proposed[0], columns=columns), clues, notes)
+            layouts += [_with_merging(replace(layout, rows=rows), clues) for layout in proposed]
+            done = stop
+    for row in range(done, len(grid.cells)) if layouts else ():
         notes.skip_row(grid, row)
-    return tables
+    return layouts
 
 
-class _Scanner:
+class _Headers:
     """Splits a sheet into headers and bodies. An anchor is a row that names a variable."""
 
     def __init__(self, grid: CellGrid, clues: Clues, values: Hashable) -> None:
-        self._rows, self._clues, self._values = grid.rows, clues, values
+        self._grid, self._rows, self._clues, self._values = grid, grid.cells, clues, values
 
     def tables(self) -> Iterator[tuple[list[int], int, int]]:
         """The rows of each header, and where its body starts and stops."""
@@ -75,7 +73,7 @@ class _Scanner:
 
     def _variables(self, row: int) -> dict[int, Hashable]:
         """The variable that each cell of the row names, by column."""
-        names = enumerate(map(self._clues.names_in, self._rows[row]))
+        names = enumerate(map(self._clues.names_in, self._rows[row].tolist()))
         return {column: variables[0] for column, variables in names if variables}
 
     def _n_filled(self, row: int) -> int:
@@ -91,7 +89,13 @@ class _Scanner:
         return not all(c in named and is_label(named[c], cells[c]) for c in naming)
 
     def _next_anchor(self, start: int, named: dict[int, Hashable]) -> int | None:
-        return next((r for r in range(start, len(self._rows)) if self._is_heading(r, named)), None)
+        """The next row that names a variable. Beyond the first rows, only labels are looked at."""
+        near = first_rows(self._grid, start, len(self._rows))
+        stubs = self._rows[near.stop :, : max(named, default=0) + 1]
+        codes, distinct = Labels.of(stubs.ravel())
+        is_name = np.array([bool(self._clues.names_in(cell)) for cell in distinct])
+        far = near.stop + np.flatnonzero(is_name[codes].reshape(stubs.shape).any(axis=1))
+        return next((r for r in (*near, *far.tolist()) if self._is_heading(r, named)), None)
 
     def _has_number(self, row: int) -> bool:
         return self._n_filled(row) > 1 and any(map(self._clues.is_numeral, self._rows[row]))
@@ -142,15 +146,15 @@ class _Scanner:
 
         @cache
         def owners(column: int, start: int) -> list[Hashable]:
-            return clues.owners(line[column] for line in self._rows[start:])
+            return clues.owners(self._rows[start:, column])
 
-        for row in range(min(len(self._rows), _ROWS_SEARCHED)):
+        for row in first_rows(self._grid, 0, len(self._rows)):
             cells = [cell for cell in self._rows[row] if cell is not None]
             if self._is_data(row, {}) and not clues.is_remark(cells[0]):
                 if clues.is_numeral(cells[0]):
                     return row
                 known = any(clues.is_label(name, cells[0]) for name in clues.class_names)
-                column = self._rows[row].index(cells[0])
+                column = self._rows[row].tolist().index(cells[0])
                 start = min(row, _DEEPEST_HEADER * 4)
                 if known and any(clues.is_label(name, cells[0]) for name in owners(column, start)):
                     return self._start_above(row)
@@ -166,93 +170,42 @@ class _Scanner:
         return top + 1 if row - top > 2 else row
 
 
-def _tables_in(
-    grid: CellGrid, roles: Roles, span: range, clues: Clues, notes: Notes
-) -> list[GuessedTable]:
-    """A table for each column of the data that is totalled, or one of counts."""
-    names = [*roles.stubs.values(), *roles.across]
-    tables = {of: GuessedTable(grid, names, roles.captions, of) for of in roles.of.values()}
-    kept = _rows_with_entries(grid, roles, span, clues, notes)
-    for row, labels in zip(kept, _filled_down(grid, roles, kept, clues), strict=True):
-        cells = grid.rows[row]
-        is_blank = all(cells[column] is None for column in roles.values)
-        if is_blank and (None in labels or roles.across):
-            continue
-        # Where the data lack nothing, a row without its inner label can only be a subtotal.
-        stub_labels = [
-            "Total"
-            if label is None and grid.frame is None and not clues.has_missing(name)
-            else label
-            for name, label in zip(roles.stubs.values(), labels, strict=True)
-        ]
-        for column, heads in roles.values.items():
-            if cells[column] is not None or not roles.across:
-                table = tables[roles.of.get(column)]
-                table.labels.append((*stub_labels, *heads))
-                table.places.append((row, column))
-    return list(tables.values())
-
-
-def _rows_with_entries(
-    grid: CellGrid, roles: Roles, span: range, clues: Clues, notes: Notes
-) -> list[int]:
+def _rows_with_entries(layout: Layout, clues: Clues, notes: Notes) -> Ints:
     """The rows that hold totals. Unknown labels may be a class the sample lacks, or a note."""
-
-    def is_known(row: int) -> bool:
-        pairs = [(name, grid.rows[row][column]) for column, name in roles.stubs.items()]
-        return not pairs or any(clues.is_label(*pair) or clues.is_sum(*pair) for pair in pairs)
+    cells, rows = layout.grid.cells, layout.rows
+    stubs = {name: place.at for name, place in layout.classes.items() if place.kind == "column"}
+    is_kept: Bools = np.zeros(len(cells), bool)
+    for name, column in stubs.items():
+        codes, distinct = Labels.of(cells[rows, column])
+        is_kept[rows] |= np.array(
+            [clues.is_label(name, c) or clues.is_sum(name, c) for c in distinct]
+        )[codes]
 
     def has_numbers(row: int) -> bool:
-        return any(clues.is_numeral(grid.rows[row][column]) for column in roles.values)
+        return any(clues.is_numeral(cells[row, column]) for column in layout.columns)
 
-    filled = [row for row in span if any(cell is not None for cell in grid.rows[row])]
-    last = max((row for row in filled if is_known(row) and has_numbers(row)), default=span.stop)
-    kept: list[int] = []
-    for row in filled:
-        first = next(cell for cell in grid.rows[row] if cell is not None)
-        apart = row > last and kept[-1:] != [row - 1]
-        if not (is_known(row) and (roles.stubs or has_numbers(row))) and (
-            not has_numbers(row) or apart or (row > last and clues.is_remark(first))
-        ):
-            notes.skip_row(grid, row)
-        else:
-            kept.append(row)
-    return kept
+    known = rows[is_kept[rows]] if stubs else rows
+    last = next((row for row in known[::-1] if has_numbers(row)), len(cells))
+    unknown = rows[~is_kept[rows]]
+    for row in unknown[any_filled(cells[unknown], 1)].tolist():
+        first = next(cell for cell in cells[row] if cell is not None)
+        is_note = row > last and (not is_kept[row - 1] or clues.is_remark(first))
+        is_kept[row] = has_numbers(row) and not is_note
+        if not is_kept[row]:
+            notes.skip_row(layout.grid, row)
+    return np.flatnonzero(is_kept)
 
 
-def _filled_down(
-    grid: CellGrid, roles: Roles, rows: list[int], clues: Clues
-) -> list[tuple[Any, ...]]:
-    """Each row's labels, where a blank repeats the label above.
-
-    If that makes a row twice and the data have missing values, the blanks stay: they are a class.
-    """
-
-    def label(name: Hashable, cell: Any) -> Any:
-        absent = isinstance(cell, str) and cell.casefold() in _NO_ANSWER
-        return float("nan") if absent and not clues.is_label(name, cell) else cell
-
-    def of_row(row: int) -> list[Any]:
-        labels: list[Any] = []
-        for column, name in roles.stubs.items():
-            cell, inner = grid.rows[row][column], len(roles.stubs) - len(labels) - 1
-            # A pivot table heads its subtotals as "North Total".
-            outer = _TOTAL_WORD.sub("", cell) if clues.is_sum(name, cell) else None
-            if inner and clues.is_label(name, outer):
-                return [*labels, outer, *["Total"] * inner]
-            labels.append(label(name, cell))
-        return labels
-
-    written, names = list(map(of_row, rows)), list(roles.stubs.values())
-    if grid.frame is not None:
-        return list(map(tuple, written))
-    filled = [list(labels) for labels in written]
+def _with_merging(layout: Layout, clues: Clues) -> Layout:
+    """The layout, whose blank labels may be a missing class if the data have missing values."""
+    stubs = {name: place for name, place in layout.classes.items() if place.kind == "column"}
+    lacking, rows = [*map(clues.has_missing, stubs)], layout.rows
+    if not any(lacking):
+        return layout
     # One row without any label is a grand total, but several are each a group's missing class.
-    unlabelled = sum(not any(cell is not None for cell in labels) for labels in written)
-    last = len(names) - 1 if unlabelled > 1 and names and clues.has_missing(names[-1]) else 0
-    for above, labels in pairwise(filled):
-        first = next((depth for depth, cell in enumerate(labels) if cell is not None), last)
-        labels[:first] = above[:first]
-    repeats = len(set(map(tuple, filled))) < len(filled)
-    may_be_missing = any(map(clues.has_missing, names[:-1]))
-    return list(map(tuple, written if repeats and may_be_missing else filled))
+    unlabelled = ~filled(layout.grid.cells[rows[:, None], layout.lines("column")]).any(axis=1)
+    if lacking[-1] and unlabelled.sum() > 1:
+        layout = replace(layout, inner=layout.columns.tolist())
+    classes = np.array([layout.labels(place).codes[rows] for place in stubs.values()])
+    repeats = np.unique(classes, axis=1).shape[1] < len(rows)
+    return replace(layout, is_merged=not (repeats and any(lacking[:-1])))

@@ -10,14 +10,14 @@ import numpy as np
 from pdcalib.columns.labels.spelling import plain, quoted
 from pdcalib.columns.numerals import CONVENTIONS
 from pdcalib.errors import some
-from pdcalib.totals_files.advice import LayoutError
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.grids import CellGrid, Percent
 from pdcalib.totals_files.cells.notes import Notes
-from pdcalib.totals_files.cells.places import by_position, shown
+from pdcalib.totals_files.cells.places import by_position, column_spec, shown
 from pdcalib.totals_files.meaning import SHARE_WORD
+from pdcalib.totals_files.refusals import Choice, ChoiceError, LayoutError
 
-_NO_TOTALS = re.compile(
+NO_TOTALS = re.compile(
     r"year|time|time.period|period|date|jahr|année|code|id|se|moe|.*\berrors?\b.*", re.IGNORECASE
 )
 
@@ -39,7 +39,7 @@ def choose_values(
     """The column that holds the totals. Counts win over their own percentages."""
 
     def is_share(column: int) -> bool:
-        cells = (grid.rows[row][column] for row in body)
+        cells = (grid.cells[row][column] for row in body)
         signs = (isinstance(c, Percent) or str(c).endswith("%") for c in cells)
         return any(map(SHARE_WORD.search, captions[column])) or any(signs)
 
@@ -62,12 +62,13 @@ def choose_values(
             f"values={quoted(arguments.values)} heads none of the columns of numbers {listed}."
         )
     if chosen[1:]:
-        first = some((shown(grid.rows[body[0]][column]) for column in chosen), len(chosen), 8)
-        raise LayoutError(
+        first = some((shown(grid.cells[body[0]][column]) for column in chosen), len(chosen), 8)
+        raise ChoiceError(
             f"The columns of numbers {listed} could each hold the totals; they begin with {first}. "
-            "If just one of them does, name it as values=."
+            "If just one of them does, name it as values=.",
+            Choice("values", [column_spec(grid, column) for column in chosen]),
         )
-    if arguments.values is None and _NO_TOTALS.fullmatch(" ".join(captions[chosen[0]])):
+    if arguments.values is None and NO_TOTALS.fullmatch(" ".join(captions[chosen[0]])):
         raise LayoutError(
             f"The only column of numbers is {listed}. If it has the totals, name it as values=."
         )
@@ -79,7 +80,7 @@ def choose_values(
 
 def _in_step(grid: CellGrid, body: Sequence[int], counts: int, shares: int) -> bool:
     """Whether two columns are in proportion but for rounding, in all or in groups of 100%."""
-    pairs = [(grid.rows[row][counts], grid.rows[row][shares]) for row in body]
+    pairs = [(grid.cells[row][counts], grid.cells[row][shares]) for row in body]
     complete = [pair for pair in pairs if None not in pair]
     cells = [" ".join(str(cell).removesuffix("%").split()) for pair in complete for cell in pair]
     for convention in CONVENTIONS if cells else ():
