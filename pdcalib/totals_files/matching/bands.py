@@ -28,19 +28,21 @@ class Band(NamedTuple):
 _UNITS = re.compile(
     r"(?<![^\W\d_])(years? of age|years? old|years?|yrs?|aged?|ages|ans?|jaar|jahren?|jahr|"
     r"-?jährige|años?|ann[io]|anos?|år|persons?|people|from|von|van|de|y)(?![^\W\d_])\.?"
+    r"|[歳才세岁]"
 )
 _MORE = r"(?:and|or|&|et|ou|und|oder|of|en|o|e|og|eller)? ?"
 _N = r"(\d+)"
 _FORMS = {
     "single": _N,
     "two": rf"{_N} (?:and|&|et|und|en) {_N}",
-    "range": rf"{_N} ?(?:-|to|à|a|bis|til|till) ?{_N}",
+    "range": rf"{_N} ?(?:[-~\u301c]|to|à|a|bis|til|till) ?{_N}",
     "through": rf"{_N} ?(?:through|t/m|tot en met) ?{_N}",
     "short of": rf"{_N} ?(?:(?:-|to|bis|à) ?(?:under|less than|unter|moins|<)|tot) ?{_N}",
-    "under": rf"(?:under|less than|younger than|below|unter|moins|jonger dan|menos|<|lt) ?{_N}",
+    "under": rf"(?:under|less than|younger than|below|unter|moins|jonger dan|menos|<|lt) ?{_N}"
+    rf"|{_N} ?(?:未満|미만)",
     "at most": rf"(?:<=|≤|le) ?{_N}|{_N} (?:and|or) (?:under|less|younger|below|fewer)",
     "at least": rf"(?:>=|≥|ge) ?{_N}|{_N} ?{_MORE}"
-    r"(?:\+|over|older|more|above|up|plus|mehr|älter|ouder|meer|más|più|oltre|mer|eldre)",
+    r"(?:\+|over|older|more|above|up|plus|mehr|älter|ouder|meer|m[áa]s|più|oltre|mer|eldre|mais|以上|이상)",
     "over": rf"(?:over|more than|older than|above|über|plus|>|gt) ?{_N}",
 }
 _PATTERNS = {form: re.compile(pattern) for form, pattern in _FORMS.items()}

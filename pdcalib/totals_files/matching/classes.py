@@ -19,6 +19,7 @@ from pdcalib.totals_files.cells.entries import Labels
 from pdcalib.totals_files.cells.places import shown
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.matching.bands import Band, read_bands, widest_cover
+from pdcalib.totals_files.refusals import Choice, ChoiceError
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _MAY_BE_RANGE = re.compile(r"\D{0,15}\d{1,3}(\D{1,15}\d{1,3})?\D{0,15}")
@@ -138,12 +139,14 @@ class FileClasses:
             f"Say what they mean, as in labels={{{name}: {{{example}}}}}, or give a regular "
             "expression whose group picks out the label."
         )
+        fault = (
+            f"The file has no total for {some(map(quoted, self.lacking), len(self.lacking))} of "
+            f"{name}. It has {some(map(shown, others), len(others), 8)}."
+        )
         if not self.bands and all(read_bands(self.lacking)) and any(read_bands(others)):
             advice = f"To sum the file's classes into these, pass bands={name}."
-        raise InputError(
-            f"The file has no total for {some(map(quoted, self.lacking), len(self.lacking))} of "
-            f"{name}. It has {some(map(shown, others), len(others), 8)}. {advice}"
-        )
+            raise ChoiceError(f"{fault} {advice}", Choice("bands", [self.name]))
+        raise ChoiceError(f"{fault} {advice}", Choice("labels", [], self.name))
 
 
 def _bands_of_frame(name: Hashable, labels: list[Hashable]) -> dict[Hashable, Band]:

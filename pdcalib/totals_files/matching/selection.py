@@ -7,7 +7,7 @@ from itertools import chain, compress
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, sum_by
+from pdcalib.arrays import Bools, Floats, any_by, sum_by
 from pdcalib.columns.labels.spelling import is_total_word, quoted
 from pdcalib.errors import InputError, number, some
 from pdcalib.totals_files.arguments import FileArguments
@@ -18,8 +18,9 @@ from pdcalib.totals_files.cells.numbers import require_numbers
 from pdcalib.totals_files.cells.places import shown
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.matching.classes import FileClasses
-from pdcalib.totals_files.matching.repeats import without_repeats
-from pdcalib.totals_files.matching.summing import meanings, summed
+from pdcalib.totals_files.matching.summing import ROUNDED_APART, meanings, rounding_room, summed
+from pdcalib.totals_files.matching.variation import check_alike, check_fields, without_repeats
+from pdcalib.totals_files.refusals import Choice, ChoiceError
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Selected:
     entries: Entries
     left_out: float
     doubtful: list[str]
+    has_others: bool
 
 
 class Selection:
@@ -55,6 +57,27 @@ class Selection:
         self._wanted = self._by_entry([classes.wanted for classes in self._classes])
         self._is_sum = self._by_entry([classes.is_sum for classes in self._classes])
 
+    def _find_sums(self, values: Floats) -> None:
+        """Mark each class that the frame lacks, and that equals all the others in every group."""
+        for classes in (classes for classes in self._classes if classes.is_other.any()):
+            unranged = classes.is_other & [piece is None for piece in classes.pieces]
+            codes = self.entries.labels[classes.name].codes
+            adds = (classes.apart & ~classes.is_sum)[codes] & (values > 0)
+            if not unranged[codes[adds]].any():
+                continue
+            groups, count = self.entries.groups(without=classes.name)
+            groups, codes, terms = groups[adds], codes[adds], values[adds]
+            whole, room = (sum_by(groups, x, count)[groups] for x in (terms, rounding_room(terms)))
+            is_half = np.abs(whole - 2 * terms) <= np.minimum(room, ROUNDED_APART * terms)
+            sizes, size = np.bincount(groups)[groups], len(unranged)
+            found = unranged & any_by(codes, sizes > 2, size) & ~any_by(codes, ~is_half, size)
+            classes.is_sum[found] = True
+            self._is_sum = self._by_entry([each.is_sum for each in self._classes])
+            for label in compress(classes.labels, found & (np.bincount(codes, minlength=size) < 2)):
+                self._notes.assume(
+                    f"{shown(label)} for the sum of the other classes, which it equals"
+                )
+
     def _by_entry(self, by_label: list[Bools]) -> Bools:
         """Each variable's flags, spread from its labels to the entries: (variables, entries)."""
         pairs = zip(by_label, self.entries.labels.values(), strict=True)
@@ -71,6 +94,7 @@ class Selection:
     def select(self, values: Floats) -> Selected:
         """The entries that count, with their `values`, summed as the options ask."""
         entries, arguments = replace(self.entries, values=values), self._arguments
+        self._find_sums(values)
         unread, is_sum = np.isnan(values), np.asarray(self._is_sum.any(axis=0))
         kept, left_out = np.asarray(self._wanted.all(axis=0)), 0.0
         self._check_headed(entries)
@@ -87,6 +111,7 @@ class Selection:
                 "needs a label of every variable in its own row or column. If one column lists "
                 "regions with the sexes below each, give the regions a column of their own first."
             )
+        check_fields(entries.take(kept))
         entries = self._once_each(entries.take(kept), ~is_sum[kept])
         entries = summed(entries, self._classes, self._notes)
         require_numbers(entries)
@@ -96,7 +121,8 @@ class Selection:
             sum_labels = {label for label in sums if not self._clues.is_label(name, label)}
             distinct = ["Total" if label in sum_labels else label for label in labels.distinct]
             entries = entries.relabelled(name, labels._replace(distinct=distinct))
-        return Selected(entries, left_out, [label for label in sums if not is_total_word(label)])
+        doubtful = [label for label in sums if not is_total_word(label)]
+        return Selected(entries, left_out, doubtful, any(c.is_other.any() for c in self._classes))
 
     def _check_headed(self, entries: Entries) -> None:
         """Raise if a number lacks an outer label, which may stand in the middle of its group."""
@@ -132,10 +158,11 @@ class Selection:
                 lacking = some(map(quoted, classes.lacking), len(classes.lacking))
                 self._notes.add(f"found no total for {lacking} of {quoted(classes.name)}.")
         if clauses and not self._arguments.drop_others:
-            raise InputError(
+            raise ChoiceError(
                 f"The file has classes that the frame lacks: {'; '.join(clauses)}. Pass "
                 "drop_others=True if they are not of the survey's population, or False to keep "
-                "their totals."
+                "their totals.",
+                Choice("drop_others", [True, False]),
             )
         if clauses:
             self._notes.add(f"left out the classes that the frame lacks: {'; '.join(clauses)}.")
@@ -150,7 +177,9 @@ class Selection:
             named = named.relabelled(classes.name, labels._replace(distinct=classes.labels))
             self._note_merged(classes)
         overlapping = any(classes.bands for classes in self._classes)
-        return keyed.take(without_repeats(keyed, counted, named, overlapping=overlapping))
+        once = without_repeats(keyed, counted, named, overlapping=overlapping)
+        check_alike(entries.take(once & counted), self._notes)
+        return keyed.take(once)
 
     def _note_merged(self, classes: FileClasses) -> None:
         """Note classes that `labels=` adds to one in the file, as districts to their region."""

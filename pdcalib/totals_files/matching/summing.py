@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from math import inf
@@ -14,9 +15,10 @@ from pdcalib.errors import InputError, number, some
 from pdcalib.totals_files.cells.entries import Entries, Labels
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.cells.numbers import require_no_negatives
-from pdcalib.totals_files.cells.places import shown
+from pdcalib.totals_files.cells.places import as_option, shown
 from pdcalib.totals_files.matching.bands import Band, cycles, tiling
 from pdcalib.totals_files.matching.classes import FileClasses
+from pdcalib.totals_files.refusals import Choice, ChoiceError
 
 # Offices round a total on its own, so it may miss the sum of its classes by this share.
 ROUNDED_APART = 0.005
@@ -179,13 +181,20 @@ class _Tiler:
             f"of {name}."
         )
         if band.high == inf and last is not None and pieces[last].high - pieces[last].low == 1:
-            meant = f"{{{name}: {{{self._name(last)}: '{reached - 1:g}+'}}}}"
-            return InputError(
-                f"{message} If {self._name(last)} has all the older ones too, pass labels={meant}."
+            meant = {as_option(self._written[pieces[last]]): f"{reached - 1:g}+"}
+            return ChoiceError(
+                f"{message} If {self._name(last)} has all the older ones too, pass "
+                f"labels={{{name}: {meant}}}.",
+                Choice("labels", [meant], self._classes.name),
             )
         classes = self._classes
         others = np.flatnonzero(classes.is_other)
         unread = [classes.written[n] for n in others if not classes.pieces[n]]
+        unread.sort(
+            key=lambda label: min(
+                (abs(int(n) - reached) for n in re.findall(r"\d+", str(label))), default=inf
+            )
+        )
         if unread:
             listed = some(map(shown, unread), len(unread))
             message += f" These are not read as ranges: {listed}. Respell one with labels=."
@@ -197,7 +206,9 @@ class _Tiler:
         for cycle in cycles([self._pieces[piece] for piece in known]):
             sides = [known[[n for n, way in cycle.items() if way == sign]] for sign in (1, -1)]
             sums = [self._values[rows[:, side]].sum(axis=1) for side in sides]
-            room = np.minimum(self._unit * len(cycle), ROUNDED_APART * np.maximum(*sums))
+            shown_room = rounding_room(self._values[rows[:, np.concatenate(sides)]]).sum(axis=1)
+            room = np.maximum(self._unit * len(cycle), shown_room)
+            room = np.minimum(room, ROUNDED_APART * np.maximum(*sums))
             # However small the sums, each term may have lost half of its last digit.
             room = np.maximum(room, min(self._unit, 1) * len(cycle) / 2)
             if (wrong := np.abs(sums[0] - sums[1]) > room).any():
@@ -218,3 +229,9 @@ def _rounding_unit(values: Floats) -> float:
     """The largest unit that the values may have been rounded to; at least 0.001."""
     thousandths = np.round(1000 * values[np.abs(values) < 1e15]).astype(np.int64)
     return max(float(np.gcd.reduce(thousandths)), 1) / 1000
+
+
+def rounding_room(values: Floats) -> Floats:
+    """How far each value may be from the true one, to judge by its trailing zeros."""
+    halves = [0.5 * unit * (values % unit == 0) for unit in (1, 10, 100, 1000)]
+    return np.asarray(np.max(halves, axis=0).clip(0.05))
