@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from math import inf
 from typing import Any, TypeAlias
@@ -14,6 +15,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError, check_choice, check_unused
 from pdcalib.margins.kinds import Missing
 from pdcalib.totals_files.formats.workbooks import SheetNames
+from pdcalib.totals_files.refusals import Choice
 
 Relabelling: TypeAlias = Mapping[Any, Any] | str | re.Pattern[str]
 
@@ -74,6 +76,30 @@ class FileArguments:
     def point(self) -> str | None:
         """The decimal point, "." or ",", if `decimal=` or `thousands=` settles it."""
         return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
+
+    def given(self, choices: Iterable[tuple[Choice, Any]]) -> FileArguments:
+        """A copy with each choice set to its value. It is not checked, as a value may be `...`."""
+        changed = copy(self)
+        for (option, _, key), value in choices:
+            before = getattr(changed, option)
+            if option == "bands" and before is not None:
+                value = [*(before if isinstance(before, list) else [before]), value]
+            elif key is not None:
+                entry = (before or {}).get(key)
+                if isinstance(entry, Mapping) and isinstance(value, Mapping):
+                    value = {**entry, **value}
+                value = {**(before or {}), key: value}
+            object.__setattr__(changed, option, value)
+        return changed
+
+    def as_written(self) -> list[str]:
+        """The options that are not at their defaults, as they would be typed."""
+        usual = {"scale": 1, "flags": False, "missing": "raise"}
+        return [
+            f"{name}={value!r}"
+            for name, value in vars(self).items()
+            if value is not None and value != usual.get(name)
+        ]
 
     def check_names(self, reader: Reader) -> None:
         """Raise if an option names a variable that the frame lacks."""

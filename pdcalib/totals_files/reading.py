@@ -18,7 +18,7 @@ from pdcalib.margins.forms import RawTable
 from pdcalib.margins.kinds import Margin, Shares, Totals
 from pdcalib.margins.matching import match_table
 from pdcalib.margins.stated import SHARE_TOLERANCE
-from pdcalib.totals_files.advice import LayoutError, with_advice
+from pdcalib.totals_files.advice import with_advice
 from pdcalib.totals_files.arguments import FileArguments
 from pdcalib.totals_files.cells.entries import Entries, Labels
 from pdcalib.totals_files.cells.grids import CellGrid
@@ -27,10 +27,11 @@ from pdcalib.totals_files.cells.numbers import note_texts_among_numbers, read_ce
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.formats.sources import File, read_grids
 from pdcalib.totals_files.guessing.guess import guessed_entries
+from pdcalib.totals_files.layout import stated_entries
 from pdcalib.totals_files.matching.selection import Selected, Selection
 from pdcalib.totals_files.matching.summing import ROUNDED_APART
 from pdcalib.totals_files.meaning import look_like_shares, note_thousands, totalled_column
-from pdcalib.totals_files.stated_layout import stated_entries
+from pdcalib.totals_files.refusals import LayoutError
 
 
 def read_totals(frame: pd.DataFrame, file: File, arguments: FileArguments) -> list[Margin]:
@@ -38,22 +39,38 @@ def read_totals(frame: pd.DataFrame, file: File, arguments: FileArguments) -> li
     arguments.check_names(reader)
     columns = [reader.series(name, "columns").name for name in reader.listed(arguments.columns)]
     arguments = replace(arguments, columns=columns or None)
-    clues, grids = Clues(reader, arguments), []
-    for grid in read_grids(file, arguments, clues):
-        if grid.hidden:
-            notes.skip(f"the hidden sheet {quoted(grid.sheet)}")
-        else:
-            grids.append(_with_replacements(grid, arguments.replace))
-    if not grids:
+    clues = Clues(reader, arguments)
+    sheets = read_grids(file, arguments, clues)
+    for grid in (grid for grid in sheets if grid.hidden):
+        notes.skip(f"the hidden sheet {quoted(grid.sheet)}")
+    if not (grids := [grid for grid in sheets if not grid.hidden]):
         raise InputError("Only hidden sheets have cells. Name one in sheet_name=.")
+
+    def attempt(other: FileArguments) -> None:
+        named = (
+            grids
+            if other.sheet_name == arguments.sheet_name
+            else [g for g in grids if g.sheet == other.sheet_name]
+        )
+        _read(named, other, Clues(Reader(frame), other), Notes())
+
     try:
-        tables = _tables(grids, arguments, clues, notes)
-        selections = [Selection(table, clues, arguments, notes) for table in tables]
-        margins = _margins(_selected_tables(selections, arguments, notes), reader, arguments, notes)
-    except LayoutError as error:
-        raise with_advice(error, grids, clues, stated=arguments.classes is not None) from None
+        margins = _read(grids, arguments, clues, notes)
+    except InputError as error:
+        raise with_advice(error, grids, clues, arguments, attempt) from None
     notes.warn()
     return margins
+
+
+def _read(
+    grids: list[CellGrid], arguments: FileArguments, clues: Clues, notes: Notes
+) -> list[Margin]:
+    grids = [_with_replacements(grid, arguments.replace) for grid in grids]
+    selections = [
+        Selection(table, clues, arguments, notes)
+        for table in _tables(grids, arguments, clues, notes)
+    ]
+    return _margins(_selected_tables(selections, arguments, notes), clues.reader, arguments, notes)
 
 
 def _with_replacements(grid: CellGrid, replacements: Mapping[Any, Any] | None) -> CellGrid:
@@ -165,6 +182,9 @@ def _checked_totals(
         if selected.doubtful:
             labels = some(map(quoted, selected.doubtful), len(selected.doubtful), sep=" or ")
             error.args = (f"{error} That row is {labels} in the file.",)
+        if arguments.classes is None and selected.has_others:
+            # A class that the frame lacks may be a sum of some others, as a country is.
+            raise LayoutError(str(error)) from None
         raise
     return totals / (100 if signed and shares else 1), shares and table.of is None
 
