@@ -117,3 +117,18 @@ def as_workbook(sheets):
             sheet.append([cell.item() if isinstance(cell, np.generic) else cell for cell in row])
     book.save(file)
     return io.BytesIO(file.getvalue())
+
+
+def with_a_fault(seed, fault):
+    """A long table as CSV, the same with a fault in one row, its classes= and its totals."""
+    rng = np.random.default_rng(seed)
+    margin = random_margin(rng, rng.integers(1, 3)).round()
+    table = margin.rename("n").astype(int).reset_index().assign(year=2023, unit="persons")
+    table = table[[*rng.permutation(["year", "unit"]), *margin.index.names, "n"]].astype(str)
+    faulty, row = table.copy(), rng.integers(len(table))
+    column, cell = {"year": ("year", "2011"), "unit": ("unit", "percent"), "shift": ("n", "1@200")}[
+        fault
+    ]
+    faulty.loc[row, column] = cell
+    texts = (rows.to_csv(index=False).replace("@", ",") for rows in (table, faulty))
+    return *texts, {name: name for name in margin.index.names}, margin.tolist()

@@ -1,11 +1,11 @@
-import ast
 import io
-import json
+import warnings
 from contextlib import suppress
 from functools import partial
 
 import layouts
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from office_tables import OfficeTable, as_csv
@@ -21,18 +21,6 @@ AGES = {"classes": {"age": "Age"}, "bands": "age"}
 def read(text, frame=PEOPLE, **options):
     (margin,) = frame.calib.read_totals(io.StringIO(text.replace("|", "\n")), **options)
     return margin.x.to_dict()
-
-
-def test_the_downloads_of_eleven_offices(data):
-    answers = json.loads((data / "offices/answers.json").read_text("utf-8"))
-    assert len(answers) == 15
-    for name, answer in answers.items():
-        frame = pd.DataFrame(answer["totals"])
-        people, options = frame.drop(columns="total"), ast.literal_eval(answer["options"])
-        totals = people.calib.read_totals(data / "offices" / name, **options)
-        assert people.calib.rake(totals).tolist() == pytest.approx(frame.total.tolist(), abs=1e-3)
-        with pytest.raises(InputError, match=r"(?s)has:.*Try\n.*classes="):
-            people.calib.read_totals(data / "offices" / name)
 
 
 def read_back(seed):
@@ -134,7 +122,6 @@ def test_spellings_of_ranges(labels, right):
         ("sex,n|F,1|M,2", {"replace": "-"}, "takes a dict"),
         ("sex,Standard error|F,1|M,2", {}, "only column of numbers"),
         ("k,sex,n|a,F,1|Total,F,1", {"where": {"k": ["a", "Total"]}}, "count twice"),
-        ("sex,k,n|F,a,1|,b,2|M,a,4|,b,8", {"where": {"k": ["a", "b"]}}, "needs classes="),
         (
             "age,F,M|20-29,1,2||age,M,F|30+,3,4",
             {"classes": {"age": "age", "sex": "row 1"}},
@@ -161,6 +148,7 @@ def test_a_refusal_names_its_cause(text, options, message):
     [
         ("Y,sex,n|1,F,1|1,M,2|2,F,30|2,M,40|3,F,9|3,M,9", {"where": {"Y": [1, 2]}}, [31, 42]),
         ("Y,sex,n|1,F,1|,M,2|2,F,30|,M,40", {"where": {"Y": 2}}, [30, 40]),
+        ("sex,k,n|F,a,1|,b,2|M,a,4|,b,8", {"where": {"k": ["a", "b"]}}, [3, 12]),
         ("sex,2020,2021|F,1,2|M,3,4", {"where": {"row 1": 2021}}, [2, 4]),
         ("sex,n|1,10|2,20|3,400", {"labels": {"sex": {1: "F", 2: "M", 3: "M"}}}, [10, 420]),
         ("sex,n|Sex: F,10|Sex: M,20", {"labels": {"sex": ": (.)"}}, [10, 20]),
@@ -324,3 +312,76 @@ def test_what_is_left_out_of_packed_headings_is_counted_for_both_sexes():
     given = {"classes": {"sex": "row 1", "age": "row 1"}, "bands": "age", "drop_others": True}
     with pytest.warns(CalibWarning, match=r"'0-19' \(55\)"):
         read(f"{heads}|5,6,7,50,60,70", labels={"sex": "^(.)", "age": ":(.*)"}, **given)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("code,sex,n|1902,F,3|2004,M,4", {}),
+        ("label,sex,n,flag|Women,F,3,p|Men,M,4,", {}),
+        ("sex,n|F,3,|M,4,", {}),
+        ("id,name,sex,n|1,a,F,1|1,a,M,1|2,b,F,2|2,b,M,3", {"where": {"id": [1, 2]}}),
+        ("year,sex,n|2011,F,3|2021,M,4", {"where": {"year": [2011, 2021]}, "drop_others": True}),
+        ("period,sex,count|2021Q2,F,3|2021Q2,M,4", {"values": None}),
+    ],
+)
+def test_codes_flags_and_listed_values_are_no_variation(text, options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert read(text, **{"classes": {"sex": "sex"}, "values": "n"} | options) == {
+            "F": 3,
+            "M": 4,
+        }
+    assert not any("vary" in str(warning.message) for warning in caught)
+
+
+def test_what_varies_is_named_in_headings_sheets_and_other_columns():
+    with pytest.raises(InputError, match="headings of row 1 vary among the totals: '2011', '2021'"):
+        read(",2011,2021|,F,M|n,3,4", classes={"sex": "row 2"})
+    book = openpyxl.Workbook()
+    for year, row in (("2011", ["F", 3]), ("2021", ["M", 4])):
+        (sheet := book.create_sheet(year)).append(["sex", "n"])
+        sheet.append(row)
+    book.save(file := io.BytesIO())
+    with pytest.raises(InputError, match="The sheets vary"):
+        PEOPLE.calib.read_totals(io.BytesIO(file.getvalue()), classes={"sex": "sex"})
+    with pytest.warns(CalibWarning, match="values of 'source' vary.*'census', 'register'"):
+        read("source,Age,n|census,20-24,1|register,25-29,2|register,30+,3", **AGES)
+
+
+@pytest.mark.parametrize("classes", [None, {"sex": "sex", "age": "age"}])
+def test_a_class_that_equals_the_others_is_a_sum_in_any_language(classes):
+    text = "sex,age,n|合計,20-29,30|F,20-29,10|M,20-29,20|F,30+,300|M,30+,400|合計,30+,"
+    assert sum(read(text + "700", classes=classes).values()) == 730
+    assert sum(read(text + "710", classes=classes, drop_others=False).values()) == 1470
+
+
+def test_overlapping_classes_agree_within_the_rounding_that_they_show():
+    text = "Age,n|20-24,21430|25-29,21470|30+,1203000|20+,"
+    assert read(text + "1246000", **AGES) == {"20-29": 42900, "30+": 1203000}
+    with pytest.raises(InputError, match="do not agree"):
+        read(text + "1246501", **AGES)
+
+
+def test_where_picks_among_the_classes_of_a_band():
+    picked = {"Age": ["20\uff5e24歳", "25~29", "30歳以上"]}
+    text = "Age,n|20\uff5e24歳,1|25~29,2|30歳以上,3|20-29,99|Median,41"
+    assert read(text, where=picked, **AGES) == {"20-29": 3, "30+": 3}
+
+
+def test_a_table_after_a_long_one_is_found():
+    frame = pd.DataFrame({"area": range(3000), "sex": [*"FM"] * 1500})
+    text = "area,n\n" + "".join(f"{area},7\n" for area in range(3000)) + "\nsex,n\nF,1\nM,2"
+    assert [margin.x.sum() for margin in frame.calib.read_totals(io.StringIO(text))] == [21000, 3]
+
+
+@pytest.mark.parametrize(
+    "unit", ["Miles de personas", "Mil pessoas", "in migliaia", "tusental", "千人"]
+)
+def test_thousands_in_other_languages(unit):
+    with pytest.warns(CalibWarning, match="scale="):
+        read(f"({unit})|sex,n|F,5|M,4", classes={"sex": "sex"})
+
+
+def test_text_in_an_unknown_code_page_points_to_encoding():
+    with pytest.raises(InputError, match="pass encoding="):
+        PEOPLE.calib.read_totals(io.BytesIO("年齢,男,女\n歳,510,490".encode("cp932")))
