@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 from pdcalib.columns.labels.spelling import quoted
@@ -13,7 +14,7 @@ from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.overview import Overview, has_ranges, overviews, say_sheets
 from pdcalib.totals_files.refusals import Choice, ChoiceError, LayoutError
 
-_MOST_TRIES = 8
+_MOST_TRIES, _DROPPING = 8, Choice("drop_others", [True])
 Attempt = Callable[[FileArguments], object]
 
 
@@ -61,7 +62,7 @@ def _stated(
     if sheets > 1 and "sheet" not in places.values() and arguments.sheet_name is None:
         choices.append(Choice("sheet_name", [overview.grid.sheet for overview in likely]))
     if arguments.drop_others is None:
-        choices.append(Choice("drop_others", [True]))
+        choices.append(_DROPPING)
     return stated, [Choice("classes", [places] if places else []), *choices]
 
 
@@ -80,6 +81,12 @@ def _say_call(arguments: FileArguments, choices: list[Choice], attempt: Attempt)
             if not isinstance(error, ChoiceError) or error.choice in choices:
                 break
             choices = [*choices, error.choice]
+    # drop_others=True also turns off the check of sums, so it stays only if it is needed.
+    if fault is None and _DROPPING in choices and all(choice.values for choice in choices):
+        with suppress(InputError):
+            fewer = [choice for choice in choices if choice != _DROPPING]
+            attempt(arguments.given((choice, choice.values[0]) for choice in fewer))
+            choices = fewer
     call = arguments.given((c, ... if c.is_open else c.values[0]) for c in choices)
     options = [option.replace("Ellipsis", "...") for option in call.as_written()]
     is_unfinished = fault is not None and not any(choice.is_open for choice in choices)

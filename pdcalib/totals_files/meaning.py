@@ -30,7 +30,8 @@ _MEAN_WORD = _words("mean|average|avg|median|mittelwert")
 PERIOD = re.compile(r"(\d\d?[./]\d\d?[./])?(19|20)\d\d([-/ ]?[a-z]\w{0,8}|[-/]\d\d(\d\d|-\d\d)?)?")
 TIME_OR_UNIT = re.compile(
     r"year|time(.period)?|period\w*|date|quarter|month|jahr|zeit|année|año|ann?o|år|jaar|tid|"
-    r"units?(.*measure)?|uom|measure|einheit|unité|unidad",
+    r"ref\w*.?(year|date|period)|units?(.*measure|.mult\w*)?|scalar.factor|uom|measure|"
+    r"einheit|unité|unidad",
     re.IGNORECASE,
 )
 UNIT = re.compile(

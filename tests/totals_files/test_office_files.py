@@ -320,6 +320,7 @@ def test_what_is_left_out_of_packed_headings_is_counted_for_both_sexes():
         ("code,sex,n|1902,F,3|2004,M,4", {}),
         ("label,sex,n,flag|Women,F,3,p|Men,M,4,", {}),
         ("sex,n|F,3,|M,4,", {}),
+        ("sex,n,sample,Last updated|F,3,2010,2024-01-03|M,4,1985,2024-02-01", {}),
         ("id,name,sex,n|1,a,F,1|1,a,M,1|2,b,F,2|2,b,M,3", {"where": {"id": [1, 2]}}),
         ("year,sex,n|2011,F,3|2021,M,4", {"where": {"year": [2011, 2021]}, "drop_others": True}),
         ("period,sex,count|2021Q2,F,3|2021Q2,M,4", {"values": None}),
@@ -344,6 +345,17 @@ def test_what_varies_is_named_in_headings_sheets_and_other_columns():
     book.save(file := io.BytesIO())
     with pytest.raises(InputError, match="The sheets vary"):
         PEOPLE.calib.read_totals(io.BytesIO(file.getvalue()), classes={"sex": "sex"})
+    by_sex = {"classes": {"sex": "sex"}, "values": "n"}
+    with pytest.raises(InputError, match="'year' vary"):
+        read(
+            "k,year,sex,n|A,2023,F,1|A,2023,M,2|B,2019,F,1|B,2019,M,2",
+            where={"k": [*"AB"]},
+            **by_sex,
+        )
+    with pytest.raises(InputError, match="'UNIT_MULT' vary"):
+        read("sex,UNIT_MULT,n|F,0,1000|M,3,2", **by_sex)
+    with pytest.warns(CalibWarning, match="only some of its rows say 'percent'"):
+        read("sex,n,unit|F,1000,|M,2,percent", **by_sex)
     with pytest.warns(CalibWarning, match="values of 'source' vary.*'census', 'register'"):
         read("source,Age,n|census,20-24,1|register,25-29,2|register,30+,3", **AGES)
 

@@ -178,7 +178,7 @@ class Selection:
             self._note_merged(classes)
         overlapping = any(classes.bands for classes in self._classes)
         once = without_repeats(keyed, counted, named, overlapping=overlapping)
-        check_alike(entries.take(once & counted), self._notes)
+        check_alike(entries.take(once & counted), self._arguments.where or {}, self._notes)
         return keyed.take(once)
 
     def _note_merged(self, classes: FileClasses) -> None:

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pdcalib.arrays import Bools, Ints, first_of
 from pdcalib.columns.codes import group
@@ -21,6 +22,7 @@ from pdcalib.totals_files.meaning import PERIOD, TIME_OR_UNIT, UNIT
 from pdcalib.totals_files.refusals import Choice, ChoiceError
 
 _COLUMNS_COMPARED, _MANY_YEARS, _MOST_CODES = 200, 10, 100
+_STAMP = re.compile("updated|modified|revised|release|published", re.IGNORECASE)
 _CODE = re.compile(r"[ck]ode|\bid\b|nr\b|number", re.IGNORECASE)
 
 
@@ -59,7 +61,9 @@ def _lines_of(outline: Outline, rows: Ints, columns: Ints, codes: bool) -> Itera
             yield _Line(f"row {row + 1}", f"The headings of row {row + 1}", labels)
     compared = range(min(grid.cells.shape[1], _COLUMNS_COMPARED))
     for column in np.setdiff1d(compared, [*outline.stubs, *totals]).tolist():
-        is_label = not _holds_amounts(grid.cells[rows[:: len(rows) // 20 + 1], column])
+        # To the right of the totals, numbers near 2000 are more likely amounts than years.
+        sample = grid.cells[rows[:: len(rows) // 20 + 1], column]
+        is_label = not (_holds_amounts(sample) if column < totals[0] else _numbers_in(sample))
         is_label |= bool(
             TIME_OR_UNIT.fullmatch(str(grid.cells[max(outline.header, default=0), column]))
         )
@@ -69,10 +73,13 @@ def _lines_of(outline: Outline, rows: Ints, columns: Ints, codes: bool) -> Itera
             yield _Line(spec, f"The values of {spec!r}", Labels.of(cells).take(rows))
 
 
+def _numbers_in(cells: Any) -> list[Any]:
+    return [c for c in cells if is_number(c) or (isinstance(c, str) and is_numeral(c))]
+
+
 def _holds_amounts(cells: Any) -> bool:
     """Whether some are numbers, but not all of them years."""
-    numbers = [c for c in cells if is_number(c) or (isinstance(c, str) and is_numeral(c))]
-    return not all(PERIOD.fullmatch(str(plain(number))) for number in numbers)
+    return not all(map(_is_period, _numbers_in(cells)))
 
 
 def without_repeats(
@@ -121,19 +128,26 @@ def _repeat_error(entries: Entries, alike: Ints) -> InputError:
     return ChoiceError(message, Choice("where", [*map(as_option, cells)], spec))
 
 
-def check_alike(entries: Entries, notes: Notes) -> None:
+def check_alike(entries: Entries, where: Mapping[Any, Any], notes: Notes) -> None:
     """Raise if the entries are of several periods or units, and note whatever else varies.
 
     A code that only repeats a class, or a value of `where=`, does not vary in this sense.
     """
+    lists = {spec: values for spec, values in where.items() if pd.api.types.is_list_like(values)}
+    sums_periods = any(
+        TIME_OR_UNIT.fullmatch(str(s)) or all(map(_is_period, v)) for s, v in lists.items()
+    )
     for line in _unnamed_lines(entries, codes=False):
         codes, distinct = line.labels
         cells = [distinct[code] for code in np.flatnonzero(line.labels.in_use[:-1])]
-        if len(cells) < 2 or _are_alike(codes, entries.part):
+        if len(cells) == 1 and line.labels.in_use[-1] and UNIT.fullmatch(str(cells[0])):
+            notes.add(f"read one margin, although only some of its rows say {shown(cells[0])}.")
+        is_listed = _are_alike(codes, entries.part)
+        if len(cells) < 2 or (is_listed and sums_periods) or _STAMP.search(str(line.spec)):
             continue
         repeated = [labels for labels in entries.labels.values() if _are_alike(codes, labels.codes)]
         is_id = any(_are_alike(codes, key) for key in (entries.groups()[0], *entries.places.T[1:]))
-        is_code, heading = bool(repeated) or is_id, str(line.spec)
+        is_code, heading = bool(repeated) or is_id or is_listed, str(line.spec)
         # A few years may match the classes by chance, but years of birth are no periods.
         is_numbering = is_code and (len(cells) >= _MANY_YEARS or bool(_CODE.search(heading)))
         is_measure = bool(TIME_OR_UNIT.fullmatch(heading)) or all(
