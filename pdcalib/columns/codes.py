@@ -120,7 +120,7 @@ def with_missing_label(labels: pd.Index) -> pd.Index:
     if isinstance(labels.dtype, np.dtype) and labels.dtype.kind in "iub":
         labels = labels.astype(object)
     if isinstance(labels, pd.CategoricalIndex):
-        codes = np.append(labels.codes, -1)
+        codes = np.append(labels.codes, [-1])
         return pd.CategoricalIndex(pd.Categorical.from_codes(codes, dtype=labels.dtype))
     if not len(labels):
         return pd.Index([np.nan])

@@ -140,7 +140,7 @@ def _label_positions(new: Coded, old: Coded) -> Ints:
             positions = np.where(positions < 0, offered.get_indexer(wanted), positions)
         if positions.min(initial=0) >= 0:
             break
-    return np.append(positions, -1 if old.missing is None else old.missing)
+    return np.append(positions, [-1 if old.missing is None else old.missing])
 
 
 def _known_labels(column: Coded) -> pd.Index:

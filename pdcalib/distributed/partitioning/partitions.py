@@ -97,7 +97,7 @@ class Router:
             position = self.table.index.get_indexer(keys)
         # An unknown key goes to a bucket that has rows: one without would pass over its totals.
         spare = self.table.min() if len(self.table) else 0
-        return np.asarray(np.append(self.table.to_numpy(), spare)[position], np.int32)
+        return np.asarray(np.append(self.table.to_numpy(), [spare])[position], np.int32)
 
 
 def rows_by_bucket(bucket: Ints, count: int) -> list[Ints]:

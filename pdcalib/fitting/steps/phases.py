@@ -71,7 +71,7 @@ def _joined_groups(kinship: Ints, sums: Floats, is_weak: Callable[[Floats], Bool
     while True:
         gaps = np.flatnonzero(apart)
         group_sums = np.add.reduceat(sums, np.append(0, gaps + 1), axis=1)
-        before, after = np.append(-1, kinship[gaps]), np.append(kinship[gaps], -1)
+        before, after = np.append([-1], kinship[gaps]), np.append(kinship[gaps], [-1])
         weak = is_weak(group_sums) & (np.maximum(before, after) >= 0)
         if not weak.any():
             return np.append(0, np.cumsum(apart))

@@ -14,7 +14,7 @@ class AreaQuantiles:
         units = np.flatnonzero(copies > 0)
         units = units[np.lexsort((values[units], area[units]))]
         self._sorted = np.append(values[units], np.nan)
-        self._cumulative = np.append(0, np.cumsum(copies[units]))
+        self._cumulative = np.append([0], np.cumsum(copies[units]))
         self._ends = offsets(np.bincount(area[units], minlength=n_areas))
         self.counts = sum_by(area[units], copies[units], n_areas)
 

@@ -166,7 +166,9 @@ def _survey_units(
         # A household that was certain is a PSU of its own.
         certain = np.full(len(clusters.psu), -1)
         certain[drawn.units] = clusters.psu.max() + 1 + np.arange(size)
-        of_unit = compress(np.append(-1, np.where(clusters.psu < 0, certain, clusters.psu)))[0][1:]
+        of_unit = compress(np.append([-1], np.where(clusters.psu < 0, certain, clusters.psu)))[0][
+            1:
+        ]
         first = first_of(of_unit, int(of_unit.max()) + 1)[1:]
         psu, stratum = of_unit[drawn.units] - 1, clusters.stratum[first]
     if np.ptp(stratum) and precision.gains_from(psu, stratum + 1):
