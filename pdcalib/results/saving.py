@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import closing
 from dataclasses import fields
 from typing import Any
 
@@ -30,9 +31,9 @@ STORED_ARGUMENTS = [field.name for field in fields(FitArguments) if field.name n
 def saved(fit: Calibration) -> bytes:
     """The content of the fit's file."""
     for packed in (True, False):
-        archive = ArchiveWriter(packed=packed)
-        if (content := archive.finished(_entry(Encoder(archive), fit))) is not None:
-            return content
+        with closing(ArchiveWriter(packed=packed)) as archive:
+            if (content := archive.finished(_entry(Encoder(archive), fit))) is not None:
+                return content
     raise InputError(
         "The fit cannot be saved: nearly all of its frame is blank. Drop some columns."
     )

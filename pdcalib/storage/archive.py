@@ -62,6 +62,9 @@ class ArchiveWriter:
         self._packed, self._buffer, self._needed = packed, io.BytesIO(), 0
         self._zip = zipfile.ZipFile(self._buffer, "w")
 
+    def close(self) -> None:
+        self._zip.close()
+
     def reserve(self, size: int) -> None:
         """Note bytes of memory that a reader will need."""
         self._needed += size
