@@ -419,8 +419,8 @@ class TableMethods(FrameMethods):
         >>> df.calib.describe(["age", "tenure"], by="sex").to_frame().iloc[:, 0].tolist()
         ['39.6 (21.5)', '', '5,488 (62.1%)', '3,350 (37.9%)']
         """
-        given = locals() | {"index": variables, "columns": None, "test": False}
-        arguments = packed(TabulateArguments, given, {"skipna": True, "is_description": True})
+        keywords = locals() | {"index": variables, "columns": None, "test": False}
+        arguments = packed(TabulateArguments, keywords, {"skipna": True, "is_description": True})
         return describe(self._frame, arguments, by, test)
 
     def round_table(

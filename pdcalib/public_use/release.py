@@ -172,18 +172,28 @@ def _with_replicates(
     data: pd.DataFrame, replicates: FileReplicates, unit: Ints
 ) -> tuple[pd.DataFrame, Replicates]:
     """The file with its replicate columns, and their `Replicates`."""
-    given, inputs = replicates.columns, [data.columns[0], "weight"]
-    columns = pd.DataFrame(given.weights, data.index, given.names, copy=False)
+    replicate_columns, inputs = replicates.columns, [data.columns[0], "weight"]
+    columns = pd.DataFrame(
+        replicate_columns.weights, data.index, replicate_columns.names, copy=False
+    )
     identity = RowIdentity(
         data[inputs].copy(), data["weight"].to_numpy(copy=True), inputs, inputs[:1]
     )
     if replicates.patterns is None:
-        scale, clusters = given.scale if np.ptp(given.scale) else given.scale[0], None
-        method, center = cast(ReplicateMethod, given.method), cast(Center, given.center)
-        rule = Replicates(columns, method, scale=scale, center=center, df=given.df)
+        scale, clusters = (
+            replicate_columns.scale
+            if np.ptp(replicate_columns.scale)
+            else replicate_columns.scale[0],
+            None,
+        )
+        method, center = (
+            cast(ReplicateMethod, replicate_columns.method),
+            cast(Center, replicate_columns.center),
+        )
+        rule = Replicates(columns, method, scale=scale, center=center, df=replicate_columns.df)
     else:
-        rule = Replicates(columns, "fay", rho=RHO, df=given.df)
+        rule = Replicates(columns, "fay", rho=RHO, df=replicate_columns.df)
         clusters = Clusters(replicates.clue[unit], np.zeros_like(unit))
-    first = first_replicate_maker(given.weights)
-    provenance = Provenance(identity, [*given.names], first, clusters, stated=True)
+    first = first_replicate_maker(replicate_columns.weights)
+    provenance = Provenance(identity, [*replicate_columns.names], first, clusters, stated=True)
     return pd.concat([data, columns], axis=1), with_provenance(rule, provenance, columns)

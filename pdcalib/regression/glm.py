@@ -27,9 +27,14 @@ from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.regression.coefficients import Coefficients
 from pdcalib.regression.families import FAMILIES, FamilyName
 from pdcalib.regression.formula import INTERCEPT, ModelMatrix, Term
-from pdcalib.regression.likelihood import CollinearError, Likelihood, Predictors, SeparationError
+from pdcalib.regression.likelihood import (
+    CollinearError,
+    Likelihood,
+    PredictorBasis,
+    SeparationError,
+)
 from pdcalib.regression.model import Model
-from pdcalib.regression.table import LONE_CLASSES, FittedModel
+from pdcalib.regression.table import LONE_CLASSES, FittedRegression
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 from pdcalib.tabulation.tabulate.wording import domain_name
 from pdcalib.variance.sample_arguments import SampleArguments
@@ -66,7 +71,7 @@ def glm(frame: pd.DataFrame, arguments: GlmArguments) -> Model:
     weights = np.zeros(len(frame))
     weights[matrix.rows] = np.mean(sample.weight_sets, axis=0)[matrix.rows]
     return Model(
-        FittedModel(
+        FittedRegression(
             family=FAMILIES[arguments.family],
             outcome=matrix.outcome_name,
             names=matrix.names,
@@ -93,7 +98,7 @@ def _measured(
     for estimator in estimators:
         weights = estimator.weights
         try:
-            predictors = Predictors.of(matrix.predictors, weights[rows])
+            predictors = PredictorBasis.of(matrix.predictors, weights[rows])
             likelihood = Likelihood(FAMILIES[family], predictors, matrix.outcome, matrix.offset)
             statistic = Coefficients(likelihood, rows, weights)
             estimate = statistic.under(weights)

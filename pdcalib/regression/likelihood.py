@@ -54,7 +54,7 @@ def _summed(work: Callable[[slice], Floats], rows: int, width: int) -> Floats:
 
 
 @dataclass(frozen=True)
-class Predictors:
+class PredictorBasis:
     """A `matrix` (rows, columns), which times `to_basis` is orthonormal under the weights.
 
     Newton's method works on that basis, where no digits are lost to scales or near collinearity.
@@ -65,7 +65,7 @@ class Predictors:
     lengths: Floats
 
     @classmethod
-    def of(cls, matrix: Floats, weights: Floats) -> Predictors:
+    def of(cls, matrix: Floats, weights: Floats) -> PredictorBasis:
         (rows, count), roots = matrix.shape, np.sqrt(np.abs(weights) / np.abs(weights).sum())
         parts = Workers().stretches(
             lambda span: np.linalg.qr(matrix[span] * roots[span, None], mode="r"),
@@ -100,7 +100,7 @@ class Likelihood:
     """The rows that are fitted. Solutions are on the basis of the `predictors`."""
 
     family: Family
-    predictors: Predictors
+    predictors: PredictorBasis
     outcome: Floats
     offset: Floats
 

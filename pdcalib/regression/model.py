@@ -8,7 +8,7 @@ from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Floats
 from pdcalib.columns.labels.value_labels import Headings, read_headings
 from pdcalib.errors import InputError
-from pdcalib.regression.table import FittedModel, model_table
+from pdcalib.regression.table import FittedRegression, model_table
 from pdcalib.tabulation.language.language import Language, LanguageChoice
 from pdcalib.tabulation.tabulate.result import PublicationTable
 
@@ -38,7 +38,7 @@ class Model:
     race  2.0          3977.0
     """
 
-    def __init__(self, fitted: FittedModel, covariance: Floats) -> None:
+    def __init__(self, fitted: FittedRegression, covariance: Floats) -> None:
         self._fitted, figures, names = fitted, fitted.figures, pd.Index(fitted.names)
         columns = {"estimate": figures.estimate, "se": figures.se}
         columns |= {"ci_low": figures.low, "ci_high": figures.high, "p": fitted.p}

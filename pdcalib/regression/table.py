@@ -31,7 +31,7 @@ LONE_CLASSES = "The standard errors are too small for {names}, whose rows lie in
 
 
 @dataclass(frozen=True, kw_only=True)
-class FittedModel:
+class FittedRegression:
     """All that a model's table needs. `tests` are of whole terms, and `lone` classes in one PSU."""
 
     family: Family
@@ -51,7 +51,7 @@ class FittedModel:
 
 
 def model_table(
-    model: FittedModel,
+    model: FittedRegression,
     exp: bool,
     headings: Mapping[Hashable, str],
     decimals: int | None,
@@ -94,7 +94,7 @@ def model_table(
     return PublicationTable(axes, findings, printout, origin, model.tests.copy())
 
 
-def _figures(model: FittedModel, exp: bool) -> Figures:
+def _figures(model: FittedRegression, exp: bool) -> Figures:
     """The columns of `PublicationTable.cells`. The error of a ratio is by the delta method."""
     measured, count = model.figures, len(model.names)
     estimate, low, high, se = measured.estimate, measured.low, measured.high, measured.se
@@ -129,7 +129,7 @@ def _level(term: Term, name: str) -> str:
 
 
 def _lines(
-    model: FittedModel,
+    model: FittedRegression,
     figures: Figures,
     headings: Mapping[Hashable, str],
     decimals: int | None,
@@ -174,7 +174,7 @@ def _padded(cell: Cell) -> list[Cell]:
 
 
 def _notes(
-    model: FittedModel, headings: Mapping[Hashable, str], language: Language
+    model: FittedRegression, headings: Mapping[Hashable, str], language: Language
 ) -> Iterator[str]:
     verdicts = [
         f"{_heading(term, headings)}, {say_p(language, model.tests['p'][term.name])}"

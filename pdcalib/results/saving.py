@@ -41,9 +41,12 @@ def saved(fit: Calibration) -> bytes:
 
 def _entry(write: Encoder, fit: Calibration) -> dict[str, Any]:
     call, fitted, stamp = call_of(fit, "saved"), fitted_sample(fit), stamp_of(fit)
-    inputs, steps, given = fitted.identity.inputs, call.steps, None
+    inputs, steps, prior_calibration = fitted.identity.inputs, call.steps, None
     if steps and isinstance(first := steps[0], Given):
-        steps, given = steps[1:], {"source": first.source, "calibrated_to": first.calibrated_to}
+        steps, prior_calibration = (
+            steps[1:],
+            {"source": first.source, "calibrated_to": first.calibrated_to},
+        )
 
     def argument(name: str, value: object) -> Any:
         with storing(f"{name}="):
@@ -65,7 +68,7 @@ def _entry(write: Encoder, fit: Calibration) -> dict[str, Any]:
         },
         "steps": argument("steps", steps),
         "design": argument("design", call.design),
-        "given": argument("calibrated_to", given),
+        "given": argument("calibrated_to", prior_calibration),
         "base": base,
         "weights": write.archive.add(
             [pa.array(np.ascontiguousarray(c)) for c in by_row], packed=False

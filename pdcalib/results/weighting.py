@@ -120,7 +120,7 @@ class Weighting:
         return pd.Index(names, name="step")
 
     def figures(self) -> list[dict[str, float]]:
-        """Those of the base weights, and then of each step. Each fit counts its own units."""
+        """The figures of the base weights, then of each step. Each fit counts its own units."""
         if self.earlier is None:
             first = [
                 _step_figures(self.base, self.base) | {"min_factor": np.nan, "max_factor": np.nan}

@@ -72,8 +72,10 @@ class Encoder:
         if scalar := NUMPY if isinstance(value, np.generic) else SCALARS.get(kind):
             return {"type": scalar.name, "parts": self(scalar.parts(value))}
         if _CLASSES.get(kind.__name__) is kind:
-            given = {field.name: self(getattr(value, field.name)) for field in fields(value)}
-            return {"type": kind.__name__, "fields": given}
+            encoded_fields = {
+                field.name: self(getattr(value, field.name)) for field in fields(value)
+            }
+            return {"type": kind.__name__, "fields": encoded_fields}
         for name, collection in _COLLECTIONS.items():
             if isinstance(value, collection):
                 return {"type": name, "items": self(list(value))}

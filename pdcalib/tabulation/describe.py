@@ -23,7 +23,7 @@ from pdcalib.tabulation.tabulate.arguments import TabulateArguments
 from pdcalib.tabulation.tabulate.axes import MISSING, Variable
 from pdcalib.tabulation.tabulate.block_tests import BlockTest, block_tests, p_cell, tests_frame
 from pdcalib.tabulation.tabulate.findings import table_findings
-from pdcalib.tabulation.tabulate.layout import Layout, headings_between
+from pdcalib.tabulation.tabulate.layout import TableLayout, headings_between
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 from pdcalib.tabulation.tabulate.reading import read_questionnaire, read_tabulation
 from pdcalib.tabulation.tabulate.result import PublicationTable
@@ -92,7 +92,7 @@ def _holds_amounts(form: Questionnaire, entry: Entry) -> bool:
 
 
 @dataclass(frozen=True)
-class _DescriptionLayout(Layout):
+class _DescriptionLayout(TableLayout):
     """A line for each class or amount, with the sizes in the heading and a column of p-values."""
 
     tests: list[BlockTest]

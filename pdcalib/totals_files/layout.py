@@ -36,7 +36,7 @@ _MAY_BE_NUMBER = re.compile(r"[^\w]*\d|=")
 
 
 @dataclass(frozen=True)
-class Layout:
+class FileLayout:
     """A table in the terms of `classes=`, `where=` and `values=`, whether stated or proposed.
 
     Attributes
@@ -84,7 +84,7 @@ class Layout:
         cells[stubs] = None
         return Labels.of(cells)
 
-    def filtered(self, where: Filter) -> tuple[Layout, list[Ints]]:
+    def filtered(self, where: Filter) -> tuple[FileLayout, list[Ints]]:
         """The part that passes `where=`, and which listed value each line of each condition has."""
         kept, parts = {"column": self.rows, "row": self.columns, "sheet": np.zeros(1, np.intp)}, []
         for spec, place in self.filters.items():
@@ -150,7 +150,7 @@ def _sheet_entries(grid: CellGrid, arguments: FileArguments, where: Filter) -> E
     row_of_values, columns = _under_values(grid, values, stubs)
     header = sorted({row_of_values, *(place.last_of_header for place in places)} - {-1})
     rows = np.arange(1 + max(header, default=-1), len(grid.cells))
-    _check_one_table(layout := Layout(grid, classes, header, rows, columns, filters))
+    _check_one_table(layout := FileLayout(grid, classes, header, rows, columns, filters))
     layout, parts = layout.filtered(where)
     totals, is_long = _columns_with_numbers(layout, row_of_values), not layout.lines("row")
     if values is None and is_long and len(totals) > 1:
@@ -176,7 +176,7 @@ def _under_values(grid: CellGrid, values: Hashable, stubs: list[int]) -> tuple[i
     return row, free[[heads[column] == heads[columns[0]] for column in free]]
 
 
-def _check_one_table(layout: Layout) -> None:
+def _check_one_table(layout: FileLayout) -> None:
     """Raise if a row of the header comes again with other headings. An exact repeat is fine."""
     cells, stubs = layout.grid.cells, layout.lines("column")
     for row in layout.header if stubs else ():
@@ -191,7 +191,7 @@ def _check_one_table(layout: Layout) -> None:
                 )
 
 
-def _columns_with_numbers(layout: Layout, row_of_values: int) -> list[int]:
+def _columns_with_numbers(layout: FileLayout, row_of_values: int) -> list[int]:
     """The columns with a number in the layout's rows, or a heading of their own."""
     named = layout.lines("row")[-1:] or [row_of_values] * (row_of_values >= 0)
     headed, columns = any_filled(layout.grid.cells[named], 0), layout.columns.tolist()
@@ -202,7 +202,7 @@ def _columns_with_numbers(layout: Layout, row_of_values: int) -> list[int]:
     ]
 
 
-def _only_totals(layout: Layout, columns: list[int]) -> int:
+def _only_totals(layout: FileLayout, columns: list[int]) -> int:
     """The one column that is not all one period, such as 2021Q2. Raises if there are more."""
     cells = {c: [*filter(None, layout.grid.cells[layout.rows[:100], c])] for c in columns}
     first = {column: _first_number(layout, column) for column in columns}
@@ -221,13 +221,13 @@ def _only_totals(layout: Layout, columns: list[int]) -> int:
     )
 
 
-def _first_number(layout: Layout, column: int) -> object:
+def _first_number(layout: FileLayout, column: int) -> object:
     """The column's first cell that looks like a number, flagged or not; else None."""
     written = (cell for row in layout.rows if (cell := layout.grid.cells[row, column]) is not None)
     return next((cell for cell in written if _MAY_BE_NUMBER.match(str(cell))), None)
 
 
-def _check_is_heading(layout: Layout, column: int, values: Hashable) -> None:
+def _check_is_heading(layout: FileLayout, column: int, values: Hashable) -> None:
     """Raise if `values=` fills the column and does not head it, as a year may."""
     cells = [cell for cell in layout.grid.cells[layout.rows[:1000], column] if cell]
     recurs = sum(plain(cell) == plain(values) for cell in cells) > len(cells) / 50

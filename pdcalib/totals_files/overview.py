@@ -105,7 +105,7 @@ def _fit(name: Hashable, line: _CellLine, clues: Clues) -> tuple[float, float]:
 
 
 def overviews(grids: list[CellGrid], clues: Clues, arguments: FileArguments) -> list[Overview]:
-    """Those of the sheets that have the most variables. Labels that are ranges count as bands."""
+    """The overviews of the sheets that have the most variables. Ranges count as bands."""
     bands = [name for name in clues.class_names[:_COLUMNS] if has_ranges(name, clues)]
     banded = Clues(clues.reader, replace(arguments, bands=bands))
     sheets = [grid.sheet for grid in grids if grid.sheet is not None]

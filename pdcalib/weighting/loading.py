@@ -108,8 +108,8 @@ def _read_arguments(read: Decoder, entry: dict[str, Any], rows: int) -> dict[str
     read_options(arguments)
     steps, design, base = read_steps(read(entry["steps"])), read(entry["design"]), None
     _require(isinstance(design, SampleDesign | None), "design")
-    if (given := read(entry["given"])) is not None:
-        steps.insert(0, Given(str(given["source"]), given["calibrated_to"]))
+    if (prior_calibration := read(entry["given"])) is not None:
+        steps.insert(0, Given(str(prior_calibration["source"]), prior_calibration["calibrated_to"]))
     if entry["base"] is not None:
         base = BaseFit(_read_fit(read, entry["base"]["fit"]), read(entry["base"]["rows"]))
         inside = 0 <= base.rows.min() <= base.rows.max() < len(base.fit.weights)

@@ -76,11 +76,11 @@ def _say_labels(index: pd.Index) -> str:
     return f"which is no figure of these values= and by=. Those are {labels}."
 
 
-def _as_function(given: FigureFunction, index: pd.Index) -> Callable[[pd.Series], Any]:
+def _as_function(formula: FigureFunction, index: pd.Index) -> Callable[[pd.Series], Any]:
     """The function, or the one that gives the sums which these coefficients stand for."""
-    if callable(given):
-        return given
-    listed = dict(given.items()) if isinstance(given, Mapping | pd.Series) else {}
+    if callable(formula):
+        return formula
+    listed = dict(formula.items()) if isinstance(formula, Mapping | pd.Series) else {}
     is_nested = all(isinstance(entry, Mapping | pd.Series) for entry in listed.values())
     sums = (
         {name: dict(e.items()) for name, e in listed.items()} if is_nested else {"contrast": listed}
@@ -139,12 +139,12 @@ class _Transformed(Statistic):
 
 
 def contrast(
-    frame: pd.DataFrame, given: FigureFunction, arguments: EstimateArguments
+    frame: pd.DataFrame, formula: FigureFunction, arguments: EstimateArguments
 ) -> pd.DataFrame:
     if arguments.interval in ("logit", "beta"):
         raise InputError('A contrast takes interval="t" or "normal".')
     joint = JointFigures.read(frame, arguments)
-    function = _Function(_as_function(given, joint.index), joint)
+    function = _Function(_as_function(formula, joint.index), joint)
     estimates = np.concatenate(
         [each.under(joint.estimators[0].weights) for each in joint.statistics]
     )

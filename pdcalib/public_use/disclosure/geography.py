@@ -49,7 +49,7 @@ def same_division(first: Ints, second: Ints) -> bool:
     return len(counts) == 1
 
 
-class Link(NamedTuple):
+class AreaLink(NamedTuple):
     """A clue's linkage. It `gives_away` the area if it is over halfway from chance to certainty."""
 
     linkage: float
@@ -77,7 +77,7 @@ class HiddenAreas:
         alike = _count_equal_pairs(clue) * self._chance_of_sharing
         return _count_equal_pairs(crossed(clue, self.codes)) / alike if alike else np.nan
 
-    def link(self, clue: Ints, unit: Ints | None = None) -> Link | None:
+    def link(self, clue: Ints, unit: Ints | None = None) -> AreaLink | None:
         """How the clue points to the areas; None if little, or if that may be chance.
 
         A household may have several values of the clue, and then `unit` has each one's household.
@@ -88,7 +88,7 @@ class HiddenAreas:
         )
         if sharing < max(_FEWEST_PAIRS, pairs * chance + _DEVIATIONS * np.sqrt(pairs * chance)):
             return None
-        link = Link(sharing / pairs / chance, sharing / pairs > (1 + chance) / 2)
+        link = AreaLink(sharing / pairs / chance, sharing / pairs > (1 + chance) / 2)
         return link if link.linkage > MOST_LINKAGE or link.gives_away else None
 
     def linkage_of_neighbours(self, order: Ints) -> float:

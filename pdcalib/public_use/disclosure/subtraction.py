@@ -37,14 +37,14 @@ def recovered_households(
     }
     true = {code.name: np.nan_to_num(code.before) for code in reversed(codes)}
     unknown = {name: amounts[name] != values for name, values in true.items()}
-    found = {name: np.zeros(len(unit), bool) for name in true}
+    revealed = {name: np.zeros(len(unit), bool) for name in true}
     # One amount that comes back may complete the identity for another.
     for _ in true:
         for name, values in true.items():
             solved = _solved(name, amounts, values, unknown, unit)
             amounts[name] = np.where(solved, values, amounts[name])
-            unknown[name], found[name] = unknown[name] & ~solved, found[name] | solved
-    return {name: len(np.unique(unit[rows])) for name, rows in found.items() if rows.any()}
+            unknown[name], revealed[name] = unknown[name] & ~solved, revealed[name] | solved
+    return {name: len(np.unique(unit[rows])) for name, rows in revealed.items() if rows.any()}
 
 
 def _solved(

@@ -20,7 +20,7 @@ from pdcalib.public_use.disclosure.top_coding import TailCode
 from pdcalib.public_use.extract import Extract
 from pdcalib.public_use.matching import MatchedTotals, regression
 from pdcalib.public_use.replication.patterns import MOST_REACH, RHO, Patterns, VarianceUnits
-from pdcalib.public_use.replication.precision import Precision, Spread, draw_strata
+from pdcalib.public_use.replication.precision import DrawSpread, Precision, draw_strata
 from pdcalib.public_use.replication.source_design import SourceDesign
 from pdcalib.public_use.sample import Drawn
 from pdcalib.results.calibration import fitted_sample
@@ -176,7 +176,7 @@ def _survey_units(
     return VarianceUnits(psu, np.full(len(stratum), -1), stratum)
 
 
-def _with_draw(units: VarianceUnits, extract: Extract, spread: Spread) -> VarianceUnits:
+def _with_draw(units: VarianceUnits, extract: Extract, spread: DrawSpread) -> VarianceUnits:
     """The units, with the strata of the draw for a random part of the single households.
 
     Of a household's variance, the share of its chance is the frame's, and the rest the draw's.
@@ -185,7 +185,7 @@ def _with_draw(units: VarianceUnits, extract: Extract, spread: Spread) -> Varian
         return units
     drawn, stratum = extract.drawn, units.stratum.copy()
     of_draw = (extract.rng.random(extract.size) >= drawn.chances) | extract.arguments.census
-    if spread is Spread.NOTHING:
+    if spread is DrawSpread.NOTHING:
         stratum[of_draw] = -1
     elif of_draw.any():
         stratum[of_draw] = stratum.max() + 1 + draw_strata(drawn.stratum[of_draw], spread)

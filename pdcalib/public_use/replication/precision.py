@@ -50,17 +50,17 @@ _RUN = 4
 _SMALL_PART = 0.25
 
 
-class Spread(IntEnum):
+class DrawSpread(IntEnum):
     """What a draw is taken to be spread over: nothing, its strata, or the order within those."""
 
     NOTHING, STRATA, ORDER = range(3)
 
 
-def draw_strata(stratum: Ints, spread: Spread) -> Ints:
+def draw_strata(stratum: Ints, spread: DrawSpread) -> Ints:
     """The strata for the variance of units that stand in the order of the draw."""
     # Strata that gave one unit are joined to each other.
     stratum = np.where(np.bincount(stratum)[stratum] > 1, stratum + 1, 0)
-    if spread is Spread.STRATA:
+    if spread is DrawSpread.STRATA:
         return stratum
     last = np.maximum(np.bincount(stratum)[stratum] // _RUN - 1, 0)
     return crossed(stratum, np.minimum(rank_within(stratum, stratum.max() + 1) // _RUN, last))
@@ -156,18 +156,18 @@ class Precision:
     def gains_from(self, psu: Ints, stratum: Ints) -> bool:
         """Whether the PSUs' strata take much off the error of a mean. `psu` is by drawn unit."""
         psus, ones = indicator(psu, len(stratum)).T.tocsr(), np.ones(len(stratum))
-        stages = [(ones, draw_strata(codes, Spread.STRATA)) for codes in (0 * stratum, stratum)]
+        stages = [(ones, draw_strata(codes, DrawSpread.STRATA)) for codes in (0 * stratum, stratum)]
         # What matched figures would gain, those of their subgroups still do.
         plain, stratified = self._variances([*stages], matched=False, psus=psus) + self._slight
         return bool((plain > _TOLERATED_LOSS**2 * stratified)[len(self._places) :].any())
 
     @cached_property
     def _by_spread(self) -> Floats:
-        """The variance of each figure under each `Spread` that the method of the draw has."""
+        """The variance of each figure under each `DrawSpread` that the method of the draw has."""
         arguments, drawn = self._extract.arguments, self._extract.drawn
         strata: list[Ints | None] = [None]
         if arguments.method != "poisson":
-            spreads = [Spread.STRATA, *[Spread.ORDER] * (arguments.balance_on is None)]
+            spreads = [DrawSpread.STRATA, *[DrawSpread.ORDER] * (arguments.balance_on is None)]
             strata = [self.domain, *(draw_strata(drawn.stratum, spread) for spread in spreads)]
         if (drawn.chances == 1).all():
             return self._of_frame[None]
@@ -207,11 +207,11 @@ class Precision:
         return np.asarray(_SLIGHT**2 * variance + 1e-10 * squares)
 
     @property
-    def needed_spread(self) -> Spread:
+    def needed_spread(self) -> DrawSpread:
         """The least that the replicates must allow for, to keep the gain of the draw."""
         variances = self._by_spread + self._slight
         is_enough = (variances <= _TOLERATED_LOSS**2 * variances[-1]).all(axis=1)
-        return Spread(int(is_enough.argmax()))
+        return DrawSpread(int(is_enough.argmax()))
 
     @cached_property
     def weighted_sums(self) -> Sparse:

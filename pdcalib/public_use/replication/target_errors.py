@@ -71,10 +71,10 @@ class TargetMoves:
         if not root.size:
             return wanted
         contrasts = linalg.helmert(moves.shape[1])
-        given = np.sqrt(scale) * moves[self.places] / self.sizes[:, None] @ contrasts.T
+        deviations = np.sqrt(scale) * moves[self.places] / self.sizes[:, None] @ contrasts.T
         # Where the moves leave a choice, it must not fall on a few replicates.
-        given += 1e-3 * rng.standard_normal(given.shape) / np.sqrt(given.shape[1])
-        left, _, right = np.linalg.svd(root.T @ given, full_matrices=False)
+        deviations += 1e-3 * rng.standard_normal(deviations.shape) / np.sqrt(deviations.shape[1])
+        left, _, right = np.linalg.svd(root.T @ deviations, full_matrices=False)
         nearest = root @ left @ right
         # Too few replicates for all the totals give the right variance on average.
         nearest *= np.linalg.norm(root) / np.linalg.norm(nearest)

@@ -11,7 +11,7 @@ from pdcalib.tabulation.questions.entries import listed_entries
 from pdcalib.tabulation.questions.kinds import Grid
 from pdcalib.tabulation.render.model import Line, Printout
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
-from pdcalib.tabulation.tabulate.layout import Layout, headings_between
+from pdcalib.tabulation.tabulate.layout import TableLayout, headings_between
 from pdcalib.tabulation.tabulate.wording import subtitle
 
 
@@ -27,7 +27,7 @@ def lies_across(arguments: TabulateArguments) -> bool:
     return True
 
 
-class AcrossLayout(Layout):
+class AcrossLayout(TableLayout):
     """Each item has a line, or under a banner a line for each of its columns."""
 
     def printout(self) -> Printout:

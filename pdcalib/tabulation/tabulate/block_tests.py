@@ -26,7 +26,7 @@ _INDEPENDENCE = "Rao and Scott's test of independence"
 _OF_AMOUNTS = {"mean": "Wald's test of equal means", "median": "Lumley and Scott's rank test"}
 
 
-class Outcome(NamedTuple):
+class BlockResult(NamedTuple):
     """The figures of a test, which are NaN if none is possible, and the reasons to doubt it."""
 
     statistic: float = nan
@@ -55,7 +55,7 @@ class Tested:
 class BlockTest(NamedTuple):
     tested: Tested
     across: Variable
-    outcome: Outcome
+    outcome: BlockResult
 
 
 def block_tests(table: Tabulation) -> list[BlockTest]:
@@ -101,7 +101,7 @@ def _testable(table: Tabulation) -> Iterator[Tested]:
                 yield Tested(_OF_AMOUNTS[stat], line, name, words, inside, values)
 
 
-def _outcome(table: Tabulation, tested: Tested, across: Ints, across_name: str) -> Outcome:
+def _outcome(table: Tabulation, tested: Tested, across: Ints, across_name: str) -> BlockResult:
     estimator, name = (
         table.variance_estimators[0],
         f"{quoted(tested.name)} by {quoted(across_name)}",
@@ -116,7 +116,7 @@ def _outcome(table: Tabulation, tested: Tested, across: Ints, across_name: str) 
         tested.values,
     )
     if len(columns) < 2 or (len(lines) < 2 and values is None) or np.prod(shape) > MAX_CELLS:
-        return Outcome()
+        return BlockResult()
     # One block that cannot be tested, such as one that the totals fix, stops no table.
     with suppress(InputError):
         if values is None:
@@ -129,14 +129,14 @@ def _outcome(table: Tabulation, tested: Tested, across: Ints, across_name: str) 
             )
             figures, has_caveat = equal_means_test(estimator, cell, len(columns), values, name)
             few_cases = has_few_cases(cell, len(columns), weights)
-        return Outcome._make([*figures, few_cases, has_caveat])
-    return Outcome()
+        return BlockResult._make([*figures, few_cases, has_caveat])
+    return BlockResult()
 
 
 def tests_frame(tests: list[BlockTest]) -> pd.DataFrame:
     names = [(test.tested.name, test.across.name) for test in tests]
     index = pd.MultiIndex.from_tuples(names, names=["variable", "column_variable"])
-    figures = pd.DataFrame([test.outcome for test in tests], index, list(Outcome._fields))
+    figures = pd.DataFrame([test.outcome for test in tests], index, list(BlockResult._fields))
     return figures.drop(columns="has_caveat")
 
 

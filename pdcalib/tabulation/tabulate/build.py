@@ -11,14 +11,14 @@ from pdcalib.tabulation.tabulate.across import AcrossLayout, lies_across
 from pdcalib.tabulation.tabulate.arguments import TabulateArguments
 from pdcalib.tabulation.tabulate.block_tests import block_tests, say_tests, tests_frame
 from pdcalib.tabulation.tabulate.findings import table_findings
-from pdcalib.tabulation.tabulate.layout import Layout
+from pdcalib.tabulation.tabulate.layout import TableLayout
 from pdcalib.tabulation.tabulate.provenance import TableOrigin
 from pdcalib.tabulation.tabulate.reading import read_questionnaire, read_tabulation
 from pdcalib.tabulation.tabulate.result import PublicationTable
 
 
 def tabulate(frame: pd.DataFrame, arguments: TabulateArguments) -> PublicationTable:
-    layout = AcrossLayout if lies_across(arguments) else Layout
+    layout = AcrossLayout if lies_across(arguments) else TableLayout
     table = read_tabulation(read_questionnaire(frame, arguments), arguments)
     tests = block_tests(table) if arguments.test else []
     if arguments.test and not tests:

@@ -31,7 +31,7 @@ _ERRORS, _DETAILS = {"moe", "se", "ci", "cv"}, {"se", "ci", "cv", "count", "n"}
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """The usual layout: variables down the side, and the banner across the top."""
 
     table: Tabulation

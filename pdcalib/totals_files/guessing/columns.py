@@ -19,7 +19,7 @@ from pdcalib.totals_files.cells.numbers import FLAG
 from pdcalib.totals_files.cells.places import Place, along_row
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.guessing.values import NO_TOTALS, choose_values, headed_by
-from pdcalib.totals_files.layout import Layout
+from pdcalib.totals_files.layout import FileLayout
 from pdcalib.totals_files.meaning import totalled_column
 from pdcalib.totals_files.refusals import Choice, ChoiceError, LayoutError
 
@@ -43,7 +43,7 @@ def propose_columns(
     clues: Clues,
     arguments: FileArguments,
     notes: Notes,
-) -> list[Layout]:
+) -> list[FileLayout]:
     """A layout of the `span` for its counts, or for each column of the data that it totals.
 
     `body` has its first rows that hold a number.
@@ -82,7 +82,7 @@ def propose_columns(
     captions = {c: [str(head) for head in heads[c]] for c in numeric}
     place, taken = grid.address(max(header, default=0), numeric[0]), list(stubs.values())
     classes = {name: Place("column", column) for column, name in stubs.items()}
-    layout = Layout(grid, classes, header, np.arange(span.start, span.stop), np.array(numeric))
+    layout = FileLayout(grid, classes, header, np.arange(span.start, span.stop), np.array(numeric))
     if arguments.values is not None:
         captions = _with_merged(grid, header, numeric)
         numeric = headed_by(grid, captions, arguments.values)

@@ -26,7 +26,7 @@ from pdcalib.totals_files.cells.places import (
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.guessing.lists import propose_list
 from pdcalib.totals_files.guessing.tables import propose_tables
-from pdcalib.totals_files.layout import Layout
+from pdcalib.totals_files.layout import FileLayout
 from pdcalib.totals_files.refusals import Choice, ChoiceError, LayoutError
 
 _UNREAD_ROWS_SEARCHED = 500
@@ -90,7 +90,7 @@ def _without_filters(grid: CellGrid, filters: dict[Hashable, Place], where: Filt
 
 
 def _entries(
-    layout: Layout, grid: CellGrid, filters: dict[Hashable, Place], where: Filter, clues: Clues
+    layout: FileLayout, grid: CellGrid, filters: dict[Hashable, Place], where: Filter, clues: Clues
 ) -> Entries:
     """The entries of a proposed layout, whose labels mean what they do in a typed table."""
     cells, named = layout.grid.cells, list(filters.values())
@@ -126,7 +126,7 @@ def _meant(name: Hashable, cell: object, clues: Clues, *, is_typed: bool) -> obj
     return None if is_absent and not clues.is_label(name, cell) else cell
 
 
-def _check_none_lost(grid: CellGrid, layouts: list[Layout], clues: Clues) -> None:
+def _check_none_lost(grid: CellGrid, layouts: list[FileLayout], clues: Clues) -> None:
     """Raise if rows that were passed over give the totals of another variable."""
     is_unread = np.full(len(grid.cells), bool(layouts))
     for layout in layouts:

@@ -16,16 +16,16 @@ from pdcalib.totals_files.cells.places import Place
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.guessing.columns import first_rows
 from pdcalib.totals_files.guessing.values import choose_values
-from pdcalib.totals_files.layout import Layout
+from pdcalib.totals_files.layout import FileLayout
 
 
 def propose_list(
     grid: CellGrid, clues: Clues, arguments: FileArguments, notes: Notes
-) -> list[Layout]:
+) -> list[FileLayout]:
     """A layout for each variable of the list; none if the sheet is no such list."""
-    if (found := _list_columns(grid, clues)) is None:
+    if (list_columns := _list_columns(grid, clues)) is None:
         return []
-    variable, level, start = found
+    variable, level, start = list_columns
     rows = grid.cells.tolist()
     others = [column for column in range(len(rows[0])) if column not in (variable, level)]
     numeric = [c for c in others if any(clues.is_numeral(r[c]) for r in rows[start : start + 3])]
@@ -62,7 +62,7 @@ def propose_list(
         grid.cells[row, level] = "Total" if whole else label
     head, columns, layouts = [] if header is None else [header], np.array([target]), []
     for name, of_name in rows_of.items():
-        layout = Layout(grid, {name: Place("column", level)}, head, np.array(of_name), columns)
+        layout = FileLayout(grid, {name: Place("column", level)}, head, np.array(of_name), columns)
         layouts.append(replace(layout, is_merged=False, captions=captions[target], listed=True))
     return layouts
 

@@ -16,15 +16,15 @@ from pdcalib.totals_files.cells.grids import CellGrid, any_filled, filled
 from pdcalib.totals_files.cells.notes import Notes
 from pdcalib.totals_files.clues import Clues
 from pdcalib.totals_files.guessing.columns import first_rows, propose_columns
-from pdcalib.totals_files.layout import Layout
+from pdcalib.totals_files.layout import FileLayout
 
 _DEEPEST_HEADER = 5
 
 
 def propose_tables(
     grid: CellGrid, clues: Clues, arguments: FileArguments, notes: Notes
-) -> list[Layout]:
-    layouts, done = list[Layout](), 0
+) -> list[FileLayout]:
+    layouts, done = list[FileLayout](), 0
     for header, start, stop in _Headers(grid, clues, arguments.values).tables():
         for row in (row for row in range(done, start) if row not in header):
             notes.skip_row(grid, row)
@@ -170,7 +170,7 @@ class _Headers:
         return top + 1 if row - top > 2 else row
 
 
-def _rows_with_entries(layout: Layout, clues: Clues, notes: Notes) -> Ints:
+def _rows_with_entries(layout: FileLayout, clues: Clues, notes: Notes) -> Ints:
     """The rows that hold totals. Unknown labels may be a class the sample lacks, or a note."""
     cells, rows = layout.grid.cells, layout.rows
     stubs = {name: place.at for name, place in layout.classes.items() if place.kind == "column"}
@@ -196,7 +196,7 @@ def _rows_with_entries(layout: Layout, clues: Clues, notes: Notes) -> Ints:
     return np.flatnonzero(is_kept)
 
 
-def _with_merging(layout: Layout, clues: Clues) -> Layout:
+def _with_merging(layout: FileLayout, clues: Clues) -> FileLayout:
     """The layout, whose blank labels may be a missing class if the data have missing values."""
     stubs = {name: place for name, place in layout.classes.items() if place.kind == "column"}
     lacking, rows = [*map(clues.has_missing, stubs)], layout.rows

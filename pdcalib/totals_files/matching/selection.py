@@ -70,10 +70,12 @@ class Selection:
             whole, room = (sum_by(groups, x, count)[groups] for x in (terms, rounding_room(terms)))
             is_half = np.abs(whole - 2 * terms) <= np.minimum(room, ROUNDED_APART * terms)
             sizes, size = np.bincount(groups)[groups], len(unranged)
-            found = unranged & any_by(codes, sizes > 2, size) & ~any_by(codes, ~is_half, size)
-            classes.is_sum[found] = True
+            is_sum = unranged & any_by(codes, sizes > 2, size) & ~any_by(codes, ~is_half, size)
+            classes.is_sum[is_sum] = True
             self._is_sum = self._by_entry([each.is_sum for each in self._classes])
-            for label in compress(classes.labels, found & (np.bincount(codes, minlength=size) < 2)):
+            for label in compress(
+                classes.labels, is_sum & (np.bincount(codes, minlength=size) < 2)
+            ):
                 self._notes.assume(
                     f"{shown(label)} for the sum of the other classes, which it equals"
                 )
