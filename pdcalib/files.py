@@ -106,6 +106,13 @@ def _read_buffer(buffer: Any) -> object:
     return None
 
 
+def check_suffix(path: BinaryFile, noun: str, suffix: str) -> None:
+    if isinstance(path, str | os.PathLike) and Path(path).suffix.lower() != suffix:
+        raise InputError(
+            f"The name of a {noun} ends in {suffix}, which path={str(path)!r} does not."
+        )
+
+
 def save_text(text: str, path: TextFile | None) -> str | None:
     """The text if there is no `path`. Otherwise it is written there, and None is returned."""
     if path is None:

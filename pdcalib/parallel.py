@@ -6,11 +6,9 @@ import os
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from typing import TypeVar
-
-from tqdm import tqdm
 
 from pdcalib.arrays import Floats, Ints
 from pdcalib.blas import single_threaded_blas
@@ -73,7 +71,21 @@ class Workers:
         """The items, behind a progress bar if going through them takes a while."""
         if count < 2 or not self._shows_progress():
             return items
+        from tqdm import tqdm
+
         return tqdm(items, label, count, leave=False, delay=QUIET_SECONDS, unit="batch")
+
+    @contextmanager
+    def writing(self, tables: int, label: str) -> Iterator[Callable[[], object]]:
+        """A call to make after each table. The bar stays until the block has saved their file."""
+        if not self._shows_progress():
+            yield lambda: None
+            return
+        from tqdm import tqdm
+
+        # Saving can take as long again as the tables did, and gives no chance to start a bar.
+        with tqdm(None, label, tables, leave=False, delay=QUIET_SECONDS / 2, unit="table") as bar:
+            yield bar.update
 
     def _shows_progress(self) -> bool:
         if self.progress is not None:

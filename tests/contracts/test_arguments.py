@@ -1,6 +1,7 @@
 """Every call works, or raises a pdcalib error that names the argument, for any value."""
 
 import inspect
+import io
 import pickle
 import random
 import re
@@ -158,7 +159,7 @@ def test_every_flag_refuses_what_is_neither_true_nor_false():
     ]
     assert len(flags) > 50
     for call, name in flags:
-        sound = call.arguments(SURVEY)
+        sound = call.arguments(SURVEY) | ({call.path: io.BytesIO()} if call.path else {})
         for wrong in ["False", "no", 2, np.nan, SURVEY["head"]]:
             with pytest.raises(InputError, match=f"^{name}=.*True or False"):
                 bare(call)(**sound | {name: wrong})

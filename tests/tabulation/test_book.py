@@ -1,5 +1,7 @@
+import io
 import pickle
 import re
+import sys
 import zipfile
 
 import docx
@@ -9,7 +11,17 @@ import pandas as pd
 import pytest
 
 import pdcalib
-from pdcalib import Book, Calibrate, Eligibility, InputError, Nonresponse, Subsample, Suppress, Trim
+from pdcalib import (
+    Book,
+    Calibrate,
+    Eligibility,
+    InputError,
+    Nonresponse,
+    Subsample,
+    Suppress,
+    Trim,
+    parallel,
+)
 
 SEX = pd.Series({"F": 520.0, "M": 480.0}).rename_axis("sex")
 AGE = pd.Series({"old": 300.0, "young": 700.0}).rename_axis("age")
@@ -192,3 +204,22 @@ def test_every_format_has_links_that_lead_somewhere_and_no_withheld_figure(tmp_p
 def test_a_book_needs_tables(tables):
     with pytest.raises(InputError, match="one or more tables"):
         Book(tables)
+
+
+@pytest.mark.parametrize("method", ["to_html", "to_excel", "to_docx"])
+@pytest.mark.parametrize(
+    ("quiet", "progress", "terminal", "shown"),
+    [
+        (0, None, True, True),
+        (0, True, False, True),
+        (0, False, True, False),
+        (3600, True, True, False),
+    ],
+)
+def test_a_slow_book_shows_its_progress(method, quiet, progress, terminal, shown, monkeypatch):
+    monkeypatch.setattr(parallel, "QUIET_SECONDS", quiet)
+    monkeypatch.setattr(sys, "stderr", screen := io.StringIO())
+    screen.isatty = lambda: terminal
+    book = Book([wave(0).calib.tabulate("vote", "sex")] * 2)
+    getattr(book, method)(io.BytesIO(), progress=progress)
+    assert ("Writing" in screen.getvalue()) == shown

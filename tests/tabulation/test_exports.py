@@ -110,8 +110,9 @@ def test_any_label_gives_files_that_open(character, tmp_path):
     assert ">a b<" in (tmp_path / "table.html").read_text("utf-8")
 
 
-def test_sheet_names_obey_excel(tmp_path):
-    with pd.ExcelWriter(tmp_path / "book.xlsx", engine="openpyxl") as writer:
+@pytest.mark.parametrize("engine", ["openpyxl", "xlsxwriter"])
+def test_sheet_names_obey_excel(engine, tmp_path):
+    with pd.ExcelWriter(tmp_path / "book.xlsx", engine=engine) as writer:
         for title in ("history", "📊" * 20, "📊" * 20, "'a'"):
             answers(title=title).to_excel(writer)
         for name in ("History", "📊" * 16, "a\ufffe", "a/b", ""):

@@ -9,8 +9,11 @@ from pdcalib.arguments import forms
 from pdcalib.arguments.calls import checked_constructor
 from pdcalib.errors import InputError, plural
 from pdcalib.files import BinaryFile, TextFile, save_page
+from pdcalib.parallel import Workers
 from pdcalib.tabulation.book.methods import methods_sections
-from pdcalib.tabulation.render.files import Destination, sheets_of, word_document
+from pdcalib.tabulation.render.excel.layout import book_sheets
+from pdcalib.tabulation.render.excel.workbook import Destination, workbook_at
+from pdcalib.tabulation.render.files import word_document
 from pdcalib.tabulation.render.html import book_fragment, book_page
 from pdcalib.tabulation.render.model import Section, Volume
 from pdcalib.tabulation.render.text import book_text
@@ -25,6 +28,9 @@ class Book:
     That page is written from the fits that the tables were given as `weight=`. It has their steps
     and targets, Kish's design effect, and the margin of error of each column of the banners.
     It is in English, and the rest of the book is in the language of the first table.
+
+    A book that takes over two seconds to write shows a progress bar in terminals and notebooks.
+    `progress=True` or `False`, in any of its methods, overrules that.
 
     Parameters
     ----------
@@ -67,7 +73,7 @@ class Book:
         sections += methods_sections(sources)
         self._volume = Volume(title, subjects, numbered, sections, language)
 
-    def to_html(self, path: TextFile | None = None) -> str | None:
+    def to_html(self, path: TextFile | None = None, *, progress: bool | None = None) -> str | None:
         """Write one self-contained page, or return it as text if there is no `path`.
 
         `path` is the name of a file, or a buffer. If the write fails, an existing file stays whole.
@@ -78,9 +84,11 @@ class Book:
         >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
         >>> pdcalib.Book([table], title="The town").to_html("report.html")
         """
-        return save_page(book_page(self._volume), path)
+        book = self._volume
+        with Workers(progress=progress).writing(len(book.tables), "Writing") as advance:
+            return save_page(book_page(book, advance), path)
 
-    def to_excel(self, path: Destination) -> None:
+    def to_excel(self, path: Destination, *, progress: bool | None = None) -> None:
         """Write a workbook to `path`, with a sheet for each table. This needs the extra `excel`.
 
         `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
@@ -92,12 +100,16 @@ class Book:
         >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
         >>> pdcalib.Book([table], title="The town").to_excel("report.xlsx")
         """
-        with sheets_of(path) as sheets:
-            from pdcalib.tabulation.render.excel import write_book
+        book = self._volume
+        titles = [book.language.say("Contents"), *(name for name, _ in book.contents)]
+        bar = Workers(progress=progress).writing(len(titles), "Writing")
+        with bar as advance, workbook_at(path) as workbook:
+            names = [workbook.add(None, title) for title in titles]
+            for name, sheet in zip(names, book_sheets(book, names), strict=True):
+                workbook.fill(name, sheet)
+                advance()
 
-            write_book(sheets, self._volume)
-
-    def to_docx(self, path: BinaryFile) -> None:
+    def to_docx(self, path: BinaryFile, *, progress: bool | None = None) -> None:
         """Write a Word document to `path`, with a page for each table. It needs the extra `word`.
 
         `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
@@ -109,8 +121,14 @@ class Book:
         >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
         >>> pdcalib.Book([table], title="The town").to_docx("report.docx")
         """
-        with word_document(path, self._volume.title, self._volume.tables) as document:
-            document.add_book(self._volume)
+        book = self._volume
+        bar = Workers(progress=progress).writing(len(book.tables), "Writing")
+        with bar as advance, word_document(path, book.title, book.tables) as document:
+            document.add_contents(book)
+            for page, table in enumerate(book.tables):
+                document.add_table(table, page=page)
+                advance()
+            document.add_methods(book.methods, len(book.tables))
 
     def __repr__(self) -> str:
         return f"Book {self._volume.title!r} of {plural(len(self._volume.tables), 'table')}"

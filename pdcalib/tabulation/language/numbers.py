@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import copysign, isfinite
 
 # A figure within this share of its size from a half is that half, but for the noise of a sum.
@@ -40,7 +41,7 @@ class NumberFormat:
     unit: float = 1
     step: float = 0
 
-    @property
+    @cached_property
     def factor(self) -> float:
         """What a figure is multiplied by in print."""
         return 100 if self.percent else 1 / self.unit
@@ -60,7 +61,7 @@ class NumberFormat:
 
     def stepped(self, value: float) -> float:
         """The nearest multiple of the step, unless the decimals alone round to that."""
-        if self._least < 1.001 * 10.0**-self.decimals or not isfinite(value):
+        if not self.step or self._least < 1.001 * 10.0**-self.decimals or not isfinite(value):
             return value
         return copysign((abs(value) / self.step + 0.5) // 1 * self.step, value)
 
@@ -69,7 +70,7 @@ class NumberFormat:
         stored = value / self.unit
         return float(f"{stored:.13g}") if self._is_half(value * self.factor) else stored
 
-    @property
+    @cached_property
     def _least(self) -> float:
         return max(10.0**-self.decimals, self.step * self.factor)
 

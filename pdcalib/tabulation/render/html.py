@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Callable
 
 from pdcalib.report.display import verbatim
 from pdcalib.tabulation.render.model import (
@@ -80,11 +81,17 @@ def table_page(table: Printout) -> str:
 
 
 def book_fragment(book: Volume) -> str:
-    return verbatim(f"<style>{_STYLE}{_BOOK_STYLE}</style>{_book_body(book)}")
+    body = _book_body(book, list(map(_table_body, book.tables)))
+    return verbatim(f"<style>{_STYLE}{_BOOK_STYLE}</style>{body}")
 
 
-def book_page(book: Volume) -> str:
-    return _page(book.title, book.tables, _STYLE + _BOOK_STYLE, _book_body(book))
+def book_page(book: Volume, advance: Callable[[], object]) -> str:
+    """The book as a whole document. `advance` is called after each table."""
+    bodies = []
+    for table in book.tables:
+        bodies.append(_table_body(table))
+        advance()
+    return _page(book.title, book.tables, _STYLE + _BOOK_STYLE, _book_body(book, bodies))
 
 
 def _page(title: str, tables: list[Printout], style: str, body: str) -> str:
@@ -100,7 +107,7 @@ def _page(title: str, tables: list[Printout], style: str, body: str) -> str:
     )
 
 
-def _book_body(book: Volume) -> str:
+def _book_body(book: Volume, tables: list[str]) -> str:
     anchors = [*(f"table-{number + 1}" for number in range(len(book.tables))), "methods"]
     contents = escape(book.language.say("Contents"))
     entries = "".join(
@@ -110,7 +117,7 @@ def _book_body(book: Volume) -> str:
     methods = f"<h2>{METHODS}</h2>" + "".join(map(_section, book.methods))
     pages = "".join(
         f'<section id="{anchor}">{page}<a class="back" href="#contents">{contents}</a></section>'
-        for anchor, page in zip(anchors, [*map(_table_body, book.tables), methods], strict=True)
+        for anchor, page in zip(anchors, [*tables, methods], strict=True)
     )
     return (
         f'<div class="pdcalib-book"><h1 id="contents">{escape(book.title)}</h1>'
@@ -150,7 +157,7 @@ def _classes(**applies: bool) -> str:
 
 def _head(table: Printout) -> str:
     rows, starts = [f'<td rowspan="{table.depth}"></td>', *[""] * (table.depth - 1)], table.starts
-    for header in table.headers():
+    for header in table.headers:
         last, letter = header.last, header.letter
         is_short = len(header.text) <= _SHORT_HEADING or " " not in header.text
         kinds = _classes(first=header.column in starts, over=not last, whole=is_short)

@@ -117,7 +117,7 @@ def _over_all(escaped: str, columns: int) -> str:
 
 
 def _head(table: Printout, widths: list[float]) -> Iterator[str]:
-    headers = sorted(table.headers(), key=lambda header: header.column)
+    headers = sorted(table.headers, key=lambda header: header.column)
     for row in range(table.depth):
         cells, rules = [""], []
         for header in (h for h in headers if h.row <= row < h.row + h.height):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import groupby, pairwise
 from math import isnan, nan
 from typing import Literal, NamedTuple
@@ -157,7 +158,7 @@ class Printout:
         headings = [line.label for line in self.lines if line.kind == "heading" and not line.indent]
         return self.title or self.language.some(headings, 3, "; ") or self.subtitle
 
-    @property
+    @cached_property
     def depth(self) -> int:
         """The number of rows in the header."""
         return max(map(len, self.columns))
@@ -165,7 +166,7 @@ class Printout:
     @property
     def starts(self) -> set[int]:
         """The first column under each of the top headings."""
-        return {header.column for header in self.headers() if header.row == 0}
+        return {header.column for header in self.headers if header.row == 0}
 
     @property
     def breaks(self) -> set[int]:
@@ -191,7 +192,11 @@ class Printout:
             for path, letter in zip(self.columns, letters, strict=True)
         ]
 
-    def headers(self) -> Iterator[Header]:
+    @cached_property
+    def headers(self) -> list[Header]:
+        return list(self._headers())
+
+    def _headers(self) -> Iterator[Header]:
         for row in range(self.depth):
             start = 0
             # A column's last heading is never merged, even if its neighbour's reads the same.

@@ -9,7 +9,7 @@ from pdcalib.tabulation.render.model import METHODS, Cell, Printout, Volume
 
 def table_text(table: Printout) -> str:
     head = [[""] * (len(table.columns) + 1) for _ in range(table.depth)]
-    for header in table.headers():
+    for header in table.headers:
         head[header.row + header.height - 1][header.column + 1] = header.lettered_text
     body = [
         ["  " * line.indent + line.label, *map(Cell.one_line, line.cells)] for line in table.lines

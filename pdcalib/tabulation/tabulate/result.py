@@ -11,7 +11,9 @@ import pandas as pd
 from pdcalib.arguments.calls import checked
 from pdcalib.files import BinaryFile, TextFile, save_page, save_text
 from pdcalib.report.plots import new_figure
-from pdcalib.tabulation.render.files import Destination, sheets_of, word_document
+from pdcalib.tabulation.render.excel.layout import table_sheet
+from pdcalib.tabulation.render.excel.workbook import Destination, workbook_at
+from pdcalib.tabulation.render.files import word_document
 from pdcalib.tabulation.render.frame import table_frame
 from pdcalib.tabulation.render.html import table_fragment, table_page
 from pdcalib.tabulation.render.latex import table_latex
@@ -187,7 +189,7 @@ class PublicationTable:
         return save_page(table_page(self._printout), path)
 
     def to_excel(self, path: Destination, *, sheet_name: str | None = None) -> None:
-        """Write a workbook, or add a sheet to `pd.ExcelWriter(path, engine="openpyxl")`.
+        """Write a workbook, or add a sheet to a `pd.ExcelWriter` of openpyxl or XlsxWriter.
 
         Without `sheet_name`, the sheet is named after the title. A writer's `if_sheet_exists` is
         obeyed. This needs the extra `excel`.
@@ -201,11 +203,10 @@ class PublicationTable:
         >>> table = pdcalib.datasets.town().persons.calib.tabulate("tenure", "sex")
         >>> table.to_excel("table.xlsx", sheet_name="Tenure")
         """
-        with sheets_of(path) as sheets:
-            from pdcalib.tabulation.render.excel import write_table
-
-            printout = self._printout
-            write_table(sheets.add(sheet_name, printout.title, printout.language), printout)
+        printout = self._printout
+        with workbook_at(path) as workbook:
+            name = workbook.add(sheet_name, printout.title, printout.language)
+            workbook.fill(name, table_sheet(printout)[0])
 
     def to_docx(self, path: BinaryFile) -> None:
         """Write a Word document to `path`. This needs the extra `word`.
