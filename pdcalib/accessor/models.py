@@ -12,7 +12,6 @@ from pdcalib.columns.source import Columns
 from pdcalib.design.sample_design import SampleDesign, SinglePsu
 from pdcalib.estimation.weighted_sample import Weight
 from pdcalib.regression.families import FamilyName
-from pdcalib.regression.glm import GlmArguments, glm
 from pdcalib.regression.model import Model
 from pdcalib.results.weight_draws import WeightDraws
 from pdcalib.variance.replication.replicates import Replicates
@@ -76,4 +75,6 @@ class ModelMethods(FrameMethods):
         Intercept       -0.29  0.073
         age              0.02  0.001
         """
+        from pdcalib.regression.glm import GlmArguments, glm
+
         return glm(self._frame, packed(GlmArguments, locals()))

@@ -16,7 +16,6 @@ from pdcalib.estimation.weighted_sample import Weight, inverse_factor
 from pdcalib.exports.writers import FileLabels
 from pdcalib.public_use.arguments import USUAL_REPLICATES, Match, PublicUseArguments
 from pdcalib.public_use.file import PublicUseFile
-from pdcalib.public_use.release import public_use
 from pdcalib.public_use.sample import DrawArguments, SampleMethod, SampleSize, sample
 
 
@@ -143,6 +142,8 @@ class SampleMethods(FrameMethods):
         >>> release.data["weight"].unique().tolist()
         [20.0]
         """
+        from pdcalib.public_use.release import public_use
+
         return public_use(self._frame, packed(PublicUseArguments, locals()))
 
     def inverse_factor(self, weight: Weight, *, base: Column | None = None) -> pd.Series:

@@ -28,12 +28,10 @@ from pdcalib.tabulation.crosstab import (
     crosstab,
 )
 from pdcalib.tabulation.crosstabs import TableColumns, crosstabs
-from pdcalib.tabulation.describe import describe
 from pdcalib.tabulation.language.language import LanguageChoice
 from pdcalib.tabulation.questions.entries import Entries
 from pdcalib.tabulation.rounded.round_table import round_table
 from pdcalib.tabulation.tabulate.arguments import ShareOf, Shown, TabulateArguments
-from pdcalib.tabulation.tabulate.build import tabulate
 from pdcalib.tabulation.tabulate.result import PublicationTable
 from pdcalib.tabulation.tabulate.significance import Against, Correction
 from pdcalib.tabulation.tabulate.suppression import Suppression
@@ -363,6 +361,8 @@ class TableMethods(FrameMethods):
         Weighted base    8,838       4,485       4,353
         Unweighted base  8,838       4,485       4,353
         """
+        from pdcalib.tabulation.tabulate.build import tabulate
+
         return tabulate(self._frame, packed(TabulateArguments, locals()))
 
     def describe(
@@ -419,6 +419,8 @@ class TableMethods(FrameMethods):
         >>> df.calib.describe(["age", "tenure"], by="sex").to_frame().iloc[:, 0].tolist()
         ['39.6 (21.5)', '', '5,488 (62.1%)', '3,350 (37.9%)']
         """
+        from pdcalib.tabulation.describe import describe
+
         keywords = locals() | {"index": variables, "columns": None, "test": False}
         arguments = packed(TabulateArguments, keywords, {"skipna": True, "is_description": True})
         return describe(self._frame, arguments, by, test)

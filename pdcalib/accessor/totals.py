@@ -19,7 +19,6 @@ from pdcalib.estimation.weighted_sample import Weight
 from pdcalib.margins.kinds import Margin, Margins, Missing
 from pdcalib.totals_files.arguments import FileArguments, Relabelling
 from pdcalib.totals_files.formats.sources import File
-from pdcalib.totals_files.reading import read_totals
 from pdcalib.variance.replication.replicates import Replicates
 from pdcalib.variance.sample_arguments import SampleArguments
 from pdcalib.weighting.composition import composition, template
@@ -158,6 +157,8 @@ class TotalsMethods(FrameMethods):
         >>> ages.x.to_dict()
         {'18-19': 23.0, '20+': 700.0}
         """
+        from pdcalib.totals_files.reading import read_totals
+
         return read_totals(self._frame, file, packed(FileArguments, locals()))
 
     def totals(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-from scipy import special
+import scipy
 
 from pdcalib.arrays import Floats
 
@@ -48,7 +48,7 @@ FAMILIES: dict[str, Family] = {
         lambda eta: np.maximum(eta, 0) + np.log1p(np.exp(-np.abs(eta))),
         lambda eta: 1 / (1 + np.exp(-eta)),
         lambda mean: mean * (1 - mean),
-        lambda y: special.logit((y + 0.5) / 2),
+        lambda y: scipy.special.logit((y + 0.5) / 2),
     ),
     "poisson": Family(
         "Poisson",

@@ -14,7 +14,8 @@ import pdcalib
 EXTRAS = """
 import sys, pandas as pd, pdcalib
 assert pd.DataFrame({"x": [1, 2]}).calib.rake(4).round(6).tolist() == [2, 2]
-assert not {"matplotlib", "openpyxl"} & set(sys.modules)
+unused = {"docx", "matplotlib", "openpyxl", "scipy.optimize", "tqdm", "xlsxwriter"}
+assert not unused & set(sys.modules), unused & set(sys.modules)
 """
 
 

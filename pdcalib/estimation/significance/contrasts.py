@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
-from scipy.optimize.elementwise import find_root
+import scipy
+from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, Grouped, Ints, divide, ranges, rank_within
 from pdcalib.columns.numerals import is_number
@@ -259,6 +259,8 @@ class SharePairs:
         least, most = (_reach(np.full(len(apart), end), *arrays) for end in (0, _HIGHEST_SCORE))
         scores = np.where(apart <= least, 0.0, _HIGHEST_SCORE * divide(apart, most, np.inf))
         if (between := (apart > least) & (apart < most)).any():
+            from scipy.optimize.elementwise import find_root
+
             scores[between] = find_root(
                 lambda score, *pair: _reach(score, *pair) - (pair[0] - pair[1]),
                 (0.0, _HIGHEST_SCORE),
@@ -272,7 +274,7 @@ def _reach(
     score: Floats, high: Floats, low: Floats, of_high: Floats, of_low: Floats, correlation: Floats
 ) -> Floats:
     """How far below `high - low` the interval goes."""
-    tail = special.ndtr(-np.minimum(score, _HIGHEST_SCORE))
+    tail = scipy.special.ndtr(-np.minimum(score, _HIGHEST_SCORE))
     a = high - _lower_end(high, of_high, tail)
     b = 1 - low - _lower_end(1 - low, of_low, tail)
     beyond = np.maximum(score / _HIGHEST_SCORE, 1)
@@ -282,4 +284,4 @@ def _reach(
 def _lower_end(share: Floats, size: Floats, tail: Floats) -> Floats:
     """The lower end of Clopper and Pearson's interval."""
     hits = np.maximum(share * size, 1e-300)
-    return np.where(share > 0, special.betaincinv(hits, size - hits + 1, tail), 0.0)
+    return np.where(share > 0, scipy.special.betaincinv(hits, size - hits + 1, tail), 0.0)

@@ -9,7 +9,8 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+import scipy
+from scipy import linalg
 
 from pdcalib.arrays import Floats, Ints, divide
 from pdcalib.blas import single_threaded_blas
@@ -136,7 +137,7 @@ def _rao_scott(pearson: float, effects: Floats, dof: float, *, second_order: boo
     with np.errstate(all="ignore"):
         if not second_order:
             df = len(effects)
-            return np.array([pearson, df, np.nan, special.chdtrc(df, pearson * df / trace)])
+            return np.array([pearson, df, np.nan, scipy.special.chdtrc(df, pearson * df / trace)])
         df = trace**2 / np.trace(effects @ effects)
         return f_test(pearson / trace, df, df * dof)
 
@@ -160,5 +161,9 @@ def _wald(totals: Floats, covariance: Floats, dof: float, name: str, *, adjusted
 
 
 def f_test(statistic: float, df: float, dof: float) -> Floats:
-    p = special.chdtrc(df, statistic * df) if dof == np.inf else special.fdtrc(df, dof, statistic)
+    p = (
+        scipy.special.chdtrc(df, statistic * df)
+        if dof == np.inf
+        else scipy.special.fdtrc(df, dof, statistic)
+    )
     return np.array([statistic, df, dof, p])

@@ -9,7 +9,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special
+import scipy
+from scipy import sparse
 
 from pdcalib.arrays import Bools, Floats, divide
 from pdcalib.encoding.controls import shares_in_region
@@ -95,7 +96,7 @@ def _totals_left_alone(outcome: Outcome, attained: Floats) -> Floats:
 
 def _clipped_variance(low: Floats, high: Floats) -> Floats:
     """The variance of a standard normal variable that is clipped to [low, high]."""
-    below, above = special.ndtr(low), special.ndtr(-high)
+    below, above = scipy.special.ndtr(low), scipy.special.ndtr(-high)
     at_low, at_high = (np.exp(-(end**2) / 2) / np.sqrt(2 * np.pi) for end in (low, high))
     mean = low * below + high * above + at_low - at_high
     square = low**2 * below + high**2 * above + 1 - below - above + low * at_low - high * at_high

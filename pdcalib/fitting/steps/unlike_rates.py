@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import rel_entr
+import scipy
 
 from pdcalib.arrays import Bools, Floats, Ints, divide, first_of, sum_by
 from pdcalib.columns.codes import group
@@ -39,7 +39,7 @@ def is_plainly_lower(low: Floats, high: Floats, ratio: float) -> Bools:
     b = ratio * (n_low + kept_high) + kept_low + n_high
     rate = np.minimum(divide(2 * c, b + np.sqrt(np.maximum(b * b - 4 * a * c, 0)), 0.0), 1)
     evidence = sum(
-        rel_entr(kept, n * p) + rel_entr(n - kept, n * (1 - p))
+        scipy.special.rel_entr(kept, n * p) + scipy.special.rel_entr(n - kept, n * (1 - p))
         for (kept, n), p in ((low, ratio * rate), (high, rate))
     )
     comparisons = np.count_nonzero(n_low + n_high) or 1

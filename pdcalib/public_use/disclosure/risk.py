@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc
+import scipy
 
 from pdcalib.arrays import Floats, Ints, divide, first_of, sum_by
 from pdcalib.columns.codes import Coded, compress, encode_column, inverse
@@ -148,7 +148,9 @@ class RiskReport:
         first = first_of(both, len(counts))
         label, shares = codes[first], areas.shares[area[first]]
         cells = np.flatnonzero((counts >= _NAMING_SHARE * sizes[label]) & (shares <= 0.5))
-        cells = cells[bdtrc(counts[cells] - 1, sizes[label[cells]], shares[cells]) < _BY_CHANCE]
+        cells = cells[
+            scipy.special.bdtrc(counts[cells] - 1, sizes[label[cells]], shares[cells]) < _BY_CHANCE
+        ]
         for code in label[cells]:
             detail = f"{text(coded.labels[code])}, in one area of {areas.name}"
             self._rows.append(("exposed value", text(coded.name), detail, sizes[code]))
