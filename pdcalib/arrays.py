@@ -85,7 +85,7 @@ def one_of(codes: Ints, size: int) -> Ints:
 
 def divide(top: NDArray[Any], bottom: NDArray[Any], otherwise: float = np.nan) -> Floats:
     """`top / bottom`, and `otherwise` where `bottom` is 0."""
-    out = np.full(np.broadcast_shapes(top.shape, bottom.shape), otherwise, float)
+    out = np.full(np.broadcast(top, bottom).shape, otherwise, float)
     np.divide(top, bottom, out=out, where=bottom != 0)
     return out
 
@@ -191,6 +191,8 @@ def dense(matrix: Sparse | Floats) -> Floats:
 
 def are_equal(first: Sparse, second: Sparse) -> bool:
     """Whether they hold the same entries in the same order."""
+    if first is second:
+        return True
     return first.shape == second.shape and all(
         np.array_equal(getattr(first, name), getattr(second, name))
         for name in ("indices", "indptr", "data")

@@ -17,6 +17,7 @@ from pdcalib.errors import InputError
 
 # More labels than this are taken for ids, which are sorted only if someone needs them sorted.
 _SORTED_UP_TO = 20_000
+_WIDTHS = [(width, np.iinfo(width).max) for width in (np.int8, np.int16, np.int32, np.int64)]
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,9 @@ class Coded:
     def size(self) -> int:
         return len(self.labels)
 
-    @property
+    @cached_property
     def objects(self) -> NDArray[np.object_]:
-        """The labels as an array of objects, without the slow conversion of categories."""
-        if isinstance(labels := self.labels, pd.CategoricalIndex):
-            categories = np.fromiter([*labels.categories.tolist(), np.nan], object)
-            return np.asarray(categories[labels.codes])
-        return np.asarray(labels.to_numpy(object))
+        return label_objects(self.labels)
 
     def in_order(self) -> Coded:
         """The same column, with codes that follow the order of the labels."""
@@ -50,6 +47,15 @@ class Coded:
         known = self.size - (self.missing is not None)
         order = np.concatenate([label_order(self.labels[:known]), np.arange(known, self.size)])
         return Coded(self.name, inverse(order)[self.codes], self.labels[order], self.missing)
+
+
+def label_objects(labels: pd.Index) -> NDArray[np.object_]:
+    """The labels as an array of objects, without the slow conversion of categories."""
+    if isinstance(labels, pd.CategoricalIndex):
+        categorical = labels.array
+        categories = np.fromiter([*categorical.dtype.categories.array.tolist(), np.nan], object)
+        return np.asarray(categories[categorical.codes])
+    return np.asarray(labels.to_numpy(object))
 
 
 def inverse(order: Ints) -> Ints:
@@ -93,11 +99,12 @@ def labelled(values: Mapping[Any, Any] | pd.Series) -> pd.Series:
 
 def encode_column(column: pd.Series) -> Coded:
     column = decoded(column)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        positions = np.arange(len(column.dtype.categories))
-        labels = pd.Index(pd.Categorical.from_codes(positions, dtype=column.dtype, validate=False))
-        return _with_missing(column.name, np.asarray(column.array.codes), labels, True)
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu" and len(column):
+    if isinstance(dtype := column.dtype, pd.CategoricalDtype):
+        each = pd.Categorical.from_codes(
+            np.arange(len(dtype.categories)), dtype=dtype, validate=False
+        )
+        return _with_missing(column.name, column.array.codes, pd.CategoricalIndex(each), True)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iu" and len(column):
         codes, values, starts = compress(column.to_numpy())
         return Coded(column.name, codes, pd.Index(values, copy=False), starts=starts)
     try:
@@ -148,17 +155,21 @@ def compress(values: Ints) -> tuple[Ints, Ints, Ints | None]:
         codes, distinct = pd.factorize(values, sort=True)
         return codes, distinct, None
     shifted = values.astype(np.intp, copy=False)
-    shifted = shifted - lowest if lowest else shifted
-    present = np.zeros(highest - lowest + 1, bool)
-    present[shifted] = True
-    distinct = (np.flatnonzero(present) + lowest).astype(values.dtype)
-    return (shifted if present.all() else (np.cumsum(present) - 1).take(shifted)), distinct, None
+    codes, used = _without_gaps(shifted - lowest if lowest else shifted, highest - lowest + 1)
+    return codes, (used + lowest).astype(values.dtype), None
+
+
+def _without_gaps(codes: Ints, size: int) -> tuple[Ints, Ints]:
+    """The codes, renumbered so that all occur, and those of the `size` old ones that did."""
+    present = np.zeros(size, bool)
+    present[codes] = True
+    used = np.flatnonzero(present)
+    return codes if len(used) == size else (np.cumsum(present) - 1).take(codes), used
 
 
 def _mixed_radix(key: Ints, space: int, codes: Ints, size: int) -> Ints:
     """`key * size + codes`, in the narrowest type that holds it."""
-    widths = np.int8, np.int16, np.int32, np.int64
-    dtype = next(width for width in widths if space * size <= np.iinfo(width).max)
+    dtype = next(width for width, largest in _WIDTHS if space * size <= largest)
     key = key.astype(dtype)
     key *= dtype(size)
     return np.add(key, codes, out=key, casting="unsafe")
@@ -217,6 +228,9 @@ class Key:
         self.starts = None if only is None else only.starts
         if only is not None and not isinstance(only.labels, pd.CategoricalIndex):
             self.codes, self.size = only.codes, only.size
+        elif only is not None:
+            self.codes, used = _without_gaps(only.codes.astype(np.intp), only.size)
+            self.size = len(used)
         else:
             codes, sizes = [c.codes for c in self.columns], [c.size for c in self.columns]
             self.codes, self.size = group(codes, sizes, length)

@@ -65,7 +65,7 @@ class Estimates:
 
 def p_values(scores: Floats, dof: Floats) -> Floats:
     """The two-sided p-values under Student's t; NaN without degrees of freedom."""
-    tails = scipy.special.stdtr(np.where(dof > 0, dof, np.nan), -scores)
+    tails = scipy.special.stdtr(np.where((dof > 0) & (dof < np.inf), dof, np.nan), -scores)
     return np.asarray(2 * np.where(dof == np.inf, scipy.special.ndtr(-scores), tails))
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -14,8 +14,10 @@ from pdcalib.arrays import Bools, Floats, Ints, divide
 from pdcalib.columns.units import is_relative
 from pdcalib.design.stages import Clusters
 from pdcalib.errors import InputError
+from pdcalib.estimation.domain_sizes import DomainSizes
 from pdcalib.estimation.intervals import Estimates, IntervalRule
-from pdcalib.estimation.statistics.sums import Domains, by_entry
+from pdcalib.estimation.statistics.sums import Domains, Sum
+from pdcalib.memory import LastResult
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.fit_effects import FitEffects, inflation
 from pdcalib.variance.replication.matrix import ReplicateMatrix
@@ -90,6 +92,7 @@ class VarianceEstimator:
     caveats: Caveat = NO_CAVEAT
     effects: FitEffects | None = None
     small_sources: SmallSources | None = None
+    _last_sizes: LastResult[DomainSizes] = field(default_factory=LastResult, init=False)
 
     @property
     def knows_population(self) -> bool:
@@ -123,18 +126,18 @@ class VarianceEstimator:
 
     def dof_and_rows(self, domains: Domains) -> tuple[Floats, Ints]:
         """Each figure's degrees of freedom, and the rows of its domain that have a weight."""
-        weighted, overlap = by_entry(domains.overlap, self.weights != 0), domains.overlap
-        domain = domains.of_row if weighted.all() else np.where(weighted, domains.of_row, -1)
-        rows = np.bincount(domain + np.intp(1), minlength=domains.size + 1)[1:]
-        dof = np.full(domains.size, np.inf)
-        if self.clusters is not None:
-            dof = self.clusters.dof(domain, domains.size, overlap.rows if overlap else None)
-        return domains.by_figure(dof), domains.by_figure(rows)
+        sizes = self.sizes(domains)
+        return domains.by_figure(sizes.dof).copy(), domains.by_figure(sizes.rows).copy()
 
-    def kish_sizes(self, domains: Domains) -> Floats:
-        """(Σ w)² / Σ (1 - π) w²: the effective sample size that the weights alone suggest."""
-        squares = self.weights**2 * (1 - self.inclusion) * (self.clusters is not None)
-        return divide(domains.sums(self.weights) ** 2, domains.sums(squares), np.inf)
+    def sizes(self, domains: Domains) -> DomainSizes:
+        """The sizes by domain. They are kept, since the tables of a report share their columns."""
+
+        def measure() -> DomainSizes:
+            members = Sum(domains.of_row.copy(), domains.size, None, domains.overlap)
+            return DomainSizes(members, self.weights, self.clusters, self.inclusion)
+
+        counts = [] if domains.overlap is None else [domains.overlap.counts]
+        return self._last_sizes.get([np.array(domains.size), domains.of_row, *counts], measure)
 
     def with_errors(self, statistic: Statistic, figures: Estimates) -> Estimates:
         """The `figures`, with the standard errors and caveats of the statistic."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -35,8 +34,8 @@ from pdcalib.variance.sample_arguments import SampleArguments
 from pdcalib.variance.taylor.linearisation import Linearisation
 from pdcalib.variance.taylor.small_sources import SmallSources
 
-# A report asks one fit for hundreds of tables. That of a large fit would hold too much memory.
-_OF_FITS: WeakKeyDictionary[FittedSample, TaylorVariance] = WeakKeyDictionary()
+# A report asks one fit for hundreds of tables, so the fit keeps its estimator. That of a large fit
+# would hold too much memory.
 _MOST_ROWS_KEPT = 200_000
 
 
@@ -60,7 +59,9 @@ def select_variance_estimator(
             )
     elif fit is not None and not sampling.names_a_design:
         replicates = fit.replicates
-    reader.check()
+    if replicates is not None or fitted is not None:
+        # Otherwise reading the design does this, and each validation has a fixed cost.
+        reader.check()
     if replicates is not None:
         reader.workers = Workers(progress=False)
         matrix = ReplicateMatrix(replicates, reader)
@@ -104,12 +105,12 @@ def _cached_fit_estimator(
 ) -> TaylorVariance:
     rows = fitted.locate(reader)
     adds_nothing = fitted.is_whole(rows) and not sampling.names_a_design and not units.ids
-    if adds_nothing and fitted in _OF_FITS:
-        return _OF_FITS[fitted]
+    if adds_nothing and isinstance(kept := fitted.kept_estimator, TaylorVariance):
+        return kept
     sample = _sample_of_fit(reader, units, fitted, sampling)
     estimator = _fit_estimator(weights, fitted, rows, sample)
     if adds_nothing and len(rows) <= _MOST_ROWS_KEPT:
-        _OF_FITS[fitted] = estimator
+        fitted.kept_estimator = estimator
     return estimator
 
 

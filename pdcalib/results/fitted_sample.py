@@ -46,7 +46,7 @@ class FittedSample:
 
     If the fit was built upon an `earlier` one, `earlier_rows` has each row's place in that.
     The design then stays with the first of them, the `origin`. `doubts` are the caveats of a saved
-    fit that did not come out the same again.
+    fit that did not come out the same again. `kept_estimator` is for estimates to fill and reuse.
     """
 
     def __init__(
@@ -61,6 +61,10 @@ class FittedSample:
         self.frame, self.weights, self.drawing = identity.frame, identity.weights, drawing
         self._earlier = earlier
         self.doubts: Caveat = NO_CAVEAT if earlier is None else earlier[0].doubts
+        self.kept_estimator: object = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"kept_estimator": None}
 
     @property
     def origin(self) -> FittedSample:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, Ints, ranges
+from pdcalib.arrays import Bools, Floats, Ints, index_type, ranges
 from pdcalib.columns.codes import check_dense_size, compress
 from pdcalib.columns.source import Columns
 from pdcalib.errors import InputError
@@ -62,14 +63,19 @@ class Members:
             codes[(self.codes < 0) | (inner.codes < 0)] = -1
             return Members(codes, size)
         (outer_codes, outer), (inner_codes, other) = self._compact, inner._compact
-        partners = other.counts[outer.rows]
+        partners, overlap = other.counts, other
         if not (outer.counts == 1).all():
+            partners, overlap = other.counts[outer.rows], Overlap(outer.counts * other.counts)
             inner_codes = inner_codes[ranges(other.starts[outer.rows], partners)]
-        codes = np.repeat(outer_codes.astype(np.intp) * inner.size, partners) + inner_codes
-        return Members(codes, size, Overlap(outer.counts * other.counts))
+        firsts = np.multiply(outer_codes, inner.size, dtype=index_type(size))
+        return Members(np.repeat(firsts, partners) + inner_codes, size, overlap)
 
     def total(self, values: Floats | None = None) -> Sum:
-        return Sum(self.codes, self.size, values, self.overlap)
+        return self._count if values is None else Sum(self.codes, self.size, values, self.overlap)
+
+    @cached_property
+    def _count(self) -> Sum:
+        return Sum(self.codes, self.size, None, self.overlap)
 
 
 @dataclass(frozen=True)

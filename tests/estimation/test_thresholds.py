@@ -9,7 +9,7 @@ from scipy import stats
 
 from pdcalib import SampleDesign
 from pdcalib.estimation.intervals import Estimates, IntervalRule, combine_draws
-from pdcalib.estimation.significance.contrasts import effective_sizes
+from pdcalib.estimation.significance.share_pairs import effective_sizes
 
 
 def warnings_of(call, *arguments, **options):

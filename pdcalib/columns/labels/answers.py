@@ -138,6 +138,8 @@ class Answers:
     @cached_property
     def captions(self) -> dict[Any, str]:
         """What to print for each value that is a code with a label."""
+        if not self.coding.labels:
+            return {}
         names = self.coding.names(dict.fromkeys([*self.codes, *self.coding.labels]))
         coded = [] if self.holds_labels else self._as_codes.items()
         return {self.values[position]: text(names[code]) for position, code in coded}

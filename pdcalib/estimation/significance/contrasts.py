@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import scipy
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Grouped, Ints, divide, ranges, rank_within
+from pdcalib.arrays import Bools, Floats, Grouped, Ints, ranges, rank_within
 from pdcalib.columns.numerals import is_number
 from pdcalib.errors import InputError
 from pdcalib.estimation.estimands import Estimands, EstimateArguments, by_variable, read_variables
@@ -20,20 +21,13 @@ from pdcalib.estimation.intervals import (
     combine_draws,
     p_values,
 )
+from pdcalib.estimation.significance.share_pairs import SharePairs, effective_sizes, wald_fails
 from pdcalib.estimation.statistics.base import Contrast, DomainStatistic
-from pdcalib.estimation.statistics.sums import Domains
 from pdcalib.estimation.variance_estimators import VarianceEstimator
 from pdcalib.variance.fit_effects import squared_parts
 
 MAX_PAIRS = 500_000
 _TOLERANCE = 1e-8
-# Two judgements, whose false findings examples/studies/share_tests.py counts. With this many
-# effective cases on either side of both shares, Wald's test holds its level.
-_MANY = 30
-# A variance from fewer cases than this may be far too small.
-_FEW = 10
-# Beyond this normal score, the reach is taken to grow in proportion.
-_HIGHEST_SCORE = 8.0
 
 
 def compare(frame: pd.DataFrame, arguments: EstimateArguments) -> pd.DataFrame:
@@ -51,13 +45,15 @@ def _compared(estimands: Estimands, arguments: EstimateArguments) -> pd.DataFram
     (statistic,), shares = estimands.statistics, arguments.is_share
     estimators = estimands.variance_estimators
     by_draw = [estimator.measure(statistic, rule) for estimator in estimators]
-    contrasts = differences(estimators, statistic, by_draw, (first, second), rule, shares=shares)
+    tested = differences(estimators, statistic, by_draw, (first, second), rule, shares=shares)
+    low, high = tested.interval(rule.level)
+    contrasts = replace(tested.wald, low=low, high=high)
     warnings = IntervalWarnings(lambda position: estimands.name(index[position]))
     warnings.about_errors(contrasts)
     if arguments.interval is None and rule.name == "normal":
         warnings.about_normal_intervals(contrasts, shares=False)
     columns = {"difference": contrasts.estimate, "se": contrasts.se}
-    columns |= {"ci_low": contrasts.low, "ci_high": contrasts.high, "p": contrasts.p}
+    columns |= {"ci_low": contrasts.low, "ci_high": contrasts.high, "p": tested.p()}
     return pd.DataFrame(columns, index)
 
 
@@ -103,16 +99,48 @@ def _pairs_within(kind: Ints) -> tuple[Ints, Ints]:
     return np.repeat(order, later), order[ranges(np.arange(len(order)) + 1, later)]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Differences(Estimates):
-    """Differences of figures. `score` is the critical value at which an interval just reaches 0."""
+@dataclass(frozen=True)
+class Differences:
+    """Differences of figures, by `wald`. Those at the positions `small` are tested as `shares`."""
 
-    score: Floats
+    wald: Estimates
+    small: Ints
+    shares: SharePairs
+
+    @cached_property
+    def _wald_p(self) -> Floats:
+        return p_values(self.wald.scores, self.wald.reference)
 
     @property
+    def is_testable(self) -> Bools:
+        return ~np.isnan(self._wald_p)
+
     def p(self) -> Floats:
-        """The two-sided p-values, from the distribution that gave the intervals."""
-        return p_values(self.score, self.reference)
+        """The two-sided p-values, from the distribution that gives the intervals."""
+        p = self._wald_p.copy()
+        p[self.small] = p_values(self.shares.scores(), self.wald.reference[self.small])
+        return p
+
+    def interval(self, level: float) -> Floats:
+        """The low and high ends, (2, pairs). `level` is that of `wald`."""
+        ends = np.array([self.wald.low, self.wald.high])
+        critical = IntervalRule("t", level).critical(self.wald.reference[self.small])
+        ends[:, self.small] = self.shares.interval(critical)
+        return ends
+
+    def have_p_below(self, limits: Floats) -> Bools:
+        """Whether each p-value is below its limit, which is quicker to tell than what it is."""
+        below = self._wald_p < limits
+        below[self.small] = False
+        tails, dof = limits[self.small] / 2, self.wald.reference[self.small]
+        # Student's quantiles are slow, and matter only where the normal one is passed.
+        asked = np.flatnonzero(tails > 0)
+        passed = asked[self.shares.take(asked).differ(-scipy.special.ndtri(tails[asked]))]
+        below[self.small[passed]] = True
+        if len(passed := passed[dof[passed] < np.inf]):
+            critical = -scipy.special.stdtrit(dof[passed], tails[passed])
+            below[self.small[passed]] = self.shares.take(passed).differ(critical)
+        return below
 
 
 def differences(
@@ -131,19 +159,18 @@ def differences(
         for estimator, figures in zip(estimators, by_draw, strict=True)
     ]
     wald, figures = combine_draws(sets, rule), combine_draws(by_draw, rule)
-    score: Floats = wald.scores
-    low, high = np.array([wald.low, wald.high])
+    sizes: Floats = np.zeros(statistic.size)
+    failing: Bools = np.zeros(statistic.size, bool)
     if shares or statistic.is_proportion:
-        estimator, domains = estimators[0], statistic.domains
-        kish = estimator.kish_sizes(domains)
+        by_figure, of_domains = statistic.domains.by_figure, estimators[0].sizes(statistic.domains)
+        kish = by_figure(of_domains.kish)
         sizes = effective_sizes(figures.estimate, figures.se, kish, figures.rows)
-        failing = wald_fails(figures.estimate, sizes, domains, estimator.weights)
-        small = (failing[first] | failing[second]) & ~np.isnan(wald.se) & (wald.reference > 0)
-        both = np.array([first[small], second[small]])
-        exact = SharePairs.of(figures.estimate[both], figures.se[both], sizes[both], wald.se[small])
-        critical = IntervalRule("t", rule.level).critical(wald.reference[small])
-        (low[small], high[small]), score[small] = exact.interval(critical), exact.scores()
-    return Differences(**vars(replace(wald, low=low, high=high)), score=score)
+        failing = wald_fails(figures.estimate, sizes, by_figure(of_domains.terms))
+    has_error = ~np.isnan(wald.se) & (wald.reference > 0)
+    small = np.flatnonzero((failing[first] | failing[second]) & has_error)
+    both = np.array([first[small], second[small]])
+    exact = SharePairs.of(figures.estimate[both], figures.se[both], sizes[both], wald.se[small])
+    return Differences(wald, small, exact)
 
 
 def _wald_differences(
@@ -194,94 +221,3 @@ def _se_among_ties(figures: Estimates, first: Ints, second: Ints, rule: Interval
     margin = np.maximum(below[first] + above[second], above[first] + below[second])
     critical = rule.critical(np.minimum(figures.dof[first], figures.dof[second]))
     return np.asarray((1 + 1e-9) * margin / critical)
-
-
-def effective_sizes(shares: Floats, se: Floats, kish: Floats, rows: Ints) -> Floats:
-    """p (1 - p) / se², but at most `kish` where few cases decide it. Infinite without an error."""
-    size = divide(shares * (1 - shares), se**2, np.inf)
-    few = np.minimum(shares, 1 - shares) * rows < _FEW
-    at_end = (shares < 1e-14) | (shares > 1 - 1e-14)
-    return np.where(at_end, kish, np.where(few, _at_most(size, kish), size))
-
-
-def wald_fails(shares: Floats, sizes: Floats, domains: Domains, weights: Floats) -> Bools:
-    """Whether each share has too few effective cases for Wald's test.
-
-    A weighted sum is as near normal as a plain one of (Σ w²)³ / (Σ |w|³)² terms (Berry 1941).
-    Negative weights can take a share outside 0 to 1, where it is no binomial one.
-    """
-    squares = weights * weights
-    terms = divide(domains.sums(squares) ** 3, domains.sums(squares * np.abs(weights)) ** 2)
-    with np.errstate(invalid="ignore"):
-        cases = np.minimum(shares, 1 - shares) * _at_most(sizes, terms)
-    return np.asarray((cases < _MANY) & (np.abs(shares - 0.5) <= 0.5 + 1e-14))
-
-
-def _at_most(sizes: Floats, most: Floats) -> Floats:
-    """The sizes, capped at `most`. A share that the totals fix keeps its infinite size."""
-    return np.where(sizes < 1e6 * most, np.minimum(sizes, most), sizes)
-
-
-@dataclass(frozen=True)
-class SharePairs:
-    """Pairs of shares, whose interval and test hold near 0 and 1, and on small bases.
-
-    Each share gets Clopper and Pearson's interval for its effective sample size. With a and b the
-    distances to the ends that face each other, and r the shares' correlation, the difference
-    reaches √(a² + b² - 2 r a b) that way (Newcombe 1998; Zou and Donner 2008).
-
-    `shares` and `sizes` are (2, pairs), and the difference is the first less the second.
-    """
-
-    shares: Floats
-    sizes: Floats
-    correlation: Floats
-
-    @classmethod
-    def of(cls, shares: Floats, se: Floats, sizes: Floats, se_of_difference: Floats) -> SharePairs:
-        covariance = ((se**2).sum(axis=0) - se_of_difference**2) / 2
-        correlation = np.clip(divide(covariance, se.prod(axis=0), 0.0), -1, 1)
-        return cls(np.clip(shares, 0, 1), np.minimum(sizes, 1e12), correlation)
-
-    def interval(self, critical: Floats) -> tuple[Floats, Floats]:
-        difference = self.shares[0] - self.shares[1]
-        (first, second), (of_first, of_second) = self.shares, self.sizes
-        down = _reach(critical, first, second, of_first, of_second, self.correlation)
-        up = _reach(critical, second, first, of_second, of_first, self.correlation)
-        return np.maximum(difference - down, -1), np.minimum(difference + up, 1)
-
-    def scores(self) -> Floats:
-        """The critical value at which the interval just reaches 0."""
-        first_higher = self.shares[0] >= self.shares[1]
-        shares = np.where(first_higher, self.shares, self.shares[::-1])
-        sizes = np.where(first_higher, self.sizes, self.sizes[::-1])
-        apart, arrays = shares[0] - shares[1], (*shares, *sizes, self.correlation)
-        least, most = (_reach(np.full(len(apart), end), *arrays) for end in (0, _HIGHEST_SCORE))
-        scores = np.where(apart <= least, 0.0, _HIGHEST_SCORE * divide(apart, most, np.inf))
-        if (between := (apart > least) & (apart < most)).any():
-            from scipy.optimize.elementwise import find_root
-
-            scores[between] = find_root(
-                lambda score, *pair: _reach(score, *pair) - (pair[0] - pair[1]),
-                (0.0, _HIGHEST_SCORE),
-                args=tuple(array[between] for array in arrays),
-                tolerances={"xatol": 1e-9},
-            ).x
-        return scores
-
-
-def _reach(
-    score: Floats, high: Floats, low: Floats, of_high: Floats, of_low: Floats, correlation: Floats
-) -> Floats:
-    """How far below `high - low` the interval goes."""
-    tail = scipy.special.ndtr(-np.minimum(score, _HIGHEST_SCORE))
-    a = high - _lower_end(high, of_high, tail)
-    b = 1 - low - _lower_end(1 - low, of_low, tail)
-    beyond = np.maximum(score / _HIGHEST_SCORE, 1)
-    return np.asarray(beyond * np.sqrt(np.maximum(a**2 + b**2 - 2 * correlation * a * b, 0)))
-
-
-def _lower_end(share: Floats, size: Floats, tail: Floats) -> Floats:
-    """The lower end of Clopper and Pearson's interval."""
-    hits = np.maximum(share * size, 1e-300)
-    return np.where(share > 0, scipy.special.betaincinv(hits, size - hits + 1, tail), 0.0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +11,7 @@ from scipy import sparse
 from pdcalib.arrays import Floats, Ints, Sparse, divide, indicator
 from pdcalib.estimation.statistics.base import DomainStatistic
 from pdcalib.estimation.statistics.sums import Domains, Sum, under_replicates
+from pdcalib.memory import LastResult
 from pdcalib.variance.taylor.linearisation import Influence
 
 
@@ -26,6 +27,7 @@ class Ratio(DomainStatistic):
     denominator: Sum | None = None
     parent: Ints | None = None
     among: Domains | None = None
+    _last_influence: LastResult[Influence] = field(default_factory=LastResult, init=False)
 
     @property
     def size(self) -> int:  # type: ignore[override]
@@ -60,25 +62,29 @@ class Ratio(DomainStatistic):
         return self._of_sums(*(total.under(weights) for total in self.sums))
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
+        # The differences of the figures often follow their own errors.
+        yield self._last_influence.get([weights], lambda: self._influence(weights))
+
+    def _influence(self, weights: Floats) -> Influence:
         """The influence function z = (y - R x) / Σ w x."""
         numerator, denominator = self.numerator, self.denominator
         if denominator is None:
-            yield Influence.of(numerator.matrix)
-            return
+            return Influence.of(numerator.matrix)
         reciprocal = divide(np.ones(1), self._by_figure(denominator.under(weights)), 0.0)
-        estimate = numerator.under(weights) * reciprocal
+        estimate, of_entry = (
+            numerator.under(weights) * reciprocal,
+            reciprocal.take(numerator.domain),
+        )
         values = 1.0 if numerator.entry_values is None else numerator.entry_values
         if self.parent is None:
             unit = 1.0 if denominator.entry_values is None else denominator.entry_values
-            linearised = (values - estimate[numerator.domain] * unit) * reciprocal[numerator.domain]
-            yield Influence.of(numerator.matrix_of(linearised))
-        else:
-            direct = numerator.matrix_of(values * reciprocal[numerator.domain])
-            loadings = indicator(self.parent, denominator.size, estimate * reciprocal).T.tocsr()
-            yield Influence(direct, denominator.matrix, loadings)
+            linearised = (values - estimate.take(numerator.domain) * unit) * of_entry
+            return Influence.of(numerator.matrix_of(linearised))
+        loadings = indicator(self.parent, denominator.size, estimate * reciprocal).T.tocsr()
+        return Influence(numerator.matrix_of(values * of_entry), denominator.matrix, loadings)
 
     def rows_counted(self, weights: Floats) -> Ints:
-        return replace(self.numerator, values=None).contributors(weights).astype(np.intp)
+        return self.numerator.of_ones().contributors(weights).astype(np.intp)
 
     def simple_variance(self, weights: Floats, finite: bool) -> Floats:
         # A total varies as the mean does, times the population.

@@ -41,7 +41,7 @@ class Overlap:
 
     @cached_property
     def starts(self) -> Ints:
-        return offsets(self.counts).astype(index_type(len(self.rows)))
+        return (starts := offsets(self.counts)).astype(index_type(starts[-1]))
 
 
 def by_entry(overlap: Overlap | None, by_row: NDArray[Any]) -> NDArray[Any]:
@@ -69,6 +69,10 @@ class Sum:
     def matrix(self) -> Sparse:
         return self.matrix_of(self.entry_values)
 
+    @cached_property
+    def _summing(self) -> sparse.csc_array:
+        return self.matrix.T
+
     def matrix_of(self, values: Floats | None) -> Sparse:
         """The matrix (rows, domains) with these values by entry, or else with ones."""
         domain: Ints = self.domain.astype(index_type(self.size), copy=False)
@@ -81,7 +85,7 @@ class Sum:
         if weights.ndim > 1:
             return under_replicates([self], weights)[0]
         if self.overlap is not None:
-            return np.asarray(weights @ self.matrix)
+            return np.asarray(self._summing @ weights)
         terms = weights if self.values is None else weights * self.values
         return sum_inside(self.domain, terms, self.size)
 
@@ -89,7 +93,11 @@ class Sum:
         """How many rows add something to each domain."""
         if self.values is None:
             return self.under(1.0 * (weights != 0))
-        return replace(self, values=None).contributors(weights * self.values)
+        return self.of_ones().contributors(weights * self.values)
+
+    def of_ones(self) -> Sum:
+        """The total of 1 in the same domains."""
+        return self if self.values is None else replace(self, values=None)
 
 
 def under_replicates(sums: list[Sum], weights: Floats) -> list[Floats]:

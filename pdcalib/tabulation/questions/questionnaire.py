@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
@@ -74,11 +74,12 @@ class Questionnaire:
         """The column's coding, without the codes that `as_missing=` has made blank."""
         coding = self.coding(column)
         blank = self.records.reader.non_answers.blanked_codes.get(self.name_of(column), ())
-        return replace(coding, labels={c: t for c, t in coding.labels.items() if c not in blank})
+        labels = {code: label for code, label in coding.labels.items() if code not in blank}
+        return Coding(labels, coding.missing)
 
     def answers(self, column: Column, coded: Coded) -> Answers:
         """The column's answers, in the order of `coded`."""
-        values = coded.labels[: coded.size - (coded.missing is not None)].tolist()
+        values = coded.objects[: coded.missing].tolist()
         original, coding = self.records.reader.as_given(column, self.role), self.coding(column)
         ordered, labelled = bool(getattr(original.dtype, "ordered", False)), False
         if coding.labels:

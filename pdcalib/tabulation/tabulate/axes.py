@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, Ints, offsets
+from pdcalib.arrays import Bools, Floats, Ints
 from pdcalib.columns.labels.spelling import printed, text
 from pdcalib.columns.numerals import is_number
 from pdcalib.tabulation.language.language import ENGLISH, Language
@@ -108,6 +109,11 @@ class Variable:
             words[level] = captions.get(self.labels[line][level], words[level])
         return (*self.headings, *words)
 
+    @cached_property
+    def paths(self) -> list[tuple[str, ...]]:
+        """The `printed` path of each line."""
+        return [self.printed(line) for line in range(len(self.labels))]
+
     def without_summaries(self) -> Variable:
         if not self.summaries:
             return self
@@ -157,9 +163,9 @@ class Axis:
                     yield line, slice(span.start, span.start + len(signs)), signs
 
     def spans(self) -> Iterator[tuple[Variable, slice]]:
-        starts = offsets(np.array([len(variable.labels) for variable in self.variables]))
-        for position, variable in enumerate(self.variables):
-            yield variable, slice(*starts[position : position + 2].tolist())
+        start = 0
+        for variable in self.variables:
+            yield variable, slice(start, start := start + len(variable.labels))
 
     def parts(self) -> Iterator[Part]:
         for variable, span in self.spans():
@@ -170,11 +176,7 @@ class Axis:
                 start += part.size
 
     def printed(self) -> list[tuple[str, ...]]:
-        return [
-            variable.printed(line)
-            for variable in self.variables
-            for line in range(len(variable.labels))
-        ]
+        return [path for variable in self.variables for path in variable.paths]
 
     def labels(self) -> AxisLabels:
         return AxisLabels(

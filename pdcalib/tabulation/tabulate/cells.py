@@ -52,7 +52,9 @@ def stacks(parts: Iterable[Part], *, depth: float, by_base: bool) -> Iterator[St
             yield _stacked(first, pending, span.start)
             first, pending, entries = None, [], added
         first, end = first or single, span.stop
-        pending.append((rows, part.of_row[rows] + np.intp(span.start - first.span.start)))
+        pending.append(
+            (rows, np.add(part.of_row[rows], span.start - first.span.start, dtype=np.int32))
+        )
     if first is not None:
         yield _stacked(first, pending, end)
 
@@ -69,9 +71,13 @@ def _stacked(first: Stack, pending: list[tuple[Ints, Ints]], end: int) -> Stack:
     """One stack, from `first` to the line `end`. `pending` has each part's rows and classes."""
     if len(pending) == 1:
         return first
-    rows, codes = map(np.concatenate, zip(*pending, strict=True))
-    overlap = Overlap(np.bincount(rows, minlength=len(first.members.codes)))
-    members = Members(codes[order_by(rows)], end - first.span.start, overlap)
+    (rows, codes), length = zip(*pending, strict=True), len(first.members.codes)
+    if all(len(of_part) == length for of_part in rows):
+        counts, by_row = np.full(length, len(pending)), np.column_stack(codes).ravel()
+    else:
+        counts = np.bincount(entry_rows := np.concatenate(rows), minlength=length)
+        by_row = np.concatenate(codes)[order_by(entry_rows)]
+    members = Members(by_row, end - first.span.start, Overlap(counts))
     return Stack(members, slice(first.span.start, end), first.answered, None)
 
 

@@ -74,15 +74,15 @@ def _findings_by_column(
         withheld = np.where(shown | summaries, -1, counts).reshape(table.shape)
         bases["weighted"] = _without_withheld(bases["weighted"], unweighted, withheld)
     letters, signs, remarks = [""] * table.banner.size, [""] * len(counts), []
+    if arguments.letters and against == "each":
+        letters = column_letters(table.banner)
     if pairs is not None and (correction := arguments.correction) is not None:
         significant = pairs.significant(shown, correction, level)
         if against == "each":
-            letters = column_letters(table.banner)
             signs = significant.cell_letters(len(counts), letters)
         else:
             signs = significant.cell_arrows(len(counts), against)
-        if len(pairs.p):
-            remarks = [explain_letters(table, against, correction, of_rows=compares_rows)]
+        remarks = [explain_letters(table, against, correction, of_rows=compares_rows)]
     by_name = _cell_table(measured, estimates.ravel(), shown, marks)
     if table.shows_counts:
         by_name["count"] = np.where(shown, measured.weighted, np.nan)

@@ -159,10 +159,10 @@ class TableLayout:
         side, say, by_row = self.table.side, self.table.language.say, self.findings.by_row
         letters, bases = (self.findings.letters, {}) if by_row else ([], self.findings.bases)
         same_bases = len({variable.base_text for variable in side.variables}) == 1
-        same_bases &= all(_are_same(sizes, sizes[0]) for sizes in bases.values())
+        same_bases &= all(_are_same(sizes[1:], sizes[0]) for sizes in bases.values())
         above: tuple[str, ...] = ()
         for position, (variable, span) in enumerate(side.spans()):
-            paths = [variable.printed(line) for line in range(len(variable.labels))]
+            paths = variable.paths
             # A variable that nobody answered still has its headings.
             for line, path in enumerate(paths or [(*variable.headings, "")], span.start):
                 yield from headings_between(above, above := path[:-1])
@@ -208,4 +208,4 @@ def headings_between(above: tuple[str, ...], headings: tuple[str, ...]) -> Itera
 
 
 def _are_same(bases: Floats, others: Floats) -> bool:
-    return np.allclose(bases, others, 1e-9, 0, equal_nan=True)
+    return not bases.size or np.allclose(bases, others, 1e-9, 0, equal_nan=True)

@@ -144,7 +144,7 @@ def _warn_of_unused_headings(
 ) -> None:
     """Warn if `labels=` names no column of the frame, and nothing else that the table prints."""
     if texts and not any(map(reader.has, texts)):
-        paths = (v.printed(line) for v in variables for line in range(len(v.labels)))
+        paths = (path for variable in variables for path in variable.paths)
         if set(texts.values()).isdisjoint(chain(*paths)):
             named = some(map(quoted, texts), len(texts))
             warn(f"labels= names {named}, but the frame has no such column.")

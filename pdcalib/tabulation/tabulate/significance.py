@@ -3,52 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
 from itertools import pairwise
 from string import ascii_lowercase
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pdcalib.arrays import Bools, Floats, Ints, offsets, rank_within
-from pdcalib.estimation.significance.contrasts import check_pair_count, differences
+from pdcalib.arrays import Bools, Floats, Ints, any_by, divide
+from pdcalib.estimation.significance.contrasts import Differences, check_pair_count, differences
 from pdcalib.tabulation.tabulate.axes import MISSING, Axis, Classes, Part, Variable
 from pdcalib.tabulation.tabulate.cells import Block, Tabulation
 
 Against = Literal["each", "rest", "previous"]
 Correction = Literal["holm", "bonferroni", "none"]
 
-_NO_TESTS = (*np.zeros((3, 0), np.intp), *np.zeros((2, 0)))
 ABOVE, BELOW = "▲", "▼"
 
 
-class PairTests(NamedTuple):
-    """Tests between pairs of cells in one line, by their numbers. A `family` is corrected as one.
+class SignificantPairs(NamedTuple):
+    """Pairs of cells that differ, by their numbers, and whether the first is `above` the second.
 
     Where the second of a pair is the rest of the sample and has no cell, it has that of the first.
     """
 
     first: Ints
     second: Ints
-    family: Ints
-    difference: Floats
-    p: Floats
-
-    def significant(self, shown: Bools, correction: Correction, level: float) -> PairTests:
-        """The significant tests. A cell that is not `shown`, or has no error, is in no pair."""
-        pairs = np.flatnonzero(shown[self.first] & shown[self.second] & ~np.isnan(self.p))
-        pairs = pairs[np.lexsort((self.p[pairs], self.family[pairs]))]
-        family = self.family[pairs]
-        size = np.bincount(family, minlength=len(shown))[family]
-        if correction == "holm":
-            size = size - rank_within(family, len(shown))
-        failed = self.p[pairs] * (1 if correction == "none" else size) >= 1 - level
-        # Holm's method stops at a family's first failure.
-        failures = offsets(failed)
-        pairs = pairs[failures[1:] == failures[np.searchsorted(family, family)]]
-        return PairTests(*(np.take(values, pairs) for values in self))
+    above: Bools
 
     def cell_arrows(self, cells: int, against: Against) -> list[str]:
-        arrows, above = np.full(cells, ""), self.difference > 0
+        arrows, above = np.full(cells, ""), self.above
         if against == "rest":
             arrows[self.second] = np.where(above, BELOW, ABOVE)
         arrows[self.first] = np.where(above, ABOVE, BELOW)
@@ -57,18 +41,53 @@ class PairTests(NamedTuple):
     def cell_letters(self, cells: int, letters: list[str]) -> list[str]:
         """Each cell's `letters`: those of the columns that it is above in these tests."""
         ends = np.array([self.first, self.second])
-        higher, lower = np.where(self.difference > 0, ends, ends[::-1])
+        higher, lower = np.where(self.above, ends, ends[::-1])
         beaten: list[list[str]] = [[] for _ in range(cells)]
         for cell, other in sorted(zip(higher.tolist(), lower.tolist(), strict=True)):
             beaten[cell].append(letters[other % len(letters)])
         return [" ".join(below) for below in beaten]
 
 
+@dataclass(frozen=True)
+class PairTests:
+    """Tests between pairs of cells in one line. A `family` is corrected as one.
+
+    `blocks` have the differences of the pairs in turn.
+    """
+
+    first: Ints
+    second: Ints
+    family: Ints
+    blocks: list[Differences]
+
+    def significant(self, shown: Bools, correction: Correction, level: float) -> SignificantPairs:
+        """The pairs that differ. A cell that is not `shown`, or has no error, is in no pair."""
+        testable = np.concatenate([block.is_testable for block in self.blocks])
+        undecided = asked = shown[self.first] & shown[self.second] & testable
+        differ = np.zeros(len(asked), bool)
+        while asked.any():
+            sizes = np.bincount(self.family[undecided], minlength=len(shown))[self.family]
+            limits = divide((1 - level) * asked, np.ones(1) if correction == "none" else sizes, 0)
+            differ |= (rejected := self._have_p_below(limits))
+            undecided = undecided & ~rejected
+            # Holm's method asks again of the rest of a family, which has become smaller.
+            has_shrunk = any_by(self.family, rejected, len(shown))[self.family]
+            asked = undecided & has_shrunk & (correction == "holm")
+        above = np.concatenate([block.wald.estimate > 0 for block in self.blocks])
+        return SignificantPairs(self.first[differ], self.second[differ], above[differ])
+
+    def _have_p_below(self, limits: Floats) -> Bools:
+        ends = np.cumsum([len(block.wald.estimate) for block in self.blocks])
+        by_block = zip(self.blocks, np.split(limits, ends[:-1]), strict=True)
+        return np.concatenate([block.have_p_below(limit) for block, limit in by_block])
+
+
 class Comparisons:
     """The tests between a table's columns. Against the rest, each column becomes a pair."""
 
     def __init__(self, table: Tabulation, against: Against) -> None:
-        self._table, self._against, self._tested = table, against, [_NO_TESTS]
+        self._table, self._against = table, against
+        self._cells, self._differences = list[tuple[Ints, Ints, Ints]](), list[Differences]()
         pairs, columns, families = [np.zeros((2, 0), np.intp)], list[int](), list[int]()
         family_of: dict[str, int] = {}
         for variable, span in table.banner.spans():
@@ -95,13 +114,16 @@ class Comparisons:
         if self._against != "rest":
             self._test(block)
 
-    def tests(self) -> PairTests:
-        """All the tests, once every block has been taken."""
+    def tests(self) -> PairTests | None:
+        """All the tests, once every block has been taken; None if there is no pair."""
         if self._against == "rest":
             for block in self._table.blocks(_with_the_rest(self._table.banner)):
                 if block.table.stat != "total":
                     self._test(block)
-        return PairTests(*map(np.concatenate, zip(*self._tested, strict=True)))
+        if not self._differences:
+            return None
+        first, second, family = map(np.concatenate, zip(*self._cells, strict=True))
+        return PairTests(first, second, family, self._differences)
 
     def _test(self, block: Block) -> None:
         table, columns = block.table, block.columns
@@ -121,7 +143,8 @@ class Comparisons:
         )
         first, second = ((starts + self._columns[end]).ravel() for end in pairs)
         family = (starts + self._families[pairs[0]]).ravel()
-        self._tested.append((first, second, family, contrasts.estimate, contrasts.p))
+        self._cells.append((first, second, family))
+        self._differences.append(contrasts)
 
 
 def _are_rest_to_each_other(variable: Variable, part: Classes) -> bool:
