@@ -52,9 +52,8 @@ class Coded:
 def label_objects(labels: pd.Index) -> NDArray[np.object_]:
     """The labels as an array of objects, without the slow conversion of categories."""
     if isinstance(labels, pd.CategoricalIndex):
-        categorical = labels.array
-        categories = np.fromiter([*categorical.dtype.categories.array.tolist(), np.nan], object)
-        return np.asarray(categories[categorical.codes])
+        categories = np.fromiter([*labels.dtype.categories.tolist(), np.nan], object)
+        return np.asarray(categories[labels.array.codes])
     return np.asarray(labels.to_numpy(object))
 
 
@@ -230,7 +229,7 @@ class Key:
             self.codes, self.size = only.codes, only.size
         elif only is not None:
             self.codes, used = _without_gaps(only.codes.astype(np.intp), only.size)
-            self.size = len(used)
+            self.size, self.label_codes = len(used), [used]
         else:
             codes, sizes = [c.codes for c in self.columns], [c.size for c in self.columns]
             self.codes, self.size = group(codes, sizes, length)
@@ -245,6 +244,11 @@ class Key:
         return first_of(self.codes, self.size) if self.starts is None else self.starts
 
     @cached_property
+    def label_codes(self) -> list[Ints]:
+        """Each group's code in each column."""
+        return [column.codes[self.first] for column in self.columns]
+
+    @cached_property
     def order(self) -> Ints:
         """The groups in the order of their labels, whatever the order of the rows."""
         if all(column.ordered for column in self.columns):
@@ -256,8 +260,7 @@ class Key:
         return assignments(self.names, (c.labels[c.codes[row]] for c in self.columns))
 
     def index(self) -> pd.Index:
-        codes = [column.codes[self.first] for column in self.columns]
-        return make_index([column.labels for column in self.columns], codes, self.names)
+        return make_index([column.labels for column in self.columns], self.label_codes, self.names)
 
 
 def make_index(

@@ -135,7 +135,7 @@ def warn_if_shares(controls: Controls, incidence: IncidenceMatrix, base: Floats)
         sums = margin.region_sums(margin.values)
         sums = sums[sums > 0]
         for whole in (1, 100):
-            if len(sums) and np.allclose(sums, whole, rtol=_ROUNDING, atol=0):
+            if len(sums) and np.abs(sums - whole).max() <= _ROUNDING * whole:
                 before = (incidence.counts.T @ base)[span].sum() / len(sums)
                 if not whole / _SAME_SIZE <= before <= whole * _SAME_SIZE:
                     warn(

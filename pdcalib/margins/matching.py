@@ -11,7 +11,7 @@ import pandas as pd
 from pdcalib.arrays import Floats, Ints, any_by
 from pdcalib.columns.codes import group, join, make_index, with_missing_label
 from pdcalib.columns.labels.spelling import assignments, quoted
-from pdcalib.columns.numerals import read_numbers
+from pdcalib.columns.numerals import is_numeric, read_numbers
 from pdcalib.columns.reader import Reader
 from pdcalib.errors import InputError, number, plural, some
 from pdcalib.margins.forms import RawTable
@@ -97,16 +97,19 @@ class TableWithSums:
 def match_table(raw: RawTable, reader: Reader, subject: str) -> TableWithSums:
     """The table matched to the data's labels, with blank rows dropped and sums set aside."""
     names = variables_of(raw, reader, subject)
-    values, percent = read_numbers(raw.values.rename("total"), subject, raw.elsewhere)
+    # Only an error names the column, and renaming takes longer than reading numbers.
+    column = raw.values if is_numeric(raw.values) else raw.values.rename("total")
+    values, percent = read_numbers(column, subject, raw.elsewhere)
     levels = [_level(raw.values.index, position) for position in range(len(names))]
     blanks, sums = [], []
     for name, (labels, codes) in zip(names, levels, strict=True):
         blank, summed = reader.vocabulary(name).special(labels)
         blanks.append(blank[codes] if blank.any() else np.zeros(len(codes), bool))
         sums.append(summed[codes] if summed.any() else np.zeros(len(codes), bool))
-    empty = np.isnan(values) & np.all(blanks, axis=0) if names else np.zeros(1, bool)
-    is_sum = np.any(sums, axis=0) if names else np.zeros(1, bool)
-    unlabelled = np.all(blanks, axis=0) & ~empty & (values != 0) if names else np.zeros(1, bool)
+    all_blank = np.logical_and.reduce(blanks) if names else np.zeros(1, bool)
+    is_sum = np.logical_or.reduce(sums) if names else np.zeros(1, bool)
+    empty = all_blank & np.isnan(values)
+    unlabelled = all_blank & ~empty & (values != 0)
     if unlabelled.any() and not all(reader.vocabulary(name).has_missing for name in names):
         # No rows are missing on every column, so this can only be a row of sums.
         is_sum |= unlabelled & np.isclose(values, np.nansum(values[~unlabelled & ~is_sum]))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Ints
-from pdcalib.columns.codes import Coded, natural_labels
+from pdcalib.columns.codes import Coded, label_objects, natural_labels
 from pdcalib.columns.labels.spelling import are_same_label, is_total_word, plain, quoted
 from pdcalib.errors import InputError, some
 
@@ -19,8 +19,9 @@ def _are_integers(labels: pd.Index) -> bool:
 
 def _keys(labels: pd.Index) -> list[Hashable]:
     """The labels as a list, None if missing. An Index would parse dates and search intervals."""
-    keys: list[Hashable] = np.asarray(labels.array, object).tolist()
-    for position in np.flatnonzero(pd.isna(labels.array)):
+    objects = label_objects(labels)
+    keys: list[Hashable] = objects.tolist()
+    for position in np.flatnonzero(pd.isna(objects)):
         keys[position] = None
     return keys
 
@@ -55,10 +56,13 @@ class Vocabulary:
     def special(self, labels: pd.Index) -> tuple[Bools, Bools]:
         """Which labels are blank, and which are words such as "Total" that the data lack."""
         blank, total = np.zeros((2, len(labels)), bool)
-        for position, key in enumerate([] if _are_integers(labels) else _keys(labels)):
+        if _are_integers(labels):
+            return blank, total
+        known = self._code_by_label()
+        for position, key in enumerate(_keys(labels)):
             blank[position] = key is None or (isinstance(key, str) and not key.strip())
-            if key not in self._code_by_label() and is_total_word(key):
-                total[position] = all(plain(label) != plain(key) for label in self._code_by_label())
+            if key not in known and is_total_word(key):
+                total[position] = all(plain(label) != plain(key) for label in known)
         return blank, total
 
     def find(self, labels: pd.Index) -> Ints:

@@ -28,7 +28,9 @@ def read_classes(form: Questionnaire, columns: list[Column]) -> Variable:
     """The variable of one column, or of several nested."""
     key, line = form.records.classes(columns, form.role)
     name, coded = " / ".join(map(text, key.names)), [column.in_order() for column in key.columns]
-    codes = np.array([column.codes[key.first[key.order]] for column in coded], np.intp)
+    is_ordered = all(column.ordered for column in key.columns)
+    of_groups = key.label_codes if is_ordered else [c.codes[key.first[key.order]] for c in coded]
+    codes = np.array(of_groups, np.intp)
     known = [column.size - (column.missing is not None) for column in coded]
     if not form.observed:
         if prod(known) > MAX_CELLS:
