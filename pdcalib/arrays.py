@@ -46,6 +46,8 @@ def sum_by(codes: Ints, values: NDArray[Any], size: int) -> Floats:
 
 def sum_inside(codes: Ints, values: NDArray[Any], size: int) -> Floats:
     """The sum of the values of each code, leaving out those whose code is -1."""
+    if codes.min(initial=0) >= 0:
+        return sum_by(codes, values, size)
     return sum_by(codes + np.intp(1), values, size + 1)[1:]
 
 
@@ -92,6 +94,11 @@ def divide(top: NDArray[Any], bottom: NDArray[Any], otherwise: float = np.nan) -
 
 def is_sorted(values: NDArray[Any]) -> bool:
     return bool((values[1:] >= values[:-1]).all())
+
+
+def is_identity(positions: Ints, size: int) -> bool:
+    """Whether these positions among `size` are all of them, in order."""
+    return len(positions) == size and bool((positions[1:] > positions[:-1]).all())
 
 
 def order_by(codes: Ints) -> Ints:

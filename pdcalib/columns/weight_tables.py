@@ -25,7 +25,7 @@ def locate_weights(weights: pd.DataFrame, source: Source, role: str) -> Ints:
             "rows' weights: keep the weights as columns of the frame instead. If not, select "
             "the same rows of the weights."
         )
-    positions = pd.Series(np.arange(len(weights)), weights.index)
+    positions = pd.Series(np.arange(len(weights)), weights.index, copy=False)
     return np.asarray(source.align(positions, role))
 
 

@@ -204,6 +204,11 @@ class Clusters:
     stratum: Ints
     most: float = np.inf
 
+    @cached_property
+    def has_single_rows(self) -> bool:
+        """Whether no PSU has more than one row."""
+        return bool(np.bincount(self.psu + 1)[1:].max(initial=0) <= 1)
+
     def of(self, rows: Ints) -> Clusters:
         return Clusters(self.psu[rows], self.stratum[rows], self.most)
 
@@ -238,9 +243,12 @@ class Clusters:
         Where domains overlap, `rows` has the row of each entry of `domain`.
         """
         entries = self if rows is None else self.of(rows)
-        psus = _count_distinct(entries.psu, self.psu, domain, size)
-        strata = _count_distinct(entries.stratum, self.stratum, domain, size)
-        certain = np.bincount(domain[(domain >= 0) & (entries.psu < 0)], minlength=size) > 0
+        psus = _count_distinct(entries.psu, domain, size, unshared=self.has_single_rows)
+        strata = np.minimum(psus, 1)
+        if self.stratum.max(initial=0) > 0:
+            strata = _count_distinct(entries.stratum, domain, size, unshared=False)
+        of_certain = domain[entries.psu < 0]
+        certain = np.bincount(of_certain[of_certain >= 0], minlength=size) > 0
         dof = np.where((psus == 1) & ~certain, 0.0, np.maximum(psus - strata, 1))
         if not psus.all():
             # Whatever error such a domain has comes from the rest of the sample.
@@ -260,19 +268,18 @@ def averages(codes: Ints, size: int) -> Sparse:
     return indicator(codes, size, shares[codes]).T.tocsr()
 
 
-def _count_distinct(codes: Ints, code_of_row: Ints, domain: Ints, size: int) -> Ints:
-    """How many different codes each domain has. `codes` and `domain` are by entry."""
-    unshared = np.bincount(code_of_row + 1)[1:].max(initial=0) == 1
-    inside = (domain >= 0) & (codes >= 0)
-    if not inside.all():
+def _count_distinct(codes: Ints, domain: Ints, size: int, *, unshared: bool) -> Ints:
+    """How many different codes each domain has, by entry. No two rows have an `unshared` code."""
+    if min(domain.min(initial=0), codes.min(initial=0)) < 0:
+        inside = (domain >= 0) & (codes >= 0)
         codes, domain = codes[inside], domain[inside]
+    if unshared:
+        return np.bincount(domain, minlength=size)
     count = int(codes.max(initial=0)) + 1
-    if unshared or count == 1:
-        rows = np.bincount(domain, minlength=size)
-        return rows if unshared else np.minimum(rows, 1)
     if size * count <= 8 * len(codes):
         seen = np.zeros(size * count, bool)
-        seen[domain.astype(np.intp) * count + codes] = True
-        return np.asarray(seen.reshape(size, -1).sum(axis=1))
-    pairs = indicator(domain, size).T.tocsr() @ indicator(codes, count)
-    return np.asarray(np.diff(pairs.indptr))
+        pairs = np.multiply(domain, count, dtype=np.intp)
+        seen[np.add(pairs, codes, out=pairs)] = True
+        return np.asarray(np.count_nonzero(seen.reshape(size, -1), axis=1))
+    met = indicator(domain, size).T.tocsr() @ indicator(codes, count)
+    return np.asarray(np.diff(met.indptr))

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pdcalib.arrays import Floats, Ints, divide
+from pdcalib.arrays import Floats, Ints, constant, divide, sum_inside
 from pdcalib.design.stages import Clusters
 from pdcalib.estimation.statistics.sums import Sum, by_entry
 
@@ -35,7 +35,9 @@ class DomainSizes:
     @cached_property
     def rows(self) -> Ints:
         """The rows that have a weight."""
-        return np.bincount(self._domain + np.intp(1), minlength=self.members.size + 1)[1:]
+        return sum_inside(self._domain, constant(1, len(self._domain)), self.members.size).astype(
+            np.intp
+        )
 
     @cached_property
     def dof(self) -> Floats:

@@ -27,6 +27,7 @@ class Ratio(DomainStatistic):
     denominator: Sum | None = None
     parent: Ints | None = None
     among: Domains | None = None
+    _last_totals: LastResult[list[Floats]] = field(default_factory=LastResult, init=False)
     _last_influence: LastResult[Influence] = field(default_factory=LastResult, init=False)
 
     @property
@@ -59,7 +60,13 @@ class Ratio(DomainStatistic):
     def under(self, weights: Floats) -> Floats:
         if weights.ndim > 1:
             return self._of_sums(*under_replicates(self.sums, weights))
-        return self._of_sums(*(total.under(weights) for total in self.sums))
+        return self._of_sums(*self._totals(weights)).copy()
+
+    def _totals(self, weights: Floats) -> list[Floats]:
+        """The `sums` under one set of weights. An estimate and its error both ask for them."""
+        return self._last_totals.get(
+            [weights], lambda: [total.under(weights) for total in self.sums]
+        )
 
     def influences(self, weights: Floats) -> Iterator[Influence]:
         # The differences of the figures often follow their own errors.
@@ -70,11 +77,9 @@ class Ratio(DomainStatistic):
         numerator, denominator = self.numerator, self.denominator
         if denominator is None:
             return Influence.of(numerator.matrix)
-        reciprocal = divide(np.ones(1), self._by_figure(denominator.under(weights)), 0.0)
-        estimate, of_entry = (
-            numerator.under(weights) * reciprocal,
-            reciprocal.take(numerator.domain),
-        )
+        above, below = self._totals(weights)
+        reciprocal = divide(np.ones(1), self._by_figure(below), 0.0)
+        estimate, of_entry = above * reciprocal, reciprocal.take(numerator.domain)
         values = 1.0 if numerator.entry_values is None else numerator.entry_values
         if self.parent is None:
             unit = 1.0 if denominator.entry_values is None else denominator.entry_values

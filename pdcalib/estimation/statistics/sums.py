@@ -14,6 +14,7 @@ from pdcalib.arrays import (
     Floats,
     Ints,
     Sparse,
+    constant,
     index_type,
     indicator,
     offsets,
@@ -22,7 +23,7 @@ from pdcalib.arrays import (
 )
 from pdcalib.parallel import Workers
 
-_ROWS_BY_STRETCH = 20_000
+_TILE_ROWS, _TILE_COLUMNS = 20_000, 16
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ class Sum:
     def contributors(self, weights: Floats) -> Floats:
         """How many rows add something to each domain."""
         if self.values is None:
-            return self.under(1.0 * (weights != 0))
+            return self.under(constant(1, len(weights)) if weights.all() else 1.0 * (weights != 0))
         return self.of_ones().contributors(weights * self.values)
 
     def of_ones(self) -> Sum:
@@ -102,17 +103,40 @@ class Sum:
 
 def under_replicates(sums: list[Sum], weights: Floats) -> list[Floats]:
     """Each sum as (domains, replicates), for weights (rows, replicates)."""
-    matrices = [total.matrix for total in sums]
-    if weights.flags.c_contiguous or len(weights) < _ROWS_BY_STRETCH:
-        return [np.asarray(matrix.T @ weights) for matrix in matrices]
+    rows, count = weights.shape
+    if rows <= _TILE_ROWS:
+        return [np.asarray(total.matrix.T @ weights) for total in sums]
+    ends = offsets(np.array([total.size for total in sums]))
+    by_column = not weights.flags.c_contiguous
 
-    # A frame keeps each column together, so stretches of rows are transposed within the cache.
-    def sum_stretch(span: slice) -> list[Floats]:
-        rows = np.ascontiguousarray(weights[span])
-        return [row_range(matrix, span.start, span.stop).T @ rows for matrix in matrices]
+    def sum_stretch(span: slice) -> Floats:
+        summing, totals = _summing_stretch(sums, ends, span), np.empty((ends[-1], count))
+        # A frame keeps each column together, so it is transposed in tiles that fit the cache.
+        width = _TILE_COLUMNS if by_column else count
+        for columns in (slice(start, start + width) for start in range(0, count, width)):
+            totals[:, columns] = summing @ np.ascontiguousarray(weights[span, columns])
+        return totals
 
-    stretches = Workers().stretches(sum_stretch, len(weights), weights.shape[1], 20 * sums[0].size)
-    return [np.sum(parts, axis=0) for parts in zip(*stretches, strict=True)]
+    stretches = Workers().stretches(sum_stretch, rows, count, max(_TILE_ROWS, 20 * int(ends[-1])))
+    return np.split(np.sum(stretches, axis=0), ends[1:-1])
+
+
+def _summing_stretch(sums: list[Sum], ends: Ints, span: slice) -> sparse.csc_array:
+    """The matrix (domains of all the sums, rows) for a stretch of the rows."""
+    if any(total.overlap is not None for total in sums):
+        parts = [row_range(total.matrix, span.start, span.stop) for total in sums]
+        return sparse.hstack(parts, format="csr").T
+    shape = span.stop - span.start, len(sums)
+    domains, values = np.empty(shape, index_type(ends[-1])), np.empty(shape)
+    for position, total in enumerate(sums):
+        domains[:, position] = np.add(total.domain[span], ends[position], dtype=np.intp)
+        values[:, position] = 1 if total.values is None else total.values[span]
+    inside = np.column_stack([total.domain[span] >= 0 for total in sums])
+    if not inside.all():
+        entries = values[inside], domains[inside], offsets(inside.sum(axis=1))
+        return sparse.csc_array(entries, (ends[-1], shape[0]))
+    starts = np.arange(0, values.size + 1, len(sums), dtype=domains.dtype)
+    return sparse.csc_array((values.ravel(), domains.ravel(), starts), (ends[-1], shape[0]))
 
 
 @dataclass(frozen=True)

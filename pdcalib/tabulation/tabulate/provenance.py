@@ -95,7 +95,7 @@ class TableOrigin:
 def _is_clustered(estimator: VarianceEstimator, weights: Floats) -> bool:
     if (clusters := estimator.clusters) is None:
         return False
-    return bool(np.bincount(clusters.psu[weights != 0] + 1)[1:].max(initial=0) > 1)
+    return not clusters.of(np.flatnonzero(weights)).has_single_rows
 
 
 def _describe_errors(

@@ -5,13 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from pdcalib.arrays import Bools, Floats, Ints, divide
+from pdcalib.arrays import Bools, Floats, Ints, divide, is_identity
 from pdcalib.columns import rules
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.columns.numerals import is_numeric, read_numbers
@@ -20,6 +19,7 @@ from pdcalib.columns.reader import Reader
 from pdcalib.columns.units import Units, with_true_zeros
 from pdcalib.columns.weight_tables import locate_weights
 from pdcalib.design.stages import Clusters, Sample
+from pdcalib.parallel import Workers
 from pdcalib.variance.caveats import NO_CAVEAT, Caveat
 from pdcalib.variance.replication.replicates import (
     CELLS_AT_ONCE,
@@ -64,34 +64,39 @@ class CheckMemory:
     passed: tuple[Floats, Clusters] | None = None
 
     @classmethod
-    def of(cls, replicates: Replicates, frame: pd.DataFrame) -> CheckMemory | None:
+    def of(
+        cls, replicates: Replicates, frame: pd.DataFrame, workers: Workers
+    ) -> CheckMemory | None:
         """The memory of these very cells, each of which is read to tell; None for small frames."""
         if frame.size < _LEAST_CELLS:
             return None
-        known = _MEMORIES.get(replicates)
+        known = replicates._checks
         if known is not None and len(known.multipliers) == len(frame):
             multipliers = known.multipliers
         else:
             known, multipliers = None, np.random.default_rng(0).uniform(1, 2, len(frame))
-        fingerprint = _column_sums(frame, multipliers)
+        fingerprint = _column_sums(frame, multipliers, workers)
         if known is None or not np.array_equal(known.fingerprint, fingerprint):
-            known = _MEMORIES[replicates] = cls(multipliers, fingerprint)
-        return known
+            known = replicates._checks = cls(multipliers, fingerprint)
+        return cast(CheckMemory, known)
 
 
-def _column_sums(frame: pd.DataFrame, multipliers: Floats) -> Floats:
+def _column_sums(frame: pd.DataFrame, multipliers: Floats, workers: Workers) -> Floats:
     """Each column's sum of products, read in the order of memory; NaN unless it holds numbers."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        if (frame.dtypes == np.float64).all() and not frame.iloc[:, 0].to_numpy().flags.contiguous:
-            return np.asarray(multipliers @ frame.to_numpy())
-        sums = [
-            multipliers @ read_numbers(column, "")[0] if is_numeric(column) else np.nan
-            for _, column in frame.items()
-        ]
-    return np.array(sums)
 
+    def summed(cells: Floats | None, rows: slice = slice(None)) -> Floats | float:
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.nan if cells is None else np.dot(multipliers[rows], cells[rows])
 
-_MEMORIES: WeakKeyDictionary[Replicates, CheckMemory] = WeakKeyDictionary()
+    if (frame.dtypes == np.float64).all() and not frame.iloc[:, 0].to_numpy().flags.contiguous:
+        by_stretch = workers.stretches(partial(summed, frame.to_numpy()), *frame.shape)
+        return np.asarray(np.array(by_stretch).sum(axis=0))
+
+    def of_column(column: pd.Series) -> Floats | float:
+        return summed(read_numbers(column, "")[0] if is_numeric(column) else None)
+
+    columns = [column for _, column in frame.items()]
+    return np.array(replace(workers, progress=False).map(of_column, columns, ""))
 
 
 class ReplicateMatrix:
@@ -131,10 +136,10 @@ class ReplicateMatrix:
             rows = locate_weights(weights_of(replicates), reader, "replicates")
         made_names = provenance.names if provenance else []
         self.names = list(made_names if frame is None else frame.columns)
-        self._rows = None if np.array_equal(rows, np.arange(shape_of(replicates)[0])) else rows
+        self._rows = None if is_identity(rows, shape_of(replicates)[0]) else rows
         self._last: tuple[slice, Floats] | None = None
         is_whole = frame is not None and self._rows is None
-        self._memory = CheckMemory.of(replicates, frame) if is_whole else None
+        self._memory = CheckMemory.of(replicates, frame, self._workers) if is_whole else None
 
     def passed_with(self, weights: Floats) -> Clusters | None:
         """The clusters, if an earlier call showed that the replicates belong to these weights."""
@@ -191,13 +196,11 @@ class ReplicateMatrix:
                 block = self._read(columns)
             elif is_plain:
                 block = self._cells(columns).to_numpy(float)
-                is_clean = is_clean and (
-                    self.made_from is not None or with_true_zeros(block) is block
-                )
             else:
                 block = _checked_cells(self._cells(columns))
             add = partial(_add_products, means, shares[:, columns], block)
-            self._workers.stretches(add, *block.shape)
+            extremes = np.ravel(self._workers.stretches(add, *block.shape))
+            is_clean = is_clean and (self.made_from is not None or _has_true_zeros(block, extremes))
         scan = Scan(with_true_zeros(means), is_clean and bool(np.isfinite(means).all()))
         if self._memory is not None:
             self._memory.scan = scan
@@ -234,8 +237,11 @@ class ReplicateMatrix:
         if self.design_clusters is not None:
             return replace(self.design_clusters, most=stated or len(self.names) - 1.0)
         moves = divide(self.means[1], weights, 1.0)
-        moves = np.rint((moves - 1) * 1e11)
-        psu = np.where(moves == 0, -1, pd.factorize(moves)[0])
+        moves -= 1
+        moves *= 1e11
+        # A table with room for every row would take longer to clear than to fill.
+        psu = pd.factorize(np.rint(moves, out=moves), size_hint=len(self.names))[0]
+        psu[moves == 0] = -1
         return Clusters(psu, np.minimum(psu, 0), stated or self._usual_dof(weights))
 
     def _usual_dof(self, weights: Floats) -> float:
@@ -294,9 +300,17 @@ def _checked_cells(cells: pd.DataFrame) -> Floats:
     return with_true_zeros(read_cells(cells, rules.AMOUNT, "replicates=", hint))
 
 
-def _add_products(sums: Floats, shares: Floats, block: Floats, rows: slice) -> None:
+def _add_products(sums: Floats, shares: Floats, block: Floats, rows: slice) -> list[float]:
+    """Add to the `sums` of these rows, and return their least and greatest cell while at hand."""
     with np.errstate(invalid="ignore"):
         sums[:, rows] += shares @ block[rows].T
+    return [block[rows].min(), block[rows].max()]
+
+
+def _has_true_zeros(block: Floats, extremes: Floats) -> bool:
+    """Whether no weight is 0 in all but name. If all are positive, their `extremes` tell."""
+    telling = extremes if extremes.min() > 0 else block
+    return with_true_zeros(telling) is telling
 
 
 @dataclass(frozen=True)

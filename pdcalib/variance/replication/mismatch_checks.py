@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pdcalib.arrays import Bools, Floats, divide
+from pdcalib.blas import single_threaded_blas
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.numerals import is_numeric
 from pdcalib.errors import number, plural, some, warn
@@ -50,6 +51,7 @@ _ADVICE = (
 )
 
 
+@single_threaded_blas()
 def warn_if_mismatched(matrix: ReplicateMatrix, weights: Floats, frame: pd.DataFrame) -> bool:
     """Whether the replicates do not belong to the weights, which brings a warning."""
     closer, other_method = "", ""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 import pandas as pd
@@ -88,6 +88,7 @@ class Replicates:
             check_unused("with scale=" if method == "fay" else f'with method="{method}"', rho=rho)
         self._frame: pd.DataFrame | None = frame
         self._provenance: Provenance | None = None
+        self._checks: Any = None
         self._is_assumed = isinstance(method, _Unnamed) and scale is None
         self.method: str = str(method)
         self.rho, self.center = rho, center
@@ -156,6 +157,10 @@ class Replicates:
             provenance = replace(provenance, identity=identity, make=make, caveats=caveats)
         frame = pd.DataFrame(after, before.index, before.columns, copy=False)
         return with_provenance(self, provenance, frame)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """All but what the checks of its cells have shown, which a copy finds out for itself."""
+        return vars(self) | {"_checks": None}
 
     def __repr__(self) -> str:
         rows, count = shape_of(self)
