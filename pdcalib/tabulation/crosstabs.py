@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
+from itertools import combinations, repeat
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, indicator, sum_inside
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, offsets, one_of, sum_inside
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.reader import Reader
 from pdcalib.columns.source import Column, Columns
@@ -42,6 +42,26 @@ class _Table:
         return len(self.axes[0]) * len(self.axes[1])
 
 
+@dataclass(frozen=True)
+class _Atoms:
+    """Sets of rows that fall together in every table, each known by its `first` row."""
+
+    columns: dict[Hashable, pd.Series]
+    first: Ints
+
+    def reader(self, names: Iterable[Hashable]) -> Reader:
+        """A reader of these columns by atom. One for all the tables would hold too much."""
+        names = list(dict.fromkeys(names))
+        arrays = (self.columns[name].array.take(self.first) for name in names)
+        frame = pd.DataFrame(dict(enumerate(arrays)), pd.RangeIndex(len(self.first)), copy=False)
+        return Reader(frame.set_axis(pd.Index(names, tupleize_cols=False), axis=1))
+
+
+def _narrowed(codes: Ints) -> Ints:
+    """The codes, which may be -1, in the smallest type that holds them."""
+    return codes.astype(np.min_scalar_type(-1 - int(codes.max(initial=0))))
+
+
 def crosstabs(
     frame: pd.DataFrame, entries: Sequence[TableColumns], arguments: TableArguments
 ) -> list[pd.DataFrame]:
@@ -60,21 +80,19 @@ def crosstabs(
         records.classes(column, "tables")
     reader.check()
     reader.warn_of_unused_answers()
-    # Rows that fall together in every table count as one, an atom, from here on.
     key = reader.grouping(list(columns.values()), "index")
     terms = sum_inside(records.counted(key.codes), terms, key.size)
-    merged = [reader.series(column, "index").take(key.first).array for column in columns.values()]
-    names = pd.Index(list(columns), tupleize_cols=False)
-    atoms = Reader(pd.DataFrame(dict(enumerate(merged))).set_axis(names, axis=1))
+    atoms = _Atoms({name: reader.series(c, "index") for name, c in columns.items()}, key.first)
     label = "total" if arguments.values is None else reader.series(arguments.values, "values").name
     skipping = arguments.skips_blank_classes
     tables = []
     for pair in listed:
         down, across = (list(_columns_by_name(reader, axis)) for axis in pair)
         # Each table leaves out its own missing classes.
-        atom_records = Records(atoms, Units(atoms.frame.index))
+        of_table = atoms.reader([*down, *across])
+        atom_records = Records(of_table, Units(of_table.frame.index))
         grid, axes = read_grid(atom_records, list(down), list(across), label, skipping=skipping)
-        tables.append(_Table(down, across, axes, grid.cells().codes))
+        tables.append(_Table(down, across, axes, _narrowed(grid.cells().codes)))
     if arguments.round_to is None:
         cells = [sum_inside(table.cell, terms, table.size) for table in tables]
     else:
@@ -105,49 +123,76 @@ def _index_and_columns(reader: Reader, entry: TableColumns) -> tuple[list[Column
     return reader.listed(index), reader.listed(columns)
 
 
-def _groupings(atoms: Reader, tables: list[_Table], live: Bools) -> list[tuple[Ints, float]]:
-    """Each distinct way in which the tables sum the `live` rows: codes by row, and an importance.
+def _ways_to_sum(tables: list[_Table], live: Bools) -> Iterator[tuple[list[Hashable], bytes]]:
+    """The columns by which the tables sum the `live` rows, and which rows, as packed bits.
 
     That includes what two tables both imply, even if neither prints it.
     """
-    wanted: list[tuple[list[Hashable], Bools]] = [([], live)]
-    for table in tables:
+    yield [], np.packbits(live).tobytes()
+    packed = [np.packbits(live & (table.cell >= 0)).tobytes() for table in tables]
+    for table, rows in zip(tables, packed, strict=True):
         for depth, width in np.ndindex(len(table.down) + 1, len(table.across) + 1):
-            wanted.append(([*table.down[:depth], *table.across[:width]], live & (table.cell >= 0)))
-    for first, second in combinations(tables, 2):
-        if np.array_equal(first.cell >= 0, second.cell >= 0):
-            in_second = *second.down, *second.across
-            shared = [name for name in (*first.down, *first.across) if name in in_second]
-            wanted.append((shared, live & (first.cell >= 0)))
+            yield [*table.down[:depth], *table.across[:width]], rows
+    bases: dict[bytes, int] = {}
+    base = [bases.setdefault(np.packbits(t.cell >= 0).tobytes(), len(bases)) for t in tables]
+    names = [[*table.down, *table.across] for table in tables]
+    for first, second in combinations(range(len(tables)), 2):
+        shared = [name for name in names[first] if name in names[second]]
+        if shared and base[first] == base[second]:
+            yield shared, packed[first]
+
+
+def _groupings(atoms: _Atoms, tables: list[_Table], live: Bools) -> list[tuple[Ints, float]]:
+    """Each distinct way to sum the `live` rows, as codes by row and an importance."""
     of_cells = {frozenset([*table.down, *table.across]) for table in tables}
     groupings = {}
-    for names, inside in wanted:
-        if (known_as := (frozenset(names), inside.tobytes())) not in groupings:
-            codes = np.where(inside, atoms.grouping(list(names), "index").codes, -1)
+    for names, rows in _ways_to_sum(tables, live):
+        if (known_as := (frozenset(names), rows)) not in groupings:
+            inside = np.unpackbits(np.frombuffer(rows, np.uint8), count=len(live))
+            codes = np.where(inside, atoms.reader(names).grouping(names, "index").codes, -1)
             of_sum = round_table.MARGIN if names else round_table.GRAND_TOTAL
-            groupings[known_as] = codes, 1.0 if known_as[0] in of_cells else of_sum
+            groupings[known_as] = _narrowed(codes), 1.0 if known_as[0] in of_cells else of_sum
     return list(groupings.values())
 
 
-def _rounded_cells(atoms: Reader, tables: list[_Table], terms: Floats) -> list[Floats]:
+def _rounded_cells(atoms: _Atoms, tables: list[_Table], terms: Floats) -> list[Floats]:
     """The cells of each table, in multiples of the unit."""
     if (count := sum(table.size for table in tables)) > MAX_LINKED_CELLS:
         raise InputError(
             f"The tables have {count:,} cells, and at most {MAX_LINKED_CELLS:,} can be rounded "
             "together. Round them region by region."
         )
-    live, marks = terms != 0, round_table.row_marks(len(terms))
+    live = terms != 0
+    # Among so many cells, one set of marks would now and then give two the same signature.
+    marks, more_marks = (round_table.row_marks(len(terms), seed) * live for seed in range(2))
     codes, importance = zip(*_groupings(atoms, tables, live), strict=True)
-    sizes = [int(grouping.max(initial=0)) + 1 for grouping in codes]
-    members = sparse.hstack(list(map(indicator, codes, sizes)), format="csr")
-    part, signatures = np.repeat(np.arange(len(sizes)), sizes), members.T @ marks
-    relations = round_table.sums_among(members, part)
+    sizes = np.array([int(grouping.max(initial=0)) + 1 for grouping in codes])
+    starts, part, by_part = offsets(sizes), np.repeat(np.arange(len(sizes)), sizes), np.array(codes)
+
+    def signed(codes: Ints, size: int) -> np.ndarray:
+        return sum_inside(codes, marks, size) + 1j * sum_inside(codes, more_marks, size)
+
+    def members_at(rows: Ints) -> Sparse:
+        inside = (of_rows := by_part[:, rows].T) >= 0
+        lines = (of_rows + starts[:-1])[inside]
+        entries = np.ones(len(lines)), lines, offsets(inside.sum(axis=1))
+        return sparse.csr_array(entries, (len(rows), len(part)))
+
+    signatures = np.concatenate([*map(signed, codes, sizes)])
+    values = np.concatenate([*map(sum_inside, codes, repeat(terms), sizes)])
+    rows = np.concatenate([*map(_row_of_each, codes, sizes)])
+    relations = round_table.sums_among(members_at, part, rows, signatures.real)
     rounded = round_table.round_alike(
-        members.T @ terms, signatures, relations, np.array(importance)[part], signatures == 0
+        values, signatures, relations, np.array(importance)[part], signatures == 0
     )
     distinct, first = np.unique(np.append(signatures, 0), return_index=True)
-    by_table = (sum_inside(table.cell, marks * live, table.size) for table in tables)
-    return [np.append(rounded, 0)[first[np.searchsorted(distinct, wanted)]] for wanted in by_table]
+    rounded = np.append(rounded, 0)[first]
+    return [rounded[np.searchsorted(distinct, signed(t.cell, t.size))] for t in tables]
+
+
+def _row_of_each(codes: Ints, size: int) -> Ints:
+    """Some row that has each code, leaving out those whose code is -1."""
+    return one_of(codes + np.intp(1), size + 1)[1:]
 
 
 def _table_frame(arguments: TableArguments, table: _Table, cells: Floats) -> pd.DataFrame:

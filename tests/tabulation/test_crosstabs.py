@@ -1,11 +1,15 @@
 """Tables that are rounded together."""
 
+from itertools import compress
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 from pdcalib import InputError
 from pdcalib.rounding import linked
+from pdcalib.tabulation.rounded import round_table
 
 TABLES = [
     ("age", "sex"),
@@ -84,3 +88,22 @@ def test_the_bases_of_a_census_table_are_rounded_too():
     weighted = df.calib.tabulate("age", "sex", stat="total", weight="w", census=True, round_to=5)
     everyone, *sexes = weighted.bases.loc["age", "unweighted"]
     assert everyone == sum(sexes) == 1005
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_sums_among_lines_are_those_that_sets_of_rows_show(seed):
+    rng = np.random.default_rng(seed)
+    fine = rng.integers(0, 8, 30)
+    parts = [fine, fine // 2, np.where(fine < 3, 0, -1), 0 * fine, *rng.integers(-1, 2, (4, 30))]
+    lines = [(n, {*np.flatnonzero(p == c)}) for n, p in enumerate(parts) for c in range(8)]
+    expected = []
+    for whole, (its_part, rows) in enumerate(lines):
+        for other in set(range(len(parts))) - {its_part} if rows else ():
+            pieces = [n == other and bool(piece) and piece <= rows for n, piece in lines]
+            if sum(len(piece) for _, piece in compress(lines, pieces)) == len(rows):
+                expected.append(pieces - np.eye(len(lines))[whole])
+    members = sparse.csr_array([[1.0 * (row in rows) for _, rows in lines] for row in range(30)])
+    known_rows = np.array([min(rows, default=0) for _, rows in lines])
+    part, signatures = np.repeat(range(len(parts)), 8), members.T @ round_table.row_marks(30)
+    relations = round_table.sums_among(members.__getitem__, part, known_rows, signatures)
+    np.testing.assert_array_equal(relations.toarray(), expected)

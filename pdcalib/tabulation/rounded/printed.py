@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, indicator, scale_rows
+from pdcalib.arrays import Bools, Floats, Ints, Sparse, divide, entry_rows, indicator, scale_rows
 from pdcalib.tabulation.rounded import round_table
 from pdcalib.tabulation.rounded.round_table import in_units_of, round_alike, row_marks, sums_among
 from pdcalib.tabulation.tabulate.axes import Axis, Classes
@@ -49,7 +49,11 @@ class _AxisSums:
         blocks = [indicator(np.where(weighted, p.of_row, -1), p.size) for p in parts]
         members = sparse.hstack(blocks, format="csr")
         part = np.repeat(np.arange(len(parts)), [p.size for p in parts])
-        return cls(members, sums_among(members, part), everyone, np.array(base))
+        row_of_line = np.zeros(len(part), np.intp)
+        row_of_line[members.indices] = entry_rows(members)
+        signatures = members.T @ row_marks(members.shape[0])
+        relations = sums_among(members.__getitem__, part, row_of_line, signatures)
+        return cls(members, relations, everyone, np.array(base))
 
 
 def rounded_figures(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from decimal import Decimal
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pdcalib.arrays import Bools, Floats, Ints, Seed, Sparse, indicator, max_by
+from pdcalib.arrays import Bools, Floats, Ints, Seed, Sparse, indicator, max_by, sum_by
 from pdcalib.columns import rules
 from pdcalib.columns.codes import group
 from pdcalib.columns.labels.spelling import quoted
@@ -113,25 +113,38 @@ def round_table(
     return pd.DataFrame(in_units_of(base, with_sums(multiples)), *axes)
 
 
-def row_marks(rows: int) -> Floats:
+def row_marks(rows: int, seed: int = 0) -> Floats:
     """A random whole number per row. Their sums are exact, and tell any two sets of rows apart."""
-    return 1.0 * np.random.default_rng(0).integers(1, 2**53 // rows, rows)
+    return 1.0 * np.random.default_rng(seed).integers(1, 2**53 // rows, rows)
 
 
-def sums_among(members: Sparse, part: Ints) -> Sparse:
+def sums_among(
+    members_at: Callable[[Ints], Sparse], part: Ints, row_of_line: Ints, signatures: Floats
+) -> Sparse:
     """The sums that hold among lines, (relations, lines): 1 for each piece, -1 for their sum.
 
-    `members` is (rows, lines), and `part` numbers sets of lines that share no row. A line is a sum
-    if the lines of another part that lie within it also fill it.
+    A line is a sum if the lines of another part that lie within it also fill it. Then those whose
+    one known row it holds have the same rows as itself, and so the same sum of marks.
+
+    Parameters
+    ----------
+    members_at : for some rows, the matrix (rows, lines) of the lines that they lie in
+    part : numbers, in turn, sets of lines that share no row
+    row_of_line, signatures : one row of each line, and the sum of the `row_marks` of them all
     """
-    shared = (members.T @ members).tocoo()
-    size = shared.diagonal()
-    within = (shared.data == size[shared.row]) & (part[shared.row] != part[shared.col])
-    small, large = shared.row[within], shared.col[within].astype(np.int64)
-    keys, relation = np.unique(large * len(part) + part[small], return_inverse=True)
-    whole = keys // len(part)
-    pieces = sparse.csr_array((np.ones(len(small)), (relation, small)), (len(keys), len(part)))
-    return (pieces - indicator(whole, len(part)))[np.flatnonzero(pieces @ size == size[whole])]
+    keys, pieces = [np.zeros(0, np.int64)], [np.zeros(0, np.intp)]
+    for lines in np.split(np.arange(len(part)), np.flatnonzero(np.diff(part)) + 1):
+        if len(lines := lines[signatures[lines] > 0]):
+            holding = members_at(row_of_line[lines]).tocoo()
+            small, large = lines[holding.row], holding.col.astype(np.int64)
+            is_filled = sum_by(large, signatures[small], len(part)) == signatures
+            within = is_filled[large] & (part[large] != part[small])
+            keys.append(large[within] * len(part) + part[small[within]])
+            pieces.append(small[within])
+    distinct, relation = np.unique(np.concatenate(keys), return_inverse=True)
+    entries = np.ones(len(relation)), (relation, np.concatenate(pieces))
+    summed = sparse.csr_array(entries, (len(distinct), len(part)))
+    return summed - indicator(distinct // len(part), len(part))
 
 
 def round_alike(
