@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -150,18 +150,15 @@ class Answers:
         Type, case and spacing are set aside. An answer is sought among the codes first. If it is
         text, it is then sought among the labels, even those that nobody chose.
         """
-        labels = self.coding.labels
-        codes = list(dict.fromkeys([*self.codes, *labels]))
-        labelled = [*labels, *self._as_labels.values()]
-        by_code = _Spellings(codes)
-        by_label = _Spellings([*labels.values(), *(self.values[at] for at in self._as_labels)])
-        named = []
+        (codes, by_code), (labelled, by_label) = self._known_codes, self._known_labels
+        texts = {answer for answer in wanted if isinstance(answer, str)}
+        rivals, named = {*texts, *self.coding.labels}, []
         for answer in wanted:
-            as_code = [codes[at] for at in by_code.find(answer, [*wanted, *labels])]
+            as_code = [codes[at] for at in by_code.find(answer, rivals)]
             if not as_code and isinstance(answer, str) and answer.startswith("."):
                 # Stata's and SAS's .a is read as "a".
                 as_code = [codes[at] for at in by_code.find(answer[1:], ()) if answer[1:].isalpha()]
-            places = by_label.find(answer, wanted) if isinstance(answer, str) else []
+            places = by_label.find(answer, texts) if isinstance(answer, str) else []
             as_label = list(dict.fromkeys(labelled[at] for at in places))
             if as_label and not _is_numeral(answer):
                 # "True" is a label, though it also spells the code 1.
@@ -172,8 +169,27 @@ class Answers:
 
     def positions(self, codes: Iterable[Any]) -> list[int]:
         """The positions of the values that have these codes."""
-        chosen = set(codes)
-        return [position for position, code in enumerate(self.codes) if code in chosen]
+        return sorted(at for code in set(codes) for at in self._positions_by_code.get(code, ()))
+
+    @cached_property
+    def _positions_by_code(self) -> dict[Any, list[int]]:
+        positions = defaultdict(list)
+        for position, code in enumerate(self.codes):
+            positions[code].append(position)
+        return positions
+
+    @cached_property
+    def _known_codes(self) -> tuple[list[Any], _Spellings]:
+        """The codes that the column holds or has a label for, and a way to find them."""
+        codes = list(dict.fromkeys([*self.codes, *self.coding.labels]))
+        return codes, _Spellings(codes)
+
+    @cached_property
+    def _known_labels(self) -> tuple[list[Any], _Spellings]:
+        """The code of each label, as the coding or the column writes it, and a way to find them."""
+        labels = self.coding.labels
+        spelt = [*labels.values(), *(self.values[at] for at in self._as_labels)]
+        return [*labels, *self._as_labels.values()], _Spellings(spelt)
 
     def _warn_if_ambiguous(
         self, answer: object, as_code: list[Any], as_label: list[Any], option: str
@@ -202,14 +218,14 @@ class _Spellings:
         for position, spelling in enumerate(spellings):
             self._alike[plain(spelling)].append(position)
 
-    def find(self, answer: object, rivals: Iterable[object]) -> list[int]:
+    def find(self, answer: object, rivals: Container[object]) -> list[int]:
         """The positions that spell the answer, but for those that are just as a rival is spelt."""
         if len(alike := self._alike.get(plain(answer), [])) < 2:
             return alike
         spelt = {at: text(self._spellings[at]).strip() for at in alike}
         mine = text(answer if isinstance(answer, str) else _int_if_whole(answer)).strip()
-        taken = {rival for rival in rivals if isinstance(rival, str)} - {mine}
         texts = {spelt[at] for at in alike if isinstance(self._spellings[at], str)}
+        taken = {spelling for spelling in texts if spelling in rivals} - {mine}
         if is_number(plain(answer)) and mine in texts:
             # Where a column tells "1" from "01", they are two codes.
             taken |= texts - {mine}

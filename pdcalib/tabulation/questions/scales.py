@@ -98,6 +98,8 @@ class Scale:
 
     def _warn_of_other_scales(self, knows_any: list[bool], subject: str) -> None:
         """Warn of a column with none of the named answers, and with one that the others lack."""
+        if all(knows_any):
+            return
         pairs = list(zip(self.columns, knows_any, strict=True))
         usual = {plain(code) for answers, knows in pairs if knows for code in answers.codes}
         # Beside numbers, another number is just an answer that the others did not get.
@@ -150,6 +152,7 @@ class Scale:
         if nets is not None and not isinstance(nets, Mapping):
             raise InputError('nets= takes a dict, such as {"Agree": ["Strongly", "Somewhat"]}.')
         by_net: dict[Hashable, Floats] = {}
+        labels = set(self.labels)
         for net, answers in (nets or {}).items():
             subject = f"The net {quoted(net)} of {quoted(name)}"
             named = answers if isinstance(answers, Mapping) else listed_answers(answers)
@@ -160,7 +163,7 @@ class Scale:
                     f'{subject} takes a list of answers, or their signs, as in {{"For": 1, '
                     '"Against": -1}. For other numbers, use scores=.'
                 )
-            label = f"Net: {text(net)}" if net in self.labels else net
+            label = f"Net: {text(net)}" if net in labels else net
             by_net[label] = np.nan_to_num(self.values(named, subject))
         return by_net
 
