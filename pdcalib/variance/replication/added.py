@@ -31,7 +31,7 @@ from pdcalib.arrays import (
 from pdcalib.solver.regression import regress
 from pdcalib.variance.replication.factors import hadamard, has_hadamard
 from pdcalib.variance.replication.replicates import column_slices
-from pdcalib.variance.taylor.derivative import TargetErrors, diagonalised
+from pdcalib.variance.taylor.derivative import TargetErrors, diagonalised, reference_errors
 from pdcalib.variance.taylor.linearisation import Linearisation
 
 # With K replicates, a standard error that is all of this kind has a relative error of 1 / √(2 K).
@@ -96,7 +96,8 @@ def _loadings(linearisation: Linearisation) -> Sparse:
     blocks = [derivative.target_errors for derivative in linearisation.derivatives[::-1]]
     loadings = sparse.block_diag([errors.loadings for errors in blocks], format="csr")
     errors = TargetErrors(sparse.csr_array(loadings), np.concatenate([e.signs for e in blocks]))
-    errors = errors if linearisation.reference is None else errors + linearisation.reference
+    if (reference := reference_errors(linearisation.derivatives[::-1], fewest=True)) is not None:
+        errors += reference
     entries, (sources, equations) = errors.loadings.tocoo(), errors.loadings.shape
     component = connected_components(entries.row, sources + entries.col, sources + equations)[
         :sources

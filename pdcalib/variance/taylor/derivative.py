@@ -233,13 +233,18 @@ class Adjustment(ABC):
         return {}
 
 
-def reference_errors(derivatives: list[Derivative]) -> TargetErrors | None:
-    """The errors from reference surveys, on the equations of all the derivatives in turn."""
-    errors = [*errors_by_survey(derivatives).values()]
+def reference_errors(derivatives: list[Derivative], *, fewest: bool = False) -> TargetErrors | None:
+    """The errors from reference surveys, on the equations of all the derivatives in turn.
+
+    They come from the `fewest` sources, or else in the form that is quickest to use.
+    """
+    errors = [*errors_by_survey(derivatives, fewest=fewest).values()]
     return sum(errors[1:], errors[0]) if errors else None
 
 
-def errors_by_survey(derivatives: list[Derivative]) -> dict[Survey, TargetErrors]:
+def errors_by_survey(
+    derivatives: list[Derivative], *, fewest: bool = False
+) -> dict[Survey, TargetErrors]:
     starts = offsets(np.array([derivative.hessian.size for derivative in derivatives], np.intp))
     surveys: dict[Survey, Sparse] = {}
     for derivative, start, end in zip(derivatives, starts, starts[1:], strict=False):
@@ -248,14 +253,19 @@ def errors_by_survey(derivatives: list[Derivative]) -> dict[Survey, TargetErrors
             known = next((other for other in surveys if other.shares_errors_with(survey)), survey)
             surveys[known] = surveys[known] + placed if known in surveys else placed
     return {
-        survey: _compact(TargetErrors(summed, survey.signs)) for survey, summed in surveys.items()
+        survey: _compact(TargetErrors(summed, survey.signs), fewest=fewest)
+        for survey, summed in surveys.items()
     }
 
 
-def _compact(errors: TargetErrors) -> TargetErrors:
-    """The same errors from no more sources than totals, where a survey has one for each PSU."""
+def _compact(errors: TargetErrors, *, fewest: bool) -> TargetErrors:
+    """The same errors from no more sources than totals, where a survey has one for each PSU.
+
+    That takes time in the cube of the totals, which pays only if it leaves fewer entries.
+    """
     sources, totals = errors.loadings.shape
-    return errors if totals > min(sources, _FEW_TOTALS) else diagonalised(errors)
+    is_wanted = fewest or errors.loadings.nnz > totals**2
+    return diagonalised(errors) if is_wanted and totals <= min(sources, _FEW_TOTALS) else errors
 
 
 @single_threaded_blas()
