@@ -19,6 +19,12 @@ def seconds(call, repeats=5):
     return min(times)
 
 
+def settled(call):
+    """The fastest of three runs, or of as many as fill a second."""
+    first = seconds(call, 3)
+    return min(first, seconds(call, int(1 / first))) if first < 0.3 else first
+
+
 def in_turn(first, second, repeats=7):
     """The fastest time of each, run alternately so that both meet the same machine."""
     pairs = [(seconds(first, 1), seconds(second, 1)) for _ in range(repeats)]

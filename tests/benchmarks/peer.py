@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from measure import peak_gb, seconds
+from measure import peak_gb, settled
 
 
 def populationsim(given):
@@ -99,13 +99,22 @@ rimpy_polars = partial(rimpy, polars=True)
 rimpy_polars_text = partial(rimpy, kind="string", polars=True)
 
 
-def svy_rake(given):
+def svy_rake(given, from_frame=False):
     import polars as pl
     import svy
 
     frame, totals = poll(given)
-    sample = svy.Sample(pl.from_pandas(frame.assign(w=1.0)), svy.Design(wgt="w"))
-    return lambda: sample.weighting.rake(controls=totals, tol=1e-7).data["rk_wgt"].to_numpy()
+    frame, design = pl.from_pandas(frame.assign(w=1.0)), svy.Design(wgt="w")
+    ready = None if from_frame else svy.Sample(frame, design)
+
+    def call():
+        sample = svy.Sample(frame, design) if from_frame else ready
+        return sample.weighting.rake(controls=totals, tol=1e-7).data["rk_wgt"].to_numpy()
+
+    return call
+
+
+svy_rake_from_frame = partial(svy_rake, from_frame=True)
 
 
 def _svy_sample(given):
@@ -155,8 +164,8 @@ def svy_logistic(given):
 
 
 if __name__ == "__main__":
-    folder, found = Path(sys.argv[2]), []
+    folder, found = Path(sys.argv[2]), {}
     call = globals()[sys.argv[1]](dict(np.load(folder / "input.npz")))
-    took = seconds(lambda: found.append(call()), 3)
-    np.asarray(found[-1], float).tofile(folder / "weights.bin")
+    took = settled(lambda: found.update(last=call()))
+    np.asarray(found["last"], float).tofile(folder / "weights.bin")
     print(took, peak_gb())

@@ -5,7 +5,7 @@
 Python peers are installed into environments of their own on first use. The R peers need Rscript
 on the PATH, with survey, sampling and OpenBLAS; conda-forge has their newest releases:
 
-    micromamba create -n r -c conda-forge r-survey r-sampling "libblas=*=*openblas"
+    micromamba create -n r -c conda-forge r-survey r-sampling r-mass "libblas=*=*openblas"
 
 They are timed on one thread and on all, and the better counts. OpenBLAS can pick kernels below what
 the processor has: OPENBLAS_VERBOSE=2 shows its choice, and OPENBLAS_CORETYPE changes it.
@@ -27,7 +27,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from environments import FOLDER, peer_python
-from measure import peak_gb, seconds
+from measure import peak_gb, seconds, settled
 from speed import chain_call
 
 import pdcalib
@@ -152,8 +152,8 @@ class Bench:
         table.insert(1, "ratio", table.seconds / table.seconds.iloc[0])
         table["met totals"] = np.where(table["worst gap"] <= 1e-6, "yes", "not to 1e-6")
         formats = {
-            "seconds": "{:.3f}".format,
-            "ratio": "{:.1f}".format,
+            "seconds": "{:.3g}".format,
+            "ratio": "{:.2f}".format,
             "peak GB": "{:.2f}".format,
             "worst gap": "{:.0e}".format,
         }
@@ -211,33 +211,45 @@ def survey(bench):
     )
 
 
-def poll(bench):
-    df, margins = workloads.poll()
+def poll_arrays(df, margins):
     codes = {name: df[name].cat.codes.to_numpy() for name in margins}
-    arrays = (
-        codes | {"names": list(margins)} | {f"total_{n}": m.to_numpy() for n, m in margins.items()}
-    )
+    totals = {f"total_{name}": margin.to_numpy() for name, margin in margins.items()}
 
     def check(weights):
         return max(
             gap(np.bincount(codes[name], weights), margin) for name, margin in margins.items()
         )
 
+    return codes | {"names": list(margins)} | totals, check
+
+
+def small_rake(bench):
+    df, margins = workloads.poll(2000)
+    (arrays, check), call = poll_arrays(df, margins), partial(df.calib.rake, margins)
+    bench.rows.append(("pdcalib", settled(call), peak_gb(), check(call())))
+    bench.python("svy, from the frame", "svy", "svy_rake_from_frame", arrays, check)
+    bench.python("svy, ready Sample", "svy", "svy_rake", arrays, check)
+    bench.python("weightipy", "weightipy", "weightipy", arrays, check)
+
+
+def poll(bench):
+    df, margins = workloads.poll()
+    arrays, check = poll_arrays(df, margins)
     for variant in ("rimpy", "rimpy_text", "rimpy_polars", "rimpy_polars_text"):
         bench.python(variant.replace("_", ", "), "rimpy", variant, arrays, check)
     bench.python("weightipy", "weightipy", "weightipy", arrays, check)
     bench.python("leafblower", "leafblower", "leafblower", arrays, check)
     bench.python("svy rake", "svy", "svy_rake", arrays, check)
     arrays = {
-        "codes": np.array(list(codes.values())),
+        "codes": np.array([arrays[name] for name in margins]),
         "targets": np.concatenate(list(margins.values())),
     }
     bench.r("R survey::rake", "rake", arrays, (1, len(df), 6), check)
 
 
-def means(bench, replicated=False):
+def means(bench, replicated=False, size=()):
     """The gap is between the two tools' standard errors."""
-    df, factors = workloads.clustered()
+    df, factors = workloads.clustered(*size)
     arrays, given = dict(df.items()), {"strata": "stratum", "psu": "psu"}
     if replicated:
         arrays["replicates"] = factors[df.psu] * df.w.to_numpy()[:, None]
@@ -245,19 +257,24 @@ def means(bench, replicated=False):
             "replicates": pdcalib.Replicates(pd.DataFrame(arrays["replicates"]), "fay", rho=0.5)
         }
     call = partial(df.calib.estimate, "y", stat="mean", by="domain", weight="w", **given)
+    call = partial(call, interval="t") if size else call
     if replicated:
 
         def first_call():
             return call(replicates=pdcalib.Replicates(given["replicates"].weights, "fay", rho=0.5))
 
-        bench.rows.append(("pdcalib, first call", seconds(first_call), peak_gb(), 0.0))
-    bench.rows.append(("pdcalib", seconds(call), peak_gb(), 0.0))
+        bench.rows.append(("pdcalib, first call", settled(first_call), peak_gb(), 0.0))
+    bench.rows.append(("pdcalib", settled(call), peak_gb(), 0.0))
     for label, name in (("from the frame", "svy_means_from_frame"), ("ready Sample", "svy_means")):
         bench.python(f"svy, {label}", "svy", name, arrays, lambda se: gap(se, call().se))
 
 
 def replicated_means(bench):
     means(bench, replicated=True)
+
+
+def small_means(bench):
+    means(bench, size=(2000, 5))
 
 
 def logistic(bench, replicated=False):
@@ -308,10 +325,8 @@ def chain(bench):
 
 def main():
     fits = (census, linear, survey, poll)
-    cases = {
-        case.__name__: case
-        for case in (*fits, means, replicated_means, logistic, replicated_logistic, chain)
-    }
+    others = means, replicated_means, small_rake, small_means, logistic, replicated_logistic, chain
+    cases = {case.__name__: case for case in (*fits, *others)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

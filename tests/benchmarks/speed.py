@@ -259,14 +259,48 @@ def public_file():
 
 def linked_tables():
     df, call = census_call(method="fit")
-    given = {"weight": call()}
-    df["size"], df["county"] = df.groupby("hh").hh.transform("size"), df.tract // 25
+    fit, df["size"] = call(), df.groupby("hh").hh.transform("size")
     pairs = list(combinations([*CLASSES, "size"], 2))
-    for area in ("county", "tract"):
-        tables = [*pairs, *(([area, down], across) for down, across in pairs)]
-        linked = partial(df.calib.crosstabs, tables, weight=given["weight"], round_to=5)
-        cells = sum(table.size for table in linked())
-        show(f"20 linked tables, {cells:,} cells", seconds(linked, 1))
+    tables = [*pairs, *((["area", down], across) for down, across in pairs)]
+
+    def make(areas):
+        by_area = df.assign(area=df.block * areas // 5000)
+        return partial(by_area.calib.crosstabs, tables, weight=fit, round_to=5)
+
+    for areas in (10, 25):
+        cells = sum(table.size for table in make(10 * areas)())
+        show_growth(f"20 linked tables, {cells:,} cells", make, areas, 2)
+
+
+def many_tables():
+    def make(count):
+        rng = np.random.default_rng(0)
+        df = pd.DataFrame(rng.integers(0, 2, (100_000, count))).add_prefix("q")
+        df["w"] = rng.uniform(1, 9, len(df))
+        return partial(df.calib.crosstabs, list(df.columns[:count]), weight="w", round_to=5)
+
+    show_growth("300 linked tables of 100,000 rows", make, 30)
+
+
+def nets():
+    def make(count):
+        rng = np.random.default_rng(0)
+        df = pd.DataFrame(rng.integers(0, [count, 2], (50_000, 2)), columns=["job", "sex"])
+        question = pdcalib.Question("job", nets={"Half": df.job.unique()[: count // 2].tolist()})
+        return partial(df.calib.tabulate, question, "sex")
+
+    show_growth("a net of 5,000 answers", make, 1000)
+
+
+def reference():
+    def make(count):
+        rng, rows = np.random.default_rng(0), 50 * count
+        df, other = (pd.DataFrame({"kind": rng.integers(0, count, rows)}) for _ in range(2))
+        df["y"], other["w"], other["psu"] = rng.normal(size=rows), 5.0, other.index // 20
+        totals = other.calib.totals("kind", weight="w", design=pdcalib.SampleDesign(psu="psu"))
+        return lambda: df.calib.estimate("y", stat="mean", weight=df.calib.fit(totals))
+
+    show_growth("a fit and a mean, 2,000 reference totals", make, 200)
 
 
 def domains():
@@ -346,7 +380,7 @@ def questionnaire():
         "Excel": lambda: book.to_excel(io.BytesIO()),
         "Word": lambda: book.to_docx(io.BytesIO()),
     }.items():
-        show(f"their book in {name}", *in_turn(write, crosstabs, 1), "1,200 pd.crosstab")
+        show(f"their book in {name}", *in_turn(write, crosstabs, 3), "1,200 pd.crosstab")
 
 
 def tabulate():
@@ -494,6 +528,9 @@ CASES = [
     publishing,
     public_file,
     linked_tables,
+    many_tables,
+    nets,
+    reference,
     domains,
     tabulate,
     questionnaire,
