@@ -44,7 +44,8 @@ def _table(estimands: Estimands, arguments: EstimateArguments, details: bool) ->
             deff = statistic.design_effects(estimator, figures)
             columns |= {"df": figures.least_dof, "deff": deff}
             columns |= {"n_effective": divide(figures.rows, deff, np.inf), "n_domain": figures.rows}
-        tables.append(pd.DataFrame(columns, index)[listed])
+        table = pd.DataFrame(columns, index)
+        tables.append(table if listed.all() else table[listed])
     return by_quantile(tables, estimands, arguments)
 
 

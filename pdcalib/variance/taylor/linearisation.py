@@ -189,9 +189,10 @@ class Linearisation:
                 variance = covariance.diagonal().copy()
             left = np.flatnonzero(variance < _CANCELLED * size)
         for run in in_batches(cost[left]):
-            chosen = indicator(left[run], count).T.tocsr()
-            whole = len(run) == count
-            sources = self._sources(influence if whole else influence.combined(chosen))
+            chosen = influence
+            if len(run) < count:
+                chosen = influence.combined(indicator(left[run], count).T.tocsr())
+            sources = self._sources(chosen)
             variance[left[run]] = sum(source.variance(moves) for source, moves in sources)
         return variance
 

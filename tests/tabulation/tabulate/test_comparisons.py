@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -105,3 +107,26 @@ def test_without_weights_the_block_test_is_close_to_pearsons(tracker):
 def test_faults_are_named(tracker, given, message):
     with pytest.raises(InputError, match=message):
         tracker.calib.tabulate("yes", **{"columns": "wave"} | given)
+
+
+@pytest.mark.parametrize("edit", ["column", "nothing"])
+def test_a_fit_keeps_nothing_that_an_edited_banner_outdates(edit):
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame(rng.integers(0, 4, (3000, 3)), columns=["q", "region", "group"])
+    totals = {"region": {0: 900, 1: 800, 2: 700, 3: 600}}
+    given = {"index": "q", "columns": ["region", "group"], "letters": True, "interval": "t"}
+    used, fresh = df.calib.fit(totals), df.calib.fit(totals)
+    df.calib.tabulate(weight=used, **given)
+    if edit == "column":
+        df.loc[df.q == 0, "group"] = 3
+    tables = [df.calib.tabulate(weight=fit, **given).cells for fit in (used, fresh)]
+    pd.testing.assert_frame_equal(*tables, check_exact=True)
+
+
+def test_tables_add_nothing_to_a_pickled_fit():
+    df = pd.DataFrame(np.random.default_rng(0).integers(0, 2, (3000, 2)), columns=["q", "sex"])
+    fit = df.calib.fit({"sex": {0: 1000, 1: 2000}})
+    df.calib.estimate("q", weight=fit)
+    before = len(pickle.dumps(fit))
+    df.calib.tabulate("q", "sex", weight=fit, letters=True)
+    assert len(pickle.dumps(fit)) < 1.01 * before
