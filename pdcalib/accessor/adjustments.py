@@ -268,7 +268,7 @@ class AdjustmentMethods(FrameMethods):
             Classes are crossed, and numeric columns enter linearly. None omits the term.
         prior_variance : "auto" or float
             "auto" estimates how much blocks differ. A number is the variance of a normal prior,
-            with mean 0, on every parameter; 100 is as weak as the paper's.
+            with mean 0, on every parameter. The paper asks for a large one, and names no figure.
 
         Examples
         --------

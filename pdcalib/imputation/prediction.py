@@ -10,8 +10,8 @@ import scipy
 from pdcalib.arrays import Floats, Ints, indicator
 from pdcalib.imputation.model import FittedModel, Places, ResponseCounts, Terms, fit_model
 
-# The prior on parameters that many blocks inform only has to keep them finite. This variance is
-# the weak prior of Zanutto and Zaslavsky.
+# The prior on parameters that many blocks inform only has to keep them finite. Zanutto and
+# Zaslavsky ask for a large variance, and this figure is a judgement.
 _WEAK = 100.0
 # With few followed-up addresses, the estimate stays near 1: the spread of its logarithm. It is a
 # judgement. examples/studies/followup.py checks the estimates that it gives, and tries no other.
