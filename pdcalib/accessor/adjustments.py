@@ -12,6 +12,7 @@ from pdcalib.arguments.calls import checked
 from pdcalib.arrays import Seed
 from pdcalib.columns.source import Column, Columns
 from pdcalib.fitting.options import FitArguments, FitKeywords, RowKeywords
+from pdcalib.fitting.remedies.choices import OnInfeasible
 from pdcalib.fitting.steps.nonresponse import Nonresponse
 from pdcalib.imputation.imputation import Imputation, ImputationArguments, impute_nonrespondents
 from pdcalib.margins.kinds import Margins
@@ -173,6 +174,7 @@ class AdjustmentMethods(FrameMethods):
         weight: Column | None = None,
         married: Column | None = None,
         sex: Column | None = None,
+        on_infeasible: OnInfeasible = "raise",
     ) -> pd.Series:
         """Adjust persons to the totals, and give each household its principal person's weight.
 
@@ -189,6 +191,10 @@ class AdjustmentMethods(FrameMethods):
             by the ratio of weighted spouses to weighted married principal persons.
         sex : column, optional
             By default the column of the totals in which spouses differ.
+        on_infeasible : remedy or list of remedies
+            As in `rake`, for the adjustment of the persons. `Collapse` merges empty cells, and with
+            `min_count=` small ones, as in Zieschang (1990, section 2). There are no areas to pool,
+            borrow from or skip.
 
         Examples
         --------
@@ -201,7 +207,9 @@ class AdjustmentMethods(FrameMethods):
         >>> df.calib.principal_person(totals, household="hh", principal=head).round(1).tolist()
         [10.0, 10.0, 10.0, 10.0, 10.0]
         """
-        return principal_person(self._frame, totals, household, weight, principal, married, sex)
+        return principal_person(
+            self._frame, totals, household, weight, principal, married, sex, on_infeasible
+        )
 
     def adjust_nonresponse(
         self,

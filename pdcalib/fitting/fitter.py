@@ -156,8 +156,6 @@ class Fitter:
     def _advice(self, outcome: Outcome) -> str:
         """A sentence that names the mildest remedy that is sure to work. Relaxing always does."""
         policy = self.options.policy
-        if not policy.can_be_chosen:
-            return ""
         if policy.repairs:
             return 'End `on_infeasible` with "relax" to miss these totals by as little as can be. '
         trial = Repair.start(outcome.encoded, self.options.method, outcome.posed, outcome.solution)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,7 +14,7 @@ from pdcalib.columns.source import Column, Columns
 from pdcalib.columns.units import Units
 from pdcalib.errors import InputError, some
 from pdcalib.fitting.options import FitArguments, read_options
-from pdcalib.fitting.remedies.choices import Policy
+from pdcalib.fitting.remedies.choices import OnInfeasible, read_policy
 from pdcalib.margins.kinds import Margins
 from pdcalib.margins.stated import read_margins
 from pdcalib.weighting.calibrate import calibrate_frame
@@ -33,7 +32,12 @@ def principal_person(
     principal: Column,
     married: Column | None,
     sex: Column | None,
+    on_infeasible: OnInfeasible,
 ) -> pd.Series:
+    if (policy := read_policy(on_infeasible)).needs_areas or policy.skip:
+        raise InputError(
+            'principal_person has no areas, so on_infeasible= cannot be Pool, Borrow or "skip".'
+        )
     if sex is not None and married is None:
         raise InputError("sex= is for the marriage adjustment, and needs married=.")
     reader = Reader(frame)
@@ -51,9 +55,10 @@ def principal_person(
         lambda _: f"principal= must be True for exactly one person per household, unlike in {ids}.",
     )
     reader.check()
-    inputs = FitArguments(weight=weight)
-    options = replace(read_options(inputs), policy=Policy(can_be_chosen=False))
-    weights = np.array(calibrate_frame(reader, inputs, options, stated_margins).weights)
+    inputs = FitArguments(weight=weight, on_infeasible=on_infeasible)
+    weights = np.array(
+        calibrate_frame(reader, inputs, read_options(inputs), stated_margins).weights
+    )
     if wedded is not None:
         classes = [name for stated in stated_margins for name in stated.table.codes]
         candidates = classes if sex is None else [sex]

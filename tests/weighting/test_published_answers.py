@@ -139,3 +139,60 @@ class TestZieschangTable1:
             102.1132,
             53.8535,
         ]
+
+
+class TestPrincipalPersonCollapses:
+    """Two households of a young head and a child, and one of a middle-aged head. Nobody is old."""
+
+    df = pd.DataFrame({"hh": [1, 1, 2, 2, 3], "d": [10, 10, 30, 30, 20]})
+    df["age"], df["head"] = ["young", "child", "young", "child", "middle"], ~df.hh.duplicated()
+    ages = ("child", "young", "middle", "old")
+
+    def weights(self, on_infeasible):
+        totals = {"age": dict(zip(self.ages, [48, 60, 50, 20], strict=True))}
+        given = {"household": "hh", "weight": "d", "principal": "head"}
+        return self.df.calib.principal_person(totals, **given, on_infeasible=on_infeasible)
+
+    def test_an_empty_cell_joins_its_neighbour(self):
+        with pytest.warns(pdcalib.CalibWarning, match="ollapse"):
+            weights = self.weights(pdcalib.Collapse({"age": self.ages}))
+        np.testing.assert_allclose(weights, [15, 15, 45, 45, 70])
+
+    def test_a_small_cell_does_too(self):
+        with pytest.warns(pdcalib.CalibWarning, match="ollapse"):
+            weights = self.weights(pdcalib.Collapse({"age": self.ages}, min_count=2))
+        np.testing.assert_allclose(weights, self.df.d * (60 + 50 + 20) / (10 + 30 + 20))
+
+    def test_the_advice_of_its_error_works(self):
+        with pytest.raises(pdcalib.InfeasibleError, match='on_infeasible="relax"'):
+            self.weights("raise")
+        with pytest.warns(pdcalib.CalibWarning):
+            np.testing.assert_allclose(self.weights("relax"), [15, 15, 45, 45, 50])
+
+    @pytest.mark.parametrize("remedy", ["skip", pdcalib.Pool("age"), pdcalib.Borrow("age")])
+    def test_remedies_for_areas_are_refused(self, remedy):
+        with pytest.raises(pdcalib.InputError, match="no areas"):
+            self.weights(remedy)
+
+
+def test_thompsons_two_cycles_are_four_ratio_adjustments():
+    cells = pd.DataFrame({"row": [1, 1, 2], "column": [1, 2, 1], "share": [0.3, 0.2, 0.5]})
+    totals = {"row": {1: 0.4, 2: 0.6}, "column": {1: 0.5, 2: 0.5}}
+    expected = cells.share
+    for name in [*totals] * 2:
+        reached = expected.groupby(cells[name]).transform("sum")
+        expected = expected * cells[name].map(totals[name]) / reached
+    steps = [pdcalib.Calibrate({name: totals[name]}) for name in [*totals] * 2]
+    np.testing.assert_allclose(cells.calib.fit(weight="share", steps=steps).weights, expected)
+
+
+def test_age_standardised_prevalences_match_r_survey(data):
+    """The figures are those of svystandardize in survey 4.5, with excluding.missing=."""
+    df = pd.read_csv(data / "jobs/nhanes.csv.gz")
+    design = pdcalib.SampleDesign(strata="SDMVSTRA", psu="SDMVPSU")
+    survey, known = df.calib.fit(weight="WTMEC2YR", design=design), df.dropna(subset="HI_CHOL")
+    ages = pdcalib.Shares({"agecat": {1: 55901, 2: 77670, 3: 72816, 4: 45364}}, normalize=True)
+    standardised = known.calib.fit(ages, by="race", weight=survey)
+    found = known.calib.estimate("HI_CHOL", stat="mean", by="race", weight=standardised)
+    np.testing.assert_allclose(found.estimate, [0.114306222, 0.107708379, 0.081122743, 0.101229472])
+    np.testing.assert_allclose(found.se, [0.00541458213, 0.00623765901, 0.0101887803, 0.02602315])

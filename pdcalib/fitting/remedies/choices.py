@@ -182,8 +182,6 @@ class Policy:
 
     repairs: tuple[Remedy, ...] = ()
     skip: bool = False
-    # False for a method that takes no `on_infeasible`.
-    can_be_chosen: bool = True
 
     @property
     def borrows(self) -> bool:
