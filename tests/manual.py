@@ -2,7 +2,7 @@
 
 Without arguments, it also stores the notebook's outputs.
 
-python tests/manual.py [page.md ...]
+python tests/manual.py [docs/folder/page.md ...]
 """
 
 import contextlib
@@ -23,8 +23,8 @@ ROOT = Path(__file__).parents[1]
 NOTEBOOK = ROOT / "examples/raw_to_published.ipynb"
 BLOCK = re.compile(r"^(```python\n(.*?)^```\n)(?:\n```text\n.*?^```\n)?", re.S | re.M)
 PAGES = {
-    page.name: page
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    page.relative_to(ROOT).as_posix(): page
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
     if BLOCK.search(page.read_text("utf-8"))
 }
 # A terminal of 100 columns.
@@ -69,7 +69,7 @@ if __name__ == "__main__":
 
     warnings.simplefilter("ignore", pdcalib.CalibWarning)
     for name in sys.argv[1:] or PAGES:
-        PAGES[name].write_text(refreshed(name, ROOT / "docs"), "utf-8")
+        PAGES[name].write_text(refreshed(name, ROOT / "docs/images"), "utf-8")
     if not sys.argv[1:]:
         os.environ.pop("MPLBACKEND", None)
         with tempfile.TemporaryDirectory() as folder:
