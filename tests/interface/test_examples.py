@@ -76,6 +76,6 @@ def test_every_argument_is_named():
 
 
 def test_the_reference_has_every_public_name():
-    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs/api").glob("*.md"))
+    pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs/reference").glob("*.md"))
     wanted = {*EXPORTED, *(name for name in PUBLIC if name.startswith("pdcalib.CalibAccessor."))}
     assert set(re.findall(r"^::: (\S+)", pages, re.M)) == wanted
