@@ -11,7 +11,7 @@ from pdcalib.estimation.statistics.functional import FUNCTIONALS
 @pytest.fixture(scope="module")
 def guide():
     namespace = {"__name__": "__main__"}
-    for block in BLOCK.finditer(PAGES["contributing.md"].read_text("utf-8")):
+    for block in BLOCK.finditer(PAGES["docs/background/contributing.md"].read_text("utf-8")):
         exec(block[2], namespace)
     yield namespace
     del FUNCTIONALS["geometric_mean"]

@@ -42,7 +42,7 @@ from pdcalib.variance.taylor.derivative import (
 # judgement, which weighs agreement with the textbook's errors against the exact derivative.
 _SATURATED = 0.2
 # The share of the base weight that may lie on its bounds without a warning. A judgement: the free
-# weights must then move four times as far as all would. In docs/studies.md, the two worst
+# weights must then move four times as far as all would. In the manual's studies, the two worst
 # ratios of errors come from a sample with nine tenths on their bounds.
 _MOSTLY = 0.75
 
