@@ -28,55 +28,44 @@ plugins:
 nav:
   - Start here:
       - Overview: index.md
-      - tutorial_survey.md
-      - tutorial_poll.md
-      - tutorial_census.md
-      - names.md
-      - translations.md
+      - start/weighted_file.md
+      - start/survey.md
+      - start/poll.md
+      - start/census.md
+      - start/names.md
   - Make weights:
-      - weights.md
-      - nonresponse.md
-      - polls.md
-      - infeasible.md
-      - gls.md
-      - tables.md
-  - Prepare totals and data:
-      - totals.md
-      - files.md
-      - input.md
-      - validation.md
-  - Estimate and test:
-      - variance.md
-      - designs.md
-      - replicates.md
-      - statistics.md
-      - contrasts.md
-      - regression.md
+      - weights/calibration.md
+      - weights/totals.md
+      - weights/input.md
+      - weights/nonresponse.md
+      - weights/infeasible.md
+  - Estimate:
+      - estimates/estimates.md
+      - estimates/designs.md
+      - estimates/tests.md
   - Publish:
-      - tabulate.md
-      - describe.md
-      - formats.md
-      - questionnaires.md
-      - report.md
-      - publishing.md
-      - public_files.md
-      - saving.md
-  - Censuses and small areas:
-      - undercount.md
-      - imputation.md
-      - zones.md
-      - dask.md
+      - publish/tables.md
+      - publish/questionnaires.md
+      - publish/report.md
+      - publish/public_files.md
+      - publish/saving.md
+  - Censuses:
+      - census/undercount.md
+      - census/zones.md
+      - census/dask.md
   - Reference:
-      - Weights: api/weights.md
-      - Totals and checks: api/totals.md
-      - Estimates: api/estimates.md
-      - Tables and files: api/publishing.md
-      - Census work: api/census.md
+      - Weights: reference/weights.md
+      - Totals and checks: reference/totals.md
+      - Estimates: reference/estimates.md
+      - Tables and files: reference/publishing.md
+      - Census work: reference/census.md
+      - reference/sizes.md
+      - reference/format.md
   - Background:
-      - methods.md
-      - studies.md
-      - performance.md
-      - limits.md
-      - format.md
-      - upgrading.md
-      - contributing.md
+      - background/papers.md
+      - background/methods.md
+      - background/studies.md
+      - background/performance.md
+      - background/limits.md
+      - background/upgrading.md
+      - background/contributing.md
