@@ -66,6 +66,7 @@ def _formula(names: Iterable[str]) -> str:
 
 
 def _r(survey: ExportedSurvey, notes: list[str]) -> Iterator[str]:
+    yield '# Read a CSV file with na.strings = "", or its blank text counts as a class.'
     yield "library(survey)"
     if (replicates := survey.replicates) is None:
         yield from _r_design(survey, notes)

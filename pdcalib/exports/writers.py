@@ -66,7 +66,7 @@ def export(
     if survey.is_public:
         codings = {name: without_absent(table[name], coding) for name, coding in codings.items()}
     if file_format == "csv":
-        content = table.to_csv(index=False, lineterminator="\n").encode()
+        content = _csv(table)
     elif file_format == "parquet":
         content = _parquet(table, headings, codings)
     else:
@@ -112,6 +112,16 @@ def read_labels(
             f"labels=: the frame has no column {some(map(quoted, lacking), len(lacking))}."
         )
     return {name: text for name, text in texts.items() if text}, codings
+
+
+def _csv(table: pd.DataFrame) -> bytes:
+    # R takes "True" for text, and would then count the blanks beside it as a class.
+    table = table.copy(deep=False)
+    for name, column in table.items():
+        values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
+        if pd.api.types.infer_dtype(values) == "boolean":
+            table[name] = as_text(column, None).map({"True": "TRUE", "False": "FALSE"})
+    return table.to_csv(index=False, lineterminator="\n").encode()
 
 
 def _parquet(table: pd.DataFrame, headings: dict[Any, str], codings: dict[Any, Coding]) -> bytes:

@@ -178,3 +178,13 @@ def test_true_and_false_take_labels(suffix, tmp_path):
     fit.export(path := tmp_path / f"file.{suffix}", labels={"poor": {True: "yes", False: "no"}})
     read = getattr(pyreadstat, f"read_{suffix}")
     assert read(str(path), apply_value_formats=True)[0].poor.tolist() == ["yes", "no", "yes"]
+
+
+@pytest.mark.parametrize("dtype", ["boolean", "bool[pyarrow]", object, "category"])
+def test_a_csv_file_spells_true_and_false_as_r_does(dtype, tmp_path):
+    df = pd.DataFrame({"ill": pd.Series([True, None, False], dtype=dtype), "old": True})
+    data, path = exported(df, tmp_path, "csv", keep=["ill", "old"])
+    cells = [line.split(",")[:2] for line in path.read_text().splitlines()[1:]]
+    assert cells == [["TRUE", "TRUE"], ["", "TRUE"], ["FALSE", "TRUE"]]
+    assert data.ill.dropna().tolist() == [True, False]
+    assert df.old.dtype == bool
