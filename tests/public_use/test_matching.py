@@ -255,3 +255,19 @@ def test_an_area_that_shaped_the_weights_is_listed_in_a_clustered_survey_too(df)
     options = {"design": SampleDesign(psu=df.hh % 50), "household": "hh", "keep": "sex", "rng": 0}
     risk = df.calib.public_use(weight=df.d + df.tract / 9, **options).risk
     assert risk.set_index(["column", "detail"]).figure["weight", "tract"] > 2
+
+
+def test_a_whole_survey_makes_up_for_replicates_of_households_without_a_weight():
+    """The ACS has such households. The file lacks them, and its totals must err as before."""
+    rng, df = np.random.default_rng(0), TOWN.persons.query("block % 8 == 0")
+    factors = rng.choice([0.3, 1, 1.7], (df.hh.max() + 1, 20))[df.hh]
+    columns = pd.DataFrame(8 * factors, df.index).add_prefix("rep")
+    df = df.assign(w=8.0 * (df.hh % 300 > 0))
+    fit = df.calib.fit(household="hh", weight="w", replicates=Replicates(columns, "sdr"))
+    file = released(fit, hidden=[])
+    assert len(file.data) == (df.w > 0).sum() < len(df)
+    for classes in (["sex"], ["age_group"], ["tenure"]):
+        found = sums(file.data, file.data.filter(regex="^rep"), classes)
+        np.testing.assert_allclose(found, sums(df, columns, classes), rtol=1e-9)
+    with pytest.warns(CalibWarning, match="of weight 0 whose replicates are not 0"):
+        released(fit, hidden=[], match=False)

@@ -12,7 +12,7 @@ from pdcalib.arrays import Floats, Ints, divide, first_of, indicator, sum_by
 from pdcalib.columns.codes import compress
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.units import Units
-from pdcalib.errors import warn
+from pdcalib.errors import plural, warn
 from pdcalib.estimation.variance_estimators import ReplicateVariance
 from pdcalib.exports.survey import ReplicateColumns
 from pdcalib.public_use.disclosure.geography import Geography
@@ -65,13 +65,38 @@ def own_replicates(extract: Extract, psu: Ints, precision: Precision) -> FileRep
     fitted, differences = fitted_sample(fit), {}
     columns = exported(fitted, fit.replicates).replicates
     assert columns is not None
-    weights = columns.weights[fitted.locate(extract.sample.reader)[extract.rows]]
+    place, drawn = fitted.locate(extract.sample.reader), extract.drawn
+    weights = columns.weights[place[extract.rows]]
+    unit_place = place[extract.sample.units.first]
+    if lacking := int(columns.weights[unit_place[drawn.weights == 0]].any(axis=1).sum()):
+        weights = _made_up(columns.weights[unit_place], precision.totals, lacking)[extract.unit]
     if extract.arguments.tail_coded:
         moves = weights[extract.first] / precision.weights[:, None] - 1
         none = np.zeros((precision.totals.size, len(columns.scale)))
         variances = precision.of_replicates(precision.weighted_sums.T @ moves, none, columns.scale)
         differences = precision.differences(variances, are_own=True)
     return FileReplicates(replace(columns, weights=weights), psu, None, differences)
+
+
+def _made_up(replicates: Floats, totals: MatchedTotals, lacking: int) -> Floats:
+    """The drawn units' replicates, calibrated to the totals that those of the whole frame give.
+
+    The file lacks the units of weight 0, and `lacking` of them have a weight in some replicate.
+    """
+    extract, matrix = totals.extract, totals.matrix
+    of_file = replicates[extract.drawn.units]
+    if not totals.size:
+        warn(
+            f"The file lacks {plural(lacking, extract.sample.units.noun)} of weight 0 whose "
+            "replicates are not 0, so its standard errors are approximate. Without match=False, "
+            "the other replicate weights make up for that."
+        )
+        return of_file
+    for column, weights in enumerate(of_file.T):
+        # In proportion to the replicate's own weights, so that its zeros stay.
+        gaps, sizes = totals.of_frame(replicates[:, column]) - matrix.T @ weights, np.abs(weights)
+        weights += sizes * (matrix @ regression(matrix, sizes, gaps[:, None]))[:, 0]
+    return of_file
 
 
 class _Deal(NamedTuple):
