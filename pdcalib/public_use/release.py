@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.codes import inverse
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.design.stages import Clusters
+from pdcalib.estimation.variance_estimators import ReplicateVariance
 from pdcalib.exports.writers import read_labels
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.coarsening import Coarsener, KeptFigures
@@ -116,7 +118,9 @@ class _Release:
             self.codebook.say(column, cost)
         if self.geography.hides_only_the_design and self.arguments.hidden is None:
             frame, first = extract.sample.reader.frame, extract.rows[extract.first]
-            others = frame.loc[:, ~frame.columns.isin(list(extract.of_file.columns))]
+            others = frame.loc[
+                :, ~frame.columns.isin([*extract.of_file.columns, *self._weight_names()])
+            ]
             weights = (
                 published.weights
                 if published.before_matching is None
@@ -124,6 +128,20 @@ class _Release:
             )
             self.report.unnamed_areas(others.take(first), weights, published.inverse)
         return published
+
+    def _weight_names(self) -> list[Hashable]:
+        """The frame's columns of weights and of replicates, which are no areas."""
+        sample, drawn = self.extract.sample, self.extract.drawn
+        frame, weights = sample.reader.frame, (sample.weights, drawn.bases)
+        names = [
+            name
+            for name, column in frame.items()
+            if column.dtype.kind in "iu" and not column.hasnans
+            if any(np.array_equal(column.to_numpy(), of_rows) for of_rows in weights)
+        ]
+        if sample.says_how_drawn and isinstance(estimator := sample.estimator, ReplicateVariance):
+            names += estimator.matrix.names
+        return names
 
     def _answers(self, weights: Floats) -> tuple[KeptColumns, list[TailCode]]:
         """The kept columns as they are published, and the codes that made them so."""

@@ -271,3 +271,12 @@ def test_a_whole_survey_makes_up_for_replicates_of_households_without_a_weight()
         np.testing.assert_allclose(found, sums(df, columns, classes), rtol=1e-9)
     with pytest.warns(CalibWarning, match="of weight 0 whose replicates are not 0"):
         released(fit, hidden=[], match=False)
+
+
+def test_whole_number_weights_and_their_replicates_are_not_taken_for_areas():
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"w": rng.integers(1, 30, 2000) * 10, "sex": rng.choice(["F", "M"], 2000)})
+    columns = pd.DataFrame(df[["w"]].to_numpy() * rng.choice([5, 15], (2000, 20)) // 10)
+    df = df.join(columns := columns.add_prefix("w"))
+    fit = df.calib.fit(weight="w", replicates=Replicates(columns, "fay", rho=0.5))
+    assert not df.calib.public_use(weight=fit, keep="sex").risk.detail.isin(df.columns).any()
