@@ -188,13 +188,15 @@ class AdjustmentMethods(FrameMethods):
             True for one person in each household.
         married : boolean column, optional
             True for both spouses. Single principal persons of the spouses' sex are then scaled
-            by the ratio of weighted spouses to weighted married principal persons.
+            by the ratio of weighted spouses to weighted married principal persons. Nearly all
+            couples must have a principal person of the same sex.
         sex : column, optional
             By default the column of the totals in which spouses differ.
         on_infeasible : remedy or list of remedies
             As in `rake`, for the adjustment of the persons. `Collapse` merges empty cells, and with
-            `min_count=` small ones, as in Zieschang (1990, section 2). There are no areas to pool,
-            borrow from or skip.
+            `min_count=` small ones, as in Zieschang (1990, section 2). Two classes that merge do so
+            for everyone, and `fit` without `household=` shows which did. There are no areas to
+            pool, borrow from or skip.
 
         Examples
         --------

@@ -347,7 +347,13 @@ def is_no_accident(profile: Ints, rows: Ints) -> bool:
 def _rows_lost_error(role: str, frames: FramePair) -> InputError:
     rows = _rows_by_label(frames.now.frame.index, frames.then.frame.index)
     changed = [] if rows is None else [n for n in frames.common if not frames.same(n, rows)]
-    if rows is None:
+    labels, earlier = frames.now.frame.index, frames.then.frame.index
+    if rows is None and len(labels) > len(earlier) and earlier.isin(labels).all():
+        sign = (
+            f"it has {len(labels):,} rows, and the weights are for {len(earlier):,}. If those are "
+            "a part of this frame, make the call on that part"
+        )
+    elif rows is None:
         sign = "its index labels do not match"
     elif changed:
         sign = f"under the same index labels, {some(map(quoted, changed), len(changed))} changed"

@@ -121,7 +121,7 @@ def _csv(table: pd.DataFrame) -> bytes:
         values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
         if pd.api.types.infer_dtype(values) == "boolean":
             table[name] = as_text(column, None).map({"True": "TRUE", "False": "FALSE"})
-    return table.to_csv(index=False, lineterminator="\n").encode()
+    return str(table.to_csv(index=False, lineterminator="\n")).encode()
 
 
 def _parquet(table: pd.DataFrame, headings: dict[Any, str], codings: dict[Any, Coding]) -> bytes:

@@ -95,7 +95,10 @@ def _sex_of_spouses(
         is_usual = codes == usual
         if is_usual[spouses].mean() > _MOST_SPOUSES and is_usual[heads].mean() < _FEW_HEADS:
             return codes, usual
+    names = [quoted(reader.series(column, "sex").name) for column in candidates]
     raise InputError(
         "The marriage adjustment needs a column in which principal persons and their spouses "
-        "differ. Pass it as sex=, and make the same sex the principal person of each couple."
+        f"differ, and they do not in {some(names, len(names)) or 'any margin'}. Choose principal= "
+        "so that it has the same sex in each couple. If the sexes are in another column, pass that "
+        "as sex=."
     )

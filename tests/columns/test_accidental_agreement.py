@@ -21,3 +21,10 @@ def test_thirty_rows_and_a_tenth_must_differ_from_their_neighbour(rows, changes,
     later = df.drop(columns="sex").set_axis(list(df.index))
     with nullcontext() if vouches else pytest.raises(InputError, match="cannot find its rows"):
         assert later.calib.crosstab("y", weight=fit).to_numpy().sum() == pytest.approx(1500)
+
+
+def test_a_fit_of_a_part_is_refused_for_the_whole_frame_by_its_size():
+    df = pd.DataFrame({"y": [1.0, 2, 3, 4, 5]})
+    fit = df[df.y != 2].calib.fit(10)
+    with pytest.raises(InputError, match="it has 5 rows, and the weights are for 4"):
+        df.calib.estimate("y", weight=fit)

@@ -196,3 +196,10 @@ def test_age_standardised_prevalences_match_r_survey(data):
     found = known.calib.estimate("HI_CHOL", stat="mean", by="race", weight=standardised)
     np.testing.assert_allclose(found.estimate, [0.114306222, 0.107708379, 0.081122743, 0.101229472])
     np.testing.assert_allclose(found.se, [0.00541458213, 0.00623765901, 0.0101887803, 0.02602315])
+
+
+def test_the_marriage_adjustment_says_what_it_needs_of_couples():
+    df = pd.DataFrame({"hh": [1, 1, 2, 2], "sex": list("MFFM"), "head": [True, False] * 2})
+    given = {"household": "hh", "principal": "head", "married": df.hh > 0, "sex": "sex"}
+    with pytest.raises(pdcalib.InputError, match="they do not in 'sex'"):
+        df.calib.principal_person({"sex": {"M": 5, "F": 5}}, **given)
