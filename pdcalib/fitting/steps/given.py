@@ -77,15 +77,15 @@ class Given(Step):
 def _by_unit(calibrated_to: CalibratedTo, incoming: Incoming) -> dict[bool, list[Columns]]:
     """The entries, by whether their totals count households."""
     reader = incoming.reader
-    given = calibrated_to if isinstance(calibrated_to, Mapping) else {"totals": calibrated_to}
-    if not given or not set(given) <= {"totals", "household_totals"}:
+    by_argument = calibrated_to if isinstance(calibrated_to, Mapping) else {"totals": calibrated_to}
+    if not by_argument or not set(by_argument) <= {"totals", "household_totals"}:
         raise InputError(
             'A dict as calibrated_to= has the keys "totals" and "household_totals", each with a '
             "list of columns. The totals themselves are read from the weights."
         )
     return {
         argument == "household_totals": [spec] if isinstance(spec, tuple) else reader.listed(spec)
-        for argument, spec in given.items()
+        for argument, spec in by_argument.items()
     }
 
 

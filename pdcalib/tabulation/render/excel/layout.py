@@ -10,7 +10,7 @@ from math import ceil, isnan
 from typing import NamedTuple
 
 from pdcalib.tabulation.language.numbers import NumberFormat
-from pdcalib.tabulation.render.excel.sheet import Rules, Sheet, Style, lines_needed
+from pdcalib.tabulation.render.excel.sheet import Rules, SheetLayout, Style, lines_needed
 from pdcalib.tabulation.render.model import METHODS, Cell, Line, Printout, Section, Volume
 from pdcalib.tabulation.render.paging import parts_to_fit
 
@@ -30,9 +30,9 @@ _MARKS, _DETAILS = Style(9, bold=True), Style(9, color=_GREY, horizontal="right"
 _HEADING = Style(bold=True, horizontal="center", wrapped=True)
 
 
-def table_sheet(table: Printout) -> tuple[Sheet, int]:
+def table_sheet(table: Printout) -> tuple[SheetLayout, int]:
     """A sheet with only this table, and its first free row."""
-    sheet = Sheet()
+    sheet = SheetLayout()
     if len(table.lines) <= _FEW_LINES:
         widest = _widest_column(table)
         if widest * len(table.columns) > 2 * _PART:
@@ -53,7 +53,7 @@ def _widest_column(table: Printout) -> float:
     return max(1.1 * figures + 3, min(1.2 * heading + 2, _WIDEST_HEADING))
 
 
-def _write_in_parts(sheet: Sheet, table: Printout, widest: float) -> int:
+def _write_in_parts(sheet: SheetLayout, table: Printout, widest: float) -> int:
     """Write a short, wide table as parts one below another, and return the first free row.
 
     Side by side, its few lines would take a printed page for every ten columns or so.
@@ -106,7 +106,7 @@ class TableOnSheet:
     """
 
     def __init__(
-        self, sheet: Sheet, table: Printout, start: int, extras: _Extras | None = None
+        self, sheet: SheetLayout, table: Printout, start: int, extras: _Extras | None = None
     ) -> None:
         self._sheet, self._table, self._start = sheet, table, start
         self._extras = extras or _Extras.of(table)
@@ -225,7 +225,7 @@ def _is_wrapped(line: Line) -> bool:
     return _label_length(line) > _WIDEST_LABEL or "\n" in line.label
 
 
-def book_sheets(book: Volume, names: list[str]) -> Iterator[Sheet]:
+def book_sheets(book: Volume, names: list[str]) -> Iterator[SheetLayout]:
     """The contents, each table and the methods, whose sheets have these `names`."""
     back = book.language.say("Contents")
     yield _contents_sheet(book, names[1:])
@@ -238,8 +238,8 @@ def book_sheets(book: Volume, names: list[str]) -> Iterator[Sheet]:
     yield sheet
 
 
-def _contents_sheet(book: Volume, names: list[str]) -> Sheet:
-    sheet = Sheet([*_CONTENTS_WIDTHS])
+def _contents_sheet(book: Volume, names: list[str]) -> SheetLayout:
+    sheet = SheetLayout([*_CONTENTS_WIDTHS])
     sheet.paragraph(1, book.title, 15, bold=True)
     sheet.paragraph(3, book.language.say("Contents"), 12, bold=True)
     for row, (sheet_name, (name, subject)) in enumerate(zip(names, book.contents, strict=True), 4):
@@ -249,9 +249,9 @@ def _contents_sheet(book: Volume, names: list[str]) -> Sheet:
     return sheet
 
 
-def _methods_sheet(sections: list[Section]) -> tuple[Sheet, int]:
+def _methods_sheet(sections: list[Section]) -> tuple[SheetLayout, int]:
     """The page on methods, and its first free row."""
-    sheet, row = Sheet([*_METHODS_WIDTHS], upright=True), 3
+    sheet, row = SheetLayout([*_METHODS_WIDTHS], upright=True), 3
     sheet.paragraph(1, METHODS, 15, bold=True)
     for section in sections:
         sheet.paragraph(row, section.heading, 13, bold=True)

@@ -53,7 +53,7 @@ def lines_needed(text: str, room: float) -> int:
 
 
 @dataclass
-class Sheet:
+class SheetLayout:
     """A sheet that is being laid out.
 
     Attributes

@@ -15,7 +15,7 @@ from openpyxl.worksheet.page import PageMargins
 from openpyxl.worksheet.pagebreak import Break
 from openpyxl.worksheet.properties import PageSetupProperties
 
-from pdcalib.tabulation.render.excel.sheet import PAGE_MARGINS, TYPEFACE, Rules, Sheet, Style
+from pdcalib.tabulation.render.excel.sheet import PAGE_MARGINS, TYPEFACE, Rules, SheetLayout, Style
 
 # A workbook reads this as the code of a character.
 _CHARACTER_CODE = re.compile("_(?=x[0-9A-Fa-f]{4}_)")
@@ -47,7 +47,7 @@ class OpenpyxlBook:
         self._book.save(packed := BytesIO())
         return packed.getvalue()
 
-    def fill(self, name: str, sheet: Sheet) -> None:
+    def fill(self, name: str, sheet: SheetLayout) -> None:
         worksheet = self._book[name]
         _set_up(worksheet, sheet)
         for corners in sheet.merged:
@@ -82,7 +82,7 @@ def _border(rules: Rules) -> Border:
     return Border(left=left, top=top, bottom=bottom)
 
 
-def _set_up(worksheet: Any, sheet: Sheet) -> None:
+def _set_up(worksheet: Any, sheet: SheetLayout) -> None:
     """Set the sizes of rows and columns, and the layout for the screen and for printing."""
     worksheet.sheet_view.showGridLines = False
     for column, width in enumerate(sheet.widths, 1):

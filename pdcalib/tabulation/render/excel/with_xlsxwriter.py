@@ -9,7 +9,7 @@ from typing import Any
 
 from xlsxwriter import Workbook
 
-from pdcalib.tabulation.render.excel.sheet import PAGE_MARGINS, TYPEFACE, Rules, Sheet, Style
+from pdcalib.tabulation.render.excel.sheet import PAGE_MARGINS, TYPEFACE, Rules, SheetLayout, Style
 
 # XlsxWriter takes sizes in whole pixels, of which a character and a point have so many.
 _CHARACTER, _POINT = 7, 4 / 3
@@ -34,7 +34,7 @@ class XlsxWriterBook:
         self._book.close()
         return self._packed.getvalue()
 
-    def fill(self, name: str, sheet: Sheet) -> None:
+    def fill(self, name: str, sheet: SheetLayout) -> None:
         worksheet = self._book.get_worksheet_by_name(name)
         _set_up(worksheet, sheet)
         for corners in sheet.merged:
@@ -85,7 +85,7 @@ def _properties(style: Style) -> dict[str, object]:
     }
 
 
-def _set_up(worksheet: Any, sheet: Sheet) -> None:
+def _set_up(worksheet: Any, sheet: SheetLayout) -> None:
     """Set the sizes of rows and columns, and the layout for the screen and for printing."""
     worksheet.hide_gridlines(2)
     for column, width in enumerate(sheet.widths):

@@ -14,7 +14,7 @@ import pandas as pd
 from pdcalib.errors import InputError, missing_extra
 from pdcalib.files import BinaryFile, check_suffix, write_file
 from pdcalib.tabulation.language.language import ENGLISH, Language
-from pdcalib.tabulation.render.excel.sheet import Sheet
+from pdcalib.tabulation.render.excel.sheet import SheetLayout
 from pdcalib.tabulation.render.model import printable
 
 Destination: TypeAlias = "BinaryFile | pd.ExcelWriter"
@@ -34,7 +34,7 @@ class Engine(Protocol):
 
     def add(self, name: str) -> None: ...
 
-    def fill(self, name: str, sheet: Sheet) -> None: ...
+    def fill(self, name: str, sheet: SheetLayout) -> None: ...
 
     def content(self) -> bytes: ...
 
@@ -65,7 +65,7 @@ class Workbook:
         self._written.add(free.casefold())
         return free
 
-    def fill(self, name: str, sheet: Sheet) -> None:
+    def fill(self, name: str, sheet: SheetLayout) -> None:
         self._engine.fill(name, sheet)
 
     def _check_new(self, name: str) -> None:
