@@ -71,6 +71,7 @@ class Calibration:
     """The result of `df.calib.fit`. Its Series and frames are built on first use.
 
     Pass it as `weight=` to estimates and tables, so that their errors allow for the weighting.
+    Editing `.weights` does not change the fit, so take a `.copy()` of it to work on.
 
     Examples
     --------

@@ -30,7 +30,7 @@ class Book:
     It is in English, and the rest of the book is in the language of the first table.
 
     A book that takes over two seconds to write shows a progress bar in terminals and notebooks.
-    `progress=True` or `False`, in any of its methods, overrules that.
+    With `progress=True`, in any of its methods, it does so anywhere, and with `False` nowhere.
 
     Parameters
     ----------
@@ -91,8 +91,8 @@ class Book:
     def to_excel(self, path: Destination, *, progress: bool | None = None) -> None:
         """Write a workbook to `path`, with a sheet for each table. This needs the extra `excel`.
 
-        `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
-        whole.
+        `path` is the name of a file, a binary buffer or a `pd.ExcelWriter`, whose `if_sheet_exists`
+        is obeyed. If the write to a named file fails, an existing file stays whole.
 
         Examples
         --------

@@ -191,8 +191,9 @@ class PublicationTable:
     def to_excel(self, path: Destination, *, sheet_name: str | None = None) -> None:
         """Write a workbook, or add a sheet to a `pd.ExcelWriter` of openpyxl or XlsxWriter.
 
-        Without `sheet_name`, the sheet is named after the title. A writer's `if_sheet_exists` is
-        obeyed. This needs the extra `excel`.
+        Without `sheet_name`, the sheet is named after the first 31 characters of the title. A
+        writer's `if_sheet_exists` is obeyed, so name the sheet if you replace one of several whose
+        titles begin alike. This needs the extra `excel`.
 
         `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
         whole.
