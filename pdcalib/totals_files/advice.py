@@ -18,6 +18,13 @@ _MOST_TRIES, _DROPPING = 8, Choice("drop_others", [True])
 Attempt = Callable[[FileArguments], object]
 
 
+class _OpenChoice:
+    """What stands in a suggested call for a value that the user must choose."""
+
+    def __repr__(self) -> str:
+        return "..."
+
+
 def with_advice(
     error: InputError,
     grids: list[CellGrid],
@@ -87,8 +94,8 @@ def _say_call(arguments: FileArguments, choices: list[Choice], attempt: Attempt)
             fewer = [choice for choice in choices if choice != _DROPPING]
             attempt(arguments.given((choice, choice.values[0]) for choice in fewer))
             choices = fewer
-    call = arguments.given((c, ... if c.is_open else c.values[0]) for c in choices)
-    options = [option.replace("Ellipsis", "...") for option in call.as_written()]
+    call = arguments.given((c, _OpenChoice() if c.is_open else c.values[0]) for c in choices)
+    options = call.as_written()
     is_unfinished = fault is not None and not any(choice.is_open for choice in choices)
     yield f"Try\n  read_totals(file, {', '.join(options + ['...'] * is_unfinished)})"
     for option, values, key in (choice for choice in choices if choice.is_open and choice.values):

@@ -78,7 +78,7 @@ class FileArguments:
         return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
 
     def given(self, choices: Iterable[tuple[Choice, Any]]) -> FileArguments:
-        """A copy with each choice set to its value. It is not checked, as a value may be `...`."""
+        """A copy with each choice set to its value. It is not checked, as a choice may be open."""
         changed = copy(self)
         for (option, _, key), value in choices:
             before = getattr(changed, option)

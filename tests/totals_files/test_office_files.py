@@ -397,3 +397,9 @@ def test_thousands_in_other_languages(unit):
 def test_text_in_an_unknown_code_page_points_to_encoding():
     with pytest.raises(InputError, match="pass encoding="):
         PEOPLE.calib.read_totals(io.BytesIO("年齢,男,女\n歳,510,490".encode("cp932")))
+
+
+def test_a_suggested_call_leaves_the_users_words_as_they_are():
+    frame, text = pd.DataFrame({"sex": ["F", "M"]}), "Ellipsis,a,b\nF,1,2\nM,3,4"
+    with pytest.raises(InputError, match=r"classes={'sex': 'Ellipsis'}, values=\.\.\."):
+        frame.calib.read_totals(io.StringIO(text), classes={"sex": "Ellipsis"})
