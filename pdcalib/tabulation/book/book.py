@@ -77,6 +77,7 @@ class Book:
         """Write one self-contained page, or return it as text if there is no `path`.
 
         `path` is the name of a file, or a buffer. If the write fails, an existing file stays whole.
+        `progress` says whether a write of over two seconds shows a bar.
 
         Examples
         --------
@@ -93,6 +94,7 @@ class Book:
 
         `path` is the name of a file, a binary buffer or a `pd.ExcelWriter`, whose `if_sheet_exists`
         is obeyed. If the write to a named file fails, an existing file stays whole.
+        `progress` says whether a write of over two seconds shows a bar.
 
         Examples
         --------
@@ -114,6 +116,7 @@ class Book:
 
         `path` is the name of a file, or a binary buffer. If the write fails, an existing file stays
         whole.
+        `progress` says whether a write of over two seconds shows a bar.
 
         Examples
         --------
