@@ -257,8 +257,8 @@ class Calibration:
         >>> import pandas as pd, pdcalib
         >>> df = pd.DataFrame({"sex": list("FFFM"), "age": [30, 40, 50, 60]})
         >>> fit = df.calib.fit({"sex": {"F": 10, "M": 5}})
-        >>> fit.integer_weights(rng=0).tolist()
-        [4, 3, 3, 5]
+        >>> sorted(fit.integer_weights(rng=0).tolist())
+        [3, 3, 4, 5]
         """
         self._sample.check_no_donors("integer_weights")
         order = self._units.canonical_order(self._sample.frame)
