@@ -76,7 +76,7 @@ class Workers:
         return tqdm(items, label, count, leave=False, delay=QUIET_SECONDS, unit="batch")
 
     @contextmanager
-    def writing(self, tables: int, label: str) -> Iterator[Callable[[], object]]:
+    def writing(self, tables: int) -> Iterator[Callable[[], object]]:
         """A call to make after each table. The bar stays until the block has saved their file."""
         if not self._shows_progress():
             yield lambda: None
@@ -84,7 +84,9 @@ class Workers:
         from tqdm import tqdm
 
         # Saving can take as long again as the tables did, and gives no chance to start a bar.
-        with tqdm(None, label, tables, leave=False, delay=QUIET_SECONDS / 2, unit="table") as bar:
+        with tqdm(
+            None, "Writing", tables, leave=False, delay=QUIET_SECONDS / 2, unit="table"
+        ) as bar:
             yield bar.update
 
     def _shows_progress(self) -> bool:

@@ -345,9 +345,9 @@ def is_no_accident(profile: Ints, rows: Ints) -> bool:
 
 
 def _rows_lost_error(role: str, frames: FramePair) -> InputError:
-    rows = _rows_by_label(frames.now.frame.index, frames.then.frame.index)
-    changed = [] if rows is None else [n for n in frames.common if not frames.same(n, rows)]
     labels, earlier = frames.now.frame.index, frames.then.frame.index
+    rows = _rows_by_label(labels, earlier)
+    changed = [] if rows is None else [n for n in frames.common if not frames.same(n, rows)]
     if rows is None and len(labels) > len(earlier) and earlier.isin(labels).all():
         sign = (
             f"it has {len(labels):,} rows, and the weights are for {len(earlier):,}. If those are "

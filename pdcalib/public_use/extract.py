@@ -16,6 +16,7 @@ from pdcalib.columns.codes import inverse
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.units import Units, is_relative
 from pdcalib.errors import InputError, plural, warn
+from pdcalib.estimation.variance_estimators import ReplicateVariance
 from pdcalib.estimation.weighted_sample import WeightedSample
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.sample import Drawn, draw
@@ -75,6 +76,14 @@ class Extract:
     @property
     def size(self) -> int:
         return len(self.drawn.units)
+
+    @property
+    def replicate_names(self) -> list[Hashable]:
+        """The names of the replicates that the frame's errors come from, if it has any."""
+        sample = self.sample
+        if sample.says_how_drawn and isinstance(estimator := sample.estimator, ReplicateVariance):
+            return list(estimator.matrix.names)
+        return []
 
     @cached_property
     def first(self) -> Ints:

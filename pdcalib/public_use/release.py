@@ -12,7 +12,6 @@ from pdcalib.arrays import Floats, Ints
 from pdcalib.columns.codes import inverse
 from pdcalib.columns.identity import RowIdentity
 from pdcalib.design.stages import Clusters
-from pdcalib.estimation.variance_estimators import ReplicateVariance
 from pdcalib.exports.writers import read_labels
 from pdcalib.public_use.arguments import PublicUseArguments
 from pdcalib.public_use.coarsening import Coarsener, KeptFigures
@@ -139,9 +138,7 @@ class _Release:
             if column.dtype.kind in "iu" and not column.hasnans
             if any(np.array_equal(column.to_numpy(), of_rows) for of_rows in weights)
         ]
-        if sample.says_how_drawn and isinstance(estimator := sample.estimator, ReplicateVariance):
-            names += estimator.matrix.names
-        return names
+        return [*names, *self.extract.replicate_names]
 
     def _answers(self, weights: Floats) -> tuple[KeptColumns, list[TailCode]]:
         """The kept columns as they are published, and the codes that made them so."""

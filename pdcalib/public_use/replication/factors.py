@@ -13,7 +13,6 @@ from pdcalib.columns.codes import compress
 from pdcalib.columns.labels.spelling import quoted
 from pdcalib.columns.units import Units
 from pdcalib.errors import plural, warn
-from pdcalib.estimation.variance_estimators import ReplicateVariance
 from pdcalib.exports.survey import ReplicateColumns
 from pdcalib.public_use.disclosure.geography import Geography
 from pdcalib.public_use.disclosure.top_coding import TailCode
@@ -50,12 +49,10 @@ class FileReplicates:
 
 def has_own_replicates(extract: Extract) -> bool:
     """Whether the file is of a whole survey with replicates, and no others were asked for."""
-    arguments, sample = extract.arguments, extract.sample
-    if not arguments.is_whole or not sample.says_how_drawn:
+    arguments = extract.arguments
+    if not arguments.is_whole or not (names := extract.replicate_names):
         return False
-    if not isinstance(estimator := sample.estimator, ReplicateVariance):
-        return False
-    return not arguments.states_replicates or arguments.replicates == len(estimator.matrix.names)
+    return not arguments.states_replicates or arguments.replicates == len(names)
 
 
 def own_replicates(extract: Extract, psu: Ints, precision: Precision) -> FileReplicates:
@@ -66,10 +63,11 @@ def own_replicates(extract: Extract, psu: Ints, precision: Precision) -> FileRep
     columns = exported(fitted, fit.replicates).replicates
     assert columns is not None
     place, drawn = fitted.locate(extract.sample.reader), extract.drawn
-    weights = columns.weights[place[extract.rows]]
     unit_place = place[extract.sample.units.first]
     if lacking := int(columns.weights[unit_place[drawn.weights == 0]].any(axis=1).sum()):
         weights = _made_up(columns.weights[unit_place], precision.totals, lacking)[extract.unit]
+    else:
+        weights = columns.weights[place[extract.rows]]
     if extract.arguments.tail_coded:
         moves = weights[extract.first] / precision.weights[:, None] - 1
         none = np.zeros((precision.totals.size, len(columns.scale)))

@@ -86,7 +86,7 @@ class Book:
         >>> pdcalib.Book([table], title="The town").to_html("report.html")
         """
         book = self._volume
-        with Workers(progress=progress).writing(len(book.tables), "Writing") as advance:
+        with Workers(progress=progress).writing(len(book.tables)) as advance:
             return save_page(book_page(book, advance), path)
 
     def to_excel(self, path: Destination, *, progress: bool | None = None) -> None:
@@ -104,7 +104,7 @@ class Book:
         """
         book = self._volume
         titles = [book.language.say("Contents"), *(name for name, _ in book.contents)]
-        bar = Workers(progress=progress).writing(len(titles), "Writing")
+        bar = Workers(progress=progress).writing(len(titles))
         with bar as advance, workbook_at(path) as workbook:
             names = [workbook.add(None, title) for title in titles]
             for name, sheet in zip(names, book_sheets(book, names), strict=True):
@@ -125,7 +125,7 @@ class Book:
         >>> pdcalib.Book([table], title="The town").to_docx("report.docx")
         """
         book = self._volume
-        bar = Workers(progress=progress).writing(len(book.tables), "Writing")
+        bar = Workers(progress=progress).writing(len(book.tables))
         with bar as advance, word_document(path, book.title, book.tables) as document:
             document.add_contents(book)
             for page, table in enumerate(book.tables):
